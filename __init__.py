@@ -1,0 +1,21 @@
+"""Robust optimisation over a network: agents keep their samples and agree on a certified answer."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    from .launch.api import solve
+    from .launch.result import Result
+
+__all__ = ["InputError", "Result", "solve"]
+
+# Loaded on first use, so that importing the package stays quick.
+_HOMES = {"Result": ".launch.result", "solve": ".launch.api"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)

@@ -1,0 +1,149 @@
+"""The default method: cutting-surface ADMM that scales itself, and stops when its bounds meet.
+
+First the agents add up their surveys, which fixes the support and the scale. From then on each round is
+one ADMM step. Alongside run checks, one after another: each adds up the agents' reports along the spanning
+tree, inside the ordinary messages. Every agent draws the same conclusions from a check's total in the
+same round, so nobody coordinates and all stop together.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InfeasibleError
+from ..network.places import Place
+from ..network.sums import TreeSum
+from ..problems.form import Program, Share
+from ..solvers.outcome import Outcome, Record, Status
+from .ledger import Ledger, Plan
+from .local import Local
+from .messages import Message, Report
+from .penalty import Penalty
+
+_MOST_TERMS = 4
+_SHORTEST_CHECK = 4
+_MOST_CHECKS = 1000
+
+
+class AdmmAgent:
+    def __init__(self, place: Place, share: Share[Any], tolerance: float, max_rounds: int | None = None) -> None:
+        self._place, self._share, self._tolerance = place, share, tolerance
+        self._period = max(2 * place.height, _SHORTEST_CHECK)
+        self._max_rounds = max_rounds or _MOST_CHECKS * self._period
+        self._sum: TreeSum[Any] = TreeSum(place, share.survey())
+        self._work: _Work | None = None
+        self._status: Status | None = None
+        self._round = 0
+        self.trace: list[Record] = []
+
+    @property
+    def done(self) -> bool:
+        return self._status is not None
+
+    def step(self, inbox: Mapping[int, Message]) -> dict[int, Message]:
+        self._round += 1
+        sums = self._sum.advance({j: message.sums for j, message in inbox.items() if message.sums is not None})
+        total, work = self._sum.total, self._work
+        neighbours = [message.estimate for message in inbox.values() if message.estimate is not None]
+        if work and total is not None:
+            self._status = work.conclude(total)
+        elif work:
+            work.local.absorb(neighbours)
+        elif total is not None:
+            program = self._share.program(total, _MOST_TERMS)
+            work = self._work = _Work(program, self._place, self._period, self._tolerance)
+        if work and not np.isnan(work.local.cost):
+            self.trace.append(work.record(self._round - 1, neighbours))
+        if self._round > self._max_rounds:
+            self._status = self._status or Status.ROUND_LIMIT
+        if self.done:
+            return {}
+        if not work:
+            return {j: Message(None, part) for j, part in sums.items()}
+        if total is None:
+            work.improve()
+        else:
+            self._sum = TreeSum(self._place, work.begin_check(total, neighbours), self._period)
+            sums = self._sum.advance({})
+        return {j: Message(work.local.estimate, sums.get(j)) for j in self._place.neighbours}
+
+    @property
+    def program(self) -> Program | None:
+        return self._work.program if self._work else None
+
+    def outcome(self) -> Outcome:
+        assert self._status is not None
+        if not (work := self._work):
+            return Outcome(self._status)
+        outcome, cuts = work.ledger.bounds.outcome(self._status), work.local.cuts
+        return replace(outcome, cuts=len(cuts.planes), retries=cuts.retries + work.ledger.retries, trace=self.trace)
+
+
+class _Work:
+    """An agent's state once the survey is complete."""
+
+    def __init__(self, program: Program, place: Place, period: int, tolerance: float) -> None:
+        self.program, self._agents = program, place.agents
+        self._penalty = Penalty(program.frame, program.shared)
+        self.local = Local(program, place, self._penalty, period)
+        self.ledger = Ledger(program, place.agents, self._penalty, tolerance)
+        self._reported: Report | None = None
+        self._waiting = False
+        """Whether this agent knows the verdict, and only waits for the check that tells all the others."""
+
+    def conclude(self, total: Report) -> Status | None:
+        """The verdict rests on the total alone, which is the same to the last bit for every agent."""
+        if total.lower_bound == np.inf:
+            return Status.INFEASIBLE
+        self.ledger.record_bounds(total)
+        return self.ledger.bounds.verdict(total.lower_bound)
+
+    def improve(self) -> None:
+        try:
+            if not self._waiting:
+                self.local.improve(self.ledger.precision)
+        except InfeasibleError:
+            self._give_up()
+
+    def begin_check(self, total: Report, neighbours: Sequence[Array]) -> Report:
+        """Act on the last check's total, take this round's step, and write the next report."""
+        program, local, ledger = self.program, self.local, self.ledger
+        if self._reported is None:
+            plan = Plan([local.estimate], [], None)
+        elif self._waiting:
+            plan = Plan([], [], None)
+        else:
+            plan = ledger.plan(total, self._reported.minorants)
+            self._waiting = not plan.candidates
+            local.restart(*plan.restart) if plan.restart else local.absorb(neighbours)
+            self._penalty.adapt(total.secants, self._agents)
+        self.improve()
+        try:
+            assessed = [local.assess(y, ledger.precision) for y in plan.candidates + plan.probes]
+        except InfeasibleError:
+            plan, assessed = Plan([], [], None), []
+            self._give_up()
+        minorants = [*local.minorants, *(plane for _, plane in assessed)]
+        points = np.array(plan.candidates).reshape(-1, program.shared)
+        self._reported = Report(
+            estimates=local.estimate,
+            minorants=np.array(minorants).reshape(-1, program.shared + 2),
+            costs=np.array([cost for cost, _ in assessed[: len(points)]]),
+            lowest=points,
+            highest=points,
+            secants=local.secants(),
+            lower_bound=ledger.bounds.lower,
+        )
+        return self._reported
+
+    def _give_up(self) -> None:
+        self.ledger.bounds.raise_lower(np.inf)
+        self._waiting = True
+
+    def record(self, round: int, neighbours: Sequence[Array]) -> Record:
+        local, bounds, x = self.local, self.ledger.bounds, self.program.decision(self.local.estimate)
+        apart = max((np.abs(self.program.decision(y) - x).max() for y in neighbours), default=0.0)
+        return Record(round, x, local.cost, len(local.cuts.planes), local.violation, apart, bounds.upper, bounds.lower)

@@ -1,0 +1,133 @@
+"""One agent's ADMM variables, and its work on its own program."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..network.places import Place
+from ..problems.form import HARD, Frame, Program
+from ..solvers.cuts import CutSet
+from ..solvers.duality import blend, without_private
+from ..solvers.proximal import Step
+from .penalty import Penalty
+
+_RELAXATION = 1.6
+_PATIENCE = 10
+_PRIVATE_CURVATURE = 1e-3
+_PINNED = 1e3
+"""How much stiffer the penalty is when a candidate y is assessed, so that only z is free to move."""
+_MOST_REFINEMENTS = 8
+
+
+class Precision(NamedTuple):
+    """How exactly to work at present, in units of the network's cost."""
+
+    progress: float
+    """About how much there is still to gain."""
+    margin: float
+    """How far inside the hard constraints to stay, so that nearby points are feasible too."""
+
+    @property
+    def accuracy(self) -> float:
+        return self.progress / 20
+
+
+class Local:
+    """Over-relaxed consensus ADMM on the agent's cuts. With neighbours j, penalty M and relaxation a:
+
+        multiplier += a * M @ sum_j (y - y_j)
+        anchor      = a * mean_j (y + y_j) / 2 + (1 - a) * anchor
+        (y, z)      = argmin  cost(y, z) + multiplier @ y + degree * |y - anchor|_M^2
+
+    With a = 1 and M = rho * I these are lines 3 and 4 of Algorithm 1 in Cherukuri et al.
+    """
+
+    def __init__(self, program: Program, place: Place, penalty: Penalty, window: int) -> None:
+        self._program, self._penalty, self._agents = program, penalty, place.agents
+        # One agent has 1/n of the curvature, and a well-knit graph needs less pull on each edge.
+        self._edge_weight = 1 / (place.agents * place.conductance)
+        self._degree = max(len(place.neighbours), 1)
+        self._u = program.domain.clip(program.frame.start)
+        self._anchor, self._multiplier = self.estimate, np.zeros(program.shared)
+        self.cuts = CutSet(program, program.examine(self._u, 1e-3 * program.frame.scale).planes, _PATIENCE)
+        self.cost = self.violation = np.nan
+        self.minorants: deque[Array] = deque(maxlen=min(window, 8))
+        """Planes below this agent's cost, one from each recent round."""
+        self._path: deque[Array] = deque(maxlen=2 * window)
+        self._window = window
+
+    @property
+    def estimate(self) -> Array:
+        return self._u[: self._program.shared]
+
+    def absorb(self, neighbours: Sequence[Array]) -> None:
+        if not neighbours:
+            self._anchor = self.estimate
+            return
+        mean = np.mean(neighbours, axis=0)
+        pull = self._edge_weight * self._degree * self._penalty.gradient(self.estimate - mean)
+        self._multiplier = self._multiplier + _RELAXATION * pull
+        self._anchor = _RELAXATION * (self.estimate + mean) / 2 + (1 - _RELAXATION) * self._anchor
+
+    def restart(self, anchor: Array, multiplier: Array) -> None:
+        self._anchor, self._multiplier = anchor, multiplier
+
+    def improve(self, precision: Precision) -> None:
+        """Solve the subproblem, search for the worst case at its solution, and add the cuts found."""
+        step = self._solve(self._anchor, 1.0, precision)
+        self._u = step.u
+        self.minorants.append(self._minorant(step))
+        pull = 2 * self._edge_weight * self._degree * self._penalty.gradient(self.estimate - self._anchor)
+        self._path.append(np.array([self.estimate, -self._multiplier - pull]))
+        self.cuts.age(step)
+        findings = self._program.examine(self._u, precision.accuracy)
+        self.cost = float(self.cuts.levels(self._u).sum())
+        self.violation = max(findings.cost - self.cost, findings.violation)
+        self.cuts.add(findings.planes, self._u, self._least_gain(precision), precision.margin)
+
+    def assess(self, y: Array, precision: Precision) -> tuple[float, Array]:
+        """An upper bound on this agent's cost at y, and a plane below its cost that is tight near y."""
+        program = self._program
+        if not program.constrained:
+            findings = program.examine(y, precision.accuracy)
+            return findings.cost, np.append(findings.planes.slopes.sum(axis=0), [findings.planes.offsets.sum(), 0.0])
+        bound, step = np.inf, self._solve(y, _PINNED, precision)
+        for _ in range(_MOST_REFINEMENTS if program.shared < len(self._u) else 1):
+            u = np.append(y, step.u[program.shared :])
+            findings = program.examine(u, precision.accuracy)
+            bound = min(bound, findings.upper_bound)
+            if not self.cuts.add(findings.planes, u, self._least_gain(precision), precision.margin):
+                break
+            step = self._solve(y, _PINNED, precision)
+        return bound, self._minorant(step)
+
+    def secants(self) -> Array:
+        """The scatter of the changes in y, and of those in the slope at y, each over one window of rounds."""
+        path = np.array(self._path).reshape(-1, 2, self._program.shared)
+        later = np.arange(len(path))[-self._window :]
+        changes = (path[later] - path[np.maximum(later - self._window, 0)]).transpose(1, 0, 2)
+        return changes.transpose(0, 2, 1) @ changes
+
+    def _solve(self, centre: Array, stiffness: float, precision: Precision) -> Step:
+        shared, private = self._program.shared, len(self._u) - self._program.shared
+        basis = self._program.frame.basis.copy()
+        basis[:shared, :shared] = self._penalty.basis / np.sqrt(stiffness)
+        scale = 2 * self._edge_weight * self._degree * self._penalty.scale
+        frame = Frame(np.append(centre, self._u[shared:]), basis, scale)
+        return self.cuts.solve(
+            frame.zoomed(min(scale, 1e3 * precision.progress / self._agents)),
+            np.append(self._multiplier, np.zeros(private)),
+            np.append(np.ones(shared), np.full(private, _PRIVATE_CURVATURE)),
+            precision.margin,
+        )
+
+    def _minorant(self, step: Step) -> Array:
+        program, planes = self._program, self.cuts.planes
+        slope, offset = without_private(*blend(planes, step.weights, program.terms), program.domain, program.shared)
+        return np.append(slope, [offset, step.weights[planes.terms == HARD].sum()])
+
+    def _least_gain(self, precision: Precision) -> float:
+        return precision.accuracy / (10 * self._agents * self._program.terms)

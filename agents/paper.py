@@ -1,0 +1,87 @@
+"""Distributed cutting-surface ADMM as published: Algorithm 1 of Cherukuri et al."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..arrays import Array
+from ..network.places import Place
+from ..problems.form import Frame, PaperProgram
+from ..solvers.exact import ExactCuts
+from ..solvers.outcome import Record
+from .messages import PaperMessage
+
+
+class PaperAgent:
+    """In each round, with neighbours j:
+
+        p     += rho * sum_j (y - y_j)
+        (y, z) = argmin  cost(y, z) + p @ y + rho * sum_j |y - (y + y_j) / 2|^2   over the cuts so far
+        xi     = a point whose violation is within epsilon / 2 of the largest
+
+    and xi becomes a cut if its violation exceeds epsilon / 2. No cut is ever dropped.
+
+    The paper leaves stopping open. Here an agent is at rest when it adds no cut and its primal and dual
+    residuals are within `tolerance`, and all stop in one round once all have been at rest.
+    """
+
+    def __init__(
+        self,
+        place: Place,
+        program: PaperProgram,
+        rho: float,
+        epsilon: float,
+        tolerance: float,
+        max_rounds: int,
+    ) -> None:
+        self._place, self.program = place, program
+        # The program's cost is a mean, and the paper's is a sum.
+        self._rho, self._epsilon = rho / program.weight, epsilon / program.weight
+        self._tolerance, self._last_round = tolerance, max_rounds
+        self.u = program.domain.clip(np.zeros(program.domain.size))
+        self.multiplier = np.zeros(program.shared)
+        self.cuts = ExactCuts(program, self.u)
+        self._round = self._calm = 0
+        self.trace: list[Record] = []
+
+    @property
+    def done(self) -> bool:
+        return self._round > self._last_round
+
+    @property
+    def estimate(self) -> Array:
+        return self.u[: self.program.shared]
+
+    def step(self, inbox: Mapping[int, PaperMessage]) -> dict[int, PaperMessage]:
+        messages = list(inbox.values())
+        if self._round:
+            at_rest = self._update([message.estimate for message in messages])
+            self._calm = 1 + min([self._calm, *(message.calm for message in messages)]) if at_rest else 0
+        diameter = 2 * self._place.height
+        named = [self._round + diameter] if self._calm > diameter else []
+        self._last_round = min([self._last_round, *named, *(message.last_round for message in messages)])
+        self._round += 1
+        if self.done:
+            return {}
+        return dict.fromkeys(self._place.neighbours, PaperMessage(self.estimate, self._calm, self._last_round))
+
+    def _update(self, neighbours: list[Array]) -> bool:
+        program, y = self.program, self.estimate
+        others = np.array(neighbours or [y])  # An agent with no neighbours takes proximal steps.
+        self.multiplier = self.multiplier + self._rho * (y - others).sum(axis=0)
+        anchor, stiffness = (y + others.mean(axis=0)) / 2, 2 * self._rho * len(others)
+        frame = Frame(np.append(anchor, self.u[program.shared :]), np.eye(len(self.u)), stiffness)
+        self.u = self.cuts.minimise(frame.zoomed(program.frame.scale / self._place.agents), self.multiplier, self.u)
+        levels = self.cuts.tangents(self.u).levels(self.u, program.terms)[:-1]
+
+        deepest = program.deepest(self.u, levels, self._epsilon / 2)
+        if new_cut := deepest.violation > self._epsilon / 2:
+            self.cuts.add(deepest.cut)
+        apart = max(np.abs(program.decision(other) - program.decision(y)).max() for other in others)
+        x, violation = program.decision(self.u), deepest.ceiling * program.weight
+        self.trace.append(Record(self._round, x, float(levels.sum()), self.cuts.count, violation, apart))
+
+        basis = program.frame.basis[: program.shared, : program.shared]
+        primal = np.abs(np.linalg.solve(basis, (y - others).T)).max()
+        dual = np.abs(stiffness * (self.estimate - y) @ basis).max() * self._place.agents / program.frame.scale
+        return not new_cut and max(primal, dual) <= self._tolerance

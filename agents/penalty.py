@@ -1,0 +1,50 @@
+"""The penalty matrix of ADMM, which starts from the data's scale and then follows the curvature."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..problems.form import Frame
+
+_MEMORY = 0.5
+_LARGEST_FACTOR = 9.0
+_REGULARISATION = 0.1
+_PATIENCE = 60
+"""After about this many updates they fade, fast enough that their total stays finite."""
+
+
+class Penalty:
+    """The quadratic scale * |inverse(basis) @ y|^2. All agents feed it the same sums, so all hold the same."""
+
+    def __init__(self, frame: Frame, shared: int) -> None:
+        self.basis, self.scale = frame.basis[:shared, :shared], frame.scale
+        self._secants = np.zeros((2, shared, shared))
+        self._updates = 0
+
+    def gradient(self, step: Array) -> Array:
+        """Half the gradient of the quadratic at `step`."""
+        return self.scale * np.linalg.solve(self.basis.T, np.linalg.solve(self.basis, step))
+
+    def adapt(self, secants: Array, agents: int) -> None:
+        """Move towards the matrix M that balances primal and dual progress: M @ moves @ M = turns.
+
+        For a quadratic cost this is its Hessian. Across a kink it is large, and along one it is small.
+        """
+        inverse = np.linalg.inv(self.basis)
+        if not (size := np.trace(inverse @ secants[0] @ inverse.T)) > 1e-30:
+            return
+        self._secants = _MEMORY * self._secants + secants / size
+        moves = inverse @ self._secants[0] @ inverse.T
+        turns = self.basis.T @ self._secants[1] @ self.basis * (agents / self.scale) ** 2
+        # In directions that were not explored, this leaves the penalty as it is.
+        prior = _REGULARISATION * np.trace(moves + turns) / (2 * len(moves)) * np.eye(len(moves))
+        root = _power(moves + prior, 0.5)
+        inverse_root = np.linalg.inv(root)
+        balance = inverse_root @ _power(root @ (turns + prior) @ root, 0.5) @ inverse_root
+        pace = 0.5 / (1 + self._updates / _PATIENCE) ** 2
+        self.basis = self.basis @ _power(balance, -pace / 2, _LARGEST_FACTOR)
+        self._updates += 1
+
+
+def _power(matrix: Array, exponent: float, limit: float = 1e150) -> Array:
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.clip(values, 1 / limit, limit) ** exponent) @ axes.T

@@ -1,0 +1,42 @@
+"""The failures that the package reports in its own words."""
+
+import traceback
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A config, a data file or the set-up is wrong. The message names the place and the fix."""
+
+
+class SolverError(RuntimeError):
+    """A finite subproblem could not be solved, in any of the ways tried."""
+
+
+class InfeasibleError(SolverError):
+    """A finite subproblem has no feasible point."""
+
+
+class AgentError(RuntimeError):
+    """An agent raised an exception, which is attached as the cause."""
+
+    def __init__(self, agent: int, cause: Exception) -> None:
+        super().__init__(f"agent {agent} failed: {type(cause).__name__}: {cause}")
+
+
+def explain(error: BaseException) -> tuple[str, int]:
+    """What to print for a failure, and the exit code. Only the unexpected comes with a traceback."""
+    if isinstance(error, KeyboardInterrupt):
+        return "netdro: interrupted", 130
+    cause = error.__cause__ if isinstance(error, AgentError) and error.__cause__ else error
+    expected = isinstance(cause, InputError | SolverError | OSError)
+    trace = "" if expected else "".join(traceback.format_exception(cause))
+    return f"{trace}netdro: error: {error}", 2 if isinstance(cause, InputError) else 1
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `word`, or else lists the names."""
+    names = list(known)
+    if nearest := get_close_matches(word, names, n=1):
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."

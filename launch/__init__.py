@@ -1,0 +1,1 @@
+"""From a config to a run folder: data files, ranks, results and plots."""

@@ -1,0 +1,37 @@
+"""From a config to a result, in whatever world this process finds itself."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ..network.world import LocalWorld, World
+from . import dro, ranks
+from .config import Config, load
+from .jobs import Job, Observer
+from .result import Result
+
+
+def solve(config: str | os.PathLike[str] | Mapping[str, Any]) -> Result:
+    """Solve the problem in a config: a YAML file, the name of a bundled one, or a dict with the same keys.
+
+    Under mpirun the agents are spread over the ranks, and every rank gets the result. Otherwise they all
+    run in this process. Bad input raises InputError. Nothing is printed and nothing is written.
+    """
+    world = ranks.current_world()
+    with world.guard():
+        return run(world.once(lambda: load(config)), world)
+
+
+def prepare(config: Config, world: World) -> Job:
+    return dro.prepare(config, world)
+
+
+def run(config: Config, world: World, observe: Observer = lambda record: None) -> Result:
+    if world.size > 1 and not config.algorithm.distributed:
+        return world.once(lambda: run(config, LocalWorld(), observe))
+    job = prepare(config, world)
+    # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
+    with threadpool_limits(1):
+        return job.run(observe)

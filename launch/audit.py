@@ -1,0 +1,60 @@
+"""Bounds for the published ADMM, which computes none. They are put together after the run."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..agents.paper import PaperAgent
+from ..arrays import Array
+from ..network.world import World
+from ..problems.form import HARD, Planes
+from ..solvers.bounds import HORIZON, Bounds, bounded_region
+from ..solvers.linear import LinearModel
+from ..solvers.outcome import Outcome, Status
+
+
+def audit(world: World, agents: Mapping[int, PaperAgent], tolerance: float, epsilon: float) -> dict[int, Outcome]:
+    """Bound the cost of the agents' mean y. It counts as optimal within epsilon, the paper's promise."""
+
+    def everyone(values: list) -> Array:
+        return np.array([value for part in world.share(values) for value in part])
+
+    own = list(agents.values())
+    program = own[0].program
+    bounds = Bounds(program, tolerance)
+    mean = program.domain.leading(program.shared).clip(everyone([agent.estimate for agent in own]).mean(axis=0))
+    mean = world.broadcast(mean)
+    for y in [
+        mean,
+        *(other for k in range(24) for other in program.alternatives(mean, epsilon * 1.5 ** (k - 8))),
+    ]:
+        findings = [agent.program.examine(np.append(y, agent.u[len(y) :]), bounds.allowance / 20) for agent in own]
+        bounds.offer(y, float(everyone([found.upper_bound for found in findings]).sum()))
+
+    # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
+    drift = everyone([agent.multiplier for agent in own]).mean(axis=0)
+    bounds.raise_lower(float(everyone([_least(agent, agent.multiplier - drift, bounds) for agent in own]).sum()))
+    outcome = bounds.outcome(Status.OPTIMAL if bounds.gap <= epsilon + bounds.allowance else Status.ROUND_LIMIT)
+    return {
+        index: replace(outcome, cuts=agent.cuts.count, retries=agent.cuts.retries, trace=agent.trace)
+        for index, agent in agents.items()
+    }
+
+
+def _least(agent: PaperAgent, tilt: Array, bounds: Bounds) -> float:
+    """A lower bound on the minimum of the agent's cost + tilt @ y."""
+    program, region = agent.program, bounded_region(agent.program, bounds.upper)
+    model = LinearModel(program.terms + 1, program.domain, program.frame)
+    model.add(agent.cuts.tangents(agent.u))
+    model.add(Planes(np.append(tilt, np.zeros(region.size - len(tilt)))[None], np.zeros(1), np.array([program.terms])))
+    least = -np.inf
+    for reach in np.geomspace(1e-2, HORIZON, 9).repeat(5):
+        vertex = model.lowest(region, agent.u, reach)
+        least = max(least, vertex.bound)
+        planes = program.examine(vertex.u, bounds.allowance / 20).planes
+        excess = planes.at(vertex.u) - model.planes.levels(vertex.u, program.terms + 1)[planes.terms]
+        if not vertex.confined and excess[(planes.terms != HARD) | (excess > 0)].sum() < bounds.allowance / 100:
+            break
+        model.add(planes)
+    return least

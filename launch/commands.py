@@ -1,0 +1,120 @@
+"""The work behind `run`, `check` and `init`."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, SolverError, suggestion
+from ..network.world import LocalWorld, World
+from . import api, folder, ranks
+from .config import Config, bundled_names, load, yaml_text
+from .config.schema import BUNDLED
+from .jobs import graph_of
+from .result import Result
+from .summary import Progress, aligned
+
+SOLVED, NOT_SOLVED = 0, 3
+
+
+def run(
+    source: str,
+    overrides: Sequence[str],
+    out: Path | None,
+    overwrite: bool,
+    transport: str | None,
+    wanted: int | None,
+) -> int:
+    """Solve in the ranks that a launcher gave, or in ranks started here, or in this process alone."""
+    if (size := ranks.launched_size()) is not None:
+        if wanted not in (None, size) or (transport == "local" and size > 1):
+            flag = f"--ranks {wanted}" if wanted not in (None, size) else "--transport local"
+            raise InputError(
+                f"{flag} conflicts with the {size} ranks that the launcher started. Remove one of the two."
+            )
+        world = ranks.current_world()
+        with world.guard():
+            return _run_here(world.once(lambda: load(source, overrides)), Path(source).stem, out, overwrite, world)
+    config = load(source, overrides)
+    if transport == "local" and wanted not in (None, 1):
+        raise InputError(f"--transport local is one process, so it cannot have --ranks {wanted}.")
+    if transport != "local" and (start := _launcher(config, wanted, required=transport == "mpi" or bool(wanted))):
+        flags = (
+            [f"--set={override}" for override in overrides] + [f"--out={out}"] * bool(out) + ["--overwrite"] * overwrite
+        )
+        sys.stdout.flush()
+        os.execv(start[0], [*start, "run", *flags, "--", source])
+    return _run_here(config, Path(source).stem, out, overwrite, LocalWorld())
+
+
+def _launcher(config: Config, wanted: int | None, required: bool = False) -> list[str] | None:
+    """The command that starts netdro on several ranks, if several are of use and MPI is there."""
+    if not config.algorithm.distributed or (count := ranks.choose_ranks(len(graph_of(config)), wanted)) == 1:
+        return None
+    if mpiexec := ranks.mpiexec():
+        return [*mpiexec, "-n", str(count), sys.executable, "-m", "netdro"]
+    if required:
+        raise InputError("no MPI was found. Load your site's MPI, or run: pip install mpich")
+    print("No MPI was found, so all agents run in this process. For MPI, run: pip install mpich")
+    return None
+
+
+def _run_here(config: Config, name: str, out: Path | None, overwrite: bool, world: World) -> int:
+    existed = world.once(lambda: bool(out and out.exists()))
+    target = world.once(lambda: folder.claim(out, name, overwrite))
+    try:
+        result = api.run(config, world, Progress())
+    except BaseException:
+        if world.rank == 0 and not existed:
+            with suppress(OSError):
+                target.rmdir()
+        raise
+    if world.rank == 0:
+        print(f"\n{result!r}\n", flush=True)
+        folder.write(target, result, config.to_yaml())
+        print(f"Saved in {target}. To draw it: netdro plot {target}", flush=True)
+    world.broadcast(None)  # A rank that left with a failing code could have rank 0 killed mid-write.
+    return SOLVED if result.status == "optimal" else NOT_SOLVED
+
+
+def solve_on_ranks(values: Mapping[str, Any]) -> Result:
+    """Solve under MPI, if there is one, from a process that is not a rank."""
+    config = load(values)
+    if not (start := _launcher(config, None)):
+        return api.run(config, LocalWorld())
+    with tempfile.TemporaryDirectory() as scratch:
+        source, out = Path(scratch, "config.yaml"), Path(scratch, "run")
+        source.write_text(config.to_yaml(), "utf-8")
+        done = subprocess.run([*start, "run", source, "--out", out], capture_output=True, text=True, check=False)
+        if done.returncode not in (SOLVED, NOT_SOLVED):
+            raise SolverError(f"a run under MPI failed:\n{done.stderr}")
+        return folder.read(out)
+
+
+def check(source: str, overrides: Sequence[str]) -> str:
+    job = api.prepare(load(source, overrides), LocalWorld())
+    return "\n\n".join([aligned(job.describe()), *job.notes, f"{source} is ready to run."])
+
+
+def init(name: str, destination: Path) -> list[Path]:
+    """Copy a bundled config, and the files that it names."""
+    if name not in bundled_names():
+        raise InputError(f"there is no bundled config '{name}'. {suggestion(name, bundled_names())}")
+    config = BUNDLED / f"{name}.yaml"
+    named = yaml_text.dump(yaml_text.parse(config.read_bytes(), name))
+    sources = [config, *(path for path in sorted(BUNDLED.iterdir()) if path.is_file() and path.name in named)]
+    for source in sources:
+        if (copy := destination / source.name).exists() and (
+            source == config or copy.read_bytes() != source.read_bytes()
+        ):
+            raise InputError(f"{copy} already exists. Move it away, or name another folder.")
+    try:
+        destination.mkdir(parents=True, exist_ok=True)
+        return [Path(shutil.copyfile(source, destination / source.name)) for source in sources]
+    except OSError as error:
+        raise InputError(f"{destination}: cannot be written to: {error.strerror}.") from error

@@ -1,0 +1,112 @@
+"""The whole config: finding it, overriding keys, and validating it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
+
+from ...errors import InputError, suggestion
+from . import yaml_text
+from .algorithm import ALGORITHMS, AlgorithmSection
+from .data import DataSection
+from .fields import Section, Whole, chosen, explain
+from .network import NetworkSection
+from .problem import AmbiguitySection, DroSection, ProblemSection
+
+BUNDLED = Path(__file__).parents[2] / "configs"
+
+PROBLEMS: dict[str, type[ProblemSection]] = {"dro": DroSection}
+
+
+class Config(Section):
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    problem: SerializeAsAny[ProblemSection]
+    ambiguity: AmbiguitySection | None = None
+    data: DataSection | None = None
+    network: NetworkSection | None = None
+    algorithm: SerializeAsAny[AlgorithmSection] = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]
+
+    @field_validator("problem", mode="wrap")
+    @classmethod
+    def _choose_problem(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
+        return chosen(given, "kind", PROBLEMS, "dro", info)
+
+    @field_validator("algorithm", mode="wrap")
+    @classmethod
+    def _choose_algorithm(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
+        kind = info.data["problem"].kind if "problem" in info.data else "dro"
+        suited = [name for name, section in ALGORITHMS.items() if kind in section.kinds]
+        algorithm = chosen(given, "name", ALGORITHMS, suited[0], info)
+        if algorithm.name not in suited:
+            raise ValueError(f"{algorithm.name} does not solve problems of kind {kind}. Use {' or '.join(suited)}.")
+        return algorithm
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        for key in ("ambiguity", "data"):
+            if (getattr(self, key) is None) == isinstance(self.problem, DroSection):
+                verb = "needs" if getattr(self, key) is None else "takes no"
+                raise ValueError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
+        if self.algorithm.distributed and self.network is None:
+            raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
+        return self
+
+    def to_yaml(self) -> str:
+        """Every setting, defaults included, with absolute paths."""
+        return yaml_text.dump(_plain(self.model_dump(exclude_none=True)))
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in BUNDLED.glob("*.yaml"))
+
+
+def find(source: str | os.PathLike[str]) -> Path:
+    """The file of that name, or else the bundled config."""
+    if Path(source).is_file():
+        return Path(source)
+    if source in bundled_names():
+        return BUNDLED / f"{source}.yaml"
+    raise InputError(f"{source}: no such file, and no such bundled config. {suggestion(str(source), bundled_names())}")
+
+
+def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
+    """A config from a file, a bundled name or a dict, with overrides of the form KEY=VALUE."""
+    if isinstance(source, Mapping):
+        label, folder, values = "config", Path(), source
+    else:
+        path = find(source)
+        try:
+            label, folder, values = str(source), path.parent, yaml_text.parse(path.read_bytes(), str(source))
+        except OSError as error:
+            raise InputError(f"{source}: cannot be read: {error.strerror}.") from error
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {override}: expected KEY=VALUE, such as ambiguity.radius=0.1.")
+        values = _with_key(values, key.strip().split("."), yaml_text.parse(text, f"--set {key}"))
+    try:
+        return Config.model_validate(_plain(values), context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(f"{label}: {explain(error)}") from None
+
+
+def _with_key(values: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    values = values if isinstance(values, Mapping) else {}
+    inner = values.get(path[0])
+    if path[0] in ("loss", "algorithm") and isinstance(inner, str):
+        inner = {"name": inner}
+    return {**values, path[0]: _with_key(inner, path[1:], value)}
+
+
+def _plain(values: Any) -> Any:
+    """Dicts, lists and scalars only. A key set to null counts as absent."""
+    if isinstance(values, Mapping):
+        return {key: _plain(value) for key, value in values.items() if value is not None}
+    if isinstance(values, np.ndarray | np.generic):
+        return values.tolist()
+    return [_plain(value) for value in values] if isinstance(values, list | tuple) else values

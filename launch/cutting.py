@@ -1,0 +1,117 @@
+"""Running the cutting-surface methods, distributed or central, on any problem in the semi-infinite form."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..agents.admm import AdmmAgent
+from ..agents.paper import PaperAgent
+from ..network.places import Place
+from ..network.rounds import Traffic
+from ..network.world import World
+from ..problems.form import Share
+from ..solvers.central import MOST_TERMS, CentralCuttingSurface, Exchange
+from ..solvers.outcome import Outcome, Status
+from .audit import audit
+from .config import Config
+from .config.algorithm import AdmmSection
+from .jobs import Observer, assemble, collect, run_agents
+from .result import Result
+from .summary import counted
+
+CENTRAL = {"exchange": Exchange, "central_cutting_surface": CentralCuttingSurface}
+
+
+@dataclass(frozen=True)
+class CuttingJob:
+    config: Config
+    world: World
+    places: list[Place]
+    """Empty for a central method, whose one share is on rank 0."""
+    shares: Mapping[int, Share[Any]]
+    counts: list[int]
+    names: list[str]
+    about: list[tuple[str, str]]
+    notes: list[str]
+
+    def describe(self) -> list[tuple[str, str]]:
+        algorithm = self.config.algorithm
+        method = f"{algorithm.name}, to a gap of {algorithm.tolerance:g}"
+        if not isinstance(algorithm, AdmmSection):
+            return [*self.about, ("method", f"{method}; central, so one process reads all the data")]
+        edges = sum(len(place.neighbours) for place in self.places) // 2
+        network = f"{counted(len(self.places), 'agent')}, {counted(edges, 'edge')}, radius {self.places[0].height}"
+        if algorithm.variant == "paper":
+            method, crosses = (
+                "admm as published",
+                "each agent's estimate of the shared variables, and a stop signal",
+            )
+        else:
+            crosses = "each agent's estimate of the shared variables, and sums and extremes for scaling and bounds"
+        return [*self.about, ("network", network), ("method", method), ("on the links", crosses)]
+
+    def run(self, observe: Observer) -> Result:
+        started, algorithm = time.perf_counter(), self.config.algorithm
+        if not isinstance(algorithm, AdmmSection):
+            ends = self._run_central(observe)
+        elif algorithm.variant == "paper":
+            ends = self._run_paper(algorithm, observe)
+        else:
+            agents = {
+                agent: AdmmAgent(self.places[agent], share, algorithm.tolerance, algorithm.max_rounds)
+                for agent, share in self.shares.items()
+            }
+            traffic = self._run(agents, observe)
+            ends = {index: (agent.outcome(), traffic[index]) for index, agent in agents.items()}
+        seconds = time.perf_counter() - started
+        collected = collect(self.world, ends)
+        return self.world.once(lambda: self._result(collected, seconds))
+
+    def _run(self, agents: Mapping[int, Any], observe: Observer) -> dict[int, Traffic]:
+        links = [(place.agent, neighbour) for place in self.places for neighbour in place.neighbours]
+        return run_agents(self.world, agents, links, len(self.places), observe)
+
+    def _run_central(self, observe: Observer) -> dict[int, tuple[Outcome, Traffic]]:
+        algorithm, ends = self.config.algorithm, {}
+        for agent, share in self.shares.items():
+            program = share.program(share.survey(), MOST_TERMS)
+            outcome = CENTRAL[algorithm.name](program, algorithm.tolerance, algorithm.max_rounds).run(observe)
+            ends[agent] = outcome, Traffic(rounds=len(outcome.trace))
+        return ends
+
+    def _run_paper(self, algorithm: AdmmSection, observe: Observer) -> dict[int, tuple[Outcome, Traffic]]:
+        # The paper's agents know the support from the start, so the surveys are merged during set-up.
+        surveys = collect(self.world, {agent: share.survey() for agent, share in self.shares.items()})
+        total = self.world.once(lambda: reduce(lambda left, right: left.merge(right), surveys))
+        rho, epsilon, rounds = algorithm.rho or 0.05, algorithm.epsilon or 0.01, algorithm.max_rounds or 1000
+        agents = {
+            agent: PaperAgent(self.places[agent], share.program(total), rho, epsilon, algorithm.tolerance, rounds)
+            for agent, share in self.shares.items()
+        }
+        traffic = self._run(agents, observe)
+        outcomes = audit(self.world, agents, algorithm.tolerance, epsilon)
+        return {agent: (outcomes[agent], traffic[agent]) for agent in agents}
+
+    def _result(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> Result:
+        lower = max(outcome.lower_bound for outcome, _ in ends)
+        verdict = replace(ends[0][0], lower_bound=lower)
+        agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
+        notes = self.notes + _remarks(verdict, sum(outcome.retries for outcome, _ in ends))
+        return assemble(self.config, self.names, verdict, agents, seconds, notes)
+
+
+def _remarks(verdict: Outcome, retries: int) -> list[str]:
+    remarks = []
+    if verdict.status is Status.ROUND_LIMIT:
+        remarks.append("The run ended before its bounds met. See algorithm.max_rounds and algorithm.tolerance.")
+    if verdict.status is Status.UNBOUNDED:
+        remarks.append("The cost keeps falling as the decision grows. Bound the decision.")
+    if verdict.bound_box and np.isfinite(verdict.lower_bound):
+        remarks.append("The lower bound holds within bound_box, a box a million times the problem's own scale.")
+    if retries:
+        remarks.append(f"{counted(retries, 'subproblem solve')} stalled and had to be retried. No bound rests on one.")
+    return remarks

@@ -1,0 +1,90 @@
+"""The look that all figures share, and the panels that more than one of them uses."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from .result import Result
+
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#444444"
+_MOST_IN_LEGEND = 8
+
+
+def new_figure(rows: int, columns: int, title: str = "") -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(4.2 * columns, 3.2 * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure, axes
+
+
+def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in formats]
+    for path in paths:
+        figure.savefig(path, dpi=130)
+    return paths
+
+
+def stacked(result: Result, column: str) -> Array:
+    """One row per agent and one column per round. An agent that stopped early keeps its last value."""
+    length = max(len(trace[column]) for trace in result.traces)
+    return np.array([np.pad(trace[column], (0, length - len(trace[column])), "edge") for trace in result.traces])
+
+
+def rounds_of(result: Result) -> Array:
+    return max((trace["round"] for trace in result.traces), key=len)
+
+
+def decisions(result: Result) -> Array:
+    """Agents by rounds by entries of x."""
+    return np.stack([stacked(result, f"x{index}") for index in range(len(result.names))], axis=-1)
+
+
+def distances_from_mean(result: Result) -> Array:
+    x = decisions(result)
+    return np.linalg.norm(x - x.mean(axis=0), axis=-1)
+
+
+def draw_agents(panel: Axes, rounds: Array, values: Array, title: str, label: str, log: bool = True) -> None:
+    """One line per agent. A few get colours and a legend; many share a colour, under their median."""
+    if log and (values > 0).any():
+        panel.set_yscale("log")
+        values = np.maximum(values, max(values[values > 0].min(), 1e-10 * values[np.isfinite(values)].max(initial=0)))
+    if len(values) <= _MOST_IN_LEGEND:
+        for agent, line in enumerate(values):
+            panel.plot(rounds, line, linewidth=1, color=colormaps["tab10"](agent), label=f"agent {agent}")
+    else:
+        lines = panel.plot(rounds, values.T, linewidth=0.6, color=BLUE, alpha=max(0.12, 3 / len(values)))
+        lines[0].set_label(f"each of {len(values)} agents")
+        panel.plot(rounds, np.median(values, axis=0), color=ORANGE, label="median")
+    panel.set(title=title, xlabel="round", ylabel=label)
+    if len(values) > 1:
+        panel.legend(fontsize="x-small", ncols=2)
+
+
+def draw_objective(panel: Axes, result: Result, reference: float | None) -> None:
+    """The bounds closing, or where a method has none, the sum of the agents' costs."""
+    rounds, upper, lower = rounds_of(result), result.traces[0]["upper_bound"], result.traces[0]["lower_bound"]
+    if np.isfinite(upper).any():
+        curves = [(upper, "upper bound", ORANGE), (lower, "lower bound", BLUE)]
+    else:
+        curves = [(stacked(result, "cost").sum(axis=0), "sum of the agents' costs", BLUE)]
+    for values, label, colour in curves:
+        panel.plot(rounds, np.where(np.isfinite(values), values, np.nan), color=colour, label=label)
+    if reference is not None:
+        panel.axhline(reference, color=GREY, linestyle="--", linewidth=1, label="central optimum")
+    if result.objective:  # Early values can be so large that they would flatten the rest.
+        low, high = panel.get_ylim()
+        span = 1.1 * abs(result.objective)
+        panel.set_ylim(max(low, result.objective - span), min(high, result.objective + span))
+    panel.set(title="Objective", xlabel="round", ylabel="worst-case cost")
+    panel.legend(fontsize="x-small")

@@ -1,0 +1,104 @@
+"""The figures of a run."""
+
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from ..errors import InputError
+from ..network.world import LocalWorld
+from . import api, folder
+from .config import load
+from .figures import (
+    BLUE,
+    distances_from_mean,
+    draw_agents,
+    draw_objective,
+    new_figure,
+    rounds_of,
+    save,
+    stacked,
+)
+from .result import Result
+
+_SMALL = 5000
+"""Up to this many samples, a central solve is quick enough to do unasked."""
+
+
+def plot_folder(run: Path, reference: bool | None) -> list[Path]:
+    result = folder.read(run)
+    if not len(rounds_of(result)):
+        raise InputError(f"{run}: the run ended before its first step, so there is nothing to draw.")
+    figures = {"convergence": convergence(result, _central_optimum(run, result, reference))}
+    if result.links:
+        figures["network"] = network(result)
+    return [path for name, figure in figures.items() for path in save(figure, run / folder.PLOTS / name, ["png"])]
+
+
+def _central_optimum(run: Path, result: Result, wanted: bool | None) -> float | None:
+    if wanted is False or result.algorithm != "admm":
+        return None
+    try:
+        config = load(run / folder.CONFIG, ["algorithm={name: exchange, tolerance: 1e-5}"])
+        small_file = config.data and config.data.file and sum(agent.samples for agent in result.agents) <= _SMALL
+        return api.run(config, LocalWorld()).objective if wanted or small_file else None
+    except InputError:
+        if wanted:
+            raise
+        return None  # The run can be drawn without its data.
+
+
+def convergence(result: Result, reference: float | None = None) -> Figure:
+    figure, (objective, gap, agreement, cuts) = new_figure(2, 2, f"{result.algorithm}: {result.status}")
+    rounds = rounds_of(result)
+    draw_objective(objective, result, reference)
+    if np.isfinite(result.traces[0]["upper_bound"]).any():
+        _draw_gap(gap, result)
+    else:
+        draw_agents(gap, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
+    if len(result.agents) > 1:
+        draw_agents(agreement, rounds, distances_from_mean(result), "Agreement", "distance of x from the agents' mean")
+    else:
+        draw_agents(agreement, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
+    draw_agents(cuts, rounds, stacked(result, "cuts"), "Cuts", "cuts held", log=False)
+    return figure
+
+
+def _draw_gap(panel: Axes, result: Result) -> None:
+    trace = result.traces[0]
+    known = np.isfinite(trace["upper_bound"]) & np.isfinite(trace["lower_bound"]) & (trace["upper_bound"] != 0)
+    upper, lower = trace["upper_bound"][known], trace["lower_bound"][known]
+    panel.semilogy(trace["round"][known], np.maximum((upper - lower) / np.abs(upper), 1e-12), color=BLUE)
+    panel.set(title="Gap", xlabel="round", ylabel="(upper - lower) / |upper|")
+
+
+def network(result: Result) -> Figure:
+    """The graph, each edge coloured by the bytes that it carried."""
+    directed = {(i, j) for i, j, _ in result.links} != {(j, i) for i, j, _ in result.links}
+    graph = nx.empty_graph(len(result.agents), nx.DiGraph if directed else nx.Graph)
+    for sender, receiver, size in result.links:
+        graph.add_edge(sender, receiver, kB=graph.get_edge_data(sender, receiver, {"kB": 0})["kB"] + size / 1000)
+    many = len(graph) > 40
+    layout = nx.kamada_kawai_layout(graph.to_undirected()) if len(graph) <= 300 else nx.spring_layout(graph, seed=0)
+    figure = Figure(figsize=(7, 5.5), layout="constrained")
+    panel = figure.add_subplot(title=f"{len(graph)} agents and their traffic")
+    traffic = [kilobytes for _, _, kilobytes in graph.edges(data="kB")]
+    colours = ScalarMappable(Normalize(0, max(traffic)), "viridis")
+    nx.draw(
+        graph,
+        layout,
+        panel,
+        with_labels=not many,
+        node_size=30 if many else 380,
+        node_color="white",
+        edgecolors="black",
+        edge_color=colours.to_rgba(np.array(traffic)),
+        width=1 if many else 3,
+        font_size=9,
+    )
+    figure.colorbar(colours, ax=panel, label="kB sent over the link", shrink=0.8)
+    return figure

@@ -1,0 +1,80 @@
+"""What a run returns, and its form in result.json."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..network.rounds import Traffic
+from ..solvers.outcome import Outcome
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class AgentResult:
+    x: Array | None
+    samples: int
+    cuts: int
+    messages_sent: int
+    bytes_sent: int
+
+    @classmethod
+    def of(cls, outcome: Outcome, samples: int, traffic: Traffic) -> Self:
+        return cls(outcome.x, samples, outcome.cuts, traffic.messages, traffic.bytes_to.total())
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The answer, its bounds, and what it cost. docs/formats.md describes each field."""
+
+    status: str
+    algorithm: str
+    names: list[str]
+    x: Array | None
+    objective: float | None
+    lower_bound: float | None
+    certified: bool
+    bound_box: dict[str, list[float]] | None
+    rounds: int
+    seconds: float
+    retries: int
+    notes: list[str]
+    agents: list[AgentResult]
+    links: list[tuple[int, int, int]]
+    traces: Sequence[Mapping[str, Array]] = field(default=())
+    """For each agent, its columns of one entry per round. They are stored beside result.json."""
+
+    @property
+    def gap(self) -> float | None:
+        """The distance between the bounds, relative to the objective."""
+        if self.objective is None or self.lower_bound is None:
+            return None
+        return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
+
+    def __repr__(self) -> str:
+        from .summary import summarise
+
+        return summarise(self)
+
+    def to_json(self) -> str:
+        stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "traces"}
+        stored["agents"] = [asdict(agent) for agent in self.agents]
+        return json.dumps({"format": FORMAT, **stored}, indent=2, allow_nan=False, default=np.ndarray.tolist) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        stored = json.loads(text)
+        if (version := stored.pop("format")) != FORMAT:
+            raise InputError(f"the result has format {version}, and this netdro reads format {FORMAT}. Upgrade netdro.")
+        agents = [AgentResult(**_with_array(agent)) for agent in stored.pop("agents")]
+        links = [tuple(link) for link in stored.pop("links")]
+        return cls(**_with_array(stored), agents=agents, links=links)
+
+
+def _with_array(stored: dict[str, Any]) -> dict[str, Any]:
+    return {**stored, "x": None if stored["x"] is None else np.array(stored["x"])}

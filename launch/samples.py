@@ -1,0 +1,108 @@
+"""From the `data` section to each agent's samples, on the rank that hosts the agent."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import InputError
+from ..network.world import World
+from .config.data import DataSection
+
+if TYPE_CHECKING:
+    from .tables import Table
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples from one file, with the line of each."""
+
+    path: Path
+    lines: Indices
+    values: Array
+
+    def __getitem__(self, rows: Indices) -> "Block":
+        return replace(self, lines=self.lines[rows], values=self.values[rows])
+
+
+@dataclass(frozen=True)
+class Dataset:
+    columns: list[str]
+    """The features, then the target if there is one."""
+    blocks: dict[int, Block]
+    """The samples of this rank's agents."""
+    counts: list[int]
+    """The number of samples of every agent."""
+    dropped: int
+
+
+def load(data: DataSection, target: str | None, world: World, agents: int, seed: int) -> Dataset:
+    """Read the samples. Rank 0 deals out a single file; an agent's own file is opened by its rank alone."""
+    if (data.target is None) != (target is None):
+        fix = "Name the column to predict." if target else "This loss has none: remove the key."
+        raise InputError(f"data.target: {fix}")
+    paths = data.files or [data.file or Path()]
+    if data.files and len(paths) != agents:
+        raise InputError(f"data.files lists {len(paths)} files, but the network has {agents} agents.")
+    mine = world.hosted(agents) if data.files else range(1 if world.rank == 0 else 0)
+    tables = world.together(lambda: {index: _read(paths[index]) for index in mine})
+    columns = world.once(lambda: _choose_columns(tables[0], data))
+    blocks = world.together(lambda: {index: _pick(table, columns, data) for index, table in tables.items()})
+    dropped = sum(world.share(sum(len(tables[index].lines) - len(blocks[index].lines) for index in mine)))
+    if not data.files:
+        dealt = world.together(lambda: _deal(blocks[0], data, agents, seed) if blocks else [])
+        hosted = (world.hosted(agents, rank) for rank in range(world.size if dealt else 0))
+        blocks = world.scatter([{agent: dealt[agent] for agent in group} for group in hosted])
+    counts = [count for part in world.share([len(block.lines) for block in blocks.values()]) for count in part]
+    return Dataset(columns, blocks, counts, dropped)
+
+
+def _read(path: Path) -> "Table":
+    from .tables import read  # pandas is slow to import, and most ranks read nothing.
+
+    return read(path)
+
+
+def _choose_columns(table: "Table", data: DataSection) -> list[str]:
+    target = [] if data.target is None else [table.find(data.target, "data.target")]
+    if data.features is None:
+        features = [column for column in range(len(table.names)) if column not in target]
+    else:
+        features = [table.find(column, "data.features") for column in data.features]
+    names = [table.names[column] for column in features + target]
+    if not names:
+        raise InputError("data.features: name at least one column.")
+    for name in names:
+        table.find(name, "data")
+        if names.count(name) > 1:
+            raise InputError(f"data.features: the column '{name}' is used twice, as a feature or as the target.")
+    return names
+
+
+def _pick(table: "Table", columns: list[str], data: DataSection) -> Block:
+    positions = [table.find(name, "data") for name in columns]
+    if data.features is None and len(table.names) > len(columns):
+        extra = next(name for index, name in enumerate(table.names) if index not in positions)
+        raise InputError(f"{table.path}: the first file has no column '{extra}'. List data.features to leave it out.")
+    rows = table.complete_rows(positions, drop=data.missing == "drop")
+    if not rows.any():
+        raise InputError(f"{table.path}: there are no complete rows of data.")
+    return Block(table.path, table.lines[rows], np.column_stack([table.numbers(column, rows) for column in positions]))
+
+
+def _deal(block: Block, data: DataSection, agents: int, seed: int) -> list[Block]:
+    count = len(block.lines)
+    if count < agents:
+        raise InputError(f"{block.path}: {count} samples are too few for {agents} agents, who each need one.")
+    match data.split:
+        case "interleaved":
+            return [block[np.arange(agent, count, agents)] for agent in range(agents)]
+        case "shuffled":
+            order = np.random.default_rng(seed).permutation(count)
+        case "sorted":
+            order = np.argsort(block.values[:, -1], kind="stable")
+        case "blocks":
+            order = np.arange(count)
+    return [block[rows] for rows in np.array_split(order, agents)]

@@ -1,0 +1,119 @@
+"""Named topologies, graph files, and the checks that a network must pass."""
+
+from collections.abc import Callable, Iterable
+from math import isqrt, log, pi, sqrt
+from pathlib import Path
+
+import networkx as nx
+
+from ..errors import InputError
+
+_DRAWS = 200
+
+
+def grid(agents: int, rows: int | None = None, periodic: bool = False) -> nx.Graph:
+    """A grid, as near to square as the number of agents allows unless `rows` is given."""
+    rows = rows or max(k for k in range(1, isqrt(agents) + 1) if agents % k == 0)
+    if agents % rows:
+        raise InputError(f"network.rows: {agents} agents do not fill {rows} equal rows.")
+    return nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, agents // rows, periodic=periodic))
+
+
+def ring(agents: int, directed: bool = False) -> nx.Graph:
+    graph = nx.path_graph(agents, nx.DiGraph if directed else nx.Graph)
+    if agents > 1:
+        graph.add_edge(agents - 1, 0)
+    return graph
+
+
+def random_regular(agents: int, degree: int, seed: int) -> nx.Graph:
+    if degree >= agents or degree * agents % 2:
+        raise InputError(
+            f"network.degree: no graph has {agents} agents of degree {degree}. "
+            "The degree must be below the number of agents, and their product even."
+        )
+    return _connected_draw(lambda draw: nx.random_regular_graph(degree, agents, draw), seed, "degree")
+
+
+def erdos_renyi(agents: int, probability: float | None, seed: int, directed: bool = False) -> nx.Graph:
+    """Each edge is present with the given probability, by default twice the connectivity threshold."""
+    chance = probability or min(1.0, 2 * log(agents + 1) / agents)
+    return _connected_draw(lambda draw: nx.gnp_random_graph(agents, chance, draw, directed), seed, "probability")
+
+
+def geometric(agents: int, distance: float | None, seed: int) -> nx.Graph:
+    """Agents at random points of the unit square, joined when within `distance`."""
+    reach = distance or sqrt(3 * log(agents + 1) / (pi * agents))
+    return _connected_draw(lambda draw: nx.random_geometric_graph(agents, reach, seed=draw), seed, "distance")
+
+
+def _connected_draw(draw: Callable[[int], nx.Graph], seed: int, key: str) -> nx.Graph:
+    for attempt in range(_DRAWS):
+        graph = draw(seed * _DRAWS + attempt)
+        if len(parts(graph)) == 1:
+            return graph
+    raise InputError(f"network.{key}: {_DRAWS} random graphs were all disconnected. Raise it.")
+
+
+def from_edges(edges: Iterable[tuple[int, int]], agents: int, directed: bool = False) -> nx.Graph:
+    graph = nx.empty_graph(agents, nx.DiGraph if directed else nx.Graph)
+    add_edges(graph, edges, "network.edges")
+    return graph
+
+
+def add_edges(graph: nx.Graph, edges: Iterable[tuple[int, int]], key: str) -> None:
+    for edge in edges:
+        if not all(end in graph for end in edge):
+            raise InputError(f"{key}: {list(edge)} names no agent. They count from 0 to {len(graph) - 1}.")
+        graph.add_edge(*edge)
+
+
+def read(path: Path, directed: bool = False) -> nx.Graph:
+    """Read GraphML, GML or an edge list. Whole-number names keep their order, others that of the file."""
+    try:
+        match path.suffix.lower():
+            case ".graphml" | ".xml":
+                graph = nx.read_graphml(path)
+            case ".gml":
+                graph = nx.parse_gml(path.read_text("utf-8-sig"), label="id")
+            case _:
+                graph = _parse_edge_list(path.read_text("utf-8-sig"), directed)
+    except (OSError, ValueError, KeyError, SyntaxError, nx.NetworkXError) as error:
+        raise InputError(f"{path}: cannot be read as a graph: {error}") from error
+    names = list(graph)
+    if all(str(name).isdecimal() for name in names):
+        names.sort(key=int)
+    number = {name: index for index, name in enumerate(names)}
+    if directed and not graph.is_directed():
+        graph = graph.to_directed()
+    return from_edges(((number[u], number[v]) for u, v in graph.edges()), len(names), graph.is_directed())
+
+
+def _parse_edge_list(text: str, directed: bool) -> nx.Graph:
+    graph = nx.DiGraph() if directed else nx.Graph()
+    for number, line in enumerate(text.splitlines(), start=1):
+        ends = line.partition("#")[0].replace(",", " ").replace(";", " ").split()
+        if len(ends) == 1:
+            raise ValueError(f"line {number} names one agent, but an edge has two ends")
+        if ends and [end.lower() for end in ends[:2]] not in (["source", "target"], ["from", "to"]):
+            graph.add_edge(*ends[:2])
+    return graph
+
+
+def parts(graph: nx.Graph) -> list[list[int]]:
+    """The groups of agents that can all reach one another."""
+    if isinstance(graph, nx.DiGraph):
+        return sorted(sorted(part) for part in nx.strongly_connected_components(graph))
+    return sorted(sorted(part) for part in nx.connected_components(graph))
+
+
+def require_usable(graph: nx.Graph) -> None:
+    """Refuse a graph with no agents, a self-loop, or agents that cannot reach each other."""
+    if len(graph) == 0:
+        raise InputError("network: the graph has no agents.")
+    for agent in nx.nodes_with_selfloops(graph):
+        raise InputError(f"network: agent {agent} has a self-loop. Remove the edge [{agent}, {agent}].")
+    if len(found := parts(graph)) > 1:
+        listed = ", ".join(map(str, found[:10])) + (", ..." if len(found) > 10 else "")
+        kind = "not strongly connected" if graph.is_directed() else "disconnected"
+        raise InputError(f"network: the graph is {kind}. Its parts are {listed}. Add edges that join them.")

@@ -1,0 +1,129 @@
+"""The world and the transport over MPI. This is the only module that imports mpi4py."""
+
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+from ..errors import explain
+from .messages import Envelope
+from .transport import Link, Transport
+from .world import SharedInputError, World
+
+T = TypeVar("T")
+
+_ROUND, _MEETING = 1, 2
+_YIELDS, _FIRST_SLEEP, _LONGEST_SLEEP = 5, 50e-6, 1e-3
+
+
+def wait_for(poll: Callable[[], T | None]) -> T:
+    """Poll without spinning. MPI's blocking calls spin, which starves ranks that share a core."""
+    attempts, pause = 0, _FIRST_SLEEP
+    while not (outcome := poll()):
+        attempts += 1
+        if attempts <= _YIELDS:
+            os.sched_yield() if hasattr(os, "sched_yield") else time.sleep(0)
+        else:
+            time.sleep(pause)
+            pause = min(2 * pause, _LONGEST_SLEEP)
+    return outcome
+
+
+class Channel:
+    """Ordered messages of any size between ranks. Sending never blocks, so two sends cannot deadlock."""
+
+    def __init__(self, comm: MPI.Comm, tag: int) -> None:
+        self._comm, self._tag = comm, tag
+        self._unfinished: list[MPI.Request] = []
+
+    def send(self, rank: int, value: Any) -> None:
+        self._unfinished = [request for request in self._unfinished if not request.Test()]
+        self._unfinished.append(self._comm.Isend(pickle.dumps(value, protocol=5), rank, self._tag))
+
+    def receive(self, rank: int) -> Any:
+        status = MPI.Status()
+        message = wait_for(lambda: self._comm.Improbe(rank, self._tag, status))
+        buffer = bytearray(status.Get_count())
+        wait_for(message.Irecv(buffer).Test)
+        return pickle.loads(buffer)
+
+    def flush(self) -> None:
+        wait_for(lambda: MPI.Request.Testall(self._unfinished))
+        self._unfinished = []
+
+
+class MpiTransport(Transport):
+    """Each round, one batch goes to each rank that hosts a neighbour, and one comes back. None says goodbye."""
+
+    def __init__(self, channel: Channel, links: Collection[Link], rank_of: Sequence[int], rank: int) -> None:
+        super().__init__(links, {agent for agent, host in enumerate(rank_of) if host == rank})
+        self._channel, self._rank_of, self._rank = channel, rank_of, rank
+        between = {(rank_of[sender], rank_of[receiver]) for sender, receiver in links}
+        self._listeners = sorted(to for source, to in between if source == rank != to)
+        self._speakers = sorted(source for source, to in between if to == rank != source)
+
+    def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
+        batches: dict[int, list[Envelope]] = {rank: [] for rank in (self._rank, *self._listeners)}
+        for envelope in envelopes:
+            batches[self._rank_of[envelope.receiver]].append(envelope)
+        for rank in self._listeners:
+            self._channel.send(rank, batches[rank])
+        return batches[self._rank] + self._collect()
+
+    def _collect(self) -> list[Envelope]:
+        batches = {rank: self._channel.receive(rank) for rank in self._speakers}
+        self._speakers = [rank for rank, batch in batches.items() if batch is not None]
+        return [envelope for rank in self._speakers for envelope in batches[rank]]
+
+    def close(self) -> None:
+        for rank in self._listeners:
+            self._channel.send(rank, None)
+        while self._speakers:
+            self._collect()
+        self._channel.flush()
+
+
+class MpiWorld(World):
+    """The ranks that the MPI launcher started."""
+
+    def __init__(self) -> None:
+        self._comm = MPI.COMM_WORLD
+        self._meeting = Channel(self._comm, _MEETING)
+        self.rank, self.size = self._comm.Get_rank(), self._comm.Get_size()
+
+    def gather(self, value: T) -> list[T]:
+        if self.rank == 0:
+            return [value, *(self._meeting.receive(rank) for rank in range(1, self.size))]
+        self._meeting.send(0, value)
+        self._meeting.flush()
+        return []
+
+    def scatter(self, values: Sequence[T]) -> T:
+        if self.rank != 0:
+            return self._meeting.receive(0)
+        for rank in range(1, self.size):
+            self._meeting.send(rank, values[rank])
+        self._meeting.flush()
+        return values[0]
+
+    def transport(self, links: Collection[Link], agents: int) -> Transport:
+        rank_of = [rank for rank in range(self.size) for _ in self.hosted(agents, rank)]
+        return MpiTransport(Channel(self._comm, _ROUND), links, rank_of, self.rank)
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        try:
+            yield
+        except SharedInputError:
+            raise
+        except BaseException as error:
+            # The other ranks would wait for this one for ever.
+            report, code = explain(error)
+            print(report, file=sys.stderr, flush=True)
+            time.sleep(0.2)  # The launcher must first forward what was printed.
+            self._comm.Abort(code)

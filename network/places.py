@@ -1,0 +1,61 @@
+"""What an agent is told about the graph before the run."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_DENSE_LIMIT = 1000
+
+
+@dataclass(frozen=True)
+class Place:
+    """One agent's neighbours, its links in a spanning tree, and three figures about the whole graph."""
+
+    agent: int
+    neighbours: tuple[int, ...]
+    parent: int | None
+    children: tuple[int, ...]
+    agents: int
+    height: int
+    """Edges from the tree's root to its deepest agent. No two agents are more than twice this apart."""
+    conductance: float
+    """The geometric mean of the graph's mean degree and its algebraic connectivity."""
+
+
+def places(graph: "nx.Graph") -> list[Place]:
+    """Every agent's place in a connected, undirected graph. The tree grows from the graph's centre."""
+    import networkx as nx
+
+    root = min(nx.center(graph, usebounds=len(graph) > 1))
+    tree = nx.bfs_tree(graph, root, sort_neighbors=sorted)
+    height = max(nx.shortest_path_length(tree, root).values())
+    conductance = _conductance(graph)
+    return [
+        Place(
+            agent=agent,
+            neighbours=tuple(sorted(graph[agent])),
+            parent=next(tree.predecessors(agent), None),
+            children=tuple(sorted(tree.successors(agent))),
+            agents=len(graph),
+            height=height,
+            conductance=conductance,
+        )
+        for agent in range(len(graph))
+    ]
+
+
+def _conductance(graph: "nx.Graph") -> float:
+    import networkx as nx
+
+    if len(graph) == 1:
+        return 1.0
+    if len(graph) > _DENSE_LIMIT:
+        connectivity = nx.algebraic_connectivity(graph, tol=1e-3, seed=0)
+    else:
+        adjacency = nx.to_numpy_array(graph)
+        connectivity = np.linalg.eigvalsh(np.diag(adjacency.sum(axis=1)) - adjacency)[1]
+    return float(np.sqrt(connectivity * 2 * graph.number_of_edges() / len(graph)))

@@ -1,0 +1,54 @@
+"""Sums and extremes over the whole network, carried along a spanning tree."""
+
+from collections.abc import Mapping
+from functools import reduce
+from typing import Generic, Protocol, Self, TypeVar
+
+from .places import Place
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Self) -> Self:
+        """The summary of two disjoint groups of agents."""
+        ...
+
+
+T = TypeVar("T", bound=Mergeable)
+
+
+class TreeSum(Generic[T]):
+    """One agent's part in one sum: partial sums climb to the root, and the total comes back down.
+
+    All agents start in the same round and call `advance` once per round. They all get the total in the
+    same round, twice the tree's height later or `at_least` if that is more, identical to the last bit.
+    """
+
+    def __init__(self, place: Place, own: T, at_least: int = 0) -> None:
+        self._place, self._own = place, own
+        self._from_children: dict[int, T] = {}
+        self._climbed = False
+        self._total: T | None = None
+        self._rounds_left = max(2 * place.height, at_least) + 1
+
+    def advance(self, received: Mapping[int, T]) -> dict[int, T]:
+        """Take what the tree neighbours sent, and return what to send to them."""
+        place = self._place
+        self._rounds_left -= 1
+        if place.parent is not None and place.parent in received:
+            return self._descend(received[place.parent])
+        self._from_children.update(received)
+        if self._climbed or len(self._from_children) < len(place.children):
+            return {}
+        self._climbed = True
+        parts = (self._from_children[child] for child in place.children)
+        partial = reduce(lambda left, right: left.merge(right), parts, self._own)
+        return self._descend(partial) if place.parent is None else {place.parent: partial}
+
+    def _descend(self, total: T) -> dict[int, T]:
+        self._total = total
+        return dict.fromkeys(self._place.children, total)
+
+    @property
+    def total(self) -> T | None:
+        """The total, from the round in which every agent has it."""
+        return self._total if self._rounds_left <= 0 else None

@@ -1,0 +1,40 @@
+"""The transport interface, and its in-process implementation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+
+from .messages import Envelope
+
+Link = tuple[int, int]
+"""A sender and a receiver. An undirected edge is two links."""
+
+
+class Transport(ABC):
+    """Carries the messages of the agents in this process along the links, and refuses any other."""
+
+    def __init__(self, links: Collection[Link], hosted: Collection[int]) -> None:
+        self._outgoing = frozenset(link for link in links if link[0] in hosted)
+
+    def exchange(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
+        """Send one round's messages, and return those for this process's agents, ordered by sender."""
+        for sender, receiver, _ in envelopes:
+            if (sender, receiver) not in self._outgoing:
+                raise ValueError(f"agent {sender} has no link to agent {receiver}")
+        return sorted(self._carry(envelopes), key=lambda envelope: envelope.sender)
+
+    @abstractmethod
+    def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Say that this process's agents have all stopped."""
+
+
+class LocalTransport(Transport):
+    """Every agent is in this process."""
+
+    def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
+        return list(envelopes)
+
+    def close(self) -> None:
+        pass

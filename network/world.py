@@ -1,0 +1,78 @@
+"""The processes of a job. They meet here before and after a run; during it there is only the transport."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import TypeVar
+
+from ..errors import InputError
+from .transport import Link, LocalTransport, Transport
+
+T = TypeVar("T")
+
+
+class SharedInputError(InputError):
+    """Bad input that every rank knows about, so that all can leave in good order."""
+
+
+class World(ABC):
+    rank: int
+    size: int
+
+    @abstractmethod
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on rank 0, and an empty list elsewhere."""
+
+    @abstractmethod
+    def scatter(self, values: Sequence[T]) -> T:
+        """On each rank, its own entry of rank 0's values."""
+
+    @abstractmethod
+    def transport(self, links: Collection[Link], agents: int) -> Transport: ...
+
+    def guard(self) -> AbstractContextManager[None]:
+        """A block in which a failure on one rank ends them all."""
+        return nullcontext()
+
+    def broadcast(self, value: T) -> T:
+        """Rank 0's value on every rank."""
+        return self.scatter([value] * self.size)
+
+    def share(self, value: T) -> list[T]:
+        """Every rank's value on every rank."""
+        return self.broadcast(self.gather(value))
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Run a set-up action on every rank. If any meets bad input, all raise the first such error."""
+        try:
+            outcome = action()
+        except InputError as error:
+            raise SharedInputError(next(filter(None, self.share(str(error))))) from error
+        if complaint := next(filter(None, self.share("")), None):
+            raise SharedInputError(complaint)
+        return outcome
+
+    def once(self, action: Callable[[], T]) -> T:
+        """Run a set-up action on rank 0, and give every rank its outcome or its input error."""
+        return self.broadcast(self.together(lambda: [action()] if self.rank == 0 else []))[0]
+
+    def hosted(self, agents: int, rank: int | None = None) -> range:
+        """The consecutive agents that live on a rank, by default this one."""
+        rank = self.rank if rank is None else rank
+        return range(rank * agents // self.size, (rank + 1) * agents // self.size)
+
+
+class LocalWorld(World):
+    """One process, with no MPI."""
+
+    rank = 0
+    size = 1
+
+    def gather(self, value: T) -> list[T]:
+        return [value]
+
+    def scatter(self, values: Sequence[T]) -> T:
+        return values[0]
+
+    def transport(self, links: Collection[Link], agents: int) -> Transport:
+        return LocalTransport(links, range(agents))

@@ -1,0 +1,1 @@
+"""Worst-case searches, and the programs that put them behind the semi-infinite form."""

@@ -1,0 +1,31 @@
+"""What a worst-case search answers: for each sample, the maximum over xi of f(x, xi) - price * cost(xi)."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    moved: Indices
+    """The samples for which a point worse than the sample itself was found."""
+    points: Array
+    """Those points, all in the support."""
+    ceilings: Array
+    """For every sample, an upper bound on the maximum."""
+
+
+class Search(Protocol):
+    """The search for a fixed set of samples that share a support."""
+
+    certified: bool
+    """Whether the ceilings are proven."""
+
+    def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
+        """Search until each ceiling is within `accuracy` of the value at the point found."""
+        ...
+
+    def least_price(self, x: Array) -> tuple[float, Array] | None:
+        """On an unbounded support, the price below which the maximum is infinite, and its subgradient."""
+        ...

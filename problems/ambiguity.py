@@ -1,0 +1,84 @@
+"""The Wasserstein ball around the samples, and the robust problem over it."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from ..arrays import Array
+from .census import Census
+from .loss import Loss
+from .sets import Polytope
+
+
+class Hull(Enum):
+    """A support that the agents derive from the extremes of their samples."""
+
+    ALL = "hull"
+    PER_LABEL = "label_hull"
+
+
+@dataclass(frozen=True)
+class Ball:
+    """The distributions on the support within `radius` of the samples, in the Wasserstein distance.
+
+    Moving a unit of mass by d costs norm(d)^order. At order infinity every sample moves up to `radius`.
+    """
+
+    radius: float
+    order: float = 1
+    norm: float = 2
+    support: Hull | tuple[Polytope, ...] = Hull.ALL
+    """A hull, or one set for each stratum of the samples."""
+    standardize: bool = False
+    """Whether distance is measured in standard deviations of each column."""
+    integer: tuple[int, ...] = ()
+    """The columns that move in whole steps."""
+
+    @property
+    def priced(self) -> bool:
+        """Whether the samples share a transport budget, whose price is then a variable."""
+        return self.radius > 0 and self.order < np.inf
+
+    @property
+    def budget(self) -> float:
+        return self.radius**self.order if self.priced else 0.0
+
+    @property
+    def dual_norm(self) -> float:
+        return {1: np.inf, 2: 2, np.inf: 1}[self.norm]
+
+    def cost(self, steps: Array) -> Array:
+        """What each step takes from the transport budget."""
+        if not self.priced:
+            return np.zeros(len(steps))
+        return np.linalg.norm(steps, self.norm, axis=1) ** self.order
+
+    def steepest_step(self, direction: Array) -> Array:
+        """The step of length at most one that goes furthest in a direction."""
+        if self.norm == 2:
+            return direction / (np.linalg.norm(direction) or 1.0)
+        leading = np.arange(len(direction)) == np.argmax(np.abs(direction))
+        return np.sign(direction) * (leading if self.norm == 1 else 1)
+
+    def units(self, census: Census) -> Array:
+        """The length that counts as distance one, in each column."""
+        deviation = census.pooled.deviation
+        return np.where(self.standardize & (deviation > 0), deviation, 1.0)
+
+    def supports(self, census: Census) -> tuple[Polytope, ...]:
+        if isinstance(self.support, tuple):
+            return self.support
+        boxes = census.strata if self.support is Hull.PER_LABEL else [census.pooled] * len(census.strata)
+        return tuple(Polytope.box(box.lower, box.upper) for box in boxes)
+
+
+@dataclass(frozen=True)
+class Dro:
+    """Minimise over x the worst mean of the loss over the ball, or the worst mean of its upper tail."""
+
+    loss: Loss
+    decision: Polytope
+    ball: Ball
+    tail: float | None = None
+    """For CVaR, the share of the outcomes that is averaged (beta in the paper)."""

@@ -1,0 +1,212 @@
+"""The one semi-infinite form: problem (7) of Cherukuri et al., as one agent holds it.
+
+An agent's variables are u = (y, z): y is shared with all agents and z is private. Its share is
+
+    minimise    level_1 + ... + level_T
+    subject to  g_j(u, xi) <= level_j   for all xi   (the cost terms)
+                g(u, xi)   <= 0         for all xi   (the hard constraints)
+
+with every g convex in u. The levels are the paper's remaining private variables, such as the v of each
+sample in a Wasserstein problem. The network minimises the sum of the agents' costs over a common y.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from .links import Link
+from .sets import Polytope
+
+HARD = -1
+"""The term of a plane that stands for a hard constraint."""
+FEASIBLE = 1e-9
+"""A hard constraint counts as met up to this value."""
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Affine functions offset + slope @ u, each lying below one cost term or hard constraint."""
+
+    slopes: Array
+    offsets: Array
+    terms: Indices
+
+    @classmethod
+    def through(cls, u: Array, values: Array, slopes: Array, terms: Indices) -> Self:
+        return cls(slopes, values - slopes @ u, terms)
+
+    @classmethod
+    def none(cls, size: int) -> Self:
+        return cls(np.empty((0, size)), np.empty(0), np.empty(0, dtype=int))
+
+    @classmethod
+    def join(cls, parts: Sequence["Planes"]) -> Self:
+        return cls(
+            np.concatenate([part.slopes for part in parts]),
+            np.concatenate([part.offsets for part in parts]),
+            np.concatenate([part.terms for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def __getitem__(self, chosen: Mask | Indices) -> "Planes":
+        return Planes(self.slopes[chosen], self.offsets[chosen], self.terms[chosen])
+
+    def tightened(self, margin: float) -> "Planes":
+        """With the hard constraints g <= -margin."""
+        return Planes(self.slopes, self.offsets + margin * (self.terms == HARD), self.terms)
+
+    def at(self, u: Array) -> Array:
+        return self.offsets + self.slopes @ u
+
+    def levels(self, u: Array, terms: int) -> Array:
+        """The highest plane of each cost term at u, then a zero, so that HARD indexes the hard level."""
+        levels = np.full(terms + 1, -np.inf)
+        np.maximum.at(levels, self.terms, self.at(u))
+        levels[HARD] = 0.0
+        return levels
+
+    def leaders(self, u: Array, count: int = 1) -> Mask:
+        """Marks the highest planes of each cost term at u, and all the hard planes."""
+        order = np.lexsort((-self.at(u), self.terms))
+        terms, leading = self.terms[order], self.terms == HARD
+        leading[order[np.arange(len(order)) - np.searchsorted(terms, terms) < count]] = True
+        return leading
+
+
+Surface = Callable[[Array], Planes]
+"""A cut: the constraints with xi held fixed. It is convex in u, and gives its tangent planes at any u."""
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Cuts in closed form, which a conic solver takes exactly: each is its plane + weight * link(its score)."""
+
+    planes: Planes
+    scores: Planes
+    weight: float
+    link: Link
+
+    def __getitem__(self, chosen: Mask) -> "Curves":
+        return Curves(self.planes[chosen], self.scores[chosen], self.weight, self.link)
+
+    def __add__(self, other: "Curves") -> "Curves":
+        planes, scores = Planes.join([self.planes, other.planes]), Planes.join([self.scores, other.scores])
+        return Curves(planes, scores, self.weight, self.link)
+
+    def tangents(self, u: Array) -> Planes:
+        scores = self.scores.at(u)
+        values = self.planes.at(u) + self.weight * self.link.value(scores)
+        slopes = self.planes.slopes + self.weight * self.link.slope(scores)[:, None] * self.scores.slopes
+        return Planes.through(u, values, slopes, self.planes.terms)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The outcome of a worst-case search at one u."""
+
+    surface: Surface
+    """The cut at the worst points found."""
+    planes: Planes
+    """Its tangent planes at u."""
+    cost: float
+    """A proven upper bound on the agent's cost."""
+    violation: float = -np.inf
+    """A proven upper bound on the hard constraints."""
+
+    @property
+    def upper_bound(self) -> float:
+        return self.cost if self.violation <= FEASIBLE else np.inf
+
+
+@dataclass(frozen=True)
+class Deepest:
+    """The single point xi that the published method takes as its next cut."""
+
+    cut: Surface | Sequence[Curves]
+    """In closed form, if it has one."""
+    violation: float
+    ceiling: float
+    """A proven upper bound on the violation at any point."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The problem's natural units: near `start`, a step of basis @ (a unit vector) costs about `scale`."""
+
+    start: Array
+    basis: Array
+    scale: float
+
+    def zoomed(self, scale: float) -> "Frame":
+        """The same quadratic scale * |d|^2 in other units, so that a solver sees numbers near one."""
+        return Frame(self.start, self.basis * np.sqrt(scale / self.scale), scale)
+
+
+class Program(Protocol):
+    """One agent's share of the problem."""
+
+    shared: int
+    """The length of y."""
+    terms: int
+    domain: Polytope
+    """Where u lives. Rows involve y alone, and the bounds on z are finite."""
+    frame: Frame
+    """The same in y for every agent, and scaled for the cost of the whole network."""
+    least_cost: float
+    greatest_cost: float
+    """The cost of the whole network at any feasible point lies between these two."""
+    constrained: bool
+    """Whether there are hard constraints or private variables."""
+    certified: bool
+    """False if the ceilings rest on a heuristic search."""
+
+    def examine(self, u: Array, accuracy: float) -> Findings:
+        """Search for the worst case, to within `accuracy` of the network's cost."""
+        ...
+
+    def alternatives(self, y: Array, nudge: float) -> list[Array]:
+        """Points with the decision of y and other auxiliary values, whose upper bound may be lower."""
+        ...
+
+    def enclosure(self, upper_bound: float) -> Polytope:
+        """A part of the domain that holds an optimum, given an upper bound on its cost."""
+        ...
+
+    def decision(self, y: Array) -> Array:
+        """The decision in the user's units, without auxiliary variables."""
+        ...
+
+
+class PaperProgram(Program, Protocol):
+    """A program that the published method can run, one point xi at a time."""
+
+    weight: float
+    """The factor from this cost to the one in the paper."""
+
+    def known(self, u: Array) -> Planes:
+        """Tangent planes of what holds before any cut: the objective, and the floor under each level."""
+        ...
+
+    def deepest(self, u: Array, levels: Array, accuracy: float) -> Deepest: ...
+
+
+class Survey(Protocol):
+    def merge(self, other: Self) -> Self: ...
+
+
+S = TypeVar("S", bound=Survey)
+
+
+class Share(Protocol[S]):
+    """What an agent starts with. It becomes a program once the agents' surveys have been merged."""
+
+    def survey(self) -> S: ...
+
+    def program(self, total: S, most_terms: int | None = None) -> PaperProgram:
+        """The agent's program, its cost terms summed into at most so many groups."""
+        ...

@@ -1,0 +1,77 @@
+"""Convex, nondecreasing functions of one score, from which the built-in losses are made."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+
+
+class Link(ABC):
+    steepest: float
+    """The least upper bound of the slope."""
+
+    @abstractmethod
+    def value(self, score: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, score: Array) -> Array: ...
+
+    def proximal_ascent(self, score: Array, step: float) -> Array:
+        """A bound above every z with z <= score + step * slope(z)."""
+        return score + step * self.steepest
+
+
+@dataclass(frozen=True)
+class Linear(Link):
+    steepest: float = 1.0
+
+    def value(self, score: Array) -> Array:
+        return self.steepest * score
+
+    def slope(self, score: Array) -> Array:
+        return np.full_like(score, self.steepest)
+
+
+@dataclass(frozen=True)
+class Square(Link):
+    """The square of the positive part."""
+
+    steepest: float = np.inf
+
+    def value(self, score: Array) -> Array:
+        return np.square(np.maximum(score, 0.0))
+
+    def slope(self, score: Array) -> Array:
+        return 2 * np.maximum(score, 0.0)
+
+    def proximal_ascent(self, score: Array, step: float) -> Array:
+        return np.maximum(score, score / (1 - 2 * step)) if 2 * step < 1 else np.full_like(score, np.inf)
+
+
+@dataclass(frozen=True)
+class SoftRamp(Link):
+    """Half the square of the positive part until its slope reaches `steepest`, and linear beyond."""
+
+    steepest: float
+
+    def value(self, score: Array) -> Array:
+        slope = self.slope(score)
+        return slope * (score - slope / 2)
+
+    def slope(self, score: Array) -> Array:
+        return np.clip(score, 0.0, self.steepest)
+
+
+@dataclass(frozen=True)
+class Softplus(Link):
+    """log(1 + exp(score))."""
+
+    steepest: float = 1.0
+
+    def value(self, score: Array) -> Array:
+        return np.logaddexp(0.0, score)
+
+    def slope(self, score: Array) -> Array:
+        return np.exp(-np.logaddexp(0.0, -score))

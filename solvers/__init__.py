@@ -1,0 +1,1 @@
+"""Finite subproblems and the central methods."""

@@ -1,0 +1,51 @@
+"""How a method ended, and the record of its way there."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    ROUND_LIMIT = "round_limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    FAILED = "failed"
+
+
+class Record(NamedTuple):
+    """One agent in one round. What a method does not know is NaN."""
+
+    round: int
+    x: Array
+    cost: float
+    """The agent's own part of the objective, as its cuts have it."""
+    cuts: int
+    violation: float = np.nan
+    disagreement: float = np.nan
+    """The largest difference between an entry of x and a neighbour's."""
+    upper_bound: float = np.nan
+    lower_bound: float = np.nan
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one agent, or a central method, holds at the end."""
+
+    status: Status
+    x: Array | None = None
+    objective: float = np.inf
+    lower_bound: float = -np.inf
+    certified: bool = True
+    bound_box: tuple[Array, Array] | None = None
+    """The decisions over which the lower bound is proven, if the problem allows others too."""
+    y: Array | None = None
+    """x with its auxiliary variables."""
+    cuts: int = 0
+    retries: int = 0
+    """Subproblems that stalled and were solved another way."""
+    trace: list[Record] = field(default_factory=list)

@@ -1,0 +1,23 @@
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+from support import ANSWERS, ROOT, netdro, stored
+
+
+def test_the_wheel_runs_the_bundled_config_outside_the_checkout(tmp_path):
+    source = tmp_path / "a-checkout"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "runs", "figures", "*.egg-info"))
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True, capture_output=True
+    )
+    with zipfile.ZipFile(next((source / "dist").glob("*.whl"))) as wheel:
+        wheel.extractall("site")
+        assert not [name for name in wheel.namelist() if "/tests/" in name]
+
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    assert netdro("run", "regression", "--out", "run", "--ranks", 2, env=environment).returncode == 0
+    assert str(tmp_path / "site") in (tmp_path / "run" / "config.yaml").read_text()
+    assert stored("run")["lower_bound"] <= ANSWERS["regression"]["optimum"] <= stored("run")["objective"]
