@@ -70,7 +70,7 @@ def plot(
 
 @app.command()
 def reproduce(
-    name: Annotated[str, typer.Argument(help="admm-regression.")],
+    name: Annotated[str, typer.Argument(help="admm-regression or constraints-consensus.")],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default figures/NAME.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Fewer repetitions: about a minute's work.")] = False,
 ) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..errors import InputError, suggestion
 
-NAMES = ("admm-regression",)
+NAMES = ("admm-regression", "constraints-consensus")
 
 
 def reproduce(name: str, out: Path, quick: bool) -> None:

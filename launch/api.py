@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from ..network.world import LocalWorld, World
-from . import dro, ranks
+from . import ranks
 from .config import Config, load
 from .jobs import Job, Observer
 from .result import Result
@@ -25,7 +26,8 @@ def solve(config: str | os.PathLike[str] | Mapping[str, Any]) -> Result:
 
 
 def prepare(config: Config, world: World) -> Job:
-    return dro.prepare(config, world)
+    """Each kind of problem has a module of its name, which is imported only when needed."""
+    return import_module(f".{config.problem.kind}", __package__).prepare(config, world)
 
 
 def run(config: Config, world: World, observe: Observer = lambda record: None) -> Result:

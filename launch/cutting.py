@@ -18,7 +18,7 @@ from ..solvers.central import MOST_TERMS, CentralCuttingSurface, Exchange
 from ..solvers.outcome import Outcome, Status
 from .audit import audit
 from .config import Config
-from .config.algorithm import AdmmSection
+from .config.algorithm import AdmmSection, CuttingSection
 from .jobs import Observer, assemble, collect, run_agents
 from .result import Result
 from .summary import counted
@@ -29,6 +29,7 @@ CENTRAL = {"exchange": Exchange, "central_cutting_surface": CentralCuttingSurfac
 @dataclass(frozen=True)
 class CuttingJob:
     config: Config
+    algorithm: CuttingSection
     world: World
     places: list[Place]
     """Empty for a central method, whose one share is on rank 0."""
@@ -39,7 +40,7 @@ class CuttingJob:
     notes: list[str]
 
     def describe(self) -> list[tuple[str, str]]:
-        algorithm = self.config.algorithm
+        algorithm = self.algorithm
         method = f"{algorithm.name}, to a gap of {algorithm.tolerance:g}"
         if not isinstance(algorithm, AdmmSection):
             return [*self.about, ("method", f"{method}; central, so one process reads all the data")]
@@ -55,7 +56,7 @@ class CuttingJob:
         return [*self.about, ("network", network), ("method", method), ("on the links", crosses)]
 
     def run(self, observe: Observer) -> Result:
-        started, algorithm = time.perf_counter(), self.config.algorithm
+        started, algorithm = time.perf_counter(), self.algorithm
         if not isinstance(algorithm, AdmmSection):
             ends = self._run_central(observe)
         elif algorithm.variant == "paper":
@@ -73,10 +74,10 @@ class CuttingJob:
 
     def _run(self, agents: Mapping[int, Any], observe: Observer) -> dict[int, Traffic]:
         links = [(place.agent, neighbour) for place in self.places for neighbour in place.neighbours]
-        return run_agents(self.world, agents, links, len(self.places), observe)
+        return run_agents(agents, self.world.transport(links, len(self.places)), observe)
 
     def _run_central(self, observe: Observer) -> dict[int, tuple[Outcome, Traffic]]:
-        algorithm, ends = self.config.algorithm, {}
+        algorithm, ends = self.algorithm, {}
         for agent, share in self.shares.items():
             program = share.program(share.survey(), MOST_TERMS)
             outcome = CENTRAL[algorithm.name](program, algorithm.tolerance, algorithm.max_rounds).run(observe)

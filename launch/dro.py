@@ -10,10 +10,10 @@ from ..oracles.wasserstein import DroShare
 from ..problems.ambiguity import Dro, Hull
 from . import samples
 from .config import Config
+from .config.algorithm import CuttingSection
 from .config.problem import DroSection
 from .cutting import CuttingJob
 from .jobs import graph_of
-from .ranks import require_fit
 from .summary import counted
 
 _REVEALING = 2
@@ -23,19 +23,23 @@ _REVEALING = 2
 def undirected_places(config: Config, ranks: int) -> list[Place]:
     if not config.algorithm.distributed:
         return []
-    graph = graph_of(config)
+    graph = graph_of(config, ranks)
     if graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges):
         raise InputError(
             "network: admm needs every link to carry messages both ways, because the two ends of an edge "
             "update one multiplier. Use an undirected graph."
         )
-    require_fit(ranks, len(graph))
+    for key in config.network.irregularities if config.network else []:
+        raise InputError(
+            f"network.{key}: admm converges only if both ends of every edge exchange estimates in every round, "
+            "which keeps the multipliers summing to zero. Remove the key."
+        )
     return places(graph.to_undirected())
 
 
 def prepare(config: Config, world: World) -> CuttingJob:
     section, data, ambiguity = config.problem, config.data, config.ambiguity
-    assert isinstance(section, DroSection) and data and ambiguity
+    assert isinstance(section, DroSection) and isinstance(config.algorithm, CuttingSection) and data and ambiguity
     network = world.once(lambda: undirected_places(config, world.size))
     dataset = samples.load(data, section.loss.target, world, len(network) or len(data.files or [0]), config.seed)
 
@@ -54,7 +58,7 @@ def prepare(config: Config, world: World) -> CuttingJob:
         own, counts = {0: np.concatenate(list(own.values()))}, [sum(counts)]
     shares = {agent: DroShare(problem, values) for agent, values in own.items()}
     about, notes = _about(section, problem, dataset, names), _notes(dataset, len(network))
-    return CuttingJob(config, world, network, shares, counts, names, about, notes)
+    return CuttingJob(config, config.algorithm, world, network, shares, counts, names, about, notes)
 
 
 def _require_in_support(problem: Dro, block: samples.Block, columns: list[str]) -> None:

@@ -34,14 +34,15 @@ def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) ->
     return paths
 
 
-def stacked(result: Result, column: str) -> Array:
-    """One row per agent and one column per round. An agent that stopped early keeps its last value."""
-    length = max(len(trace[column]) for trace in result.traces)
-    return np.array([np.pad(trace[column], (0, length - len(trace[column])), "edge") for trace in result.traces])
-
-
 def rounds_of(result: Result) -> Array:
-    return max((trace["round"] for trace in result.traces), key=len)
+    return np.unique(np.concatenate([trace["round"] for trace in result.traces]))
+
+
+def stacked(result: Result, column: str) -> Array:
+    """One row per agent and one column per round. Between its records, an agent keeps its last value."""
+    rounds = rounds_of(result)
+    latest = (np.maximum(np.searchsorted(trace["round"], rounds, "right") - 1, 0) for trace in result.traces)
+    return np.array([trace[column][records] for trace, records in zip(result.traces, latest, strict=True)])
 
 
 def decisions(result: Result) -> Array:
@@ -88,3 +89,18 @@ def draw_objective(panel: Axes, result: Result, reference: float | None) -> None
         panel.set_ylim(max(low, result.objective - span), min(high, result.objective + span))
     panel.set(title="Objective", xlabel="round", ylabel="worst-case cost")
     panel.legend(fontsize="x-small")
+
+
+def consensus_figure(result: Result, title: str) -> Figure:
+    """Each agent's cost, and its distance from the point that all end on."""
+    figure, (cost, distance) = new_figure(1, 2, title)
+    rounds, x, costs = rounds_of(result), decisions(result), stacked(result, "cost")
+    draw_agents(cost, rounds, costs, "Objective", "cost of the agent's candidate", log=False)
+    last = costs[:, -1].max()
+    if costs.min() < last - 1e3 * (abs(last) or 1.0):  # The first candidates lie on the far box.
+        cost.set_yscale("symlog", linthresh=abs(last) or 1.0)
+    apart = np.linalg.norm(x - x[0, -1], axis=-1)
+    draw_agents(distance, rounds, apart, "Agreement", "distance from the final point", log=False)
+    distance.set_yscale("symlog", linthresh=1e-3 * (np.linalg.norm(x[0, -1]) or 1.0))
+    distance.set_ylim(bottom=0)
+    return figure

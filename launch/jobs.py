@@ -7,10 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..network.rounds import Node, Traffic, run_rounds
-from ..network.transport import Link
+from ..network.transport import Transport
 from ..network.world import World
 from ..solvers.outcome import Outcome, Record
 from .config import Config
+from .ranks import require_fit
 from .result import AgentResult, Result
 
 if TYPE_CHECKING:
@@ -40,19 +41,21 @@ class Agent(Node, Protocol):
     trace: list[Record]
 
 
-def graph_of(config: Config) -> "nx.Graph":
+def graph_of(config: Config, ranks: int = 1) -> "nx.Graph":
     assert config.network is not None
-    return config.network.graph(config.seed, len(config.data.files) if config.data and config.data.files else None)
+    graph = config.network.graph(config.seed, config.implied_agents)
+    require_fit(ranks, len(graph))
+    return graph
 
 
 def run_agents(
-    world: World, agents: Mapping[int, Agent], links: Sequence[Link], count: int, observe: Observer
+    agents: Mapping[int, Agent], transport: Transport, observe: Observer, slowdown: Mapping[int, int] | None = None
 ) -> dict[int, Traffic]:
     def after_round() -> None:
         if 0 in agents and agents[0].trace:
             observe(agents[0].trace[-1])
 
-    return run_rounds(agents, world.transport(links, count), after_round)
+    return run_rounds(agents, transport, after_round, slowdown or {})
 
 
 def collect(world: World, values: Mapping[int, Any]) -> list[Any]:

@@ -15,6 +15,7 @@ from . import api, folder
 from .config import load
 from .figures import (
     BLUE,
+    consensus_figure,
     distances_from_mean,
     draw_agents,
     draw_objective,
@@ -31,7 +32,7 @@ _SMALL = 5000
 
 def plot_folder(run: Path, reference: bool | None) -> list[Path]:
     result = folder.read(run)
-    if not len(rounds_of(result)):
+    if not all(len(trace["round"]) for trace in result.traces):
         raise InputError(f"{run}: the run ended before its first step, so there is nothing to draw.")
     figures = {"convergence": convergence(result, _central_optimum(run, result, reference))}
     if result.links:
@@ -53,6 +54,8 @@ def _central_optimum(run: Path, result: Result, wanted: bool | None) -> float | 
 
 
 def convergence(result: Result, reference: float | None = None) -> Figure:
+    if result.algorithm == "constraints_consensus":
+        return consensus_figure(result, f"{result.algorithm}: {result.status}")
     figure, (objective, gap, agreement, cuts) = new_figure(2, 2, f"{result.algorithm}: {result.status}")
     rounds = rounds_of(result)
     draw_objective(objective, result, reference)

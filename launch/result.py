@@ -17,15 +17,18 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class AgentResult:
+    status: str
     x: Array | None
     samples: int
     cuts: int
     messages_sent: int
     bytes_sent: int
+    transmissions: int | None = None
+    verifications: int | None = None
 
     @classmethod
     def of(cls, outcome: Outcome, samples: int, traffic: Traffic) -> Self:
-        return cls(outcome.x, samples, outcome.cuts, traffic.messages, traffic.bytes_to.total())
+        return cls(str(outcome.status), outcome.x, samples, outcome.cuts, traffic.messages, traffic.bytes_to.total())
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +49,8 @@ class Result:
     notes: list[str]
     agents: list[AgentResult]
     links: list[tuple[int, int, int]]
+    guarantee: dict[str, float] | None = None
+    violation: dict[str, float] | None = None
     traces: Sequence[Mapping[str, Array]] = field(default=())
     """For each agent, its columns of one entry per round. They are stored beside result.json."""
 

@@ -52,9 +52,7 @@ def load(data: DataSection, target: str | None, world: World, agents: int, seed:
     blocks = world.together(lambda: {index: _pick(table, columns, data) for index, table in tables.items()})
     dropped = sum(world.share(sum(len(tables[index].lines) - len(blocks[index].lines) for index in mine)))
     if not data.files:
-        dealt = world.together(lambda: _deal(blocks[0], data, agents, seed) if blocks else [])
-        hosted = (world.hosted(agents, rank) for rank in range(world.size if dealt else 0))
-        blocks = world.scatter([{agent: dealt[agent] for agent in group} for group in hosted])
+        blocks = world.deal(agents, lambda: _deal(blocks[0], data, agents, seed))
     counts = [count for part in world.share([len(block.lines) for block in blocks.values()]) for count in part]
     return Dataset(columns, blocks, counts, dropped)
 

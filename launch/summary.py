@@ -31,6 +31,12 @@ def summarise(result: "Result") -> str:
     if result.lower_bound is not None:
         gap = "" if result.gap is None else f" (gap {result.gap:.1e}, {proof})"
         rows.append(("lower bound", f"{result.lower_bound:.7g}{gap}"))
+    if promised := result.guarantee:
+        text = f"violated with probability at most {promised['epsilon']:g}, with confidence 1 - {promised['delta']:g}"
+        rows.append(("guarantee", text))
+    if seen := result.violation:
+        interval = f"{seen['confidence']:.0%} interval {seen['lower']:.2g} to {seen['upper']:.2g}"
+        rows.append(("violation", f"{seen['estimate']:.2g} on {seen['samples']:,.0f} fresh samples ({interval})"))
     if result.links:
         messages = sum(agent.messages_sent for agent in result.agents)
         kilobytes = sum(agent.bytes_sent for agent in result.agents) / 1000
@@ -52,20 +58,26 @@ class Progress:
     """Prints a line at most twice a second. Plain lines also suit mpirun's pipes and batch logs."""
 
     def __init__(self) -> None:
-        self._due: float | None = None
+        self._due, self._last_round = 0.0, 0
 
     def __call__(self, record: Record) -> None:
-        if self._due is None:
-            print(f"{'round':>7} {'upper bound':>14} {'lower bound':>14} {'gap':>9} {'disagreement':>13}")
-        elif time.monotonic() < self._due:
+        if time.monotonic() < self._due or record.round == self._last_round:
             return
-        self._due = time.monotonic() + 0.5
-        gap = (record.upper_bound - record.lower_bound) / (abs(record.upper_bound) or 1.0)
-        cells = [
-            (record.upper_bound, "14.7g"),
-            (record.lower_bound, "14.7g"),
-            (gap, "9.1e"),
-            (record.disagreement, "13.1e"),
-        ]
-        shown = (f"{value:{form}}" if math.isfinite(value) else "-".rjust(len(f"{0:{form}}")) for value, form in cells)
-        print(f"{record.round:>7}", *shown, flush=True)
+        upper, lower = record.upper_bound, record.lower_bound
+        if math.isnan(upper):
+            cells = {"own cost": record.cost, "violation": record.violation}
+        else:
+            cells = {"upper bound": upper, "lower bound": lower, "gap": (upper - lower) / (abs(upper) or 1.0)}
+        cells = {
+            name: value
+            for name, value in (cells | {"disagreement": record.disagreement}).items()
+            if name == "gap" or not math.isnan(value)
+        }
+        if not self._last_round:
+            print(f"{'round':>7}", *(f"{name:>13}" for name in cells))
+        print(f"{record.round:>7}", *(f"{_shown(name, value):>13}" for name, value in cells.items()), flush=True)
+        self._due, self._last_round = time.monotonic() + 0.5, record.round
+
+
+def _shown(name: str, value: float) -> str:
+    return "-" if not math.isfinite(value) else f"{value:.7g}" if name.endswith(("bound", "cost")) else f"{value:.1e}"

@@ -107,7 +107,7 @@ def parts(graph: nx.Graph) -> list[list[int]]:
     return sorted(sorted(part) for part in nx.connected_components(graph))
 
 
-def require_usable(graph: nx.Graph) -> None:
+def require_usable(graph: nx.Graph, name: str) -> None:
     """Refuse a graph with no agents, a self-loop, or agents that cannot reach each other."""
     if len(graph) == 0:
         raise InputError("network: the graph has no agents.")
@@ -116,4 +116,4 @@ def require_usable(graph: nx.Graph) -> None:
     if len(found := parts(graph)) > 1:
         listed = ", ".join(map(str, found[:10])) + (", ..." if len(found) > 10 else "")
         kind = "not strongly connected" if graph.is_directed() else "disconnected"
-        raise InputError(f"network: the graph is {kind}. Its parts are {listed}. Add edges that join them.")
+        raise InputError(f"network: {name} is {kind}. Its parts are {listed}. Add edges that join them.")

@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 _ROUND, _MEETING = 1, 2
 _YIELDS, _FIRST_SLEEP, _LONGEST_SLEEP = 5, 50e-6, 1e-3
+_IDLE_ROUND = 5e-3
 
 
 def wait_for(poll: Callable[[], T | None]) -> T:
@@ -52,6 +53,9 @@ class Channel:
         wait_for(message.Irecv(buffer).Test)
         return pickle.loads(buffer)
 
+    def ready(self, rank: int) -> bool:
+        return self._comm.Iprobe(rank, self._tag)
+
     def flush(self) -> None:
         wait_for(lambda: MPI.Request.Testall(self._unfinished))
         self._unfinished = []
@@ -61,7 +65,7 @@ class MpiTransport(Transport):
     """Each round, one batch goes to each rank that hosts a neighbour, and one comes back. None says goodbye."""
 
     def __init__(self, channel: Channel, links: Collection[Link], rank_of: Sequence[int], rank: int) -> None:
-        super().__init__(links, {agent for agent, host in enumerate(rank_of) if host == rank})
+        super().__init__(link for link in links if rank_of[link[0]] == rank)
         self._channel, self._rank_of, self._rank = channel, rank_of, rank
         between = {(rank_of[sender], rank_of[receiver]) for sender, receiver in links}
         self._listeners = sorted(to for source, to in between if source == rank != to)
@@ -71,9 +75,12 @@ class MpiTransport(Transport):
         batches: dict[int, list[Envelope]] = {rank: [] for rank in (self._rank, *self._listeners)}
         for envelope in envelopes:
             batches[self._rank_of[envelope.receiver]].append(envelope)
-        for rank in self._listeners:
-            self._channel.send(rank, batches[rank])
-        return batches[self._rank] + self._collect()
+        return batches.pop(self._rank) + self._trade(batches, busy=bool(envelopes))
+
+    def _trade(self, batches: dict[int, list[Envelope]], busy: bool) -> list[Envelope]:
+        for rank, batch in batches.items():
+            self._channel.send(rank, batch)
+        return self._collect()
 
     def _collect(self) -> list[Envelope]:
         batches = {rank: self._channel.receive(rank) for rank in self._speakers}
@@ -86,6 +93,24 @@ class MpiTransport(Transport):
         while self._speakers:
             self._collect()
         self._channel.flush()
+
+
+class FreeRunningTransport(MpiTransport):
+    """No rank waits for another: a round takes whatever has arrived. An idle rank pauses briefly for news."""
+
+    def _trade(self, batches: dict[int, list[Envelope]], busy: bool) -> list[Envelope]:
+        for rank, batch in batches.items():
+            if batch:
+                self._channel.send(rank, batch)
+        deadline = time.monotonic() + (0 if busy else _IDLE_ROUND)
+        wait_for(lambda: time.monotonic() >= deadline or any(map(self._channel.ready, self._speakers)))
+        arrived = []
+        for rank in list(self._speakers):
+            while rank in self._speakers and self._channel.ready(rank):
+                if (batch := self._channel.receive(rank)) is None:
+                    self._speakers.remove(rank)
+                arrived += batch or []
+        return arrived
 
 
 class MpiWorld(World):
@@ -111,9 +136,11 @@ class MpiWorld(World):
         self._meeting.flush()
         return values[0]
 
-    def transport(self, links: Collection[Link], agents: int) -> Transport:
+    def transport(self, links: Collection[Link], agents: int, asynchronous: bool = False) -> Transport:
         rank_of = [rank for rank in range(self.size) for _ in self.hosted(agents, rank)]
-        return MpiTransport(Channel(self._comm, _ROUND), links, rank_of, self.rank)
+        return (FreeRunningTransport if asynchronous else MpiTransport)(
+            Channel(self._comm, _ROUND), links, rank_of, self.rank
+        )
 
     @contextmanager
     def guard(self) -> Iterator[None]:

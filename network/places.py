@@ -1,7 +1,7 @@
 """What an agent is told about the graph before the run."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -24,6 +24,26 @@ class Place:
     """Edges from the tree's root to its deepest agent. No two agents are more than twice this apart."""
     conductance: float
     """The geometric mean of the graph's mean degree and its algebraic connectivity."""
+
+
+@dataclass(frozen=True)
+class DirectedPlace:
+    """Whom an agent ever hears, who ever hears it, and the most links that news must cross."""
+
+    agent: int
+    speakers: tuple[int, ...]
+    listeners: tuple[int, ...]
+    diameter: int
+
+
+def directed_places(graph: "nx.Graph") -> list[DirectedPlace]:
+    import networkx as nx
+
+    links, diameter = graph.to_directed(), cast(int, nx.diameter(graph))
+    return [
+        DirectedPlace(agent, tuple(sorted(links.pred[agent])), tuple(sorted(links.succ[agent])), diameter)
+        for agent in range(len(graph))
+    ]
 
 
 def places(graph: "nx.Graph") -> list[Place]:

@@ -1,7 +1,7 @@
 """The transport interface, and its in-process implementation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable, Sequence
 
 from .messages import Envelope
 
@@ -12,13 +12,13 @@ Link = tuple[int, int]
 class Transport(ABC):
     """Carries the messages of the agents in this process along the links, and refuses any other."""
 
-    def __init__(self, links: Collection[Link], hosted: Collection[int]) -> None:
-        self._outgoing = frozenset(link for link in links if link[0] in hosted)
+    def __init__(self, outgoing: Iterable[Link]) -> None:
+        self.outgoing = frozenset(outgoing)
 
     def exchange(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
         """Send one round's messages, and return those for this process's agents, ordered by sender."""
         for sender, receiver, _ in envelopes:
-            if (sender, receiver) not in self._outgoing:
+            if (sender, receiver) not in self.outgoing:
                 raise ValueError(f"agent {sender} has no link to agent {receiver}")
         return sorted(self._carry(envelopes), key=lambda envelope: envelope.sender)
 

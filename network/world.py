@@ -28,7 +28,7 @@ class World(ABC):
         """On each rank, its own entry of rank 0's values."""
 
     @abstractmethod
-    def transport(self, links: Collection[Link], agents: int) -> Transport: ...
+    def transport(self, links: Collection[Link], agents: int, asynchronous: bool = False) -> Transport: ...
 
     def guard(self) -> AbstractContextManager[None]:
         """A block in which a failure on one rank ends them all."""
@@ -56,6 +56,12 @@ class World(ABC):
         """Run a set-up action on rank 0, and give every rank its outcome or its input error."""
         return self.broadcast(self.together(lambda: [action()] if self.rank == 0 else []))[0]
 
+    def deal(self, agents: int, make: Callable[[], Sequence[T]]) -> dict[int, T]:
+        """Make one value per agent on rank 0, and give each rank those of its own agents."""
+        values = self.together(lambda: make() if self.rank == 0 else [])
+        ranks = range(self.size if self.rank == 0 else 0)
+        return self.scatter([{agent: values[agent] for agent in self.hosted(agents, rank)} for rank in ranks])
+
     def hosted(self, agents: int, rank: int | None = None) -> range:
         """The consecutive agents that live on a rank, by default this one."""
         rank = self.rank if rank is None else rank
@@ -74,5 +80,5 @@ class LocalWorld(World):
     def scatter(self, values: Sequence[T]) -> T:
         return values[0]
 
-    def transport(self, links: Collection[Link], agents: int) -> Transport:
-        return LocalTransport(links, range(agents))
+    def transport(self, links: Collection[Link], agents: int, asynchronous: bool = False) -> Transport:
+        return LocalTransport(links)

@@ -50,7 +50,7 @@ def test_a_damaged_graph_file_is_named(tmp_path):
 @pytest.mark.parametrize("link", [(0, 2), (1, 0), (0, 0)])
 def test_the_transport_refuses_what_is_not_a_link(link):
     with pytest.raises(ValueError, match="no link"):
-        LocalTransport([(0, 1), (1, 2)], range(3)).exchange([Envelope(*link, 1.0)])
+        LocalTransport([(0, 1), (1, 2)]).exchange([Envelope(*link, 1.0)])
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Adder:
 
 
 def transport_for(graph):
-    return LocalTransport(list(graph.to_directed().edges), graph)
+    return LocalTransport(list(graph.to_directed().edges))
 
 
 @pytest.mark.parametrize("graph", [nx.empty_graph(1), nx.path_graph(2), nx.lollipop_graph(4, 7), nx.cycle_graph(9)])

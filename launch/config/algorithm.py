@@ -9,15 +9,20 @@ from .fields import Count, Level, Positive, Section
 
 class AlgorithmSection(Section):
     distributed: ClassVar[bool] = False
-    kinds: ClassVar[tuple[str, ...]] = ("dro",)
+    kinds: ClassVar[tuple[str, ...]] = ()
     """The kinds of problem it solves."""
 
     name: str
-    tolerance: Level = 1e-4
     max_rounds: Count | None = None
 
 
-class AdmmSection(AlgorithmSection):
+class CuttingSection(AlgorithmSection):
+    kinds: ClassVar[tuple[str, ...]] = ("dro",)
+
+    tolerance: Level = 1e-4
+
+
+class AdmmSection(CuttingSection):
     distributed: ClassVar[bool] = True
 
     variant: Literal["default", "paper"] = "default"
@@ -31,4 +36,17 @@ class AdmmSection(AlgorithmSection):
         return self
 
 
-ALGORITHMS: dict[str, type[AlgorithmSection]] = {"admm": AdmmSection, "exchange": AlgorithmSection}
+class ConsensusSection(AlgorithmSection):
+    distributed: ClassVar[bool] = True
+    kinds: ClassVar[tuple[str, ...]] = ("robust_lp",)
+
+    epsilon: Level = 0.1
+    delta: Level = 1e-8
+    validation_samples: Count = 10_000
+
+
+ALGORITHMS: dict[str, type[AlgorithmSection]] = {
+    "admm": AdmmSection,
+    "constraints_consensus": ConsensusSection,
+    "exchange": CuttingSection,
+}

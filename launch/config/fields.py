@@ -88,6 +88,13 @@ def located(path: Path, info: ValidationInfo) -> Path:
     return ((info.context or {}).get("folder", Path()) / path.expanduser()).resolve()
 
 
+def _reference(given: str, info: ValidationInfo) -> str:
+    file, colon, name = given.rpartition(":")
+    if not (colon and name.isidentifier()):
+        raise ValueError(f"expected FILE.py:NAME, but got {_shown(given)}.")
+    return f"{located(Path(file), info)}:{name}"
+
+
 Finite = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
 Positive = Annotated[Finite, Field(gt=0)]
 NonNegative = Annotated[Finite, Field(ge=0)]
@@ -100,6 +107,7 @@ Matrix = list[list[Finite]]
 OneTwoInf = Annotated[Any, PlainValidator(_one_two_inf)]
 Column = Annotated[Any, PlainValidator(_column)]
 File = Annotated[Path, AfterValidator(located), PlainSerializer(str)]
+PythonObject = Annotated[str, AfterValidator(_reference)]
 
 
 def vector(given: float | list[float], size: int, key: str, meaning: str) -> Array:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from ...errors import InputError, suggestion
-from .fields import Count, File, Positive, Section, Whole
+from ...network.links import Delay, LinkModel, Loss, PeriodicSchedule, RandomSchedule
+from .fields import Count, File, NonNegative, Positive, Section, Whole
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -27,6 +28,27 @@ TOPOLOGIES = {
 }
 
 
+class ScheduleSection(Section):
+    """Which edges are up in which round."""
+
+    phases: Annotated[list[Edges], Field(min_length=1)] | None = None
+    period: Count | None = None
+    probability: Annotated[Positive, Field(le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.exactly_one("phases", "period", "probability")
+        return self
+
+    def model(self, graph: "nx.Graph") -> LinkModel:
+        if self.probability:
+            return RandomSchedule(self.probability)
+        edges, period = sorted(graph.edges), self.period or 1
+        phases = self.phases or [edges[phase::period] for phase in range(period)]
+        backwards = not graph.is_directed()
+        return PeriodicSchedule([{*phase, *((j, i) for i, j in phase if backwards)} for phase in phases])
+
+
 class NetworkSection(Section):
     topology: str | None = None
     edges: Edges | None = None
@@ -38,6 +60,11 @@ class NetworkSection(Section):
     rows: Count | None = None
     probability: Annotated[Positive, Field(le=1)] | None = None
     distance: Positive | None = None
+    schedule: ScheduleSection | None = None
+    loss: Annotated[NonNegative, Field(lt=1)] = 0
+    delay: Annotated[Whole, Field(ge=0)] = 0
+    asynchronous: bool = False
+    slowdown: dict[Whole, Count] = Field(default_factory=dict)
 
     @field_validator("topology")
     @classmethod
@@ -48,7 +75,10 @@ class NetworkSection(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.exactly_one("topology", "edges", "file")
+        if not (self.schedule and self.schedule.phases):
+            self.exactly_one("topology", "edges", "file")
+        elif self.topology or self.edges or self.file or self.extra_edges:
+            raise ValueError("schedule.phases lists all the edges. Remove the topology, file or other edges.")
         for key in {key for keys in TOPOLOGIES.values() for key in keys} - set(TOPOLOGIES.get(self.topology or "", ())):
             if getattr(self, key) is not None:
                 users = " or ".join(name for name, keys in TOPOLOGIES.items() if key in keys)
@@ -62,21 +92,34 @@ class NetworkSection(Section):
         from ...network import graphs
 
         agents = self.agents or implied_agents
+        phases = self.schedule.phases if self.schedule else None
+        edges = [edge for phase in phases for edge in phase] if phases else self.edges
         if self.file:
             graph = graphs.read(self.file, self.directed)
             if self.agents not in (None, len(graph)):
                 raise InputError(f"network.agents is {self.agents}, but {self.file} has {len(graph)} nodes.")
-        elif self.edges is not None:
-            named = 1 + max((max(edge) for edge in self.edges), default=0)
-            graph = graphs.from_edges(self.edges, agents or named, self.directed)
+        elif edges is not None:
+            named = 1 + max((max(edge) for edge in edges), default=0)
+            graph = graphs.from_edges(edges, agents or named, self.directed)
         elif agents:
             graph = self._topology(agents, seed)
             graph = graph.to_directed() if self.directed else graph
         else:
             raise InputError("network.agents: this key is required with a topology.")
         graphs.add_edges(graph, self.extra_edges, "network.extra_edges")
-        graphs.require_usable(graph)
+        graphs.require_usable(graph, "the union of the phases" if phases else "the graph")
+        for agent in self.slowdown.keys() - graph:
+            raise InputError(f"network.slowdown: there is no agent {agent}. They count from 0 to {len(graph) - 1}.")
         return graph
+
+    def link_models(self, graph: "nx.Graph") -> list[LinkModel]:
+        schedule = [self.schedule.model(graph)] if self.schedule else []
+        return schedule + [Loss(self.loss)] * (self.loss > 0) + [Delay(self.delay)] * (self.delay > 0)
+
+    @property
+    def irregularities(self) -> list[str]:
+        """The keys by which this differs from a fixed, reliable network that moves in step."""
+        return [key for key in ("schedule", "loss", "delay", "asynchronous", "slowdown") if getattr(self, key)]
 
     def _topology(self, agents: int, seed: int) -> "nx.Graph":
         import networkx as nx

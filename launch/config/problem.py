@@ -48,6 +48,10 @@ class DecisionSection(SetSection):
 class ProblemSection(Section):
     kind: str
 
+    @property
+    def implied_agents(self) -> int | None:
+        return None
+
 
 class DroSection(ProblemSection):
     loss: SerializeAsAny[LossSection]

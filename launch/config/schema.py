@@ -15,10 +15,11 @@ from .data import DataSection
 from .fields import Section, Whole, chosen, explain
 from .network import NetworkSection
 from .problem import AmbiguitySection, DroSection, ProblemSection
+from .robust_lp import RobustLpSection
 
 BUNDLED = Path(__file__).parents[2] / "configs"
 
-PROBLEMS: dict[str, type[ProblemSection]] = {"dro": DroSection}
+PROBLEMS: dict[str, type[ProblemSection]] = {"dro": DroSection, "robust_lp": RobustLpSection}
 
 
 class Config(Section):
@@ -53,6 +54,11 @@ class Config(Section):
         if self.algorithm.distributed and self.network is None:
             raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
         return self
+
+    @property
+    def implied_agents(self) -> int | None:
+        """The number of agents, where the config lists something for each."""
+        return len(self.data.files) if self.data and self.data.files else self.problem.implied_agents
 
     def to_yaml(self) -> str:
         """Every setting, defaults included, with absolute paths."""

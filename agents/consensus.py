@@ -1,0 +1,170 @@
+"""Randomized constraints consensus: Algorithm 1 of Chamanbaz et al., with stopping that survives any delay."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InfeasibleError
+from ..network.places import DirectedPlace
+from ..oracles.verification import sample_count, verifier
+from ..problems.robust_lp import UncertainRows
+from ..solvers import bases
+from ..solvers.bases import Basis, Rows
+from ..solvers.outcome import Outcome, Record, Status
+
+_LONGEST_SILENCE = 8
+
+
+@dataclass(frozen=True)
+class Update:
+    """What an agent tells those who hear it. Updates may arrive twice, late or out of order."""
+
+    version: int
+    """How often the sender's basis has changed."""
+    basis: Basis | None
+    """Left out when it has been sent before and cannot have been lost."""
+    calm: int
+    """Every agent fewer than this many links upstream of the sender has verified that basis."""
+    verdict: Status | None = None
+
+    @property
+    def final(self) -> bool:
+        return self.verdict is not None
+
+    def merge(self, other: "Update") -> "Update":
+        """All that two updates from one sender say."""
+        if self.version != other.version or self.final or other.final:
+            return max(self, other, key=lambda update: (update.final, update.version))
+        return Update(self.version, self.basis or other.basis, max(self.calm, other.calm))
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What all agents know."""
+
+    cost: Array
+    box: Rows
+    common: Rows
+    """Constraints that are certain and apply to all."""
+    epsilon: float
+    delta: float
+    """One agent's share of the violation level, and of the risk that it is exceeded."""
+    lossy: bool = False
+    """Whether messages can be lost, so that they must be repeated."""
+    max_rounds: float = np.inf
+    max_changes: float = np.inf
+    """The limit for agents that run at their own pace, whose rounds are mostly waiting."""
+
+
+class ConsensusAgent:
+    """In each round: verify the candidate if it is new, solve over the bases heard and the first violating
+    draw, and send the basis if it changed.
+
+    The paper stops after a number of unchanged rounds, which is safe only if delays are bounded. Here
+    `calm` counts links and not rounds: it is one more than the least of the speakers' counts for the same
+    basis. At diameter + 2, every agent has verified this basis and has heard it from all its speakers.
+    Nobody can then be the first to leave it, so it is final.
+    """
+
+    def __init__(
+        self, place: DirectedPlace, rules: Rules, constraints: UncertainRows, random: np.random.Generator
+    ) -> None:
+        self._place, self._rules, self._verifier = place, rules, verifier(constraints, random)
+        self._nominal = Rows.named(constraints.rows, constraints.bounds, place.agent, 0)
+        self._basis = bases.first_basis(rules.cost, rules.box)
+        self._heard: dict[int, Update] = {}
+        self._sent = Update(0, None, 0)
+        self._verified = False
+        self._status: Status | None = None
+        self._round = self._quiet_since = 0
+        self.transmissions = self.verifications = 0
+        self.draws = 0
+        """The violating draws that have entered this agent's programs."""
+        self.trace: list[Record] = []
+
+    @property
+    def done(self) -> bool:
+        return self._status is not None
+
+    def step(self, inbox: Mapping[int, Update]) -> dict[int, Update]:
+        self._round += 1
+        news = False
+        for speaker, update in inbox.items():
+            before = self._heard.get(speaker)
+            self._heard[speaker] = heard = before.merge(update) if before else update
+            news |= heard.basis is not None and (before is None or heard.basis is not before.basis)
+        before = self._basis
+        if verdicts := [update for update in inbox.values() if update.final]:
+            self._status = verdicts[0].verdict
+        elif news or not self._verified:
+            self._optimise()
+        if changed := self._basis is not before or self._round == 1:
+            self.transmissions += 1
+            self.trace.append(
+                Record(self._round, self._basis.x, float(self._rules.cost @ self._basis.x), len(before.x))
+            )
+        calm = self._calm()
+        self._status = self._status or self._verdict(calm)
+        return self._speak(Update(self.transmissions, self._basis, calm, self._status), changed)
+
+    def _optimise(self) -> None:
+        rules, basis = self._rules, self._basis
+        heard = [update.basis for _, update in sorted(self._heard.items()) if update.basis]
+        rows = [rules.box, rules.common, *(other.rows for other in heard)]
+        if self._round == 1:
+            rows.append(self._nominal)
+        elif not self._verified:
+            self.verifications += 1
+            count = sample_count(self.verifications, rules.epsilon, rules.delta)
+            if draw := self._verifier.first_violation(basis.x, count):
+                rows.append(Rows.named(*draw, self._place.agent, self.verifications))
+                self.draws += 1
+            self._verified = draw is None
+        try:
+            self._basis = bases.improve(rules.cost, basis, rows)
+        except InfeasibleError:
+            self._status = Status.INFEASIBLE
+        if self._basis is not basis:
+            self._verified = False
+            return
+        # Where more than d rows meet, one point has several bases. All agents take the one that sorts last.
+        for other in heard:
+            if other.key > self._basis.key and basis.rows.admit(other.x):
+                self._basis = other
+
+    def _calm(self) -> int:
+        if not self._verified:
+            return 0
+        key, heard = self._basis.key, [self._heard.get(speaker) for speaker in self._place.speakers]
+        counts = (update.calm if update and update.basis and update.basis.key == key else 0 for update in heard)
+        return 1 + min(counts, default=1)
+
+    def _verdict(self, calm: int) -> Status | None:
+        if calm >= self._place.diameter + 2:
+            return Status.UNBOUNDED if bases.leans_on_box(self._rules.cost, self._basis) else Status.OPTIMAL
+        out_of_time = self._round >= self._rules.max_rounds
+        return (
+            Status.ROUND_LIMIT if out_of_time or (self.transmissions >= self._rules.max_changes and not calm) else None
+        )
+
+    def _speak(self, update: Update, changed: bool) -> dict[int, Update]:
+        if changed or update.final or update.calm > self._sent.calm:
+            self._sent, self._quiet_since = update, self._round
+        elif not self._rules.lossy or not _time_to_repeat(self._round - self._quiet_since):
+            return {}
+        return dict.fromkeys(
+            self._place.listeners, update if changed or self._rules.lossy else replace(update, basis=None)
+        )
+
+    def outcome(self) -> Outcome:
+        assert self._status is not None
+        if self._status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return Outcome(self._status, trace=self.trace)
+        x = self._basis.x
+        return Outcome(self._status, x, float(self._rules.cost @ x), cuts=len(x), trace=self.trace)
+
+
+def _time_to_repeat(silence: int) -> bool:
+    return silence in (1, 2, 4) or silence % _LONGEST_SILENCE == 0

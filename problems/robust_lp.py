@@ -1,0 +1,58 @@
+"""Linear programs whose rows are uncertain: problem (1) of Chamanbaz et al."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+
+TOLERANCE = 1e-10
+"""A row is violated when it is exceeded by this much, relative to the size of its terms."""
+
+
+@dataclass(frozen=True)
+class IntervalNoise:
+    """Each entry of A and b moves independently and uniformly, by up to these amounts."""
+
+    on_rows: float = 0.0
+    on_bounds: float = 0.0
+
+
+@dataclass(frozen=True)
+class GaussianNoise:
+    """Each entry of A and b moves independently and normally, with these standard deviations."""
+
+    on_rows: float = 0.0
+    on_bounds: float = 0.0
+
+
+Sampler = Callable[[np.random.Generator, int, Array, Array], tuple[Array, Array]]
+"""From a random stream, a count, and the nominal A and b, to that many draws of A and of b."""
+
+Noise = IntervalNoise | GaussianNoise | Sampler | None
+
+
+@dataclass(frozen=True)
+class UncertainRows:
+    """One agent's constraints A(q) @ x <= b(q), given by their nominal values and the noise on them."""
+
+    rows: Array
+    bounds: Array
+    noise: Noise = None
+
+    def without_dust(self, scale: float) -> "UncertainRows":
+        """With zero for bounds such as 0.1 + 0.2 - 0.3, which could make rows through the origin conflict."""
+        dust = np.abs(self.bounds) < 1e-15 * scale * np.linalg.norm(self.rows, axis=1)
+        return UncertainRows(self.rows, np.where(dust, 0.0, self.bounds), self.noise)
+
+
+def excess(rows: Array, bounds: Array, x: Array, tolerance: float = TOLERANCE) -> Array:
+    """Positive where x violates a row by more than rounding."""
+    return rows @ x - bounds - tolerance * (np.abs(rows) @ np.abs(x) + np.abs(bounds))
+
+
+def random_rows(random: np.random.Generator, count: int, variables: int) -> tuple[Array, Array]:
+    """The paper's generator: normal rows that all touch the unit ball, so that the origin is feasible."""
+    rows = random.standard_normal((count, variables))
+    return rows, np.linalg.norm(rows, axis=1)
