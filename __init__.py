@@ -8,11 +8,17 @@ from .errors import InputError
 if TYPE_CHECKING:
     from .launch.api import solve
     from .launch.result import Result
+    from .problems.semi_infinite import ForAll, SemiInfinite
 
-__all__ = ["InputError", "Result", "solve"]
+__all__ = ["ForAll", "InputError", "Result", "SemiInfinite", "solve"]
 
 # Loaded on first use, so that importing the package stays quick.
-_HOMES = {"Result": ".launch.result", "solve": ".launch.api"}
+_HOMES = {
+    "ForAll": ".problems.semi_infinite",
+    "Result": ".launch.result",
+    "SemiInfinite": ".problems.semi_infinite",
+    "solve": ".launch.api",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from . import experiments
 from .errors import InputError, explain
 
 app = typer.Typer(
@@ -70,14 +71,14 @@ def plot(
 
 @app.command()
 def reproduce(
-    name: Annotated[str, typer.Argument(help="admm-regression or constraints-consensus.")],
+    name: Annotated[str, typer.Argument(help=", ".join(experiments.EXPERIMENTS))],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default figures/NAME.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Fewer repetitions: about a minute's work.")] = False,
+    repeats: Annotated[int | None, typer.Option(min=1, help="The number of random runs for each row.")] = None,
+    data: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder of data sets to use.")] = None,
 ) -> None:
     """Reproduce a paper's figure or table, as PNG, PDF and CSV."""
-    from . import experiments
-
-    experiments.reproduce(name, out or Path("figures", name), quick)
+    experiments.reproduce(name, experiments.Request(out or Path("figures", name), quick, repeats, data))
 
 
 @app.command()

@@ -70,10 +70,6 @@ class AdmmAgent:
             sums = self._sum.advance({})
         return {j: Message(work.local.estimate, sums.get(j)) for j in self._place.neighbours}
 
-    @property
-    def program(self) -> Program | None:
-        return self._work.program if self._work else None
-
     def outcome(self) -> Outcome:
         assert self._status is not None
         if not (work := self._work):
@@ -91,6 +87,7 @@ class _Work:
         self.local = Local(program, place, self._penalty, period)
         self.ledger = Ledger(program, place.agents, self._penalty, tolerance)
         self._reported: Report | None = None
+        self._points: list[Array] = []
         self._waiting = False
         """Whether this agent knows the verdict, and only waits for the check that tells all the others."""
 
@@ -98,8 +95,9 @@ class _Work:
         """The verdict rests on the total alone, which is the same to the last bit for every agent."""
         if total.lower_bound == np.inf:
             return Status.INFEASIBLE
-        self.ledger.record_bounds(total)
-        return self.ledger.bounds.verdict(total.lower_bound)
+        self.ledger.record_bounds(total, self._points)
+        bounds = self.ledger.bounds
+        return bounds.verdict(total.lower_bound) or (Status.FAILED if bounds.stalled(total.lower_bound) else None)
 
     def improve(self) -> None:
         try:
@@ -126,12 +124,13 @@ class _Work:
         except InfeasibleError:
             plan, assessed = Plan([], [], None), []
             self._give_up()
-        minorants = [*local.minorants, *(plane for _, plane in assessed)]
+        minorants = [*local.minorants, *(each.minorant for each in assessed)]
+        self._points = [each.u for each in assessed]
         points = np.array(plan.candidates).reshape(-1, program.shared)
         self._reported = Report(
             estimates=local.estimate,
             minorants=np.array(minorants).reshape(-1, program.shared + 2),
-            costs=np.array([cost for cost, _ in assessed[: len(points)]]),
+            costs=np.array([each.cost for each in assessed[: len(points)]]),
             lowest=points,
             highest=points,
             secants=local.secants(),

@@ -6,6 +6,7 @@ ADMM restarts from that prediction. The prediction is also the next candidate fo
 poor one corrects the sums that led to it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,11 +52,11 @@ class Ledger:
     def retries(self) -> int:
         return self._model.retries + self._failures
 
-    def record_bounds(self, total: Report) -> None:
+    def record_bounds(self, total: Report, own_points: Sequence[Array]) -> None:
         before = self.bounds.upper
-        for cost, point, highest in zip(total.costs, total.lowest, total.highest, strict=True):
-            if np.array_equal(point, highest) and self._domain.contains(point):
-                self.bounds.offer(point, float(cost))
+        for cost, lowest, highest, u in zip(total.costs, total.lowest, total.highest, own_points, strict=False):
+            if np.array_equal(lowest, highest) and self._domain.contains(lowest):
+                self.bounds.offer(u, float(cost))
         self.bounds.raise_lower(total.lower_bound)
         if np.isfinite(before) and 0 < self._predicted_gain < np.inf:
             achieved = (before - self.bounds.upper) / self._predicted_gain
@@ -73,7 +74,7 @@ class Ledger:
         self._pressure = np.append(self._pressure, total.minorants[:, size + 1])
         self._idle = np.append(self._idle + 1, np.zeros(count))
         mean = self._domain.clip(total.estimates / self._agents)
-        centre = mean if bounds.best is None else bounds.best
+        centre = mean if bounds.best is None else bounds.best[:size]
         try:
             self._bound_from_below(centre)
             if bounds.verdict(bounds.lower):

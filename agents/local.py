@@ -35,6 +35,15 @@ class Precision(NamedTuple):
         return self.progress / 20
 
 
+class Assessment(NamedTuple):
+    u: Array
+    """The candidate y, with the best z found for it."""
+    cost: float
+    """An upper bound on the agent's cost there."""
+    minorant: Array
+    """A plane below the agent's cost that is tight near y."""
+
+
 class Local:
     """Over-relaxed consensus ADMM on the agent's cuts. With neighbours j, penalty M and relaxation a:
 
@@ -88,21 +97,22 @@ class Local:
         self.violation = max(findings.cost - self.cost, findings.violation)
         self.cuts.add(findings.planes, self._u, self._least_gain(precision), precision.margin)
 
-    def assess(self, y: Array, precision: Precision) -> tuple[float, Array]:
-        """An upper bound on this agent's cost at y, and a plane below its cost that is tight near y."""
+    def assess(self, y: Array, precision: Precision) -> Assessment:
         program = self._program
         if not program.constrained:
             findings = program.examine(y, precision.accuracy)
-            return findings.cost, np.append(findings.planes.slopes.sum(axis=0), [findings.planes.offsets.sum(), 0.0])
-        bound, step = np.inf, self._solve(y, _PINNED, precision)
+            slope, offset = findings.planes.slopes.sum(axis=0), findings.planes.offsets.sum()
+            return Assessment(y, findings.cost, np.append(slope, [offset, 0.0]))
+        best, bound, step = y, np.inf, self._solve(y, _PINNED, precision)
         for _ in range(_MOST_REFINEMENTS if program.shared < len(self._u) else 1):
             u = np.append(y, step.u[program.shared :])
             findings = program.examine(u, precision.accuracy)
-            bound = min(bound, findings.upper_bound)
+            if findings.upper_bound < bound:
+                best, bound = u, findings.upper_bound
             if not self.cuts.add(findings.planes, u, self._least_gain(precision), precision.margin):
                 break
             step = self._solve(y, _PINNED, precision)
-        return bound, self._minorant(step)
+        return Assessment(best, bound, self._minorant(step))
 
     def secants(self) -> Array:
         """The scatter of the changes in y, and of those in the slope at y, each over one window of rounds."""

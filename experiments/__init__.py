@@ -1,19 +1,32 @@
 """One module per reproduced figure or table."""
 
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
 from ..errors import InputError, suggestion
 
-NAMES = ("admm-regression", "constraints-consensus")
+# Each experiment, with the options that only it takes.
+EXPERIMENTS = {"admm-regression": (), "constraints-consensus": ("repeats",), "robust-logistic": ("repeats", "data")}
 
 
-def reproduce(name: str, out: Path, quick: bool) -> None:
-    if name not in NAMES:
-        raise InputError(f"there is no experiment '{name}'. {suggestion(name, NAMES)}")
+@dataclass(frozen=True)
+class Request:
+    out: Path
+    quick: bool = False
+    repeats: int | None = None
+    data: Path | None = None
+
+
+def reproduce(name: str, request: Request) -> None:
+    if name not in EXPERIMENTS:
+        raise InputError(f"there is no experiment '{name}'. {suggestion(name, EXPERIMENTS)}")
+    for option in ("repeats", "data"):
+        if getattr(request, option) and option not in EXPERIMENTS[name]:
+            raise InputError(f"{name} takes no --{option}.")
     try:
-        out.mkdir(parents=True, exist_ok=True)
+        request.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"{out}: cannot be written to: {error.strerror}. Choose another --out.") from error
-    import_module(f".{name.replace('-', '_')}", __name__).reproduce(out, quick)
-    print(f"Figures and tables are in {out}.")
+        raise InputError(f"{request.out}: cannot be written to: {error.strerror}. Choose another --out.") from error
+    import_module(f".{name.replace('-', '_')}", __name__).reproduce(request)
+    print(f"Figures and tables are in {request.out}.")

@@ -1,7 +1,5 @@
 """Figure 1 of Cherukuri et al.: robust regression on six agents, as published and by the default method."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
@@ -10,12 +8,14 @@ from ..launch.api import solve
 from ..launch.commands import solve_on_ranks
 from ..launch.config import load
 from ..launch.result import Result
+from . import Request
 
 _RHO, _EPSILON = 0.05, 0.01
 _PAPER_X = [0.89, 1.84, 2.89, 0.83, 0.06]
 
 
-def reproduce(out: Path, quick: bool) -> None:
+def reproduce(request: Request) -> None:
+    out, quick = request.out, request.quick
     problem = load("regression").model_dump(exclude={"algorithm"})
     published = {"variant": "paper", "rho": _RHO, "epsilon": _EPSILON, "max_rounds": 200 if quick else 1000}
     central = solve({**problem, "algorithm": {"name": "exchange", "tolerance": 1e-6}})

@@ -1,7 +1,6 @@
 """Table 1 and Figure 1 of Chamanbaz et al.: random uncertain programs on graphs of diameter 4."""
 
 from itertools import count
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from ..launch import figures
 from ..launch.api import solve
 from ..launch.result import Result
+from . import Request
 from .parallel import run_all
 
 _DIAMETER = 4
@@ -25,8 +25,9 @@ _PUBLISHED = pd.DataFrame(
 _MEASURES = ["transmissions", "k", "violation"]
 
 
-def reproduce(out: Path, quick: bool) -> None:
-    sizes, seeds = _PUBLISHED[["agents", "neighbours"]].to_numpy().tolist(), range(8 if quick else 100)
+def reproduce(request: Request) -> None:
+    out, repeats = request.out, request.repeats or (8 if request.quick else 100)
+    sizes, seeds = _PUBLISHED[["agents", "neighbours"]].to_numpy().tolist(), range(repeats)
     runs = pd.DataFrame(run_all(_measure, [(*size, seed) for seed in seeds for size in sizes], "Table 1"))
     runs.sort_values(["agents", "seed"]).to_csv(out / "runs.csv", index=False)
 

@@ -22,7 +22,8 @@ def solve(config: str | os.PathLike[str] | Mapping[str, Any]) -> Result:
     """
     world = ranks.current_world()
     with world.guard():
-        return run(world.once(lambda: load(config)), world)
+        # Each rank has its own dict, which may hold functions. A file need exist only beside rank 0.
+        return run((world.together if isinstance(config, Mapping) else world.once)(lambda: load(config)), world)
 
 
 def prepare(config: Config, world: World) -> Job:

@@ -18,28 +18,39 @@ def audit(world: World, agents: Mapping[int, PaperAgent], tolerance: float, epsi
     """Bound the cost of the agents' mean y. It counts as optimal within epsilon, the paper's promise."""
 
     def everyone(values: list) -> Array:
-        return np.array([value for part in world.share(values) for value in part])
+        return np.array(world.everyone(values))
 
     own = list(agents.values())
     program = own[0].program
     bounds = Bounds(program, tolerance)
     mean = program.domain.leading(program.shared).clip(everyone([agent.estimate for agent in own]).mean(axis=0))
     mean = world.broadcast(mean)
-    for y in [
-        mean,
-        *(other for k in range(24) for other in program.alternatives(mean, epsilon * 1.5 ** (k - 8))),
-    ]:
-        findings = [agent.program.examine(np.append(y, agent.u[len(y) :]), bounds.allowance / 20) for agent in own]
-        bounds.offer(y, float(everyone([found.upper_bound for found in findings]).sum()))
+    nudges = epsilon * np.geomspace(0.04, 400, 24)
+    for y in [mean, *(other for nudge in nudges for other in program.alternatives(mean, nudge))]:
+        bounds.offer(y, float(everyone([_cost(agent, y, epsilon, bounds.allowance / 20) for agent in own]).sum()))
 
     # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
     drift = everyone([agent.multiplier for agent in own]).mean(axis=0)
     bounds.raise_lower(float(everyone([_least(agent, agent.multiplier - drift, bounds) for agent in own]).sum()))
     outcome = bounds.outcome(Status.OPTIMAL if bounds.gap <= epsilon + bounds.allowance else Status.ROUND_LIMIT)
     return {
-        index: replace(outcome, cuts=agent.cuts.count, retries=agent.cuts.retries, trace=agent.trace)
+        index: replace(
+            outcome,
+            u=None if outcome.u is None else np.append(outcome.u, agent.u[program.shared :]),
+            cuts=agent.cuts.count,
+            retries=agent.cuts.retries,
+            trace=agent.trace,
+        )
         for index, agent in agents.items()
     }
+
+
+def _cost(agent: PaperAgent, y: Array, epsilon: float, accuracy: float) -> float:
+    """An upper bound on the agent's cost at y, if its hard constraints hold there to within epsilon."""
+    program, u = agent.program, np.append(y, agent.u[len(y) :])
+    if program.constrained and program.deepest(u, np.zeros(program.terms), epsilon / 4).ceiling > epsilon:
+        return np.inf
+    return program.examine(u, accuracy).cost
 
 
 def _least(agent: PaperAgent, tilt: Array, bounds: Bounds) -> float:

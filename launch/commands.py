@@ -76,9 +76,8 @@ def _run_here(config: Config, name: str, out: Path | None, overwrite: bool, worl
         raise
     if world.rank == 0:
         print(f"\n{result!r}\n", flush=True)
-        folder.write(target, result, config.to_yaml())
-        print(f"Saved in {target}. To draw it: netdro plot {target}", flush=True)
-    world.broadcast(None)  # A rank that left with a failing code could have rank 0 killed mid-write.
+    folder.write(target, result, config.to_yaml(), world)
+    world.once(lambda: print(f"Saved in {target}. To draw it: netdro plot {target}", flush=True))
     return SOLVED if result.status == "optimal" else NOT_SOLVED
 
 

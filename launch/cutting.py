@@ -1,7 +1,7 @@
 """Running the cutting-surface methods, distributed or central, on any problem in the semi-infinite form."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -10,7 +10,9 @@ import numpy as np
 
 from ..agents.admm import AdmmAgent
 from ..agents.paper import PaperAgent
-from ..network.places import Place
+from ..arrays import Array
+from ..errors import InputError
+from ..network.places import Place, places
 from ..network.rounds import Traffic
 from ..network.world import World
 from ..problems.form import Share
@@ -19,11 +21,28 @@ from ..solvers.outcome import Outcome, Status
 from .audit import audit
 from .config import Config
 from .config.algorithm import AdmmSection, CuttingSection
-from .jobs import Observer, assemble, collect, run_agents
+from .jobs import Observer, assemble, collect, graph_of, run_agents
 from .result import Result
 from .summary import counted
 
 CENTRAL = {"exchange": Exchange, "central_cutting_surface": CentralCuttingSurface}
+
+
+def undirected_places(config: Config, ranks: int) -> list[Place]:
+    if not config.algorithm.distributed:
+        return []
+    graph = graph_of(config, ranks)
+    if graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges):
+        raise InputError(
+            "network: admm needs every link to carry messages both ways, because the two ends of an edge "
+            "update one multiplier. Use an undirected graph."
+        )
+    for key in config.network.irregularities if config.network else []:
+        raise InputError(
+            f"network.{key}: admm converges only if both ends of every edge exchange estimates in every round, "
+            "which keeps the multipliers summing to zero. Remove the key."
+        )
+    return places(graph.to_undirected())
 
 
 @dataclass(frozen=True)
@@ -38,6 +57,8 @@ class CuttingJob:
     names: list[str]
     about: list[tuple[str, str]]
     notes: list[str]
+    finish: Callable[[Result, list[Array | None]], Result]
+    """Runs on every rank, and adds what only this kind of problem has, given each agent's best u."""
 
     def describe(self) -> list[tuple[str, str]]:
         algorithm = self.algorithm
@@ -70,7 +91,8 @@ class CuttingJob:
             ends = {index: (agent.outcome(), traffic[index]) for index, agent in agents.items()}
         seconds = time.perf_counter() - started
         collected = collect(self.world, ends)
-        return self.world.once(lambda: self._result(collected, seconds))
+        result, points = self.world.once(lambda: (self._result(collected, seconds), [end.u for end, _ in collected]))
+        return self.finish(result, points)
 
     def _run(self, agents: Mapping[int, Any], observe: Observer) -> dict[int, Traffic]:
         links = [(place.agent, neighbour) for place in self.places for neighbour in place.neighbours]
@@ -99,9 +121,11 @@ class CuttingJob:
 
     def _result(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> Result:
         lower = max(outcome.lower_bound for outcome, _ in ends)
-        verdict = replace(ends[0][0], lower_bound=lower)
+        verdict = replace(ends[0][0], lower_bound=lower, certified=all(outcome.certified for outcome, _ in ends))
         agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
         notes = self.notes + _remarks(verdict, sum(outcome.retries for outcome, _ in ends))
+        if isinstance(self.algorithm, AdmmSection) and self.algorithm.variant == "paper":
+            notes.append("The published method aims only to be optimal and feasible to within algorithm.epsilon.")
         return assemble(self.config, self.names, verdict, agents, seconds, notes)
 
 
@@ -111,6 +135,10 @@ def _remarks(verdict: Outcome, retries: int) -> list[str]:
         remarks.append("The run ended before its bounds met. See algorithm.max_rounds and algorithm.tolerance.")
     if verdict.status is Status.UNBOUNDED:
         remarks.append("The cost keeps falling as the decision grows. Bound the decision.")
+    if verdict.status is Status.FAILED:
+        remarks.append("The bounds stopped improving before they met. Try a looser algorithm.tolerance.")
+    if not verdict.certified:
+        remarks.append("The worst case was only sampled, so the objective is an estimate and not a bound.")
     if verdict.bound_box and np.isfinite(verdict.lower_bound):
         remarks.append("The lower bound holds within bound_box, a box a million times the problem's own scale.")
     if retries:

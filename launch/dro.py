@@ -1,40 +1,24 @@
 """Setting up a Wasserstein problem from its config."""
 
+from functools import partial
+
 import numpy as np
 
 from ..errors import InputError
-from ..network.places import Place, places
 from ..network.world import World
-from ..oracles.choice import strata_of
+from ..oracles.choice import refusal, strata_of
 from ..oracles.wasserstein import DroShare
 from ..problems.ambiguity import Dro, Hull
-from . import samples
+from . import samples, user_code
 from .config import Config
 from .config.algorithm import CuttingSection
 from .config.problem import DroSection
-from .cutting import CuttingJob
-from .jobs import graph_of
+from .cutting import CuttingJob, undirected_places
 from .summary import counted
+from .worst_case import with_worst_case
 
 _REVEALING = 2
 """The mean and extremes of this many samples give the samples away."""
-
-
-def undirected_places(config: Config, ranks: int) -> list[Place]:
-    if not config.algorithm.distributed:
-        return []
-    graph = graph_of(config, ranks)
-    if graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges):
-        raise InputError(
-            "network: admm needs every link to carry messages both ways, because the two ends of an edge "
-            "update one multiplier. Use an undirected graph."
-        )
-    for key in config.network.irregularities if config.network else []:
-        raise InputError(
-            f"network.{key}: admm converges only if both ends of every edge exchange estimates in every round, "
-            "which keeps the multipliers summing to zero. Remove the key."
-        )
-    return places(graph.to_undirected())
 
 
 def prepare(config: Config, world: World) -> CuttingJob:
@@ -44,12 +28,17 @@ def prepare(config: Config, world: World) -> CuttingJob:
     dataset = samples.load(data, section.loss.target, world, len(network) or len(data.files or [0]), config.seed)
 
     def build() -> tuple[Dro, list[str]]:
-        loss = section.loss.build(dataset.columns)
-        names = section.loss.decision_names(dataset.columns, loss.size(len(dataset.columns)))
-        ball = ambiguity.build(dataset.columns, data.standardize)
-        problem = Dro(loss, section.decision.build(names, "problem.decision"), ball)
+        columns = dataset.columns
+        names = section.loss.decision_names(columns)
+        decision = section.decision.build(names, "problem.decision")
+        ball = ambiguity.build(columns, dataset.classes, data.standardize)
+        problem = Dro(section.loss.build(columns, decision), decision, ball, section.tail)
+        if reason := refusal(problem, len(columns)):
+            raise InputError(reason)
         for block in dataset.blocks.values():
-            _require_in_support(problem, block, dataset.columns)
+            _require_in_support(problem, block, columns)
+            with user_code.blamed_on("problem.loss"):
+                problem.loss.try_out(decision, block.values[:7])
         return problem, names
 
     problem, names = world.together(build)
@@ -58,10 +47,15 @@ def prepare(config: Config, world: World) -> CuttingJob:
         own, counts = {0: np.concatenate(list(own.values()))}, [sum(counts)]
     shares = {agent: DroShare(problem, values) for agent, values in own.items()}
     about, notes = _about(section, problem, dataset, names), _notes(dataset, len(network))
-    return CuttingJob(config, config.algorithm, world, network, shares, counts, names, about, notes)
+    finish = partial(with_worst_case, world, problem, dataset, config.algorithm.tolerance)
+    return CuttingJob(config, config.algorithm, world, network, shares, counts, names, about, notes, finish)
 
 
 def _require_in_support(problem: Dro, block: samples.Block, columns: list[str]) -> None:
+    whole = list(problem.ball.integer)
+    for row, column in np.argwhere(block.values[:, whole] % 1 != 0)[:1]:
+        place = f"{block.path}, row {block.lines[row]}, column '{columns[whole[column]]}'"
+        raise InputError(f"{place}: {block.values[row, whole[column]]:g} is not whole, but ambiguity.integer names it.")
     if isinstance(problem.ball.support, Hull):
         return
     for support, rows in zip(problem.ball.support, strata_of(problem.loss, block.values), strict=True):
@@ -75,11 +69,12 @@ def _require_in_support(problem: Dro, block: samples.Block, columns: list[str]) 
 
 
 def _about(section: DroSection, problem: Dro, dataset: samples.Dataset, names: list[str]) -> list[tuple[str, str]]:
-    ball, counts, target = problem.ball, dataset.counts, section.loss.target
+    ball, counts, target = problem.ball, dataset.counts, section.loss.target in ("number", "label")
     support = ball.support.value if isinstance(ball.support, Hull) else "as given"
+    measure = f"CVaR at {problem.tail:g}" if problem.tail else "mean"
     held = f", {min(counts):,} to {max(counts):,} per agent" if len(counts) > 1 else ""
     return [
-        ("problem", f"worst-case mean of the {section.loss.name} loss, {counted(len(names), 'variable')}"),
+        ("problem", f"worst-case {measure} of the {section.loss.name} loss, {counted(len(names), 'variable')}"),
         ("ball", f"radius {ball.radius:g}, order {ball.order:g}, norm {ball.norm:g}, support {support}"),
         ("data", f"{counted(sum(counts), 'sample')}{held}"),
         ("columns", ", ".join(dataset.columns[:-1] if target else dataset.columns)),
@@ -89,6 +84,8 @@ def _about(section: DroSection, problem: Dro, dataset: samples.Dataset, names: l
 
 def _notes(dataset: samples.Dataset, agents: int) -> list[str]:
     notes = []
+    if dataset.classes:
+        notes.append(f"The label {dataset.classes[1]} counts as +1, and {dataset.classes[0]} as -1.")
     if dataset.dropped:
         notes.append(f"Dropped {counted(dataset.dropped, 'row')} with missing values.")
     if agents > 1 and (few := [agent for agent, count in enumerate(dataset.counts) if count <= _REVEALING]):

@@ -1,17 +1,21 @@
 """The run folder: claiming it before a run, writing it after, and reading it back."""
 
+import csv
 import shutil
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
+from ..network.world import World
 from .result import Result
 
-RESULT, CONFIG, TRACES, PLOTS = "result.json", "config.yaml", "traces", "plots"
-_OURS = (RESULT, CONFIG, TRACES, PLOTS)
+RESULT, CONFIG, TRACES, WORST_CASE, PLOTS = "result.json", "config.yaml", "traces", "worst-case", "plots"
+_OURS = (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS)
 
 
 def claim(out: Path | None, name: str, overwrite: bool = False) -> Path:
@@ -46,18 +50,24 @@ def _fresh(parent: Path, name: str) -> Path:
     raise AssertionError
 
 
-def write(folder: Path, result: Result, config: str) -> None:
+def write(folder: Path, result: Result, config: str, world: World) -> None:
     """Replace whatever run the folder holds. result.json comes last, and appears whole or not at all."""
-    for stale in (TRACES, PLOTS):
-        shutil.rmtree(folder / stale, ignore_errors=True)
-    (folder / CONFIG).write_text(config, "utf-8")
-    (folder / TRACES).mkdir()
-    for agent, trace in enumerate(result.traces):
-        table = np.column_stack(list(trace.values()))
-        np.savetxt(_trace_file(folder, agent), table, "%.17g", ",", header=",".join(trace), comments="")
-    draft = folder / f"{RESULT}.part"
-    draft.write_text(result.to_json(), "utf-8")
-    draft.replace(folder / RESULT)
+
+    def begin() -> None:
+        for stale in (TRACES, WORST_CASE, PLOTS):
+            shutil.rmtree(folder / stale, ignore_errors=True)
+        (folder / CONFIG).write_text(config, "utf-8")
+        _write_tables(folder / TRACES, dict(enumerate(result.traces)))
+
+    def end() -> None:
+        draft = folder / f"{RESULT}.part"
+        draft.write_text(result.to_json(), "utf-8")
+        draft.replace(folder / RESULT)
+
+    world.once(begin)
+    # These hold samples, so each is written by its own agent's rank and crosses no link.
+    world.together(lambda: _write_tables(folder / WORST_CASE, result.worst_case))
+    world.once(end)
 
 
 def read(folder: Path) -> Result:
@@ -65,17 +75,26 @@ def read(folder: Path) -> Result:
         raise InputError(f"{folder} is not a run folder: it has no {RESULT}.")
     try:
         result = Result.from_json((folder / RESULT).read_text("utf-8"))
-        return replace(result, traces=[_read_trace(_trace_file(folder, agent)) for agent in range(len(result.agents))])
+        traces = [_read_table(folder / TRACES / f"agent-{agent}.csv") for agent in range(len(result.agents))]
+        moves = {
+            int(path.stem.removeprefix("agent-")): _read_table(path)
+            for path in folder.glob(f"{WORST_CASE}/agent-*.csv")
+        }
+        return replace(result, traces=traces, worst_case=dict(sorted(moves.items())))
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder}: the run cannot be read: {error}") from error
 
 
-def _trace_file(folder: Path, agent: int) -> Path:
-    return folder / TRACES / f"agent-{agent}.csv"
+def _write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> None:
+    for agent, table in tables.items():
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / f"agent-{agent}.csv").open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows(
+                [table, *zip(*(column.tolist() for column in table.values()), strict=True)]
+            )
 
 
-def _read_trace(path: Path) -> dict[str, np.ndarray]:
-    header, *lines = path.read_text("utf-8").splitlines()
-    names = header.split(",")
-    table = np.array([line.split(",") for line in lines], dtype=float).reshape(len(lines), len(names))
-    return dict(zip(names, table.T, strict=True))
+def _read_table(path: Path) -> dict[str, Array]:
+    with path.open(encoding="utf-8", newline="") as file:
+        names, *rows = csv.reader(file)
+    return dict(zip(names, np.array(rows, dtype=float).reshape(len(rows), len(names)).T, strict=True))

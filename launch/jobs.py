@@ -95,8 +95,6 @@ def assemble(
 
 
 def _columns(trace: Sequence[Record], size: int) -> dict[str, Array]:
-    scalars = {
-        name: np.array([getattr(record, name) for record in trace], float) for name in Record._fields if name != "x"
-    }
+    scalars = {name: np.array([getattr(record, name) for record in trace]) for name in Record._fields if name != "x"}
     decisions = np.array([record.x for record in trace]).reshape(len(trace), size)
     return scalars | {f"x{index}": column for index, column in enumerate(decisions.T)}

@@ -15,6 +15,8 @@ from . import api, folder
 from .config import load
 from .figures import (
     BLUE,
+    GREY,
+    ORANGE,
     consensus_figure,
     distances_from_mean,
     draw_agents,
@@ -25,9 +27,11 @@ from .figures import (
     stacked,
 )
 from .result import Result
+from .summary import counted
 
 _SMALL = 5000
 """Up to this many samples, a central solve is quick enough to do unasked."""
+_MOST_MOVES, _MOST_COLUMNS = 300, 12
 
 
 def plot_folder(run: Path, reference: bool | None) -> list[Path]:
@@ -37,6 +41,8 @@ def plot_folder(run: Path, reference: bool | None) -> list[Path]:
     figures = {"convergence": convergence(result, _central_optimum(run, result, reference))}
     if result.links:
         figures["network"] = network(result)
+    if any(len(table["mass"]) for table in result.worst_case.values()):
+        figures["worst-case"] = worst_case(result)
     return [path for name, figure in figures.items() for path in save(figure, run / folder.PLOTS / name, ["png"])]
 
 
@@ -104,4 +110,35 @@ def network(result: Result) -> Figure:
         font_size=9,
     )
     figure.colorbar(colours, ax=panel, label="kB sent over the link", shrink=0.8)
+    return figure
+
+
+def worst_case(result: Result) -> Figure:
+    """The moves in the two columns that take most of the transport, and each column's part of it."""
+    tables = list(result.worst_case.values())
+    names = [name.removeprefix("from ") for name in tables[0] if name.startswith("from ")]
+    mass = np.concatenate([table["mass"] for table in tables])
+    start, end = (
+        np.array([np.concatenate([t[f"{side} {name}"] for t in tables]) for name in names]) for side in ("from", "to")
+    )
+    transport = np.abs(end - start) @ mass
+    order, heaviest = np.argsort(-transport)[:_MOST_COLUMNS], np.argsort(-mass)[:_MOST_MOVES]
+    shown = f"the heaviest {_MOST_MOVES} of " if len(mass) > _MOST_MOVES else ""
+    figure, (moves, columns) = new_figure(
+        1, 2, f"Worst case: {shown}{counted(len(mass), 'move')}, {mass.sum():.2%} of the mass"
+    )
+
+    if len(names) == 1:  # Spread the moves out by their number.
+        start, end = (np.vstack([points, np.arange(len(mass))]) for points in (start, end))
+    axes = [*order, 1][:2]
+    start, end = start[axes][:, heaviest], end[axes][:, heaviest]
+    moves.plot([start[0], end[0]], [start[1], end[1]], color=GREY, linewidth=0.5, alpha=0.5)
+    moves.scatter(*start, s=10, color=BLUE, label="sample", zorder=3)
+    moves.scatter(*end, s=6 + 50 * mass[heaviest] / mass.max(), color=ORANGE, label="moved to (area: mass)", zorder=3)
+    moves.set_xlabel(names[axes[0]], parse_math=False)
+    moves.set_ylabel([*names, "move"][axes[1]], parse_math=False)
+    moves.legend(fontsize="x-small")
+    columns.barh(-np.arange(len(order)), transport[order], color=BLUE)
+    columns.set_yticks(-np.arange(len(order)), [names[index] for index in order], parse_math=False)
+    columns.set_xlabel("mass times distance moved")
     return figure

@@ -13,6 +13,8 @@ from ..network.rounds import Traffic
 from ..solvers.outcome import Outcome
 
 FORMAT = 1
+_BESIDE = ("traces", "worst_case")
+"""These are stored as tables beside result.json."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class AgentResult:
     bytes_sent: int
     transmissions: int | None = None
     verifications: int | None = None
+    private: list[float] | None = None
 
     @classmethod
     def of(cls, outcome: Outcome, samples: int, traffic: Traffic) -> Self:
@@ -52,7 +55,9 @@ class Result:
     guarantee: dict[str, float] | None = None
     violation: dict[str, float] | None = None
     traces: Sequence[Mapping[str, Array]] = field(default=())
-    """For each agent, its columns of one entry per round. They are stored beside result.json."""
+    """For each agent, its columns of one entry per round."""
+    worst_case: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)
+    """For each agent in this process, the columns of its part of a worst-case distribution."""
 
     @property
     def gap(self) -> float | None:
@@ -67,7 +72,7 @@ class Result:
         return summarise(self)
 
     def to_json(self) -> str:
-        stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "traces"}
+        stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _BESIDE}
         stored["agents"] = [asdict(agent) for agent in self.agents]
         return json.dumps({"format": FORMAT, **stored}, indent=2, allow_nan=False, default=np.ndarray.tolist) + "\n"
 

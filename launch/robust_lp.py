@@ -9,7 +9,6 @@ import numpy as np
 
 from ..agents.consensus import ConsensusAgent, Rules
 from ..arrays import Array, Indices
-from ..errors import InputError
 from ..network.links import FaultyTransport, LinkModel
 from ..network.places import DirectedPlace, directed_places
 from ..network.world import World
@@ -22,6 +21,7 @@ from ..solvers.outcome import Outcome, Status
 from . import linear_data, user_code
 from .config import Config
 from .config.algorithm import ConsensusSection
+from .config.losses import numbered
 from .config.network import NetworkSection
 from .config.robust_lp import RobustLpSection, UncertaintySection
 from .jobs import Observer, assemble, collect, graph_of, run_agents
@@ -44,13 +44,14 @@ def prepare(config: Config, world: World) -> "ConsensusJob":
 
     places, models = world.once(lay_out)
     cost, parts = linear_data.load(section, world, len(places), config.seed)
-    names = [f"x{index}" for index in range(len(cost))]
+    names = numbered(len(cost))
 
     def build() -> tuple[Polytope, dict[int, UncertainRows]]:
         noise = _noise(section.uncertainty)
         constraints = {agent: UncertainRows(part.rows, part.bounds, noise) for agent, part in parts.items()}
         for own in constraints.values():  # A trial draw shows up a sampler of the wrong shape.
-            verifier(own, np.random.default_rng(0)).violations(np.zeros(len(cost)), 2)
+            with user_code.blamed_on("problem.uncertainty"):
+                verifier(own, np.random.default_rng(0)).violations(np.zeros(len(cost)), 2)
         return section.decision.build(names, "problem.decision"), constraints
 
     decision, constraints = world.together(build)
@@ -68,9 +69,7 @@ def _noise(section: UncertaintySection | None) -> Noise:
     if section is None:
         return None
     if section.python:
-        if not callable(sampler := user_code.load(section.python, "problem.uncertainty.python")):
-            raise InputError("problem.uncertainty.python: expected a function of (random, count, A, b).")
-        return sampler  # pyright: ignore[reportReturnType]
+        return user_code.function(section.python, "problem.uncertainty.python")
     widths = section.interval or section.gaussian
     assert widths
     return (IntervalNoise if section.interval else GaussianNoise)(widths.A, widths.b) if widths.A or widths.b else None

@@ -1,12 +1,13 @@
 """From the `data` section to each agent's samples, on the rank that hosts the agent."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask
 from ..errors import InputError
 from ..network.world import World
 from .config.data import DataSection
@@ -36,11 +37,13 @@ class Dataset:
     counts: list[int]
     """The number of samples of every agent."""
     dropped: int
+    classes: list[str]
+    """For a classifier, the labels that became -1 and +1."""
 
 
 def load(data: DataSection, target: str | None, world: World, agents: int, seed: int) -> Dataset:
     """Read the samples. Rank 0 deals out a single file; an agent's own file is opened by its rank alone."""
-    if (data.target is None) != (target is None):
+    if target != "optional" and (data.target is None) != (target is None):
         fix = "Name the column to predict." if target else "This loss has none: remove the key."
         raise InputError(f"data.target: {fix}")
     paths = data.files or [data.file or Path()]
@@ -49,12 +52,16 @@ def load(data: DataSection, target: str | None, world: World, agents: int, seed:
     mine = world.hosted(agents) if data.files else range(1 if world.rank == 0 else 0)
     tables = world.together(lambda: {index: _read(paths[index]) for index in mine})
     columns = world.once(lambda: _choose_columns(tables[0], data))
-    blocks = world.together(lambda: {index: _pick(table, columns, data) for index, table in tables.items()})
+    rows = world.together(lambda: {index: _usable_rows(table, columns, data) for index, table in tables.items()})
+    classes = (
+        _classes(world, [(tables[index], rows[index]) for index in mine], columns[-1]) if target == "label" else []
+    )
+    blocks = world.together(lambda: {index: _pick(tables[index], rows[index], columns, classes) for index in mine})
     dropped = sum(world.share(sum(len(tables[index].lines) - len(blocks[index].lines) for index in mine)))
     if not data.files:
         blocks = world.deal(agents, lambda: _deal(blocks[0], data, agents, seed))
-    counts = [count for part in world.share([len(block.lines) for block in blocks.values()]) for count in part]
-    return Dataset(columns, blocks, counts, dropped)
+    counts = world.everyone([len(block.lines) for block in blocks.values()])
+    return Dataset(columns, blocks, counts, dropped, classes)
 
 
 def _read(path: Path) -> "Table":
@@ -79,7 +86,7 @@ def _choose_columns(table: "Table", data: DataSection) -> list[str]:
     return names
 
 
-def _pick(table: "Table", columns: list[str], data: DataSection) -> Block:
+def _usable_rows(table: "Table", columns: list[str], data: DataSection) -> Mask:
     positions = [table.find(name, "data") for name in columns]
     if data.features is None and len(table.names) > len(columns):
         extra = next(name for index, name in enumerate(table.names) if index not in positions)
@@ -87,7 +94,31 @@ def _pick(table: "Table", columns: list[str], data: DataSection) -> Block:
     rows = table.complete_rows(positions, drop=data.missing == "drop")
     if not rows.any():
         raise InputError(f"{table.path}: there are no complete rows of data.")
-    return Block(table.path, table.lines[rows], np.column_stack([table.numbers(column, rows) for column in positions]))
+    return rows
+
+
+def _classes(world: World, tables: list[tuple["Table", Mask]], name: str) -> list[str]:
+    own = {label for table, rows in tables for label in table.labels(table.find(name, "data"), rows)[0][:10]}
+    found = sorted(set().union(*world.share(own)))
+    with suppress(ValueError):
+        found = sorted(found, key=float)
+
+    def checked() -> list[str]:
+        if len(found) != 2:
+            listed = ", ".join(found[:5]) + (", ..." if len(found) > 5 else "")
+            raise InputError(f"data.target: a classifier needs exactly two labels, but column '{name}' has: {listed}.")
+        return found
+
+    return world.together(checked)
+
+
+def _pick(table: "Table", rows: Mask, columns: list[str], classes: list[str]) -> Block:
+    positions = [table.find(name, "data") for name in columns]
+    values = [table.numbers(column, rows) for column in (positions[:-1] if classes else positions)]
+    if classes:
+        labels, codes = table.labels(positions[-1], rows)
+        values.append(np.where(np.equal(labels, classes[1]), 1.0, -1.0)[codes])
+    return Block(table.path, table.lines[rows], np.column_stack(values))
 
 
 def _deal(block: Block, data: DataSection, agents: int, seed: int) -> list[Block]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError, suggestion
+from .config.ambiguity import label_text
 
 _MISSING = ["", "?", "NA", "N/A", "n/a", "na", "NaN", "nan", "null", "NULL", "#N/A"]
 
@@ -51,6 +52,11 @@ class Table:
             fix = "Correct it" if np.isfinite(values).any() else "Leave the column out with data.features"
             raise InputError(f"{place}: '{np.asarray(cells)[row]}' is not a finite number. {fix}.")
         return values
+
+    def labels(self, column: int, rows: Mask) -> tuple[list[str], Indices]:
+        """The distinct labels, and which of them each row has."""
+        codes, distinct = pd.factorize(self.cells[column][rows])
+        return [label_text(label) for label in distinct], codes
 
     @property
     def lines(self) -> Indices:

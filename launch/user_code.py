@@ -1,28 +1,47 @@
 """Loading the object that a `python:` key names. This is the only way in which a config runs code."""
 
 import runpy
+import sysconfig
 import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
 
 
-def load(reference: str, key: str) -> Any:
+def function(reference: str | Callable[..., Any], key: str) -> Callable[..., Any]:
+    if callable(reference):
+        return reference
     file, _, name = reference.rpartition(":")
     if not Path(file).is_file():
         raise InputError(f"{key}: there is no file {file}.")
-    try:
+    with blamed_on(key):
         names = runpy.run_path(file, run_name="netdro_user_code")
-    except Exception as error:
-        raise InputError(f"{key}: {failure(error, file)}") from error
-    if name not in names:
-        public = [known for known in names if not known.startswith("_")]
-        raise InputError(f"{key}: {file} does not define '{name}'. {suggestion(name, public)}")
+    if not callable(names.get(name)):
+        functions = [known for known, value in names.items() if callable(value)]
+        raise InputError(f"{key}: {file} defines no function '{name}'. {suggestion(name, functions)}")
     return names[name]
 
 
-def failure(error: Exception, file: str) -> str:
-    """An exception in one line, placed in the user's file."""
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
-    return f"{file}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}"
+@contextmanager
+def blamed_on(key: str) -> Iterator[None]:
+    """While the user's code is being tried out, its exceptions are bad input, told in one line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
+        places = [f"{frame.filename}, line {frame.lineno}: " for frame in frames]
+        reason = " ".join(str(error).split())
+        raise InputError(f"{key}: {''.join(places[-1:])}{type(error).__name__}: {reason}") from error
+
+
+def _is_users(file: str) -> bool:
+    package = Path(__file__).parents[1]
+    homes = [package / "launch", package / "oracles", package / "problems", sysconfig.get_path("stdlib")]
+    return not (
+        file.startswith("<") or "site-packages" in file or any(Path(file).is_relative_to(home) for home in homes)
+    )

@@ -42,6 +42,10 @@ class World(ABC):
         """Every rank's value on every rank."""
         return self.broadcast(self.gather(value))
 
+    def everyone(self, values: Sequence[T]) -> list[T]:
+        """From a value for each of this rank's agents to those of all agents, in order, on every rank."""
+        return [value for part in self.share(values) for value in part]
+
     def together(self, action: Callable[[], T]) -> T:
         """Run a set-up action on every rank. If any meets bad input, all raise the first such error."""
         try:

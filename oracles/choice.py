@@ -1,30 +1,78 @@
-"""Which search serves which loss, ball and support."""
+"""Which search serves which loss, ball and support, and which combinations have none."""
+
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..problems.ambiguity import Dro
+from ..arrays import Array, Indices
+from ..problems.ambiguity import Dro, Hull
 from ..problems.census import Census
 from ..problems.loss import Loss, RidgeLoss
+from ..problems.sets import Polytope
+from .lattice import LatticeFrontier
 from .paths import box_path
-from .ridges import RidgeSearch
+from .polytope import PolytopeFrontier
+from .ridges import FrontierMaker, RidgeSearch
 from .search import Search, WorstCase
 
 
-def strata_of(loss: Loss, samples: Array) -> list[np.ndarray]:
+def refusal(problem: Dro, columns: int) -> str | None:
+    """Why the problem has no finite worst case, or no sound search."""
+    loss: Any = problem.loss
+    ball, supports = problem.ball, () if isinstance(problem.ball.support, Hull) else problem.ball.support
+    endless = not all(support.has_finite_box for support in supports)
+    has_rows, built_in = any(len(support.rows) for support in supports), isinstance(loss, RidgeLoss)
+    has_bounds = any(np.isfinite([support.lower, support.upper]).any() for support in supports)
+    if ball.radius == 0:
+        return None
+    if ball.integer and (endless or has_rows or not built_in):
+        return "ambiguity.integer: whole steps can be searched only for a built-in loss, within a finite box or hull."
+    if endless and has_rows:
+        return "ambiguity.support: the bound over a polytope needs it to be bounded. Add 'lower' and 'upper'."
+    if not built_in:
+        from .black_box import MOST_DIMENSIONS, TOO_MANY_DIMENSIONS
+
+        if endless and ball.priced:
+            return (
+                "ambiguity.support: how fast your loss grows far away is unknown. Use a bounded support, or order inf."
+            )
+        if not loss.concave and loss.lipschitz is not None and columns > MOST_DIMENSIONS:
+            return f"problem.loss.lipschitz: {TOO_MANY_DIMENSIONS}"
+    elif endless and loss.steepest == np.inf and ball.order == 1:
+        return (
+            "ambiguity.support: the worst case is unbounded, because this loss grows faster than the cost of "
+            "moving a sample at order 1. Use a bounded support such as hull, or order 2."
+        )
+    elif endless and loss.steepest == np.inf and ball.order == 2 and has_bounds:
+        return "ambiguity.support: at order 2 this loss has a search for a finite box or for none, but not between."
+    return None
+
+
+def strata_of(loss: Loss, samples: Array) -> list[Indices]:
     """The row numbers of each stratum's samples."""
     return [np.flatnonzero(samples[:, -1] == label) for label in loss.labels] or [np.arange(len(samples))]
 
 
 def search_for(problem: Dro, census: Census, samples: Array) -> Search:
-    loss, ball = problem.loss, problem.ball
+    loss: Any = problem.loss
+    ball, units, supports = problem.ball, problem.ball.units(census), problem.ball.supports(census)
     if ball.radius == 0:
         return _StayPut(loss, samples)
-    assert isinstance(loss, RidgeLoss)
-    strata, units = strata_of(loss, samples), ball.units(census)
+    if not isinstance(loss, RidgeLoss):
+        from .custom import CustomSearch  # It loads CVXPY, which takes a second.
+
+        return CustomSearch(loss, ball, supports[0], units, samples)
+
+    def frontier(support: Polytope) -> FrontierMaker:
+        if ball.integer:
+            return partial(LatticeFrontier, units=units)
+        return PolytopeFrontier if len(support.rows) else box_path
+
+    strata = strata_of(loss, samples)
     searches: list[Search] = [
-        RidgeSearch(loss, ball, support, units, label, samples[rows] if loss.labels else samples, box_path)
-        for label, support, rows in zip(loss.labels or [0.0], ball.supports(census), strata, strict=True)
+        RidgeSearch(loss, ball, support, units, label, samples[rows] if loss.labels else samples, frontier(support))
+        for label, support, rows in zip(loss.labels or [0.0], supports, strata, strict=True)
     ]
     return _ByLabel(searches, strata) if loss.labels else searches[0]
 
@@ -47,7 +95,7 @@ class _StayPut:
 class _ByLabel:
     """One search per label, presented as one."""
 
-    def __init__(self, searches: list[Search], strata: list[np.ndarray]) -> None:
+    def __init__(self, searches: list[Search], strata: list[Indices]) -> None:
         self._searches, self._strata = searches, strata
         self._order = np.argsort(np.concatenate(strata))
         self.certified = all(search.certified for search in searches)

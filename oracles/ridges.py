@@ -9,7 +9,7 @@ from ..problems.ambiguity import Ball
 from ..problems.links import Linear, Link
 from ..problems.loss import RidgeLoss
 from ..problems.sets import Polytope, lowest
-from .paths import Frontier
+from .frontier import Frontier
 from .search import WorstCase
 from .slopes import Best, maximise
 

@@ -38,8 +38,8 @@ def _stand_ins(problem: Dro, census: Census) -> Array:
     for moments, support in zip(census.strata, problem.ball.supports(census), strict=True):
         if moments.count:
             points, whole = moments.stand_ins(), list(problem.ball.integer)
-            points[:, whole] = np.round(points[:, whole])
             points[~support.contains(points)] = support.clip(moments.mean)
+            points[:, whole] = np.round(points[:, whole])
             parts.append(points)
     return np.concatenate(parts)
 

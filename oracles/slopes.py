@@ -12,11 +12,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..problems.links import Link
-from .paths import Frontier
+from .frontier import Frontier
 
 _MOST_LEVELS = 60
-_BATCH = 256
-"""Up to about this many points cost no more than one, so few intervals are each split many ways."""
 
 
 class Best(NamedTuple):
@@ -34,7 +32,7 @@ def maximise(
     best = Best(to_beat.copy(), np.zeros_like(scores), to_beat.copy())
     rows, low, high = np.arange(len(scores)), scores, tops
     for level in range(_MOST_LEVELS):
-        ways = min(max(_BATCH // len(rows), 2), 24)
+        ways = min(max(frontier.batch // len(rows), 2), 24)
         z = low[:, None] + (high - low)[:, None] * (np.arange(ways + 1) / ways)
         slopes, every_row, start = link.slope(z), np.repeat(rows, ways + 1), scores[rows, None]
         gain, cost, profit = (part.reshape(z.shape) for part in frontier.respond(every_row, slopes.ravel()))

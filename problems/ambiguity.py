@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from .census import Census
 from .loss import Loss
-from .sets import Polytope
+from .sets import ROW_TOLERANCE, Polytope
 
 
 class Hull(Enum):
@@ -71,6 +71,17 @@ class Ball:
             return self.support
         boxes = census.strata if self.support is Hull.PER_LABEL else [census.pooled] * len(census.strata)
         return tuple(Polytope.box(box.lower, box.upper) for box in boxes)
+
+
+def shortened(steps: Array, samples: Array, support: Polytope, ball: Ball, units: Array | float) -> Array:
+    """Steps within the support's box, cut short where they cross its rows or, at order infinity, the radius."""
+    slack = np.maximum(support.row_upper - samples @ support.rows.T, 0.0)
+    slack += ROW_TOLERANCE / 2 * np.abs(support.rows).max(axis=1) + 1e-300
+    shares = (slack / np.maximum(steps @ support.rows.T, slack)).min(axis=1, initial=1.0)
+    if not ball.priced:
+        lengths = np.linalg.norm(steps / units, ball.norm, axis=1)
+        shares = np.minimum(shares, ball.radius / np.maximum(lengths, ball.radius))
+    return steps * shares[:, None]
 
 
 @dataclass(frozen=True)

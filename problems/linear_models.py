@@ -12,9 +12,6 @@ from .sets import Polytope
 
 
 class LinearModel(RidgeLoss):
-    def size(self, columns: int) -> int:
-        return columns
-
     def least(self, decision: Polytope, moments: Moments) -> float:
         return 0.0
 

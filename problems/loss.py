@@ -16,15 +16,14 @@ class Loss(ABC):
     """For a classifier, the values that the last column takes. That column never moves."""
 
     @abstractmethod
-    def size(self, columns: int) -> int:
-        """The length of x for samples with so many columns."""
-
-    @abstractmethod
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         """The loss at each point, and a subgradient in x at each."""
 
     def values(self, x: Array, points: Array) -> Array:
         return self.tangents(x, points)[0]
+
+    def try_out(self, decision: Polytope, points: Array) -> None:  # noqa: B027
+        """Raise InputError if the loss is not what the methods assume. Built-in losses need no trial."""
 
     def least(self, decision: Polytope, moments: Moments) -> float:
         """A value that the loss is never below, for any decision and any point within the samples' extremes."""

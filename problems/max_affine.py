@@ -18,9 +18,6 @@ class MaxAffine(RidgeLoss):
         self._coupling, self._on_sample = coupling, on_sample
         self._on_decision, self._constant = on_decision, constant
 
-    def size(self, columns: int) -> int:
-        return self._on_decision.shape[1]
-
     def _pieces(self, x: Array) -> tuple[Array, Array]:
         return x @ self._coupling + self._on_sample, self._on_decision @ x + self._constant
 

@@ -46,6 +46,9 @@ class Rows:
             np.concatenate([part.names for part in parts]),
         )
 
+    def __getitem__(self, chosen: Indices) -> "Rows":
+        return Rows(self.matrix[chosen], self.bounds[chosen], self.names[chosen])
+
     def admit(self, x: Array) -> bool:
         return not (excess(self.matrix, self.bounds, x, TOLERANCE / 2) > 0).any()
 
@@ -58,7 +61,7 @@ class Basis:
 
     @cached_property
     def key(self) -> bytes:
-        """Tells bases apart. Two agents that reach one basis may round its point differently, so that counts."""
+        """Tells bases apart. Unlike processors may round the point of one basis differently, so that counts."""
         return self.rows.names.tobytes() + self.x.tobytes()
 
 
@@ -68,8 +71,8 @@ def box(size: int, half_width: float) -> Rows:
 
 def first_basis(cost: Array, walls: Rows) -> Basis:
     """The cheapest corner of the box."""
-    chosen = np.arange(len(cost)) + len(cost) * (cost < 0)
-    return _basis(walls, chosen, walls.bounds[chosen] @ walls.matrix[chosen])
+    corner = walls[np.sort(np.arange(len(cost)) + len(cost) * (cost < 0))]
+    return Basis(corner, corner.bounds @ corner.matrix)
 
 
 def improve(cost: Array, basis: Basis, others: list[Rows]) -> Basis:
@@ -84,8 +87,9 @@ def improve(cost: Array, basis: Basis, others: list[Rows]) -> Basis:
     for _ in range(_MOST_PIVOTS_PER_ROW * len(limits)):
         violations = matrix @ x - limits - sizes @ np.abs(x)
         if violations[entering := violations.argmax()] <= 0:
-            return basis if x is basis.x else _basis(rows, chosen, x)
+            return basis if x is basis.x else Basis(rows[chosen], x)
         chosen[_leaving(cost, inverse, matrix[entering] @ inverse)] = entering
+        chosen = chosen[np.lexsort(rows.names[chosen].T)]  # So that all who reach a basis round it alike.
         inverse = _invert(matrix[chosen])
         right = shares_of_bounds[:, chosen]
         parts = right @ inverse.T
@@ -112,11 +116,6 @@ def _leaving(cost: Array, inverse: Array, shares: Array) -> int:
         if len(tied := [row for row in tied if -price[row] - ratio * share[row] <= noise]) == 1:
             break
     return tied[0]
-
-
-def _basis(rows: Rows, chosen: Indices, x: Array) -> Basis:
-    chosen = chosen[np.lexsort(rows.names[chosen].T)]
-    return Basis(Rows(rows.matrix[chosen], rows.bounds[chosen], rows.names[chosen]), x)
 
 
 def leans_on_box(cost: Array, basis: Basis) -> bool:

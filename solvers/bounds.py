@@ -1,5 +1,7 @@
 """The best proven bounds so far, and the rule for when they settle the problem."""
 
+from collections import deque
+
 import numpy as np
 
 from ..arrays import Array
@@ -9,6 +11,7 @@ from .outcome import Outcome, Status
 
 HORIZON = 1e6
 """Where the problem leaves a variable unbounded, lower bounds hold within this many natural units."""
+_PATIENCE = 150
 _FLOOR = 1e-9
 """The absolute gap that is always good enough, in units of the problem's natural cost."""
 
@@ -32,6 +35,7 @@ class Bounds:
         self.best: Array | None = None
         """A feasible point whose cost is at most `upper`."""
         self.upper, self.lower = np.inf, program.least_cost
+        self._history: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
 
     def offer(self, point: Array, cost: float) -> None:
         if cost < self.upper:
@@ -56,11 +60,18 @@ class Bounds:
             return Status.INFEASIBLE if lower > self._program.greatest_cost + self.allowance else None
         if self.upper - lower > self.allowance:
             return None
-        size = len(self.best)
+        size = self._program.shared
+        y = self.best[:size]
         centre, far = (part[:size] for part in _horizon(self._program))
         enclosure = self._program.enclosure(self.upper).leading(size)
-        endless = np.isinf(np.where(self.best > centre, enclosure.upper, enclosure.lower))
-        return Status.UNBOUNDED if (endless & (np.abs(self.best - centre) > far / 2)).any() else Status.OPTIMAL
+        endless = np.isinf(np.where(y > centre, enclosure.upper, enclosure.lower))
+        return Status.UNBOUNDED if (endless & (np.abs(y - centre) > far / 2)).any() else Status.OPTIMAL
+
+    def stalled(self, lower: float) -> bool:
+        """Note one more iteration's bounds, and say whether they have long stood still."""
+        self._history.append((self.upper, lower))
+        (old_upper, old_lower), step = self._history[0], self.allowance / 100
+        return len(self._history) == _PATIENCE and self.upper >= old_upper - step and lower <= old_lower + step
 
     def region(self) -> Polytope:
         return bounded_region(self._program, self.upper)
@@ -76,7 +87,7 @@ class Bounds:
         return Outcome(
             status,
             x=program.decision(self.best),
-            y=self.best,
+            u=self.best,
             objective=self.upper,
             lower_bound=min(self.lower, self.upper),
             certified=program.certified,

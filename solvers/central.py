@@ -40,6 +40,9 @@ class CentralMethod(ABC):
         trace: list[Record] = []
         self._search(self._near)
         while not (status := bounds.verdict(bounds.lower)) and len(trace) < self._max_rounds:
+            if bounds.stalled(bounds.lower):
+                status = Status.FAILED
+                break
             try:
                 vertex = self._solve_master()
             except InfeasibleError:

@@ -43,8 +43,8 @@ class Outcome:
     certified: bool = True
     bound_box: tuple[Array, Array] | None = None
     """The decisions over which the lower bound is proven, if the problem allows others too."""
-    y: Array | None = None
-    """x with its auxiliary variables."""
+    u: Array | None = None
+    """x with its auxiliary and private variables."""
     cuts: int = 0
     retries: int = 0
     """Subproblems that stalled and were solved another way."""

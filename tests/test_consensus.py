@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from support import ANSWERS, CASES, mpirun, netdro, solve_case, stored
 
 from netdro import InputError, solve
-from netdro.experiments import constraints_consensus
+from netdro.experiments import Request, constraints_consensus
 from netdro.launch import commands, folder, plots
 from netdro.network.links import Delay, Loss, PeriodicSchedule, RandomSchedule
 
@@ -226,7 +226,7 @@ def test_infeasible_exits_with_3_under_mpi():
 
 def test_reproduce_table_1(monkeypatch, tmp_path):
     monkeypatch.setattr(constraints_consensus, "_PUBLISHED", constraints_consensus._PUBLISHED[:1])
-    constraints_consensus.reproduce(tmp_path, quick=True)
+    constraints_consensus.reproduce(Request(tmp_path, quick=True))
     table = np.genfromtxt("table-1.csv", delimiter=",", names=True)
     assert table["transmissions"] == pytest.approx(table["transmissions_paper"], rel=0.4)
     assert Path("figure-1.pdf").exists()

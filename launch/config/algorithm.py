@@ -17,7 +17,7 @@ class AlgorithmSection(Section):
 
 
 class CuttingSection(AlgorithmSection):
-    kinds: ClassVar[tuple[str, ...]] = ("dro",)
+    kinds: ClassVar[tuple[str, ...]] = ("dro", "sip")
 
     tolerance: Level = 1e-4
 
@@ -49,4 +49,5 @@ ALGORITHMS: dict[str, type[AlgorithmSection]] = {
     "admm": AdmmSection,
     "constraints_consensus": ConsensusSection,
     "exchange": CuttingSection,
+    "central_cutting_surface": CuttingSection,
 }

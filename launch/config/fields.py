@@ -88,8 +88,10 @@ def located(path: Path, info: ValidationInfo) -> Path:
     return ((info.context or {}).get("folder", Path()) / path.expanduser()).resolve()
 
 
-def _reference(given: str, info: ValidationInfo) -> str:
-    file, colon, name = given.rpartition(":")
+def _reference(given: Any, info: ValidationInfo) -> Any:
+    if callable(given):
+        return given
+    file, colon, name = str(given).rpartition(":")
     if not (colon and name.isidentifier()):
         raise ValueError(f"expected FILE.py:NAME, but got {_shown(given)}.")
     return f"{located(Path(file), info)}:{name}"
@@ -107,7 +109,8 @@ Matrix = list[list[Finite]]
 OneTwoInf = Annotated[Any, PlainValidator(_one_two_inf)]
 Column = Annotated[Any, PlainValidator(_column)]
 File = Annotated[Path, AfterValidator(located), PlainSerializer(str)]
-PythonObject = Annotated[str, AfterValidator(_reference)]
+PythonObject = Annotated[Any, AfterValidator(_reference)]
+"""FILE.py:NAME, or in a dict the function itself."""
 
 
 def vector(given: float | list[float], size: int, key: str, meaning: str) -> Array:

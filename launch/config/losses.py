@@ -1,23 +1,155 @@
 """The `problem.loss` section: each loss's name and parameters."""
 
-from typing import ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
-from ...problems import linear_models
+import numpy as np
+from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
+
+from ...errors import InputError
+from ...problems import linear_models, max_affine
 from ...problems.loss import Loss
-from .fields import Section
+from ...problems.sets import Polytope
+from .. import user_code
+from .fields import Count, Finite, Level, Matrix, NonNegative, Numbers, Positive, PythonObject, Section, matrix, vector
 
 
 class LossSection(Section):
-    target: ClassVar[str | None] = "number"
-    """What the target column holds: a "number", a "label", or None for a loss that has no target."""
+    target: ClassVar[str | None] = None
+    """What the target column holds: a "number" or a "label". None means no target, and "optional" either way."""
 
     name: str
 
-    def build(self, columns: list[str]) -> Loss:
-        return linear_models.Squared()
+    def decision_names(self, columns: list[str]) -> list[str]:
+        return [*columns[:-1], "intercept"] if self.target else columns
 
-    def decision_names(self, columns: list[str], size: int) -> list[str]:
-        return [*columns[:-1], "intercept"]
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        raise NotImplementedError
 
 
-LOSSES: dict[str, type[LossSection]] = {"squared": LossSection}
+class RegressionSection(LossSection):
+    target: ClassVar[str | None] = "number"
+
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        return {"squared": linear_models.Squared, "absolute": linear_models.Absolute}[self.name]()
+
+
+class HuberSection(RegressionSection):
+    delta: Positive = 1.0
+
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        return linear_models.Huber(self.delta)
+
+
+class PinballSection(RegressionSection):
+    quantile: Level = 0.5
+
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        return linear_models.Pinball(self.quantile)
+
+
+class ClassificationSection(LossSection):
+    target: ClassVar[str | None] = "label"
+
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        return {"logistic": linear_models.Logistic, "hinge": linear_models.Hinge}[self.name]()
+
+
+class PortfolioSection(LossSection):
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        return max_affine.Portfolio(len(columns))
+
+
+class NewsvendorSection(LossSection):
+    cost: Numbers
+    price: Numbers
+
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        if len(columns) > max_affine.Newsvendor.MOST_PRODUCTS:
+            raise InputError(
+                f"problem.loss: the newsvendor's search tries every set of products, so it takes at most "
+                f"{max_affine.Newsvendor.MOST_PRODUCTS}, and the data has {len(columns)}."
+            )
+        cost, price = (
+            vector(getattr(self, key), len(columns), f"problem.loss.{key}", _PER_COLUMN) for key in ("cost", "price")
+        )
+        if not (np.isfinite([cost, price]).all() and (price >= 0).all()):
+            raise InputError("problem.loss: each cost and price must be finite, and no price negative.")
+        return max_affine.Newsvendor(cost, price)
+
+
+class PieceSection(Section):
+    A: Annotated[Matrix, Field(min_length=1)] | None = None
+    a: list[Finite] | None = None
+    c: Annotated[list[Finite], Field(min_length=1)] | None = None
+    b: Finite = 0
+
+
+class MaxAffineSection(LossSection):
+    pieces: Annotated[list[PieceSection], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if len(self._sizes) != 1:
+            raise ValueError("the rows of each 'A' and the entries of each 'c' must give one length for the decision.")
+        return self
+
+    @property
+    def _sizes(self) -> set[int]:
+        return {len(part) for piece in self.pieces for part in (piece.A, piece.c) if part}
+
+    def decision_names(self, columns: list[str]) -> list[str]:
+        return numbered(*self._sizes)
+
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        width, parts = len(columns), []
+        for index, piece in enumerate(self.pieces):
+            key = f"problem.loss.pieces[{index}]"
+            coupling = matrix(piece.A or [[0.0] * width] * decision.size, width, f"{key}.A", _PER_COLUMN)
+            on_sample = vector(0.0 if piece.a is None else piece.a, width, f"{key}.a", _PER_COLUMN)
+            parts.append((coupling, on_sample, piece.c or np.zeros(decision.size), piece.b))
+        return max_affine.MaxAffine(*map(np.array, zip(*parts, strict=True)))
+
+
+class CustomSection(LossSection):
+    target: ClassVar[str | None] = "optional"
+
+    python: PythonObject
+    size: Count | None = None
+    lipschitz: Any = None
+
+    @field_validator("lipschitz")
+    @classmethod
+    def _number_or_function(cls, given: Any, info: ValidationInfo) -> Any:
+        kind = PythonObject if callable(given) or ":" in str(given) else NonNegative | None
+        return TypeAdapter(kind).validate_python(given, context=info.context)
+
+    def decision_names(self, columns: list[str]) -> list[str]:
+        return numbered(self.size or len(columns))
+
+    def build(self, columns: list[str], decision: Polytope) -> Loss:
+        from ...problems.custom import CustomLoss
+
+        constant = self.lipschitz
+        if isinstance(constant, str):
+            constant = user_code.function(constant, "problem.loss.lipschitz")
+        return CustomLoss(user_code.function(self.python, "problem.loss.python"), decision, len(columns), constant)
+
+
+def numbered(size: int) -> list[str]:
+    return [f"x{index}" for index in range(size)]
+
+
+_PER_COLUMN = "one for each column of the data"
+
+LOSSES: dict[str, type[LossSection]] = {
+    "squared": RegressionSection,
+    "absolute": RegressionSection,
+    "huber": HuberSection,
+    "pinball": PinballSection,
+    "logistic": ClassificationSection,
+    "hinge": ClassificationSection,
+    "portfolio": PortfolioSection,
+    "newsvendor": NewsvendorSection,
+    "max_affine": MaxAffineSection,
+    "python": CustomSection,
+}

@@ -1,15 +1,14 @@
-"""The `problem` and `ambiguity` sections of a Wasserstein problem."""
+"""The `problem` section."""
 
 import math
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
-from ...errors import InputError, suggestion
-from ...problems.ambiguity import Ball, Hull
+from ...errors import InputError
 from ...problems.sets import Polytope
-from .fields import Finite, Matrix, NonNegative, Numbers, OneTwoInf, Section, chosen, matrix, vector
+from .fields import Count, Finite, Matrix, Numbers, Positive, PythonObject, Section, chosen, matrix, vector
 from .losses import LOSSES, LossSection
 
 
@@ -53,31 +52,28 @@ class ProblemSection(Section):
         return None
 
 
+class RiskSection(Section):
+    cvar: Annotated[Positive, Field(le=1)]
+
+
 class DroSection(ProblemSection):
     loss: SerializeAsAny[LossSection]
     decision: DecisionSection = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]
+    risk: RiskSection | None = None
 
     @field_validator("loss", mode="wrap")
     @classmethod
     def _choose_loss(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
-        return chosen(given, "name", LOSSES, "squared", info)
+        if isinstance(given, dict) and not {"name", "python"} & set(given):
+            raise ValueError("give the loss's 'name', or 'python' for your own.")
+        return chosen(given, "name", LOSSES, "python", info)
+
+    @property
+    def tail(self) -> float | None:
+        return self.risk.cvar if self.risk and self.risk.cvar < 1 else None
 
 
-class AmbiguitySection(Section):
-    radius: NonNegative
-    order: OneTwoInf = 1
-    norm: OneTwoInf = 2
-    support: str | SetSection = "hull"
-
-    @field_validator("support", mode="wrap")
-    @classmethod
-    def _choose_support(cls, given: Any, _: Any) -> Any:
-        if not isinstance(given, str):
-            return SetSection.model_validate(given)
-        if given != "hull":
-            raise ValueError(f"unknown support '{given}'. {suggestion(given, ['hull'])}")
-        return given
-
-    def build(self, columns: list[str], standardize: bool) -> Ball:
-        support = Hull.ALL if isinstance(self.support, str) else (self.support.build(columns, "ambiguity.support"),)
-        return Ball(self.radius, self.order, self.norm, support, standardize)
+class SipSection(ProblemSection):
+    python: PythonObject
+    size: Count
+    decision: DecisionSection = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]

@@ -11,15 +11,16 @@ from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, fie
 from ...errors import InputError, suggestion
 from . import yaml_text
 from .algorithm import ALGORITHMS, AlgorithmSection
+from .ambiguity import AmbiguitySection
 from .data import DataSection
 from .fields import Section, Whole, chosen, explain
 from .network import NetworkSection
-from .problem import AmbiguitySection, DroSection, ProblemSection
+from .problem import DroSection, ProblemSection, SipSection
 from .robust_lp import RobustLpSection
 
 BUNDLED = Path(__file__).parents[2] / "configs"
 
-PROBLEMS: dict[str, type[ProblemSection]] = {"dro": DroSection, "robust_lp": RobustLpSection}
+PROBLEMS: dict[str, type[ProblemSection]] = {"dro": DroSection, "robust_lp": RobustLpSection, "sip": SipSection}
 
 
 class Config(Section):

@@ -1,0 +1,77 @@
+"""The `ambiguity` section."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from ...errors import InputError, suggestion
+from ...oracles.polytope import boxed
+from ...problems.ambiguity import Ball, Hull
+from ...problems.sets import Polytope
+from .fields import Column, NonNegative, OneTwoInf, Section
+from .problem import SetSection
+
+_NAMED = ("hull", "label_hull", "none")
+
+
+class ByLabelSection(Section):
+    by_label: dict[Column, SetSection]
+
+
+class AmbiguitySection(Section):
+    radius: NonNegative
+    order: OneTwoInf = 1
+    norm: OneTwoInf = 2
+    support: str | SetSection | ByLabelSection = "hull"
+    integer: list[Column] = Field(default_factory=list)
+
+    @field_validator("support", mode="wrap")
+    @classmethod
+    def _choose_support(cls, given: Any, _: Any) -> Any:
+        if not isinstance(given, str):
+            return (ByLabelSection if isinstance(given, dict) and "by_label" in given else SetSection).model_validate(
+                given
+            )
+        if given not in _NAMED:
+            raise ValueError(f"unknown support '{given}'. {suggestion(given, _NAMED)}")
+        return given
+
+    def build(self, columns: list[str], classes: list[str], standardize: bool) -> Ball:
+        """`classes` are the two values of a classifier's last column, which does not move."""
+        moving = columns[:-1] if classes else columns
+        integer = []
+        for column in self.integer:
+            if str(column) not in moving and column not in range(-len(moving), len(moving)):
+                raise InputError(f"ambiguity.integer: no column '{column}' moves. {suggestion(str(column), moving)}")
+            integer.append(moving.index(str(column)) if str(column) in moving else column % len(moving))
+        return Ball(self.radius, self.order, self.norm, self._support(moving, classes), standardize, tuple(integer))
+
+    def _support(self, moving: list[str], classes: list[str]) -> Hull | tuple[Polytope, ...]:
+        given = SetSection.model_validate({}) if self.support == "none" else self.support
+        if not classes and (given == "label_hull" or isinstance(given, ByLabelSection)):
+            raise InputError("ambiguity.support: only the losses logistic and hinge have labels. Use hull, or one box.")
+        if isinstance(given, str):
+            return Hull(given)
+        if isinstance(given, SetSection):
+            sets = [given.build(moving, "ambiguity.support")] * max(len(classes), 1)
+        else:
+            named = {label_text(label): section for label, section in given.by_label.items()}
+            if set(named) != set(classes):
+                raise InputError(f"ambiguity.support.by_label: expected the labels {classes[0]} and {classes[1]}.")
+            sets = [named[label].build(moving, f"ambiguity.support.by_label.{label}") for label in classes]
+        sets = [boxed(each) if len(each.rows) else each for each in sets]
+        if not classes:
+            return tuple(sets)
+        return tuple(
+            each.times(np.array([sign]), np.array([sign])) for each, sign in zip(sets, (-1.0, 1.0), strict=True)
+        )
+
+
+def label_text(label: object) -> str:
+    """One spelling for each label, so that 1, 1.0 and ' 1' are the same."""
+    text = str(label).strip()
+    try:
+        return f"{float(text):.15g}"
+    except ValueError:
+        return text.capitalize() if text.lower() in ("true", "false") else text

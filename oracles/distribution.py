@@ -1,0 +1,111 @@
+"""A worst-case distribution for a given decision: which samples move where, and with what mass.
+
+At any price of transport each sample has a best move. A low price overspends the budget and a high one
+underspends it. The two are narrowed down, and then mixed so as to spend the budget exactly.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..problems.ambiguity import Dro
+from ..problems.census import Census
+from .choice import search_for
+
+AddUp = Callable[[Sequence[Array]], Array]
+"""From one array for each agent in this process, to their sum over the whole network."""
+
+_FAR = 1e6
+_MOST_SEARCHES = 100
+
+
+class Moves(NamedTuple):
+    samples: Indices
+    points: Array
+    masses: Array
+    """As shares of the whole distribution. The rest of each sample's mass stays where it is."""
+
+
+@dataclass(frozen=True)
+class _Reply:
+    price: float
+    moves: list[Moves]
+    spent: float
+
+
+def worst_distribution(
+    problem: Dro, census: Census, parts: Sequence[Array], x: Array, price: float, accuracy: float, add_up: AddUp
+) -> list[Moves]:
+    """The moves of each part's samples. `price` is a guess, and the result is within about `accuracy`."""
+    problem, ball = _within_reach(problem, census), problem.ball
+    searches, units = [search_for(problem, census, samples) for samples in parts], ball.units(census)
+    accuracy, count = accuracy * (problem.tail or 1.0), census.pooled.count
+
+    def reply(price: float) -> _Reply:
+        cases = [search(x, price, accuracy / 4) for search in searches]
+        ceilings = [case.ceilings for case in cases]
+        shares = _tail(ceilings, problem.tail * count, add_up) if problem.tail else [np.ones(len(c)) for c in ceilings]
+        moves = [
+            Moves(case.moved, case.points, own[case.moved] / count) for case, own in zip(cases, shares, strict=True)
+        ]
+        spent = [
+            own.masses @ ball.cost((own.points - part[own.samples]) / units)
+            for own, part in zip(moves, parts, strict=True)
+        ]
+        return _Reply(price, moves, float(add_up(spent)))
+
+    if not ball.priced:
+        return [_mixture(own, own, 0.0) for own in reply(0.0).moves]
+    cheap, dear, stride = None, None, max(accuracy / ball.budget, 1e-4 * price)
+    for _ in range(_MOST_SEARCHES):
+        latest = reply(price)
+        cheap, dear = (latest, dear) if latest.spent > ball.budget else (cheap, latest)
+        if dear and dear.price * (ball.budget - dear.spent) <= accuracy / 2:
+            break
+        if cheap and dear:
+            # The mixture falls short of the dual bound by no more than this.
+            if (dear.price - cheap.price) * (ball.budget - dear.spent) <= accuracy / 2:
+                break
+            price = (cheap.price + dear.price) / 2
+        else:
+            price, stride = max(price - stride, 0.0) if dear else price + stride, 4 * stride
+    assert dear
+    weight = (ball.budget - dear.spent) / (cheap.spent - dear.spent) if cheap else 0.0
+    return [_mixture(one, other, weight) for one, other in zip((cheap or dear).moves, dear.moves, strict=True)]
+
+
+def _within_reach(problem: Dro, census: Census) -> Dro:
+    """On an endless support the worst case may be only a limit, of ever less mass moved ever further."""
+    ball, pooled = problem.ball, census.pooled
+    far = _FAR * ball.radius * ball.units(census)
+    supports = tuple(
+        support.with_box(
+            np.where(np.isinf(support.lower), pooled.lower - far, support.lower),
+            np.where(np.isinf(support.upper), pooled.upper + far, support.upper),
+        )
+        for support in ball.supports(census)
+    )
+    return replace(problem, ball=replace(ball, support=supports))
+
+
+def _tail(levels: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
+    """How much of each sample is among the `size` highest, found by counting and without pooling the levels."""
+    ordered = [np.sort(own) for own in levels]
+    high = 1.0 + float(add_up([np.abs(own).max() for own in levels]))
+    low = -high
+    for _ in range(8):
+        marks = np.linspace(low, high, 65)
+        above = add_up([len(own) - np.searchsorted(own, marks, "right") for own in ordered])
+        last = np.flatnonzero(above >= size)[-1]
+        low, high, surely, tied = marks[last], marks[last + 1], above[last + 1], above[last] - above[last + 1]
+    return [(own > high) + ((own > low) & (own <= high)) * (size - surely) / tied for own in levels]  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _mixture(one: Moves, other: Moves, weight: float) -> Moves:
+    table = np.vstack([np.column_stack([own.samples, own.points]) for own in (one, other)])
+    distinct, which = np.unique(table, axis=0, return_inverse=True)
+    masses = np.bincount(which.ravel(), np.append(weight * one.masses, (1 - weight) * other.masses), len(distinct))
+    return Moves(distinct[masses > 0, 0].astype(int), distinct[masses > 0, 1:], masses[masses > 0])

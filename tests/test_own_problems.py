@@ -1,0 +1,152 @@
+"""Losses and semi-infinite programs that users write."""
+
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from support import REGRESSION, assert_solved, config_for, netdro, stored
+
+from netdro import ForAll, InputError, SemiInfinite, solve
+
+METHODS = ["admm", "exchange", "central_cutting_surface"]
+
+
+def mehrotra_papp(agent, agents):
+    # In the square root of t, the constraint has a Lipschitz constant.
+    def wave(y, z, root):
+        return 5 * np.sin(np.pi * root[:, 0]) / (1 + root[:, 0] ** 4) * cp.square(y[0]) - y[1]
+
+    rule = ForAll(wave, agent / agents, (agent + 1) / agents, lambda y, z: 22 * y[0] ** 2)
+    return SemiInfinite(lambda y, z: cp.sum_squares(y - [2, 0.2]) / agents, [rule])
+
+
+def above(curve, cost):
+    def share(agent, agents):
+        rule = ForAll(
+            lambda y, z, t: curve(t[:, 0]) - t ** [0, 1, 2] @ y,
+            agent / agents,
+            (agent + 1) / agents,
+            lambda y, z: 3.5 + abs(y[1]) + 2 * abs(y[2]),
+        )
+        return SemiInfinite(lambda y, z: cost(y) / agents, [rule])
+
+    return share
+
+
+PROGRAMS = {
+    "Mehrotra and Papp": (mehrotra_papp, 2, {"lower": [-1, 0], "upper": [1, 0.2]}, 3.221175),
+    "TFI3": (above(lambda t: 1 / (1 + t**2), lambda y: cp.sum(cp.exp(y))), 3, None, 4.3011838),
+    "TFI2": (above(np.tan, lambda y: y @ [1, 1 / 2, 1 / 3]), 3, None, 0.6490421),
+}
+
+
+def sip(share, size, decision=None, algorithm="admm", agents=3):
+    problem = {"kind": "sip", "python": share, "size": size, "decision": decision}
+    return solve({"problem": problem, "network": {"topology": "path", "agents": agents}, "algorithm": algorithm})
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_published_semi_infinite_programs(name, method):
+    share, size, decision, optimum = PROGRAMS[name]
+    result = sip(share, size, decision, method, agents=3 if method == "admm" else 1)
+    assert_solved(result, optimum)
+    assert result.certified
+    assert (
+        share(0, 1).constraints[0].function(cp.Constant(result.x), None, np.linspace([0], [1], 100_001)).value.max()
+        <= 1e-9
+    )
+
+
+def circles(agent, agents):
+    """Agent i pays for a radius z that reaches from y to every point of its segment, from (i, 0) to (i, 2)."""
+
+    def reach(y, z, t):
+        return cp.norm(cp.vstack([np.ones(len(t)) * (y[0] - agent), y[1] - t[:, 0]]), axis=0) - z[0]
+
+    return SemiInfinite(lambda y, z: z[0], [ForAll(reach, 0, 2, lipschitz=1)], private=([0], [20]))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_private_variables(method):
+    result = sip(circles, 2, algorithm=method)
+    assert_solved(result, 1 + 2 * np.sqrt(2))
+    assert np.concatenate([agent.private for agent in result.agents]) == pytest.approx([2**0.5, 1, 2**0.5], abs=0.02)
+
+
+def test_the_published_admm_on_a_generic_program():
+    share, size, decision, optimum = PROGRAMS["Mehrotra and Papp"]
+    result = sip(share, size, decision, {"variant": "paper", "rho": 2, "epsilon": 1e-3, "max_rounds": 60}, agents=2)
+    assert [trace["x0"][-1] for trace in result.traces] == pytest.approx([0.20523677] * 2, abs=1e-3)
+    assert result.lower_bound <= optimum
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("gap", [0.5, 5])
+def test_constraints_that_cannot_be_met_alone_or_together(method, gap):
+    def share(agent, agents):
+        return SemiInfinite(lambda y, z: y[0], [ForAll(lambda y, z, t: gap * t[:, 0] + (-1) ** agent * y[0], 0, 1)])
+
+    assert sip(share, 1, {"lower": -2, "upper": 2}, method, agents=2).status == "infeasible"
+
+
+def test_without_a_lipschitz_constant_the_result_is_not_certified():
+    def share(agent, agents):
+        return SemiInfinite(
+            lambda y, z: y[0], [ForAll(lambda y, z, t: np.sqrt(t[:, 0]) * np.cos(t[:, 0]) - y[0], 0, 1)]
+        )
+
+    result = sip(share, 1, algorithm="exchange", agents=1)
+    t = np.linspace(0, 1, 100_001)
+    assert_solved(result, np.max(np.sqrt(t) * np.cos(t)))
+    assert not result.certified
+    assert "only sampled" in result.notes[0]
+
+
+@pytest.mark.parametrize("method", ["admm", "exchange"])
+def test_a_cvxpy_loss_matches_the_built_in_one(method):
+    def absolute(x, samples):
+        residual = samples[:, 1] - samples[:, 0] * x[0] - x[1]
+        return [residual, -residual]
+
+    samples = REGRESSION[:12, 3:]
+    built_in = solve(config_for(samples, "absolute", algorithm={"name": "exchange", "tolerance": 1e-8}, radius=0.3))
+    result = solve(config_for(samples, {"python": absolute}, 2, method, radius=0.3))
+    assert_solved(result, built_in.objective)
+    assert result.certified
+
+
+def test_a_black_box_loss_against_a_fine_grid():
+    def loss(x, samples):
+        return cp.square(x[0] - np.sin(2 * samples[:, 0]))
+
+    samples, grid = np.array([[-0.9], [0.1], [0.3], [1.0]]), np.linspace([-1], [1], 2001)
+    x, price, levels = cp.Variable(1), cp.Variable(nonneg=True), cp.Variable(4)
+    constraints = [loss(x, grid) - price * (grid[:, 0] - sample) ** 2 <= levels[i] for i, sample in enumerate(samples)]
+    optimum = cp.Problem(cp.Minimize(0.04 * price + cp.sum(levels) / 4), constraints).solve("CLARABEL")
+    own = {"python": loss, "lipschitz": lambda x: 4 * (1 + abs(x[0]))}
+    config = config_for(samples, own, 1, "exchange", radius=0.2, order=2, support={"lower": -1, "upper": 1})
+    assert_solved(solve(config), optimum, known_to=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("body", "keys", "expected"),
+    [
+        ("-cp.square(samples @ x)", {}, "not convex in the decision"),
+        ("cp.sum(samples @ x)", {}, "one value for each row"),
+        ("samples @ y", {}, r"loss\.py, line 3: NameError"),
+        ("samples @ x +", {}, "SyntaxError"),
+        ("samples @ x", {"support": "none"}, "Use a bounded support"),
+    ],
+)
+def test_a_faulty_loss_is_bad_input(body, keys, expected):
+    Path("loss.py").write_text(f"import cvxpy as cp\ndef loss(x, samples):\n    return {body}\n")
+    with pytest.raises(InputError, match=expected):
+        solve(config_for(REGRESSION, {"python": "loss.py:loss"}, radius=0.1, **keys))
+
+
+@pytest.mark.parametrize("name", ["own-loss", "semi-infinite"])
+def test_the_worked_examples_under_mpirun(name):
+    assert netdro("run", name, "--set", "network.agents=2", "--out", "run", ranks=2).returncode == 0
+    assert (stored("run")["status"], stored("run")["certified"]) == ("optimal", True)
