@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,8 @@ def reproduce(request: Request) -> None:
         ("Prediction", ("plain_", "robust_", "p_")),
     ):
         shown = table[["data", "samples", *(column for column in table if str(column).startswith(starts))]]
-        print(f"\n{title}, means of {repeats} runs\n{shown.to_string(index=False, float_format='{:.4g}'.format)}")
+        print(f"\n{title}, means of {repeats} runs")
+        print(shown.to_string(index=False, float_format=lambda value: f"{value:.4g}"))
     wins, losses = (table["p_value"] < 0.05).sum(), (table["p_value"] > 0.95).sum()
     print(f"\nAt the 5% level, robustness wins {wins} of {len(table)} cases and loses {losses}.")
     print("Each label's box is widened to hold its samples, unlike the paper's, so the AUCs differ.")
@@ -143,7 +144,7 @@ def _experiment(name: str, table: Array, size: int, seed: int) -> dict[str, obje
     }
 
 
-def _row(runs: pd.DataFrame) -> dict[str, object]:
+def _row(runs: pd.DataFrame) -> dict[str, Any]:
     """The p-value is that of the paper's test: unpaired, against the hypothesis that robustness is no better."""
     plain, robust = np.asarray(runs["plain_auc"]), np.asarray(runs["robust_auc"])
     row = {

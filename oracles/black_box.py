@@ -51,8 +51,8 @@ def branch_and_bound(
         peaks.cover(rows[~split], bounds[~split])
 
         steps = (half[split, None] * offsets).reshape(-1, len(wide))
-        rows, middle, half = (np.repeat(part[split], len(offsets), axis=0) for part in (rows, middle, half))
-        middle, half = middle + steps, half / ways
+        parents = np.repeat(np.flatnonzero(split), len(offsets))
+        rows, middle, half = rows[parents], middle[parents] + steps, half[parents] / ways
         values = function.values(u, middle)
     return peaks
 

@@ -12,6 +12,7 @@ from ..problems.expressions import UserFunction
 from .goal import Goal, Peaks
 
 _CHUNK = 64
+_NORMS = {1: 1, 2: 2, np.inf: "inf"}
 _GAP = 1e-9
 _MARGIN = 20 * _GAP
 """Added to each value, relative to all the values of its solve. It covers the duality gap of that solve."""
@@ -23,7 +24,7 @@ def maximise(function: UserFunction, u: Array, goal: Goal) -> Peaks:
     for first in range(0, len(goal.centres), _CHUNK):
         rows = np.arange(first, min(first + _CHUNK, len(goal.centres)))
         points = cp.Variable(goal.centres[rows].shape)
-        lengths = cp.norm((points - goal.centres[rows]) @ np.diag(1 / goal.units), goal.ball.norm, axis=1)
+        lengths = cp.norm((points - goal.centres[rows]) @ np.diag(1 / goal.units), _NORMS[goal.ball.norm], axis=1)
         transport = goal.price * lengths**goal.ball.order if goal.ball.priced else 0.0
         constraints = _within(points, goal) + [lengths <= goal.ball.radius] * goal.confined
         for piece in function.pieces(cp.Constant(u), points):

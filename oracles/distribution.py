@@ -15,7 +15,7 @@ from ..problems.ambiguity import Dro
 from ..problems.census import Census
 from .choice import search_for
 
-AddUp = Callable[[Sequence[Array]], Array]
+AddUp = Callable[[Sequence[np.ndarray]], Array]
 """From one array for each agent in this process, to their sum over the whole network."""
 
 _FAR = 1e6
@@ -95,17 +95,17 @@ def _tail(levels: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
     """How much of each sample is among the `size` highest, found by counting and without pooling the levels."""
     ordered = [np.sort(own) for own in levels]
     high = 1.0 + float(add_up([np.abs(own).max() for own in levels]))
-    low = -high
+    low, surely, tied = -high, 0, 1
     for _ in range(8):
         marks = np.linspace(low, high, 65)
         above = add_up([len(own) - np.searchsorted(own, marks, "right") for own in ordered])
         last = np.flatnonzero(above >= size)[-1]
         low, high, surely, tied = marks[last], marks[last + 1], above[last + 1], above[last] - above[last + 1]
-    return [(own > high) + ((own > low) & (own <= high)) * (size - surely) / tied for own in levels]  # pyright: ignore[reportPossiblyUnboundVariable]
+    return [(own > high) + ((own > low) & (own <= high)) * (size - surely) / tied for own in levels]
 
 
 def _mixture(one: Moves, other: Moves, weight: float) -> Moves:
     table = np.vstack([np.column_stack([own.samples, own.points]) for own in (one, other)])
     distinct, which = np.unique(table, axis=0, return_inverse=True)
     masses = np.bincount(which.ravel(), np.append(weight * one.masses, (1 - weight) * other.masses), len(distinct))
-    return Moves(distinct[masses > 0, 0].astype(int), distinct[masses > 0, 1:], masses[masses > 0])
+    return Moves(distinct[masses > 0, 0].astype(int), distinct[masses > 0, 1:] * 1.0, masses[masses > 0] * 1.0)

@@ -63,12 +63,13 @@ class PolytopeFrontier(CostlyFrontier):
         limits = np.pad(np.vstack([support.rows, identity, -identity]), ((0, 0), (0, width - size)))
         block = np.vstack([limits, np.eye(width)[size], lengths])
         longest = ball.radius if not ball.priced else np.linalg.norm(support.upper - support.lower, ball.norm)
-        ends = [slack, support.upper - samples, samples - support.lower, np.full((count, 1), longest)]
+        play = 1.0 * (support.lower == support.upper) * ~support.rows.any(axis=0)  # The solver needs an interior.
+        ends = [slack, support.upper - samples + play, samples - support.lower + play, np.full((count, 1), longest)]
         right = np.hstack([*ends, np.zeros((count, len(lengths)))])
 
         scale = np.where(pulls.any(axis=1), np.abs(pulls).max(axis=1), 1.0)[:, None]
         linear, quadratic = np.zeros((2, count, width))
-        linear[:, :size] = -pulls / scale
+        linear[:, :size] = -pulls / scale * (1 - play)
         (quadratic if ball.order == 2 else linear)[:, size] = (
             ball.priced * min(ball.order, 2) * self.price / scale[:, 0]
         )

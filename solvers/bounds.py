@@ -78,7 +78,7 @@ class Bounds:
 
     def outcome(self, status: Status) -> Outcome:
         program = self._program
-        if self.best is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             return Outcome(status, certified=program.certified)
         region, whole = (
             self.region(),
@@ -86,7 +86,7 @@ class Bounds:
         )
         return Outcome(
             status,
-            x=program.decision(self.best),
+            x=None if self.best is None else program.decision(self.best),
             u=self.best,
             objective=self.upper,
             lower_bound=min(self.lower, self.upper),

@@ -120,8 +120,8 @@ class CustomSection(LossSection):
     @field_validator("lipschitz")
     @classmethod
     def _number_or_function(cls, given: Any, info: ValidationInfo) -> Any:
-        kind = PythonObject if callable(given) or ":" in str(given) else NonNegative | None
-        return TypeAdapter(kind).validate_python(given, context=info.context)
+        kind: Any = PythonObject if callable(given) or ":" in str(given) else NonNegative
+        return None if given is None else TypeAdapter(kind).validate_python(given, context=info.context)
 
     def decision_names(self, columns: list[str]) -> list[str]:
         return numbered(self.size or len(columns))
