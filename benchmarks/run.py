@@ -2,19 +2,30 @@
 
 import os
 import sys
+import tempfile
+from contextlib import chdir
 from importlib import import_module
 
-BENCHMARKS = {"verification": "consensus", "simplex": "consensus"}
+MODULES = {
+    "peers": ("conic", "rsome", "disropt", "small"),
+    "growth": ("samples", "agents", "topology", "rounds"),
+    "logistic": ("logistic",),
+    "consensus": ("verification", "simplex"),
+}
 
 
 def main(names: list[str]) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-    if unknown := set(names) - set(BENCHMARKS):
-        sys.exit(f"No benchmark {', '.join(sorted(unknown))}. Choose from: {', '.join(BENCHMARKS)}.")
-    for name in names or BENCHMARKS:
-        benchmark = getattr(import_module(BENCHMARKS[name]), name)
-        print(f"\n== {name}: {benchmark.__doc__}", flush=True)
-        benchmark()
+    if "NETDRO_UCI" in os.environ:
+        os.environ["NETDRO_UCI"] = os.path.realpath(os.environ["NETDRO_UCI"])
+    homes = {name: module for module, own in MODULES.items() for name in own}
+    if unknown := set(names) - set(homes):
+        sys.exit(f"No benchmark {', '.join(sorted(unknown))}. Choose from: {', '.join(homes)}.")
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        for name in names or homes:
+            benchmark = getattr(import_module(homes[name]), name)
+            print(f"\n== {name}: {benchmark.__doc__}", flush=True)
+            benchmark()
 
 
 if __name__ == "__main__":

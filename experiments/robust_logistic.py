@@ -47,7 +47,7 @@ class Fit(NamedTuple):
 
 def reproduce(request: Request) -> None:
     published = pd.read_csv(Path(__file__).with_name("robust_logistic_published.csv"), comment="#")
-    tables = _read(request.data) if request.data else {"wdbc": _bundled()}
+    tables = data_sets(request.data)
     if not request.data:
         print(_WHERE, ", ".join(published["data"].unique()))
     sizes, repeats = _SIZES[:1] if request.quick else _SIZES, request.repeats or (2 if request.quick else 10)
@@ -71,7 +71,10 @@ def reproduce(request: Request) -> None:
     _draw(table, request.out)
 
 
-def _read(folder: Path) -> dict[str, Array]:
+def data_sets(folder: Path | None) -> dict[str, Array]:
+    if folder is None:
+        features, labels = load_breast_cancer(return_X_y=True)
+        return {"wdbc": np.column_stack([features, 2 * np.asarray(labels) - 1])}
     tables = {}
     for path in sorted(folder.glob("*.csv")):
         section = DataSection.model_validate({"file": path, "target": -1, "missing": "drop"})
@@ -81,11 +84,6 @@ def _read(folder: Path) -> dict[str, Array]:
     if not tables:
         raise InputError(f"--data {folder}: there are no .csv files there.")
     return tables
-
-
-def _bundled() -> Array:
-    features, labels = load_breast_cancer(return_X_y=True)
-    return np.column_stack([features, 2 * np.asarray(labels) - 1])
 
 
 def fit(train: Array, radius: float, tolerance: float = 1e-4) -> Fit:

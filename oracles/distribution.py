@@ -14,6 +14,7 @@ from ..arrays import Array, Indices
 from ..problems.ambiguity import Dro
 from ..problems.census import Census
 from .choice import search_for
+from .saturation import Saturation
 
 AddUp = Callable[[Sequence[np.ndarray]], Array]
 """From one array for each agent in this process, to their sum over the whole network."""
@@ -41,6 +42,8 @@ def worst_distribution(
 ) -> list[Moves]:
     """The moves of each part's samples. `price` is a guess, and the result is within about `accuracy`."""
     problem, ball = _within_reach(problem, census), problem.ball
+    if steepest := _at_the_steepest_rate(problem, census, parts, x, add_up):
+        return steepest
     searches, units = [search_for(problem, census, samples) for samples in parts], ball.units(census)
     accuracy, count = accuracy * (problem.tail or 1.0), census.pooled.count
 
@@ -75,6 +78,18 @@ def worst_distribution(
     assert dear
     weight = (ball.budget - dear.spent) / (cheap.spent - dear.spent) if cheap else 0.0
     return [_mixture(one, other, weight) for one, other in zip((cheap or dear).moves, dear.moves, strict=True)]
+
+
+def _at_the_steepest_rate(problem: Dro, census: Census, parts: Sequence[Array], x: Array, add_up: AddUp) -> list[Moves]:
+    """The closed form, if there is one, with each agent trying to spend twice its share of the budget."""
+    budget = problem.ball.budget
+    found = [Saturation(problem, census, part, np.ones(len(part))).moves(x, 2 * budget * len(part)) for part in parts]
+    spent = float(add_up([np.array(own[1] if own else 0.0) for own in found]))
+    if not spent >= budget * census.pooled.count > 0:
+        return []
+    cases = [own[0] for own in found if own]
+    moves = [Moves(case.moved, case.points, np.full(len(case.moved), budget / spent)) for case in cases]
+    return [_mixture(own, own, 0.0) for own in moves]
 
 
 def _within_reach(problem: Dro, census: Census) -> Dro:

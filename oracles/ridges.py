@@ -1,14 +1,16 @@
 """The worst-case search for a loss made of ridges: screen the samples, then search each ridge's frontier."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..problems.ambiguity import Ball
 from ..problems.links import Linear, Link
-from ..problems.loss import RidgeLoss
+from ..problems.loss import Ridge, RidgeLoss
 from ..problems.sets import Polytope, lowest
+from . import screening
 from .frontier import Frontier
 from .search import WorstCase
 from .slopes import Best, maximise
@@ -18,6 +20,8 @@ FrontierMaker = Callable[[Polytope, Ball, Array, Array, float], Frontier]
 
 _CHUNK = 8192
 """Samples searched together: enough to hide NumPy's overhead, few enough to stay in the cache."""
+_FEW = 64
+"""So few samples are searched sooner than screened a second time."""
 
 
 class RidgeSearch:
@@ -35,49 +39,43 @@ class RidgeSearch:
     ) -> None:
         self._loss, self._ball, self._label, self._samples = loss, ball, label, samples
         self._units, self._support, self._scaled_support = units, support, support.in_units(units)
-        self._frontier = frontier
+        self._frontier, self._centre = frontier, samples.sum(axis=0) / max(len(samples), 1)
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
         ridges = self._loss.ridges(x, self._label)
         scores = [self._samples @ ridge.direction + ridge.offset for ridge in ridges]
-        values = np.max([ridge.link.value(score) for ridge, score in zip(ridges, scores, strict=True)], axis=0)
+        values = reduce(np.maximum, (ridge.link.value(score) for ridge, score in zip(ridges, scores, strict=True)))
         ceilings, moved = values.copy(), np.zeros(len(values), dtype=bool)
         points = np.empty_like(self._samples)
         for ridge, score in zip(ridges, scores, strict=True):
-            direction = ridge.direction * self._units
-            if not direction.any():
-                continue
-            peak = ridge.offset - lowest(-ridge.direction, self._support.lower, self._support.upper)
-            tops, hopes = self._screen(ridge.link, score, direction, peak, price)
-            hopeful = np.flatnonzero(hopes > values)
+            hopeful, tops = self._screen(ridge, score, values, price)
             for first in range(0, len(hopeful), _CHUNK):
                 rows = hopeful[first : first + _CHUNK]
-                samples = self._samples[rows]
+                samples, direction = self._samples[rows], ridge.direction * self._units
                 frontier = self._frontier(self._scaled_support, self._ball, samples / self._units, direction, price)
                 best = _search(ridge.link, frontier, score[rows], tops[rows], price, values[rows], accuracy)
                 better = np.flatnonzero(best.values > values[rows])
-                points[rows[better]] = samples[better] + frontier.steps(better, best.slopes[better]) * self._units
+                if len(better):
+                    points[rows[better]] = samples[better] + frontier.steps(better, best.slopes[better]) * self._units
                 moved[rows[better]] = True
                 values[rows], ceilings[rows] = best.values, np.maximum(ceilings[rows], best.ceilings)
-        return WorstCase(np.flatnonzero(moved), self._support.clip(points[moved]), ceilings)
+        rows = np.flatnonzero(moved)
+        return WorstCase(rows, self._support.clip(points[rows]), ceilings)
 
-    def _screen(self, link: Link, scores: Array, direction: Array, peak: float, price: float) -> tuple[Array, Array]:
-        """The highest score worth reaching, and a cheap bound on what any move can achieve."""
-        reach = float(np.linalg.norm(direction, self._ball.dual_norm))  # the most gain per unit of distance
-        if not self._ball.priced:
-            tops = np.minimum(peak, scores + reach * self._ball.radius)
-            return tops, link.value(tops)
-        if self._ball.order == 2:
-            tops = np.minimum(peak, link.proximal_ascent(scores, reach**2 / (2 * price))) if price else peak
-        elif link.steepest * reach <= price:
-            return scores, np.full_like(scores, -np.inf)
-        else:
-            tops = peak
-        tops = np.maximum(tops, scores)
-        if self._ball.order == 2 or peak == np.inf:
-            return tops, link.value(tops)
-        # link(score + gain) - price * gain / reach is convex in the gain, so it is highest at an end.
-        return tops, link.value(tops) - price * (tops - scores) / reach
+    def _screen(self, ridge: Ridge, scores: Array, values: Array, price: float) -> tuple[Indices, Array]:
+        """The samples that might gain by climbing this ridge, and the highest score worth reaching for each."""
+        ball, link, support, samples = self._ball, ridge.link, self._support, self._samples
+        reach, linear = float(np.linalg.norm(ridge.direction * self._units, ball.dual_norm)), ball.order == 1
+        if not reach or (linear and link.steepest * reach <= price):
+            return np.empty(0, dtype=int), scores
+        peak = ridge.offset - lowest(-ridge.direction, support.lower, support.upper)
+        tops, hopes = screening.by_steepness(link, ball, scores, reach, peak, price)
+        hopeful = hopes > values
+        if linear and support.has_finite_box and hopeful.sum() > _FEW:
+            envelope = screening.Envelope(ball, support, self._units, ridge.direction, self._centre)
+            for rows in (slice(first, first + _CHUNK) for first in range(0, len(samples), _CHUNK)):
+                hopeful[rows] &= envelope.hopes(link, samples[rows], scores[rows], price) > values[rows]
+        return np.flatnonzero(hopeful), tops
 
     def least_price(self, x: Array) -> tuple[float, Array] | None:
         if self._support.has_finite_box or not self._ball.priced:

@@ -19,6 +19,7 @@ from ..problems.form import Curves, Deepest, Findings, Planes, Surface
 from ..problems.loss import RidgeLoss
 from ..problems.sets import Polytope
 from .choice import search_for, strata_of
+from .saturation import Saturation
 from .scaling import natural_frame
 from .search import WorstCase
 
@@ -48,6 +49,7 @@ class DroProgram:
         self._problem, self._samples, self._size = problem, samples, problem.decision.size
         self._loss, self._ball, self._tail = problem.loss, problem.ball, problem.tail
         self._search = search_for(problem, census, samples)
+        self._saturation = Saturation(problem, census, samples, np.ones(len(samples)))
         self._units = problem.ball.units(census)
         self.weight = float(census.pooled.count)
         self.terms = min(len(samples), most_terms or len(samples))
@@ -64,7 +66,8 @@ class DroProgram:
         return y[: self._size]
 
     def examine(self, u: Array, accuracy: float) -> Findings:
-        viable, worst = self.worst_case(u, accuracy)
+        saturated = self._saturation(self.decision(u), self._price(u))
+        viable, worst = (u, saturated) if saturated else self.worst_case(u, accuracy)
         surface = self._surface(worst, walled=viable is not u)
         costs = self._costs(viable, worst.ceilings)
         cost = (costs.sum() + _ROUNDING * np.abs(costs).sum()) / self.weight

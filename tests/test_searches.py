@@ -8,6 +8,7 @@ import pytest
 
 from netdro.errors import InputError
 from netdro.oracles.choice import refusal, search_for
+from netdro.oracles.saturation import Saturation
 from netdro.oracles.wasserstein import DroShare
 from netdro.problems.ambiguity import Ball, Dro
 from netdro.problems.custom import CustomLoss
@@ -161,3 +162,40 @@ def test_a_false_lipschitz_constant_is_caught():
     problem = Dro(CustomLoss(waves, Polytope.space(2), 1, 0.5), Polytope.space(2), Ball(0.1))
     with pytest.raises(InputError, match="faster than its Lipschitz constant"):
         search_for(problem, DroShare(problem, samples).survey(), samples)(np.array([0.4, -0.7]), 0.1, 1e-6)
+
+
+@pytest.mark.parametrize("norm", NORMS)
+@pytest.mark.parametrize("name", ["squared", "huber", "logistic", "max_affine"])
+def test_screening_many_samples_loses_no_move(name, norm):
+    """Searched ten at a time, the samples are too few to be screened by the envelope."""
+    loss, random = LOSSES[name][0], np.random.default_rng(0)
+    samples = random.normal(size=(400, 3)) * [1, 3, 1]
+    if loss.labels:
+        samples[:, 2] = random.choice([-1, 1], 400)
+    problem = Dro(loss, Polytope.space(3), Ball(0.1, 1, norm, standardize=norm == 1))
+    census, partly = DroShare(problem, samples).survey(), 0
+    whole, parts = search_for(problem, census, samples), [search_for(problem, census, p) for p in np.split(samples, 40)]
+    for x, price in zip(
+        random.normal(size=(8, 3)) * (random.random((8, 3)) < 0.9), np.geomspace(0.3, 20, 8), strict=True
+    ):
+        found = whole(x, price, 1e-9)
+        assert found.ceilings == pytest.approx(np.concatenate([p(x, price, 1e-9).ceilings for p in parts]), abs=1e-8)
+        partly += 0 < len(found.moved) < 400
+    assert partly
+
+
+@pytest.mark.parametrize("norm", NORMS)
+@pytest.mark.parametrize("name", ["absolute", "huber", "pinball", "portfolio", "newsvendor"])
+def test_the_closed_form_is_the_searchs_least_cost(name, norm):
+    loss, random = LOSSES[name][0], np.random.default_rng(1)
+    samples, x = random.normal(size=(300, 3)), random.normal(size=3)
+    problem = Dro(loss, Polytope.space(3), Ball(0.01, 1, norm))
+    census = DroShare(problem, samples).survey()
+    search = search_for(problem, census, samples)
+    worst, spent = Saturation(problem, census, samples, np.ones(300)).moves(x, 3.0)
+    gain = (loss.values(x, worst.points) - loss.values(x, samples[worst.moved])).sum()
+    assert spent == pytest.approx(np.linalg.norm(worst.points - samples[worst.moved], norm, axis=1).sum())
+    assert spent >= 3.0
+    # Just above the rate that it attains, the search finds no move that pays.
+    assert not len(search(x, gain / spent * (1 + 1e-9), 1e-12).moved)
+    assert len(search(x, gain / spent * (1 - 1e-6), 1e-12).moved)

@@ -1,0 +1,58 @@
+"""Big with the absolute loss, solved from the pooled samples in the usual ways. As a script: the conic dual."""
+
+import sys
+
+import cvxpy as cp
+import numpy as np
+from big import LIMIT, RADIUS
+
+from netdro.arrays import Array
+
+_GAP = 1e-4
+
+
+def conic_dual(samples: Array) -> float:
+    """Theorem 4.2 of Mohajerin Esfahani and Kuhn, with a multiplier for each sample, piece and wall."""
+    count, width = samples.shape
+    x, price, levels = cp.Variable(width, bounds=[-LIMIT, LIMIT]), cp.Variable(nonneg=True), cp.Variable(count)
+    direction = cp.hstack([-x[:-1], 1.0])
+    rooms, constraints = (samples.max(axis=0) - samples, samples - samples.min(axis=0)), []
+    for sign in (1, -1):
+        up, down = (cp.Variable(samples.shape, nonneg=True) for _ in rooms)
+        walls = cp.sum(cp.multiply(up, rooms[0]) + cp.multiply(down, rooms[1]), axis=1)
+        pulls = sign * np.ones((count, 1)) @ direction[None] - up + down
+        constraints += [sign * (samples @ direction - x[-1]) + walls <= levels, cp.norm(pulls, axis=1) <= price]
+    problem = cp.Problem(cp.Minimize(RADIUS * price + cp.mean(levels)), constraints)
+    return problem.solve("CLARABEL", tol_gap_rel=_GAP)
+
+
+def closed_form(samples: Array) -> float:
+    """With no support, the worst case is the sample mean plus a norm."""
+    x = cp.Variable(samples.shape[1], bounds=[-LIMIT, LIMIT])
+    direction = cp.hstack([-x[:-1], 1.0])
+    cost = cp.mean(cp.abs(samples @ direction - x[-1])) + RADIUS * cp.norm(direction)
+    return cp.Problem(cp.Minimize(cost)).solve("CLARABEL", tol_gap_rel=_GAP)
+
+
+def with_rsome(samples: Array) -> float:
+    import rsome
+    from rsome import dro, eco_solver
+
+    count, width = samples.shape
+    model = dro.Model(count)
+    point, distance, ball = model.rvar(width), model.rvar(), model.ambiguity()
+    for index, sample in enumerate(samples):
+        box = point >= samples.min(axis=0), point <= samples.max(axis=0)
+        ball[index].suppset(*box, rsome.norm(point - sample) <= distance)
+    ball.exptset(rsome.E(distance) <= RADIUS)
+    ball.probset(model.p == 1 / count)
+    x = model.dvar(width)
+    residual = point[-1] - point[:-1] @ x[:-1] - x[-1]
+    model.minsup(rsome.E(rsome.maxof(residual, -residual)), ball)
+    model.st(x <= LIMIT, x >= -LIMIT)
+    model.solve(eco_solver, display=False)
+    return model.get()
+
+
+if __name__ == "__main__":
+    print(conic_dual(np.loadtxt(sys.argv[1], delimiter=",", skiprows=1)))
