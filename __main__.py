@@ -76,9 +76,10 @@ def reproduce(
     quick: Annotated[bool, typer.Option("--quick", help="Fewer repetitions: about a minute's work.")] = False,
     repeats: Annotated[int | None, typer.Option(min=1, help="The number of random runs for each row.")] = None,
     data: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder of data sets to use.")] = None,
+    only: Annotated[str | None, typer.Option(metavar="NAME", help="One of mean-robust's experiments.")] = None,
 ) -> None:
     """Reproduce a paper's figure or table, as PNG, PDF and CSV."""
-    experiments.reproduce(name, experiments.Request(out or Path("figures", name), quick, repeats, data))
+    experiments.reproduce(name, experiments.Request(out or Path("figures", name), quick, repeats, data, only))
 
 
 @app.command()

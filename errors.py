@@ -17,6 +17,10 @@ class InfeasibleError(SolverError):
     """A finite subproblem has no feasible point."""
 
 
+class UnboundedError(SolverError):
+    """A finite subproblem's cost falls without end."""
+
+
 class AgentError(RuntimeError):
     """An agent raised an exception, which is attached as the cause."""
 

@@ -16,8 +16,10 @@ from ..arrays import Array
 from ..errors import InfeasibleError
 from ..network.places import Place
 from ..network.sums import TreeSum
+from ..problems.budget import Budgeted
 from ..problems.form import Program, Share
-from ..solvers.outcome import Outcome, Record, Status
+from ..solvers.outcome import Limits, Outcome, Record, Status
+from .budget import BudgetLedger
 from .ledger import Ledger, Plan
 from .local import Local
 from .messages import Message, Report
@@ -29,10 +31,11 @@ _MOST_CHECKS = 1000
 
 
 class AdmmAgent:
-    def __init__(self, place: Place, share: Share[Any], tolerance: float, max_rounds: int | None = None) -> None:
-        self._place, self._share, self._tolerance = place, share, tolerance
+    def __init__(self, place: Place, share: Share[Any], limits: Limits, objective: Array | None = None) -> None:
+        """With an objective, the agents minimise objective @ x while their costs sum to at most zero."""
+        self._place, self._share, self._tolerance, self._objective = place, share, limits.tolerance, objective
         self._period = max(2 * place.height, _SHORTEST_CHECK)
-        self._max_rounds = max_rounds or _MOST_CHECKS * self._period
+        self._max_rounds = limits.rounds or _MOST_CHECKS * self._period
         self._sum: TreeSum[Any] = TreeSum(place, share.survey())
         self._work: _Work | None = None
         self._status: Status | None = None
@@ -54,7 +57,7 @@ class AdmmAgent:
             work.local.absorb(neighbours)
         elif total is not None:
             program = self._share.program(total, _MOST_TERMS)
-            work = self._work = _Work(program, self._place, self._period, self._tolerance)
+            work = self._work = _Work(program, self._place, self._period, self._tolerance, self._objective)
         if work and not np.isnan(work.local.cost):
             self.trace.append(work.record(self._round - 1, neighbours))
         if self._round > self._max_rounds:
@@ -81,11 +84,14 @@ class AdmmAgent:
 class _Work:
     """An agent's state once the survey is complete."""
 
-    def __init__(self, program: Program, place: Place, period: int, tolerance: float) -> None:
+    def __init__(self, program: Program, place: Place, period: int, tolerance: float, objective: Array | None) -> None:
         self.program, self._agents = program, place.agents
         self._penalty = Penalty(program.frame, program.shared)
         self.local = Local(program, place, self._penalty, period)
-        self.ledger = Ledger(program, place.agents, self._penalty, tolerance)
+        if objective is None:
+            self.ledger = Ledger(program, place.agents, self._penalty, tolerance)
+        else:
+            self.ledger = BudgetLedger(Budgeted(program, objective), place.agents, self._penalty, tolerance)
         self._reported: Report | None = None
         self._points: list[Array] = []
         self._waiting = False
@@ -111,7 +117,7 @@ class _Work:
         program, local, ledger = self.program, self.local, self.ledger
         if self._reported is None:
             plan = Plan([local.estimate], [], None)
-        elif self._waiting:
+        elif ledger.bounds.lower == np.inf:
             plan = Plan([], [], None)
         else:
             plan = ledger.plan(total, self._reported.minorants)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
-from ..problems.form import Frame, Planes, Program
+from ..problems.form import HARD, Frame, Planes, Program
 from ..solvers.bounds import Bounds
 from ..solvers.linear import LinearModel
 from ..solvers.proximal import proximal_step
@@ -29,7 +29,7 @@ _PROBE_DISTANCE = 3.0
 
 class Plan(NamedTuple):
     candidates: list[Array]
-    """Points whose cost may lower the upper bound."""
+    """Points whose cost may lower the upper bound. There are none once the problem is settled."""
     probes: list[Array]
     """Points around the best, whose planes may close in the lower bound."""
     restart: tuple[Array, Array] | None
@@ -37,26 +37,32 @@ class Plan(NamedTuple):
 
 
 class Ledger:
+    kept: tuple[str, ...] = (
+        *("bounds", "precision", "retries", "_planes", "_own", "_pressure", "_idle"),
+        *("_caution", "_predicted_gain", "_rate"),
+    )
+    _term = 0
+    """What the sums lie below."""
+
     def __init__(self, program: Program, agents: int, penalty: Penalty, tolerance: float) -> None:
         self._program, self._agents, self._penalty = program, agents, penalty
         self._size = size = program.shared
         self._domain = program.domain.leading(size)
         self.bounds = Bounds(program, tolerance)
-        self.precision = Precision(program.frame.scale / 10, 0.0)
-        self._model = LinearModel(1, self._domain, Frame(program.frame.start[:size], penalty.basis, penalty.scale))
-        # For each plane of the model: this agent's part of its slope, its hard multipliers, and its idleness.
+        self.precision = Precision(penalty.scale / 10, 0.0)
+        self.retries = 0
+        self._planes = Planes.none(size)
+        # For each plane: this agent's part of its slope, its hard multipliers, and its idleness.
         self._own, self._pressure, self._idle = np.empty((0, size)), np.empty(0), np.empty(0)
-        self._caution, self._predicted_gain, self._failures = 1.0, np.inf, 0
-
-    @property
-    def retries(self) -> int:
-        return self._model.retries + self._failures
+        self._caution, self._predicted_gain = 1.0, np.inf
+        self._rate = 1.0
+        """What one unit of the agents' costs is worth in the objective."""
 
     def record_bounds(self, total: Report, own_points: Sequence[Array]) -> None:
         before = self.bounds.upper
         for cost, lowest, highest, u in zip(total.costs, total.lowest, total.highest, own_points, strict=False):
             if np.array_equal(lowest, highest) and self._domain.contains(lowest):
-                self.bounds.offer(u, float(cost))
+                self._offer(u, float(cost))
         self.bounds.raise_lower(total.lower_bound)
         if np.isfinite(before) and 0 < self._predicted_gain < np.inf:
             achieved = (before - self.bounds.upper) / self._predicted_gain
@@ -68,11 +74,8 @@ class Ledger:
 
     def plan(self, total: Report, own_minorants: Array) -> Plan:
         """Enter a check's sums, raise the lower bound, and choose the points of the next check."""
-        size, bounds, count = self._size, self.bounds, len(total.minorants)
-        self._model.add(Planes(total.minorants[:, :size], total.minorants[:, size], np.zeros(count, dtype=int)))
-        self._own = np.vstack([self._own, own_minorants[:count, :size]])
-        self._pressure = np.append(self._pressure, total.minorants[:, size + 1])
-        self._idle = np.append(self._idle + 1, np.zeros(count))
+        size, bounds = self._size, self.bounds
+        self._enter(total.minorants, own_minorants, self._term)
         mean = self._domain.clip(total.estimates / self._agents)
         centre = mean if bounds.best is None else bounds.best[:size]
         try:
@@ -81,7 +84,7 @@ class Ledger:
                 return Plan([], [], None)
             prediction, multiplier = self._predict(centre)
         except SolverError:  # Bounds and restarts can wait for the next check, and ADMM goes on meanwhile.
-            self._failures += 1
+            self.retries += 1
             return Plan([mean], [], None)
         finally:
             self._forget_idle_planes()
@@ -89,36 +92,60 @@ class Ledger:
         # Where the agents rounded a candidate differently, the highest of their versions is one they share.
         shared = total.highest[1:3][(total.lowest != total.highest).any(axis=1)[1:3]]
         return Plan(
-            [mean, prediction, *self._program.alternatives(prediction, self.precision.progress), *shared],
+            [mean, prediction, *self._alternatives(prediction), *shared],
             self._probes(centre) if nearly_there else [],
             None if bounds.best is None else (prediction, multiplier),
         )
 
+    def _offer(self, u: Array, cost: float) -> None:
+        self.bounds.offer(u, cost)
+
+    def _alternatives(self, y: Array) -> list[Array]:
+        return self._program.alternatives(y, self.precision.progress)
+
+    def _below_objective(self) -> Planes:
+        return self._planes
+
+    def _enter(self, sums: Array, own: Array, term: int) -> None:
+        size, count = self._size, len(sums)
+        self._planes = Planes.join([self._planes, Planes(sums[:, :size], sums[:, size], np.full(count, term))])
+        self._own = np.vstack([self._own, own[:count, :size]])
+        self._pressure = np.append(self._pressure, sums[:, size + 1])
+        self._idle = np.append(self._idle + 1, np.zeros(count))
+
     def _bound_from_below(self, centre: Array) -> None:
-        vertex = self._model.lowest(self.bounds.region().leading(self._size), centre, reach=1e3)
+        # The model is built afresh, so that a run resumed from a checkpoint takes the very same path.
+        natural = self._program.frame
+        frame = Frame(natural.start[: self._size], natural.basis[: self._size, : self._size], natural.scale)
+        model = LinearModel(1, self._domain, frame)
+        model.add(self._planes)
+        vertex = model.lowest(self.bounds.region().leading(self._size), centre, reach=1e3)
         self.bounds.raise_lower(vertex.bound)
         self._idle[vertex.weights > 1e-12] = 0
+        self.retries += model.retries
 
     def _predict(self, centre: Array) -> tuple[Array, Array]:
-        bounds, planes = self.bounds, self._model.planes
+        bounds, planes, progress = self.bounds, self._planes, self.precision.progress * self._rate
         planes = Planes(planes.slopes, planes.offsets + self.precision.margin * self._pressure, planes.terms)
-        frame = Frame(centre, self._penalty.basis, self._penalty.scale * self._caution)
-        frame = frame.zoomed(min(1e3 * self.precision.progress, max(frame.scale, self.precision.progress)))
-        region = bounds.region().leading(self._size)
+        frame = Frame(centre, self._penalty.basis, self._penalty.scale * self._caution * self._rate)
+        frame = frame.zoomed(min(1e3 * progress, max(frame.scale, progress)))
+        region, hard = bounds.region().leading(self._size), planes.terms == HARD
         step = proximal_step(planes, 1, region, frame, np.zeros(self._size), np.ones(self._size))
-        weights = step.weights / step.weights.sum()
-        self._idle[weights > 1e-6] = 0
+        weights = step.weights / step.weights[~hard].sum()
+        if hard.any():
+            self._rate = max(weights[hard].sum(), self._rate / 3, 1e-9 * bounds.allowance / self._penalty.scale)
+        self._idle[weights > 1e-6 * np.where(hard, self._rate, 1.0)] = 0
 
-        self._predicted_gain = bounds.upper - planes.at(step.u).max()
-        hope = self.precision.progress / 1.5 if bounds.best is None else min(self._predicted_gain, bounds.gap)
+        self._predicted_gain = bounds.upper - planes[~hard].at(step.u).max()
+        hope = progress / 1.5 if bounds.best is None else min(self._predicted_gain, bounds.gap)
         progress, pressure = max(hope, bounds.allowance), weights @ self._pressure
-        self.precision = Precision(progress, 0.3 * progress / pressure if pressure > 0 else 0.0)
-        return step.u, weights @ (planes.slopes / self._agents - self._own)
+        self.precision = Precision(progress / self._rate, 0.3 * progress / pressure if pressure > 0 else 0.0)
+        return step.u, weights @ (planes.slopes / self._agents - self._own) / self._rate
 
     def _probes(self, centre: Array) -> list[Array]:
         """Pairs of points along the directions in which the planes constrain the best point least."""
-        bounds, planes = self.bounds, self._model.planes
-        basis = self._penalty.basis * _PROBE_DISTANCE * np.sqrt(bounds.allowance / self._penalty.scale)
+        bounds, planes = self.bounds, self._below_objective()
+        basis = self._penalty.basis * _PROBE_DISTANCE * np.sqrt(bounds.allowance / (self._penalty.scale * self._rate))
         slack = np.maximum(bounds.upper - planes.at(centre), 0.0) + bounds.allowance
         walls = planes.slopes @ basis / slack[:, None]
         tightness, axes = np.linalg.eigh(walls.T @ walls / (9 * self._size) + np.eye(self._size))
@@ -126,11 +153,7 @@ class Ledger:
         return [self._domain.clip(centre + sign * step) for step in steps for sign in (1, -1)]
 
     def _forget_idle_planes(self) -> None:
-        unwanted = np.zeros(len(self._idle), dtype=bool)
-        unwanted[np.argsort(self._idle, kind="stable")[_PLANES_PER_VARIABLE * (self._size + 5) :]] = True
-        self._model.drop(unwanted)
-        self._own, self._pressure, self._idle = (
-            self._own[~unwanted],
-            self._pressure[~unwanted],
-            self._idle[~unwanted],
-        )
+        idle = np.where(self._planes.terms == self._term, self._idle, -1)
+        kept = np.sort(np.argsort(idle, kind="stable")[: _PLANES_PER_VARIABLE * (self._size + 5)])
+        self._planes, self._own = self._planes[kept], self._own[kept]
+        self._pressure, self._idle = self._pressure[kept], self._idle[kept]

@@ -10,6 +10,7 @@ MODULES = {
     "peers": ("conic", "rsome", "disropt", "small"),
     "growth": ("samples", "agents", "topology", "rounds"),
     "logistic": ("logistic",),
+    "clustering": ("clustering",),
     "consensus": ("verification", "simplex"),
 }
 

@@ -7,7 +7,13 @@ from pathlib import Path
 from ..errors import InputError, suggestion
 
 # Each experiment, with the options that only it takes.
-EXPERIMENTS = {"admm-regression": (), "constraints-consensus": ("repeats",), "robust-logistic": ("repeats", "data")}
+EXPERIMENTS = {
+    "admm-regression": (),
+    "constraints-consensus": ("repeats",),
+    "robust-logistic": ("repeats", "data"),
+    "mean-robust": ("repeats", "data", "only"),
+    "chance-sets": ("repeats",),
+}
 
 
 @dataclass(frozen=True)
@@ -16,12 +22,13 @@ class Request:
     quick: bool = False
     repeats: int | None = None
     data: Path | None = None
+    only: str | None = None
 
 
 def reproduce(name: str, request: Request) -> None:
     if name not in EXPERIMENTS:
         raise InputError(f"there is no experiment '{name}'. {suggestion(name, EXPERIMENTS)}")
-    for option in ("repeats", "data"):
+    for option in ("repeats", "data", "only"):
         if getattr(request, option) and option not in EXPERIMENTS[name]:
             raise InputError(f"{name} takes no --{option}.")
     try:

@@ -22,7 +22,7 @@ from ..problems.census import Moments
 from ..problems.linear_models import Logistic
 from ..problems.sets import Polytope
 from ..solvers.central import CentralCuttingSurface
-from ..solvers.outcome import Status
+from ..solvers.outcome import Limits, Status
 from . import Request
 from .parallel import run_all
 
@@ -98,7 +98,7 @@ def fit(train: Array, radius: float, tolerance: float = 1e-4) -> Fit:
         )
     limit = np.full(train.shape[1], _LARGEST_WEIGHT)
     share = DroShare(Dro(Logistic(), Polytope.box(-limit, limit), Ball(radius, norm=1, support=tuple(boxes))), train)
-    method = CentralCuttingSurface(share.program(share.survey()), tolerance)
+    method = CentralCuttingSurface(share.program(share.survey()), Limits(tolerance))
     outcome = method.run()
     assert outcome.x is not None
     master = 100 * method.master_seconds / (method.master_seconds + method.search_seconds)

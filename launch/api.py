@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from ..network.world import LocalWorld, World
 from . import ranks
 from .config import Config, load
+from .config.problem import SampledSection
 from .jobs import Job, Observer
 from .result import Result
 
@@ -27,8 +28,9 @@ def solve(config: str | os.PathLike[str] | Mapping[str, Any]) -> Result:
 
 
 def prepare(config: Config, world: World) -> Job:
-    """Each kind of problem has a module of its name, which is imported only when needed."""
-    return import_module(f".{config.problem.kind}", __package__).prepare(config, world)
+    """Each family of problems has a module, which is imported only when needed."""
+    module = "dro" if isinstance(config.problem, SampledSection) else config.problem.kind
+    return import_module(f".{module}", __package__).prepare(config, world)
 
 
 def run(config: Config, world: World, observe: Observer = lambda record: None) -> Result:

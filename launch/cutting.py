@@ -15,17 +15,30 @@ from ..errors import InputError
 from ..network.places import Place, places
 from ..network.rounds import Traffic
 from ..network.world import World
+from ..problems.ambiguity import Aim
+from ..problems.budget import Budgeted
 from ..problems.form import Share
 from ..solvers.central import MOST_TERMS, CentralCuttingSurface, Exchange
 from ..solvers.outcome import Outcome, Status
 from .audit import audit
 from .config import Config
-from .config.algorithm import AdmmSection, CuttingSection
+from .config.algorithm import AdmmSection, CuttingSection, DirectSection
 from .jobs import Observer, assemble, collect, graph_of, run_agents
 from .result import Result
 from .summary import counted
 
-CENTRAL = {"exchange": Exchange, "central_cutting_surface": CentralCuttingSurface}
+_MOST_ALLOWANCES = 40
+"""Each term of a constraint adds a variable to a central master problem."""
+
+
+def central_method(algorithm: CuttingSection, share: Any, aim: Aim | None) -> Any:
+    if isinstance(algorithm, DirectSection):
+        from ..solvers.direct import CuttingPlane, Reformulation  # They load CVXPY, which takes a second.
+
+        return (Reformulation if algorithm.name == "reformulation" else CuttingPlane)(share, aim, algorithm.limits)
+    program = share.program(share.survey(), _MOST_ALLOWANCES if aim else MOST_TERMS)
+    method = Exchange if algorithm.name == "exchange" else CentralCuttingSurface
+    return method(Budgeted(program, aim.cost) if aim else program, algorithm.limits)
 
 
 def undirected_places(config: Config, ranks: int) -> list[Place]:
@@ -59,6 +72,7 @@ class CuttingJob:
     notes: list[str]
     finish: Callable[[Result, list[Array | None]], Result]
     """Runs on every rank, and adds what only this kind of problem has, given each agent's best u."""
+    aim: Aim | None = None
 
     def describe(self) -> list[tuple[str, str]]:
         algorithm = self.algorithm
@@ -84,7 +98,7 @@ class CuttingJob:
             ends = self._run_paper(algorithm, observe)
         else:
             agents = {
-                agent: AdmmAgent(self.places[agent], share, algorithm.tolerance, algorithm.max_rounds)
+                agent: AdmmAgent(self.places[agent], share, algorithm.limits, self.aim and self.aim.cost)
                 for agent, share in self.shares.items()
             }
             traffic = self._run(agents, observe)
@@ -99,12 +113,8 @@ class CuttingJob:
         return run_agents(agents, self.world.transport(links, len(self.places)), observe)
 
     def _run_central(self, observe: Observer) -> dict[int, tuple[Outcome, Traffic]]:
-        algorithm, ends = self.algorithm, {}
-        for agent, share in self.shares.items():
-            program = share.program(share.survey(), MOST_TERMS)
-            outcome = CENTRAL[algorithm.name](program, algorithm.tolerance, algorithm.max_rounds).run(observe)
-            ends[agent] = outcome, Traffic(rounds=len(outcome.trace))
-        return ends
+        outcome = central_method(self.algorithm, self.shares[0], self.aim).run(observe)
+        return {0: (outcome, Traffic(rounds=len(outcome.trace)))}
 
     def _run_paper(self, algorithm: AdmmSection, observe: Observer) -> dict[int, tuple[Outcome, Traffic]]:
         # The paper's agents know the support from the start, so the surveys are merged during set-up.
@@ -133,6 +143,10 @@ def _remarks(verdict: Outcome, retries: int) -> list[str]:
     remarks = []
     if verdict.status is Status.ROUND_LIMIT:
         remarks.append("The run ended before its bounds met. See algorithm.max_rounds and algorithm.tolerance.")
+    if verdict.status is Status.TIME_LIMIT:
+        remarks.append("The run ended before its bounds met. See algorithm.time_limit and algorithm.tolerance.")
+    if verdict.status is Status.INFEASIBLE:
+        remarks.append("No decision meets the constraints.")
     if verdict.status is Status.UNBOUNDED:
         remarks.append("The cost keeps falling as the decision grows. Bound the decision.")
     if verdict.status is Status.FAILED:

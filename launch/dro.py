@@ -1,19 +1,24 @@
 """Setting up a Wasserstein problem from its config."""
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
+from ..network.places import Place
 from ..network.world import World
 from ..oracles.choice import refusal, strata_of
+from ..oracles.probability import worst_probability
 from ..oracles.wasserstein import DroShare
-from ..problems.ambiguity import Dro, Hull
-from . import samples, user_code
+from ..problems.ambiguity import Aim, Dro, Hull
+from . import clustering, samples, user_code
 from .config import Config
-from .config.algorithm import CuttingSection
-from .config.problem import DroSection
+from .config.algorithm import CuttingSection, DirectSection
+from .config.problem import ChanceSection, SampledSection
 from .cutting import CuttingJob, undirected_places
+from .pool import Pool
+from .result import Result
 from .summary import counted
 from .worst_case import with_worst_case
 
@@ -22,33 +27,80 @@ _REVEALING = 2
 
 
 def prepare(config: Config, world: World) -> CuttingJob:
-    section, data, ambiguity = config.problem, config.data, config.ambiguity
-    assert isinstance(section, DroSection) and isinstance(config.algorithm, CuttingSection) and data and ambiguity
     network = world.once(lambda: undirected_places(config, world.size))
-    dataset = samples.load(data, section.loss.target, world, len(network) or len(data.files or [0]), config.seed)
+    return job_for(config, world, network, load_samples(config, world, len(network)))
 
-    def build() -> tuple[Dro, list[str]]:
-        columns = dataset.columns
-        names = section.loss.decision_names(columns)
-        decision = section.decision.build(names, "problem.decision")
-        ball = ambiguity.build(columns, dataset.classes, data.standardize)
-        problem = Dro(section.loss.build(columns, decision), decision, ball, section.tail)
-        if reason := refusal(problem, len(columns)):
-            raise InputError(reason)
-        for block in dataset.blocks.values():
-            _require_in_support(problem, block, columns)
-            with user_code.blamed_on("problem.loss"):
-                problem.loss.try_out(decision, block.values[:7])
-        return problem, names
 
-    problem, names = world.together(build)
+def load_samples(config: Config, world: World, agents: int) -> samples.Dataset:
+    """For no agents, as a central method has, each file is kept whole."""
+    section, data = config.problem, config.data
+    assert isinstance(section, SampledSection) and data
+    return samples.load(data, section.function.target, world, agents or len(data.files or [0]), config.seed)
+
+
+def build(config: Config, dataset: samples.Dataset) -> tuple[Dro, list[str]]:
+    """The problem over these samples, checked against them, and the names of its variables."""
+    section, columns = config.problem, dataset.columns
+    assert isinstance(section, SampledSection) and config.data and config.ambiguity
+    names = section.function.decision_names(columns)
+    decision = section.decision.build(names, "problem.decision")
+    ball = config.ambiguity.build(columns, dataset.classes, config.data.standardize)
+    problem = Dro(
+        section.function.build(columns, decision), decision, ball, section.tail, section.decision.whole(names)
+    )
+    for block in dataset.blocks.values():
+        _require_in_support(problem, block, columns)
+        with user_code.blamed_on(f"problem.{section.function_key}"):
+            problem.loss.try_out(decision, block.values[:7])
+    return problem, names
+
+
+def job_for(config: Config, world: World, network: list[Place], dataset: samples.Dataset) -> CuttingJob:
+    section, algorithm, ambiguity = config.problem, config.algorithm, config.ambiguity
+    assert isinstance(section, SampledSection) and isinstance(algorithm, CuttingSection) and ambiguity
+    problem, names = world.together(lambda: build(config, dataset))
+    aim = world.together(lambda: section.aim(names))
     own, counts = {agent: block.values for agent, block in dataset.blocks.items()}, dataset.counts
     if not network:
         own, counts = {0: np.concatenate(list(own.values()))}, [sum(counts)]
-    shares = {agent: DroShare(problem, values) for agent, values in own.items()}
-    about, notes = _about(section, problem, dataset, names), _notes(dataset, len(network))
-    finish = partial(with_worst_case, world, problem, dataset, config.algorithm.tolerance)
-    return CuttingJob(config, config.algorithm, world, network, shares, counts, names, about, notes, finish)
+    plain = pool = Pool(world, {agent: DroShare(problem, values) for agent, values in own.items()})
+    notes = _notes(dataset, len(network))
+    if ambiguity.clusters:
+        pool = clustering.clustered(plain, ambiguity, counts, config.seed)
+        notes.append(clustering.NOTE)
+    world.together(lambda: _require_suited(pool, aim, len(dataset.columns), algorithm))
+
+    def finish(result: Result, points: list[Array | None]) -> Result:
+        x, u, price = result.x, points[0], None
+        searchable = not problem.ball.split and (not aim or aim.form == "cvar")
+        if x is not None and u is not None and searchable and problem.ball.radius + ambiguity.inflate:
+            guess = float(u[min(len(x) + bool(problem.tail), len(u) - 1)])
+            result, price = with_worst_case(result, pool, dataset, guess, algorithm.tolerance, constrained=bool(aim))
+        if x is not None and isinstance(section, ChanceSection):
+            result = replace(result, worst_case_probability=probability(plain, x))
+        return replace(result, clustering=clustering.report(pool, x, price)) if ambiguity.clusters else result
+
+    about = _about(section, pool.problem, dataset, names)
+    return CuttingJob(config, algorithm, world, network, pool.shares, counts, names, about, notes, finish, aim)
+
+
+def probability(pool: Pool, x: Array) -> float | None:
+    return worst_probability(pool.problem, pool.census, [own.samples for own in pool.shares.values()], x, pool.add_up)
+
+
+def _require_suited(pool: Pool, aim: Aim | None, columns: int, algorithm: CuttingSection) -> None:
+    if aim and aim.form != "cvar":
+        from ..solvers import chance_forms
+
+        reason = chance_forms.refusal(aim.form, pool.problem, pool.census)
+    else:
+        reason = refusal(pool.problem, columns, isinstance(algorithm, DirectSection))
+        if not reason and algorithm.name == "reformulation" and pool.problem.ball.radius:
+            from ..solvers import conjugates
+
+            conjugates.require_dual(pool.problem.loss, pool.problem.decision, pool.shares[0].samples[:1])
+    if reason:
+        raise InputError(reason)
 
 
 def _require_in_support(problem: Dro, block: samples.Block, columns: list[str]) -> None:
@@ -68,13 +120,16 @@ def _require_in_support(problem: Dro, block: samples.Block, columns: list[str]) 
             raise InputError(f"{place}: {reason}, so it is outside the support. Widen ambiguity.support, or use hull.")
 
 
-def _about(section: DroSection, problem: Dro, dataset: samples.Dataset, names: list[str]) -> list[tuple[str, str]]:
-    ball, counts, target = problem.ball, dataset.counts, section.loss.target in ("number", "label")
+def _about(section: SampledSection, problem: Dro, dataset: samples.Dataset, names: list[str]) -> list[tuple[str, str]]:
+    ball, counts, target = problem.ball, dataset.counts, section.function.target in ("number", "label")
     support = ball.support.value if isinstance(ball.support, Hull) else "as given"
     measure = f"CVaR at {problem.tail:g}" if problem.tail else "mean"
+    subject = f"worst-case {measure} of the {section.function.name} {section.function_key}"
+    if isinstance(section, ChanceSection):
+        subject = f"{section.function.name} chance constraint at {section.alpha:g}, {section.approximation} form"
     held = f", {min(counts):,} to {max(counts):,} per agent" if len(counts) > 1 else ""
     return [
-        ("problem", f"worst-case {measure} of the {section.loss.name} loss, {counted(len(names), 'variable')}"),
+        ("problem", f"{subject}, {counted(len(names), 'variable')}"),
         ("ball", f"radius {ball.radius:g}, order {ball.order:g}, norm {ball.norm:g}, support {support}"),
         ("data", f"{counted(sum(counts), 'sample')}{held}"),
         ("columns", ", ".join(dataset.columns[:-1] if target else dataset.columns)),

@@ -54,6 +54,8 @@ class Result:
     links: list[tuple[int, int, int]]
     guarantee: dict[str, float] | None = None
     violation: dict[str, float] | None = None
+    worst_case_probability: float | None = None
+    clustering: dict[str, Any] | None = None
     traces: Sequence[Mapping[str, Array]] = field(default=())
     """For each agent, its columns of one entry per round."""
     worst_case: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)

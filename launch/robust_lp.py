@@ -57,7 +57,7 @@ def prepare(config: Config, world: World) -> "ConsensusJob":
     decision, constraints = world.together(build)
     limit = {"max_changes" if network.asynchronous else "max_rounds": algorithm.max_rounds or np.inf}
     levels = algorithm.epsilon / len(places), algorithm.delta / len(places)
-    common = _rows_of(decision)
+    common = bases.Rows.named(*decision.half_spaces(), _COMMON, 0)
     scale = _farthest(world, common, constraints)
     constraints = {agent: own.without_dust(scale) for agent, own in constraints.items()}
     box = section.box or HORIZON * scale
@@ -79,12 +79,6 @@ def _farthest(world: World, common: bases.Rows, constraints: Mapping[int, Uncert
     """The problem's scale: the distance from the origin to the farthest nominal row."""
     rows = bases.Rows.join([common, *(bases.Rows.named(own.rows, own.bounds, 0, 0) for own in constraints.values())])
     return max(world.share(float(np.abs(rows.bounds).max(initial=0)))) or 1.0
-
-
-def _rows_of(decision: Polytope) -> bases.Rows:
-    matrix, lower, upper = decision.as_rows()
-    matrix, bounds = np.vstack([matrix, -matrix]), np.append(upper, -lower)
-    return bases.Rows.named(matrix[np.isfinite(bounds)], bounds[np.isfinite(bounds)], _COMMON, 0)
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,10 @@ def summarise(result: "Result") -> str:
     if seen := result.violation:
         interval = f"{seen['confidence']:.0%} interval {seen['lower']:.2g} to {seen['upper']:.2g}"
         rows.append(("violation", f"{seen['estimate']:.2g} on {seen['samples']:,.0f} fresh samples ({interval})"))
+    if result.worst_case_probability is not None:
+        rows.append(("violation", f"with probability at most {result.worst_case_probability:.4g}, throughout the ball"))
+    if clustering := result.clustering:
+        rows.append(("clusters", f"{clustering['clusters']}, with D(K) = {clustering['distortion']:.4g}"))
     if result.links:
         messages = sum(agent.messages_sent for agent in result.agents)
         kilobytes = sum(agent.bytes_sent for agent in result.agents) / 1000

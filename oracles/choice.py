@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..problems.ambiguity import Dro, Hull
+from ..problems.ambiguity import Ball, Dro, Hull
 from ..problems.census import Census
 from ..problems.loss import Loss, RidgeLoss
 from ..problems.sets import Polytope
@@ -17,8 +17,8 @@ from .ridges import FrontierMaker, RidgeSearch
 from .search import Search, WorstCase
 
 
-def refusal(problem: Dro, columns: int) -> str | None:
-    """Why the problem has no finite worst case, or no sound search."""
+def refusal(problem: Dro, columns: int, direct: bool = False) -> str | None:
+    """Why the problem has no finite worst case, or no sound search. A direct method never tries too low a price."""
     loss: Any = problem.loss
     ball, supports = problem.ball, () if isinstance(problem.ball.support, Hull) else problem.ball.support
     endless = not all(support.has_finite_box for support in supports)
@@ -26,6 +26,8 @@ def refusal(problem: Dro, columns: int) -> str | None:
     has_bounds = any(np.isfinite([support.lower, support.upper]).any() for support in supports)
     if ball.radius == 0:
         return None
+    if ball.integer and direct:
+        return "ambiguity.integer: whole steps have no convex form. Use admm, exchange or central_cutting_surface."
     if ball.integer and (endless or has_rows or not built_in):
         return "ambiguity.integer: whole steps can be searched only for a built-in loss, within a finite box or hull."
     if endless and has_rows:
@@ -33,7 +35,7 @@ def refusal(problem: Dro, columns: int) -> str | None:
     if not built_in:
         from .black_box import MOST_DIMENSIONS, TOO_MANY_DIMENSIONS
 
-        if endless and ball.priced:
+        if endless and ball.priced and not (direct and loss.concave):
             return (
                 "ambiguity.support: how fast your loss grows far away is unknown. Use a bounded support, or order inf."
             )
@@ -64,17 +66,26 @@ def search_for(problem: Dro, census: Census, samples: Array) -> Search:
 
         return CustomSearch(loss, ball, supports[0], units, samples)
 
-    def frontier(support: Polytope) -> FrontierMaker:
-        if ball.integer:
-            return partial(LatticeFrontier, units=units)
-        return PolytopeFrontier if len(support.rows) else box_path
-
     strata = strata_of(loss, samples)
     searches: list[Search] = [
-        RidgeSearch(loss, ball, support, units, label, samples[rows] if loss.labels else samples, frontier(support))
+        RidgeSearch(
+            loss,
+            ball,
+            support,
+            units,
+            label,
+            samples[rows] if loss.labels else samples,
+            frontier_for(ball, support, units),
+        )
         for label, support, rows in zip(loss.labels or [0.0], supports, strata, strict=True)
     ]
     return _ByLabel(searches, strata) if loss.labels else searches[0]
+
+
+def frontier_for(ball: Ball, support: Polytope, units: Array) -> FrontierMaker:
+    if ball.integer:
+        return partial(LatticeFrontier, units=units)
+    return PolytopeFrontier if len(support.rows) else box_path
 
 
 class _StayPut:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..problems.ambiguity import Ball
-from ..problems.custom import CustomLoss
+from ..problems.custom import CustomLoss, constant_at
 from ..problems.sets import Polytope
 from . import black_box, concave
 from .goal import Goal
@@ -21,7 +21,7 @@ class CustomSearch:
         if loss.concave:
             peaks = concave.maximise(loss.function, x, goal)
         elif loss.lipschitz is not None:
-            constant = float(loss.lipschitz(x) if callable(loss.lipschitz) else loss.lipschitz)
+            constant = constant_at(loss.lipschitz, x)
             peaks = black_box.branch_and_bound(loss.function, x, goal, constant, lambda best: best + 4 * accuracy)
         else:
             peaks = black_box.multi_start(loss.function, x, goal)

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..problems.ambiguity import Dro
 from ..problems.census import Census
+from ..problems.clusters import Atoms
 from .choice import search_for
 from .saturation import Saturation
 
@@ -38,30 +39,30 @@ class _Reply:
 
 
 def worst_distribution(
-    problem: Dro, census: Census, parts: Sequence[Array], x: Array, price: float, accuracy: float, add_up: AddUp
-) -> list[Moves]:
-    """The moves of each part's samples. `price` is a guess, and the result is within about `accuracy`."""
+    problem: Dro, census: Census, parts: Sequence[Atoms], x: Array, price: float, accuracy: float, add_up: AddUp
+) -> tuple[list[Moves], float]:
+    """The moves of each part's samples, to within about `accuracy`, and their price. `price` is a guess."""
     problem, ball = _within_reach(problem, census), problem.ball
     if steepest := _at_the_steepest_rate(problem, census, parts, x, add_up):
         return steepest
-    searches, units = [search_for(problem, census, samples) for samples in parts], ball.units(census)
-    accuracy, count = accuracy * (problem.tail or 1.0), census.pooled.count
+    searches, units = [search_for(problem, census, part.points) for part in parts], ball.units(census)
+    accuracy, count, weights = accuracy * (problem.tail or 1.0), census.pooled.count, [part.weights for part in parts]
 
     def reply(price: float) -> _Reply:
         cases = [search(x, price, accuracy / 4) for search in searches]
         ceilings = [case.ceilings for case in cases]
-        shares = _tail(ceilings, problem.tail * count, add_up) if problem.tail else [np.ones(len(c)) for c in ceilings]
+        shares = _tail(ceilings, weights, problem.tail * count, add_up) if problem.tail else weights
         moves = [
             Moves(case.moved, case.points, own[case.moved] / count) for case, own in zip(cases, shares, strict=True)
         ]
         spent = [
-            own.masses @ ball.cost((own.points - part[own.samples]) / units)
+            own.masses @ ball.cost((own.points - part.points[own.samples]) / units)
             for own, part in zip(moves, parts, strict=True)
         ]
         return _Reply(price, moves, float(add_up(spent)))
 
     if not ball.priced:
-        return [_mixture(own, own, 0.0) for own in reply(0.0).moves]
+        return [_mixture(own, own, 0.0) for own in reply(0.0).moves], 0.0
     cheap, dear, stride = None, None, max(accuracy / ball.budget, 1e-4 * price)
     for _ in range(_MOST_SEARCHES):
         latest = reply(price)
@@ -77,19 +78,22 @@ def worst_distribution(
             price, stride = max(price - stride, 0.0) if dear else price + stride, 4 * stride
     assert dear
     weight = (ball.budget - dear.spent) / (cheap.spent - dear.spent) if cheap else 0.0
-    return [_mixture(one, other, weight) for one, other in zip((cheap or dear).moves, dear.moves, strict=True)]
+    pairs = zip((cheap or dear).moves, dear.moves, strict=True)
+    return [_mixture(one, other, weight) for one, other in pairs], dear.price
 
 
-def _at_the_steepest_rate(problem: Dro, census: Census, parts: Sequence[Array], x: Array, add_up: AddUp) -> list[Moves]:
+def _at_the_steepest_rate(
+    problem: Dro, census: Census, parts: Sequence[Atoms], x: Array, add_up: AddUp
+) -> tuple[list[Moves], float] | None:
     """The closed form, if there is one, with each agent trying to spend twice its share of the budget."""
-    budget = problem.ball.budget
-    found = [Saturation(problem, census, part, np.ones(len(part))).moves(x, 2 * budget * len(part)) for part in parts]
+    budget, forms = problem.ball.budget, [Saturation(problem, census, part) for part in parts]
+    found = [form.moves(x, 2 * budget * part.weights.sum()) for form, part in zip(forms, parts, strict=True)]
     spent = float(add_up([np.array(own[1] if own else 0.0) for own in found]))
     if not spent >= budget * census.pooled.count > 0:
-        return []
-    cases = [own[0] for own in found if own]
-    moves = [Moves(case.moved, case.points, np.full(len(case.moved), budget / spent)) for case in cases]
-    return [_mixture(own, own, 0.0) for own in moves]
+        return None
+    cases = [(own[0], part.weights) for own, part in zip(found, parts, strict=True) if own]
+    moves = [Moves(case.moved, case.points, weights[case.moved] * budget / spent) for case, weights in cases]
+    return [_mixture(own, own, 0.0) for own in moves], float(forms[0].rates(x).max())
 
 
 def _within_reach(problem: Dro, census: Census) -> Dro:
@@ -106,17 +110,17 @@ def _within_reach(problem: Dro, census: Census) -> Dro:
     return replace(problem, ball=replace(ball, support=supports))
 
 
-def _tail(levels: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
-    """How much of each sample is among the `size` highest, found by counting and without pooling the levels."""
-    ordered = [np.sort(own) for own in levels]
-    high = 1.0 + float(add_up([np.abs(own).max() for own in levels]))
+def _tail(levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
+    """Each sample's weight among the `size` highest, found by counting and without pooling the levels."""
+    high, parts = 1.0 + float(add_up([np.abs(own).max() for own in levels])), list(zip(levels, weights, strict=True))
     low, surely, tied = -high, 0, 1
     for _ in range(8):
         marks = np.linspace(low, high, 65)
-        above = add_up([len(own) - np.searchsorted(own, marks, "right") for own in ordered])
+        between = add_up([np.bincount(np.searchsorted(marks, own), weight, 66) for own, weight in parts])
+        above = np.cumsum(between[::-1])[::-1][1:]
         last = np.flatnonzero(above >= size)[-1]
-        low, high, surely, tied = marks[last], marks[last + 1], above[last + 1], above[last] - above[last + 1]
-    return [(own > high) + ((own > low) & (own <= high)) * (size - surely) / tied for own in levels]
+        low, high, surely, tied = marks[last], marks[last + 1], above[last + 1], between[last + 1]
+    return [weight * ((own > high) + ((own > low) & (own <= high)) * (size - surely) / tied) for own, weight in parts]
 
 
 def _mixture(one: Moves, other: Moves, weight: float) -> Moves:

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..problems.ambiguity import Dro
 from ..problems.census import Census
+from ..problems.clusters import Atoms
 from ..problems.loss import RidgeLoss
 from .search import WorstCase
 
@@ -17,8 +18,8 @@ _FIRST_BATCH = 256
 
 
 class Saturation:
-    def __init__(self, problem: Dro, census: Census, samples: Array, weights: Array) -> None:
-        self._problem, self._samples, self._weights = problem, samples, weights
+    def __init__(self, problem: Dro, census: Census, atoms: Atoms) -> None:
+        self._problem, (self._samples, self._weights) = problem, atoms
         self._supports, self._units = problem.ball.supports(census), problem.ball.units(census)
         self._budget = problem.ball.budget * census.pooled.count
         loss, ball = problem.loss, problem.ball
@@ -37,15 +38,19 @@ class Saturation:
         found = self.moves(x, self._budget, price)
         return found[0] if found and found[1] >= self._budget else None
 
+    def rates(self, x: Array) -> Array:
+        """The Lipschitz constant of each ridge."""
+        assert isinstance(self._problem.loss, RidgeLoss)
+        ridges = self._problem.loss.ridges(x, 0.0)
+        slopes = np.array([ridge.link.steepest * ridge.direction for ridge in ridges])
+        return np.linalg.norm(slopes * self._units, self._problem.ball.dual_norm, axis=1)
+
     def moves(self, x: Array, wanted: float, price: float = 0.0) -> tuple[WorstCase, float] | None:
         """Moves that gain at the rate L, and what they spend. They stop once that reaches `wanted`."""
         loss, ball, box, samples = self._problem.loss, self._problem.ball, self._supports[0], self._samples
         if not (self._applies and isinstance(loss, RidgeLoss)):
             return None
-        ridges = loss.ridges(x, 0.0)
-        directions = np.array([ridge.direction for ridge in ridges])
-        steepest = np.array([ridge.link.steepest for ridge in ridges])
-        rates = steepest * np.linalg.norm(directions * self._units, ball.dual_norm, axis=1)
+        ridges, rates = loss.ridges(x, 0.0), self.rates(x)
         if price >= (rate := rates.max()):
             return None
         values, spent, first = loss.values(x, samples), 0.0, 0

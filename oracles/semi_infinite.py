@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -114,9 +115,13 @@ class SipProgram:
     def __init__(self, share: SipShare, total: Sizes) -> None:
         self._costs, self._constraints = share.costs, share.constraints
         self.shared, self.domain, self.terms = share.shared, share.domain, len(share.costs)
-        start, steps = modest_frame(share.domain)
-        self.frame, self.greatest_cost = Frame(start, np.diag(steps), total.scale or 1.0), total.greatest
+        self._scale, self.greatest_cost = total.scale or 1.0, total.greatest
         self.certified = all(constraint.certified for constraint in share.constraints)
+
+    @cached_property
+    def frame(self) -> Frame:
+        start, steps = modest_frame(self.domain)
+        return Frame(start, np.diag(steps), self._scale)
 
     def known(self, u: Array) -> Planes:
         values, slopes = map(np.concatenate, zip(*(cost.tangents(u, _NO_POINT) for cost in self._costs), strict=True))

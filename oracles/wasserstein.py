@@ -5,17 +5,20 @@ transport if there is a budget. Each sample has a level v >= f(x, xi) - s * cost
 
     (budget * s + v) / samples,     or for CVaR,     (t + (budget * s + max(v - t, 0)) / tail) / samples
 
-to the cost. Consecutive samples may be summed into one term, so that subproblems need not grow with them.
+to the cost, times its weight if it is a centroid. Consecutive samples may be summed into one term,
+so that subproblems need not grow with them.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, Indices
 from ..problems.ambiguity import Dro
 from ..problems.census import Census, Moments
-from ..problems.form import Curves, Deepest, Findings, Planes, Surface
+from ..problems.clusters import Atoms, Clusters
+from ..problems.form import Curves, Deepest, Findings, Frame, Planes, Surface
 from ..problems.loss import RidgeLoss
 from ..problems.sets import Polytope
 from .choice import search_for, strata_of
@@ -33,34 +36,44 @@ class DroShare:
 
     problem: Dro
     samples: Array
+    clusters: Clusters | None = None
+    """If given, the ball lies around these. The support and the units still come from the samples."""
+
+    @property
+    def atoms(self) -> Atoms:
+        return self.clusters.atoms if self.clusters else Atoms(self.samples, np.ones(len(self.samples)))
 
     def survey(self) -> Census:
         return Census(tuple(Moments.of(self.samples[rows]) for rows in strata_of(self.problem.loss, self.samples)))
 
     def program(self, total: Census, most_terms: int | None = None) -> "DroProgram":
-        return DroProgram(self.problem, total, self.samples, most_terms)
+        return DroProgram(self.problem, total, self.atoms, most_terms)
 
 
 class DroProgram:
     constrained = False
     greatest_cost = np.inf
 
-    def __init__(self, problem: Dro, census: Census, samples: Array, most_terms: int | None) -> None:
-        self._problem, self._samples, self._size = problem, samples, problem.decision.size
+    def __init__(self, problem: Dro, census: Census, atoms: Atoms, most_terms: int | None) -> None:
+        self._problem, self._census, self._size = problem, census, problem.decision.size
+        self._samples, self._weights = samples, weights = atoms
         self._loss, self._ball, self._tail = problem.loss, problem.ball, problem.tail
         self._search = search_for(problem, census, samples)
-        self._saturation = Saturation(problem, census, samples, np.ones(len(samples)))
-        self._units = problem.ball.units(census)
+        self._saturation = Saturation(problem, census, atoms)
+        self._units, self._weighted = problem.ball.units(census), bool((weights != 1).any())
         self.weight = float(census.pooled.count)
         self.terms = min(len(samples), most_terms or len(samples))
         self._firsts = np.arange(self.terms) * len(samples) // self.terms
-        self._counts = np.diff(self._firsts, append=len(samples))
+        self._counts = np.add.reduceat(weights, self._firsts)
         self.least_cost = self._loss.least(problem.decision, census.pooled)
         floors = [self.least_cost] * bool(self._tail) + [0.0] * self._ball.priced
         self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
         self.shared = self.domain.size
-        self.frame = natural_frame(problem, census)
         self.certified = self._search.certified
+
+    @cached_property
+    def frame(self) -> Frame:
+        return natural_frame(self._problem, self._census)
 
     def decision(self, y: Array) -> Array:
         return y[: self._size]
@@ -69,9 +82,19 @@ class DroProgram:
         saturated = self._saturation(self.decision(u), self._price(u))
         viable, worst = (u, saturated) if saturated else self.worst_case(u, accuracy)
         surface = self._surface(worst, walled=viable is not u)
-        costs = self._costs(viable, worst.ceilings)
-        cost = (costs.sum() + _ROUNDING * np.abs(costs).sum()) / self.weight
-        return Findings(surface, surface(u), float(cost))
+        return Findings(surface, surface(u), self._bound(viable, worst))
+
+    def bound_at(self, x: Array, price: float, accuracy: float) -> float:
+        """An upper bound on the cost of x, with the best threshold, for a program that holds all the samples."""
+        u = np.concatenate([x, [0.0] * bool(self._tail), [price] * self._ball.priced])
+        u, worst = self.worst_case(u, accuracy)
+        if self._tail:
+            u[self._size] = np.quantile(worst.ceilings, 1 - self._tail, weights=self._weights, method="inverted_cdf")
+        return self._bound(u, worst)
+
+    def _bound(self, u: Array, worst: WorstCase) -> float:
+        costs = self._costs(u, worst.ceilings)
+        return float(costs.sum() + _ROUNDING * np.abs(costs).sum()) / self.weight
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""
@@ -147,9 +170,9 @@ class DroProgram:
         """Each sample's part of the cost, times the number of samples."""
         transport = self._ball.budget * self._price(u)
         if not self._tail:
-            return transport + levels
+            return self._weights * (transport + levels)
         threshold = u[self._size]
-        return threshold + (transport + np.maximum(levels - threshold, 0.0)) / self._tail
+        return self._weights * (threshold + (transport + np.maximum(levels - threshold, 0.0)) / self._tail)
 
     def _surface(self, worst: WorstCase, walled: bool) -> Surface:
         transport = np.zeros(len(self._samples))
@@ -164,10 +187,11 @@ class DroProgram:
     def _planes(self, u: Array, levels: Array, gradients: Array, transport: Array) -> Planes:
         """The terms' tangent planes, from each sample's level, its gradient in x, and its transport."""
         columns = []
+        shares = self._weights * (levels >= u[self._size]) / self._tail if self._tail else self._weights
+        if self._tail or self._weighted:
+            gradients, transport = gradients * shares[:, None], transport * shares
         if self._tail:
-            in_tail = (levels >= u[self._size]) / self._tail
-            gradients, transport = gradients * in_tail[:, None], transport * in_tail
-            columns.append(self._counts - np.add.reduceat(in_tail, self._firsts))
+            columns.append(self._counts - np.add.reduceat(shares, self._firsts))
         if self._ball.priced:
             allowance = self._counts * self._ball.budget / (self._tail or 1.0)
             columns.append(allowance - np.add.reduceat(transport, self._firsts))

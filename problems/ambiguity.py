@@ -34,6 +34,8 @@ class Ball:
     """Whether distance is measured in standard deviations of each column."""
     integer: tuple[int, ...] = ()
     """The columns that move in whole steps."""
+    split: bool = False
+    """At order infinity, the larger set of Wang et al.: a sample's mass may split, moving `radius` on average."""
 
     @property
     def priced(self) -> bool:
@@ -93,3 +95,18 @@ class Dro:
     ball: Ball
     tail: float | None = None
     """For CVaR, the share of the outcomes that is averaged (beta in the paper)."""
+    integer: tuple[int, ...] = ()
+    """The entries of the decision that must be whole."""
+
+
+@dataclass(frozen=True)
+class Aim:
+    """Turns a robust problem into a constraint: minimise cost @ x while the worst case is at most zero.
+
+    With a tail of alpha that is the CVaR form of a chance constraint. The other forms replace the CVaR.
+    """
+
+    cost: Array
+    form: str = "cvar"
+    margin: float = 0.0
+    """For the scenario form, how far below zero every sample must keep the constraint."""

@@ -11,15 +11,26 @@ from .expressions import UserFunction, modest_frame, trial_points
 from .loss import Loss
 from .sets import Polytope
 
-Lipschitz = float | Callable[[Array], float] | None
-"""A Lipschitz constant in the sample, for the 2-norm: one for all decisions, or a function of the decision."""
+Constant = float | Callable[[Any], Any] | None
+"""One number for all decisions, or a function of the decision."""
+
+
+def constant_at(constant: Constant, x: Any) -> Any:
+    value = constant(x) if callable(constant) else constant
+    return float(getattr(value, "value", value) or 0.0) if isinstance(x, np.ndarray) else value
 
 
 class CustomLoss(Loss):
     def __init__(
-        self, function: Callable[[Any, Any], Any], decision: Polytope, columns: int, lipschitz: Lipschitz
+        self,
+        function: Callable[[Any, Any], Any],
+        decision: Polytope,
+        columns: int,
+        lipschitz: Constant = None,
+        smoothness: Constant = None,
     ) -> None:
-        self.function, self.lipschitz = UserFunction(function, "the loss"), lipschitz
+        """The constants are for the 2-norm, in the sample: that of the loss, and that of its gradient."""
+        self.function, self.lipschitz, self.smoothness = UserFunction(function, "the loss"), lipschitz, smoothness
         self.concave = self.function.is_concave_in_points(trial_points(decision), columns)
 
     def try_out(self, decision: Polytope, points: Array) -> None:

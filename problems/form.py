@@ -12,6 +12,7 @@ sample in a Wasserstein problem. The network minimises the sum of the agents' co
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -155,8 +156,6 @@ class Program(Protocol):
     terms: int
     domain: Polytope
     """Where u lives. Rows involve y alone, and the bounds on z are finite."""
-    frame: Frame
-    """The same in y for every agent, and scaled for the cost of the whole network."""
     least_cost: float
     greatest_cost: float
     """The cost of the whole network at any feasible point lies between these two."""
@@ -164,6 +163,11 @@ class Program(Protocol):
     """Whether there are hard constraints or private variables."""
     certified: bool
     """False if the ceilings rest on a heuristic search."""
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The same in y for every agent, and scaled for the cost of the whole network."""
+        ...
 
     def examine(self, u: Array, accuracy: float) -> Findings:
         """Search for the worst case, to within `accuracy` of the network's cost."""

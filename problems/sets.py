@@ -76,6 +76,12 @@ class Polytope:
             np.append(self.row_upper, self.upper),
         )
 
+    def half_spaces(self) -> tuple[Array, Array]:
+        """Every finite constraint as matrix @ x <= bounds."""
+        matrix, lower, upper = self.as_rows()
+        matrix, bounds = np.vstack([matrix, -matrix]), np.append(upper, -lower)
+        return matrix[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+
     def clip(self, points: Array) -> Array:
         return np.clip(points, self.lower, self.upper)
 

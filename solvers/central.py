@@ -13,7 +13,7 @@ from ..problems.form import HARD, Program
 from .bounds import HORIZON, Bounds
 from .linear import Vertex
 from .master import Master
-from .outcome import Outcome, Record, Status
+from .outcome import Limits, Outcome, Record, Status
 
 MOST_TERMS = 400
 """Beyond this many samples, groups of them share a cut."""
@@ -27,9 +27,10 @@ class CentralMethod(ABC):
     far away. The reach grows whenever it is what holds the method back.
     """
 
-    def __init__(self, program: Program, tolerance: float, max_rounds: int | None = None) -> None:
-        self._program, self._max_rounds = program, max_rounds or _MOST_ROUNDS
-        self._master, self._bounds = Master(program), Bounds(program, tolerance)
+    def __init__(self, program: Program, limits: Limits) -> None:
+        self._program, self._limits = program, limits
+        self._master, self._bounds = Master(program), Bounds(program, limits.tolerance)
+        self.trace: list[Record] = []
         self._near, self._reach = program.domain.clip(program.frame.start), 1.0
         self._hope = program.frame.scale
         """How far the master's last point lay below the upper bound."""
@@ -37,17 +38,17 @@ class CentralMethod(ABC):
 
     def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
         program, master, bounds = self._program, self._master, self._bounds
-        trace: list[Record] = []
+        trace, deadline = self.trace, time.monotonic() + self._limits.seconds
         self._search(self._near)
-        while not (status := bounds.verdict(bounds.lower)) and len(trace) < self._max_rounds:
+        while not (status := bounds.verdict(bounds.lower)) and len(trace) < (self._limits.rounds or _MOST_ROUNDS):
             if bounds.stalled(bounds.lower):
-                status = Status.FAILED
-                break
+                return self.outcome(Status.FAILED)
+            if time.monotonic() >= deadline:
+                return self.outcome(Status.TIME_LIMIT)
             try:
                 vertex = self._solve_master()
             except InfeasibleError:
-                status = Status.INFEASIBLE
-                break
+                return self.outcome(Status.INFEASIBLE)
             bounds.raise_lower(vertex.bound)
             before, cost = bounds.upper, master.cost(vertex.u)
             self._hope = before - cost if bounds.best is not None else self._hope / 2
@@ -56,8 +57,11 @@ class CentralMethod(ABC):
             x = program.decision(vertex.u)
             trace.append(Record(len(trace) + 1, x, cost, master.cuts, violation, np.nan, bounds.upper, bounds.lower))
             observe(trace[-1])
-        outcome = bounds.outcome(status or Status.ROUND_LIMIT)
-        return replace(outcome, cuts=master.cuts, retries=master.model.retries, trace=trace)
+        return self.outcome(status or Status.ROUND_LIMIT)
+
+    def outcome(self, status: Status) -> Outcome:
+        master = self._master
+        return replace(self._bounds.outcome(status), cuts=master.cuts, retries=master.model.retries, trace=self.trace)
 
     @property
     def _slack(self) -> float:
@@ -133,8 +137,8 @@ class CentralCuttingSurface(CentralMethod):
 
     _SHRINKAGE = 8.0
 
-    def __init__(self, program: Program, tolerance: float, max_rounds: int | None = None) -> None:
-        super().__init__(program, tolerance, max_rounds)
+    def __init__(self, program: Program, limits: Limits) -> None:
+        super().__init__(program, limits)
         self._depths = [0.0]
 
     def _linear_solve(self) -> Vertex:

@@ -12,9 +12,19 @@ from ..arrays import Array
 class Status(StrEnum):
     OPTIMAL = "optimal"
     ROUND_LIMIT = "round_limit"
+    TIME_LIMIT = "time_limit"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
+    INTERRUPTED = "interrupted"
     FAILED = "failed"
+
+
+class Limits(NamedTuple):
+    """When to stop."""
+
+    tolerance: float = 1e-4
+    rounds: int | None = None
+    seconds: float = np.inf
 
 
 class Record(NamedTuple):

@@ -175,12 +175,12 @@ def test_screening_many_samples_loses_no_move(name, norm):
     problem = Dro(loss, Polytope.space(3), Ball(0.1, 1, norm, standardize=norm == 1))
     census, partly = DroShare(problem, samples).survey(), 0
     whole, parts = search_for(problem, census, samples), [search_for(problem, census, p) for p in np.split(samples, 40)]
-    for x, price in zip(
-        random.normal(size=(8, 3)) * (random.random((8, 3)) < 0.9), np.geomspace(0.3, 20, 8), strict=True
-    ):
-        found = whole(x, price, 1e-9)
-        assert found.ceilings == pytest.approx(np.concatenate([p(x, price, 1e-9).ceilings for p in parts]), abs=1e-8)
-        partly += 0 < len(found.moved) < 400
+    for x in random.normal(size=(2, 3)) * [[1, 1, 1], [1, 0, 1]]:
+        first = next(price for price in 100 * 0.95 ** np.arange(200) if len(whole(x, price, 1e-2).moved))
+        for price in (first, 0.85 * first):
+            found, singly = whole(x, price, 1e-9), [part(x, price, 1e-9).ceilings for part in parts]
+            assert found.ceilings == pytest.approx(np.concatenate(singly), abs=1e-8)
+            partly += 0 < len(found.moved) < 400
     assert partly
 
 
@@ -192,7 +192,7 @@ def test_the_closed_form_is_the_searchs_least_cost(name, norm):
     problem = Dro(loss, Polytope.space(3), Ball(0.01, 1, norm))
     census = DroShare(problem, samples).survey()
     search = search_for(problem, census, samples)
-    worst, spent = Saturation(problem, census, samples, np.ones(300)).moves(x, 3.0)
+    worst, spent = Saturation(problem, census, DroShare(problem, samples).atoms).moves(x, 3.0)
     gain = (loss.values(x, worst.points) - loss.values(x, samples[worst.moved])).sum()
     assert spent == pytest.approx(np.linalg.norm(worst.points - samples[worst.moved], norm, axis=1).sum())
     assert spent >= 3.0

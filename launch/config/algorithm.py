@@ -1,9 +1,11 @@
 """The `algorithm` section."""
 
+import math
 from typing import ClassVar, Literal, Self
 
 from pydantic import model_validator
 
+from ...solvers.outcome import Limits
 from .fields import Count, Level, Positive, Section
 
 
@@ -14,17 +16,27 @@ class AlgorithmSection(Section):
 
     name: str
     max_rounds: Count | None = None
+    time_limit: Positive | None = None
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(getattr(self, "tolerance", 0.0), self.max_rounds, self.time_limit or math.inf)
 
 
 class CuttingSection(AlgorithmSection):
-    kinds: ClassVar[tuple[str, ...]] = ("dro", "sip")
+    kinds: ClassVar[tuple[str, ...]] = ("dro", "chance", "expectation", "sip")
 
     tolerance: Level = 1e-4
+
+
+class DirectSection(CuttingSection):
+    kinds: ClassVar[tuple[str, ...]] = ("dro", "chance", "expectation")
 
 
 class AdmmSection(CuttingSection):
     distributed: ClassVar[bool] = True
 
+    name: str = "admm"
     variant: Literal["default", "paper"] = "default"
     rho: Positive | None = None
     epsilon: Positive | None = None
@@ -40,6 +52,7 @@ class ConsensusSection(AlgorithmSection):
     distributed: ClassVar[bool] = True
     kinds: ClassVar[tuple[str, ...]] = ("robust_lp",)
 
+    name: str = "constraints_consensus"
     epsilon: Level = 0.1
     delta: Level = 1e-8
     validation_samples: Count = 10_000
@@ -50,4 +63,6 @@ ALGORITHMS: dict[str, type[AlgorithmSection]] = {
     "constraints_consensus": ConsensusSection,
     "exchange": CuttingSection,
     "central_cutting_surface": CuttingSection,
+    "reformulation": DirectSection,
+    "cutting_plane": DirectSection,
 }

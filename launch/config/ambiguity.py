@@ -1,18 +1,24 @@
 """The `ambiguity` section."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ...errors import InputError, suggestion
 from ...oracles.polytope import boxed
 from ...problems.ambiguity import Ball, Hull
 from ...problems.sets import Polytope
-from .fields import Column, NonNegative, OneTwoInf, Section
+from .fields import Column, Count, NonNegative, OneTwoInf, Section, or_word, positions
 from .problem import SetSection
 
 _NAMED = ("hull", "label_hull", "none")
+SPLIT = "inf_split"
+
+if TYPE_CHECKING:
+    Order = ClusterCount = Any
+else:
+    Order, ClusterCount = or_word(SPLIT, OneTwoInf), or_word("auto", Count)
 
 
 class ByLabelSection(Section):
@@ -21,10 +27,20 @@ class ByLabelSection(Section):
 
 class AmbiguitySection(Section):
     radius: NonNegative
-    order: OneTwoInf = 1
+    order: Order = 1
     norm: OneTwoInf = 2
     support: str | SetSection | ByLabelSection = "hull"
     integer: list[Column] = Field(default_factory=list)
+    clusters: ClusterCount | None = None
+    inflate: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.inflate and not self.clusters:
+            raise ValueError("'inflate' makes up for clustering, so it needs 'clusters'.")
+        if self.integer and self.clusters:
+            raise ValueError("centroids are not whole numbers, so 'clusters' and 'integer' exclude each other.")
+        return self
 
     @field_validator("support", mode="wrap")
     @classmethod
@@ -40,12 +56,9 @@ class AmbiguitySection(Section):
     def build(self, columns: list[str], classes: list[str], standardize: bool) -> Ball:
         """`classes` are the two values of a classifier's last column, which does not move."""
         moving = columns[:-1] if classes else columns
-        integer = []
-        for column in self.integer:
-            if str(column) not in moving and column not in range(-len(moving), len(moving)):
-                raise InputError(f"ambiguity.integer: no column '{column}' moves. {suggestion(str(column), moving)}")
-            integer.append(moving.index(str(column)) if str(column) in moving else column % len(moving))
-        return Ball(self.radius, self.order, self.norm, self._support(moving, classes), standardize, tuple(integer))
+        integer = positions(self.integer, moving, "ambiguity.integer", "no column '{}' moves")
+        order, split = (np.inf, True) if self.order == SPLIT else (self.order, False)
+        return Ball(self.radius, order, self.norm, self._support(moving, classes), standardize, integer, split)
 
     def _support(self, moving: list[str], classes: list[str]) -> Hull | tuple[Polytope, ...]:
         given = SetSection.model_validate({}) if self.support == "none" else self.support

@@ -16,6 +16,7 @@ from pydantic import (
     PlainValidator,
     ValidationError,
     ValidationInfo,
+    WrapValidator,
     model_validator,
 )
 
@@ -77,6 +78,15 @@ def _one_two_inf(given: Any) -> float:
     return value if value == math.inf else int(value)
 
 
+def or_word(word: str, kind: Any) -> Any:
+    """The type of a key that takes either a value of one kind, or one word."""
+    return Annotated[
+        kind,
+        WrapValidator(lambda given, check: given if given == word else check(given)),
+        PlainSerializer(lambda value: value),
+    ]
+
+
 def _column(given: Any) -> str | int:
     if isinstance(given, list | dict):
         raise ValueError(f"expected a column's name or position, but got {_shown(given)}.")
@@ -122,6 +132,14 @@ def vector(given: float | list[float], size: int, key: str, meaning: str) -> Arr
 def matrix(given: list[list[float]], width: int, key: str, meaning: str) -> Array:
     rows = [vector(row, width, f"{key}[{index}]", meaning) for index, row in enumerate(given)]
     return np.array(rows).reshape(len(given), width)
+
+
+def positions(given: list[str | int], names: list[str], key: str, complaint: str) -> tuple[int, ...]:
+    """From names or positions, to positions."""
+    for entry in given:
+        if str(entry) not in names and entry not in range(-len(names), len(names)):
+            raise InputError(f"{key}: {complaint.format(entry)}. {suggestion(str(entry), names)}")
+    return tuple(names.index(str(entry)) if str(entry) in names else int(entry) % len(names) for entry in given)
 
 
 def explain(error: ValidationError) -> str:

@@ -116,8 +116,9 @@ class CustomSection(LossSection):
     python: PythonObject
     size: Count | None = None
     lipschitz: Any = None
+    smoothness: Any = None
 
-    @field_validator("lipschitz")
+    @field_validator("lipschitz", "smoothness")
     @classmethod
     def _number_or_function(cls, given: Any, info: ValidationInfo) -> Any:
         kind: Any = PythonObject if callable(given) or ":" in str(given) else NonNegative
@@ -129,10 +130,11 @@ class CustomSection(LossSection):
     def build(self, columns: list[str], decision: Polytope) -> Loss:
         from ...problems.custom import CustomLoss
 
-        constant = self.lipschitz
-        if isinstance(constant, str):
-            constant = user_code.function(constant, "problem.loss.lipschitz")
-        return CustomLoss(user_code.function(self.python, "problem.loss.python"), decision, len(columns), constant)
+        constants = (
+            user_code.function(given, f"problem.loss.{key}") if isinstance(given := getattr(self, key), str) else given
+            for key in ("lipschitz", "smoothness")
+        )
+        return CustomLoss(user_code.function(self.python, "problem.loss.python"), decision, len(columns), *constants)
 
 
 def numbered(size: int) -> list[str]:

@@ -1,14 +1,30 @@
 """The `problem` section."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
+from pydantic import Field, SerializeAsAny, ValidationInfo, WrapValidator, model_validator
 
 from ...errors import InputError
+from ...problems.ambiguity import Aim
 from ...problems.sets import Polytope
-from .fields import Count, Finite, Matrix, Numbers, Positive, PythonObject, Section, chosen, matrix, vector
+from .fields import (
+    Column,
+    Count,
+    Finite,
+    Level,
+    Matrix,
+    NonNegative,
+    Numbers,
+    Positive,
+    PythonObject,
+    Section,
+    chosen,
+    matrix,
+    positions,
+    vector,
+)
 from .losses import LOSSES, LossSection
 
 
@@ -38,42 +54,111 @@ class SetSection(Section):
 
 class DecisionSection(SetSection):
     sum: Finite | None = None
+    integer: bool | list[Column] = False
 
     def build(self, names: list[str], key: str) -> Polytope:
         polytope = super().build(names, key)
         return polytope if self.sum is None else polytope.with_rows(np.ones((1, len(names))), self.sum, self.sum)
 
+    def whole(self, names: list[str]) -> tuple[int, ...]:
+        if isinstance(self.integer, bool):
+            return tuple(range(len(names) * self.integer))
+        return positions(self.integer, names, "problem.decision.integer", "no variable '{}'")
+
 
 class ProblemSection(Section):
     kind: str
+    decision: DecisionSection = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]
 
     @property
     def implied_agents(self) -> int | None:
         return None
+
+    @property
+    def restriction(self) -> tuple[str, tuple[str, ...]] | None:
+        """A setting that only some algorithms can handle, and their names."""
+        return ("integer decisions", ("reformulation", "cutting_plane")) if self.decision.integer else None
 
 
 class RiskSection(Section):
     cvar: Annotated[Positive, Field(le=1)]
 
 
-class DroSection(ProblemSection):
-    loss: SerializeAsAny[LossSection]
-    decision: DecisionSection = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]
-    risk: RiskSection | None = None
+def _choose_loss(given: Any, _: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, dict) and not {"name", "python"} & set(given):
+        raise ValueError("give the loss's 'name', or 'python' for your own.")
+    return chosen(given, "name", LOSSES, "python", info)
 
-    @field_validator("loss", mode="wrap")
-    @classmethod
-    def _choose_loss(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
-        if isinstance(given, dict) and not {"name", "python"} & set(given):
-            raise ValueError("give the loss's 'name', or 'python' for your own.")
-        return chosen(given, "name", LOSSES, "python", info)
+
+AnyLoss = Annotated[SerializeAsAny[LossSection], WrapValidator(_choose_loss)]
+
+
+class SampledSection(ProblemSection):
+    """A problem about a function of the decision and a sample."""
+
+    function_key: ClassVar[str] = "constraint"
+
+    @property
+    def function(self) -> LossSection:
+        return getattr(self, self.function_key)
 
     @property
     def tail(self) -> float | None:
-        return self.risk.cvar if self.risk and self.risk.cvar < 1 else None
+        risk = getattr(self, "risk", None)
+        return risk.cvar if risk and risk.cvar < 1 else None
+
+    def aim(self, names: list[str]) -> Aim | None:
+        return None
+
+
+class DroSection(SampledSection):
+    function_key: ClassVar[str] = "loss"
+
+    kind: str = "dro"
+    loss: AnyLoss
+    risk: RiskSection | None = None
+
+
+class ConstrainedSection(SampledSection):
+    cost: Annotated[list[Finite], Field(min_length=1)]
+    constraint: AnyLoss
+
+    def aim(self, names: list[str]) -> Aim:
+        return Aim(vector(self.cost, len(names), "problem.cost", "one for each variable of the constraint"))
+
+
+class ExpectationSection(ConstrainedSection):
+    kind: str = "expectation"
+    risk: RiskSection | None = None
+
+
+class ChanceSection(ConstrainedSection):
+    kind: str = "chance"
+    alpha: Level
+    approximation: Literal["cvar", "exact", "lipschitz", "scenario", "sample"] = "cvar"
+    margin: NonNegative = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.margin and self.approximation != "scenario":
+            raise ValueError("'margin' applies only to 'approximation: scenario'. Remove it.")
+        return self
+
+    @property
+    def tail(self) -> float:
+        return self.alpha
+
+    @property
+    def restriction(self) -> tuple[str, tuple[str, ...]] | None:
+        if self.approximation == "cvar":
+            return super().restriction
+        return f"'approximation: {self.approximation}'", ("reformulation",)
+
+    def aim(self, names: list[str]) -> Aim:
+        return Aim(super().aim(names).cost, self.approximation, self.margin)
 
 
 class SipSection(ProblemSection):
+    kind: str = "sip"
     python: PythonObject
     size: Count
-    decision: DecisionSection = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]

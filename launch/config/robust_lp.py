@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from .fields import Count, File, Finite, Matrix, NonNegative, Positive, PythonObject, Section
-from .problem import DecisionSection, ProblemSection
+from .problem import ProblemSection
 
 
 class WidthsSection(Section):
@@ -40,13 +40,13 @@ class GeneratorSection(Section):
 
 
 class RobustLpSection(ProblemSection):
+    kind: str = "robust_lp"
     file: File | None = None
     files: Annotated[list[File], Field(min_length=1)] | None = None
     constraints: Annotated[list[RowsSection], Field(min_length=1)] | None = None
     random: GeneratorSection | None = None
     cost: Annotated[list[Finite], Field(min_length=1)] | None = None
     uncertainty: UncertaintySection | None = None
-    decision: DecisionSection = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]
     box: Positive | None = None
 
     @model_validator(mode="after")

@@ -11,16 +11,30 @@ from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, fie
 from ...errors import InputError, suggestion
 from . import yaml_text
 from .algorithm import ALGORITHMS, AlgorithmSection
-from .ambiguity import AmbiguitySection
+from .ambiguity import SPLIT, AmbiguitySection
 from .data import DataSection
 from .fields import Section, Whole, chosen, explain
 from .network import NetworkSection
-from .problem import DroSection, ProblemSection, SipSection
+from .problem import (
+    ChanceSection,
+    ConstrainedSection,
+    DroSection,
+    ExpectationSection,
+    ProblemSection,
+    SampledSection,
+    SipSection,
+)
 from .robust_lp import RobustLpSection
 
 BUNDLED = Path(__file__).parents[2] / "configs"
 
-PROBLEMS: dict[str, type[ProblemSection]] = {"dro": DroSection, "robust_lp": RobustLpSection, "sip": SipSection}
+PROBLEMS: dict[str, type[ProblemSection]] = {
+    "dro": DroSection,
+    "chance": ChanceSection,
+    "expectation": ExpectationSection,
+    "robust_lp": RobustLpSection,
+    "sip": SipSection,
+}
 
 
 class Config(Section):
@@ -39,19 +53,29 @@ class Config(Section):
     @field_validator("algorithm", mode="wrap")
     @classmethod
     def _choose_algorithm(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
-        kind = info.data["problem"].kind if "problem" in info.data else "dro"
-        suited = [name for name, section in ALGORITHMS.items() if kind in section.kinds]
+        if not (problem := info.data.get("problem")):
+            return chosen(given, "name", ALGORITHMS, "admm", info)
+        suited = [name for name, section in ALGORITHMS.items() if problem.kind in section.kinds]
+        reason = f"problems of kind {problem.kind}"
+        split = getattr(info.data.get("ambiguity"), "order", None) == SPLIT
+        if restriction := (f"'order: {SPLIT}'", ("reformulation",)) if split else problem.restriction:
+            reason, suited = restriction[0], [name for name in suited if name in restriction[1]]
+        if not suited:
+            raise ValueError(f"no algorithm for kind {problem.kind} handles {reason}.")
         algorithm = chosen(given, "name", ALGORITHMS, suited[0], info)
         if algorithm.name not in suited:
-            raise ValueError(f"{algorithm.name} does not solve problems of kind {kind}. Use {' or '.join(suited)}.")
+            raise ValueError(f"{algorithm.name} does not solve {reason}. Use {' or '.join(suited)}.")
         return algorithm
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         for key in ("ambiguity", "data"):
-            if (getattr(self, key) is None) == isinstance(self.problem, DroSection):
+            if (getattr(self, key) is None) == isinstance(self.problem, SampledSection):
                 verb = "needs" if getattr(self, key) is None else "takes no"
                 raise ValueError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
+        beyond_paper = isinstance(self.problem, ConstrainedSection) or (self.ambiguity and self.ambiguity.clusters)
+        if beyond_paper and getattr(self.algorithm, "variant", None) == "paper":
+            raise ValueError("the published admm has neither constraints on sums nor clusters. Remove 'variant'.")
         if self.algorithm.distributed and self.network is None:
             raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
         return self
@@ -105,7 +129,7 @@ def _with_key(values: Any, path: list[str], value: Any) -> Any:
         return value
     values = values if isinstance(values, Mapping) else {}
     inner = values.get(path[0])
-    if path[0] in ("loss", "algorithm") and isinstance(inner, str):
+    if path[0] in ("loss", "constraint", "algorithm") and isinstance(inner, str):
         inner = {"name": inner}
     return {**values, path[0]: _with_key(inner, path[1:], value)}
 

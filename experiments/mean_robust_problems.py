@@ -1,0 +1,168 @@
+"""The six problems of Wang et al., Section 6, each with a way to draw its samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.random import Generator
+from sklearn.datasets import make_spd_matrix
+
+from ..arrays import Array
+from ..errors import InputError
+from ..launch import samples
+from ..launch.config.data import DataSection
+from ..network.world import LocalWorld
+from ..problems.ambiguity import Aim, Ball, Dro
+from ..problems.custom import CustomLoss
+from ..problems.max_affine import MaxAffine, Newsvendor
+from ..problems.sets import Polytope
+from ..solvers.direct import CuttingPlane, DirectMethod, Reformulation
+
+
+@dataclass(frozen=True)
+class Case:
+    problem: Dro
+    draw: Callable[[Generator], Array]
+    method: type[DirectMethod]
+    radii: Array
+    clusters: tuple[int, int, int]
+    """One, the paper's choice, and one more to try. The number of samples is always tried too."""
+    size: str
+    aim: Aim | None = None
+
+    def at(self, radius: float) -> Dro:
+        return replace(self.problem, ball=replace(self.problem.ball, radius=radius))
+
+
+def _box(size: int, lower: float, upper: float) -> Polytope:
+    return Polytope.box(np.full(size, lower), np.full(size, upper))
+
+
+def capital_budgeting() -> Case:
+    random, projects, years = np.random.default_rng(0), np.arange(1, 21), np.arange(6)
+    flows, weights = random.uniform(0.1, 0.5 + 0.004 * years, (20, 6)), random.uniform(1, 3 - 0.05 * projects)
+
+    def loss(x: Any, rates: Any) -> Any:
+        return -flows[:, 0] @ x - sum(
+            cp.power(1 + rates, -year) @ cp.multiply(flows[:, year], x) for year in range(1, 6)
+        )
+
+    def draw(random: Generator) -> Array:
+        return np.vstack([random.uniform(*ends, (60, 20)) * projects for ends in ((0.005, 0.02), (0.01, 0.025))])
+
+    decision = _box(20, 0, 1).with_rows(weights[None], -np.inf, 12.0)
+    function = CustomLoss(loss, decision, 20, smoothness=lambda x: np.max(flows @ (years * (years + 1)) * x))
+    problem = Dro(function, decision, Ball(1, 2, support=(_box(20, 0, 1),)), integer=tuple(range(20)))
+    return Case(problem, draw, CuttingPlane, np.geomspace(1e-3, 0.3, 6), (1, 2, 10), "the paper's size")
+
+
+def quadratic_concave() -> Case:
+    matrices, index = np.array([make_spd_matrix(10, random_state=i) for i in range(10)]), np.arange(1, 11)
+
+    def loss(x: Any, points: Any) -> Any:
+        return (
+            -sum(
+                x[i] * cp.square(cp.norm(points @ root, axis=1)) for i, root in enumerate(np.linalg.cholesky(matrices))
+            )
+            / 2
+        )
+
+    def draw(random: Generator) -> Array:
+        means = np.repeat([1, 5, 15, 25, 40], 18)[:, None] * 0.03 * index
+        return random.normal(means, np.hypot(0.02, 0.025 * index))
+
+    decision = _box(10, 0, 1).with_rows(np.ones((1, 10)), 1.0, 1.0)
+    function = CustomLoss(loss, decision, 10, smoothness=lambda x: np.linalg.norm(np.tensordot(x, matrices, 1), 2))
+    problem = Dro(function, decision, Ball(1, 2, support=(Polytope.space(10),)))
+    return Case(problem, draw, Reformulation, np.geomspace(0.01, 3, 6), (1, 5, 10), "the paper's size")
+
+
+def log_sum_exp() -> Case:
+    def loss(x: Any, points: Any) -> Any:
+        # CVXPY sees the first form as concave in the points, and the second as convex in x.
+        if x.is_constant():
+            return cp.log(points @ np.exp(x.value))
+        return cp.log_sum_exp(np.log(points) + np.ones((len(points), 1)) @ x[None], axis=1)
+
+    def draw(random: Generator) -> Array:
+        return 0.01 * np.repeat([1, 3, 7], 30)[:, None] * (np.arange(1, 31) + random.random((90, 30)))
+
+    decision = _box(30, 0, 10).with_rows(np.ones((1, 30)), 10.0, np.inf)
+    function = CustomLoss(loss, decision, 30, smoothness=lambda x: np.exp(2 * x).sum() / (0.01 * np.exp(x).sum()) ** 2)
+    problem = Dro(function, decision, Ball(1, 2, support=(_box(30, 0.01, np.inf),)))
+    return Case(problem, draw, CuttingPlane, np.geomspace(1e-3, 0.815, 6), (1, 3, 2), "the paper's size")
+
+
+def sparse_portfolio(returns: Array | None = None) -> Case:
+    """The decision is the weights, then whether each asset is held."""
+    count = 15 if returns is None else returns.shape[1]
+    betas, noise, drift = np.random.default_rng(0).uniform([0.5, 0.008, 0], [1.5, 0.02, 1e-3], (count, 3)).T
+
+    def draw(random: Generator) -> Array:
+        if returns is not None:
+            return random.choice(returns, 250)
+        return drift + 0.007 * random.standard_t(4, (250, 1)) * betas + noise * random.standard_t(4, (250, count))
+
+    identity, (weights, held) = np.eye(count), np.kron(np.eye(2), np.ones(count))
+    decision = _box(2 * count, 0, 1).with_rows(np.hstack([identity, -identity]), -np.inf, 0.0)
+    decision = decision.with_rows(weights[None], 1.0, 1.0).with_rows(held[None], -np.inf, 5.0)
+    loss = MaxAffine(-np.eye(2 * count, count)[None], np.zeros((1, count)), np.zeros((1, 2 * count)), np.zeros(1))
+    ball = Ball(1, np.inf, support=(Polytope.space(count),), split=True)
+    problem, source = (
+        Dro(loss, decision, ball, 0.2, tuple(range(count, 2 * count))),
+        "drawn" if returns is None else "your",
+    )
+    size = f"{count} assets and 250 {source} returns; the paper has 50 and 1,000"
+    return Case(problem, draw, Reformulation, np.geomspace(1e-5, 1e-3, 6), (1, 5, 20), size)
+
+
+def facility_location() -> Case:
+    """The decision is whether each of five sites opens, then each site's share of each customer's demand."""
+    customers, capacities = 10, np.array([33, 26, 41, 26, 22]) * 10 / 25
+    sites, homes = np.split(np.random.default_rng(0).uniform(0, 15, (5 + customers, 2)), [5])
+    cost = np.append([46.68, 58.81, 30, 42.09, 35.87], np.linalg.norm(sites[:, None] - homes, axis=2))
+
+    def draw(random: Generator) -> Array:
+        halves = [random.normal(mean, np.sqrt(variance), (15, customers)) for mean, variance in ((3, 0.9), (4, 0.8))]
+        return np.clip(np.vstack(halves), 1, 6)
+
+    shares = np.eye(len(cost))[5:].reshape(5, customers, -1)
+    loss = MaxAffine(
+        shares.transpose(0, 2, 1), np.zeros((5, customers)), -capacities[:, None] * np.eye(5, len(cost)), np.zeros(5)
+    )
+    decision = _box(len(cost), 0, 1).with_rows(shares.sum(axis=0), 1.0, 1.0)
+    problem = Dro(loss, decision, Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True), 0.2, tuple(range(5)))
+    size = "10 customers, with capacities to match, and 30 samples; the paper has 25 and 50"
+    return Case(problem, draw, Reformulation, np.geomspace(3e-3, 0.3, 6), (1, 2, 5), size, Aim(cost))
+
+
+def newsvendor() -> Case:
+    def draw(random: Generator) -> Array:
+        return np.minimum(np.exp(random.multivariate_normal([3.0, 2.8], [[0.3, -0.1], [-0.1, 0.2]], 100)), 40)
+
+    loss = Newsvendor(np.array([4.0, 5.0]), np.array([5.0, 6.5]))
+    problem = Dro(loss, _box(2, 0, 40), Ball(1, support=(_box(2, 0, 40),)))
+    return Case(problem, draw, Reformulation, np.geomspace(0.03, 2, 6), (1, 5, 10), "the paper's size")
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "capital-budgeting": capital_budgeting,
+    "quadratic-concave": quadratic_concave,
+    "log-sum-exp": log_sum_exp,
+    "sparse-portfolio": sparse_portfolio,
+    "facility-location": facility_location,
+    "newsvendor": newsvendor,
+}
+
+
+@cache
+def case_named(name: str, data: Path | None = None) -> Case:
+    if not (data and name == "sparse-portfolio"):
+        return CASES[name]()
+    if not (file := data / "returns.csv").is_file():
+        raise InputError(f"--data {data}: there is no returns.csv, with one column of returns per asset.")
+    return sparse_portfolio(samples.load(DataSection(file=file), None, LocalWorld(), 1, 0).blocks[0].values)

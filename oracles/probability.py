@@ -1,0 +1,69 @@
+"""The worst-case probability that a decision breaks a constraint: Theorem III.1 of Hota et al.
+
+It is the least, over prices s >= 0, of s * budget + mean(max(1 - s * G, 0)), where G is the cost of moving
+a sample to where the constraint is broken. Any price, and any lower bound on G, gives an upper bound.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..problems.ambiguity import Dro
+from ..problems.census import Census
+from ..problems.links import Linear
+from ..problems.loss import RidgeLoss
+from ..problems.sets import lowest
+from .choice import frontier_for, strata_of
+from .distribution import AddUp
+
+_BISECTIONS = 48
+
+
+def worst_probability(problem: Dro, census: Census, parts: Sequence[Array], x: Array, add_up: AddUp) -> float | None:
+    """A proven upper bound, close to exact. It is None unless the constraint is piecewise affine."""
+    loss, ball, count = problem.loss, problem.ball, census.pooled.count
+    if not isinstance(loss, RidgeLoss) or not all(isinstance(r.link, Linear) for r in loss.ridges(x, 1.0)):
+        return None
+    if ball.radius == 0:
+        return float(add_up([np.sum(loss.values(x, part) > 0) for part in parts])) / count
+    radii = [_distances(problem, loss, census, part, x) / ball.radius for part in parts]
+    if not ball.priced:
+        shares = [1 / np.maximum(own, 1.0) if ball.split else own < 1 for own in radii]
+        return float(add_up([np.sum(own) for own in shares])) / count
+
+    costs, low, high = [own**ball.order for own in radii], 0.0, 1.0
+    for _ in range(16):  # With the budget as the unit, no price above one is of use.
+        prices = np.linspace(low, high, 9)[1:]
+        masses = add_up([np.array([np.maximum(1 - price * own, 0.0).sum() for price in prices]) for own in costs])
+        bounds, step = prices + masses / count, prices[0] - low
+        low, high = prices[bounds.argmin()] - step, prices[bounds.argmin()] + step
+    return min(float(bounds.min()), 1.0)
+
+
+def _distances(problem: Dro, loss: RidgeLoss, census: Census, samples: Array, x: Array) -> Array:
+    """A lower bound on the distance from each sample to the points of the support where the loss is positive."""
+    ball, units, squares = replace(problem.ball, order=2), problem.ball.units(census), np.full(len(samples), np.inf)
+    for label, support, rows in zip(loss.labels or [0.0], ball.supports(census), strata_of(loss, samples), strict=True):
+        for ridge in loss.ridges(x, label):
+            if ridge.offset - lowest(-ridge.direction, support.lower, support.upper) <= 0:
+                continue
+            needs, direction = -(samples[rows] @ ridge.direction + ridge.offset), ridge.direction * units
+            squares[rows[needs <= 0]] = 0.0
+            own, needs = rows[needs > 0], needs[needs > 0]
+            if not len(own):
+                continue
+            frontier = frontier_for(ball, support, units)(
+                support.in_units(units), ball, samples[own] / units, direction, 1.0
+            )
+            # For any slope, distance^2 >= slope * need - max(slope * gain - distance^2). Bisect for the best.
+            low = 2 * needs / np.linalg.norm(direction, ball.dual_norm) ** 2
+            high, best = 1e9 * low, np.zeros(len(own))
+            for _ in range(_BISECTIONS):
+                slopes = np.sqrt(low * high)
+                gains, _, profits = frontier.respond(np.arange(len(own)), slopes)
+                best = np.maximum(best, slopes * needs * (1 - 1e-14) - profits)
+                low, high = np.where(gains < needs, slopes, low), np.where(gains < needs, high, slopes)
+            squares[own] = np.minimum(squares[own], best)
+    return np.sqrt(squares)

@@ -1,0 +1,219 @@
+"""The central methods that hand a whole convex or mixed-integer program to a solver, through CVXPY.
+
+The lower bound is the solver's, less a margin. The upper bound is not taken from the solver: the decision
+is checked by the worst-case search, or by the constraint's own formula.
+"""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InfeasibleError, SolverError, UnboundedError
+from ..oracles import concave, convex
+from ..oracles.distribution import worst_distribution
+from ..oracles.goal import Goal
+from ..oracles.wasserstein import DroShare
+from ..problems.ambiguity import Aim
+from ..problems.custom import CustomLoss
+from ..problems.sets import Polytope
+from . import mixed
+from .chance_forms import FORMS
+from .outcome import Limits, Outcome, Record, Status
+from .reformulation import Dual, Model, mean_of, values_at
+
+_FLOOR = 1e-7
+"""The absolute gap that is always good enough, in units of the cost's terms."""
+
+
+class DirectMethod(ABC):
+    """Solve the model and check its decision. One that just breaks a constraint is solved for again, tightened."""
+
+    most_rounds: int
+    cuts = 0
+
+    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
+        self.problem, self.census, self.atoms = share.problem, share.survey(), share.atoms
+        self.program, self.aim, self._limits = share.program(self.census), aim, limits
+        decision, whole = self.problem.decision, list(self.problem.integer)
+        self.x: Any = cp.Variable(decision.size, nonneg=bool((decision.lower >= 0).all()))
+        self._whole = [cp.Variable(len(whole))] if whole else []
+        self._domain = [*_within(self.x, decision), *(self.x[whole] == integers for integers in self._whole)]
+        self.price, self.trace = 0.0, []
+        self._best, self._upper, self._lower, self._scale = None, np.inf, -np.inf, 1.0
+
+    @abstractmethod
+    def model(self) -> Model: ...
+
+    @abstractmethod
+    def assess(self, x: Array, accuracy: float) -> float:
+        """An upper bound on the risk of x."""
+
+    def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
+        limits, depth, deadline = self._limits, 0.0, time.monotonic() + self._limits.seconds
+        while len(self.trace) < (limits.rounds or self.most_rounds):
+            try:
+                x = self._solve(depth, max(deadline - time.monotonic(), 1e-3))
+            except InfeasibleError:
+                if not depth:
+                    return self.outcome(Status.INFEASIBLE)
+                x = None
+            except UnboundedError:
+                if self.cuts:
+                    raise SolverError("the program over the first cuts is unbounded. Bound problem.decision.") from None
+                return self.outcome(Status.UNBOUNDED)
+            risk, size = (np.inf, 1.0) if x is None else self._check(x)
+            cost = float(self.aim.cost @ x) if self.aim and x is not None else risk
+            shown = np.full(self.x.size, np.nan) if x is None else x
+            self.trace.append(
+                Record(len(self.trace) + 1, shown, cost, self.cuts, risk, np.nan, self._upper, self._lower)
+            )
+            observe(self.trace[-1])
+            if self._lower > self._upper + 1e-12 * self._scale:
+                self._lower = -np.inf  # The check has refuted the solver.
+            if self._upper - self._lower <= max(limits.tolerance * abs(self._upper), _FLOOR * self._scale) < np.inf:
+                return self.outcome(Status.OPTIMAL)
+            if time.monotonic() >= deadline:
+                return self.outcome(Status.TIME_LIMIT)
+            nearly = self.aim and 0 < risk <= limits.tolerance * size
+            depth = 2 * (risk + depth) + 1e-9 * size if nearly else 0.0
+            if not (depth or self.cuts):
+                return self.outcome(Status.FAILED)
+        return self.outcome(Status.ROUND_LIMIT)
+
+    def outcome(self, status: Status) -> Outcome:
+        outcome = Outcome(status, certified=self.program.certified, cuts=self.cuts, trace=self.trace)
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return outcome
+        x = None if self._best is None else self._best[:-1]
+        return replace(outcome, x=x, u=self._best, objective=self._upper, lower_bound=min(self._lower, self._upper))
+
+    def _solve(self, depth: float, seconds: float) -> Array | None:
+        risk, constraints, whole = self.model()
+        constraints, whole = (
+            [*constraints, *self._domain, *([risk <= -depth] if self.aim else [])],
+            [*whole, *self._whole],
+        )
+        if depth:  # The integers stay as they are.
+            constraints, whole = [*constraints, *(integers == np.round(integers.value) for integers in whole)], []
+        cost = self.aim.cost @ self.x if self.aim else risk
+        if (bound := mixed.minimise(cost, constraints, whole, self._limits.tolerance / 2, seconds)) is None:
+            return None
+        x = _repaired(np.array(self.x.value), self.problem.decision, list(self.problem.integer))
+        self._scale = float(np.abs(self.aim.cost) @ np.abs(x) if self.aim else self._size_at(x)) or 1.0
+        self._lower = self._lower if depth else max(self._lower, bound)
+        return x
+
+    def _check(self, x: Array) -> tuple[float, float]:
+        """Offer x as a solution. Gives its risk, and the size of the loss's values."""
+        size = self._size_at(x)
+        risk = self.assess(x, self._limits.tolerance / 50 * min(size, abs(self._lower) + 1e-3 * size))
+        cost = risk if not self.aim else float(self.aim.cost @ x) if risk <= 0 else np.inf
+        if cost < self._upper and self.problem.decision.contains(x):
+            self._best, self._upper = np.append(x, self.price), cost
+        return risk, size
+
+    def _size_at(self, x: Array) -> float:
+        return float(np.abs(self.problem.loss.values(x, self.atoms.points)).mean()) or 1.0
+
+
+def _within(x: Any, domain: Polytope) -> list[Any]:
+    matrix, lower, upper = domain.as_rows()
+    equal = lower == upper
+    walls, bounds = Polytope.space(domain.size).with_rows(matrix[~equal], lower[~equal], upper[~equal]).half_spaces()
+    return ([matrix[equal] @ x == upper[equal]] if equal.any() else []) + ([walls @ x <= bounds] if len(bounds) else [])
+
+
+def _repaired(x: Array, domain: Polytope, whole: list[int]) -> Array:
+    """A solver's point, moved onto the integers and into the rows that it misses by rounding."""
+    x[whole] = np.round(x[whole])
+    for _ in range(5):
+        x = domain.clip(x) + 0.0
+        if domain.contains(x):
+            break
+        values, free = domain.rows @ x, (x > domain.lower + 1e-7) & (x < domain.upper - 1e-7)
+        free[whole] = False
+        tight = (values < domain.row_lower + 1e-7) | (values > domain.row_upper - 1e-7)
+        misses = np.clip(values, domain.row_lower, domain.row_upper) - values
+        x[free] += np.linalg.lstsq(domain.rows[np.ix_(tight, free)], misses[tight])[0]
+    return domain.clip(x)
+
+
+class Reformulation(DirectMethod):
+    most_rounds = 12
+
+    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
+        super().__init__(share, aim, limits)
+        if aim and aim.form in FORMS:
+            self._form = FORMS[aim.form](self.problem, self.census, self.atoms, aim.margin)
+            self._model, self.program.certified = self._form.model(self.x), True
+        else:
+            self._form, self._dual = None, Dual(self.problem, self.census, self.atoms, self.x)
+            self._model = self._dual.model
+
+    def model(self) -> Model:
+        return self._model
+
+    def assess(self, x: Array, accuracy: float) -> float:
+        if self._form:
+            return self._form.risk(x)
+        if self.problem.ball.split:  # No search serves this set, so the dual is solved again at x alone.
+            risk, constraints, _ = Dual(self.problem, self.census, self.atoms, cp.Constant(x)).model
+            value, margin, _ = convex.solve(cp.Problem(cp.Minimize(risk), constraints))
+            return value + margin
+        self.price = self._dual.price
+        if found := _concave_mean(self, x):
+            return found[1]
+        # A solver's price can lie just below a kink, where the cost rises steeply.
+        prices = np.unique(self.price * (1 + np.array([0.0, 1e-7, 1e-5])))
+        return min(self.program.bound_at(x, float(price), accuracy) for price in prices)
+
+
+class CuttingPlane(DirectMethod):
+    """Algorithm 1 of Wang et al. Each cut is a whole distribution in the ball, beginning with its centre."""
+
+    most_rounds = 300
+
+    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
+        super().__init__(share, aim, limits)
+        self._level, self._masses = cp.Variable(), self.atoms.weights / self.census.pooled.count
+        self._constraints: list[Any] = []
+        self._add(self.atoms.points, self._masses)
+
+    def model(self) -> Model:
+        return Model(self._level, self._constraints)
+
+    def assess(self, x: Array, accuracy: float) -> float:
+        if self.problem.ball.radius == 0:
+            return self.program.bound_at(x, 0.0, accuracy)
+        if found := _concave_mean(self, x):
+            points, risk, self.price = found
+            self._add(points, self._masses)
+            return risk
+        (moves,), self.price = worst_distribution(
+            self.problem, self.census, [self.atoms], x, self.price, accuracy, lambda parts: parts[0]
+        )
+        staying = self._masses - np.bincount(moves.samples, moves.masses, len(self._masses))
+        points, masses = np.vstack([self.atoms.points, moves.points]), np.append(staying, moves.masses)
+        self._add(points[masses > 1e-15], masses[masses > 1e-15])
+        return self.program.bound_at(x, self.price, accuracy)
+
+    def _add(self, points: Array, masses: Array) -> None:
+        scales = masses / masses.max()  # A tiny mass far away would otherwise ruin the solver's accuracy.
+        levels = values_at(self.problem, self.x, points, scales)
+        self._constraints.append(mean_of(levels, masses, self.problem.tail, scales) <= self._level)
+        self.cuts += 1
+
+
+def _concave_mean(method: DirectMethod, x: Array) -> tuple[Array, float, float] | None:
+    """For the mean of one concave piece, the worst case is a single convex solve."""
+    (points, weights), loss, ball, census = method.atoms, method.problem.loss, method.problem.ball, method.census
+    if not (isinstance(loss, CustomLoss) and loss.concave and ball.radius) or method.problem.tail:
+        return None
+    goal = Goal(ball.supports(census)[0], points, ball, ball.units(census), 0.0)
+    return concave.maximise_mean(loss.function, x, goal, weights / census.pooled.count)
