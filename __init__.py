@@ -6,22 +6,26 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .launch.api import solve
+    from .launch.api import hosted, solve, violation_probability
     from .launch.result import Result
     from .problems.semi_infinite import ForAll, SemiInfinite
 
-__all__ = ["ForAll", "InputError", "Result", "SemiInfinite", "solve"]
+__all__ = ["ForAll", "InputError", "Result", "SemiInfinite", "hosted", "solve", "violation_probability"]
 
 # Loaded on first use, so that importing the package stays quick.
 _HOMES = {
     "ForAll": ".problems.semi_infinite",
     "Result": ".launch.result",
     "SemiInfinite": ".problems.semi_infinite",
+    "hosted": ".launch.api",
     "solve": ".launch.api",
+    "violation_probability": ".launch.api",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("estimators", "settings"):
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_HOMES[name], __name__), name)

@@ -1,5 +1,6 @@
 """The command line: parse, call, print."""
 
+import io
 import os
 import sys
 from enum import StrEnum
@@ -9,7 +10,7 @@ from typing import Annotated
 import typer
 
 from . import experiments
-from .errors import InputError, explain
+from .errors import INTERRUPTED, InputError, explain
 
 app = typer.Typer(
     help="Robust optimisation over a network of MPI ranks, with proven bounds.",
@@ -23,6 +24,8 @@ ConfigName = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file, 
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one key. The value is YAML.")
 ]
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+TableFile = Annotated[Path, typer.Argument(metavar="TABLE", help="A file with the columns that the run used.")]
 
 
 class TransportName(StrEnum):
@@ -40,11 +43,14 @@ def run(
     transport: Annotated[TransportName | None, typer.Option(help="By default mpi, if there is one.")] = None,
     ranks: Annotated[int | None, typer.Option(min=1, help="By default one per agent, as far as they fit.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoints in DIR.")] = False,
 ) -> None:
     """Solve a problem, and write the result and traces to a run folder."""
     from .launch import commands
 
-    raise typer.Exit(commands.run(config, overrides or [], out, overwrite, transport, ranks))
+    raise typer.Exit(
+        commands.run(config, overrides or [], commands.Destination(out, overwrite, resume), transport, ranks)
+    )
 
 
 @app.command()
@@ -57,7 +63,7 @@ def check(config: ConfigName, overrides: Overrides = None) -> None:
 
 @app.command()
 def plot(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    folder: RunFolder,
     reference: Annotated[
         bool | None,
         typer.Option(help="Pool the data to draw the central optimum. By default only if it is one small file."),
@@ -67,6 +73,51 @@ def plot(
     from .launch import plots
 
     print(*plots.plot_folder(folder, reference), sep="\n")
+
+
+@app.command(context_settings={"ignore_unknown_options": True})
+def sweep(
+    config: ConfigName,
+    key: Annotated[str, typer.Argument(metavar="KEY", help="Any key of the config, such as ambiguity.radius.")],
+    values: Annotated[list[str], typer.Argument(metavar="VALUE...", help="Each is YAML.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default a new folder in runs/.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Solve at several values of one key, and compare them in a table and a plot."""
+    from .launch import commands
+
+    raise typer.Exit(commands.sweep(config, key, values, overrides or [], out))
+
+
+@app.command()
+def predict(
+    folder: RunFolder,
+    table: TableFile,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default the CSV is printed.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Apply a run's model to a new table. --set takes the keys for reading it, such as data.missing."""
+    from .launch import commands
+
+    commands.predict(folder, table, overrides or [], out)
+
+
+@app.command()
+def evaluate(folder: RunFolder, table: TableFile, overrides: Overrides = None) -> None:
+    """Score a run's decision on a new table. --set takes the keys for reading it, such as data.missing."""
+    from .launch import commands
+
+    print(commands.evaluate(folder, table, overrides or []))
+
+
+@app.command()
+def doctor() -> None:
+    """Say which MPI and launcher are here, test them with two ranks, and explain any fix."""
+    from .launch.doctor import examine
+
+    report, healthy = examine()
+    print(report)
+    raise typer.Exit(0 if healthy else 2)
 
 
 @app.command()
@@ -98,8 +149,14 @@ def main() -> None:
     # Set before NumPy loads, so that no rank starts a thread for every core.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A column's name may lie outside the terminal's alphabet.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="netdro")
+    except SystemExit as ending:
+        if ending.code == INTERRUPTED:  # Typer turns Ctrl-C into a silent exit.
+            print(explain(KeyboardInterrupt())[0], file=sys.stderr)
+        raise
     except Exception as error:
         from .launch.ranks import is_spokesman
 

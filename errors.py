@@ -4,6 +4,8 @@ import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+INTERRUPTED = 130
+
 
 class InputError(ValueError):
     """A config, a data file or the set-up is wrong. The message names the place and the fix."""
@@ -31,7 +33,7 @@ class AgentError(RuntimeError):
 def explain(error: BaseException) -> tuple[str, int]:
     """What to print for a failure, and the exit code. Only the unexpected comes with a traceback."""
     if isinstance(error, KeyboardInterrupt):
-        return "netdro: interrupted", 130
+        return "netdro: interrupted", INTERRUPTED
     cause = error.__cause__ if isinstance(error, AgentError) and error.__cause__ else error
     expected = isinstance(cause, InputError | SolverError | OSError)
     trace = "" if expected else "".join(traceback.format_exception(cause))
@@ -41,6 +43,6 @@ def explain(error: BaseException) -> tuple[str, int]:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `word`, or else lists the names."""
     names = list(known)
-    if nearest := get_close_matches(word, names, n=1):
+    if nearest := get_close_matches(word, names, n=1) or get_close_matches(word.lower(), names, n=1):
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."

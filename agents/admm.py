@@ -31,20 +31,37 @@ _MOST_CHECKS = 1000
 
 
 class AdmmAgent:
+    kept = ("_round", "_sum", "_survey", "_work")
+
     def __init__(self, place: Place, share: Share[Any], limits: Limits, objective: Array | None = None) -> None:
         """With an objective, the agents minimise objective @ x while their costs sum to at most zero."""
         self._place, self._share, self._tolerance, self._objective = place, share, limits.tolerance, objective
         self._period = max(2 * place.height, _SHORTEST_CHECK)
         self._max_rounds = limits.rounds or _MOST_CHECKS * self._period
         self._sum: TreeSum[Any] = TreeSum(place, share.survey())
-        self._work: _Work | None = None
+        self._survey: Any = None
+        self._made: _Work | None = None
         self._status: Status | None = None
-        self._round = 0
+        self._round, self._overdue = 0, False
         self.trace: list[Record] = []
 
     @property
     def done(self) -> bool:
         return self._status is not None
+
+    @property
+    def resumable(self) -> bool:
+        return not (self.done or self._overdue)
+
+    def expire(self) -> None:
+        self._overdue = True
+
+    @property
+    def _work(self) -> "_Work | None":
+        if self._survey is not None and not self._made:
+            program = self._share.program(self._survey, _MOST_TERMS)
+            self._made = _Work(program, self._place, self._period, self._tolerance, self._objective)
+        return self._made
 
     def step(self, inbox: Mapping[int, Message]) -> dict[int, Message]:
         self._round += 1
@@ -56,8 +73,8 @@ class AdmmAgent:
         elif work:
             work.local.absorb(neighbours)
         elif total is not None:
-            program = self._share.program(total, _MOST_TERMS)
-            work = self._work = _Work(program, self._place, self._period, self._tolerance, self._objective)
+            self._survey = total
+            work = self._work
         if work and not np.isnan(work.local.cost):
             self.trace.append(work.record(self._round - 1, neighbours))
         if self._round > self._max_rounds:
@@ -69,20 +86,23 @@ class AdmmAgent:
         if total is None:
             work.improve()
         else:
-            self._sum = TreeSum(self._place, work.begin_check(total, neighbours), self._period)
+            self._sum = TreeSum(self._place, work.begin_check(total, neighbours, self._overdue), self._period)
             sums = self._sum.advance({})
         return {j: Message(work.local.estimate, sums.get(j)) for j in self._place.neighbours}
 
-    def outcome(self) -> Outcome:
-        assert self._status is not None
-        if not (work := self._work):
-            return Outcome(self._status)
-        outcome, cuts = work.ledger.bounds.outcome(self._status), work.local.cuts
+    def outcome(self, cut_short: Status | None = None) -> Outcome:
+        status = cut_short or self._status
+        assert status
+        if not (work := self._made):
+            return Outcome(status)
+        outcome, cuts = work.ledger.bounds.outcome(status), work.local.cuts
         return replace(outcome, cuts=len(cuts.planes), retries=cuts.retries + work.ledger.retries, trace=self.trace)
 
 
 class _Work:
     """An agent's state once the survey is complete."""
+
+    kept = ("_penalty", "local", "ledger", "_reported", "_points", "_waiting")
 
     def __init__(self, program: Program, place: Place, period: int, tolerance: float, objective: Array | None) -> None:
         self.program, self._agents = program, place.agents
@@ -103,7 +123,9 @@ class _Work:
             return Status.INFEASIBLE
         self.ledger.record_bounds(total, self._points)
         bounds = self.ledger.bounds
-        return bounds.verdict(total.lower_bound) or (Status.FAILED if bounds.stalled(total.lower_bound) else None)
+        if verdict := bounds.verdict(total.lower_bound):
+            return verdict
+        return Status.TIME_LIMIT if total.overdue else Status.FAILED if bounds.stalled(total.lower_bound) else None
 
     def improve(self) -> None:
         try:
@@ -112,7 +134,7 @@ class _Work:
         except InfeasibleError:
             self._give_up()
 
-    def begin_check(self, total: Report, neighbours: Sequence[Array]) -> Report:
+    def begin_check(self, total: Report, neighbours: Sequence[Array], overdue: bool) -> Report:
         """Act on the last check's total, take this round's step, and write the next report."""
         program, local, ledger = self.program, self.local, self.ledger
         if self._reported is None:
@@ -141,6 +163,7 @@ class _Work:
             highest=points,
             secants=local.secants(),
             lower_bound=ledger.bounds.lower,
+            overdue=overdue,
         )
         return self._reported
 

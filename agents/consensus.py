@@ -68,6 +68,11 @@ class ConsensusAgent:
     Nobody can then be the first to leave it, so it is final.
     """
 
+    kept = (
+        *("_basis", "_heard", "_sent", "_verified", "_verifier", "_announced"),
+        *("_round", "_quiet_since", "transmissions", "verifications", "draws"),
+    )
+
     def __init__(
         self, place: DirectedPlace, rules: Rules, constraints: UncertainRows, random: np.random.Generator
     ) -> None:
@@ -76,7 +81,7 @@ class ConsensusAgent:
         self._basis = bases.first_basis(rules.cost, rules.box)
         self._heard: dict[int, Update] = {}
         self._sent = Update(0, None, 0)
-        self._verified = False
+        self._verified = self._announced = self._overdue = False
         self._status: Status | None = None
         self._round = self._quiet_since = 0
         self.transmissions = self.verifications = 0
@@ -87,6 +92,18 @@ class ConsensusAgent:
     @property
     def done(self) -> bool:
         return self._status is not None
+
+    @property
+    def resumable(self) -> bool:
+        return not (self.done or self._overdue)
+
+    def expire(self) -> None:
+        self._overdue = True
+
+    def rejoin(self) -> None:
+        """Carry on among agents that resume from other moments. Any basis stays valid, but what was heard does not."""
+        self._heard, self._sent, self._announced = {}, Update(0, None, 0), False
+        self._verifier.skip_ahead()
 
     def step(self, inbox: Mapping[int, Update]) -> dict[int, Update]:
         self._round += 1
@@ -100,8 +117,8 @@ class ConsensusAgent:
             self._status = verdicts[0].verdict
         elif news or not self._verified:
             self._optimise()
-        if changed := self._basis is not before or self._round == 1:
-            self.transmissions += 1
+        if changed := self._basis is not before or not self._announced:
+            self.transmissions, self._announced = self.transmissions + 1, True
             self.trace.append(
                 Record(self._round, self._basis.x, float(self._rules.cost @ self._basis.x), len(before.x))
             )
@@ -144,10 +161,9 @@ class ConsensusAgent:
     def _verdict(self, calm: int) -> Status | None:
         if calm >= self._place.diameter + 2:
             return Status.UNBOUNDED if bases.leans_on_box(self._rules.cost, self._basis) else Status.OPTIMAL
-        out_of_time = self._round >= self._rules.max_rounds
-        return (
-            Status.ROUND_LIMIT if out_of_time or (self.transmissions >= self._rules.max_changes and not calm) else None
-        )
+        if self._round >= self._rules.max_rounds or (self.transmissions >= self._rules.max_changes and not calm):
+            return Status.ROUND_LIMIT
+        return Status.TIME_LIMIT if self._overdue else None
 
     def _speak(self, update: Update, changed: bool) -> dict[int, Update]:
         if changed or update.final or update.calm > self._sent.calm:
@@ -158,12 +174,13 @@ class ConsensusAgent:
             self._place.listeners, update if changed or self._rules.lossy else replace(update, basis=None)
         )
 
-    def outcome(self) -> Outcome:
-        assert self._status is not None
-        if self._status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            return Outcome(self._status, trace=self.trace)
+    def outcome(self, cut_short: Status | None = None) -> Outcome:
+        status = cut_short or self._status
+        assert status
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return Outcome(status, trace=self.trace)
         x = self._basis.x
-        return Outcome(self._status, x, float(self._rules.cost @ x), cuts=len(x), trace=self.trace)
+        return Outcome(status, x, float(self._rules.cost @ x), cuts=len(x), trace=self.trace)
 
 
 def _time_to_repeat(silence: int) -> bool:

@@ -54,6 +54,8 @@ class Local:
     With a = 1 and M = rho * I these are lines 3 and 4 of Algorithm 1 in Cherukuri et al.
     """
 
+    kept = ("_u", "_anchor", "_multiplier", "cuts", "cost", "violation", "minorants", "_path")
+
     def __init__(self, program: Program, place: Place, penalty: Penalty, window: int) -> None:
         self._program, self._penalty, self._agents = program, penalty, place.agents
         # One agent has 1/n of the curvature, and a well-knit graph needs less pull on each edge.

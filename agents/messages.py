@@ -25,6 +25,8 @@ class Report:
     """Two scatter matrices, of recent changes in y and in the slope there, from which the penalty adapts."""
     lower_bound: float
     """The highest that any agent has proven. It is infinite if an agent's own constraints cannot be met."""
+    overdue: bool
+    """Whether any agent has run out of time."""
 
     def merge(self, other: "Report") -> "Report":
         # Agents derive their points from the same sums, but unlike processors may round them differently.
@@ -40,6 +42,7 @@ class Report:
             np.maximum(self.highest[:points], other.highest[:points]),
             self.secants + other.secants,
             max(self.lower_bound, other.lower_bound),
+            self.overdue or other.overdue,
         )
 
 
@@ -60,5 +63,5 @@ class PaperMessage:
     estimate: Array
     calm: int
     """Every agent fewer than this many edges away has recently been at rest."""
-    last_round: int
+    last_round: float
     """The earliest round that any agent has named for stopping."""

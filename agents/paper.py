@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..network.places import Place
 from ..problems.form import Frame, PaperProgram
 from ..solvers.exact import ExactCuts
-from ..solvers.outcome import Record
+from ..solvers.outcome import Outcome, Record, Status
 from .messages import PaperMessage
 
 
@@ -25,6 +25,8 @@ class PaperAgent:
     residuals are within `tolerance`, and all stop in one round once all have been at rest.
     """
 
+    kept = ("u", "multiplier", "cuts", "_round", "_calm")
+
     def __init__(
         self,
         place: Place,
@@ -37,7 +39,7 @@ class PaperAgent:
         self._place, self.program = place, program
         # The program's cost is a mean, and the paper's is a sum.
         self._rho, self._epsilon = rho / program.weight, epsilon / program.weight
-        self._tolerance, self._last_round = tolerance, max_rounds
+        self._tolerance, self._max_rounds, self._last_round, self.overdue = tolerance, max_rounds, np.inf, False
         self.u = program.domain.clip(np.zeros(program.domain.size))
         self.multiplier = np.zeros(program.shared)
         self.cuts = ExactCuts(program, self.u)
@@ -46,7 +48,18 @@ class PaperAgent:
 
     @property
     def done(self) -> bool:
-        return self._round > self._last_round
+        return self._round > min(self._last_round, self._max_rounds)
+
+    @property
+    def resumable(self) -> bool:
+        return not (self.done or self.overdue) and self._last_round == np.inf
+
+    def expire(self) -> None:
+        self.overdue = True
+
+    def outcome(self, cut_short: Status) -> Outcome:
+        """The method has no bounds of its own."""
+        return Outcome(cut_short, self.program.decision(self.u), cuts=self.cuts.count, trace=self.trace)
 
     @property
     def estimate(self) -> Array:
@@ -58,7 +71,7 @@ class PaperAgent:
             at_rest = self._update([message.estimate for message in messages])
             self._calm = 1 + min([self._calm, *(message.calm for message in messages)]) if at_rest else 0
         diameter = 2 * self._place.height
-        named = [self._round + diameter] if self._calm > diameter else []
+        named = [self._round + diameter] if self._calm > diameter or self.overdue else []
         self._last_round = min([self._last_round, *named, *(message.last_round for message in messages)])
         self._round += 1
         if self.done:
@@ -76,7 +89,7 @@ class PaperAgent:
 
         deepest = program.deepest(self.u, levels, self._epsilon / 2)
         if new_cut := deepest.violation > self._epsilon / 2:
-            self.cuts.add(deepest.cut)
+            self.cuts.add(deepest.point)
         apart = max(np.abs(program.decision(other) - program.decision(y)).max() for other in others)
         x, violation = program.decision(self.u), deepest.ceiling * program.weight
         self.trace.append(Record(self._round, x, float(levels.sum()), self.cuts.count, violation, apart))

@@ -15,6 +15,8 @@ _PATIENCE = 60
 class Penalty:
     """The quadratic scale * |inverse(basis) @ y|^2. All agents feed it the same sums, so all hold the same."""
 
+    kept = ("basis", "_secants", "_updates")
+
     def __init__(self, frame: Frame, shared: int) -> None:
         self.basis, self.scale = frame.basis[:shared, :shared], frame.scale
         self._secants = np.zeros((2, shared, shared))

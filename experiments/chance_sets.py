@@ -79,7 +79,7 @@ def reproduce(request: Request) -> None:
 
     runs = pd.DataFrame([row for rows in run_all(_run, [(seed,) for seed in range(repeats)], "Radii") for row in rows])
     runs.to_csv(request.out / "runs.csv", index=False)
-    table = runs.groupby(["form", "radius"])[["cost", "violation", "exceeds_alpha"]].mean().reset_index()
+    table: Any = runs.groupby(["form", "radius"], as_index=False)[["cost", "violation", "exceeds_alpha"]].mean()
     _draw_trade(violation, trade, table)
     for panel in figure.axes:
         panel.legend(fontsize="x-small")

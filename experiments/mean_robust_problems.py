@@ -137,7 +137,7 @@ def facility_location() -> Case:
     decision = _box(len(cost), 0, 1).with_rows(shares.sum(axis=0), 1.0, 1.0)
     problem = Dro(loss, decision, Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True), 0.2, tuple(range(5)))
     size = "10 customers, with capacities to match, and 30 samples; the paper has 25 and 50"
-    return Case(problem, draw, Reformulation, np.geomspace(3e-3, 0.3, 6), (1, 2, 5), size, Aim(cost))
+    return Case(problem, draw, Reformulation, np.geomspace(0.01, 1, 6), (1, 2, 5), size, Aim(cost))
 
 
 def newsvendor() -> Case:

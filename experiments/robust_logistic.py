@@ -62,9 +62,9 @@ def reproduce(request: Request) -> None:
         ("Effort", ("iter", "cuts", "sec", "master", "unsolved")),
         ("Prediction", ("plain_", "robust_", "p_")),
     ):
-        shown = table[["data", "samples", *(column for column in table if str(column).startswith(starts))]]
+        shown: Any = table[["data", "samples", *(column for column in table if str(column).startswith(starts))]]
         print(f"\n{title}, means of {repeats} runs")
-        print(shown.to_string(index=False, float_format=lambda value: f"{value:.4g}"))
+        print(shown.to_string(index=False, float_format="{:.4g}".format))
     wins, losses = (table["p_value"] < 0.05).sum(), (table["p_value"] > 0.95).sum()
     print(f"\nAt the 5% level, robustness wins {wins} of {len(table)} cases and loses {losses}.")
     print("Each label's box is widened to hold its samples, unlike the paper's, so the AUCs differ.")

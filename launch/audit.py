@@ -32,7 +32,8 @@ def audit(world: World, agents: Mapping[int, PaperAgent], tolerance: float, epsi
     # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
     drift = everyone([agent.multiplier for agent in own]).mean(axis=0)
     bounds.raise_lower(float(everyone([_least(agent, agent.multiplier - drift, bounds) for agent in own]).sum()))
-    outcome = bounds.outcome(Status.OPTIMAL if bounds.gap <= epsilon + bounds.allowance else Status.ROUND_LIMIT)
+    limit = Status.TIME_LIMIT if everyone([agent.overdue for agent in own]).any() else Status.ROUND_LIMIT
+    outcome = bounds.outcome(Status.OPTIMAL if bounds.gap <= epsilon + bounds.allowance else limit)
     return {
         index: replace(
             outcome,

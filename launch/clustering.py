@@ -17,7 +17,8 @@ NOTE = "The bounds are for the clustered problem, whose ball lies around the cen
 
 
 def clustered(pool: Pool, ambiguity: AmbiguitySection, counts: list[int], seed: int) -> Pool:
-    problem, wanted, units = pool.problem, ambiguity.clusters, pool.problem.ball.units(pool.census)
+    wanted: Any = ambiguity.clusters
+    problem, units = pool.problem, pool.problem.ball.units(pool.census)
 
     def cluster(share: DroShare) -> DroShare:
         if wanted != "auto" and wanted > min(counts):

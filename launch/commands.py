@@ -1,4 +1,4 @@
-"""The work behind `run`, `check` and `init`."""
+"""The work behind the commands."""
 
 import os
 import shutil
@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from ..errors import InputError, SolverError, suggestion
 from ..network.world import LocalWorld, World
 from . import api, folder, ranks
 from .config import Config, bundled_names, load, yaml_text
-from .config.schema import BUNDLED
+from .config.data import ReadingSection
+from .config.schema import BUNDLED, validated
 from .jobs import graph_of
 from .result import Result
 from .summary import Progress, aligned
@@ -22,15 +24,21 @@ from .summary import Progress, aligned
 SOLVED, NOT_SOLVED = 0, 3
 
 
-def run(
-    source: str,
-    overrides: Sequence[str],
-    out: Path | None,
-    overwrite: bool,
-    transport: str | None,
-    wanted: int | None,
-) -> int:
+@dataclass(frozen=True)
+class Destination:
+    out: Path | None = None
+    overwrite: bool = False
+    resume: bool = False
+
+    @property
+    def flags(self) -> list[str]:
+        return [f"--out={self.out}"] * bool(self.out) + ["--overwrite"] * self.overwrite + ["--resume"] * self.resume
+
+
+def run(source: str, overrides: Sequence[str], to: Destination, transport: str | None, wanted: int | None) -> int:
     """Solve in the ranks that a launcher gave, or in ranks started here, or in this process alone."""
+    if to.overwrite and to.resume:
+        raise InputError("--overwrite starts afresh, and --resume carries on. Remove one of the two.")
     if (size := ranks.launched_size()) is not None:
         if wanted not in (None, size) or (transport == "local" and size > 1):
             flag = f"--ranks {wanted}" if wanted not in (None, size) else "--transport local"
@@ -39,17 +47,14 @@ def run(
             )
         world = ranks.current_world()
         with world.guard():
-            return _run_here(world.once(lambda: load(source, overrides)), Path(source).stem, out, overwrite, world)
+            return _run_here(world.once(lambda: load(source, overrides)), Path(source).stem, to, world)
     config = load(source, overrides)
     if transport == "local" and wanted not in (None, 1):
         raise InputError(f"--transport local is one process, so it cannot have --ranks {wanted}.")
     if transport != "local" and (start := _launcher(config, wanted, required=transport == "mpi" or bool(wanted))):
-        flags = (
-            [f"--set={override}" for override in overrides] + [f"--out={out}"] * bool(out) + ["--overwrite"] * overwrite
-        )
         sys.stdout.flush()
-        os.execv(start[0], [*start, "run", *flags, "--", source])
-    return _run_here(config, Path(source).stem, out, overwrite, LocalWorld())
+        os.execv(start[0], [*start, "run", *(f"--set={override}" for override in overrides), *to.flags, "--", source])
+    return _run_here(config, Path(source).stem, to, LocalWorld())
 
 
 def _launcher(config: Config, wanted: int | None, required: bool = False) -> list[str] | None:
@@ -59,26 +64,52 @@ def _launcher(config: Config, wanted: int | None, required: bool = False) -> lis
     if mpiexec := ranks.mpiexec():
         return [*mpiexec, "-n", str(count), sys.executable, "-m", "netdro"]
     if required:
-        raise InputError("no MPI was found. Load your site's MPI, or run: pip install mpich")
+        raise InputError(f"no MPI was found. {ranks.NO_MPI}")
     print("No MPI was found, so all agents run in this process. For MPI, run: pip install mpich")
     return None
 
 
-def _run_here(config: Config, name: str, out: Path | None, overwrite: bool, world: World) -> int:
-    existed = world.once(lambda: bool(out and out.exists()))
-    target = world.once(lambda: folder.claim(out, name, overwrite))
+def _run_here(config: Config, name: str, to: Destination, world: World) -> int:
+    target = to.out or world.once(lambda: folder.default(name, latest=to.resume))
     try:
-        result = api.run(config, world, Progress())
+        result = api.run_into(config, world, target, Progress(), to.resume, to.overwrite)
     except BaseException:
-        if world.rank == 0 and not existed:
+        if world.rank == 0 and not to.out:
             with suppress(OSError):
                 target.rmdir()
         raise
     if world.rank == 0:
-        print(f"\n{result!r}\n", flush=True)
-    folder.write(target, result, config.to_yaml(), world)
-    world.once(lambda: print(f"Saved in {target}. To draw it: netdro plot {target}", flush=True))
+        print(f"\n{result!r}\n\nSaved in {target}. To draw it: netdro plot {target}", flush=True)
+    world.share(None)  # A launcher may end the job as soon as one rank exits with an error code.
     return SOLVED if result.status == "optimal" else NOT_SOLVED
+
+
+def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None) -> int:
+    from .sweep import sweep
+
+    world = ranks.current_world()
+    with world.guard():
+        return SOLVED if all(world.share(sweep(source, key, values, overrides, out, world))) else NOT_SOLVED
+
+
+def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:
+    from . import applying
+
+    if out and out.exists():
+        raise InputError(f"{out} already exists. Move it away, or name another file.")
+    columns = applying.predict(folder.read(run), table, _reading(overrides))
+    folder.write_table(out, columns) if out else sys.stdout.write(folder.as_csv(columns))
+
+
+def evaluate(run: Path, table: Path, overrides: Sequence[str]) -> str:
+    from . import applying
+
+    scores = applying.evaluate(folder.read(run), table, _reading(overrides))
+    return aligned((name, f"{score:.7g}") for name, score in scores.items())
+
+
+def _reading(overrides: Sequence[str]) -> ReadingSection:
+    return validated(ReadingSection, {}, [override.removeprefix("data.") for override in overrides], "--set data")
 
 
 def solve_on_ranks(values: Mapping[str, Any]) -> Result:
@@ -105,7 +136,7 @@ def init(name: str, destination: Path) -> list[Path]:
     if name not in bundled_names():
         raise InputError(f"there is no bundled config '{name}'. {suggestion(name, bundled_names())}")
     config = BUNDLED / f"{name}.yaml"
-    named = yaml_text.dump(yaml_text.parse(config.read_bytes(), name))
+    named = yaml_text.dump(yaml_text.read(config, name))
     sources = [config, *(path for path in sorted(BUNDLED.iterdir()) if path.is_file() and path.name in named)]
     for source in sources:
         if (copy := destination / source.name).exists() and (

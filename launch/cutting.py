@@ -1,8 +1,7 @@
 """Running the cutting-surface methods, distributed or central, on any problem in the semi-infinite form."""
 
-import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -13,7 +12,7 @@ from ..agents.paper import PaperAgent
 from ..arrays import Array
 from ..errors import InputError
 from ..network.places import Place, places
-from ..network.rounds import Traffic
+from ..network.rounds import Rounds, Traffic
 from ..network.world import World
 from ..problems.ambiguity import Aim
 from ..problems.budget import Budgeted
@@ -23,10 +22,12 @@ from ..solvers.outcome import Outcome, Status
 from .audit import audit
 from .config import Config
 from .config.algorithm import AdmmSection, CuttingSection, DirectSection
-from .jobs import Observer, assemble, collect, graph_of, run_agents
+from .identity import digest
+from .jobs import Live, Monitor, assemble, collect, graph_of, run_agents
 from .result import Result
 from .summary import counted
 
+_RHO, _EPSILON = 0.05, 0.01
 _MOST_ALLOWANCES = 40
 """Each term of a constraint adds a variable to a central master problem."""
 
@@ -73,6 +74,10 @@ class CuttingJob:
     finish: Callable[[Result, list[Array | None]], Result]
     """Runs on every rank, and adds what only this kind of problem has, given each agent's best u."""
     aim: Aim | None = None
+    facts: Callable[[int], dict[str, str]] = lambda agent: {}
+    """What an agent read, as far as a resumed run must find it unchanged."""
+    labels: Mapping[str, list[str]] = field(default_factory=dict)
+    """The result's `columns` and `classes`."""
 
     def describe(self) -> list[tuple[str, str]]:
         algorithm = self.algorithm
@@ -90,44 +95,68 @@ class CuttingJob:
             crosses = "each agent's estimate of the shared variables, and sums and extremes for scaling and bounds"
         return [*self.about, ("network", network), ("method", method), ("on the links", crosses)]
 
-    def run(self, observe: Observer) -> Result:
-        started, algorithm = time.perf_counter(), self.algorithm
+    def run(self, monitor: Monitor) -> Result:
+        algorithm, world = self.algorithm, self.world
         if not isinstance(algorithm, AdmmSection):
-            ends = self._run_central(observe)
-        elif algorithm.variant == "paper":
-            ends = self._run_paper(algorithm, observe)
+            method = central_method(algorithm, self.shares[0], self.aim)
+            monitor.begin(live := self._live({0: method}))
+            outcomes = {0: method.run(monitor.show)}
         else:
-            agents = {
-                agent: AdmmAgent(self.places[agent], share, algorithm.limits, self.aim and self.aim.cost)
-                for agent, share in self.shares.items()
-            }
-            traffic = self._run(agents, observe)
-            ends = {index: (agent.outcome(), traffic[index]) for index, agent in agents.items()}
-        seconds = time.perf_counter() - started
-        collected = collect(self.world, ends)
-        result, points = self.world.once(lambda: (self._result(collected, seconds), [end.u for end, _ in collected]))
-        return self.finish(result, points)
+            agents = self._paper_agents(algorithm) if algorithm.variant == "paper" else self._agents()
+            run_agents(live := self._live(agents), monitor, algorithm.limits.seconds)
+            if algorithm.variant == "paper":
+                outcomes = audit(world, agents, algorithm.tolerance, algorithm.epsilon or _EPSILON)
+            else:
+                outcomes = {index: agent.outcome() for index, agent in agents.items()}
+        seconds = live.seconds
+        ends = collect(world, {agent: (outcome, _traffic(live, agent)) for agent, outcome in outcomes.items()})
+        return self.finish(*world.once(lambda: (self._result(ends, seconds), [end.u for end, _ in ends])))
 
-    def _run(self, agents: Mapping[int, Any], observe: Observer) -> dict[int, Traffic]:
-        links = [(place.agent, neighbour) for place in self.places for neighbour in place.neighbours]
-        return run_agents(agents, self.world.transport(links, len(self.places)), observe)
+    def _agents(self) -> dict[int, Any]:
+        limits, objective = self.algorithm.limits, self.aim and self.aim.cost
+        return {agent: AdmmAgent(self.places[agent], share, limits, objective) for agent, share in self.shares.items()}
 
-    def _run_central(self, observe: Observer) -> dict[int, tuple[Outcome, Traffic]]:
-        outcome = central_method(self.algorithm, self.shares[0], self.aim).run(observe)
-        return {0: (outcome, Traffic(rounds=len(outcome.trace)))}
-
-    def _run_paper(self, algorithm: AdmmSection, observe: Observer) -> dict[int, tuple[Outcome, Traffic]]:
+    def _paper_agents(self, algorithm: AdmmSection) -> dict[int, Any]:
         # The paper's agents know the support from the start, so the surveys are merged during set-up.
         surveys = collect(self.world, {agent: share.survey() for agent, share in self.shares.items()})
         total = self.world.once(lambda: reduce(lambda left, right: left.merge(right), surveys))
-        rho, epsilon, rounds = algorithm.rho or 0.05, algorithm.epsilon or 0.01, algorithm.max_rounds or 1000
-        agents = {
-            agent: PaperAgent(self.places[agent], share.program(total), rho, epsilon, algorithm.tolerance, rounds)
+        settings = (
+            algorithm.rho or _RHO,
+            algorithm.epsilon or _EPSILON,
+            algorithm.tolerance,
+            algorithm.max_rounds or 1000,
+        )
+        return {
+            agent: PaperAgent(self.places[agent], share.program(total), *settings)
             for agent, share in self.shares.items()
         }
-        traffic = self._run(agents, observe)
-        outcomes = audit(self.world, agents, algorithm.tolerance, epsilon)
-        return {agent: (outcomes[agent], traffic[agent]) for agent in agents}
+
+    def _live(self, workers: Mapping[int, Any]) -> Live:
+        """The workers are this rank's agents, or a central method."""
+
+        def snapshot(status: Status) -> Result:
+            ends = [(Outcome(status), Traffic())] * len(self.counts)
+            for agent, worker in workers.items():
+                ends[agent] = replace(worker.outcome(status), trace=[]), _traffic(live, agent)
+            result = self._result(ends, live.seconds)
+            return result if len(workers) == len(ends) else replace(result, links=[])
+
+        def facts() -> dict[int, dict[str, str]]:
+            neighbours = {
+                place.agent: {"the network": digest(place.neighbours, place.parent, place.agents)}
+                for place in self.places
+                if place.agent in workers
+            }
+            return {agent: self.facts(agent) | neighbours.get(agent, {}) for agent in workers}
+
+        live = Live(
+            self.world, len(self.names), {agent: worker.trace for agent, worker in workers.items()}, snapshot, facts
+        )
+        if self.places and self.config.network:
+            links = [(place.agent, neighbour) for place in self.places for neighbour in place.neighbours]
+            transport = self.world.transport(links, len(self.places), timeout=self.config.network.timeout)
+            live.agents, live.rounds, live.diameter = workers, Rounds(workers, transport), 2 * self.places[0].height
+        return live
 
     def _result(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> Result:
         lower = max(outcome.lower_bound for outcome, _ in ends)
@@ -136,7 +165,11 @@ class CuttingJob:
         notes = self.notes + _remarks(verdict, sum(outcome.retries for outcome, _ in ends))
         if isinstance(self.algorithm, AdmmSection) and self.algorithm.variant == "paper":
             notes.append("The published method aims only to be optimal and feasible to within algorithm.epsilon.")
-        return assemble(self.config, self.names, verdict, agents, seconds, notes)
+        return replace(assemble(self.config, self.names, verdict, agents, seconds, notes), **self.labels)
+
+
+def _traffic(live: Live, agent: int) -> Traffic:
+    return live.rounds.traffic[agent] if live.rounds else Traffic(rounds=len(live.traces[agent]))
 
 
 def _remarks(verdict: Outcome, retries: int) -> list[str]:

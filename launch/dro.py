@@ -1,22 +1,25 @@
 """Setting up a Wasserstein problem from its config."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
 from ..network.places import Place
-from ..network.world import World
+from ..network.world import LocalWorld, World
 from ..oracles.choice import refusal, strata_of
-from ..oracles.probability import worst_probability
+from ..oracles.probability import is_piecewise_affine, worst_probability
 from ..oracles.wasserstein import DroShare
 from ..problems.ambiguity import Aim, Dro, Hull
-from . import clustering, samples, user_code
+from . import clustering, radius, samples, user_code
 from .config import Config
 from .config.algorithm import CuttingSection, DirectSection
 from .config.problem import ChanceSection, SampledSection
 from .cutting import CuttingJob, undirected_places
+from .identity import digest
+from .jobs import Job
 from .pool import Pool
 from .result import Result
 from .summary import counted
@@ -26,19 +29,43 @@ _REVEALING = 2
 """The mean and extremes of this many samples give the samples away."""
 
 
-def prepare(config: Config, world: World) -> CuttingJob:
-    network = world.once(lambda: undirected_places(config, world.size))
-    return job_for(config, world, network, load_samples(config, world, len(network)))
+def prepare(config: Config, world: World) -> Job:
+    network, dataset = _load(config, world)
+    if config.ambiguity and config.ambiguity.radius != "auto":
+        return _job(world, network, config, dataset)
+    world.together(lambda: radius.require_enough(dataset))
+    example = _job(world, network, radius.at_radius(config, 1.0), dataset)
+    problem = next(share.problem for share in example.shares.values() if isinstance(share, DroShare))
+    return radius.RadiusJob(config, world, dataset, partial(_job, world, network), example, problem)
 
 
-def load_samples(config: Config, world: World, agents: int) -> samples.Dataset:
-    """For no agents, as a central method has, each file is kept whole."""
+def violation_probability(config: Config, world: World, x: Array) -> float:
+    if world.size > 1 and not config.algorithm.distributed:
+        return world.once(lambda: violation_probability(config, LocalWorld(), x))
+    dataset = _load(config, world)[1]
+
+    def checked() -> Dro:
+        problem, names = _build(config, dataset)
+        if x.shape != (len(names),) or not np.isfinite(x).all():
+            raise InputError(f"x: expected {len(names)} finite numbers.")
+        if not is_piecewise_affine(problem.loss, x):
+            raise InputError("problem.constraint: the probability can be computed only if it is piecewise affine.")
+        return problem
+
+    problem = world.together(checked)
+    return _probability(Pool(world, {i: DroShare(problem, own.values) for i, own in dataset.blocks.items()}), x)
+
+
+def _load(config: Config, world: World) -> tuple[list[Place], samples.Dataset]:
+    """A central method has no network, and keeps each table whole."""
     section, data = config.problem, config.data
     assert isinstance(section, SampledSection) and data
-    return samples.load(data, section.function.target, world, agents or len(data.files or [0]), config.seed)
+    network = world.once(lambda: undirected_places(config, world.size))
+    agents = len(network) or len(data.per_agent) or 1
+    return network, samples.load(data, section.function.target, world, agents, config.seed)
 
 
-def build(config: Config, dataset: samples.Dataset) -> tuple[Dro, list[str]]:
+def _build(config: Config, dataset: samples.Dataset) -> tuple[Dro, list[str]]:
     """The problem over these samples, checked against them, and the names of its variables."""
     section, columns = config.problem, dataset.columns
     assert isinstance(section, SampledSection) and config.data and config.ambiguity
@@ -55,10 +82,10 @@ def build(config: Config, dataset: samples.Dataset) -> tuple[Dro, list[str]]:
     return problem, names
 
 
-def job_for(config: Config, world: World, network: list[Place], dataset: samples.Dataset) -> CuttingJob:
+def _job(world: World, network: list[Place], config: Config, dataset: samples.Dataset) -> CuttingJob:
     section, algorithm, ambiguity = config.problem, config.algorithm, config.ambiguity
     assert isinstance(section, SampledSection) and isinstance(algorithm, CuttingSection) and ambiguity
-    problem, names = world.together(lambda: build(config, dataset))
+    problem, names = world.together(lambda: _build(config, dataset))
     aim = world.together(lambda: section.aim(names))
     own, counts = {agent: block.values for agent, block in dataset.blocks.items()}, dataset.counts
     if not network:
@@ -76,15 +103,27 @@ def job_for(config: Config, world: World, network: list[Place], dataset: samples
         if x is not None and u is not None and searchable and problem.ball.radius + ambiguity.inflate:
             guess = float(u[min(len(x) + bool(problem.tail), len(u) - 1)])
             result, price = with_worst_case(result, pool, dataset, guess, algorithm.tolerance, constrained=bool(aim))
-        if x is not None and isinstance(section, ChanceSection):
-            result = replace(result, worst_case_probability=probability(plain, x))
+        if x is not None and isinstance(section, ChanceSection) and is_piecewise_affine(problem.loss, x):
+            result = replace(result, worst_case_probability=_probability(plain, x))
         return replace(result, clustering=clustering.report(pool, x, price)) if ambiguity.clusters else result
 
-    about = _about(section, pool.problem, dataset, names)
-    return CuttingJob(config, algorithm, world, network, pool.shares, counts, names, about, notes, finish, aim)
+    def facts(agent: int) -> dict[str, str]:
+        data = digest(own[agent], dataset.columns, dataset.classes)
+        return {
+            f"the data of agent {agent}" if network else "the data": data,
+            "ambiguity.radius": repr(problem.ball.radius),
+        }
+
+    about, labels = (
+        _about(section, pool.problem, dataset, names),
+        {"columns": dataset.columns, "classes": dataset.classes},
+    )
+    return CuttingJob(
+        config, algorithm, world, network, pool.shares, counts, names, about, notes, finish, aim, facts, labels
+    )
 
 
-def probability(pool: Pool, x: Array) -> float | None:
+def _probability(pool: Pool, x: Array) -> float:
     return worst_probability(pool.problem, pool.census, [own.samples for own in pool.shares.values()], x, pool.add_up)
 
 
@@ -106,13 +145,13 @@ def _require_suited(pool: Pool, aim: Aim | None, columns: int, algorithm: Cuttin
 def _require_in_support(problem: Dro, block: samples.Block, columns: list[str]) -> None:
     whole = list(problem.ball.integer)
     for row, column in np.argwhere(block.values[:, whole] % 1 != 0)[:1]:
-        place = f"{block.path}, row {block.lines[row]}, column '{columns[whole[column]]}'"
+        place = f"{block.source}, row {block.lines[row]}, column '{columns[whole[column]]}'"
         raise InputError(f"{place}: {block.values[row, whole[column]]:g} is not whole, but ambiguity.integer names it.")
     if isinstance(problem.ball.support, Hull):
         return
     for support, rows in zip(problem.ball.support, strata_of(problem.loss, block.values), strict=True):
         for row in rows[~support.contains(block.values[rows])][:1]:
-            sample, place = block.values[row], f"{block.path}, row {block.lines[row]}"
+            sample, place = block.values[row], f"{block.source}, row {block.lines[row]}"
             reason = "the sample breaks a row of A @ sample <= b"
             for column in np.flatnonzero((sample < support.lower) | (sample > support.upper))[:1]:
                 place += f", column '{columns[column]}'"
@@ -132,6 +171,7 @@ def _about(section: SampledSection, problem: Dro, dataset: samples.Dataset, name
         ("problem", f"{subject}, {counted(len(names), 'variable')}"),
         ("ball", f"radius {ball.radius:g}, order {ball.order:g}, norm {ball.norm:g}, support {support}"),
         ("data", f"{counted(sum(counts), 'sample')}{held}"),
+        *(("read", reading) for reading in dataset.readings),
         ("columns", ", ".join(dataset.columns[:-1] if target else dataset.columns)),
         *([("target", dataset.columns[-1])] if target else []),
     ]

@@ -1,7 +1,8 @@
 """The look that all figures share, and the panels that more than one of them uses."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -34,15 +35,33 @@ def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) ->
     return paths
 
 
+def legend(panel: Axes, lines: Sequence[Any], names: Sequence[str]) -> None:
+    """Names are set afterwards, since matplotlib would hide one that starts with _ and typeset one with $."""
+    for text, name in zip(panel.legend(lines, ["-"] * len(lines), fontsize="x-small").get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
+
+
+def spread_out(panel: Axes, places: Array) -> None:
+    """A logarithmic x axis, if the places span orders of magnitude. It may start at zero."""
+    positive = places[places > 0]
+    if len(positive) > 1 and places.min() >= 0 and positive.max() >= 30 * positive.min():
+        panel.set_xscale("log") if places.min() else panel.set_xscale("symlog", linthresh=positive.min(), linscale=0.4)
+
+
+def _traced(result: Result) -> list[Mapping[str, Array]]:
+    """A run that was cut short may have no records of some agents."""
+    return [trace for trace in result.traces if len(trace.get("round", ()))]
+
+
 def rounds_of(result: Result) -> Array:
-    return np.unique(np.concatenate([trace["round"] for trace in result.traces]))
+    return np.unique(np.concatenate([trace["round"] for trace in _traced(result)]))
 
 
 def stacked(result: Result, column: str) -> Array:
     """One row per agent and one column per round. Between its records, an agent keeps its last value."""
-    rounds = rounds_of(result)
-    latest = (np.maximum(np.searchsorted(trace["round"], rounds, "right") - 1, 0) for trace in result.traces)
-    return np.array([trace[column][records] for trace, records in zip(result.traces, latest, strict=True)])
+    rounds, traces = rounds_of(result), _traced(result)
+    latest = (np.maximum(np.searchsorted(trace["round"], rounds, "right") - 1, 0) for trace in traces)
+    return np.array([trace[column][records] for trace, records in zip(traces, latest, strict=True)])
 
 
 def decisions(result: Result) -> Array:
@@ -57,8 +76,9 @@ def distances_from_mean(result: Result) -> Array:
 
 def draw_agents(panel: Axes, rounds: Array, values: Array, title: str, label: str, log: bool = True) -> None:
     """One line per agent. A few get colours and a legend; many share a colour, under their median."""
-    if log and (values > 0).any():
+    if log and (values[np.isfinite(values)] > 0).any():
         panel.set_yscale("log")
+        values = np.where(np.isfinite(values), values, np.nan)
         values = np.maximum(values, max(values[values > 0].min(), 1e-10 * values[np.isfinite(values)].max(initial=0)))
     if len(values) <= _MOST_IN_LEGEND:
         for agent, line in enumerate(values):
@@ -74,7 +94,7 @@ def draw_agents(panel: Axes, rounds: Array, values: Array, title: str, label: st
 
 def draw_objective(panel: Axes, result: Result, reference: float | None) -> None:
     """The bounds closing, or where a method has none, the sum of the agents' costs."""
-    rounds, upper, lower = rounds_of(result), result.traces[0]["upper_bound"], result.traces[0]["lower_bound"]
+    rounds, upper, lower = rounds_of(result), stacked(result, "upper_bound")[0], stacked(result, "lower_bound")[0]
     if np.isfinite(upper).any():
         curves = [(upper, "upper bound", ORANGE), (lower, "lower bound", BLUE)]
     else:
@@ -87,7 +107,7 @@ def draw_objective(panel: Axes, result: Result, reference: float | None) -> None
         low, high = panel.get_ylim()
         span = 1.1 * abs(result.objective)
         panel.set_ylim(max(low, result.objective - span), min(high, result.objective + span))
-    panel.set(title="Objective", xlabel="round", ylabel="worst-case cost")
+    panel.set(title="Objective", xlabel="round", ylabel="cost")
     panel.legend(fontsize="x-small")
 
 

@@ -1,100 +1,161 @@
-"""The run folder: claiming it before a run, writing it after, and reading it back."""
+"""The run folder: claiming it before a run, writing its files, and reading it back."""
 
 import csv
+import io
+import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..network.world import World
+from ..text import inert
 from .result import Result
 
 RESULT, CONFIG, TRACES, WORST_CASE, PLOTS = "result.json", "config.yaml", "traces", "worst-case", "plots"
-_OURS = (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS)
+CHECKPOINTS = "checkpoints"
 
 
-def claim(out: Path | None, name: str, overwrite: bool = False) -> Path:
+def claim(out: Path, may_hold_run: bool = False) -> Path:
     """Make sure, before solving, that the result can be written and will destroy nothing unasked."""
     try:
-        if out is None:
-            return _fresh(Path("runs"), name)
         out.mkdir(parents=True, exist_ok=True)
-        taken = [entry for entry in _OURS if (out / entry).exists()]
-        if RESULT in taken and not overwrite:
-            raise InputError(f"{out} already holds a run. Choose another --out, or pass --overwrite.")
-        if taken and RESULT not in taken:
+        taken = [entry for entry in (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS, CHECKPOINTS) if (out / entry).exists()]
+        holds_run = RESULT in taken or any(out.glob(f"{CHECKPOINTS}/agent-*"))
+        if holds_run and not may_hold_run:
+            raise InputError(f"{out} already holds a run. Choose another --out, or pass --resume or --overwrite.")
+        if taken and not holds_run and not (taken == [CHECKPOINTS] and not any((out / CHECKPOINTS).iterdir())):
             raise InputError(
                 f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out."
             )
         (out / ".writable").touch()
         (out / ".writable").unlink()
     except OSError as error:
-        raise InputError(f"{out or 'runs'}: cannot hold the run: {error.strerror}. Choose another --out.") from error
+        raise InputError(f"{out}: cannot hold the run: {error.strerror}. Choose another --out.") from error
     return out
 
 
-def _fresh(parent: Path, name: str) -> Path:
-    parent.mkdir(exist_ok=True)
-    for number in count(1):
-        folder = parent / (name if number == 1 else f"{name}-{number}")
+def default(name: str, latest: bool = False) -> Path:
+    """A new folder in runs/, or the latest one of that name."""
+    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
+    last = next(folders)
+    if latest:
+        while (following := next(folders)).exists():
+            last = following
+        return last
+    while True:
         try:
-            folder.mkdir()
+            last.mkdir(parents=True)
         except FileExistsError:
-            continue
-        return folder
-    raise AssertionError
+            last = next(folders)
+        except OSError as error:
+            raise InputError(f"runs: cannot hold the run: {error.strerror}. Choose a folder with --out.") from error
+        else:
+            return last
 
 
-def write(folder: Path, result: Result, config: str, world: World) -> None:
-    """Replace whatever run the folder holds. result.json comes last, and appears whole or not at all."""
+def clear(folder: Path, checkpoints: bool = True) -> None:
+    """Remove the run that a folder holds, and nothing else. Its result stays until one replaces it."""
+    for stale in (TRACES, WORST_CASE, PLOTS, *[CHECKPOINTS] * checkpoints):
+        shutil.rmtree(folder / stale, ignore_errors=True)
+    if checkpoints and (folder / RESULT).exists():
+        (folder / CHECKPOINTS / "agent-0").mkdir(parents=True)  # It marks the folder as a run's.
+        (folder / RESULT).unlink()
 
-    def begin() -> None:
-        for stale in (TRACES, WORST_CASE, PLOTS):
-            shutil.rmtree(folder / stale, ignore_errors=True)
-        (folder / CONFIG).write_text(config, "utf-8")
-        _write_tables(folder / TRACES, dict(enumerate(result.traces)))
 
-    def end() -> None:
-        draft = folder / f"{RESULT}.part"
-        draft.write_text(result.to_json(), "utf-8")
-        draft.replace(folder / RESULT)
+def write_whole(folder: Path, result: Result) -> None:
+    """All but the worst case. result.json comes last."""
+    write_text(folder / CONFIG, result.config)
+    write_tables(folder / TRACES, dict(enumerate(result.traces)))
+    write_result(folder, result)
 
-    world.once(begin)
-    # These hold samples, so each is written by its own agent's rank and crosses no link.
-    world.together(lambda: _write_tables(folder / WORST_CASE, result.worst_case))
-    world.once(end)
+
+def write_result(folder: Path, result: Result) -> None:
+    write_text(folder / RESULT, result.to_json())
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: Path, data: bytes, durable: bool = False) -> None:
+    """The file appears whole or not at all."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with _writing(path), draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """A full disk's error does not name the file."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> None:
+    for agent, table in tables.items():
+        write_table(folder / f"agent-{agent}.csv", table.items())
+
+
+def as_csv(columns: Iterable[tuple[str, Any]], header: bool = True) -> str:
+    names, values = zip(*columns, strict=True)
+    numeric = [isinstance(column, np.ndarray) and column.dtype.kind in "fiu" for column in values]
+    cells = [column.tolist() if plain else map(inert, column) for column, plain in zip(values, numeric, strict=True)]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+        [*[map(inert, names)] * header, *zip(*cells, strict=True)]
+    )
+    return text.getvalue()
+
+
+def write_table(path: Path, columns: Iterable[tuple[str, Any]], append: bool = False) -> None:
+    if not append:
+        write_text(path, as_csv(columns))
+        return
+    with _writing(path), path.open("ab") as file:
+        file.write(as_csv(columns, header=False).encode())
+
+
+def read_result(folder: Path) -> Result:
+    return Result.from_json((folder / RESULT).read_text("utf-8"))
 
 
 def read(folder: Path) -> Result:
+    """A run that was cut short may lack some agents' traces. Those come back empty."""
     if not (folder / RESULT).is_file():
         raise InputError(f"{folder} is not a run folder: it has no {RESULT}.")
     try:
-        result = Result.from_json((folder / RESULT).read_text("utf-8"))
-        traces = [_read_table(folder / TRACES / f"agent-{agent}.csv") for agent in range(len(result.agents))]
-        moves = {
-            int(path.stem.removeprefix("agent-")): _read_table(path)
-            for path in folder.glob(f"{WORST_CASE}/agent-*.csv")
-        }
-        return replace(result, traces=traces, worst_case=dict(sorted(moves.items())))
+        result, traces = read_result(folder), _read_tables(folder / TRACES)
+        return replace(
+            result,
+            traces=[traces.get(agent, {}) for agent in range(len(result.agents))],
+            worst_case=_read_tables(folder / WORST_CASE),
+            config=(folder / CONFIG).read_text("utf-8") if (folder / CONFIG).exists() else "",
+        )
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder}: the run cannot be read: {error}") from error
 
 
-def _write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> None:
-    for agent, table in tables.items():
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / f"agent-{agent}.csv").open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows(
-                [table, *zip(*(column.tolist() for column in table.values()), strict=True)]
-            )
-
-
-def _read_table(path: Path) -> dict[str, Array]:
-    with path.open(encoding="utf-8", newline="") as file:
-        names, *rows = csv.reader(file)
-    return dict(zip(names, np.array(rows, dtype=float).reshape(len(rows), len(names)).T, strict=True))
+def _read_tables(folder: Path) -> dict[int, dict[str, Array]]:
+    tables = {}
+    for path in folder.glob("agent-*.csv"):
+        whole_lines = path.read_bytes().rpartition(b"\n")[0].decode()
+        names, *rows = csv.reader(io.StringIO(whole_lines or '""'))
+        columns = np.array(rows, dtype=float).reshape(len(rows), len(names)).T
+        tables[int(path.stem.removeprefix("agent-"))] = dict(zip(names, columns, strict=True))
+    return dict(sorted(tables.items()))

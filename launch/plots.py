@@ -24,35 +24,71 @@ from .figures import (
     new_figure,
     rounds_of,
     save,
+    spread_out,
     stacked,
 )
 from .result import Result
 from .summary import counted
 
-_SMALL = 5000
-"""Up to this many samples, a central solve is quick enough to do unasked."""
+_SMALL, _FEW = 5000, 25
+"""Up to this many samples and variables, a central solve is quick enough to do unasked."""
 _MOST_MOVES, _MOST_COLUMNS = 300, 12
 
 
 def plot_folder(run: Path, reference: bool | None) -> list[Path]:
     result = folder.read(run)
-    if not all(len(trace["round"]) for trace in result.traces):
+    kinds = _kinds(result)
+    if not kinds:
         raise InputError(f"{run}: the run ended before its first step, so there is nothing to draw.")
-    figures = {"convergence": convergence(result, _central_optimum(run, result, reference))}
-    if result.links:
-        figures["network"] = network(result)
-    if any(len(table["mass"]) for table in result.worst_case.values()):
-        figures["worst-case"] = worst_case(result)
-    return [path for name, figure in figures.items() for path in save(figure, run / folder.PLOTS / name, ["png"])]
+    optimum = _central_optimum(run, result, reference)
+    drawn = {kind: convergence(result, optimum) if kind == "convergence" else figure(result, kind) for kind in kinds}
+    return [path for kind, each in drawn.items() for path in save(each, run / folder.PLOTS / kind, ["png"])]
+
+
+def figure(result: Result, kind: str) -> Figure:
+    if kind not in (kinds := _kinds(result)):
+        raise InputError(f"this result has no '{kind}' plot. It has: {', '.join(kinds) or 'none'}.")
+    return {"convergence": convergence, "network": network, "worst-case": worst_case, "radius": radius}[kind](result)
+
+
+def _kinds(result: Result) -> list[str]:
+    available = {
+        "convergence": any(len(trace.get("round", ())) for trace in result.traces),
+        "network": result.links,
+        "worst-case": any(len(table["mass"]) for table in result.worst_case.values()),
+        "radius": result.cross_validation,
+    }
+    return [kind for kind, has in available.items() if has]
+
+
+def radius(result: Result) -> Figure:
+    assert result.cross_validation
+    radii, scores = (np.array(result.cross_validation[key], dtype=float) for key in ("radii", "scores"))
+    figure, (panel,) = new_figure(1, 1)
+    panel.plot(radii, scores, "o-", color=BLUE)
+    panel.axvline(result.cross_validation["radius"], color=ORANGE, linestyle=":", label="chosen")
+    panel.set(title="Cross-validation", xlabel="radius", ylabel="score on held-out samples")
+    spread_out(panel, radii)
+    panel.legend(fontsize="x-small")
+    return figure
 
 
 def _central_optimum(run: Path, result: Result, wanted: bool | None) -> float | None:
     if wanted is False or result.algorithm != "admm":
         return None
     try:
-        config = load(run / folder.CONFIG, ["algorithm={name: exchange, tolerance: 1e-5}"])
+        chosen = (
+            [f"ambiguity.radius={result.cross_validation['radius']}", "ambiguity.radii="]
+            if result.cross_validation
+            else []
+        )
+        config = load(run / folder.CONFIG, ["algorithm={name: exchange, tolerance: 1e-5}", *chosen])
         small_file = config.data and config.data.file and sum(agent.samples for agent in result.agents) <= _SMALL
-        return api.run(config, LocalWorld()).objective if wanted or small_file else None
+        # Drawing a folder runs none of its code unasked.
+        unasked = small_file and len(result.names) <= _FEW and "python" not in result.config
+        if config.ambiguity and (config.ambiguity.clusters or (config.ambiguity.radius == "auto")):
+            return None  # A central run would solve another problem.
+        return api.run(config, LocalWorld()).objective if wanted or unasked else None
     except InputError:
         if wanted:
             raise
@@ -65,7 +101,7 @@ def convergence(result: Result, reference: float | None = None) -> Figure:
     figure, (objective, gap, agreement, cuts) = new_figure(2, 2, f"{result.algorithm}: {result.status}")
     rounds = rounds_of(result)
     draw_objective(objective, result, reference)
-    if np.isfinite(result.traces[0]["upper_bound"]).any():
+    if np.isfinite(stacked(result, "upper_bound")).any():
         _draw_gap(gap, result)
     else:
         draw_agents(gap, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
@@ -78,10 +114,10 @@ def convergence(result: Result, reference: float | None = None) -> Figure:
 
 
 def _draw_gap(panel: Axes, result: Result) -> None:
-    trace = result.traces[0]
-    known = np.isfinite(trace["upper_bound"]) & np.isfinite(trace["lower_bound"]) & (trace["upper_bound"] != 0)
-    upper, lower = trace["upper_bound"][known], trace["lower_bound"][known]
-    panel.semilogy(trace["round"][known], np.maximum((upper - lower) / np.abs(upper), 1e-12), color=BLUE)
+    upper, lower = stacked(result, "upper_bound")[0], stacked(result, "lower_bound")[0]
+    known = np.isfinite(upper) & np.isfinite(lower) & (upper != 0)
+    upper, lower = upper[known], lower[known]
+    panel.semilogy(rounds_of(result)[known], np.maximum((upper - lower) / np.abs(upper), 1e-12), color=BLUE)
     panel.set(title="Gap", xlabel="round", ylabel="(upper - lower) / |upper|")
 
 

@@ -1,14 +1,19 @@
 """Finding out whether this process is an MPI rank, and starting ranks when it is not."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+from .. import limits
 from ..errors import InputError
 from ..network.world import LocalWorld, World
+from ..text import tidy
 
+NO_MPI = "Load your site's MPI, or run: pip install mpich."
+_MISMATCH = "Use the library's own launcher, or set MPI4PY_LIBMPI to the launcher's library. See: netdro doctor."
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 _SHARED_MEMORY_PER_RANK = 8e6
@@ -33,41 +38,79 @@ def current_world() -> World:
     if (size := launched_size()) in (None, 1):
         return LocalWorld()
     try:
-        from ..network.mpi import MpiWorld
+        from ..network import mpi
     except (ImportError, RuntimeError) as error:
-        raise InputError("mpi4py finds no MPI library. Load your site's MPI, or run: pip install mpich") from error
-    world = MpiWorld()
-    if world.size != size:
+        raise InputError(f"mpi4py finds no MPI library. {NO_MPI}") from error
+    # Asked before MPI starts, which with the wrong launcher either crashes or gives every rank a world of its own.
+    started_by = (
+        "Open MPI" if "OMPI_COMM_WORLD_SIZE" in os.environ else "MPICH" if "MPI_LOCALNRANKS" in os.environ else None
+    )
+    if started_by not in (None, kind := family(mpi.library_version())):
         raise InputError(
-            f"the launcher started {size} ranks, but the MPI library sees {world.size}, so they belong to "
-            "different MPIs. Use the library's own mpiexec, or set MPI4PY_LIBMPI to the launcher's library."
+            f"the ranks were started by the launcher of {started_by}, but the library is {kind}. {_MISMATCH}"
+        )
+    if (world := mpi.MpiWorld()).size != size:
+        raise InputError(
+            f"the launcher started {size} ranks, but the MPI library sees {world.size}. {_MISMATCH} "
+            "With srun, pass --mpi=pmi2 for MPICH, or --mpi=pmix for Open MPI."
         )
     return world
 
 
-def mpiexec() -> list[str] | None:
-    """The launcher and the flags it needs here, or None if there is no MPI to run with."""
-    beside_python = str(Path(sys.executable).parent)
-    found = shutil.which("mpiexec", path=beside_python) or shutil.which("mpiexec") or shutil.which("mpirun")
-    if not found or not (library := _library_version()):
-        return None
-    if "Open MPI" not in library:
-        return [found]
-    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    return [found, "--oversubscribe", *["--allow-run-as-root"] * as_root]
+def family(description: str) -> str:
+    """Launchers and libraries work together within a family. Intel's, Cray's and MVAPICH are of MPICH's."""
+    return "Open MPI" if re.search("Open ?(MPI|RTE)|PRRTE", description) else "MPICH"
 
 
-def _library_version() -> str | None:
+def launcher_on_path() -> str | None:
+    return shutil.which("mpirun") or shutil.which("mpiexec")
+
+
+def launchers() -> list[str]:
+    """The one beside Python comes first, as a wheel puts it there."""
+    folders = [Path(sys.executable).parent, *os.get_exec_path()]
+    names = ("mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.mpich")
+    found = [path for folder in folders for name in names if (path := shutil.which(name, path=str(folder)))]
+    return list({Path(path).resolve(): path for path in reversed(found)}.values())[::-1]
+
+
+def launcher_family(path: str) -> str | None:
+    answer = _output([path, "--version"])
+    return answer and family(answer)
+
+
+def library() -> str | None:
     """Asked in a child, because a process that has loaded MPI should not start a launcher."""
     ask = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
-    answer = subprocess.run([sys.executable, "-c", ask], capture_output=True, text=True, check=False)
-    return answer.stdout if answer.returncode == 0 else None
+    answer = _output([sys.executable, "-c", ask])
+    return answer and tidy(answer.splitlines()[0].split(",")[0])
+
+
+def _output(command: list[str]) -> str | None:
+    try:
+        return subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout or None
+    except (OSError, subprocess.SubprocessError):
+        return None
+
+
+def mpiexec() -> list[str] | None:
+    """The library's launcher and the flags it needs here, or None if there is no MPI to run with."""
+    if not (found := library()):
+        return None
+    for path in (path for path in launchers() if launcher_family(path) in (family(found), None)):
+        as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+        return [path] if family(found) == "MPICH" else [path, "--oversubscribe", *["--allow-run-as-root"] * as_root]
+    return None
+
+
+def room_for_ranks() -> int:
+    shared = Path("/dev/shm")
+    return max(int(shutil.disk_usage(shared).free / _SHARED_MEMORY_PER_RANK), 1) if shared.is_dir() else limits.AGENTS
 
 
 def choose_ranks(agents: int, wanted: int | None) -> int:
     """One rank per agent, or as many as the machine carries."""
-    shared = Path("/dev/shm")
-    fit = max(int(shutil.disk_usage(shared).free / _SHARED_MEMORY_PER_RANK), 1) if shared.is_dir() else agents
+    fit = room_for_ranks()
     if wanted is None:
         return min(agents, fit, max(_RANKS_ON_ANY_MACHINE, os.cpu_count() or 1))
     require_fit(wanted, agents)

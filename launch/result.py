@@ -1,9 +1,11 @@
 """What a run returns, and its form in result.json."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -12,9 +14,12 @@ from ..errors import InputError
 from ..network.rounds import Traffic
 from ..solvers.outcome import Outcome
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FORMAT = 1
-_BESIDE = ("traces", "worst_case")
-"""These are stored as tables beside result.json."""
+_BESIDE = ("traces", "worst_case", "config")
+"""These are stored as files beside result.json."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,11 @@ class Result:
     violation: dict[str, float] | None = None
     worst_case_probability: float | None = None
     clustering: dict[str, Any] | None = None
+    cross_validation: dict[str, Any] | None = None
+    columns: list[str] = field(default_factory=list)
+    classes: list[str] = field(default_factory=list)
+    config: str = ""
+    """The config as resolved, in YAML."""
     traces: Sequence[Mapping[str, Array]] = field(default=())
     """For each agent, its columns of one entry per round."""
     worst_case: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)
@@ -72,6 +82,40 @@ class Result:
         from .summary import summarise
 
         return summarise(self)
+
+    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a run folder. Under mpirun only rank 0 does, with its own agents' part of the worst case."""
+        from . import folder as files
+        from .ranks import is_spokesman
+
+        if is_spokesman():
+            files.clear(target := files.claim(Path(folder), overwrite))
+            files.write_tables(target / files.WORST_CASE, self.worst_case)
+            files.write_whole(target, self)
+
+    @staticmethod
+    def load(folder: str | os.PathLike[str]) -> "Result":
+        from .folder import read
+
+        return read(Path(folder))
+
+    def plot(self, kind: str = "convergence") -> "Figure":
+        """One of the figures that `netdro plot` draws: convergence, network, worst-case or radius."""
+        from .plots import figure
+
+        return figure(self, kind)
+
+    def predict(self, table: Any) -> np.ndarray:
+        """A linear model's prediction for each row of a file, a data frame or an array."""
+        from .applying import ReadingSection, predict
+
+        return predict(self, table, ReadingSection())[1][1]
+
+    def evaluate(self, table: Any) -> dict[str, float]:
+        """The mean loss of x on a file, a data frame or an array, and the usual scores beside it."""
+        from .applying import ReadingSection, evaluate
+
+        return evaluate(self, table, ReadingSection())
 
     def to_json(self) -> str:
         stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _BESIDE}

@@ -1,6 +1,5 @@
 """Setting up an uncertain linear program from its config, and running constraints consensus on it."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ from ..agents.consensus import ConsensusAgent, Rules
 from ..arrays import Array, Indices
 from ..network.links import FaultyTransport, LinkModel
 from ..network.places import DirectedPlace, directed_places
+from ..network.rounds import Rounds, Traffic
 from ..network.world import World
 from ..oracles.verification import sample_count, verifier
 from ..problems.robust_lp import GaussianNoise, IntervalNoise, Noise, UncertainRows
@@ -24,7 +24,8 @@ from .config.algorithm import ConsensusSection
 from .config.losses import numbered
 from .config.network import NetworkSection
 from .config.robust_lp import RobustLpSection, UncertaintySection
-from .jobs import Observer, assemble, collect, graph_of, run_agents
+from .identity import digest
+from .jobs import Live, Monitor, assemble, collect, graph_of, run_agents
 from .result import Result
 from .streams import Stream, stream
 from .summary import counted
@@ -32,6 +33,8 @@ from .summary import counted
 _COMMON = -2
 """The owner of the rows that all agents share."""
 _CONFIDENCE = 0.95
+_LIMITS = (Status.ROUND_LIMIT, Status.TIME_LIMIT)
+_NO_AGREEMENT = "The agents had not agreed yet, so no guarantee holds, and x may break constraints."
 
 
 def prepare(config: Config, world: World) -> "ConsensusJob":
@@ -117,18 +120,33 @@ class ConsensusJob:
             ("on the links", f"bases of {counted(len(self.names), 'row')}, which may be an agent's own, and counters"),
         ]
 
-    def run(self, observe: Observer) -> Result:
-        seed, started = self.config.seed, time.perf_counter()
+    def run(self, monitor: Monitor) -> Result:
+        seed, network = self.config.seed, self.network
         agents = {
             agent: ConsensusAgent(self.places[agent], self.rules, own, stream(seed, Stream.VERIFICATION, agent))
             for agent, own in self.constraints.items()
         }
         links = [(place.agent, listener) for place in self.places for listener in place.listeners]
-        transport = self.world.transport(links, len(self.places), self.network.asynchronous)
+        transport = self.world.transport(links, len(self.places), network.asynchronous, network.timeout)
         if self.models:
             transport = FaultyTransport(transport, self.models, [seed, Stream.LINKS])
-        traffic = run_agents(agents, transport, observe, self.network.slowdown)
-        seconds = time.perf_counter() - started
+        rounds = Rounds(agents, transport, network.slowdown)
+
+        def snapshot(status: Status) -> Result:
+            own = {index: replace(agent.outcome(status), trace=[]) for index, agent in agents.items()}
+            ends = [
+                (own[i], agents[i].draws, rounds.traffic[i]) if i in own else (Outcome(status), 0, Traffic())
+                for i in range(len(self.places))
+            ]
+            result = assemble(
+                self.config, self.names, _verdict(list(own.values())), ends, live.seconds, [_NO_AGREEMENT]
+            )
+            return result if len(own) == len(ends) else replace(result, links=[])
+
+        traces = {index: agent.trace for index, agent in agents.items()}
+        live = Live(self.world, len(self.names), traces, snapshot, self._facts, agents, rounds, self.places[0].diameter)
+        run_agents(live, monitor, self.algorithm.limits.seconds)
+        seconds, traffic = live.seconds, rounds.traffic
 
         outcomes = collect(self.world, {index: agent.outcome() for index, agent in agents.items()})
         verdict = self.world.once(lambda: _verdict(outcomes))
@@ -140,6 +158,15 @@ class ConsensusJob:
             },
         )
         return self.world.once(lambda: self._result(verdict, outcomes, ends, seconds))
+
+    def _facts(self) -> dict[int, dict[str, str]]:
+        return {
+            agent: {
+                f"the data of agent {agent}": digest(own.rows, own.bounds, self.rules.cost),
+                "the network": digest(self.places[agent].speakers, self.places[agent].listeners, len(self.places)),
+            }
+            for agent, own in self.constraints.items()
+        }
 
     def _failures(self, agent: int, x: Array | None) -> Indices:
         """Which of the fresh draws violate this agent's rows."""
@@ -168,7 +195,7 @@ class ConsensusJob:
 
 def _verdict(outcomes: list[Outcome]) -> Outcome:
     """All agree, unless a limit cut them short. Then the costliest candidate has met the most rows."""
-    furthest = max(outcomes, key=lambda outcome: (outcome.status is not Status.ROUND_LIMIT, outcome.objective))
+    furthest = max(outcomes, key=lambda outcome: (outcome.status not in _LIMITS, outcome.objective))
     return replace(furthest, trace=[])
 
 
@@ -194,8 +221,8 @@ def _remarks(verdict: Outcome, box: float) -> list[str]:
         return [f"No point {within} meets the rows that were drawn."]
     if verdict.status is Status.UNBOUNDED:
         return [f"The cost falls as far as it can {within}. Add rows, or bound problem.decision."]
-    if verdict.status is Status.ROUND_LIMIT:
-        return ["The agents had not agreed when algorithm.max_rounds was reached, so no guarantee holds."]
+    if verdict.status in _LIMITS:
+        return [_NO_AGREEMENT]
     if verdict.x is not None and np.abs(verdict.x).max() > box / 2:
         return [f"The optimal points extend without end, and this is the least of them {within}."]
     return []

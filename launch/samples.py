@@ -2,14 +2,15 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError
 from ..network.world import World
+from ..text import folded
 from .config.data import DataSection
 
 if TYPE_CHECKING:
@@ -18,13 +19,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Block:
-    """Samples from one file, with the line of each."""
+    """Samples from one table, with the line of each."""
 
-    path: Path
+    source: str
     lines: Indices
     values: Array
 
-    def __getitem__(self, rows: Indices) -> "Block":
+    def __getitem__(self, rows: Indices | Mask) -> "Block":
         return replace(self, lines=self.lines[rows], values=self.values[rows])
 
 
@@ -39,35 +40,44 @@ class Dataset:
     dropped: int
     classes: list[str]
     """For a classifier, the labels that became -1 and +1."""
+    readings: list[str]
+    """How each of this rank's tables was read."""
 
 
 def load(data: DataSection, target: str | None, world: World, agents: int, seed: int) -> Dataset:
-    """Read the samples. Rank 0 deals out a single file; an agent's own file is opened by its rank alone."""
+    """Read the samples. Rank 0 deals out a single table; an agent's own file is opened by its rank alone."""
+    mine = world.hosted(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
+    world.together(lambda: _require_sources(data, target, agents, mine))
+    tables = world.together(lambda: {index: _read(data, index) for index in mine})
+    columns = world.once(lambda: _choose_columns(tables[0], data))
+    rows = world.together(lambda: {index: _usable_rows(table, columns, data) for index, table in tables.items()})
+    classes = _classes(world, [(tables[i], rows[i]) for i in mine], columns[-1]) if target == "label" else []
+    blocks = world.together(lambda: {index: pick(tables[index], rows[index], columns, classes) for index in mine})
+    dropped = sum(world.share(sum(len(tables[index].lines) - len(blocks[index].lines) for index in mine)))
+    if not data.per_agent:
+        blocks = world.deal(agents, lambda: _deal(blocks[0], data, agents, seed))
+    counts = world.everyone([len(block.lines) for block in blocks.values()])
+    return Dataset(columns, blocks, counts, dropped, classes, [table.describe() for table in tables.values()])
+
+
+def _require_sources(data: DataSection, target: str | None, agents: int, mine: range) -> None:
     if target != "optional" and (data.target is None) != (target is None):
         fix = "Name the column to predict." if target else "This loss has none: remove the key."
         raise InputError(f"data.target: {fix}")
-    paths = data.files or [data.file or Path()]
-    if data.files and len(paths) != agents:
-        raise InputError(f"data.files lists {len(paths)} files, but the network has {agents} agents.")
-    mine = world.hosted(agents) if data.files else range(1 if world.rank == 0 else 0)
-    tables = world.together(lambda: {index: _read(paths[index]) for index in mine})
-    columns = world.once(lambda: _choose_columns(tables[0], data))
-    rows = world.together(lambda: {index: _usable_rows(table, columns, data) for index, table in tables.items()})
-    classes = (
-        _classes(world, [(tables[index], rows[index]) for index in mine], columns[-1]) if target == "label" else []
-    )
-    blocks = world.together(lambda: {index: _pick(tables[index], rows[index], columns, classes) for index in mine})
-    dropped = sum(world.share(sum(len(tables[index].lines) - len(blocks[index].lines) for index in mine)))
-    if not data.files:
-        blocks = world.deal(agents, lambda: _deal(blocks[0], data, agents, seed))
-    counts = world.everyone([len(block.lines) for block in blocks.values()])
-    return Dataset(columns, blocks, counts, dropped, classes)
+    if data.agents not in (None, agents):
+        key = "files" if data.files else "tables"
+        raise InputError(f"data.{key} lists {data.agents} {key}, but the network has {agents} agents.")
+    for stranger in (key for key in data.per_agent if key not in range(agents)):
+        raise InputError(f"data.tables: there is no agent {stranger!r}. They count from 0 to {agents - 1}.")
+    for agent in (agent for agent in mine if data.per_agent and data.per_agent.get(agent) is None):
+        raise InputError(f"data.tables: the process that runs agent {agent} has no table for it. See netdro.hosted.")
 
 
-def _read(path: Path) -> "Table":
+def _read(data: DataSection, index: int) -> "Table":
     from .tables import read  # pandas is slow to import, and most ranks read nothing.
 
-    return read(path)
+    source: Any = data.per_agent[index] if data.per_agent else data.file or data.table
+    return read(source, data, data.names, f"data.tables[{index}]" if data.per_agent else "data.table")
 
 
 def _choose_columns(table: "Table", data: DataSection) -> list[str]:
@@ -79,6 +89,10 @@ def _choose_columns(table: "Table", data: DataSection) -> list[str]:
     names = [table.names[column] for column in features + target]
     if not names:
         raise InputError("data.features: name at least one column.")
+    if len(names) > limits.COLUMNS:
+        raise InputError(
+            f"{table.source}: {len(names):,} columns are more than the {limits.COLUMNS:,} that can be used."
+        )
     for name in names:
         table.find(name, "data")
         if names.count(name) > 1:
@@ -90,16 +104,17 @@ def _usable_rows(table: "Table", columns: list[str], data: DataSection) -> Mask:
     positions = [table.find(name, "data") for name in columns]
     if data.features is None and len(table.names) > len(columns):
         extra = next(name for index, name in enumerate(table.names) if index not in positions)
-        raise InputError(f"{table.path}: the first file has no column '{extra}'. List data.features to leave it out.")
+        raise InputError(f"{table.source}: the first file has no column '{extra}'. List data.features to leave it out.")
     rows = table.complete_rows(positions, drop=data.missing == "drop")
     if not rows.any():
-        raise InputError(f"{table.path}: there are no complete rows of data.")
+        raise InputError(f"{table.source}: there are no complete rows of data.")
     return rows
 
 
 def _classes(world: World, tables: list[tuple["Table", Mask]], name: str) -> list[str]:
-    own = {label for table, rows in tables for label in table.labels(table.find(name, "data"), rows)[0][:10]}
-    found = sorted(set().union(*world.share(own)))
+    own = {label for table, rows in tables for label in table.labels(table.find(name, "data"), rows)[0][:20]}
+    spellings = sorted(set().union(*world.share(own)), reverse=True)
+    found = sorted({folded(label): label for label in spellings}.values(), key=folded)
     with suppress(ValueError):
         found = sorted(found, key=float)
 
@@ -112,19 +127,24 @@ def _classes(world: World, tables: list[tuple["Table", Mask]], name: str) -> lis
     return world.together(checked)
 
 
-def _pick(table: "Table", rows: Mask, columns: list[str], classes: list[str]) -> Block:
+def pick(table: "Table", rows: Mask, columns: list[str], classes: list[str]) -> Block:
+    """The named columns as numbers. With classes, the last one holds labels, which become -1 and +1."""
     positions = [table.find(name, "data") for name in columns]
     values = [table.numbers(column, rows) for column in (positions[:-1] if classes else positions)]
     if classes:
-        labels, codes = table.labels(positions[-1], rows)
-        values.append(np.where(np.equal(labels, classes[1]), 1.0, -1.0)[codes])
-    return Block(table.path, table.lines[rows], np.column_stack(values))
+        (labels, codes), signs = table.labels(positions[-1], rows), {folded(classes[0]): -1.0, folded(classes[1]): 1.0}
+        for code, label in enumerate(labels):
+            if folded(label) not in signs:
+                place = table.place(int(table.lines[rows][np.argmax(codes == code)]), positions[-1])
+                raise InputError(f"{place}: the label '{label}' is neither {classes[0]} nor {classes[1]}.")
+        values.append(np.array([signs[folded(label)] for label in labels])[codes])
+    return Block(table.source, table.lines[rows], np.column_stack(values))
 
 
 def _deal(block: Block, data: DataSection, agents: int, seed: int) -> list[Block]:
     count = len(block.lines)
     if count < agents:
-        raise InputError(f"{block.path}: {count} samples are too few for {agents} agents, who each need one.")
+        raise InputError(f"{block.source}: {count} samples are too few for {agents} agents, who each need one.")
     match data.split:
         case "interleaved":
             return [block[np.arange(agent, count, agents)] for agent in range(agents)]

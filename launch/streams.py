@@ -11,6 +11,7 @@ class Stream(IntEnum):
     VERIFICATION = 3
     VALIDATION = 4
     LINKS = 5
+    FOLDS = 6
 
 
 def stream(seed: int, purpose: Stream, agent: int = 0) -> np.random.Generator:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from ..solvers.outcome import Record
+from .jobs import Monitor
 
 if TYPE_CHECKING:
     from .result import Result
@@ -39,6 +40,8 @@ def summarise(result: "Result") -> str:
         rows.append(("violation", f"{seen['estimate']:.2g} on {seen['samples']:,.0f} fresh samples ({interval})"))
     if result.worst_case_probability is not None:
         rows.append(("violation", f"with probability at most {result.worst_case_probability:.4g}, throughout the ball"))
+    if chosen := result.cross_validation:
+        rows.append(("radius", f"{chosen['radius']:g}, the best of {len(chosen['radii'])} by cross-validation"))
     if clustering := result.clustering:
         rows.append(("clusters", f"{clustering['clusters']}, with D(K) = {clustering['distortion']:.4g}"))
     if result.links:
@@ -58,13 +61,16 @@ def summarise(result: "Result") -> str:
     return "\n\n".join(parts + result.notes)
 
 
-class Progress:
+class Progress(Monitor):
     """Prints a line at most twice a second. Plain lines also suit mpirun's pipes and batch logs."""
 
     def __init__(self) -> None:
         self._due, self._last_round = 0.0, 0
 
-    def __call__(self, record: Record) -> None:
+    def say(self, text: str) -> None:
+        print(text, flush=True)
+
+    def show(self, record: Record) -> None:
         if time.monotonic() < self._due or record.round == self._last_round:
             return
         upper, lower = record.upper_bound, record.lower_bound

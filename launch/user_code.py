@@ -10,10 +10,15 @@ from typing import Any
 
 from ..errors import InputError, suggestion
 
+UNSAVED = "given in Python: "
+"""Stands in a stored config where the original held a function."""
+
 
 def function(reference: str | Callable[..., Any], key: str) -> Callable[..., Any]:
     if callable(reference):
         return reference
+    if reference.startswith(UNSAVED):
+        raise InputError(f"{key}: the function was given in Python, so the run did not keep it. Use FILE.py:NAME.")
     file, _, name = reference.rpartition(":")
     if not Path(file).is_file():
         raise InputError(f"{key}: there is no file {file}.")

@@ -1,14 +1,19 @@
 """Named topologies, graph files, and the checks that a network must pass."""
 
+import csv
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import dropwhile
 from math import isqrt, log, pi, sqrt
 from pathlib import Path
 
 import networkx as nx
 
 from ..errors import InputError
+from ..text import decode, folded
 
 _DRAWS = 200
+_HEADERS = {("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2"), ("sender", "receiver")}
 
 
 def grid(agents: int, rows: int | None = None, periodic: bool = False) -> nx.Graph:
@@ -69,35 +74,62 @@ def add_edges(graph: nx.Graph, edges: Iterable[tuple[int, int]], key: str) -> No
 
 
 def read(path: Path, directed: bool = False) -> nx.Graph:
-    """Read GraphML, GML or an edge list. Whole-number names keep their order, others that of the file."""
+    """Read GraphML, GML or an edge list."""
     try:
         match path.suffix.lower():
             case ".graphml" | ".xml":
                 graph = nx.read_graphml(path)
             case ".gml":
-                graph = nx.parse_gml(path.read_text("utf-8-sig"), label="id")
+                graph = nx.parse_gml(decode(path.read_bytes()), label="id")
             case _:
-                graph = _parse_edge_list(path.read_text("utf-8-sig"), directed)
-    except (OSError, ValueError, KeyError, SyntaxError, nx.NetworkXError) as error:
+                graph = _parse_edge_list(decode(path.read_bytes()), directed)
+    except (OSError, ValueError, KeyError, SyntaxError, RecursionError, nx.NetworkXError) as error:
         raise InputError(f"{path}: cannot be read as a graph: {error}") from error
+    graph = graph.to_directed() if directed else graph
+    return from_edges(numbered_edges(graph), len(graph), graph.is_directed())
+
+
+def numbered_edges(graph: nx.Graph) -> list[tuple[int, int]]:
+    """Nodes named by whole numbers keep their order, and others that in which they were added."""
     names = list(graph)
     if all(str(name).isdecimal() for name in names):
         names.sort(key=int)
     number = {name: index for index, name in enumerate(names)}
-    if directed and not graph.is_directed():
-        graph = graph.to_directed()
-    return from_edges(((number[u], number[v]) for u, v in graph.edges()), len(names), graph.is_directed())
+    return [(number[u], number[v]) for u, v in graph.edges()]
 
 
 def _parse_edge_list(text: str, directed: bool) -> nx.Graph:
+    """The first two cells of each line. Lines of words above lines of numbers are titles or a header."""
+    lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.splitlines(), start=1)]
+    lines = [(number, line) for number, line in lines if line.strip(",;\t ") and not line.startswith("sep=")]
+    separator = next((mark for mark in "\t;,|" if lines and mark in lines[-1][1]), " ")
+    cells = (
+        next(csv.reader([line.replace("\t", separator)], delimiter=separator, skipinitialspace=True))
+        for _, line in lines
+    )
+    rows = [(number, [_node(cell) for cell in row[:2]]) for (number, _), row in zip(lines, cells, strict=True)]
+    numeric = [len(ends) == 2 and all(end.isdecimal() for end in ends) for _, ends in rows]
+    if any(numeric) and 2 * sum(numeric) >= len(rows):
+        rows = list(dropwhile(lambda row: not (len(row[1]) == 2 and any(map(str.isdecimal, row[1]))), rows))
+        for number, ends in (row for row in rows if len(row[1]) == 2 and not all(map(str.isdecimal, row[1]))):
+            raise ValueError(f"line {number} joins {ends[0]!r} and {ends[1]!r}, but the other agents are numbers")
+    elif rows and tuple(rows[0][1]) in _HEADERS:
+        rows = rows[1:]
     graph = nx.DiGraph() if directed else nx.Graph()
-    for number, line in enumerate(text.splitlines(), start=1):
-        ends = line.partition("#")[0].replace(",", " ").replace(";", " ").split()
-        if len(ends) == 1:
+    for number, ends in rows:
+        if len(ends) < 2 or not all(ends):
             raise ValueError(f"line {number} names one agent, but an edge has two ends")
-        if ends and [end.lower() for end in ends[:2]] not in (["source", "target"], ["from", "to"]):
-            graph.add_edge(*ends[:2])
+        graph.add_edge(*ends)
     return graph
+
+
+def _node(cell: str) -> str:
+    """One spelling for each name, so that 01, 1.0 and 1 are the same agent."""
+    with suppress(ValueError):
+        if not cell.strip().isdecimal() and (number := float(cell.replace(",", "."))).is_integer():
+            return str(int(number))
+        return str(int(cell))
+    return folded(cell)
 
 
 def parts(graph: nx.Graph) -> list[list[int]]:

@@ -1,13 +1,11 @@
 """Links that are sometimes down, slow or lossy: seeded models, and a transport that applies them."""
 
-from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from hashlib import blake2b
 from itertools import count
 from typing import Protocol
-
-import numpy as np
 
 from .messages import Envelope
 from .transport import Link, Transport
@@ -18,7 +16,7 @@ Passage = Callable[[int], int | None]
 
 class LinkModel(Protocol):
     def on(self, link: Link, seed: Sequence[int]) -> Passage:
-        """The model's behaviour on one link. It depends on nothing but the link and the seed."""
+        """The model's behaviour on one link. It depends on nothing but the link, the seed and the round."""
         ...
 
 
@@ -40,14 +38,8 @@ class RandomSchedule:
     probability: float
 
     def on(self, link: Link, seed: Sequence[int]) -> Passage:
-        random, ups = np.random.default_rng([*seed, *sorted(link)]), [-1]
-
-        def passage(round: int) -> int:
-            while ups[-1] < round:
-                ups.append(ups[-1] + int(random.geometric(self.probability)))
-            return ups[bisect_left(ups, round)]
-
-        return passage
+        draw = _draws([*seed, *sorted(link)])
+        return lambda round: next(later for later in count(round) if draw(later) < self.probability)
 
 
 @dataclass(frozen=True)
@@ -55,8 +47,8 @@ class Loss:
     probability: float
 
     def on(self, link: Link, seed: Sequence[int]) -> Passage:
-        random = np.random.default_rng([*seed, *link])
-        return lambda round: None if random.random() < self.probability else round
+        draw = _draws([*seed, *link])
+        return lambda round: None if draw(round) < self.probability else round
 
 
 @dataclass(frozen=True)
@@ -66,8 +58,14 @@ class Delay:
     most: int
 
     def on(self, link: Link, seed: Sequence[int]) -> Passage:
-        random = np.random.default_rng([*seed, *link])
-        return lambda round: round + int(random.integers(self.most + 1))
+        draw = _draws([*seed, *link])
+        return lambda round: round + int(draw(round) * (self.most + 1))
+
+
+def _draws(seed: Sequence[int]) -> Callable[[int], float]:
+    """A uniform number for each round. It has no state, so a checkpoint needs none."""
+    name = " ".join(str(int(part)) for part in seed)
+    return lambda round: int.from_bytes(blake2b(f"{name} {round}".encode(), digest_size=6).digest()) / 2**48
 
 
 class FaultyTransport(Transport):
@@ -79,7 +77,7 @@ class FaultyTransport(Transport):
 
     def __init__(self, inner: Transport, models: Sequence[LinkModel], seed: Sequence[int]) -> None:
         super().__init__(inner.outgoing)
-        self._inner, self._round = inner, 0
+        self._inner = inner
         self._passages = {
             link: [model.on(link, [*seed, k]) for k, model in enumerate(models)] for link in self.outgoing
         }
@@ -87,12 +85,19 @@ class FaultyTransport(Transport):
 
     def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
         for envelope in envelopes:
-            attempts = count(self._round) if envelope.message.final else [self._round]
+            attempts = count(self.round) if envelope.message.final else [self.round]
             arrivals = (self._arrival((envelope.sender, envelope.receiver), round) for round in attempts)
             if (arrival := next((round for round in arrivals if round is not None), None)) is not None:
                 self._under_way[arrival].append(envelope)
-        self._round += 1
-        return self._inner.exchange(self._under_way.pop(self._round - 1, []))
+        self.round += 1
+        return self._inner.exchange(self._under_way.pop(self.round - 1, []))
+
+    def held_from(self, sender: int) -> list[tuple[int, Envelope]]:
+        return [(round, each) for round, batch in self._under_way.items() for each in batch if each.sender == sender]
+
+    def hold(self, held: Iterable[tuple[int, Envelope]]) -> None:
+        for round, envelope in held:
+            self._under_way[round].append(envelope)
 
     def _arrival(self, link: Link, round: int | None) -> int | None:
         for passage in self._passages[link]:

@@ -2,27 +2,39 @@
 
 import os
 import pickle
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property, partial
+from math import inf
 from typing import Any, TypeVar
 
-from mpi4py import MPI
+import mpi4py
 
 from ..errors import explain
 from .messages import Envelope
 from .transport import Link, Transport
 from .world import SharedInputError, World
 
+mpi4py.rc.initialize, mpi4py.rc.finalize = False, True  # So that the library can be asked what it is first.
+from mpi4py import MPI  # noqa: E402
+
 T = TypeVar("T")
 
 _ROUND, _MEETING = 1, 2
 _YIELDS, _FIRST_SLEEP, _LONGEST_SLEEP = 5, 50e-6, 1e-3
 _IDLE_ROUND = 5e-3
+_ALIVE = "alive"
 
 
-def wait_for(poll: Callable[[], T | None]) -> T:
+def library_version() -> str:
+    return MPI.Get_library_version()
+
+
+def wait_for(poll: Callable[[], T | None], meanwhile: Callable[[], None] = lambda: None) -> T:
     """Poll without spinning. MPI's blocking calls spin, which starves ranks that share a core."""
     attempts, pause = 0, _FIRST_SLEEP
     while not (outcome := poll()):
@@ -30,6 +42,7 @@ def wait_for(poll: Callable[[], T | None]) -> T:
         if attempts <= _YIELDS:
             os.sched_yield() if hasattr(os, "sched_yield") else time.sleep(0)
         else:
+            meanwhile()
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_SLEEP)
     return outcome
@@ -46,11 +59,11 @@ class Channel:
         self._unfinished = [request for request in self._unfinished if not request.Test()]
         self._unfinished.append(self._comm.Isend(pickle.dumps(value, protocol=5), rank, self._tag))
 
-    def receive(self, rank: int) -> Any:
+    def receive(self, rank: int, meanwhile: Callable[[], None] = lambda: None) -> Any:
         status = MPI.Status()
-        message = wait_for(lambda: self._comm.Improbe(rank, self._tag, status))
+        message = wait_for(lambda: self._comm.Improbe(rank, self._tag, status), meanwhile)
         buffer = bytearray(status.Get_count())
-        wait_for(message.Irecv(buffer).Test)
+        wait_for(message.Irecv(buffer).Test, meanwhile)
         return pickle.loads(buffer)
 
     def ready(self, rank: int) -> bool:
@@ -62,14 +75,20 @@ class Channel:
 
 
 class MpiTransport(Transport):
-    """Each round, one batch goes to each rank that hosts a neighbour, and one comes back. None says goodbye."""
+    """Each round, one batch goes to each rank that hosts a neighbour, and one comes back. None says goodbye.
 
-    def __init__(self, channel: Channel, links: Collection[Link], rank_of: Sequence[int], rank: int) -> None:
+    A rank that is only waiting says so now and then. So a timeout names the rank that is really silent.
+    """
+
+    def __init__(
+        self, channel: Channel, links: Collection[Link], rank_of: Sequence[int], rank: int, timeout: float
+    ) -> None:
         super().__init__(link for link in links if rank_of[link[0]] == rank)
-        self._channel, self._rank_of, self._rank = channel, rank_of, rank
-        between = {(rank_of[sender], rank_of[receiver]) for sender, receiver in links}
-        self._listeners = sorted(to for source, to in between if source == rank != to)
-        self._speakers = sorted(source for source, to in between if to == rank != source)
+        self._channel, self._rank_of, self._rank, self._timeout = channel, rank_of, rank, timeout
+        self._crossing = [link for link in links if rank_of[link[1]] == rank != rank_of[link[0]]]
+        self._listeners = sorted({rank_of[receiver] for _, receiver in self.outgoing} - {rank})
+        self._speakers = sorted({rank_of[sender] for sender, _ in self._crossing})
+        self._last_sign = time.monotonic()
 
     def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
         batches: dict[int, list[Envelope]] = {rank: [] for rank in (self._rank, *self._listeners)}
@@ -83,13 +102,32 @@ class MpiTransport(Transport):
         return self._collect()
 
     def _collect(self) -> list[Envelope]:
-        batches = {rank: self._channel.receive(rank) for rank in self._speakers}
+        batches = {rank: self._receive(rank) for rank in self._speakers}
         self._speakers = [rank for rank, batch in batches.items() if batch is not None]
         return [envelope for rank in self._speakers for envelope in batches[rank]]
+
+    def _receive(self, rank: int) -> Any:
+        while True:
+            since = time.monotonic()
+            if (batch := self._channel.receive(rank, partial(self._keep_watch, rank, since))) != _ALIVE:
+                return batch
+
+    def _keep_watch(self, rank: int, since: float) -> None:
+        if (now := time.monotonic()) > self._last_sign + self._timeout / 4:
+            self._last_sign = now
+            for listener in self._listeners:
+                self._channel.send(listener, _ALIVE)
+        if now > since + self._timeout:
+            sender, receiver = next(link for link in self._crossing if self._rank_of[link[0]] == rank)
+            raise TimeoutError(
+                f"agent {sender}, on rank {rank}, has been silent for {self._timeout:g} s, and agent {receiver} is "
+                "waiting for it. If it is only slow, raise network.timeout."
+            )
 
     def close(self) -> None:
         for rank in self._listeners:
             self._channel.send(rank, None)
+        self._listeners = []
         while self._speakers:
             self._collect()
         self._channel.flush()
@@ -97,6 +135,10 @@ class MpiTransport(Transport):
 
 class FreeRunningTransport(MpiTransport):
     """No rank waits for another: a round takes whatever has arrived. An idle rank pauses briefly for news."""
+
+    @cached_property
+    def _heard(self) -> dict[int, float]:
+        return dict.fromkeys(self._speakers, time.monotonic())
 
     def _trade(self, batches: dict[int, list[Envelope]], busy: bool) -> list[Envelope]:
         for rank, batch in batches.items():
@@ -107,9 +149,11 @@ class FreeRunningTransport(MpiTransport):
         arrived = []
         for rank in list(self._speakers):
             while rank in self._speakers and self._channel.ready(rank):
-                if (batch := self._channel.receive(rank)) is None:
+                batch, self._heard[rank] = self._channel.receive(rank), time.monotonic()
+                if batch is None:
                     self._speakers.remove(rank)
-                arrived += batch or []
+                arrived += batch if isinstance(batch, list) else []
+            self._keep_watch(rank, self._heard[rank])
         return arrived
 
 
@@ -117,6 +161,8 @@ class MpiWorld(World):
     """The ranks that the MPI launcher started."""
 
     def __init__(self) -> None:
+        if not MPI.Is_initialized():
+            MPI.Init_thread()
         self._comm = MPI.COMM_WORLD
         self._meeting = Channel(self._comm, _MEETING)
         self.rank, self.size = self._comm.Get_rank(), self._comm.Get_size()
@@ -136,10 +182,12 @@ class MpiWorld(World):
         self._meeting.flush()
         return values[0]
 
-    def transport(self, links: Collection[Link], agents: int, asynchronous: bool = False) -> Transport:
+    def transport(
+        self, links: Collection[Link], agents: int, asynchronous: bool = False, timeout: float = inf
+    ) -> Transport:
         rank_of = [rank for rank in range(self.size) for _ in self.hosted(agents, rank)]
         return (FreeRunningTransport if asynchronous else MpiTransport)(
-            Channel(self._comm, _ROUND), links, rank_of, self.rank
+            Channel(self._comm, _ROUND), links, rank_of, self.rank, timeout
         )
 
     @contextmanager
@@ -151,6 +199,12 @@ class MpiWorld(World):
         except BaseException as error:
             # The other ranks would wait for this one for ever.
             report, code = explain(error)
+            for number in (
+                (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+            ):
+                signal.signal(number, signal.SIG_IGN)
+            if isinstance(error, KeyboardInterrupt) and self.rank:
+                time.sleep(1.0)  # Rank 0 has usually had the signal too, and has a result to save.
             print(report, file=sys.stderr, flush=True)
             time.sleep(0.2)  # The launcher must first forward what was printed.
             self._comm.Abort(code)

@@ -1,9 +1,8 @@
 """Running this process's agents, round by round."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
 from typing import Any, Protocol
 
 from ..errors import AgentError
@@ -31,42 +30,56 @@ class Traffic:
     rounds: int = 0
 
 
-def run_rounds(
-    nodes: Mapping[int, Node],
-    transport: Transport,
-    after_round: Callable[[], None] = lambda: None,
-    slowdown: Mapping[int, int] = MappingProxyType({}),
-) -> dict[int, Traffic]:
-    """Step the nodes until all are done. A node that is slowed down k times steps in every k-th round.
+class Rounds:
+    """Iterating over it steps the nodes until all are done, and pauses after each round.
 
-    Where several messages from one sender can pile up, they must have a `merge` method.
+    A node that is slowed down k times steps in every k-th round. Where several messages from one sender can
+    pile up, they must have a `merge` method.
     """
-    traffic = {agent: Traffic() for agent in nodes}
-    arrived: list[Envelope] = []
-    inboxes: defaultdict[int, dict[int, Any]] = defaultdict(dict)
-    rounds = 0
-    while active := {agent: node for agent, node in nodes.items() if not node.done}:
-        rounds += 1
-        for sender, receiver, message in arrived:
-            inbox = inboxes[receiver]
-            inbox[sender] = inbox[sender].merge(message) if sender in inbox else message
-        outgoing = []
-        for agent, node in active.items():
-            if rounds % slowdown.get(agent, 1):
-                continue
-            try:
-                outbox = node.step(inboxes.pop(agent, {}))
-            except Exception as error:
-                raise AgentError(agent, error) from error
-            outgoing += [Envelope(agent, receiver, message) for receiver, message in outbox.items()]
-            traffic[agent].messages += len(outbox)
-            size, last = 0, None
-            for receiver, message in outbox.items():
-                size, last = size if message is last else payload_bytes(message), message
-                traffic[agent].bytes_to[receiver] += size
-            if outbox or not node.done:
-                traffic[agent].rounds = rounds
-        arrived = transport.exchange(outgoing)
-        after_round()
-    transport.close()
-    return traffic
+
+    def __init__(
+        self, nodes: Mapping[int, Node], transport: Transport, slowdown: Mapping[int, int] | None = None
+    ) -> None:
+        self._nodes, self._transport, self._slowdown = nodes, transport, slowdown or {}
+        self._inboxes: defaultdict[int, dict[int, Any]] = defaultdict(dict)
+        self.traffic = {agent: Traffic() for agent in nodes}
+        self.count = 0
+
+    def __iter__(self) -> Iterator[int]:
+        while active := [agent for agent, node in self._nodes.items() if not node.done]:
+            self.count += 1
+            stepping = (agent for agent in active if self.count % self._slowdown.get(agent, 1) == 0)
+            outgoing = [envelope for agent in stepping for envelope in self._step(agent)]
+            for sender, receiver, message in self._transport.exchange(outgoing):
+                inbox = self._inboxes[receiver]
+                inbox[sender] = inbox[sender].merge(message) if sender in inbox else message
+            yield self.count
+        self._transport.close()
+
+    def _step(self, agent: int) -> list[Envelope]:
+        node, traffic = self._nodes[agent], self.traffic[agent]
+        try:
+            outbox = node.step(self._inboxes.pop(agent, {}))
+        except Exception as error:
+            raise AgentError(agent, error) from error
+        traffic.messages += len(outbox)
+        size, last = 0, None
+        for receiver, message in outbox.items():
+            size, last = size if message is last else payload_bytes(message), message
+            traffic.bytes_to[receiver] += size
+        if outbox or not node.done:
+            traffic.rounds = self.count
+        return [Envelope(agent, receiver, message) for receiver, message in outbox.items()]
+
+    def state_of(self, agent: int) -> dict[str, Any]:
+        """Between two rounds: what the agent has sent, what awaits it, and what its links still hold back."""
+        return {**vars(self.traffic[agent]), "inbox": self._inboxes[agent], "held": self._transport.held_from(agent)}
+
+    def restore(self, agent: int, state: dict[str, Any], with_messages: bool) -> None:
+        self.traffic[agent] = Traffic(state["messages"], Counter(state["bytes_to"]), state["rounds"])
+        if with_messages:
+            self._inboxes[agent] = state["inbox"]
+            self._transport.hold(state["held"])
+
+    def resume_at(self, count: int) -> None:
+        self.count = self._transport.round = count

@@ -23,6 +23,8 @@ class TreeSum(Generic[T]):
     same round, twice the tree's height later or `at_least` if that is more, identical to the last bit.
     """
 
+    kept = ("_own", "_from_children", "_climbed", "_total", "_rounds_left")
+
     def __init__(self, place: Place, own: T, at_least: int = 0) -> None:
         self._place, self._own = place, own
         self._from_children: dict[int, T] = {}

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from math import inf
 from typing import TypeVar
 
 from ..errors import InputError
@@ -28,7 +29,10 @@ class World(ABC):
         """On each rank, its own entry of rank 0's values."""
 
     @abstractmethod
-    def transport(self, links: Collection[Link], agents: int, asynchronous: bool = False) -> Transport: ...
+    def transport(
+        self, links: Collection[Link], agents: int, asynchronous: bool = False, timeout: float = inf
+    ) -> Transport:
+        """It raises TimeoutError if a neighbour's rank gives no sign of life for `timeout` seconds."""
 
     def guard(self) -> AbstractContextManager[None]:
         """A block in which a failure on one rank ends them all."""
@@ -84,5 +88,7 @@ class LocalWorld(World):
     def scatter(self, values: Sequence[T]) -> T:
         return values[0]
 
-    def transport(self, links: Collection[Link], agents: int, asynchronous: bool = False) -> Transport:
+    def transport(
+        self, links: Collection[Link], agents: int, asynchronous: bool = False, timeout: float = inf
+    ) -> Transport:
         return LocalTransport(links)

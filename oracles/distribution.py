@@ -6,7 +6,7 @@ underspends it. The two are narrowed down, and then mixed so as to spend the bud
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..problems.clusters import Atoms
 from .choice import search_for
 from .saturation import Saturation
 
-AddUp = Callable[[Sequence[np.ndarray]], Array]
+AddUp = Callable[[Sequence[Any]], Array]
 """From one array for each agent in this process, to their sum over the whole network."""
 
 _FAR = 1e6
@@ -51,7 +51,7 @@ def worst_distribution(
     def reply(price: float) -> _Reply:
         cases = [search(x, price, accuracy / 4) for search in searches]
         ceilings = [case.ceilings for case in cases]
-        shares = _tail(ceilings, weights, problem.tail * count, add_up) if problem.tail else weights
+        shares = upper_tail(ceilings, weights, problem.tail * count, add_up) if problem.tail else weights
         moves = [
             Moves(case.moved, case.points, own[case.moved] / count) for case, own in zip(cases, shares, strict=True)
         ]
@@ -110,9 +110,12 @@ def _within_reach(problem: Dro, census: Census) -> Dro:
     return replace(problem, ball=replace(ball, support=supports))
 
 
-def _tail(levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
+def upper_tail(levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
     """Each sample's weight among the `size` highest, found by counting and without pooling the levels."""
-    high, parts = 1.0 + float(add_up([np.abs(own).max() for own in levels])), list(zip(levels, weights, strict=True))
+    high, parts = (
+        1.0 + float(add_up([np.abs(own).max(initial=0.0) for own in levels])),
+        list(zip(levels, weights, strict=True)),
+    )
     low, surely, tied = -high, 0, 1
     for _ in range(8):
         marks = np.linspace(low, high, 65)

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..problems.ambiguity import Dro
 from ..problems.census import Census
 from ..problems.links import Linear
-from ..problems.loss import RidgeLoss
+from ..problems.loss import Loss, RidgeLoss
 from ..problems.sets import lowest
 from .choice import frontier_for, strata_of
 from .distribution import AddUp
@@ -21,11 +21,14 @@ from .distribution import AddUp
 _BISECTIONS = 48
 
 
-def worst_probability(problem: Dro, census: Census, parts: Sequence[Array], x: Array, add_up: AddUp) -> float | None:
-    """A proven upper bound, close to exact. It is None unless the constraint is piecewise affine."""
+def is_piecewise_affine(loss: Loss, x: Array) -> bool:
+    return isinstance(loss, RidgeLoss) and all(isinstance(ridge.link, Linear) for ridge in loss.ridges(x, 1.0))
+
+
+def worst_probability(problem: Dro, census: Census, parts: Sequence[Array], x: Array, add_up: AddUp) -> float:
+    """A proven upper bound, close to exact, for a constraint that is piecewise affine."""
     loss, ball, count = problem.loss, problem.ball, census.pooled.count
-    if not isinstance(loss, RidgeLoss) or not all(isinstance(r.link, Linear) for r in loss.ridges(x, 1.0)):
-        return None
+    assert isinstance(loss, RidgeLoss)
     if ball.radius == 0:
         return float(add_up([np.sum(loss.values(x, part) > 0) for part in parts])) / count
     radii = [_distances(problem, loss, census, part, x) / ball.radius for part in parts]
@@ -34,12 +37,14 @@ def worst_probability(problem: Dro, census: Census, parts: Sequence[Array], x: A
         return float(add_up([np.sum(own) for own in shares])) / count
 
     costs, low, high = [own**ball.order for own in radii], 0.0, 1.0
+    least = float(add_up([np.isfinite(own).sum() for own in costs])) / count
     for _ in range(16):  # With the budget as the unit, no price above one is of use.
         prices = np.linspace(low, high, 9)[1:]
         masses = add_up([np.array([np.maximum(1 - price * own, 0.0).sum() for price in prices]) for own in costs])
         bounds, step = prices + masses / count, prices[0] - low
         low, high = prices[bounds.argmin()] - step, prices[bounds.argmin()] + step
-    return min(float(bounds.min()), 1.0)
+        least = min(least, float(bounds.min()))
+    return least
 
 
 def _distances(problem: Dro, loss: RidgeLoss, census: Census, samples: Array, x: Array) -> Array:

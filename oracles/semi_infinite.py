@@ -142,11 +142,13 @@ class SipProgram:
         return Findings(surface, planes, cost, max((float(peak.ceilings[0]) for peak in peaks), default=-np.inf))
 
     def deepest(self, u: Array, levels: Array, accuracy: float) -> Deepest:
-        found = [(constraint, constraint.search(u, accuracy)) for constraint in self._constraints]
-        if not found:
-            return Deepest([], -np.inf, 0.0)
-        constraint, peak = max(found, key=lambda pair: pair[1].values[0])
-        return Deepest(constraint.cut(peak.points), float(peak.values[0]), max(float(p.ceilings[0]) for _, p in found))
+        if not (peaks := [constraint.search(u, accuracy) for constraint in self._constraints]):
+            return Deepest(np.empty(0), -np.inf, 0.0)
+        worst, ceiling = int(np.argmax([peak.values[0] for peak in peaks])), max(peak.ceilings[0] for peak in peaks)
+        return Deepest(np.append(peaks[worst].points, worst), float(peaks[worst].values[0]), float(ceiling))
+
+    def cut_at(self, point: Array) -> Surface:
+        return self._constraints[int(point[-1])].cut(point[None, :-1])
 
     def alternatives(self, y: Array, nudge: float) -> list[Array]:
         return []

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,15 @@ def sample_count(verification: int, epsilon: float, delta: float) -> int:
 
 
 class Verifier(ABC):
+    kept = ("_random",)
+
     def __init__(self, constraints: UncertainRows, random: np.random.Generator) -> None:
         self._rows, self._bounds, self._random = constraints.rows, constraints.bounds, random
+
+    def skip_ahead(self) -> None:
+        """To draws that no earlier run can have made."""
+        generator: Any = self._random.bit_generator
+        generator.state = generator.jumped().state
 
     @abstractmethod
     def first_violation(self, x: Array, count: int) -> Draw | None:

@@ -131,14 +131,16 @@ class DroProgram:
         viable, worst = self.worst_case(u, accuracy * self.weight)
         excess = self._surface(worst, walled=viable is not u)(u).at(u) - levels
         point = self._moved(worst)[np.argmax(excess)]
+        ceiling = np.max(self._costs(viable, worst.ceilings) / self.weight - levels)
+        return Deepest(np.append(point, viable is not u), float(excess.max()), float(ceiling))
+
+    def cut_at(self, point: Array) -> Surface | list[Curves]:
+        point, walled = point[:-1], bool(point[-1])
         # A sample keeps its label, so a cut binds only the samples that have the point's.
         rows = np.flatnonzero((self._samples[:, -1] == point[-1]) | (not self._loss.labels))
-        if isinstance(self._loss, RidgeLoss) and viable is u:
-            cut = self._curves(self._loss, point, rows)
-        else:
-            cut = self._surface(WorstCase(rows, np.tile(point, (len(rows), 1)), worst.ceilings), viable is not u)
-        ceiling = np.max(self._costs(viable, worst.ceilings) / self.weight - levels)
-        return Deepest(cut, float(excess.max()), float(ceiling))
+        if isinstance(self._loss, RidgeLoss) and not walled:
+            return self._curves(self._loss, point, rows)
+        return self._surface(WorstCase(rows, np.tile(point, (len(rows), 1)), np.empty(0)), walled)
 
     def _curves(self, loss: RidgeLoss, point: Array, rows: Indices) -> list[Curves]:
         tail = self._tail or 1.0

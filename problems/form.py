@@ -128,8 +128,8 @@ class Findings:
 class Deepest:
     """The single point xi that the published method takes as its next cut."""
 
-    cut: Surface | Sequence[Curves]
-    """In closed form, if it has one."""
+    point: Array
+    """It ends with a number that says which kind of cut it gives."""
     violation: float
     ceiling: float
     """A proven upper bound on the violation at any point."""
@@ -197,6 +197,10 @@ class PaperProgram(Program, Protocol):
         ...
 
     def deepest(self, u: Array, levels: Array, accuracy: float) -> Deepest: ...
+
+    def cut_at(self, point: Array) -> Surface | Sequence[Curves]:
+        """In closed form, if it has one."""
+        ...
 
 
 class Survey(Protocol):

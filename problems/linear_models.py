@@ -20,10 +20,10 @@ class LinearModel(RidgeLoss):
         """The loss, and its derivative in the prediction."""
 
     def values(self, x: Array, points: Array) -> Array:
-        return self.of_prediction(_predict(x, points), points[:, -1])[0]
+        return self.of_prediction(predictions(x, points), points[:, -1])[0]
 
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
-        values, derivatives = self.of_prediction(_predict(x, points), points[:, -1])
+        values, derivatives = self.of_prediction(predictions(x, points), points[:, -1])
         gradients = points * derivatives[:, None]
         gradients[:, -1] = derivatives
         return values, gradients
@@ -115,7 +115,7 @@ class Hinge(Classification):
         ]
 
 
-def _predict(x: Array, points: Array) -> Array:
+def predictions(x: Array, points: Array) -> Array:
     return points @ np.append(x[:-1], 0.0) + x[-1]
 
 

@@ -30,6 +30,8 @@ def _horizon(program: Program) -> tuple[Array, Array]:
 
 
 class Bounds:
+    kept = ("best", "upper", "lower", "_history")
+
     def __init__(self, program: Program, tolerance: float) -> None:
         self._program, self._tolerance = program, tolerance
         self.best: Array | None = None

@@ -42,7 +42,8 @@ class Form(ABC):
         return float(values[order][np.searchsorted(np.cumsum(self.masses[order]), self.alpha * (1 + 1e-12), "right")])
 
     def cvar(self, values: Array) -> float:
-        return (threshold := self.quantile(values)) + self.masses @ np.maximum(values - threshold, 0.0) / self.alpha
+        threshold = self.quantile(values)
+        return threshold + float(self.masses @ np.maximum(values - threshold, 0.0)) / self.alpha
 
     def steepness(self, x: Any) -> Any:
         """The constraint's Lipschitz constant in the sample, as an expression in x."""

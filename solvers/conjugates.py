@@ -53,7 +53,7 @@ def _linked(link: Link, score: Any) -> Any:
         case Square():
             return cp.square(cp.pos(score))
         case SoftRamp():
-            return cp.huber(cp.pos(score), link.steepest) / 2
+            return link.steepest**2 * cp.huber(cp.pos(score) / link.steepest) / 2
         case Softplus():
             return cp.logistic(score)
     raise TypeError(f"{type(link).__name__} has no form in CVXPY")
@@ -71,9 +71,9 @@ def tangents(loss: Loss, domain: Polytope, x: Any, points: Array) -> list[Tangen
     assert isinstance(loss, CustomLoss)
     if not loss.concave:
         raise InputError(f"algorithm.name: reformulation needs a loss that is concave in the sample. {_OTHERS}")
-    centre = points.mean(axis=0)[None]
+    centre, function = points.mean(axis=0)[None], loss.function
     return [
-        _dual(lambda u, at, k=k: loss.function.pieces(cp.Constant(u), at)[k], domain, x, points, centre, at_centre[0])
+        _dual(lambda u, at, k=k: function.pieces(cp.Constant(u), at)[k], domain, x, points, centre, at_centre[0])
         for k, at_centre in enumerate(pieces(loss, x, centre))
     ]
 

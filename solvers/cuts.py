@@ -14,6 +14,8 @@ _ACTIVE = 1e-4
 class CutSet:
     """Planes are added only where they raise the model, and dropped once they have long been idle."""
 
+    kept = ("planes", "_idle", "_newest", "retries")
+
     def __init__(self, program: Program, planes: Planes, patience: int) -> None:
         self._program, self._patience = program, patience
         self.planes, self._idle = planes, np.zeros(len(planes), dtype=int)

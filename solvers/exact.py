@@ -20,16 +20,32 @@ class ExactCuts:
     Cuts in closed form enter as cones. The others enter by their tangent planes.
     """
 
+    kept = ("points", "_planes", "retries")
+
     def __init__(self, program: PaperProgram, start: Array) -> None:
         self._program = program
         self._curves: dict[Link, Curves] = {}
         self._surfaces: list[Surface] = [program.known]
         self._planes = program.known(start)
-        self.count = self.retries = 0
+        self._points: list[Array] = []
+        self.retries = 0
 
-    def add(self, cut: Surface | Sequence[Curves]) -> None:
-        self.count += 1
-        if callable(cut):
+    @property
+    def count(self) -> int:
+        return len(self._points)
+
+    @property
+    def points(self) -> list[Array]:
+        return self._points
+
+    @points.setter
+    def points(self, points: Sequence[Array]) -> None:
+        for point in points[self.count :]:
+            self.add(point)
+
+    def add(self, point: Array) -> None:
+        self._points.append(point)
+        if callable(cut := self._program.cut_at(point)):
             self._surfaces.append(cut)
             return
         for curves in cut:

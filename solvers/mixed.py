@@ -61,7 +61,8 @@ class _Master:
         cones, size = data["dims"], len(data["c"])
         if cones.psd or getattr(cones, "pnd", None):
             raise SolverError("integer variables cannot be combined with a semidefinite or generalised power cone.")
-        self._integers, self._highs, linear = integers, highspy.Highs(), cones.zero + cones.nonneg
+        self._highs: Any = highspy.Highs()
+        self._integers, linear = integers, cones.zero + cones.nonneg
         options = {"output_flag": False, "threads": 1, "mip_rel_gap": gap, "mip_abs_gap": 0.0}
         for name, option in {**options, "mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12}.items():
             self._highs.setOptionValue(name, option)

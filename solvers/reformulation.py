@@ -65,7 +65,7 @@ class Dual:
     @property
     def price(self) -> float:
         ball = self._problem.ball
-        return max(float(np.sum(self.rent.value)), 0.0) / ball.budget if ball.priced else 0.0
+        return max(float(np.asarray(self.rent.value)), 0.0) / ball.budget if ball.priced else 0.0
 
     def _constraints(self, x: Any) -> Iterator[Any]:
         loss, ball, census = self._problem.loss, self._problem.ball, self._census

@@ -1,8 +1,12 @@
 """What the tests share: the bank of cases, and ways to run the command line."""
 
 import json
+import os
+import signal
 import subprocess
 import sys
+import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +20,9 @@ ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
 ANSWERS = yaml.safe_load((CASES / "answers.yml").read_text())
 REGRESSION = np.loadtxt(CASES / "regression.csv", delimiter=",", skiprows=1)
+
+
+mpiexec = cache(ranks.mpiexec)
 
 
 def solve_case(name, *overrides):
@@ -51,7 +58,7 @@ def config_for(samples, loss="squared", agents=4, algorithm="admm", decision=Non
 
 def mpirun(count, *arguments, timeout=180):
     """Run Python on real MPI ranks."""
-    command = [*ranks.mpiexec(), "-n", str(count), sys.executable, *map(str, arguments)]
+    command = [*mpiexec(), "-n", str(count), sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, check=False)
 
 
@@ -64,3 +71,62 @@ def netdro(*arguments, ranks=None, **options):
 
 def stored(folder):
     return json.loads(Path(folder, "result.json").read_text())
+
+
+# The command line, with each process's id noted and its rounds slowed down, so that a test can step in.
+PACED = """
+import os, sys, time
+from netdro.__main__ import main
+from netdro.launch.recorder import Recorder
+open(f"pid-{os.environ.get('PMI_RANK', 0)}", "w").write(str(os.getpid()))
+pace, after_round = float(sys.argv.pop(1)), Recorder.after_round
+Recorder.after_round = lambda self: after_round(self) or time.sleep(pace)
+main()
+"""
+
+
+class Background:
+    """A run to interfere with. Leaving the block checks that none of its processes is left."""
+
+    def __init__(self, *arguments, ranks=None, pace=0.0):
+        launcher, local = ([*mpiexec(), "-n", str(ranks)], []) if ranks else ([], ["--transport=local"])
+        command = [*launcher, sys.executable, "-c", PACED, str(pace), *map(str, arguments), *local]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
+        self._count = ranks or 1
+        self.process = subprocess.Popen(
+            command, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes
+        )
+
+    def workers(self):
+        return [int(Path(f"pid-{rank}").read_text()) for rank in range(self._count)]
+
+    def wait_until(self, condition, then=0.0):
+        deadline = time.monotonic() + 120
+        while not condition():
+            assert self.process.poll() is None, self.process.communicate()
+            assert time.monotonic() < deadline
+            time.sleep(0.003)
+        time.sleep(then)
+
+    def finish(self):
+        output, errors = self.process.communicate(timeout=60)
+        return subprocess.CompletedProcess([], self.process.returncode, output, errors)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        self.process.terminate()
+        deadline = time.monotonic() + 10
+        while (left := list(filter(is_running, self.workers()))) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        for worker in left:
+            os.kill(worker, signal.SIGKILL)
+        assert failure or not left
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False

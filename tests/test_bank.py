@@ -215,7 +215,7 @@ def test_refusals_give_the_reason(case, overrides, expected):
 
 
 def test_the_worst_case_is_written_per_agent_and_drawn():
-    assert commands.run(str(CASES / "newsvendor.yaml"), [], Path("run"), False, "local", None) == 0
+    assert commands.run(str(CASES / "newsvendor.yaml"), [], commands.Destination(Path("run")), "local", None) == 0
     assert Path("run/worst-case/agent-3.csv").read_text().startswith("row,mass,from a,from b,to a,to b\n")
     assert Path("run/plots/worst-case.png") in plots.plot_folder(Path("run"), False)
 

@@ -40,7 +40,7 @@ def test_init_check_run_and_plot():
     assert netdro("plot", "runs/regression", "--reference").returncode == 2
 
 
-def test_a_run_is_replaced_only_on_request_and_only_by_a_finished_one():
+def test_a_run_is_replaced_only_on_request_and_only_by_one_with_good_input():
     assert netdro("run", "regression", "--out", "run", *QUICK).returncode == 0
     Path("run/notes.txt").write_text("mine")
     before = contents("run")
@@ -57,11 +57,12 @@ def test_a_run_is_replaced_only_on_request_and_only_by_a_finished_one():
 def test_a_folder_with_the_users_own_config_is_not_taken_for_a_run():
     Path("config.yaml").write_text("mine")
     with pytest.raises(InputError, match="not a run folder"):
-        folder.claim(Path(), "name", overwrite=True)
+        folder.claim(Path(), may_hold_run=True)
 
 
 def test_default_folders_are_always_new():
-    assert [folder.claim(None, "job").name for _ in range(3)] == ["job", "job-2", "job-3"]
+    assert [folder.default("job").name for _ in range(3)] == ["job", "job-2", "job-3"]
+    assert folder.default("job", latest=True).name == "job-3"
 
 
 @pytest.mark.parametrize("name", bundled_names())

@@ -11,7 +11,7 @@ from netdro.launch.config.network import TOPOLOGIES, NetworkSection
 from netdro.network import graphs
 from netdro.network.messages import Envelope, payload_bytes
 from netdro.network.places import places
-from netdro.network.rounds import run_rounds
+from netdro.network.rounds import Rounds
 from netdro.network.sums import TreeSum
 from netdro.network.transport import LocalTransport
 
@@ -82,18 +82,18 @@ def transport_for(graph):
 def test_all_agents_get_the_same_sum_in_the_same_round(graph):
     values = np.random.default_rng(0).normal(size=len(graph))
     nodes = {place.agent: Adder(place, values[place.agent]) for place in places(graph)}
-    traffic = run_rounds(nodes, transport_for(graph))
+    list(rounds := Rounds(nodes, transport_for(graph)))
     assert {node.steps for node in nodes.values()} == {2 * nx.radius(graph) + 1}
     assert len({node.sum.total for node in nodes.values()}) == 1
     assert nodes[0].sum.total.value == pytest.approx(values.sum())
-    assert sum(sent.bytes_to.total() for sent in traffic.values()) == 8 * 2 * (len(graph) - 1)
+    assert sum(sent.bytes_to.total() for sent in rounds.traffic.values()) == 8 * 2 * (len(graph) - 1)
 
 
 def test_a_failure_names_the_agent():
     graph = nx.path_graph(3)
     nodes = {place.agent: Adder(place, None if place.agent == 1 else 1.0) for place in places(graph)}
     with pytest.raises(AgentError, match="agent 1 failed: TypeError"):
-        run_rounds(nodes, transport_for(graph))
+        list(Rounds(nodes, transport_for(graph)))
 
 
 def test_a_message_that_cannot_be_measured_is_refused():

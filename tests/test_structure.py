@@ -8,8 +8,19 @@ import tomllib
 import pytest
 from support import ROOT
 
-LAYERS = ["__main__", "estimators", "experiments", "launch", "agents", "network", "solvers", "oracles", "problems"]
-BOTTOM = {"errors", "arrays"}
+LAYERS = [
+    "__main__",
+    "estimators",
+    "settings",
+    "experiments",
+    "launch",
+    "agents",
+    "network",
+    "solvers",
+    "oracles",
+    "problems",
+]
+BOTTOM = {"errors", "arrays", "limits", "text"}
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
 
 

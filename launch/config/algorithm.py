@@ -37,6 +37,7 @@ class AdmmSection(CuttingSection):
     distributed: ClassVar[bool] = True
 
     name: str = "admm"
+    checkpoint_every: Count | None = None
     variant: Literal["default", "paper"] = "default"
     rho: Positive | None = None
     epsilon: Positive | None = None
@@ -56,6 +57,7 @@ class ConsensusSection(AlgorithmSection):
     epsilon: Level = 0.1
     delta: Level = 1e-8
     validation_samples: Count = 10_000
+    checkpoint_every: Count | None = None
 
 
 ALGORITHMS: dict[str, type[AlgorithmSection]] = {

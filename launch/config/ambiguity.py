@@ -1,6 +1,6 @@
 """The `ambiguity` section."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -9,6 +9,7 @@ from ...errors import InputError, suggestion
 from ...oracles.polytope import boxed
 from ...problems.ambiguity import Ball, Hull
 from ...problems.sets import Polytope
+from ...text import tidy
 from .fields import Column, Count, NonNegative, OneTwoInf, Section, or_word, positions
 from .problem import SetSection
 
@@ -16,9 +17,9 @@ _NAMED = ("hull", "label_hull", "none")
 SPLIT = "inf_split"
 
 if TYPE_CHECKING:
-    Order = ClusterCount = Any
+    Radius = Order = ClusterCount = Any
 else:
-    Order, ClusterCount = or_word(SPLIT, OneTwoInf), or_word("auto", Count)
+    Radius, Order, ClusterCount = or_word("auto", NonNegative), or_word(SPLIT, OneTwoInf), or_word("auto", Count)
 
 
 class ByLabelSection(Section):
@@ -26,7 +27,9 @@ class ByLabelSection(Section):
 
 
 class AmbiguitySection(Section):
-    radius: NonNegative
+    radius: Radius
+    radii: Annotated[list[NonNegative], Field(min_length=1)] | None = None
+    folds: Annotated[Count, Field(ge=2, le=100)] = 5
     order: Order = 1
     norm: OneTwoInf = 2
     support: str | SetSection | ByLabelSection = "hull"
@@ -36,6 +39,8 @@ class AmbiguitySection(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.radii and self.radius != "auto":
+            raise ValueError("'radii' are the candidates for 'radius: auto'.")
         if self.inflate and not self.clusters:
             raise ValueError("'inflate' makes up for clustering, so it needs 'clusters'.")
         if self.integer and self.clusters:
@@ -83,7 +88,7 @@ class AmbiguitySection(Section):
 
 def label_text(label: object) -> str:
     """One spelling for each label, so that 1, 1.0 and ' 1' are the same."""
-    text = str(label).strip()
+    text = tidy(label)
     try:
         return f"{float(text):.15g}"
     except ValueError:

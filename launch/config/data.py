@@ -1,24 +1,63 @@
 """The `data` section."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from .fields import Column, File, Section
+from .fields import IN_MEMORY, Column, File, Section, Whole
+
+_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
 
 
-class DataSection(Section):
+class ReadingSection(Section):
+    """How to read a file. What is not given is worked out from the file."""
+
+    missing: Literal["error", "drop"] = "error"
+    separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+    skip_rows: Annotated[Whole, Field(ge=0, le=1_000_000)] | None = None
+    skip_last: Annotated[Whole, Field(ge=0)] | None = None
+    encoding: str | None = None
+    sheet: Column | None = None
+
+    @field_validator("separator", mode="before")
+    @classmethod
+    def _from_word(cls, given: Any) -> Any:
+        return _WORDS.get(given, given) if isinstance(given, str) else given
+
+
+class DataSection(ReadingSection):
     file: File | None = None
     files: Annotated[list[File], Field(min_length=1)] | None = None
+    table: Any = Field(default=None, exclude=True, repr=False)
+    tables: Any = Field(default=None, exclude=True, repr=False)
     target: Column | None = None
     features: list[Column] | None = None
-    missing: Literal["error", "drop"] = "error"
     standardize: bool = False
     split: Literal["blocks", "interleaved", "shuffled", "sorted"] = "blocks"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.exactly_one("file", "files")
-        if self.files and self.split != "blocks":
-            raise ValueError("'split' deals out one file, and 'files' already gives each agent its own.")
+        self.exactly_one("file", "files", *IN_MEMORY)
+        if self.tables is not None and not (isinstance(self.tables, Mapping | list | tuple) and self.tables):
+            raise ValueError("'tables' is a list with a table for each agent, or a dict from agent to table.")
+        if self.per_agent and self.split != "blocks":
+            raise ValueError("'split' deals out one table, but each agent already has its own.")
         return self
+
+    @property
+    def per_agent(self) -> Mapping[int, Any]:
+        """The files or tables of the agents that this process knows of. It is empty if there is one for all."""
+        given = self.files or self.tables or []
+        return given if isinstance(given, Mapping) else dict(enumerate(given))
+
+    @property
+    def agents(self) -> int | None:
+        """A dict may hold just this rank's agents, so it does not tell."""
+        return len(given) if isinstance(given := self.files or self.tables, Sequence) else None
+
+    @property
+    def names(self) -> list[str]:
+        return [column for column in [self.target, *(self.features or [])] if isinstance(column, str)]

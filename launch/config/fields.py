@@ -20,16 +20,32 @@ from pydantic import (
     model_validator,
 )
 
+from ... import limits
 from ...arrays import Array
 from ...errors import InputError, suggestion
+from ...text import folded
+from ..user_code import UNSAVED
+
+IN_MEMORY = ("table", "tables")
+"""The keys that hold samples, which are neither converted nor stored."""
 
 
-class Section(BaseModel):
+class _Checked(type(BaseModel)):
+    def __call__(cls, *arguments: Any, **keys: Any) -> Any:
+        """A section made in Python complains as one read from a config does."""
+        try:
+            return super().__call__(*arguments, **keys)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+
+class Section(BaseModel, metaclass=_Checked):
     model_config = ConfigDict(frozen=True, validate_default=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, given: Any) -> Any:
+        given = plain(given)
         if not isinstance(given, Mapping):
             raise ValueError(f"expected keys such as '{next(iter(cls.model_fields))}', but got {_shown(given)}.")
         for key in given:
@@ -40,6 +56,24 @@ class Section(BaseModel):
     def exactly_one(self, *keys: str) -> None:
         if sum(getattr(self, key) is not None for key in keys) != 1:
             raise ValueError(f"give exactly one of: {', '.join(keys)}.")
+
+
+def plain(values: Any, depth: int = 0) -> Any:
+    """Dicts, lists and scalars, in place of sections, arrays and graphs. A key set to null counts as absent."""
+    if depth > limits.CONFIG_DEPTH:
+        raise InputError(f"the config is nested more than {limits.CONFIG_DEPTH} deep.")
+    if isinstance(values, str | int | float):
+        return values.item() if isinstance(values, np.generic) else values
+    if isinstance(values, Section | Mapping):
+        items = ((key, value) for key, value in dict(values).items() if value is not None)
+        return {key: value if key in IN_MEMORY else plain(value, depth + 1) for key, value in items}
+    if hasattr(values, "is_directed"):
+        from ...network.graphs import numbered_edges
+
+        return {"edges": plain(numbered_edges(values)), "agents": len(values), "directed": values.is_directed()}
+    if hasattr(values, "__array__"):
+        return np.asarray(values).tolist()
+    return [plain(value, depth + 1) for value in values] if isinstance(values, list | tuple | range) else values
 
 
 def chosen(given: Any, key: str, sections: Mapping[str, type[Section]], default: str, info: ValidationInfo) -> Any:
@@ -99,7 +133,7 @@ def located(path: Path, info: ValidationInfo) -> Path:
 
 
 def _reference(given: Any, info: ValidationInfo) -> Any:
-    if callable(given):
+    if callable(given) or str(given).startswith(UNSAVED):
         return given
     file, colon, name = str(given).rpartition(":")
     if not (colon and name.isidentifier()):
@@ -113,6 +147,7 @@ NonNegative = Annotated[Finite, Field(ge=0)]
 Level = Annotated[Finite, Field(gt=0, lt=1)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1)]
+Size = Annotated[Count, Field(le=limits.COLUMNS)]
 Numbers = Annotated[Any, PlainValidator(_numbers)]
 """One number for every entry, or a list. Infinities are allowed."""
 Matrix = list[list[Finite]]
@@ -136,10 +171,11 @@ def matrix(given: list[list[float]], width: int, key: str, meaning: str) -> Arra
 
 def positions(given: list[str | int], names: list[str], key: str, complaint: str) -> tuple[int, ...]:
     """From names or positions, to positions."""
-    for entry in given:
-        if str(entry) not in names and entry not in range(-len(names), len(names)):
-            raise InputError(f"{key}: {complaint.format(entry)}. {suggestion(str(entry), names)}")
-    return tuple(names.index(str(entry)) if str(entry) in names else int(entry) % len(names) for entry in given)
+    known = {key: index for spell in (folded, str) for index, key in enumerate(map(spell, names))}
+    found = [known.get(str(entry), known.get(folded(entry), entry)) for entry in given]
+    for entry in (entry for entry in found if entry not in range(-len(names), len(names))):
+        raise InputError(f"{key}: {complaint.format(entry)}. {suggestion(str(entry), names)}")
+    return tuple(int(entry) % len(names) for entry in found)
 
 
 def explain(error: ValidationError) -> str:

@@ -10,7 +10,7 @@ from ...problems import linear_models, max_affine
 from ...problems.loss import Loss
 from ...problems.sets import Polytope
 from .. import user_code
-from .fields import Count, Finite, Level, Matrix, NonNegative, Numbers, Positive, PythonObject, Section, matrix, vector
+from .fields import Finite, Level, Matrix, NonNegative, Numbers, Positive, PythonObject, Section, Size, matrix, vector
 
 
 class LossSection(Section):
@@ -34,6 +34,7 @@ class RegressionSection(LossSection):
 
 
 class HuberSection(RegressionSection):
+    name: str = "huber"
     delta: Positive = 1.0
 
     def build(self, columns: list[str], decision: Polytope) -> Loss:
@@ -41,6 +42,7 @@ class HuberSection(RegressionSection):
 
 
 class PinballSection(RegressionSection):
+    name: str = "pinball"
     quantile: Level = 0.5
 
     def build(self, columns: list[str], decision: Polytope) -> Loss:
@@ -55,11 +57,14 @@ class ClassificationSection(LossSection):
 
 
 class PortfolioSection(LossSection):
+    name: str = "portfolio"
+
     def build(self, columns: list[str], decision: Polytope) -> Loss:
         return max_affine.Portfolio(len(columns))
 
 
 class NewsvendorSection(LossSection):
+    name: str = "newsvendor"
     cost: Numbers
     price: Numbers
 
@@ -85,6 +90,7 @@ class PieceSection(Section):
 
 
 class MaxAffineSection(LossSection):
+    name: str = "max_affine"
     pieces: Annotated[list[PieceSection], Field(min_length=1)]
 
     @model_validator(mode="after")
@@ -113,8 +119,9 @@ class MaxAffineSection(LossSection):
 class CustomSection(LossSection):
     target: ClassVar[str | None] = "optional"
 
+    name: str = "python"
     python: PythonObject
-    size: Count | None = None
+    size: Size | None = None
     lipschitz: Any = None
     smoothness: Any = None
 

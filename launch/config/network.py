@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from ... import limits
 from ...errors import InputError, suggestion
 from ...network.links import Delay, LinkModel, Loss, PeriodicSchedule, RandomSchedule
 from .fields import Count, File, NonNegative, Positive, Section, Whole
@@ -32,7 +33,7 @@ class ScheduleSection(Section):
     """Which edges are up in which round."""
 
     phases: Annotated[list[Edges], Field(min_length=1)] | None = None
-    period: Count | None = None
+    period: Annotated[Count, Field(le=1_000_000)] | None = None
     probability: Annotated[Positive, Field(le=1)] | None = None
 
     @model_validator(mode="after")
@@ -53,7 +54,7 @@ class NetworkSection(Section):
     topology: str | None = None
     edges: Edges | None = None
     file: File | None = None
-    agents: Count | None = None
+    agents: Annotated[Count, Field(le=limits.AGENTS)] | None = None
     extra_edges: Edges = Field(default_factory=list)
     directed: bool = False
     degree: Count | None = None
@@ -65,6 +66,7 @@ class NetworkSection(Section):
     delay: Annotated[Whole, Field(ge=0)] = 0
     asynchronous: bool = False
     slowdown: dict[Whole, Count] = Field(default_factory=dict)
+    timeout: Positive = 900
 
     @field_validator("topology")
     @classmethod
@@ -96,12 +98,16 @@ class NetworkSection(Section):
         edges = [edge for phase in phases for edge in phase] if phases else self.edges
         if self.file:
             graph = graphs.read(self.file, self.directed)
+            _require_within_limits(len(graph), graph.number_of_edges())
             if self.agents not in (None, len(graph)):
                 raise InputError(f"network.agents is {self.agents}, but {self.file} has {len(graph)} nodes.")
         elif edges is not None:
             named = 1 + max((max(edge) for edge in edges), default=0)
+            _require_within_limits(agents or named, len(edges))
             graph = graphs.from_edges(edges, agents or named, self.directed)
         elif agents:
+            share = 1.0 if self.topology == "complete" else self.probability or min(self.distance or 0.0, 1.0) ** 2
+            _require_within_limits(agents, agents * (self.degree or share * agents) / 2)
             graph = self._topology(agents, seed)
             graph = graph.to_directed() if self.directed else graph
         else:
@@ -138,3 +144,11 @@ class NetworkSection(Section):
             "erdos_renyi": lambda: graphs.erdos_renyi(agents, self.probability, seed, self.directed),
             "geometric": lambda: graphs.geometric(agents, self.distance, seed),
         }[self.topology or ""]()
+
+
+def _require_within_limits(agents: int, edges: float) -> None:
+    if agents > limits.AGENTS or edges > limits.EDGES:
+        raise InputError(
+            f"network: {agents:,} agents and about {edges:,.0f} edges are more than the limits, "
+            f"{limits.AGENTS:,} and {limits.EDGES:,}."
+        )

@@ -11,7 +11,6 @@ from ...problems.ambiguity import Aim
 from ...problems.sets import Polytope
 from .fields import (
     Column,
-    Count,
     Finite,
     Level,
     Matrix,
@@ -20,6 +19,7 @@ from .fields import (
     Positive,
     PythonObject,
     Section,
+    Size,
     chosen,
     matrix,
     positions,
@@ -161,4 +161,4 @@ class ChanceSection(ConstrainedSection):
 class SipSection(ProblemSection):
     kind: str = "sip"
     python: PythonObject
-    size: Count
+    size: Size

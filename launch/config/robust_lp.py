@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from .fields import Count, File, Finite, Matrix, NonNegative, Positive, PythonObject, Section
+from .fields import Count, File, Finite, Matrix, NonNegative, Positive, PythonObject, Section, Size
 from .problem import ProblemSection
 
 
@@ -35,8 +35,8 @@ class RowsSection(Section):
 
 
 class GeneratorSection(Section):
-    variables: Count = 5
-    rows: Count = 100
+    variables: Size = 5
+    rows: Annotated[Count, Field(le=1_000_000)] = 100
 
 
 class RobustLpSection(ProblemSection):

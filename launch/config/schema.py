@@ -3,17 +3,17 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
-import numpy as np
 from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
 
+from ... import limits
 from ...errors import InputError, suggestion
 from . import yaml_text
 from .algorithm import ALGORITHMS, AlgorithmSection
 from .ambiguity import SPLIT, AmbiguitySection
 from .data import DataSection
-from .fields import Section, Whole, chosen, explain
+from .fields import Section, Whole, chosen, explain, plain
 from .network import NetworkSection
 from .problem import (
     ChanceSection,
@@ -25,6 +25,8 @@ from .problem import (
     SipSection,
 )
 from .robust_lp import RobustLpSection
+
+S = TypeVar("S", bound=Section)
 
 BUNDLED = Path(__file__).parents[2] / "configs"
 
@@ -83,11 +85,11 @@ class Config(Section):
     @property
     def implied_agents(self) -> int | None:
         """The number of agents, where the config lists something for each."""
-        return len(self.data.files) if self.data and self.data.files else self.problem.implied_agents
+        return self.data.agents if self.data else self.problem.implied_agents
 
     def to_yaml(self) -> str:
         """Every setting, defaults included, with absolute paths."""
-        return yaml_text.dump(_plain(self.model_dump(exclude_none=True)))
+        return yaml_text.dump(plain(self.model_dump(exclude_none=True)))
 
 
 def bundled_names() -> list[str]:
@@ -103,25 +105,35 @@ def find(source: str | os.PathLike[str]) -> Path:
     raise InputError(f"{source}: no such file, and no such bundled config. {suggestion(str(source), bundled_names())}")
 
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
-    """A config from a file, a bundled name or a dict, with overrides of the form KEY=VALUE."""
-    if isinstance(source, Mapping):
-        label, folder, values = "config", Path(), source
-    else:
-        path = find(source)
-        try:
-            label, folder, values = str(source), path.parent, yaml_text.parse(path.read_bytes(), str(source))
-        except OSError as error:
-            raise InputError(f"{source}: cannot be read: {error.strerror}.") from error
+def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()) -> Config:
+    """A config from a file, a bundled name or objects, with overrides of the form KEY=VALUE."""
+    if isinstance(source, Mapping | Config):
+        return validated(Config, source, overrides, "config")
+    path = find(source)
+    return validated(Config, yaml_text.read(path, str(source)), overrides, str(source), path.parent)
+
+
+def validated(section: type[S], values: Any, overrides: Sequence[str], label: str, folder: Path = Path()) -> S:
+    values = plain(values)
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {override}: expected KEY=VALUE, such as ambiguity.radius=0.1.")
+        if key.count(".") > limits.CONFIG_DEPTH:
+            raise InputError(f"--set: the key is nested more than {limits.CONFIG_DEPTH} deep.")
         values = _with_key(values, key.strip().split("."), yaml_text.parse(text, f"--set {key}"))
     try:
-        return Config.model_validate(_plain(values), context={"folder": folder})
+        return section.model_validate(values, context={"folder": folder})
     except ValidationError as error:
         raise InputError(f"{label}: {explain(error)}") from None
+
+
+def problem_in(stored: str) -> ProblemSection:
+    """From a run's config, whose data need no longer exist."""
+    values = yaml_text.parse(stored, "config.yaml")
+    if not isinstance(values, dict) or (kind := values.get("problem", {}).get("kind")) not in PROBLEMS:
+        raise InputError("the run's config.yaml is missing, or has no problem.")
+    return validated(PROBLEMS[kind], values["problem"], (), "config.yaml")
 
 
 def _with_key(values: Any, path: list[str], value: Any) -> Any:
@@ -132,12 +144,3 @@ def _with_key(values: Any, path: list[str], value: Any) -> Any:
     if path[0] in ("loss", "constraint", "algorithm") and isinstance(inner, str):
         inner = {"name": inner}
     return {**values, path[0]: _with_key(inner, path[1:], value)}
-
-
-def _plain(values: Any) -> Any:
-    """Dicts, lists and scalars only. A key set to null counts as absent."""
-    if isinstance(values, Mapping):
-        return {key: _plain(value) for key, value in values.items() if value is not None}
-    if isinstance(values, np.ndarray | np.generic):
-        return values.tolist()
-    return [_plain(value) for value in values] if isinstance(values, list | tuple) else values

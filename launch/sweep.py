@@ -1,0 +1,82 @@
+"""Solving one config at several values of one key."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..network.world import World
+from . import api, folder
+from .config import load
+from .result import Result
+
+_MOST_LINES = 12
+
+
+def sweep(
+    source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None, world: World
+) -> bool:
+    """Writes a run folder for each value, a table and a plot. Says whether all were solved."""
+    configs = world.once(lambda: [load(source, [*overrides, f"{key}={value}"]) for value in values])
+    target, results = world.once(lambda: _claim(out, f"{Path(source).stem}-sweep")), []
+    width = max(map(len, [key, *values]))
+    if world.rank == 0:
+        print(f"{key:<{width}}  {'status':<11} {'objective':>13} {'lower bound':>13} {'rounds':>7}")
+    for index, (value, config) in enumerate(zip(values, configs, strict=True)):
+        results.append(result := api.run_into(config, world, target / f"run-{index}"))
+        if world.rank == 0:
+            bounds = (f"{'-' if end is None else f'{end:.7g}':>13}" for end in (result.objective, result.lower_bound))
+            print(f"{value:<{width}}  {result.status:<11}", *bounds, f"{result.rounds:>7}", flush=True)
+            _write_table(target / "sweep.csv", key, values, results)
+    if world.rank == 0:
+        _draw(target, key, values, results)
+        print(f"\nSaved in {target}: sweep.csv, sweep.png, and a run folder for each value.")
+    return all(result.status == "optimal" for result in results)
+
+
+def _claim(out: Path | None, name: str) -> Path:
+    if out and out.is_dir() and any(out.iterdir()):
+        raise InputError(f"{out} is not empty. Choose another --out.")
+    return folder.claim(out) if out else folder.default(name)
+
+
+def _entries(results: list[Result]) -> dict[str, list[float]]:
+    """Each variable's value in each run, which may not all have the same variables."""
+    runs = [dict(zip(run.names, [] if run.x is None else run.x.tolist(), strict=False)) for run in results]
+    return {name: [run.get(name, np.nan) for run in runs] for own in runs for name in own}
+
+
+def _write_table(path: Path, key: str, values: Sequence[str], results: list[Result]) -> None:
+    fields = ("status", "objective", "lower_bound", "rounds", "seconds")
+    columns = [(key, values[: len(results)]), *((name, [getattr(run, name) for run in results]) for name in fields)]
+    folder.write_table(path, [*columns, *_entries(results).items()])
+
+
+def _draw(target: Path, key: str, values: Sequence[str], results: list[Result]) -> None:
+    from . import figures
+
+    figure, (objective, decision, rounds) = figures.new_figure(1, 3)
+    try:
+        places = np.array(values, dtype=float)
+    except ValueError:
+        places = np.array([np.nan])
+    if named := not np.isfinite(places).all():
+        places = np.arange(len(values), dtype=float)
+    order, style = np.argsort(places), "o" if named else "o-"
+
+    def line(panel: figures.Axes, heights: Sequence[float | None]) -> object:
+        return panel.plot(places[order], np.array(heights, dtype=float)[order], style, markersize=4)[0]
+
+    line(objective, [run.objective for run in results])
+    line(rounds, [run.rounds for run in results])
+    entries = sorted(_entries(results).items(), key=lambda entry: -np.nanmax(np.abs(entry[1])))[:_MOST_LINES]
+    figures.legend(decision, [line(decision, heights) for _, heights in entries], [name for name, _ in entries])
+    for panel, label in ((objective, "objective"), (decision, "entry of x"), (rounds, "rounds")):
+        panel.set_xlabel(key, parse_math=False)
+        panel.set_ylabel(label)
+        if named:
+            panel.set_xticks(places, values, parse_math=False, rotation=20)
+        else:
+            figures.spread_out(panel, places)
+    figures.save(figure, target / "sweep", ["png"])

@@ -1,0 +1,11 @@
+"""The largest inputs that are accepted. They lie well above real use, and stop a slip from exhausting memory."""
+
+CONFIG_BYTES = 4_000_000
+CONFIG_DEPTH = 32
+CONFIG_VALUES = 2_000_000
+"""Counted with every YAML alias written out."""
+AGENTS = 100_000
+EDGES = 2_000_000
+COLUMNS = 2_000
+"""Of the samples, and entries of a decision."""
+FILE_COLUMNS = 20_000

@@ -1,0 +1,66 @@
+"""The sections of a config as typed objects, checked when they are made.
+
+Their arguments are the config's keys, and take NumPy arrays wherever the config has lists. Any of them can
+stand for its section in a dict. A networkx graph can stand for a network.
+"""
+
+from .launch.config import algorithm, ambiguity, data, losses, network, problem, robust_lp, schema
+
+__all__ = [
+    *("Config", "Dro", "Chance", "Expectation", "RobustLp", "Sip"),
+    *(
+        "Squared",
+        "Absolute",
+        "Huber",
+        "Pinball",
+        "Logistic",
+        "Hinge",
+        "Portfolio",
+        "Newsvendor",
+        "MaxAffine",
+        "OwnLoss",
+    ),
+    *("Decision", "Support", "Ambiguity", "Data", "Network"),
+    *("Admm", "ConstraintsConsensus", "Exchange", "CentralCuttingSurface", "Reformulation", "CuttingPlane"),
+]  # pyright: ignore[reportUnsupportedDunderAll]
+
+Config = schema.Config
+Dro, Chance, Expectation = problem.DroSection, problem.ChanceSection, problem.ExpectationSection
+RobustLp, Sip = robust_lp.RobustLpSection, problem.SipSection
+Huber, Pinball, Portfolio = losses.HuberSection, losses.PinballSection, losses.PortfolioSection
+Newsvendor, MaxAffine, OwnLoss = losses.NewsvendorSection, losses.MaxAffineSection, losses.CustomSection
+Decision, Support, Ambiguity = problem.DecisionSection, problem.SetSection, ambiguity.AmbiguitySection
+Data, Network = data.DataSection, network.NetworkSection
+Admm, ConstraintsConsensus = algorithm.AdmmSection, algorithm.ConsensusSection
+
+
+class Squared(losses.RegressionSection):
+    name: str = "squared"
+
+
+class Absolute(losses.RegressionSection):
+    name: str = "absolute"
+
+
+class Logistic(losses.ClassificationSection):
+    name: str = "logistic"
+
+
+class Hinge(losses.ClassificationSection):
+    name: str = "hinge"
+
+
+class Exchange(algorithm.CuttingSection):
+    name: str = "exchange"
+
+
+class CentralCuttingSurface(algorithm.CuttingSection):
+    name: str = "central_cutting_surface"
+
+
+class Reformulation(algorithm.DirectSection):
+    name: str = "reformulation"
+
+
+class CuttingPlane(algorithm.DirectSection):
+    name: str = "cutting_plane"

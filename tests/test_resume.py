@@ -1,0 +1,146 @@
+"""A run that is stopped at any moment and resumed gives the result of one that never was."""
+
+import gzip
+import json
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ANSWERS, CASES, REGRESSION, ROOT, Background, assert_solved, netdro, stored, write_table
+
+from netdro import InputError, Result
+from netdro.launch import api, plots
+from netdro.launch.config import load
+from netdro.network.world import LocalWorld
+
+FAULTY = ["network.loss=0.2", "network.delay=2", "network.schedule={probability: 0.7}", "network.slowdown={1: 2}"]
+RUNS = {
+    "admm": (CASES / "regression.yaml", []),
+    "consensus": (CASES / "robust-lp.yaml", []),
+    "faulty links": (CASES / "robust-lp.yaml", FAULTY),
+    "chance": (CASES / "chance.yaml", []),
+    "semi-infinite": ("semi-infinite", ["network.agents=2", "algorithm.tolerance=0.01"]),
+    "published": (CASES / "regression.yaml", ["algorithm={variant: paper, max_rounds: 16}"]),
+}
+
+
+def run(name, out, *overrides, resume=False):
+    config, own = RUNS[name]
+    return api.run_into(load(config, [*own, *overrides]), LocalWorld(), Path(out), resume=resume)
+
+
+def outcome(folder):
+    """All that a run leaves, but for its time."""
+    tables = {path.relative_to(folder): path.read_text() for path in Path(folder).glob("*/*.csv")}
+    return {**stored(folder), "seconds": 0}, tables
+
+
+def newest(folder, agent):
+    return max(Path(folder).glob(f"checkpoints/agent-{agent}/round-*"), key=lambda path: int(path.name[6:-8]))
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_higher_round_limit(name, monkeypatch):
+    run(name, "whole")
+    assert run(name, "parts", "algorithm.max_rounds=14", "algorithm.checkpoint_every=3").status == "round_limit"
+    steps, step = [], api.Recorder.after_round
+    monkeypatch.setattr(api.Recorder, "after_round", lambda self: steps.append(1) or step(self))
+    result = run(name, "parts", resume=True)
+    assert outcome("parts") == outcome("whole")
+    assert len(steps) <= result.rounds + 1 - 12
+
+
+@pytest.mark.parametrize(
+    ("seed", "name", "ranks"), [(0, "admm", 3), (1, "admm", None), (2, "consensus", 2), (3, "faulty links", 3)]
+)
+def test_killed_at_random_moments(seed, name, ranks):
+    (config, overrides), random = RUNS[name], np.random.default_rng(seed)
+    flags = [
+        "run",
+        config,
+        "--out",
+        "run",
+        "--resume",
+        *(f"--set={each}" for each in [*overrides, "algorithm.checkpoint_every=2"]),
+    ]
+    rounds = run(name, "whole").rounds
+    for round in np.sort(random.choice(np.arange(2, rounds - 12, 2), 2, replace=False)):
+        with Background(*flags, ranks=ranks, pace=0.02) as job:
+            job.wait_until(
+                lambda round=round: list(Path().glob(f"run/checkpoints/agent-0/round-{round}.*")),
+                random.uniform(0, 0.03),
+            )
+            os.kill(random.choice(job.workers()), signal.SIGKILL)
+            assert job.finish().returncode not in (0, 3)
+        assert stored("run")["status"] == "interrupted"
+        damaged = newest("run", random.integers(6))
+        damaged.write_bytes(damaged.read_bytes()[: random.integers(damaged.stat().st_size)])
+    done = netdro(*flags, "--transport=local") if ranks else netdro(*flags, ranks=2)
+    assert (done.returncode, "Resuming after round" in done.stdout) == (0, True)
+    assert outcome("run") == outcome("whole")
+
+
+def test_a_tighter_tolerance():
+    loose = run("admm", "run", "algorithm.tolerance=0.01", "algorithm.checkpoint_every=1")
+    tight = run("admm", "run", "algorithm.tolerance=1e-6", resume=True)
+    assert_solved(tight, ANSWERS["regression"]["optimum"], 1e-6)
+    early = len(loose.traces[0]["round"]) - 1
+    assert np.array_equal(tight.traces[0]["x0"][:early], loose.traces[0]["x0"][:early])
+
+
+def test_free_running_agents_resume_from_different_rounds():
+    run("consensus", "run", "algorithm.max_rounds=25", "algorithm.checkpoint_every=5")
+    for agent in range(5):  # No round is left that all have.
+        for path in sorted(Path(f"run/checkpoints/agent-{agent}").iterdir())[agent % 2 :: 2]:
+            path.unlink()
+    result = run("consensus", "run", resume=True)
+    assert (result.status, len({agent.x.tobytes() for agent in result.agents})) == ("optimal", 1)
+    assert ANSWERS["robust-lp"]["nominal"] <= result.objective <= ANSWERS["robust-lp"]["worst_case"]
+
+
+def test_a_changed_problem_is_refused_and_nothing_is_touched():
+    run("admm", "run", "algorithm.max_rounds=12")
+    before, changed = outcome("run"), REGRESSION.copy()
+    changed[25, 0] += 1e-9
+    for override, expected in {
+        "ambiguity.radius=0.02": "ambiguity.radius changed from 0.01 to 0.02",
+        "problem.loss=absolute": 'problem.loss.name changed from "squared" to "absolute"',
+        "network.extra_edges=[[1, 4]]": "the network changed",
+        "algorithm=exchange": "algorithm.name changed",
+        f"data.file={write_table(Path('changed.csv').resolve(), changed)}": "the data of agent 2 changed",
+    }.items():
+        with pytest.raises(InputError) as caught:
+            run("admm", "run", override, resume=True)
+        assert expected in str(caught.value)
+    assert outcome("run") == before
+    moved = write_table(Path("moved.csv").resolve(), REGRESSION)
+    assert run("admm", "run", f"data.file={moved}", "algorithm.max_rounds=14", resume=True).rounds == 14
+
+
+def test_an_agent_without_a_checkpoint_is_named_and_so_is_a_later_format():
+    run("admm", "run", "algorithm.max_rounds=12")
+    shutil.rmtree("run/checkpoints/agent-4")
+    with pytest.raises(InputError, match="agent 4 has no readable checkpoint"):
+        run("admm", "run", resume=True)
+    newest("run", 0).write_bytes(gzip.compress(json.dumps({"format": 2}).encode()))
+    with pytest.raises(InputError, match="has format 2"):
+        run("admm", "run", resume=True)
+
+
+@pytest.mark.parametrize("name", ["admm", "consensus"])
+def test_a_stored_run_of_format_1(name):
+    shutil.copytree(ROOT / "tests" / "stored", "stored")
+    folder = Path("stored/format-1", name)
+    result, expected = Result.load(folder), stored(folder)
+    assert (result.status, result.x.tolist(), result.rounds) == ("round_limit", expected["x"], expected["rounds"])
+    assert {key: value for key, value in json.loads(result.to_json()).items() if key in expected} == expected
+    assert all(len(trace["round"]) for trace in result.traces)
+    assert plots.plot_folder(folder, False)
+
+    config = load(folder / "config.yaml", ["algorithm.max_rounds="])
+    resumed, fresh = api.run_into(config, LocalWorld(), folder, resume=True), api.run(config, LocalWorld())
+    assert (resumed.status, resumed.objective) == ("optimal", pytest.approx(fresh.objective, rel=1e-4))
+    assert np.array_equal(resumed.traces[0]["x0"][:2], result.traces[0]["x0"][:2])

@@ -1,0 +1,51 @@
+"""Text as people save it, and text that must stay text when it is written out again."""
+
+import codecs
+import re
+import unicodedata
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def encoding_of(data: bytes) -> str:
+    """What the bytes mark or show. Nothing tells one code page from another, so the Western one stands for all."""
+    if marked := next((name for mark, name in _MARKS if data.startswith(mark)), None):
+        return marked
+    head = data[:2000]
+    if 4 * head.count(0) > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        if not data.isascii():
+            data.decode("utf-8")
+    except UnicodeDecodeError:
+        return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
+    return "utf-8"
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """With plain line ends, and without a byte-order mark or an end-of-file mark. May raise UnicodeError."""
+    text = data.decode(encoding or encoding_of(data))
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def tidy(name: object) -> str:
+    """A name without padding, and without characters that a terminal would obey."""
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\u200b\ufeff]", " ", unicodedata.normalize("NFC", str(name))).split())
+
+
+def folded(name: object) -> str:
+    """What names are matched by."""
+    return tidy(name).casefold()
+
+
+def inert(cell: object) -> object:
+    """A cell that a spreadsheet will not take for a formula."""
+    if isinstance(cell, str) and re.match(r"[=+\-@]", cell) and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", cell):
+        return f"'{cell}"
+    return cell
