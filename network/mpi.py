@@ -2,14 +2,16 @@
 
 import os
 import pickle
+import re
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from math import inf
+from pathlib import Path
 from typing import Any, TypeVar
 
 import mpi4py
@@ -157,15 +159,29 @@ class FreeRunningTransport(MpiTransport):
         return arrived
 
 
+def _release_shared_memory() -> None:
+    """Remove the names of this job's segments, once all ranks have them open. The memory stays until they exit.
+
+    MPICH leaves them behind when a job is killed. They fill /dev/shm, and a requeued Slurm job, which gets
+    the same names, then hangs as MPI starts.
+    """
+    with suppress(OSError):
+        for segment in set(re.findall(r"/dev/shm/mpich_\w+$", Path("/proc/self/maps").read_text(), re.MULTILINE)):
+            Path(segment).unlink(missing_ok=True)
+
+
 class MpiWorld(World):
     """The ranks that the MPI launcher started."""
 
     def __init__(self) -> None:
-        if not MPI.Is_initialized():
+        if starting := not MPI.Is_initialized():
             MPI.Init_thread()
         self._comm = MPI.COMM_WORLD
         self._meeting = Channel(self._comm, _MEETING)
         self.rank, self.size = self._comm.Get_rank(), self._comm.Get_size()
+        if starting:
+            self.share(None)
+            _release_shared_memory()
 
     def gather(self, value: T) -> list[T]:
         if self.rank == 0:

@@ -61,7 +61,8 @@ HOSTS = ["10.77.0.1", "10.77.0.2", "10.77.0.3"]
 ENTER = """#!/bin/sh
 while [ "${1#-}" != "$1" ]; do shift; done
 host=$1; shift
-exec nsenter --mount --target "$(cat %(top)s/outer.pid)" ip netns exec "$host" unshare --mount --uts --ipc sh -c "hostname node${host##*.}
+exec nsenter --mount --target "$(cat %(top)s/outer.pid)" ip netns exec "$host" \\
+unshare --mount --uts --ipc sh -c "hostname node${host##*.}
 mount -t tmpfs none /dev/shm; mount --bind %(top)s/hosts/$host %(top)s/site; mount -t tmpfs none %(top)s/hosts
 cd %(top)s/site; $*"
 """

@@ -24,6 +24,8 @@ def under_way(job):
 def test_a_signal_leaves_the_best_result_so_far(number, ranks):
     with Background("run", CONFIG, "--out", "run", ranks=ranks, pace=0.1) as job:
         under_way(job)
+        mapped = Path(f"/proc/{job.workers()[0]}/maps").read_text().splitlines()
+        assert all(line.endswith("(deleted)") for line in mapped if "/dev/shm/" in line)
         job.process.send_signal(number)
         done = job.finish()
     assert (done.returncode, done.stderr.count("netdro: interrupted"), "Traceback" in done.stderr) == (130, 1, False)
