@@ -21,12 +21,12 @@ def _bytes_per_round(result: netdro.Result) -> float:
 
 
 def samples() -> None:
-    """Big on 6 agents in one process: solve time, and the memory of the whole process."""
+    """Big on 6 agents in one process: solve time, and the memory of all of it. A run of over a minute is not repeated."""
     for loss in ("absolute", "squared"):
         before = np.nan
         for count in (10_000, 100_000, 1_000_000):
             arguments, runs = big.run_arguments(big.config(count, loss)), []
-            for _ in range(3):
+            while len(runs) < 3 and sum(run.seconds for run in runs) < 60:
                 megabytes = python(*arguments, "--transport=local").megabytes
                 runs.append(folder.read(Path("run")))
             result, seconds = runs[0], statistics.median(run.seconds for run in runs)

@@ -46,6 +46,7 @@ def violation_probability(config: Config, world: World, x: Array) -> float:
 
     def checked() -> Dro:
         problem, names = _build(config, dataset)
+        _require_in_support(problem, dataset)
         if x.shape != (len(names),) or not np.isfinite(x).all():
             raise InputError(f"x: expected {len(names)} finite numbers.")
         if not is_piecewise_affine(problem.loss, x):
@@ -76,7 +77,6 @@ def _build(config: Config, dataset: samples.Dataset) -> tuple[Dro, list[str]]:
         section.function.build(columns, decision), decision, ball, section.tail, section.decision.whole(names)
     )
     for block in dataset.blocks.values():
-        _require_in_support(problem, block, columns)
         with user_code.blamed_on(f"problem.{section.function_key}"):
             problem.loss.try_out(decision, block.values[:7])
     return problem, names
@@ -96,6 +96,8 @@ def _job(world: World, network: list[Place], config: Config, dataset: samples.Da
         pool = clustering.clustered(plain, ambiguity, counts, config.seed)
         notes.append(clustering.NOTE)
     world.together(lambda: _require_suited(pool, aim, len(dataset.columns), algorithm))
+
+    world.together(lambda: _require_in_support(problem, dataset))
 
     def finish(result: Result, points: list[Array | None]) -> Result:
         x, u, price = result.x, points[0], None
@@ -142,7 +144,12 @@ def _require_suited(pool: Pool, aim: Aim | None, columns: int, algorithm: Cuttin
         raise InputError(reason)
 
 
-def _require_in_support(problem: Dro, block: samples.Block, columns: list[str]) -> None:
+def _require_in_support(problem: Dro, dataset: samples.Dataset) -> None:
+    for block in dataset.blocks.values():
+        _require_block_in_support(problem, block, dataset.columns)
+
+
+def _require_block_in_support(problem: Dro, block: samples.Block, columns: list[str]) -> None:
     whole = list(problem.ball.integer)
     for row, column in np.argwhere(block.values[:, whole] % 1 != 0)[:1]:
         place = f"{block.source}, row {block.lines[row]}, column '{columns[whole[column]]}'"

@@ -48,12 +48,14 @@ class RidgeSearch:
         ceilings, moved = values.copy(), np.zeros(len(values), dtype=bool)
         points = np.empty_like(self._samples)
         for ridge, score in zip(ridges, scores, strict=True):
-            hopeful, tops = self._screen(ridge, score, values, price)
+            hopeful, tops, hopes = self._screen(ridge, score, values, price)
             for first in range(0, len(hopeful), _CHUNK):
                 rows = hopeful[first : first + _CHUNK]
                 samples, direction = self._samples[rows], ridge.direction * self._units
                 frontier = self._frontier(self._scaled_support, self._ball, samples / self._units, direction, price)
-                best = _search(ridge.link, frontier, score[rows], tops[rows], price, values[rows], accuracy)
+                best = _search(
+                    ridge.link, frontier, score[rows], tops[rows], hopes[rows], price, values[rows], accuracy
+                )
                 better = np.flatnonzero(best.values > values[rows])
                 if len(better):
                     points[rows[better]] = samples[better] + frontier.steps(better, best.slopes[better]) * self._units
@@ -62,12 +64,12 @@ class RidgeSearch:
         rows = np.flatnonzero(moved)
         return WorstCase(rows, self._support.clip(points[rows]), ceilings)
 
-    def _screen(self, ridge: Ridge, scores: Array, values: Array, price: float) -> tuple[Indices, Array]:
-        """The samples that might gain by climbing this ridge, and the highest score worth reaching for each."""
+    def _screen(self, ridge: Ridge, scores: Array, values: Array, price: float) -> tuple[Indices, Array, Array]:
+        """The samples that might gain on this ridge; and for each sample, the most worth reaching and hoping for."""
         ball, link, support, samples = self._ball, ridge.link, self._support, self._samples
         reach, linear = float(np.linalg.norm(ridge.direction * self._units, ball.dual_norm)), ball.order == 1
         if not reach or (linear and link.steepest * reach <= price):
-            return np.empty(0, dtype=int), scores
+            return np.empty(0, dtype=int), scores, values
         peak = ridge.offset - lowest(-ridge.direction, support.lower, support.upper)
         tops, hopes = screening.by_steepness(link, ball, scores, reach, peak, price)
         hopeful = hopes > values
@@ -75,7 +77,7 @@ class RidgeSearch:
             envelope = screening.Envelope(ball, support, self._units, ridge.direction, self._centre)
             for rows in (slice(first, first + _CHUNK) for first in range(0, len(samples), _CHUNK)):
                 hopeful[rows] &= envelope.hopes(link, samples[rows], scores[rows], price) > values[rows]
-        return np.flatnonzero(hopeful), tops
+        return np.flatnonzero(hopeful), tops, hopes
 
     def least_price(self, x: Array) -> tuple[float, Array] | None:
         if self._support.has_finite_box or not self._ball.priced:
@@ -96,13 +98,20 @@ class RidgeSearch:
 
 
 def _search(
-    link: Link, frontier: Frontier, scores: Array, tops: Array, price: float, to_beat: Array, accuracy: float
+    link: Link,
+    frontier: Frontier,
+    scores: Array,
+    tops: Array,
+    hopes: Array,
+    price: float,
+    to_beat: Array,
+    accuracy: float,
 ) -> Best:
-    if not isinstance(link, Linear) and np.isfinite(tops).all():
-        return maximise(link, frontier, scores, tops, price, to_beat, accuracy)
-    slopes = np.full_like(scores, link.steepest)
+    """First the move that would be best if the link were as steep throughout as at the top. It often settles it."""
+    known = np.isfinite(tops).all()
+    slopes = link.slope(tops) if known else np.full_like(scores, link.steepest)
     gain, cost, profit = frontier.respond(np.arange(len(scores)), slopes)
-    if not isinstance(link, Linear):
-        return maximise(link, frontier, scores, scores + gain, price, to_beat, accuracy)
-    values = link.value(scores + gain) - price * cost
-    return Best(np.maximum(values, to_beat), slopes, link.value(scores) + profit)
+    best = Best(np.maximum(link.value(scores + gain) - price * cost, to_beat), slopes, hopes)
+    if isinstance(link, Linear):
+        return best._replace(ceilings=link.value(scores) + profit)
+    return maximise(link, frontier, scores, tops if known else scores + gain, price, best, accuracy)

@@ -15,8 +15,11 @@ def by_steepness(link: Link, ball: Ball, scores: Array, reach: float, peak: floa
     if not ball.priced:
         tops = np.minimum(peak, scores + reach * ball.radius)
         return tops, link.value(tops)
-    tops = np.minimum(peak, link.proximal_ascent(scores, reach**2 / (2 * price))) if ball.order == 2 and price else peak
-    tops = np.maximum(tops, scores)
+    if ball.order == 2 and price:
+        step = reach**2 / (2 * price)
+        tops = np.maximum(np.minimum(peak, link.proximal_ascent(scores, step)), scores)
+        return tops, np.minimum(link.value(tops), link.proximal_peak(scores, step))
+    tops = np.maximum(peak, scores)
     if ball.order == 2 or peak == np.inf:
         return tops, link.value(tops)
     # link(score + gain) - price * gain / reach is convex in the gain, so it is highest at an end.

@@ -26,12 +26,13 @@ class Best(NamedTuple):
 
 
 def maximise(
-    link: Link, frontier: Frontier, scores: Array, tops: Array, price: float, to_beat: Array, accuracy: float
+    link: Link, frontier: Frontier, scores: Array, tops: Array, price: float, first: Best, accuracy: float
 ) -> Best:
-    """Search each sample's final score between `scores` and `tops`."""
-    best = Best(to_beat.copy(), np.zeros_like(scores), to_beat.copy())
-    rows, low, high = np.arange(len(scores)), scores, tops
-    for level in range(_MOST_LEVELS):
+    """Search each sample's final score between `scores` and `tops`, unless a first answer is close enough."""
+    rows = np.flatnonzero(first.ceilings > first.values + accuracy)
+    best, low, high = Best(*(part.copy() for part in first)), scores[rows], tops[rows]
+    best.ceilings[rows] = -np.inf
+    for level in range(_MOST_LEVELS if len(rows) else 0):
         ways = min(max(frontier.batch // len(rows), 2), 24)
         z = low[:, None] + (high - low)[:, None] * (np.arange(ways + 1) / ways)
         slopes, every_row, start = link.slope(z), np.repeat(rows, ways + 1), scores[rows, None]

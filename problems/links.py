@@ -22,6 +22,10 @@ class Link(ABC):
         """A bound above every z with z <= score + step * slope(z)."""
         return score + step * self.steepest
 
+    def proximal_peak(self, score: Array, step: float) -> Array:
+        """A bound above value(z) - (z - score)^2 / (2 step), for every z."""
+        return np.full_like(score, np.inf)
+
 
 @dataclass(frozen=True)
 class Linear(Link):
@@ -48,6 +52,9 @@ class Square(Link):
 
     def proximal_ascent(self, score: Array, step: float) -> Array:
         return np.maximum(score, score / (1 - 2 * step)) if 2 * step < 1 else np.full_like(score, np.inf)
+
+    def proximal_peak(self, score: Array, step: float) -> Array:
+        return self.value(score) / (1 - 2 * step) if 2 * step < 1 else np.full_like(score, np.inf)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from ..problems.sets import Polytope
 from .duality import blend, floor_over
 
 _Status = highspy.HighsModelStatus
+_LOOSE = {"dual_feasibility_tolerance": 1e-7}
+_ATTEMPTS = ({}, {"simplex_strategy": 4}, _LOOSE, {"solver": "ipm", **_LOOSE})
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,10 @@ def add_rows(highs: Any, matrix: Array, lower: Array, upper: Array) -> None:
 def run(highs: Any) -> int:
     """Solve to optimality, starting afresh in other ways if need be. Returns the number of retries."""
     statuses = []
-    for retries, options in enumerate(({}, {"simplex_strategy": 4}, {"solver": "ipm"})):
+    # Without limits, HiGHS can cycle for ever on a badly scaled program.
+    highs.setOptionValue("simplex_iteration_limit", 1000 + 30 * (highs.getNumRow() + highs.getNumCol()))
+    highs.setOptionValue("ipm_iteration_limit", 200)
+    for retries, options in enumerate(_ATTEMPTS):
         saved = {name: highs.getOptionValue(name)[1] for name in options}
         for name, value in options.items():
             highs.setOptionValue(name, value)
@@ -127,6 +132,8 @@ class LinearModel:
         highs.changeRowsBounds(count, np.arange(count), (lower - at_start) / norms, (upper - at_start) / norms)
         centre = np.linalg.solve(frame.basis, near - frame.start)
         highs.changeColsBounds(self._size, np.arange(self._size), centre - reach, centre + reach)
+        # Far from the start, rounding alone exceeds the usual tolerance. No bound depends on it.
+        highs.setOptionValue("primal_feasibility_tolerance", max(1e-10, 1e-13 * (np.abs(centre).max() + reach)))
         self.retries += run(highs)
 
         solution = highs.getSolution()
