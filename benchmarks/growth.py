@@ -21,7 +21,7 @@ def _bytes_per_round(result: netdro.Result) -> float:
 
 
 def samples() -> None:
-    """Big on 6 agents in one process: solve time, and the memory of all of it. A run of over a minute is not repeated."""
+    """Big on 6 agents in one process: solve time and peak memory. A run of over a minute is not repeated."""
     for loss in ("absolute", "squared"):
         before = np.nan
         for count in (10_000, 100_000, 1_000_000):

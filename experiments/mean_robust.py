@@ -30,7 +30,7 @@ def reproduce(request: Request) -> None:
     repeats = request.repeats or (1 if request.quick else 10)
     cases = {name: case_named(name, request.data) for name in ([request.only] if request.only else CASES)}
     for name, case in cases.items():
-        radii = case.radii[1::3] if request.quick else case.radii
+        radii = case.radii[::4] if request.quick else case.radii
         tasks = [(name, request.data, seed, radius) for seed in range(repeats) for radius in radii]
         runs = pd.DataFrame([row for rows in run_all(_run, tasks, name, quiet=True) for row in rows])
         runs.to_csv(request.out / f"{name}.csv", index=False)

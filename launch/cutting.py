@@ -179,9 +179,11 @@ def _remarks(verdict: Outcome, retries: int) -> list[str]:
     if verdict.status is Status.TIME_LIMIT:
         remarks.append("The run ended before its bounds met. See algorithm.time_limit and algorithm.tolerance.")
     if verdict.status is Status.INFEASIBLE:
-        remarks.append("No decision meets the constraints.")
+        remarks.append(f"No decision {'within bound_box ' * bool(verdict.bound_box)}meets the constraints.")
     if verdict.status is Status.UNBOUNDED:
-        remarks.append("The cost keeps falling as the decision grows. Bound the decision.")
+        remarks.append(
+            f"The cost keeps falling{', up to the edge of bound_box' * bool(verdict.bound_box)}. Bound the decision."
+        )
     if verdict.status is Status.FAILED:
         remarks.append("The bounds stopped improving before they met. Try a looser algorithm.tolerance.")
     if not verdict.certified:

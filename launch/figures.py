@@ -30,6 +30,8 @@ def new_figure(rows: int, columns: int, title: str = "") -> tuple[Figure, list[A
 def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
     stem.parent.mkdir(parents=True, exist_ok=True)
     paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in formats]
+    for panel in figure.axes:  # On a short logarithmic axis they would overlap.
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
     for path in paths:
         figure.savefig(path, dpi=130)
     return paths
@@ -45,7 +47,10 @@ def spread_out(panel: Axes, places: Array) -> None:
     """A logarithmic x axis, if the places span orders of magnitude. It may start at zero."""
     positive = places[places > 0]
     if len(positive) > 1 and places.min() >= 0 and positive.max() >= 30 * positive.min():
-        panel.set_xscale("log") if places.min() else panel.set_xscale("symlog", linthresh=positive.min(), linscale=0.4)
+        if places.min():
+            panel.set_xscale("log")
+        else:
+            panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.6)
 
 
 def _traced(result: Result) -> list[Mapping[str, Array]]:
@@ -84,8 +89,8 @@ def draw_agents(panel: Axes, rounds: Array, values: Array, title: str, label: st
         for agent, line in enumerate(values):
             panel.plot(rounds, line, linewidth=1, color=colormaps["tab10"](agent), label=f"agent {agent}")
     else:
-        lines = panel.plot(rounds, values.T, linewidth=0.6, color=BLUE, alpha=max(0.12, 3 / len(values)))
-        lines[0].set_label(f"each of {len(values)} agents")
+        panel.plot(rounds, values.T, linewidth=0.6, color=BLUE, alpha=max(0.12, 3 / len(values)))
+        panel.plot([], [], color=BLUE, label=f"each of {len(values)} agents")
         panel.plot(rounds, np.median(values, axis=0), color=ORANGE, label="median")
     panel.set(title=title, xlabel="round", ylabel=label)
     if len(values) > 1:
@@ -121,6 +126,6 @@ def consensus_figure(result: Result, title: str) -> Figure:
         cost.set_yscale("symlog", linthresh=abs(last) or 1.0)
     apart = np.linalg.norm(x - x[0, -1], axis=-1)
     draw_agents(distance, rounds, apart, "Agreement", "distance from the final point", log=False)
-    distance.set_yscale("symlog", linthresh=1e-3 * (np.linalg.norm(x[0, -1]) or 1.0))
+    distance.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.linalg.norm(x[0, -1]) or 1.0) - 3))
     distance.set_ylim(bottom=0)
     return figure

@@ -132,7 +132,7 @@ def network(result: Result) -> Figure:
     figure = Figure(figsize=(7, 5.5), layout="constrained")
     panel = figure.add_subplot(title=f"{len(graph)} agents and their traffic")
     traffic = [kilobytes for _, _, kilobytes in graph.edges(data="kB")]
-    colours = ScalarMappable(Normalize(0, max(traffic)), "viridis")
+    colours = ScalarMappable(Normalize(0, max(traffic)), "copper_r")
     nx.draw(
         graph,
         layout,

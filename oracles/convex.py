@@ -46,9 +46,9 @@ def solve(problem: cp.Problem, seconds: float = np.inf) -> Solved:
         tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": seconds}
         found = chain.solve_via_data(problem, data, solver_opts={**tolerances, **options})
         statuses.append(status := str(found.status))
-        if status == "PrimalInfeasible":
+        if status == "PrimalInfeasible" and statuses.count(status) > 1:
             raise InfeasibleConeError(np.array(found.z))
-        if status == "DualInfeasible":
+        if status == "DualInfeasible" and statuses.count(status) > 1:
             raise UnboundedError("a convex problem is unbounded")
         own = _margin(data, found) if status in ("Solved", "AlmostSolved") else np.inf
         if own < margin or (best is None and status == "MaxTime"):

@@ -14,7 +14,8 @@ _MOST_STEPS, _BISECTIONS = 12, 4
 def natural_frame(problem: Dro, census: Census) -> Frame:
     """Solve roughly for the auxiliary variables at the loss's first guess, on stand-ins for the samples."""
     loss, ball = problem.loss, problem.ball
-    x, basis = loss.guess(census.pooled, ball.radius * ball.units(census), problem.decision)
+    fixed = np.all([support.lower == support.upper for support in ball.supports(census)], axis=0)
+    x, basis = loss.guess(census.pooled, ball.radius * ball.units(census) * ~fixed, problem.decision)
     points = _stand_ins(problem, census)
     values = loss.values(x, points)
     stepped = [loss.values(problem.decision.clip(x + sign * step), points) for step in basis.T for sign in (1, -1)]

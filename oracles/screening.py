@@ -39,7 +39,7 @@ class Envelope:
         corner = np.where(direction > 0, box.upper, box.lower)
         weights = np.vstack([size, _weights(ball.norm, size, (corner - centre) * signs), np.zeros(len(size))])
         rates = np.linalg.norm(weights, ball.dual_norm, axis=1)
-        distinct = np.append(rates[:-1] > 1.001 * rates[1:], True)
+        distinct = np.append(True, rates[:-1] > 1.001 * rates[1:])  # Only the first line starts at no gain.
         weights, rates = weights[distinct], rates[distinct]
         distances = -np.diff(weights, axis=0) / -np.diff(rates)[:, None]
         gains = size - weights[:-1] + rates[:-1, None] * distances

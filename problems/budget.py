@@ -34,20 +34,20 @@ class Budgeted:
         return Frame(np.pad(inner.start, (0, count)), basis, float(np.linalg.norm(self.slope @ inner.basis)) or 1.0)
 
     def examine(self, u: Array, accuracy: float) -> Findings:
-        size, count = self.shared, self.inner.terms
+        size, count, unit = self.shared, self.inner.terms, self.inner.frame.scale / (100 * self.inner.terms)
         findings = self.inner.examine(u[:size], 0.1 * accuracy * self.inner.frame.scale / self.frame.scale)
-        slopes = np.array([np.pad(self.slope, (0, count)), np.append(np.zeros(size), np.ones(count))])
+        slopes = np.array([np.pad(self.slope, (0, count)), np.append(np.zeros(size), np.full(count, 1 / unit))])
         known = Planes(slopes, np.zeros(2), np.array([0, HARD]))
 
         def lifted(planes: Planes) -> Planes:
             slopes = np.hstack([planes.slopes, -np.eye(count)[planes.terms]])
-            return Planes.join([known, Planes(slopes, planes.offsets, np.full(len(planes), HARD))])
+            return Planes.join([known, Planes(slopes / unit, planes.offsets / unit, np.full(len(planes), HARD))])
 
         def surface(at: Array) -> Planes:
             return lifted(findings.surface(at[:size]))
 
         # A chance constraint gets no tolerance: just above zero, it could fail with certainty.
-        return Findings(surface, lifted(findings.planes), float(self.slope @ u[:size]), findings.cost + FEASIBLE)
+        return Findings(surface, lifted(findings.planes), float(self.slope @ u[:size]), findings.cost / unit + FEASIBLE)
 
     def alternatives(self, y: Array, nudge: float) -> list[Array]:
         return []

@@ -36,6 +36,16 @@ class MaxAffine(RidgeLoss):
             gradients[largest == piece] += points[largest == piece] @ self._coupling[piece].T
         return scores.max(axis=1), gradients
 
+    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+        """Where a variable is unbounded, its step changes the pieces by as much as their other terms amount to."""
+        start, basis = super().guess(moments, blur, domain)
+        sizes = np.abs(moments.mean) + moments.deviation + blur
+        effects = np.abs(self._coupling) @ sizes + np.abs(self._on_decision)
+        others = np.max(np.abs(self._on_sample) @ sizes + np.abs(self._constant) + effects @ np.abs(start))
+        free = np.isinf(domain.upper - domain.lower) & effects.any(axis=0) & (others > 0)
+        basis[free, free] = others / effects.max(axis=0)[free]
+        return start, basis
+
     def least(self, decision: Polytope, moments: Moments) -> float:
         if not decision.has_finite_box:
             return -np.inf

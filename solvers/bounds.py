@@ -62,6 +62,8 @@ class Bounds:
             return Status.INFEASIBLE if lower > self._program.greatest_cost + self.allowance else None
         if self.upper - lower > self.allowance:
             return None
+        if self.upper - self._program.least_cost <= self.allowance:
+            return Status.OPTIMAL
         size = self._program.shared
         y = self.best[:size]
         centre, far = (part[:size] for part in _horizon(self._program))
@@ -80,12 +82,10 @@ class Bounds:
 
     def outcome(self, status: Status) -> Outcome:
         program = self._program
+        region, whole = self.region(), program.enclosure(self.upper).has_finite_box or self.lower <= program.least_cost
+        box = None if whole else (program.decision(region.lower), program.decision(region.upper))
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            return Outcome(status, certified=program.certified)
-        region, whole = (
-            self.region(),
-            program.enclosure(self.upper).has_finite_box or self.lower <= program.least_cost,
-        )
+            return Outcome(status, certified=program.certified, bound_box=box)
         return Outcome(
             status,
             x=None if self.best is None else program.decision(self.best),
@@ -93,5 +93,5 @@ class Bounds:
             objective=self.upper,
             lower_bound=min(self.lower, self.upper),
             certified=program.certified,
-            bound_box=None if whole else (program.decision(region.lower), program.decision(region.upper)),
+            bound_box=box,
         )

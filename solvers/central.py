@@ -71,6 +71,8 @@ class CentralMethod(ABC):
         """Offer u as a solution, add the cuts that it violates, and return a bound on its violation."""
         started = time.perf_counter()
         findings = self._program.examine(u, self._slack / 5)
+        if findings.upper_bound == np.inf and not self._master.is_cut_off(findings, u):
+            findings = self._program.examine(u, self._bounds.allowance / 100)  # Only the search was too rough.
         if self._program.domain.contains(u):
             self._bounds.offer(u, findings.upper_bound)
         self._near = u if self._bounds.best is None else self._bounds.best
@@ -126,7 +128,7 @@ class Exchange(CentralMethod):
             return model.lowest(region, self._near, self._reach)
 
     def _after(self, vertex: Vertex) -> None:
-        self._depth = min(0.3 * self._bounds.allowance / vertex.pressure, 1e-3) if vertex.pressure else 0.0
+        self._depth = 0.3 * self._bounds.allowance / max(vertex.pressure, 300 * self._bounds.allowance)
 
 
 class CentralCuttingSurface(CentralMethod):

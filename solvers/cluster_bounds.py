@@ -45,7 +45,7 @@ def understatement(share: DroShare, census: Census, x: Array, price: float | Non
         if price is not None:
             cost, constraints = (
                 cp.sum(dual.levels),
-                [*constraints, dual.rent == price * (1 + 1e-5) * problem.ball.budget],
+                [*constraints, dual.at_price(price * (1 + 1e-5))],
             )
         convex.solve(cp.Problem(cp.Minimize(cost), constraints))
     except (InputError, SolverError):

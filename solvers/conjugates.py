@@ -14,12 +14,13 @@ from ..arrays import Array
 from ..errors import InputError
 from ..oracles import convex
 from ..problems.custom import CustomLoss
-from ..problems.expressions import trial_points
+from ..problems.expressions import UserFunction, trial_points
 from ..problems.links import Linear, Link, Softplus, SoftRamp, Square
 from ..problems.loss import Loss, RidgeLoss
 from ..problems.sets import Polytope
 
 _OTHERS = "Use cutting_plane or exchange."
+_NOT_LINEAR = f"algorithm.name: reformulation needs x to multiply the sample's terms linearly. {_OTHERS}"
 
 
 class Tangent(NamedTuple):
@@ -38,24 +39,26 @@ def ridges(loss: RidgeLoss, x: Any, label: float) -> list[tuple[Link, Any, Any]]
     return [(ridge.link, form[:-1], form[-1]) for ridge, form in zip(probes[0], forms, strict=True)]
 
 
-def pieces(loss: Loss, x: Any, points: Array) -> list[Any]:
-    """The loss at points of one stratum is the largest of these vectors, each convex in x."""
+def pieces(loss: Loss, x: Any, points: Array, scales: Array) -> list[Any]:
+    """The loss at points of one stratum, times their scales, is the largest of these vectors, each convex in x."""
     if isinstance(loss, CustomLoss):
-        return [cp.vec(piece, order="C") for piece in loss.function.pieces(x, points)]
+        return [cp.multiply(scales, cp.vec(piece, order="C")) for piece in loss.function.pieces(x, points)]
     assert isinstance(loss, RidgeLoss)
-    return [_linked(link, points @ direction + offset) for link, direction, offset in ridges(loss, x, points[0, -1])]
+    return [
+        _linked(link, points @ direction + offset, scales) for link, direction, offset in ridges(loss, x, points[0, -1])
+    ]
 
 
-def _linked(link: Link, score: Any) -> Any:
+def _linked(link: Link, score: Any, scales: Array) -> Any:
     match link:
         case Linear():
-            return link.steepest * score
-        case Square():
-            return cp.square(cp.pos(score))
+            return cp.multiply(link.steepest * scales, score)
+        case Square():  # Scaled within the cone, which then holds numbers near one.
+            return cp.square(cp.pos(cp.multiply(np.sqrt(scales), score)))
         case SoftRamp():
-            return link.steepest**2 * cp.huber(cp.pos(score) / link.steepest) / 2
+            return cp.multiply(link.steepest**2 / 2 * scales, cp.huber(cp.pos(score) / link.steepest))
         case Softplus():
-            return cp.logistic(score)
+            return cp.multiply(scales, cp.logistic(score))
     raise TypeError(f"{type(link).__name__} has no form in CVXPY")
 
 
@@ -72,14 +75,37 @@ def tangents(loss: Loss, domain: Polytope, x: Any, points: Array) -> list[Tangen
     if not loss.concave:
         raise InputError(f"algorithm.name: reformulation needs a loss that is concave in the sample. {_OTHERS}")
     centre, function = points.mean(axis=0)[None], loss.function
+    if not _is_bilinear(function, domain, centre):
+        raise InputError(_NOT_LINEAR)
     return [
         _dual(lambda u, at, k=k: function.pieces(cp.Constant(u), at)[k], domain, x, points, centre, at_centre[0])
-        for k, at_centre in enumerate(pieces(loss, x, centre))
+        for k, at_centre in enumerate(pieces(loss, x, centre, np.ones(1)))
     ]
 
 
 def require_dual(loss: Loss, domain: Polytope, points: Array) -> None:
     tangents(loss, domain, cp.Variable(domain.size, nonneg=bool((domain.lower >= 0).all())), points)
+
+
+def _is_bilinear(function: UserFunction, domain: Polytope, centre: Array) -> bool:
+    """Whether x meets the sample only in sums, and in products where x's factor is affine."""
+    x, point = cp.Variable(domain.size), cp.Variable(centre.shape)
+
+    def holds(node: Any, variable: Any) -> bool:
+        return any(each is variable for each in node.variables())
+
+    def separable(node: Any) -> bool:
+        if not (holds(node, x) and holds(node, point)):
+            return True
+        if isinstance(node, cp.MulExpression | cp.multiply) and all(factor.variables() for factor in node.args):
+            on_x, on_point = sorted(node.args, key=lambda factor: holds(factor, point))
+            return on_x.is_affine() and not holds(on_x, point) and not holds(on_point, x)
+        return node.is_atom_affine() and all(map(separable, node.args))
+
+    try:
+        return all(map(separable, function.pieces(x, point)))
+    except Exception:  # It needs one of the two to be numbers.
+        return False
 
 
 def _dual(piece: Callable[..., Any], domain: Polytope, x: Any, points: Array, centre: Array, at_centre: Any) -> Tangent:
@@ -98,7 +124,7 @@ def _dual(piece: Callable[..., Any], domain: Polytope, x: Any, points: Array, ce
     steps = (last - first) / 2
     base, costs = conic(first, centre)
     probes = [conic(u, centre) for u in [*(first + np.diag(steps)), last]]
-    refusal = InputError(f"algorithm.name: reformulation needs x to multiply the sample's terms linearly. {_OTHERS}")
+    refusal = InputError(_NOT_LINEAR)
     if base["dims"].psd or not all(_alike(data, base) for data, _ in probes):
         raise refusal
     rates = np.array([(own - costs) / (step or 1.0) for (_, own), step in zip(probes, steps, strict=False)])

@@ -21,11 +21,11 @@ from ..oracles.goal import Goal
 from ..oracles.wasserstein import DroShare
 from ..problems.ambiguity import Aim
 from ..problems.custom import CustomLoss
-from ..problems.sets import Polytope
+from ..problems.sets import Polytope, lowest
 from . import mixed
 from .chance_forms import FORMS
 from .outcome import Limits, Outcome, Record, Status
-from .reformulation import Dual, Model, mean_of, values_at
+from .reformulation import Dual, Model, mean_of, typical_sizes, values_at
 
 _FLOOR = 1e-7
 """The absolute gap that is always good enough, in units of the cost's terms."""
@@ -41,11 +41,19 @@ class DirectMethod(ABC):
         self.problem, self.census, self.atoms = share.problem, share.survey(), share.atoms
         self.program, self.aim, self._limits = share.program(self.census), aim, limits
         decision, whole = self.problem.decision, list(self.problem.integer)
-        self.x: Any = cp.Variable(decision.size, nonneg=bool((decision.lower >= 0).all()))
+        sizes, self.size = typical_sizes(self.problem, self.census, self.atoms.points)
+        sizes[whole], self._sizes = 1.0, sizes
+        self.x: Any = cp.multiply(sizes, scaled := cp.Variable(decision.size, nonneg=bool((decision.lower >= 0).all())))
         self._whole = [cp.Variable(len(whole))] if whole else []
-        self._domain = [*_within(self.x, decision), *(self.x[whole] == integers for integers in self._whole)]
+        self._domain = [
+            *_within(scaled, decision.in_units(sizes)),
+            *(self.x[whole] == integers for integers in self._whole),
+        ]
         self.price, self.trace = 0.0, []
-        self._best, self._upper, self._lower, self._scale = None, np.inf, -np.inf, 1.0
+        self._least = lowest(aim.cost, decision.lower, decision.upper) if aim else self.program.least_cost
+        self._best, self._upper, self._lower = None, np.inf, self._least
+        self._unit = self._scale = (float(np.abs(aim.cost) @ sizes) or 1.0) if aim else self.size
+        """The unit of the cost in the model, and the size of the cost's terms at the last solution."""
 
     @abstractmethod
     def model(self) -> Model: ...
@@ -61,7 +69,7 @@ class DirectMethod(ABC):
                 x = self._solve(depth, max(deadline - time.monotonic(), 1e-3))
             except InfeasibleError:
                 if not depth:
-                    return self.outcome(Status.INFEASIBLE)
+                    return self._infeasible()
                 x = None
             except UnboundedError:
                 if self.cuts:
@@ -75,14 +83,17 @@ class DirectMethod(ABC):
             )
             observe(self.trace[-1])
             if self._lower > self._upper + 1e-12 * self._scale:
-                self._lower = -np.inf  # The check has refuted the solver.
+                self._lower = self._least  # The check has refuted the solver.
             if self._upper - self._lower <= max(limits.tolerance * abs(self._upper), _FLOOR * self._scale) < np.inf:
                 return self.outcome(Status.OPTIMAL)
             if time.monotonic() >= deadline:
                 return self.outcome(Status.TIME_LIMIT)
             nearly = self.aim and 0 < risk <= limits.tolerance * size
             depth = 2 * (risk + depth) + 1e-9 * size if nearly else 0.0
-            if not (depth or self.cuts):
+            if not 0.1 < self._scale / self._unit < 10:
+                self._unit = self._scale
+                depth = 0.0
+            elif not (depth or self.cuts):
                 return self.outcome(Status.FAILED)
         return self.outcome(Status.ROUND_LIMIT)
 
@@ -93,20 +104,35 @@ class DirectMethod(ABC):
         x = None if self._best is None else self._best[:-1]
         return replace(outcome, x=x, u=self._best, objective=self._upper, lower_bound=min(self._lower, self._upper))
 
+    def _infeasible(self) -> Outcome:
+        """With no constraint on the risk, only the decision's own set can be to blame."""
+        try:
+            if not self.aim:
+                mixed.minimise(0.0, self._domain, self._whole, 1.0, np.inf)
+                raise SolverError("the model is too badly scaled for Clarabel. Use exchange, or rescale the data.")
+        except InfeasibleError:
+            pass
+        return self.outcome(Status.INFEASIBLE)
+
     def _solve(self, depth: float, seconds: float) -> Array | None:
         risk, constraints, whole = self.model()
         constraints, whole = (
-            [*constraints, *self._domain, *([risk <= -depth] if self.aim else [])],
+            [*constraints, *self._domain, *([(risk + depth) / self.size <= 0] if self.aim else [])],
             [*whole, *self._whole],
         )
         if depth:  # The integers stay as they are.
             constraints, whole = [*constraints, *(integers == np.round(integers.value) for integers in whole)], []
         cost = self.aim.cost @ self.x if self.aim else risk
-        if (bound := mixed.minimise(cost, constraints, whole, self._limits.tolerance / 2, seconds)) is None:
+        if (
+            bound := mixed.minimise(cost / self._unit, constraints, whole, self._limits.tolerance / 2, seconds)
+        ) is None:
             return None
         x = _repaired(np.array(self.x.value), self.problem.decision, list(self.problem.integer))
-        self._scale = float(np.abs(self.aim.cost) @ np.abs(x) if self.aim else self._size_at(x)) or 1.0
-        self._lower = self._lower if depth else max(self._lower, bound)
+        if self.aim:
+            self._scale = float(np.abs(self.aim.cost) @ np.maximum(np.abs(x), 1e-3 * self._sizes)) or 1.0
+        else:
+            self._scale = max(self._size_at(x), self.size)
+        self._lower = self._lower if depth else max(self._lower, bound * self._unit)
         return x
 
     def _check(self, x: Array) -> tuple[float, float]:
@@ -119,12 +145,13 @@ class DirectMethod(ABC):
         return risk, size
 
     def _size_at(self, x: Array) -> float:
-        return float(np.abs(self.problem.loss.values(x, self.atoms.points)).mean()) or 1.0
+        return max(float(np.abs(self.problem.loss.values(x, self.atoms.points)).mean()), 1e-3 * self.size)
 
 
 def _within(x: Any, domain: Polytope) -> list[Any]:
     matrix, lower, upper = domain.as_rows()
-    equal = lower == upper
+    lengths = np.where(matrix.any(axis=1), np.abs(matrix).max(axis=1), 1.0)
+    matrix, lower, upper, equal = matrix / lengths[:, None], lower / lengths, upper / lengths, lower == upper
     walls, bounds = Polytope.space(domain.size).with_rows(matrix[~equal], lower[~equal], upper[~equal]).half_spaces()
     return ([matrix[equal] @ x == upper[equal]] if equal.any() else []) + ([walls @ x <= bounds] if len(bounds) else [])
 
@@ -162,7 +189,9 @@ class Reformulation(DirectMethod):
     def assess(self, x: Array, accuracy: float) -> float:
         if self._form:
             return self._form.risk(x)
-        if self.problem.ball.split:  # No search serves this set, so the dual is solved again at x alone.
+        if (
+            self.problem.ball.split and self.problem.ball.radius
+        ):  # No search serves this set, so the dual is solved again at x alone.
             risk, constraints, _ = Dual(self.problem, self.census, self.atoms, cp.Constant(x)).model
             value, margin, _ = convex.solve(cp.Problem(cp.Minimize(risk), constraints))
             return value + margin
@@ -186,7 +215,7 @@ class CuttingPlane(DirectMethod):
         self._add(self.atoms.points, self._masses)
 
     def model(self) -> Model:
-        return Model(self._level, self._constraints)
+        return Model(self.size * self._level, self._constraints)
 
     def assess(self, x: Array, accuracy: float) -> float:
         if self.problem.ball.radius == 0:
@@ -204,9 +233,9 @@ class CuttingPlane(DirectMethod):
         return self.program.bound_at(x, self.price, accuracy)
 
     def _add(self, points: Array, masses: Array) -> None:
-        scales = masses / masses.max()  # A tiny mass far away would otherwise ruin the solver's accuracy.
+        scales = masses / (masses.max() * self.size)  # A tiny mass far away would otherwise ruin the solver's accuracy.
         levels = values_at(self.problem, self.x, points, scales)
-        self._constraints.append(mean_of(levels, masses, self.problem.tail, scales) <= self._level)
+        self._constraints.append(mean_of(levels, masses, self.problem.tail, scales) / self.size <= self._level)
         self.cuts += 1
 
 

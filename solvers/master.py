@@ -49,6 +49,10 @@ class Master:
         )
         self._surfaces.append(findings.surface)
 
+    def is_cut_off(self, findings: Findings, u: Array) -> bool:
+        """Whether u breaks one of the hard cuts found."""
+        return bool(self._violated(findings.planes[findings.planes.terms == HARD], u, 0.0).any())
+
     def drop(self, unwanted: Mask) -> None:
         self.model.drop(unwanted)
         self._owners = self._owners[~unwanted]

@@ -17,7 +17,8 @@ from ..arrays import Array, Indices
 from ..errors import InfeasibleError, SolverError
 from ..oracles import convex
 
-_MARGIN = 1e-7
+_MARGIN = 1e-6
+"""It covers the tolerances of HiGHS, for a cost of size one."""
 _Status = highspy.HighsModelStatus
 
 
@@ -38,7 +39,7 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
     lower, upper, best, tried = relaxation.value - relaxation.margin, np.inf, None, set()
     while upper - lower > tolerance * abs(upper) or best is None:
         choice, bound = master.solve(deadline - time.monotonic())
-        lower = max(lower, bound - _MARGIN * abs(bound))
+        lower = max(lower, bound - _MARGIN * (1 + abs(bound)))
         if choice is None or choice.tobytes() in tried:
             break
         tried.add(choice.tobytes())

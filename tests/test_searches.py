@@ -184,6 +184,14 @@ def test_screening_many_samples_loses_no_move(name, norm):
     assert partly
 
 
+def test_screening_where_two_columns_weigh_nearly_the_same():
+    samples = np.random.default_rng(0).uniform(-0.1, 0.1, (200, 2))
+    loss = MaxAffine(np.zeros((1, 1, 2)), np.array([[1, 0.9991]]), np.zeros((1, 1)), np.zeros(1))
+    problem = Dro(loss, Polytope.space(1), Ball(1.1, norm=1, support=(Polytope.box([-1, -1], [1, 100]),)))
+    worst = search_for(problem, DroShare(problem, samples).survey(), samples)(np.zeros(1), 0.9995, 1e-12)
+    assert worst.ceilings == pytest.approx(samples @ [1, 0.9991] + 0.0005 * (1 - samples[:, 0]), abs=1e-12)
+
+
 @pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("name", ["absolute", "huber", "pinball", "portfolio", "newsvendor"])
 def test_the_closed_form_is_the_searchs_least_cost(name, norm):
