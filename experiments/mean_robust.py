@@ -19,7 +19,7 @@ from . import Request
 from .mean_robust_problems import CASES, Case, case_named
 from .parallel import run_all
 
-_SECONDS = 60
+_SECONDS = 30
 _TREATMENTS = ("kept", "removed", "own cluster")
 """What the newsvendor does with its outlier: the paper's MRO, ROB-MRO and AUG-MRO."""
 

@@ -37,8 +37,6 @@ class Destination:
 
 def run(source: str, overrides: Sequence[str], to: Destination, transport: str | None, wanted: int | None) -> int:
     """Solve in the ranks that a launcher gave, or in ranks started here, or in this process alone."""
-    if to.overwrite and to.resume:
-        raise InputError("--overwrite starts afresh, and --resume carries on. Remove one of the two.")
     if (size := ranks.launched_size()) is not None:
         if wanted not in (None, size) or (transport == "local" and size > 1):
             flag = f"--ranks {wanted}" if wanted not in (None, size) else "--transport local"

@@ -34,6 +34,8 @@ class Recorder(Monitor):
     @contextmanager
     def guarding(self, overwrite: bool) -> Iterator[None]:
         """Claims the folder. Whatever ends the block early is noted there."""
+        if overwrite and self._resume:
+            raise SharedInputError("overwrite starts afresh, and resume carries on. Remove one of the two.")
         existed = self._world.once(self._out.exists)
         self._world.once(lambda: folder.claim(self._out, overwrite or self._resume))
         with _terminate_as_interrupt():

@@ -90,9 +90,9 @@ class DirectMethod(ABC):
                 return self.outcome(Status.TIME_LIMIT)
             nearly = self.aim and 0 < risk <= limits.tolerance * size
             depth = 2 * (risk + depth) + 1e-9 * size if nearly else 0.0
-            if not 0.1 < self._scale / self._unit < 10:
-                self._unit = self._scale
-                depth = 0.0
+            unit = min(max(abs(self._upper), self._scale / 100), self._scale)
+            if not 0.2 < unit / self._unit < 5:
+                self._unit, depth = unit, 0.0
             elif not (depth or self.cuts):
                 return self.outcome(Status.FAILED)
         return self.outcome(Status.ROUND_LIMIT)

@@ -130,6 +130,8 @@ def test_text_labels():
         ("y\n1,5\n2,25\n", "data.decimal", {"decimal": ","}, [[1.5], [2.25]]),
         ("0,1,2\n1.5,2,3\n", "data.header", {"header": True}, [[1.5, 2, 3]]),
         ("0,1,2\n1.5,2,3\n", "data.header", {"header": False}, [[0, 1, 2], [1.5, 2, 3]]),
+        ("a,2\n4,5\n7,8\n", "data.header", {"header": True}, [[4, 5], [7, 8]]),
+        ("a b y\n1 2 3\n4 6\n7 8 9\n", "Write NA", None, None),
         ("0.5,1.5,y\n4,5,6\n", "data.header", {"header": True}, [[4, 5, 6]]),
         ("Sales,2024 only\na,y\n1,2\n", "data.skip_rows", {"skip_rows": 1}, [[1, 2]]),
         ("a,y\n1,2\n".encode("utf-16")[:-1], "data.encoding", None, None),

@@ -103,7 +103,7 @@ def _find_start(rows: list[Row], numeric: list[int], header: bool | None, wanted
         return (line := [*named, *wide, start][0]), line + 1
     line = [*wide, start][0]
     row, body = rows[line], [cell for row in rows[line + 1 :] for cell in numbers(row)]
-    if words(row) and all(cell.isdecimal() for cell in numbers(row)) and len(words(row)) >= len(numbers(row)):
+    if words(row) and not numbers(row):
         return line, line + 1
     counting = len(own := numbers(row)) > 1 and all(cell.isdecimal() for cell in own)
     counting = counting and [int(cell) - int(own[0]) for cell in own] == list(range(len(own)))

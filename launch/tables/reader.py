@@ -104,6 +104,10 @@ def _from_text(label: str, data: bytes, options: ReadingSection, wanted: Sequenc
             shifted = re.sub(r"(line|row) (\d+)", lambda at: f"row {int(at[2]) + found.first}", str(error))
             raise pd.errors.ParserError(shifted) from error
     cells.index += found.first + 1
+    if found.separator == " " and (incomplete := cells.index[cells.iloc[:, -1].isna()]).size:
+        every = data.split(b"\n")  # Between spaces, nothing shows which cell of a short row is the empty one.
+        for line in (line for line in incomplete if 0 < len(every[line - 1].split()) < found.width):
+            raise InputError(f"row {line} has fewer than {found.width} cells. Write NA for those that are missing.")
     titles = sum(bool(line.strip()) for line in lines[: found.first if found.header is None else found.header])
     how = [
         *(
@@ -150,7 +154,7 @@ def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: s
         names = [f"column {index - filled[0]}" for index in range(filled[-1] + 1)]
     else:
         first = cells[filled[0]]
-        if len(names) == filled[-1] and list(first) in (list(range(len(cells))), list(range(1, len(cells) + 1))):
+        if len(names) == filled[-1] and len(cells) > 2 and list(first) == list(range(1, len(cells) + 1)):
             names = ["", *names]  # R leaves out the name of its row numbers altogether.
         if len(names) <= filled[-1]:
             raise InputError(
