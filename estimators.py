@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, Self
 
+import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, log_expit, softmax
@@ -17,6 +18,7 @@ from .errors import InputError, SolverError
 from .launch.api import solve
 from .launch.config.losses import LOSSES
 from .launch.result import Result
+from .network.graphs import nodes_in_order
 
 __all__ = ["RobustClassifier", "RobustRegressor"]
 
@@ -52,8 +54,10 @@ class _RobustModel(BaseEstimator):
         if sites is not None:
             if np.shape(sites) != (len(table),):
                 raise InputError(f"sites: expected one for each of the {len(table)} rows, but got {np.shape(sites)}.")
-            distinct, codes = np.unique(np.asarray(sites), return_inverse=True)
-            data, agents = {"tables": [table[codes == k] for k in range(len(distinct))]}, agents or len(distinct)
+            tables = [
+                table[np.asarray(sites) == site] for site in self._in_order(np.unique(np.asarray(sites)).tolist())
+            ]
+            data, agents = {"tables": tables}, agents or len(tables)
         elif len(table) < (agents or 1):
             raise InputError(f"n_samples = {len(table)} is too few for {agents} agents, who each need one.")
         network = self.network if self.network is not None else "ring"
@@ -81,6 +85,14 @@ class _RobustModel(BaseEstimator):
                 f"The fit ended {result.status}, with a gap of {result.gap}.", ConvergenceWarning, stacklevel=3
             )
         return result
+
+    def _in_order(self, sites: list[Any]) -> list[Any]:
+        """As agents 0, 1, and so on: sorted, unless the network's nodes have names."""
+        if not isinstance(self.network, nx.Graph) or set(self.network) == set(range(len(self.network))):
+            return sites
+        if set(self.network) != set(sites):
+            raise InputError(f"sites: they must be the network's nodes, {list(self.network)}, but are {sites}.")
+        return nodes_in_order(self.network)
 
     def _scores(self: Any, features: ArrayLike) -> Array:
         check_is_fitted(self)
@@ -116,7 +128,7 @@ class RobustRegressor(RegressorMixin, _RobustModel):
         )
 
     def fit(self, X: ArrayLike, y: ArrayLike, sites: ArrayLike | None = None) -> Self:
-        """`sites` says where each row is held. In sorted order, its values are agents 0, 1, and so on."""
+        """`sites` says where each row is held. Each site is an agent."""
         features, target = _checked(self, X, y, y_numeric=True)
         self.result_ = self._solve(features, target, sites)
         x = np.asarray(self.result_.x)
@@ -153,7 +165,7 @@ class RobustClassifier(ClassifierMixin, _RobustModel):
         )
 
     def fit(self, X: ArrayLike, y: ArrayLike, sites: ArrayLike | None = None) -> Self:
-        """`sites` says where each row is held. In sorted order, its values are agents 0, 1, and so on."""
+        """`sites` says where each row is held. Each site is an agent."""
         features, labels = _checked(self, X, y)
         check_classification_targets(labels)
         self.classes_ = np.unique(labels)

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import big
 import networkx as nx
-import numpy as np
 from timing import python
 
 import netdro
@@ -23,15 +22,16 @@ def _bytes_per_round(result: netdro.Result) -> float:
 def samples() -> None:
     """Big on 6 agents in one process: solve time and peak memory. A run of over a minute is not repeated."""
     for loss in ("absolute", "squared"):
-        before = np.nan
+        before = 0.0
         for count in (10_000, 100_000, 1_000_000):
             arguments, runs = big.run_arguments(big.config(count, loss)), []
             while len(runs) < 3 and sum(run.seconds for run in runs) < 60:
                 megabytes = python(*arguments, "--transport=local").megabytes
                 runs.append(folder.read(Path("run")))
             result, seconds = runs[0], statistics.median(run.seconds for run in runs)
+            growth = f"{seconds / before:.1f}x the last, " if before else ""
             print(
-                f"{loss}, {count:,} samples: {result.status}, {seconds:.2f} s, {seconds / before:.1f}x the last, "
+                f"{loss}, {count:,} samples: {result.status}, {seconds:.2f} s, {growth}"
                 f"{megabytes:.0f} MB, {result.rounds} rounds, {_bytes_per_round(result):.0f} B per agent per round",
                 flush=True,
             )

@@ -50,7 +50,7 @@ def with_rsome(samples: Array) -> float:
     residual = point[-1] - point[:-1] @ x[:-1] - x[-1]
     model.minsup(rsome.E(rsome.maxof(residual, -residual)), ball)
     model.st(x <= LIMIT, x >= -LIMIT)
-    model.solve(eco_solver, display=False)
+    model.solve(eco_solver, display=False)  # ECOS prints its log regardless.
     return model.get()
 
 

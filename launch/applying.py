@@ -1,6 +1,7 @@
 """Applying a result to a new table: predictions, and how the decision fares there."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -77,16 +78,21 @@ def _section(result: Result) -> SampledSection:
 
 def _read(source: Any, options: ReadingSection, needed: list[str], columns: list[str]) -> tuple[tables.Table, Mask]:
     source = Path(source) if isinstance(source, str | os.PathLike) else source
-    if not isinstance(source, Path) and not hasattr(source, "columns") and np.ndim(source) == 2:
+    if not isinstance(source, Path) and not hasattr(source, "columns"):
         source = _named(np.asarray(source), needed, columns)
     table = tables.read(source, options, needed, "the table")
     return table, table.complete_rows([table.find(name, "the model") for name in needed], options.missing == "drop")
 
 
 def _named(values: Array, needed: list[str], columns: list[str]) -> Any:
-    """A bare array holds the model's columns, in their order."""
+    """A bare array has the features alone, in order; or the columns of a model that was fitted without names."""
     import pandas as pd
 
-    if values.shape[1] not in (len(needed), len(columns)):
-        raise InputError(f"the array has {values.shape[1]} columns, but the model needs: {', '.join(needed)}.")
-    return pd.DataFrame(values, columns=pd.Index(columns[: values.shape[1]]))
+    positions = [int(match[1]) for name in columns if (match := re.fullmatch(r"column (\d+)", name))]
+    if values.ndim != 2:
+        raise InputError(f"expected an array of rows and columns, but it has shape {values.shape}.")
+    if len(positions) == len(columns) and values.shape[1] > max(positions):
+        return values
+    if values.shape[1] != len(needed) or needed == columns:
+        raise InputError(f"the array has {values.shape[1]} columns. Pass a data frame with: {', '.join(needed)}.")
+    return pd.DataFrame(values, columns=pd.Index(needed))

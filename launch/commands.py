@@ -85,6 +85,8 @@ def _run_here(config: Config, name: str, to: Destination, world: World) -> int:
 def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None) -> int:
     from .sweep import sweep
 
+    for option in (value for value in values if value.startswith("--")):
+        raise InputError(f"sweep has no option {option}.")
     world = ranks.current_world()
     with world.guard():
         return SOLVED if all(world.share(sweep(source, key, values, overrides, out, world))) else NOT_SOLVED

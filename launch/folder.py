@@ -29,7 +29,7 @@ def claim(out: Path, may_hold_run: bool = False) -> Path:
         taken = [entry for entry in (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS, CHECKPOINTS) if (out / entry).exists()]
         holds_run = RESULT in taken or any(out.glob(f"{CHECKPOINTS}/agent-*"))
         if holds_run and not may_hold_run:
-            raise InputError(f"{out} already holds a run. Choose another --out, or pass --resume or --overwrite.")
+            raise InputError(f"{out} already holds a run. Choose another folder, or --resume or --overwrite it.")
         if taken and not holds_run and not (taken == [CHECKPOINTS] and not any((out / CHECKPOINTS).iterdir())):
             raise InputError(
                 f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out."

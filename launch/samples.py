@@ -121,7 +121,8 @@ def _classes(world: World, tables: list[tuple["Table", Mask]], name: str) -> lis
     def checked() -> list[str]:
         if len(found) != 2:
             listed = ", ".join(found[:5]) + (", ..." if len(found) > 5 else "")
-            raise InputError(f"data.target: a classifier needs exactly two labels, but column '{name}' has: {listed}.")
+            hint = " A label such as NA counts as missing." * (len(found) < 2)
+            raise InputError(f"data.target: a classifier needs exactly two labels, but '{name}' has: {listed}.{hint}")
         return found
 
     return world.together(checked)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from itertools import dropwhile
 from math import isqrt, log, pi, sqrt
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 
@@ -89,12 +90,16 @@ def read(path: Path, directed: bool = False) -> nx.Graph:
     return from_edges(numbered_edges(graph), len(graph), graph.is_directed())
 
 
-def numbered_edges(graph: nx.Graph) -> list[tuple[int, int]]:
+def nodes_in_order(graph: nx.Graph) -> list[Any]:
     """Nodes named by whole numbers keep their order, and others that in which they were added."""
     names = list(graph)
     if all(str(name).isdecimal() for name in names):
         names.sort(key=int)
-    number = {name: index for index, name in enumerate(names)}
+    return names
+
+
+def numbered_edges(graph: nx.Graph) -> list[tuple[int, int]]:
+    number = {name: index for index, name in enumerate(nodes_in_order(graph))}
     return [(number[u], number[v]) for u, v in graph.edges()]
 
 

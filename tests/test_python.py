@@ -56,11 +56,26 @@ def test_a_result_prints_plots_saves_and_loads():
     assert [panel.get_title() for panel in loaded.plot().axes] == ["Objective", "Gap", "Agreement", "Cuts"]
 
     expected = FEATURES @ result.x[:4] + result.x[4]
-    for table in (FEATURES, REGRESSION, frame[list("dcba")]):
+    for table in (FEATURES, frame[list("dcba")]):
         assert loaded.predict(table) == pytest.approx(expected)
     assert loaded.evaluate(frame)["mean loss"] == pytest.approx(np.mean((TARGET - expected) ** 2))
     with pytest.raises(InputError, match="has 3 columns"):
         loaded.predict(FEATURES[:, :3])
+
+
+def test_an_array_keeps_the_positions_that_it_was_fitted_with():
+    table = REGRESSION[:, ::-1]
+    result = solve({**config_for(table, algorithm="exchange", radius=0), "data": {"table": table, "target": 0}})
+    assert result.evaluate(table)["mean loss"] == pytest.approx(result.objective)
+    assert result.predict(table) == pytest.approx(result.predict(table[:, 1:]))
+
+
+def test_sites_are_matched_to_the_graphs_nodes_by_name():
+    sites, graph = ["south"] * 30 + ["east"] * 20 + ["north"] * 10, nx.star_graph(["south", "east", "north"])
+    result = RobustRegressor(radius=0, network=graph).fit(FEATURES, TARGET, sites=sites).result_
+    assert [agent.samples for agent in result.agents] == [30, 20, 10]
+    with pytest.raises(InputError, match="nodes"):
+        RobustRegressor(network=nx.path_graph("abc")).fit(FEATURES, TARGET, sites=sites)
 
 
 SCRIPT = """

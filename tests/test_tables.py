@@ -146,6 +146,14 @@ def test_what_is_unclear_is_asked(text, key, settings, expected):
         assert load(text, **settings).blocks[0].values.tolist() == expected
 
 
+@pytest.mark.parametrize(
+    ("above", "below", "row"), [("", "15,30\n\nSource: me\n", 7), ("", "15,30\n3,6\n", 7), ("15,30\n", "", 2)]
+)
+def test_totals_are_noticed_wherever_they_are(above, below, row):
+    samples = "".join(f"{k},{2 * k}\n" for k in range(1, 6))
+    assert f"row {row} looks like totals" in complaint(f"a,y\n{above}{samples}{below}", missing="drop")
+
+
 def test_another_code_page():
     data = "цена,y\n1,2\n".encode("cp1251")
     assert "data.encoding" in complaint(data, target="цена")

@@ -25,6 +25,8 @@ class Layout:
     """The lines of the header and of the first row of data, counted from 0."""
     width: int
     """The most cells in any line seen, empty ones included."""
+    grouped: str | None
+    """A cell that counts as thousands only because of the decimal mark elsewhere."""
 
 
 def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Layout:
@@ -50,8 +52,11 @@ def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Layo
         )
     width = max(map(len, rows[first:]), default=0)
     names = None if header is None else _names(lines[header], separator, width)
-    decimal = options.decimal or _decimal_mark(rows[first:], numeric, separator)
-    return Layout(separator, decimal, names, header, first, max(width, len(names or [])))
+    proofs, doubts = marks_shown(row[k] for row in rows[first:] for k in numeric if k < len(row))
+    decimal = options.decimal or _decimal_mark(proofs, doubts, separator)
+    return Layout(
+        separator, decimal, names, header, first, max(width, len(names or [])), doubts.get(",."[decimal == ","])
+    )
 
 
 def _split(line: str, separator: str) -> Row:
@@ -129,8 +134,7 @@ def _names(line: str, separator: str, width: int) -> Row:
     return [tidy(name) for name in names]
 
 
-def _decimal_mark(rows: list[Row], numeric: list[int], separator: str) -> str:
-    proofs, doubts = marks_shown(row[k] for row in rows for k in numeric if k < len(row))
+def _decimal_mark(proofs: dict[str, str], doubts: dict[str, str], separator: str) -> str:
     if proofs:  # If both marks are proven, the cells with the other are refused when they are used.
         return "." if "." in proofs and (separator == "," or "," not in proofs) else ","
     if doubt := doubts.get(",") or (separator == ";" and doubts.get(".")):

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ... import text
+from ...arrays import Mask
 from ...errors import InputError, suggestion
 from ..config.data import ReadingSection
 from . import layout
-from .numbers import MISSING
+from .numbers import MISSING, parse
 from .table import Table
 
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+_TOTALS, _MEANS = ("total", "totals", "subtotal", "grand total"), ("sum", "mean", "average")
 _HEAD_LINES, _HEAD_BYTES = 150, 60_000
 
 
@@ -26,12 +27,12 @@ def read(source: Any, options: ReadingSection, wanted: Sequence[str] = (), label
     label = str(source) if isinstance(source, Path) else label
     try:
         if not isinstance(source, Path):
-            return _from_memory(label, source, "in memory")
+            return _from_memory(label, source, options, "in memory")
         data = source.read_bytes()
         if data.startswith(b"\x93NUMPY"):
-            return _from_memory(label, np.load(io.BytesIO(data), allow_pickle=False), "NumPy array")
+            return _from_memory(label, np.load(io.BytesIO(data), allow_pickle=False), options, "NumPy array")
         if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
-            return _from_memory(label, pd.read_parquet(io.BytesIO(data)), "Parquet")
+            return _from_memory(label, pd.read_parquet(io.BytesIO(data)), options, "Parquet")
         if data.startswith(b"PK\x03\x04"):
             return _from_workbook(label, data, options, wanted)
         if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
@@ -53,7 +54,9 @@ def read(source: Any, options: ReadingSection, wanted: Sequence[str] = (), label
         raise InputError(f"{label}: cannot be read as a table: {reason}") from error
 
 
-def _from_memory(label: str, values: Any, how: str) -> Table:
+def _from_memory(label: str, values: Any, options: ReadingSection, how: str) -> Table:
+    if options.skip_rows or options.skip_last:
+        raise InputError("data.skip_rows and data.skip_last apply only to text and Excel files.")
     if not isinstance(values, pd.DataFrame | pd.Series) and np.ndim(values) not in (1, 2):
         raise InputError(f"expected rows and columns, but the array has shape {np.shape(values)}.")
     frame = pd.DataFrame(values)
@@ -116,26 +119,38 @@ def _from_text(label: str, data: bytes, options: ReadingSection, wanted: Sequenc
             else [origin, layout.SEPARATORS.get(found.separator, found.separator)]
         ),
         *["decimal commas"] * (found.decimal == ","),
+        *[f"{found.grouped} and the like as thousands"] * bool(found.grouped),
         "no header" if found.header is None else f"names in row {found.header + 1}",
         *[f"{titles} title line{'s' * (titles > 1)} skipped"] * (titles > 0),
     ]
     if options.skip_last:
         cells = cells.dropna(how="all").iloc[: -options.skip_last].copy()
     table = _tidied(label, found.names, cells, found.decimal, how)
-    if options.skip_last is None and _ends_with_totals(table.cells):
+    if options.skip_last != 0 and (totals := _rows_of_totals(table.cells, found.decimal)).any():
         raise InputError(
-            f"row {table.lines[-1]} looks like totals. Set data.skip_last to 1 to leave it out, or 0 to keep it."
+            f"row {table.lines[totals][0]} looks like totals. Remove it, or leave it out with data.skip_last. "
+            "If it is a sample, set that key to 0."
         )
     return table
 
 
-def _ends_with_totals(cells: pd.DataFrame) -> bool:
-    for _, column in cells.select_dtypes(exclude="number").items():
-        if text.folded(column.iloc[-1]).rstrip(":") in _TOTALS and (column == column.iloc[-1]).sum() == 1:
-            return True
-    values = cells.select_dtypes("number").to_numpy(float)
-    many = len(values) > 4 and values.shape[1] > 1 and (np.count_nonzero(values, axis=0) > 3).all()
-    return bool(many and np.allclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-6, atol=0))
+def _rows_of_totals(cells: pd.DataFrame, decimal: str) -> Mask:
+    """Those labelled so, and those that are the sum of all the others or of all above them."""
+    labelled, numeric = np.zeros(len(cells), dtype=bool), []
+    for _, column in cells.items():
+        if column.dtype.kind == "O":
+            codes, words = pd.factorize(column)
+            names = [text.folded(word).rstrip(":") for word in words]
+            once = np.bincount(codes[codes >= 0], minlength=len(words)) == 1
+            labelled |= np.append(np.isin(names, _TOTALS) | (np.isin(names, _MEANS) & once), False)[codes]
+            column = np.array([*(parse(word, decimal) for word in words), np.nan])[codes]
+        if np.count_nonzero(values := np.nan_to_num(np.asarray(column, dtype=float), posinf=0, neginf=0)) > 4:
+            numeric.append(values)
+    of_all, of_above = (np.full(len(cells), len(numeric) > 1) for _ in range(2))
+    for values in numeric:
+        of_all &= np.isclose(2 * values, values.sum(), rtol=1e-6, atol=0) & (values != 0)
+        of_above &= np.isclose(2 * values, values.cumsum(), rtol=1e-6, atol=0) & ((values != 0).cumsum() > 4)
+    return labelled | of_all | of_above
 
 
 def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: str, how: list[str]) -> Table:
