@@ -51,6 +51,7 @@ def spread_out(panel: Axes, places: Array) -> None:
             panel.set_xscale("log")
         else:
             panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.6)
+            panel.set_xlim(-positive.min() / 20, 1.4 * positive.max())
 
 
 def _traced(result: Result) -> list[Mapping[str, Array]]:
