@@ -55,7 +55,7 @@ class Checkpoints:
                     "links": live.rounds.state_of(agent),
                     "trace": self._trace(agent),
                 }
-                stored |= {"seconds": time.perf_counter() - live.started, "state": state.encode(progress)}
+                stored |= {"seconds": live.seconds, "state": state.encode(progress)}
             folder.write_bytes(
                 self._path(agent, round), gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable=True
             )
@@ -68,7 +68,7 @@ class Checkpoints:
         found = world.together(lambda: {agent: self._readable(agent) for agent in self._facts})
         rounds = world.everyone([sorted(own) for own in found.values()])
         round = world.once(lambda: self._common_round(rounds))
-        if not (self._live.rounds and any(map(any, rounds)) and round != 0):
+        if not self._live.rounds or round == 0:
             return None
         exact = round is not None
         for agent, own in found.items():

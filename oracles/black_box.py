@@ -27,8 +27,7 @@ def branch_and_bound(
     peaks, (lower, upper) = Peaks.at_centres(function, u, goal), goal.boxes()
     ball, support = goal.ball, goal.support
     _spot_check(function, u, lipschitz, lower.min(axis=0), upper.max(axis=0))
-    stretch = np.linalg.norm(goal.units) if ball.norm == np.inf else goal.units.max()
-    if ball.order == 1 and goal.price >= lipschitz * stretch:
+    if ball.order == 1 and goal.price >= lipschitz * ball.stretch(goal.units):
         return peaks  # No move gains as much as it costs.
 
     rows, middle, half = np.arange(len(lower)), (lower + upper) / 2, (upper - lower) / 2

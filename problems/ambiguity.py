@@ -63,6 +63,10 @@ class Ball:
         leading = np.arange(len(direction)) == np.argmax(np.abs(direction))
         return np.sign(direction) * (leading if self.norm == 1 else 1)
 
+    def stretch(self, units: Array) -> float:
+        """The greatest length in the 2-norm of a step of distance one."""
+        return float(np.linalg.norm(units) if self.norm == np.inf else units.max())
+
     def units(self, census: Census) -> Array:
         """The length that counts as distance one, in each column."""
         deviation = census.pooled.deviation

@@ -1,6 +1,7 @@
 """The forms of a chance constraint other than CVaR, from Hota et al. Each holds when its risk is at most zero."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -49,12 +50,16 @@ class Form(ABC):
         """The constraint's Lipschitz constant in the sample, as an expression in x."""
         loss, ball = self.problem.loss, self.problem.ball
         if isinstance(loss, CustomLoss):
-            stretch = np.linalg.norm(self.units) if ball.norm == np.inf else self.units.max()
-            return cp.Constant(0.0) + stretch * constant_at(loss.lipschitz, x)
+            return cp.Constant(0.0) + ball.stretch(self.units) * constant_at(loss.lipschitz, x)
         assert isinstance(loss, RidgeLoss)
         slopes = cp.vstack([link.steepest * direction for link, direction, _ in conjugates.ridges(loss, x, 1.0)])
         return cp.max(convex.norms(slopes @ np.diag(self.units), ball.dual_norm))
 
+    def surcharge(self, x: Any) -> Any:
+        """The most that the radius can add to the CVaR."""
+        return self.problem.ball.radius / self.alpha * self.steepness(x)
+
+    @cached_property
     def extremes(self) -> tuple[Array, Array]:
         """Bounds on each sample's constraint over the box of decisions, which a mixed-integer program needs."""
         loss, box = self.problem.loss, self.problem.decision
@@ -84,7 +89,7 @@ class Sample(Form):
     """At most alpha of the samples break the constraint."""
 
     def model(self, x: Any) -> Model:
-        broken, level, highest = cp.Variable(len(self.points)), cp.Variable(), self.extremes()[1]
+        broken, level, highest = cp.Variable(len(self.points)), cp.Variable(), self.extremes[1]
         excused = cp.multiply(np.maximum(highest, 0.0) + 1e-3 * np.abs(highest).max(), broken)
         few = [broken >= 0, broken <= 1, self.masses @ broken <= self.alpha * (1 + 1e-12)]
         return Model(level, [values_at(self.problem, x, self.points) <= level + excused, *few], (broken,))
@@ -97,13 +102,13 @@ class Lipschitz(Form):
     """Lemma V.8: the CVaR of the samples, plus the most that the radius can add to it."""
 
     def model(self, x: Any) -> Model:
-        extra = self.problem.ball.radius / self.alpha * self.steepness(x)
+        extra = self.surcharge(x)
         if not extra.is_convex():
             raise InputError("problem.constraint.lipschitz: write it with CVXPY, as a convex function of x.")
         return Model(mean_of(values_at(self.problem, x, self.points), self.masses, self.alpha) + extra, [])
 
     def risk(self, x: Array) -> float:
-        return self.cvar(self.values(x)) + self.problem.ball.radius / self.alpha * self.steepness(cp.Constant(x)).value
+        return self.cvar(self.values(x)) + self.surcharge(cp.Constant(x)).value
 
 
 class Exact(Sample):
@@ -111,15 +116,15 @@ class Exact(Sample):
 
     def model(self, x: Any) -> Model:
         level, constraints, (broken,) = super().model(x)
-        values, (least, highest) = values_at(self.problem, x, self.points), self.extremes()
+        values, (least, highest) = values_at(self.problem, x, self.points), self.extremes
         capped = cp.maximum(
             values - cp.multiply(np.maximum(highest, 0.0), broken), cp.multiply(np.minimum(least, 0.0), 1 - broken)
         )
-        risk = mean_of(capped, self.masses, self.alpha) + self.problem.ball.radius / self.alpha * self.steepness(x)
+        risk = mean_of(capped, self.masses, self.alpha) + self.surcharge(x)
         return Model(cp.maximum(risk, level), constraints, (broken,))
 
     def risk(self, x: Array) -> float:
-        extra = self.problem.ball.radius / self.alpha * self.steepness(cp.Constant(x)).value
+        extra = self.surcharge(cp.Constant(x)).value
         return max(self.cvar(np.minimum(self.values(x), 0.0)) + extra, super().risk(x))
 
 
