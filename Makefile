@@ -1,14 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+# Many tests start Python afresh, which is much quicker with cached bytecode.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+.PHONY: demo test test-all lint bench
 
 demo: .venv/installed
 	$(BIN)/netdro run regression --out runs/demo --overwrite
 	$(BIN)/netdro plot runs/demo
 
 test: .venv/installed
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(PYTEST) -m 'not slow'
+
+test-all: test
+	$(PYTEST) -m slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -70,9 +70,9 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a run's convergence and its network."""
-    from .launch import plots
+    from .launch import drawing
 
-    print(*plots.plot_folder(folder, reference), sep="\n")
+    print(*drawing.plot_folder(folder, reference), sep="\n")
 
 
 @app.command(context_settings={"ignore_unknown_options": True})
@@ -113,7 +113,7 @@ def evaluate(folder: RunFolder, table: TableFile, overrides: Overrides = None) -
 @app.command()
 def doctor() -> None:
     """Say which MPI and launcher are here, test them with two ranks, and explain any fix."""
-    from .launch.doctor import examine
+    from .launch.ranks.doctor import examine
 
     report, healthy = examine()
     print(report)
@@ -158,7 +158,7 @@ def main() -> None:
             print(explain(KeyboardInterrupt())[0], file=sys.stderr)
         raise
     except Exception as error:
-        from .launch.ranks import is_spokesman
+        from .launch.ranks.current import is_spokesman
 
         report, code = explain(error)
         if is_spokesman() or not isinstance(error, InputError):

@@ -4,7 +4,9 @@ Their arguments are the config's keys, and take NumPy arrays wherever the config
 stand for its section in a dict. A networkx graph can stand for a network.
 """
 
-from .launch.config import algorithm, ambiguity, data, losses, network, problem, robust_lp, schema
+from .launch import schema
+from .launch.config import algorithm, ambiguity, data, losses, network, problem, robust_lp
+from .launch.methods import admm, consensus
 
 __all__ = [
     *("Config", "Dro", "Chance", "Expectation", "RobustLp", "Sip"),
@@ -31,7 +33,7 @@ Huber, Pinball, Portfolio = losses.HuberSection, losses.PinballSection, losses.P
 Newsvendor, MaxAffine, OwnLoss = losses.NewsvendorSection, losses.MaxAffineSection, losses.CustomSection
 Decision, Support, Ambiguity = problem.DecisionSection, problem.SetSection, ambiguity.AmbiguitySection
 Data, Network = data.DataSection, network.NetworkSection
-Admm, ConstraintsConsensus = algorithm.AdmmSection, algorithm.ConsensusSection
+Admm, ConstraintsConsensus = admm.AdmmSection, consensus.ConsensusSection
 
 
 class Squared(losses.RegressionSection):
@@ -58,9 +60,9 @@ class CentralCuttingSurface(algorithm.CuttingSection):
     name: str = "central_cutting_surface"
 
 
-class Reformulation(algorithm.DirectSection):
+class Reformulation(algorithm.CuttingSection):
     name: str = "reformulation"
 
 
-class CuttingPlane(algorithm.DirectSection):
+class CuttingPlane(algorithm.CuttingSection):
     name: str = "cutting_plane"

@@ -1,8 +1,9 @@
-"""Text as people save it, and text that must stay text when it is written out again."""
+"""Text as people save it, text that must stay text when it is written out again, and text to print."""
 
 import codecs
 import re
 import unicodedata
+from collections.abc import Iterable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,3 +50,13 @@ def inert(cell: object) -> object:
     if isinstance(cell, str) and re.match(r"[=+\-@]", cell) and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", cell):
         return f"'{cell}"
     return cell
+
+
+def aligned(rows: Iterable[tuple[str, str]], indent: str = "") -> str:
+    rows = list(rows)
+    width = max((len(label) for label, _ in rows), default=0)
+    return "\n".join(f"{indent}{label:<{width}}  {text}" for label, text in rows)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

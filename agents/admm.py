@@ -8,7 +8,7 @@ same round, so nobody coordinates and all stop together.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,7 +31,7 @@ _MOST_CHECKS = 1000
 
 
 class AdmmAgent:
-    kept = ("_round", "_sum", "_survey", "_work")
+    kept: ClassVar = {"round": "_round", "sum": "_sum", "survey": "_survey", "work": "_work"}
 
     def __init__(self, place: Place, share: Share[Any], limits: Limits, objective: Array | None = None) -> None:
         """With an objective, the agents minimise objective @ x while their costs sum to at most zero."""
@@ -102,7 +102,14 @@ class AdmmAgent:
 class _Work:
     """An agent's state once the survey is complete."""
 
-    kept = ("_penalty", "local", "ledger", "_reported", "_points", "_waiting")
+    kept: ClassVar = {
+        "penalty": "_penalty",
+        "local": "local",
+        "ledger": "ledger",
+        "reported": "_reported",
+        "points": "_points",
+        "waiting": "_waiting",
+    }
 
     def __init__(self, program: Program, place: Place, period: int, tolerance: float, objective: Array | None) -> None:
         self.program, self._agents = program, place.agents

@@ -8,6 +8,7 @@ local steps and the messages are those of any other problem.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _SAFETY = 1e-7
 
 
 class BudgetLedger(Ledger):
-    kept = (*Ledger.kept, "_first", "_anchors")
+    kept: ClassVar = {**Ledger.kept, "first": "_first", "anchors": "_anchors"}
     _term = HARD
 
     def __init__(self, program: Budgeted, agents: int, penalty: Penalty, tolerance: float) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from ..errors import InfeasibleError
 from ..network.places import DirectedPlace
 from ..oracles.verification import sample_count, verifier
 from ..problems.robust_lp import UncertainRows
-from ..solvers import bases
-from ..solvers.bases import Basis, Rows
+from ..solvers.local import bases
+from ..solvers.local.bases import Basis, Rows
 from ..solvers.outcome import Outcome, Record, Status
 
 _LONGEST_SILENCE = 8
@@ -68,10 +69,19 @@ class ConsensusAgent:
     Nobody can then be the first to leave it, so it is final.
     """
 
-    kept = (
-        *("_basis", "_heard", "_sent", "_verified", "_verifier", "_announced"),
-        *("_round", "_quiet_since", "transmissions", "verifications", "draws"),
-    )
+    kept: ClassVar = {
+        "basis": "_basis",
+        "heard": "_heard",
+        "sent": "_sent",
+        "verified": "_verified",
+        "verifier": "_verifier",
+        "announced": "_announced",
+        "round": "_round",
+        "quiet_since": "_quiet_since",
+        "transmissions": "transmissions",
+        "verifications": "verifications",
+        "draws": "draws",
+    }
 
     def __init__(
         self, place: DirectedPlace, rules: Rules, constraints: UncertainRows, random: np.random.Generator

@@ -7,7 +7,7 @@ poor one corrects the sums that led to it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from ..arrays import Array
 from ..errors import SolverError
 from ..problems.form import HARD, Frame, Planes, Program
 from ..solvers.bounds import Bounds
-from ..solvers.linear import LinearModel
-from ..solvers.proximal import proximal_step
+from ..solvers.local.linear import LinearModel
+from ..solvers.local.proximal import proximal_step
 from .local import Precision
 from .messages import Report
 from .penalty import Penalty
@@ -37,10 +37,18 @@ class Plan(NamedTuple):
 
 
 class Ledger:
-    kept: tuple[str, ...] = (
-        *("bounds", "precision", "retries", "_planes", "_own", "_pressure", "_idle"),
-        *("_caution", "_predicted_gain", "_rate"),
-    )
+    kept: ClassVar = {
+        "bounds": "bounds",
+        "precision": "precision",
+        "retries": "retries",
+        "planes": "_planes",
+        "own": "_own",
+        "pressure": "_pressure",
+        "idle": "_idle",
+        "caution": "_caution",
+        "predicted_gain": "_predicted_gain",
+        "rate": "_rate",
+    }
     _term = 0
     """What the sums lie below."""
 

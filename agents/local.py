@@ -2,16 +2,16 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..network.places import Place
 from ..problems.form import HARD, Frame, Program
-from ..solvers.cuts import CutSet
-from ..solvers.duality import blend, without_private
-from ..solvers.proximal import Step
+from ..solvers.local.cuts import CutSet
+from ..solvers.local.duality import blend, without_private
+from ..solvers.local.proximal import Step
 from .penalty import Penalty
 
 _RELAXATION = 1.6
@@ -54,7 +54,16 @@ class Local:
     With a = 1 and M = rho * I these are lines 3 and 4 of Algorithm 1 in Cherukuri et al.
     """
 
-    kept = ("_u", "_anchor", "_multiplier", "cuts", "cost", "violation", "minorants", "_path")
+    kept: ClassVar = {
+        "u": "_u",
+        "anchor": "_anchor",
+        "multiplier": "_multiplier",
+        "cuts": "cuts",
+        "cost": "cost",
+        "violation": "violation",
+        "minorants": "minorants",
+        "path": "_path",
+    }
 
     def __init__(self, program: Program, place: Place, penalty: Penalty, window: int) -> None:
         self._program, self._penalty, self._agents = program, penalty, place.agents

@@ -1,13 +1,14 @@
 """Distributed cutting-surface ADMM as published: Algorithm 1 of Cherukuri et al."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Array
 from ..network.places import Place
 from ..problems.form import Frame, PaperProgram
-from ..solvers.exact import ExactCuts
+from ..solvers.local.exact import ExactCuts
 from ..solvers.outcome import Outcome, Record, Status
 from .messages import PaperMessage
 
@@ -25,7 +26,7 @@ class PaperAgent:
     residuals are within `tolerance`, and all stop in one round once all have been at rest.
     """
 
-    kept = ("u", "multiplier", "cuts", "_round", "_calm")
+    kept: ClassVar = {"u": "u", "multiplier": "multiplier", "cuts": "cuts", "round": "_round", "calm": "_calm"}
 
     def __init__(
         self,
@@ -57,9 +58,10 @@ class PaperAgent:
     def expire(self) -> None:
         self.overdue = True
 
-    def outcome(self, cut_short: Status) -> Outcome:
-        """The method has no bounds of its own."""
-        return Outcome(cut_short, self.program.decision(self.u), cuts=self.cuts.count, trace=self.trace)
+    def outcome(self, cut_short: Status | None = None) -> Outcome:
+        """The method has no bounds of its own, so it cannot say that it has reached the optimum."""
+        status = cut_short or (Status.TIME_LIMIT if self.overdue else Status.ROUND_LIMIT)
+        return Outcome(status, self.program.decision(self.u), cuts=self.cuts.count, trace=self.trace)
 
     @property
     def estimate(self) -> Array:

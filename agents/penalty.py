@@ -1,5 +1,7 @@
 """The penalty matrix of ADMM, which starts from the data's scale and then follows the curvature."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ..arrays import Array
@@ -15,7 +17,7 @@ _PATIENCE = 60
 class Penalty:
     """The quadratic scale * |inverse(basis) @ y|^2. All agents feed it the same sums, so all hold the same."""
 
-    kept = ("basis", "_secants", "_updates")
+    kept: ClassVar = {"basis": "basis", "secants": "_secants", "updates": "_updates"}
 
     def __init__(self, frame: Frame, shared: int) -> None:
         self.basis, self.scale = frame.basis[:shared, :shared], frame.scale

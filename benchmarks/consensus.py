@@ -5,11 +5,11 @@ from timing import race
 
 import netdro
 from netdro.arrays import Array
-from netdro.launch.streams import Stream, stream
+from netdro.launch.config.streams import Stream, stream
 from netdro.oracles.verification import sample_count, verifier
 from netdro.problems.robust_lp import IntervalNoise, UncertainRows, random_rows
-from netdro.solvers import bases
-from netdro.solvers.linear import add_rows, quiet_highs
+from netdro.solvers.local import bases
+from netdro.solvers.local.linear import add_rows, quiet_highs
 
 AGENTS, ROWS, VARIABLES, WIDTH = 100, 100, 5, 0.2
 

@@ -8,7 +8,7 @@ import networkx as nx
 from timing import python
 
 import netdro
-from netdro.launch import folder
+from netdro.launch.records import folder
 from netdro.network import graphs
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"

@@ -12,8 +12,8 @@ import pooled
 from timing import python, race
 
 import netdro
-from netdro.launch import folder
-from netdro.launch.config.schema import BUNDLED
+from netdro.launch.records import folder
+from netdro.launch.schema.loading import BUNDLED
 
 HERE = Path(__file__).parent
 REPEATS = 3

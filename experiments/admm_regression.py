@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ..launch import figures
 from ..launch.api import solve
 from ..launch.commands import solve_on_ranks
-from ..launch.config import load
+from ..launch.report import figures
 from ..launch.result import Result
+from ..launch.schema import load
 from . import Request
 
 _RHO, _EPSILON = 0.05, 0.01

@@ -7,13 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..arrays import Array
-from ..launch import figures
-from ..oracles.wasserstein import DroShare
+from ..launch.report import figures
+from ..oracles.programs.wasserstein import DroShare
 from ..problems.ambiguity import Aim, Ball, Dro
 from ..problems.max_affine import MaxAffine
 from ..problems.sets import Polytope
-from ..solvers.chance_forms import FORMS
-from ..solvers.direct import Reformulation
+from ..solvers.central.chance_forms import FORMS
+from ..solvers.central.direct import Reformulation
 from ..solvers.outcome import Limits
 from . import Request
 from .parallel import run_all

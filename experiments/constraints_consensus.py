@@ -6,8 +6,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ..launch import figures
 from ..launch.api import solve
+from ..launch.report import figures
 from ..launch.result import Result
 from . import Request
 from .parallel import run_all

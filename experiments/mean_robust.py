@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 
 from ..arrays import Array
 from ..errors import InputError, suggestion
-from ..launch import figures
-from ..oracles.wasserstein import DroShare
+from ..launch.report import figures
+from ..oracles.programs.wasserstein import DroShare
 from ..problems import clusters
 from ..problems.clusters import Clusters
 from ..solvers.outcome import Limits, Outcome

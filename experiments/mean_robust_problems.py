@@ -13,14 +13,14 @@ from sklearn.datasets import make_spd_matrix
 
 from ..arrays import Array
 from ..errors import InputError
-from ..launch import samples
 from ..launch.config.data import DataSection
+from ..launch.data import samples
 from ..network.world import LocalWorld
 from ..problems.ambiguity import Aim, Ball, Dro
 from ..problems.custom import CustomLoss
 from ..problems.max_affine import MaxAffine, Newsvendor
 from ..problems.sets import Polytope
-from ..solvers.direct import CuttingPlane, DirectMethod, Reformulation
+from ..solvers.central.direct import CuttingPlane, DirectMethod, Reformulation
 
 
 @dataclass(frozen=True)

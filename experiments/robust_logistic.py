@@ -13,15 +13,16 @@ from sklearn.model_selection import StratifiedKFold
 
 from ..arrays import Array
 from ..errors import InputError
-from ..launch import figures, samples
 from ..launch.config.data import DataSection
+from ..launch.data import samples
+from ..launch.report import figures
 from ..network.world import LocalWorld
-from ..oracles.wasserstein import DroShare
+from ..oracles.programs.wasserstein import DroShare
 from ..problems.ambiguity import Ball, Dro
 from ..problems.census import Moments
 from ..problems.linear_models import Logistic
 from ..problems.sets import Polytope
-from ..solvers.central import CentralCuttingSurface
+from ..solvers.central.cutting import CentralCuttingSurface
 from ..solvers.outcome import Limits, Status
 from . import Request
 from .parallel import run_all

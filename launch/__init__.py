@@ -1,1 +1,1 @@
-"""From a config to a run folder: data files, ranks, results and plots."""
+"""From a config to a run folder. The modules here are the fronts, and each folder has one job."""

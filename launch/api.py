@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from ..errors import InputError
 from ..network.world import LocalWorld, World
-from . import ranks
-from .config import Config, load
-from .config.problem import ChanceSection, SampledSection
-from .jobs import Job, Monitor
-from .recorder import Recorder
-from .result import Result
+from .config.problem import ChanceSection
+from .jobs import dro, prepare
+from .ranks.current import current_world
+from .records.live import Monitor
+from .records.recorder import Recorder
+from .result import Result, result_of
+from .schema import Config, load
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Config
 
@@ -34,7 +34,7 @@ def solve(
     """
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need a run folder: pass out.")
-    world = ranks.current_world()
+    world = current_world()
     with world.guard():
         loaded = _load(config, world)
         return (
@@ -46,14 +46,12 @@ def solve(
 
 def hosted(agents: int) -> range:
     """Which of so many agents this process runs: all of them, or under mpirun its rank's."""
-    return ranks.current_world().hosted(agents)
+    return current_world().hosted(agents)
 
 
 def violation_probability(config: Source, x: ArrayLike) -> float:
     """For a chance constraint, the highest probability within the ball that the decision x breaks it."""
-    from . import dro
-
-    world = ranks.current_world()
+    world = current_world()
     with world.guard():
         loaded = _load(config, world)
 
@@ -72,19 +70,13 @@ def _load(config: Source, world: World) -> Config:
     return (world.once if isinstance(config, str | os.PathLike) else world.together)(lambda: load(config))
 
 
-def prepare(config: Config, world: World) -> Job:
-    """Each family of problems has a module, which is imported only when needed."""
-    module = "dro" if isinstance(config.problem, SampledSection) else config.problem.kind
-    return import_module(f".{module}", __package__).prepare(config, world)
-
-
 def run(config: Config, world: World, monitor: Monitor | None = None) -> Result:
-    if world.size > 1 and not config.algorithm.distributed:
+    if world.size > 1 and not config.method.distributed:
         return world.once(lambda: run(config, LocalWorld(), monitor))
     job = prepare(config, world)
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
     with threadpool_limits(1):
-        return replace(job.run(monitor or Monitor()), config=config.to_yaml())
+        return result_of(replace(job.run(monitor or Monitor()), config=config.to_yaml()))
 
 
 def run_into(

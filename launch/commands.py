@@ -13,13 +13,17 @@ from typing import Any
 
 from ..errors import InputError, SolverError, suggestion
 from ..network.world import LocalWorld, World
-from . import api, folder, ranks
-from .config import Config, bundled_names, load, yaml_text
+from ..text import aligned
+from . import api, jobs
+from . import sweep as sweeping
 from .config.data import ReadingSection
-from .config.schema import BUNDLED, validated
-from .jobs import graph_of
+from .jobs.job import graph_of
+from .ranks import current, starting
+from .records import folder
+from .report.progress import Progress
 from .result import Result
-from .summary import Progress, aligned
+from .schema import Config, bundled_names, load, yaml_text
+from .schema.loading import BUNDLED, validated
 
 SOLVED, NOT_SOLVED = 0, 3
 
@@ -37,13 +41,13 @@ class Destination:
 
 def run(source: str, overrides: Sequence[str], to: Destination, transport: str | None, wanted: int | None) -> int:
     """Solve in the ranks that a launcher gave, or in ranks started here, or in this process alone."""
-    if (size := ranks.launched_size()) is not None:
+    if (size := current.launched_size()) is not None:
         if wanted not in (None, size) or (transport == "local" and size > 1):
             flag = f"--ranks {wanted}" if wanted not in (None, size) else "--transport local"
             raise InputError(
                 f"{flag} conflicts with the {size} ranks that the launcher started. Remove one of the two."
             )
-        world = ranks.current_world()
+        world = current.current_world()
         with world.guard():
             return _run_here(world.once(lambda: load(source, overrides)), Path(source).stem, to, world)
     config = load(source, overrides)
@@ -57,12 +61,12 @@ def run(source: str, overrides: Sequence[str], to: Destination, transport: str |
 
 def _launcher(config: Config, wanted: int | None, required: bool = False) -> list[str] | None:
     """The command that starts netdro on several ranks, if several are of use and MPI is there."""
-    if not config.algorithm.distributed or (count := ranks.choose_ranks(len(graph_of(config)), wanted)) == 1:
+    if not config.method.distributed or (count := starting.choose_ranks(len(graph_of(config)), wanted)) == 1:
         return None
-    if mpiexec := ranks.mpiexec():
+    if mpiexec := starting.mpiexec():
         return [*mpiexec, "-n", str(count), sys.executable, "-m", "netdro"]
     if required:
-        raise InputError(f"no MPI was found. {ranks.NO_MPI}")
+        raise InputError(f"no MPI was found. {current.NO_MPI}")
     print("No MPI was found, so all agents run in this process. For MPI, run: pip install mpich")
     return None
 
@@ -83,17 +87,15 @@ def _run_here(config: Config, name: str, to: Destination, world: World) -> int:
 
 
 def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None) -> int:
-    from .sweep import sweep
-
     for option in (value for value in values if value.startswith("--")):
         raise InputError(f"sweep has no option {option}.")
-    world = ranks.current_world()
+    world = current.current_world()
     with world.guard():
-        return SOLVED if all(world.share(sweep(source, key, values, overrides, out, world))) else NOT_SOLVED
+        return SOLVED if all(world.share(sweeping.sweep(source, key, values, overrides, out, world))) else NOT_SOLVED
 
 
 def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:
-    from . import applying
+    from .report import applying
 
     if out and out.exists():
         raise InputError(f"{out} already exists. Move it away, or name another file.")
@@ -102,7 +104,7 @@ def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) 
 
 
 def evaluate(run: Path, table: Path, overrides: Sequence[str]) -> str:
-    from . import applying
+    from .report import applying
 
     scores = applying.evaluate(folder.read(run), table, _reading(overrides))
     return aligned((name, f"{score:.7g}") for name, score in scores.items())
@@ -123,11 +125,11 @@ def solve_on_ranks(values: Mapping[str, Any]) -> Result:
         done = subprocess.run([*start, "run", source, "--out", out], capture_output=True, text=True, check=False)
         if done.returncode not in (SOLVED, NOT_SOLVED):
             raise SolverError(f"a run under MPI failed:\n{done.stderr}")
-        return folder.read(out)
+        return Result.load(out)
 
 
 def check(source: str, overrides: Sequence[str]) -> str:
-    job = api.prepare(load(source, overrides), LocalWorld())
+    job = jobs.prepare(load(source, overrides), LocalWorld())
     return "\n\n".join([aligned(job.describe()), *job.notes, f"{source} is ready to run."])
 
 

@@ -1,93 +1,33 @@
-"""What a run returns, and its form in result.json."""
+"""What a run returns: its record, and what can be done with that."""
 
-import json
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..network.rounds import Traffic
-from ..solvers.outcome import Outcome
+from .config.data import ReadingSection
+from .ranks.current import is_spokesman
+from .records import folder as files
+from .records.record import AgentResult, RunRecord
+from .report.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
-_BESIDE = ("traces", "worst_case", "config")
-"""These are stored as files beside result.json."""
-
-
-@dataclass(frozen=True)
-class AgentResult:
-    status: str
-    x: Array | None
-    samples: int
-    cuts: int
-    messages_sent: int
-    bytes_sent: int
-    transmissions: int | None = None
-    verifications: int | None = None
-    private: list[float] | None = None
-
-    @classmethod
-    def of(cls, outcome: Outcome, samples: int, traffic: Traffic) -> Self:
-        return cls(str(outcome.status), outcome.x, samples, outcome.cuts, traffic.messages, traffic.bytes_to.total())
+__all__ = ["AgentResult", "Result", "result_of"]  # Pickled estimators look for the first two here.
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(RunRecord):
     """The answer, its bounds, and what it cost. docs/formats.md describes each field."""
 
-    status: str
-    algorithm: str
-    names: list[str]
-    x: Array | None
-    objective: float | None
-    lower_bound: float | None
-    certified: bool
-    bound_box: dict[str, list[float]] | None
-    rounds: int
-    seconds: float
-    retries: int
-    notes: list[str]
-    agents: list[AgentResult]
-    links: list[tuple[int, int, int]]
-    guarantee: dict[str, float] | None = None
-    violation: dict[str, float] | None = None
-    worst_case_probability: float | None = None
-    clustering: dict[str, Any] | None = None
-    cross_validation: dict[str, Any] | None = None
-    columns: list[str] = field(default_factory=list)
-    classes: list[str] = field(default_factory=list)
-    config: str = ""
-    """The config as resolved, in YAML."""
-    traces: Sequence[Mapping[str, Array]] = field(default=())
-    """For each agent, its columns of one entry per round."""
-    worst_case: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)
-    """For each agent in this process, the columns of its part of a worst-case distribution."""
-
-    @property
-    def gap(self) -> float | None:
-        """The distance between the bounds, relative to the objective."""
-        if self.objective is None or self.lower_bound is None:
-            return None
-        return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
-
     def __repr__(self) -> str:
-        from .summary import summarise
-
         return summarise(self)
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder. Under mpirun only rank 0 does, with its own agents' part of the worst case."""
-        from . import folder as files
-        from .ranks import is_spokesman
-
         if is_spokesman():
             files.clear(target := files.claim(Path(folder), overwrite))
             files.write_tables(target / files.WORST_CASE, self.worst_case)
@@ -95,42 +35,26 @@ class Result:
 
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> "Result":
-        from .folder import read
-
-        return read(Path(folder))
+        return result_of(files.read(Path(folder)))
 
     def plot(self, kind: str = "convergence") -> "Figure":
         """One of the figures that `netdro plot` draws: convergence, network, worst-case or radius."""
-        from .plots import figure
+        from .report.plots import figure
 
         return figure(self, kind)
 
     def predict(self, table: Any) -> np.ndarray:
         """A linear model's prediction for each row of a file, a data frame or an array."""
-        from .applying import ReadingSection, predict
+        from .report.applying import predict
 
         return predict(self, table, ReadingSection())[1][1]
 
     def evaluate(self, table: Any) -> dict[str, float]:
         """The mean loss of x on a file, a data frame or an array, and the usual scores beside it."""
-        from .applying import ReadingSection, evaluate
+        from .report.applying import evaluate
 
         return evaluate(self, table, ReadingSection())
 
-    def to_json(self) -> str:
-        stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _BESIDE}
-        stored["agents"] = [asdict(agent) for agent in self.agents]
-        return json.dumps({"format": FORMAT, **stored}, indent=2, allow_nan=False, default=np.ndarray.tolist) + "\n"
 
-    @classmethod
-    def from_json(cls, text: str) -> Self:
-        stored = json.loads(text)
-        if (version := stored.pop("format")) != FORMAT:
-            raise InputError(f"the result has format {version}, and this netdro reads format {FORMAT}. Upgrade netdro.")
-        agents = [AgentResult(**_with_array(agent)) for agent in stored.pop("agents")]
-        links = [tuple(link) for link in stored.pop("links")]
-        return cls(**_with_array(stored), agents=agents, links=links)
-
-
-def _with_array(stored: dict[str, Any]) -> dict[str, Any]:
-    return {**stored, "x": None if stored["x"] is None else np.array(stored["x"])}
+def result_of(record: RunRecord) -> Result:
+    return Result(**{item.name: getattr(record, item.name) for item in fields(record)})

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..network.world import World
-from . import api, folder
-from .config import load
+from . import api
+from .records import folder
 from .result import Result
+from .schema import load
 
 _MOST_LINES = 12
 
@@ -54,7 +55,7 @@ def _write_table(path: Path, key: str, values: Sequence[str], results: list[Resu
 
 
 def _draw(target: Path, key: str, values: Sequence[str], results: list[Result]) -> None:
-    from . import figures
+    from .report import figures
 
     figure, (objective, decision, rounds) = figures.new_figure(1, 3)
     try:

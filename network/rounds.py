@@ -73,7 +73,9 @@ class Rounds:
 
     def state_of(self, agent: int) -> dict[str, Any]:
         """Between two rounds: what the agent has sent, what awaits it, and what its links still hold back."""
-        return {**vars(self.traffic[agent]), "inbox": self._inboxes[agent], "held": self._transport.held_from(agent)}
+        sent = self.traffic[agent]
+        counts = {"messages": sent.messages, "bytes_to": sent.bytes_to, "rounds": sent.rounds}
+        return {**counts, "inbox": self._inboxes[agent], "held": self._transport.held_from(agent)}
 
     def restore(self, agent: int, state: dict[str, Any], with_messages: bool) -> None:
         self.traffic[agent] = Traffic(state["messages"], Counter(state["bytes_to"]), state["rounds"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import Generic, Protocol, Self, TypeVar
+from typing import ClassVar, Generic, Protocol, Self, TypeVar
 
 from .places import Place
 
@@ -23,7 +23,13 @@ class TreeSum(Generic[T]):
     same round, twice the tree's height later or `at_least` if that is more, identical to the last bit.
     """
 
-    kept = ("_own", "_from_children", "_climbed", "_total", "_rounds_left")
+    kept: ClassVar = {
+        "own": "_own",
+        "from_children": "_from_children",
+        "climbed": "_climbed",
+        "total": "_total",
+        "rounds_left": "_rounds_left",
+    }
 
     def __init__(self, place: Place, own: T, at_least: int = 0) -> None:
         self._place, self._own = place, own

@@ -50,6 +50,10 @@ class World(ABC):
         """From a value for each of this rank's agents to those of all agents, in order, on every rank."""
         return [value for part in self.share(values) for value in part]
 
+    def collect(self, values: Sequence[T]) -> list[T]:
+        """The same on rank 0 alone, and an empty list elsewhere."""
+        return [value for part in self.gather(values) for value in part]
+
     def together(self, action: Callable[[], T]) -> T:
         """Run a set-up action on every rank. If any meets bad input, all raise the first such error."""
         try:

@@ -10,10 +10,10 @@ from ..problems.ambiguity import Ball, Dro, Hull
 from ..problems.census import Census
 from ..problems.loss import Loss, RidgeLoss
 from ..problems.sets import Polytope
-from .lattice import LatticeFrontier
-from .paths import box_path
-from .polytope import PolytopeFrontier
-from .ridges import FrontierMaker, RidgeSearch
+from .built_in.lattice import LatticeFrontier
+from .built_in.paths import box_path
+from .built_in.polytope import PolytopeFrontier
+from .built_in.ridges import FrontierMaker, RidgeSearch
 from .search import Search, WorstCase
 
 
@@ -33,7 +33,7 @@ def refusal(problem: Dro, columns: int, direct: bool = False) -> str | None:
     if endless and has_rows:
         return "ambiguity.support: the bound over a polytope needs it to be bounded. Add 'lower' and 'upper'."
     if not built_in:
-        from .black_box import MOST_DIMENSIONS, TOO_MANY_DIMENSIONS
+        from .own.black_box import MOST_DIMENSIONS, TOO_MANY_DIMENSIONS
 
         if endless and ball.priced and not (direct and loss.concave):
             return (
@@ -62,7 +62,7 @@ def search_for(problem: Dro, census: Census, samples: Array) -> Search:
     if ball.radius == 0:
         return _StayPut(loss, samples)
     if not isinstance(loss, RidgeLoss):
-        from .custom import CustomSearch  # It loads CVXPY, which takes a second.
+        from .own.search import CustomSearch  # It loads CVXPY, which takes a second.
 
         return CustomSearch(loss, ball, supports[0], units, samples)
 

@@ -14,8 +14,8 @@ from ..arrays import Array, Indices
 from ..problems.ambiguity import Dro
 from ..problems.census import Census
 from ..problems.clusters import Atoms
+from .built_in.saturation import Saturation
 from .choice import search_for
-from .saturation import Saturation
 
 AddUp = Callable[[Sequence[Any]], Array]
 """From one array for each agent in this process, to their sum over the whole network."""

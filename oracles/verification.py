@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def sample_count(verification: int, epsilon: float, delta: float) -> int:
 
 
 class Verifier(ABC):
-    kept = ("_random",)
+    kept: ClassVar = {"random": "_random"}
 
     def __init__(self, constraints: UncertainRows, random: np.random.Generator) -> None:
         self._rows, self._bounds, self._random = constraints.rows, constraints.bounds, random

@@ -30,3 +30,14 @@ class SemiInfinite:
     constraints: Sequence[ForAll] = ()
     private: tuple[ArrayLike, ArrayLike] = ((), ())
     """The finite lower and upper bounds of z."""
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The survey of a semi-infinite program: how much the cost varies, and the most that it can be."""
+
+    scale: float
+    greatest: float
+
+    def merge(self, other: "Sizes") -> "Sizes":
+        return Sizes(self.scale + other.scale, self.greatest + other.greatest)

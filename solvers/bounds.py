@@ -1,6 +1,7 @@
 """The best proven bounds so far, and the rule for when they settle the problem."""
 
 from collections import deque
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def _horizon(program: Program) -> tuple[Array, Array]:
 
 
 class Bounds:
-    kept = ("best", "upper", "lower", "_history")
+    kept: ClassVar = {"best": "best", "upper": "upper", "lower": "lower", "history": "_history"}
 
     def __init__(self, program: Program, tolerance: float) -> None:
         self._program, self._tolerance = program, tolerance

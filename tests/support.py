@@ -1,19 +1,25 @@
 """What the tests share: the bank of cases, and ways to run the command line."""
 
+import io
 import json
 import os
 import signal
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
+import pytest
 import yaml
 
-from netdro.launch import api, ranks
-from netdro.launch.config import load
+from netdro.__main__ import main
+from netdro.launch import api
+from netdro.launch.ranks import starting
+from netdro.launch.schema import load
 from netdro.network.world import LocalWorld
 
 ROOT = Path(__file__).parents[1]
@@ -22,7 +28,7 @@ ANSWERS = yaml.safe_load((CASES / "answers.yml").read_text())
 REGRESSION = np.loadtxt(CASES / "regression.csv", delimiter=",", skiprows=1)
 
 
-mpiexec = cache(ranks.mpiexec)
+mpiexec = cache(starting.mpiexec)
 
 
 def solve_case(name, *overrides):
@@ -69,6 +75,21 @@ def netdro(*arguments, ranks=None, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=300, check=False, **options)
 
 
+def netdro_here(*arguments):
+    """The command line in this process, which saves starting Python. It must not be asked to start ranks."""
+    output, errors, argv = io.StringIO(), io.StringIO(), ["netdro", *map(str, arguments)]
+    with (
+        patch.object(sys, "argv", argv),
+        patch.object(os, "execv", side_effect=AssertionError),
+        patch.dict(os.environ),
+        redirect_stdout(output),
+        redirect_stderr(errors),
+        pytest.raises(SystemExit) as ending,
+    ):
+        main()
+    return subprocess.CompletedProcess(argv, ending.value.code, output.getvalue(), errors.getvalue())
+
+
 def stored(folder):
     return json.loads(Path(folder, "result.json").read_text())
 
@@ -77,7 +98,7 @@ def stored(folder):
 PACED = """
 import os, sys, time
 from netdro.__main__ import main
-from netdro.launch.recorder import Recorder
+from netdro.launch.records.recorder import Recorder
 open(f"pid-{os.environ.get('PMI_RANK', 0)}", "w").write(str(os.getpid()))
 pace, after_round = float(sys.argv.pop(1)), Recorder.after_round
 Recorder.after_round = lambda self: after_round(self) or time.sleep(pace)

@@ -7,7 +7,7 @@ from support import CASES, REGRESSION, netdro, write_table
 
 from netdro import InputError
 from netdro.launch import commands
-from netdro.launch.config import load
+from netdro.launch.schema import load
 
 CONFIG = str(CASES / "regression.yaml")
 

@@ -11,8 +11,8 @@ from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, solve
 
 from netdro import InputError, solve
 from netdro.experiments import Request, robust_logistic
-from netdro.launch import commands, plots
-from netdro.launch.config import load
+from netdro.launch import commands, drawing
+from netdro.launch.schema import load
 
 METHODS = ["admm", "exchange", "central_cutting_surface"]
 CONFIGS = {path.stem: yaml.safe_load(path.read_text()) for path in sorted(CASES.glob("*.yaml"))}
@@ -217,9 +217,10 @@ def test_refusals_give_the_reason(case, overrides, expected):
 def test_the_worst_case_is_written_per_agent_and_drawn():
     assert commands.run(str(CASES / "newsvendor.yaml"), [], commands.Destination(Path("run")), "local", None) == 0
     assert Path("run/worst-case/agent-3.csv").read_text().startswith("row,mass,from a,from b,to a,to b\n")
-    assert Path("run/plots/worst-case.png") in plots.plot_folder(Path("run"), False)
+    assert Path("run/plots/worst-case.png") in drawing.plot_folder(Path("run"), False)
 
 
+@pytest.mark.slow
 def test_reproduce_table_2(tmp_path):
     Path("data").mkdir()
     np.savetxt("data/banknote.csv", np.tile(LABELS, (2, 1)), delimiter=",", header="a,b,c,d,e,label", comments="")

@@ -14,7 +14,7 @@ from netdro.launch import commands
 from netdro.network.messages import payload_bytes
 from netdro.network.transport import LocalTransport
 from netdro.oracles.probability import worst_probability
-from netdro.oracles.wasserstein import DroShare
+from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems.ambiguity import Ball, Dro
 from netdro.problems.max_affine import MaxAffine
 from netdro.problems.sets import Polytope
@@ -206,6 +206,7 @@ def test_refusals(overrides, expected):
     assert expected in str(caught.value)
 
 
+@pytest.mark.slow
 def test_reproduce_chance_sets(tmp_path):
     chance_sets.reproduce(Request(tmp_path, quick=True, repeats=1))
     runs = np.genfromtxt("runs.csv", delimiter=",", names=True, dtype=None)

@@ -24,6 +24,7 @@ def call(*command, **options):
 
 
 @needs_open_mpi
+@pytest.mark.slow
 def test_the_main_job_under_open_mpi():
     assert netdro("run", CASES / "regression.yaml", "--out", "run", "--ranks", 3, env=WITH_OPEN_MPI).returncode == 0
     assert stored("run")["x"] == solve_case("regression").x.tolist()
@@ -31,6 +32,7 @@ def test_the_main_job_under_open_mpi():
 
 @needs_open_mpi
 @pytest.mark.parametrize(("launcher", "environment"), [([MPICH], WITH_OPEN_MPI), ([OPEN_MPI, *OPEN_FLAGS], None)])
+@pytest.mark.slow
 def test_a_launcher_of_another_mpi_is_noticed(launcher, environment):
     done = call(*launcher, "-n", 2, *RUN, "regression", env=environment)
     assert (done.returncode, done.stderr.count("netdro: error: the ranks were started by the launcher of")) == (2, 1)
@@ -50,6 +52,7 @@ def test_the_doctor():
 
 
 @needs_open_mpi
+@pytest.mark.slow
 def test_the_doctor_warns_of_a_launcher_that_does_not_match():
     done = netdro("doctor", env={**WITH_OPEN_MPI, "PATH": f"{MPICH.parent}:{os.environ['PATH']}"})
     assert (done.returncode, "belongs to another MPI" in done.stdout) == (0, True)
@@ -82,6 +85,7 @@ done
 
 
 @pytest.mark.parametrize("mpi", ["MPICH", pytest.param("Open MPI", marks=needs_open_mpi)])
+@pytest.mark.slow
 def test_three_hosts_over_tcp_that_each_see_only_their_own_data(mpi):
     isolated, top = ["unshare", "--net", "--mount", "sh", "-c"], Path.cwd()
     if not (shutil.which("ip") and shutil.which("unshare")) or call(*isolated, NETWORK).returncode:

@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ANSWERS, netdro, stored
+from support import ANSWERS, netdro, netdro_here, stored
 
 from netdro import InputError, solve
-from netdro.launch import commands, folder, ranks
-from netdro.launch.config import bundled_names
+from netdro.launch import commands
+from netdro.launch.ranks import starting
+from netdro.launch.records import folder
+from netdro.launch.schema import bundled_names
 
 QUICK = ["--transport", "local", "--set", "ambiguity.radius=0"]
 
@@ -19,8 +21,8 @@ def contents(path):
 
 
 def test_init_check_run_and_plot():
-    assert netdro("init", "regression", "mine").returncode == 0
-    assert "6 agents, 7 edges" in netdro("check", "mine/regression.yaml").stdout
+    assert netdro_here("init", "regression", "mine").returncode == 0
+    assert "6 agents, 7 edges" in netdro_here("check", "mine/regression.yaml").stdout
     done = netdro("run", "mine/regression.yaml")
     assert done.returncode == 0
     assert all(word in done.stdout for word in ("gap", "disagreement", "optimal", "u3", "intercept"))
@@ -35,22 +37,25 @@ def test_init_check_run_and_plot():
     np.testing.assert_equal(again.traces, kept.traces)
 
     Path("mine/regression.csv").unlink()
-    assert netdro("plot", "runs/regression").returncode == 0
+    assert netdro_here("plot", "runs/regression").returncode == 0
     assert Path("runs/regression/plots/convergence.png").read_bytes().startswith(b"\x89PNG")
-    assert netdro("plot", "runs/regression", "--reference").returncode == 2
+    assert netdro_here("plot", "runs/regression", "--reference").returncode == 2
 
 
 def test_a_run_is_replaced_only_on_request_and_only_by_one_with_good_input():
-    assert netdro("run", "regression", "--out", "run", *QUICK).returncode == 0
+    assert netdro_here("run", "regression", "--out", "run", *QUICK).returncode == 0
     Path("run/notes.txt").write_text("mine")
     before = contents("run")
-    refused = netdro("run", "regression", "--out", "run", *QUICK)
+    refused = netdro_here("run", "regression", "--out", "run", *QUICK)
     assert (refused.returncode, "--overwrite" in refused.stderr) == (2, True)
-    assert netdro("run", "regression", "--out", "run", "--overwrite", *QUICK, "--set", "data.target=w").returncode == 2
+    assert (
+        netdro_here("run", "regression", "--out", "run", "--overwrite", *QUICK, "--set", "data.target=w").returncode
+        == 2
+    )
     assert contents("run") == before
 
     limited = ["--set", "algorithm.max_rounds=1"]
-    assert netdro("run", "regression", "--out", "run", "--overwrite", *QUICK, *limited).returncode == 3
+    assert netdro_here("run", "regression", "--out", "run", "--overwrite", *QUICK, *limited).returncode == 3
     assert (stored("run")["status"], Path("run/notes.txt").read_text()) == ("round_limit", "mine")
 
 
@@ -81,10 +86,11 @@ def test_without_an_mpi_library_it_runs_in_one_process_and_says_so():
 
 
 def test_a_large_network_shares_ranks():
-    assert ranks.choose_ranks(6, None) == 6
-    assert ranks.choose_ranks(100_000, None) < 100_000
+    assert starting.choose_ranks(6, None) == 6
+    assert starting.choose_ranks(100_000, None) < 100_000
 
 
+@pytest.mark.slow
 def test_reproduce_admm_regression():
     assert netdro("reproduce", "admm-regression", "--quick", "--out", "out").returncode == 0
     assert {"figure-1.png", "figure-1.pdf", "figure-1.csv"} <= {path.name for path in Path("out").iterdir()}

@@ -9,7 +9,8 @@ from support import ANSWERS, CASES, mpirun, netdro, solve_case, stored
 
 from netdro import InputError, solve
 from netdro.experiments import Request, constraints_consensus
-from netdro.launch import commands, folder, plots
+from netdro.launch import commands, drawing
+from netdro.launch.records import folder
 from netdro.network.links import Delay, Loss, PeriodicSchedule, RandomSchedule
 
 CASE, RANGE = CASES / "robust-lp.yaml", ANSWERS["robust-lp"]
@@ -190,14 +191,16 @@ def test_link_models():
     assert np.mean(np.equal(there, range(5000))) == pytest.approx(0.25, abs=0.02)
 
 
+@pytest.mark.slow
 def test_faulty_links_give_the_same_result_on_any_number_of_ranks():
     overrides = [part for override in NETWORKS["everything"] for part in ("--set", override)]
     assert netdro("run", CASE, *overrides, "--out", "run", ranks=4).returncode == 0
     local = solve_case("robust-lp", *NETWORKS["everything"])
     assert (stored("run")["x"], stored("run")["rounds"]) == (local.x.tolist(), local.rounds)
-    assert all(path.exists() for path in plots.plot_folder(Path("run"), None))
+    assert all(path.exists() for path in drawing.plot_folder(Path("run"), None))
 
 
+@pytest.mark.slow
 def test_free_running_ranks_wait_for_one_that_stalls():
     Path("script.py").write_text(f"""
 import sys, time
@@ -224,6 +227,7 @@ def test_infeasible_exits_with_3_under_mpi():
     assert {agent["status"] for agent in stored("run")["agents"]} == {"infeasible"}
 
 
+@pytest.mark.slow
 def test_reproduce_table_1(monkeypatch, tmp_path):
     monkeypatch.setattr(constraints_consensus, "_PUBLISHED", constraints_consensus._PUBLISHED[:1])
     constraints_consensus.reproduce(Request(tmp_path, quick=True))

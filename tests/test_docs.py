@@ -2,22 +2,25 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 from typing import get_args
 
 import pytest
-from support import REGRESSION, ROOT, write_table
+from support import REGRESSION, ROOT, stored, write_table
+from support import netdro as command
 
 import netdro
-from netdro.launch.config import bundled_names
-from netdro.launch.config.algorithm import ALGORITHMS
+from netdro.launch import methods
 from netdro.launch.config.fields import Section
 from netdro.launch.config.losses import LOSSES
 from netdro.launch.config.network import TOPOLOGIES
-from netdro.launch.config.schema import PROBLEMS, Config
+from netdro.launch.schema import bundled_names
+from netdro.launch.schema.config import PROBLEMS, Config
 
+ALGORITHMS = methods.sections()
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -26,6 +29,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_the_examples_run(page):
     """A block that starts with a file's name is saved as that file. make only says what it would do."""
     write_table("sales.csv", REGRESSION[:, 2:], ["size", "age", "price"])
@@ -33,7 +37,7 @@ def test_the_examples_run(page):
     runners = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
     for language, text in blocks(page):
         if name := re.match(r"# (\S+\.(py|yaml))\n", text):
-            Path(name[1]).write_text(text)
+            Path(Path(name[1]).name).write_text(text)
         elif language != "text":
             text = re.sub(r"(?m)^make ", f"make --dry-run -C {ROOT} ", text)
             done = subprocess.run(
@@ -82,3 +86,25 @@ def test_every_public_name_and_stored_field_is_described():
     python, formats = ((ROOT / "docs" / name).read_text() for name in ("python.md", "formats.md"))
     assert all(re.search(rf"[`.]{name}\b", python) for name in [*netdro.__all__, *netdro.settings.__all__])
     assert all(f"`{field}`" in formats + python for field in netdro.Result.__dataclass_fields__)
+
+
+def test_a_new_method_is_one_file_and_one_entry(tmp_path):
+    package = tmp_path / "site" / "netdro"
+    shutil.copytree(ROOT, package, ignore=shutil.ignore_patterns(".*", "build", "runs", "figures", "tests"))
+    (text,) = (text for _, text in blocks(ROOT / "docs" / "extending.md") if text.startswith("# launch/methods/"))
+    (package / text.split()[1]).write_text(text)
+    table = package / "launch" / "methods" / "__init__.py"
+    entry = "from . import averaging\nMETHODS.append(averaging.Averaging)\n"
+    table.write_text(table.read_text() + entry)
+
+    def run(out, rounds, *flags):
+        algorithm = f"--set=algorithm={{name: averaging, step: 0.2, max_rounds: {rounds}}}"
+        environment = {**os.environ, "PYTHONPATH": str(package.parent)}
+        return command(
+            "run", "regression", algorithm, "--set=ambiguity.radius=0", "--out", out, *flags, env=environment
+        )
+
+    assert run("whole", 30, "--ranks=2").returncode == run("parts", 15, "--transport=local").returncode == 3
+    assert "Resuming after round 10" in run("parts", 30, "--transport=local", "--resume").stdout
+    assert (stored("parts")["algorithm"], stored("parts")["x"]) == ("averaging", stored("whole")["x"])
+    assert netdro.Result.load("whole").plot().axes

@@ -7,10 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ANSWERS, CASES, Background, netdro, solve_case, stored
+from support import ANSWERS, CASES, Background, netdro, netdro_here, solve_case, stored
 
 from netdro import Result
-from netdro.launch import plots
+from netdro.launch import drawing
 
 CONFIG, OPTIMUM = CASES / "regression.yaml", ANSWERS["regression"]["optimum"]
 
@@ -19,10 +19,10 @@ def under_way(job):
     job.wait_until(Path("run/checkpoints/agent-0/round-20.json.gz").exists)
 
 
-@pytest.mark.parametrize("ranks", [None, 3])
+@pytest.mark.parametrize("ranks", [None, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_the_best_result_so_far(number, ranks):
-    with Background("run", CONFIG, "--out", "run", ranks=ranks, pace=0.1) as job:
+    with Background("run", CONFIG, "--out", "run", ranks=ranks, pace=0.05) as job:
         under_way(job)
         mapped = Path(f"/proc/{job.workers()[0]}/maps").read_text().splitlines()
         assert all(line.endswith("(deleted)") for line in mapped if "/dev/shm/" in line)
@@ -35,7 +35,7 @@ def test_a_signal_leaves_the_best_result_so_far(number, ranks):
     Path("run/traces/agent-3.csv").unlink()
     with Path("run/traces/agent-1.csv").open("a") as trace:
         trace.write("99,0.3")
-    assert plots.plot_folder(Path("run"), False)
+    assert drawing.plot_folder(Path("run"), False)
 
 
 @pytest.mark.parametrize(
@@ -68,6 +68,7 @@ def test_ranks_stop_together_at_a_time_limit():
         [CASES / "robust-lp.yaml", "--set=network.asynchronous=true"],
     ],
 )
+@pytest.mark.slow
 def test_a_silent_neighbour_is_named(arguments):
     with Background("run", *arguments, "--out", "run", "--set", "network.timeout=3", ranks=4, pace=0.1) as job:
         job.wait_until(Path("run/traces/agent-0.csv").exists)
@@ -103,6 +104,7 @@ def test_an_exception_in_a_users_loss():
     assert "no such tariff" in stored("run")["notes"][-1]
 
 
+@pytest.mark.slow
 def test_a_full_disk():
     Path("disk").mkdir()
     if subprocess.run("unshare -m mount -t tmpfs none disk", shell=True, capture_output=True, check=False).returncode:
@@ -118,5 +120,5 @@ def test_a_full_disk():
         False,
     )
     assert Result.load("run").status in ("failed", "interrupted")
-    assert netdro("run", CONFIG, "--out", "run", "--resume", "--transport", "local").returncode == 0
+    assert netdro_here("run", CONFIG, "--out", "run", "--resume", "--transport", "local").returncode == 0
     assert stored("run")["x"] == solve_case("regression").x.tolist()

@@ -12,9 +12,9 @@ from netdro import InputError, solve
 from netdro.experiments import Request, mean_robust
 from netdro.experiments.mean_robust_problems import case_named
 from netdro.launch import commands
-from netdro.oracles.wasserstein import DroShare
+from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems import clusters
-from netdro.solvers.direct import CuttingPlane, Reformulation
+from netdro.solvers.central.direct import CuttingPlane, Reformulation
 from netdro.solvers.outcome import Limits
 
 DIRECT = ["reformulation", "cutting_plane"]
@@ -124,6 +124,7 @@ def test_the_papers_set_at_order_infinity_against_its_primal():
 
 @pytest.mark.parametrize("method", ["reformulation", "admm"])
 @pytest.mark.parametrize(("kind", "count"), [*product(["concave", "affine pieces", "tail"], [1, 3])])
+@pytest.mark.slow
 def test_the_bounds_of_theorems_4_1_and_4_2(kind, count, method):
     samples, box = (DEMAND[:12] / 20, {"lower": 0, "upper": 2}) if kind == "concave" else (DEMAND, BOX)
 
@@ -223,6 +224,7 @@ def test_refusals(name, overrides, expected):
     assert expected in str(caught.value)
 
 
+@pytest.mark.slow
 def test_reproduce_one_experiment(tmp_path):
     mean_robust.reproduce(Request(tmp_path, quick=True, only="newsvendor"))
     runs = np.genfromtxt("newsvendor.csv", delimiter=",", names=True, dtype=None)

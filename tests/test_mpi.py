@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
-from support import CASES, REGRESSION, mpirun, netdro, stored, write_table
+from support import CASES, REGRESSION, mpirun, netdro, netdro_here, stored, write_table
 
 CONFIG = CASES / "regression.yaml"
 
@@ -15,7 +15,7 @@ def run_script(ranks, text, timeout=180):
 
 
 def test_one_process_and_any_number_of_ranks_give_the_same_result():
-    assert netdro("run", CONFIG, "--out", "1", "--transport", "local").returncode == 0
+    assert netdro_here("run", CONFIG, "--out", "1", "--transport", "local").returncode == 0
     for ranks in (2, 6):
         assert netdro("run", CONFIG, "--out", ranks, ranks=ranks).returncode == 0
         assert {**stored(str(ranks)), "seconds": 0} == {**stored("1"), "seconds": 0}
@@ -31,12 +31,12 @@ SPY = """
 import json, pickle, sys
 import numpy as np
 import netdro
-from netdro.launch import cutting
+from netdro.launch.methods.crews import Team
 from netdro.network import mpi
 
 opened, solving, sent = set(), [], []
 sys.addaudithook(lambda event, given: opened.add(str(given[0])) if event == "open" else None)
-send, run_agents = mpi.Channel.send, cutting.run_agents
+send, work = mpi.Channel.send, Team.work
 
 def spy_send(self, rank, value):
     sent.append((bool(solving), rank, pickle.dumps(value, protocol=5)))
@@ -44,11 +44,10 @@ def spy_send(self, rank, value):
 
 def spy_run(*given):
     solving.append(True)
-    traffic = run_agents(*given)
+    work(*given)
     solving.clear()
-    return traffic
 
-mpi.Channel.send, cutting.run_agents = spy_send, spy_run
+mpi.Channel.send, Team.work = spy_send, spy_run
 result = netdro.solve(json.load(open("config.json")))
 rank = mpi.MPI.COMM_WORLD.Get_rank()
 files = sorted(name.rpartition("/")[2] for name in opened if name.endswith(".csv"))

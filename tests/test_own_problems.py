@@ -9,7 +9,7 @@ from support import REGRESSION, assert_solved, config_for, netdro, stored
 
 from netdro import ForAll, InputError, SemiInfinite, solve
 
-METHODS = ["admm", "exchange", "central_cutting_surface"]
+METHODS = ["admm", "exchange", pytest.param("central_cutting_surface", marks=pytest.mark.slow)]
 
 
 def mehrotra_papp(agent, agents):
@@ -147,6 +147,7 @@ def test_a_faulty_loss_is_bad_input(body, keys, expected):
 
 
 @pytest.mark.parametrize("name", ["own-loss", "semi-infinite"])
+@pytest.mark.slow
 def test_the_worked_examples_under_mpirun(name):
     assert netdro("run", name, "--set", "network.agents=2", "--out", "run", ranks=2).returncode == 0
     assert (stored("run")["status"], stored("run")["certified"]) == ("optimal", True)

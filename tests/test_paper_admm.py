@@ -10,7 +10,7 @@ from support import REGRESSION, config_for
 import netdro
 from netdro.agents.paper import PaperAgent
 from netdro.network.places import places
-from netdro.oracles.wasserstein import DroShare
+from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems.ambiguity import Ball, Dro
 from netdro.problems.linear_models import Squared
 from netdro.problems.sets import Polytope

@@ -14,12 +14,12 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, mpirun, netdro, solve_case, stored
+from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, mpirun, netdro_here, solve_case, stored
 
 from netdro import InputError, Result, settings, solve, violation_probability
 from netdro.estimators import RobustClassifier, RobustRegressor
-from netdro.launch import commands, plots
-from netdro.launch.streams import Stream, stream
+from netdro.launch import commands, drawing
+from netdro.launch.config.streams import Stream, stream
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)
 FEATURES, TARGET = REGRESSION[:, :4], REGRESSION[:, 4]
@@ -107,6 +107,7 @@ def test_a_missing_table_is_named():
 
 
 @parametrize_with_checks([RobustRegressor(), RobustClassifier()])
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -171,7 +172,7 @@ def table(text):
 
 
 def test_sweep():
-    done = netdro("sweep", CASES / "absolute.yaml", "ambiguity.radius", 0, 0.1, 1, "--out", "out")
+    done = netdro_here("sweep", CASES / "absolute.yaml", "ambiguity.radius", 0, 0.1, 1, "--out", "out")
     rows = table(Path("out/sweep.csv").read_text())
     assert (done.returncode, [row["ambiguity.radius"] for row in rows]) == (0, ["0", "0.1", "1"])
     assert [float(row["objective"]) for row in rows] == sorted(stored(f"out/run-{k}")["objective"] for k in range(3))
@@ -194,14 +195,14 @@ def test_predict_and_evaluate_where_names_must_stay_text():
     frame.iloc[:, ::-1].to_csv("new.csv", sep=";", decimal=",")
     config = {"problem": {"loss": "logistic"}, "ambiguity": {"radius": 0.01}, "algorithm": "exchange"}
     Path("c.yaml").write_text(json.dumps({**config, "data": {"file": "train.csv", "target": -1, "standardize": True}}))
-    printed = netdro("run", "c.yaml", "--out", "run").stdout
+    printed = netdro_here("run", "c.yaml", "--out", "run").stdout
     assert "[bold]b[/bold]" in printed
     assert "\x1b" not in printed
-    assert len(plots.plot_folder(Path("run"), None)) == 2
+    assert len(drawing.plot_folder(Path("run"), None)) == 2
 
     x = np.array(stored("run")["x"])
     scores = LABELS[:, :-1] * 100 @ x[:-1] + x[-1]
-    rows = table(netdro("predict", "run", "new.csv").stdout)
+    rows = table(netdro_here("predict", "run", "new.csv").stdout)
     assert [float(row["score"]) for row in rows] == pytest.approx(scores)
     assert [row["'@label"] for row in rows] == np.where(scores > 0, "'=y", "'=n").tolist()
     assert f"{np.mean((scores > 0) == (LABELS[:, -1] > 0)):.7g}" in commands.evaluate(Path("run"), Path("new.csv"), [])

@@ -9,11 +9,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ANSWERS, CASES, REGRESSION, ROOT, Background, assert_solved, netdro, stored, write_table
+from support import (
+    ANSWERS,
+    CASES,
+    REGRESSION,
+    ROOT,
+    Background,
+    assert_solved,
+    netdro,
+    netdro_here,
+    stored,
+    write_table,
+)
 
 from netdro import InputError, Result
-from netdro.launch import api, plots
-from netdro.launch.config import load
+from netdro.launch import api, drawing
+from netdro.launch.schema import load
 from netdro.network.world import LocalWorld
 
 FAULTY = ["network.loss=0.2", "network.delay=2", "network.schedule={probability: 0.7}", "network.slowdown={1: 2}"]
@@ -56,6 +67,7 @@ def test_a_higher_round_limit(name, monkeypatch):
 @pytest.mark.parametrize(
     ("seed", "name", "ranks"), [(0, "admm", 3), (1, "admm", None), (2, "consensus", 2), (3, "faulty links", 3)]
 )
+@pytest.mark.slow
 def test_killed_at_random_moments(seed, name, ranks):
     (config, overrides), random = RUNS[name], np.random.default_rng(seed)
     flags = [
@@ -78,7 +90,7 @@ def test_killed_at_random_moments(seed, name, ranks):
         assert stored("run")["status"] == "interrupted"
         damaged = newest("run", random.integers(6))
         damaged.write_bytes(damaged.read_bytes()[: random.integers(damaged.stat().st_size)])
-    done = netdro(*flags, "--transport=local") if ranks else netdro(*flags, ranks=2)
+    done = netdro_here(*flags, "--transport=local") if ranks else netdro(*flags, ranks=2)
     assert (done.returncode, "Resuming after round" in done.stdout) == (0, True)
     assert outcome("run") == outcome("whole")
 
@@ -130,17 +142,29 @@ def test_an_agent_without_a_checkpoint_is_named_and_so_is_a_later_format():
         run("admm", "run", resume=True)
 
 
-@pytest.mark.parametrize("name", ["admm", "consensus"])
+@pytest.mark.parametrize("name", ["admm", "consensus", "chance", "faulty-links", "semi-infinite", "unbounded-decision"])
 def test_a_stored_run_of_format_1(name):
     shutil.copytree(ROOT / "tests" / "stored", "stored")
     folder = Path("stored/format-1", name)
     result, expected = Result.load(folder), stored(folder)
-    assert (result.status, result.x.tolist(), result.rounds) == ("round_limit", expected["x"], expected["rounds"])
+    assert (result.status, np.array(result.x).tolist(), result.rounds) == (
+        "round_limit",
+        expected["x"],
+        expected["rounds"],
+    )
     assert {key: value for key, value in json.loads(result.to_json()).items() if key in expected} == expected
     assert all(len(trace["round"]) for trace in result.traces)
-    assert plots.plot_folder(folder, False)
+    assert drawing.plot_folder(folder, False)
 
     config = load(folder / "config.yaml", ["algorithm.max_rounds="])
     resumed, fresh = api.run_into(config, LocalWorld(), folder, resume=True), api.run(config, LocalWorld())
     assert (resumed.status, resumed.objective) == ("optimal", pytest.approx(fresh.objective, rel=1e-4))
     assert np.array_equal(resumed.traces[0]["x0"][:2], result.traces[0]["x0"][:2])
+
+
+def test_a_stored_run_of_the_published_method():
+    shutil.copytree(ROOT / "tests" / "stored", "stored")
+    folder = Path("stored/format-1/published")
+    config = load(folder / "config.yaml", ["algorithm.max_rounds=20"])
+    resumed, fresh = api.run_into(config, LocalWorld(), folder, resume=True), api.run(config, LocalWorld())
+    assert resumed.x == pytest.approx(fresh.x, abs=1e-5)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from netdro.errors import InputError
+from netdro.oracles.built_in.saturation import Saturation
 from netdro.oracles.choice import refusal, search_for
-from netdro.oracles.saturation import Saturation
-from netdro.oracles.wasserstein import DroShare
+from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems.ambiguity import Ball, Dro
 from netdro.problems.custom import CustomLoss
 from netdro.problems.linear_models import Absolute, Hinge, Huber, Logistic, Pinball, Squared

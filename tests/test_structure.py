@@ -4,39 +4,99 @@ import ast
 import subprocess
 import sys
 import tomllib
+from typing import NamedTuple
 
+import networkx as nx
 import pytest
 from support import ROOT
 
-LAYERS = [
-    "__main__",
-    "estimators",
-    "settings",
-    "experiments",
-    "launch",
-    "agents",
-    "network",
-    "solvers",
-    "oracles",
-    "problems",
-]
+from netdro.launch.methods import METHODS
+
+FRONTS = ["__main__", "estimators", "settings", "experiments"]
+LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
+LAUNCH = ["jobs", "ranks", "report", "records", "data", "schema", "methods", "config"]
+SLOW_TO_LOAD = {"cvxpy", "matplotlib", "mpi4py", "networkx", "pandas", "sklearn"}
 BOTTOM = {"errors", "arrays", "limits", "text"}
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
 
 
+class Import(NamedTuple):
+    name: str
+    """A module, or for one of another package perhaps a name in it."""
+    deferred: bool
+    only_for_types: bool
+
+
+def import_graph(root):
+    """From each module to all that it imports, anywhere in its file. Names start from the package's root."""
+    paths = [
+        path for layer in [*LAYERS, *BOTTOM] for path in [*root.glob(f"{layer}/**/*.py"), *root.glob(f"{layer}.py")]
+    ]
+    parts = {path: ["netdro", *path.relative_to(root).with_suffix("").parts] for path in paths}
+    names = {path: ".".join(own).removesuffix(".__init__") for path, own in parts.items()}
+
+    def within(node, package, deferred=False, only_for_types=False):
+        if isinstance(node, ast.Import):
+            yield from (Import(alias.name, deferred, only_for_types) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = ".".join([*package[: -node.level] * bool(node.level), *filter(None, [node.module])])
+            for name in (f"{base}.{alias.name}" for alias in node.names):
+                yield Import(name if name in names.values() or not node.level else base, deferred, only_for_types)
+        only_for_types |= isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+        for child in ast.iter_child_nodes(node):
+            yield from within(child, package, deferred or isinstance(node, ast.FunctionDef), only_for_types)
+
+    return {names[path]: list(within(ast.parse(path.read_text()), parts[path])) for path in paths}
+
+
+def cycles(graph):
+    links = nx.DiGraph((module, each.name) for module, own in graph.items() for each in own if each.name in graph)
+    return [sorted(knot) for knot in nx.strongly_connected_components(links) if len(knot) > 1]
+
+
+GRAPH = import_graph(ROOT)
+
+
 def imports(layer):
-    """Every module that a layer imports, its own named from the package's root."""
-    for path in [*ROOT.glob(f"{layer}/**/*.py"), *ROOT.glob(f"{layer}.py")]:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                base = ["netdro", *path.relative_to(ROOT).parts[: -node.level]] if node.level else []
-                yield from (".".join(filter(None, [*base, node.module, alias.name])) for alias in node.names)
+    return {each.name for module, own in GRAPH.items() if f"{module}.".startswith(f"netdro.{layer}.") for each in own}
 
 
-def own_imports(layer):
-    return {name.split(".")[1] for name in imports(layer) if name.startswith("netdro.")}
+def own_imports(layer, under="netdro."):
+    return {name.removeprefix(under).split(".")[0] for name in imports(layer) if name.startswith(under)}
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    assert cycles(GRAPH) == []
+
+
+def test_a_circle_is_found_even_through_an_import_inside_a_function(tmp_path):
+    (tmp_path / "launch" / "inner").mkdir(parents=True)
+    (tmp_path / "launch" / "a.py").write_text("from .inner import b")
+    (tmp_path / "launch" / "inner" / "b.py").write_text("def late():\n    from ..a import anything")
+    assert cycles(import_graph(tmp_path)) == [["netdro.launch.a", "netdro.launch.inner.b"]]
+
+
+def test_an_import_inside_a_function_puts_off_a_slow_library():
+    def is_slow(name):
+        if name not in GRAPH:
+            return name.split(".")[0] in SLOW_TO_LOAD or name.startswith("scipy.")
+        return any(is_slow(each.name) for each in GRAPH[name] if not (each.deferred or each.only_for_types))
+
+    late = {(module, each.name) for module, own in GRAPH.items() for each in own if each.deferred}
+    # The command line must set the number of threads before NumPy loads.
+    assert [pair for pair in late if pair[0] != "netdro.__main__" and not is_slow(pair[1])] == []
+
+
+@pytest.mark.parametrize("folder", LAUNCH)
+def test_the_folders_of_the_launcher_import_one_way(folder):
+    assert own_imports(f"launch.{folder}", "netdro.launch.") <= set(LAUNCH[LAUNCH.index(folder) :])
+
+
+def test_only_the_table_knows_the_methods_by_name():
+    names = {method.name for method in METHODS} | {"paper"}
+    for path in set(ROOT.glob("launch/**/*.py")) - set(ROOT.glob("launch/methods/*.py")):
+        words = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
+        assert not words & names, path
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -11,10 +11,10 @@ from netdro.errors import InfeasibleError, SolverError
 from netdro.problems.form import HARD, Curves, Frame, Planes
 from netdro.problems.links import Linear, Softplus, SoftRamp, Square
 from netdro.problems.sets import Polytope
-from netdro.solvers import conic
-from netdro.solvers.duality import blend, floor_over
-from netdro.solvers.linear import LinearModel
-from netdro.solvers.proximal import proximal_step
+from netdro.solvers.local import conic
+from netdro.solvers.local.duality import blend, floor_over
+from netdro.solvers.local.linear import LinearModel
+from netdro.solvers.local.proximal import proximal_step
 
 TERMS, SIZE = 3, 4
 DOMAIN = Polytope.box(np.full(SIZE, -2.0), np.full(SIZE, 3.0)).with_rows(np.ones((1, SIZE)), 1.0, 1.0)

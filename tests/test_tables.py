@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from netdro import InputError
-from netdro.launch import commands, samples
+from netdro.launch import commands
 from netdro.launch.config.data import DataSection
+from netdro.launch.data import samples
 from netdro.network import graphs
 from netdro.network.world import LocalWorld
 

@@ -4,9 +4,11 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from support import ANSWERS, ROOT, netdro, stored
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_the_bundled_config_outside_the_checkout(tmp_path):
     source = tmp_path / "a-checkout"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "runs", "figures", "*.egg-info"))

@@ -1,5 +1,1 @@
-"""Configs: from YAML or a dict to validated settings, and from those to the objects they describe."""
-
-from .schema import Config, bundled_names, load
-
-__all__ = ["Config", "bundled_names", "load"]
+"""The sections of a config: their keys, and the objects that they describe."""

@@ -6,12 +6,12 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from ...errors import InputError, suggestion
-from ...oracles.polytope import boxed
+from ...oracles.built_in.polytope import boxed
 from ...problems.ambiguity import Ball, Hull
 from ...problems.sets import Polytope
 from ...text import tidy
 from .fields import Column, Count, NonNegative, OneTwoInf, Section, or_word, positions
-from .problem import SetSection
+from .problem import Feature, SetSection
 
 _NAMED = ("hull", "label_hull", "none")
 SPLIT = "inf_split"
@@ -57,6 +57,10 @@ class AmbiguitySection(Section):
         if given not in _NAMED:
             raise ValueError(f"unknown support '{given}'. {suggestion(given, _NAMED)}")
         return given
+
+    @property
+    def needs(self) -> dict[Feature, str]:
+        return {Feature.SPLIT_MASS: f"'order: {SPLIT}'"} if self.order == SPLIT else {}
 
     def build(self, columns: list[str], classes: list[str], standardize: bool) -> Ball:
         """`classes` are the two values of a classifier's last column, which does not move."""

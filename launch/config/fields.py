@@ -24,7 +24,7 @@ from ... import limits
 from ...arrays import Array
 from ...errors import InputError, suggestion
 from ...text import folded
-from ..user_code import UNSAVED
+from .user_code import UNSAVED
 
 IN_MEMORY = ("table", "tables")
 """The keys that hold samples, which are neither converted nor stored."""

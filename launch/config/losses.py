@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...problems import linear_models, max_affine
 from ...problems.loss import Loss
 from ...problems.sets import Polytope
-from .. import user_code
+from . import user_code
 from .fields import Finite, Level, Matrix, NonNegative, Numbers, Positive, PythonObject, Section, Size, matrix, vector
 
 

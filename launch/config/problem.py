@@ -1,6 +1,7 @@
 """The `problem` section."""
 
 import math
+from enum import Enum, auto
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -26,6 +27,15 @@ from .fields import (
     vector,
 )
 from .losses import LOSSES, LossSection
+
+
+class Feature(Enum):
+    """What only some methods can handle."""
+
+    INTEGERS = auto()
+    OTHER_FORMS = auto()
+    """Of a chance constraint, than the CVaR."""
+    SPLIT_MASS = auto()
 
 
 class SetSection(Section):
@@ -75,9 +85,9 @@ class ProblemSection(Section):
         return None
 
     @property
-    def restriction(self) -> tuple[str, tuple[str, ...]] | None:
-        """A setting that only some algorithms can handle, and their names."""
-        return ("integer decisions", ("reformulation", "cutting_plane")) if self.decision.integer else None
+    def needs(self) -> dict[Feature, str]:
+        """The features that it uses, each in the user's words."""
+        return {Feature.INTEGERS: "integer decisions"} if self.decision.integer else {}
 
 
 class RiskSection(Section):
@@ -149,10 +159,9 @@ class ChanceSection(ConstrainedSection):
         return self.alpha
 
     @property
-    def restriction(self) -> tuple[str, tuple[str, ...]] | None:
-        if self.approximation == "cvar":
-            return super().restriction
-        return f"'approximation: {self.approximation}'", ("reformulation",)
+    def needs(self) -> dict[Feature, str]:
+        form = {} if self.approximation == "cvar" else {Feature.OTHER_FORMS: f"'approximation: {self.approximation}'"}
+        return form | super().needs
 
     def aim(self, names: list[str]) -> Aim:
         return Aim(super().aim(names).cost, self.approximation, self.margin)

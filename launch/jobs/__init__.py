@@ -1,0 +1,20 @@
+"""From settings and data to agents, and back to a record. Each family of problems has a module."""
+
+from ...network.world import World
+from ..config.problem import SampledSection, SipSection
+from ..schema import Config
+from . import dro, radius, robust_lp, sampled
+from .job import Job
+
+
+def prepare(config: Config, world: World) -> Job:
+    if isinstance(config.problem, SipSection):
+        from . import sip  # It loads CVXPY, which takes a second.
+
+        return sip.SipJob(config, world)
+    if not isinstance(config.problem, SampledSection):
+        return robust_lp.RobustLpJob(config, world)
+    holding = sampled.load(config, world)
+    if config.ambiguity and config.ambiguity.radius == "auto":
+        return radius.RadiusJob(config, holding)
+    return dro.DroJob(config, holding)

@@ -1,0 +1,65 @@
+"""Clustering each agent's samples before a run, and saying afterwards what that can have changed."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...oracles.choice import strata_of
+from ...oracles.programs.wasserstein import DroShare
+from ...problems import clusters
+from ..config.ambiguity import AmbiguitySection
+from .pool import Pool
+
+NOTE = "The bounds are for the clustered problem, whose ball lies around the centroids and not around the samples."
+
+
+def clustered(pool: Pool, ambiguity: AmbiguitySection, counts: list[int], seed: int) -> Pool:
+    wanted: Any = ambiguity.clusters
+    problem, units = pool.problem, pool.problem.ball.units(pool.census)
+
+    def cluster(share: DroShare) -> DroShare:
+        if wanted != "auto" and wanted > min(counts):
+            holder = f"agent {np.argmin(counts)} has" if len(counts) > 1 else "there are"
+            raise InputError(f"ambiguity.clusters is {wanted}, but {holder} only {min(counts)} samples. Use fewer.")
+        if wanted == 1 and problem.loss.labels:
+            raise InputError("ambiguity.clusters: a cluster cannot mix labels, so a classifier needs at least 2.")
+        strata = strata_of(problem.loss, share.samples)
+        if wanted == "auto":
+            return replace(share, clusters=clusters.at_elbow(share.samples, units, strata, seed))
+        return replace(share, clusters=clusters.k_means(share.samples, wanted, units, strata, seed))
+
+    shares = pool.world.together(lambda: {agent: cluster(share) for agent, share in pool.shares.items()})
+    if ambiguity.inflate:
+        # Theorem 3.3: the samples lie within this Wasserstein distance of their centroids.
+        ball = problem.ball
+        lengths = [np.linalg.norm(_offsets(share) / units, ball.norm, axis=1) for share in shares.values()]
+        each = np.array(pool.world.everyone([np.linalg.norm(own, ball.order) for own in lengths]))
+        extra = float(np.linalg.norm(each, ball.order) / sum(counts) ** (1 / ball.order))
+        problem = replace(problem, ball=replace(ball, radius=ball.radius + extra))
+    return Pool(pool.world, {agent: replace(share, problem=problem) for agent, share in shares.items()})
+
+
+def _offsets(share: DroShare) -> Array:
+    assert share.clusters
+    return share.clusters.offsets(share.samples)
+
+
+def report(pool: Pool, x: Array | None, price: float | None) -> dict[str, Any]:
+    from ...solvers.central import cluster_bounds  # It loads CVXPY, which takes a second.
+
+    shares, census, count = list(pool.shares.values()), pool.census, pool.census.pooled.count
+    squares = pool.add_up([np.square(_offsets(share)).sum(axis=0) for share in shares]) / count
+    below = above = None
+    if x is not None:
+        sums = pool.add_up([np.array(cluster_bounds.understatement(share, census, x, price)) for share in shares])
+        below, above = float(sums) / count, cluster_bounds.overstatement(pool.problem, x, float(squares.sum()))
+    return {
+        "clusters": int(pool.add_up([np.array(len(share.atoms.points)) for share in shares])),
+        "distortion": float(squares @ pool.problem.ball.units(census) ** -2),
+        "radius": pool.problem.ball.radius,
+        "understatement": below if below is not None and np.isfinite(below) else None,
+        "overstatement": above,
+    }

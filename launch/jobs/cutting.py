@@ -1,0 +1,105 @@
+"""Running a method, distributed or central, on any problem in the semi-infinite form."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from ...arrays import Array
+from ...network.places import Place, places
+from ...network.rounds import Traffic
+from ...network.world import World
+from ...solvers.outcome import Outcome, Status
+from ...text import counted
+from ..methods.shares import ShareMethod, Task
+from ..records.identity import digest
+from ..records.live import Live, Monitor
+from ..records.record import RunRecord
+from ..schema import Config
+from .job import assemble, suited_graph
+
+
+def places_for(config: Config, world: World) -> list[Place]:
+    """A central method has none."""
+    distributed = config.method.distributed
+    return world.once(lambda: places(suited_graph(config, world.size).to_undirected()) if distributed else [])
+
+
+def timeout_of(config: Config) -> float:
+    return config.network.timeout if config.network else inf
+
+
+class CuttingJob(ABC):
+    """A subclass says what its kind of problem adds to the description and to the record."""
+
+    def __init__(self, config: Config, task: Task, names: list[str], counts: list[int]) -> None:
+        """`counts` are each agent's samples."""
+        method = config.method
+        assert isinstance(method, ShareMethod)
+        self.config, self.method, self.task, self.names, self.counts = config, method, task, names, counts
+        self.notes: list[str] = []
+
+    @abstractmethod
+    def about(self) -> list[tuple[str, str]]: ...
+
+    @abstractmethod
+    def finish(self, record: RunRecord, points: list[Array | None]) -> RunRecord:
+        """Runs on every rank, given each agent's best u."""
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [*self.about(), *self.method.describe(self.task)]
+
+    def run(self, monitor: Monitor) -> RunRecord:
+        return self.finish(*self.solve(monitor))
+
+    def solve(self, monitor: Monitor) -> tuple[RunRecord, list[Array | None]]:
+        world, crew = self.task.world, self.method.crew(self.task)
+        monitor.begin(live := Live(world, crew, self))
+        crew.work(monitor)
+        own = [(outcome, crew.traffic(agent)) for agent, outcome in crew.outcomes().items()]
+        seconds, ends = live.seconds, world.collect(own)
+        return world.once(lambda: (self.record(ends, seconds), [end.u for end, _ in ends]))
+
+    def snapshot(self, live: Live, status: Status) -> RunRecord:
+        ends, crew = [(Outcome(status), Traffic())] * len(self.counts), live.crew
+        for agent, worker in crew.workers.items():
+            ends[agent] = replace(worker.outcome(status), trace=[]), crew.traffic(agent)
+        record = self.record(ends, live.seconds)
+        return record if len(crew.workers) == len(ends) else replace(record, links=[])
+
+    def facts(self, agent: int) -> dict[str, str]:
+        if not self.task.places:
+            return {}
+        place = self.task.places[agent]
+        return {"the network": digest(place.neighbours, place.parent, place.agents)}
+
+    def record(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> RunRecord:
+        lower = max(outcome.lower_bound for outcome, _ in ends)
+        verdict = replace(ends[0][0], lower_bound=lower, certified=all(outcome.certified for outcome, _ in ends))
+        agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
+        notes = [*self.notes, *_remarks(verdict, sum(outcome.retries for outcome, _ in ends)), *self.method.notes]
+        return assemble(self.config, self.names, verdict, agents, seconds, notes)
+
+
+def _remarks(verdict: Outcome, retries: int) -> list[str]:
+    remarks = []
+    if verdict.status is Status.ROUND_LIMIT:
+        remarks.append("The run ended before its bounds met. See algorithm.max_rounds and algorithm.tolerance.")
+    if verdict.status is Status.TIME_LIMIT:
+        remarks.append("The run ended before its bounds met. See algorithm.time_limit and algorithm.tolerance.")
+    if verdict.status is Status.INFEASIBLE:
+        remarks.append(f"No decision {'within bound_box ' * bool(verdict.bound_box)}meets the constraints.")
+    if verdict.status is Status.UNBOUNDED:
+        remarks.append(
+            f"The cost keeps falling{', up to the edge of bound_box' * bool(verdict.bound_box)}. Bound the decision."
+        )
+    if verdict.status is Status.FAILED:
+        remarks.append("The bounds stopped improving before they met. Try a looser algorithm.tolerance.")
+    if not verdict.certified:
+        remarks.append("The worst case was only sampled, so the objective is an estimate and not a bound.")
+    if verdict.bound_box and np.isfinite(verdict.lower_bound):
+        remarks.append("The lower bound holds within bound_box, a box a million times the problem's own scale.")
+    if retries:
+        remarks.append(f"{counted(retries, 'subproblem solve')} stalled and had to be retried. No bound rests on one.")
+    return remarks

@@ -1,0 +1,81 @@
+"""What every kind of run shares: the interface of a job, its graph, and putting its record together."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from ...errors import InputError
+from ...network.rounds import Traffic
+from ...solvers.outcome import Outcome
+from ..ranks.starting import require_fit
+from ..records.live import Monitor
+from ..records.record import AgentResult, RunRecord, trace_table
+from ..schema import Config
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Job(Protocol):
+    """A checked problem whose data is loaded on the right ranks."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about the input."""
+        ...
+
+    def describe(self) -> list[tuple[str, str]]:
+        """Labelled lines about the problem, the graph, and what will cross the links."""
+        ...
+
+    def run(self, monitor: Monitor) -> RunRecord:
+        """Every rank gets the result."""
+        ...
+
+
+def graph_of(config: Config, ranks: int = 1) -> "nx.Graph":
+    assert config.network is not None
+    graph = config.network.graph(config.seed, config.implied_agents)
+    require_fit(ranks, len(graph))
+    return graph
+
+
+def suited_graph(config: Config, ranks: int) -> "nx.Graph":
+    """The graph of a distributed method, once that has accepted it."""
+    assert config.network is not None
+    graph = graph_of(config, ranks)
+    if objection := config.method.network_objection(config.network, graph):
+        raise InputError(objection)
+    return graph
+
+
+def assemble(
+    config: Config,
+    names: list[str],
+    verdict: Outcome,
+    agents: Sequence[tuple[Outcome, int, Traffic]],
+    seconds: float,
+    notes: Sequence[str],
+) -> RunRecord:
+    """The result, from the network's verdict and each agent's outcome, sample count and traffic."""
+    box = verdict.bound_box
+    return RunRecord(
+        status=str(verdict.status),
+        algorithm=config.algorithm.name,
+        names=names,
+        x=verdict.x,
+        objective=float(verdict.objective) if np.isfinite(verdict.objective) else None,
+        lower_bound=float(verdict.lower_bound) if np.isfinite(verdict.lower_bound) else None,
+        certified=all(outcome.certified for outcome, _, _ in agents),
+        bound_box=box and {"lower": box[0].tolist(), "upper": box[1].tolist()},
+        rounds=max(traffic.rounds for _, _, traffic in agents),
+        seconds=seconds,
+        retries=sum(outcome.retries for outcome, _, _ in agents),
+        notes=list(notes),
+        agents=[AgentResult.of(*agent) for agent in agents],
+        links=[
+            (i, j, size) for i, (_, _, traffic) in enumerate(agents) for j, size in sorted(traffic.bytes_to.items())
+        ],
+        traces=[trace_table(outcome.trace, len(names)) for outcome, _, _ in agents],
+    )

@@ -1,0 +1,32 @@
+"""This rank's shares of a Wasserstein problem, and sums over all shares, for use before and after a run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ...arrays import Array
+from ...network.world import World
+from ...oracles.programs.wasserstein import DroShare
+from ...problems.ambiguity import Dro
+from ...problems.census import Census
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Every rank must ask for the same sums, in the same order."""
+
+    world: World
+    shares: Mapping[int, DroShare]
+
+    @property
+    def problem(self) -> Dro:
+        return next(iter(self.shares.values())).problem
+
+    @cached_property
+    def census(self) -> Census:
+        return reduce(Census.merge, self.world.everyone([share.survey() for share in self.shares.values()]))
+
+    def add_up(self, values: Sequence[np.ndarray]) -> Array:
+        return np.sum(self.world.everyone(values), axis=0)

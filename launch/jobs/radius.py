@@ -1,0 +1,153 @@
+"""Choosing the radius by cross-validation. Each agent holds out its own samples, and only sums of scores are shared."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...errors import InputError
+from ...oracles.distribution import upper_tail
+from ...oracles.programs.wasserstein import DroShare
+from ..config.problem import ChanceSection, ConstrainedSection
+from ..config.streams import Stream, stream
+from ..data.samples import Dataset
+from ..records.live import Monitor
+from ..records.record import RunRecord
+from ..schema import Config
+from .dro import DroJob
+from .pool import Pool
+from .sampled import Holding
+
+_STEPS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
+"""The radii tried, in units of the median standard deviation of the columns. While the last is best, more follow."""
+_MOST_RADII, _ROUGH = 10, 1e-3
+
+
+def at_radius(config: Config, radius: float) -> Config:
+    assert config.ambiguity
+    return config.model_copy(update={"ambiguity": config.ambiguity.model_copy(update={"radius": radius})})
+
+
+class RadiusJob:
+    def __init__(self, config: Config, holding: Holding) -> None:
+        self.config, self.holding, self.world, self.dataset = config, holding, holding.world, holding.dataset
+        self.world.together(lambda: _require_enough(self.dataset))
+        self.example = DroJob(at_radius(config, 1.0), holding)
+        """The job at some radius, which shows that the input is good."""
+        self.problem, self.notes = self.example.pool.problem, self.example.notes
+
+    def describe(self) -> list[tuple[str, str]]:
+        lines = self.example.describe()
+        return [
+            (label, f"radius by cross-validation,{text.partition(',')[2]}" if label == "ball" else text)
+            for label, text in lines
+        ]
+
+    def run(self, monitor: Monitor) -> RunRecord:
+        ambiguity, folds = self.config.ambiguity, self._folds()
+        assert ambiguity
+        radii, scores, trials = sorted(ambiguity.radii or self._candidates()), [], list[RunRecord]()
+        best = None
+        for radius in radii:
+            scores.append(self._score(radius, folds, trials))
+            if self.world.rank == 0:
+                monitor.say(f"radius {radius:<9.3g} held-out score {scores[-1]:.6g}")
+            best = self._best(scores)
+            if best is not None and isinstance(self.config.problem, ConstrainedSection):
+                break
+            if (
+                radius == radii[-1]
+                and best in (None, len(radii) - 1)
+                and not ambiguity.radii
+                and len(radii) < _MOST_RADII
+            ):
+                radii.append(float(f"{3.2 * radius:.2g}"))
+        notes = ["No radius passed the cross-validation, so this is the one that came closest."] * (best is None)
+        radius = radii[int(np.argmin(scores)) if best is None else best]
+        result = DroJob(at_radius(self.config, radius), self.holding).run(monitor)
+        table = {
+            "radius": radius,
+            "radii": radii[: len(scores)],
+            "scores": [s if np.isfinite(s) else None for s in scores],
+        }
+        return replace(_with_effort(result, trials), cross_validation=table, notes=result.notes + notes)
+
+    def _candidates(self) -> list[float]:
+        shares = {agent: DroShare(self.problem, block.values) for agent, block in self.dataset.blocks.items()}
+        census = Pool(self.world, shares).census
+        spreads = (census.pooled.deviation / self.problem.ball.units(census))[: -1 if self.dataset.classes else None]
+        scale = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
+        return [float(f"{step * scale:.2g}") for step in _STEPS]
+
+    def _folds(self) -> dict[int, Indices]:
+        """Each sample's fold. An agent's only sample is in none, because every agent must keep one."""
+        assert self.config.ambiguity
+        count, firsts, folds = self.config.ambiguity.folds, np.cumsum([0, *self.dataset.counts]), {}
+        for agent, block in self.dataset.blocks.items():
+            order = stream(self.config.seed, Stream.FOLDS, agent).permutation(len(block.lines))
+            folds[agent] = (order + firsts[agent]) % count if len(order) > 1 else np.array([-1])
+        return folds
+
+    def _score(self, radius: float, folds: dict[int, Indices], trials: list[RunRecord]) -> float:
+        """Over all held-out samples: the mean loss, that of its tail, or how often a chance constraint breaks."""
+        config, world, blocks = at_radius(self.config, radius), self.world, self.dataset.blocks
+        assert config.ambiguity
+        losses = {agent: np.empty(len(own)) for agent, own in folds.items()}
+        for fold in range(config.ambiguity.folds):
+            kept = {agent: block[folds[agent] != fold] for agent, block in blocks.items()}
+            training = replace(self.dataset, blocks=kept, counts=world.everyone([len(b.lines) for b in kept.values()]))
+            job = DroJob(_rough(config, training), replace(self.holding, dataset=training))
+            trials.append(result := job.solve(Monitor())[0])
+            if result.x is None:
+                return np.inf
+            for agent, block in blocks.items():
+                losses[agent][folds[agent] == fold] = self.problem.loss.values(
+                    result.x, block.values[folds[agent] == fold]
+                )
+        held, add_up = [losses[agent][own >= 0] for agent, own in folds.items()], Pool(world, {}).add_up
+        count, tail = float(add_up([np.array(len(own)) for own in held])), self.problem.tail
+        if isinstance(config.problem, ChanceSection):
+            return float(add_up([np.array(np.sum(own > 0)) for own in held])) / count
+        weights: list[Array] = [np.ones(len(own)) for own in held]
+        weights = upper_tail(held, weights, tail * count, add_up) if tail else weights
+        return float(add_up([own @ weight for own, weight in zip(held, weights, strict=True)])) / (
+            count * (tail or 1.0)
+        )
+
+    def _best(self, scores: list[float]) -> int | None:
+        """The lowest score, or for a constraint the least radius at which it holds on the held-out samples."""
+        if not isinstance(section := self.config.problem, ConstrainedSection):
+            return int(np.argmin(scores)) if np.isfinite(scores).any() else None
+        level = section.alpha if isinstance(section, ChanceSection) else 0.0
+        return next((index for index, score in enumerate(scores) if score <= level), None)
+
+
+def _require_enough(dataset: Dataset) -> None:
+    if max(dataset.counts) < 2:
+        raise InputError("ambiguity.radius: auto holds samples out, so some agent must have two or more.")
+
+
+def _rough(config: Config, training: Dataset) -> Config:
+    """The settings for one fold. It only ranks the radii, and has fewer samples to cluster."""
+    ambiguity, algorithm = config.ambiguity, config.algorithm
+    assert ambiguity
+    if isinstance(ambiguity.clusters, int):
+        most = min(training.counts) if config.method.distributed else sum(training.counts)
+        ambiguity = ambiguity.model_copy(update={"clusters": min(ambiguity.clusters, most)})
+    algorithm = algorithm.model_copy(update={"tolerance": max(algorithm.limits.tolerance, _ROUGH)})
+    return config.model_copy(update={"ambiguity": ambiguity, "algorithm": algorithm})
+
+
+def _with_effort(result: RunRecord, trials: list[RunRecord]) -> RunRecord:
+    """The trials' rounds and messages crossed the same links, so they count."""
+    runs, sent = [result, *trials], dict[tuple[int, int], int]()
+    for sender, receiver, size in (link for run in runs for link in run.links):
+        sent[sender, receiver] = sent.get((sender, receiver), 0) + size
+    agents = [
+        replace(own[0], messages_sent=sum(a.messages_sent for a in own), bytes_sent=sum(a.bytes_sent for a in own))
+        for own in zip(*(run.agents for run in runs), strict=True)
+    ]
+    rounds, seconds = sum(run.rounds for run in runs), sum(run.seconds for run in runs)
+    return replace(
+        result, rounds=rounds, seconds=seconds, agents=agents, links=[(*link, size) for link, size in sent.items()]
+    )

@@ -1,0 +1,190 @@
+"""Setting up an uncertain linear program from its config, and judging the point that the agents agree on."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...network.places import directed_places
+from ...network.rounds import Traffic
+from ...network.world import World
+from ...oracles.verification import verifier
+from ...problems.robust_lp import GaussianNoise, IntervalNoise, Noise, UncertainRows
+from ...problems.sets import Polytope
+from ...solvers.bounds import HORIZON
+from ...solvers.local import bases
+from ...solvers.outcome import Outcome, Status
+from ...text import counted
+from ..config import user_code
+from ..config.losses import numbered
+from ..config.robust_lp import RobustLpSection, UncertaintySection
+from ..config.streams import Stream, stream
+from ..data import linear_data
+from ..methods.consensus import ConstraintsConsensus, Layout, LinearProgram
+from ..records.identity import digest
+from ..records.live import Live, Monitor
+from ..records.record import RunRecord
+from ..schema import Config
+from .job import assemble, suited_graph
+
+_COMMON = -2
+"""The owner of the rows that all agents share."""
+_CONFIDENCE = 0.95
+_LIMITS = (Status.ROUND_LIMIT, Status.TIME_LIMIT)
+_NO_AGREEMENT = "The agents had not agreed yet, so no guarantee holds, and x may break constraints."
+
+
+class _Tally(NamedTuple):
+    """One agent's effort, and the fresh draws in which the answer broke its rows."""
+
+    traffic: Traffic
+    draws: int
+    transmissions: int
+    verifications: int
+    failures: Indices
+
+
+class RobustLpJob:
+    def __init__(self, config: Config, world: World) -> None:
+        section, method = config.problem, config.method
+        assert isinstance(section, RobustLpSection) and isinstance(method, ConstraintsConsensus)
+        self.config, self.method, self.world = config, method, world
+        self.layout = world.once(lambda: _layout(config, world.size))
+        self.program = _program(section, world, len(self.layout.places), config.seed)
+        self.names, self.notes = numbered(len(self.program.cost)), list[str]()
+
+    def describe(self) -> list[tuple[str, str]]:
+        rows = sum(len(own.bounds) for own in self.program.constraints.values())
+        problem = f"linear program, {counted(len(self.names), 'variable')}, {counted(rows, 'row')}"
+        return [("problem", problem), *self.method.describe(self.layout, self.program)]
+
+    def run(self, monitor: Monitor) -> RunRecord:
+        world, team = self.world, self.method.crew(self.world, self.layout, self.program, self.config.seed)
+        monitor.begin(live := Live(world, team, self))
+        team.work(monitor)
+        seconds, outcomes = live.seconds, world.collect(list(team.outcomes().values()))
+        verdict = world.once(lambda: _verdict(outcomes))
+        own = [
+            _Tally(team.traffic(i), agent.draws, agent.transmissions, agent.verifications, self._failures(i, verdict.x))
+            for i, agent in team.agents.items()
+        ]
+        tallies = world.collect(own)
+        return world.once(lambda: self._record(verdict, outcomes, tallies, seconds))
+
+    def snapshot(self, live: Live, status: Status) -> RunRecord:
+        team = live.team
+        assert team
+        ends = [(Outcome(status), 0, Traffic())] * len(self.layout.places)
+        for index, agent in team.agents.items():
+            ends[index] = replace(agent.outcome(status), trace=[]), agent.draws, team.traffic(index)
+        verdict = _verdict([ends[index][0] for index in team.agents])
+        record = assemble(self.config, self.names, verdict, ends, live.seconds, [_NO_AGREEMENT])
+        return record if len(team.agents) == len(ends) else replace(record, links=[])
+
+    def facts(self, agent: int) -> dict[str, str]:
+        own, places = self.program.constraints[agent], self.layout.places
+        return {
+            f"the data of agent {agent}": digest(own.rows, own.bounds, self.program.cost),
+            "the network": digest(places[agent].speakers, places[agent].listeners, len(places)),
+        }
+
+    def _failures(self, agent: int, x: Array | None) -> Indices:
+        fresh = verifier(self.program.constraints[agent], stream(self.config.seed, Stream.VALIDATION, agent))
+        return np.empty(0, dtype=int) if x is None else fresh.violations(x, self.method.settings.validation_samples)
+
+    def _record(self, verdict: Outcome, outcomes: list[Outcome], tallies: list[_Tally], seconds: float) -> RunRecord:
+        solved, settings = verdict.status is Status.OPTIMAL, self.method.settings
+        if solved and not self.program.uncertain:
+            verdict = replace(verdict, lower_bound=verdict.objective)
+        ends = [(outcome, tally.draws, tally.traffic) for outcome, tally in zip(outcomes, tallies, strict=True)]
+        record = assemble(self.config, self.names, verdict, ends, seconds, _remarks(verdict, self.program.box))
+        agents = [
+            replace(agent, transmissions=tally.transmissions, verifications=tally.verifications)
+            for agent, tally in zip(record.agents, tallies, strict=True)
+        ]
+        if not self.program.uncertain or verdict.x is None:
+            return replace(record, agents=agents)
+        failures = len(np.unique(np.concatenate([tally.failures for tally in tallies])))
+        return replace(
+            record,
+            agents=agents,
+            guarantee={"epsilon": settings.epsilon, "delta": settings.delta} if solved else None,
+            violation=_estimate(failures, settings.validation_samples),
+        )
+
+
+def _layout(config: Config, ranks: int) -> Layout:
+    assert config.network
+    graph = suited_graph(config, ranks)
+    return Layout(config.network, directed_places(graph), config.network.link_models(graph))
+
+
+def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> LinearProgram:
+    cost, parts = linear_data.load(section, world, agents, seed)
+
+    def build() -> tuple[Polytope, dict[int, UncertainRows]]:
+        noise = _noise(section.uncertainty)
+        constraints = {agent: UncertainRows(part.rows, part.bounds, noise) for agent, part in parts.items()}
+        for own in constraints.values():  # A trial draw shows up a sampler of the wrong shape.
+            with user_code.blamed_on("problem.uncertainty"):
+                verifier(own, np.random.default_rng(0)).violations(np.zeros(len(cost)), 2)
+        return section.decision.build(numbered(len(cost)), "problem.decision"), constraints
+
+    decision, constraints = world.together(build)
+    common = bases.Rows.named(*decision.half_spaces(), _COMMON, 0)
+    scale = _farthest(world, common, constraints)
+    constraints = {agent: own.without_dust(scale) for agent, own in constraints.items()}
+    return LinearProgram(cost, section.box or HORIZON * scale, common, constraints)
+
+
+def _noise(section: UncertaintySection | None) -> Noise:
+    if section is None:
+        return None
+    if section.python:
+        return user_code.function(section.python, "problem.uncertainty.python")
+    widths = section.interval or section.gaussian
+    assert widths
+    return (IntervalNoise if section.interval else GaussianNoise)(widths.A, widths.b) if widths.A or widths.b else None
+
+
+def _farthest(world: World, common: bases.Rows, constraints: Mapping[int, UncertainRows]) -> float:
+    """The problem's scale: the distance from the origin to the farthest nominal row."""
+    rows = bases.Rows.join([common, *(bases.Rows.named(own.rows, own.bounds, 0, 0) for own in constraints.values())])
+    return max(world.share(float(np.abs(rows.bounds).max(initial=0)))) or 1.0
+
+
+def _verdict(outcomes: list[Outcome]) -> Outcome:
+    """All agree, unless a limit cut them short. Then the costliest candidate has met the most rows."""
+    furthest = max(outcomes, key=lambda outcome: (outcome.status not in _LIMITS, outcome.objective))
+    return replace(furthest, trace=[])
+
+
+def _estimate(failures: int, samples: int) -> dict[str, float]:
+    """The share of failures, with its Clopper-Pearson interval."""
+    from scipy.special import betaincinv
+
+    tail = (1 - _CONFIDENCE) / 2
+    lower = float(betaincinv(failures, samples - failures + 1, tail)) if failures else 0.0
+    upper = float(betaincinv(failures + 1, samples - failures, 1 - tail)) if failures < samples else 1.0
+    return {
+        "estimate": failures / samples,
+        "lower": lower,
+        "upper": upper,
+        "confidence": _CONFIDENCE,
+        "samples": samples,
+    }
+
+
+def _remarks(verdict: Outcome, box: float) -> list[str]:
+    within = f"within {box:g} of the origin (problem.box)"
+    if verdict.status is Status.INFEASIBLE:
+        return [f"No point {within} meets the rows that were drawn."]
+    if verdict.status is Status.UNBOUNDED:
+        return [f"The cost falls as far as it can {within}. Add rows, or bound problem.decision."]
+    if verdict.status in _LIMITS:
+        return [_NO_AGREEMENT]
+    if verdict.x is not None and np.abs(verdict.x).max() > box / 2:
+        return [f"The optimal points extend without end, and this is the least of them {within}."]
+    return []

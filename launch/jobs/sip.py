@@ -1,0 +1,50 @@
+"""Setting up a user's semi-infinite program from its config."""
+
+from dataclasses import replace
+
+from ...arrays import Array
+from ...errors import InputError
+from ...network.world import World
+from ...oracles.programs.semi_infinite import SipShare
+from ...problems.semi_infinite import SemiInfinite
+from ...text import counted
+from ..config import user_code
+from ..config.losses import numbered
+from ..config.problem import SipSection
+from ..methods.shares import Task
+from ..records.record import RunRecord
+from ..schema import Config
+from .cutting import CuttingJob, places_for, timeout_of
+from .job import graph_of
+
+_KEY = "problem.python"
+
+
+class SipJob(CuttingJob):
+    def __init__(self, config: Config, world: World) -> None:
+        section = config.problem
+        assert isinstance(section, SipSection)
+        places = places_for(config, world)
+        self._parts = len(places) or (len(graph_of(config)) if config.network else 1)
+        shares = world.together(lambda: _shares(section, world.hosted(self._parts), self._parts, pooled=not places))
+        task = Task(world, places, shares, timeout=timeout_of(config))
+        super().__init__(config, task, numbered(section.size), [0] * (len(places) or 1))
+
+    def about(self) -> list[tuple[str, str]]:
+        size = f"{counted(len(self.names), 'shared variable')}, in {counted(self._parts, 'share')}"
+        return [("problem", f"semi-infinite program, {size}")]
+
+    def finish(self, record: RunRecord, points: list[Array | None]) -> RunRecord:
+        private = [None if u is None else u[len(self.names) :].tolist() for u in points]
+        agents = [replace(agent, private=z) for agent, z in zip(record.agents, private, strict=True)]
+        return replace(record, agents=agents)
+
+
+def _shares(section: SipSection, mine: range, agents: int, pooled: bool) -> dict[int, SipShare]:
+    decision = section.decision.build(numbered(section.size), "problem.decision")
+    share_of = user_code.function(section.python, _KEY)
+    with user_code.blamed_on(_KEY):
+        parts = [(agent, share_of(agent, agents)) for agent in mine]
+        if not all(isinstance(part, SemiInfinite) for _, part in parts):
+            raise InputError(f"{_KEY}: the function must take (agent, agents), and return a netdro.SemiInfinite.")
+        return {0: SipShare(decision, parts)} if pooled else {part[0]: SipShare(decision, [part]) for part in parts}

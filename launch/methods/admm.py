@@ -1,0 +1,67 @@
+"""Cutting-surface ADMM that scales itself and proves its own bounds."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
+
+from pydantic import model_validator
+
+from ...agents.admm import AdmmAgent
+from ...agents.local import Precision
+from ...agents.messages import Message, Report
+from ...problems.census import Census, Moments
+from ...problems.form import Planes
+from ...problems.semi_infinite import Sizes
+from ..config.algorithm import CuttingSection
+from ..config.fields import Count, Positive
+from ..config.network import NetworkSection
+from .crews import Agent
+from .shares import NetworkMethod, Task
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class AdmmSection(CuttingSection):
+    name: str = "admm"
+    checkpoint_every: Count | None = None
+    variant: Literal["default", "paper"] = "default"
+    rho: Positive | None = None
+    epsilon: Positive | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.variant != "paper" and (self.rho or self.epsilon):
+            raise ValueError("'rho' and 'epsilon' need 'variant: paper'. The default method sets its own.")
+        return self
+
+
+class Admm(NetworkMethod[AdmmSection]):
+    name = "admm"
+    section = AdmmSection
+    sends = "each agent's estimate of the shared variables, and sums and extremes for scaling and bounds"
+    stored: ClassVar = {
+        "Census": Census,
+        "Message": Message,
+        "Moments": Moments,
+        "Planes": Planes,
+        "Precision": Precision,
+        "Report": Report,
+        "Sizes": Sizes,
+    }
+
+    def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
+        if graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges):
+            return (
+                "network: admm needs every link to carry messages both ways, because the two ends of an edge "
+                "update one multiplier. Use an undirected graph."
+            )
+        for key in network.irregularities:
+            return (
+                f"network.{key}: admm converges only if both ends of every edge exchange estimates in every round, "
+                "which keeps the multipliers summing to zero. Remove the key."
+            )
+        return None
+
+    def agents(self, task: Task) -> Mapping[int, Agent]:
+        limits, objective = self.settings.limits, task.aim and task.aim.cost
+        return {agent: AdmmAgent(task.places[agent], share, limits, objective) for agent, share in task.shares.items()}

@@ -1,0 +1,94 @@
+"""Randomized constraints consensus, for uncertain linear programs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import inf
+from typing import ClassVar
+
+from ...agents.consensus import ConsensusAgent, Rules, Update
+from ...arrays import Array
+from ...network.links import FaultyTransport, LinkModel
+from ...network.places import DirectedPlace
+from ...network.rounds import Rounds
+from ...network.world import World
+from ...oracles.verification import sample_count
+from ...problems.robust_lp import UncertainRows
+from ...solvers.local import bases
+from ...text import counted
+from ..config.algorithm import AlgorithmSection
+from ..config.fields import Count, Level
+from ..config.network import NetworkSection
+from ..config.streams import Stream, stream
+from .crews import Team
+from .method import Method
+
+
+class ConsensusSection(AlgorithmSection):
+    name: str = "constraints_consensus"
+    epsilon: Level = 0.1
+    delta: Level = 1e-8
+    validation_samples: Count = 10_000
+    checkpoint_every: Count | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The network that the agents run on."""
+
+    section: NetworkSection
+    places: list[DirectedPlace]
+    models: list[LinkModel]
+
+
+@dataclass(frozen=True)
+class LinearProgram:
+    cost: Array
+    box: float
+    """The half-width of the box that bounds the first programs."""
+    common: bases.Rows
+    constraints: Mapping[int, UncertainRows]
+    """Those of this rank's agents."""
+
+    @property
+    def uncertain(self) -> bool:
+        return next(iter(self.constraints.values())).noise is not None
+
+
+class ConstraintsConsensus(Method[ConsensusSection]):
+    name = "constraints_consensus"
+    section = ConsensusSection
+    kinds = ("robust_lp",)
+    distributed = True
+    splits_cost = False
+    stored: ClassVar = {"Basis": bases.Basis, "Rows": bases.Rows, "Update": Update}
+
+    def describe(self, layout: Layout, program: LinearProgram) -> list[tuple[str, str]]:
+        places, rules = layout.places, self._rules(layout, program)
+        links = sum(len(place.listeners) for place in places)
+        shape = [counted(len(places), "agent"), counted(links, "one-way link"), f"diameter {places[0].diameter}"]
+        draws = f"{sample_count(1, rules.epsilon, rules.delta):,} draws or more per verification"
+        return [
+            ("network", ", ".join(shape + layout.section.irregularities)),
+            ("method", f"{self.name}, {draws if program.uncertain else 'with no uncertainty'}"),
+            ("on the links", f"bases of {counted(len(rules.cost), 'row')}, which may be an agent's own, and counters"),
+        ]
+
+    def crew(self, world: World, layout: Layout, program: LinearProgram, seed: int) -> Team[ConsensusAgent]:
+        places, network, rules = layout.places, layout.section, self._rules(layout, program)
+        agents = {
+            agent: ConsensusAgent(places[agent], rules, own, stream(seed, Stream.VERIFICATION, agent))
+            for agent, own in program.constraints.items()
+        }
+        links = [(place.agent, listener) for place in places for listener in place.listeners]
+        transport = world.transport(links, len(places), network.asynchronous, network.timeout)
+        if layout.models:
+            transport = FaultyTransport(transport, layout.models, [seed, Stream.LINKS])
+        rounds = Rounds(agents, transport, network.slowdown)
+        return Team(agents, rounds, places[0].diameter, self.settings.limits.seconds)
+
+    def _rules(self, layout: Layout, program: LinearProgram) -> Rules:
+        settings, network, agents = self.settings, layout.section, len(layout.places)
+        limit = {"max_changes" if network.asynchronous else "max_rounds": settings.max_rounds or inf}
+        levels = settings.epsilon / agents, settings.delta / agents
+        box = bases.box(len(program.cost), program.box)
+        return Rules(program.cost, box, program.common, *levels, network.loss > 0, **limit)

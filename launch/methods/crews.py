@@ -1,0 +1,93 @@
+"""Those who do a method's work in this process: a team of agents, or one central solver."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Generic, Protocol, TypeVar
+
+from ...network.rounds import Node, Rounds, Traffic
+from ...solvers.outcome import Outcome, Record, Status
+
+
+class Worker(Protocol):
+    trace: list[Record]
+
+    def outcome(self, cut_short: Status, /) -> Outcome:
+        """What it holds so far."""
+        ...
+
+
+class Solver(Worker, Protocol):
+    def run(self, observe: Callable[[Record], None]) -> Outcome: ...
+
+
+class Agent(Node, Worker, Protocol):
+    @property
+    def resumable(self) -> bool:
+        """False once its state holds a decision to stop, which a resumed run should not inherit."""
+        ...
+
+    def expire(self) -> None:
+        """Time is up. The agent sees to it that all stop."""
+        ...
+
+    def outcome(self, cut_short: Status | None = None, /) -> Outcome: ...
+
+
+class Watcher(Protocol):
+    def show(self, record: Record) -> None: ...
+
+    def after_round(self) -> None: ...
+
+
+A = TypeVar("A", bound=Agent, covariant=True)
+
+
+class Crew(ABC):
+    workers: Mapping[int, Worker]
+
+    @abstractmethod
+    def work(self, watcher: Watcher) -> None: ...
+
+    @abstractmethod
+    def outcomes(self) -> dict[int, Outcome]:
+        """Once the work is done. Every rank must ask."""
+
+    @abstractmethod
+    def traffic(self, agent: int) -> Traffic: ...
+
+
+class Solo(Crew):
+    def __init__(self, solver: Solver) -> None:
+        self.workers, self._solver = {0: solver}, solver
+        self._outcomes: dict[int, Outcome] = {}
+
+    def work(self, watcher: Watcher) -> None:
+        self._outcomes[0] = self._solver.run(watcher.show)
+
+    def outcomes(self) -> dict[int, Outcome]:
+        return self._outcomes
+
+    def traffic(self, agent: int) -> Traffic:
+        return Traffic(rounds=len(self._solver.trace))
+
+
+class Team(Crew, Generic[A]):
+    def __init__(self, agents: Mapping[int, A], rounds: Rounds, diameter: int, seconds: float) -> None:
+        self.workers, self.agents, self.rounds = agents, agents, rounds
+        self.diameter, self.seconds = diameter, seconds
+
+    def work(self, watcher: Watcher) -> None:
+        deadline = time.monotonic() + self.seconds
+        for _ in self.rounds:
+            if 0 in self.agents and (trace := self.agents[0].trace):
+                watcher.show(trace[-1])
+            watcher.after_round()
+            for agent in self.agents.values() if time.monotonic() >= deadline else ():
+                agent.expire()
+
+    def outcomes(self) -> dict[int, Outcome]:
+        return {index: agent.outcome() for index, agent in self.agents.items()}
+
+    def traffic(self, agent: int) -> Traffic:
+        return self.rounds.traffic[agent]

@@ -1,0 +1,52 @@
+"""The central methods that go through CVXPY. It takes a second to load, so they are imported when needed."""
+
+from typing import Any
+
+from ...oracles.choice import refusal
+from ...oracles.programs.wasserstein import DroShare
+from ...problems.ambiguity import Aim
+from ...problems.form import Share
+from ..config.algorithm import CuttingSection
+from ..config.problem import Feature
+from .crews import Solver
+from .shares import CentralMethod
+
+
+class _Direct(CentralMethod[CuttingSection]):
+    section = CuttingSection
+    kinds = ("dro", "chance", "expectation")
+
+    def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
+        return refusal(share.problem, share.samples.shape[1], direct=True)
+
+
+class Reformulation(_Direct):
+    name = "reformulation"
+    features = (Feature.INTEGERS, Feature.OTHER_FORMS, Feature.SPLIT_MASS)
+
+    def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
+        from ...solvers.central import chance_forms, conjugates
+
+        problem = share.problem
+        if aim and aim.form != "cvar":
+            return chance_forms.refusal(aim.form, problem, share.survey())
+        if not (reason := super().refusal(share, aim)) and problem.ball.radius:
+            conjugates.require_dual(problem.loss, problem.decision, share.samples[:1])
+        return reason
+
+    def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
+        from ...solvers.central import direct
+
+        assert isinstance(share, DroShare)
+        return direct.Reformulation(share, aim, self.settings.limits)
+
+
+class CuttingPlane(_Direct):
+    name = "cutting_plane"
+    features = (Feature.INTEGERS,)
+
+    def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
+        from ...solvers.central import direct
+
+        assert isinstance(share, DroShare)
+        return direct.CuttingPlane(share, aim, self.settings.limits)

@@ -1,0 +1,49 @@
+"""What every entry of the table says about its method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
+
+from ..config.algorithm import AlgorithmSection
+from ..config.ambiguity import AmbiguitySection
+from ..config.network import NetworkSection
+from ..config.problem import Feature, ProblemSection
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+S = TypeVar("S", bound=AlgorithmSection)
+
+
+@dataclass(frozen=True)
+class Method(Generic[S]):
+    """The class is the entry, and an instance is the method with one run's settings."""
+
+    settings: S
+
+    name: ClassVar[str]
+    variant: ClassVar[str] = "default"
+    section: ClassVar[type[AlgorithmSection]]
+    kinds: ClassVar[tuple[str, ...]]
+    """The kinds of problem that it solves."""
+    features: ClassVar[tuple[Feature, ...]] = ()
+    distributed: ClassVar[bool] = False
+    splits_cost: ClassVar[bool] = True
+    """Whether each agent traces its own part of the cost, and not the whole cost of its candidate."""
+    stored: ClassVar[Mapping[str, type]] = {}
+    """The messages and other values that its checkpoints hold, by their stored names."""
+    notes: ClassVar[tuple[str, ...]] = ()
+    """What each of its results should say."""
+
+    @classmethod
+    def lacks(cls, kind: str, needs: Mapping[Feature, str]) -> str | None:
+        """The part of a problem that it does not solve."""
+        unmet = [words for feature, words in needs.items() if feature not in cls.features]
+        return unmet[0] if unmet else None if kind in cls.kinds else f"problems of kind {kind}"
+
+    def objection(self, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
+        """Any other reason why the problem does not suit it, with the fix."""
+        return None
+
+    def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
+        return None

@@ -1,0 +1,88 @@
+"""The two ways to solve a problem in the semi-infinite form: by agents on a network, or centrally."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from math import inf
+from typing import Any, ClassVar, TypeVar
+
+from ...network.places import Place
+from ...network.rounds import Rounds
+from ...network.world import World
+from ...oracles.choice import refusal
+from ...oracles.programs.wasserstein import DroShare
+from ...problems.ambiguity import Aim
+from ...problems.form import Share
+from ...text import counted
+from ..config.algorithm import CuttingSection
+from .crews import Agent, Crew, Solo, Solver, Team
+from .method import Method
+
+S = TypeVar("S", bound=CuttingSection)
+
+
+@dataclass(frozen=True)
+class Task:
+    """This rank's part of a problem."""
+
+    world: World
+    places: list[Place]
+    """Of all the agents. Empty for a central method, whose one share is on rank 0."""
+    shares: Mapping[int, Share[Any]]
+    aim: Aim | None = None
+    timeout: float = inf
+
+    def survey(self) -> Any:
+        """Of all shares, merged during set-up and not over the links. Every rank must ask."""
+        surveys = self.world.collect([share.survey() for share in self.shares.values()])
+        return self.world.once(lambda: reduce(lambda left, right: left.merge(right), surveys))
+
+
+class ShareMethod(Method[S], ABC):
+    kinds = ("dro", "chance", "expectation", "sip")
+
+    def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
+        """Why a Wasserstein problem does not suit it, now that the loss and the support are known."""
+        return refusal(share.problem, share.samples.shape[1])
+
+    @property
+    def title(self) -> str:
+        return f"{self.name}, to a gap of {self.settings.tolerance:g}"
+
+    @abstractmethod
+    def describe(self, task: Task) -> list[tuple[str, str]]: ...
+
+    @abstractmethod
+    def crew(self, task: Task) -> Crew: ...
+
+
+class CentralMethod(ShareMethod[S]):
+    @abstractmethod
+    def solver(self, share: Share[Any], aim: Aim | None) -> Solver: ...
+
+    def describe(self, task: Task) -> list[tuple[str, str]]:
+        return [("method", f"{self.title}; central, so one process reads all the data")]
+
+    def crew(self, task: Task) -> Crew:
+        return Solo(self.solver(task.shares[0], task.aim))
+
+
+class NetworkMethod(ShareMethod[S]):
+    distributed = True
+    sends: ClassVar[str]
+
+    @abstractmethod
+    def agents(self, task: Task) -> Mapping[int, Agent]:
+        """Those of this rank. Every rank must ask."""
+
+    def describe(self, task: Task) -> list[tuple[str, str]]:
+        edges = sum(len(place.neighbours) for place in task.places) // 2
+        network = f"{counted(len(task.places), 'agent')}, {counted(edges, 'edge')}, radius {task.places[0].height}"
+        return [("network", network), ("method", self.title), ("on the links", self.sends)]
+
+    def crew(self, task: Task) -> Team[Any]:
+        agents = self.agents(task)
+        links = [(place.agent, neighbour) for place in task.places for neighbour in place.neighbours]
+        transport = task.world.transport(links, len(task.places), timeout=task.timeout)
+        return Team(agents, Rounds(agents, transport), 2 * task.places[0].height, self.settings.limits.seconds)

@@ -1,0 +1,161 @@
+"""The run folder: claiming it before a run, writing its files, and reading it back."""
+
+import csv
+import io
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...text import inert
+from .record import RunRecord
+
+RESULT, CONFIG, TRACES, WORST_CASE, PLOTS = "result.json", "config.yaml", "traces", "worst-case", "plots"
+CHECKPOINTS = "checkpoints"
+
+
+def claim(out: Path, may_hold_run: bool = False) -> Path:
+    """Make sure, before solving, that the result can be written and will destroy nothing unasked."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        taken = [entry for entry in (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS, CHECKPOINTS) if (out / entry).exists()]
+        holds_run = RESULT in taken or any(out.glob(f"{CHECKPOINTS}/agent-*"))
+        if holds_run and not may_hold_run:
+            raise InputError(f"{out} already holds a run. Choose another folder, or --resume or --overwrite it.")
+        if taken and not holds_run and not (taken == [CHECKPOINTS] and not any((out / CHECKPOINTS).iterdir())):
+            raise InputError(
+                f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out."
+            )
+        (out / ".writable").touch()
+        (out / ".writable").unlink()
+    except OSError as error:
+        raise InputError(f"{out}: cannot hold the run: {error.strerror}. Choose another --out.") from error
+    return out
+
+
+def default(name: str, latest: bool = False) -> Path:
+    """A new folder in runs/, or the latest one of that name."""
+    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
+    last = next(folders)
+    if latest:
+        while (following := next(folders)).exists():
+            last = following
+        return last
+    while True:
+        try:
+            last.mkdir(parents=True)
+        except FileExistsError:
+            last = next(folders)
+        except OSError as error:
+            raise InputError(f"runs: cannot hold the run: {error.strerror}. Choose a folder with --out.") from error
+        else:
+            return last
+
+
+def clear(folder: Path, checkpoints: bool = True) -> None:
+    """Remove the run that a folder holds, and nothing else. Its result stays until one replaces it."""
+    for stale in (TRACES, WORST_CASE, PLOTS, *[CHECKPOINTS] * checkpoints):
+        shutil.rmtree(folder / stale, ignore_errors=True)
+    if checkpoints and (folder / RESULT).exists():
+        (folder / CHECKPOINTS / "agent-0").mkdir(parents=True)  # It marks the folder as a run's.
+        (folder / RESULT).unlink()
+
+
+def write_whole(folder: Path, result: RunRecord) -> None:
+    """All but the worst case. result.json comes last."""
+    write_text(folder / CONFIG, result.config)
+    write_tables(folder / TRACES, dict(enumerate(result.traces)))
+    write_result(folder, result)
+
+
+def write_result(folder: Path, result: RunRecord) -> None:
+    write_text(folder / RESULT, result.to_json())
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: Path, data: bytes, durable: bool = False) -> None:
+    """The file appears whole or not at all."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with _writing(path), draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """A full disk's error does not name the file."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> None:
+    for agent, table in tables.items():
+        write_table(folder / f"agent-{agent}.csv", table.items())
+
+
+def as_csv(columns: Iterable[tuple[str, Any]], header: bool = True) -> str:
+    names, values = zip(*columns, strict=True)
+    numeric = [isinstance(column, np.ndarray) and column.dtype.kind in "fiu" for column in values]
+    cells = [column.tolist() if plain else map(inert, column) for column, plain in zip(values, numeric, strict=True)]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+        [*[map(inert, names)] * header, *zip(*cells, strict=True)]
+    )
+    return text.getvalue()
+
+
+def write_table(path: Path, columns: Iterable[tuple[str, Any]], append: bool = False) -> None:
+    if not append:
+        write_text(path, as_csv(columns))
+        return
+    with _writing(path), path.open("ab") as file:
+        file.write(as_csv(columns, header=False).encode())
+
+
+def read_result(folder: Path) -> RunRecord:
+    return RunRecord.from_json((folder / RESULT).read_text("utf-8"))
+
+
+def read(folder: Path) -> RunRecord:
+    """A run that was cut short may lack some agents' traces. Those come back empty."""
+    if not (folder / RESULT).is_file():
+        raise InputError(f"{folder} is not a run folder: it has no {RESULT}.")
+    try:
+        result, traces = read_result(folder), _read_tables(folder / TRACES)
+        return replace(
+            result,
+            traces=[traces.get(agent, {}) for agent in range(len(result.agents))],
+            worst_case=_read_tables(folder / WORST_CASE),
+            config=(folder / CONFIG).read_text("utf-8") if (folder / CONFIG).exists() else "",
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder}: the run cannot be read: {error}") from error
+
+
+def _read_tables(folder: Path) -> dict[int, dict[str, Array]]:
+    tables = {}
+    for path in folder.glob("agent-*.csv"):
+        whole_lines = path.read_bytes().rpartition(b"\n")[0].decode()
+        names, *rows = csv.reader(io.StringIO(whole_lines or '""'))
+        columns = np.array(rows, dtype=float).reshape(len(rows), len(names)).T
+        tables[int(path.stem.removeprefix("agent-"))] = dict(zip(names, columns, strict=True))
+    return dict(sorted(tables.items()))

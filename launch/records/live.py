@@ -1,0 +1,62 @@
+"""A run that is under way, and what watches it."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from ...network.world import World
+from ...solvers.outcome import Record, Status
+from ..methods.crews import Crew, Team
+from .record import RunRecord
+
+
+class Reporter(Protocol):
+    """What a job can tell before it has finished."""
+
+    @property
+    def names(self) -> list[str]:
+        """Of the entries of x."""
+        ...
+
+    def snapshot(self, live: "Live", status: Status) -> RunRecord:
+        """The best result so far, from what this process knows."""
+        ...
+
+    def facts(self, agent: int) -> dict[str, str]:
+        """What an agent read, as far as a resumed run must find it unchanged."""
+        ...
+
+
+@dataclass
+class Live:
+    """This process's part of a run."""
+
+    world: World
+    crew: Crew
+    job: Reporter
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def team(self) -> Team | None:
+        """A central method has no rounds, and saves no progress."""
+        return self.crew if isinstance(self.crew, Team) else None
+
+
+class Monitor:
+    """What a run tells as it goes. This one ignores it all."""
+
+    def say(self, text: str) -> None:
+        """On rank 0."""
+
+    def show(self, record: Record) -> None:
+        """On rank 0, each round."""
+
+    def begin(self, live: Live) -> None:
+        """On every rank, before the first round."""
+
+    def after_round(self) -> None:
+        """On every rank."""

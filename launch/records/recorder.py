@@ -1,0 +1,130 @@
+"""Keeping a run folder true while a run goes on, and when it is cut short."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from ...network.world import SharedInputError, World
+from ...solvers.outcome import Record, Status
+from ..schema import Config
+from . import folder
+from .checkpoints import Checkpoints
+from .live import Live, Monitor
+from .record import RunRecord, trace_table
+
+_UNFINISHED = "The run had not finished when this was written, and counts for agents on other ranks are missing."
+_PAUSE = 1.0
+"""The least seconds between two writes, where rounds do not set the pace."""
+
+
+class Recorder(Monitor):
+    """From its first round on, the folder holds a result that says `interrupted`, as no signal may leave time to."""
+
+    def __init__(self, out: Path, config: Config, world: World, console: Monitor, resume: bool) -> None:
+        self._out, self._config, self._world, self._console, self._resume = out, config, world, console, resume
+        self._live: Live | None = None
+        self._checkpoints: Checkpoints | None = None
+        self._written: dict[int, int] = {}
+        self._due = 0.0
+
+    @contextmanager
+    def guarding(self, overwrite: bool) -> Iterator[None]:
+        """Claims the folder. Whatever ends the block early is noted there."""
+        if overwrite and self._resume:
+            raise SharedInputError("overwrite starts afresh, and resume carries on. Remove one of the two.")
+        existed = self._world.once(self._out.exists)
+        self._world.once(lambda: folder.claim(self._out, overwrite or self._resume))
+        with _terminate_as_interrupt():
+            try:
+                yield
+            except BaseException as error:
+                with suppress(Exception):  # The first failure is the one to report.
+                    self._cut_short(error)
+                if not existed and self._world.rank == 0:
+                    with suppress(OSError):
+                        self._out.rmdir()
+                raise
+
+    def say(self, text: str) -> None:
+        self._console.say(text)
+
+    def show(self, record: Record) -> None:
+        self._console.show(record)
+        if self._live and not self._live.team and time.monotonic() >= self._due:
+            self._note(Status.INTERRUPTED)
+
+    def begin(self, live: Live) -> None:
+        world, checkpoints = live.world, Checkpoints(self._out, self._config, live)
+        restored = checkpoints.restore() if self._resume else None
+        if self._resume and world.rank == 0:
+            self.say(
+                f"Resuming after round {restored}."
+                if restored
+                else "There is no progress to resume, so this starts afresh."
+            )
+        # Hosts that share the folder must not clear what others have written, so each step waits for all.
+        world.once(lambda: folder.clear(self._out, checkpoints=not restored))
+        if not restored:
+            checkpoints.discard_after(-1)
+            checkpoints.write()
+        world.once(lambda: folder.write_text(self._out / folder.CONFIG, self._config.to_yaml()))
+        self._live, self._checkpoints = live, checkpoints
+        self._note(Status.INTERRUPTED)
+
+    def after_round(self) -> None:
+        free_running = self._config.network is not None and self._config.network.asynchronous
+        if self._checkpoints and self._checkpoints.due and not (free_running and time.monotonic() < self._due):
+            self._checkpoints.write()
+            self._note(Status.INTERRUPTED)
+
+    def finish(self, result: RunRecord) -> None:
+        # Worst cases hold samples, so each is written by its own agent's rank and crosses no link.
+        if self._world.rank == 0 or self._config.method.distributed:
+            folder.write_tables(self._out / folder.WORST_CASE, result.worst_case)
+        self._world.share(None)
+        self._world.once(lambda: folder.write_whole(self._out, result))
+        self._live = None
+
+    def _cut_short(self, error: BaseException) -> None:
+        if not self._live or isinstance(error, SharedInputError):
+            return
+        if isinstance(error, KeyboardInterrupt):
+            self._note(Status.INTERRUPTED)
+        elif self._world.rank == 0:
+            self._note(Status.FAILED, f"The run failed: {error}")
+        else:
+            time.sleep(0.3)  # By then rank 0 is waiting for this one, and writes no more.
+            last = folder.read_result(self._out)
+            folder.write_result(self._out, _marked(last, Status.FAILED, f"The run failed: {error}"))
+
+    def _note(self, status: Status, *notes: str) -> None:
+        """The best result so far, and this rank's traces."""
+        live, self._due = self._live, time.monotonic() + _PAUSE
+        assert live
+        if live.world.rank == 0:
+            folder.write_result(self._out, _marked(live.job.snapshot(live, status), status, _UNFINISHED, *notes))
+        for agent, worker in live.crew.workers.items():
+            first, self._written[agent] = self._written.get(agent, -1), len(worker.trace)
+            table = trace_table(worker.trace[max(first, 0) :], len(live.job.names))
+            folder.write_table(self._out / folder.TRACES / f"agent-{agent}.csv", table.items(), append=first >= 0)
+
+
+def _marked(result: RunRecord, status: Status, *notes: str) -> RunRecord:
+    agents = [replace(agent, status=str(status)) for agent in result.agents]
+    return replace(result, status=str(status), agents=agents, notes=[*result.notes, *notes])
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,1 @@
+"""A record as words, pictures and predictions."""

@@ -1,0 +1,132 @@
+"""The look that all figures share, and the panels that more than one of them uses."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...arrays import Array
+from ..records.record import RunRecord
+
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#444444"
+_MOST_IN_LEGEND = 8
+
+
+def new_figure(rows: int, columns: int, title: str = "") -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(4.2 * columns, 3.2 * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure, axes
+
+
+def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> list[Path]:
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in formats]
+    for panel in figure.axes:  # On a short logarithmic axis they would overlap.
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
+    for path in paths:
+        figure.savefig(path, dpi=130)
+    return paths
+
+
+def legend(panel: Axes, lines: Sequence[Any], names: Sequence[str]) -> None:
+    """Names are set afterwards, since matplotlib would hide one that starts with _ and typeset one with $."""
+    for text, name in zip(panel.legend(lines, ["-"] * len(lines), fontsize="x-small").get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
+
+
+def spread_out(panel: Axes, places: Array) -> None:
+    """A logarithmic x axis, if the places span orders of magnitude. It may start at zero."""
+    positive = places[places > 0]
+    if len(positive) > 1 and places.min() >= 0 and positive.max() >= 30 * positive.min():
+        if places.min():
+            panel.set_xscale("log")
+        else:
+            panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.6)
+            panel.set_xlim(-positive.min() / 20, 1.4 * positive.max())
+
+
+def _traced(result: RunRecord) -> list[Mapping[str, Array]]:
+    """A run that was cut short may have no records of some agents."""
+    return [trace for trace in result.traces if len(trace.get("round", ()))]
+
+
+def rounds_of(result: RunRecord) -> Array:
+    return np.unique(np.concatenate([trace["round"] for trace in _traced(result)]))
+
+
+def stacked(result: RunRecord, column: str) -> Array:
+    """One row per agent and one column per round. Between its records, an agent keeps its last value."""
+    rounds, traces = rounds_of(result), _traced(result)
+    latest = (np.maximum(np.searchsorted(trace["round"], rounds, "right") - 1, 0) for trace in traces)
+    return np.array([trace[column][records] for trace, records in zip(traces, latest, strict=True)])
+
+
+def decisions(result: RunRecord) -> Array:
+    """Agents by rounds by entries of x."""
+    return np.stack([stacked(result, f"x{index}") for index in range(len(result.names))], axis=-1)
+
+
+def distances_from_mean(result: RunRecord) -> Array:
+    x = decisions(result)
+    return np.linalg.norm(x - x.mean(axis=0), axis=-1)
+
+
+def draw_agents(panel: Axes, rounds: Array, values: Array, title: str, label: str, log: bool = True) -> None:
+    """One line per agent. A few get colours and a legend; many share a colour, under their median."""
+    if log and (values[np.isfinite(values)] > 0).any():
+        panel.set_yscale("log")
+        values = np.where(np.isfinite(values), values, np.nan)
+        values = np.maximum(values, max(values[values > 0].min(), 1e-10 * values[np.isfinite(values)].max(initial=0)))
+    if len(values) <= _MOST_IN_LEGEND:
+        for agent, line in enumerate(values):
+            panel.plot(rounds, line, linewidth=1, color=colormaps["tab10"](agent), label=f"agent {agent}")
+    else:
+        panel.plot(rounds, values.T, linewidth=0.6, color=BLUE, alpha=max(0.12, 3 / len(values)))
+        panel.plot([], [], color=BLUE, label=f"each of {len(values)} agents")
+        panel.plot(rounds, np.median(values, axis=0), color=ORANGE, label="median")
+    panel.set(title=title, xlabel="round", ylabel=label)
+    if len(values) > 1:
+        panel.legend(fontsize="x-small", ncols=2)
+
+
+def draw_objective(panel: Axes, result: RunRecord, reference: float | None) -> None:
+    """The bounds closing, or where a method has none, the sum of the agents' costs."""
+    rounds, upper, lower = rounds_of(result), stacked(result, "upper_bound")[0], stacked(result, "lower_bound")[0]
+    if np.isfinite(upper).any():
+        curves = [(upper, "upper bound", ORANGE), (lower, "lower bound", BLUE)]
+    else:
+        curves = [(stacked(result, "cost").sum(axis=0), "sum of the agents' costs", BLUE)]
+    for values, label, colour in curves:
+        panel.plot(rounds, np.where(np.isfinite(values), values, np.nan), color=colour, label=label)
+    if reference is not None:
+        panel.axhline(reference, color=GREY, linestyle="--", linewidth=1, label="central optimum")
+    if result.objective:  # Early values can be so large that they would flatten the rest.
+        low, high = panel.get_ylim()
+        span = 1.1 * abs(result.objective)
+        panel.set_ylim(max(low, result.objective - span), min(high, result.objective + span))
+    panel.set(title="Objective", xlabel="round", ylabel="cost")
+    panel.legend(fontsize="x-small")
+
+
+def consensus_figure(result: RunRecord, title: str) -> Figure:
+    """Each agent's cost, and its distance from the point that all end on."""
+    figure, (cost, distance) = new_figure(1, 2, title)
+    rounds, x, costs = rounds_of(result), decisions(result), stacked(result, "cost")
+    draw_agents(cost, rounds, costs, "Objective", "cost of the agent's candidate", log=False)
+    last = costs[:, -1].max()
+    if costs.min() < last - 1e3 * (abs(last) or 1.0):  # The first candidates lie on the far box.
+        cost.set_yscale("symlog", linthresh=abs(last) or 1.0)
+    apart = np.linalg.norm(x - x[0, -1], axis=-1)
+    draw_agents(distance, rounds, apart, "Agreement", "distance from the final point", log=False)
+    distance.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.linalg.norm(x[0, -1]) or 1.0) - 3))
+    distance.set_ylim(bottom=0)
+    return figure

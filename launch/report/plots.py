@@ -1,0 +1,149 @@
+"""The figures of a run."""
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from ...errors import InputError
+from ...text import counted
+from .. import methods
+from ..records.record import RunRecord
+from .figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    consensus_figure,
+    distances_from_mean,
+    draw_agents,
+    draw_objective,
+    new_figure,
+    rounds_of,
+    spread_out,
+    stacked,
+)
+
+_MOST_MOVES, _MOST_COLUMNS = 300, 12
+
+
+def figures_of(result: RunRecord, optimum: float | None) -> dict[str, Figure]:
+    """All that it has. `optimum` is a central solve's value, to draw beside the bounds."""
+    return {
+        kind: convergence(result, optimum) if kind == "convergence" else figure(result, kind)
+        for kind in kinds_of(result)
+    }
+
+
+def figure(result: RunRecord, kind: str) -> Figure:
+    if kind not in (kinds := kinds_of(result)):
+        raise InputError(f"this result has no '{kind}' plot. It has: {', '.join(kinds) or 'none'}.")
+    return {"convergence": convergence, "network": network, "worst-case": worst_case, "radius": radius}[kind](result)
+
+
+def kinds_of(result: RunRecord) -> list[str]:
+    available = {
+        "convergence": any(len(trace.get("round", ())) for trace in result.traces),
+        "network": result.links,
+        "worst-case": any(len(table["mass"]) for table in result.worst_case.values()),
+        "radius": result.cross_validation,
+    }
+    return [kind for kind, has in available.items() if has]
+
+
+def radius(result: RunRecord) -> Figure:
+    assert result.cross_validation
+    radii, scores = (np.array(result.cross_validation[key], dtype=float) for key in ("radii", "scores"))
+    figure, (panel,) = new_figure(1, 1)
+    panel.plot(radii, scores, "o-", color=BLUE)
+    panel.axvline(result.cross_validation["radius"], color=ORANGE, linestyle=":", label="chosen")
+    panel.set(title="Cross-validation", xlabel="radius", ylabel="score on held-out samples")
+    spread_out(panel, radii)
+    panel.legend(fontsize="x-small")
+    return figure
+
+
+def convergence(result: RunRecord, reference: float | None = None) -> Figure:
+    if not methods.named(result.algorithm).splits_cost:
+        return consensus_figure(result, f"{result.algorithm}: {result.status}")
+    figure, (objective, gap, agreement, cuts) = new_figure(2, 2, f"{result.algorithm}: {result.status}")
+    rounds = rounds_of(result)
+    draw_objective(objective, result, reference)
+    if np.isfinite(stacked(result, "upper_bound")).any():
+        _draw_gap(gap, result)
+    else:
+        draw_agents(gap, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
+    if len(result.agents) > 1:
+        draw_agents(agreement, rounds, distances_from_mean(result), "Agreement", "distance of x from the agents' mean")
+    else:
+        draw_agents(agreement, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
+    draw_agents(cuts, rounds, stacked(result, "cuts"), "Cuts", "cuts held", log=False)
+    return figure
+
+
+def _draw_gap(panel: Axes, result: RunRecord) -> None:
+    upper, lower = stacked(result, "upper_bound")[0], stacked(result, "lower_bound")[0]
+    known = np.isfinite(upper) & np.isfinite(lower) & (upper != 0)
+    upper, lower = upper[known], lower[known]
+    panel.semilogy(rounds_of(result)[known], np.maximum((upper - lower) / np.abs(upper), 1e-12), color=BLUE)
+    panel.set(title="Gap", xlabel="round", ylabel="(upper - lower) / |upper|")
+
+
+def network(result: RunRecord) -> Figure:
+    """The graph, each edge coloured by the bytes that it carried."""
+    directed = {(i, j) for i, j, _ in result.links} != {(j, i) for i, j, _ in result.links}
+    graph = nx.empty_graph(len(result.agents), nx.DiGraph if directed else nx.Graph)
+    for sender, receiver, size in result.links:
+        graph.add_edge(sender, receiver, kB=graph.get_edge_data(sender, receiver, {"kB": 0})["kB"] + size / 1000)
+    many = len(graph) > 40
+    layout = nx.kamada_kawai_layout(graph.to_undirected()) if len(graph) <= 300 else nx.spring_layout(graph, seed=0)
+    figure = Figure(figsize=(7, 5.5), layout="constrained")
+    panel = figure.add_subplot(title=f"{len(graph)} agents and their traffic")
+    traffic = [kilobytes for _, _, kilobytes in graph.edges(data="kB")]
+    colours = ScalarMappable(Normalize(0, max(traffic)), "copper_r")
+    nx.draw(
+        graph,
+        layout,
+        panel,
+        with_labels=not many,
+        node_size=30 if many else 380,
+        node_color="white",
+        edgecolors="black",
+        edge_color=colours.to_rgba(np.array(traffic)),
+        width=1 if many else 3,
+        font_size=9,
+    )
+    figure.colorbar(colours, ax=panel, label="kB sent over the link", shrink=0.8)
+    return figure
+
+
+def worst_case(result: RunRecord) -> Figure:
+    """The moves in the two columns that take most of the transport, and each column's part of it."""
+    tables = list(result.worst_case.values())
+    names = [name.removeprefix("from ") for name in tables[0] if name.startswith("from ")]
+    mass = np.concatenate([table["mass"] for table in tables])
+    start, end = (
+        np.array([np.concatenate([t[f"{side} {name}"] for t in tables]) for name in names]) for side in ("from", "to")
+    )
+    transport = np.abs(end - start) @ mass
+    order, heaviest = np.argsort(-transport)[:_MOST_COLUMNS], np.argsort(-mass)[:_MOST_MOVES]
+    shown = f"the heaviest {_MOST_MOVES} of " if len(mass) > _MOST_MOVES else ""
+    figure, (moves, columns) = new_figure(
+        1, 2, f"Worst case: {shown}{counted(len(mass), 'move')}, {mass.sum():.2%} of the mass"
+    )
+
+    if len(names) == 1:  # Spread the moves out by their number.
+        start, end = (np.vstack([points, np.arange(len(mass))]) for points in (start, end))
+    axes = [*order, 1][:2]
+    start, end = start[axes][:, heaviest], end[axes][:, heaviest]
+    moves.plot([start[0], end[0]], [start[1], end[1]], color=GREY, linewidth=0.5, alpha=0.5)
+    moves.scatter(*start, s=10, color=BLUE, label="sample", zorder=3)
+    moves.scatter(*end, s=6 + 50 * mass[heaviest] / mass.max(), color=ORANGE, label="moved to (area: mass)", zorder=3)
+    moves.set_xlabel(names[axes[0]], parse_math=False)
+    moves.set_ylabel([*names, "move"][axes[1]], parse_math=False)
+    moves.legend(fontsize="x-small")
+    columns.barh(-np.arange(len(order)), transport[order], color=BLUE)
+    columns.set_yticks(-np.arange(len(order)), [names[index] for index in order], parse_math=False)
+    columns.set_xlabel("mass times distance moved")
+    return figure

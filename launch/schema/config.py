@@ -1,0 +1,77 @@
+"""The whole config, and the checks that span its sections."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
+
+from .. import methods
+from ..config.algorithm import AlgorithmSection
+from ..config.ambiguity import AmbiguitySection
+from ..config.data import DataSection
+from ..config.fields import Section, Whole, chosen, plain
+from ..config.network import NetworkSection
+from ..config.problem import ChanceSection, DroSection, ExpectationSection, ProblemSection, SampledSection, SipSection
+from ..config.robust_lp import RobustLpSection
+from . import yaml_text
+
+PROBLEMS: dict[str, type[ProblemSection]] = {
+    "dro": DroSection,
+    "chance": ChanceSection,
+    "expectation": ExpectationSection,
+    "robust_lp": RobustLpSection,
+    "sip": SipSection,
+}
+
+
+class Config(Section):
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    problem: SerializeAsAny[ProblemSection]
+    ambiguity: AmbiguitySection | None = None
+    data: DataSection | None = None
+    network: NetworkSection | None = None
+    algorithm: SerializeAsAny[AlgorithmSection] = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]
+
+    @field_validator("problem", mode="wrap")
+    @classmethod
+    def _choose_problem(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
+        return chosen(given, "kind", PROBLEMS, "dro", info)
+
+    @field_validator("algorithm", mode="wrap")
+    @classmethod
+    def _choose_algorithm(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
+        problem, ambiguity = info.data.get("problem"), info.data.get("ambiguity")
+        if not problem:
+            return chosen(given, "name", methods.sections(), methods.METHODS[0].name, info)
+        needs = (ambiguity.needs if ambiguity else {}) | problem.needs
+        gaps = {method.name: method.lacks(problem.kind, needs) for method in methods.METHODS}
+        if not (suited := [name for name, gap in gaps.items() if not gap]):
+            raise ValueError(f"no algorithm for kind {problem.kind} handles {next(iter(needs.values()))}.")
+        algorithm = chosen(given, "name", methods.sections(), suited[0], info)
+        if gap := gaps[algorithm.name]:
+            raise ValueError(f"{algorithm.name} does not solve {gap}. Use {' or '.join(suited)}.")
+        return algorithm
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        for key in ("ambiguity", "data"):
+            if (getattr(self, key) is None) == isinstance(self.problem, SampledSection):
+                verb = "needs" if getattr(self, key) is None else "takes no"
+                raise ValueError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
+        if objection := self.method.objection(self.problem, self.ambiguity):
+            raise ValueError(objection)
+        if self.method.distributed and self.network is None:
+            raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
+        return self
+
+    @property
+    def method(self) -> methods.Method[Any]:
+        return methods.method_for(self.algorithm)
+
+    @property
+    def implied_agents(self) -> int | None:
+        """The number of agents, where the config lists something for each."""
+        return self.data.agents if self.data else self.problem.implied_agents
+
+    def to_yaml(self) -> str:
+        """Every setting, defaults included, with absolute paths."""
+        return yaml_text.dump(plain(self.model_dump(exclude_none=True)))

@@ -1,0 +1,1 @@
+"""The search for the built-in losses, which are made of ridges."""

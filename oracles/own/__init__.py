@@ -1,0 +1,1 @@
+"""The searches for functions that users write with CVXPY."""

@@ -1,0 +1,74 @@
+"""What the searches for a user's function maximise, and the record of the best that they have found."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...problems.ambiguity import Ball, shortened
+from ...problems.expressions import UserFunction
+from ...problems.sets import Polytope
+
+
+@dataclass(frozen=True)
+class Goal:
+    """For each centre, the maximum over the support of function(point) - price * cost(point - centre)."""
+
+    support: Polytope
+    centres: Array
+    ball: Ball
+    units: Array
+    price: float
+
+    @classmethod
+    def over(cls, box: Polytope) -> Self:
+        """The plain maximum over a box."""
+        return cls(box, (box.lower + box.upper)[None] / 2, Ball(1.0), np.ones(box.size), 0.0)
+
+    @property
+    def confined(self) -> bool:
+        """Whether each point must stay within the radius of its centre."""
+        return not self.ball.priced
+
+    def boxes(self) -> tuple[Array, Array]:
+        """For each centre, a box that holds every point allowed."""
+        reach = self.ball.radius * self.units if self.confined else np.inf
+        return self.support.clip(self.centres - reach), self.support.clip(self.centres + reach)
+
+    def penalty(self, rows: Indices, points: Array) -> Array:
+        """Infinite where a point is not allowed."""
+        return np.where(self.support.contains(points), self.toll(points - self.centres[rows]), np.inf)
+
+    def toll(self, steps: Array) -> Array:
+        if not self.confined:
+            return self.price * self.ball.cost(steps / self.units)
+        lengths = np.linalg.norm(steps / self.units, self.ball.norm, axis=1)
+        return np.where(lengths <= self.ball.radius * (1 + 1e-12), 0.0, np.inf)
+
+    def pull_inside(self, rows: Indices, points: Array) -> Array:
+        """Move each point towards its centre until it is allowed."""
+        support, centres = self.support, self.centres[rows]
+        steps = support.clip(points) - centres
+        return support.clip(centres + shortened(steps, centres, support, self.ball, self.units))
+
+
+@dataclass(frozen=True)
+class Peaks:
+    points: Array
+    values: Array
+    ceilings: Array
+
+    @classmethod
+    def at_centres(cls, function: UserFunction, u: Array, goal: Goal) -> Self:
+        values = function.values(u, goal.centres)
+        return cls(goal.centres.copy(), values, values.copy())
+
+    def offer(self, rows: Indices, points: Array, values: Array) -> None:
+        np.maximum.at(self.values, rows, values)
+        winners = values == self.values[rows]
+        self.points[rows[winners]] = points[winners]
+        self.cover(rows, values)
+
+    def cover(self, rows: Indices, bounds: Array) -> None:
+        np.maximum.at(self.ceilings, rows, bounds)

@@ -1,0 +1,1 @@
+"""Problems in the semi-infinite form, each with its search behind it."""

@@ -1,0 +1,163 @@
+"""A user's semi-infinite program in the common form (Algorithm 1 of Cherukuri et al.)."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...problems.expressions import UserFunction, modest_frame, trial_points
+from ...problems.form import HARD, Deepest, Findings, Frame, Planes, Surface
+from ...problems.semi_infinite import ForAll, SemiInfinite, Sizes
+from ...problems.sets import Polytope
+from ..own import black_box, concave
+from ..own.goal import Goal, Peaks
+
+_NO_POINT = np.zeros((1, 0))
+_MOST_CORNERS = 2**10
+
+
+class _Constraint:
+    def __init__(self, given: ForAll, name: str, shared: int, private: slice, domain: Polytope) -> None:
+        self.function = UserFunction(lambda u, t: given.function(u[:shared], _part(u, private), t), name)
+        self._goal = Goal.over(_box(given.lower, given.upper, f"{name}'s box"))
+        box, trials, constant = self._goal.support, trial_points(domain), given.lipschitz
+        self._lipschitz: Callable[[Array], float] | None = None
+        if constant is not None:
+            self._lipschitz = lambda u: float(constant(u[:shared], u[private]) if callable(constant) else constant)
+        self.function.require_convex(domain, trials, np.linspace(box.lower, box.upper, 7))
+        self._concave = self.function.is_concave_in_points(trials, box.size)
+        self.certified = self._concave or constant is not None
+        if constant is not None and not self._concave and box.size > black_box.MOST_DIMENSIONS:
+            raise InputError(f"{name}: {black_box.TOO_MANY_DIMENSIONS}")
+
+    def search(self, u: Array, accuracy: float | None) -> Peaks:
+        """To the given accuracy, or else far enough to prove the constraint or to find a good cut."""
+        if self._concave:
+            return concave.maximise(self.function, u, self._goal)
+        if not self._lipschitz:
+            return black_box.multi_start(self.function, u, self._goal)
+
+        def enough(best: Array) -> Array:
+            return best + accuracy if accuracy else np.maximum(20 * best, 0.0)
+
+        return black_box.branch_and_bound(self.function, u, self._goal, self._lipschitz(u), enough)
+
+    def cut(self, point: Array) -> Surface:
+        return lambda u: Planes.through(u, *self.function.tangents(u, point), np.array([HARD]))
+
+
+class SipShare:
+    """One agent's share, or for a central method those of all agents, whose z then follow one another."""
+
+    def __init__(self, decision: Polytope, parts: Sequence[tuple[int, SemiInfinite]]) -> None:
+        self.shared, self.domain, slices = decision.size, decision, []
+        for agent, part in parts:
+            box = _box(*part.private, f"agent {agent}'s private bounds")
+            slices.append(slice(self.domain.size, self.domain.size + box.size))
+            self.domain = self.domain.times(box.lower, box.upper)
+        self.costs: list[UserFunction] = []
+        self.constraints: list[_Constraint] = []
+        for (agent, part), private in zip(parts, slices, strict=True):
+            cost = UserFunction(
+                lambda u, _, part=part, private=private: part.cost(u[: self.shared], _part(u, private)),
+                f"agent {agent}'s cost",
+            )
+            cost.require_convex(self.domain, trial_points(self.domain), _NO_POINT)
+            self.costs.append(cost)
+            for index, given in enumerate(part.constraints):
+                name = f"agent {agent}'s constraint {index}"
+                self.constraints.append(_Constraint(given, name, self.shared, private, self.domain))
+
+    def survey(self) -> Sizes:
+        domain, (start, steps) = self.domain, modest_frame(self.domain)
+        around = [self._cost(domain.clip(start + sign * step)) for step in 0.9 * np.diag(steps) for sign in (1, -1)]
+        return Sizes(float(np.mean(np.abs(np.subtract(around, self._cost(start))))), self._greatest_cost())
+
+    def _cost(self, u: Array) -> float:
+        return sum(float(cost.values(u, _NO_POINT)[0]) for cost in self.costs)
+
+    def _greatest_cost(self) -> float:
+        """A convex function is greatest at a corner."""
+        if not self.domain.has_finite_box or 2**self.domain.size > _MOST_CORNERS:
+            return np.inf
+        try:
+            with np.errstate(all="ignore"):
+                return max(
+                    map(self._cost, np.array(list(product(*zip(self.domain.lower, self.domain.upper, strict=True)))))
+                )
+        except InputError:
+            return np.inf
+
+    def program(self, total: Sizes, most_terms: int | None = None) -> "SipProgram":
+        return SipProgram(self, total)
+
+
+class SipProgram:
+    constrained = True
+    least_cost = -np.inf
+    weight = 1.0
+
+    def __init__(self, share: SipShare, total: Sizes) -> None:
+        self._costs, self._constraints = share.costs, share.constraints
+        self.shared, self.domain, self.terms = share.shared, share.domain, len(share.costs)
+        self._scale, self.greatest_cost = total.scale or 1.0, total.greatest
+        self.certified = all(constraint.certified for constraint in share.constraints)
+
+    @cached_property
+    def frame(self) -> Frame:
+        start, steps = modest_frame(self.domain)
+        return Frame(start, np.diag(steps), self._scale)
+
+    def known(self, u: Array) -> Planes:
+        values, slopes = map(np.concatenate, zip(*(cost.tangents(u, _NO_POINT) for cost in self._costs), strict=True))
+        return Planes.through(u, values, slopes, np.arange(self.terms))
+
+    def examine(self, u: Array, accuracy: float) -> Findings:
+        peaks = [constraint.search(u, None) for constraint in self._constraints]
+        cuts = [
+            self.known,
+            *(constraint.cut(peak.points) for constraint, peak in zip(self._constraints, peaks, strict=True)),
+        ]
+
+        def surface(at: Array) -> Planes:
+            return Planes.join([cut(at) for cut in cuts])
+
+        planes = surface(u)
+        cost = float(planes.at(u)[: self.terms].sum())
+        return Findings(surface, planes, cost, max((float(peak.ceilings[0]) for peak in peaks), default=-np.inf))
+
+    def deepest(self, u: Array, levels: Array, accuracy: float) -> Deepest:
+        if not (peaks := [constraint.search(u, accuracy) for constraint in self._constraints]):
+            return Deepest(np.empty(0), -np.inf, 0.0)
+        worst, ceiling = int(np.argmax([peak.values[0] for peak in peaks])), max(peak.ceilings[0] for peak in peaks)
+        return Deepest(np.append(peaks[worst].points, worst), float(peaks[worst].values[0]), float(ceiling))
+
+    def cut_at(self, point: Array) -> Surface:
+        return self._constraints[int(point[-1])].cut(point[None, :-1])
+
+    def alternatives(self, y: Array, nudge: float) -> list[Array]:
+        return []
+
+    def enclosure(self, upper_bound: float) -> Polytope:
+        return self.domain
+
+    def decision(self, y: Array) -> Array:
+        return y[: self.shared]
+
+
+def _part(u: Array, private: slice) -> Array:
+    """CVXPY has no empty vectors."""
+    return u[private] if private.stop > private.start else np.empty(0)
+
+
+def _box(lower: object, upper: object, name: str) -> Polytope:
+    try:
+        box = Polytope.box(*np.broadcast_arrays(*(np.atleast_1d(np.asarray(end, float)) for end in (lower, upper))))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: the lower and upper bounds must be numbers, or lists of one length.") from error
+    if box.lower.ndim > 1 or not box.has_finite_box or (box.lower > box.upper).any():
+        raise InputError(f"{name}: the bounds must be finite, and no lower one above its upper one.")
+    return box

@@ -1,0 +1,219 @@
+"""A Wasserstein problem in the semi-infinite form (Algorithm 2 of Cherukuri et al.).
+
+The shared variables are y = (x, t, s): the decision, the CVaR threshold if there is one, and the price of
+transport if there is a budget. Each sample has a level v >= f(x, xi) - s * cost(xi) for all xi, and adds
+
+    (budget * s + v) / samples,     or for CVaR,     (t + (budget * s + max(v - t, 0)) / tail) / samples
+
+to the cost, times its weight if it is a centroid. Consecutive samples may be summed into one term,
+so that subproblems need not grow with them.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...problems.ambiguity import Dro
+from ...problems.census import Census, Moments
+from ...problems.clusters import Atoms, Clusters
+from ...problems.form import Curves, Deepest, Findings, Frame, Planes, Surface
+from ...problems.loss import RidgeLoss
+from ...problems.sets import Polytope
+from ..built_in.saturation import Saturation
+from ..choice import search_for, strata_of
+from ..search import WorstCase
+from .scaling import natural_frame
+
+_ROUNDING = 1e-12
+"""The relative margin on an upper bound for floating-point error."""
+
+
+@dataclass(frozen=True)
+class DroShare:
+    """The problem that all agents know, and the samples that only this one does."""
+
+    problem: Dro
+    samples: Array
+    clusters: Clusters | None = None
+    """If given, the ball lies around these. The support and the units still come from the samples."""
+
+    @property
+    def atoms(self) -> Atoms:
+        return self.clusters.atoms if self.clusters else Atoms(self.samples, np.ones(len(self.samples)))
+
+    def survey(self) -> Census:
+        return Census(tuple(Moments.of(self.samples[rows]) for rows in strata_of(self.problem.loss, self.samples)))
+
+    def program(self, total: Census, most_terms: int | None = None) -> "DroProgram":
+        return DroProgram(self.problem, total, self.atoms, most_terms)
+
+
+class DroProgram:
+    constrained = False
+    greatest_cost = np.inf
+
+    def __init__(self, problem: Dro, census: Census, atoms: Atoms, most_terms: int | None) -> None:
+        self._problem, self._census, self._size = problem, census, problem.decision.size
+        self._samples, self._weights = samples, weights = atoms
+        self._loss, self._ball, self._tail = problem.loss, problem.ball, problem.tail
+        self._search = search_for(problem, census, samples)
+        self._saturation = Saturation(problem, census, atoms)
+        self._units, self._weighted = problem.ball.units(census), bool((weights != 1).any())
+        self.weight = float(census.pooled.count)
+        self.terms = min(len(samples), most_terms or len(samples))
+        self._firsts = np.arange(self.terms) * len(samples) // self.terms
+        self._counts = np.add.reduceat(weights, self._firsts)
+        self.least_cost = self._loss.least(problem.decision, census.pooled)
+        floors = [self.least_cost] * bool(self._tail) + [0.0] * self._ball.priced
+        self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
+        self.shared = self.domain.size
+        self.certified = self._search.certified
+
+    @cached_property
+    def frame(self) -> Frame:
+        return natural_frame(self._problem, self._census)
+
+    def decision(self, y: Array) -> Array:
+        return y[: self._size]
+
+    def examine(self, u: Array, accuracy: float) -> Findings:
+        saturated = self._saturation(self.decision(u), self._price(u))
+        viable, worst = (u, saturated) if saturated else self.worst_case(u, accuracy)
+        surface = self._surface(worst, walled=viable is not u)
+        return Findings(surface, surface(u), self._bound(viable, worst))
+
+    def bound_at(self, x: Array, price: float, accuracy: float) -> float:
+        """An upper bound on the cost of x, with the best threshold, for a program that holds all the samples."""
+        u = np.concatenate([x, [0.0] * bool(self._tail), [price] * self._ball.priced])
+        u, worst = self.worst_case(u, accuracy)
+        if self._tail:
+            u[self._size] = np.quantile(worst.ceilings, 1 - self._tail, weights=self._weights, method="inverted_cdf")
+        return self._bound(u, worst)
+
+    def _bound(self, u: Array, worst: WorstCase) -> float:
+        costs = self._costs(u, worst.ceilings)
+        return float(costs.sum() + _ROUNDING * np.abs(costs).sum()) / self.weight
+
+    def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
+        """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""
+        x = self.decision(u)
+        if wall := self._search.least_price(x):
+            margin = min(max(accuracy / self.frame.scale, 1e-10), 0.1)
+            if u[-1] < (price := max(wall[0] * (1 + margin), margin * self.frame.start[-1])):
+                u = np.append(u[:-1], price)
+        return u, self._search(x, self._price(u), accuracy * (self._tail or 1.0))
+
+    def alternatives(self, y: Array, nudge: float) -> list[Array]:
+        # The cost rises steeply when the price is too low, and gently when it is too high.
+        if not self._ball.priced:
+            return []
+        step = nudge * (self._tail or 1.0) / self._ball.budget
+        return [np.append(y[:-1], y[-1] + 0.3 * step)]
+
+    def enclosure(self, upper_bound: float) -> Polytope:
+        # At an optimum t is a quantile of the levels, and no part of the cost is below the least loss.
+        upper, upper_bound = self.domain.upper.copy(), max(upper_bound, self.least_cost)
+        if self._tail:
+            upper[self._size] = upper_bound
+        if self._ball.priced:
+            upper[-1] = (upper_bound - self.least_cost) / self._ball.budget
+        return self.domain.with_box(self.domain.lower, upper)
+
+    def known(self, u: Array) -> Planes:
+        floor = self.least_cost if np.isfinite(self.least_cost) else -1e6 * self.frame.scale
+        count = len(self._samples)
+        return self._planes(u, np.full(count, floor), np.zeros((count, self._size)), np.zeros(count))
+
+    def deepest(self, u: Array, levels: Array, accuracy: float) -> Deepest:
+        """The maximiser of (15) in the paper. Its cut binds every one of the agent's samples."""
+        viable, worst = self.worst_case(u, accuracy * self.weight)
+        excess = self._surface(worst, walled=viable is not u)(u).at(u) - levels
+        point = self._moved(worst)[np.argmax(excess)]
+        ceiling = np.max(self._costs(viable, worst.ceilings) / self.weight - levels)
+        return Deepest(np.append(point, viable is not u), float(excess.max()), float(ceiling))
+
+    def cut_at(self, point: Array) -> Surface | list[Curves]:
+        point, walled = point[:-1], bool(point[-1])
+        # A sample keeps its label, so a cut binds only the samples that have the point's.
+        rows = np.flatnonzero((self._samples[:, -1] == point[-1]) | (not self._loss.labels))
+        if isinstance(self._loss, RidgeLoss) and not walled:
+            return self._curves(self._loss, point, rows)
+        return self._surface(WorstCase(rows, np.tile(point, (len(rows), 1)), np.empty(0)), walled)
+
+    def _curves(self, loss: RidgeLoss, point: Array, rows: Indices) -> list[Curves]:
+        tail = self._tail or 1.0
+        columns: list[Array] = [np.zeros((len(rows), self._size))]
+        if self._tail:
+            columns.append(np.full(len(rows), 1 - 1 / tail))
+        if self._ball.priced:
+            columns.append((self._ball.budget - self._ball.cost((point - self._samples[rows]) / self._units)) / tail)
+        planes = Planes(np.column_stack(columns) / self.weight, np.zeros(len(rows)), rows)
+        curves = []
+        for link, slope, offset in loss.scores(point, self._size):
+            slopes = np.tile(np.pad(slope, (0, self.shared - self._size)), (len(rows), 1))
+            curves.append(
+                Curves(planes, Planes(slopes, np.full(len(rows), offset), rows), 1 / (tail * self.weight), link)
+            )
+        return curves
+
+    def _price(self, u: Array) -> float:
+        return float(u[-1]) if self._ball.priced else 0.0
+
+    def _moved(self, worst: WorstCase) -> Array:
+        if not len(worst.moved):
+            return self._samples
+        points = self._samples.copy()
+        points[worst.moved] = worst.points
+        return points
+
+    def _costs(self, u: Array, levels: Array) -> Array:
+        """Each sample's part of the cost, times the number of samples."""
+        transport = self._ball.budget * self._price(u)
+        if not self._tail:
+            return self._weights * (transport + levels)
+        threshold = u[self._size]
+        return self._weights * (threshold + (transport + np.maximum(levels - threshold, 0.0)) / self._tail)
+
+    def _surface(self, worst: WorstCase, walled: bool) -> Surface:
+        transport = np.zeros(len(self._samples))
+        transport[worst.moved] = self._ball.cost((worst.points - self._samples[worst.moved]) / self._units)
+
+        def tangent(u: Array) -> Planes:
+            values, gradients = self._loss.tangents(self.decision(u), self._moved(worst))
+            return self._planes(u, values - self._price(u) * transport, gradients, transport)
+
+        return self._with_wall(tangent) if walled else tangent
+
+    def _planes(self, u: Array, levels: Array, gradients: Array, transport: Array) -> Planes:
+        """The terms' tangent planes, from each sample's level, its gradient in x, and its transport."""
+        columns = []
+        shares = self._weights * (levels >= u[self._size]) / self._tail if self._tail else self._weights
+        if self._tail or self._weighted:
+            gradients, transport = gradients * shares[:, None], transport * shares
+        if self._tail:
+            columns.append(self._counts - np.add.reduceat(shares, self._firsts))
+        if self._ball.priced:
+            allowance = self._counts * self._ball.budget / (self._tail or 1.0)
+            columns.append(allowance - np.add.reduceat(transport, self._firsts))
+        slopes = np.column_stack([np.add.reduceat(gradients, self._firsts), *columns])
+        values = np.add.reduceat(self._costs(u, levels), self._firsts)
+        return Planes.through(u, values / self.weight, slopes / self.weight, np.arange(self.terms))
+
+    def _with_wall(self, surface: Surface) -> Surface:
+        """Add a penalty for a price below the least. It is zero or less wherever the cost is finite.
+
+        The multiplier of that constraint is at most the budget, so twice the budget makes the penalty exact.
+        """
+        weights = 2 * self._counts * self._ball.budget / (self._tail or 1.0) / self.weight
+
+        def tangent(u: Array) -> Planes:
+            planes, wall = surface(u), self._search.least_price(self.decision(u))
+            assert wall is not None
+            slope = np.zeros(len(u))
+            slope[: self._size], slope[-1] = wall[1], -1.0
+            offset = wall[0] - u[-1] - slope @ u
+            return Planes(planes.slopes + np.outer(weights, slope), planes.offsets + weights * offset, planes.terms)
+
+        return tangent

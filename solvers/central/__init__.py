@@ -1,0 +1,1 @@
+"""The methods that hold all the data in one process."""

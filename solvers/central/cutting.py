@@ -1,0 +1,158 @@
+"""The central methods of Luo and Mehrotra, which hold all the data in one program."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InfeasibleError
+from ...problems.form import HARD, Program
+from ..bounds import HORIZON, Bounds
+from ..local.linear import Vertex
+from ..outcome import Limits, Outcome, Record, Status
+from .master import Master
+
+MOST_TERMS = 400
+"""Beyond this many samples, groups of them share a cut."""
+_MOST_ROUNDS = 2000
+
+
+class CuttingMethod(ABC):
+    """Solve a master problem over the cuts so far, search for the worst case at its solution, and repeat.
+
+    The master is kept within reach of the best point, because with few cuts its solution can be absurdly
+    far away. The reach grows whenever it is what holds the method back.
+    """
+
+    def __init__(self, program: Program, limits: Limits) -> None:
+        self._program, self._limits = program, limits
+        self._master, self._bounds = Master(program), Bounds(program, limits.tolerance)
+        self.trace: list[Record] = []
+        self._near, self._reach = program.domain.clip(program.frame.start), 1.0
+        self._hope = program.frame.scale
+        """How far the master's last point lay below the upper bound."""
+        self.search_seconds = self.master_seconds = 0.0
+
+    def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
+        program, master, bounds = self._program, self._master, self._bounds
+        trace, deadline = self.trace, time.monotonic() + self._limits.seconds
+        self._search(self._near)
+        while not (status := bounds.verdict(bounds.lower)) and len(trace) < (self._limits.rounds or _MOST_ROUNDS):
+            if bounds.stalled(bounds.lower):
+                return self.outcome(Status.FAILED)
+            if time.monotonic() >= deadline:
+                return self.outcome(Status.TIME_LIMIT)
+            try:
+                vertex = self._solve_master()
+            except InfeasibleError:
+                return self.outcome(Status.INFEASIBLE)
+            bounds.raise_lower(vertex.bound)
+            before, cost = bounds.upper, master.cost(vertex.u)
+            self._hope = before - cost if bounds.best is not None else self._hope / 2
+            violation = self._search(vertex.u)
+            self._adjust_reach(vertex, before - bounds.upper)
+            x = program.decision(vertex.u)
+            trace.append(Record(len(trace) + 1, x, cost, master.cuts, violation, np.nan, bounds.upper, bounds.lower))
+            observe(trace[-1])
+        return self.outcome(status or Status.ROUND_LIMIT)
+
+    def outcome(self, status: Status) -> Outcome:
+        master = self._master
+        return replace(self._bounds.outcome(status), cuts=master.cuts, retries=master.model.retries, trace=self.trace)
+
+    @property
+    def _slack(self) -> float:
+        return max(min(self._hope, self._bounds.gap), self._bounds.allowance) / 4
+
+    def _search(self, u: Array) -> float:
+        """Offer u as a solution, add the cuts that it violates, and return a bound on its violation."""
+        started = time.perf_counter()
+        findings = self._program.examine(u, self._slack / 5)
+        if findings.upper_bound == np.inf and not self._master.is_cut_off(findings, u):
+            findings = self._program.examine(u, self._bounds.allowance / 100)  # Only the search was too rough.
+        if self._program.domain.contains(u):
+            self._bounds.offer(u, findings.upper_bound)
+        self._near = u if self._bounds.best is None else self._bounds.best
+        violation = max(findings.cost - self._master.cost(u), findings.violation)
+        self._master.add(findings, u, self._slack / 5)
+        self.search_seconds += time.perf_counter() - started
+        return violation
+
+    def _solve_master(self) -> Vertex:
+        started = time.perf_counter()
+        while True:
+            try:
+                vertex = self._master.solve(self._linear_solve, self._slack)
+                break
+            except InfeasibleError:
+                if self._reach > 10 * HORIZON:
+                    raise
+                self._reach *= 16
+        self._after(vertex)
+        self.master_seconds += time.perf_counter() - started
+        return vertex
+
+    def _adjust_reach(self, vertex: Vertex, gain: float) -> None:
+        if vertex.confined and (gain > self._hope / 2 or self._hope < self._bounds.allowance):
+            self._reach = min(3 * self._reach, 100 * HORIZON)
+        elif gain <= 0 and self._hope > 10 * self._bounds.allowance and not self._program.constrained:
+            self._reach /= 1.5
+
+    @abstractmethod
+    def _linear_solve(self) -> Vertex: ...
+
+    @abstractmethod
+    def _after(self, vertex: Vertex) -> None:
+        """Learn from the master's solution."""
+
+
+class Exchange(CuttingMethod):
+    """Algorithm 1: minimise the cost over the cuts, and keep them all.
+
+    Its points approach hard constraints from outside, so the master stays a little way inside its cuts.
+    That costs a fraction of the tolerance, and lets the method end on a feasible point.
+    """
+
+    _depth = 0.0
+
+    def _linear_solve(self) -> Vertex:
+        model, region = self._master.model, self._bounds.region()
+        try:
+            return model.lowest(region, self._near, self._reach, self._depth)
+        except InfeasibleError:
+            if not self._depth:
+                raise
+            return model.lowest(region, self._near, self._reach)
+
+    def _after(self, vertex: Vertex) -> None:
+        self._depth = 0.3 * self._bounds.allowance / max(vertex.pressure, 300 * self._bounds.allowance)
+
+
+class CentralCuttingSurface(CuttingMethod):
+    """Algorithm 2: take the point deepest inside the cuts and below the best cost, and drop stale cuts.
+
+    A cut is stale once it is slack and the depth has shrunk by a fixed factor (alpha) since it was found.
+    """
+
+    _SHRINKAGE = 8.0
+
+    def __init__(self, program: Program, limits: Limits) -> None:
+        super().__init__(program, limits)
+        self._depths = [0.0]
+
+    def _linear_solve(self) -> Vertex:
+        program, bounds = self._program, self._bounds
+        strictly_above = min(program.greatest_cost, HORIZON * program.frame.scale) + program.frame.scale
+        ceiling = strictly_above if bounds.best is None else bounds.upper
+        return self._master.model.deepest(bounds.region(), self._near, self._reach, ceiling)
+
+    def _after(self, vertex: Vertex) -> None:
+        self._depths.append(vertex.depth)
+        if vertex.depth > 0:
+            planes, scale = self._master.model.planes, self._program.frame.scale
+            slack = self._master.excess(planes, vertex.u) < -vertex.depth * scale / self._program.terms
+            stale = np.array(self._depths)[self._master.births] >= self._SHRINKAGE * vertex.depth
+            self._master.drop(stale & (vertex.weights <= 0) & (slack | (planes.terms == HARD)))

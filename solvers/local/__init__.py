@@ -1,0 +1,1 @@
+"""The finite subproblems that an agent solves, straight on Clarabel and HiGHS."""

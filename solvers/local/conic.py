@@ -1,0 +1,75 @@
+"""Calling Clarabel: what each of its statuses means here, and what to try when it stalls."""
+
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array
+from ...errors import InfeasibleError, SolverError
+
+
+class Ending(Enum):
+    SOLVED = auto()
+    ROUGH = auto()
+    INFEASIBLE = auto()
+    STALLED = auto()
+
+
+# The subproblem is bounded, so a claim that it is not can only be numerical trouble.
+ENDINGS = {
+    "Solved": Ending.SOLVED,
+    "AlmostSolved": Ending.ROUGH,
+    "PrimalInfeasible": Ending.INFEASIBLE,
+    "AlmostPrimalInfeasible": Ending.INFEASIBLE,
+    "DualInfeasible": Ending.STALLED,
+    "AlmostDualInfeasible": Ending.STALLED,
+    "MaxIterations": Ending.STALLED,
+    "MaxTime": Ending.STALLED,
+    "NumericalError": Ending.STALLED,
+    "InsufficientProgress": Ending.STALLED,
+    "CallbackTerminated": Ending.STALLED,
+    "Unsolved": Ending.STALLED,
+}
+
+_ATTEMPTS = (
+    {"equilibrate_enable": False, "iterative_refinement_enable": False},
+    {},
+    {"max_step_fraction": 0.8, "static_regularization_constant": 1e-6, "max_iter": 500},
+)
+
+
+class Solution(NamedTuple):
+    primal: Array
+    dual: Array
+    retries: int
+    """Attempts that did not end solved. If none did, this is a rough point, good only as a next guess."""
+
+
+def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> Solution:
+    """Minimise sum(curvature * v^2) / 2 + linear @ v, with right - matrix @ v in the cones."""
+    size = len(linear)
+    quadratic = sparse.csc_matrix((curvature, np.arange(size), np.arange(size + 1)), shape=(size, size))
+    statuses, rough = [], None
+    for retries, options in enumerate(_ATTEMPTS):
+        found = clarabel.DefaultSolver(quadratic, linear, matrix, right, cones, _settings(options)).solve()
+        statuses.append(str(found.status))
+        ending = ENDINGS.get(statuses[-1], Ending.STALLED)
+        if ending is Ending.SOLVED:
+            return Solution(np.array(found.x), np.array(found.z), retries)
+        if ending is Ending.ROUGH and not rough:
+            rough = Solution(np.array(found.x), np.array(found.z), len(_ATTEMPTS))
+    if rough:
+        return rough
+    if all(ENDINGS.get(status) is Ending.INFEASIBLE for status in statuses[1:]):
+        raise InfeasibleError("the constraints leave no feasible point")
+    raise SolverError(f"Clarabel could not solve a subproblem. Its attempts ended: {', '.join(statuses)}.")
+
+
+def _settings(options: dict[str, Any]) -> Any:
+    settings = clarabel.DefaultSettings()
+    for name, value in {"verbose": False, "direct_solve_method": "qdldl", **options}.items():
+        setattr(settings, name, value)
+    return settings

@@ -1,0 +1,35 @@
+"""Lower bounds from multipliers. They hold for any multipliers, however rough the solver that gave them."""
+
+import numpy as np
+
+from ...arrays import Array
+from ...problems.form import HARD, Planes
+from ...problems.sets import Polytope, lowest
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+def blend(planes: Planes, weights: Array, terms: int) -> tuple[Array, float]:
+    """The slope and offset of one plane below the total cost at every feasible point.
+
+    It takes a convex combination of each term's planes, plus any multiple of the hard ones.
+    """
+    weights = np.maximum(weights, 0.0) + 1e-300
+    totals = np.zeros(terms + 1)
+    np.add.at(totals, planes.terms, weights)
+    totals[HARD] = 1.0
+    weights = weights / totals[planes.terms]
+    return weights @ planes.slopes, float(weights @ planes.offsets - _ROUNDING * weights @ np.abs(planes.offsets))
+
+
+def without_private(slope: Array, offset: float, domain: Polytope, shared: int) -> tuple[Array, float]:
+    """A plane in y alone that lies below a plane in (y, z), whatever z is."""
+    return slope[:shared], offset + lowest(slope[shared:], domain.lower[shared:], domain.upper[shared:])
+
+
+def floor_over(slope: Array, offset: float, domain: Polytope, row_prices: Array) -> float:
+    """A lower bound on a plane over a polytope, given any prices for the polytope's rows."""
+    prices = np.where(np.isfinite(np.where(row_prices > 0, domain.row_lower, domain.row_upper)), row_prices, 0.0)
+    on_rows = lowest(prices, domain.row_lower, domain.row_upper)
+    on_box = lowest(slope - prices @ domain.rows, domain.lower, domain.upper)
+    return offset + on_rows + on_box - _ROUNDING * (abs(offset) + abs(on_rows) + abs(on_box))

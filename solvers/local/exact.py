@@ -1,0 +1,84 @@
+"""The subproblem of the published ADMM: the exact minimum over curved cuts, none of which is ever dropped."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from ...arrays import Array
+from ...problems.form import FEASIBLE, HARD, Curves, Frame, PaperProgram, Planes, Surface
+from ...problems.links import Link
+from .proximal import proximal_step
+
+_MOST_PASSES = 300
+_EXACT = 1e-10
+"""A cut that is violated by less than this many units of the natural cost counts as met."""
+
+
+class ExactCuts:
+    """Most cuts are slack, so the solver gets the likely ones, and then any that its solution violates.
+
+    Cuts in closed form enter as cones. The others enter by their tangent planes.
+    """
+
+    kept: ClassVar = {"points": "points", "planes": "_planes", "retries": "retries"}
+
+    def __init__(self, program: PaperProgram, start: Array) -> None:
+        self._program = program
+        self._curves: dict[Link, Curves] = {}
+        self._surfaces: list[Surface] = [program.known]
+        self._planes = program.known(start)
+        self._points: list[Array] = []
+        self.retries = 0
+
+    @property
+    def count(self) -> int:
+        return len(self._points)
+
+    @property
+    def points(self) -> list[Array]:
+        return self._points
+
+    @points.setter
+    def points(self, points: Sequence[Array]) -> None:
+        for point in points[self.count :]:
+            self.add(point)
+
+    def add(self, point: Array) -> None:
+        self._points.append(point)
+        if callable(cut := self._program.cut_at(point)):
+            self._surfaces.append(cut)
+            return
+        for curves in cut:
+            self._curves[curves.link] = self._curves[curves.link] + curves if curves.link in self._curves else curves
+
+    def tangents(self, u: Array) -> Planes:
+        return Planes.join(
+            [surface(u) for surface in self._surfaces] + [group.tangents(u) for group in self._curves.values()]
+        )
+
+    def minimise(self, frame: Frame, tilt: Array, near: Array) -> Array:
+        """The minimiser of cost + tilt @ y + the frame's quadratic in y."""
+        program, groups = self._program, list(self._curves.values())
+        tilt, curvature = (np.pad(part, (0, len(near) - program.shared)) for part in (tilt, np.ones(program.shared)))
+        chosen = [group.tangents(near).leaders(near, 2) for group in groups]
+        planes, u = self._planes, near
+        for _ in range(_MOST_PASSES):
+            curves = [group[mask] for group, mask in zip(groups, chosen, strict=True)]
+            step = proximal_step(planes, program.terms, program.domain, frame, tilt, curvature, curves)
+            u, self.retries = step.u, self.retries + step.retries
+            levels = Planes.join([planes, *(group.tangents(u) for group in curves)]).levels(u, program.terms)
+            missed = [self._missed(group.tangents(u), u, levels) for group in groups]
+            fresh = Planes.join([surface(u) for surface in self._surfaces])
+            fresh = fresh[self._missed(fresh, u, levels)]
+            if not len(fresh) and not any(mask.any() for mask in missed):
+                break
+            chosen, planes = list(map(np.logical_or, chosen, missed)), Planes.join([planes, fresh])
+        else:
+            self.retries += 1
+        self._planes = planes[planes.leaders(u, 2 * len(u)) & ((planes.terms != HARD) | (planes.at(u) > -1e-3))]
+        return u
+
+    def _missed(self, planes: Planes, u: Array, levels: Array) -> np.ndarray:
+        allowed = np.where(planes.terms == HARD, FEASIBLE, _EXACT * self._program.frame.scale)
+        return planes.leaders(u) & (planes.at(u) - levels[planes.terms] > allowed)
