@@ -1,4 +1,4 @@
-"""Names for the NumPy array types used throughout."""
+"""Names for the NumPy array types used throughout, and for the precision of their numbers."""
 
 from typing import Any, TypeAlias
 
@@ -8,3 +8,5 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
+
+EPSILON = float(np.finfo(float).eps)

@@ -15,10 +15,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .arrays import Array
 from .errors import InputError, SolverError
-from .launch.api import solve
+from .launch.api import run
 from .launch.config.losses import LOSSES
 from .launch.result import Result
+from .launch.schema import load
 from .network.graphs import nodes_in_order
+from .network.world import LocalWorld
 
 __all__ = ["RobustClassifier", "RobustRegressor"]
 
@@ -64,7 +66,7 @@ class _RobustModel(BaseEstimator):
         if isinstance(network, str):
             network = {"topology": network, "agents": agents or 1}
         alone = self.network is None and (agents or 1) == 1
-        result = solve(
+        config = load(
             {
                 "seed": self.seed,
                 "problem": {"loss": self.loss, "risk": self.cvar and {"cvar": self.cvar}},
@@ -78,6 +80,7 @@ class _RobustModel(BaseEstimator):
                 },
             }
         )
+        result = run(config, LocalWorld())  # Even under mpirun, a fit is of the data that this process was given.
         if result.x is None:
             raise SolverError(f"the fit ended {result.status} without a model. {' '.join(result.notes)}")
         if result.status != "optimal":

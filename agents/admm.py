@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InfeasibleError
+from ..errors import InfeasibleError, SolverError
 from ..network.places import Place
 from ..network.sums import TreeSum
 from ..problems.budget import Budgeted
@@ -28,10 +28,11 @@ from .penalty import Penalty
 _MOST_TERMS = 4
 _SHORTEST_CHECK = 4
 _MOST_CHECKS = 1000
+_BREAKDOWNS = (SolverError, np.linalg.LinAlgError)
 
 
 class AdmmAgent:
-    kept: ClassVar = {"round": "_round", "sum": "_sum", "survey": "_survey", "work": "_work"}
+    kept: ClassVar = {"round": "_round", "sum": "_sum", "survey": "_survey", "as_given": "_as_given", "work": "_work"}
 
     def __init__(self, place: Place, share: Share[Any], limits: Limits, objective: Array | None = None) -> None:
         """With an objective, the agents minimise objective @ x while their costs sum to at most zero."""
@@ -40,6 +41,8 @@ class AdmmAgent:
         self._max_rounds = limits.rounds or _MOST_CHECKS * self._period
         self._sum: TreeSum[Any] = TreeSum(place, share.survey())
         self._survey: Any = None
+        self._as_given = objective is not None
+        """Whether to work in the user's coordinates, which are those of the objective."""
         self._made: _Work | None = None
         self._status: Status | None = None
         self._round, self._overdue = 0, False
@@ -59,7 +62,7 @@ class AdmmAgent:
     @property
     def _work(self) -> "_Work | None":
         if self._survey is not None and not self._made:
-            program = self._share.program(self._survey, _MOST_TERMS)
+            program = self._share.program(self._survey, _MOST_TERMS, self._as_given)
             self._made = _Work(program, self._place, self._period, self._tolerance, self._objective)
         return self._made
 
@@ -121,31 +124,28 @@ class _Work:
             self.ledger = BudgetLedger(Budgeted(program, objective), place.agents, self._penalty, tolerance)
         self._reported: Report | None = None
         self._points: list[Array] = []
-        self._waiting = False
+        self._waiting = program.empty
         """Whether this agent knows the verdict, and only waits for the check that tells all the others."""
 
     def conclude(self, total: Report) -> Status | None:
         """The verdict rests on the total alone, which is the same to the last bit for every agent."""
-        if total.lower_bound == np.inf:
-            return Status.INFEASIBLE
-        self.ledger.record_bounds(total, self._points)
-        bounds = self.ledger.bounds
-        if verdict := bounds.verdict(total.lower_bound):
+        lower, bounds = self.ledger.record_bounds(total, self._points), self.ledger.bounds
+        if verdict := bounds.verdict(lower):
             return verdict
-        return Status.TIME_LIMIT if total.overdue else Status.FAILED if bounds.stalled(total.lower_bound) else None
+        return Status.TIME_LIMIT if total.overdue else Status.FAILED if bounds.stalled(lower) else None
 
     def improve(self) -> None:
         try:
             if not self._waiting:
                 self.local.improve(self.ledger.precision)
-        except InfeasibleError:
-            self._give_up()
+        except _BREAKDOWNS as error:
+            self._stumble(error)
 
     def begin_check(self, total: Report, neighbours: Sequence[Array], overdue: bool) -> Report:
         """Act on the last check's total, take this round's step, and write the next report."""
         program, local, ledger = self.program, self.local, self.ledger
         if self._reported is None:
-            plan = Plan([local.estimate], [], None)
+            plan = Plan([program.snap(local.estimate)], [], None)
         elif ledger.bounds.lower == np.inf:
             plan = Plan([], [], None)
         else:
@@ -156,9 +156,9 @@ class _Work:
         self.improve()
         try:
             assessed = [local.assess(y, ledger.precision) for y in plan.candidates + plan.probes]
-        except InfeasibleError:
+        except _BREAKDOWNS as error:
             plan, assessed = Plan([], [], None), []
-            self._give_up()
+            self._stumble(error)
         minorants = [*local.minorants, *(each.minorant for each in assessed)]
         self._points = [each.u for each in assessed]
         points = np.array(plan.candidates).reshape(-1, program.shared)
@@ -174,9 +174,12 @@ class _Work:
         )
         return self._reported
 
-    def _give_up(self) -> None:
-        self.ledger.bounds.raise_lower(np.inf)
-        self._waiting = True
+    def _stumble(self, error: Exception) -> None:
+        """Unless the agent's own constraints cannot be met, it just misses this step."""
+        if isinstance(error, InfeasibleError) and self.ledger.bounds.rule_out(self.local.cuts.planes):
+            self._waiting = True
+        else:
+            self.local.cuts.retries += 1
 
     def record(self, round: int, neighbours: Sequence[Array]) -> Record:
         local, bounds, x = self.local, self.ledger.bounds, self.program.decision(self.local.estimate)

@@ -37,10 +37,10 @@ class BudgetLedger(Ledger):
         """Points known to be feasible, each followed by a bound on its sum. The deepest comes first."""
         self._enter(np.append(program.slope, [0.0, 0.0])[None], np.zeros((1, self._size)), 0)
 
-    def record_bounds(self, total: Report, own_points: Sequence[Array]) -> None:
+    def record_bounds(self, total: Report, own_points: Sequence[Array]) -> float:
         if self.bounds.best is None:
             self._first.record_bounds(replace(total, lower_bound=-np.inf), own_points)
-        super().record_bounds(total, own_points)
+        return super().record_bounds(total, own_points)
 
     def plan(self, total: Report, own_minorants: Array) -> Plan:
         if self.bounds.best is not None:
@@ -49,7 +49,7 @@ class BudgetLedger(Ledger):
         self._forget_idle_planes()
         plan, self.precision = self._first.plan(total, own_minorants), self._first.precision
         if self._first.bounds.lower > 0:
-            self.bounds.raise_lower(np.inf)
+            self.bounds.accept(np.inf, np.inf if self._first.bounds.everywhere > 0 else -np.inf)
         return plan
 
     def _offer(self, u: Array, cost: float) -> None:
@@ -61,7 +61,7 @@ class BudgetLedger(Ledger):
         else:
             starts, sums = self._anchors[:, :-1], self._anchors[:, -1:]
             points = self._domain.clip(starts + (u - starts) * ((1 - _SAFETY) * sums / (sums - cost)))
-        for point in points:
+        for point in filter(self._inner.allows, points):
             self.bounds.offer(point, sum((self._slope * point).tolist()))
 
     def _alternatives(self, y: Array) -> list[Array]:

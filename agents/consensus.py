@@ -1,13 +1,14 @@
 """Randomized constraints consensus: Algorithm 1 of Chamanbaz et al., with stopping that survives any delay."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InfeasibleError
+from ..errors import InfeasibleError, SolverError
 from ..network.places import DirectedPlace
 from ..oracles.verification import sample_count, verifier
 from ..problems.robust_lp import UncertainRows
@@ -16,6 +17,7 @@ from ..solvers.local.bases import Basis, Rows
 from ..solvers.outcome import Outcome, Record, Status
 
 _LONGEST_SILENCE = 8
+_GROWTH, _MOST_GROWTH = 1e3, 1e60
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,14 @@ class Rules:
     """What all agents know."""
 
     cost: Array
-    box: Rows
+    box: Array
+    """The half-widths of the first box. It grows whenever it is what stands in the way."""
     common: Rows
     """Constraints that are certain and apply to all."""
     epsilon: float
     delta: float
     """One agent's share of the violation level, and of the risk that it is exceeded."""
+    units: Array | None = None
     lossy: bool = False
     """Whether messages can be lost, so that they must be repeated."""
     max_rounds: float = np.inf
@@ -81,6 +85,7 @@ class ConsensusAgent:
         "transmissions": "transmissions",
         "verifications": "verifications",
         "draws": "draws",
+        "growth": "_growth",
     }
 
     def __init__(
@@ -88,7 +93,8 @@ class ConsensusAgent:
     ) -> None:
         self._place, self._rules, self._verifier = place, rules, verifier(constraints, random)
         self._nominal = Rows.named(constraints.rows, constraints.bounds, place.agent, 0)
-        self._basis = bases.first_basis(rules.cost, rules.box)
+        self._growth, self._box = 1.0, bases.box(rules.box)
+        self._basis = bases.first_basis(rules.cost, self._box)
         self._heard: dict[int, Update] = {}
         self._sent = Update(0, None, 0)
         self._verified = self._announced = self._overdue = False
@@ -139,27 +145,67 @@ class ConsensusAgent:
     def _optimise(self) -> None:
         rules, basis = self._rules, self._basis
         heard = [update.basis for _, update in sorted(self._heard.items()) if update.basis]
-        rows = [rules.box, rules.common, *(other.rows for other in heard)]
-        if self._round == 1:
+        rows = [rules.common, *(other.rows[~other.rows.on_box] if other.far else other.rows for other in heard)]
+        if self._round > 1 and not self._verified:
+            rows += self._verify()
+        if self._round == 1 or basis.far:  # Far out, verification is too coarse to see a row just missed.
             rows.append(self._nominal)
-        elif not self._verified:
-            self.verifications += 1
-            count = sample_count(self.verifications, rules.epsilon, rules.delta)
-            if draw := self._verifier.first_violation(basis.x, count):
-                rows.append(Rows.named(*draw, self._place.agent, self.verifications))
-                self.draws += 1
-            self._verified = draw is None
+        while any((np.abs(other.x) > 1.001 * self._growth * rules.box).any() for other in heard):
+            self._growth *= _GROWTH
         try:
-            self._basis = bases.improve(rules.cost, basis, rows)
-        except InfeasibleError:
-            self._status = Status.INFEASIBLE
+            self._basis = self._solve(rows)
+        except SolverError as error:
+            self._status = Status.INFEASIBLE if type(error) is InfeasibleError else Status.FAILED
+            return
         if self._basis is not basis:
             self._verified = False
             return
         # Where more than d rows meet, one point has several bases. All agents take the one that sorts last.
         for other in heard:
-            if other.key > self._basis.key and basis.rows.admit(other.x):
+            if other.key > self._basis.key and basis.rows.admit(other.x) and self._is_the_same(other, basis):
                 self._basis = other
+
+    def _verify(self) -> list[Rows]:
+        """The first draw that the candidate violates, if there is one."""
+        self.verifications += 1
+        count = sample_count(self.verifications, self._rules.epsilon, self._rules.delta)
+        draw = self._verifier.first_violation(self._basis.x, count)
+        self._verified, self.draws = draw is None, self.draws + (draw is not None)
+        return [Rows.named(*draw, self._place.agent, self.verifications)] if draw else []
+
+    def _solve(self, rows: list[Rows]) -> Basis:
+        """Within a box that is large enough: it holds a feasible point, and no own row lies ahead of a falling cost."""
+        rules, basis = self._rules, self._basis
+        while self._growth < _MOST_GROWTH:
+            if self._box.bounds[0] != self._growth * rules.box[0]:
+                self._box = bases.box(self._growth * rules.box)
+            if not self._fits(basis):
+                basis, rows = bases.first_basis(rules.cost, self._box), [basis.rows[~basis.rows.on_box], *rows]
+            with suppress(bases.BoxTooSmallError):
+                found = bases.improve(rules.cost, basis, [self._box, *rows], rules.units)
+                ray = bases.falling_ray(rules.cost, found, rules.units)
+                if ray is None or not bases.blocks(Rows.join([rules.common, self._nominal]), ray, rules.units):
+                    return found
+            self._growth *= _GROWTH
+        raise SolverError("the box cannot grow any further")
+
+    def _fits(self, basis: Basis) -> bool:
+        """Whether those of its rows that are a box's are this agent's box's."""
+        walls = basis.rows[basis.rows.on_box] if basis.far else None
+        return walls is None or np.array_equal(walls.bounds, self._box.bounds[walls.names[:, 2]])
+
+    def _is_the_same(self, other: Basis, basis: Basis) -> bool:
+        """For a point that seems to meet the rows of a basis, which far out takes a closer look."""
+        if not (other.far or basis.far):
+            return True
+        with suppress(SolverError):
+            return (
+                self._fits(other) and bases.improve(self._rules.cost, other, [basis.rows], self._rules.units) is other
+            )
+        return False
+
+    def _ray(self) -> Array | None:
+        return bases.falling_ray(self._rules.cost, self._basis, self._rules.units)
 
     def _calm(self) -> int:
         if not self._verified:
@@ -170,7 +216,7 @@ class ConsensusAgent:
 
     def _verdict(self, calm: int) -> Status | None:
         if calm >= self._place.diameter + 2:
-            return Status.UNBOUNDED if bases.leans_on_box(self._rules.cost, self._basis) else Status.OPTIMAL
+            return Status.OPTIMAL if self._ray() is None else Status.UNBOUNDED
         if self._round >= self._rules.max_rounds or (self.transmissions >= self._rules.max_changes and not calm):
             return Status.ROUND_LIMIT
         return Status.TIME_LIMIT if self._overdue else None
@@ -187,7 +233,7 @@ class ConsensusAgent:
     def outcome(self, cut_short: Status | None = None) -> Outcome:
         status = cut_short or self._status
         assert status
-        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.FAILED):
             return Outcome(status, trace=self.trace)
         x = self._basis.x
         return Outcome(status, x, float(self._rules.cost @ x), cuts=len(x), trace=self.trace)

@@ -66,12 +66,13 @@ class Ledger:
         self._rate = 1.0
         """What one unit of the agents' costs is worth in the objective."""
 
-    def record_bounds(self, total: Report, own_points: Sequence[Array]) -> None:
-        before = self.bounds.upper
+    def record_bounds(self, total: Report, own_points: Sequence[Array]) -> float:
+        """Gives the lower bound that all agents know."""
+        before, horizon = self.bounds.upper, self.bounds.horizon
         for cost, lowest, highest, u in zip(total.costs, total.lowest, total.highest, own_points, strict=False):
-            if np.array_equal(lowest, highest) and self._domain.contains(lowest):
+            if np.array_equal(lowest, highest) and self._program.allows(lowest):
                 self._offer(u, float(cost))
-        self.bounds.raise_lower(total.lower_bound)
+        self.bounds.raise_lower(agreed := total.lower_bound if self.bounds.horizon == horizon else -np.inf)
         if np.isfinite(before) and 0 < self._predicted_gain < np.inf:
             achieved = (before - self.bounds.upper) / self._predicted_gain
             if achieved > 0.6:
@@ -79,6 +80,7 @@ class Ledger:
             elif achieved < 0.1 and self._predicted_gain > self.bounds.allowance:
                 self._caution *= 1.3
             self._caution = min(max(self._caution, 1e-9), 10.0)
+        return agreed
 
     def plan(self, total: Report, own_minorants: Array) -> Plan:
         """Enter a check's sums, raise the lower bound, and choose the points of the next check."""
@@ -87,21 +89,24 @@ class Ledger:
         mean = self._domain.clip(total.estimates / self._agents)
         centre = mean if bounds.best is None else bounds.best[:size]
         try:
-            self._bound_from_below(centre)
+            lowest = self._bound_from_below(centre)
             if bounds.verdict(bounds.lower):
                 return Plan([], [], None)
             prediction, multiplier = self._predict(centre)
-        except SolverError:  # Bounds and restarts can wait for the next check, and ADMM goes on meanwhile.
+        except (
+            SolverError,
+            np.linalg.LinAlgError,
+        ):  # Bounds and restarts can wait for the next check, and ADMM goes on meanwhile.
             self.retries += 1
-            return Plan([mean], [], None)
+            return Plan([self._program.snap(mean)], [], None)
         finally:
             self._forget_idle_planes()
         nearly_there = bounds.best is not None and self._predicted_gain < 3 * bounds.allowance
         # Where the agents rounded a candidate differently, the highest of their versions is one they share.
         shared = total.highest[1:3][(total.lowest != total.highest).any(axis=1)[1:3]]
         return Plan(
-            [mean, prediction, *self._alternatives(prediction), *shared],
-            self._probes(centre) if nearly_there else [],
+            [*map(self._program.snap, [mean, prediction, *self._alternatives(prediction)]), *shared],
+            [*self._probes(centre), *lowest] if nearly_there else [],
             None if bounds.best is None else (prediction, multiplier),
         )
 
@@ -121,23 +126,29 @@ class Ledger:
         self._pressure = np.append(self._pressure, sums[:, size + 1])
         self._idle = np.append(self._idle + 1, np.zeros(count))
 
-    def _bound_from_below(self, centre: Array) -> None:
+    def _bound_from_below(self, centre: Array) -> list[Array]:
+        """Gives the planes' lowest point if it is far away: down a slope too gentle for other points to follow."""
         # The model is built afresh, so that a run resumed from a checkpoint takes the very same path.
-        natural = self._program.frame
-        frame = Frame(natural.start[: self._size], natural.basis[: self._size, : self._size], natural.scale)
-        model = LinearModel(1, self._domain, frame)
+        model = LinearModel(1, self._domain, self.bounds.lens(self._size))
         model.add(self._planes)
-        vertex = model.lowest(self.bounds.region().leading(self._size), centre, reach=1e3)
-        self.bounds.raise_lower(vertex.bound)
+        vertex = model.lowest(self.bounds.region(self._size).domain, centre, reach=1e3)
+        self.bounds.prove(self._planes, 1, vertex)
+        gentle = (
+            vertex.confined and self._planes.levels(vertex.u, 1)[0] > self.bounds.upper - 1e3 * self.bounds.allowance
+        )
+        if gentle and self._planes.levels(vertex.u, 1)[0] > self.bounds.upper - self.bounds.allowance:
+            vertex = model.lowest(self.bounds.region(self._size).domain, centre, self.bounds.horizon)
+            self.bounds.prove(self._planes, 1, vertex)
         self._idle[vertex.weights > 1e-12] = 0
         self.retries += model.retries
+        return [vertex.u] if gentle else []
 
     def _predict(self, centre: Array) -> tuple[Array, Array]:
         bounds, planes, progress = self.bounds, self._planes, self.precision.progress * self._rate
         planes = Planes(planes.slopes, planes.offsets + self.precision.margin * self._pressure, planes.terms)
         frame = Frame(centre, self._penalty.basis, self._penalty.scale * self._caution * self._rate)
         frame = frame.zoomed(min(1e3 * progress, max(frame.scale, progress)))
-        region, hard = bounds.region().leading(self._size), planes.terms == HARD
+        region, hard = bounds.region(self._size).domain, planes.terms == HARD
         step = proximal_step(planes, 1, region, frame, np.zeros(self._size), np.ones(self._size))
         weights = step.weights / step.weights[~hard].sum()
         if hard.any():

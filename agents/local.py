@@ -129,8 +129,7 @@ class Local:
         """The scatter of the changes in y, and of those in the slope at y, each over one window of rounds."""
         path = np.array(self._path).reshape(-1, 2, self._program.shared)
         later = np.arange(len(path))[-self._window :]
-        changes = (path[later] - path[np.maximum(later - self._window, 0)]).transpose(1, 0, 2)
-        return changes.transpose(0, 2, 1) @ changes
+        return self._penalty.secants(*(path[later] - path[np.maximum(later - self._window, 0)]).transpose(1, 0, 2))
 
     def _solve(self, centre: Array, stiffness: float, precision: Precision) -> Step:
         shared, private = self._program.shared, len(self._u) - self._program.shared

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..arrays import Array
+from ..errors import SolverError
 from ..network.places import Place
 from ..problems.form import Frame, PaperProgram
 from ..solvers.local.exact import ExactCuts
@@ -40,7 +41,9 @@ class PaperAgent:
         self._place, self.program = place, program
         # The program's cost is a mean, and the paper's is a sum.
         self._rho, self._epsilon = rho / program.weight, epsilon / program.weight
-        self._tolerance, self._max_rounds, self._last_round, self.overdue = tolerance, max_rounds, np.inf, False
+        self._tolerance, self._max_rounds, self._last_round = tolerance, max_rounds, np.inf
+        self.cause: Status | None = None
+        """Why this agent asked all to stop early, if it did."""
         self.u = program.domain.clip(np.zeros(program.domain.size))
         self.multiplier = np.zeros(program.shared)
         self.cuts = ExactCuts(program, self.u)
@@ -53,14 +56,14 @@ class PaperAgent:
 
     @property
     def resumable(self) -> bool:
-        return not (self.done or self.overdue) and self._last_round == np.inf
+        return not (self.done or self.cause) and self._last_round == np.inf
 
     def expire(self) -> None:
-        self.overdue = True
+        self.cause = self.cause or Status.TIME_LIMIT
 
     def outcome(self, cut_short: Status | None = None) -> Outcome:
         """The method has no bounds of its own, so it cannot say that it has reached the optimum."""
-        status = cut_short or (Status.TIME_LIMIT if self.overdue else Status.ROUND_LIMIT)
+        status = cut_short or self.cause or Status.ROUND_LIMIT
         return Outcome(status, self.program.decision(self.u), cuts=self.cuts.count, trace=self.trace)
 
     @property
@@ -70,10 +73,13 @@ class PaperAgent:
     def step(self, inbox: Mapping[int, PaperMessage]) -> dict[int, PaperMessage]:
         messages = list(inbox.values())
         if self._round:
-            at_rest = self._update([message.estimate for message in messages])
+            try:
+                at_rest = self._update([message.estimate for message in messages])
+            except (SolverError, np.linalg.LinAlgError):
+                at_rest, self.cause = False, self.cause or Status.FAILED
             self._calm = 1 + min([self._calm, *(message.calm for message in messages)]) if at_rest else 0
         diameter = 2 * self._place.height
-        named = [self._round + diameter] if self._calm > diameter or self.overdue else []
+        named = [self._round + diameter] if self._calm > diameter or self.cause else []
         self._last_round = min([self._last_round, *named, *(message.last_round for message in messages)])
         self._round += 1
         if self.done:

@@ -47,7 +47,7 @@ def simplex() -> None:
     cost, batches = random.standard_normal(VARIABLES), [random_rows(random, 35, VARIABLES) for _ in range(30)]
 
     def own() -> Array:
-        box = bases.box(VARIABLES, 1e6)
+        box = bases.box(np.full(VARIABLES, 1e6))
         basis = bases.first_basis(cost, box)
         for draw, batch in enumerate(batches):
             basis = bases.improve(cost, basis, [box, bases.Rows.named(*batch, 0, draw)])

@@ -13,7 +13,7 @@ from ..problems.ambiguity import Aim, Ball, Dro
 from ..problems.max_affine import MaxAffine
 from ..problems.sets import Polytope
 from ..solvers.central.chance_forms import FORMS
-from ..solvers.central.direct import Reformulation
+from ..solvers.central.reformulation import Reformulation
 from ..solvers.outcome import Limits
 from . import Request
 from .parallel import run_all

@@ -20,7 +20,9 @@ from ..problems.ambiguity import Aim, Ball, Dro
 from ..problems.custom import CustomLoss
 from ..problems.max_affine import MaxAffine, Newsvendor
 from ..problems.sets import Polytope
-from ..solvers.central.direct import CuttingPlane, DirectMethod, Reformulation
+from ..solvers.central.cutting_plane import CuttingPlane
+from ..solvers.central.direct import DirectMethod
+from ..solvers.central.reformulation import Reformulation
 
 
 @dataclass(frozen=True)

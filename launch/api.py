@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from .. import clock
 from ..errors import InputError
-from ..network.world import LocalWorld, World
+from ..network.world import LocalWorld, SharedInputError, World
 from .config.problem import ChanceSection
 from .jobs import dro, prepare
 from .ranks.current import current_world
+from .records import identity
 from .records.live import Monitor
 from .records.recorder import Recorder
 from .result import Result, result_of
@@ -36,7 +39,7 @@ def solve(
         raise InputError("resume and overwrite need a run folder: pass out.")
     world = current_world()
     with world.guard():
-        loaded = _load(config, world)
+        loaded = _load(config, world, {"out": out is not None, "resume": resume, "overwrite": overwrite})
         return (
             run(loaded, world)
             if out is None
@@ -53,7 +56,7 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
     """For a chance constraint, the highest probability within the ball that the decision x breaks it."""
     world = current_world()
     with world.guard():
-        loaded = _load(config, world)
+        loaded = _load(config, world, {"x": identity.digest(np.asarray(x, dtype=float))})
 
         def require(holds: bool, message: str) -> None:
             if not holds:
@@ -65,18 +68,39 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
         return dro.violation_probability(loaded, world, np.asarray(x, dtype=float))
 
 
-def _load(config: Source, world: World) -> Config:
+def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Config:
     """Each rank has its own objects, which may hold functions and arrays. A file need exist only beside rank 0."""
-    return (world.once if isinstance(config, str | os.PathLike) else world.together)(lambda: load(config))
+    file = Path(config).name if isinstance(config, str | os.PathLike) else None
+    _require_agreement(world, {"the config file": str(file), **{key: str(value) for key, value in arguments.items()}})
+    if file is not None:
+        return world.once(lambda: load(config))
+    loaded = world.together(lambda: load(config))
+    if world.size > 1:
+        _require_agreement(world, identity.of_call(loaded))
+    return loaded
+
+
+def _require_agreement(world: World, facts: dict[str, str]) -> None:
+    first, *others = world.share(facts)
+    for rank, own in enumerate(others, start=1):
+        for key in (key for key in {**first, **own} if first.get(key) != own.get(key)):
+            values = f"{first.get(key, 'unset')} on rank 0, and {own.get(key, 'unset')} on rank {rank}"
+            shown = f"differs between ranks 0 and {rank}" if "sha256:" in values else f"is {values}"
+            raise SharedInputError(f"{key} {shown}. The ranks solve one problem together, so all must pass the same.")
+
+
+def _patience(config: Config) -> float:
+    """A central method may keep the other ranks waiting for as long as it takes."""
+    return config.network.timeout if config.network and config.method.distributed else inf
 
 
 def run(config: Config, world: World, monitor: Monitor | None = None) -> Result:
     if world.size > 1 and not config.method.distributed:
         return world.once(lambda: run(config, LocalWorld(), monitor))
-    job = prepare(config, world)
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
-    with threadpool_limits(1):
-        return result_of(replace(job.run(monitor or Monitor()), config=config.to_yaml()))
+    with threadpool_limits(1), clock.limit(config.algorithm.limits.seconds), world.patience(_patience(config)):
+        record = prepare(config, world).run(monitor or Monitor())
+    return result_of(replace(record, config=config.to_yaml()))
 
 
 def run_into(
@@ -89,7 +113,7 @@ def run_into(
 ) -> Result:
     """Solve, keeping a run folder up to date on the way."""
     recorder = Recorder(out, config, world, console or Monitor(), resume)
-    with recorder.guarding(overwrite):
+    with world.patience(_patience(config)), recorder.guarding(overwrite):
         result = run(config, world, recorder)
         recorder.finish(result)
     return result

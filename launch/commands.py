@@ -41,13 +41,13 @@ class Destination:
 
 def run(source: str, overrides: Sequence[str], to: Destination, transport: str | None, wanted: int | None) -> int:
     """Solve in the ranks that a launcher gave, or in ranks started here, or in this process alone."""
-    if (size := current.launched_size()) is not None:
-        if wanted not in (None, size) or (transport == "local" and size > 1):
-            flag = f"--ranks {wanted}" if wanted not in (None, size) else "--transport local"
-            raise InputError(
-                f"{flag} conflicts with the {size} ranks that the launcher started. Remove one of the two."
-            )
+    if current.is_rank() and (transport != "local" or current.by_mpiexec()):
         world = current.current_world()
+        if wanted not in (None, world.size) or (transport == "local" and world.size > 1):
+            flag = f"--ranks {wanted}" if wanted not in (None, world.size) else "--transport local"
+            raise InputError(
+                f"{flag} conflicts with the {world.size} ranks that the launcher started. Remove one of the two."
+            )
         with world.guard():
             return _run_here(world.once(lambda: load(source, overrides)), Path(source).stem, to, world)
     config = load(source, overrides)

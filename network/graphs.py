@@ -81,13 +81,20 @@ def read(path: Path, directed: bool = False) -> nx.Graph:
             case ".graphml" | ".xml":
                 graph = nx.read_graphml(path)
             case ".gml":
-                graph = nx.parse_gml(decode(path.read_bytes()), label="id")
+                graph = _by_numbered_labels(nx.parse_gml(decode(path.read_bytes()), label="id"))
             case _:
                 graph = _parse_edge_list(decode(path.read_bytes()), directed)
     except (OSError, ValueError, KeyError, SyntaxError, RecursionError, nx.NetworkXError) as error:
         raise InputError(f"{path}: cannot be read as a graph: {error}") from error
     graph = graph.to_directed() if directed else graph
     return from_edges(numbered_edges(graph), len(graph), graph.is_directed())
+
+
+def _by_numbered_labels(graph: nx.Graph) -> nx.Graph:
+    """In GML an id is only a position in the file. If the labels are numbers, those are the agents'."""
+    labels = {node: _node(str(label)) for node, label in graph.nodes(data="label")}  # pyright: ignore[reportArgumentType]
+    numbered = all(map(str.isdecimal, labels.values())) and len(set(labels.values())) == len(graph)
+    return nx.relabel_nodes(graph, labels) if numbered else graph
 
 
 def nodes_in_order(graph: nx.Graph) -> list[Any]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from ..errors import AgentError
+from ..errors import AgentError, InputError
 from .messages import Envelope, payload_bytes
 from .transport import Transport
 
@@ -60,6 +60,8 @@ class Rounds:
         node, traffic = self._nodes[agent], self.traffic[agent]
         try:
             outbox = node.step(self._inboxes.pop(agent, {}))
+        except InputError:
+            raise
         except Exception as error:
             raise AgentError(agent, error) from error
         traffic.messages += len(outbox)

@@ -38,6 +38,10 @@ class World(ABC):
         """A block in which a failure on one rank ends them all."""
         return nullcontext()
 
+    def patience(self, seconds: float) -> AbstractContextManager[None]:
+        """A block in which a rank that keeps a meeting waiting for so long raises TimeoutError in the others."""
+        return nullcontext()
+
     def broadcast(self, value: T) -> T:
         """Rank 0's value on every rank."""
         return self.scatter([value] * self.size)

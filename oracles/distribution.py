@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import clock
 from ..arrays import Array, Indices
 from ..problems.ambiguity import Dro
 from ..problems.census import Census
 from ..problems.clusters import Atoms
 from .built_in.saturation import Saturation
 from .choice import search_for
+from .search import WorstCase
 
 AddUp = Callable[[Sequence[Any]], Array]
 """From one array for each agent in this process, to their sum over the whole network."""
@@ -36,6 +38,7 @@ class _Reply:
     price: float
     moves: list[Moves]
     spent: float
+    overdue: bool = False
 
 
 def worst_distribution(
@@ -48,10 +51,15 @@ def worst_distribution(
     searches, units = [search_for(problem, census, part.points) for part in parts], ball.units(census)
     accuracy, count, weights = accuracy * (problem.tail or 1.0), census.pooled.count, [part.weights for part in parts]
 
+    def attained(case: WorstCase, points: Array, price: float) -> Array:
+        levels, tolls = problem.loss.values(x, points), ball.cost((case.points - points[case.moved]) / units)
+        levels[case.moved] = problem.loss.values(x, case.points) - price * tolls
+        return levels
+
     def reply(price: float) -> _Reply:
         cases = [search(x, price, accuracy / 4) for search in searches]
-        ceilings = [case.ceilings for case in cases]
-        shares = upper_tail(ceilings, weights, problem.tail * count, add_up) if problem.tail else weights
+        levels = [attained(case, part.points, price) for case, part in zip(cases, parts, strict=True) if problem.tail]
+        shares = upper_tail(levels, weights, problem.tail * count, add_up) if problem.tail else weights
         moves = [
             Moves(case.moved, case.points, own[case.moved] / count) for case, own in zip(cases, shares, strict=True)
         ]
@@ -59,15 +67,16 @@ def worst_distribution(
             own.masses @ ball.cost((own.points - part.points[own.samples]) / units)
             for own, part in zip(moves, parts, strict=True)
         ]
-        return _Reply(price, moves, float(add_up(spent)))
+        total, overdue = add_up([np.array([own, clock.is_up()]) for own in spent])
+        return _Reply(price, moves, float(total), bool(overdue))
 
     if not ball.priced:
         return [_mixture(own, own, 0.0) for own in reply(0.0).moves], 0.0
-    cheap, dear, stride = None, None, max(accuracy / ball.budget, 1e-4 * price)
+    cheap, dear, stride = None, None, max(min(accuracy / ball.budget, price or np.inf), 1e-4 * price)
     for _ in range(_MOST_SEARCHES):
         latest = reply(price)
         cheap, dear = (latest, dear) if latest.spent > ball.budget else (cheap, latest)
-        if dear and dear.price * (ball.budget - dear.spent) <= accuracy / 2:
+        if latest.overdue or (dear and dear.price * (ball.budget - dear.spent) <= accuracy / 2):
             break
         if cheap and dear:
             # The mixture falls short of the dual bound by no more than this.
@@ -76,10 +85,21 @@ def worst_distribution(
             price = (cheap.price + dear.price) / 2
         else:
             price, stride = max(price - stride, 0.0) if dear else price + stride, 4 * stride
-    assert dear
+    dear = dear or _Reply(price, list(map(staying, parts)), 0.0)
     weight = (ball.budget - dear.spent) / (cheap.spent - dear.spent) if cheap else 0.0
     pairs = zip((cheap or dear).moves, dear.moves, strict=True)
     return [_mixture(one, other, weight) for one, other in pairs], dear.price
+
+
+def risk_after(problem: Dro, parts: Sequence[Atoms], moves: Sequence[Moves], x: Array, add_up: AddUp) -> float:
+    """The mean loss, or that of its tail, once the moves are made. It uses nothing but the loss's own values."""
+    count, values, masses = float(add_up([part.weights.sum() for part in parts])), [], []
+    for part, own in zip(parts, moves, strict=True):
+        rest = part.weights / count - np.bincount(own.samples, own.masses, len(part.weights))
+        values.append(np.append(problem.loss.values(x, part.points), problem.loss.values(x, own.points)))
+        masses.append(np.append(np.maximum(rest, 0.0), own.masses))
+    masses = upper_tail(values, masses, problem.tail, add_up) if problem.tail else masses
+    return float(add_up([own @ mass for own, mass in zip(values, masses, strict=True)])) / (problem.tail or 1.0)
 
 
 def _at_the_steepest_rate(
@@ -112,18 +132,21 @@ def _within_reach(problem: Dro, census: Census) -> Dro:
 
 def upper_tail(levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
     """Each sample's weight among the `size` highest, found by counting and without pooling the levels."""
-    high, parts = (
-        1.0 + float(add_up([np.abs(own).max(initial=0.0) for own in levels])),
-        list(zip(levels, weights, strict=True)),
-    )
+    high = 1.001 * float(add_up([np.abs(own).max(initial=0.0) for own in levels])) + 1e-300
+    parts = list(zip(levels, weights, strict=True))
     low, surely, tied = -high, 0, 1
     for _ in range(8):
         marks = np.linspace(low, high, 65)
         between = add_up([np.bincount(np.searchsorted(marks, own), weight, 66) for own, weight in parts])
         above = np.cumsum(between[::-1])[::-1][1:]
-        last = np.flatnonzero(above >= size)[-1]
+        last = np.flatnonzero(above[:-1] >= min(size, above[0]))[-1]
         low, high, surely, tied = marks[last], marks[last + 1], above[last + 1], between[last + 1]
-    return [weight * ((own > high) + ((own > low) & (own <= high)) * (size - surely) / tied) for own, weight in parts]
+    share = float(np.clip((size - surely) / (tied or 1.0), 0, 1))
+    return [weight * ((own > high) + ((own > low) & (own <= high)) * share) for own, weight in parts]
+
+
+def staying(part: Atoms) -> Moves:
+    return Moves(np.empty(0, dtype=int), part.points[:0], np.empty(0))
 
 
 def _mixture(one: Moves, other: Moves, weight: float) -> Moves:

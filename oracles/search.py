@@ -5,6 +5,9 @@ from typing import Protocol
 
 from ..arrays import Array, Indices
 
+MOST_NUMBERS = 4_000_000
+"""About the most entries in any one array of a search. With more to do, it works in parts or settles for less."""
+
 
 @dataclass(frozen=True)
 class WorstCase:

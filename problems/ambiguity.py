@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from .census import Census
 from .loss import Loss
-from .sets import ROW_TOLERANCE, Polytope
+from .sets import Polytope
 
 
 class Hull(Enum):
@@ -72,6 +72,13 @@ class Ball:
         deviation = census.pooled.deviation
         return np.where(self.standardize & (deviation > 0), deviation, 1.0)
 
+    def blur(self, census: Census) -> Array:
+        """About how far the samples can move in each column, on average."""
+        widths = np.max([support.upper - support.lower for support in self.supports(census)], axis=0)
+        return np.minimum(
+            self.radius * self.units(census), widths * (census.pooled.varies | (widths > census.pooled.width))
+        )
+
     def supports(self, census: Census) -> tuple[Polytope, ...]:
         if isinstance(self.support, tuple):
             return self.support
@@ -81,9 +88,7 @@ class Ball:
 
 def shortened(steps: Array, samples: Array, support: Polytope, ball: Ball, units: Array | float) -> Array:
     """Steps within the support's box, cut short where they cross its rows or, at order infinity, the radius."""
-    slack = np.maximum(support.row_upper - samples @ support.rows.T, 0.0)
-    slack += ROW_TOLERANCE / 2 * np.abs(support.rows).max(axis=1) + 1e-300
-    shares = (slack / np.maximum(steps @ support.rows.T, slack)).min(axis=1, initial=1.0)
+    shares = support.headway(samples, steps)
     if not ball.priced:
         lengths = np.linalg.norm(steps / units, ball.norm, axis=1)
         shares = np.minimum(shares, ball.radius / np.maximum(lengths, ball.radius))

@@ -1,11 +1,12 @@
 """A program whose cost has become a constraint, such as the CVaR form of a chance constraint."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from .form import FEASIBLE, HARD, Findings, Frame, Planes, Program
+from ..arrays import EPSILON, Array
+from .form import FEASIBLE, HARD, Enclosure, Findings, Frame, Planes, Program, Rounding
 from .sets import Polytope, lowest
 
 
@@ -21,6 +22,7 @@ class Budgeted:
 
     def __init__(self, inner: Program, cost: Array) -> None:
         self.inner, self.shared, self.certified = inner, inner.shared, inner.certified
+        self.has_rays = inner.has_rays
         self.domain = self._with_allowances(inner.domain)
         self.slope = np.pad(cost, (0, inner.shared - len(cost)))
         self.least_cost = lowest(self.slope, inner.domain.lower, inner.domain.upper)
@@ -32,6 +34,10 @@ class Budgeted:
         basis = np.eye(self.domain.size) * inner.scale / count
         basis[: self.shared, : self.shared] = inner.basis
         return Frame(np.pad(inner.start, (0, count)), basis, float(np.linalg.norm(self.slope @ inner.basis)) or 1.0)
+
+    @cached_property
+    def empty(self) -> bool:
+        return self.inner.empty
 
     def examine(self, u: Array, accuracy: float) -> Findings:
         size, count, unit = self.shared, self.inner.terms, self.inner.frame.scale / (100 * self.inner.terms)
@@ -52,11 +58,24 @@ class Budgeted:
     def alternatives(self, y: Array, nudge: float) -> list[Array]:
         return []
 
-    def enclosure(self, upper_bound: float) -> Polytope:
-        return self._with_allowances(self.inner.enclosure(0.0))
+    def enclosure(self, upper_bound: float) -> Enclosure:
+        inner = self.inner.enclosure(0.0)
+        return replace(inner, domain=self._with_allowances(inner.domain))
+
+    def rounding(self, y: Array, cost: float) -> Rounding:
+        return Rounding(4 * EPSILON * float(np.abs(self.slope) @ np.abs(y[: self.shared])), EPSILON * self.frame.scale)
+
+    def snap(self, y: Array) -> Array:
+        return np.append(self.inner.snap(y[: self.shared]), y[self.shared :])
+
+    def allows(self, y: Array) -> bool:
+        return self.inner.allows(y[: self.shared])
 
     def decision(self, y: Array) -> Array:
         return self.inner.decision(y)
+
+    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
+        return self.inner.decisions(y, half)
 
     def _with_allowances(self, domain: Polytope) -> Polytope:
         return domain.times(np.full(self.inner.terms, -np.inf), np.full(self.inner.terms, np.inf))

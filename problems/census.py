@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import EPSILON, Array, Mask
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,10 @@ class Moments:
 
     @classmethod
     def of(cls, samples: Array) -> Self:
-        mean = samples.sum(axis=0) / max(len(samples), 1)
+        first = samples[:1].sum(
+            axis=0
+        )  # Measured from a sample, a mean keeps the digits that a large offset would take.
+        mean = first + (samples - first).sum(axis=0) / max(len(samples), 1)
         centred = samples - mean
         lower, upper = samples.min(axis=0, initial=np.inf), samples.max(axis=0, initial=-np.inf)
         return cls(len(samples), mean, centred.T @ centred, lower, upper)
@@ -38,20 +41,45 @@ class Moments:
             np.maximum(self.upper, other.upper),
         )
 
+    def shifted(self, origin: Array) -> "Moments":
+        return Moments(self.count, self.mean - origin, self.scatter, self.lower - origin, self.upper - origin)
+
+    def without(self, columns: Mask) -> "Moments":
+        """As if those columns were all zero."""
+        kept = ~columns
+        return Moments(
+            self.count, self.mean * kept, self.scatter * np.outer(kept, kept), self.lower * kept, self.upper * kept
+        )
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    @property
+    def magnitude(self) -> Array:
+        return np.maximum(np.abs(self.lower), np.abs(self.upper))
+
+    @property
+    def varies(self) -> Mask:
+        """A column whose entries differ only in their last bits, as 0.3 and 0.1 + 0.2 do, counts as constant."""
+        return self.width > 4 * EPSILON * self.magnitude
+
     @property
     def covariance(self) -> Array:
-        varies = self.upper > self.lower
-        return self.scatter * np.outer(varies, varies) / max(self.count, 1)
+        return self.scatter * np.outer(self.varies, self.varies) / max(self.count, 1)
 
     @property
     def deviation(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
-    def stand_ins(self) -> Array:
-        """A few made-up points within the extremes, with about this mean and covariance."""
-        variances, axes = np.linalg.eigh(self.covariance)
-        steps = (axes * np.sqrt(np.maximum(variances, 0.0) * len(variances))).T
-        return np.clip(self.mean + np.vstack([steps, -steps]), self.lower, self.upper)
+    def stand_ins(self, blur: Array | float = 0.0) -> Array:
+        """A few made-up points with this mean and covariance, and further noise of size `blur` in each column."""
+        covariance = self.covariance + np.eye(len(self.mean)) * blur**2
+        deviation = np.sqrt(covariance.diagonal())
+        units = np.where(deviation > 0, deviation, 1.0)
+        variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
+        steps = (axes * np.sqrt(np.maximum(variances, 0.0) * len(variances))).T * deviation
+        return self.mean + np.vstack([steps, -steps])
 
 
 @dataclass(frozen=True)
@@ -62,6 +90,11 @@ class Census:
 
     def merge(self, other: "Census") -> "Census":
         return Census(tuple(map(Moments.merge, self.strata, other.strata)))
+
+    def shifted(self, origin: Array) -> "Census":
+        """The census of the samples - origin. What counted as constant still does."""
+        constant = ~self.pooled.varies & (origin != 0)
+        return Census(tuple(own.shifted(origin).without(constant) if own.count else own for own in self.strata))
 
     @cached_property
     def pooled(self) -> Moments:

@@ -9,6 +9,7 @@ from ..arrays import Array
 from .census import Moments
 from .expressions import UserFunction, modest_frame, trial_points
 from .loss import Loss
+from .projection import nearest
 from .sets import Polytope
 
 Constant = float | Callable[[Any], Any] | None
@@ -30,11 +31,15 @@ class CustomLoss(Loss):
         smoothness: Constant = None,
     ) -> None:
         """The constants are for the 2-norm, in the sample: that of the loss, and that of its gradient."""
-        self.function, self.lipschitz, self.smoothness = UserFunction(function, "the loss"), lipschitz, smoothness
-        self.concave = self.function.is_concave_in_points(trial_points(decision), columns)
+        self.function, self.lipschitz, self.smoothness = (
+            UserFunction(function, "the loss", decision),
+            lipschitz,
+            smoothness,
+        )
+        self.concave = self.function.is_concave_in_points(columns)
 
     def try_out(self, decision: Polytope, points: Array) -> None:
-        self.function.require_convex(decision, trial_points(decision), np.resize(points, (7, points.shape[1])))
+        self.function.require_convex(np.resize(points, (7, points.shape[1])))
 
     def values(self, x: Array, points: Array) -> Array:
         return self.function.values(x, points)
@@ -43,5 +48,19 @@ class CustomLoss(Loss):
         return self.function.tangents(x, points)
 
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+        """Modest steps, unless the gradients show that those would have very unequal or very small effects."""
         start, steps = modest_frame(domain)
-        return start, np.diag(steps)
+        start, points = (
+            nearest(domain, start, np.diag(steps)),
+            np.clip(moments.stand_ins(), moments.lower, moments.upper),
+        )
+        values, gradients = zip(*(self.tangents(x, points) for x in [start, *trial_points(domain)[:2]]), strict=True)
+        gradients, spread = np.concatenate(gradients) * steps * (domain.lower < domain.upper), float(np.std(values[0]))
+        sizes = np.where(gradients.any(axis=0), np.sqrt(np.mean(gradients**2, axis=0)), np.inf)
+        _, effects, axes = np.linalg.svd(gradients / sizes / len(gradients) ** 0.5)
+        effects = np.pad(effects, (0, len(axes) - len(effects)))
+        seen, used = effects > 1e-12, np.isfinite(sizes)
+        if not used.any() or max(sizes[used].max(), spread) < 1e3 * sizes[used].min() * effects[seen].min():
+            return start, np.diag(steps)
+        unit = spread or float(sizes[used].min())
+        return start, (steps * np.where(used, unit / sizes, 1.0))[:, None] * axes.T / np.where(seen, effects, 1.0)

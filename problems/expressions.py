@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError
+from . import atoms
 from .sets import Polytope
 
 _CHUNK = 512
 _TRIALS = 6
+_MOST_CORNERS = 64
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,14 @@ class UserFunction:
 
     function: Callable[[Any, Any], Any]
     name: str
+    domain: Polytope
+    """Of u."""
 
     def pieces(self, u: Any, points: Any) -> list[Any]:
         made = self.function(u, points)
-        pieces = [cp.Constant(0.0) + piece for piece in (made if isinstance(made, list | tuple) else [made])]
+        pieces = [
+            atoms.mended(cp.Constant(0.0) + each) for each in (made if isinstance(made, list | tuple) else [made])
+        ]
         for piece in pieces:
             if piece.shape != (points.shape[0],) and not (piece.size == 1 == points.shape[0]):
                 raise InputError(
@@ -39,51 +46,114 @@ class UserFunction:
         return self._finite(np.max([np.ravel(piece.value) for piece in self.pieces(cp.Constant(u), points)], axis=0), u)
 
     def tangents(self, u: Array, points: Array) -> tuple[Array, Array]:
+        """Lower bounds rest on these, so each is checked against the values on both sides of u."""
         variable = cp.Variable(len(u), value=u)
         values, gradients = np.full(len(points), -np.inf), np.zeros((len(points), len(u)))
+        step = (
+            1e-4 * np.random.default_rng(0).uniform(-1, 1, len(u)) * (np.abs(u) + 1e-2 * modest_frame(self.domain)[1])
+        )
+        others = self.domain.clip(np.array([u + step, u - step]))
         for first in range(0, len(points), _CHUNK):
             rows = np.arange(first, min(first + _CHUNK, len(points)))
             for piece in self.pieces(variable, points[rows]):
                 own = self._finite(np.ravel(piece.value), u)
                 higher = own > values[rows]
-                values[rows[higher]], gradients[rows[higher]] = own[higher], self._jacobian(piece, variable)[higher]
-        return values, self._finite(gradients, u)
+                values[rows[higher]] = own[higher]
+                gradients[rows[higher]] = self._checked_jacobian(piece, variable, others)[higher]
+        return values, gradients
 
-    def _jacobian(self, piece: Any, variable: cp.Variable) -> Array:
-        try:
-            gradient = piece.grad.get(variable, np.zeros((variable.size, piece.size)))
-        except NotImplementedError as error:
-            raise InputError(f"{self.name} uses a CVXPY atom that has no gradient. Write it with others.") from error
-        gradient = gradient.toarray() if hasattr(gradient, "toarray") else gradient
-        return (
-            np.full((piece.size, variable.size), np.nan)
-            if gradient is None
-            else np.reshape(gradient, (-1, piece.size)).T
-        )
+    def _checked_jacobian(self, piece: Any, variable: cp.Variable, others: Array) -> Array:
+        if np.isfinite(jacobian := _jacobian(piece, variable)).all() and _supports(piece, variable, jacobian, others):
+            return jacobian
+        for atom in atoms.nodes(piece):
+            subject = f"{self.name}: at {variable.value}, CVXPY's atom {atoms.name_of(atom)}"
+            if not np.isfinite(jacobian := _jacobian(atom, variable)).all():
+                fix = "Keep its argument well inside its domain" if atom.domain else "Write it with other atoms"
+                raise InputError(f"{subject} has no gradient. {fix}.")
+            if not _supports(atom, variable, jacobian, others, -1 if atom.is_concave() and not atom.is_convex() else 1):
+                raise InputError(f"{subject} has a gradient that does not fit its values. Write it with other atoms.")
+        raise InputError(f"{self.name}: at {variable.value}, its gradient does not fit its values.")
 
     def _finite(self, values: Array, u: Array) -> Array:
         if not np.isfinite(values).all():
-            raise InputError(f"{self.name} or its gradient is not finite at {u}. Bound the variables away from there.")
+            raise InputError(f"{self.name} is not finite at {u}. Bound the variables away from there.")
         return values
 
-    def require_convex(self, domain: Polytope, trials: Array, points: Array) -> None:
-        """Lower bounds rest on tangent planes, so both CVXPY's rules and a numerical check must agree."""
+    def require_convex(self, points: Array) -> None:
+        """CVXPY's rules must say so, throughout the domain, and the tangents at some trial points must agree."""
+        domain, trials = self.domain, trial_points(self.domain)
         variable = cp.Variable(domain.size, nonneg=bool((domain.lower >= 0).all()))
         if not all(piece.is_convex() for piece in self.pieces(variable, points)):
             raise InputError(f"{self.name} is not convex in the decision by CVXPY's rules.")
-        tangents = [self.tangents(u, points) for u in trials]
-        for (values, gradients), u in zip(tangents, trials, strict=True):
-            for (others, _), other in zip(tangents, trials, strict=True):
-                if (values + gradients @ (other - u) > others + 1e-8 * (1 + np.abs(values) + np.abs(others))).any():
-                    raise InputError(f"{self.name}: CVXPY's gradient of it is not a subgradient. Use other atoms.")
+        if not len(domain.rows):
+            variable = cp.Variable(domain.size)
+            self.require_domain(self.pieces(variable, points), variable, domain.lower, domain.upper, "problem.decision")
+        variable = cp.Variable(domain.size)
+        for u in trials:
+            variable.value = u
+            for piece in self.pieces(variable, points):
+                self._finite(np.ravel(piece.value), u)
+                self._checked_jacobian(piece, variable, trials)
 
-    def is_concave_in_points(self, trials: Array, columns: int) -> bool:
+    def require_domain(self, pieces: list[Any], variable: cp.Variable, lower: Array, upper: Array, key: str) -> None:
+        """A solve keeps each atom within its domain, so none may have values beyond that within the box.
+
+        Domains are convex, so only corners are tried: all of them, or many, with those that each condition points to.
+        """
+        lower, upper = (np.where(np.isinf(end), 1e9 * np.sign(end), end) for end in (lower, upper))
+        for atom, condition in (each for piece in pieces for each in atoms.with_domains(piece)):
+            variable.value = (lower + upper) / 2
+            rising = _jacobian(cp.sum(condition.expr), variable).reshape(variable.shape, order="F") > 0
+            for corner in [rising, *_corners(variable.shape[-1])]:
+                variable.value = np.where(corner, upper, lower)
+                if atoms.has_value_outside(atom, condition):
+                    raise InputError(
+                        f"{self.name}: CVXPY defines its atom {atoms.name_of(atom)} only for a positive argument, "
+                        f"but {key} allows others. Narrow that, or write the argument with pos or abs."
+                    )
+
+    def is_concave_in_points(self, columns: int) -> bool:
+        trials = trial_points(self.domain)
         try:
             return all(
                 piece.is_concave() for u in trials for piece in self.pieces(cp.Constant(u), cp.Variable((3, columns)))
             )
         except Exception:  # It does something to the points that CVXPY cannot follow, such as np.sin.
             return False
+
+
+def _jacobian(expression: Any, variable: cp.Variable) -> Array:
+    """One row for each entry. It is NaN where CVXPY has none."""
+    shape = (variable.size, expression.size)
+    try:
+        with np.errstate(all="ignore"):
+            gradient = atoms.differentiable(expression).grad.get(variable, np.zeros(shape))
+    except (NotImplementedError, TypeError, ValueError, IndexError):
+        gradient = None
+    gradient = gradient.toarray() if hasattr(gradient, "toarray") else gradient  # pyright: ignore[reportOptionalMemberAccess]
+    return np.full(shape[::-1], np.nan) if gradient is None else np.reshape(gradient, shape).T
+
+
+def _supports(expression: Any, variable: cp.Variable, jacobian: Array, others: Array, sign: int = 1) -> bool:
+    """Whether the tangents lie below the values at other points, or with a sign of -1, above them."""
+    u, values, excess = np.array(variable.value), np.ravel(expression.value, "F"), 0.0
+    for other in others:
+        variable.value = other
+        with np.errstate(all="ignore"):
+            reached = np.ravel(expression.value, "F")
+            slack = np.abs(jacobian) @ (1e-6 * np.abs(other - u) + 1e-12 * np.abs(u)) + 1e-12 * np.abs(values)
+            excess = np.fmax.reduce(sign * (values + jacobian @ (other - u) - reached) - slack, initial=excess)
+    variable.value = u
+    # A value can be the small difference of large terms, and carry their rounding.
+    return not excess or excess <= 1e-11 * max(
+        np.abs(inner.value).max() for atom in atoms.nodes(expression) for inner in atom.args
+    )
+
+
+def _corners(size: int) -> Mask:
+    if 2**size <= _MOST_CORNERS:
+        return np.array(list(product([False, True], repeat=size)))
+    return np.random.default_rng(0).random((_MOST_CORNERS, size)) < np.linspace(0, 1, _MOST_CORNERS)[:, None]
 
 
 def modest_frame(domain: Polytope) -> tuple[Array, Array]:

@@ -13,11 +13,12 @@ sample in a Wasserstein problem. The network minimises the sum of the agents' co
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
+from ..errors import SolverError
 from .links import Link
 from .sets import Polytope
 
@@ -37,7 +38,9 @@ class Planes:
 
     @classmethod
     def through(cls, u: Array, values: Array, slopes: Array, terms: Indices) -> Self:
-        return cls(slopes, values - slopes @ u, terms)
+        if not np.isfinite(offsets := values - slopes @ u).all():
+            raise SolverError("a cost or its slope is not a finite number")
+        return cls(slopes, offsets, terms)
 
     @classmethod
     def none(cls, size: int) -> Self:
@@ -143,9 +146,31 @@ class Frame:
     basis: Array
     scale: float
 
+    def leading(self, size: int) -> "Frame":
+        return Frame(self.start[:size], self.basis[:size, :size], self.scale)
+
     def zoomed(self, scale: float) -> "Frame":
         """The same quadratic scale * |d|^2 in other units, so that a solver sees numbers near one."""
         return Frame(self.start, self.basis * np.sqrt(scale / self.scale), scale)
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    domain: Polytope
+    """A part of the program's domain."""
+    ellipsoid: tuple[Array, Array] | None = None
+    """The centre and the axes of one around the leading variables."""
+    restricted: bool = False
+    """Whether the domain leaves out decisions that seem to add nothing, without a proof of that."""
+
+
+class Rounding(NamedTuple):
+    """The rounding level of the network's cost near one point."""
+
+    evaluation: float
+    """The error in working it out."""
+    resolution: float
+    """The change in it that the data and the decision are too coarse to show."""
 
 
 class Program(Protocol):
@@ -163,10 +188,17 @@ class Program(Protocol):
     """Whether there are hard constraints or private variables."""
     certified: bool
     """False if the ceilings rest on a heuristic search."""
+    has_rays: bool
+    """Whether a direction in which the cost falls without end could be checked."""
 
     @cached_property
     def frame(self) -> Frame:
         """The same in y for every agent, and scaled for the cost of the whole network."""
+        ...
+
+    @cached_property
+    def empty(self) -> bool:
+        """Whether the domain is proven to have no point."""
         ...
 
     def examine(self, u: Array, accuracy: float) -> Findings:
@@ -177,12 +209,26 @@ class Program(Protocol):
         """Points with the decision of y and other auxiliary values, whose upper bound may be lower."""
         ...
 
-    def enclosure(self, upper_bound: float) -> Polytope:
-        """A part of the domain that holds an optimum, given an upper bound on its cost."""
+    def enclosure(self, upper_bound: float) -> Enclosure:
+        """Where an optimum lies, given an upper bound on its cost."""
+        ...
+
+    def rounding(self, y: Array, cost: float) -> Rounding: ...
+
+    def snap(self, y: Array) -> Array:
+        """A point nearby that is allowed, if one can be found."""
+        ...
+
+    def allows(self, y: Array) -> bool:
+        """Whether its decision meets the user's bounds and rows."""
         ...
 
     def decision(self, y: Array) -> Array:
         """The decision in the user's units, without auxiliary variables."""
+        ...
+
+    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
+        """The ends of a box of such decisions, which all come from within `half` of y."""
         ...
 
 
@@ -215,6 +261,6 @@ class Share(Protocol[S]):
 
     def survey(self) -> S: ...
 
-    def program(self, total: S, most_terms: int | None = None) -> PaperProgram:
-        """The agent's program, its cost terms summed into at most so many groups."""
+    def program(self, total: S, most_terms: int | None = None, as_given: bool = False) -> PaperProgram:
+        """The agent's program, its terms summed into at most so many groups; perhaps in the user's coordinates."""
         ...

@@ -4,10 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import EPSILON, Array
 from .census import Moments
 from .links import Linear, Link, Softplus, SoftRamp, Square
 from .loss import Ridge, RidgeLoss
+from .projection import nearest
 from .sets import Polytope
 
 
@@ -18,6 +19,14 @@ class LinearModel(RidgeLoss):
     @abstractmethod
     def of_prediction(self, prediction: Array, target: Array) -> tuple[Array, Array]:
         """The loss, and its derivative in the prediction."""
+
+    def rounding(self, x: Array, sizes: Array, value: float) -> float:
+        error = 4 * EPSILON * (np.abs(x[:-1]) @ sizes[:-1] + abs(x[-1]) + sizes[-1])
+        return float(self.response(error, value) + super().rounding(x, sizes, value))
+
+    def response(self, change: float, value: float) -> float:
+        """The most that a mean loss of `value` can rise when the predictions change by so much."""
+        return self.steepest * change
 
     def values(self, x: Array, points: Array) -> Array:
         return self.of_prediction(predictions(x, points), points[:, -1])[0]
@@ -52,18 +61,39 @@ class Regression(LinearModel):
         return np.append(step[:-1], 0.0) * (1 if ridge else -1)
 
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
-        fit, basis = _least_squares(moments, blur)
-        x = domain.clip(fit)
+        fit, basis = _least_squares(moments, blur, domain)
+        x = nearest(domain, fit, basis)
         direction = np.append(-x[:-1], 1.0)
         variance = direction @ (moments.covariance + np.diag(blur**2)) @ direction
         bias = direction @ moments.mean - x[-1]
-        floor = 1e-3 * moments.deviation[-1] + 1e-6 * abs(moments.mean[-1]) or 1.0
-        return x, basis * max(np.sqrt(max(variance, 0.0) + bias**2), floor)
+        resolved = 1e-7 * float(np.abs(direction) @ moments.deviation) + 1e-13 * abs(moments.mean[-1])
+        return x, basis * (max(np.sqrt(max(variance, 0.0) + bias**2), resolved) or 1.0)
+
+    def enclosure(self, moments: Moments, domain: Polytope, value: float) -> tuple[Array, Array] | None:
+        """The mean squared residual is at most a bound that the loss gives, and it rises away from least squares."""
+        fit, basis = _least_squares(moments, np.zeros(len(moments.mean)), domain)
+        loose = np.append((domain.lower != 0)[:-1] | (domain.upper != 0)[:-1], True)
+        whitened = basis[:-1, loose][:, :-1].T @ moments.covariance[:-1, :-1] @ basis[:-1, loose][:, :-1]
+        if not np.abs(whitened - np.eye(len(whitened))).sum(axis=1).max(initial=0) < 0.5:
+            return None  # Some columns are dependent.
+        # The second term allows for the rounding of the fit, and the factor for that of the moments.
+        radius = self._root_mean_square(value, moments.count) + 1e-2 * moments.deviation[-1] + 1e-9 * abs(fit[-1])
+        return fit, 3 * radius * basis[:, loose]
+
+    def _root_mean_square(self, value: float, count: int) -> float:
+        """The most that it can be for the residuals: when one sample has all the loss."""
+        return count**0.5 * value / min(self._over.steepest, self._under.steepest)
 
 
 class Squared(Regression):
     def __init__(self) -> None:
         super().__init__(Square(), Square())
+
+    def response(self, change: float, value: float) -> float:
+        return change * (2 * abs(value) ** 0.5 + change)
+
+    def _root_mean_square(self, value: float, count: int) -> float:
+        return value**0.5
 
 
 class Absolute(Regression):
@@ -74,6 +104,12 @@ class Absolute(Regression):
 class Huber(Regression):
     def __init__(self, delta: float = 1.0) -> None:
         super().__init__(SoftRamp(delta), SoftRamp(delta))
+
+    def response(self, change: float, value: float) -> float:
+        return change * min(self.steepest, (2 * abs(value)) ** 0.5 + change)
+
+    def _root_mean_square(self, value: float, count: int) -> float:
+        return super()._root_mean_square(value, count) + (2 * value) ** 0.5
 
 
 class Pinball(Regression):
@@ -90,8 +126,8 @@ class Classification(LinearModel):
         return np.append(step[:-1], 0.0) * (0 if ridge else -label)
 
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
-        fit, basis = _least_squares(moments, blur)
-        return domain.clip(2 * fit), 2 * basis
+        fit, basis = _least_squares(moments, blur, domain)
+        return nearest(domain, 2 * fit, basis), 2 * basis
 
 
 class Logistic(Classification):
@@ -119,17 +155,20 @@ def predictions(x: Array, points: Array) -> Array:
     return points @ np.append(x[:-1], 0.0) + x[-1]
 
 
-def _least_squares(moments: Moments, blur: Array) -> tuple[Array, Array]:
+def _least_squares(moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
     """The fit to blurred features, and the steps that each change the predictions by one, independently."""
     mean, covariance = moments.mean[:-1], moments.covariance
     second = covariance[:-1, :-1] + np.diag(blur[:-1] ** 2)
     constant = second.diagonal() == 0
     unit = np.where(constant, np.where(mean == 0, 1.0, np.abs(mean)), np.sqrt(second.diagonal()))
-    variances, axes = np.linalg.eigh(second / np.outer(unit, unit))
-    # Along an exact collinearity the loss is flat, and a long step would only magnify rounding.
-    variances = np.where(variances > 1e-12, variances, 1.0)
-    root = (axes / np.sqrt(variances)) @ axes.T / unit[:, None]
-    weights = root @ (root.T @ covariance[:-1, -1])
+    used = np.flatnonzero(~constant & ((domain.lower != 0) | (domain.upper != 0))[:-1])
+    block, root, weights = np.ix_(used, used), np.diag(1 / unit), np.zeros(len(mean))
+    variances, axes = np.linalg.eigh((second / np.outer(unit, unit))[block])
+    # Along an exact collinearity without blur the loss is flat, and a long step would only magnify rounding.
+    blurred = (blur[used] / unit[used]) ** 2 @ axes**2 > 1e-24
+    variances = np.where(variances > 1e-14, variances, np.where(blurred, 1e-14, 1.0))
+    root[block] = (axes / np.sqrt(variances)) @ axes.T / unit[used, None]
+    weights[used] = root[block] @ (root[block].T @ covariance[used, -1])
     basis = np.eye(len(mean) + 1)
     basis[:-1, :-1], basis[-1, :-1] = root, -mean @ root
     return np.append(weights, moments.mean[-1] - mean @ weights), basis

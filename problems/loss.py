@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import EPSILON, Array
 from .census import Moments
 from .links import Link
 from .sets import Polytope
@@ -29,14 +29,24 @@ class Loss(ABC):
         """A value that the loss is never below, for any decision and any point within the samples' extremes."""
         return -np.inf
 
+    @abstractmethod
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         """A first decision, and a matrix whose columns are natural steps from it.
 
         `blur` is how far the ambiguity may move each column, on average.
         """
-        width = domain.upper - domain.lower
-        start = domain.clip(np.zeros(domain.size))
-        return start, np.diag(np.where(np.isfinite(width) & (width > 0), width / 4, 1 + np.abs(start)))
+
+    def rounding(self, x: Array, sizes: Array, value: float) -> float:
+        """How far rounding can move a mean loss of about `value`, at points whose entries have these sizes."""
+        return 4 * EPSILON * abs(value)
+
+    def enclosure(self, moments: Moments, domain: Polytope, value: float) -> tuple[Array, Array] | None:
+        """An ellipsoid, as its centre and its axes, that holds every decision whose mean loss is at most `value`."""
+        return None
+
+    def receding(self) -> "Loss | None":
+        """The loss's rate of change far along a direction x, where it is known and can be negative."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -62,8 +72,15 @@ class RidgeLoss(Loss):
     def direction_gradient(self, ridge: int, label: float, step: Array) -> Array:
         """The gradient in x of one ridge's direction @ step."""
 
+    def coefficients(self, size: int, label: float) -> list[tuple[Link, Array]]:
+        """For each ridge, the matrix for which its score is (x, 1) @ matrix @ (point, 1)."""
+        far = 2.0**200  # So far along a coordinate that the constant part vanishes, and the division is exact.
+        probes = [self.ridges(x, label) for x in np.vstack([far * np.eye(size), np.zeros(size)])]
+        table = np.array([[np.append(ridge.direction, ridge.offset) for ridge in probe] for probe in probes])
+        table[:-1] = (table[:-1] - table[-1]) / far
+        return [(ridge.link, table[:, k]) for k, ridge in enumerate(probes[-1])]
+
     def scores(self, point: Array, size: int) -> list[tuple[Link, Array, float]]:
         """Each ridge at one point, as a link of slope @ x + offset."""
-        probes = [self.ridges(x, point[-1]) for x in np.vstack([np.zeros(size), np.eye(size)])]
-        values = np.array([[ridge.direction @ point + ridge.offset for ridge in ridges] for ridges in probes])
-        return [(ridge.link, values[1:, k] - values[0, k], values[0, k]) for k, ridge in enumerate(probes[0])]
+        forms = [(link, matrix @ np.append(point, 1.0)) for link, matrix in self.coefficients(size, point[-1])]
+        return [(link, form[:-1], form[-1]) for link, form in forms]

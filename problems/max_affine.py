@@ -1,13 +1,15 @@
 """Losses that are the largest of some pieces, each affine in the decision and in the sample."""
 
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import EPSILON, Array
 from .census import Moments
 from .links import Linear
 from .loss import Ridge, RidgeLoss
+from .projection import nearest
 from .sets import Polytope, lowest
 
 
@@ -37,14 +39,39 @@ class MaxAffine(RidgeLoss):
         return scores.max(axis=1), gradients
 
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
-        """Where a variable is unbounded, its step changes the pieces by as much as their other terms amount to."""
-        start, basis = super().guess(moments, blur, domain)
-        sizes = np.abs(moments.mean) + moments.deviation + blur
-        effects = np.abs(self._coupling) @ sizes + np.abs(self._on_decision)
-        others = np.max(np.abs(self._on_sample) @ sizes + np.abs(self._constant) + effects @ np.abs(start))
-        free = np.isinf(domain.upper - domain.lower) & effects.any(axis=0) & (others > 0)
-        basis[free, free] = others / effects.max(axis=0)[free]
-        return start, basis
+        """A variable's step changes the pieces by about as much as their other terms amount to."""
+        spread, origin = moments.deviation + blur, np.zeros(domain.size)
+
+        def size(directions: Array, offsets: Array) -> Array:
+            return (np.abs(directions @ moments.mean + offsets) + np.abs(directions) @ spread).max(axis=0)
+
+        effects = size(self._coupling, self._on_decision)
+        effects = np.where(effects > 0, effects, effects.max() or 1.0)
+        start = nearest(domain, origin, np.diag(1 / effects))
+        return start, np.diag((float(size(*self._pieces(start))) or effects.mean()) / effects)
+
+    def rounding(self, x: Array, sizes: Array, value: float) -> float:
+        coupling, on_sample, on_decision, constant = self._magnitudes
+        return (
+            4 * EPSILON * float(((np.abs(x) @ coupling + on_sample) @ sizes + on_decision @ np.abs(x) + constant).max())
+        )
+
+    @cached_property
+    def _magnitudes(self) -> list[Array]:
+        return [np.abs(part) for part in (self._coupling, self._on_sample, self._on_decision, self._constant)]
+
+    def receding(self) -> "MaxAffine":
+        return MaxAffine(self._coupling, 0 * self._on_sample, self._on_decision, 0 * self._constant)
+
+    def nothing(self) -> "MaxAffine":
+        """A loss of the same shape that is always -1."""
+        return MaxAffine(0 * self._coupling[:1], 0 * self._on_sample[:1], 0 * self._on_decision[:1], -np.ones(1))
+
+    def free_rays(self, strictly: bool) -> Array:
+        """The coordinate directions in which no piece rises, or every piece falls, whatever the sample is."""
+        rates = np.hstack([self._on_decision, -self._on_decision]).max(axis=0)
+        unseen, axes = np.tile(~self._coupling.any(axis=(0, 2)), 2), np.eye(len(rates) // 2)
+        return np.vstack([axes, -axes])[unseen & (rates < 0 if strictly else rates <= 0)]
 
     def least(self, decision: Polytope, moments: Moments) -> float:
         if not decision.has_finite_box:
@@ -63,9 +90,6 @@ class Portfolio(MaxAffine):
 
     def __init__(self, assets: int) -> None:
         super().__init__(-np.eye(assets)[None], np.zeros((1, assets)), np.zeros((1, assets)), np.zeros(1))
-
-    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
-        return domain.clip(np.full(domain.size, 1 / domain.size)), super().guess(moments, blur, domain)[1]
 
 
 class Newsvendor(MaxAffine):
@@ -87,4 +111,11 @@ class Newsvendor(MaxAffine):
 
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         spread = moments.deviation + blur
-        return domain.clip(moments.mean), np.diag(np.where(spread > 0, spread, 1.0))
+        worth = np.abs(self._cost) + self._price + (self._cost == 0) * (self._price == 0)
+        # No product's step may be so small that it counts for nothing beside the others' cost.
+        least = 1e-3 * float(worth @ (spread + 1e-3 * np.abs(moments.mean))) or 1.0
+        basis = np.diag(np.maximum(spread, least / worth))
+        return nearest(domain, moments.mean, basis), basis
+
+    def rounding(self, x: Array, sizes: Array, value: float) -> float:
+        return 4 * EPSILON * float((np.abs(self._cost) + self._price) @ (np.abs(x) + sizes))

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Array, Mask
 
-ROW_TOLERANCE = 1e-9
-"""How far past a linear row a point may lie, relative to the size of the row's terms."""
+_ROW_TOLERANCE = 1e-13
+"""How far past a linear row a point may lie, relative to the size of the row's terms at that point."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,13 @@ class Polytope:
         """The set of x / units."""
         return Polytope(self.lower / units, self.upper / units, self.rows * units, self.row_lower, self.row_upper)
 
+    def shifted(self, origin: Array) -> "Polytope":
+        """The set of x - origin."""
+        ends = self.rows @ origin
+        return Polytope(
+            self.lower - origin, self.upper - origin, self.rows, self.row_lower - ends, self.row_upper - ends
+        )
+
     def times(self, lower: Array, upper: Array) -> "Polytope":
         """The product with a box in further coordinates."""
         return Polytope(
@@ -85,12 +92,38 @@ class Polytope:
     def clip(self, points: Array) -> Array:
         return np.clip(points, self.lower, self.upper)
 
-    def contains(self, points: Array) -> Mask:
-        """Whether each point is in the box exactly, and meets the rows up to rounding."""
-        values = points @ self.rows.T
-        slack = ROW_TOLERANCE * (np.abs(points) @ np.abs(self.rows.T) + np.abs(self.rows).max(1, initial=0))
+    def contains(self, points: Array, tolerance: float = _ROW_TOLERANCE) -> Mask:
+        """Whether each point is in the box exactly, and meets the rows up to its own rounding."""
+        values, slack = points @ self.rows.T, tolerance * (np.abs(points) @ np.abs(self.rows.T))
         meets_rows = (values >= self.row_lower - slack) & (values <= self.row_upper + slack)
-        return ((points >= self.lower) & (points <= self.upper)).all(axis=-1) & meets_rows.all(axis=-1)
+        return np.asarray(((points >= self.lower) & (points <= self.upper)).all(axis=-1) & meets_rows.all(axis=-1))
+
+    def slack(self, points: Array) -> Array:
+        """How far each point is inside the upper end of each row, taking it not to be outside."""
+        return np.maximum(self.row_upper - points @ self.rows.T, 0.0)
+
+    def headway(self, points: Array, steps: Array) -> Array:
+        """The share of each step that the upper ends of the rows allow. It does not depend on where the origin is."""
+        slack = self.slack(points) + 1e-10 * np.abs(steps) @ np.abs(self.rows.T) + 1e-300
+        return (slack / np.maximum(steps @ self.rows.T, slack)).min(axis=1, initial=1.0)
+
+    def tightened(self) -> "Polytope":
+        """The same set, with the open sides of its box closed where one row does that, as a budget does."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for row, end in zip([*self.rows, *-self.rows], [*self.row_upper, *-self.row_lower], strict=True):
+            used = np.flatnonzero(row)
+            least = row[used] * np.where(row > 0, self.lower, self.upper)[used]
+            if np.isfinite([end, *least]).all():
+                ends = (end - least.sum() + least + 1e-12 * (abs(end) + np.abs(least).sum())) / row[used]
+                upper[used] = np.where((row[used] > 0) & np.isinf(upper[used]), ends, upper[used])
+                lower[used] = np.where((row[used] < 0) & np.isinf(lower[used]), ends, lower[used])
+        return self.with_box(lower, upper)
+
+    def recession_cone(self) -> "Polytope":
+        """The directions in which the set extends without end."""
+        ends = (self.lower, self.upper, self.row_lower, self.row_upper)
+        lower, upper, row_lower, row_upper = (np.where(np.isinf(end), end, 0.0) for end in ends)
+        return Polytope(lower, upper, self.rows, row_lower, row_upper)
 
 
 def lowest(slope: Array, lower: Array, upper: Array) -> float:

@@ -1,76 +1,134 @@
 """The best proven bounds so far, and the rule for when they settle the problem."""
 
 from collections import deque
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Array
-from ..problems.form import Program
-from ..problems.sets import Polytope
+from ..errors import SolverError
+from ..problems.form import FEASIBLE, HARD, Frame, Planes, Program
+from .local.linear import LinearModel, Vertex
 from .outcome import Outcome, Status
+from .region import Region
+from .stopping import Gap
 
 HORIZON = 1e6
-"""Where the problem leaves a variable unbounded, lower bounds hold within this many natural units."""
-_PATIENCE = 150
-_FLOOR = 1e-9
-"""The absolute gap that is always good enough, in units of the problem's natural cost."""
-
-
-def bounded_region(program: Program, upper_bound: float) -> Polytope:
-    """The bounded set over which lower bounds are proven."""
-    enclosure, (centre, far) = program.enclosure(upper_bound), _horizon(program)
-    return enclosure.with_box(
-        np.where(np.isfinite(enclosure.lower), enclosure.lower, centre - far),
-        np.where(np.isfinite(enclosure.upper), enclosure.upper, centre + far),
-    )
-
-
-def _horizon(program: Program) -> tuple[Array, Array]:
-    return program.domain.clip(program.frame.start), HORIZON * np.abs(program.frame.basis).sum(axis=1)
+"""Where nothing encloses the optimum, lower bounds hold within this many natural units, or further if need be."""
+_WIDENING, _FURTHEST = 1e3, 1e12
+_PATIENCE, _PATIENCE_AT_ROUNDING = 150, 8
 
 
 class Bounds:
-    kept: ClassVar = {"best": "best", "upper": "upper", "lower": "lower", "history": "_history"}
+    kept: ClassVar = {
+        "best": "best",
+        "upper": "upper",
+        "lower": "lower",
+        "history": "_history",
+        "everywhere": "everywhere",
+        "horizon": "horizon",
+    }
 
     def __init__(self, program: Program, tolerance: float) -> None:
         self._program, self._tolerance = program, tolerance
         self.best: Array | None = None
         """A feasible point whose cost is at most `upper`."""
-        self.upper, self.lower = np.inf, program.least_cost
+        self.upper = np.inf
+        self.lower = self.everywhere = np.inf if program.empty else program.least_cost
+        """The first may hold only within the horizon."""
+        self.horizon = HORIZON
         self._history: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
+        self._gap: Gap | None = None
+        self._regions: dict[tuple[int, float, float], Region] = {}
 
     def offer(self, point: Array, cost: float) -> None:
-        if cost < self.upper:
-            self.best, self.upper = point, cost
+        if not -np.inf < cost < self.upper:
+            return
+        self.best, self.upper = point, cost
+        while self.region(len(point)).leans_on_horizon(point):
+            self.horizon, self.lower = self.horizon * _WIDENING, self.everywhere
 
     def raise_lower(self, bound: float) -> None:
-        self.lower = max(self.lower, bound)
+        """By a bound that holds within the present horizon."""
+        self.lower = float(np.fmax(self.lower, bound))
+
+    def prove(self, planes: Planes, terms: int, vertex: Vertex) -> None:
+        """Raise the lower bound as far as a linear program's multipliers allow."""
+        self.accept(*self.region(len(vertex.u)).floors(planes, terms, vertex))
+
+    def accept(self, within_horizon: float, everywhere: float) -> None:
+        self.raise_lower(within_horizon)
+        self.everywhere = float(np.fmax(self.everywhere, everywhere))
+
+    def rule_out(self, planes: Planes) -> bool:
+        """Whether the hard planes are proven to leave no point, after a solver has claimed so."""
+        frame, region, hard = self._program.frame, self.region(), planes[planes.terms == HARD]
+        lengths = np.linalg.norm(hard.slopes @ frame.basis, axis=1)
+        lengths = np.where(lengths > 0, lengths, 1.0)
+        depths = Planes(hard.slopes / lengths[:, None], (hard.offsets - FEASIBLE) / lengths, 0 * hard.terms)
+        model = LinearModel(1, region.domain, replace(frame, scale=1.0))
+        model.add(depths)
+        try:
+            floors = region.floors(depths, 1, model.lowest(region.domain, frame.start, self.horizon))
+        except SolverError:
+            return False
+        self.accept(*(np.inf if floor > 0 else -np.inf for floor in floors))
+        return self.lower == np.inf
+
+    def region(self, size: int | None = None) -> Region:
+        """For so many leading variables, by default all."""
+        program, key = self._program, (size or self._program.domain.size, self.upper, self.horizon)
+        if key not in self._regions:
+            frame = program.frame.leading(key[0])
+            self._regions = {key: Region(program.enclosure(self.upper), frame, self._decisions, self.horizon)}
+        return self._regions[key]
+
+    def lens(self, size: int | None = None) -> Frame:
+        """The natural frame, closed in on the best point if the gap to meet is too small to be seen in it."""
+        frame = self._program.frame.leading(size or self._program.domain.size)
+        if self.best is None or frame.scale < 1e7 * self.allowance:
+            return frame
+        return replace(frame, start=self.best[: len(frame.start)]).zoomed(1e6 * self.allowance)
+
+    @property
+    def _rule(self) -> Gap:
+        assert self.best is not None
+        if not self._gap or self._gap.upper != self.upper:
+            self._gap = Gap(self.upper, self._tolerance, self._program.rounding(self.best, self.upper))
+        return self._gap
 
     @property
     def allowance(self) -> float:
         """The gap at which the problem counts as solved."""
-        scale = self._program.frame.scale
-        return max(self._tolerance * (scale if self.best is None else abs(self.upper)), _FLOOR * scale)
+        if self.best is None:
+            return self._tolerance * self._program.frame.scale
+        return self._rule.allowance or 1e-30 * self._program.frame.scale
 
     @property
     def gap(self) -> float:
         return self.upper - self.lower
 
     def verdict(self, lower: float) -> Status | None:
-        """What the upper bound and the given lower bound prove, if they settle the problem."""
+        """What the upper bound and the given lower bound show, if they settle the problem.
+
+        That it is unbounded is only a suspicion, which the caller must check.
+        """
+        program = self._program
         if self.best is None:
-            return Status.INFEASIBLE if lower > self._program.greatest_cost + self.allowance else None
-        if self.upper - lower > self.allowance:
-            return None
-        if self.upper - self._program.least_cost <= self.allowance:
+            return Status.INFEASIBLE if lower == np.inf or lower > program.greatest_cost + self.allowance else None
+        if self._rule.crossed(lower):
+            return Status.FAILED
+        earlier = self._history[-_PATIENCE_AT_ROUNDING] if len(self._history) >= _PATIENCE_AT_ROUNDING else None
+        if self._rule.met(lower, stuck=earlier is not None and 2 * (self.upper - lower) >= earlier[0] - earlier[1]):
             return Status.OPTIMAL
-        size = self._program.shared
-        y = self.best[:size]
-        centre, far = (part[:size] for part in _horizon(self._program))
-        enclosure = self._program.enclosure(self.upper).leading(size)
-        endless = np.isinf(np.where(y > centre, enclosure.upper, enclosure.lower))
-        return Status.UNBOUNDED if (endless & (np.abs(y - centre) > far / 2)).any() else Status.OPTIMAL
+        runs_away = self.horizon > (HORIZON if program.has_rays else _FURTHEST)
+        endless = program.least_cost == -np.inf and not program.domain.leading(self._decisions).has_finite_box
+        return Status.UNBOUNDED if runs_away and endless else None
+
+    @property
+    def _decisions(self) -> int:
+        return len(self._program.decision(self._program.frame.start))
 
     def stalled(self, lower: float) -> bool:
         """Note one more iteration's bounds, and say whether they have long stood still."""
@@ -78,21 +136,19 @@ class Bounds:
         (old_upper, old_lower), step = self._history[0], self.allowance / 100
         return len(self._history) == _PATIENCE and self.upper >= old_upper - step and lower <= old_lower + step
 
-    def region(self) -> Polytope:
-        return bounded_region(self._program, self.upper)
-
     def outcome(self, status: Status) -> Outcome:
-        program = self._program
-        region, whole = self.region(), program.enclosure(self.upper).has_finite_box or self.lower <= program.least_cost
-        box = None if whole else (program.decision(region.lower), program.decision(region.upper))
-        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            return Outcome(status, certified=program.certified, bound_box=box)
-        return Outcome(
-            status,
-            x=None if self.best is None else program.decision(self.best),
-            u=self.best,
-            objective=self.upper,
-            lower_bound=min(self.lower, self.upper),
-            certified=program.certified,
-            bound_box=box,
-        )
+        program, lower, box = self._program, self.lower, None
+        if self.best is None:
+            settled = status is Status.INFEASIBLE and self.everywhere > program.greatest_cost
+        else:
+            settled = status is Status.OPTIMAL and self._rule.met(self.everywhere)
+        if settled or self.everywhere >= lower:
+            lower = self.everywhere
+        if lower > self.everywhere or (lower > program.least_cost and program.enclosure(np.inf).restricted):
+            box = program.decisions(program.frame.start if self.best is None else self.best, self.region().half_widths)
+        outcome = Outcome(status, certified=program.certified, bound_box=box)
+        if self.best is None:
+            return replace(
+                outcome, lower_bound=lower if lower < np.inf and status is not Status.INFEASIBLE else -np.inf
+            )
+        return self._rule.stated(replace(outcome, x=program.decision(self.best), u=self.best, lower_bound=lower))

@@ -59,3 +59,4 @@ class Outcome:
     retries: int = 0
     """Subproblems that stalled and were solved another way."""
     trace: list[Record] = field(default_factory=list)
+    notes: tuple[str, ...] = ()

@@ -52,7 +52,7 @@ def test_radius_zero_is_least_squares(algorithm):
     result = netdro.solve(config_for(REGRESSION, algorithm=algorithm, radius=0))
     assert_solved(result, residual[0] / 60)
     assert result.x == pytest.approx(fit, abs=1e-3)
-    assert np.all((result.bound_box["lower"] < fit - 1e4) & (fit + 1e4 < result.bound_box["upper"]))
+    assert result.bound_box is None
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e-5, 0), (1e5, 0), (1, 1e6)])

@@ -14,7 +14,8 @@ from netdro.experiments.mean_robust_problems import case_named
 from netdro.launch import commands
 from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems import clusters
-from netdro.solvers.central.direct import CuttingPlane, Reformulation
+from netdro.solvers.central.cutting_plane import CuttingPlane
+from netdro.solvers.central.reformulation import Reformulation
 from netdro.solvers.outcome import Limits
 
 DIRECT = ["reformulation", "cutting_plane"]

@@ -137,8 +137,8 @@ def test_an_agent_without_a_checkpoint_is_named_and_so_is_a_later_format():
     shutil.rmtree("run/checkpoints/agent-4")
     with pytest.raises(InputError, match="agent 4 has no readable checkpoint"):
         run("admm", "run", resume=True)
-    newest("run", 0).write_bytes(gzip.compress(json.dumps({"format": 2}).encode()))
-    with pytest.raises(InputError, match="has format 2"):
+    newest("run", 0).write_bytes(gzip.compress(json.dumps({"format": 3}).encode()))
+    with pytest.raises(InputError, match="has format 3"):
         run("admm", "run", resume=True)
 
 

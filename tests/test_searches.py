@@ -67,7 +67,7 @@ def check(problem, plain, samples, x, price, accuracy=1e-7, slack=1e-5):
 
     found = samples.copy()
     found[worst.moved] = worst.points
-    assert support.contains(found).all()
+    assert support.contains(found, 1e-9).all()
     assert not (found[:, list(ball.integer)].round(9) % 1).any()
     for sample, point, ceiling in zip(samples, found, worst.ceilings, strict=True):
         assert worth(sample, point[None])[0] == pytest.approx(ceiling, abs=slack, rel=slack)

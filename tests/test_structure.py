@@ -16,7 +16,7 @@ FRONTS = ["__main__", "estimators", "settings", "experiments"]
 LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
 LAUNCH = ["jobs", "ranks", "report", "records", "data", "schema", "methods", "config"]
 SLOW_TO_LOAD = {"cvxpy", "matplotlib", "mpi4py", "networkx", "pandas", "sklearn"}
-BOTTOM = {"errors", "arrays", "limits", "text"}
+BOTTOM = {"errors", "arrays", "clock", "limits", "text"}
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
 
 
@@ -116,7 +116,9 @@ def test_agents_cannot_reach_mpi_files_or_particular_problems():
 
 def test_every_package_is_shipped():
     found = [path.parent.relative_to(ROOT).parts for path in ROOT.glob("[!.]*/**/__init__.py")]
-    assert sorted(PACKAGES) == sorted(["netdro", *(".".join(["netdro", *p]) for p in found if p[0] != "build")])
+    assert sorted(PACKAGES) == sorted(
+        ["netdro", *(".".join(["netdro", *p]) for p in found if p[0] not in ("build", "tests"))]
+    )
 
 
 def test_importing_the_package_loads_nothing_heavy():

@@ -58,8 +58,17 @@ class CuttingJob(ABC):
         monitor.begin(live := Live(world, crew, self))
         crew.work(monitor)
         own = [(outcome, crew.traffic(agent)) for agent, outcome in crew.outcomes().items()]
-        seconds, ends = live.seconds, world.collect(own)
+        ends = world.collect(own)
+        suspect, feasible = world.once(lambda: (ends[0][0].status is Status.UNBOUNDED, ends[0][0].x is not None))
+        if suspect:
+            proven = self.is_unbounded(feasible)
+            ends = [(_judged(outcome, proven), traffic) for outcome, traffic in ends]
+        seconds = live.seconds
         return world.once(lambda: (self.record(ends, seconds), [end.u for end, _ in ends]))
+
+    def is_unbounded(self, feasible: bool) -> bool | None:
+        """Check a method's suspicion. None if there is no way to. Every rank must ask."""
+        return None
 
     def snapshot(self, live: Live, status: Status) -> RunRecord:
         ends, crew = [(Outcome(status), Traffic())] * len(self.counts), live.crew
@@ -75,31 +84,40 @@ class CuttingJob(ABC):
         return {"the network": digest(place.neighbours, place.parent, place.agents)}
 
     def record(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> RunRecord:
-        lower = max(outcome.lower_bound for outcome, _ in ends)
-        verdict = replace(ends[0][0], lower_bound=lower, certified=all(outcome.certified for outcome, _ in ends))
+        best = max((outcome for outcome, _ in ends), key=lambda outcome: outcome.lower_bound)
+        certified = all(outcome.certified for outcome, _ in ends)
+        verdict = replace(ends[0][0], lower_bound=best.lower_bound, bound_box=best.bound_box, certified=certified)
         agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
         notes = [*self.notes, *_remarks(verdict, sum(outcome.retries for outcome, _ in ends)), *self.method.notes]
         return assemble(self.config, self.names, verdict, agents, seconds, notes)
 
 
+def _judged(outcome: Outcome, unbounded: bool | None) -> Outcome:
+    """An outcome that suspects the problem to be unbounded, once that has been checked."""
+    if unbounded is False:
+        note = "The decision grew very large, but no direction was found in which the cost falls without end."
+        return replace(outcome, status=Status.FAILED, notes=(f"{note} Bound the decision.",))
+    note = "The cost falls without end along a direction that was checked."
+    if not unbounded:
+        note = "The cost kept falling as far as it was followed. For your own function that is not a proof."
+    left = {"cuts": outcome.cuts, "retries": outcome.retries, "trace": outcome.trace}
+    return Outcome(Status.UNBOUNDED, certified=bool(unbounded), notes=(f"{note} Bound the decision.",), **left)
+
+
 def _remarks(verdict: Outcome, retries: int) -> list[str]:
-    remarks = []
+    remarks = list(verdict.notes)
     if verdict.status is Status.ROUND_LIMIT:
         remarks.append("The run ended before its bounds met. See algorithm.max_rounds and algorithm.tolerance.")
     if verdict.status is Status.TIME_LIMIT:
         remarks.append("The run ended before its bounds met. See algorithm.time_limit and algorithm.tolerance.")
     if verdict.status is Status.INFEASIBLE:
         remarks.append(f"No decision {'within bound_box ' * bool(verdict.bound_box)}meets the constraints.")
-    if verdict.status is Status.UNBOUNDED:
-        remarks.append(
-            f"The cost keeps falling{', up to the edge of bound_box' * bool(verdict.bound_box)}. Bound the decision."
-        )
-    if verdict.status is Status.FAILED:
+    if verdict.status is Status.FAILED and verdict.certified:
         remarks.append("The bounds stopped improving before they met. Try a looser algorithm.tolerance.")
-    if not verdict.certified:
+    if not verdict.certified and not verdict.notes:
         remarks.append("The worst case was only sampled, so the objective is an estimate and not a bound.")
     if verdict.bound_box and np.isfinite(verdict.lower_bound):
-        remarks.append("The lower bound holds within bound_box, a box a million times the problem's own scale.")
+        remarks.append("The lower bound is proven for the decisions in bound_box, and not for all.")
     if retries:
         remarks.append(f"{counted(retries, 'subproblem solve')} stalled and had to be retried. No bound rests on one.")
     return remarks

@@ -11,16 +11,19 @@ from ...network.world import LocalWorld, World
 from ...oracles.probability import is_piecewise_affine, worst_probability
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Dro, Hull
+from ...problems.dependence import dependence
+from ...problems.linear_models import LinearModel
 from ...solvers.outcome import Outcome
-from ...text import counted
+from ...text import counted, listed
 from ..config.problem import ChanceSection, SampledSection
 from ..data.samples import Dataset
 from ..methods.shares import Task
 from ..records.identity import digest
 from ..records.record import RunRecord
 from ..schema import Config
-from . import clustering, sampled
+from . import clustering, rays, sampled
 from .cutting import CuttingJob, timeout_of
+from .job import discredited
 from .pool import Pool
 from .worst_case import with_worst_case
 
@@ -64,14 +67,22 @@ class DroJob(CuttingJob):
     def record(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> RunRecord:
         return replace(super().record(ends, seconds), columns=self._dataset.columns, classes=self._dataset.classes)
 
+    def is_unbounded(self, feasible: bool) -> bool | None:
+        known = self.pool.problem.loss.receding() is not None
+        return rays.is_unbounded(self.method, self.task, self.pool, feasible) if known else None
+
     def finish(self, record: RunRecord, points: list[Array | None]) -> RunRecord:
         problem, aim, x, u, price = self._plain.problem, self.task.aim, record.x, points[0], None
         searchable = not problem.ball.split and (not aim or aim.form == "cvar")
-        if x is not None and u is not None and searchable and problem.ball.radius + self._ambiguity.inflate:
+        if x is not None and record.certified and not problem.decision.contains(x):
+            record = discredited(record, "x breaks problem.decision")
+        if x is not None and u is not None and searchable:
             guess, tolerance = float(u[min(len(x) + bool(problem.tail), len(u) - 1)]), self.method.settings.tolerance
             record, price = with_worst_case(record, self.pool, self._dataset, guess, tolerance, constrained=bool(aim))
         if x is not None and isinstance(self._section, ChanceSection) and is_piecewise_affine(problem.loss, x):
             record = replace(record, worst_case_probability=_probability(self._plain, x))
+        if x is not None and isinstance(problem.loss, LinearModel) and not aim:
+            record = replace(record, notes=record.notes + _column_notes(self._plain, x, self.names))
         if self._ambiguity.clusters:
             record = replace(record, clustering=clustering.report(self.pool, x, price))
         return record
@@ -128,4 +139,17 @@ def _notes(dataset: Dataset, agents: int) -> list[str]:
             f"With {_REVEALING} samples or fewer, an agent's sums and extremes give its samples away to a "
             f"neighbour. That applies to {counted(len(few), 'agent')}, the first being agent {few[0]}."
         )
+    return notes
+
+
+def _column_notes(pool: Pool, x: Array, names: list[str]) -> list[str]:
+    moments, notes = pool.census.pooled, []
+    if constant := np.flatnonzero(~moments.varies[:-1]).tolist():
+        weights = "" if x[constant].any() else " They get a weight of zero."
+        notes.append(f"These columns are constant: {listed([names[k] for k in constant])}.{weights}")
+    if found := dependence(moments, len(x) - 1):
+        sums = [f"{names[own]} (on {listed([names[k] for k in others], 4)})" for own, others in found.items()]
+        dropped = not pool.problem.ball.radius and not x[list(found)].any()
+        weights = "They get a weight of zero." if dropped else "The samples alone do not tell their weights apart."
+        notes.append(f"These columns are linearly dependent on others: {listed(sums)}. {weights}")
     return notes

@@ -1,16 +1,17 @@
 """What every kind of run shares: the interface of a job, its graph, and putting its record together."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from ...errors import InputError
 from ...network.rounds import Traffic
-from ...solvers.outcome import Outcome
+from ...solvers.outcome import Outcome, Status
 from ..ranks.starting import require_fit
 from ..records.live import Monitor
-from ..records.record import AgentResult, RunRecord, trace_table
+from ..records.record import AgentResult, RunRecord, marked, trace_table
 from ..schema import Config
 
 if TYPE_CHECKING:
@@ -79,3 +80,9 @@ def assemble(
         ],
         traces=[trace_table(outcome.trace, len(names)) for outcome, _, _ in agents],
     )
+
+
+def discredited(record: RunRecord, finding: str) -> RunRecord:
+    """After a second check has contradicted it."""
+    note = f"The result failed its second check, so neither bound can be trusted: {finding}."
+    return replace(marked(record, Status.FAILED, note), certified=False, lower_bound=None, bound_box=None)

@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array, Indices
 from ...errors import InputError
 from ...oracles.distribution import upper_tail
 from ...oracles.programs.wasserstein import DroShare
+from ...solvers.outcome import Status
 from ..config.problem import ChanceSection, ConstrainedSection
 from ..config.streams import Stream, stream
 from ..data.samples import Dataset
 from ..records.live import Monitor
-from ..records.record import RunRecord
+from ..records.record import RunRecord, marked
 from ..schema import Config
 from .dro import DroJob
 from .pool import Pool
@@ -21,6 +23,8 @@ from .sampled import Holding
 _STEPS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 """The radii tried, in units of the median standard deviation of the columns. While the last is best, more follow."""
 _MOST_RADII, _ROUGH = 10, 1e-3
+_SHARE_OF_TIME = 0.8
+"""Of a time limit. The rest is left for the solve at the chosen radius."""
 
 
 def at_radius(config: Config, radius: float) -> Config:
@@ -44,33 +48,40 @@ class RadiusJob:
         ]
 
     def run(self, monitor: Monitor) -> RunRecord:
-        ambiguity, folds = self.config.ambiguity, self._folds()
-        assert ambiguity
-        radii, scores, trials = sorted(ambiguity.radii or self._candidates()), [], list[RunRecord]()
-        best = None
+        assert self.config.ambiguity
+        radii, trials = sorted(self.config.ambiguity.radii or self._candidates()), list[RunRecord]()
+        with clock.limit(_SHARE_OF_TIME * clock.left()):
+            scores, finished = self._scores(radii, trials, monitor)
+        best = self._best(scores)
+        radius = radii[best if best is not None else int(np.argmin(scores)) if scores else len(radii) // 2]
+        result = _with_effort(DroJob(at_radius(self.config, radius), self.holding).run(monitor), trials)
+        if not finished:
+            note = f"Cross-validation had scored {len(scores)} of {len(radii)} radii when its time ran out."
+            status = Status.TIME_LIMIT if result.status == Status.OPTIMAL else Status(result.status)
+            result = marked(result, status, f"{note} See algorithm.time_limit.")
+        elif best is None:
+            note = "No radius passed the cross-validation, so this is the one that came closest."
+            result = replace(result, notes=[*result.notes, note])
+        shown = [score if np.isfinite(score) else None for score in scores]
+        return replace(result, cross_validation={"radius": radius, "radii": radii[: len(scores)], "scores": shown})
+
+    def _scores(self, radii: list[float], trials: list[RunRecord], monitor: Monitor) -> tuple[list[float], bool]:
+        """Those of the radii tried, to which it may add; and whether there was time for all that it wanted."""
+        assert self.config.ambiguity
+        folds, scores = self._folds(), []
         for radius in radii:
-            scores.append(self._score(radius, folds, trials))
+            if (score := self._score(radius, folds, trials)) is None:
+                return scores, False
+            scores.append(score)
             if self.world.rank == 0:
-                monitor.say(f"radius {radius:<9.3g} held-out score {scores[-1]:.6g}")
+                monitor.say(f"radius {radius:<9.3g} held-out score {score:.6g}")
             best = self._best(scores)
             if best is not None and isinstance(self.config.problem, ConstrainedSection):
                 break
-            if (
-                radius == radii[-1]
-                and best in (None, len(radii) - 1)
-                and not ambiguity.radii
-                and len(radii) < _MOST_RADII
-            ):
+            at_the_end = radius == radii[-1] and best in (None, len(radii) - 1)
+            if at_the_end and not self.config.ambiguity.radii and len(radii) < _MOST_RADII:
                 radii.append(float(f"{3.2 * radius:.2g}"))
-        notes = ["No radius passed the cross-validation, so this is the one that came closest."] * (best is None)
-        radius = radii[int(np.argmin(scores)) if best is None else best]
-        result = DroJob(at_radius(self.config, radius), self.holding).run(monitor)
-        table = {
-            "radius": radius,
-            "radii": radii[: len(scores)],
-            "scores": [s if np.isfinite(s) else None for s in scores],
-        }
-        return replace(_with_effort(result, trials), cross_validation=table, notes=result.notes + notes)
+        return scores, True
 
     def _candidates(self) -> list[float]:
         shares = {agent: DroShare(self.problem, block.values) for agent, block in self.dataset.blocks.items()}
@@ -88,8 +99,11 @@ class RadiusJob:
             folds[agent] = (order + firsts[agent]) % count if len(order) > 1 else np.array([-1])
         return folds
 
-    def _score(self, radius: float, folds: dict[int, Indices], trials: list[RunRecord]) -> float:
-        """Over all held-out samples: the mean loss, that of its tail, or how often a chance constraint breaks."""
+    def _score(self, radius: float, folds: dict[int, Indices], trials: list[RunRecord]) -> float | None:
+        """Over all held-out samples: the mean loss, that of its tail, or how often a chance constraint breaks.
+
+        None if time ran out.
+        """
         config, world, blocks = at_radius(self.config, radius), self.world, self.dataset.blocks
         assert config.ambiguity
         losses = {agent: np.empty(len(own)) for agent, own in folds.items()}
@@ -98,6 +112,8 @@ class RadiusJob:
             training = replace(self.dataset, blocks=kept, counts=world.everyone([len(b.lines) for b in kept.values()]))
             job = DroJob(_rough(config, training), replace(self.holding, dataset=training))
             trials.append(result := job.solve(Monitor())[0])
+            if any(world.share(clock.is_up())):
+                return None
             if result.x is None:
                 return np.inf
             for agent, block in blocks.items():

@@ -1,6 +1,5 @@
 """Setting up an uncertain linear program from its config, and judging the point that the agents agree on."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from ...network.places import directed_places
 from ...network.rounds import Traffic
 from ...network.world import World
 from ...oracles.verification import verifier
-from ...problems.robust_lp import GaussianNoise, IntervalNoise, Noise, UncertainRows
+from ...problems.robust_lp import GaussianNoise, IntervalNoise, Noise, UncertainRows, balancing_units, log_sizes
 from ...problems.sets import Polytope
 from ...solvers.bounds import HORIZON
 from ...solvers.local import bases
@@ -134,9 +133,15 @@ def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> 
 
     decision, constraints = world.together(build)
     common = bases.Rows.named(*decision.half_spaces(), _COMMON, 0)
-    scale = _farthest(world, common, constraints)
-    constraints = {agent: own.without_dust(scale) for agent, own in constraints.items()}
-    return LinearProgram(cost, section.box or HORIZON * scale, common, constraints)
+    nominal = bases.Rows.join([common, *(bases.Rows.named(own.rows, own.bounds, 0, 0) for own in constraints.values())])
+    sums = world.everyone([log_sizes(own.rows) for own in constraints.values()])
+    units = balancing_units(np.sum([*sums, log_sizes(np.vstack([decision.rows, cost]))], axis=0))
+    # The problem's scale is the distance from the origin to the farthest nominal row.
+    scale = max(world.share(float(np.abs(nominal.in_units(units)[1]).max(initial=0)))) or 1.0
+    sizes = scale * (np.ones(len(cost)) if units is None else units)
+    constraints = {agent: own.without_dust(sizes) for agent, own in constraints.items()}
+    box = np.full(len(cost), section.box) if section.box else HORIZON * sizes
+    return LinearProgram(cost, box, units, common, constraints)
 
 
 def _noise(section: UncertaintySection | None) -> Noise:
@@ -147,12 +152,6 @@ def _noise(section: UncertaintySection | None) -> Noise:
     widths = section.interval or section.gaussian
     assert widths
     return (IntervalNoise if section.interval else GaussianNoise)(widths.A, widths.b) if widths.A or widths.b else None
-
-
-def _farthest(world: World, common: bases.Rows, constraints: Mapping[int, UncertainRows]) -> float:
-    """The problem's scale: the distance from the origin to the farthest nominal row."""
-    rows = bases.Rows.join([common, *(bases.Rows.named(own.rows, own.bounds, 0, 0) for own in constraints.values())])
-    return max(world.share(float(np.abs(rows.bounds).max(initial=0)))) or 1.0
 
 
 def _verdict(outcomes: list[Outcome]) -> Outcome:
@@ -177,14 +176,15 @@ def _estimate(failures: int, samples: int) -> dict[str, float]:
     }
 
 
-def _remarks(verdict: Outcome, box: float) -> list[str]:
-    within = f"within {box:g} of the origin (problem.box)"
+def _remarks(verdict: Outcome, box: Array) -> list[str]:
     if verdict.status is Status.INFEASIBLE:
-        return [f"No point {within} meets the rows that were drawn."]
+        return ["No point meets the rows that were drawn."]
     if verdict.status is Status.UNBOUNDED:
-        return [f"The cost falls as far as it can {within}. Add rows, or bound problem.decision."]
+        return ["The cost falls without end, along a direction that no nominal row blocks. Add rows, or bound it."]
+    if verdict.status is Status.FAILED:
+        return ["The simplex method broke down on nearly parallel rows. Bound problem.decision."]
     if verdict.status in _LIMITS:
         return [_NO_AGREEMENT]
-    if verdict.x is not None and np.abs(verdict.x).max() > box / 2:
-        return [f"The optimal points extend without end, and this is the least of them {within}."]
+    if verdict.x is not None and (np.abs(verdict.x) > box / 2).any():
+        return ["This point is far out. If the optimal points extend without end, problem.box limits the one chosen."]
     return []

@@ -63,7 +63,7 @@ def _require_block_in_support(problem: Dro, block: samples.Block, columns: list[
     if isinstance(problem.ball.support, Hull):
         return
     for support, rows in zip(problem.ball.support, strata_of(problem.loss, block.values), strict=True):
-        for row in rows[~support.contains(block.values[rows])][:1]:
+        for row in rows[~support.contains(block.values[rows], 1e-9)][:1]:
             sample, place = block.values[row], f"{block.source}, row {block.lines[row]}"
             reason = "the sample breaks a row of A @ sample <= b"
             for column in np.flatnonzero((sample < support.lower) | (sample > support.upper))[:1]:

@@ -1,37 +1,59 @@
-"""Adding a worst-case distribution to a result, after the run. Only sums pass between the ranks."""
+"""A worst-case distribution for the result, which also checks it. Only sums pass between the ranks."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...oracles.distribution import Moves, worst_distribution
+from ...oracles.distribution import Moves, risk_after, staying, worst_distribution
 from ...problems.clusters import Atoms
+from ...problems.coordinates import Coordinates
 from ..data.samples import Dataset
 from ..records.record import RunRecord
+from .job import discredited
 from .pool import Pool
 
 
 def with_worst_case(
-    result: RunRecord, pool: Pool, dataset: Dataset, price: float, tolerance: float, constrained: bool
-) -> tuple[RunRecord, float]:
+    record: RunRecord, pool: Pool, dataset: Dataset, price: float, tolerance: float, constrained: bool
+) -> tuple[RunRecord, float | None]:
     """Also gives the price of transport at that distribution, for which `price` is a guess."""
-    assert result.x is not None
-    if any(share.clusters for share in pool.shares.values()):
-        parts = {agent: (share.atoms, np.arange(len(share.atoms.points))) for agent, share in pool.shares.items()}
-    else:
-        parts = {
-            agent: (Atoms(own.values, np.ones(len(own.lines))), own.lines) for agent, own in dataset.blocks.items()
-        }
-    atoms, size = [own for own, _ in parts.values()], abs(result.objective or 0.0)
+    assert record.x is not None
+    coordinates, parts = Coordinates(pool.problem, pool.census), _parts(pool, dataset)
+    problem, census, x = coordinates.problem, coordinates.census, coordinates.inner(record.x)
+    atoms = [Atoms(coordinates.points(own.points), own.weights) for own, _ in parts.values()]
+    size = abs(record.objective or 0.0)
     if constrained or not size:
-        sums = [np.abs(pool.problem.loss.values(result.x, points)) @ weights for points, weights in atoms]
-        size = float(pool.add_up(sums)) / pool.census.pooled.count or 1.0
-    accuracy = min(tolerance, 1e-3) * size / 2
-    moves, price = worst_distribution(pool.problem, pool.census, atoms, result.x, price, accuracy, pool.add_up)
-    columns = dataset.columns[:-1] if dataset.classes else dataset.columns
-    tables = {agent: _table(*part, own, columns) for (agent, part), own in zip(parts.items(), moves, strict=True)}
-    return replace(result, worst_case=tables), price
+        sums = [np.abs(problem.loss.values(x, points)) @ weights for points, weights in atoms]
+        size = float(pool.add_up(sums)) / census.pooled.count or 1.0
+    found, moves = None, list(map(staying, atoms))
+    if problem.ball.radius:
+        moves, found = worst_distribution(
+            problem, census, atoms, x, price, min(tolerance, 1e-3) * size / 2, pool.add_up
+        )
+        columns = dataset.columns[:-1] if dataset.classes else dataset.columns
+        tables = {
+            agent: _table(*part, own._replace(points=own.points + coordinates.origin), columns)
+            for (agent, part), own in zip(parts.items(), moves, strict=True)
+        }
+        record = replace(record, worst_case=tables)
+
+    risk, bound = risk_after(problem, atoms, moves, x, pool.add_up), 0.0 if constrained else record.objective
+    sizes = census.pooled.magnitude + problem.ball.blur(census)
+    if (
+        record.certified
+        and bound is not None
+        and not risk <= bound + 1e-9 * size + 16 * problem.loss.rounding(x, sizes, risk)
+    ):
+        return discredited(record, f"a distribution in the ball gives x a risk of {risk:.9g}, above {bound:.9g}"), found
+    return record, found
+
+
+def _parts(pool: Pool, dataset: Dataset) -> dict[int, tuple[Atoms, Indices]]:
+    """Each agent's points, and the number by which the user knows each."""
+    if any(share.clusters for share in pool.shares.values()):
+        return {agent: (share.atoms, np.arange(len(share.atoms.points))) for agent, share in pool.shares.items()}
+    return {agent: (Atoms(own.values, np.ones(len(own.lines))), own.lines) for agent, own in dataset.blocks.items()}
 
 
 def _table(atoms: Atoms, rows: Indices, moves: Moves, columns: list[str]) -> dict[str, Array]:

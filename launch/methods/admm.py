@@ -1,8 +1,9 @@
 """Cutting-surface ADMM that scales itself and proves its own bounds."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from ...agents.admm import AdmmAgent
@@ -11,6 +12,7 @@ from ...agents.messages import Message, Report
 from ...problems.census import Census, Moments
 from ...problems.form import Planes
 from ...problems.semi_infinite import Sizes
+from ...solvers.bounds import HORIZON
 from ..config.algorithm import CuttingSection
 from ..config.fields import Count, Positive
 from ..config.network import NetworkSection
@@ -65,3 +67,12 @@ class Admm(NetworkMethod[AdmmSection]):
     def agents(self, task: Task) -> Mapping[int, Agent]:
         limits, objective = self.settings.limits, task.aim and task.aim.cost
         return {agent: AdmmAgent(task.places[agent], share, limits, objective) for agent, share in task.shares.items()}
+
+    def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """Such a run carries on in the user's coordinates."""
+        if not (work := fields.get("work")):
+            return fields | {"as_given": True}
+        work["penalty"]["units"] = np.eye(len(work["penalty"]["basis"]))
+        for ledger in filter(None, [work["ledger"], work["ledger"].get("first")]):
+            ledger["bounds"] |= {"everywhere": -np.inf, "horizon": HORIZON}
+        return fields | {"as_given": True}

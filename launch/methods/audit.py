@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import clock
 from ...agents.paper import PaperAgent
 from ...arrays import Array
+from ...errors import SolverError
 from ...network.world import World
 from ...problems.form import HARD, Planes
-from ...solvers.bounds import HORIZON, Bounds, bounded_region
+from ...solvers.bounds import HORIZON, Bounds
 from ...solvers.local.linear import LinearModel
 from ...solvers.outcome import Outcome, Status
 
@@ -24,16 +26,20 @@ def audit(world: World, agents: Mapping[int, PaperAgent], tolerance: float, epsi
     program = own[0].program
     bounds = Bounds(program, tolerance)
     mean = program.domain.leading(program.shared).clip(everyone([agent.estimate for agent in own]).mean(axis=0))
-    mean = world.broadcast(mean)
+    mean = world.broadcast(program.snap(mean))
     nudges = epsilon * np.geomspace(0.04, 400, 24)
     for y in [mean, *(other for nudge in nudges for other in program.alternatives(mean, nudge))]:
-        bounds.offer(y, float(everyone([_cost(agent, y, epsilon, bounds.allowance / 20) for agent in own]).sum()))
+        cost = float(everyone([_cost(agent, y, epsilon, bounds.allowance / 20) for agent in own]).sum())
+        bounds.offer(y, cost if program.allows(y) else np.inf)
 
     # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
     drift = everyone([agent.multiplier for agent in own]).mean(axis=0)
-    bounds.raise_lower(float(everyone([_least(agent, agent.multiplier - drift, bounds) for agent in own]).sum()))
-    limit = Status.TIME_LIMIT if everyone([agent.overdue for agent in own]).any() else Status.ROUND_LIMIT
-    outcome = bounds.outcome(Status.OPTIMAL if bounds.gap <= epsilon + bounds.allowance else limit)
+    bounds.accept(*everyone([_least(agent, agent.multiplier - drift, bounds) for agent in own]).sum(axis=0))
+    causes = [cause for cause in world.everyone([agent.cause for agent in own]) if cause]
+    met = bounds.gap <= epsilon + bounds.allowance
+    outcome = bounds.outcome([*causes, Status.ROUND_LIMIT][0])
+    if bounds.everywhere == np.inf or (met and outcome.lower_bound > -np.inf):
+        outcome = replace(outcome, status=Status.INFEASIBLE if bounds.best is None else Status.OPTIMAL)
     return {
         index: replace(
             outcome,
@@ -54,19 +60,25 @@ def _cost(agent: PaperAgent, y: Array, epsilon: float, accuracy: float) -> float
     return program.examine(u, accuracy).cost
 
 
-def _least(agent: PaperAgent, tilt: Array, bounds: Bounds) -> float:
-    """A lower bound on the minimum of the agent's cost + tilt @ y."""
-    program, region = agent.program, bounded_region(agent.program, bounds.upper)
+def _least(agent: PaperAgent, tilt: Array, bounds: Bounds) -> Array:
+    """Lower bounds on the minimum of the agent's cost + tilt @ y: within the horizon, and everywhere."""
+    program, region, cuts = agent.program, bounds.region(), agent.cuts.tangents(agent.u)
     model = LinearModel(program.terms + 1, program.domain, program.frame)
-    model.add(agent.cuts.tangents(agent.u))
-    model.add(Planes(np.append(tilt, np.zeros(region.size - len(tilt)))[None], np.zeros(1), np.array([program.terms])))
-    least = -np.inf
+    # The cuts begin with a floor under each term, which is only a guess where the cost has no known least value.
+    model.add(cuts[np.arange(program.terms * (program.least_cost == -np.inf), len(cuts))])
+    model.add(program.examine(agent.u, bounds.allowance / 20).planes)
+    model.add(Planes(np.pad(tilt, (0, len(agent.u) - len(tilt)))[None], np.zeros(1), np.array([program.terms])))
+    least = np.full(2, -np.inf)
     for reach in np.geomspace(1e-2, HORIZON, 9).repeat(5):
-        vertex = model.lowest(region, agent.u, reach)
-        least = max(least, vertex.bound)
-        planes = program.examine(vertex.u, bounds.allowance / 20).planes
+        try:
+            vertex = model.lowest(region.domain, agent.u, reach)
+            least = np.fmax(least, region.floors(model.planes, program.terms + 1, vertex))
+            planes = program.examine(vertex.u, bounds.allowance / 20).planes
+        except SolverError:
+            break
         excess = planes.at(vertex.u) - model.planes.levels(vertex.u, program.terms + 1)[planes.terms]
-        if not vertex.confined and excess[(planes.terms != HARD) | (excess > 0)].sum() < bounds.allowance / 100:
+        close = excess[(planes.terms != HARD) | (excess > 0)].sum() < bounds.allowance / 100
+        if (close and not vertex.confined) or clock.is_up():
             break
         model.add(planes)
     return least

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ...agents.consensus import ConsensusAgent, Rules, Update
 from ...arrays import Array
@@ -43,8 +43,9 @@ class Layout:
 @dataclass(frozen=True)
 class LinearProgram:
     cost: Array
-    box: float
-    """The half-width of the box that bounds the first programs."""
+    box: Array
+    """The half-widths of the box that bounds the first programs."""
+    units: Array | None
     common: bases.Rows
     constraints: Mapping[int, UncertainRows]
     """Those of this rank's agents."""
@@ -84,11 +85,13 @@ class ConstraintsConsensus(Method[ConsensusSection]):
         if layout.models:
             transport = FaultyTransport(transport, layout.models, [seed, Stream.LINKS])
         rounds = Rounds(agents, transport, network.slowdown)
-        return Team(agents, rounds, places[0].diameter, self.settings.limits.seconds)
+        return Team(agents, rounds, places[0].diameter)
+
+    def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"growth": 1.0}
 
     def _rules(self, layout: Layout, program: LinearProgram) -> Rules:
         settings, network, agents = self.settings, layout.section, len(layout.places)
         limit = {"max_changes" if network.asynchronous else "max_rounds": settings.max_rounds or inf}
         levels = settings.epsilon / agents, settings.delta / agents
-        box = bases.box(len(program.cost), program.box)
-        return Rules(program.cost, box, program.common, *levels, network.loss > 0, **limit)
+        return Rules(program.cost, program.box, program.common, *levels, program.units, network.loss > 0, **limit)

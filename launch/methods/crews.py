@@ -1,16 +1,17 @@
 """Those who do a method's work in this process: a team of agents, or one central solver."""
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Generic, Protocol, TypeVar
 
+from ... import clock
 from ...network.rounds import Node, Rounds, Traffic
 from ...solvers.outcome import Outcome, Record, Status
 
 
 class Worker(Protocol):
-    trace: list[Record]
+    @property
+    def trace(self) -> list[Record]: ...
 
     def outcome(self, cut_short: Status, /) -> Outcome:
         """What it holds so far."""
@@ -73,18 +74,16 @@ class Solo(Crew):
 
 
 class Team(Crew, Generic[A]):
-    def __init__(self, agents: Mapping[int, A], rounds: Rounds, diameter: int, seconds: float) -> None:
-        self.workers, self.agents, self.rounds = agents, agents, rounds
-        self.diameter, self.seconds = diameter, seconds
+    def __init__(self, agents: Mapping[int, A], rounds: Rounds, diameter: int) -> None:
+        self.workers, self.agents, self.rounds, self.diameter = agents, agents, rounds, diameter
 
     def work(self, watcher: Watcher) -> None:
-        deadline = time.monotonic() + self.seconds
         for _ in self.rounds:
             if 0 in self.agents and (trace := self.agents[0].trace):
                 watcher.show(trace[-1])
-            watcher.after_round()
-            for agent in self.agents.values() if time.monotonic() >= deadline else ():
+            for agent in self.agents.values() if clock.is_up() else ():
                 agent.expire()
+            watcher.after_round()
 
     def outcomes(self) -> dict[int, Outcome]:
         return {index: agent.outcome() for index, agent in self.agents.items()}

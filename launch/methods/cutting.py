@@ -3,15 +3,11 @@
 from typing import Any, ClassVar
 
 from ...problems.ambiguity import Aim
-from ...problems.budget import Budgeted
 from ...problems.form import Share
 from ...solvers.central import cutting
 from ..config.algorithm import CuttingSection
 from .crews import Solver
 from .shares import CentralMethod
-
-_MOST_ALLOWANCES = 40
-"""Each term of a constraint adds a variable to the master problem."""
 
 
 class _OverCuts(CentralMethod[CuttingSection]):
@@ -19,8 +15,7 @@ class _OverCuts(CentralMethod[CuttingSection]):
     algorithm: ClassVar[type[cutting.CuttingMethod]]
 
     def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
-        program = share.program(share.survey(), _MOST_ALLOWANCES if aim else cutting.MOST_TERMS)
-        return self.algorithm(Budgeted(program, aim.cost) if aim else program, self.settings.limits)
+        return self.algorithm(cutting.program_for(share, aim), self.settings.limits)
 
 
 class Exchange(_OverCuts):

@@ -35,10 +35,11 @@ class Reformulation(_Direct):
         return reason
 
     def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
-        from ...solvers.central import direct
+        from ...solvers.central import reformulation, takeover
 
         assert isinstance(share, DroShare)
-        return direct.Reformulation(share, aim, self.settings.limits)
+        limits = self.settings.limits
+        return takeover.Takeover(reformulation.Reformulation(share, aim, limits), share, limits)
 
 
 class CuttingPlane(_Direct):
@@ -46,7 +47,8 @@ class CuttingPlane(_Direct):
     features = (Feature.INTEGERS,)
 
     def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
-        from ...solvers.central import direct
+        from ...solvers.central import cutting_plane, takeover
 
         assert isinstance(share, DroShare)
-        return direct.CuttingPlane(share, aim, self.settings.limits)
+        limits = self.settings.limits
+        return takeover.Takeover(cutting_plane.CuttingPlane(share, aim, limits), share, limits)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
@@ -47,3 +47,7 @@ class Method(Generic[S]):
 
     def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
         return None
+
+    def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """An agent's fields in a checkpoint of today, from those in one of format 1."""
+        return fields

@@ -36,7 +36,7 @@ class PublishedAdmm(Admm):
         total, given = task.survey(), self.settings  # The paper's agents know the support from the start.
         settings = given.rho or _RHO, given.epsilon or _EPSILON, given.tolerance, given.max_rounds or _ROUNDS
         return {
-            agent: PaperAgent(task.places[agent], share.program(total), *settings)
+            agent: PaperAgent(task.places[agent], share.program(total, as_given=True), *settings)
             for agent, share in task.shares.items()
         }
 
@@ -48,7 +48,7 @@ class _Audited(Team[PaperAgent]):
     """A team whose bounds are worked out after its last round."""
 
     def __init__(self, team: Team[PaperAgent], world: World, tolerance: float, epsilon: float) -> None:
-        super().__init__(team.agents, team.rounds, team.diameter, team.seconds)
+        super().__init__(team.agents, team.rounds, team.diameter)
         self._world, self._tolerance, self._epsilon = world, tolerance, epsilon
 
     def outcomes(self) -> dict[int, Outcome]:

@@ -85,4 +85,4 @@ class NetworkMethod(ShareMethod[S]):
         agents = self.agents(task)
         links = [(place.agent, neighbour) for place in task.places for neighbour in place.neighbours]
         transport = task.world.transport(links, len(task.places), timeout=task.timeout)
-        return Team(agents, Rounds(agents, transport), 2 * task.places[0].height, self.settings.limits.seconds)
+        return Team(agents, Rounds(agents, transport), 2 * task.places[0].height)

@@ -17,7 +17,7 @@ from . import folder, identity, state
 from .live import Live
 from .record import trace_table
 
-FORMAT = 1
+FORMAT = 2
 _EVERY = 10
 _SCALARS = len(Record._fields) - 1
 
@@ -33,7 +33,8 @@ class Checkpoints:
         # Ranks drift apart by up to the diameter, and a decision to stop takes two crossings of the network.
         self._keep = 3 + 3 * diameter // self._every
         self._free_running = config.network is not None and config.network.asynchronous
-        self._codec, self._size = state.Codec(config.method.stored), len(live.job.names)
+        self._method, self._size = config.method, len(live.job.names)
+        self._codec = state.Codec(self._method.stored)
         self._traces: dict[int, np.ndarray] = dict.fromkeys(self._facts, np.empty((0, _SCALARS + self._size)))
 
     @property
@@ -107,7 +108,7 @@ class Checkpoints:
                 stored = json.loads(gzip.decompress(self._path(agent, round).read_bytes()))
             except (OSError, EOFError, ValueError, zlib.error):
                 continue  # Cut short or damaged, so an earlier one must serve.
-            if stored["format"] != FORMAT:
+            if stored["format"] not in (1, FORMAT):
                 raise InputError(f"{self._path(agent, round)} has format {stored['format']}. Upgrade netdro.")
             if changes := identity.changes(stored["facts"], self._facts[agent]):
                 raise InputError(
@@ -122,7 +123,8 @@ class Checkpoints:
         if "state" not in stored:
             return
         progress = self._codec.decode(stored["state"])
-        state.restore(agent, progress["agent"])
+        fields = self._method.from_format_1(progress["agent"]) if stored["format"] == 1 else progress["agent"]
+        state.restore(agent, fields)
         self._team.rounds.restore(index, progress["links"], with_messages=exact)
         agent.trace[:] = [
             Record(int(row[0]), row[_SCALARS:], row[1], int(row[2]), *row[3:_SCALARS]) for row in progress["trace"]

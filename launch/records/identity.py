@@ -1,4 +1,4 @@
-"""What must be the same for a run to be resumed."""
+"""What must be the same for a run to be resumed, and on all the ranks of one run."""
 
 import hashlib
 import json
@@ -11,15 +11,18 @@ import numpy as np
 from ..config.data import ReadingSection
 from ..schema import Config
 
-_FREE = {
+_FILES = {
+    *(f"data.{key}" for key in ("file", "files", *ReadingSection.model_fields)),
+    *("network.file", "problem.file", "problem.files"),
+}
+"""Files may move, and differ from host to host. To resume, what was read from them is compared instead."""
+_LIMITS = {
     *(
         f"algorithm.{key}"
         for key in ("tolerance", "max_rounds", "time_limit", "checkpoint_every", "validation_samples")
     ),
-    *(f"data.{key}" for key in ("file", "files", *ReadingSection.model_fields)),
-    *("network.timeout", "network.file", "problem.file", "problem.files"),
+    "network.timeout",
 }
-"""Limits may change, and files may move: what was read from them is compared instead."""
 _CODE = ("python", "lipschitz", "smoothness")
 
 
@@ -31,22 +34,38 @@ def digest(*parts: Any) -> str:
 
 
 def of_config(config: Config) -> dict[str, str]:
-    return dict(_flat("", config.model_dump(exclude_none=True)))
+    """For resuming, when the limits may change."""
+    facts = {}
+    for key, value in _settings("", config.model_dump(exclude_none=True)):
+        if key.endswith(_CODE) and isinstance(value, str):
+            file, _, name = value.rpartition(":")
+            facts[f"the code of {key}"] = digest(Path(file).read_text("utf-8", "replace").splitlines(), name)
+        elif key not in _LIMITS:
+            facts[key] = _short(value)
+    return facts
 
 
-def _flat(key: str, value: Any) -> Iterator[tuple[str, str]]:
-    if key in _FREE:
-        return
+def of_call(config: Config) -> dict[str, str]:
+    """For comparing ranks. Functions are compared by name, and a time limit is each rank's own."""
+    return {
+        key: _short(value.rpartition(":")[2] if key.endswith(_CODE) and isinstance(value, str) else value)
+        for key, value in _settings("", config.model_dump(exclude_none=True))
+        if key != "algorithm.time_limit"
+    }
+
+
+def _settings(key: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for name, inner in value.items():
-            yield from _flat(f"{key}.{name}".lstrip("."), inner)
-    elif callable(value):
-        yield key, getattr(value, "__qualname__", type(value).__name__)
-    elif key.endswith(_CODE) and isinstance(value, str):
-        file, _, name = value.rpartition(":")
-        yield f"the code of {key}", digest(Path(file).read_text("utf-8", "replace").splitlines(), name)
-    else:
-        yield key, text if len(text := json.dumps(value)) <= 60 else digest(text)
+            yield from _settings(f"{key}.{name}".lstrip("."), inner)
+    elif key not in _FILES:
+        yield key, value
+
+
+def _short(value: Any) -> str:
+    if callable(value):
+        return getattr(value, "__qualname__", type(value).__name__)
+    return text if len(text := json.dumps(value)) <= 60 else digest(text)
 
 
 def changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:

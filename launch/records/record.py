@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...network.rounds import Traffic
-from ...solvers.outcome import Outcome, Record
+from ...solvers.outcome import Outcome, Record, Status
 
 FORMAT = 1
 _BESIDE = ("traces", "worst_case", "config")
@@ -96,3 +96,8 @@ def trace_table(trace: Sequence[Record], size: int) -> dict[str, Array]:
     scalars = {name: np.array([getattr(record, name) for record in trace]) for name in Record._fields if name != "x"}
     decisions = np.array([record.x for record in trace]).reshape(len(trace), size)
     return scalars | {f"x{index}": column for index, column in enumerate(decisions.T)}
+
+
+def marked(result: RunRecord, status: Status, *notes: str) -> RunRecord:
+    agents = [replace(agent, status=str(status)) for agent in result.agents]
+    return replace(result, status=str(status), agents=agents, notes=[*result.notes, *notes])

@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 
 from ...network.world import SharedInputError, World
@@ -14,7 +13,7 @@ from ..schema import Config
 from . import folder
 from .checkpoints import Checkpoints
 from .live import Live, Monitor
-from .record import RunRecord, trace_table
+from .record import RunRecord, marked, trace_table
 
 _UNFINISHED = "The run had not finished when this was written, and counts for agents on other ranks are missing."
 _PAUSE = 1.0
@@ -99,23 +98,18 @@ class Recorder(Monitor):
         else:
             time.sleep(0.3)  # By then rank 0 is waiting for this one, and writes no more.
             last = folder.read_result(self._out)
-            folder.write_result(self._out, _marked(last, Status.FAILED, f"The run failed: {error}"))
+            folder.write_result(self._out, marked(last, Status.FAILED, f"The run failed: {error}"))
 
     def _note(self, status: Status, *notes: str) -> None:
         """The best result so far, and this rank's traces."""
         live, self._due = self._live, time.monotonic() + _PAUSE
         assert live
         if live.world.rank == 0:
-            folder.write_result(self._out, _marked(live.job.snapshot(live, status), status, _UNFINISHED, *notes))
+            folder.write_result(self._out, marked(live.job.snapshot(live, status), status, _UNFINISHED, *notes))
         for agent, worker in live.crew.workers.items():
             first, self._written[agent] = self._written.get(agent, -1), len(worker.trace)
             table = trace_table(worker.trace[max(first, 0) :], len(live.job.names))
             folder.write_table(self._out / folder.TRACES / f"agent-{agent}.csv", table.items(), append=first >= 0)
-
-
-def _marked(result: RunRecord, status: Status, *notes: str) -> RunRecord:
-    agents = [replace(agent, status=str(status)) for agent in result.agents]
-    return replace(result, status=str(status), agents=agents, notes=[*result.notes, *notes])
 
 
 @contextmanager

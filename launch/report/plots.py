@@ -47,7 +47,7 @@ def kinds_of(result: RunRecord) -> list[str]:
         "convergence": any(len(trace.get("round", ())) for trace in result.traces),
         "network": result.links,
         "worst-case": any(len(table["mass"]) for table in result.worst_case.values()),
-        "radius": result.cross_validation,
+        "radius": result.cross_validation and result.cross_validation["radii"],
     }
     return [kind for kind, has in available.items() if has]
 

@@ -8,6 +8,9 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...problems.ambiguity import Ball
 from ...problems.sets import Polytope
+from ..search import MOST_NUMBERS
+
+_BATCH = 512
 
 
 class Response(NamedTuple):
@@ -20,6 +23,8 @@ class Response(NamedTuple):
 class Frontier(ABC):
     batch: int = 1
     """About this many responses take no longer than one."""
+    capacity: int
+    """The most that it should be asked for at once."""
 
     @abstractmethod
     def respond(self, rows: Indices, slopes: Array) -> Response:
@@ -35,6 +40,7 @@ class CostlyFrontier(Frontier):
 
     def __init__(self, support: Polytope, ball: Ball, samples: Array, direction: Array, price: float) -> None:
         self.support, self.ball, self.samples, self.direction, self.price = support, ball, samples, direction, price
+        self.capacity = max(4 * len(samples), 4096)
         self._known: dict[tuple[int, float], Array] = {}
 
     def respond(self, rows: Indices, slopes: Array) -> Response:
@@ -48,7 +54,10 @@ class CostlyFrontier(Frontier):
         keys = list(zip(rows.tolist(), slopes.tolist(), strict=True))
         if new := [key for key in dict.fromkeys(keys) if key not in self._known]:
             new_rows, new_slopes = map(np.array, zip(*new, strict=True))
-            self._known.update(zip(new, np.column_stack(self.solve(self.samples[new_rows], new_slopes)), strict=True))
+            batch = max(min(_BATCH, MOST_NUMBERS // len(self.direction) ** 2), 1)
+            parts = [slice(first, first + batch) for first in range(0, len(new), batch)]
+            answers = [np.column_stack(self.solve(self.samples[new_rows[part]], new_slopes[part])) for part in parts]
+            self._known.update(zip(new, np.concatenate(answers), strict=True))
         return np.array([self._known[key] for key in keys]).reshape(len(keys), len(self.direction) + 1)
 
     @abstractmethod

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
 from ...problems.ambiguity import Ball
 from ...problems.sets import Polytope
+from ..search import MOST_NUMBERS
 from .frontier import CostlyFrontier
 from .paths import path, room_in
 
@@ -27,6 +29,7 @@ class LatticeFrontier(CostlyFrontier):
         most = np.where(whole, np.floor(most + _WHOLE), most)
         owner, least = np.arange(len(samples)), np.zeros_like(most)
         best, values, ceilings = np.zeros_like(most), np.zeros(len(samples)), np.zeros(len(samples))
+        most_nodes = min(_MOST_NODES, MOST_NUMBERS // len(units) ** 2)
         while len(owner):
             relaxed, nodes = path(ball, most / units, self.direction, self.price, least / units), np.arange(len(owner))
             bounds, moves = (
@@ -43,9 +46,8 @@ class LatticeFrontier(CostlyFrontier):
                 best[owner[worth == values[owner]]] = rounded[worth == values[owner]]
 
             fraction = np.minimum(moves - down, down + 1 - moves)
-            split = (
-                (bounds > values[owner] * (1 + _WHOLE)) & (fraction.max(axis=1) > _WHOLE) & (len(owner) < _MOST_NODES)
-            )
+            split = (bounds > values[owner] * (1 + _WHOLE)) & (fraction.max(axis=1) > _WHOLE)
+            split &= 2 * split.sum() <= most_nodes and not clock.is_up()
             np.maximum.at(ceilings, owner[~split], bounds[~split])
             column = np.arange(len(units)) == fraction[split].argmax(axis=1)[:, None]
             least = np.vstack([least[split], np.where(column, down[split] + 1, least[split])])

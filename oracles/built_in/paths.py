@@ -12,6 +12,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...problems.ambiguity import Ball
 from ...problems.sets import Polytope
+from ..search import MOST_NUMBERS
 from .frontier import Frontier, Response
 
 _FAR = 1e100
@@ -46,7 +47,7 @@ class Path(Frontier):
     rate: Array
 
     def __init__(self, ball: Ball, room: Array, direction: Array, price: float, least: Array | None) -> None:
-        self._ball, self._price = ball, price
+        self._ball, self._price, self.capacity = ball, price, MOST_NUMBERS // (room.shape[1] + 8)
         magnitude = np.atleast_2d(np.abs(direction))
         size = np.maximum(magnitude.max(axis=1, keepdims=True), 1 / _FAR)
         self._sign, self._size = np.broadcast_to(np.sign(direction), room.shape), np.broadcast_to(size[:, 0], len(room))

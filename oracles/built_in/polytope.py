@@ -10,6 +10,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from ... import clock
 from ...arrays import Array
 from ...problems.ambiguity import shortened
 from ...problems.sets import Polytope
@@ -40,7 +41,9 @@ class PolytopeFrontier(CostlyFrontier):
     def solve(self, samples: Array, slopes: Array) -> tuple[Array, Array]:
         path, every = box_path(self.support, self.ball, samples, self.direction, self.price), np.arange(len(samples))
         steps, ceilings = path.steps(every, slopes), path.respond(every, slopes).ceiling
-        outside = ~self.support.contains(self.support.clip(samples + steps))
+        outside = self.support.headway(samples, steps) < 1
+        if clock.is_up():
+            return shortened(steps, samples, self.support, self.ball, 1.0), ceilings
         if outside.any():
             steps[outside], proven = self._solve_with_rows(samples[outside], slopes[outside, None] * self.direction)
             ceilings[outside] = np.minimum(ceilings[outside], proven)
@@ -48,31 +51,54 @@ class PolytopeFrontier(CostlyFrontier):
 
     def _solve_with_rows(self, samples: Array, pulls: Array) -> tuple[Array, Array]:
         support, count = self.support, len(samples)
-        slack = support.row_upper - samples @ support.rows.T
+        slack = support.slack(samples)
         steps, prices = self._conic(samples, pulls, slack)
         tilted = box_path(support, self.ball, samples, pulls - prices @ support.rows, self.price)
         ceilings = (prices * slack).sum(axis=1) + tilted.respond(np.arange(count), np.ones(count)).ceiling
 
-        return shortened(support.clip(samples + steps) - samples, samples, support, self.ball, 1.0), ceilings
+        return shortened(
+            np.clip(steps, support.lower - samples, support.upper - samples), samples, support, self.ball, 1.0
+        ), ceilings
+
+    def _longest(self, pulls: Array) -> float:
+        """No best move is longer."""
+        if not self.ball.priced:
+            return self.ball.radius
+        gain = float((np.abs(pulls) @ (self.support.upper - self.support.lower)).max())
+        steepest = float(np.linalg.norm(pulls, self.ball.dual_norm, axis=1).max())
+        if not self.price:
+            return np.inf
+        return min(
+            (gain / self.price) ** (1 / self.ball.order), steepest / self.price if self.ball.order == 2 else np.inf
+        )
 
     def _conic(self, samples: Array, pulls: Array, slack: Array) -> tuple[Array, Array]:
         """One program with a block per sample. Its variables are the step, its length, and any helpers."""
         support, ball, (count, size) = self.support, self.ball, samples.shape
+        longest = min(self._longest(pulls), float(np.linalg.norm(support.upper - support.lower, ball.norm)))
+        play = 1.0 * (support.lower == support.upper)  # The solver needs an interior.
+        # Each column has its own unit, and the length that of the widest.
+        units = np.where(play, longest, np.minimum(support.upper - support.lower, longest))
+        rows, reach = support.rows * units * (1 - play), float(units.max())
+        sizes = np.where(rows.any(axis=1), np.abs(rows).max(axis=1), 1.0)
         lengths, cone = _length_rows(ball.norm, size)
+        lengths[:, :size] *= units / reach
         width, identity = lengths.shape[1], np.eye(size)
-        limits = np.pad(np.vstack([support.rows, identity, -identity]), ((0, 0), (0, width - size)))
+        limits = np.pad(np.vstack([rows / sizes[:, None], identity, -identity]), ((0, 0), (0, width - size)))
         block = np.vstack([limits, np.eye(width)[size], lengths])
-        longest = ball.radius if not ball.priced else np.linalg.norm(support.upper - support.lower, ball.norm)
-        play = 1.0 * (support.lower == support.upper) * ~support.rows.any(axis=0)  # The solver needs an interior.
-        ends = [slack, support.upper - samples + play, samples - support.lower + play, np.full((count, 1), longest)]
-        right = np.hstack([*ends, np.zeros((count, len(lengths)))])
+        rooms = [np.minimum(room / units, 2.0) + play for room in (support.upper - samples, samples - support.lower)]
+        right = np.hstack(
+            [slack / sizes, *rooms, np.full((count, 1), longest / reach), np.zeros((count, len(lengths)))]
+        )
 
+        pulls = pulls * units * (1 - play)
         scale = np.where(pulls.any(axis=1), np.abs(pulls).max(axis=1), 1.0)[:, None]
         linear, quadratic = np.zeros((2, count, width))
-        linear[:, :size] = -pulls / scale * (1 - play)
-        (quadratic if ball.order == 2 else linear)[:, size] = (
-            ball.priced * min(ball.order, 2) * self.price / scale[:, 0]
-        )
+        linear[:, :size] = -pulls / scale
+        if ball.priced:
+            (quadratic if ball.order == 2 else linear)[:, size] = (
+                ball.order * self.price * reach**ball.order / scale[:, 0]
+            )
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.direct_solve_method, settings.tol_feas = False, "qdldl", 1e-11
         settings.tol_gap_abs = settings.tol_gap_rel = 1e-11
@@ -85,7 +111,7 @@ class PolytopeFrontier(CostlyFrontier):
             settings,
         ).solve()
         primal, dual = (np.nan_to_num(part).reshape(count, -1) for part in (found.x, found.z))
-        return primal[:, :size], np.maximum(dual[:, : len(support.rows)], 0.0) * scale
+        return primal[:, :size] * units, np.maximum(dual[:, : len(support.rows)], 0.0) * scale / sizes
 
 
 def _length_rows(norm: float, size: int) -> tuple[Array, Any]:

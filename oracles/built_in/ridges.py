@@ -10,7 +10,7 @@ from ...problems.ambiguity import Ball
 from ...problems.links import Linear, Link
 from ...problems.loss import Ridge, RidgeLoss
 from ...problems.sets import Polytope, lowest
-from ..search import WorstCase
+from ..search import MOST_NUMBERS, WorstCase
 from . import screening
 from .frontier import Frontier
 from .slopes import Best, maximise
@@ -39,7 +39,8 @@ class RidgeSearch:
     ) -> None:
         self._loss, self._ball, self._label, self._samples = loss, ball, label, samples
         self._units, self._support, self._scaled_support = units, support, support.in_units(units)
-        self._frontier, self._centre = frontier, samples.sum(axis=0) / max(len(samples), 1)
+        self._frontier, self._centre = frontier, support.clip(samples.sum(axis=0) / max(len(samples), 1))
+        self._chunk = min(_CHUNK, max(MOST_NUMBERS // (4 * support.size), 1))
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
         ridges = self._loss.ridges(x, self._label)
@@ -49,8 +50,8 @@ class RidgeSearch:
         points = np.empty_like(self._samples)
         for ridge, score in zip(ridges, scores, strict=True):
             hopeful, tops, hopes = self._screen(ridge, score, values, price)
-            for first in range(0, len(hopeful), _CHUNK):
-                rows = hopeful[first : first + _CHUNK]
+            for first in range(0, len(hopeful), self._chunk):
+                rows = hopeful[first : first + self._chunk]
                 samples, direction = self._samples[rows], ridge.direction * self._units
                 frontier = self._frontier(self._scaled_support, self._ball, samples / self._units, direction, price)
                 best = _search(
@@ -68,15 +69,15 @@ class RidgeSearch:
         """The samples that might gain on this ridge; and for each sample, the most worth reaching and hoping for."""
         ball, link, support, samples = self._ball, ridge.link, self._support, self._samples
         reach, linear = float(np.linalg.norm(ridge.direction * self._units, ball.dual_norm)), ball.order == 1
-        if not reach or (linear and link.steepest * reach <= price):
+        if reach == 0 or (linear and link.steepest * reach <= price):
             return np.empty(0, dtype=int), scores, values
         peak = ridge.offset - lowest(-ridge.direction, support.lower, support.upper)
         tops, hopes = screening.by_steepness(link, ball, scores, reach, peak, price)
-        hopeful = hopes > values
+        hopeful = ~(hopes <= values)  # A NaN must not screen a sample out.
         if linear and support.has_finite_box and hopeful.sum() > _FEW:
             envelope = screening.Envelope(ball, support, self._units, ridge.direction, self._centre)
             for rows in (slice(first, first + _CHUNK) for first in range(0, len(samples), _CHUNK)):
-                hopeful[rows] &= envelope.hopes(link, samples[rows], scores[rows], price) > values[rows]
+                hopeful[rows] &= ~(envelope.hopes(link, samples[rows], scores[rows], price) <= values[rows])
         return np.flatnonzero(hopeful), tops, hopes
 
     def least_price(self, x: Array) -> tuple[float, Array] | None:

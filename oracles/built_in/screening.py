@@ -17,7 +17,8 @@ def by_steepness(link: Link, ball: Ball, scores: Array, reach: float, peak: floa
         return tops, link.value(tops)
     if ball.order == 2 and price:
         step = reach**2 / (2 * price)
-        tops = np.maximum(np.minimum(peak, link.proximal_ascent(scores, step)), scores)
+        # A whole step can overshoot the point at which a continuous move would stop.
+        tops = np.maximum(peak if ball.integer else np.minimum(peak, link.proximal_ascent(scores, step)), scores)
         return tops, np.minimum(link.value(tops), link.proximal_peak(scores, step))
     tops = np.maximum(peak, scores)
     if ball.order == 2 or peak == np.inf:
@@ -39,7 +40,8 @@ class Envelope:
         corner = np.where(direction > 0, box.upper, box.lower)
         weights = np.vstack([size, _weights(ball.norm, size, (corner - centre) * signs), np.zeros(len(size))])
         rates = np.linalg.norm(weights, ball.dual_norm, axis=1)
-        distinct = np.append(True, rates[:-1] > 1.001 * rates[1:])  # Only the first line starts at no gain.
+        # Only the first line starts at no gain. The last, which is flat, must stay too.
+        distinct = np.append(True, np.minimum.accumulate(rates)[:-1] > 1.001 * rates[1:])
         weights, rates = weights[distinct], rates[distinct]
         distances = -np.diff(weights, axis=0) / -np.diff(rates)[:, None]
         gains = size - weights[:-1] + rates[:-1, None] * distances

@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ... import clock
+from ...arrays import EPSILON, Array
 from ...problems.links import Link
 from .frontier import Frontier
 
 _MOST_LEVELS = 60
+_MOST_PER_SAMPLE = 300
+"""Past this many open points, only the loosest intervals are split. The bounds of the others stand."""
 
 
 class Best(NamedTuple):
@@ -29,7 +32,7 @@ def maximise(
     link: Link, frontier: Frontier, scores: Array, tops: Array, price: float, first: Best, accuracy: float
 ) -> Best:
     """Search each sample's final score between `scores` and `tops`, unless a first answer is close enough."""
-    rows = np.flatnonzero(first.ceilings > first.values + accuracy)
+    rows = np.flatnonzero(~(first.ceilings <= first.values + accuracy))
     best, low, high = Best(*(part.copy() for part in first)), scores[rows], tops[rows]
     best.ceilings[rows] = -np.inf
     for level in range(_MOST_LEVELS if len(rows) else 0):
@@ -47,7 +50,11 @@ def maximise(
         # An inexact frontier leaves a gap at the points themselves, which no splitting can close.
         unclosable = (profit - slopes * gain + price * cost).max(axis=1, keepdims=True)
         target = best.values[rows, None] + accuracy + 2 * unclosable + 1e-14 * np.abs(bounds)
-        split = (bounds > target) & (level < _MOST_LEVELS - 1)
+        # Rounding in the scores does the same, and splitting further would only multiply the intervals.
+        target = target + 8 * EPSILON * slopes[:, 1:] * (np.abs(start) + np.abs(z[:, 1:]))
+        split = (bounds > target) & (level < _MOST_LEVELS - 1) & (not clock.is_up())
+        if 3 * split.sum() > (most := min(frontier.capacity, _MOST_PER_SAMPLE * len(scores))):
+            split &= bounds - target > np.sort((bounds - target)[split])[-1 - most // 3]
         np.maximum.at(best.ceilings, rows, np.where(split, -np.inf, bounds).max(axis=1))
         parent, part = np.nonzero(split)
         if not len(parent):

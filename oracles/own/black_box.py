@@ -1,10 +1,11 @@
 """The worst case of a function that can only be evaluated: with a Lipschitz constant, and without."""
 
 from collections.abc import Callable
-from itertools import product
+from itertools import product, takewhile
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
 from ...errors import InputError
 from ...problems.expressions import UserFunction
@@ -46,7 +47,7 @@ def branch_and_bound(
         bounds = values + lipschitz * np.linalg.norm(half, axis=1) - goal.toll(nearest)
         bounds[(middle @ support.rows.T - half @ np.abs(support.rows.T) > support.row_upper).any(axis=1)] = -np.inf
         split = (bounds > enough(peaks.values)[rows]) & (half > 1e-13 * (upper - lower)[rows]).any(axis=1)
-        split &= split.sum() * len(offsets) <= _MOST_CELLS
+        split &= split.sum() * len(offsets) <= _MOST_CELLS and not clock.is_up()
         peaks.cover(rows[~split], bounds[~split])
 
         steps = (half[split, None] * offsets).reshape(-1, len(wide))
@@ -85,7 +86,7 @@ def multi_start(function: UserFunction, u: Array, goal: Goal) -> Peaks:
     starts = best_of(np.arange(count), lower[:, None] + (upper - lower)[:, None] * scatter, _STARTS)
     climbers = np.hstack([starts, goal.centres[:, None]]).reshape(-1, 1, size)
     rows = np.repeat(np.arange(count), _STARTS + 1)
-    for climb in range(_CLIMBS):
+    for climb in takewhile(lambda _: not clock.is_up(), range(_CLIMBS)):
         moves = np.vstack([np.zeros(size), random.standard_normal((_MOVES * size, size))]) * 0.15 * 0.65**climb
         climbers = best_of(rows, climbers + (upper - lower)[rows, None] * moves, 1)
     return peaks

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
 from ...errors import InfeasibleError, SolverError, UnboundedError
 
 _GAPS = (1e-9, 1e-7)
 _ATTEMPTS = ({}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8, "max_iter": 500})
 _CLOSE = 1e-6
+_GRACE = 0.05
+"""Seconds that a solve gets even when time is up, which is enough for a small one."""
 
 
 class Solved(NamedTuple):
@@ -39,14 +42,14 @@ def conic_form(problem: cp.Problem) -> tuple[Any, Any, Any]:
         return problem.get_problem_data("CLARABEL", solver_opts={"use_quad_obj": False})
 
 
-def solve(problem: cp.Problem, seconds: float = np.inf) -> Solved:
+def solve(problem: cp.Problem) -> Solved:
     """Gives the variables their values, trying other settings until the margin is small."""
     (data, chain, inverse), best, margin, statuses = conic_form(problem), None, np.inf, []
     for gap, options in product(_GAPS, _ATTEMPTS):
-        tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": seconds}
+        tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": max(clock.left(), _GRACE)}
         found = chain.solve_via_data(problem, data, solver_opts={**tolerances, **options})
         statuses.append(status := str(found.status))
-        if status == "PrimalInfeasible" and statuses.count(status) > 1:
+        if status == "PrimalInfeasible" and statuses.count(status) > 1 and _proves_infeasible(data, np.array(found.z)):
             raise InfeasibleConeError(np.array(found.z))
         if status == "DualInfeasible" and statuses.count(status) > 1:
             raise UnboundedError("a convex problem is unbounded")
@@ -71,3 +74,8 @@ def _margin(data: Any, found: Any) -> float:
     matrix, right, cost = data["A"], data["b"], data["c"]
     residuals = np.abs(matrix.T @ dual + cost) @ np.abs(primal) + np.abs(matrix @ primal + slack - right) @ np.abs(dual)
     return 10 * float(residuals + abs(cost @ primal + right @ dual)) + 1e-9 * abs(found.obj_val)
+
+
+def _proves_infeasible(data: Any, dual: Array) -> bool:
+    """The multipliers lie in the dual cone, so no v whose entries are below a million meets the constraints."""
+    return bool(1e6 * np.abs(data["A"].T @ dual).sum() < -(data["b"] @ dual))

@@ -38,7 +38,9 @@ class Goal:
 
     def penalty(self, rows: Indices, points: Array) -> Array:
         """Infinite where a point is not allowed."""
-        return np.where(self.support.contains(points), self.toll(points - self.centres[rows]), np.inf)
+        steps = points - self.centres[rows]
+        inside = (self.support.clip(points) == points).all(axis=1)
+        return np.where(inside & (self.support.headway(self.centres[rows], steps) > 1 - 1e-9), self.toll(steps), np.inf)
 
     def toll(self, steps: Array) -> Array:
         if not self.confined:

@@ -6,9 +6,9 @@ from ...arrays import Array
 from ...problems.ambiguity import Ball
 from ...problems.custom import CustomLoss, constant_at
 from ...problems.sets import Polytope
-from ..search import WorstCase
+from ..search import MOST_NUMBERS, WorstCase
 from . import black_box, concave
-from .goal import Goal
+from .goal import Goal, Peaks
 
 
 class CustomSearch:
@@ -17,16 +17,25 @@ class CustomSearch:
         self.certified = loss.concave or loss.lipschitz is not None
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
-        loss, goal = self._loss, Goal(self._support, self._samples, self._ball, self._units, price)
+        batch = max(MOST_NUMBERS // (32 * self._samples.shape[1] ** 2 + 64), 1)
+        parts = [
+            self._peaks(x, price, accuracy, self._samples[k : k + batch]) for k in range(0, len(self._samples), batch)
+        ]
+        points, ceilings = (
+            np.concatenate([own.points for own in parts]),
+            np.concatenate([own.ceilings for own in parts]),
+        )
+        moved = np.flatnonzero((points != self._samples).any(axis=1))
+        return WorstCase(moved, points[moved], ceilings)
+
+    def _peaks(self, x: Array, price: float, accuracy: float, samples: Array) -> Peaks:
+        loss, goal = self._loss, Goal(self._support, samples, self._ball, self._units, price)
         if loss.concave:
-            peaks = concave.maximise(loss.function, x, goal)
-        elif loss.lipschitz is not None:
-            constant = constant_at(loss.lipschitz, x)
-            peaks = black_box.branch_and_bound(loss.function, x, goal, constant, lambda best: best + 4 * accuracy)
-        else:
-            peaks = black_box.multi_start(loss.function, x, goal)
-        moved = np.flatnonzero((peaks.points != self._samples).any(axis=1))
-        return WorstCase(moved, peaks.points[moved], peaks.ceilings)
+            return concave.maximise(loss.function, x, goal)
+        if loss.lipschitz is None:
+            return black_box.multi_start(loss.function, x, goal)
+        constant = constant_at(loss.lipschitz, x)
+        return black_box.branch_and_bound(loss.function, x, goal, constant, lambda best: best + 4 * accuracy)
 
     def least_price(self, x: Array) -> None:
         return None

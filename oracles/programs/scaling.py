@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.form import Frame
+from ...problems.linear_models import LinearModel
+from ...problems.loss import RidgeLoss
+from ...problems.projection import within_widths
 from ..choice import search_for
 
 _MOST_STEPS, _BISECTIONS = 12, 4
@@ -14,32 +18,49 @@ _MOST_STEPS, _BISECTIONS = 12, 4
 def natural_frame(problem: Dro, census: Census) -> Frame:
     """Solve roughly for the auxiliary variables at the loss's first guess, on stand-ins for the samples."""
     loss, ball = problem.loss, problem.ball
-    fixed = np.all([support.lower == support.upper for support in ball.supports(census)], axis=0)
-    x, basis = loss.guess(census.pooled, ball.radius * ball.units(census) * ~fixed, problem.decision)
-    points = _stand_ins(problem, census)
-    values = loss.values(x, points)
-    stepped = [loss.values(problem.decision.clip(x + sign * step), points) for step in basis.T for sign in (1, -1)]
-    scale = float(np.mean(np.abs(np.array(stepped) - values))) or 1.0
-    start, steps = list(x), []
-    if problem.tail:
-        start.append(float(np.quantile(values, 1 - problem.tail)))
-        steps.append(scale)
+    x, basis = loss.guess(census.pooled, ball.blur(census), problem.decision)
+    basis, points = within_widths(problem.decision, basis), _stand_ins(problem, census)
+    scale, prices = _effect(problem, census, x, basis), []
     if ball.priced:
-        price = _balancing_price(problem, census, points, x, scale)
-        start.append(price)
-        steps.append(price)
-        scale = max(scale, ball.budget * price)
-    full = np.diag(np.append(np.ones(len(x)), steps))
+        with clock.limit(np.inf, regardless=True):  # Agents must not differ for having been hurried.
+            prices = [_balancing_price(problem, census, points, x, scale)]
+        scale = max(scale, ball.budget * prices[0])
+    thresholds = [float(np.quantile(loss.values(x, points), 1 - problem.tail))] if problem.tail else []
+    full = np.diag(np.concatenate([np.ones(len(x)), [scale] * len(thresholds), prices]))
     full[: len(x), : len(x)] = basis
-    return Frame(np.array(start), full, scale / (problem.tail or 1.0) ** 0.5)
+    return Frame(np.concatenate([x, thresholds, prices]), full, scale / (problem.tail or 1.0) ** 0.5)
+
+
+def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
+    """The mean change in the loss over one step. A user's loss may not be defined outside its bounds and support."""
+    loss, steps = problem.loss, np.vstack([basis.T, -basis.T])
+    if isinstance(loss, RidgeLoss):
+        blur = problem.ball.blur(census)
+        points, others = np.concatenate([own.stand_ins(blur) for own in census.strata if own.count]), x + steps
+    else:
+        points, others = _stand_ins(problem, census), problem.decision.clip(x + steps)
+    values = loss.values(x, points)
+    return float(np.mean([np.abs(loss.values(other, points) - values).mean() for other in others])) or 1.0
+
+
+def baseline(problem: Dro, census: Census) -> float:
+    """How much the loss varies over the samples, for a decision that owes nothing to them or to its own bounds."""
+    points, decision = _stand_ins(problem, census), problem.decision
+    if isinstance(problem.loss, LinearModel):
+        return float(problem.loss.values(np.eye(decision.size)[-1] * census.pooled.mean[-1], points).mean())
+    return float(np.ptp(problem.loss.values(decision.clip(np.ones(decision.size)), points)))
 
 
 def _stand_ins(problem: Dro, census: Census) -> Array:
     parts = []
     for moments, support in zip(census.strata, problem.ball.supports(census), strict=True):
         if moments.count:
-            points, whole = moments.stand_ins(), list(problem.ball.integer)
-            points[~support.contains(points)] = support.clip(moments.mean)
+            # They are drawn in along their own lines, which keeps dependent columns so.
+            centre, whole = np.clip(moments.mean, moments.lower, moments.upper), list(problem.ball.integer)
+            steps = moments.stand_ins() - moments.mean
+            room = np.where(steps > 0, moments.upper - centre, centre - moments.lower) + 1e-6 * moments.width
+            steps *= np.divide(room, np.abs(steps), np.ones_like(room), where=np.abs(steps) > room).min(axis=1)[:, None]
+            points = support.clip(centre + steps * support.headway(centre[None], steps)[:, None])
             points[:, whole] = np.round(points[:, whole])
             parts.append(points)
     return np.concatenate(parts)

@@ -6,10 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import EPSILON, Array
 from ...errors import InputError
-from ...problems.expressions import UserFunction, modest_frame, trial_points
-from ...problems.form import HARD, Deepest, Findings, Frame, Planes, Surface
+from ...problems.expressions import UserFunction, modest_frame
+from ...problems.form import FEASIBLE, HARD, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
+from ...problems.projection import is_empty, nearest, repaired
 from ...problems.semi_infinite import ForAll, SemiInfinite, Sizes
 from ...problems.sets import Polytope
 from ..own import black_box, concave
@@ -21,14 +22,14 @@ _MOST_CORNERS = 2**10
 
 class _Constraint:
     def __init__(self, given: ForAll, name: str, shared: int, private: slice, domain: Polytope) -> None:
-        self.function = UserFunction(lambda u, t: given.function(u[:shared], _part(u, private), t), name)
+        self.function = UserFunction(lambda u, t: given.function(u[:shared], _part(u, private), t), name, domain)
         self._goal = Goal.over(_box(given.lower, given.upper, f"{name}'s box"))
-        box, trials, constant = self._goal.support, trial_points(domain), given.lipschitz
+        box, constant = self._goal.support, given.lipschitz
         self._lipschitz: Callable[[Array], float] | None = None
         if constant is not None:
             self._lipschitz = lambda u: float(constant(u[:shared], u[private]) if callable(constant) else constant)
-        self.function.require_convex(domain, trials, np.linspace(box.lower, box.upper, 7))
-        self._concave = self.function.is_concave_in_points(trials, box.size)
+        self.function.require_convex(np.linspace(box.lower, box.upper, 7))
+        self._concave = self.function.is_concave_in_points(box.size)
         self.certified = self._concave or constant is not None
         if constant is not None and not self._concave and box.size > black_box.MOST_DIMENSIONS:
             raise InputError(f"{name}: {black_box.TOO_MANY_DIMENSIONS}")
@@ -64,8 +65,9 @@ class SipShare:
             cost = UserFunction(
                 lambda u, _, part=part, private=private: part.cost(u[: self.shared], _part(u, private)),
                 f"agent {agent}'s cost",
+                self.domain,
             )
-            cost.require_convex(self.domain, trial_points(self.domain), _NO_POINT)
+            cost.require_convex(_NO_POINT)
             self.costs.append(cost)
             for index, given in enumerate(part.constraints):
                 name = f"agent {agent}'s constraint {index}"
@@ -91,7 +93,7 @@ class SipShare:
         except InputError:
             return np.inf
 
-    def program(self, total: Sizes, most_terms: int | None = None) -> "SipProgram":
+    def program(self, total: Sizes, most_terms: int | None = None, as_given: bool = False) -> "SipProgram":
         return SipProgram(self, total)
 
 
@@ -99,6 +101,7 @@ class SipProgram:
     constrained = True
     least_cost = -np.inf
     weight = 1.0
+    has_rays = False
 
     def __init__(self, share: SipShare, total: Sizes) -> None:
         self._costs, self._constraints = share.costs, share.constraints
@@ -109,7 +112,11 @@ class SipProgram:
     @cached_property
     def frame(self) -> Frame:
         start, steps = modest_frame(self.domain)
-        return Frame(start, np.diag(steps), self._scale)
+        return Frame(nearest(self.domain, start, np.diag(steps)), np.diag(steps), self._scale)
+
+    @cached_property
+    def empty(self) -> bool:
+        return not self.allows(self.frame.start[: self.shared]) and is_empty(self.domain)
 
     def known(self, u: Array) -> Planes:
         values, slopes = map(np.concatenate, zip(*(cost.tangents(u, _NO_POINT) for cost in self._costs), strict=True))
@@ -141,11 +148,26 @@ class SipProgram:
     def alternatives(self, y: Array, nudge: float) -> list[Array]:
         return []
 
-    def enclosure(self, upper_bound: float) -> Polytope:
-        return self.domain
+    def enclosure(self, upper_bound: float) -> Enclosure:
+        return Enclosure(self.domain)
+
+    def rounding(self, y: Array, cost: float) -> Rounding:
+        """Constraints count as met up to FEASIBLE, and nothing finer than that can be told."""
+        return Rounding(4 * EPSILON * abs(cost), max(FEASIBLE * min(self._scale, 1.0), EPSILON * self._scale))
+
+    def snap(self, y: Array) -> Array:
+        shared = repaired(self.domain.leading(self.shared), y[: self.shared], self.frame.leading(self.shared).basis)
+        return np.append(shared, y[self.shared :])
+
+    def allows(self, y: Array) -> bool:
+        return bool(self.domain.leading(len(y)).contains(y))
 
     def decision(self, y: Array) -> Array:
         return y[: self.shared]
+
+    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
+        domain, y, half = self.domain.leading(self.shared), y[: self.shared], half[: self.shared]
+        return domain.clip(y - half), domain.clip(y + half)
 
 
 def _part(u: Array, private: slice) -> Array:

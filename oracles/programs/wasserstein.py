@@ -14,20 +14,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...arrays import EPSILON, Array, Indices
 from ...problems.ambiguity import Dro
 from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
-from ...problems.form import Curves, Deepest, Findings, Frame, Planes, Surface
+from ...problems.coordinates import Coordinates
+from ...problems.form import Curves, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
 from ...problems.loss import RidgeLoss
-from ...problems.sets import Polytope
+from ...problems.projection import is_empty
 from ..built_in.saturation import Saturation
 from ..choice import search_for, strata_of
 from ..search import WorstCase
-from .scaling import natural_frame
+from .scaling import baseline, natural_frame
 
-_ROUNDING = 1e-12
-"""The relative margin on an upper bound for floating-point error."""
+_ROUNDING = 64 * EPSILON
+"""The relative margin on an upper bound for the error in adding it up."""
 
 
 @dataclass(frozen=True)
@@ -46,43 +47,83 @@ class DroShare:
     def survey(self) -> Census:
         return Census(tuple(Moments.of(self.samples[rows]) for rows in strata_of(self.problem.loss, self.samples)))
 
-    def program(self, total: Census, most_terms: int | None = None) -> "DroProgram":
-        return DroProgram(self.problem, total, self.atoms, most_terms)
+    def program(self, total: Census, most_terms: int | None = None, as_given: bool = False) -> "DroProgram":
+        return DroProgram(Coordinates(self.problem, total, as_given), self.atoms, most_terms, self.clusters is not None)
 
 
 class DroProgram:
     constrained = False
     greatest_cost = np.inf
 
-    def __init__(self, problem: Dro, census: Census, atoms: Atoms, most_terms: int | None) -> None:
+    def __init__(self, coordinates: Coordinates, atoms: Atoms, most_terms: int | None, clustered: bool) -> None:
+        self.coordinates, problem, census = coordinates, coordinates.problem, coordinates.census
+        self.atoms = atoms = Atoms(coordinates.points(atoms.points), atoms.weights)
         self._problem, self._census, self._size = problem, census, problem.decision.size
         self._samples, self._weights = samples, weights = atoms
         self._loss, self._ball, self._tail = problem.loss, problem.ball, problem.tail
         self._search = search_for(problem, census, samples)
         self._saturation = Saturation(problem, census, atoms)
         self._units, self._weighted = problem.ball.units(census), bool((weights != 1).any())
+        self._surveyed = not clustered
+        """Whether the ball lies around the samples that the census describes."""
         self.weight = float(census.pooled.count)
         self.terms = min(len(samples), most_terms or len(samples))
         self._firsts = np.arange(self.terms) * len(samples) // self.terms
         self._counts = np.add.reduceat(weights, self._firsts)
-        self.least_cost = self._loss.least(problem.decision, census.pooled)
+        self._closed = problem.decision.tightened()
+        self.least_cost = self._loss.least(self._closed, census.pooled)
         floors = [self.least_cost] * bool(self._tail) + [0.0] * self._ball.priced
         self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
         self.shared = self.domain.size
-        self.certified = self._search.certified
+        self.certified, self.has_rays = self._search.certified, self._loss.receding() is not None
+        self._sizes = np.abs(census.pooled.mean) + census.pooled.deviation + self._ball.blur(census)
+        self._sizes += (census.pooled.magnitude - self._sizes).clip(0) * bool(self._tail)
+
+    @cached_property
+    def empty(self) -> bool:
+        return not self.allows(self.snap(self.frame.start)) and is_empty(self.coordinates.given.decision)
 
     @cached_property
     def frame(self) -> Frame:
         return natural_frame(self._problem, self._census)
 
     def decision(self, y: Array) -> Array:
-        return y[: self._size]
+        return self.coordinates.outer(y[: self._size])
+
+    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
+        return self.coordinates.box(y[: self._size], half[: self._size])
+
+    def snap(self, y: Array) -> Array:
+        size = self._size
+        return np.append(self.coordinates.snap(y[:size], self.frame.basis[:size, :size]), self.domain.clip(y)[size:])
+
+    def allows(self, y: Array) -> bool:
+        return self.coordinates.allows(y[: self._size]) and bool((y >= self.domain.lower)[self._size :].all())
+
+    def rounding(self, y: Array, cost: float) -> Rounding:
+        x, given = y[: self._size], self.coordinates.origin
+        # The user's intercept has fewer digits to spare than the inner one.
+        coarse = (
+            self._loss.rounding(self.decision(y), self._sizes + np.abs(given) / 4, cost) / 2 if given.any() else 0.0
+        )
+        return Rounding(self._loss.rounding(x, self._sizes, cost), coarse + EPSILON * self._baseline)
+
+    @cached_property
+    def _baseline(self) -> float:
+        """The size of the loss at a plain decision, such as a model without weights."""
+        return baseline(self._problem, self._census)
 
     def examine(self, u: Array, accuracy: float) -> Findings:
-        saturated = self._saturation(self.decision(u), self._price(u))
-        viable, worst = (u, saturated) if saturated else self.worst_case(u, accuracy)
-        surface = self._surface(worst, walled=viable is not u)
+        saturated = self._saturation(u[: self._size], self._price(u))
+        dearer = u if saturated else self._dear_enough(u, accuracy / 4)
+        viable, worst = (u, saturated) if saturated else self.worst_case(dearer, accuracy)
+        surface = self._surface(worst, walled=viable is not dearer)
         return Findings(surface, surface(u), self._bound(viable, worst))
+
+    def _dear_enough(self, u: Array, accuracy: float) -> Array:
+        """With a price that costs at least `accuracy`. Below it, samples fly far and give cuts too steep to use."""
+        least = accuracy * (self._tail or 1.0) / self._ball.budget if self._ball.priced else 0.0
+        return np.append(u[:-1], least) if self._price(u) < least else u
 
     def bound_at(self, x: Array, price: float, accuracy: float) -> float:
         """An upper bound on the cost of x, with the best threshold, for a program that holds all the samples."""
@@ -94,11 +135,16 @@ class DroProgram:
 
     def _bound(self, u: Array, worst: WorstCase) -> float:
         costs = self._costs(u, worst.ceilings)
-        return float(costs.sum() + _ROUNDING * np.abs(costs).sum()) / self.weight
+        sizes = np.abs(costs).sum()
+        return float(costs.sum() + _ROUNDING * sizes + self._errors(u, sizes).sum()) / self.weight
+
+    def _errors(self, u: Array, total: float) -> Array:
+        """The most that rounding can add to each term, times the number of samples, if their sizes have this total."""
+        return self._counts * self._loss.rounding(u[: self._size], self._sizes, total / self._counts.sum())
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""
-        x = self.decision(u)
+        x = u[: self._size]
         if wall := self._search.least_price(x):
             margin = min(max(accuracy / self.frame.scale, 1e-10), 0.1)
             if u[-1] < (price := max(wall[0] * (1 + margin), margin * self.frame.start[-1])):
@@ -112,14 +158,23 @@ class DroProgram:
         step = nudge * (self._tail or 1.0) / self._ball.budget
         return [np.append(y[:-1], y[-1] + 0.3 * step)]
 
-    def enclosure(self, upper_bound: float) -> Polytope:
+    def enclosure(self, upper_bound: float) -> Enclosure:
         # At an optimum t is a quantile of the levels, and no part of the cost is below the least loss.
-        upper, upper_bound = self.domain.upper.copy(), max(upper_bound, self.least_cost)
+        lower, upper, upper_bound = (
+            self.domain.lower.copy(),
+            self.domain.upper.copy(),
+            max(upper_bound, self.least_cost),
+        )
+        lower[: self._size], upper[: self._size] = self._closed.lower, self._closed.upper
         if self._tail:
             upper[self._size] = upper_bound
         if self._ball.priced:
             upper[-1] = (upper_bound - self.least_cost) / self._ball.budget
-        return self.domain.with_box(self.domain.lower, upper)
+        moments, decision = self._census.pooled, self._problem.decision
+        ellipsoid = (
+            self._loss.enclosure(moments, decision, upper_bound) if self._surveyed and upper_bound < np.inf else None
+        )
+        return Enclosure(self.domain.with_box(lower, upper), ellipsoid, bool(self.coordinates.redundant.any()))
 
     def known(self, u: Array) -> Planes:
         floor = self.least_cost if np.isfinite(self.least_cost) else -1e6 * self.frame.scale
@@ -137,7 +192,11 @@ class DroProgram:
     def cut_at(self, point: Array) -> Surface | list[Curves]:
         point, walled = point[:-1], bool(point[-1])
         # A sample keeps its label, so a cut binds only the samples that have the point's.
-        rows = np.flatnonzero((self._samples[:, -1] == point[-1]) | (not self._loss.labels))
+        bound = (self._samples[:, -1] == point[-1]) | (not self._loss.labels)
+        if not self._ball.priced:  # With no price to pay, only those within the radius can get there.
+            distances = np.linalg.norm((point - self._samples) / self._units, self._ball.norm, axis=1)
+            bound &= distances <= max(self._ball.radius * (1 + 1e-12), distances.min())
+        rows = np.flatnonzero(bound)
         if isinstance(self._loss, RidgeLoss) and not walled:
             return self._curves(self._loss, point, rows)
         return self._surface(WorstCase(rows, np.tile(point, (len(rows), 1)), np.empty(0)), walled)
@@ -181,7 +240,7 @@ class DroProgram:
         transport[worst.moved] = self._ball.cost((worst.points - self._samples[worst.moved]) / self._units)
 
         def tangent(u: Array) -> Planes:
-            values, gradients = self._loss.tangents(self.decision(u), self._moved(worst))
+            values, gradients = self._loss.tangents(u[: self._size], self._moved(worst))
             return self._planes(u, values - self._price(u) * transport, gradients, transport)
 
         return self._with_wall(tangent) if walled else tangent
@@ -199,6 +258,7 @@ class DroProgram:
             columns.append(allowance - np.add.reduceat(transport, self._firsts))
         slopes = np.column_stack([np.add.reduceat(gradients, self._firsts), *columns])
         values = np.add.reduceat(self._costs(u, levels), self._firsts)
+        values -= self._errors(u, np.abs(values).sum())
         return Planes.through(u, values / self.weight, slopes / self.weight, np.arange(self.terms))
 
     def _with_wall(self, surface: Surface) -> Surface:
@@ -209,7 +269,7 @@ class DroProgram:
         weights = 2 * self._counts * self._ball.budget / (self._tail or 1.0) / self.weight
 
         def tangent(u: Array) -> Planes:
-            planes, wall = surface(u), self._search.least_price(self.decision(u))
+            planes, wall = surface(u), self._search.least_price(u[: self._size])
             assert wall is not None
             slope = np.zeros(len(u))
             slope[: self._size], slope[-1] = wall[1], -1.0

@@ -18,7 +18,7 @@ from ...problems.links import Linear
 from ...problems.loss import RidgeLoss
 from ...problems.sets import lowest
 from . import conjugates
-from .reformulation import Model, mean_of, values_at
+from .dual import Model, mean_of, values_at
 
 
 class Form(ABC):

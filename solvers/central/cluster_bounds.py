@@ -9,6 +9,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
 from ...errors import InputError, SolverError
 from ...oracles.own import convex
@@ -16,7 +17,7 @@ from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.custom import CustomLoss, constant_at
-from .reformulation import Dual
+from .dual import Dual
 
 
 def overstatement(problem: Dro, x: Array, distortion: float) -> float | None:
@@ -37,6 +38,8 @@ def understatement(share: DroShare, census: Census, x: Array, price: float | Non
     one_piece = isinstance(loss, CustomLoss) and len(loss.function.pieces(cp.Constant(x), share.samples[:2])) == 1
     if one_piece and getattr(loss, "concave", False) and not problem.tail:
         return 0.0
+    if clock.is_up():
+        return np.nan
     if problem.ball.radius == 0:  # The dual has slopes only where there is a ball.
         problem, price = replace(problem, ball=replace(problem.ball, radius=1e-12, order=np.inf, split=False)), 0.0
     try:

@@ -33,10 +33,8 @@ class Tangent(NamedTuple):
 
 def ridges(loss: RidgeLoss, x: Any, label: float) -> list[tuple[Link, Any, Any]]:
     """Each ridge's link, direction and offset, as expressions in x."""
-    probes = [loss.ridges(point, label) for point in np.vstack([np.zeros(x.size), np.eye(x.size)])]
-    table = np.array([[np.append(ridge.direction, ridge.offset) for ridge in probe] for probe in probes])
-    forms = [table[0, k] + x @ (table[1:, k] - table[0, k]) for k in range(table.shape[1])]
-    return [(ridge.link, form[:-1], form[-1]) for ridge, form in zip(probes[0], forms, strict=True)]
+    forms = [(link, x @ matrix[:-1] + matrix[-1]) for link, matrix in loss.coefficients(x.size, label)]
+    return [(link, form[:-1], form[-1]) for link, form in forms]
 
 
 def pieces(loss: Loss, x: Any, points: Array, scales: Array) -> list[Any]:

@@ -4,20 +4,33 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
-from ...errors import InfeasibleError
-from ...problems.form import HARD, Program
+from ...errors import InfeasibleError, SolverError
+from ...problems.ambiguity import Aim
+from ...problems.budget import Budgeted
+from ...problems.form import HARD, Program, Share
 from ..bounds import HORIZON, Bounds
 from ..local.linear import Vertex
 from ..outcome import Limits, Outcome, Record, Status
 from .master import Master
 
-MOST_TERMS = 400
+_MOST_TERMS = 400
 """Beyond this many samples, groups of them share a cut."""
-_MOST_ROUNDS = 2000
+_MOST_ALLOWANCES = 40
+"""Each term of a constraint adds a variable to the master problem."""
+_MOST_ROUNDS, _SHORT_RUN = 2000, 20
+_SHARES = (0.5, 0.9, 0.1, 0.999)
+
+
+def program_for(share: Share[Any], aim: Aim | None) -> Program:
+    if aim:
+        return Budgeted(share.program(share.survey(), _MOST_ALLOWANCES, as_given=True), aim.cost)
+    return share.program(share.survey(), _MOST_TERMS)
 
 
 class CuttingMethod(ABC):
@@ -37,31 +50,42 @@ class CuttingMethod(ABC):
         self.search_seconds = self.master_seconds = 0.0
 
     def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
-        program, master, bounds = self._program, self._master, self._bounds
-        trace, deadline = self.trace, time.monotonic() + self._limits.seconds
-        self._search(self._near)
+        with clock.limit(self._limits.seconds):
+            try:
+                return self.outcome(self._iterate(observe))
+            except InfeasibleError:
+                return self.outcome(
+                    Status.INFEASIBLE if self._bounds.rule_out(self._master.model.planes) else Status.FAILED
+                )
+            except (SolverError, np.linalg.LinAlgError):
+                return self.outcome(Status.FAILED)
+
+    def _iterate(self, observe: Callable[[Record], None]) -> Status:
+        program, master, bounds, trace = self._program, self._master, self._bounds, self.trace
+        self._search(last := self._near)
         while not (status := bounds.verdict(bounds.lower)) and len(trace) < (self._limits.rounds or _MOST_ROUNDS):
             if bounds.stalled(bounds.lower):
-                return self.outcome(Status.FAILED)
-            if time.monotonic() >= deadline:
-                return self.outcome(Status.TIME_LIMIT)
-            try:
-                vertex = self._solve_master()
-            except InfeasibleError:
-                return self.outcome(Status.INFEASIBLE)
-            bounds.raise_lower(vertex.bound)
+                return Status.FAILED
+            if clock.is_up():
+                return Status.TIME_LIMIT
+            vertex = self._solve_master()
             before, cost = bounds.upper, master.cost(vertex.u)
             self._hope = before - cost if bounds.best is not None else self._hope / 2
             violation = self._search(vertex.u)
+            if bounds.best is not None and bounds.upper == before and np.allclose(vertex.u, last, 1e-7, 0):
+                # Its cut is too steep or too shallow for the solver to heed. One from further in may not be.
+                share = _SHARES[len(trace) % len(_SHARES)]
+                self._search(bounds.best + share * (vertex.u - bounds.best))
+            last = vertex.u
             self._adjust_reach(vertex, before - bounds.upper)
             x = program.decision(vertex.u)
             trace.append(Record(len(trace) + 1, x, cost, master.cuts, violation, np.nan, bounds.upper, bounds.lower))
             observe(trace[-1])
-        return self.outcome(status or Status.ROUND_LIMIT)
+        return status or Status.ROUND_LIMIT
 
     def outcome(self, status: Status) -> Outcome:
         master = self._master
-        return replace(self._bounds.outcome(status), cuts=master.cuts, retries=master.model.retries, trace=self.trace)
+        return replace(self._bounds.outcome(status), cuts=master.cuts, retries=master.retries, trace=self.trace)
 
     @property
     def _slack(self) -> float:
@@ -69,11 +93,11 @@ class CuttingMethod(ABC):
 
     def _search(self, u: Array) -> float:
         """Offer u as a solution, add the cuts that it violates, and return a bound on its violation."""
-        started = time.perf_counter()
+        started, u = time.perf_counter(), self._program.snap(u)
         findings = self._program.examine(u, self._slack / 5)
         if findings.upper_bound == np.inf and not self._master.is_cut_off(findings, u):
             findings = self._program.examine(u, self._bounds.allowance / 100)  # Only the search was too rough.
-        if self._program.domain.contains(u):
+        if self._program.allows(u):
             self._bounds.offer(u, findings.upper_bound)
         self._near = u if self._bounds.best is None else self._bounds.best
         violation = max(findings.cost - self._master.cost(u), findings.violation)
@@ -83,6 +107,7 @@ class CuttingMethod(ABC):
 
     def _solve_master(self) -> Vertex:
         started = time.perf_counter()
+        self._reach *= self._master.refocus(self._bounds.lens())
         while True:
             try:
                 vertex = self._master.solve(self._linear_solve, self._slack)
@@ -91,15 +116,18 @@ class CuttingMethod(ABC):
                 if self._reach > 10 * HORIZON:
                     raise
                 self._reach *= 16
+        self._bounds.prove(self._master.model.planes, self._program.terms, vertex)
         self._after(vertex)
         self.master_seconds += time.perf_counter() - started
         return vertex
 
     def _adjust_reach(self, vertex: Vertex, gain: float) -> None:
-        if vertex.confined and (gain > self._hope / 2 or self._hope < self._bounds.allowance):
-            self._reach = min(3 * self._reach, 100 * HORIZON)
+        # In a long run, the optimum lies along a narrow valley. It takes many cuts to find the way, and a wide reach.
+        valley = len(self.trace) > _SHORT_RUN
+        if vertex.confined and (gain > self._hope * (not valley) / 2 or self._hope < self._bounds.allowance):
+            self._reach = min(3 * self._reach, 100 * self._bounds.horizon)
         elif gain <= 0 and self._hope > 10 * self._bounds.allowance and not self._program.constrained:
-            self._reach /= 1.5
+            self._reach /= 1.5 ** (min(3 / self._program.shared, 1) if valley else 1)
 
     @abstractmethod
     def _linear_solve(self) -> Vertex: ...
@@ -119,7 +147,7 @@ class Exchange(CuttingMethod):
     _depth = 0.0
 
     def _linear_solve(self) -> Vertex:
-        model, region = self._master.model, self._bounds.region()
+        model, region = self._master.model, self._bounds.region().domain
         try:
             return model.lowest(region, self._near, self._reach, self._depth)
         except InfeasibleError:
@@ -147,12 +175,12 @@ class CentralCuttingSurface(CuttingMethod):
         program, bounds = self._program, self._bounds
         strictly_above = min(program.greatest_cost, HORIZON * program.frame.scale) + program.frame.scale
         ceiling = strictly_above if bounds.best is None else bounds.upper
-        return self._master.model.deepest(bounds.region(), self._near, self._reach, ceiling)
+        return self._master.model.deepest(bounds.region().domain, self._near, self._reach, ceiling)
 
     def _after(self, vertex: Vertex) -> None:
-        self._depths.append(vertex.depth)
+        self._depths += [self._depths[-1]] * (self._master.searches - len(self._depths)) + [vertex.depth]
         if vertex.depth > 0:
-            planes, scale = self._master.model.planes, self._program.frame.scale
+            planes, scale = self._master.model.planes, self._master.model.frame.scale
             slack = self._master.excess(planes, vertex.u) < -vertex.depth * scale / self._program.terms
             stale = np.array(self._depths)[self._master.births] >= self._SHRINKAGE * vertex.depth
             self._master.drop(stale & (vertex.weights <= 0) & (slack | (planes.terms == HARD)))

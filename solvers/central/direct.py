@@ -1,10 +1,10 @@
-"""The central methods that hand a whole convex or mixed-integer program to a solver, through CVXPY.
+"""What the central methods share that hand a whole convex or mixed-integer program to a solver, through CVXPY.
 
 The lower bound is the solver's, less a margin. The upper bound is not taken from the solver: the decision
 is checked by the worst-case search, or by the constraint's own formula.
 """
 
-import time
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,22 +13,26 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...arrays import Array
+from ... import clock
+from ...arrays import EPSILON, Array
 from ...errors import InfeasibleError, SolverError, UnboundedError
-from ...oracles.distribution import worst_distribution
-from ...oracles.own import concave, convex
+from ...oracles.choice import refusal
+from ...oracles.own import concave
 from ...oracles.own.goal import Goal
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim
 from ...problems.custom import CustomLoss
+from ...problems.form import Rounding
+from ...problems.projection import repaired, within_widths
 from ...problems.sets import Polytope, lowest
+from ..bounds import HORIZON
 from ..outcome import Limits, Outcome, Record, Status
+from ..stopping import Gap
 from . import mixed
-from .chance_forms import FORMS
-from .reformulation import Dual, Model, mean_of, typical_sizes, values_at
+from .dual import Model, typical_sizes
 
-_FLOOR = 1e-7
-"""The absolute gap that is always good enough, in units of the cost's terms."""
+_SOLVER_ACCURACY = 1e-7
+_COUNTLESS, _NEGLIGIBLE = 1e5, 1e-7
 
 
 class DirectMethod(ABC):
@@ -36,26 +40,50 @@ class DirectMethod(ABC):
 
     most_rounds: int
     cuts = 0
+    patience = 50
+    """The rounds that it goes on for without progress."""
 
     def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
-        self.problem, self.census, self.atoms = share.problem, share.survey(), share.atoms
-        self.program, self.aim, self._limits = share.program(self.census), aim, limits
-        decision, whole = self.problem.decision, list(self.problem.integer)
-        sizes, self.size = typical_sizes(self.problem, self.census, self.atoms.points)
-        sizes[whole], self._sizes = 1.0, sizes
-        self.x: Any = cp.multiply(sizes, scaled := cp.Variable(decision.size, nonneg=bool((decision.lower >= 0).all())))
+        self.program = program = share.program(share.survey(), as_given=bool(aim))
+        self.problem, self.census, self.atoms = program.coordinates.problem, program.coordinates.census, program.atoms
+        self.aim, self._limits, decision = aim, limits, self.problem.decision
+        signed = isinstance(self.problem.loss, CustomLoss) and bool((decision.lower >= 0).all())
+        self._start, self._basis, self.size = self._frame(signed)
+        self._steps = cp.Variable(decision.size, nonneg=signed)
+        self.x: Any = self._start + self._basis @ self._steps
+        whole = [k for k in self.problem.integer if not self._can_be_rounded(k)]
         self._whole = [cp.Variable(len(whole))] if whole else []
-        self._domain = [
-            *_within(scaled, decision.in_units(sizes)),
-            *(self.x[whole] == integers for integers in self._whole),
-        ]
+        self._domain = _within(self._steps, decision.shifted(self._start), self._basis)
+        self._domain += [self._basis[whole] @ self._steps == integers for integers in self._whole]
         self.price, self.trace = 0.0, []
-        self._least = lowest(aim.cost, decision.lower, decision.upper) if aim else self.program.least_cost
-        self._best, self._upper, self._lower = None, np.inf, self._least
-        self._unit = self._scale = (float(np.abs(aim.cost) @ sizes) or 1.0) if aim else self.size
+        self._best, self._upper = None, np.inf
+        self._lower = lowest(aim.cost, decision.lower, decision.upper) if aim else program.least_cost
+        self._unit = self._scale = (float(np.abs(aim.cost @ self._basis).sum()) or 1.0) if aim else self.size
         """The unit of the cost in the model, and the size of the cost's terms at the last solution."""
         self._depth = 0.0
         """How far below zero a constraint's risk is asked to stay."""
+
+    def _frame(self, signed: bool) -> tuple[Array, Array, float]:
+        """Variables are only scaled where CVXPY must see their signs, and not mixed where some are whole."""
+        (start, basis, size), whole = (
+            typical_sizes(self.problem, self.census, self.atoms.points),
+            list(self.problem.integer),
+        )
+        basis = within_widths(self.problem.decision, basis)
+        if not (signed or whole):
+            return start, basis, size
+        sizes = np.abs(basis).max(axis=1) + np.abs(start) * signed
+        start[whole], sizes[whole] = np.round(start[whole]), np.maximum(sizes[whole], 1.0)
+        return start * (not signed), np.diag(sizes), size
+
+    def _can_be_rounded(self, k: int) -> bool:
+        """Whether one more or less of a whole variable hardly counts. A solver would overlook it, and bound wrongly."""
+        problem, step = self.problem, np.eye(len(self._start))[k]
+        if self._basis[k, k] > _COUNTLESS or problem.decision.rows[:, k].any() or isinstance(problem.loss, CustomLoss):
+            return bool(self._basis[k, k] > _COUNTLESS)
+        less, more = (problem.loss.values(self._start + sign * step, self.atoms.points) for sign in (-1, 1))
+        cheap = not self.aim or abs(self.aim.cost[k]) < np.abs(self.aim.cost @ self._basis).sum() * _NEGLIGIBLE
+        return bool(cheap and np.abs(more - less).max() < self.size * _NEGLIGIBLE)
 
     @abstractmethod
     def model(self) -> Model: ...
@@ -65,39 +93,70 @@ class DirectMethod(ABC):
         """An upper bound on the risk of x."""
 
     def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
-        limits, deadline = self._limits, time.monotonic() + self._limits.seconds
-        while len(self.trace) < (limits.rounds or self.most_rounds):
+        """That the problem is unbounded is only a suspicion, which the caller must check."""
+        if self.program.empty:
+            return self.outcome(Status.INFEASIBLE)
+        with clock.limit(self._limits.seconds):
             try:
-                x = self._solve(max(deadline - time.monotonic(), 1e-3))
+                return self.outcome(self._iterate(observe))
+            except InfeasibleError:  # With no constraint on the risk, only whole numbers can be to blame.
+                return self.outcome(Status.INFEASIBLE if self.aim or self._no_whole_point() else Status.FAILED)
+            except UnboundedError:
+                return self.outcome(Status.UNBOUNDED if self._lower == -np.inf else Status.FAILED)
+            except (SolverError, np.linalg.LinAlgError):
+                return self.outcome(Status.TIME_LIMIT if clock.is_up() else Status.FAILED)
+
+    def _iterate(self, observe: Callable[[Record], None]) -> Status:
+        while len(self.trace) < (self._limits.rounds or self.most_rounds):
+            try:
+                x = self._solve()
             except InfeasibleError:
                 if not self._depth:
-                    return self._infeasible()
+                    raise
                 x = None
-            except UnboundedError:
-                if self.cuts:
-                    raise SolverError("the program over the first cuts is unbounded. Bound problem.decision.") from None
-                return self.outcome(Status.UNBOUNDED)
             risk, size = (np.inf, 1.0) if x is None else self._check(x)
             observe(self._note(x, risk))
-            if self._settled():
-                return self.outcome(Status.OPTIMAL)
-            if time.monotonic() >= deadline:
-                return self.outcome(Status.TIME_LIMIT)
-            if not (self._rescale() or self._tighten(risk, size) or self.cuts):
-                return self.outcome(Status.FAILED)
-        return self.outcome(Status.ROUND_LIMIT)
+            if self._best is not None and self._gap(self._best).met(self._lower):
+                return Status.OPTIMAL
+            if clock.is_up():
+                return Status.TIME_LIMIT
+            if not (self._rescale() or self._tighten(risk, size) or self._is_gaining()):
+                stuck = self._best is not None and self._gap(self._best).met(self._lower, stuck=True)
+                return Status.OPTIMAL if stuck else Status.FAILED
+        return Status.ROUND_LIMIT
+
+    def _is_gaining(self) -> bool:
+        """Whether there are cuts, and the last few have moved a bound by a fair part of the gap."""
+        if not self.cuts or len(self.trace) <= self.patience:
+            return bool(self.cuts)
+        then, gap = self.trace[-1 - self.patience], self._upper - self._lower
+        step = gap / 10 if gap < np.inf else 1e-6 * abs(self._lower) if self._lower > -np.inf else 0.0
+        return self._upper + step < then.upper_bound or self._lower - step > then.lower_bound
 
     def _note(self, x: Array | None, risk: float) -> Record:
         cost = float(self.aim.cost @ x) if self.aim and x is not None else risk
-        shown = np.full(self.x.size, np.nan) if x is None else x
+        shown = np.full(self.x.size, np.nan) if x is None else self.program.decision(x)
         self.trace.append(Record(len(self.trace) + 1, shown, cost, self.cuts, risk, np.nan, self._upper, self._lower))
         return self.trace[-1]
 
-    def _settled(self) -> bool:
-        if self._lower > self._upper + 1e-12 * self._scale:
-            self._lower = self._least  # The check has refuted the solver.
-        allowance = max(self._limits.tolerance * abs(self._upper), _FLOOR * self._scale)
-        return self._upper - self._lower <= allowance < np.inf
+    def _gap(self, u: Array) -> Gap:
+        """A solver's rounding is that of its tolerances, on the cost's terms. A whole number has a step of one."""
+        x = u[:-1] + np.isin(np.arange(self.x.size), self.problem.integer) * np.where(u[:-1] < 0, -1, 1)
+        if self.aim:
+            terms = float(np.abs(self.aim.cost) @ np.abs(x))
+            rounding = Rounding(4 * EPSILON * terms, 0.0)
+        else:
+            terms = float(np.abs(self.problem.loss.values(self.problem.decision.clip(x), self.atoms.points)).mean())
+            rounding = self.program.rounding(u, self._upper)
+        resolution = rounding.resolution + _SOLVER_ACCURACY * terms * (not self.program_serves)
+        return Gap(self._upper, self._limits.tolerance, rounding._replace(resolution=resolution))
+
+    @property
+    def program_serves(self) -> bool:
+        """Whether the semi-infinite program is the same problem, so that another method could take over."""
+        problem = self.problem
+        special = problem.integer or problem.ball.split or (self.aim and self.aim.form != "cvar")
+        return not (special or refusal(problem, self.atoms.points.shape[1]))
 
     def _rescale(self) -> bool:
         """Give the cost a new unit if its size has changed much, and say whether it had."""
@@ -116,148 +175,76 @@ class DirectMethod(ABC):
         outcome = Outcome(status, certified=self.program.certified, cuts=self.cuts, trace=self.trace)
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             return outcome
-        x = None if self._best is None else self._best[:-1]
-        return replace(outcome, x=x, u=self._best, objective=self._upper, lower_bound=min(self._lower, self._upper))
+        if self._best is None:
+            return replace(outcome, lower_bound=self._lower)
+        restricted = self.program.coordinates.redundant.any() and self._lower > self.program.least_cost
+        box = self.program.decisions(self._best, HORIZON * np.abs(self._basis).sum(axis=1)) if restricted else None
+        x = self.program.decision(self._best)
+        return self._gap(self._best).stated(replace(outcome, x=x, u=self._best, lower_bound=self._lower, bound_box=box))
 
-    def _infeasible(self) -> Outcome:
-        """With no constraint on the risk, only the decision's own set can be to blame."""
+    def _no_whole_point(self) -> bool:
         try:
-            if not self.aim:
-                mixed.minimise(0.0, self._domain, self._whole, 1.0, np.inf)
-                raise SolverError("the model is too badly scaled for Clarabel. Use exchange, or rescale the data.")
-        except InfeasibleError:
-            pass
-        return self.outcome(Status.INFEASIBLE)
+            mixed.minimise(0.0, self._domain, self._whole, 1.0)
+        except SolverError as error:
+            return bool(self._whole) and isinstance(error, InfeasibleError)
+        return False
 
-    def _solve(self, seconds: float) -> Array | None:
+    def _solve(self) -> Array | None:
         (risk, constraints, whole), depth = self.model(), self._depth
-        constraints, whole = (
-            [*constraints, *self._domain, *([(risk + depth) / self.size <= 0] if self.aim else [])],
-            [*whole, *self._whole],
-        )
+        constraints = [*constraints, *self._domain, *([(risk + depth) / self.size <= 0] if self.aim else [])]
+        whole = [*whole, *self._whole]
         if depth:  # The integers stay as they are.
             constraints, whole = [*constraints, *(integers == np.round(integers.value) for integers in whole)], []
-        cost = self.aim.cost @ self.x if self.aim else risk
-        if (
-            bound := mixed.minimise(cost / self._unit, constraints, whole, self._limits.tolerance / 2, seconds)
-        ) is None:
+        cost = (self.aim.cost @ self.x if self.aim else risk) / self._unit
+        if (bound := mixed.minimise(cost, constraints, whole, self._limits.tolerance / 2)) is None:
             return None
-        x = _repaired(np.array(self.x.value), self.problem.decision, list(self.problem.integer))
+        x = self._snapped(np.array(self.x.value))
         if self.aim:
-            self._scale = float(np.abs(self.aim.cost) @ np.maximum(np.abs(x), 1e-3 * self._sizes)) or 1.0
+            self._scale = float(np.abs(self.aim.cost) @ (np.abs(x) + 1e-3 * np.abs(self._basis).max(axis=1))) or 1.0
         else:
             self._scale = max(self._size_at(x), self.size)
         self._lower = self._lower if depth else max(self._lower, bound * self._unit)
         return x
+
+    def _snapped(self, x: Array) -> Array:
+        """A solver's point, moved onto the integers and into the rows that it misses."""
+        if not self.problem.integer:
+            return self.program.coordinates.snap(x, self._basis)
+        domain, whole = self.problem.decision, np.isin(np.arange(len(x)), self.problem.integer)
+        near = x
+        for pull in [0.0, *np.sign(domain.rows) / 2, *-np.sign(domain.rows) / 2]:
+            if domain.contains(near := repaired(domain, np.where(whole, np.round(x - pull), x), self._basis * ~whole)):
+                break
+        return self.program.coordinates.snap(near, 0 * self._basis) + 0.0
 
     def _check(self, x: Array) -> tuple[float, float]:
         """Offer x as a solution. Gives its risk, and the size of the loss's values."""
         size = self._size_at(x)
         risk = self.assess(x, self._limits.tolerance / 50 * min(size, abs(self._lower) + 1e-3 * size))
         cost = risk if not self.aim else float(self.aim.cost @ x) if risk <= 0 else np.inf
-        if cost < self._upper and self.problem.decision.contains(x):
+        if cost < self._upper and self.program.coordinates.allows(x) and not (x[list(self.problem.integer)] % 1).any():
             self._best, self._upper = np.append(x, self.price), cost
         return risk, size
 
     def _size_at(self, x: Array) -> float:
         return max(float(np.abs(self.problem.loss.values(x, self.atoms.points)).mean()), 1e-3 * self.size)
 
+    def concave_mean(self, x: Array) -> tuple[Array, float, float] | None:
+        """For the mean of one concave piece, the worst case is a single convex solve."""
+        (points, weights), loss, ball, census = self.atoms, self.problem.loss, self.problem.ball, self.census
+        if not (isinstance(loss, CustomLoss) and loss.concave and ball.radius) or self.problem.tail:
+            return None
+        goal = Goal(ball.supports(census)[0], points, ball, ball.units(census), 0.0)
+        return concave.maximise_mean(loss.function, x, goal, weights / census.pooled.count)
 
-def _within(x: Any, domain: Polytope) -> list[Any]:
+
+def _within(steps: Any, domain: Polytope, basis: Array) -> list[Any]:
+    """Each row is scaled by its distance, if that is greater than its length."""
     matrix, lower, upper = domain.as_rows()
-    lengths = np.where(matrix.any(axis=1), np.abs(matrix).max(axis=1), 1.0)
-    matrix, lower, upper, equal = matrix / lengths[:, None], lower / lengths, upper / lengths, lower == upper
+    matrix, equal = matrix @ basis, lower == upper
     walls, bounds = Polytope.space(domain.size).with_rows(matrix[~equal], lower[~equal], upper[~equal]).half_spaces()
-    return ([matrix[equal] @ x == upper[equal]] if equal.any() else []) + ([walls @ x <= bounds] if len(bounds) else [])
-
-
-def _repaired(x: Array, domain: Polytope, whole: list[int]) -> Array:
-    """A solver's point, moved onto the integers and into the rows that it misses by rounding."""
-    x[whole] = np.round(x[whole])
-    for _ in range(5):
-        x = domain.clip(x) + 0.0
-        if domain.contains(x):
-            break
-        values, free = domain.rows @ x, (x > domain.lower + 1e-7) & (x < domain.upper - 1e-7)
-        free[whole] = False
-        tight = (values < domain.row_lower + 1e-7) | (values > domain.row_upper - 1e-7)
-        misses = np.clip(values, domain.row_lower, domain.row_upper) - values
-        x[free] += np.linalg.lstsq(domain.rows[np.ix_(tight, free)], misses[tight])[0]
-    return domain.clip(x)
-
-
-class Reformulation(DirectMethod):
-    most_rounds = 12
-
-    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
-        super().__init__(share, aim, limits)
-        if aim and aim.form in FORMS:
-            self._form = FORMS[aim.form](self.problem, self.census, self.atoms, aim.margin)
-            self._model, self.program.certified = self._form.model(self.x), True
-        else:
-            self._form, self._dual = None, Dual(self.problem, self.census, self.atoms, self.x)
-            self._model = self._dual.model
-
-    def model(self) -> Model:
-        return self._model
-
-    def assess(self, x: Array, accuracy: float) -> float:
-        if self._form:
-            return self._form.risk(x)
-        if (
-            self.problem.ball.split and self.problem.ball.radius
-        ):  # No search serves this set, so the dual is solved again at x alone.
-            risk, constraints, _ = Dual(self.problem, self.census, self.atoms, cp.Constant(x)).model
-            value, margin, _ = convex.solve(cp.Problem(cp.Minimize(risk), constraints))
-            return value + margin
-        self.price = self._dual.price
-        if found := _concave_mean(self, x):
-            return found[1]
-        # A solver's price can lie just below a kink, where the cost rises steeply.
-        prices = np.unique(self.price * (1 + np.array([0.0, 1e-7, 1e-5])))
-        return min(self.program.bound_at(x, float(price), accuracy) for price in prices)
-
-
-class CuttingPlane(DirectMethod):
-    """Algorithm 1 of Wang et al. Each cut is a whole distribution in the ball, beginning with its centre."""
-
-    most_rounds = 300
-
-    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
-        super().__init__(share, aim, limits)
-        self._level, self._masses = cp.Variable(), self.atoms.weights / self.census.pooled.count
-        self._constraints: list[Any] = []
-        self._add(self.atoms.points, self._masses)
-
-    def model(self) -> Model:
-        return Model(self.size * self._level, self._constraints)
-
-    def assess(self, x: Array, accuracy: float) -> float:
-        if self.problem.ball.radius == 0:
-            return self.program.bound_at(x, 0.0, accuracy)
-        if found := _concave_mean(self, x):
-            points, risk, self.price = found
-            self._add(points, self._masses)
-            return risk
-        (moves,), self.price = worst_distribution(
-            self.problem, self.census, [self.atoms], x, self.price, accuracy, lambda parts: parts[0]
-        )
-        staying = self._masses - np.bincount(moves.samples, moves.masses, len(self._masses))
-        points, masses = np.vstack([self.atoms.points, moves.points]), np.append(staying, moves.masses)
-        self._add(points[masses > 1e-15], masses[masses > 1e-15])
-        return self.program.bound_at(x, self.price, accuracy)
-
-    def _add(self, points: Array, masses: Array) -> None:
-        scales = masses / (masses.max() * self.size)  # A tiny mass far away would otherwise ruin the solver's accuracy.
-        levels = values_at(self.problem, self.x, points, scales)
-        self._constraints.append(mean_of(levels, masses, self.problem.tail, scales) / self.size <= self._level)
-        self.cuts += 1
-
-
-def _concave_mean(method: DirectMethod, x: Array) -> tuple[Array, float, float] | None:
-    """For the mean of one concave piece, the worst case is a single convex solve."""
-    (points, weights), loss, ball, census = method.atoms, method.problem.loss, method.problem.ball, method.census
-    if not (isinstance(loss, CustomLoss) and loss.concave and ball.radius) or method.problem.tail:
-        return None
-    goal = Goal(ball.supports(census)[0], points, ball, ball.units(census), 0.0)
-    return concave.maximise_mean(loss.function, x, goal, weights / census.pooled.count)
+    constraints = []
+    for rows, ends, holds in ((matrix[equal], upper[equal], operator.eq), (walls, bounds, operator.le)):
+        sizes = np.abs(np.column_stack([rows, 1e-2 * ends])).max(axis=1) + 1e-300
+        constraints += [holds(rows / sizes[:, None] @ steps, ends / sizes)] if len(ends) else []
+    return constraints

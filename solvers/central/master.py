@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...arrays import Array, Mask
-from ...problems.form import FEASIBLE, HARD, Findings, Planes, Program, Surface
+from ...problems.form import FEASIBLE, HARD, Findings, Frame, Planes, Program, Surface
 from ..local.linear import LinearModel, Vertex
 
 _MOST_REFINEMENTS = 3
@@ -18,15 +18,32 @@ class Master:
     """
 
     def __init__(self, program: Program) -> None:
-        self._terms = program.terms
+        self._terms, self._domain, self._retries = program.terms, program.domain, 0
         self.model = LinearModel(program.terms, program.domain, program.frame)
         self._surfaces: list[Surface] = []
         self._owners = np.empty((0, 2), dtype=int)
         """For each plane: which surface it is a tangent of, and its position among that surface's planes."""
 
+    def refocus(self, frame: Frame) -> float:
+        """Take up a frame of a very different scale. Gives the factor by which that changes lengths."""
+        old = self.model
+        if 1e-2 < (ratio := old.frame.scale / frame.scale) < 1e2:
+            return 1.0
+        self.model, self._retries = LinearModel(self._terms, self._domain, frame), self.retries
+        self.model.add(old.planes)
+        return ratio**0.5
+
+    @property
+    def retries(self) -> int:
+        return self._retries + self.model.retries
+
     @property
     def cuts(self) -> int:
         return len(np.unique(self._owners, axis=0))
+
+    @property
+    def searches(self) -> int:
+        return len(self._surfaces)
 
     @property
     def births(self) -> np.ndarray:

@@ -4,7 +4,6 @@ Each conic solve's multipliers give one valid linear cut per cone. With those cu
 the conic one's value at the integers just tried, so it never picks them again unless they are the best.
 """
 
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,45 +12,51 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from ... import clock
 from ...arrays import Array, Indices
 from ...errors import InfeasibleError, SolverError
 from ...oracles.own import convex
+from ..local.linear import run_beside_others
 
 _MARGIN = 1e-6
 """It covers the tolerances of HiGHS, for a cost of size one."""
 _Status = highspy.HighsModelStatus
 
 
-def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance: float, seconds: float) -> float | None:
+def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance: float) -> float | None:
     """A lower bound, with the variables set to the best point found. None if time ran out before there was one."""
-    value, deadline = cp.Variable(), time.monotonic() + seconds
+    value = cp.Variable()
     if not whole:
-        solved = convex.solve(cp.Problem(cp.Minimize(value), [cost <= value, *constraints]), seconds)
+        solved = convex.solve(cp.Problem(cp.Minimize(value), [cost <= value, *constraints]))
         return solved.value - solved.margin
     integers = cp.hstack(whole)
     pinned, targets = cp.Parameter(value=0.0), cp.Parameter(integers.size, value=np.zeros(integers.size))
     problem = cp.Problem(cp.Minimize(value), [cost <= value, pinned * integers == targets, *constraints])
-    relaxed, relaxation = convex.conic_form(problem)[0], convex.solve(problem, seconds)
-    pinned.value = 1.0
+    relaxed, relaxation = convex.conic_form(problem)[0], convex.solve(problem)
+    pinned.value, choice = 1.0, np.round(np.asarray(integers.value)) + 0.0
     master = _Master(relaxed, (convex.conic_form(problem)[0]["A"] - relaxed["A"]).tocsr().nonzero()[1], tolerance / 2)
     master.cut(relaxation.dual)
 
     lower, upper, best, tried = relaxation.value - relaxation.margin, np.inf, None, set()
-    while upper - lower > tolerance * abs(upper) or best is None:
-        choice, bound = master.solve(deadline - time.monotonic())
-        lower = max(lower, bound - _MARGIN * (1 + abs(bound)))
-        if choice is None or choice.tobytes() in tried:
-            break
+    while choice is not None and choice.tobytes() not in tried:  # The rounded relaxation comes first.
         tried.add(choice.tobytes())
         targets.value = choice
         try:
-            solved = convex.solve(problem)
+            with clock.limit(np.inf, regardless=best is None):  # The first point is worth finishing.
+                solved = convex.solve(problem)
+            master.cut(solved.dual)
+            if solved.value < upper and solved.margin < np.inf:
+                upper, best = solved.value, [(variable, variable.value) for variable in problem.variables()]
         except convex.InfeasibleConeError as error:
             master.cut(error.certificate)
-            continue
-        master.cut(solved.dual)
-        if solved.value < upper:
-            upper, best = solved.value, [(variable, variable.value) for variable in problem.variables()]
+        except SolverError:  # Those integers are passed over, and the bound must do without their cut.
+            pass
+        if best and upper - lower <= tolerance * abs(upper):
+            break
+        choice, bound = master.solve()
+        lower = max(lower, bound - _MARGIN * (1 + abs(bound)))
+        if best and upper - lower <= tolerance * abs(upper):
+            break
     for variable, found in best or []:
         variable.save_value(found)
     return lower if best else None
@@ -64,7 +69,7 @@ class _Master:
             raise SolverError("integer variables cannot be combined with a semidefinite or generalised power cone.")
         self._highs: Any = highspy.Highs()
         self._integers, linear = integers, cones.zero + cones.nonneg
-        options = {"output_flag": False, "threads": 1, "mip_rel_gap": gap, "mip_abs_gap": 0.0}
+        options = {"output_flag": False, "mip_rel_gap": gap, "mip_abs_gap": 0.0}
         for name, option in {**options, "mip_feasibility_tolerance": 1e-8, "small_matrix_value": 1e-12}.items():
             self._highs.setOptionValue(name, option)
         self._highs.addVars(size, np.full(size, -np.inf), np.full(size, np.inf))
@@ -86,11 +91,11 @@ class _Master:
         weights = weights[sizes > 1e-9 * sizes.max()]
         self._add(weights @ self._matrix, np.full(weights.shape[0], -np.inf), weights @ self._right)  # pyright: ignore[reportOptionalSubscript]
 
-    def solve(self, seconds: float) -> tuple[Array | None, float]:
+    def solve(self) -> tuple[Array | None, float]:
         """The best integers, if it found any in time, and a lower bound."""
         highs = self._highs
-        highs.setOptionValue("time_limit", max(seconds, 0.0))
-        highs.run()
+        highs.setOptionValue("time_limit", clock.left())
+        run_beside_others(highs)
         if (status := highs.getModelStatus()) == _Status.kInfeasible:
             raise InfeasibleError("no whole numbers meet the constraints")
         if status not in (_Status.kOptimal, _Status.kTimeLimit):

@@ -11,13 +11,13 @@ from itertools import chain
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri  # pyright: ignore[reportAttributeAccessIssue]
 
-from ...arrays import Array, Indices
+from ...arrays import Array, Indices, Mask
 from ...errors import InfeasibleError, SolverError
 from ...problems.robust_lp import TOLERANCE, excess
 
 BOX = -1
 """The owner of the rows of the box that bounds the first programs."""
-_PIVOT, _TIE, _NOISE = 1e-10, 1e-10, 1e-13
+_PIVOT, _TIE, _PARALLEL, _NOISE = 1e-10, 1e-10, 1e-11, 1e-13
 _MOST_PIVOTS_PER_ROW = 50
 
 
@@ -46,8 +46,17 @@ class Rows:
             np.concatenate([part.names for part in parts]),
         )
 
-    def __getitem__(self, chosen: Indices) -> "Rows":
+    def __getitem__(self, chosen: Indices | Mask) -> "Rows":
         return Rows(self.matrix[chosen], self.bounds[chosen], self.names[chosen])
+
+    @property
+    def on_box(self) -> Mask:
+        return self.names[:, 0] == BOX
+
+    def in_units(self, units: Array | None) -> tuple[Array, Array]:
+        """The matrix and the bounds for x / units, again of unit length."""
+        scaled = self if units is None else Rows.named(self.matrix * units, self.bounds, 0, 0)
+        return scaled.matrix, scaled.bounds
 
     def admit(self, x: Array) -> bool:
         return not (excess(self.matrix, self.bounds, x, TOLERANCE / 2) > 0).any()
@@ -60,13 +69,23 @@ class Basis:
     x: Array
 
     @cached_property
+    def far(self) -> bool:
+        """Whether the point lies on the box."""
+        return bool(self.rows.on_box.any())
+
+    @cached_property
     def key(self) -> bytes:
         """Tells bases apart. Unlike processors may round the point of one basis differently, so that counts."""
         return self.rows.names.tobytes() + self.x.tobytes()
 
 
-def box(size: int, half_width: float) -> Rows:
-    return Rows.named(np.vstack([-np.eye(size), np.eye(size)]), np.full(2 * size, half_width), BOX, 0)
+class BoxTooSmallError(InfeasibleError):
+    """The rows leave no point within the box, but may leave one beyond it."""
+
+
+def box(half_widths: Array) -> Rows:
+    axes = np.eye(len(half_widths))
+    return Rows.named(np.vstack([-axes, axes]), np.tile(half_widths, 2), BOX, 0)
 
 
 def first_basis(cost: Array, walls: Rows) -> Basis:
@@ -75,28 +94,49 @@ def first_basis(cost: Array, walls: Rows) -> Basis:
     return Basis(corner, corner.bounds @ corner.matrix)
 
 
-def improve(cost: Array, basis: Basis, others: list[Rows]) -> Basis:
-    """The basis of the program over a basis and further rows. It is the same object if they change nothing."""
-    rows, size = Rows.join([basis.rows, *others]), len(cost)
-    matrix, bounds = rows.matrix, rows.bounds
+def improve(cost: Array, basis: Basis, others: list[Rows], units: Array | None = None) -> Basis:
+    """The basis of the program over a basis and further rows. It is the same object if they change nothing.
+
+    `units` are the variables' own, if they differ so much that tolerances must be measured in them.
+    """
+    rows = Rows.join([basis.rows, *others])
+    matrix, bounds = rows.in_units(units)
+    cost, x = (cost, basis.x) if units is None else (cost * units, basis.x / units)
     sizes, limits = np.abs(matrix) * (TOLERANCE / 2), bounds + np.abs(bounds) * (TOLERANCE / 2)
-    chosen, x, inverse = np.arange(size), basis.x, _invert(basis.rows.matrix)
-    # The box's share of a point is kept apart, so that its rounding does not swamp the rest.
-    on_box = rows.names[:, 0] == BOX
-    shares_of_bounds = np.array([bounds * on_box, bounds * ~on_box])
-    for _ in range(_MOST_PIVOTS_PER_ROW * len(limits)):
-        violations = matrix @ x - limits - sizes @ np.abs(x)
+    chosen, inverse, on_box = np.arange(len(cost)), _invert(matrix[: len(cost)]), rows.on_box
+    far, near = _parts(inverse, bounds[chosen], on_box[chosen]) if basis.far else (None, x)
+    for pivots in range(_MOST_PIVOTS_PER_ROW * len(limits)):
+        violations = matrix @ near - limits - sizes @ np.abs(near)
+        if far is not None:
+            violations += _rises(matrix, far)
         if violations[entering := violations.argmax()] <= 0:
-            return basis if x is basis.x else Basis(rows[chosen], x)
-        chosen[_leaving(cost, inverse, matrix[entering] @ inverse)] = entering
+            x = near if far is None else far + near
+            return Basis(rows[chosen], x if units is None else x * units) if pivots else basis
+        shares = matrix[entering] @ inverse
+        if (leaving := _leaving(cost, inverse, shares)) is None:
+            # The entering row and these multiples of the basis add up to 0 <= a negative number: Farkas's proof.
+            boxed = on_box[entering] or (np.abs(shares[on_box[chosen]]) > _PIVOT * np.abs(shares).max()).any()
+            raise (BoxTooSmallError if boxed else InfeasibleError)("the constraints leave no feasible point")
+        chosen[leaving] = entering
         chosen = chosen[np.lexsort(rows.names[chosen].T)]  # So that all who reach a basis round it alike.
         inverse = _invert(matrix[chosen])
-        right = shares_of_bounds[:, chosen]
-        parts = right @ inverse.T
-        # Tolerances are relative, so rounding noise where there should be a zero would look like a violation.
-        parts[np.abs(parts) <= _NOISE * np.abs(right).max(axis=1, keepdims=True)] = 0.0
-        x = parts[0] + parts[1]
+        far, near = _parts(inverse, bounds[chosen], on_box[chosen])
     raise SolverError("the simplex method is cycling: the rows are too badly scaled")
+
+
+def _parts(inverse: Array, bounds: Array, on_box: Mask) -> tuple[Array | None, Array]:
+    """The box's share of a basis's point, and the rest. They are kept apart, or the first would swamp the second."""
+    right = np.array([bounds * on_box, bounds * ~on_box])
+    parts = right @ inverse.T
+    # Tolerances are relative, so rounding noise where there should be a zero would look like a violation.
+    parts[np.abs(parts) <= _NOISE * np.abs(right).max(axis=1, keepdims=True)] = 0.0
+    return parts[0] if on_box.any() else None, parts[1]
+
+
+def _rises(matrix: Array, far: Array) -> Array:
+    """How much each row rises along the box's share of a point. For a row parallel to that, exactly nothing."""
+    rises, noise = matrix @ far, _PARALLEL * np.abs(matrix) @ np.abs(far)
+    return np.where(np.abs(rises) > noise, rises - noise, 0.0)
 
 
 def _invert(matrix: Array) -> Array:
@@ -104,12 +144,12 @@ def _invert(matrix: Array) -> Array:
     return dgetri(*dgetrf(matrix)[:2])[0]
 
 
-def _leaving(cost: Array, inverse: Array, shares: Array) -> int:
+def _leaving(cost: Array, inverse: Array, shares: Array) -> int | None:
     """The row whose multiplier the entering row uses up first: for the cost, or in a tie for x[0], x[1], ..."""
     share = shares.tolist()
     least_share = _PIVOT * max(map(abs, share))
     if not (tied := [row for row, value in enumerate(share) if value > least_share]):
-        raise InfeasibleError("the constraints leave no feasible point")
+        return None
     for objective in chain([cost @ inverse], inverse):
         price = objective.tolist()
         ratio, noise = min(-price[row] / share[row] for row in tied), _TIE * max(map(abs, price))
@@ -118,7 +158,17 @@ def _leaving(cost: Array, inverse: Array, shares: Array) -> int:
     return tied[0]
 
 
-def leans_on_box(cost: Array, basis: Basis) -> bool:
-    """Whether a larger box would lower the cost."""
-    multipliers = -np.linalg.solve(basis.rows.matrix.T, cost)
-    return bool((multipliers[basis.rows.names[:, 0] == BOX] > _TIE * np.abs(multipliers).max()).any())
+def falling_ray(cost: Array, basis: Basis, units: Array | None) -> Array | None:
+    """The way the point would go as the box grew, in units, if that would lower the cost."""
+    if not basis.far:
+        return None
+    (matrix, bounds), on_box = basis.rows.in_units(units), basis.rows.on_box
+    inverse = _invert(matrix)
+    multipliers = -(cost if units is None else cost * units) @ inverse
+    return (
+        _parts(inverse, bounds, on_box)[0] if (multipliers[on_box] > _TIE * np.abs(multipliers).max()).any() else None
+    )
+
+
+def blocks(rows: Rows, ray: Array, units: Array | None) -> bool:
+    return bool((_rises(rows.in_units(units)[0], ray) > 0).any())

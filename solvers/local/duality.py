@@ -9,16 +9,26 @@ from ...problems.sets import Polytope, lowest
 _ROUNDING = 8 * np.finfo(float).eps
 
 
+def convex_weights(planes: Planes, weights: Array, terms: int) -> Array:
+    """None is negative, and those of each cost term sum to one."""
+    weights = np.fmax(weights, 0.0) + 1e-300
+    totals = np.zeros(terms + 1)
+    np.add.at(totals, planes.terms, weights)
+    totals[HARD] = 1.0
+    return weights / totals[planes.terms]
+
+
+def usable_prices(prices: Array, lower: Array, upper: Array) -> Array:
+    """A positive price is on a row's lower end and a negative one on its upper end, which must be finite."""
+    return np.where(np.isfinite(np.where(prices > 0, lower, upper)), prices, 0.0)
+
+
 def blend(planes: Planes, weights: Array, terms: int) -> tuple[Array, float]:
     """The slope and offset of one plane below the total cost at every feasible point.
 
     It takes a convex combination of each term's planes, plus any multiple of the hard ones.
     """
-    weights = np.maximum(weights, 0.0) + 1e-300
-    totals = np.zeros(terms + 1)
-    np.add.at(totals, planes.terms, weights)
-    totals[HARD] = 1.0
-    weights = weights / totals[planes.terms]
+    weights = convex_weights(planes, weights, terms)
     return weights @ planes.slopes, float(weights @ planes.offsets - _ROUNDING * weights @ np.abs(planes.offsets))
 
 
@@ -29,7 +39,7 @@ def without_private(slope: Array, offset: float, domain: Polytope, shared: int) 
 
 def floor_over(slope: Array, offset: float, domain: Polytope, row_prices: Array) -> float:
     """A lower bound on a plane over a polytope, given any prices for the polytope's rows."""
-    prices = np.where(np.isfinite(np.where(row_prices > 0, domain.row_lower, domain.row_upper)), row_prices, 0.0)
+    prices = usable_prices(row_prices, domain.row_lower, domain.row_upper)
     on_rows = lowest(prices, domain.row_lower, domain.row_upper)
     on_box = lowest(slope - prices @ domain.rows, domain.lower, domain.upper)
     return offset + on_rows + on_box - _ROUNDING * (abs(offset) + abs(on_rows) + abs(on_box))

@@ -23,21 +23,31 @@ class Vertex:
     depth: float
     weights: Array
     """The multiplier of each plane."""
+    prices: Array
+    """The multiplier of each of the domain's rows, and then of each of its bounds."""
     pressure: float
     """What a unit of depth costs."""
     bound: float
-    """A proven lower bound on the cost over the domain."""
+    """A proven lower bound on the cost over the domain. It is of use only if the domain's box is finite."""
     confined: bool
     """Whether a longer reach would have given a better point."""
 
 
 def quiet_highs() -> Any:
     highs = highspy.Highs()
-    options = {"output_flag": False, "threads": 1, "presolve": "off", "small_matrix_value": 1e-12}
+    options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
     options |= {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     for name, value in options.items():
         highs.setOptionValue(name, value)
     return highs
+
+
+def run_beside_others(highs: Any) -> None:
+    """HiGHS has one pool of threads, and refuses to run if asked for another size than its first user chose."""
+    for threads in (1, 0):
+        highs.setOptionValue("threads", threads)
+        if highs.run() != highspy.HighsStatus.kError or highs.getModelStatus() != _Status.kNotset:
+            return
 
 
 def add_rows(highs: Any, matrix: Array, lower: Array, upper: Array) -> None:
@@ -56,7 +66,7 @@ def run(highs: Any) -> int:
         saved = {name: highs.getOptionValue(name)[1] for name in options}
         for name, value in options.items():
             highs.setOptionValue(name, value)
-        highs.run()
+        run_beside_others(highs)
         statuses.append(highs.getModelStatus())
         for name, value in saved.items():
             highs.setOptionValue(name, value)
@@ -79,7 +89,7 @@ class LinearModel:
     def __init__(self, terms: int, domain: Polytope, frame: Frame) -> None:
         self.planes = Planes.none(domain.size)
         self.retries = 0
-        self._terms, self._frame, self._size = terms, frame, domain.size
+        self._terms, self.frame, self._size = terms, frame, domain.size
         self._depth = self._size + terms
         self._sizes = np.empty(0)
         self._highs = highs = quiet_highs()
@@ -93,7 +103,7 @@ class LinearModel:
         self._first_plane = len(rows) + 1
 
     def add(self, planes: Planes) -> None:
-        frame, soft = self._frame, planes.terms != HARD
+        frame, soft = self.frame, planes.terms != HARD
         slopes = planes.slopes @ frame.basis
         norms, level = np.linalg.norm(slopes, axis=1), frame.scale / self._terms
         sizes = np.where(soft, np.maximum(level, 1e-3 * norms), np.where(norms > 0, norms, 1.0))
@@ -117,7 +127,7 @@ class LinearModel:
 
     def deepest(self, domain: Polytope, near: Array, reach: float, ceiling: float) -> Vertex:
         """The point that is furthest both inside the hard planes and below a ceiling on the cost."""
-        self._aim(np.append(np.zeros(self._depth), -1.0), (-np.inf, np.inf), ceiling / self._frame.scale)
+        self._aim(np.append(np.zeros(self._depth), -1.0), (-np.inf, np.inf), ceiling / self.frame.scale)
         return self._solve(domain, near, reach, centring=True)
 
     def _aim(self, costs: Array, depths: tuple[float, float], ceiling: float) -> None:
@@ -126,7 +136,7 @@ class LinearModel:
         self._highs.changeRowBounds(self._first_plane - 1, -np.inf, ceiling)
 
     def _solve(self, domain: Polytope, near: Array, reach: float, centring: bool) -> Vertex:
-        frame, highs, norms = self._frame, self._highs, self._norms
+        frame, highs, norms = self.frame, self._highs, self._norms
         matrix, lower, upper = domain.as_rows()
         at_start, count = matrix @ frame.start, len(matrix)
         highs.changeRowsBounds(count, np.arange(count), (lower - at_start) / norms, (upper - at_start) / norms)
@@ -140,12 +150,13 @@ class LinearModel:
         columns, duals = np.array(solution.col_value), np.array(solution.row_dual)
         duals *= frame.scale / (max(-duals[count], 1e-12) if centring else 1.0)
         weights = -duals[self._first_plane :] / self._sizes
-        row_prices = (duals[:count] / norms)[: len(domain.rows)]
+        prices = duals[:count] / norms
         return Vertex(
             u=domain.clip(frame.start + frame.basis @ columns[: self._size]),
             depth=float(columns[-1]),
             weights=weights,
+            prices=prices,
             pressure=float(np.abs(duals[self._first_plane :][self.planes.terms == HARD]).sum()),
-            bound=floor_over(*blend(self.planes, weights, self._terms), domain, row_prices),
+            bound=floor_over(*blend(self.planes, weights, self._terms), domain, prices[: len(domain.rows)]),
             confined=bool(np.abs(solution.col_dual[: self._size]).max() > 1e-9),
         )

@@ -4,6 +4,8 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
 
 from .... import limits
 from ....errors import InputError
@@ -12,6 +14,7 @@ from ...config.data import ReadingSection
 from .numbers import is_missing, is_number, marks_shown
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+PADDING = r"(?m)[,;]+$"
 Row = list[str]
 
 
@@ -27,6 +30,15 @@ class Layout:
     """The most cells in any line seen, empty ones included."""
     grouped: str | None
     """A cell that counts as thousands only because of the decimal mark elsewhere."""
+    numeric: list[int]
+
+
+class Sequel(NamedTuple):
+    """A further table in the same file: its first byte, its first line from 1, and the filled rows from there on."""
+
+    start: int
+    line: int
+    rows: int
 
 
 def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Layout:
@@ -54,9 +66,33 @@ def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Layo
     names = None if header is None else _names(lines[header], separator, width)
     proofs, doubts = marks_shown(row[k] for row in rows[first:] for k in numeric if k < len(row))
     decimal = options.decimal or _decimal_mark(proofs, doubts, separator)
-    return Layout(
-        separator, decimal, names, header, first, max(width, len(names or [])), doubts.get(",."[decimal == ","])
-    )
+    grouped = doubts.get(",."[decimal == ","])
+    return Layout(separator, decimal, names, header, first, max(width, len(names or [])), grouped, numeric)
+
+
+def is_padded(lines: list[str], options: ReadingSection) -> bool:
+    """Whether lines end in another separator than their own, as when a spreadsheet has saved them again."""
+    if not (marks := {mark for line in lines for tail in re.findall(PADDING, line) for mark in tail}):
+        return False
+    bare = [re.sub(PADDING, "", line) for line in lines]
+    splits = {mark: [_split(line, mark) for line in bare] for mark in options.separator or SEPARATORS}
+    separator = max(splits, key=lambda mark: _numeric_text(splits[mark]))
+    return separator != " " and _usual_width(splits[separator]) > 1 and bool(marks - {separator})
+
+
+def second_table(data: bytes, start: int, first: Layout) -> Sequel | None:
+    """After a blank line, perhaps a title, and then names above numbers."""
+    blank = rb"[ \t" + re.escape(first.separator.encode()) + rb"]*"
+    for gap in islice(re.compile(rb"\n(?:" + blank + rb"\n)+").finditer(data, start), 1000):
+        lines = data[gap.end() : gap.end() + 200_000].split(b"\n", 8)[:8]
+        rows = [row for line in lines if any(row := _split(line.decode(errors="replace"), first.separator))]
+        numbers = [any(map(is_number, row[1:] or row)) for row in rows]
+        heading = rows[: numbers.index(True)] if True in numbers else []
+        used = [k for k in first.numeric if first.names is None or (k < len(first.names) and first.names[k])]
+        if any(sum(not is_missing(row[k]) for k in used if k < len(row)) >= min(2, len(used) or 1) for row in heading):
+            filled = sum(not re.fullmatch(blank, line) for line in data[gap.end() :].split(b"\n"))
+            return Sequel(gap.end(), data.count(b"\n", 0, gap.end()) + 1, filled)
+    return None
 
 
 def _split(line: str, separator: str) -> Row:

@@ -4,6 +4,8 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -74,16 +76,41 @@ def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Seq
         raise InputError(f"it has the sheets {', '.join(sheets)}. Name one with data.sheet.")
     if (name := str(options.sheet or next(iter(sheets), ""))) not in sheets:
         raise InputError(f"no sheet '{name}' has data. {suggestion(name, sheets)}")
-    lines = sheets[name].map(text.tidy).to_csv(sep="\t", header=False, index=False, lineterminator="\n")
-    return _from_text(label, lines.encode(), options.model_copy(update={"separator": "\t"}), wanted, f"sheet {name}")
+    typed: dict[str, str] = {}
+
+    def spelled(cell: object) -> str:
+        """A typed number is written with neither decimal mark, as 1234e-3, so that it cannot be misread."""
+        if not isinstance(cell, float) or not np.isfinite(cell):
+            return text.tidy(cell)
+        sign, digits, exponent = Decimal(repr(cell)).as_tuple()
+        typed[spelling := f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"] = repr(cell)
+        return spelling
+
+    lines = sheets[name].map(spelled).to_csv(sep="\t", header=False, index=False, lineterminator="\n")
+    table = _from_text(label, lines.encode(), options.model_copy(update={"separator": "\t"}), wanted, f"sheet {name}")
+    return replace(table, names=[typed.get(own, own) for own in table.names])
+
+
+def _first_lines(data: bytes, options: ReadingSection) -> list[str]:
+    head = io.BytesIO(data)
+    lines = [line for _, line in zip(range((options.skip_rows or 0) + 20), head, strict=False)]
+    return [line.decode().rstrip("\n") for line in lines + head.readlines(_HEAD_BYTES)[:_HEAD_LINES]]
 
 
 def _from_text(label: str, data: bytes, options: ReadingSection, wanted: Sequence[str], origin: str) -> Table:
-    head, skipped = io.BytesIO(data), options.skip_rows or 0
-    lines = [line.decode() for _, line in zip(range(skipped + 20), head, strict=False)]
-    lines += [line.decode() for line in head.readlines(_HEAD_BYTES)[:_HEAD_LINES]]
-    found = layout.detect([line.rstrip("\n") for line in lines], options, list(wanted))
-    head.seek(sum(len(line.encode()) for line in lines[: found.first]))
+    if layout.is_padded(lines := _first_lines(data, options), options):
+        lines = _first_lines(data := re.sub(layout.PADDING.encode(), b"", data), options)
+    found = layout.detect(lines, options, list(wanted))
+    start = sum(len(line.encode()) + 1 for line in lines[: found.first])
+    if second := layout.second_table(data, start, found):
+        if (options.skip_last or 0) < second.rows:
+            raise InputError(
+                f"a second table starts at row {second.line}. To read the first, set data.skip_last to {second.rows}; "
+                f"for the second, set data.skip_rows to {second.line - 1}."
+            )
+        data, more = data[: second.start], (options.skip_last or 0) - second.rows
+        options = options.model_copy(update={"skip_last": more or None})
+    (head := io.BytesIO(data)).seek(start)
     plain = found.separator != found.decimal
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", pd.errors.ParserWarning)
@@ -150,7 +177,9 @@ def _rows_of_totals(cells: pd.DataFrame, decimal: str) -> Mask:
     for values in numeric:
         of_all &= np.isclose(2 * values, values.sum(), rtol=1e-6, atol=0) & (values != 0)
         of_above &= np.isclose(2 * values, values.cumsum(), rtol=1e-6, atol=0) & ((values != 0).cumsum() > 4)
-    return labelled | of_all | of_above
+    # Among small numbers of both signs, a row in the middle can be the sum of the others by chance.
+    notable = np.isin(np.arange(len(cells)), [0, len(cells) - 1, *(np.abs(values).argmax() for values in numeric)])
+    return labelled | (of_all & notable) | of_above
 
 
 def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: str, how: list[str]) -> Table:

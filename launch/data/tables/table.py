@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from .... import limits
 from ....arrays import Array, Indices, Mask
 from ....errors import InputError, suggestion
 from ....text import folded, tidy
@@ -78,6 +79,11 @@ class Table:
             else:
                 fix = "Correct it" + (", or set data.skip_rows if it is above the data" if row == 0 else "")
             raise InputError(f"{place}: '{cell}' is not a finite number. {fix}.")
+        for row in np.flatnonzero(np.abs(values) > limits.MAGNITUDE)[:1]:
+            place = self.place(int(self.lines[rows][row]), column)
+            raise InputError(
+                f"{place}: {values[row]:g} is beyond {limits.MAGNITUDE:g}. Correct it, or use larger units."
+            )
         return values
 
     def labels(self, column: int, rows: Mask) -> tuple[list[str], Indices]:

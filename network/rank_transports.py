@@ -1,0 +1,92 @@
+"""The transports between ranks: in step, and at each rank's own pace."""
+
+import time
+from collections.abc import Collection, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+from .channels import ALIVE, Channel, wait_for
+from .messages import Envelope
+from .transport import Link, Transport
+
+_IDLE_ROUND = 5e-3
+
+
+class MpiTransport(Transport):
+    """Each round, one batch goes to each rank that hosts a neighbour, and one comes back. None says goodbye."""
+
+    def __init__(
+        self, channel: Channel, links: Collection[Link], rank_of: Sequence[int], rank: int, timeout: float
+    ) -> None:
+        super().__init__(link for link in links if rank_of[link[0]] == rank)
+        self._channel, self._rank_of, self._rank, self._timeout = channel, rank_of, rank, timeout
+        self._crossing = [link for link in links if rank_of[link[1]] == rank != rank_of[link[0]]]
+        self._listeners = sorted({rank_of[receiver] for _, receiver in self.outgoing} - {rank})
+        self._speakers = sorted({rank_of[sender] for sender, _ in self._crossing})
+        self._last_sign = time.monotonic()
+
+    def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
+        batches: dict[int, list[Envelope]] = {rank: [] for rank in (self._rank, *self._listeners)}
+        for envelope in envelopes:
+            batches[self._rank_of[envelope.receiver]].append(envelope)
+        return batches.pop(self._rank) + self._trade(batches, busy=bool(envelopes))
+
+    def _trade(self, batches: dict[int, list[Envelope]], busy: bool) -> list[Envelope]:
+        for rank, batch in batches.items():
+            self._channel.send(rank, batch)
+        return self._collect()
+
+    def _collect(self) -> list[Envelope]:
+        batches = {rank: self._receive(rank) for rank in self._speakers}
+        self._speakers = [rank for rank, batch in batches.items() if batch is not None]
+        return [envelope for rank in self._speakers for envelope in batches[rank]]
+
+    def _receive(self, rank: int) -> Any:
+        while True:
+            since = time.monotonic()
+            if (batch := self._channel.receive(rank, partial(self._keep_watch, rank, since))) != ALIVE:
+                return batch
+
+    def _keep_watch(self, rank: int, since: float) -> None:
+        if (now := time.monotonic()) > self._last_sign + self._timeout / 4:
+            self._last_sign = now
+            for listener in self._listeners:
+                self._channel.send(listener, ALIVE)
+        if now > since + self._timeout:
+            sender, receiver = next(link for link in self._crossing if self._rank_of[link[0]] == rank)
+            raise TimeoutError(
+                f"agent {sender}, on rank {rank}, has been silent for {self._timeout:g} s, and agent {receiver} is "
+                "waiting for it. If it is only slow, raise network.timeout."
+            )
+
+    def close(self) -> None:
+        for rank in self._listeners:
+            self._channel.send(rank, None)
+        self._listeners = []
+        while self._speakers:
+            self._collect()
+        self._channel.flush()
+
+
+class FreeRunningTransport(MpiTransport):
+    """No rank waits for another: a round takes whatever has arrived. An idle rank pauses briefly for news."""
+
+    @cached_property
+    def _heard(self) -> dict[int, float]:
+        return dict.fromkeys(self._speakers, time.monotonic())
+
+    def _trade(self, batches: dict[int, list[Envelope]], busy: bool) -> list[Envelope]:
+        for rank, batch in batches.items():
+            if batch:
+                self._channel.send(rank, batch)
+        deadline = time.monotonic() + (0 if busy else _IDLE_ROUND)
+        wait_for(lambda: time.monotonic() >= deadline or any(map(self._channel.ready, self._speakers)))
+        arrived = []
+        for rank in list(self._speakers):
+            while rank in self._speakers and self._channel.ready(rank):
+                batch, self._heard[rank] = self._channel.receive(rank), time.monotonic()
+                if batch is None:
+                    self._speakers.remove(rank)
+                arrived += batch if isinstance(batch, list) else []
+            self._keep_watch(rank, self._heard[rank])
+        return arrived

@@ -1,0 +1,90 @@
+"""Where CVXPY's atoms mean one thing as numbers, and another in a gradient or in a solve."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+
+_POWER, _SQUARES = type(cp.power(cp.Variable(), 3)), type(cp.sum_squares(cp.Variable(2)))
+
+
+def mended(expression: Any) -> Any:
+    """The same values, from atoms whose gradients and domains agree with them."""
+    return _rewritten(expression, _mend)
+
+
+def _mend(atom: Any) -> Any:
+    if isinstance(atom, _POWER):  # In a solve, a sixth power would need its argument to be at least zero.
+        power, (inner,) = _exponent(atom), atom.args
+        even = power > 0 and power % 2 == 0 and not np.log2(power).is_integer()
+        return cp.power(cp.abs(inner), power) if even and not inner.is_nonneg() else atom
+    if isinstance(atom, _SQUARES) and getattr(atom, "axis", None) is not None and atom.args[1].is_constant():
+        return cp.sum(cp.square(atom.args[0]), axis=atom.axis, keepdims=atom.keepdims) / atom.args[1]
+    if isinstance(atom, Elementwise) and any(_is_broadcast(inner, atom.shape) for inner in atom.args):
+        return atom.copy(
+            [_spread(inner, atom.shape) if _is_broadcast(inner, atom.shape) else inner for inner in atom.args]
+        )
+    return atom
+
+
+def _is_broadcast(inner: Any, shape: tuple[int, ...]) -> bool:
+    return inner.shape != shape and not inner.is_constant()
+
+
+def _spread(inner: Any, shape: tuple[int, ...]) -> Any:
+    """The broadcast written out, for the gradient of an elementwise atom takes it to be in another order."""
+    entries = np.broadcast_to(np.arange(inner.size).reshape(inner.shape, order="F"), shape).ravel(order="F")
+    return cp.reshape(cp.vec(inner, order="F")[entries], shape, order="F")
+
+
+def differentiable(expression: Any) -> Any:
+    """With the same gradient at the variables' values. CVXPY has none for a cube at zero, so that is made linear."""
+
+    def linear(atom: Any) -> Any:
+        if not (isinstance(atom, _POWER) and (power := _exponent(atom)) > 1):
+            return atom
+        if (at := np.asarray(atom.args[0].value)).min() != 0:
+            return atom
+        return atom.value + cp.multiply(power * at ** (power - 1), atom.args[0] - at)
+
+    return _rewritten(expression, linear)
+
+
+def _exponent(atom: Any) -> float:
+    return float(getattr(atom.p, "value", atom.p))
+
+
+def _rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
+    if not node.args or not node.variables():
+        return node
+    inner = [_rewritten(each, rule) for each in node.args]
+    return rule(node if all(new is old for new, old in zip(inner, node.args, strict=True)) else node.copy(inner))
+
+
+def nodes(expression: Any) -> Iterator[Any]:
+    """The atoms that depend on a variable, each after those that it is made of."""
+    if expression.args and expression.variables():
+        for inner in expression.args:
+            yield from nodes(inner)
+        yield expression
+
+
+def name_of(atom: Any) -> str:
+    return f"power (of {_exponent(atom):g})" if isinstance(atom, _POWER) else type(atom).__name__
+
+
+def with_domains(expression: Any) -> list[tuple[Any, Any]]:
+    """Each condition that a solve would impose unasked, with the atom that needs it."""
+    if not expression.domain:
+        return []
+    own = ((atom, len(atom.domain) - sum(len(inner.domain) for inner in atom.args)) for atom in nodes(expression))
+    return [(atom, condition) for atom, count in own for condition in atom.domain[:count]]
+
+
+def has_value_outside(atom: Any, condition: Any) -> bool:
+    """Whether, at the variables' values, the atom gives a number although its condition is broken."""
+    with np.errstate(all="ignore"):
+        broken, finite = np.asarray(condition.violation()) > 0, np.isfinite(atom.value)
+    return bool((broken & finite).any() if broken.shape == finite.shape else broken.any() and finite.all())

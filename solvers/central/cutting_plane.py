@@ -1,0 +1,50 @@
+"""Cutting planes in which each cut is a whole distribution."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ...arrays import Array
+from ...oracles.distribution import worst_distribution
+from ...oracles.programs.wasserstein import DroShare
+from ...problems.ambiguity import Aim
+from ..outcome import Limits
+from .direct import DirectMethod
+from .dual import Model, mean_of, values_at
+
+
+class CuttingPlane(DirectMethod):
+    """Algorithm 1 of Wang et al. Each cut is a whole distribution in the ball, beginning with its centre."""
+
+    most_rounds = 300
+
+    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
+        super().__init__(share, aim, limits)
+        self._level, self._masses = cp.Variable(), self.atoms.weights / self.census.pooled.count
+        self._constraints: list[Any] = []
+        self._add(self.atoms.points, self._masses)
+
+    def model(self) -> Model:
+        return Model(self.size * self._level, self._constraints)
+
+    def assess(self, x: Array, accuracy: float) -> float:
+        if self.problem.ball.radius == 0:
+            return self.program.bound_at(x, 0.0, accuracy)
+        if found := self.concave_mean(x):
+            points, risk, self.price = found
+            self._add(points, self._masses)
+            return risk
+        (moves,), self.price = worst_distribution(
+            self.problem, self.census, [self.atoms], x, self.price, accuracy, lambda parts: parts[0]
+        )
+        staying = self._masses - np.bincount(moves.samples, moves.masses, len(self._masses))
+        points, masses = np.vstack([self.atoms.points, moves.points]), np.append(staying, moves.masses)
+        self._add(points[masses > 1e-15], masses[masses > 1e-15])
+        return self.program.bound_at(x, self.price, accuracy)
+
+    def _add(self, points: Array, masses: Array) -> None:
+        scales = masses / (masses.max() * self.size)  # A tiny mass far away would otherwise ruin the solver's accuracy.
+        levels = values_at(self.problem, self.x, points, scales)
+        self._constraints.append(mean_of(levels, masses, self.problem.tail, scales) / self.size <= self._level)
+        self.cuts += 1

@@ -1,0 +1,42 @@
+"""The exchange method takes over where a direct method's solver breaks down, or makes a claim that needs a proof."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ...oracles.programs.wasserstein import DroShare
+from ..outcome import Limits, Outcome, Record, Status
+from .cutting import Exchange, program_for
+from .direct import DirectMethod
+
+_PATIENCE = 5
+_NOTE = "The conic solver could not settle this problem, so the exchange method took over."
+
+
+class Takeover:
+    def __init__(self, first: DirectMethod, share: DroShare, limits: Limits) -> None:
+        self._first, self._share, self._limits = first, share, limits
+        self._second: Exchange | None = None
+
+    @property
+    def trace(self) -> list[Record]:
+        done, later = self._first.trace, self._second.trace if self._second else []
+        return [*done, *(record._replace(round=len(done) + record.round) for record in later)]
+
+    def run(self, observe: Callable[[Record], None]) -> Outcome:
+        first, rounds = self._first, self._limits.rounds
+        first.patience = _PATIENCE if first.program_serves else first.patience
+        outcome = first.run(observe)
+        stopped = outcome.status is Status.TIME_LIMIT or len(first.trace) == rounds
+        if outcome.status is Status.OPTIMAL or stopped or first.program.empty or not first.program_serves:
+            return outcome
+        limits = self._limits._replace(rounds=rounds and rounds - len(first.trace))
+        self._second = Exchange(program_for(self._share, first.aim), limits)
+        status = self._second.run(lambda record: observe(record._replace(round=len(first.trace) + record.round))).status
+        return self.outcome(status)
+
+    def outcome(self, status: Status) -> Outcome:
+        if not self._second:
+            return self._first.outcome(status)
+        outcome = self._second.outcome(status)
+        claim = status in (Status.INFEASIBLE, Status.UNBOUNDED)
+        return replace(outcome, trace=self.trace, notes=(*outcome.notes, *[_NOTE] * (not claim)))

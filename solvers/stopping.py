@@ -1,0 +1,49 @@
+"""When two bounds have met, and when they contradict each other."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..problems.form import Rounding
+from .outcome import Outcome, Status
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The rule for one upper bound. Beside the tolerance, only the rounding level at its point can end a run."""
+
+    upper: float
+    tolerance: float
+    rounding: Rounding
+
+    @property
+    def allowance(self) -> float:
+        return max(self.tolerance * abs(self.upper), 8 * self.rounding.evaluation, self.rounding.resolution / 16)
+
+    @property
+    def floor(self) -> float:
+        """The gap that is accepted once it no longer shrinks."""
+        return 512 * self.rounding.evaluation + self.rounding.resolution
+
+    def met(self, lower: float, stuck: bool = False) -> bool:
+        return self.upper - lower <= max(self.allowance, self.floor * stuck)
+
+    def crossed(self, lower: float) -> bool:
+        return lower - self.upper > self.floor + 1e-9 * abs(self.upper)
+
+    def stated(self, outcome: Outcome) -> Outcome:
+        """The outcome with its objective, and with what must be said about its gap."""
+        upper, lower = self.upper, outcome.lower_bound
+        if self.crossed(lower):
+            note = f"The lower bound, {lower:.9g}, rose above the objective, so neither can be trusted."
+            return replace(
+                outcome, status=Status.FAILED, objective=upper, lower_bound=-np.inf, certified=False, notes=(note,)
+            )
+        if outcome.status is Status.OPTIMAL and upper - lower > self.tolerance * abs(upper):
+            note = (
+                f"The bounds are {upper - lower:.2g} apart. That is the problem's rounding level, so the run ended "
+                "there, and not at the relative tolerance."
+            )
+            outcome = replace(outcome, notes=(*outcome.notes, note))
+        # Within rounding, the lower of the two is the safer lower bound.
+        return replace(outcome, objective=upper, lower_bound=min(lower, upper))

@@ -1,0 +1,31 @@
+"""Run many random problems on all cores, print each that was not solved rightly, and count the verdicts."""
+
+import argparse
+import os
+import sys
+from collections import Counter
+from functools import partial
+from multiprocessing import Pool
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from .trial import trial
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--seconds", type=float, default=45, help="the time limit of each problem")
+    given, verdicts = parser.parse_args(), Counter()
+    with Pool() as pool:
+        for each in pool.imap_unordered(
+            partial(trial, seconds=given.seconds), range(given.first, given.first + given.count)
+        ):
+            verdicts[each.verdict] += 1
+            verdicts["wrong"] += each.wrong
+            if each.wrong or each.verdict == "unsolved":
+                print(
+                    f"seed {each.seed}, {each.method}, {each.seconds:.1f} s, {each.verdict}: {each.detail}", flush=True
+                )
+    print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()))
+    sys.exit(verdicts["wrong"] > 0 or verdicts["unsolved"] > given.count / 100)
