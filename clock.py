@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from math import inf
 
+_GRACE = 1.0
 _deadline = ContextVar("deadline", default=inf)
 
 
@@ -15,6 +16,11 @@ def left() -> float:
 
 def is_up() -> bool:
     return not left()
+
+
+def for_a_solver() -> float:
+    """Seconds for one call. Even when time is up it gets a little, in which a small problem is finished."""
+    return max(left(), _GRACE)
 
 
 @contextmanager

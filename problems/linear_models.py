@@ -165,7 +165,7 @@ def _least_squares(moments: Moments, blur: Array, domain: Polytope) -> tuple[Arr
     block, root, weights = np.ix_(used, used), np.diag(1 / unit), np.zeros(len(mean))
     variances, axes = np.linalg.eigh((second / np.outer(unit, unit))[block])
     # Along an exact collinearity without blur the loss is flat, and a long step would only magnify rounding.
-    blurred = (blur[used] / unit[used]) ** 2 @ axes**2 > 1e-24
+    blurred = (blur[used] / unit[used]) ** 2 @ axes**2 > 1e-20
     variances = np.where(variances > 1e-14, variances, np.where(blurred, 1e-14, 1.0))
     root[block] = (axes / np.sqrt(variances)) @ axes.T / unit[used, None]
     weights[used] = root[block] @ (root[block].T @ covariance[used, -1])

@@ -17,7 +17,7 @@ from .stopping import Gap
 HORIZON = 1e6
 """Where nothing encloses the optimum, lower bounds hold within this many natural units, or further if need be."""
 _WIDENING, _FURTHEST = 1e3, 1e12
-_PATIENCE, _PATIENCE_AT_ROUNDING = 150, 8
+_PATIENCE, _PATIENCE_AT_ROUNDING = 150, 12
 
 
 class Bounds:
@@ -100,10 +100,11 @@ class Bounds:
 
     @property
     def allowance(self) -> float:
-        """The gap at which the problem counts as solved."""
+        """About the gap at which the problem will count as solved. An early upper bound may be zero by chance."""
+        scale = self._program.frame.scale
         if self.best is None:
-            return self._tolerance * self._program.frame.scale
-        return self._rule.allowance or 1e-30 * self._program.frame.scale
+            return self._tolerance * scale
+        return max(self._rule.allowance, self._tolerance * min(self.gap, scale) / 100, 1e-30 * scale)
 
     @property
     def gap(self) -> float:

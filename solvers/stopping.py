@@ -18,7 +18,7 @@ class Gap:
 
     @property
     def allowance(self) -> float:
-        return max(self.tolerance * abs(self.upper), 8 * self.rounding.evaluation, self.rounding.resolution / 16)
+        return max(self.tolerance * abs(self.upper), 8 * self.rounding.evaluation)
 
     @property
     def floor(self) -> float:

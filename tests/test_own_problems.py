@@ -1,5 +1,6 @@
 """Losses and semi-infinite programs that users write."""
 
+import inspect
 from pathlib import Path
 
 import cvxpy as cp
@@ -151,3 +152,78 @@ def test_a_faulty_loss_is_bad_input(body, keys, expected):
 def test_the_worked_examples_under_mpirun(name):
     assert netdro("run", name, "--set", "network.agents=2", "--out", "run", ranks=2).returncode == 0
     assert (stored("run")["status"], stored("run")["certified"]) == ("optimal", True)
+
+
+def own(function, samples, size, decision, method="exchange", **ambiguity):
+    return solve(
+        {
+            "problem": {"loss": {"python": function, "size": size}, "decision": decision},
+            "ambiguity": ambiguity,
+            "data": {"table": samples},
+            "network": {"topology": "path", "agents": 2},
+            "algorithm": method,
+        }
+    )
+
+
+DEMANDS = np.random.default_rng(0).uniform(10, 20, (12, 2))
+
+
+@pytest.mark.parametrize("method", ["admm", "exchange"])
+def test_a_decision_that_is_broadcast(method):
+    def loss(x, s):
+        return 3 * cp.sum(cp.maximum(x, s), axis=1) - 2 * cp.sum(x) - cp.sum(s, axis=1)
+
+    # It separates, and each part is least at one of the samples.
+    optimum = sum(min(np.mean(3 * np.maximum(x, own) - 2 * x - own) for x in own) for own in DEMANDS.T)
+    assert optimum == pytest.approx(6.6710, abs=1e-4)
+    assert_solved(own(loss, DEMANDS, 2, {"lower": 0, "upper": 40}, method, radius=0), optimum)
+
+
+@pytest.mark.parametrize("method", ["exchange", "cutting_plane", "reformulation"])
+def test_a_sixth_power_holds_on_both_sides_of_zero(method):
+    def loss(x, s):
+        return cp.sum_squares(x - 2) - x[0] * (s[:, 0] - 1) ** 6 - x[0] * s[:, 0]
+
+    samples, ball = np.random.default_rng(0).uniform(1, 1.6, (12, 1)), {"radius": 0.7, "order": "inf"}
+    result = own(loss, samples, 1, {"lower": 0, "upper": 5}, method, support={"lower": 0, "upper": 2}, **ball)
+    assert_solved(result, -1.39462, known_to=1e-5)
+
+
+def test_an_odd_power_beyond_its_domain_is_named():
+    ball = {"radius": 0.7, "order": "inf", "support": {"lower": 0, "upper": 30}}
+    with pytest.raises(InputError, match=r"power \(of 3\).*the support allows"):
+        own(lambda x, s: cp.square(x[0]) - (s[:, 0] - 11) ** 3, DEMANDS, 1, None, **ball)
+    with pytest.raises(InputError, match=r"power \(of 3\).*problem.decision allows"):
+        own(lambda x, s: (x[0] + 9) ** 3 + s[:, 0], DEMANDS, 1, {"lower": -10}, "reformulation", radius=0)
+    advised = own(lambda x, s: cp.square(x[0] - 1) - cp.pos(s[:, 0] - 11) ** 3, DEMANDS, 1, None, **ball)
+    assert_solved(advised, -np.mean(np.maximum(DEMANDS[:, 0] - 11.7, 0) ** 3), known_to=1e-6)
+
+
+def test_a_cube_at_zero_and_squares_along_an_axis():
+    def cubed(x, s):
+        return cp.pos(s @ x - 1) ** 3 - cp.sum(x)
+
+    x = cp.Variable(2)
+    optimum = cp.Problem(cp.Minimize(cp.sum(cubed(x, DEMANDS)) / 12), [x >= 0, x <= 1]).solve("CLARABEL")
+    assert_solved(own(cubed, DEMANDS, 2, {"lower": 0, "upper": 1}, radius=0), optimum, known_to=1e-5)
+    if "axis" in inspect.signature(cp.sum_squares).parameters:
+        result = own(lambda x, s: cp.sum_squares(s - x, axis=1), DEMANDS, 2, None, radius=0)
+        assert_solved(result, DEMANDS.var(axis=0).sum())
+
+
+def test_a_gradient_that_goes_wrong_during_the_run_is_named(monkeypatch):
+    right = cp.exp._grad
+    monkeypatch.setattr(cp.exp, "_grad", lambda self, at: [right(self, at)[0] * (1 + (np.max(at[0]) > 2))])
+    with pytest.raises(InputError, match="atom exp has a gradient that does not fit"):
+        own(lambda x, s: cp.exp(x[0]) - x[0] * s[:, 0], DEMANDS, 1, None, "admm", radius=0)
+
+
+def test_a_loss_with_a_floor_is_not_unbounded_however_far_its_optimum():
+    result = own(lambda x, s: cp.abs(s[:, 0] - x[0]), DEMANDS + 1e9, 1, None, radius=0)
+    assert_solved(result, np.abs(DEMANDS[:, 0] - np.median(DEMANDS[:, 0])).mean(), known_to=1e-6)
+
+
+def test_that_a_users_loss_is_unbounded_is_not_certified():
+    result = own(lambda x, s: s[:, 0] - x[0], DEMANDS, 1, None, radius=0)
+    assert (result.status, result.certified) == ("unbounded", False)

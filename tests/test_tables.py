@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -244,3 +245,18 @@ def test_limits_on_a_network(network):
 def test_limits_on_columns():
     assert "the 2,000 that can be used" in complaint("\n".join([",".join(["1.5"] * 2001)] * 2))
     assert "the limit is 20,000" in complaint("1," * 30_000)
+
+
+@pytest.mark.parametrize(("text", "options"), [("2,5", {}), (2.5, {"decimal": ","}), ("2.5", {})])
+def test_a_typed_number_in_a_workbook_is_never_parsed_again(text, options):
+    values = [1.234, text, -1234.567, 1e-7, 7]
+    pd.DataFrame({"a": values, 0.5: [0.125] * 5}).to_excel("book.xlsx", index=False)
+    dataset = samples.load(DataSection(file="book.xlsx", header=True, **options), None, LocalWorld(), 1, 0)
+    assert dataset.columns == ["a", "0.5"]
+    assert dataset.blocks[0].values.T.tolist() == [[1.234, 2.5, -1234.567, 1e-7, 7], [0.125] * 5]
+
+
+@pytest.mark.parametrize("suffix", ["gml", "graphml"])
+def test_a_graph_file_keeps_its_numbered_labels(suffix):
+    getattr(nx, f"write_{suffix}")(nx.star_graph([2, 0, 3, 1]), path := Path(f"star.{suffix}"))
+    assert graphs.read(path).degree[2] == 3

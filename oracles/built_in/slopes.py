@@ -16,8 +16,8 @@ from ...problems.links import Link
 from .frontier import Frontier
 
 _MOST_LEVELS = 60
-_MOST_PER_SAMPLE = 300
-"""Past this many open points, only the loosest intervals are split. The bounds of the others stand."""
+_PER_SAMPLE, _IN_ANY_CASE = 2000, 300_000
+"""The points that one search may try. Past that only the loosest intervals are split, and the others' bounds stand."""
 
 
 class Best(NamedTuple):
@@ -34,7 +34,7 @@ def maximise(
     """Search each sample's final score between `scores` and `tops`, unless a first answer is close enough."""
     rows = np.flatnonzero(~(first.ceilings <= first.values + accuracy))
     best, low, high = Best(*(part.copy() for part in first)), scores[rows], tops[rows]
-    best.ceilings[rows] = -np.inf
+    best.ceilings[rows], allowed = -np.inf, max(_PER_SAMPLE * len(rows), _IN_ANY_CASE)
     for level in range(_MOST_LEVELS if len(rows) else 0):
         ways = min(max(frontier.batch // len(rows), 2), 24)
         z = low[:, None] + (high - low)[:, None] * (np.arange(ways + 1) / ways)
@@ -53,7 +53,8 @@ def maximise(
         # Rounding in the scores does the same, and splitting further would only multiply the intervals.
         target = target + 8 * EPSILON * slopes[:, 1:] * (np.abs(start) + np.abs(z[:, 1:]))
         split = (bounds > target) & (level < _MOST_LEVELS - 1) & (not clock.is_up())
-        if 3 * split.sum() > (most := min(frontier.capacity, _MOST_PER_SAMPLE * len(scores))):
+        allowed = max(allowed - z.size, 0)
+        if 3 * split.sum() > (most := min(frontier.capacity, allowed // 3)):
             split &= bounds - target > np.sort((bounds - target)[split])[-1 - most // 3]
         np.maximum.at(best.ceilings, rows, np.where(split, -np.inf, bounds).max(axis=1))
         parent, part = np.nonzero(split)

@@ -14,8 +14,6 @@ from ...errors import InfeasibleError, SolverError, UnboundedError
 _GAPS = (1e-9, 1e-7)
 _ATTEMPTS = ({}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8, "max_iter": 500})
 _CLOSE = 1e-6
-_GRACE = 0.05
-"""Seconds that a solve gets even when time is up, which is enough for a small one."""
 
 
 class Solved(NamedTuple):
@@ -46,7 +44,7 @@ def solve(problem: cp.Problem) -> Solved:
     """Gives the variables their values, trying other settings until the margin is small."""
     (data, chain, inverse), best, margin, statuses = conic_form(problem), None, np.inf, []
     for gap, options in product(_GAPS, _ATTEMPTS):
-        tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": max(clock.left(), _GRACE)}
+        tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": clock.for_a_solver()}
         found = chain.solve_via_data(problem, data, solver_opts={**tolerances, **options})
         statuses.append(status := str(found.status))
         if status == "PrimalInfeasible" and statuses.count(status) > 1 and _proves_infeasible(data, np.array(found.z)):
@@ -72,7 +70,10 @@ def _margin(data: Any, found: Any) -> float:
     """
     primal, dual, slack = np.array(found.x), np.array(found.z), np.array(found.s)
     matrix, right, cost = data["A"], data["b"], data["c"]
-    residuals = np.abs(matrix.T @ dual + cost) @ np.abs(primal) + np.abs(matrix @ primal + slack - right) @ np.abs(dual)
+    # A variable with tiny coefficients may belong far from where the solver has left it.
+    columns = np.maximum(abs(matrix).max(axis=0).toarray().ravel(), np.abs(cost))
+    sizes = np.maximum(np.abs(primal), 1 / np.where((columns > 0) & (columns < 1e-3), columns, np.inf))
+    residuals = np.abs(matrix.T @ dual + cost) @ sizes + np.abs(matrix @ primal + slack - right) @ np.abs(dual)
     return 10 * float(residuals + abs(cost @ primal + right @ dual)) + 1e-9 * abs(found.obj_val)
 
 

@@ -20,6 +20,7 @@ from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
 from ...problems.coordinates import Coordinates
 from ...problems.form import Curves, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
+from ...problems.linear_models import LinearModel
 from ...problems.loss import RidgeLoss
 from ...problems.projection import is_empty
 from ..built_in.saturation import Saturation
@@ -101,11 +102,10 @@ class DroProgram:
         return self.coordinates.allows(y[: self._size]) and bool((y >= self.domain.lower)[self._size :].all())
 
     def rounding(self, y: Array, cost: float) -> Rounding:
-        x, given = y[: self._size], self.coordinates.origin
-        # The user's intercept has fewer digits to spare than the inner one.
-        coarse = (
-            self._loss.rounding(self.decision(y), self._sizes + np.abs(given) / 4, cost) / 2 if given.any() else 0.0
-        )
+        x, coarse = y[: self._size], 0.0
+        if self.coordinates.origin.any() and isinstance(self._loss, LinearModel):
+            # The user's intercept has fewer digits to spare than the inner one.
+            coarse = self._loss.response(2 * EPSILON * abs(self.decision(y)[-1]), cost)
         return Rounding(self._loss.rounding(x, self._sizes, cost), coarse + EPSILON * self._baseline)
 
     @cached_property
@@ -146,7 +146,8 @@ class DroProgram:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""
         x = u[: self._size]
         if wall := self._search.least_price(x):
-            margin = min(max(accuracy / self.frame.scale, 1e-10), 0.1)
+            rent = self._ball.budget * wall[0] / (self._tail or 1.0)
+            margin = min(max(accuracy / max(self.frame.scale, 2 * rent), 1e-10), 0.1)
             if u[-1] < (price := max(wall[0] * (1 + margin), margin * self.frame.start[-1])):
                 u = np.append(u[:-1], price)
         return u, self._search(x, self._price(u), accuracy * (self._tail or 1.0))

@@ -18,7 +18,7 @@ from ...problems.links import Linear
 from ...problems.loss import RidgeLoss
 from ...problems.sets import lowest
 from . import conjugates
-from .dual import Model, mean_of, values_at
+from .dual import Model, mean_of, typical_sizes, values_at
 
 
 class Form(ABC):
@@ -26,6 +26,8 @@ class Form(ABC):
         assert problem.tail
         self.problem, self.alpha, self.margin, self.units = problem, problem.tail, margin, problem.ball.units(census)
         self.points, self.masses = atoms.points, atoms.weights / census.pooled.count
+        self.size = typical_sizes(problem, census, atoms.points)[2]
+        """The unit of the variables in a model."""
 
     @abstractmethod
     def model(self, x: Any) -> Model: ...
@@ -33,6 +35,9 @@ class Form(ABC):
     @abstractmethod
     def risk(self, x: Array) -> float:
         """The same from plain numbers, to check the solver's answer."""
+
+    def levels(self, x: Any) -> Any:
+        return values_at(self.problem, x, self.points, 1 / self.size)
 
     def values(self, x: Array) -> Array:
         return self.problem.loss.values(x, self.points)
@@ -53,7 +58,8 @@ class Form(ABC):
             return cp.Constant(0.0) + ball.stretch(self.units) * constant_at(loss.lipschitz, x)
         assert isinstance(loss, RidgeLoss)
         slopes = cp.vstack([link.steepest * direction for link, direction, _ in conjugates.ridges(loss, x, 1.0)])
-        return cp.max(convex.norms(slopes @ np.diag(self.units), ball.dual_norm))
+        unit = self.size / (ball.radius or 1.0)
+        return unit * cp.max(convex.norms(slopes @ np.diag(self.units / unit), ball.dual_norm))
 
     def surcharge(self, x: Any) -> Any:
         """The most that the radius can add to the CVaR."""
@@ -79,7 +85,7 @@ class Scenario(Form):
     """Every sample meets the constraint, by a margin."""
 
     def model(self, x: Any) -> Model:
-        return Model(cp.max(values_at(self.problem, x, self.points)) + self.margin, [])
+        return Model(self.size * cp.max(self.levels(x)) + self.margin, [])
 
     def risk(self, x: Array) -> float:
         return float(self.values(x).max()) + self.margin
@@ -89,10 +95,10 @@ class Sample(Form):
     """At most alpha of the samples break the constraint."""
 
     def model(self, x: Any) -> Model:
-        broken, level, highest = cp.Variable(len(self.points)), cp.Variable(), self.extremes[1]
+        broken, level, highest = cp.Variable(len(self.points)), cp.Variable(), self.extremes[1] / self.size
         excused = cp.multiply(np.maximum(highest, 0.0) + 1e-3 * np.abs(highest).max(), broken)
         few = [broken >= 0, broken <= 1, self.masses @ broken <= self.alpha * (1 + 1e-12)]
-        return Model(level, [values_at(self.problem, x, self.points) <= level + excused, *few], (broken,))
+        return Model(self.size * level, [self.levels(x) <= level + excused, *few], (broken,))
 
     def risk(self, x: Array) -> float:
         return self.quantile(self.values(x))
@@ -105,7 +111,7 @@ class Lipschitz(Form):
         extra = self.surcharge(x)
         if not extra.is_convex():
             raise InputError("problem.constraint.lipschitz: write it with CVXPY, as a convex function of x.")
-        return Model(mean_of(values_at(self.problem, x, self.points), self.masses, self.alpha) + extra, [])
+        return Model(self.size * mean_of(self.levels(x), self.masses, self.alpha) + extra, [])
 
     def risk(self, x: Array) -> float:
         return self.cvar(self.values(x)) + self.surcharge(cp.Constant(x)).value
@@ -116,12 +122,12 @@ class Exact(Sample):
 
     def model(self, x: Any) -> Model:
         level, constraints, (broken,) = super().model(x)
-        values, (least, highest) = values_at(self.problem, x, self.points), self.extremes
+        values, (least, highest) = self.levels(x), np.array(self.extremes) / self.size
         capped = cp.maximum(
             values - cp.multiply(np.maximum(highest, 0.0), broken), cp.multiply(np.minimum(least, 0.0), 1 - broken)
         )
-        risk = mean_of(capped, self.masses, self.alpha) + self.surcharge(x)
-        return Model(cp.maximum(risk, level), constraints, (broken,))
+        risk = mean_of(capped, self.masses, self.alpha) + self.surcharge(x) / self.size
+        return Model(self.size * cp.maximum(risk, level / self.size), constraints, (broken,))
 
     def risk(self, x: Array) -> float:
         extra = self.surcharge(cp.Constant(x)).value

@@ -49,6 +49,11 @@ class CuttingMethod(ABC):
         """How far the master's last point lay below the upper bound."""
         self.search_seconds = self.master_seconds = 0.0
 
+    def start_from(self, u: Array, cost: float) -> None:
+        """A point that another method found, and a proven bound on its decision's cost."""
+        self._bounds.offer(u, cost)
+        self._near = u
+
     def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
         with clock.limit(self._limits.seconds):
             try:
@@ -58,7 +63,7 @@ class CuttingMethod(ABC):
                     Status.INFEASIBLE if self._bounds.rule_out(self._master.model.planes) else Status.FAILED
                 )
             except (SolverError, np.linalg.LinAlgError):
-                return self.outcome(Status.FAILED)
+                return self.outcome(Status.TIME_LIMIT if clock.is_up() else Status.FAILED)
 
     def _iterate(self, observe: Callable[[Record], None]) -> Status:
         program, master, bounds, trace = self._program, self._master, self._bounds, self.trace

@@ -44,7 +44,7 @@ class CuttingPlane(DirectMethod):
         return self.program.bound_at(x, self.price, accuracy)
 
     def _add(self, points: Array, masses: Array) -> None:
-        scales = masses / (masses.max() * self.size)  # A tiny mass far away would otherwise ruin the solver's accuracy.
-        levels = values_at(self.problem, self.x, points, scales)
-        self._constraints.append(mean_of(levels, masses, self.problem.tail, scales) / self.size <= self._level)
+        scales = masses / masses.max()  # A tiny mass far away would otherwise ruin the solver's accuracy.
+        levels = values_at(self.problem, self.x, points, scales / self.size)
+        self._constraints.append(mean_of(levels, masses, self.problem.tail, scales) <= self._level)
         self.cuts += 1

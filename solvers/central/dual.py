@@ -25,7 +25,10 @@ class Model(NamedTuple):
 
 
 def mean_of(levels: Any, masses: Array, tail: float | None, scales: Array | float = 1.0) -> Any:
-    """The mean, or that of the upper tail once its threshold is minimised over. The levels may come scaled."""
+    """The mean, or that of the upper tail once its threshold is minimised over. The levels may come scaled.
+
+    They must be of about size one before that. A solver overlooks a variable whose size should be huge.
+    """
     masses = masses / scales
     if not tail:
         return masses @ levels
@@ -64,10 +67,8 @@ class Dual:
         self.slopes: list[tuple[Indices, Any]] = []
         """For each piece and some samples, how their levels rise with the samples themselves."""
         if ball.radius == 0:
-            scale = 1 / self._unit
-            self.model = Model(
-                mean_of(values_at(problem, x, atoms.points, scale), self._masses, problem.tail, scale), []
-            )
+            levels = values_at(problem, x, atoms.points, 1 / self._unit)
+            self.model = Model(self._unit * mean_of(levels, self._masses, problem.tail), [])
             return
         rent = self._masses @ self._rent if ball.split else self._rent
         risk = rent / (problem.tail or 1.0) + mean_of(self.levels, self._masses, problem.tail)
@@ -87,11 +88,12 @@ class Dual:
         for support, rows in zip(ball.supports(census), strata_of(loss, self._points), strict=True):
             if not len(rows):
                 continue
-            points, free = self._points[rows], support.lower < support.upper
+            points, spread = self._points[rows], census.pooled.deviation + ball.blur(census)
+            free = (support.lower < support.upper) & (spread > 0)
             walls, bounds = support.half_spaces()
             walls, bounds = (part[walls[:, free].any(axis=1)] for part in (walls, bounds))
             rooms = np.maximum(bounds - points @ walls.T, 0.0)
-            widths = np.abs(walls) @ (census.pooled.deviation + ball.blur(census))
+            widths = np.abs(walls) @ spread
             for values, slopes, constraints in conjugates.tangents(loss, self._problem.decision, x, points):
                 yield from constraints
                 values, slopes = values / self._unit, slopes / self._unit

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from ...oracles.programs.wasserstein import DroShare
 from ..outcome import Limits, Outcome, Record, Status
 from .cutting import Exchange, program_for
@@ -30,7 +32,11 @@ class Takeover:
         if outcome.status is Status.OPTIMAL or stopped or first.program.empty or not first.program_serves:
             return outcome
         limits = self._limits._replace(rounds=rounds and rounds - len(first.trace))
-        self._second = Exchange(program_for(self._share, first.aim), limits)
+        self._second = Exchange(program := program_for(self._share, first.aim), limits)
+        if outcome.u is not None and not first.aim:
+            x, price = outcome.u[:-1], outcome.u[-1:] if first.problem.ball.priced else []
+            u = np.concatenate([x, program.frame.start[len(x) : program.shared - len(price)], price])
+            self._second.start_from(u, outcome.objective)
         status = self._second.run(lambda record: observe(record._replace(round=len(first.trace) + record.round))).status
         return self.outcome(status)
 

@@ -7,6 +7,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from ... import clock
 from ...arrays import Array
 from ...errors import InfeasibleError, SolverError
 
@@ -70,6 +71,11 @@ def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Arr
 
 def _settings(options: dict[str, Any]) -> Any:
     settings = clarabel.DefaultSettings()
-    for name, value in {"verbose": False, "direct_solve_method": "qdldl", **options}.items():
+    for name, value in {
+        "verbose": False,
+        "direct_solve_method": "qdldl",
+        "time_limit": clock.for_a_solver(),
+        **options,
+    }.items():
         setattr(settings, name, value)
     return settings

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
 from ...problems.form import FEASIBLE, HARD, Curves, Frame, PaperProgram, Planes, Surface
 from ...problems.links import Link
@@ -71,7 +72,7 @@ class ExactCuts:
             missed = [self._missed(group.tangents(u), u, levels) for group in groups]
             fresh = Planes.join([surface(u) for surface in self._surfaces])
             fresh = fresh[self._missed(fresh, u, levels)]
-            if not len(fresh) and not any(mask.any() for mask in missed):
+            if (not len(fresh) and not any(mask.any() for mask in missed)) or clock.is_up():
                 break
             chosen, planes = list(map(np.logical_or, chosen, missed)), Planes.join([planes, fresh])
         else:

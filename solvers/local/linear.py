@@ -6,6 +6,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+from ... import clock
 from ...arrays import Array, Mask
 from ...errors import InfeasibleError, SolverError
 from ...problems.form import HARD, Frame, Planes
@@ -62,6 +63,7 @@ def run(highs: Any) -> int:
     # Without limits, HiGHS can cycle for ever on a badly scaled program.
     highs.setOptionValue("simplex_iteration_limit", 1000 + 30 * (highs.getNumRow() + highs.getNumCol()))
     highs.setOptionValue("ipm_iteration_limit", 200)
+    highs.setOptionValue("time_limit", highs.getRunTime() + clock.for_a_solver())
     for retries, options in enumerate(_ATTEMPTS):
         saved = {name: highs.getOptionValue(name)[1] for name in options}
         for name, value in options.items():

@@ -254,14 +254,30 @@ def _add_rare_settings(random, name, case):
     config, risk, algorithm = case.config, case.risk, case.config["algorithm"]
     direct, chance = algorithm["name"] in ("reformulation", "cutting_plane"), random.random()
     boxed = np.isfinite([risk.lower, risk.upper]).all() and not risk.whole and len(risk.samples) <= 15
-    if direct and name == "newsvendor" and chance < 0.5:
+    if (direct and name == "newsvendor" and chance < 0.5) or (
+        direct and name == "max_affine" and case.cost is None and "A" not in case.decision and chance < 0.5
+    ):
         case.decision["integer"] = True
+    elif algorithm["name"] == "reformulation" and "alpha" in config["problem"] and case.status != "optimal":
+        _use_another_form(case, "scenario")
+    elif algorithm["name"] == "reformulation" and "alpha" in config["problem"] and chance < 0.7:
+        _use_another_form(
+            case, "lipschitz" if config["ambiguity"]["support"] == "none" and risk.order == 1 else "scenario"
+        )
     elif name == "absolute" and boxed and risk.samples.shape[1] <= 3 and chance < 0.5:
         config["problem"]["loss"] = {"python": _absolute}
     elif algorithm["name"] == "admm" and case.cost is None and "clusters" not in config["ambiguity"] and chance > 0.97:
         algorithm |= {"variant": "paper", "max_rounds": 15}
     elif chance > 0.95:
         algorithm["max_rounds"] = int(random.integers(1, 20))
+
+
+def _use_another_form(case, form):
+    """With no support, the Lipschitz form is the CVaR form. The scenario form is the CVaR of the one worst sample."""
+    risk, origin = case.risk, np.zeros(len(case.cost))
+    risk = replace(risk, radius=0.0, tail=risk.masses.min()) if form == "scenario" else risk
+    if case.status == "infeasible" or risk(origin)[0] < -0.01:
+        case.risk, case.config["problem"]["approximation"] = risk, form
 
 
 def _absolute(x, samples):

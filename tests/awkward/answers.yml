@@ -1,0 +1,20 @@
+# Optima from central solves or closed forms that share no code with this project, good to 1e-5 of their size.
+constant-column: {optimum: 20.49788}
+whole-steps: {optimum: 15.565108}
+tiny-weights: {optimum: 0.214645}
+clipped-start: {optimum: 20.394217}
+clipped-start-exchange: {optimum: 20.394217}
+wide-bounds: {optimum: 0.00823789}
+tiny-target: {optimum: 5.32615e-17}
+budget-in-money: {optimum: 8.23789}
+more-columns-than-rows: {optimum: 0.03548167}
+timestamps: {optimum: 1.504826}
+nearly-constant: {optimum: 1.362672}
+year-squared: {optimum: 3.097646}
+small-radius: {optimum: 0.00030069171}
+chance-stalls: {optimum: -6.1836293}
+chance-unbounded: {status: unbounded}
+lp-flat: {status: infeasible}
+lp-far: {objective: 10000000.0}
+two-thermometers: {at_most: 1.168109}
+constant-weight: {zero: rate}

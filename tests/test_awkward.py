@@ -1,0 +1,139 @@
+"""Columns as people have them: inputs that once went wrong, invariances, and a slice of the random problems."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import yaml
+from soak import judge
+from soak.trial import case_of, trial
+from support import REGRESSION, ROOT, assert_solved
+
+from netdro import InputError, solve
+from netdro.launch import commands
+
+AWKWARD = ROOT / "tests" / "awkward"
+ANSWERS = yaml.safe_load((AWKWARD / "answers.yml").read_text())
+LONG = {"chance-stalls"}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in ANSWERS])
+def test_inputs_that_once_went_wrong(name):
+    result, ((kind, expected),) = solve(AWKWARD / f"{name}.yaml"), ANSWERS[name].items()
+    assert (result.status, result.certified) == (expected if kind == "status" else "optimal", True)
+    if kind in ("optimum", "objective"):
+        assert_solved(result, expected, known_to=1e-5)
+    elif kind == "at_most":
+        assert result.objective <= expected * (1 + 1e-5)
+    elif kind == "zero":
+        assert result.x[result.names.index(expected)] == 0
+
+
+def test_dependent_columns_are_named_and_the_bound_says_what_it_leaves_out():
+    result = solve(AWKWARD / "two-thermometers.yaml")
+    assert any("fahrenheit (on celsius)" in note for note in result.notes)
+    assert result.x[1] == result.bound_box["lower"][1] == result.bound_box["upper"][1] == 0
+
+
+def test_the_padded_and_the_stacked_table():
+    assert solve(AWKWARD / "padded.yaml").x == pytest.approx([2, 0, -0.25], abs=1e-9)
+    stacked = str(AWKWARD / "stacked.yaml")
+    with pytest.raises(InputError, match=r"second table starts at row 17.*skip_last to 14.*skip_rows to 16"):
+        commands.check(stacked, [])
+    for advice, names in (("data.skip_last=14", "row 2"), ("data.skip_rows=16", "row 18")):
+        assert all(part in commands.check(stacked, [advice]) for part in (f"names in {names}", "12 rows of 2 columns"))
+
+
+# In eighths, so that every change below is exact.
+TABLE = np.round(REGRESSION[:24, 2:] * 8) / 8
+LABELLED = np.column_stack([TABLE[:, :2], np.arange(24) % 3 + TABLE[:, 2] > 1])
+CHANGES = {
+    "a timestamp": lambda table: table + np.array([1.7e12, 0, 0]),
+    "tiny and huge": lambda table: table * [2.0**-35, 2.0**35, 1],
+    "a constant": lambda table: np.column_stack([np.full(24, 0.1), table]),
+    "nearly a constant": lambda table: np.column_stack([np.resize([0.3, 0.1 + 0.2], 24), table]),
+    "every row four times": lambda table: np.repeat(table, 4, axis=0),
+}
+MODELS = {
+    "squared": ("admm", TABLE, {"radius": 0.3}),
+    "huber": ("central_cutting_surface", TABLE, {"radius": 0.1, "order": 2, "support": "none"}),
+    "absolute": ("reformulation", TABLE, {"radius": 0.2, "norm": 1}),
+    "pinball": ("cutting_plane", TABLE, {"radius": 0}),
+    "logistic": ("exchange", LABELLED, {"radius": 0.05, "order": np.inf}),
+    "hinge": ("admm", LABELLED, {"radius": 0.05, "support": "none"}),
+}
+
+
+def fitted(loss, table, method=None, decision=None, **ambiguity):
+    own, _, ball = MODELS[loss]
+    return solve(
+        {
+            "problem": {"loss": loss, "decision": decision},
+            "ambiguity": ball | ambiguity,
+            "data": {"table": table, "target": -1, "standardize": True},
+            "network": {"topology": "path", "agents": 2},
+            "algorithm": method or own,
+        }
+    )
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("loss", MODELS)
+def test_what_should_change_nothing_changes_nothing(loss, change):
+    table = MODELS[loss][1]
+    plain, changed = fitted(loss, table, {"name": "exchange", "tolerance": 1e-7}), fitted(loss, CHANGES[change](table))
+    assert_solved(changed, plain.objective, known_to=2e-7)
+    assert "constant" not in change or changed.x[0] == 0
+
+
+@pytest.mark.parametrize("method", ["admm", "exchange", "cutting_plane"])
+def test_a_target_near_a_billion(method):
+    plain = fitted("squared", TABLE, {"name": "exchange", "tolerance": 1e-7})
+    shifted = fitted("squared", TABLE + np.array([0, 0, 1e9]), method)
+    assert_solved(shifted, plain.objective, known_to=2e-7)
+    assert shifted.x[-1] - 1e9 == pytest.approx(plain.x[-1], abs=0.1)
+
+
+def test_a_constant_column_gets_no_weight_within_bounds_too():
+    assert fitted("squared", CHANGES["a constant"](TABLE), "exchange", {"lower": -100, "upper": 100}).x[0] == 0
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute", "logistic"])
+@pytest.mark.parametrize("radius", [0, 0.1])
+def test_an_unbounded_decision_needs_no_box_where_the_optimum_is_enclosed(loss, radius):
+    result = fitted(loss, MODELS[loss][1], "exchange", radius=radius)
+    assert (result.status, result.bound_box) == ("optimal", None)
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_the_summary_says_when_rounding_ended_the_run(loss):
+    result = fitted(loss, np.column_stack([TABLE[:, :2], TABLE[:, :2] @ [0.1, 0.7]]), "exchange", radius=0)
+    assert (result.status, result.lower_bound, 0 < result.objective < 1e-12) == ("optimal", 0, True)
+    assert "rounding level" in repr(result)
+
+
+@pytest.mark.parametrize("order", [1, np.inf])
+def test_the_published_method_where_no_price_is_paid(order):
+    radius, method = 0 if order == 1 else 0.1, {"variant": "paper", "max_rounds": 30}
+    optimum = fitted("absolute", TABLE, radius=radius, order=order).objective
+    assert fitted("absolute", TABLE, method, radius=radius, order=order).lower_bound <= optimum
+
+
+@pytest.mark.parametrize("seed", [*range(20), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 100))])
+def test_random_problems(seed):
+    outcome = trial(seed)
+    assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail
+
+
+def test_the_judge_notices_each_kind_of_fault():
+    case = case_of(49)
+    result = solve(case.config)
+    worse = replace(result, x=result.x * 1.2, objective=9.0, lower_bound=9.0)
+    for forged, expected in (
+        (replace(result, objective=result.lower_bound * 0.9999), "the objective is"),
+        (replace(result, lower_bound=0.99 * result.objective), "with a gap"),
+        (replace(worse, objective=(cost := case.risk(worse.x)[0]), lower_bound=cost), "the lower bound is"),
+        (replace(result, status="unbounded"), "wrong status"),
+    ):
+        assert expected in next(judge.faults(case, forged))
+    assert list(judge.faults(case, result)) == []
