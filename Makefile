@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Many tests start Python afresh, which is much quicker with cached bytecode.
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all test-floors soak lint bench
 
 demo: .venv/installed
 	$(BIN)/netdro run regression --out runs/demo --overwrite
@@ -15,6 +15,12 @@ test: .venv/installed
 
 test-all: test
 	$(PYTEST) -m slow
+
+test-floors: .venv/installed
+	$(BIN)/python tests/floors.py .venv/floors
+
+soak: .venv/installed
+	cd tests && ../$(BIN)/python -m soak --first $(or $(FIRST),10000) --count $(or $(COUNT),2000)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

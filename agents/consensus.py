@@ -17,7 +17,7 @@ from ..solvers.local.bases import Basis, Rows
 from ..solvers.outcome import Outcome, Record, Status
 
 _LONGEST_SILENCE = 8
-_GROWTH, _MOST_GROWTH = 1e3, 1e60
+_GROWTH, _MOST_GROWTH, _FAR = 1e3, 1e60, 1e12
 
 
 @dataclass(frozen=True)
@@ -169,12 +169,14 @@ class ConsensusAgent:
         """The first draw that the candidate violates, if there is one."""
         self.verifications += 1
         count = sample_count(self.verifications, self._rules.epsilon, self._rules.delta)
-        draw = self._verifier.first_violation(self._basis.x, count)
+        draw, units = self._verifier.first_violation(self._basis.x, count), self._rules.units
+        if draw is None and (ray := self._ray()) is not None:  # A draw may block the way only further out.
+            draw = self._verifier.first_violation(self._basis.x + _FAR * ray * (1 if units is None else units), count)
         self._verified, self.draws = draw is None, self.draws + (draw is not None)
         return [Rows.named(*draw, self._place.agent, self.verifications)] if draw else []
 
     def _solve(self, rows: list[Rows]) -> Basis:
-        """Within a box that is large enough: it holds a feasible point, and no own row lies ahead of a falling cost."""
+        """Within a box that holds a feasible point, and that has no known row ahead of a falling cost."""
         rules, basis = self._rules, self._basis
         while self._growth < _MOST_GROWTH:
             if self._box.bounds[0] != self._growth * rules.box[0]:
@@ -184,7 +186,7 @@ class ConsensusAgent:
             with suppress(bases.BoxTooSmallError):
                 found = bases.improve(rules.cost, basis, [self._box, *rows], rules.units)
                 ray = bases.falling_ray(rules.cost, found, rules.units)
-                if ray is None or not bases.blocks(Rows.join([rules.common, self._nominal]), ray, rules.units):
+                if ray is None or not bases.blocks(Rows.join([*rows, self._nominal]), ray, rules.units):
                     return found
             self._growth *= _GROWTH
         raise SolverError("the box cannot grow any further")
@@ -216,7 +218,10 @@ class ConsensusAgent:
 
     def _verdict(self, calm: int) -> Status | None:
         if calm >= self._place.diameter + 2:
-            return Status.OPTIMAL if self._ray() is None else Status.UNBOUNDED
+            if self._ray() is not None:
+                return Status.UNBOUNDED
+            proven = (bases.multiplier_signs(self._rules.cost, self._basis, self._rules.units) >= 0).all()
+            return Status.OPTIMAL if proven else Status.FAILED
         if self._round >= self._rules.max_rounds or (self.transmissions >= self._rules.max_changes and not calm):
             return Status.ROUND_LIMIT
         return Status.TIME_LIMIT if self._overdue else None

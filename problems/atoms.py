@@ -5,9 +5,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 _POWER, _SQUARES = type(cp.power(cp.Variable(), 3)), type(cp.sum_squares(cp.Variable(2)))
+_LARGEST = type(cp.norm(cp.Variable(2), "inf"))
 
 
 def mended(expression: Any) -> Any:
@@ -22,6 +25,8 @@ def _mend(atom: Any) -> Any:
         return cp.power(cp.abs(inner), power) if even and not inner.is_nonneg() else atom
     if isinstance(atom, _SQUARES) and getattr(atom, "axis", None) is not None and atom.args[1].is_constant():
         return cp.sum(cp.square(atom.args[0]), axis=atom.axis, keepdims=atom.keepdims) / atom.args[1]
+    if isinstance(atom, _LARGEST):
+        return cp.max(cp.abs(atom.args[0]), axis=atom.axis, keepdims=atom.keepdims)
     if isinstance(atom, Elementwise) and any(_is_broadcast(inner, atom.shape) for inner in atom.args):
         return atom.copy(
             [_spread(inner, atom.shape) if _is_broadcast(inner, atom.shape) else inner for inner in atom.args]
@@ -88,3 +93,11 @@ def has_value_outside(atom: Any, condition: Any) -> bool:
     with np.errstate(all="ignore"):
         broken, finite = np.asarray(condition.violation()) > 0, np.isfinite(atom.value)
     return bool((broken & finite).any() if broken.shape == finite.shape else broken.any() and finite.all())
+
+
+def size_of_terms(expression: Any) -> float:
+    if isinstance(expression, AddExpression):
+        return sum(map(size_of_terms, expression.args))
+    if isinstance(expression, NegExpression):
+        return size_of_terms(expression.args[0])
+    return float(np.nan_to_num(np.abs(expression.value), posinf=0.0).max())

@@ -43,6 +43,8 @@ class Coordinates:
         if decision.size - 1 not in given.integer:
             # Two numbers within a factor of two of each other have an exact difference.
             self.origin = np.where(pooled.width < pooled.magnitude / 2, pooled.lower, 0.0)
+            if given.loss.labels:  # They keep their values even where all are the same, as in a small fold.
+                self.origin[-1], self._varies = 0.0, np.append(self._varies[:-1], True)
         held = self.idle & free[-1] | self.redundant
         decision = decision.with_box(np.where(held, 0.0, decision.lower), np.where(held, 0.0, decision.upper))
         ball = given.ball

@@ -39,13 +39,16 @@ class CustomLoss(Loss):
         self.concave = self.function.is_concave_in_points(columns)
 
     def try_out(self, decision: Polytope, points: Array) -> None:
-        self.function.require_convex(np.resize(points, (7, points.shape[1])))
+        self.function.require_convex(points)
 
     def values(self, x: Array, points: Array) -> Array:
         return self.function.values(x, points)
 
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         return self.function.tangents(x, points)
+
+    def hidden_terms(self, x: Array, point: Array) -> float:
+        return self.function.terms(x, point[None])
 
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         """Modest steps, unless the gradients show that those would have very unequal or very small effects."""

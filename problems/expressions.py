@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, Mask
 from ..errors import InputError
 from . import atoms
+from .projection import nearest
 from .sets import Polytope
 
 _CHUNK = 512
@@ -45,9 +46,14 @@ class UserFunction:
             return np.empty(0)
         return self._finite(np.max([np.ravel(piece.value) for piece in self.pieces(cp.Constant(u), points)], axis=0), u)
 
+    def terms(self, u: Array, points: Array) -> float:
+        """The size of the largest sum in it. A value far below that has lost digits."""
+        with np.errstate(all="ignore"):
+            return max(map(atoms.size_of_terms, self.pieces(cp.Constant(u), points)))
+
     def tangents(self, u: Array, points: Array) -> tuple[Array, Array]:
         """Lower bounds rest on these, so each is checked against the values on both sides of u."""
-        variable = cp.Variable(len(u), value=u)
+        variable = self._variable(u)
         values, gradients = np.full(len(points), -np.inf), np.zeros((len(points), len(u)))
         step = (
             1e-4 * np.random.default_rng(0).uniform(-1, 1, len(u)) * (np.abs(u) + 1e-2 * modest_frame(self.domain)[1])
@@ -59,8 +65,14 @@ class UserFunction:
                 own = self._finite(np.ravel(piece.value), u)
                 higher = own > values[rows]
                 values[rows[higher]] = own[higher]
-                gradients[rows[higher]] = self._checked_jacobian(piece, variable, others)[higher]
+                gradients[rows[higher]] = (jacobian := self._checked_jacobian(piece, variable, others))[higher]
+                # At some points a factor may change its sign. Rounding can do that too, so values decide.
+                if not (piece.is_convex() or _supports(piece, variable, jacobian, _extremes(self.domain, 1e6))):
+                    raise InputError(f"{self.name} is not convex in the decision at some samples, or points near them.")
         return values, gradients
+
+    def _variable(self, u: Array) -> cp.Variable:
+        return cp.Variable(len(u), nonneg=bool((self.domain.lower >= 0).all() and (u >= 0).all()), value=u)
 
     def _checked_jacobian(self, piece: Any, variable: cp.Variable, others: Array) -> Array:
         if np.isfinite(jacobian := _jacobian(piece, variable)).all() and _supports(piece, variable, jacobian, others):
@@ -80,37 +92,45 @@ class UserFunction:
         return values
 
     def require_convex(self, points: Array) -> None:
-        """CVXPY's rules must say so, throughout the domain, and the tangents at some trial points must agree."""
-        domain, trials = self.domain, trial_points(self.domain)
-        variable = cp.Variable(domain.size, nonneg=bool((domain.lower >= 0).all()))
-        if not all(piece.is_convex() for piece in self.pieces(variable, points)):
+        """CVXPY's rules must say so, its domains must hold the decisions, and some trial tangents must agree."""
+        trials, few = trial_points(self.domain), np.resize(points, (7, points.shape[1])) if points.size else points
+        variable = self._variable(trials[0])
+        if not all(piece.is_convex() for piece in self.pieces(variable, few)):
             raise InputError(f"{self.name} is not convex in the decision by CVXPY's rules.")
-        if not len(domain.rows):
-            variable = cp.Variable(domain.size)
-            self.require_domain(self.pieces(variable, points), variable, domain.lower, domain.upper, "problem.decision")
-        variable = cp.Variable(domain.size)
+        if any(piece.domain for piece in self.pieces(variable, few)):
+            corners = _extremes(self.domain, 1e9)
+            self.require_domain(self.pieces(variable, points), variable, lambda _: corners, "problem.decision")
         for u in trials:
             variable.value = u
-            for piece in self.pieces(variable, points):
+            for piece in self.pieces(variable, few):
                 self._finite(np.ravel(piece.value), u)
                 self._checked_jacobian(piece, variable, trials)
 
-    def require_domain(self, pieces: list[Any], variable: cp.Variable, lower: Array, upper: Array, key: str) -> None:
-        """A solve keeps each atom within its domain, so none may have values beyond that within the box.
+    def require_domain(self, pieces: list[Any], variable: cp.Variable, tried: Callable[[Any], Any], key: str) -> None:
+        """A solve keeps each atom within its domain, so none may have values beyond that.
 
-        Domains are convex, so only corners are tried: all of them, or many, with those that each condition points to.
+        Domains are convex, so only extreme points are tried. `tried` gives them, for each condition.
         """
-        lower, upper = (np.where(np.isinf(end), 1e9 * np.sign(end), end) for end in (lower, upper))
         for atom, condition in (each for piece in pieces for each in atoms.with_domains(piece)):
-            variable.value = (lower + upper) / 2
-            rising = _jacobian(cp.sum(condition.expr), variable).reshape(variable.shape, order="F") > 0
-            for corner in [rising, *_corners(variable.shape[-1])]:
-                variable.value = np.where(corner, upper, lower)
+            for value in tried(condition):
+                variable.value = value
                 if atoms.has_value_outside(atom, condition):
                     raise InputError(
                         f"{self.name}: CVXPY defines its atom {atoms.name_of(atom)} only for a positive argument, "
                         f"but {key} allows others. Narrow that, or write the argument with pos or abs."
                     )
+
+    def require_support(self, u: Array, lower: Array, upper: Array) -> None:
+        """The same in the points, for a box in each row of `lower` and `upper`."""
+        points = cp.Variable(lower.shape)
+        lower, upper = (np.where(np.isinf(end), 1e9 * np.sign(end), end) for end in (lower, upper))
+
+        def corners(condition: Any) -> list[Array]:
+            points.value = (lower + upper) / 2
+            rising = _jacobian(cp.sum(condition.expr), points).reshape(points.shape, order="F") > 0
+            return [np.where(corner, upper, lower) for corner in [rising, *_corners(lower.shape[1])]]
+
+        self.require_domain(self.pieces(cp.Constant(u), points), points, corners, "the support")
 
     def is_concave_in_points(self, columns: int) -> bool:
         trials = trial_points(self.domain)
@@ -154,6 +174,15 @@ def _corners(size: int) -> Mask:
     if 2**size <= _MOST_CORNERS:
         return np.array(list(product([False, True], repeat=size)))
     return np.random.default_rng(0).random((_MOST_CORNERS, size)) < np.linspace(0, 1, _MOST_CORNERS)[:, None]
+
+
+def _extremes(domain: Polytope, far: float) -> Array:
+    """Corners of the box, or with rows the points nearest to them. An open side ends so far from the other."""
+    origin = domain.clip(np.zeros(domain.size))
+    lower, upper = (np.where(np.isinf(end), origin + far * np.sign(end), end) for end in (domain.lower, domain.upper))
+    return np.array(
+        [nearest(domain, np.where(own, upper, lower), np.eye(domain.size)) for own in _corners(domain.size)]
+    )
 
 
 def modest_frame(domain: Polytope) -> tuple[Array, Array]:

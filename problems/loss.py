@@ -40,6 +40,10 @@ class Loss(ABC):
         """How far rounding can move a mean loss of about `value`, at points whose entries have these sizes."""
         return 4 * EPSILON * abs(value)
 
+    def hidden_terms(self, x: Array, point: Array) -> float:
+        """The size of the terms that add up to the loss at a point, where `rounding` cannot know it."""
+        return 0.0
+
     def enclosure(self, moments: Moments, domain: Polytope, value: float) -> tuple[Array, Array] | None:
         """An ellipsoid, as its centre and its axes, that holds every decision whose mean loss is at most `value`."""
         return None

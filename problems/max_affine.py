@@ -48,6 +48,15 @@ class MaxAffine(RidgeLoss):
         effects = size(self._coupling, self._on_decision)
         effects = np.where(effects > 0, effects, effects.max() or 1.0)
         start = nearest(domain, origin, np.diag(1 / effects))
+        if (closed := domain.tightened()).has_finite_box:
+            # If one corner is better by far, as when one asset's returns dwarf all others, the steps must be for there.
+            widths = closed.upper - closed.lower + (closed.upper == closed.lower)
+            pull = self.tangents(start, moments.mean[None])[1][0] * widths
+            corner = nearest(domain, start - 1e3 * widths * pull / (np.abs(pull).max() or 1.0), np.diag(widths))
+            directions, offsets = self._pieces(corner)
+            highest = (directions @ moments.mean + offsets + np.abs(directions) @ (moments.width + blur)).max()
+            if domain.contains(corner) and highest < -1e3 * size(*self._pieces(start)):
+                start = corner
         return start, np.diag((float(size(*self._pieces(start))) or effects.mean()) / effects)
 
     def rounding(self, x: Array, sizes: Array, value: float) -> float:

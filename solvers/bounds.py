@@ -63,14 +63,17 @@ class Bounds:
 
     def rule_out(self, planes: Planes) -> bool:
         """Whether the hard planes are proven to leave no point, after a solver has claimed so."""
-        frame, region, hard = self._program.frame, self.region(), planes[planes.terms == HARD]
+        frame, hard = self._program.frame, planes[planes.terms == HARD]
+        if not len(hard):
+            return False
+        region = Region(self._program.enclosure(self.upper), frame, self._decisions, max(_FURTHEST, self.horizon))
         lengths = np.linalg.norm(hard.slopes @ frame.basis, axis=1)
         lengths = np.where(lengths > 0, lengths, 1.0)
         depths = Planes(hard.slopes / lengths[:, None], (hard.offsets - FEASIBLE) / lengths, 0 * hard.terms)
         model = LinearModel(1, region.domain, replace(frame, scale=1.0))
         model.add(depths)
         try:
-            floors = region.floors(depths, 1, model.lowest(region.domain, frame.start, self.horizon))
+            floors = region.floors(depths, 1, model.lowest(region.domain, frame.start, HORIZON))
         except SolverError:
             return False
         self.accept(*(np.inf if floor > 0 else -np.inf for floor in floors))

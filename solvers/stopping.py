@@ -23,7 +23,7 @@ class Gap:
     @property
     def floor(self) -> float:
         """The gap that is accepted once it no longer shrinks."""
-        return 512 * self.rounding.evaluation + self.rounding.resolution
+        return 64 * self.rounding.evaluation + self.rounding.resolution
 
     def met(self, lower: float, stuck: bool = False) -> bool:
         return self.upper - lower <= max(self.allowance, self.floor * stuck)

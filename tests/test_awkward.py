@@ -137,3 +137,28 @@ def test_the_judge_notices_each_kind_of_fault():
     ):
         assert expected in next(judge.faults(case, forged))
     assert list(judge.faults(case, result)) == []
+
+
+def test_a_fold_with_one_label_and_a_target_that_never_changes():
+    rare = np.column_stack([TABLE[:6, :2], np.arange(6) == 0])
+    assert fitted("hinge", rare, "exchange", radius="auto", radii=[0.1], folds=2).status == "optimal"
+    flat = fitted("squared", np.column_stack([TABLE[:, :2], np.full(24, 5.0)]), "exchange")
+    assert (flat.status, flat.x) == ("optimal", pytest.approx([0, 0, 5], abs=1e-6))
+
+
+@pytest.mark.parametrize("method", ["reformulation", "cutting_plane"])
+def test_a_tail_of_millions_with_a_whole_decision(method):
+    demands = np.abs(TABLE[:, :1]) * 3
+    problem = {"loss": {"name": "newsvendor", "cost": 1e7, "price": 3e7}, "risk": {"cvar": 0.5}}
+    config = {"problem": problem | {"decision": {"lower": 0, "integer": True}}, "ambiguity": {"radius": 0}}
+    optimum = min(np.sort(1e7 * x - 3e7 * np.minimum(x, demands[:, 0]))[12:].mean() for x in range(9))
+    assert_solved(solve(config | {"data": {"table": demands}, "algorithm": method}), optimum)
+
+
+def test_a_feasible_point_far_away_is_not_denied():
+    pieces = [{"a": [1], "c": [0, -1]}, {"c": [-1, 1e4]}, {"c": [-1e4, 0]}]
+    problem = {"kind": "chance", "alpha": 0.1, "approximation": "scenario", "cost": [1, 0]}
+    problem["constraint"] = {"name": "max_affine", "pieces": pieces}
+    result = solve({"problem": problem, "ambiguity": {"radius": 0}, "data": {"table": np.array([[1.0], [2.0]])}})
+    assert result.status in ("optimal", "failed")
+    assert result.lower_bound <= 2e4

@@ -234,3 +234,21 @@ def test_reproduce_table_1(monkeypatch, tmp_path):
     table = np.genfromtxt("table-1.csv", delimiter=",", names=True)
     assert table["transmissions"] == pytest.approx(table["transmissions_paper"], rel=0.4)
     assert Path("figure-1.pdf").exists()
+
+
+@pytest.mark.parametrize("decision", [{"lower": 0, "upper": 1e20}, {"lower": -1e14, "upper": 1e14}])
+def test_a_huge_bound_leaves_the_other_rows_alone(decision):
+    assert solve(inline([1, 1], [[-1, 0], [0, -1]], [-1, -2], agents=2, decision=decision)).x.tolist() == [1, 2]
+
+
+def test_the_box_grows_when_it_is_in_the_way():
+    result = solve(inline([-1, 0], [[1, -100], [0, 1]], [0, 50], agents=2, box=1))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-5000))
+    noisy = solve(inline([-1, 0], [[0, 1]], [1], 1, decision={"lower": 0}, uncertainty={"interval": 0.01}, box=10))
+    assert (noisy.status, noisy.objective) == ("optimal", pytest.approx(-100, rel=0.2))
+
+
+def test_a_cost_too_slight_to_follow_is_not_called_optimal():
+    rows, bounds = [[-1, 0], [0, -1], [1, -1], [0, 1], [-1, -1], [1, -2]], [-1, 0, 5, 1e11, 5, 5]
+    result = solve(inline([1, -1e-11], rows, bounds, agents=2))
+    assert result.status == "failed" or result.objective == pytest.approx(0, abs=1e-9)

@@ -227,3 +227,33 @@ def test_a_loss_with_a_floor_is_not_unbounded_however_far_its_optimum():
 def test_that_a_users_loss_is_unbounded_is_not_certified():
     result = own(lambda x, s: s[:, 0] - x[0], DEMANDS, 1, None, radius=0)
     assert (result.status, result.certified) == ("unbounded", False)
+
+
+@pytest.mark.parametrize("method", ["exchange", "reformulation"])
+def test_every_sample_and_every_allowed_decision_is_checked(method):
+    late = np.array([[1.0]] * 7 + [[-15.0]] * 3)
+    with pytest.raises(InputError, match="not convex"):
+        own(lambda x, s: s[:, 0] * cp.abs(x[0] - 5) + x[0], late, 1, {"lower": 0, "upper": 100}, method, radius=0)
+    decision = {"lower": -10, "upper": 10, "A": [[1]], "b": [9]}
+    with pytest.raises(InputError, match=r"power \(of 3\)"):
+        own(lambda x, s: (x[0] + 3) ** 3 - s[:, 0] * x[0], DEMANDS, 1, decision, method, radius=0)
+
+
+def test_a_loss_that_is_huge_elsewhere_has_no_huge_floor():
+    returns = np.random.default_rng(0).normal(6, 45, (20, 3))
+    result = own(lambda x, s: cp.exp(-s @ x), returns, 3, {"lower": 0, "upper": 1}, {"max_rounds": 80}, radius=0)
+    assert result.status != "optimal" or result.gap <= 1e-4
+
+
+def test_the_bounds_allow_for_terms_that_cancel():
+    result = own(lambda x, s: x[0] ** 2 - 2 * x[0] * s[:, 0] + s[:, 0] ** 2, DEMANDS + 1e7, 1, None, radius=0)
+    assert (
+        result.lower_bound <= DEMANDS[:, 0].var() <= np.mean((result.x - 1e7 - DEMANDS[:, 0]) ** 2) <= result.objective
+    )
+
+
+def test_a_tiny_constraint_still_counts():
+    def share(agent, agents):
+        return SemiInfinite(lambda y, z: y[0], [ForAll(lambda y, z, t: 1e-12 * (t[:, 0] - y[0]), 0, 0.5)])
+
+    assert_solved(sip(share, 1, {"lower": -9, "upper": 9}, "exchange", agents=1), 0.5)

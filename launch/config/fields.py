@@ -53,6 +53,11 @@ class Section(BaseModel, metaclass=_Checked):
                 raise ValueError(f"unknown key '{key}'. {suggestion(str(key), cls.model_fields)}")
         return given
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A section that arrives from another rank has not been through the validation that completes its class."""
+        type(self).model_rebuild()
+        super().__setstate__(state)
+
     def exactly_one(self, *keys: str) -> None:
         if sum(getattr(self, key) is not None for key in keys) != 1:
             raise ValueError(f"give exactly one of: {', '.join(keys)}.")
@@ -153,7 +158,7 @@ Numbers = Annotated[Any, PlainValidator(_numbers)]
 Matrix = list[list[Finite]]
 OneTwoInf = Annotated[Any, PlainValidator(_one_two_inf)]
 Column = Annotated[Any, PlainValidator(_column)]
-File = Annotated[Path, AfterValidator(located), PlainSerializer(str)]
+File = Annotated[Path, AfterValidator(located), PlainSerializer(lambda path: str(path))]
 PythonObject = Annotated[Any, AfterValidator(_reference)]
 """FILE.py:NAME, or in a dict the function itself."""
 

@@ -31,6 +31,8 @@ from .job import assemble, suited_graph
 _COMMON = -2
 """The owner of the rows that all agents share."""
 _CONFIDENCE = 0.95
+_ORDINARY = 100.0
+"""A row further away than this, such as a bound of 1e20, does not make the others' bounds dust."""
 _LIMITS = (Status.ROUND_LIMIT, Status.TIME_LIMIT)
 _NO_AGREEMENT = "The agents had not agreed yet, so no guarantee holds, and x may break constraints."
 
@@ -139,7 +141,7 @@ def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> 
     # The problem's scale is the distance from the origin to the farthest nominal row.
     scale = max(world.share(float(np.abs(nominal.in_units(units)[1]).max(initial=0)))) or 1.0
     sizes = scale * (np.ones(len(cost)) if units is None else units)
-    constraints = {agent: own.without_dust(sizes) for agent, own in constraints.items()}
+    constraints = {agent: own.without_dust(sizes * min(_ORDINARY / scale, 1)) for agent, own in constraints.items()}
     box = np.full(len(cost), section.box) if section.box else HORIZON * sizes
     return LinearProgram(cost, box, units, common, constraints)
 
@@ -180,9 +182,9 @@ def _remarks(verdict: Outcome, box: Array) -> list[str]:
     if verdict.status is Status.INFEASIBLE:
         return ["No point meets the rows that were drawn."]
     if verdict.status is Status.UNBOUNDED:
-        return ["The cost falls without end, along a direction that no nominal row blocks. Add rows, or bound it."]
+        return ["The cost falls without end, along a direction that no row blocks. Add rows, or bound it."]
     if verdict.status is Status.FAILED:
-        return ["The simplex method broke down on nearly parallel rows. Bound problem.decision."]
+        return ["The simplex method broke down: some rows, or a row and the cost, are parallel to about ten digits."]
     if verdict.status in _LIMITS:
         return [_NO_AGREEMENT]
     if verdict.x is not None and (np.abs(verdict.x) > box / 2).any():

@@ -46,7 +46,7 @@ def build(config: Config, dataset: Dataset) -> tuple[Dro, list[str]]:
     )
     for block in dataset.blocks.values():
         with user_code.blamed_on(f"problem.{section.function_key}"):
-            problem.loss.try_out(decision, block.values[:7])
+            problem.loss.try_out(decision, block.values)
     return problem, names
 
 

@@ -79,8 +79,7 @@ def _concave_pieces(function: UserFunction, u: Array, points: cp.Expression) -> 
 
 def _require_domain(function: UserFunction, u: Array, goal: Goal) -> None:
     lower, upper = goal.boxes() if goal.confined else (goal.support.lower[None], goal.support.upper[None])
-    points = cp.Variable(lower.shape)
-    function.require_domain(function.pieces(cp.Constant(u), points), points, lower, upper, "the support")
+    function.require_support(u, lower, upper)
 
 
 def _within(moves: cp.Variable, goal: Goal, rows: Indices, steps: Array) -> list[cp.Constraint]:

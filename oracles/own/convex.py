@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Array
-from ...errors import InfeasibleError, SolverError, UnboundedError
+from ...errors import InfeasibleError, InputError, SolverError, UnboundedError
 
 _GAPS = (1e-9, 1e-7)
 _ATTEMPTS = ({}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8, "max_iter": 500})
@@ -25,9 +25,9 @@ class Solved(NamedTuple):
 
 
 class InfeasibleConeError(InfeasibleError):
-    def __init__(self, certificate: Array) -> None:
+    def __init__(self, certificate: Array, checked: bool) -> None:
         super().__init__("the constraints leave no feasible point")
-        self.certificate = certificate
+        self.certificate, self.checked = certificate, checked
 
 
 def norms(rows: Any, norm: float) -> Any:
@@ -36,6 +36,8 @@ def norms(rows: Any, norm: float) -> Any:
 
 def conic_form(problem: cp.Problem) -> tuple[Any, Any, Any]:
     """Minimise c @ v with b - A @ v in some cones; and what CVXPY needs to read a solution back."""
+    if not problem.is_dcp():
+        raise InputError("your function is not convex in the decision at all the samples, by CVXPY's rules.")
     with warnings.catch_warnings(action="ignore"):
         return problem.get_problem_data("CLARABEL", solver_opts={"use_quad_obj": False})
 
@@ -47,8 +49,8 @@ def solve(problem: cp.Problem) -> Solved:
         tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": clock.for_a_solver()}
         found = chain.solve_via_data(problem, data, solver_opts={**tolerances, **options})
         statuses.append(status := str(found.status))
-        if status == "PrimalInfeasible" and statuses.count(status) > 1 and _proves_infeasible(data, np.array(found.z)):
-            raise InfeasibleConeError(np.array(found.z))
+        if status == "PrimalInfeasible" and statuses.count(status) > 1:
+            raise InfeasibleConeError(np.array(found.z), _proves_infeasible(data, np.array(found.z)))
         if status == "DualInfeasible" and statuses.count(status) > 1:
             raise UnboundedError("a convex problem is unbounded")
         own = _margin(data, found) if status in ("Solved", "AlmostSolved") else np.inf
@@ -78,5 +80,7 @@ def _margin(data: Any, found: Any) -> float:
 
 
 def _proves_infeasible(data: Any, dual: Array) -> bool:
-    """The multipliers lie in the dual cone, so no v whose entries are below a million meets the constraints."""
-    return bool(1e6 * np.abs(data["A"].T @ dual).sum() < -(data["b"] @ dual))
+    """Whether the rows that the multipliers rest on cancel in every variable, and leave a negative bound."""
+    matrix, kept = data["A"], np.where(np.abs(dual) > 1e-7 * np.abs(dual).max(), dual, 0.0)
+    cancels = np.abs(matrix.T @ kept) <= 1e-5 * (abs(matrix).T @ np.abs(kept))
+    return bool(cancels.all() and 1e6 * np.abs(matrix.T @ dual).sum() < -(data["b"] @ dual))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ... import clock
-from ...arrays import Array
+from ...arrays import EPSILON, Array
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.form import Frame
@@ -43,12 +43,22 @@ def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
     return float(np.mean([np.abs(loss.values(other, points) - values).mean() for other in others])) or 1.0
 
 
-def baseline(problem: Dro, census: Census) -> float:
-    """How much the loss varies over the samples, for a decision that owes nothing to them or to its own bounds."""
-    points, decision = _stand_ins(problem, census), problem.decision
-    if isinstance(problem.loss, LinearModel):
-        return float(problem.loss.values(np.eye(decision.size)[-1] * census.pooled.mean[-1], points).mean())
-    return float(np.ptp(problem.loss.values(decision.clip(np.ones(decision.size)), points)))
+def resolution(problem: Dro, census: Census, x: Array, frame: Frame) -> float:
+    """The last bit of the loss's own size, for a cost whose optimum may be zero."""
+    loss, points, decision = problem.loss, _stand_ins(problem, census), problem.decision
+    if isinstance(loss, LinearModel):  # A model without weights
+        return EPSILON * (float(loss.values(np.eye(len(x))[-1] * census.pooled.mean[-1], points).mean()) or frame.scale)
+    if isinstance(loss, RidgeLoss):
+        unit = min(float(np.abs([x, *frame.basis[: len(x), : len(x)]]).max()), 1.0)
+        return EPSILON * float(np.ptp(loss.values(decision.clip(np.full(len(x), unit)), points)))
+
+    def change(step: Array) -> float:
+        ends = [loss.values(decision.clip(x + sign * step), points) for sign in (1, -1)]
+        return float(np.abs(ends - loss.values(x, points)).mean())
+
+    # A user's loss may be huge elsewhere, so it is measured at x. A convex solve in its search has fewer digits.
+    size = 100 * change(np.minimum(decision.upper - decision.lower, 1.0) / 100)
+    return change(256 * EPSILON * np.abs(x)) + 1e-13 * size + 1e-8 * min(size, 1.0) * bool(problem.ball.radius)
 
 
 def _stand_ins(problem: Dro, census: Census) -> Array:

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from ...arrays import EPSILON, Array
 from ...errors import InputError
-from ...problems.expressions import UserFunction, modest_frame
+from ...problems.expressions import UserFunction, modest_frame, trial_points
 from ...problems.form import FEASIBLE, HARD, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
 from ...problems.projection import is_empty, nearest, repaired
 from ...problems.semi_infinite import ForAll, SemiInfinite, Sizes
@@ -22,13 +23,21 @@ _MOST_CORNERS = 2**10
 
 class _Constraint:
     def __init__(self, given: ForAll, name: str, shared: int, private: slice, domain: Polytope) -> None:
-        self.function = UserFunction(lambda u, t: given.function(u[:shared], _part(u, private), t), name, domain)
+        def scaled(u: Any, t: Any) -> Any:
+            made = given.function(u[:shared], _part(u, private), t)
+            pieces = made if isinstance(made, list | tuple) else [made]
+            return made if self._unit == 1 else [piece / self._unit for piece in pieces]
+
+        self._unit, self.function = 1.0, UserFunction(scaled, name, domain)
         self._goal = Goal.over(_box(given.lower, given.upper, f"{name}'s box"))
         box, constant = self._goal.support, given.lipschitz
         self._lipschitz: Callable[[Array], float] | None = None
         if constant is not None:
-            self._lipschitz = lambda u: float(constant(u[:shared], u[private]) if callable(constant) else constant)
+            self._lipschitz = lambda u: (
+                float(constant(u[:shared], u[private]) if callable(constant) else constant) / self._unit
+            )
         self.function.require_convex(np.linspace(box.lower, box.upper, 7))
+        self._unit = _unit(self.function, np.linspace(box.lower, box.upper, 7))
         self._concave = self.function.is_concave_in_points(box.size)
         self.certified = self._concave or constant is not None
         if constant is not None and not self._concave and box.size > black_box.MOST_DIMENSIONS:
@@ -153,7 +162,7 @@ class SipProgram:
 
     def rounding(self, y: Array, cost: float) -> Rounding:
         """Constraints count as met up to FEASIBLE, and nothing finer than that can be told."""
-        return Rounding(4 * EPSILON * abs(cost), max(FEASIBLE * min(self._scale, 1.0), EPSILON * self._scale))
+        return Rounding(4 * EPSILON * abs(cost), FEASIBLE * min(self._scale, 1.0))
 
     def snap(self, y: Array) -> Array:
         shared = repaired(self.domain.leading(self.shared), y[: self.shared], self.frame.leading(self.shared).basis)
@@ -168,6 +177,12 @@ class SipProgram:
     def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
         domain, y, half = self.domain.leading(self.shared), y[: self.shared], half[: self.shared]
         return domain.clip(y - half), domain.clip(y + half)
+
+
+def _unit(function: UserFunction, points: Array) -> float:
+    """A constraint counts as met up to FEASIBLE in this unit, which is one unless its values are tiny."""
+    size = max(float(np.abs(function.values(u, points)).max()) for u in trial_points(function.domain))
+    return size if 0 < size < 1e-3 else 1.0
 
 
 def _part(u: Array, private: slice) -> Array:

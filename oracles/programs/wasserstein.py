@@ -26,7 +26,7 @@ from ...problems.projection import is_empty
 from ..built_in.saturation import Saturation
 from ..choice import search_for, strata_of
 from ..search import WorstCase
-from .scaling import baseline, natural_frame
+from .scaling import natural_frame, resolution
 
 _ROUNDING = 64 * EPSILON
 """The relative margin on an upper bound for the error in adding it up."""
@@ -106,12 +106,16 @@ class DroProgram:
         if self.coordinates.origin.any() and isinstance(self._loss, LinearModel):
             # The user's intercept has fewer digits to spare than the inner one.
             coarse = self._loss.response(2 * EPSILON * abs(self.decision(y)[-1]), cost)
-        return Rounding(self._loss.rounding(x, self._sizes, cost), coarse + EPSILON * self._baseline)
+        finest = self._resolution if isinstance(self._loss, RidgeLoss) else self._resolution_at(x)
+        return Rounding(self._error(x, cost), coarse + finest)
 
     @cached_property
-    def _baseline(self) -> float:
-        """The size of the loss at a plain decision, such as a model without weights."""
-        return baseline(self._problem, self._census)
+    def _resolution(self) -> float:
+        """For a built-in loss it is the same everywhere."""
+        return self._resolution_at(self.frame.start[: self._size])
+
+    def _resolution_at(self, x: Array) -> float:
+        return resolution(self._problem, self._census, x, self.frame)
 
     def examine(self, u: Array, accuracy: float) -> Findings:
         saturated = self._saturation(u[: self._size], self._price(u))
@@ -122,7 +126,9 @@ class DroProgram:
 
     def _dear_enough(self, u: Array, accuracy: float) -> Array:
         """With a price that costs at least `accuracy`. Below it, samples fly far and give cuts too steep to use."""
-        least = accuracy * (self._tail or 1.0) / self._ball.budget if self._ball.priced else 0.0
+        if not self._ball.priced:
+            return u
+        least = min(accuracy * (self._tail or 1.0) / self._ball.budget, self.frame.start[-1] / 100)
         return np.append(u[:-1], least) if self._price(u) < least else u
 
     def bound_at(self, x: Array, price: float, accuracy: float) -> float:
@@ -140,7 +146,11 @@ class DroProgram:
 
     def _errors(self, u: Array, total: float) -> Array:
         """The most that rounding can add to each term, times the number of samples, if their sizes have this total."""
-        return self._counts * self._loss.rounding(u[: self._size], self._sizes, total / self._counts.sum())
+        return self._counts * self._error(u[: self._size], total / self._counts.sum())
+
+    def _error(self, x: Array, value: float) -> float:
+        terms = self._loss.hidden_terms(x, self._census.pooled.mean)
+        return self._loss.rounding(x, self._sizes, value) + 4 * EPSILON * terms
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""

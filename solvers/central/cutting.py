@@ -118,7 +118,7 @@ class CuttingMethod(ABC):
                 vertex = self._master.solve(self._linear_solve, self._slack)
                 break
             except InfeasibleError:
-                if self._reach > 10 * HORIZON:
+                if self._reach > 1e4 * HORIZON:
                     raise
                 self._reach *= 16
         self._bounds.prove(self._master.model.planes, self._program.terms, vertex)

@@ -17,7 +17,7 @@ from ... import clock
 from ...arrays import EPSILON, Array
 from ...errors import InfeasibleError, SolverError, UnboundedError
 from ...oracles.choice import refusal
-from ...oracles.own import concave
+from ...oracles.own import concave, convex
 from ...oracles.own.goal import Goal
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim
@@ -99,8 +99,9 @@ class DirectMethod(ABC):
         with clock.limit(self._limits.seconds):
             try:
                 return self.outcome(self._iterate(observe))
-            except InfeasibleError:  # With no constraint on the risk, only whole numbers can be to blame.
-                return self.outcome(Status.INFEASIBLE if self.aim or self._no_whole_point() else Status.FAILED)
+            except InfeasibleError as error:  # With no constraint on the risk, only whole numbers can be to blame.
+                proven = _is_proven(error) and self._best is None and (self.aim or self._no_whole_point())
+                return self.outcome(Status.INFEASIBLE if proven else Status.FAILED)
             except UnboundedError:
                 return self.outcome(Status.UNBOUNDED if self._lower == -np.inf else Status.FAILED)
             except (SolverError, np.linalg.LinAlgError):
@@ -186,7 +187,7 @@ class DirectMethod(ABC):
         try:
             mixed.minimise(0.0, self._domain, self._whole, 1.0)
         except SolverError as error:
-            return bool(self._whole) and isinstance(error, InfeasibleError)
+            return bool(self._whole) and isinstance(error, InfeasibleError) and _is_proven(error)
         return False
 
     def _solve(self) -> Array | None:
@@ -211,7 +212,8 @@ class DirectMethod(ABC):
         if not self.problem.integer:
             return self.program.coordinates.snap(x, self._basis)
         domain, whole = self.problem.decision, np.isin(np.arange(len(x)), self.problem.integer)
-        near = x
+        inward = (np.where(whole, to(end), end) for to, end in ((np.ceil, domain.lower), (np.floor, domain.upper)))
+        domain, near = domain.with_box(*inward), x
         for pull in [0.0, *np.sign(domain.rows) / 2, *-np.sign(domain.rows) / 2]:
             if domain.contains(near := repaired(domain, np.where(whole, np.round(x - pull), x), self._basis * ~whole)):
                 break
@@ -236,6 +238,11 @@ class DirectMethod(ABC):
             return None
         goal = Goal(ball.supports(census)[0], points, ball, ball.units(census), 0.0)
         return concave.maximise_mean(loss.function, x, goal, weights / census.pooled.count)
+
+
+def _is_proven(error: InfeasibleError) -> bool:
+    """HiGHS's branch and bound is taken on trust, as it is for a lower bound."""
+    return not isinstance(error, convex.InfeasibleConeError) or error.checked
 
 
 def _within(steps: Any, domain: Polytope, basis: Array) -> list[Any]:

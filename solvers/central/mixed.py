@@ -53,7 +53,12 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
             pass
         if best and upper - lower <= tolerance * abs(upper):
             break
-        choice, bound = master.solve()
+        try:
+            choice, bound = master.solve()
+        except SolverError:
+            if not best:
+                raise
+            break
         lower = max(lower, bound - _MARGIN * (1 + abs(bound)))
         if best and upper - lower <= tolerance * abs(upper):
             break

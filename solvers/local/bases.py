@@ -129,7 +129,7 @@ def _parts(inverse: Array, bounds: Array, on_box: Mask) -> tuple[Array | None, A
     right = np.array([bounds * on_box, bounds * ~on_box])
     parts = right @ inverse.T
     # Tolerances are relative, so rounding noise where there should be a zero would look like a violation.
-    parts[np.abs(parts) <= _NOISE * np.abs(right).max(axis=1, keepdims=True)] = 0.0
+    parts[np.abs(parts) <= _NOISE * np.abs(right) @ np.abs(inverse.T)] = 0.0
     return parts[0] if on_box.any() else None, parts[1]
 
 
@@ -141,7 +141,10 @@ def _rises(matrix: Array, far: Array) -> Array:
 
 def _invert(matrix: Array) -> Array:
     # For so small a matrix, NumPy's own wrapper takes longer than the work.
-    return dgetri(*dgetrf(matrix)[:2])[0]
+    inverse = dgetri(*dgetrf(matrix)[:2])[0]
+    sizes = np.abs(inverse)
+    inverse[sizes < _NOISE / 10 * sizes.max()] = 0.0  # Each sum is then judged by its own terms.
+    return inverse
 
 
 def _leaving(cost: Array, inverse: Array, shares: Array) -> int | None:
@@ -150,24 +153,29 @@ def _leaving(cost: Array, inverse: Array, shares: Array) -> int | None:
     least_share = _PIVOT * max(map(abs, share))
     if not (tied := [row for row, value in enumerate(share) if value > least_share]):
         return None
-    for objective in chain([cost @ inverse], inverse):
+    for objective, terms in chain([(cost @ inverse, np.abs(cost) @ np.abs(inverse))], ((row, None) for row in inverse)):
         price = objective.tolist()
-        ratio, noise = min(-price[row] / share[row] for row in tied), _TIE * max(map(abs, price))
-        if len(tied := [row for row in tied if -price[row] - ratio * share[row] <= noise]) == 1:
+        size = [max(map(abs, price))] * len(price) if terms is None else terms.tolist()
+        first = min(tied, key=lambda row: -price[row] / share[row])
+        ratio, doubt = -price[first] / share[first], 0.0 if terms is None else size[first] / share[first]
+        tied = [row for row in tied if -price[row] - ratio * share[row] <= _TIE * (size[row] + doubt * share[row])]
+        if len(tied) == 1:
             break
     return tied[0]
 
 
+def multiplier_signs(cost: Array, basis: Basis, units: Array | None) -> Array:
+    """Zero within rounding. They prove the point optimal if none is negative, and those of the box are zero."""
+    inverse, cost = _invert(basis.rows.in_units(units)[0]), cost if units is None else cost * units
+    return np.sign(multipliers := -cost @ inverse) * (np.abs(multipliers) > _TIE * np.abs(cost) @ np.abs(inverse))
+
+
 def falling_ray(cost: Array, basis: Basis, units: Array | None) -> Array | None:
     """The way the point would go as the box grew, in units, if that would lower the cost."""
-    if not basis.far:
+    if not (basis.far and (multiplier_signs(cost, basis, units)[basis.rows.on_box] > 0).any()):
         return None
-    (matrix, bounds), on_box = basis.rows.in_units(units), basis.rows.on_box
-    inverse = _invert(matrix)
-    multipliers = -(cost if units is None else cost * units) @ inverse
-    return (
-        _parts(inverse, bounds, on_box)[0] if (multipliers[on_box] > _TIE * np.abs(multipliers).max()).any() else None
-    )
+    matrix, bounds = basis.rows.in_units(units)
+    return _parts(_invert(matrix), bounds, basis.rows.on_box)[0]
 
 
 def blocks(rows: Rows, ray: Array, units: Array | None) -> bool:

@@ -53,7 +53,8 @@ def resolution(case):
     """The last bit of the cost of a decision that is one step off."""
     if case.cost is not None:
         return 1e-16 * np.abs(case.cost @ case.steps).sum()
-    spread = np.abs(case.risk.pieces[0, :, :-1, -1] @ case.steps).max()
+    sample = np.append(case.risk.samples[0], 1)
+    spread = np.abs(case.risk.pieces[0, :, :-1] @ sample @ case.steps).max()
     return 1e-16 * case.risk.factor * spread ** (2 if case.risk.link == "square" else 1)
 
 

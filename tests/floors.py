@@ -1,0 +1,29 @@
+"""Install the lowest allowed version of every dependency into a folder, and run the bundled configs on two ranks."""
+
+import subprocess
+import sys
+import tempfile
+import tomllib
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def main(folder):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    floors = [each.replace(">=", "==") for each in project["dependencies"] + project["optional-dependencies"]["mpich"]]
+    venv.create(folder, with_pip=True)
+    subprocess.run([folder / "bin/python", "-m", "pip", "install", "--quiet", "--editable", ROOT, *floors], check=True)
+    netdro = [folder / "bin/python", "-m", "netdro"]
+    with tempfile.TemporaryDirectory() as scratch:
+        for config in sorted(ROOT.glob("configs/*.yaml")):
+            out = Path(scratch, config.stem)
+            command = [folder / "bin/mpiexec", "-n", "2", *netdro, "run", config, "--out", out]
+            subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=600)
+            print(f"{config.stem}: solved", flush=True)
+        subprocess.run([*netdro, "plot", Path(scratch, "regression")], check=True, stdout=subprocess.DEVNULL)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve())
