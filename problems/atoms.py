@@ -62,7 +62,7 @@ def _exponent(atom: Any) -> float:
 
 
 def _rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
-    if not node.args or not node.variables():
+    if not node.args or node.is_constant():
         return node
     inner = [_rewritten(each, rule) for each in node.args]
     return rule(node if all(new is old for new, old in zip(inner, node.args, strict=True)) else node.copy(inner))

@@ -6,7 +6,7 @@ Scales and correlations are left to the program's frame.
 """
 
 from dataclasses import replace
-from fractions import Fraction
+from math import fsum
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Coordinates:
         """The weights of constant columns; and of dependent ones, which are held at zero."""
         if isinstance(given.loss, LinearModel) and not as_given:
             self._adapt(given, census)
+        self._shifted, self._origin_halves = bool(self.origin.any()), _halves(self.origin)
 
     def _adapt(self, given: Dro, census: Census) -> None:
         pooled, decision, supports = census.pooled, given.decision, given.ball.supports(census)
@@ -70,7 +71,7 @@ class Coordinates:
         )
 
     def points(self, samples: Array) -> Array:
-        return (samples - self.origin) * self._varies if self.origin.any() else samples
+        return (samples - self.origin) * self._varies if self._shifted else samples
 
     def inner(self, x: Array) -> Array:
         return self._moved(x, 1)
@@ -80,21 +81,25 @@ class Coordinates:
 
     def _moved(self, x: Array, sign: int) -> Array:
         """The intercept is rounded just once, however much its terms cancel."""
-        if not (self.origin.any() and np.isfinite(x).all()):
+        if not (self._shifted and np.abs(x).max() < 1e200):
             return x
-        factors = np.append(x[:-1], -1.0)
-        shift = sum(Fraction(factors[k]) * Fraction(self.origin[k]) for k in np.flatnonzero(self.origin))
-        return np.append(x[:-1], float(Fraction(x[-1]) + sign * shift))
+        moved = x.copy()
+        moved[-1] = -1.0
+        products = _halves(moved)[:, None] * self._origin_halves
+        moved[-1] = fsum([x[-1], *(sign * products).ravel().tolist()])
+        return moved
 
     def snap(self, x: Array, basis: Array) -> Array:
         """A decision nearby that meets the rows, and that can be handed to the user without further rounding."""
         x = repaired(self.problem.decision, x, basis)
         if x[self.idle].any() and self.problem.decision.contains(plain := np.where(self.idle, 0.0, x)):
             x = plain
-        return self.inner(self.outer(x))
+        return self.inner(self.outer(x)) if self._shifted else x
 
     def allows(self, x: Array) -> bool:
         """Whether x stands for a decision that meets the user's constraints."""
+        if not self._shifted:
+            return bool(self.given.decision.contains(x))
         outer = self.outer(x)
         return bool(self.given.decision.contains(outer)) and np.allclose(self.inner(outer), x, rtol=1e-15, atol=0)
 
@@ -105,6 +110,13 @@ class Coordinates:
             half = np.minimum(half, np.append(weights, half[-1] / 2))
         centre, half, given = self.outer(x), half * ~self.redundant, self.given.decision
         return given.clip(centre - half), given.clip(centre + half)
+
+
+def _halves(values: Array) -> Array:
+    """Two rows that add up to the values, with so few digits that their products are exact: Veltkamp's split."""
+    scaled = values * (2.0**27 + 1)
+    high = scaled - (scaled - values)
+    return np.array([high, values - high])
 
 
 def _marks(size: int, positions: list[int] | tuple[int, ...]) -> Mask:

@@ -147,7 +147,11 @@ class Frame:
     scale: float
 
     def leading(self, size: int) -> "Frame":
-        return Frame(self.start[:size], self.basis[:size, :size], self.scale)
+        return self if size == len(self.start) else Frame(self.start[:size], self.basis[:size, :size], self.scale)
+
+    @cached_property
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.basis)
 
     def zoomed(self, scale: float) -> "Frame":
         """The same quadratic scale * |d|^2 in other units, so that a solver sees numbers near one."""

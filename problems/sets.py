@@ -1,6 +1,7 @@
 """Boxes and polytopes, for decisions and for supports."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -77,6 +78,10 @@ class Polytope:
 
     def as_rows(self) -> tuple[Array, Array, Array]:
         """Every constraint as lower <= matrix @ x <= upper: the rows first, then the bounds."""
+        return self._as_rows
+
+    @cached_property
+    def _as_rows(self) -> tuple[Array, Array, Array]:
         return (
             np.vstack([self.rows, np.eye(self.size)]),
             np.append(self.row_lower, self.lower),
@@ -90,7 +95,7 @@ class Polytope:
         return matrix[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
 
     def clip(self, points: Array) -> Array:
-        return np.clip(points, self.lower, self.upper)
+        return np.minimum(np.maximum(points, self.lower), self.upper)
 
     def contains(self, points: Array, tolerance: float = _ROW_TOLERANCE) -> Mask:
         """Whether each point is in the box exactly, and meets the rows up to its own rounding."""

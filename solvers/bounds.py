@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -46,7 +47,9 @@ class Bounds:
         if not -np.inf < cost < self.upper:
             return
         self.best, self.upper = point, cost
-        while self.region(len(point)).leans_on_horizon(point):
+        frame = self._program.frame.leading(len(point))
+        distance = np.abs(frame.inverse @ (point - frame.start)).max()
+        while distance > self.horizon / 2 and self.region(len(point)).leans_on_horizon(point):
             self.horizon, self.lower = self.horizon * _WIDENING, self.everywhere
 
     def raise_lower(self, bound: float) -> None:
@@ -130,7 +133,7 @@ class Bounds:
         endless = program.least_cost == -np.inf and not program.domain.leading(self._decisions).has_finite_box
         return Status.UNBOUNDED if runs_away and endless else None
 
-    @property
+    @cached_property
     def _decisions(self) -> int:
         return len(self._program.decision(self._program.frame.start))
 

@@ -26,9 +26,10 @@ class Region:
 
     def __init__(self, enclosure: Enclosure, frame: Frame, decisions: int, horizon: float) -> None:
         self.domain = domain = enclosure.domain.leading(len(frame.start))
-        self._frame, self._inverse = frame, np.linalg.inv(frame.basis)
-        ends = (domain.lower - frame.start, domain.upper - frame.start)
-        self._lower, self._upper = (np.array([s * lowest(s * row, *ends) for row in self._inverse]) for s in (1, -1))
+        self._frame, self._inverse = frame, frame.inverse
+        ends = np.array([domain.lower, domain.upper]) - frame.start
+        spans = self._inverse * np.where(self._inverse != 0, ends[:, None], 0.0)
+        self._lower, self._upper = spans.min(axis=0).sum(axis=1), spans.max(axis=0).sum(axis=1)
         if enclosure.ellipsoid:
             centre, axes = enclosure.ellipsoid
             inverse = self._inverse[: len(centre), : len(centre)]
@@ -65,8 +66,8 @@ class Region:
         value = float(weights @ heights - slacks.sum() - 2 * EPSILON * sizes)
         residual = (weights @ planes.slopes - prices @ matrix) @ frame.basis
         d = self._inverse @ (u - frame.start)
-        everywhere = value + lowest(residual, self._lower - d, self._upper - d)
-        if not everywhere > value - 1e-12 * abs(value):
+        everywhere = np.fmax(value + lowest(residual, self._lower - d, self._upper - d), vertex.bound)
+        if not (vertex.confined or everywhere > value - 1e-9 * abs(value)):
             walls = np.vstack(
                 [_weighted_gaps(planes, weights, terms, u), np.column_stack([prices[:, None] * matrix, slacks])]
             )
@@ -76,9 +77,8 @@ class Region:
             fixed = matrix[lower == upper] @ frame.basis
             loss = _loss_among_walls(walls[:, :-1] @ frame.basis, walls[:, -1], fixed, np.abs(residual) + rounding)
             everywhere = np.fmax(everywhere, value - loss)
-        everywhere = float(np.fmax(everywhere, vertex.bound))
         within = value + lowest(residual, self._near[0] - d, self._near[1] - d)
-        return Floors(float(np.fmax(within, everywhere)), everywhere)
+        return Floors(float(np.fmax(within, everywhere)), float(everywhere))
 
 
 def _weighted_gaps(planes: Planes, weights: Array, terms: int, u: Array) -> Array:

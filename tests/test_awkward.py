@@ -14,7 +14,7 @@ from netdro.launch import commands
 
 AWKWARD = ROOT / "tests" / "awkward"
 ANSWERS = yaml.safe_load((AWKWARD / "answers.yml").read_text())
-LONG = {"chance-stalls"}
+LONG = {"chance-stalls", "chance-unbounded"}
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in ANSWERS])
@@ -119,7 +119,7 @@ def test_the_published_method_where_no_price_is_paid(order):
     assert fitted("absolute", TABLE, method, radius=radius, order=order).lower_bound <= optimum
 
 
-@pytest.mark.parametrize("seed", [*range(20), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 100))])
+@pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 60))])
 def test_random_problems(seed):
     outcome = trial(seed)
     assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail

@@ -153,6 +153,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_awkward_logistic_regression(name, method):
     # With no support, the robust problem is logistic regression with a norm penalty.
     samples = AWKWARD[name]

@@ -54,6 +54,7 @@ def at(x):
     return {"lower": x.tolist(), "upper": x.tolist()}
 
 
+@pytest.mark.slow
 def test_under_mpirun():
     assert netdro("run", CASES / "chance.yaml", "--out", "run", ranks=4).returncode == 0
     assert stored("run")["x"] == solve_case("chance").x.tolist()
@@ -100,6 +101,7 @@ def test_messages_do_not_grow_with_the_agents_or_the_samples(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["admm", "central_cutting_surface", "reformulation"])
+@pytest.mark.slow
 def test_a_constraint_that_is_concave_in_the_uncertainty(method):
     """The largest of x * (2 u - u^2) is x, at u = 1, and a ball this wide holds that distribution."""
     constraint = {"python": lambda x, u: (1 - cp.square(u - 1)) @ x - 1, "size": 2}

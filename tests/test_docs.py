@@ -88,6 +88,7 @@ def test_every_public_name_and_stored_field_is_described():
     assert all(f"`{field}`" in formats + python for field in netdro.Result.__dataclass_fields__)
 
 
+@pytest.mark.slow
 def test_a_new_method_is_one_file_and_one_entry(tmp_path):
     package = tmp_path / "site" / "netdro"
     shutil.copytree(ROOT, package, ignore=shutil.ignore_patterns(".*", "build", "runs", "figures", "tests"))

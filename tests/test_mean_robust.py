@@ -87,6 +87,7 @@ FUNCTIONS = {
 @pytest.mark.parametrize(
     ("name", "order"), [*product(["quadratic"], [1, 2, "inf"]), *product(list(FUNCTIONS)[1:], [2])]
 )
+@pytest.mark.slow
 def test_reformulation_and_cutting_planes_agree(name, order):
     samples, ball = np.random.default_rng(0).uniform(0.5, 1.5, (12, 2)), {"support": {"lower": 0.1, "upper": 2}}
     first, second = (
@@ -189,6 +190,7 @@ PUBLISHED = {3.16e-6: (3.0222, 2.8336, 2.7377), 0.233: (3.1376, 2.9948, 2.9442),
 
 
 @pytest.mark.parametrize("radius", PUBLISHED)
+@pytest.mark.slow
 def test_the_log_sum_exp_values_of_the_authors(radius):
     """Theirs are means of 30 draws. One draw has a standard deviation of about 0.001."""
     case = case_named("log-sum-exp")
@@ -197,6 +199,7 @@ def test_the_log_sum_exp_values_of_the_authors(radius):
     assert values == pytest.approx(PUBLISHED[radius], abs=0.003)
 
 
+@pytest.mark.slow
 def test_the_methods_agree_on_capital_budgeting_with_fractions_allowed():
     case = case_named("capital-budgeting")
     samples = case.draw(np.random.default_rng(0))

@@ -49,6 +49,7 @@ def sip(share, size, decision=None, algorithm="admm", agents=3):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.slow
 def test_published_semi_infinite_programs(name, method):
     share, size, decision, optimum = PROGRAMS[name]
     result = sip(share, size, decision, method, agents=3 if method == "admm" else 1)
@@ -70,12 +71,14 @@ def circles(agent, agents):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_private_variables(method):
     result = sip(circles, 2, algorithm=method)
     assert_solved(result, 1 + 2 * np.sqrt(2))
     assert np.concatenate([agent.private for agent in result.agents]) == pytest.approx([2**0.5, 1, 2**0.5], abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_published_admm_on_a_generic_program():
     share, size, decision, optimum = PROGRAMS["Mehrotra and Papp"]
     result = sip(share, size, decision, {"variant": "paper", "rho": 2, "epsilon": 1e-3, "max_rounds": 60}, agents=2)

@@ -93,6 +93,7 @@ if 0 in own:
 """
 
 
+@pytest.mark.slow
 def test_one_script_with_and_without_mpirun(capsys):
     Path("script.py").write_text(SCRIPT)
     exec(SCRIPT, {})

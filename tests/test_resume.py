@@ -53,7 +53,10 @@ def newest(folder, agent):
     return max(Path(folder).glob(f"checkpoints/agent-{agent}/round-*"), key=lambda path: int(path.name[6:-8]))
 
 
-@pytest.mark.parametrize("name", RUNS)
+LONG = ("semi-infinite", "published")
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in RUNS])
 def test_a_higher_round_limit(name, monkeypatch):
     run(name, "whole")
     assert run(name, "parts", "algorithm.max_rounds=14", "algorithm.checkpoint_every=3").status == "round_limit"

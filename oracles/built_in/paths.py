@@ -50,7 +50,7 @@ class Path(Frontier):
         self._ball, self._price, self.capacity = ball, price, MOST_NUMBERS // (room.shape[1] + 8)
         magnitude = np.atleast_2d(np.abs(direction))
         size = np.maximum(magnitude.max(axis=1, keepdims=True), 1 / _FAR)
-        self._sign, self._size = np.broadcast_to(np.sign(direction), room.shape), np.broadcast_to(size[:, 0], len(room))
+        self._sign, self._size = np.broadcast_to(np.sign(direction), room.shape), size[:, 0] + np.zeros(len(room))
         self.weights = np.maximum(magnitude / size, _NEGLIGIBLE)
         self.room, self.least = room * (self.weights > _NEGLIGIBLE), least
         self._lay_out()
@@ -148,7 +148,8 @@ class _Abreast(Path):
         """Gives the rooms in the order in which they run out."""
         speeds = self.speeds()
         order = np.argsort(self.room / speeds, axis=1)
-        room, weights, speeds = (np.take_along_axis(values, order, 1) for values in (self.room, self.weights, speeds))
+        rows = np.arange(len(order))[:, None]
+        room, weights, speeds = (values[rows % len(values), order] for values in (self.room, self.weights, speeds))
         self.knots = np.hstack([np.zeros((len(order), 1)), room / speeds])
         self.rate = np.cumsum((weights * speeds)[:, ::-1], axis=1)[:, ::-1]
         self.base = _running_sums(room * weights)[:, :-1]

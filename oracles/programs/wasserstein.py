@@ -77,6 +77,7 @@ class DroProgram:
         self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
         self.shared = self.domain.size
         self.certified, self.has_rays = self._search.certified, self._loss.receding() is not None
+        self._hidden: dict[bytes, float] = {}
         self._sizes = np.abs(census.pooled.mean) + census.pooled.deviation + self._ball.blur(census)
         self._sizes += (census.pooled.magnitude - self._sizes).clip(0) * bool(self._tail)
 
@@ -149,8 +150,9 @@ class DroProgram:
         return self._counts * self._error(u[: self._size], total / self._counts.sum())
 
     def _error(self, x: Array, value: float) -> float:
-        terms = self._loss.hidden_terms(x, self._census.pooled.mean)
-        return self._loss.rounding(x, self._sizes, value) + 4 * EPSILON * terms
+        if (key := x.tobytes()) not in self._hidden:
+            self._hidden = {key: self._loss.hidden_terms(x, self._census.pooled.mean)}
+        return self._loss.rounding(x, self._sizes, value) + 4 * EPSILON * self._hidden[key]
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""

@@ -1,6 +1,7 @@
 """Calling Clarabel: what each of its statuses means here, and what to try when it stalls."""
 
 from enum import Enum, auto
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import clarabel
@@ -51,9 +52,7 @@ class Solution(NamedTuple):
 
 def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> Solution:
     """Minimise sum(curvature * v^2) / 2 + linear @ v, with right - matrix @ v in the cones."""
-    size = len(linear)
-    quadratic = sparse.csc_matrix((curvature, np.arange(size), np.arange(size + 1)), shape=(size, size))
-    statuses, rough = [], None
+    quadratic, statuses, rough = _diagonal(tuple(curvature.tolist())), [], None
     for retries, options in enumerate(_ATTEMPTS):
         found = clarabel.DefaultSolver(quadratic, linear, matrix, right, cones, _settings(options)).solve()
         statuses.append(str(found.status))
@@ -67,6 +66,13 @@ def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Arr
     if all(ENDINGS.get(status) is Ending.INFEASIBLE for status in statuses[1:]):
         raise InfeasibleError("the constraints leave no feasible point")
     raise SolverError(f"Clarabel could not solve a subproblem. Its attempts ended: {', '.join(statuses)}.")
+
+
+@lru_cache(maxsize=16)
+def _diagonal(entries: tuple[float, ...]) -> sparse.csc_matrix:
+    """Making one takes SciPy about as long as a small solve."""
+    size = len(entries)
+    return sparse.csc_matrix((np.array(entries), np.arange(size), np.arange(size + 1)), shape=(size, size))
 
 
 def _settings(options: dict[str, Any]) -> Any:

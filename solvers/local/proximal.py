@@ -79,8 +79,8 @@ def _with_levels(dense: Array, rows: Indices, terms: Indices, entries: Array, co
     return sparse.csc_matrix(
         (
             np.append(dense.ravel(order="F"), entries[order]),
-            np.append(np.tile(np.arange(height), width), rows[order]),
-            np.append(np.arange(width + 1) * height, ends),
+            np.append(np.tile(np.arange(height), width), rows[order]).astype(np.int32),
+            np.append(np.arange(width + 1) * height, ends).astype(np.int32),
         ),
         shape=(height, width + count),
     )
