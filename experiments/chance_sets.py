@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..launch.report import figures
 from ..oracles.programs.wasserstein import DroShare
 from ..problems.ambiguity import Aim, Ball, Dro
-from ..problems.max_affine import MaxAffine
+from ..problems.losses.max_affine import MaxAffine
 from ..problems.sets import Polytope
 from ..solvers.central.chance_forms import FORMS
 from ..solvers.central.reformulation import Reformulation

@@ -17,8 +17,8 @@ from ..launch.config.data import DataSection
 from ..launch.data import samples
 from ..network.world import LocalWorld
 from ..problems.ambiguity import Aim, Ball, Dro
-from ..problems.custom import CustomLoss
-from ..problems.max_affine import MaxAffine, Newsvendor
+from ..problems.losses.custom import CustomLoss
+from ..problems.losses.max_affine import MaxAffine, Newsvendor
 from ..problems.sets import Polytope
 from ..solvers.central.cutting_plane import CuttingPlane
 from ..solvers.central.direct import DirectMethod

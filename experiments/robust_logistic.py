@@ -20,7 +20,7 @@ from ..network.world import LocalWorld
 from ..oracles.programs.wasserstein import DroShare
 from ..problems.ambiguity import Ball, Dro
 from ..problems.census import Moments
-from ..problems.linear_models import Logistic
+from ..problems.losses.linear_models import Logistic
 from ..problems.sets import Polytope
 from ..solvers.central.cutting import CentralCuttingSurface
 from ..solvers.outcome import Limits, Status

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..problems.ambiguity import Ball, Dro, Hull
 from ..problems.census import Census
-from ..problems.loss import Loss, RidgeLoss
+from ..problems.losses.loss import Loss, RidgeLoss
 from ..problems.sets import Polytope
 from .built_in.lattice import LatticeFrontier
 from .built_in.paths import box_path

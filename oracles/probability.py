@@ -12,8 +12,8 @@ import numpy as np
 from ..arrays import Array
 from ..problems.ambiguity import Dro
 from ..problems.census import Census
-from ..problems.links import Linear
-from ..problems.loss import Loss, RidgeLoss
+from ..problems.losses.links import Linear
+from ..problems.losses.loss import Loss, RidgeLoss
 from ..problems.sets import lowest
 from .choice import frontier_for, strata_of
 from .distribution import AddUp

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from .census import Census
-from .loss import Loss
+from .losses.loss import Loss
 from .sets import Polytope
 
 

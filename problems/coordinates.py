@@ -14,7 +14,7 @@ from ..arrays import Array, Mask
 from .ambiguity import Dro, Hull
 from .census import Census
 from .dependence import dependence
-from .linear_models import LinearModel
+from .losses.linear_models import LinearModel
 from .projection import repaired
 from .sets import Polytope
 

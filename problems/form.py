@@ -19,7 +19,7 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from ..errors import SolverError
-from .links import Link
+from .losses.links import Link
 from .sets import Polytope
 
 HARD = -1

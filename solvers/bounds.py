@@ -144,18 +144,14 @@ class Bounds:
         return len(self._history) == _PATIENCE and self.upper >= old_upper - step and lower <= old_lower + step
 
     def outcome(self, status: Status) -> Outcome:
-        program, lower, box = self._program, self.lower, None
-        if self.best is None:
-            settled = status is Status.INFEASIBLE and self.everywhere > program.greatest_cost
-        else:
-            settled = status is Status.OPTIMAL and self._rule.met(self.everywhere)
-        if settled or self.everywhere >= lower:
-            lower = self.everywhere
+        program, best = self._program, self.best
+        # A bound that holds everywhere is preferred to a higher one that does not, if it is enough.
+        enough = best is not None and status is Status.OPTIMAL and self._rule.met(self.everywhere)
+        lower = self.everywhere if enough or self.everywhere > program.greatest_cost else self.lower
+        outcome = Outcome(
+            status, certified=program.certified, lower_bound=-np.inf if status is Status.INFEASIBLE else lower
+        )
         if lower > self.everywhere or (lower > program.least_cost and program.enclosure(np.inf).restricted):
-            box = program.decisions(program.frame.start if self.best is None else self.best, self.region().half_widths)
-        outcome = Outcome(status, certified=program.certified, bound_box=box)
-        if self.best is None:
-            return replace(
-                outcome, lower_bound=lower if lower < np.inf and status is not Status.INFEASIBLE else -np.inf
-            )
-        return self._rule.stated(replace(outcome, x=program.decision(self.best), u=self.best, lower_bound=lower))
+            centre = program.frame.start if best is None else best
+            outcome = replace(outcome, bound_box=program.decisions(centre, self.region().half_widths))
+        return outcome if best is None else self._rule.stated(replace(outcome, x=program.decision(best), u=best))

@@ -51,9 +51,8 @@ class Region:
     @property
     def half_widths(self) -> Array:
         """Of a box that is within the horizon, around any point that does not lean on it."""
-        return (
-            self._horizon / 2 / (np.count_nonzero(self._inverse, axis=1)[:, None] * np.abs(self._inverse)).max(axis=0)
-        )
+        counts = np.count_nonzero(self._inverse, axis=1)[:, None]
+        return self._horizon / 2 / (counts * np.abs(self._inverse)).max(axis=0)
 
     def floors(self, planes: Planes, terms: int, vertex: Vertex) -> Floors:
         """They hold for any multipliers, however rough."""
@@ -68,14 +67,11 @@ class Region:
         d = self._inverse @ (u - frame.start)
         everywhere = np.fmax(value + lowest(residual, self._lower - d, self._upper - d), vertex.bound)
         if not (vertex.confined or everywhere > value - 1e-9 * abs(value)):
-            walls = np.vstack(
-                [_weighted_gaps(planes, weights, terms, u), np.column_stack([prices[:, None] * matrix, slacks])]
-            )
-            rounding = (
-                2 * EPSILON * (weights @ np.abs(planes.slopes) + np.abs(prices) @ np.abs(matrix)) @ np.abs(frame.basis)
-            )
-            fixed = matrix[lower == upper] @ frame.basis
-            loss = _loss_among_walls(walls[:, :-1] @ frame.basis, walls[:, -1], fixed, np.abs(residual) + rounding)
+            gaps = _weighted_gaps(planes, weights, terms, u)
+            walls = np.vstack([gaps[:, :-1], prices[:, None] * matrix]) @ frame.basis
+            slopes = weights @ np.abs(planes.slopes) + np.abs(prices) @ np.abs(matrix)
+            doubt = np.abs(residual) + 2 * EPSILON * slopes @ np.abs(frame.basis)
+            loss = _loss_among_walls(walls, np.append(gaps[:, -1], slacks), matrix[lower == upper] @ frame.basis, doubt)
             everywhere = np.fmax(everywhere, value - loss)
         within = value + lowest(residual, self._near[0] - d, self._near[1] - d)
         return Floors(float(np.fmax(within, everywhere)), float(everywhere))
@@ -84,11 +80,8 @@ class Region:
 def _weighted_gaps(planes: Planes, weights: Array, terms: int, u: Array) -> Array:
     """Each plane less the weighted mean of its term, times its weight: the slope, and then the height at u."""
     active = weights > 1e-200
-    table, weights, own = (
-        np.column_stack([planes.slopes, planes.at(u)])[active],
-        weights[active, None],
-        planes.terms[active],
-    )
+    planes, weights = planes[active], weights[active, None]
+    table, own = np.column_stack([planes.slopes, planes.at(u)]), planes.terms
     means = np.zeros((terms + 1, table.shape[1]))
     np.add.at(means, own, weights * table)
     means[HARD] = 0.0
@@ -102,18 +95,11 @@ def _loss_among_walls(walls: Array, heights: Array, fixed: Array, residual: Arra
     So at a point no costlier than the bound, |walls @ d| <= |heights| + 2 * |residual| * |d|, which limits |d|.
     Along the `fixed` rows no step is allowed, so they count as walls of any steepness.
     """
-    walls = walls[walls.any(axis=1)]
-    walls = np.vstack(
-        [
-            walls,
-            fixed / np.maximum(np.abs(fixed).max(axis=1, keepdims=True), 1e-300) * np.abs(walls).max(initial=1e-300),
-        ]
-    )
+    fixed = fixed / np.maximum(np.abs(fixed).max(axis=1, keepdims=True), 1e-300)
+    walls = np.vstack([walls[walls.any(axis=1)], fixed * np.abs(walls).max()])
     units = np.linalg.norm(walls, axis=0)
     if len(walls) < len(units) or not (np.isfinite(units).all() and units.all()):
         return np.inf
-    steepness, tilt = (
-        np.linalg.svd(walls / units, compute_uv=False)[-1] - 1e-14 * len(units),
-        np.linalg.norm(residual / units),
-    )
+    steepness = np.linalg.svd(walls / units, compute_uv=False)[-1] - 1e-14 * len(units)
+    tilt = np.linalg.norm(residual / units)
     return float(tilt * np.abs(heights).sum() / (steepness - 2 * tilt)) if steepness > 4 * tilt else np.inf

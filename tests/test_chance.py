@@ -16,7 +16,7 @@ from netdro.network.transport import LocalTransport
 from netdro.oracles.probability import worst_probability
 from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems.ambiguity import Ball, Dro
-from netdro.problems.max_affine import MaxAffine
+from netdro.problems.losses.max_affine import MaxAffine
 from netdro.problems.sets import Polytope
 
 METHODS = ["admm", "exchange", "central_cutting_surface", "reformulation", "cutting_plane"]

@@ -15,7 +15,7 @@ from netdro.oracles.built_in.paths import box_path
 from netdro.oracles.own import convex
 from netdro.oracles.programs.wasserstein import DroProgram
 from netdro.problems.ambiguity import Ball
-from netdro.problems.links import Square
+from netdro.problems.losses.links import Square
 from netdro.problems.projection import is_empty, nearest
 from netdro.problems.sets import Polytope
 from netdro.solvers.local import conic, linear

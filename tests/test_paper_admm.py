@@ -12,7 +12,7 @@ from netdro.agents.paper import PaperAgent
 from netdro.network.places import places
 from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems.ambiguity import Ball, Dro
-from netdro.problems.linear_models import Squared
+from netdro.problems.losses.linear_models import Squared
 from netdro.problems.sets import Polytope
 
 RHO, EPSILON, RADIUS = 0.05, 0.01, 0.01

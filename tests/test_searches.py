@@ -11,9 +11,9 @@ from netdro.oracles.built_in.saturation import Saturation
 from netdro.oracles.choice import refusal, search_for
 from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems.ambiguity import Ball, Dro
-from netdro.problems.custom import CustomLoss
-from netdro.problems.linear_models import Absolute, Hinge, Huber, Logistic, Pinball, Squared
-from netdro.problems.max_affine import MaxAffine, Newsvendor, Portfolio
+from netdro.problems.losses.custom import CustomLoss
+from netdro.problems.losses.linear_models import Absolute, Hinge, Huber, Logistic, Pinball, Squared
+from netdro.problems.losses.max_affine import MaxAffine, Newsvendor, Portfolio
 from netdro.problems.sets import Polytope
 
 NORMS = ORDERS = [1, 2, np.inf]

@@ -9,7 +9,7 @@ import pytest
 
 from netdro.errors import InfeasibleError, SolverError
 from netdro.problems.form import HARD, Curves, Frame, Planes
-from netdro.problems.links import Linear, Softplus, SoftRamp, Square
+from netdro.problems.losses.links import Linear, Softplus, SoftRamp, Square
 from netdro.problems.sets import Polytope
 from netdro.solvers.local import conic
 from netdro.solvers.local.duality import blend, floor_over

@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
 
 from ...errors import InputError
-from ...problems import linear_models, max_affine
-from ...problems.loss import Loss
+from ...problems.losses import linear_models, max_affine
+from ...problems.losses.loss import Loss
 from ...problems.sets import Polytope
 from . import user_code
 from .fields import Finite, Level, Matrix, NonNegative, Numbers, Positive, PythonObject, Section, Size, matrix, vector
@@ -135,7 +135,7 @@ class CustomSection(LossSection):
         return numbered(self.size or len(columns))
 
     def build(self, columns: list[str], decision: Polytope) -> Loss:
-        from ...problems.custom import CustomLoss
+        from ...problems.losses.custom import CustomLoss
 
         constants = (
             user_code.function(given, f"problem.loss.{key}") if isinstance(given := getattr(self, key), str) else given

@@ -12,7 +12,7 @@ from ...oracles.probability import is_piecewise_affine, worst_probability
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Dro, Hull
 from ...problems.dependence import dependence
-from ...problems.linear_models import LinearModel
+from ...problems.losses.linear_models import LinearModel
 from ...solvers.outcome import Outcome
 from ...text import counted, listed
 from ..config.problem import ChanceSection, SampledSection

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim, Dro
-from ...problems.max_affine import MaxAffine
+from ...problems.losses.max_affine import MaxAffine
 from ...solvers.outcome import Outcome
 from ..methods.shares import ShareMethod, Task
 from ..records.live import Monitor

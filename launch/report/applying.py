@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array, Mask
 from ...errors import InputError
-from ...problems.linear_models import predictions
+from ...problems.losses.linear_models import predictions
 from ..config.data import ReadingSection
 from ..config.problem import ChanceSection, SampledSection
 from ..data import samples, tables

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...problems.ambiguity import Ball
-from ...problems.links import Linear, Link
-from ...problems.loss import Ridge, RidgeLoss
+from ...problems.losses.links import Linear, Link
+from ...problems.losses.loss import Ridge, RidgeLoss
 from ...problems.sets import Polytope, lowest
 from ..search import MOST_NUMBERS, WorstCase
 from . import screening

@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.clusters import Atoms
-from ...problems.loss import RidgeLoss
+from ...problems.losses.loss import RidgeLoss
 from ..search import WorstCase
 
 _FIRST_BATCH = 256

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...problems.ambiguity import Ball
-from ...problems.links import Link
+from ...problems.losses.links import Link
 from ...problems.sets import Polytope
 
 _LINES = 5

@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import clock
 from ...arrays import EPSILON, Array
-from ...problems.links import Link
+from ...problems.losses.links import Link
 from .frontier import Frontier
 
 _MOST_LEVELS = 60

@@ -8,7 +8,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Array
 from ...errors import InputError
-from ...problems.expressions import UserFunction
+from ...problems.losses.expressions import UserFunction
 from .goal import Goal, Peaks
 
 MOST_DIMENSIONS = 3

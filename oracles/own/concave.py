@@ -8,7 +8,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Array, Indices
 from ...errors import InputError, SolverError
-from ...problems.expressions import UserFunction
+from ...problems.losses.expressions import UserFunction
 from . import convex
 from .goal import Goal, Peaks
 

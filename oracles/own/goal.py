@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...problems.ambiguity import Ball, shortened
-from ...problems.expressions import UserFunction
+from ...problems.losses.expressions import UserFunction
 from ...problems.sets import Polytope
 
 

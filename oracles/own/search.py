@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...problems.ambiguity import Ball
-from ...problems.custom import CustomLoss, constant_at
+from ...problems.losses.custom import CustomLoss, constant_at
 from ...problems.sets import Polytope
 from ..search import MOST_NUMBERS, WorstCase
 from . import black_box, concave

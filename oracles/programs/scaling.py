@@ -7,8 +7,8 @@ from ...arrays import EPSILON, Array
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.form import Frame
-from ...problems.linear_models import LinearModel
-from ...problems.loss import RidgeLoss
+from ...problems.losses.linear_models import LinearModel
+from ...problems.losses.loss import RidgeLoss
 from ...problems.projection import within_widths
 from ..choice import search_for
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...arrays import EPSILON, Array
 from ...errors import InputError
-from ...problems.expressions import UserFunction, modest_frame, trial_points
 from ...problems.form import FEASIBLE, HARD, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
+from ...problems.losses.expressions import UserFunction, modest_frame, trial_points
 from ...problems.projection import is_empty, nearest, repaired
 from ...problems.semi_infinite import ForAll, SemiInfinite, Sizes
 from ...problems.sets import Polytope

@@ -10,7 +10,6 @@ so that subproblems need not grow with them.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -19,14 +18,12 @@ from ...problems.ambiguity import Dro
 from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
 from ...problems.coordinates import Coordinates
-from ...problems.form import Curves, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
-from ...problems.linear_models import LinearModel
-from ...problems.loss import RidgeLoss
-from ...problems.projection import is_empty
+from ...problems.form import Curves, Deepest, Findings, Planes, Surface
+from ...problems.losses.loss import RidgeLoss
 from ..built_in.saturation import Saturation
 from ..choice import search_for, strata_of
 from ..search import WorstCase
-from .scaling import natural_frame, resolution
+from .variables import DroVariables
 
 _ROUNDING = 64 * EPSILON
 """The relative margin on an upper bound for the error in adding it up."""
@@ -52,71 +49,22 @@ class DroShare:
         return DroProgram(Coordinates(self.problem, total, as_given), self.atoms, most_terms, self.clusters is not None)
 
 
-class DroProgram:
+class DroProgram(DroVariables):
     constrained = False
     greatest_cost = np.inf
 
     def __init__(self, coordinates: Coordinates, atoms: Atoms, most_terms: int | None, clustered: bool) -> None:
-        self.coordinates, problem, census = coordinates, coordinates.problem, coordinates.census
-        self.atoms = atoms = Atoms(coordinates.points(atoms.points), atoms.weights)
-        self._problem, self._census, self._size = problem, census, problem.decision.size
-        self._samples, self._weights = samples, weights = atoms
-        self._loss, self._ball, self._tail = problem.loss, problem.ball, problem.tail
+        super().__init__(coordinates, clustered)
+        problem, census = self._problem, self._census
+        self.atoms = Atoms(coordinates.points(atoms.points), atoms.weights)
+        self._samples, self._weights = samples, weights = self.atoms
         self._search = search_for(problem, census, samples)
-        self._saturation = Saturation(problem, census, atoms)
+        self._saturation = Saturation(problem, census, self.atoms)
         self._units, self._weighted = problem.ball.units(census), bool((weights != 1).any())
-        self._surveyed = not clustered
-        """Whether the ball lies around the samples that the census describes."""
-        self.weight = float(census.pooled.count)
+        self.weight, self.certified = float(census.pooled.count), self._search.certified
         self.terms = min(len(samples), most_terms or len(samples))
         self._firsts = np.arange(self.terms) * len(samples) // self.terms
         self._counts = np.add.reduceat(weights, self._firsts)
-        self._closed = problem.decision.tightened()
-        self.least_cost = self._loss.least(self._closed, census.pooled)
-        floors = [self.least_cost] * bool(self._tail) + [0.0] * self._ball.priced
-        self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
-        self.shared = self.domain.size
-        self.certified, self.has_rays = self._search.certified, self._loss.receding() is not None
-        self._hidden: dict[bytes, float] = {}
-        self._sizes = np.abs(census.pooled.mean) + census.pooled.deviation + self._ball.blur(census)
-        self._sizes += (census.pooled.magnitude - self._sizes).clip(0) * bool(self._tail)
-
-    @cached_property
-    def empty(self) -> bool:
-        return not self.allows(self.snap(self.frame.start)) and is_empty(self.coordinates.given.decision)
-
-    @cached_property
-    def frame(self) -> Frame:
-        return natural_frame(self._problem, self._census)
-
-    def decision(self, y: Array) -> Array:
-        return self.coordinates.outer(y[: self._size])
-
-    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
-        return self.coordinates.box(y[: self._size], half[: self._size])
-
-    def snap(self, y: Array) -> Array:
-        size = self._size
-        return np.append(self.coordinates.snap(y[:size], self.frame.basis[:size, :size]), self.domain.clip(y)[size:])
-
-    def allows(self, y: Array) -> bool:
-        return self.coordinates.allows(y[: self._size]) and bool((y >= self.domain.lower)[self._size :].all())
-
-    def rounding(self, y: Array, cost: float) -> Rounding:
-        x, coarse = y[: self._size], 0.0
-        if self.coordinates.origin.any() and isinstance(self._loss, LinearModel):
-            # The user's intercept has fewer digits to spare than the inner one.
-            coarse = self._loss.response(2 * EPSILON * abs(self.decision(y)[-1]), cost)
-        finest = self._resolution if isinstance(self._loss, RidgeLoss) else self._resolution_at(x)
-        return Rounding(self._error(x, cost), coarse + finest)
-
-    @cached_property
-    def _resolution(self) -> float:
-        """For a built-in loss it is the same everywhere."""
-        return self._resolution_at(self.frame.start[: self._size])
-
-    def _resolution_at(self, x: Array) -> float:
-        return resolution(self._problem, self._census, x, self.frame)
 
     def examine(self, u: Array, accuracy: float) -> Findings:
         saturated = self._saturation(u[: self._size], self._price(u))
@@ -149,11 +97,6 @@ class DroProgram:
         """The most that rounding can add to each term, times the number of samples, if their sizes have this total."""
         return self._counts * self._error(u[: self._size], total / self._counts.sum())
 
-    def _error(self, x: Array, value: float) -> float:
-        if (key := x.tobytes()) not in self._hidden:
-            self._hidden = {key: self._loss.hidden_terms(x, self._census.pooled.mean)}
-        return self._loss.rounding(x, self._sizes, value) + 4 * EPSILON * self._hidden[key]
-
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""
         x = u[: self._size]
@@ -163,31 +106,6 @@ class DroProgram:
             if u[-1] < (price := max(wall[0] * (1 + margin), margin * self.frame.start[-1])):
                 u = np.append(u[:-1], price)
         return u, self._search(x, self._price(u), accuracy * (self._tail or 1.0))
-
-    def alternatives(self, y: Array, nudge: float) -> list[Array]:
-        # The cost rises steeply when the price is too low, and gently when it is too high.
-        if not self._ball.priced:
-            return []
-        step = nudge * (self._tail or 1.0) / self._ball.budget
-        return [np.append(y[:-1], y[-1] + 0.3 * step)]
-
-    def enclosure(self, upper_bound: float) -> Enclosure:
-        # At an optimum t is a quantile of the levels, and no part of the cost is below the least loss.
-        lower, upper, upper_bound = (
-            self.domain.lower.copy(),
-            self.domain.upper.copy(),
-            max(upper_bound, self.least_cost),
-        )
-        lower[: self._size], upper[: self._size] = self._closed.lower, self._closed.upper
-        if self._tail:
-            upper[self._size] = upper_bound
-        if self._ball.priced:
-            upper[-1] = (upper_bound - self.least_cost) / self._ball.budget
-        moments, decision = self._census.pooled, self._problem.decision
-        ellipsoid = (
-            self._loss.enclosure(moments, decision, upper_bound) if self._surveyed and upper_bound < np.inf else None
-        )
-        return Enclosure(self.domain.with_box(lower, upper), ellipsoid, bool(self.coordinates.redundant.any()))
 
     def known(self, u: Array) -> Planes:
         floor = self.least_cost if np.isfinite(self.least_cost) else -1e6 * self.frame.scale

@@ -13,9 +13,9 @@ from ...oracles.own import convex
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.clusters import Atoms
-from ...problems.custom import CustomLoss, constant_at
-from ...problems.links import Linear
-from ...problems.loss import RidgeLoss
+from ...problems.losses.custom import CustomLoss, constant_at
+from ...problems.losses.links import Linear
+from ...problems.losses.loss import RidgeLoss
 from ...problems.sets import lowest
 from . import conjugates
 from .dual import Model, mean_of, typical_sizes, values_at

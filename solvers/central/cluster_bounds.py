@@ -16,7 +16,7 @@ from ...oracles.own import convex
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
-from ...problems.custom import CustomLoss, constant_at
+from ...problems.losses.custom import CustomLoss, constant_at
 from .dual import Dual
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...oracles.own import convex
-from ...problems.custom import CustomLoss
-from ...problems.expressions import UserFunction, trial_points
-from ...problems.links import Linear, Link, Softplus, SoftRamp, Square
-from ...problems.loss import Loss, RidgeLoss
+from ...problems.losses.custom import CustomLoss
+from ...problems.losses.expressions import UserFunction, trial_points
+from ...problems.losses.links import Linear, Link, Softplus, SoftRamp, Square
+from ...problems.losses.loss import Loss, RidgeLoss
 from ...problems.sets import Polytope
 
 _OTHERS = "Use cutting_plane or exchange."

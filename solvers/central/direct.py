@@ -21,8 +21,8 @@ from ...oracles.own import concave, convex
 from ...oracles.own.goal import Goal
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim
-from ...problems.custom import CustomLoss
 from ...problems.form import Rounding
+from ...problems.losses.custom import CustomLoss
 from ...problems.projection import repaired, within_widths
 from ...problems.sets import Polytope, lowest
 from ..bounds import HORIZON

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...arrays import Array
 from ...problems.form import Curves, Frame, Planes
-from ...problems.links import Linear, Link, Softplus, SoftRamp, Square
+from ...problems.losses.links import Linear, Link, Softplus, SoftRamp, Square
 
 VARIABLES = 3
 """Each curve adds its height and two spare variables."""

@@ -8,7 +8,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Array
 from ...problems.form import FEASIBLE, HARD, Curves, Frame, PaperProgram, Planes, Surface
-from ...problems.links import Link
+from ...problems.losses.links import Link
 from .proximal import proximal_step
 
 _MOST_PASSES = 300

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from .census import Moments
+from ...arrays import Array
+from ..census import Moments
+from ..projection import nearest
+from ..sets import Polytope
 from .expressions import UserFunction, modest_frame, trial_points
 from .loss import Loss
-from .projection import nearest
-from .sets import Polytope
 
 Constant = float | Callable[[Any], Any] | None
 """One number for all decisions, or a function of the decision."""

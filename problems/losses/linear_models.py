@@ -4,12 +4,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
-from .census import Moments
+from ...arrays import EPSILON, Array
+from ..census import Moments
+from ..projection import nearest
+from ..sets import Polytope
 from .links import Linear, Link, Softplus, SoftRamp, Square
 from .loss import Ridge, RidgeLoss
-from .projection import nearest
-from .sets import Polytope
 
 
 class LinearModel(RidgeLoss):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
-from .census import Moments
+from ...arrays import EPSILON, Array
+from ..census import Moments
+from ..sets import Polytope
 from .links import Link
-from .sets import Polytope
 
 
 class Loss(ABC):

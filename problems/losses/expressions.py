@@ -8,11 +8,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..arrays import Array, Mask
-from ..errors import InputError
+from ...arrays import Array, Mask
+from ...errors import InputError
+from ..projection import nearest
+from ..sets import Polytope
 from . import atoms
-from .projection import nearest
-from .sets import Polytope
 
 _CHUNK = 512
 _TRIALS = 6

@@ -5,12 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
-from .census import Moments
+from ...arrays import EPSILON, Array
+from ..census import Moments
+from ..projection import nearest
+from ..sets import Polytope, lowest
 from .links import Linear
 from .loss import Ridge, RidgeLoss
-from .projection import nearest
-from .sets import Polytope, lowest
 
 
 class MaxAffine(RidgeLoss):
