@@ -145,10 +145,12 @@ def test_an_agent_without_a_checkpoint_is_named_and_so_is_a_later_format():
         run("admm", "run", resume=True)
 
 
-@pytest.mark.parametrize("name", ["admm", "consensus", "chance", "faulty-links", "semi-infinite", "unbounded-decision"])
-def test_a_stored_run_of_format_1(name):
+STORED = sorted(path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/stored/*/*/result.json"))
+
+
+@pytest.mark.parametrize("folder", [folder for folder in STORED if folder.name != "published"], ids=str)
+def test_a_stored_run(folder):
     shutil.copytree(ROOT / "tests" / "stored", "stored")
-    folder = Path("stored/format-1", name)
     result, expected = Result.load(folder), stored(folder)
     assert (result.status, np.array(result.x).tolist(), result.rounds) == (
         "round_limit",

@@ -96,9 +96,8 @@ class PolytopeFrontier(CostlyFrontier):
         linear, quadratic = np.zeros((2, count, width))
         linear[:, :size] = -pulls / scale
         if ball.priced:
-            (quadratic if ball.order == 2 else linear)[:, size] = (
-                ball.order * self.price * reach**ball.order / scale[:, 0]
-            )
+            toll = ball.order * self.price * reach**ball.order
+            (quadratic if ball.order == 2 else linear)[:, size] = toll / scale[:, 0]
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.direct_solve_method, settings.tol_feas = False, "qdldl", 1e-11
         settings.tol_gap_abs = settings.tol_gap_rel = 1e-11

@@ -21,12 +21,9 @@ class CustomSearch:
         parts = [
             self._peaks(x, price, accuracy, self._samples[k : k + batch]) for k in range(0, len(self._samples), batch)
         ]
-        points, ceilings = (
-            np.concatenate([own.points for own in parts]),
-            np.concatenate([own.ceilings for own in parts]),
-        )
+        points = np.concatenate([own.points for own in parts])
         moved = np.flatnonzero((points != self._samples).any(axis=1))
-        return WorstCase(moved, points[moved], ceilings)
+        return WorstCase(moved, points[moved], np.concatenate([own.ceilings for own in parts]))
 
     def _peaks(self, x: Array, price: float, accuracy: float, samples: Array) -> Peaks:
         loss, goal = self._loss, Goal(self._support, samples, self._ball, self._units, price)

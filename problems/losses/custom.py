@@ -31,11 +31,8 @@ class CustomLoss(Loss):
         smoothness: Constant = None,
     ) -> None:
         """The constants are for the 2-norm, in the sample: that of the loss, and that of its gradient."""
-        self.function, self.lipschitz, self.smoothness = (
-            UserFunction(function, "the loss", decision),
-            lipschitz,
-            smoothness,
-        )
+        self.function = UserFunction(function, "the loss", decision)
+        self.lipschitz, self.smoothness = lipschitz, smoothness
         self.concave = self.function.is_concave_in_points(columns)
 
     def try_out(self, decision: Polytope, points: Array) -> None:
@@ -53,10 +50,8 @@ class CustomLoss(Loss):
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         """Modest steps, unless the gradients show that those would have very unequal or very small effects."""
         start, steps = modest_frame(domain)
-        start, points = (
-            nearest(domain, start, np.diag(steps)),
-            np.clip(moments.stand_ins(), moments.lower, moments.upper),
-        )
+        start = nearest(domain, start, np.diag(steps))
+        points = np.clip(moments.stand_ins(), moments.lower, moments.upper)
         values, gradients = zip(*(self.tangents(x, points) for x in [start, *trial_points(domain)[:2]]), strict=True)
         gradients, spread = np.concatenate(gradients) * steps * (domain.lower < domain.upper), float(np.std(values[0]))
         sizes = np.where(gradients.any(axis=0), np.sqrt(np.mean(gradients**2, axis=0)), np.inf)

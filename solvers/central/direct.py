@@ -65,11 +65,8 @@ class DirectMethod(ABC):
 
     def _frame(self, signed: bool) -> tuple[Array, Array, float]:
         """Variables are only scaled where CVXPY must see their signs, and not mixed where some are whole."""
-        (start, basis, size), whole = (
-            typical_sizes(self.problem, self.census, self.atoms.points),
-            list(self.problem.integer),
-        )
-        basis = within_widths(self.problem.decision, basis)
+        start, basis, size = typical_sizes(self.problem, self.census, self.atoms.points)
+        basis, whole = within_widths(self.problem.decision, basis), list(self.problem.integer)
         if not (signed or whole):
             return start, basis, size
         sizes = np.abs(basis).max(axis=1) + np.abs(start) * signed
