@@ -27,7 +27,14 @@ class PaperAgent:
     residuals are within `tolerance`, and all stop in one round once all have been at rest.
     """
 
-    kept: ClassVar = {"u": "u", "multiplier": "multiplier", "cuts": "cuts", "round": "_round", "calm": "_calm"}
+    kept: ClassVar = {
+        "as_given": "_as_given",
+        "u": "u",
+        "multiplier": "multiplier",
+        "cuts": "cuts",
+        "round": "_round",
+        "calm": "_calm",
+    }
 
     def __init__(
         self,
@@ -37,8 +44,10 @@ class PaperAgent:
         epsilon: float,
         tolerance: float,
         max_rounds: int,
+        given: PaperProgram | None = None,
     ) -> None:
-        self._place, self.program = place, program
+        """`given` is the program in the user's coordinates, for resuming a run that was begun in those."""
+        self._place, self.program, self._given = place, program, given
         # The program's cost is a mean, and the paper's is a sum.
         self._rho, self._epsilon = rho / program.weight, epsilon / program.weight
         self._tolerance, self._max_rounds, self._last_round = tolerance, max_rounds, np.inf
@@ -49,6 +58,15 @@ class PaperAgent:
         self.cuts = ExactCuts(program, self.u)
         self._round = self._calm = 0
         self.trace: list[Record] = []
+
+    @property
+    def _as_given(self) -> bool:
+        return self.program is self._given
+
+    @_as_given.setter
+    def _as_given(self, wanted: bool) -> None:
+        if wanted and self._given:
+            self.program, self.cuts = self._given, ExactCuts(self._given, self.u)
 
     @property
     def done(self) -> bool:

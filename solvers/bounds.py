@@ -16,8 +16,8 @@ from .region import Region
 from .stopping import Gap
 
 HORIZON = 1e6
-"""Where nothing encloses the optimum, lower bounds hold within this many natural units, or further if need be."""
-_WIDENING, _FURTHEST = 1e3, 1e12
+"""Where nothing encloses the optimum, lower bounds hold within this many natural units, or more or fewer at need."""
+_WIDENING, _NEAREST, _FURTHEST = 1e3, 1e4, 1e12
 _PATIENCE, _PATIENCE_AT_ROUNDING = 150, 12
 
 
@@ -47,10 +47,12 @@ class Bounds:
         if not -np.inf < cost < self.upper:
             return
         self.best, self.upper = point, cost
-        frame = self._program.frame.leading(len(point))
-        distance = np.abs(frame.inverse @ (point - frame.start)).max()
-        while distance > self.horizon / 2 and self.region(len(point)).leans_on_horizon(point):
+        while self._distance(point) > self.horizon / 2 and self.region(len(point)).leans_on_horizon(point):
             self.horizon, self.lower = self.horizon * _WIDENING, self.everywhere
+
+    def _distance(self, point: Array) -> float:
+        frame = self._program.frame.leading(len(point))
+        return float(np.abs(frame.inverse @ (point - frame.start)).max())
 
     def raise_lower(self, bound: float) -> None:
         """By a bound that holds within the present horizon."""
@@ -140,8 +142,20 @@ class Bounds:
     def stalled(self, lower: float) -> bool:
         """Note one more iteration's bounds, and say whether they have long stood still."""
         self._history.append((self.upper, lower))
-        (old_upper, old_lower), step = self._history[0], self.allowance / 100
-        return len(self._history) == _PATIENCE and self.upper >= old_upper - step and lower <= old_lower + step
+        if self._still_for(_PATIENCE // 5) and self.best is not None and self.horizon == HORIZON:
+            # Along a flat direction, the solver's tolerance times the horizon can be what keeps the gap open.
+            self.horizon = min(HORIZON, max(_NEAREST, 10 * self._distance(self.best)))
+        return self._still_for(_PATIENCE)
+
+    def _still_for(self, iterations: int) -> bool:
+        if len(self._history) < iterations:
+            return False
+        (old_upper, old_lower), (upper, lower), step = (
+            self._history[-iterations],
+            self._history[-1],
+            self.allowance / 100,
+        )
+        return upper >= old_upper - step and lower <= old_lower + step
 
     def outcome(self, status: Status) -> Outcome:
         program, best = self._program, self.best

@@ -1,6 +1,6 @@
 """Cutting-surface ADMM as Cherukuri et al. published it."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ...agents.messages import PaperMessage
 from ...agents.paper import PaperAgent
@@ -36,9 +36,12 @@ class PublishedAdmm(Admm):
         total, given = task.survey(), self.settings  # The paper's agents know the support from the start.
         settings = given.rho or _RHO, given.epsilon or _EPSILON, given.tolerance, given.max_rounds or _ROUNDS
         return {
-            agent: PaperAgent(task.places[agent], share.program(total, as_given=True), *settings)
+            agent: PaperAgent(task.places[agent], share.program(total), *settings, share.program(total, None, True))
             for agent, share in task.shares.items()
         }
+
+    def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"as_given": True}
 
     def crew(self, task: Task) -> Team[PaperAgent]:
         return _Audited(super().crew(task), task.world, self.settings.tolerance, self.settings.epsilon or _EPSILON)

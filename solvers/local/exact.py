@@ -1,15 +1,17 @@
 """The subproblem of the published ADMM: the exact minimum over curved cuts, none of which is ever dropped."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from ... import clock
 from ...arrays import Array
+from ...errors import SolverError
 from ...problems.form import FEASIBLE, HARD, Curves, Frame, PaperProgram, Planes, Surface
 from ...problems.losses.links import Link
-from .proximal import proximal_step
+from .proximal import Step, proximal_step
 
 _MOST_PASSES = 300
 _EXACT = 1e-10
@@ -66,7 +68,10 @@ class ExactCuts:
         planes, u = self._planes, near
         for _ in range(_MOST_PASSES):
             curves = [group[mask] for group, mask in zip(groups, chosen, strict=True)]
-            step = proximal_step(planes, program.terms, program.domain, frame, tilt, curvature, curves)
+            try:
+                step = proximal_step(planes, program.terms, program.domain, frame, tilt, curvature, curves)
+            except SolverError:
+                step = self._rescued(planes, curves, frame, tilt, curvature, u)
             u, self.retries = step.u, self.retries + step.retries
             levels = Planes.join([planes, *(group.tangents(u) for group in curves)]).levels(u, program.terms)
             missed = [self._missed(group.tangents(u), u, levels) for group in groups]
@@ -79,6 +84,18 @@ class ExactCuts:
             self.retries += 1
         self._planes = planes[planes.leaders(u, 2 * len(u)) & ((planes.terms != HARD) | (planes.at(u) > -1e-3))]
         return u
+
+    def _rescued(
+        self, planes: Planes, curves: list[Curves], frame: Frame, tilt: Array, curvature: Array, u: Array
+    ) -> Step:
+        """The same step over the curves' tangents, with each variable and the cost in units of their own effect."""
+        planes = Planes.join([planes, *(group.tangents(u) for group in curves)])
+        scale = max(float(np.abs(planes.at(frame.start)).max()), frame.scale)
+        frame, effects = frame.zoomed(scale), np.abs(planes.slopes).max(axis=0)
+        units = 1 / np.maximum(effects * frame.basis.diagonal() / scale, 1.0)
+        frame = Frame(frame.start, frame.basis * units, scale)
+        step = proximal_step(planes, self._program.terms, self._program.domain, frame, tilt, curvature * units**2)
+        return replace(step, retries=step.retries + 1)
 
     def _missed(self, planes: Planes, u: Array, levels: Array) -> np.ndarray:
         allowed = np.where(planes.terms == HARD, FEASIBLE, _EXACT * self._program.frame.scale)
