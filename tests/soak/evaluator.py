@@ -37,13 +37,13 @@ class Risk:
     row: tuple | None = None
     """A further wall of the support: row[0] @ point <= row[1]."""
 
-    def __call__(self, x, refinements=8):
+    def __call__(self, x, refinements=8, points=128):
         """The value and a subgradient."""
         ones = np.column_stack([self.samples, np.ones(len(self.samples))])
         forms = np.einsum("j,ikjl->ikl", np.append(x, 1).astype(np.longdouble), self.pieces)
         scores, pulls = (forms * ones[:, None]).sum(axis=2).astype(float), forms[..., :-1].astype(float) * self.units
         priced = self.radius > 0 and self.order < np.inf
-        lengths = self.radius * (np.append(0, np.geomspace(1e-5, 1e13, 128)) if priced else np.ones(1))
+        lengths = self.radius * (np.append(0, np.geomspace(1e-5, 1e13, points)) if priced else np.ones(1))
         lengths, value, slope = np.broadcast_to(lengths, (*scores.shape, len(lengths))), *LINKS[self.link]
         for level in range(1 + priced * refinements):
             steps, costs = self._moves(pulls, lengths)

@@ -35,11 +35,14 @@ def faults(case, result):
     if gap < 0 or (result.status == "optimal" and gap > max(allowed)):
         yield f"wrong status: {result.status} with a gap of {gap:g} at {result.objective:g}"
     rival = best_rival(case, x)
-    # Without the wall the evaluator is exact, for a worst case that is no lower.
-    risk = replace(case.risk, row=None)(rival)[0]
-    cost = risk if case.cost is None else case.cost @ rival if risk <= 0 else np.inf
-    if cost < result.lower_bound - _EVALUATOR_ERROR * abs(cost) - rounding(case, rival) * (case.cost is None):
-        yield f"false bound: the lower bound is {result.lower_bound:.10g}, but {rival} costs {cost:.10g}"
+    # The search can steer the rival into a gap of its own grid, so a finer one must agree.
+    for points in (128, 2048):
+        # Without the wall the evaluator is exact, for a worst case that is no lower.
+        risk = replace(case.risk, row=None)(rival, points=points)[0]
+        cost = risk if case.cost is None else case.cost @ rival if risk <= 0 else np.inf
+        if cost >= result.lower_bound - _EVALUATOR_ERROR * abs(cost) - rounding(case, rival) * (case.cost is None):
+            return
+    yield f"false bound: the lower bound is {result.lower_bound:.10g}, but {rival} costs {cost:.10g}"
 
 
 def rounding(case, x):
