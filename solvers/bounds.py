@@ -132,8 +132,12 @@ class Bounds:
         if self._rule.met(lower, stuck=earlier is not None and 2 * (self.upper - lower) >= earlier[0] - earlier[1]):
             return Status.OPTIMAL
         runs_away = self.horizon > (HORIZON if program.has_rays else _FURTHEST)
-        endless = program.least_cost == -np.inf and not program.domain.leading(self._decisions).has_finite_box
-        return Status.UNBOUNDED if runs_away and endless else None
+        return Status.UNBOUNDED if runs_away and self._floorless else None
+
+    @property
+    def _floorless(self) -> bool:
+        program = self._program
+        return program.least_cost == -np.inf and not program.domain.leading(self._decisions).has_finite_box
 
     @cached_property
     def _decisions(self) -> int:
@@ -161,7 +165,10 @@ class Bounds:
         program, best = self._program, self.best
         # A bound that holds everywhere is preferred to a higher one that does not, if it is enough.
         enough = best is not None and status is Status.OPTIMAL and self._rule.met(self.everywhere)
-        lower = self.everywhere if enough or self.everywhere > program.greatest_cost else self.lower
+        # It is also the only one worth stating when a run ends early on a problem that may be unbounded.
+        early = status not in (Status.OPTIMAL, Status.INFEASIBLE) and self.lower < self.upper
+        doubtful = early and program.has_rays and self._floorless
+        lower = self.everywhere if enough or doubtful or self.everywhere > program.greatest_cost else self.lower
         outcome = Outcome(
             status, certified=program.certified, lower_bound=-np.inf if status is Status.INFEASIBLE else lower
         )

@@ -119,6 +119,13 @@ def test_the_published_method_where_no_price_is_paid(order):
     assert fitted("absolute", TABLE, method, radius=radius, order=order).lower_bound <= optimum
 
 
+@pytest.mark.parametrize("method", ["admm", "exchange"])
+def test_an_unbounded_problem_that_is_cut_short_has_no_lower_bound(method):
+    case = case_of(10512)
+    result = solve({**case.config, "algorithm": {"name": method, "max_rounds": 3}})
+    assert (case.status, result.status, result.lower_bound) == ("unbounded", "round_limit", None)
+
+
 @pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 60))])
 def test_random_problems(seed):
     outcome = trial(seed)
