@@ -132,6 +132,13 @@ def test_random_problems(seed):
     assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail
 
 
+def test_a_long_move_along_a_tiny_slope_of_a_users_loss():
+    case = case_of(20095)
+    built_in = solve(case.config | {"problem": case.config["problem"] | {"loss": "absolute"}})
+    assert_solved(result := solve(case.config), built_in.objective, known_to=1e-4)
+    assert list(judge.faults(case, result)) == []
+
+
 def test_the_judge_notices_each_kind_of_fault():
     case = case_of(49)
     result = solve(case.config)

@@ -146,6 +146,36 @@ def test_users_losses(function, columns, lipschitz, certified, slack, norm, orde
     assert check(problem, loss.values, samples, np.array([0.4, -0.7]), 0.5, slack / 5, slack)
 
 
+@pytest.mark.parametrize("seed", range(24))
+def test_a_users_concave_loss_at_any_scale(seed):
+    """Each is the least over a slope of slope * score + rent(slope), so its worst case is a search in the slope."""
+    random = np.random.default_rng(seed)
+    scales, size = 10.0 ** random.choice([-7, 0, 7.6], 3), 10.0 ** random.choice([-6, 0, 6])
+    samples, pull, box = random.uniform(-1, 1, (4, 3)) * scales, size * random.normal(size=3) / scales, 50 * scales
+    price = abs(pull[seed % 2]) / scales[seed % 2] * 10 ** random.uniform(-1, 3)
+    function, rent, slopes = [
+        (lambda x, p: p @ pull + 50 * size, lambda slope: 50 * size, (1, 1)),
+        (lambda x, p: cp.minimum(p @ pull, size), lambda slope: (1 - slope) * size, (0, 1)),
+        (lambda x, p: p @ pull - cp.square(p @ pull) / (8 * size), lambda slope: 2 * size * (1 - slope) ** 2, (-9, 9)),
+    ][seed % 3]
+
+    def dual(slope):
+        moves = np.clip(slope[:, None] * pull / (2 * price), -box - samples, box - samples)
+        return slope * ((samples + moves) @ pull) + rent(slope) - price * (moves**2).sum(axis=1)
+
+    low, high = np.full((4, 2), slopes, dtype=float).T
+    for _ in range(120):
+        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
+        low, high = np.where(dual(left) < dual(right), [low, right], [left, high])
+    loss = CustomLoss(function, Polytope.space(1), 3)
+    problem = Dro(loss, Polytope.space(1), Ball(1.0, 2, 2, (Polytope.box(-box, box),)))
+    ceilings = search_for(problem, DroShare(problem, samples).survey(), samples)(
+        np.zeros(1), price, 1e-7 * size
+    ).ceilings
+    assert (ceilings >= dual(low) - 1e-12 * size).all()
+    assert (ceilings <= dual(low) + 1e-6 * size).all()
+
+
 def test_sampling_finds_the_proven_maximum_but_is_not_certified():
     samples, x = np.array([[0.1], [1.2]]), np.array([0.4, -0.7])
     problems = [

@@ -1,91 +1,148 @@
-"""The worst case of a user's function that is concave in the uncertainty, by a convex solve."""
+"""The worst case of a user's function that is concave in the uncertainty.
 
-from typing import Any
+A concave function lies below each of its tangent planes, and so below any weighted mean of them. For a plane,
+the best move has a closed form, which is the proof. Convex solves only suggest where to take the tangents
+and how to weigh them, for a solver can miss a long move along a tiny slope and still claim success.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from ... import clock
-from ...arrays import Array, Indices
-from ...errors import InputError, SolverError
+from ...arrays import EPSILON, Array, Indices
 from ...problems.losses.expressions import UserFunction
-from . import convex
+from ..built_in.paths import box_path
 from .goal import Goal, Peaks
+from .moves import Moves
 
-_CHUNK = 64
+_CHUNK, _MOST_ROUNDS = 64, 12
+_FAR = 1e4
+"""On an endless support no point is tried beyond so many radii."""
 
 
-def maximise(function: UserFunction, u: Array, goal: Goal) -> Peaks:
-    """Where there is no time, or the solver breaks down, the bounds are infinite."""
+def maximise(function: UserFunction, u: Array, goal: Goal, enough: Callable[[Array], Array]) -> Peaks:
+    """Until each ceiling is at most enough(the best value found), as far as time and rounding allow."""
     _require_domain(function, u, goal)
     peaks = Peaks.at_centres(function, u, goal)
-    for first in range(0, len(goal.centres), _CHUNK):
-        rows = np.arange(first, min(first + _CHUNK, len(goal.centres)))
-        if (first and clock.is_up()) or not _climb(function, u, goal, rows, peaks):
-            peaks.cover(rows, np.full(len(rows), np.inf))
+    for piece in range(len(function.concave_pieces(u, cp.Variable(goal.centres[:1].shape)))):
+        for rows in np.array_split(np.arange(len(goal.centres)), -(-len(goal.centres) // _CHUNK)):
+            if rows[0] and clock.is_up():
+                peaks.cover(rows, np.full(len(rows), np.inf))
+            else:
+                peaks.cover(rows, _Roof(function, u, piece, goal, rows, peaks).lowered(enough))
     return peaks
 
 
-def _climb(function: UserFunction, u: Array, goal: Goal, rows: Indices, peaks: Peaks) -> bool:
-    (lower, upper), ball, centres = goal.boxes(), goal.ball, goal.centres[rows]
-    steps = _ordinary(np.where(np.isinf(upper - lower), goal.units, upper - lower).max(axis=0))
-    moves = cp.Variable(centres.shape)
-    points, lengths = centres + moves @ np.diag(steps), convex.norms(moves @ np.diag(steps / goal.units), ball.norm)
-    transport = goal.price * lengths**ball.order if ball.priced else 0.0
-    constraints = _within(moves, goal, rows, steps) + [lengths / ball.radius <= 1] * goal.confined
-    nearby = np.vstack([centres, *(goal.pull_inside(rows, centres + share * steps) for share in (0.1, -0.1))])
-    for index, piece in enumerate(_concave_pieces(function, u, points)):
-        with np.errstate(all="ignore"):
-            near = np.abs(function.pieces(cp.Constant(u), nearby)[index].value)
-        size = float(_ordinary(near[np.isfinite(near)].max(initial=0.0, keepdims=True))[0]) or 1.0
-        try:
-            margin = size * convex.solve(cp.Problem(cp.Maximize(cp.sum(piece - transport) / size), constraints)).margin
-        except SolverError:
-            return False
-        peaks.cover(rows, np.ravel((piece - transport).value) + margin)
-        found = goal.pull_inside(rows, np.asarray(points.value))
-        peaks.offer(rows, found, function.values(u, found) - goal.penalty(rows, found))
-    return True
+class _Roof:
+    """The tangent planes of one piece, for some centres: each has a height at its centre, and a slope."""
+
+    def __init__(self, function: UserFunction, u: Array, piece: int, goal: Goal, rows: Indices, peaks: Peaks) -> None:
+        self._function, self._u, self._piece, self._rows, self._peaks = function, u, piece, rows, peaks
+        self._goal = goal = replace(goal, centres=goal.centres[rows])
+        far = _FAR * goal.ball.radius * goal.units
+        self._lower, self._upper = (
+            np.where(np.isinf(end), goal.centres + np.sign(end) * far, end) for end in goal.boxes()
+        )
+        self._heights, self._slopes = np.empty((0, len(rows))), np.empty((0, *goal.centres.shape))
+        self._ceilings = np.full(len(rows), np.inf)
+        self._top, self._reached = goal.centres.copy(), np.full(len(rows), -np.inf)
+
+    def lowered(self, enough: Callable[[Array], Array]) -> Array:
+        goal, targets = self._goal, self._touch(self._goal.centres[None])
+        reach = float(np.linalg.norm((targets - goal.centres) / goal.units, goal.ball.norm, axis=1).max())
+        size = float(np.abs(self._slopes[0] * (targets - goal.centres)).sum(axis=1).max())
+        for round in range(_MOST_ROUNDS):
+            values = self._peaks.values[self._rows]
+            wanted = np.maximum(enough(self._peaks.values)[self._rows], values + 1e-13 * np.abs(values))
+            if (self._ceilings <= wanted).all() or not size or clock.is_up():
+                break
+            moves = Moves(goal, reach)
+            if not round:
+                piece = self._function.concave_pieces(self._u, moves.points)[self._piece]
+                if (found := moves.maximise(cp.sum(piece - moves.toll) / size)) is not None:
+                    self._touch(found[None])
+                continue
+            # Planes from all sides of the best point have the slope that proves it among their means.
+            around = np.vstack([np.diag(moves.steps), -np.diag(moves.steps)])[:, None] * 10.0 ** -(2 + (round + 2) % 5)
+            self._touch(np.concatenate([self._top + around, [targets, (targets + self._top) / 2]]))
+            targets = self._blend(moves, size)
+        return self._ceilings
+
+    def _touch(self, points: Array) -> Array:
+        """Add planes at some layers of points. Gives the best response to the last layer's."""
+        goal, margin = self._goal, 1e-12 * (self._upper - self._lower)
+        # On its edge, a function such as a root has no tangent.
+        inner = np.clip(points, self._lower + margin, self._upper - margin)
+        ends = (np.broadcast_to(end, points.shape).reshape(-1, points.shape[2]) for end in (self._lower, self._upper))
+        values, slopes = self._function.point_tangents(self._u, self._piece, inner.reshape(-1, points.shape[2]), *ends)
+        values, slopes = values.reshape(points.shape[:2]), slopes.reshape(points.shape)
+        rises = slopes * (goal.centres - inner)
+        heights = values + rises.sum(axis=2) + 4 * EPSILON * np.abs(rises).sum(axis=2)
+        self._heights, self._slopes = np.vstack([self._heights, heights]), np.vstack([self._slopes, slopes])
+        targets = self._prove(heights[-1], slopes[-1])
+        self._offer(np.concatenate([points, [targets]]))
+        return targets
+
+    def _offer(self, points: Array) -> None:
+        goal, every = self._goal, np.tile(np.arange(len(self._rows)), len(points))
+        flat = goal.pull_inside(every, points.reshape(len(every), -1))
+        values = np.ravel(self._function.pieces(cp.Constant(self._u), flat)[self._piece].value)
+        values = np.where(np.isfinite(values), values - goal.penalty(every, flat), -np.inf)
+        self._peaks.offer(self._rows[every], flat, values)
+        Peaks(self._top, self._reached, self._reached).offer(every, flat, values)
+
+    def _prove(self, heights: Array, slopes: Array) -> Array:
+        """Lower the ceilings by one plane for each centre, and give the best response to it within the box."""
+        goal, every, units = self._goal, np.arange(len(self._rows)), self._goal.units
+        path = box_path(goal.support.in_units(units), goal.ball, goal.centres / units, slopes * units, goal.price)
+        gain, _, profit = path.respond(every, np.ones(len(every)))
+        self._ceilings = np.fmin(self._ceilings, heights + profit + 8 * EPSILON * gain)
+        return np.clip(goal.centres + path.steps(every, np.ones(len(every))) * units, self._lower, self._upper)
+
+    def _blend(self, moves: Moves, size: float) -> Array:
+        """Find the highest point under all the planes, whose multipliers are the best weights."""
+        goal, (count, width) = self._goal, self._goal.centres.shape
+        slopes, heights = self._slopes * moves.steps / size, (self._heights - self._reached) / size
+        scales = np.maximum(np.abs(slopes).max(axis=2), np.maximum(np.abs(heights), 1.0))
+        owners = np.tile(np.arange(count), len(slopes))
+        places = np.repeat(np.arange(len(owners)), width), (owners[:, None] * width + np.arange(width)).ravel()
+        matrix = sparse.csr_matrix(((slopes / scales[..., None]).ravel(), places), (len(owners), count * width))
+        levels = cp.Variable(count)
+        under = cp.multiply(levels[owners] - heights.ravel(), 1 / scales.ravel()) <= matrix @ cp.vec(moves.shares, "C")
+        # A slope that rounding leaves just above the price would gain without end, so the solver gets a lower one.
+        found = moves.maximise(cp.sum(levels - (1 - 1e-8) * moves.toll / size), under, cp.abs(moves.shares) <= 100)
+        if found is None:
+            return self._top
+        weights = np.maximum(np.array(under.dual_value).reshape(scales.shape), 1e-300) / scales
+        weights, prices = weights / weights.sum(axis=0), size * moves.row_prices()
+        self._prove(
+            (weights * self._heights).sum(axis=0) + (prices * goal.support.slack(goal.centres)).sum(axis=1),
+            (weights[..., None] * self._slopes).sum(axis=0) - prices @ goal.support.rows,
+        )
+        self._offer(found[None])
+        return found
 
 
-def _ordinary(sizes: Array) -> Array:
-    """Units for things of these sizes. The solver copes with ordinary ones as they are."""
-    return np.where((sizes > 1e-2) & (sizes < 1e2), 1.0, sizes)
-
-
-def maximise_mean(function: UserFunction, u: Array, goal: Goal, masses: Array) -> tuple[Array, float, float] | None:
-    """For a function of one piece, all in one solve: the worst points, a bound on their mean, and their price."""
+def maximise_mean(
+    function: UserFunction, u: Array, goal: Goal, masses: Array, accuracy: float
+) -> tuple[Array, float, float] | None:
+    """For a function of one piece: the worst points by one solve, a bound on their mean, and their price."""
     _require_domain(function, u, goal)
-    ball, moves = goal.ball, cp.Variable(goal.centres.shape)
-    points = goal.centres + moves @ np.diag(goal.units * ball.radius)
-    if len(pieces := _concave_pieces(function, u, points)) > 1:
+    ball, moves = goal.ball, Moves(goal, goal.ball.radius)
+    if len(pieces := function.concave_pieces(u, moves.points)) > 1:
         return None
-    lengths = convex.norms(moves, ball.norm)
-    budget = masses @ lengths**ball.order <= 1 if ball.priced else lengths <= 1
-    mean = masses @ cp.vec(pieces[0], order="C")
-    value, margin, _ = convex.solve(
-        cp.Problem(cp.Maximize(mean), [budget, *_within(moves, goal, np.arange(len(masses)), goal.units * ball.radius)])
-    )
-    price = float(np.sum(budget.dual_value)) / ball.budget if ball.priced else 0.0
-    return goal.pull_inside(np.arange(len(masses)), np.asarray(points.value)), value + margin, price
-
-
-def _concave_pieces(function: UserFunction, u: Array, points: cp.Expression) -> list[Any]:
-    pieces = function.pieces(cp.Constant(u), points)
-    if not all(piece.is_concave() for piece in pieces):
-        raise InputError(f"{function.name} is concave in the uncertainty at some decisions, but not at {u}.")
-    return pieces
+    budget = [masses @ moves.lengths**ball.order <= 1] if ball.priced else []
+    if (points := moves.maximise(masses @ cp.vec(pieces[0], order="C"), *budget)) is None:
+        return None
+    price = (max(float(np.sum(budget[0].dual_value)), 0.0) + accuracy / 2) / ball.budget if budget else 0.0
+    peaks = maximise(function, u, replace(goal, price=price), lambda best: best + accuracy / 2)
+    return points, price * ball.budget + float(masses @ peaks.ceilings), price
 
 
 def _require_domain(function: UserFunction, u: Array, goal: Goal) -> None:
     lower, upper = goal.boxes() if goal.confined else (goal.support.lower[None], goal.support.upper[None])
     function.require_support(u, lower, upper)
-
-
-def _within(moves: cp.Variable, goal: Goal, rows: Indices, steps: Array) -> list[cp.Constraint]:
-    """The support, for moves from some centres in units of `steps`. A column that cannot move has a step of zero."""
-    matrix, bounds = goal.support.half_spaces()
-    rooms, matrix = np.maximum(bounds - goal.centres[rows] @ matrix.T, 0.0), matrix * steps
-    lengths = np.abs(matrix).max(axis=1)
-    walls = lengths > 0
-    return [moves @ (matrix[walls].T / lengths[walls]) <= rooms[:, walls] / lengths[walls]] if walls.any() else []

@@ -28,7 +28,7 @@ class CustomSearch:
     def _peaks(self, x: Array, price: float, accuracy: float, samples: Array) -> Peaks:
         loss, goal = self._loss, Goal(self._support, samples, self._ball, self._units, price)
         if loss.concave:
-            return concave.maximise(loss.function, x, goal)
+            return concave.maximise(loss.function, x, goal, lambda best: best + accuracy)
         if loss.lipschitz is None:
             return black_box.multi_start(loss.function, x, goal)
         constant = constant_at(loss.lipschitz, x)

@@ -45,14 +45,14 @@ class _Constraint:
 
     def search(self, u: Array, accuracy: float | None) -> Peaks:
         """To the given accuracy, or else far enough to prove the constraint or to find a good cut."""
-        if self._concave:
-            return concave.maximise(self.function, u, self._goal)
-        if not self._lipschitz:
-            return black_box.multi_start(self.function, u, self._goal)
 
         def enough(best: Array) -> Array:
             return best + accuracy if accuracy else np.maximum(20 * best, 0.0)
 
+        if self._concave:
+            return concave.maximise(self.function, u, self._goal, enough)
+        if not self._lipschitz:
+            return black_box.multi_start(self.function, u, self._goal)
         return black_box.branch_and_bound(self.function, u, self._goal, self._lipschitz(u), enough)
 
     def cut(self, point: Array) -> Surface:

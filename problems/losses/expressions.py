@@ -65,26 +65,42 @@ class UserFunction:
                 own = self._finite(np.ravel(piece.value), u)
                 higher = own > values[rows]
                 values[rows[higher]] = own[higher]
-                gradients[rows[higher]] = (jacobian := self._checked_jacobian(piece, variable, others))[higher]
+                gradients[rows[higher]] = (jacobian := self._checked_jacobian(piece, variable, others, u))[higher]
                 # At some points a factor may change its sign. Rounding can do that too, so values decide.
                 if not (piece.is_convex() or _supports(piece, variable, jacobian, _extremes(self.domain, 1e6))):
                     raise InputError(f"{self.name} is not convex in the decision at some samples, or points near them.")
         return values, gradients
 
+    def concave_pieces(self, u: Array, points: cp.Expression) -> list[Any]:
+        pieces = self.pieces(cp.Constant(u), points)
+        if not all(piece.is_concave() for piece in pieces):
+            raise InputError(f"{self.name} is concave in the uncertainty at some decisions, but not at {u}.")
+        return pieces
+
+    def point_tangents(self, u: Array, piece: int, points: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """A concave piece's values and slopes in the points, checked nearby within a box for each."""
+        variable = cp.Variable(points.size, value=points.ravel())
+        made = self.concave_pieces(u, cp.reshape(variable, points.shape, order="C"))[piece]
+        values = self._finite(np.ravel(made.value), u)
+        step = 1e-4 * np.random.default_rng(0).uniform(-1, 1, points.shape) * (upper - lower)
+        others = np.clip([points + step, points - step], lower, upper).reshape(2, -1)
+        slopes = -self._checked_jacobian(-cp.sum(made), variable, others, "some points of the support")
+        return values, slopes.reshape(points.shape)
+
     def _variable(self, u: Array) -> cp.Variable:
         return cp.Variable(len(u), nonneg=bool((self.domain.lower >= 0).all() and (u >= 0).all()), value=u)
 
-    def _checked_jacobian(self, piece: Any, variable: cp.Variable, others: Array) -> Array:
+    def _checked_jacobian(self, piece: Any, variable: cp.Variable, others: Array, place: object) -> Array:
         if np.isfinite(jacobian := _jacobian(piece, variable)).all() and _supports(piece, variable, jacobian, others):
             return jacobian
         for atom in atoms.nodes(piece):
-            subject = f"{self.name}: at {variable.value}, CVXPY's atom {atoms.name_of(atom)}"
+            subject = f"{self.name}: at {place}, CVXPY's atom {atoms.name_of(atom)}"
             if not np.isfinite(jacobian := _jacobian(atom, variable)).all():
                 fix = "Keep its argument well inside its domain" if atom.domain else "Write it with other atoms"
                 raise InputError(f"{subject} has no gradient. {fix}.")
             if not _supports(atom, variable, jacobian, others, -1 if atom.is_concave() and not atom.is_convex() else 1):
                 raise InputError(f"{subject} has a gradient that does not fit its values. Write it with other atoms.")
-        raise InputError(f"{self.name}: at {variable.value}, its gradient does not fit its values.")
+        raise InputError(f"{self.name}: at {place}, its gradient does not fit its values.")
 
     def _finite(self, values: Array, u: Array) -> Array:
         if not np.isfinite(values).all():
@@ -104,7 +120,7 @@ class UserFunction:
             variable.value = u
             for piece in self.pieces(variable, few):
                 self._finite(np.ravel(piece.value), u)
-                self._checked_jacobian(piece, variable, trials)
+                self._checked_jacobian(piece, variable, trials, u)
 
     def require_domain(self, pieces: list[Any], variable: cp.Variable, tried: Callable[[Any], Any], key: str) -> None:
         """A solve keeps each atom within its domain, so none may have values beyond that.

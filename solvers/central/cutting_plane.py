@@ -31,7 +31,7 @@ class CuttingPlane(DirectMethod):
     def assess(self, x: Array, accuracy: float) -> float:
         if self.problem.ball.radius == 0:
             return self.program.bound_at(x, 0.0, accuracy)
-        if found := self.concave_mean(x):
+        if found := self.concave_mean(x, accuracy):
             points, risk, self.price = found
             self._add(points, self._masses)
             return risk

@@ -228,13 +228,13 @@ class DirectMethod(ABC):
     def _size_at(self, x: Array) -> float:
         return max(float(np.abs(self.problem.loss.values(x, self.atoms.points)).mean()), 1e-3 * self.size)
 
-    def concave_mean(self, x: Array) -> tuple[Array, float, float] | None:
+    def concave_mean(self, x: Array, accuracy: float) -> tuple[Array, float, float] | None:
         """For the mean of one concave piece, the worst case is a single convex solve."""
         (points, weights), loss, ball, census = self.atoms, self.problem.loss, self.problem.ball, self.census
         if not (isinstance(loss, CustomLoss) and loss.concave and ball.radius) or self.problem.tail:
             return None
         goal = Goal(ball.supports(census)[0], points, ball, ball.units(census), 0.0)
-        return concave.maximise_mean(loss.function, x, goal, weights / census.pooled.count)
+        return concave.maximise_mean(loss.function, x, goal, weights / census.pooled.count, accuracy)
 
 
 def _is_proven(error: InfeasibleError) -> bool:

@@ -37,7 +37,7 @@ class Reformulation(DirectMethod):
             value, margin, _ = convex.solve(cp.Problem(cp.Minimize(risk), constraints))
             return value + margin
         self.price = self._dual.price
-        if found := self.concave_mean(x):
+        if found := self.concave_mean(x, accuracy):
             return found[1]
         # A solver's price can lie just below a kink, where the cost rises steeply.
         prices = np.unique(self.price * (1 + np.array([0.0, 1e-7, 1e-5])))
