@@ -176,3 +176,12 @@ def test_a_feasible_point_far_away_is_not_denied():
     result = solve({"problem": problem, "ambiguity": {"radius": 0}, "data": {"table": np.array([[1.0], [2.0]])}})
     assert result.status in ("optimal", "failed")
     assert result.lower_bound <= 2e4
+
+
+@pytest.mark.parametrize("method", ["reformulation", "cutting_plane"])
+def test_a_whole_optimum_of_zero_is_met_to_rounding_and_not_to_the_solvers_tolerance(method):
+    problem = {"loss": {"name": "newsvendor", "cost": 1500, "price": 4000}, "decision": {"lower": 0, "integer": True}}
+    demands = {"table": np.array([[0.1, 0.3], [0.2, 0.3], [0.0, 0.1]])}
+    result = solve({"problem": problem, "ambiguity": {"radius": 0}, "data": demands, "algorithm": method})
+    assert (result.status, result.x.tolist()) == ("optimal", [0, 0])
+    assert -1e-10 < result.lower_bound <= 0 <= result.objective < 1e-10

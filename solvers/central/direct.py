@@ -8,6 +8,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -31,7 +32,6 @@ from ..stopping import Gap
 from . import mixed
 from .dual import Model, typical_sizes
 
-_SOLVER_ACCURACY = 1e-7
 _COUNTLESS, _NEGLIGIBLE = 1e5, 1e-7
 
 
@@ -119,9 +119,27 @@ class DirectMethod(ABC):
             if clock.is_up():
                 return Status.TIME_LIMIT
             if not (self._rescale() or self._tighten(risk, size) or self._is_gaining()):
-                stuck = self._best is not None and self._gap(self._best).met(self._lower, stuck=True)
+                stuck = self._best is not None and self._gap(self._best).met(self._set_apart(self._best[:-1]), True)
                 return Status.OPTIMAL if stuck else Status.FAILED
         return Status.ROUND_LIMIT
+
+    def _set_apart(self, x: Array) -> float:
+        """Near an optimum of zero the solver's margin is the whole gap. A whole x can be bounded without the solver."""
+        if len(self.problem.integer) == len(x):
+            (risk, constraints, whole), (points, weights) = self.model(), self.atoms
+            constraints = [*constraints, *self._domain, *([risk / self.size <= 0] if self.aim else [])]
+            cost = (self.aim.cost @ self.x if self.aim else risk) / self._unit
+            own = self.aim.cost @ x if self.aim else np.average(self.problem.loss.values(x, points), weights=weights)
+            floors = [float(own) - self._gap(np.append(x, self.price)).rounding.evaluation]
+            for k, sign in product(range(len(x)), (1, -1)):
+                try:
+                    apart = [*constraints, sign * (self.x[k] - x[k]) >= 1]
+                    bound = mixed.minimise(cost, apart, [*whole, *self._whole], self._limits.tolerance / 2)
+                except InfeasibleError as error:
+                    bound = np.inf if _is_proven(error) else None
+                floors.append(-np.inf if bound is None else bound * self._unit)
+            self._lower = max(self._lower, min(floors))
+        return self._lower
 
     def _is_gaining(self) -> bool:
         """Whether there are cuts, and the last few have moved a bound by a fair part of the gap."""
@@ -138,16 +156,10 @@ class DirectMethod(ABC):
         return self.trace[-1]
 
     def _gap(self, u: Array) -> Gap:
-        """A solver's rounding is that of its tolerances, on the cost's terms. A whole number has a step of one."""
-        x = u[:-1] + np.isin(np.arange(self.x.size), self.problem.integer) * np.where(u[:-1] < 0, -1, 1)
+        rounding = self.program.rounding(u, self._upper)
         if self.aim:
-            terms = float(np.abs(self.aim.cost) @ np.abs(x))
-            rounding = Rounding(4 * EPSILON * terms, 0.0)
-        else:
-            terms = float(np.abs(self.problem.loss.values(self.problem.decision.clip(x), self.atoms.points)).mean())
-            rounding = self.program.rounding(u, self._upper)
-        resolution = rounding.resolution + _SOLVER_ACCURACY * terms * (not self.program_serves)
-        return Gap(self._upper, self._limits.tolerance, rounding._replace(resolution=resolution))
+            rounding = Rounding(4 * EPSILON * float(np.abs(self.aim.cost) @ np.abs(u[:-1])), 0.0)
+        return Gap(self._upper, self._limits.tolerance, rounding)
 
     @property
     def program_serves(self) -> bool:
