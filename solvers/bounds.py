@@ -165,9 +165,9 @@ class Bounds:
         program, best = self._program, self.best
         # A bound that holds everywhere is preferred to a higher one that does not, if it is enough.
         enough = best is not None and status is Status.OPTIMAL and self._rule.met(self.everywhere)
-        # It is also the only one worth stating when a run ends early on a problem that may be unbounded.
+        # It is also the only one worth stating when a run ends early, and the cost may still fall beyond the horizon.
         early = status not in (Status.OPTIMAL, Status.INFEASIBLE) and self.lower < self.upper
-        doubtful = early and program.has_rays and self._floorless
+        doubtful = early and program.has_rays
         lower = self.everywhere if enough or doubtful or self.everywhere > program.greatest_cost else self.lower
         outcome = Outcome(
             status, certified=program.certified, lower_bound=-np.inf if status is Status.INFEASIBLE else lower

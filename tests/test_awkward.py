@@ -126,6 +126,11 @@ def test_an_unbounded_problem_that_is_cut_short_has_no_lower_bound(method):
     assert (case.status, result.status, result.lower_bound) == ("unbounded", "round_limit", None)
 
 
+def test_a_run_that_is_cut_short_bounds_all_of_a_box_that_is_wider_than_its_horizon():
+    result = solve((case := case_of(32739)).config)
+    assert result.lower_bound <= case.risk(np.array([0.0, -1, -1, 1, 1, 1, 1, -1]))[0]
+
+
 @pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 60))])
 def test_random_problems(seed):
     outcome = trial(seed)

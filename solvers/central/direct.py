@@ -132,6 +132,8 @@ class DirectMethod(ABC):
             own = self.aim.cost @ x if self.aim else np.average(self.problem.loss.values(x, points), weights=weights)
             floors = [float(own) - self._gap(np.append(x, self.price)).rounding.evaluation]
             for k, sign in product(range(len(x)), (1, -1)):
+                if not self.problem.decision.lower[k] <= x[k] + sign <= self.problem.decision.upper[k]:
+                    continue
                 try:
                     apart = [*constraints, sign * (self.x[k] - x[k]) >= 1]
                     bound = mixed.minimise(cost, apart, [*whole, *self._whole], self._limits.tolerance / 2)
