@@ -65,21 +65,17 @@ class _RobustModel(BaseEstimator):
         network = self.network if self.network is not None else "ring"
         if isinstance(network, str):
             network = {"topology": network, "agents": agents or 1}
-        alone = self.network is None and (agents or 1) == 1
-        config = load(
-            {
-                "seed": self.seed,
-                "problem": {"loss": self.loss, "risk": self.cvar and {"cvar": self.cvar}},
-                "ambiguity": {"radius": self.radius, "norm": self.norm, "order": self.order, "support": self.support},
-                "data": {**data, "target": -1, "standardize": self.standardize},
-                "network": network,
-                "algorithm": {
-                    "name": "exchange" if alone else "admm",
-                    "tolerance": self.tolerance,
-                    "max_rounds": self.max_rounds,
-                },
-            }
-        )
+        settings = {
+            "seed": self.seed,
+            "problem": {"loss": self.loss, "risk": self.cvar and {"cvar": self.cvar}},
+            "ambiguity": {"radius": self.radius, "norm": self.norm, "order": self.order, "support": self.support},
+            "data": {**data, "target": -1, "standardize": self.standardize},
+            "network": network,
+            "algorithm": {"tolerance": self.tolerance, "max_rounds": self.max_rounds},
+        }
+        config = load(settings)
+        if config.method.needs_network and self.network is None and (agents or 1) == 1:
+            config = load(settings, ["algorithm.name=exchange"])
         result = run(config, LocalWorld())  # Even under mpirun, a fit is of the data that this process was given.
         if result.x is None:
             raise SolverError(f"the fit ended {result.status} without a model. {' '.join(result.notes)}")

@@ -6,7 +6,7 @@ stand for its section in a dict. A networkx graph can stand for a network.
 
 from .launch import schema
 from .launch.config import algorithm, ambiguity, data, losses, network, problem, robust_lp
-from .launch.methods import admm, consensus
+from .launch.methods import admm, consensus, newton
 
 __all__ = [
     *("Config", "Dro", "Chance", "Expectation", "RobustLp", "Sip"),
@@ -23,7 +23,7 @@ __all__ = [
         "OwnLoss",
     ),
     *("Decision", "Support", "Ambiguity", "Data", "Network"),
-    *("Admm", "ConstraintsConsensus", "Exchange", "CentralCuttingSurface", "Reformulation", "CuttingPlane"),
+    *("Newton", "Admm", "ConstraintsConsensus", "Exchange", "CentralCuttingSurface", "Reformulation", "CuttingPlane"),
 ]  # pyright: ignore[reportUnsupportedDunderAll]
 
 Config = schema.Config
@@ -33,7 +33,7 @@ Huber, Pinball, Portfolio = losses.HuberSection, losses.PinballSection, losses.P
 Newsvendor, MaxAffine, OwnLoss = losses.NewsvendorSection, losses.MaxAffineSection, losses.CustomSection
 Decision, Support, Ambiguity = problem.DecisionSection, problem.SetSection, ambiguity.AmbiguitySection
 Data, Network = data.DataSection, network.NetworkSection
-Admm, ConstraintsConsensus = admm.AdmmSection, consensus.ConsensusSection
+Newton, Admm, ConstraintsConsensus = newton.NewtonSection, admm.AdmmSection, consensus.ConsensusSection
 
 
 class Squared(losses.RegressionSection):

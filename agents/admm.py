@@ -44,6 +44,7 @@ class AdmmAgent:
         self._as_given = objective is not None
         """Whether to work in the user's coordinates, which are those of the objective."""
         self._made: _Work | None = None
+        self._head_start: tuple[Array, float] | None = None
         self._status: Status | None = None
         self._round, self._overdue = 0, False
         self.trace: list[Record] = []
@@ -59,11 +60,17 @@ class AdmmAgent:
     def expire(self) -> None:
         self._overdue = True
 
+    def take_over(self, round: int, trace: list[Record], point: Array | None, cost: float) -> None:
+        """From another method, in its last round, with its best point and a proven bound on that point's cost."""
+        self._round, self.trace, self._head_start = round - 1, trace, None if point is None else (point, cost)
+
     @property
     def _work(self) -> "_Work | None":
         if self._survey is not None and not self._made:
             program = self._share.program(self._survey, _MOST_TERMS, self._as_given)
             self._made = _Work(program, self._place, self._period, self._tolerance, self._objective)
+            if self._head_start:
+                self._made.ledger.bounds.offer(*self._head_start)
         return self._made
 
     def step(self, inbox: Mapping[int, Message]) -> dict[int, Message]:

@@ -1,7 +1,8 @@
-"""How time, memory, bytes and rounds grow with the samples, the agents and the shape of the network."""
+"""For ADMM: how time, memory, bytes and rounds grow with the samples, the agents and the shape of the network."""
 
 import statistics
 from pathlib import Path
+from typing import Any
 
 import big
 import networkx as nx
@@ -15,6 +16,10 @@ CASES = Path(__file__).parents[1] / "tests" / "cases"
 _LATENCY, _BANDWIDTH, _DEGREE = 50e-6, 1e9 / 8, 4
 
 
+def _config(*arguments: Any, **keys: Any) -> dict[str, Any]:
+    return big.config(*arguments, **keys) | {"algorithm": "admm"}
+
+
 def _bytes_per_round(result: netdro.Result) -> float:
     return statistics.mean(agent.bytes_sent for agent in result.agents) / result.rounds
 
@@ -24,7 +29,7 @@ def samples() -> None:
     for loss in ("absolute", "squared"):
         before = 0.0
         for count in (10_000, 100_000, 1_000_000):
-            arguments, runs = big.run_arguments(big.config(count, loss)), []
+            arguments, runs = big.run_arguments(_config(count, loss)), []
             while len(runs) < 3 and sum(run.seconds for run in runs) < 60:
                 megabytes = python(*arguments, "--transport=local").megabytes
                 runs.append(folder.read(Path("run")))
@@ -43,7 +48,7 @@ def agents() -> None:
     work, checks, sent = [], [], []
     for count in (6, 60, 600):
         network = {"topology": "random_regular", "agents": count, "degree": _DEGREE}
-        result = netdro.solve(big.config(100 * count, "absolute", network))
+        result = netdro.solve(_config(100 * count, "absolute", network))
         work.append(result.seconds / count / result.rounds)
         checks.append(result.rounds / max(2 * _radius(count), 4))
         sent.append(_bytes_per_round(result))
@@ -70,7 +75,7 @@ def topology() -> None:
     for loss in ("absolute", "squared"):
         for name, keys in shapes.items():
             network = {"topology": name, "agents": 36, **keys}
-            results = [netdro.solve(big.config(1800, loss, network, split=split)) for split in ("blocks", "sorted")]
+            results = [netdro.solve(_config(1800, loss, network, split=split)) for split in ("blocks", "sorted")]
             alike, unlike = (f"{result.rounds} ({result.status})" for result in results)
             print(f"{loss}, {name}: alike {alike}, sorted {unlike}", flush=True)
 

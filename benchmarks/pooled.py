@@ -1,4 +1,4 @@
-"""Big with the absolute loss, solved from the pooled samples in the usual ways. As a script: the conic dual."""
+"""The absolute or the hinge loss, solved from the pooled samples in the usual ways. As a script: the conic dual."""
 
 import sys
 
@@ -11,19 +11,22 @@ from netdro.arrays import Array
 _GAP = 1e-4
 
 
-def conic_dual(samples: Array) -> float:
-    """Theorem 4.2 of Mohajerin Esfahani and Kuhn, with a multiplier for each sample, piece and wall."""
+def conic_dual(samples: Array, hinge: bool = False) -> float:
+    """Theorem 4.2 of Mohajerin Esfahani and Kuhn, with a multiplier for each sample, moving piece and wall."""
     count, width = samples.shape
     x, price, levels = cp.Variable(width, bounds=[-LIMIT, LIMIT]), cp.Variable(nonneg=True), cp.Variable(count)
-    direction = cp.hstack([-x[:-1], 1.0])
-    rooms, constraints = (samples.max(axis=0) - samples, samples - samples.min(axis=0)), []
-    for sign in (1, -1):
-        up, down = (cp.Variable(samples.shape, nonneg=True) for _ in rooms)
+    if hinge:
+        points, direction, pieces = samples[:, :-1], -x[:-1], [samples[:, -1]]
+    else:
+        points, direction, pieces = samples, cp.hstack([-x[:-1], 1.0]), [np.ones(count), -np.ones(count)]
+    rooms, constraints = (points.max(axis=0) - points, points - points.min(axis=0)), [levels >= 0] * hinge
+    for signs in pieces:
+        up, down = (cp.Variable(points.shape, nonneg=True) for _ in rooms)
         walls = cp.sum(cp.multiply(up, rooms[0]) + cp.multiply(down, rooms[1]), axis=1)
-        pulls = sign * np.ones((count, 1)) @ direction[None] - up + down
-        constraints += [sign * (samples @ direction - x[-1]) + walls <= levels, cp.norm(pulls, axis=1) <= price]
+        values, pulls = cp.multiply(signs, points @ direction - x[-1]), signs[:, None] @ direction[None] - up + down
+        constraints += [int(hinge) + values + walls <= levels, cp.norm(pulls, axis=1) <= price]
     problem = cp.Problem(cp.Minimize(RADIUS * price + cp.mean(levels)), constraints)
-    return problem.solve("CLARABEL", tol_gap_rel=_GAP)
+    return float(problem.solve("CLARABEL", tol_gap_rel=_GAP))
 
 
 def closed_form(samples: Array) -> float:

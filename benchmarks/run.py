@@ -8,6 +8,7 @@ from importlib import import_module
 
 MODULES = {
     "peers": ("conic", "rsome", "disropt", "small"),
+    "newton": ("pooling", "plain", "admm", "hospitals", "steps", "scale"),
     "growth": ("samples", "agents", "topology", "rounds"),
     "logistic": ("logistic",),
     "clustering": ("clustering",),
@@ -17,8 +18,8 @@ MODULES = {
 
 def main(names: list[str]) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-    if "NETDRO_UCI" in os.environ:
-        os.environ["NETDRO_UCI"] = os.path.realpath(os.environ["NETDRO_UCI"])
+    for name in {"NETDRO_UCI", "NETDRO_HOSPITALS"} & set(os.environ):
+        os.environ[name] = os.path.realpath(os.environ[name])
     homes = {name: module for module, own in MODULES.items() for name in own}
     if unknown := set(names) - set(homes):
         sys.exit(f"No benchmark {', '.join(sorted(unknown))}. Choose from: {', '.join(homes)}.")

@@ -21,7 +21,7 @@ def reproduce(request: Request) -> None:
     central = solve({**problem, "algorithm": {"name": "exchange", "tolerance": 1e-6}})
     runs = {
         "published": solve_on_ranks({**problem, "algorithm": published}),
-        "default": solve_on_ranks(problem),
+        "default": solve_on_ranks({**problem, "algorithm": "admm"}),
     }
 
     figure, axes = figures.new_figure(2, 3)

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from .. import clock
+from ..arrays import Array
 from ..errors import InputError
 from ..network.world import LocalWorld, SharedInputError, World
 from .config.problem import ChanceSection
 from .jobs import dro, prepare
 from .ranks.current import current_world
-from .records import identity
+from .records import folder, identity
 from .records.live import Monitor
 from .records.recorder import Recorder
 from .result import Result, result_of
@@ -94,12 +95,12 @@ def _patience(config: Config) -> float:
     return config.network.timeout if config.network and config.method.distributed else inf
 
 
-def run(config: Config, world: World, monitor: Monitor | None = None) -> Result:
+def run(config: Config, world: World, monitor: Monitor | None = None, guess: Array | None = None) -> Result:
     if world.size > 1 and not config.method.distributed:
         return world.once(lambda: run(config, LocalWorld(), monitor))
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
     with threadpool_limits(1), clock.limit(config.algorithm.limits.seconds), world.patience(_patience(config)):
-        record = prepare(config, world).run(monitor or Monitor())
+        record = prepare(config, world, guess).run(monitor or Monitor())
     return result_of(replace(record, config=config.to_yaml()))
 
 
@@ -110,10 +111,13 @@ def run_into(
     console: Monitor | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    guess: Array | None = None,
 ) -> Result:
     """Solve, keeping a run folder up to date on the way."""
+    if resume and config.algorithm.by_default:
+        config = config.keeping(world.once(lambda: folder.method_in(out)))
     recorder = Recorder(out, config, world, console or Monitor(), resume)
     with world.patience(_patience(config)), recorder.guarding(overwrite):
-        result = run(config, world, recorder)
+        result = run(config, world, recorder, guess)
         recorder.finish(result)
     return result

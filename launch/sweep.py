@@ -25,7 +25,8 @@ def sweep(
     if world.rank == 0:
         print(f"{key:<{width}}  {'status':<11} {'objective':>13} {'lower bound':>13} {'rounds':>7}")
     for index, (value, config) in enumerate(zip(values, configs, strict=True)):
-        results.append(result := api.run_into(config, world, target / f"run-{index}"))
+        guess = results[-1].x if results and key == "ambiguity.radius" and results[-1].status == "optimal" else None
+        results.append(result := api.run_into(config, world, target / f"run-{index}", guess=guess))
         if world.rank == 0:
             bounds = (f"{'-' if end is None else f'{end:.7g}':>13}" for end in (result.objective, result.lower_bound))
             print(f"{value:<{width}}  {result.status:<11}", *bounds, f"{result.rounds:>7}", flush=True)

@@ -1,5 +1,6 @@
 """Which search serves which loss, ball and support, and which combinations have none."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from .built_in.lattice import LatticeFrontier
 from .built_in.paths import box_path
 from .built_in.polytope import PolytopeFrontier
 from .built_in.ridges import FrontierMaker, RidgeSearch
-from .search import Search, WorstCase
+from .search import MOST_NUMBERS, Search, WorstCase
 
 
 def refusal(problem: Dro, columns: int, direct: bool = False) -> str | None:
@@ -65,6 +66,9 @@ def search_for(problem: Dro, census: Census, samples: Array) -> Search:
         from .own.search import CustomSearch  # It loads CVXPY, which takes a second.
 
         return CustomSearch(loss, ball, supports[0], units, samples)
+
+    if loss.labels and samples.size > MOST_NUMBERS:
+        return _InParts(partial(search_for, problem, census), samples)
 
     strata = strata_of(loss, samples)
     searches: list[Search] = [
@@ -122,3 +126,24 @@ class _ByLabel:
     def least_price(self, x: Array) -> tuple[float, Array] | None:
         prices = [price for search in self._searches if (price := search.least_price(x))]
         return max(prices, key=lambda price: price[0], default=None)
+
+
+class _InParts:
+    """A search by label holds a copy of its samples. For very many, it is made afresh for each part of them."""
+
+    certified = True
+
+    def __init__(self, make: Callable[[Array], Search], samples: Array) -> None:
+        self._make, self._samples, self._size = make, samples, max(MOST_NUMBERS // (4 * samples.shape[1]), 1)
+
+    def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
+        firsts = range(0, len(self._samples), self._size)
+        cases = [self._make(self._samples[first : first + self._size])(x, price, accuracy) for first in firsts]
+        return WorstCase(
+            np.concatenate([first + case.moved for first, case in zip(firsts, cases, strict=True)]),
+            np.concatenate([case.points for case in cases]),
+            np.concatenate([case.ceilings for case in cases]),
+        )
+
+    def least_price(self, x: Array) -> tuple[float, Array] | None:
+        return self._make(self._samples[:1]).least_price(x)

@@ -12,7 +12,7 @@ from ..errors import SolverError
 from ..problems.form import FEASIBLE, HARD, Frame, Planes, Program
 from .local.linear import LinearModel, Vertex
 from .outcome import Outcome, Status
-from .region import Region
+from .region import Region, Walls
 from .stopping import Gap
 
 HORIZON = 1e6
@@ -58,9 +58,9 @@ class Bounds:
         """By a bound that holds within the present horizon."""
         self.lower = float(np.fmax(self.lower, bound))
 
-    def prove(self, planes: Planes, terms: int, vertex: Vertex) -> None:
-        """Raise the lower bound as far as a linear program's multipliers allow."""
-        self.accept(*self.region(len(vertex.u)).floors(planes, terms, vertex))
+    def prove(self, planes: Planes, terms: int, vertex: Vertex, walls: Walls | None = None) -> None:
+        """Raise the lower bound as far as some multipliers allow."""
+        self.accept(*self.region(len(vertex.u)).floors(planes, terms, vertex, walls))
 
     def accept(self, within_horizon: float, everywhere: float) -> None:
         self.raise_lower(within_horizon)
@@ -118,7 +118,7 @@ class Bounds:
     def gap(self) -> float:
         return self.upper - self.lower
 
-    def verdict(self, lower: float) -> Status | None:
+    def verdict(self, lower: float, stuck: bool = False) -> Status | None:
         """What the upper bound and the given lower bound show, if they settle the problem.
 
         That it is unbounded is only a suspicion, which the caller must check.
@@ -129,7 +129,9 @@ class Bounds:
         if self._rule.crossed(lower):
             return Status.FAILED
         earlier = self._history[-_PATIENCE_AT_ROUNDING] if len(self._history) >= _PATIENCE_AT_ROUNDING else None
-        if self._rule.met(lower, stuck=earlier is not None and 2 * (self.upper - lower) >= earlier[0] - earlier[1]):
+        if self._rule.met(
+            lower, stuck or (earlier is not None and 2 * (self.upper - lower) >= earlier[0] - earlier[1])
+        ):
             return Status.OPTIMAL
         runs_away = self.horizon > (HORIZON if program.has_rays else _FURTHEST)
         return Status.UNBOUNDED if runs_away and self._floorless else None
@@ -146,10 +148,14 @@ class Bounds:
     def stalled(self, lower: float) -> bool:
         """Note one more iteration's bounds, and say whether they have long stood still."""
         self._history.append((self.upper, lower))
-        if self._still_for(_PATIENCE // 5) and self.best is not None and self.horizon == HORIZON:
-            # Along a flat direction, the solver's tolerance times the horizon can be what keeps the gap open.
-            self.horizon = min(HORIZON, max(_NEAREST, 10 * self._distance(self.best)))
+        if self._still_for(_PATIENCE // 5):
+            self.narrow()
         return self._still_for(_PATIENCE)
+
+    def narrow(self) -> None:
+        """Along a flat direction, a solver's tolerance times the horizon can be what keeps the gap open."""
+        if self.best is not None and self.horizon == HORIZON:
+            self.horizon = min(HORIZON, max(_NEAREST, 10 * self._distance(self.best)))
 
     def _still_for(self, iterations: int) -> bool:
         if len(self._history) < iterations:

@@ -21,6 +21,16 @@ class Floors(NamedTuple):
     everywhere: float
 
 
+class Walls(NamedTuple):
+    """For planes that were summed elsewhere: the cost exceeds their sum by (|rows @ step| - height) / 2 or more."""
+
+    rows: Array
+    """In natural coordinates."""
+    height: float
+    sizes: Array
+    """Of the terms of the sum's slope."""
+
+
 class Region:
     """The enclosure of the leading variables, as ranges of the natural coordinates d: u = start + basis @ d."""
 
@@ -54,7 +64,7 @@ class Region:
         counts = np.count_nonzero(self._inverse, axis=1)[:, None]
         return self._horizon / 2 / (counts * np.abs(self._inverse)).max(axis=0)
 
-    def floors(self, planes: Planes, terms: int, vertex: Vertex) -> Floors:
+    def floors(self, planes: Planes, terms: int, vertex: Vertex, summed: Walls | None = None) -> Floors:
         """They hold for any multipliers, however rough."""
         (matrix, lower, upper), u, frame = self.domain.as_rows(), vertex.u, self._frame
         weights, prices = convex_weights(planes, vertex.weights, terms), usable_prices(vertex.prices, lower, upper)
@@ -68,10 +78,12 @@ class Region:
         everywhere = np.fmax(value + lowest(residual, self._lower - d, self._upper - d), vertex.bound)
         if not (vertex.confined or everywhere > value - 1e-9 * abs(value)):
             gaps = _weighted_gaps(planes, weights, terms, u)
-            walls = np.vstack([gaps[:, :-1], prices[:, None] * matrix]) @ frame.basis
-            slopes = weights @ np.abs(planes.slopes) + np.abs(prices) @ np.abs(matrix)
+            summed = summed or Walls(np.empty((0, len(u))), 0.0, np.zeros(len(u)))
+            walls = np.vstack([np.vstack([gaps[:, :-1], prices[:, None] * matrix]) @ frame.basis, summed.rows])
+            slopes = weights @ np.abs(planes.slopes) + np.abs(prices) @ np.abs(matrix) + summed.sizes
             doubt = np.abs(residual) + 2 * EPSILON * slopes @ np.abs(frame.basis)
-            loss = _loss_among_walls(walls, np.append(gaps[:, -1], slacks), matrix[lower == upper] @ frame.basis, doubt)
+            heights = np.concatenate([gaps[:, -1], slacks, [summed.height]])
+            loss = _loss_among_walls(walls, heights, matrix[lower == upper] @ frame.basis, doubt)
             everywhere = np.fmax(everywhere, value - loss)
         within = value + lowest(residual, self._near[0] - d, self._near[1] - d)
         return Floors(float(np.fmax(within, everywhere)), float(everywhere))

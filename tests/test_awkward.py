@@ -11,6 +11,7 @@ from support import REGRESSION, ROOT, assert_solved
 
 from netdro import InputError, solve
 from netdro.launch import commands
+from netdro.launch.schema import load
 
 AWKWARD = ROOT / "tests" / "awkward"
 ANSWERS = yaml.safe_load((AWKWARD / "answers.yml").read_text())
@@ -19,7 +20,15 @@ LONG = {"chance-stalls", "chance-unbounded"}
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in ANSWERS])
 def test_inputs_that_once_went_wrong(name):
-    result, ((kind, expected),) = solve(AWKWARD / f"{name}.yaml"), ANSWERS[name].items()
+    assert_answers(name, solve(AWKWARD / f"{name}.yaml"))
+
+
+def is_for_newton(path):
+    return load(path).problem.kind == "dro" and not load(path).ambiguity.integer
+
+
+def assert_answers(name, result):
+    ((kind, expected),) = ANSWERS[name].items()
     assert (result.status, result.certified) == (expected if kind == "status" else "optimal", True)
     if kind in ("optimum", "objective"):
         assert_solved(result, expected, known_to=1e-5)
@@ -27,6 +36,11 @@ def test_inputs_that_once_went_wrong(name):
         assert result.objective <= expected * (1 + 1e-5)
     elif kind == "zero":
         assert result.x[result.names.index(expected)] == 0
+
+
+@pytest.mark.parametrize("name", [name for name in ANSWERS if is_for_newton(AWKWARD / f"{name}.yaml")])
+def test_the_same_inputs_under_newtons_method(name):
+    assert_answers(name, solve(load(AWKWARD / f"{name}.yaml", ["algorithm=newton"])))
 
 
 def test_dependent_columns_are_named_and_the_bound_says_what_it_leaves_out():
@@ -134,6 +148,12 @@ def test_a_run_that_is_cut_short_bounds_all_of_a_box_that_is_wider_than_its_hori
 @pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 60))])
 def test_random_problems(seed):
     outcome = trial(seed)
+    assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail
+
+
+@pytest.mark.parametrize("seed", [*range(14), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(15, 60))])
+def test_random_problems_for_newtons_method(seed):
+    outcome = trial(seed, newton=True)
     assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail
 
 

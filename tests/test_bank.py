@@ -14,7 +14,8 @@ from netdro.experiments import Request, robust_logistic
 from netdro.launch import commands, drawing
 from netdro.launch.schema import load
 
-METHODS = ["admm", "exchange", "central_cutting_surface"]
+BY_CUTS = ["admm", "exchange", "central_cutting_surface"]
+METHODS = ["newton", *BY_CUTS]
 CONFIGS = {path.stem: yaml.safe_load(path.read_text()) for path in sorted(CASES.glob("*.yaml"))}
 BANK = [name for name, c in CONFIGS.items() if (c["problem"]["kind"], c["algorithm"]["name"]) == ("dro", "admm")]
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)
@@ -94,7 +95,7 @@ def test_closed_forms_with_no_support(loss, order, norm, dual, method):
     assert_solved(solve(config), optimum)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BY_CUTS)
 @pytest.mark.parametrize("rows", [[[1, 1], [-1, 0], [0, -1]], [[-1, 0], [0, -1]]])
 def test_a_polytope_against_the_conic_dual(rows, method):
     samples, rows = np.random.default_rng(0).uniform(0, 0.5, (10, 2)), np.array(rows)
@@ -115,7 +116,7 @@ def test_a_polytope_against_the_conic_dual(rows, method):
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BY_CUTS)
 def test_whole_steps_and_a_box_per_label_against_enumeration(method):
     random = np.random.default_rng(3)
     labels = np.repeat([-1, 1], 6)

@@ -30,6 +30,7 @@ from netdro.network.world import LocalWorld
 FAULTY = ["network.loss=0.2", "network.delay=2", "network.schedule={probability: 0.7}", "network.slowdown={1: 2}"]
 RUNS = {
     "admm": (CASES / "regression.yaml", []),
+    "newton": (CASES / "logistic.yaml", ["algorithm=newton"]),
     "consensus": (CASES / "robust-lp.yaml", []),
     "faulty links": (CASES / "robust-lp.yaml", FAULTY),
     "chance": (CASES / "chance.yaml", []),
@@ -54,9 +55,10 @@ def newest(folder, agent):
 
 
 LONG = ("semi-infinite", "published")
+BY_ROUNDS = [name for name in RUNS if name != "newton"]
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in RUNS])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in BY_ROUNDS])
 def test_a_higher_round_limit(name, monkeypatch):
     run(name, "whole")
     assert run(name, "parts", "algorithm.max_rounds=14", "algorithm.checkpoint_every=3").status == "round_limit"
@@ -68,7 +70,8 @@ def test_a_higher_round_limit(name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("seed", "name", "ranks"), [(0, "admm", 3), (1, "admm", None), (2, "consensus", 2), (3, "faulty links", 3)]
+    ("seed", "name", "ranks"),
+    [(0, "admm", 3), (1, "admm", None), (2, "consensus", 2), (3, "faulty links", 3), (4, "newton", 2)],
 )
 @pytest.mark.slow
 def test_killed_at_random_moments(seed, name, ranks):
@@ -82,7 +85,7 @@ def test_killed_at_random_moments(seed, name, ranks):
         *(f"--set={each}" for each in [*overrides, "algorithm.checkpoint_every=2"]),
     ]
     rounds = run(name, "whole").rounds
-    for round in np.sort(random.choice(np.arange(2, rounds - 12, 2), 2, replace=False)):
+    for round in np.sort(random.choice(np.arange(2, min(rounds - 12, 80), 2), 2, replace=False)):
         with Background(*flags, ranks=ranks, pace=0.02) as job:
             job.wait_until(
                 lambda round=round: list(Path().glob(f"run/checkpoints/agent-0/round-{round}.*")),
@@ -91,11 +94,26 @@ def test_killed_at_random_moments(seed, name, ranks):
             os.kill(random.choice(job.workers()), signal.SIGKILL)
             assert job.finish().returncode not in (0, 3)
         assert stored("run")["status"] == "interrupted"
-        damaged = newest("run", random.integers(6))
+        damaged = newest("run", random.integers(len(stored("run")["agents"])))
         damaged.write_bytes(damaged.read_bytes()[: random.integers(damaged.stat().st_size)])
     done = netdro_here(*flags, "--transport=local") if ranks else netdro(*flags, ranks=2)
     assert (done.returncode, "Resuming after round" in done.stdout) == (0, True)
     assert outcome("run") == outcome("whole")
+
+
+@pytest.mark.parametrize("rounds", [29, 47, 70, 93, 150])
+def test_newtons_method_resumes_within_any_sum_of_a_step(rounds):
+    whole = run("newton", "whole")
+    cut = run("newton", "parts", f"algorithm.max_rounds={rounds}", "algorithm.checkpoint_every=1")
+    assert cut.rounds <= rounds < whole.rounds
+    assert int(newest("parts", 0).name[6:-8]) >= rounds / 4
+    run("newton", "parts", resume=True)
+    assert outcome("parts") == outcome("whole")
+
+
+def test_newtons_method_meets_a_tighter_tolerance_after_a_looser_one():
+    run("newton", "run", "algorithm.tolerance=0.01", "algorithm.checkpoint_every=1")
+    assert_solved(run("newton", "run", "algorithm.tolerance=1e-7", resume=True), ANSWERS["logistic"]["optimum"], 1e-7)
 
 
 def test_a_tighter_tolerance():

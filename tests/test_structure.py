@@ -110,7 +110,7 @@ def test_the_network_knows_no_optimisation():
 
 def test_agents_cannot_reach_mpi_files_or_particular_problems():
     forbidden = ("mpi4py", "pathlib", "os", "pandas", "netdro.network.mpi", "netdro.network.world")
-    forbidden += ("netdro.problems.losses", "netdro.problems.ambiguity", "netdro.oracles.wasserstein")
+    forbidden += ("netdro.problems.losses", "netdro.problems.ambiguity", "netdro.oracles.programs.wasserstein")
     assert not [name for name in imports("agents") for banned in forbidden if f"{name}.".startswith(f"{banned}.")]
 
 

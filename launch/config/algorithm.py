@@ -1,6 +1,7 @@
 """The keys that the `algorithm` sections of several methods share. A method's own are in its file."""
 
 import math
+from typing import Self
 
 from ...solvers.outcome import Limits
 from .fields import Count, Level, Positive, Section
@@ -10,6 +11,16 @@ class AlgorithmSection(Section):
     name: str
     max_rounds: Count | None = None
     time_limit: Positive | None = None
+    _by_default: bool = False
+
+    @property
+    def by_default(self) -> bool:
+        """Whether the config left the choice of the method open."""
+        return self._by_default
+
+    def as_default(self) -> Self:
+        self._by_default = True
+        return self
 
     @property
     def limits(self) -> Limits:

@@ -62,6 +62,11 @@ class AmbiguitySection(Section):
     def needs(self) -> dict[Feature, str]:
         return {Feature.SPLIT_MASS: f"'order: {SPLIT}'"} if self.order == SPLIT else {}
 
+    @property
+    def has_rows(self) -> bool:
+        sets = self.support.by_label.values() if isinstance(self.support, ByLabelSection) else [self.support]
+        return any(isinstance(each, SetSection) and each.A for each in sets)
+
     def build(self, columns: list[str], classes: list[str], standardize: bool) -> Ball:
         """`classes` are the two values of a classifier's last column, which does not move."""
         moving = columns[:-1] if classes else columns

@@ -19,6 +19,11 @@ class LossSection(Section):
 
     name: str
 
+    @property
+    def piece_count(self) -> float:
+        """At most how many affine or curved pieces it is the largest of."""
+        return 2
+
     def decision_names(self, columns: list[str]) -> list[str]:
         return [*columns[:-1], "intercept"] if self.target else columns
 
@@ -68,6 +73,11 @@ class NewsvendorSection(LossSection):
     cost: Numbers
     price: Numbers
 
+    @property
+    def piece_count(self) -> float:
+        products = [len(each) for each in (self.cost, self.price) if isinstance(each, list)]
+        return 2.0 ** min([*products, max_affine.Newsvendor.MOST_PRODUCTS])
+
     def build(self, columns: list[str], decision: Polytope) -> Loss:
         if len(columns) > max_affine.Newsvendor.MOST_PRODUCTS:
             raise InputError(
@@ -98,6 +108,10 @@ class MaxAffineSection(LossSection):
         if len(self._sizes) != 1:
             raise ValueError("the rows of each 'A' and the entries of each 'c' must give one length for the decision.")
         return self
+
+    @property
+    def piece_count(self) -> float:
+        return len(self.pieces)
 
     @property
     def _sizes(self) -> set[int]:

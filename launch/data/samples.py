@@ -25,7 +25,7 @@ class Block:
     lines: Indices
     values: Array
 
-    def __getitem__(self, rows: Indices | Mask) -> "Block":
+    def __getitem__(self, rows: Indices | Mask | slice) -> "Block":
         return replace(self, lines=self.lines[rows], values=self.values[rows])
 
 
@@ -131,15 +131,17 @@ def _classes(world: World, tables: list[tuple["Table", Mask]], name: str) -> lis
 def pick(table: "Table", rows: Mask, columns: list[str], classes: list[str]) -> Block:
     """The named columns as numbers. With classes, the last one holds labels, which become -1 and +1."""
     positions = [table.find(name, "data") for name in columns]
-    values = [table.numbers(column, rows) for column in (positions[:-1] if classes else positions)]
+    values = np.empty((np.count_nonzero(rows), len(positions)))
+    for index, column in enumerate(positions[:-1] if classes else positions):
+        values[:, index] = table.numbers(column, rows)
     if classes:
         (labels, codes), signs = table.labels(positions[-1], rows), {folded(classes[0]): -1.0, folded(classes[1]): 1.0}
         for code, label in enumerate(labels):
             if folded(label) not in signs:
                 place = table.place(int(table.lines[rows][np.argmax(codes == code)]), positions[-1])
                 raise InputError(f"{place}: the label '{label}' is neither {classes[0]} nor {classes[1]}.")
-        values.append(np.array([signs[folded(label)] for label in labels])[codes])
-    return Block(table.source, table.lines[rows], np.column_stack(values))
+        values[:, -1] = np.array([signs[folded(label)] for label in labels])[codes]
+    return Block(table.source, table.lines[rows], values)
 
 
 def _deal(block: Block, data: DataSection, agents: int, seed: int) -> list[Block]:
@@ -154,5 +156,5 @@ def _deal(block: Block, data: DataSection, agents: int, seed: int) -> list[Block
         case "sorted":
             order = np.argsort(block.values[:, -1], kind="stable")
         case "blocks":
-            order = np.arange(count)
+            return [block[rows[0] : rows[-1] + 1] for rows in np.array_split(np.arange(count), agents)]
     return [block[rows] for rows in np.array_split(order, agents)]

@@ -1,5 +1,6 @@
 """From settings and data to agents, and back to a record. Each family of problems has a module."""
 
+from ...arrays import Array
 from ...network.world import World
 from ..config.problem import SampledSection, SipSection
 from ..schema import Config
@@ -7,7 +8,8 @@ from . import dro, radius, robust_lp, sampled
 from .job import Job
 
 
-def prepare(config: Config, world: World) -> Job:
+def prepare(config: Config, world: World, guess: Array | None = None) -> Job:
+    """`guess` is a decision that a method may start from."""
     if isinstance(config.problem, SipSection):
         from . import sip  # It loads CVXPY, which takes a second.
 
@@ -17,4 +19,4 @@ def prepare(config: Config, world: World) -> Job:
     holding = sampled.load(config, world)
     if config.ambiguity and config.ambiguity.radius == "auto":
         return radius.RadiusJob(config, holding)
-    return dro.DroJob(config, holding)
+    return dro.DroJob(config, holding, guess)

@@ -1,6 +1,7 @@
 """Running a method, distributed or central, on any problem in the semi-infinite form."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
 
@@ -12,7 +13,8 @@ from ...network.rounds import Traffic
 from ...network.world import World
 from ...solvers.outcome import Outcome, Status
 from ...text import counted
-from ..methods.shares import ShareMethod, Task
+from ..methods.crews import Bundle
+from ..methods.shares import NetworkMethod, ShareMethod, Task
 from ..records.identity import digest
 from ..records.live import Live, Monitor
 from ..records.record import RunRecord
@@ -57,8 +59,11 @@ class CuttingJob(ABC):
         world, crew = self.task.world, self.method.crew(self.task)
         monitor.begin(live := Live(world, crew, self))
         crew.work(monitor)
-        own = [(outcome, crew.traffic(agent)) for agent, outcome in crew.outcomes().items()]
-        ends = world.collect(own)
+        return self.conclude([(outcome, crew.traffic(agent)) for agent, outcome in crew.outcomes().items()], live)
+
+    def conclude(self, own: list[tuple[Outcome, Traffic]], live: Live) -> tuple[RunRecord, list[Array | None]]:
+        """From the ends of this rank's agents."""
+        world, ends = live.world, live.world.collect(own)
         suspect, feasible = world.once(lambda: (ends[0][0].status is Status.UNBOUNDED, ends[0][0].x is not None))
         if suspect:
             proven = self.is_unbounded(feasible)
@@ -90,6 +95,22 @@ class CuttingJob(ABC):
         agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
         notes = [*self.notes, *_remarks(verdict, sum(outcome.retries for outcome, _ in ends)), *self.method.notes]
         return assemble(self.config, self.names, verdict, agents, seconds, notes)
+
+
+def solve_side_by_side(jobs: Sequence[CuttingJob]) -> list[RunRecord]:
+    """Problems on one network, in the same messages. The first record has all their traffic and their time."""
+    method, task = jobs[0].method, jobs[0].task
+    if len(jobs) == 1 or not isinstance(method, NetworkMethod):
+        return [job.solve(Monitor())[0] for job in jobs]
+    parts = [method.agents(job.task) for job in jobs]
+    team = method.team(task, {i: Bundle([own[i] for own in parts]) for i in task.shares})
+    live = Live(task.world, team, jobs[0])
+    team.work(Monitor())
+    first, *others = (
+        job.conclude([(own[i].outcome(), Traffic() if k else team.traffic(i)) for i in own], live)[0]
+        for k, (job, own) in enumerate(zip(jobs, parts, strict=True))
+    )
+    return [first, *(replace(record, seconds=0.0) for record in others)]
 
 
 def _judged(outcome: Outcome, unbounded: bool | None) -> Outcome:

@@ -32,7 +32,7 @@ _REVEALING = 2
 
 
 class DroJob(CuttingJob):
-    def __init__(self, config: Config, holding: sampled.Holding) -> None:
+    def __init__(self, config: Config, holding: sampled.Holding, guess: Array | None = None) -> None:
         section, ambiguity, world, dataset = config.problem, config.ambiguity, holding.world, holding.dataset
         assert isinstance(section, SampledSection) and ambiguity
         self._section, self._ambiguity, self._dataset = section, ambiguity, dataset
@@ -44,7 +44,9 @@ class DroJob(CuttingJob):
         self._plain = plain = Pool(world, {agent: DroShare(problem, values) for agent, values in own.items()})
         self.pool = clustering.clustered(plain, ambiguity, counts, config.seed) if ambiguity.clusters else plain
         """The shares that are solved for. Their ball lies around centroids, if there are clusters."""
-        super().__init__(config, Task(world, holding.places, self.pool.shares, aim, timeout_of(config)), names, counts)
+        guess = guess if guess is not None and len(guess) == len(names) else None
+        task = Task(world, holding.places, self.pool.shares, aim, timeout_of(config), guess)
+        super().__init__(config, task, names, counts)
         self.notes = _notes(dataset, len(holding.places)) + [clustering.NOTE] * bool(ambiguity.clusters)
         world.together(self._require_suited)
         world.together(lambda: sampled.require_in_support(problem, dataset))

@@ -16,6 +16,7 @@ from ..data.samples import Dataset
 from ..records.live import Monitor
 from ..records.record import RunRecord, marked
 from ..schema import Config
+from .cutting import solve_side_by_side
 from .dro import DroJob
 from .pool import Pool
 from .sampled import Holding
@@ -23,6 +24,8 @@ from .sampled import Holding
 _STEPS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 """The radii tried, in units of the median standard deviation of the columns. While the last is best, more follow."""
 _MOST_RADII, _ROUGH = 10, 1e-3
+_MOST_SIDE_BY_SIDE = 2e7
+"""The numbers that all folds may hold at once. With more they take turns."""
 _SHARE_OF_TIME = 0.8
 """Of a time limit. The rest is left for the solve at the chosen radius."""
 
@@ -39,6 +42,8 @@ class RadiusJob:
         self.example = DroJob(at_radius(config, 1.0), holding)
         """The job at some radius, which shows that the input is good."""
         self.problem, self.notes = self.example.pool.problem, self.example.notes
+        self._fits: dict[tuple[float, int], Array] = {}
+        """By radius and fold."""
 
     def describe(self) -> list[tuple[str, str]]:
         lines = self.example.describe()
@@ -54,7 +59,9 @@ class RadiusJob:
             scores, finished = self._scores(radii, trials, monitor)
         best = self._best(scores)
         radius = radii[best if best is not None else int(np.argmin(scores)) if scores else len(radii) // 2]
-        result = _with_effort(DroJob(at_radius(self.config, radius), self.holding).run(monitor), trials)
+        result = _with_effort(
+            DroJob(at_radius(self.config, radius), self.holding, self._fits.get((radius, 0))).run(monitor), trials
+        )
         if not finished:
             note = f"Cross-validation had scored {len(scores)} of {len(radii)} radii when its time ran out."
             status = Status.TIME_LIMIT if result.status == Status.OPTIMAL else Status(result.status)
@@ -107,19 +114,19 @@ class RadiusJob:
         config, world, blocks = at_radius(self.config, radius), self.world, self.dataset.blocks
         assert config.ambiguity
         losses = {agent: np.empty(len(own)) for agent, own in folds.items()}
-        for fold in range(config.ambiguity.folds):
-            kept = {agent: block[folds[agent] != fold] for agent, block in blocks.items()}
-            training = replace(self.dataset, blocks=kept, counts=world.everyone([len(b.lines) for b in kept.values()]))
-            job = DroJob(_rough(config, training), replace(self.holding, dataset=training))
-            trials.append(result := job.solve(Monitor())[0])
+        small = sum(self.dataset.counts) * len(self.dataset.columns) * config.ambiguity.folds <= _MOST_SIDE_BY_SIDE
+        every = range(config.ambiguity.folds)
+        for group in [every] if small and getattr(config.method, "shares_sums", False) else [[fold] for fold in every]:
+            trials += (results := solve_side_by_side([self._job(config, folds, fold) for fold in group]))
             if any(world.share(clock.is_up())):
                 return None
-            if result.x is None:
-                return np.inf
-            for agent, block in blocks.items():
-                losses[agent][folds[agent] == fold] = self.problem.loss.values(
-                    result.x, block.values[folds[agent] == fold]
-                )
+            for fold, result in zip(group, results, strict=True):
+                if result.x is None:
+                    return np.inf
+                self._fits[radius, fold] = result.x
+                for agent, block in blocks.items():
+                    held_out = folds[agent] == fold
+                    losses[agent][held_out] = self.problem.loss.values(result.x, block.values[held_out])
         held, add_up = [losses[agent][own >= 0] for agent, own in folds.items()], Pool(world, {}).add_up
         count, tail = float(add_up([np.array(len(own)) for own in held])), self.problem.tail
         if isinstance(config.problem, ChanceSection):
@@ -129,6 +136,13 @@ class RadiusJob:
         return float(add_up([own @ weight for own, weight in zip(held, weights, strict=True)])) / (
             count * (tail or 1.0)
         )
+
+    def _job(self, config: Config, folds: dict[int, Indices], fold: int) -> DroJob:
+        """It starts from the fold's fit at the radius before."""
+        kept = {agent: block[folds[agent] != fold] for agent, block in self.dataset.blocks.items()}
+        training = replace(self.dataset, blocks=kept, counts=self.world.everyone([len(b.lines) for b in kept.values()]))
+        guess = next((x for (radius, own), x in reversed(self._fits.items()) if own == fold and radius), None)
+        return DroJob(_rough(config, training), replace(self.holding, dataset=training), guess)
 
     def _best(self, scores: list[float]) -> int | None:
         """The lowest score, or for a constraint the least radius at which it holds on the held-out samples."""

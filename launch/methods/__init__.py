@@ -3,10 +3,11 @@
 from typing import Any
 
 from ..config.algorithm import AlgorithmSection
-from . import admm, consensus, cutting, direct, published
+from . import admm, consensus, cutting, direct, newton, published
 from .method import Method
 
 METHODS: list[type[Method[Any]]] = [
+    newton.Newton,
     admm.Admm,
     published.PublishedAdmm,
     consensus.ConstraintsConsensus,
@@ -15,7 +16,7 @@ METHODS: list[type[Method[Any]]] = [
     direct.Reformulation,
     direct.CuttingPlane,
 ]
-"""A config that names none gets the first that suits."""
+"""A config that names none gets the first that suits and volunteers."""
 
 
 def sections() -> dict[str, type[AlgorithmSection]]:

@@ -17,7 +17,7 @@ from ..config.algorithm import CuttingSection
 from ..config.fields import Count, Positive
 from ..config.network import NetworkSection
 from .crews import Agent
-from .shares import NetworkMethod, Task
+from .shares import NetworkMethod, Task, one_way
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -52,7 +52,7 @@ class Admm(NetworkMethod[AdmmSection]):
     }
 
     def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
-        if graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges):
+        if one_way(graph):
             return (
                 "network: admm needs every link to carry messages both ways, because the two ends of an edge "
                 "update one multiplier. Use an undirected graph."

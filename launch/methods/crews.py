@@ -1,8 +1,8 @@
 """Those who do a method's work in this process: a team of agents, or one central solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Generic, Protocol, TypeVar
 
 from ... import clock
 from ...network.rounds import Node, Rounds, Traffic
@@ -33,6 +33,33 @@ class Agent(Node, Worker, Protocol):
         ...
 
     def outcome(self, cut_short: Status | None = None, /) -> Outcome: ...
+
+
+class Bundle:
+    """One agent's parts in several problems, side by side. A message holds one of each."""
+
+    resumable = False
+
+    def __init__(self, parts: Sequence[Agent]) -> None:
+        self._parts, self.trace = parts, list[Record]()
+
+    @property
+    def done(self) -> bool:
+        return all(part.done for part in self._parts)
+
+    def step(self, inbox: Mapping[int, tuple[Any, ...]]) -> dict[int, tuple[Any, ...]]:
+        outboxes = [
+            {} if part.done else part.step({j: own[k] for j, own in inbox.items() if own[k] is not None})
+            for k, part in enumerate(self._parts)
+        ]
+        return {j: tuple(own.get(j) for own in outboxes) for j in sorted(set().union(*outboxes))}
+
+    def expire(self) -> None:
+        for part in self._parts:
+            part.expire()
+
+    def outcome(self, cut_short: Status | None = None, /) -> Outcome:
+        return self._parts[0].outcome(cut_short)
 
 
 class Watcher(Protocol):

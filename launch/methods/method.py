@@ -1,6 +1,6 @@
 """What every entry of the table says about its method."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
@@ -28,6 +28,8 @@ class Method(Generic[S]):
     """The kinds of problem that it solves."""
     features: ClassVar[tuple[Feature, ...]] = ()
     distributed: ClassVar[bool] = False
+    needs_network: ClassVar[bool] = True
+    """If not, a distributed method without one has one agent, or a ring of one for each table."""
     splits_cost: ClassVar[bool] = True
     """Whether each agent traces its own part of the cost, and not the whole cost of its candidate."""
     stored: ClassVar[Mapping[str, type]] = {}
@@ -41,12 +43,21 @@ class Method(Generic[S]):
         unmet = [words for feature, words in needs.items() if feature not in cls.features]
         return unmet[0] if unmet else None if kind in cls.kinds else f"problems of kind {kind}"
 
+    @classmethod
+    def volunteers(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None, keys: Collection[str]) -> bool:
+        """Whether a config that names no method, and sets these keys of `algorithm`, should get this one."""
+        return True
+
     def objection(self, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
         """Any other reason why the problem does not suit it, with the fix."""
         return None
 
     def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
         return None
+
+    def checkpoint_every(self, diameter: int) -> int:
+        """In rounds, where the config does not say."""
+        return max(10, diameter)
 
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         """An agent's fields in a checkpoint of today, from those in one of format 1."""

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from math import inf
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
+from ...arrays import Array
 from ...network.places import Place
 from ...network.rounds import Rounds
 from ...network.world import World
@@ -18,6 +19,9 @@ from ...text import counted
 from ..config.algorithm import CuttingSection
 from .crews import Agent, Crew, Solo, Solver, Team
 from .method import Method
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 S = TypeVar("S", bound=CuttingSection)
 
@@ -32,6 +36,8 @@ class Task:
     shares: Mapping[int, Share[Any]]
     aim: Aim | None = None
     timeout: float = inf
+    guess: Array | None = None
+    """A decision that a method may start from."""
 
     def survey(self) -> Any:
         """Of all shares, merged during set-up and not over the links. Every rank must ask."""
@@ -71,6 +77,8 @@ class CentralMethod(ShareMethod[S]):
 class NetworkMethod(ShareMethod[S]):
     distributed = True
     sends: ClassVar[str]
+    shares_sums: ClassVar[bool] = False
+    """Whether several problems, such as folds, should run side by side in the same messages."""
 
     @abstractmethod
     def agents(self, task: Task) -> Mapping[int, Agent]:
@@ -82,7 +90,13 @@ class NetworkMethod(ShareMethod[S]):
         return [("network", network), ("method", self.title), ("on the links", self.sends)]
 
     def crew(self, task: Task) -> Team[Any]:
-        agents = self.agents(task)
+        return self.team(task, self.agents(task))
+
+    def team(self, task: Task, agents: Mapping[int, Agent]) -> Team[Any]:
         links = [(place.agent, neighbour) for place in task.places for neighbour in place.neighbours]
         transport = task.world.transport(links, len(task.places), timeout=task.timeout)
         return Team(agents, Rounds(agents, transport), 2 * task.places[0].height)
+
+
+def one_way(graph: "nx.Graph") -> bool:
+    return graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges)

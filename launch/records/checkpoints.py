@@ -18,7 +18,6 @@ from .live import Live
 from .record import trace_table
 
 FORMAT = 2
-_EVERY = 10
 _SCALARS = len(Record._fields) - 1
 
 
@@ -29,7 +28,7 @@ class Checkpoints:
         self._out, self._live, self._team = out, live, live.team
         settings, diameter = identity.of_config(config), live.team.diameter if live.team else 0
         self._facts = {agent: settings | live.job.facts(agent) for agent in live.crew.workers}
-        self._every = getattr(config.algorithm, "checkpoint_every", None) or max(_EVERY, diameter)
+        self._every = getattr(config.algorithm, "checkpoint_every", None) or config.method.checkpoint_every(diameter)
         # Ranks drift apart by up to the diameter, and a decision to stop takes two crossings of the network.
         self._keep = 3 + 3 * diameter // self._every
         self._free_running = config.network is not None and config.network.asynchronous

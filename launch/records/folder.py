@@ -131,6 +131,14 @@ def write_table(path: Path, columns: Iterable[tuple[str, Any]], append: bool = F
         file.write(as_csv(columns, header=False).encode())
 
 
+def method_in(folder: Path) -> str | None:
+    """That of the run which the folder holds, if it holds one that can be read."""
+    try:
+        return read_result(folder).algorithm
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def read_result(folder: Path) -> RunRecord:
     return RunRecord.from_json((folder / RESULT).read_text("utf-8"))
 

@@ -1,5 +1,6 @@
 """The whole config, and the checks that span its sections."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
@@ -46,10 +47,12 @@ class Config(Section):
         gaps = {method.name: method.lacks(problem.kind, needs) for method in methods.METHODS}
         if not (suited := [name for name, gap in gaps.items() if not gap]):
             raise ValueError(f"no algorithm for kind {problem.kind} handles {next(iter(needs.values()))}.")
-        algorithm = chosen(given, "name", methods.sections(), suited[0], info)
+        keys = given if isinstance(given, Mapping) else ["name"]
+        willing = (name for name in suited if methods.named(name).volunteers(problem, ambiguity, keys))
+        algorithm = chosen(given, "name", methods.sections(), next(willing, suited[0]), info)
         if gap := gaps[algorithm.name]:
             raise ValueError(f"{algorithm.name} does not solve {gap}. Use {' or '.join(suited)}.")
-        return algorithm
+        return algorithm if "name" in keys else algorithm.as_default()
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -60,8 +63,17 @@ class Config(Section):
         if objection := self.method.objection(self.problem, self.ambiguity):
             raise ValueError(objection)
         if self.method.distributed and self.network is None:
-            raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
+            if self.method.needs_network:
+                raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
+            vars(self)["network"] = NetworkSection(topology="ring", agents=self.implied_agents or 1)
         return self
+
+    def keeping(self, name: str | None) -> Self:
+        """With the distributed method that a run was begun with, if that takes this config's settings."""
+        method, settings = methods.named(name or ""), self.algorithm.model_dump(exclude_unset=True)
+        if not (method.distributed and settings.keys() <= method.section.model_fields.keys()):
+            return self
+        return self.model_copy(update={"algorithm": method.section.model_validate(settings | {"name": name})})
 
     @property
     def method(self) -> methods.Method[Any]:

@@ -34,6 +34,8 @@ def find(source: str | os.PathLike[str]) -> Path:
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()) -> Config:
     """A config from a file, a bundled name or objects, with overrides of the form KEY=VALUE."""
+    if isinstance(source, Config) and source.algorithm.by_default:  # The choice stays open.
+        source = dict(source) | {"algorithm": source.algorithm.model_dump(exclude_unset=True, exclude={"name"})}
     if isinstance(source, Mapping | Config):
         return validated(Config, source, overrides, "config")
     path = find(source)

@@ -1,5 +1,7 @@
 """The natural units of a Wasserstein problem, from the census alone, so that all agents find the same."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ... import clock
@@ -9,7 +11,7 @@ from ...problems.census import Census
 from ...problems.form import Frame
 from ...problems.losses.linear_models import LinearModel
 from ...problems.losses.loss import RidgeLoss
-from ...problems.projection import within_widths
+from ...problems.projection import nearest, within_widths
 from ..choice import search_for
 
 _MOST_STEPS, _BISECTIONS = 12, 4
@@ -17,15 +19,27 @@ _MOST_STEPS, _BISECTIONS = 12, 4
 
 def natural_frame(problem: Dro, census: Census) -> Frame:
     """Solve roughly for the auxiliary variables at the loss's first guess, on stand-ins for the samples."""
-    loss, ball = problem.loss, problem.ball
-    x, basis = loss.guess(census.pooled, ball.blur(census), problem.decision)
-    basis, points = within_widths(problem.decision, basis), _stand_ins(problem, census)
-    scale, prices = _effect(problem, census, x, basis), []
-    if ball.priced:
-        with clock.limit(np.inf, regardless=True):  # Agents must not differ for having been hurried.
-            prices = [_balancing_price(problem, census, points, x, scale)]
-        scale = max(scale, ball.budget * prices[0])
-    thresholds = [float(np.quantile(loss.values(x, points), 1 - problem.tail))] if problem.tail else []
+    x, basis = problem.loss.guess(census.pooled, problem.ball.blur(census), problem.decision)
+    basis = within_widths(problem.decision, basis)
+    with clock.limit(np.inf, regardless=True):  # Agents must not differ for having been hurried.
+        return _frame(problem, census, x, basis, _effect(problem, census, x, basis), _balancing_price)
+
+
+def rough_frame(problem: Dro, census: Census, guess: Array | None) -> Frame:
+    """For a built-in loss, and a method that minds little. It takes no search, and tries only a few of the steps."""
+    x, basis = problem.loss.guess(census.pooled, problem.ball.blur(census), problem.decision)
+    basis = within_widths(problem.decision, basis)
+    x = x if guess is None else nearest(problem.decision, guess, basis)
+    scale = _effect(problem, census, x, basis[:, :: -(-len(x) // 4)])
+    return _frame(problem, census, x, basis, scale, _steepest_price)
+
+
+def _frame(problem: Dro, census: Census, x: Array, basis: Array, scale: float, pricing: Callable[..., float]) -> Frame:
+    points, prices = _stand_ins(problem, census), []
+    if problem.ball.priced:
+        prices = [pricing(problem, census, points, x, scale)]
+        scale = max(scale, problem.ball.budget * prices[0])
+    thresholds = [float(np.quantile(problem.loss.values(x, points), 1 - problem.tail))] if problem.tail else []
     full = np.diag(np.concatenate([np.ones(len(x)), [scale] * len(thresholds), prices]))
     full[: len(x), : len(x)] = basis
     return Frame(np.concatenate([x, thresholds, prices]), full, scale / (problem.tail or 1.0) ** 0.5)
@@ -105,3 +119,17 @@ def _balancing_price(problem: Dro, census: Census, points: Array, x: Array, scal
         middle = float(np.sqrt(low * high))
         low, high = (middle, high) if too_cheap(middle) else (low, middle)
     return high
+
+
+def _steepest_price(problem: Dro, census: Census, points: Array, x: Array, scale: float) -> float:
+    """What a typical move gains for its cost, if nothing is in its way. At order 1 that is a long one."""
+    loss, ball, units = problem.loss, problem.ball, problem.ball.units(census)
+    assert isinstance(loss, RidgeLoss)
+    spread = float(np.linalg.norm((census.pooled.deviation + ball.blur(census)) / units, ball.norm)) or ball.radius
+    length, rates = 2 * spread if ball.order == 1 else min(ball.radius, spread), []
+    for ridge in loss.ridges(x, (loss.labels or [0.0])[0]):
+        scores = points @ ridge.direction + ridge.offset
+        gain = length * np.linalg.norm(ridge.direction * units, ball.dual_norm)
+        rises = ridge.link.value(scores + gain) - ridge.link.value(scores)
+        rates.append(rises.max() / length if ball.order == 1 else np.sqrt(np.mean(rises**2)) / (2 * length**2))
+    return max(*rates, 1e-2 * scale / max(spread, ball.radius) ** ball.order)

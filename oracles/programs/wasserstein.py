@@ -10,6 +10,7 @@ so that subproblems need not grow with them.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -22,7 +23,8 @@ from ...problems.form import Curves, Deepest, Findings, Planes, Surface
 from ...problems.losses.loss import RidgeLoss
 from ..built_in.saturation import Saturation
 from ..choice import search_for, strata_of
-from ..search import WorstCase
+from ..search import MOST_NUMBERS, WorstCase
+from .scaling import rough_frame
 from .variables import DroVariables
 
 _ROUNDING = 64 * EPSILON
@@ -43,10 +45,20 @@ class DroShare:
         return self.clusters.atoms if self.clusters else Atoms(self.samples, np.ones(len(self.samples)))
 
     def survey(self) -> Census:
-        return Census(tuple(Moments.of(self.samples[rows]) for rows in strata_of(self.problem.loss, self.samples)))
+        parts, loss = np.array_split(self.samples, self.samples.size // MOST_NUMBERS + 1), self.problem.loss
+        surveys = (Census(tuple(Moments.of(part[rows]) for rows in strata_of(loss, part))) for part in parts)
+        return reduce(Census.merge, surveys)
 
     def program(self, total: Census, most_terms: int | None = None, as_given: bool = False) -> "DroProgram":
         return DroProgram(Coordinates(self.problem, total, as_given), self.atoms, most_terms, self.clusters is not None)
+
+    def rough_program(self, total: Census, guess: Array | None) -> "DroProgram":
+        """With a frame that is quick to find. It starts from the guess, if there is one."""
+        program = self.program(total, 1)
+        coordinates = program.coordinates
+        x = None if guess is None else coordinates.inner(guess)
+        program.frame = rough_frame(coordinates.problem, coordinates.census, x)
+        return program
 
 
 class DroProgram(DroVariables):
@@ -79,6 +91,11 @@ class DroProgram(DroVariables):
             return u
         least = min(accuracy * (self._tail or 1.0) / self._ball.budget, self.frame.start[-1] / 100)
         return np.append(u[:-1], least) if self._price(u) < least else u
+
+    def ceiling(self, u: Array, accuracy: float) -> float:
+        """The upper bound of `examine`, without the planes."""
+        saturated = self._saturation(u[: self._size], self._price(u))
+        return self._bound(*((u, saturated) if saturated else self.worst_case(u, accuracy)))
 
     def bound_at(self, x: Array, price: float, accuracy: float) -> float:
         """An upper bound on the cost of x, with the best threshold, for a program that holds all the samples."""

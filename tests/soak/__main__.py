@@ -16,13 +16,15 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--seconds", type=float, default=45, help="the time limit of each problem")
+    parser.add_argument("--newton", action="store_true", help="only problems for Newton's method")
     given, verdicts = parser.parse_args(), Counter()
     with Pool() as pool:
         for each in pool.imap_unordered(
-            partial(trial, seconds=given.seconds), range(given.first, given.first + given.count)
+            partial(trial, seconds=given.seconds, newton=given.newton), range(given.first, given.first + given.count)
         ):
             verdicts[each.verdict] += 1
             verdicts["wrong"] += each.wrong
+            verdicts["handed over"] += each.method.endswith("ADMM")
             if each.wrong or each.verdict == "unsolved":
                 print(
                     f"seed {each.seed}, {each.method}, {each.seconds:.1f} s, {each.verdict}: {each.detail}", flush=True

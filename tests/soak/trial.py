@@ -2,11 +2,13 @@
 
 import time
 import traceback
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 import netdro
+import netdro.settings
 
 from . import judge, linear, sampled
 
@@ -31,8 +33,24 @@ def case_of(seed):
     return linear.draw(random) if random.random() < 0.1 else sampled.draw(random)
 
 
-def trial(seed, seconds=None):
-    case, started = case_of(seed), time.perf_counter()
+def newton_case_of(seed):
+    """The first of the seed's Wasserstein problems that Newton's method takes."""
+    random = np.random.default_rng(seed)
+    while True:
+        case = sampled.draw(random)
+        case.config["algorithm"] = {
+            "name": "newton",
+            "max_rounds": random.integers(1, 200) if random.random() < 0.04 else None,
+        }
+        # Clusters are drawn for the way in which the first method holds the samples.
+        with suppress(netdro.InputError):
+            if "clusters" not in case.config["ambiguity"] or len(case.risk.samples) == case.config["network"]["agents"]:
+                netdro.settings.Config(**case.config)
+                return case
+
+
+def trial(seed, seconds=None, newton=False):
+    case, started = (newton_case_of if newton else case_of)(seed), time.perf_counter()
     algorithm = {**case.config["algorithm"], "time_limit": seconds}
     try:
         result = netdro.solve({**case.config, "algorithm": algorithm})
@@ -42,9 +60,10 @@ def trial(seed, seconds=None):
         return Trial(seed, "exception", algorithm["name"], time.perf_counter() - started, detail)
     spent, verdict = time.perf_counter() - started, result.status
     if verdict not in SETTLED:
-        verdict = "cut short" if "max_rounds" in algorithm and verdict == "round_limit" else "unsolved"
+        verdict = "cut short" if algorithm.get("max_rounds") and verdict == "round_limit" else "unsolved"
     detail = f"{result.status} after {result.rounds} rounds, between {result.lower_bound} and {result.objective}"
     with np.errstate(all="ignore"):
         if fault := next((linear if isinstance(case, linear.Case) else judge).faults(case, result), None):
             verdict, _, detail = fault.partition(": ")
-    return Trial(seed, verdict, algorithm["name"], spent, detail)
+    method = algorithm["name"] + " and ADMM" * any("ADMM took over" in note for note in result.notes)
+    return Trial(seed, verdict, method, spent, detail)

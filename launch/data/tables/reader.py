@@ -61,7 +61,7 @@ def _from_memory(label: str, values: Any, options: ReadingSection, how: str) -> 
         raise InputError("data.skip_rows and data.skip_last apply only to text and Excel files.")
     if not isinstance(values, pd.DataFrame | pd.Series) and np.ndim(values) not in (1, 2):
         raise InputError(f"expected rows and columns, but the array has shape {np.shape(values)}.")
-    frame = pd.DataFrame(values)
+    frame = pd.DataFrame(values, copy=False)
     named = list(frame.columns) != list(range(frame.shape[1]))
     names = [text.tidy(name) for name in frame.columns] if named else None
     cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1), axis=0)

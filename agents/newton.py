@@ -1,0 +1,164 @@
+"""Newton's method over the network: the agents add up gradients and Hessians, and all take the same step.
+
+An agent does nothing but sums along the spanning tree, one after another. The first is the survey. The others belong
+to the tasks of its course, each of which is a generator. A checkpoint cannot hold one, so it holds the stage that the
+task began from and the totals that it has been sent, and the task is replayed.
+"""
+
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..network.places import Place
+from ..network.sums import TreeSum
+from ..problems.form import Share
+from ..solvers.newton.course import Course, Stage
+from ..solvers.outcome import Limits, Outcome, Record, Status
+from .admm import AdmmAgent
+
+_LAST_SUMS = 6
+"""The sums of a step and of a check."""
+_HANDED_OVER = "Newton's method could not settle this problem, so ADMM took over."
+_TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method, so ADMM took over."
+
+
+@dataclass(frozen=True)
+class Part:
+    """The only message: part of a sum, or its total."""
+
+    content: Any
+    overdue: bool
+    """Whether any agent has run out of time."""
+
+    def merge(self, other: "Part") -> "Part":
+        return Part(self.content.merge(other.content), self.overdue or other.overdue)
+
+
+class NewtonAgent:
+    kept: ClassVar = {
+        "round": "_round",
+        "sum": "_sum",
+        "survey": "_survey",
+        "guess": "_guess",
+        "course": "_course",
+        "stage": "_stage",
+        "totals": "_totals",
+        "successor": "_successor",
+    }
+
+    def __init__(self, place: Place, share: Share[Any], limits: Limits, guess: Array | None = None) -> None:
+        """`guess` is a decision to start from."""
+        self._place, self._share, self._limits, self._guess = place, share, limits, guess
+        self._sum: TreeSum[Part] = TreeSum(place, Part(share.survey(), False))
+        self._survey: Any = None
+        self._stage, self._totals = Stage(), list[Any]()
+        self._made: Course | None = None
+        self._task: Generator[Any, Any, Stage] | None = None
+        self._admm: AdmmAgent | None = None
+        self._round, self._overdue = 0, False
+        self._limit: Status | None = None
+        """The limit that all agents know to be reached."""
+        self._status: Status | None = None
+        self.trace: list[Record] = []
+
+    @property
+    def done(self) -> bool:
+        return self._admm.done if self._admm else self._status is not None
+
+    @property
+    def resumable(self) -> bool:
+        """A check, and what follows one that was passed, rest on a tolerance that a resumed run may change."""
+        if self._admm:
+            return self._admm.resumable
+        return not (self.done or self._overdue or self._limit or self._stage.due or self._stage.met_at is not None)
+
+    def expire(self) -> None:
+        self._overdue = True
+        if self._admm:
+            self._admm.expire()
+
+    @property
+    def _course(self) -> Course | None:
+        if self._survey is not None and not self._made:
+            self._made = Course(self._share, self._survey, self._place.agents, self._limits.tolerance, self._guess)
+        return self._made
+
+    @property
+    def _successor(self) -> AdmmAgent | None:
+        if self._stage.status is Status.FAILED and self._made and not (self._admm or self._status):
+            self._admm = AdmmAgent(self._place, self._share, self._limits)
+            self._admm.take_over(self._round, self.trace, self._made.bounds.best, self._made.bounds.upper)
+        return self._admm
+
+    def step(self, inbox: Mapping[int, Any]) -> Mapping[int, Any]:
+        if self._admm:
+            return self._admm.step(inbox)
+        self._round += 1
+        outbox = self._sum.advance(inbox)
+        if (total := self._sum.total) is not None:
+            with np.errstate(all="ignore"):  # A breakdown spreads as NaN through the sums, and so all learn of it.
+                part = self._next_part(total)
+            if part is None:
+                return self._successor.step({}) if self._successor else {}
+            self._sum = TreeSum(self._place, Part(part, self._overdue), at_least=1)
+            outbox = self._sum.advance({})
+        if self._round > (self._limits.rounds or np.inf):
+            self._status = self._verdict(Status.ROUND_LIMIT)
+        return {} if self.done else outbox
+
+    def _next_part(self, total: Part) -> Any:
+        """Of the next sum, unless there is none."""
+        self._limit = self._limit or (Status.TIME_LIMIT if total.overdue else None)
+        if self._survey is None:
+            self._survey = total.content
+            return self._begin()
+        if not self._task:
+            self._begin()
+            for earlier in self._totals:
+                self._send(earlier)
+        self._totals.append(total.content)
+        try:
+            return self._send(total.content)
+        except StopIteration as ending:
+            return self._after_task(ending.value)
+
+    def _begin(self) -> Any:
+        assert self._course
+        self._task = self._course.advance(self._stage)
+        return self._send(None)
+
+    def _send(self, total: Any) -> Any:
+        assert self._task
+        return self._task.send(total)
+
+    def _after_task(self, stage: Stage) -> Any:
+        assert self._course
+        if record := self._course.record(stage, self._round - 1):
+            self.trace.append(record)
+        checked, self._stage, self._totals = self._stage.due, stage, []
+        if self._round + _LAST_SUMS * max(2 * self._place.height, 1) > (self._limits.rounds or np.inf):
+            self._limit = self._limit or Status.ROUND_LIMIT
+        if stage.status and stage.status is not Status.FAILED:
+            self._status = stage.status
+        elif self._limit and (checked or stage.status):
+            self._status = self._verdict(self._limit)
+        elif self._limit:
+            self._stage = replace(stage, due=True, closing=True)
+        return None if self._status or stage.status else self._begin()
+
+    def _verdict(self, limit: Status) -> Status:
+        """A limit that only cuts the polishing short leaves the problem solved."""
+        return limit if self._stage.met_at is None else Status.OPTIMAL
+
+    def outcome(self, cut_short: Status | None = None) -> Outcome:
+        if self._admm:
+            outcome = self._admm.outcome(cut_short)
+            if outcome.x is not None or outcome.status is Status.INFEASIBLE or not self._made:
+                return replace(outcome, notes=(*outcome.notes, _HANDED_OVER if self._stage.steps else _TOO_MANY))
+            cut_short = outcome.status
+        status = cut_short or self._status
+        assert status
+        return replace(self._made.outcome(self._stage, status), trace=self.trace) if self._made else Outcome(status)

@@ -1,0 +1,101 @@
+"""Newton's method over the network, for the built-in losses."""
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from ...agents.newton import NewtonAgent, Part
+from ...oracles.programs.wasserstein import DroShare
+from ...problems.ambiguity import Aim
+from ...problems.losses.loss import RidgeLoss
+from ...solvers.newton.branches import Branches
+from ...solvers.newton.course import Stage
+from ...solvers.newton.fence import Pairs
+from ...solvers.newton.interior import Iterate, Tally
+from ...solvers.newton.moves import Moves
+from ...solvers.newton.proof import Proof
+from ...solvers.region import Walls
+from ..config.algorithm import CuttingSection
+from ..config.ambiguity import AmbiguitySection
+from ..config.fields import Count
+from ..config.losses import CustomSection
+from ..config.network import NetworkSection
+from ..config.problem import DroSection, ProblemSection
+from .admm import Admm
+from .crews import Agent
+from .shares import NetworkMethod, Task, one_way
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_QUICK_PIECES, _MOST_PIECES = 16, 256
+"""Every piece is a branch of every sample. A newsvendor has two to the power of its products."""
+_SUMS_PER_CHECKPOINT = 24
+
+
+class NewtonSection(CuttingSection):
+    name: str = "newton"
+    checkpoint_every: Count | None = None
+
+
+class Newton(NetworkMethod[NewtonSection]):
+    name = "newton"
+    section = NewtonSection
+    kinds = ("dro",)
+    needs_network, shares_sums = False, True
+    sends = "sums of gradients and Hessians, and sums and extremes for scaling and bounds"
+    stored: ClassVar = {
+        **Admm.stored,
+        "Branches": Branches,
+        "Iterate": Iterate,
+        "Moves": Moves,
+        "Pairs": Pairs,
+        "Part": Part,
+        "Proof": Proof,
+        "Stage": Stage,
+        "Tally": Tally,
+        "Walls": Walls,
+    }
+
+    @classmethod
+    def volunteers(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None, keys: Collection[str]) -> bool:
+        """A limit on rounds, or a key of ADMM's, was meant for ADMM."""
+        quick = isinstance(problem, DroSection) and problem.loss.piece_count <= _QUICK_PIECES
+        return quick and set(keys) <= {"tolerance", "time_limit"} and not _unserved(problem, ambiguity)
+
+    def objection(self, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
+        unserved = _unserved(problem, ambiguity)
+        return unserved and f"algorithm: newton does not solve {unserved}. Use admm or exchange."
+
+    def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
+        loss, size = share.problem.loss, share.problem.decision.size
+        if isinstance(loss, RidgeLoss) and (count := len(loss.ridges(np.zeros(size), 1.0))) > _MOST_PIECES:
+            return (
+                f"algorithm: newton takes a loss of up to {_MOST_PIECES} pieces, not {count:,}. Use admm or exchange."
+            )
+        return super().refusal(share, aim)
+
+    def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
+        if one_way(graph):
+            return "network: newton sends its sums up a tree and back down the same links. Use an undirected graph."
+        for key in network.irregularities:
+            return f"network.{key}: newton needs every part of every sum to arrive in its round. Remove the key."
+        return None
+
+    def checkpoint_every(self, diameter: int) -> int:
+        return _SUMS_PER_CHECKPOINT * max(diameter, 1)
+
+    def agents(self, task: Task) -> Mapping[int, Agent]:
+        limits = self.settings.limits
+        return {i: NewtonAgent(task.places[i], share, limits, task.guess) for i, share in task.shares.items()}
+
+
+def _unserved(problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
+    if not (isinstance(problem, DroSection) and ambiguity):
+        return None
+    if isinstance(problem.loss, CustomSection):
+        return "problems with your own loss"
+    return (
+        "whole steps (ambiguity.integer)" if ambiguity.integer else "supports with rows" if ambiguity.has_rows else None
+    )

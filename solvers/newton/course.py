@@ -1,0 +1,134 @@
+"""The course of a run of Newton's method: when to step, when to prove bounds, and when to stop."""
+
+from collections.abc import Generator
+from dataclasses import astuple, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...arrays import Array
+from ...oracles.programs.wasserstein import DroShare
+from ...problems.form import Share
+from ..bounds import Bounds
+from ..outcome import Outcome, Record, Status
+from . import proof
+from .interior import Interior, Iterate, Tally
+
+_PATIENCE, _MOST_STEPS = 40, 200
+"""It gives up once so many steps have not halved the error, or after so many in all."""
+_MOST_UNCHECKED = 8
+_SETTLED, _MOST_POLISHING = 2e-7, 10
+"""Once the bounds have met, a few more steps settle the digits of x: until one is so short, in natural units."""
+_NARROW, _MOST_NUMBERS = 25, (2e6, 3e7)
+"""With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
+_ROUGH = 1e-4
+"""A looser tolerance than this asks for speed, and gets no such steps."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Where a run stands between two tasks. All agents' are the same, but for the branches."""
+
+    iterate: Iterate | None = None
+    steps: int = 0
+    checked_at: int = 0
+    checked_error: float = np.inf
+    gained_at: int = 0
+    least_error: float = np.inf
+    """The step and the error: at the last check, and when the error was last halved."""
+    doubted: bool = False
+    """Whether a check has found the error to be more than it seemed."""
+    met_at: int | None = None
+    spent: bool = False
+    """Whether further steps would be of no use."""
+    due: bool = False
+    """Whether the next task is a check."""
+    closing: bool = False
+    """Whether a limit makes that check the last."""
+    status: Status | None = None
+    """`failed` leaves the problem to another method."""
+
+
+class Course:
+    """Its tasks are the start, a step and a check. Each is a generator, and only a check changes anything."""
+
+    kept: ClassVar = {"bounds": "bounds"}
+
+    def __init__(self, share: Share[Any], survey: Any, agents: int, tolerance: float, guess: Array | None) -> None:
+        assert isinstance(share, DroShare)
+        self._program, self._tolerance = share.rough_program(survey, guess), tolerance
+        self._interior, self.bounds = Interior(self._program, agents), Bounds(self._program, tolerance)
+
+    def advance(self, stage: Stage) -> Generator[Any, Any, Stage]:
+        if stage.iterate is None:
+            (numbers,), (empty,) = astuple((yield Tally((self._interior.least_numbers,), (self._program.empty,))))
+            if empty or numbers > _MOST_NUMBERS[self._program.shared > _NARROW]:
+                return replace(stage, status=Status.INFEASIBLE if empty else Status.FAILED)
+            return replace(stage, iterate=(yield from self._interior.start()))
+        return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
+
+    def _step(self, stage: Stage, last: Iterate) -> Generator[Any, Any, Stage]:
+        iterate, steps = (yield from self._interior.step(last, stage.doubted)), stage.steps + 1
+        stage = replace(stage, iterate=iterate or last, steps=steps)
+        if not iterate:
+            return replace(stage, spent=True, due=True)
+        error, size = iterate.error, abs(iterate.cost)
+        if steps == 1:
+            stage = replace(stage, checked_error=max(error, size))
+        if error < stage.least_error / 2:
+            stage = replace(stage, least_error=error, gained_at=steps)
+        if stage.met_at is not None:
+            spent = iterate.stride <= _SETTLED or steps - stage.met_at >= _MOST_POLISHING
+            return replace(stage, spent=spent, due=spent)
+        spent = steps - stage.gained_at >= _PATIENCE or steps >= _MOST_STEPS
+        # Checks are few while the end is far off, and serve only a run that is cut short.
+        near = self._is_near(iterate)
+        fall, wait = (3, 4) if near else (1000, _MOST_UNCHECKED)
+        first_near = near and stage.checked_error > self._tolerance * size / 4
+        due = spent or first_near or error * fall <= stage.checked_error or steps - stage.checked_at >= wait
+        return replace(stage, spent=spent, due=due)
+
+    def _is_near(self, iterate: Iterate) -> bool:
+        return iterate.error <= self._tolerance * abs(iterate.cost) / 4
+
+    def _check(self, stage: Stage, iterate: Iterate) -> Generator[Any, Any, Stage]:
+        """Agents may round the lower bound differently, so a last sum has them agree."""
+        interior, bounds, met = self._interior, self.bounds, stage.met_at is not None
+        y, near = self._program.snap(interior.kinds.point(iterate.d)), self._is_near(iterate)
+        accuracy = min(iterate.error, self._program.frame.scale) / 10
+        if stage.doubted and not met:  # The cost rises steeply where the price is too low.
+            y = [y, *self._program.alternatives(y, self._tolerance * abs(iterate.cost))][-1]
+        decisive = (near or stage.spent or stage.closing) and not met
+        repaired = (yield from interior.repair(iterate)) if decisive else iterate
+        total = yield proof.own_proof(interior, repaired, y, accuracy, walled=decisive)
+        if stage.spent and not met:
+            bounds.narrow()
+        proof.conclude(interior, total, bounds)
+        if met:
+            return replace(stage, status=Status.OPTIMAL)
+        own = bounds.verdict(bounds.lower, stuck=stage.spent)
+        proven = own is Status.OPTIMAL and bounds.verdict(bounds.everywhere, stuck=True) is Status.OPTIMAL
+        lower, everywhere, met, proven, runs_away = (
+            yield Tally(peaks=(bounds.lower, bounds.everywhere, own is Status.OPTIMAL, proven, own is Status.UNBOUNDED))
+        ).peaks
+        bounds.accept(lower, everywhere)
+        stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False)
+        if met:
+            done = stage.spent or (proven and self._tolerance > _ROUGH) or iterate.stride <= _SETTLED
+            return replace(stage, met_at=stage.steps, status=Status.OPTIMAL if done else None)
+        if runs_away or stage.spent:
+            return replace(stage, status=Status.UNBOUNDED if runs_away else Status.FAILED)
+        return replace(stage, doubted=stage.doubted or near)
+
+    def record(self, stage: Stage, round: int) -> Record | None:
+        if not (iterate := stage.iterate) or np.isnan(iterate.cost):
+            return None
+        x, moves = (
+            self._program.decision(self._interior.kinds.point(iterate.d)),
+            sum(len(b.moves) for b in iterate.blocks),
+        )
+        return Record(round, x, iterate.own_cost, moves, np.nan, 0.0, self.bounds.upper, self.bounds.lower)
+
+    def outcome(self, stage: Stage, status: Status) -> Outcome:
+        moves = sum(len(own.moves) for own in stage.iterate.blocks) if stage.iterate else 0
+        return replace(self.bounds.outcome(status), cuts=moves)

@@ -1,0 +1,134 @@
+"""The kinds of branch that a sample's level must exceed, from the census alone, so that all agents find the same.
+
+A branch is a link of a score (y, 1) @ matrix @ (point, 1). Its point is the sample itself, or one that the
+sample moves to. Scores whose slopes in y differ only by a factor form a family, which shares its rows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...problems.ambiguity import Dro
+from ...problems.census import Census
+from ...problems.form import Frame
+from ...problems.losses.linear_models import Regression
+from ...problems.losses.links import Linear, Link, Mirrored
+from ...problems.losses.loss import RidgeLoss
+from .norms import NORMS
+
+_FAR = 1e9
+"""An endless support is cut off at so many radii. Any moves within it give a valid lower bound."""
+_SLIVER = 1e-13
+
+
+@dataclass(frozen=True)
+class Family:
+    rows: Array
+    """(point, 1) @ rows is the slope of a score in the natural coordinates."""
+    pulls: Array
+    """The change of that slope with each coordinate of a move."""
+
+
+class Kinds:
+    """The natural coordinates are d, with y = frame.start + frame.basis @ d."""
+
+    def __init__(self, problem: Dro, census: Census, frame: Frame) -> None:
+        loss, self.ball, self.frame = problem.loss, problem.ball, frame
+        assert isinstance(loss, RidgeLoss)
+        self.loss, size = loss, len(frame.start)
+        strata = [loss.coefficients(problem.decision.size, label) for label in loss.labels or [0.0]]
+        link = strata[0][0][0]
+        self.curved = not isinstance(link, Linear)
+        self.link: Link = link if self.curved else Linear()
+        """That of the moves."""
+        self.staying_link = Mirrored(link) if self.curved and isinstance(loss, Regression) else self.link
+        """That of the first of a sample's own branches. The others are linear."""
+        ridges = [[_in_y(own, matrix, size) for own, matrix in stratum] for stratum in strata]
+        staying = [self._staying(own, problem) for own in ridges]
+        self.matrices = np.array([matrix for table in (ridges, staying) for own in table for matrix in own])
+        self.ridges: Indices = np.arange(len(ridges) * len(ridges[0])).reshape(len(strata), -1)
+        self.stays: Indices = self.ridges.size + np.arange(len(strata) * len(staying[0])).reshape(len(strata), -1)
+        """For each stratum, its kinds."""
+        self.starts = np.append(frame.start, 1.0) @ self.matrices
+        """At d = 0, a score is starts[kind] @ (point, 1)."""
+        self.price_unit = float(frame.basis[-1, -1]) * self.ball.priced
+        self._lay_out_moves(census)
+        self._sort_into_families()
+
+    def _staying(self, ridges: list[Array], problem: Dro) -> list[Array]:
+        staying, unit = ridges[:1] if self.curved else list(ridges), np.zeros_like(ridges[0])
+        if isinstance(self.staying_link, Mirrored) and (slope := self.link.steepest) < np.inf:
+            # Huber's asymptotes add nothing to the loss, but they warn Newton's method of a sharp bend.
+            unit[-1, -1] = -(slope**2) / 2
+            staying += [slope * ridge + unit for ridge in ridges]
+        if problem.tail:
+            staying.append(np.zeros_like(unit))
+            staying[-1][problem.decision.size, -1] = 1.0
+        return staying
+
+    def _lay_out_moves(self, census: Census) -> None:
+        ball, pooled, units = self.ball, census.pooled, self.ball.units(census)
+        far = (_FAR if ball.priced else 2) * ball.radius * units
+        supports = ball.supports(census)
+        self._lower = np.array([np.maximum(own.lower, pooled.lower - far) for own in supports])
+        self._upper = np.array([np.minimum(own.upper, pooled.upper + far) for own in supports])
+        self.endless = not all(own.has_finite_box for own in supports)
+        self.columns = np.flatnonzero((self._lower < self._upper).any(axis=0) & (ball.radius > 0))
+        """Those that can move."""
+        if self.loss.labels:
+            self.columns = self.columns[self.columns < len(units) - 1]
+        self.units, self.norm = units[self.columns], NORMS[ball.norm](len(self.columns))
+        self.widths = (self._upper - self._lower)[:, self.columns].max(axis=0) / self.units
+        self.longest = 2 * float(np.linalg.norm(np.append(self.widths, 0), ball.norm)) if ball.priced else ball.radius
+        self.directions = self.norm.spread((self.starts[:, self.columns] * self.units).T)
+        """For each kind, the slope of its score in a move's coordinates, at d = 0."""
+        self.movable = np.count_nonzero(self.matrices[:, :, self.columns], axis=(1, 2)) > 0
+        self.coordinates = int(self.movable[self.ridges[0]].sum()) * self.norm.size
+        """Of all of one sample's moves."""
+
+    def _sort_into_families(self) -> None:
+        slopes = self.matrices[:, :-1].reshape(len(self.matrices), -1)
+        self.factors = slopes[np.arange(len(slopes)), np.abs(slopes).argmax(axis=1)]
+        shapes: dict[bytes, int] = {}
+        self.family_of, self.families = np.zeros(len(slopes), dtype=int), list[Family]()
+        for kind in np.flatnonzero(self.factors).tolist() or [0]:
+            shape = self.matrices[kind, :-1] / (self.factors[kind] or 1.0) + 0.0
+            self.family_of[kind] = shapes.setdefault(shape.tobytes(), len(shapes))
+            if len(shapes) > len(self.families):
+                rows = shape.T @ self.frame.basis
+                self.families.append(Family(rows, self.norm.spread(rows[self.columns] * self.units[:, None])))
+
+    def point(self, d: Array) -> Array:
+        return self.frame.start + self.frame.basis @ d
+
+    def price(self, d: Array) -> float:
+        return self.frame.start[-1] * self.ball.priced + self.price_unit * d[-1]
+
+    def tolls(self, lengths: Array) -> Array:
+        """What moves take from the transport budget, if there is one."""
+        return lengths**2 if self.ball.order == 2 else lengths
+
+    def stratum_of(self, samples: Array) -> Indices:
+        return (samples[:, -1] > 0) * (len(self.ridges) - 1)
+
+    def room(self, samples: Array) -> tuple[Array, Array]:
+        """Above and below, for each coordinate of each sample's move. A sliver gives every move an interior."""
+        strata, sliver = self.stratum_of(samples), _SLIVER * np.minimum(self.widths, self.ball.radius)
+        rooms = (self._upper[strata] - samples, samples - self._lower[strata])
+        return self.norm.room(*(np.maximum(own[:, self.columns] / self.units, sliver).T for own in rooms))
+
+    def steps(self, samples: Array, coordinates: Array) -> Array:
+        """The moves in distance units, cut short where they leave the support, or at order infinity the radius."""
+        strata, steps = self.stratum_of(samples), self.norm.gathered(coordinates).T
+        ends = (end[strata][:, self.columns] - samples[:, self.columns] for end in (self._lower, self._upper))
+        steps = np.clip(steps, *(end / self.units for end in ends))
+        if self.ball.priced or not len(steps):
+            return steps
+        return steps / np.maximum(np.linalg.norm(steps, self.ball.norm, axis=1, keepdims=True) / self.ball.radius, 1.0)
+
+
+def _in_y(link: Link, matrix: Array, size: int) -> Array:
+    """With rows for the threshold and the price, and a linear link's slope taken in."""
+    padded = np.insert(matrix, [-1] * (size + 1 - len(matrix)), 0.0, axis=0)
+    return padded * link.steepest if isinstance(link, Linear) else padded
