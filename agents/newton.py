@@ -88,7 +88,7 @@ class NewtonAgent:
 
     @property
     def _successor(self) -> AdmmAgent | None:
-        if self._stage.status is Status.FAILED and self._made and not (self._admm or self._status):
+        if self._stage.given_up and self._made and not (self._admm or self._status):
             self._admm = AdmmAgent(self._place, self._share, self._limits)
             self._admm.take_over(self._round, self.trace, self._made.bounds.best, self._made.bounds.upper)
         return self._admm
@@ -141,13 +141,13 @@ class NewtonAgent:
         checked, self._stage, self._totals = self._stage.due, stage, []
         if self._round + _LAST_SUMS * max(2 * self._place.height, 1) > (self._limits.rounds or np.inf):
             self._limit = self._limit or Status.ROUND_LIMIT
-        if stage.status and stage.status is not Status.FAILED:
+        if stage.status:
             self._status = stage.status
-        elif self._limit and (checked or stage.status):
+        elif self._limit and (checked or stage.given_up):
             self._status = self._verdict(self._limit)
         elif self._limit:
             self._stage = replace(stage, due=True, closing=True)
-        return None if self._status or stage.status else self._begin()
+        return None if self._status or stage.given_up else self._begin()
 
     def _verdict(self, limit: Status) -> Status:
         """A limit that only cuts the polishing short leaves the problem solved."""

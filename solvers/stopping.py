@@ -39,6 +39,8 @@ class Gap:
             return replace(
                 outcome, status=Status.FAILED, objective=upper, lower_bound=-np.inf, certified=False, notes=(note,)
             )
+        if outcome.status is Status.OPTIMAL and not self.met(lower, stuck=True):
+            outcome = replace(outcome, status=Status.FAILED)
         if outcome.status is Status.OPTIMAL and upper - lower > self.tolerance * abs(upper):
             note = (
                 f"The bounds are {upper - lower:.2g} apart. That is the problem's rounding level, so the run ended "

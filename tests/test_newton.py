@@ -156,6 +156,20 @@ def test_admm_takes_over_and_can_be_resumed(name, value, reason, monkeypatch):
     assert (again.x.tolist(), again.rounds, again.notes) == (result.x.tolist(), result.rounds, result.notes)
 
 
+def test_a_gap_that_opens_again_while_x_is_polished_is_not_called_optimal():
+    problem = {"loss": "portfolio", "decision": {"lower": 0, "upper": [1, np.inf]}}
+    returns = {"table": np.array([[0, 1e-11 - 1], [2, 1e-11 + 1]])}
+    assert solve({"problem": problem, "ambiguity": {"radius": 0}, "data": returns}).status == "unbounded"
+
+
+def test_bounds_that_cross_end_the_run_and_are_not_handed_on(monkeypatch):
+    ceiling = wasserstein.DroProgram.ceiling
+    monkeypatch.setattr(wasserstein.DroProgram, "ceiling", lambda *given: 0.9 * ceiling(*given))
+    result = solve(config("absolute"))
+    assert (result.status, result.certified, result.lower_bound) == ("failed", False, None)
+    assert not any("took over" in note for note in result.notes)
+
+
 def test_infeasible_and_unbounded():
     assert solve(config("absolute", decision={"lower": 1, "sum": 0})).status == "infeasible"
     endless = config("portfolio", REGRESSION[:, :2] + 5) | {"data": {"table": REGRESSION[:, :2] + 5}}

@@ -176,6 +176,15 @@ def test_a_users_concave_loss_at_any_scale(seed):
     assert (ceilings <= dual(low) + 1e-6 * size).all()
 
 
+@pytest.mark.parametrize("width", [1e-30, 1e-80])
+@pytest.mark.parametrize("norm", NORMS)
+def test_a_steep_column_with_no_room_does_not_hide_the_others(norm, width):
+    samples, box = np.zeros((1, 2)), Polytope.box([-width, -1], [width, 1])
+    problem = Dro(Portfolio(2), Polytope.space(2), Ball(5.0, np.inf, norm, (box,)))
+    worst = search_for(problem, DroShare(problem, samples).survey(), samples)(np.array([1 / width, 1]), 0.0, 1e-9)
+    assert worst.ceilings == pytest.approx([2])
+
+
 def test_sampling_finds_the_proven_maximum_but_is_not_certified():
     samples, x = np.array([[0.1], [1.2]]), np.array([0.4, -0.7])
     problems = [

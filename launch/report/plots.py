@@ -74,12 +74,26 @@ def convergence(result: RunRecord, reference: float | None = None) -> Figure:
         _draw_gap(gap, result)
     else:
         draw_agents(gap, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
-    if len(result.agents) > 1:
+    if (
+        result.x is not None
+        and (stacked(result, "disagreement") == 0).all()
+        and np.isnan(stacked(result, "violation")).all()
+    ):
+        _draw_approach(agreement, result)  # The agents take the same steps, so they cannot disagree.
+    elif len(result.agents) > 1:
         draw_agents(agreement, rounds, distances_from_mean(result), "Agreement", "distance of x from the agents' mean")
     else:
         draw_agents(agreement, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
     draw_agents(cuts, rounds, stacked(result, "cuts"), "Cuts", "cuts held", log=False)
     return figure
+
+
+def _draw_approach(panel: Axes, result: RunRecord) -> None:
+    path = np.column_stack([result.traces[0][f"x{index}"] for index in range(len(result.names))])
+    distances = np.linalg.norm(path - np.asarray(result.x), axis=1)
+    apart = distances > 1e-12 * np.linalg.norm(path, axis=1)
+    panel.semilogy(result.traces[0]["round"][apart], distances[apart], color=BLUE)
+    panel.set(title="Decision", xlabel="round", ylabel="distance of x from the result")
 
 
 def _draw_gap(panel: Axes, result: RunRecord) -> None:

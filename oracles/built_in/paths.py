@@ -17,8 +17,8 @@ from .frontier import Frontier, Response
 
 _FAR = 1e100
 """Stands for the room towards an infinite bound. Its square is still finite."""
-_NEGLIGIBLE = 1e-25
-"""A coordinate of the direction this far below the largest changes the score by less than rounding."""
+_NEGLIGIBLE = 1e-50
+"""A coordinate of the direction this far below the largest stays where it is, and the ceiling allows for its room."""
 
 
 def room_in(box: Polytope, samples: Array, direction: Array) -> Array:
@@ -53,6 +53,8 @@ class Path(Frontier):
         self._sign, self._size = np.broadcast_to(np.sign(direction), room.shape), size[:, 0] + np.zeros(len(room))
         self.weights = np.maximum(magnitude / size, _NEGLIGIBLE)
         self.room, self.least = room * (self.weights > _NEGLIGIBLE), least
+        left_out = (self.weights == _NEGLIGIBLE) * magnitude
+        self._forgone = (left_out * room * (room < _FAR)).sum(axis=1) if left_out.any() else None
         self._lay_out()
         self._thresholds = self._marginal_costs() * price if ball.priced else self.distances()
 
@@ -60,7 +62,8 @@ class Path(Frontier):
         segment, u = self._locate(rows, slopes)
         gain = self._size[rows] * (self.base[rows, segment] + self.rate[rows, segment] * u)
         cost = self.distance(rows, segment, u) ** self._ball.order if self._ball.priced else np.zeros_like(u)
-        return Response(gain, cost, slopes * gain - self._price * cost)
+        most = gain if self._forgone is None else gain + self._forgone[rows]
+        return Response(gain, cost, slopes * most - self._price * cost)
 
     def steps(self, rows: Indices, slopes: Array) -> Array:
         return self.travelled(rows, self._locate(rows, slopes)[1]) * self._sign[rows]

@@ -46,7 +46,8 @@ class Stage:
     closing: bool = False
     """Whether a limit makes that check the last."""
     status: Status | None = None
-    """`failed` leaves the problem to another method."""
+    given_up: bool = False
+    """Whether the problem is left to another method."""
 
 
 class Course:
@@ -63,7 +64,7 @@ class Course:
         if stage.iterate is None:
             (numbers,), (empty,) = astuple((yield Tally((self._interior.least_numbers,), (self._program.empty,))))
             if empty or numbers > _MOST_NUMBERS[self._program.shared > _NARROW]:
-                return replace(stage, status=Status.INFEASIBLE if empty else Status.FAILED)
+                return replace(stage, status=Status.INFEASIBLE) if empty else replace(stage, given_up=True)
             return replace(stage, iterate=(yield from self._interior.start()))
         return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
 
@@ -92,7 +93,6 @@ class Course:
         return iterate.error <= self._tolerance * abs(iterate.cost) / 4
 
     def _check(self, stage: Stage, iterate: Iterate) -> Generator[Any, Any, Stage]:
-        """Agents may round the lower bound differently, so a last sum has them agree."""
         interior, bounds, met = self._interior, self.bounds, stage.met_at is not None
         y, near = self._program.snap(interior.kinds.point(iterate.d)), self._is_near(iterate)
         accuracy = min(iterate.error, self._program.frame.scale) / 10
@@ -104,21 +104,24 @@ class Course:
         if stage.spent and not met:
             bounds.narrow()
         proof.conclude(interior, total, bounds)
-        if met:
-            return replace(stage, status=Status.OPTIMAL)
+        return (yield from self._judge(replace(stage, doubted=stage.doubted or near), iterate))
+
+    def _judge(self, stage: Stage, iterate: Iterate) -> Generator[Tally, Tally, Stage]:
+        """Agents may round the lower bound differently, so a sum has them agree on the verdict."""
+        bounds = self.bounds
         own = bounds.verdict(bounds.lower, stuck=stage.spent)
-        proven = own is Status.OPTIMAL and bounds.verdict(bounds.everywhere, stuck=True) is Status.OPTIMAL
-        lower, everywhere, met, proven, runs_away = (
-            yield Tally(peaks=(bounds.lower, bounds.everywhere, own is Status.OPTIMAL, proven, own is Status.UNBOUNDED))
-        ).peaks
-        bounds.accept(lower, everywhere)
-        stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False)
+        everywhere = bounds.verdict(bounds.everywhere, stuck=True) is Status.OPTIMAL
+        verdicts = (own is status for status in (Status.FAILED, Status.OPTIMAL, Status.UNBOUNDED))
+        total = yield Tally(peaks=(bounds.lower, bounds.everywhere, everywhere, *verdicts))
+        bounds.accept(*total.peaks[:2])
+        everywhere, crossed, met, runs_away = total.peaks[2:]
+        stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False, met_at=None)
+        if crossed:
+            return replace(stage, status=Status.FAILED)
         if met:
-            done = stage.spent or (proven and self._tolerance > _ROUGH) or iterate.stride <= _SETTLED
+            done = stage.spent or (everywhere and self._tolerance > _ROUGH) or iterate.stride <= _SETTLED
             return replace(stage, met_at=stage.steps, status=Status.OPTIMAL if done else None)
-        if runs_away or stage.spent:
-            return replace(stage, status=Status.UNBOUNDED if runs_away else Status.FAILED)
-        return replace(stage, doubted=stage.doubted or near)
+        return replace(stage, status=Status.UNBOUNDED) if runs_away else replace(stage, given_up=stage.spent)
 
     def record(self, stage: Stage, round: int) -> Record | None:
         if not (iterate := stage.iterate) or np.isnan(iterate.cost):

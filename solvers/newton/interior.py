@@ -186,12 +186,13 @@ class Interior:
         hessian *= np.outer(units, units)
         # Along a flat direction, rounding may leave no curvature or less.
         ridged = (hessian + ridge * np.eye(len(units)) for ridge in (1e-15, 1e-13, 1e-10, 1e-6))
-        hessian = next(filter(_is_positive, ridged), None)
+        hessian = next(filter(_is_positive, ridged), np.nan * hessian)
 
         def solve(gradient: Array) -> Array:
-            if hessian is None:
+            try:
+                step = -units * np.linalg.solve(hessian, units * (gradient if free is None else gradient @ free))
+            except np.linalg.LinAlgError:
                 return np.nan * gradient
-            step = -units * np.linalg.solve(hessian, units * (gradient if free is None else gradient @ free))
             return step if free is None else free @ step
 
         return solve
@@ -199,7 +200,7 @@ class Interior:
 
 def _is_positive(matrix: Array) -> bool:
     try:
-        return bool(np.isfinite(np.linalg.cholesky(matrix)).all() and np.linalg.slogdet(matrix)[0])
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
     except np.linalg.LinAlgError:
         return False
 

@@ -71,7 +71,9 @@ def conclude(interior: Interior, total: Proof, bounds: Bounds) -> None:
 def _plane(system: BlockSystem, magnitudes: Array) -> tuple[Array, Array]:
     """Its slope and then its offset; and the sizes of the terms of its slope."""
     block, layout, kinds, moves = system.block, system.layout, system.block.kinds, system.branches.moves
-    masses, slopes = system.masses, np.append(system.slopes[layout.staying], system.moves.slopes)
+    # The steps keep every weight positive. Should they fail to, there is no bound.
+    masses = np.where(system.masses >= 0, system.masses, np.nan)
+    slopes = np.append(system.slopes[layout.staying], system.moves.slopes)
     scores = np.append(system.scores[layout.staying], moves.anchors)
     values = np.append(system.values[layout.staying], kinds.link.value(moves.anchors))
     # A kind's part is its matrix times the weighted sum of its (point, 1).
