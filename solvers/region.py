@@ -75,6 +75,8 @@ class Region:
         value = float(weights @ heights - slacks.sum() - 2 * EPSILON * sizes)
         residual = (weights @ planes.slopes - prices @ matrix) @ frame.basis
         d = self._inverse @ (u - frame.start)
+        # Far from the optimum the residual is large, and the ends of the region are only as exact as d is.
+        value -= 8 * EPSILON * float(np.abs(residual) @ np.abs(self._inverse) @ (np.abs(u) + np.abs(frame.start)))
         everywhere = np.fmax(value + lowest(residual, self._lower - d, self._upper - d), vertex.bound)
         if not (vertex.confined or everywhere > value - 1e-9 * abs(value)):
             gaps = _weighted_gaps(planes, weights, terms, u)

@@ -162,6 +162,13 @@ def test_a_gap_that_opens_again_while_x_is_polished_is_not_called_optimal():
     assert solve({"problem": problem, "ambiguity": {"radius": 0}, "data": returns}).status == "unbounded"
 
 
+def test_a_huge_price_times_a_huge_budget_does_not_round_into_a_lower_bound():
+    table = np.random.default_rng(0).normal(size=(3, 3)) * [1e30, 1, 1e30]
+    result = solve(config("absolute", table, {"name": "newton", "max_rounds": 200}, radius=1e30) | {"network": None})
+    # With no weights and the best intercept, the worst case is half the target's range.
+    assert result.certified and result.lower_bound <= np.ptp(table[:, -1]) / 2 * (1 + 1e-9)
+
+
 def test_bounds_that_cross_end_the_run_and_are_not_handed_on(monkeypatch):
     ceiling = wasserstein.DroProgram.ceiling
     monkeypatch.setattr(wasserstein.DroProgram, "ceiling", lambda *given: 0.9 * ceiling(*given))

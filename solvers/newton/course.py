@@ -19,10 +19,10 @@ _PATIENCE, _MOST_STEPS = 40, 200
 _MOST_UNCHECKED = 8
 _SETTLED, _MOST_POLISHING = 2e-7, 10
 """Once the bounds have met, a few more steps settle the digits of x: until one is so short, in natural units."""
-_NARROW, _MOST_NUMBERS = 25, (2e6, 3e7)
-"""With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
 _ROUGH = 1e-4
 """A looser tolerance than this asks for speed, and gets no such steps."""
+_NARROW, _MOST_NUMBERS = 25, (2e6, 3e7)
+"""With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,9 @@ class Stage:
     least_error: float = np.inf
     """The step and the error: at the last check, and when the error was last halved."""
     doubted: bool = False
-    """Whether a check has found the error to be more than it seemed."""
+    """Whether a check has been made near the end. If the run goes on unmet, the error was more than it seemed."""
     met_at: int | None = None
+    """The step at which the bounds met."""
     spent: bool = False
     """Whether further steps would be of no use."""
     due: bool = False
@@ -69,7 +70,7 @@ class Course:
         return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
 
     def _step(self, stage: Stage, last: Iterate) -> Generator[Any, Any, Stage]:
-        iterate, steps = (yield from self._interior.step(last, stage.doubted)), stage.steps + 1
+        iterate, steps = (yield from self._interior.step(last, stage.doubted and stage.met_at is None)), stage.steps + 1
         stage = replace(stage, iterate=iterate or last, steps=steps)
         if not iterate:
             return replace(stage, spent=True, due=True)

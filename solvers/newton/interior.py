@@ -79,24 +79,26 @@ class Interior:
     def start(self) -> Generator[Tally, Tally, Iterate]:
         """One sum, of the prices at which the agents' best moves would spend their shares of the budget."""
         frame, ball, d = self.kinds.frame, self.kinds.ball, np.zeros(len(self.slope))
-        allowance, finds, figures = ball.budget * self.mass, [None] * len(self._blocks), np.zeros(2)
-        for d[-1] in (-0.25, -0.5, -0.75, -0.9, -0.97) if self._searching else ():
-            finds = self._search(d, np.inf)
-            rates = np.concatenate([own.rates for own in finds])
-            costs = np.concatenate(
-                [b.masses[own.owners] * own.lengths for b, own in zip(self._blocks, finds, strict=True)]
-            )
-            spent = np.cumsum(costs[order := np.argsort(-rates)])
-            if len(spent) and spent[-1] > 3 * allowance and not self.kinds.endless:
-                figures = self.mass * np.array([np.log(rates[order[np.searchsorted(spent, allowance)]]), 1.0])
-                break
-        (logarithms, mass), ratio = (yield Tally((figures,))).sums[0], 1.0
-        if mass:
-            ratio = 1.1 * float(np.exp(logarithms / mass)) / frame.start[-1]
+        finds, price = self._promising() if self._searching else ([None] * len(self._blocks), None)
+        figures = self.mass * np.array([np.log(price), 1.0]) if price and price > 0 else np.zeros(2)
+        logarithms, mass = (yield Tally((figures,))).sums[0]
+        ratio = 1.1 * float(np.exp(logarithms / mass)) / frame.start[-1] if mass else 1.0
         d[-1] = ratio - 1
         target = _FIRST_TARGET * max(ball.budget * self.kinds.price(d), frame.scale * min(ratio, 1.0))
         blocks = (working_set.first_branches(b, d, own, target) for b, own in zip(self._blocks, finds, strict=True))
         return Iterate(d, tuple(blocks), self.fence.start(d, target), target)
+
+    def _promising(self) -> tuple[list[Finds], float | None]:
+        """The moves at ever lower prices, until they are plenty; and the price at which they spend just their share."""
+        allowance, finds, d = self.kinds.ball.budget * self.mass, [], np.zeros(len(self.slope))
+        for discount in (0.25, 0.5, 0.75, 0.9, 0.97):
+            finds = self._search(np.append(d[:-1], -discount), np.inf)
+            costs = [block.masses[own.owners] * own.lengths for block, own in zip(self._blocks, finds, strict=True)]
+            rates = np.concatenate([own.rates for own in finds])
+            spent = np.cumsum(np.concatenate(costs)[order := np.argsort(-rates)])
+            if len(spent) and spent[-1] > 3 * allowance and not self.kinds.endless:
+                return finds, float(rates[order[np.searchsorted(spent, allowance)]])
+        return finds, None
 
     def systems(self, iterate: Iterate) -> list[BlockSystem]:
         return [BlockSystem(block, own, iterate.d) for block, own in zip(self._blocks, iterate.blocks, strict=True)]
