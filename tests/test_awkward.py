@@ -210,3 +210,10 @@ def test_a_whole_optimum_of_zero_is_met_to_rounding_and_not_to_the_solvers_toler
     result = solve({"problem": problem, "ambiguity": {"radius": 0}, "data": demands, "algorithm": method})
     assert (result.status, result.x.tolist()) == ("optimal", [0, 0])
     assert -1e-10 < result.lower_bound <= 0 <= result.objective < 1e-10
+
+
+@pytest.mark.slow
+def test_a_users_loss_of_a_billionth_is_not_taken_for_rounding():
+    case = case_of(40689)
+    built_in = solve(case.config | {"problem": case.config["problem"] | {"loss": "absolute"}, "algorithm": "newton"})
+    assert_solved(solve(case.config | {"algorithm": "exchange"}), built_in.objective)

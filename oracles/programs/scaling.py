@@ -70,9 +70,9 @@ def resolution(problem: Dro, census: Census, x: Array, frame: Frame) -> float:
         ends = [loss.values(decision.clip(x + sign * step), points) for sign in (1, -1)]
         return float(np.abs(ends - loss.values(x, points)).mean())
 
-    # A user's loss may be huge elsewhere, so it is measured at x. A convex solve in its search has fewer digits.
+    # A user's loss may be huge elsewhere, so it is measured at x.
     size = 100 * change(np.minimum(decision.upper - decision.lower, 1.0) / 100)
-    return change(256 * EPSILON * np.abs(x)) + 1e-13 * size + 1e-8 * min(size, 1.0) * bool(problem.ball.radius)
+    return change(256 * EPSILON * np.abs(x)) + 1e-13 * size
 
 
 def _stand_ins(problem: Dro, census: Census) -> Array:
