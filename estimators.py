@@ -74,7 +74,7 @@ class _RobustModel(BaseEstimator):
             "algorithm": {"tolerance": self.tolerance, "max_rounds": self.max_rounds},
         }
         config = load(settings)
-        if config.method.needs_network and self.network is None and (agents or 1) == 1:
+        if config.algorithm.name == "admm" and self.network is None and (agents or 1) == 1:
             config = load(settings, ["algorithm.name=exchange"])
         result = run(config, LocalWorld())  # Even under mpirun, a fit is of the data that this process was given.
         if result.x is None:

@@ -39,19 +39,18 @@ def conic() -> None:
 
 
 def rsome() -> None:
-    """The same with 1,000 samples, solve time, against RSOME with ECOS."""
-    config, samples = big.config(1000, "absolute"), big.draw(1000)
+    """The same with 1,000 samples, solve time, by ADMM, against RSOME with ECOS."""
+    config, samples = big.config(1000, "absolute") | {"algorithm": "admm"}, big.draw(1000)
     _compare({"RSOME": partial(pooled.with_rsome, samples), "netdro": partial(_objective, config)})
 
 
-def small() -> None:
-    """Where peers win: solve time on few samples, and with no support, where there is a closed form."""
-    cases = [(pooled.conic_dual, "hull", 100), (pooled.conic_dual, "hull", 1000)]
-    for peer, support, count in cases + [(pooled.closed_form, "none", count) for count in (1000, 30_000)]:
+def unwalled() -> None:
+    """Solve time with no support, where the peer is the closed form: the plain fit plus a norm."""
+    for count in 1000, 30_000:
         config = big.config(count, "absolute")
-        config["ambiguity"]["support"] = support
-        print(f"{count:,} samples, support {support}")
-        _compare({peer.__name__: partial(peer, big.draw(count)), "netdro": partial(_objective, config)})
+        config["ambiguity"]["support"] = "none"
+        print(f"{count:,} samples")
+        _compare({"closed form": partial(pooled.closed_form, big.draw(count)), "netdro": partial(_objective, config)})
 
 
 def _objective(config: Mapping[str, Any]) -> float | None:

@@ -7,7 +7,7 @@ from contextlib import chdir
 from importlib import import_module
 
 MODULES = {
-    "peers": ("conic", "rsome", "disropt", "small"),
+    "peers": ("conic", "rsome", "disropt", "unwalled"),
     "newton": ("pooling", "plain", "admm", "hospitals", "steps", "scale"),
     "growth": ("samples", "agents", "topology", "rounds"),
     "logistic": ("logistic",),

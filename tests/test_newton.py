@@ -237,6 +237,8 @@ def test_without_a_network_it_is_one_agent():
     result = solve(config("hinge") | {"network": None})
     assert (len(result.agents), result.links) == (1, [])
     assert_solved(result, solve(config("hinge")).objective)
+    pooled = solve_case("newsvendor-one-cluster", "algorithm=newton")
+    assert_solved(pooled, ANSWERS["newsvendor-one-cluster"]["optimum"])
 
 
 def test_folds_share_their_sums_and_score_as_another_methods_do():

@@ -28,8 +28,6 @@ class Method(Generic[S]):
     """The kinds of problem that it solves."""
     features: ClassVar[tuple[Feature, ...]] = ()
     distributed: ClassVar[bool] = False
-    needs_network: ClassVar[bool] = True
-    """If not, a distributed method without one has one agent, or a ring of one for each table."""
     splits_cost: ClassVar[bool] = True
     """Whether each agent traces its own part of the cost, and not the whole cost of its candidate."""
     stored: ClassVar[Mapping[str, type]] = {}
@@ -54,6 +52,10 @@ class Method(Generic[S]):
 
     def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
         return None
+
+    def without_network(self) -> "Method[S]":
+        """What stands in for it in a config that has no network."""
+        return self
 
     def checkpoint_every(self, diameter: int) -> int:
         """In rounds, where the config does not say."""

@@ -1,11 +1,13 @@
 """Newton's method over the network, for the built-in losses."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, ClassVar
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ...agents.newton import NewtonAgent, Part
+from ...network.places import Place
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim
 from ...problems.losses.loss import RidgeLoss
@@ -23,7 +25,7 @@ from ..config.losses import CustomSection
 from ..config.network import NetworkSection
 from ..config.problem import DroSection, ProblemSection
 from .admm import Admm
-from .crews import Agent
+from .crews import Agent, Team
 from .shares import NetworkMethod, Task, one_way
 
 if TYPE_CHECKING:
@@ -43,7 +45,7 @@ class Newton(NetworkMethod[NewtonSection]):
     name = "newton"
     section = NewtonSection
     kinds = ("dro",)
-    needs_network, shares_sums = False, True
+    shares_sums = True
     sends = "sums of gradients and Hessians, and sums and extremes for scaling and bounds"
     stored: ClassVar = {
         **Admm.stored,
@@ -83,12 +85,27 @@ class Newton(NetworkMethod[NewtonSection]):
             return f"network.{key}: newton needs every part of every sum to arrive in its round. Remove the key."
         return None
 
+    def without_network(self) -> "Newton":
+        return _Central(self.settings)
+
     def checkpoint_every(self, diameter: int) -> int:
         return _SUMS_PER_CHECKPOINT * max(diameter, 1)
 
     def agents(self, task: Task) -> Mapping[int, Agent]:
         limits = self.settings.limits
         return {i: NewtonAgent(task.places[i], share, limits, task.guess) for i, share in task.shares.items()}
+
+
+class _Central(Newton):
+    """One agent, with all the data."""
+
+    distributed = shares_sums = False
+
+    def describe(self, task: Task) -> list[tuple[str, str]]:
+        return [("method", f"{self.title}; with no network, so one process reads all the data")]
+
+    def crew(self, task: Task) -> Team[Any]:
+        return super().crew(replace(task, places=[Place(0, (), None, (), agents=1, height=0, conductance=1.0)]))
 
 
 def _unserved(problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:

@@ -63,9 +63,7 @@ class Config(Section):
         if objection := self.method.objection(self.problem, self.ambiguity):
             raise ValueError(objection)
         if self.method.distributed and self.network is None:
-            if self.method.needs_network:
-                raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
-            vars(self)["network"] = NetworkSection(topology="ring", agents=self.implied_agents or 1)
+            raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
         return self
 
     def keeping(self, name: str | None) -> Self:
@@ -77,7 +75,8 @@ class Config(Section):
 
     @property
     def method(self) -> methods.Method[Any]:
-        return methods.method_for(self.algorithm)
+        method = methods.method_for(self.algorithm)
+        return method if self.network else method.without_network()
 
     @property
     def implied_agents(self) -> int | None:
