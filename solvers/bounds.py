@@ -173,7 +173,7 @@ class Bounds:
         enough = best is not None and status is Status.OPTIMAL and self._rule.met(self.everywhere)
         # It is also the only one worth stating when a run ends early, and the cost may still fall beyond the horizon.
         early = status not in (Status.OPTIMAL, Status.INFEASIBLE) and self.lower < self.upper
-        doubtful = early and program.has_rays
+        doubtful = early and (program.has_rays or program.least_cost == -np.inf)
         lower = self.everywhere if enough or doubtful or self.everywhere > program.greatest_cost else self.lower
         outcome = Outcome(
             status, certified=program.certified, lower_bound=-np.inf if status is Status.INFEASIBLE else lower

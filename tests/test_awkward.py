@@ -217,3 +217,12 @@ def test_a_users_loss_of_a_billionth_is_not_taken_for_rounding():
     case = case_of(40689)
     built_in = solve(case.config | {"problem": case.config["problem"] | {"loss": "absolute"}, "algorithm": "newton"})
     assert_solved(solve(case.config | {"algorithm": "exchange"}), built_in.objective)
+
+
+@pytest.mark.slow
+def test_a_users_loss_that_is_cut_short_has_no_lower_bound_that_a_far_decision_beats():
+    config = case_of(41323).config
+    built_in = solve(config | {"problem": config["problem"] | {"loss": "absolute"}, "algorithm": "newton"})
+    for rounds in (3, 10, 20):
+        early = solve(config | {"algorithm": {"name": "exchange", "max_rounds": rounds}})
+        assert early.lower_bound is None or early.lower_bound <= built_in.objective
