@@ -116,7 +116,7 @@ class RadiusJob:
         losses = {agent: np.empty(len(own)) for agent, own in folds.items()}
         small = sum(self.dataset.counts) * len(self.dataset.columns) * config.ambiguity.folds <= _MOST_SIDE_BY_SIDE
         every = range(config.ambiguity.folds)
-        for group in [every] if small and getattr(config.method, "shares_sums", False) else [[fold] for fold in every]:
+        for group in [every] if small and config.method.shares_sums else [[fold] for fold in every]:
             trials += (results := solve_side_by_side([self._job(config, folds, fold) for fold in group]))
             if any(world.share(clock.is_up())):
                 return None

@@ -28,6 +28,8 @@ class Method(Generic[S]):
     """The kinds of problem that it solves."""
     features: ClassVar[tuple[Feature, ...]] = ()
     distributed: ClassVar[bool] = False
+    shares_sums: ClassVar[bool] = False
+    """Whether several problems, such as folds, should run side by side in the same messages."""
     splits_cost: ClassVar[bool] = True
     """Whether each agent traces its own part of the cost, and not the whole cost of its candidate."""
     stored: ClassVar[Mapping[str, type]] = {}

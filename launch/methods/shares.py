@@ -77,8 +77,6 @@ class CentralMethod(ShareMethod[S]):
 class NetworkMethod(ShareMethod[S]):
     distributed = True
     sends: ClassVar[str]
-    shares_sums: ClassVar[bool] = False
-    """Whether several problems, such as folds, should run side by side in the same messages."""
 
     @abstractmethod
     def agents(self, task: Task) -> Mapping[int, Agent]:

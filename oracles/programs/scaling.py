@@ -19,19 +19,22 @@ _MOST_STEPS, _BISECTIONS = 12, 4
 
 def natural_frame(problem: Dro, census: Census) -> Frame:
     """Solve roughly for the auxiliary variables at the loss's first guess, on stand-ins for the samples."""
-    x, basis = problem.loss.guess(census.pooled, problem.ball.blur(census), problem.decision)
-    basis = within_widths(problem.decision, basis)
+    x, basis = _first_guess(problem, census)
     with clock.limit(np.inf, regardless=True):  # Agents must not differ for having been hurried.
         return _frame(problem, census, x, basis, _effect(problem, census, x, basis), _balancing_price)
 
 
 def rough_frame(problem: Dro, census: Census, guess: Array | None) -> Frame:
     """For a built-in loss, and a method that minds little. It takes no search, and tries only a few of the steps."""
-    x, basis = problem.loss.guess(census.pooled, problem.ball.blur(census), problem.decision)
-    basis = within_widths(problem.decision, basis)
+    x, basis = _first_guess(problem, census)
     x = x if guess is None else nearest(problem.decision, guess, basis)
     scale = _effect(problem, census, x, basis[:, :: -(-len(x) // 4)])
     return _frame(problem, census, x, basis, scale, _steepest_price)
+
+
+def _first_guess(problem: Dro, census: Census) -> tuple[Array, Array]:
+    x, basis = problem.loss.guess(census.pooled, problem.ball.blur(census), problem.decision)
+    return x, within_widths(problem.decision, basis)
 
 
 def _frame(problem: Dro, census: Census, x: Array, basis: Array, scale: float, pricing: Callable[..., float]) -> Frame:

@@ -95,14 +95,14 @@ class BlockSystem:
         hessian += gram(full, counts[layout.varied])
         return hessian + gram(block.rows, weights) if (weights := layout.by_row(weights)).any() else hessian
 
-    def aim(self, target: float = 0.0, trial: BlockStep | None = None, correction: float = 1.0) -> Aim:
-        """At a target for each product, and with a share of the second-order terms of a trial step."""
+    def aim(self, target: float = 0.0, trial: BlockStep | None = None) -> Aim:
+        """At a target for each product, and with the second-order terms of a trial step."""
         weights, cone = self.branches.weights, self.moves.cone
         own = target / weights
         moving = own[self.layout.moving] / self.moves.slopes * self.moves.centre if target else None
         if trial:
-            own -= correction * trial.weights * trial.slacks / weights
-            second = correction * cone.second_order(trial.moves.slacks, trial.moves.prices)
+            own -= trial.weights * trial.slacks / weights
+            second = cone.second_order(trial.moves.slacks, trial.moves.prices)
             moving = second if moving is None else moving + second
         response, rises = self.moves.respond(moving), self._offsets + own
         rises[self.layout.moving] += response.rises

@@ -59,8 +59,8 @@ class FenceSystem:
     def hessian(self) -> Array:
         return gram(self._fence.walls, self._fence.mass * self._stiffness)
 
-    def aim(self, target: float = 0.0, trial: Pairs | None = None, correction: float = 1.0) -> Array:
-        return (target - (correction * trial.slacks * trial.prices if trial else 0.0)) / self._pairs.slacks
+    def aim(self, target: float = 0.0, trial: Pairs | None = None) -> Array:
+        return (target - (trial.slacks * trial.prices if trial else 0.0)) / self._pairs.slacks
 
     def rest(self) -> Array:
         return self._pairs.prices + self._stiffness * self._misses

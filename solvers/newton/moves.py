@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
+from ...arrays import Array, Indices
 from .cones import dot
 from .kinds import Kinds
 
@@ -35,9 +35,6 @@ class Moves:
 
     def __len__(self) -> int:
         return len(self.owners)
-
-    def __getitem__(self, chosen: Mask | Indices) -> "Moves":
-        return Moves(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
 
     def __add__(self, other: "Moves") -> "Moves":
         return Moves(*(np.concatenate([getattr(own, f.name) for own in (self, other)], -1) for f in fields(self)))
