@@ -24,6 +24,9 @@ ConfigName = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file, 
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one key. The value is YAML.")
 ]
+NewFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. By default a new one in runs/.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoints in DIR.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 TableFile = Annotated[Path, typer.Argument(metavar="TABLE", help="A file with the columns that the run used.")]
 
@@ -34,16 +37,32 @@ class TransportName(StrEnum):
 
 
 @app.command()
+def fit(
+    tables: Annotated[list[Path], typer.Argument(metavar="TABLE...", help="One file, or one for each site.")],
+    target: Annotated[str, typer.Option(metavar="NAME", help="The column to predict. -1 is the last.")],
+    site: Annotated[str | None, typer.Option(metavar="NAME", help="A column that says who holds each row.")] = None,
+    exclude: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A column to leave out.")] = None,
+    overrides: Overrides = None,
+    out: NewFolder = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+) -> None:
+    """Fit a robust linear model to a table as it is, and say whether robustness helped."""
+    from .launch import commands
+
+    keys = {"target": target, "site": site, "exclude": exclude}
+    raise typer.Exit(commands.fit(tables, keys, overrides or [], commands.Destination(out, overwrite, resume)))
+
+
+@app.command()
 def run(
     config: ConfigName,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The run folder. By default a new one in runs/.")
-    ] = None,
+    out: NewFolder = None,
     overrides: Overrides = None,
     transport: Annotated[TransportName | None, typer.Option(help="By default mpi, if there is one.")] = None,
     ranks: Annotated[int | None, typer.Option(min=1, help="By default one per agent, as far as they fit.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")] = False,
-    resume: Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoints in DIR.")] = False,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Solve a problem, and write the result and traces to a run folder."""
     from .launch import commands
@@ -69,7 +88,7 @@ def plot(
         typer.Option(help="Pool the data to draw the central optimum. By default only if it is one small file."),
     ] = None,
 ) -> None:
-    """Draw a run's convergence and its network."""
+    """Draw a run: its convergence, its network, and a model's weights and held-out loss."""
     from .launch import drawing
 
     print(*drawing.plot_folder(folder, reference), sep="\n")

@@ -5,10 +5,15 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 INTERRUPTED = 130
+_MOST_COMPLAINTS = 50
 
 
 class InputError(ValueError):
     """A config, a data file or the set-up is wrong. The message names the place and the fix."""
+
+
+class UnsuitedError(InputError):
+    """The config is well formed, but its method does not take its problem."""
 
 
 class SolverError(RuntimeError):
@@ -28,6 +33,15 @@ class AgentError(RuntimeError):
 
     def __init__(self, agent: int, cause: Exception) -> None:
         super().__init__(f"agent {agent} failed: {type(cause).__name__}: {cause}")
+
+
+def refuse_columns(complaints: Iterable[str | None]) -> None:
+    """Raise all of them at once, if there are any."""
+    if len(found := [complaint for complaint in complaints if complaint]) > 1:
+        more = [f"... and {len(found) - _MOST_COMPLAINTS} more."] * (len(found) > _MOST_COMPLAINTS)
+        raise InputError("\n  ".join([f"{len(found)} columns cannot be used:", *found[:_MOST_COMPLAINTS], *more]))
+    if found:
+        raise InputError(found[0])
 
 
 def explain(error: BaseException) -> tuple[str, int]:

@@ -1,97 +1,116 @@
 """Wasserstein-robust linear models with scikit-learn's interface."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
-import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, log_expit, softmax
+from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .arrays import Array
 from .errors import InputError, SolverError
-from .launch.api import run
 from .launch.config.losses import LOSSES
+from .launch.frames import Rows, solve_rows
 from .launch.result import Result
-from .launch.schema import load
-from .network.graphs import nodes_in_order
-from .network.world import LocalWorld
+from .problems.losses.classes import chosen_classes, log_probabilities
 
 __all__ = ["RobustClassifier", "RobustRegressor"]
 
 
 class _RobustModel(BaseEstimator):
     _target: str
+    loss: Any
+    radius: float | str
+    norm: float
+    order: float
+    support: Any
+    cvar: float | None
+    standardize: bool
+    agents: int | None
+    network: Any
+    tolerance: float
+    max_rounds: int | None
+    seed: int
+    # An older pickle lacks these.
+    algorithm: Any = None
+    fit_intercept: bool = True
+    label_cost: float | None = None
 
-    def __init__(
-        self,
-        loss: Any,
-        radius: float | str,
-        norm: float,
-        order: float,
-        support: Any,
-        cvar: float | None,
-        standardize: bool,
-        agents: int | None,
-        network: Any,
-        tolerance: float,
-        max_rounds: int | None,
-        seed: int,
-    ) -> None:
-        self.loss, self.radius, self.norm, self.order, self.support = loss, radius, norm, order, support
-        self.cvar, self.standardize, self.agents, self.network = cvar, standardize, agents, network
-        self.tolerance, self.max_rounds, self.seed = tolerance, max_rounds, seed
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
 
-    def _solve(self, features: Array, target: Array, sites: ArrayLike | None) -> Result:
-        name = self.loss.get("name") if isinstance(self.loss, dict) else getattr(self.loss, "name", self.loss)
-        if name not in (suited := [key for key, section in LOSSES.items() if section.target == self._target]):
-            raise InputError(f"loss: {type(self).__name__} takes {', '.join(suited)}, but got {name!r}.")
-        table, agents = np.column_stack([features, target]), self.agents
-        data: dict[str, Any] = {"table": table, "split": "interleaved"}
-        if sites is not None:
-            if np.shape(sites) != (len(table),):
-                raise InputError(f"sites: expected one for each of the {len(table)} rows, but got {np.shape(sites)}.")
-            tables = [
-                table[np.asarray(sites) == site] for site in self._in_order(np.unique(np.asarray(sites)).tolist())
-            ]
-            data, agents = {"tables": tables}, agents or len(tables)
-        elif len(table) < (agents or 1):
-            raise InputError(f"n_samples = {len(table)} is too few for {agents} agents, who each need one.")
-        network = self.network if self.network is not None else "ring"
-        if isinstance(network, str):
-            network = {"topology": network, "agents": agents or 1}
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The worst case holds training rows, and their extremes hold entries of them, so a pickle has neither."""
+
+        def bare(result: Any) -> Any:
+            return (
+                list(map(bare, result)) if isinstance(result, list) else replace(result, worst_case={}, training=None)
+            )
+
+        state: Any = super().__getstate__()
+        return {name: bare(value) if name == "result_" else value for name, value in state.items()}
+
+    @property
+    def _loss_name(self) -> Any:
+        return self.loss.get("name") if isinstance(self.loss, dict) else getattr(self.loss, "name", self.loss)
+
+    def _rows(self, X: Any, y: Any, sites: ArrayLike | None, weights: ArrayLike | None, **checks: Any) -> Rows:
+        features, target = _checked(self, X, y, **checks)
+        if weights is not None:
+            weights = np.full(len(target), weights) if np.isscalar(weights) else weights
+            weights = np.asarray(check_array(weights, ensure_2d=False, input_name="sample_weight"), dtype=float)
+            if (weights < 0).any() or not weights.any():
+                raise InputError("sample_weight: no weight may be negative, and not all may be zero.")
+        for name, each in (
+            ("sites", sites := None if sites is None else np.asarray(sites)),
+            ("sample_weight", weights),
+        ):
+            if each is not None and each.shape != target.shape:
+                raise InputError(f"{name}: expected one for each of the {len(target)} rows, but got {each.shape}.")
+        if sites is not None and sites.dtype.kind == "f":
+            warnings.warn("The third argument of fit is `sites`. For weights, pass sample_weight=...", stacklevel=3)
+        names = [*getattr(self, "feature_names_in_", []), getattr(y, "name", None) or "target"]
+        return Rows(features.toarray() if sparse.issparse(features) else features, target, names, sites, weights)
+
+    def _solve(self, rows: Rows, cautious: bool = True) -> Result:
+        if self._loss_name not in (suited := [key for key, own in LOSSES.items() if own.target == self._target]):
+            raise InputError(f"loss: {type(self).__name__} takes {', '.join(suited)}, but got {self._loss_name!r}.")
+        ends = np.append(np.full(rows.features.shape[1], np.inf), np.inf if self.fit_intercept else 0.0)
+        decision = None if self.fit_intercept else {"lower": -ends, "upper": ends}
+        ball = {"radius": self.radius, "norm": self.norm, "order": self.order, "support": self.support}
         settings = {
             "seed": self.seed,
-            "problem": {"loss": self.loss, "risk": self.cvar and {"cvar": self.cvar}},
-            "ambiguity": {"radius": self.radius, "norm": self.norm, "order": self.order, "support": self.support},
-            "data": {**data, "target": -1, "standardize": self.standardize},
-            "network": network,
-            "algorithm": {"tolerance": self.tolerance, "max_rounds": self.max_rounds},
+            "problem": {"loss": self.loss, "risk": self.cvar and {"cvar": self.cvar}, "decision": decision},
+            "ambiguity": ball | {"label_cost": self.label_cost},
+            "data": {"standardize": self.standardize},
+            "algorithm": {"tolerance": self.tolerance, "max_rounds": self.max_rounds} | _keys(self.algorithm),
         }
-        config = load(settings)
-        if config.algorithm.name == "admm" and self.network is None and (agents or 1) == 1:
-            config = load(settings, ["algorithm.name=exchange"])
-        result = run(config, LocalWorld())  # Even under mpirun, a fit is of the data that this process was given.
+        result = solve_rows(rows, settings, self.agents, self.network)
         if result.x is None:
             raise SolverError(f"the fit ended {result.status} without a model. {' '.join(result.notes)}")
         if result.status != "optimal":
             warnings.warn(
                 f"The fit ended {result.status}, with a gap of {result.gap}.", ConvergenceWarning, stacklevel=3
             )
+        for note in (note for note in result.notes if cautious and note.startswith("Warning: ")):
+            warnings.warn(note.removeprefix("Warning: "), stacklevel=3)
         return result
 
-    def _in_order(self, sites: list[Any]) -> list[Any]:
-        """As agents 0, 1, and so on: sorted, unless the network's nodes have names."""
-        if not isinstance(self.network, nx.Graph) or set(self.network) == set(range(len(self.network))):
-            return sites
-        if set(self.network) != set(sites):
-            raise InputError(f"sites: they must be the network's nodes, {list(self.network)}, but are {sites}.")
-        return nodes_in_order(self.network)
+    def _radius_of(self, results: list[Result]) -> Any:
+        chosen = [result.cross_validation["radius"] for result in results if result.cross_validation]
+        return np.array(chosen) if len(chosen) > 1 else float([*chosen, self.radius][0])
 
     def _scores(self: Any, features: ArrayLike) -> Array:
         check_is_fitted(self)
@@ -101,7 +120,7 @@ class _RobustModel(BaseEstimator):
 class RobustRegressor(RegressorMixin, _RobustModel):
     """A linear model with the least worst-case loss over a Wasserstein ball. docs/python.md lists the arguments.
 
-    After `fit` it has `coef_`, `intercept_`, and in `result_` the bounds and the record of the run.
+    After `fit` it has `coef_`, `intercept_`, `radius_`, and in `result_` the bounds and the record of the run.
     """
 
     _target = "number"
@@ -116,22 +135,23 @@ class RobustRegressor(RegressorMixin, _RobustModel):
         support: Any = "hull",
         cvar: float | None = None,
         standardize: bool = False,
+        fit_intercept: bool = True,
         agents: int | None = None,
         network: Any = None,
+        algorithm: Any = None,
         tolerance: float = 1e-4,
         max_rounds: int | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(
-            loss, radius, norm, order, support, cvar, standardize, agents, network, tolerance, max_rounds, seed
-        )
+        self._keep(locals())
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sites: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sites: ArrayLike | None = None, *, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """`sites` says where each row is held. Each site is an agent."""
-        features, target = _checked(self, X, y, y_numeric=True)
-        self.result_ = self._solve(features, target, sites)
+        self.result_ = self._solve(self._rows(X, y, sites, sample_weight, y_numeric=True))
         x = np.asarray(self.result_.x)
-        self.coef_, self.intercept_ = x[:-1], float(x[-1])
+        self.coef_, self.intercept_, self.radius_ = x[:-1], float(x[-1]), self._radius_of([self.result_])
         return self
 
     def predict(self, X: ArrayLike) -> Array:
@@ -142,6 +162,7 @@ class RobustClassifier(ClassifierMixin, _RobustModel):
     """The same for labels. With more than two, each is fitted against the rest, and `result_` is a list."""
 
     _target = "label"
+    class_weight: Any = None
 
     def __init__(
         self,
@@ -151,29 +172,36 @@ class RobustClassifier(ClassifierMixin, _RobustModel):
         norm: float = 2,
         order: float = 1,
         support: Any = "hull",
+        label_cost: float | None = None,
         cvar: float | None = None,
         standardize: bool = False,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
         agents: int | None = None,
         network: Any = None,
+        algorithm: Any = None,
         tolerance: float = 1e-4,
         max_rounds: int | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(
-            loss, radius, norm, order, support, cvar, standardize, agents, network, tolerance, max_rounds, seed
-        )
+        self._keep(locals())
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sites: ArrayLike | None = None) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sites: ArrayLike | None = None, *, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """`sites` says where each row is held. Each site is an agent."""
-        features, labels = _checked(self, X, y)
-        check_classification_targets(labels)
-        self.classes_ = np.unique(labels)
+        rows = self._rows(X, y, sites, sample_weight)
+        check_classification_targets(rows.target)
+        if self.class_weight is not None:
+            rows = rows._replace(weights=_with_class_weights(rows, self.class_weight))
+        self.classes_ = np.unique(rows.target if rows.weights is None else rows.target[rows.weights > 0])
         if len(self.classes_) < 2:
             raise InputError("a classifier needs two labels, but y has only one class.")
-        positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        results = [self._solve(features, (labels == label) * 1.0, sites) for label in positives]
-        x = np.array([result.x for result in results])
-        self.result_, self.coef_, self.intercept_ = results if len(results) > 1 else results[0], x[:, :-1], x[:, -1]
+        results, binary = list[Result](), len(self.classes_) == 2
+        for label in self.classes_[binary * 1 :]:
+            results.append(self._solve(rows._replace(target=(rows.target == label) * 1.0), cautious=binary))
+        x, self.radius_ = np.array([result.x for result in results]), self._radius_of(results)
+        self.result_, self.coef_, self.intercept_ = results[0] if binary else results, x[:, :-1], x[:, -1]
         return self
 
     def decision_function(self, X: ArrayLike) -> Array:
@@ -181,16 +209,29 @@ class RobustClassifier(ClassifierMixin, _RobustModel):
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0) * 1 if scores.ndim == 1 else scores.argmax(axis=1)]
+        chosen = chosen_classes(self._scores(X))
+        return self.classes_[chosen]
 
-    @available_if(lambda self: self.loss in ("logistic", {"name": "logistic"}))
+    @available_if(lambda self: self._loss_name == "logistic")
     def predict_proba(self, X: ArrayLike) -> Array:
-        scores = self.decision_function(X)
-        if scores.ndim == 1:
-            return expit(np.column_stack([-scores, scores]))
-        return softmax(log_expit(scores), axis=1)
+        return np.exp(log_probabilities(self._scores(X)))
+
+
+def _with_class_weights(rows: Rows, class_weight: Any) -> Array:
+    """To be `balanced`, each class gets the same total, its samples' own weights included."""
+    classes, places = np.unique(rows.target, return_inverse=True)
+    weights = np.ones(len(places)) if rows.weights is None else rows.weights
+    if class_weight != "balanced":
+        return weights * compute_class_weight(class_weight, classes=classes, y=rows.target)[places]
+    totals = np.bincount(places, weights)
+    return weights / np.where(totals > 0, totals, 1.0)[places]
+
+
+def _keys(algorithm: Any) -> dict[str, Any]:
+    if hasattr(algorithm, "model_dump"):
+        return {"name": algorithm.name, **algorithm.model_dump(exclude_unset=True)}
+    return {} if algorithm is None else algorithm if isinstance(algorithm, dict) else {"name": algorithm}
 
 
 def _checked(model: BaseEstimator, *arrays: Any, **options: Any) -> Any:
-    return validate_data(model, *arrays, dtype=np.float64, **options)
+    return validate_data(model, *arrays, dtype=np.float64, accept_sparse="csr", **options)

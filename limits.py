@@ -11,3 +11,8 @@ COLUMNS = 2_000
 FILE_COLUMNS = 20_000
 MAGNITUDE = 1e60
 """Of a sample's entries. The methods square them, and square them again."""
+LABELS = 50
+"""Of a classifier, which solves one problem for each."""
+LEVELS = 100
+"""Of a column of words that is taken for a category unasked."""
+WEIGHT_RATIO = 1e100

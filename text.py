@@ -45,6 +45,24 @@ def folded(name: object) -> str:
     return tidy(name).casefold()
 
 
+def label_text(label: object) -> str:
+    """One spelling for each label, so that 1, 1.0 and ' 1' are the same."""
+    text = tidy(label)
+    try:
+        return f"{float(text) + 0.0:.15g}"
+    except ValueError:
+        return text.capitalize() if text.lower() in ("true", "false") else text
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """One of each, whatever its case. Numbers are sorted as numbers."""
+    found = sorted({folded(label): label for label in sorted(labels, reverse=True)}.values(), key=folded)
+    try:
+        return sorted(found, key=float)
+    except ValueError:
+        return found
+
+
 def inert(cell: object) -> object:
     """A cell that a spreadsheet will not take for a formula."""
     if isinstance(cell, str) and re.match(r"[=+\-@]", cell) and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", cell):
@@ -56,6 +74,12 @@ def aligned(rows: Iterable[tuple[str, str]], indent: str = "") -> str:
     rows = list(rows)
     width = max((len(label) for label, _ in rows), default=0)
     return "\n".join(f"{indent}{label:<{width}}  {text}" for label, text in rows)
+
+
+def tabulated(rows: Sequence[Sequence[str]]) -> str:
+    """The first column is set to the left, and the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows)
 
 
 def counted(number: int, noun: str) -> str:

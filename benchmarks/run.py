@@ -9,6 +9,7 @@ from importlib import import_module
 MODULES = {
     "peers": ("conic", "rsome", "disropt", "unwalled"),
     "newton": ("pooling", "plain", "admm", "hospitals", "steps", "scale"),
+    "tables": ("balls", "wild", "sites"),
     "growth": ("samples", "agents", "topology", "rounds"),
     "logistic": ("logistic",),
     "clustering": ("clustering",),
@@ -18,7 +19,7 @@ MODULES = {
 
 def main(names: list[str]) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-    for name in {"NETDRO_UCI", "NETDRO_HOSPITALS"} & set(os.environ):
+    for name in {"NETDRO_UCI", "NETDRO_WILD", "NETDRO_HOSPITALS"} & set(os.environ):
         os.environ[name] = os.path.realpath(os.environ[name])
     homes = {name: module for module, own in MODULES.items() for name in own}
     if unknown := set(names) - set(homes):

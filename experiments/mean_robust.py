@@ -49,7 +49,7 @@ def reproduce(request: Request) -> None:
 
 
 def cluster(samples: Array, count: int) -> Clusters:
-    return clusters.k_means(samples, count, np.ones(samples.shape[1]), [np.arange(len(samples))], 0)
+    return clusters.k_means(clusters.Atoms.of(samples), count, np.ones(samples.shape[1]), [np.arange(len(samples))], 0)
 
 
 def solve(case: Case, radius: float, samples: Array, grouped: Clusters) -> Outcome:
@@ -62,7 +62,7 @@ def _treated(samples: Array, count: int, outlier: str) -> tuple[Array, Clusters]
     whole = np.vstack([samples, np.zeros(samples.shape[1])])
     if outlier == "kept":
         return whole, cluster(whole, count + (count == len(samples)))
-    return whole, Clusters.of(whole, np.append(cluster(samples, count).members, -1))
+    return whole, Clusters.of(clusters.Atoms.of(whole), np.append(cluster(samples, count).members, -1))
 
 
 def _run(name: str, data: Path | None, seed: int, radius: float) -> list[dict[str, Any]]:
@@ -89,8 +89,8 @@ def _run(name: str, data: Path | None, seed: int, radius: float) -> list[dict[st
 def _elbow(case: Case) -> pd.DataFrame:
     samples = case.draw(np.random.default_rng(0))
     units, counts = np.ones(samples.shape[1]), range(1, 16)
-    chosen = len(clusters.at_elbow(samples, units, [np.arange(len(samples))], 0).atoms.points)
-    values = [clusters.distortion(cluster(samples, count), samples, units) for count in counts]
+    chosen = len(clusters.at_elbow(clusters.Atoms.of(samples), units, [np.arange(len(samples))], 0).atoms.points)
+    values = [clusters.distortion(cluster(samples, count), clusters.Atoms.of(samples), units) for count in counts]
     return pd.DataFrame({"clusters": counts, "distortion": values, "elbow": np.equal(counts, chosen)})
 
 

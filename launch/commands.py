@@ -14,9 +14,10 @@ from typing import Any
 from ..errors import InputError, SolverError, suggestion
 from ..network.world import LocalWorld, World
 from ..text import aligned
-from . import api, jobs
+from . import api, choosing, jobs
 from . import sweep as sweeping
 from .config.data import ReadingSection
+from .jobs import sampled
 from .jobs.job import graph_of
 from .ranks import current, starting
 from .records import folder
@@ -61,7 +62,7 @@ def run(source: str, overrides: Sequence[str], to: Destination, transport: str |
 
 def _launcher(config: Config, wanted: int | None, required: bool = False) -> list[str] | None:
     """The command that starts netdro on several ranks, if several are of use and MPI is there."""
-    if not config.method.distributed or (count := starting.choose_ranks(len(graph_of(config)), wanted)) == 1:
+    if not config.method.distributed or (count := starting.choose_ranks(_agents_of(config), wanted)) == 1:
         return None
     if mpiexec := starting.mpiexec():
         return [*mpiexec, "-n", str(count), sys.executable, "-m", "netdro"]
@@ -71,7 +72,13 @@ def _launcher(config: Config, wanted: int | None, required: bool = False) -> lis
     return None
 
 
-def _run_here(config: Config, name: str, to: Destination, world: World) -> int:
+def _agents_of(config: Config) -> int:
+    by_column = config.data and config.data.site is not None and config.network and not config.network.agents
+    return len(sampled.load(config, LocalWorld()).places if by_column else graph_of(config))
+
+
+def _run_here(config: Config, name: str, to: Destination, world: World, hint: str = "") -> int:
+    """`hint` is a last sentence, with a place for the stored config."""
     target = to.out or world.once(lambda: folder.default(name, latest=to.resume))
     try:
         result = api.run_into(config, world, target, Progress(), to.resume, to.overwrite)
@@ -81,9 +88,22 @@ def _run_here(config: Config, name: str, to: Destination, world: World) -> int:
                 target.rmdir()
         raise
     if world.rank == 0:
-        print(f"\n{result!r}\n\nSaved in {target}. To draw it: netdro plot {target}", flush=True)
+        print(
+            f"\n{result!r}\n\nSaved in {target}. To draw it: netdro plot {target}{hint.format(target / folder.CONFIG)}",
+            flush=True,
+        )
     world.share(None)  # A launcher may end the job as soon as one rank exits with an error code.
     return SOLVED if result.status == "optimal" else NOT_SOLVED
+
+
+def fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
+    """`keys` are those of the data section that have options of their own."""
+    world = current.current_world()
+    with world.guard():
+        config, choices = choosing.config_for(tables, keys, overrides, world)
+        if world.rank == 0:
+            print(f"{aligned(choices)}\n", flush=True)
+        return _run_here(config, tables[0].stem, to, world, "\nTo repeat it: netdro run {}")
 
 
 def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None) -> int:
@@ -95,19 +115,26 @@ def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str]
 
 
 def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:
-    from .report import applying
+    from .report import predictions
 
     if out and out.exists():
         raise InputError(f"{out} already exists. Move it away, or name another file.")
-    columns = applying.predict(folder.read(run), table, _reading(overrides))
+    _, columns, remarks = predictions.predict(folder.read(run), table, _reading(overrides))
     folder.write_table(out, columns) if out else sys.stdout.write(folder.as_csv(columns))
+    _warn(remarks)
 
 
 def evaluate(run: Path, table: Path, overrides: Sequence[str]) -> str:
-    from .report import applying
+    from .report import evaluation
 
-    scores = applying.evaluate(folder.read(run), table, _reading(overrides))
-    return aligned((name, f"{score:.7g}") for name, score in scores.items())
+    found = evaluation.evaluate(folder.read(run), table, _reading(overrides))
+    _warn(found.remarks)
+    return found.as_text()
+
+
+def _warn(remarks: list[str]) -> None:
+    for remark in remarks:
+        print(f"netdro: warning: {remark}", file=sys.stderr)
 
 
 def _reading(overrides: Sequence[str]) -> ReadingSection:

@@ -27,7 +27,7 @@ def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float
     if wanted is False or not (method.distributed and method.splits_cost):
         return None
     try:
-        radius = [f"ambiguity.radius={chosen['radius']}", "ambiguity.radii="] if chosen else []
+        radius = [f"ambiguity.radius={chosen['radius']}", "ambiguity.radii=", "ambiguity.validation="] if chosen else []
         config = load(run / folder.CONFIG, ["algorithm={name: exchange, tolerance: 1e-5}", *radius])
         small_file = config.data and config.data.file and sum(agent.samples for agent in record.agents) <= _SMALL
         # Drawing a folder runs none of its code unasked.

@@ -1,6 +1,7 @@
 """What a run returns: its record, and what can be done with that."""
 
 import os
+import warnings
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,22 +39,31 @@ class Result(RunRecord):
         return result_of(files.read(Path(folder)))
 
     def plot(self, kind: str = "convergence") -> "Figure":
-        """One of the figures that `netdro plot` draws: convergence, network, worst-case or radius."""
+        """One of the figures that `netdro plot` draws: convergence, network, worst-case, radius or weights."""
         from .report.plots import figure
 
         return figure(self, kind)
 
     def predict(self, table: Any) -> np.ndarray:
         """A linear model's prediction for each row of a file, a data frame or an array."""
-        from .report.applying import predict
+        from .report.predictions import predict
 
-        return predict(self, table, ReadingSection())[1][1]
+        found = predict(self, table, ReadingSection())
+        _warn(found.remarks)
+        return found.predicted
 
     def evaluate(self, table: Any) -> dict[str, float]:
         """The mean loss of x on a file, a data frame or an array, and the usual scores beside it."""
-        from .report.applying import evaluate
+        from .report.evaluation import evaluate
 
-        return evaluate(self, table, ReadingSection())
+        found = evaluate(self, table, ReadingSection())
+        _warn(found.remarks)
+        return found.as_numbers()
+
+
+def _warn(remarks: list[str]) -> None:
+    for remark in remarks:
+        warnings.warn(remark, stacklevel=3)
 
 
 def result_of(record: RunRecord) -> Result:

@@ -2,39 +2,79 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..network.world import World
+from ..arrays import Array
+from ..errors import InputError, UnsuitedError
+from ..network.world import SharedInputError, World
 from . import api
 from .records import folder
-from .result import Result
-from .schema import load
+from .schema import Config, load
 
 _MOST_LINES = 12
+
+
+class Row(NamedTuple):
+    status: str = "unsuitable"
+    objective: float | None = None
+    lower_bound: float | None = None
+    rounds: int | None = None
+    seconds: float | None = None
+    names: Sequence[str] = ()
+    x: Array | None = None
+    reason: str | None = None
+    """Why it was not run."""
 
 
 def sweep(
     source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None, world: World
 ) -> bool:
-    """Writes a run folder for each value, a table and a plot. Says whether all were solved."""
-    configs = world.once(lambda: [load(source, [*overrides, f"{key}={value}"]) for value in values])
-    target, results = world.once(lambda: _claim(out, f"{Path(source).stem}-sweep")), []
+    """Writes a run folder for each value, a table and a plot. Says whether all were solved.
+
+    A value that the problem does not suit is marked, and the others go on. One that is no value of the key is an error.
+    """
+    configs = world.once(lambda: _configs(source, key, values, overrides))
+    target, results = world.once(lambda: _claim(out, f"{Path(source).stem}-sweep")), list[Row]()
     width = max(map(len, [key, *values]))
     if world.rank == 0:
         print(f"{key:<{width}}  {'status':<11} {'objective':>13} {'lower bound':>13} {'rounds':>7}")
     for index, (value, config) in enumerate(zip(values, configs, strict=True)):
         guess = results[-1].x if results and key == "ambiguity.radius" and results[-1].status == "optimal" else None
-        results.append(result := api.run_into(config, world, target / f"run-{index}", guess=guess))
+        results.append(row := _solve(config, world, target / f"run-{index}", guess))
         if world.rank == 0:
-            bounds = (f"{'-' if end is None else f'{end:.7g}':>13}" for end in (result.objective, result.lower_bound))
-            print(f"{value:<{width}}  {result.status:<11}", *bounds, f"{result.rounds:>7}", flush=True)
+            bounds = (f"{'-' if end is None else f'{end:.7g}':>13}" for end in (row.objective, row.lower_bound))
+            cells = [row.reason] if row.reason else [*bounds, f"{row.rounds:>7}"]
+            print(f"{value:<{width}}  {row.status:<11}", *cells, flush=True)
             _write_table(target / "sweep.csv", key, values, results)
+    if all(row.reason for row in results):
+        raise SharedInputError(str(results[0].reason))
     if world.rank == 0:
         _draw(target, key, values, results)
-        print(f"\nSaved in {target}: sweep.csv, sweep.png, and a run folder for each value.")
+        print(f"\nSaved in {target}: sweep.csv, sweep.png, and a run folder for each value that suits.")
     return all(result.status == "optimal" for result in results)
+
+
+def _configs(source: str, key: str, values: Sequence[str], overrides: Sequence[str]) -> list[Config | str]:
+    """Or in a config's place, why its method does not suit."""
+    configs: list[Config | str] = []
+    for value in values:
+        try:
+            configs.append(load(source, [*overrides, f"{key}={value}"]))
+        except UnsuitedError as error:
+            configs.append(str(error))
+    return configs
+
+
+def _solve(config: Config | str, world: World, out: Path, guess: Array | None) -> Row:
+    if isinstance(config, str):
+        return Row(reason=config)
+    try:
+        result = api.run_into(config, world, out, guess=guess)
+    except SharedInputError as error:
+        return Row(reason=str(error))
+    return Row(**{name: getattr(result, name) for name in Row._fields[:-1]})
 
 
 def _claim(out: Path | None, name: str) -> Path:
@@ -43,19 +83,20 @@ def _claim(out: Path | None, name: str) -> Path:
     return folder.claim(out) if out else folder.default(name)
 
 
-def _entries(results: list[Result]) -> dict[str, list[float]]:
+def _entries(results: list[Row]) -> dict[str, list[float]]:
     """Each variable's value in each run, which may not all have the same variables."""
     runs = [dict(zip(run.names, [] if run.x is None else run.x.tolist(), strict=False)) for run in results]
     return {name: [run.get(name, np.nan) for run in runs] for own in runs for name in own}
 
 
-def _write_table(path: Path, key: str, values: Sequence[str], results: list[Result]) -> None:
+def _write_table(path: Path, key: str, values: Sequence[str], results: list[Row]) -> None:
     fields = ("status", "objective", "lower_bound", "rounds", "seconds")
     columns = [(key, values[: len(results)]), *((name, [getattr(run, name) for run in results]) for name in fields)]
-    folder.write_table(path, [*columns, *_entries(results).items()])
+    reasons = [("reason", [run.reason for run in results])] * any(run.reason for run in results)
+    folder.write_table(path, [*columns, *_entries(results).items(), *reasons])
 
 
-def _draw(target: Path, key: str, values: Sequence[str], results: list[Result]) -> None:
+def _draw(target: Path, key: str, values: Sequence[str], results: list[Row]) -> None:
     from .report import figures
 
     figure, (objective, decision, rounds) = figures.new_figure(1, 3)
@@ -66,6 +107,8 @@ def _draw(target: Path, key: str, values: Sequence[str], results: list[Result]) 
     if named := not np.isfinite(places).all():
         places = np.arange(len(values), dtype=float)
     order, style = np.argsort(places), "o" if named else "o-"
+
+    marked = [value + "\n(unsuitable)" * bool(run.reason) for value, run in zip(values, results, strict=True)]
 
     def line(panel: figures.Axes, heights: Sequence[float | None]) -> object:
         return panel.plot(places[order], np.array(heights, dtype=float)[order], style, markersize=4)[0]
@@ -78,7 +121,7 @@ def _draw(target: Path, key: str, values: Sequence[str], results: list[Result]) 
         panel.set_xlabel(key, parse_math=False)
         panel.set_ylabel(label)
         if named:
-            panel.set_xticks(places, values, parse_math=False, rotation=20)
+            panel.set_xticks(places, marked, parse_math=False, rotation=20)
         else:
             figures.spread_out(panel, places)
     figures.save(figure, target / "sweep", ["png"])

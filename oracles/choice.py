@@ -1,13 +1,14 @@
 """Which search serves which loss, ball and support, and which combinations have none."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..problems.ambiguity import Ball, Dro, Hull
+from ..problems.ambiguity import Ball, Dro, Hull, flipped
 from ..problems.census import Census
 from ..problems.losses.loss import Loss, RidgeLoss
 from ..problems.sets import Polytope
@@ -69,6 +70,9 @@ def search_for(problem: Dro, census: Census, samples: Array) -> Search:
 
     if loss.labels and samples.size > MOST_NUMBERS:
         return _InParts(partial(search_for, problem, census), samples)
+    if ball.flip_cost:
+        keeping = partial(search_for, replace(problem, ball=replace(ball, label_cost=None)), census)
+        return _OrFlipped(keeping, samples, ball.flip_cost)
 
     strata = strata_of(loss, samples)
     searches: list[Search] = [
@@ -126,6 +130,28 @@ class _ByLabel:
     def least_price(self, x: Array) -> tuple[float, Array] | None:
         prices = [price for search in self._searches if (price := search.least_price(x))]
         return max(prices, key=lambda price: price[0], default=None)
+
+
+class _OrFlipped:
+    """Each sample moves as it is, or pays for the other label and moves with that."""
+
+    certified = True
+
+    def __init__(self, make: Callable[[Array], Search], samples: Array, cost: float) -> None:
+        self._others, self._cost = flipped(samples), cost
+        self._searches = make(samples), make(self._others)
+
+    def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
+        kept, other = (search(x, price, accuracy) for search in self._searches)
+        ceilings, points = other.ceilings - price * self._cost, self._others.copy()
+        points[other.moved, :-1] = other.points[:, :-1]
+        moved = ceilings > kept.ceilings
+        unflipped = ~moved[kept.moved]
+        points[kept.moved[unflipped]], moved[kept.moved] = kept.points[unflipped], True
+        return WorstCase(np.flatnonzero(moved), points[moved], np.maximum(ceilings, kept.ceilings))
+
+    def least_price(self, x: Array) -> tuple[float, Array] | None:
+        return self._searches[0].least_price(x)
 
 
 class _InParts:

@@ -52,7 +52,7 @@ def worst_distribution(
     accuracy, count, weights = accuracy * (problem.tail or 1.0), census.pooled.count, [part.weights for part in parts]
 
     def attained(case: WorstCase, points: Array, price: float) -> Array:
-        levels, tolls = problem.loss.values(x, points), ball.cost((case.points - points[case.moved]) / units)
+        levels, tolls = problem.loss.values(x, points), ball.transport(points[case.moved], case.points, units)
         levels[case.moved] = problem.loss.values(x, case.points) - price * tolls
         return levels
 
@@ -64,7 +64,7 @@ def worst_distribution(
             Moves(case.moved, case.points, own[case.moved] / count) for case, own in zip(cases, shares, strict=True)
         ]
         spent = [
-            own.masses @ ball.cost((own.points - part.points[own.samples]) / units)
+            own.masses @ ball.transport(part.points[own.samples], own.points, units)
             for own, part in zip(moves, parts, strict=True)
         ]
         total, overdue = add_up([np.array([own, clock.is_up()]) for own in spent])

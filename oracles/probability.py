@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..problems.ambiguity import Dro
 from ..problems.census import Census
+from ..problems.clusters import Atoms
 from ..problems.losses.links import Linear
 from ..problems.losses.loss import Loss, RidgeLoss
 from ..problems.sets import lowest
@@ -25,23 +26,25 @@ def is_piecewise_affine(loss: Loss, x: Array) -> bool:
     return isinstance(loss, RidgeLoss) and all(isinstance(ridge.link, Linear) for ridge in loss.ridges(x, 1.0))
 
 
-def worst_probability(problem: Dro, census: Census, parts: Sequence[Array], x: Array, add_up: AddUp) -> float:
+def worst_probability(problem: Dro, census: Census, parts: Sequence[Atoms], x: Array, add_up: AddUp) -> float:
     """A proven upper bound, close to exact, for a constraint that is piecewise affine."""
     loss, ball, count = problem.loss, problem.ball, census.pooled.count
     assert isinstance(loss, RidgeLoss)
+
+    def mean(shares: Sequence[np.ndarray]) -> Array:
+        return add_up([own @ part.weights for own, part in zip(shares, parts, strict=True)]) / count
+
     if ball.radius == 0:
-        return float(add_up([np.sum(loss.values(x, part) > 0) for part in parts])) / count
-    radii = [_distances(problem, loss, census, part, x) / ball.radius for part in parts]
+        return float(mean([loss.values(x, part.points) > 0 for part in parts]))
+    radii = [_distances(problem, loss, census, part.points, x) / ball.radius for part in parts]
     if not ball.priced:
-        shares = [1 / np.maximum(own, 1.0) if ball.split else own < 1 for own in radii]
-        return float(add_up([np.sum(own) for own in shares])) / count
+        return float(mean([1 / np.maximum(own, 1.0) if ball.split else own < 1 for own in radii]))
 
     costs, low, high = [own**ball.order for own in radii], 0.0, 1.0
-    least = float(add_up([np.isfinite(own).sum() for own in costs])) / count
+    least = float(mean([np.isfinite(own) for own in costs]))
     for _ in range(16):  # With the budget as the unit, no price above one is of use.
         prices = np.linspace(low, high, 9)[1:]
-        masses = add_up([np.array([np.maximum(1 - price * own, 0.0).sum() for price in prices]) for own in costs])
-        bounds, step = prices + masses / count, prices[0] - low
+        bounds, step = prices + mean([np.maximum(1 - np.outer(prices, own), 0.0) for own in costs]), prices[0] - low
         low, high = prices[bounds.argmin()] - step, prices[bounds.argmin()] + step
         least = min(least, float(bounds.min()))
     return least
@@ -54,10 +57,10 @@ def _distances(problem: Dro, loss: RidgeLoss, census: Census, samples: Array, x:
         for ridge in loss.ridges(x, label):
             if ridge.offset - lowest(-ridge.direction, support.lower, support.upper) <= 0:
                 continue
-            needs, direction = -(samples[rows] @ ridge.direction + ridge.offset), ridge.direction * units
+            needs, direction = -(samples[rows] @ ridge.direction + ridge.offset), ridge.direction * units * ball.moving
             squares[rows[needs <= 0]] = 0.0
             own, needs = rows[needs > 0], needs[needs > 0]
-            if not len(own):
+            if not (len(own) and direction.any()):
                 continue
             frontier = frontier_for(ball, support, units)(
                 support.in_units(units), ball, samples[own] / units, direction, 1.0

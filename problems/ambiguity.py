@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from .census import Census
 from .losses.loss import Loss
 from .sets import Polytope
@@ -36,6 +36,20 @@ class Ball:
     """The columns that move in whole steps."""
     split: bool = False
     """At order infinity, the larger set of Wang et al.: a sample's mass may split, moving `radius` on average."""
+    scales: Array | None = None
+    """For each column, the move that counts as distance one. Zero holds a column still, and NaN leaves it open."""
+    label_cost: float | None = None
+    """What flipping a classifier's label adds to the cost of a move. Without it labels stay."""
+
+    @property
+    def moving(self) -> Mask | bool:
+        """Marks the columns that may move. A search ignores the slope in all others."""
+        return True if self.scales is None else self.scales != 0
+
+    @property
+    def flip_cost(self) -> float | None:
+        """The label's cost, if there is a budget to pay it from."""
+        return self.label_cost if self.priced else None
 
     @property
     def priced(self) -> bool:
@@ -56,6 +70,13 @@ class Ball:
             return np.zeros(len(steps))
         return np.linalg.norm(steps, self.norm, axis=1) ** self.order
 
+    def transport(self, starts: Array, ends: Array, units: Array) -> Array:
+        """The same for moves between points, whose labels may differ."""
+        steps = (ends - starts) / units
+        if not self.flip_cost:
+            return self.cost(steps)
+        return self.cost(steps[:, :-1]) + self.flip_cost * (steps[:, -1] != 0)
+
     def steepest_step(self, direction: Array) -> Array:
         """The step of length at most one that goes furthest in a direction."""
         if self.norm == 2:
@@ -65,19 +86,19 @@ class Ball:
 
     def stretch(self, units: Array) -> float:
         """The greatest length in the 2-norm of a step of distance one."""
-        return float(np.linalg.norm(units) if self.norm == np.inf else units.max())
+        return float(np.linalg.norm(units * self.moving, 2 if self.norm == np.inf else np.inf))
 
     def units(self, census: Census) -> Array:
-        """The length that counts as distance one, in each column."""
+        """The length that counts as distance one, in each column. It is positive even for one that cannot move."""
         deviation = census.pooled.deviation
-        return np.where(self.standardize & (deviation > 0), deviation, 1.0)
+        units = np.where(self.standardize & (deviation > 0), deviation, 1.0)
+        return units if self.scales is None else np.where(self.scales > 0, self.scales, units)
 
     def blur(self, census: Census) -> Array:
         """About how far the samples can move in each column, on average."""
         widths = np.max([support.upper - support.lower for support in self.supports(census)], axis=0)
-        return np.minimum(
-            self.radius * self.units(census), widths * (census.pooled.varies | (widths > census.pooled.width))
-        )
+        widths = widths * (census.pooled.varies | (widths > census.pooled.width))
+        return np.minimum(self.radius * self.units(census) * self.moving, widths)
 
     def supports(self, census: Census) -> tuple[Polytope, ...]:
         if isinstance(self.support, tuple):
@@ -86,8 +107,14 @@ class Ball:
         return tuple(Polytope.box(box.lower, box.upper) for box in boxes)
 
 
+def flipped(points: Array) -> Array:
+    """With the other label."""
+    return np.column_stack([points[:, :-1], -points[:, -1]])
+
+
 def shortened(steps: Array, samples: Array, support: Polytope, ball: Ball, units: Array | float) -> Array:
     """Steps within the support's box, cut short where they cross its rows or, at order infinity, the radius."""
+    steps = steps * ball.moving
     shares = support.headway(samples, steps)
     if not ball.priced:
         lengths = np.linalg.norm(steps / units, ball.norm, axis=1)

@@ -13,26 +13,29 @@ from ..arrays import EPSILON, Array, Mask
 class Moments:
     """Count, mean, scatter matrix and extremes of a set of samples. Its size does not grow with them."""
 
-    count: int
+    count: float
+    """The sum of the weights, none of which lies between zero and one."""
     mean: Array
     scatter: Array
     lower: Array
     upper: Array
 
     @classmethod
-    def of(cls, samples: Array) -> Self:
-        first = samples[:1].sum(
-            axis=0
-        )  # Measured from a sample, a mean keeps the digits that a large offset would take.
-        mean = first + (samples - first).sum(axis=0) / max(len(samples), 1)
-        centred = samples - mean
+    def of(cls, samples: Array, weights: Array | None = None) -> Self:
+        if weights is not None and not weights.all():
+            samples, weights = samples[weights > 0], weights[weights > 0]
+        count, each = (len(samples), 1.0) if weights is None else (float(weights.sum()), weights[:, None])
+        # Measured from a sample, a mean keeps the digits that a large offset would take.
+        first = samples[:1].sum(axis=0)
+        mean = first + (each * (samples - first)).sum(axis=0) / (count or 1)
+        centred = (samples - mean) * np.sqrt(each)
         lower, upper = samples.min(axis=0, initial=np.inf), samples.max(axis=0, initial=-np.inf)
-        return cls(len(samples), mean, centred.T @ centred, lower, upper)
+        return cls(count, mean, centred.T @ centred, lower, upper)
 
     def merge(self, other: "Moments") -> "Moments":
         # Centred sums keep their digits when a column's mean dwarfs its spread.
         count, shift = self.count + other.count, other.mean - self.mean
-        fraction = other.count / max(count, 1)
+        fraction = other.count / (count or 1)
         return Moments(
             count,
             self.mean + shift * fraction,

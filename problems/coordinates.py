@@ -38,8 +38,10 @@ class Coordinates:
         free = np.isinf(decision.lower) & np.isinf(decision.upper) & unlinked & ~_marks(decision.size, given.integer)
         constant = ~pooled.varies & unwalled & (np.arange(decision.size) < decision.size - 1)
         self.idle = constant & unlinked & (decision.lower <= 0) & (decision.upper >= 0)
-        if not given.ball.radius and free[-1]:  # Within a ball, a dependent column can move on its own.
-            found = dependence(pooled, decision.size - 1)
+        # A column that can move does so on its own, whatever it depends on in the samples.
+        still = free & np.logical_not(given.ball.moving & (given.ball.radius > 0))
+        if still[:-1].any() and free[-1]:
+            found = dependence(pooled.without(~still & (given.ball.radius > 0)), decision.size - 1)
             self.redundant = _marks(decision.size, [own for own, others in found.items() if free[[own, *others]].all()])
         if decision.size - 1 not in given.integer:
             # Two numbers within a factor of two of each other have an exact difference.

@@ -201,7 +201,7 @@ def test_the_label_that_sorts_last_is_positive_even_if_each_agent_has_one(labels
         ("regression", ["ambiguity.support=label_hull"], "only the losses logistic and hinge"),
         ("regression", ["ambiguity.integer=[u1]"], "row 2, column 'u1': 0.12573 is not whole"),
         ("regression", ["ambiguity.integer=[u9]"], "no column 'u9'"),
-        ("regression", ["problem.loss=logistic"], "exactly two labels"),
+        ("regression", ["problem.loss=logistic"], "too many for a classifier"),
         ("regression", ["problem.risk.cvar=0"], "problem.risk.cvar: expected greater than 0"),
         ("regression", ["problem.loss.delta=2"], "unknown key 'delta'"),
         ("hinge", ["ambiguity.support=none", "ambiguity.integer=[f1]"], "within a finite box"),

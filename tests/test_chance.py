@@ -160,7 +160,7 @@ def test_the_worst_case_probability_over_a_polytope(norm, order):
         expected = np.mean(np.less(distances, 0.25))
     else:
         expected = -linprog(-np.ones(6), [np.power(distances, order)], [0.25**order * 6], bounds=(0, 1)).fun / 6
-    found = worst_probability(problem, DroShare(problem, samples).survey(), [samples], x, sum)
+    found = worst_probability(problem, DroShare(problem, samples).survey(), [DroShare(problem, samples).atoms], x, sum)
     assert found == pytest.approx(expected, abs=1e-6)
 
 

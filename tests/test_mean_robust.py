@@ -168,7 +168,9 @@ def test_the_elbow_finds_the_modes(modes):
 
 def test_clusters_do_not_mix_labels():
     samples = np.column_stack([REGRESSION[:, :2], REGRESSION[:, 2] > 1])
-    found = clusters.k_means(samples, 5, np.ones(3), [np.flatnonzero(samples[:, 2] == k) for k in (0, 1)], 0)
+    found = clusters.k_means(
+        clusters.Atoms.of(samples), 5, np.ones(3), [np.flatnonzero(samples[:, 2] == k) for k in (0, 1)], 0
+    )
     assert np.array_equal(found.atoms.points[found.members, 2], samples[:, 2])
     assert len(found.atoms.points) == 5
 

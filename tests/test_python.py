@@ -199,7 +199,7 @@ def test_predict_and_evaluate_where_names_must_stay_text():
     printed = netdro_here("run", "c.yaml", "--out", "run").stdout
     assert "[bold]b[/bold]" in printed
     assert "\x1b" not in printed
-    assert len(drawing.plot_folder(Path("run"), None)) == 2
+    assert len(drawing.plot_folder(Path("run"), None)) == 3
 
     x = np.array(stored("run")["x"])
     scores = LABELS[:, :-1] * 100 @ x[:-1] + x[-1]

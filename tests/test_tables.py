@@ -114,7 +114,8 @@ def test_missing_cells(mark):
     assert "row 2, column 'unit price': the value is missing" in complaint(text)
     for content in (text, text.partition("\n")[2]):
         found = load(content, missing="drop")
-        assert (found.dropped, found.blocks[0].values.tolist()) == (1, VALUES.tolist())
+        assert found.notes[0].startswith("Dropped 1 row ")
+        assert found.blocks[0].values.tolist() == VALUES.tolist()
 
 
 def test_text_labels():
@@ -162,13 +163,14 @@ def test_another_code_page():
     assert load(data, target="цена", encoding="cp1251").blocks[0].values.tolist() == [[2, 1]]
 
 
-@pytest.mark.parametrize("column", [["north", "south", "east", "west"], pd.date_range("2024-01-01", periods=4)])
+@pytest.mark.parametrize("column", [[f"note {k}" for k in range(8)], pd.date_range("2024-01-01", periods=8)])
 @pytest.mark.parametrize("name", ["t.csv", "t.xlsx", "t.parquet"])
 def test_a_text_or_date_column_is_named_with_the_fix(name, column):
-    frame = pd.concat([pd.DataFrame({"when": column}), FRAME], axis=1)
+    frame = pd.concat([pd.DataFrame({"when": column}), pd.concat([FRAME, FRAME], ignore_index=True)], axis=1)
     getattr(frame, {"t.csv": "to_csv", "t.xlsx": "to_excel", "t.parquet": "to_parquet"}[name])(name, index=False)
-    assert all(part in complaint(None, file=name) for part in ("column 'when'", "text or dates", "data.features"))
-    assert load(None, file=name, features=NAMES[:2]).blocks[0].values == pytest.approx(VALUES)
+    assert all(part in complaint(None, file=name) for part in ("column 'when'", "it holds", "data.exclude"))
+    for keys in ({"features": NAMES[:2]}, {"exclude": "when"}):
+        assert load(None, file=name, **keys).blocks[0].values == pytest.approx(np.vstack([VALUES, VALUES]))
 
 
 def test_rows_are_counted_as_an_editor_shows_them():

@@ -1,25 +1,40 @@
 """The `ambiguity` section."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from ... import limits
+from ...arrays import Array
 from ...errors import InputError, suggestion
 from ...oracles.built_in.polytope import boxed
 from ...problems.ambiguity import Ball, Hull
 from ...problems.sets import Polytope
-from ...text import tidy
-from .fields import Column, Count, NonNegative, OneTwoInf, Section, or_word, positions
+from ...text import label_text
+from .fields import Column, Count, NonNegative, OneTwoInf, Positive, Section, or_word, positions
 from .problem import Feature, SetSection
 
 _NAMED = ("hull", "label_hull", "none")
 SPLIT = "inf_split"
 
+Finder = Callable[[str | int, str], list[int]]
+"""From a column as the user names it, and the key that does so, to its positions in a sample."""
+
 if TYPE_CHECKING:
     Radius = Order = ClusterCount = Any
 else:
     Radius, Order, ClusterCount = or_word("auto", NonNegative), or_word(SPLIT, OneTwoInf), or_word("auto", Count)
+
+
+def _within_range(scale: float) -> float:
+    if scale and not 1 / limits.MAGNITUDE <= scale <= limits.MAGNITUDE:
+        raise ValueError(f"expected 0, or a scale from {1 / limits.MAGNITUDE:g} to {limits.MAGNITUDE:g}.")
+    return scale
+
+
+Scale = Annotated[NonNegative, AfterValidator(_within_range)]
 
 
 class ByLabelSection(Section):
@@ -30,9 +45,12 @@ class AmbiguitySection(Section):
     radius: Radius
     radii: Annotated[list[NonNegative], Field(min_length=1)] | None = None
     folds: Annotated[Count, Field(ge=2, le=100)] = 5
+    validation: Literal["folds", "sites"] | None = None
     order: Order = 1
     norm: OneTwoInf = 2
     support: str | SetSection | ByLabelSection = "hull"
+    scales: dict[Column, Scale] | None = None
+    label_cost: Positive | None = None
     integer: list[Column] = Field(default_factory=list)
     clusters: ClusterCount | None = None
     inflate: bool = False
@@ -45,6 +63,16 @@ class AmbiguitySection(Section):
             raise ValueError("'inflate' makes up for clustering, so it needs 'clusters'.")
         if self.integer and self.clusters:
             raise ValueError("centroids are not whole numbers, so 'clusters' and 'integer' exclude each other.")
+        if self.clusters and self.validation == "sites":
+            raise ValueError("a site that is held out has nothing to cluster. Use 'validation: folds' with 'clusters'.")
+        if self.inflate and 0 in (self.scales or {}).values():
+            raise ValueError("no radius takes a centroid to its samples if a column cannot move. Remove 'inflate'.")
+        if self.label_cost and self.order not in (1, 2):
+            raise ValueError("'label_cost' is paid from the transport budget, so it needs order 1 or 2.")
+        if self.label_cost and (self.support == "label_hull" or isinstance(self.support, ByLabelSection)):
+            raise ValueError(
+                "with 'label_cost' a sample may take either label, so use one support for both: hull or none."
+            )
         return self
 
     @field_validator("support", mode="wrap")
@@ -67,12 +95,29 @@ class AmbiguitySection(Section):
         sets = self.support.by_label.values() if isinstance(self.support, ByLabelSection) else [self.support]
         return any(isinstance(each, SetSection) and each.A for each in sets)
 
-    def build(self, columns: list[str], classes: list[str], standardize: bool) -> Ball:
-        """`classes` are the two values of a classifier's last column, which does not move."""
+    def build(self, columns: list[str], classes: list[str], standardize: bool, find: Finder) -> Ball:
+        """`classes` are the two values of a classifier's last column, which has no scale and no support."""
         moving = columns[:-1] if classes else columns
         integer = positions(self.integer, moving, "ambiguity.integer", "no column '{}' moves")
         order, split = (np.inf, True) if self.order == SPLIT else (self.order, False)
-        return Ball(self.radius, order, self.norm, self._support(moving, classes), standardize, integer, split)
+        if self.label_cost and not classes:
+            raise InputError("ambiguity.label_cost: only the losses logistic and hinge have labels. Remove the key.")
+        support, scales = self._support(moving, classes), self._scales(len(columns), bool(classes), find)
+        return Ball(self.radius, order, self.norm, support, standardize, integer, split, scales, self.label_cost)
+
+    def _scales(self, size: int, labelled: bool, find: Finder) -> Array | None:
+        if not self.scales:
+            return None
+        scales = np.full(size, np.nan)
+        for column, scale in self.scales.items():
+            scales[find(column, "ambiguity.scales")] = scale
+        if labelled and scales[-1] > 0:
+            raise InputError("ambiguity.scales: a label has no scale. To let it change, use ambiguity.label_cost.")
+        if labelled and scales[-1] == 0 and self.label_cost:
+            raise InputError(
+                "ambiguity.scales holds the label still, and label_cost lets it change. Remove one of them."
+            )
+        return np.append(scales[:-1], np.nan) if labelled else scales
 
     def _support(self, moving: list[str], classes: list[str]) -> Hull | tuple[Polytope, ...]:
         given = SetSection.model_validate({}) if self.support == "none" else self.support
@@ -93,12 +138,3 @@ class AmbiguitySection(Section):
         return tuple(
             each.times(np.array([sign]), np.array([sign])) for each, sign in zip(sets, (-1.0, 1.0), strict=True)
         )
-
-
-def label_text(label: object) -> str:
-    """One spelling for each label, so that 1, 1.0 and ' 1' are the same."""
-    text = tidy(label)
-    try:
-        return f"{float(text):.15g}"
-    except ValueError:
-        return text.capitalize() if text.lower() in ("true", "false") else text

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from .fields import IN_MEMORY, Column, File, Section, Whole
+from .fields import IN_MEMORY, Column, Columns, File, Labels, Section, Whole
 
 _WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
 
@@ -13,7 +13,8 @@ _WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
 class ReadingSection(Section):
     """How to read a file. What is not given is worked out from the file."""
 
-    missing: Literal["error", "drop"] = "error"
+    missing: Literal["error", "drop", "impute"] = "error"
+    missing_values: Labels | None = None
     separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
@@ -35,6 +36,12 @@ class DataSection(ReadingSection):
     tables: Any = Field(default=None, exclude=True, repr=False)
     target: Column | None = None
     features: list[Column] | None = None
+    exclude: Columns | None = None
+    categorical: Columns | None = None
+    id: Column | None = None
+    site: Column | None = None
+    weight: Column | None = None
+    positive: Annotated[Labels, Field(min_length=1)] | None = None
     standardize: bool = False
     split: Literal["blocks", "interleaved", "shuffled", "sorted"] = "blocks"
 
@@ -45,6 +52,10 @@ class DataSection(ReadingSection):
             raise ValueError("'tables' is a list with a table for each agent, or a dict from agent to table.")
         if self.per_agent and self.split != "blocks":
             raise ValueError("'split' deals out one table, but each agent already has its own.")
+        if self.site is not None and self.per_agent:
+            raise ValueError("'site' deals out one table, but each agent already has its own. Remove it.")
+        if self.site is not None and self.split != "blocks":
+            raise ValueError("'site' says which agent holds each row. Remove 'split'.")
         return self
 
     @property
@@ -60,4 +71,8 @@ class DataSection(ReadingSection):
 
     @property
     def names(self) -> list[str]:
-        return [column for column in [self.target, *(self.features or [])] if isinstance(column, str)]
+        return [
+            column
+            for column in [self.target, self.site, self.weight, *(self.features or [])]
+            if isinstance(column, str)
+        ]

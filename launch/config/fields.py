@@ -23,7 +23,7 @@ from pydantic import (
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError, suggestion
-from ...text import folded
+from ...text import folded, label_text
 from .user_code import UNSAVED
 
 IN_MEMORY = ("table", "tables")
@@ -132,6 +132,16 @@ def _column(given: Any) -> str | int:
     return given if type(given) is int else str(given)
 
 
+def _label(given: Any) -> str:
+    if isinstance(given, list | dict) or given is None:
+        raise ValueError(f"expected a word or a number, but got {_shown(given)}.")
+    return label_text(given)
+
+
+def _as_list(given: Any) -> Any:
+    return given if isinstance(given, list) else [given]
+
+
 def located(path: Path, info: ValidationInfo) -> Path:
     """Paths are relative to the config."""
     return ((info.context or {}).get("folder", Path()) / path.expanduser()).resolve()
@@ -158,6 +168,9 @@ Numbers = Annotated[Any, PlainValidator(_numbers)]
 Matrix = list[list[Finite]]
 OneTwoInf = Annotated[Any, PlainValidator(_one_two_inf)]
 Column = Annotated[Any, PlainValidator(_column)]
+Columns = Annotated[list[Column], BeforeValidator(_as_list)]
+Labels = Annotated[list[Annotated[Any, PlainValidator(_label)]], BeforeValidator(_as_list)]
+"""These two take one entry in place of a list."""
 File = Annotated[Path, AfterValidator(located), PlainSerializer(lambda path: str(path))]
 PythonObject = Annotated[Any, AfterValidator(_reference)]
 """FILE.py:NAME, or in a dict the function itself."""

@@ -1,17 +1,25 @@
 """From the `data` section to each agent's samples, on the rank that hosts the agent."""
 
-from contextlib import suppress
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ... import limits
 from ...arrays import Array, Indices, Mask
 from ...errors import InputError
-from ...network.world import World
-from ...text import folded
+from ...network.world import SharedInputError, World
+from ...problems.census import Moments
+from ...text import counted, listed
 from ..config.data import DataSection
+from ..config.fields import positions
+from . import agreement
+from .encoding import Encoding
+from .survey import Survey
 
 if TYPE_CHECKING:
     from .tables import Table
@@ -24,40 +32,91 @@ class Block:
     source: str
     lines: Indices
     values: Array
+    weights: Array | None = None
+    """They are scaled so that the lightest in the network lies between one and two."""
 
     def __getitem__(self, rows: Indices | Mask | slice) -> "Block":
-        return replace(self, lines=self.lines[rows], values=self.values[rows])
+        return Block(
+            self.source, self.lines[rows], self.values[rows], None if self.weights is None else self.weights[rows]
+        )
+
+    @property
+    def masses(self) -> Array:
+        return np.ones(len(self.lines)) if self.weights is None else self.weights
+
+    @staticmethod
+    def join(blocks: Sequence["Block"]) -> "Block":
+        lines, values = np.concatenate([own.lines for own in blocks]), np.concatenate([own.values for own in blocks])
+        weighted = any(own.weights is not None for own in blocks)
+        return Block(
+            blocks[0].source, lines, values, np.concatenate([own.masses for own in blocks]) if weighted else None
+        )
 
 
 @dataclass(frozen=True)
 class Dataset:
-    columns: list[str]
-    """The features, then the target if there is one."""
+    encoding: Encoding
+    classes: list[str]
+    """A classifier's labels. In the samples two are -1 and +1, and more count from 0."""
     blocks: dict[int, Block]
     """The samples of this rank's agents."""
     counts: list[int]
-    """The number of samples of every agent."""
-    dropped: int
-    classes: list[str]
-    """For a classifier, the labels that became -1 and +1."""
+    sites: list[str]
+    """For every agent, the number of its samples, and its name."""
+    names: list[str]
+    """Of all the table's columns."""
     readings: list[str]
     """How each of this rank's tables was read."""
+    notes: list[str]
+
+    @property
+    def columns(self) -> list[str]:
+        return self.encoding.columns
+
+    def find(self, column: str | int, key: str) -> list[int]:
+        """The positions in a sample of one of the table's columns, or of one level of a category."""
+        if column in self.columns:
+            return [self.columns.index(str(column))]
+        name = self.names[positions([column], self.names, key, "there is no column '{}'")[0]]
+        if name not in self.encoding.spans:
+            raise InputError(f"{key}: the column '{name}' is not used. Remove it from that key.")
+        return self.encoding.spans[name]
+
+    def against_the_rest(self, label: int) -> "Dataset":
+        """With two classes, of which this one is the second."""
+        blocks = {
+            agent: replace(
+                own, values=np.column_stack([own.values[:, :-1], np.where(own.values[:, -1] == label, 1.0, -1.0)])
+            )
+            for agent, own in self.blocks.items()
+        }
+        name = self.classes[label]
+        return replace(
+            self, encoding=replace(self.encoding, positive=[name]), blocks=blocks, classes=[f"not {name}", name]
+        )
+
+    def without_features(self) -> "Dataset":
+        blocks = {agent: replace(own, values=own.values[:, -1:]) for agent, own in self.blocks.items()}
+        return replace(self, encoding=replace(self.encoding, features=[]), blocks=blocks)
 
 
 def load(data: DataSection, target: str | None, world: World, agents: int, seed: int) -> Dataset:
-    """Read the samples. Rank 0 deals out a single table; an agent's own file is opened by its rank alone."""
-    mine = world.hosted(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
-    world.together(lambda: _require_sources(data, target, agents, mine))
-    tables = world.together(lambda: {index: _read(data, index) for index in mine})
-    columns = world.once(lambda: _choose_columns(tables[0], data))
-    rows = world.together(lambda: {index: _usable_rows(table, columns, data) for index, table in tables.items()})
-    classes = _classes(world, [(tables[i], rows[i]) for i in mine], columns[-1]) if target == "label" else []
-    blocks = world.together(lambda: {index: pick(tables[index], rows[index], columns, classes) for index in mine})
-    dropped = sum(world.share(sum(len(tables[index].lines) - len(blocks[index].lines) for index in mine)))
-    if not data.per_agent:
-        blocks = world.deal(agents, lambda: _deal(blocks[0], data, agents, seed))
+    """`target` is what the loss takes. With `data.site` there is an agent for each site, whatever `agents` says."""
+    world.together(lambda: _require_sources(data, target, agents, world.hosted(agents)))
+    survey = Survey(data, world, agents)
+    encoding = agreement.encoding_of(survey, target)
+    classes, notes = agreement.classes_of(survey) if target == "label" else ([], [])
+    blocks = world.together(lambda: {i: _block(survey, table, encoding, classes) for i, table in survey.tables.items()})
+    notes += [*_fill_gaps(survey, encoding, list(blocks.values())), *_remarks(survey, encoding, target)]
+    blocks = blocks if encoding.weight is None else _with_scaled_weights(blocks, world)
+    sites = _file_names(data.files) if data.files else [f"agent {agent}" for agent in range(agents)]
+    if (column := survey.roles.site) is not None:
+        sites, blocks = _by_site(survey, column, blocks)
+        notes.append(f"The sites, in the order of their agents: {listed(sites)}.")
+    elif not data.per_agent:
+        blocks = world.deal(agents, lambda: _deal(blocks[0], survey, agents, seed))
     counts = world.everyone([len(block.lines) for block in blocks.values()])
-    return Dataset(columns, blocks, counts, dropped, classes, [table.describe() for table in tables.values()])
+    return Dataset(encoding, classes, blocks, counts, sites, survey.roles.names, survey.readings, notes)
 
 
 def _require_sources(data: DataSection, target: str | None, agents: int, mine: range) -> None:
@@ -73,82 +132,80 @@ def _require_sources(data: DataSection, target: str | None, agents: int, mine: r
         raise InputError(f"data.tables: the process that runs agent {agent} has no table for it. See netdro.hosted.")
 
 
-def _read(data: DataSection, index: int) -> "Table":
-    from .tables import read  # pandas is slow to import, and most ranks read nothing.
-
-    source: Any = data.per_agent[index] if data.per_agent else data.file or data.table
-    return read(source, data, data.names, f"data.tables[{index}]" if data.per_agent else "data.table")
+def _block(survey: Survey, table: "Table", encoding: Encoding, classes: list[str]) -> Block:
+    return Block(table.source, table.lines, encoding.samples(table, classes), survey.weights(table))
 
 
-def _choose_columns(table: "Table", data: DataSection) -> list[str]:
-    target = [] if data.target is None else [table.find(data.target, "data.target")]
-    if data.features is None:
-        features = [column for column in range(len(table.names)) if column not in target]
-    else:
-        features = [table.find(column, "data.features") for column in data.features]
-    names = [table.names[column] for column in features + target]
+def _fill_gaps(survey: Survey, encoding: Encoding, blocks: list[Block]) -> list[str]:
+    """With the network's means, in place. Says what it did."""
+    names = [name for name in encoding.features if survey.profiles[name].gap and name not in encoding.categories]
     if not names:
-        raise InputError("data.features: name at least one column.")
-    if len(names) > limits.COLUMNS:
-        raise InputError(
-            f"{table.source}: {len(names):,} columns are more than the {limits.COLUMNS:,} that can be used."
+        return []
+    columns, parts = [encoding.spans[name][0] for name in names], list[tuple[list[Moments], int]]()
+    for block in blocks:
+        known = ~np.isnan(values := block.values[:, columns])
+        moments = [Moments.of(values[rows, k, None], block.masses[rows]) for k, rows in enumerate(known.T)]
+        parts.append((moments, int((~known).sum())))
+    moments, gaps = zip(*survey.world.everyone(parts), strict=True)
+    means = [reduce(Moments.merge, each).mean[0] for each in zip(*moments, strict=True)]
+    for block in blocks:
+        block.values[:, columns] = np.where(np.isnan(block.values[:, columns]), means, block.values[:, columns])
+    return [f"Filled {counted(sum(gaps), 'missing cell')} with the mean of the column, in {listed(names)}."]
+
+
+def _remarks(survey: Survey, encoding: Encoding, target: str | None) -> list[str]:
+    remarks = []
+    if survey.dropped:
+        remarks.append(f"Dropped {counted(survey.dropped, 'row')} with missing values.{survey.lost_rows}")
+    if baselines := [f"{name}={levels[0]}" for name, levels in encoding.categories.items()]:
+        remarks.append(f"A level's weight is its difference from its category's commonest: {listed(baselines)}.")
+    for name in encoding.features if target in ("number", "label") else []:
+        if (suspect := survey.profiles[name].suspect) and name not in survey.roles.categorical:
+            remarks.append(
+                f"Warning: '{name}' looks like {suspect}, but is used as a feature. What the model learns from it "
+                "may not hold for new rows. To leave it out, use data.exclude."
+            )
+    return remarks
+
+
+def _with_scaled_weights(blocks: dict[int, Block], world: World) -> dict[int, Block]:
+    """By a power of two, which is exact."""
+    ends = np.array(world.everyone([(own.masses.min(), own.masses.max()) for own in blocks.values()]))
+    if ends.max() > limits.WEIGHT_RATIO * ends.min():
+        raise SharedInputError(
+            f"data.weight: the weights run from {ends.min():g} to {ends.max():g}. Set to zero those that are over "
+            f"{limits.WEIGHT_RATIO:g} times lighter than the heaviest."
         )
-    for name in names:
-        table.find(name, "data")
-        if names.count(name) > 1:
-            raise InputError(f"data.features: the column '{name}' is used twice, as a feature or as the target.")
-    return names
+    exponent = math.frexp(ends.min())[1]
+    return {agent: replace(own, weights=np.ldexp(own.masses, 1 - exponent)) for agent, own in blocks.items()}
 
 
-def _usable_rows(table: "Table", columns: list[str], data: DataSection) -> Mask:
-    positions = [table.find(name, "data") for name in columns]
-    if data.features is None and len(table.names) > len(columns):
-        extra = next(name for index, name in enumerate(table.names) if index not in positions)
-        raise InputError(f"{table.source}: the first file has no column '{extra}'. List data.features to leave it out.")
-    rows = table.complete_rows(positions, drop=data.missing == "drop")
-    if not rows.any():
-        raise InputError(f"{table.source}: there are no complete rows of data.")
-    return rows
+def _file_names(files: list[Path]) -> list[str]:
+    names = [file.name for file in files]
+    return names if len(set(names)) == len(names) else [str(Path(*file.parts[-2:])) for file in files]
 
 
-def _classes(world: World, tables: list[tuple["Table", Mask]], name: str) -> list[str]:
-    own = {label for table, rows in tables for label in table.labels(table.find(name, "data"), rows)[0][:20]}
-    spellings = sorted(set().union(*world.share(own)), reverse=True)
-    found = sorted({folded(label): label for label in spellings}.values(), key=folded)
-    with suppress(ValueError):
-        found = sorted(found, key=float)
+def _by_site(survey: Survey, column: str, blocks: dict[int, Block]) -> tuple[list[str], dict[int, Block]]:
+    if (found := survey.labels([column], limits.AGENTS)[column]) is None:
+        raise SharedInputError(
+            f"data.site: '{column}' has more sites than the {limits.AGENTS:,} agents that there may be."
+        )
 
-    def checked() -> list[str]:
-        if len(found) != 2:
-            listed = ", ".join(found[:5]) + (", ..." if len(found) > 5 else "")
-            hint = " A label such as NA counts as missing." * (len(found) < 2)
-            raise InputError(f"data.target: a classifier needs exactly two labels, but '{name}' has: {listed}.{hint}")
-        return found
+    def parts() -> list[Block]:
+        places = survey.tables[0].column(column).places_in(list(found))
+        order = np.argsort(places, kind="stable")
+        return [blocks[0][rows] for rows in np.split(order, np.cumsum(np.bincount(places))[:-1])]
 
-    return world.together(checked)
+    return list(found), survey.world.deal(len(found), parts)
 
 
-def pick(table: "Table", rows: Mask, columns: list[str], classes: list[str]) -> Block:
-    """The named columns as numbers. With classes, the last one holds labels, which become -1 and +1."""
-    positions = [table.find(name, "data") for name in columns]
-    values = np.empty((np.count_nonzero(rows), len(positions)))
-    for index, column in enumerate(positions[:-1] if classes else positions):
-        values[:, index] = table.numbers(column, rows)
-    if classes:
-        (labels, codes), signs = table.labels(positions[-1], rows), {folded(classes[0]): -1.0, folded(classes[1]): 1.0}
-        for code, label in enumerate(labels):
-            if folded(label) not in signs:
-                place = table.place(int(table.lines[rows][np.argmax(codes == code)]), positions[-1])
-                raise InputError(f"{place}: the label '{label}' is neither {classes[0]} nor {classes[1]}.")
-        values[:, -1] = np.array([signs[folded(label)] for label in labels])[codes]
-    return Block(table.source, table.lines[rows], values)
-
-
-def _deal(block: Block, data: DataSection, agents: int, seed: int) -> list[Block]:
+def _deal(block: Block, survey: Survey, agents: int, seed: int) -> list[Block]:
     count = len(block.lines)
     if count < agents:
-        raise InputError(f"{block.source}: {count} samples are too few for {agents} agents, who each need one.")
-    match data.split:
+        raise InputError(
+            f"{block.source}: {count} samples are too few for {agents} agents, who each need one.{survey.lost_rows}"
+        )
+    match survey.data.split:
         case "interleaved":
             return [block[np.arange(agent, count, agents)] for agent in range(agents)]
         case "shuffled":

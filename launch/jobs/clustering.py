@@ -28,16 +28,19 @@ def clustered(pool: Pool, ambiguity: AmbiguitySection, counts: list[int], seed: 
             raise InputError("ambiguity.clusters: a cluster cannot mix labels, so a classifier needs at least 2.")
         strata = strata_of(problem.loss, share.samples)
         if wanted == "auto":
-            return replace(share, clusters=clusters.at_elbow(share.samples, units, strata, seed))
-        return replace(share, clusters=clusters.k_means(share.samples, wanted, units, strata, seed))
+            return replace(share, clusters=clusters.at_elbow(share.unclustered, units, strata, seed))
+        return replace(share, clusters=clusters.k_means(share.unclustered, wanted, units, strata, seed))
 
     shares = pool.world.together(lambda: {agent: cluster(share) for agent, share in pool.shares.items()})
     if ambiguity.inflate:
         # Theorem 3.3: the samples lie within this Wasserstein distance of their centroids.
         ball = problem.ball
-        lengths = [np.linalg.norm(_offsets(share) / units, ball.norm, axis=1) for share in shares.values()]
+        lengths = [
+            np.linalg.norm(_offsets(share) / units, ball.norm, axis=1) * share.unclustered.weights ** (1 / ball.order)
+            for share in shares.values()
+        ]
         each = np.array(pool.world.everyone([np.linalg.norm(own, ball.order) for own in lengths]))
-        extra = float(np.linalg.norm(each, ball.order) / sum(counts) ** (1 / ball.order))
+        extra = float(np.linalg.norm(each, ball.order) / pool.census.pooled.count ** (1 / ball.order))
         problem = replace(problem, ball=replace(ball, radius=ball.radius + extra))
     return Pool(pool.world, {agent: replace(share, problem=problem) for agent, share in shares.items()})
 
@@ -51,7 +54,7 @@ def report(pool: Pool, x: Array | None, price: float | None) -> dict[str, Any]:
     from ...solvers.central import cluster_bounds  # It loads CVXPY, which takes a second.
 
     shares, census, count = list(pool.shares.values()), pool.census, pool.census.pooled.count
-    squares = pool.add_up([np.square(_offsets(share)).sum(axis=0) for share in shares]) / count
+    squares = pool.add_up([share.unclustered.weights @ np.square(_offsets(share)) for share in shares]) / count
     below = above = None
     if x is not None:
         sums = pool.add_up([np.array(cluster_bounds.understatement(share, census, x, price)) for share in shares])

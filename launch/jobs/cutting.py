@@ -22,10 +22,10 @@ from ..schema import Config
 from .job import assemble, suited_graph
 
 
-def places_for(config: Config, world: World) -> list[Place]:
+def places_for(config: Config, world: World, sites: int | None = None) -> list[Place]:
     """A central method has none."""
     distributed = config.method.distributed
-    return world.once(lambda: places(suited_graph(config, world.size).to_undirected()) if distributed else [])
+    return world.once(lambda: places(suited_graph(config, world.size, sites).to_undirected()) if distributed else [])
 
 
 def timeout_of(config: Config) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...network.rounds import Traffic
 from ...solvers.outcome import Outcome, Status
+from ...text import counted
 from ..ranks.starting import require_fit
 from ..records.live import Monitor
 from ..records.record import AgentResult, RunRecord, marked, trace_table
@@ -35,17 +36,22 @@ class Job(Protocol):
         ...
 
 
-def graph_of(config: Config, ranks: int = 1) -> "nx.Graph":
+def graph_of(config: Config, ranks: int = 1, sites: int | None = None) -> "nx.Graph":
+    """`sites` is their number, if a column of the data gives them."""
     assert config.network is not None
-    graph = config.network.graph(config.seed, config.implied_agents)
+    graph = config.network.graph(config.seed, sites or config.implied_agents)
+    if sites not in (None, len(graph)):
+        raise InputError(
+            f"data.site: the table has {counted(sites or 0, 'site')}, but the network has {len(graph)} agents."
+        )
     require_fit(ranks, len(graph))
     return graph
 
 
-def suited_graph(config: Config, ranks: int) -> "nx.Graph":
+def suited_graph(config: Config, ranks: int, sites: int | None = None) -> "nx.Graph":
     """The graph of a distributed method, once that has accepted it."""
     assert config.network is not None
-    graph = graph_of(config, ranks)
+    graph = graph_of(config, ranks, sites)
     if objection := config.method.network_objection(config.network, graph):
         raise InputError(objection)
     return graph
@@ -79,6 +85,21 @@ def assemble(
             (i, j, size) for i, (_, _, traffic) in enumerate(agents) for j, size in sorted(traffic.bytes_to.items())
         ],
         traces=[trace_table(outcome.trace, len(names)) for outcome, _, _ in agents],
+    )
+
+
+def with_effort(result: RunRecord, others: Sequence[RunRecord]) -> RunRecord:
+    """The other runs' rounds and messages crossed the same links, so they count."""
+    runs, sent = [result, *others], dict[tuple[int, int], int]()
+    for sender, receiver, size in (link for run in runs for link in run.links):
+        sent[sender, receiver] = sent.get((sender, receiver), 0) + size
+    agents = [
+        replace(own[0], messages_sent=sum(a.messages_sent for a in own), bytes_sent=sum(a.bytes_sent for a in own))
+        for own in zip(*(run.agents for run in runs), strict=True)
+    ]
+    rounds, seconds = sum(run.rounds for run in runs), sum(run.seconds for run in runs)
+    return replace(
+        result, rounds=rounds, seconds=seconds, agents=agents, links=[(*link, size) for link, size in sent.items()]
     )
 
 

@@ -1,7 +1,7 @@
 """This rank's shares of a Wasserstein problem, and sums over all shares, for use before and after a run."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -27,6 +27,18 @@ class Pool:
     @cached_property
     def census(self) -> Census:
         return reduce(Census.merge, self.world.everyone([share.survey() for share in self.shares.values()]))
+
+    def with_stand_ins(self) -> "Pool":
+        """An agent without samples must still pass sums on. It gets a point of no weight, within the others' hull."""
+        moments, whole = max(self.census.strata, key=lambda own: own.count), list(self.problem.ball.integer)
+        point = np.clip(moments.mean, moments.lower, moments.upper)
+        point[whole] = np.round(point[whole])
+        idle = {
+            i: replace(own, samples=point[None], weights=np.zeros(1))
+            for i, own in self.shares.items()
+            if not len(own.samples)
+        }
+        return Pool(self.world, {**self.shares, **idle})
 
     def add_up(self, values: Sequence[np.ndarray]) -> Array:
         return np.sum(self.world.everyone(values), axis=0)

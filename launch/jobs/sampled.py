@@ -29,6 +29,9 @@ class Holding:
 def load(config: Config, world: World) -> Holding:
     section, data = config.problem, config.data
     assert isinstance(section, SampledSection) and data
+    if data.site is not None:
+        dataset = samples.load(data, section.function.target, world, 1, config.seed)
+        return Holding(world, places_for(config, world, len(dataset.counts)), dataset)
     places = places_for(config, world)
     agents = len(places) or len(data.per_agent) or 1
     return Holding(world, places, samples.load(data, section.function.target, world, agents, config.seed))
@@ -40,11 +43,13 @@ def build(config: Config, dataset: Dataset) -> tuple[Dro, list[str]]:
     assert isinstance(section, SampledSection) and config.data and config.ambiguity
     names = section.function.decision_names(columns)
     decision = section.decision.build(names, "problem.decision")
-    ball = config.ambiguity.build(columns, dataset.classes, config.data.standardize)
+    ball = config.ambiguity.build(columns, dataset.classes, config.data.standardize, dataset.find)
     problem = Dro(
         section.function.build(columns, decision), decision, ball, section.tail, section.decision.whole(names)
     )
-    for block in dataset.blocks.values():
+    if len(dataset.classes) > 2:
+        raise InputError("data.target: only a problem of kind dro takes more than two labels. Set data.positive.")
+    for block in (block for block in dataset.blocks.values() if len(block.lines)):
         with user_code.blamed_on(f"problem.{section.function_key}"):
             problem.loss.try_out(decision, block.values)
     return problem, names

@@ -31,7 +31,7 @@ def with_worst_case(
         moves, found = worst_distribution(
             problem, census, atoms, x, price, min(tolerance, 1e-3) * size / 2, pool.add_up
         )
-        columns = dataset.columns[:-1] if dataset.classes else dataset.columns
+        columns = dataset.columns[:-1] if dataset.classes and not problem.ball.flip_cost else dataset.columns
         tables = {
             agent: _table(*part, own._replace(points=own.points + coordinates.origin), columns)
             for (agent, part), own in zip(parts.items(), moves, strict=True)
@@ -53,7 +53,7 @@ def _parts(pool: Pool, dataset: Dataset) -> dict[int, tuple[Atoms, Indices]]:
     """Each agent's points, and the number by which the user knows each."""
     if any(share.clusters for share in pool.shares.values()):
         return {agent: (share.atoms, np.arange(len(share.atoms.points))) for agent, share in pool.shares.items()}
-    return {agent: (Atoms(own.values, np.ones(len(own.lines))), own.lines) for agent, own in dataset.blocks.items()}
+    return {agent: (Atoms(own.values, own.masses), own.lines) for agent, own in dataset.blocks.items()}
 
 
 def _table(atoms: Atoms, rows: Indices, moves: Moves, columns: list[str]) -> dict[str, Array]:

@@ -17,6 +17,8 @@ METHODS: list[type[Method[Any]]] = [
     direct.CuttingPlane,
 ]
 """A config that names none gets the first that suits and volunteers."""
+POOLED = cutting.Exchange
+"""The central method that stands in for a distributed one."""
 
 
 def sections() -> dict[str, type[AlgorithmSection]]:

@@ -65,6 +65,8 @@ class RunRecord:
     """For each agent, its columns of one entry per round."""
     worst_case: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)
     """For each agent in this process, the columns of its part of a worst-case distribution."""
+    encoding: dict[str, Any] | None = None
+    training: dict[str, Any] | None = None
 
     @property
     def gap(self) -> float | None:

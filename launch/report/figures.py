@@ -72,7 +72,7 @@ def stacked(result: RunRecord, column: str) -> Array:
 
 def decisions(result: RunRecord) -> Array:
     """Agents by rounds by entries of x."""
-    return np.stack([stacked(result, f"x{index}") for index in range(len(result.names))], axis=-1)
+    return np.stack([stacked(result, column) for column in _traced(result)[0] if column.startswith("x")], axis=-1)
 
 
 def distances_from_mean(result: RunRecord) -> Array:

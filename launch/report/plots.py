@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...text import counted
 from .. import methods
 from ..records.record import RunRecord
+from . import model_plots
 from .figures import (
     BLUE,
     GREY,
@@ -21,7 +22,6 @@ from .figures import (
     draw_objective,
     new_figure,
     rounds_of,
-    spread_out,
     stacked,
 )
 
@@ -39,7 +39,8 @@ def figures_of(result: RunRecord, optimum: float | None) -> dict[str, Figure]:
 def figure(result: RunRecord, kind: str) -> Figure:
     if kind not in (kinds := kinds_of(result)):
         raise InputError(f"this result has no '{kind}' plot. It has: {', '.join(kinds) or 'none'}.")
-    return {"convergence": convergence, "network": network, "worst-case": worst_case, "radius": radius}[kind](result)
+    drawers = {"convergence": convergence, "network": network, "worst-case": worst_case}
+    return (drawers | {"radius": model_plots.radius, "weights": model_plots.weights})[kind](result)
 
 
 def kinds_of(result: RunRecord) -> list[str]:
@@ -48,20 +49,9 @@ def kinds_of(result: RunRecord) -> list[str]:
         "network": result.links,
         "worst-case": any(len(table["mass"]) for table in result.worst_case.values()),
         "radius": result.cross_validation and result.cross_validation["radii"],
+        "weights": model_plots.has_weights(result),
     }
     return [kind for kind, has in available.items() if has]
-
-
-def radius(result: RunRecord) -> Figure:
-    assert result.cross_validation
-    radii, scores = (np.array(result.cross_validation[key], dtype=float) for key in ("radii", "scores"))
-    figure, (panel,) = new_figure(1, 1)
-    panel.plot(radii, scores, "o-", color=BLUE)
-    panel.axvline(result.cross_validation["radius"], color=ORANGE, linestyle=":", label="chosen")
-    panel.set(title="Cross-validation", xlabel="radius", ylabel="score on held-out samples")
-    spread_out(panel, radii)
-    panel.legend(fontsize="x-small")
-    return figure
 
 
 def convergence(result: RunRecord, reference: float | None = None) -> Figure:
@@ -89,8 +79,8 @@ def convergence(result: RunRecord, reference: float | None = None) -> Figure:
 
 
 def _draw_approach(panel: Axes, result: RunRecord) -> None:
-    path = np.column_stack([result.traces[0][f"x{index}"] for index in range(len(result.names))])
-    distances = np.linalg.norm(path - np.asarray(result.x), axis=1)
+    path = np.column_stack([values for column, values in result.traces[0].items() if column.startswith("x")])
+    distances = np.linalg.norm(path - np.asarray(result.x)[-path.shape[1] :], axis=1)  # Of several classes, the last
     apart = distances > 1e-12 * np.linalg.norm(path, axis=1)
     panel.semilogy(result.traces[0]["round"][apart], distances[apart], color=BLUE)
     panel.set(title="Decision", xlabel="round", ylabel="distance of x from the result")

@@ -1,9 +1,11 @@
 """A run in a few lines of text."""
 
-from ...text import aligned, counted
+from typing import Any
+
+from ...text import aligned, counted, tabulated
 from ..records.record import RunRecord
 
-_MOST_ENTRIES = 30
+_MOST_ENTRIES, _MOST_SITES = 30, 20
 
 
 def summarise(result: RunRecord) -> str:
@@ -14,6 +16,8 @@ def summarise(result: RunRecord) -> str:
     if result.lower_bound is not None:
         gap = "" if result.gap is None else f" (gap {result.gap:.1e}, {proof})"
         rows.append(("lower bound", f"{result.lower_bound:.7g}{gap}"))
+    if result.training and result.training["boxed"] and result.objective is not None:
+        rows.append(("covers", "only distributions within the box of the training samples"))
     if promised := result.guarantee:
         text = f"violated with probability at most {promised['epsilon']:g}, with confidence 1 - {promised['delta']:g}"
         rows.append(("guarantee", text))
@@ -23,7 +27,8 @@ def summarise(result: RunRecord) -> str:
     if result.worst_case_probability is not None:
         rows.append(("violation", f"with probability at most {result.worst_case_probability:.4g}, throughout the ball"))
     if chosen := result.cross_validation:
-        rows.append(("radius", f"{chosen['radius']:g}, the best of {len(chosen['radii'])} by cross-validation"))
+        how = f", the best of {len(chosen['radii'])} by cross-validation" * (len(chosen["radii"]) > 1)
+        rows.append(("radius", f"{chosen['radius']:g}{how}"))
     if clustering := result.clustering:
         rows.append(("clusters", f"{clustering['clusters']}, with D(K) = {clustering['distortion']:.4g}"))
     if result.links:
@@ -40,4 +45,28 @@ def summarise(result: RunRecord) -> str:
         entries = [(name, f"{value: .6g}") for name, value in zip(result.names, result.x, strict=True)]
         more = [("...", f" and {len(entries) - _MOST_ENTRIES} more")] * (len(entries) > _MOST_ENTRIES)
         parts.append(aligned(entries[:_MOST_ENTRIES] + more, indent="  "))
+    if held_out := (result.cross_validation or {}).get("held_out"):
+        parts.append(_comparison(held_out))
     return "\n\n".join(parts + result.notes)
+
+
+def _comparison(held_out: dict[str, Any]) -> str:
+    models, sites = ("robust", "plain", "constant"), held_out["sites"] * (len(held_out["sites"]) > 1)
+    rows = [
+        [
+            f"  {own['name']}",
+            f"{own['rows']:,}",
+            *("-" if own[name] is None else f"{own[name]:#.4g}" for name in models),
+        ]
+        for own in [{**held_out, "name": "all"}, *sites[:_MOST_SITES]]
+    ]
+    more = f"\n  ... and {len(sites) - _MOST_SITES} more sites" * (len(sites) > _MOST_SITES)
+    return (
+        tabulated(
+            [
+                [f"{held_out['loss']} on held-out {'sites' if held_out['by'] == 'sites' else 'rows'}", "rows", *models],
+                *rows,
+            ]
+        )
+        + more
+    )

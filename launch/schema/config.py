@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
+from ...errors import UnsuitedError
 from .. import methods
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
@@ -51,7 +52,7 @@ class Config(Section):
         willing = (name for name in suited if methods.named(name).volunteers(problem, ambiguity, keys))
         algorithm = chosen(given, "name", methods.sections(), next(willing, suited[0]), info)
         if gap := gaps[algorithm.name]:
-            raise ValueError(f"{algorithm.name} does not solve {gap}. Use {' or '.join(suited)}.")
+            raise UnsuitedError(f"{algorithm.name} does not solve {gap}. Use {' or '.join(suited)}.")
         return algorithm if "name" in keys else algorithm.as_default()
 
     @model_validator(mode="after")
@@ -60,10 +61,12 @@ class Config(Section):
             if (getattr(self, key) is None) == isinstance(self.problem, SampledSection):
                 verb = "needs" if getattr(self, key) is None else "takes no"
                 raise ValueError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
+        if self.ambiguity and self.ambiguity.label_cost and not isinstance(self.problem, DroSection):
+            raise ValueError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
         if objection := self.method.objection(self.problem, self.ambiguity):
-            raise ValueError(objection)
+            raise UnsuitedError(objection)
         if self.method.distributed and self.network is None:
-            raise ValueError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
+            raise UnsuitedError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
         return self
 
     def keeping(self, name: str | None) -> Self:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from ... import limits
-from ...errors import InputError, suggestion
+from ...errors import InputError, UnsuitedError, suggestion
 from ..config.fields import Section, explain, plain
 from ..config.problem import ProblemSection
 from . import yaml_text
@@ -43,6 +43,14 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides:
 
 
 def validated(section: type[S], values: Any, overrides: Sequence[str], label: str, folder: Path = Path()) -> S:
+    try:
+        return section.model_validate(overridden(values, overrides), context={"folder": folder})
+    except ValidationError as error:
+        unsuited = isinstance(error.errors()[0].get("ctx", {}).get("error"), UnsuitedError)
+        raise (UnsuitedError if unsuited else InputError)(f"{label}: {explain(error)}") from None
+
+
+def overridden(values: Any, overrides: Sequence[str]) -> Any:
     values = plain(values)
     for override in overrides:
         key, equals, text = override.partition("=")
@@ -51,10 +59,7 @@ def validated(section: type[S], values: Any, overrides: Sequence[str], label: st
         if key.count(".") > limits.CONFIG_DEPTH:
             raise InputError(f"--set: the key is nested more than {limits.CONFIG_DEPTH} deep.")
         values = _with_key(values, key.strip().split("."), yaml_text.parse(text, f"--set {key}"))
-    try:
-        return section.model_validate(values, context={"folder": folder})
-    except ValidationError as error:
-        raise InputError(f"{label}: {explain(error)}") from None
+    return values
 
 
 def problem_in(stored: str) -> ProblemSection:

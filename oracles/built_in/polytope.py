@@ -53,7 +53,7 @@ class PolytopeFrontier(CostlyFrontier):
         support, count = self.support, len(samples)
         slack = support.slack(samples)
         steps, prices = self._conic(samples, pulls, slack)
-        tilted = box_path(support, self.ball, samples, pulls - prices @ support.rows, self.price)
+        tilted = box_path(support, self.ball, samples, (pulls - prices @ support.rows) * self.ball.moving, self.price)
         ceilings = (prices * slack).sum(axis=1) + tilted.respond(np.arange(count), np.ones(count)).ceiling
 
         return shortened(
@@ -76,7 +76,7 @@ class PolytopeFrontier(CostlyFrontier):
         """One program with a block per sample. Its variables are the step, its length, and any helpers."""
         support, ball, (count, size) = self.support, self.ball, samples.shape
         longest = min(self._longest(pulls), float(np.linalg.norm(support.upper - support.lower, ball.norm)))
-        play = 1.0 * (support.lower == support.upper)  # The solver needs an interior.
+        play = 1.0 - ((support.lower < support.upper) & ball.moving)  # The solver needs an interior.
         # Each column has its own unit, and the length that of the widest.
         units = np.where(play, longest, np.minimum(support.upper - support.lower, longest))
         rows, reach = support.rows * units * (1 - play), float(units.max())

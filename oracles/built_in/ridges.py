@@ -49,10 +49,11 @@ class RidgeSearch:
         ceilings, moved = values.copy(), np.zeros(len(values), dtype=bool)
         points = np.empty_like(self._samples)
         for ridge, score in zip(ridges, scores, strict=True):
-            hopeful, tops, hopes = self._screen(ridge, score, values, price)
+            pull = ridge.direction * self._ball.moving
+            hopeful, tops, hopes = self._screen(ridge, pull, score, values, price)
             for first in range(0, len(hopeful), self._chunk):
                 rows = hopeful[first : first + self._chunk]
-                samples, direction = self._samples[rows], ridge.direction * self._units
+                samples, direction = self._samples[rows], pull * self._units
                 frontier = self._frontier(self._scaled_support, self._ball, samples / self._units, direction, price)
                 best = _search(
                     ridge.link, frontier, score[rows], tops[rows], hopes[rows], price, values[rows], accuracy
@@ -65,17 +66,19 @@ class RidgeSearch:
         rows = np.flatnonzero(moved)
         return WorstCase(rows, self._support.clip(points[rows]), ceilings)
 
-    def _screen(self, ridge: Ridge, scores: Array, values: Array, price: float) -> tuple[Indices, Array, Array]:
+    def _screen(
+        self, ridge: Ridge, pull: Array, scores: Array, values: Array, price: float
+    ) -> tuple[Indices, Array, Array]:
         """The samples that might gain on this ridge; and for each sample, the most worth reaching and hoping for."""
         ball, link, support, samples = self._ball, ridge.link, self._support, self._samples
-        reach, linear = float(np.linalg.norm(ridge.direction * self._units, ball.dual_norm)), ball.order == 1
+        reach, linear = float(np.linalg.norm(pull * self._units, ball.dual_norm)), ball.order == 1
         if reach == 0 or (linear and link.steepest * reach <= price):
             return np.empty(0, dtype=int), scores, values
         peak = ridge.offset - lowest(-ridge.direction, support.lower, support.upper)
         tops, hopes = screening.by_steepness(link, ball, scores, reach, peak, price)
         hopeful = ~(hopes <= values)  # A NaN must not screen a sample out.
         if linear and support.has_finite_box and hopeful.sum() > _FEW:
-            envelope = screening.Envelope(ball, support, self._units, ridge.direction, self._centre)
+            envelope = screening.Envelope(ball, support, self._units, pull, self._centre)
             for rows in (slice(first, first + _CHUNK) for first in range(0, len(samples), _CHUNK)):
                 hopeful[rows] &= ~(envelope.hopes(link, samples[rows], scores[rows], price) <= values[rows])
         return np.flatnonzero(hopeful), tops, hopes
@@ -86,7 +89,7 @@ class RidgeSearch:
         ridges, price, gradient = self._loss.ridges(x, self._label), 0.0, np.zeros(len(x))
         for index, ridge in enumerate(ridges):
             endless = np.isinf(np.where(ridge.direction > 0, self._support.upper, self._support.lower))
-            step = self._ball.steepest_step(ridge.direction * self._units * endless) * self._units
+            step = self._ball.steepest_step(ridge.direction * self._units * (endless & self._ball.moving)) * self._units
             reach = float(ridge.direction @ step)
             # How fast the ridge grows far away, against the cost of getting there, and its derivative.
             if self._ball.order == 1:

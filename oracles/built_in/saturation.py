@@ -20,7 +20,7 @@ _FIRST_BATCH = 256
 class Saturation:
     def __init__(self, problem: Dro, census: Census, atoms: Atoms) -> None:
         self._problem, (self._samples, self._weights) = problem, atoms
-        self._supports, self._units = problem.ball.supports(census), problem.ball.units(census)
+        self._supports, self._units = problem.ball.supports(census), problem.ball.units(census) * problem.ball.moving
         self._budget = problem.ball.budget * census.pooled.count
         loss, ball = problem.loss, problem.ball
         self._applies = (

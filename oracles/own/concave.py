@@ -98,7 +98,8 @@ class _Roof:
     def _prove(self, heights: Array, slopes: Array) -> Array:
         """Lower the ceilings by one plane for each centre, and give the best response to it within the box."""
         goal, every, units = self._goal, np.arange(len(self._rows)), self._goal.units
-        path = box_path(goal.support.in_units(units), goal.ball, goal.centres / units, slopes * units, goal.price)
+        pulls = slopes * units * goal.ball.moving
+        path = box_path(goal.support.in_units(units), goal.ball, goal.centres / units, pulls, goal.price)
         gain, _, profit = path.respond(every, np.ones(len(every)))
         self._ceilings = np.fmin(self._ceilings, heights + profit + 8 * EPSILON * gain)
         return np.clip(goal.centres + path.steps(every, np.ones(len(every))) * units, self._lower, self._upper)

@@ -33,7 +33,7 @@ class Goal:
 
     def boxes(self) -> tuple[Array, Array]:
         """For each centre, a box that holds every point allowed."""
-        reach = self.ball.radius * self.units if self.confined else np.inf
+        reach = np.where(self.ball.moving, self.ball.radius * self.units if self.confined else np.inf, 0.0)
         return self.support.clip(self.centres - reach), self.support.clip(self.centres + reach)
 
     def penalty(self, rows: Indices, points: Array) -> Array:

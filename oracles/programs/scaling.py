@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import clock
 from ...arrays import EPSILON, Array
-from ...problems.ambiguity import Dro
+from ...problems.ambiguity import Dro, flipped
 from ...problems.census import Census
 from ...problems.form import Frame
 from ...problems.losses.linear_models import LinearModel
@@ -103,7 +103,7 @@ def _balancing_price(problem: Dro, census: Census, points: Array, x: Array, scal
         if price <= floor:
             return True
         worst = search(x, price, 1e-2 * scale)
-        return ball.cost((worst.points - points[worst.moved]) / units).sum() > ball.budget * len(points)
+        return ball.transport(points[worst.moved], worst.points, units).sum() > ball.budget * len(points)
 
     # The transport term of the cost is budget * price, and it seldom exceeds the scale by much.
     high = max(scale / ball.budget, floor)
@@ -132,7 +132,9 @@ def _steepest_price(problem: Dro, census: Census, points: Array, x: Array, scale
     length, rates = 2 * spread if ball.order == 1 else min(ball.radius, spread), []
     for ridge in loss.ridges(x, (loss.labels or [0.0])[0]):
         scores = points @ ridge.direction + ridge.offset
-        gain = length * np.linalg.norm(ridge.direction * units, ball.dual_norm)
+        gain = length * np.linalg.norm(ridge.direction * units * ball.moving, ball.dual_norm)
         rises = ridge.link.value(scores + gain) - ridge.link.value(scores)
         rates.append(rises.max() / length if ball.order == 1 else np.sqrt(np.mean(rises**2)) / (2 * length**2))
+    if ball.flip_cost:
+        rates.append((loss.values(x, flipped(points)) - loss.values(x, points)).max() / ball.flip_cost)
     return max(*rates, 1e-2 * scale / max(spread, ball.radius) ** ball.order)

@@ -5,7 +5,7 @@ transport if there is a budget. Each sample has a level v >= f(x, xi) - s * cost
 
     (budget * s + v) / samples,     or for CVaR,     (t + (budget * s + max(v - t, 0)) / tail) / samples
 
-to the cost, times its weight if it is a centroid. Consecutive samples may be summed into one term,
+to the cost, times its weight. Consecutive samples may be summed into one term,
 so that subproblems need not grow with them.
 """
 
@@ -18,6 +18,7 @@ from ...arrays import EPSILON, Array, Indices
 from ...problems.ambiguity import Dro
 from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
+from ...problems.condensing import coarseness, condensed, is_quadratic
 from ...problems.coordinates import Coordinates
 from ...problems.form import Curves, Deepest, Findings, Planes, Surface
 from ...problems.losses.loss import RidgeLoss
@@ -39,23 +40,33 @@ class DroShare:
     samples: Array
     clusters: Clusters | None = None
     """If given, the ball lies around these. The support and the units still come from the samples."""
+    weights: Array | None = None
+    """How many samples each counts as: one or more. A weight of zero only stands in for an agent that has none."""
+
+    @property
+    def unclustered(self) -> Atoms:
+        return Atoms.of(self.samples, self.weights)
 
     @property
     def atoms(self) -> Atoms:
-        return self.clusters.atoms if self.clusters else Atoms(self.samples, np.ones(len(self.samples)))
+        return self.clusters.atoms if self.clusters else self.unclustered
 
     def survey(self) -> Census:
-        parts, loss = np.array_split(self.samples, self.samples.size // MOST_NUMBERS + 1), self.problem.loss
-        surveys = (Census(tuple(Moments.of(part[rows]) for rows in strata_of(loss, part))) for part in parts)
-        return reduce(Census.merge, surveys)
+        def of(points: Array, weights: Array) -> Census:
+            return Census(
+                tuple(Moments.of(points[rows], weights[rows]) for rows in strata_of(self.problem.loss, points))
+            )
+
+        parts = (np.array_split(own, self.samples.size // MOST_NUMBERS + 1) for own in self.unclustered)
+        return reduce(Census.merge, map(of, *parts))
 
     def program(self, total: Census, most_terms: int | None = None, as_given: bool = False) -> "DroProgram":
         return DroProgram(Coordinates(self.problem, total, as_given), self.atoms, most_terms, self.clusters is not None)
 
     def rough_program(self, total: Census, guess: Array | None) -> "DroProgram":
-        """With a frame that is quick to find. It starts from the guess, if there is one."""
-        program = self.program(total, 1)
-        coordinates = program.coordinates
+        """With as few samples as will do, and a frame that is quick to find. It starts from any guess."""
+        coordinates = Coordinates(self.problem, total)
+        program = DroProgram(coordinates, self.atoms, 1, self.clusters is not None, is_quadratic(self.problem, total))
         x = None if guess is None else coordinates.inner(guess)
         program.frame = rough_frame(coordinates.problem, coordinates.census, x)
         return program
@@ -65,10 +76,13 @@ class DroProgram(DroVariables):
     constrained = False
     greatest_cost = np.inf
 
-    def __init__(self, coordinates: Coordinates, atoms: Atoms, most_terms: int | None, clustered: bool) -> None:
-        super().__init__(coordinates, clustered)
+    def __init__(
+        self, coordinates: Coordinates, atoms: Atoms, most_terms: int | None, clustered: bool, condense: bool = False
+    ) -> None:
+        super().__init__(coordinates, clustered, coarseness(coordinates.census) if condense else 1.0)
         problem, census = self._problem, self._census
-        self.atoms = Atoms(coordinates.points(atoms.points), atoms.weights)
+        atoms = Atoms(coordinates.points(atoms.points), atoms.weights)
+        self.atoms = condensed(atoms) if condense else atoms
         self._samples, self._weights = samples, weights = self.atoms
         self._search = search_for(problem, census, samples)
         self._saturation = Saturation(problem, census, self.atoms)
@@ -112,7 +126,7 @@ class DroProgram(DroVariables):
 
     def _errors(self, u: Array, total: float) -> Array:
         """The most that rounding can add to each term, times the number of samples, if their sizes have this total."""
-        return self._counts * self._error(u[: self._size], total / self._counts.sum())
+        return self._counts * self._error(u[: self._size], total / (self._counts.sum() or 1.0))
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""
@@ -139,13 +153,13 @@ class DroProgram(DroVariables):
 
     def cut_at(self, point: Array) -> Surface | list[Curves]:
         point, walled = point[:-1], bool(point[-1])
-        # A sample keeps its label, so a cut binds only the samples that have the point's.
-        bound = (self._samples[:, -1] == point[-1]) | (not self._loss.labels)
+        # Where a sample keeps its label, a cut binds only the samples that have the point's.
+        bound = (self._samples[:, -1] == point[-1]) | (not self._loss.labels) | bool(self._ball.flip_cost)
         if not self._ball.priced:  # With no price to pay, only those within the radius can get there.
             distances = np.linalg.norm((point - self._samples) / self._units, self._ball.norm, axis=1)
             bound &= distances <= max(self._ball.radius * (1 + 1e-12), distances.min())
-        rows = np.flatnonzero(bound)
-        if isinstance(self._loss, RidgeLoss) and not walled:
+        rows = np.flatnonzero(bound & ((point == self._samples) | self._ball.moving).all(axis=1))
+        if isinstance(self._loss, RidgeLoss) and not (walled or self._weighted):
             return self._curves(self._loss, point, rows)
         return self._surface(WorstCase(rows, np.tile(point, (len(rows), 1)), np.empty(0)), walled)
 
@@ -155,7 +169,7 @@ class DroProgram(DroVariables):
         if self._tail:
             columns.append(np.full(len(rows), 1 - 1 / tail))
         if self._ball.priced:
-            columns.append((self._ball.budget - self._ball.cost((point - self._samples[rows]) / self._units)) / tail)
+            columns.append((self._ball.budget - self._ball.transport(self._samples[rows], point, self._units)) / tail)
         planes = Planes(np.column_stack(columns) / self.weight, np.zeros(len(rows)), rows)
         curves = []
         for link, slope, offset in loss.scores(point, self._size):
@@ -185,7 +199,7 @@ class DroProgram(DroVariables):
 
     def _surface(self, worst: WorstCase, walled: bool) -> Surface:
         transport = np.zeros(len(self._samples))
-        transport[worst.moved] = self._ball.cost((worst.points - self._samples[worst.moved]) / self._units)
+        transport[worst.moved] = self._ball.transport(self._samples[worst.moved], worst.points, self._units)
 
         def tangent(u: Array) -> Planes:
             values, gradients = self._loss.tangents(u[: self._size], self._moved(worst))

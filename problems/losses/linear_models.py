@@ -80,8 +80,8 @@ class Regression(LinearModel):
         radius = self._root_mean_square(value, moments.count) + 1e-2 * moments.deviation[-1] + 1e-9 * abs(fit[-1])
         return fit, 3 * radius * basis[:, loose]
 
-    def _root_mean_square(self, value: float, count: int) -> float:
-        """The most that it can be for the residuals: when one sample has all the loss."""
+    def _root_mean_square(self, value: float, count: float) -> float:
+        """The most that it can be for the residuals: when the lightest sample has all the loss."""
         return count**0.5 * value / min(self._over.steepest, self._under.steepest)
 
 
@@ -92,7 +92,7 @@ class Squared(Regression):
     def response(self, change: float, value: float) -> float:
         return change * (2 * abs(value) ** 0.5 + change)
 
-    def _root_mean_square(self, value: float, count: int) -> float:
+    def _root_mean_square(self, value: float, count: float) -> float:
         return value**0.5
 
 
@@ -108,7 +108,7 @@ class Huber(Regression):
     def response(self, change: float, value: float) -> float:
         return change * min(self.steepest, (2 * abs(value)) ** 0.5 + change)
 
-    def _root_mean_square(self, value: float, count: int) -> float:
+    def _root_mean_square(self, value: float, count: float) -> float:
         return super()._root_mean_square(value, count) + (2 * value) ** 0.5
 
 
@@ -118,7 +118,7 @@ class Pinball(Regression):
 
 
 class Classification(LinearModel):
-    """A loss of the margin label * prediction, for labels -1 and +1. Only the features move."""
+    """A loss of the margin label * prediction, for labels -1 and +1. The label is no part of a ridge."""
 
     labels = (-1.0, 1.0)
 

@@ -13,7 +13,7 @@ from .links import Link
 
 class Loss(ABC):
     labels: tuple[float, ...] = ()
-    """For a classifier, the values that the last column takes. That column never moves."""
+    """For a classifier, the values that the last column takes. That column can only be flipped."""
 
     @abstractmethod
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:

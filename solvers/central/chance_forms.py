@@ -59,7 +59,7 @@ class Form(ABC):
         assert isinstance(loss, RidgeLoss)
         slopes = cp.vstack([link.steepest * direction for link, direction, _ in conjugates.ridges(loss, x, 1.0)])
         unit = self.size / (ball.radius or 1.0)
-        return unit * cp.max(convex.norms(slopes @ np.diag(self.units / unit), ball.dual_norm))
+        return unit * cp.max(convex.norms(slopes @ np.diag(self.units * ball.moving / unit), ball.dual_norm))
 
     def surcharge(self, x: Any) -> Any:
         """The most that the radius can add to the CVaR."""

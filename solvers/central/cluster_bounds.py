@@ -58,4 +58,4 @@ def understatement(share: DroShare, census: Census, x: Array, price: float | Non
         table = np.full(clusters.atoms.points.shape, np.nan)
         table[rows] = slopes.value
         rises = np.fmax(rises, (table[clusters.members] * offsets).sum(axis=1))
-    return max(float(rises.sum()), 0.0) / (problem.tail or 1.0)
+    return max(float(rises @ share.unclustered.weights), 0.0) / (problem.tail or 1.0)

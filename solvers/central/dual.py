@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...oracles.choice import strata_of
 from ...oracles.own import convex
-from ...problems.ambiguity import Dro
+from ...problems.ambiguity import Dro, flipped
 from ...problems.census import Census
 from ...problems.clusters import Atoms
 from ...problems.projection import within_widths
@@ -84,19 +84,26 @@ class Dual:
         return self._rent == price * self._problem.ball.budget / self._unit
 
     def _constraints(self, x: Any) -> Iterator[Any]:
+        ball = self._problem.ball
+        yield from self._moving_from(self._points, 0.0, x)
+        if ball.flip_cost:
+            yield from self._moving_from(flipped(self._points), ball.flip_cost / ball.budget * self._rent, x)
+
+    def _moving_from(self, starts: Array, fee: Any, x: Any) -> Iterator[Any]:
+        """`fee` is what each sample pays to start there."""
         loss, ball, census = self._problem.loss, self._problem.ball, self._census
-        for support, rows in zip(ball.supports(census), strata_of(loss, self._points), strict=True):
+        for support, rows in zip(ball.supports(census), strata_of(loss, starts), strict=True):
             if not len(rows):
                 continue
-            points, spread = self._points[rows], census.pooled.deviation + ball.blur(census)
-            free = (support.lower < support.upper) & (spread > 0)
+            points, spread = starts[rows], census.pooled.deviation + ball.blur(census)
+            free = (support.lower < support.upper) & (spread > 0) & ball.moving
             walls, bounds = support.half_spaces()
             walls, bounds = (part[walls[:, free].any(axis=1)] for part in (walls, bounds))
             rooms = np.maximum(bounds - points @ walls.T, 0.0)
             widths = np.abs(walls) @ spread
             for values, slopes, constraints in conjugates.tangents(loss, self._problem.decision, x, points):
                 yield from constraints
-                values, slopes = values / self._unit, slopes / self._unit
+                values, slopes = values / self._unit - fee, slopes / self._unit
                 if len(walls):
                     tolls = cp.Variable((len(rows), len(walls)), nonneg=True)
                     values = values + cp.sum(cp.multiply(tolls, rooms / widths), axis=1)

@@ -31,14 +31,16 @@ class Layout:
         kinds, count, self._rows, self.movers = block.kinds, block.count, block.rows, moves.owners
         stays = kinds.stays[block.strata].T
         self.staying, self.moving = np.s_[: stays.size], np.s_[stays.size :]
+        self.bent = np.s_[: kinds.bent * count]
         self.owners = np.concatenate([*[np.arange(count)] * len(stays), moves.owners])
         self.kinds = np.append(stays, moves.kinds)
         self.places, self.factors = kinds.family_of[self.kinds] * count + self.owners, kinds.factors[self.kinds]
         self.masses, self._starts = block.masses[self.owners], block.starts[self.owners, self.kinds]
+        self.fees, self._price_unit = kinds.fees[self.kinds], kinds.price_unit
         self.barriers = self.masses * np.where(self.by_sample(np.ones(len(self.owners))) > 1, 1.0, 1e-6)
         """How much each branch counts in the gap. A sample's only branch has no rival, and so next to none."""
         # Where all of a sample's branches lie along one row, their scatter is just a weight for that row.
-        varied = np.full(count, len(kinds.families) > 1)
+        varied = np.full(count, len(kinds.families) > 1 or kinds.fees.any())
         varied[moves.owners] = True
         self.varied: Indices = np.flatnonzero(varied[self.owners])
         self._groups = np.cumsum(varied)[self.owners[self.varied]] - 1
@@ -68,5 +70,6 @@ class Layout:
         along[self.varied] = 0.0
         stays = self.varied[: len(self.varied) - len(gradients)]
         full = np.concatenate([self.rows(stays, slopes[stays]), gradients])
+        full[:, -1] -= self._price_unit * self.fees[self.varied]
         self._adder.data = shares[self.varied]
         return along, full - (self._adder @ full)[self._groups]

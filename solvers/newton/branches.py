@@ -34,7 +34,7 @@ class BlockStep(NamedTuple):
     slacks: Array
     moves: MoveStep
     scores: Array
-    """Of each sample's first branch."""
+    """Of the branches that stay and have a link."""
     strains: Array
     """For each branch, one over the share of the step that takes it to a boundary."""
 
@@ -59,9 +59,11 @@ class BlockSystem:
         self.block, self.branches, self.layout = block, branches, (layout := block.layout(branches.moves))
         self.scores, link = layout.scores(d), block.kinds.staying_link
         self.moves = MoveSystem(block.kinds, branches.moves, d, self.scores[layout.moving])
-        self.values, self.slopes, own = self.scores.copy(), np.ones_like(self.scores), np.s_[: block.count]
+        self.values, self.slopes, own = self.scores.copy(), np.ones_like(self.scores), layout.bent
         self.values[own], self.slopes[own] = link.value(self.scores[own]), link.slope(self.scores[own])
         self.values[layout.moving], self.slopes[layout.moving] = self.moves.values, 0.0
+        self.links, self.values = self.values, self.values - block.kinds.price(d) * layout.fees
+        """Each branch's value before its fee, and after."""
         self.masses = layout.masses * branches.weights
         self.cost = float(self.masses @ self.values)
         self.gap = float(
@@ -72,7 +74,7 @@ class BlockSystem:
     @cached_property
     def heights(self) -> Array:
         """For each branch, a bound on its value with the best move."""
-        return np.append(self.values[self.layout.staying], self.moves.values + self.moves.gaps)
+        return np.append(self.values[self.layout.staying], self.values[self.layout.moving] + self.moves.gaps)
 
     @cached_property
     def levels(self) -> Array:
@@ -80,7 +82,7 @@ class BlockSystem:
         return self.layout.by_sample(self.branches.weights * (self.heights + self.branches.slacks))
 
     def hessian(self) -> Array:
-        block, layout, own = self.block, self.layout, np.s_[: self.block.count]
+        block, layout, own = self.block, self.layout, self.layout.bent
         self._jacobian, hessian = self.moves.linearise(layout.rows(layout.moving), self.masses[layout.moving])
         softness = self.branches.slacks.copy()
         softness[layout.moving] += self.moves.softness
@@ -123,18 +125,20 @@ class BlockSystem:
         layout = self.layout
         shifts = layout.masses * self._shifts(aim.rises)
         own = layout.by_row((self.masses + shifts) * self.slopes * layout.factors) @ self.block.rows
+        own[-1] -= self.block.kinds.price_unit * (self.masses + shifts) @ layout.fees
         return own + shifts[layout.moving] @ self._jacobian + self.moves.force(aim.response)
 
     def step(self, aim: Aim, d: Array) -> BlockStep:
         layout, weights = self.layout, self.branches.weights
         changes = (scores := layout.changes(d)) * self.slopes
         changes[layout.moving] = self._jacobian @ d
+        changes -= self.block.kinds.price_unit * d[-1] * layout.fees
         growth = (shifts := self._shifts(aim.rises + changes)) / weights
         moves = self.moves.step(aim.response, d, growth[layout.moving])
         slacks = aim.products - self.branches.slacks * (1 + growth)
         strains = -np.minimum(growth, slacks / self.branches.slacks)
         strains[layout.moving] = np.maximum(strains[layout.moving], self.moves.strain(moves))
-        return BlockStep(shifts, slacks, moves, scores[: self.block.count], strains)
+        return BlockStep(shifts, slacks, moves, scores[layout.bent], strains)
 
     def strain(self, step: BlockStep) -> float:
         return float(step.strains.max())
@@ -146,7 +150,7 @@ class BlockSystem:
 
     def surprise(self, step: BlockStep, share: float) -> float:
         """How much more the curved links would rise, over a share of the step, than their second derivatives say."""
-        kinds, own, total = self.block.kinds, np.s_[: self.block.count], 0.0
+        kinds, own, total = self.block.kinds, self.layout.bent, 0.0
         for link, masses, scores, change in (
             (kinds.staying_link, self.masses[own], self.scores[own], share * step.scores),
             (kinds.link, self.masses[self.layout.moving], self.branches.moves.anchors, step.moves.anchors_after(share)),

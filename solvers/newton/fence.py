@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
 class Fence:
     """In natural coordinates: walls @ d <= ends, and d within the span of `free`, which keeps the equations."""
 
-    def __init__(self, domain: Polytope, frame: Frame, samples: int, agents: int) -> None:
+    def __init__(self, domain: Polytope, frame: Frame, samples: float, agents: int) -> None:
         matrix, lower, upper = domain.as_rows()
         rows, values = matrix @ frame.basis, matrix @ frame.start
         self._lengths = lengths = np.where(rows.any(axis=1), np.linalg.norm(rows, axis=1), 1.0)

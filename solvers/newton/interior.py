@@ -93,7 +93,7 @@ class Interior:
         allowance, finds, d = self.kinds.ball.budget * self.mass, [], np.zeros(len(self.slope))
         for discount in (0.25, 0.5, 0.75, 0.9, 0.97):
             finds = self._search(np.append(d[:-1], -discount), np.inf)
-            costs = [block.masses[own.owners] * own.lengths for block, own in zip(self._blocks, finds, strict=True)]
+            costs = [block.masses[own.owners] * own.costs for block, own in zip(self._blocks, finds, strict=True)]
             rates = np.concatenate([own.rates for own in finds])
             spent = np.cumsum(np.concatenate(costs)[order := np.argsort(-rates)])
             if len(spent) and spent[-1] > 3 * allowance and not self.kinds.endless:

@@ -1,7 +1,8 @@
 """The kinds of branch that a sample's level must exceed, from the census alone, so that all agents find the same.
 
-A branch is a link of a score (y, 1) @ matrix @ (point, 1). Its point is the sample itself, or one that the
-sample moves to. Scores whose slopes in y differ only by a factor form a family, which shares its rows.
+A branch is a link of a score (y, 1) @ matrix @ (point, 1), less the price times a fee if it flips the label. Its point
+is the sample itself, or one that the sample moves to. Scores whose slopes in y differ only by a factor form a family,
+which shares its rows.
 """
 
 from dataclasses import dataclass
@@ -43,13 +44,20 @@ class Kinds:
         self.link: Link = link if self.curved else Linear()
         """That of the moves."""
         self.staying_link = Mirrored(link) if self.curved and isinstance(loss, Regression) else self.link
-        """That of the first of a sample's own branches. The others are linear."""
-        ridges = [[_in_y(own, matrix, size) for own, matrix in stratum] for stratum in strata]
+        self.bent = 1 + bool(self.ball.flip_cost)
+        """So many of a sample's own branches, the first, have the staying link. The others are linear."""
+        kept = [[_in_y(own, matrix, size) for own, matrix in stratum] for stratum in strata]
+        # A classifier's loss lies in its first ridge, and the other label's serves a sample that is flipped.
+        flips = [own[: self.bent - 1] for own in kept[::-1]]
+        ridges = [[own[0], *other, *own[1:]] for own, other in zip(kept, flips, strict=True)]
         staying = [self._staying(own, problem) for own in ridges]
         self.matrices = np.array([matrix for table in (ridges, staying) for own in table for matrix in own])
         self.ridges: Indices = np.arange(len(ridges) * len(ridges[0])).reshape(len(strata), -1)
         self.stays: Indices = self.ridges.size + np.arange(len(strata) * len(staying[0])).reshape(len(strata), -1)
         """For each stratum, its kinds."""
+        self.fees = np.zeros(len(self.matrices))
+        if self.ball.flip_cost:
+            self.fees[self.ridges[:, 1]] = self.fees[self.stays[:, 1]] = self.ball.flip_cost
         self.starts = np.append(frame.start, 1.0) @ self.matrices
         """At d = 0, a score is starts[kind] @ (point, 1)."""
         self.price_unit = float(frame.basis[-1, -1]) * self.ball.priced
@@ -57,7 +65,7 @@ class Kinds:
         self._sort_into_families()
 
     def _staying(self, ridges: list[Array], problem: Dro) -> list[Array]:
-        staying, unit = ridges[:1] if self.curved else list(ridges), np.zeros_like(ridges[0])
+        staying, unit = ridges[: self.bent] if self.curved else list(ridges), np.zeros_like(ridges[0])
         if isinstance(self.staying_link, Mirrored) and (slope := self.link.steepest) < np.inf:
             # Huber's asymptotes add nothing to the loss, but they warn Newton's method of a sharp bend.
             unit[-1, -1] = -(slope**2) / 2
@@ -74,7 +82,7 @@ class Kinds:
         self._lower = np.array([np.maximum(own.lower, pooled.lower - far) for own in supports])
         self._upper = np.array([np.minimum(own.upper, pooled.upper + far) for own in supports])
         self.endless = not all(own.has_finite_box for own in supports)
-        self.columns = np.flatnonzero((self._lower < self._upper).any(axis=0) & (ball.radius > 0))
+        self.columns = np.flatnonzero((self._lower < self._upper).any(axis=0) & (ball.radius > 0) & ball.moving)
         """Those that can move."""
         if self.loss.labels:
             self.columns = self.columns[self.columns < len(units) - 1]

@@ -75,18 +75,18 @@ def _plane(system: BlockSystem, magnitudes: Array) -> tuple[Array, Array]:
     masses = np.where(system.masses >= 0, system.masses, np.nan)
     slopes = np.append(system.slopes[layout.staying], system.moves.slopes)
     scores = np.append(system.scores[layout.staying], moves.anchors)
-    values = np.append(system.values[layout.staying], kinds.link.value(moves.anchors))
+    values = np.append(system.links[layout.staying], kinds.link.value(moves.anchors))
     # A kind's part is its matrix times the weighted sum of its (point, 1).
     shape, pulls, offsets = (len(kinds.matrices), block.count), masses * slopes, values - slopes * scores
     weights = np.bincount(layout.kinds * block.count + layout.owners, pulls, shape[0] * shape[1]).reshape(shape)
-    sums, spent = np.column_stack([weights @ block.samples, weights.sum(axis=1)]), 0.0
+    sums, spent = np.column_stack([weights @ block.samples, weights.sum(axis=1)]), masses @ layout.fees
     if len(moves):
         steps = kinds.steps(block.samples[moves.owners], moves.moves[1:])
         travel = np.zeros((len(kinds.matrices), len(kinds.units)))
         np.add.at(travel, moves.kinds, pulls[layout.moving, None] * steps)
         sums[:, kinds.columns] += travel * kinds.units
         tolls = np.maximum(kinds.ball.cost(steps), kinds.tolls(moves.moves[0]))
-        spent = masses[layout.moving] @ tolls * kinds.ball.priced
+        spent += masses[layout.moving] @ tolls * kinds.ball.priced
     plane = np.einsum("kij,kj->i", kinds.matrices, sums)
     sizes = np.abs(weights).sum(axis=1) @ (np.abs(kinds.matrices[:, :-1]) @ magnitudes)
     plane[-2] -= spent
@@ -97,7 +97,7 @@ def _plane(system: BlockSystem, magnitudes: Array) -> tuple[Array, Array]:
 
 def _walls(system: BlockSystem) -> tuple[Array, float]:
     """The rows and their height. A sample's level exceeds the mean of its planes by half their mean deviation."""
-    block, layout, weights, own = system.block, system.layout, system.branches.weights, np.s_[: system.block.count]
+    block, layout, weights, own = system.block, system.layout, system.branches.weights, system.layout.bent
     along, full = layout.deviations(system.slopes, system.moves.gradients(layout.rows(layout.moving)), weights)
     height = system.masses @ np.abs(system.values - layout.by_sample(weights * system.values))
     squares = (system.masses * along) ** 2

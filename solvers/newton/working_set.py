@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...arrays import Array, Indices, Mask
 from ...problems.losses.links import Link
 from .block import Block
 from .branches import BlockSystem, Branches
@@ -14,7 +14,7 @@ _FEW_NUMBERS = 1000
 """With no more coordinates than this, it is quicker to take every move than to search for them."""
 _LEAST_BATCH, _BUDGETS = 8, 3
 """At least so many moves may join at once, or enough to spend their samples' share of the budget so many times."""
-_MOST_CENTRING = 25
+_MOST_CENTRING, _SHORTEST = 25, 1e-9
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,15 @@ class Finds:
     kinds: Indices
     scores: Array
     lengths: Array
+    costs: Array
+    """What each takes from the budget."""
     rates: Array
     """The price of transport at which each breaks even."""
 
     def __len__(self) -> int:
         return len(self.owners)
 
-    def __getitem__(self, chosen: Indices | slice) -> "Finds":
+    def __getitem__(self, chosen: Indices | Mask | slice) -> "Finds":
         return Finds(*(part[chosen] for part in vars(self).values()))
 
     def __add__(self, other: "Finds") -> "Finds":
@@ -42,10 +44,13 @@ def finds_at(block: Block, d: Array, owners: Indices, points: Array) -> Finds:
     kinds, own, every = block.kinds, block.kinds.ridges[block.strata[owners]], np.arange(len(owners))
     forms, samples = np.append(kinds.point(d), 1.0) @ kinds.matrices[: kinds.ridges.size], block.samples[owners]
     before, after = ((at @ forms[:, :-1].T + forms[:, -1])[every[:, None], own] for at in (samples, points))
-    highest, ball = after.argmax(axis=1), kinds.ball
-    lengths = np.linalg.norm((points - samples)[:, kinds.columns] / kinds.units, ball.norm, axis=1) + 1e-9 * ball.radius
-    gains = kinds.link.value(after[every, highest]) - kinds.link.value(before.max(axis=1))
-    finds = Finds(owners, own[every, highest], after[every, highest], lengths, gains / kinds.tolls(lengths))
+    paid, ball = kinds.fees[own] > 0, kinds.ball
+    highest = np.where(paid == (paid.any() & (points != samples)[:, -1:]), after, -np.inf).argmax(axis=1)
+    steps = np.pad((points - samples)[:, kinds.columns] / kinds.units, ((0, 0), (0, 1)))
+    lengths, found = np.linalg.norm(steps, ball.norm, axis=1) + _SHORTEST * ball.radius, own[every, highest]
+    gains = kinds.link.value(after[every, highest]) - kinds.link.value(np.where(paid, -np.inf, before).max(axis=1))
+    costs = kinds.tolls(lengths) + kinds.fees[found]
+    finds = Finds(owners, found, after[every, highest], lengths, costs, gains / costs)
     # Of moves that gain alike, the long ones spend the budget with fewer branches.
     return finds[np.argsort(-finds.rates * lengths**0.01, kind="stable")]
 
@@ -59,11 +64,15 @@ def takes_all(block: Block) -> bool:
 def first_branches(block: Block, d: Array, finds: Finds | None, gap: float) -> Branches:
     """With the best of some finds, or with every move. Each product starts at `gap`, or higher if they are few."""
     kinds, count, staying = block.kinds, block.count, block.kinds.stays.shape[1] * block.count
-    chosen = _every_move(block) if finds is None else finds[: _batch(block, finds)]
+    chosen = _every_move(block) if finds is None else _moving(block, finds[: _batch(block, finds)])
     if finds is not None and kinds.endless:
         chosen += _endless_moves(block)
     owners, weights = np.append(np.arange(staying) % count, chosen.owners), np.ones(staying + len(chosen))
     weights[staying:] = min(2 * _fair_weight(block, chosen), 1.0) if kinds.ball.order == 1 else 10.0
+    if fee := kinds.ball.flip_cost:
+        weights[kinds.fees[np.append(kinds.stays[block.strata].T, chosen.kinds)] > 0] *= min(
+            kinds.ball.budget / fee, 1.0
+        )
     weights /= np.bincount(owners, weights)[owners]
     sparse = len(chosen) and staying == count
     target = gap * max(count / (len(chosen) * kinds.norm.degree), 1.0) if sparse else gap
@@ -78,7 +87,8 @@ def first_branches(block: Block, d: Array, finds: Finds | None, gap: float) -> B
 def widened(system: BlockSystem, d: Array, finds: Finds, target: float) -> Branches:
     """With those of the finds that rise above their samples' levels, or as many as should join at once."""
     block, branches, kinds = system.block, system.branches, system.block.kinds
-    excess = kinds.link.value(finds.scores) - kinds.price(d) * kinds.tolls(finds.lengths) - system.levels[finds.owners]
+    finds = _moving(block, finds)
+    excess = kinds.link.value(finds.scores) - kinds.price(d) * finds.costs - system.levels[finds.owners]
     wanted = np.flatnonzero((excess > 0) & (_novelty(block, branches.moves, finds) > target))
     if not len(wanted):
         return branches
@@ -90,14 +100,19 @@ def widened(system: BlockSystem, d: Array, finds: Finds, target: float) -> Branc
     return Branches(weights / block.layout(moves).by_sample(weights), np.append(branches.slacks, slacks), moves)
 
 
+def _moving(block: Block, finds: Finds) -> Finds:
+    """A flip on the spot is one of the branches that stay."""
+    return finds[(block.kinds.fees[finds.kinds] == 0) | (finds.lengths > _SHORTEST * block.kinds.ball.radius)]
+
+
 def _fair_weight(block: Block, finds: Finds) -> float:
     """At which they would spend the block's share of the budget."""
-    spent = block.masses[finds.owners] @ block.kinds.tolls(finds.lengths)
+    spent = block.masses[finds.owners] @ finds.costs
     return float(block.kinds.ball.budget * block.masses.sum() / spent) if spent else 1.0
 
 
 def _batch(block: Block, finds: Finds) -> int:
-    ball, spent = block.kinds.ball, np.cumsum(block.masses[finds.owners] * finds.lengths)
+    ball, spent = block.kinds.ball, np.cumsum(block.masses[finds.owners] * finds.costs)
     enough = np.searchsorted(spent, _BUDGETS * ball.budget * block.masses.sum()) + 1 if ball.order == 1 else len(spent)
     return min(max(int(enough), _LEAST_BATCH), len(spent))
 
@@ -107,7 +122,8 @@ def _every_move(block: Block) -> Finds:
     owners, ridges = np.nonzero(kinds.movable[kinds.ridges[block.strata]])
     own, ball = kinds.ridges[block.strata[owners], ridges], kinds.ball
     length = min(kinds.longest / 8, ball.radius * block.count) if ball.order == 1 else ball.radius
-    return Finds(owners, own, block.starts[owners, own], np.full(len(owners), length), np.zeros(len(owners)))
+    lengths = np.full(len(owners), length)
+    return Finds(owners, own, block.starts[owners, own], lengths, kinds.tolls(lengths), np.zeros(len(owners)))
 
 
 def _endless_moves(block: Block) -> Finds:
@@ -116,7 +132,7 @@ def _endless_moves(block: Block) -> Finds:
     strata, ridges = np.nonzero(kinds.movable[kinds.ridges[present]])
     each = np.ones(len(strata))
     own, length = kinds.ridges[present[strata], ridges], kinds.ball.radius * block.count
-    return Finds(firsts[strata], own, 40 * kinds.link.steepest * each, length * each, each)
+    return Finds(firsts[strata], own, 40 * kinds.link.steepest * each, length * each, length * each, each)
 
 
 def _novelty(block: Block, known: Moves, finds: Finds) -> Array:

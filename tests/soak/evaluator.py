@@ -36,6 +36,8 @@ class Risk:
     whole: tuple = ()
     row: tuple | None = None
     """A further wall of the support: row[0] @ point <= row[1]."""
+    fees: np.ndarray | float = 0.0
+    """What it takes from the budget for a sample to have each piece: those of the other label cost something."""
 
     def __call__(self, x, refinements=8, points=128):
         """The value and a subgradient."""
@@ -50,6 +52,7 @@ class Risk:
             reached = scores[..., None] + np.einsum("iktl,ikl->ikt", steps, pulls)
             values = np.where(np.isfinite(costs), self.factor * value(reached), -np.inf)
             costs = np.where(np.isfinite(costs), (costs / (self.radius or 1)) ** self.order if priced else 0, 0)
+            costs = costs + np.reshape(self.fees, (-1, 1)) / self.radius**self.order if priced else costs
             price, choices = self._spend(values.reshape(len(scores), -1), costs.reshape(len(scores), -1))
             # A move that is nearly the best may be so once it is refined, so each of the highest peaks is.
             worth = (values - price * costs).reshape(*scores.shape, -1, lengths.shape[2]).max(axis=2)

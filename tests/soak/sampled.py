@@ -47,7 +47,8 @@ class _Model:
     factor: float = 1.0
 
 
-def draw(random):
+def draw(random, uneven=False):
+    """With `uneven`, the samples may have weights, the columns scales, and the labels a cost."""
     name, rows = pick(random, LOSSES), int(pick(random, {4: 1, 8: 2, 15: 4, 30: 4, 60: 2, 200: 1}))
     wide = rows <= 8 and name != "newsvendor" and random.random() < 0.4
     width = rows + int(random.integers(4)) if wide else int(random.integers(1, 4 if name == "newsvendor" else 6))
@@ -60,6 +61,8 @@ def draw(random):
     )
     method = "exchange" if method == "reformulation" and name in _LINKS else method
     case = _with_ball(random, name, model, kinds, method, agents)
+    if uneven:
+        _make_uneven(random, name, model.table, case)
     _add_decision(random, name, model, case)
     _add_rare_settings(random, name, case)
     case.config["problem"]["decision"] = case.decision
@@ -190,6 +193,34 @@ def _with_ball(random, name, model, kinds, method, agents):
         pieces, link, model.factor, samples, masses, tail, radius, order, norm, units, *spans, tuple(whole), row
     )
     return Case(config, risk, model.steps, {})
+
+
+def _make_uneven(random, name, table, case):
+    ball, data, risk, (rows, width) = case.config["ambiguity"], case.config["data"], case.risk, table.shape
+    labelled, units = name in CLASSIFIERS, risk.units.copy()
+    if "clusters" in ball:
+        return
+    if random.random() < 0.5:
+        kinds = [random.integers(1, 5, rows), random.uniform(0.01, 1, rows), 10 ** random.uniform(-9, 0, rows)]
+        weights = kinds[pick(random, {0: 3, 1: 3, 2: 1})] * pick(random, {1.0: 3, 1e-12: 1, 1e9: 1})
+        data |= {"table": np.column_stack([table, weights]), "weight": -1, "target": data["target"] and width - 1}
+        risk, shifted = replace(risk, masses=weights / weights.sum()), table - table[0]
+        spread = np.sqrt(risk.masses @ (shifted - risk.masses @ shifted) ** 2)
+        units = np.where(data["standardize"] & (deviations(table) > 0), spread, 1.0)
+    if random.random() < 0.5:
+        chosen = [j for j in range(width - labelled) if random.random() < 0.5]
+        ball["scales"] = {j: units[j] * pick(random, {0.0: 3, 10 ** random.uniform(-2, 1): 3}) for j in chosen}
+        units[chosen] = [ball["scales"][j] or 1.0 for j in chosen]
+        still = np.isin(np.arange(width), [j for j in chosen if not ball["scales"][j]])
+        risk = replace(risk, lower=np.where(still, table, risk.lower), upper=np.where(still, table, risk.upper))
+    if labelled and risk.order < np.inf and str(ball["support"]) != "label_hull" and random.random() < 0.8:
+        ball["label_cost"] = cost = (risk.radius or 1.0) ** risk.order * 10 ** random.uniform(-0.3, 2.5)
+        other = -risk.pieces[:, :1]
+        other[..., -1, -1] *= -1
+        if risk.radius:
+            fees = np.append(np.zeros(risk.pieces.shape[1]), cost)
+            risk = replace(risk, pieces=np.concatenate([risk.pieces, other], axis=1), fees=fees)
+    case.risk = replace(risk, units=units)
 
 
 def _add_decision(random, name, model, case):

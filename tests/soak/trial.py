@@ -13,6 +13,8 @@ import netdro.settings
 from . import judge, linear, sampled
 
 SETTLED = ("optimal", "infeasible", "unbounded")
+_UNEVEN = 60_000
+"""From this seed on there are weights, scales and label costs. Tests name earlier seeds, whose problems must stay."""
 
 
 class Trial(NamedTuple):
@@ -30,14 +32,14 @@ class Trial(NamedTuple):
 
 def case_of(seed):
     random = np.random.default_rng(seed)
-    return linear.draw(random) if random.random() < 0.1 else sampled.draw(random)
+    return linear.draw(random) if random.random() < 0.1 else sampled.draw(random, seed >= _UNEVEN)
 
 
 def newton_case_of(seed):
     """The first of the seed's Wasserstein problems that Newton's method takes."""
     random = np.random.default_rng(seed)
     while True:
-        case = sampled.draw(random)
+        case = sampled.draw(random, seed >= _UNEVEN)
         case.config["algorithm"] = {
             "name": "newton",
             "max_rounds": random.integers(1, 200) if random.random() < 0.04 else None,

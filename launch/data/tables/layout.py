@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from .... import limits
 from ....errors import InputError
-from ....text import folded, tidy
+from ....text import folded, label_text, tidy
 from ...config.data import ReadingSection
-from .numbers import is_missing, is_number, marks_shown
+from .numbers import is_missing, is_number, marks_shown, undressed
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 PADDING = r"(?m)[,;]+$"
@@ -50,8 +50,10 @@ def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Layo
     given = options.separator or (hint and hint[1])
     choices = [given] if given else [mark for mark in SEPARATORS if mark != options.decimal]
     splits = {mark: [_split(line, mark) for line in lines] for mark in choices}
-    separator = max(splits, key=lambda mark: _numeric_text(splits[mark]))
-    rows = splits[separator]
+    separator = max(splits, key=lambda mark: (_numeric_text(splits[mark]), _even_width(splits[mark], mark)))
+    rows, markers = splits[separator], set(map(folded, options.missing_values or []))
+    if markers:
+        rows = [["NA" if folded(label_text(cell)) in markers else cell for cell in row] for row in rows]
     if not any(map(any, rows)):
         raise InputError("there are no rows of data.")
 
@@ -115,6 +117,12 @@ def _numeric_text(rows: list[Row]) -> int:
     return sum(len(cell) + 1 for row in alike for cell in row if is_number(cell) or is_missing(cell))
 
 
+def _even_width(rows: list[Row], separator: str) -> int:
+    """For a table of words alone: how many rows a separator splits into the usual number of cells."""
+    width = _usual_width(rows)
+    return sum(len(row) == width for row in rows) if width > 1 and separator != " " else 0
+
+
 def _numeric_columns(rows: list[Row]) -> list[int]:
     """Those that hold numbers in at least half of the rows that have any."""
     body = [row for row in rows if any(map(is_number, row))]
@@ -140,11 +148,14 @@ def _find_start(rows: list[Row], numeric: list[int], header: bool | None, wanted
     if header is False:
         return None, start
     named = [line for line in above if wanted and set(wanted) <= {folded(cell.lstrip("#")) for cell in rows[line]}]
+    if not (named or header or numeric) and _recurs(rows[start], rows[start + 1 :]):
+        return None, start
     if named or header or not numeric:
         return (line := [*named, *wide, start][0]), line + 1
     line = [*wide, start][0]
     row, body = rows[line], [cell for row in rows[line + 1 :] for cell in numbers(row)]
-    if words(row) and not numbers(row):
+    dressed = [undressed(cell)[0] != cell for cell in numbers(row)]
+    if (words(row) or dressed) and all(dressed) and not (dressed and any(undressed(cell)[0] != cell for cell in body)):
         return line, line + 1
     counting = len(own := numbers(row)) > 1 and all(cell.isdecimal() for cell in own)
     counting = counting and [int(cell) - int(own[0]) for cell in own] == list(range(len(own)))
@@ -154,6 +165,11 @@ def _find_start(rows: list[Row], numeric: list[int], header: bool | None, wanted
         shown = ", ".join(row[:6]) + (", ..." if len(row) > 6 else "")
         raise InputError(f"row {line + 1} ({shown}) could be names or data. Set data.header to true or false.")
     return None, start
+
+
+def _recurs(row: Row, below: list[Row]) -> bool:
+    """Whether most of its words turn up again in their columns, as names do not."""
+    return 2 * sum(any(other[k : k + 1] == [cell] for other in below) for k, cell in enumerate(row) if cell) > len(row)
 
 
 def _could_be_one_column(rows: list[Row], first: int) -> bool:

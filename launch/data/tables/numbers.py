@@ -1,9 +1,13 @@
-"""How numbers are spelled in text: decimal marks, groups of thousands, and missing values."""
+"""How numbers are spelled in text: decimal marks, groups of thousands, signs of money, and missing values."""
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
-MISSING = ["", "?", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "null", "NULL", "#N/A", "<NA>"]
+MISSING = [
+    *("", "?", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "null", "NULL", "<NA>"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
+]
 
 
 def _pattern(decimal: str, groups: str) -> re.Pattern[str]:
@@ -12,6 +16,21 @@ def _pattern(decimal: str, groups: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_MONEY = r"[$\xa3\xa5\u20a0-\u20c0]"
+_UNIT_BEFORE, _UNIT_AFTER = (
+    re.compile(rf"([-+\u2212(]?)\s*({_MONEY})\s*(.*)"),
+    re.compile(rf"(.*?)\s*({_MONEY}|%)(\)?)"),
+)
+_BRACKETED = re.compile(r"\(\s*([\d.,].*?)\s*\)")
+
+
+def undressed(cell: str) -> tuple[str, str]:
+    """Without its currency or per cent sign, and with a minus for an accountant's brackets; and that sign."""
+    unit = ""
+    if parts := _UNIT_BEFORE.fullmatch(cell) or _UNIT_AFTER.fullmatch(cell):
+        cell, unit = parts[1] + parts[3], parts[2]
+        cell = "0" if cell == "-" and unit != "%" else cell
+    return (f"-{inner[1]}" if (inner := _BRACKETED.fullmatch(cell)) else cell), unit
 
 
 def is_missing(cell: str) -> bool:
@@ -20,23 +39,29 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
-    return not cell.endswith(",") and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    bare = undressed(cell)[0]
+    return not bare.endswith(",") and any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
 
 
 def parse(cell: object, decimal: str) -> float:
-    """NaN if it is not a number with this decimal mark."""
-    if not _NUMBER[decimal].fullmatch(text := str(cell).strip()):
+    """NaN if it is not a number with this decimal mark. A percentage becomes a fraction."""
+    bare, unit = undressed(str(cell).strip())
+    if not _NUMBER[decimal].fullmatch(bare):
         return float("nan")
-    return float(re.sub(rf"[^-+\deE{decimal}]", "", text.replace("\u2212", "-")).replace(",", "."))
+    digits = re.sub(rf"[^-+\deE{decimal}]", "", bare.replace("\u2212", "-")).replace(",", ".")
+    return float(Decimal(repr(float(digits))) / 100 if unit == "%" else digits)
 
 
 def marks_shown(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
     """For each mark, a cell that proves it to be the decimal mark, and one in which it could also be a group's."""
     proofs, doubts = {}, {}
     for cell in cells:
-        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+        bare = undressed(cell)[0]
+        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(bare)]
         if len(marks) == 1:
             proofs.setdefault(marks[0], cell)
+        elif marks and "," in bare and re.match(r"[-(]?[$\xa3]", cell):  # Nobody means a fraction by $1,200.
+            proofs.setdefault(".", cell)
         elif marks:
             doubts |= {mark: cell for mark in marks if mark in cell and mark not in doubts}
     return proofs, doubts

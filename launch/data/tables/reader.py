@@ -24,9 +24,18 @@ _TOTALS, _MEANS = ("total", "totals", "subtotal", "grand total"), ("sum", "mean"
 _HEAD_LINES, _HEAD_BYTES = 150, 60_000
 
 
-def read(source: Any, options: ReadingSection, wanted: Sequence[str] = (), label: str = "") -> Table:
-    """`source` is a path, an array or a data frame. `wanted` are column names that help to find the header."""
-    label = str(source) if isinstance(source, Path) else label
+def read(
+    source: Any, options: ReadingSection, wanted: Sequence[str] = (), label: str = "", verbatim: bool = False
+) -> Table:
+    """`source` is a path, an array or a data frame. `wanted` are column names that help to find the header.
+
+    With `verbatim` the cells of a text file keep their spelling, as an id must.
+    """
+    table = _read(source, options, wanted, str(source) if isinstance(source, Path) else label, verbatim)
+    return table.without(options.missing_values) if options.missing_values else table
+
+
+def _read(source: Any, options: ReadingSection, wanted: Sequence[str], label: str, verbatim: bool) -> Table:
     try:
         if not isinstance(source, Path):
             return _from_memory(label, source, options, "in memory")
@@ -36,13 +45,13 @@ def read(source: Any, options: ReadingSection, wanted: Sequence[str] = (), label
         if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
             return _from_memory(label, pd.read_parquet(io.BytesIO(data)), options, "Parquet")
         if data.startswith(b"PK\x03\x04"):
-            return _from_workbook(label, data, options, wanted)
+            return _from_workbook(label, data, options, wanted, verbatim)
         if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
             raise InputError("old Excel files and compressed files are not read. Save it as .xlsx or .csv.")
         encoding = options.encoding or text.encoding_of(data)
         if encoding != "utf-8" or b"\r" in data or data.endswith(b"\x1a"):
             data = text.decode(data, encoding).encode()
-        return _from_text(label, data, options, wanted, encoding)
+        return _from_text(label, data, options, wanted, encoding, verbatim)
     except InputError as error:
         raise InputError(f"{label}: {error}") from error
     except OSError as error:
@@ -65,10 +74,11 @@ def _from_memory(label: str, values: Any, options: ReadingSection, how: str) -> 
     named = list(frame.columns) != list(range(frame.shape[1]))
     names = [text.tidy(name) for name in frame.columns] if named else None
     cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1), axis=0)
-    return _tidied(label, names, cells, ".", [how])
+    table = _tidied(label, names, cells, ".", [how])
+    return replace(table, voids=np.setdiff1d(cells.index, table.lines, assume_unique=True).tolist())
 
 
-def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Sequence[str]) -> Table:
+def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Sequence[str], verbatim: bool) -> Table:
     with warnings.catch_warnings(action="ignore"):
         book = pd.read_excel(io.BytesIO(data), None, header=None, dtype=object, engine="openpyxl", na_filter=False)
     sheets = {str(name): sheet for name, sheet in book.items() if not sheet.empty}
@@ -87,7 +97,9 @@ def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Seq
         return spelling
 
     lines = sheets[name].map(spelled).to_csv(sep="\t", header=False, index=False, lineterminator="\n")
-    table = _from_text(label, lines.encode(), options.model_copy(update={"separator": "\t"}), wanted, f"sheet {name}")
+    table = _from_text(
+        label, lines.encode(), options.model_copy(update={"separator": "\t"}), wanted, f"sheet {name}", verbatim
+    )
     return replace(table, names=[typed.get(own, own) for own in table.names])
 
 
@@ -97,7 +109,9 @@ def _first_lines(data: bytes, options: ReadingSection) -> list[str]:
     return [line.decode().rstrip("\n") for line in lines + head.readlines(_HEAD_BYTES)[:_HEAD_LINES]]
 
 
-def _from_text(label: str, data: bytes, options: ReadingSection, wanted: Sequence[str], origin: str) -> Table:
+def _from_text(
+    label: str, data: bytes, options: ReadingSection, wanted: Sequence[str], origin: str, verbatim: bool
+) -> Table:
     if layout.is_padded(lines := _first_lines(data, options), options):
         lines = _first_lines(data := re.sub(layout.PADDING.encode(), b"", data), options)
     found = layout.detect(lines, options, list(wanted))
@@ -111,7 +125,7 @@ def _from_text(label: str, data: bytes, options: ReadingSection, wanted: Sequenc
         data, more = data[: second.start], (options.skip_last or 0) - second.rows
         options = options.model_copy(update={"skip_last": more or None})
     (head := io.BytesIO(data)).seek(start)
-    plain = found.separator != found.decimal
+    plain = found.separator != found.decimal and not verbatim
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", pd.errors.ParserWarning)
         try:
@@ -158,6 +172,9 @@ def _from_text(label: str, data: bytes, options: ReadingSection, wanted: Sequenc
             f"row {table.lines[totals][0]} looks like totals. Remove it, or leave it out with data.skip_last. "
             "If it is a sample, set that key to 0."
         )
+    if len(voids := cells.index.difference(table.cells.index)):
+        every = data.split(b"\n")  # A row that says NA throughout is a row, and one of bare separators is clutter.
+        return replace(table, voids=[line for line in voids.tolist() if re.search(rb"[\w?]", every[line - 1])])
     return table
 
 
@@ -184,7 +201,7 @@ def _rows_of_totals(cells: pd.DataFrame, decimal: str) -> Mask:
 
 def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: str, how: list[str]) -> Table:
     """Without blank rows, empty columns that have no name, and an index column."""
-    for column in cells.columns[[dtype.kind == "O" for dtype in cells.dtypes]]:
+    for column in cells.columns[[dtype.kind in "OU" for dtype in cells.dtypes]]:
         stripped = cells[column].astype(object).map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
         cells[column] = stripped.mask(stripped.isin(MISSING))
     present = cells.notna().to_numpy()
@@ -198,7 +215,11 @@ def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: s
         names = [f"column {index - filled[0]}" for index in range(filled[-1] + 1)]
     else:
         first = cells[filled[0]]
-        if len(names) == filled[-1] and len(cells) > 2 and list(first) == list(range(1, len(cells) + 1)):
+        if (
+            len(names) == filled[-1]
+            and len(cells) > 2
+            and list(map(str, first)) == list(map(str, range(1, len(cells) + 1)))
+        ):
             names = ["", *names]  # R leaves out the name of its row numbers altogether.
         if len(names) <= filled[-1]:
             raise InputError(

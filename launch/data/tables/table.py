@@ -1,19 +1,16 @@
-"""A table that has been read, and picking checked numbers out of it."""
+"""A table that has been read, and finding its columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from .... import limits
-from ....arrays import Array, Indices, Mask
+from ....arrays import Indices, Mask
 from ....errors import InputError, suggestion
 from ....text import folded, tidy
-from ...config.ambiguity import label_text
-from . import numbers
+from .cells import Cells
 
 
 @dataclass(frozen=True)
@@ -25,6 +22,8 @@ class Table:
     decimal: str
     how: list[str]
     """How it was read, in words."""
+    voids: Sequence[int] = ()
+    """The rows that were left out for having no value at all."""
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -53,50 +52,24 @@ class Table:
             hint += " If the names look garbled, set data.encoding."
         raise InputError(f"{self.source}: no column '{column}' for {key}. {hint}")
 
-    def complete_rows(self, columns: Sequence[int], drop: bool) -> Mask:
-        """Which rows have a value in each of the columns. Unless told to drop the others, refuse them."""
-        missing = self.cells[list(columns)].isna().to_numpy()
-        if missing.any() and not drop:
-            row, column = np.argwhere(missing)[0]
-            place = self.place(int(self.lines[row]), columns[column])
-            raise InputError(f"{place}: the value is missing. Fill it in, or set data.missing to drop.")
-        return np.asarray(~missing.any(axis=1))
+    def has(self, name: str) -> bool:
+        return folded(name) in self._positions
 
-    def numbers(self, column: int, rows: Mask) -> Array:
-        cells = self.cells[column][rows]
-        if cells.dtype.kind in "fiub":
-            values = np.asarray(cells, dtype=float)
-        else:
-            values = np.array(
-                [c if isinstance(c, Real) else numbers.parse(c, self.decimal) for c in cells], dtype=float
-            )
-        for row in np.flatnonzero(~np.isfinite(values))[:1]:
-            place, cell = self.place(int(self.lines[rows][row]), column), tidy(list(cells)[row])[:60]
-            if np.isfinite(numbers.parse(cell, "," if self.decimal == "." else ".")):
-                fix = f"The decimal mark was taken to be '{self.decimal}': correct the cell, or set data.decimal"
-            elif 2 * np.isfinite(values).sum() < len(values):
-                fix = "The column holds text or dates: leave it out by listing data.features, or turn it into numbers"
-            else:
-                fix = "Correct it" + (", or set data.skip_rows if it is above the data" if row == 0 else "")
-            raise InputError(f"{place}: '{cell}' is not a finite number. {fix}.")
-        for row in np.flatnonzero(np.abs(values) > limits.MAGNITUDE)[:1]:
-            place = self.place(int(self.lines[rows][row]), column)
-            raise InputError(
-                f"{place}: {values[row]:g} is beyond {limits.MAGNITUDE:g}. Correct it, or use larger units."
-            )
-        return values
+    def column(self, name: str, key: str = "data") -> Cells:
+        position = self.find(name, key)
+        return Cells(self.source, self.names[position], self.cells[position], self.decimal)
 
-    def labels(self, column: int, rows: Mask) -> tuple[list[str], Indices]:
-        """The distinct labels, and which of them each row has."""
-        codes, distinct = pd.factorize(self.cells[column][rows])
-        return [label_text(label) for label in distinct], codes
+    def only(self, rows: Mask) -> "Table":
+        return self if rows.all() else replace(self, cells=self.cells.loc[rows])
+
+    def without(self, markers: list[str]) -> "Table":
+        """With these values counted as missing."""
+        columns = (Cells(self.source, name, self.cells[k], self.decimal) for k, name in enumerate(self.names))
+        return replace(self, cells=self.cells.mask(np.column_stack([own.matches(markers) for own in columns])))
 
     @property
     def lines(self) -> Indices:
         return self.cells.index.to_numpy()
-
-    def place(self, line: int, column: int) -> str:
-        return f"{self.source}, row {line}, column '{self.names[column]}'"
 
     def describe(self) -> str:
         return f"{self.source}: {', '.join(self.how)}; {len(self.cells):,} rows of {len(self.names)} columns"

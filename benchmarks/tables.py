@@ -1,0 +1,178 @@
+"""What `netdro fit` is worth on public tables, against scikit-learn on the same encoding.
+
+Set NETDRO_WILD, NETDRO_UCI and NETDRO_HOSPITALS to the folders that docs/fit.md describes.
+"""
+
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn import datasets
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics import log_loss, root_mean_squared_error
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from netdro import Result
+from netdro.launch import api, choosing
+from netdro.launch.config.data import ReadingSection
+from netdro.launch.report.new_rows import NewRows
+from netdro.network.world import LocalWorld
+
+WILD = {
+    "abalone.csv": -1,
+    "breast-cancer-wisconsin.data": -1,
+    "german.csv": -1,
+    "horse-colic.csv": 23,
+    "synchronous_machine.csv": -1,
+    "winequality-red.csv": -1,
+    "yacht_hydrodynamics.data.txt": -1,
+}
+HEADED = ("synchronous_machine.csv", "winequality-red.csv")
+SICK = "data.positive=[1, 2, 3, 4]"
+BALLS = {
+    "order 1, hull": ["ambiguity.order=1", "ambiguity.support=hull"],
+    "order 1, none": ["ambiguity.order=1"],
+    "order 2, none": ["ambiguity.order=2"],
+}
+
+
+class Source(NamedTuple):
+    """Files that are split by their lines, so that they keep the form they came in."""
+
+    name: str
+    head: list[str]
+    parts: list[list[str]]
+    target: int = -1
+    settings: tuple[str, ...] = ()
+
+    def write(self, stem: str, parts: list[list[str]]) -> list[Path]:
+        paths = [Path(f"{stem}-{site}.txt") for site in range(len(parts))]
+        for path, lines in zip(paths, parts, strict=True):
+            path.write_text("\n".join(self.head + lines))
+        return paths
+
+    def fit(self, parts: list[list[str]], *settings: str) -> Result:
+        paths, keys = self.write("train", parts), {"target": str(self.target)}
+        return api.run(choosing.config_for(paths, keys, [*self.settings, *settings], LocalWorld())[0], LocalWorld())
+
+    def encoded(self, result: Result, parts: list[list[str]]) -> np.ndarray:
+        (path,) = self.write("new", [[line for lines in parts for line in lines]])
+        return NewRows(result, path, ReadingSection(), with_target=True).samples
+
+    def losses(self, result: Result, train: list[list[str]], test: list[list[str]]) -> list[float]:
+        """Ours, scikit-learn's with no penalty, and with its default one: root mean squared error, or log loss."""
+        known, new = self.encoded(result, train), self.encoded(result, test)
+        scores = result.evaluate(Path("new-0.txt"))
+        if not result.classes:
+            plain = make_pipeline(StandardScaler(), LinearRegression()).fit(known[:, :-1], known[:, -1])
+            return [
+                scores["root mean squared error"],
+                *[root_mean_squared_error(new[:, -1], plain.predict(new[:, :-1]))] * 2,
+            ]
+        models = (make_pipeline(StandardScaler(), LogisticRegression(C=c, max_iter=5000)) for c in (1e10, 1))
+        chances = (model.fit(known[:, :-1], known[:, -1]).predict_proba(new[:, :-1]) for model in models)
+        return [scores["log loss"], *(log_loss(new[:, -1], own, labels=np.unique(known[:, -1])) for own in chances)]
+
+
+def _lines(path: Path) -> list[str]:
+    return [line for line in path.read_text().splitlines() if line.strip()]
+
+
+def _hospitals() -> Iterator[Source]:
+    if folder := os.environ.get("NETDRO_HOSPITALS"):
+        yield Source("hospitals", [], [_lines(path) for path in sorted(Path(folder).glob("processed.*"))], -1, (SICK,))
+
+
+def _wild() -> Iterator[Source]:
+    for name, target in WILD.items() if "NETDRO_WILD" in os.environ else ():
+        lines = _lines(Path(os.environ["NETDRO_WILD"], name))
+        yield Source(name.split(".")[0], lines[: name in HEADED], [lines[name in HEADED :]], target)
+    yield from _hospitals()
+
+
+def _shipped(name: str, *settings: str) -> Source:
+    head, *lines = getattr(datasets, f"load_{name}")(as_frame=True).frame.to_csv(index=False).splitlines()
+    return Source(name, [head], [lines], -1, settings)
+
+
+def _split(source: Source, seed: int, most: int = 10**9) -> tuple[list[list[str]], list[list[str]]]:
+    """Seven tenths of each file to train on, or fewer."""
+    parts = [np.random.default_rng(seed).permutation(lines).tolist() for lines in source.parts]
+    ends = [min(len(lines) * 7 // 10, most // len(parts)) for lines in parts]
+    return [own[:end] for own, end in zip(parts, ends, strict=True)], [
+        own[end:] for own, end in zip(parts, ends, strict=True)
+    ]
+
+
+def wild() -> None:
+    """Held-out loss over that of scikit-learn, in ten random splits; and the seconds of a fit to all the rows."""
+    classes = "problem.loss=logistic"
+    for source in [*_wild(), _shipped("diabetes"), _shipped("iris", classes), _shipped("wine", classes)]:
+        started, splits = time.perf_counter(), [_split(source, seed) for seed in range(10)]
+        whole, seconds = source.fit(source.parts), time.perf_counter() - started
+        with warnings.catch_warnings(action="ignore"):
+            losses = np.array([source.losses(source.fit(train), train, test) for train, test in splits])
+        means, worst = losses.mean(axis=0), (losses[:, :1] / losses[:, 1:]).max(axis=0)
+        print(
+            f"{source.name:<24} {whole.status} in {seconds:4.1f} s, loss {means[0]:<9.4g} over no penalty: mean "
+            f"{means[0] / means[1]:.3f}, worst {worst[0]:.3f}; over the default: {means[0] / means[2]:.3f}, {worst[1]:.3f}",
+            flush=True,
+        )
+
+
+def balls() -> None:
+    """Each ball's held-out loss over the plain fit's, from 200 rows: drawn at random, or from one end of a column."""
+    paths = sorted(Path(os.environ["NETDRO_UCI"]).glob("*.csv")) if "NETDRO_UCI" in os.environ else []
+    sources = [source for source in _wild() if source.name not in ("hospitals", "synchronous_machine")]
+    sources += [
+        Source(path.stem, _lines(path)[:1], [_lines(path)[1:]]) for path in paths if path.stem != "breast-cancer"
+    ]
+    rows = []
+    for source in [*sources, _shipped("diabetes")]:
+        for kind, (train, test) in _trials(source):
+            for ball, settings in BALLS.items():
+                if ball == "order 1, none" and not rows[-1]["labels"]:
+                    continue  # The squared loss has no finite worst case there.
+                started = time.perf_counter()
+                result, seconds = source.fit(train, *settings), time.perf_counter() - started
+                with warnings.catch_warnings(action="ignore"):
+                    ours, plain, default = source.losses(result, train, test)
+                row = {"labels": bool(result.classes), "split": kind, "ball": ball, "table": source.name}
+                rows.append(row | {"plain": ours / plain, "default": ours / default, "seconds": seconds})
+                print(*rows[-1].values(), flush=True)
+    tables = pd.DataFrame(rows).groupby(["labels", "split", "ball", "table"]).mean()
+    print(tables.groupby(["labels", "split", "ball"]).agg(["median", "max"]).round(3).to_string())
+
+
+def _trials(source: Source) -> Iterator[tuple[str, tuple[list[list[str]], list[list[str]]]]]:
+    """A shift trains on the lower or the upper half of the first column with many values, and tests on the other."""
+    for seed in range(2):
+        yield "random", _split(source, seed, 200)
+    (lines,) = source.parts
+    features = source.encoded(source.fit(source.parts, "ambiguity.radius=0.1", "ambiguity.validation="), [lines])[
+        :, :-1
+    ]
+    column = np.argmax([min(len(np.unique(own)), 10) for own in features.T])
+    order = np.lexsort([np.random.default_rng(0).random(len(lines)), features[:, column]])
+    halves = [np.array(lines)[half].tolist() for half in np.array_split(order, 2)]
+    for train, test in (halves, halves[::-1]):
+        yield "shift", ([np.random.default_rng(0).permutation(train).tolist()[:200]], [test])
+
+
+def sites() -> None:
+    """Log loss at each hospital when it is left out of the fit, with the radius chosen by folds and by sites."""
+    for source in _hospitals():
+        for k, test in enumerate(source.parts):
+            train = source.parts[:k] + source.parts[k + 1 :]
+            with warnings.catch_warnings(action="ignore"):
+                folds, by_site = (
+                    source.losses(source.fit(train, f"ambiguity.validation={by}"), train, [test])
+                    for by in ("folds", "sites")
+                )
+            print(f"site {k}: plain {folds[1]:.3f}, by folds {folds[0]:.3f}, by sites {by_site[0]:.3f}", flush=True)

@@ -1,0 +1,110 @@
+"""From a survey to the encoding that all agents use, or to all the reasons why there is none."""
+
+from dataclasses import replace
+
+from ... import limits
+from ...errors import InputError, refuse_columns, suggestion
+from ...text import folded, listed
+from .encoding import ABSENT, Encoding
+from .profiles import Kind, Profile
+from .survey import Survey
+
+
+def encoding_of(survey: Survey, target: str | None) -> Encoding:
+    """`target` is what the loss takes: a "number" or a "label" for a linear model, which alone has categories."""
+    roles, data, profiles, linear = survey.roles, survey.data, survey.profiles, target in ("number", "label")
+    words = [name for name in roles.features if name in roles.categorical or profiles[name].kind is Kind.CATEGORY]
+    survey.world.together(lambda: _require_usable(survey, target, words if linear else None))
+    levels = survey.labels(words, limits.COLUMNS)
+    categories = survey.world.together(lambda: {name: _levels(name, levels[name], profiles[name]) for name in words})
+    encoding = Encoding(roles.features, roles.target, categories, data.positive or [], roles.id, roles.weight)
+    survey.world.together(lambda: _require_few(encoding))
+    return replace(encoding, impute=data.missing == "impute", missing_values=data.missing_values or [])
+
+
+def _require_usable(survey: Survey, target: str | None, categories: list[str] | None) -> None:
+    roles, data = survey.roles, survey.data
+    if roles.categorical and categories is None:
+        raise InputError("data.categorical: only the losses of a linear model take categories. Remove the key.")
+    if target != "label" and (data.positive or roles.target in roles.categorical):
+        key = "positive" if data.positive else "categorical"
+        raise InputError(f"data.{key}: the target is a label only for the losses logistic and hinge. Use one of those.")
+    labels = [*(categories or []), roles.site, *([roles.target] if target == "label" else [])]
+    refuse_columns(
+        (None if name in labels else _complaint(name, profile, name in roles.features, categories is not None))
+        or (profile.gap if data.missing == "error" else None)
+        for name, profile in sorted(survey.profiles.items(), key=lambda item: roles.names.index(item[0]))
+    )
+
+
+def _complaint(name: str, profile: Profile, feature: bool, linear: bool) -> str | None:
+    """About a column that is to hold numbers."""
+    kind, place = profile.kind, f"{profile.source}, column '{name}'"
+    if kind is Kind.NUMBERS:
+        return profile.excess
+    if kind is Kind.MIXED:
+        few = feature and linear and profile.variety <= limits.LEVELS and not profile.misspelt
+        return f"{profile.word}{' If the column holds categories, name it in data.categorical.' * few}"
+    if not feature:
+        fix = "For labels, set problem.loss to logistic." if kind is Kind.CATEGORY else "Name another."
+        return f"{place}: it must hold numbers, but holds {kind}. {fix}"
+    other = ", or name it in data.categorical" * (linear and kind is not Kind.EMPTY)
+    return f"{place}: it holds {kind}. Leave it out with data.exclude or data.features{other}."
+
+
+def _levels(name: str, totals: dict[str, float] | None, profile: Profile) -> list[str]:
+    """The commonest is the baseline."""
+    if totals is None:
+        raise InputError(
+            f"data.categorical: '{name}' has over {limits.COLUMNS:,} levels. Leave it out with data.exclude."
+        )
+    levels = [*totals, *[ABSENT] * bool(profile.gap and ABSENT not in totals)]
+    return sorted(levels, key=lambda level: level != max(totals, key=totals.__getitem__, default=ABSENT))
+
+
+def _require_few(encoding: Encoding) -> None:
+    if (count := len(encoding.columns)) > limits.COLUMNS:
+        widest = max(encoding.categories, key=lambda name: len(encoding.categories[name]))
+        raise InputError(
+            f"data: the categories make {count:,} columns, and {limits.COLUMNS:,} can be used. "
+            f"Leave out some, such as '{widest}', with data.exclude."
+        )
+
+
+def classes_of(survey: Survey) -> tuple[list[str], list[str]]:
+    """A classifier's classes, and what should be said of them."""
+    name, positive = survey.roles.target, survey.data.positive
+    assert name is not None
+    totals = survey.labels([name], limits.COLUMNS if positive else limits.LABELS)[name]
+
+    def checked() -> tuple[list[str], list[str]]:
+        if totals is None:
+            raise InputError(
+                f"data.target: '{name}' has over {limits.COLUMNS if positive else limits.LABELS:,} labels, which are "
+                "too many for a classifier. For a number, set problem.loss to squared."
+            )
+        classes, notes = _two_groups(name, list(totals), positive) if positive else (list(totals), [])
+        if len(classes) < 2:
+            hint = survey.lost_rows or " A label such as NA counts as missing."
+            raise InputError(
+                f"data.target: a classifier needs two labels or more, but '{name}' has: {listed(classes)}.{hint}"
+            )
+        if len(classes) == 2:
+            return classes, [f"The label {classes[1]} counts as +1, and {classes[0]} as -1.", *notes]
+        if survey.roles.weight is None and (lone := [label for label in totals if totals[label] == 1]):
+            notes.append(f"These labels occur only once, and may be misspelt: {listed(lone)}.")
+        return classes, [f"Each of {len(classes)} labels is fitted against the rest: {listed(classes)}.", *notes]
+
+    return survey.world.together(checked)
+
+
+def _two_groups(name: str, labels: list[str], positive: list[str]) -> tuple[list[str], list[str]]:
+    wanted, known = set(map(folded, positive)), set(map(folded, labels))
+    groups = [[label for label in labels if (folded(label) in wanted) == side] for side in (False, True)]
+    if not groups[1]:
+        raise InputError(f"data.positive: '{name}' has no label '{positive[0]}'. {suggestion(positive[0], labels)}")
+    if not groups[0]:
+        raise InputError(f"data.positive: it lists every label of '{name}'. Leave out those that count as -1.")
+    absent = [label for label in positive if folded(label) not in known]
+    negative = groups[0][0] if len(groups[0]) == 1 else f"not {'|'.join(groups[1])}"
+    return [negative, "|".join(groups[1])], [f"No row has the positive label {listed(absent)}."] * bool(absent)

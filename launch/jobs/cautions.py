@@ -1,0 +1,100 @@
+"""What should be said of an answer that is right, and yet might mislead. Every rank must ask."""
+
+import numpy as np
+
+from ...arrays import Array
+from ...oracles.choice import strata_of
+from ...oracles.distribution import upper_tail
+from ...problems.ambiguity import Hull, flipped
+from ...problems.dependence import dependence
+from ...problems.losses.classes import chosen_classes, class_scores
+from ...problems.losses.linear_models import LinearModel
+from ...problems.losses.loss import RidgeLoss
+from ...problems.sets import lowest
+from ...text import listed
+from ..data.samples import Dataset
+from ..records.record import RunRecord
+from .pool import Pool
+
+_FLAT = 1e-3
+"""A model whose predictions vary by less than this share of the target's deviation counts as constant."""
+
+
+def about_columns(pool: Pool, x: Array, names: list[str]) -> list[str]:
+    if not isinstance(pool.problem.loss, LinearModel):
+        return []
+    moments, notes = pool.census.pooled, []
+    if constant := np.flatnonzero(~moments.varies[:-1]).tolist():
+        weights = "" if x[constant].any() else " They get a weight of zero."
+        notes.append(f"These columns are constant: {listed([names[k] for k in constant])}.{weights}")
+    if found := dependence(moments, len(x) - 1):
+        sums = [f"{names[own]} (on {listed([names[k] for k in others], 4)})" for own, others in found.items()]
+        weights = (
+            "The samples alone do not tell their weights apart."
+            if x[list(found)].any()
+            else "They get a weight of zero."
+        )
+        notes.append(f"These columns are linearly dependent on others: {listed(sums)}. {weights}")
+    return notes
+
+
+def about_radius(pool: Pool, record: RunRecord) -> list[str]:
+    """If x costs no more when the samples may go anywhere in the support, it is optimal for every larger radius."""
+    problem, x, objective, bound = pool.problem, record.x, record.objective, record.lower_bound
+    if x is None or objective is None or bound is None or record.status != "optimal":
+        return []
+    if not (isinstance(problem.loss, RidgeLoss) and problem.ball.radius):
+        return []
+    levels = [_highest(pool, problem.loss, x, share.atoms.points) for share in pool.shares.values()]
+    weights, mass = (
+        [share.atoms.weights for share in pool.shares.values()],
+        pool.census.pooled.count * (problem.tail or 1.0),
+    )
+    if pool.add_up([np.sum(~np.isfinite(own)) for own in levels]):
+        return []
+    weights = upper_tail(levels, weights, mass, pool.add_up) if problem.tail else weights
+    if pool.add_up(list(map(np.dot, levels, weights))) / mass > 2 * objective - bound + 1e-4 * abs(objective):
+        return []
+    note = "Warning: this radius lets every sample reach its worst point, so no larger one would change the answer."
+    if isinstance(problem.ball.support, Hull):
+        note += (
+            " The bound covers only the box of the training samples, and says nothing of a shift beyond it. "
+            "For that, set ambiguity.support to none and ambiguity.order to 2."
+        )
+    return [note]
+
+
+def _highest(pool: Pool, loss: RidgeLoss, x: Array, points: Array) -> Array:
+    """For each sample, the most that it can lose within the support's box."""
+    ball, highest = pool.problem.ball, np.full(len(points), -np.inf)
+    for starts in [points, flipped(points)] if ball.flip_cost else [points]:
+        for label, box, rows in zip(
+            loss.labels or [0.0], ball.supports(pool.census), strata_of(loss, starts), strict=True
+        ):
+            for ridge in loss.ridges(x, label):
+                pull = ridge.direction * ball.moving
+                peaks = (starts @ (ridge.direction - pull))[rows] + ridge.offset - lowest(-pull, box.lower, box.upper)
+                highest[rows] = np.maximum(highest[rows], ridge.link.value(peaks))
+    return highest
+
+
+def about_predictions(pool: Pool, dataset: Dataset, x: Array) -> list[str]:
+    """For a linear model, or one for each class."""
+    moments, smaller = pool.census.pooled, " A smaller radius may help." * bool(pool.problem.ball.radius)
+    if not dataset.encoding.features:
+        return []
+    if not dataset.classes:
+        variance = x[:-1] @ moments.covariance[:-1, :-1] @ x[:-1]
+        flat = moments.varies[-1] and variance <= _FLAT**2 * moments.covariance[-1, -1]
+        return [f"Warning: the model is constant. It predicts the same for every row.{smaller}"] * bool(flat)
+    chosen = [chosen_classes(class_scores(x, block.values)) for block in dataset.blocks.values()]
+    if (
+        np.count_nonzero(counts := pool.add_up([np.bincount(own, minlength=len(dataset.classes)) for own in chosen]))
+        > 1
+    ):
+        return []
+    return [
+        f"Warning: the model's label is constant. It predicts {dataset.classes[counts.argmax()]} for every training "
+        f"row, so its accuracy means nothing.{smaller} For a rare label, rank the rows by the score from "
+        "`netdro predict`, or give its rows more weight with data.weight."
+    ]

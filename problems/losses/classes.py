@@ -1,0 +1,36 @@
+"""More than two classes, each fitted against the rest. x holds one model after another, and classes count from 0."""
+
+import numpy as np
+
+from ...arrays import Array
+from .linear_models import Logistic
+from .links import Softplus
+from .loss import Loss
+
+
+def class_scores(x: Array, points: Array) -> Array:
+    """A column for each model."""
+    models = x.reshape(-1, points.shape[1])
+    return points[:, :-1] @ models[:, :-1].T + models[:, -1]
+
+
+def chosen_classes(scores: Array) -> np.ndarray:
+    """A single model decides between two."""
+    return scores.argmax(axis=1) if scores.shape[1] > 1 else 1 * (scores[:, 0] > 0)
+
+
+def log_probabilities(scores: Array) -> Array:
+    """Of each class under the logistic loss: each model's own, scaled to add up to one."""
+    own = -Softplus().value(-scores if scores.shape[1] > 1 else scores * [1, -1])
+    return own - np.logaddexp.reduce(own, axis=1, keepdims=True)
+
+
+def losses_of(loss: Loss, x: Array, points: Array) -> Array:
+    """At each point, for any loss. With several models it is the log loss, or else the mean of their losses."""
+    if not loss.labels or len(x) == points.shape[1]:
+        return loss.values(x, points)
+    models, classes = x.reshape(-1, points.shape[1]), points[:, -1].astype(int)
+    if isinstance(loss, Logistic):
+        return -log_probabilities(class_scores(x, points))[np.arange(len(points)), classes]
+    sides = (np.column_stack([points[:, :-1], np.where(classes == k, 1.0, -1.0)]) for k in range(len(models)))
+    return np.mean(list(map(loss.values, models, sides)), axis=0)
