@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.special import log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.class_weight import compute_class_weight
@@ -19,7 +20,7 @@ from .errors import InputError, SolverError
 from .launch.config.losses import LOSSES
 from .launch.frames import Rows, solve_rows
 from .launch.result import Result
-from .problems.losses.classes import chosen_classes, log_probabilities
+from .problems.losses.classes import chosen_classes
 
 __all__ = ["RobustClassifier", "RobustRegressor"]
 
@@ -214,7 +215,8 @@ class RobustClassifier(ClassifierMixin, _RobustModel):
 
     @available_if(lambda self: self._loss_name == "logistic")
     def predict_proba(self, X: ArrayLike) -> Array:
-        return np.exp(log_probabilities(self._scores(X)))
+        scores = self._scores(X)
+        return softmax(log_expit(scores if scores.shape[1] > 1 else scores * [-1, 1]), axis=1)
 
 
 def _with_class_weights(rows: Rows, class_weight: Any) -> Array:

@@ -38,7 +38,7 @@ SICK = "data.positive=[1, 2, 3, 4]"
 BALLS = {
     "order 1, hull": ["ambiguity.order=1", "ambiguity.support=hull"],
     "order 1, none": ["ambiguity.order=1"],
-    "order 2, none": ["ambiguity.order=2"],
+    "order 2, none": ["ambiguity.order=2", "algorithm.time_limit=20"],
 }
 
 
@@ -119,11 +119,9 @@ def wild() -> None:
         with warnings.catch_warnings(action="ignore"):
             losses = np.array([source.losses(source.fit(train), train, test) for train, test in splits])
         means, worst = losses.mean(axis=0), (losses[:, :1] / losses[:, 1:]).max(axis=0)
-        print(
-            f"{source.name:<24} {whole.status} in {seconds:4.1f} s, loss {means[0]:<9.4g} over no penalty: mean "
-            f"{means[0] / means[1]:.3f}, worst {worst[0]:.3f}; over the default: {means[0] / means[2]:.3f}, {worst[1]:.3f}",
-            flush=True,
-        )
+        ratios = (f"mean {means[0] / means[k + 1]:.3f} and worst {worst[k]:.3f}" for k in range(2))
+        print(f"{source.name:<24} {whole.status} in {seconds:4.1f} s, loss {means[0]:<9.4g}", end=" ")
+        print("over no penalty: {}; over the default: {}".format(*ratios), flush=True)
 
 
 def balls() -> None:
@@ -139,6 +137,8 @@ def balls() -> None:
             for ball, settings in BALLS.items():
                 if ball == "order 1, none" and not rows[-1]["labels"]:
                     continue  # The squared loss has no finite worst case there.
+                if ball == "order 2, none" and rows[-1]["labels"]:  # Smaller radii can take minutes on separable rows.
+                    settings = [*settings, "ambiguity.radii=[0, 0.1, 0.3, 1]"]
                 started = time.perf_counter()
                 result, seconds = source.fit(train, *settings), time.perf_counter() - started
                 with warnings.catch_warnings(action="ignore"):

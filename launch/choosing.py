@@ -90,7 +90,7 @@ def _ball(given: dict[str, Any], loss: str) -> dict[str, Any]:
     """docs/fit.md has the measurements behind it."""
     named = problem.get("loss", loss) if isinstance(problem := given.get("problem", {}), dict) else loss
     squared = named in ("squared", {"name": "squared"})
-    return {"radius": "auto", "validation": "folds", "order": 2 if squared else 1, "support": "none"}
+    return {"radius": "auto", "refine": True, "validation": "folds", "order": 2 if squared else 1, "support": "none"}
 
 
 def _beneath(given: Any, chosen: Any) -> Any:

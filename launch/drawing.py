@@ -24,7 +24,7 @@ def plot_folder(run: Path, reference: bool | None) -> list[Path]:
 
 def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float | None:
     method, chosen = methods.named(record.algorithm), record.cross_validation
-    if wanted is False or not (method.distributed and method.splits_cost):
+    if wanted is False or len(record.classes) > 2 or not (method.distributed and method.splits_cost):
         return None
     try:
         radius = [f"ambiguity.radius={chosen['radius']}", "ambiguity.radii=", "ambiguity.validation="] if chosen else []

@@ -19,14 +19,17 @@ def is_quadratic(problem: Dro, census: Census) -> bool:
 
 
 def condensed(atoms: Atoms) -> Atoms:
-    """Two points for each column, unless the samples are fewer."""
+    """Two points for each column, unless that would save little."""
     (points, weights), total, columns = atoms, atoms.weights.sum(), atoms.points.shape[1]
-    if len(points) <= 2 * columns:
+    if len(points) <= 8 * columns:
         return atoms
     shares, heaviest = weights / total, points[weights.argmax()]
     mean = heaviest + shares @ (points - heaviest)
     # A factor of the covariance itself would lose half the digits of a small residual.
     steps = np.asarray(np.linalg.qr((points - mean) * np.sqrt(shares * columns)[:, None], mode="r"))
+    # Only the last of these has a residual. A reflection shares it out, as an interior-point method likes none at zero.
+    mirror = np.eye(columns)[-1] + columns**-0.5
+    steps -= np.outer(mirror, 2 * mirror @ steps / (mirror @ mirror))
     return Atoms(mean + np.vstack([steps, -steps]), np.full(2 * columns, total / (2 * columns)))
 
 

@@ -45,6 +45,7 @@ class AmbiguitySection(Section):
     radius: Radius
     radii: Annotated[list[NonNegative], Field(min_length=1)] | None = None
     folds: Annotated[Count, Field(ge=2, le=100)] = 5
+    refine: bool = False
     validation: Literal["folds", "sites"] | None = None
     order: Order = 1
     norm: OneTwoInf = 2

@@ -17,7 +17,7 @@ from ..records.record import RunRecord
 from .pool import Pool
 
 _FLAT = 1e-3
-"""A model whose predictions vary by less than this share of the target's deviation counts as constant."""
+"""A model whose predictions vary by less than this share of the target's deviation, or of a score of 1, is constant."""
 
 
 def about_columns(pool: Pool, x: Array, names: list[str]) -> list[str]:
@@ -81,12 +81,13 @@ def _highest(pool: Pool, loss: RidgeLoss, x: Array, points: Array) -> Array:
 def about_predictions(pool: Pool, dataset: Dataset, x: Array) -> list[str]:
     """For a linear model, or one for each class."""
     moments, smaller = pool.census.pooled, " A smaller radius may help." * bool(pool.problem.ball.radius)
-    if not dataset.encoding.features:
+    weights, spread = x.reshape(-1, len(moments.mean))[:, :-1], 1.0 if dataset.classes else moments.deviation[-1]
+    if not (weights.size and spread):
         return []
+    if ((weights @ moments.covariance[:-1, :-1]) * weights).sum(axis=1).max() <= (_FLAT * spread) ** 2:
+        return [f"Warning: the model is constant. It predicts the same for every row.{smaller}"]
     if not dataset.classes:
-        variance = x[:-1] @ moments.covariance[:-1, :-1] @ x[:-1]
-        flat = moments.varies[-1] and variance <= _FLAT**2 * moments.covariance[-1, -1]
-        return [f"Warning: the model is constant. It predicts the same for every row.{smaller}"] * bool(flat)
+        return []
     chosen = [chosen_classes(class_scores(x, block.values)) for block in dataset.blocks.values()]
     if (
         np.count_nonzero(counts := pool.add_up([np.bincount(own, minlength=len(dataset.classes)) for own in chosen]))

@@ -20,7 +20,7 @@ from .validation import Losses, Validation
 
 _STEPS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 """The radii tried, in units of the median standard deviation of the columns. While the last is best, more follow."""
-_MOST_RADII = 10
+_MOST_RADII, _TIE = 10, 1e-6
 _SHARE_OF_TIME = 0.8
 """Of a time limit. The rest is left for the solve at the chosen radius."""
 
@@ -41,6 +41,7 @@ class RadiusJob:
         """The job at some radius, which shows that the input is good."""
         self._listed = config.ambiguity.radii if given is None else [given]
         self._given, self._pool, self.notes = given is not None, self._example.plain, self._example.notes
+        self._scores: dict[float, float] = {}
         self._losses: dict[float, Losses] = {}
         self._fits: dict[float, list[Array]] = {}
         """By radius, for each fold."""
@@ -55,16 +56,18 @@ class RadiusJob:
         ]
 
     def run(self, monitor: Monitor) -> RunRecord:
-        radii = sorted(self._listed or self._candidates())
+        wanted = sorted(self._listed or self._candidates())
         with clock.limit(_SHARE_OF_TIME * clock.left()):
-            scores, finished = self._scores(radii, monitor)
-            best = self._best(scores)
-            radius = radii[best if best is not None else int(np.argmin(scores)) if scores else len(radii) // 2]
+            finished = self._try(wanted, monitor) and self._try(self._finer(), monitor)
+            radii, best = sorted(self._scores), self._best()
+            closest = min(radii, key=self._scores.__getitem__, default=wanted[len(wanted) // 2])
+            radius, scores = closest if best is None else best, [self._scores[own] for own in radii]
             held_out = self._compared(radius) if finished and models.is_model(self.config) else None
         job = models.job_for(at_radius(self.config, radius), self.holding, next(iter(self._fits.get(radius, [])), None))
         result = with_effort(job.run(monitor), self._validation.trials)
         if not finished:
-            note = f"Cross-validation had scored {len(scores)} of {len(radii)} radii when its time ran out."
+            planned = max(len(wanted), len(scores) + 1)
+            note = f"Cross-validation had scored {len(scores)} of {planned} radii when its time ran out."
             status = Status.TIME_LIMIT if result.status == Status.OPTIMAL else Status(result.status)
             result = marked(result, status, f"{note} See algorithm.time_limit.")
         elif best is None:
@@ -72,7 +75,7 @@ class RadiusJob:
             result = replace(result, notes=[*result.notes, note])
         chosen = {
             "radius": radius,
-            "radii": radii[: len(scores)],
+            "radii": radii,
             "scores": [s if np.isfinite(s) else None for s in scores],
         }
         if not held_out:
@@ -80,22 +83,28 @@ class RadiusJob:
         notes = [*result.notes, *comparison.verdicts(held_out, radius, tried=len(scores) > 1)]
         return replace(result, notes=notes, cross_validation=chosen | {"held_out": held_out})
 
-    def _scores(self, radii: list[float], monitor: Monitor) -> tuple[list[float], bool]:
-        """Those of the radii tried, to which it may add; and whether there was time for all that it wanted."""
-        scores = []
+    def _try(self, radii: list[float], monitor: Monitor) -> bool:
+        """Score these, and larger ones while the largest is best. Says whether there was time."""
         for radius in radii:
             if (losses := self._held_out(radius)) is None:
-                return scores, False
-            scores.append(score := self._score(losses))
+                return False
+            self._scores[radius] = self._score(losses)
             if self.holding.world.rank == 0:
-                monitor.say(f"radius {radius:<9.3g} held-out score {score:.6g}")
-            best = self._best(scores)
-            if best is not None and isinstance(self.config.problem, ConstrainedSection):
+                monitor.say(f"radius {radius:<9.3g} held-out score {self._scores[radius]:.6g}")
+            if (best := self._best()) is not None and isinstance(self.config.problem, ConstrainedSection):
                 break
-            at_the_end = radius == radii[-1] and best in (None, len(radii) - 1)
-            if at_the_end and not self._listed and len(radii) < _MOST_RADII:
+            at_the_end = radius == max(*radii, *self._scores) and best in (None, radius)
+            if at_the_end and not self._listed and len(self._scores) < _MOST_RADII:
                 radii.append(float(f"{3.2 * radius:.2g}"))
-        return scores, True
+        return True
+
+    def _finer(self) -> list[float]:
+        """Halfway from the best radius to its neighbours, on a logarithmic scale."""
+        if not (self.config.ambiguity and self.config.ambiguity.refine and (best := self._best())):
+            return []
+        radii = sorted(self._scores)
+        neighbours = (own or best / 10 for own in radii[max(radii.index(best) - 1, 0) : radii.index(best) + 2])
+        return sorted({float(f"{(best * own) ** 0.5:.2g}") for own in neighbours if own != best} - set(radii))
 
     def _candidates(self) -> list[float]:
         census, ball = self._pool.census, self._pool.problem.ball
@@ -122,12 +131,14 @@ class RadiusJob:
             losses, tail = [np.where(np.isinf(own), own, own > 0) for own in losses], None
         return comparison.risk_of(losses, self._validation.weights, tail, self._pool.add_up)
 
-    def _best(self, scores: list[float]) -> int | None:
-        """The lowest score, or for a constraint the least radius at which it holds on the held-out samples."""
-        if not isinstance(section := self.config.problem, ConstrainedSection):
-            return int(np.argmin(scores)) if np.isfinite(scores).any() else None
-        level = section.alpha if isinstance(section, ChanceSection) else 0.0
-        return next((index for index, score in enumerate(scores) if score <= level), None)
+    def _best(self) -> float | None:
+        """The least radius with the lowest score, or at which a constraint holds on the held-out samples."""
+        if isinstance(section := self.config.problem, ConstrainedSection):
+            level = section.alpha if isinstance(section, ChanceSection) else 0.0
+        else:
+            level = min(self._scores.values(), default=np.inf)
+            level += _TIE * abs(level)
+        return min((radius for radius, score in self._scores.items() if score <= level < np.inf), default=None)
 
     def _compared(self, radius: float) -> dict[str, Any] | None:
         problem, dataset, validation = self._pool.problem, self.holding.dataset, self._validation

@@ -109,7 +109,7 @@ def draw_objective(panel: Axes, result: RunRecord, reference: float | None) -> N
         panel.plot(rounds, np.where(np.isfinite(values), values, np.nan), color=colour, label=label)
     if reference is not None:
         panel.axhline(reference, color=GREY, linestyle="--", linewidth=1, label="central optimum")
-    if result.objective:  # Early values can be so large that they would flatten the rest.
+    if result.objective and len(result.classes) <= 2:  # Early values can be so large that they would flatten the rest.
         low, high = panel.get_ylim()
         span = 1.1 * abs(result.objective)
         panel.set_ylim(max(low, result.objective - span), min(high, result.objective + span))

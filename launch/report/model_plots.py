@@ -1,5 +1,7 @@
 """The figures of a fitted model: its weights, and its loss on held-out rows."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -68,7 +70,8 @@ def radius(result: RunRecord) -> Figure:
     return figure
 
 
-def _draw_sites(panel: Axes, sites: list[dict], loss: str) -> None:
+def _draw_sites(panel: Axes, sites: list[dict[str, Any]], loss: str) -> None:
+    """In the colours of the panel beside it."""
     places = -np.arange(len(sites))
     for shift, name, colour in ((0.27, "robust", BLUE), (0, "plain", GREEN), (-0.27, "constant", GREY)):
         panel.barh(
@@ -76,4 +79,3 @@ def _draw_sites(panel: Axes, sites: list[dict], loss: str) -> None:
         )
     panel.set_yticks(places, [site["name"] for site in sites], parse_math=False, fontsize="small")
     panel.set(title="By site", xlabel=f"held-out {loss}")
-    panel.legend(fontsize="x-small")

@@ -57,7 +57,8 @@ def kinds_of(result: RunRecord) -> list[str]:
 def convergence(result: RunRecord, reference: float | None = None) -> Figure:
     if not methods.named(result.algorithm).splits_cost:
         return consensus_figure(result, f"{result.algorithm}: {result.status}")
-    figure, (objective, gap, agreement, cuts) = new_figure(2, 2, f"{result.algorithm}: {result.status}")
+    turns = ", one label after another" * (len(result.classes) > 2)
+    figure, (objective, gap, agreement, cuts) = new_figure(2, 2, f"{result.algorithm}: {result.status}{turns}")
     rounds = rounds_of(result)
     draw_objective(objective, result, reference)
     if np.isfinite(stacked(result, "upper_bound")).any():

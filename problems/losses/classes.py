@@ -4,7 +4,6 @@ import numpy as np
 
 from ...arrays import Array
 from .linear_models import Logistic
-from .links import Softplus
 from .loss import Loss
 
 
@@ -20,8 +19,13 @@ def chosen_classes(scores: Array) -> np.ndarray:
 
 
 def log_probabilities(scores: Array) -> Array:
-    """Of each class under the logistic loss: each model's own, scaled to add up to one."""
-    own = -Softplus().value(-scores if scores.shape[1] > 1 else scores * [1, -1])
+    """Of each class under the logistic loss.
+
+    Among K classes of like size, a score against the rest is K / (K - 1) times that of a multinomial model, up to a
+    constant. So they are scaled back and normalised. For two classes that is exact.
+    """
+    scores = scores if scores.shape[1] > 1 else scores * [-1, 1]
+    own = scores * (1 - 1 / scores.shape[1])
     return own - np.logaddexp.reduce(own, axis=1, keepdims=True)
 
 
