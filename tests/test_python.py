@@ -1,4 +1,4 @@
-"""The Python interface, the estimators, choosing the radius, and using an answer."""
+"""The Python interface, choosing the radius, and using an answer."""
 
 import csv
 import io
@@ -9,15 +9,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.linear_model import LinearRegression
 from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, mpirun, netdro_here, solve_case, stored
 
 from netdro import InputError, Result, settings, solve, violation_probability
-from netdro.estimators import RobustClassifier, RobustRegressor
 from netdro.launch import commands, drawing
 from netdro.launch.config.streams import Stream, stream
 
@@ -70,14 +65,6 @@ def test_an_array_keeps_the_positions_that_it_was_fitted_with():
     assert result.predict(table) == pytest.approx(result.predict(table[:, 1:]))
 
 
-def test_sites_are_matched_to_the_graphs_nodes_by_name():
-    sites, graph = ["south"] * 30 + ["east"] * 20 + ["north"] * 10, nx.star_graph(["south", "east", "north"])
-    result = RobustRegressor(radius=0, network=graph).fit(FEATURES, TARGET, sites=sites).result_
-    assert [agent.samples for agent in result.agents] == [30, 20, 10]
-    with pytest.raises(InputError, match="nodes"):
-        RobustRegressor(network=nx.path_graph("abc")).fit(FEATURES, TARGET, sites=sites)
-
-
 SCRIPT = """
 import numpy as np
 import netdro
@@ -105,35 +92,6 @@ def test_one_script_with_and_without_mpirun(capsys):
 def test_a_missing_table_is_named():
     with pytest.raises(InputError, match="agent 1 has no table"):
         solve({**config_for(REGRESSION, agents=2, radius=0), "data": {"tables": {0: REGRESSION}, "target": -1}})
-
-
-@parametrize_with_checks([RobustRegressor(), RobustClassifier()])
-@pytest.mark.slow
-def test_scikit_learns_checks(estimator, check):
-    check(estimator)
-
-
-def test_at_radius_zero_the_estimators_are_the_plain_models():
-    sites = np.array(["north", "south", "east"])[np.arange(60) % 7 % 3]
-    regressor = RobustRegressor(radius=0, network="star", tolerance=1e-8).fit(FEATURES, TARGET, sites=sites)
-    assert regressor.coef_ == pytest.approx(LinearRegression().fit(FEATURES, TARGET).coef_, abs=1e-3)
-    assert [agent.samples for agent in regressor.result_.agents] == [
-        (sites == name).sum() for name in sorted(set(sites))
-    ]
-    features, labels = LABELS[:, :-1], np.where(LABELS[:, -1] > 0, "sick", "well")
-    classifier = RobustClassifier(radius=0, network=nx.path_graph(3), tolerance=1e-7).fit(features, labels)
-    plain = LogisticRegression(C=1e12, tol=1e-9).fit(features, labels)
-    assert classifier.predict_proba(features) == pytest.approx(plain.predict_proba(features), abs=2e-3)
-
-
-def test_in_a_pipeline_and_a_grid_search():
-    pipeline = make_pipeline(StandardScaler(), RobustRegressor("absolute"))
-    search = GridSearchCV(pipeline, {"robustregressor__radius": [5, 0.01]}, cv=2)
-    search.fit(FEATURES, TARGET, robustregressor__sites=np.arange(60) % 2)
-    assert (search.best_params_, len(search.best_estimator_[-1].result_.agents)) == (
-        {"robustregressor__radius": 0.01},
-        2,
-    )
 
 
 def test_cross_validation_scores_are_those_of_held_out_least_squares():

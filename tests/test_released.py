@@ -4,6 +4,7 @@ import pickle
 
 import pytest
 import yaml
+from sklearn.base import clone
 from support import REGRESSION, ROOT
 from surface import surface
 
@@ -43,4 +44,8 @@ def test_a_pickled_estimator_still_opens():
     model = pickle.loads((RELEASED / "estimator.pickle").read_bytes())
     assert (model.loss.delta, model.result_.status, len(model.result_.agents)) == (2, "optimal", 2)
     assert model.predict(REGRESSION[:, :2]) == pytest.approx(model.result_.predict(REGRESSION[:, :2]))
+    assert (model.get_params()["fit_intercept"], clone(model).fit(REGRESSION[:, :2], REGRESSION[:, 4]).radius_) == (
+        True,
+        model.radius,
+    )
     assert "proven" in repr(model.result_)

@@ -16,11 +16,8 @@ from .scaling import natural_frame, resolution
 class DroVariables:
     """Every agent's are the same. The `Program` interface describes the public members."""
 
-    def __init__(self, coordinates: Coordinates, clustered: bool, coarseness: float) -> None:
-        """With clusters, the census describes other points than those that the ball lies around.
-
-        `coarseness` is how many roundings the points may be from the exact ones.
-        """
+    def __init__(self, coordinates: Coordinates, clustered: bool) -> None:
+        """With clusters, the census describes other points than those that the ball lies around."""
         self.coordinates, self._clustered = coordinates, clustered
         self._problem, self._census = problem, census = coordinates.problem, coordinates.census
         self._loss, self._ball, self._tail, self._size = problem.loss, problem.ball, problem.tail, problem.decision.size
@@ -30,7 +27,7 @@ class DroVariables:
         self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
         self.shared = self.domain.size
         typical = np.abs(census.pooled.mean) + census.pooled.deviation + self._ball.blur(census)
-        self._sizes = coarseness * (np.maximum(typical, census.pooled.magnitude) if self._tail else typical)
+        self._sizes = np.maximum(typical, census.pooled.magnitude) if self._tail else typical
         """Of the entries of the points that count."""
         self._hidden: dict[bytes, float] = {}
 

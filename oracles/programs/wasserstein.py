@@ -18,7 +18,6 @@ from ...arrays import EPSILON, Array, Indices
 from ...problems.ambiguity import Dro
 from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
-from ...problems.condensing import coarseness, condensed, is_quadratic
 from ...problems.coordinates import Coordinates
 from ...problems.form import Curves, Deepest, Findings, Planes, Surface
 from ...problems.losses.loss import RidgeLoss
@@ -64,9 +63,9 @@ class DroShare:
         return DroProgram(Coordinates(self.problem, total, as_given), self.atoms, most_terms, self.clusters is not None)
 
     def rough_program(self, total: Census, guess: Array | None) -> "DroProgram":
-        """With as few samples as will do, and a frame that is quick to find. It starts from any guess."""
-        coordinates = Coordinates(self.problem, total)
-        program = DroProgram(coordinates, self.atoms, 1, self.clusters is not None, is_quadratic(self.problem, total))
+        """With a frame that is quick to find. It starts from the guess, if there is one."""
+        program = self.program(total, 1)
+        coordinates = program.coordinates
         x = None if guess is None else coordinates.inner(guess)
         program.frame = rough_frame(coordinates.problem, coordinates.census, x)
         return program
@@ -76,13 +75,10 @@ class DroProgram(DroVariables):
     constrained = False
     greatest_cost = np.inf
 
-    def __init__(
-        self, coordinates: Coordinates, atoms: Atoms, most_terms: int | None, clustered: bool, condense: bool = False
-    ) -> None:
-        super().__init__(coordinates, clustered, coarseness(coordinates.census) if condense else 1.0)
+    def __init__(self, coordinates: Coordinates, atoms: Atoms, most_terms: int | None, clustered: bool) -> None:
+        super().__init__(coordinates, clustered)
         problem, census = self._problem, self._census
-        atoms = Atoms(coordinates.points(atoms.points), atoms.weights)
-        self.atoms = condensed(atoms) if condense else atoms
+        self.atoms = Atoms(coordinates.points(atoms.points), atoms.weights)
         self._samples, self._weights = samples, weights = self.atoms
         self._search = search_for(problem, census, samples)
         self._saturation = Saturation(problem, census, self.atoms)

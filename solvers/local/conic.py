@@ -68,6 +68,13 @@ def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Arr
     raise SolverError(f"Clarabel could not solve a subproblem. Its attempts ended: {', '.join(statuses)}.")
 
 
+def solve_closely(linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> Solution:
+    """One attempt that goes as far as rounding allows, for a caller that checks whatever it gets."""
+    settings = _settings({"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12})
+    found = clarabel.DefaultSolver(_diagonal((0.0,) * len(linear)), linear, matrix, right, cones, settings).solve()
+    return Solution(np.array(found.x), np.array(found.z), 0)
+
+
 @lru_cache(maxsize=16)
 def _diagonal(entries: tuple[float, ...]) -> sparse.csc_matrix:
     """Making one takes SciPy about as long as a small solve."""

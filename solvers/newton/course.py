@@ -11,7 +11,7 @@ from ...oracles.programs.wasserstein import DroShare
 from ...problems.form import Share
 from ..bounds import Bounds
 from ..outcome import Outcome, Record, Status
-from . import proof
+from . import proof, quadratic
 from .interior import Interior, Iterate, Tally
 
 _PATIENCE, _MOST_STEPS = 40, 200
@@ -52,7 +52,7 @@ class Stage:
 
 
 class Course:
-    """Its tasks are the start, a step and a check. Each is a generator, and only a check changes anything."""
+    """Its tasks are the start, a step and a check. Each is a generator, and only a proof changes anything."""
 
     kept: ClassVar = {"bounds": "bounds"}
 
@@ -60,14 +60,25 @@ class Course:
         assert isinstance(share, DroShare)
         self._program, self._tolerance = share.rough_program(survey, guess), tolerance
         self._interior, self.bounds = Interior(self._program, agents), Bounds(self._program, tolerance)
+        self._has_closed_form = quadratic.applies(self._program) and not share.clusters
 
     def advance(self, stage: Stage) -> Generator[Any, Any, Stage]:
         if stage.iterate is None:
-            (numbers,), (empty,) = astuple((yield Tally((self._interior.least_numbers,), (self._program.empty,))))
-            if empty or numbers > _MOST_NUMBERS[self._program.shared > _NARROW]:
-                return replace(stage, status=Status.INFEASIBLE) if empty else replace(stage, given_up=True)
-            return replace(stage, iterate=(yield from self._interior.start()))
+            return (yield from self._start(stage))
         return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
+
+    def _start(self, stage: Stage) -> Generator[Any, Any, Stage]:
+        (numbers,), (empty,) = astuple((yield Tally((self._interior.least_numbers,), (self._program.empty,))))
+        if empty:
+            return replace(stage, status=Status.INFEASIBLE)
+        if self._has_closed_form:
+            yield from quadratic.Quadratic(self._program).settle(self.bounds)
+            _, crossed, met, _ = yield from self._verdicts(stuck=False)
+            if crossed or met:
+                return replace(stage, status=Status.FAILED if crossed else Status.OPTIMAL)
+        if numbers > _MOST_NUMBERS[self._program.shared > _NARROW]:
+            return replace(stage, given_up=True)
+        return replace(stage, iterate=(yield from self._interior.start()))
 
     def _step(self, stage: Stage, last: Iterate) -> Generator[Any, Any, Stage]:
         iterate, steps = (yield from self._interior.step(last, stage.doubted and stage.met_at is None)), stage.steps + 1
@@ -107,15 +118,21 @@ class Course:
         proof.conclude(interior, total, bounds)
         return (yield from self._judge(replace(stage, doubted=stage.doubted or near), iterate))
 
-    def _judge(self, stage: Stage, iterate: Iterate) -> Generator[Tally, Tally, Stage]:
-        """Agents may round the lower bound differently, so a sum has them agree on the verdict."""
+    def _verdicts(self, stuck: bool) -> Generator[Tally, Tally, tuple[bool, ...]]:
+        """Whether the bounds meet everywhere, have crossed, have met, or run away.
+
+        Agents may round the lower bound differently, so a sum has them agree.
+        """
         bounds = self.bounds
-        own = bounds.verdict(bounds.lower, stuck=stage.spent)
+        own = bounds.verdict(bounds.lower, stuck)
         everywhere = bounds.verdict(bounds.everywhere, stuck=True) is Status.OPTIMAL
         verdicts = (own is status for status in (Status.FAILED, Status.OPTIMAL, Status.UNBOUNDED))
         total = yield Tally(peaks=(bounds.lower, bounds.everywhere, everywhere, *verdicts))
         bounds.accept(*total.peaks[:2])
-        everywhere, crossed, met, runs_away = total.peaks[2:]
+        return total.peaks[2:]
+
+    def _judge(self, stage: Stage, iterate: Iterate) -> Generator[Tally, Tally, Stage]:
+        everywhere, crossed, met, runs_away = yield from self._verdicts(stage.spent)
         stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False, met_at=None)
         if crossed:
             return replace(stage, status=Status.FAILED)
@@ -125,6 +142,9 @@ class Course:
         return replace(stage, status=Status.UNBOUNDED) if runs_away else replace(stage, given_up=stage.spent)
 
     def record(self, stage: Stage, round: int) -> Record | None:
+        if not stage.iterate and (best := self.bounds.best) is not None:
+            upper, x = self.bounds.upper, self._program.decision(best)
+            return Record(round, x, self._interior.mass * upper, 0, np.nan, 0.0, upper, self.bounds.lower)
         if not (iterate := stage.iterate) or np.isnan(iterate.cost):
             return None
         x, moves = (
