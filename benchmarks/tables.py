@@ -23,6 +23,7 @@ from netdro.launch import api, choosing
 from netdro.launch.config.data import ReadingSection
 from netdro.launch.report.new_rows import NewRows
 from netdro.network.world import LocalWorld
+from netdro.problems.losses.classes import class_scores, log_probabilities
 
 WILD = {
     "abalone.csv": -1,
@@ -77,7 +78,8 @@ class Source(NamedTuple):
             ]
         models = (make_pipeline(StandardScaler(), LogisticRegression(C=c, max_iter=5000)) for c in (1e10, 1))
         chances = (model.fit(known[:, :-1], known[:, -1]).predict_proba(new[:, :-1]) for model in models)
-        return [scores["log loss"], *(log_loss(new[:, -1], own, labels=np.unique(known[:, -1])) for own in chances)]
+        ours = np.exp(log_probabilities(class_scores(result.x, new)))
+        return [log_loss(new[:, -1], own, labels=np.unique(known[:, -1])) for own in (ours, *chances)]
 
 
 def _lines(path: Path) -> list[str]:

@@ -19,6 +19,8 @@ class Moments:
     scatter: Array
     lower: Array
     upper: Array
+    residue: Array | float = 0.0
+    """What rounding took from the mean. Without it, the scatter under a large offset would depend on who merges what."""
 
     @classmethod
     def of(cls, samples: Array, weights: Array | None = None) -> Self:
@@ -27,25 +29,30 @@ class Moments:
         count, each = (len(samples), 1.0) if weights is None else (float(weights.sum()), weights[:, None])
         # Measured from a sample, a mean keeps the digits that a large offset would take.
         first = samples[:1].sum(axis=0)
-        mean = first + (each * (samples - first)).sum(axis=0) / (count or 1)
-        centred = (samples - mean) * np.sqrt(each)
+        offset = (each * (samples - first)).sum(axis=0) / (count or 1)
+        centred, mean = (samples - first - offset) * np.sqrt(each), first + offset
         lower, upper = samples.min(axis=0, initial=np.inf), samples.max(axis=0, initial=-np.inf)
-        return cls(count, mean, centred.T @ centred, lower, upper)
+        return cls(count, mean, centred.T @ centred, lower, upper, offset - (mean - first))
 
     def merge(self, other: "Moments") -> "Moments":
+        if not (self.count and other.count):
+            return self if self.count else other
         # Centred sums keep their digits when a column's mean dwarfs its spread.
-        count, shift = self.count + other.count, other.mean - self.mean
-        fraction = other.count / (count or 1)
+        count, shift = self.count + other.count, other.mean - self.mean + (other.residue - self.residue)
+        fraction = other.count / count
+        mean = self.mean + (offset := self.residue + shift * fraction)
         return Moments(
             count,
-            self.mean + shift * fraction,
+            mean,
             self.scatter + other.scatter + np.outer(shift, shift) * (self.count * fraction),
             np.minimum(self.lower, other.lower),
             np.maximum(self.upper, other.upper),
+            offset - (mean - self.mean),
         )
 
     def shifted(self, origin: Array) -> "Moments":
-        return Moments(self.count, self.mean - origin, self.scatter, self.lower - origin, self.upper - origin)
+        mean = self.mean - origin + self.residue
+        return Moments(self.count, mean, self.scatter, self.lower - origin, self.upper - origin)
 
     def without(self, columns: Mask) -> "Moments":
         """As if those columns were all zero."""

@@ -1,5 +1,7 @@
 """Weights, scales and label costs, under every method, against closed forms in CVXPY and against repeated rows."""
 
+from functools import reduce
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from support import CASES, REGRESSION, assert_solved
 
 from netdro import InputError, solve, violation_probability
 from netdro.launch.schema import load
+from netdro.problems.census import Moments
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)[:36, 2:]
 LABELS[:, -1] = np.where(LABELS[:, -1] > 0, 1, -1)
@@ -184,3 +187,9 @@ def test_what_has_no_meaning_is_refused(loss, keys, expected):
 def test_random_problems_that_have_them(seed, newton):
     found = trial(60_000 + seed, newton=newton)
     assert not found.wrong, found
+
+
+def test_the_deviation_under_a_large_offset_does_not_depend_on_who_holds_which_rows():
+    column = 1e9 + np.random.default_rng(0).normal(size=(12, 1))
+    merged = reduce(Moments.merge, map(Moments.of, np.array_split(column, 7)))
+    assert merged.deviation == pytest.approx((column - 1e9).std(), rel=1e-14)

@@ -252,3 +252,10 @@ def test_one_site_cannot_be_held_out():
                 "data": {"table": REGRESSION, "target": -1},
             }
         )
+
+
+def test_labels_that_a_plane_parts_do_not_get_the_plain_fit():
+    random = np.random.default_rng(0)
+    np.savetxt("t.txt", np.column_stack([random.normal(size=40) + np.arange(40) % 2 * 20, np.arange(40) % 2]))
+    assert "Radius 0 was passed over" in netdro_here("fit", "t.txt", "--target", "1", "--out", "run").stdout
+    assert 0 < stored("run")["x"][0] < 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Array
+from ...problems.losses.linear_models import Logistic
 from ...solvers.outcome import Status
 from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ChanceSection, ConstrainedSection, DecisionSection, DroSection
@@ -20,9 +21,12 @@ from .validation import Losses, Validation
 
 _STEPS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 """The radii tried, in units of the median standard deviation of the columns. While the last is best, more follow."""
-_MOST_RADII, _TIE = 10, 1e-6
+_MOST_RADII, _TIE, _PARTED = 10, 1e-6, 1e-6
 _SHARE_OF_TIME = 0.8
 """Of a time limit. The rest is left for the solve at the chosen radius."""
+_NOT_ZERO = (
+    "A plane parts the labels of some folds, so the plain fit's weights grow without end. Radius 0 was passed over."
+)
 
 
 def at_radius(config: Config, radius: float) -> Config:
@@ -80,7 +84,11 @@ class RadiusJob:
         }
         if not held_out:
             return replace(result, cross_validation=chosen)
-        notes = [*result.notes, *comparison.verdicts(held_out, radius, tried=len(scores) > 1)]
+        notes = [
+            *result.notes,
+            *[_NOT_ZERO] * self._shuns_zero,
+            *comparison.verdicts(held_out, radius, tried=len(scores) > 1),
+        ]
         return replace(result, notes=notes, cross_validation=chosen | {"held_out": held_out})
 
     def _try(self, radii: list[float], monitor: Monitor) -> bool:
@@ -131,14 +139,25 @@ class RadiusJob:
             losses, tail = [np.where(np.isinf(own), own, own > 0) for own in losses], None
         return comparison.risk_of(losses, self._validation.weights, tail, self._pool.add_up)
 
+    @property
+    def _shuns_zero(self) -> bool:
+        """Where a plane parts the labels, the plain logistic fit has no optimum, and is sure of itself everywhere."""
+        ambiguity, logistic = self.config.ambiguity, isinstance(self._pool.problem.loss, Logistic)
+        parted = any(
+            trial.objective is not None and trial.objective < _PARTED and len(trial.names) > 1
+            for trial in self._validation.trials
+        )
+        return bool(ambiguity and ambiguity.refine and logistic and parted and len(self._scores) > 1)
+
     def _best(self) -> float | None:
         """The least radius with the lowest score, or at which a constraint holds on the held-out samples."""
+        scores = {radius: score for radius, score in self._scores.items() if radius or not self._shuns_zero}
         if isinstance(section := self.config.problem, ConstrainedSection):
             level = section.alpha if isinstance(section, ChanceSection) else 0.0
         else:
-            level = min(self._scores.values(), default=np.inf)
+            level = min(scores.values(), default=np.inf)
             level += _TIE * abs(level)
-        return min((radius for radius, score in self._scores.items() if score <= level < np.inf), default=None)
+        return min((radius for radius, score in scores.items() if score <= level < np.inf), default=None)
 
     def _compared(self, radius: float) -> dict[str, Any] | None:
         problem, dataset, validation = self._pool.problem, self.holding.dataset, self._validation
