@@ -20,7 +20,7 @@ class Moments:
     lower: Array
     upper: Array
     residue: Array | float = 0.0
-    """What rounding took from the mean. Without it, the scatter under a large offset would depend on who merges what."""
+    """What rounding took from the mean. Without it, a large offset would make the scatter depend on who holds what."""
 
     @classmethod
     def of(cls, samples: Array, weights: Array | None = None) -> Self:

@@ -104,7 +104,7 @@ def test_gaps_get_the_networks_weighted_mean_or_a_level_of_their_own():
         ),
         (["1.200,5 €", "-3,25€", "(2,5 €)"], [1200.5, -3.25, -2.5]),
         (["12.3%", "-5 %", "(1.1%)", "0"], [0.123, -0.05, -0.011, 0]),
-        (["(1.3)", "2", "#DIV/0!", "#VALUE!"], [-1.3, 2]),
+        (["(1.3)", "2", "#DIV/0!", "#VALUE!", "4.5-"], [-1.3, 2, -4.5]),
     ],
 )
 def test_money_percentages_brackets_and_spreadsheet_errors(cells, expected):

@@ -259,3 +259,12 @@ def test_labels_that_a_plane_parts_do_not_get_the_plain_fit():
     np.savetxt("t.txt", np.column_stack([random.normal(size=40) + np.arange(40) % 2 * 20, np.arange(40) % 2]))
     assert "Radius 0 was passed over" in netdro_here("fit", "t.txt", "--target", "1", "--out", "run").stdout
     assert 0 < stored("run")["x"][0] < 1
+
+
+@pytest.mark.parametrize("stray", ["oops", "inf"])
+def test_one_stray_word_among_numbers_stops_fit_too(stray):
+    frame = shops().astype({"size": object})
+    frame["size"], frame.loc[7, "size"] = frame["size"] + np.arange(60) / 1e4, stray
+    frame.to_csv("t.csv", index=False)
+    done = netdro_here("fit", "t.csv", "--target", "y")
+    assert (done.returncode, f"row 9, column 'size': '{stray}'" in done.stderr) == (2, True)

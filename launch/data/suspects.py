@@ -27,6 +27,7 @@ def suspect(cells: "Cells", target: "Cells", position: int, named: bool) -> Susp
     if cells.words.any():
         labels, rows = cells.labels[0], cells.present.sum()
         coded = len(labels) == rows > 5 and not any(" " in label for label in labels)
+        coded = coded and 2 * (cells.words.sum() - cells.count_misspelt()) > rows
         return Suspect.ID if coded or _is_named_id(words, len(labels), rows) else None
     values = cells.values[cells.present]
     if len(values) < 5:

@@ -21,16 +21,16 @@ _UNIT_BEFORE, _UNIT_AFTER = (
     re.compile(rf"([-+\u2212(]?)\s*({_MONEY})\s*(.*)"),
     re.compile(rf"(.*?)\s*({_MONEY}|%)(\)?)"),
 )
-_BRACKETED = re.compile(r"\(\s*([\d.,].*?)\s*\)")
+_NEGATIVE = re.compile(r"\(\s*([\d.,].*?)\s*\)|([\d.,]+)-")
 
 
 def undressed(cell: str) -> tuple[str, str]:
-    """Without its currency or per cent sign, and with a minus for an accountant's brackets; and that sign."""
+    """Without its currency or per cent sign, and with a plain minus for an accountant's; and that sign."""
     unit = ""
     if parts := _UNIT_BEFORE.fullmatch(cell) or _UNIT_AFTER.fullmatch(cell):
         cell, unit = parts[1] + parts[3], parts[2]
         cell = "0" if cell == "-" and unit != "%" else cell
-    return (f"-{inner[1]}" if (inner := _BRACKETED.fullmatch(cell)) else cell), unit
+    return (f"-{inner[1] or inner[2]}" if (inner := _NEGATIVE.fullmatch(cell)) else cell), unit
 
 
 def is_missing(cell: str) -> bool:
