@@ -27,16 +27,18 @@ class Moments:
         if weights is not None and not weights.all():
             samples, weights = samples[weights > 0], weights[weights > 0]
         count, each = (len(samples), 1.0) if weights is None else (float(weights.sum()), weights[:, None])
-        # Measured from a sample, a mean keeps the digits that a large offset would take.
-        first = samples[:1].sum(axis=0)
+        # Measured from the heaviest sample, a mean keeps the digits that a large offset would take.
+        first = samples[0 if weights is None or not count else weights.argmax() :][:1].sum(axis=0)
         offset = (each * (samples - first)).sum(axis=0) / (count or 1)
         centred, mean = (samples - first - offset) * np.sqrt(each), first + offset
         lower, upper = samples.min(axis=0, initial=np.inf), samples.max(axis=0, initial=-np.inf)
         return cls(count, mean, centred.T @ centred, lower, upper, offset - (mean - first))
 
     def merge(self, other: "Moments") -> "Moments":
-        if not (self.count and other.count):
-            return self if self.count else other
+        if other.count > self.count:
+            return other.merge(self)
+        if not other.count:
+            return self
         # Centred sums keep their digits when a column's mean dwarfs its spread.
         count, shift = self.count + other.count, other.mean - self.mean + (other.residue - self.residue)
         fraction = other.count / count

@@ -193,3 +193,10 @@ def test_the_deviation_under_a_large_offset_does_not_depend_on_who_holds_which_r
     column = 1e9 + np.random.default_rng(0).normal(size=(12, 1))
     merged = reduce(Moments.merge, map(Moments.of, np.array_split(column, 7)))
     assert merged.deviation == pytest.approx((column - 1e9).std(), rel=1e-14)
+
+
+@pytest.mark.parametrize("parts", [1, 3, 21])
+def test_a_light_outlier_in_the_first_row_costs_the_others_no_digits(parts):
+    column, weights = np.append(1e18, REGRESSION[:20, 0])[:, None], np.append(1, np.full(20, 1e60))
+    merged = reduce(Moments.merge, map(Moments.of, np.array_split(column, parts), np.array_split(weights, parts)))
+    assert merged.deviation == pytest.approx(column[1:].std(), rel=1e-13)

@@ -131,6 +131,7 @@ def test_more_than_two_classes():
     assert [result.classes.index(row["kind"]) for row in rows] == each.predict(features).tolist()
     chances = [[float(row[f"probability of {label}"]) for label in result.classes] for row in rows]
     scores = result.evaluate("t.csv")
+    assert scores["mean loss"] < result.objective
     assert scores["log loss"] == pytest.approx(metrics.log_loss(labels, chances))
     assert scores["AUC"] == pytest.approx(metrics.roc_auc_score(labels, chances, multi_class="ovr"))
     assert drawing.plot_folder(Path("run"), None)

@@ -9,7 +9,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Array, Indices
 from ...errors import InputError
-from ...problems.losses.classes import losses_of
+from ...problems.losses.classes import judged_losses
 from ...problems.losses.loss import Loss
 from ..config.streams import Stream, stream
 from ..data.samples import Dataset
@@ -62,7 +62,7 @@ class Validation:
         losses = {agent: np.empty(len(own)) for agent, own in self._folds.items()}
         for agent, block in dataset.blocks.items():
             for fold in np.unique(own := self._folds[agent]).tolist():
-                losses[agent][own == fold] = losses_of(loss, fits[fold], block.values[own == fold])
+                losses[agent][own == fold] = judged_losses(loss, fits[fold], block.values[own == fold])
         return [losses[agent][own >= 0] for agent, own in self._folds.items()], fits
 
     def _jobs(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> Iterator[DroJob]:

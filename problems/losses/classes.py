@@ -30,11 +30,16 @@ def log_probabilities(scores: Array) -> Array:
 
 
 def losses_of(loss: Loss, x: Array, points: Array) -> Array:
-    """At each point, for any loss. With several models it is the log loss, or else the mean of their losses."""
+    """At each point, for any loss. With several models it is the mean of theirs, which is what the bounds are for."""
     if not loss.labels or len(x) == points.shape[1]:
         return loss.values(x, points)
-    models, classes = x.reshape(-1, points.shape[1]), points[:, -1].astype(int)
-    if isinstance(loss, Logistic):
-        return -log_probabilities(class_scores(x, points))[np.arange(len(points)), classes]
-    sides = (np.column_stack([points[:, :-1], np.where(classes == k, 1.0, -1.0)]) for k in range(len(models)))
+    models = x.reshape(-1, points.shape[1])
+    sides = (np.column_stack([points[:, :-1], np.where(points[:, -1] == k, 1.0, -1.0)]) for k in range(len(models)))
     return np.mean(list(map(loss.values, models, sides)), axis=0)
+
+
+def judged_losses(loss: Loss, x: Array, points: Array) -> Array:
+    """The same, except that several logistic models are judged by the probabilities that they give together."""
+    if not isinstance(loss, Logistic) or len(x) == points.shape[1]:
+        return losses_of(loss, x, points)
+    return -log_probabilities(class_scores(x, points))[np.arange(len(points)), points[:, -1].astype(int)]
