@@ -1,15 +1,14 @@
 """The config that `netdro fit` runs: what the user gave, and for all else a choice from what the tables hold."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ..network.world import SharedInputError, World
-from ..text import counted, listed
+from ..text import listed
 from .config.data import DataSection
-from .config.fields import plain
 from .config.problem import DroSection
 from .data.profiles import Kind
 from .data.survey import Survey
@@ -29,19 +28,24 @@ def config_for(
     if data.per_agent:
         world.together(lambda: require_fit(world.size, len(data.per_agent)))
     survey = Survey(data, world, len(data.per_agent) or 1)
-    loss, reason = _loss(survey)
-    left_out = {} if data.features is not None else _left_out(survey)
-    chosen = {"problem": {"loss": loss}, "ambiguity": _ball(given, loss), "data": {}}
-    if (data.per_agent and len(data.per_agent) > 1) or data.site is not None:
-        chosen["network"] = {}
-    values = _beneath(given, chosen)
-    if isinstance(network := values.get("network"), dict) and not {"topology", "edges", "file"} & set(network):
-        network["topology"] = "tree"
-    ids = [name for name, why in left_out.items() if why == Suspect.ID][: data.id is None]
-    values["data"] |= {"id": ids[0]} if ids else {}
-    values["data"]["exclude"] = [*(data.exclude or []), *(name for name in left_out if name not in ids)] or None
-    config = world.once(lambda: load(values))
-    return config, _lines(config, survey, reason if values["problem"]["loss"] == loss else "as set", left_out)
+    (loss, reason), left_out = _loss(survey), _left_out(survey)
+    ids = [name for name, why in left_out.items() if why == Suspect.ID and data.id is None][:1]
+    codes = [name for name in _undeclared(survey) if survey.profiles[name].suspect is Suspect.CODE]
+    columns = {
+        "id": ids[0] if ids else data.id,
+        "exclude": [*(data.exclude or []), *(name for name in left_out if name not in ids)] or None,
+        "categorical": [*(data.categorical or []), *codes] or None,
+    }
+    network = {"topology": "tree"} if len(data.per_agent) > 1 or data.site is not None else None
+    if isinstance(own := given.get("network"), dict):
+        network = {} if {"edges", "file"} & set(own) else {"topology": "tree"}
+    values = _beneath(given, {"problem": {"loss": loss}, "ambiguity": _ball(given, loss), "network": network})
+    config = world.once(lambda: load(values | {"data": values["data"] | columns}))
+    lines = [("read", reading) for reading in survey.readings]
+    if isinstance(problem := config.problem, DroSection):
+        reason = reason if problem.loss.name == loss else "as set"
+        lines.append(("target", f"{survey.roles.target}: the {problem.loss.name} loss, {reason}"))
+    return config, [*lines, _agents(config), *_columns(config, survey, left_out, codes), *_radius(config)]
 
 
 def _given(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str]) -> tuple[dict[str, Any], DataSection]:
@@ -52,9 +56,17 @@ def _given(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str]
         return int(name) if name and re.fullmatch(r"0|-?[1-9]\d*", name) else name
 
     files = {"file": str(tables[0])} if len(tables) == 1 else {"files": list(map(str, tables))}
-    data = {**files, **{key: column(name) for key, name in keys.items()}, "missing": "impute", "standardize": True}
-    given = plain(overridden({"data": data}, overrides))
+    data: dict[str, Any] = {
+        **files,
+        **{key: column(name) for key, name in keys.items()},
+        "missing": "impute",
+        "standardize": True,
+    }
+    given = overridden({"data": data}, overrides)
     section = validated(DataSection, given.get("data"), (), "data")
+    section = section.model_copy(
+        update={"exclude": list(dict.fromkeys([*(data.get("exclude") or []), *(section.exclude or [])]))}
+    )
     if section.target is None:
         raise InputError("data.target: Name the column to predict.")
     return given, section
@@ -75,14 +87,21 @@ def _loss(survey: Survey) -> tuple[str, str]:
     return "squared", "as it holds numbers; for classes, add --set problem.loss=logistic"
 
 
+def _undeclared(survey: Survey) -> list[str]:
+    """The features that the user has said nothing about."""
+    roles = survey.roles
+    return [name for name in roles.features if name not in roles.categorical and survey.data.features is None]
+
+
 def _left_out(survey: Survey) -> dict[str, str]:
     """Each column that would not serve as a feature, and why."""
     reasons = {}
-    for name in (name for name in survey.roles.features if name not in survey.roles.categorical):
-        if (profile := survey.profiles[name]).suspect in (Suspect.ID, Suspect.DATE) and profile.kind is not Kind.DATES:
-            reasons[name] = profile.suspect
-        elif profile.kind in (Kind.DATES, Kind.TEXT, Kind.EMPTY):
-            reasons[name] = profile.kind
+    for name in _undeclared(survey):
+        kind, suspect = survey.profiles[name].kind, survey.profiles[name].suspect
+        if kind in (Kind.DATES, Kind.EMPTY):
+            reasons[name] = kind
+        elif kind is Kind.TEXT or suspect in (Suspect.ID, Suspect.DATE):
+            reasons[name] = suspect or kind
     return reasons
 
 
@@ -99,50 +118,45 @@ def _beneath(given: Any, chosen: Any) -> Any:
     return chosen | {key: _beneath(value, chosen.get(key)) for key, value in given.items()}
 
 
-def _lines(config: Config, survey: Survey, reason: str, left_out: dict[str, str]) -> list[Line]:
-    problem, ball, data, roles, profiles = config.problem, config.ambiguity, config.data, survey.roles, survey.profiles
-    assert ball and data
+def _agents(config: Config) -> Line:
+    assert config.data
+    if not config.method.distributed:
+        return "agents", "one, which holds all the rows"
+    if config.data.site is not None:
+        return "agents", "one for each site; to pool their rows, which is quicker, add --set network="
+    return "agents", f"{len(config.data.files)}, one for each file" if config.data.files else "as set"
+
+
+def _columns(config: Config, survey: Survey, left_out: dict[str, str], codes: list[str]) -> Iterator[Line]:
+    data, roles, profiles = config.data, survey.roles, survey.profiles
+    assert data and roles.target is not None
     features = [name for name in roles.features if name not in left_out]
-    categories = [name for name in features if name in roles.categorical or profiles[name].kind is Kind.CATEGORY]
-    numbers, gaps = (
-        [name for name in features if name not in categories],
-        [name for name in features if profiles[name].gap],
-    )
-    lines = [("read", reading) for reading in survey.readings]
-    if isinstance(problem, DroSection):
-        lines.append(("target", f"{roles.target}: the {problem.loss.name} loss, {reason}"))
-    each = (
-        f"one for each value of {roles.site}"
-        if roles.site
-        else f"{len(data.per_agent)}, one for each file"
-        if data.per_agent
-        else None
-    )
-    lines.append(
-        (
-            "agents",
-            each
-            or (
-                counted(config.network.agents or 0, "agent")
-                if config.network
-                else "one, as there is one table and no --site"
-            ),
-        )
-    )
-    lines += [("numbers", listed(numbers) + ", standardised" * data.standardize)] * bool(numbers)
-    lines += [("categories", f"{listed(categories)}, with a column for each level but the commonest")] * bool(
-        categories
-    )
-    lines += [
-        ("left out", f"{name}: {why}{', kept for predict' * (name == data.id)}") for name, why in left_out.items()
+    declared = [*roles.categorical, *codes]
+    numbers = [name for name in features if name not in declared and profiles[name].kind in (Kind.NUMBERS, Kind.MIXED)]
+    if numbers:
+        yield "numbers", listed(numbers) + ", standardised" * data.standardize
+    if categories := [name for name in features if name not in numbers]:
+        yield "categories", f"{listed(categories)}, with a column for each level but the commonest"
+    for name, why in left_out.items():
+        yield "left out", f"{name}: {why}{', kept for predict' * (name == data.id)}"
+    if left_out:
+        yield "", "To keep one, name it in --set data.categorical, or if it holds numbers, list --set data.features"
+    filled = {name: (profiles[name].numbers + profiles[name].words) for name in [*features, roles.target]}
+    gaps = [
+        f"{name} ({filled[roles.target] - filled[name]:,})"
+        for name in sorted(features, key=filled.__getitem__)
+        if profiles[name].gap
     ]
-    lines += [("", "To choose the columns yourself, add --set 'data.features=[...]'")] * bool(left_out)
     if gaps and data.missing == "impute":
-        lines.append(("missing", f"in {listed(gaps)}: a number gets the mean, and a category a level of its own"))
-    support = ball.support if isinstance(ball.support, str) else "as given"
-    radius = (
-        f"{ball.radius:g}"
-        if ball.radius != "auto"
-        else "by holding out " + ("each site" if ball.validation == "sites" else f"each of {ball.folds} folds")
+        yield "missing", f"in {listed(gaps, 5)}: a number gets the mean, and a category a level of its own"
+
+
+def _radius(config: Config) -> Iterator[Line]:
+    ball = config.ambiguity
+    assert ball
+    yield (
+        "ball",
+        f"order {ball.order}, norm {ball.norm}, support {ball.support if isinstance(ball.support, str) else 'as set'}",
     )
-    return [*lines, ("ball", f"order {ball.order}, norm {ball.norm}, support {support}"), ("radius", radius)]
+    part = "site" if ball.validation == "sites" else f"of {ball.folds} folds"
+    yield "radius", f"by holding out each {part}" if ball.radius == "auto" else f"{ball.radius:g}, as set"

@@ -193,3 +193,8 @@ def test_a_table_of_words_alone(separator, header):
 )
 def test_a_wrong_weight(weight, expected):
     assert expected in complaint(f"a,w,y\n1,1,1\n2,{weight},2\n3,1,4\n", weight="w")
+
+
+def test_a_merged_cell_holds_its_value_in_every_row():
+    shops().set_index(["town", "size"]).to_excel("t.xlsx")
+    assert fit(file="t.xlsx").objective == pytest.approx(fit(table=shops()).objective)

@@ -269,3 +269,23 @@ def test_one_stray_word_among_numbers_stops_fit_too(stray):
     frame.to_csv("t.csv", index=False)
     done = netdro_here("fit", "t.csv", "--target", "y")
     assert (done.returncode, f"row 9, column 'size': '{stray}'" in done.stderr) == (2, True)
+
+
+def test_names_that_hint_at_an_id_or_a_code():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"Reynolds number": random.integers(1e5, 9e5, 90), "Order No": random.integers(1e5, 9e5, 90)})
+    frame["zip"], frame["slot"] = random.choice([2139, 10001, 94110], 90), random.choice(["09:00", "18:00"], 90)
+    frame["ticket"] = [f"PC {k}" if k % 3 == 0 else k * 977 for k in range(90)]
+    frame.assign(a=1, b=2, y=frame["Reynolds number"] / 1e5 + random.normal(size=90)).to_csv("t.csv", index=False)
+    netdro_here("fit", "t.csv", "--target", "y", "--exclude", "a", "--set", "data.exclude=b", *FIXED, "--out", "run")
+    encoding = stored("run")["encoding"]
+    assert (encoding["features"], list(encoding["categories"])) == (["Reynolds number", "zip", "slot"], ["zip", "slot"])
+    weights = pd.DataFrame({"mass": [f"{60 + k % 15} kg" for k in range(90)], "zip": frame.zip, "y": frame["Order No"]})
+    assert all(words in warnings_of(fit(table=weights)) for words in ("numbers with a unit", "'zip' looks like a code"))
+
+
+def test_sites_can_be_pooled_and_still_be_scored_apart():
+    shops().to_csv("t.csv", index=False)
+    netdro_here("fit", "t.csv", "--target", "y", "--site", "town", "--set", "network=", *FIXED, "--out", "run")
+    sites = stored("run")["cross_validation"]["held_out"]["sites"]
+    assert (len(stored("run")["agents"]), [site["name"] for site in sites]) == (1, ["a", "b", "c"])

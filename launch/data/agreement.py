@@ -44,7 +44,8 @@ def _complaint(name: str, profile: Profile, feature: bool, linear: bool) -> str 
         return profile.excess
     if kind is Kind.MIXED:
         few = feature and linear and profile.variety <= limits.LEVELS and not profile.misspelt
-        return f"{profile.word}{' If the column holds categories, name it in data.categorical.' * few}"
+        other = ", or if it holds categories, name it in data.categorical" * few
+        return f"{profile.word}{f' Or leave the column out with data.exclude{other}.' * feature}"
     if not feature:
         fix = "For labels, set problem.loss to logistic." if kind is Kind.CATEGORY else "Name another."
         return f"{place}: it must hold numbers, but holds {kind}. {fix}"

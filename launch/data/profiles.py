@@ -53,7 +53,7 @@ class Profile:
             return cls(cells.source, filled, 0, **own)
         (labels, codes), variety = cells.labels, len(np.unique(cells.values[np.isfinite(cells.values)]))
         levels = frozenset(folded(labels[code]) for code in np.unique(codes[cells.words]).tolist())
-        shown = None if len(levels) > limits.LEVELS or len(levels) == words > _FEW else levels
+        shown = None if len(levels) > limits.LEVELS or len(levels) > max(0.9 * words, _FEW) else levels
         counts = filled - words, words, cells.count_dates(), cells.count_misspelt()
         return cls(cells.source, *counts, shown, variety, word=cells.first_word(), **own)
 
@@ -78,6 +78,8 @@ class Profile:
             return Kind.NUMBERS if self.numbers else Kind.EMPTY
         if 2 * self.dates > self.numbers + self.words:
             return Kind.DATES
+        if self.levels is None and 10 * (self.words - self.misspelt) > self.numbers + self.misspelt:
+            return Kind.TEXT  # So many different words are no slip, even beside numbers.
         if self.numbers + self.misspelt >= self.words - self.misspelt:
             return Kind.MIXED
         if self.levels is None or len(self.levels) > min(max(self.words / 2, _FEW), limits.LEVELS):

@@ -35,7 +35,10 @@ class Roles:
         features = (
             [k for k in range(len(table.names)) if k not in special] if data.features is None else found("features")
         )
-        features = [column for column in features if column not in taken["exclude"]]
+        for column in (k for k in features if k in taken["exclude"]):
+            raise InputError(
+                f"data.exclude: the column '{table.names[column]}' is in data.features. Remove it from one."
+            )
         for column in (k for k in taken["target"] if any(k in taken[key] for key in taken if key != "target")):
             other = next(key for key in taken if key != "target" and column in taken[key])
             raise InputError(f"data.{other}: the column '{table.names[column]}' is the target.")

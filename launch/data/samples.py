@@ -161,10 +161,7 @@ def _remarks(survey: Survey, encoding: Encoding, target: str | None) -> list[str
         remarks.append(f"A level's weight is its difference from its category's commonest: {listed(baselines)}.")
     for name in encoding.features if target in ("number", "label") else []:
         if (suspect := survey.profiles[name].suspect) and name not in survey.roles.categorical:
-            remarks.append(
-                f"Warning: '{name}' looks like {suspect}, but is used as a feature. What the model learns from it "
-                "may not hold for new rows. To leave it out, use data.exclude."
-            )
+            remarks.append(suspect.warning(name))
     return remarks
 
 

@@ -64,9 +64,10 @@ class Survey:
             f"'{name}' cost {gaps:,} of {counted(self._rows, 'row')}"
             for name, gaps in self._gaps_by_column.most_common()
         ]
-        costly = 10 * self.dropped > self._rows and self._gaps_by_column.most_common(1)[0][0] in self.roles.features
         fix = " To keep them, set data.missing to impute, or leave a column out with data.exclude."
-        return f" Missing values in {listed(costs, 4)}.{fix * costly}"
+        if self._gaps_by_column.most_common(1)[0][0] not in self.roles.features:
+            fix = " A cell such as NA counts as missing: if it is a name, spell it out."
+        return f" Missing values in {listed(costs, 4)}.{fix * (10 * self.dropped > self._rows)}"
 
     def weights(self, table: "Table") -> Array | None:
         return None if self.roles.weight is None else table.column(self.roles.weight).values

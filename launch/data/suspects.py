@@ -1,4 +1,4 @@
-"""Columns that say which row it is, or when, and so would mislead a model that took them for features."""
+"""Columns that would mislead a model which took them as they are: ids, dates, and codes that look like quantities."""
 
 import re
 from enum import StrEnum
@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ... import limits
 from ...arrays import Array
 
 if TYPE_CHECKING:
     from .tables import Cells
 
 _FEW = 20
+_IDS, _COUNTS = {"id", "uuid", "guid"}, {"no", "nr", "number", "#", "key", "serial"}
+_CODES = {"id", "code", "zip", "zipcode", "postcode"}
 
 
 class Suspect(StrEnum):
@@ -19,41 +22,55 @@ class Suspect(StrEnum):
     DATE = "a date"
     COUNTER = "a row number"
     """It counts the rows, but its name does not say so, and the target follows it. It may be a real trend."""
+    CODE = "a code"
+    MEASURE = "numbers with a unit"
+
+    def warning(self, name: str) -> str:
+        advice = {
+            Suspect.CODE: "is fitted as a quantity. For a weight for each value, name it in data.categorical",
+            Suspect.MEASURE: "is fitted as a category. Take the unit out of its cells",
+        }.get(self, "is used as a feature, which may not carry over to new rows. To leave it out, use data.exclude")
+        return f"Warning: '{name}' looks like {self}, but {advice}."
 
 
 def suspect(cells: "Cells", target: "Cells", position: int, named: bool) -> Suspect | None:
     """`named` says whether the table has a header."""
-    words = re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cells.name).lower()) or [""]
+    name = re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cells.name).lower()) or [""]
     if cells.words.any():
-        labels, rows = cells.labels[0], cells.present.sum()
-        coded = len(labels) == rows > 5 and not any(" " in label for label in labels)
-        coded = coded and 2 * (cells.words.sum() - cells.count_misspelt()) > rows
-        return Suspect.ID if coded or _is_named_id(words, len(labels), rows) else None
-    values = cells.values[cells.present]
-    if len(values) < 5:
+        return _among_words(cells, name)
+    if len(values := cells.values[cells.present]) < 5:
         return None
-    if values.min() > 1e8 and ({"timestamp", "datetime", "date", "time"} & set(words) or words[-1] == "at"):
+    if values.min() > 1e8 and ({"timestamp", "datetime", "date", "time"} & set(name) or name[-1] == "at"):
         return Suspect.DATE
     if (values[:_FEW] % 1).any() or (values % 1).any():
         return None
-    if _are_days(values) or ("date" in words and values.min() > 10_000):
+    if _are_days(values) or ("date" in name and values.min() > 10_000):
         return Suspect.DATE
-    distinct = len(np.unique(values))
-    if _is_named_id(words, distinct, len(values)):
+    distinct, rows = len(np.unique(values)), len(values)
+    if name[-1] in _IDS and (distinct > _FEW or distinct == rows):
         return Suspect.ID
+    if name[-1] in _CODES and 2 < distinct <= min(rows / 2, limits.LEVELS):
+        return Suspect.CODE
     # Measurements that filled their range so densely would repeat.
-    dense = distinct == len(values) > _FEW and np.ptp(values) < 1.5 * distinct
-    if dense and not (values.min() >= 1700 and values.max() <= 2100):
-        return Suspect.ID if (position == 0 and not named) or _is_unrelated(cells, target) else Suspect.COUNTER
-    long = not named and distinct > max(0.9 * len(values), _FEW) and values.min() >= 10_000
-    return Suspect.ID if long and _is_unrelated(cells, target) else None
+    dense = distinct == rows > _FEW and np.ptp(values) < 1.5 * rows and not 1700 <= values.min() <= values.max() <= 2100
+    hinted = name[0] in _IDS or name[-1] in _COUNTS or name in (["index"], ["idx"], ["row"])
+    if (dense and position == 0 and not named) or (hinted and (dense or (np.diff(values) > 0).all())):
+        return Suspect.ID
+    varied = distinct > max(0.9 * rows, _FEW) and (hinted or (not named and values.min() >= 10_000))
+    if (dense or varied) and _is_unrelated(cells, target):
+        return Suspect.ID
+    return Suspect.COUNTER if dense else None
 
 
-def _is_named_id(words: list[str], distinct: int, rows: int) -> bool:
-    if {words[0], words[-1]} & {"id", "uuid", "guid"}:
-        return distinct > _FEW or distinct == rows > 4
-    counts = words[-1] in ("no", "nr", "number", "#", "key", "serial") or words in (["index"], ["idx"], ["row"])
-    return counts and distinct > max(0.95 * rows, 5)
+def _among_words(cells: "Cells", name: list[str]) -> Suspect | None:
+    labels, rows = cells.labels[0], cells.present.sum()
+    units = {match and match[1] for match in (re.fullmatch(r"-?[\d.,]+ ?(\D+)", label) for label in labels)}
+    if len(labels) > _FEW / 2 and len(units) == 1 and None not in units:
+        return Suspect.MEASURE
+    if name[-1] in _IDS and len(labels) > _FEW:
+        return Suspect.ID
+    coded = len(labels) == rows > 5 and not any(" " in label for label in labels)
+    return Suspect.ID if coded and 2 * (cells.words.sum() - cells.count_misspelt()) > rows else None
 
 
 def _are_days(values: Array) -> bool:

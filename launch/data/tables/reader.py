@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -96,11 +97,29 @@ def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Seq
         typed[spelling := f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"] = repr(cell)
         return spelling
 
-    lines = sheets[name].map(spelled).to_csv(sep="\t", header=False, index=False, lineterminator="\n")
+    lines = (
+        _unmerged(sheets[name], data, name)
+        .map(spelled)
+        .to_csv(sep="\t", header=False, index=False, lineterminator="\n")
+    )
     table = _from_text(
         label, lines.encode(), options.model_copy(update={"separator": "\t"}), wanted, f"sheet {name}", verbatim
     )
     return replace(table, names=[typed.get(own, own) for own in table.names])
+
+
+def _unmerged(sheet: pd.DataFrame, data: bytes, name: str) -> pd.DataFrame:
+    """A cell that is merged over several rows holds its value in each."""
+    with zipfile.ZipFile(io.BytesIO(data)) as book:
+        if not any(b"mergeCell " in book.read(part) for part in book.namelist() if part.startswith("xl/worksheets/")):
+            return sheet
+    with warnings.catch_warnings(action="ignore"):
+        merged = pd.ExcelFile(io.BytesIO(data), "openpyxl", engine_kwargs={"read_only": False}).book[name].merged_cells
+    for left, top, right, bottom in (own.bounds for own in merged.ranges):
+        # A title that spans rows must not become data.
+        if left == right <= sheet.shape[1] and 1 < top < len(sheet):
+            sheet.iloc[top:bottom, left - 1] = sheet.iloc[top - 1, left - 1]
+    return sheet
 
 
 def _first_lines(data: bytes, options: ReadingSection) -> list[str]:
