@@ -1,5 +1,6 @@
 """Wasserstein-robust linear models with scikit-learn's interface."""
 
+import re
 import warnings
 from dataclasses import replace
 from typing import Any, Self
@@ -105,7 +106,8 @@ class _RobustModel(BaseEstimator):
             warnings.warn(
                 f"The fit ended {result.status}, with a gap of {result.gap}.", ConvergenceWarning, stacklevel=3
             )
-        for note in (note for note in result.notes if cautious and note.startswith("Warning: ")):
+        # Nothing but its values could tell that a column without a name is an id.
+        for note in (note for note in result.notes if cautious and re.match(r"Warning: (?!'column \d)", note)):
             warnings.warn(note.removeprefix("Warning: "), stacklevel=3)
         return result
 

@@ -64,12 +64,10 @@ def _given(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str]
     }
     given = overridden({"data": data}, overrides)
     section = validated(DataSection, given.get("data"), (), "data")
-    section = section.model_copy(
-        update={"exclude": list(dict.fromkeys([*(data.get("exclude") or []), *(section.exclude or [])]))}
-    )
     if section.target is None:
         raise InputError("data.target: Name the column to predict.")
-    return given, section
+    excluded = dict.fromkeys([*(data.get("exclude") or []), *(section.exclude or [])])  # --set adds to --exclude.
+    return given, section.model_copy(update={"exclude": list(excluded)})
 
 
 def _loss(survey: Survey) -> tuple[str, str]:
@@ -154,9 +152,7 @@ def _columns(config: Config, survey: Survey, left_out: dict[str, str], codes: li
 def _radius(config: Config) -> Iterator[Line]:
     ball = config.ambiguity
     assert ball
-    yield (
-        "ball",
-        f"order {ball.order}, norm {ball.norm}, support {ball.support if isinstance(ball.support, str) else 'as set'}",
-    )
+    support = ball.support if isinstance(ball.support, str) else "as set"
+    yield "ball", f"order {ball.order}, norm {ball.norm}, support {support}"
     part = "site" if ball.validation == "sites" else f"of {ball.folds} folds"
     yield "radius", f"by holding out each {part}" if ball.radius == "auto" else f"{ball.radius:g}, as set"

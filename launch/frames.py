@@ -48,22 +48,16 @@ def _solve(rows: Rows, settings: dict[str, Any], agents: int | None, network: An
     named = network is None or isinstance(network, str)
     graph = {"topology": network or "ring", "agents": agents or 1} if named else network
     config = load(settings | {"data": settings["data"] | data, "network": graph})
-    if (
-        network is None
-        and (agents or 1) == 1
-        and config.algorithm.by_default
-        and config.method.without_network().distributed
-    ):
+    lone = network is None and (agents or 1) == 1
+    if lone and config.algorithm.by_default and config.method.without_network().distributed:
         config = load(config, [f"algorithm.name={methods.POOLED.name}"])
     return run(config, LocalWorld())
 
 
 def _table(rows: Rows) -> tuple[Any, dict[str, Any]]:
     """And the keys that name its columns. Names that a table's reader would not keep give way to positions."""
-    values, width = (
-        np.column_stack([rows.features, rows.target, *([] if rows.weights is None else [rows.weights])]),
-        rows.features.shape[1],
-    )
+    values = np.column_stack([rows.features, rows.target, *([] if rows.weights is None else [rows.weights])])
+    width = rows.features.shape[1]
     *names, target = map(str, rows.names)
     for name in [target, "weight"][: values.shape[1] - width]:
         while folded(name) in map(folded, names):

@@ -198,3 +198,9 @@ def test_a_wrong_weight(weight, expected):
 def test_a_merged_cell_holds_its_value_in_every_row():
     shops().set_index(["town", "size"]).to_excel("t.xlsx")
     assert fit(file="t.xlsx").objective == pytest.approx(fit(table=shops()).objective)
+
+
+def test_a_word_among_numbered_labels_is_no_third_class():
+    text = "a,y\n1,0\n2,1\n3,one\n4,0\n5,1\n"
+    assert "row 4, column 'y': 'one'" in complaint(text, "label")
+    assert load(text, "label", categorical="y").classes == ["0", "1", "one"]

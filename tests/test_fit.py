@@ -10,7 +10,7 @@ import pytest
 from sklearn import metrics
 from sklearn.datasets import load_iris
 from sklearn.linear_model import LinearRegression
-from support import CASES, REGRESSION, netdro, netdro_here, stored
+from support import CASES, REGRESSION, ROOT, netdro, netdro_here, stored
 from test_columns import AWKWARD, fit, shops
 
 from netdro import InputError, Result, solve
@@ -289,3 +289,20 @@ def test_sites_can_be_pooled_and_still_be_scored_apart():
     netdro_here("fit", "t.csv", "--target", "y", "--site", "town", "--set", "network=", *FIXED, "--out", "run")
     sites = stored("run")["cross_validation"]["held_out"]["sites"]
     assert (len(stored("run")["agents"]), [site["name"] for site in sites]) == (1, ["a", "b", "c"])
+
+
+def test_a_stored_model_with_categories_and_three_labels():
+    """Its scores are worked out here from the stored names, with a gap filled by the stored mean."""
+    result = Result.load(ROOT / "tests" / "stored" / "model")
+    x = dict(zip(result.names, result.x, strict=True))
+    with pytest.warns(UserWarning, match="training mean, in size"):
+        predicted = result.predict(pd.DataFrame({"size": [np.nan, -1, 1], "colour": ["Blue", "teal", "red"]}))
+    for label, size, colour in zip(
+        predicted, [result.training["mean"][0], -1, 1], ["blue", "teal", "red"], strict=True
+    ):
+        scores = {
+            k: x[f"{k}: intercept"] + size * x[f"{k}: size"] + x.get(f"{k}: colour={colour}", 0) for k in result.classes
+        }
+        assert label == max(scores, key=scores.get)
+    assert len(set(predicted)) > 1
+    assert "held-out rows" in repr(result)

@@ -29,7 +29,11 @@ def _require_usable(survey: Survey, target: str | None, categories: list[str] | 
     if target != "label" and (data.positive or roles.target in roles.categorical):
         key = "positive" if data.positive else "categorical"
         raise InputError(f"data.{key}: the target is a label only for the losses logistic and hinge. Use one of those.")
-    labels = [*(categories or []), roles.site, *([roles.target] if target == "label" else [])]
+    labels = [*(categories or []), roles.site]
+    # Labels that are numbers but for a word hold a slip, unless a key says otherwise.
+    if target == "label" and roles.target is not None:
+        declared = data.positive or roles.target in roles.categorical
+        labels += [roles.target] * bool(declared or survey.profiles[roles.target].kind is not Kind.MIXED)
     refuse_columns(
         (None if name in labels else _complaint(name, profile, name in roles.features, categories is not None))
         or (profile.gap if data.missing == "error" else None)
@@ -43,9 +47,9 @@ def _complaint(name: str, profile: Profile, feature: bool, linear: bool) -> str 
     if kind is Kind.NUMBERS:
         return profile.excess
     if kind is Kind.MIXED:
-        few = feature and linear and profile.variety <= limits.LEVELS and not profile.misspelt
-        other = ", or if it holds categories, name it in data.categorical" * few
-        return f"{profile.word}{f' Or leave the column out with data.exclude{other}.' * feature}"
+        few = linear and profile.variety <= (limits.LEVELS if feature else 2) and not profile.misspelt
+        other = " If the column holds categories, name it in data.categorical." * few
+        return f"{profile.word}{' Or leave the column out with data.exclude.' * feature}{other}"
     if not feature:
         fix = "For labels, set problem.loss to logistic." if kind is Kind.CATEGORY else "Name another."
         return f"{place}: it must hold numbers, but holds {kind}. {fix}"

@@ -12,7 +12,7 @@ from ...problems.losses.linear_models import LinearModel
 from ...problems.losses.loss import RidgeLoss
 from ...problems.sets import lowest
 from ...text import listed
-from ..data.samples import Dataset
+from ..data.dataset import Dataset
 from ..records.record import RunRecord
 from .pool import Pool
 
@@ -46,10 +46,8 @@ def about_radius(pool: Pool, record: RunRecord) -> list[str]:
     if not (isinstance(problem.loss, RidgeLoss) and problem.ball.radius):
         return []
     levels = [_highest(pool, problem.loss, x, share.atoms.points) for share in pool.shares.values()]
-    weights, mass = (
-        [share.atoms.weights for share in pool.shares.values()],
-        pool.census.pooled.count * (problem.tail or 1.0),
-    )
+    weights = [share.atoms.weights for share in pool.shares.values()]
+    mass = pool.census.pooled.count * (problem.tail or 1.0)
     if pool.add_up([np.sum(~np.isfinite(own)) for own in levels]):
         return []
     weights = upper_tail(levels, weights, mass, pool.add_up) if problem.tail else weights
@@ -68,9 +66,8 @@ def _highest(pool: Pool, loss: RidgeLoss, x: Array, points: Array) -> Array:
     """For each sample, the most that it can lose within the support's box."""
     ball, highest = pool.problem.ball, np.full(len(points), -np.inf)
     for starts in [points, flipped(points)] if ball.flip_cost else [points]:
-        for label, box, rows in zip(
-            loss.labels or [0.0], ball.supports(pool.census), strata_of(loss, starts), strict=True
-        ):
+        strata = zip(loss.labels or [0.0], ball.supports(pool.census), strata_of(loss, starts), strict=True)
+        for label, box, rows in strata:
             for ridge in loss.ridges(x, label):
                 pull = ridge.direction * ball.moving
                 peaks = (starts @ (ridge.direction - pull))[rows] + ridge.offset - lowest(-pull, box.lower, box.upper)
@@ -89,10 +86,8 @@ def about_predictions(pool: Pool, dataset: Dataset, x: Array) -> list[str]:
     if not dataset.classes:
         return []
     chosen = [chosen_classes(class_scores(x, block.values)) for block in dataset.blocks.values()]
-    if (
-        np.count_nonzero(counts := pool.add_up([np.bincount(own, minlength=len(dataset.classes)) for own in chosen]))
-        > 1
-    ):
+    counts = pool.add_up([np.bincount(own, minlength=len(dataset.classes)) for own in chosen])
+    if np.count_nonzero(counts) > 1:
         return []
     return [
         f"Warning: the model's label is constant. It predicts {dataset.classes[counts.argmax()]} for every training "

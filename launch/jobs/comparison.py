@@ -36,7 +36,8 @@ def compare(
     add_up = Pool(world, {}).add_up
 
     def at_site(k: int) -> dict[str, Any]:
-        risks = {name: risk_of([own[k]], [weights[k]], tail, sum) for name, own in models.items() if len(own[k])}  # pyright: ignore[reportArgumentType]
+        losses = {name: [own[k]] for name, own in models.items() if len(own[k])}
+        risks = {name: risk_of(own, [weights[k]], tail, lambda parts: parts[0]) for name, own in losses.items()}
         return {"rows": len(weights[k]), **{name: _stored(risks.get(name, np.inf)) for name in models}}
 
     scores = {name: risk_of(own, weights, tail, add_up) for name, own in models.items()}

@@ -15,7 +15,7 @@ from ...problems.ambiguity import Dro, Hull
 from ...solvers.outcome import Outcome
 from ...text import counted
 from ..config.problem import ChanceSection, SampledSection
-from ..data.samples import Block, Dataset
+from ..data.dataset import Block, Dataset
 from ..methods.shares import Task
 from ..records.identity import digest
 from ..records.record import RunRecord

@@ -21,7 +21,9 @@ from .validation import Losses, Validation
 
 _STEPS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 """The radii tried, in units of the median standard deviation of the columns. While the last is best, more follow."""
-_MOST_RADII, _TIE, _PARTED = 10, 1e-6, 1e-6
+_MOST_RADII = 10
+_TIE, _PARTED = 1e-6, 1e-6
+"""Scores within this share of each other are equal; and a log loss below this is that of labels which a plane parts."""
 _SHARE_OF_TIME = 0.8
 """Of a time limit. The rest is left for the solve at the chosen radius."""
 _NOT_ZERO = (
@@ -51,13 +53,10 @@ class RadiusJob:
         """By radius, for each fold."""
 
     def describe(self) -> list[tuple[str, str]]:
-        return [
-            (
-                label,
-                f"radius by cross-validation,{text.partition(',')[2]}" if label == "ball" and not self._given else text,
-            )
-            for label, text in self._example.describe()
-        ]
+        def chosen(ball: str) -> str:
+            return ball if self._given else f"radius by cross-validation,{ball.partition(',')[2]}"
+
+        return [(label, chosen(text) if label == "ball" else text) for label, text in self._example.describe()]
 
     def run(self, monitor: Monitor) -> RunRecord:
         wanted = sorted(self._listed or self._candidates())
@@ -116,9 +115,8 @@ class RadiusJob:
 
     def _candidates(self) -> list[float]:
         census, ball = self._pool.census, self._pool.problem.ball
-        spreads = (census.pooled.deviation / ball.units(census) * ball.moving)[
-            : -1 if self.holding.dataset.classes else None
-        ]
+        spreads = census.pooled.deviation / ball.units(census) * ball.moving
+        spreads = spreads[:-1] if self.holding.dataset.classes else spreads
         scale = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
         return [float(f"{step * scale:.2g}") for step in _STEPS]
 
@@ -147,7 +145,9 @@ class RadiusJob:
             trial.objective is not None and trial.objective < _PARTED and len(trial.names) > 1
             for trial in self._validation.trials
         )
-        return bool(ambiguity and ambiguity.refine and logistic and parted and len(self._scores) > 1)
+        return bool(
+            ambiguity and ambiguity.refine and logistic and parted and 0 in self._scores and len(self._scores) > 1
+        )
 
     def _best(self) -> float | None:
         """The least radius with the lowest score, or at which a constraint holds on the held-out samples."""

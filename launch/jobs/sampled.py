@@ -12,7 +12,7 @@ from ...problems.ambiguity import Dro, Hull
 from ..config import user_code
 from ..config.problem import SampledSection
 from ..data import samples
-from ..data.samples import Dataset
+from ..data.dataset import Block, Dataset
 from ..schema import Config
 from .cutting import places_for
 
@@ -60,7 +60,7 @@ def require_in_support(problem: Dro, dataset: Dataset) -> None:
         _require_block_in_support(problem, block, dataset.columns)
 
 
-def _require_block_in_support(problem: Dro, block: samples.Block, columns: list[str]) -> None:
+def _require_block_in_support(problem: Dro, block: Block, columns: list[str]) -> None:
     whole = list(problem.ball.integer)
     for row, column in np.argwhere(block.values[:, whole] % 1 != 0)[:1]:
         place = f"{block.source}, row {block.lines[row]}, column '{columns[whole[column]]}'"

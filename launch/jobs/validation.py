@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...problems.losses.classes import judged_losses
 from ...problems.losses.loss import Loss
 from ..config.streams import Stream, stream
-from ..data.samples import Dataset
+from ..data.dataset import Dataset
 from ..records.record import RunRecord
 from ..schema import Config
 from .cutting import solve_side_by_side

@@ -8,7 +8,7 @@ from ...arrays import Array, Indices
 from ...oracles.distribution import Moves, risk_after, staying, worst_distribution
 from ...problems.clusters import Atoms
 from ...problems.coordinates import Coordinates
-from ..data.samples import Dataset
+from ..data.dataset import Dataset
 from ..records.record import RunRecord
 from .job import discredited
 from .pool import Pool

@@ -29,11 +29,8 @@ class Evaluation(NamedTuple):
     def as_text(self) -> str:
         text = aligned((name, f"{score:.7g}") for name, score in self.scores.items())
         rows = [[f"true {true}", *(f"{count:.7g}" for count in row.values())] for true, row in self.confusion.items()]
-        return (
-            f"{text}\n\n{tabulated([['confusion', *(f'predicted {label}' for label in self.confusion)], *rows])}"
-            if rows
-            else text
-        )
+        heading = ["confusion", *(f"predicted {label}" for label in self.confusion)]
+        return f"{text}\n\n{tabulated([heading, *rows])}" if rows else text
 
 
 def evaluate(result: RunRecord, source: Any, options: ReadingSection) -> Evaluation:
@@ -45,10 +42,8 @@ def evaluate(result: RunRecord, source: Any, options: ReadingSection) -> Evaluat
         raise InputError(f"{rows.table.source}: there are no complete rows to score. {' '.join(rows.remarks[-1:])}")
     x, section, points, weights = rows.x, rows.section, rows.samples[rows.complete], weights[rows.complete]
     names = section.function.decision_names(result.columns)
-    losses = losses_of(
-        section.function.build(result.columns, section.decision.build(names, "problem.decision")), x, points
-    )
-    shares, confusion = weights / weights.sum(), {}
+    loss = section.function.build(result.columns, section.decision.build(names, "problem.decision"))
+    losses, shares, confusion = losses_of(loss, x, points), weights / weights.sum(), {}
     scores = {"samples": len(points), f"mean {section.function_key}": shares @ losses}
     if section.tail:
         (worst,) = upper_tail([losses], [shares], section.tail, lambda parts: parts[0])

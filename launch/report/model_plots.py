@@ -25,11 +25,8 @@ def weights(result: RunRecord) -> Figure:
     order = np.argsort(-np.abs(effects).max(axis=0), kind="stable")[: max(_MOST_BARS // len(effects), 10)]
     figure, (panel,) = new_figure(1, 1)
     figure.set_size_inches(6.5, 1.3 + min(0.22 * len(order) * len(effects) ** 0.6, 10))
-    places, height, colours = (
-        -np.arange(len(order)),
-        0.8 / len(effects),
-        colormaps["tab10" if len(effects) <= 10 else "tab20"],
-    )
+    places, height = -np.arange(len(order)), 0.8 / len(effects)
+    colours = colormaps["tab10" if len(effects) <= 10 else "tab20"]
     bars = [
         panel.barh(places + 0.4 - (k + 0.5) * height, own[order], height, color=colours(k % colours.N))
         for k, own in enumerate(effects)
@@ -74,8 +71,6 @@ def _draw_sites(panel: Axes, sites: list[dict[str, Any]], loss: str) -> None:
     """In the colours of the panel beside it."""
     places = -np.arange(len(sites))
     for shift, name, colour in ((0.27, "robust", BLUE), (0, "plain", GREEN), (-0.27, "constant", GREY)):
-        panel.barh(
-            places + shift, np.array([site[name] for site in sites], dtype=float), 0.27, color=colour, label=name
-        )
+        panel.barh(places + shift, np.array([site[name] for site in sites], dtype=float), 0.27, color=colour)
     panel.set_yticks(places, [site["name"] for site in sites], parse_math=False, fontsize="small")
     panel.set(title="By site", xlabel=f"held-out {loss}")

@@ -30,9 +30,8 @@ class NewRows:
         if not with_target and section.function.target not in ("number", "label"):
             raise InputError(f"the {section.function.name} loss makes no predictions. Use evaluate.")
         self.x, self.section, self._training = result.x, section, result.training
-        self.encoding = encoding = (
-            Encoding(**result.encoding) if result.encoding else Encoding(result.columns[:-1], result.columns[-1])
-        )
+        stored = result.encoding or {"features": result.columns[:-1], "target": result.columns[-1]}
+        self.encoding = encoding = Encoding(**stored)
         self._needed = list(encoding.spans) if with_target else encoding.features
         self._source = _as_table(source, self._needed, list(encoding.spans))
         self._options = options.model_copy(update={"missing_values": options.missing_values or encoding.missing_values})
@@ -57,7 +56,8 @@ class NewRows:
         for name in self.encoding.features:
             cells, span = self.table.column(name), self.encoding.spans[name]
             gaps = np.isnan(self.samples[:, span]).any(axis=1)
-            if (strange := gaps & cells.present).any():
+            known = self.encoding.categories.get(name)
+            if (strange := cells.present & (known is not None and cells.places_in(known) < 0)).any():
                 levels = listed([cells.labels[0][code] for code in np.unique(cells.labels[1][strange]).tolist()], 5)
                 self.remarks.append(
                     f"In {counted(int(strange.sum()), 'row')}, '{name}' has a new level: {levels}. "
@@ -72,9 +72,8 @@ class NewRows:
         lower, upper = np.array(training["lower"]), np.array(training["upper"])
         margin = 0.0 if training["boxed"] else _FAR * (upper - lower)
         outside = (self.samples < lower - margin) | (self.samples > upper + margin)
-        outside[:, -1] &= self.encoding.target is None or (
-            self.encoding.target in self._needed and "shares" not in training
-        )
+        if self.encoding.target is not None and (self.encoding.target not in self._needed or "shares" in training):
+            outside[:, -1] = False
         if outside.any():
             names = [name for name, span in self.encoding.spans.items() if outside[:, span].any()]
             effect = "The bound covers only that box" if training["boxed"] else "There the model extrapolates"

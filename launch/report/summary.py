@@ -60,13 +60,6 @@ def _comparison(held_out: dict[str, Any]) -> str:
         ]
         for own in [{**held_out, "name": "all"}, *sites[:_MOST_SITES]]
     ]
+    title = f"{held_out['loss']} on held-out {'sites' if held_out['by'] == 'sites' else 'rows'}"
     more = f"\n  ... and {len(sites) - _MOST_SITES} more sites" * (len(sites) > _MOST_SITES)
-    return (
-        tabulated(
-            [
-                [f"{held_out['loss']} on held-out {'sites' if held_out['by'] == 'sites' else 'rows'}", "rows", *models],
-                *rows,
-            ]
-        )
-        + more
-    )
+    return tabulated([[title, "rows", *models], *rows]) + more
