@@ -88,24 +88,24 @@ Surface = Callable[[Array], Planes]
 
 @dataclass(frozen=True)
 class Curves:
-    """Cuts in closed form, which a conic solver takes exactly: each is its plane + weight * link(its score)."""
+    """Cuts in closed form, which a conic solver takes exactly: each is its plane + its weight * link(its score)."""
 
     planes: Planes
     scores: Planes
-    weight: float
+    weights: Array
     link: Link
 
     def __getitem__(self, chosen: Mask) -> "Curves":
-        return Curves(self.planes[chosen], self.scores[chosen], self.weight, self.link)
+        return Curves(self.planes[chosen], self.scores[chosen], self.weights[chosen], self.link)
 
     def __add__(self, other: "Curves") -> "Curves":
         planes, scores = Planes.join([self.planes, other.planes]), Planes.join([self.scores, other.scores])
-        return Curves(planes, scores, self.weight, self.link)
+        return Curves(planes, scores, np.append(self.weights, other.weights), self.link)
 
     def tangents(self, u: Array) -> Planes:
         scores = self.scores.at(u)
-        values = self.planes.at(u) + self.weight * self.link.value(scores)
-        slopes = self.planes.slopes + self.weight * self.link.slope(scores)[:, None] * self.scores.slopes
+        values = self.planes.at(u) + self.weights * self.link.value(scores)
+        slopes = self.planes.slopes + (self.weights * self.link.slope(scores))[:, None] * self.scores.slopes
         return Planes.through(u, values, slopes, self.planes.terms)
 
 

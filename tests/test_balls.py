@@ -200,3 +200,14 @@ def test_a_light_outlier_in_the_first_row_costs_the_others_no_digits(parts):
     column, weights = np.append(1e18, REGRESSION[:20, 0])[:, None], np.append(1, np.full(20, 1e60))
     merged = reduce(Moments.merge, map(Moments.of, np.array_split(column, parts), np.array_split(weights, parts)))
     assert merged.deviation == pytest.approx(column[1:].std(), rel=1e-13)
+
+
+def test_the_published_method_takes_weights_and_scales():
+    weighted, repeated = weighted_and_repeated(NUMBERS[:12])
+    keys, published = (
+        {"support": "hull", "scales": {"column 1": 0}},
+        {"name": "admm", "variant": "paper", "max_rounds": 60, "rho": 1},
+    )
+    result = solve(config("absolute", weighted, published, {"weight": 0}, **keys))
+    optimum = solve(config("absolute", repeated, "reformulation", support="hull", scales={0: 0})).objective
+    assert result.lower_bound <= optimum <= result.objective <= 1.05 * optimum

@@ -61,7 +61,7 @@ def test_each_link_as_a_cone(link, expression):
     random = np.random.default_rng(1)
     scores, flat = (Planes(random.normal(size=(TERMS, SIZE)), np.full(TERMS, 2.0), np.arange(TERMS)) for _ in "ab")
     constraints.append(flat.slopes @ u + 2 + 1.5 * expression(scores.slopes @ u + 2) <= levels)
-    found = step_of(planes, frame, [Curves(flat, scores, 1.5, link)]).u
+    found = step_of(planes, frame, [Curves(flat, scores, np.full(TERMS, 1.5), link)]).u
     assert found == pytest.approx(minimiser(frame, u, levels, constraints), abs=3e-4)
 
 

@@ -155,7 +155,7 @@ class DroProgram(DroVariables):
             distances = np.linalg.norm((point - self._samples) / self._units, self._ball.norm, axis=1)
             bound &= distances <= max(self._ball.radius * (1 + 1e-12), distances.min())
         rows = np.flatnonzero(bound & ((point == self._samples) | self._ball.moving).all(axis=1))
-        if isinstance(self._loss, RidgeLoss) and not (walled or self._weighted):
+        if isinstance(self._loss, RidgeLoss) and not walled:
             return self._curves(self._loss, point, rows)
         return self._surface(WorstCase(rows, np.tile(point, (len(rows), 1)), np.empty(0)), walled)
 
@@ -166,12 +166,17 @@ class DroProgram(DroVariables):
             columns.append(np.full(len(rows), 1 - 1 / tail))
         if self._ball.priced:
             columns.append((self._ball.budget - self._ball.transport(self._samples[rows], point, self._units)) / tail)
-        planes = Planes(np.column_stack(columns) / self.weight, np.zeros(len(rows)), rows)
+        planes = Planes(np.column_stack(columns) * self._weights[rows, None] / self.weight, np.zeros(len(rows)), rows)
         curves = []
         for link, slope, offset in loss.scores(point, self._size):
             slopes = np.tile(np.pad(slope, (0, self.shared - self._size)), (len(rows), 1))
             curves.append(
-                Curves(planes, Planes(slopes, np.full(len(rows), offset), rows), 1 / (tail * self.weight), link)
+                Curves(
+                    planes,
+                    Planes(slopes, np.full(len(rows), offset), rows),
+                    self._weights[rows] / (tail * self.weight),
+                    link,
+                )
             )
         return curves
 

@@ -68,7 +68,7 @@ def attach(
 
     block = np.zeros((height + len(rows), width + VARIABLES * len(forms)))
     block[:height, :width] = dense
-    lifts = np.array([group.weight * form.unit for group, form in zip(groups, forms, strict=True)]) / frame.scale
+    lifts = np.concatenate([group.weights for group in curves]) * [form.unit for form in forms] / frame.scale
     block[height - len(forms) + each, width + VARIABLES * each] = lifts / sizes
     block[height:, : len(frame.start)] = -rows[:, 1:2] * (scores.slopes @ frame.basis)[owner]
     np.put_along_axis(block[height:], width + VARIABLES * owner[:, None] + np.arange(VARIABLES), -rows[:, 2:], axis=1)
