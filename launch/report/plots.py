@@ -57,6 +57,8 @@ def kinds_of(result: RunRecord) -> list[str]:
 def convergence(result: RunRecord, reference: float | None = None) -> Figure:
     if not methods.named(result.algorithm).splits_cost:
         return consensus_figure(result, f"{result.algorithm}: {result.status}")
+    if len(rounds_of(result)) == 1 and result.objective is not None and result.lower_bound is not None:
+        return _in_one_step(result, {"upper bound": result.objective, "lower bound": result.lower_bound}, reference)
     turns = ", one label after another" * (len(result.classes) > 2)
     figure, (objective, gap, agreement, cuts) = new_figure(2, 2, f"{result.algorithm}: {result.status}{turns}")
     rounds = rounds_of(result)
@@ -76,6 +78,17 @@ def convergence(result: RunRecord, reference: float | None = None) -> Figure:
     else:
         draw_agents(agreement, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
     draw_agents(cuts, rounds, stacked(result, "cuts"), "Cuts", "cuts held", log=False)
+    return figure
+
+
+def _in_one_step(result: RunRecord, bounds: dict[str, float], reference: float | None) -> Figure:
+    """There is no course to draw, only where it ended."""
+    figure, (panel,) = new_figure(1, 1, f"{result.algorithm}: {result.status}, in one step")
+    values = bounds | ({} if reference is None else {"central optimum": reference})
+    bars = panel.barh(list(values), list(values.values()), color=[ORANGE, BLUE, GREY][: len(values)])
+    panel.bar_label(bars, fmt="%.7g", label_type="center", color="white")
+    panel.set(title="Objective", xlabel="cost")
+    panel.invert_yaxis()
     return figure
 
 
