@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from support import ROOT
@@ -204,3 +205,18 @@ def test_a_word_among_numbered_labels_is_no_third_class():
     text = "a,y\n1,0\n2,1\n3,one\n4,0\n5,1\n"
     assert "row 4, column 'y': 'one'" in complaint(text, "label")
     assert load(text, "label", categorical="y").classes == ["0", "1", "one"]
+
+
+def test_a_header_that_is_merged_over_two_rows_below_a_title():
+    sheet = (book := openpyxl.Workbook()).active
+    for row in (["Sales"], ["a", "b", "y"], [], [1, 2, 3], [4, 5, 7]):
+        sheet.append(row)
+    for letter in "ABC":
+        sheet.merge_cells(f"{letter}2:{letter}3")
+    book.save("t.xlsx")
+    found = samples.load(DataSection(file="t.xlsx", target="y"), "number", LocalWorld(), 1, 0)
+    assert found.blocks[0].values.tolist() == [[1, 2, 3], [4, 5, 7]]
+
+
+def test_row_numbers_as_r_writes_them_with_a_blank_line():
+    assert load("a,y\n1,5,6\n2,7,9\n\n3,4,1\n").blocks[0].values.tolist() == [[5, 6], [7, 9], [4, 1]]

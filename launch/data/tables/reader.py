@@ -115,10 +115,10 @@ def _unmerged(sheet: pd.DataFrame, data: bytes, name: str) -> pd.DataFrame:
             return sheet
     with warnings.catch_warnings(action="ignore"):
         merged = pd.ExcelFile(io.BytesIO(data), "openpyxl", engine_kwargs={"read_only": False}).book[name].merged_cells
+    filled = np.flatnonzero((sheet != "").any(axis=1))  # Under a tall title or header, the rows stay blank.
     for left, top, right, bottom in (own.bounds for own in merged.ranges):
-        # A title that spans rows must not become data.
-        if left == right <= sheet.shape[1] and 1 < top < len(sheet):
-            sheet.iloc[top:bottom, left - 1] = sheet.iloc[top - 1, left - 1]
+        if left == right <= sheet.shape[1] and top < len(sheet):
+            sheet.iloc[filled[(filled >= top) & (filled < bottom)], left - 1] = sheet.iloc[top - 1, left - 1]
     return sheet
 
 
@@ -234,11 +234,8 @@ def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: s
         names = [f"column {index - filled[0]}" for index in range(filled[-1] + 1)]
     else:
         first = cells[filled[0]]
-        if (
-            len(names) == filled[-1]
-            and len(cells) > 2
-            and list(map(str, first)) == list(map(str, range(1, len(cells) + 1)))
-        ):
+        short = len(names) == filled[-1] and len(cells) > 2
+        if short and np.array_equal(pd.to_numeric(first, errors="coerce"), np.arange(1, len(cells) + 1)):
             names = ["", *names]  # R leaves out the name of its row numbers altogether.
         if len(names) <= filled[-1]:
             raise InputError(
