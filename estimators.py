@@ -75,10 +75,8 @@ class _RobustModel(BaseEstimator):
             weights = np.asarray(check_array(weights, ensure_2d=False, input_name="sample_weight"), dtype=float)
             if (weights < 0).any() or not weights.any():
                 raise InputError("sample_weight: no weight may be negative, and not all may be zero.")
-        for name, each in (
-            ("sites", sites := None if sites is None else np.asarray(sites)),
-            ("sample_weight", weights),
-        ):
+        sites = None if sites is None else np.asarray(sites)
+        for name, each in (("sites", sites), ("sample_weight", weights)):
             if each is not None and each.shape != target.shape:
                 raise InputError(f"{name}: expected one for each of the {len(target)} rows, but got {each.shape}.")
         if sites is not None and sites.dtype.kind == "f":
@@ -89,7 +87,7 @@ class _RobustModel(BaseEstimator):
     def _solve(self, rows: Rows, cautious: bool = True) -> Result:
         if self._loss_name not in (suited := [key for key, own in LOSSES.items() if own.target == self._target]):
             raise InputError(f"loss: {type(self).__name__} takes {', '.join(suited)}, but got {self._loss_name!r}.")
-        ends = np.append(np.full(rows.features.shape[1], np.inf), np.inf if self.fit_intercept else 0.0)
+        ends = np.append(np.full(rows.features.shape[1], np.inf), 0.0)
         decision = None if self.fit_intercept else {"lower": -ends, "upper": ends}
         ball = {"radius": self.radius, "norm": self.norm, "order": self.order, "support": self.support}
         settings = {

@@ -64,7 +64,8 @@ def _levels(name: str, totals: dict[str, float] | None, profile: Profile) -> lis
             f"data.categorical: '{name}' has over {limits.COLUMNS:,} levels. Leave it out with data.exclude."
         )
     levels = [*totals, *[ABSENT] * bool(profile.gap and ABSENT not in totals)]
-    return sorted(levels, key=lambda level: level != max(totals, key=totals.__getitem__, default=ABSENT))
+    baseline = max(totals, key=totals.__getitem__, default=ABSENT)
+    return sorted(levels, key=lambda level: level != baseline)
 
 
 def _require_few(encoding: Encoding) -> None:

@@ -54,7 +54,7 @@ class Profile:
         (labels, codes), variety = cells.labels, len(np.unique(cells.values[np.isfinite(cells.values)]))
         levels = frozenset(folded(labels[code]) for code in np.unique(codes[cells.words]).tolist())
         shown = None if len(levels) > limits.LEVELS or len(levels) > max(0.9 * words, _FEW) else levels
-        counts = filled - words, words, cells.count_dates(), cells.count_misspelt()
+        counts = filled - words, words, cells.count_dates(), cells.misspelt
         return cls(cells.source, *counts, shown, variety, word=cells.first_word(), **own)
 
     def merge(self, other: "Profile") -> "Profile":

@@ -70,7 +70,7 @@ def _among_words(cells: "Cells", name: list[str]) -> Suspect | None:
     if name[-1] in _IDS and len(labels) > _FEW:
         return Suspect.ID
     coded = len(labels) == rows > 5 and not any(" " in label for label in labels)
-    return Suspect.ID if coded and 2 * (cells.words.sum() - cells.count_misspelt()) > rows else None
+    return Suspect.ID if coded and 2 * (cells.words.sum() - cells.misspelt) > rows else None
 
 
 def _are_days(values: Array) -> bool:

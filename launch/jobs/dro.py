@@ -136,16 +136,12 @@ def _about(section: SampledSection, problem: Dro, dataset: Dataset, names: list[
     subject = f"worst-case {measure} of the {section.function.name} {section.function_key}"
     if isinstance(section, ChanceSection):
         subject = f"{section.function.name} chance constraint at {section.alpha:g}, {section.approximation} form"
-    extras = [", with its own scales"] * (ball.scales is not None) + [f", label cost {ball.label_cost or 0:g}"] * bool(
-        ball.label_cost
-    )
+    support += ", with its own scales" * (ball.scales is not None)
+    support += f", label cost {ball.label_cost:g}" if ball.label_cost else ""
     held = f", {min(counts):,} to {max(counts):,} per agent" if len(counts) > 1 else ""
     return [
         ("problem", f"{subject}, {counted(len(names), 'variable')}"),
-        (
-            "ball",
-            f"radius {ball.radius:g}, order {ball.order:g}, norm {ball.norm:g}, support {support}{''.join(extras)}",
-        ),
+        ("ball", f"radius {ball.radius:g}, order {ball.order:g}, norm {ball.norm:g}, support {support}"),
         ("data", f"{counted(sum(counts), 'sample')}{held}"),
         *(("read", reading) for reading in dataset.readings),
         ("columns", ", ".join(dataset.columns[:-1] if target else dataset.columns)),

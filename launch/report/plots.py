@@ -17,6 +17,7 @@ from .figures import (
     GREY,
     ORANGE,
     consensus_figure,
+    decisions,
     distances_from_mean,
     draw_agents,
     draw_objective,
@@ -93,10 +94,10 @@ def _in_one_step(result: RunRecord, bounds: dict[str, float], reference: float |
 
 
 def _draw_approach(panel: Axes, result: RunRecord) -> None:
-    path = np.column_stack([values for column, values in result.traces[0].items() if column.startswith("x")])
+    path = decisions(result)[0]
     distances = np.linalg.norm(path - np.asarray(result.x)[-path.shape[1] :], axis=1)  # Of several classes, the last
     apart = distances > 1e-12 * np.linalg.norm(path, axis=1)
-    panel.semilogy(result.traces[0]["round"][apart], distances[apart], color=BLUE)
+    panel.semilogy(rounds_of(result)[apart], distances[apart], color=BLUE)
     panel.set(title="Decision", xlabel="round", ylabel="distance of x from the result")
 
 

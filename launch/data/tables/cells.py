@@ -86,8 +86,9 @@ class Cells:
         labels, codes = self.labels
         return int(np.array([*(bool(_DATE.fullmatch(label)) for label in labels), False])[codes].sum())
 
-    def count_misspelt(self) -> int:
-        """Of its words, those that are numbers in a way: infinite, or with the other decimal mark."""
+    @cached_property
+    def misspelt(self) -> int:
+        """How many of its words are numbers in a way: infinite, or with the other decimal mark."""
         labels, codes = self.labels
         numeric = [numbers.is_number(label) or label.lstrip("-") == "inf" for label in labels]
         return int((np.array([*numeric, False])[codes] & self.words).sum())

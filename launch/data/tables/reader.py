@@ -235,7 +235,7 @@ def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: s
     else:
         first = cells[filled[0]]
         short = len(names) == filled[-1] and len(cells) > 2
-        if short and np.array_equal(pd.to_numeric(first, errors="coerce"), np.arange(1, len(cells) + 1)):
+        if short and np.array_equal(np.asarray(pd.to_numeric(first, errors="coerce")), np.arange(1, len(cells) + 1)):
             names = ["", *names]  # R leaves out the name of its row numbers altogether.
         if len(names) <= filled[-1]:
             raise InputError(
