@@ -1,5 +1,6 @@
 """What an agent is told about the graph before the run."""
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
@@ -74,8 +75,22 @@ def _conductance(graph: "nx.Graph") -> float:
     if len(graph) == 1:
         return 1.0
     if len(graph) > _DENSE_LIMIT:
-        connectivity = nx.algebraic_connectivity(graph, tol=1e-3, seed=0)
+        connectivity = _rough_connectivity(graph)
     else:
         adjacency = nx.to_numpy_array(graph)
         connectivity = np.linalg.eigvalsh(np.diag(adjacency.sum(axis=1)) - adjacency)[1]
     return float(np.sqrt(connectivity * 2 * graph.number_of_edges() / len(graph)))
+
+
+def _rough_connectivity(graph: "nx.Graph") -> float:
+    """It only sets a penalty, so a few steps will do. Distances from a far agent are a good start on a long graph."""
+    import networkx as nx
+    from scipy.sparse.linalg import lobpcg
+
+    agents, far = range(len(graph)), list(nx.single_source_shortest_path_length(graph, 0))[-1]
+    distances = nx.single_source_shortest_path_length(graph, far)
+    wave = np.cos(np.pi * np.array([distances[agent] for agent in agents]) / max(distances.values()))
+    start = np.column_stack([wave, np.random.default_rng(0).normal(size=len(graph))])
+    laplacian = nx.laplacian_matrix(graph, agents).astype(float)
+    with warnings.catch_warnings(action="ignore"):  # That it has not converged.
+        return float(min(lobpcg(laplacian, start, Y=np.ones((len(graph), 1)), largest=False, maxiter=200)[0]))

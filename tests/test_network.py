@@ -10,7 +10,7 @@ from netdro.errors import AgentError, InputError
 from netdro.launch.config.network import TOPOLOGIES, NetworkSection
 from netdro.network import graphs
 from netdro.network.messages import Envelope, payload_bytes
-from netdro.network.places import places
+from netdro.network.places import _rough_connectivity, places
 from netdro.network.rounds import Rounds
 from netdro.network.sums import TreeSum
 from netdro.network.transport import LocalTransport
@@ -87,6 +87,14 @@ def test_all_agents_get_the_same_sum_in_the_same_round(graph):
     assert len({node.sum.total for node in nodes.values()}) == 1
     assert nodes[0].sum.total.value == pytest.approx(values.sum())
     assert sum(sent.bytes_to.total() for sent in rounds.traffic.values()) == 8 * 2 * (len(graph) - 1)
+
+
+@pytest.mark.parametrize(
+    "graph", [nx.cycle_graph(1100), graphs.grid(1200), graphs.random_regular(1100, 4, 0), nx.star_graph(1100)]
+)
+def test_the_connectivity_of_a_large_graph_is_near_its_eigenvalue(graph):
+    exact = np.linalg.eigvalsh(nx.laplacian_matrix(graph).toarray())[1]
+    assert _rough_connectivity(graph) == pytest.approx(exact, rel=0.05)
 
 
 def test_a_failure_names_the_agent():
