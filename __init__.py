@@ -6,17 +6,30 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
+    from .agents.own.surface import Agent, View
     from .launch.api import hosted, solve, violation_probability
     from .launch.result import Result
     from .problems.semi_infinite import ForAll, SemiInfinite
 
-__all__ = ["ForAll", "InputError", "Result", "SemiInfinite", "hosted", "solve", "violation_probability"]
+__all__ = [
+    "Agent",
+    "ForAll",
+    "InputError",
+    "Result",
+    "SemiInfinite",
+    "View",
+    "hosted",
+    "solve",
+    "violation_probability",
+]
 
 # Loaded on first use, so that importing the package stays quick.
 _HOMES = {
+    "Agent": ".agents.own.surface",
     "ForAll": ".problems.semi_infinite",
     "Result": ".launch.result",
     "SemiInfinite": ".problems.semi_infinite",
+    "View": ".agents.own.surface",
     "hosted": ".launch.api",
     "solve": ".launch.api",
     "violation_probability": ".launch.api",

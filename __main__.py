@@ -25,6 +25,7 @@ Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one key. The value is YAML.")
 ]
 NewFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. By default a new one in runs/.")]
+SeriesFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="By default a new folder in runs/.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoints in DIR.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
@@ -88,7 +89,7 @@ def plot(
         typer.Option(help="Pool the data to draw the central optimum. By default only if it is one small file."),
     ] = None,
 ) -> None:
-    """Draw a run: its convergence, its network, and a model's weights and held-out loss."""
+    """Draw a run: its convergence, its network, the agents agreeing, and a model's weights and held-out loss."""
     from .launch import drawing
 
     print(*drawing.plot_folder(folder, reference), sep="\n")
@@ -99,13 +100,29 @@ def sweep(
     config: ConfigName,
     key: Annotated[str, typer.Argument(metavar="KEY", help="Any key of the config, such as ambiguity.radius.")],
     values: Annotated[list[str], typer.Argument(metavar="VALUE...", help="Each is YAML.")],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default a new folder in runs/.")] = None,
+    out: SeriesFolder = None,
     overrides: Overrides = None,
 ) -> None:
     """Solve at several values of one key, and compare them in a table and a plot."""
     from .launch import commands
 
     raise typer.Exit(commands.sweep(config, key, values, overrides or [], out))
+
+
+@app.command()
+def compare(
+    config: ConfigName,
+    algorithms: Annotated[
+        list[str], typer.Argument(metavar="ALGORITHM...", help="A name, FILE.py:NAME, or keys such as {name: admm}.")
+    ],
+    repeats: Annotated[int, typer.Option(min=1, help="How many seeds to run each with.")] = 1,
+    out: SeriesFolder = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run several algorithms on one problem, and plot their progress against rounds, bytes and simulated time."""
+    from .launch import commands
+
+    commands.compare(config, algorithms, repeats, overrides or [], out)
 
 
 @app.command()

@@ -1,5 +1,7 @@
 """The time limit of the run under way. A search that finds it passed stops, with bounds that are loose but valid."""
 
+import signal
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,3 +33,29 @@ def limit(seconds: float, regardless: bool = False) -> Iterator[None]:
         yield
     finally:
         _deadline.reset(token)
+
+
+class _Rang(BaseException):
+    """No `except Exception` in the block can swallow it."""
+
+
+@contextmanager
+def alarm(seconds: float, complaint: str) -> Iterator[None]:
+    """For code that does not look at the clock: TimeoutError breaks in, where a signal can and no other is due."""
+    main = threading.current_thread() is threading.main_thread()
+    if not (main and seconds < 1e8 and hasattr(signal, "setitimer")) or signal.getitimer(signal.ITIMER_REAL)[0]:
+        yield
+        return
+
+    def ring(*_: object) -> None:
+        raise _Rang
+
+    before = signal.signal(signal.SIGALRM, ring)
+    signal.setitimer(signal.ITIMER_REAL, seconds, 1.0)
+    try:
+        yield
+    except _Rang:
+        raise TimeoutError(complaint) from None
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, signal.SIG_DFL if before is None else before)

@@ -6,7 +6,7 @@ stand for its section in a dict. A networkx graph can stand for a network.
 
 from .launch import schema
 from .launch.config import algorithm, ambiguity, data, losses, network, problem, robust_lp
-from .launch.methods import admm, consensus, newton
+from .launch.methods import admm, consensus, newton, own
 
 __all__ = [
     *("Config", "Dro", "Chance", "Expectation", "RobustLp", "Sip"),
@@ -24,6 +24,7 @@ __all__ = [
     ),
     *("Decision", "Support", "Ambiguity", "Data", "Network"),
     *("Newton", "Admm", "ConstraintsConsensus", "Exchange", "CentralCuttingSurface", "Reformulation", "CuttingPlane"),
+    "OwnAlgorithm",
 ]  # pyright: ignore[reportUnsupportedDunderAll]
 
 Config = schema.Config
@@ -34,6 +35,7 @@ Newsvendor, MaxAffine, OwnLoss = losses.NewsvendorSection, losses.MaxAffineSecti
 Decision, Support, Ambiguity = problem.DecisionSection, problem.SetSection, ambiguity.AmbiguitySection
 Data, Network = data.DataSection, network.NetworkSection
 Newton, Admm, ConstraintsConsensus = newton.NewtonSection, admm.AdmmSection, consensus.ConsensusSection
+OwnAlgorithm = own.OwnSection
 
 
 class Squared(losses.RegressionSection):

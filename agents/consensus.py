@@ -36,6 +36,8 @@ class Update:
     def final(self) -> bool:
         return self.verdict is not None
 
+    must_arrive = final
+
     def merge(self, other: "Update") -> "Update":
         """All that two updates from one sender say."""
         if self.version != other.version or self.final or other.final:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .. import work
 from ..arrays import Array
 from ..network.places import Place
 from ..network.sums import TreeSum
@@ -116,9 +117,10 @@ class NewtonAgent:
             self._survey = total.content
             return self._begin()
         if not self._task:
-            self._begin()
-            for earlier in self._totals:
-                self._send(earlier)
+            with work.counted_apart():  # It was counted before the checkpoint.
+                self._begin()
+                for earlier in self._totals:
+                    self._send(earlier)
         self._totals.append(total.content)
         try:
             return self._send(total.content)
@@ -131,7 +133,8 @@ class NewtonAgent:
         return self._send(None)
 
     def _send(self, total: Any) -> Any:
-        assert self._task
+        assert self._task and self._course
+        work.subproblem(self._course.entries)
         return self._task.send(total)
 
     def _after_task(self, stage: Stage) -> Any:

@@ -1,26 +1,27 @@
-"""For ADMM: how time, memory, bytes and rounds grow with the samples, the agents and the shape of the network."""
+"""How time, memory, bytes and rounds grow with the samples, the agents, and the network's shape and roughness."""
 
 import statistics
 from pathlib import Path
 from typing import Any
 
 import big
-import networkx as nx
+import numpy as np
 from timing import python
 
 import netdro
 from netdro.launch.records import folder
-from netdro.network import graphs
+from netdro.launch.records.record import RunRecord
+from netdro.launch.schema import load
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
-_LATENCY, _BANDWIDTH, _DEGREE = 50e-6, 1e9 / 8, 4
+_CLOCK, _DEGREE = {"latency": 50e-6, "bandwidth": 1e9 / 8}, 4
 
 
 def _config(*arguments: Any, **keys: Any) -> dict[str, Any]:
     return big.config(*arguments, **keys) | {"algorithm": "admm"}
 
 
-def _bytes_per_round(result: netdro.Result) -> float:
+def _bytes_per_round(result: RunRecord) -> float:
     return statistics.mean(agent.bytes_sent for agent in result.agents) / result.rounds
 
 
@@ -44,29 +45,28 @@ def samples() -> None:
 
 
 def agents() -> None:
-    """Big, absolute loss, 100 samples per agent, on random graphs of degree 4, in one process."""
-    work, checks, sent = [], [], []
+    """Big, absolute loss, 100 samples per agent, on random graphs of degree 4, simulated in one process."""
     for count in (6, 60, 600):
-        network = {"topology": "random_regular", "agents": count, "degree": _DEGREE}
-        result = netdro.solve(_config(100 * count, "absolute", network))
-        work.append(result.seconds / count / result.rounds)
-        checks.append(result.rounds / max(2 * _radius(count), 4))
-        sent.append(_bytes_per_round(result))
-        print(
-            f"{count} agents: {result.status}, {result.rounds} rounds, and per agent per round "
-            f"{1e3 * work[-1]:.2f} ms and {sent[-1]:.0f} B",
-            flush=True,
-        )
-    # A check takes twice the graph's radius in rounds. Each round waits for the slowest of all agents.
-    rounds = max(checks) * 2 * _radius(10_000)
-    seconds = rounds * (3 * max(work) + _LATENCY + max(sent) / _BANDWIDTH)
-    print(f"Estimate for 10,000 agents, one per core: {rounds:.0f} rounds and {seconds:.1f} s, start-up not included")
+        _report(result := netdro.solve(_simulated(count)))
+        print(f"  {1e3 * result.seconds / count / result.rounds:.2f} ms of real work per agent per round", flush=True)
 
 
-def _radius(count: int) -> int:
-    """From a sample of the agents. The graph's true radius is at most this."""
-    graph = graphs.random_regular(count, _DEGREE, 0)
-    return min(nx.eccentricity(graph, list(graph)[:60]).values())
+def crowd() -> None:
+    """The same with 10,000 agents, on two ranks. It takes about an hour."""
+    python(*big.run_arguments(_simulated(10_000)), "--set=algorithm.checkpoint_every=50", ranks=2)
+    _report(folder.read(Path("run")))
+
+
+def _simulated(count: int) -> dict[str, Any]:
+    network = {"topology": "random_regular", "agents": count, "degree": _DEGREE, "clock": _CLOCK}
+    return _config(100 * count, "absolute", network)
+
+
+def _report(result: RunRecord) -> None:
+    spent = f"{result.rounds} rounds, {result.simulated_seconds:.3f} simulated seconds"
+    print(
+        f"{len(result.agents)} agents: {result.status}, {spent}, {_bytes_per_round(result):.0f} B per agent per round"
+    )
 
 
 def topology() -> None:
@@ -86,3 +86,24 @@ def rounds() -> None:
         if "name: admm" in path.read_text():
             result = netdro.solve(path)
             print(f"{path.stem}: {result.status}, {result.rounds} rounds, {result.seconds:.2f} s", flush=True)
+
+
+def rough() -> None:
+    """What rough links cost on the regression example, with the default clock: medians of nine seeds."""
+    networks = {
+        "perfect": {},
+        "10% loss": {"loss": 0.1},
+        "30% loss, delays of up to 3": {"loss": 0.3, "delay": 3},
+        "each edge up half the time": {"schedule": {"probability": 0.5}},
+        "one agent 4 times slower": {"slowdown": {2: 4}},
+    }
+    for method in ("admm", "newton"):
+        for name, keys in networks.items():
+            network = {**big.SIX_AGENTS, "clock": {}, **keys}
+            settings = [f"algorithm={method}", f"network={network}"]
+            results = [netdro.solve(load("regression", [*settings, f"seed={seed}"])) for seed in range(9)]
+            spent = [(own.rounds, sum(size for *_, size in own.links) / 1000, own.simulated_seconds) for own in results]
+            print(
+                "{}, {}: {:,.0f} rounds, {:.0f} kB, {:.2f} s".format(method, name, *np.median(spent, axis=0)),
+                flush=True,
+            )

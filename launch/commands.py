@@ -15,6 +15,7 @@ from ..errors import InputError, SolverError, suggestion
 from ..network.world import LocalWorld, World
 from ..text import aligned
 from . import api, choosing, jobs
+from . import compare as comparing
 from . import sweep as sweeping
 from .config.data import ReadingSection
 from .jobs import sampled
@@ -62,6 +63,9 @@ def run(source: str, overrides: Sequence[str], to: Destination, transport: str |
 
 def _launcher(config: Config, wanted: int | None, required: bool = False) -> list[str] | None:
     """The command that starts netdro on several ranks, if several are of use and MPI is there."""
+    network = config.network
+    if network and network.asynchronous and network.clock and not required:
+        return None  # Ranks would mostly wait for each other's simulated time.
     if not config.method.distributed or (count := starting.choose_ranks(_agents_of(config), wanted)) == 1:
         return None
     if mpiexec := starting.mpiexec():
@@ -74,7 +78,7 @@ def _launcher(config: Config, wanted: int | None, required: bool = False) -> lis
 
 def _agents_of(config: Config) -> int:
     by_column = config.data and config.data.site is not None and config.network and not config.network.agents
-    return len(sampled.load(config, LocalWorld()).places if by_column else graph_of(config))
+    return len(sampled.load(config, LocalWorld()).layout.places if by_column else graph_of(config))
 
 
 def _run_here(config: Config, name: str, to: Destination, world: World, hint: str = "") -> int:
@@ -112,6 +116,13 @@ def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str]
     world = current.current_world()
     with world.guard():
         return SOLVED if all(world.share(sweeping.sweep(source, key, values, overrides, out, world))) else NOT_SOLVED
+
+
+def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Sequence[str], out: Path | None) -> None:
+    world = current.current_world()
+    with world.guard():
+        comparing.compare(source, algorithms, repeats, overrides, out, world)
+        world.share(None)
 
 
 def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:

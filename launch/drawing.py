@@ -7,7 +7,7 @@ from ..network.world import LocalWorld
 from . import api, methods
 from .records import folder
 from .records.record import RunRecord
-from .report import figures, plots
+from .report import figures, network_plots, plots
 from .schema import load
 
 _SMALL, _FEW = 5000, 25
@@ -19,7 +19,10 @@ def plot_folder(run: Path, reference: bool | None) -> list[Path]:
     if not plots.kinds_of(record):
         raise InputError(f"{run}: the run ended before its first step, so there is nothing to draw.")
     drawn = plots.figures_of(record, _central_optimum(run, record, reference))
-    return [path for kind, each in drawn.items() for path in figures.save(each, run / folder.PLOTS / kind, ["png"])]
+    paths = [path for kind, each in drawn.items() for path in figures.save(each, run / folder.PLOTS / kind, ["png"])]
+    if network_plots.can_animate(record):
+        paths.append(network_plots.animate(record, run / folder.PLOTS / "agreement.gif"))
+    return paths
 
 
 def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float | None:
@@ -31,7 +34,7 @@ def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float
         config = load(run / folder.CONFIG, ["algorithm={name: exchange, tolerance: 1e-5}", *radius])
         small_file = config.data and config.data.file and sum(agent.samples for agent in record.agents) <= _SMALL
         # Drawing a folder runs none of its code unasked.
-        unasked = small_file and len(record.names) <= _FEW and "python" not in record.config
+        unasked = small_file and len(record.names) <= _FEW and "python" not in config.to_yaml()
         if config.ambiguity and (config.ambiguity.clusters or (config.ambiguity.radius == "auto")):
             return None  # A central run would solve another problem.
         return api.run(config, LocalWorld()).objective if wanted or unasked else None

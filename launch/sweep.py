@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, UnsuitedError
 from ..network.world import SharedInputError, World
-from . import api
+from . import series
 from .records import folder
-from .schema import Config, load
+from .result import Result
 
 _MOST_LINES = 12
 
 
 class Row(NamedTuple):
-    status: str = "unsuitable"
+    status: str = series.UNSUITABLE
     objective: float | None = None
     lower_bound: float | None = None
     rounds: int | None = None
@@ -35,14 +34,14 @@ def sweep(
 
     A value that the problem does not suit is marked, and the others go on. One that is no value of the key is an error.
     """
-    configs = world.once(lambda: _configs(source, key, values, overrides))
-    target, results = world.once(lambda: _claim(out, f"{Path(source).stem}-sweep")), list[Row]()
+    configs = world.once(lambda: [series.config_or_reason(source, [*overrides, f"{key}={own}"]) for own in values])
+    target, results = world.once(lambda: series.claim(out, f"{Path(source).stem}-sweep")), list[Row]()
     width = max(map(len, [key, *values]))
     if world.rank == 0:
         print(f"{key:<{width}}  {'status':<11} {'objective':>13} {'lower bound':>13} {'rounds':>7}")
     for index, (value, config) in enumerate(zip(values, configs, strict=True)):
         guess = results[-1].x if results and key == "ambiguity.radius" and results[-1].status == "optimal" else None
-        results.append(row := _solve(config, world, target / f"run-{index}", guess))
+        results.append(row := _row(series.result_or_reason(config, world, target / f"run-{index}", guess=guess)))
         if world.rank == 0:
             bounds = (f"{'-' if end is None else f'{end:.7g}':>13}" for end in (row.objective, row.lower_bound))
             cells = [row.reason] if row.reason else [*bounds, f"{row.rounds:>7}"]
@@ -56,31 +55,10 @@ def sweep(
     return all(result.status == "optimal" for result in results)
 
 
-def _configs(source: str, key: str, values: Sequence[str], overrides: Sequence[str]) -> list[Config | str]:
-    """Or in a config's place, why its method does not suit."""
-    configs: list[Config | str] = []
-    for value in values:
-        try:
-            configs.append(load(source, [*overrides, f"{key}={value}"]))
-        except UnsuitedError as error:
-            configs.append(str(error))
-    return configs
-
-
-def _solve(config: Config | str, world: World, out: Path, guess: Array | None) -> Row:
-    if isinstance(config, str):
-        return Row(reason=config)
-    try:
-        result = api.run_into(config, world, out, guess=guess)
-    except SharedInputError as error:
-        return Row(reason=str(error))
+def _row(result: Result | str) -> Row:
+    if isinstance(result, str):
+        return Row(reason=result)
     return Row(**{name: getattr(result, name) for name in Row._fields[:-1]})
-
-
-def _claim(out: Path | None, name: str) -> Path:
-    if out and out.is_dir() and any(out.iterdir()):
-        raise InputError(f"{out} is not empty. Choose another --out.")
-    return folder.claim(out) if out else folder.default(name)
 
 
 def _entries(results: list[Row]) -> dict[str, list[float]]:

@@ -1,14 +1,12 @@
-"""Links that are sometimes down, slow or lossy: seeded models, and a transport that applies them."""
+"""Links that are sometimes down, slow or lossy: seeded models, and what they do to a message."""
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 from itertools import count
 from typing import Protocol
 
-from .messages import Envelope
-from .transport import Link, Transport
+from .transport import Link
 
 Passage = Callable[[int], int | None]
 """From the round in which a message enters to the round in which it comes out, or None if it is lost."""
@@ -68,43 +66,46 @@ def _draws(seed: Sequence[int]) -> Callable[[int], float]:
     return lambda round: int.from_bytes(blake2b(f"{name} {round}".encode(), digest_size=6).digest()) / 2**48
 
 
-class FaultyTransport(Transport):
-    """Passes each message through the models, on the sender's side, before another transport carries it.
+class Faults:
+    """What some models, one after another, do to a message. With none, it arrives in the round in which it is sent."""
 
-    A message that is `final` is tried again each round until it gets through, like the closing of a
-    connection. No protocol can stop for certain on links that may lose its last word.
-    """
+    def __init__(self, models: Sequence[LinkModel] = (), seed: Sequence[int] = ()) -> None:
+        self._models, self._seed = models, seed
+        self._passages: dict[Link, list[Passage]] = {}
+        self.lossy = any(isinstance(model, Loss) for model in models)
+        self.longest_delay = sum(model.most for model in models if isinstance(model, Delay))
 
-    def __init__(self, inner: Transport, models: Sequence[LinkModel], seed: Sequence[int]) -> None:
-        super().__init__(inner.outgoing)
-        self._inner = inner
-        self._passages = {
-            link: [model.on(link, [*seed, k]) for k, model in enumerate(models)] for link in self.outgoing
-        }
-        self._under_way: defaultdict[int, list[Envelope]] = defaultdict(list)
+    def __bool__(self) -> bool:
+        return bool(self._models)
 
-    def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
-        for envelope in envelopes:
-            attempts = count(self.round) if envelope.message.final else [self.round]
-            arrivals = (self._arrival((envelope.sender, envelope.receiver), round) for round in attempts)
-            if (arrival := next((round for round in arrivals if round is not None), None)) is not None:
-                self._under_way[arrival].append(envelope)
-        self.round += 1
-        return self._inner.exchange(self._under_way.pop(self.round - 1, []))
+    def in_words(self) -> list[str]:
+        return [{Loss: "loss", Delay: "delay"}.get(type(model), "schedule") for model in self._models]
 
-    def held_from(self, sender: int) -> list[tuple[int, Envelope]]:
-        return [(round, each) for round, batch in self._under_way.items() for each in batch if each.sender == sender]
+    def _on(self, link: Link) -> list[Passage]:
+        if link not in self._passages:
+            self._passages[link] = [model.on(link, [*self._seed, k]) for k, model in enumerate(self._models)]
+        return self._passages[link]
 
-    def hold(self, held: Iterable[tuple[int, Envelope]]) -> None:
-        for round, envelope in held:
-            self._under_way[round].append(envelope)
+    def departure(self, link: Link, round: int) -> int:
+        """When the link is next up. A schedule is the first of the models."""
+        scheduled = any(isinstance(model, PeriodicSchedule | RandomSchedule) for model in self._models[:1])
+        return (self._on(link)[0](round) or round) if scheduled else round
 
-    def _arrival(self, link: Link, round: int | None) -> int | None:
-        for passage in self._passages[link]:
-            round = None if round is None else passage(round)
+    def arrival(self, link: Link, round: int) -> int | None:
+        """None if the message is lost."""
+        for passage in self._on(link):
+            if (later := passage(round)) is None:
+                return None
+            round = later
         return round
 
-    def close(self) -> None:
-        while self._under_way:
-            self._carry([])
-        self._inner.close()
+    def fate(self, link: Link, round: int, must_arrive: bool) -> tuple[int | None, int]:
+        """The round of arrival, if any, and how many copies were sent.
+
+        A message that must arrive is tried again each round until it gets through, like the closing of a
+        connection. No protocol can stop for certain on links that may lose its last word.
+        """
+        copies, arrival = 1, self.arrival(link, round)
+        while must_arrive and arrival is None:
+            copies, arrival = copies + 1, self.arrival(link, round + copies)
+        return arrival, copies

@@ -24,8 +24,29 @@ def payload_bytes(message: Any) -> int:
         return 8
     if isinstance(message, str):
         return len(message.encode())
-    if isinstance(message, tuple):
+    if isinstance(message, tuple | list):
         return sum(map(payload_bytes, message))
+    if isinstance(message, dict):  # Its keys are framing.
+        return sum(map(payload_bytes, message.values()))
     if is_dataclass(message):
         return sum(payload_bytes(getattr(message, field.name)) for field in fields(message))
     raise TypeError(f"a message cannot hold a {type(message).__name__}")
+
+
+def plain_copy(value: Any) -> Any:
+    """Of a user's value, as it would come out of any transport or checkpoint. TypeError names what would not."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if type(value) is np.ndarray:
+        if value.dtype.kind not in "biuf":
+            raise TypeError(f"an array of dtype {value.dtype}")
+        return value.copy("K")
+    if type(value) in (tuple, list):
+        return type(value)(map(plain_copy, value))
+    if type(value) is dict:
+        for key in (key for key in value if not isinstance(key, int | np.integer | str)):
+            raise TypeError(f"a dict with a {type(key).__name__} for a key")
+        return {plain_copy(key): plain_copy(inner) for key, inner in value.items()}
+    raise TypeError(f"a value of type {type(value).__name__}")

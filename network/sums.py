@@ -1,9 +1,14 @@
 """Sums and extremes over the whole network, carried along a spanning tree."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import reduce
 from typing import ClassVar, Generic, Protocol, Self, TypeVar
 
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
 from .places import Place
 
 
@@ -60,3 +65,41 @@ class TreeSum(Generic[T]):
     def total(self) -> T | None:
         """The total, from the round in which every agent has it."""
         return self._total if self._rounds_left <= 0 else None
+
+
+class NumberedSums:
+    """One agent's part in sums of arrays that need no common rounds. Each agent's k-th values make up sum k."""
+
+    kept: ClassVar = {"begun": "begun", "parts": "_parts", "totals": "totals"}
+
+    def __init__(self, place: Place) -> None:
+        self._place, self.begun = place, 0
+        self._parts: dict[int, dict[int, Array]] = {}
+        self.totals: dict[int, Array] = {}
+        self._outgoing: defaultdict[int, list[tuple[int, Array]]] = defaultdict(list)
+
+    def begin(self, values: Array) -> int:
+        self.hear(self._place.agent, self.begun, values)
+        self.begun += 1
+        return self.begun - 1
+
+    def hear(self, sender: int, number: int, values: Array) -> None:
+        place = self._place
+        if sender != place.parent:
+            parts = self._parts.setdefault(number, {})
+            for other in (other for other, own in parts.items() if own.shape != values.shape):
+                shapes = f"{parts[other].shape} and {values.shape}"
+                raise InputError(f"agents {other} and {sender} put values of shapes {shapes} into sum {number}.")
+            parts[sender] = values
+            if len(parts) <= len(place.children):
+                return
+            values = np.array(sum(own for _, own in sorted(self._parts.pop(number).items())))
+        if place.parent in (sender, None):
+            self.totals[number] = values
+        for receiver in place.children if place.parent in (sender, None) else [place.parent]:
+            self._outgoing[receiver].append((number, values))
+
+    def to_send(self) -> dict[int, list[tuple[int, Array]]]:
+        """What has become due since the last call."""
+        outgoing, self._outgoing = self._outgoing, defaultdict(list)
+        return outgoing

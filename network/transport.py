@@ -14,22 +14,16 @@ class Transport(ABC):
 
     def __init__(self, outgoing: Iterable[Link]) -> None:
         self.outgoing = frozenset(outgoing)
-        self.round = 0
-        """Counted by a transport that holds messages back."""
 
     def exchange(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
         """Send one round's messages, and return those for this process's agents, ordered by sender."""
+        self.require_links(envelopes)
+        return sorted(self._carry(envelopes), key=lambda envelope: envelope.sender)
+
+    def require_links(self, envelopes: Sequence[Envelope]) -> None:
         for sender, receiver, _ in envelopes:
             if (sender, receiver) not in self.outgoing:
                 raise ValueError(f"agent {sender} has no link to agent {receiver}")
-        return sorted(self._carry(envelopes), key=lambda envelope: envelope.sender)
-
-    def held_from(self, sender: int) -> list[tuple[int, Envelope]]:
-        """The sender's messages that are held back, each with the round in which it will go."""
-        return []
-
-    def hold(self, held: Iterable[tuple[int, Envelope]]) -> None:  # noqa: B027
-        """Take such messages over from an earlier run."""
 
     @abstractmethod
     def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]: ...

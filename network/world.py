@@ -1,12 +1,18 @@
 """The processes of a job. They meet here before and after a run; during it there is only the transport."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from math import inf
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
+
+from ..arrays import Array
 from ..errors import InputError
+from .events import Events
+from .resending import ResendingRounds
+from .rounds import Conditions, Node, Rounds
 from .transport import Link, LocalTransport, Transport
 
 T = TypeVar("T")
@@ -27,6 +33,16 @@ class World(ABC):
     @abstractmethod
     def scatter(self, values: Sequence[T]) -> T:
         """On each rank, its own entry of rank 0's values."""
+
+    def rounds(
+        self, nodes: Mapping[int, Node], links: Collection[Link], agents: int, conditions: Conditions, reliable: bool
+    ) -> Rounds:
+        """What runs this rank's nodes. `reliable` ones take their steps together, and get every message in time."""
+        free = conditions.asynchronous and not (reliable or conditions.clock)
+        transport = self.transport(links, agents, free, conditions.timeout)
+        if reliable and conditions.rough:
+            return ResendingRounds(nodes, transport, conditions)
+        return (Events if conditions.asynchronous and conditions.clock else Rounds)(nodes, transport, conditions)
 
     @abstractmethod
     def transport(
@@ -57,6 +73,10 @@ class World(ABC):
     def collect(self, values: Sequence[T]) -> list[T]:
         """The same on rank 0 alone, and an empty list elsewhere."""
         return [value for part in self.gather(values) for value in part]
+
+    def add_up(self, values: Sequence[Any]) -> Array:
+        """From an array for each of this rank's agents to the sum over all, on every rank."""
+        return np.sum(self.everyone(values), axis=0)
 
     def together(self, action: Callable[[], T]) -> T:
         """Run a set-up action on every rank. If any meets bad input, all raise the first such error."""

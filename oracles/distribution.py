@@ -131,7 +131,14 @@ def _within_reach(problem: Dro, census: Census) -> Dro:
 
 
 def upper_tail(levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
-    """Each sample's weight among the `size` highest, found by counting and without pooling the levels."""
+    """Each sample's weight among the `size` highest."""
+    low, high, share = tail_edge(levels, weights, size, add_up)
+    parts = zip(levels, weights, strict=True)
+    return [weight * ((own > high) + ((own > low) & (own <= high)) * share) for own, weight in parts]
+
+
+def tail_edge(levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: AddUp) -> tuple[float, ...]:
+    """The ends of a sliver in which the tail begins, and the tail's share of it. It counts, and pools no levels."""
     high = 1.001 * float(add_up([np.abs(own).max(initial=0.0) for own in levels])) + 1e-300
     parts = list(zip(levels, weights, strict=True))
     low, surely, tied = -high, 0, 1
@@ -141,8 +148,7 @@ def upper_tail(levels: Sequence[Array], weights: Sequence[Array], size: float, a
         above = np.cumsum(between[::-1])[::-1][1:]
         last = np.flatnonzero(above[:-1] >= min(size, above[0]))[-1]
         low, high, surely, tied = marks[last], marks[last + 1], above[last + 1], between[last + 1]
-    share = float(np.clip((size - surely) / (tied or 1.0), 0, 1))
-    return [weight * ((own > high) + ((own > low) & (own <= high)) * share) for own, weight in parts]
+    return float(low), float(high), float(np.clip((size - surely) / (tied or 1.0), 0, 1))
 
 
 def staying(part: Atoms) -> Moves:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .. import work
 from ..arrays import Array, Indices
 from ..errors import InputError
 from ..problems.robust_lp import GaussianNoise, IntervalNoise, Sampler, UncertainRows, excess
@@ -33,9 +34,15 @@ class Verifier(ABC):
         generator: Any = self._random.bit_generator
         generator.state = generator.jumped().state
 
-    @abstractmethod
     def first_violation(self, x: Array, count: int) -> Draw | None:
         """The first of `count` independent draws that x violates."""
+        needed, draw = self._until_violated(x, count)
+        work.draws(needed)
+        return draw
+
+    @abstractmethod
+    def _until_violated(self, x: Array, count: int) -> tuple[int, Draw | None]:
+        """That draw, after the number of draws that finding it would take one at a time."""
 
     @abstractmethod
     def violations(self, x: Array, count: int) -> Indices:
@@ -64,8 +71,8 @@ def _batches(count: int, numbers_per_draw: int) -> Iterator[tuple[int, int]]:
 
 
 class _Certain(Verifier):
-    def first_violation(self, x: Array, count: int) -> Draw | None:
-        return (self._rows, self._bounds) if (excess(self._rows, self._bounds, x) > 0).any() else None
+    def _until_violated(self, x: Array, count: int) -> tuple[int, Draw | None]:
+        return 1, (self._rows, self._bounds) if (excess(self._rows, self._bounds, x) > 0).any() else None
 
     def violations(self, x: Array, count: int) -> Indices:
         return np.arange(count if self.first_violation(x, count) else 0)
@@ -78,12 +85,12 @@ class _Sampled(Verifier):
         super().__init__(constraints, random)
         self._sampler = sampler
 
-    def first_violation(self, x: Array, count: int) -> Draw | None:
-        for _, size in _batches(count, self._rows.size):
+    def _until_violated(self, x: Array, count: int) -> tuple[int, Draw | None]:
+        for start, size in _batches(count, self._rows.size):
             rows, bounds = self._draw(size)
             for first in np.flatnonzero((excess(rows, bounds, x) > 0).any(axis=1))[:1]:
-                return rows[first], bounds[first]
-        return None
+                return start + first + 1, (rows[first], bounds[first])
+        return count, None
 
     def violations(self, x: Array, count: int) -> Indices:
         failed = [(excess(*self._draw(size), x) > 0).any(axis=1) for _, size in _batches(count, self._rows.size)]
@@ -111,14 +118,14 @@ class _Interval(Verifier):
         self._widths = np.append(np.full(self._rows.shape[1], noise.on_rows), noise.on_bounds)
         self._noisy = np.flatnonzero(self._widths)
 
-    def first_violation(self, x: Array, count: int) -> Draw | None:
-        for _, exposed, shifts, failed in self._trials(x, count):
+    def _until_violated(self, x: Array, count: int) -> tuple[int, Draw | None]:
+        for start, exposed, shifts, failed in self._trials(x, count):
             if failed.any():
                 whole = self._random.uniform(-1, 1, (len(self._rows), len(self._widths)))
                 whole[np.ix_(exposed, self._noisy)] = 2 * shifts[failed.argmax()] - 1
                 whole *= self._widths
-                return self._rows + whole[:, :-1], self._bounds + whole[:, -1]
-        return None
+                return start + int(failed.argmax()) + 1, (self._rows + whole[:, :-1], self._bounds + whole[:, -1])
+        return count, None
 
     def violations(self, x: Array, count: int) -> Indices:
         found = [start + np.flatnonzero(failed) for start, _, _, failed in self._trials(x, count)]
@@ -143,20 +150,20 @@ class _Gaussian(Verifier):
         super().__init__(constraints, random)
         self._deviations = np.append(np.full(self._rows.shape[1], noise.on_rows), noise.on_bounds)
 
-    def first_violation(self, x: Array, count: int) -> Draw | None:
+    def _until_violated(self, x: Array, count: int) -> tuple[int, Draw | None]:
         from scipy.special import ndtri
 
         chances, axis = self._chances(x)
         waits = np.where(chances > 1e-300, self._random.geometric(np.maximum(chances, 1e-300)), count + 1)
         if waits.min(initial=count + 1) > count:
-            return None
+            return count, None
         # Along the axis that moves its excess, each row's noise is conditioned on whether it failed then.
         uniform = self._random.uniform(1e-16, 1, len(chances))
         tails = np.where(waits == waits.min(), uniform * chances, chances + uniform * (1 - chances))
         whole = self._random.standard_normal((len(chances), len(axis)))
         whole += np.outer(-ndtri(np.minimum(tails, 1 - 1e-16)) - whole @ axis, axis)
         whole *= self._deviations
-        return self._rows + whole[:, :-1], self._bounds + whole[:, -1]
+        return waits.min(), (self._rows + whole[:, :-1], self._bounds + whole[:, -1])
 
     def violations(self, x: Array, count: int) -> Indices:
         return np.flatnonzero(self._random.random(count) >= np.prod(1 - self._chances(x)[0]))

@@ -11,6 +11,8 @@ from ..arrays import Array
 
 class Status(StrEnum):
     OPTIMAL = "optimal"
+    STOPPED = "stopped"
+    """A user's agents chose to, at a point that is not proven optimal."""
     ROUND_LIMIT = "round_limit"
     TIME_LIMIT = "time_limit"
     INFEASIBLE = "infeasible"

@@ -175,12 +175,6 @@ def test_bad_settings(override, expected):
         commands.check(str(CASE), [override])
 
 
-@pytest.mark.parametrize("key", ["loss=0.1", "delay=1", "asynchronous=true", "schedule={period: 2}"])
-def test_admm_refuses_what_its_theory_does_not_cover(key):
-    with pytest.raises(InputError, match="admm converges only if"):
-        commands.check("regression", [f"network.{key}"])
-
-
 def test_link_models():
     assert [PeriodicSchedule([{(0, 1)}, set(), set()]).on((0, 1), [0])(round) for round in range(5)] == [0, 3, 3, 3, 6]
     lossy, late = Loss(0.3).on((0, 1), [0]), Delay(3).on((0, 1), [0])

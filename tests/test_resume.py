@@ -31,8 +31,17 @@ FAULTY = ["network.loss=0.2", "network.delay=2", "network.schedule={probability:
 RUNS = {
     "admm": (CASES / "regression.yaml", []),
     "newton": (CASES / "logistic.yaml", ["algorithm=newton"]),
+    "rough newton": (CASES / "logistic.yaml", ["algorithm=newton", *FAULTY, "network.clock={}"]),
+    "free on a clock": (CASES / "robust-lp.yaml", [*FAULTY, "network.clock={}", "network.asynchronous=true"]),
     "consensus": (CASES / "robust-lp.yaml", []),
     "faulty links": (CASES / "robust-lp.yaml", FAULTY),
+    "rough admm": (CASES / "regression.yaml", [*FAULTY, "network.clock={}"]),
+    "clocked": (CASES / "robust-lp.yaml", [*FAULTY, "network.clock={}"]),
+    "own agent": (
+        "own-algorithm",
+        [*FAULTY, "network.clock={}", "algorithm.max_rounds=30", "algorithm.tolerance=1e-5"],
+    ),
+    "own pace": ("relaxed-admm", ["algorithm.max_rounds=18", "network.delay=2", "algorithm.tolerance=1e-6"]),
     "chance": (CASES / "chance.yaml", []),
     "semi-infinite": ("semi-infinite", ["network.agents=2", "algorithm.tolerance=0.01"]),
     "published": (CASES / "regression.yaml", ["algorithm={variant: paper, max_rounds: 16}"]),
@@ -55,23 +64,29 @@ def newest(folder, agent):
 
 
 LONG = ("semi-infinite", "published")
-BY_ROUNDS = [name for name in RUNS if name != "newton"]
+BY_ROUNDS = [name for name in RUNS if "newton" not in name]
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in BY_ROUNDS])
 def test_a_higher_round_limit(name, monkeypatch):
-    run(name, "whole")
-    assert run(name, "parts", "algorithm.max_rounds=14", "algorithm.checkpoint_every=3").status == "round_limit"
     steps, step = [], api.Recorder.after_round
     monkeypatch.setattr(api.Recorder, "after_round", lambda self: steps.append(1) or step(self))
-    result = run(name, "parts", resume=True)
+    run(name, "whole")
+    rounds_played = len(steps)
+    cut = run(name, "parts", "algorithm.max_rounds=14", "algorithm.checkpoint_every=3")
+    assert cut.status == "round_limit"
+    steps.clear()
+    run(name, "parts", resume=True)
     assert outcome("parts") == outcome("whole")
-    assert len(steps) <= result.rounds + 1 - 12
+    assert len(steps) <= rounds_played - (6 if name == "free on a clock" else 12)  # Its limit counts changes of basis.
 
 
 @pytest.mark.parametrize(
     ("seed", "name", "ranks"),
-    [(0, "admm", 3), (1, "admm", None), (2, "consensus", 2), (3, "faulty links", 3), (4, "newton", 2)],
+    [
+        *((0, "admm", 3), (1, "admm", None), (2, "consensus", 2), (3, "faulty links", 3), (4, "newton", 2)),
+        *((5, "rough admm", 3), (6, "rough newton", 2), (7, "free on a clock", 3), (8, "own agent", 2)),
+    ],
 )
 @pytest.mark.slow
 def test_killed_at_random_moments(seed, name, ranks):
@@ -84,7 +99,8 @@ def test_killed_at_random_moments(seed, name, ranks):
         "--resume",
         *(f"--set={each}" for each in [*overrides, "algorithm.checkpoint_every=2"]),
     ]
-    rounds = run(name, "whole").rounds
+    whole = run(name, "whole")
+    rounds = whole.rounds - (whole.roughness or {}).get("extra_rounds", 0)
     for round in np.sort(random.choice(np.arange(2, min(rounds - 12, 80), 2), 2, replace=False)):
         with Background(*flags, ranks=ranks, pace=0.02) as job:
             job.wait_until(
@@ -97,17 +113,17 @@ def test_killed_at_random_moments(seed, name, ranks):
         damaged = newest("run", random.integers(len(stored("run")["agents"])))
         damaged.write_bytes(damaged.read_bytes()[: random.integers(damaged.stat().st_size)])
     done = netdro_here(*flags, "--transport=local") if ranks else netdro(*flags, ranks=2)
-    assert (done.returncode, "Resuming after round" in done.stdout) == (0, True)
+    assert (done.returncode, "Resuming after round" in done.stdout) == (3 * (whole.status != "optimal"), True)
     assert outcome("run") == outcome("whole")
 
 
 @pytest.mark.parametrize("rounds", [29, 47, 70, 93, 150])
 def test_newtons_method_resumes_within_any_sum_of_a_step(rounds):
-    whole = run("newton", "whole")
-    cut = run("newton", "parts", f"algorithm.max_rounds={rounds}", "algorithm.checkpoint_every=1")
+    whole = run("newton", "whole", clock := "network.clock={}")
+    cut = run("newton", "parts", clock, f"algorithm.max_rounds={rounds}", "algorithm.checkpoint_every=1")
     assert cut.rounds <= rounds < whole.rounds
     assert int(newest("parts", 0).name[6:-8]) >= rounds / 4
-    run("newton", "parts", resume=True)
+    run("newton", "parts", clock, resume=True)
     assert outcome("parts") == outcome("whole")
 
 

@@ -6,8 +6,11 @@ from pydantic import Field, field_validator, model_validator
 
 from ... import limits
 from ...errors import InputError, suggestion
-from ...network.links import Delay, LinkModel, Loss, PeriodicSchedule, RandomSchedule
+from ...network.links import Delay, Faults, LinkModel, Loss, PeriodicSchedule, RandomSchedule
+from ...network.rounds import Conditions
+from ...network.timing import Clock
 from .fields import Count, File, NonNegative, Positive, Section, Whole
+from .streams import Stream
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -50,6 +53,17 @@ class ScheduleSection(Section):
         return PeriodicSchedule([{*phase, *((j, i) for i, j in phase if backwards)} for phase in phases])
 
 
+class ClockSection(Section):
+    """Seconds, but for the bandwidth. The costs of work are about those of one core."""
+
+    latency: NonNegative = 1e-3
+    bandwidth: Positive = 1.25e8
+    step: Positive = 5e-5
+    subproblem: NonNegative = 1.5e-3
+    entry: NonNegative = 3e-8
+    draw: NonNegative = 1e-6
+
+
 class NetworkSection(Section):
     topology: str | None = None
     edges: Edges | None = None
@@ -66,6 +80,7 @@ class NetworkSection(Section):
     delay: Annotated[Whole, Field(ge=0)] = 0
     asynchronous: bool = False
     slowdown: dict[Whole, Count] = Field(default_factory=dict)
+    clock: ClockSection | None = None
     timeout: Positive = 900
 
     @field_validator("topology")
@@ -118,14 +133,11 @@ class NetworkSection(Section):
             raise InputError(f"network.slowdown: there is no agent {agent}. They count from 0 to {len(graph) - 1}.")
         return graph
 
-    def link_models(self, graph: "nx.Graph") -> list[LinkModel]:
+    def conditions(self, graph: "nx.Graph", seed: int) -> Conditions:
         schedule = [self.schedule.model(graph)] if self.schedule else []
-        return schedule + [Loss(self.loss)] * (self.loss > 0) + [Delay(self.delay)] * (self.delay > 0)
-
-    @property
-    def irregularities(self) -> list[str]:
-        """The keys by which this differs from a fixed, reliable network that moves in step."""
-        return [key for key in ("schedule", "loss", "delay", "asynchronous", "slowdown") if getattr(self, key)]
+        models = schedule + [Loss(self.loss)] * (self.loss > 0) + [Delay(self.delay)] * (self.delay > 0)
+        clock = Clock(**dict(self.clock)) if self.clock else None
+        return Conditions(Faults(models, [seed, Stream.LINKS]), self.slowdown, self.asynchronous, clock, self.timeout)
 
     def _topology(self, agents: int, seed: int) -> "nx.Graph":
         import networkx as nx

@@ -26,7 +26,7 @@ def function(reference: str | Callable[..., Any], key: str) -> Callable[..., Any
         names = runpy.run_path(file, run_name="netdro_user_code")
     if not callable(names.get(name)):
         functions = [known for known, value in names.items() if callable(value)]
-        raise InputError(f"{key}: {file} defines no function '{name}'. {suggestion(name, functions)}")
+        raise InputError(f"{key}: {file} defines no function or class '{name}'. {suggestion(name, functions)}")
     return names[name]
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from ...arrays import Array
 from ...network.world import World
 from ...oracles.distribution import AddUp, upper_tail
-from .pool import Pool
 from .validation import Losses
 
 _MATERIAL = 0.01
@@ -33,7 +32,7 @@ def compare(
     models: dict[str, Losses], weights: list[Array], tail: float | None, world: World, sites: list[str]
 ) -> dict[str, Any]:
     """The `robust`, `plain` and `constant` models' scores, in all and at each site, as a result stores them."""
-    add_up = Pool(world, {}).add_up
+    add_up = world.add_up
 
     def at_site(k: int) -> dict[str, Any]:
         losses = {name: [own[k]] for name, own in models.items() if len(own[k])}

@@ -3,12 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from math import inf
 
 import numpy as np
 
 from ...arrays import Array
-from ...network.places import Place, places
+from ...network.layout import Layout
 from ...network.rounds import Traffic
 from ...network.world import World
 from ...solvers.outcome import Outcome, Status
@@ -22,14 +21,14 @@ from ..schema import Config
 from .job import assemble, suited_graph
 
 
-def places_for(config: Config, world: World, sites: int | None = None) -> list[Place]:
-    """A central method has none."""
-    distributed = config.method.distributed
-    return world.once(lambda: places(suited_graph(config, world.size, sites).to_undirected()) if distributed else [])
+def layout_for(config: Config, world: World, sites: int | None = None) -> Layout:
+    def made() -> Layout:
+        if not (config.method.distributed and config.network):
+            return Layout()
+        graph = suited_graph(config, world.size, sites)
+        return Layout.of(graph, config.network.conditions(graph, config.seed))
 
-
-def timeout_of(config: Config) -> float:
-    return config.network.timeout if config.network else inf
+    return world.once(made)
 
 
 class CuttingJob(ABC):
@@ -86,7 +85,7 @@ class CuttingJob(ABC):
         if not self.task.places:
             return {}
         place = self.task.places[agent]
-        return {"the network": digest(place.neighbours, place.parent, place.agents)}
+        return {"the network": digest(self.task.layout.listeners(agent), place.parent, place.agents)}
 
     def record(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> RunRecord:
         best = max((outcome for outcome, _ in ends), key=lambda outcome: outcome.lower_bound)
@@ -129,11 +128,13 @@ def _remarks(verdict: Outcome, retries: int) -> list[str]:
     remarks = list(verdict.notes)
     if verdict.status is Status.ROUND_LIMIT:
         remarks.append("The run ended before its bounds met. See algorithm.max_rounds and algorithm.tolerance.")
+    if verdict.status is Status.STOPPED:
+        remarks.append("The agents stopped at a point that is not proven to be within algorithm.tolerance.")
     if verdict.status is Status.TIME_LIMIT:
         remarks.append("The run ended before its bounds met. See algorithm.time_limit and algorithm.tolerance.")
     if verdict.status is Status.INFEASIBLE:
         remarks.append(f"No decision {'within bound_box ' * bool(verdict.bound_box)}meets the constraints.")
-    if verdict.status is Status.FAILED and verdict.certified:
+    if verdict.status is Status.FAILED and verdict.certified and not verdict.notes:
         remarks.append("The bounds stopped improving before they met. Try a looser algorithm.tolerance.")
     if not verdict.certified and not verdict.notes:
         remarks.append("The worst case was only sampled, so the objective is an estimate and not a bound.")

@@ -21,7 +21,7 @@ from ..records.identity import digest
 from ..records.record import RunRecord
 from ..schema import Config
 from . import cautions, clustering, rays, sampled
-from .cutting import CuttingJob, timeout_of
+from .cutting import CuttingJob
 from .job import discredited
 from .pool import Pool
 from .worst_case import with_worst_case
@@ -38,14 +38,14 @@ class DroJob(CuttingJob):
         problem, names = world.together(lambda: sampled.build(config, dataset))
         aim = world.together(lambda: section.aim(names))
         blocks, counts = dataset.blocks, dataset.counts
-        if not holding.places:
+        if not holding.layout.places:
             blocks, counts = {0: Block.join(list(blocks.values()))}, [sum(counts)]
         plain = _pool(world, problem, blocks)
         self.plain = plain = plain if all(counts) else plain.with_stand_ins()
         self.pool = clustering.clustered(plain, ambiguity, counts, config.seed) if ambiguity.clusters else plain
         """The shares that are solved for. Their ball lies around centroids, if there are clusters."""
         guess = guess if guess is not None and len(guess) == len(names) else None
-        task = Task(world, holding.places, self.pool.shares, aim, timeout_of(config), guess)
+        task = Task(world, holding.layout, self.pool.shares, aim, guess, config.seed)
         super().__init__(config, task, names, counts)
         self.notes = dataset.notes + _disclosure(counts) + [clustering.NOTE] * bool(ambiguity.clusters)
         world.together(self._require_suited)

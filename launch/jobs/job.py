@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ...errors import InputError
+from ...network.layout import is_one_way
 from ...network.rounds import Traffic
 from ...solvers.outcome import Outcome, Status
 from ...text import counted
@@ -50,9 +51,8 @@ def graph_of(config: Config, ranks: int = 1, sites: int | None = None) -> "nx.Gr
 
 def suited_graph(config: Config, ranks: int, sites: int | None = None) -> "nx.Graph":
     """The graph of a distributed method, once that has accepted it."""
-    assert config.network is not None
     graph = graph_of(config, ranks, sites)
-    if objection := config.method.network_objection(config.network, graph):
+    if is_one_way(graph) and (objection := config.method.one_way_objection()):
         raise InputError(objection)
     return graph
 
@@ -66,7 +66,7 @@ def assemble(
     notes: Sequence[str],
 ) -> RunRecord:
     """The result, from the network's verdict and each agent's outcome, sample count and traffic."""
-    box = verdict.bound_box
+    box, sent = verdict.bound_box, [traffic for _, _, traffic in agents]
     return RunRecord(
         status=str(verdict.status),
         algorithm=config.algorithm.name,
@@ -76,16 +76,27 @@ def assemble(
         lower_bound=float(verdict.lower_bound) if np.isfinite(verdict.lower_bound) else None,
         certified=all(outcome.certified for outcome, _, _ in agents),
         bound_box=box and {"lower": box[0].tolist(), "upper": box[1].tolist()},
-        rounds=max(traffic.rounds for _, _, traffic in agents),
+        rounds=max(traffic.rounds for traffic in sent),
         seconds=seconds,
         retries=sum(outcome.retries for outcome, _, _ in agents),
         notes=list(notes),
         agents=[AgentResult.of(*agent) for agent in agents],
-        links=[
-            (i, j, size) for i, (_, _, traffic) in enumerate(agents) for j, size in sorted(traffic.bytes_to.items())
-        ],
+        links=[(i, j, size) for i, traffic in enumerate(sent) for j, size in sorted(traffic.bytes_to.items())],
         traces=[trace_table(outcome.trace, len(names)) for outcome, _, _ in agents],
+        simulated_seconds=max((traffic.seconds for traffic in sent if traffic.seconds is not None), default=None),
+        roughness=_roughness(sent),
     )
+
+
+def _roughness(sent: list[Traffic]) -> dict[str, int] | None:
+    if not (plain := [traffic.unhindered for traffic in sent if traffic.unhindered is not None]):
+        return None
+    return {
+        "extra_rounds": max(traffic.rounds for traffic in sent) - max(own["rounds"] for own in plain),
+        "extra_messages": sum(traffic.messages for traffic in sent) - sum(own["messages"] for own in plain),
+        "extra_bytes": sum(traffic.bytes_to.total() for traffic in sent) - sum(own["bytes"] for own in plain),
+        "resent": sum(own["resent"] for own in plain),
+    }
 
 
 def with_effort(result: RunRecord, others: Sequence[RunRecord]) -> RunRecord:
@@ -97,9 +108,15 @@ def with_effort(result: RunRecord, others: Sequence[RunRecord]) -> RunRecord:
         replace(own[0], messages_sent=sum(a.messages_sent for a in own), bytes_sent=sum(a.bytes_sent for a in own))
         for own in zip(*(run.agents for run in runs), strict=True)
     ]
-    rounds, seconds = sum(run.rounds for run in runs), sum(run.seconds for run in runs)
+    rough = [run.roughness for run in runs if run.roughness]
     return replace(
-        result, rounds=rounds, seconds=seconds, agents=agents, links=[(*link, size) for link, size in sent.items()]
+        result,
+        rounds=sum(run.rounds for run in runs),
+        seconds=sum(run.seconds for run in runs),
+        agents=agents,
+        links=[(*link, size) for link, size in sent.items()],
+        simulated_seconds=result.simulated_seconds and sum(run.simulated_seconds or 0.0 for run in runs),
+        roughness=result.roughness and {key: sum(own[key] for own in rough) for key in result.roughness},
     )
 
 

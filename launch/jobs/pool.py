@@ -41,4 +41,4 @@ class Pool:
         return Pool(self.world, {**self.shares, **idle})
 
     def add_up(self, values: Sequence[np.ndarray]) -> Array:
-        return np.sum(self.world.everyone(values), axis=0)
+        return self.world.add_up(values)

@@ -21,7 +21,7 @@ from ..config.losses import numbered
 from ..config.robust_lp import RobustLpSection, UncertaintySection
 from ..config.streams import Stream, stream
 from ..data import linear_data
-from ..methods.consensus import ConstraintsConsensus, Layout, LinearProgram
+from ..methods.consensus import ConstraintsConsensus, DirectedLayout, LinearProgram
 from ..records.identity import digest
 from ..records.live import Live, Monitor
 from ..records.record import RunRecord
@@ -116,10 +116,10 @@ class RobustLpJob:
         )
 
 
-def _layout(config: Config, ranks: int) -> Layout:
+def _layout(config: Config, ranks: int) -> DirectedLayout:
     assert config.network
     graph = suited_graph(config, ranks)
-    return Layout(config.network, directed_places(graph), config.network.link_models(graph))
+    return DirectedLayout(directed_places(graph), config.network.conditions(graph, config.seed))
 
 
 def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> LinearProgram:

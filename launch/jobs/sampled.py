@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...network.places import Place
+from ...network.layout import Layout
 from ...network.world import World
 from ...oracles.choice import strata_of
 from ...problems.ambiguity import Dro, Hull
@@ -14,7 +14,7 @@ from ..config.problem import SampledSection
 from ..data import samples
 from ..data.dataset import Block, Dataset
 from ..schema import Config
-from .cutting import places_for
+from .cutting import layout_for
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Holding:
     """Who holds which samples. A central method has no places, and keeps each table whole."""
 
     world: World
-    places: list[Place]
+    layout: Layout
     dataset: Dataset
 
 
@@ -31,10 +31,10 @@ def load(config: Config, world: World) -> Holding:
     assert isinstance(section, SampledSection) and data
     if data.site is not None:
         dataset = samples.load(data, section.function.target, world, 1, config.seed)
-        return Holding(world, places_for(config, world, len(dataset.counts)), dataset)
-    places = places_for(config, world)
-    agents = len(places) or len(data.per_agent) or 1
-    return Holding(world, places, samples.load(data, section.function.target, world, agents, config.seed))
+        return Holding(world, layout_for(config, world, len(dataset.counts)), dataset)
+    layout = layout_for(config, world)
+    agents = len(layout.places) or len(data.per_agent) or 1
+    return Holding(world, layout, samples.load(data, section.function.target, world, agents, config.seed))
 
 
 def build(config: Config, dataset: Dataset) -> tuple[Dro, list[str]]:

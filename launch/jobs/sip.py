@@ -14,7 +14,7 @@ from ..config.problem import SipSection
 from ..methods.shares import Task
 from ..records.record import RunRecord
 from ..schema import Config
-from .cutting import CuttingJob, places_for, timeout_of
+from .cutting import CuttingJob, layout_for
 from .job import graph_of
 
 _KEY = "problem.python"
@@ -24,10 +24,10 @@ class SipJob(CuttingJob):
     def __init__(self, config: Config, world: World) -> None:
         section = config.problem
         assert isinstance(section, SipSection)
-        places = places_for(config, world)
+        places = (layout := layout_for(config, world)).places
         self._parts = len(places) or (len(graph_of(config)) if config.network else 1)
         shares = world.together(lambda: _shares(section, world.hosted(self._parts), self._parts, pooled=not places))
-        task = Task(world, places, shares, timeout=timeout_of(config))
+        task = Task(world, layout, shares)
         super().__init__(config, task, numbered(section.size), [0] * (len(places) or 1))
 
     def about(self) -> list[tuple[str, str]]:

@@ -1,9 +1,10 @@
 """The table of methods. Nothing outside this folder asks which method it has."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from ..config.algorithm import AlgorithmSection
-from . import admm, consensus, cutting, direct, newton, published
+from . import admm, consensus, cutting, direct, newton, own, published
 from .method import Method
 
 METHODS: list[type[Method[Any]]] = [
@@ -15,6 +16,7 @@ METHODS: list[type[Method[Any]]] = [
     cutting.CentralCuttingSurface,
     direct.Reformulation,
     direct.CuttingPlane,
+    own.Own,
 ]
 """A config that names none gets the first that suits and volunteers."""
 POOLED = cutting.Exchange
@@ -23,6 +25,19 @@ POOLED = cutting.Exchange
 
 def sections() -> dict[str, type[AlgorithmSection]]:
     return {method.name: method.section for method in METHODS}
+
+
+def spelt_out(given: Any) -> Any:
+    """FILE.py:NAME or a class stands for a user's own agent, as does a section with `python` and no name."""
+    if isinstance(given, type) or (isinstance(given, str) and ":" in given):
+        given = {"python": given}
+    if not (isinstance(given, Mapping) and "python" in given):
+        return given
+    if given.get("name", own.Own.name) != own.Own.name:
+        raise ValueError(
+            f"'python' cannot go with the name {given['name']}. Remove that, or set algorithm=FILE.py:NAME."
+        )
+    return {**given, "name": own.Own.name}
 
 
 def method_for(settings: AlgorithmSection) -> Method[Any]:

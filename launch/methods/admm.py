@@ -1,7 +1,7 @@
 """Cutting-surface ADMM that scales itself and proves its own bounds."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -15,12 +15,8 @@ from ...problems.semi_infinite import Sizes
 from ...solvers.bounds import HORIZON
 from ..config.algorithm import CuttingSection
 from ..config.fields import Count, Positive
-from ..config.network import NetworkSection
 from .crews import Agent
-from .shares import NetworkMethod, Task, one_way
-
-if TYPE_CHECKING:
-    import networkx as nx
+from .shares import NetworkMethod, Task
 
 
 class AdmmSection(CuttingSection):
@@ -51,18 +47,11 @@ class Admm(NetworkMethod[AdmmSection]):
         "Sizes": Sizes,
     }
 
-    def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
-        if one_way(graph):
-            return (
-                "network: admm needs every link to carry messages both ways, because the two ends of an edge "
-                "update one multiplier. Use an undirected graph."
-            )
-        for key in network.irregularities:
-            return (
-                f"network.{key}: admm converges only if both ends of every edge exchange estimates in every round, "
-                "which keeps the multipliers summing to zero. Remove the key."
-            )
-        return None
+    def one_way_objection(self) -> str | None:
+        return (
+            "network: admm needs every link to carry messages both ways, because the two ends of an edge "
+            "update one multiplier. Use an undirected graph."
+        )
 
     def agents(self, task: Task) -> Mapping[int, Agent]:
         limits, objective = self.settings.limits, task.aim and task.aim.cost

@@ -7,9 +7,8 @@ from typing import Any, ClassVar
 
 from ...agents.consensus import ConsensusAgent, Rules, Update
 from ...arrays import Array
-from ...network.links import FaultyTransport, LinkModel
 from ...network.places import DirectedPlace
-from ...network.rounds import Rounds
+from ...network.rounds import Conditions
 from ...network.world import World
 from ...oracles.verification import sample_count
 from ...problems.robust_lp import UncertainRows
@@ -17,7 +16,6 @@ from ...solvers.local import bases
 from ...text import counted
 from ..config.algorithm import AlgorithmSection
 from ..config.fields import Count, Level
-from ..config.network import NetworkSection
 from ..config.streams import Stream, stream
 from .crews import Team
 from .method import Method
@@ -32,12 +30,11 @@ class ConsensusSection(AlgorithmSection):
 
 
 @dataclass(frozen=True)
-class Layout:
+class DirectedLayout:
     """The network that the agents run on."""
 
-    section: NetworkSection
     places: list[DirectedPlace]
-    models: list[LinkModel]
+    conditions: Conditions
 
 
 @dataclass(frozen=True)
@@ -63,35 +60,32 @@ class ConstraintsConsensus(Method[ConsensusSection]):
     splits_cost = False
     stored: ClassVar = {"Basis": bases.Basis, "Rows": bases.Rows, "Update": Update}
 
-    def describe(self, layout: Layout, program: LinearProgram) -> list[tuple[str, str]]:
+    def describe(self, layout: DirectedLayout, program: LinearProgram) -> list[tuple[str, str]]:
         places, rules = layout.places, self._rules(layout, program)
         links = sum(len(place.listeners) for place in places)
         shape = [counted(len(places), "agent"), counted(links, "one-way link"), f"diameter {places[0].diameter}"]
         draws = f"{sample_count(1, rules.epsilon, rules.delta):,} draws or more per verification"
         return [
-            ("network", ", ".join(shape + layout.section.irregularities)),
+            ("network", ", ".join(shape + layout.conditions.in_words())),
             ("method", f"{self.name}, {draws if program.uncertain else 'with no uncertainty'}"),
             ("on the links", f"bases of {counted(len(rules.cost), 'row')}, which may be an agent's own, and counters"),
         ]
 
-    def crew(self, world: World, layout: Layout, program: LinearProgram, seed: int) -> Team[ConsensusAgent]:
-        places, network, rules = layout.places, layout.section, self._rules(layout, program)
+    def crew(self, world: World, layout: DirectedLayout, program: LinearProgram, seed: int) -> Team[ConsensusAgent]:
+        places, rules = layout.places, self._rules(layout, program)
         agents = {
             agent: ConsensusAgent(places[agent], rules, own, stream(seed, Stream.VERIFICATION, agent))
             for agent, own in program.constraints.items()
         }
         links = [(place.agent, listener) for place in places for listener in place.listeners]
-        transport = world.transport(links, len(places), network.asynchronous, network.timeout)
-        if layout.models:
-            transport = FaultyTransport(transport, layout.models, [seed, Stream.LINKS])
-        rounds = Rounds(agents, transport, network.slowdown)
+        rounds = world.rounds(agents, links, len(places), layout.conditions, reliable=False)
         return Team(agents, rounds, places[0].diameter)
 
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         return fields | {"growth": 1.0}
 
-    def _rules(self, layout: Layout, program: LinearProgram) -> Rules:
-        settings, network, agents = self.settings, layout.section, len(layout.places)
+    def _rules(self, layout: DirectedLayout, program: LinearProgram) -> Rules:
+        settings, network, agents = self.settings, layout.conditions, len(layout.places)
         limit = {"max_changes" if network.asynchronous else "max_rounds": settings.max_rounds or inf}
         levels = settings.epsilon / agents, settings.delta / agents
-        return Rules(program.cost, program.box, program.common, *levels, program.units, network.loss > 0, **limit)
+        return Rules(program.cost, program.box, program.common, *levels, program.units, network.faults.lossy, **limit)

@@ -49,7 +49,7 @@ class Bundle:
 
     def step(self, inbox: Mapping[int, tuple[Any, ...]]) -> dict[int, tuple[Any, ...]]:
         outboxes = [
-            {} if part.done else part.step({j: own[k] for j, own in inbox.items() if own[k] is not None})
+            {} if part.done else dict(part.step({j: own[k] for j, own in inbox.items() if own[k] is not None}))
             for k, part in enumerate(self._parts)
         ]
         return {j: tuple(own.get(j) for own in outboxes) for j in sorted(set().union(*outboxes))}
@@ -62,10 +62,14 @@ class Bundle:
         return self._parts[0].outcome(cut_short)
 
 
-class Watcher(Protocol):
-    def show(self, record: Record) -> None: ...
+class Watcher:
+    """What is told of the work as it goes. This one ignores it all."""
 
-    def after_round(self) -> None: ...
+    def show(self, record: Record) -> None:
+        """On rank 0, each round."""
+
+    def after_round(self) -> None:
+        """On every rank."""
 
 
 A = TypeVar("A", bound=Agent, covariant=True)
@@ -117,3 +121,14 @@ class Team(Crew, Generic[A]):
 
     def traffic(self, agent: int) -> Traffic:
         return self.rounds.traffic[agent]
+
+
+class Judged(Team[A]):
+    """A team whose bounds are worked out after its last round."""
+
+    def __init__(self, team: Team[A], judge: Callable[[], dict[int, Outcome]]) -> None:
+        super().__init__(team.agents, team.rounds, team.diameter)
+        self._judge = judge
+
+    def outcomes(self) -> dict[int, Outcome]:
+        return self._judge()

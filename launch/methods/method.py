@@ -2,15 +2,11 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
-from ..config.network import NetworkSection
 from ..config.problem import Feature, ProblemSection
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 S = TypeVar("S", bound=AlgorithmSection)
 
@@ -27,6 +23,10 @@ class Method(Generic[S]):
     kinds: ClassVar[tuple[str, ...]]
     """The kinds of problem that it solves."""
     features: ClassVar[tuple[Feature, ...]] = ()
+    offered: ClassVar[bool] = True
+    """Whether its name alone is enough, so that it can be a default or be suggested."""
+    finest: ClassVar[float] = 1e-5
+    """A tolerance that it meets as a rule, for a reference."""
     distributed: ClassVar[bool] = False
     shares_sums: ClassVar[bool] = False
     """Whether several problems, such as folds, should run side by side in the same messages."""
@@ -52,8 +52,12 @@ class Method(Generic[S]):
         """Any other reason why the problem does not suit it, with the fix."""
         return None
 
-    def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
+    def one_way_objection(self) -> str | None:
+        """Why it cannot run where some link goes only one way."""
         return None
+
+    def load_code(self) -> None:
+        """If it has any of the user's, so that faults in that show before anything runs."""
 
     def without_network(self) -> "Method[S]":
         """What stands in for it in a config that has no network."""

@@ -2,14 +2,15 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...agents.newton import NewtonAgent, Part
+from ...network.layout import Layout
 from ...network.places import Place
 from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Aim
+from ...problems.ambiguity import Aim, Dro
 from ...problems.losses.loss import RidgeLoss
 from ...solvers.newton.branches import Branches
 from ...solvers.newton.course import Stage
@@ -22,14 +23,10 @@ from ..config.algorithm import CuttingSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.fields import Count
 from ..config.losses import CustomSection
-from ..config.network import NetworkSection
 from ..config.problem import DroSection, ProblemSection
 from .admm import Admm
 from .crews import Agent, Team
-from .shares import NetworkMethod, Task, one_way
-
-if TYPE_CHECKING:
-    import networkx as nx
+from .shares import NetworkMethod, Task
 
 _QUICK_PIECES, _MOST_PIECES = 16, 256
 """Every piece is a branch of every sample. A newsvendor has two to the power of its products."""
@@ -46,6 +43,7 @@ class Newton(NetworkMethod[NewtonSection]):
     section = NewtonSection
     kinds = ("dro",)
     shares_sums = True
+    finest = 1e-8
     sends = "sums of gradients and Hessians, and sums and extremes for scaling and bounds"
     stored: ClassVar = {
         **Admm.stored,
@@ -71,19 +69,14 @@ class Newton(NetworkMethod[NewtonSection]):
         return unserved and f"algorithm: newton does not solve {unserved}. Use admm or exchange."
 
     def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
-        loss, size = share.problem.loss, share.problem.decision.size
-        if isinstance(loss, RidgeLoss) and (count := len(loss.ridges(np.zeros(size), 1.0))) > _MOST_PIECES:
+        if (count := _pieces(share.problem)) > _MOST_PIECES:
             return (
                 f"algorithm: newton takes a loss of up to {_MOST_PIECES} pieces, not {count:,}. Use admm or exchange."
             )
         return super().refusal(share, aim)
 
-    def network_objection(self, network: NetworkSection, graph: "nx.Graph") -> str | None:
-        if one_way(graph):
-            return "network: newton sends its sums up a tree and back down the same links. Use an undirected graph."
-        for key in network.irregularities:
-            return f"network.{key}: newton needs every part of every sum to arrive in its round. Remove the key."
-        return None
+    def one_way_objection(self) -> str | None:
+        return "network: newton sends its sums up a tree and back down the same links. Use an undirected graph."
 
     def without_network(self) -> "Newton":
         return _Central(self.settings)
@@ -105,7 +98,7 @@ class _Central(Newton):
         return [("method", f"{self.title}; with no network, so one process reads all the data")]
 
     def crew(self, task: Task) -> Team[Any]:
-        return super().crew(replace(task, places=[Place(0, (), None, (), agents=1, height=0, conductance=1.0)]))
+        return super().crew(replace(task, layout=Layout([Place(0, (), None, (), agents=1, height=0, conductance=1.0)])))
 
 
 def _unserved(problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
@@ -116,3 +109,15 @@ def _unserved(problem: ProblemSection, ambiguity: AmbiguitySection | None) -> st
     return (
         "whole steps (ambiguity.integer)" if ambiguity.integer else "supports with rows" if ambiguity.has_rows else None
     )
+
+
+def is_quick(problem: Dro) -> bool:
+    """Whether it would volunteer for a problem that has been built."""
+    rows = isinstance(problem.ball.support, tuple) and any(len(own.rows) for own in problem.ball.support)
+    return 0 < _pieces(problem) <= _QUICK_PIECES and not (rows or problem.ball.integer)
+
+
+def _pieces(problem: Dro) -> int:
+    """A user's loss has none that are known."""
+    loss = problem.loss
+    return len(loss.ridges(np.zeros(problem.decision.size), 1.0)) if isinstance(loss, RidgeLoss) else 0

@@ -4,14 +4,12 @@ from typing import Any, ClassVar
 
 from ...agents.messages import PaperMessage
 from ...agents.paper import PaperAgent
-from ...network.world import World
 from ...problems.form import Planes
-from ...solvers.outcome import Outcome
 from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ConstrainedSection, ProblemSection
 from .admm import Admm
 from .audit import audit
-from .crews import Team
+from .crews import Judged, Team
 from .shares import Task
 
 _RHO, _EPSILON, _ROUNDS = 0.05, 0.01, 1000
@@ -44,15 +42,5 @@ class PublishedAdmm(Admm):
         return fields | {"as_given": True}
 
     def crew(self, task: Task) -> Team[PaperAgent]:
-        return _Audited(super().crew(task), task.world, self.settings.tolerance, self.settings.epsilon or _EPSILON)
-
-
-class _Audited(Team[PaperAgent]):
-    """A team whose bounds are worked out after its last round."""
-
-    def __init__(self, team: Team[PaperAgent], world: World, tolerance: float, epsilon: float) -> None:
-        super().__init__(team.agents, team.rounds, team.diameter)
-        self._world, self._tolerance, self._epsilon = world, tolerance, epsilon
-
-    def outcomes(self) -> dict[int, Outcome]:
-        return audit(self._world, self.agents, self._tolerance, self._epsilon)
+        team, settings = super().crew(task), self.settings
+        return Judged(team, lambda: audit(task.world, team.agents, settings.tolerance, settings.epsilon or _EPSILON))

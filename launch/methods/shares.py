@@ -4,12 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
-from math import inf
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from ...arrays import Array
+from ...network.layout import Layout
 from ...network.places import Place
-from ...network.rounds import Rounds
 from ...network.world import World
 from ...oracles.choice import refusal
 from ...oracles.programs.wasserstein import DroShare
@@ -20,9 +19,6 @@ from ..config.algorithm import CuttingSection
 from .crews import Agent, Crew, Solo, Solver, Team
 from .method import Method
 
-if TYPE_CHECKING:
-    import networkx as nx
-
 S = TypeVar("S", bound=CuttingSection)
 
 
@@ -31,13 +27,17 @@ class Task:
     """This rank's part of a problem."""
 
     world: World
-    places: list[Place]
-    """Of all the agents. Empty for a central method, whose one share is on rank 0."""
+    layout: Layout
     shares: Mapping[int, Share[Any]]
     aim: Aim | None = None
-    timeout: float = inf
     guess: Array | None = None
     """A decision that a method may start from."""
+    seed: int = 0
+
+    @property
+    def places(self) -> list[Place]:
+        """Of all the agents. Empty for a central method, whose one share is on rank 0."""
+        return self.layout.places
 
     def survey(self) -> Any:
         """Of all shares, merged during set-up and not over the links. Every rank must ask."""
@@ -83,18 +83,19 @@ class NetworkMethod(ShareMethod[S]):
         """Those of this rank. Every rank must ask."""
 
     def describe(self, task: Task) -> list[tuple[str, str]]:
-        edges = sum(len(place.neighbours) for place in task.places) // 2
-        network = f"{counted(len(task.places), 'agent')}, {counted(edges, 'edge')}, radius {task.places[0].height}"
-        return [("network", network), ("method", self.title), ("on the links", self.sends)]
+        layout, links = task.layout, len(task.layout.links)
+        size = counted(links, "one-way link") if layout.one_way else counted(links // 2, "edge")
+        shape = [counted(len(task.places), "agent"), size, f"radius {task.places[0].height}"]
+        return [
+            ("network", ", ".join(shape + layout.conditions.in_words())),
+            ("method", self.title),
+            ("on the links", self.sends),
+        ]
 
     def crew(self, task: Task) -> Team[Any]:
         return self.team(task, self.agents(task))
 
-    def team(self, task: Task, agents: Mapping[int, Agent]) -> Team[Any]:
-        links = [(place.agent, neighbour) for place in task.places for neighbour in place.neighbours]
-        transport = task.world.transport(links, len(task.places), timeout=task.timeout)
-        return Team(agents, Rounds(agents, transport), 2 * task.places[0].height)
-
-
-def one_way(graph: "nx.Graph") -> bool:
-    return graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges)
+    def team(self, task: Task, agents: Mapping[int, Agent], reliable: bool = True) -> Team[Any]:
+        layout = task.layout
+        rounds = task.world.rounds(agents, layout.links, len(layout.places), layout.conditions, reliable)
+        return Team(agents, rounds, layout.diameter)

@@ -31,7 +31,7 @@ class Checkpoints:
         self._every = getattr(config.algorithm, "checkpoint_every", None) or config.method.checkpoint_every(diameter)
         # Ranks drift apart by up to the diameter, and a decision to stop takes two crossings of the network.
         self._keep = 3 + 3 * diameter // self._every
-        self._free_running = config.network is not None and config.network.asynchronous
+        self.free_running = live.team is not None and not live.team.rounds.repeatable
         self._method, self._size = config.method, len(live.job.names)
         self._codec = state.Codec(self._method.stored)
         self._traces: dict[int, np.ndarray] = dict.fromkeys(self._facts, np.empty((0, _SCALARS + self._size)))
@@ -71,7 +71,7 @@ class Checkpoints:
         exact = round is not None
         for agent, own in found.items():
             self._load(agent, own[round if exact else max(own)], exact)
-        self._team.rounds.resume_at(latest := round or max(map(max, rounds)))
+        self._team.rounds.count = latest = round or max(map(max, rounds))
         self.discard_after(latest)
         return latest
 
@@ -90,7 +90,7 @@ class Checkpoints:
             return 0
         common = reduce(set.intersection, map(set, rounds))
         loosely = all(hasattr(agent, "rejoin") for agent in self._live.crew.workers.values()) and all(rounds)
-        if loosely and (self._free_running or not common):
+        if loosely and (self.free_running or not common):
             return None
         if not common:
             behind = min(range(len(rounds)), key=lambda agent: max(rounds[agent], default=-1))

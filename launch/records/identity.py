@@ -37,7 +37,7 @@ def of_config(config: Config) -> dict[str, str]:
     """For resuming, when the limits may change."""
     facts = {}
     for key, value in _settings("", config.model_dump(exclude_none=True)):
-        if key.endswith(_CODE) and isinstance(value, str):
+        if _names_code(key, value):
             file, _, name = value.rpartition(":")
             facts[f"the code of {key}"] = digest(Path(file).read_text("utf-8", "replace").splitlines(), name)
         elif key not in _LIMITS:
@@ -48,10 +48,14 @@ def of_config(config: Config) -> dict[str, str]:
 def of_call(config: Config) -> dict[str, str]:
     """For comparing ranks. Functions are compared by name, and a time limit is each rank's own."""
     return {
-        key: _short(value.rpartition(":")[2] if key.endswith(_CODE) and isinstance(value, str) else value)
+        key: _short(value.rpartition(":")[2] if _names_code(key, value) else value)
         for key, value in _settings("", config.model_dump(exclude_none=True))
         if key != "algorithm.time_limit"
     }
+
+
+def _names_code(key: str, value: Any) -> bool:
+    return key.endswith(_CODE) and isinstance(value, str) and not key.startswith("algorithm.options.")
 
 
 def _settings(key: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -65,7 +69,7 @@ def _settings(key: str, value: Any) -> Iterator[tuple[str, Any]]:
 def _short(value: Any) -> str:
     if callable(value):
         return getattr(value, "__qualname__", type(value).__name__)
-    return text if len(text := json.dumps(value)) <= 60 else digest(text)
+    return text if len(text := json.dumps(value, default=lambda own: type(own).__name__)) <= 60 else digest(text)
 
 
 def changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:

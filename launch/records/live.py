@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from ...network.world import World
-from ...solvers.outcome import Record, Status
-from ..methods.crews import Crew, Team
+from ...solvers.outcome import Status
+from ..methods.crews import Crew, Team, Watcher
 from .record import RunRecord
 
 
@@ -46,17 +46,11 @@ class Live:
         return self.crew if isinstance(self.crew, Team) else None
 
 
-class Monitor:
+class Monitor(Watcher):
     """What a run tells as it goes. This one ignores it all."""
 
     def say(self, text: str) -> None:
         """On rank 0."""
 
-    def show(self, record: Record) -> None:
-        """On rank 0, each round."""
-
     def begin(self, live: Live) -> None:
         """On every rank, before the first round."""
-
-    def after_round(self) -> None:
-        """On every rank."""

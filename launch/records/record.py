@@ -67,6 +67,8 @@ class RunRecord:
     """For each agent in this process, the columns of its part of a worst-case distribution."""
     encoding: dict[str, Any] | None = None
     training: dict[str, Any] | None = None
+    simulated_seconds: float | None = None
+    roughness: dict[str, int] | None = None
 
     @property
     def gap(self) -> float | None:

@@ -72,12 +72,14 @@ class Recorder(Monitor):
             checkpoints.write()
         world.once(lambda: folder.write_text(self._out / folder.CONFIG, self._config.to_yaml()))
         self._live, self._checkpoints = live, checkpoints
+        self._console.begin(live)
         self._note(Status.INTERRUPTED)
 
     def after_round(self) -> None:
-        free_running = self._config.network is not None and self._config.network.asynchronous
-        if self._checkpoints and self._checkpoints.due and not (free_running and time.monotonic() < self._due):
-            self._checkpoints.write()
+        self._console.after_round()
+        checkpoints = self._checkpoints
+        if checkpoints and checkpoints.due and not (checkpoints.free_running and time.monotonic() < self._due):
+            checkpoints.write()
             self._note(Status.INTERRUPTED)
 
     def finish(self, result: RunRecord) -> None:

@@ -1,17 +1,14 @@
 """The figures of a run."""
 
-import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ...errors import InputError
 from ...text import counted
 from .. import methods
 from ..records.record import RunRecord
-from . import model_plots
+from . import model_plots, network_plots
 from .figures import (
     BLUE,
     GREY,
@@ -40,7 +37,7 @@ def figures_of(result: RunRecord, optimum: float | None) -> dict[str, Figure]:
 def figure(result: RunRecord, kind: str) -> Figure:
     if kind not in (kinds := kinds_of(result)):
         raise InputError(f"this result has no '{kind}' plot. It has: {', '.join(kinds) or 'none'}.")
-    drawers = {"convergence": convergence, "network": network, "worst-case": worst_case}
+    drawers = {"convergence": convergence, "network": network_plots.traffic, "worst-case": worst_case}
     return (drawers | {"radius": model_plots.radius, "weights": model_plots.weights})[kind](result)
 
 
@@ -61,8 +58,13 @@ def convergence(result: RunRecord, reference: float | None = None) -> Figure:
     if len(rounds_of(result)) == 1 and result.objective is not None and result.lower_bound is not None:
         return _in_one_step(result, {"upper bound": result.objective, "lower bound": result.lower_bound}, reference)
     turns = ", one label after another" * (len(result.classes) > 2)
-    figure, (objective, gap, agreement, cuts) = new_figure(2, 2, f"{result.algorithm}: {result.status}{turns}")
-    rounds = rounds_of(result)
+    title, rounds = f"{result.algorithm}: {result.status}{turns}", rounds_of(result)
+    if np.isnan([stacked(result, "upper_bound"), stacked(result, "violation")]).all():  # It knows only its estimates.
+        figure, (objective, agreement) = new_figure(1, 2, title)
+        draw_objective(objective, result, reference)
+        draw_agents(agreement, rounds, distances_from_mean(result), "Agreement", "distance of x from the mean")
+        return figure
+    figure, (objective, gap, agreement, cuts) = new_figure(2, 2, title)
     draw_objective(objective, result, reference)
     if np.isfinite(stacked(result, "upper_bound")).any():
         _draw_gap(gap, result)
@@ -107,34 +109,6 @@ def _draw_gap(panel: Axes, result: RunRecord) -> None:
     upper, lower = upper[known], lower[known]
     panel.semilogy(rounds_of(result)[known], np.maximum((upper - lower) / np.abs(upper), 1e-12), color=BLUE)
     panel.set(title="Gap", xlabel="round", ylabel="(upper - lower) / |upper|")
-
-
-def network(result: RunRecord) -> Figure:
-    """The graph, each edge coloured by the bytes that it carried."""
-    directed = {(i, j) for i, j, _ in result.links} != {(j, i) for i, j, _ in result.links}
-    graph = nx.empty_graph(len(result.agents), nx.DiGraph if directed else nx.Graph)
-    for sender, receiver, size in result.links:
-        graph.add_edge(sender, receiver, kB=graph.get_edge_data(sender, receiver, {"kB": 0})["kB"] + size / 1000)
-    many = len(graph) > 40
-    layout = nx.kamada_kawai_layout(graph.to_undirected()) if len(graph) <= 300 else nx.spring_layout(graph, seed=0)
-    figure = Figure(figsize=(7, 5.5), layout="constrained")
-    panel = figure.add_subplot(title=f"{len(graph)} agents and their traffic")
-    traffic = [kilobytes for _, _, kilobytes in graph.edges(data="kB")]
-    colours = ScalarMappable(Normalize(0, max(traffic)), "copper_r")
-    nx.draw(
-        graph,
-        layout,
-        panel,
-        with_labels=not many,
-        node_size=30 if many else 380,
-        node_color="white",
-        edgecolors="black",
-        edge_color=colours.to_rgba(np.array(traffic)),
-        width=1 if many else 3,
-        font_size=9,
-    )
-    figure.colorbar(colours, ax=panel, label="kB sent over the link", shrink=0.8)
-    return figure
 
 
 def worst_case(result: RunRecord) -> Figure:

@@ -40,6 +40,11 @@ def summarise(result: RunRecord) -> str:
                 f"{counted(messages, 'message')}, {kilobytes:,.0f} kB, among {len(result.agents)} agents",
             )
         )
+    if result.simulated_seconds is not None:
+        rows.append(("clock", f"{result.simulated_seconds:.4g} simulated seconds"))
+    if rough := result.roughness:
+        extra = f"{counted(rough['extra_rounds'], 'round')} and {rough['extra_bytes'] / 1000:,.0f} kB"
+        rows.append(("roughness", f"cost {extra} of these, with {counted(rough['resent'], 'message')} resent"))
     parts = [aligned(rows)]
     if result.x is not None:
         entries = [(name, f"{value: .6g}") for name, value in zip(result.names, result.x, strict=True)]

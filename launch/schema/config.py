@@ -41,12 +41,12 @@ class Config(Section):
     @field_validator("algorithm", mode="wrap")
     @classmethod
     def _choose_algorithm(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
-        problem, ambiguity = info.data.get("problem"), info.data.get("ambiguity")
+        problem, ambiguity, given = info.data.get("problem"), info.data.get("ambiguity"), methods.spelt_out(given)
         if not problem:
             return chosen(given, "name", methods.sections(), methods.METHODS[0].name, info)
         needs = (ambiguity.needs if ambiguity else {}) | problem.needs
         gaps = {method.name: method.lacks(problem.kind, needs) for method in methods.METHODS}
-        if not (suited := [name for name, gap in gaps.items() if not gap]):
+        if not (suited := [name for name, gap in gaps.items() if not gap and methods.named(name).offered]):
             raise ValueError(f"no algorithm for kind {problem.kind} handles {next(iter(needs.values()))}.")
         keys = given if isinstance(given, Mapping) else ["name"]
         willing = (name for name in suited if methods.named(name).volunteers(problem, ambiguity, keys))
@@ -72,7 +72,7 @@ class Config(Section):
     def keeping(self, name: str | None) -> Self:
         """With the distributed method that a run was begun with, if that takes this config's settings."""
         method, settings = methods.named(name or ""), self.algorithm.model_dump(exclude_unset=True)
-        if not (method.distributed and settings.keys() <= method.section.model_fields.keys()):
+        if not (method.distributed and method.offered and settings.keys() <= method.section.model_fields.keys()):
             return self
         return self.model_copy(update={"algorithm": method.section.model_validate(settings | {"name": name})})
 

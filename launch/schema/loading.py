@@ -76,5 +76,5 @@ def _with_key(values: Any, path: list[str], value: Any) -> Any:
     values = values if isinstance(values, Mapping) else {}
     inner = values.get(path[0])
     if path[0] in ("loss", "constraint", "algorithm") and isinstance(inner, str):
-        inner = {"name": inner}
+        inner = {"python" if ":" in inner else "name": inner}
     return {**values, path[0]: _with_key(inner, path[1:], value)}

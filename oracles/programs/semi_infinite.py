@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import work
 from ...arrays import EPSILON, Array
 from ...errors import InputError
 from ...problems.form import FEASIBLE, HARD, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
@@ -45,6 +46,7 @@ class _Constraint:
 
     def search(self, u: Array, accuracy: float | None) -> Peaks:
         """To the given accuracy, or else far enough to prove the constraint or to find a good cut."""
+        work.subproblem(len(u))
 
         def enough(best: Array) -> Array:
             return best + accuracy if accuracy else np.maximum(20 * best, 0.0)

@@ -14,6 +14,7 @@ from functools import reduce
 
 import numpy as np
 
+from ... import work
 from ...arrays import EPSILON, Array, Indices
 from ...problems.ambiguity import Dro
 from ...problems.census import Census, Moments
@@ -89,11 +90,16 @@ class DroProgram(DroVariables):
         self._counts = np.add.reduceat(weights, self._firsts)
 
     def examine(self, u: Array, accuracy: float) -> Findings:
-        saturated = self._saturation(u[: self._size], self._price(u))
+        saturated = self._saturated(u)
         dearer = u if saturated else self._dear_enough(u, accuracy / 4)
         viable, worst = (u, saturated) if saturated else self.worst_case(dearer, accuracy)
         surface = self._surface(worst, walled=viable is not dearer)
         return Findings(surface, surface(u), self._bound(viable, worst))
+
+    def _saturated(self, u: Array) -> WorstCase | None:
+        if found := self._saturation(u[: self._size], self._price(u)):
+            work.subproblem(self._samples.size)
+        return found
 
     def _dear_enough(self, u: Array, accuracy: float) -> Array:
         """With a price that costs at least `accuracy`. Below it, samples fly far and give cuts too steep to use."""
@@ -104,7 +110,7 @@ class DroProgram(DroVariables):
 
     def ceiling(self, u: Array, accuracy: float) -> float:
         """The upper bound of `examine`, without the planes."""
-        saturated = self._saturation(u[: self._size], self._price(u))
+        saturated = self._saturated(u)
         return self._bound(*((u, saturated) if saturated else self.worst_case(u, accuracy)))
 
     def bound_at(self, x: Array, price: float, accuracy: float) -> float:
@@ -126,6 +132,7 @@ class DroProgram(DroVariables):
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""
+        work.subproblem(self._samples.size)
         x = u[: self._size]
         if wall := self._search.least_price(x):
             rent = self._ball.budget * wall[0] / (self._tail or 1.0)

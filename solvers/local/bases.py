@@ -11,6 +11,7 @@ from itertools import chain
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetri  # pyright: ignore[reportAttributeAccessIssue]
 
+from ... import work
 from ...arrays import Array, Indices, Mask
 from ...errors import InfeasibleError, SolverError
 from ...problems.robust_lp import TOLERANCE, excess
@@ -101,6 +102,7 @@ def improve(cost: Array, basis: Basis, others: list[Rows], units: Array | None =
     """
     rows = Rows.join([basis.rows, *others])
     matrix, bounds = rows.in_units(units)
+    work.subproblem(matrix.size)
     cost, x = (cost, basis.x) if units is None else (cost * units, basis.x / units)
     sizes, limits = np.abs(matrix) * (TOLERANCE / 2), bounds + np.abs(bounds) * (TOLERANCE / 2)
     chosen, inverse, on_box = np.arange(len(cost)), _invert(matrix[: len(cost)]), rows.on_box

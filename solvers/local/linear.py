@@ -6,7 +6,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ... import clock
+from ... import clock, work
 from ...arrays import Array, Mask
 from ...errors import InfeasibleError, SolverError
 from ...problems.form import HARD, Frame, Planes
@@ -146,6 +146,7 @@ class LinearModel:
         highs.changeColsBounds(self._size, np.arange(self._size), centre - reach, centre + reach)
         # Far from the start, rounding alone exceeds the usual tolerance. No bound depends on it.
         highs.setOptionValue("primal_feasibility_tolerance", max(1e-10, 1e-13 * (np.abs(centre).max() + reach)))
+        work.subproblem(self.planes.slopes.size)
         self.retries += run(highs)
 
         solution = highs.getSolution()

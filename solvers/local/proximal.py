@@ -7,6 +7,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from ... import work
 from ...arrays import Array, Indices
 from ...problems.form import HARD, Curves, Frame, Planes
 from ...problems.sets import Polytope
@@ -53,6 +54,7 @@ def proximal_step(
         matrix, right, cones = epigraphs.attach(matrix, right, cones, curves, frame, sizes[count:])
     extra = np.zeros(epigraphs.VARIABLES * (len(planes) - count))
     linear = np.concatenate([tilt @ basis / frame.scale, np.ones(terms), extra])
+    work.subproblem(matrix.nnz)
     solution = conic.solve(np.concatenate([curvature, np.zeros(terms), extra]), linear, matrix, right, cones)
     weights = solution.dual[first : first + count] / sizes[:count]
     return Step(domain.clip(centre + basis @ solution.primal[:size]), weights, solution.retries)

@@ -60,6 +60,7 @@ class Course:
         assert isinstance(share, DroShare)
         self._program, self._tolerance = share.rough_program(survey, guess), tolerance
         self._interior, self.bounds = Interior(self._program, agents), Bounds(self._program, tolerance)
+        self.entries = self._program.atoms.points.size
         self._has_closed_form = quadratic.applies(self._program) and not share.clusters
 
     def advance(self, stage: Stage) -> Generator[Any, Any, Stage]:

@@ -1,0 +1,1 @@
+"""A user's own agent: what it is and sees, and what runs it."""

@@ -1,0 +1,64 @@
+"""Bounds for the point that a user's agents end on. They rest on nothing that those agents did.
+
+The upper bound is a worst-case search at the mean of their estimates. The lower bound is that of one of our own
+methods, run afterwards on perfect links. Its messages and its work are not counted.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain
+from typing import cast
+
+import numpy as np
+
+from ...agents.own.host import Host
+from ...network.layout import Layout
+from ...network.rounds import Conditions
+from ...oracles.programs.pricing import priced
+from ...oracles.programs.wasserstein import DroProgram, DroShare
+from ...solvers.outcome import Outcome, Status
+from ...solvers.stopping import Gap
+from ...text import listed
+from .admm import Admm, AdmmSection
+from .crews import Watcher
+from .newton import Newton, NewtonSection, is_quick
+from .shares import Task
+
+_ENDINGS = (Status.FAILED, Status.TIME_LIMIT, Status.ROUND_LIMIT, Status.STOPPED)
+"""The first that any agent had is the run's."""
+
+
+def judge(task: Task, hosts: Mapping[int, Host], tolerance: float) -> dict[int, Outcome]:
+    world, cost = task.world, next(iter(hosts.values())).cost
+    programs = [cast(DroProgram, host.cost.program) for host in hosts.values()]
+    ends = world.everyone([(host.point, host.status, host.stopped, host.remarks) for host in hosts.values()])
+    points, statuses, stopped, remarks = zip(*ends, strict=True)
+    status, notes = min(statuses, key=_ENDINGS.index), list(dict.fromkeys(chain(*remarks)))[:3]
+    if status is Status.ROUND_LIMIT:
+        running = [str(agent) for agent, own in enumerate(stopped) if not own]
+        notes.append(f"At algorithm.max_rounds, agent{'s' * (len(running) > 1)} {listed(running)} had not stopped.")
+
+    proof, program = _solved(task, tolerance / 10), programs[0]
+    notes += ["The searches for this loss prove nothing, so no point is called optimal."] * (not program.certified)
+    outcome = Outcome(status, None, np.inf, proof.lower_bound, proof.certified, proof.bound_box, notes=tuple(notes))
+    if proof.status is Status.INFEASIBLE:
+        outcome = replace(outcome, status=proof.status)
+    elif program.allows(y := world.broadcast(program.snap(cost.allowed(np.mean(points, axis=0))))):
+        size = min(abs(proof.objective), program.frame.scale) or program.frame.scale
+        y, upper = priced(programs, y, tolerance * size / 100, world.add_up)
+        gap = Gap(upper, tolerance, program.rounding(y, upper))
+        proven = proof.certified and status is not Status.FAILED and gap.met(proof.lower_bound)
+        outcome = replace(outcome, status=Status.OPTIMAL if proven else status, x=program.decision(y), u=y)
+        outcome = gap.stated(outcome) if np.isfinite(upper) else replace(outcome, status=status)
+    return {agent: replace(outcome, trace=host.trace) for agent, host in hosts.items()}
+
+
+def _solved(task: Task, tolerance: float) -> Outcome:
+    problem = cast(DroShare, next(iter(task.shares.values()))).problem
+    method = Newton(NewtonSection(tolerance=tolerance)) if is_quick(problem) else Admm(AdmmSection(tolerance=tolerance))
+    perfect = Layout(task.places, conditions=Conditions(timeout=task.layout.conditions.timeout))
+    crew = method.crew(replace(task, layout=perfect))
+    crew.work(Watcher())
+    outcomes = task.world.everyone([replace(outcome, trace=[]) for outcome in crew.outcomes().values()])
+    best = max(outcomes, key=lambda outcome: outcome.lower_bound)
+    return replace(best, certified=all(outcome.certified for outcome in outcomes))

@@ -1,0 +1,42 @@
+"""Several runs of one config, in one folder. One that does not suit is marked, and the others go on."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..arrays import Array
+from ..errors import InputError, UnsuitedError
+from ..network.world import SharedInputError, World
+from . import api
+from .records import folder
+from .records.live import Monitor
+from .result import Result
+from .schema import Config, load
+
+UNSUITABLE = "unsuitable"
+
+
+def config_or_reason(source: str, overrides: Sequence[str]) -> Config | str:
+    """A value that is none of its key's is an error, and so is a fault in the user's code."""
+    try:
+        config = load(source, overrides)
+    except UnsuitedError as error:
+        return str(error)
+    config.method.load_code()
+    return config
+
+
+def result_or_reason(
+    config: Config | str, world: World, out: Path, monitor: Monitor | None = None, guess: Array | None = None
+) -> Result | str:
+    if isinstance(config, str):
+        return config
+    try:
+        return api.run_into(config, world, out, monitor, guess=guess)
+    except SharedInputError as error:
+        return str(error)
+
+
+def claim(out: Path | None, name: str) -> Path:
+    if out and out.is_dir() and any(out.iterdir()):
+        raise InputError(f"{out} is not empty. Choose another --out.")
+    return folder.claim(out) if out else folder.default(name)
