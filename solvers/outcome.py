@@ -62,3 +62,5 @@ class Outcome:
     """Subproblems that stalled and were solved another way."""
     trace: list[Record] = field(default_factory=list)
     notes: tuple[str, ...] = ()
+    explained: bool = False
+    """Whether the notes say what failed."""

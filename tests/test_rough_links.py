@@ -31,11 +31,7 @@ SERVED = [
 
 
 def on_a_network(case):
-    return (
-        []
-        if "network" in yaml.safe_load((CASES / f"{case}.yaml").read_text())
-        else ["network.topology=ring", "network.agents=3"]
-    )
+    return [] if "network" in yaml.safe_load((CASES / f"{case}.yaml").read_text()) else ["network.topology=ring"]
 
 
 def sent(result):

@@ -20,7 +20,6 @@ from ...network.messages import plain_copy
 from ...network.sums import NumberedSums
 from ...solvers.local.natural import NaturalCost
 from ...solvers.outcome import Outcome, Record, Status
-from ...text import listed
 from .surface import View
 from .view import Outlook, as_point
 
@@ -68,7 +67,7 @@ class Host:
         self._heard = dict.fromkeys(layout.speakers(agent), 0)
         self._overdue = False
         self.status: Status | None = None
-        self._trouble: str | None = None
+        self.trouble: str | None = None
         self.trace: list[Record] = []
         try:
             with self._watched():
@@ -130,10 +129,9 @@ class Host:
         return values
 
     @property
-    def remarks(self) -> list[str]:
-        changed = sorted(name for name, value in self._unlisted().items() if self._at_first.get(name) != value)
-        forgotten = f"The agent changed {listed(changed)}, which a resume would lose. Add to its state what matters."
-        return [self._trouble] if self._trouble else [forgotten] * bool(changed)
+    def forgotten(self) -> list[str]:
+        """Those that have changed, and that a checkpoint would not hold."""
+        return sorted(name for name, value in self._unlisted().items() if self._at_first.get(name) != value)
 
     def step(self, inbox: Mapping[int, Letter]) -> list[tuple[int, Letter]]:
         for sender, letter in inbox.items():
@@ -156,7 +154,7 @@ class Host:
                 outbox = self._agent.step(inbox)
             x = self.cost.program.decision(self.cost.variables(point := self._estimate()))
         except SolverError as error:
-            self.status, self._trouble = Status.FAILED, f"Agent {self._number} failed in round {self._round}: {error}."
+            self.status, self.trouble = Status.FAILED, f"Agent {self._number} failed in round {self._round}: {error}."
             return []
         self.point = point
         self.trace.append(Record(self._round, x, self.cost.value, 0))

@@ -134,7 +134,7 @@ def _remarks(verdict: Outcome, retries: int) -> list[str]:
         remarks.append("The run ended before its bounds met. See algorithm.time_limit and algorithm.tolerance.")
     if verdict.status is Status.INFEASIBLE:
         remarks.append(f"No decision {'within bound_box ' * bool(verdict.bound_box)}meets the constraints.")
-    if verdict.status is Status.FAILED and verdict.certified and not verdict.notes:
+    if verdict.status is Status.FAILED and verdict.certified and not verdict.explained:
         remarks.append("The bounds stopped improving before they met. Try a looser algorithm.tolerance.")
     if not verdict.certified and not verdict.notes:
         remarks.append("The worst case was only sampled, so the objective is an estimate and not a bound.")

@@ -6,7 +6,6 @@ methods, run afterwards on perfect links. Its messages and its work are not coun
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import chain
 from typing import cast
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from ...agents.own.host import Host
 from ...network.layout import Layout
 from ...network.rounds import Conditions
+from ...network.world import World
 from ...oracles.programs.pricing import priced
 from ...oracles.programs.wasserstein import DroProgram, DroShare
 from ...solvers.outcome import Outcome, Status
@@ -31,16 +31,11 @@ _ENDINGS = (Status.FAILED, Status.TIME_LIMIT, Status.ROUND_LIMIT, Status.STOPPED
 def judge(task: Task, hosts: Mapping[int, Host], tolerance: float) -> dict[int, Outcome]:
     world, cost = task.world, next(iter(hosts.values())).cost
     programs = [cast(DroProgram, host.cost.program) for host in hosts.values()]
-    ends = world.everyone([(host.point, host.status, host.stopped, host.remarks) for host in hosts.values()])
-    points, statuses, stopped, remarks = zip(*ends, strict=True)
-    status, notes = min(statuses, key=_ENDINGS.index), list(dict.fromkeys(chain(*remarks)))[:3]
-    if status is Status.ROUND_LIMIT:
-        running = [str(agent) for agent, own in enumerate(stopped) if not own]
-        notes.append(f"At algorithm.max_rounds, agent{'s' * (len(running) > 1)} {listed(running)} had not stopped.")
-
+    points, (status, notes) = world.everyone([host.point for host in hosts.values()]), _ending(world, hosts)
     proof, program = _solved(task, tolerance / 10), programs[0]
     notes += ["The searches for this loss prove nothing, so no point is called optimal."] * (not program.certified)
-    outcome = Outcome(status, None, np.inf, proof.lower_bound, proof.certified, proof.bound_box, notes=tuple(notes))
+    bound = proof.lower_bound, proof.certified, proof.bound_box
+    outcome = Outcome(status, None, np.inf, *bound, notes=tuple(notes), explained=True)
     if proof.status is Status.INFEASIBLE:
         outcome = replace(outcome, status=proof.status)
     elif program.allows(y := world.broadcast(program.snap(cost.allowed(np.mean(points, axis=0))))):
@@ -51,6 +46,18 @@ def judge(task: Task, hosts: Mapping[int, Host], tolerance: float) -> dict[int, 
         outcome = replace(outcome, status=Status.OPTIMAL if proven else status, x=program.decision(y), u=y)
         outcome = gap.stated(outcome) if np.isfinite(upper) else replace(outcome, status=status)
     return {agent: replace(outcome, trace=host.trace) for agent, host in hosts.items()}
+
+
+def _ending(world: World, hosts: Mapping[int, Host]) -> tuple[Status, list[str]]:
+    ends = world.everyone([(host.status, host.stopped, host.trouble, host.forgotten) for host in hosts.values()])
+    statuses, stopped, troubles, forgotten = zip(*ends, strict=True)
+    status, notes = min(statuses, key=_ENDINGS.index), [trouble for trouble in troubles if trouble][:1]
+    if status is Status.ROUND_LIMIT:
+        running = [str(agent) for agent, own in enumerate(stopped) if not own]
+        notes.append(f"At algorithm.max_rounds, agent{'s' * (len(running) > 1)} {listed(running)} had not stopped.")
+    if names := sorted(set().union(*forgotten)):
+        notes.append(f"The agent changed {listed(names)}, which a resume would lose. Add to its state what matters.")
+    return status, notes
 
 
 def _solved(task: Task, tolerance: float) -> Outcome:
