@@ -6,12 +6,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...oracles.programs.pricing import priced
+from ...problems.losses.loss import RidgeLoss
 from ...solvers.outcome import Record
 from ..records.live import Live, Monitor
 from ..records.record import RunRecord
 from .dro import DroJob
 
-_MOST_POINTS = 60
+_MOST_POINTS, _FEW_POINTS = 60, 6
+"""Each takes a dozen searches or more, and those for a user's loss are slow."""
 _FINEST = 1e-9
 
 
@@ -58,8 +60,10 @@ class Course(Monitor):
             trace = result.traces[0]
             spent, values = [(round, 0, None) for round in trace["round"][:-1]], trace["upper_bound"][:-1]
             return _curve([*spent, last], [*values, result.objective])
-        spent, records = _chosen(live.world.share(self._moments), result)
-        if isinstance(job := live.job, DroJob) and not job.task.aim and result.x is not None:
+        job = live.job if isinstance(live.job, DroJob) and not live.job.task.aim else None
+        most = _FEW_POINTS if job and not isinstance(job.pool.problem.loss, RidgeLoss) else _MOST_POINTS
+        spent, records = _chosen(live.world.share(self._moments), result, most)
+        if job and result.x is not None:
             values = _costs(job, [*(np.mean([own.x for own in each], axis=0) for each in records), result.x], optimum)
         else:
             values = [each[0].upper_bound if splits_cost else np.mean([own.cost for own in each]) for each in records]
@@ -71,7 +75,9 @@ def _curve(spent: list[Any], values: list[Any]) -> Curve:
     return Curve._make(np.column_stack([spent, values]).astype(float).T)
 
 
-def _chosen(ranks: list[list[_Moment]], result: RunRecord) -> tuple[list[tuple[float, ...]], list[list[Record]]]:
+def _chosen(
+    ranks: list[list[_Moment]], result: RunRecord, most: int
+) -> tuple[list[tuple[float, ...]], list[list[Record]]]:
     """Earlier moments at which all had an estimate and some a new one; ever further apart, if they are many."""
     spent, records = [], list[list[Record]]()
     for index in range(max(map(len, ranks))):
@@ -82,8 +88,8 @@ def _chosen(ranks: list[list[_Moment]], result: RunRecord) -> tuple[list[tuple[f
             spent.append((max(rounds), sum(sizes), max(seconds)))
             records.append(latest)
     kept = range(len(spent))
-    if len(spent) > _MOST_POINTS:
-        kept = np.unique(np.geomspace(1, len(spent), _MOST_POINTS).round().astype(int)) - 1
+    if len(spent) > most:
+        kept = np.unique(np.geomspace(1, len(spent), most).round().astype(int)) - 1
     return [spent[index] for index in kept], [records[index] for index in kept]
 
 
