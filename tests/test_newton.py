@@ -257,6 +257,7 @@ def test_any_number_of_ranks_gives_the_same_result_and_it_can_be_drawn():
     assert {**stored("one"), "seconds": 0} == {**stored("two"), "seconds": 0}
     assert Path("one/traces/agent-1.csv").read_text() == Path("two/traces/agent-1.csv").read_text()
     assert {path.stem for path in drawing.plot_folder(Path("two"), False)} == {
+        "agreement",
         "convergence",
         "network",
         "worst-case",
