@@ -101,6 +101,8 @@ def test_killed_at_random_moments(seed, name, ranks):
     ]
     whole = run(name, "whole")
     rounds = whole.rounds - (whole.roughness or {}).get("extra_rounds", 0)
+    if name == "free on a clock":  # Its checkpoints count the clock's rounds, and its result the agents' steps.
+        rounds = int(newest("whole", 0).name[6:-8])
     for round in np.sort(random.choice(np.arange(2, min(rounds - 12, 80), 2), 2, replace=False)):
         with Background(*flags, ranks=ranks, pace=0.02) as job:
             job.wait_until(
@@ -113,7 +115,9 @@ def test_killed_at_random_moments(seed, name, ranks):
         damaged = newest("run", random.integers(len(stored("run")["agents"])))
         damaged.write_bytes(damaged.read_bytes()[: random.integers(damaged.stat().st_size)])
     done = netdro_here(*flags, "--transport=local") if ranks else netdro(*flags, ranks=2)
-    assert (done.returncode, "Resuming after round" in done.stdout) == (3 * (whole.status != "optimal"), True)
+    assert (done.returncode, "Resuming after round" in done.stdout) == (3 * (whole.status != "optimal"), True), (
+        done.stderr
+    )
     assert outcome("run") == outcome("whole")
 
 

@@ -126,7 +126,8 @@ class Checkpoints:
         state.restore(agent, fields)
         self._team.rounds.restore(index, progress["links"], with_messages=exact)
         agent.trace[:] = [
-            Record(int(row[0]), row[_SCALARS:], row[1], int(row[2]), *row[3:_SCALARS]) for row in progress["trace"]
+            Record(int(row[0]), row[_SCALARS:], float(row[1]), int(row[2]), *row[3:_SCALARS].tolist())
+            for row in progress["trace"]
         ]
         self._live.started = time.perf_counter() - stored["seconds"]
         if not exact:
