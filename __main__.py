@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from . import experiments
-from .errors import INTERRUPTED, InputError, explain
+from .errors import INTERRUPTED, InputError, WithheldInputError, explain
 
 app = typer.Typer(
     help="Robust optimisation over a network of MPI ranks, with proven bounds.",
@@ -197,7 +197,7 @@ def main() -> None:
         from .launch.ranks.current import is_spokesman
 
         report, code = explain(error)
-        if is_spokesman() or not isinstance(error, InputError):
+        if is_spokesman() or isinstance(error, WithheldInputError) or not isinstance(error, InputError):
             print(report, file=sys.stderr)
         sys.exit(code)
 

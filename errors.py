@@ -16,6 +16,14 @@ class UnsuitedError(InputError):
     """The config is well formed, but its method does not take its problem."""
 
 
+class SharedInputError(InputError):
+    """Bad input that every rank knows about, so that all can leave in good order."""
+
+
+class WithheldInputError(SharedInputError):
+    """One whose words stayed on this rank, which must therefore report it."""
+
+
 class SolverError(RuntimeError):
     """A finite subproblem could not be solved, in any of the ways tried."""
 

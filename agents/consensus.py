@@ -24,6 +24,7 @@ _GROWTH, _MOST_GROWTH, _FAR = 1e3, 1e60, 1e12
 class Update:
     """What an agent tells those who hear it. Updates may arrive twice, late or out of order."""
 
+    about: ClassVar = "a basis, whose rows may be the sender's own, and a stop signal"
     version: int
     """How often the sender's basis has changed."""
     basis: Basis | None

@@ -1,7 +1,7 @@
 """Everything that cutting-surface ADMM sends. docs/messages.md says what each part reveals."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -50,6 +50,7 @@ class Report:
 class Message:
     """The default method's message to one neighbour."""
 
+    about: ClassVar = "the sender's estimate, and any part of a sum"
     estimate: Array | None
     """The sender's y, once the survey is complete."""
     sums: Any
@@ -60,6 +61,7 @@ class Message:
 class PaperMessage:
     """The published method's message: y, and a stop signal made of two counters."""
 
+    about: ClassVar = "the sender's estimate, and a stop signal"
     estimate: Array
     calm: int
     """Every agent fewer than this many edges away has recently been at rest."""

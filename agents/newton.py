@@ -13,17 +13,21 @@ import numpy as np
 
 from .. import work
 from ..arrays import Array
+from ..network.masked import MaskedSum
+from ..network.masks import Masks
 from ..network.places import Place
 from ..network.sums import TreeSum
 from ..problems.form import Share
 from ..solvers.newton.course import Course, Stage
 from ..solvers.outcome import Limits, Outcome, Record, Status
+from ..tally import Tally, Tallying, jointly, unmasked
 from .admm import AdmmAgent
 
 _LAST_SUMS = 6
 """The sums of a step and of a check."""
-_HANDED_OVER = "Newton's method could not settle this problem, so ADMM took over."
-_TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method, so ADMM took over."
+_UNSETTLED = "Newton's method could not settle this problem"
+_TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method"
+_NO_SUCCESSOR = "and ADMM cannot take over under masks. Try ambiguity.order 1, or a looser algorithm.tolerance."
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,14 @@ class Part:
 
     def merge(self, other: "Part") -> "Part":
         return Part(self.content.merge(other.content), self.overdue or other.overdue)
+
+    def in_tallies(self) -> Tallying["Part"]:
+        content, late = yield from jointly([self.content.in_tallies(), Tally(peaks=(self.overdue,)).in_tallies()])
+        return Part(content, bool(late.peaks[0]))
+
+    @property
+    def about(self) -> str:
+        return self.content.about
 
 
 class NewtonAgent:
@@ -50,16 +62,18 @@ class NewtonAgent:
         "successor": "_successor",
     }
 
-    def __init__(self, place: Place, share: Share[Any], limits: Limits, guess: Array | None = None) -> None:
+    def __init__(
+        self, place: Place, share: Share[Any], limits: Limits, guess: Array | None = None, masks: Masks | None = None
+    ) -> None:
         """`guess` is a decision to start from."""
         self._place, self._share, self._limits, self._guess = place, share, limits, guess
-        self._sum: TreeSum[Part] = TreeSum(place, Part(share.survey(), False))
+        self._masks, self._round, self._overdue = masks, 0, False
+        self._sum = self._summing(share.survey(), at_least=0)
         self._survey: Any = None
         self._stage, self._totals = Stage(), list[Any]()
         self._made: Course | None = None
         self._task: Generator[Any, Any, Stage] | None = None
         self._admm: AdmmAgent | None = None
-        self._round, self._overdue = 0, False
         self._limit: Status | None = None
         """The limit that all agents know to be reached."""
         self._status: Status | None = None
@@ -84,7 +98,9 @@ class NewtonAgent:
     @property
     def _course(self) -> Course | None:
         if self._survey is not None and not self._made:
-            self._made = Course(self._share, self._survey, self._place.agents, self._limits.tolerance, self._guess)
+            self._made = Course(
+                self._share, self._survey, self._place.agents, self._limits.tolerance, self._guess, bool(self._masks)
+            )
         return self._made
 
     @property
@@ -104,11 +120,16 @@ class NewtonAgent:
                 part = self._next_part(total)
             if part is None:
                 return self._successor.step({}) if self._successor else {}
-            self._sum = TreeSum(self._place, Part(part, self._overdue), at_least=1)
+            self._sum = self._summing(part, at_least=1)
             outbox = self._sum.advance({})
         if self._round > (self._limits.rounds or np.inf):
             self._status = self._verdict(Status.ROUND_LIMIT)
         return {} if self.done else outbox
+
+    def _summing(self, content: Any, at_least: int) -> TreeSum[Part] | MaskedSum[Part]:
+        if self._masks:
+            return MaskedSum(self._place, Part(content, self._overdue), self._masks)
+        return TreeSum(self._place, Part(unmasked(content), self._overdue), at_least)
 
     def _next_part(self, total: Part) -> Any:
         """Of the next sum, unless there is none."""
@@ -142,7 +163,9 @@ class NewtonAgent:
         if record := self._course.record(stage, self._round - 1):
             self.trace.append(record)
         checked, self._stage, self._totals = self._stage.due, stage, []
-        if self._round + _LAST_SUMS * max(2 * self._place.height, 1) > (self._limits.rounds or np.inf):
+        if self._round + _LAST_SUMS * max(2 * self._place.height, 1) * (2 if self._masks else 1) > (
+            self._limits.rounds or np.inf
+        ):
             self._limit = self._limit or Status.ROUND_LIMIT
         if stage.status:
             self._status = stage.status
@@ -150,6 +173,8 @@ class NewtonAgent:
             self._status = self._verdict(self._limit)
         elif self._limit:
             self._stage = replace(stage, due=True, closing=True)
+        elif stage.given_up and self._masks:
+            self._status = Status.FAILED
         return None if self._status or stage.given_up else self._begin()
 
     def _verdict(self, limit: Status) -> Status:
@@ -157,11 +182,15 @@ class NewtonAgent:
         return limit if self._stage.met_at is None else Status.OPTIMAL
 
     def outcome(self, cut_short: Status | None = None) -> Outcome:
+        reason = _UNSETTLED if self._stage.steps else _TOO_MANY
         if self._admm:
             outcome = self._admm.outcome(cut_short)
             if outcome.x is not None or outcome.status is Status.INFEASIBLE or not self._made:
-                return replace(outcome, notes=(*outcome.notes, _HANDED_OVER if self._stage.steps else _TOO_MANY))
+                return replace(outcome, notes=(*outcome.notes, f"{reason}, so ADMM took over."))
             cut_short = outcome.status
         status = cut_short or self._status
         assert status
-        return replace(self._made.outcome(self._stage, status), trace=self.trace) if self._made else Outcome(status)
+        outcome = replace(self._made.outcome(self._stage, status), trace=self.trace) if self._made else Outcome(status)
+        if self._masks and self._stage.given_up:
+            return replace(outcome, notes=(*outcome.notes, f"{reason}, {_NO_SUCCESSOR}"), explained=True)
+        return outcome

@@ -26,7 +26,7 @@ def reproduce(request: Request) -> None:
 
     figure, axes = figures.new_figure(2, 3)
     for (name, result), panels in zip(runs.items(), (axes[:3], axes[3:]), strict=True):
-        rounds, samples = figures.rounds_of(result), sum(agent.samples for agent in result.agents)
+        rounds, samples = figures.rounds_of(result), sum(agent.samples or 0 for agent in result.agents)
         consensus, violation, objective = panels
         figures.draw_agents(consensus, rounds, figures.distances_from_mean(result), "", "distance of x from the mean")
         # The default method reports an agent's violation summed over its samples, as a share of the mean cost.

@@ -1,7 +1,8 @@
 """From a config to a result, in whatever world this process finds itself."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from math import inf
 from pathlib import Path
@@ -13,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from .. import clock
 from ..arrays import Array
-from ..errors import InputError
-from ..network.world import LocalWorld, SharedInputError, World
+from ..errors import InputError, SharedInputError
+from ..network.world import LocalWorld, World
 from .config.problem import ChanceSection
 from .jobs import dro, prepare
 from .ranks.current import current_world
@@ -39,6 +40,7 @@ def solve(
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need a run folder: pass out.")
     world = current_world()
+    world.log.drop() if out is None else world.log.hold(afresh=True)
     with world.guard():
         loaded = _load(config, world, {"out": out is not None, "resume": resume, "overwrite": overwrite})
         return (
@@ -56,6 +58,7 @@ def hosted(agents: int) -> range:
 def violation_probability(config: Source, x: ArrayLike) -> float:
     """For a chance constraint, the highest probability within the ball that the decision x breaks it."""
     world = current_world()
+    world.log.drop()
     with world.guard():
         loaded = _load(config, world, {"x": identity.digest(np.asarray(x, dtype=float))})
 
@@ -66,7 +69,8 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
         fixed = loaded.ambiguity is not None and loaded.ambiguity.radius != "auto"
         wanted = isinstance(loaded.problem, ChanceSection) and fixed
         world.together(lambda: require(wanted, "a violation probability needs problem.kind chance, and a radius."))
-        return dro.violation_probability(loaded, world, np.asarray(x, dtype=float))
+        with _setting(loaded, world):
+            return dro.violation_probability(loaded, world, np.asarray(x, dtype=float))
 
 
 def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Config:
@@ -74,7 +78,7 @@ def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Conf
     file = Path(config).name if isinstance(config, str | os.PathLike) else None
     _require_agreement(world, {"the config file": str(file), **{key: str(value) for key, value in arguments.items()}})
     if file is not None:
-        return world.once(lambda: load(config))
+        return world.once(lambda: load(config), "the config")
     loaded = world.together(lambda: load(config))
     if world.size > 1:
         _require_agreement(world, identity.of_call(loaded))
@@ -82,7 +86,7 @@ def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Conf
 
 
 def _require_agreement(world: World, facts: dict[str, str]) -> None:
-    first, *others = world.share(facts)
+    first, *others = world.share(facts, "the settings, to compare with those of the other ranks")
     for rank, own in enumerate(others, start=1):
         for key in (key for key in {**first, **own} if first.get(key) != own.get(key)):
             values = f"{first.get(key, 'unset')} on rank 0, and {own.get(key, 'unset')} on rank {rank}"
@@ -95,12 +99,30 @@ def _patience(config: Config) -> float:
     return config.network.timeout if config.network and config.method.distributed else inf
 
 
+@contextmanager
+def _setting(config: Config, world: World) -> Iterator[None]:
+    """What is logged, and what an error may tell the other ranks."""
+    if not config.is_logged:
+        world.log.drop()
+    elif not world.log.is_on:
+        raise SharedInputError("network.log is written to a run folder. Pass out to netdro.solve, or remove the key.")
+    with world.discretion(config.is_discreet):
+        yield
+
+
 def run(config: Config, world: World, monitor: Monitor | None = None, guess: Array | None = None) -> Result:
     if world.size > 1 and not config.method.distributed:
         return world.once(lambda: run(config, LocalWorld(), monitor))
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
-    with threadpool_limits(1), clock.limit(config.algorithm.limits.seconds), world.patience(_patience(config)):
-        record = prepare(config, world, guess).run(monitor or Monitor())
+    with (
+        threadpool_limits(1),
+        clock.limit(config.algorithm.limits.seconds),
+        world.patience(_patience(config)),
+        _setting(config, world),
+    ):
+        job, monitor = prepare(config, world, guess), monitor or Monitor()
+        monitor.accepted()
+        record = job.run(monitor)
     return result_of(replace(record, config=config.to_yaml()))
 
 
@@ -114,6 +136,7 @@ def run_into(
     guess: Array | None = None,
 ) -> Result:
     """Solve, keeping a run folder up to date on the way."""
+    world.log.hold()
     if resume and config.algorithm.by_default:
         config = config.keeping(world.once(lambda: folder.method_in(out)))
     recorder = Recorder(out, config, world, console or Monitor(), resume)

@@ -5,10 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..network.world import SharedInputError, World
+from ..errors import InputError, SharedInputError
+from ..network.layout import Layout
+from ..network.totals import Totals
+from ..network.world import World
 from ..text import listed
 from .config.data import DataSection
+from .config.network import NetworkSection
 from .config.problem import DroSection
 from .data.profiles import Kind
 from .data.survey import Survey
@@ -24,11 +27,13 @@ def config_for(
     tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], world: World
 ) -> tuple[Config, list[Line]]:
     """Also a labelled line for each choice. Every rank must ask."""
-    given, data = world.once(lambda: _given(tables, keys, overrides))
-    if data.per_agent:
-        world.together(lambda: require_fit(world.size, len(data.per_agent)))
-    survey = Survey(data, world, len(data.per_agent) or 1)
-    (loss, reason), left_out = _loss(survey), _left_out(survey)
+    given, data, network = world.once(lambda: _given(tables, keys, overrides), "the settings")
+    if not (network and network.log):
+        world.log.drop()
+    totals = Totals(world, world.once(lambda: _layout(given, data, network, world.size), "the graph"))
+    with world.discretion(totals.masked or bool(data.min_rows)):
+        survey = Survey(data, totals, len(data.per_agent) or 1, _loss_in(given) in ("logistic", "hinge") or None)
+        (loss, reason), left_out = _loss(survey), _left_out(survey)
     ids = [name for name, why in left_out.items() if why == Suspect.ID and data.id is None][:1]
     codes = [name for name in _undeclared(survey) if survey.profiles[name].suspect is Suspect.CODE]
     columns = {
@@ -36,11 +41,8 @@ def config_for(
         "exclude": [*(data.exclude or []), *(name for name in left_out if name not in ids)] or None,
         "categorical": [*(data.categorical or []), *codes] or None,
     }
-    network = {"topology": "tree"} if len(data.per_agent) > 1 or data.site is not None else None
-    if isinstance(own := given.get("network"), dict):
-        network = {} if {"edges", "file"} & set(own) else {"topology": "tree"}
-    values = _beneath(given, {"problem": {"loss": loss}, "ambiguity": _ball(given, loss), "network": network})
-    config = world.once(lambda: load(values | {"data": values["data"] | columns}))
+    values = _beneath(given, {"problem": {"loss": loss}, "ambiguity": _ball(_loss_in(given) or loss)})
+    config = world.once(lambda: load(values | {"data": values["data"] | columns}), "the config")
     lines = [("read", reading) for reading in survey.readings]
     if isinstance(problem := config.problem, DroSection):
         reason = reason if problem.loss.name == loss else "as set"
@@ -48,7 +50,9 @@ def config_for(
     return config, [*lines, _agents(config), *_columns(config, survey, left_out, codes), *_radius(config)]
 
 
-def _given(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str]) -> tuple[dict[str, Any], DataSection]:
+def _given(
+    tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str]
+) -> tuple[dict[str, Any], DataSection, NetworkSection | None]:
     def column(name: Any) -> Any:
         """A number is a position, unless a column has it for a name."""
         if isinstance(name, list):
@@ -67,7 +71,35 @@ def _given(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str]
     if section.target is None:
         raise InputError("data.target: Name the column to predict.")
     excluded = dict.fromkeys([*(data.get("exclude") or []), *(section.exclude or [])])  # --set adds to --exclude.
-    return given, section.model_copy(update={"exclude": list(excluded)})
+    given = _beneath(given, {"network": _network(given.get("network"), section)})
+    network = None if given["network"] is None else validated(NetworkSection, given["network"], (), "network")
+    return given, section.model_copy(update={"exclude": list(excluded)}), network
+
+
+def _network(given: Any, data: DataSection) -> dict[str, str] | None:
+    """A tree takes the fewest rounds, but masks need a graph that no one agent's removal parts."""
+    if isinstance(given, dict):
+        return {} if {"edges", "file"} & set(given) else {"topology": "ring" if given.get("masked") else "tree"}
+    return {"topology": "tree"} if len(data.per_agent) > 1 or data.site is not None else None
+
+
+def _layout(given: dict[str, Any], data: DataSection, network: NetworkSection | None, ranks: int) -> Layout:
+    """The graph over which the agents' own tables are surveyed, if they have any."""
+    if not data.per_agent:
+        return Layout()
+    require_fit(ranks, len(data.per_agent))
+    if not network:
+        return Layout()
+    seed = seed if type(seed := given.get("seed")) is int and seed >= 0 else 0
+    if len(graph := network.graph(seed, data.agents)) != data.agents:
+        raise InputError(f"data.files lists {data.agents} files, but the network has {len(graph)} agents.")
+    return Layout.of(graph, network.conditions(graph, seed))
+
+
+def _loss_in(given: dict[str, Any]) -> Any:
+    """The name of the loss, if the user gave one."""
+    loss = problem.get("loss") if isinstance(problem := given.get("problem"), dict) else None
+    return loss.get("name") if isinstance(loss, dict) else loss
 
 
 def _loss(survey: Survey) -> tuple[str, str]:
@@ -77,10 +109,9 @@ def _loss(survey: Survey) -> tuple[str, str]:
     if survey.data.positive or name in survey.roles.categorical or profile.kind is Kind.CATEGORY:
         return "logistic", "as it holds labels"
     if profile.kind in (Kind.DATES, Kind.TEXT, Kind.EMPTY):
-        raise SharedInputError(
-            f"{profile.source}, column '{name}': it holds {profile.kind}, so it cannot be the target."
-        )
-    if len(survey.labels([name], 2)[name] or ()) == 2:
+        source = (survey.data.files or [survey.data.file])[0]
+        raise SharedInputError(f"{source}, column '{name}': it holds {profile.kind}, so it cannot be the target.")
+    if len(survey.spellings([name], 2)[name] or ()) == 2:
         return "logistic", "as it has two values"
     return "squared", "as it holds numbers; for classes, add --set problem.loss=logistic"
 
@@ -103,10 +134,9 @@ def _left_out(survey: Survey) -> dict[str, str]:
     return reasons
 
 
-def _ball(given: dict[str, Any], loss: str) -> dict[str, Any]:
+def _ball(loss: str) -> dict[str, Any]:
     """docs/fit.md has the measurements behind it."""
-    named = problem.get("loss", loss) if isinstance(problem := given.get("problem", {}), dict) else loss
-    squared = named in ("squared", {"name": "squared"})
+    squared = loss == "squared"
     return {"radius": "auto", "refine": True, "validation": "folds", "order": 2 if squared else 1, "support": "none"}
 
 
@@ -143,7 +173,7 @@ def _columns(config: Config, survey: Survey, left_out: dict[str, str], codes: li
     gaps = [
         f"{name} ({filled[roles.target] - filled[name]:,})"
         for name in sorted(features, key=filled.__getitem__)
-        if profiles[name].gap
+        if profiles[name].gaps
     ]
     if gaps and data.missing == "impute":
         yield "missing", f"in {listed(gaps, 5)}: a number gets the mean, and a category a level of its own"

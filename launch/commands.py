@@ -6,8 +6,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,9 @@ class Destination:
     overwrite: bool = False
     resume: bool = False
 
+    def folder(self, name: str, world: World) -> Path:
+        return self.out or world.once(lambda: folder.default(name, latest=self.resume))
+
     @property
     def flags(self) -> list[str]:
         return [f"--out={self.out}"] * bool(self.out) + ["--overwrite"] * self.overwrite + ["--resume"] * self.resume
@@ -50,8 +54,8 @@ def run(source: str, overrides: Sequence[str], to: Destination, transport: str |
             raise InputError(
                 f"{flag} conflicts with the {world.size} ranks that the launcher started. Remove one of the two."
             )
-        with world.guard():
-            return _run_here(world.once(lambda: load(source, overrides)), Path(source).stem, to, world)
+        with _begun(world):
+            return _run_here(world.once(lambda: load(source, overrides), "the config"), Path(source).stem, to, world)
     config = load(source, overrides)
     if transport == "local" and wanted not in (None, 1):
         raise InputError(f"--transport local is one process, so it cannot have --ranks {wanted}.")
@@ -59,6 +63,12 @@ def run(source: str, overrides: Sequence[str], to: Destination, transport: str |
         sys.stdout.flush()
         os.execv(start[0], [*start, "run", *(f"--set={override}" for override in overrides), *to.flags, "--", source])
     return _run_here(config, Path(source).stem, to, LocalWorld())
+
+
+def _begun(world: World) -> AbstractContextManager[None]:
+    """A command's block. What it sends is held for the log, in case its config wants one."""
+    world.log.hold(afresh=True)
+    return world.guard()
 
 
 def _launcher(config: Config, wanted: int | None, required: bool = False) -> list[str] | None:
@@ -83,7 +93,7 @@ def _agents_of(config: Config) -> int:
 
 def _run_here(config: Config, name: str, to: Destination, world: World, hint: str = "") -> int:
     """`hint` is a last sentence, with a place for the stored config."""
-    target = to.out or world.once(lambda: folder.default(name, latest=to.resume))
+    target = to.folder(name, world)
     try:
         result = api.run_into(config, world, target, Progress(), to.resume, to.overwrite)
     except BaseException:
@@ -102,9 +112,13 @@ def _run_here(config: Config, name: str, to: Destination, world: World, hint: st
 
 def fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
     """`keys` are those of the data section that have options of their own."""
-    world = current.current_world()
-    with world.guard():
-        config, choices = choosing.config_for(tables, keys, overrides, world)
+    with _begun(world := current.current_world()):
+        try:
+            config, choices = choosing.config_for(tables, keys, overrides, world)
+        except InputError:
+            if world.log.is_on and world.log.first is not None:  # The agents' survey had begun.
+                world.log.write_to(partial(folder.add_to_log, to.folder(tables[0].stem, world)), world.rank)
+            raise
         if world.rank == 0:
             print(f"{aligned(choices)}\n", flush=True)
         return _run_here(config, tables[0].stem, to, world, "\nTo repeat it: netdro run {}")
@@ -113,14 +127,12 @@ def fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], t
 def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None) -> int:
     for option in (value for value in values if value.startswith("--")):
         raise InputError(f"sweep has no option {option}.")
-    world = current.current_world()
-    with world.guard():
+    with _begun(world := current.current_world()):
         return SOLVED if all(world.share(sweeping.sweep(source, key, values, overrides, out, world))) else NOT_SOLVED
 
 
 def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Sequence[str], out: Path | None) -> None:
-    world = current.current_world()
-    with world.guard():
+    with _begun(world := current.current_world()):
         comparing.compare(source, algorithms, repeats, overrides, out, world)
         world.share(None)
 

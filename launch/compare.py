@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, UnsuitedError
-from ..network.world import SharedInputError, World
+from ..errors import InputError, SharedInputError, UnsuitedError
+from ..network.world import World
 from . import api, methods, series
 from .jobs.course import Course, Curve
 from .records import folder

@@ -31,8 +31,9 @@ def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float
         return None
     try:
         radius = [f"ambiguity.radius={chosen['radius']}", "ambiguity.radii=", "ambiguity.validation="] if chosen else []
-        config = load(run / folder.CONFIG, ["algorithm={name: exchange, tolerance: 1e-5}", *radius])
-        small_file = config.data and config.data.file and sum(agent.samples for agent in record.agents) <= _SMALL
+        plain = ["network.masked=", "network.log="]
+        config = load(run / folder.CONFIG, ["algorithm={name: exchange, tolerance: 1e-5}", *radius, *plain])
+        small_file = config.data and config.data.file and sum(agent.samples or 0 for agent in record.agents) <= _SMALL
         # Drawing a folder runs none of its code unasked.
         unasked = small_file and len(record.names) <= _FEW and "python" not in config.to_yaml()
         if config.ambiguity and (config.ambiguity.clusters or (config.ambiguity.radius == "auto")):

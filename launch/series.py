@@ -1,11 +1,12 @@
 """Several runs of one config, in one folder. One that does not suit is marked, and the others go on."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..arrays import Array
-from ..errors import InputError, UnsuitedError
-from ..network.world import SharedInputError, World
+from ..errors import InputError, SharedInputError, UnsuitedError, WithheldInputError, explain
+from ..network.world import World
 from . import api
 from .records import folder
 from .records.live import Monitor
@@ -33,6 +34,8 @@ def result_or_reason(
     try:
         return api.run_into(config, world, out, monitor, guess=guess)
     except SharedInputError as error:
+        if world.rank and isinstance(error, WithheldInputError):
+            print(explain(error)[0], file=sys.stderr, flush=True)
         return str(error)
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..network.world import SharedInputError, World
+from ..errors import SharedInputError
+from ..network.world import World
 from . import series
 from .records import folder
 from .result import Result

@@ -64,13 +64,15 @@ class Events(Rounds):
         arrived = sorted(((when, each.sender, each) for when, each in held if when <= start), key=itemgetter(0, 1))
         self._deliver(each for _, _, each in arrived)
         self._held[agent] = held = [each for each in held if each[0] > start]
-        outbox, working = self._step(agent, self.traffic[agent].rounds + 1)
+        outbox, working = self._step(agent, step := self.traffic[agent].rounds + 1)
         round = int((worked_until := start + self._slowdown[agent] * working) / clock.round)
         arrivals, sent = self._send(outbox, round)
         end = self._spend(agent, worked_until, sent)
         if not outbox:
             self._ready[agent] = Pulse(max(end, min([end + clock.round, *(when for when, _ in held)])))
-        return [(end + clock.travelling(arrival - round), envelope) for arrival, envelope in arrivals]
+        timed = [(end + clock.travelling(arrival - round), envelope) for arrival, envelope in arrivals]
+        self.log.links((own._replace(message=Pulse(when)) for when, own in timed), step, counted=False)
+        return timed
 
     def _expect(self, arrival: float, envelope: Envelope) -> None:
         """It will wake the receiver, if that is only waiting."""

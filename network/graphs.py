@@ -11,7 +11,7 @@ from typing import Any
 import networkx as nx
 
 from ..errors import InputError
-from ..text import decode, folded
+from ..text import decode, folded, listed
 
 _DRAWS = 200
 _HEADERS = {("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2"), ("sender", "receiver")}
@@ -161,3 +161,19 @@ def require_usable(graph: nx.Graph, name: str) -> None:
         listed = ", ".join(map(str, found[:10])) + (", ..." if len(found) > 10 else "")
         kind = "not strongly connected" if graph.is_directed() else "disconnected"
         raise InputError(f"network: {name} is {kind}. Its parts are {listed}. Add edges that join them.")
+
+
+def require_maskable(graph: nx.Graph) -> None:
+    """An agent knows the masks of its own edges. So the others must hang together without it."""
+    if len(graph) < 3:
+        raise InputError(
+            f"network.masked: masks need three agents or more, and there are {len(graph)}. With two, each could "
+            "subtract its own part from a total, and read the other's. Add a site, or remove the key."
+        )
+    if (hinge := min(nx.articulation_points(graph), default=None)) is not None:
+        cut_off = list(map(str, min(parts(graph.subgraph(set(graph) - {hinge})), key=len)))
+        raise InputError(
+            f"network.masked: only agent {hinge} links agent{'s' * (len(cut_off) > 1)} {listed(cut_off)} "
+            "to the rest, so it could take off their masks and read their part of every sum. Use the topology ring, "
+            "or add network.extra_edges until no one agent's removal parts the graph."
+        )

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..tally import FRAMING
+
 
 class Envelope(NamedTuple):
     """A message on one edge. Messages are immutable: frozen dataclasses of numbers and arrays."""
@@ -29,7 +31,7 @@ def payload_bytes(message: Any) -> int:
     if isinstance(message, dict):  # Its keys are framing.
         return sum(map(payload_bytes, message.values()))
     if is_dataclass(message):
-        return sum(payload_bytes(getattr(message, field.name)) for field in fields(message))
+        return sum(payload_bytes(getattr(message, own.name)) for own in fields(message) if own.metadata != FRAMING)
     raise TypeError(f"a message cannot hold a {type(message).__name__}")
 
 

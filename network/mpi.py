@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 
 import mpi4py
 
-from ..errors import explain
+from ..errors import SharedInputError, explain
 from .channels import ALIVE, Channel, wait_for
 from .rank_transports import FreeRunningTransport, MpiTransport
 from .transport import Link, Transport
-from .world import SharedInputError, World
+from .world import LEAST_PATIENCE, World
 
 mpi4py.rc.initialize, mpi4py.rc.finalize = False, True  # So that the library can be asked what it is first.
 from mpi4py import MPI  # noqa: E402
@@ -29,8 +29,6 @@ T = TypeVar("T")
 
 _ROUND, _MEETING = 1, 2
 _LEAVING = "leaving"
-_LEAST_PATIENCE = 10.0
-"""Seconds. Setting up loads libraries, which takes longer than a round."""
 
 
 def library_version() -> str:
@@ -55,6 +53,7 @@ class MpiWorld(World):
     """
 
     def __init__(self) -> None:
+        super().__init__()
         if starting := not MPI.Is_initialized():
             MPI.Init_thread()
         self.rank, self.size = MPI.COMM_WORLD.Get_rank(), MPI.COMM_WORLD.Get_size()
@@ -76,14 +75,14 @@ class MpiWorld(World):
     def _meeting(self) -> Channel:
         return Channel(self._comm, _MEETING, MPI.Status())
 
-    def gather(self, value: T) -> list[T]:
+    def _gather(self, value: T) -> list[T]:
         if self.rank == 0:
             return [value, *map(self._receive, range(1, self.size))]
         self._meeting.send(0, (value,))
         self._meeting.flush(partial(self._keep_watch, 0, time.monotonic() + self._patience))
         return []
 
-    def scatter(self, values: Sequence[T]) -> T:
+    def _scatter(self, values: Sequence[T]) -> T:
         if self.rank != 0:
             return self._receive(0)
         for rank in range(1, self.size):
@@ -111,7 +110,7 @@ class MpiWorld(World):
 
     @contextmanager
     def patience(self, seconds: float) -> Iterator[None]:
-        before, self._patience = self._patience, max(seconds, _LEAST_PATIENCE)
+        before, self._patience = self._patience, max(seconds, LEAST_PATIENCE)
         try:
             yield
         finally:

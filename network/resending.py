@@ -79,7 +79,8 @@ class ResendingRounds(Rounds):
             travel = self._clock.travelling(fate.arrival - round) if self._clock else 0.0
             return Pulse(end + travel, fate.arrival, fate.acknowledgements)
 
-        return [*(envelope for envelope, _ in outbox), *(Envelope(agent, j, pulse(fate)) for j, fate in fates.items())]
+        self.log.links(pulses := [Envelope(agent, j, pulse(fate)) for j, fate in fates.items()], round, counted=False)
+        return [*(envelope for envelope, _ in outbox), *pulses]
 
     def _hear(self, sender: int, receiver: int, pulse: Pulse) -> None:
         super()._hear(sender, receiver, pulse)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 from .. import work
 from ..errors import AgentError, InputError
 from .links import Faults
+from .log import Log
 from .messages import Envelope, payload_bytes
 from .timing import Clock
 from .transport import Transport
@@ -27,20 +28,26 @@ class Node(Protocol):
 
 @dataclass(frozen=True)
 class Conditions:
-    """How a network differs from one that is fixed and reliable, and moves in step."""
+    """How a network differs from one that is fixed and reliable, moves in step, and sends in the clear."""
 
     faults: Faults = field(default_factory=Faults)
     slowdown: Mapping[int, int] = field(default_factory=dict)
     asynchronous: bool = False
     clock: Clock | None = None
     timeout: float = inf
+    masked: bool = False
 
     @property
     def rough(self) -> bool:
         return bool(self.faults or self.slowdown or self.asynchronous)
 
     def in_words(self) -> list[str]:
-        facts = {"slow agents": self.slowdown, "asynchronous": self.asynchronous, "on a clock": self.clock}
+        facts = {
+            "slow agents": self.slowdown,
+            "asynchronous": self.asynchronous,
+            "on a clock": self.clock,
+            "masked": self.masked,
+        }
         return [*self.faults.in_words(), *(words for words, holds in facts.items() if holds)]
 
 
@@ -68,6 +75,10 @@ class Pulse(NamedTuple):
     round: int = 0
     acknowledgements: int = 0
 
+    @property
+    def about(self) -> str:
+        return "the simulated time and round"
+
 
 class Rounds:
     """Iterating over it steps the nodes until all are done, and pauses after each round.
@@ -90,7 +101,7 @@ class Rounds:
         self._ready = dict.fromkeys(nodes, Pulse(0.0))
         """When each agent can take its next step."""
         self.traffic = {agent: Traffic(seconds=0.0 if self._clock else None) for agent in nodes}
-        self.count = 0
+        self.count, self.log, self._masked = 0, Log(), conditions.masked
         self.repeatable = not conditions.asynchronous
         """Whether all ranks count the same rounds."""
 
@@ -111,6 +122,7 @@ class Rounds:
             if self._clock:
                 pulse = Pulse(self._ready[agent].seconds + self._clock.latency)
                 pulses += [Envelope(agent, receiver, pulse) for receiver in self._listeners[agent]]
+        self.log.links(pulses, self.count, counted=False)
         self._deliver(self._transport.exchange(self._due(self.count - 1) + pulses))
 
     def _step(self, agent: int, round: int) -> tuple[list[tuple[Envelope, int]], float]:
@@ -127,7 +139,8 @@ class Rounds:
         for receiver, message in outbox.items() if isinstance(outbox, Mapping) else outbox:
             size, last = size if message is last else payload_bytes(message), message
             sized.append((Envelope(agent, receiver, message), size))
-        self._transport.require_links([envelope for envelope, _ in sized])
+        self._transport.require_links(envelopes := [envelope for envelope, _ in sized])
+        self.log.links(envelopes, round)
         if outbox or not node.done:
             self.traffic[agent].rounds = round
         return sized, self._clock.working(effort) if self._clock else 0.0
@@ -183,8 +196,9 @@ class Rounds:
 
     def state_of(self, agent: int) -> dict[str, Any]:
         """Between two rounds: what the agent has sent, what awaits it, and what its links still hold back."""
-        waiting = {"inbox": self._inboxes[agent], "held": self._held[agent], "ready": tuple(self._ready[agent])}
-        return vars(self.traffic[agent]) | waiting
+        # A masked message is of no use once its masks are gone.
+        inbox, held = ({}, []) if self._masked else (self._inboxes[agent], self._held[agent])
+        return vars(self.traffic[agent]) | {"inbox": inbox, "held": held, "ready": tuple(self._ready[agent])}
 
     def restore(self, agent: int, state: dict[str, Any], with_messages: bool) -> None:
         """Format 1 has neither times nor a layer that resends."""

@@ -1,9 +1,9 @@
 """Sums and extremes over the whole network, carried along a spanning tree."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import ClassVar, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -36,8 +36,9 @@ class TreeSum(Generic[T]):
         "rounds_left": "_rounds_left",
     }
 
-    def __init__(self, place: Place, own: T, at_least: int = 0) -> None:
-        self._place, self._own = place, own
+    def __init__(self, place: Place, own: T, at_least: int = 0, read: Callable[[T], Any] = lambda total: total) -> None:
+        """What comes down is what the root has `read` from the total."""
+        self._place, self._own, self._read = place, own, read
         self._from_children: dict[int, T] = {}
         self._climbed = False
         self._total: T | None = None
@@ -55,11 +56,15 @@ class TreeSum(Generic[T]):
         self._climbed = True
         parts = (self._from_children[child] for child in place.children)
         partial = reduce(lambda left, right: left.merge(right), parts, self._own)
-        return self._descend(partial) if place.parent is None else {place.parent: partial}
+        return self._descend(self._read(partial)) if place.parent is None else {place.parent: partial}
 
     def _descend(self, total: T) -> dict[int, T]:
         self._total = total
         return dict.fromkeys(self._place.children, total)
+
+    @property
+    def arrived(self) -> T | None:
+        return self._total
 
     @property
     def total(self) -> T | None:

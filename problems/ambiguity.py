@@ -103,7 +103,7 @@ class Ball:
     def supports(self, census: Census) -> tuple[Polytope, ...]:
         if isinstance(self.support, tuple):
             return self.support
-        boxes = census.strata if self.support is Hull.PER_LABEL else [census.pooled] * len(census.strata)
+        boxes = census.strata if self.support is Hull.PER_LABEL else [census.pooled] * len(census.by_label)
         return tuple(Polytope.box(box.lower, box.upper) for box in boxes)
 
 

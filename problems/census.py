@@ -1,12 +1,14 @@
 """The summary of the samples that agents add up before solving, to fix the support and the scaling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from ..arrays import EPSILON, Array, Mask
+from ..tally import FRAMING, Hidden, Tally, Tallying, jointly
+from .outward import ladder
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,42 @@ class Moments:
             offset - (mean - self.mean),
         )
 
+    def in_tallies(self) -> Tallying["Moments"]:
+        """Sums about the float nearest the mean, which keeps their digits as `merge` does. Extremes round outward."""
+        count, first = (yield Tally((self.count, self.count * self.mean), about="the count and the columns' sums")).sums
+        if not count:
+            return self
+        centre, about = first / count, "the columns' sums, measured from their means"
+        centre += (yield Tally((self.count * self.shifted(centre).mean,), about=about)).sums[0] / count
+
+        shift, half = self.shifted(centre).mean, np.tri(len(centre), dtype=bool)
+        second = (self.scatter + self.count * np.outer(shift, shift))[half]
+        first, second = (yield Tally((self.count * shift, second), about="the columns' sums of products")).sums
+        offset, scatter = first / count, np.zeros(half.shape)
+        scatter[half] = scatter.T[half] = second
+        scatter = _less(scatter, count * np.outer(offset, offset))
+
+        ladders = np.vstack([ladder(side * centre, scatter.diagonal(), count) for side in (-1, 1)])
+        ends = Hidden(np.append(-self.lower, self.upper), ladders)
+        lower, upper = np.split(
+            (yield Tally(peaks=(ends,), about="the columns' extremes, on a coarse grid")).peaks[0], 2
+        )
+        return Moments(float(count), centre, scatter, 0.0 - lower, upper, offset)
+
     def shifted(self, origin: Array) -> "Moments":
         mean = self.mean - origin + self.residue
         return Moments(self.count, mean, self.scatter, self.lower - origin, self.upper - origin)
+
+    def with_label(self, label: float) -> "Moments":
+        """About those of the samples whose last column is this one of -1 and +1, if both have the same covariance."""
+        share, across = (1 + label * self.mean[-1]) / 2, self.scatter[-1]
+        slope = across / (across[-1] or 1.0)
+        mean, lower, upper = (
+            np.append(own[:-1], label) for own in (self.mean + slope * (label - self.mean[-1]), self.lower, self.upper)
+        )
+        return Moments(
+            self.count * max(share, 0.0), mean, share * _less(self.scatter, np.outer(slope, across)), lower, upper
+        )
 
     def without(self, columns: Mask) -> "Moments":
         """As if those columns were all zero."""
@@ -94,20 +129,39 @@ class Moments:
         return self.mean + np.vstack([steps, -steps])
 
 
+def _less(scatter: Array, part: Array) -> Array:
+    """Rounding may not leave a variance below zero."""
+    rest = scatter - part
+    np.fill_diagonal(rest, np.maximum(rest.diagonal(), 0.0))
+    return rest
+
+
 @dataclass(frozen=True)
 class Census:
-    """The moments of each stratum: one per label for a classifier, and a single one otherwise."""
+    """The moments of all the samples; or where each label has a hull of its own, those of each label."""
 
+    about: ClassVar = "the count, mean, scatter matrix and extremes of the samples"
     strata: tuple[Moments, ...]
+    mixed: bool = field(default=False, metadata=FRAMING)
+    """Whether its one stratum holds both of a classifier's labels."""
 
     def merge(self, other: "Census") -> "Census":
-        return Census(tuple(map(Moments.merge, self.strata, other.strata)))
+        return replace(self, strata=tuple(map(Moments.merge, self.strata, other.strata)))
+
+    def in_tallies(self) -> Tallying["Census"]:
+        return replace(self, strata=tuple((yield from jointly([own.in_tallies() for own in self.strata]))))
 
     def shifted(self, origin: Array) -> "Census":
         """The census of the samples - origin. What counted as constant still does."""
         constant = ~self.pooled.varies & (origin != 0)
-        return Census(tuple(own.shifted(origin).without(constant) if own.count else own for own in self.strata))
+        strata = (own.shifted(origin).without(constant) if own.count else own for own in self.strata)
+        return replace(self, strata=tuple(strata))
 
     @cached_property
     def pooled(self) -> Moments:
         return reduce(Moments.merge, self.strata)
+
+    @cached_property
+    def by_label(self) -> tuple[Moments, ...]:
+        """For a classifier those of each label, which may be only estimates. Otherwise just the one."""
+        return (self.pooled.with_label(-1.0), self.pooled.with_label(1.0)) if self.mixed else self.strata

@@ -29,6 +29,8 @@ class Walls(NamedTuple):
     height: float
     sizes: Array
     """Of the terms of the sum's slope."""
+    blur: float = 0.0
+    """|rows @ step| may be too high by this share of |step|, in units that give each column length one."""
 
 
 class Region:
@@ -85,7 +87,7 @@ class Region:
             slopes = weights @ np.abs(planes.slopes) + np.abs(prices) @ np.abs(matrix) + summed.sizes
             doubt = np.abs(residual) + 2 * EPSILON * slopes @ np.abs(frame.basis)
             heights = np.concatenate([gaps[:, -1], slacks, [summed.height]])
-            loss = _loss_among_walls(walls, heights, matrix[lower == upper] @ frame.basis, doubt)
+            loss = _loss_among_walls(walls, heights, matrix[lower == upper] @ frame.basis, doubt, summed.blur)
             everywhere = np.fmax(everywhere, value - loss)
         within = value + lowest(residual, self._near[0] - d, self._near[1] - d)
         return Floors(float(np.fmax(within, everywhere)), float(everywhere))
@@ -102,7 +104,7 @@ def _weighted_gaps(planes: Planes, weights: Array, terms: int, u: Array) -> Arra
     return weights * (table - means[own])
 
 
-def _loss_among_walls(walls: Array, heights: Array, fixed: Array, residual: Array) -> float:
+def _loss_among_walls(walls: Array, heights: Array, fixed: Array, residual: Array, blur: float) -> float:
     """The most that the residual can take from the bound, if the planes wall in the vertex on all sides.
 
     The cost exceeds the blended plane by the weighted slacks, whose sum is at least |heights + walls @ d| / 2.
@@ -114,6 +116,6 @@ def _loss_among_walls(walls: Array, heights: Array, fixed: Array, residual: Arra
     units = np.linalg.norm(walls, axis=0)
     if len(walls) < len(units) or not (np.isfinite(units).all() and units.all()):
         return np.inf
-    steepness = np.linalg.svd(walls / units, compute_uv=False)[-1] - 1e-14 * len(units)
+    steepness = np.linalg.svd(walls / units, compute_uv=False)[-1] - 1e-14 * len(units) - blur
     tilt = np.linalg.norm(residual / units)
     return float(tilt * np.abs(heights).sum() / (steepness - 2 * tilt)) if steepness > 4 * tilt else np.inf

@@ -1,4 +1,4 @@
-"""Install the lowest allowed version of every dependency into a folder, and run the bundled configs on two ranks."""
+"""Install the lowest allowed version of every dependency into a folder, and solve some problems on two ranks."""
 
 import subprocess
 import sys
@@ -22,6 +22,13 @@ def main(folder):
             command = [folder / "bin/mpiexec", "-n", "2", *netdro, "run", config, "--out", out]
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=600)
             print(f"{config.stem}: solved", flush=True)
+        tables, masked = (
+            [ROOT / "configs" / "regression.csv"] * 3,
+            ["--set=network.masked=true", "--set=network.log=true"],
+        )
+        command = [folder / "bin/mpiexec", "-n", "2", *netdro, "fit", *tables, "--target=-1", *masked]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=600, cwd=scratch)
+        print("a masked fit: solved", flush=True)
         subprocess.run([*netdro, "plot", Path(scratch, "regression")], check=True, stdout=subprocess.DEVNULL)
 
 

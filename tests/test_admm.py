@@ -10,6 +10,8 @@ import netdro
 from netdro.agents.ledger import Ledger
 from netdro.agents.messages import PaperMessage
 from netdro.network.transport import LocalTransport
+from netdro.problems.census import Census
+from netdro.tally import Tally
 
 OPTIMUM = ANSWERS["regression"]["optimum"]
 
@@ -120,7 +122,7 @@ def vectors(message):
         message = tuple(getattr(message, field.name) for field in fields(message))
     if isinstance(message, tuple):
         return [vector for part in message for vector in vectors(part)]
-    return [] if message is None else [np.ravel(message)]
+    return [] if message is None or isinstance(message, str) else [np.ravel(message)]
 
 
 @pytest.fixture
@@ -135,13 +137,14 @@ def test_messages_follow_edges_and_hold_no_sample(wire, algorithm):
     result = solve_case("regression", f"algorithm={algorithm}")
     edges = {frozenset(edge) for edge in [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0), (0, 3)]}
     assert {frozenset((sender, receiver)) for sender, receiver, _ in wire} == edges
-    assert len(wire) == sum(agent.messages_sent for agent in result.agents)
+    in_rounds = [message for _, _, message in wire if not isinstance(message, Census | Tally)]
+    assert len(in_rounds) == sum(agent.messages_sent for agent in result.agents)
     # Single entries do cross, as the extremes of columns. No array holds all the entries of a sample.
     for _, _, message in wire:
         assert not any(np.isin(REGRESSION, vector).all(axis=1).any() for vector in vectors(message))
-        if "paper" in algorithm:
-            assert isinstance(message, PaperMessage)
-            assert [len(vector) for vector in vectors(message)] == [6, 1, 1]
+    for message in in_rounds if "paper" in algorithm else ():
+        assert isinstance(message, PaperMessage)
+        assert [len(vector) for vector in vectors(message)] == [6, 1, 1]
 
 
 def test_messages_do_not_grow_with_the_samples(wire):

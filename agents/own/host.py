@@ -32,6 +32,7 @@ _PLAIN = "Use numbers, text, None and arrays of numbers, and lists, tuples and d
 class Letter:
     """Either the agent's own message, which may be lost, or what its host has to say, which may not."""
 
+    about: ClassVar = "a message of your own agent, or its sums and its stop signal"
     content: tuple[Any, ...] = ()
     sums: tuple[tuple[int, Array], ...] = ()
     calm: int | None = None

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from .fields import IN_MEMORY, Column, Columns, File, Labels, Section, Whole
+from .fields import IN_MEMORY, Column, Columns, Count, File, Labels, Section, Whole
 
 _WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
 
@@ -42,6 +42,7 @@ class DataSection(ReadingSection):
     site: Column | None = None
     weight: Column | None = None
     positive: Annotated[Labels, Field(min_length=1)] | None = None
+    min_rows: Count | None = None
     standardize: bool = False
     split: Literal["blocks", "interleaved", "shuffled", "sorted"] = "blocks"
 

@@ -82,6 +82,8 @@ class NetworkSection(Section):
     slowdown: dict[Whole, Count] = Field(default_factory=dict)
     clock: ClockSection | None = None
     timeout: Positive = 900
+    masked: bool = False
+    log: bool = False
 
     @field_validator("topology")
     @classmethod
@@ -129,6 +131,8 @@ class NetworkSection(Section):
             raise InputError("network.agents: this key is required with a topology.")
         graphs.add_edges(graph, self.extra_edges, "network.extra_edges")
         graphs.require_usable(graph, "the union of the phases" if phases else "the graph")
+        if self.masked:
+            graphs.require_maskable(graph.to_undirected())
         for agent in self.slowdown.keys() - graph:
             raise InputError(f"network.slowdown: there is no agent {agent}. They count from 0 to {len(graph) - 1}.")
         return graph
@@ -137,7 +141,9 @@ class NetworkSection(Section):
         schedule = [self.schedule.model(graph)] if self.schedule else []
         models = schedule + [Loss(self.loss)] * (self.loss > 0) + [Delay(self.delay)] * (self.delay > 0)
         clock = Clock(**dict(self.clock)) if self.clock else None
-        return Conditions(Faults(models, [seed, Stream.LINKS]), self.slowdown, self.asynchronous, clock, self.timeout)
+        return Conditions(
+            Faults(models, [seed, Stream.LINKS]), self.slowdown, self.asynchronous, clock, self.timeout, self.masked
+        )
 
     def _topology(self, agents: int, seed: int) -> "nx.Graph":
         import networkx as nx

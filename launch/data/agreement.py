@@ -1,6 +1,8 @@
 """From a survey to the encoding that all agents use, or to all the reasons why there is none."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from ... import limits
 from ...errors import InputError, refuse_columns, suggestion
@@ -9,14 +11,18 @@ from .encoding import ABSENT, Encoding
 from .profiles import Kind, Profile
 from .survey import Survey
 
+if TYPE_CHECKING:
+    from .tables import Cells
+
 
 def encoding_of(survey: Survey, target: str | None) -> Encoding:
     """`target` is what the loss takes: a "number" or a "label" for a linear model, which alone has categories."""
     roles, data, profiles, linear = survey.roles, survey.data, survey.profiles, target in ("number", "label")
     words = [name for name in roles.features if name in roles.categorical or profiles[name].kind is Kind.CATEGORY]
     survey.world.together(lambda: _require_usable(survey, target, words if linear else None))
-    levels = survey.labels(words, limits.COLUMNS)
-    categories = survey.world.together(lambda: {name: _levels(name, levels[name], profiles[name]) for name in words})
+    found = survey.spellings(words, limits.COLUMNS)
+    weights = survey.weight_of(survey.world.together(lambda: {name: _few(name, found[name]) for name in words}))
+    categories = {name: _levels(weights[name], profiles[name]) for name in words}
     encoding = Encoding(roles.features, roles.target, categories, data.positive or [], roles.id, roles.weight)
     survey.world.together(lambda: _require_few(encoding))
     return replace(encoding, impute=data.missing == "impute", missing_values=data.missing_values or [])
@@ -35,21 +41,34 @@ def _require_usable(survey: Survey, target: str | None, categories: list[str] | 
         declared = data.positive or roles.target in roles.categorical
         labels += [roles.target] * bool(declared or survey.profiles[roles.target].kind is not Kind.MIXED)
     refuse_columns(
-        (None if name in labels else _complaint(name, profile, name in roles.features, categories is not None))
-        or (profile.gap if data.missing == "error" else None)
+        (
+            None
+            if name in labels
+            else _complaint(survey.columns(name), profile, name in roles.features, categories is not None)
+        )
+        or (
+            _first(own.first_gap() for own in survey.columns(name))
+            if profile.gaps and data.missing == "error"
+            else None
+        )
         for name, profile in sorted(survey.profiles.items(), key=lambda item: roles.names.index(item[0]))
     )
 
 
-def _complaint(name: str, profile: Profile, feature: bool, linear: bool) -> str | None:
-    """About a column that is to hold numbers."""
-    kind, place = profile.kind, f"{profile.source}, column '{name}'"
-    if kind is Kind.NUMBERS:
-        return profile.excess
+def _first(complaints: Iterable[str | None]) -> str | None:
+    return next(filter(None, complaints), None)
+
+
+def _complaint(columns: list["Cells"], profile: Profile, feature: bool, linear: bool) -> str | None:
+    """About a column that is to hold numbers, if the cause is in this rank's tables."""
+    if (kind := profile.kind) is Kind.NUMBERS or not columns:
+        return _first(own.first_excess() for own in columns)
+    place = f"{columns[0].source}, column '{columns[0].name}'"
     if kind is Kind.MIXED:
         few = linear and profile.variety <= (limits.LEVELS if feature else 2) and not profile.misspelt
         other = " If the column holds categories, name it in data.categorical." * few
-        return f"{profile.word}{' Or leave the column out with data.exclude.' * feature}{other}"
+        word = _first(own.first_word() for own in columns)
+        return word and f"{word}{' Or leave the column out with data.exclude.' * feature}{other}"
     if not feature:
         fix = "For labels, set problem.loss to logistic." if kind is Kind.CATEGORY else "Name another."
         return f"{place}: it must hold numbers, but holds {kind}. {fix}"
@@ -57,13 +76,17 @@ def _complaint(name: str, profile: Profile, feature: bool, linear: bool) -> str 
     return f"{place}: it holds {kind}. Leave it out with data.exclude or data.features{other}."
 
 
-def _levels(name: str, totals: dict[str, float] | None, profile: Profile) -> list[str]:
-    """The commonest is the baseline."""
-    if totals is None:
+def _few(name: str, levels: list[str] | None) -> list[str]:
+    if levels is None:
         raise InputError(
             f"data.categorical: '{name}' has over {limits.COLUMNS:,} levels. Leave it out with data.exclude."
         )
-    levels = [*totals, *[ABSENT] * bool(profile.gap and ABSENT not in totals)]
+    return levels
+
+
+def _levels(totals: dict[str, float], profile: Profile) -> list[str]:
+    """The commonest is the baseline."""
+    levels = [*totals, *[ABSENT] * bool(profile.gaps and ABSENT not in totals)]
     baseline = max(totals, key=totals.__getitem__, default=ABSENT)
     return sorted(levels, key=lambda level: level != baseline)
 
@@ -81,15 +104,16 @@ def classes_of(survey: Survey) -> tuple[list[str], list[str]]:
     """A classifier's classes, and what should be said of them."""
     name, positive = survey.roles.target, survey.data.positive
     assert name is not None
-    totals = survey.labels([name], limits.COLUMNS if positive else limits.LABELS)[name]
+    labels = survey.spellings([name], limits.COLUMNS if positive else limits.LABELS)[name]
+    totals = survey.weight_of({name: labels})[name] if labels and len(labels) > 2 and not positive else {}
 
     def checked() -> tuple[list[str], list[str]]:
-        if totals is None:
+        if labels is None:
             raise InputError(
                 f"data.target: '{name}' has over {limits.COLUMNS if positive else limits.LABELS:,} labels, which are "
                 "too many for a classifier. For a number, set problem.loss to squared."
             )
-        classes, notes = _two_groups(name, list(totals), positive) if positive else (list(totals), [])
+        classes, notes = _two_groups(name, labels, positive) if positive else (labels, [])
         if len(classes) < 2:
             hint = survey.lost_rows or " A label such as NA counts as missing."
             raise InputError(

@@ -43,9 +43,11 @@ class Dataset:
     """A classifier's labels. In the samples two are -1 and +1, and more count from 0."""
     blocks: dict[int, Block]
     """The samples of this rank's agents."""
+    rows: int
     counts: list[int]
+    """The number of samples in all, and of each agent. Under masks the list is empty."""
     sites: list[str]
-    """For every agent, the number of its samples, and its name."""
+    """The name of every agent."""
     names: list[str]
     """Of all the table's columns."""
     readings: list[str]

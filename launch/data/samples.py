@@ -2,44 +2,67 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ... import limits
-from ...errors import InputError
-from ...network.world import SharedInputError, World
-from ...problems.census import Moments
+from ...errors import InputError, SharedInputError
+from ...network.totals import Totals
+from ...network.world import World
+from ...tally import Hidden
 from ...text import counted, listed
 from ..config.data import DataSection
 from . import agreement
 from .dataset import Block, Dataset
 from .encoding import Encoding
+from .minimum import require_enough
 from .survey import Survey
 
 if TYPE_CHECKING:
     from .tables import Table
 
 
-def load(data: DataSection, target: str | None, world: World, agents: int, seed: int) -> Dataset:
-    """`target` is what the loss takes. With `data.site` there is an agent for each site, whatever `agents` says."""
+def load(
+    data: DataSection, target: str | None, world: World, agents: int, seed: int, totals: Totals | None = None
+) -> Dataset:
+    """`target` is what the loss takes. With `data.site` there is an agent for each site, whatever `agents` says.
+
+    `totals` are those over the graph, if there is one. A single table needs none.
+    """
     world.together(lambda: _require_sources(data, target, agents, world.hosted(agents)))
-    survey = Survey(data, world, agents)
+    survey = Survey(data, totals if totals and data.per_agent else Totals(world), agents, target == "label")
     encoding = agreement.encoding_of(survey, target)
     classes, notes = agreement.classes_of(survey) if target == "label" else ([], [])
     blocks = world.together(lambda: {i: _block(survey, table, encoding, classes) for i, table in survey.tables.items()})
     notes += [*_fill_gaps(survey, encoding, list(blocks.values())), *_remarks(survey, encoding, target)]
-    blocks = blocks if encoding.weight is None else _with_scaled_weights(blocks, world)
+    blocks = blocks if encoding.weight is None else _with_scaled_weights(blocks, survey.totals)
     sites = _file_names(data.files) if data.files else [f"agent {agent}" for agent in range(agents)]
     if (column := survey.roles.site) is not None:
-        sites, blocks = _by_site(survey, column, blocks)
+        sites = _sites(survey, column)
         notes.append(f"The sites, in the order of their agents: {listed(sites)}.")
-    elif not data.per_agent:
-        blocks = world.deal(agents, lambda: _deal(blocks[0], survey, agents, seed))
-    counts = world.everyone([len(block.lines) for block in blocks.values()])
-    return Dataset(encoding, classes, blocks, counts, sites, survey.roles.names, survey.readings, notes)
+
+    def dealt() -> list[Block]:
+        parts = _deal(blocks[0], survey, agents, seed) if column is None else _by_site(blocks[0], survey, sites)
+        groups = [
+            name for name in encoding.spans if name in encoding.categories or (classes and name == encoding.target)
+        ]
+        for agent, own in enumerate(parts if data.min_rows else ()):
+            require_enough(survey.tables[0].at(own.lines), groups, survey.roles, data, agent)
+        return parts
+
+    blocks = blocks if data.per_agent else world.deal(len(sites), dealt)
+    counts = row_counts(blocks, totals or survey.totals)
+    return Dataset(encoding, classes, blocks, *counts, sites, survey.roles.names, survey.readings, notes)
+
+
+def row_counts(blocks: dict[int, Block], totals: Totals) -> tuple[int, list[int]]:
+    """In all; and for each agent, unless masks hide that."""
+    own, about = [len(block.lines) for block in blocks.values()], "the number of rows"
+    if totals.masked:
+        return int(totals.add_up(about, own)), []
+    return sum(counts := totals.world.everyone(own, about)), counts
 
 
 def _require_sources(data: DataSection, target: str | None, agents: int, mine: range) -> None:
@@ -61,19 +84,18 @@ def _block(survey: Survey, table: "Table", encoding: Encoding, classes: list[str
 
 def _fill_gaps(survey: Survey, encoding: Encoding, blocks: list[Block]) -> list[str]:
     """With the network's means, in place. Says what it did."""
-    names = [name for name in encoding.features if survey.profiles[name].gap and name not in encoding.categories]
+    names = [name for name in encoding.features if survey.profiles[name].gaps and name not in encoding.categories]
     if not names:
         return []
-    columns, parts = [encoding.spans[name][0] for name in names], list[tuple[list[Moments], int]]()
-    for block in blocks:
-        known = ~np.isnan(values := block.values[:, columns])
-        moments = [Moments.of(values[rows, k, None], block.masses[rows]) for k, rows in enumerate(known.T)]
-        parts.append((moments, int((~known).sum())))
-    moments, gaps = zip(*survey.world.everyone(parts), strict=True)
-    means = [reduce(Moments.merge, each).mean[0] for each in zip(*moments, strict=True)]
-    for block in blocks:
-        block.values[:, columns] = np.where(np.isnan(block.values[:, columns]), means, block.values[:, columns])
-    return [f"Filled {counted(sum(gaps), 'missing cell')} with the mean of the column, in {listed(names)}."]
+    columns, add_up = [encoding.spans[name][0] for name in names], survey.totals.adding("the means that fill gaps")
+    parts, means = [(block.masses, block.values[:, columns]) for block in blocks], np.zeros(len(names))
+    mass = add_up([masses @ ~np.isnan(values) for masses, values in parts])
+    for _ in range(2):  # The second sum restores the digits that a large offset took from the first.
+        means += add_up([masses @ np.nan_to_num(values - means) for masses, values in parts]) / mass
+    for block, (_, values) in zip(blocks, parts, strict=True):
+        block.values[:, columns] = np.where(np.isnan(values), means, values)
+    gaps = sum(survey.profiles[name].gaps for name in names)
+    return [f"Filled {counted(gaps, 'missing cell')} with the mean of the column, in {listed(names)}."]
 
 
 def _remarks(survey: Survey, encoding: Encoding, target: str | None) -> list[str]:
@@ -88,15 +110,20 @@ def _remarks(survey: Survey, encoding: Encoding, target: str | None) -> list[str
     return remarks
 
 
-def _with_scaled_weights(blocks: dict[int, Block], world: World) -> dict[int, Block]:
+def _with_scaled_weights(blocks: dict[int, Block], totals: Totals) -> dict[int, Block]:
     """By a power of two, which is exact."""
-    ends = np.array(world.everyone([(own.masses.min(), own.masses.max()) for own in blocks.values()]))
-    if ends.max() > limits.WEIGHT_RATIO * ends.min():
+    powers = np.ldexp(1.0, np.arange(-1074, 201))
+    ends = (
+        Hidden(np.array([-own.masses.min(), own.masses.max()]), np.array([-powers[::-1], powers]))
+        for own in blocks.values()
+    )
+    least, most = np.abs(totals.peak("the least and the greatest weight", list(ends)))
+    if most > limits.WEIGHT_RATIO * least:
         raise SharedInputError(
-            f"data.weight: the weights run from {ends.min():g} to {ends.max():g}. Set to zero those that are over "
+            f"data.weight: the weights run from {least:g} to {most:g}. Set to zero those that are over "
             f"{limits.WEIGHT_RATIO:g} times lighter than the heaviest."
         )
-    exponent = math.frexp(ends.min())[1]
+    exponent = math.frexp(least)[1]
     return {agent: replace(own, weights=np.ldexp(own.masses, 1 - exponent)) for agent, own in blocks.items()}
 
 
@@ -105,18 +132,18 @@ def _file_names(files: list[Path]) -> list[str]:
     return names if len(set(names)) == len(names) else [str(Path(*file.parts[-2:])) for file in files]
 
 
-def _by_site(survey: Survey, column: str, blocks: dict[int, Block]) -> tuple[list[str], dict[int, Block]]:
-    if (found := survey.labels([column], limits.AGENTS)[column]) is None:
+def _sites(survey: Survey, column: str) -> list[str]:
+    if (sites := survey.spellings([column], limits.AGENTS)[column]) is None:
         raise SharedInputError(
             f"data.site: '{column}' has more sites than the {limits.AGENTS:,} agents that there may be."
         )
+    return sites
 
-    def parts() -> list[Block]:
-        places = survey.tables[0].column(column).places_in(list(found))
-        order = np.argsort(places, kind="stable")
-        return [blocks[0][rows] for rows in np.split(order, np.cumsum(np.bincount(places))[:-1])]
 
-    return list(found), survey.world.deal(len(found), parts)
+def _by_site(block: Block, survey: Survey, sites: list[str]) -> list[Block]:
+    places = survey.columns(str(survey.roles.site))[0].places_in(sites)
+    order = np.argsort(places, kind="stable")
+    return [block[rows] for rows in np.split(order, np.cumsum(np.bincount(places))[:-1])]
 
 
 def _deal(block: Block, survey: Survey, agents: int, seed: int) -> list[Block]:

@@ -1,59 +1,75 @@
 """This rank's tables, the rows of them that are of use, and what all ranks found in their columns."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
-from functools import cached_property, reduce
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ... import limits
 from ...arrays import Array
 from ...errors import InputError
-from ...network.world import World
+from ...network.totals import Totals
+from ...tally import Tally, whether
 from ...text import counted, folded, in_order, listed
 from ..config.data import DataSection
-from .profiles import Profile
+from .minimum import likely_groups, require_enough
+from .profiles import Profile, words_in
 from .roles import Roles
-from .suspects import suspect
+from .suspects import Suspect, suspect
+from .words import Words
 
 if TYPE_CHECKING:
-    from .tables import Table
+    from .tables import Cells, Table
 
-T = TypeVar("T")
+_SPELLINGS = 4
+"""Of one label, on average, before the labels count as too many."""
 
 
 class Survey:
     """Rank 0 reads a single table; an agent's own is opened by its rank alone. Every rank must ask the same."""
 
-    def __init__(self, data: DataSection, world: World, agents: int) -> None:
-        self.data, self.world = data, world
+    def __init__(self, data: DataSection, totals: Totals, agents: int, labelled: bool | None = None) -> None:
+        """`labelled` says whether the target holds labels, if that is known."""
+        self.data, self.totals, self.world = data, totals, totals.world
+        world, self._labelled = totals.world, labelled
         mine = world.hosted(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
         whole = world.together(lambda: {index: _read(data, index) for index in mine})
         self.readings = [table.describe() for table in whole.values()]
-        self.roles = roles = world.once(lambda: Roles.of(whole[0], data))
-        world.together(lambda: [roles.require_in(table, data) for table in whole.values()])
-        self._needed = {"error": [], "drop": roles.features + roles.essential, "impute": roles.essential}[data.missing]
-        self.tables = {index: self._complete(table) for index, table in whole.items()}
-        counts = [(len(own.lines), len(self.tables[i].lines), self._gaps(own)) for i, own in whole.items()]
-        rows, kept, gaps = zip(*world.everyone(counts), strict=True)
-        self._rows, self.dropped, self._gaps_by_column = sum(rows), sum(rows) - sum(kept), sum(gaps, Counter[str]())
-        self.tables = world.together(lambda: {index: self._weighty(table) for index, table in self.tables.items()})
+        self.roles = roles = world.once(lambda: self._vetted(Roles.of(whole[0], data), whole), "the columns' names")
+        world.together(lambda: self._vetted(roles, whole) if world.rank else None)
+        needed, self.tables = self._needed(roles), {i: self._complete(own, roles) for i, own in whole.items()}
+        counts = (
+            [len(own.lines), len(self.tables[i].lines), *((~own.column(name).present).sum() for name in needed)]
+            for i, own in whole.items()
+        )
+        self._rows, kept, *gaps = totals.add_up("counts of rows and gaps", list(counts)).astype(int).tolist()
+        self.dropped, self._gaps_by_column = self._rows - kept, +Counter(dict(zip(needed, gaps, strict=True)))
+        self.tables = world.together(lambda: {index: self._usable(table) for index, table in self.tables.items()})
 
-    def _complete(self, table: "Table") -> "Table":
-        return table.only(np.asarray(np.all([table.column(name).present for name in self._needed], axis=0)))
+    def _vetted(self, roles: Roles, tables: Mapping[int, "Table"]) -> Roles:
+        """What this rank checks before it sends anything."""
+        for table in tables.values():
+            roles.require_in(table, self.data)
+            if self.data.min_rows:
+                kept = _weighty(self._complete(table, roles), roles)
+                require_enough(kept, likely_groups(kept, roles, self.data, self._labelled), roles, self.data)
+        return roles
 
-    def _gaps(self, table: "Table") -> Counter[str]:
-        return Counter({name: int((~table.column(name).present).sum()) for name in self._needed})
+    def _needed(self, roles: Roles) -> list[str]:
+        return {"error": [], "drop": roles.features + roles.essential, "impute": roles.essential}[self.data.missing]
 
-    def _weighty(self, table: "Table") -> "Table":
-        """A row of weight zero is as good as absent."""
+    def _complete(self, table: "Table", roles: Roles) -> "Table":
+        return table.only(np.asarray(np.all([table.column(name).present for name in self._needed(roles)], axis=0)))
+
+    def _usable(self, table: "Table") -> "Table":
         if not len(table.lines):
             raise InputError(f"{table.source}: there are no complete rows of data.{self.lost_rows}")
-        if self.roles.weight is None:
-            return table
-        if not (weights := table.column(self.roles.weight).weights()).any():
+        if not len((kept := _weighty(table, self.roles)).lines):
             raise InputError(f"{table.source}: every weight in column '{self.roles.weight}' is zero.")
-        return table.only(weights != 0)
+        return kept
 
     @property
     def lost_rows(self) -> str:
@@ -72,43 +88,72 @@ class Survey:
     def weights(self, table: "Table") -> Array | None:
         return None if self.roles.weight is None else table.column(self.roles.weight).values
 
-    def merged(self, make: Callable[["Table"], dict[str, T]], merge: Callable[[T, T], T]) -> dict[str, T]:
-        """For each of some columns, over all agents' tables."""
-        parts = self.world.everyone(self.world.together(lambda: list(map(make, self.tables.values()))))
-        return {name: reduce(merge, (part[name] for part in parts)) for name in parts[0]}
+    def columns(self, name: str) -> list["Cells"]:
+        """Of this rank's tables. What a complaint quotes from them stays here."""
+        return [table.column(name) for table in self.tables.values()]
 
     @cached_property
     def profiles(self) -> dict[str, Profile]:
-        return self.merged(self._profiles_of, Profile.merge)
-
-    def _profiles_of(self, table: "Table") -> dict[str, Profile]:
-        profiles = {name: Profile.of(table.column(name)) for name in self.roles.essential}
-        target, named = self.roles.target and table.column(self.roles.target), table.names[0] != "column 0"
-        for name in self.roles.features:
-            cells, alone = table.column(name), len(table.names) <= 2
-            position = -1 if alone else table.find(name, "data")
-            profiles[name] = Profile.of(cells, suspect(cells, target, position, named) if target else None)
+        names = list(dict.fromkeys([*self.roles.essential, *self.roles.features]))
+        total = self.totals.of([self._tally(table, names) for table in self.tables.values()])
+        profiles = dict(zip(names, Profile.all_in(total), strict=True))
+        undecided = [name for name, own in profiles.items() if own.undecided]
+        for name, words in self._unions(undecided, words_in, limits.LEVELS).items():
+            profiles[name] = replace(profiles[name], levels=words and len(words))
         return profiles
 
-    def labels(self, names: Iterable[str], most: int) -> dict[str, dict[str, float] | None]:
-        """For each column, the weight of each of its labels, in their order; or None if it has more than so many."""
+    def _tally(self, table: "Table", names: list[str]) -> Tally:
+        target, named = self.roles.target and table.column(self.roles.target), table.names[0] != "column 0"
 
-        def own(table: "Table") -> dict[str, Counter[str] | None]:
-            totals = {name: table.column(name).totals(self.weights(table)) for name in names}
-            return {
-                name: Counter(found) if len(set(map(folded, found))) <= most else None for name, found in totals.items()
-            }
+        def suspected(name: str) -> tuple["Cells", Suspect | None]:
+            cells, position = table.column(name), -1 if len(table.names) <= 2 else table.find(name, "data")
+            return cells, suspect(cells, target, position, named) if target and name in self.roles.features else None
 
-        totals = self.merged(own, lambda one, other: None if one is None or other is None else one + other)
-        found = {name: None if each is None else _by_label(each) for name, each in totals.items()}
-        return {name: each if each is not None and len(each) <= most else None for name, each in found.items()}
+        return Profile.tally(list(map(suspected, names)))
+
+    def spellings(self, names: list[str], most: int) -> dict[str, list[str] | None]:
+        """Each column's labels in order, or None for more than so many. If one table shows that, none is sent."""
+        if not names:
+            return {}
+        own = ([len(_folded(table.column(name).totals())) > most for name in names] for table in self.tables.values())
+        crowded = self.totals.peak("whether a column has too many labels", list(map(whether, own)))
+        few = [name for name, flag in zip(names, crowded, strict=True) if not flag]
+        found = self._unions(few, lambda cells: frozenset(cells.totals()), _SPELLINGS * most)
+        ordered = {name: in_order(words) for name, words in found.items() if words is not None}
+        return {name: ordered[name] if name in ordered and len(ordered[name]) <= most else None for name in names}
+
+    def weight_of(self, labels: Mapping[str, list[str]]) -> dict[str, dict[str, float]]:
+        """For each of some columns, the weight of each of its labels in all the tables."""
+
+        def own(table: "Table") -> Tally:
+            places = {name: table.column(name).places_in(each) + 1 for name, each in labels.items()}
+            sums = (np.bincount(places[name], self.weights(table), len(each) + 1)[1:] for name, each in labels.items())
+            return Tally(tuple(sums), about="the rows of each label and category")
+
+        sums = self.totals.of(list(map(own, self.tables.values()))).sums if labels else ()
+        return {
+            name: dict(zip(labels[name], own.tolist(), strict=True)) for name, own in zip(labels, sums, strict=True)
+        }
+
+    def _unions(self, names: list[str], read: Callable[["Cells"], frozenset[str]], most: int) -> dict[str, Any]:
+        """A column that only the other agents' tables showed to be a category must pass `data.min_rows` now."""
+        if not names:
+            return {}
+        if self.data.per_agent and self.data.min_rows:
+            self.world.together(
+                lambda: [require_enough(own, names, self.roles, self.data) for own in self.tables.values()]
+            )
+        parts = [Words(tuple(read(table.column(name)) for name in names), most) for table in self.tables.values()]
+        return dict(zip(names, self.totals.of(parts).columns, strict=True))
 
 
-def _by_label(spellings: Counter[str]) -> dict[str, float]:
-    totals = {folded(label): 0.0 for label in spellings}
-    for label, total in spellings.items():
-        totals[folded(label)] += total
-    return {label: totals[folded(label)] for label in in_order(spellings)}
+def _folded(labels: Iterable[str]) -> set[str]:
+    return set(map(folded, labels))
+
+
+def _weighty(table: "Table", roles: Roles) -> "Table":
+    """A row of weight zero is as good as absent."""
+    return table if roles.weight is None else table.only(table.column(roles.weight).weights() != 0)
 
 
 def _read(data: DataSection, index: int) -> "Table":

@@ -47,11 +47,11 @@ def about_radius(pool: Pool, record: RunRecord) -> list[str]:
         return []
     levels = [_highest(pool, problem.loss, x, share.atoms.points) for share in pool.shares.values()]
     weights = [share.atoms.weights for share in pool.shares.values()]
-    mass = pool.census.pooled.count * (problem.tail or 1.0)
-    if pool.add_up([np.sum(~np.isfinite(own)) for own in levels]):
+    mass, add_up = pool.census.pooled.count * (problem.tail or 1.0), pool.totals.adding("the most that can be lost")
+    if add_up([np.sum(~np.isfinite(own)) for own in levels]):
         return []
-    weights = upper_tail(levels, weights, mass, pool.add_up) if problem.tail else weights
-    if pool.add_up(list(map(np.dot, levels, weights))) / mass > 2 * objective - bound + 1e-4 * abs(objective):
+    weights = upper_tail(levels, weights, mass, add_up) if problem.tail else weights
+    if add_up(list(map(np.dot, levels, weights))) / mass > 2 * objective - bound + 1e-4 * abs(objective):
         return []
     note = "Warning: this radius lets every sample reach its worst point, so no larger one would change the answer."
     if isinstance(problem.ball.support, Hull):
@@ -86,7 +86,9 @@ def about_predictions(pool: Pool, dataset: Dataset, x: Array) -> list[str]:
     if not dataset.classes:
         return []
     chosen = [chosen_classes(class_scores(x, block.values)) for block in dataset.blocks.values()]
-    counts = pool.add_up([np.bincount(own, minlength=len(dataset.classes)) for own in chosen])
+    counts = pool.totals.add_up(
+        "the labels predicted", [np.bincount(own, minlength=len(dataset.classes)) for own in chosen]
+    )
     if np.count_nonzero(counts) > 1:
         return []
     return [

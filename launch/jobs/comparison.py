@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...network.world import World
+from ...network.totals import Totals
 from ...oracles.distribution import AddUp, upper_tail
 from .validation import Losses
 
+ABOUT = "the losses of held-out rows"
 _MATERIAL = 0.01
 """A difference of less than this share of the loss counts as none."""
 
@@ -29,10 +30,10 @@ def _terms(losses: Losses, weights: Sequence[Array], tail: float | None, add_up:
 
 
 def compare(
-    models: dict[str, Losses], weights: list[Array], tail: float | None, world: World, sites: list[str]
+    models: dict[str, Losses], weights: list[Array], tail: float | None, totals: Totals, sites: list[str]
 ) -> dict[str, Any]:
-    """The `robust`, `plain` and `constant` models' scores, in all and at each site, as a result stores them."""
-    add_up = world.add_up
+    """The `robust`, `plain` and `constant` models' scores, in all and, unless masks hide them, at each site."""
+    add_up = totals.adding(ABOUT)
 
     def at_site(k: int) -> dict[str, Any]:
         losses = {name: [own[k]] for name, own in models.items() if len(own[k])}
@@ -40,7 +41,7 @@ def compare(
         return {"rows": len(weights[k]), **{name: _stored(risks.get(name, np.inf)) for name in models}}
 
     scores = {name: risk_of(own, weights, tail, add_up) for name, own in models.items()}
-    each = world.everyone(list(map(at_site, range(len(weights)))))
+    each = [] if totals.masked else totals.world.everyone(list(map(at_site, range(len(weights)))), ABOUT)
     error = np.inf
     if np.isfinite(gain := scores["plain"] - scores["robust"]):
         plain, robust = (_terms(models[name], weights, tail, add_up) for name in ("plain", "robust"))
@@ -48,10 +49,10 @@ def compare(
         squares = [np.square(p - r - gain * w / mass).sum() for p, r, w in zip(plain, robust, weights, strict=True)]
         error = float(add_up(squares)) ** 0.5
     return {
-        "rows": sum(site["rows"] for site in each),
+        "rows": int(add_up(list(map(len, weights)))),
         **{name: _stored(score) for name, score in scores.items()},
         "standard_error": _stored(error),
-        "sites": [{"name": name, **own} for name, own in zip(sites, each, strict=True)],
+        "sites": [{"name": name, **own} for name, own in zip(sites, each, strict=False)],
     }
 
 

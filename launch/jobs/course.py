@@ -62,7 +62,7 @@ class Course(Monitor):
             return _curve([*spent, last], [*values, result.objective])
         job = live.job if isinstance(live.job, DroJob) and not live.job.task.aim else None
         most = _FEW_POINTS if job and not isinstance(job.pool.problem.loss, RidgeLoss) else _MOST_POINTS
-        spent, records = _chosen(live.world.share(self._moments), result, most)
+        spent, records = _chosen(live.world.share(self._moments, "traces and traffic"), result, most)
         if job and result.x is not None:
             values = _costs(job, [*(np.mean([own.x for own in each], axis=0) for each in records), result.x], optimum)
         else:
@@ -99,7 +99,12 @@ def _costs(job: DroJob, decisions: list[Array], optimum: float) -> list[float]:
     program, y, costs = programs[0], programs[0].frame.start, [optimum]
     for x in reversed(decisions):
         accuracy = max((costs[-1] - optimum) / 100, _FINEST * (abs(optimum) or program.frame.scale))
-        start = job.pool.world.broadcast(program.snap(np.append(program.coordinates.inner(x), y[len(x) :])))
-        y, cost = priced(programs, start, min(accuracy, program.frame.scale / 1000), job.pool.add_up)
+        start = job.task.world.broadcast(program.snap(np.append(program.coordinates.inner(x), y[len(x) :])))
+        y, cost = priced(
+            programs,
+            start,
+            min(accuracy, program.frame.scale / 1000),
+            job.pool.totals.adding("the cost of an estimate"),
+        )
         costs.append(cost)
     return costs[:0:-1]

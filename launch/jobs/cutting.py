@@ -28,14 +28,14 @@ def layout_for(config: Config, world: World, sites: int | None = None) -> Layout
         graph = suited_graph(config, world.size, sites)
         return Layout.of(graph, config.network.conditions(graph, config.seed))
 
-    return world.once(made)
+    return world.once(made, "the graph")
 
 
 class CuttingJob(ABC):
     """A subclass says what its kind of problem adds to the description and to the record."""
 
-    def __init__(self, config: Config, task: Task, names: list[str], counts: list[int]) -> None:
-        """`counts` are each agent's samples."""
+    def __init__(self, config: Config, task: Task, names: list[str], counts: Sequence[int | None]) -> None:
+        """`counts` are each agent's samples, where they may be known."""
         method = config.method
         assert isinstance(method, ShareMethod)
         self.config, self.method, self.task, self.names, self.counts = config, method, task, names, counts
@@ -62,13 +62,13 @@ class CuttingJob(ABC):
 
     def conclude(self, own: list[tuple[Outcome, Traffic]], live: Live) -> tuple[RunRecord, list[Array | None]]:
         """From the ends of this rank's agents."""
-        world, ends = live.world, live.world.collect(own)
+        world, ends = live.world, live.world.collect(own, "the agent's outcome, trace and traffic")
         suspect, feasible = world.once(lambda: (ends[0][0].status is Status.UNBOUNDED, ends[0][0].x is not None))
         if suspect:
             proven = self.is_unbounded(feasible)
             ends = [(_judged(outcome, proven), traffic) for outcome, traffic in ends]
         seconds = live.seconds
-        return world.once(lambda: (self.record(ends, seconds), [end.u for end, _ in ends]))
+        return world.once(lambda: (self.record(ends, seconds), [end.u for end, _ in ends]), "the result")
 
     def is_unbounded(self, feasible: bool) -> bool | None:
         """Check a method's suspicion. None if there is no way to. Every rank must ask."""

@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...network.rounds import Traffic
+from ...network.totals import Totals
 from ...network.world import LocalWorld, World
 from ...oracles.probability import is_piecewise_affine, worst_probability
 from ...oracles.programs.wasserstein import DroShare
@@ -26,9 +27,6 @@ from .job import discredited
 from .pool import Pool
 from .worst_case import with_worst_case
 
-_REVEALING = 2
-"""The mean and extremes of this many samples give the samples away."""
-
 
 class DroJob(CuttingJob):
     def __init__(self, config: Config, holding: sampled.Holding, guess: Array | None = None) -> None:
@@ -37,17 +35,17 @@ class DroJob(CuttingJob):
         self._section, self._ambiguity, self._dataset = section, ambiguity, dataset
         problem, names = world.together(lambda: sampled.build(config, dataset))
         aim = world.together(lambda: section.aim(names))
-        blocks, counts = dataset.blocks, dataset.counts
+        blocks, counts, self._seen = dataset.blocks, dataset.counts or [None] * len(dataset.sites), holding.seen
         if not holding.layout.places:
-            blocks, counts = {0: Block.join(list(blocks.values()))}, [sum(counts)]
-        plain = _pool(world, problem, blocks)
-        self.plain = plain = plain if all(counts) else plain.with_stand_ins()
-        self.pool = clustering.clustered(plain, ambiguity, counts, config.seed) if ambiguity.clusters else plain
+            blocks, counts = {0: Block.join(list(blocks.values()))}, [dataset.rows]
+        plain = _pool(holding.totals, problem, blocks)
+        self.plain = plain = plain.with_stand_ins() if 0 in counts else plain
+        self.pool = clustering.clustered(plain, ambiguity, len(counts), config.seed) if ambiguity.clusters else plain
         """The shares that are solved for. Their ball lies around centroids, if there are clusters."""
         guess = guess if guess is not None and len(guess) == len(names) else None
-        task = Task(world, holding.layout, self.pool.shares, aim, guess, config.seed)
+        task = Task(holding.totals, holding.layout, self.pool.shares, aim, guess, config.seed)
         super().__init__(config, task, names, counts)
-        self.notes = dataset.notes + _disclosure(counts) + [clustering.NOTE] * bool(ambiguity.clusters)
+        self.notes = dataset.notes + [clustering.NOTE] * bool(ambiguity.clusters)
         world.together(self._require_suited)
         world.together(lambda: sampled.require_in_support(problem, dataset))
 
@@ -57,6 +55,9 @@ class DroJob(CuttingJob):
 
     def about(self) -> list[tuple[str, str]]:
         return _about(self._section, self.pool.problem, self._dataset, self.names)
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [*super().describe(), *self._seen]
 
     def facts(self, agent: int) -> dict[str, str]:
         share, dataset = self.plain.shares[agent], self._dataset
@@ -95,8 +96,8 @@ class DroJob(CuttingJob):
         return replace(record, training=_training(self.plain))
 
 
-def _pool(world: World, problem: Dro, blocks: dict[int, Block]) -> Pool:
-    return Pool(world, {agent: DroShare(problem, own.values, weights=own.weights) for agent, own in blocks.items()})
+def _pool(totals: Totals, problem: Dro, blocks: dict[int, Block]) -> Pool:
+    return Pool(totals, {agent: DroShare(problem, own.values, weights=own.weights) for agent, own in blocks.items()})
 
 
 def _training(pool: Pool) -> dict[str, Any]:
@@ -108,7 +109,7 @@ def _training(pool: Pool) -> dict[str, Any]:
 def violation_probability(config: Config, world: World, x: Array) -> float:
     if world.size > 1 and not config.method.distributed:
         return world.once(lambda: violation_probability(config, LocalWorld(), x))
-    dataset = sampled.load(config, world).dataset
+    dataset = (holding := sampled.load(config, world)).dataset
 
     def checked() -> Dro:
         problem, names = sampled.build(config, dataset)
@@ -120,12 +121,16 @@ def violation_probability(config: Config, world: World, x: Array) -> float:
         return problem
 
     problem = world.together(checked)
-    return _probability(_pool(world, problem, dataset.blocks), x)
+    return _probability(_pool(holding.totals, problem, dataset.blocks), x)
 
 
 def _probability(pool: Pool, x: Array) -> float:
     return worst_probability(
-        pool.problem, pool.census, [own.unclustered for own in pool.shares.values()], x, pool.add_up
+        pool.problem,
+        pool.census,
+        [own.unclustered for own in pool.shares.values()],
+        x,
+        pool.totals.adding("the worst-case probability"),
     )
 
 
@@ -142,17 +147,8 @@ def _about(section: SampledSection, problem: Dro, dataset: Dataset, names: list[
     return [
         ("problem", f"{subject}, {counted(len(names), 'variable')}"),
         ("ball", f"radius {ball.radius:g}, order {ball.order:g}, norm {ball.norm:g}, support {support}"),
-        ("data", f"{counted(sum(counts), 'sample')}{held}"),
+        ("data", f"{counted(dataset.rows, 'sample')}{held}"),
         *(("read", reading) for reading in dataset.readings),
         ("columns", ", ".join(dataset.columns[:-1] if target else dataset.columns)),
         *([("target", dataset.columns[-1])] if target else []),
-    ]
-
-
-def _disclosure(counts: list[int]) -> list[str]:
-    if len(counts) == 1 or not (few := [agent for agent, count in enumerate(counts) if count <= _REVEALING]):
-        return []
-    return [
-        f"With {_REVEALING} samples or fewer, an agent's sums and extremes give its samples away to a "
-        f"neighbour. That applies to {counted(len(few), 'agent')}, the first being agent {few[0]}."
     ]

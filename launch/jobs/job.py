@@ -61,7 +61,7 @@ def assemble(
     config: Config,
     names: list[str],
     verdict: Outcome,
-    agents: Sequence[tuple[Outcome, int, Traffic]],
+    agents: Sequence[tuple[Outcome, int | None, Traffic]],
     seconds: float,
     notes: Sequence[str],
 ) -> RunRecord:

@@ -55,8 +55,9 @@ class ModelJob:
         if not dataset.classes:
             return record
         blocks, count = dataset.blocks.values(), len(dataset.classes)
-        totals = pool.add_up(
-            [np.bincount(np.maximum(own.values[:, -1], 0).astype(int), own.masses, count) for own in blocks]
+        totals = pool.totals.add_up(
+            "the weight of each label",
+            [np.bincount(np.maximum(own.values[:, -1], 0).astype(int), own.masses, count) for own in blocks],
         )
         return replace(record, training=(record.training or {}) | {"shares": (totals / totals.sum()).tolist()})
 

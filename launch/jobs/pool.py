@@ -1,13 +1,12 @@
 """This rank's shares of a Wasserstein problem, and sums over all shares, for use before and after a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array
-from ...network.world import World
+from ...network.totals import Totals
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
@@ -17,7 +16,7 @@ from ...problems.census import Census
 class Pool:
     """Every rank must ask for the same sums, in the same order."""
 
-    world: World
+    totals: Totals
     shares: Mapping[int, DroShare]
 
     @property
@@ -26,11 +25,11 @@ class Pool:
 
     @cached_property
     def census(self) -> Census:
-        return reduce(Census.merge, self.world.everyone([share.survey() for share in self.shares.values()]))
+        return self.totals.of([share.survey() for share in self.shares.values()])
 
     def with_stand_ins(self) -> "Pool":
         """An agent without samples must still pass sums on. It gets a point of no weight, within the others' hull."""
-        moments, whole = max(self.census.strata, key=lambda own: own.count), list(self.problem.ball.integer)
+        moments, whole = max(self.census.by_label, key=lambda own: own.count), list(self.problem.ball.integer)
         point = np.clip(moments.mean, moments.lower, moments.upper)
         point[whole] = np.round(point[whole])
         idle = {
@@ -38,7 +37,4 @@ class Pool:
             for i, own in self.shares.items()
             if not len(own.samples)
         }
-        return Pool(self.world, {**self.shares, **idle})
-
-    def add_up(self, values: Sequence[np.ndarray]) -> Array:
-        return self.world.add_up(values)
+        return Pool(self.totals, {**self.shares, **idle})

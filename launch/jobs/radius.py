@@ -135,7 +135,7 @@ class RadiusJob:
         tail = self._pool.problem.tail
         if isinstance(self.config.problem, ChanceSection):
             losses, tail = [np.where(np.isinf(own), own, own > 0) for own in losses], None
-        return comparison.risk_of(losses, self._validation.weights, tail, self._pool.add_up)
+        return comparison.risk_of(losses, self._validation.weights, tail, self.holding.totals.adding(comparison.ABOUT))
 
     @property
     def _shuns_zero(self) -> bool:
@@ -167,7 +167,7 @@ class RadiusJob:
         if not (plain and (constant := validation.try_out(bare, dataset.without_features(), problem.loss))):
             return None
         losses = {"robust": self._losses[radius], "plain": plain, "constant": constant[0]}
-        scores = comparison.compare(losses, validation.weights, problem.tail, self.holding.world, dataset.sites)
+        scores = comparison.compare(losses, validation.weights, problem.tail, self.holding.totals, dataset.sites)
         return {"by": "sites" if validation.by_site else "folds", "loss": _name_of(self.config), **scores}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...network.places import directed_places
 from ...network.rounds import Traffic
+from ...network.totals import Totals
 from ...network.world import World
 from ...oracles.verification import verifier
 from ...problems.robust_lp import GaussianNoise, IntervalNoise, Noise, UncertainRows, balancing_units, log_sizes
@@ -52,7 +53,7 @@ class RobustLpJob:
         section, method = config.problem, config.method
         assert isinstance(section, RobustLpSection) and isinstance(method, ConstraintsConsensus)
         self.config, self.method, self.world = config, method, world
-        self.layout = world.once(lambda: _layout(config, world.size))
+        self.layout = world.once(lambda: _layout(config, world.size), "the graph")
         self.program = _program(section, world, len(self.layout.places), config.seed)
         self.names, self.notes = numbered(len(self.program.cost)), list[str]()
 
@@ -65,14 +66,14 @@ class RobustLpJob:
         world, team = self.world, self.method.crew(self.world, self.layout, self.program, self.config.seed)
         monitor.begin(live := Live(world, team, self))
         team.work(monitor)
-        seconds, outcomes = live.seconds, world.collect(list(team.outcomes().values()))
+        seconds, outcomes = live.seconds, world.collect(list(team.outcomes().values()), "the agent's outcome and trace")
         verdict = world.once(lambda: _verdict(outcomes))
         own = [
             _Tally(team.traffic(i), agent.draws, agent.transmissions, agent.verifications, self._failures(i, verdict.x))
             for i, agent in team.agents.items()
         ]
-        tallies = world.collect(own)
-        return world.once(lambda: self._record(verdict, outcomes, tallies, seconds))
+        tallies = world.collect(own, "the agent's traffic, draws and violations")
+        return world.once(lambda: self._record(verdict, outcomes, tallies, seconds), "the result")
 
     def snapshot(self, live: Live, status: Status) -> RunRecord:
         team = live.team
@@ -123,6 +124,7 @@ def _layout(config: Config, ranks: int) -> DirectedLayout:
 
 
 def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> LinearProgram:
+    world.log.first = world.hosted(agents)[0]
     cost, parts = linear_data.load(section, world, agents, seed)
 
     def build() -> tuple[Polytope, dict[int, UncertainRows]]:
@@ -136,10 +138,12 @@ def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> 
     decision, constraints = world.together(build)
     common = bases.Rows.named(*decision.half_spaces(), _COMMON, 0)
     nominal = bases.Rows.join([common, *(bases.Rows.named(own.rows, own.bounds, 0, 0) for own in constraints.values())])
-    sums = world.everyone([log_sizes(own.rows) for own in constraints.values()])
-    units = balancing_units(np.sum([*sums, log_sizes(np.vstack([decision.rows, cost]))], axis=0))
+    sums = Totals(world).add_up(
+        "the logarithms of the coefficients", [log_sizes(own.rows) for own in constraints.values()]
+    )
+    units = balancing_units(sums + log_sizes(np.vstack([decision.rows, cost])))
     # The problem's scale is the distance from the origin to the farthest nominal row.
-    scale = max(world.share(float(np.abs(nominal.in_units(units)[1]).max(initial=0)))) or 1.0
+    scale = max(world.share(float(np.abs(nominal.in_units(units)[1]).max(initial=0)), "the size of the rows")) or 1.0
     sizes = scale * (np.ones(len(cost)) if units is None else units)
     constraints = {agent: own.without_dust(sizes * min(_ORDINARY / scale, 1)) for agent, own in constraints.items()}
     box = np.full(len(cost), section.box) if section.box else HORIZON * sizes

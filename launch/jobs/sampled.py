@@ -1,11 +1,12 @@
 """From a config to each agent's samples, and to the Wasserstein problem over them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...errors import InputError
 from ...network.layout import Layout
+from ...network.totals import Totals
 from ...network.world import World
 from ...oracles.choice import strata_of
 from ...problems.ambiguity import Dro, Hull
@@ -14,6 +15,7 @@ from ..config.problem import SampledSection
 from ..data import samples
 from ..data.dataset import Block, Dataset
 from ..schema import Config
+from . import disclosure
 from .cutting import layout_for
 
 
@@ -21,9 +23,15 @@ from .cutting import layout_for
 class Holding:
     """Who holds which samples. A central method has no places, and keeps each table whole."""
 
-    world: World
+    totals: Totals
     layout: Layout
     dataset: Dataset
+    seen: list[tuple[str, str]]
+    """Labelled lines on what masks leave to be seen."""
+
+    @property
+    def world(self) -> World:
+        return self.totals.world
 
 
 def load(config: Config, world: World) -> Holding:
@@ -31,10 +39,15 @@ def load(config: Config, world: World) -> Holding:
     assert isinstance(section, SampledSection) and data
     if data.site is not None:
         dataset = samples.load(data, section.function.target, world, 1, config.seed)
-        return Holding(world, layout_for(config, world, len(dataset.counts)), dataset)
-    layout = layout_for(config, world)
-    agents = len(layout.places) or len(data.per_agent) or 1
-    return Holding(world, layout, samples.load(data, section.function.target, world, agents, config.seed))
+        totals = Totals(world, layout := layout_for(config, world, len(dataset.sites)))
+    else:
+        totals = Totals(world, layout := layout_for(config, world))
+        agents = len(layout.places) or len(data.per_agent) or 1
+        dataset = samples.load(data, section.function.target, world, agents, config.seed, totals)
+    notes = disclosure.notes(config, dataset, totals) if len(layout.places) > 1 else []
+    return Holding(
+        totals, layout, replace(dataset, notes=dataset.notes + notes), disclosure.still_seen(config, dataset)
+    )
 
 
 def build(config: Config, dataset: Dataset) -> tuple[Dro, list[str]]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ...arrays import Array
 from ...errors import InputError
+from ...network.totals import Totals
 from ...network.world import World
 from ...oracles.programs.semi_infinite import SipShare
 from ...problems.semi_infinite import SemiInfinite
@@ -27,7 +28,7 @@ class SipJob(CuttingJob):
         places = (layout := layout_for(config, world)).places
         self._parts = len(places) or (len(graph_of(config)) if config.network else 1)
         shares = world.together(lambda: _shares(section, world.hosted(self._parts), self._parts, pooled=not places))
-        task = Task(world, layout, shares)
+        task = Task(Totals(world, layout), layout, shares)
         super().__init__(config, task, numbered(section.size), [0] * (len(places) or 1))
 
     def about(self) -> list[tuple[str, str]]:

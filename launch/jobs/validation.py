@@ -8,11 +8,13 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Array, Indices
-from ...errors import InputError
+from ...errors import SharedInputError
 from ...problems.losses.classes import judged_losses
 from ...problems.losses.loss import Loss
+from ...tally import Hidden
 from ..config.streams import Stream, stream
 from ..data.dataset import Dataset
+from ..data.samples import row_counts
 from ..records.record import RunRecord
 from ..schema import Config
 from .cutting import solve_side_by_side
@@ -32,25 +34,32 @@ class Validation:
     def __init__(self, config: Config, holding: Holding) -> None:
         assert config.ambiguity
         self._holding, dataset, self.by_site = holding, holding.dataset, config.ambiguity.validation == "sites"
-        holding.world.together(lambda: _require_enough(dataset, self.by_site))
-        self._count = len(dataset.counts) if self.by_site else config.ambiguity.folds
-        self._folds = {agent: self._folds_of(agent, config.seed) for agent in dataset.blocks}
+        _require_enough(holding, self.by_site)
+        self._count = len(dataset.sites) if self.by_site else config.ambiguity.folds
+        self._folds = self._dealt(config.seed)
         self.weights = [dataset.blocks[agent].masses[own >= 0] for agent, own in self._folds.items()]
         self.trials: list[RunRecord] = []
 
-    def _folds_of(self, agent: int, seed: int) -> Indices:
-        """Each sample's fold. An agent's only sample is in none, unless whole sites are held out."""
-        counts = self._holding.dataset.counts
-        if self.by_site or counts[agent] == 1:
-            return np.full(counts[agent], agent if self.by_site else -1)
-        return (stream(seed, Stream.FOLDS, agent).permutation(counts[agent]) + sum(counts[:agent])) % self._count
+    def _dealt(self, seed: int) -> dict[int, Indices]:
+        """Each sample's fold. An agent goes on where the last left off, and its only sample is in none."""
+        counts = {agent: len(own.lines) for agent, own in self._holding.dataset.blocks.items()}
+        if self.by_site:
+            return {agent: np.full(count, agent) for agent, count in counts.items()}
+        odd = [count % self._count for count in counts.values()]
+        firsts = np.cumsum([0, *self._holding.world.everyone(odd, "the number of rows, modulo that of the folds")])
+        return {
+            agent: (stream(seed, Stream.FOLDS, agent).permutation(count) + firsts[agent]) % self._count
+            if count > 1
+            else np.full(1, -1)
+            for agent, count in counts.items()
+        }
 
     def try_out(
         self, config: Config, dataset: Dataset, loss: Loss, guesses: Sequence[Array] = ()
     ) -> tuple[Losses, list[Array]] | None:
         """The losses, and each fold's fit if all have one. None if time ran out."""
         jobs, records = self._jobs(config, dataset, guesses), list[RunRecord]()
-        at_once = _MOST_SIDE_BY_SIDE * config.method.shares_sums // (sum(dataset.counts) * len(dataset.columns))
+        at_once = _MOST_SIDE_BY_SIDE * config.method.shares_sums // (dataset.rows * len(dataset.columns))
         while group := list(islice(jobs, max(int(at_once), 1))):
             records += (found := solve_side_by_side(group))
             self.trials += [replace(record, traces=()) for record in found]
@@ -68,27 +77,29 @@ class Validation:
     def _jobs(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> Iterator[DroJob]:
         for fold in range(self._count):
             kept = {agent: block[self._folds[agent] != fold] for agent, block in dataset.blocks.items()}
-            training = replace(
-                dataset, blocks=kept, counts=self._holding.world.everyone([len(b.lines) for b in kept.values()])
-            )
-            yield from parts_of(
-                _rough(config, training), replace(self._holding, dataset=training), guesses[fold] if guesses else None
-            )
+            rows, counts = row_counts(kept, self._holding.totals)
+            training = replace(self._holding, dataset=replace(dataset, blocks=kept, rows=rows, counts=counts))
+            yield from parts_of(_rough(config, training), training, guesses[fold] if guesses else None)
 
 
-def _require_enough(dataset: Dataset, by_site: bool) -> None:
-    if by_site and len(dataset.counts) < 2:
-        raise InputError("ambiguity.validation: there is only one site to hold out. Use folds, or name a data.site.")
-    if not by_site and max(dataset.counts) < 2:
-        raise InputError("ambiguity: cross-validation holds samples out, so some agent must have two or more.")
+def _require_enough(holding: Holding, by_site: bool) -> None:
+    if by_site and len(holding.dataset.sites) < 2:
+        raise SharedInputError(
+            "ambiguity.validation: there is only one site to hold out. Use folds, or name a data.site."
+        )
+    if not by_site and holding.dataset.rows == len(holding.dataset.sites):
+        raise SharedInputError("ambiguity: cross-validation holds samples out, so some agent must have two or more.")
 
 
-def _rough(config: Config, training: Dataset) -> Config:
+def _rough(config: Config, training: Holding) -> Config:
     """The settings for one fold. It only ranks the radii, and has fewer samples to cluster."""
     ambiguity, algorithm = config.ambiguity, config.algorithm
     assert ambiguity
     if isinstance(ambiguity.clusters, int):
-        most = min(training.counts) if config.method.distributed else sum(training.counts)
-        ambiguity = ambiguity.model_copy(update={"clusters": min(ambiguity.clusters, most)})
+        blocks, ladder = training.dataset.blocks.values(), -np.arange(ambiguity.clusters, 0, -1)
+        own = [Hidden(-min(len(block.lines), ambiguity.clusters), ladder) for block in blocks]
+        most = -int(training.totals.peak("the most clusters that all can make", own))
+        most = most if config.method.distributed else min(training.dataset.rows, ambiguity.clusters)
+        ambiguity = ambiguity.model_copy(update={"clusters": most})
     algorithm = algorithm.model_copy(update={"tolerance": max(algorithm.limits.tolerance, _ROUGH)})
     return config.model_copy(update={"ambiguity": ambiguity, "algorithm": algorithm})

@@ -22,15 +22,13 @@ def with_worst_case(
     coordinates, parts = Coordinates(pool.problem, pool.census), _parts(pool, dataset)
     problem, census, x = coordinates.problem, coordinates.census, coordinates.inner(record.x)
     atoms = [Atoms(coordinates.points(own.points), own.weights) for own, _ in parts.values()]
-    size = abs(record.objective or 0.0)
+    size, add_up = abs(record.objective or 0.0), pool.totals.adding("the worst-case distribution's transport and cost")
     if constrained or not size:
         sums = [np.abs(problem.loss.values(x, points)) @ weights for points, weights in atoms]
-        size = float(pool.add_up(sums)) / census.pooled.count or 1.0
+        size = float(add_up(sums)) / census.pooled.count or 1.0
     found, moves = None, list(map(staying, atoms))
     if problem.ball.radius:
-        moves, found = worst_distribution(
-            problem, census, atoms, x, price, min(tolerance, 1e-3) * size / 2, pool.add_up
-        )
+        moves, found = worst_distribution(problem, census, atoms, x, price, min(tolerance, 1e-3) * size / 2, add_up)
         columns = dataset.columns[:-1] if dataset.classes and not problem.ball.flip_cost else dataset.columns
         tables = {
             agent: _table(*part, own._replace(points=own.points + coordinates.origin), columns)
@@ -38,7 +36,7 @@ def with_worst_case(
         }
         record = replace(record, worst_case=tables)
 
-    risk, bound = risk_after(problem, atoms, moves, x, pool.add_up), 0.0 if constrained else record.objective
+    risk, bound = risk_after(problem, atoms, moves, x, add_up), 0.0 if constrained else record.objective
     sizes = census.pooled.magnitude + problem.ball.blur(census)
     if (
         record.certified

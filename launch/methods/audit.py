@@ -9,33 +9,30 @@ from ... import clock
 from ...agents.paper import PaperAgent
 from ...arrays import Array
 from ...errors import SolverError
-from ...network.world import World
+from ...network.totals import Totals
 from ...problems.form import HARD, Planes
 from ...solvers.bounds import HORIZON, Bounds
 from ...solvers.local.linear import LinearModel
 from ...solvers.outcome import Outcome, Status
 
 
-def audit(world: World, agents: Mapping[int, PaperAgent], tolerance: float, epsilon: float) -> dict[int, Outcome]:
+def audit(totals: Totals, agents: Mapping[int, PaperAgent], tolerance: float, epsilon: float) -> dict[int, Outcome]:
     """Bound the cost of the agents' mean y. It counts as optimal within epsilon, the paper's promise."""
-
-    def everyone(values: list) -> Array:
-        return np.array(world.everyone(values))
-
-    own = list(agents.values())
+    own, world, add_up = list(agents.values()), totals.world, totals.adding("estimates, multipliers and bounds")
+    count = add_up([1] * len(own))
     program = own[0].program
     bounds = Bounds(program, tolerance)
-    mean = program.domain.leading(program.shared).clip(everyone([agent.estimate for agent in own]).mean(axis=0))
+    mean = program.domain.leading(program.shared).clip(add_up([agent.estimate for agent in own]) / count)
     mean = world.broadcast(program.snap(mean))
     nudges = epsilon * np.geomspace(0.04, 400, 24)
     for y in [mean, *(other for nudge in nudges for other in program.alternatives(mean, nudge))]:
-        cost = float(everyone([_cost(agent, y, epsilon, bounds.allowance / 20) for agent in own]).sum())
+        cost = float(add_up([_cost(agent, y, epsilon, bounds.allowance / 20) for agent in own]))
         bounds.offer(y, cost if program.allows(y) else np.inf)
 
     # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
-    drift = everyone([agent.multiplier for agent in own]).mean(axis=0)
-    bounds.accept(*everyone([_least(agent, agent.multiplier - drift, bounds) for agent in own]).sum(axis=0))
-    causes = [cause for cause in world.everyone([agent.cause for agent in own]) if cause]
+    drift = add_up([agent.multiplier for agent in own]) / count
+    bounds.accept(*add_up([_least(agent, agent.multiplier - drift, bounds) for agent in own]))
+    causes = [cause for cause in world.everyone([agent.cause for agent in own], "why the agent stopped") if cause]
     met = bounds.gap <= epsilon + bounds.allowance
     outcome = bounds.outcome([*causes, Status.ROUND_LIMIT][0])
     if bounds.everywhere == np.inf or (met and outcome.lower_bound > -np.inf):

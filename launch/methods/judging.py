@@ -31,16 +31,17 @@ _ENDINGS = (Status.FAILED, Status.TIME_LIMIT, Status.ROUND_LIMIT, Status.STOPPED
 def judge(task: Task, hosts: Mapping[int, Host], tolerance: float) -> dict[int, Outcome]:
     world, cost = task.world, next(iter(hosts.values())).cost
     programs = [cast(DroProgram, host.cost.program) for host in hosts.values()]
-    points, (status, notes) = world.everyone([host.point for host in hosts.values()]), _ending(world, hosts)
+    add_up, (status, notes) = task.totals.adding("estimates and their worst-case cost"), _ending(world, hosts)
+    mean = add_up([host.point for host in hosts.values()]) / len(task.places)
     proof, program = _solved(task, tolerance / 10), programs[0]
     notes += ["The searches for this loss prove nothing, so no point is called optimal."] * (not program.certified)
     bound = proof.lower_bound, proof.certified, proof.bound_box
     outcome = Outcome(status, None, np.inf, *bound, notes=tuple(notes), explained=True)
     if proof.status is Status.INFEASIBLE:
         outcome = replace(outcome, status=proof.status)
-    elif program.allows(y := world.broadcast(program.snap(cost.allowed(np.mean(points, axis=0))))):
+    elif program.allows(y := world.broadcast(program.snap(cost.allowed(mean)))):
         size = min(abs(proof.objective), program.frame.scale) or program.frame.scale
-        y, upper = priced(programs, y, tolerance * size / 100, world.add_up)
+        y, upper = priced(programs, y, tolerance * size / 100, add_up)
         gap = Gap(upper, tolerance, program.rounding(y, upper))
         proven = proof.certified and status is not Status.FAILED and gap.met(proof.lower_bound)
         outcome = replace(outcome, status=Status.OPTIMAL if proven else status, x=program.decision(y), u=y)
@@ -49,7 +50,9 @@ def judge(task: Task, hosts: Mapping[int, Host], tolerance: float) -> dict[int, 
 
 
 def _ending(world: World, hosts: Mapping[int, Host]) -> tuple[Status, list[str]]:
-    ends = world.everyone([(host.status, host.stopped, host.trouble, host.forgotten) for host in hosts.values()])
+    ends = world.everyone(
+        [(host.status, host.stopped, host.trouble, host.forgotten) for host in hosts.values()], "how the agent ended"
+    )
     statuses, stopped, troubles, forgotten = zip(*ends, strict=True)
     status, notes = min(statuses, key=_ENDINGS.index), [trouble for trouble in troubles if trouble][:1]
     if status is Status.ROUND_LIMIT:
@@ -66,6 +69,8 @@ def _solved(task: Task, tolerance: float) -> Outcome:
     perfect = Layout(task.places, conditions=Conditions(timeout=task.layout.conditions.timeout))
     crew = method.crew(replace(task, layout=perfect))
     crew.work(Watcher())
-    outcomes = task.world.everyone([replace(outcome, trace=[]) for outcome in crew.outcomes().values()])
+    outcomes = task.world.everyone(
+        [replace(outcome, trace=[]) for outcome in crew.outcomes().values()], "the agent's outcome"
+    )
     best = max(outcomes, key=lambda outcome: outcome.lower_bound)
     return replace(best, certified=all(outcome.certified for outcome in outcomes))

@@ -30,6 +30,8 @@ class Method(Generic[S]):
     distributed: ClassVar[bool] = False
     shares_sums: ClassVar[bool] = False
     """Whether several problems, such as folds, should run side by side in the same messages."""
+    maskable: ClassVar[bool] = False
+    """Whether all that it sends are sums, which masks can cover."""
     splits_cost: ClassVar[bool] = True
     """Whether each agent traces its own part of the cost, and not the whole cost of its candidate."""
     stored: ClassVar[Mapping[str, type]] = {}
@@ -47,6 +49,11 @@ class Method(Generic[S]):
     def volunteers(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None, keys: Collection[str]) -> bool:
         """Whether a config that names no method, and sets these keys of `algorithm`, should get this one."""
         return True
+
+    @classmethod
+    def unserved(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
+        """What else it does not solve, among problems that have only its kinds and features."""
+        return None
 
     def objection(self, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
         """Any other reason why the problem does not suit it, with the fix."""

@@ -15,10 +15,11 @@ from ...problems.losses.loss import RidgeLoss
 from ...solvers.newton.branches import Branches
 from ...solvers.newton.course import Stage
 from ...solvers.newton.fence import Pairs
-from ...solvers.newton.interior import Iterate, Tally
+from ...solvers.newton.interior import Iterate
 from ...solvers.newton.moves import Moves
 from ...solvers.newton.proof import Proof
 from ...solvers.region import Walls
+from ...tally import Hidden, Tally
 from ..config.algorithm import CuttingSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.fields import Count
@@ -42,12 +43,13 @@ class Newton(NetworkMethod[NewtonSection]):
     name = "newton"
     section = NewtonSection
     kinds = ("dro",)
-    shares_sums = True
+    shares_sums = maskable = True
     finest = 1e-8
     sends = "sums of gradients and Hessians, and sums and extremes for scaling and bounds"
     stored: ClassVar = {
         **Admm.stored,
         "Branches": Branches,
+        "Hidden": Hidden,
         "Iterate": Iterate,
         "Moves": Moves,
         "Pairs": Pairs,
@@ -62,10 +64,24 @@ class Newton(NetworkMethod[NewtonSection]):
     def volunteers(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None, keys: Collection[str]) -> bool:
         """A limit on rounds, or a key of ADMM's, was meant for ADMM."""
         quick = isinstance(problem, DroSection) and problem.loss.piece_count <= _QUICK_PIECES
-        return quick and set(keys) <= {"tolerance", "time_limit"} and not _unserved(problem, ambiguity)
+        return quick and set(keys) <= {"tolerance", "time_limit"} and not cls.unserved(problem, ambiguity)
+
+    @classmethod
+    def unserved(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
+        if not (isinstance(problem, DroSection) and ambiguity):
+            return None
+        if isinstance(problem.loss, CustomSection):
+            return "problems with your own loss"
+        return (
+            "whole steps (ambiguity.integer)"
+            if ambiguity.integer
+            else "supports with rows"
+            if ambiguity.has_rows
+            else None
+        )
 
     def objection(self, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
-        unserved = _unserved(problem, ambiguity)
+        unserved = self.unserved(problem, ambiguity)
         return unserved and f"algorithm: newton does not solve {unserved}. Use admm or exchange."
 
     def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
@@ -85,30 +101,22 @@ class Newton(NetworkMethod[NewtonSection]):
         return _SUMS_PER_CHECKPOINT * max(diameter, 1)
 
     def agents(self, task: Task) -> Mapping[int, Agent]:
-        limits = self.settings.limits
-        return {i: NewtonAgent(task.places[i], share, limits, task.guess) for i, share in task.shares.items()}
+        limits, masks = self.settings.limits, task.totals.masks
+        return {
+            i: NewtonAgent(task.places[i], share, limits, task.guess, masks.get(i)) for i, share in task.shares.items()
+        }
 
 
 class _Central(Newton):
     """One agent, with all the data."""
 
-    distributed = shares_sums = False
+    distributed = shares_sums = maskable = False
 
     def describe(self, task: Task) -> list[tuple[str, str]]:
         return [("method", f"{self.title}; with no network, so one process reads all the data")]
 
     def crew(self, task: Task) -> Team[Any]:
         return super().crew(replace(task, layout=Layout([Place(0, (), None, (), agents=1, height=0, conductance=1.0)])))
-
-
-def _unserved(problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
-    if not (isinstance(problem, DroSection) and ambiguity):
-        return None
-    if isinstance(problem.loss, CustomSection):
-        return "problems with your own loss"
-    return (
-        "whole steps (ambiguity.integer)" if ambiguity.integer else "supports with rows" if ambiguity.has_rows else None
-    )
 
 
 def is_quick(problem: Dro) -> bool:

@@ -43,4 +43,4 @@ class PublishedAdmm(Admm):
 
     def crew(self, task: Task) -> Team[PaperAgent]:
         team, settings = super().crew(task), self.settings
-        return Judged(team, lambda: audit(task.world, team.agents, settings.tolerance, settings.epsilon or _EPSILON))
+        return Judged(team, lambda: audit(task.totals, team.agents, settings.tolerance, settings.epsilon or _EPSILON))

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, ClassVar, TypeVar
 
 from ...arrays import Array
 from ...network.layout import Layout
 from ...network.places import Place
+from ...network.totals import Totals
 from ...network.world import World
 from ...oracles.choice import refusal
 from ...oracles.programs.wasserstein import DroShare
@@ -26,7 +26,7 @@ S = TypeVar("S", bound=CuttingSection)
 class Task:
     """This rank's part of a problem."""
 
-    world: World
+    totals: Totals
     layout: Layout
     shares: Mapping[int, Share[Any]]
     aim: Aim | None = None
@@ -35,14 +35,17 @@ class Task:
     seed: int = 0
 
     @property
+    def world(self) -> World:
+        return self.totals.world
+
+    @property
     def places(self) -> list[Place]:
         """Of all the agents. Empty for a central method, whose one share is on rank 0."""
         return self.layout.places
 
     def survey(self) -> Any:
-        """Of all shares, merged during set-up and not over the links. Every rank must ask."""
-        surveys = self.world.collect([share.survey() for share in self.shares.values()])
-        return self.world.once(lambda: reduce(lambda left, right: left.merge(right), surveys))
+        """Of all shares, added up before the run. Every rank must ask."""
+        return self.totals.of([share.survey() for share in self.shares.values()])
 
 
 class ShareMethod(Method[S], ABC):

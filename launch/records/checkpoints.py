@@ -64,7 +64,7 @@ class Checkpoints:
         """Put this rank's agents in the state of the latest common round, and say which. All ranks must call it."""
         world = self._live.world
         found = world.together(lambda: {agent: self._readable(agent) for agent in self._facts})
-        rounds = world.everyone([sorted(own) for own in found.values()])
+        rounds = world.everyone([sorted(own) for own in found.values()], "the rounds that it has checkpoints for")
         round = world.once(lambda: self._common_round(rounds))
         if not self._team or round == 0:
             return None

@@ -19,7 +19,7 @@ from ...text import inert
 from .record import RunRecord
 
 RESULT, CONFIG, TRACES, WORST_CASE, PLOTS = "result.json", "config.yaml", "traces", "worst-case", "plots"
-CHECKPOINTS = "checkpoints"
+CHECKPOINTS, MESSAGES = "checkpoints", "messages"
 
 
 def claim(out: Path, may_hold_run: bool = False) -> Path:
@@ -67,6 +67,18 @@ def clear(folder: Path, checkpoints: bool = True) -> None:
     if checkpoints and (folder / RESULT).exists():
         (folder / CHECKPOINTS / "agent-0").mkdir(parents=True)  # It marks the folder as a run's.
         (folder / RESULT).unlink()
+
+
+def clear_logs(folder: Path) -> None:
+    for path in (folder / MESSAGES).glob("agent-*.jsonl"):
+        path.unlink(missing_ok=True)
+
+
+def add_to_log(folder: Path, agent: int, line: str) -> None:
+    """A line that a killed run left unfinished stays on its own."""
+    with _writing(path := folder / MESSAGES / f"agent-{agent}.jsonl"), path.open("ab+") as file:
+        file.seek(max(file.tell() - 1, 0))
+        file.write(b"\n" * (file.read(1) not in b"\n") + line.encode())
 
 
 def write_whole(folder: Path, result: RunRecord) -> None:

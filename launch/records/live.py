@@ -52,5 +52,8 @@ class Monitor(Watcher):
     def say(self, text: str) -> None:
         """On rank 0."""
 
+    def accepted(self) -> None:
+        """On every rank, once the input has passed its checks."""
+
     def begin(self, live: Live) -> None:
         """On every rank, before the first round."""

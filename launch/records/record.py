@@ -21,7 +21,8 @@ _BESIDE = ("traces", "worst_case", "config")
 class AgentResult:
     status: str
     x: Array | None
-    samples: int
+    samples: int | None
+    """None under masks."""
     cuts: int
     messages_sent: int
     bytes_sent: int
@@ -30,7 +31,7 @@ class AgentResult:
     private: list[float] | None = None
 
     @classmethod
-    def of(cls, outcome: Outcome, samples: int, traffic: Traffic) -> Self:
+    def of(cls, outcome: Outcome, samples: int | None, traffic: Traffic) -> Self:
         return cls(str(outcome.status), outcome.x, samples, outcome.cuts, traffic.messages, traffic.bytes_to.total())
 
 

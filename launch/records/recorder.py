@@ -5,9 +5,11 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
-from ...network.world import SharedInputError, World
+from ...errors import SharedInputError
+from ...network.world import World
 from ...solvers.outcome import Record, Status
 from ..schema import Config
 from . import folder
@@ -28,25 +30,36 @@ class Recorder(Monitor):
         self._live: Live | None = None
         self._checkpoints: Checkpoints | None = None
         self._written: dict[int, int] = {}
-        self._due = 0.0
+        self._due, self._overwrite = 0.0, False
 
     @contextmanager
     def guarding(self, overwrite: bool) -> Iterator[None]:
         """Claims the folder. Whatever ends the block early is noted there."""
         if overwrite and self._resume:
             raise SharedInputError("overwrite starts afresh, and resume carries on. Remove one of the two.")
-        existed = self._world.once(self._out.exists)
+        existed, self._overwrite = self._world.once(self._out.exists), overwrite
         self._world.once(lambda: folder.claim(self._out, overwrite or self._resume))
         with _terminate_as_interrupt():
             try:
                 yield
             except BaseException as error:
                 with suppress(Exception):  # The first failure is the one to report.
+                    self._open_log()
                     self._cut_short(error)
                 if not existed and self._world.rank == 0:
                     with suppress(OSError):
                         self._out.rmdir()
                 raise
+
+    def accepted(self) -> None:
+        if self._overwrite:  # Every host clears its own, and none writes until all have.
+            self._world.together(lambda: folder.clear_logs(self._out))
+        self._open_log()
+
+    def _open_log(self) -> None:
+        """A run that is refused has sent something too, which is added to any log that is there."""
+        if self._config.is_logged:
+            self._world.log.write_to(partial(folder.add_to_log, self._out), self._world.rank)
 
     def say(self, text: str) -> None:
         self._console.say(text)
@@ -71,7 +84,7 @@ class Recorder(Monitor):
             checkpoints.discard_after(-1)
             checkpoints.write()
         world.once(lambda: folder.write_text(self._out / folder.CONFIG, self._config.to_yaml()))
-        self._live, self._checkpoints = live, checkpoints
+        self._live, self._checkpoints, world.log.stage = live, checkpoints, "collection"
         self._console.begin(live)
         self._note(Status.INTERRUPTED)
 

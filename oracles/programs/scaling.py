@@ -53,7 +53,7 @@ def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
     loss, steps = problem.loss, np.vstack([basis.T, -basis.T])
     if isinstance(loss, RidgeLoss):
         blur = problem.ball.blur(census)
-        points, others = np.concatenate([own.stand_ins(blur) for own in census.strata if own.count]), x + steps
+        points, others = np.concatenate([own.stand_ins(blur) for own in census.by_label if own.count]), x + steps
     else:
         points, others = _stand_ins(problem, census), problem.decision.clip(x + steps)
     values = loss.values(x, points)
@@ -80,7 +80,7 @@ def resolution(problem: Dro, census: Census, x: Array, frame: Frame) -> float:
 
 def _stand_ins(problem: Dro, census: Census) -> Array:
     parts = []
-    for moments, support in zip(census.strata, problem.ball.supports(census), strict=True):
+    for moments, support in zip(census.by_label, problem.ball.supports(census), strict=True):
         if moments.count:
             # They are drawn in along their own lines, which keeps dependent columns so.
             centre, whole = np.clip(moments.mean, moments.lower, moments.upper), list(problem.ball.integer)

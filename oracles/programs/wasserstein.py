@@ -16,7 +16,7 @@ import numpy as np
 
 from ... import work
 from ...arrays import EPSILON, Array, Indices
-from ...problems.ambiguity import Dro
+from ...problems.ambiguity import Dro, Hull
 from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
 from ...problems.coordinates import Coordinates
@@ -53,9 +53,10 @@ class DroShare:
 
     def survey(self) -> Census:
         def of(points: Array, weights: Array) -> Census:
-            return Census(
-                tuple(Moments.of(points[rows], weights[rows]) for rows in strata_of(self.problem.loss, points))
-            )
+            if self.problem.ball.support is not Hull.PER_LABEL:
+                return Census((Moments.of(points, weights),), mixed=bool(self.problem.loss.labels))
+            strata = strata_of(self.problem.loss, points)
+            return Census(tuple(Moments.of(points[rows], weights[rows]) for rows in strata))
 
         parts = (np.array_split(own, self.samples.size // MOST_NUMBERS + 1) for own in self.unclustered)
         return reduce(Census.merge, map(of, *parts))

@@ -1,7 +1,7 @@
 """The course of a run of Newton's method: when to step, when to prove bounds, and when to stop."""
 
 from collections.abc import Generator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from ...arrays import Array
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.form import Share
+from ...tally import Tally, Tallying
 from ..bounds import Bounds
 from ..outcome import Outcome, Record, Status
 from . import proof, quadratic
-from .interior import Interior, Iterate, Tally
+from .interior import Interior, Iterate
 
 _PATIENCE, _MOST_STEPS = 40, 200
 """It gives up once so many steps have not halved the error, or after so many in all."""
@@ -56,8 +57,12 @@ class Course:
 
     kept: ClassVar = {"bounds": "bounds"}
 
-    def __init__(self, share: Share[Any], survey: Any, agents: int, tolerance: float, guess: Array | None) -> None:
+    def __init__(
+        self, share: Share[Any], survey: Any, agents: int, tolerance: float, guess: Array | None, masked: bool
+    ) -> None:
+        """Under masks there is no other method to leave a problem to, and what is recorded shows only totals."""
         assert isinstance(share, DroShare)
+        self._agents, self._masked = agents, masked
         self._program, self._tolerance = share.rough_program(survey, guess), tolerance
         self._interior, self.bounds = Interior(self._program, agents), Bounds(self._program, tolerance)
         self.entries = self._program.atoms.points.size
@@ -69,15 +74,15 @@ class Course:
         return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
 
     def _start(self, stage: Stage) -> Generator[Any, Any, Stage]:
-        (numbers,), (empty,) = astuple((yield Tally((self._interior.least_numbers,), (self._program.empty,))))
-        if empty:
+        total = yield Tally((self._interior.least_numbers,), (self._program.empty,), "the size of the problem")
+        if total.peaks[0]:
             return replace(stage, status=Status.INFEASIBLE)
         if self._has_closed_form:
             yield from quadratic.Quadratic(self._program).settle(self.bounds)
             _, crossed, met, _ = yield from self._verdicts(stuck=False)
             if crossed or met:
                 return replace(stage, status=Status.FAILED if crossed else Status.OPTIMAL)
-        if numbers > _MOST_NUMBERS[self._program.shared > _NARROW]:
+        if total.sums[0] > _MOST_NUMBERS[self._masked or self._program.shared > _NARROW]:
             return replace(stage, given_up=True)
         return replace(stage, iterate=(yield from self._interior.start()))
 
@@ -119,7 +124,7 @@ class Course:
         proof.conclude(interior, total, bounds)
         return (yield from self._judge(replace(stage, doubted=stage.doubted or near), iterate))
 
-    def _verdicts(self, stuck: bool) -> Generator[Tally, Tally, tuple[bool, ...]]:
+    def _verdicts(self, stuck: bool) -> Tallying[tuple[bool, ...]]:
         """Whether the bounds meet everywhere, have crossed, have met, or run away.
 
         Agents may round the lower bound differently, so a sum has them agree.
@@ -128,11 +133,13 @@ class Course:
         own = bounds.verdict(bounds.lower, stuck)
         everywhere = bounds.verdict(bounds.everywhere, stuck=True) is Status.OPTIMAL
         verdicts = (own is status for status in (Status.FAILED, Status.OPTIMAL, Status.UNBOUNDED))
-        total = yield Tally(peaks=(bounds.lower, bounds.everywhere, everywhere, *verdicts))
+        total = yield Tally(
+            peaks=(bounds.lower, bounds.everywhere, everywhere, *verdicts), about="the lower bound and the verdict"
+        )
         bounds.accept(*total.peaks[:2])
         return total.peaks[2:]
 
-    def _judge(self, stage: Stage, iterate: Iterate) -> Generator[Tally, Tally, Stage]:
+    def _judge(self, stage: Stage, iterate: Iterate) -> Tallying[Stage]:
         everywhere, crossed, met, runs_away = yield from self._verdicts(stage.spent)
         stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False, met_at=None)
         if crossed:
@@ -143,17 +150,18 @@ class Course:
         return replace(stage, status=Status.UNBOUNDED) if runs_away else replace(stage, given_up=stage.spent)
 
     def record(self, stage: Stage, round: int) -> Record | None:
-        if not stage.iterate and (best := self.bounds.best) is not None:
-            upper, x = self.bounds.upper, self._program.decision(best)
-            return Record(round, x, self._interior.mass * upper, 0, np.nan, 0.0, upper, self.bounds.lower)
-        if not (iterate := stage.iterate) or np.isnan(iterate.cost):
+        bounds, iterate = self.bounds, stage.iterate
+        if iterate and not np.isnan(iterate.cost):
+            y, cost, own = self._interior.kinds.point(iterate.d), iterate.cost, iterate.own_cost
+        elif not iterate and bounds.best is not None:
+            y, cost, own = bounds.best, bounds.upper, self._interior.mass * bounds.upper
+        else:
             return None
-        x, moves = (
-            self._program.decision(self._interior.kinds.point(iterate.d)),
-            sum(len(b.moves) for b in iterate.blocks),
-        )
-        return Record(round, x, iterate.own_cost, moves, np.nan, 0.0, self.bounds.upper, self.bounds.lower)
+        x, own = self._program.decision(y), cost / self._agents if self._masked else own
+        return Record(round, x, own, self._moves(stage), np.nan, 0.0, bounds.upper, bounds.lower)
 
     def outcome(self, stage: Stage, status: Status) -> Outcome:
-        moves = sum(len(own.moves) for own in stage.iterate.blocks) if stage.iterate else 0
-        return replace(self.bounds.outcome(status), cuts=moves)
+        return replace(self.bounds.outcome(status), cuts=self._moves(stage))
+
+    def _moves(self, stage: Stage) -> int:
+        return sum(len(own.moves) for own in stage.iterate.blocks) if stage.iterate and not self._masked else 0

@@ -5,7 +5,7 @@ but returns a new iterate, so it can be replayed. Whatever steers it comes from 
 is the same for all agents, even if their processors round matrix products differently.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...oracles.programs.wasserstein import DroProgram
+from ...tally import Hidden, Tally, Tallying
 from . import working_set
 from .block import Block
 from .branches import REACH, BlockSystem, Branches
@@ -29,17 +30,8 @@ _MOST_RISE = 100.0
 """The most that the target grows in a step, when the optimum turns out to be far off."""
 _SURPRISE = 0.3
 """The share of a step's expected gain that the links may take back, by curving more than their derivatives say."""
-
-
-@dataclass(frozen=True)
-class Tally:
-    """Some sums, and some maxima, over a group of agents."""
-
-    sums: tuple[Any, ...] = ()
-    peaks: tuple[Any, ...] = ()
-
-    def merge(self, other: "Tally") -> "Tally":
-        return Tally(tuple(map(np.add, self.sums, other.sums)), tuple(map(np.maximum, self.peaks, other.peaks)))
+_STRAINS = np.append(2 ** (np.arange(256) / 32) ** 2, np.inf)
+"""Masks shorten a step by one of these factors. They are fine near a full step, where that counts."""
 
 
 @dataclass(frozen=True)
@@ -76,12 +68,12 @@ class Interior:
         self.least_numbers = len(points) * self.kinds.coordinates * (problem.ball.order > 1)
         """The coordinates of the moves that it must hold. Beyond order 1 every sample has them."""
 
-    def start(self) -> Generator[Tally, Tally, Iterate]:
+    def start(self) -> Tallying[Iterate]:
         """One sum, of the prices at which the agents' best moves would spend their shares of the budget."""
         frame, ball, d = self.kinds.frame, self.kinds.ball, np.zeros(len(self.slope))
         finds, price = self._promising() if self._searching else ([None] * len(self._blocks), None)
         figures = self.mass * np.array([np.log(price), 1.0]) if price and price > 0 else np.zeros(2)
-        logarithms, mass = (yield Tally((figures,))).sums[0]
+        logarithms, mass = (yield Tally((figures,), about="a first price of transport")).sums[0]
         ratio = 1.1 * float(np.exp(logarithms / mass)) / frame.start[-1] if mass else 1.0
         d[-1] = ratio - 1
         target = _FIRST_TARGET * max(ball.budget * self.kinds.price(d), frame.scale * min(ratio, 1.0))
@@ -103,7 +95,7 @@ class Interior:
     def systems(self, iterate: Iterate) -> list[BlockSystem]:
         return [BlockSystem(block, own, iterate.d) for block, own in zip(self._blocks, iterate.blocks, strict=True)]
 
-    def step(self, iterate: Iterate, thorough: bool) -> Generator[Tally, Tally, Iterate | None]:
+    def step(self, iterate: Iterate, thorough: bool) -> Tallying[Iterate | None]:
         """Three sums: Newton's equations, the corrections that a trial step calls for, and the length of the step.
 
         A `thorough` one searches for further peaks even where every sample has its moves. None is a breakdown.
@@ -115,7 +107,7 @@ class Interior:
         hessian, plain = self._hessian(systems), [own.aim() for own in systems]
         figures = np.sum([(own.cost, own.gap, own.degree) for own in systems], axis=0)
         figures[0] += self.mass * (self.slope @ self.kinds.point(iterate.d))
-        total = yield Tally((hessian, _force(systems, plain), figures))
+        total = yield Tally((hessian, _force(systems, plain), figures), about="the Hessian, the gradient and the cost")
 
         hessian, gradient, (cost, gap, degree) = total.sums
         solve, mean = self._solver(hessian), gap / degree
@@ -124,7 +116,8 @@ class Interior:
         aims = plain, [own.aim(mean) for own in systems], [own.aim(0.0, step) for own, step in trials]
         product, strain = sum(own.product(step) for own, step in trials), np.max([o.strain(s) for o, s in trials])
         forces = _force(systems, aims[1]), _force(systems, aims[2])
-        total = yield Tally((*forces, product), (strain, -trial @ (gradient + linear)))
+        peaks = Hidden(strain, _STRAINS), -trial @ (gradient + linear)
+        total = yield Tally((*forces, product), peaks, "two corrections to the gradient")
 
         (centring, correcting, product), (strain, decrement) = total.sums, total.peaks
         reach = 1 / max(strain, 1.0)
@@ -137,7 +130,7 @@ class Interior:
         allowed = _SURPRISE * (decrement + gap) * self.mass
         while share > 1e-9 and sum(own.surprise(step, share) for own, step in steps) > allowed * share:
             share /= 2
-        total = yield Tally(peaks=(-share, d))
+        total = yield Tally(peaks=(Hidden(-share, -1 / _STRAINS), d), about="the step and its length")
 
         share, d = -float(total.peaks[0]), total.peaks[1]
         if not (share > 0 and np.isfinite([*d, cost, gap]).all()):
@@ -149,11 +142,11 @@ class Interior:
         stride = float(np.abs(d[: self.program.coordinates.problem.decision.size]).max())
         return Iterate(iterate.d + share * d, tuple(branches), fence, float(mean * left), own_cost, cost, error, stride)
 
-    def repair(self, iterate: Iterate) -> Generator[Tally, Tally, Iterate]:
+    def repair(self, iterate: Iterate) -> Tallying[Iterate]:
         """One sum, for the least change of the multipliers that cancels their residual. Only a proof needs that."""
         systems: list[Any] = [*self.systems(iterate), FenceSystem(self.fence, iterate.fence, iterate.d)]
         hessian, aims = self._hessian(systems), [own.rest() for own in systems]
-        hessian, residual = (yield Tally((hessian, _force(systems, aims)))).sums
+        hessian, residual = (yield Tally((hessian, _force(systems, aims)), about="the Hessian and a residual")).sums
         if not np.isfinite(d := self._solver(hessian)(residual + self.slope @ self.kinds.frame.basis)).all():
             return iterate
         *branches, fence = (own.after(own.step(aim, d), 1.0) for own, aim in zip(systems, aims, strict=True))

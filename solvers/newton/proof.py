@@ -6,22 +6,26 @@ is zero but for a residual, and the planes' differences are the walls that keep 
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ...arrays import EPSILON, Array
 from ...problems.form import Planes
+from ...tally import Tally, Tallying, jointly
 from ..bounds import Bounds
 from ..local.linear import Vertex
 from ..region import Walls
 from .branches import BlockSystem
 from .interior import Interior, Iterate
+from .walls import joined, walls_in_tallies
 
 
 @dataclass(frozen=True)
 class Proof:
     """Over a group of agents."""
 
+    about: ClassVar = "an upper bound, and a plane below the cost"
     cost: float
     """An upper bound. It counts only if the extremes of the agents' points are the same."""
     lowest: Array
@@ -39,8 +43,14 @@ class Proof:
             np.maximum(self.highest, other.highest),
             self.plane + other.plane,
             self.prices + other.prices,
-            _joined(self.walls, other.walls),
+            joined(self.walls, other.walls),
         )
+
+    def in_tallies(self) -> Tallying["Proof"]:
+        own = Tally((self.cost, self.plane, self.prices), (-self.lowest, self.highest), self.about)
+        total, walls = yield from jointly([own.in_tallies(), walls_in_tallies(self.walls)])
+        (cost, plane, prices), (lowest, highest) = total.sums, total.peaks
+        return Proof(cost, -lowest, highest, plane, prices, walls)
 
 
 def own_proof(interior: Interior, iterate: Iterate, y: Array, accuracy: float, walled: bool) -> Proof:
@@ -49,7 +59,7 @@ def own_proof(interior: Interior, iterate: Iterate, y: Array, accuracy: float, w
     plane, walls = np.zeros(len(y) + 1), Walls(np.empty((0, len(y))), 0.0, np.zeros(len(y)))
     for system in interior.systems(iterate):
         own, sizes = _plane(system, magnitudes)
-        plane, walls = plane + own, _joined(walls, Walls(*(_walls(system) if walled else (walls.rows[:0], 0.0)), sizes))
+        plane, walls = plane + own, joined(walls, Walls(*(_walls(system) if walled else (walls.rows[:0], 0.0)), sizes))
     apart = interior.kinds.frame.inverse @ (y - interior.kinds.point(iterate.d))
     walls = walls._replace(height=walls.height + float(np.linalg.norm(walls.rows @ apart)))
     return Proof(interior.program.ceiling(y, accuracy), y, y, plane, interior.fence.mass * iterate.fence.prices, walls)
@@ -64,7 +74,7 @@ def conclude(interior: Interior, total: Proof, bounds: Bounds) -> None:
     if np.isfinite([*slope, offset, *total.prices]).all():
         prices = interior.fence.multipliers(total.prices / tail, slope @ program.frame.basis)
         plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
-        walls = Walls(total.walls.rows / tail, total.walls.height / tail, total.walls.sizes / tail)
+        walls = Walls(total.walls.rows / tail, total.walls.height / tail, total.walls.sizes / tail, total.walls.blur)
         bounds.prove(plane, 1, Vertex(y, 0.0, np.ones(1), prices, 0.0, -np.inf, False), walls)
 
 
@@ -113,10 +123,3 @@ def _walls(system: BlockSystem) -> tuple[Array, float]:
     rows = np.vstack([block.rows[sizes > 0] * sizes[sizes > 0, None], full * system.masses[layout.varied, None]])
     # Each of the two kinds of wall bounds the cost on its own, so together each counts by half.
     return (rows / 2, float(height) / 2) if np.isfinite(rows).all() else (rows[:0], 0.0)
-
-
-def _joined(one: Walls, other: Walls) -> Walls:
-    """With no more rows than columns, which are as steep in every direction."""
-    rows = np.vstack([one.rows, other.rows])
-    rows = np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) else rows
-    return Walls(rows, one.height + other.height, one.sizes + other.sizes)

@@ -13,7 +13,6 @@ a mean square of at most one, and any step v of length at most one, that root is
 which is affine in x. The conic solver's multipliers say which t and v to take, and nothing rests on their accuracy.
 """
 
-from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import clarabel
@@ -24,12 +23,12 @@ from ...arrays import EPSILON, Array
 from ...oracles.programs.wasserstein import DroProgram
 from ...problems.form import Planes
 from ...problems.losses.linear_models import Squared
+from ...tally import Tally, Tallying
 from ..bounds import Bounds
 from ..local import conic
 from ..local.linear import Vertex
 from ..region import Walls
 from .fence import Fence
-from .interior import Tally
 
 _NOISE = 1e-14
 """An eigenvalue of the correlations below this share of the largest is mostly rounding."""
@@ -69,18 +68,20 @@ class Quadratic:
         """The length of root @ (x, 1) is the root mean square."""
         self._recipes = axes[:, kept] / self._sizes / units[:, None]
 
-    def settle(self, bounds: Bounds) -> Generator[Tally, Tally, None]:
+    def settle(self, bounds: Bounds) -> Tallying[None]:
         """Two sums: one to agree on x, and one for its bounds."""
         program, (points, weights) = self._program, self._program.atoms
         own = self._solve()
-        (x,) = (yield Tally(peaks=(own.x,))).peaks
+        (x,) = (yield Tally(peaks=(own.x,), about="the decision")).peaks
         if not np.isfinite(x).all():
             return
         x = program.coordinates.snap(x, self._frame.basis)
         centred, masses = points - self._moments.mean, weights / program.weight
         residuals, t = (centred @ each[:-1] + each[-1] for each in (self._form @ np.append(x, 1.0), own.recipe))
         products = np.append((masses * t) @ centred, masses @ t)
-        total = yield Tally((masses @ residuals**2, masses @ t**2, products), (x, -x))
+        total = yield Tally(
+            (masses @ residuals**2, masses @ t**2, products), (x, -x), "the mean squared residual, and its slope"
+        )
 
         square, t_square, products = total.sums
         slope = float(np.linalg.norm(self._reach * (self._form @ np.append(x, 1.0)), self._ball.dual_norm))

@@ -17,10 +17,12 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--seconds", type=float, default=45, help="the time limit of each problem")
     parser.add_argument("--newton", action="store_true", help="only problems for Newton's method")
+    parser.add_argument("--masked", action="store_true", help="those, under masks")
     given, verdicts = parser.parse_args(), Counter()
     with Pool() as pool:
         for each in pool.imap_unordered(
-            partial(trial, seconds=given.seconds, newton=given.newton), range(given.first, given.first + given.count)
+            partial(trial, seconds=given.seconds, newton=given.newton, masked=given.masked),
+            range(given.first, given.first + given.count),
         ):
             verdicts[each.verdict] += 1
             verdicts["wrong"] += each.wrong

@@ -3,6 +3,8 @@
 import time
 import traceback
 from contextlib import suppress
+from dataclasses import replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -51,8 +53,31 @@ def newton_case_of(seed):
                 return case
 
 
-def trial(seed, seconds=None, newton=False):
-    case, started = (newton_case_of if newton else case_of)(seed), time.perf_counter()
+def masked_case_of(seed):
+    """Such a problem on a ring of three or more. The judge knows only one rounded hull, and no clusters."""
+    for attempt in count():
+        case = newton_case_of(seed + 10**7 * attempt)
+        ball, data, network = (case.config[key] for key in ("ambiguity", "data", "network"))
+        if "clusters" not in ball and str(ball["support"]) != "label_hull":
+            data["tables"] = np.array_split(data.pop("table"), agents := max(network["agents"], 3))
+            network |= {"topology": "ring", "agents": agents, "masked": True}
+            return case
+    raise AssertionError
+
+
+def _within_rounded_hull(case, result):
+    if "masked" not in case.config["network"] or str(case.config["ambiguity"]["support"]) != "hull":
+        return case
+    risk, lower, upper = case.risk, result.training["lower"], result.training["upper"]
+    assert ((lower <= risk.samples) & (risk.samples <= upper)).all()
+    still = (risk.lower == risk.upper).all(axis=0)
+    return replace(
+        case, risk=replace(risk, lower=np.where(still, risk.lower, lower), upper=np.where(still, risk.upper, upper))
+    )
+
+
+def trial(seed, seconds=None, newton=False, masked=False):
+    case, started = (masked_case_of if masked else newton_case_of if newton else case_of)(seed), time.perf_counter()
     algorithm = {**case.config["algorithm"], "time_limit": seconds}
     try:
         result = netdro.solve({**case.config, "algorithm": algorithm})
@@ -65,7 +90,10 @@ def trial(seed, seconds=None, newton=False):
         verdict = "cut short" if algorithm.get("max_rounds") and verdict == "round_limit" else "unsolved"
     detail = f"{result.status} after {result.rounds} rounds, between {result.lower_bound} and {result.objective}"
     with np.errstate(all="ignore"):
-        if fault := next((linear if isinstance(case, linear.Case) else judge).faults(case, result), None):
+        if fault := next(
+            (linear if isinstance(case, linear.Case) else judge).faults(_within_rounded_hull(case, result), result),
+            None,
+        ):
             verdict, _, detail = fault.partition(": ")
     method = algorithm["name"] + " and ADMM" * any("ADMM took over" in note for note in result.notes)
     return Trial(seed, verdict, method, spent, detail)

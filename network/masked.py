@@ -1,0 +1,135 @@
+"""Totals of which no part can be read on its way up the tree.
+
+A tally takes two passes. In each, every agent covers its whole numbers with its masks, which cancel only at the root.
+The root reads the total, and sends it down in the clear.
+
+The first pass finds the peaks. For each rung of a ladder an agent puts in a random number if its value is above that
+rung, and zero if not. The total is zero from the highest value's rung on, and noise below, whoever reached how far.
+One such peak is the range of digits that the sums need. The second pass adds them up exactly, in those digits.
+"""
+
+import secrets
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..tally import FRAMING, Hidden, Tally, whether
+from . import digits
+from .masks import Masks
+from .places import Place
+from .sums import TreeSum
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Masked:
+    """A subtree's part of a pass. Its digits and its marks are uniformly random."""
+
+    digits: np.ndarray
+    marks: np.ndarray
+    """A count of the agents, which shows that the masks have cancelled, and then one number for each rung."""
+    open_peaks: tuple[Any, ...]
+    about: str = field(metadata=FRAMING)
+
+    def merge(self, other: "Masked") -> "Masked":
+        both = digits.carried(self.digits.astype(np.int64) + other.digits)
+        return Masked(
+            both, self.marks + other.marks, tuple(map(np.maximum, self.open_peaks, other.open_peaks)), self.about
+        )
+
+
+class Pass(NamedTuple):
+    part: Masked
+    read: Callable[[Masked], Tally]
+    """For the root, once all parts are merged."""
+
+
+def passes(summary: Any, masks: Masks, agents: int) -> Generator[Pass, Tally, Any]:
+    """Yields an agent's part of each pass, is sent what the root read, and returns the network's summary."""
+    tallies, total = summary.in_tallies(), None
+    while True:
+        try:
+            tally = tallies.send(total)
+        except StopIteration as ending:
+            return ending.value
+        total = yield from _passes_of(tally, masks, agents)
+
+
+def _passes_of(tally: Tally, masks: Masks, agents: int) -> Generator[Pass, Tally, Tally]:
+    if not tally.sums:
+        return (yield _pass(tally, range(0), masks, agents))
+    values = np.concatenate([np.ravel(own) for own in tally.sums], dtype=float)
+    finite = np.isfinite(values)
+    lowest, top = digits.extent(values[finite])
+    sizing = Hidden(np.array([-lowest, top]), digits.PLACES), whether(not finite.all())
+    first = Tally((), (*tally.peaks, *sizing), f"{tally.about}: the digits that it needs, and any maxima")
+    *peaks, (depth, top), broken = (yield _pass(first, range(0), masks, agents)).peaks
+
+    # One more place holds the carries and the sign. An infinity is a mark and not a number, and NaN is both marks.
+    places, signs = (
+        range(min(-depth, top), top + 1),
+        [whether(~np.array([values < np.inf, values > -np.inf]))] if broken else [],
+    )
+    total = yield _pass(Tally((np.where(finite, values, 0.0),), tuple(signs), tally.about), places, masks, agents)
+    (values,) = total.sums
+    for above, below in total.peaks:
+        values = np.select([above & below, above, below], [np.nan, np.inf, -np.inf], values)
+    return Tally(_shaped(values, [np.shape(own) for own in tally.sums]), tuple(peaks), tally.about)
+
+
+def _pass(tally: Tally, places: range, masks: Masks, agents: int) -> Pass:
+    """The tally's one sum, if it has any, is a finite vector."""
+    hidden = [own for own in tally.peaks if isinstance(own, Hidden)]
+    above = [~(np.asarray(own.values)[..., None] <= own.ladder[..., :-1]) for own in hidden]
+    wanted = np.concatenate([np.zeros(0, dtype=bool), *map(np.ravel, above)])
+    marks = np.append(np.uint64(1), np.frombuffer(secrets.token_bytes(8 * len(wanted)), np.uint64) * wanted)
+    own = digits.split(tally.sums[0] if tally.sums else np.empty(0), places)
+    open_peaks = tuple(own for own in tally.peaks if not isinstance(own, Hidden))
+
+    def read(total: Masked) -> Tally:
+        if total.marks[0] != agents:
+            raise RuntimeError("the masks did not cancel, so the agents are out of step")
+        rungs = map(_rung, hidden, _shaped(total.marks[1:] != 0, [own.shape for own in above]))
+        others = iter(total.open_peaks)
+        peaks = tuple(next(rungs if isinstance(own, Hidden) else others) for own in tally.peaks)
+        return Tally((digits.joined(total.digits, places),) if tally.sums else (), peaks, f"the total of {tally.about}")
+
+    return Pass(Masked(digits.carried(masks.cover(own, 4)), masks.cover(marks, 8), open_peaks, tally.about), read)
+
+
+def _rung(peak: Hidden, exceeded: np.ndarray) -> Any:
+    steps = exceeded.sum(axis=-1)
+    return peak.ladder[steps] if peak.ladder.ndim == 1 else peak.ladder[np.arange(len(steps)), steps]
+
+
+def _shaped(flat: np.ndarray, shapes: Sequence[tuple[int, ...]]) -> tuple[Any, ...]:
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes], dtype=int)
+    return tuple(own.reshape(shape)[()] for own, shape in zip(np.split(flat, ends), shapes, strict=False))
+
+
+class MaskedSum(Generic[T]):
+    """It serves as a `TreeSum` does. A checkpoint holds no mask, so after a resume the sum begins again."""
+
+    kept: ClassVar = {"own": "_own"}
+
+    def __init__(self, place: Place, own: T, masks: Masks) -> None:
+        self._place, self._own, self._masks = place, own, masks
+        self._passes: Generator[Pass, Any, T] | None = None
+        self._sum: TreeSum[Any] | None = None
+        self.total: T | None = None
+
+    def advance(self, received: Mapping[int, Any]) -> dict[int, Any]:
+        outbox = self._sum.advance(received) if self._sum else {}
+        if self._sum and self._sum.total is None:
+            return outbox
+        self._passes = self._passes or passes(self._own, self._masks, self._place.agents)
+        try:
+            part, read = self._passes.send(self._sum and self._sum.total)
+        except StopIteration as ending:
+            self.total = ending.value
+            return {}
+        self._sum = TreeSum(self._place, part, read=read)
+        return self._sum.advance({})

@@ -1,0 +1,95 @@
+"""Totals over all agents, for use before and after a run. They travel along the spanning tree, as those within it do.
+
+They take the links to be perfect, and are no part of a run's rounds and bytes.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..tally import Tally, unmasked
+from .layout import Layout
+from .masked import passes
+from .masks import Masks
+from .messages import Envelope
+from .sums import TreeSum
+from .transport import Link, Transport
+from .world import LEAST_PATIENCE, World
+
+T = TypeVar("T")
+
+
+class Totals:
+    """Every rank must ask for the same, in the same order. Without a graph the parts meet at rank 0."""
+
+    def __init__(self, world: World, layout: Layout | None = None) -> None:
+        layout = layout or Layout()
+        self.world, self.masked = world, layout.conditions.masked
+        self._places, self._timeout = layout.places, max(layout.conditions.timeout, LEAST_PATIENCE)
+        self._mine = world.hosted(len(layout.places))
+        self._tree = [link for own in self._places for j in own.children for link in ((own.agent, j), (j, own.agent))]
+        if layout.places:
+            world.log.first = self._mine[0]
+
+    def of(self, parts: Sequence[T]) -> T:
+        """From a summary for each of this rank's agents to that of the network."""
+        own: list[Any] = list(parts) if self.masked else list(map(unmasked, parts))
+        if not self._places:
+            return reduce(lambda one, other: one.merge(other), self.world.everyone(own, "a part of a sum"))
+        if not self.masked:
+            return self._swept([TreeSum(self._places[i], part) for i, part in zip(self._mine, own, strict=True)])
+        talks = {i: passes(part, self.masks[i], len(self._places)) for i, part in zip(self._mine, own, strict=True)}
+        total: Any = None
+        try:
+            while True:
+                asked = {i: talk.send(total) for i, talk in talks.items()}
+                total = self._swept([TreeSum(self._places[i], part, read=read) for i, (part, read) in asked.items()])
+        except StopIteration as ending:
+            return ending.value
+
+    def add_up(self, about: str, values: Sequence[Any]) -> Array:
+        """The same for an array each. `about` says what they are, for the log."""
+        return self.of([Tally((np.asarray(own, dtype=float),), about=about) for own in values]).sums[0]
+
+    def adding(self, about: str) -> Callable[[Sequence[Any]], Array]:
+        return partial(self.add_up, about)
+
+    def peak(self, about: str, values: Sequence[Any]) -> Any:
+        return self.of([Tally(peaks=(own,), about=about) for own in values]).peaks[0]
+
+    @cached_property
+    def masks(self) -> Mapping[int, Masks]:
+        """Of this rank's agents, if there are any. Their keys are exchanged when they are first wanted."""
+        if not self.masked:
+            return {}
+        masks = {agent: Masks(agent) for agent in self._mine}
+        transport = self._transport([(own.agent, j) for own in self._places for j in own.neighbours])
+        greetings = {i: dict.fromkeys(self._places[i].neighbours, own.greeting) for i, own in masks.items()}
+        for agent, heard in self._exchange(transport, greetings).items():
+            masks[agent].agree(heard)
+        transport.close()
+        return masks
+
+    def _swept(self, sums: list[TreeSum[Any]]) -> Any:
+        """Up the tree and down again. Only the agents that have news take a step."""
+        transport, inboxes = self._transport(self._tree), {agent: {} for agent in self._mine}
+        for _ in range(2 * self._places[0].height + 1):
+            outboxes = {i: sums[i - self._mine[0]].advance(inbox) for i, inbox in inboxes.items()}
+            inboxes = self._exchange(transport, outboxes)
+        transport.close()
+        return sums[0].arrived
+
+    def _transport(self, links: list[Link]) -> Transport:
+        return self.world.transport(links, len(self._places), timeout=self._timeout)
+
+    def _exchange(self, transport: Transport, outboxes: Mapping[int, Mapping[int, Any]]) -> dict[int, dict[int, Any]]:
+        envelopes = [Envelope(i, j, message) for i, outbox in outboxes.items() for j, message in outbox.items()]
+        self.world.log.links(envelopes)
+        inboxes = defaultdict[int, dict[int, Any]](dict)
+        for sender, receiver, message in transport.exchange(envelopes):
+            inboxes[receiver][sender] = message
+        return inboxes
