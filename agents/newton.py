@@ -27,7 +27,7 @@ _LAST_SUMS = 6
 """The sums of a step and of a check."""
 _UNSETTLED = "Newton's method could not settle this problem"
 _TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method"
-_NO_SUCCESSOR = "and ADMM cannot take over under masks. Try ambiguity.order 1, or a looser algorithm.tolerance."
+_NO_SUCCESSOR = "and ADMM cannot take over under masks, as it would without network.masked."
 
 
 @dataclass(frozen=True)
@@ -192,5 +192,8 @@ class NewtonAgent:
         assert status
         outcome = replace(self._made.outcome(self._stage, status), trace=self.trace) if self._made else Outcome(status)
         if self._masks and self._stage.given_up:
-            return replace(outcome, notes=(*outcome.notes, f"{reason}, {_NO_SUCCESSOR}"), explained=True)
+            advice = "" if self._stage.steps else " Try ambiguity.order 1, at which few samples move."
+            return replace(
+                outcome, notes=(*outcome.notes, f"{reason}, {_NO_SUCCESSOR}{advice}"), explained=bool(advice)
+            )
         return outcome

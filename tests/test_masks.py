@@ -201,7 +201,15 @@ def test_admm_does_not_take_over(monkeypatch):
     result = solve(masked)
     assert (result.status, solve(plain).status) == ("failed", "optimal")
     assert result.lower_bound <= result.objective and ANSWERS["logistic"]["optimum"] <= result.objective
-    assert any("ADMM cannot take over under masks" in note for note in result.notes)
+    assert "ADMM cannot take over under masks" in result.notes[-2] and "looser algorithm.tolerance" in result.notes[-1]
+
+
+def test_too_many_moves_are_answered_with_advice_that_works(monkeypatch):
+    monkeypatch.setattr(course, "_MOST_NUMBERS", (10, 10))
+    masked, _ = split_among_agents(CASES / "logistic.yaml", "ambiguity.order=2")
+    result = solve(masked)
+    assert (result.status, "Try ambiguity.order 1" in result.notes[-1]) == ("failed", True)
+    assert solve(masked | {"ambiguity": masked["ambiguity"] | {"order": 1}}).status == "optimal"
 
 
 def test_a_round_limit_leaves_time_for_the_bounds():
