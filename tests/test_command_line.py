@@ -20,6 +20,14 @@ def contents(path):
     return {file: file.read_bytes() for file in Path(path).rglob("*") if file.is_file()}
 
 
+@pytest.mark.parametrize(
+    ("support", "said"), [("hull", "hull"), ("none", "none"), ("{lower: -1000, upper: 1000}", "as given")]
+)
+def test_check_names_the_support(support, said):
+    done = netdro_here("check", "regression", f"--set=ambiguity.support={support}", "--set=ambiguity.order=2")
+    assert f"support {said}\n" in done.stdout, done.stderr
+
+
 def test_init_check_run_and_plot():
     assert netdro_here("init", "regression", "mine").returncode == 0
     assert "6 agents, 7 edges" in netdro_here("check", "mine/regression.yaml").stdout

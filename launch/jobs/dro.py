@@ -54,7 +54,7 @@ class DroJob(CuttingJob):
             raise InputError(reason)
 
     def about(self) -> list[tuple[str, str]]:
-        return _about(self._section, self.pool.problem, self._dataset, self.names)
+        return _about(self._section, self._ambiguity.support, self.pool.problem, self._dataset, self.names)
 
     def describe(self) -> list[tuple[str, str]]:
         return [*super().describe(), *self._seen]
@@ -134,9 +134,11 @@ def _probability(pool: Pool, x: Array) -> float:
     )
 
 
-def _about(section: SampledSection, problem: Dro, dataset: Dataset, names: list[str]) -> list[tuple[str, str]]:
+def _about(
+    section: SampledSection, support: object, problem: Dro, dataset: Dataset, names: list[str]
+) -> list[tuple[str, str]]:
     ball, counts, target = problem.ball, dataset.counts, section.function.target in ("number", "label")
-    support = ball.support.value if isinstance(ball.support, Hull) else "as given"
+    support = support if isinstance(support, str) else "as given"
     measure = f"CVaR at {problem.tail:g}" if problem.tail else "mean"
     subject = f"worst-case {measure} of the {section.function.name} {section.function_key}"
     if isinstance(section, ChanceSection):
