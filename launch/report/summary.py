@@ -61,7 +61,7 @@ def _comparison(held_out: dict[str, Any]) -> str:
         [
             f"  {own['name']}",
             f"{own['rows']:,}",
-            *("-" if own[name] is None else f"{own[name]:#.4g}" for name in models),
+            *("-" if own[name] is None else f"{own[name]:#.4g}".removesuffix(".") for name in models),
         ]
         for own in [{**held_out, "name": "all"}, *sites[:_MOST_SITES]]
     ]
