@@ -27,6 +27,7 @@ _LAST_SUMS = 6
 """The sums of a step and of a check."""
 _UNSETTLED = "Newton's method could not settle this problem"
 _TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method"
+_FEWER_MOVES = " Try ambiguity.order 1, at which few samples move."
 _NO_SUCCESSOR = "and ADMM cannot take over under masks, as it would without network.masked."
 
 
@@ -182,7 +183,7 @@ class NewtonAgent:
         return limit if self._stage.met_at is None else Status.OPTIMAL
 
     def outcome(self, cut_short: Status | None = None) -> Outcome:
-        reason = _UNSETTLED if self._stage.steps else _TOO_MANY
+        reason, advice = (_UNSETTLED, "") if self._stage.steps else (_TOO_MANY, _FEWER_MOVES)
         if self._admm:
             outcome = self._admm.outcome(cut_short)
             if outcome.x is not None or outcome.status is Status.INFEASIBLE or not self._made:
@@ -192,8 +193,6 @@ class NewtonAgent:
         assert status
         outcome = replace(self._made.outcome(self._stage, status), trace=self.trace) if self._made else Outcome(status)
         if self._masks and self._stage.given_up:
-            advice = "" if self._stage.steps else " Try ambiguity.order 1, at which few samples move."
-            return replace(
-                outcome, notes=(*outcome.notes, f"{reason}, {_NO_SUCCESSOR}{advice}"), explained=bool(advice)
-            )
+            note = f"{reason}, {_NO_SUCCESSOR}{advice}"
+            return replace(outcome, notes=(*outcome.notes, note), explained=bool(advice))
         return outcome

@@ -16,7 +16,7 @@ from ...problems.ambiguity import Dro, Hull
 from ...solvers.outcome import Outcome
 from ...text import counted
 from ..config.problem import ChanceSection, SampledSection
-from ..data.dataset import Block, Dataset
+from ..data.dataset import Block
 from ..methods.shares import Task
 from ..records.identity import digest
 from ..records.record import RunRecord
@@ -54,7 +54,24 @@ class DroJob(CuttingJob):
             raise InputError(reason)
 
     def about(self) -> list[tuple[str, str]]:
-        return _about(self._section, self._ambiguity.support, self.pool.problem, self._dataset, self.names)
+        section, problem, dataset = self._section, self.pool.problem, self._dataset
+        ball, counts, target = problem.ball, dataset.counts, section.function.target in ("number", "label")
+        support = self._ambiguity.support if isinstance(self._ambiguity.support, str) else "as given"
+        measure = f"CVaR at {problem.tail:g}" if problem.tail else "mean"
+        subject = f"worst-case {measure} of the {section.function.name} {section.function_key}"
+        if isinstance(section, ChanceSection):
+            subject = f"{section.function.name} chance constraint at {section.alpha:g}, {section.approximation} form"
+        support += ", with its own scales" * (ball.scales is not None)
+        support += f", label cost {ball.label_cost:g}" if ball.label_cost else ""
+        held = f", {min(counts):,} to {max(counts):,} per agent" if len(counts) > 1 else ""
+        return [
+            ("problem", f"{subject}, {counted(len(self.names), 'variable')}"),
+            ("ball", f"radius {ball.radius:g}, order {ball.order:g}, norm {ball.norm:g}, support {support}"),
+            ("data", f"{counted(dataset.rows, 'sample')}{held}"),
+            *(("read", reading) for reading in dataset.readings),
+            ("columns", ", ".join(dataset.columns[:-1] if target else dataset.columns)),
+            *([("target", dataset.columns[-1])] if target else []),
+        ]
 
     def describe(self) -> list[tuple[str, str]]:
         return [*super().describe(), *self._seen]
@@ -132,25 +149,3 @@ def _probability(pool: Pool, x: Array) -> float:
         x,
         pool.totals.adding("the worst-case probability"),
     )
-
-
-def _about(
-    section: SampledSection, support: object, problem: Dro, dataset: Dataset, names: list[str]
-) -> list[tuple[str, str]]:
-    ball, counts, target = problem.ball, dataset.counts, section.function.target in ("number", "label")
-    support = support if isinstance(support, str) else "as given"
-    measure = f"CVaR at {problem.tail:g}" if problem.tail else "mean"
-    subject = f"worst-case {measure} of the {section.function.name} {section.function_key}"
-    if isinstance(section, ChanceSection):
-        subject = f"{section.function.name} chance constraint at {section.alpha:g}, {section.approximation} form"
-    support += ", with its own scales" * (ball.scales is not None)
-    support += f", label cost {ball.label_cost:g}" if ball.label_cost else ""
-    held = f", {min(counts):,} to {max(counts):,} per agent" if len(counts) > 1 else ""
-    return [
-        ("problem", f"{subject}, {counted(len(names), 'variable')}"),
-        ("ball", f"radius {ball.radius:g}, order {ball.order:g}, norm {ball.norm:g}, support {support}"),
-        ("data", f"{counted(dataset.rows, 'sample')}{held}"),
-        *(("read", reading) for reading in dataset.readings),
-        ("columns", ", ".join(dataset.columns[:-1] if target else dataset.columns)),
-        *([("target", dataset.columns[-1])] if target else []),
-    ]
