@@ -5,6 +5,8 @@ import numpy as np
 from ..arrays import EPSILON, Array, Mask
 from .sets import Polytope, lowest
 
+_DUST = 1e-14
+
 
 def repaired(domain: Polytope, x: Array, basis: Array) -> Array:
     """A solver's point, moved into the rows that it misses by the solver's tolerance. It may still miss them."""
@@ -21,6 +23,9 @@ def repaired(domain: Polytope, x: Array, basis: Array) -> Array:
         misses = (np.clip(values, lower, upper) - values) * np.where(lower < upper, 1.001, 1.0)
         rows, lengths = _unit_rows(matrix[held] @ basis)
         x = domain.clip(x + basis @ np.linalg.lstsq(rows, misses[held] / lengths)[0])
+        # A row whose terms must all vanish, such as x <= z at z = 0, is met by nothing short of zero.
+        if domain.contains(swept := np.where(np.abs(x) < _DUST * np.abs(basis).max(axis=1), 0.0, x), 4 * EPSILON):
+            return x if domain.contains(x, 4 * EPSILON) else swept
     return x
 
 
