@@ -27,6 +27,10 @@ _FAR = 1e4
 def maximise(function: UserFunction, u: Array, goal: Goal, enough: Callable[[Array], Array]) -> Peaks:
     """Until each ceiling is at most enough(the best value found), as far as time and rounding allow."""
     _require_domain(function, u, goal)
+    return _peaks(function, u, goal, enough)
+
+
+def _peaks(function: UserFunction, u: Array, goal: Goal, enough: Callable[[Array], Array]) -> Peaks:
     peaks = Peaks.at_centres(function, u, goal)
     for piece in range(len(function.concave_pieces(u, cp.Variable(goal.centres[:1].shape)))):
         for rows in np.array_split(np.arange(len(goal.centres)), -(-len(goal.centres) // _CHUNK)):
@@ -140,7 +144,7 @@ def maximise_mean(
     if (points := moves.maximise(masses @ cp.vec(pieces[0], order="C"), *budget)) is None:
         return None
     price = (max(float(np.sum(budget[0].dual_value)), 0.0) + accuracy / 2) / ball.budget if budget else 0.0
-    peaks = maximise(function, u, replace(goal, price=price), lambda best: best + accuracy / 2)
+    peaks = _peaks(function, u, replace(goal, price=price), lambda best: best + accuracy / 2)
     return points, price * ball.budget + float(masses @ peaks.ceilings), price
 
 

@@ -60,20 +60,24 @@ def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
     return float(np.mean([np.abs(loss.values(other, points) - values).mean() for other in others])) or 1.0
 
 
-def resolution(problem: Dro, census: Census, x: Array, frame: Frame) -> float:
-    """The last bit of the loss's own size, for a cost whose optimum may be zero."""
+def resolution(problem: Dro, census: Census, frame: Frame) -> float:
+    """The last bit of a built-in loss's own size, for a cost whose optimum may be zero."""
     loss, points, decision = problem.loss, _stand_ins(problem, census), problem.decision
+    x = frame.start[: decision.size]
     if isinstance(loss, LinearModel):  # A model without weights
         return EPSILON * (float(loss.values(np.eye(len(x))[-1] * census.pooled.mean[-1], points).mean()) or frame.scale)
-    if isinstance(loss, RidgeLoss):
-        unit = min(float(np.abs([x, *frame.basis[: len(x), : len(x)]]).max()), 1.0)
-        return EPSILON * float(np.ptp(loss.values(decision.clip(np.full(len(x), unit)), points)))
+    unit = min(float(np.abs([x, *frame.basis[: len(x), : len(x)]]).max()), 1.0)
+    return EPSILON * float(np.ptp(loss.values(decision.clip(np.full(len(x), unit)), points)))
+
+
+def resolution_at(problem: Dro, census: Census, x: Array) -> float:
+    """The same for a user's loss, which may be huge elsewhere, and so is measured at x."""
+    loss, points, decision = problem.loss, _stand_ins(problem, census), problem.decision
 
     def change(step: Array) -> float:
         ends = [loss.values(decision.clip(x + sign * step), points) for sign in (1, -1)]
         return float(np.abs(ends - loss.values(x, points)).mean())
 
-    # A user's loss may be huge elsewhere, so it is measured at x.
     size = 100 * change(np.minimum(decision.upper - decision.lower, 1.0) / 100)
     return change(256 * EPSILON * np.abs(x)) + 1e-13 * size
 

@@ -10,7 +10,7 @@ from ...problems.form import Enclosure, Frame, Rounding
 from ...problems.losses.linear_models import LinearModel
 from ...problems.losses.loss import RidgeLoss
 from ...problems.projection import is_empty
-from .scaling import natural_frame, resolution
+from .scaling import natural_frame, resolution, resolution_at
 
 
 class DroVariables:
@@ -33,7 +33,7 @@ class DroVariables:
 
     @cached_property
     def empty(self) -> bool:
-        return not self.allows(self.snap(self.frame.start)) and is_empty(self.coordinates.given.decision)
+        return is_empty(self.coordinates.given.decision) and not self.allows(self.snap(self.frame.start))
 
     @cached_property
     def frame(self) -> Frame:
@@ -57,16 +57,13 @@ class DroVariables:
         if self.coordinates.origin.any() and isinstance(self._loss, LinearModel):
             # The user's intercept has fewer digits to spare than the inner one.
             coarse = self._loss.response(2 * EPSILON * abs(self.decision(y)[-1]), cost)
-        finest = self._resolution if isinstance(self._loss, RidgeLoss) else self._resolution_at(x)
+        built_in = isinstance(self._loss, RidgeLoss)
+        finest = self._resolution if built_in else resolution_at(self._problem, self._census, x)
         return Rounding(self._error(x, cost), coarse + finest)
 
     @cached_property
     def _resolution(self) -> float:
-        """For a built-in loss it is the same everywhere."""
-        return self._resolution_at(self.frame.start[: self._size])
-
-    def _resolution_at(self, x: Array) -> float:
-        return resolution(self._problem, self._census, x, self.frame)
+        return resolution(self._problem, self._census, self.frame)
 
     def _error(self, x: Array, value: float) -> float:
         if (key := x.tobytes()) not in self._hidden:
