@@ -48,7 +48,7 @@ class Update:
 
 @dataclass(frozen=True)
 class Rules:
-    """What all agents know."""
+    """What an agent is told. All but its two levels are the same for all."""
 
     cost: Array
     box: Array
@@ -57,7 +57,7 @@ class Rules:
     """Constraints that are certain and apply to all."""
     epsilon: float
     delta: float
-    """One agent's share of the violation level, and of the risk that it is exceeded."""
+    """This agent's violation level, and the risk that it is exceeded."""
     units: Array | None = None
     lossy: bool = False
     """Whether messages can be lost, so that they must be repeated."""

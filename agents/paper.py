@@ -1,7 +1,7 @@
 """Distributed cutting-surface ADMM as published: Algorithm 1 of Cherukuri et al."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from ..solvers.outcome import Outcome, Record, Status
 from .messages import PaperMessage
 
 
+class Accuracy(NamedTuple):
+    """One agent's epsilon. As Remark III.2 allows, it may start higher, and shrink by a factor in each round."""
+
+    last: float
+    first: float = 0.0
+    decay: float = 0.0
+
+    def at(self, round: int) -> float:
+        return max(self.last, self.first * self.decay ** (round - 1))
+
+
 class PaperAgent:
     """In each round, with neighbours j:
 
@@ -23,8 +34,8 @@ class PaperAgent:
 
     and xi becomes a cut if its violation exceeds epsilon / 2. No cut is ever dropped.
 
-    The paper leaves stopping open. Here an agent is at rest when it adds no cut and its primal and dual
-    residuals are within `tolerance`, and all stop in one round once all have been at rest.
+    The paper leaves stopping open. Here an agent is at rest when it adds no cut at its last epsilon, and its
+    primal and dual residuals are within `tolerance`. All stop in one round once all have been at rest.
     """
 
     kept: ClassVar = {
@@ -41,15 +52,14 @@ class PaperAgent:
         place: Place,
         program: PaperProgram,
         rho: float,
-        epsilon: float,
+        accuracy: Accuracy,
         tolerance: float,
         max_rounds: int,
         given: PaperProgram | None = None,
     ) -> None:
         """`given` is the program in the user's coordinates, for resuming a run that was begun in those."""
-        self._place, self.program, self._given = place, program, given
-        # The program's cost is a mean, and the paper's is a sum.
-        self._rho, self._epsilon = rho / program.weight, epsilon / program.weight
+        self._place, self.program, self._given, self.accuracy = place, program, given, accuracy
+        self._rho = rho / program.weight  # The program's cost is a mean, and the paper's is a sum.
         self._tolerance, self._max_rounds, self._last_round = tolerance, max_rounds, np.inf
         self.cause: Status | None = None
         """Why this agent asked all to stop early, if it did."""
@@ -113,8 +123,9 @@ class PaperAgent:
         self.u = self.cuts.minimise(frame.zoomed(program.frame.scale / self._place.agents), self.multiplier, self.u)
         levels = self.cuts.tangents(self.u).levels(self.u, program.terms)[:-1]
 
-        deepest = program.deepest(self.u, levels, self._epsilon / 2)
-        if new_cut := deepest.violation > self._epsilon / 2:
+        epsilon = self.accuracy.at(self._round)
+        deepest = program.deepest(self.u, levels, half := epsilon / program.weight / 2)
+        if new_cut := deepest.violation > half:
             self.cuts.add(deepest.point)
         apart = max(np.abs(program.decision(other) - program.decision(y)).max() for other in others)
         x, violation = program.decision(self.u), deepest.ceiling * program.weight
@@ -123,4 +134,4 @@ class PaperAgent:
         basis = program.frame.basis[: program.shared, : program.shared]
         primal = np.abs(np.linalg.solve(basis, (y - others).T)).max()
         dual = np.abs(stiffness * (self.estimate - y) @ basis).max() * self._place.agents / program.frame.scale
-        return not new_cut and max(primal, dual) <= self._tolerance
+        return not new_cut and epsilon == self.accuracy.last and max(primal, dual) <= self._tolerance

@@ -27,6 +27,9 @@ class Place:
     """The geometric mean of the graph's mean degree and its algebraic connectivity."""
 
 
+ALONE = Place(0, (), None, (), agents=1, height=0, conductance=1.0)
+
+
 @dataclass(frozen=True)
 class DirectedPlace:
     """Whom an agent ever hears, who ever hears it, and the most links that news must cross."""

@@ -1,14 +1,17 @@
 """`variant: paper` against Algorithms 1 and 2 of Cherukuri et al., written out with CVXPY."""
 
+import json
+from pathlib import Path
+
 import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from support import REGRESSION, config_for
+from support import REGRESSION, config_for, netdro_here, stored, write_table
 
 import netdro
-from netdro.agents.paper import PaperAgent
+from netdro.agents.paper import Accuracy, PaperAgent
 from netdro.network.places import places
 from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems.ambiguity import Ball, Dro
@@ -45,7 +48,7 @@ def test_the_first_rounds_are_the_published_steps():
     problem, parts = Dro(Squared(), Polytope.box(np.zeros(5), np.full(5, 5.0)), ball), np.split(REGRESSION, 6)
     census = DroShare(problem, REGRESSION).survey()
     programs = [DroShare(problem, part).program(census) for part in parts]
-    agents = [PaperAgent(place, programs[place.agent], RHO, EPSILON, 1e-4, 100) for place in places(graph)]
+    agents = [PaperAgent(place, programs[place.agent], RHO, Accuracy(EPSILON), 1e-4, 100) for place in places(graph)]
 
     # The maximiser is not unique, so the points are taken from the agents, and checked.
     cuts = [[] for _ in graph]
@@ -84,3 +87,47 @@ def test_it_stops_by_itself_within_epsilon_of_the_optimum():
     assert result.rounds < 1000
     assert result.lower_bound <= optimum <= result.objective <= optimum + 0.01
     assert len({len(trace["round"]) for trace in result.traces}) == 1
+
+
+def small(**algorithm):
+    config = config_for(REGRESSION[:12, 3:] / [1, 4], agents=3, radius=0.1)
+    return config | {"algorithm": {"variant": "paper", "rho": 0.5, "tolerance": 1e-3} | algorithm}
+
+
+def test_tolerances_that_differ_by_agent_and_shrink():
+    first, last, decay = np.array([50, 5, 0.5]), np.array([0.02, 0.01, 0.001]), 0.9
+    optimum = netdro.solve(small() | {"algorithm": {"name": "exchange", "tolerance": 1e-7}}).objective
+    result = netdro.solve(small(epsilon=last.tolist(), first_epsilon=first.tolist(), epsilon_decay=decay))
+    assert result.status == "optimal"
+    assert result.lower_bound <= optimum <= result.objective <= optimum + last.max()
+    assert first[0] * decay ** (result.rounds - 1) <= last[0]
+    for trace, start, end in zip(result.traces, first, last, strict=True):
+        # The trace has the search's upper bound, which is within half an epsilon of the violation found.
+        epsilon, cut = np.maximum(start * decay ** (trace["round"] - 1), end), np.diff(trace["cuts"], prepend=0) > 0
+        assert (trace["violation"][cut] > epsilon[cut] / 2).all()
+        assert (trace["violation"][~cut] <= epsilon[~cut]).all()
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "expected"),
+    [
+        ({"epsilon": [0.1, 0.1]}, "algorithm.epsilon.*3.*one for each agent"),
+        ({"first_epsilon": [1, 1, -1]}, "first_epsilon: expected greater than 0"),
+        ({"epsilon_decay": 0.5}, "needs that key"),
+        ({"variant": "default", "rho": None, "first_epsilon": 1}, "need 'variant: paper'"),
+    ],
+)
+def test_bad_tolerances(algorithm, expected):
+    with pytest.raises(netdro.InputError, match=expected):
+        netdro.solve(small(**algorithm))
+
+
+def test_a_shrinking_tolerance_carries_on_after_a_resume():
+    write_table("rows.csv", REGRESSION[:12, 3:] / [1, 4])
+    config = small(epsilon=[0.02, 0.01, 0.001], first_epsilon=5, epsilon_decay=0.7, checkpoint_every=5)
+    Path("run.yaml").write_text(json.dumps(config | {"data": {"file": "rows.csv", "target": -1}}))
+    for out, rounds, *flags in (["whole", 20], ["parts", 10], ["parts", 20, "--resume"]):
+        netdro_here(
+            "run", "run.yaml", "--transport=local", f"--set=algorithm.max_rounds={rounds}", "--out", out, *flags
+        )
+    assert (stored("parts")["rounds"], stored("parts")["x"]) == (20, stored("whole")["x"])

@@ -1,10 +1,15 @@
 """The keys that the `algorithm` sections of several methods share. A method's own are in its file."""
 
 import math
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 from ...solvers.outcome import Limits
-from .fields import Count, Level, Positive, Section
+from .fields import Count, Level, Positive, Section, per_agent, vector
+
+if TYPE_CHECKING:
+    Levels = Tolerances = Any
+else:
+    Levels, Tolerances = per_agent(Level), per_agent(Positive)
 
 
 class AlgorithmSection(Section):
@@ -21,6 +26,12 @@ class AlgorithmSection(Section):
     def as_default(self) -> Self:
         self._by_default = True
         return self
+
+    def require_agents(self, count: int) -> None:
+        """Any list among the keys has one entry for each agent."""
+        for key, value in self:
+            if isinstance(value, list):
+                vector(value, count, f"algorithm.{key}", "one for each agent")
 
     @property
     def limits(self) -> Limits:

@@ -126,6 +126,15 @@ def or_word(word: str, kind: Any) -> Any:
     ]
 
 
+def per_agent(kind: Any) -> Any:
+    """The type of a key that takes one value, or a list with one for each agent."""
+    return Annotated[
+        kind,
+        WrapValidator(lambda given, check: [check(own) for own in given] if isinstance(given, list) else check(given)),
+        PlainSerializer(lambda value: value),
+    ]
+
+
 def _column(given: Any) -> str | int:
     if isinstance(given, list | dict):
         raise ValueError(f"expected a column's name or position, but got {_shown(given)}.")

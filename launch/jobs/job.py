@@ -54,6 +54,7 @@ def suited_graph(config: Config, ranks: int, sites: int | None = None) -> "nx.Gr
     graph = graph_of(config, ranks, sites)
     if is_one_way(graph) and (objection := config.method.one_way_objection()):
         raise InputError(objection)
+    config.algorithm.require_agents(len(graph))
     return graph
 
 

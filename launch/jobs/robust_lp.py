@@ -112,7 +112,7 @@ class RobustLpJob:
         return replace(
             record,
             agents=agents,
-            guarantee={"epsilon": settings.epsilon, "delta": settings.delta} if solved else None,
+            guarantee=self.method.guarantee if solved else None,
             violation=_estimate(failures, settings.validation_samples),
         )
 

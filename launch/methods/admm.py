@@ -13,8 +13,8 @@ from ...problems.census import Census, Moments
 from ...problems.form import Planes
 from ...problems.semi_infinite import Sizes
 from ...solvers.bounds import HORIZON
-from ..config.algorithm import CuttingSection
-from ..config.fields import Count, Positive
+from ..config.algorithm import CuttingSection, Tolerances
+from ..config.fields import Count, Level, Positive
 from .crews import Agent
 from .shares import NetworkMethod, Task
 
@@ -24,12 +24,16 @@ class AdmmSection(CuttingSection):
     checkpoint_every: Count | None = None
     variant: Literal["default", "paper"] = "default"
     rho: Positive | None = None
-    epsilon: Positive | None = None
+    epsilon: Tolerances | None = None
+    first_epsilon: Tolerances | None = None
+    epsilon_decay: Level | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.variant != "paper" and (self.rho or self.epsilon):
-            raise ValueError("'rho' and 'epsilon' need 'variant: paper'. The default method sets its own.")
+        if self.variant != "paper" and (self.rho or self.epsilon is not None or self.first_epsilon is not None):
+            raise ValueError("'rho' and the epsilons need 'variant: paper'. The default method sets its own.")
+        if self.epsilon_decay and self.first_epsilon is None:
+            raise ValueError("'epsilon_decay' says how fast 'first_epsilon' shrinks, so it needs that key.")
         return self
 
 

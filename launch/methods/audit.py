@@ -17,7 +17,7 @@ from ...solvers.outcome import Outcome, Status
 
 
 def audit(totals: Totals, agents: Mapping[int, PaperAgent], tolerance: float, epsilon: float) -> dict[int, Outcome]:
-    """Bound the cost of the agents' mean y. It counts as optimal within epsilon, the paper's promise."""
+    """Bound the cost of the agents' mean y. It counts as optimal within the largest epsilon, the paper's promise."""
     own, world, add_up = list(agents.values()), totals.world, totals.adding("estimates, multipliers and bounds")
     count = add_up([1] * len(own))
     program = own[0].program
@@ -26,7 +26,7 @@ def audit(totals: Totals, agents: Mapping[int, PaperAgent], tolerance: float, ep
     mean = world.broadcast(program.snap(mean))
     nudges = epsilon * np.geomspace(0.04, 400, 24)
     for y in [mean, *(other for nudge in nudges for other in program.alternatives(mean, nudge))]:
-        cost = float(add_up([_cost(agent, y, epsilon, bounds.allowance / 20) for agent in own]))
+        cost = float(add_up([_cost(agent, y, bounds.allowance / 20) for agent in own]))
         bounds.offer(y, cost if program.allows(y) else np.inf)
 
     # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
@@ -49,9 +49,9 @@ def audit(totals: Totals, agents: Mapping[int, PaperAgent], tolerance: float, ep
     }
 
 
-def _cost(agent: PaperAgent, y: Array, epsilon: float, accuracy: float) -> float:
-    """An upper bound on the agent's cost at y, if its hard constraints hold there to within epsilon."""
-    program, u = agent.program, np.append(y, agent.u[len(y) :])
+def _cost(agent: PaperAgent, y: Array, accuracy: float) -> float:
+    """An upper bound on the agent's cost at y, if its hard constraints hold there to within its epsilon."""
+    program, u, epsilon = agent.program, np.append(y, agent.u[len(y) :]), agent.accuracy.last
     if program.constrained and program.deepest(u, np.zeros(program.terms), epsilon / 4).ceiling > epsilon:
         return np.inf
     return program.examine(u, accuracy).cost

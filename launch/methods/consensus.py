@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import inf
-from typing import Any, ClassVar
+from math import fsum, inf
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
 
 from ...agents.consensus import ConsensusAgent, Rules, Update
 from ...arrays import Array
@@ -14,8 +17,8 @@ from ...oracles.verification import sample_count
 from ...problems.robust_lp import UncertainRows
 from ...solvers.local import bases
 from ...text import counted
-from ..config.algorithm import AlgorithmSection
-from ..config.fields import Count, Level
+from ..config.algorithm import AlgorithmSection, Levels
+from ..config.fields import Count
 from ..config.streams import Stream, stream
 from .crews import Team
 from .method import Method
@@ -23,10 +26,22 @@ from .method import Method
 
 class ConsensusSection(AlgorithmSection):
     name: str = "constraints_consensus"
-    epsilon: Level = 0.1
-    delta: Level = 1e-8
+    epsilon: Levels = 0.1
+    delta: Levels = 1e-8
     validation_samples: Count = 10_000
     checkpoint_every: Count | None = None
+
+    @model_validator(mode="after")
+    def _is_a_guarantee(self) -> Self:
+        for key, total in _guarantee(self).items():
+            if total >= 1:
+                raise ValueError(f"the agents' '{key}' add up to {total:g}, which guarantees nothing. Stay below 1.")
+        return self
+
+
+def _guarantee(settings: ConsensusSection) -> dict[str, float]:
+    """Theorem 1: the network's levels are the sums of the agents'."""
+    return {key: fsum(np.ravel(getattr(settings, key))) for key in ("epsilon", "delta")}
 
 
 @dataclass(frozen=True)
@@ -60,22 +75,28 @@ class ConstraintsConsensus(Method[ConsensusSection]):
     splits_cost = False
     stored: ClassVar = {"Basis": bases.Basis, "Rows": bases.Rows, "Update": Update}
 
+    @property
+    def guarantee(self) -> dict[str, float]:
+        return _guarantee(self.settings)
+
     def describe(self, layout: DirectedLayout, program: LinearProgram) -> list[tuple[str, str]]:
-        places, rules = layout.places, self._rules(layout, program)
+        places = layout.places
+        fewest = min(sample_count(1, *self._levels(place.agent, len(places))) for place in places)
+        rows = counted(len(program.cost), "row")
         links = sum(len(place.listeners) for place in places)
         shape = [counted(len(places), "agent"), counted(links, "one-way link"), f"diameter {places[0].diameter}"]
-        draws = f"{sample_count(1, rules.epsilon, rules.delta):,} draws or more per verification"
+        draws = f"{fewest:,} draws or more per verification"
         return [
             ("network", ", ".join(shape + layout.conditions.in_words())),
             ("method", f"{self.name}, {draws if program.uncertain else 'with no uncertainty'}"),
-            ("on the links", f"bases of {counted(len(rules.cost), 'row')}, which may be an agent's own, and counters"),
+            ("on the links", f"bases of {rows}, which may be an agent's own, and counters"),
         ]
 
     def crew(self, world: World, layout: DirectedLayout, program: LinearProgram, seed: int) -> Team[ConsensusAgent]:
-        places, rules = layout.places, self._rules(layout, program)
+        places = layout.places
         agents = {
-            agent: ConsensusAgent(places[agent], rules, own, stream(seed, Stream.VERIFICATION, agent))
-            for agent, own in program.constraints.items()
+            i: ConsensusAgent(places[i], self._rules(i, layout, program), own, stream(seed, Stream.VERIFICATION, i))
+            for i, own in program.constraints.items()
         }
         links = [(place.agent, listener) for place in places for listener in place.listeners]
         rounds = world.rounds(agents, links, len(places), layout.conditions, reliable=False)
@@ -84,8 +105,13 @@ class ConstraintsConsensus(Method[ConsensusSection]):
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         return fields | {"growth": 1.0}
 
-    def _rules(self, layout: DirectedLayout, program: LinearProgram) -> Rules:
-        settings, network, agents = self.settings, layout.conditions, len(layout.places)
+    def _levels(self, agent: int, agents: int) -> tuple[float, float]:
+        """An agent's own epsilon and delta, or an equal share of the network's."""
+        given = self.settings.epsilon, self.settings.delta
+        epsilon, delta = (own[agent] if isinstance(own, list) else own / agents for own in given)
+        return epsilon, delta
+
+    def _rules(self, agent: int, layout: DirectedLayout, program: LinearProgram) -> Rules:
+        settings, network, levels = self.settings, layout.conditions, self._levels(agent, len(layout.places))
         limit = {"max_changes" if network.asynchronous else "max_rounds": settings.max_rounds or inf}
-        levels = settings.epsilon / agents, settings.delta / agents
         return Rules(program.cost, program.box, program.common, *levels, program.units, network.faults.lossy, **limit)

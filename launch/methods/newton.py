@@ -8,7 +8,7 @@ import numpy as np
 
 from ...agents.newton import NewtonAgent, Part
 from ...network.layout import Layout
-from ...network.places import Place
+from ...network.places import ALONE
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim, Dro
 from ...problems.losses.loss import RidgeLoss
@@ -116,7 +116,7 @@ class _Central(Newton):
         return [("method", f"{self.title}; with no network, so one process reads all the data")]
 
     def crew(self, task: Task) -> Team[Any]:
-        return super().crew(replace(task, layout=Layout([Place(0, (), None, (), agents=1, height=0, conductance=1.0)])))
+        return super().crew(replace(task, layout=Layout([ALONE])))
 
 
 def is_quick(problem: Dro) -> bool:

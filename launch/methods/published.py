@@ -2,8 +2,10 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ...agents.messages import PaperMessage
-from ...agents.paper import PaperAgent
+from ...agents.paper import Accuracy, PaperAgent
 from ...problems.form import Planes
 from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ConstrainedSection, ProblemSection
@@ -12,7 +14,7 @@ from .audit import audit
 from .crews import Judged, Team
 from .shares import Task
 
-_RHO, _EPSILON, _ROUNDS = 0.05, 0.01, 1000
+_RHO, _EPSILON, _DECAY, _ROUNDS = 0.05, 0.01, 0.95, 1000
 
 
 class PublishedAdmm(Admm):
@@ -32,15 +34,23 @@ class PublishedAdmm(Admm):
 
     def agents(self, task: Task) -> dict[int, PaperAgent]:
         total, given = task.survey(), self.settings  # The paper's agents know the support from the start.
-        settings = given.rho or _RHO, given.epsilon or _EPSILON, given.tolerance, given.max_rounds or _ROUNDS
+        rho, limits = given.rho or _RHO, (given.tolerance, given.max_rounds or _ROUNDS)
         return {
-            agent: PaperAgent(task.places[agent], share.program(total), *settings, share.program(total, None, True))
-            for agent, share in task.shares.items()
+            i: PaperAgent(
+                task.places[i], share.program(total), rho, self._accuracy(i), *limits, share.program(total, None, True)
+            )
+            for i, share in task.shares.items()
         }
+
+    def _accuracy(self, agent: int) -> Accuracy:
+        given = self.settings
+        ends = (own[agent] if isinstance(own, list) else own for own in (given.epsilon, given.first_epsilon))
+        return Accuracy(next(ends) or _EPSILON, next(ends) or 0.0, given.epsilon_decay or _DECAY)
 
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         return fields | {"as_given": True}
 
     def crew(self, task: Task) -> Team[PaperAgent]:
         team, settings = super().crew(task), self.settings
-        return Judged(team, lambda: audit(task.totals, team.agents, settings.tolerance, settings.epsilon or _EPSILON))
+        largest = float(np.max(settings.epsilon or _EPSILON))
+        return Judged(team, lambda: audit(task.totals, team.agents, settings.tolerance, largest))
