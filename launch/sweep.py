@@ -13,8 +13,6 @@ from . import series
 from .records import folder
 from .result import Result
 
-_MOST_LINES = 12
-
 
 class Row(NamedTuple):
     status: str = series.UNSUITABLE
@@ -76,31 +74,8 @@ def _write_table(path: Path, key: str, values: Sequence[str], results: list[Row]
 
 
 def _draw(target: Path, key: str, values: Sequence[str], results: list[Row]) -> None:
-    from .report import figures
-
-    figure, (objective, decision, rounds) = figures.new_figure(1, 3)
-    try:
-        places = np.array(values, dtype=float)
-    except ValueError:
-        places = np.array([np.nan])
-    if named := not np.isfinite(places).all():
-        places = np.arange(len(values), dtype=float)
-    order, style = np.argsort(places), "o" if named else "o-"
+    from .report import figures, sweep_plot
 
     marked = [value + "\n(unsuitable)" * bool(run.reason) for value, run in zip(values, results, strict=True)]
-
-    def line(panel: figures.Axes, heights: Sequence[float | None]) -> object:
-        return panel.plot(places[order], np.array(heights, dtype=float)[order], style, markersize=4)[0]
-
-    line(objective, [run.objective for run in results])
-    line(rounds, [run.rounds for run in results])
-    entries = sorted(_entries(results).items(), key=lambda entry: -np.nanmax(np.abs(entry[1])))[:_MOST_LINES]
-    figures.legend(decision, [line(decision, heights) for _, heights in entries], [name for name, _ in entries])
-    for panel, label in ((objective, "objective"), (decision, "entry of x"), (rounds, "rounds")):
-        panel.set_xlabel(key, parse_math=False)
-        panel.set_ylabel(label)
-        if named:
-            panel.set_xticks(places, marked, parse_math=False, rotation=20)
-        else:
-            figures.spread_out(panel, places)
-    figures.save(figure, target / "sweep", ["png"])
+    ends = {name: [getattr(run, name) for run in results] for name in ("objective", "lower_bound", "rounds")}
+    figures.save(sweep_plot.figure_of(key, values, marked, ends, _entries(results)), target / "sweep", ["png"])

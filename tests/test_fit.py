@@ -16,6 +16,7 @@ from test_columns import AWKWARD, fit, shops
 from netdro import InputError, Result, solve
 from netdro.estimators import RobustClassifier
 from netdro.launch import drawing
+from netdro.launch.report import sweep_plot
 
 FIXED = ["--set", "ambiguity.radius=0.05"]
 
@@ -233,6 +234,15 @@ def test_the_scores_of_evaluate_are_scikit_learns():
     assert scores["baseline log loss"] == pytest.approx(metrics.log_loss(test.y, [np.mean(train.y == "up")] * 60))
     lines = netdro_here("evaluate", "run", "test.csv").stdout.splitlines()[-2:]
     assert [list(map(int, line.split()[-2:])) for line in lines] == metrics.confusion_matrix(test.y, rows.y).tolist()
+
+
+def test_a_sweeps_plot_magnifies_no_noise_and_keeps_the_intercept_apart():
+    ends = {"objective": [1.86941, 1.86942], "lower_bound": [1.8694, None], "rounds": [48, 60]}
+    entries = {"size": [0.2, 0.1], "intercept": [500.0, 500.001]}
+    objective, weights, intercept, _ = sweep_plot.figure_of("key", "ab", "ab", ends, entries).axes
+    assert np.ptp(objective.get_ylim()) > 0.03
+    assert max(weights.get_ylim()) < 0.3
+    assert np.ptp(intercept.get_ylim()) > 9
 
 
 def test_a_sweep_marks_an_unsuitable_method_and_goes_on():

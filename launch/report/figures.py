@@ -13,6 +13,7 @@ from ...arrays import Array
 from ..records.record import RunRecord
 
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#444444"
+COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#999933")
 _MOST_IN_LEGEND = 8
 
 
@@ -37,10 +38,28 @@ def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) ->
     return paths
 
 
-def legend(panel: Axes, lines: Sequence[Any], names: Sequence[str]) -> None:
+def legend(panel: Axes, lines: Sequence[Any], names: Sequence[str], above: bool = False) -> None:
     """Names are set afterwards, since matplotlib would hide one that starts with _ and typeset one with $."""
-    for text, name in zip(panel.legend(lines, ["-"] * len(lines), fontsize="x-small").get_texts(), names, strict=True):
+    columns = max(45 // (6 + max(map(len, names), default=0)), 1)
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns, "frameon": False} if above else {}
+    box = panel.legend(lines, ["-"] * len(lines), fontsize="x-small", **place)
+    for text, name in zip(box.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
+
+
+def shared_legend(figure: Figure, title: str | None = None) -> None:
+    """One legend below all the panels, where it covers nothing. A label must mean the same in each."""
+    entries = {label: line for own in figure.axes for line, label in zip(*own.get_legend_handles_labels(), strict=True)}
+    columns = max(int(figure.get_figwidth() * 13 / (8 + max(map(len, entries)))), 1)
+    style = {"fontsize": "small", "title_fontsize": "small", "frameon": False}
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, title=title, **style)
+
+
+def draw_means(panel: Axes, runs: Any, x: str, y: str, by: str | None = None, **style: Any) -> None:
+    """A line through the means of a table's runs, with bars of one standard error. They are grouped by x, or `by`."""
+    groups = runs.groupby(by or x)
+    errors = groups[y].sem(), groups[x].sem() if by else None
+    panel.errorbar(groups[x].mean(), groups[y].mean(), *errors, **{"marker": "o", "ms": 3.5, "elinewidth": 0.7} | style)
 
 
 def spread_out(panel: Axes, places: Array) -> None:
