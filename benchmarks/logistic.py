@@ -8,6 +8,7 @@ import numpy as np
 from timing import race
 
 from netdro.experiments import robust_logistic
+from netdro.experiments.robust_logistic_fits import by_cutting_surfaces
 
 RADII = (0, 0.01, 0.1, 1)
 
@@ -17,7 +18,7 @@ def logistic() -> None:
     folder = os.environ.get("NETDRO_UCI")
     for name, table in robust_logistic.data_sets(Path(folder) if folder else None).items():
         train = np.random.default_rng(0).permutation(table)[:150]
-        seconds, fits = race({str(radius): partial(robust_logistic.fit, train, radius) for radius in RADII}, 3)
+        seconds, fits = race({str(radius): partial(by_cutting_surfaces, train, radius) for radius in RADII}, 3)
         ratios = ", ".join(f"{seconds[str(radius)] / seconds['0']:.1f}x at {radius}" for radius in RADII[1:])
-        solved = "" if all(fit.solved for fit in fits.values()) else " (not all solved)"
+        solved = "" if all(outcome.status == "optimal" for outcome, _ in fits.values()) else " (not all solved)"
         print(f"{name}: {seconds['0']:.2f} s at radius 0; {ratios}{solved}", flush=True)

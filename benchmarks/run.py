@@ -14,7 +14,6 @@ MODULES = {
     "growth": ("samples", "agents", "crowd", "topology", "rounds", "rough"),
     "delayed": ("delayed",),
     "logistic": ("logistic",),
-    "clustering": ("clustering",),
     "consensus": ("verification", "simplex"),
 }
 

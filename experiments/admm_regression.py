@@ -1,70 +1,114 @@
 """Figure 1 of Cherukuri et al.: robust regression on six agents, as published and by the default method."""
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
-from ..launch.api import solve
-from ..launch.commands import solve_on_ranks
+from ..agents.paper import PaperAgent
+from ..launch.api import run, solve
+from ..launch.records.live import Live, Monitor
 from ..launch.report import figures
-from ..launch.result import Result
 from ..launch.schema import load
+from ..network.world import LocalWorld
 from . import Request
+from .runs import Row, run_all
 
-_RHO, _EPSILON = 0.05, 0.01
+_EPSILON, _ROUNDS, _QUICK_ROUNDS = 0.01, 5000, 1000
+_PAPER = {"variant": "paper", "rho": 0.05, "epsilon": _EPSILON}
+_METHODS = {
+    "published": ("published method", _PAPER),
+    "default": ("default method", {"name": "admm"}),
+    "shrinking": (
+        "published, each agent's tolerance shrinking to its own",
+        _PAPER | {"first_epsilon": [10, 5, 2] * 2, "epsilon": [_EPSILON] * 3 + [_EPSILON / 10] * 3},
+    ),
+}
+_TRACED = ["distance_from_mean", "violation", "summed_violation", "cost"]
 _PAPER_X = [0.89, 1.84, 2.89, 0.83, 0.06]
 
 
 def reproduce(request: Request) -> None:
-    out, quick = request.out, request.quick
-    problem = load("regression").model_dump(exclude={"algorithm"})
-    published = {"variant": "paper", "rho": _RHO, "epsilon": _EPSILON, "max_rounds": 200 if quick else 1000}
-    central = solve({**problem, "algorithm": {"name": "exchange", "tolerance": 1e-6}})
-    runs = {
-        "published": solve_on_ranks({**problem, "algorithm": published}),
-        "default": solve_on_ranks({**problem, "algorithm": "admm"}),
+    out, rounds = request.out, _QUICK_ROUNDS if request.quick else _ROUNDS
+    optimum = solve(_config({"name": "exchange", "tolerance": 1e-6})).objective
+    assert optimum
+    rows: Any = run_all(trace, [{"method": name, "max_rounds": rounds} for name in _METHODS], out, "Figure 1")
+    ends, traces = (rows[own].dropna(axis=1, how="all") for own in (rows["agent"].isna(), rows["agent"].notna()))
+    traces.to_csv(out / "figure-1.csv", index=False)
+    ends.to_csv(out / "summary.csv", index=False)
+    _draw(traces, ["published", "default"], optimum, out / "figure-1")
+    _draw(traces, ["published", "shrinking"], optimum, out / "shrinking")
+    print(ends.drop(columns="max_rounds").to_string(index=False, float_format="{:.5g}".format))
+    print(f"\nThe optimum is {optimum:.5g}. The paper's own draw of the data gives x = {_PAPER_X}.")
+    print("last_violated is the last round in which a violation exceeds 0.01. In the paper that is before round 100.")
+
+
+def _config(algorithm: dict[str, Any]) -> dict[str, Any]:
+    return {**load("regression").model_dump(exclude={"algorithm"}), "algorithm": algorithm}
+
+
+class _Shortfalls(Monitor):
+    """The published method traces its largest violation. This adds their sum, which the default method traces."""
+
+    def begin(self, live: Live) -> None:
+        assert live.team
+        self._agents, self.sums = live.team.agents, dict[tuple[int, int], float]()
+
+    def after_round(self) -> None:
+        for index, agent in self._agents.items():
+            if isinstance(agent, PaperAgent) and agent.trace:
+                last = agent.trace[-1]
+                self.sums[index, last.round] = agent.program.examine(agent.u, 1e-7).cost - last.cost
+
+
+def trace(method: str, max_rounds: int) -> list[Row]:
+    """A row for each agent and round, and one for the result. Costs are means, and violations the paper's."""
+    algorithm, monitor = _METHODS[method][1], _Shortfalls()
+    published = "variant" in algorithm
+    result = run(load(_config(algorithm | {"max_rounds": max_rounds})), LocalWorld(), monitor)
+    rounds, samples = figures.rounds_of(result).astype(int), sum(agent.samples or 0 for agent in result.agents)
+    traced, agents = figures.stacked(result, "violation"), np.arange(len(result.agents))
+    summed = np.array([[monitor.sums[int(i), k] for k in rounds] for i in agents]) if published else traced
+    columns = {
+        "agent": agents[:, None],
+        "round": rounds,
+        "distance_from_mean": figures.distances_from_mean(result),
+        "violation": traced if published else np.nan,
+        "summed_violation": samples * summed,
+        "samples": samples,
+        **{name: figures.stacked(result, name) for name in ("cost", "cuts")},
     }
-
-    figure, axes = figures.new_figure(2, 3)
-    for (name, result), panels in zip(runs.items(), (axes[:3], axes[3:]), strict=True):
-        rounds, samples = figures.rounds_of(result), sum(agent.samples or 0 for agent in result.agents)
-        consensus, violation, objective = panels
-        figures.draw_agents(consensus, rounds, figures.distances_from_mean(result), "", "distance of x from the mean")
-        # The default method reports an agent's violation summed over its samples, as a share of the mean cost.
-        violations = figures.stacked(result, "violation") * (samples if name == "default" else 1)
-        label = "violation, summed over samples" if name == "default" else "largest violation"
-        figures.draw_agents(violation, rounds, violations, "", label)
-        violation.axhline(_EPSILON, color=figures.GREY, linestyle=":", label="epsilon")
-        violation.legend(fontsize="x-small", ncols=2)
-        figures.draw_objective(objective, result, central.objective)
-        for panel, title in zip(panels, ("consensus", "constraint violation", "objective"), strict=True):
-            panel.set_title(f"{name.capitalize()} method: {title}")
-    figures.save(figure, out / "figure-1")
-    pd.concat([_long(name, result) for name, result in runs.items()]).to_csv(out / "figure-1.csv", index=False)
-
-    table = pd.DataFrame([_row(name, result) for name, result in {**runs, "central": central}.items()])
-    table.to_csv(out / "summary.csv", index=False)
-    print(table.to_string(index=False))
-    violated = figures.rounds_of(runs["published"])[
-        figures.stacked(runs["published"], "violation").max(axis=0) > _EPSILON
-    ]
-    print(f"\nThe published method last exceeds epsilon in round {violated.max():.0f}; in the paper, before round 100.")
-    print(f"The paper's own draw of the data gives x = {_PAPER_X}.")
+    table = pd.DataFrame({name: np.broadcast_to(values, traced.shape).ravel() for name, values in columns.items()})
+    violated = rounds[(traced if published else samples * summed).max(axis=0) > _EPSILON]
+    end = {name: getattr(result, name) for name in ("status", "rounds", "lower_bound", "objective")}
+    end |= {"last_violated": violated.max(), "last_cuts": table["cuts"][table["round"] == rounds[-1]].sum()}
+    return [*table.to_dict("records"), end | {"x": str(np.round(np.asarray(result.x), 3))}]
 
 
-def _long(name: str, result: Result) -> pd.DataFrame:
-    distances = figures.distances_from_mean(result)
-    return pd.concat(
-        pd.DataFrame({"method": name, "agent": agent, **trace, "distance_from_mean": distances[agent]})
-        for agent, trace in enumerate(result.traces)
-    )
+def _draw(traces: Any, methods: list[str], optimum: float, stem: Path) -> None:
+    """The paper's three panels, in its units: the objective is the cost times the number of samples."""
+    figure, (consensus, violation, objective) = figures.new_figure(1, 3)
+    samples, colours = traces["samples"].max(), dict(zip(_METHODS, figures.COLOURS, strict=False))
+    for method in methods:
+        own = traces[traces["method"] == method].pivot_table(index="round", columns="agent", values=_TRACED)
+        _agents(consensus, own["distance_from_mean"], colours[method])
+        _agents(violation, own["summed_violation"].clip(lower=1e-5), colours[method])
+        objective.plot(samples * own["cost"].sum(axis=1), color=colours[method], label=_METHODS[method][0])
+        if method == "published":
+            largest = own["violation"].max(axis=1).clip(lower=1e-5)
+            violation.plot(largest, color="black", linewidth=0.7, label="its largest violation, which the paper draws")
+    violation.axhline(_EPSILON, color=figures.GREY, linestyle=":", label=f"epsilon = {_EPSILON}")
+    objective.axhline(samples * optimum, color=figures.GREY, linestyle="--", linewidth=1, label="optimum")
+    consensus.set(title="(a) Consensus", ylabel="each agent's distance from the mean x", yscale="log")
+    violation.set(title="(b) Constraint violation", ylabel="each agent's sum over its samples", yscale="log")
+    objective.set(title="(c) Objective", ylabel="sum over the agents", ylim=samples * optimum * np.array([0.85, 1.1]))
+    for panel in figure.axes:
+        panel.set(xscale="log", xlabel="round", xlim=(1, traces["round"].max()))
+    figures.shared_legend(figure)
+    figures.save(figure, stem)
 
 
-def _row(name: str, result: Result) -> dict[str, object]:
-    bounds = {"lower_bound": result.lower_bound, "objective": result.objective}
-    return {
-        "method": name,
-        "status": result.status,
-        "rounds": result.rounds,
-        **bounds,
-        "x": np.round(np.asarray(result.x), 3),
-    }
+def _agents(panel: Axes, values: Any, colour: str) -> None:
+    panel.plot(values.index, values.to_numpy(), color=colour, linewidth=0.7, alpha=0.6)

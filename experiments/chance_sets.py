@@ -1,5 +1,6 @@
 """The feasible sets that Hota et al. compare, for the constraint sample @ x <= 1 in two variables."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,49 +16,75 @@ from ..problems.sets import Polytope
 from ..solvers.central.chance_forms import FORMS
 from ..solvers.central.reformulation import Reformulation
 from ..solvers.outcome import Limits
+from ..text import counted
 from . import Request
-from .parallel import run_all
+from .runs import Row, run_all
 
-ALPHA, RADIUS, LARGEST = 0.2, 0.02, 1.5
-_SAMPLES, _COST = 30, np.array([-1.0, -1.0])
+ALPHA, RADIUS, LARGEST = 0.2, 0.01, 1.0
+STEEPEST, DEEPEST = LARGEST * np.sqrt(2), 1.0
+"""The paper's L_F and t*: over all decisions, the constraint's largest slope in the sample, and its largest slack."""
+_SAMPLES, _FRESH, _COST = 30, 20_000, np.array([-1.0, -1.0])
 _SUPPORT = Polytope.box(np.zeros(2), np.full(2, 2.0))
 _RADII = np.geomspace(1e-3, 0.1, 7)
+_RUNS, _QUICK_RUNS = 50, 15
+_LOOKS = {
+    "scenario with margin": (figures.GREEN, ":", "scenario, with the margin δ₂"),
+    "scenario": (figures.GREEN, "-", "scenario: no sample violates"),
+    "constant lipschitz": (figures.COLOURS[4], ":", "Lipschitz, with one constant for all x"),
+    "lipschitz": (figures.COLOURS[4], "-", "Lipschitz, with the constant at x"),
+    "cvar": (figures.BLUE, "--", "CVaR"),
+    "exact": (figures.ORANGE, "-", "exact chance constraint"),
+    "sample with margin": (figures.COLOURS[3], ":", "sample: at most δ₁ of them violate"),
+    "sample": (figures.COLOURS[3], "-", "sample: at most alpha of them violate"),
+}
+
+Risk = Callable[[Array], float]
 
 
 def draw(random: np.random.Generator, count: int) -> Array:
     return 2 * random.beta([4, 2], [4, 2], (count, 2))
 
 
-def share_of(samples: Array, radius: float, support: Polytope | None = None) -> DroShare:
+def share_of(samples: Array, radius: float, support: Polytope | None = None, alpha: float = ALPHA) -> DroShare:
     loss = MaxAffine(np.eye(2)[None], np.zeros((1, 2)), np.zeros((1, 2)), -np.ones(1))
     ball = Ball(radius, support=(support or Polytope.space(2),))
-    return DroShare(Dro(loss, Polytope.box(np.zeros(2), np.full(2, LARGEST)), ball, ALPHA), samples)
+    return DroShare(Dro(loss, Polytope.box(np.zeros(2), np.full(2, LARGEST)), ball, alpha), samples)
 
 
-def boundaries(samples: Array, angles: Array) -> dict[str, Array]:
-    """How far each set reaches from the origin in each direction. Each risk is affine or concave along a ray."""
-    share, bounded = share_of(samples, RADIUS), share_of(samples, RADIUS, _SUPPORT)
-    program, steepest = bounded.program(bounded.survey()), LARGEST * np.sqrt(2)
+def risks(samples: Array, radius: float) -> dict[str, Risk]:
+    """Each set holds the x whose risk is at most zero. The margins are those of Proposition V.9."""
+    bounded, shift = share_of(samples, radius, _SUPPORT), radius * STEEPEST
+    program = bounded.program(bounded.survey())
 
-    def form(name: str, margin: float = 0.0) -> Any:
+    def form(name: str, radius: float = radius, margin: float = 0.0, alpha: float = ALPHA) -> Risk:
+        share = share_of(samples, radius, None, alpha)
         return FORMS[name](share.problem, share.survey(), share.atoms, margin).risk
 
     def cvar(x: Array) -> float:
         return min(program.bound_at(x, price, 1e-9) for price in np.linspace(0, np.linalg.norm(x), 12))
 
-    risks = {
-        "scenario, with the margin of V.9": form("scenario", RADIUS * steepest / ALPHA),
+    empirical = form("lipschitz", radius=0.0)
+    return {
+        "scenario with margin": form("scenario", margin=shift / ALPHA),
         "scenario": form("scenario"),
-        "Lipschitz": form("lipschitz"),
-        "CVaR, within the support": cvar,
+        "constant lipschitz": lambda x: empirical(x) + shift / ALPHA,
+        "lipschitz": form("lipschitz"),
+        "cvar": cvar,
         "exact": form("exact"),
+        "sample with margin": form("sample", alpha=ALPHA - shift / DEEPEST),
         "sample": form("sample"),
     }
-    rays = np.column_stack([np.cos(angles), np.sin(angles)])
-    return {name: np.array([_reach(risk, ray) for ray in rays]) for name, risk in risks.items()}
 
 
-def _reach(risk: Any, ray: Array) -> float:
+def covered_radius(samples: Array, x: Array) -> float:
+    """Proposition V.10: an x that no sample violates is in the Lipschitz set of every radius up to this."""
+    slacks = 1 - samples @ x
+    active = slacks <= 1e-9
+    return float(slacks[~active].min() * (ALPHA - active.mean()) / STEEPEST)
+
+
+def reach(risk: Risk, ray: Array) -> float:
+    """How far a set reaches from the origin. Each risk changes its sign once along a ray."""
     low, high = 0.0, LARGEST / ray.max()
     for _ in range(14):
         middle = (low + high) / 2
@@ -66,46 +93,81 @@ def _reach(risk: Any, ray: Array) -> float:
 
 
 def reproduce(request: Request) -> None:
-    repeats, angles = (
-        request.repeats or (4 if request.quick else 30),
-        np.linspace(0, np.pi / 2, 31 if request.quick else 91),
-    )
-    figure, (sets, violation, trade) = figures.new_figure(1, 3)
-    reaches = boundaries(draw(np.random.default_rng(0), _SAMPLES), angles)
-    pd.DataFrame({"angle": angles, **reaches}).to_csv(request.out / "sets.csv", index=False)
-    for name, reach in reaches.items():
-        sets.plot(reach * np.cos(angles), reach * np.sin(angles), "--" if "CVaR" in name else "-", label=name)
-    sets.set(title=f"Feasible sets: alpha {ALPHA}, radius {RADIUS}", xlabel="x0", ylabel="x1", xlim=0, ylim=0)
+    out, repeats = request.out, request.repeats or (_QUICK_RUNS if request.quick else _RUNS)
+    angles = np.linspace(0, 90, 46 if request.quick else 181)
+    edges = run_all(edge, [{"degrees": float(angle)} for angle in angles], out, "Sets")
+    edges.to_csv(out / "sets.csv", index=False)
+    runs: Any = run_all(decide, [{"seed": seed} for seed in range(repeats)], out, "Decisions")
+    runs.to_csv(out / "runs.csv", index=False)
 
-    runs = pd.DataFrame([row for rows in run_all(_run, [(seed,) for seed in range(repeats)], "Radii") for row in rows])
-    runs.to_csv(request.out / "runs.csv", index=False)
-    table: Any = runs.groupby(["form", "radius"], as_index=False)[["cost", "violation", "exceeds_alpha"]].mean()
-    _draw_trade(violation, trade, table)
-    for panel in figure.axes:
-        panel.legend(fontsize="x-small")
-    figures.save(figure, request.out / "chance-sets")
-    print(f"\nMeans of {repeats} runs of {_SAMPLES} samples, each judged on 20,000 fresh ones")
-    print(table.to_string(index=False, float_format="{:.3g}".format))
+    figure, (nested, others, ex_post, violation, trade, excess) = figures.new_figure(2, 3)
+    _draw_sets(nested, edges, ["scenario with margin", "constant lipschitz", "sample with margin"])
+    _draw_sets(others, edges, ["scenario", "lipschitz", "cvar", "exact", "sample"])
+    nested.set_title("Nested sets (Proposition V.9)")
+    others.set_title("The sets that a config can ask for")
+    _draw_ex_post(ex_post, edges)
+    _draw_runs(violation, trade, excess, runs)
+    figures.shared_legend(figure, f"Above, one draw at radius {RADIUS}. Below, means with bars of one standard error.")
+    figures.save(figure, out / "chance-sets")
+
+    table = runs.groupby(["form", "radius"])[["cost", "violation", "exceeds_alpha"]].agg(["mean", "sem"])
+    print(f"\n{counted(repeats, 'run')} of {_SAMPLES} samples, each judged on {_FRESH:,} fresh ones, at alpha {ALPHA}")
+    print(table.rename(index="{:.2g}".format, level="radius").to_string(float_format="{:.3f}".format))
 
 
-def _run(seed: int) -> list[dict[str, Any]]:
+def edge(degrees: float) -> list[Row]:
+    """Each set's reach in one direction. For the scenario set's last point, also the radii that it withstands."""
+    samples, angle = draw(np.random.default_rng(0), _SAMPLES), np.radians(degrees)
+    ray, sets = np.array([np.cos(angle), np.sin(angle)]), risks(samples, RADIUS)
+    x = ray / (samples @ ray).max()
+    largest = RADIUS - sets["constant lipschitz"](x) * ALPHA / STEEPEST
+    radii = {"covered_radius": covered_radius(samples, x), "largest_radius": largest}
+    return [{name: reach(risk, ray) for name, risk in sets.items()} | radii]
+
+
+def decide(seed: int) -> list[Row]:
     random, rows = np.random.default_rng(seed), []
-    train, test = draw(random, _SAMPLES), draw(random, 20_000)
+    train, test = draw(random, _SAMPLES), draw(random, _FRESH)
     for form, radii in {"cvar": _RADII, "exact": _RADII, "scenario": [0.0], "sample": [0.0]}.items():
         for radius in radii:
             share = share_of(train, radius, _SUPPORT if form == "cvar" else None)
             outcome = Reformulation(share, Aim(_COST, form), Limits()).run()
             broken = np.nan if outcome.x is None else float(np.mean(test @ outcome.x > 1))
-            measures = {"cost": outcome.objective, "violation": broken, "exceeds_alpha": broken > ALPHA}
-            rows.append({"form": form, "radius": radius, "seed": seed, "status": str(outcome.status), **measures})
+            measures = {"cost": outcome.objective, "violation": broken, "exceeds_alpha": float(broken > ALPHA)}
+            rows.append({"form": form, "radius": radius, "status": str(outcome.status), **measures})
     return rows
 
 
-def _draw_trade(violation: Axes, trade: Axes, table: Any) -> None:
-    for form, rows in table.groupby("form"):
-        (line,) = trade.plot(rows["violation"], rows["cost"], "o-", label=form)
-        if len(rows) > 1:
-            violation.semilogx(rows["radius"], rows["violation"], "o-", color=line.get_color(), label=form)
-    violation.axhline(ALPHA, color=figures.GREY, linestyle=":", label="alpha")
-    violation.set(title="Out of sample", xlabel="radius", ylabel="probability of violation")
-    trade.set(title="Cost against violation", xlabel="out-of-sample probability of violation", ylabel="cost")
+def _look(name: str) -> dict[str, Any]:
+    return dict(zip(("color", "linestyle", "label"), _LOOKS[name], strict=True))
+
+
+def _draw_sets(panel: Axes, edges: pd.DataFrame, names: list[str]) -> None:
+    """Each set lies between its curve and the origin."""
+    angles, far = np.radians(edges["degrees"]), 1.05 * edges["sample"].max()
+    for name in names:
+        panel.plot(edges[name] * np.cos(angles), edges[name] * np.sin(angles), **_look(name))
+    panel.text(0.05, 0.05, "feasible", color=figures.GREY)
+    panel.set(xlabel="x₁", ylabel="x₂", xlim=(0, far), ylim=(0, far))
+
+
+def _draw_ex_post(panel: Axes, edges: pd.DataFrame) -> None:
+    panel.plot(edges["degrees"], edges["largest_radius"], color="black", label="largest radius that x withstands")
+    panel.fill_between(edges["degrees"], edges["covered_radius"], color="0.75", label="radii proven for x")
+    panel.set(title="Scenario solutions (Proposition V.10)", xlabel="direction of x, in degrees", ylabel="radius")
+    panel.set(xlim=(0, 90), ylim=0)
+
+
+def _draw_runs(violation: Axes, trade: Axes, excess: Axes, runs: Any) -> None:
+    for form, rows in runs.groupby("form"):
+        figures.draw_means(trade, rows, "violation", "cost", by="radius", **_look(form))
+        # A form that takes no radius is drawn level.
+        spread = rows if rows["radius"].any() else pd.concat([rows.assign(radius=end) for end in _RADII[[0, -1]]])
+        figures.draw_means(violation, spread, "radius", "violation", **_look(form))
+        figures.draw_means(excess, spread, "radius", "exceeds_alpha", **_look(form))
+    alpha = {"color": figures.GREY, "linestyle": "-.", "linewidth": 1, "label": f"alpha = {ALPHA}"}
+    violation.axhline(ALPHA, **alpha)
+    trade.axvline(ALPHA, **alpha)
+    violation.set(title="Violation on fresh samples", xscale="log", xlabel="radius", ylabel="probability of violation")
+    trade.set(title="Cost against violation", xlabel="probability of violation", ylabel="cost")
+    excess.set(title="Broken promises", xscale="log", xlabel="radius", ylabel="share of runs above alpha")

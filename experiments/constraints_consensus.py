@@ -1,19 +1,28 @@
-"""Table 1 and Figure 1 of Chamanbaz et al.: random uncertain programs on graphs of diameter 4."""
+"""Table 1 and Figure 1 of Chamanbaz et al.: random uncertain programs on graphs of diameter 4.
+
+The paper's agents run at their own pace, and it gives no timings. Here they run on the default simulated clock, with
+nothing fitted. An agent that is busy verifying skips the bases that pass it by, so the counts depend on how long a
+draw takes beside a program. The runs are therefore repeated with other costs of a draw, and in synchronous rounds.
+"""
 
 from itertools import count
+from pathlib import Path
+from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 
 from ..launch.api import solve
+from ..launch.config.network import ClockSection
 from ..launch.report import figures
 from ..launch.result import Result
+from ..text import counted
 from . import Request
-from .parallel import run_all
+from .runs import Row, run_all
 
-_DIAMETER = 4
-_PUBLISHED = pd.DataFrame(
+_DIAMETER, _EPSILON, _DELTA = 4, 0.1, 1e-8
+_PUBLISHED: Any = pd.DataFrame(
     [
         (10, 3, 29.57, 31.69, 2.81e-4),
         (20, 4, 26.92, 29.02, 1.7e-4),
@@ -22,48 +31,97 @@ _PUBLISHED = pd.DataFrame(
     ],
     columns=["agents", "neighbours", "transmissions", "k", "violation"],
 )
-_MEASURES = ["transmissions", "k", "violation"]
+_MEASURES = {
+    "transmissions": "bases sent by an agent",
+    "k": "verification counter k",
+    "violation": "share of fresh draws violated",
+}
+_CLOCK, _IN_STEP = ClockSection.model_validate({}), "synchronous"
+_OTHER_DRAWS = (1e-5, 1e-7, 1e-8)
+"""Seconds for a draw, beside the default."""
+_RUNS, _QUICK_RUNS, _FEWER = 100, 4, 0.3
+"""The other costs of a draw get that share of the runs."""
 
 
 def reproduce(request: Request) -> None:
-    out, repeats = request.out, request.repeats or (8 if request.quick else 100)
-    sizes, seeds = _PUBLISHED[["agents", "neighbours"]].to_numpy().tolist(), range(repeats)
-    runs = pd.DataFrame(run_all(_measure, [(*size, seed) for seed in seeds for size in sizes], "Table 1"))
-    runs.sort_values(["agents", "seed"]).to_csv(out / "runs.csv", index=False)
-
-    table, groups = _PUBLISHED[["agents", "neighbours"]].assign(runs=len(seeds)), runs.groupby("agents")
-    for measure in _MEASURES:
-        table[measure], table[f"{measure}_se"] = np.array(groups[measure].agg(["mean", "sem"])).T
-        table[f"{measure}_paper"] = _PUBLISHED[measure]
+    out, repeats = request.out, request.repeats or (_QUICK_RUNS if request.quick else _RUNS)
+    sizes = _PUBLISHED[["agents", "neighbours"]].to_dict("records")
+    cases = [
+        size | {"seed": seed, "draw": draw}
+        for seed in range(repeats)
+        for draw in (None, _CLOCK.draw, *_OTHER_DRAWS * (seed < _FEWER * repeats))
+        for size in sizes
+    ]
+    runs: Any = run_all(measure, cases, out, "Table 1")
+    runs.to_csv(out / "runs.csv", index=False)
+    clocks = _summarise(runs)
+    clocks.to_csv(out / "clocks.csv", index=False)
+    free, in_step = (clocks[clocks["clock"] == _name(draw)].drop(columns="clock") for draw in (_CLOCK.draw, None))
+    table = in_step.merge(_PUBLISHED, on="agents", suffixes=("", "_paper"))
+    table = table.merge(free, on=["agents", "runs"], suffixes=("", "_asynchronous"))
     table.to_csv(out / "table-1.csv", index=False)
-    print(f"\n{table.to_string(index=False, float_format='{:.3g}'.format)}\n")
-    print("se is the standard error over the runs. These are synchronous; the paper's were asynchronous.")
+    _show(clocks, repeats, (runs["status"] != "optimal").sum())
+    _draw(clocks, out)
 
-    result = _run(*sizes[-1], seed=0)
-    figures.save(
-        figures.consensus_figure(result, f"Constraints consensus, {len(result.agents)} agents"), out / "figure-1"
-    )
+    result = _run(**sizes[-1], seed=0, draw=_CLOCK.draw)
+    figure = figures.consensus_figure(result, f"Constraints consensus, {len(result.agents)} agents at their own pace")
+    for panel in figure.axes:
+        panel.set_xlabel("the agent's own steps")
+    figures.save(figure, out / "figure-1")
     traces = [pd.DataFrame({"agent": agent, **trace}).dropna(axis=1) for agent, trace in enumerate(result.traces)]
     pd.concat(traces).to_csv(out / "figure-1.csv", index=False)
 
 
-def _run(agents: int, neighbours: int, seed: int) -> Result:
-    draws = (nx.random_regular_graph(neighbours, agents, 1000 * seed + attempt) for attempt in count())
-    graph = next(graph for graph in draws if nx.is_connected(graph) and nx.diameter(graph) == _DIAMETER)
+def _name(draw: float | None) -> str:
+    return _IN_STEP if draw is None else f"{_CLOCK.subproblem / draw:,.0f} draws per program"
+
+
+def _run(agents: int, neighbours: int, seed: int, draw: float | None) -> Result:
+    graphs = (nx.random_regular_graph(neighbours, agents, 1000 * seed + attempt) for attempt in count())
+    graph = next(graph for graph in graphs if nx.is_connected(graph) and nx.diameter(graph) == _DIAMETER)
+    network = {"edges": list(graph.edges)} | ({} if draw is None else {"asynchronous": True, "clock": {"draw": draw}})
     problem = {"kind": "robust_lp", "random": {"variables": 5, "rows": 100}, "uncertainty": {"interval": 0.2}}
-    algorithm = {"epsilon": 0.1, "delta": 1e-8, "validation_samples": 10_000}
-    return solve({"seed": seed, "problem": problem, "network": {"edges": list(graph.edges)}, "algorithm": algorithm})
+    levels = {"epsilon": [_EPSILON / agents] * agents, "delta": [_DELTA / agents] * agents}
+    return solve({"seed": seed, "problem": problem, "network": network, "algorithm": levels})
 
 
-def _measure(agents: int, neighbours: int, seed: int) -> dict[str, object]:
-    result = _run(agents, neighbours, seed)
-    return {
-        "agents": agents,
-        "seed": seed,
-        "status": result.status,
-        "rounds": result.rounds,
+def measure(agents: int, neighbours: int, seed: int, draw: float | None) -> list[Row]:
+    result = _run(agents, neighbours, seed, draw)
+    counts = {
         "transmissions": np.mean([agent.transmissions or 0 for agent in result.agents]),
         # The paper's counter starts at one.
         "k": 1 + np.mean([agent.verifications or 0 for agent in result.agents]),
         "violation": result.violation["estimate"] if result.violation else np.nan,
     }
+    return [{"clock": _name(draw), "status": result.status, "rounds": result.rounds, **counts}]
+
+
+def _summarise(runs: Any) -> Any:
+    """Means and their standard errors, from the dearest draws to the cheapest, and then in step."""
+    groups = runs.sort_values(["draw", "agents"], ascending=[False, True]).groupby(["clock", "agents"], sort=False)
+    means, errors = groups[list(_MEASURES)].mean(), groups[list(_MEASURES)].sem()
+    return means.join(errors.add_suffix("_se")).assign(runs=groups.size()).reset_index()
+
+
+def _show(clocks: Any, repeats: int, unsolved: int) -> None:
+    every = pd.concat([clocks, _PUBLISHED.assign(clock="the paper")])
+    for measure, title in _MEASURES.items():
+        table = every.pivot_table(measure, "clock", "agents", sort=False)
+        print(f"\n{title.capitalize()}\n{table.to_string(float_format='{:.3g}'.format, index_names=False)}")
+    print(f"\nThe columns are the numbers of agents. The default clock has {_name(_CLOCK.draw)}.")
+    print(f"It and the synchronous rounds got {counted(repeats, 'run')} each. In all, {unsolved} ended unsolved.")
+
+
+def _draw(clocks: Any, out: Path) -> None:
+    figure, panels = figures.new_figure(1, len(_MEASURES))
+    for panel, (measure, label) in zip(panels, _MEASURES.items(), strict=True):
+        for (name, rows), colour in zip(clocks.groupby("clock", sort=False), figures.COLOURS, strict=False):
+            default = name == _name(_CLOCK.draw)
+            style = {"color": colour, "linewidth": 1 + 1.5 * default, "label": name + " (default)" * default}
+            panel.errorbar(rows["agents"], rows[measure], rows[f"{measure}_se"], fmt="o-", markersize=3, **style)
+        panel.plot(_PUBLISHED["agents"], _PUBLISHED[measure], "x--", color="black", label="the paper")
+        panel.set(xscale="log", xlabel="agents", ylabel=label, ylim=0)
+        panel.set_xticks(_PUBLISHED["agents"], _PUBLISHED["agents"])
+    panels[-1].ticklabel_format(axis="y", scilimits=(-2, 2))
+    figures.shared_legend(figure, "How many draws take as long as one linear program. Bars are one standard error.")
+    figures.save(figure, out / "table-1")

@@ -1,125 +1,94 @@
 """The experiments of Wang et al.: what clustering costs in value, and what it saves in time."""
 
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from ..arrays import Array
 from ..errors import InputError, suggestion
-from ..launch.report import figures
-from ..oracles.programs.wasserstein import DroShare
-from ..problems import clusters
-from ..problems.clusters import Clusters
-from ..solvers.outcome import Limits, Outcome
-from . import Request
-from .mean_robust_problems import CASES, Case, case_named
-from .parallel import run_all
+from ..launch.config.data import DataSection
+from ..launch.data import samples
+from ..network.world import LocalWorld
+from ..text import counted
+from . import Request, mean_robust_figures
+from .mean_robust_problems import CASES, Case, case_named, sparse_portfolio
+from .mean_robust_solves import TREATMENTS, distortion, measure, treated
+from .runs import run_all
 
-_SECONDS = 30
-_TREATMENTS = ("kept", "removed", "own cluster")
-"""What the newsvendor does with its outlier: the paper's MRO, ROB-MRO and AUG-MRO."""
+_RUNS, _QUICK_LIMIT = 10, 8
+_LONGEST_ELBOW = 15
+_SAME_DATA = ["outlier", "seed", "radius"]
 
 
 def reproduce(request: Request) -> None:
     if request.only and request.only not in CASES:
         raise InputError(f"--only: there is no experiment '{request.only}'. {suggestion(request.only, CASES)}")
-    repeats = request.repeats or (1 if request.quick else 10)
-    cases = {name: case_named(name, request.data) for name in ([request.only] if request.only else CASES)}
-    for name, case in cases.items():
-        radii = case.radii[::4] if request.quick else case.radii
-        tasks = [(name, request.data, seed, radius) for seed in range(repeats) for radius in radii]
-        runs = pd.DataFrame([row for rows in run_all(_run, tasks, name, quiet=True) for row in rows])
-        runs.to_csv(request.out / f"{name}.csv", index=False)
-        elbow = _elbow(case)
-        elbow.to_csv(request.out / f"{name}-elbow.csv", index=False)
-        _draw(name, runs, elbow, request.out)
-        table = runs.groupby(["outlier", "clusters"] if name == "newsvendor" else "clusters").agg(
-            in_sample=("in_sample", "mean"),
-            out_of_sample=("out_of_sample", "mean"),
-            disappointed=("disappointed", "mean"),
-            seconds=("seconds", "median"),
-            unsolved=("status", lambda statuses: (statuses != "optimal").sum()),
-        )
-        print(f"\n{name} ({case.size}), over {len(radii)} radii and {repeats} runs, each limited to {_SECONDS} s")
-        print(table.to_string(float_format="{:.5g}".format), flush=True)
+    names = [request.only] if request.only else list(CASES)
+    returns = _returns(request.data) if request.data and "sparse-portfolio" in names else None
+    for name in names:
+        _reproduce(name, returns if name == "sparse-portfolio" else None, request)
 
 
-def cluster(samples: Array, count: int) -> Clusters:
-    return clusters.k_means(clusters.Atoms.of(samples), count, np.ones(samples.shape[1]), [np.arange(len(samples))], 0)
+def _reproduce(name: str, returns: Array | None, request: Request) -> None:
+    case, quick = case_named(name) if returns is None else sparse_portfolio(returns), request.quick
+    first, outliers = case.draw(np.random.default_rng(0)), TREATMENTS if name == "newsvendor" else ["none"]
+    repeats, limit = request.repeats or (1 if quick else _RUNS), _QUICK_LIMIT if quick else case.seconds
+    sets = [(len(first), True), *[(len(first), False)] * bool(case.domain)]
+    sets += [(count, True) for count in case.clusters if not quick or count in (1, case.chosen)]
+    common = {"name": name, "returns": returns, "limit": limit}
+    cases = [
+        common | {"seed": seed, "radius": radius, "outlier": outlier, "clusters": count, "supported": supported}
+        for seed in range(repeats)
+        for radius in (case.radii[:3:2] if quick else case.radii)
+        for outlier in outliers
+        for count, supported in sets
+    ]
+    runs = with_effects(case, run_all(measure, cases, request.out, name))
+    runs.to_csv(request.out / f"{name}.csv", index=False)
+    elbow = pd.DataFrame(
+        {"outlier": outlier, "clusters": count, "distortion": distortion(*treated(first, count, outlier))}
+        for outlier in outliers[:2]
+        for count in range(1, _LONGEST_ELBOW + 1)
+    )
+    elbow.to_csv(request.out / f"{name}-elbow.csv", index=False)
+    mean_robust_figures.draw(name, case, runs, elbow, request.out)
+    if len(outliers) > 1:
+        mean_robust_figures.draw_outlier(case, runs, first, request.out)
+    print(f"\n{name}: {counted(repeats, 'run')} at {runs['radius'].nunique()} radii, each solve limited to {limit:g} s")
+    print(_summary(runs).to_string(float_format="{:.4g}".format, na_rep="-"), end="\n\n", flush=True)
 
 
-def solve(case: Case, radius: float, samples: Array, grouped: Clusters) -> Outcome:
-    return case.method(DroShare(case.at(radius), samples, grouped), case.aim, Limits(seconds=_SECONDS)).run()
+def with_effects(case: Case, runs: Any) -> pd.DataFrame:
+    """How far clustering moved each optimum, in the direction expected, beside the bound of Corollary 4.1.1 or 4.2.2.
+
+    The effect is between the values found, and the solves' bounds give the least and the most that it can be.
+    """
+    runs = runs.reindex(columns=runs.columns.union(["in_sample", "out_of_sample", "disappointed"], sort=False))
+    whole = runs["clusters"] == runs["clusters"].max()
+    terms = ["in_sample", "lower_bound", "status", "curvature", "offset"]
+    plain = runs[_SAME_DATA].merge(runs[whole & runs["supported"]], "left", _SAME_DATA).reindex(columns=terms)
+    high, low = (runs, plain) if case.concave else (plain, runs)
+    above = plain["curvature"] * runs["distortion"] + plain["offset"].clip(lower=0)
+    effects = {
+        "effect": high["in_sample"] - low["in_sample"],
+        "least_effect": high["lower_bound"] - low["in_sample"],
+        "most_effect": high["in_sample"] - low["lower_bound"],
+        "settled": ((runs["status"] == "optimal") & (plain["status"] == "optimal")).astype(float),
+        "bound": above if case.concave else runs.get("understatement"),
+    }
+    return runs.join(pd.DataFrame(effects)[~whole])
 
 
-def _treated(samples: Array, count: int, outlier: str) -> tuple[Array, Clusters]:
-    if outlier in ("none", "removed"):
-        return samples, cluster(samples, count)
-    whole = np.vstack([samples, np.zeros(samples.shape[1])])
-    if outlier == "kept":
-        return whole, cluster(whole, count + (count == len(samples)))
-    return whole, Clusters.of(clusters.Atoms.of(whole), np.append(cluster(samples, count).members, -1))
+def _summary(runs: Any) -> Any:
+    keys = ["outlier"] * (runs["outlier"].nunique() > 1) + ["clusters"] + ["supported"] * (not runs["supported"].all())
+    ends = {"out_of_time": runs["status"] == "time_limit", "failed": ~runs["status"].isin(["optimal", "time_limit"])}
+    means = dict.fromkeys(["in_sample", "out_of_sample", "disappointed", "effect", "bound"], "mean")
+    return runs.assign(**ends).groupby(keys).agg(means | {"seconds": "median"} | dict.fromkeys(ends, "sum"))
 
 
-def _run(name: str, data: Path | None, seed: int, radius: float) -> list[dict[str, Any]]:
-    case, random, rows = case_named(name, data), np.random.default_rng(seed), []
-    train, test = case.draw(random), case.draw(random)
-    fresh = DroShare(case.at(0.0), test)
-    for outlier in _TREATMENTS if name == "newsvendor" else ["none"]:
-        for count in (*case.clusters, len(train)):
-            treated, started = _treated(train, count, outlier), time.perf_counter()
-            outcome = solve(case, radius, *treated)
-            seconds = time.perf_counter() - started
-            value = np.nan if outcome.x is None else outcome.objective
-            seen = np.nan if outcome.x is None else fresh.program(fresh.survey()).bound_at(outcome.x, 0.0, 0.0)
-            rows.append(
-                {
-                    **{"outlier": outlier, "clusters": count, "radius": radius, "seed": seed},
-                    **{"status": str(outcome.status), "seconds": seconds, "in_sample": value, "out_of_sample": seen},
-                    "disappointed": np.nan if outcome.x is None else float(seen > (0.0 if case.aim else value)),
-                }
-            )
-    return rows
-
-
-def _elbow(case: Case) -> pd.DataFrame:
-    samples = case.draw(np.random.default_rng(0))
-    units, counts = np.ones(samples.shape[1]), range(1, 16)
-    chosen = len(clusters.at_elbow(clusters.Atoms.of(samples), units, [np.arange(len(samples))], 0).atoms.points)
-    values = [clusters.distortion(cluster(samples, count), clusters.Atoms.of(samples), units) for count in counts]
-    return pd.DataFrame({"clusters": counts, "distortion": values, "elbow": np.equal(counts, chosen)})
-
-
-def _draw(name: str, runs: pd.DataFrame, elbow: pd.DataFrame, out: Path) -> None:
-    treated, constrained = name == "newsvendor", name == "facility-location"
-    figure, (curve, value, trade, seconds, *more) = figures.new_figure(3 if treated else 2, 2, name)
-    curve.semilogy(elbow["clusters"], elbow["distortion"], "o-", color=figures.BLUE)
-    curve.axvline(elbow["clusters"][elbow["elbow"]].item(), color=figures.ORANGE, linestyle=":", label="elbow")
-    curve.set(title="Clustering", xlabel="clusters K", ylabel="D(K)")
-    main = runs[runs["outlier"] == runs["outlier"].iloc[0]]
-    _compare(value, trade, {f"K = {count}": group for count, group in main.groupby("clusters")}, constrained)
-    for count, group in main.groupby("clusters"):
-        seconds.loglog(group.groupby("radius")["seconds"].median(), "o-", label=f"K = {count}")
-    seconds.set(title="Solve time", xlabel="radius", ylabel="median seconds")
-    if treated:
-        groups = runs[runs["clusters"] == 10].groupby("outlier")
-        _compare(more[0], more[1], {f"K = 10, outlier {outlier}": group for outlier, group in groups}, constrained)
-    for panel in figure.axes:
-        panel.legend(fontsize="x-small")
-    figures.save(figure, out / name)
-
-
-def _compare(value: Axes, trade: Axes, groups: dict[str, Any], constrained: bool) -> None:
-    for label, group in groups.items():
-        means = group.groupby("radius")[["in_sample", "out_of_sample", "disappointed"]].mean()
-        (line,) = value.semilogx(means["in_sample"], "o-", markersize=3, label=label)
-        if not constrained:
-            value.semilogx(means["out_of_sample"], ":", color=line.get_color())
-        trade.plot(means["disappointed"], means["in_sample"], "o-", markersize=3, label=label)
-    title = "Value" if constrained else "Value (dotted: out of sample)"
-    value.set(title=title, xlabel="radius", ylabel="objective")
-    trade.set(title="Trade-off", xlabel="share of runs disappointed out of sample", ylabel="objective")
+def _returns(folder: Path) -> Array:
+    if not (file := folder / "returns.csv").is_file():
+        raise InputError(f"--data {folder}: there is no returns.csv, with one column of returns per asset.")
+    return samples.load(DataSection(file=file), None, LocalWorld(), 1, 0).blocks[0].values

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
@@ -12,10 +11,6 @@ from numpy.random import Generator
 from sklearn.datasets import make_spd_matrix
 
 from ..arrays import Array
-from ..errors import InputError
-from ..launch.config.data import DataSection
-from ..launch.data import samples
-from ..network.world import LocalWorld
 from ..problems.ambiguity import Aim, Ball, Dro
 from ..problems.losses.custom import CustomLoss
 from ..problems.losses.max_affine import MaxAffine, Newsvendor
@@ -30,14 +25,26 @@ class Case:
     problem: Dro
     draw: Callable[[Generator], Array]
     method: type[DirectMethod]
-    radii: Array
-    clusters: tuple[int, int, int]
-    """One, the paper's choice, and one more to try. The number of samples is always tried too."""
-    size: str
+    radii: tuple[float, ...]
+    clusters: tuple[int, ...]
+    """The number of samples is always tried too."""
+    chosen: int
+    """The number of clusters at the paper's elbow."""
+    figures: tuple[int, int, int]
+    """The numbers of the paper's figures: of the elbow, of the values, and of the effect of clustering."""
     aim: Aim | None = None
+    domain: Polytope | None = None
+    """Where the loss is defined, if the paper also solves with that in place of the support."""
+    seconds: float = 120
 
-    def at(self, radius: float) -> Dro:
-        return replace(self.problem, ball=replace(self.problem.ball, radius=radius))
+    def at(self, radius: float, supported: bool = True) -> Dro:
+        ball = self.problem.ball if supported else replace(self.problem.ball, support=(self.domain,))
+        return replace(self.problem, ball=replace(ball, radius=radius))
+
+    @property
+    def concave(self) -> bool:
+        """Then clustering can only raise the worst case. The others are convex in the sample, and it lowers theirs."""
+        return isinstance(self.problem.loss, CustomLoss)
 
 
 def _box(size: int, lower: float, upper: float) -> Polytope:
@@ -59,19 +66,18 @@ def capital_budgeting() -> Case:
     decision = _box(20, 0, 1).with_rows(weights[None], -np.inf, 12.0)
     function = CustomLoss(loss, decision, 20, smoothness=lambda x: np.max(flows @ (years * (years + 1)) * x))
     problem = Dro(function, decision, Ball(1, 2, support=(_box(20, 0, 1),)), integer=tuple(range(20)))
-    return Case(problem, draw, CuttingPlane, np.geomspace(1e-3, 0.3, 6), (1, 2, 10), "the paper's size")
+    radii = 1e-4, 1e-3, 1e-2, 0.05, 0.2
+    return Case(problem, draw, CuttingPlane, radii, (1, 2, 5, 20), 2, (4, 5, 6), domain=_box(20, 0, np.inf))
 
 
 def quadratic_concave() -> Case:
     matrices, index = np.array([make_spd_matrix(10, random_state=i) for i in range(10)]), np.arange(1, 11)
 
+    roots = np.hstack(list(np.linalg.cholesky(matrices)))
+
     def loss(x: Any, points: Any) -> Any:
-        return (
-            -sum(
-                x[i] * cp.square(cp.norm(points @ root, axis=1)) for i, root in enumerate(np.linalg.cholesky(matrices))
-            )
-            / 2
-        )
+        lengths = cp.norm(cp.reshape(points @ roots, (-1, 10), order="C"), axis=1)
+        return -cp.reshape(cp.square(lengths), (-1, 10), order="C") @ x / 2
 
     def draw(random: Generator) -> Array:
         means = np.repeat([1, 5, 15, 25, 40], 18)[:, None] * 0.03 * index
@@ -80,7 +86,7 @@ def quadratic_concave() -> Case:
     decision = _box(10, 0, 1).with_rows(np.ones((1, 10)), 1.0, 1.0)
     function = CustomLoss(loss, decision, 10, smoothness=lambda x: np.linalg.norm(np.tensordot(x, matrices, 1), 2))
     problem = Dro(function, decision, Ball(1, 2, support=(Polytope.space(10),)))
-    return Case(problem, draw, Reformulation, np.geomspace(0.01, 3, 6), (1, 5, 10), "the paper's size")
+    return Case(problem, draw, Reformulation, (0.003, 0.03, 0.1, 0.3, 1.0), (1, 2, 3, 5, 20), 5, (7, 8, 9))
 
 
 def log_sum_exp() -> Case:
@@ -93,43 +99,40 @@ def log_sum_exp() -> Case:
     def draw(random: Generator) -> Array:
         return 0.01 * np.repeat([1, 3, 7], 30)[:, None] * (np.arange(1, 31) + random.random((90, 30)))
 
-    decision = _box(30, 0, 10).with_rows(np.ones((1, 30)), 10.0, np.inf)
-    function = CustomLoss(loss, decision, 30, smoothness=lambda x: np.exp(2 * x).sum() / (0.01 * np.exp(x).sum()) ** 2)
+    decision, least = _box(30, 0, 10).with_rows(np.ones((1, 30)), 10.0, np.inf), 0.01 * np.arange(1, 31)
+    # The worst case only raises the samples, so the curvature is needed only above their least values.
+    function = CustomLoss(loss, decision, 30, smoothness=lambda x: np.exp(2 * x).sum() / (least @ np.exp(x)) ** 2)
     problem = Dro(function, decision, Ball(1, 2, support=(_box(30, 0.01, np.inf),)))
-    return Case(problem, draw, CuttingPlane, np.geomspace(1e-3, 0.815, 6), (1, 3, 2), "the paper's size")
+    return Case(problem, draw, CuttingPlane, (3e-4, 3e-3, 0.03, 0.233, 0.815), (1, 2, 3, 10), 3, (10, 11, 12))
 
 
 def sparse_portfolio(returns: Array | None = None) -> Case:
     """The decision is the weights, then whether each asset is held."""
-    count = 15 if returns is None else returns.shape[1]
+    count = 50 if returns is None else returns.shape[1]
     betas, noise, drift = np.random.default_rng(0).uniform([0.5, 0.008, 0], [1.5, 0.02, 1e-3], (count, 3)).T
 
     def draw(random: Generator) -> Array:
         if returns is not None:
-            return random.choice(returns, 250)
-        return drift + 0.007 * random.standard_t(4, (250, 1)) * betas + noise * random.standard_t(4, (250, count))
+            return random.choice(returns, 1000)
+        return drift + 0.007 * random.standard_t(4, (1000, 1)) * betas + noise * random.standard_t(4, (1000, count))
 
     identity, (weights, held) = np.eye(count), np.kron(np.eye(2), np.ones(count))
     decision = _box(2 * count, 0, 1).with_rows(np.hstack([identity, -identity]), -np.inf, 0.0)
     decision = decision.with_rows(weights[None], 1.0, 1.0).with_rows(held[None], -np.inf, 5.0)
     loss = MaxAffine(-np.eye(2 * count, count)[None], np.zeros((1, count)), np.zeros((1, 2 * count)), np.zeros(1))
     ball = Ball(1, np.inf, support=(Polytope.space(count),), split=True)
-    problem, source = (
-        Dro(loss, decision, ball, 0.2, tuple(range(count, 2 * count))),
-        "drawn" if returns is None else "your",
-    )
-    size = f"{count} assets and 250 {source} returns; the paper has 50 and 1,000"
-    return Case(problem, draw, Reformulation, np.geomspace(1e-5, 1e-3, 6), (1, 5, 20), size)
+    problem, radii = Dro(loss, decision, ball, 0.2, tuple(range(count, 2 * count))), (1e-5, 1e-4, 3e-4, 1e-3, 3e-3)
+    return Case(problem, draw, Reformulation, radii, (1, 5, 10, 50), 5, (13, 14, 15), seconds=30)
 
 
 def facility_location() -> Case:
     """The decision is whether each of five sites opens, then each site's share of each customer's demand."""
-    customers, capacities = 10, np.array([33, 26, 41, 26, 22]) * 10 / 25
+    customers, capacities = 25, np.array([33, 26, 41, 26, 22])
     sites, homes = np.split(np.random.default_rng(0).uniform(0, 15, (5 + customers, 2)), [5])
     cost = np.append([46.68, 58.81, 30, 42.09, 35.87], np.linalg.norm(sites[:, None] - homes, axis=2))
 
     def draw(random: Generator) -> Array:
-        halves = [random.normal(mean, np.sqrt(variance), (15, customers)) for mean, variance in ((3, 0.9), (4, 0.8))]
+        halves = [random.normal(mean, np.sqrt(variance), (25, customers)) for mean, variance in ((3, 0.9), (4, 0.8))]
         return np.clip(np.vstack(halves), 1, 6)
 
     shares = np.eye(len(cost))[5:].reshape(5, customers, -1)
@@ -138,8 +141,7 @@ def facility_location() -> Case:
     )
     decision = _box(len(cost), 0, 1).with_rows(shares.sum(axis=0), 1.0, 1.0)
     problem = Dro(loss, decision, Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True), 0.2, tuple(range(5)))
-    size = "10 customers, with capacities to match, and 30 samples; the paper has 25 and 50"
-    return Case(problem, draw, Reformulation, np.geomspace(0.01, 1, 6), (1, 2, 5), size, Aim(cost))
+    return Case(problem, draw, Reformulation, (0.01, 0.05, 0.15, 0.4, 1.0), (1, 2, 5, 10), 2, (16, 17, 18), Aim(cost))
 
 
 def newsvendor() -> Case:
@@ -148,7 +150,8 @@ def newsvendor() -> Case:
 
     loss = Newsvendor(np.array([4.0, 5.0]), np.array([5.0, 6.5]))
     problem = Dro(loss, _box(2, 0, 40), Ball(1, support=(_box(2, 0, 40),)))
-    return Case(problem, draw, Reformulation, np.geomspace(0.03, 2, 6), (1, 5, 10), "the paper's size")
+    radii = 0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0, 4.0
+    return Case(problem, draw, Reformulation, radii, (1, 2, 5, 10, 25), 5, (20, 21, 24), domain=Polytope.space(2))
 
 
 CASES: dict[str, Callable[[], Case]] = {
@@ -162,9 +165,5 @@ CASES: dict[str, Callable[[], Case]] = {
 
 
 @cache
-def case_named(name: str, data: Path | None = None) -> Case:
-    if not (data and name == "sparse-portfolio"):
-        return CASES[name]()
-    if not (file := data / "returns.csv").is_file():
-        raise InputError(f"--data {data}: there is no returns.csv, with one column of returns per asset.")
-    return sparse_portfolio(samples.load(DataSection(file=file), None, LocalWorld(), 1, 0).blocks[0].values)
+def case_named(name: str) -> Case:
+    return CASES[name]()

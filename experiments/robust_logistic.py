@@ -1,15 +1,12 @@
 """Table 2 of Luo and Mehrotra: robust against plain logistic regression."""
 
-import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from sklearn.datasets import load_breast_cancer
-from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import StratifiedKFold
 
 from ..arrays import Array
 from ..errors import InputError
@@ -17,59 +14,50 @@ from ..launch.config.data import DataSection
 from ..launch.data import samples
 from ..launch.report import figures
 from ..network.world import LocalWorld
-from ..oracles.programs.wasserstein import DroShare
-from ..problems.ambiguity import Ball, Dro
-from ..problems.census import Moments
-from ..problems.losses.linear_models import Logistic
-from ..problems.sets import Polytope
-from ..solvers.central.cutting import CentralCuttingSurface
-from ..solvers.outcome import Limits, Status
+from ..text import counted
 from . import Request
-from .parallel import run_all
+from .robust_logistic_fits import effort, prediction
+from .runs import Row, run_all
 
-_RADII, _SIZES, _FOLDS = (0, 0.01, 0.05, 0.1, 0.5, 1), (50, 75, 100, 150), 4
-_LARGEST_WEIGHT = 100.0
-_ROUGH = 1e-2
-"""The gap to which cross-validation solves. It only ranks the radii."""
+_SIZES, _RUNS, _EFFORT_RUNS, _QUICK_RUNS = (50, 75, 100, 150), 30, 5, 10
+_CELL, _LEVEL = ["data", "samples"], 0.05
+_EFFORT = ["iterations", "cuts", "seconds", "master_percent", "search_percent"]
+_PREDICTION = ["plain_auc", "plain_se", "robust_auc", "robust_se", "difference", "relative_difference", "p_value"]
 _WHERE = """Using scikit-learn's diagnostic breast cancer data, which is not one of the paper's sets.
-Those are in the UCI Machine Learning Repository, with ids 267, 212, 15, 145, 264, 95, 52, 96, 94 and 151.
-Save them in a folder as CSV files with the label last, and pass --data DIR.
-To see the paper's figures beside yours, name the files:"""
-
-
-class Fit(NamedTuple):
-    x: Array
-    solved: bool
-    iterations: int
-    cuts: int
-    seconds: float
-    master_percent: float
+Ten of those are in the UCI Machine Learning Repository, with ids 267, 212, 15, 145, 264, 95, 52, 96, 94 and 151.
+UCI no longer distributes the eleventh, Pima. Save them in a folder as CSV files with the label last,
+and pass --data DIR. To see the paper's figures beside yours, name the files:"""
 
 
 def reproduce(request: Request) -> None:
     published = pd.read_csv(Path(__file__).with_name("robust_logistic_published.csv"), comment="#")
-    tables = data_sets(request.data)
+    tables, out = data_sets(request.data), request.out
     if not request.data:
         print(_WHERE, ", ".join(published["data"].unique()))
-    sizes, repeats = _SIZES[:1] if request.quick else _SIZES, request.repeats or (2 if request.quick else 10)
-    tasks = [(name, table, size, seed) for seed in range(repeats) for name, table in tables.items() for size in sizes]
-    runs = pd.DataFrame(run_all(_experiment, tasks, "Table 2"))
-    runs.to_csv(request.out / "runs.csv", index=False)
+    repeats = request.repeats or (max(_QUICK_RUNS // len(tables), 2) if request.quick else _RUNS)
+    sizes, timed = (_SIZES[:1], 1) if request.quick else (_SIZES, min(repeats, _EFFORT_RUNS))
+    cases = [
+        {"data": name, "table": table, "samples": size, "seed": seed}
+        for seed in range(repeats)
+        for name, table in tables.items()
+        for size in sizes
+    ]
+    runs = run_all(prediction, cases, out, "Prediction")
+    runs.to_csv(out / "runs.csv", index=False)
+    again = [case | {"radius": radius} for case, radius in zip(cases, runs["radius"], strict=True)]
+    efforts = run_all(effort, [case for case in again if case["seed"] < timed], out, "The paper's method")
+    efforts.to_csv(out / "efforts.csv", index=False)
 
-    table = pd.DataFrame([_row(group) for _, group in runs.groupby(["data", "samples"])])
-    table = table.merge(published, "left", ["data", "samples"], suffixes=("", "_paper")).dropna(axis=1, how="all")
-    table.to_csv(request.out / "table-2.csv", index=False)
-    for title, starts in (
-        ("Effort", ("iter", "cuts", "sec", "master", "unsolved")),
-        ("Prediction", ("plain_", "robust_", "p_")),
-    ):
-        shown: Any = table[["data", "samples", *(column for column in table if str(column).startswith(starts))]]
-        print(f"\n{title}, means of {repeats} runs")
-        print(shown.to_string(index=False, float_format="{:.4g}".format))
-    wins, losses = (table["p_value"] < 0.05).sum(), (table["p_value"] > 0.95).sum()
+    table = summarise(runs, efforts).merge(published, "left", _CELL, suffixes=("", "_paper")).dropna(axis=1, how="all")
+    table.to_csv(out / "table-2.csv", index=False)
+    _show(table, f"Effort of the paper's method, means of {counted(timed, 'run')}", _EFFORT)
+    _show(table, f"Prediction, means of {counted(repeats, 'run')}", _PREDICTION)
+    wins, losses = (table["p_value"] < _LEVEL).sum(), (table["p_value"] > 1 - _LEVEL).sum()
     print(f"\nAt the 5% level, robustness wins {wins} of {len(table)} cases and loses {losses}.")
     print("Each label's box is widened to hold its samples, unlike the paper's, so the AUCs differ.")
-    _draw(table, request.out)
+    unsolved = runs["unsolved"].sum(), (efforts["status"] != "optimal").sum()
+    print(f"The bounds did not meet in {unsolved[0]} of newton's runs, and {unsolved[1]} of the paper's method's.")
+    _draw(table, out)
 
 
 def data_sets(folder: Path | None) -> dict[str, Array]:
@@ -87,75 +75,46 @@ def data_sets(folder: Path | None) -> dict[str, Array]:
     return tables
 
 
-def fit(train: Array, radius: float, tolerance: float = 1e-4) -> Fit:
-    """The paper's model: norm 1, and for each label the box of its mean plus or minus one deviation."""
-    started, boxes = time.perf_counter(), []
-    for label in Logistic.labels:
-        own = Moments.of(train[train[:, -1] == label])
-        boxes.append(
-            Polytope.box(
-                np.minimum(own.mean - own.deviation, own.lower), np.maximum(own.mean + own.deviation, own.upper)
-            )
-        )
-    limit = np.full(train.shape[1], _LARGEST_WEIGHT)
-    share = DroShare(Dro(Logistic(), Polytope.box(-limit, limit), Ball(radius, norm=1, support=tuple(boxes))), train)
-    method = CentralCuttingSurface(share.program(share.survey()), Limits(tolerance))
-    outcome = method.run()
-    assert outcome.x is not None
-    master = 100 * method.master_seconds / (method.master_seconds + method.search_seconds)
-    return Fit(
-        outcome.x,
-        outcome.status is Status.OPTIMAL,
-        len(outcome.trace),
-        outcome.cuts,
-        time.perf_counter() - started,
-        master,
-    )
+def summarise(runs: Any, efforts: Any) -> pd.DataFrame:
+    """The paper's columns, for each set and size."""
+    predictions = pd.DataFrame([_row(group) for _, group in runs.groupby(_CELL)])
+    return predictions.merge(efforts.groupby(_CELL, as_index=False)[_EFFORT].mean(), on=_CELL)
 
 
-def _auc(x: Array, test: Array) -> float:
-    return float(roc_auc_score(test[:, -1], test[:, :-1] @ x[:-1]))
+def _row(runs: Any) -> Row:
+    """The p-values are against the hypothesis that robustness is no better. The paper's test is the unpaired one."""
+    plain, robust, lbfgs = runs["plain_auc"], runs["robust_auc"], runs["lbfgs_auc"]
+    difference, errors = robust.mean() - plain.mean(), (plain.sem(), robust.sem())
 
+    def p_value(rival: Any, error: float) -> float:
+        return float(stats.t.sf((robust - rival).mean() / error, len(runs) - 1)) if error > 0 else np.nan
 
-def _experiment(name: str, table: Array, size: int, seed: int) -> dict[str, object]:
-    random = np.random.default_rng([seed, size])
-    while True:  # Every fold needs both labels, and so does the test set.
-        train, test = np.split(random.permutation(table), [size])
-        if all((part[:, -1] == label).sum() >= _FOLDS for part in (train, test) for label in Logistic.labels):
-            break
-    folds = list(StratifiedKFold(_FOLDS).split(train, train[:, -1]))
-    scores = [
-        np.mean([_auc(fit(train[kept], radius, _ROUGH).x, train[held]) for kept, held in folds]) for radius in _RADII
-    ]
-    radius, plain = _RADII[int(np.argmax(scores))], fit(train, 0)
-    robust = fit(train, radius) if radius else plain
-    effort = {field: getattr(robust, field) for field in ("iterations", "cuts", "seconds", "master_percent")}
-    aucs = {"plain_auc": _auc(plain.x, test), "robust_auc": _auc(robust.x, test)}
-    unsolved = not (plain.solved and robust.solved)
     return {
-        "data": name,
-        "samples": size,
-        "radius": radius,
-        **effort,
-        "seconds_plain": plain.seconds,
-        "unsolved": unsolved,
-        **aucs,
+        **runs[_CELL].iloc[0],
+        "runs": len(runs),
+        **runs[["radius", "unsolved", "plain_auc", "robust_auc"]].mean(),
+        "plain_se": errors[0],
+        "robust_se": errors[1],
+        "difference": difference,
+        "relative_difference": difference / ((1 - plain.mean()) or np.nan),
+        "p_value": p_value(plain, np.hypot(*errors)),
+        "p_paired": p_value(plain, (robust - plain).sem()),
+        "lbfgs_auc": lbfgs.mean(),
+        "lbfgs_se": lbfgs.sem(),
+        "p_lbfgs": p_value(lbfgs, np.hypot(lbfgs.sem(), robust.sem())),
+        "seconds_plain": runs["plain_newton_seconds"].mean(),
+        "seconds_newton": runs["robust_newton_seconds"].mean(),
     }
 
 
-def _row(runs: pd.DataFrame) -> dict[str, Any]:
-    """The p-value is that of the paper's test: unpaired, against the hypothesis that robustness is no better."""
-    plain, robust = np.asarray(runs["plain_auc"]), np.asarray(runs["robust_auc"])
-    row = {
-        "data": runs["data"].iloc[0],
-        **runs.drop(columns="data").mean().to_dict(),
-        "samples": runs["samples"].iloc[0],
-    }
-    if len(runs) < 2:
-        return row | {"plain_se": 0.0, "robust_se": 0.0, "p_value": 0.5}
-    errors = float(stats.sem(plain)), float(stats.sem(robust))
-    statistic = (robust.mean() - plain.mean()) / (np.hypot(*errors) or np.inf)
-    return row | {"plain_se": errors[0], "robust_se": errors[1], "p_value": float(stats.t.sf(statistic, len(runs) - 1))}
+def _show(table: Any, title: str, columns: list[str]) -> None:
+    """With the paper's value in brackets."""
+    shown: Any = table[_CELL].copy()
+    for column in (column for column in columns if column in table):
+        form = "{:.4f}" if column in _PREDICTION else "{:.1f}"
+        ours, theirs = table[column], table.get(f"{column}_paper", pd.Series(np.nan, table.index))
+        shown[column] = ours.map(form.format) + theirs.map(f" ({form})".format, "ignore").fillna("").astype(str)
+    print(f"\n{title}\n{shown.to_string(index=False)}")
 
 
 def _draw(table: pd.DataFrame, out: Path) -> None:
@@ -164,14 +123,13 @@ def _draw(table: pd.DataFrame, out: Path) -> None:
     figure, panels = figures.new_figure(-(-len(groups) // columns), columns)
     for (name, rows), panel in zip(groups, panels, strict=False):
         for model, colour in (("plain", figures.BLUE), ("robust", figures.ORANGE)):
-            panel.errorbar(
-                rows["samples"], rows[f"{model}_auc"], rows[f"{model}_se"], color=colour, marker="o", label=model
-            )
-            if f"{model}_auc_paper" in rows:
-                panel.plot(rows["samples"], rows[f"{model}_auc_paper"], "x:", color=colour, label=f"{model}, paper")
+            for source, style in (("", "o-"), ("_paper", "x:")):
+                if (column := f"{model}_auc{source}") in rows:
+                    errors, label = rows.get(f"{model}_se{source}"), model + ", in the paper" * bool(source)
+                    panel.errorbar(rows["samples"], rows[column], errors, fmt=style, color=colour, label=label)
         panel.set_title(str(name), parse_math=False)
-        panel.set(xlabel="training samples", ylabel="test AUC, with standard error")
-    panels[0].legend(fontsize="x-small")
+        panel.set(xlabel="training rows", ylabel="test AUC", xticks=rows["samples"])
     for spare in panels[len(groups) :]:
         spare.remove()
+    figures.shared_legend(figure, "Bars are one standard error")
     figures.save(figure, out / "table-2")

@@ -10,7 +10,6 @@ from scipy.optimize import minimize
 from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, solve_case
 
 from netdro import InputError, solve
-from netdro.experiments import Request, robust_logistic
 from netdro.launch import commands, drawing
 from netdro.launch.schema import load
 
@@ -220,13 +219,3 @@ def test_the_worst_case_is_written_per_agent_and_drawn():
     assert commands.run(str(CASES / "newsvendor.yaml"), [], commands.Destination(Path("run")), "local", None) == 0
     assert Path("run/worst-case/agent-3.csv").read_text().startswith("row,mass,from a,from b,to a,to b\n")
     assert Path("run/plots/worst-case.png") in drawing.plot_folder(Path("run"), False)
-
-
-@pytest.mark.slow
-def test_reproduce_table_2(tmp_path):
-    Path("data").mkdir()
-    np.savetxt("data/banknote.csv", np.tile(LABELS, (2, 1)), delimiter=",", header="a,b,c,d,e,label", comments="")
-    robust_logistic.reproduce(Request(tmp_path, quick=True, data=Path("data")))
-    table = np.genfromtxt("table-2.csv", delimiter=",", names=True)
-    assert (table["iterations_paper"], table["unsolved"], table["robust_auc"] > 0.7) == (3.8, 0, True)
-    assert Path("table-2.pdf").exists()

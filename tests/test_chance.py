@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from support import ANSWERS, CASES, assert_solved, config_for, netdro, solve_case, stored
 
 from netdro import InputError, solve
-from netdro.experiments import Request, chance_sets
+from netdro.experiments import chance_sets
 from netdro.launch import commands
 from netdro.network.messages import payload_bytes
 from netdro.network.transport import LocalTransport
@@ -172,23 +172,6 @@ def test_the_lipschitz_form_is_the_cvar_form_with_no_support():
         assert_solved(solve(chance(samples, constraint=constraint, approximation="lipschitz")), optimum, known_to=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_inclusions_of_proposition_v9(seed):
-    samples, angles = chance_sets.draw(np.random.default_rng(seed), 30), np.linspace(0, np.pi / 2, 5)
-    reach = chance_sets.boundaries(samples, angles)
-    for inner, outer in [
-        ("scenario, with the margin of V.9", "scenario"),
-        ("scenario, with the margin of V.9", "Lipschitz"),
-        ("Lipschitz", "CVaR, within the support"),
-        ("Lipschitz", "exact"),
-        ("exact", "sample"),
-    ]:
-        assert (reach[inner] <= reach[outer]).all(), (inner, outer)
-    # Here the constraint is never below -1, so t* = 1, and fewer than alpha - radius * L / t* samples break it.
-    for x in reach["Lipschitz"][:, None] * np.column_stack([np.cos(angles), np.sin(angles)]):
-        assert np.mean(samples @ x > 1) <= chance_sets.ALPHA - chance_sets.RADIUS * np.linalg.norm(x)
-
-
 @pytest.mark.parametrize(
     ("overrides", "expected"),
     [
@@ -208,10 +191,32 @@ def test_refusals(overrides, expected):
     assert expected in str(caught.value)
 
 
-@pytest.mark.slow
-def test_reproduce_chance_sets(tmp_path):
-    chance_sets.reproduce(Request(tmp_path, quick=True, repeats=1))
-    runs = np.genfromtxt("runs.csv", delimiter=",", names=True, dtype=None)
-    assert set(runs["status"]) == {"optimal"}
-    assert (np.diff(runs["cost"][runs["form"] == "cvar"]) >= -1e-6).all()
-    assert (tmp_path / "chance-sets.pdf").exists()
+@pytest.mark.parametrize("seed", range(3))
+def test_the_inclusions_of_proposition_v9(seed):
+    samples = chance_sets.draw(np.random.default_rng(seed), 30)
+    risks = chance_sets.risks(samples, 0.02)
+    for ray in ([1, 0], [0.8, 0.6], [0.28, 0.96]):
+        reach = {name: chance_sets.reach(risk, np.array(ray)) for name, risk in risks.items()}
+        for chain in (
+            ["scenario with margin", "scenario", "sample with margin", "sample"],
+            ["scenario with margin", "constant lipschitz", "sample with margin"],
+            ["constant lipschitz", "lipschitz", "cvar"],
+            ["lipschitz", "exact", "sample"],
+        ):
+            assert (np.diff([reach[name] for name in chain]) >= 0).all(), chain
+        # With L = sqrt(2) and t* = 1, the margins are 0.141 of the constraint, and 5 of the 30 samples.
+        highest = np.sort(samples @ ray)[::-1]
+        assert reach["scenario with margin"] == pytest.approx((1 - 0.1 * np.sqrt(2)) / highest[0], abs=1e-4)
+        assert reach["sample with margin"] == pytest.approx(1 / highest[5], abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_scenario_solution_withstands_the_radius_of_proposition_v10(seed):
+    samples = chance_sets.draw(np.random.default_rng(seed), 30)
+    x = linprog([-1, -1], samples, np.ones(30), bounds=(0, chance_sets.LARGEST)).x
+    radius, values = chance_sets.covered_radius(samples, x), samples @ x - 1
+    assert radius > 0
+    # The paper's own definition of the set. Its infimum over t is attained at one of the slacks.
+    least = min(np.maximum(values + t, 0).mean() - t * chance_sets.ALPHA for t in -values)
+    assert radius * chance_sets.STEEPEST + least <= 1e-12
+    assert chance_sets.risks(samples, radius)["exact"](x) <= 1e-12

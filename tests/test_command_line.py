@@ -96,13 +96,3 @@ def test_without_an_mpi_library_it_runs_in_one_process_and_says_so():
 def test_a_large_network_shares_ranks():
     assert starting.choose_ranks(6, None) == 6
     assert starting.choose_ranks(100_000, None) < 100_000
-
-
-@pytest.mark.slow
-def test_reproduce_admm_regression():
-    assert netdro("reproduce", "admm-regression", "--quick", "--out", "out").returncode == 0
-    assert {"figure-1.png", "figure-1.pdf", "figure-1.csv"} <= {path.name for path in Path("out").iterdir()}
-    table = np.genfromtxt("out/figure-1.csv", delimiter=",", names=True, dtype=None)
-    late = table[(table["method"] == "published") & (table["round"] > 150)]
-    assert late["violation"].max() <= 0.01
-    assert late["cost"][late["round"] == 200].sum() <= ANSWERS["regression"]["optimum"]

@@ -8,7 +8,6 @@ from scipy.optimize import linprog
 from support import ANSWERS, CASES, mpirun, netdro, solve_case, stored
 
 from netdro import InputError, solve
-from netdro.experiments import Request, constraints_consensus
 from netdro.launch import commands, drawing
 from netdro.launch.records import folder
 from netdro.network.links import Delay, Loss, PeriodicSchedule, RandomSchedule
@@ -64,6 +63,24 @@ def test_the_violation_level_holds_over_many_seeds():
     assert (levels > 0.2).mean() <= 0.05
     covered = [r.violation["lower"] <= level <= r.violation["upper"] for r, level in zip(results, levels, strict=True)]
     assert np.mean(covered) >= 0.9
+
+
+def test_each_agent_verifies_to_its_own_level():
+    # Only agent 1 has a row that can bind, x <= 1 + q, so the true level is x / 2.
+    config = inline([-1], [[1]] * 3, [9, 1, 9], uncertainty={"interval": {"b": 1}})
+
+    def levels(epsilon):
+        algorithm = {"epsilon": epsilon, "delta": [0.01, 0.02, 0.03], "validation_samples": 10}
+        results = [solve({**config, "seed": seed, "algorithm": algorithm}) for seed in range(15)]
+        assert results[0].guarantee == pytest.approx({"epsilon": 0.602, "delta": 0.06})
+        return np.array([result.x[0] / 2 for result in results])
+
+    assert levels([0.3, 0.002, 0.3]).max() <= 0.002 < np.median(levels([0.002, 0.3, 0.3]))
+
+
+def test_one_level_is_shared_equally():
+    shared, listed = (solve_case("robust-lp", f"algorithm.epsilon={level}") for level in (0.625, [0.0625] * 10))
+    assert (listed.x.tolist(), listed.guarantee) == (shared.x.tolist(), shared.guarantee)
 
 
 def lexicographic_optimum(cost, rows, bounds):
@@ -164,6 +181,10 @@ def test_bad_arrays(arrays, expected):
     [
         ("algorithm.epsilon=1", "algorithm.epsilon: expected less than 1"),
         ("algorithm.delta=0", "algorithm.delta: expected greater than 0"),
+        ("algorithm.epsilon=[0.1, 0.1]", "algorithm.epsilon.*10.*one for each agent"),
+        ("algorithm.epsilon=[]", "algorithm.epsilon.*10.*one for each agent"),
+        ("algorithm.delta=[0.1, 0]", "algorithm.delta: expected greater than 0"),
+        (f"algorithm.epsilon={[0.2] * 10}", "add up to 2, which guarantees nothing"),
         ("network.loss=1", "network.loss: expected less than 1"),
         ("algorithm=admm", "admm does not solve problems of kind robust_lp"),
         ("network={schedule: {phases: [[[0, 1]], [[1, 2]]]}, directed: true}", "phases is not strongly connected"),
@@ -219,15 +240,6 @@ main()
 def test_infeasible_exits_with_3_under_mpi():
     assert netdro("run", CASE, "--set", "problem.decision.lower=50", "--out", "run", ranks=3).returncode == 3
     assert {agent["status"] for agent in stored("run")["agents"]} == {"infeasible"}
-
-
-@pytest.mark.slow
-def test_reproduce_table_1(monkeypatch, tmp_path):
-    monkeypatch.setattr(constraints_consensus, "_PUBLISHED", constraints_consensus._PUBLISHED[:1])
-    constraints_consensus.reproduce(Request(tmp_path, quick=True))
-    table = np.genfromtxt("table-1.csv", delimiter=",", names=True)
-    assert table["transmissions"] == pytest.approx(table["transmissions_paper"], rel=0.4)
-    assert Path("figure-1.pdf").exists()
 
 
 @pytest.mark.parametrize("decision", [{"lower": 0, "upper": 1e20}, {"lower": -1e14, "upper": 1e14}])

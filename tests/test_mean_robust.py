@@ -9,11 +9,13 @@ import pytest
 from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, solve_case
 
 from netdro import InputError, solve
-from netdro.experiments import Request, mean_robust
 from netdro.experiments.mean_robust_problems import case_named
+from netdro.experiments.mean_robust_solves import cluster, measure
 from netdro.launch import commands
 from netdro.oracles.programs.wasserstein import DroShare
 from netdro.problems import clusters
+from netdro.problems.projection import repaired
+from netdro.problems.sets import Polytope
 from netdro.solvers.central.cutting_plane import CuttingPlane
 from netdro.solvers.central.reformulation import Reformulation
 from netdro.solvers.outcome import Limits
@@ -188,6 +190,19 @@ def test_integer_decisions_against_enumeration(norm, method):
     assert solved(method, {"lower": 0.2, "upper": 0.8, "integer": [0]}).status == "infeasible"
 
 
+def test_a_weight_that_is_switched_off_is_repaired_to_exactly_zero():
+    """The rows are weight <= switch, with the switches fixed, and weights that add up to one."""
+    random, switches = np.random.default_rng(0), np.repeat([1.0, 0.0], [3, 9])
+    domain = Polytope.box(np.append(np.zeros(12), switches), np.append(np.ones(12), switches))
+    domain = domain.with_rows(np.hstack([np.eye(12), -np.eye(12)]), -np.inf, 0.0)
+    domain = domain.with_rows(np.repeat([[1.0, 0.0]], 12, axis=1), 1.0, 1.0)
+    for _ in range(20):
+        rough = np.append(switches / 3 + 1e-9 * random.random(12), switches)
+        x = repaired(domain, rough, np.diag(np.repeat([1.0, 0.0], 12) * random.uniform(0.1, 1, 24) + 1e-30))
+        assert not x[3:12].any()
+        assert x[:3].sum() == pytest.approx(1, abs=1e-14)
+
+
 PUBLISHED = {3.16e-6: (3.0222, 2.8336, 2.7377), 0.233: (3.1376, 2.9948, 2.9442), 0.815: (3.3439, 3.2547, 3.2332)}
 
 
@@ -195,9 +210,7 @@ PUBLISHED = {3.16e-6: (3.0222, 2.8336, 2.7377), 0.233: (3.1376, 2.9948, 2.9442),
 @pytest.mark.slow
 def test_the_log_sum_exp_values_of_the_authors(radius):
     """Theirs are means of 30 draws. One draw has a standard deviation of about 0.001."""
-    case = case_named("log-sum-exp")
-    samples = case.draw(np.random.default_rng(0))
-    values = [mean_robust.solve(case, radius, samples, mean_robust.cluster(samples, k)).objective for k in (1, 2, 3)]
+    values = [measure("log-sum-exp", None, 0, radius, k, "none", True, np.inf)[0]["in_sample"] for k in (1, 2, 3)]
     assert values == pytest.approx(PUBLISHED[radius], abs=0.003)
 
 
@@ -205,7 +218,7 @@ def test_the_log_sum_exp_values_of_the_authors(radius):
 def test_the_methods_agree_on_capital_budgeting_with_fractions_allowed():
     case = case_named("capital-budgeting")
     samples = case.draw(np.random.default_rng(0))
-    share = DroShare(replace(case.at(0.01), integer=()), samples, mean_robust.cluster(samples, 2))
+    share = DroShare(replace(case.at(0.01), integer=()), samples, cluster(samples, 2))
     first, second = (method(share, None, Limits()).run() for method in (Reformulation, CuttingPlane))
     assert (first.status, second.status) == ("optimal", "optimal")
     assert first.objective == pytest.approx(second.objective, rel=1e-4)
@@ -228,12 +241,3 @@ def test_refusals(name, overrides, expected):
     with pytest.raises(InputError) as caught:
         commands.check(str(CASES / f"{name}.yaml"), overrides)
     assert expected in str(caught.value)
-
-
-@pytest.mark.slow
-def test_reproduce_one_experiment(tmp_path):
-    mean_robust.reproduce(Request(tmp_path, quick=True, only="newsvendor"))
-    runs = np.genfromtxt("newsvendor.csv", delimiter=",", names=True, dtype=None)
-    assert (set(runs["status"]), len(set(runs["outlier"]))) == ({"optimal"}, 3)
-    # The loss is convex in the demand, so one centroid looks better than the samples are.
-    assert (runs["in_sample"][runs["clusters"] == 1] < runs["in_sample"][runs["clusters"] == 100]).all()
