@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from ..agents.paper import PaperAgent
 from ..launch.api import run, solve
@@ -22,11 +21,13 @@ _METHODS = {
     "published": ("published method", _PAPER),
     "default": ("default method", {"name": "admm"}),
     "shrinking": (
-        "published, each agent's tolerance shrinking to its own",
+        "published, with shrinking tolerances",
         _PAPER | {"first_epsilon": [10, 5, 2] * 2, "epsilon": [_EPSILON] * 3 + [_EPSILON / 10] * 3},
     ),
 }
 _TRACED = ["distance_from_mean", "violation", "summed_violation", "cost"]
+_FLOOR = 1e-5
+"""Where smaller violations are drawn."""
 _PAPER_X = [0.89, 1.84, 2.89, 0.83, 0.06]
 
 
@@ -38,8 +39,8 @@ def reproduce(request: Request) -> None:
     ends, traces = (rows[own].dropna(axis=1, how="all") for own in (rows["agent"].isna(), rows["agent"].notna()))
     traces.to_csv(out / "figure-1.csv", index=False)
     ends.to_csv(out / "summary.csv", index=False)
-    _draw(traces, ["published", "default"], optimum, out / "figure-1")
-    _draw(traces, ["published", "shrinking"], optimum, out / "shrinking")
+    _draw(traces, ends, ["published", "default"], optimum, out / "figure-1")
+    _draw(traces, ends, ["published", "shrinking"], optimum, out / "shrinking")
     print(ends.drop(columns="max_rounds").to_string(index=False, float_format="{:.5g}".format))
     print(f"\nThe optimum is {optimum:.5g}. The paper's own draw of the data gives x = {_PAPER_X}.")
     print("last_violated is the last round in which a violation exceeds 0.01. In the paper that is before round 100.")
@@ -87,28 +88,28 @@ def trace(method: str, max_rounds: int) -> list[Row]:
     return [*table.to_dict("records"), end | {"x": str(np.round(np.asarray(result.x), 3))}]
 
 
-def _draw(traces: Any, methods: list[str], optimum: float, stem: Path) -> None:
+def _draw(traces: Any, ends: Any, methods: list[str], optimum: float, stem: Path) -> None:
     """The paper's three panels, in its units: the objective is the cost times the number of samples."""
     figure, (consensus, violation, objective) = figures.new_figure(1, 3)
     samples, colours = traces["samples"].max(), dict(zip(_METHODS, figures.COLOURS, strict=False))
     for method in methods:
         own = traces[traces["method"] == method].pivot_table(index="round", columns="agent", values=_TRACED)
-        _agents(consensus, own["distance_from_mean"], colours[method])
-        _agents(violation, own["summed_violation"].clip(lower=1e-5), colours[method])
-        objective.plot(samples * own["cost"].sum(axis=1), color=colours[method], label=_METHODS[method][0])
+        style, costs = {"color": colours[method], "linewidth": 0.8}, samples * own["cost"].sum(axis=1)
+        consensus.plot(own["distance_from_mean"].replace(0.0, np.nan), alpha=0.6, **style)
+        violation.plot(own["summed_violation"].max(axis=1).clip(lower=_FLOOR), **style)
+        objective.plot(costs, color=colours[method], label=_METHODS[method][0])
         if method == "published":
-            largest = own["violation"].max(axis=1).clip(lower=1e-5)
-            violation.plot(largest, color="black", linewidth=0.7, label="its largest violation, which the paper draws")
+            largest, label = own["violation"].max(axis=1), "published, at the worst sample alone, as in the paper"
+            violation.plot(largest.clip(lower=_FLOOR), color="black", linewidth=0.4, label=label)
+        if (ends["status"][ends["method"] == method] != "optimal").any():
+            objective.plot(costs[-1:], "k>", clip_on=False, label="cut short while still rising to the optimum")
     violation.axhline(_EPSILON, color=figures.GREY, linestyle=":", label=f"epsilon = {_EPSILON}")
     objective.axhline(samples * optimum, color=figures.GREY, linestyle="--", linewidth=1, label="optimum")
-    consensus.set(title="(a) Consensus", ylabel="each agent's distance from the mean x", yscale="log")
-    violation.set(title="(b) Constraint violation", ylabel="each agent's sum over its samples", yscale="log")
-    objective.set(title="(c) Objective", ylabel="sum over the agents", ylim=samples * optimum * np.array([0.85, 1.1]))
+    consensus.set(title="(a) Consensus", ylabel="each agent's distance\nfrom the mean x", yscale="log")
+    violation.set(title="(b) Constraint violation", ylabel="worst agent's sum\nover its samples", yscale="log")
+    objective.set(title="(c) Objective", ylabel="sum over the agents", ylim=samples * optimum * np.array([0.85, 1.15]))
     for panel in figure.axes:
         panel.set(xscale="log", xlabel="round", xlim=(1, traces["round"].max()))
+    figure.set_figheight(3.8)
     figures.shared_legend(figure)
     figures.save(figure, stem)
-
-
-def _agents(panel: Axes, values: Any, colour: str) -> None:
-    panel.plot(values.index, values.to_numpy(), color=colour, linewidth=0.7, alpha=0.6)
