@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from ..arrays import Array
 from ..launch.report import figures
@@ -38,6 +39,7 @@ def draw(name: str, case: Case, runs: Any, elbow: Any, out: Path) -> None:
         counts = [count for count in np.unique(runs["clusters"]) if panel is seconds or count in case.clusters]
         panel.set(xscale="log", xlabel="clusters K")
         panel.set_xticks(counts, counts)
+        panel.minorticks_off()
     risk.set(title="Broken promises", xscale="log", xlabel="radius", ylabel=_RISK.replace(" worse", "\nworse"))
     titles = "Distortion", "Value", "Trade-off", "Effect of clustering", "Time"
     for panel, title, number in zip(figure.axes, titles, (first, second, second, third, third), strict=False):
@@ -74,11 +76,12 @@ def draw_outlier(case: Case, runs: Any, samples: Array, out: Path) -> None:
 
 
 def _by_clusters(runs: Any) -> list[tuple[dict[str, Any], Any]]:
-    groups = sorted(runs.groupby(["supported", "clusters"]), key=lambda group: not group[0][0])
-    return [
-        ({"color": colour, "label": f"K = {count}" + (", without support" if not supported else "")}, rows)
-        for ((supported, count), rows), colour in zip(groups, figures.COLOURS, strict=False)
-    ]
+    """Curves often coincide. So each has smaller dots than the one beneath, and that without support is crosses."""
+    groups, bare = (list(runs[own].groupby("clusters")) for own in (runs["supported"], ~runs["supported"]))
+    looks = zip(groups, figures.COLOURS, np.linspace(9, 2.5, len(groups)), strict=False)
+    dots = [({"color": colour, "ms": size, "label": f"K = {count}"}, rows) for (count, rows), colour, size in looks]
+    cross = {"color": "black", "marker": "x", "ms": 7, "mew": 0.7, "linestyle": "none"}
+    return dots + [(cross | {"label": f"K = {count}, without support"}, rows) for count, rows in bare]
 
 
 def _elbow(panel: Axes, elbow: Any, chosen: int) -> None:
@@ -123,3 +126,5 @@ def _seconds(panel: Axes, rows: Any, style: dict[str, Any]) -> None:
     if (rows["status"] == "time_limit").any():
         panel.axhline(rows["limit"].max(), color="black", linewidth=0.8, linestyle=(0, (8, 4)), label="time limit")
     panel.set(yscale="log", ylabel="seconds of one core")
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    panel.yaxis.set_major_formatter("{x:g}")
