@@ -30,9 +30,11 @@ def draw(name: str, case: Case, runs: Any, elbow: Any, out: Path) -> None:
         rows, style = runs[runs["supported"] & (runs["radius"] == radius)], {"color": str(shade), "marker": marker}
         _effect(effect, rows.dropna(subset="effect"), style)
         _seconds(seconds, rows, style | {"label": f"radius {radius:g}"})
-    resolution = 10 ** np.floor(np.log10(1e-4 * runs["in_sample"].abs().max()))
-    effect.set_yscale("symlog", linthresh=resolution, linscale=0.5)
-    effect.set_ylim(bottom=max(effect.get_ylim()[0], min(2 * runs["least_effect"].min(), -resolution / 2)))
+    means = runs.groupby("clusters")[["effect", "bound"]].mean()
+    if means["bound"].max() > 20 * means["effect"].min():  # Logarithmic, down to the solves' tolerance.
+        resolution = 10 ** np.floor(np.log10(1e-4 * runs["in_sample"].abs().max()))
+        effect.set_yscale("symlog", linthresh=resolution, linscale=0.5)
+        effect.set_ylim(bottom=max(effect.get_ylim()[0], min(2 * runs["least_effect"].min(), -resolution / 2)))
     effect.set_ylabel("rise in the value" if case.concave else "fall in the value")
     seconds.set_ylim(top=max(seconds.get_ylim()[1], 12 * seconds.get_ylim()[0]))
     for panel in (effect, seconds):
@@ -89,7 +91,8 @@ def _elbow(panel: Axes, elbow: Any, chosen: int) -> None:
         label = None if outlier == "none" else f"D(K), outlier {outlier}"
         panel.plot(rows["clusters"], rows["distortion"], "o-", c="black", lw=1, ms=4, mfc=fill, label=label)
     panel.axvline(chosen, color=figures.GREY, linestyle="-.", linewidth=1, label="the paper's choice of K")
-    panel.set(xlabel="clusters K", ylabel="D(K), mean squared\ndistance to a centroid", ylim=0)
+    panel.set(xlabel="clusters K", ylabel="D(K), mean squared\ndistance to a centroid")
+    panel.set_ylim(0, 1.08 * elbow["distortion"].max())
     panel.locator_params("x", integer=True)
 
 

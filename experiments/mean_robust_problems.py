@@ -121,7 +121,8 @@ def sparse_portfolio(returns: Array | None = None) -> Case:
     decision = decision.with_rows(weights[None], 1.0, 1.0).with_rows(held[None], -np.inf, 5.0)
     loss = MaxAffine(-np.eye(2 * count, count)[None], np.zeros((1, count)), np.zeros((1, 2 * count)), np.zeros(1))
     ball = Ball(1, np.inf, support=(Polytope.space(count),), split=True)
-    problem, radii = Dro(loss, decision, ball, 0.2, tuple(range(count, 2 * count))), (1e-5, 1e-4, 3e-4, 1e-3, 3e-3)
+    problem = Dro(loss, decision, ball, 0.2, tuple(range(count, 2 * count)))
+    radii = 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 5e-3, 8e-3
     return Case(problem, draw, Reformulation, radii, (1, 5, 10, 50), 5, (13, 14, 15), seconds=30)
 
 
