@@ -190,6 +190,19 @@ def test_integer_decisions_against_enumeration(norm, method):
     assert solved(method, {"lower": 0.2, "upper": 0.8, "integer": [0]}).status == "infeasible"
 
 
+@pytest.mark.slow
+def test_an_integer_bound_closes_where_a_variable_costs_nothing():
+    """Some samples lie on the support's walls, whose prices are then free. Every site has to open."""
+    case = case_named("facility-location")
+    problem, samples = case.at(1.0), case.draw(np.random.default_rng(0))
+    decision = problem.decision.with_box(1.0 * (np.arange(problem.decision.size) < 5), problem.decision.upper)
+    whole, all_open = (
+        Reformulation(DroShare(own, samples), case.aim, Limits()).run()
+        for own in (problem, replace(problem, decision=decision, integer=()))
+    )
+    assert_solved(whole, all_open.objective, known_to=1e-6)
+
+
 def test_a_weight_that_is_switched_off_is_repaired_to_exactly_zero():
     """The rows are weight <= switch, with the switches fixed, and weights that add up to one."""
     random, switches = np.random.default_rng(0), np.repeat([1.0, 0.0], [3, 9])

@@ -20,6 +20,7 @@ from ..local.linear import run_beside_others
 
 _MARGIN = 1e-6
 """It covers the tolerances of HiGHS, for a cost of size one."""
+_FAR = 1e3
 _Status = highspy.HighsModelStatus
 
 
@@ -84,6 +85,9 @@ class _Master:
         self._add(matrix[:linear], np.where(np.arange(linear) < cones.zero, right[:linear], -np.inf), right[:linear])
         sizes = [*cones.soc, *[3] * (cones.exp + len(cones.p3d))]
         self._matrix, self._right, self._ends = matrix[linear:], right[linear:], np.cumsum([0, *sizes])
+        self._heads = np.repeat(self._ends[: len(cones.soc)], sizes[: len(cones.soc)])
+        """For each row of a second-order cone, the row that bounds its size."""
+        self._fenced = np.zeros(len(self._heads), dtype=bool)
 
     def cut(self, dual: Array) -> None:
         if not (count := len(self._right)):
@@ -93,8 +97,7 @@ class _Master:
         weights = sparse.csr_matrix(
             (dual / np.repeat(sizes + 1e-300, np.diff(self._ends)), np.arange(count), self._ends)
         )
-        weights = weights[sizes > 1e-9 * sizes.max()]
-        self._add(weights @ self._matrix, np.full(weights.shape[0], -np.inf), weights @ self._right)  # pyright: ignore[reportOptionalSubscript]
+        self._add_cuts(weights[sizes > 1e-9 * sizes.max()])
 
     def solve(self) -> tuple[Array | None, float]:
         """The best integers, if it found any in time, and a lower bound."""
@@ -105,9 +108,28 @@ class _Master:
             raise InfeasibleError("no whole numbers meet the constraints")
         if status not in (_Status.kOptimal, _Status.kTimeLimit):
             raise SolverError(f"HiGHS could not solve a mixed-integer program: {highs.modelStatusToString(status)}.")
-        solution = highs.getSolution()
-        choice = np.round(np.array(solution.col_value)[self._integers]) + 0.0 if solution.value_valid else None
-        return choice, highs.getInfo().mip_dual_bound
+        solution, bound = highs.getSolution(), highs.getInfo().mip_dual_bound
+        point = np.array(solution.col_value)
+        if status == _Status.kOptimal and self._fence(point):
+            choice, better = self.solve()
+            return choice, max(bound, better)
+        return np.round(point[self._integers]) + 0.0 if solution.value_valid else None, bound
+
+    def _fence(self, point: Array) -> bool:
+        """Bound the cones' entries that have run far off, and say whether any had.
+
+        A variable that costs nothing can grow until a cut's rounding error, times it, lowers the bound.
+        """
+        entries = (self._right - self._matrix @ point)[: len(self._heads)]
+        far = np.flatnonzero(~self._fenced & (np.abs(entries) > _FAR * (1 + np.abs(entries[self._heads]))))
+        if len(far):
+            rows, self._fenced[far] = sparse.csr_matrix(sparse.identity(len(self._right))), True
+            for sign in (1, -1):
+                self._add_cuts(rows[self._heads[far]] + sign * rows[far])
+        return bool(len(far))
+
+    def _add_cuts(self, weights: Any) -> None:
+        self._add(weights @ self._matrix, np.full(weights.shape[0], -np.inf), weights @ self._right)
 
     def _add(self, rows: Any, lower: Array, upper: Array) -> None:
         self._highs.addRows(len(upper), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
