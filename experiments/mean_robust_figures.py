@@ -90,7 +90,7 @@ def _elbow(panel: Axes, elbow: Any, chosen: int) -> None:
     for (outlier, rows), fill in zip(elbow.groupby("outlier"), ("black", "white"), strict=False):
         label = None if outlier == "none" else f"D(K), outlier {outlier}"
         panel.plot(rows["clusters"], rows["distortion"], "o-", c="black", lw=1, ms=4, mfc=fill, label=label)
-    panel.axvline(chosen, color=figures.GREY, linestyle="-.", linewidth=1, label="the paper's choice of K")
+    panel.axvline(chosen, color=figures.GREY, linestyle="-.", linewidth=1, label="the paper's elbow")
     panel.set(xlabel="clusters K", ylabel="D(K), mean squared\ndistance to a centroid")
     panel.set_ylim(0, 1.08 * elbow["distortion"].max())
     panel.locator_params("x", integer=True)

@@ -122,7 +122,7 @@ def sparse_portfolio(returns: Array | None = None) -> Case:
     loss = MaxAffine(-np.eye(2 * count, count)[None], np.zeros((1, count)), np.zeros((1, 2 * count)), np.zeros(1))
     ball = Ball(1, np.inf, support=(Polytope.space(count),), split=True)
     problem = Dro(loss, decision, ball, 0.2, tuple(range(count, 2 * count)))
-    radii = 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 5e-3, 8e-3
+    radii = 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 5e-3
     return Case(problem, draw, Reformulation, radii, (1, 5, 10, 50), 5, (13, 14, 15), seconds=30)
 
 
@@ -142,7 +142,8 @@ def facility_location() -> Case:
     )
     decision = _box(len(cost), 0, 1).with_rows(shares.sum(axis=0), 1.0, 1.0)
     problem = Dro(loss, decision, Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True), 0.2, tuple(range(5)))
-    return Case(problem, draw, Reformulation, (0.01, 0.05, 0.15, 0.4, 1.0), (1, 2, 5, 10), 2, (16, 17, 18), Aim(cost))
+    radii = 0.01, 0.05, 0.15, 0.25, 0.4, 0.55, 1.0
+    return Case(problem, draw, Reformulation, radii, (1, 2, 5, 10), 2, (16, 17, 18), Aim(cost))
 
 
 def newsvendor() -> Case:
