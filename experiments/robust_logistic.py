@@ -23,6 +23,7 @@ _SIZES, _RUNS, _EFFORT_RUNS, _QUICK_RUNS = (50, 75, 100, 150), 30, 5, 10
 _CELL, _LEVEL = ["data", "samples"], 0.05
 _EFFORT = ["iterations", "cuts", "seconds", "master_percent", "search_percent"]
 _PREDICTION = ["plain_auc", "plain_se", "robust_auc", "robust_se", "difference", "relative_difference", "p_value"]
+_MODELS = {"plain": "plain", "robust": "robust", "lbfgs": "plain, by scikit-learn's L-BFGS"}
 _WHERE = """Using scikit-learn's diagnostic breast cancer data, which is not one of the paper's sets.
 Ten of those are in the UCI Machine Learning Repository, with ids 267, 212, 15, 145, 264, 95, 52, 96, 94 and 151.
 UCI no longer distributes the eleventh, Pima. Save them in a folder as CSV files with the label last,
@@ -111,7 +112,7 @@ def _show(table: Any, title: str, columns: list[str]) -> None:
     """With the paper's value in brackets."""
     shown: Any = table[_CELL].copy()
     for column in (column for column in columns if column in table):
-        form = "{:.4f}" if column in _PREDICTION else "{:.1f}"
+        form = "{:.4f}" if column in _PREDICTION else "{:.2f}" if column == "seconds" else "{:.1f}"
         ours, theirs = table[column], table.get(f"{column}_paper", pd.Series(np.nan, table.index))
         shown[column] = ours.map(form.format) + theirs.map(f" ({form})".format, "ignore").fillna("").astype(str)
     print(f"\n{title}\n{shown.to_string(index=False)}")
@@ -122,10 +123,10 @@ def _draw(table: pd.DataFrame, out: Path) -> None:
     columns = min(len(groups), 4)
     figure, panels = figures.new_figure(-(-len(groups) // columns), columns)
     for (name, rows), panel in zip(groups, panels, strict=False):
-        for model, colour in (("plain", figures.BLUE), ("robust", figures.ORANGE)):
+        for (model, title), colour in zip(_MODELS.items(), figures.COLOURS, strict=False):
             for source, style in (("", "o-"), ("_paper", "x:")):
                 if (column := f"{model}_auc{source}") in rows:
-                    errors, label = rows.get(f"{model}_se{source}"), model + ", in the paper" * bool(source)
+                    errors, label = rows.get(f"{model}_se{source}"), title + ", in the paper" * bool(source)
                     panel.errorbar(rows["samples"], rows[column], errors, fmt=style, color=colour, label=label)
         panel.set_title(str(name), parse_math=False)
         panel.set(xlabel="training rows", ylabel="test AUC", xticks=rows["samples"])

@@ -58,7 +58,7 @@ def prediction(data: str, table: Array, samples: int, seed: int) -> list[Row]:
         started, outcome = time.process_time(), by_newton(train, own)
         row[f"{name}_newton_seconds"] = time.process_time() - started
         row[f"{name}_auc"], row[f"{name}_objective"] = _auc(outcome, test), outcome.objective
-        row["unsolved"] = max(row.get("unsolved", 0), outcome.status is not Status.OPTIMAL)
+        row["unsolved"] = max(row.get("unsolved", 0), int(outcome.status is not Status.OPTIMAL))
     return [{"radius": radius, **row, "lbfgs_auc": _by_lbfgs(train, test)}]
 
 
