@@ -21,6 +21,7 @@ from ..local.linear import run_beside_others
 _MARGIN = 1e-6
 """It covers the tolerances of HiGHS, for a cost of size one."""
 _FAR = 1e3
+"""An entry of a cone has run off when it exceeds its bound, plus one, by this factor."""
 _Status = highspy.HighsModelStatus
 
 
@@ -122,11 +123,13 @@ class _Master:
         """
         entries = (self._right - self._matrix @ point)[: len(self._heads)]
         far = np.flatnonzero(~self._fenced & (np.abs(entries) > _FAR * (1 + np.abs(entries[self._heads]))))
-        if len(far):
-            rows, self._fenced[far] = sparse.csr_matrix(sparse.identity(len(self._right))), True
-            for sign in (1, -1):
-                self._add_cuts(rows[self._heads[far]] + sign * rows[far])
-        return bool(len(far))
+        if not len(far):
+            return False
+        self._fenced[far] = True  # Each only once, so that rounding cannot keep `solve` going.
+        rows = sparse.csr_matrix(sparse.identity(len(self._right)))
+        for sign in (1, -1):
+            self._add_cuts(rows[self._heads[far]] + sign * rows[far])
+        return True
 
     def _add_cuts(self, weights: Any) -> None:
         self._add(weights @ self._matrix, np.full(weights.shape[0], -np.inf), weights @ self._right)
