@@ -57,6 +57,16 @@ def unmasked(summary: T) -> T:
     return replace(summary, peaks=tuple(own.values if isinstance(own, Hidden) else own for own in summary.peaks))
 
 
+def alone(tallying: Tallying[T]) -> T:
+    """Its result where one agent holds everything, so that each part is the total."""
+    total: Any = None
+    while True:
+        try:
+            total = unmasked(tallying.send(total))
+        except StopIteration as ending:
+            return ending.value
+
+
 def jointly(parts: Sequence[Tallying[Any]]) -> Tallying[list[Any]]:
     """Several in the same tallies."""
     results: list[Any] = [None] * len(parts)

@@ -49,7 +49,7 @@ class BudgetLedger(Ledger):
         self._forget_idle_planes()
         plan, self.precision = self._first.plan(total, own_minorants), self._first.precision
         if self._first.bounds.lower > 0:
-            self.bounds.accept(np.inf, np.inf if self._first.bounds.everywhere > 0 else -np.inf)
+            self.bounds.raise_lower(np.inf)
         return plan
 
     def _offer(self, u: Array, cost: float) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import SolverError
 from ..problems.form import HARD, Frame, Planes, Program
-from ..solvers.bounds import Bounds
+from ..solvers.bounds import FAR, Bounds
 from ..solvers.local.linear import LinearModel
 from ..solvers.local.proximal import proximal_step
 from .local import Precision
@@ -68,11 +68,11 @@ class Ledger:
 
     def record_bounds(self, total: Report, own_points: Sequence[Array]) -> float:
         """Gives the lower bound that all agents know."""
-        before, horizon = self.bounds.upper, self.bounds.horizon
+        before = self.bounds.upper
         for cost, lowest, highest, u in zip(total.costs, total.lowest, total.highest, own_points, strict=False):
             if np.array_equal(lowest, highest) and self._program.allows(lowest):
                 self._offer(u, float(cost))
-        self.bounds.raise_lower(agreed := total.lower_bound if self.bounds.horizon == horizon else -np.inf)
+        self.bounds.raise_lower(total.lower_bound)
         if np.isfinite(before) and 0 < self._predicted_gain < np.inf:
             achieved = (before - self.bounds.upper) / self._predicted_gain
             if achieved > 0.6:
@@ -80,7 +80,7 @@ class Ledger:
             elif achieved < 0.1 and self._predicted_gain > self.bounds.allowance:
                 self._caution *= 1.3
             self._caution = min(max(self._caution, 1e-9), 10.0)
-        return agreed
+        return total.lower_bound
 
     def plan(self, total: Report, own_minorants: Array) -> Plan:
         """Enter a check's sums, raise the lower bound, and choose the points of the next check."""
@@ -137,7 +137,7 @@ class Ledger:
             vertex.confined and self._planes.levels(vertex.u, 1)[0] > self.bounds.upper - 1e3 * self.bounds.allowance
         )
         if gentle and self._planes.levels(vertex.u, 1)[0] > self.bounds.upper - self.bounds.allowance:
-            vertex = model.lowest(self.bounds.region(self._size).domain, centre, self.bounds.horizon)
+            vertex = model.lowest(self.bounds.region(self._size).domain, centre, FAR + 10 * self.bounds.distance)
             self.bounds.prove(self._planes, 1, vertex)
         self._idle[vertex.weights > 1e-12] = 0
         self.retries += model.retries

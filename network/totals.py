@@ -51,6 +51,10 @@ class Totals:
         except StopIteration as ending:
             return ending.value
 
+    def once(self, compute: Callable[[], T], about: str) -> T:
+        """Worked out by rank 0 from earlier totals, so that all ranks have the same to the last bit."""
+        return self.world.once(compute, about)
+
     def add_up(self, about: str, values: Sequence[Any]) -> Array:
         """The same for an array each. `about` says what they are, for the log."""
         return self.of([Tally((np.asarray(own, dtype=float),), about=about) for own in values]).sums[0]

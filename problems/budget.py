@@ -74,8 +74,5 @@ class Budgeted:
     def decision(self, y: Array) -> Array:
         return self.inner.decision(y)
 
-    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
-        return self.inner.decisions(y, half)
-
     def _with_allowances(self, domain: Polytope) -> Polytope:
         return domain.times(np.full(self.inner.terms, -np.inf), np.full(self.inner.terms, np.inf))

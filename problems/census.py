@@ -10,6 +10,9 @@ from ..arrays import EPSILON, Array, Mask
 from ..tally import FRAMING, Hidden, Tally, Tallying, jointly
 from .outward import ladder
 
+_REAL_DIFFERENCE = 1e-3
+"""However large two entries are, a difference above this is not taken for rounding."""
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -109,7 +112,7 @@ class Moments:
     @property
     def varies(self) -> Mask:
         """A column whose entries differ only in their last bits, as 0.3 and 0.1 + 0.2 do, counts as constant."""
-        return self.width > 4 * EPSILON * self.magnitude
+        return self.width > np.minimum(4 * EPSILON * self.magnitude, _REAL_DIFFERENCE)
 
     @property
     def covariance(self) -> Array:

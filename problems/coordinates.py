@@ -1,124 +1,144 @@
-"""The coordinates in which a Wasserstein problem is solved, from the census alone, so that all agents share them.
+"""The coordinates in which a Wasserstein problem is solved. They follow from totals, so all agents share them.
 
-A linear model's columns are measured from a point within their range, if their offset dwarfs their spread.
-The subtraction is exact, and only the intercept changes its meaning. Columns that add nothing get no weight.
-Scales and correlations are left to the program's frame.
+A linear model's columns are measured from a point within their range, if their offset dwarfs their spread. The
+subtraction is exact, and only the intercept changes its meaning. Columns that nearly cancel are replaced as
+`features.py` describes, and those that add nothing get no weight. Scales and correlations are left to the frame.
 """
 
 from dataclasses import replace
-from math import fsum
 
 import numpy as np
 
 from ..arrays import Array, Mask
 from .ambiguity import Dro, Hull
 from .census import Census
-from .dependence import dependence
+from .features import Features, exact_dot
 from .losses.linear_models import LinearModel
 from .projection import repaired
 from .sets import Polytope
+
+_NUDGES = np.arange(-512, 513)
+"""The changes of a weight, in its last bits, that are tried to bring the user's intercept onto a float."""
 
 
 class Coordinates:
     """`problem` and `census` are the inner ones. With `as_given` they are the user's."""
 
-    def __init__(self, given: Dro, census: Census, as_given: bool = False) -> None:
+    def __init__(self, given: Dro, census: Census, as_given: bool = False, features: Features | None = None) -> None:
         self.given, self.problem, self.census = given, given, census
         self.origin, self._varies = np.zeros(len(census.pooled.mean)), census.pooled.varies
-        self.idle = self.redundant = np.zeros(given.decision.size, dtype=bool)
-        """The weights of constant columns; and of dependent ones, which are held at zero."""
+        self.idle = self.free = np.zeros(given.decision.size, dtype=bool)
+        """The weights of constant columns; and the entries that no constraint limits."""
+        self.features: Features | None = None
         if isinstance(given.loss, LinearModel) and not as_given:
-            self._adapt(given, census)
-        self._shifted, self._origin_halves = bool(self.origin.any()), _halves(self.origin)
+            self._adapt(given.loss, census, features)
+        self._shifted = bool(self.origin.any())
 
-    def _adapt(self, given: Dro, census: Census) -> None:
-        pooled, decision, supports = census.pooled, given.decision, given.ball.supports(census)
-        unwalled = ~np.any([support.rows.any(axis=0) for support in supports], axis=0)
+    def _adapt(self, loss: LinearModel, census: Census, features: Features | None) -> None:
+        given, pooled, decision = self.given, census.pooled, self.given.decision
+        unwalled = ~np.any([support.rows.any(axis=0) for support in given.ball.supports(census)], axis=0)
         unlinked = ~decision.rows.any(axis=0)
-        free = np.isinf(decision.lower) & np.isinf(decision.upper) & unlinked & ~_marks(decision.size, given.integer)
+        unbounded = np.isinf(decision.lower) & np.isinf(decision.upper)
+        self.free = unbounded & unlinked & ~_marks(decision.size, given.integer)
         constant = ~pooled.varies & unwalled & (np.arange(decision.size) < decision.size - 1)
         self.idle = constant & unlinked & (decision.lower <= 0) & (decision.upper >= 0)
-        # A column that can move does so on its own, whatever it depends on in the samples.
-        still = free & np.logical_not(given.ball.moving & (given.ball.radius > 0))
-        if still[:-1].any() and free[-1]:
-            found = dependence(pooled.without(~still & (given.ball.radius > 0)), decision.size - 1)
-            self.redundant = _marks(decision.size, [own for own, others in found.items() if free[[own, *others]].all()])
         if decision.size - 1 not in given.integer:
             # Two numbers within a factor of two of each other have an exact difference.
             self.origin = np.where(pooled.width < pooled.magnitude / 2, pooled.lower, 0.0)
-            if given.loss.labels:  # They keep their values even where all are the same, as in a small fold.
+            if loss.labels:  # They keep their values even where all are the same, as in a small fold.
                 self.origin[-1], self._varies = 0.0, np.append(self._varies[:-1], True)
-        held = self.idle & free[-1] | self.redundant
+        held = self.idle & self.free[-1] | (features.held if features else False)
+        if features and (len(features.replaced) > features.held[features.replaced].sum()):
+            self.features, loss = features, loss.over(features)
+        decision = self._inner_set(decision)
         decision = decision.with_box(np.where(held, 0.0, decision.lower), np.where(held, 0.0, decision.upper))
         ball = given.ball
         if not isinstance(ball.support, Hull):
             ball = replace(ball, support=tuple(support.shifted(self.origin) for support in ball.support))
-        self.problem = replace(given, decision=self._inner_set(decision), ball=ball)
+        self.problem = replace(given, loss=loss, decision=decision, ball=ball)
         self.census = census.shifted(self.origin)
 
     def _inner_set(self, decision: Polytope) -> Polytope:
-        """The user's intercept is the inner one + the target's origin - weights @ the features' origin."""
-        if not self.origin.any():
+        """The user's x is matrix @ (the inner one) + offset. Bounds on the entries that this changes become rows."""
+        if not (self.origin.any() or self.features):
             return decision
-        last = _marks(decision.size, [-1])
-        if np.isfinite([decision.lower[-1], decision.upper[-1]]).any():
-            decision = decision.with_rows(1.0 * last[None], decision.lower[-1], decision.upper[-1])
-        on_intercept = decision.rows[:, -1]
+        size = decision.size
+        thetas = np.array([self._theta(x) for x in np.eye(size + 1, size)])
+        thetas[:-1, -2] = 0.0
+        thetas = self.features.in_points(thetas) if self.features else thetas
+        thetas[:, -1] -= thetas[:, :-1] @ self.origin
+        images = np.delete(thetas, -2, axis=1)
+        matrix, offset = images[:-1].T, images[-1]
+        changed = (matrix != np.eye(size)).any(axis=1) | (offset != 0)
+        bounded = changed & (np.isfinite(decision.lower) | np.isfinite(decision.upper))
+        decision = decision.with_rows(np.eye(size)[bounded], decision.lower[bounded], decision.upper[bounded])
         return Polytope(
-            np.where(last, -np.inf, decision.lower),
-            np.where(last, np.inf, decision.upper),
-            decision.rows - np.outer(on_intercept, self.origin * ~last),
-            decision.row_lower - on_intercept * self.origin[-1],
-            decision.row_upper - on_intercept * self.origin[-1],
+            np.where(changed, -np.inf, decision.lower),
+            np.where(changed, np.inf, decision.upper),
+            decision.rows @ matrix,
+            decision.row_lower - decision.rows @ offset,
+            decision.row_upper - decision.rows @ offset,
         )
 
     def points(self, samples: Array) -> Array:
         return (samples - self.origin) * self._varies if self._shifted else samples
 
+    def _theta(self, x: Array) -> Array:
+        """The coefficients of (point, 1) in the prediction, less the target in a regression."""
+        return np.concatenate([x[:-1], [0.0 if self.given.loss.labels else -1.0], x[-1:]])
+
+    def _is_given(self, x: Array) -> bool:
+        return not ((self._shifted or self.features) and np.abs(x).max() < 1e200)
+
     def inner(self, x: Array) -> Array:
-        return self._moved(x, 1)
+        """Each entry is rounded just once, however much its terms cancel."""
+        if self._is_given(x):
+            return x
+        theta, low = self._theta(x), np.zeros(len(x) + 1)
+        theta[-1], low[-1] = exact_dot(theta[:-1], self.origin, x[-1])
+        return np.delete(self.features.inner(theta, low) if self.features else theta, -2)
 
     def outer(self, x: Array) -> Array:
-        return self.given.decision.clip(self._moved(x, -1)) + 0.0
+        return self.given.decision.clip(x if self._is_given(x) else self._unrounded(x)[0]) + 0.0
 
-    def _moved(self, x: Array, sign: int) -> Array:
-        """The intercept is rounded just once, however much its terms cancel."""
-        if not (self._shifted and np.abs(x).max() < 1e200):
-            return x
-        moved = x.copy()
-        moved[-1] = -1.0
-        products = _halves(moved)[:, None] * self._origin_halves
-        moved[-1] = fsum([x[-1], *(sign * products).ravel().tolist()])
-        return moved
+    def _unrounded(self, x: Array) -> tuple[Array, float]:
+        """The user's decision, and what rounding took from its intercept."""
+        theta, low = self.features.outer(self._theta(x)) if self.features else (self._theta(x), np.zeros(1))
+        theta[-1], left = exact_dot(theta[:-1], -self.origin, theta[-1], low[-1])
+        return np.delete(theta, -2), left
 
     def snap(self, x: Array, basis: Array) -> Array:
         """A decision nearby that meets the rows, and that can be handed to the user without further rounding."""
         x = repaired(self.problem.decision, x, basis)
         if x[self.idle].any() and self.problem.decision.contains(plain := np.where(self.idle, 0.0, x)):
             x = plain
-        return self.inner(self.outer(x)) if self._shifted else x
+        if self._is_given(x):
+            return x
+        outer = self._nudged(*self._unrounded(x), basis)
+        if self.features:  # The rows are met only to the rounding of their inner terms.
+            outer = repaired(self.given.decision, outer, np.diag(np.abs(outer) * basis.any(axis=1)))
+        return self.inner(self.given.decision.clip(outer) + 0.0)
+
+    def _nudged(self, x: Array, left: float, basis: Array) -> Array:
+        """A huge intercept has few digits to spare. The last bits of a weight, times its origin, make up for them."""
+        pulls = np.abs(x[:-1] * self.origin[:-1]) * ~_marks(len(x), self.given.integer)[:-1]
+        if abs(left) <= 1e-9 * np.abs(basis[-1, -1]) or not pulls.any():
+            return x
+        column = int(pulls.argmax())
+        changes = _NUDGES * np.spacing(abs(x[column]))
+        wanted = left - changes * self.origin[column]
+        intercepts = x[-1] + wanted
+        errors = np.abs(intercepts - x[-1] - wanted) + np.abs(changes) * self.census.pooled.width[column]
+        nudged, best = x.copy(), errors.argmin()
+        nudged[column], nudged[-1] = x[column] + changes[best], intercepts[best]
+        return nudged if self.given.decision.contains(nudged) else x
 
     def allows(self, x: Array) -> bool:
         """Whether x stands for a decision that meets the user's constraints."""
-        if not self._shifted:
+        if self._is_given(x):
             return bool(self.given.decision.contains(x))
         outer = self.outer(x)
         return bool(self.given.decision.contains(outer)) and np.allclose(self.inner(outer), x, rtol=1e-15, atol=0)
-
-    def box(self, x: Array, half: Array) -> tuple[Array, Array]:
-        """A box of the user's decisions, whose inner ones are all within `half` of x."""
-        if self.origin[:-1].any():
-            weights = half[-1] / (2 * len(x) * np.maximum(np.abs(self.origin[:-1]), 1e-100))
-            half = np.minimum(half, np.append(weights, half[-1] / 2))
-        centre, half, given = self.outer(x), half * ~self.redundant, self.given.decision
-        return given.clip(centre - half), given.clip(centre + half)
-
-
-def _halves(values: Array) -> Array:
-    """Two rows that add up to the values, with so few digits that their products are exact: Veltkamp's split."""
-    scaled = values * (2.0**27 + 1)
-    high = scaled - (scaled - values)
-    return np.array([high, values - high])
 
 
 def _marks(size: int, positions: list[int] | tuple[int, ...]) -> Mask:

@@ -1,28 +1,163 @@
-"""Which columns are combinations of others, as far as their moments can tell."""
+"""Which columns are combinations of others. Their moments suggest it, and only the rows can confirm it.
+
+A covariance has lost half the digits of a small remainder. So a column that the earlier ones nearly add up to is
+replaced by its remainder, row by row, and the moments are taken again, until no column is nearly such a sum. A
+remainder counts as zero only if in every row it is within the rounding of that row's entries.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..arrays import EPSILON
-from .census import Moments
+from ..arrays import EPSILON, Array, Mask
+from ..tally import Tally, whether
+from .census import Census, Moments
+from .clusters import Atoms
+from .coordinates import Coordinates
+from .features import Features
 
-_RESOLUTION = 2e-14
-"""The least share of a variance that survives the rounding in a scatter matrix."""
+_NEARLY = 1e-10
+"""A column is replaced if less than this share of its variance is its own."""
+_REFINE = 0.25
+"""A remainder is regressed again if less than this share of its variance is its own."""
+_MOST_PASSES = 6
+_WHOLE = 0.01
+"""A whole number is exact, so however large it is, it excuses no more than this."""
+
+T = TypeVar("T")
 
 
-def dependence(moments: Moments, columns: int) -> dict[int, list[int]]:
-    """From each of the leading columns that earlier ones and a constant add up to, to those earlier ones."""
-    varying = np.flatnonzero(moments.deviation[:columns] > 0)
-    deviation = moments.deviation[varying]
+class Network(Protocol):
+    def of(self, parts: Sequence[T]) -> T:
+        """From a summary for each of this process's agents to that of all agents."""
+        ...
+
+    def once(self, compute: Callable[[], T], about: str) -> T:
+        """Worked out by one process from the totals, so that all have the same to the last bit."""
+        ...
+
+
+def regressions(moments: Moments, considered: Mask, least_shares: Array | float) -> dict[int, Array]:
+    """For each column that has less than its least share of variance to itself, its coefficients on (columns, 1).
+
+    This is Gram-Schmidt on the correlations. A column that is returned is left out of the later regressions.
+    """
+    varying = np.flatnonzero(considered & (moments.deviation > 0))
+    deviation, least = moments.deviation[varying], np.broadcast_to(least_shares, considered.shape)[varying]
     correlation = moments.covariance[np.ix_(varying, varying)] / np.outer(deviation, deviation)
-    noise = _RESOLUTION + (EPSILON * moments.magnitude[varying] / deviation) ** 2
-    # Gram and Schmidt: each row combines the columns into one of unit variance, uncorrelated with the others.
-    axes, rank, found = np.zeros_like(correlation), 0, {}
+    if _is_positive(correlation - np.diag(least)):
+        return {}
+    # Each axis combines the kept columns into one of unit variance, which is uncorrelated with the others.
+    axes, kept, found = np.zeros_like(correlation), list[int](), {}
     for position, column in enumerate(varying.tolist()):
-        rest = 1.0 * (varying == column)
-        for _ in range(2):
-            rest -= (axes[:rank] @ (correlation @ rest)) @ axes[:rank]
-        if (variance := rest @ correlation @ rest) > noise @ rest**2 and rank < moments.count - 1:
-            axes[rank], rank = rest / np.sqrt(variance), rank + 1
-        else:
-            found[column] = varying[:position][np.abs(rest[:position]) > 1e-5].tolist()
+        rank = len(kept)
+        along = axes[:rank, :rank] @ correlation[position, kept]
+        fit, share = along @ axes[:rank, :rank], 1 - along @ along
+        if share > max(least[position], min(least[position], _NEARLY) * (1 + fit @ fit)):
+            axes[rank, : rank + 1] = np.append(-fit, 1.0) / np.sqrt(share)
+            kept.append(position)
+            continue
+        coefficients = np.zeros(len(considered))
+        coefficients[varying[kept]] = fit * deviation[position] / deviation[kept]
+        found[column] = np.append(coefficients, moments.mean[column] - coefficients @ moments.mean)
     return found
+
+
+def _is_positive(matrix: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def find_features(
+    coordinates: Coordinates, parts: Sequence[Atoms], survey: Callable[[Atoms], Census], network: Network
+) -> Features | None:
+    """For a linear model, from each agent's samples. None if the given columns will do, as they usually will."""
+    problem, census = coordinates.problem, coordinates.census
+    count, blur = len(census.pooled.mean), problem.ball.blur(census)
+    modelled = np.arange(count) < count - bool(problem.loss.labels)
+    nothing = np.zeros(count, dtype=bool)
+    features = Features(np.empty(0, dtype=int), np.empty((0, count + 1)), np.zeros(count), nothing, census)
+    rounding = np.zeros(count)  # It is positive for the columns that the rows have confirmed.
+    for _ in range(_MOST_PASSES):
+        open_ = modelled & (rounding == 0) & ~features.held
+        revised = network.once(lambda: _revised(features, open_, blur, coordinates.free), "the columns")  # noqa: B023
+        if revised is None:
+            break
+        remainders = [Atoms(revised(coordinates.points(own.points)), own.weights) for own in parts]
+        features = replace(revised, census=network.of(list(map(survey, remainders))))
+        rounding = _confirmed(features, coordinates, parts, remainders, blur, network)
+    if not (len(features.replaced) or features.held.any()):
+        return None
+    return _settled(features, rounding, coordinates)
+
+
+def _revised(features: Features, open_: Mask, blur: Array, free: Mask) -> Features | None:
+    """With one more regression of each open column that needs it. None if none does."""
+    moments, count = features.blurred(features.census.pooled, blur), len(open_)
+    least = np.where(np.isin(np.arange(count), features.replaced), _REFINE, _NEARLY)
+    if not (found := regressions(moments, open_, least)):
+        return None
+    rows, held = dict(zip(features.replaced.tolist(), features.regressions, strict=True)), features.held.copy()
+    # With n rows, n - 1 independent columns and a constant add up to any other.
+    independent = open_ & (moments.deviation > 0) & ~np.isin(np.arange(count), list(found))
+    spanned = np.cumsum(independent) >= moments.count - 1
+    for column, fit in found.items():
+        if spanned[column] and column < count - 1 and free.all() and not (blur.any() or column in rows):
+            held[column] = True
+        else:
+            rows[column] = rows.get(column, 0.0) + features.in_points(fit)
+    table = np.array([rows[column] for column in sorted(rows)]).reshape(-1, count + 1)
+    return replace(features, replaced=np.array(sorted(rows), dtype=int), regressions=table, held=held)
+
+
+def _confirmed(
+    features: Features,
+    coordinates: Coordinates,
+    parts: Sequence[Atoms],
+    remainders: Sequence[Atoms],
+    blur: Array,
+    network: Network,
+) -> Array:
+    """For each column whose remainder is only rounding in every row, the typical size of that. For others, zero."""
+    replaced, terms = features.replaced, np.abs(features.regressions)
+    terms[np.arange(len(replaced)), replaced] = 1.0
+    errors = [_last_bits(own, coordinates) @ terms.T for own in parts]
+
+    # A regression spreads each row's rounding over the others. A geometric mean keeps a far row from excusing them all.
+    logarithms = [(np.log(own + (own == 0)).sum(axis=0), (own > 0).sum(axis=0) * 1.0) for own in errors]
+    sums, counts = network.of([Tally(own, about="the size of the columns' last bits") for own in logarithms]).sums
+    typical = np.exp(sums / np.maximum(counts, 1)) * (counts > 0) + 1e-300
+
+    moves, tallies = terms[:, :-1] @ blur, list[Any]()
+    for own, error in zip(remainders, errors, strict=True):
+        exceeds = (np.abs(own.points[:, replaced]) + moves > 2 * error + 8 * typical)[own.weights > 0].any(axis=0)
+        tallies.append(Tally(peaks=(whether(exceeds),), about="whether a column is more than a sum of others"))
+    rounding = np.zeros(len(blur))
+    rounding[replaced] = np.where(network.of(tallies).peaks[0], 0.0, typical)
+    return rounding
+
+
+def _last_bits(atoms: Atoms, coordinates: Coordinates) -> Array:
+    """How far each entry of (point, 1) may be from what was meant, or its product with a coefficient from exact."""
+    given, inner = atoms.points, coordinates.points(atoms.points)
+    bits = np.where(given == np.round(given), np.minimum(EPSILON * np.abs(inner), _WHOLE), EPSILON * np.abs(given))
+    return np.column_stack([bits, np.full(len(bits), EPSILON)]) * (atoms.weights > 0)[:, None]
+
+
+def _settled(features: Features, rounding: Array, coordinates: Coordinates) -> Features:
+    """A confirmed column is held at zero if the others are free to take its weight. If not, its remainder is zero."""
+    replaced, held, target = features.replaced, features.held.copy(), len(rounding) - 1
+    effects = np.abs(features.regressions[:, :target]) * coordinates.census.pooled.width[:target]
+    for column, effect in zip(replaced, effects, strict=True):
+        if rounding[column] and column < target:
+            held[column] = coordinates.free[[column, -1, *np.flatnonzero(effect > 16 * rounding[column])]].all()
+    zero = (rounding > 0) & (np.arange(len(rounding)) < target)
+    noise = np.where(zero, np.maximum(features.census.pooled.magnitude, 1e-300), 0.0)
+    census = replace(features.census, strata=tuple(own.without(zero) if own.count else own for own in features.census.strata))
+    if coordinates.given.integer:  # Whole weights cannot be mixed.
+        return Features(replaced[:0], features.regressions[:0], 0 * noise, held, coordinates.census)
+    return Features(replaced, features.regressions, noise, held, census, exact_fit=bool(rounding[target]))

@@ -164,8 +164,6 @@ class Enclosure:
     """A part of the program's domain."""
     ellipsoid: tuple[Array, Array] | None = None
     """The centre and the axes of one around the leading variables."""
-    restricted: bool = False
-    """Whether the domain leaves out decisions that seem to add nothing, without a proof of that."""
 
 
 class Rounding(NamedTuple):
@@ -229,10 +227,6 @@ class Program(Protocol):
 
     def decision(self, y: Array) -> Array:
         """The decision in the user's units, without auxiliary variables."""
-        ...
-
-    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
-        """The ends of a box of such decisions, which all come from within `half` of y."""
         ...
 
 

@@ -12,84 +12,77 @@ from ..errors import SolverError
 from ..problems.form import FEASIBLE, HARD, Frame, Planes, Program
 from .local.linear import LinearModel, Vertex
 from .outcome import Outcome, Status
-from .region import Region, Walls
+from .region import Region
 from .stopping import Gap
 
-HORIZON = 1e6
-"""Where nothing encloses the optimum, lower bounds hold within this many natural units, or more or fewer at need."""
-_WIDENING, _NEAREST, _FURTHEST = 1e3, 1e4, 1e12
+FAR = 1e6
+"""In natural units. A best point half as far away suggests that the problem is unbounded."""
+_VERY_FAR = 1e12
+"""The same for a problem in which no ray can be checked."""
 _PATIENCE, _PATIENCE_AT_ROUNDING = 150, 12
 
 
 class Bounds:
-    kept: ClassVar = {
-        "best": "best",
-        "upper": "upper",
-        "lower": "lower",
-        "history": "_history",
-        "everywhere": "everywhere",
-        "horizon": "horizon",
-    }
+    kept: ClassVar = {"best": "best", "upper": "upper", "everywhere": "lower", "history": "_history"}
 
     def __init__(self, program: Program, tolerance: float) -> None:
         self._program, self._tolerance = program, tolerance
         self.best: Array | None = None
         """A feasible point whose cost is at most `upper`."""
         self.upper = np.inf
-        self.lower = self.everywhere = np.inf if program.empty else program.least_cost
-        """The first may hold only within the horizon."""
-        self.horizon = HORIZON
+        self.lower = np.inf if program.empty else program.least_cost
+        """It holds for every decision."""
         self._history: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
         self._gap: Gap | None = None
-        self._regions: dict[tuple[int, float, float], Region] = {}
+        self._regions: dict[tuple[int, float], Region] = {}
 
     def offer(self, point: Array, cost: float) -> None:
-        if not -np.inf < cost < self.upper:
-            return
-        self.best, self.upper = point, cost
-        while self._distance(point) > self.horizon / 2 and self.region(len(point)).leans_on_horizon(point):
-            self.horizon, self.lower = self.horizon * _WIDENING, self.everywhere
+        if -np.inf < cost < self.upper:
+            self.best, self.upper = point, cost
 
-    def _distance(self, point: Array) -> float:
-        frame = self._program.frame.leading(len(point))
-        return float(np.abs(frame.inverse @ (point - frame.start)).max())
+    @property
+    def distance(self) -> float:
+        """How far the best point has gone, in natural units, where nothing encloses it."""
+        return 0.0 if self.best is None else self.region(len(self.best)).distance(self.best)
 
     def raise_lower(self, bound: float) -> None:
-        """By a bound that holds within the present horizon."""
         self.lower = float(np.fmax(self.lower, bound))
 
-    def prove(self, planes: Planes, terms: int, vertex: Vertex, walls: Walls | None = None) -> None:
-        """Raise the lower bound as far as some multipliers allow."""
-        self.accept(*self.region(len(vertex.u)).floors(planes, terms, vertex, walls))
-
-    def accept(self, within_horizon: float, everywhere: float) -> None:
-        self.raise_lower(within_horizon)
-        self.everywhere = float(np.fmax(self.everywhere, everywhere))
+    def prove(self, planes: Planes, terms: int, vertex: Vertex) -> None:
+        """Raise the lower bound as far as the multipliers of a linear program over the planes allow."""
+        region = self.region(len(vertex.u))
+        self.raise_lower(region.floor(planes, terms, vertex))
+        claimed = float(planes.levels(vertex.u, terms).sum())
+        spare = max(self.allowance, min(self.upper - claimed, abs(claimed))) / 100
+        if not vertex.confined and claimed - self.lower > 10 * spare:
+            self.raise_lower(region.corrected_floor(planes, terms, vertex, spare))
 
     def rule_out(self, planes: Planes) -> bool:
         """Whether the hard planes are proven to leave no point, after a solver has claimed so."""
         frame, hard = self._program.frame, planes[planes.terms == HARD]
         if not len(hard):
             return False
-        region = Region(self._program.enclosure(self.upper), frame, self._decisions, max(_FURTHEST, self.horizon))
+        region = self.region()
         lengths = np.linalg.norm(hard.slopes @ frame.basis, axis=1)
         lengths = np.where(lengths > 0, lengths, 1.0)
         depths = Planes(hard.slopes / lengths[:, None], (hard.offsets - FEASIBLE) / lengths, 0 * hard.terms)
         model = LinearModel(1, region.domain, replace(frame, scale=1.0))
         model.add(depths)
         try:
-            floors = region.floors(depths, 1, model.lowest(region.domain, frame.start, HORIZON))
+            vertex = model.lowest(region.domain, frame.start, FAR)
         except SolverError:
             return False
-        self.accept(*(np.inf if floor > 0 else -np.inf for floor in floors))
+        spare = abs(float(depths.at(vertex.u).max())) / 100
+        if region.floor(depths, 1, vertex) > 0 or region.corrected_floor(depths, 1, vertex, spare) > 0:
+            self.lower = np.inf
         return self.lower == np.inf
 
     def region(self, size: int | None = None) -> Region:
         """For so many leading variables, by default all."""
-        program, key = self._program, (size or self._program.domain.size, self.upper, self.horizon)
+        program, key = self._program, (size or self._program.domain.size, self.upper)
         if key not in self._regions:
             frame = program.frame.leading(key[0])
-            self._regions = {key: Region(program.enclosure(self.upper), frame, self._decisions, self.horizon)}
+            self._regions = {key: Region(program.enclosure(self.upper), frame)}
         return self._regions[key]
 
     def lens(self, size: int | None = None) -> Frame:
@@ -133,8 +126,8 @@ class Bounds:
             lower, stuck or (earlier is not None and 2 * (self.upper - lower) >= earlier[0] - earlier[1])
         ):
             return Status.OPTIMAL
-        runs_away = self.horizon > (HORIZON if program.has_rays else _FURTHEST)
-        return Status.UNBOUNDED if runs_away and self._floorless else None
+        runs_away = self._floorless and self.distance > (FAR if program.has_rays else _VERY_FAR) / 2
+        return Status.UNBOUNDED if runs_away else None
 
     @property
     def _floorless(self) -> bool:
@@ -148,14 +141,7 @@ class Bounds:
     def stalled(self, lower: float) -> bool:
         """Note one more iteration's bounds, and say whether they have long stood still."""
         self._history.append((self.upper, lower))
-        if self._still_for(_PATIENCE // 5):
-            self.narrow()
         return self._still_for(_PATIENCE)
-
-    def narrow(self) -> None:
-        """Along a flat direction, a solver's tolerance times the horizon can be what keeps the gap open."""
-        if self.best is not None and self.horizon == HORIZON:
-            self.horizon = min(HORIZON, max(_NEAREST, 10 * self._distance(self.best)))
 
     def _still_for(self, iterations: int) -> bool:
         if len(self._history) < iterations:
@@ -169,16 +155,6 @@ class Bounds:
 
     def outcome(self, status: Status) -> Outcome:
         program, best = self._program, self.best
-        # A bound that holds everywhere is preferred to a higher one that does not, if it is enough.
-        enough = best is not None and status is Status.OPTIMAL and self._rule.met(self.everywhere)
-        # It is also the only one worth stating when a run ends early, and the cost may still fall beyond the horizon.
-        early = status not in (Status.OPTIMAL, Status.INFEASIBLE) and self.lower < self.upper
-        doubtful = early and (program.has_rays or program.least_cost == -np.inf)
-        lower = self.everywhere if enough or doubtful or self.everywhere > program.greatest_cost else self.lower
-        outcome = Outcome(
-            status, certified=program.certified, lower_bound=-np.inf if status is Status.INFEASIBLE else lower
-        )
-        if lower > self.everywhere or (lower > program.least_cost and program.enclosure(np.inf).restricted):
-            centre = program.frame.start if best is None else best
-            outcome = replace(outcome, bound_box=program.decisions(centre, self.region().half_widths))
+        lower = -np.inf if status is Status.INFEASIBLE else self.lower
+        outcome = Outcome(status, certified=program.certified, lower_bound=lower)
         return outcome if best is None else self._rule.stated(replace(outcome, x=program.decision(best), u=best))

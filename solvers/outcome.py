@@ -53,8 +53,6 @@ class Outcome:
     objective: float = np.inf
     lower_bound: float = -np.inf
     certified: bool = True
-    bound_box: tuple[Array, Array] | None = None
-    """The decisions over which the lower bound is proven, if the problem allows others too."""
     u: Array | None = None
     """x with its auxiliary and private variables."""
     cuts: int = 0

@@ -1,8 +1,8 @@
-"""Where a lower bound holds.
+"""From multipliers to a lower bound that holds for every decision.
 
-A linear program's multipliers give a plane below the cost whose slope is zero but for a residual. Over an
-unbounded set any residual is fatal, so an optimum must be enclosed. The problem's own bounds may do that, or
-the data, or the planes themselves. Where none does, the bound holds only out to a horizon.
+A solver's multipliers give a plane below the cost whose slope is zero but for a residual, and over an unbounded set any
+residual is fatal. There are three ways to a bound. The problem's own bounds or the data may enclose an optimum. The
+planes may rise on all sides. Or the multipliers may be corrected until no residual is left.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,10 @@ import numpy as np
 from ..arrays import EPSILON, Array
 from ..problems.form import HARD, Enclosure, Frame, Planes
 from ..problems.sets import lowest
+from ..tally import alone
 from .local.duality import convex_weights, usable_prices
 from .local.linear import Vertex
-
-
-class Floors(NamedTuple):
-    within_horizon: float
-    everywhere: float
+from .multipliers import Minorant, Tangents, corrected
 
 
 class Walls(NamedTuple):
@@ -36,7 +33,7 @@ class Walls(NamedTuple):
 class Region:
     """The enclosure of the leading variables, as ranges of the natural coordinates d: u = start + basis @ d."""
 
-    def __init__(self, enclosure: Enclosure, frame: Frame, decisions: int, horizon: float) -> None:
+    def __init__(self, enclosure: Enclosure, frame: Frame) -> None:
         self.domain = domain = enclosure.domain.leading(len(frame.start))
         self._frame, self._inverse = frame, frame.inverse
         ends = np.array([domain.lower, domain.upper]) - frame.start
@@ -48,26 +45,24 @@ class Region:
             middle, half = inverse @ (centre - frame.start[: len(centre)]), np.linalg.norm(inverse @ axes, axis=1)
             self._lower[: len(centre)] = np.maximum(self._lower[: len(centre)], middle - half)
             self._upper[: len(centre)] = np.minimum(self._upper[: len(centre)], middle + half)
-        # A result can state a horizon for the decision, so the other variables get one only if they must.
-        stated = np.arange(domain.size) < decisions
-        self._near = tuple(
-            np.where(stated | np.isinf(end), np.clip(end, -horizon, horizon), end) for end in (self._lower, self._upper)
-        )
-        self._horizon = horizon
 
-    def leans_on_horizon(self, u: Array) -> bool:
+    def distance(self, u: Array) -> float:
+        """How many natural units u lies from the start, in the directions in which the region has no end."""
         d = self._inverse @ (u - self._frame.start)
-        cut_off = np.where(d > 0, self._near[1] < self._upper, self._near[0] > self._lower)
-        return bool((cut_off & (np.abs(d) > self._horizon / 2)).any())
+        return float(np.abs(d[np.isinf(np.where(d > 0, self._upper, self._lower))]).max(initial=0.0))
 
-    @property
-    def half_widths(self) -> Array:
-        """Of a box that is within the horizon, around any point that does not lean on it."""
-        counts = np.count_nonzero(self._inverse, axis=1)[:, None]
-        return self._horizon / 2 / (counts * np.abs(self._inverse)).max(axis=0)
+    def least(self, u: Array, plane: Minorant) -> float:
+        """The least value over the region of a plane that is given at u."""
+        frame, domain = self._frame, self.domain
+        slope, d = plane.slope @ frame.basis, self._inverse @ (u - frame.start)
+        # Far from the optimum the slope is large, and the ends of the region are only as exact as d is.
+        error = 8 * EPSILON * float(np.abs(slope) @ np.abs(self._inverse) @ (np.abs(u) + np.abs(frame.start)))
+        over_ranges = lowest(slope, self._lower - d, self._upper - d) - error
+        over_box = lowest(plane.slope, domain.lower - u, domain.upper - u) * (1 + 4 * len(u) * EPSILON)
+        return plane.value + float(np.fmax(over_ranges, over_box))
 
-    def floors(self, planes: Planes, terms: int, vertex: Vertex, summed: Walls | None = None) -> Floors:
-        """They hold for any multipliers, however rough."""
+    def floor(self, planes: Planes, terms: int, vertex: Vertex, summed: Walls | None = None) -> float:
+        """A lower bound from any multipliers, however rough, where the region or the planes enclose an optimum."""
         (matrix, lower, upper), u, frame = self.domain.as_rows(), vertex.u, self._frame
         weights, prices = convex_weights(planes, vertex.weights, terms), usable_prices(vertex.prices, lower, upper)
         sides = np.where(prices > 0, lower, np.where(prices < 0, upper, 0.0))
@@ -75,22 +70,49 @@ class Region:
         sizes = weights @ (np.abs(planes.offsets) + np.abs(planes.slopes) @ np.abs(u))
         sizes += np.abs(prices) @ (np.abs(matrix) @ np.abs(u) + np.abs(sides))
         value = float(weights @ heights - slacks.sum() - 2 * EPSILON * sizes)
-        residual = (weights @ planes.slopes - prices @ matrix) @ frame.basis
-        d = self._inverse @ (u - frame.start)
-        # Far from the optimum the residual is large, and the ends of the region are only as exact as d is.
-        value -= 8 * EPSILON * float(np.abs(residual) @ np.abs(self._inverse) @ (np.abs(u) + np.abs(frame.start)))
-        everywhere = np.fmax(value + lowest(residual, self._lower - d, self._upper - d), vertex.bound)
-        if not (vertex.confined or everywhere > value - 1e-9 * abs(value)):
-            gaps = _weighted_gaps(planes, weights, terms, u)
-            summed = summed or Walls(np.empty((0, len(u))), 0.0, np.zeros(len(u)))
-            walls = np.vstack([np.vstack([gaps[:, :-1], prices[:, None] * matrix]) @ frame.basis, summed.rows])
-            slopes = weights @ np.abs(planes.slopes) + np.abs(prices) @ np.abs(matrix) + summed.sizes
-            doubt = np.abs(residual) + 2 * EPSILON * slopes @ np.abs(frame.basis)
-            heights = np.concatenate([gaps[:, -1], slacks, [summed.height]])
-            loss = _loss_among_walls(walls, heights, matrix[lower == upper] @ frame.basis, doubt, summed.blur)
-            everywhere = np.fmax(everywhere, value - loss)
-        within = value + lowest(residual, self._near[0] - d, self._near[1] - d)
-        return Floors(float(np.fmax(within, everywhere)), float(everywhere))
+        residual = weights @ planes.slopes - prices @ matrix
+        bound = float(np.fmax(self.least(u, Minorant(value, residual)), vertex.bound))
+        if vertex.confined or bound > value - 1e-9 * abs(value):
+            return bound
+        gaps = _weighted_gaps(planes, weights, terms, u)
+        summed = summed or Walls(np.empty((0, len(u))), 0.0, np.zeros(len(u)))
+        walls = np.vstack([np.vstack([gaps[:, :-1], prices[:, None] * matrix]) @ frame.basis, summed.rows])
+        slopes = weights @ np.abs(planes.slopes) + np.abs(prices) @ np.abs(matrix) + summed.sizes
+        doubt = np.abs(residual @ frame.basis) + 2 * EPSILON * slopes @ np.abs(frame.basis)
+        heights = np.concatenate([gaps[:, -1], slacks, [summed.height]])
+        loss = _loss_among_walls(walls, heights, matrix[lower == upper] @ frame.basis, doubt, summed.blur)
+        return float(np.fmax(bound, value - loss))
+
+    def corrected_floor(self, planes: Planes, terms: int, vertex: Vertex, spare: float) -> float:
+        """A lower bound from the vertex's multipliers, once they are corrected. About `spare` of it may be lost."""
+        u, weights = vertex.u, convex_weights(planes, vertex.weights, terms)
+        values = planes.at(u) - 2 * EPSILON * (np.abs(planes.offsets) + np.abs(planes.slopes) @ np.abs(u))
+        tangents = Tangents(planes.slopes, values, planes.terms, np.ones(len(planes)), np.abs(planes.slopes))
+        sides, prices = self.constraints(u, vertex.prices, spare)
+        slacks = np.maximum(planes.levels(u, terms)[planes.terms] - values, 0.0)
+        seeds = _seeds(slacks, np.linalg.norm(planes.slopes @ self._frame.basis, axis=1), spare)
+        best = -np.inf
+        for start in ([np.where(weights > 1e-200, weights, 0.0), prices], [weights + seeds, prices]):
+            with np.errstate(all="ignore"):
+                bound = alone(
+                    corrected([lambda: tangents, lambda: sides], start, self._frame.basis, lambda p: self.least(u, p))
+                )
+            if (best := max(best, bound)) >= weights @ values - 10 * spare:
+                break
+        return best
+
+    def constraints(self, u: Array, prices: Array, spare: float) -> tuple[Tangents, Array]:
+        """The half-spaces as planes at u, and their weights: the prices, and more that costs at most `spare`."""
+        (matrix, ends), (_, lower, upper) = self.domain.half_spaces(), self.domain.as_rows()
+        weights = np.maximum(np.append(-prices, prices), 0.0)[np.isfinite(np.append(upper, lower))]
+        values = matrix @ u - ends - 2 * EPSILON * (np.abs(matrix) @ np.abs(u) + np.abs(ends))
+        seeds = _seeds(np.abs(values), np.linalg.norm(matrix @ self._frame.basis, axis=1), spare)
+        return Tangents(matrix, values, np.full(len(ends), HARD), np.ones(len(ends)), np.abs(matrix)), weights + seeds
+
+
+def _seeds(slacks: Array, steepness: Array, spare: float) -> Array:
+    """Small weights that cost at most `spare` in all. A correction can only raise a weight that is not zero."""
+    return spare / max(len(slacks), 1) / (slacks + steepness + spare + 1e-300)
 
 
 def _weighted_gaps(planes: Planes, weights: Array, terms: int, u: Array) -> Array:

@@ -6,7 +6,7 @@ from ...arrays import Array
 from ...oracles.choice import strata_of
 from ...oracles.distribution import upper_tail
 from ...problems.ambiguity import Hull, flipped
-from ...problems.dependence import dependence
+from ...problems.dependence import regressions
 from ...problems.losses.classes import chosen_classes, class_scores
 from ...problems.losses.linear_models import LinearModel
 from ...problems.losses.loss import RidgeLoss
@@ -16,6 +16,8 @@ from ..data.dataset import Dataset
 from ..records.record import RunRecord
 from .pool import Pool
 
+_DEPENDENT = 2e-14
+"""The least share of a variance that survives the rounding in a scatter matrix."""
 _FLAT = 1e-3
 """A model whose predictions vary by less than this share of the target's deviation, or of a score of 1, is constant."""
 
@@ -27,13 +29,13 @@ def about_columns(pool: Pool, x: Array, names: list[str]) -> list[str]:
     if constant := np.flatnonzero(~moments.varies[:-1]).tolist():
         weights = "" if x[constant].any() else " They get a weight of zero."
         notes.append(f"These columns are constant: {listed([names[k] for k in constant])}.{weights}")
-    if found := dependence(moments, len(x) - 1):
-        sums = [f"{names[own]} (on {listed([names[k] for k in others], 4)})" for own, others in found.items()]
-        weights = (
-            "The samples alone do not tell their weights apart."
-            if x[list(found)].any()
-            else "They get a weight of zero."
-        )
+    if found := regressions(moments, np.arange(len(x)) < len(x) - 1, _DEPENDENT):
+        effects = {own: np.abs(fit[:-1]) * moments.deviation / moments.deviation[own] for own, fit in found.items()}
+        others = {own: [names[k] for k in np.flatnonzero(effect > 1e-5)] for own, effect in effects.items()}
+        sums = [f"{names[own]} (on {listed(others[own], 4)})" for own in found]
+        weights = "They get a weight of zero."
+        if x[list(found)].any():
+            weights = "That holds to about seven digits, so their weights may be large and opposite."
         notes.append(f"These columns are linearly dependent on others: {listed(sums)}. {weights}")
     return notes
 

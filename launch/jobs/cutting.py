@@ -90,7 +90,7 @@ class CuttingJob(ABC):
     def record(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> RunRecord:
         best = max((outcome for outcome, _ in ends), key=lambda outcome: outcome.lower_bound)
         certified = all(outcome.certified for outcome, _ in ends)
-        verdict = replace(ends[0][0], lower_bound=best.lower_bound, bound_box=best.bound_box, certified=certified)
+        verdict = replace(ends[0][0], lower_bound=best.lower_bound, certified=certified)
         agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
         notes = [*self.notes, *_remarks(verdict, sum(outcome.retries for outcome, _ in ends)), *self.method.notes]
         return assemble(self.config, self.names, verdict, agents, seconds, notes)
@@ -133,13 +133,11 @@ def _remarks(verdict: Outcome, retries: int) -> list[str]:
     if verdict.status is Status.TIME_LIMIT:
         remarks.append("The run ended before its bounds met. See algorithm.time_limit and algorithm.tolerance.")
     if verdict.status is Status.INFEASIBLE:
-        remarks.append(f"No decision {'within bound_box ' * bool(verdict.bound_box)}meets the constraints.")
+        remarks.append("No decision meets the constraints.")
     if verdict.status is Status.FAILED and verdict.certified and not verdict.explained:
         remarks.append("The bounds stopped improving before they met. Try a looser algorithm.tolerance.")
     if not verdict.certified and not verdict.notes:
         remarks.append("The worst case was only sampled, so the objective is an estimate and not a bound.")
-    if verdict.bound_box and np.isfinite(verdict.lower_bound):
-        remarks.append("The lower bound is proven for the decisions in bound_box, and not for all.")
     if retries:
         remarks.append(f"{counted(retries, 'subproblem solve')} stalled and had to be retried. No bound rests on one.")
     return remarks

@@ -39,7 +39,8 @@ class DroJob(CuttingJob):
         if not holding.layout.places:
             blocks, counts = {0: Block.join(list(blocks.values()))}, [dataset.rows]
         plain = _pool(holding.totals, problem, blocks)
-        self.plain = plain = plain.with_stand_ins() if 0 in counts else plain
+        plain = plain.with_stand_ins() if 0 in counts else plain
+        self.plain = plain = plain if aim else plain.with_features()
         self.pool = clustering.clustered(plain, ambiguity, len(counts), config.seed) if ambiguity.clusters else plain
         """The shares that are solved for. Their ball lies around centroids, if there are clusters."""
         guess = guess if guess is not None and len(guess) == len(names) else None

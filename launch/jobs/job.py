@@ -67,7 +67,7 @@ def assemble(
     notes: Sequence[str],
 ) -> RunRecord:
     """The result, from the network's verdict and each agent's outcome, sample count and traffic."""
-    box, sent = verdict.bound_box, [traffic for _, _, traffic in agents]
+    sent = [traffic for _, _, traffic in agents]
     return RunRecord(
         status=str(verdict.status),
         algorithm=config.algorithm.name,
@@ -76,7 +76,7 @@ def assemble(
         objective=float(verdict.objective) if np.isfinite(verdict.objective) else None,
         lower_bound=float(verdict.lower_bound) if np.isfinite(verdict.lower_bound) else None,
         certified=all(outcome.certified for outcome, _, _ in agents),
-        bound_box=box and {"lower": box[0].tolist(), "upper": box[1].tolist()},
+        bound_box=None,
         rounds=max(traffic.rounds for traffic in sent),
         seconds=seconds,
         retries=sum(outcome.retries for outcome, _, _ in agents),
@@ -124,4 +124,4 @@ def with_effort(result: RunRecord, others: Sequence[RunRecord]) -> RunRecord:
 def discredited(record: RunRecord, finding: str) -> RunRecord:
     """After a second check has contradicted it."""
     note = f"The result failed its second check, so neither bound can be trusted: {finding}."
-    return replace(marked(record, Status.FAILED, note), certified=False, lower_bound=None, bound_box=None)
+    return replace(marked(record, Status.FAILED, note), certified=False, lower_bound=None)

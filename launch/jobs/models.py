@@ -5,7 +5,6 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from ... import limits
 from ...arrays import Array
 from ...solvers.outcome import Status
 from ..config.problem import DroSection
@@ -82,7 +81,6 @@ def _joined(by_label: dict[str, RunRecord]) -> RunRecord:
         objective=_mean([own.objective for own in records]),
         lower_bound=_mean([own.lower_bound for own in records]),
         certified=all(own.certified for own in records),
-        bound_box=_joined_box(records),
         retries=sum(own.retries for own in records),
         notes=common
         + [f"For {label}: {note}" for label, own in by_label.items() for note in own.notes if note not in common],
@@ -96,15 +94,6 @@ def _joined(by_label: dict[str, RunRecord]) -> RunRecord:
 
 def _mean(bounds: list[float | None]) -> float | None:
     return None if None in bounds else float(np.mean(np.array(bounds)))
-
-
-def _joined_box(records: list[RunRecord]) -> dict[str, list[float]] | None:
-    if not any(own.bound_box for own in records):
-        return None
-    return {
-        side: [end for own in records for end in (own.bound_box[side] if own.bound_box else [far] * len(own.names))]
-        for side, far in (("lower", -limits.MAGNITUDE), ("upper", limits.MAGNITUDE))
-    }
 
 
 def _in_turn(records: list[RunRecord], agent: int) -> Mapping[str, Array]:

@@ -13,7 +13,7 @@ from ...network.world import World
 from ...oracles.verification import verifier
 from ...problems.robust_lp import GaussianNoise, IntervalNoise, Noise, UncertainRows, balancing_units, log_sizes
 from ...problems.sets import Polytope
-from ...solvers.bounds import HORIZON
+from ...solvers.bounds import FAR
 from ...solvers.local import bases
 from ...solvers.outcome import Outcome, Status
 from ...text import counted
@@ -146,7 +146,7 @@ def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> 
     scale = max(world.share(float(np.abs(nominal.in_units(units)[1]).max(initial=0)), "the size of the rows")) or 1.0
     sizes = scale * (np.ones(len(cost)) if units is None else units)
     constraints = {agent: own.without_dust(sizes * min(_ORDINARY / scale, 1)) for agent, own in constraints.items()}
-    box = np.full(len(cost), section.box) if section.box else HORIZON * sizes
+    box = np.full(len(cost), section.box) if section.box else FAR * sizes
     return LinearProgram(cost, box, units, common, constraints)
 
 

@@ -12,7 +12,6 @@ from ...agents.messages import Message, Report
 from ...problems.census import Census, Moments
 from ...problems.form import Planes
 from ...problems.semi_infinite import Sizes
-from ...solvers.bounds import HORIZON
 from ..config.algorithm import CuttingSection, Tolerances
 from ..config.fields import Count, Level, Positive
 from .crews import Agent
@@ -67,5 +66,5 @@ class Admm(NetworkMethod[AdmmSection]):
             return fields | {"as_given": True}
         work["penalty"]["units"] = np.eye(len(work["penalty"]["basis"]))
         for ledger in filter(None, [work["ledger"], work["ledger"].get("first")]):
-            ledger["bounds"] |= {"everywhere": -np.inf, "horizon": HORIZON}
+            ledger["bounds"] |= {"everywhere": -np.inf}
         return fields | {"as_given": True}

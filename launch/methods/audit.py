@@ -11,7 +11,7 @@ from ...arrays import Array
 from ...errors import SolverError
 from ...network.totals import Totals
 from ...problems.form import HARD, Planes
-from ...solvers.bounds import HORIZON, Bounds
+from ...solvers.bounds import FAR, Bounds
 from ...solvers.local.linear import LinearModel
 from ...solvers.outcome import Outcome, Status
 
@@ -31,11 +31,11 @@ def audit(totals: Totals, agents: Mapping[int, PaperAgent], tolerance: float, ep
 
     # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
     drift = add_up([agent.multiplier for agent in own]) / count
-    bounds.accept(*add_up([_least(agent, agent.multiplier - drift, bounds) for agent in own]))
+    bounds.raise_lower(float(add_up([_least(agent, agent.multiplier - drift, bounds) for agent in own])))
     causes = [cause for cause in world.everyone([agent.cause for agent in own], "why the agent stopped") if cause]
     met = bounds.gap <= epsilon + bounds.allowance
     outcome = bounds.outcome([*causes, Status.ROUND_LIMIT][0])
-    if bounds.everywhere == np.inf or (met and outcome.lower_bound > -np.inf):
+    if bounds.lower == np.inf or (met and outcome.lower_bound > -np.inf):
         outcome = replace(outcome, status=Status.INFEASIBLE if bounds.best is None else Status.OPTIMAL)
     return {
         index: replace(
@@ -57,25 +57,25 @@ def _cost(agent: PaperAgent, y: Array, accuracy: float) -> float:
     return program.examine(u, accuracy).cost
 
 
-def _least(agent: PaperAgent, tilt: Array, bounds: Bounds) -> Array:
-    """Lower bounds on the minimum of the agent's cost + tilt @ y: within the horizon, and everywhere."""
+def _least(agent: PaperAgent, tilt: Array, bounds: Bounds) -> float:
+    """A lower bound on the minimum of the agent's cost + tilt @ y."""
     program, region, cuts = agent.program, bounds.region(), agent.cuts.tangents(agent.u)
     model = LinearModel(program.terms + 1, program.domain, program.frame)
     # The cuts begin with a floor under each term, which is only a guess where the cost has no known least value.
     model.add(cuts[np.arange(program.terms * (program.least_cost == -np.inf), len(cuts))])
     model.add(program.examine(agent.u, bounds.allowance / 20).planes)
     model.add(Planes(np.pad(tilt, (0, len(agent.u) - len(tilt)))[None], np.zeros(1), np.array([program.terms])))
-    least = np.full(2, -np.inf)
-    for reach in np.geomspace(1e-2, HORIZON, 9).repeat(5):
+    least = -np.inf
+    for reach in np.geomspace(1e-2, FAR, 9).repeat(5):
         try:
             vertex = model.lowest(region.domain, agent.u, reach)
-            least = np.fmax(least, region.floors(model.planes, program.terms + 1, vertex))
+            least = max(least, region.floor(model.planes, program.terms + 1, vertex))
             planes = program.examine(vertex.u, bounds.allowance / 20).planes
         except SolverError:
             break
         excess = planes.at(vertex.u) - model.planes.levels(vertex.u, program.terms + 1)[planes.terms]
         close = excess[(planes.terms != HARD) | (excess > 0)].sum() < bounds.allowance / 100
         if (close and not vertex.confined) or clock.is_up():
-            break
+            return max(least, region.corrected_floor(model.planes, program.terms + 1, vertex, bounds.allowance / 100))
         model.add(planes)
     return least

@@ -35,8 +35,7 @@ def judge(task: Task, hosts: Mapping[int, Host], tolerance: float) -> dict[int, 
     mean = add_up([host.point for host in hosts.values()]) / len(task.places)
     proof, program = _solved(task, tolerance / 10), programs[0]
     notes += ["The searches for this loss prove nothing, so no point is called optimal."] * (not program.certified)
-    bound = proof.lower_bound, proof.certified, proof.bound_box
-    outcome = Outcome(status, None, np.inf, *bound, notes=tuple(notes), explained=True)
+    outcome = Outcome(status, None, np.inf, proof.lower_bound, proof.certified, notes=tuple(notes), explained=True)
     if proof.status is Status.INFEASIBLE:
         outcome = replace(outcome, status=proof.status)
     elif program.allows(y := world.broadcast(program.snap(cost.allowed(mean)))):

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...arrays import EPSILON, Array, Indices
 from ...problems.ambiguity import Ball
 from ...problems.losses.links import Linear, Link
 from ...problems.losses.loss import Ridge, RidgeLoss
@@ -40,11 +40,12 @@ class RidgeSearch:
         self._loss, self._ball, self._label, self._samples = loss, ball, label, samples
         self._units, self._support, self._scaled_support = units, support, support.in_units(units)
         self._frontier, self._centre = frontier, support.clip(samples.sum(axis=0) / max(len(samples), 1))
+        self._magnitudes = np.nan_to_num(np.abs([support.lower, support.upper]), posinf=0.0).max(axis=0)
         self._chunk = min(_CHUNK, max(MOST_NUMBERS // (4 * support.size), 1))
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
         ridges = self._loss.ridges(x, self._label)
-        scores = [self._samples @ ridge.direction + ridge.offset for ridge in ridges]
+        scores = self._loss.ridge_scores(x, self._label, self._samples)
         values = reduce(np.maximum, (ridge.link.value(score) for ridge, score in zip(ridges, scores, strict=True)))
         ceilings, moved = values.copy(), np.zeros(len(values), dtype=bool)
         points = np.empty_like(self._samples)
@@ -60,7 +61,7 @@ class RidgeSearch:
                 )
                 better = np.flatnonzero(best.values > values[rows])
                 if len(better):
-                    points[rows[better]] = samples[better] + frontier.steps(better, best.slopes[better]) * self._units
+                    points[rows[better]] = _ends(samples[better], frontier.steps(better, best.slopes[better]) * self._units, self._ball)
                 moved[rows[better]] = True
                 values[rows], ceilings[rows] = best.values, np.maximum(ceilings[rows], best.ceilings)
         rows = np.flatnonzero(moved)
@@ -75,6 +76,7 @@ class RidgeSearch:
         if reach == 0 or (linear and link.steepest * reach <= price):
             return np.empty(0, dtype=int), scores, values
         peak = ridge.offset - lowest(-ridge.direction, support.lower, support.upper)
+        peak += 4 * EPSILON * (abs(ridge.offset) + np.abs(ridge.direction) @ self._magnitudes)
         tops, hopes = screening.by_steepness(link, ball, scores, reach, peak, price)
         hopeful = ~(hopes <= values)  # A NaN must not screen a sample out.
         if linear and support.has_finite_box and hopeful.sum() > _FEW:
@@ -99,6 +101,14 @@ class RidgeSearch:
             if growth > price:
                 price, gradient = growth, derivative * self._loss.direction_gradient(index, self._label, step)
         return price, gradient
+
+
+def _ends(samples: Array, steps: Array, ball: Ball) -> Array:
+    """Where the steps end. If the radius limits each of them, rounding must not make one longer."""
+    points = samples + steps
+    if ball.priced or ball.integer:
+        return points
+    return np.where(np.abs(points - samples) > np.abs(steps), np.nextafter(points, samples), points)
 
 
 def _search(

@@ -58,8 +58,8 @@ class Saturation:
         while spent < wanted and first < len(samples):
             batch = np.arange(first, min(max(2 * first, _FIRST_BATCH, len(samples) // 8), len(samples)))
             first = batch[-1] + 1
-            for ridge in (ridge for ridge, own in zip(ridges, rates, strict=True) if own == rate):
-                scores = samples[batch] @ ridge.direction + ridge.offset
+            for index in np.flatnonzero(rates == rate):
+                ridge, scores = ridges[index], loss.ridge_scores(x, 0.0, samples[batch])[index]
                 on_ridge = ridge.link.value(scores) >= values[batch] - 1e-13 * np.abs(values[batch])
                 on_ridge &= ridge.link.slope(scores) == ridge.link.steepest
                 own, batch = batch[on_ridge], batch[~on_ridge]

@@ -51,8 +51,11 @@ def _frame(problem: Dro, census: Census, x: Array, basis: Array, scale: float, p
 def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
     """The mean change in the loss over one step. A user's loss may not be defined outside its bounds and support."""
     loss, steps = problem.loss, np.vstack([basis.T, -basis.T])
-    if isinstance(loss, RidgeLoss):
-        blur = problem.ball.blur(census)
+    blur = problem.ball.blur(census)
+    if isinstance(loss, LinearModel) and (features := loss.features):
+        points = np.concatenate([features.blurred(own, blur).stand_ins() for own in features.census.by_label if own.count])
+        loss, others = loss.over(None), x + steps
+    elif isinstance(loss, RidgeLoss):
         points, others = np.concatenate([own.stand_ins(blur) for own in census.by_label if own.count]), x + steps
     else:
         points, others = _stand_ins(problem, census), problem.decision.clip(x + steps)
@@ -83,13 +86,15 @@ def resolution_at(problem: Dro, census: Census, x: Array) -> float:
 
 
 def _stand_ins(problem: Dro, census: Census) -> Array:
-    parts = []
-    for moments, support in zip(census.by_label, problem.ball.supports(census), strict=True):
+    parts, features = [], problem.loss.features
+    for index, (moments, support) in enumerate(zip(census.by_label, problem.ball.supports(census), strict=True)):
         if moments.count:
             # They are drawn in along their own lines, which keeps dependent columns so.
             centre, whole = np.clip(moments.mean, moments.lower, moments.upper), list(problem.ball.integer)
-            steps = moments.stand_ins() - moments.mean
-            room = np.where(steps > 0, moments.upper - centre, centre - moments.lower) + 1e-6 * moments.width
+            spread = features.census.by_label[index] if features else moments
+            steps = spread.stand_ins() - spread.mean
+            steps, slack = (features.to_steps(steps), 1e-15) if features else (steps, 1e-6)
+            room = np.where(steps > 0, moments.upper - centre, centre - moments.lower) + slack * moments.width
             steps *= np.divide(room, np.abs(steps), np.ones_like(room), where=np.abs(steps) > room).min(axis=1)[:, None]
             points = support.clip(centre + steps * support.headway(centre[None], steps)[:, None])
             points[:, whole] = np.round(points[:, whole])
@@ -134,8 +139,8 @@ def _steepest_price(problem: Dro, census: Census, points: Array, x: Array, scale
     assert isinstance(loss, RidgeLoss)
     spread = float(np.linalg.norm((census.pooled.deviation + ball.blur(census)) / units, ball.norm)) or ball.radius
     length, rates = 2 * spread if ball.order == 1 else min(ball.radius, spread), []
-    for ridge in loss.ridges(x, (loss.labels or [0.0])[0]):
-        scores = points @ ridge.direction + ridge.offset
+    label = (loss.labels or [0.0])[0]
+    for ridge, scores in zip(loss.ridges(x, label), loss.ridge_scores(x, label, points), strict=True):
         gain = length * np.linalg.norm(ridge.direction * units * ball.moving, ball.dual_norm)
         rises = ridge.link.value(scores + gain) - ridge.link.value(scores)
         rates.append(rises.max() / length if ball.order == 1 else np.sqrt(np.mean(rises**2)) / (2 * length**2))

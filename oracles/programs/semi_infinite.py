@@ -176,10 +176,6 @@ class SipProgram:
     def decision(self, y: Array) -> Array:
         return y[: self.shared]
 
-    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
-        domain, y, half = self.domain.leading(self.shared), y[: self.shared], half[: self.shared]
-        return domain.clip(y - half), domain.clip(y + half)
-
 
 def _unit(function: UserFunction, points: Array) -> float:
     """A constraint counts as met up to FEASIBLE in this unit, which is one unless its values are tiny."""

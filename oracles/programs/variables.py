@@ -26,8 +26,11 @@ class DroVariables:
         floors = [self.least_cost] * bool(self._tail) + [0.0] * self._ball.priced
         self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
         self.shared = self.domain.size
-        typical = np.abs(census.pooled.mean) + census.pooled.deviation + self._ball.blur(census)
-        self._sizes = np.maximum(typical, census.pooled.magnitude) if self._tail else typical
+        moments, blur, features = census.pooled, self._ball.blur(census), self._loss.features
+        if features:  # A remainder that is taken as zero counts as the error of a number of this size.
+            moments, blur = features.census.pooled, np.abs(features.of_steps(np.diag(blur))).sum(axis=0) + features.noise / EPSILON
+        typical = np.abs(moments.mean) + moments.deviation + blur
+        self._sizes = np.maximum(typical, moments.magnitude) if self._tail else typical
         """Of the entries of the points that count."""
         self._hidden: dict[bytes, float] = {}
 
@@ -41,9 +44,6 @@ class DroVariables:
 
     def decision(self, y: Array) -> Array:
         return self.coordinates.outer(y[: self._size])
-
-    def decisions(self, y: Array, half: Array) -> tuple[Array, Array]:
-        return self.coordinates.box(y[: self._size], half[: self._size])
 
     def snap(self, y: Array) -> Array:
         size = self._size
@@ -86,4 +86,4 @@ class DroVariables:
         if most < np.inf and not self._clustered:
             ellipsoid = self._loss.enclosure(self._census.pooled, self._problem.decision, most)
         domain = self._closed.times(self.domain.lower[self._size :], np.array(uppers))
-        return Enclosure(domain, ellipsoid, bool(self.coordinates.redundant.any()))
+        return Enclosure(domain, ellipsoid)

@@ -10,7 +10,7 @@ so that subproblems need not grow with them.
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ...problems.ambiguity import Dro, Hull
 from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
 from ...problems.coordinates import Coordinates
+from ...problems.features import Features
 from ...problems.form import Curves, Deepest, Findings, Planes, Surface
 from ...problems.losses.loss import RidgeLoss
 from ..built_in.saturation import Saturation
@@ -42,6 +43,8 @@ class DroShare:
     """If given, the ball lies around these. The support and the units still come from the samples."""
     weights: Array | None = None
     """How many samples each counts as: one or more. A weight of zero only stands in for an agent that has none."""
+    features: Features | None = None
+    """For a linear model whose columns nearly cancel. They come from all agents' samples."""
 
     @property
     def unclustered(self) -> Atoms:
@@ -52,17 +55,25 @@ class DroShare:
         return self.clusters.atoms if self.clusters else self.unclustered
 
     def survey(self) -> Census:
+        return self._survey
+
+    @cached_property
+    def _survey(self) -> Census:
+        return self.census_of(self.unclustered)
+
+    def census_of(self, atoms: Atoms) -> Census:
         def of(points: Array, weights: Array) -> Census:
             if self.problem.ball.support is not Hull.PER_LABEL:
                 return Census((Moments.of(points, weights),), mixed=bool(self.problem.loss.labels))
             strata = strata_of(self.problem.loss, points)
             return Census(tuple(Moments.of(points[rows], weights[rows]) for rows in strata))
 
-        parts = (np.array_split(own, self.samples.size // MOST_NUMBERS + 1) for own in self.unclustered)
+        parts = (np.array_split(own, atoms.points.size // MOST_NUMBERS + 1) for own in atoms)
         return reduce(Census.merge, map(of, *parts))
 
     def program(self, total: Census, most_terms: int | None = None, as_given: bool = False) -> "DroProgram":
-        return DroProgram(Coordinates(self.problem, total, as_given), self.atoms, most_terms, self.clusters is not None)
+        coordinates = Coordinates(self.problem, total, as_given, self.features)
+        return DroProgram(coordinates, self.atoms, most_terms, self.clusters is not None)
 
     def rough_program(self, total: Census, guess: Array | None) -> "DroProgram":
         """With a frame that is quick to find. It starts from the guess, if there is one."""

@@ -1,11 +1,13 @@
 """Losses of a linear model. A sample is (features, target), and x is (weights, intercept)."""
 
 from abc import abstractmethod
+from copy import copy
 
 import numpy as np
 
 from ...arrays import EPSILON, Array
 from ..census import Moments
+from ..features import Features
 from ..projection import nearest
 from ..sets import Polytope
 from .links import Linear, Link, Softplus, SoftRamp, Square
@@ -13,6 +15,42 @@ from .loss import Ridge, RidgeLoss
 
 
 class LinearModel(RidgeLoss):
+    """A subclass defines the model over the columns that x weighs. This class sees to `features`."""
+
+    def over(self, features: Features | None) -> "LinearModel":
+        model = copy(self)
+        model.features = features
+        return model
+
+    def over_features(self, points: Array) -> tuple[RidgeLoss, Array]:
+        return (self.over(None), self.features(points)) if self.features else (self, points)
+
+    def ridges(self, x: Array, label: float) -> list[Ridge]:
+        ridges = self._ridges(x, label)
+        if not self.features:
+            return ridges
+        forms = self.features.in_points(np.array([np.append(ridge.direction, ridge.offset) for ridge in ridges]))
+        return [Ridge(form[:-1], form[-1], ridge.link) for form, ridge in zip(forms, ridges, strict=True)]
+
+    def direction_gradient(self, ridge: int, label: float, step: Array) -> Array:
+        change = self.features.of_steps(step) if self.features else step
+        return self._sign(ridge, label) * np.append(change[:-1], 0.0)
+
+    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+        if self.features:
+            return self._guess(self.features.blurred(self.features.census.pooled, blur), 0 * blur, domain)
+        return self._guess(moments, blur, domain)
+
+    @abstractmethod
+    def _ridges(self, x: Array, label: float) -> list[Ridge]: ...
+
+    @abstractmethod
+    def _sign(self, ridge: int, label: float) -> float:
+        """With which the prediction enters a ridge's score."""
+
+    @abstractmethod
+    def _guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]: ...
+
     def least(self, decision: Polytope, moments: Moments) -> float:
         return 0.0
 
@@ -29,9 +67,11 @@ class LinearModel(RidgeLoss):
         return self.steepest * change
 
     def values(self, x: Array, points: Array) -> Array:
+        points = self.features(points) if self.features else points
         return self.of_prediction(predictions(x, points), points[:, -1])[0]
 
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
+        points = self.features(points) if self.features else points
         values, derivatives = self.of_prediction(predictions(x, points), points[:, -1])
         gradients = points * derivatives[:, None]
         gradients[:, -1] = derivatives
@@ -53,14 +93,14 @@ class Regression(LinearModel):
             np.where(above, -self._over.slope(size), self._under.slope(size)),
         )
 
-    def ridges(self, x: Array, label: float) -> list[Ridge]:
+    def _ridges(self, x: Array, label: float) -> list[Ridge]:
         direction = np.append(-x[:-1], 1.0)
         return [Ridge(direction, -x[-1], self._over), Ridge(-direction, x[-1], self._under)]
 
-    def direction_gradient(self, ridge: int, label: float, step: Array) -> Array:
-        return np.append(step[:-1], 0.0) * (1 if ridge else -1)
+    def _sign(self, ridge: int, label: float) -> float:
+        return 1 if ridge else -1
 
-    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+    def _guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         fit, basis = _least_squares(moments, blur, domain)
         x = nearest(domain, fit, basis)
         direction = np.append(-x[:-1], 1.0)
@@ -71,6 +111,7 @@ class Regression(LinearModel):
 
     def enclosure(self, moments: Moments, domain: Polytope, value: float) -> tuple[Array, Array] | None:
         """The mean squared residual is at most a bound that the loss gives, and it rises away from least squares."""
+        moments = self.features.census.pooled if self.features else moments
         fit, basis = _least_squares(moments, np.zeros(len(moments.mean)), domain)
         loose = np.append((domain.lower != 0)[:-1] | (domain.upper != 0)[:-1], True)
         whitened = basis[:-1, loose][:, :-1].T @ moments.covariance[:-1, :-1] @ basis[:-1, loose][:, :-1]
@@ -122,10 +163,10 @@ class Classification(LinearModel):
 
     labels = (-1.0, 1.0)
 
-    def direction_gradient(self, ridge: int, label: float, step: Array) -> Array:
-        return np.append(step[:-1], 0.0) * (0 if ridge else -label)
+    def _sign(self, ridge: int, label: float) -> float:
+        return 0 if ridge else -label
 
-    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+    def _guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         fit, basis = _least_squares(moments, blur, domain)
         return nearest(domain, 2 * fit, basis), 2 * basis
 
@@ -135,7 +176,7 @@ class Logistic(Classification):
         score = -target * prediction
         return Softplus().value(score), -target * Softplus().slope(score)
 
-    def ridges(self, x: Array, label: float) -> list[Ridge]:
+    def _ridges(self, x: Array, label: float) -> list[Ridge]:
         return [Ridge(np.append(-label * x[:-1], 0.0), -label * x[-1], Softplus())]
 
 
@@ -144,7 +185,7 @@ class Hinge(Classification):
         shortfall = 1 - target * prediction
         return np.maximum(shortfall, 0.0), -target * (shortfall > 0)
 
-    def ridges(self, x: Array, label: float) -> list[Ridge]:
+    def _ridges(self, x: Array, label: float) -> list[Ridge]:
         return [
             Ridge(np.append(-label * x[:-1], 0.0), 1 - label * x[-1], Linear()),
             Ridge(np.zeros(len(x)), 0.0, Linear()),

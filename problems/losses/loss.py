@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import EPSILON, Array
 from ..census import Moments
+from ..features import Features
 from ..sets import Polytope
 from .links import Link
 
@@ -14,6 +15,8 @@ from .links import Link
 class Loss(ABC):
     labels: tuple[float, ...] = ()
     """For a classifier, the values that the last column takes. That column can only be flipped."""
+    features: Features | None = None
+    """For a linear model, the columns that x weighs, if they are not those of the points."""
 
     @abstractmethod
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
@@ -72,6 +75,14 @@ class RidgeLoss(Loss):
     def ridges(self, x: Array, label: float) -> list[Ridge]:
         """The ridges for samples with this label. Each direction is affine in x."""
 
+    def over_features(self, points: Array) -> tuple["RidgeLoss", Array]:
+        """The same loss as one of the features, and those of the points. Their scores lose no digits."""
+        return self, points
+
+    def ridge_scores(self, x: Array, label: float, points: Array) -> list[Array]:
+        loss, points = self.over_features(points)
+        return [points @ ridge.direction + ridge.offset for ridge in loss.ridges(x, label)]
+
     @abstractmethod
     def direction_gradient(self, ridge: int, label: float, step: Array) -> Array:
         """The gradient in x of one ridge's direction @ step."""
@@ -86,5 +97,6 @@ class RidgeLoss(Loss):
 
     def scores(self, point: Array, size: int) -> list[tuple[Link, Array, float]]:
         """Each ridge at one point, as a link of slope @ x + offset."""
-        forms = [(link, matrix @ np.append(point, 1.0)) for link, matrix in self.coefficients(size, point[-1])]
+        loss, (features,) = self.over_features(point[None])
+        forms = [(link, matrix @ np.append(features, 1.0)) for link, matrix in loss.coefficients(size, point[-1])]
         return [(link, form[:-1], form[-1]) for link, form in forms]

@@ -42,6 +42,7 @@ def pieces(loss: Loss, x: Any, points: Array, scales: Array) -> list[Any]:
     if isinstance(loss, CustomLoss):
         return [cp.multiply(scales, cp.vec(piece, order="C")) for piece in loss.function.pieces(x, points)]
     assert isinstance(loss, RidgeLoss)
+    loss, points = loss.over_features(points)
     return [
         _linked(link, points @ direction + offset, scales) for link, direction, offset in ridges(loss, x, points[0, -1])
     ]
@@ -65,10 +66,9 @@ def tangents(loss: Loss, domain: Polytope, x: Any, points: Array) -> list[Tangen
     if isinstance(loss, RidgeLoss):
         if not all(isinstance(link, Linear) for link, _, _ in ridges(loss, x, 1.0)):
             raise InputError(f"algorithm.name: reformulation needs a loss of affine or concave pieces. {_OTHERS}")
-        return [
-            Tangent(link.steepest * (points @ direction + offset), link.steepest * direction[None], [])
-            for link, direction, offset in ridges(loss, x, points[0, -1])
-        ]
+        values = pieces(loss, x, points, np.ones(len(points)))
+        slopes = [link.steepest * direction[None] for link, direction, _ in ridges(loss, x, points[0, -1])]
+        return [Tangent(value, slope, []) for value, slope in zip(values, slopes, strict=True)]
     assert isinstance(loss, CustomLoss)
     if not loss.concave:
         raise InputError(f"algorithm.name: reformulation needs a loss that is concave in the sample. {_OTHERS}")

@@ -14,7 +14,7 @@ from ...errors import InfeasibleError, SolverError
 from ...problems.ambiguity import Aim
 from ...problems.budget import Budgeted
 from ...problems.form import HARD, Program, Share
-from ..bounds import HORIZON, Bounds
+from ..bounds import FAR, Bounds
 from ..local.linear import Vertex
 from ..outcome import Limits, Outcome, Record, Status
 from .master import Master
@@ -118,7 +118,7 @@ class CuttingMethod(ABC):
                 vertex = self._master.solve(self._linear_solve, self._slack)
                 break
             except InfeasibleError:
-                if self._reach > 1e4 * HORIZON:
+                if self._reach > 1e4 * FAR:
                     raise
                 self._reach *= 16
         self._bounds.prove(self._master.model.planes, self._program.terms, vertex)
@@ -130,7 +130,7 @@ class CuttingMethod(ABC):
         # In a long run, the optimum lies along a narrow valley. It takes many cuts to find the way, and a wide reach.
         valley = len(self.trace) > _SHORT_RUN
         if vertex.confined and (gain > self._hope * (not valley) / 2 or self._hope < self._bounds.allowance):
-            self._reach = min(3 * self._reach, 100 * self._bounds.horizon)
+            self._reach = min(3 * self._reach, 100 * (FAR + 10 * self._bounds.distance))
         elif gain <= 0 and self._hope > 10 * self._bounds.allowance and not self._program.constrained:
             self._reach /= 1.5 ** (min(3 / self._program.shared, 1) if valley else 1)
 
@@ -178,7 +178,7 @@ class CentralCuttingSurface(CuttingMethod):
 
     def _linear_solve(self) -> Vertex:
         program, bounds = self._program, self._bounds
-        strictly_above = min(program.greatest_cost, HORIZON * program.frame.scale) + program.frame.scale
+        strictly_above = min(program.greatest_cost, FAR * program.frame.scale) + program.frame.scale
         ceiling = strictly_above if bounds.best is None else bounds.upper
         return self._master.model.deepest(bounds.region().domain, self._near, self._reach, ceiling)
 

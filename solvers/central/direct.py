@@ -26,7 +26,6 @@ from ...problems.form import Rounding
 from ...problems.losses.custom import CustomLoss
 from ...problems.projection import repaired, within_widths
 from ...problems.sets import Polytope, lowest
-from ..bounds import HORIZON
 from ..outcome import Limits, Outcome, Record, Status
 from ..stopping import Gap
 from . import mixed
@@ -189,10 +188,8 @@ class DirectMethod(ABC):
             return outcome
         if self._best is None:
             return replace(outcome, lower_bound=self._lower)
-        restricted = self.program.coordinates.redundant.any() and self._lower > self.program.least_cost
-        box = self.program.decisions(self._best, HORIZON * np.abs(self._basis).sum(axis=1)) if restricted else None
         x = self.program.decision(self._best)
-        return self._gap(self._best).stated(replace(outcome, x=x, u=self._best, lower_bound=self._lower, bound_box=box))
+        return self._gap(self._best).stated(replace(outcome, x=x, u=self._best, lower_bound=self._lower))
 
     def _no_whole_point(self) -> bool:
         try:

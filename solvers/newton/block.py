@@ -14,8 +14,9 @@ class Block:
     def __init__(self, kinds: Kinds, samples: Array, masses: Array) -> None:
         self.kinds, self.samples, self.masses, self.count = kinds, samples, masses, len(samples)
         self.strata = kinds.stratum_of(samples)
-        self.rows = np.concatenate([samples @ family.rows[:-1] + family.rows[-1] for family in kinds.families])
-        self.starts = samples @ kinds.starts[:, :-1].T + kinds.starts[:, -1]
+        self.features = features = kinds.features_of(samples)
+        self.rows = np.concatenate([features @ family.rows[:-1] + family.rows[-1] for family in kinds.families])
+        self.starts = features @ kinds.starts[:, :-1].T + kinds.starts[:, -1]
         self._layout: Layout | None = None
 
     def layout(self, moves: Moves) -> "Layout":

@@ -79,7 +79,7 @@ class Course:
             return replace(stage, status=Status.INFEASIBLE)
         if self._has_closed_form:
             yield from quadratic.Quadratic(self._program).settle(self.bounds)
-            _, crossed, met, _ = yield from self._verdicts(stuck=False)
+            crossed, met, _ = yield from self._verdicts(stuck=False)
             if crossed or met:
                 return replace(stage, status=Status.FAILED if crossed else Status.OPTIMAL)
         if total.sums[0] > _MOST_NUMBERS[self._masked or self._program.shared > _NARROW]:
@@ -119,33 +119,32 @@ class Course:
         decisive = (near or stage.spent or stage.closing) and not met
         repaired = (yield from interior.repair(iterate)) if decisive else iterate
         total = yield proof.own_proof(interior, repaired, y, accuracy, walled=decisive)
-        if stage.spent and not met:
-            bounds.narrow()
-        proof.conclude(interior, total, bounds)
+        hoped = proof.conclude(interior, total, bounds)
+        if decisive:
+            wanted = bounds.gap > bounds.allowance >= bounds.upper - hoped
+            if (yield Tally(peaks=(wanted,), about="whether to correct the multipliers")).peaks[0]:
+                yield from proof.correct(interior, repaired, total, bounds, self._agents)
         return (yield from self._judge(replace(stage, doubted=stage.doubted or near), iterate))
 
     def _verdicts(self, stuck: bool) -> Tallying[tuple[bool, ...]]:
-        """Whether the bounds meet everywhere, have crossed, have met, or run away.
+        """Whether the bounds have crossed, have met, or run away.
 
         Agents may round the lower bound differently, so a sum has them agree.
         """
         bounds = self.bounds
         own = bounds.verdict(bounds.lower, stuck)
-        everywhere = bounds.verdict(bounds.everywhere, stuck=True) is Status.OPTIMAL
         verdicts = (own is status for status in (Status.FAILED, Status.OPTIMAL, Status.UNBOUNDED))
-        total = yield Tally(
-            peaks=(bounds.lower, bounds.everywhere, everywhere, *verdicts), about="the lower bound and the verdict"
-        )
-        bounds.accept(*total.peaks[:2])
-        return total.peaks[2:]
+        total = yield Tally(peaks=(bounds.lower, *verdicts), about="the lower bound and the verdict")
+        bounds.raise_lower(total.peaks[0])
+        return total.peaks[1:]
 
     def _judge(self, stage: Stage, iterate: Iterate) -> Tallying[Stage]:
-        everywhere, crossed, met, runs_away = yield from self._verdicts(stage.spent)
+        crossed, met, runs_away = yield from self._verdicts(stage.spent)
         stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False, met_at=None)
         if crossed:
             return replace(stage, status=Status.FAILED)
         if met:
-            done = stage.spent or (everywhere and self._tolerance > _ROUGH) or iterate.stride <= _SETTLED
+            done = stage.spent or self._tolerance > _ROUGH or iterate.stride <= _SETTLED
             return replace(stage, met_at=stage.steps, status=Status.OPTIMAL if done else None)
         return replace(stage, status=Status.UNBOUNDED) if runs_away else replace(stage, given_up=stage.spent)
 

@@ -38,7 +38,9 @@ class Kinds:
         loss, self.ball, self.frame = problem.loss, problem.ball, frame
         assert isinstance(loss, RidgeLoss)
         self.loss, size = loss, len(frame.start)
-        strata = [loss.coefficients(problem.decision.size, label) for label in loss.labels or [0.0]]
+        self.features, plain = loss.features, loss.over_features(census.pooled.mean[None])[0]
+        """The matrices apply to (features, 1), where a linear model has those."""
+        strata = [plain.coefficients(problem.decision.size, label) for label in loss.labels or [0.0]]
         link = strata[0][0][0]
         self.curved = not isinstance(link, Linear)
         self.link: Link = link if self.curved else Linear()
@@ -89,9 +91,9 @@ class Kinds:
         self.units, self.norm = units[self.columns], NORMS[ball.norm](len(self.columns))
         self.widths = (self._upper - self._lower)[:, self.columns].max(axis=0) / self.units
         self.longest = 2 * float(np.linalg.norm(np.append(self.widths, 0), ball.norm)) if ball.priced else ball.radius
-        self.directions = self.norm.spread((self.starts[:, self.columns] * self.units).T)
+        self.directions = self.norm.spread((self._in_points(self.starts)[:, self.columns] * self.units).T)
         """For each kind, the slope of its score in a move's coordinates, at d = 0."""
-        self.movable = np.count_nonzero(self.matrices[:, :, self.columns], axis=(1, 2)) > 0
+        self.movable = np.count_nonzero(self._in_points(self.matrices)[:, :, self.columns], axis=(1, 2)) > 0
         self.coordinates = int(self.movable[self.ridges[0]].sum()) * self.norm.size
         """Of all of one sample's moves."""
 
@@ -105,7 +107,19 @@ class Kinds:
             self.family_of[kind] = shapes.setdefault(shape.tobytes(), len(shapes))
             if len(shapes) > len(self.families):
                 rows = shape.T @ self.frame.basis
-                self.families.append(Family(rows, self.norm.spread(rows[self.columns] * self.units[:, None])))
+                self.families.append(Family(rows, self.norm.spread(self._in_points(rows.T).T[self.columns] * self.units[:, None])))
+
+    def _in_points(self, slopes: Array) -> Array:
+        return self.features.in_points(slopes) if self.features else slopes
+
+    def features_of(self, points: Array) -> Array:
+        return self.features(points) if self.features else points
+
+    def changes(self, steps: Array) -> Array:
+        """In the features, for steps in distance units."""
+        full = np.zeros((len(steps), self.matrices.shape[2] - 1))
+        full[:, self.columns] = steps * self.units
+        return self.features.of_steps(full) if self.features else full
 
     def point(self, d: Array) -> Array:
         return self.frame.start + self.frame.basis @ d

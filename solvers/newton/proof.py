@@ -6,15 +6,18 @@ is zero but for a residual, and the planes' differences are the walls that keep 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from ...arrays import EPSILON, Array
 from ...problems.form import Planes
+from ...problems.losses.links import Link, Softplus
 from ...tally import Tally, Tallying, jointly
 from ..bounds import Bounds
 from ..local.linear import Vertex
+from ..multipliers import Tangents, corrected
 from ..region import Walls
 from .branches import BlockSystem
 from .interior import Interior, Iterate
@@ -55,30 +58,102 @@ class Proof:
 
 def own_proof(interior: Interior, iterate: Iterate, y: Array, accuracy: float, walled: bool) -> Proof:
     """`y` is an allowed point near the iterate. Walls take longer than a step, and help only near the end."""
-    magnitudes = np.append(interior.program.coordinates.census.pooled.magnitude, 1.0)
     plane, walls = np.zeros(len(y) + 1), Walls(np.empty((0, len(y))), 0.0, np.zeros(len(y)))
     for system in interior.systems(iterate):
-        own, sizes = _plane(system, magnitudes)
+        own, sizes = _plane(system)
         plane, walls = plane + own, joined(walls, Walls(*(_walls(system) if walled else (walls.rows[:0], 0.0)), sizes))
     apart = interior.kinds.frame.inverse @ (y - interior.kinds.point(iterate.d))
     walls = walls._replace(height=walls.height + float(np.linalg.norm(walls.rows @ apart)))
     return Proof(interior.program.ceiling(y, accuracy), y, y, plane, interior.fence.mass * iterate.fence.prices, walls)
 
 
-def conclude(interior: Interior, total: Proof, bounds: Bounds) -> None:
+def conclude(interior: Interior, total: Proof, bounds: Bounds) -> float:
+    """Gives the plane's value at y, which is about the bound that exactly feasible multipliers would give."""
     program, y, tail = interior.program, total.highest, interior.tail
     if np.array_equal(total.lowest, y) and program.allows(y):
         bounds.offer(y, total.cost)
     slope, offset = (total.plane[:-1] + interior.slope) / tail, total.plane[-1] / tail
-    offset -= program.rounding(y, float(slope @ y + offset)).evaluation
-    if np.isfinite([*slope, offset, *total.prices]).all():
-        prices = interior.fence.multipliers(total.prices / tail, slope @ program.frame.basis)
-        plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
-        walls = Walls(total.walls.rows / tail, total.walls.height / tail, total.walls.sizes / tail, total.walls.blur)
-        bounds.prove(plane, 1, Vertex(y, 0.0, np.ones(1), prices, 0.0, -np.inf, False), walls)
+    offset -= program.rounding(y, value := float(slope @ y + offset)).evaluation
+    if not np.isfinite([*slope, offset, *total.prices]).all():
+        return -np.inf
+    prices = interior.fence.multipliers(total.prices / tail, slope @ program.frame.basis)
+    plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
+    walls = Walls(total.walls.rows / tail, total.walls.height / tail, total.walls.sizes / tail, total.walls.blur)
+    bounds.raise_lower(bounds.region().floor(plane, 1, Vertex(y, 0.0, np.ones(1), prices, 0.0, -np.inf, False), walls))
+    return value
 
 
-def _plane(system: BlockSystem, magnitudes: Array) -> tuple[Array, Array]:
+def correct(interior: Interior, iterate: Iterate, total: Proof, bounds: Bounds, agents: int) -> Tallying[None]:
+    """Where the planes do not rise on all sides, as along a flat direction, the weights are made exactly feasible."""
+    y, tail, region, spare = total.highest, interior.tail, bounds.region(), bounds.allowance / 20
+    basis, systems = interior.program.frame.basis, interior.systems(iterate)
+    prices = interior.fence.multipliers(total.prices / tail, (total.plane[:-1] + interior.slope) / tail @ basis)
+    sides, side_weights = region.constraints(y, prices, spare)
+    slopes = interior.slope[None]
+    common = Tangents(slopes, slopes @ y, np.zeros(1, dtype=int), np.full(1, interior.mass / tail), np.abs(slopes))
+    blocks = [partial(_tangents, system, y, tail, spare) for system in systems]
+    blocks += [lambda: common, lambda: sides._replace(masses=sides.masses / agents)]
+    for negligible in (0.0, spare * tail):
+        weights = [*(_weights(system, negligible) for system in systems), np.ones(1), side_weights]
+        bound = yield from corrected(blocks, weights, basis, partial(region.least, y))
+        bounds.raise_lower(bound)
+        total_met = yield Tally(peaks=(bounds.gap <= bounds.allowance,), about="whether the bounds have met")
+        if total_met.peaks[0] or not interior.kinds.loss.labels:
+            return
+
+
+def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tangents:
+    """For each branch a plane. A curved link gives two, at scores to each side, and then its floor of zero."""
+    block, layout, kinds, moves = system.block, system.layout, system.block.kinds, system.branches.moves
+    points, tolls = np.column_stack([block.features[layout.owners], np.ones(len(layout.owners))]), layout.fees.copy()
+    sizes = np.abs(points)
+    if len(moves):
+        steps = kinds.steps(block.samples[moves.owners], moves.moves[1:])
+        points[layout.moving, :-1] += (changes := kinds.changes(steps))
+        sizes[layout.moving, :-1] += np.abs(changes)
+        tolls[layout.moving] += np.maximum(kinds.ball.cost(steps), kinds.tolls(moves.moves[0])) * kinds.ball.priced
+    forms, form_sizes = np.empty((2, len(points), len(y) + 1))
+    for kind in np.unique(layout.kinds):
+        own, matrix = layout.kinds == kind, kinds.matrices[kind]
+        forms[own], form_sizes[own] = points[own] @ matrix.T, sizes[own] @ np.abs(matrix.T)
+
+    # Each plane is  offset + slope * score - price * toll.
+    scores, parts = np.append(system.scores[layout.staying], moves.anchors), []
+    width = _width(kinds.link, spare * tail)
+    for shift in (-width, width) if kinds.curved else (0.0,):
+        slopes, offsets = np.ones_like(scores), np.zeros_like(scores)
+        for own, link in ((layout.bent, kinds.staying_link), (layout.moving, kinds.link)):
+            at = scores[own] + shift
+            slopes[own] = link.slope(at)
+            offsets[own] = link.value(at) - slopes[own] * at
+        rows, row_sizes = slopes[:, None] * forms, np.abs(slopes[:, None]) * form_sizes
+        rows[:, -2] -= tolls
+        row_sizes[:, -2] += tolls
+        errors = 4 * EPSILON * (np.abs(offsets) + row_sizes @ np.abs(np.append(y, 1.0)))
+        parts.append((rows[:, :-1], offsets + rows @ np.append(y, 1.0) - errors, layout.owners, row_sizes[:, :-1]))
+    if kinds.loss.labels:
+        floors = np.zeros((block.count, len(y)))
+        parts.append((floors, np.zeros(block.count), np.arange(block.count), floors))
+    slopes, values, owners, sizes = map(np.concatenate, zip(*parts, strict=True))
+    return Tangents(slopes, values, owners, block.masses[owners] / tail, sizes)
+
+
+def _width(link: Link, spare: float) -> float:
+    """How far apart two tangents may touch, for their mean to lie at most `spare` below the link."""
+    return min(spare**0.5, 0.1) if isinstance(link, Softplus) else spare**0.5
+
+
+def _weights(system: BlockSystem, negligible: float) -> Array:
+    """Of `_tangents`. A classifier's branch that adds a negligible loss gives its weight to the floor."""
+    kinds, layout, weights = system.block.kinds, system.layout, np.maximum(system.branches.weights, 0.0)
+    if not kinds.loss.labels:
+        return np.tile(weights, 1 + kinds.curved)
+    dropped = (weights * np.abs(system.links) < negligible) & (system.links != 0)
+    floors = np.bincount(layout.owners, weights * dropped)
+    return np.append(np.tile(weights * ~dropped / (1 + kinds.curved), 1 + kinds.curved), floors)
+
+
+def _plane(system: BlockSystem) -> tuple[Array, Array]:
     """Its slope and then its offset; and the sizes of the terms of its slope."""
     block, layout, kinds, moves = system.block, system.layout, system.block.kinds, system.branches.moves
     # The steps keep every weight positive. Should they fail to, there is no bound.
@@ -89,16 +164,18 @@ def _plane(system: BlockSystem, magnitudes: Array) -> tuple[Array, Array]:
     # A kind's part is its matrix times the weighted sum of its (point, 1).
     shape, pulls, offsets = (len(kinds.matrices), block.count), masses * slopes, values - slopes * scores
     weights = np.bincount(layout.kinds * block.count + layout.owners, pulls, shape[0] * shape[1]).reshape(shape)
-    sums, spent = np.column_stack([weights @ block.samples, weights.sum(axis=1)]), masses @ layout.fees
+    sums, spent = np.column_stack([weights @ block.features, weights.sum(axis=1)]), masses @ layout.fees
+    sizes = np.column_stack([np.abs(weights) @ np.abs(block.features), np.abs(weights).sum(axis=1)])
     if len(moves):
         steps = kinds.steps(block.samples[moves.owners], moves.moves[1:])
-        travel = np.zeros((len(kinds.matrices), len(kinds.units)))
-        np.add.at(travel, moves.kinds, pulls[layout.moving, None] * steps)
-        sums[:, kinds.columns] += travel * kinds.units
+        travel = pulls[layout.moving, None] * kinds.changes(steps)
+        by_kind = 1.0 * (moves.kinds == np.arange(len(kinds.matrices))[:, None])
+        sums[:, :-1] += by_kind @ travel
+        sizes[:, :-1] += by_kind @ np.abs(travel)
         tolls = np.maximum(kinds.ball.cost(steps), kinds.tolls(moves.moves[0]))
         spent += masses[layout.moving] @ tolls * kinds.ball.priced
     plane = np.einsum("kij,kj->i", kinds.matrices, sums)
-    sizes = np.abs(weights).sum(axis=1) @ (np.abs(kinds.matrices[:, :-1]) @ magnitudes)
+    sizes = np.einsum("kij,kj->i", np.abs(kinds.matrices[:, :-1]), sizes)
     plane[-2] -= spent
     plane[-1] += masses @ (offsets - 64 * EPSILON * (np.abs(offsets) + np.abs(system.values)))
     sizes[-1] += spent

@@ -52,13 +52,16 @@ class _Solution(NamedTuple):
 class Quadratic:
     def __init__(self, program: DroProgram) -> None:
         problem, census = program.coordinates.problem, program.coordinates.census
-        self._program, self._ball, self._moments, size = program, problem.ball, census.pooled, problem.decision.size
+        self._program, self._ball, self._features, size = program, problem.ball, problem.loss.features, problem.decision.size
+        self._moments = (self._features.census if self._features else census).pooled
         self._frame = program.frame.leading(size)
         self._fence = Fence(problem.decision, self._frame, 1, 1)
         slopes = np.diag([*[-1.0] * (size - 1), 0, 1])[np.arange(size + 1) != size - 1]
         self._form = np.vstack([slopes, self._moments.mean @ slopes - np.eye(size + 1)[size - 1]])
         """A residual is (sample - mean, 1) @ form @ (x, 1)."""
         self._reach = np.append(self._ball.radius * self._ball.units(census) * self._ball.moving, 0.0)
+        self._slopes = self._features.in_points(self._form.T).T if self._features else self._form
+        """Its slope in the sample, where the form applies to the features, is slopes @ (x, 1)."""
         self._spread = np.append(self._moments.deviation, 1.0)
         units, second = np.where(self._spread > 0, self._spread, 1.0), np.eye(size + 1)
         second[:-1, :-1] = self._moments.covariance
@@ -76,6 +79,7 @@ class Quadratic:
         if not np.isfinite(x).all():
             return
         x = program.coordinates.snap(x, self._frame.basis)
+        points = self._features(points) if self._features else points
         centred, masses = points - self._moments.mean, weights / program.weight
         residuals, t = (centred @ each[:-1] + each[-1] for each in (self._form @ np.append(x, 1.0), own.recipe))
         products = np.append((masses * t) @ centred, masses @ t)
@@ -84,7 +88,7 @@ class Quadratic:
         )
 
         square, t_square, products = total.sums
-        slope = float(np.linalg.norm(self._reach * (self._form @ np.append(x, 1.0)), self._ball.dual_norm))
+        slope = float(np.linalg.norm(self._reach * (self._slopes @ np.append(x, 1.0)), self._ball.dual_norm))
         root = square**0.5 + slope
         y = np.append(x, slope * root / self._ball.budget)
         margin = program.rounding(y, root**2).evaluation + 64 * EPSILON * root**2
@@ -97,23 +101,24 @@ class Quadratic:
         self, bounds: Bounds, x: Array, root: float, products: Array, step: Array, prices: Array, margin: float
     ) -> None:
         """The cost is the square of a root f, so it is at least  2 * root * f - root^2."""
-        frame, plane = self._frame, 2 * root * (products + step) @ self._form
+        frame, plane = self._frame, 2 * root * (products @ self._form + step @ self._slopes)
         slope, offset = plane[:-1], plane[-1] - root**2 - margin
         # The cost exceeds that plane by (f - root)^2 >= 2 * root * f - 3 * root^2, and f + root >= |rows @ change|.
         # Only the directions that the census is sure of count, and by half.
-        rows = np.vstack([self._root[self._sizes > 1e-5] / 2, self._reach[:, None] * self._form / len(step) ** 0.5])
-        sizes = 2 * root * (self._spread + np.abs(step)) @ np.abs(self._form[:, :-1])
+        rows = np.vstack([self._root[self._sizes > 1e-5] / 2, self._reach[:, None] * self._slopes / len(step) ** 0.5])
+        sizes = 2 * root * (self._spread @ np.abs(self._form) + np.abs(step) @ np.abs(self._slopes))[:-1]
         walls = Walls(4 * root * rows[:, :-1] @ frame.basis, 10 * root**2, sizes)
         vertex = Vertex(
             x, 0.0, np.ones(1), self._fence.multipliers(2 * root * prices, slope @ frame.basis), 0.0, -np.inf, False
         )
-        bounds.prove(Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int)), 1, vertex, walls)
+        plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
+        bounds.raise_lower(bounds.region(len(x)).floor(plane, 1, vertex, walls))
 
     def _solve(self) -> _Solution:
         """The variables are the free natural coordinates, the root mean square, and heights above the slopes."""
         frame, fence, norm = self._frame, self._fence, self._ball.norm
         free = np.eye(len(frame.start)) if fence.free is None else fence.free
-        parts = self._root, self._reach[:, None] * self._form
+        parts = self._root, self._reach[:, None] * self._slopes
         starts = [part @ np.append(frame.start, 1.0) for part in parts]
         unit = float(np.linalg.norm(np.concatenate(starts))) or 1.0
         (errors, slopes), count = (part[:, :-1] @ frame.basis @ free / unit for part in parts), len(self._reach)

@@ -1,0 +1,111 @@
+"""The columns that a linear model is solved in, where some of the given ones nearly cancel.
+
+An end time is its start time and a little more. Weights on both would be large and opposite, and each prediction would
+lose most of its digits. So the end time is replaced by its remainder after a regression on the columns before it.
+With v = (point, 1) and theta = (weights, the target's coefficient, intercept), a score is
+
+    theta @ v = inner_theta @ (T v),      theta = T' inner_theta,
+
+where T is the identity but for the rows of the replaced columns. Any such T gives the same problem, so nothing rests on
+how well the regressions were solved. It is applied in twice the working precision, and so loses nothing itself.
+"""
+
+from dataclasses import dataclass, replace
+from math import fsum
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from .census import Census, Moments
+
+
+@dataclass(frozen=True)
+class Features:
+    replaced: Indices
+    """In rising order."""
+    regressions: Array
+    """For each, its coefficients on (point, 1). They are zero for the column itself and for later ones."""
+    noise: Array
+    """For each column whose remainder is only rounding, and is taken as zero, the size of that. For the others, zero."""
+    held: Mask
+    """The columns that the others add up to in every row, so that a weight of zero loses nothing."""
+    census: Census
+    """Of the samples' features."""
+    exact_fit: bool = False
+    """Whether the target is such a sum too."""
+
+    def __call__(self, points: Array) -> Array:
+        """T v for each point, without the 1."""
+        high = points[:, self.replaced]
+        low = np.zeros_like(high)
+        for column in np.flatnonzero(self.regressions.any(axis=0)):
+            entries = points[:, column, None] if column < points.shape[1] else np.ones((len(points), 1))
+            high, low = _add_product(high, low, -entries, self.regressions[:, column])
+        features = points.copy()
+        features[:, self.replaced] = (high + low) * (self.noise[self.replaced] == 0)
+        return features
+
+    def of_steps(self, steps: Array) -> Array:
+        """The change in the features when points move by these steps, which lie along the last axis."""
+        changes = steps.copy()
+        changes[..., self.replaced] -= steps @ self.regressions[:, :-1].T
+        return changes
+
+    def to_steps(self, changes: Array) -> Array:
+        """The inverse of `of_steps`."""
+        steps = changes.copy()
+        for column, regression in zip(self.replaced, self.regressions, strict=True):
+            steps[..., column] += steps @ regression[:-1]
+        return steps
+
+    def in_points(self, slopes: Array) -> Array:
+        """From slopes in (features, 1), along the last axis, to slopes in (point, 1)."""
+        return slopes - slopes[..., self.replaced] @ self.regressions
+
+    def outer(self, theta: Array) -> tuple[Array, Array]:
+        """T' theta, as the nearest floats and what they leave."""
+        high, low = theta, np.zeros_like(theta)
+        for column, regression in zip(self.replaced, self.regressions, strict=True):
+            high, low = _add_product(high, low, -theta[column], regression)
+        return _add(high, low)
+
+    def inner(self, high: Array, low: Array) -> Array:
+        """The inverse of `outer`, by back substitution."""
+        for column, regression in zip(self.replaced[::-1], self.regressions[::-1], strict=True):
+            high, low = _add_product(high, low + low[column] * regression, high[column], regression)
+        return high + low
+
+    def blurred(self, moments: Moments, blur: Array) -> Moments:
+        """Moments of the features, after noise of size `blur` is added to each of the given columns."""
+        noise = self.of_steps(np.diag(blur)) * (self.noise == 0)
+        scatter, reach = moments.scatter + moments.count * noise.T @ noise, np.linalg.norm(noise, axis=0)
+        return replace(moments, scatter=scatter, lower=moments.lower - reach, upper=moments.upper + reach)
+
+
+def exact_dot(one: Array, other: Array, *more: float) -> tuple[float, float]:
+    """one @ other + sum(more), as the nearest float and what it leaves."""
+    terms = [*(np.array(_halves(one))[:, None] * np.array(_halves(other))).ravel().tolist(), *more]
+    return (high := fsum(terms)), fsum([*terms, -high])
+
+
+def _halves(values: Array) -> tuple[Array, Array]:
+    """Two parts that add up to the values, with so few digits that their products are exact: Veltkamp's split."""
+    scaled = values * (2.0**27 + 1)
+    high = scaled - (scaled - values)
+    return high, values - high
+
+
+def _add(one: Array, other: Array) -> tuple[Array, Array]:
+    """The rounded sum, and its exact error: Knuth's two-sum."""
+    total = one + other
+    part = total - one
+    return total, (one - (total - part)) + (other - part)
+
+
+def _add_product(high: Array, low: Array, one: Array, other: Array) -> tuple[Array, Array]:
+    """high + low + one * other, again in two parts. The product's exact error is Dekker's."""
+    (one_high, one_low), (other_high, other_low) = _halves(one), _halves(other)
+    product = one * other
+    error = one_high * other_high - product + one_high * other_low + one_low * other_high + one_low * other_low
+    high, left = _add(high, product)
+    return high, low + (left + error)
