@@ -160,6 +160,12 @@ class Census:
         strata = (own.shifted(origin).without(constant) if own.count else own for own in self.strata)
         return replace(self, strata=tuple(strata))
 
+    def shrunk(self, factors: Array) -> "Census":
+        """With each column's mean and deviation multiplied by its factor. The extremes stay."""
+        scale = np.outer(factors, factors)
+        strata = (replace(own, mean=own.mean * factors, scatter=own.scatter * scale) for own in self.strata)
+        return replace(self, strata=tuple(strata))
+
     @cached_property
     def pooled(self) -> Moments:
         return reduce(Moments.merge, self.strata)

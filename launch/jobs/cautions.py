@@ -83,7 +83,10 @@ def about_predictions(pool: Pool, dataset: Dataset, x: Array) -> list[str]:
     weights, spread = x.reshape(-1, len(moments.mean))[:, :-1], 1.0 if dataset.classes else moments.deviation[-1]
     if not (weights.size and spread):
         return []
-    if ((weights @ moments.covariance[:-1, :-1]) * weights).sum(axis=1).max() <= (_FLAT * spread) ** 2:
+    # Where large weights nearly cancel, the covariance has lost the digits that would tell.
+    variances = ((weights @ moments.covariance[:-1, :-1]) * weights).sum(axis=1)
+    variances += _DEPENDENT * (np.abs(weights) @ moments.deviation[:-1]) ** 2
+    if variances.max() <= (_FLAT * spread) ** 2:
         return [f"Warning: the model is constant. It predicts the same for every row.{smaller}"]
     if not dataset.classes:
         return []

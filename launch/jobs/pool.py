@@ -10,10 +10,7 @@ from ...network.totals import Totals
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
-from ...problems.coordinates import Coordinates
-from ...problems.dependence import find_features
-from ...problems.features import Features
-from ...problems.losses.linear_models import LinearModel
+from ...problems.conditioning import Conditioning, condition
 
 
 @dataclass(frozen=True)
@@ -32,19 +29,16 @@ class Pool:
         return self.totals.of([share.survey() for share in self.shares.values()])
 
     @property
-    def features(self) -> Features | None:
-        return next(iter(self.shares.values())).features
+    def conditioning(self) -> Conditioning:
+        return next(iter(self.shares.values())).conditioning
 
-    def with_features(self) -> "Pool":
-        """A linear model's columns are replaced where they nearly cancel."""
-        if not isinstance(self.problem.loss, LinearModel):
-            return self
+    def conditioned(self) -> "Pool":
+        """With what the rows show of columns that nearly cancel, and of far entries."""
         shares = list(self.shares.values())
-        parts = [own.unclustered for own in shares]
-        features = find_features(Coordinates(self.problem, self.census), parts, shares[0].census_of, self.totals)
-        if features is None:
+        found = condition(self.problem, self.census, [own.unclustered for own in shares], shares[0].census_of, self.totals)
+        if found.features is None and found.typical is None:
             return self
-        return Pool(self.totals, {agent: replace(own, features=features) for agent, own in self.shares.items()})
+        return Pool(self.totals, {agent: replace(own, conditioning=found) for agent, own in self.shares.items()})
 
     def with_stand_ins(self) -> "Pool":
         """An agent without samples must still pass sums on. It gets a point of no weight, within the others' hull."""

@@ -5,9 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import EPSILON, Array
+from ...problems.census import Census
+from ...problems.conditioning import FAR, Conditioning
 from ...problems.coordinates import Coordinates
 from ...problems.form import Enclosure, Frame, Rounding
-from ...problems.losses.linear_models import LinearModel
+from ...problems.losses.linear_models import Regression
 from ...problems.losses.loss import RidgeLoss
 from ...problems.projection import is_empty
 from .scaling import natural_frame, resolution, resolution_at
@@ -16,7 +18,7 @@ from .scaling import natural_frame, resolution, resolution_at
 class DroVariables:
     """Every agent's are the same. The `Program` interface describes the public members."""
 
-    def __init__(self, coordinates: Coordinates, clustered: bool) -> None:
+    def __init__(self, coordinates: Coordinates, conditioning: Conditioning, clustered: bool) -> None:
         """With clusters, the census describes other points than those that the ball lies around."""
         self.coordinates, self._clustered = coordinates, clustered
         self._problem, self._census = problem, census = coordinates.problem, coordinates.census
@@ -26,12 +28,19 @@ class DroVariables:
         floors = [self.least_cost] * bool(self._tail) + [0.0] * self._ball.priced
         self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
         self.shared = self.domain.size
+        self.for_steps = conditioning.for_steps(coordinates)
+        self._exact_fit = clustered or bool(conditioning.features and conditioning.features.exact_fit)
+        """Whether a regression may fit its points exactly."""
         moments, blur, features = census.pooled, self._ball.blur(census), self._loss.features
-        if features:  # A remainder that is taken as zero counts as the error of a number of this size.
-            moments, blur = features.census.pooled, np.abs(features.of_steps(np.diag(blur))).sum(axis=0) + features.noise / EPSILON
-        typical = np.abs(moments.mean) + moments.deviation + blur
-        self._sizes = np.maximum(typical, moments.magnitude) if self._tail else typical
-        """Of the entries of the points that count."""
+        if features:  # A remainder that is taken as zero counts as the rounding error of a larger number.
+            blur = np.abs(features.of_steps(np.diag(blur))).sum(axis=0) + features.noise / EPSILON
+            moments = features.census.pooled
+        sizes = np.abs(moments.mean) + moments.deviation
+        sizes = np.maximum(sizes, moments.magnitude) if self._tail else sizes
+        self._has_far_entries = conditioning.typical is not None
+        usual = sizes if conditioning.typical is None else np.minimum(sizes, FAR * conditioning.typical)
+        self._sizes, self._usual_sizes = sizes + blur, usual + blur
+        """Of the entries of the points that count; and the same without any that are far beyond the others."""
         self._hidden: dict[bytes, float] = {}
 
     @cached_property
@@ -40,7 +49,7 @@ class DroVariables:
 
     @cached_property
     def frame(self) -> Frame:
-        return natural_frame(self._problem, self._census)
+        return natural_frame(*self.for_steps)
 
     def decision(self, y: Array) -> Array:
         return self.coordinates.outer(y[: self._size])
@@ -53,22 +62,35 @@ class DroVariables:
         return self.coordinates.allows(y[: self._size]) and bool((y >= self.domain.lower)[self._size :].all())
 
     def rounding(self, y: Array, cost: float) -> Rounding:
-        x, coarse = y[: self._size], 0.0
-        if self.coordinates.origin.any() and isinstance(self._loss, LinearModel):
-            # The user's intercept has fewer digits to spare than the inner one.
-            coarse = self._loss.response(2 * EPSILON * abs(self.decision(y)[-1]), cost)
-        built_in = isinstance(self._loss, RidgeLoss)
-        finest = self._resolution if built_in else resolution_at(self._problem, self._census, x)
-        return Rounding(self._error(x, cost), coarse + finest)
+        """A run may end at this level. So far entries do not count: they would excuse any answer."""
+        x, loss = y[: self._size], self._loss
+        evaluation = self._error(x, self._usual_sizes, cost)
+        if isinstance(loss, Regression) and self._census.pooled.varies[-1]:
+            # Only an exact fit is excused the last bits of the user's decision. Any other has a real residual.
+            origin, terms = np.abs(self.coordinates.origin), np.abs(np.append(self.decision(y)[:-1], 1.0))
+            sizes = terms @ (origin + self._census.pooled.magnitude) if self._exact_fit else origin[-1] / 4
+            return Rounding(evaluation, loss.response(8 * EPSILON * sizes, cost) + self._clustered * self._resolution)
+        if isinstance(loss, RidgeLoss):
+            return Rounding(evaluation, self._resolution)
+        return Rounding(evaluation, resolution_at(self._problem, self._usual_census, x))
+
+    def evaluation_error(self, y: Array, cost: float) -> float:
+        return self._error(y[: self._size], self._sizes, cost)
+
+    @cached_property
+    def _usual_census(self) -> Census:
+        return self._census.shrunk(np.divide(self._usual_sizes, self._sizes, np.ones(len(self._sizes)), where=self._sizes > 0))
 
     @cached_property
     def _resolution(self) -> float:
-        return resolution(self._problem, self._census, self.frame)
+        if self._loss.labels:
+            return EPSILON
+        return resolution(self._problem, self._usual_census, self.frame)
 
-    def _error(self, x: Array, value: float) -> float:
+    def _error(self, x: Array, sizes: Array, value: float) -> float:
         if (key := x.tobytes()) not in self._hidden:
             self._hidden = {key: self._loss.hidden_terms(x, self._census.pooled.mean)}
-        return self._loss.rounding(x, self._sizes, value) + 4 * EPSILON * self._hidden[key]
+        return self._loss.rounding(x, sizes, value) + 4 * EPSILON * self._hidden[key]
 
     def alternatives(self, y: Array, nudge: float) -> list[Array]:
         # The cost rises steeply when the price is too low, and gently when it is too high.

@@ -9,7 +9,7 @@ to the cost, times its weight. Consecutive samples may be summed into one term,
 so that subproblems need not grow with them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
 import numpy as np
@@ -19,9 +19,10 @@ from ...arrays import EPSILON, Array, Indices
 from ...problems.ambiguity import Dro, Hull
 from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
+from ...problems.conditioning import Conditioning
 from ...problems.coordinates import Coordinates
-from ...problems.features import Features
 from ...problems.form import Curves, Deepest, Findings, Planes, Surface
+from ...problems.losses.linear_models import Classification, predictions
 from ...problems.losses.loss import RidgeLoss
 from ..built_in.saturation import Saturation
 from ..choice import search_for, strata_of
@@ -43,8 +44,7 @@ class DroShare:
     """If given, the ball lies around these. The support and the units still come from the samples."""
     weights: Array | None = None
     """How many samples each counts as: one or more. A weight of zero only stands in for an agent that has none."""
-    features: Features | None = None
-    """For a linear model whose columns nearly cancel. They come from all agents' samples."""
+    conditioning: Conditioning = field(default_factory=Conditioning)
 
     @property
     def unclustered(self) -> Atoms:
@@ -72,15 +72,16 @@ class DroShare:
         return reduce(Census.merge, map(of, *parts))
 
     def program(self, total: Census, most_terms: int | None = None, as_given: bool = False) -> "DroProgram":
-        coordinates = Coordinates(self.problem, total, as_given, self.features)
-        return DroProgram(coordinates, self.atoms, most_terms, self.clusters is not None)
+        conditioning = Conditioning() if as_given else self.conditioning
+        coordinates = Coordinates(self.problem, total, as_given, conditioning.features)
+        return DroProgram(coordinates, conditioning, self.atoms, most_terms, self.clusters is not None)
 
     def rough_program(self, total: Census, guess: Array | None) -> "DroProgram":
         """With a frame that is quick to find. It starts from the guess, if there is one."""
         program = self.program(total, 1)
         coordinates = program.coordinates
         x = None if guess is None else coordinates.inner(guess)
-        program.frame = rough_frame(coordinates.problem, coordinates.census, x)
+        program.frame = rough_frame(*program.for_steps, x)
         return program
 
 
@@ -88,8 +89,8 @@ class DroProgram(DroVariables):
     constrained = False
     greatest_cost = np.inf
 
-    def __init__(self, coordinates: Coordinates, atoms: Atoms, most_terms: int | None, clustered: bool) -> None:
-        super().__init__(coordinates, clustered)
+    def __init__(self, coordinates: Coordinates, conditioning: Conditioning, atoms: Atoms, most_terms: int | None, clustered: bool) -> None:
+        super().__init__(coordinates, conditioning, clustered)
         problem, census = self._problem, self._census
         self.atoms = Atoms(coordinates.points(atoms.points), atoms.weights)
         self._samples, self._weights = samples, weights = self.atoms
@@ -136,11 +137,19 @@ class DroProgram(DroVariables):
     def _bound(self, u: Array, worst: WorstCase) -> float:
         costs = self._costs(u, worst.ceilings)
         sizes = np.abs(costs).sum()
-        return float(costs.sum() + _ROUNDING * sizes + self._errors(u, sizes).sum()) / self.weight
+        return float(costs.sum() + _ROUNDING * sizes + self._errors(u, sizes, worst.ceilings).sum()) / self.weight
 
-    def _errors(self, u: Array, total: float) -> Array:
+    def _errors(self, u: Array, total: float, levels: Array) -> Array:
         """The most that rounding can add to each term, times the number of samples, if their sizes have this total."""
-        return self._counts * self._error(u[: self._size], total / (self._counts.sum() or 1.0))
+        x, mean = u[: self._size], total / (self._counts.sum() or 1.0)
+        if not (isinstance(self._loss, Classification) and self._has_far_entries):
+            return self._counts * self._error(x, self._sizes, mean)
+        # A far row's score has a large error. But deep on the right side it costs nothing, with that error or without.
+        features = self._loss.over_features(self._samples)[1]
+        errors, labels = 4 * EPSILON * np.abs(features[:, :-1]) @ np.abs(x[:-1]), features[:, -1]
+        losses = self._loss.of_prediction(predictions(x, features) - labels * errors, labels)[0]
+        errors = np.minimum(errors, losses + np.abs(levels)) * self._weights / (self._tail or 1.0)
+        return np.add.reduceat(errors, self._firsts) + self._counts * self._error(x, self._usual_sizes, mean)
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""
@@ -240,7 +249,7 @@ class DroProgram(DroVariables):
             columns.append(allowance - np.add.reduceat(transport, self._firsts))
         slopes = np.column_stack([np.add.reduceat(gradients, self._firsts), *columns])
         values = np.add.reduceat(self._costs(u, levels), self._firsts)
-        values -= self._errors(u, np.abs(values).sum())
+        values -= self._errors(u, np.abs(values).sum(), levels)
         return Planes.through(u, values / self.weight, slopes / self.weight, np.arange(self.terms))
 
     def _with_wall(self, surface: Surface) -> Surface:

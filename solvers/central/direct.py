@@ -64,7 +64,7 @@ class DirectMethod(ABC):
 
     def _frame(self, signed: bool) -> tuple[Array, Array, float]:
         """Variables are only scaled where CVXPY must see their signs, and not mixed where some are whole."""
-        start, basis, size = typical_sizes(self.problem, self.census, self.atoms.points)
+        start, basis, size = typical_sizes(*self.program.for_steps, self.atoms.points)
         basis, whole = within_widths(self.problem.decision, basis), list(self.problem.integer)
         if not (signed or whole):
             return start, basis, size

@@ -73,7 +73,8 @@ def conclude(interior: Interior, total: Proof, bounds: Bounds) -> float:
     if np.array_equal(total.lowest, y) and program.allows(y):
         bounds.offer(y, total.cost)
     slope, offset = (total.plane[:-1] + interior.slope) / tail, total.plane[-1] / tail
-    offset -= program.rounding(y, value := float(slope @ y + offset)).evaluation
+    value = float(slope @ y + offset)
+    offset -= program.rounding(y, value).evaluation + 4 * EPSILON * total.walls.sizes @ np.abs(y) / tail
     if not np.isfinite([*slope, offset, *total.prices]).all():
         return -np.inf
     prices = interior.fence.multipliers(total.prices / tail, slope @ program.frame.basis)

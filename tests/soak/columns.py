@@ -18,6 +18,8 @@ KINDS = {
     "rare": 1,
 }
 
+_EXTREMES = {"far row": 3, "far entry": 2, "missing code": 2, "nearly equal": 4, "last digits": 1}
+
 
 def pick(random, weights):
     keys = list(weights)
@@ -60,6 +62,34 @@ def column(random, kind, rows, earlier):
         case "rare":
             return 1.0 * (np.arange(rows) == random.integers(rows))
     return normal
+
+
+def made_extreme(random, features):
+    """The table with far entries or nearly equal columns, of a size from 1e4 to 1e13.
+
+    Also gives the tame table that the target should follow, and the matrix from weights on that to weights on these,
+    the intercept last. So a good decision is known, however far it lies from where the columns' variances point.
+    """
+    (rows, width), kind, size = features.shape, pick(random, _EXTREMES), 10 ** random.uniform(4, 13)
+    tame, given, back = features.copy(), features.copy(), np.eye(width + 1)
+    j, some = random.integers(width), random.choice(rows, random.integers(1, 3 + rows // 15), replace=False)
+    if kind == "far row":
+        given[some[:2]] *= size
+    elif kind == "far entry":
+        given[some[0], j] = size * (np.abs(tame[:, j]).max() or 1.0) * random.choice([1, -1])
+    elif kind == "missing code":
+        given[some, j] = 10 ** np.round(np.log10(size)) - 1
+    elif kind == "last digits" or width == 1:
+        tame[:, j] = random.integers(0, random.choice([2, 10]), rows)
+        given[:, j], back[-1, j] = tame[:, j] + np.round(200 * size), -np.round(200 * size)
+    else:
+        start, end = random.choice(width, 2, replace=False)
+        whole = random.random() < 0.6
+        tame[:, start] = np.round(size * (random.choice([0, 17]) + random.random(rows)), 0 if whole else 3)
+        given[:, start] = tame[:, start]
+        given[:, end] = tame[:, start] + (random.integers(0, 10, rows) if whole else random.normal(size=rows))
+        tame[:, end], back[start, end] = given[:, end] - given[:, start], -1
+    return given, tame, back
 
 
 def deviations(values):

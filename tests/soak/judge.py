@@ -11,6 +11,8 @@ from scipy.optimize import linprog
 
 _EVALUATOR_ERROR = 1e-5
 _RIVALS = 25
+_EXTENDED = float(np.finfo(np.longdouble).eps / np.finfo(float).eps)
+"""The evaluator's scores have this share of a float's rounding. Among extreme columns, a float's would hide a fault."""
 
 
 def faults(case, result):
@@ -34,15 +36,21 @@ def faults(case, result):
     allowed += [1e4 * (noise + resolution(case))] * any("rounding level" in note for note in result.notes)
     if gap < 0 or (result.status == "optimal" and gap > max(allowed)):
         yield f"wrong status: {result.status} with a gap of {gap:g} at {result.objective:g}"
-    rival = best_rival(case, x)
+    for start in [x] if case.witness is None else [x, np.clip(case.witness, lower, upper)]:
+        if feasible(start, lower, upper, rows, bounds):
+            yield from _refutation(case, best_rival(case, start), result.lower_bound)
+
+
+def _refutation(case, rival, lower_bound):
     # The search can steer the rival into a gap of its own grid, so a finer one must agree.
     for points in (128, 2048):
         # Without the wall the evaluator is exact, for a worst case that is no lower.
         risk = replace(case.risk, row=None)(rival, points=points)[0]
         cost = risk if case.cost is None else case.cost @ rival if risk <= 0 else np.inf
-        if cost >= result.lower_bound - _EVALUATOR_ERROR * abs(cost) - rounding(case, rival) * (case.cost is None):
+        noise = rounding(case, rival) * (case.cost is None) * (1 if case.witness is None else _EXTENDED)
+        if cost >= lower_bound - _EVALUATOR_ERROR * abs(cost) - noise:
             return
-    yield f"false bound: the lower bound is {result.lower_bound:.10g}, but {rival} costs {cost:.10g}"
+    yield f"false bound: the lower bound is {lower_bound:.10g}, but {rival} costs {cost:.10g}"
 
 
 def rounding(case, x):

@@ -21,6 +21,7 @@ LOSSES = {
     "newsvendor": 1,
     "max_affine": 4,
 }
+_TAME = {"plain": 6, "skewed": 1, "count": 1, "year": 1}
 _LINKS = {"squared": "square", "huber": "huber", "logistic": "softplus"}
 
 
@@ -34,6 +35,8 @@ class Case:
     cost: np.ndarray | None = None
     """If given, the risk is a constraint."""
     status: str = "optimal"
+    witness: np.ndarray | None = None
+    """A decision that is known to be good, from which the judge looks for a better one too."""
 
 
 @dataclass
@@ -45,16 +48,21 @@ class _Model:
     typical: np.ndarray
     """A decision of the right size."""
     factor: float = 1.0
+    witness: np.ndarray | None = None
 
 
-def draw(random, uneven=False):
-    """With `uneven`, the samples may have weights, the columns scales, and the labels a cost."""
+def draw(random, uneven=False, extreme=False):
+    """With `uneven`, the samples may have weights, the columns scales, and the labels a cost.
+
+    With `extreme`, the table has far entries or nearly equal columns.
+    """
     name, rows = pick(random, LOSSES), int(pick(random, {4: 1, 8: 2, 15: 4, 30: 4, 60: 2, 200: 1}))
     wide = rows <= 8 and name != "newsvendor" and random.random() < 0.4
     width = rows + int(random.integers(4)) if wide else int(random.integers(1, 4 if name == "newsvendor" else 6))
-    table, kinds = columns.table(random, rows, width)
+    table, kinds = columns.table(random, rows, width, _TAME if extreme else columns.KINDS)
     make = _linear if name in REGRESSIONS + CLASSIFIERS else {"max_affine": _max_affine}.get(name, _market)
-    model = make(random, name, table)
+    model = _extreme(random, name, table, make) if extreme else make(random, name, table)
+    kinds = ["plain"] * width if extreme else kinds
     agents = int(random.integers(1, min(rows, 5) + 1))
     method = pick(
         random, {"admm": 9, "exchange": 4, "central_cutting_surface": 2, "reformulation": 3, "cutting_plane": 2}
@@ -65,8 +73,29 @@ def draw(random, uneven=False):
         _make_uneven(random, name, model.table, case)
     _add_decision(random, name, model, case)
     _add_rare_settings(random, name, case)
-    case.config["problem"]["decision"] = case.decision
+    case.config["problem"]["decision"], case.witness = case.decision, model.witness
     return case
+
+
+def _extreme(random, name, table, make):
+    """The model of a tame table, with the extreme one in its place. The judge's steps stay those of the tame one."""
+    given, tame, back = columns.made_extreme(random, table)
+    model, width = make(random, name, tame), table.shape[1]
+    if name not in REGRESSIONS + CLASSIFIERS:
+        changed = np.where(given != table, given, model.table)
+        return replace(model, table=np.abs(changed) if name == "newsvendor" else changed)
+    target, design = model.table[:, -1].copy(), np.column_stack([tame, np.ones(len(tame))])
+    fit = model.steps @ np.linalg.lstsq(design @ model.steps, target)[0]
+    witness, far = back @ fit * (3 if name in CLASSIFIERS else 1), (given != tame).any(axis=1)
+    if (back == np.eye(width + 1)).all() and random.random() < 0.7:  # The far rows agree with the others.
+        predicted = given[far] @ witness[:-1] + witness[-1]
+        target[far] = np.where(predicted > 0, 1.0, -1.0) if name in CLASSIFIERS else predicted
+        target = target if np.ptp(target) else model.table[:, -1]
+    pieces = model.pieces.copy()
+    if name in CLASSIFIERS:
+        pieces[:, 0, :-1] *= (target * model.table[:, -1])[:, None, None]
+    table = np.column_stack([given, target])
+    return _Model(model.loss, table, pieces, back @ model.steps, witness, model.factor, witness)
 
 
 def _linear(random, name, features):

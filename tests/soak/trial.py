@@ -17,6 +17,8 @@ from . import judge, linear, sampled
 SETTLED = ("optimal", "infeasible", "unbounded")
 _UNEVEN = 60_000
 """From this seed on there are weights, scales and label costs. Tests name earlier seeds, whose problems must stay."""
+_EXTREME = 100_000
+"""From this seed on, every other problem has far entries or nearly equal columns."""
 
 
 class Trial(NamedTuple):
@@ -32,16 +34,24 @@ class Trial(NamedTuple):
         return self.verdict in ("false bound", "wrong status", "exception")
 
 
+def is_extreme(seed):
+    return seed % 10**7 >= _EXTREME and seed % 2 == 1
+
+
+def _draw(random, seed):
+    return sampled.draw(random, seed >= _UNEVEN, is_extreme(seed))
+
+
 def case_of(seed):
     random = np.random.default_rng(seed)
-    return linear.draw(random) if random.random() < 0.1 else sampled.draw(random, seed >= _UNEVEN)
+    return linear.draw(random) if random.random() < 0.1 else _draw(random, seed)
 
 
 def newton_case_of(seed):
     """The first of the seed's Wasserstein problems that Newton's method takes."""
     random = np.random.default_rng(seed)
     while True:
-        case = sampled.draw(random, seed >= _UNEVEN)
+        case = _draw(random, seed)
         case.config["algorithm"] = {
             "name": "newton",
             "max_rounds": random.integers(1, 200) if random.random() < 0.04 else None,
