@@ -35,6 +35,11 @@ class Conditioning:
     """If some column has far entries: about the geometric mean of each column's sizes, as the loss sees them."""
     weighty: tuple[Census, Census] | None = None
     """If far rows carry no weight: the census of the other rows' points, and that of their features."""
+    bulk: tuple[Census, Census] | None = None
+    """The same without any far row, where some seemed to carry weight. It serves a second attempt."""
+
+    def second_attempt(self) -> "Conditioning | None":
+        return self.bulk and replace(self, weighty=self.bulk, bulk=None)
 
     def for_steps(self, coordinates: Coordinates) -> tuple[Dro, Census]:
         """The problem and the census from which to take a first guess and natural steps."""
@@ -84,7 +89,8 @@ def condition(problem: Dro, census: Census, parts: Sequence[Atoms], survey: Surv
     pinned = network.of([Tally(peaks=(own,), about="which columns' far rows count") for own in pinned]).peaks[0]
     if not (columns & pinned).any():
         return found
-    return without_rows_far_in(columns & ~pinned) if (columns & ~pinned).any() else Conditioning(features, typical)
+    first = without_rows_far_in(columns & ~pinned) if (columns & ~pinned).any() else Conditioning(features, typical)
+    return replace(first, bulk=found.weighty)
 
 
 def _exponents(atoms: Atoms) -> tuple[Array, Array]:

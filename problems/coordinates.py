@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, Mask
+from ..arrays import EPSILON, Array, Mask
 from .ambiguity import Dro, Hull
 from .census import Census
 from .features import Features, exact_dot
@@ -115,9 +115,10 @@ class Coordinates:
         if self._is_given(x):
             return x
         outer = self._nudged(*self._unrounded(x), basis)
-        if self.features:  # The rows are met only to the rounding of their inner terms.
+        if self.features:  # The rows were met only to the rounding of their inner terms.
             outer = repaired(self.given.decision, outer, np.diag(np.abs(outer) * basis.any(axis=1)))
-        return self.inner(self.given.decision.clip(outer) + 0.0)
+        x = self.inner(self.given.decision.clip(outer) + 0.0)
+        return self.inner(self.outer(x)) if self.features else x  # An inner entry may have fewer digits than the user's.
 
     def _nudged(self, x: Array, left: float, basis: Array) -> Array:
         """A huge intercept has few digits to spare. The last bits of a weight, times its origin, make up for them."""
@@ -138,7 +139,10 @@ class Coordinates:
         if self._is_given(x):
             return bool(self.given.decision.contains(x))
         outer = self.outer(x)
-        return bool(self.given.decision.contains(outer)) and np.allclose(self.inner(outer), x, rtol=1e-15, atol=0)
+        moments = (self.features.census if self.features else self.census).pooled
+        sizes = np.append((np.abs(moments.mean) + moments.deviation)[:-1], 1.0)
+        same = np.abs(self.inner(outer) - x) @ sizes <= 2 * EPSILON * np.abs(x) @ sizes
+        return bool(same and self.given.decision.contains(outer))
 
 
 def _marks(size: int, positions: list[int] | tuple[int, ...]) -> Mask:

@@ -63,10 +63,12 @@ class Features:
         return slopes - slopes[..., self.replaced] @ self.regressions
 
     def outer(self, theta: Array) -> tuple[Array, Array]:
-        """T' theta, as the nearest floats and what they leave."""
-        high, low = theta, np.zeros_like(theta)
-        for column, regression in zip(self.replaced, self.regressions, strict=True):
-            high, low = _add_product(high, low, -theta[column], regression)
+        """T' theta, as the nearest floats and what they leave. Earlier entries make up for a replaced one's rounding."""
+        high, low = theta.copy(), np.zeros_like(theta)
+        for column, regression in zip(self.replaced[::-1], self.regressions[::-1], strict=True):
+            high, low = _add(high, low)
+            lost, low[column] = low[column], 0.0
+            high, low = _add_product(high, low + lost * regression, -theta[column], regression)
         return _add(high, low)
 
     def inner(self, high: Array, low: Array) -> Array:

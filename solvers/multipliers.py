@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
+from ..arrays import EPSILON, Array, Mask
 from ..problems.form import HARD
 from ..tally import Tally, Tallying
 
@@ -78,7 +78,10 @@ def corrected(
         if cancelled.all():
             break
         scatter[triangle] = scatter.T[triangle] = products
-        step = basis @ _least_norm_solution(scatter, residual @ basis)
+        # M has lost half the digits of its weakest directions. In steps that make it the identity, the next sum has them.
+        noise = _CANCELLED * sizes[:, None] * basis
+        basis, resolved = _whitened(basis, scatter + noise.T @ noise)
+        step = basis[:, resolved] @ (residual @ basis[:, resolved])
     return best
 
 
@@ -102,9 +105,9 @@ def _stepped(planes: Tangents, weights: Array, step: Array) -> Array:
     return weights
 
 
-def _least_norm_solution(matrix: Array, right: Array) -> Array:
-    """For a positive semidefinite matrix. It leaves out the directions in which that is zero but for rounding."""
-    units = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf))
+def _whitened(basis: Array, matrix: Array) -> tuple[Array, Mask]:
+    """Steps in which a positive semidefinite matrix is the identity, and which of them rise above its rounding."""
+    units = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     values, axes = np.linalg.eigh(matrix / units / units[:, None])
-    kept = values > 1e-15 * len(values)
-    return axes[:, kept] @ ((right / units) @ axes[:, kept] / values[kept]) / units
+    least = 1e-14 * len(values)
+    return basis / units @ axes / np.sqrt(np.maximum(values, least)), values > least

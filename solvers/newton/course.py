@@ -18,6 +18,8 @@ from .interior import Interior, Iterate
 _PATIENCE, _MOST_STEPS = 40, 200
 """It gives up once so many steps have not halved the error, or after so many in all."""
 _MOST_UNCHECKED = 8
+_LONGEST_STRIDE = 1e5
+"""In natural units. A longer step shows that those were set by rows that carry no weight."""
 _SETTLED, _MOST_POLISHING = 2e-7, 10
 """Once the bounds have met, a few more steps settle the digits of x: until one is so short, in natural units."""
 _ROUGH = 1e-4
@@ -50,6 +52,10 @@ class Stage:
     status: Status | None = None
     given_up: bool = False
     """Whether the problem is left to another method."""
+    least_gap: float = np.inf
+    """Between the bounds, when that was last halved."""
+    restart: Array | None = None
+    """The decision from which a second attempt began, in steps that leave out the far rows."""
 
 
 class Course:
@@ -62,6 +68,7 @@ class Course:
     ) -> None:
         """Under masks there is no other method to leave a problem to, and what is recorded shows only totals."""
         assert isinstance(share, DroShare)
+        self._share, self._survey, self._restarted = share, survey, False
         self._agents, self._masked = agents, masked
         self._program, self._tolerance = share.rough_program(survey, guess), tolerance
         self._interior, self.bounds = Interior(self._program, agents), Bounds(self._program, tolerance)
@@ -69,9 +76,18 @@ class Course:
         self._has_closed_form = quadratic.applies(self._program) and not share.clusters
 
     def advance(self, stage: Stage) -> Generator[Any, Any, Stage]:
+        if stage.restart is not None and not self._restarted:
+            self._restart(stage.restart)
         if stage.iterate is None:
             return (yield from self._start(stage))
         return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
+
+    def _restart(self, guess: Array) -> None:
+        """Only the frame changes, so the bounds so far still hold."""
+        share, old = replace(self._share, conditioning=self._share.conditioning.second_attempt()), self.bounds
+        self._program, self._restarted = share.rough_program(self._survey, guess), True
+        self._interior, self.bounds = Interior(self._program, self._agents), Bounds(self._program, self._tolerance)
+        self.bounds.best, self.bounds.upper, self.bounds.lower = old.best, old.upper, old.lower
 
     def _start(self, stage: Stage) -> Generator[Any, Any, Stage]:
         total = yield Tally((self._interior.least_numbers,), (self._program.empty,), "the size of the problem")
@@ -92,7 +108,7 @@ class Course:
         if not iterate:
             return replace(stage, spent=True, due=True)
         error, size = iterate.error, abs(iterate.cost)
-        if steps == 1:
+        if last.error == np.inf:
             stage = replace(stage, checked_error=max(error, size))
         if error < stage.least_error / 2:
             stage = replace(stage, least_error=error, gained_at=steps)
@@ -146,7 +162,14 @@ class Course:
         if met:
             done = stage.spent or self._tolerance > _ROUGH or iterate.stride <= _SETTLED
             return replace(stage, met_at=stage.steps, status=Status.OPTIMAL if done else None)
-        return replace(stage, status=Status.UNBOUNDED) if runs_away else replace(stage, given_up=stage.spent)
+        if runs_away:
+            return replace(stage, status=Status.UNBOUNDED)
+        if (gap := self.bounds.gap) < stage.least_gap / 2:
+            stage = replace(stage, least_gap=gap, gained_at=stage.steps)
+        stuck, best = stage.spent or iterate.stride > _LONGEST_STRIDE, self.bounds.best
+        if stuck and best is not None and self._share.conditioning.bulk and not self._restarted:
+            return Stage(steps=stage.steps, gained_at=stage.steps, restart=self._program.decision(best))
+        return replace(stage, given_up=stage.spent)
 
     def record(self, stage: Stage, round: int) -> Record | None:
         bounds, iterate = self.bounds, stage.iterate

@@ -101,6 +101,7 @@ class Interior:
         A `thorough` one searches for further peaks even where every sample has its moves. None is a breakdown.
         """
         blocks, linear = self.systems(iterate), self.slope @ self.kinds.frame.basis
+        thorough = thorough or self.kinds.has_several_peaks(iterate.d)
         if iterate.error < np.inf and (self._searching or (thorough and self.kinds.curved and self.kinds.ball.priced)):
             blocks = self._widened(blocks, iterate)
         systems: list[Any] = [*blocks, FenceSystem(self.fence, iterate.fence, iterate.d)]

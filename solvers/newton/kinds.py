@@ -14,12 +14,14 @@ from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.form import Frame
 from ...problems.losses.linear_models import Regression
-from ...problems.losses.links import Linear, Link, Mirrored
+from ...problems.losses.links import Linear, Link, Mirrored, Softplus
 from ...problems.losses.loss import RidgeLoss
 from .norms import NORMS
 
-_FAR = 1e9
-"""An endless support is cut off at so many radii. Any moves within it give a valid lower bound."""
+_FAR, _FAR_DEVIATIONS = 1e9, 1e6
+"""An endless support is cut off at so many radii, or deviations. Any moves within it give a valid lower bound."""
+_SHARPEST = 0.9
+"""How near a peak may come to being flat, before its anchor stops following it."""
 _SLIVER = 1e-13
 
 
@@ -79,7 +81,8 @@ class Kinds:
 
     def _lay_out_moves(self, census: Census) -> None:
         ball, pooled, units = self.ball, census.pooled, self.ball.units(census)
-        far = (_FAR if ball.priced else 2) * ball.radius * units
+        far = np.maximum(_FAR * ball.radius * units, _FAR_DEVIATIONS * pooled.deviation)
+        far = far if ball.priced else 2 * ball.radius * units
         supports = ball.supports(census)
         self._lower = np.array([np.maximum(own.lower, pooled.lower - far) for own in supports])
         self._upper = np.array([np.minimum(own.upper, pooled.upper + far) for own in supports])
@@ -126,6 +129,18 @@ class Kinds:
 
     def price(self, d: Array) -> float:
         return self.frame.start[-1] * self.ball.priced + self.price_unit * d[-1]
+
+    def has_several_peaks(self, d: Array) -> bool:
+        """Whether a sample's best move may jump, for the logistic loss at order 2.
+
+        A rise r in the score is worth  link(score + r) - price * (r / reach)^2,  where reach is the dual norm of the
+        weights. The link's curvature is at most 1/4, so that is concave while  reach^2 / (8 price) < 1.
+        """
+        if not (isinstance(self.link, Softplus) and self.ball.priced and self.ball.order == 2):
+            return False
+        form = self._in_points(np.append(self.point(d), 1.0) @ self.matrices[0])
+        reach = np.linalg.norm(np.append(form[self.columns] * self.units, 0.0), self.ball.dual_norm)
+        return bool(reach**2 > 8 * _SHARPEST * self.price(d))
 
     def tolls(self, lengths: Array) -> Array:
         """What moves take from the transport budget, if there is one."""

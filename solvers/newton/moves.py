@@ -98,7 +98,9 @@ class MoveSystem:
         self._room = dot(moves.slacks, moves.prices)
         self.gaps, self._resistance = slopes * self._room, kinds.norm.resistance(moves.prices)
         # At order 1 the peaks of the other norms lie at corners of the path, where a fixed tangent serves better.
-        self._following = following and kinds.curved and (ball.order > 1 or ball.norm == 2)
+        # So it does where an anchor would have to jump between peaks. The search then adds tangents as they are needed.
+        smooth = (ball.order > 1 or ball.norm == 2) and not kinds.has_several_peaks(d)
+        self._following = following and kinds.curved and smooth
         if self._following:
             self._follow(link.curvature(moves.anchors) / slopes)
 

@@ -38,6 +38,8 @@ class Risk:
     """A further wall of the support: row[0] @ point <= row[1]."""
     fees: np.ndarray | float = 0.0
     """What it takes from the budget for a sample to have each piece: those of the other label cost something."""
+    reach: float = 1e13
+    """The longest move that is tried, in radii."""
 
     def __call__(self, x, refinements=8, points=128):
         """The value and a subgradient."""
@@ -45,7 +47,7 @@ class Risk:
         forms = np.einsum("j,ikjl->ikl", np.append(x, 1).astype(np.longdouble), self.pieces)
         scores, pulls = (forms * ones[:, None]).sum(axis=2).astype(float), forms[..., :-1].astype(float) * self.units
         priced = self.radius > 0 and self.order < np.inf
-        lengths = self.radius * (np.append(0, np.geomspace(1e-5, 1e13, points)) if priced else np.ones(1))
+        lengths = self.radius * (np.append(0, np.geomspace(1e-5, self.reach, points)) if priced else np.ones(1))
         lengths, value, slope = np.broadcast_to(lengths, (*scores.shape, len(lengths))), *LINKS[self.link]
         for level in range(1 + priced * refinements):
             steps, costs = self._moves(pulls, lengths)
@@ -89,7 +91,7 @@ class Risk:
         for tilt, jumps in product(tilts, product(*spans)):
             jump = np.zeros(pulls.shape[2])
             jump[whole] = jumps / self.units[whole]
-            room = np.minimum(np.where(tilt > 0, above[:, None], below[:, None]), 1e15 * self.radius) * (tilt != 0)
+            room = np.minimum(np.where(tilt > 0, above[:, None], below[:, None]), 100 * self.reach * self.radius) * (tilt != 0)
             room[..., whole], spare = 0, lengths
             if self.order == np.inf and self.norm < np.inf:
                 spare = np.maximum(lengths**self.norm - np.sum(np.abs(jump) ** self.norm), 0) ** (1 / self.norm)

@@ -69,6 +69,7 @@ def draw(random, uneven=False, extreme=False):
     )
     method = "exchange" if method == "reformulation" and name in _LINKS else method
     case = _with_ball(random, name, model, kinds, method, agents)
+    case.risk = replace(case.risk, reach=1e22) if extreme else case.risk
     if uneven:
         _make_uneven(random, name, model.table, case)
     _add_decision(random, name, model, case)
