@@ -52,7 +52,7 @@ class BudgetLedger(Ledger):
             self.bounds.raise_lower(np.inf)
         return plan
 
-    def _offer(self, u: Array, cost: float) -> None:
+    def _offer(self, u: Array, cost: float, lower: float) -> None:
         """The sum is convex, so it is at most zero for a known part of the way from an anchor to any point."""
         if cost <= 0:
             anchors = np.vstack([np.append(u, cost), self._anchors])
@@ -62,7 +62,7 @@ class BudgetLedger(Ledger):
             starts, sums = self._anchors[:, :-1], self._anchors[:, -1:]
             points = self._domain.clip(starts + (u - starts) * ((1 - _SAFETY) * sums / (sums - cost)))
         for point in filter(self._inner.allows, points):
-            self.bounds.offer(point, sum((self._slope * point).tolist()))
+            self.bounds.offer_found(point, sum((self._slope * point).tolist()), lower)
 
     def _alternatives(self, y: Array) -> list[Array]:
         return self._inner.alternatives(y, self.precision.progress)

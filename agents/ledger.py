@@ -68,10 +68,11 @@ class Ledger:
 
     def record_bounds(self, total: Report, own_points: Sequence[Array]) -> float:
         """Gives the lower bound that all agents know."""
+        self.bounds.review(total.lower_bound)
         before = self.bounds.upper
         for cost, lowest, highest, u in zip(total.costs, total.lowest, total.highest, own_points, strict=False):
             if np.array_equal(lowest, highest) and self._program.allows(lowest):
-                self._offer(u, float(cost))
+                self._offer(u, float(cost), total.lower_bound)
         self.bounds.raise_lower(total.lower_bound)
         if np.isfinite(before) and 0 < self._predicted_gain < np.inf:
             achieved = (before - self.bounds.upper) / self._predicted_gain
@@ -110,8 +111,8 @@ class Ledger:
             None if bounds.best is None else (prediction, multiplier),
         )
 
-    def _offer(self, u: Array, cost: float) -> None:
-        self.bounds.offer(u, cost)
+    def _offer(self, u: Array, cost: float, lower: float) -> None:
+        self.bounds.offer_found(u, cost, lower)
 
     def _alternatives(self, y: Array) -> list[Array]:
         return self._program.alternatives(y, self.precision.progress)

@@ -113,7 +113,9 @@ class Local:
         if not program.constrained:
             findings = program.examine(y, precision.accuracy)
             slope, offset = findings.planes.slopes.sum(axis=0), findings.planes.offsets.sum()
-            return Assessment(y, findings.cost, np.append(slope, [offset, 0.0]))
+            # A sampled search may miss a point that an earlier one found.
+            cost = findings.cost if program.certified else max(findings.cost, float(self.cuts.levels(y).sum()))
+            return Assessment(y, cost, np.append(slope, [offset, 0.0]))
         best, bound, step = y, np.inf, self._solve(y, _PINNED, precision)
         for _ in range(_MOST_REFINEMENTS if program.shared < len(self._u) else 1):
             u = np.append(y, step.u[program.shared :])

@@ -16,7 +16,7 @@ from .ambiguity import Dro
 from .census import Census, Moments
 from .clusters import Atoms
 from .coordinates import Coordinates
-from .dependence import Network, find_features
+from .dependence import Network, find_features, typical_sizes
 from .features import Features
 from .losses.linear_models import LinearModel
 
@@ -62,8 +62,7 @@ def condition(problem: Dro, census: Census, parts: Sequence[Atoms], survey: Surv
     points = [Atoms(coordinates.points(own.points), own.weights) for own in parts]
     seen = [Atoms(used(own.points), own.weights) for own in points] if used else points
 
-    total = network.of([Tally(_exponents(own), about="the binary exponents of the columns") for own in seen])
-    typical = np.ldexp(1.0 * (total.sums[1] > 0), (total.sums[0] / np.maximum(total.sums[1], 1)).astype(int))
+    typical = typical_sizes(seen, network)
     columns = _size((used.census if used else coordinates.census).pooled) > FAR * typical
     if not columns.any():
         return Conditioning(features)
@@ -91,16 +90,6 @@ def condition(problem: Dro, census: Census, parts: Sequence[Atoms], survey: Surv
         return found
     first = without_rows_far_in(columns & ~pinned) if (columns & ~pinned).any() else Conditioning(features, typical)
     return replace(first, bulk=found.weighty)
-
-
-def _exponents(atoms: Atoms) -> tuple[Array, Array]:
-    """For each column, the sum of the binary exponents of the entries that are not zero, and their number."""
-    sums, counts = np.zeros((2, atoms.points.shape[1]))
-    for first in range(0, len(atoms.points), 4096):
-        rows = atoms.points[first : first + 4096][atoms.weights[first : first + 4096] > 0]
-        sums += np.frexp(rows)[1].sum(axis=0)
-        counts += np.count_nonzero(rows, axis=0)
-    return sums, counts
 
 
 def _size(moments: Moments) -> Array:

@@ -1,7 +1,7 @@
 """The coordinates in which a Wasserstein problem is solved. They follow from totals, so all agents share them.
 
 A linear model's columns are measured from a point within their range, if their offset dwarfs their spread. The
-subtraction is exact, and only the intercept changes its meaning. Columns that nearly cancel are replaced as
+subtraction loses no digit of the result, and only the intercept changes its meaning. Columns that nearly cancel are replaced as
 `features.py` describes, and those that add nothing get no weight. Scales and correlations are left to the frame.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, Mask
 from .ambiguity import Dro, Hull
-from .census import Census
+from .census import Census, Moments
 from .features import Features, exact_dot
 from .losses.linear_models import LinearModel
 from .projection import repaired
@@ -33,6 +33,9 @@ class Coordinates:
         if isinstance(given.loss, LinearModel) and not as_given:
             self._adapt(given.loss, census, features)
         self._shifted = bool(self.origin.any())
+        self.ignored = census.pooled.width * (~self._varies & self._shifted)
+        """For each column, the size of the rounding noise that is taken as zero."""
+        self.ignored += self.features.noise if self.features else 0.0
 
     def _adapt(self, loss: LinearModel, census: Census, features: Features | None) -> None:
         given, pooled, decision = self.given, census.pooled, self.given.decision
@@ -44,7 +47,7 @@ class Coordinates:
         self.idle = constant & unlinked & (decision.lower <= 0) & (decision.upper >= 0)
         if decision.size - 1 not in given.integer:
             # Two numbers within a factor of two of each other have an exact difference.
-            self.origin = np.where(pooled.width < pooled.magnitude / 2, pooled.lower, 0.0)
+            self.origin = np.where(pooled.width < pooled.magnitude / 2, pooled.lower, crowded_ends(pooled))
             if loss.labels:  # They keep their values even where all are the same, as in a small fold.
                 self.origin[-1], self._varies = 0.0, np.append(self._varies[:-1], True)
         held = self.idle & self.free[-1] | (features.held if features else False)
@@ -143,6 +146,18 @@ class Coordinates:
         sizes = np.append((np.abs(moments.mean) + moments.deviation)[:-1], 1.0)
         same = np.abs(self.inner(outer) - x) @ sizes <= 2 * EPSILON * np.abs(x) @ sizes
         return bool(same and self.given.decision.contains(outer))
+
+
+def crowded_ends(moments: Moments) -> Array:
+    """For a column like timestamps with a missing-value code of 0, the extreme that most entries lie at. Otherwise zero.
+
+    mean((upper - a) * (a - lower)) / width  is about how far the entries a lie from the nearer extreme.
+    """
+    above, below = moments.upper - moments.mean, moments.mean - moments.lower
+    spread = (above * below - moments.covariance.diagonal()) / np.where(moments.varies, moments.width, np.inf)
+    ends = np.where(above < below, moments.upper, moments.lower)
+    crowded = (spread > 64 * EPSILON * moments.width) & (1e4 * spread < np.minimum(np.abs(ends), moments.deviation))
+    return np.where(crowded, ends, 0.0)
 
 
 def _marks(size: int, positions: list[int] | tuple[int, ...]) -> Mask:

@@ -22,7 +22,7 @@ _NEARLY = 1e-10
 """A column is replaced if less than this share of its variance is its own."""
 _REFINE = 0.25
 """A remainder is regressed again if less than this share of its variance is its own."""
-_MOST_PASSES = 6
+_MOST_PASSES, _BATCH = 6, 4096
 _WHOLE = 0.01
 """A whole number is exact, so however large it is, it excuses no more than this."""
 
@@ -81,18 +81,18 @@ def find_features(
     modelled = np.arange(count) < count - bool(problem.loss.labels)
     nothing = np.zeros(count, dtype=bool)
     features = Features(np.empty(0, dtype=int), np.empty((0, count + 1)), np.zeros(count), nothing, census)
-    rounding = np.zeros(count)  # It is positive for the columns that the rows have confirmed.
+    confirmed, rounding = nothing, np.zeros(count)
     for _ in range(_MOST_PASSES):
-        open_ = modelled & (rounding == 0) & ~features.held
+        open_ = modelled & ~confirmed & ~features.held
         revised = network.once(lambda: _revised(features, open_, blur, coordinates.free), "the columns")  # noqa: B023
         if revised is None:
             break
         remainders = [Atoms(revised(coordinates.points(own.points)), own.weights) for own in parts]
         features = replace(revised, census=network.of(list(map(survey, remainders))))
-        rounding = _confirmed(features, coordinates, parts, remainders, blur, network)
+        confirmed, rounding = _confirmed(features, coordinates, parts, remainders, blur, network)
     if not (len(features.replaced) or features.held.any()):
         return None
-    return _settled(features, rounding, coordinates)
+    return _settled(features, confirmed, rounding, coordinates)
 
 
 def _revised(features: Features, open_: Mask, blur: Array, free: Mask) -> Features | None:
@@ -121,43 +121,56 @@ def _confirmed(
     remainders: Sequence[Atoms],
     blur: Array,
     network: Network,
-) -> Array:
-    """For each column whose remainder is only rounding in every row, the typical size of that. For others, zero."""
+) -> tuple[Mask, Array]:
+    """The columns whose remainder is only rounding in every row; and for each replaced one, that in a typical row."""
     replaced, terms = features.replaced, np.abs(features.regressions)
     terms[np.arange(len(replaced)), replaced] = 1.0
-    errors = [_last_bits(own, coordinates) @ terms.T for own in parts]
-
-    # A regression spreads each row's rounding over the others. A geometric mean keeps a far row from excusing them all.
-    logarithms = [(np.log(own + (own == 0)).sum(axis=0), (own > 0).sum(axis=0) * 1.0) for own in errors]
-    sums, counts = network.of([Tally(own, about="the size of the columns' last bits") for own in logarithms]).sums
-    typical = np.exp(sums / np.maximum(counts, 1)) * (counts > 0) + 1e-300
+    bits = [Atoms(_last_bits(own.points, coordinates), own.weights) for own in parts]
+    errors = [own.points @ terms.T for own in bits]
+    # A regression spreads each row's rounding over the others. A far row's must not excuse them all.
+    typical = terms @ typical_sizes(bits, network)
 
     moves, tallies = terms[:, :-1] @ blur, list[Any]()
     for own, error in zip(remainders, errors, strict=True):
         exceeds = (np.abs(own.points[:, replaced]) + moves > 2 * error + 8 * typical)[own.weights > 0].any(axis=0)
         tallies.append(Tally(peaks=(whether(exceeds),), about="whether a column is more than a sum of others"))
-    rounding = np.zeros(len(blur))
-    rounding[replaced] = np.where(network.of(tallies).peaks[0], 0.0, typical)
-    return rounding
+    confirmed, rounding = np.zeros(len(blur), dtype=bool), np.zeros(len(blur))
+    confirmed[replaced], rounding[replaced] = ~network.of(tallies).peaks[0], typical
+    return confirmed, rounding
 
 
-def _last_bits(atoms: Atoms, coordinates: Coordinates) -> Array:
+def typical_sizes(parts: Sequence[Atoms], network: Network) -> Array:
+    """For each column, about the geometric mean of the sizes of the entries that are not zero. Far ones hardly move it."""
+
+    def exponents(atoms: Atoms) -> Tally:
+        sums, counts = np.zeros((2, atoms.points.shape[1]))
+        for first in range(0, len(atoms.points), _BATCH):
+            rows = atoms.points[first : first + _BATCH][atoms.weights[first : first + _BATCH] > 0]
+            sums += np.frexp(rows)[1].sum(axis=0)
+            counts += np.count_nonzero(rows, axis=0)
+        return Tally((sums, counts), about="the binary exponents of the columns")
+
+    sums, counts = network.of(list(map(exponents, parts))).sums
+    return np.exp2(sums / np.maximum(counts, 1) - 0.5) * (counts > 0)
+
+
+def _last_bits(given: Array, coordinates: Coordinates) -> Array:
     """How far each entry of (point, 1) may be from what was meant, or its product with a coefficient from exact."""
-    given, inner = atoms.points, coordinates.points(atoms.points)
+    inner = coordinates.points(given)
     bits = np.where(given == np.round(given), np.minimum(EPSILON * np.abs(inner), _WHOLE), EPSILON * np.abs(given))
-    return np.column_stack([bits, np.full(len(bits), EPSILON)]) * (atoms.weights > 0)[:, None]
+    return np.column_stack([bits, np.full(len(bits), EPSILON)])
 
 
-def _settled(features: Features, rounding: Array, coordinates: Coordinates) -> Features:
+def _settled(features: Features, confirmed: Mask, rounding: Array, coordinates: Coordinates) -> Features:
     """A confirmed column is held at zero if the others are free to take its weight. If not, its remainder is zero."""
     replaced, held, target = features.replaced, features.held.copy(), len(rounding) - 1
     effects = np.abs(features.regressions[:, :target]) * coordinates.census.pooled.width[:target]
     for column, effect in zip(replaced, effects, strict=True):
-        if rounding[column] and column < target:
+        if confirmed[column] and column < target:
             held[column] = coordinates.free[[column, -1, *np.flatnonzero(effect > 16 * rounding[column])]].all()
-    zero = (rounding > 0) & (np.arange(len(rounding)) < target)
+    zero = confirmed & (np.arange(len(rounding)) < target)
     noise = np.where(zero, np.maximum(features.census.pooled.magnitude, 1e-300), 0.0)
     census = replace(features.census, strata=tuple(own.without(zero) if own.count else own for own in features.census.strata))
     if coordinates.given.integer:  # Whole weights cannot be mixed.
         return Features(replaced[:0], features.regressions[:0], 0 * noise, held, coordinates.census)
-    return Features(replaced, features.regressions, noise, held, census, exact_fit=bool(rounding[target]))
+    return Features(replaced, features.regressions, noise, held, census, bool(confirmed[target]), float(rounding[target]))

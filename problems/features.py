@@ -33,6 +33,8 @@ class Features:
     """Of the samples' features."""
     exact_fit: bool = False
     """Whether the target is such a sum too."""
+    last_bits: float = 0.0
+    """If the target is replaced, how far rounding may have moved a typical row's residual."""
 
     def __call__(self, points: Array) -> Array:
         """T v for each point, without the 1."""

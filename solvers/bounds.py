@@ -40,6 +40,18 @@ class Bounds:
         if -np.inf < cost < self.upper:
             self.best, self.upper = point, cost
 
+    def offer_found(self, point: Array, cost: float, lower: float) -> None:
+        """What a search has just found. A sampled one gives an estimate, which a proven lower bound overrules."""
+        if not self._program.certified and cost < lower:
+            # Under constraints the cost is exact, so the search has missed a violation.
+            cost = np.inf if self._program.constrained else lower
+        self.offer(point, cost)
+
+    def review(self, lower: float) -> None:
+        """Forget the best point if its cost was only estimated, and a proven lower bound shows that to be wrong."""
+        if not self._program.certified and self.best is not None and self._rule.crossed(lower):
+            self.best, self.upper = None, np.inf
+
     @property
     def distance(self) -> float:
         """How far the best point has gone, in natural units, where nothing encloses it."""

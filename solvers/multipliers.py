@@ -56,12 +56,13 @@ def corrected(
     and `floor` gives the least value of a plane over the region.
     """
     size, best, step = len(basis), -np.inf, np.zeros(len(basis))
+    last_basis = basis
     weights, triangle = list(weights), np.tri(size, dtype=bool)
     for _ in range(_MOST_CORRECTIONS):
         value, residual, sizes, scatter = 0.0, np.zeros(size), np.zeros(size), np.zeros((size, size))
         for index, block in enumerate(blocks):
             planes = block()
-            weights[index] = _stepped(planes, weights[index], step)
+            weights[index] = _stepped(planes, weights[index], last_basis, step)
             masses = planes.masses * weights[index]
             value += masses @ planes.values
             residual += masses @ planes.slopes
@@ -80,8 +81,9 @@ def corrected(
         scatter[triangle] = scatter.T[triangle] = products
         # M has lost half the digits of its weakest directions. In steps that make it the identity, the next sum has them.
         noise = _CANCELLED * sizes[:, None] * basis
-        basis, resolved = _whitened(basis, scatter + noise.T @ noise)
-        step = basis[:, resolved] @ (residual @ basis[:, resolved])
+        change, resolved = _whitening(scatter + noise.T @ noise)
+        step = change[:, resolved] @ (residual @ basis @ change[:, resolved])
+        last_basis, basis = basis, basis @ change
     return best
 
 
@@ -97,17 +99,17 @@ def _deviations(planes: Tangents, weights: Array) -> Array:
     return slopes - means[terms]
 
 
-def _stepped(planes: Tangents, weights: Array, step: Array) -> Array:
-    factors = 1 - _deviations(planes, weights) @ step if step.any() else np.ones(len(weights))
+def _stepped(planes: Tangents, weights: Array, basis: Array, step: Array) -> Array:
+    factors = 1 - _deviations(planes, weights) @ basis @ step if step.any() else np.ones(len(weights))
     weights = np.where(factors > _DROPPED, weights * factors, 0.0)
     soft = planes.terms != HARD
     weights[soft] /= np.bincount(planes.terms[soft], weights[soft])[planes.terms[soft]]
     return weights
 
 
-def _whitened(basis: Array, matrix: Array) -> tuple[Array, Mask]:
+def _whitening(matrix: Array) -> tuple[Array, Mask]:
     """Steps in which a positive semidefinite matrix is the identity, and which of them rise above its rounding."""
     units = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     values, axes = np.linalg.eigh(matrix / units / units[:, None])
     least = 1e-14 * len(values)
-    return basis / units @ axes / np.sqrt(np.maximum(values, least)), values > least
+    return axes / units[:, None] / np.sqrt(np.maximum(values, least)), values > least

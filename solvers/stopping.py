@@ -34,6 +34,8 @@ class Gap:
     def stated(self, outcome: Outcome) -> Outcome:
         """The outcome with its objective, and with what must be said about its gap."""
         upper, lower = self.upper, outcome.lower_bound
+        if not outcome.certified and lower > upper:  # An estimate is no bound, so it contradicts nothing.
+            return replace(outcome, objective=lower)
         if self.crossed(lower):
             note = f"The lower bound, {lower:.9g}, rose above the objective, so neither can be trusted."
             return replace(

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
 from ...network.layout import Layout
 from ...network.rounds import Traffic
@@ -91,6 +92,8 @@ class CuttingJob(ABC):
         best = max((outcome for outcome, _ in ends), key=lambda outcome: outcome.lower_bound)
         certified = all(outcome.certified for outcome, _ in ends)
         verdict = replace(ends[0][0], lower_bound=best.lower_bound, certified=certified)
+        if verdict.status is Status.OPTIMAL and not certified and clock.is_up():  # The last search was cut short.
+            verdict = replace(verdict, status=Status.TIME_LIMIT)
         agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
         notes = [*self.notes, *_remarks(verdict, sum(outcome.retries for outcome, _ in ends)), *self.method.notes]
         return assemble(self.config, self.names, verdict, agents, seconds, notes)
@@ -124,6 +127,18 @@ def _judged(outcome: Outcome, unbounded: bool | None) -> Outcome:
     return Outcome(Status.UNBOUNDED, certified=bool(unbounded), notes=(f"{note} Bound the decision.",), **left)
 
 
+def _unproven(verdict: Outcome) -> str:
+    if verdict.x is None:
+        return "The bounds stopped improving before any decision was found to meet the constraints."
+    gap, text = verdict.objective - verdict.lower_bound, "x is the best decision found, but it is not proven optimal"
+    if gap < abs(verdict.objective) / 4:
+        return f"The bounds stopped improving before they met, so {text}. Try a looser algorithm.tolerance."
+    return (
+        f"The bounds stopped improving far apart, so {text}. Look for rows with entries far beyond the others, such "
+        "as a code for a missing value (data.missing_values), or give problem.decision bounds of the size that you expect."
+    )
+
+
 def _remarks(verdict: Outcome, retries: int) -> list[str]:
     remarks = list(verdict.notes)
     if verdict.status is Status.ROUND_LIMIT:
@@ -135,8 +150,8 @@ def _remarks(verdict: Outcome, retries: int) -> list[str]:
     if verdict.status is Status.INFEASIBLE:
         remarks.append("No decision meets the constraints.")
     if verdict.status is Status.FAILED and verdict.certified and not verdict.explained:
-        remarks.append("The bounds stopped improving before they met. Try a looser algorithm.tolerance.")
-    if not verdict.certified and not verdict.notes:
+        remarks.append(_unproven(verdict))
+    if not verdict.certified and verdict.x is not None and verdict.status is not Status.FAILED:
         remarks.append("The worst case was only sampled, so the objective is an estimate and not a bound.")
     if retries:
         remarks.append(f"{counted(retries, 'subproblem solve')} stalled and had to be retried. No bound rests on one.")

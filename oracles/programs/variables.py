@@ -29,17 +29,15 @@ class DroVariables:
         self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
         self.shared = self.domain.size
         self.for_steps = conditioning.for_steps(coordinates)
-        self._exact_fit = clustered or bool(conditioning.features and conditioning.features.exact_fit)
-        """Whether a regression may fit its points exactly."""
         moments, blur, features = census.pooled, self._ball.blur(census), self._loss.features
-        if features:  # A remainder that is taken as zero counts as the rounding error of a larger number.
-            blur = np.abs(features.of_steps(np.diag(blur))).sum(axis=0) + features.noise / EPSILON
+        if features:
+            blur = np.abs(features.of_steps(np.diag(blur))).sum(axis=0)
             moments = features.census.pooled
         sizes = np.abs(moments.mean) + moments.deviation
         sizes = np.maximum(sizes, moments.magnitude) if self._tail else sizes
         self._has_far_entries = conditioning.typical is not None
         usual = sizes if conditioning.typical is None else np.minimum(sizes, FAR * conditioning.typical)
-        self._sizes, self._usual_sizes = sizes + blur, usual + blur
+        self._sizes, self._usual_sizes = sizes + blur + coordinates.ignored / EPSILON, usual + blur
         """Of the entries of the points that count; and the same without any that are far beyond the others."""
         self._hidden: dict[bytes, float] = {}
 
@@ -66,13 +64,19 @@ class DroVariables:
         x, loss = y[: self._size], self._loss
         evaluation = self._error(x, self._usual_sizes, cost)
         if isinstance(loss, Regression) and self._census.pooled.varies[-1]:
-            # Only an exact fit is excused the last bits of the user's decision. Any other has a real residual.
-            origin, terms = np.abs(self.coordinates.origin), np.abs(np.append(self.decision(y)[:-1], 1.0))
-            sizes = terms @ (origin + self._census.pooled.magnitude) if self._exact_fit else origin[-1] / 4
-            return Rounding(evaluation, loss.response(8 * EPSILON * sizes, cost) + self._clustered * self._resolution)
+            resolution = loss.response(self._residual_resolution(y), cost) + self._clustered * self._resolution
+            return Rounding(evaluation, resolution)
         if isinstance(loss, RidgeLoss):
             return Rounding(evaluation, self._resolution)
         return Rounding(evaluation, resolution_at(self._problem, self._usual_census, x))
+
+    def _residual_resolution(self, y: Array) -> float:
+        """The last bits of a typical row. Only an exact fit is excused those of the largest terms in the user's units."""
+        origin, features = np.abs(self.coordinates.origin), self._loss.features
+        if features and features.exact_fit:
+            terms = np.abs(np.append(self.decision(y)[:-1], 1.0)) @ (origin + self._census.pooled.magnitude)
+            return float(8 * EPSILON * terms)
+        return float(2 * EPSILON * origin[-1] + (8 * features.last_bits if features else 0.0))
 
     def evaluation_error(self, y: Array, cost: float) -> float:
         return self._error(y[: self._size], self._sizes, cost)

@@ -149,7 +149,8 @@ class DroProgram(DroVariables):
         errors, labels = 4 * EPSILON * np.abs(features[:, :-1]) @ np.abs(x[:-1]), features[:, -1]
         losses = self._loss.of_prediction(predictions(x, features) - labels * errors, labels)[0]
         errors = np.minimum(errors, losses + np.abs(levels)) * self._weights / (self._tail or 1.0)
-        return np.add.reduceat(errors, self._firsts) + self._counts * self._error(x, self._usual_sizes, mean)
+        sizes = self._usual_sizes + self.coordinates.ignored / EPSILON
+        return np.add.reduceat(errors, self._firsts) + self._counts * self._error(x, sizes, mean)
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""

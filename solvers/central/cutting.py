@@ -102,10 +102,15 @@ class CuttingMethod(ABC):
         findings = self._program.examine(u, self._slack / 5)
         if findings.upper_bound == np.inf and not self._master.is_cut_off(findings, u):
             findings = self._program.examine(u, self._bounds.allowance / 100)  # Only the search was too rough.
+        violation, cost = max(findings.cost - self._master.cost(u), findings.violation), findings.upper_bound
+        if not self._program.certified:  # Earlier cuts may know of worse points than this search has found.
+            cost = max(cost, self._master.cost(u))
+            if (best := self._bounds.best) is not None:
+                self._bounds.upper = max(self._bounds.upper, self._master.cost(best))
+        self._bounds.review(self._bounds.lower)
         if self._program.allows(u):
-            self._bounds.offer(u, findings.upper_bound)
+            self._bounds.offer_found(u, cost, self._bounds.lower)
         self._near = u if self._bounds.best is None else self._bounds.best
-        violation = max(findings.cost - self._master.cost(u), findings.violation)
         self._master.add(findings, u, self._slack / 5)
         self.search_seconds += time.perf_counter() - started
         return violation

@@ -1,17 +1,22 @@
 """Cutting planes in which each cut is a whole distribution."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ...arrays import Array
-from ...oracles.distribution import worst_distribution
+from ...oracles.distribution import risk_after, worst_distribution
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim
 from ..outcome import Limits
 from .direct import DirectMethod
 from .dual import Model, mean_of, values_at
+
+
+def _only(parts: Sequence[Any]) -> Array:
+    return parts[0]
 
 
 class CuttingPlane(DirectMethod):
@@ -36,12 +41,14 @@ class CuttingPlane(DirectMethod):
             self._add(points, self._masses)
             return risk
         (moves,), self.price = worst_distribution(
-            self.problem, self.census, [self.atoms], x, self.price, accuracy, lambda parts: parts[0]
+            self.problem, self.census, [self.atoms], x, self.price, accuracy, _only
         )
         staying = self._masses - np.bincount(moves.samples, moves.masses, len(self._masses))
         points, masses = np.vstack([self.atoms.points, moves.points]), np.append(staying, moves.masses)
         self._add(points[masses > 1e-15], masses[masses > 1e-15])
-        return self.program.bound_at(x, self.price, accuracy)
+        bound = self.program.bound_at(x, self.price, accuracy)
+        # A sampled search may miss what the one before it found.
+        return bound if self.program.certified else max(bound, risk_after(self.problem, [self.atoms], [moves], x, _only))
 
     def _add(self, points: Array, masses: Array) -> None:
         scales = masses / masses.max()  # A tiny mass far away would otherwise ruin the solver's accuracy.

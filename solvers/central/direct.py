@@ -22,8 +22,11 @@ from ...oracles.own import concave, convex
 from ...oracles.own.goal import Goal
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim
+from ...problems.dependence import regressions
 from ...problems.form import Rounding
 from ...problems.losses.custom import CustomLoss
+from ...problems.losses.linear_models import LinearModel
+from ...problems.losses.max_affine import MaxAffine
 from ...problems.projection import repaired, within_widths
 from ...problems.sets import Polytope, lowest
 from ..outcome import Limits, Outcome, Record, Status
@@ -31,7 +34,7 @@ from ..stopping import Gap
 from . import mixed
 from .dual import Model, typical_sizes
 
-_COUNTLESS, _NEGLIGIBLE = 1e5, 1e-7
+_COUNTLESS, _NEGLIGIBLE, _MOST_STEPS = 1e5, 1e-7, 1e5
 
 
 class DirectMethod(ABC):
@@ -59,6 +62,8 @@ class DirectMethod(ABC):
         self._lower = lowest(aim.cost, decision.lower, decision.upper) if aim else program.least_cost
         self._unit = self._scale = (float(np.abs(aim.cost @ self._basis).sum()) or 1.0) if aim else self.size
         """The unit of the cost in the model, and the size of the cost's terms at the last solution."""
+        self._trusted, self._claimed = self._is_well_scaled(), -np.inf
+        """Whether the solver's lower bound counts as one; and the highest that it has given."""
         self._depth = 0.0
         """How far below zero a constraint's risk is asked to stay."""
 
@@ -71,6 +76,22 @@ class DirectMethod(ABC):
         sizes = np.abs(basis).max(axis=1) + np.abs(start) * signed
         start[whole], sizes[whole] = np.round(start[whole]), np.maximum(sizes[whole], 1.0)
         return start * (not signed), np.diag(sizes), size
+
+    def _is_well_scaled(self) -> bool:
+        """Whether the solver's margin covers every decision. It does if no optimum can be very many steps away.
+
+        Far rows, and columns that nearly cancel, make the steps too short. A small box around x makes that harmless.
+        """
+        loss, box, moments = self.problem.loss, self.problem.decision.tightened(), self.census.pooled
+        if box.has_finite_box and (np.abs(np.linalg.pinv(self._basis)) @ (box.upper - box.lower)).max() < _MOST_STEPS:
+            return True
+        points = loss.features(self.atoms.points) if loss.features else self.atoms.points
+        for spread in np.abs(points - np.quantile(points, 0.5, axis=0, method="lower")).T:
+            if spread.any() and spread.max() > _MOST_STEPS * np.quantile(spread[spread > 0], 0.25, method="lower"):
+                return False
+        if isinstance(loss, MaxAffine) or (isinstance(loss, LinearModel) and not (self.aim or self.problem.integer)):
+            return True
+        return not regressions(moments, np.ones(len(moments.mean), dtype=bool), 1 / _MOST_STEPS**2)
 
     def _can_be_rounded(self, k: int) -> bool:
         """Whether one more or less of a whole variable hardly counts. A solver would overlook it, and bound wrongly."""
@@ -96,7 +117,7 @@ class DirectMethod(ABC):
             try:
                 return self.outcome(self._iterate(observe))
             except InfeasibleError as error:  # With no constraint on the risk, only whole numbers can be to blame.
-                proven = _is_proven(error) and self._best is None and (self.aim or self._no_whole_point())
+                proven = _is_proven(error) and self._best is None and (self._trusted if self.aim else self._no_whole_point())
                 return self.outcome(Status.INFEASIBLE if proven else Status.FAILED)
             except UnboundedError:
                 return self.outcome(Status.UNBOUNDED if self._lower == -np.inf else Status.FAILED)
@@ -115,6 +136,8 @@ class DirectMethod(ABC):
             observe(self._note(x, risk))
             if self._best is not None and self._gap(self._best).met(self._lower):
                 return Status.OPTIMAL
+            if self._best is not None and self._gap(self._best).met(self._claimed):
+                return Status.FAILED
             if clock.is_up():
                 return Status.TIME_LIMIT
             if not (self._rescale() or self._tighten(risk, size) or self._is_gaining()):
@@ -124,7 +147,7 @@ class DirectMethod(ABC):
 
     def _set_apart(self, x: Array) -> float:
         """Near an optimum of zero the solver's margin is the whole gap. A whole x can be bounded without the solver."""
-        if len(self.problem.integer) == len(x):
+        if self._trusted and len(self.problem.integer) == len(x):
             (risk, constraints, whole), (points, weights) = self.model(), self.atoms
             constraints = [*constraints, *self._domain, *([risk / self.size <= 0] if self.aim else [])]
             cost = (self.aim.cost @ self.x if self.aim else risk) / self._unit
@@ -212,7 +235,9 @@ class DirectMethod(ABC):
             self._scale = float(np.abs(self.aim.cost) @ (np.abs(x) + 1e-3 * np.abs(self._basis).max(axis=1))) or 1.0
         else:
             self._scale = max(self._size_at(x), self.size)
-        self._lower = self._lower if depth else max(self._lower, bound * self._unit)
+        if not depth:
+            self._claimed = max(self._claimed, bound * self._unit)
+            self._lower = max(self._lower, self._claimed) if self._trusted else self._lower
         return x
 
     def _snapped(self, x: Array) -> Array:
@@ -232,6 +257,8 @@ class DirectMethod(ABC):
         size = self._size_at(x)
         risk = self.assess(x, self._limits.tolerance / 50 * min(size, abs(self._lower) + 1e-3 * size))
         cost = risk if not self.aim else float(self.aim.cost @ x) if risk <= 0 else np.inf
+        if not self.program.certified and self._upper < self._lower:  # That was an estimate, and a wrong one.
+            self._best, self._upper = None, np.inf
         if cost < self._upper and self.program.coordinates.allows(x) and not (x[list(self.problem.integer)] % 1).any():
             self._best, self._upper = np.append(x, self.price), cost
         return risk, size

@@ -18,6 +18,8 @@ from .interior import Interior, Iterate
 _PATIENCE, _MOST_STEPS = 40, 200
 """It gives up once so many steps have not halved the error, or after so many in all."""
 _MOST_UNCHECKED = 8
+_CONVERGED = 1e-6
+"""Once the error is this share of the gap between the bounds, further steps will not shrink that."""
 _LONGEST_STRIDE = 1e5
 """In natural units. A longer step shows that those were set by rows that carry no weight."""
 _SETTLED, _MOST_POLISHING = 2e-7, 10
@@ -110,7 +112,7 @@ class Course:
         error, size = iterate.error, abs(iterate.cost)
         if last.error == np.inf:
             stage = replace(stage, checked_error=max(error, size))
-        if error < stage.least_error / 2:
+        if _CONVERGED**2 * size < error < stage.least_error / 2:
             stage = replace(stage, least_error=error, gained_at=steps)
         if stage.met_at is not None:
             spent = iterate.stride <= _SETTLED or steps - stage.met_at >= _MOST_POLISHING
@@ -155,7 +157,7 @@ class Course:
         return total.peaks[1:]
 
     def _judge(self, stage: Stage, iterate: Iterate) -> Tallying[Stage]:
-        crossed, met, runs_away = yield from self._verdicts(stage.spent)
+        crossed, met, runs_away = yield from self._verdicts(stage.spent or _CONVERGED * self.bounds.gap > iterate.error)
         stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False, met_at=None)
         if crossed:
             return replace(stage, status=Status.FAILED)

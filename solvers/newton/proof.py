@@ -94,13 +94,8 @@ def correct(interior: Interior, iterate: Iterate, total: Proof, bounds: Bounds, 
     common = Tangents(slopes, slopes @ y, np.zeros(1, dtype=int), np.full(1, interior.mass / tail), np.abs(slopes))
     blocks = [partial(_tangents, system, y, tail, spare) for system in systems]
     blocks += [lambda: common, lambda: sides._replace(masses=sides.masses / agents)]
-    for negligible in (0.0, spare * tail):
-        weights = [*(_weights(system, negligible) for system in systems), np.ones(1), side_weights]
-        bound = yield from corrected(blocks, weights, basis, partial(region.least, y))
-        bounds.raise_lower(bound)
-        total_met = yield Tally(peaks=(bounds.gap <= bounds.allowance,), about="whether the bounds have met")
-        if total_met.peaks[0] or not interior.kinds.loss.labels:
-            return
+    weights = [*(_weights(system, spare * tail) for system in systems), np.ones(1), side_weights]
+    bounds.raise_lower((yield from corrected(blocks, weights, basis, partial(region.least, y))))
 
 
 def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tangents:
@@ -144,14 +139,13 @@ def _width(link: Link, spare: float) -> float:
     return min(spare**0.5, 0.1) if isinstance(link, Softplus) else spare**0.5
 
 
-def _weights(system: BlockSystem, negligible: float) -> Array:
-    """Of `_tangents`. A classifier's branch that adds a negligible loss gives its weight to the floor."""
+def _weights(system: BlockSystem, spare: float) -> Array:
+    """Of `_tangents`. A classifier's floor gets as much as costs `spare`, so that a row can give up all its weight."""
     kinds, layout, weights = system.block.kinds, system.layout, np.maximum(system.branches.weights, 0.0)
     if not kinds.loss.labels:
         return np.tile(weights, 1 + kinds.curved)
-    dropped = (weights * np.abs(system.links) < negligible) & (system.links != 0)
-    floors = np.bincount(layout.owners, weights * dropped)
-    return np.append(np.tile(weights * ~dropped / (1 + kinds.curved), 1 + kinds.curved), floors)
+    floors = spare / (spare + np.bincount(layout.owners, weights * np.abs(system.links)))
+    return np.append(np.tile(weights * (1 - floors[layout.owners] / 2) / (1 + kinds.curved), 1 + kinds.curved), floors / 2)
 
 
 def _plane(system: BlockSystem) -> tuple[Array, Array]:
