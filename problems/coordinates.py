@@ -121,7 +121,9 @@ class Coordinates:
         if self.features:  # The rows were met only to the rounding of their inner terms.
             outer = repaired(self.given.decision, outer, np.diag(np.abs(outer) * basis.any(axis=1)))
         x = self.inner(self.given.decision.clip(outer) + 0.0)
-        return self.inner(self.outer(x)) if self.features else x  # An inner entry may have fewer digits than the user's.
+        return (
+            self.inner(self.outer(x)) if self.features else x
+        )  # An inner entry may have fewer digits than the user's.
 
     def _nudged(self, x: Array, left: float, basis: Array) -> Array:
         """A huge intercept has few digits to spare. The last bits of a weight, times its origin, make up for them."""

@@ -170,7 +170,11 @@ def _settled(features: Features, confirmed: Mask, rounding: Array, coordinates: 
             held[column] = coordinates.free[[column, -1, *np.flatnonzero(effect > 16 * rounding[column])]].all()
     zero = confirmed & (np.arange(len(rounding)) < target)
     noise = np.where(zero, np.maximum(features.census.pooled.magnitude, 1e-300), 0.0)
-    census = replace(features.census, strata=tuple(own.without(zero) if own.count else own for own in features.census.strata))
+    census = replace(
+        features.census, strata=tuple(own.without(zero) if own.count else own for own in features.census.strata)
+    )
     if coordinates.given.integer:  # Whole weights cannot be mixed.
         return Features(replaced[:0], features.regressions[:0], 0 * noise, held, coordinates.census)
-    return Features(replaced, features.regressions, noise, held, census, bool(confirmed[target]), float(rounding[target]))
+    return Features(
+        replaced, features.regressions, noise, held, census, bool(confirmed[target]), float(rounding[target])
+    )

@@ -35,7 +35,9 @@ class Pool:
     def conditioned(self) -> "Pool":
         """With what the rows show of columns that nearly cancel, and of far entries."""
         shares = list(self.shares.values())
-        found = condition(self.problem, self.census, [own.unclustered for own in shares], shares[0].census_of, self.totals)
+        found = condition(
+            self.problem, self.census, [own.unclustered for own in shares], shares[0].census_of, self.totals
+        )
         if found.features is None and found.typical is None:
             return self
         return Pool(self.totals, {agent: replace(own, conditioning=found) for agent, own in self.shares.items()})

@@ -61,7 +61,9 @@ class RidgeSearch:
                 )
                 better = np.flatnonzero(best.values > values[rows])
                 if len(better):
-                    points[rows[better]] = _ends(samples[better], frontier.steps(better, best.slopes[better]) * self._units, self._ball)
+                    points[rows[better]] = _ends(
+                        samples[better], frontier.steps(better, best.slopes[better]) * self._units, self._ball
+                    )
                 moved[rows[better]] = True
                 values[rows], ceilings[rows] = best.values, np.maximum(ceilings[rows], best.ceilings)
         rows = np.flatnonzero(moved)

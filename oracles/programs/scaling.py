@@ -53,7 +53,9 @@ def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
     loss, steps = problem.loss, np.vstack([basis.T, -basis.T])
     blur = problem.ball.blur(census)
     if isinstance(loss, LinearModel) and (features := loss.features):
-        points = np.concatenate([features.blurred(own, blur).stand_ins() for own in features.census.by_label if own.count])
+        points = np.concatenate(
+            [features.blurred(own, blur).stand_ins() for own in features.census.by_label if own.count]
+        )
         loss, others = loss.over(None), x + steps
     elif isinstance(loss, RidgeLoss):
         points, others = np.concatenate([own.stand_ins(blur) for own in census.by_label if own.count]), x + steps

@@ -83,7 +83,9 @@ class DroVariables:
 
     @cached_property
     def _usual_census(self) -> Census:
-        return self._census.shrunk(np.divide(self._usual_sizes, self._sizes, np.ones(len(self._sizes)), where=self._sizes > 0))
+        return self._census.shrunk(
+            np.divide(self._usual_sizes, self._sizes, np.ones(len(self._sizes)), where=self._sizes > 0)
+        )
 
     @cached_property
     def _resolution(self) -> float:

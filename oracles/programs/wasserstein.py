@@ -89,7 +89,14 @@ class DroProgram(DroVariables):
     constrained = False
     greatest_cost = np.inf
 
-    def __init__(self, coordinates: Coordinates, conditioning: Conditioning, atoms: Atoms, most_terms: int | None, clustered: bool) -> None:
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        conditioning: Conditioning,
+        atoms: Atoms,
+        most_terms: int | None,
+        clustered: bool,
+    ) -> None:
         super().__init__(coordinates, conditioning, clustered)
         problem, census = self._problem, self._census
         self.atoms = Atoms(coordinates.points(atoms.points), atoms.weights)

@@ -52,7 +52,6 @@ class CuttingMethod(ABC):
     def start_from(self, u: Array, cost: float) -> None:
         """A point that another method found, and a proven bound on its decision's cost."""
         self._bounds.offer(u, cost)
-        self._near = u
 
     def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
         with clock.limit(self._limits.seconds):
@@ -67,7 +66,10 @@ class CuttingMethod(ABC):
 
     def _iterate(self, observe: Callable[[Record], None]) -> Status:
         program, master, bounds, trace = self._program, self._master, self._bounds, self.trace
-        self._search(last := self._near)
+        given, last = bounds.best, self._near
+        self._search(last)
+        if given is not None:
+            self._search(last := given)
         while not (status := bounds.verdict(bounds.lower)) and len(trace) < (self._limits.rounds or _MOST_ROUNDS):
             if bounds.stalled(bounds.lower):
                 return Status.FAILED

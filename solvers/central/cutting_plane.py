@@ -48,7 +48,9 @@ class CuttingPlane(DirectMethod):
         self._add(points[masses > 1e-15], masses[masses > 1e-15])
         bound = self.program.bound_at(x, self.price, accuracy)
         # A sampled search may miss what the one before it found.
-        return bound if self.program.certified else max(bound, risk_after(self.problem, [self.atoms], [moves], x, _only))
+        return (
+            bound if self.program.certified else max(bound, risk_after(self.problem, [self.atoms], [moves], x, _only))
+        )
 
     def _add(self, points: Array, masses: Array) -> None:
         scales = masses / masses.max()  # A tiny mass far away would otherwise ruin the solver's accuracy.

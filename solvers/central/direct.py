@@ -117,7 +117,9 @@ class DirectMethod(ABC):
             try:
                 return self.outcome(self._iterate(observe))
             except InfeasibleError as error:  # With no constraint on the risk, only whole numbers can be to blame.
-                proven = _is_proven(error) and self._best is None and (self._trusted if self.aim else self._no_whole_point())
+                proven = (
+                    _is_proven(error) and self._best is None and (self._trusted if self.aim else self._no_whole_point())
+                )
                 return self.outcome(Status.INFEASIBLE if proven else Status.FAILED)
             except UnboundedError:
                 return self.outcome(Status.UNBOUNDED if self._lower == -np.inf else Status.FAILED)

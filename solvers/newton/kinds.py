@@ -110,7 +110,9 @@ class Kinds:
             self.family_of[kind] = shapes.setdefault(shape.tobytes(), len(shapes))
             if len(shapes) > len(self.families):
                 rows = shape.T @ self.frame.basis
-                self.families.append(Family(rows, self.norm.spread(self._in_points(rows.T).T[self.columns] * self.units[:, None])))
+                self.families.append(
+                    Family(rows, self.norm.spread(self._in_points(rows.T).T[self.columns] * self.units[:, None]))
+                )
 
     def _in_points(self, slopes: Array) -> Array:
         return self.features.in_points(slopes) if self.features else slopes

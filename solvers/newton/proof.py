@@ -145,7 +145,9 @@ def _weights(system: BlockSystem, spare: float) -> Array:
     if not kinds.loss.labels:
         return np.tile(weights, 1 + kinds.curved)
     floors = spare / (spare + np.bincount(layout.owners, weights * np.abs(system.links)))
-    return np.append(np.tile(weights * (1 - floors[layout.owners] / 2) / (1 + kinds.curved), 1 + kinds.curved), floors / 2)
+    return np.append(
+        np.tile(weights * (1 - floors[layout.owners] / 2) / (1 + kinds.curved), 1 + kinds.curved), floors / 2
+    )
 
 
 def _plane(system: BlockSystem) -> tuple[Array, Array]:

@@ -52,7 +52,12 @@ class _Solution(NamedTuple):
 class Quadratic:
     def __init__(self, program: DroProgram) -> None:
         problem, census = program.coordinates.problem, program.coordinates.census
-        self._program, self._ball, self._features, size = program, problem.ball, problem.loss.features, problem.decision.size
+        self._program, self._ball, self._features, size = (
+            program,
+            problem.ball,
+            problem.loss.features,
+            problem.decision.size,
+        )
         self._moments = (self._features.census if self._features else census).pooled
         self._frame = program.frame.leading(size)
         self._fence = Fence(problem.decision, self._frame, 1, 1)

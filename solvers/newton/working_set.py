@@ -43,7 +43,10 @@ class Finds:
 def finds_at(block: Block, d: Array, owners: Indices, points: Array) -> Finds:
     kinds, own, every = block.kinds, block.kinds.ridges[block.strata[owners]], np.arange(len(owners))
     forms, samples = np.append(kinds.point(d), 1.0) @ kinds.matrices[: kinds.ridges.size], block.samples[owners]
-    before, after = ((at @ forms[:, :-1].T + forms[:, -1])[every[:, None], own] for at in (block.features[owners], kinds.features_of(points)))
+    before, after = (
+        (at @ forms[:, :-1].T + forms[:, -1])[every[:, None], own]
+        for at in (block.features[owners], kinds.features_of(points))
+    )
     paid, ball = kinds.fees[own] > 0, kinds.ball
     highest = np.where(paid == (paid.any() & (points != samples)[:, -1:]), after, -np.inf).argmax(axis=1)
     steps = np.pad((points - samples)[:, kinds.columns] / kinds.units, ((0, 0), (0, 1)))

@@ -91,7 +91,9 @@ class Risk:
         for tilt, jumps in product(tilts, product(*spans)):
             jump = np.zeros(pulls.shape[2])
             jump[whole] = jumps / self.units[whole]
-            room = np.minimum(np.where(tilt > 0, above[:, None], below[:, None]), 100 * self.reach * self.radius) * (tilt != 0)
+            room = np.minimum(np.where(tilt > 0, above[:, None], below[:, None]), 100 * self.reach * self.radius) * (
+                tilt != 0
+            )
             room[..., whole], spare = 0, lengths
             if self.order == np.inf and self.norm < np.inf:
                 spare = np.maximum(lengths**self.norm - np.sum(np.abs(jump) ** self.norm), 0) ** (1 / self.norm)
