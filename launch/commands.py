@@ -22,7 +22,7 @@ from .config.data import ReadingSection
 from .jobs import sampled
 from .jobs.job import graph_of
 from .ranks import current, starting
-from .records import folder
+from .records import folder, lock
 from .report.progress import Progress
 from .result import Result
 from .schema import Config, bundled_names, load, yaml_text
@@ -113,11 +113,15 @@ def _run_here(config: Config, name: str, to: Destination, world: World, hint: st
 def fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
     """`keys` are those of the data section that have options of their own."""
     with _begun(world := current.current_world()):
+        if to.out:
+            with lock.held(to.out, world):
+                pass  # A folder that is in use is refused before the tables are read or a message is sent.
         try:
             config, choices = choosing.config_for(tables, keys, overrides, world)
         except InputError:
             if world.log.is_on and world.log.first is not None:  # The agents' survey had begun.
-                world.log.write_to(partial(folder.add_to_log, to.folder(tables[0].stem, world)), world.rank)
+                with lock.held(target := to.folder(tables[0].stem, world), world):
+                    world.log.write_to(partial(folder.add_to_log, target), world.rank)
             raise
         if world.rank == 0:
             print(f"{aligned(choices)}\n", flush=True)

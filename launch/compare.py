@@ -39,7 +39,11 @@ def compare(
 ) -> None:
     """Writes a run folder for each algorithm and seed, two tables and a figure."""
     entrants, seeds, plain = world.once(lambda: _plan(source, algorithms, repeats, overrides))
-    target = world.once(lambda: series.claim(out, f"{Path(source).stem}-compare"))
+    with series.claimed(out, f"{Path(source).stem}-compare", world) as target:
+        _run_all(entrants, seeds, plain, target, world)
+
+
+def _run_all(entrants: list[_Entrant], seeds: range, plain: Config, target: Path, world: World) -> None:
     reference, say = _reference(plain, world), print if world.rank == 0 else lambda *_, **__: None
     if reference:
         say(f"The optimum lies between {reference.lower_bound:.10g} and {reference.objective:.10g}.\n")

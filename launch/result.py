@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..network.world import LocalWorld
 from .config.data import ReadingSection
 from .ranks.current import is_spokesman
 from .records import folder as files
+from .records import lock
 from .records.record import AgentResult, RunRecord
 from .report.summary import summarise
 
@@ -29,8 +31,11 @@ class Result(RunRecord):
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder. Under mpirun only rank 0 does, with its own agents' part of the worst case."""
-        if is_spokesman():
-            files.clear(target := files.claim(Path(folder), overwrite))
+        if not is_spokesman():
+            return
+        with lock.held(target := Path(folder), LocalWorld()):
+            files.claim(target, overwrite)
+            files.clear(target)
             files.write_tables(target / files.WORST_CASE, self.worst_case)
             files.write_whole(target, self)
 

@@ -1,14 +1,15 @@
 """Several runs of one config, in one folder. One that does not suit is marked, and the others go on."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..arrays import Array
 from ..errors import InputError, SharedInputError, UnsuitedError, WithheldInputError, explain
 from ..network.world import World
 from . import api
-from .records import folder
+from .records import folder, lock
 from .records.live import Monitor
 from .result import Result
 from .schema import Config, load
@@ -39,7 +40,15 @@ def result_or_reason(
         return str(error)
 
 
-def claim(out: Path | None, name: str) -> Path:
-    if out and out.is_dir() and any(out.iterdir()):
+@contextmanager
+def claimed(out: Path | None, name: str, world: World) -> Iterator[Path]:
+    """An empty folder for the series, which stays locked throughout the block."""
+    target = out or world.once(lambda: folder.default(name))
+    with lock.held(target, world):
+        world.once(lambda: _require_empty(target))
+        yield target
+
+
+def _require_empty(out: Path) -> None:
+    if any(entry.name != lock.FILE for entry in out.iterdir()):
         raise InputError(f"{out} is not empty. Choose another --out.")
-    return folder.claim(out) if out else folder.default(name)

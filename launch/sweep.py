@@ -12,6 +12,7 @@ from ..network.world import World
 from . import series
 from .records import folder
 from .result import Result
+from .schema import Config
 
 
 class Row(NamedTuple):
@@ -34,7 +35,12 @@ def sweep(
     A value that the problem does not suit is marked, and the others go on. One that is no value of the key is an error.
     """
     configs = world.once(lambda: [series.config_or_reason(source, [*overrides, f"{key}={own}"]) for own in values])
-    target, results = world.once(lambda: series.claim(out, f"{Path(source).stem}-sweep")), list[Row]()
+    with series.claimed(out, f"{Path(source).stem}-sweep", world) as target:
+        return _run_all(configs, key, values, target, world)
+
+
+def _run_all(configs: list[Config | str], key: str, values: Sequence[str], target: Path, world: World) -> bool:
+    results = list[Row]()
     width = max(map(len, [key, *values]))
     if world.rank == 0:
         print(f"{key:<{width}}  {'status':<11} {'objective':>13} {'lower bound':>13} {'rounds':>7}")

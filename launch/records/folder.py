@@ -22,23 +22,17 @@ RESULT, CONFIG, TRACES, WORST_CASE, PLOTS = "result.json", "config.yaml", "trace
 CHECKPOINTS, MESSAGES = "checkpoints", "messages"
 
 
-def claim(out: Path, may_hold_run: bool = False) -> Path:
-    """Make sure, before solving, that the result can be written and will destroy nothing unasked."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        taken = [entry for entry in (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS, CHECKPOINTS) if (out / entry).exists()]
-        holds_run = RESULT in taken or any(out.glob(f"{CHECKPOINTS}/agent-*"))
-        if holds_run and not may_hold_run:
-            raise InputError(f"{out} already holds a run. Choose another folder, or --resume or --overwrite it.")
-        if taken and not holds_run and not (taken == [CHECKPOINTS] and not any((out / CHECKPOINTS).iterdir())):
-            raise InputError(
-                f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out."
-            )
-        (out / ".writable").touch()
-        (out / ".writable").unlink()
-    except OSError as error:
-        raise InputError(f"{out}: cannot hold the run: {error.strerror}. Choose another --out.") from error
-    return out
+def claim(out: Path, may_hold_run: bool = False) -> None:
+    """Make sure, under the folder's lock and before solving, that a run will destroy nothing unasked."""
+    taken = [entry for entry in (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS, CHECKPOINTS) if (out / entry).exists()]
+    holds_run = RESULT in taken or any(out.glob(f"{CHECKPOINTS}/agent-*"))
+    if holds_run and not may_hold_run:
+        raise InputError(f"{out} already holds a run. Choose another folder, or --resume or --overwrite it.")
+    only_empty_checkpoints = (
+        taken == [CHECKPOINTS] and (out / CHECKPOINTS).is_dir() and not any(out.glob(f"{CHECKPOINTS}/*"))
+    )
+    if taken and not holds_run and not only_empty_checkpoints:
+        raise InputError(f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out.")
 
 
 def default(name: str, latest: bool = False) -> Path:

@@ -12,7 +12,7 @@ from ...errors import SharedInputError
 from ...network.world import World
 from ...solvers.outcome import Record, Status
 from ..schema import Config
-from . import folder
+from . import folder, lock
 from .checkpoints import Checkpoints
 from .live import Live, Monitor
 from .record import RunRecord, marked, trace_table
@@ -34,21 +34,20 @@ class Recorder(Monitor):
 
     @contextmanager
     def guarding(self, overwrite: bool) -> Iterator[None]:
-        """Claims the folder. Whatever ends the block early is noted there."""
+        """Locks and claims the folder. Whatever ends the block early is noted there."""
         if overwrite and self._resume:
             raise SharedInputError("overwrite starts afresh, and resume carries on. Remove one of the two.")
-        existed, self._overwrite = self._world.once(self._out.exists), overwrite
-        self._world.once(lambda: folder.claim(self._out, overwrite or self._resume))
-        with _terminate_as_interrupt():
+        self._overwrite = overwrite
+        with lock.held(self._out, self._world) as is_locked, _terminate_as_interrupt():
+            self._world.once(lambda: folder.claim(self._out, overwrite or self._resume))
+            if not is_locked and self._world.rank == 0:
+                self.say(f"{self._out} cannot be locked on its file system. Start no other run in it meanwhile.")
             try:
                 yield
             except BaseException as error:
                 with suppress(Exception):  # The first failure is the one to report.
                     self._open_log()
                     self._cut_short(error)
-                if not existed and self._world.rank == 0:
-                    with suppress(OSError):
-                        self._out.rmdir()
                 raise
 
     def accepted(self) -> None:
