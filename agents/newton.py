@@ -187,7 +187,7 @@ class NewtonAgent:
         if self._admm:
             outcome = self._admm.outcome(cut_short)
             if outcome.x is not None or outcome.status is Status.INFEASIBLE or not self._made:
-                return replace(outcome, notes=(*outcome.notes, f"{reason}, so ADMM took over."))
+                return replace(outcome, notes=(*outcome.notes, f"{reason}, so ADMM took over."), fallback="admm")
             cut_short = outcome.status
         status = cut_short or self._status
         assert status
@@ -195,4 +195,4 @@ class NewtonAgent:
         if self._masks and self._stage.given_up:
             note = f"{reason}, {_NO_SUCCESSOR}{advice}"
             return replace(outcome, notes=(*outcome.notes, note), explained=bool(advice))
-        return outcome
+        return replace(outcome, fallback="admm") if self._admm else outcome

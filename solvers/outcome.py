@@ -64,3 +64,5 @@ class Outcome:
     notes: tuple[str, ...] = ()
     explained: bool = False
     """Whether the notes say what failed."""
+    fallback: str | None = None
+    """The name of the method that took over, if one did."""

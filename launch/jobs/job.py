@@ -86,6 +86,7 @@ def assemble(
         traces=[trace_table(outcome.trace, len(names)) for outcome, _, _ in agents],
         simulated_seconds=max((traffic.seconds for traffic in sent if traffic.seconds is not None), default=None),
         roughness=_roughness(sent),
+        fallback=verdict.fallback,
     )
 
 

@@ -84,6 +84,7 @@ def _joined(by_label: dict[str, RunRecord]) -> RunRecord:
         certified=all(own.certified for own in records),
         bound_box=_joined_box(records),
         retries=sum(own.retries for own in records),
+        fallback=next((own.fallback for own in records if own.fallback), None),
         notes=common
         + [f"For {label}: {note}" for label, own in by_label.items() for note in own.notes if note not in common],
         agents=[replace(agent, x=x) for agent in joined.agents],

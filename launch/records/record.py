@@ -70,6 +70,8 @@ class RunRecord:
     training: dict[str, Any] | None = None
     simulated_seconds: float | None = None
     roughness: dict[str, int] | None = None
+    fallback: str | None = None
+    """The method that took over from `algorithm`, if one did."""
 
     @property
     def gap(self) -> float | None:

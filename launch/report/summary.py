@@ -11,6 +11,8 @@ _MOST_ENTRIES, _MOST_SITES = 30, 20
 def summarise(result: RunRecord) -> str:
     proof = "proven" if result.certified else "not proven"
     rows = [("status", f"{result.status}, after {counted(result.rounds, 'round')} and {result.seconds:.2f} s")]
+    if result.fallback:
+        rows.append(("method", f"{result.algorithm}, then {result.fallback}"))
     if result.objective is not None:
         rows.append(("objective", f"{result.objective:.7g}"))
     if result.lower_bound is not None:

@@ -45,4 +45,5 @@ class Takeover:
             return self._first.outcome(status)
         outcome = self._second.outcome(status)
         claim = status in (Status.INFEASIBLE, Status.UNBOUNDED)
-        return replace(outcome, trace=self.trace, notes=(*outcome.notes, *[_NOTE] * (not claim)))
+        notes = outcome.notes if claim else (*outcome.notes, _NOTE)
+        return replace(outcome, trace=self.trace, notes=notes, fallback="exchange")
