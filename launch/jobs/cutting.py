@@ -120,7 +120,7 @@ def _judged(outcome: Outcome, unbounded: bool | None) -> Outcome:
     note = "The cost falls without end along a direction that was checked."
     if not unbounded:
         note = "The cost kept falling as far as it was followed. For your own function that is not a proof."
-    left = {"cuts": outcome.cuts, "retries": outcome.retries, "trace": outcome.trace}
+    left = {"cuts": outcome.cuts, "retries": outcome.retries, "trace": outcome.trace, "fallback": outcome.fallback}
     return Outcome(Status.UNBOUNDED, certified=bool(unbounded), notes=(f"{note} Bound the decision.",), **left)
 
 
