@@ -121,7 +121,7 @@ def run(config: Config, world: World, monitor: Monitor | None = None, guess: Arr
         _setting(config, world),
     ):
         job, monitor = prepare(config, world, guess), monitor or Monitor()
-        monitor.accepted()
+        monitor.accepted(config, world)
         record = job.run(monitor)
     return result_of(replace(record, config=config.to_yaml()))
 

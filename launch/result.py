@@ -2,18 +2,19 @@
 
 import os
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..network.world import LocalWorld
 from .config.data import ReadingSection
 from .ranks.current import is_spokesman
 from .records import folder as files
 from .records import lock
-from .records.record import AgentResult, RunRecord
+from .records.record import HOW_TO_FINISH, AgentResult, Phase, RunRecord
 from .report.summary import summarise
 
 if TYPE_CHECKING:
@@ -37,11 +38,16 @@ class Result(RunRecord):
             files.claim(target, overwrite)
             files.clear(target)
             files.write_tables(target / files.WORST_CASE, self.worst_case)
-            files.write_whole(target, self)
+            files.write_text(target / files.CONFIG, self.config)
+            files.write_final(target, self)
 
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> "Result":
-        return result_of(files.read(Path(folder)))
+        """A run that was cut short gives its best point so far. One that has none for the whole problem is refused."""
+        record = files.read(Path(folder))
+        if record.unfinished in (Phase.CROSS_VALIDATION, Phase.LABELS):
+            raise InputError(f"{folder}: the run has not finished its {record.unfinished}. {HOW_TO_FINISH}")
+        return result_of(record)
 
     def plot(self, kind: str = "convergence") -> "Figure":
         """One of the figures that `netdro plot` draws: convergence, network, worst-case, radius or weights."""
@@ -72,4 +78,4 @@ def _warn(remarks: list[str]) -> None:
 
 
 def result_of(record: RunRecord) -> Result:
-    return Result(**{item.name: getattr(record, item.name) for item in fields(record)})
+    return Result(**vars(record))

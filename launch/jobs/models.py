@@ -5,12 +5,16 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from ... import limits
+from ... import clock
 from ...arrays import Array
-from ...solvers.outcome import Status
+from ...limits import MAGNITUDE
+from ...network.rounds import Traffic
+from ...solvers.outcome import Outcome, Status
 from ..config.problem import DroSection
-from ..records.live import Monitor
-from ..records.record import RunRecord, marked
+from ..data.dataset import Dataset
+from ..records import identity
+from ..records.live import Live, Monitor
+from ..records.record import Phase, RunRecord, marked
 from ..schema import Config
 from . import cautions
 from .dro import DroJob
@@ -26,29 +30,70 @@ def job_for(config: Config, holding: Holding, guess: Array | None = None) -> Job
     return (ModelJob if is_model(config) else DroJob)(config, holding, guess)
 
 
+class LabelJob(DroJob):
+    """One label against the rest, among more than two."""
+
+    def __init__(self, config: Config, holding: Holding, label: int, guess: Array | None) -> None:
+        self._whole = holding.dataset
+        own_guess = None if guess is None else np.array_split(guess, len(self._whole.classes))[label]
+        super().__init__(config, replace(holding, dataset=self._whole.against_the_rest(label)), own_guess)
+
+    def snapshot(self, live: Live, status: Status) -> RunRecord:
+        """One label's weights are not the model, so the snapshot has none."""
+        return _outline(self, self._whole, Phase.LABELS)
+
+    def facts(self, agent: int) -> dict[str, str]:
+        blocks = [self._whole.blocks[agent]] if self.task.places else self._whole.blocks.values()
+        labels = identity.digest(self._whole.classes, *(block.values[:, -1] for block in blocks))
+        return super().facts(agent) | {identity.LABELS: labels}
+
+
 def parts_of(config: Config, holding: Holding, guess: Array | None = None) -> Iterator[DroJob]:
     """The problems to solve. Each is made only when it is wanted, as it holds a copy of the samples."""
-    if (count := len(holding.dataset.classes)) <= 2 or not is_model(config):
-        yield DroJob(config, holding, guess)
-        return
-    for label, own in enumerate([None] * count if guess is None else np.array_split(guess, count)):
-        yield DroJob(config, replace(holding, dataset=holding.dataset.against_the_rest(label)), own)
+    for label in range(len(holding.dataset.classes) - 1) if _has_several_parts(config, holding) else ():
+        yield LabelJob(config, holding, label, guess)
+    yield last_part(config, holding, guess)
+
+
+def last_part(config: Config, holding: Holding, guess: Array | None = None) -> DroJob:
+    """The one problem whose rounds have checkpoints."""
+    if _has_several_parts(config, holding):
+        return LabelJob(config, holding, len(holding.dataset.classes) - 1, guess)
+    return DroJob(config, holding, guess)
+
+
+def _has_several_parts(config: Config, holding: Holding) -> bool:
+    return is_model(config) and len(holding.dataset.classes) > 2
+
+
+def begin_stages(monitor: Monitor, last: DroJob, dataset: Dataset, phase: Phase) -> None:
+    """The facts leave the radius to the config, as cross-validation may not have chosen one yet."""
+    facts = {agent: last.facts(agent) for agent in last.task.shares}
+    for own in facts.values():
+        del own[identity.RADIUS]
+    monitor.begin_stages(_outline(last, dataset, phase), facts)
+
+
+def _outline(part: DroJob, dataset: Dataset, phase: Phase) -> RunRecord:
+    """A record without a decision or bounds."""
+    record = part.record([(Outcome(Status.INTERRUPTED), Traffic())] * len(part.counts), 0.0)
+    return replace(record, classes=dataset.classes, encoding=asdict(dataset.encoding), unfinished=str(phase))
 
 
 class ModelJob:
-    """Of several problems only the last is watched, and has checkpoints."""
+    """With several labels, each but the last is a stage, which is stored once it is finished."""
 
     def __init__(self, config: Config, holding: Holding, guess: Array | None) -> None:
-        self._dataset, self._parts = holding.dataset, parts_of(config, holding, guess)
-        self._first = next(self._parts)
-        self.notes = self._first.notes
+        self._config, self._holding, self._guess = config, holding, guess
+        self._last = last_part(config, holding, guess)
+        self.notes = self._last.notes
 
     def describe(self) -> list[tuple[str, str]]:
-        return self._first.describe()
+        return self._last.describe()
 
     def run(self, monitor: Monitor) -> RunRecord:
-        dataset, pool = self._dataset, self._first.plain
-        record = self._first.run(monitor) if len(dataset.classes) <= 2 else self._each_class(monitor)
+        dataset, pool = self._holding.dataset, self._last.plain
+        record = self._last.run(monitor) if len(dataset.classes) <= 2 else self._each_class(monitor)
         if record.x is None or not record.training:
             return record
         record = replace(record, notes=record.notes + cautions.about_predictions(pool, dataset, record.x))
@@ -62,10 +107,20 @@ class ModelJob:
         return replace(record, training=(record.training or {}) | {"shares": (totals / totals.sum()).tolist()})
 
     def _each_class(self, monitor: Monitor) -> RunRecord:
-        labels, records = self._dataset.classes, [self._first.run(Monitor())]
-        for label, job in zip(labels[1:], self._parts, strict=True):
-            records.append(job.run(monitor if label == labels[-1] else Monitor()))
-        return replace(_joined(dict(zip(labels, records, strict=True))), encoding=asdict(self._dataset.encoding))
+        dataset = self._holding.dataset
+        begin_stages(monitor, self._last, dataset, Phase.LABELS)
+        records = [self._solve_label(label, monitor) for label in range(len(dataset.classes) - 1)]
+        records.append(self._last.run(monitor))
+        return replace(_joined(dict(zip(dataset.classes, records, strict=True))), encoding=asdict(dataset.encoding))
+
+    def _solve_label(self, label: int, monitor: Monitor) -> RunRecord:
+        stage, limits = f"label-{label}-radius-{self._last.plain.problem.ball.radius}", self._config.algorithm.limits
+        if stored := monitor.recall(stage, limits):
+            return stored[0]
+        record = LabelJob(self._config, self._holding, label, self._guess).run(Monitor())
+        if record.status != Status.TIME_LIMIT and not clock.is_up():
+            monitor.keep(stage, limits, [replace(record, worst_case={})])
+        return record
 
 
 def _joined(by_label: dict[str, RunRecord]) -> RunRecord:
@@ -104,7 +159,7 @@ def _joined_box(records: list[RunRecord]) -> dict[str, list[float]] | None:
         return None
     return {
         side: [end for own in records for end in (own.bound_box[side] if own.bound_box else [far] * len(own.names))]
-        for side, far in (("lower", -limits.MAGNITUDE), ("upper", limits.MAGNITUDE))
+        for side, far in (("lower", -MAGNITUDE), ("upper", MAGNITUDE))
     }
 
 

@@ -12,7 +12,7 @@ from ...solvers.outcome import Status
 from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ChanceSection, ConstrainedSection, DecisionSection, DroSection
 from ..records.live import Monitor
-from ..records.record import RunRecord, marked
+from ..records.record import Phase, RunRecord, marked
 from ..schema import Config
 from . import comparison, models
 from .job import with_effort
@@ -43,7 +43,7 @@ class RadiusJob:
         assert config.ambiguity
         self.config, self.holding, self._validation = config, holding, Validation(config, holding)
         given = None if config.ambiguity.radius == "auto" else config.ambiguity.radius
-        self._example = next(models.parts_of(at_radius(config, 1.0 if given is None else given), holding))
+        self._example = models.last_part(at_radius(config, 1.0 if given is None else given), holding)
         """The job at some radius, which shows that the input is good."""
         self._listed = config.ambiguity.radii if given is None else [given]
         self._given, self._pool, self.notes = given is not None, self._example.plain, self._example.notes
@@ -59,15 +59,17 @@ class RadiusJob:
         return [(label, chosen(text) if label == "ball" else text) for label, text in self._example.describe()]
 
     def run(self, monitor: Monitor) -> RunRecord:
+        models.begin_stages(monitor, self._example, self.holding.dataset, Phase.CROSS_VALIDATION)
         wanted = sorted(self._listed or self._candidates())
         with clock.limit(_SHARE_OF_TIME * clock.left()):
             finished = self._try(wanted, monitor) and self._try(self._finer(), monitor)
             radii, best = sorted(self._scores), self._best()
             closest = min(radii, key=self._scores.__getitem__, default=wanted[len(wanted) // 2])
             radius, scores = closest if best is None else best, [self._scores[own] for own in radii]
-            held_out = self._compared(radius) if finished and models.is_model(self.config) else None
+            held_out = self._compared(radius, monitor) if finished and models.is_model(self.config) else None
         job = models.job_for(at_radius(self.config, radius), self.holding, next(iter(self._fits.get(radius, [])), None))
-        result = with_effort(job.run(monitor), self._validation.trials)
+        # A resumed run may choose another radius, so a solve at a provisional one stores no progress.
+        result = with_effort(job.run(monitor if finished or self._given else Monitor()), self._validation.trials)
         if not finished:
             planned = max(len(wanted), len(scores) + 1)
             note = f"Cross-validation had scored {len(scores)} of {planned} radii when its time ran out."
@@ -93,11 +95,13 @@ class RadiusJob:
     def _try(self, radii: list[float], monitor: Monitor) -> bool:
         """Score these, and larger ones while the largest is best. Says whether there was time."""
         for radius in radii:
-            if (losses := self._held_out(radius)) is None:
+            if (losses := self._held_out(radius, monitor)) is None:
                 return False
             self._scores[radius] = self._score(losses)
             if self.holding.world.rank == 0:
-                monitor.say(f"radius {radius:<9.3g} held-out score {self._scores[radius]:.6g}")
+                recalled = _stage(radius) in self._validation.recalled
+                news = "was scored before resuming" if recalled else f"held-out score {self._scores[radius]:.6g}"
+                monitor.say(f"radius {radius:<9.3g} {news}")
             if (best := self._best()) is not None and isinstance(self.config.problem, ConstrainedSection):
                 break
             at_the_end = radius == max(*radii, *self._scores) and best in (None, radius)
@@ -120,12 +124,13 @@ class RadiusJob:
         scale = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
         return [float(f"{step * scale:.2g}") for step in _STEPS]
 
-    def _held_out(self, radius: float) -> Losses | None:
+    def _held_out(self, radius: float, monitor: Monitor) -> Losses | None:
         """Each fold starts from its fit at the radius before. None if time ran out."""
         if radius not in self._losses:
             guesses = next((fits for own, fits in reversed(self._fits.items()) if own and radius), [])
             config, loss = at_radius(self.config, radius), self._pool.problem.loss
-            if not (found := self._validation.try_out(config, self.holding.dataset, loss, guesses)):
+            found = self._validation.try_out(_stage(radius), monitor, config, self.holding.dataset, loss, guesses)
+            if not found:
                 return None
             self._losses[radius], self._fits[radius] = found
         return self._losses[radius]
@@ -159,16 +164,21 @@ class RadiusJob:
             level += _TIE * abs(level)
         return min((radius for radius, score in scores.items() if score <= level < np.inf), default=None)
 
-    def _compared(self, radius: float) -> dict[str, Any] | None:
+    def _compared(self, radius: float, monitor: Monitor) -> dict[str, Any] | None:
         problem, dataset, validation = self._pool.problem, self.holding.dataset, self._validation
         unconstrained = self.config.problem.model_copy(update={"decision": DecisionSection()})
         bare = self.config.model_copy(update={"problem": unconstrained, "ambiguity": AmbiguitySection(radius=0)})
-        plain = self._held_out(0.0)
-        if not (plain and (constant := validation.try_out(bare, dataset.without_features(), problem.loss))):
+        if not (plain := self._held_out(0.0, monitor)):
+            return None
+        if not (constant := validation.try_out("constant", monitor, bare, dataset.without_features(), problem.loss)):
             return None
         losses = {"robust": self._losses[radius], "plain": plain, "constant": constant[0]}
         scores = comparison.compare(losses, validation.weights, problem.tail, self.holding.totals, dataset.sites)
         return {"by": "sites" if validation.by_site else "folds", "loss": _name_of(self.config), **scores}
+
+
+def _stage(radius: float) -> str:
+    return f"radius-{radius}"
 
 
 def _name_of(config: Config) -> str:

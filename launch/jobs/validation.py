@@ -15,6 +15,7 @@ from ...tally import Hidden
 from ..config.streams import Stream, stream
 from ..data.dataset import Dataset
 from ..data.samples import row_counts
+from ..records.live import Monitor
 from ..records.record import RunRecord
 from ..schema import Config
 from .cutting import solve_side_by_side
@@ -39,6 +40,8 @@ class Validation:
         self._folds = self._dealt(config.seed)
         self.weights = [dataset.blocks[agent].masses[own >= 0] for agent, own in self._folds.items()]
         self.trials: list[RunRecord] = []
+        self.recalled: set[str] = set()
+        """The stages that were solved before a resume."""
 
     def _dealt(self, seed: int) -> dict[int, Indices]:
         """Each sample's fold. An agent goes on where the last left off, and its only sample is in none."""
@@ -55,9 +58,28 @@ class Validation:
         }
 
     def try_out(
-        self, config: Config, dataset: Dataset, loss: Loss, guesses: Sequence[Array] = ()
+        self, stage: str, monitor: Monitor, config: Config, dataset: Dataset, loss: Loss, guesses: Sequence[Array] = ()
     ) -> tuple[Losses, list[Array]] | None:
-        """The losses, and each fold's fit if all have one. None if time ran out."""
+        """The losses, and each fold's fit if all have one. None if time ran out. The fits are stored as `stage`."""
+        limits = config.algorithm.limits._replace(tolerance=_rough_tolerance(config))
+        if records := monitor.recall(stage, limits):
+            self.trials += records
+            self.recalled.add(stage)
+        elif records := self._solve_folds(config, dataset, guesses):
+            monitor.keep(stage, limits, [replace(record, traces=()) for record in records])
+        else:
+            return None
+        if any(record.x is None for record in records):
+            return [np.full(len(own), np.inf) for own in self.weights], []
+        fits = list(np.array([record.x for record in records]).reshape(self._count, -1))
+        losses = {agent: np.empty(len(own)) for agent, own in self._folds.items()}
+        for agent, block in dataset.blocks.items():
+            for fold in np.unique(own := self._folds[agent]).tolist():
+                losses[agent][own == fold] = judged_losses(loss, fits[fold], block.values[own == fold])
+        return [losses[agent][own >= 0] for agent, own in self._folds.items()], fits
+
+    def _solve_folds(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> list[RunRecord] | None:
+        """It stops early if a fit fails. None if time ran out."""
         jobs, records = self._jobs(config, dataset, guesses), list[RunRecord]()
         at_once = _MOST_SIDE_BY_SIDE * config.method.shares_sums // (dataset.rows * len(dataset.columns))
         while group := list(islice(jobs, max(int(at_once), 1))):
@@ -66,13 +88,8 @@ class Validation:
             if any(self._holding.world.share(clock.is_up())):
                 return None
             if any(record.x is None for record in found):
-                return [np.full(len(own), np.inf) for own in self.weights], []
-        fits = list(np.array([record.x for record in records]).reshape(self._count, -1))
-        losses = {agent: np.empty(len(own)) for agent, own in self._folds.items()}
-        for agent, block in dataset.blocks.items():
-            for fold in np.unique(own := self._folds[agent]).tolist():
-                losses[agent][own == fold] = judged_losses(loss, fits[fold], block.values[own == fold])
-        return [losses[agent][own >= 0] for agent, own in self._folds.items()], fits
+                break
+        return records
 
     def _jobs(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> Iterator[DroJob]:
         for fold in range(self._count):
@@ -91,6 +108,10 @@ def _require_enough(holding: Holding, by_site: bool) -> None:
         raise SharedInputError("ambiguity: cross-validation holds samples out, so some agent must have two or more.")
 
 
+def _rough_tolerance(config: Config) -> float:
+    return max(config.algorithm.limits.tolerance, _ROUGH)
+
+
 def _rough(config: Config, training: Holding) -> Config:
     """The settings for one fold. It only ranks the radii, and has fewer samples to cluster."""
     ambiguity, algorithm = config.ambiguity, config.algorithm
@@ -101,5 +122,5 @@ def _rough(config: Config, training: Holding) -> Config:
         most = -int(training.totals.peak("the most clusters that all can make", own))
         most = most if config.method.distributed else min(training.dataset.rows, ambiguity.clusters)
         ambiguity = ambiguity.model_copy(update={"clusters": most})
-    algorithm = algorithm.model_copy(update={"tolerance": max(algorithm.limits.tolerance, _ROUGH)})
+    algorithm = algorithm.model_copy(update={"tolerance": _rough_tolerance(config)})
     return config.model_copy(update={"ambiguity": ambiguity, "algorithm": algorithm})

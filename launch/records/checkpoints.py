@@ -1,16 +1,15 @@
 """Each agent's checkpoints: writing them as the run goes, and finding a round that all can resume from."""
 
-import gzip
-import json
 import time
-import zlib
+from collections.abc import Mapping
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, SharedInputError
+from ...network.world import World
 from ...solvers.outcome import Record
 from ..schema import Config
 from . import folder, identity, state
@@ -19,6 +18,89 @@ from .record import trace_table
 
 FORMAT = 2
 _SCALARS = len(Record._fields) - 1
+_ROUNDS = "the rounds that it has checkpoints for"
+
+
+class CheckpointFiles:
+    """The files of this rank's agents. Each holds the facts that a resumed run must find unchanged."""
+
+    def __init__(self, out: Path, config: Config, facts: Mapping[int, dict[str, str]], any_radius: bool) -> None:
+        """With `any_radius`, a checkpoint of another radius is no conflict, but counts as one of round 0."""
+        settings = identity.of_config(config)
+        self._out, self._any_radius = out, any_radius
+        self._facts = {agent: settings | own for agent, own in facts.items()}
+
+    def write(self, agent: int, round: int, progress: Mapping[str, Any]) -> None:
+        stored = {"format": FORMAT, "agent": agent, "round": round, "facts": self._facts[agent], **progress}
+        folder.write_compressed(self._path(agent, round), stored)
+
+    def restart(self) -> None:
+        """Leave each agent with only round 0, and never without a checkpoint."""
+        for agent in self._facts:
+            self.write(agent, 0, {})
+        self.discard_after(0)
+
+    def discard_after(self, round: int) -> None:
+        for agent in self._facts:
+            for later in (each for each in self._rounds_of(agent) if each > round):
+                self._path(agent, later).unlink()
+
+    def keep_newest(self, agent: int, count: int) -> None:
+        for old in self._rounds_of(agent)[:-count]:
+            self._path(agent, old).unlink()
+
+    def read(self, world: World) -> tuple[dict[int, dict[int, dict[str, Any]]], list[list[int]]]:
+        """The readable checkpoints of this rank's agents by round, and all agents' rounds. Every rank must ask."""
+        found = world.together(lambda: {agent: self._readable(agent) for agent in self._facts})
+        rounds = world.everyone([sorted(own) for own in found.values()], _ROUNDS)
+        world.once(lambda: self._require_some(rounds))
+        return found, rounds
+
+    def verify(self, world: World) -> bool:
+        """Whether the folder holds a start of this same run. Another run is refused. Every rank must ask."""
+        _, rounds = self.read(world)
+        if not all(rounds) and world.once((self._out / folder.RESULT).exists):
+            raise SharedInputError(_left_behind(self._out, rounds))
+        return all(rounds)
+
+    def _require_some(self, rounds: list[list[int]]) -> None:
+        if not any(rounds) and (self._out / folder.RESULT).exists():
+            raise InputError(
+                f"{self._out} holds a run but no checkpoint to resume from. Pass --overwrite to replace it."
+            )
+
+    def _readable(self, agent: int) -> dict[int, dict[str, Any]]:
+        found, facts = {}, self._facts[agent]
+        for round in self._rounds_of(agent):
+            if (stored := folder.read_compressed(self._path(agent, round))) is None:
+                continue  # An earlier one must serve.
+            if stored["format"] not in (1, FORMAT):
+                raise InputError(f"{self._path(agent, round)} has format {stored['format']}. Upgrade netdro.")
+            excused = {identity.RADIUS: facts[identity.RADIUS]} if self._any_radius else {}
+            if changes := identity.changes(stored["facts"] | excused, facts):
+                raise InputError(
+                    f"{self._out} cannot be resumed, because {changes}. Undo that, or choose another --out."
+                )
+            if stored["facts"].get(identity.RADIUS) == facts.get(identity.RADIUS):
+                found[round] = stored
+            else:
+                found[0] = {}
+        return found
+
+    def _path(self, agent: int, round: int) -> Path:
+        return self._out / folder.CHECKPOINTS / f"agent-{agent}" / f"round-{round}.json.gz"
+
+    def _rounds_of(self, agent: int) -> list[int]:
+        numbers = (path.name[6:-8] for path in self._path(agent, 0).parent.glob("round-*.json.gz"))
+        return sorted(int(number) for number in numbers if number.isdecimal())
+
+
+def _left_behind(out: Path, rounds: list[list[int]]) -> str:
+    behind = min(range(len(rounds)), key=lambda agent: max(rounds[agent], default=-1))
+    return (
+        f"{out}: agent {behind} has no readable checkpoint of a round that the others have. Its rank "
+        "must see the folder that it wrote to. To start afresh, pass --overwrite in place of --resume."
+    )
 
 
 class Checkpoints:
@@ -26,45 +108,37 @@ class Checkpoints:
 
     def __init__(self, out: Path, config: Config, live: Live) -> None:
         self._out, self._live, self._team = out, live, live.team
-        settings, diameter = identity.of_config(config), live.team.diameter if live.team else 0
-        self._facts = {agent: settings | live.job.facts(agent) for agent in live.crew.workers}
+        facts = {agent: live.job.facts(agent) for agent in live.crew.workers}
+        self.files = CheckpointFiles(out, config, facts, config.has_auto_radius)
+        diameter = live.team.diameter if live.team else 0
         self._every = getattr(config.algorithm, "checkpoint_every", None) or config.method.checkpoint_every(diameter)
         # Ranks drift apart by up to the diameter, and a decision to stop takes two crossings of the network.
         self._keep = 3 + 3 * diameter // self._every
         self.free_running = live.team is not None and not live.team.rounds.repeatable
         self._method, self._size = config.method, len(live.job.names)
         self._codec = state.Codec(self._method.stored)
-        self._traces: dict[int, np.ndarray] = dict.fromkeys(self._facts, np.empty((0, _SCALARS + self._size)))
+        self._traces: dict[int, np.ndarray] = dict.fromkeys(facts, np.empty((0, _SCALARS + self._size)))
 
     @property
     def due(self) -> bool:
-        return self._round % self._every == 0
-
-    @property
-    def _round(self) -> int:
-        return self._team.rounds.count if self._team else 0
+        round = self._team.rounds.count if self._team else 0
+        return round > 0 and round % self._every == 0
 
     def write(self) -> None:
-        team, round = self._team, self._round
-        for agent, facts in self._facts.items():
-            stored = {"format": FORMAT, "agent": agent, "round": round, "facts": facts}
-            if team and round:
-                if not team.agents[agent].resumable:
-                    continue
-                links = team.rounds.state_of(agent)
-                progress = {"agent": team.agents[agent], "links": links, "trace": self._trace(agent)}
-                stored |= {"seconds": self._live.seconds, "state": self._codec.encode(progress)}
-            folder.write_bytes(
-                self._path(agent, round), gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable=True
-            )
-            for old in self._rounds_of(agent)[: -self._keep]:
-                self._path(agent, old).unlink()
+        team = self._team
+        assert team
+        for index, agent in team.agents.items():
+            if not agent.resumable:
+                continue
+            progress = {"agent": agent, "links": team.rounds.state_of(index), "trace": self._trace(index)}
+            stored = {"seconds": self._live.seconds, "state": self._codec.encode(progress)}
+            self.files.write(index, team.rounds.count, stored)
+            self.files.keep_newest(index, self._keep)
 
     def restore(self) -> int | None:
         """Put this rank's agents in the state of the latest common round, and say which. All ranks must call it."""
         world = self._live.world
-        found = world.together(lambda: {agent: self._readable(agent) for agent in self._facts})
-        rounds = world.everyone([sorted(own) for own in found.values()], "the rounds that it has checkpoints for")
+        found, rounds = self.files.read(world)
         round = world.once(lambda: self._common_round(rounds))
         if not self._team or round == 0:
             return None
@@ -72,20 +146,11 @@ class Checkpoints:
         for agent, own in found.items():
             self._load(agent, own[round if exact else max(own)], exact)
         self._team.rounds.count = latest = round or max(map(max, rounds))
-        self.discard_after(latest)
+        self.files.discard_after(latest)
         return latest
-
-    def discard_after(self, round: int) -> None:
-        for agent in self._facts:
-            for later in (each for each in self._rounds_of(agent) if each > round):
-                self._path(agent, later).unlink()
 
     def _common_round(self, rounds: list[list[int]]) -> int | None:
         """None where agents can carry on from different rounds, as in constraints consensus."""
-        if not any(rounds) and (self._out / folder.RESULT).exists():
-            raise InputError(
-                f"{self._out} holds a run but no checkpoint to resume from. Pass --overwrite to replace it."
-            )
         if not any(map(any, rounds)):
             return 0
         common = reduce(set.intersection, map(set, rounds))
@@ -93,28 +158,8 @@ class Checkpoints:
         if loosely and (self.free_running or not common):
             return None
         if not common:
-            behind = min(range(len(rounds)), key=lambda agent: max(rounds[agent], default=-1))
-            raise InputError(
-                f"{self._out}: agent {behind} has no readable checkpoint of a round that the others have. Its rank "
-                "must see the folder that it wrote to. To start afresh, pass --overwrite in place of --resume."
-            )
+            raise InputError(_left_behind(self._out, rounds))
         return max(common)
-
-    def _readable(self, agent: int) -> dict[int, dict[str, Any]]:
-        found = {}
-        for round in self._rounds_of(agent):
-            try:
-                stored = json.loads(gzip.decompress(self._path(agent, round).read_bytes()))
-            except (OSError, EOFError, ValueError, zlib.error):
-                continue  # Cut short or damaged, so an earlier one must serve.
-            if stored["format"] not in (1, FORMAT):
-                raise InputError(f"{self._path(agent, round)} has format {stored['format']}. Upgrade netdro.")
-            if changes := identity.changes(stored["facts"], self._facts[agent]):
-                raise InputError(
-                    f"{self._out} cannot be resumed, because {changes}. Undo that, or choose another --out."
-                )
-            found[round] = stored
-        return found
 
     def _load(self, index: int, stored: dict[str, Any], exact: bool) -> None:
         assert self._team
@@ -137,10 +182,3 @@ class Checkpoints:
         fresh = trace_table(self._live.crew.workers[agent].trace[len(self._traces[agent]) :], self._size)
         self._traces[agent] = np.vstack([self._traces[agent], np.column_stack(list(fresh.values()))])
         return self._traces[agent]
-
-    def _path(self, agent: int, round: int) -> Path:
-        return self._out / folder.CHECKPOINTS / f"agent-{agent}" / f"round-{round}.json.gz"
-
-    def _rounds_of(self, agent: int) -> list[int]:
-        numbers = (path.name[6:-8] for path in self._path(agent, 0).parent.glob("round-*.json.gz"))
-        return sorted(int(number) for number in numbers if number.isdecimal())

@@ -1,9 +1,12 @@
 """The run folder: claiming it before a run, writing its files, and reading it back."""
 
 import csv
+import gzip
 import io
+import json
 import os
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +19,9 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...text import inert
-from .record import RunRecord
+from ..schema import yaml_text
+from . import lock
+from .record import HOW_TO_FINISH, RunRecord
 
 RESULT, CONFIG, TRACES, WORST_CASE, PLOTS = "result.json", "config.yaml", "traces", "worst-case", "plots"
 CHECKPOINTS, MESSAGES = "checkpoints", "messages"
@@ -75,9 +80,8 @@ def add_to_log(folder: Path, agent: int, line: str) -> None:
         file.write(b"\n" * (file.read(1) not in b"\n") + line.encode())
 
 
-def write_whole(folder: Path, result: RunRecord) -> None:
-    """All but the worst case. result.json comes last."""
-    write_text(folder / CONFIG, result.config)
+def write_final(folder: Path, result: RunRecord) -> None:
+    """The traces, and then result.json."""
     write_tables(folder / TRACES, dict(enumerate(result.traces)))
     write_result(folder, result)
 
@@ -88,6 +92,19 @@ def write_result(folder: Path, result: RunRecord) -> None:
 
 def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode())
+
+
+def write_compressed(path: Path, stored: Mapping[str, Any]) -> None:
+    """As gzipped JSON, so that damage shows in its checksum."""
+    write_bytes(path, gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable=True)
+
+
+def read_compressed(path: Path) -> dict[str, Any] | None:
+    """None if the file is cut short or damaged."""
+    try:
+        return json.loads(gzip.decompress(path.read_bytes()))
+    except (OSError, EOFError, ValueError, zlib.error):
+        return None
 
 
 def write_bytes(path: Path, data: bytes, durable: bool = False) -> None:
@@ -145,6 +162,14 @@ def method_in(folder: Path) -> str | None:
         return None
 
 
+def has_auto_radius(folder: Path) -> bool:
+    """Whether the run that the folder holds was to choose its own radius."""
+    try:
+        return yaml_text.parse((folder / CONFIG).read_text("utf-8"), CONFIG)["ambiguity"]["radius"] == "auto"
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
 def read_result(folder: Path) -> RunRecord:
     return RunRecord.from_json((folder / RESULT).read_text("utf-8"))
 
@@ -152,6 +177,8 @@ def read_result(folder: Path) -> RunRecord:
 def read(folder: Path) -> RunRecord:
     """A run that was cut short may lack some agents' traces. Those come back empty."""
     if not (folder / RESULT).is_file():
+        if (folder / lock.FILE).exists() or any(folder.glob(f"{CHECKPOINTS}/agent-*")):
+            raise InputError(f"{folder}: the run has no result yet. {HOW_TO_FINISH}")
         raise InputError(f"{folder} is not a run folder: it has no {RESULT}.")
     try:
         result, traces = read_result(folder), _read_tables(folder / TRACES)

@@ -23,6 +23,8 @@ _LIMITS = {
     ),
     "network.timeout",
 }
+RADIUS, LABELS = "ambiguity.radius", "the labels"
+"""Facts that need care: a run may choose its own radius, and earlier releases did not store the labels."""
 _CODE = ("python", "lipschitz", "smoothness")
 
 
@@ -77,6 +79,8 @@ def changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
     sentences = []
     for key in {**before, **now}:
         old, new = before.get(key), now.get(key)
+        if key == LABELS and old is None:
+            continue
         if old != new and not (old is None and new in ("false", "0", "[]")):
             hidden = "sha256:" in f"{old}{new}"
             sentences.append(

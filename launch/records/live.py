@@ -1,12 +1,14 @@
 """A run that is under way, and what watches it."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from ...network.world import World
-from ...solvers.outcome import Status
+from ...solvers.outcome import Limits, Status
 from ..methods.crews import Crew, Team, Watcher
+from ..schema import Config
 from .record import RunRecord
 
 
@@ -52,8 +54,21 @@ class Monitor(Watcher):
     def say(self, text: str) -> None:
         """On rank 0."""
 
-    def accepted(self) -> None:
-        """On every rank, once the input has passed its checks."""
+    def accepted(self, config: Config, world: World) -> None:
+        """On every rank that will solve, once the input has passed its checks and the method is settled."""
+
+    def begin_stages(self, outline: RunRecord, facts: Mapping[int, dict[str, str]]) -> None:
+        """On every rank, before the first of several solves.
+
+        `outline` stands for the result meanwhile, and `facts` are this rank's agents' in the last solve.
+        """
+
+    def recall(self, stage: str, limits: Limits) -> list[RunRecord] | None:
+        """The records of a stage that was finished before a resume. All ranks get the same answer."""
+        return None
+
+    def keep(self, stage: str, limits: Limits, records: list[RunRecord]) -> None:
+        """On every rank, once a stage is finished."""
 
     def begin(self, live: Live) -> None:
         """On every rank, before the first round."""

@@ -1,8 +1,10 @@
 """The record of a run, and its form in result.json."""
 
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
+from enum import StrEnum
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +17,37 @@ from ...solvers.outcome import Outcome, Record, Status
 FORMAT = 1
 _BESIDE = ("traces", "worst_case", "config")
 """These are stored as files beside result.json."""
+SNAPSHOT_NOTE = "The run had not finished when this was written, and counts for agents on other ranks are missing."
+HOW_TO_FINISH = (
+    "If it is still running, wait for it. Otherwise repeat its command with --resume and that folder as --out, "
+    "or call netdro.solve with resume=True."
+)
+
+
+class Phase(StrEnum):
+    """What a run is busy with. Only in the last does it have a decision for the whole problem."""
+
+    CROSS_VALIDATION = "cross-validation"
+    LABELS = "labels"
+    SOLVE = "solve"
+
+
+class _LazyText:
+    """A dataclass field that takes either text, or a function that makes the text when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, record: object, owner: type | None = None) -> str:
+        if record is None:
+            return ""  # The field's default.
+        values = vars(record)
+        if callable(make := values[self._name]):
+            values[self._name] = make()
+        return values[self._name]
+
+    def __set__(self, record: object, text: str | Callable[[], str]) -> None:
+        vars(record)[self._name] = text
 
 
 @dataclass(frozen=True)
@@ -60,8 +93,8 @@ class RunRecord:
     cross_validation: dict[str, Any] | None = None
     columns: list[str] = field(default_factory=list)
     classes: list[str] = field(default_factory=list)
-    config: str = ""
-    """The config as resolved, in YAML."""
+    config: _LazyText = _LazyText()
+    """The config as resolved, in YAML. A large one takes many seconds to write, so that waits until it is read."""
     traces: Sequence[Mapping[str, Array]] = field(default=())
     """For each agent, its columns of one entry per round."""
     worst_case: Mapping[int, Mapping[str, Array]] = field(default_factory=dict)
@@ -72,6 +105,12 @@ class RunRecord:
     roughness: dict[str, int] | None = None
     fallback: str | None = None
     """The method that took over from `algorithm`, if one did."""
+    unfinished: str | None = None
+    """In a snapshot of a run that has not ended, its phase."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the config as text, and so none of the user's functions or samples."""
+        return vars(self) | {"config": self.config}
 
     @property
     def gap(self) -> float | None:
@@ -92,7 +131,16 @@ class RunRecord:
             raise InputError(f"the result has format {version}, and this netdro reads format {FORMAT}. Upgrade netdro.")
         agents = [AgentResult(**_with_array(agent)) for agent in stored.pop("agents")]
         links = [tuple(link) for link in stored.pop("links")]
+        stored.setdefault("unfinished", _phase_of_earlier_release(stored))
         return cls(**_with_array(stored), agents=agents, links=links)
+
+
+def _phase_of_earlier_release(stored: dict[str, Any]) -> str | None:
+    """Those marked a snapshot only in its notes."""
+    if SNAPSHOT_NOTE not in stored["notes"]:
+        return None
+    several_labels = any(re.match(r"Each of \d+ labels is fitted against the rest", note) for note in stored["notes"])
+    return str(Phase.LABELS if several_labels else Phase.SOLVE)
 
 
 def _with_array(stored: dict[str, Any]) -> dict[str, Any]:

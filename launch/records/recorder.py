@@ -3,34 +3,38 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ...errors import SharedInputError
 from ...network.world import World
-from ...solvers.outcome import Record, Status
+from ...solvers.outcome import Limits, Record, Status
 from ..schema import Config
 from . import folder, lock
-from .checkpoints import Checkpoints
+from .checkpoints import CheckpointFiles, Checkpoints
 from .live import Live, Monitor
-from .record import RunRecord, marked, trace_table
+from .record import SNAPSHOT_NOTE, Phase, RunRecord, marked, trace_table
+from .stages import Stages
 
-_UNFINISHED = "The run had not finished when this was written, and counts for agents on other ranks are missing."
 _PAUSE = 1.0
 """The least seconds between two writes, where rounds do not set the pace."""
 
 
 class Recorder(Monitor):
-    """From its first round on, the folder holds a result that says `interrupted`, as no signal may leave time to."""
+    """From its first solve on, the folder holds a result that says `interrupted`, as no signal may leave time to."""
 
     def __init__(self, out: Path, config: Config, world: World, console: Monitor, resume: bool) -> None:
         self._out, self._config, self._world, self._console, self._resume = out, config, world, console, resume
         self._live: Live | None = None
         self._checkpoints: Checkpoints | None = None
+        self._stages: Stages | None = None
+        self._solvers: World | None = None
+        """The ranks that solve, if this is one of them. Under a central method only rank 0 does."""
         self._written: dict[int, int] = {}
-        self._due, self._overwrite = 0.0, False
+        self._due, self._overwrite, self._under_way = 0.0, False, False
 
     @contextmanager
     def guarding(self, overwrite: bool) -> Iterator[None]:
@@ -50,9 +54,10 @@ class Recorder(Monitor):
                     self._cut_short(error)
                 raise
 
-    def accepted(self) -> None:
+    def accepted(self, config: Config, world: World) -> None:
+        self._config, self._solvers = config, world
         if self._overwrite:  # Every host clears its own, and none writes until all have.
-            self._world.together(lambda: folder.clear_logs(self._out))
+            world.together(lambda: folder.clear_logs(self._out))
         self._open_log()
 
     def _open_log(self) -> None:
@@ -68,24 +73,54 @@ class Recorder(Monitor):
         if self._live and not self._live.team and time.monotonic() >= self._due:
             self._note(Status.INTERRUPTED)
 
+    def begin_stages(self, outline: RunRecord, facts: Mapping[int, dict[str, str]]) -> None:
+        world = self._solvers
+        assert world
+        if self._stages is None:
+            self._stages = self._open_stages(world, facts)
+        world.once(lambda: folder.write_result(self._out, marked(outline, Status.INTERRUPTED, SNAPSHOT_NOTE)))
+        self._under_way = True
+
+    def _open_stages(self, world: World, facts: Mapping[int, dict[str, str]]) -> Stages:
+        """A resumed run is compared with the stored one before anything is solved or written."""
+        any_radius = (
+            self._resume and self._config.has_auto_radius and world.once(lambda: folder.has_auto_radius(self._out))
+        )
+        files = CheckpointFiles(self._out, self._config, facts, any_radius)
+        resumed = self._resume and files.verify(world)
+        self._start(world, files, resumed)
+        return Stages(self._out, world)
+
+    def recall(self, stage: str, limits: Limits) -> list[RunRecord] | None:
+        assert self._stages is not None
+        return self._stages.recall(stage, limits)
+
+    def keep(self, stage: str, limits: Limits, records: list[RunRecord]) -> None:
+        assert self._stages is not None
+        self._stages.keep(stage, limits, records)
+
     def begin(self, live: Live) -> None:
         world, checkpoints = live.world, Checkpoints(self._out, self._config, live)
         restored = checkpoints.restore() if self._resume else None
-        if self._resume and world.rank == 0:
-            self.say(
-                f"Resuming after round {restored}."
-                if restored
-                else "There is no progress to resume, so this starts afresh."
-            )
-        # Hosts that share the folder must not clear what others have written, so each step waits for all.
-        world.once(lambda: folder.clear(self._out, checkpoints=not restored))
-        if not restored:
-            checkpoints.discard_after(-1)
-            checkpoints.write()
-        world.once(lambda: folder.write_text(self._out / folder.CONFIG, self._config.to_yaml()))
-        self._live, self._checkpoints, world.log.stage = live, checkpoints, "collection"
+        if world.rank == 0 and restored:
+            self.say(f"Resuming after round {restored}.")
+        elif world.rank == 0 and self._resume and not self._stages:
+            self.say("There is no progress to resume, so this starts afresh.")
+        if self._stages is None:
+            self._start(world, checkpoints.files, bool(restored))
+        elif not restored:
+            checkpoints.files.restart()
+        self._live, self._checkpoints, self._under_way = live, checkpoints, True
+        world.log.stage = "collection"
         self._console.begin(live)
         self._note(Status.INTERRUPTED)
+
+    def _start(self, world: World, files: CheckpointFiles, resumed: bool) -> None:
+        """Hosts that share the folder must not clear what others have written, so each step waits for all."""
+        world.once(lambda: folder.clear(self._out, checkpoints=not resumed))
+        if not resumed:
+            files.restart()
+        world.once(lambda: folder.write_text(self._out / folder.CONFIG, self._config.to_yaml()))
 
     def after_round(self) -> None:
         self._console.after_round()
@@ -96,21 +131,23 @@ class Recorder(Monitor):
 
     def finish(self, result: RunRecord) -> None:
         # Worst cases hold samples, so each is written by its own agent's rank and crosses no link.
-        if self._world.rank == 0 or self._config.method.distributed:
+        if self._solvers:
             folder.write_tables(self._out / folder.WORST_CASE, result.worst_case)
         self._world.share(None)
-        self._world.once(lambda: folder.write_whole(self._out, result))
-        self._live = None
+        self._world.once(lambda: folder.write_final(self._out, result))
+        self._live, self._under_way = None, False
 
     def _cut_short(self, error: BaseException) -> None:
-        if not self._live or isinstance(error, SharedInputError):
+        if not self._under_way or isinstance(error, SharedInputError):
             return
         if isinstance(error, KeyboardInterrupt):
-            self._note(Status.INTERRUPTED)
-        elif self._world.rank == 0:
+            if self._live:
+                self._note(Status.INTERRUPTED)
+        elif self._live and self._world.rank == 0:
             self._note(Status.FAILED, f"The run failed: {error}")
         else:
-            time.sleep(0.3)  # By then rank 0 is waiting for this one, and writes no more.
+            if self._world.rank:
+                time.sleep(0.3)  # By then rank 0 is waiting for this one, and writes no more.
             last = folder.read_result(self._out)
             folder.write_result(self._out, marked(last, Status.FAILED, f"The run failed: {error}"))
 
@@ -119,7 +156,9 @@ class Recorder(Monitor):
         live, self._due = self._live, time.monotonic() + _PAUSE
         assert live
         if live.world.rank == 0:
-            folder.write_result(self._out, marked(live.job.snapshot(live, status), status, _UNFINISHED, *notes))
+            snapshot = live.job.snapshot(live, status)
+            snapshot = replace(snapshot, unfinished=snapshot.unfinished or str(Phase.SOLVE))
+            folder.write_result(self._out, marked(snapshot, status, SNAPSHOT_NOTE, *notes))
         for agent, worker in live.crew.workers.items():
             first, self._written[agent] = self._written.get(agent, -1), len(worker.trace)
             table = trace_table(worker.trace[max(first, 0) :], len(live.job.names))

@@ -9,12 +9,13 @@ import numpy as np
 
 from ...arrays import Array, Mask
 from ...errors import InputError, refuse_columns
+from ...solvers.outcome import Status
 from ...text import counted, listed
 from ..config.data import ReadingSection
 from ..config.problem import SampledSection
 from ..data import tables
 from ..data.encoding import Encoding
-from ..records.record import RunRecord
+from ..records.record import HOW_TO_FINISH, RunRecord
 from ..schema.loading import problem_in
 
 _FAR = 0.1
@@ -23,6 +24,10 @@ _FAR = 0.1
 
 class NewRows:
     def __init__(self, result: RunRecord, source: Any, options: ReadingSection, with_target: bool) -> None:
+        if result.unfinished:
+            raise InputError(
+                f"the run has not finished its {result.unfinished}, so it has no model yet. {HOW_TO_FINISH}"
+            )
         if result.x is None:
             raise InputError(f"the run ended {result.status} without a decision, so there is nothing to apply.")
         if not isinstance(section := problem_in(result.config), SampledSection):
@@ -36,6 +41,8 @@ class NewRows:
         self._source = _as_table(source, self._needed, list(encoding.spans))
         self._options = options.model_copy(update={"missing_values": options.missing_values or encoding.missing_values})
         self.table, self.remarks = self.read(), list[str]()
+        if result.status != Status.OPTIMAL:
+            self.remarks.append(f"The run ended {result.status}, so its decision is not proven to be optimal.")
         for name in self._needed:
             self.table.find(name, "the model")
         policy = options.missing if "missing" in options.model_fields_set else "impute" if encoding.impute else "drop"

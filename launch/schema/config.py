@@ -114,6 +114,10 @@ class Config(Section):
         return method if self.network else method.without_network()
 
     @property
+    def has_auto_radius(self) -> bool:
+        return self.ambiguity is not None and self.ambiguity.radius == "auto"
+
+    @property
     def is_logged(self) -> bool:
         return bool(self.network and self.network.log)
 
