@@ -1,12 +1,12 @@
 """From a config to a result, in whatever world this process finds itself."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from math import inf
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,14 +17,17 @@ from ..arrays import Array
 from ..errors import InputError, SharedInputError
 from ..network.world import LocalWorld, World
 from .config.problem import ChanceSection
-from .jobs import dro, prepare
+from .jobs import dro, prepare, selection
+from .methods.method import MethodRefusal
 from .ranks.current import current_world
 from .records import folder, identity
 from .records.live import Monitor
+from .records.record import RunRecord
 from .records.recorder import Recorder
 from .result import Result, result_of
-from .schema import Config, load
+from .schema import Config
 
+T = TypeVar("T")
 Source = str | os.PathLike[str] | Mapping[str, Any] | Config
 
 
@@ -69,8 +72,13 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
         fixed = loaded.ambiguity is not None and loaded.ambiguity.radius != "auto"
         wanted = isinstance(loaded.problem, ChanceSection) and fixed
         world.together(lambda: require(wanted, "a violation probability needs problem.kind chance, and a radius."))
+        decision = np.asarray(x, dtype=float)
+
+        def attempt(config: Config, _: list[str]) -> float:
+            return _on_solving_ranks(config, world, lambda ranks: dro.violation_probability(config, ranks, decision))
+
         with _setting(loaded, world):
-            return dro.violation_probability(loaded, world, np.asarray(x, dtype=float))
+            return selection.with_suited_method(loaded, world, attempt)
 
 
 def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Config:
@@ -78,8 +86,8 @@ def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Conf
     file = Path(config).name if isinstance(config, str | os.PathLike) else None
     _require_agreement(world, {"the config file": str(file), **{key: str(value) for key, value in arguments.items()}})
     if file is not None:
-        return world.once(lambda: load(config), "the config")
-    loaded = world.together(lambda: load(config))
+        return world.once(lambda: selection.load(config), "the config")
+    loaded = world.together(lambda: selection.load(config))
     if world.size > 1:
         _require_agreement(world, identity.of_call(loaded))
     return loaded
@@ -111,19 +119,38 @@ def _setting(config: Config, world: World) -> Iterator[None]:
 
 
 def run(config: Config, world: World, monitor: Monitor | None = None, guess: Array | None = None) -> Result:
-    if world.size > 1 and not config.method.distributed:
-        return world.once(lambda: run(config, LocalWorld(), monitor))
+    def attempt(config: Config, notes: list[str]) -> Result:
+        record = _on_solving_ranks(config, world, lambda ranks: _record(config, ranks, monitor or Monitor(), guess))
+        return result_of(replace(record, notes=[*record.notes, *notes], config=config.without_tables().to_yaml))
+
+    with clock.limit(config.algorithm.limits.seconds):
+        return selection.with_suited_method(config, world, attempt)
+
+
+def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) -> T:
+    """All ranks do the work of a distributed method, and rank 0 alone that of a central one. All get the outcome."""
+    if world.size == 1 or config.method.distributed:
+        return work(world)
+
+    def alone() -> T | MethodRefusal:
+        try:
+            return work(LocalWorld())
+        except MethodRefusal as refusal:
+            return refusal
+
+    with world.patience(inf):
+        outcome = world.once(alone)
+    if isinstance(outcome, MethodRefusal):
+        raise outcome
+    return outcome
+
+
+def _record(config: Config, world: World, monitor: Monitor, guess: Array | None) -> RunRecord:
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
-    with (
-        threadpool_limits(1),
-        clock.limit(config.algorithm.limits.seconds),
-        world.patience(_patience(config)),
-        _setting(config, world),
-    ):
-        job, monitor = prepare(config, world, guess), monitor or Monitor()
+    with threadpool_limits(1), world.patience(_patience(config)), _setting(config, world):
+        job = prepare(config, world, guess)
         monitor.accepted(config, world)
-        record = job.run(monitor)
-    return result_of(replace(record, config=config.to_yaml()))
+        return job.run(monitor)
 
 
 def run_into(

@@ -16,8 +16,9 @@ from .config.problem import DroSection
 from .data.profiles import Kind
 from .data.survey import Survey
 from .data.suspects import Suspect
+from .jobs.selection import load
 from .ranks.starting import require_fit
-from .schema import Config, load
+from .schema import Config
 from .schema.loading import overridden, validated
 
 Line = tuple[str, str]

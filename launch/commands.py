@@ -19,13 +19,15 @@ from . import api, choosing, jobs
 from . import compare as comparing
 from . import sweep as sweeping
 from .config.data import ReadingSection
-from .jobs import sampled
+from .config.problem import SampledSection
+from .data import samples
 from .jobs.job import graph_of
+from .jobs.selection import load, with_suited_method
 from .ranks import current, starting
 from .records import folder, lock
 from .report.progress import Progress
 from .result import Result
-from .schema import Config, bundled_names, load, yaml_text
+from .schema import Config, bundled_names, yaml_text
 from .schema.loading import BUNDLED, validated
 
 SOLVED, NOT_SOLVED = 0, 3
@@ -87,8 +89,11 @@ def _launcher(config: Config, wanted: int | None, required: bool = False) -> lis
 
 
 def _agents_of(config: Config) -> int:
-    by_column = config.data and config.data.site is not None and config.network and not config.network.agents
-    return len(sampled.load(config, LocalWorld()).layout.places if by_column else graph_of(config))
+    data, section = config.data, config.problem
+    by_column = data and data.site is not None and config.network and not config.network.agents
+    if data and by_column and isinstance(section, SampledSection):
+        return len(samples.load(data, section.function.target, LocalWorld(), 1, config.seed).sites)
+    return len(graph_of(config))
 
 
 def _run_here(config: Config, name: str, to: Destination, world: World, hint: str = "") -> int:
@@ -183,8 +188,11 @@ def solve_on_ranks(values: Mapping[str, Any]) -> Result:
 
 
 def check(source: str, overrides: Sequence[str]) -> str:
-    job = jobs.prepare(load(source, overrides), LocalWorld())
-    return "\n\n".join([aligned(job.describe()), *job.notes, f"{source} is ready to run."])
+    def described(config: Config, notes: list[str]) -> str:
+        job = jobs.prepare(config, LocalWorld())
+        return "\n\n".join([aligned(job.describe()), *job.notes, *notes, f"{source} is ready to run."])
+
+    return with_suited_method(load(source, overrides), LocalWorld(), described)
 
 
 def init(name: str, destination: Path) -> list[Path]:

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, SharedInputError, UnsuitedError
+from ..errors import InputError, SharedInputError
 from ..network.world import World
-from . import api, methods, series
+from . import api, series
 from .jobs.course import Course, Curve
+from .jobs.selection import load
 from .records import folder
 from .result import Result
-from .schema import Config, load, yaml_text
+from .schema import Config, yaml_text
 from .schema.loading import find, overridden
 
 _COLUMNS = (
@@ -76,10 +77,7 @@ def _plan(
     common = [*overrides, *["network.clock={}"] * (isinstance(network, dict) and network.get("clock") is None)]
     common += ["ambiguity.validation="] * (isinstance(given, dict) and "ambiguity" in given)
     limit = [override for override in overrides if override.startswith("algorithm.time_limit=")]
-    try:
-        plain = load(source, [*common, "algorithm={}", *limit])
-    except UnsuitedError:  # There is no network.
-        plain = load(source, [*common, f"algorithm={methods.POOLED.name}", *limit])
+    plain = load(source, [*common, "algorithm={}", *limit])
     if plain.ambiguity and plain.ambiguity.radius == "auto":
         raise InputError(
             "compare needs one problem, but radius auto solves many. "

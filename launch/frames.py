@@ -14,8 +14,8 @@ from ..network.world import LocalWorld
 from ..text import folded
 from . import methods
 from .api import run
+from .jobs.selection import load
 from .result import Result
-from .schema import load
 
 
 class Rows(NamedTuple):

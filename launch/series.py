@@ -9,10 +9,11 @@ from ..arrays import Array
 from ..errors import InputError, SharedInputError, UnsuitedError, WithheldInputError, explain
 from ..network.world import World
 from . import api
+from .jobs.selection import load
 from .records import folder, lock
 from .records.live import Monitor
 from .result import Result
-from .schema import Config, load
+from .schema import Config
 
 UNSUITABLE = "unsuitable"
 

@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...network.rounds import Traffic
 from ...network.totals import Totals
-from ...network.world import LocalWorld, World
+from ...network.world import World
 from ...oracles.probability import is_piecewise_affine, worst_probability
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Dro, Hull
@@ -17,8 +17,9 @@ from ...solvers.outcome import Outcome
 from ...text import counted
 from ..config.problem import ChanceSection, SampledSection
 from ..data.dataset import Block
+from ..methods.method import MethodRefusal
 from ..methods.shares import Task
-from ..records.identity import digest
+from ..records.identity import RADIUS, digest
 from ..records.record import RunRecord
 from ..schema import Config
 from . import cautions, clustering, rays, sampled
@@ -46,12 +47,9 @@ class DroJob(CuttingJob):
         task = Task(holding.totals, holding.layout, self.pool.shares, aim, guess, config.seed)
         super().__init__(config, task, names, counts)
         self.notes = dataset.notes + [clustering.NOTE] * bool(ambiguity.clusters)
-        world.together(self._require_suited)
+        if reason := world.once(lambda: self.method.refusal(next(iter(self.pool.shares.values())), aim)):
+            raise MethodRefusal(reason)
         world.together(lambda: sampled.require_in_support(problem, dataset))
-
-    def _require_suited(self) -> None:
-        if reason := self.method.refusal(next(iter(self.pool.shares.values())), self.task.aim):
-            raise InputError(reason)
 
     def about(self) -> list[tuple[str, str]]:
         section, problem, dataset = self._section, self.pool.problem, self._dataset
@@ -83,7 +81,7 @@ class DroJob(CuttingJob):
         )
         return {
             f"the data of agent {agent}" if self.task.places else "the data": data,
-            "ambiguity.radius": repr(self.plain.problem.ball.radius),
+            RADIUS: repr(self.plain.problem.ball.radius),
             **super().facts(agent),
         }
 
@@ -124,8 +122,6 @@ def _training(pool: Pool) -> dict[str, Any]:
 
 
 def violation_probability(config: Config, world: World, x: Array) -> float:
-    if world.size > 1 and not config.method.distributed:
-        return world.once(lambda: violation_probability(config, LocalWorld(), x))
     dataset = (holding := sampled.load(config, world)).dataset
 
     def checked() -> Dro:

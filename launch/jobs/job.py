@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ...errors import InputError
-from ...network.layout import is_one_way
 from ...network.rounds import Traffic
 from ...solvers.outcome import Outcome, Status
 from ...text import counted
@@ -50,10 +49,8 @@ def graph_of(config: Config, ranks: int = 1, sites: int | None = None) -> "nx.Gr
 
 
 def suited_graph(config: Config, ranks: int, sites: int | None = None) -> "nx.Graph":
-    """The graph of a distributed method, once that has accepted it."""
+    """The graph of a distributed method, checked against its settings."""
     graph = graph_of(config, ranks, sites)
-    if is_one_way(graph) and (objection := config.method.one_way_objection()):
-        raise InputError(objection)
     config.algorithm.require_agents(len(graph))
     return graph
 

@@ -1,9 +1,11 @@
 """The table of methods. Nothing outside this folder asks which method it has."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..config.algorithm import AlgorithmSection
+from ..config.network import NetworkSection
+from ..config.problem import ProblemSection
 from . import admm, consensus, cutting, direct, newton, own, published
 from .method import Method
 
@@ -18,13 +20,23 @@ METHODS: list[type[Method[Any]]] = [
     direct.CuttingPlane,
     own.Own,
 ]
-"""A config that names none gets the first that suits and volunteers."""
+"""In the order in which a config that names none tries them."""
 POOLED = cutting.Exchange
 """The central method that stands in for a distributed one."""
 
 
 def sections() -> dict[str, type[AlgorithmSection]]:
     return {method.name: method.section for method in METHODS}
+
+
+def ranked(problem: ProblemSection, network: NetworkSection | None, keys: Collection[str]) -> list[str]:
+    """The methods that can be a default or be advised, the best first. `keys` are those set in `algorithm`."""
+
+    def is_preferred(method: type[Method[Any]]) -> bool:
+        return method.maskable if network and network.masked else method.is_preferred(problem, network, keys)
+
+    offered = [method for method in METHODS if method.offered and method.variant == Method.variant]
+    return [method.name for method in sorted(offered, key=is_preferred, reverse=True)]
 
 
 def spelt_out(given: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ...errors import InputError
 from ...oracles.choice import refusal
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim
@@ -23,6 +24,7 @@ class _Direct(CentralMethod[CuttingSection]):
 class Reformulation(_Direct):
     name = "reformulation"
     features = (Feature.INTEGERS, Feature.OTHER_FORMS, Feature.SPLIT_MASS)
+    similar = ("cutting_plane", "exchange")
 
     def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
         from ...solvers.central import chance_forms, conjugates
@@ -30,9 +32,13 @@ class Reformulation(_Direct):
         problem = share.problem
         if aim and aim.form != "cvar":
             return chance_forms.refusal(aim.form, problem, share.survey())
-        if not (reason := super().refusal(share, aim)) and problem.ball.radius:
+        if (reason := super().refusal(share, aim)) or not problem.ball.radius:
+            return reason
+        try:
             conjugates.require_dual(problem.loss, problem.decision, share.samples[:1])
-        return reason
+        except InputError as error:
+            return str(error)
+        return None
 
     def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
         from ...solvers.central import reformulation, takeover

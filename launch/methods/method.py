@@ -4,11 +4,17 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
+from ...errors import SharedInputError
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
+from ..config.network import NetworkSection
 from ..config.problem import Feature, ProblemSection
 
 S = TypeVar("S", bound=AlgorithmSection)
+
+
+class MethodRefusal(SharedInputError):
+    """The method does not take the problem, now that it is built. Another may."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,8 @@ class Method(Generic[S]):
     features: ClassVar[tuple[Feature, ...]] = ()
     offered: ClassVar[bool] = True
     """Whether its name alone is enough, so that it can be a default or be suggested."""
+    similar: ClassVar[tuple[str, ...]] = ()
+    """The methods to advise first when it refuses a problem, if they take it."""
     finest: ClassVar[float] = 1e-5
     """A tolerance that it meets as a rule, for a reference."""
     distributed: ClassVar[bool] = False
@@ -40,14 +48,16 @@ class Method(Generic[S]):
     """What each of its results should say."""
 
     @classmethod
-    def lacks(cls, kind: str, needs: Mapping[Feature, str]) -> str | None:
+    def lacks(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
         """The part of a problem that it does not solve."""
-        unmet = [words for feature, words in needs.items() if feature not in cls.features]
-        return unmet[0] if unmet else None if kind in cls.kinds else f"problems of kind {kind}"
+        needs = (ambiguity.needs if ambiguity else {}) | problem.needs
+        if unmet := [words for feature, words in needs.items() if feature not in cls.features]:
+            return unmet[0]
+        return cls.unserved(problem, ambiguity) if problem.kind in cls.kinds else f"problems of kind {problem.kind}"
 
     @classmethod
-    def volunteers(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None, keys: Collection[str]) -> bool:
-        """Whether a config that names no method, and sets these keys of `algorithm`, should get this one."""
+    def is_preferred(cls, problem: ProblemSection, network: NetworkSection | None, keys: Collection[str]) -> bool:
+        """False puts it last among the defaults of a config that sets these keys of `algorithm`."""
         return True
 
     @classmethod
@@ -56,7 +66,24 @@ class Method(Generic[S]):
         return None
 
     def objection(self, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
-        """Any other reason why the problem does not suit it, with the fix."""
+        """Any other reason why the problem does not suit it. It names no other method: the caller adds those."""
+        return None
+
+    def unsupported_reason(
+        self, problem: ProblemSection, ambiguity: AmbiguitySection | None, network: NetworkSection | None
+    ) -> str | None:
+        """Why it does not take a config, as far as that shows before the data is read."""
+        if gap := self.lacks(problem, ambiguity):
+            return f"algorithm: {self.name} does not solve {gap}."
+        if objection := self.objection(problem, ambiguity):
+            return objection
+        if network and network.masked and not self.maskable:
+            return (
+                f"network.masked: under {self.name} each agent's estimates cross in the clear, and they show the slope "
+                "of its cost."
+            )
+        if network is None and self.without_network().distributed:
+            return f"{self.name} needs 'network', such as {{topology: ring, agents: 6}}."
         return None
 
     def one_way_objection(self) -> str | None:

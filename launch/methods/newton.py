@@ -24,6 +24,7 @@ from ..config.algorithm import CuttingSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.fields import Count
 from ..config.losses import CustomSection
+from ..config.network import NetworkSection
 from ..config.problem import DroSection, ProblemSection
 from .admm import Admm
 from .crews import Agent, Team
@@ -61,10 +62,10 @@ class Newton(NetworkMethod[NewtonSection]):
     }
 
     @classmethod
-    def volunteers(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None, keys: Collection[str]) -> bool:
-        """A limit on rounds, or a key of ADMM's, was meant for ADMM."""
+    def is_preferred(cls, problem: ProblemSection, network: NetworkSection | None, keys: Collection[str]) -> bool:
+        """On a network, a limit on rounds or a key of ADMM's was meant for ADMM."""
         quick = isinstance(problem, DroSection) and problem.loss.piece_count <= _QUICK_PIECES
-        return quick and set(keys) <= {"tolerance", "time_limit"} and not cls.unserved(problem, ambiguity)
+        return quick and (network is None or set(keys) <= {"tolerance", "time_limit"})
 
     @classmethod
     def unserved(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
@@ -80,15 +81,9 @@ class Newton(NetworkMethod[NewtonSection]):
             else None
         )
 
-    def objection(self, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
-        unserved = self.unserved(problem, ambiguity)
-        return unserved and f"algorithm: newton does not solve {unserved}. Use admm or exchange."
-
     def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
         if (count := _pieces(share.problem)) > _MOST_PIECES:
-            return (
-                f"algorithm: newton takes a loss of up to {_MOST_PIECES} pieces, not {count:,}. Use admm or exchange."
-            )
+            return f"algorithm: newton takes a loss of up to {_MOST_PIECES} pieces, not {count:,}."
         return super().refusal(share, aim)
 
     def one_way_objection(self) -> str | None:
@@ -120,7 +115,7 @@ class _Central(Newton):
 
 
 def is_quick(problem: Dro) -> bool:
-    """Whether it would volunteer for a problem that has been built."""
+    """Whether it would be preferred for a problem that has been built."""
     rows = isinstance(problem.ball.support, tuple) and any(len(own.rows) for own in problem.ball.support)
     return 0 < _pieces(problem) <= _QUICK_PIECES and not (rows or problem.ball.integer)
 

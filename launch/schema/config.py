@@ -1,16 +1,17 @@
 """The whole config, and the checks that span its sections."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Annotated, Any, Self
 
-from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
+from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
 
 from ...errors import UnsuitedError
 from .. import methods
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.data import DataSection
-from ..config.fields import Section, Whole, chosen, plain
+from ..config.fields import IN_MEMORY, Section, Whole, chosen, plain
 from ..config.network import NetworkSection
 from ..config.problem import ChanceSection, DroSection, ExpectationSection, ProblemSection, SampledSection, SipSection
 from ..config.robust_lp import RobustLpSection
@@ -23,6 +24,23 @@ PROBLEMS: dict[str, type[ProblemSection]] = {
     "robust_lp": RobustLpSection,
     "sip": SipSection,
 }
+
+
+class UnsupportedError(UnsuitedError):
+    """The config is sound but for its method. It is attached, so that a caller can find a method that would do."""
+
+    def __init__(self, reason: str, config: "Config") -> None:
+        advice = "Without algorithm.name, netdro chooses a method that takes the problem, if there is one."
+        super().__init__(reason if config.algorithm.by_default else f"{reason} {advice}")
+        self.reason, self.config = reason, config
+
+
+def _section_for(name: str, keys: Mapping[str, Any]) -> AlgorithmSection | None:
+    """None if the method does not take these keys."""
+    try:
+        return methods.sections()[name].model_validate({**keys, "name": name})
+    except ValidationError:
+        return None
 
 
 class Config(Section):
@@ -41,23 +59,25 @@ class Config(Section):
     @field_validator("algorithm", mode="wrap")
     @classmethod
     def _choose_algorithm(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
-        problem, ambiguity, given = info.data.get("problem"), info.data.get("ambiguity"), methods.spelt_out(given)
-        if not problem:
+        problem, given = info.data.get("problem"), methods.spelt_out(given)
+        if not problem or not isinstance(given, Mapping) or "name" in given:
             return chosen(given, "name", methods.sections(), methods.METHODS[0].name, info)
-        needs = (ambiguity.needs if ambiguity else {}) | problem.needs
-        gaps = {method.name: method.lacks(problem.kind, needs) for method in methods.METHODS}
-        if not (suited := [name for name, gap in gaps.items() if not gap and methods.named(name).offered]):
-            raise ValueError(f"no algorithm for kind {problem.kind} handles {next(iter(needs.values()))}.")
-        keys = given if isinstance(given, Mapping) else ["name"]
-        masked = getattr(info.data.get("network"), "masked", False)
-        entries = map(methods.named, suited)
-        willing = (
-            own.name for own in entries if (own.maskable if masked else own.volunteers(problem, ambiguity, keys))
+        ambiguity, network = info.data.get("ambiguity"), info.data.get("network")
+        names = [
+            name
+            for name in methods.ranked(problem, network, given)
+            if not methods.named(name).lacks(problem, ambiguity)
+        ]
+        if not names:
+            needs = (ambiguity.needs if ambiguity else {}) | problem.needs
+            raise ValueError(f"no algorithm for kind {problem.kind} handles {' together with '.join(needs.values())}.")
+        sections = [section for name in names if (section := _section_for(name, given))]
+        suited = (
+            own for own in sections if not methods.method_for(own).unsupported_reason(problem, ambiguity, network)
         )
-        algorithm = chosen(given, "name", methods.sections(), next(willing, suited[0]), info)
-        if gap := gaps[algorithm.name]:
-            raise UnsuitedError(f"{algorithm.name} does not solve {gap}. Use {' or '.join(suited)}.")
-        return algorithm if "name" in keys else algorithm.as_default()
+        # Where none suits, the first is kept so that its complaint is reported.
+        section = next(chain(suited, sections), None) or chosen(given, "name", methods.sections(), names[0], info)
+        return section.as_default()
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -67,11 +87,14 @@ class Config(Section):
                 raise ValueError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
         if self.ambiguity and self.ambiguity.label_cost and not isinstance(self.problem, DroSection):
             raise ValueError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
-        if objection := self._against_secrecy() or self.method.objection(self.problem, self.ambiguity):
+        if objection := self._against_secrecy():
             raise UnsuitedError(objection)
-        if self.method.distributed and self.network is None:
-            raise UnsuitedError(f"{self.algorithm.name} needs 'network', such as {{topology: ring, agents: 6}}.")
+        if reason := self._unsupported_reason():
+            raise UnsupportedError(reason, self)
         return self
+
+    def _unsupported_reason(self) -> str | None:
+        return self.method.unsupported_reason(self.problem, self.ambiguity, self.network)
 
     def _against_secrecy(self) -> str | None:
         """Why masks could not protect this run, or why it could have no log."""
@@ -81,14 +104,8 @@ class Config(Section):
         if not (network and network.masked):
             return None
         able = next(own for own in methods.METHODS if own.maskable)
-        needs = (self.ambiguity.needs if self.ambiguity else {}) | self.problem.needs
-        if gap := able.lacks(self.problem.kind, needs) or able.unserved(self.problem, self.ambiguity):
+        if gap := able.lacks(self.problem, self.ambiguity):
             return f"network.masked: only {able.name} runs under masks, and it does not solve {gap}. Remove the key."
-        if not method.maskable:
-            return (
-                f"network.masked: under {name} each agent's estimates cross in the clear, and they show the slope of "
-                f"its cost. Set algorithm to {able.name}."
-            )
         if self.data and not self.data.per_agent:
             return (
                 "network.masked: with one table, rank 0 reads every row, so masks would hide nothing. "
@@ -101,12 +118,35 @@ class Config(Section):
             )
         return None
 
+    def alternatives(self) -> dict[str, Self]:
+        """This config under each other method that it does not rule out, the best first.
+
+        Each keeps those keys of `algorithm` that its method has.
+        """
+        given, found = self._algorithm_keys(), {}
+        for name in methods.ranked(self.problem, self.network, given):
+            known = methods.named(name).section.model_fields
+            other = self._with_method(name, {key: value for key, value in given.items() if key in known})
+            if other and name != self.algorithm.name:
+                found[name] = other
+        return found
+
     def keeping(self, name: str | None) -> Self:
-        """With the distributed method that a run was begun with, if that takes this config's settings."""
-        method, settings = methods.named(name or ""), self.algorithm.model_dump(exclude_unset=True)
-        if not (method.distributed and method.offered and settings.keys() <= method.section.model_fields.keys()):
+        """With the distributed method that a run was begun with, if that takes this config."""
+        method = methods.named(name or "")
+        if not (name and method.distributed and method.offered):
             return self
-        return self.model_copy(update={"algorithm": method.section.model_validate(settings | {"name": name})})
+        return self._with_method(name, self._algorithm_keys()) or self
+
+    def _algorithm_keys(self) -> dict[str, Any]:
+        return {key: getattr(self.algorithm, key) for key in self.algorithm.model_fields_set - {"name"}}
+
+    def _with_method(self, name: str, keys: Mapping[str, Any]) -> Self | None:
+        """None if that method does not take these keys, or the rest of the config."""
+        if not (section := _section_for(name, keys)):
+            return None
+        other = self.model_copy(update={"algorithm": section.as_default() if self.algorithm.by_default else section})
+        return None if other._against_secrecy() or other._unsupported_reason() else other
 
     @property
     def method(self) -> methods.Method[Any]:
@@ -134,3 +174,8 @@ class Config(Section):
     def to_yaml(self) -> str:
         """Every setting, defaults included, with absolute paths."""
         return yaml_text.dump(plain(self.model_dump(exclude_none=True)))
+
+    def without_tables(self) -> Self:
+        """A copy that keeps no samples alive. Its YAML is the same."""
+        data = self.data and self.data.model_copy(update=dict.fromkeys(IN_MEMORY))
+        return self.model_copy(update={"data": data})

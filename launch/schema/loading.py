@@ -12,7 +12,7 @@ from ...errors import InputError, UnsuitedError, suggestion
 from ..config.fields import Section, explain, plain
 from ..config.problem import ProblemSection
 from . import yaml_text
-from .config import PROBLEMS, Config
+from .config import PROBLEMS, Config, UnsupportedError
 
 S = TypeVar("S", bound=Section)
 
@@ -46,8 +46,11 @@ def validated(section: type[S], values: Any, overrides: Sequence[str], label: st
     try:
         return section.model_validate(overridden(values, overrides), context={"folder": folder})
     except ValidationError as error:
-        unsuited = isinstance(error.errors()[0].get("ctx", {}).get("error"), UnsuitedError)
-        raise (UnsuitedError if unsuited else InputError)(f"{label}: {explain(error)}") from None
+        cause = error.errors()[0].get("ctx", {}).get("error")
+        if isinstance(cause, UnsupportedError):
+            raise UnsupportedError(f"{label}: {cause.reason}", cause.config) from None
+        kind = UnsuitedError if isinstance(cause, UnsuitedError) else InputError
+        raise kind(f"{label}: {explain(error)}") from None
 
 
 def overridden(values: Any, overrides: Sequence[str]) -> Any:

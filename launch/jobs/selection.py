@@ -1,0 +1,145 @@
+"""What to do when a method refuses a problem: run another if the config names none, and otherwise say which would.
+
+The config alone rules some methods out. Others refuse only once the loss, the support and the graph are built.
+So every method that is advised, or that takes the place of a default, is first asked about the built problem.
+"""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ...errors import InputError, SharedInputError, UnsuitedError
+from ...network.layout import is_one_way
+from ...network.world import LocalWorld, World
+from ...oracles.programs.wasserstein import DroShare
+from ...problems.ambiguity import Aim
+from .. import schema
+from ..config.problem import SampledSection
+from ..data import samples
+from ..data.dataset import Block, Dataset
+from ..methods.method import MethodRefusal
+from ..methods.shares import ShareMethod
+from ..ranks.current import is_rank
+from ..schema import Config
+from ..schema.config import UnsupportedError
+from . import sampled
+from .radius import at_radius
+
+T = TypeVar("T")
+
+_MOST_ADVISED = 2
+_NONE = "No method takes this problem as it stands."
+
+
+def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()) -> Config:
+    """Like `schema.load`, but if the method does not take the problem, the error says which ones do."""
+    try:
+        return schema.load(source, overrides)
+    except UnsupportedError as error:
+        raise UnsuitedError(_with_advice(error.config, error.reason, _reasons(error.config))) from None
+
+
+def with_suited_method(config: Config, world: World, attempt: Callable[[Config, list[str]], T]) -> T:
+    """Call `attempt` with the config. If its method is a default and refuses, try the others that take the problem.
+
+    `attempt` also gets the notes that its result should have. Every rank must ask.
+    """
+    try:
+        return attempt(config, [])
+    except MethodRefusal as refusal:
+        reason = str(refusal)
+    reasons = world.once(lambda: _reasons(config), "the methods that take the problem")
+    for name, other in config.alternatives().items():
+        if reasons[name] or not _may_replace(config, other):
+            continue
+        try:
+            return attempt(other, [_pooling_note(config, other, reason)] if _pools(config, other) else [])
+        except MethodRefusal as refusal:
+            reasons[name] = str(refusal)
+    raise SharedInputError(_with_advice(config, reason, reasons))
+
+
+def _may_replace(config: Config, other: Config) -> bool:
+    """Data that the config protects is pooled only if the user names a central method."""
+    is_open = config.algorithm.by_default and not _dropped_keys(config, other)
+    return is_open and not (config.is_discreet and _pools(config, other))
+
+
+def _pools(config: Config, other: Config) -> bool:
+    return config.network is not None and config.method.distributed and not other.method.distributed
+
+
+def _pooling_note(config: Config, other: Config, reason: str) -> str:
+    refused, chosen = config.algorithm.name, other.algorithm.name
+    return f"The method is {chosen}, which reads all the data in one process. {refused} refused the problem: {reason}"
+
+
+def _dropped_keys(config: Config, other: Config) -> list[str]:
+    return sorted(config.algorithm.model_fields_set - other.algorithm.model_fields_set)
+
+
+def _with_advice(config: Config, reason: str, reasons: Mapping[str, str | None]) -> str:
+    """`reasons` says why each of the config's alternatives refuses, or None if it does not."""
+    alternatives = config.alternatives()
+    names = [name for name in dict.fromkeys([*config.method.similar, *reasons]) if name in reasons]
+    if not (able := [name for name in names if not reasons[name]][:_MOST_ADVISED]):
+        if names and (obstacle := reasons[names[0]]) != reason:
+            return f"{reason} Use {names[0]} only after fixing this: {obstacle} {_NONE}"
+        return f"{reason} {_NONE}"
+    offers_a_fix = ". " in reason
+    sentences = [reason, f"{'Or use' if offers_a_fix else 'Use'} {' or '.join(able)}."]
+    if keys := sorted({key for name in able for key in _dropped_keys(config, alternatives[name])}):
+        sentences.append(f"Then remove {', '.join(f'algorithm.{key}' for key in keys)}.")
+    if any(_pools(config, alternatives[name]) for name in able):
+        sentences.append("A central method reads all the data in one process.")
+    return " ".join(sentences)
+
+
+@dataclass
+class _Built:
+    """As much of a problem as this process could build."""
+
+    share: DroShare | None = None
+    aim: Aim | None = None
+    one_way: bool = False
+
+    def refusal(self, config: Config) -> str | None:
+        method = config.method
+        if self.share and isinstance(method, ShareMethod) and (reason := method.refusal(self.share, self.aim)):
+            return reason
+        return method.one_way_objection() if self.one_way and method.distributed else None
+
+
+def _reasons(config: Config) -> dict[str, str | None]:
+    if not (alternatives := config.alternatives()):
+        return {}
+    built = _build(config)
+    return {name: built.refusal(other) for name, other in alternatives.items()}
+
+
+def _build(config: Config) -> _Built:
+    """Bad input is no method's fault. It will be reported by whichever method runs."""
+    built, section, agents = _Built(), config.problem, config.implied_agents
+    with suppress(InputError):
+        if isinstance(section, SampledSection):
+            dataset = _local_samples(config, section)
+            agents = len(dataset.sites) if config.data and config.data.site is not None else agents
+            problem, names = sampled.build(at_radius(config, 1.0) if config.has_auto_radius else config, dataset)
+            block = Block.join(list(dataset.blocks.values()))
+            built.share, built.aim = DroShare(problem, block.values, weights=block.weights), section.aim(names)
+    with suppress(InputError):
+        built.one_way = config.network is not None and is_one_way(config.network.graph(config.seed, agents))
+    return built
+
+
+def _local_samples(config: Config, section: SampledSection) -> Dataset:
+    """Under a launcher only the first agent's, as a rank opens no other rank's file."""
+    data = config.data
+    assert data
+    if is_rank() and data.per_agent:
+        first = data.per_agent[min(data.per_agent)]
+        data = data.model_copy(update={"files" if data.files else "tables": [first]})
+    dataset = samples.load(data, section.function.target, LocalWorld(), len(data.per_agent) or 1, config.seed)
+    return dataset.against_the_rest(0) if len(dataset.classes) > 2 else dataset
