@@ -29,7 +29,7 @@ def refusal(problem: Dro, columns: int, direct: bool = False) -> str | None:
     if ball.radius == 0:
         return None
     if ball.integer and direct:
-        return "ambiguity.integer: whole steps have no convex form. Use admm, exchange or central_cutting_surface."
+        return "ambiguity.integer: whole steps have no convex form."
     if ball.integer and (endless or has_rows or not built_in):
         return "ambiguity.integer: whole steps can be searched only for a built-in loss, within a finite box or hull."
     if endless and has_rows:

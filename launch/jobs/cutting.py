@@ -13,6 +13,7 @@ from ...network.world import World
 from ...solvers.outcome import Outcome, Status
 from ...text import counted
 from ..methods.crews import Bundle
+from ..methods.method import MethodRefusal
 from ..methods.shares import NetworkMethod, ShareMethod, Task
 from ..records.identity import digest
 from ..records.live import Live, Monitor
@@ -28,7 +29,10 @@ def layout_for(config: Config, world: World, sites: int | None = None) -> Layout
         graph = suited_graph(config, world.size, sites)
         return Layout.of(graph, config.network.conditions(graph, config.seed))
 
-    return world.once(made, "the graph")
+    layout = world.once(made, "the graph")
+    if layout.one_way and (objection := config.method.one_way_objection()):
+        raise MethodRefusal(objection)
+    return layout
 
 
 class CuttingJob(ABC):

@@ -19,8 +19,7 @@ from ...problems.losses.links import Linear, Link, Softplus, SoftRamp, Square
 from ...problems.losses.loss import Loss, RidgeLoss
 from ...problems.sets import Polytope
 
-_OTHERS = "Use cutting_plane or exchange."
-_NOT_LINEAR = f"algorithm.name: reformulation needs x to multiply the sample's terms linearly. {_OTHERS}"
+_NOT_LINEAR = "algorithm.name: reformulation needs x to multiply the sample's terms linearly."
 
 
 class Tangent(NamedTuple):
@@ -64,14 +63,14 @@ def tangents(loss: Loss, domain: Polytope, x: Any, points: Array) -> list[Tangen
     """One for each piece, at points of one stratum."""
     if isinstance(loss, RidgeLoss):
         if not all(isinstance(link, Linear) for link, _, _ in ridges(loss, x, 1.0)):
-            raise InputError(f"algorithm.name: reformulation needs a loss of affine or concave pieces. {_OTHERS}")
+            raise InputError("algorithm.name: reformulation needs a loss of affine or concave pieces.")
         return [
             Tangent(link.steepest * (points @ direction + offset), link.steepest * direction[None], [])
             for link, direction, offset in ridges(loss, x, points[0, -1])
         ]
     assert isinstance(loss, CustomLoss)
     if not loss.concave:
-        raise InputError(f"algorithm.name: reformulation needs a loss that is concave in the sample. {_OTHERS}")
+        raise InputError("algorithm.name: reformulation needs a loss that is concave in the sample.")
     centre, function = points.mean(axis=0)[None], loss.function
     if not _is_bilinear(function, domain, centre):
         raise InputError(_NOT_LINEAR)
@@ -156,5 +155,5 @@ def _in_dual_cones(duals: Any, cones: Any) -> list[Any]:
         constraints.append(cp.PowCone3D(u / power, v / (1 - power), w, power))
         first += 3
     if first != duals.shape[1]:
-        raise InputError(f"algorithm.name: reformulation knows no dual for a cone that the loss needs. {_OTHERS}")
+        raise InputError("algorithm.name: reformulation knows no dual for a cone that the loss needs.")
     return constraints
