@@ -2,10 +2,13 @@
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
+from numbers import Number
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import log_expit, softmax
@@ -22,6 +25,7 @@ from .launch.config.losses import LOSSES
 from .launch.frames import Rows, solve_rows
 from .launch.result import Result
 from .problems.losses.classes import chosen_classes
+from .text import counted
 
 __all__ = ["RobustClassifier", "RobustRegressor"]
 
@@ -75,14 +79,15 @@ class _RobustModel(BaseEstimator):
             weights = np.asarray(check_array(weights, ensure_2d=False, input_name="sample_weight"), dtype=float)
             if (weights < 0).any() or not weights.any():
                 raise InputError("sample_weight: no weight may be negative, and not all may be zero.")
-        sites = None if sites is None else np.asarray(sites)
-        for name, each in (("sites", sites), ("sample_weight", weights)):
-            if each is not None and each.shape != target.shape:
-                raise InputError(f"{name}: expected one for each of the {len(target)} rows, but got {each.shape}.")
-        if sites is not None and sites.dtype.kind == "f":
+            if weights.shape != target.shape:
+                raise InputError(
+                    f"sample_weight: expected one for each of the {len(target)} rows, but got {weights.shape}."
+                )
+        site_of_row = None if sites is None else _checked_sites(sites, len(target))
+        if site_of_row and all(isinstance(site, float | np.floating) for site in site_of_row):
             warnings.warn("The third argument of fit is `sites`. For weights, pass sample_weight=...", stacklevel=3)
         names = [*getattr(self, "feature_names_in_", []), getattr(y, "name", None) or "target"]
-        return Rows(features.toarray() if sparse.issparse(features) else features, target, names, sites, weights)
+        return Rows(features.toarray() if sparse.issparse(features) else features, target, names, site_of_row, weights)
 
     def _solve(self, rows: Rows, cautious: bool = True) -> Result:
         if self._loss_name not in (suited := [key for key, own in LOSSES.items() if own.target == self._target]):
@@ -217,6 +222,26 @@ class RobustClassifier(ClassifierMixin, _RobustModel):
     def predict_proba(self, X: ArrayLike) -> Array:
         scores = self._scores(X)
         return softmax(log_expit(scores if scores.shape[1] > 1 else scores * [-1, 1]), axis=1)
+
+
+def _checked_sites(sites: ArrayLike, rows: int) -> list[Any]:
+    """Each row's site, as values that can be sorted. Where words and numbers mix, all become words."""
+    values = np.asarray(sites, dtype=object)
+    if values.shape != (rows,):
+        raise InputError(f"sites: expected one for each of the {rows} rows, but got {values.shape}.")
+    missing = np.flatnonzero(pd.isna(values) | (np.ma.getmaskarray(sites) if np.ma.isMaskedArray(sites) else False))
+    if len(missing):
+        raise InputError(
+            f"sites: the site is missing for {counted(len(missing), 'row')}, the first at position {missing[0]}. "
+            "Give every row a site, or leave those rows out."
+        )
+    with suppress(TypeError):
+        sorted(set(values))
+        return values.tolist()
+    for site in values:
+        if not isinstance(site, str | Number):
+            raise InputError(f"sites: expected a word or a number for each row, but got a {type(site).__name__}.")
+    return list(map(str, values))
 
 
 def _with_class_weights(rows: Rows, class_weight: Any) -> Array:

@@ -55,6 +55,8 @@ def solve(
 
 def hosted(agents: int) -> range:
     """Which of so many agents this process runs: all of them, or under mpirun its rank's."""
+    if not isinstance(agents, int | np.integer) or agents < 0:
+        raise InputError(f"hosted: expected the number of agents, but got {agents!r}.")
     return current_world().hosted(agents)
 
 

@@ -11,7 +11,7 @@ from ..arrays import Array, Indices
 from ..errors import InputError
 from ..network.graphs import nodes_in_order
 from ..network.world import LocalWorld
-from ..text import folded
+from ..text import counted, folded
 from . import methods
 from .api import run
 from .jobs.selection import load
@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     target: np.ndarray
     names: list[Any]
     """Of the features, if they have names, and then of the target."""
-    sites: np.ndarray | None
+    sites: list[Any] | None
     weights: Array | None
 
 
@@ -39,7 +39,12 @@ def solve_rows(rows: Rows, settings: dict[str, Any], agents: int | None, network
 def _solve(rows: Rows, settings: dict[str, Any], agents: int | None, network: Any) -> Result:
     table, data = _table(rows)
     if rows.sites is not None:
-        tables = [table[rows.sites == site] for site in _in_order(np.unique(rows.sites).tolist(), network)]
+        agent_of = {site: agent for agent, site in enumerate(_in_order(sorted(set(rows.sites)), network))}
+        holders = np.array([agent_of[site] for site in rows.sites])
+        _require_an_agent_each(
+            list(agent_of), holders, rows.weights, len(network) if isinstance(network, nx.Graph) else agents
+        )
+        tables = [table[holders == agent] for agent in agent_of.values()]
         data, agents = data | {"tables": tables}, agents or len(tables)
     elif len(table) < (agents or 1):
         raise InputError(f"n_samples = {len(table)} is too few for {agents} agents, who each need one.")
@@ -52,6 +57,16 @@ def _solve(rows: Rows, settings: dict[str, Any], agents: int | None, network: An
     if lone and config.algorithm.by_default and config.method.without_network().distributed:
         config = load(config, [f"algorithm.name={methods.POOLED.name}"])
     return run(config, LocalWorld())
+
+
+def _require_an_agent_each(sites: list[Any], holders: Indices, weights: Array | None, agents: int | None) -> None:
+    if agents and agents != len(sites):
+        raise InputError(
+            f"sites: each is an agent, but they name {counted(len(sites), 'site')} for {counted(agents, 'agent')}. "
+            "Make agents and network match them, or leave both out."
+        )
+    if len(idle := np.flatnonzero(np.bincount(holders, weights) == 0)):
+        raise InputError(f"sites: every row of site {sites[idle[0]]!r} has weight zero. Leave those rows out.")
 
 
 def _table(rows: Rows) -> tuple[Any, dict[str, Any]]:
