@@ -240,7 +240,9 @@ def _checked_sites(sites: ArrayLike, rows: int) -> list[Any]:
         return values.tolist()
     for site in values:
         if not isinstance(site, str | Number):
-            raise InputError(f"sites: expected a word or a number for each row, but got a {type(site).__name__}.")
+            raise InputError(
+                f"sites: expected a word or a number for each row, but got one of type {type(site).__name__}."
+            )
     return list(map(str, values))
 
 

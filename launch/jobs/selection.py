@@ -52,7 +52,7 @@ def with_suited_method(config: Config, world: World, attempt: Callable[[Config, 
         reason = str(refusal)
     reasons = world.once(lambda: _reasons(config), "the methods that take the problem")
     for name, other in config.alternatives().items():
-        if reasons[name] or not _may_replace(config, other):
+        if name not in reasons or reasons[name] or not _may_replace(config, other):
             continue
         try:
             return attempt(other, [_pooling_note(config, other, reason)] if _pools(config, other) else [])
@@ -81,7 +81,6 @@ def _dropped_keys(config: Config, other: Config) -> list[str]:
 
 
 def _with_advice(config: Config, reason: str, reasons: Mapping[str, str | None]) -> str:
-    """`reasons` says why each of the config's alternatives refuses, or None if it does not."""
     alternatives = config.alternatives()
     names = [name for name in dict.fromkeys([*config.method.similar, *reasons]) if name in reasons]
     if not (able := [name for name in names if not reasons[name]][:_MOST_ADVISED]):
@@ -105,18 +104,20 @@ class _Built:
     aim: Aim | None = None
     one_way: bool = False
 
+    def suits_graph(self, config: Config) -> bool:
+        return not (self.one_way and config.method.distributed and config.method.one_way_objection())
+
     def refusal(self, config: Config) -> str | None:
         method = config.method
-        if self.share and isinstance(method, ShareMethod) and (reason := method.refusal(self.share, self.aim)):
-            return reason
-        return method.one_way_objection() if self.one_way and method.distributed else None
+        return method.refusal(self.share, self.aim) if self.share and isinstance(method, ShareMethod) else None
 
 
 def _reasons(config: Config) -> dict[str, str | None]:
+    """For each alternative that can run on the graph, why it refuses the problem, or None if it does not."""
     if not (alternatives := config.alternatives()):
         return {}
     built = _build(config)
-    return {name: built.refusal(other) for name, other in alternatives.items()}
+    return {name: built.refusal(other) for name, other in alternatives.items() if built.suits_graph(other)}
 
 
 def _build(config: Config) -> _Built:

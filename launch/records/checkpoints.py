@@ -32,7 +32,7 @@ class CheckpointFiles:
 
     def write(self, agent: int, round: int, progress: Mapping[str, Any]) -> None:
         stored = {"format": FORMAT, "agent": agent, "round": round, "facts": self._facts[agent], **progress}
-        folder.write_compressed(self._path(agent, round), stored)
+        folder.write_compressed(self._path(agent, round), stored, durable=True)
 
     def restart(self) -> None:
         """Leave each agent with only round 0, and never without a checkpoint."""

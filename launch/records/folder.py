@@ -94,9 +94,9 @@ def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode())
 
 
-def write_compressed(path: Path, stored: Mapping[str, Any]) -> None:
+def write_compressed(path: Path, stored: Mapping[str, Any], durable: bool = False) -> None:
     """As gzipped JSON, so that damage shows in its checksum."""
-    write_bytes(path, gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable=True)
+    write_bytes(path, gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable)
 
 
 def read_compressed(path: Path) -> dict[str, Any] | None:
