@@ -19,13 +19,15 @@ from . import api, choosing, jobs
 from . import compare as comparing
 from . import sweep as sweeping
 from .config.data import ReadingSection
-from .jobs import sampled
+from .config.problem import SampledSection
+from .data import samples
 from .jobs.job import graph_of
+from .jobs.selection import load, with_suited_method
 from .ranks import current, starting
-from .records import folder
+from .records import folder, lock
 from .report.progress import Progress
 from .result import Result
-from .schema import Config, bundled_names, load, yaml_text
+from .schema import Config, bundled_names, yaml_text
 from .schema.loading import BUNDLED, validated
 
 SOLVED, NOT_SOLVED = 0, 3
@@ -87,8 +89,11 @@ def _launcher(config: Config, wanted: int | None, required: bool = False) -> lis
 
 
 def _agents_of(config: Config) -> int:
-    by_column = config.data and config.data.site is not None and config.network and not config.network.agents
-    return len(sampled.load(config, LocalWorld()).layout.places if by_column else graph_of(config))
+    data, section = config.data, config.problem
+    by_column = data and data.site is not None and config.network and not config.network.agents
+    if data and by_column and isinstance(section, SampledSection):
+        return len(samples.load(data, section.function.target, LocalWorld(), 1, config.seed).sites)
+    return len(graph_of(config))
 
 
 def _run_here(config: Config, name: str, to: Destination, world: World, hint: str = "") -> int:
@@ -113,11 +118,15 @@ def _run_here(config: Config, name: str, to: Destination, world: World, hint: st
 def fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
     """`keys` are those of the data section that have options of their own."""
     with _begun(world := current.current_world()):
+        if to.out:
+            with lock.held(to.out, world):
+                pass  # A folder that is in use is refused before the tables are read or a message is sent.
         try:
             config, choices = choosing.config_for(tables, keys, overrides, world)
         except InputError:
             if world.log.is_on and world.log.first is not None:  # The agents' survey had begun.
-                world.log.write_to(partial(folder.add_to_log, to.folder(tables[0].stem, world)), world.rank)
+                with lock.held(target := to.folder(tables[0].stem, world), world):
+                    world.log.write_to(partial(folder.add_to_log, target), world.rank)
             raise
         if world.rank == 0:
             print(f"{aligned(choices)}\n", flush=True)
@@ -179,8 +188,11 @@ def solve_on_ranks(values: Mapping[str, Any]) -> Result:
 
 
 def check(source: str, overrides: Sequence[str]) -> str:
-    job = jobs.prepare(load(source, overrides), LocalWorld())
-    return "\n\n".join([aligned(job.describe()), *job.notes, f"{source} is ready to run."])
+    def described(config: Config, notes: list[str]) -> str:
+        job = jobs.prepare(config, LocalWorld())
+        return "\n\n".join([aligned(job.describe()), *job.notes, *notes, f"{source} is ready to run."])
+
+    return with_suited_method(load(source, overrides), LocalWorld(), described)
 
 
 def init(name: str, destination: Path) -> list[Path]:

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, SharedInputError, UnsuitedError
+from ..errors import InputError, SharedInputError
 from ..network.world import World
-from . import api, methods, series
+from . import api, series
 from .jobs.course import Course, Curve
+from .jobs.selection import load
 from .records import folder
 from .result import Result
-from .schema import Config, load, yaml_text
+from .schema import Config, yaml_text
 from .schema.loading import find, overridden
 
 _COLUMNS = (
@@ -39,7 +40,11 @@ def compare(
 ) -> None:
     """Writes a run folder for each algorithm and seed, two tables and a figure."""
     entrants, seeds, plain = world.once(lambda: _plan(source, algorithms, repeats, overrides))
-    target = world.once(lambda: series.claim(out, f"{Path(source).stem}-compare"))
+    with series.claimed(out, f"{Path(source).stem}-compare", world) as target:
+        _run_all(entrants, seeds, plain, target, world)
+
+
+def _run_all(entrants: list[_Entrant], seeds: range, plain: Config, target: Path, world: World) -> None:
     reference, say = _reference(plain, world), print if world.rank == 0 else lambda *_, **__: None
     if reference:
         say(f"The optimum lies between {reference.lower_bound:.10g} and {reference.objective:.10g}.\n")
@@ -72,10 +77,7 @@ def _plan(
     common = [*overrides, *["network.clock={}"] * (isinstance(network, dict) and network.get("clock") is None)]
     common += ["ambiguity.validation="] * (isinstance(given, dict) and "ambiguity" in given)
     limit = [override for override in overrides if override.startswith("algorithm.time_limit=")]
-    try:
-        plain = load(source, [*common, "algorithm={}", *limit])
-    except UnsuitedError:  # There is no network.
-        plain = load(source, [*common, f"algorithm={methods.POOLED.name}", *limit])
+    plain = load(source, [*common, "algorithm={}", *limit])
     if plain.ambiguity and plain.ambiguity.radius == "auto":
         raise InputError(
             "compare needs one problem, but radius auto solves many. "

@@ -14,6 +14,7 @@ from ...network.world import World
 from ...solvers.outcome import Outcome, Status
 from ...text import counted
 from ..methods.crews import Bundle
+from ..methods.method import MethodRefusal
 from ..methods.shares import NetworkMethod, ShareMethod, Task
 from ..records.identity import digest
 from ..records.live import Live, Monitor
@@ -29,7 +30,10 @@ def layout_for(config: Config, world: World, sites: int | None = None) -> Layout
         graph = suited_graph(config, world.size, sites)
         return Layout.of(graph, config.network.conditions(graph, config.seed))
 
-    return world.once(made, "the graph")
+    layout = world.once(made, "the graph")
+    if layout.one_way and (objection := config.method.one_way_objection()):
+        raise MethodRefusal(objection)
+    return layout
 
 
 class CuttingJob(ABC):
@@ -123,7 +127,7 @@ def _judged(outcome: Outcome, unbounded: bool | None) -> Outcome:
     note = "The cost falls without end along a direction that was checked."
     if not unbounded:
         note = "The cost kept falling as far as it was followed. For your own function that is not a proof."
-    left = {"cuts": outcome.cuts, "retries": outcome.retries, "trace": outcome.trace}
+    left = {"cuts": outcome.cuts, "retries": outcome.retries, "trace": outcome.trace, "fallback": outcome.fallback}
     return Outcome(Status.UNBOUNDED, certified=bool(unbounded), notes=(f"{note} Bound the decision.",), **left)
 
 
