@@ -9,8 +9,15 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-_POWER, _SQUARES = type(cp.power(cp.Variable(), 3)), type(cp.sum_squares(cp.Variable(2)))
-_LARGEST = type(cp.norm(cp.Variable(2), "inf"))
+
+def _family(atom: Any) -> type:
+    """The base class of an atom's exact and approximate variants, whose name depends on the version of CVXPY."""
+    return [kind for kind in type(atom).__mro__ if kind.__module__ == type(atom).__module__][-1]
+
+
+_POWER, _SQUARES = _family(cp.power(cp.Variable(), 3)), _family(cp.sum_squares(cp.Variable(2)))
+_LARGEST = _family(cp.norm(cp.Variable(2), "inf"))
+_DEFAULT_POWER = type(cp.power(cp.Variable(), 3))
 
 
 def mended(expression: Any) -> Any:
@@ -19,10 +26,8 @@ def mended(expression: Any) -> Any:
 
 
 def _mend(atom: Any) -> Any:
-    if isinstance(atom, _POWER):  # In a solve, a sixth power would need its argument to be at least zero.
-        power, (inner,) = _exponent(atom), atom.args
-        even = power > 0 and power % 2 == 0 and not np.log2(power).is_integer()
-        return cp.power(cp.abs(inner), power) if even and not inner.is_nonneg() else atom
+    if isinstance(atom, _POWER):
+        return _mend_power(atom)
     if isinstance(atom, _SQUARES) and getattr(atom, "axis", None) is not None and atom.args[1].is_constant():
         return cp.sum(cp.square(atom.args[0]), axis=atom.axis, keepdims=atom.keepdims) / atom.args[1]
     if isinstance(atom, _LARGEST):
@@ -32,6 +37,16 @@ def _mend(atom: Any) -> Any:
             [_spread(inner, atom.shape) if _is_broadcast(inner, atom.shape) else inner for inner in atom.args]
         )
     return atom
+
+
+def _mend_power(atom: Any) -> Any:
+    """CVXPY takes a negative argument only in its default variant, with an int exponent that is a power of two."""
+    power, (inner,) = _exponent(atom), atom.args
+    if power >= 1 and np.log2(power).is_integer():
+        is_default = type(atom) is _DEFAULT_POWER and type(atom.get_data()[0]) is int
+        return atom if is_default else cp.power(inner, int(power))
+    is_even = power > 0 and power % 2 == 0
+    return atom.copy([cp.abs(inner)]) if is_even and not inner.is_nonneg() else atom
 
 
 def _is_broadcast(inner: Any, shape: tuple[int, ...]) -> bool:
@@ -66,6 +81,11 @@ def _rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
         return node
     inner = [_rewritten(each, rule) for each in node.args]
     return rule(node if all(new is old for new, old in zip(inner, node.args, strict=True)) else node.copy(inner))
+
+
+def has_constraint(expression: Any) -> bool:
+    """As CVXPY's `indicator` has among its arguments."""
+    return any(isinstance(inner, cp.Constraint) or has_constraint(inner) for inner in expression.args)
 
 
 def nodes(expression: Any) -> Iterator[Any]:

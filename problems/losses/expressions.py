@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ... import clock
 from ...arrays import Array, Mask
 from ...errors import InputError
 from ..projection import nearest
@@ -17,6 +18,11 @@ from . import atoms
 _CHUNK = 512
 _TRIALS = 6
 _MOST_CORNERS = 64
+_FORMULA = (
+    "It must be a formula in its arguments alone. Write an inner minimum with atoms: the least t with t >= a and "
+    "t >= b is cp.maximum(a, b). If one value of the variable serves all samples, make it a further entry of the "
+    "decision, and raise problem.loss.size, or for a semi-infinite program problem.size."
+)
 
 
 @dataclass(frozen=True)
@@ -29,10 +35,17 @@ class UserFunction:
     """Of u."""
 
     def pieces(self, u: Any, points: Any) -> list[Any]:
+        clock.check()
+        variables = [each for own in (u, points) if isinstance(own, cp.Expression) for each in own.variables()]
+        given, before = {each.id for each in variables}, [each.value for each in variables]
         made = self.function(u, points)
+        if any(each.value is not value for each, value in zip(variables, before, strict=True)):
+            raise InputError(f"{self.name} solves a problem of its own, or sets the value of an argument. {_FORMULA}")
         pieces = [
-            atoms.mended(cp.Constant(0.0) + each) for each in (made if isinstance(made, list | tuple) else [made])
+            atoms.mended(self._formula(own, given)) for own in (made if isinstance(made, list | tuple) else [made])
         ]
+        if not pieces:
+            raise InputError(f"{self.name} gave an empty list. Return a CVXPY expression, or a list of one or more.")
         for piece in pieces:
             if piece.shape != (points.shape[0],) and not (piece.size == 1 == points.shape[0]):
                 raise InputError(
@@ -40,6 +53,22 @@ class UserFunction:
                     f"but gave shape {piece.shape}."
                 )
         return pieces
+
+    def _formula(self, made: Any, given: set[int]) -> Any:
+        """As an expression whose value follows from the function's arguments, whose variables have the given ids."""
+        if made is None or isinstance(made, cp.Constraint | cp.Problem | cp.Minimize | cp.Maximize | str | dict):
+            raise InputError(
+                f"{self.name} gave {'None' if made is None else f'a value of type {type(made).__name__}'}. "
+                "Return a CVXPY expression, such as cp.abs(samples @ x), or a list of them."
+            )
+        expression = cp.Constant(0.0) + made
+        if any(variable.id not in given for variable in expression.variables()):
+            raise InputError(f"{self.name} has a variable of its own, from cp.Variable or partial_optimize. {_FORMULA}")
+        if atoms.has_constraint(expression):
+            raise InputError(f"{self.name} has a constraint in it. Remove that, and state it in problem.decision.")
+        if any(parameter.value is None for parameter in expression.parameters()):
+            raise InputError(f"{self.name} has a cp.Parameter without a value. Write a number or a NumPy array there.")
+        return expression
 
     def values(self, u: Array, points: Array) -> Array:
         if not len(points):
