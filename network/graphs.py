@@ -14,6 +14,11 @@ from ..errors import InputError
 from ..text import decode, folded, listed
 
 _DRAWS = 200
+_FORMATS = {".graphml": "GraphML", ".xml": "GraphML", ".gml": "GML"}
+_COMMON_FAULTS = {
+    "GraphML": " Each <key> needs a known attr.type, and each <default> and <data> a value of that type.",
+    "GML": " The form is: graph [ node [ id 0 ] node [ id 1 ] edge [ source 0 target 1 ] ].",
+}
 _HEADERS = {("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2"), ("sender", "receiver")}
 
 
@@ -76,18 +81,31 @@ def add_edges(graph: nx.Graph, edges: Iterable[tuple[int, int]], key: str) -> No
 
 def read(path: Path, directed: bool = False) -> nx.Graph:
     """Read GraphML, GML or an edge list."""
+    kind = _FORMATS.get(path.suffix.lower(), "an edge list")
     try:
-        match path.suffix.lower():
-            case ".graphml" | ".xml":
-                graph = nx.read_graphml(path)
-            case ".gml":
-                graph = _by_numbered_labels(nx.parse_gml(decode(path.read_bytes()), label="id"))
-            case _:
-                graph = _parse_edge_list(decode(path.read_bytes()), directed)
-    except (OSError, ValueError, KeyError, SyntaxError, RecursionError, nx.NetworkXError) as error:
+        if kind == "GraphML":
+            graph = nx.read_graphml(path, node_type=_graphml_id)  # pyright: ignore[reportArgumentType]
+        elif kind == "GML":
+            graph = _by_numbered_labels(nx.parse_gml(decode(path.read_bytes()), label="id"))
+        else:
+            graph = _parse_edge_list(decode(path.read_bytes()), directed)
+        graph = graph.to_directed() if directed else graph
+        edges = numbered_edges(graph)
+    except (OSError, ValueError, SyntaxError, csv.Error, nx.NetworkXError) as error:
         raise InputError(f"{path}: cannot be read as a graph: {error}") from error
-    graph = graph.to_directed() if directed else graph
-    return from_edges(numbered_edges(graph), len(graph), graph.is_directed())
+    except Exception as error:  # NetworkX's parsers assume the format's structure, and fail in any way without it.
+        raise InputError(
+            f"{path}: cannot be read as a graph: it is not well formed as {kind}.{_COMMON_FAULTS.get(kind, '')} "
+            "Correct the file, or list the edges in a .txt file, with the two agents of an edge on each line."
+        ) from error
+    return from_edges(edges, len(graph), graph.is_directed())
+
+
+def _graphml_id(name: str | None) -> str:
+    """NetworkX would take a missing one for an agent named None."""
+    if name is None:
+        raise ValueError("a <node> has no id, or an <edge> has no source or no target")
+    return name
 
 
 def _by_numbered_labels(graph: nx.Graph) -> nx.Graph:
