@@ -2,9 +2,11 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+from . import distances
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -41,9 +43,7 @@ class DirectedPlace:
 
 
 def directed_places(graph: "nx.Graph") -> list[DirectedPlace]:
-    import networkx as nx
-
-    links, diameter = graph.to_directed(), cast(int, nx.diameter(graph))
+    links, diameter = graph.to_directed(), distances.diameter(graph)
     return [
         DirectedPlace(agent, tuple(sorted(links.pred[agent])), tuple(sorted(links.succ[agent])), diameter)
         for agent in range(len(graph))
@@ -54,7 +54,7 @@ def places(graph: "nx.Graph") -> list[Place]:
     """Every agent's place in a connected, undirected graph. The tree grows from the graph's centre."""
     import networkx as nx
 
-    root = min(nx.center(graph, usebounds=len(graph) > 1))
+    root = distances.centre(graph)
     tree = nx.bfs_tree(graph, root, sort_neighbors=sorted)
     height = max(nx.shortest_path_length(tree, root).values())
     conductance = _conductance(graph)
