@@ -1,4 +1,8 @@
-"""The time limit of the run under way. A search that finds it passed stops, with bounds that are loose but valid."""
+"""The time limit of the run under way. It has two stages.
+
+At the deadline, searches stop with bounds that are loose but valid, and the agents begin their protocol for stopping.
+At the cutoff, a grace period later, `check` raises `Cutoff` in any `interruptible` block, which abandons its work.
+"""
 
 import signal
 import threading
@@ -6,33 +10,74 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 
-_GRACE = 1.0
-_deadline = ContextVar("deadline", default=inf)
+_SOLVER_SECONDS = 1.0
+_LEAST_GRACE, _GRACE_SHARE = 2.0, 0.1
+"""The grace period is so many seconds, or this share of the limit if that is more."""
+
+
+class Cutoff(BaseException):
+    """The grace period is over. No `except Exception` can swallow it."""
+
+
+@dataclass
+class _Limit:
+    deadline: float
+    grace: float
+
+    @cached_property
+    def cutoff(self) -> float:
+        """Fixed by the first interruptible block, so that a set-up which overran the deadline leaves some time."""
+        return max(self.deadline, time.monotonic()) + self.grace
+
+
+_NO_LIMIT = _Limit(inf, inf)
+_limit = ContextVar("limit", default=_NO_LIMIT)
+_cutoff = ContextVar("cutoff", default=inf)
 
 
 def left() -> float:
-    return max(_deadline.get() - time.monotonic(), 0.0)
+    return max(_limit.get().deadline - time.monotonic(), 0.0)
 
 
 def is_up() -> bool:
     return not left()
 
 
+def check() -> None:
+    """A cancellation point. Call it only where an exception leaves all recorded bounds true."""
+    if time.monotonic() > _cutoff.get():
+        raise Cutoff
+
+
 def for_a_solver() -> float:
     """Seconds for one call. Even when time is up it gets a little, in which a small problem is finished."""
-    return max(left(), _GRACE)
+    check()
+    return max(left(), _SOLVER_SECONDS)
 
 
 @contextmanager
 def limit(seconds: float, regardless: bool = False) -> Iterator[None]:
-    """For a block. An earlier limit that is nearer still holds, unless this one is to hold `regardless`."""
-    token = _deadline.set(time.monotonic() + (seconds if regardless else min(seconds, left())))
+    """For a block. An earlier deadline that is nearer still holds, unless this one is to hold `regardless`."""
+    seconds = seconds if regardless else min(seconds, left())
+    token = _limit.set(_Limit(time.monotonic() + seconds, max(_LEAST_GRACE, _GRACE_SHARE * seconds)))
     try:
         yield
     finally:
-        _deadline.reset(token)
+        _limit.reset(token)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """A block that `check` may end. Ranks are cut off at different points, so it must hold no collective call."""
+    token = _cutoff.set(_limit.get().cutoff)
+    try:
+        yield
+    finally:
+        _cutoff.reset(token)
 
 
 class _Rang(BaseException):

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from . import clock
+
 
 @dataclass
 class Work:
@@ -20,6 +22,8 @@ _current = ContextVar[Work | None]("work", default=None)
 
 
 def subproblem(entries: int) -> None:
+    """Counts one, and is a cancellation point for the time limit."""
+    clock.check()
     if work := _current.get():
         work.subproblems += 1
         work.entries += entries

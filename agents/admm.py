@@ -60,6 +60,9 @@ class AdmmAgent:
     def expire(self) -> None:
         self._overdue = True
 
+    def halt(self) -> None:
+        self._status = self._status or Status.TIME_LIMIT
+
     def take_over(self, round: int, trace: list[Record], point: Array | None, cost: float) -> None:
         """From another method, in its last round, with its best point and a proven bound on that point's cost."""
         self._round, self.trace, self._head_start = round - 1, trace, None if point is None else (point, cost)
@@ -108,6 +111,13 @@ class AdmmAgent:
         outcome, cuts = work.ledger.bounds.outcome(status), work.local.cuts
         return replace(outcome, cuts=len(cuts.planes), retries=cuts.retries + work.ledger.retries, trace=self.trace)
 
+    def outcome_before_last_check(self) -> Outcome:
+        """With the best point that it held then, which is that of an agent that was halted one check behind."""
+        assert self._made
+        u, upper = self._made.previous_best
+        x = None if u is None else self._made.program.decision(u)
+        return replace(self.outcome(Status.TIME_LIMIT), x=x, u=u, objective=upper)
+
 
 class _Work:
     """An agent's state once the survey is complete."""
@@ -133,10 +143,14 @@ class _Work:
         self._points: list[Array] = []
         self._waiting = program.empty
         """Whether this agent knows the verdict, and only waits for the check that tells all the others."""
+        self.previous_best: tuple[Array | None, float] = None, np.inf
+        """The best point and its cost, before the last check's total."""
 
     def conclude(self, total: Report) -> Status | None:
         """The verdict rests on the total alone, which is the same to the last bit for every agent."""
-        lower, bounds = self.ledger.record_bounds(total, self._points), self.ledger.bounds
+        bounds = self.ledger.bounds
+        self.previous_best = bounds.best, bounds.upper
+        lower = self.ledger.record_bounds(total, self._points)
         if verdict := bounds.verdict(lower):
             return verdict
         return Status.TIME_LIMIT if total.overdue else Status.FAILED if bounds.stalled(lower) else None

@@ -119,6 +119,9 @@ class ConsensusAgent:
     def expire(self) -> None:
         self._overdue = True
 
+    def halt(self) -> None:
+        self._status = self._status or Status.TIME_LIMIT
+
     def rejoin(self) -> None:
         """Carry on among agents that resume from other moments. Any basis stays valid, but what was heard does not."""
         self._heard, self._sent, self._announced = {}, Update(0, None, 0), False

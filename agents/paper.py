@@ -89,6 +89,10 @@ class PaperAgent:
     def expire(self) -> None:
         self.cause = self.cause or Status.TIME_LIMIT
 
+    def halt(self) -> None:
+        self.expire()
+        self._last_round = -np.inf
+
     def outcome(self, cut_short: Status | None = None) -> Outcome:
         """The method has no bounds of its own, so it cannot say that it has reached the optimum."""
         status = cut_short or self.cause or Status.ROUND_LIMIT

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
-from itertools import count
 from typing import Protocol
 
+from .. import clock
 from .transport import Link
 
 Passage = Callable[[int], int | None]
@@ -37,7 +37,14 @@ class RandomSchedule:
 
     def on(self, link: Link, seed: Sequence[int]) -> Passage:
         draw = _draws([*seed, *sorted(link)])
-        return lambda round: next(later for later in count(round) if draw(later) < self.probability)
+
+        def next_up(round: int) -> int:
+            while draw(round) >= self.probability:
+                clock.check()
+                round += 1
+            return round
+
+        return next_up
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,8 @@ class Faults:
         return (self._on(link)[0](round) or round) if scheduled else round
 
     def arrival(self, link: Link, round: int) -> int | None:
-        """None if the message is lost."""
+        """None if the message is lost. Resending may ask without end, so this is a cancellation point."""
+        clock.check()
         for passage in self._on(link):
             if (later := passage(round)) is None:
                 return None

@@ -5,15 +5,20 @@ from collections.abc import Collection, Sequence
 from functools import cached_property, partial
 from typing import Any
 
+from ..clock import Cutoff
 from .channels import ALIVE, Channel, wait_for
 from .messages import Envelope
 from .transport import Link, Transport
 
 _IDLE_ROUND = 5e-3
+_CUT_OFF = "cut off"
 
 
 class MpiTransport(Transport):
-    """Each round, one batch goes to each rank that hosts a neighbour, and one comes back. None says goodbye."""
+    """Each round, one batch goes to each rank that hosts a neighbour, and one comes back.
+
+    A rank's last message is None if its agents have finished, and _CUT_OFF if the time limit has ended them.
+    """
 
     def __init__(
         self, channel: Channel, links: Collection[Link], rank_of: Sequence[int], rank: int, timeout: float
@@ -24,12 +29,16 @@ class MpiTransport(Transport):
         self._listeners = sorted({rank_of[receiver] for _, receiver in self.outgoing} - {rank})
         self._speakers = sorted({rank_of[sender] for sender, _ in self._crossing})
         self._last_sign = time.monotonic()
+        self._speaker_cut_off = False
 
     def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
         batches: dict[int, list[Envelope]] = {rank: [] for rank in (self._rank, *self._listeners)}
         for envelope in envelopes:
             batches[self._rank_of[envelope.receiver]].append(envelope)
-        return batches.pop(self._rank) + self._trade(batches, busy=bool(envelopes))
+        arrived = batches.pop(self._rank) + self._trade(batches, busy=bool(envelopes))
+        if self._speaker_cut_off:
+            raise Cutoff
+        return arrived
 
     def _trade(self, batches: dict[int, list[Envelope]], busy: bool) -> list[Envelope]:
         for rank, batch in batches.items():
@@ -37,9 +46,14 @@ class MpiTransport(Transport):
         return self._collect()
 
     def _collect(self) -> list[Envelope]:
-        batches = {rank: self._receive(rank) for rank in self._speakers}
-        self._speakers = [rank for rank, batch in batches.items() if batch is not None]
-        return [envelope for rank in self._speakers for envelope in batches[rank]]
+        return [envelope for rank in list(self._speakers) for envelope in self._unpack(rank, self._receive(rank))]
+
+    def _unpack(self, rank: int, batch: Any) -> list[Envelope]:
+        """The envelopes in a message from a rank. After its last message, that rank is no longer a speaker."""
+        if batch in (None, _CUT_OFF):
+            self._speakers.remove(rank)
+            self._speaker_cut_off |= batch == _CUT_OFF
+        return batch if isinstance(batch, list) else []
 
     def _receive(self, rank: int) -> Any:
         while True:
@@ -59,9 +73,9 @@ class MpiTransport(Transport):
                 "waiting for it. If it is only slow, raise network.timeout."
             )
 
-    def close(self) -> None:
+    def close(self, cut_off: bool = False) -> None:
         for rank in self._listeners:
-            self._channel.send(rank, None)
+            self._channel.send(rank, _CUT_OFF if cut_off else None)
         self._listeners = []
         while self._speakers:
             self._collect()
@@ -85,8 +99,6 @@ class FreeRunningTransport(MpiTransport):
         for rank in list(self._speakers):
             while rank in self._speakers and self._channel.ready(rank):
                 batch, self._heard[rank] = self._channel.receive(rank), time.monotonic()
-                if batch is None:
-                    self._speakers.remove(rank)
-                arrived += batch if isinstance(batch, list) else []
+                arrived += self._unpack(rank, batch)
             self._keep_watch(rank, self._heard[rank])
         return arrived

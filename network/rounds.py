@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any, NamedTuple, Protocol
 
-from .. import work
+from .. import clock, work
 from ..errors import AgentError, InputError
 from .links import Faults
 from .log import Log
@@ -86,6 +86,8 @@ class Rounds:
     A node that is slowed down k times steps in every k-th round. Where several messages from one sender can
     pile up, they must have a `merge` method; and where they can be lost, a flag `must_arrive`.
     On a clock, a node begins a round once it has heard all its neighbours finish the last.
+
+    At the time limit's cutoff the iteration ends wherever it is, on every rank, and some nodes are left not done.
     """
 
     def __init__(self, nodes: Mapping[int, Node], transport: Transport, conditions: Conditions | None = None) -> None:
@@ -106,12 +108,19 @@ class Rounds:
         """Whether all ranks count the same rounds."""
 
     def __iter__(self) -> Iterator[int]:
-        while active := [agent for agent, node in self._nodes.items() if not node.done]:
-            self.count += 1
-            self._play(active)
-            yield self.count
-        self._drain()
-        self._transport.close()
+        try:
+            while active := [agent for agent, node in self._nodes.items() if not node.done]:
+                self.count += 1
+                with clock.interruptible():
+                    clock.check()
+                    self._play(active)
+                yield self.count
+            with clock.interruptible():
+                self._drain()
+        except clock.Cutoff:
+            self._transport.close(cut_off=True)
+        else:
+            self._transport.close()
 
     def _play(self, active: list[int]) -> None:
         pulses = []
@@ -127,6 +136,7 @@ class Rounds:
 
     def _step(self, agent: int, round: int) -> tuple[list[tuple[Envelope, int]], float]:
         """The node's messages with their sizes, and the simulated seconds of its work."""
+        clock.check()
         node = self._nodes[agent]
         try:
             with work.counted_apart() as effort:
@@ -191,6 +201,7 @@ class Rounds:
         """Other ranks may still be waiting for what is on its way."""
         round = self.count
         while any(self._held.values()):
+            clock.check()
             self._transport.exchange(self._due(round))
             round += 1
 

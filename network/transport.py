@@ -29,8 +29,11 @@ class Transport(ABC):
     def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]: ...
 
     @abstractmethod
-    def close(self) -> None:
-        """Say that this process's agents have all stopped."""
+    def close(self, cut_off: bool = False) -> None:
+        """Say that this process's agents have all stopped.
+
+        If they were `cut_off`, their messages are missing, so `exchange` raises Cutoff in the processes that listen.
+        """
 
 
 class LocalTransport(Transport):
@@ -39,5 +42,5 @@ class LocalTransport(Transport):
     def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
         return list(envelopes)
 
-    def close(self) -> None:
+    def close(self, cut_off: bool = False) -> None:
         pass

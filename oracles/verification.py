@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .. import work
+from .. import clock, work
 from ..arrays import Array, Indices
 from ..errors import InputError
 from ..problems.robust_lp import GaussianNoise, IntervalNoise, Sampler, UncertainRows, excess
@@ -65,6 +65,7 @@ def _batches(count: int, numbers_per_draw: int) -> Iterator[tuple[int, int]]:
     """Starts and sizes. They grow, because a point that fails at all usually fails early."""
     start, size, largest = 0, _FIRST_BATCH, max(_MOST_NUMBERS // max(numbers_per_draw, 1), 1)
     while start < count:
+        clock.check()
         size = min(size, largest, count - start)
         yield start, size
         start, size = start + size, 8 * size

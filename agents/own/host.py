@@ -97,6 +97,9 @@ class Host:
     def expire(self) -> None:
         self._overdue = True
 
+    def halt(self) -> None:
+        self.status = self.status or Status.TIME_LIMIT
+
     def rejoin(self) -> None:
         """Carry on among agents that resume from other moments, as if the messages on their way had been lost."""
         if self._sums.begun or self._agent.reliable:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array
 from ...errors import InputError
 from ...network.rounds import Traffic
@@ -106,11 +107,24 @@ class DroJob(CuttingJob):
         if x is not None and isinstance(self._section, ChanceSection) and is_piecewise_affine(problem.loss, x):
             record = replace(record, worst_case_probability=_probability(self.plain, x))
         if x is not None and not aim:
-            notes = cautions.about_columns(self.plain, x, self.names) + cautions.about_radius(self.pool, record)
+            notes = self._about_columns(x) + cautions.about_radius(self.pool, record)
             record = replace(record, notes=record.notes + notes)
         if self._ambiguity.clusters:
             record = replace(record, clustering=clustering.report(self.pool, x, price))
         return replace(record, training=_training(self.plain))
+
+    def _about_columns(self, x: Array) -> list[str]:
+        """The check takes time cubic in the columns, so rank 0 makes it, and only as far as the time limit allows."""
+        _ = self.plain.census  # Every rank takes part in its sum.
+
+        def notes() -> list[str]:
+            try:
+                with clock.limit(np.inf), clock.interruptible():
+                    return cautions.about_columns(self.plain, x, self.names)
+            except clock.Cutoff:
+                return ["There was no time left to check for constant and linearly dependent columns."]
+
+        return self.task.world.once(notes)
 
 
 def _pool(totals: Totals, problem: Dro, blocks: dict[int, Block]) -> Pool:

@@ -2,17 +2,23 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ...agents.admm import AdmmAgent
 from ...arrays import Array
 from ...errors import InputError
+from ...network.rounds import Traffic
 from ...network.totals import Totals
 from ...network.world import World
 from ...oracles.programs.semi_infinite import SipShare
 from ...problems.semi_infinite import SemiInfinite
+from ...solvers.outcome import Outcome
 from ...text import counted
 from ..config import user_code
 from ..config.losses import numbered
 from ..config.problem import SipSection
 from ..methods.shares import Task
+from ..records.live import Live
 from ..records.record import RunRecord
 from ..schema import Config
 from .cutting import CuttingJob, layout_for
@@ -34,6 +40,18 @@ class SipJob(CuttingJob):
     def about(self) -> list[tuple[str, str]]:
         size = f"{counted(len(self.names), 'shared variable')}, in {counted(self._parts, 'share')}"
         return [("problem", f"semi-infinite program, {size}")]
+
+    def conclude(self, own: list[tuple[Outcome, Traffic]], live: Live) -> tuple[RunRecord, list[Array | None]]:
+        """The private variables must belong to one point, though a time limit can halt agents one check apart."""
+        agents = [agent for agent in live.crew.workers.values() if isinstance(agent, AdmmAgent)]
+        if agents and self.config.algorithm.time_limit:
+            facts = [np.array([end.objective, end.u is not None and len(end.u) > len(self.names)]) for end, _ in own]
+            highest, private = self.task.totals.peak("the upper bound, and whether there are private variables", facts)
+            own = [
+                (agent.outcome_before_last_check() if private and end.objective < highest else end, traffic)
+                for agent, (end, traffic) in zip(agents, own, strict=True)
+            ]
+        return super().conclude(own, live)
 
     def finish(self, record: RunRecord, points: list[Array | None]) -> RunRecord:
         private = [None if u is None else u[len(self.names) :].tolist() for u in points]

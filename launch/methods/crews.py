@@ -32,6 +32,10 @@ class Agent(Node, Worker, Protocol):
         """Time is up. The agent sees to it that all stop."""
         ...
 
+    def halt(self) -> None:
+        """The grace period is over too. It takes no more steps, and its last one may have been abandoned."""
+        ...
+
     def outcome(self, cut_short: Status | None = None, /) -> Outcome: ...
 
 
@@ -57,6 +61,10 @@ class Bundle:
     def expire(self) -> None:
         for part in self._parts:
             part.expire()
+
+    def halt(self) -> None:
+        for part in self._parts:
+            part.halt()
 
     def outcome(self, cut_short: Status | None = None, /) -> Outcome:
         return self._parts[0].outcome(cut_short)
@@ -115,6 +123,9 @@ class Team(Crew, Generic[A]):
             for agent in self.agents.values() if clock.is_up() else ():
                 agent.expire()
             watcher.after_round()
+        for agent in self.agents.values():
+            if not agent.done:
+                agent.halt()
 
     def outcomes(self) -> dict[int, Outcome]:
         return {index: agent.outcome() for index, agent in self.agents.items()}

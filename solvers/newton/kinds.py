@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array, Indices
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
@@ -35,6 +36,7 @@ class Kinds:
     """The natural coordinates are d, with y = frame.start + frame.basis @ d."""
 
     def __init__(self, problem: Dro, census: Census, frame: Frame) -> None:
+        clock.check()
         loss, self.ball, self.frame = problem.loss, problem.ball, frame
         assert isinstance(loss, RidgeLoss)
         self.loss, size = loss, len(frame.start)
