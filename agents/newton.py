@@ -96,6 +96,11 @@ class NewtonAgent:
         if self._admm:
             self._admm.expire()
 
+    def halt(self) -> None:
+        self._status = self._status or self._verdict(Status.TIME_LIMIT)
+        if self._admm:
+            self._admm.halt()
+
     @property
     def _course(self) -> Course | None:
         if self._survey is not None and not self._made:
