@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from .. import clock
 from ..arrays import EPSILON, Array, Mask
 from ..tally import FRAMING, Hidden, Tally, Tallying, jointly
 from .outward import ladder
@@ -121,6 +122,7 @@ class Moments:
 
     def stand_ins(self, blur: Array | float = 0.0) -> Array:
         """A few made-up points with this mean and covariance, and further noise of size `blur` in each column."""
+        clock.check()
         covariance = self.covariance + np.eye(len(self.mean)) * blur**2
         deviation = np.sqrt(covariance.diagonal())
         units = np.where(deviation > 0, deviation, 1.0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .. import clock
 from ..arrays import EPSILON
 from .census import Moments
 
@@ -18,6 +19,7 @@ def dependence(moments: Moments, columns: int) -> dict[int, list[int]]:
     # Gram and Schmidt: each row combines the columns into one of unit variance, uncorrelated with the others.
     axes, rank, found = np.zeros_like(correlation), 0, {}
     for position, column in enumerate(varying.tolist()):
+        clock.check()
         rest = 1.0 * (varying == column)
         for _ in range(2):
             rest -= (axes[:rank] @ (correlation @ rest)) @ axes[:rank]
