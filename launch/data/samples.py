@@ -1,6 +1,7 @@
 """From the `data` section to each agent's samples, on the rank that hosts the agent."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,14 +26,20 @@ if TYPE_CHECKING:
 
 
 def load(
-    data: DataSection, target: str | None, world: World, agents: int, seed: int, totals: Totals | None = None
+    data: DataSection,
+    target: str | None,
+    world: World,
+    agents: int,
+    seed: int,
+    totals: Callable[[], Totals] | None = None,
 ) -> Dataset:
     """`target` is what the loss takes. With `data.site` there is an agent for each site, whatever `agents` says.
 
-    `totals` are those over the graph, if there is one. A single table needs none.
+    `totals` gives those over the graph, if there is one. It is called as late as possible, since a large graph is slow
+    to lay out.
     """
     world.together(lambda: _require_sources(data, target, agents, world.hosted(agents)))
-    survey = Survey(data, totals if totals and data.per_agent else Totals(world), agents, target == "label")
+    survey = Survey(data, totals() if totals and data.per_agent else Totals(world), agents, target == "label")
     encoding = agreement.encoding_of(survey, target)
     classes, notes = agreement.classes_of(survey) if target == "label" else ([], [])
     blocks = world.together(lambda: {i: _block(survey, table, encoding, classes) for i, table in survey.tables.items()})
@@ -53,7 +60,7 @@ def load(
         return parts
 
     blocks = blocks if data.per_agent else world.deal(len(sites), dealt)
-    counts = row_counts(blocks, totals or survey.totals)
+    counts = row_counts(blocks, totals() if totals else survey.totals)
     return Dataset(encoding, classes, blocks, *counts, sites, survey.roles.names, survey.readings, notes)
 
 
@@ -150,7 +157,8 @@ def _deal(block: Block, survey: Survey, agents: int, seed: int) -> list[Block]:
     count = len(block.lines)
     if count < agents:
         raise InputError(
-            f"{block.source}: {count} samples are too few for {agents} agents, who each need one.{survey.lost_rows}"
+            f"{block.source}: {count} samples are too few for {agents} agents, who each need one.{survey.lost_rows} "
+            f"Use a network of at most {counted(count, 'agent')}: see network.agents."
         )
     match survey.data.split:
         case "interleaved":

@@ -1,10 +1,12 @@
 """Setting up an uncertain linear program from its config, and judging the point that the agents agree on."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ... import clock
 from ...arrays import Array, Indices
 from ...network.places import directed_places
 from ...network.rounds import Traffic
@@ -28,6 +30,7 @@ from ..records.live import Live, Monitor
 from ..records.record import RunRecord
 from ..schema import Config
 from .job import assemble, suited_graph
+from .sampled import agent_count
 
 _COMMON = -2
 """The owner of the rows that all agents share."""
@@ -36,6 +39,10 @@ _ORDINARY = 100.0
 """A row further away than this, such as a bound of 1e20, does not make the others' bounds dust."""
 _LIMITS = (Status.ROUND_LIMIT, Status.TIME_LIMIT)
 _NO_AGREEMENT = "The agents had not agreed yet, so no guarantee holds, and x may break constraints."
+_NO_ESTIMATE = (
+    "There was no time left to estimate the chance of a violation. "
+    "Raise algorithm.time_limit, or lower algorithm.validation_samples."
+)
 
 
 class _Tally(NamedTuple):
@@ -45,7 +52,8 @@ class _Tally(NamedTuple):
     draws: int
     transmissions: int
     verifications: int
-    failures: Indices
+    failures: Indices | None
+    """None if time ran out before all were drawn."""
 
 
 class RobustLpJob:
@@ -53,8 +61,8 @@ class RobustLpJob:
         section, method = config.problem, config.method
         assert isinstance(section, RobustLpSection) and isinstance(method, ConstraintsConsensus)
         self.config, self.method, self.world = config, method, world
+        self.program = _program(section, world, agent_count(config, world), config.seed)
         self.layout = world.once(lambda: _layout(config, world.size), "the graph")
-        self.program = _program(section, world, len(self.layout.places), config.seed)
         self.names, self.notes = numbered(len(self.program.cost)), list[str]()
 
     def describe(self) -> list[tuple[str, str]]:
@@ -68,8 +76,9 @@ class RobustLpJob:
         team.work(monitor)
         seconds, outcomes = live.seconds, world.collect(list(team.outcomes().values()), "the agent's outcome and trace")
         verdict = world.once(lambda: _verdict(outcomes))
+        failures = self._failures(verdict.x)
         own = [
-            _Tally(team.traffic(i), agent.draws, agent.transmissions, agent.verifications, self._failures(i, verdict.x))
+            _Tally(team.traffic(i), agent.draws, agent.transmissions, agent.verifications, failures.get(i))
             for i, agent in team.agents.items()
         ]
         tallies = world.collect(own, "the agent's traffic, draws and violations")
@@ -92,9 +101,14 @@ class RobustLpJob:
             "the network": digest(places[agent].speakers, places[agent].listeners, len(places)),
         }
 
-    def _failures(self, agent: int, x: Array | None) -> Indices:
-        fresh = verifier(self.program.constraints[agent], stream(self.config.seed, Stream.VALIDATION, agent))
-        return np.empty(0, dtype=int) if x is None else fresh.violations(x, self.method.settings.validation_samples)
+    def _failures(self, x: Array | None) -> dict[int, Indices]:
+        """For each of this rank's agents that there is time for, the fresh draws in which x breaks its rows."""
+        failures: dict[int, Indices] = {}
+        with suppress(clock.Cutoff), clock.limit(np.inf), clock.interruptible():
+            for agent, rows in self.program.constraints.items() if x is not None else ():
+                fresh = verifier(rows, stream(self.config.seed, Stream.VALIDATION, agent))
+                failures[agent] = fresh.violations(np.asarray(x), self.method.settings.validation_samples)
+        return failures
 
     def _record(self, verdict: Outcome, outcomes: list[Outcome], tallies: list[_Tally], seconds: float) -> RunRecord:
         solved, settings = verdict.status is Status.OPTIMAL, self.method.settings
@@ -108,13 +122,12 @@ class RobustLpJob:
         ]
         if not self.program.uncertain or verdict.x is None:
             return replace(record, agents=agents)
-        failures = len(np.unique(np.concatenate([tally.failures for tally in tallies])))
-        return replace(
-            record,
-            agents=agents,
-            guarantee=self.method.guarantee if solved else None,
-            violation=_estimate(failures, settings.validation_samples),
-        )
+        record = replace(record, agents=agents, guarantee=self.method.guarantee if solved else None)
+        failures = [tally.failures for tally in tallies if tally.failures is not None]
+        if len(failures) < len(tallies):
+            return replace(record, notes=[*record.notes, _NO_ESTIMATE])
+        count = len(np.unique(np.concatenate(failures)))
+        return replace(record, violation=_estimate(count, settings.validation_samples))
 
 
 def _layout(config: Config, ranks: int) -> DirectedLayout:

@@ -1,6 +1,7 @@
 """From a config to each agent's samples, and to the Wasserstein problem over them."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from ..config import user_code
 from ..config.problem import SampledSection
 from ..data import samples
 from ..data.dataset import Block, Dataset
+from ..ranks.starting import require_fit
 from ..schema import Config
 from . import disclosure
 from .cutting import layout_for
+from .job import suited_graph
 
 
 @dataclass(frozen=True)
@@ -37,17 +40,37 @@ class Holding:
 def load(config: Config, world: World) -> Holding:
     section, data = config.problem, config.data
     assert isinstance(section, SampledSection) and data
+
+    @cache
+    def network(sites: int | None = None) -> tuple[Layout, Totals]:
+        layout = layout_for(config, world, sites)
+        return layout, Totals(world, layout)
+
     if data.site is not None:
         dataset = samples.load(data, section.function.target, world, 1, config.seed)
-        totals = Totals(world, layout := layout_for(config, world, len(dataset.sites)))
+        layout, totals = network(len(dataset.sites))
     else:
-        totals = Totals(world, layout := layout_for(config, world))
-        agents = len(layout.places) or len(data.per_agent) or 1
-        dataset = samples.load(data, section.function.target, world, agents, config.seed, totals)
+        distributed = config.method.distributed and config.network
+        agents = agent_count(config, world) if distributed else len(data.per_agent) or 1
+        dataset = samples.load(data, section.function.target, world, agents, config.seed, lambda: network()[1])
+        layout, totals = network()
     notes = disclosure.notes(config, dataset, totals) if len(layout.places) > 1 else []
     return Holding(
         totals, layout, replace(dataset, notes=dataset.notes + notes), disclosure.still_seen(config, dataset)
     )
+
+
+def agent_count(config: Config, world: World) -> int:
+    """Without the graph if the config gives it, so that data which does not suit a large network is refused at once."""
+
+    def count() -> int:
+        assert config.network
+        if config.network.topology is None or config.network.agents is None:
+            return len(suited_graph(config, world.size))
+        require_fit(world.size, config.network.agents)
+        return config.network.agents
+
+    return world.once(count, "the graph")
 
 
 def build(config: Config, dataset: Dataset) -> tuple[Dro, list[str]]:
