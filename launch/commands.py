@@ -87,7 +87,9 @@ def _launcher(config: Config, wanted: int | None, required: bool = False) -> lis
 
 
 def _agents_of(config: Config) -> int:
-    by_column = config.data and config.data.site is not None and config.network and not config.network.agents
+    if config.network and config.network.agents:
+        return config.network.agents
+    by_column = config.data and config.data.site is not None
     return len(sampled.load(config, LocalWorld()).layout.places if by_column else graph_of(config))
 
 
