@@ -26,6 +26,10 @@ _NARROW, _MOST_NUMBERS = 25, (2e6, 3e7)
 """With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
 
 
+def most_move_coordinates(variables: int, masked: bool) -> float:
+    return _MOST_NUMBERS[masked or variables > _NARROW]
+
+
 @dataclass(frozen=True)
 class Stage:
     """Where a run stands between two tasks. All agents' are the same, but for the branches."""
@@ -82,7 +86,7 @@ class Course:
             _, crossed, met, _ = yield from self._verdicts(stuck=False)
             if crossed or met:
                 return replace(stage, status=Status.FAILED if crossed else Status.OPTIMAL)
-        if total.sums[0] > _MOST_NUMBERS[self._masked or self._program.shared > _NARROW]:
+        if total.sums[0] > most_move_coordinates(self._program.shared, self._masked):
             return replace(stage, given_up=True)
         return replace(stage, iterate=(yield from self._interior.start()))
 
