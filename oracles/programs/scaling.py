@@ -56,8 +56,11 @@ def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
         points, others = np.concatenate([own.stand_ins(blur) for own in census.by_label if own.count]), x + steps
     else:
         points, others = _stand_ins(problem, census), problem.decision.clip(x + steps)
-    values = loss.values(x, points)
-    return float(np.mean([np.abs(loss.values(other, points) - values).mean() for other in others])) or 1.0
+    values, changes = loss.values(x, points), []
+    for other in others:
+        clock.check()
+        changes.append(np.abs(loss.values(other, points) - values).mean())
+    return float(np.mean(changes)) or 1.0
 
 
 def resolution(problem: Dro, census: Census, frame: Frame) -> float:
