@@ -57,6 +57,9 @@ def explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, KeyboardInterrupt):
         return "netdro: interrupted", INTERRUPTED
     cause = error.__cause__ if isinstance(error, AgentError) and error.__cause__ else error
+    if isinstance(cause, MemoryError):
+        advice = "Use fewer columns, rows or agents in one process, or run it with more memory."
+        return f"netdro: error: out of memory. {advice}", 1
     expected = isinstance(cause, InputError | SolverError | OSError)
     trace = "" if expected else "".join(traceback.format_exception(cause))
     return f"{trace}netdro: error: {error}", 2 if isinstance(cause, InputError) else 1

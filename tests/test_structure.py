@@ -16,7 +16,7 @@ FRONTS = ["__main__", "estimators", "settings", "experiments"]
 LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
 LAUNCH = ["jobs", "ranks", "report", "records", "data", "schema", "methods", "config"]
 SLOW_TO_LOAD = {"cvxpy", "matplotlib", "mpi4py", "networkx", "pandas", "sklearn"}
-BOTTOM = {"errors", "arrays", "clock", "limits", "tally", "text", "work"}
+BOTTOM = {"errors", "arrays", "clock", "limits", "memory", "tally", "text", "work"}
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
 
 

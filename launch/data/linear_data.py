@@ -6,6 +6,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from ... import memory
 from ...arrays import Array
 from ...errors import InputError
 from ...network.world import World
@@ -13,6 +14,9 @@ from ...problems.robust_lp import random_rows
 from ..config.fields import matrix
 from ..config.robust_lp import RobustLpSection
 from ..config.streams import Stream, stream
+
+_COPIES, _SAFE_COPIES = 3, 16
+"""Of the rows: the fewest that a run holds, and enough for it."""
 
 
 class Part(NamedTuple):
@@ -29,10 +33,23 @@ def load(section: RobustLpSection, world: World, agents: int, seed: int) -> tupl
     if file := section.file:
         parts = world.deal(agents, lambda: _split(file, agents))
     else:
+        world.together(lambda: _require_memory(section, len(world.hosted(agents))))
         parts = world.together(lambda: {agent: _own(section, agent, seed) for agent in world.hosted(agents)})
     cost = np.array(section.cost) if section.cost else world.once(lambda: _cost_of(parts[0]))
     world.together(lambda: [_require_shapes(part, cost, overridden=bool(section.cost)) for part in parts.values()])
     return cost, parts
+
+
+def _require_memory(section: RobustLpSection, agents: int) -> None:
+    """For rows that are generated, whose size no file limits."""
+    if not section.random:
+        return
+    per_row, free = 8 * agents * (section.random.variables + 1), min(memory.room())
+    if (need := _COPIES * per_row * section.random.rows) > free:
+        raise InputError(
+            f"memory: problem.random needs {memory.in_words(need)} or more, and {memory.in_words(free)} is free. "
+            f"Set problem.random.rows to {max(int(free / (_SAFE_COPIES * per_row)), 1)} or less, or use fewer agents."
+        )
 
 
 def _own(section: RobustLpSection, agent: int, seed: int) -> Part:

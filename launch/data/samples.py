@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ... import limits
+from ... import limits, memory
 from ...errors import InputError, SharedInputError
 from ...network.totals import Totals
 from ...network.world import World
@@ -23,6 +23,9 @@ from .survey import Survey
 
 if TYPE_CHECKING:
     from .tables import Table
+
+_COPIES, _SAFE_COPIES = 1.5, 25
+"""Of the samples: the fewest that any run holds, and enough for most methods."""
 
 
 def load(
@@ -42,6 +45,7 @@ def load(
     survey = Survey(data, totals() if totals and data.per_agent else Totals(world), agents, target == "label")
     encoding = agreement.encoding_of(survey, target)
     classes, notes = agreement.classes_of(survey) if target == "label" else ([], [])
+    world.together(lambda: _require_memory(survey, encoding))
     blocks = world.together(lambda: {i: _block(survey, table, encoding, classes) for i, table in survey.tables.items()})
     notes += [*_fill_gaps(survey, encoding, list(blocks.values())), *_remarks(survey, encoding, target)]
     blocks = blocks if encoding.weight is None else _with_scaled_weights(blocks, survey.totals)
@@ -83,6 +87,24 @@ def _require_sources(data: DataSection, target: str | None, agents: int, mine: r
         raise InputError(f"data.tables: there is no agent {stranger!r}. They count from 0 to {agents - 1}.")
     for agent in (agent for agent in mine if data.per_agent and data.per_agent.get(agent) is None):
         raise InputError(f"data.tables: the process that runs agent {agent} has no table for it. See netdro.hosted.")
+
+
+def _require_memory(survey: Survey, encoding: Encoding) -> None:
+    """A small file can make a large array, as each level of a category becomes a column."""
+    rows, columns = sum(len(table.lines) for table in survey.tables.values()), len(encoding.columns)
+    need, free = _COPIES * 8 * rows * columns, min(memory.room())
+    if need <= free:
+        return
+    fitting = free / (8 * _SAFE_COPIES)
+    largest = sorted(encoding.categories, key=lambda name: -len(encoding.categories[name]))
+    levels = [f"{name} has {len(encoding.categories[name]):,}" for name in largest]
+    raise InputError(
+        f"memory: as numbers, {rows:,} rows of {columns:,} columns need {memory.in_words(need)} or more, and "
+        f"{memory.in_words(free)} is free. Keep at most {counted(int(fitting / rows), 'column')}, with data.exclude, "
+        f"or {counted(int(fitting / columns), 'row')}."
+        + f" Each level of a category is a column: {listed(levels, 3)}."
+        * bool(levels)
+    )
 
 
 def _block(survey: Survey, table: "Table", encoding: Encoding, classes: list[str]) -> Block:

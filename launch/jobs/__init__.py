@@ -4,7 +4,7 @@ from ...arrays import Array
 from ...network.world import World
 from ..config.problem import SampledSection, SipSection
 from ..schema import Config
-from . import models, radius, robust_lp, sampled
+from . import capacity, models, radius, robust_lp, sampled
 from .job import Job
 
 
@@ -17,6 +17,7 @@ def prepare(config: Config, world: World, guess: Array | None = None) -> Job:
     if not isinstance(config.problem, SampledSection):
         return robust_lp.RobustLpJob(config, world)
     holding = sampled.load(config, world)
+    capacity.of_samples(config, holding).require()
     if config.ambiguity and (config.ambiguity.radius == "auto" or config.ambiguity.validation):
         return radius.RadiusJob(config, holding)
     return models.job_for(config, holding, guess)

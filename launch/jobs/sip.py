@@ -17,10 +17,12 @@ from ...text import counted
 from ..config import user_code
 from ..config.losses import numbered
 from ..config.problem import SipSection
+from ..methods.footprint import Sizes
 from ..methods.shares import Task
 from ..records.live import Live
 from ..records.record import RunRecord
 from ..schema import Config
+from .capacity import Capacity
 from .cutting import CuttingJob, layout_for
 from .job import graph_of
 
@@ -33,9 +35,11 @@ class SipJob(CuttingJob):
         assert isinstance(section, SipSection)
         places = (layout := layout_for(config, world)).places
         self._parts = len(places) or (len(graph_of(config)) if config.network else 1)
+        agents = len(places) or 1
+        Capacity(config, world, Sizes(len(world.hosted(agents)), 0, 0, section.size), agents).require()
         shares = world.together(lambda: _shares(section, world.hosted(self._parts), self._parts, pooled=not places))
         task = Task(Totals(world, layout), layout, shares)
-        super().__init__(config, task, numbered(section.size), [0] * (len(places) or 1))
+        super().__init__(config, task, numbered(section.size), [0] * agents)
 
     def about(self) -> list[tuple[str, str]]:
         size = f"{counted(len(self.names), 'shared variable')}, in {counted(self._parts, 'share')}"
