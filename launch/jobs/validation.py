@@ -17,6 +17,7 @@ from ..data.dataset import Dataset
 from ..data.samples import row_counts
 from ..records.record import RunRecord
 from ..schema import Config
+from . import capacity
 from .cutting import solve_side_by_side
 from .dro import DroJob
 from .models import parts_of
@@ -39,6 +40,7 @@ class Validation:
         self._folds = self._dealt(config.seed)
         self.weights = [dataset.blocks[agent].masses[own >= 0] for agent, own in self._folds.items()]
         self.trials: list[RunRecord] = []
+        self._most_at_once = capacity.of_samples(config, holding).side_by_side()
 
     def _dealt(self, seed: int) -> dict[int, Indices]:
         """Each sample's fold. An agent goes on where the last left off, and its only sample is in none."""
@@ -60,7 +62,7 @@ class Validation:
         """The losses, and each fold's fit if all have one. None if time ran out."""
         jobs, records = self._jobs(config, dataset, guesses), list[RunRecord]()
         at_once = _MOST_SIDE_BY_SIDE * config.method.shares_sums // (dataset.rows * len(dataset.columns))
-        while group := list(islice(jobs, max(int(at_once), 1))):
+        while group := list(islice(jobs, min(max(int(at_once), 1), self._most_at_once))):
             records += (found := solve_side_by_side(group))
             self.trials += [replace(record, traces=()) for record in found]
             if any(self._holding.world.share(clock.is_up())):
