@@ -7,12 +7,15 @@ At the cutoff, a grace period later, `check` raises `Cutoff` in any `interruptib
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _SOLVER_SECONDS = 1.0
 _LEAST_GRACE, _GRACE_SHARE = 2.0, 0.1
@@ -27,11 +30,14 @@ class Cutoff(BaseException):
 class _Limit:
     deadline: float
     grace: float
+    outer: "_Limit | None" = None
 
     @cached_property
     def cutoff(self) -> float:
         """Fixed by the first interruptible block, so that a set-up which overran the deadline leaves some time."""
-        return max(self.deadline, time.monotonic()) + self.grace
+        now = time.monotonic()
+        own = max(self.deadline, now) + self.grace
+        return min(own, self.outer.cutoff) if self.outer and now < self.outer.deadline else own
 
 
 _NO_LIMIT = _Limit(inf, inf)
@@ -63,7 +69,8 @@ def for_a_solver() -> float:
 def limit(seconds: float, regardless: bool = False) -> Iterator[None]:
     """For a block. An earlier deadline that is nearer still holds, unless this one is to hold `regardless`."""
     seconds = seconds if regardless else min(seconds, left())
-    token = _limit.set(_Limit(time.monotonic() + seconds, max(_LEAST_GRACE, _GRACE_SHARE * seconds)))
+    grace, outer = max(_LEAST_GRACE, _GRACE_SHARE * seconds), None if regardless else _limit.get()
+    token = _limit.set(_Limit(time.monotonic() + seconds, grace, outer))
     try:
         yield
     finally:
@@ -78,6 +85,22 @@ def interruptible() -> Iterator[None]:
         yield
     finally:
         _cutoff.reset(token)
+
+
+def attempt(action: Callable[[], T], fallback: T) -> T:
+    """The action's result, or the fallback if it is cut off."""
+    try:
+        with interruptible():
+            return action()
+    except Cutoff:
+        return fallback
+
+
+@contextmanager
+def renewed_grace() -> Iterator[None]:
+    """A block with the same deadline and a grace period of its own, for the work that follows the rounds."""
+    with limit(inf):
+        yield
 
 
 class _Rang(BaseException):

@@ -5,7 +5,8 @@ A node's eccentricity e(v) is its distance to the farthest node. Searches from a
     max(d(w, v), e(v) - d(v, w))  <=  e(w)  <=  d(w, v) + e(v)
 
 So only nodes that these bounds leave in doubt need a search of their own. On a ring or a torus that would be
-every node. But there a rotation maps any node to any other, so all have the same eccentricity.
+every node. But there a rotation maps any node to any other, so all have the same eccentricity. In a tree, the
+farthest node from any other is one of the two ends of a longest path.
 """
 
 from collections.abc import Callable
@@ -46,6 +47,9 @@ def _eccentricity_bounds(graph: "nx.Graph", candidate: Callable[[Array, Array], 
     forward = nx.to_scipy_sparse_array(graph, range(size), dtype=float, weight=None)  # pyright: ignore[reportArgumentType]
     if _is_rotation_symmetric(forward):
         return np.full(size, _distances(forward, 0).max())
+    if not graph.is_directed() and forward.nnz == 2 * (size - 1):
+        from_one_end = _distances(forward, int(_distances(forward, 0).argmax()))
+        return np.maximum(from_one_end, _distances(forward, int(from_one_end.argmax())))
     backward = forward.T.tocsr() if graph.is_directed() else None
     lower, upper = np.zeros(size), np.full(size, np.inf)
     searched = np.zeros(size, dtype=bool)

@@ -56,7 +56,7 @@ def places(graph: "nx.Graph") -> list[Place]:
 
     root = distances.centre(graph)
     tree = nx.bfs_tree(graph, root, sort_neighbors=sorted)
-    height = max(nx.shortest_path_length(tree, root).values())
+    height = int(max(nx.shortest_path_length(tree, root).values()))
     conductance = _conductance(graph)
     return [
         Place(

@@ -106,6 +106,7 @@ class Rounds:
         self.count, self.log, self._masked = 0, Log(), conditions.masked
         self.repeatable = not conditions.asynchronous
         """Whether all ranks count the same rounds."""
+        self.cut_off = False
 
     def __iter__(self) -> Iterator[int]:
         try:
@@ -118,9 +119,8 @@ class Rounds:
             with clock.interruptible():
                 self._drain()
         except clock.Cutoff:
-            self._transport.close(cut_off=True)
-        else:
-            self._transport.close()
+            self.cut_off = True
+        self._transport.close(self.cut_off)
 
     def _play(self, active: list[int]) -> None:
         pulses = []

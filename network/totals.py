@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .. import clock
 from ..arrays import Array
 from ..tally import Tally, unmasked
 from .layout import Layout
@@ -73,6 +74,11 @@ class Totals:
             masks[agent].agree(heard)
         transport.close()
         return masks
+
+    def after_rounds(self, cut_off: bool) -> None:
+        """Agents that the time limit cut off have drawn unequal numbers of masks, so all then make new keys."""
+        if self.masked and clock.left() < np.inf and any(self.world.share(cut_off)):
+            vars(self).pop("masks", None)
 
     def _swept(self, sums: list[TreeSum[Any]]) -> Any:
         """Up the tree and down again. Only the agents that have news take a step."""

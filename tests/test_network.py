@@ -1,6 +1,7 @@
 """Graphs, the transport's refusals, and sums along the tree."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -108,3 +109,45 @@ def test_a_message_that_cannot_be_measured_is_refused():
     assert payload_bytes((np.zeros(5), Amount(1.0), None)) == 48
     with pytest.raises(TypeError):
         payload_bytes(object())
+
+
+GML = 'graph [ node [ id 0 label "0" ] node [ id 1 label "1" ] edge [ source 0 target 1 ] ]'
+GRAPHML = (
+    '<graphml xmlns="http://graphml.graphdrawing.org/xmlns"> <key id="w" for="edge" attr.name="w" attr.type="int" > '
+    '<default> 1 </default> </key> <graph edgedefault="undirected" > <node id="a" /> <node id="b" /> '
+    '<edge source="a" target="b" > <data key="w" > 2 </data> </edge> </graph> </graphml>'
+)
+GRAPH_FILES = {"g.gml": GML, "g.graphml": GRAPHML, "g.csv": "from , to \n 0 , 1"}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "complaint"),
+    [
+        ("g.gml", "graph 1", "not well formed as GML. The form is: graph"),
+        ("g.gml", "graph [ node [ id [ a 1 ] ] ]", "not well formed as GML"),
+        ("g.graphml", GRAPHML.replace("<default> 1 </default>", "<default/>"), "each <default> and <data> a value"),
+        ("g.graphml", GRAPHML.replace('"int"', '"whole"'), "a known attr.type"),
+        ("g.graphml", GRAPHML.replace('target="b"', ""), "no source or no target"),
+        ("g.txt", "a," + "b" * 200_000, "field larger"),
+    ],
+    ids=range(6),
+)
+def test_a_malformed_graph_file_is_explained(name, text, complaint):
+    Path(name).write_text(text)
+    with pytest.raises(InputError, match=f"{name}: cannot be read as a graph: .*{complaint}"):
+        graphs.read(Path(name))
+
+
+@pytest.mark.parametrize("name", GRAPH_FILES)
+def test_any_damage_to_a_graph_file_is_read_or_refused(name):
+    (path := Path(name)).write_text(text := GRAPH_FILES[name])
+    assert list(graphs.read(path).edges) == [(0, 1)]
+    words, refused = text.split(" "), 0
+    for place in range(len(words)):
+        for damage in ("", "[", "]", "[ a 1 ]", '"', "1e999", "9" * 5000, "\0", "id 1", "directed 1", "<node/>"):
+            path.write_text(" ".join([*words[:place], damage, *words[place + 1 :]]))
+            try:
+                graphs.read(path)
+            except InputError:
+                refused += 1
+    assert refused

@@ -6,6 +6,8 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import partial_optimize
 from support import REGRESSION, assert_solved, config_for, netdro, stored
 
 from netdro import ForAll, InputError, SemiInfinite, solve
@@ -260,3 +262,57 @@ def test_a_tiny_constraint_still_counts():
         return SemiInfinite(lambda y, z: y[0], [ForAll(lambda y, z, t: 1e-12 * (t[:, 0] - y[0]), 0, 0.5)])
 
     assert_solved(sip(share, 1, {"lower": -9, "upper": 9}, "exchange", agents=1), 0.5)
+
+
+def _least_above(x):
+    level = cp.Variable()
+    return cp.Problem(cp.Minimize(level), [level >= x[0], level >= 1 - x[0]])
+
+
+@pytest.mark.parametrize(
+    ("loss", "complaint"),
+    [
+        (lambda x, s: s @ x + cp.Variable(), r"a variable of its own.*cp.maximum\(a, b\)"),
+        (lambda x, s: s @ x + partial_optimize(_least_above(x), dont_opt_vars=[x]), "a variable of its own"),
+        (lambda x, s: s @ x + _least_above(x).solve(), "solves a problem of its own"),
+        (lambda x, s: s @ x * cp.Parameter(), "cp.Parameter without a value"),
+        (lambda x, s: s @ x + indicator([x >= 0]), "problem.decision"),
+        (lambda x, s: s @ x <= 1, "type Inequality. Return a CVXPY expression"),
+        (lambda x, s: None, "gave None"),
+        (lambda x, s: [], "gave an empty list"),
+    ],
+)
+def test_a_loss_that_is_no_formula_is_told_what_to_write(loss, complaint):
+    with pytest.raises(InputError, match=complaint):
+        own(loss, DEMANDS, 2, {"lower": 0, "upper": 1}, radius=0)
+
+
+def test_both_ways_to_write_an_inner_minimum_work():
+    atoms = own(lambda x, s: s[:, 0] * cp.maximum(x[0], 1 - x[0]), DEMANDS, 1, {"lower": 0, "upper": 1}, radius=0)
+    assert_solved(atoms, DEMANDS[:, 0].mean() / 2)
+    entry = own(lambda x, s: cp.square(s[:, 0] - x[0]), DEMANDS, 1, {"lower": 0, "upper": 30}, radius=0)
+    assert_solved(entry, DEMANDS[:, 0].var())
+
+
+@pytest.mark.skipif("approx" not in inspect.signature(cp.power).parameters, reason="CVXPY has no exact variants")
+@pytest.mark.parametrize("method", ["exchange", "reformulation"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x, s, **variant: cp.sum(cp.power(x, 6, **variant)),
+        lambda x, s, **variant: cp.sum(cp.power(x, 4.0, **variant)),
+        lambda x, s, **variant: cp.sum(cp.power(cp.pos(-x), 3, **variant)),
+        lambda x, s, **variant: cp.sum_squares(x) - cp.power(s[:, 0] - 1.5, 2, **variant),
+        lambda x, s, **variant: cp.sum_squares(x) - cp.power(s[:, 0] - 1.5, 6, **variant),
+        lambda x, s, **variant: 3 * cp.pnorm(x + 1, 3, **variant),
+        lambda x, s, **variant: cp.inv_prod(x + 3, **variant) - 5 * cp.geo_mean(x + 3, **variant),
+    ],
+)
+def test_the_exact_variant_of_an_atom_has_the_same_optimum(term, method):
+    def solved(method, **variant):
+        def loss(x, s):
+            return term(x, s, **variant) + s @ x
+
+        return own(loss, DEMANDS[:6] / 10, 2, {"lower": -2, "upper": 3}, method, radius=0.1)
+
+    assert_solved(solved(method, approx=False), solved("reformulation").objective, known_to=1e-4)

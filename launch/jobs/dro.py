@@ -1,6 +1,7 @@
 """Solving a Wasserstein problem at a given radius."""
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from .cutting import CuttingJob
 from .job import discredited
 from .pool import Pool
 from .worst_case import with_worst_case
+
+_UNCHECKED = "There was no time left to check for constant and linearly dependent columns."
 
 
 class DroJob(CuttingJob):
@@ -116,15 +119,9 @@ class DroJob(CuttingJob):
     def _about_columns(self, x: Array) -> list[str]:
         """The check takes time cubic in the columns, so rank 0 makes it, and only as far as the time limit allows."""
         _ = self.plain.census  # Every rank takes part in its sum.
-
-        def notes() -> list[str]:
-            try:
-                with clock.limit(np.inf), clock.interruptible():
-                    return cautions.about_columns(self.plain, x, self.names)
-            except clock.Cutoff:
-                return ["There was no time left to check for constant and linearly dependent columns."]
-
-        return self.task.world.once(notes)
+        check = partial(cautions.about_columns, self.plain, x, self.names)
+        with clock.renewed_grace():
+            return self.task.world.once(lambda: clock.attempt(check, [_UNCHECKED]))
 
 
 def _pool(totals: Totals, problem: Dro, blocks: dict[int, Block]) -> Pool:

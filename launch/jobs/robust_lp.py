@@ -104,7 +104,7 @@ class RobustLpJob:
     def _failures(self, x: Array | None) -> dict[int, Indices]:
         """For each of this rank's agents that there is time for, the fresh draws in which x breaks its rows."""
         failures: dict[int, Indices] = {}
-        with suppress(clock.Cutoff), clock.limit(np.inf), clock.interruptible():
+        with suppress(clock.Cutoff), clock.renewed_grace(), clock.interruptible():
             for agent, rows in self.program.constraints.items() if x is not None else ():
                 fresh = verifier(rows, stream(self.config.seed, Stream.VALIDATION, agent))
                 failures[agent] = fresh.violations(np.asarray(x), self.method.settings.validation_samples)

@@ -6,6 +6,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from ... import clock
 from ...network.rounds import Node, Rounds, Traffic
+from ...network.totals import Totals
 from ...solvers.outcome import Outcome, Record, Status
 
 
@@ -20,6 +21,19 @@ class Worker(Protocol):
 
 class Solver(Worker, Protocol):
     def run(self, observe: Callable[[Record], None]) -> Outcome: ...
+
+
+class Unstarted:
+    """Stands in for a solver whose set-up the time limit cut off."""
+
+    def __init__(self) -> None:
+        self.trace: list[Record] = []
+
+    def run(self, observe: Callable[[Record], None]) -> Outcome:
+        return Outcome(Status.TIME_LIMIT)
+
+    def outcome(self, cut_short: Status, /) -> Outcome:
+        return Outcome(cut_short)
 
 
 class Agent(Node, Worker, Protocol):
@@ -113,8 +127,10 @@ class Solo(Crew):
 
 
 class Team(Crew, Generic[A]):
-    def __init__(self, agents: Mapping[int, A], rounds: Rounds, diameter: int) -> None:
+    def __init__(self, agents: Mapping[int, A], rounds: Rounds, diameter: int, totals: Totals | None = None) -> None:
+        """`totals` hold the agents' masks, if they have any."""
         self.workers, self.agents, self.rounds, self.diameter = agents, agents, rounds, diameter
+        self._totals = totals
 
     def work(self, watcher: Watcher) -> None:
         for _ in self.rounds:
@@ -126,6 +142,8 @@ class Team(Crew, Generic[A]):
         for agent in self.agents.values():
             if not agent.done:
                 agent.halt()
+        if self._totals:
+            self._totals.after_rounds(self.rounds.cut_off)
 
     def outcomes(self) -> dict[int, Outcome]:
         return {index: agent.outcome() for index, agent in self.agents.items()}

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
+from ... import clock
 from ...arrays import Array
 from ...network.layout import Layout
 from ...network.places import Place
@@ -16,7 +17,7 @@ from ...problems.ambiguity import Aim
 from ...problems.form import Share
 from ...text import counted
 from ..config.algorithm import CuttingSection
-from .crews import Agent, Crew, Solo, Solver, Team
+from .crews import Agent, Crew, Solo, Solver, Team, Unstarted
 from .method import Method
 
 S = TypeVar("S", bound=CuttingSection)
@@ -74,7 +75,7 @@ class CentralMethod(ShareMethod[S]):
         return [("method", f"{self.title}; central, so one process reads all the data")]
 
     def crew(self, task: Task) -> Crew:
-        return Solo(self.solver(task.shares[0], task.aim))
+        return Solo(clock.attempt(lambda: self.solver(task.shares[0], task.aim), Unstarted()))
 
 
 class NetworkMethod(ShareMethod[S]):
@@ -101,4 +102,4 @@ class NetworkMethod(ShareMethod[S]):
     def team(self, task: Task, agents: Mapping[int, Agent], reliable: bool = True) -> Team[Any]:
         layout = task.layout
         rounds = task.world.rounds(agents, layout.links, len(layout.places), layout.conditions, reliable)
-        return Team(agents, rounds, layout.diameter)
+        return Team(agents, rounds, layout.diameter, task.totals)

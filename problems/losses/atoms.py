@@ -41,9 +41,9 @@ def _mend(atom: Any) -> Any:
 
 def _mend_power(atom: Any) -> Any:
     """CVXPY takes a negative argument only in its default variant, with an int exponent that is a power of two."""
-    power, (inner,) = _exponent(atom), atom.args
+    power, (inner,), (as_given, *_) = _exponent(atom), atom.args, atom.get_data()
     if power >= 1 and np.log2(power).is_integer():
-        is_default = type(atom) is _DEFAULT_POWER and type(atom.get_data()[0]) is int
+        is_default = type(atom) is _DEFAULT_POWER and type(as_given) is int
         return atom if is_default else cp.power(inner, int(power))
     is_even = power > 0 and power % 2 == 0
     return atom.copy([cp.abs(inner)]) if is_even and not inner.is_nonneg() else atom
