@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ...solvers.local.linear import LinearModel
 from ...solvers.outcome import Outcome, Status
 
 
+@clock.renewed_grace()
 def audit(totals: Totals, agents: Mapping[int, PaperAgent], tolerance: float, epsilon: float) -> dict[int, Outcome]:
     """Bound the cost of the agents' mean y. It counts as optimal within the largest epsilon, the paper's promise."""
     own, world, add_up = list(agents.values()), totals.world, totals.adding("estimates, multipliers and bounds")
@@ -26,12 +28,13 @@ def audit(totals: Totals, agents: Mapping[int, PaperAgent], tolerance: float, ep
     mean = world.broadcast(program.snap(mean))
     nudges = epsilon * np.geomspace(0.04, 400, 24)
     for y in [mean, *(other for nudge in nudges for other in program.alternatives(mean, nudge))]:
-        cost = float(add_up([_cost(agent, y, bounds.allowance / 20) for agent in own]))
+        cost = float(add_up([clock.attempt(partial(_cost, agent, y, bounds.allowance / 20), np.inf) for agent in own]))
         bounds.offer(y, cost if program.allows(y) else np.inf)
 
     # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
     drift = add_up([agent.multiplier for agent in own]) / count
-    bounds.accept(*add_up([_least(agent, agent.multiplier - drift, bounds) for agent in own]))
+    floors = (partial(_least, agent, agent.multiplier - drift, bounds) for agent in own)
+    bounds.accept(*add_up([clock.attempt(floor, np.full(2, -np.inf)) for floor in floors]))
     causes = [cause for cause in world.everyone([agent.cause for agent in own], "why the agent stopped") if cause]
     met = bounds.gap <= epsilon + bounds.allowance
     outcome = bounds.outcome([*causes, Status.ROUND_LIMIT][0])

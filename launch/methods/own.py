@@ -2,14 +2,15 @@
 
 import inspect
 from copy import deepcopy
-from functools import cached_property, partial
-from typing import Any, ClassVar
+from functools import cache, cached_property, partial
+from typing import Any, ClassVar, cast
 
 from pydantic import Field
 
 from ...agents.own.host import Host, Letter
 from ...agents.own.surface import Agent
 from ...errors import InputError
+from ...oracles.programs.wasserstein import DroProgram, DroShare
 from ...problems.form import Planes
 from ...solvers.local.natural import NaturalCost
 from ..config import user_code
@@ -62,8 +63,16 @@ class Own(NetworkMethod[OwnSection]):
     def agents(self, task: Task) -> dict[int, Host]:
         total, settings = task.survey(), self.settings
 
+        @cache
+        def programs() -> dict[int, DroProgram]:
+            """All have the same frame, which is slow to find."""
+            made = {i: cast(DroShare, share).program(total, _MOST_TERMS) for i, share in task.shares.items()}
+            for program in made.values():
+                program.frame = made[min(made)].frame
+            return made
+
         def host(agent: int) -> Host:
-            cost = NaturalCost(task.shares[agent].program(total, _MOST_TERMS), len(task.places), settings.tolerance)
+            cost = NaturalCost(programs()[agent], len(task.places), settings.tolerance)
             make, random = partial(self._class, **deepcopy(settings.options)), stream(task.seed, Stream.OWN, agent)
             return Host(make, agent, task.layout, cost, random, settings.max_rounds or _ROUNDS)
 
