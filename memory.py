@@ -9,6 +9,9 @@ from math import inf
 from pathlib import Path
 from typing import NamedTuple
 
+if sys.platform != "win32":
+    import resource
+
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
@@ -38,8 +41,6 @@ def _figures(path: Path) -> dict[str, int]:
 def _under_rlimits() -> Iterator[float]:
     if sys.platform == "win32":
         return
-    import resource
-
     used = _figures(_PROC / "self" / "status")
     for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:

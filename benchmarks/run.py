@@ -9,6 +9,7 @@ from importlib import import_module
 MODULES = {
     "peers": ("conic", "rsome", "disropt", "unwalled"),
     "newton": ("pooling", "plain", "admm", "hospitals", "steps", "scale"),
+    "footprint": ("memory",),
     "masks": ("masks",),
     "tables": ("balls", "wild", "sites"),
     "growth": ("samples", "agents", "crowd", "topology", "rounds", "rough"),

@@ -132,10 +132,12 @@ def test_a_flat_search_stays_within_its_memory():
 
 
 def test_one_time_limit_covers_the_cross_validation(monkeypatch):
-    ticks = iter(range(10**9))
-    monkeypatch.setattr(clock.time, "monotonic", lambda: next(ticks))
+    """A second passes each time that a solver or a search asks how much time is left."""
+    ticks, left = [], clock.left
+    monkeypatch.setattr(clock.time, "monotonic", lambda: len(ticks))
+    monkeypatch.setattr(clock, "left", lambda: ticks.append(None) or left())
     result = solve_case("absolute", "ambiguity.radius=auto", "algorithm={name: exchange, time_limit: 60}")
-    assert (result.status, result.cross_validation["radii"] != [], next(ticks) < 200) == ("time_limit", True, True)
+    assert (result.status, result.cross_validation["radii"] != [], len(ticks) < 200) == ("time_limit", True, True)
     assert "when its time ran out" in result.notes[-1]
 
 

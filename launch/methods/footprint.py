@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from ...solvers.newton.course import most_move_coordinates
 from .admm import Admm
-from .direct import Reformulation
+from .direct import CuttingPlane, Reformulation
 from .method import Method
 from .newton import Newton
 
@@ -67,6 +67,8 @@ def _terms(method: type[Method[Any]], sizes: Sizes) -> Iterator[Term]:
         yield agents * variables**2, 9, 45  # The penalty, its secants, and the bundle of planes
     else:
         yield agents * variables**2, 1, 45
+    if method is CuttingPlane:
+        yield rows * columns * sizes.pieces, 0, 40  # CVXPY's copies of the cuts
     if method is Reformulation:
         yield rows * columns * sizes.pieces, 0, 500  # A dual variable for each wall, row and piece
         yield sizes.boxed_linear_model * rows * columns * variables, 36, 80  # Each one's constraint is dense in x.
