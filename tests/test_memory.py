@@ -215,7 +215,7 @@ def test_all_ranks_reach_the_same_decision():
     settings = config(2, 2, "squared", agents=8, radius="auto", radii=[0.1], order=2, support="none")
     settings |= {"data": {"file": "wide.csv", "target": "y"}, "algorithm": "newton"}
     Path("wide.yaml").write_text(json.dumps(settings))
-    for room in ("2e6 inf", "inf 3e6"):  # One rank is short; and each would fit alone, but not both on their host.
+    for room in ("1e6 inf", "inf 3e6"):  # One rank is short; and each would fit alone, but not both on their host.
         refused = mpirun(2, "-c", SHORT_RANK, room, "run", "wide.yaml", "--out=run")
         assert (refused.returncode, refused.stderr.count("memory: with 8 agents")) == (2, 1)
     done = mpirun(2, "-c", SHORT_RANK, "3e6 inf", "run", "wide.yaml", "--out=run")
