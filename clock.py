@@ -1,38 +1,106 @@
-"""The time limit of the run under way. A search that finds it passed stops, with bounds that are loose but valid."""
+"""The time limit of the run under way. It has two stages.
+
+At the deadline, searches stop with bounds that are loose but valid, and the agents begin their protocol for stopping.
+At the cutoff, a grace period later, `check` raises `Cutoff` in any `interruptible` block, which abandons its work.
+"""
 
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
 from math import inf
+from typing import TypeVar
 
-_GRACE = 1.0
-_deadline = ContextVar("deadline", default=inf)
+T = TypeVar("T")
+
+_SOLVER_SECONDS = 1.0
+_LEAST_GRACE, _GRACE_SHARE = 2.0, 0.1
+"""The grace period is so many seconds, or this share of the limit if that is more."""
+
+
+class Cutoff(BaseException):
+    """The grace period is over. No `except Exception` can swallow it."""
+
+
+@dataclass
+class _Limit:
+    deadline: float
+    grace: float
+    outer: "_Limit | None" = None
+
+    @cached_property
+    def cutoff(self) -> float:
+        """Fixed by the first interruptible block, so that a set-up which overran the deadline leaves some time."""
+        now = time.monotonic()
+        own = max(self.deadline, now) + self.grace
+        return min(own, self.outer.cutoff) if self.outer and now < self.outer.deadline else own
+
+
+_NO_LIMIT = _Limit(inf, inf)
+_limit = ContextVar("limit", default=_NO_LIMIT)
+_cutoff = ContextVar("cutoff", default=inf)
 
 
 def left() -> float:
-    return max(_deadline.get() - time.monotonic(), 0.0)
+    return max(_limit.get().deadline - time.monotonic(), 0.0)
 
 
 def is_up() -> bool:
     return not left()
 
 
+def check() -> None:
+    """A cancellation point. Call it only where an exception leaves all recorded bounds true."""
+    if time.monotonic() > _cutoff.get():
+        raise Cutoff
+
+
 def for_a_solver() -> float:
     """Seconds for one call. Even when time is up it gets a little, in which a small problem is finished."""
-    return max(left(), _GRACE)
+    check()
+    return max(left(), _SOLVER_SECONDS)
 
 
 @contextmanager
 def limit(seconds: float, regardless: bool = False) -> Iterator[None]:
-    """For a block. An earlier limit that is nearer still holds, unless this one is to hold `regardless`."""
-    token = _deadline.set(time.monotonic() + (seconds if regardless else min(seconds, left())))
+    """For a block. An earlier deadline that is nearer still holds, unless this one is to hold `regardless`."""
+    seconds = seconds if regardless else min(seconds, left())
+    grace, outer = max(_LEAST_GRACE, _GRACE_SHARE * seconds), None if regardless else _limit.get()
+    token = _limit.set(_Limit(time.monotonic() + seconds, grace, outer))
     try:
         yield
     finally:
-        _deadline.reset(token)
+        _limit.reset(token)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """A block that `check` may end. Ranks are cut off at different points, so it must hold no collective call."""
+    token = _cutoff.set(_limit.get().cutoff)
+    try:
+        yield
+    finally:
+        _cutoff.reset(token)
+
+
+def attempt(action: Callable[[], T], fallback: T) -> T:
+    """The action's result, or the fallback if it is cut off."""
+    try:
+        with interruptible():
+            return action()
+    except Cutoff:
+        return fallback
+
+
+@contextmanager
+def renewed_grace() -> Iterator[None]:
+    """A block with the same deadline and a grace period of its own, for the work that follows the rounds."""
+    with limit(inf):
+        yield
 
 
 class _Rang(BaseException):

@@ -89,9 +89,10 @@ def _launcher(config: Config, wanted: int | None, required: bool = False) -> lis
 
 
 def _agents_of(config: Config) -> int:
+    if config.network and config.network.agents:
+        return config.network.agents
     data, section = config.data, config.problem
-    by_column = data and data.site is not None and config.network and not config.network.agents
-    if data and by_column and isinstance(section, SampledSection):
+    if data and data.site is not None and isinstance(section, SampledSection):
         return len(samples.load(data, section.function.target, LocalWorld(), 1, config.seed).sites)
     return len(graph_of(config))
 

@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from .. import clock
 from ..arrays import EPSILON, Array, Mask
 from ..tally import Tally, whether
 from .census import Census, Moments
@@ -52,6 +53,7 @@ def regressions(moments: Moments, considered: Mask, least_shares: Array | float)
     # Each axis combines the kept columns into one of unit variance, which is uncorrelated with the others.
     axes, kept, found = np.zeros_like(correlation), list[int](), {}
     for position, column in enumerate(varying.tolist()):
+        clock.check()
         rank = len(kept)
         along = axes[:rank, :rank] @ correlation[position, kept]
         fit, share = along @ axes[:rank, :rank], 1 - along @ along

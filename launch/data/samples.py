@@ -1,13 +1,14 @@
 """From the `data` section to each agent's samples, on the rank that hosts the agent."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ... import limits
+from ... import limits, memory
 from ...errors import InputError, SharedInputError
 from ...network.totals import Totals
 from ...network.world import World
@@ -23,18 +24,28 @@ from .survey import Survey
 if TYPE_CHECKING:
     from .tables import Table
 
+_COPIES, _SAFE_COPIES = 1.5, 25
+"""Of the samples: the fewest that any run holds, and enough for most methods."""
+
 
 def load(
-    data: DataSection, target: str | None, world: World, agents: int, seed: int, totals: Totals | None = None
+    data: DataSection,
+    target: str | None,
+    world: World,
+    agents: int,
+    seed: int,
+    totals: Callable[[], Totals] | None = None,
 ) -> Dataset:
     """`target` is what the loss takes. With `data.site` there is an agent for each site, whatever `agents` says.
 
-    `totals` are those over the graph, if there is one. A single table needs none.
+    `totals` gives those over the graph, if there is one. It is called as late as possible, since a large graph is slow
+    to lay out.
     """
     world.together(lambda: _require_sources(data, target, agents, world.hosted(agents)))
-    survey = Survey(data, totals if totals and data.per_agent else Totals(world), agents, target == "label")
+    survey = Survey(data, totals() if totals and data.per_agent else Totals(world), agents, target == "label")
     encoding = agreement.encoding_of(survey, target)
     classes, notes = agreement.classes_of(survey) if target == "label" else ([], [])
+    world.together(lambda: _require_memory(survey, encoding))
     blocks = world.together(lambda: {i: _block(survey, table, encoding, classes) for i, table in survey.tables.items()})
     notes += [*_fill_gaps(survey, encoding, list(blocks.values())), *_remarks(survey, encoding, target)]
     blocks = blocks if encoding.weight is None else _with_scaled_weights(blocks, survey.totals)
@@ -53,7 +64,7 @@ def load(
         return parts
 
     blocks = blocks if data.per_agent else world.deal(len(sites), dealt)
-    counts = row_counts(blocks, totals or survey.totals)
+    counts = row_counts(blocks, totals() if totals else survey.totals)
     return Dataset(encoding, classes, blocks, *counts, sites, survey.roles.names, survey.readings, notes)
 
 
@@ -76,6 +87,24 @@ def _require_sources(data: DataSection, target: str | None, agents: int, mine: r
         raise InputError(f"data.tables: there is no agent {stranger!r}. They count from 0 to {agents - 1}.")
     for agent in (agent for agent in mine if data.per_agent and data.per_agent.get(agent) is None):
         raise InputError(f"data.tables: the process that runs agent {agent} has no table for it. See netdro.hosted.")
+
+
+def _require_memory(survey: Survey, encoding: Encoding) -> None:
+    """A small file can make a large array, as each level of a category becomes a column."""
+    rows, columns = sum(len(table.lines) for table in survey.tables.values()), len(encoding.columns)
+    need, free = _COPIES * 8 * rows * columns, min(memory.room())
+    if need <= free:
+        return
+    fitting = free / (8 * _SAFE_COPIES)
+    largest = sorted(encoding.categories, key=lambda name: -len(encoding.categories[name]))
+    levels = [f"{name} has {len(encoding.categories[name]):,}" for name in largest]
+    raise InputError(
+        f"memory: as numbers, {rows:,} rows of {columns:,} columns need {memory.in_words(need)} or more, and "
+        f"{memory.in_words(free)} is free. Keep at most {counted(int(fitting / rows), 'column')}, with data.exclude, "
+        f"or {counted(int(fitting / columns), 'row')}."
+        + f" Each level of a category is a column: {listed(levels, 3)}."
+        * bool(levels)
+    )
 
 
 def _block(survey: Survey, table: "Table", encoding: Encoding, classes: list[str]) -> Block:
@@ -150,7 +179,8 @@ def _deal(block: Block, survey: Survey, agents: int, seed: int) -> list[Block]:
     count = len(block.lines)
     if count < agents:
         raise InputError(
-            f"{block.source}: {count} samples are too few for {agents} agents, who each need one.{survey.lost_rows}"
+            f"{block.source}: {count} samples are too few for {agents} agents, who each need one.{survey.lost_rows} "
+            f"Use a network of at most {counted(count, 'agent')}: see network.agents."
         )
     match survey.data.split:
         case "interleaved":

@@ -2,19 +2,27 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ...agents.admm import AdmmAgent
 from ...arrays import Array
 from ...errors import InputError
+from ...network.rounds import Traffic
 from ...network.totals import Totals
 from ...network.world import World
 from ...oracles.programs.semi_infinite import SipShare
 from ...problems.semi_infinite import SemiInfinite
+from ...solvers.outcome import Outcome
 from ...text import counted
 from ..config import user_code
 from ..config.losses import numbered
 from ..config.problem import SipSection
+from ..methods.footprint import Sizes
 from ..methods.shares import Task
+from ..records.live import Live
 from ..records.record import RunRecord
 from ..schema import Config
+from .capacity import Capacity
 from .cutting import CuttingJob, layout_for
 from .job import graph_of
 
@@ -27,13 +35,27 @@ class SipJob(CuttingJob):
         assert isinstance(section, SipSection)
         places = (layout := layout_for(config, world)).places
         self._parts = len(places) or (len(graph_of(config)) if config.network else 1)
+        agents = len(places) or 1
+        Capacity(config, world, Sizes(len(world.hosted(agents)), 0, 0, section.size), agents).require()
         shares = world.together(lambda: _shares(section, world.hosted(self._parts), self._parts, pooled=not places))
         task = Task(Totals(world, layout), layout, shares)
-        super().__init__(config, task, numbered(section.size), [0] * (len(places) or 1))
+        super().__init__(config, task, numbered(section.size), [0] * agents)
 
     def about(self) -> list[tuple[str, str]]:
         size = f"{counted(len(self.names), 'shared variable')}, in {counted(self._parts, 'share')}"
         return [("problem", f"semi-infinite program, {size}")]
+
+    def conclude(self, own: list[tuple[Outcome, Traffic]], live: Live) -> tuple[RunRecord, list[Array | None]]:
+        """The private variables must belong to one point, though a time limit can halt agents one check apart."""
+        agents = [agent for agent in live.crew.workers.values() if isinstance(agent, AdmmAgent)]
+        if agents and self.config.algorithm.time_limit:
+            facts = [np.array([end.objective, end.u is not None and len(end.u) > len(self.names)]) for end, _ in own]
+            highest, private = self.task.totals.peak("the upper bound, and whether there are private variables", facts)
+            own = [
+                (agent.outcome_before_last_check() if private and end.objective < highest else end, traffic)
+                for agent, (end, traffic) in zip(agents, own, strict=True)
+            ]
+        return super().conclude(own, live)
 
     def finish(self, record: RunRecord, points: list[Array | None]) -> RunRecord:
         private = [None if u is None else u[len(self.names) :].tolist() for u in points]
