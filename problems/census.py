@@ -162,10 +162,13 @@ class Census:
         strata = (own.shifted(origin).without(constant) if own.count else own for own in self.strata)
         return replace(self, strata=tuple(strata))
 
-    def shrunk(self, factors: Array) -> "Census":
-        """With each column's mean and deviation multiplied by its factor. The extremes stay."""
-        scale = np.outer(factors, factors)
-        strata = (replace(own, mean=own.mean * factors, scatter=own.scatter * scale) for own in self.strata)
+    def with_typical(self, sizes: Array) -> "Census":
+        """As if each column that has a size were noise of that size around zero. The extremes stay."""
+        kept, noise = np.isnan(sizes), np.diag(np.nan_to_num(sizes) ** 2)
+        strata = (
+            replace(own, mean=own.mean * kept, scatter=own.scatter * np.outer(kept, kept) + own.count * noise)
+            for own in self.strata
+        )
         return replace(self, strata=tuple(strata))
 
     @cached_property

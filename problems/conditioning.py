@@ -52,8 +52,13 @@ class Conditioning:
         return replace(problem, loss=loss, ball=ball), points
 
 
-def condition(problem: Dro, census: Census, parts: Sequence[Atoms], survey: Surveyor, network: Network) -> Conditioning:
-    """`parts` are the samples of this process's agents. Every process must ask."""
+def condition(
+    problem: Dro, census: Census, parts: Sequence[Atoms], survey: Surveyor, network: Network, discreet: bool
+) -> Conditioning:
+    """`parts` are the samples of this process's agents. Every process must ask.
+
+    The census without the far rows, taken from the whole, shows those rows. To be `discreet`, it is only estimated.
+    """
     coordinates, features = Coordinates(problem, census), None
     if isinstance(problem.loss, LinearModel):
         features = find_features(coordinates, parts, survey, network)
@@ -68,6 +73,10 @@ def condition(problem: Dro, census: Census, parts: Sequence[Atoms], survey: Surv
         return Conditioning(features)
     if not problem.loss.labels:
         return Conditioning(features, typical)
+
+    if discreet:
+        estimate = coordinates.census.with_typical(np.where(columns, typical, np.nan))
+        return Conditioning(features, typical, bulk=None if used else (estimate, estimate))
 
     def without_rows_far_in(chosen: Mask) -> Conditioning:
         def census_of(tables: Sequence[Atoms]) -> Census:

@@ -1,8 +1,9 @@
 """The coordinates in which a Wasserstein problem is solved. They follow from totals, so all agents share them.
 
 A linear model's columns are measured from a point within their range, if their offset dwarfs their spread. The
-subtraction loses no digit of the result, and only the intercept changes its meaning. Columns that nearly cancel are replaced as
-`features.py` describes, and those that add nothing get no weight. Scales and correlations are left to the frame.
+subtraction loses no digit of the result, and only the intercept changes its meaning. Columns that nearly cancel are
+replaced as `features.py` describes, and those that add nothing get no weight. Scales and correlations are left to the
+frame.
 """
 
 from dataclasses import replace
@@ -151,7 +152,7 @@ class Coordinates:
 
 
 def crowded_ends(moments: Moments) -> Array:
-    """For a column like timestamps with a missing-value code of 0, the extreme that most entries lie at. Otherwise zero.
+    """For a column like timestamps with a missing-value code of 0, the extreme where most entries lie. Otherwise 0.
 
     mean((upper - a) * (a - lower)) / width  is about how far the entries a lie from the nearer extreme.
     """

@@ -142,7 +142,7 @@ def _confirmed(
 
 
 def typical_sizes(parts: Sequence[Atoms], network: Network) -> Array:
-    """For each column, about the geometric mean of the sizes of the entries that are not zero. Far ones hardly move it."""
+    """For each column, about the geometric mean of the nonzero entries' sizes. Far entries hardly move it."""
 
     def exponents(atoms: Atoms) -> Tally:
         sums, counts = np.zeros((2, atoms.points.shape[1]))

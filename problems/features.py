@@ -26,7 +26,7 @@ class Features:
     regressions: Array
     """For each, its coefficients on (point, 1). They are zero for the column itself and for later ones."""
     noise: Array
-    """For each column whose remainder is only rounding, and is taken as zero, the size of that. For the others, zero."""
+    """For each column whose remainder is only rounding, and is taken as zero, the size of that. Otherwise zero."""
     held: Mask
     """The columns that the others add up to in every row, so that a weight of zero loses nothing."""
     census: Census
@@ -65,7 +65,7 @@ class Features:
         return slopes - slopes[..., self.replaced] @ self.regressions
 
     def outer(self, theta: Array) -> tuple[Array, Array]:
-        """T' theta, as the nearest floats and what they leave. Earlier entries make up for a replaced one's rounding."""
+        """T' theta, as the nearest floats and what they leave. Earlier entries offset a replaced one's rounding."""
         high, low = theta.copy(), np.zeros_like(theta)
         for column, regression in zip(self.replaced[::-1], self.regressions[::-1], strict=True):
             high, low = _add(high, low)

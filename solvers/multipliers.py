@@ -79,7 +79,7 @@ def corrected(
         if cancelled.all():
             break
         scatter[triangle] = scatter.T[triangle] = products
-        # M has lost half the digits of its weakest directions. In steps that make it the identity, the next sum has them.
+        # M has lost half the digits of its weakest directions. The next sum, in steps that whiten it, has them.
         noise = _CANCELLED * sizes[:, None] * basis
         change, resolved = _whitening(scatter + noise.T @ noise)
         step = change[:, resolved] @ (residual @ basis @ change[:, resolved])
@@ -103,7 +103,10 @@ def _stepped(planes: Tangents, weights: Array, basis: Array, step: Array) -> Arr
     factors = 1 - _deviations(planes, weights) @ basis @ step if step.any() else np.ones(len(weights))
     weights = np.where(factors > _DROPPED, weights * factors, 0.0)
     soft = planes.terms != HARD
-    weights[soft] /= np.bincount(planes.terms[soft], weights[soft])[planes.terms[soft]]
+    totals = np.bincount(planes.terms[soft], weights[soft])
+    weights[soft] /= np.where(totals > 0, totals, np.nan)[
+        planes.terms[soft]
+    ]  # A term with no weight left has no bound.
     return weights
 
 

@@ -41,6 +41,8 @@ class Gap:
             return replace(
                 outcome, status=Status.FAILED, objective=upper, lower_bound=-np.inf, certified=False, notes=(note,)
             )
+        if 0 < lower <= upper <= self.floor:  # A cost that is only rounding has no digits to bound.
+            lower = 0.0
         if outcome.status is Status.OPTIMAL and not self.met(lower, stuck=True):
             outcome = replace(outcome, status=Status.FAILED)
         if outcome.status is Status.OPTIMAL and upper - lower > self.tolerance * abs(upper):

@@ -43,10 +43,14 @@ def test_the_same_inputs_under_newtons_method(name):
     assert_answers(name, solve(load(AWKWARD / f"{name}.yaml", ["algorithm=newton"])))
 
 
-def test_dependent_columns_are_named_and_the_bound_says_what_it_leaves_out():
-    result = solve(AWKWARD / "two-thermometers.yaml")
+def test_nearly_dependent_columns_are_named_and_both_are_fitted():
+    result, table = (
+        solve(AWKWARD / "two-thermometers.yaml"),
+        np.loadtxt(AWKWARD / "two-thermometers.csv", delimiter=",", skiprows=1),
+    )
+    design = np.column_stack([table[:, 0], 1e6 * (table[:, 1] - 1.8 * table[:, 0] - 32), np.ones(len(table))])
     assert any("fahrenheit (on celsius)" in note for note in result.notes)
-    assert result.x[1] == result.bound_box["lower"][1] == result.bound_box["upper"][1] == 0
+    assert_solved(result, np.linalg.lstsq(design, table[:, 2])[1][0] / len(table))
 
 
 def test_the_padded_and_the_stacked_table():
@@ -140,7 +144,7 @@ def test_an_unbounded_problem_that_is_cut_short_has_no_lower_bound(method):
     assert (case.status, result.status, result.lower_bound) == ("unbounded", "round_limit", None)
 
 
-def test_a_run_that_is_cut_short_bounds_all_of_a_box_that_is_wider_than_its_horizon():
+def test_a_run_that_is_cut_short_bounds_all_of_a_very_wide_box():
     result = solve((case := case_of(32739)).config)
     assert result.lower_bound <= case.risk(np.array([0.0, -1, -1, 1, 1, 1, 1, -1]))[0]
 

@@ -54,7 +54,9 @@ def least_squares(features, target):
 def least_absolute(features, target):
     design, eye = np.column_stack([features, np.ones(len(target))]), np.eye(len(target))
     cost = np.append(np.zeros(design.shape[1]), np.ones(len(target)) / len(target))
-    return linprog(cost, np.block([[design, -eye], [-design, -eye]]), np.append(target, -target), bounds=(None, None)).fun
+    return linprog(
+        cost, np.block([[design, -eye], [-design, -eye]]), np.append(target, -target), bounds=(None, None)
+    ).fun
 
 
 def least_logistic(features, labels, radius=0.0):
@@ -110,7 +112,8 @@ def test_a_weight_is_held_at_zero_only_if_every_row_allows_it():
     table = np.column_stack([celsius, 1.8 * celsius + 32, celsius + NOISE])
     assert fitted(table, "squared").x[1] == 0
     table[7, 1] += 1e-9
-    assert_solved(fitted(table, "squared"), least_squares(np.column_stack([celsius, np.arange(40) == 7]), table[:, 2]))
+    remainders = exact_residuals(table[:, :2], [Fraction(9, 5), 32])
+    assert_solved(fitted(table, "squared"), least_squares(np.column_stack([celsius, 1e9 * remainders]), table[:, 2]))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -127,8 +130,8 @@ def test_one_far_row_does_not_excuse_a_poor_squared_fit(size, method):
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize(("offset", "code"), [(0, 999_999_999), (0, 1e13), (1.7e9, 0)])
 def test_a_missing_value_code_on_the_right_side_costs_nothing(offset, code, masked):
-    table = np.column_stack([np.round(FEATURES * 16) + [offset, 0], LABELS])
-    coded = np.flatnonzero(LABELS == np.sign(code - offset))[:2]
+    table = np.column_stack([np.round(FEATURES * 16) + np.array([offset, 0]), LABELS])
+    coded = np.flatnonzero(np.sign(code - offset) == LABELS)[:2]
     rest = np.delete(table, coded, axis=0)
     optimum = least_logistic((rest[:, :2] - [offset, 0]) / 16, rest[:, 2]) * 38 / 40
     table[coded, 0] = code
@@ -155,7 +158,7 @@ def test_a_category_with_one_label_has_no_best_weight_and_yet_a_proven_bound(los
 @pytest.mark.parametrize("support", ["none", "hull"])
 def test_newtons_method_settles_separable_labels(radius, order, support):
     table = np.column_stack([FEATURES, np.sign(FEATURES @ [2, -1])])
-    result = fitted(table, "logistic", masked=False, radius=radius, order=order, support=support)
+    result = fitted(table, "logistic", radius=radius, order=order, support=support)
     assert (result.status, result.fallback) == ("optimal", None)
     if radius == 1e-2:
         other = fitted(table, "logistic", "exchange", radius=radius, order=order, support=support)
@@ -227,8 +230,10 @@ def test_a_sampled_search_that_misses_points_contradicts_no_bound(monkeypatch, m
     def forgetful(function, x, goal):
         """Every third search finds nothing."""
         calls.append(found := search(function, x, goal))
-        values = function.values(x, goal.samples)
-        return found if len(calls) % 3 else found._replace(points=goal.samples, values=values, ceilings=values)
+        if len(calls) % 3 == 0:
+            found.points[:] = goal.centres
+            found.values[:] = found.ceilings[:] = function.values(x, goal.centres)
+        return found
 
     monkeypatch.setattr(black_box, "multi_start", forgetful)
     table = np.column_stack([FEATURES[:9, 0], DURATIONS[:9] % 4])
@@ -252,7 +257,10 @@ def test_a_sum_of_maxima_that_is_only_sampled_is_bounded_below_its_exact_optimum
 
 
 @pytest.mark.parametrize("newton", [False, True])
-@pytest.mark.parametrize("seed", [*range(100_001, 100_010, 2), *(pytest.param(100_001 + 2 * k, marks=pytest.mark.slow) for k in range(5, 20))])
+@pytest.mark.parametrize(
+    "seed",
+    [*range(100_001, 100_010, 2), *(pytest.param(100_001 + 2 * k, marks=pytest.mark.slow) for k in range(5, 20))],
+)
 def test_random_problems_with_extreme_columns(seed, newton):
     outcome = trial(seed, seconds=5, newton=newton)
     assert not outcome.wrong, outcome.detail

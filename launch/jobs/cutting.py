@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from ... import clock
 from ...arrays import Array
 from ...network.layout import Layout
@@ -38,6 +36,8 @@ def layout_for(config: Config, world: World, sites: int | None = None) -> Layout
 
 class CuttingJob(ABC):
     """A subclass says what its kind of problem adds to the description and to the record."""
+
+    coordinates = ""
 
     def __init__(self, config: Config, task: Task, names: list[str], counts: Sequence[int | None]) -> None:
         """`counts` are each agent's samples, where they may be known."""
@@ -139,7 +139,8 @@ def _unproven(verdict: Outcome) -> str:
         return f"The bounds stopped improving before they met, so {text}. Try a looser algorithm.tolerance."
     return (
         f"The bounds stopped improving far apart, so {text}. Look for rows with entries far beyond the others, such "
-        "as a code for a missing value (data.missing_values), or give problem.decision bounds of the size that you expect."
+        "as a code for a missing value (data.missing_values), or give problem.decision bounds of the size that "
+        "you expect."
     )
 
 

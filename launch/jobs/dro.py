@@ -45,12 +45,17 @@ class DroJob(CuttingJob):
             blocks, counts = {0: Block.join(list(blocks.values()))}, [dataset.rows]
         plain = _pool(holding.totals, problem, blocks)
         plain = plain.with_stand_ins() if 0 in counts else plain
-        self.plain = plain = plain if aim else plain.conditioned()
+        self.plain = plain = (
+            plain
+            if aim
+            else plain.conditioned(discreet=holding.totals.masked or bool(config.data and config.data.min_rows))
+        )
         self.pool = clustering.clustered(plain, ambiguity, len(counts), config.seed) if ambiguity.clusters else plain
         """The shares that are solved for. Their ball lies around centroids, if there are clusters."""
         guess = guess if guess is not None and len(guess) == len(names) else None
         task = Task(holding.totals, holding.layout, self.pool.shares, aim, guess, config.seed)
         super().__init__(config, task, names, counts)
+        self.coordinates = "" if aim else plain.coordinates
         self.notes = dataset.notes + [clustering.NOTE] * bool(ambiguity.clusters)
         if reason := world.once(lambda: self.method.refusal(next(iter(self.pool.shares.values())), aim)):
             raise MethodRefusal(reason)

@@ -6,11 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from ...arrays import EPSILON
 from ...network.totals import Totals
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.conditioning import Conditioning, condition
+from ...problems.coordinates import crowded_ends
+from ...problems.losses.linear_models import LinearModel
+from ..records.identity import digest
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,21 @@ class Pool:
     def conditioning(self) -> Conditioning:
         return next(iter(self.shares.values())).conditioning
 
-    def conditioned(self) -> "Pool":
+    @property
+    def coordinates(self) -> str:
+        """A digest of what a linear model's coordinates owe to extreme columns. As a rule that is nothing."""
+        found, moments = self.conditioning, self.census.pooled
+        parts = [found.features.regressions, found.features.held] if found.features else []
+        parts += [own[1].pooled.scatter for own in (found.weighty, found.bulk) if own]
+        in_last_bits = moments.varies & (moments.width <= 4 * EPSILON * moments.magnitude)
+        parts += [own for own in (crowded_ends(moments), in_last_bits) if own.any()]
+        return digest(*parts) if parts and isinstance(self.problem.loss, LinearModel) else ""
+
+    def conditioned(self, discreet: bool) -> "Pool":
         """With what the rows show of columns that nearly cancel, and of far entries."""
         shares = list(self.shares.values())
         found = condition(
-            self.problem, self.census, [own.unclustered for own in shares], shares[0].census_of, self.totals
+            self.problem, self.census, [own.unclustered for own in shares], shares[0].census_of, self.totals, discreet
         )
         if found.features is None and found.typical is None:
             return self

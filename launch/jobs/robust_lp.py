@@ -57,6 +57,8 @@ class _Tally(NamedTuple):
 
 
 class RobustLpJob:
+    coordinates = ""
+
     def __init__(self, config: Config, world: World) -> None:
         section, method = config.problem, config.method
         assert isinstance(section, RobustLpSection) and isinstance(method, ConstraintsConsensus)

@@ -1,6 +1,7 @@
 """Cutting-surface ADMM that scales itself and proves its own bounds."""
 
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -36,6 +37,19 @@ class AdmmSection(CuttingSection):
         return self
 
 
+def without_reported_bounds(value: Any) -> Any:
+    """Reports lie in an agent's sums, and in the messages on their way."""
+    if isinstance(value, Report):
+        return replace(value, lower_bound=-np.inf)
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{own.name: without_reported_bounds(getattr(value, own.name)) for own in fields(value)})
+    if isinstance(value, dict):
+        return {key: without_reported_bounds(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", type(value))(map(without_reported_bounds, value))
+    return value
+
+
 class Admm(NetworkMethod[AdmmSection]):
     name = "admm"
     section = AdmmSection
@@ -59,6 +73,9 @@ class Admm(NetworkMethod[AdmmSection]):
     def agents(self, task: Task) -> Mapping[int, Agent]:
         limits, objective = self.settings.limits, task.aim and task.aim.cost
         return {agent: AdmmAgent(task.places[agent], share, limits, objective) for agent, share in task.shares.items()}
+
+    def without_boxed_bounds(self, progress: dict[str, Any]) -> dict[str, Any] | None:
+        return without_reported_bounds(progress)
 
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         """Such a run carries on in the user's coordinates."""

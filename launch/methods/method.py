@@ -101,6 +101,10 @@ class Method(Generic[S]):
         """In rounds, where the config does not say."""
         return max(10, diameter)
 
+    def without_boxed_bounds(self, progress: dict[str, Any]) -> dict[str, Any] | None:
+        """An earlier release's checkpoint, less any lower bound that held only within a box. None to begin again."""
+        return progress
+
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         """An agent's fields in a checkpoint of today, from those in one of format 1."""
         return fields

@@ -26,7 +26,7 @@ from ..config.fields import Count
 from ..config.losses import CustomSection
 from ..config.network import NetworkSection
 from ..config.problem import DroSection, ProblemSection
-from .admm import Admm
+from .admm import Admm, without_reported_bounds
 from .crews import Agent, Team
 from .shares import NetworkMethod, Task
 
@@ -91,6 +91,12 @@ class Newton(NetworkMethod[NewtonSection]):
 
     def without_network(self) -> "Newton":
         return _Central(self.settings)
+
+    def without_boxed_bounds(self, progress: dict[str, Any]) -> dict[str, Any] | None:
+        """Before the first step only a closed form has a verdict on its way, in its fourth sum."""
+        if progress["agent"]["stage"].iterate is None and len(progress["agent"]["totals"]) >= 3:
+            return None
+        return without_reported_bounds(progress)
 
     def checkpoint_every(self, diameter: int) -> int:
         return _SUMS_PER_CHECKPOINT * max(diameter, 1)

@@ -132,6 +132,7 @@ class Checkpoints:
                 continue
             progress = {"agent": agent, "links": team.rounds.state_of(index), "trace": self._trace(index)}
             stored = {"seconds": self._live.seconds, "state": self._codec.encode(progress)}
+            stored["coordinates"] = self._live.job.coordinates
             self.files.write(index, team.rounds.count, stored)
             self.files.keep_newest(index, self._keep)
 
@@ -143,8 +144,14 @@ class Checkpoints:
         if not self._team or round == 0:
             return None
         exact = round is not None
-        for agent, own in found.items():
-            self._load(agent, own[round if exact else max(own)], exact)
+        chosen = {agent: own[max(own) if round is None else round] for agent, own in found.items()}
+        progress = {agent: self._decoded(stored) for agent, stored in chosen.items() if "state" in stored}
+        if any(world.share(None in progress.values(), "whether its checkpoint is in other coordinates")):
+            self.files.restart()
+            return None
+        for agent, own in progress.items():
+            assert own
+            self._load(agent, own, chosen[agent]["seconds"], exact)
         self._team.rounds.count = latest = round or max(map(max, rounds))
         self.files.discard_after(latest)
         return latest
@@ -161,20 +168,25 @@ class Checkpoints:
             raise InputError(_left_behind(self._out, rounds))
         return max(common)
 
-    def _load(self, index: int, stored: dict[str, Any], exact: bool) -> None:
+    def _decoded(self, stored: dict[str, Any]) -> dict[str, Any] | None:
+        """None if the run must begin again, as its state would mean something else now."""
+        progress = self._codec.decode(stored["state"])
+        if stored["format"] == 1:
+            progress["agent"] = self._method.from_format_1(progress["agent"])
+        elif stored.get("coordinates", "") != self._live.job.coordinates:
+            return None
+        return progress if "coordinates" in stored else self._method.without_boxed_bounds(progress)
+
+    def _load(self, index: int, progress: dict[str, Any], seconds: float, exact: bool) -> None:
         assert self._team
         agent = self._team.agents[index]
-        if "state" not in stored:
-            return
-        progress = self._codec.decode(stored["state"])
-        fields = self._method.from_format_1(progress["agent"]) if stored["format"] == 1 else progress["agent"]
-        state.restore(agent, fields)
+        state.restore(agent, progress["agent"])
         self._team.rounds.restore(index, progress["links"], with_messages=exact)
         agent.trace[:] = [
             Record(int(row[0]), row[_SCALARS:], float(row[1]), int(row[2]), *row[3:_SCALARS].tolist())
             for row in progress["trace"]
         ]
-        self._live.started = time.perf_counter() - stored["seconds"]
+        self._live.started = time.perf_counter() - seconds
         if not exact:
             agent.rejoin()
 

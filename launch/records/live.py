@@ -20,6 +20,11 @@ class Reporter(Protocol):
         """Of the entries of x."""
         ...
 
+    @property
+    def coordinates(self) -> str:
+        """A digest of the coordinates that the agents' state is in, if they rest on more than the survey."""
+        ...
+
     def snapshot(self, live: "Live", status: Status) -> RunRecord:
         """The best result so far, from what this process knows."""
         ...

@@ -10,6 +10,7 @@ _MOST_ENTRIES, _MOST_SITES = 30, 20
 
 def summarise(result: RunRecord) -> str:
     proof = "proven" if result.certified else "not proven"
+    proof += " only within bound_box" * bool(result.certified and result.bound_box)  # In an earlier release's result
     rows = [("status", f"{result.status}, after {counted(result.rounds, 'round')} and {result.seconds:.2f} s")]
     if result.fallback:
         rows.append(("method", f"{result.algorithm}, then {result.fallback}"))

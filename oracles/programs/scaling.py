@@ -102,7 +102,8 @@ def _stand_ins(problem: Dro, census: Census) -> Array:
             room = np.where(steps > 0, moments.upper - centre, centre - moments.lower) + slack * moments.width
             steps *= np.divide(room, np.abs(steps), np.ones_like(room), where=np.abs(steps) > room).min(axis=1)[:, None]
             points = support.clip(centre + steps * support.headway(centre[None], steps)[:, None])
-            points[:, whole] = np.round(points[:, whole])
+            if not features:  # Rounding one column would swamp the remainder of another.
+                points[:, whole] = np.round(points[:, whole])
             parts.append(points)
     return np.concatenate(parts)
 

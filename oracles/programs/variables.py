@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import EPSILON, Array
-from ...problems.census import Census
 from ...problems.conditioning import FAR, Conditioning
 from ...problems.coordinates import Coordinates
 from ...problems.form import Enclosure, Frame, Rounding
@@ -37,6 +36,9 @@ class DroVariables:
         sizes = np.maximum(sizes, moments.magnitude) if self._tail else sizes
         self._has_far_entries = conditioning.typical is not None
         usual = sizes if conditioning.typical is None else np.minimum(sizes, FAR * conditioning.typical)
+        self._usual_census = (
+            census.with_typical(np.where(usual < sizes, usual / FAR, np.nan)) if (usual < sizes).any() else census
+        )
         self._sizes, self._usual_sizes = sizes + blur + coordinates.ignored / EPSILON, usual + blur
         """Of the entries of the points that count; and the same without any that are far beyond the others."""
         self._hidden: dict[bytes, float] = {}
@@ -71,7 +73,7 @@ class DroVariables:
         return Rounding(evaluation, resolution_at(self._problem, self._usual_census, x))
 
     def _residual_resolution(self, y: Array) -> float:
-        """The last bits of a typical row. Only an exact fit is excused those of the largest terms in the user's units."""
+        """The last bits of a typical row. Only an exact fit is excused those of the user's largest terms."""
         origin, features = np.abs(self.coordinates.origin), self._loss.features
         if features and features.exact_fit:
             terms = np.abs(np.append(self.decision(y)[:-1], 1.0)) @ (origin + self._census.pooled.magnitude)
@@ -80,12 +82,6 @@ class DroVariables:
 
     def evaluation_error(self, y: Array, cost: float) -> float:
         return self._error(y[: self._size], self._sizes, cost)
-
-    @cached_property
-    def _usual_census(self) -> Census:
-        return self._census.shrunk(
-            np.divide(self._usual_sizes, self._sizes, np.ones(len(self._sizes)), where=self._sizes > 0)
-        )
 
     @cached_property
     def _resolution(self) -> float:

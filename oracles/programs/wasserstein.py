@@ -32,6 +32,8 @@ from .variables import DroVariables
 
 _ROUNDING = 64 * EPSILON
 """The relative margin on an upper bound for the error in adding it up."""
+_NEGLIGIBLE = 1e-4
+"""However rough a search may be, a classifier's loss above this counts."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class DroProgram(DroVariables):
         saturated = self._saturated(u)
         dearer = u if saturated else self._dear_enough(u, accuracy / 4)
         viable, worst = (u, saturated) if saturated else self.worst_case(dearer, accuracy)
-        surface = self._surface(worst, walled=viable is not dearer)
+        surface = self._surface(worst, walled=viable is not dearer, negligible=accuracy / 2)
         return Findings(surface, surface(u), self._bound(viable, worst))
 
     def _saturated(self, u: Array) -> WorstCase | None:
@@ -234,13 +236,22 @@ class DroProgram(DroVariables):
         threshold = u[self._size]
         return self._weights * (threshold + (transport + np.maximum(levels - threshold, 0.0)) / self._tail)
 
-    def _surface(self, worst: WorstCase, walled: bool) -> Surface:
+    def _surface(self, worst: WorstCase, walled: bool, negligible: float = 0.0) -> Surface:
+        """A classifier's row whose loss is `negligible` gives the plane zero, which is below every loss.
+
+        Its own tangent would keep a slope, however far a weight that separates the row had gone.
+        """
         transport = np.zeros(len(self._samples))
         transport[worst.moved] = self._ball.transport(self._samples[worst.moved], worst.points, self._units)
 
         def tangent(u: Array) -> Planes:
             values, gradients = self._loss.tangents(u[: self._size], self._moved(worst))
-            return self._planes(u, values - self._price(u) * transport, gradients, transport)
+            if not self._loss.labels:
+                return self._planes(u, values - self._price(u) * transport, gradients, transport)
+            kept = values >= min(negligible, _NEGLIGIBLE) * (self._tail or 1.0)
+            return self._planes(
+                u, kept * (values - self._price(u) * transport), kept[:, None] * gradients, kept * transport
+            )
 
         return self._with_wall(tangent) if walled else tangent
 
