@@ -99,7 +99,7 @@ def correct(interior: Interior, iterate: Iterate, total: Proof, bounds: Bounds, 
 
 
 def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tangents:
-    """For each branch a plane. A curved link gives two, at scores to each side, and then its floor of zero."""
+    """For each branch a plane. A curved link gives two, one to each side, and a logistic sample also its floor, zero."""
     block, layout, kinds, moves = system.block, system.layout, system.block.kinds, system.branches.moves
     points, tolls = np.column_stack([block.features[layout.owners], np.ones(len(layout.owners))]), layout.fees.copy()
     sizes = np.abs(points)
@@ -127,7 +127,7 @@ def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tange
         row_sizes[:, -2] += tolls
         errors = 4 * EPSILON * (np.abs(offsets) + row_sizes @ np.abs(np.append(y, 1.0)))
         parts.append((rows[:, :-1], offsets + rows @ np.append(y, 1.0) - errors, layout.owners, row_sizes[:, :-1]))
-    if kinds.loss.labels:
+    if isinstance(kinds.link, Softplus):
         floors = np.zeros((block.count, len(y)))
         parts.append((floors, np.zeros(block.count), np.arange(block.count), floors))
     slopes, values, owners, sizes = map(np.concatenate, zip(*parts, strict=True))
@@ -140,9 +140,9 @@ def _width(link: Link, spare: float) -> float:
 
 
 def _weights(system: BlockSystem, spare: float) -> Array:
-    """Of `_tangents`. A classifier's floor gets as much as costs `spare`, so that a row can give up all its weight."""
+    """Of `_tangents`. The logistic floor gets as much as costs `spare`, so that a row can give up all its weight."""
     kinds, layout, weights = system.block.kinds, system.layout, np.maximum(system.branches.weights, 0.0)
-    if not kinds.loss.labels:
+    if not isinstance(kinds.link, Softplus):
         return np.tile(weights, 1 + kinds.curved)
     floors = spare / (spare + np.bincount(layout.owners, weights * np.abs(system.links)))
     return np.append(
