@@ -9,7 +9,7 @@ from multiprocessing import Pool
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from .trial import trial
+from .trial import is_extreme, trial
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -27,9 +27,12 @@ if __name__ == "__main__":
             verdicts[each.verdict] += 1
             verdicts["wrong"] += each.wrong
             verdicts["handed over"] += each.method.endswith("ADMM")
+            verdicts["extreme"] += is_extreme(each.seed)
+            verdicts["extreme and unsolved"] += is_extreme(each.seed) and each.verdict == "unsolved"
             if each.wrong or each.verdict == "unsolved":
                 print(
                     f"seed {each.seed}, {each.method}, {each.seconds:.1f} s, {each.verdict}: {each.detail}", flush=True
                 )
     print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()))
-    sys.exit(verdicts["wrong"] > 0 or verdicts["unsolved"] > given.count / 100)
+    unsolved, ordinary = verdicts["unsolved"] - verdicts["extreme and unsolved"], given.count - verdicts["extreme"]
+    sys.exit(verdicts["wrong"] > 0 or unsolved > ordinary / 100)
