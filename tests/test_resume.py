@@ -205,6 +205,54 @@ def test_a_stored_run(folder):
     assert np.array_equal(resumed.traces[0]["x0"][:2], result.traces[0]["x0"][:2])
 
 
+def rewrite_checkpoints(folder, change):
+    for path in Path(folder).glob("checkpoints/agent-*/round-*.json.gz"):
+        path.write_bytes(
+            gzip.compress(json.dumps(json.loads(gzip.decompress(path.read_bytes()), object_hook=change)).encode())
+        )
+
+
+def test_a_bound_that_an_earlier_release_had_only_within_a_box_is_dropped():
+    changed = []
+
+    def boxed(stored):
+        if stored.get("type") == "Report":
+            changed.append(stored)
+            stored["fields"]["lower_bound"] = 1e3
+        return stored
+
+    shutil.copytree(ROOT / "tests" / "stored", "stored")
+    rewrite_checkpoints(folder := Path("stored/format-2/offsets"), boxed)
+    config = load(folder / "config.yaml", ["algorithm.max_rounds="])
+    resumed, fresh = api.run_into(config, LocalWorld(), folder, resume=True), api.run(config, LocalWorld())
+    assert changed
+    assert (resumed.status, resumed.objective) == ("optimal", pytest.approx(fresh.objective, rel=1e-4))
+
+
+@pytest.mark.parametrize("name", ["milliseconds", "far-row"])
+@pytest.mark.parametrize("method", ["admm", "newton"])
+@pytest.mark.parametrize("earlier", [False, True])
+def test_extreme_columns_resume_in_their_own_coordinates_or_begin_again(name, method, earlier):
+    def config(rounds):
+        settings = f"algorithm={{name: {method}, checkpoint_every: 2, max_rounds: {rounds}}}"
+        return load(ROOT / "tests" / "extreme" / f"{name}.yaml", [settings, "network={topology: ring, agents: 3}"])
+
+    def in_other_coordinates(stored):
+        """With an upper bound that is false in these."""
+        if "items" in stored:
+            stored["items"] = [[key, 1e-3 if key == "upper" else value] for key, value in stored["items"]]
+        return {key: value for key, value in stored.items() if key != "coordinates"}
+
+    assert api.run_into(config(20), LocalWorld(), Path("run")).status == "round_limit"
+    if earlier:
+        rewrite_checkpoints("run", in_other_coordinates)
+    resumed, fresh = (
+        api.run_into(config(9999), LocalWorld(), Path("run"), resume=True),
+        api.run(config(9999), LocalWorld()),
+    )
+    assert (resumed.status, resumed.objective, resumed.rounds) == ("optimal", fresh.objective, fresh.rounds)
+
+
 def test_a_stored_run_of_the_published_method():
     shutil.copytree(ROOT / "tests" / "stored", "stored")
     folder = Path("stored/format-1/published")

@@ -4,14 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import EPSILON, Array
-from ...problems.conditioning import FAR, Conditioning
+from ...arrays import Array
+from ...problems.conditioning import Conditioning
 from ...problems.coordinates import Coordinates
 from ...problems.form import Enclosure, Frame, Rounding
-from ...problems.losses.linear_models import Regression
-from ...problems.losses.loss import RidgeLoss
 from ...problems.projection import is_empty
-from .scaling import natural_frame, resolution, resolution_at
+from .rounding import RoundingErrors
+from .scaling import natural_frame
 
 
 class DroVariables:
@@ -28,20 +27,8 @@ class DroVariables:
         self.domain = problem.decision.times(np.array(floors), np.full(len(floors), np.inf))
         self.shared = self.domain.size
         self.for_steps = conditioning.for_steps(coordinates)
-        moments, blur, features = census.pooled, self._ball.blur(census), self._loss.features
-        if features:
-            blur = np.abs(features.of_steps(np.diag(blur))).sum(axis=0)
-            moments = features.census.pooled
-        sizes = np.abs(moments.mean) + moments.deviation
-        sizes = np.maximum(sizes, moments.magnitude) if self._tail else sizes
-        self._has_far_entries = conditioning.typical is not None
-        usual = sizes if conditioning.typical is None else np.minimum(sizes, FAR * conditioning.typical)
-        self._usual_census = (
-            census.with_typical(np.where(usual < sizes, usual / FAR, np.nan)) if (usual < sizes).any() else census
-        )
-        self._sizes, self._usual_sizes = sizes + blur + coordinates.ignored / EPSILON, usual + blur
-        """Of the entries of the points that count; and the same without any that are far beyond the others."""
-        self._hidden: dict[bytes, float] = {}
+        """The problem and the census that the frame comes from."""
+        self.errors = RoundingErrors(coordinates, conditioning.typical, clustered)
 
     @cached_property
     def empty(self) -> bool:
@@ -62,37 +49,7 @@ class DroVariables:
         return self.coordinates.allows(y[: self._size]) and bool((y >= self.domain.lower)[self._size :].all())
 
     def rounding(self, y: Array, cost: float) -> Rounding:
-        """A run may end at this level. So far entries do not count: they would excuse any answer."""
-        x, loss = y[: self._size], self._loss
-        evaluation = self._error(x, self._usual_sizes, cost)
-        if isinstance(loss, Regression) and self._census.pooled.varies[-1]:
-            resolution = loss.response(self._residual_resolution(y), cost) + self._clustered * self._resolution
-            return Rounding(evaluation, resolution)
-        if isinstance(loss, RidgeLoss):
-            return Rounding(evaluation, self._resolution)
-        return Rounding(evaluation, resolution_at(self._problem, self._usual_census, x))
-
-    def _residual_resolution(self, y: Array) -> float:
-        """The last bits of a typical row. Only an exact fit is excused those of the user's largest terms."""
-        origin, features = np.abs(self.coordinates.origin), self._loss.features
-        if features and features.exact_fit:
-            terms = np.abs(np.append(self.decision(y)[:-1], 1.0)) @ (origin + self._census.pooled.magnitude)
-            return float(8 * EPSILON * terms)
-        return float(2 * EPSILON * origin[-1] + (8 * features.last_bits if features else 0.0))
-
-    def evaluation_error(self, y: Array, cost: float) -> float:
-        return self._error(y[: self._size], self._sizes, cost)
-
-    @cached_property
-    def _resolution(self) -> float:
-        if self._loss.labels:
-            return EPSILON
-        return resolution(self._problem, self._usual_census, self.frame)
-
-    def _error(self, x: Array, sizes: Array, value: float) -> float:
-        if (key := x.tobytes()) not in self._hidden:
-            self._hidden = {key: self._loss.hidden_terms(x, self._census.pooled.mean)}
-        return self._loss.rounding(x, sizes, value) + 4 * EPSILON * self._hidden[key]
+        return self.errors.level(y[: self._size], cost, self.frame)
 
     def alternatives(self, y: Array, nudge: float) -> list[Array]:
         # The cost rises steeply when the price is too low, and gently when it is too high.

@@ -22,7 +22,6 @@ from ...problems.clusters import Atoms, Clusters
 from ...problems.conditioning import Conditioning
 from ...problems.coordinates import Coordinates
 from ...problems.form import Curves, Deepest, Findings, Planes, Surface
-from ...problems.losses.linear_models import Classification, predictions
 from ...problems.losses.loss import RidgeLoss
 from ..built_in.saturation import Saturation
 from ..choice import search_for, strata_of
@@ -150,16 +149,8 @@ class DroProgram(DroVariables):
 
     def _errors(self, u: Array, total: float, levels: Array) -> Array:
         """The most that rounding can add to each term, times the number of samples, if their sizes have this total."""
-        x, mean = u[: self._size], total / (self._counts.sum() or 1.0)
-        if not (isinstance(self._loss, Classification) and self._has_far_entries):
-            return self._counts * self._error(x, self._sizes, mean)
-        # A far row's score has a large error. But deep on the right side it costs nothing, with that error or without.
-        features = self._loss.over_features(self._samples)[1]
-        errors, labels = 4 * EPSILON * np.abs(features[:, :-1]) @ np.abs(x[:-1]), features[:, -1]
-        losses = self._loss.of_prediction(predictions(x, features) - labels * errors, labels)[0]
-        errors = np.minimum(errors, losses + np.abs(levels)) * self._weights / (self._tail or 1.0)
-        sizes = self._usual_sizes + self.coordinates.ignored / EPSILON
-        return np.add.reduceat(errors, self._firsts) + self._counts * self._error(x, sizes, mean)
+        margins = self.errors.margins(u[: self._size], total / (self._counts.sum() or 1.0), self._samples, levels)
+        return np.add.reduceat(self._weights * margins, self._firsts) if np.ndim(margins) else self._counts * margins
 
     def worst_case(self, u: Array, accuracy: float) -> tuple[Array, WorstCase]:
         """Search at u, or at a higher price if the worst case at u is infinite. Says which it was."""

@@ -96,7 +96,7 @@ class Quadratic:
         slope = float(np.linalg.norm(self._reach * (self._slopes @ np.append(x, 1.0)), self._ball.dual_norm))
         root = square**0.5 + slope
         y = np.append(x, slope * root / self._ball.budget)
-        margin = program.evaluation_error(y, root**2) + 64 * EPSILON * root**2
+        margin = program.errors.margin(x, root**2) + 64 * EPSILON * root**2
         if np.array_equal(total.peaks[0], -total.peaks[1]) and program.allows(y):
             bounds.offer(y, root**2 + margin)
         step = self._reach * own.step / max(float(np.linalg.norm(own.step, self._ball.norm)), 1.0)
