@@ -62,6 +62,9 @@ class Budgeted:
         inner = self.inner.enclosure(0.0)
         return replace(inner, domain=self._with_allowances(inner.domain))
 
+    def slope_sizes(self, y: Array) -> Array:
+        return np.zeros(self.shared)
+
     def rounding(self, y: Array, cost: float) -> Rounding:
         return Rounding(4 * EPSILON * float(np.abs(self.slope) @ np.abs(y[: self.shared])), EPSILON * self.frame.scale)
 

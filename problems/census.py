@@ -130,7 +130,8 @@ class Moments:
         deviation = np.sqrt(covariance.diagonal())
         units = np.where(deviation > 0, deviation, 1.0)
         variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
-        steps = (axes * np.sqrt(np.maximum(variances, 0.0) * len(variances))).T * deviation
+        variances = np.where(variances > 1e-14, variances, 0.0)  # The root of rounding would pass for a real spread.
+        steps = (axes * np.sqrt(variances * len(variances))).T * deviation
         return self.mean + np.vstack([steps, -steps])
 
 

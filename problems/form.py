@@ -215,6 +215,10 @@ class Program(Protocol):
         """Where an optimum lies, given an upper bound on its cost."""
         ...
 
+    def slope_sizes(self, y: Array) -> Array:
+        """Of the terms that this agent adds up for the cost's slope in y, or less. They set its rounding error."""
+        ...
+
     def rounding(self, y: Array, cost: float) -> Rounding: ...
 
     def snap(self, y: Array) -> Array:

@@ -66,8 +66,13 @@ class Bounds:
         self.raise_lower(region.floor(planes, terms, vertex))
         claimed = float(planes.levels(vertex.u, terms).sum())
         spare = max(self.allowance, min(self.upper - claimed, abs(claimed))) / 100
-        if not vertex.confined and claimed - self.lower > 10 * spare:
-            self.raise_lower(region.corrected_floor(planes, terms, vertex, spare))
+        near = self.upper - claimed < 10 * self.allowance
+        if (near or not vertex.confined) and claimed - self.lower > 10 * spare:
+            # Near an optimum a sum of gradients is far smaller than its terms, but has their rounding errors.
+            sizes = np.zeros(len(vertex.u))
+            if near and self.best is not None:
+                sizes[: self._program.shared] = self._program.slope_sizes(self.best) / terms
+            self.raise_lower(region.corrected_floor(planes, terms, vertex, spare, sizes))
 
     def rule_out(self, planes: Planes) -> bool:
         """Whether the hard planes are proven to leave no point, after a solver has claimed so."""
@@ -138,7 +143,10 @@ class Bounds:
             lower, stuck or (earlier is not None and 2 * (self.upper - lower) >= earlier[0] - earlier[1])
         ):
             return Status.OPTIMAL
-        runs_away = self._floorless and self.distance > (FAR if program.has_rays else _VERY_FAR) / 2
+        if program.has_rays:
+            runs_away = self._floorless and self.distance > FAR / 2
+        else:  # An optimum may be as far away, so the cost must have fallen far too.
+            runs_away = self._floorless and self.distance > _VERY_FAR / 2 and self.upper < -program.frame.scale
         return Status.UNBOUNDED if runs_away else None
 
     @property

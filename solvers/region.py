@@ -83,11 +83,17 @@ class Region:
         loss = _loss_among_walls(walls, heights, matrix[lower == upper] @ frame.basis, doubt, summed.blur)
         return float(np.fmax(bound, value - loss))
 
-    def corrected_floor(self, planes: Planes, terms: int, vertex: Vertex, spare: float) -> float:
-        """A lower bound from the vertex's multipliers, once they are corrected. About `spare` of it may be lost."""
+    def corrected_floor(
+        self, planes: Planes, terms: int, vertex: Vertex, spare: float, sizes: Array | float = 0.0
+    ) -> float:
+        """A lower bound from the vertex's multipliers, once they are corrected. About `spare` of it may be lost.
+
+        `sizes` are those of the terms that each cost plane's slope was added up from.
+        """
         u, weights = vertex.u, convex_weights(planes, vertex.weights, terms)
-        values = planes.at(u) - 2 * EPSILON * (np.abs(planes.offsets) + np.abs(planes.slopes) @ np.abs(u))
-        tangents = Tangents(planes.slopes, values, planes.terms, np.ones(len(planes)), np.abs(planes.slopes))
+        sizes = np.maximum(np.abs(planes.slopes), sizes * (planes.terms != HARD)[:, None])
+        values = planes.at(u) - 2 * EPSILON * (np.abs(planes.offsets) + sizes @ np.abs(u))
+        tangents = Tangents(planes.slopes, values, planes.terms, np.ones(len(planes)), sizes)
         sides, prices = self.constraints(u, vertex.prices, spare)
         slacks = np.maximum(planes.levels(u, terms)[planes.terms] - values, 0.0)
         seeds = _seeds(slacks, np.linalg.norm(planes.slopes @ self._frame.basis, axis=1), spare)

@@ -3,6 +3,8 @@
 A margin must cover every row. The gap must not: one row that is 1e13 times the others would excuse any answer.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ...arrays import EPSILON, Array
@@ -11,7 +13,10 @@ from ...problems.coordinates import Coordinates
 from ...problems.form import Frame, Rounding
 from ...problems.losses.linear_models import Classification, Regression, predictions
 from ...problems.losses.loss import RidgeLoss
-from .scaling import resolution, resolution_at
+from .scaling import resolution, resolution_at, stand_ins
+
+_MOST_EXCUSED = 1e-12
+"""For a user's loss, as a share of its scale."""
 
 
 class RoundingErrors:
@@ -62,7 +67,11 @@ class RoundingErrors:
             )
         if isinstance(loss, RidgeLoss):
             return Rounding(evaluation, self._resolution(frame))
-        return Rounding(evaluation, resolution_at(self._problem, self._usual_census, x))
+        # A huge x has huge errors. They must not excuse it, where another might have none.
+        most = _MOST_EXCUSED * max(frame.scale, abs(cost))
+        return Rounding(
+            min(evaluation, most), min(resolution_at(self._problem, self._usual_census, x, frame.scale), most)
+        )
 
     def _last_bits(self, loss: Regression, x: Array, cost: float) -> float:
         """Their effect in a typical row. An exact fit is also excused those of the user's largest terms."""
@@ -82,7 +91,13 @@ class RoundingErrors:
             )
         return self._known_resolution
 
+    @cached_property
+    def _stand_ins(self) -> Array:
+        return stand_ins(self._problem, self._coordinates.census)
+
     def _error(self, x: Array, sizes: Array, value: float) -> float:
+        if isinstance(self._loss, RidgeLoss):
+            return self._loss.rounding(x, sizes, value)
         if (key := x.tobytes()) not in self._hidden:
-            self._hidden = {key: self._loss.hidden_terms(x, self._coordinates.census.pooled.mean)}
+            self._hidden = {key: self._loss.hidden_terms(x, self._stand_ins)}
         return self._loss.rounding(x, sizes, value) + 4 * EPSILON * self._hidden[key]

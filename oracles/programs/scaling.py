@@ -38,7 +38,7 @@ def _first_guess(problem: Dro, census: Census) -> tuple[Array, Array]:
 
 
 def _frame(problem: Dro, census: Census, x: Array, basis: Array, scale: float, pricing: Callable[..., float]) -> Frame:
-    points, prices = _stand_ins(problem, census), []
+    points, prices = stand_ins(problem, census), []
     if problem.ball.priced:
         prices = [pricing(problem, census, points, x, scale)]
         scale = max(scale, problem.ball.budget * prices[0])
@@ -60,7 +60,7 @@ def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
     elif isinstance(loss, RidgeLoss):
         points, others = np.concatenate([own.stand_ins(blur) for own in census.by_label if own.count]), x + steps
     else:
-        points, others = _stand_ins(problem, census), problem.decision.clip(x + steps)
+        points, others = stand_ins(problem, census), problem.decision.clip(x + steps)
     values, changes = loss.values(x, points), []
     for other in others:
         clock.check()
@@ -70,7 +70,7 @@ def _effect(problem: Dro, census: Census, x: Array, basis: Array) -> float:
 
 def resolution(problem: Dro, census: Census, frame: Frame) -> float:
     """The last bit of a built-in loss's own size, for a cost whose optimum may be zero."""
-    loss, points, decision = problem.loss, _stand_ins(problem, census), problem.decision
+    loss, points, decision = problem.loss, stand_ins(problem, census), problem.decision
     x = frame.start[: decision.size]
     if isinstance(loss, LinearModel):  # A model without weights
         return EPSILON * (float(loss.values(np.eye(len(x))[-1] * census.pooled.mean[-1], points).mean()) or frame.scale)
@@ -78,19 +78,19 @@ def resolution(problem: Dro, census: Census, frame: Frame) -> float:
     return EPSILON * float(np.ptp(loss.values(decision.clip(np.full(len(x), unit)), points)))
 
 
-def resolution_at(problem: Dro, census: Census, x: Array) -> float:
+def resolution_at(problem: Dro, census: Census, x: Array, scale: float) -> float:
     """The same for a user's loss, which may be huge elsewhere, and so is measured at x."""
-    loss, points, decision = problem.loss, _stand_ins(problem, census), problem.decision
+    loss, points, decision = problem.loss, stand_ins(problem, census), problem.decision
 
     def change(step: Array) -> float:
         ends = [loss.values(decision.clip(x + sign * step), points) for sign in (1, -1)]
         return float(np.abs(ends - loss.values(x, points)).mean())
 
     size = 100 * change(np.minimum(decision.upper - decision.lower, 1.0) / 100)
-    return change(256 * EPSILON * np.abs(x)) + 1e-13 * size
+    return change(256 * EPSILON * np.abs(x)) + 1e-13 * min(size, scale)
 
 
-def _stand_ins(problem: Dro, census: Census) -> Array:
+def stand_ins(problem: Dro, census: Census) -> Array:
     parts, features = [], problem.loss.features
     for index, (moments, support) in enumerate(zip(census.by_label, problem.ball.supports(census), strict=True)):
         if moments.count:

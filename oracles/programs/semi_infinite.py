@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ... import work
-from ...arrays import EPSILON, Array
+from ...arrays import EPSILON, Array, Indices
 from ...errors import InputError
 from ...problems.form import FEASIBLE, HARD, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
 from ...problems.losses.expressions import UserFunction, modest_frame, trial_points
@@ -58,7 +58,7 @@ class _Constraint:
         return black_box.branch_and_bound(self.function, u, self._goal, self._lipschitz(u), enough)
 
     def cut(self, point: Array) -> Surface:
-        return lambda u: Planes.through(u, *self.function.tangents(u, point), np.array([HARD]))
+        return lambda u: _below(u, *self.function.tangents(u, point), np.array([HARD]))
 
 
 class SipShare:
@@ -131,7 +131,7 @@ class SipProgram:
 
     def known(self, u: Array) -> Planes:
         values, slopes = map(np.concatenate, zip(*(cost.tangents(u, _NO_POINT) for cost in self._costs), strict=True))
-        return Planes.through(u, values, slopes, np.arange(self.terms))
+        return _below(u, values, slopes, np.arange(self.terms))
 
     def examine(self, u: Array, accuracy: float) -> Findings:
         peaks = [constraint.search(u, None) for constraint in self._constraints]
@@ -144,7 +144,8 @@ class SipProgram:
             return Planes.join([cut(at) for cut in cuts])
 
         planes = surface(u)
-        cost = float(planes.at(u)[: self.terms].sum())
+        costs = planes[np.arange(self.terms)]
+        cost = float((costs.at(u) + 2 * _cancellation(u, costs.slopes)).sum())
         return Findings(surface, planes, cost, max((float(peak.ceilings[0]) for peak in peaks), default=-np.inf))
 
     def deepest(self, u: Array, levels: Array, accuracy: float) -> Deepest:
@@ -162,6 +163,9 @@ class SipProgram:
     def enclosure(self, upper_bound: float) -> Enclosure:
         return Enclosure(self.domain)
 
+    def slope_sizes(self, y: Array) -> Array:
+        return np.zeros(self.shared)
+
     def rounding(self, y: Array, cost: float) -> Rounding:
         """Constraints count as met up to FEASIBLE, and nothing finer than that can be told."""
         return Rounding(4 * EPSILON * abs(cost), FEASIBLE * min(self._scale, 1.0))
@@ -175,6 +179,15 @@ class SipProgram:
 
     def decision(self, y: Array) -> Array:
         return y[: self.shared]
+
+
+def _cancellation(u: Array, slopes: Array) -> Array:
+    return 2 * EPSILON * np.abs(slopes) @ np.abs(u)
+
+
+def _below(u: Array, values: Array, slopes: Array, terms: Indices) -> Planes:
+    """Tangent planes, less the rounding of their offsets. It is large for one that is made far away."""
+    return Planes.through(u, values - _cancellation(u, slopes), slopes, terms)
 
 
 def _unit(function: UserFunction, points: Array) -> float:

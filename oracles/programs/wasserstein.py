@@ -21,7 +21,7 @@ from ...problems.census import Census, Moments
 from ...problems.clusters import Atoms, Clusters
 from ...problems.conditioning import Conditioning
 from ...problems.coordinates import Coordinates
-from ...problems.form import Curves, Deepest, Findings, Planes, Surface
+from ...problems.form import Curves, Deepest, Enclosure, Findings, Planes, Surface
 from ...problems.losses.loss import RidgeLoss
 from ..built_in.saturation import Saturation
 from ..choice import search_for, strata_of
@@ -32,7 +32,7 @@ from .variables import DroVariables
 _ROUNDING = 64 * EPSILON
 """The relative margin on an upper bound for the error in adding it up."""
 _NEGLIGIBLE = 1e-4
-"""However rough a search may be, a classifier's loss above this counts."""
+"""However rough a search may be, a loss above this share of the scale counts."""
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,15 @@ class DroProgram(DroVariables):
         self.terms = min(len(samples), most_terms or len(samples))
         self._firsts = np.arange(self.terms) * len(samples) // self.terms
         self._counts = np.add.reduceat(weights, self._firsts)
+        self._may_vanish = self.least_cost == 0 and (bool(self._loss.labels) or not isinstance(self._loss, RidgeLoss))
+        """Whether the loss is never below zero, and may tend to that without reaching it."""
+
+    def slope_sizes(self, y: Array) -> Array:
+        gradients = self._loss.tangents(y[: self._size], self._samples)[1]
+        return np.pad(self._weights @ np.abs(gradients) / self.weight, (0, self.shared - self._size))
+
+    def enclosure(self, upper_bound: float) -> Enclosure:
+        return super().enclosure(upper_bound if self.certified else np.inf)
 
     def examine(self, u: Array, accuracy: float) -> Findings:
         saturated = self._saturated(u)
@@ -228,7 +237,7 @@ class DroProgram(DroVariables):
         return self._weights * (threshold + (transport + np.maximum(levels - threshold, 0.0)) / self._tail)
 
     def _surface(self, worst: WorstCase, walled: bool, negligible: float = 0.0) -> Surface:
-        """A classifier's row whose loss is `negligible` gives the plane zero, which is below every loss.
+        """A row whose loss is `negligible` gives the plane zero, if that is below every loss.
 
         Its own tangent would keep a slope, however far a weight that separates the row had gone.
         """
@@ -237,9 +246,9 @@ class DroProgram(DroVariables):
 
         def tangent(u: Array) -> Planes:
             values, gradients = self._loss.tangents(u[: self._size], self._moved(worst))
-            if not self._loss.labels:
+            if not self._may_vanish:
                 return self._planes(u, values - self._price(u) * transport, gradients, transport)
-            kept = values >= min(negligible, _NEGLIGIBLE) * (self._tail or 1.0)
+            kept = values >= min(negligible, _NEGLIGIBLE * self.frame.scale) * (self._tail or 1.0)
             return self._planes(
                 u, kept * (values - self._price(u) * transport), kept[:, None] * gradients, kept * transport
             )

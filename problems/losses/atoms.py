@@ -5,9 +5,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
+
+from ...arrays import EPSILON, Array
+
+_PROBE = 16 * EPSILON
 
 
 def _family(atom: Any) -> type:
@@ -115,9 +118,25 @@ def has_value_outside(atom: Any, condition: Any) -> bool:
     return bool((broken & finite).any() if broken.shape == finite.shape else broken.any() and finite.all())
 
 
-def size_of_terms(expression: Any) -> float:
-    if isinstance(expression, AddExpression):
-        return sum(map(size_of_terms, expression.args))
-    if isinstance(expression, NegExpression):
-        return size_of_terms(expression.args[0])
-    return float(np.nan_to_num(np.abs(expression.value), posinf=0.0).max())
+def size_of_terms(expression: Any) -> Array:
+    """For each entry, a size such that rounding may have moved its value by about EPSILON times that.
+
+    Through a linear atom the sizes add up. Through any other, it is the effect of moving the arguments that far.
+    """
+    value = np.abs(np.asarray(_dense(expression.value), dtype=float))
+    if not expression.args:
+        return value
+    sizes = [size_of_terms(inner) for inner in expression.args]
+    if expression.is_atom_affine() and not isinstance(expression, DivExpression):
+        return np.abs(np.asarray(_dense(expression.numeric(sizes)), dtype=float)).reshape(value.shape)
+    arguments, effect = [_dense(inner.value) for inner in expression.args], np.zeros_like(value)
+    for sign in (1, -1):
+        moved = [own + sign * _PROBE * size for own, size in zip(arguments, sizes, strict=True)]
+        moved[1:] = arguments[1:] if isinstance(expression, DivExpression) else moved[1:]
+        change = np.reshape(expression.numeric(moved), value.shape) - _dense(expression.value)
+        effect = np.fmax(effect, np.abs(change) / _PROBE)
+    return value + np.nan_to_num(effect, posinf=0.0)
+
+
+def _dense(value: Any) -> Any:
+    return value.toarray() if hasattr(value, "toarray") else value

@@ -34,6 +34,7 @@ class CustomLoss(Loss):
         self.function = UserFunction(function, "the loss", decision)
         self.lipschitz, self.smoothness = lipschitz, smoothness
         self.concave = self.function.is_concave_in_points(columns)
+        self._nonnegative = self.function.is_nonnegative(columns)
 
     def try_out(self, decision: Polytope, points: Array) -> None:
         self.function.require_convex(points)
@@ -44,8 +45,11 @@ class CustomLoss(Loss):
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         return self.function.tangents(x, points)
 
-    def hidden_terms(self, x: Array, point: Array) -> float:
-        return self.function.terms(x, point[None])
+    def hidden_terms(self, x: Array, points: Array) -> float:
+        return self.function.terms(x, points)
+
+    def least(self, decision: Polytope, moments: Moments) -> float:
+        return 0.0 if self._nonnegative else -np.inf
 
     def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         """Modest steps, unless the gradients show that those would have very unequal or very small effects."""

@@ -76,9 +76,18 @@ class UserFunction:
         return self._finite(np.max([np.ravel(piece.value) for piece in self.pieces(cp.Constant(u), points)], axis=0), u)
 
     def terms(self, u: Array, points: Array) -> float:
-        """The size of the largest sum in it. A value far below that has lost digits."""
+        """The mean size of the terms in it. A value far below that has lost digits."""
         with np.errstate(all="ignore"):
-            return max(map(atoms.size_of_terms, self.pieces(cp.Constant(u), points)))
+            sizes = [np.ravel(atoms.size_of_terms(piece)) for piece in self.pieces(cp.Constant(u), points)]
+        return float(np.nan_to_num(np.max(sizes, axis=0), posinf=0.0).mean())
+
+    def is_nonnegative(self, columns: int) -> bool:
+        """Whether CVXPY's rules show that, for every u and every point."""
+        try:
+            pieces = self.pieces(cp.Variable(self.domain.size), cp.Variable((3, columns)))
+            return any(piece.is_nonneg() for piece in pieces)
+        except Exception:  # It does something to the points that CVXPY cannot follow.
+            return False
 
     def tangents(self, u: Array, points: Array) -> tuple[Array, Array]:
         """Lower bounds rest on these, so each is checked against the values on both sides of u."""

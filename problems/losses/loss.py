@@ -43,8 +43,8 @@ class Loss(ABC):
         """How far rounding can move a mean loss of about `value`, at points whose entries have these sizes."""
         return 4 * EPSILON * abs(value)
 
-    def hidden_terms(self, x: Array, point: Array) -> float:
-        """The size of the terms that add up to the loss at a point, where `rounding` cannot know it."""
+    def hidden_terms(self, x: Array, points: Array) -> float:
+        """The size of the terms that add up to the loss at such points, where `rounding` cannot know it."""
         return 0.0
 
     def enclosure(self, moments: Moments, domain: Polytope, value: float) -> tuple[Array, Array] | None:

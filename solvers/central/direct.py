@@ -22,19 +22,17 @@ from ...oracles.own import concave, convex
 from ...oracles.own.goal import Goal
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.ambiguity import Aim
-from ...problems.dependence import regressions
 from ...problems.form import Rounding
 from ...problems.losses.custom import CustomLoss
-from ...problems.losses.linear_models import LinearModel
-from ...problems.losses.max_affine import MaxAffine
 from ...problems.projection import repaired, within_widths
 from ...problems.sets import Polytope, lowest
 from ..outcome import Limits, Outcome, Record, Status
 from ..stopping import Gap
 from . import mixed
 from .dual import Model, typical_sizes
+from .trust import is_well_scaled
 
-_COUNTLESS, _NEGLIGIBLE, _MOST_STEPS = 1e5, 1e-7, 1e5
+_COUNTLESS, _NEGLIGIBLE = 1e5, 1e-7
 
 
 class DirectMethod(ABC):
@@ -62,7 +60,10 @@ class DirectMethod(ABC):
         self._lower = lowest(aim.cost, decision.lower, decision.upper) if aim else program.least_cost
         self._unit = self._scale = (float(np.abs(aim.cost @ self._basis).sum()) or 1.0) if aim else self.size
         """The unit of the cost in the model, and the size of the cost's terms at the last solution."""
-        self._trusted, self._claimed = self._is_well_scaled(), -np.inf
+        self._trusted, self._claimed = (
+            is_well_scaled(self.problem, aim, self.atoms.points, self._start, self._basis),
+            -np.inf,
+        )
         """Whether the solver's lower bound counts as one; and the highest that it has given."""
         self._depth = 0.0
         """How far below zero a constraint's risk is asked to stay."""
@@ -76,22 +77,6 @@ class DirectMethod(ABC):
         sizes = np.abs(basis).max(axis=1) + np.abs(start) * signed
         start[whole], sizes[whole] = np.round(start[whole]), np.maximum(sizes[whole], 1.0)
         return start * (not signed), np.diag(sizes), size
-
-    def _is_well_scaled(self) -> bool:
-        """Whether the solver's margin covers every decision. It does if no optimum can be very many steps away.
-
-        Far rows, and columns that nearly cancel, make the steps too short. A small box around x makes that harmless.
-        """
-        loss, box, moments = self.problem.loss, self.problem.decision.tightened(), self.census.pooled
-        if box.has_finite_box and (np.abs(np.linalg.pinv(self._basis)) @ (box.upper - box.lower)).max() < _MOST_STEPS:
-            return True
-        points = loss.features(self.atoms.points) if loss.features else self.atoms.points
-        for spread in np.abs(points - np.quantile(points, 0.5, axis=0, method="lower")).T:
-            if spread.any() and spread.max() > _MOST_STEPS * np.quantile(spread[spread > 0], 0.25, method="lower"):
-                return False
-        if isinstance(loss, MaxAffine) or (isinstance(loss, LinearModel) and not (self.aim or self.problem.integer)):
-            return True
-        return not regressions(moments, np.ones(len(moments.mean), dtype=bool), 1 / _MOST_STEPS**2)
 
     def _can_be_rounded(self, k: int) -> bool:
         """Whether one more or less of a whole variable hardly counts. A solver would overlook it, and bound wrongly."""

@@ -99,7 +99,7 @@ def correct(interior: Interior, iterate: Iterate, total: Proof, bounds: Bounds, 
 
 
 def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tangents:
-    """For each branch a plane. A curved link gives two, one to each side, and a logistic sample also its floor, zero."""
+    """For each branch a plane. A curved link gives two, one to each side. A logistic sample adds its floor."""
     block, layout, kinds, moves = system.block, system.layout, system.block.kinds, system.branches.moves
     points, tolls = np.column_stack([block.features[layout.owners], np.ones(len(layout.owners))]), layout.fees.copy()
     sizes = np.abs(points)
