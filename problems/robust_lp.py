@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Array
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-13
 """A row is violated when it is exceeded by this much, relative to the size of its terms."""
 
 

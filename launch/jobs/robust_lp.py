@@ -203,7 +203,7 @@ def _remarks(verdict: Outcome, box: Array) -> list[str]:
     if verdict.status is Status.UNBOUNDED:
         return ["The cost falls without end, along a direction that no row blocks. Add rows, or bound it."]
     if verdict.status is Status.FAILED:
-        return ["The simplex method broke down: some rows, or a row and the cost, are parallel to about ten digits."]
+        return ["The simplex method broke down: some rows, or a row and the cost, are parallel to twelve digits."]
     if verdict.status in _LIMITS:
         return [_NO_AGREEMENT]
     if verdict.x is not None and (np.abs(verdict.x) > box / 2).any():

@@ -18,7 +18,7 @@ from ...problems.robust_lp import TOLERANCE, excess
 
 BOX = -1
 """The owner of the rows of the box that bounds the first programs."""
-_PIVOT, _TIE, _PARALLEL, _NOISE = 1e-10, 1e-10, 1e-11, 1e-13
+_PIVOT, _TIE, _PARALLEL, _NOISE = 1e-12, 1e-12, 1e-13, 1e-14
 _MOST_PIVOTS_PER_ROW = 50
 
 
