@@ -48,6 +48,7 @@ def regressions(moments: Moments, considered: Mask, least_shares: Array | float)
     varying = np.flatnonzero(considered & (moments.deviation > 0))
     deviation, least = moments.deviation[varying], np.broadcast_to(least_shares, considered.shape)[varying]
     correlation = moments.covariance[np.ix_(varying, varying)] / np.outer(deviation, deviation)
+    clock.check()
     if _is_positive(correlation - np.diag(least)):
         return {}
     # Each axis combines the kept columns into one of unit variance, which is uncorrelated with the others.

@@ -278,3 +278,72 @@ def test_the_judge_refutes_a_bound_that_only_a_far_decision_beats():
 def is_plain_fit_on_timestamps(case):
     large = (np.abs(case.risk.samples).min(axis=0) > 1e9).sum() == 2
     return large and case.risk.link == "square" and not (case.risk.radius or case.decision)
+
+
+def absolute_as_pieces(columns):
+    """|sample[:-1] @ x - sample[-1]|."""
+    coupling, target = np.eye(columns, columns + 1), np.eye(columns + 1)[-1]
+    return {"name": "max_affine", "pieces": [{"A": coupling, "a": -target}, {"A": -coupling, "a": target}]}
+
+
+@pytest.mark.parametrize("method", ["reformulation", "cutting_plane"])
+@pytest.mark.parametrize("decision", [None, {"lower": -10, "upper": 10}, {"integer": True}])
+def test_a_conic_solvers_bound_is_not_used_where_slopes_nearly_cancel(method, decision):
+    starts = np.round(1.7e9 * (1 + MOMENTS / 5))
+    table = np.column_stack([starts, starts + 10 * DURATIONS, 20 * DURATIONS + NOISE])
+    problem = {"loss": absolute_as_pieces(2), "decision": decision}
+    algorithm = {"name": method, "max_rounds": 20}
+    result = solve({"problem": problem, "ambiguity": {"radius": 0}, "data": {"table": table}, "algorithm": algorithm})
+    witness = np.abs(NOISE).mean()  # The cost of x = (-2, 2)
+    assert result.lower_bound is None or result.lower_bound <= witness
+    assert result.status != "optimal" or result.objective <= witness * 1.0001
+
+
+def test_a_cost_that_is_nearly_parallel_to_a_constraint_is_unbounded():
+    constraint = {"name": "max_affine", "pieces": [{"c": [-1, 1], "a": [1]}]}
+    problem = {"kind": "chance", "alpha": 0.1, "cost": [1, -1 - 1e-8], "constraint": constraint}
+    config = {"ambiguity": {"radius": 0}, "data": {"table": 10 + NOISE[:, None]}, "algorithm": "reformulation"}
+    assert solve(config | {"problem": problem | {"decision": {"lower": 0}}}).status == "unbounded"
+
+
+@pytest.mark.parametrize("second", [lambda z: z, lambda z: 1.8 * z + 32], ids=["a copy", "other units"])
+def test_your_own_loss_is_proven_along_a_flat_direction(second):
+    first, target = FEATURES[:20, 0], FEATURES[:20, 0] + NOISE[:20]
+    table = np.column_stack([first, second(first), target])
+    result = fitted(table, {"python": own_absolute}, "exchange")
+    assert_solved(result, least_absolute(first, target))
+    assert np.abs(exact_residuals(table, result.x)).mean() <= result.objective
+
+
+def test_one_large_column_does_not_end_your_own_loss_at_the_rounding_level():
+    def own_squared(x, samples):
+        return cp.square(samples[:, :-1] @ x[:-1] + x[-1] - samples[:, -1])
+
+    target = FEATURES.sum(axis=1) + NOISE / 10
+    table = np.column_stack([1e7 * (3 + FEATURES[:, 0]), FEATURES[:, 1], target])
+    assert_solved(fitted(table, {"python": own_squared}, "reformulation"), least_squares(FEATURES, target))
+
+
+def test_a_far_optimum_of_your_own_loss_is_not_unbounded():
+    problem = {"loss": {"python": lambda x, samples: cp.abs(x[0] - samples[:, 0]), "size": 1}}
+    config = {"problem": problem, "ambiguity": {"radius": 0}, "algorithm": {"name": "exchange", "max_rounds": 60}}
+    result, least = solve(config | {"data": {"table": 1.7e12 + DURATIONS[:, None]}}), np.median(DURATIONS)
+    assert result.status != "unbounded"
+    assert result.lower_bound <= np.abs(DURATIONS - least).mean() <= result.objective
+
+
+@pytest.mark.parametrize(
+    ("cost", "rows", "bounds", "optimum"),
+    [
+        ([-1, 1], [[-1, 0], [1, -1], [1, 0], [-1, 1]], [-1.7e12, -60, 1.7e12 + 1000, 30], None),
+        ([-1, 0], [[1, -1], [-1 + 2.0**-33, 1]], [0, 1], -(2.0**33)),
+        ([1, -1 - 2.0**-33], [[-1, 1], [0, 1], [0, -1], [0, -1]], [0, 2.0**43, 0, 1], -1024),
+    ],
+    ids=["milliseconds", "nearly parallel rows", "a nearly parallel cost"],
+)
+def test_a_linear_program_tells_apart_what_agrees_to_ten_digits(cost, rows, bounds, optimum):
+    parts = [{"A": rows[own::2], "b": bounds[own::2]} for own in range(2)]
+    problem = {"kind": "robust_lp", "cost": cost, "constraints": parts}
+    result = solve({"problem": problem, "network": {"topology": "path", "agents": 2}})
+    assert result.status == ("infeasible" if optimum is None else "optimal")
+    assert result.objective == (optimum and pytest.approx(optimum, rel=1e-4))

@@ -123,8 +123,7 @@ class NetworkSection(Section):
             _require_within_limits(agents or named, len(edges))
             graph = graphs.from_edges(edges, agents or named, self.directed)
         elif agents:
-            share = 1.0 if self.topology == "complete" else self.probability or min(self.distance or 0.0, 1.0) ** 2
-            _require_within_limits(agents, agents * (self.degree or share * agents) / 2)
+            require_topology_within_limits(self, agents)
             graph = self._topology(agents, seed)
             graph = graph.to_directed() if self.directed else graph
         else:
@@ -162,6 +161,11 @@ class NetworkSection(Section):
             "erdos_renyi": lambda: graphs.erdos_renyi(agents, self.probability, seed, self.directed),
             "geometric": lambda: graphs.geometric(agents, self.distance, seed),
         }[self.topology or ""]()
+
+
+def require_topology_within_limits(section: NetworkSection, agents: int) -> None:
+    share = 1.0 if section.topology == "complete" else section.probability or min(section.distance or 0.0, 1.0) ** 2
+    _require_within_limits(agents, agents * (section.degree or share * agents) / 2)
 
 
 def _require_within_limits(agents: int, edges: float) -> None:

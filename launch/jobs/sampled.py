@@ -12,6 +12,7 @@ from ...network.world import World
 from ...oracles.choice import strata_of
 from ...problems.ambiguity import Dro, Hull
 from ..config import user_code
+from ..config.network import require_topology_within_limits
 from ..config.problem import SampledSection
 from ..data import samples
 from ..data.dataset import Block, Dataset
@@ -67,6 +68,7 @@ def agent_count(config: Config, world: World) -> int:
         assert config.network
         if config.network.topology is None or config.network.agents is None:
             return len(suited_graph(config, world.size))
+        require_topology_within_limits(config.network, config.network.agents)
         require_fit(world.size, config.network.agents)
         return config.network.agents
 
