@@ -2,7 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -64,6 +64,14 @@ class Stage:
     """The decision from which a second attempt began, in steps that leave out the far rows."""
 
 
+class _Verdict(NamedTuple):
+    crossed: bool
+    met: bool
+    runs_away: bool
+    correctable: bool
+    """Whether the bounds would meet, if the multipliers were exactly feasible."""
+
+
 class Course:
     """Its tasks are the start, a step and a check. Each is a generator, and only a proof changes anything."""
 
@@ -101,7 +109,7 @@ class Course:
             return replace(stage, status=Status.INFEASIBLE)
         if self._has_closed_form:
             yield from quadratic.Quadratic(self._program).settle(self.bounds)
-            crossed, met, _ = yield from self._verdicts(stuck=False)
+            crossed, met, *_ = yield from self._verdict(stuck=False)
             if crossed or met:
                 return replace(stage, status=Status.FAILED if crossed else Status.OPTIMAL)
         if total.sums[0] > most_move_coordinates(self._program.shared, self._masked):
@@ -142,33 +150,30 @@ class Course:
         repaired = (yield from interior.repair(iterate)) if decisive else iterate
         total = yield proof.own_proof(interior, repaired, y, accuracy, walled=decisive)
         hoped = proof.conclude(interior, total, bounds)
-        if decisive:
-            wanted = bounds.gap > bounds.allowance >= bounds.upper - hoped
-            if (yield Tally(peaks=(wanted,), about="whether to correct the multipliers")).peaks[0]:
-                yield from proof.correct(interior, repaired, total, bounds, self._agents)
-        return (yield from self._judge(replace(stage, doubted=stage.doubted or near), iterate))
+        stuck = stage.spent or _CONVERGED * bounds.gap > iterate.error
+        verdict = yield from self._verdict(stuck, decisive and bounds.gap > bounds.allowance >= bounds.upper - hoped)
+        if verdict.correctable:
+            yield from proof.correct(interior, repaired, total, bounds, self._agents)
+            verdict = yield from self._verdict(stuck)
+        return self._judged(replace(stage, doubted=stage.doubted or near), iterate, verdict)
 
-    def _verdicts(self, stuck: bool) -> Tallying[tuple[bool, ...]]:
-        """Whether the bounds have crossed, have met, or run away.
-
-        Agents may round the lower bound differently, so a sum has them agree.
-        """
+    def _verdict(self, stuck: bool, correctable: bool = False) -> Tallying[_Verdict]:
+        """Agents may round the lower bound differently, so a sum has them agree."""
         bounds = self.bounds
         own = bounds.verdict(bounds.lower, stuck)
-        verdicts = (own is status for status in (Status.FAILED, Status.OPTIMAL, Status.UNBOUNDED))
-        total = yield Tally(peaks=(bounds.lower, *verdicts), about="the lower bound and the verdict")
+        findings = (own is status for status in (Status.FAILED, Status.OPTIMAL, Status.UNBOUNDED))
+        total = yield Tally(peaks=(bounds.lower, *findings, correctable), about="the lower bound and the verdict")
         bounds.raise_lower(total.peaks[0])
-        return total.peaks[1:]
+        return _Verdict(*total.peaks[1:])
 
-    def _judge(self, stage: Stage, iterate: Iterate) -> Tallying[Stage]:
-        crossed, met, runs_away = yield from self._verdicts(stage.spent or _CONVERGED * self.bounds.gap > iterate.error)
+    def _judged(self, stage: Stage, iterate: Iterate, verdict: _Verdict) -> Stage:
         stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False, met_at=None)
-        if crossed:
+        if verdict.crossed:
             return replace(stage, status=Status.FAILED)
-        if met:
+        if verdict.met:
             done = stage.spent or self._tolerance > _ROUGH or iterate.stride <= _SETTLED
             return replace(stage, met_at=stage.steps, status=Status.OPTIMAL if done else None)
-        if runs_away:
+        if verdict.runs_away:
             return replace(stage, status=Status.UNBOUNDED)
         if (gap := self.bounds.gap) < stage.least_gap / 2:
             stage = replace(stage, least_gap=gap, gained_at=stage.steps)
