@@ -15,7 +15,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2000)
-    parser.add_argument("--seconds", type=float, default=45, help="the time limit of each problem")
+    parser.add_argument("--seconds", type=float, default=15, help="the time limit of each problem")
     parser.add_argument("--newton", action="store_true", help="only problems for Newton's method")
     parser.add_argument("--masked", action="store_true", help="those, under masks")
     given, verdicts = parser.parse_args(), Counter()
