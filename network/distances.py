@@ -45,6 +45,8 @@ def _eccentricity_bounds(graph: "nx.Graph", candidate: Callable[[Array, Array], 
 
     size = len(graph)
     forward = nx.to_scipy_sparse_array(graph, range(size), dtype=float, weight=None)  # pyright: ignore[reportArgumentType]
+    # The graph searches of SciPy 1.13 take only 32-bit indices.
+    forward.indices, forward.indptr = forward.indices.astype(np.int32), forward.indptr.astype(np.int32)
     if _is_rotation_symmetric(forward):
         return np.full(size, _distances(forward, 0).max())
     if not graph.is_directed() and forward.nnz == 2 * (size - 1):
