@@ -1,4 +1,4 @@
-"""Names for the NumPy array types used throughout, and for the precision of their numbers."""
+"""The NumPy array types used throughout, the precision of their numbers, and a test of definiteness."""
 
 from typing import Any, TypeAlias
 
@@ -10,3 +10,10 @@ Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False

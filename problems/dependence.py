@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from .. import clock
-from ..arrays import EPSILON, Array, Mask
+from ..arrays import EPSILON, Array, Mask, is_positive_definite
 from ..tally import Tally, whether
 from .census import Census, Moments
 from .clusters import Atoms
@@ -49,7 +49,7 @@ def regressions(moments: Moments, considered: Mask, least_shares: Array | float)
     deviation, least = moments.deviation[varying], np.broadcast_to(least_shares, considered.shape)[varying]
     correlation = moments.covariance[np.ix_(varying, varying)] / np.outer(deviation, deviation)
     clock.check()
-    if _is_positive(correlation - np.diag(least)):
+    if is_positive_definite(correlation - np.diag(least)):
         return {}
     # Each axis combines the kept columns into one of unit variance, which is uncorrelated with the others.
     axes, kept, found = np.zeros_like(correlation), list[int](), {}
@@ -66,13 +66,6 @@ def regressions(moments: Moments, considered: Mask, least_shares: Array | float)
         coefficients[varying[kept]] = fit * deviation[position] / deviation[kept]
         found[column] = np.append(coefficients, moments.mean[column] - coefficients @ moments.mean)
     return found
-
-
-def _is_positive(matrix: Array) -> bool:
-    try:
-        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
-    except np.linalg.LinAlgError:
-        return False
 
 
 def find_features(

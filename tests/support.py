@@ -151,3 +151,17 @@ def is_running(pid):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
     except OSError:
         return False
+
+
+def calls(monkeypatch, owner, name, stop_at=None, error=KeyboardInterrupt):
+    """The arguments of each call. Call number `stop_at`, counted from 1, raises the error."""
+    seen, original = [], getattr(owner, name)
+
+    def counted(*arguments):
+        seen.append(arguments)
+        if len(seen) == stop_at:
+            raise error
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, counted)
+    return seen

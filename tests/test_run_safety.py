@@ -1,37 +1,28 @@
 """No run is lost: a folder has one writer, an unfinished model is refused, and finished stages are kept."""
 
-import copy
 import errno
 import fcntl
 import gzip
 import json
 import multiprocessing
 import os
-import pickle
 import shutil
 import signal
 import time
-from dataclasses import replace
 from pathlib import Path
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
-from support import CASES, REGRESSION, ROOT, Background, mpirun, netdro, netdro_here, solve_case, stored
+from support import CASES, REGRESSION, ROOT, Background, calls, mpirun, netdro, netdro_here, solve_case, stored
 
-from netdro import InputError, Result, hosted, solve
+from netdro import InputError, Result, solve
 from netdro.errors import SolverError
-from netdro.estimators import RobustClassifier, RobustRegressor
 from netdro.launch import drawing
 from netdro.launch.jobs import models, validation
 from netdro.launch.records import lock
 from netdro.launch.records.recorder import Recorder
-from netdro.launch.schema import Config
 from netdro.network.world import LocalWorld
-from netdro.oracles.own import convex
-from netdro.solvers.newton import course
 
 CONFIG = CASES / "regression.yaml"
 SITES = ["a.csv", "b.csv", "c.csv"]
@@ -59,20 +50,6 @@ def contents(folder):
 def outcome(folder):
     traces = {path.name: path.read_text() for path in Path(folder).glob("traces/*")}
     return {**stored(folder), "seconds": 0}, traces
-
-
-def calls(monkeypatch, owner, name, stop_at=None, error=KeyboardInterrupt):
-    """The arguments of each call. Call number `stop_at`, counted from 1, raises the error."""
-    seen, original = [], getattr(owner, name)
-
-    def counted(*arguments):
-        seen.append(arguments)
-        if len(seen) == stop_at:
-            raise error
-        return original(*arguments)
-
-    monkeypatch.setattr(owner, name, counted)
-    return seen
 
 
 def interrupt(owner, name, at, *arguments):
@@ -375,95 +352,3 @@ def test_a_damaged_stage_is_solved_again_and_none_holds_a_sample(table, monkeypa
     stages = calls(monkeypatch, validation.Validation, "_solve_folds")
     assert netdro_here(*FIT, "--out=run", "--resume").returncode == 0
     assert (len(stages), outcome("run")) == (1, before)
-
-
-# The result
-
-
-def test_the_config_is_written_once_and_only_when_it_is_read(monkeypatch):
-    written = calls(monkeypatch, Config, "to_yaml")
-    given = {
-        "problem": {"loss": {"python": lambda x, samples: samples @ x}, "decision": {"lower": 0, "upper": 1}},
-        "ambiguity": {"radius": 0},
-        "data": {"table": REGRESSION},
-    }
-    result = solve(given)
-    assert ("optimal" in repr(result), "config" in json.loads(result.to_json()), written) == (True, False, [])
-    copies = [pickle.loads(pickle.dumps(result)), copy.deepcopy(result), replace(result, notes=[])]
-    assert {each.config for each in copies} == {result.config}
-    assert (yaml.safe_load(result.config)["ambiguity"]["radius"], replace(result, config="mine").config) == (0, "mine")
-    assert [config.data.table for (config,) in written] == [None]
-    written.clear()
-    solve(given, "run")
-    assert (len(written), Result.load("run").config) == (1, result.config)
-
-
-def test_the_result_names_admm_when_it_takes_over(monkeypatch):
-    given = yaml.safe_load((CASES / "logistic.yaml").read_text()) | {"algorithm": None}
-    given["data"]["file"] = CASES / given["data"]["file"]
-    assert (solve(given).fallback, ", then " in repr(solve(given))) == (None, False)
-    monkeypatch.setattr(course, "_MOST_STEPS", 3)
-    result = solve(given, "run")
-    assert (result.algorithm, result.fallback, "newton, then admm" in repr(result)) == ("newton", "admm", True)
-    assert (stored("run")["algorithm"], stored("run")["fallback"]) == ("newton", "admm")
-    again = solve(given, "run", resume=True)
-    assert (again.fallback, again.x.tolist()) == ("admm", result.x.tolist())
-
-
-@pytest.mark.parametrize("method", ["reformulation", "cutting_plane"])
-def test_the_result_names_exchange_when_it_takes_over(method, monkeypatch):
-    def stalled(*_, **__):
-        raise SolverError("stalled")
-
-    monkeypatch.setattr(convex, "solve", stalled)
-    result = solve_case("absolute", f"algorithm={method}")
-    assert (result.algorithm, result.fallback, f"{method}, then exchange" in repr(result)) == (method, "exchange", True)
-
-
-# Sites
-
-FEATURES, LABELS = REGRESSION[:12, :2], np.arange(12) // 2 % 2
-
-
-@pytest.mark.parametrize("model", [RobustRegressor, RobustClassifier])
-@pytest.mark.parametrize(
-    ("sites", "expected"),
-    [
-        (["a", None] * 6, "missing for 6 rows, the first at position 1"),
-        (["a", np.nan] * 6, "missing"),
-        (np.array([1, np.nan] * 6), "missing"),
-        (pd.Series(["a", pd.NA] * 6, dtype="string"), "missing"),
-        (pd.Categorical(["a", None] * 6), "missing"),
-        (pd.to_datetime(["2020-01-01", None] * 6), "missing"),
-        (np.ma.array([1, 2] * 6, mask=[1] + [0] * 11), "missing for 1 row"),
-        ([[1], [1, 2]] * 6, "one of type list"),
-        ([{1}, {2}] * 6, "one of type set"),
-        ("north", "one for each of the 12 rows"),
-    ],
-)
-def test_wrong_sites_are_refused(model, sites, expected):
-    with pytest.raises(InputError, match=f"^sites: .*{expected}"):
-        model().fit(FEATURES, LABELS, sites)
-
-
-@pytest.mark.parametrize(
-    "sites",
-    [
-        pd.Series(["b", "b", 1] * 4),
-        np.array(["2021-01-01", "2021-01-01", "2020-01-01"] * 4, dtype="datetime64[ns]"),
-        pd.Series([(0, 1), (0, 1), (0, 0)] * 4),
-    ],
-)
-def test_sites_of_any_type_become_agents_in_sorted_order(sites):
-    assert [agent.samples for agent in RobustRegressor().fit(FEATURES, LABELS, sites).result_.agents] == [4, 8]
-
-
-def test_sites_must_match_the_agents():
-    sites = ["a", "b"] * 6
-    for model in (RobustRegressor(agents=3), RobustRegressor(network=nx.path_graph(3))):
-        with pytest.raises(InputError, match="2 sites for 3 agents"):
-            model.fit(FEATURES, LABELS, sites)
-    with pytest.raises(InputError, match="every row of site 'a' has weight zero"):
-        RobustRegressor().fit(FEATURES, LABELS, sites, sample_weight=[0, 1] * 6)
-    with pytest.raises(InputError, match="expected the number of agents"):
-        hosted(None)

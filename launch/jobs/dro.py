@@ -45,11 +45,8 @@ class DroJob(CuttingJob):
             blocks, counts = {0: Block.join(list(blocks.values()))}, [dataset.rows]
         plain = _pool(holding.totals, problem, blocks)
         plain = plain.with_stand_ins() if 0 in counts else plain
-        self.plain = plain = (
-            plain
-            if aim
-            else plain.conditioned(discreet=holding.totals.masked or bool(config.data and config.data.min_rows))
-        )
+        plain = plain if aim else plain.conditioned(discreet=config.is_discreet)
+        self.plain = plain
         self.pool = clustering.clustered(plain, ambiguity, len(counts), config.seed) if ambiguity.clusters else plain
         """The shares that are solved for. Their ball lies around centroids, if there are clusters."""
         guess = guess if guess is not None and len(guess) == len(names) else None

@@ -19,10 +19,8 @@ def with_worst_case(
 ) -> tuple[RunRecord, float | None]:
     """Also gives the price of transport at that distribution, for which `price` is a guess."""
     assert record.x is not None
-    coordinates, parts = (
-        Coordinates(pool.problem, pool.census, features=pool.conditioning.features),
-        _parts(pool, dataset),
-    )
+    coordinates = Coordinates(pool.problem, pool.census, features=pool.conditioning.features)
+    parts = _parts(pool, dataset)
     problem, census, x = coordinates.problem, coordinates.census, coordinates.inner(record.x)
     atoms = [Atoms(coordinates.points(own.points), own.weights) for own, _ in parts.values()]
     size, add_up = abs(record.objective or 0.0), pool.totals.adding("the worst-case distribution's transport and cost")

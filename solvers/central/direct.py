@@ -60,11 +60,10 @@ class DirectMethod(ABC):
         self._lower = lowest(aim.cost, decision.lower, decision.upper) if aim else program.least_cost
         self._unit = self._scale = (float(np.abs(aim.cost @ self._basis).sum()) or 1.0) if aim else self.size
         """The unit of the cost in the model, and the size of the cost's terms at the last solution."""
-        self._trusted, self._claimed = (
-            is_well_scaled(self.problem, aim, self.atoms.points, self._start, self._basis),
-            -np.inf,
-        )
-        """Whether the solver's lower bound counts as one; and the highest that it has given."""
+        self._trusted = is_well_scaled(self.problem, aim, self.atoms.points, self._start, self._basis)
+        """Whether the solver's lower bound counts as one."""
+        self._claimed = -np.inf
+        """The highest lower bound that the solver has given."""
         self._depth = 0.0
         """How far below zero a constraint's risk is asked to stay."""
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, is_positive_definite
 from ...oracles.programs.wasserstein import DroProgram
 from ...tally import Hidden, Tally, Tallying
 from . import working_set
@@ -182,7 +182,7 @@ class Interior:
         hessian *= np.outer(units, units)
         # Along a flat direction, rounding may leave no curvature or less.
         ridged = (hessian + ridge * np.eye(len(units)) for ridge in (1e-15, 1e-13, 1e-10, 1e-6))
-        hessian = next(filter(_is_positive, ridged), np.nan * hessian)
+        hessian = next(filter(is_positive_definite, ridged), np.nan * hessian)
 
         def solve(gradient: Array) -> Array:
             try:
@@ -192,13 +192,6 @@ class Interior:
             return step if free is None else free @ step
 
         return solve
-
-
-def _is_positive(matrix: Array) -> bool:
-    try:
-        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
-    except np.linalg.LinAlgError:
-        return False
 
 
 def _force(systems: list[Any], aims: list[Any]) -> Array:
