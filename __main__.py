@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from . import experiments
-from .errors import INTERRUPTED, InputError, WithheldInputError, explain
+from .errors import INTERRUPTED, InputError, explain
 
 app = typer.Typer(
     help="Robust optimisation over a network of MPI ranks, with proven bounds.",
@@ -29,6 +29,7 @@ SeriesFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="By defau
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run that DIR holds.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoints in DIR.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+ModelSource = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder, or a file from export.")]
 TableFile = Annotated[Path, typer.Argument(metavar="TABLE", help="A file with the columns that the run used.")]
 
 
@@ -127,7 +128,7 @@ def compare(
 
 @app.command()
 def predict(
-    folder: RunFolder,
+    folder: ModelSource,
     table: TableFile,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default the CSV is printed.")] = None,
     overrides: Overrides = None,
@@ -139,11 +140,23 @@ def predict(
 
 
 @app.command()
-def evaluate(folder: RunFolder, table: TableFile, overrides: Overrides = None) -> None:
+def evaluate(folder: ModelSource, table: TableFile, overrides: Overrides = None) -> None:
     """Score a run's decision on a new table. --set takes the keys for reading it, such as data.missing."""
     from .launch import commands
 
     print(commands.evaluate(folder, table, overrides or []))
+
+
+@app.command()
+def export(
+    folder: RunFolder,
+    file: Annotated[Path, typer.Argument(metavar="FILE.json", help="A file that does not exist yet.")],
+) -> None:
+    """Write a run's model alone, with no row, extreme or path. predict and evaluate take that file in place of DIR."""
+    from .launch import commands
+
+    commands.export(folder, file)
+    print(f"Saved in {file}. To apply it: netdro predict {file} TABLE")
 
 
 @app.command()
@@ -197,7 +210,7 @@ def main() -> None:
         from .launch.ranks.current import is_spokesman
 
         report, code = explain(error)
-        if is_spokesman() or isinstance(error, WithheldInputError) or not isinstance(error, InputError):
+        if is_spokesman() or not isinstance(error, InputError):
             print(report, file=sys.stderr)
         sys.exit(code)
 

@@ -20,8 +20,16 @@ class SharedInputError(InputError):
     """Bad input that every rank knows about, so that all can leave in good order."""
 
 
-class WithheldInputError(SharedInputError):
-    """One whose words stayed on this rank, which must therefore report it."""
+class PrivateInputError(InputError):
+    """One that tells of a site's rows. `public` is as much of it as the other sites may read."""
+
+    def __init__(self, message: str, public: str = "") -> None:
+        super().__init__(message)
+        self.public = public
+
+
+class WithheldError(RuntimeError):
+    """Stands for a failure whose report went to a file, as it may quote the data."""
 
 
 class SolverError(RuntimeError):
@@ -60,7 +68,7 @@ def explain(error: BaseException) -> tuple[str, int]:
     if isinstance(cause, MemoryError):
         advice = "Use fewer columns, rows or agents in one process, or run it with more memory."
         return f"netdro: error: out of memory. {advice}", 1
-    expected = isinstance(cause, InputError | SolverError | OSError)
+    expected = isinstance(cause, InputError | SolverError | OSError | WithheldError)
     trace = "" if expected else "".join(traceback.format_exception(cause))
     return f"{trace}netdro: error: {error}", 2 if isinstance(cause, InputError) else 1
 

@@ -88,3 +88,7 @@ def counted(number: int, noun: str) -> str:
 
 def listed(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def quoted(names: Sequence[str], most: int = 50) -> str:
+    return listed([f"'{name}'" for name in names], most)

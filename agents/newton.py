@@ -29,6 +29,14 @@ _UNSETTLED = "Newton's method could not settle this problem"
 _TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method"
 _FEWER_MOVES = " Try ambiguity.order 1, at which few samples move."
 _NO_SUCCESSOR = "and ADMM cannot take over under masks, as it would without network.masked."
+_TOO_FEW_ROWS = (
+    "Newton's method stopped before its bounds met. Under data.min_rows it takes no step whose sums would rest on "
+    "single rows, as where a plane nearly parts the labels, and ADMM does not take over. Try a larger ambiguity.radius."
+)
+_KINKED = (
+    "Warning: the closed form did not settle this problem, so steps followed. Their last sums rest on any rows whose "
+    "residual is zero, and can give those rows away, even under masks. With data.min_rows a fit stops before that."
+)
 
 
 @dataclass(frozen=True)
@@ -179,7 +187,7 @@ class NewtonAgent:
             self._status = self._verdict(self._limit)
         elif self._limit:
             self._stage = replace(stage, due=True, closing=True)
-        elif stage.given_up and self._masks:
+        elif stage.given_up and (self._masks or self._course.discreet):
             self._status = Status.FAILED
         return None if self._status or stage.given_up else self._begin()
 
@@ -197,6 +205,10 @@ class NewtonAgent:
         status = cut_short or self._status
         assert status
         outcome = replace(self._made.outcome(self._stage, status), trace=self.trace) if self._made else Outcome(status)
+        if self._made and self._made.discreet and self._stage.given_up:
+            return replace(outcome, notes=(*outcome.notes, _TOO_FEW_ROWS), explained=True)
+        if self._masks and self._made and self._made.has_closed_form and self._stage.steps:
+            outcome = replace(outcome, notes=(*outcome.notes, _KINKED))
         if self._masks and self._stage.given_up:
             note = f"{reason}, {_NO_SUCCESSOR}{advice}"
             return replace(outcome, notes=(*outcome.notes, note), explained=bool(advice))

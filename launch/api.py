@@ -1,8 +1,8 @@
 """From a config to a result, in whatever world this process finds itself."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from math import inf
 from pathlib import Path
@@ -14,8 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from .. import clock
 from ..arrays import Array
-from ..errors import InputError, SharedInputError
-from ..network.world import LocalWorld, World
+from ..errors import InputError
+from ..network.world import World
+from . import site_settings
 from .config.problem import ChanceSection
 from .jobs import dro, prepare, selection
 from .methods.method import MethodRefusal
@@ -79,29 +80,21 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
         def attempt(config: Config, _: list[str]) -> float:
             return _on_solving_ranks(config, world, lambda ranks: dro.violation_probability(config, ranks, decision))
 
-        with _setting(loaded, world):
+        _prepare_log(loaded, world)
+        with privacy(loaded, world):
             return selection.with_suited_method(loaded, world, attempt)
 
 
 def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Config:
     """Each rank has its own objects, which may hold functions and arrays. A file need exist only beside rank 0."""
-    file = Path(config).name if isinstance(config, str | os.PathLike) else None
-    _require_agreement(world, {"the config file": str(file), **{key: str(value) for key, value in arguments.items()}})
-    if file is not None:
-        return world.once(lambda: selection.load(config), "the config")
+    if isinstance(config, str | os.PathLike):
+        site = site_settings.from_command(world, arguments, config, (), any_folder=True)
+        return site.applied(world.once(lambda: selection.load(config), "the config"), world)
+    if world.size == 1:
+        return world.together(lambda: selection.load(config))
+    site_settings.require_same(world, {**arguments, "the config file": None})
     loaded = world.together(lambda: selection.load(config))
-    if world.size > 1:
-        _require_agreement(world, identity.of_call(loaded))
-    return loaded
-
-
-def _require_agreement(world: World, facts: dict[str, str]) -> None:
-    first, *others = world.share(facts, "the settings, to compare with those of the other ranks")
-    for rank, own in enumerate(others, start=1):
-        for key in (key for key in {**first, **own} if first.get(key) != own.get(key)):
-            values = f"{first.get(key, 'unset')} on rank 0, and {own.get(key, 'unset')} on rank {rank}"
-            shown = f"differs between ranks 0 and {rank}" if "sha256:" in values else f"is {values}"
-            raise SharedInputError(f"{key} {shown}. The ranks solve one problem together, so all must pass the same.")
+    return site_settings.from_facts(world, identity.of_call(loaded)).applied(loaded, world)
 
 
 def _patience(config: Config) -> float:
@@ -109,23 +102,30 @@ def _patience(config: Config) -> float:
     return config.network.timeout if config.network and config.method.distributed else inf
 
 
-@contextmanager
-def _setting(config: Config, world: World) -> Iterator[None]:
-    """What is logged, and what an error may tell the other ranks."""
-    if not config.is_logged:
-        world.log.drop()
-    elif not world.log.is_on:
-        raise SharedInputError("network.log is written to a run folder. Pass out to netdro.solve, or remove the key.")
-    with world.discretion(config.is_discreet):
-        yield
+def _prepare_log(config: Config, world: World) -> None:
+    def prepare() -> None:
+        if not config.is_logged:
+            world.log.drop()
+        elif not world.log.is_on:
+            raise InputError("network.log is written to a run folder. Pass out to netdro.solve, or remove the key.")
+
+    world.together(prepare)
 
 
-def run(config: Config, world: World, monitor: Monitor | None = None, guess: Array | None = None) -> Result:
+def privacy(config: Config, world: World, out: Path | None = None) -> AbstractContextManager[None]:
+    """A block in which the config's privacy settings are enforced. Errors that are withheld go to `out`."""
+    return world.privacy(config.is_masked, config.is_discreet, out)
+
+
+def run(
+    config: Config, world: World, monitor: Monitor | None = None, guess: Array | None = None, out: Path | None = None
+) -> Result:
     def attempt(config: Config, notes: list[str]) -> Result:
         record = _on_solving_ranks(config, world, lambda ranks: _record(config, ranks, monitor or Monitor(), guess))
-        return result_of(replace(record, notes=[*record.notes, *notes], config=config.without_tables().to_yaml))
+        return result_of(replace(record, notes=[*record.notes, *notes], config=config.lazy_yaml()))
 
-    with clock.limit(config.algorithm.limits.seconds):
+    _prepare_log(config, world)
+    with clock.limit(config.algorithm.limits.seconds), privacy(config, world, out):
         return selection.with_suited_method(config, world, attempt)
 
 
@@ -136,7 +136,7 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
 
     def alone() -> T | MethodRefusal:
         try:
-            return work(LocalWorld())
+            return work(world.alone())
         except MethodRefusal as refusal:
             return refusal
 
@@ -149,7 +149,7 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
 
 def _record(config: Config, world: World, monitor: Monitor, guess: Array | None) -> RunRecord:
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
-    with threadpool_limits(1), world.patience(_patience(config)), _setting(config, world):
+    with threadpool_limits(1), world.patience(_patience(config)):
         job = prepare(config, world, guess)
         monitor.accepted(config, world)
         return job.run(monitor)
@@ -170,6 +170,6 @@ def run_into(
         config = config.keeping(world.once(lambda: folder.method_in(out)))
     recorder = Recorder(out, config, world, console or Monitor(), resume)
     with world.patience(_patience(config)), recorder.guarding(overwrite):
-        result = run(config, world, recorder, guess)
+        result = run(config, world, recorder, guess, out)
         recorder.finish(result)
     return result

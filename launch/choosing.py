@@ -11,6 +11,7 @@ from ..network.totals import Totals
 from ..network.world import World
 from ..text import listed
 from .config.data import DataSection
+from .config.fields import plain
 from .config.network import NetworkSection
 from .config.problem import DroSection
 from .data.profiles import Kind
@@ -18,21 +19,36 @@ from .data.survey import Survey
 from .data.suspects import Suspect
 from .jobs.selection import load
 from .ranks.starting import require_fit
+from .records import identity
+from .records.checkpoints import Start
 from .schema import Config
+from .schema.config import ONE_TABLE_MASKED
 from .schema.loading import overridden, validated
+from .site_settings import SiteSettings
 
 Line = tuple[str, str]
 
 
 def config_for(
-    tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], world: World
+    tables: list[Path],
+    keys: Mapping[str, Any],
+    overrides: Sequence[str],
+    site: SiteSettings,
+    world: World,
+    out: Path | None,
+    resumed: Path | None,
 ) -> tuple[Config, list[Line]]:
-    """Also a labelled line for each choice. Every rank must ask."""
+    """Also a labelled line for each choice. `resumed` is the folder of a run to carry on. Every rank must ask."""
     given, data, network = world.once(lambda: _given(tables, keys, overrides), "the settings")
+    data, network = world.together(lambda: (site.data(data), site.network(network)))
     if not (network and network.log):
         world.log.drop()
+    masked = bool(network and network.masked)
+    discreet = masked or bool(data.min_rows)
+    if resumed:
+        _require_resumable(resumed, data, network, discreet, world)
     totals = Totals(world, world.once(lambda: _layout(given, data, network, world.size), "the graph"))
-    with world.discretion(totals.masked or bool(data.min_rows)):
+    with world.privacy(masked, discreet, out):
         survey = Survey(data, totals, len(data.per_agent) or 1, _loss_in(given) in ("logistic", "hinge") or None)
         (loss, reason), left_out = _loss(survey), _left_out(survey)
     ids = [name for name, why in left_out.items() if why == Suspect.ID and data.id is None][:1]
@@ -44,11 +60,22 @@ def config_for(
     }
     values = _beneath(given, {"problem": {"loss": loss}, "ambiguity": _ball(_loss_in(given) or loss)})
     config = world.once(lambda: load(values | {"data": values["data"] | columns}), "the config")
+    config = site.applied(config, world)
     lines = [("read", reading) for reading in survey.readings]
     if isinstance(problem := config.problem, DroSection):
         reason = reason if problem.loss.name == loss else "as set"
         lines.append(("target", f"{survey.roles.target}: the {problem.loss.name} loss, {reason}"))
     return config, [*lines, _agents(config), *_columns(config, survey, left_out, codes), *_radius(config)]
+
+
+def _require_resumable(
+    out: Path, data: DataSection, network: NetworkSection | None, discreet: bool, world: World
+) -> None:
+    """As far as it bears on what the survey sends. The other settings are compared once they have been chosen."""
+    sections = {"data": {"min_rows": data.min_rows}, "network": network and network.model_dump()}
+    Start(data, discreet, world).require_resumable(
+        out, identity.of_sections(plain(sections)), lambda key: key.startswith(("network.", "data.min_rows"))
+    )
 
 
 def _given(
@@ -74,7 +101,7 @@ def _given(
     excluded = dict.fromkeys([*(data.get("exclude") or []), *(section.exclude or [])])  # --set adds to --exclude.
     given = _beneath(given, {"network": _network(given.get("network"), section)})
     network = None if given["network"] is None else validated(NetworkSection, given["network"], (), "network")
-    return given, section.model_copy(update={"exclude": list(excluded)}), network
+    return given, section.changed(exclude=list(excluded)), network
 
 
 def _network(given: Any, data: DataSection) -> dict[str, str] | None:
@@ -87,6 +114,8 @@ def _network(given: Any, data: DataSection) -> dict[str, str] | None:
 def _layout(given: dict[str, Any], data: DataSection, network: NetworkSection | None, ranks: int) -> Layout:
     """The graph over which the agents' own tables are surveyed, if they have any."""
     if not data.per_agent:
+        if network and network.masked:
+            raise InputError(ONE_TABLE_MASKED)
         return Layout()
     require_fit(ranks, len(data.per_agent))
     if not network:

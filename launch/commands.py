@@ -8,23 +8,25 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, SolverError, suggestion
+from ..errors import InputError, SharedInputError, SolverError, suggestion
 from ..network.world import LocalWorld, World
 from ..text import aligned
-from . import api, choosing, jobs
+from . import api, choosing, jobs, site_settings
 from . import compare as comparing
 from . import sweep as sweeping
 from .config.data import ReadingSection
+from .config.losses import CustomSection
 from .config.problem import SampledSection
 from .data import samples
 from .jobs.job import graph_of
 from .jobs.selection import load, with_suited_method
 from .ranks import current, starting
 from .records import folder, lock
+from .records.messages import LogFiles
+from .records.model import Model
 from .report.progress import Progress
 from .result import Result
 from .schema import Config, bundled_names, yaml_text
@@ -43,6 +45,12 @@ class Destination:
         return self.out or world.once(lambda: folder.default(name, latest=self.resume))
 
     @property
+    def facts(self) -> dict[str, Any]:
+        """What all ranks must agree on. Each may name its own folder."""
+        flags = {"--out": self.out, "--overwrite": self.overwrite, "--resume": self.resume}
+        return {flag: "given" for flag, value in flags.items() if value}
+
+    @property
     def flags(self) -> list[str]:
         return [f"--out={self.out}"] * bool(self.out) + ["--overwrite"] * self.overwrite + ["--resume"] * self.resume
 
@@ -57,19 +65,23 @@ def run(source: str, overrides: Sequence[str], to: Destination, transport: str |
                 f"{flag} conflicts with the {world.size} ranks that the launcher started. Remove one of the two."
             )
         with _begun(world):
-            return _run_here(world.once(lambda: load(source, overrides), "the config"), Path(source).stem, to, world)
+            site = site_settings.from_command(world, {"the command": "run", **to.facts}, source, overrides)
+            config = site.applied(world.once(lambda: load(source, overrides), "the config"), world)
+            return _run_here(config, Path(source).stem, to, world, site.reminder)
     config = load(source, overrides)
     if transport == "local" and wanted not in (None, 1):
         raise InputError(f"--transport local is one process, so it cannot have --ranks {wanted}.")
     if transport != "local" and (start := _launcher(config, wanted, required=transport == "mpi" or bool(wanted))):
         sys.stdout.flush()
         os.execv(start[0], [*start, "run", *(f"--set={override}" for override in overrides), *to.flags, "--", source])
-    return _run_here(config, Path(source).stem, to, LocalWorld())
+    with _begun(world := LocalWorld()):
+        return _run_here(config, Path(source).stem, to, world)
 
 
 def _begun(world: World) -> AbstractContextManager[None]:
     """A command's block. What it sends is held for the log, in case its config wants one."""
     world.log.hold(afresh=True)
+    world.prints_errors = True
     return world.guard()
 
 
@@ -108,51 +120,79 @@ def _run_here(config: Config, name: str, to: Destination, world: World, hint: st
                 target.rmdir()
         raise
     if world.rank == 0:
-        print(
-            f"\n{result!r}\n\nSaved in {target}. To draw it: netdro plot {target}{hint.format(target / folder.CONFIG)}",
-            flush=True,
-        )
+        saved = f"Saved in {target}. To draw it: netdro plot {target}{hint.format(target / folder.CONFIG)}"
+        print(f"\n{result!r}\n\n{saved}{_contents(config, result, target)}", flush=True)
     world.share(None)  # A launcher may end the job as soon as one rank exits with an error code.
     return SOLVED if result.status == "optimal" else NOT_SOLVED
+
+
+def _contents(config: Config, result: Result, target: Path) -> str:
+    """What to know before handing the run folder to anyone, as a last line."""
+    if not isinstance(config.problem, SampledSection):
+        return ""
+    if result.worst_case:
+        held = f"rows of the data, in {folder.WORST_CASE}/"
+    else:
+        held = "each column's range, and checkpoints that can give rows away"
+    exportable = result.x is not None and not isinstance(config.problem.function, CustomSection)
+    return f"\nThe folder holds {held}." + f" For the model alone: netdro export {target} model.json" * exportable
 
 
 def fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
     """`keys` are those of the data section that have options of their own."""
     with _begun(world := current.current_world()):
+        arguments = {"the command": "fit", "TABLE": list(map(str, tables)), **to.facts}
+        arguments |= {f"--{key}": value for key, value in keys.items()}
+        site = site_settings.from_command(world, arguments, None, overrides)
         if to.out:
             with lock.held(to.out, world):
                 pass  # A folder that is in use is refused before the tables are read or a message is sent.
+        resumed = to.folder(tables[0].stem, world) if to.resume else None
         try:
-            config, choices = choosing.config_for(tables, keys, overrides, world)
-        except InputError:
-            if world.log.is_on and world.log.first is not None:  # The agents' survey had begun.
-                with lock.held(target := to.folder(tables[0].stem, world), world):
-                    world.log.write_to(partial(folder.add_to_log, target), world.rank)
+            config, choices = choosing.config_for(tables, keys, overrides, site, world, to.out, resumed)
+        except SharedInputError:
+            _log_refused_survey(to, tables[0].stem, world)
             raise
         if world.rank == 0:
             print(f"{aligned(choices)}\n", flush=True)
-        return _run_here(config, tables[0].stem, to, world, "\nTo repeat it: netdro run {}")
+        return _run_here(config, tables[0].stem, to, world, "\nTo repeat it: netdro run {}" + site.reminder)
+
+
+def _log_refused_survey(to: Destination, name: str, world: World) -> None:
+    """What the agents had sent by then. Every rank must ask."""
+    has_log = world.log.is_on and world.log.first is not None
+    if any(world.share(has_log)):
+        with lock.held(target := to.folder(name, world), world):
+            if has_log:
+                world.log.write_to((logs := LogFiles(target)).add, world.rank)
+                logs.write_summaries()
 
 
 def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None) -> int:
     for option in (value for value in values if value.startswith("--")):
         raise InputError(f"sweep has no option {option}.")
     with _begun(world := current.current_world()):
-        return SOLVED if all(world.share(sweeping.sweep(source, key, values, overrides, out, world))) else NOT_SOLVED
+        arguments = {"the command": "sweep", "KEY": key, "VALUE": list(values), **Destination(out).facts}
+        site = site_settings.from_command(world, arguments, source, overrides)
+        site.require_common(key)
+        solved = sweeping.sweep(source, key, values, overrides, out, site, world)
+        return SOLVED if all(world.share(solved)) else NOT_SOLVED
 
 
 def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Sequence[str], out: Path | None) -> None:
     with _begun(world := current.current_world()):
-        comparing.compare(source, algorithms, repeats, overrides, out, world)
+        arguments = {"the command": "compare", "ALGORITHM": list(algorithms), "--repeats": repeats}
+        site = site_settings.from_command(world, arguments | Destination(out).facts, source, overrides)
+        comparing.compare(source, algorithms, repeats, overrides, out, site, world)
         world.share(None)
 
 
 def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:
     from .report import predictions
 
-    if out and out.exists():
-        raise InputError(f"{out} already exists. Move it away, or name another file.")
-    _, columns, remarks = predictions.predict(folder.read(run), table, _reading(overrides))
+    if out:
+        _require_new(out)
+    _, columns, remarks = predictions.predict(Model.read(run), table, _reading(overrides))
     folder.write_table(out, columns) if out else sys.stdout.write(folder.as_csv(columns))
     _warn(remarks)
 
@@ -160,9 +200,19 @@ def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) 
 def evaluate(run: Path, table: Path, overrides: Sequence[str]) -> str:
     from .report import evaluation
 
-    found = evaluation.evaluate(folder.read(run), table, _reading(overrides))
+    found = evaluation.evaluate(Model.read(run), table, _reading(overrides))
     _warn(found.remarks)
     return found.as_text()
+
+
+def export(run: Path, file: Path) -> None:
+    _require_new(file)
+    Model.read(run).export(file)
+
+
+def _require_new(file: Path) -> None:
+    if file.exists():
+        raise InputError(f"{file} already exists. Move it away, or name another file.")
 
 
 def _warn(remarks: list[str]) -> None:

@@ -16,9 +16,11 @@ from . import api, series
 from .jobs.course import Course, Curve
 from .jobs.selection import load
 from .records import folder
+from .records.messages import LogFiles
 from .result import Result
 from .schema import Config, yaml_text
 from .schema.loading import find, overridden
+from .site_settings import SiteSettings
 
 _COLUMNS = (
     *("algorithm", "seed", "status", "objective", "lower_bound", "distance", "rounds", "messages", "bytes"),
@@ -36,16 +38,28 @@ class _Entrant:
 
 
 def compare(
-    source: str, algorithms: Sequence[str], repeats: int, overrides: Sequence[str], out: Path | None, world: World
+    source: str,
+    algorithms: Sequence[str],
+    repeats: int,
+    overrides: Sequence[str],
+    out: Path | None,
+    site: SiteSettings,
+    world: World,
 ) -> None:
     """Writes a run folder for each algorithm and seed, two tables and a figure."""
     entrants, seeds, plain = world.once(lambda: _plan(source, algorithms, repeats, overrides))
     with series.claimed(out, f"{Path(source).stem}-compare", world) as target:
-        _run_all(entrants, seeds, plain, target, world)
+        _run_all(entrants, seeds, site.applied(plain, world), target, site, world)
 
 
-def _run_all(entrants: list[_Entrant], seeds: range, plain: Config, target: Path, world: World) -> None:
-    reference, say = _reference(plain, world), print if world.rank == 0 else lambda *_, **__: None
+def _run_all(
+    entrants: list[_Entrant], seeds: range, plain: Config, target: Path, site: SiteSettings, world: World
+) -> None:
+    reference, say = _reference(plain, world, target), print if world.rank == 0 else lambda *_, **__: None
+    if plain.is_logged:  # Each run has a log of its own.
+        world.log.write_to((logs := LogFiles(target)).add, world.rank)
+        logs.write_summaries()
+        world.log.hold()
     if reference:
         say(f"The optimum lies between {reference.lower_bound:.10g} and {reference.objective:.10g}.\n")
     width = max(len(label) for label in ["algorithm", *(entrant.label for entrant in entrants)])
@@ -53,7 +67,7 @@ def _run_all(entrants: list[_Entrant], seeds: range, plain: Config, target: Path
     rows, curves = list[dict[str, Any]](), {entrant.label: list[Curve]() for entrant in entrants}
     for entrant in entrants:
         for seed, config in zip(seeds, entrant.configs, strict=True):
-            row, curve = _run(config, world, target / f"run-{len(rows)}", reference)
+            row, curve = _run(config, site, world, target / f"run-{len(rows)}", reference)
             rows.append({"algorithm": entrant.text, "seed": seed} | row)
             curves[entrant.label] += [curve] if curve else []
             cells = (f"{'-' if row.get(key) is None else format(row[key], form):>11}" for key, form in _PRINTED.items())
@@ -71,10 +85,14 @@ def _run_all(entrants: list[_Entrant], seeds: range, plain: Config, target: Path
 def _plan(
     source: str, algorithms: Sequence[str], repeats: int, overrides: Sequence[str]
 ) -> tuple[list[_Entrant], range, Config]:
-    """Also gives the config with the method that it would get by default. Every network gets a clock."""
+    """Also gives the config with the method that it would get by default.
+
+    A network gets a clock, unless it is masked: simulated times show how many rows each agent has.
+    """
     given = overridden(yaml_text.read(find(source), source), overrides)
     network = given.get("network") if isinstance(given, dict) else None
-    common = [*overrides, *["network.clock={}"] * (isinstance(network, dict) and network.get("clock") is None)]
+    wants_clock = isinstance(network, dict) and network.get("clock") is None and not network.get("masked")
+    common = [*overrides, *["network.clock={}"] * wants_clock]
     common += ["ambiguity.validation="] * (isinstance(given, dict) and "ambiguity" in given)
     limit = [override for override in overrides if override.startswith("algorithm.time_limit=")]
     plain = load(source, [*common, "algorithm={}", *limit])
@@ -113,24 +131,24 @@ def _label(section: dict[str, Any]) -> str:
     return ", ".join([name, *(f"{key} {value}" for key, value in keys.items())])
 
 
-def _reference(config: Config, world: World) -> Result | None:
+def _reference(config: Config, world: World, out: Path) -> Result | None:
     """A close solve by the default method. There is none where each run has a problem of its own."""
     if not config.method.splits_cost or (config.ambiguity and config.ambiguity.clusters):
         return None
-    changes: dict[str, Any] = {"algorithm": config.algorithm.model_copy(update={"tolerance": config.method.finest})}
-    changes["network"] = config.network and config.network.model_copy(update={"directed": False})
+    algorithm = config.algorithm.changed(tolerance=config.method.finest)
+    network = config.network and config.network.changed(directed=False)
     try:
-        result = api.run(config.model_copy(update=changes), world)
+        result = api.run(config.changed(algorithm=algorithm, network=network), world, out=out)
     except SharedInputError:  # Each run will say for itself what does not suit it.
         return None
     return result if result.certified and None not in (result.objective, result.lower_bound) else None
 
 
 def _run(
-    config: Config | str, world: World, out: Path, reference: Result | None
+    config: Config | str, site: SiteSettings, world: World, out: Path, reference: Result | None
 ) -> tuple[dict[str, Any], Curve | None]:
     """Its row of the table, and its curve with distances in the place of the objective."""
-    result = series.result_or_reason(config, world, out, course := Course())
+    result = series.result_or_reason(config, site, world, out, course := Course())
     if isinstance(result, str):
         return {"status": series.UNSUITABLE, "reason": result}, None
     assert isinstance(config, Config)
@@ -142,7 +160,8 @@ def _run(
         return row, None
     best = reference or result
     optimum = result.objective if best.lower_bound is None else best.lower_bound
-    curve = course.curve(result, optimum, config.method.splits_cost)
+    with api.privacy(site.applied(config, world), world, out):
+        curve = course.curve(result, optimum, config.method.splits_cost)
     distances = np.abs(curve.objective - optimum) / (abs(best.objective or 0.0) or 1.0)
     return row | {"distance": distances[-1]}, curve._replace(objective=distances)
 

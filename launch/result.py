@@ -14,6 +14,7 @@ from .config.data import ReadingSection
 from .ranks.current import is_spokesman
 from .records import folder as files
 from .records import lock
+from .records.model import Model
 from .records.record import HOW_TO_FINISH, AgentResult, Phase, RunRecord
 from .report.summary import summarise
 
@@ -59,7 +60,7 @@ class Result(RunRecord):
         """A linear model's prediction for each row of a file, a data frame or an array."""
         from .report.predictions import predict
 
-        found = predict(self, table, ReadingSection())
+        found = predict(Model.of(self), table, ReadingSection())
         _warn(found.remarks)
         return found.predicted
 
@@ -67,7 +68,7 @@ class Result(RunRecord):
         """The mean loss of x on a file, a data frame or an array, and the usual scores beside it."""
         from .report.evaluation import evaluate
 
-        found = evaluate(self, table, ReadingSection())
+        found = evaluate(Model.of(self), table, ReadingSection())
         _warn(found.remarks)
         return found.as_numbers()
 

@@ -1,12 +1,11 @@
 """Several runs of one config, in one folder. One that does not suit is marked, and the others go on."""
 
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from ..arrays import Array
-from ..errors import InputError, SharedInputError, UnsuitedError, WithheldInputError, explain
+from ..errors import InputError, SharedInputError, UnsuitedError
 from ..network.world import World
 from . import api
 from .jobs.selection import load
@@ -14,6 +13,7 @@ from .records import folder, lock
 from .records.live import Monitor
 from .result import Result
 from .schema import Config
+from .site_settings import SiteSettings
 
 UNSUITABLE = "unsuitable"
 
@@ -29,15 +29,18 @@ def config_or_reason(source: str, overrides: Sequence[str]) -> Config | str:
 
 
 def result_or_reason(
-    config: Config | str, world: World, out: Path, monitor: Monitor | None = None, guess: Array | None = None
+    config: Config | str,
+    site: SiteSettings,
+    world: World,
+    out: Path,
+    monitor: Monitor | None = None,
+    guess: Array | None = None,
 ) -> Result | str:
     if isinstance(config, str):
         return config
     try:
-        return api.run_into(config, world, out, monitor, guess=guess)
+        return api.run_into(site.applied(config, world), world, out, monitor, guess=guess)
     except SharedInputError as error:
-        if world.rank and isinstance(error, WithheldInputError):
-            print(explain(error)[0], file=sys.stderr, flush=True)
         return str(error)
 
 

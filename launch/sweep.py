@@ -13,6 +13,7 @@ from . import series
 from .records import folder
 from .result import Result
 from .schema import Config
+from .site_settings import SiteSettings
 
 
 class Row(NamedTuple):
@@ -28,7 +29,13 @@ class Row(NamedTuple):
 
 
 def sweep(
-    source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None, world: World
+    source: str,
+    key: str,
+    values: Sequence[str],
+    overrides: Sequence[str],
+    out: Path | None,
+    site: SiteSettings,
+    world: World,
 ) -> bool:
     """Writes a run folder for each value, a table and a plot. Says whether all were solved.
 
@@ -36,17 +43,19 @@ def sweep(
     """
     configs = world.once(lambda: [series.config_or_reason(source, [*overrides, f"{key}={own}"]) for own in values])
     with series.claimed(out, f"{Path(source).stem}-sweep", world) as target:
-        return _run_all(configs, key, values, target, world)
+        return _run_all(configs, key, values, target, site, world)
 
 
-def _run_all(configs: list[Config | str], key: str, values: Sequence[str], target: Path, world: World) -> bool:
+def _run_all(
+    configs: list[Config | str], key: str, values: Sequence[str], target: Path, site: SiteSettings, world: World
+) -> bool:
     results = list[Row]()
     width = max(map(len, [key, *values]))
     if world.rank == 0:
         print(f"{key:<{width}}  {'status':<11} {'objective':>13} {'lower bound':>13} {'rounds':>7}")
     for index, (value, config) in enumerate(zip(values, configs, strict=True)):
         guess = results[-1].x if results and key == "ambiguity.radius" and results[-1].status == "optimal" else None
-        results.append(row := _row(series.result_or_reason(config, world, target / f"run-{index}", guess=guess)))
+        results.append(row := _row(series.result_or_reason(config, site, world, target / f"run-{index}", guess=guess)))
         if world.rank == 0:
             bounds = (f"{'-' if end is None else f'{end:.7g}':>13}" for end in (row.objective, row.lower_bound))
             cells = [row.reason] if row.reason else [*bounds, f"{row.rounds:>7}"]

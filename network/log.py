@@ -1,6 +1,5 @@
 """A record of all that this process's agents send, as lines of JSON. docs/formats.md describes them."""
 
-import json
 import math
 from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime
@@ -10,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from .masked import Masked
-from .messages import Envelope, payload_bytes
+from .messages import Envelope, parts_of, payload_bytes
 
-Sink = Callable[[int, str], None]
-"""It appends a line to an agent's log."""
+Sink = Callable[[dict[str, Any]], None]
+"""It appends a line to the log of the agent that the line is `from`."""
+NOISE = ("digits", "marks")
+"""The fields of a masked message that are logged in hexadecimal."""
 
 
 class Log:
@@ -56,13 +57,12 @@ class Log:
     def meeting(self, receiver: str, about: str, message: Any, index: int = 0) -> None:
         """A message between ranks, whatever the graph. It is that of this process's agent with this index."""
         if self.is_on:
-            empty = all(
-                own is None or (type(own) is str and not own)
-                for own in (message if type(message) is list else [message])
-            )
-            self._add(
-                {"index": index, "to": receiver, "about": "ready, with nothing to say" if empty else about}, message
-            )
+            values = message if type(message) is list else [message]
+            if all(own is None or (type(own) is str and not own) for own in values):
+                about = "ready, with nothing to say"
+            elif all(type(own) is bool for own in values):
+                about = "a yes or a no, such as whether its time is up"
+            self._add({"index": index, "to": receiver, "about": about}, message)
 
     def _add(self, heading: dict[str, Any], message: Any) -> None:
         line = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), "stage": self.stage, "from": None}
@@ -73,20 +73,15 @@ class Log:
         assert self._sink and self.first is not None
         if "index" in line:
             line["from"] = self.first + line.pop("index")
-        self._sink(line["from"], json.dumps(line, allow_nan=False) + "\n")
-
-
-def _parts(message: Any) -> list[Any]:
-    """Several problems may share a message."""
-    return [own for own in message if own is not None] if type(message) is tuple else [message]
+        self._sink(line)
 
 
 def _about(message: Any) -> str:
-    return "; ".join(dict.fromkeys(getattr(own, "about", type(own).__name__) for own in _parts(message)))
+    return "; ".join(dict.fromkeys(getattr(own, "about", type(own).__name__) for own in parts_of(message)))
 
 
 def _is_masked(message: Any) -> bool:
-    return any(isinstance(own, Masked) for own in _parts(message))
+    return any(isinstance(own, Masked) for own in parts_of(message))
 
 
 def readable(value: Any) -> Any:
@@ -110,5 +105,5 @@ def readable(value: Any) -> Any:
         return list(map(readable, sorted(value) if isinstance(value, set | frozenset) else value))
     if callable(value) or not hasattr(value, "__dict__"):
         return str(value)
-    noise = ("digits", "marks") if isinstance(value, Masked) else ()
+    noise = NOISE if isinstance(value, Masked) else ()
     return readable({name: own.tobytes() if name in noise else own for name, own in vars(value).items()})

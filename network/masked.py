@@ -23,6 +23,9 @@ from .sums import TreeSum
 
 T = TypeVar("T")
 
+SIZING, TOTAL_OF = ": the digits that it needs, and any maxima", "the total of "
+"""How the log tells a first pass, and a total, from the sum that they belong to."""
+
 
 @dataclass(frozen=True)
 class Masked:
@@ -41,9 +44,13 @@ class Masked:
         )
 
 
+class Total(Tally):
+    """What the root has read from all agents' masked parts together. It comes down the tree in the clear."""
+
+
 class Pass(NamedTuple):
     part: Masked
-    read: Callable[[Masked], Tally]
+    read: Callable[[Masked], Total]
     """For the root, once all parts are merged."""
 
 
@@ -65,7 +72,7 @@ def _passes_of(tally: Tally, masks: Masks, agents: int) -> Generator[Pass, Tally
     finite = np.isfinite(values)
     lowest, top = digits.extent(values[finite])
     sizing = Hidden(np.array([-lowest, top]), digits.PLACES), whether(not finite.all())
-    first = Tally((), (*tally.peaks, *sizing), f"{tally.about}: the digits that it needs, and any maxima")
+    first = Tally((), (*tally.peaks, *sizing), tally.about + SIZING)
     *peaks, (depth, top), broken = (yield _pass(first, range(0), masks, agents)).peaks
 
     # One more place holds the carries and the sign. An infinity is a mark and not a number, and NaN is both marks.
@@ -89,13 +96,13 @@ def _pass(tally: Tally, places: range, masks: Masks, agents: int) -> Pass:
     own = digits.split(tally.sums[0] if tally.sums else np.empty(0), places)
     open_peaks = tuple(own for own in tally.peaks if not isinstance(own, Hidden))
 
-    def read(total: Masked) -> Tally:
+    def read(total: Masked) -> Total:
         if total.marks[0] != agents:
             raise RuntimeError("the masks did not cancel, so the agents are out of step")
         rungs = map(_rung, hidden, _shaped(total.marks[1:] != 0, [own.shape for own in above]))
         others = iter(total.open_peaks)
         peaks = tuple(next(rungs if isinstance(own, Hidden) else others) for own in tally.peaks)
-        return Tally((digits.joined(total.digits, places),) if tally.sums else (), peaks, f"the total of {tally.about}")
+        return Total((digits.joined(total.digits, places),) if tally.sums else (), peaks, TOTAL_OF + tally.about)
 
     return Pass(Masked(digits.carried(masks.cover(own, 4)), masks.cover(marks, 8), open_peaks, tally.about), read)
 

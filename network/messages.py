@@ -16,6 +16,23 @@ class Envelope(NamedTuple):
     message: Any
 
 
+class Pulse(NamedTuple):
+    """Tells a neighbour when it has heard all that the sender had to say in a round. It is not a message."""
+
+    seconds: float
+    round: int = 0
+    acknowledgements: int = 0
+
+    @property
+    def about(self) -> str:
+        return "the simulated time and round"
+
+
+def parts_of(message: Any) -> list[Any]:
+    """Several problems may share a message, as a tuple with None for those that have nothing to say."""
+    return [part for part in message if part is not None] if type(message) is tuple else [message]
+
+
 def payload_bytes(message: Any) -> int:
     """The bytes of the numbers in a message. Framing is left out, so every transport counts the same."""
     if message is None:

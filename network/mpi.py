@@ -132,9 +132,7 @@ class MpiWorld(World):
                 pass
         self._meeting.flush()
 
-    def transport(
-        self, links: Collection[Link], agents: int, asynchronous: bool = False, timeout: float = inf
-    ) -> Transport:
+    def _transport(self, links: Collection[Link], agents: int, asynchronous: bool, timeout: float) -> Transport:
         rank_of = [rank for rank in range(self.size) for _ in self.hosted(agents, rank)]
         return (FreeRunningTransport if asynchronous else MpiTransport)(
             Channel(self._comm, _ROUND, MPI.Status()), links, rank_of, self.rank, timeout

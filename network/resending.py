@@ -15,8 +15,8 @@ from math import inf
 from typing import NamedTuple
 
 from .links import Faults
-from .messages import Envelope
-from .rounds import Conditions, Node, Pulse, Rounds
+from .messages import Envelope, Pulse
+from .rounds import Conditions, Node, Rounds
 from .transport import Link, Transport
 
 NUMBER = 8

@@ -4,13 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from .. import clock, work
 from ..errors import AgentError, InputError
 from .links import Faults
 from .log import Log
-from .messages import Envelope, payload_bytes
+from .messages import Envelope, Pulse, payload_bytes
 from .timing import Clock
 from .transport import Transport
 
@@ -66,18 +66,6 @@ class Traffic:
     def add(self, receiver: int, size: int, copies: int = 1) -> None:
         self.messages += copies
         self.bytes_to[receiver] += copies * size
-
-
-class Pulse(NamedTuple):
-    """Tells a neighbour when it has heard all that the sender had to say in a round. It is not a message."""
-
-    seconds: float
-    round: int = 0
-    acknowledgements: int = 0
-
-    @property
-    def about(self) -> str:
-        return "the simulated time and round"
 
 
 class Rounds:
@@ -149,7 +137,7 @@ class Rounds:
         for receiver, message in outbox.items() if isinstance(outbox, Mapping) else outbox:
             size, last = size if message is last else payload_bytes(message), message
             sized.append((Envelope(agent, receiver, message), size))
-        self._transport.require_links(envelopes := [envelope for envelope, _ in sized])
+        self._transport.require_allowed(envelopes := [envelope for envelope, _ in sized])
         self.log.links(envelopes, round)
         if outbox or not node.done:
             self.traffic[agent].rounds = round

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import clock
 from ..arrays import Array
 from ..tally import Tally, unmasked
 from .layout import Layout
@@ -30,25 +29,25 @@ class Totals:
     def __init__(self, world: World, layout: Layout | None = None) -> None:
         layout = layout or Layout()
         self.world, self.masked = world, layout.conditions.masked
-        self._places, self._timeout = layout.places, max(layout.conditions.timeout, LEAST_PATIENCE)
+        self.places, self._timeout = layout.places, max(layout.conditions.timeout, LEAST_PATIENCE)
         self._mine = world.hosted(len(layout.places))
-        self._tree = [link for own in self._places for j in own.children for link in ((own.agent, j), (j, own.agent))]
+        self._tree = [link for own in self.places for j in own.children for link in ((own.agent, j), (j, own.agent))]
         if layout.places:
             world.log.first = self._mine[0]
 
     def of(self, parts: Sequence[T]) -> T:
         """From a summary for each of this rank's agents to that of the network."""
         own: list[Any] = list(parts) if self.masked else list(map(unmasked, parts))
-        if not self._places:
+        if not self.places:
             return reduce(lambda one, other: one.merge(other), self.world.everyone(own, "a part of a sum"))
         if not self.masked:
-            return self._swept([TreeSum(self._places[i], part) for i, part in zip(self._mine, own, strict=True)])
-        talks = {i: passes(part, self.masks[i], len(self._places)) for i, part in zip(self._mine, own, strict=True)}
+            return self._swept([TreeSum(self.places[i], part) for i, part in zip(self._mine, own, strict=True)])
+        talks = {i: passes(part, self.masks[i], len(self.places)) for i, part in zip(self._mine, own, strict=True)}
         total: Any = None
         try:
             while True:
                 asked = {i: talk.send(total) for i, talk in talks.items()}
-                total = self._swept([TreeSum(self._places[i], part, read=read) for i, (part, read) in asked.items()])
+                total = self._swept([TreeSum(self.places[i], part, read=read) for i, (part, read) in asked.items()])
         except StopIteration as ending:
             return ending.value
 
@@ -72,8 +71,8 @@ class Totals:
         if not self.masked:
             return {}
         masks = {agent: Masks(agent) for agent in self._mine}
-        transport = self._transport([(own.agent, j) for own in self._places for j in own.neighbours])
-        greetings = {i: dict.fromkeys(self._places[i].neighbours, own.greeting) for i, own in masks.items()}
+        transport = self._transport([(own.agent, j) for own in self.places for j in own.neighbours])
+        greetings = {i: dict.fromkeys(self.places[i].neighbours, own.greeting) for i, own in masks.items()}
         for agent, heard in self._exchange(transport, greetings).items():
             masks[agent].agree(heard)
         transport.close()
@@ -81,23 +80,24 @@ class Totals:
 
     def after_rounds(self, cut_off: bool) -> None:
         """Agents that the time limit cut off have drawn unequal numbers of masks, so all then make new keys."""
-        if self.masked and clock.left() < np.inf and any(self.world.share(cut_off)):
+        if self.masked and any(self.world.share(cut_off)):
             vars(self).pop("masks", None)
 
     def _swept(self, sums: list[TreeSum[Any]]) -> Any:
         """Up the tree and down again. Only the agents that have news take a step."""
         transport, inboxes = self._transport(self._tree), {agent: {} for agent in self._mine}
-        for _ in range(2 * self._places[0].height + 1):
+        for _ in range(2 * self.places[0].height + 1):
             outboxes = {i: sums[i - self._mine[0]].advance(inbox) for i, inbox in inboxes.items()}
             inboxes = self._exchange(transport, outboxes)
         transport.close()
         return sums[0].arrived
 
     def _transport(self, links: list[Link]) -> Transport:
-        return self.world.transport(links, len(self._places), timeout=self._timeout)
+        return self.world.transport(links, len(self.places), timeout=self._timeout)
 
     def _exchange(self, transport: Transport, outboxes: Mapping[int, Mapping[int, Any]]) -> dict[int, dict[int, Any]]:
         envelopes = [Envelope(i, j, message) for i, outbox in outboxes.items() for j, message in outbox.items()]
+        transport.require_allowed(envelopes)
         self.world.log.links(envelopes)
         inboxes = defaultdict[int, dict[int, Any]](dict)
         for sender, receiver, message in transport.exchange(envelopes):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
+from .gate import require_masked
 from .messages import Envelope
 
 Link = tuple[int, int]
@@ -12,18 +13,23 @@ Link = tuple[int, int]
 class Transport(ABC):
     """Carries the messages of the agents in this process along the links, and refuses any other."""
 
+    masked = False
+    """Whether it also refuses any message that is not masked."""
+
     def __init__(self, outgoing: Iterable[Link]) -> None:
         self.outgoing = frozenset(outgoing)
 
     def exchange(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
         """Send one round's messages, and return those for this process's agents, ordered by sender."""
-        self.require_links(envelopes)
+        self.require_allowed(envelopes)
         return sorted(self._carry(envelopes), key=lambda envelope: envelope.sender)
 
-    def require_links(self, envelopes: Sequence[Envelope]) -> None:
-        for sender, receiver, _ in envelopes:
+    def require_allowed(self, envelopes: Sequence[Envelope]) -> None:
+        for sender, receiver, message in envelopes:
             if (sender, receiver) not in self.outgoing:
                 raise ValueError(f"agent {sender} has no link to agent {receiver}")
+            if self.masked:
+                require_masked(message)
 
     @abstractmethod
     def _carry(self, envelopes: Sequence[Envelope]) -> list[Envelope]: ...

@@ -4,14 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from math import inf
+from pathlib import Path
 from typing import Any, TypeVar
 
-from ..errors import InputError, SharedInputError, WithheldInputError
+from ..errors import InputError, SharedInputError, WithheldError
 from .events import Events
+from .gate import Clear, require_clear
 from .log import Log
 from .resending import ResendingRounds
 from .rounds import Conditions, Node, Rounds
 from .transport import Link, LocalTransport, Transport
+from .withholding import Withholding
 
 T = TypeVar("T")
 
@@ -25,7 +28,11 @@ class World(ABC):
     size: int
 
     def __init__(self) -> None:
-        self.log, self._discreet = Log(), False
+        self.log = Log()
+        self.prints_errors = False
+        """Whether a command will print them. Under a launcher they are printed in any case, and on another host."""
+        self._masked = False
+        self._withholding: Withholding | None = None
 
     @abstractmethod
     def _gather(self, value: T) -> list[T]: ...
@@ -45,10 +52,21 @@ class World(ABC):
         return rounds
 
     @abstractmethod
+    def _transport(self, links: Collection[Link], agents: int, asynchronous: bool, timeout: float) -> Transport: ...
+
     def transport(
         self, links: Collection[Link], agents: int, asynchronous: bool = False, timeout: float = inf
     ) -> Transport:
         """It raises TimeoutError if a neighbour's rank gives no sign of life for `timeout` seconds."""
+        transport = self._transport(links, agents, asynchronous, timeout)
+        transport.masked = self._masked
+        return transport
+
+    def alone(self) -> "World":
+        """For work that this rank does without the others. It withholds errors as this one does."""
+        world = LocalWorld()
+        world._withholding = self._withholding
+        return world
 
     def guard(self) -> AbstractContextManager[None]:
         """A block in which a failure on one rank ends them all."""
@@ -59,16 +77,33 @@ class World(ABC):
         return nullcontext()
 
     @contextmanager
-    def discretion(self, wanted: bool) -> Iterator[None]:
-        """A block in which the other ranks learn that an input was refused, but not why: an error may quote a cell."""
-        before, self._discreet = self._discreet, wanted
+    def privacy(self, masked: bool, discreet: bool, folder: Path | None) -> Iterator[None]:
+        """A block in which nothing unmasked leaves if `masked`, and no error quotes the data if `discreet`.
+
+        The reports of such errors go to files in `folder`. A lone Python caller has the data, and gets them whole.
+        """
+        before = self._masked, self._withholding
+        withholds = discreet and (self.size > 1 or self.prints_errors)
+        self._masked, self._withholding = masked, Withholding(self.rank, folder) if withholds else None
         try:
             yield
+        except (SharedInputError, OSError, MemoryError):
+            raise
+        except Exception as error:
+            if not self._withholding:
+                raise
+            kind = InputError if isinstance(error, InputError) else WithheldError
+            raise kind(self._withholding.public_text(error)) from None
         finally:
-            self._discreet = before
+            self._masked, self._withholding = before
+
+    def _admit(self, about: str, values: Sequence[Any]) -> None:
+        for value in values if self._masked else ():
+            require_clear(about, value)
 
     def gather(self, value: T, about: str = _SETTLING) -> list[T]:
         """Every rank's value on rank 0, and an empty list elsewhere. `about` says what it is, for the log."""
+        self._admit(about, [value])
         if self.rank:
             self.log.meeting("rank 0", about, value)
         return self._gather(value)
@@ -85,6 +120,7 @@ class World(ABC):
 
     def collect(self, values: Sequence[T], about: str) -> list[T]:
         """From a value for each of this rank's agents to those of all, in order, on rank 0. No mask covers them."""
+        self._admit(about, values)
         for index, value in enumerate(values):
             self.log.meeting("rank 0", about, value, index)
         return [value for part in self._gather(values) for value in part]
@@ -93,31 +129,37 @@ class World(ABC):
         """The same on every rank."""
         return self.broadcast(self.collect(values, about), about)
 
-    def together(self, action: Callable[[], T]) -> T:
-        """Run a set-up action on every rank. If any meets bad input, all raise the first such error."""
-        about = "whether the input was refused"
+    def together(self, action: Callable[[], T], quotes_data: bool = True) -> T:
+        """Run a set-up action on every rank. If any meets bad input, all raise the first such error.
+
+        Where errors are withheld they raise every rank's, as far as it is public. All is, without `quotes_data`.
+        """
+        withholding = self._withholding if quotes_data else None
+        outcome: Any = None
+        complaint, cause = "", None
         try:
             outcome = action()
         except InputError as error:
-            withheld = f"rank {self.rank} refused its input. The reason is reported there, as it may quote the data."
-            first = next(filter(None, self.share(withheld if self._discreet else str(error), about)))
-            if self._discreet and first == withheld:
-                raise WithheldInputError(str(error)) from error
-            raise SharedInputError(str(error) if self._discreet else first) from error
-        if complaint := next(filter(None, self.share("", about)), None):
-            raise SharedInputError(complaint)
+            if withholding and not isinstance(error, SharedInputError):
+                complaint = withholding.public_text(error)
+            else:
+                complaint, cause = str(error), error
+        if complaints := list(dict.fromkeys(filter(None, self.share(complaint, Clear.REFUSAL)))):
+            raise SharedInputError("\n".join(complaints) if withholding else complaints[0]) from cause
         return outcome
 
-    def once(self, action: Callable[[], T], about: str = _SETTLING) -> T:
+    def once(self, action: Callable[[], T], about: str = _SETTLING, quotes_data: bool = True) -> T:
         """Run a set-up action on rank 0, and give every rank its outcome or its input error."""
-        outcome: Any = self.together(lambda: action() if self.rank == 0 else None)
+        outcome: Any = self.together(lambda: action() if self.rank == 0 else None, quotes_data)
         return self.broadcast(outcome, about)
 
     def deal(self, agents: int, make: Callable[[], Sequence[T]]) -> dict[int, T]:
         """Make one value per agent on rank 0, and give each rank those of its own agents."""
+        about = "its rows of the one table, which rank 0 has read"
         values = self.together(lambda: make() if self.rank == 0 else [])
+        self._admit(about, values)
         for agent, value in enumerate(values[1:], start=1):
-            self.log.meeting(f"agent {agent}", "its rows of the one table, which rank 0 has read", value)
+            self.log.meeting(f"agent {agent}", about, value)
         ranks = range(self.size if self.rank == 0 else 0)
         return self._scatter([{agent: values[agent] for agent in self.hosted(agents, rank)} for rank in ranks])
 
@@ -139,7 +181,5 @@ class LocalWorld(World):
     def _scatter(self, values: Sequence[T]) -> T:
         return values[0]
 
-    def transport(
-        self, links: Collection[Link], agents: int, asynchronous: bool = False, timeout: float = inf
-    ) -> Transport:
+    def _transport(self, links: Collection[Link], agents: int, asynchronous: bool, timeout: float) -> Transport:
         return LocalTransport(links)

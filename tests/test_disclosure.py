@@ -25,7 +25,10 @@ def test_the_note_counts_each_category(change, expected):
 
 def test_a_group_that_the_totals_give_away_is_noted_under_masks():
     sites(change=lambda site, frame: frame.assign(ward=np.where(np.arange(len(frame)) < [20, 1, 0, 0][site], "b", "a")))
-    assert "so few rows with ward=b that the totals can give them away" in commands.check("sites.yaml", [MASKED])
+    assert "stand apart by 'ward'. So few other sites have rows like them" in commands.check("sites.yaml", [MASKED])
+
+
+AS_NUMBER = ["problem.loss=squared", "ambiguity.order=2", "data.target=peak", "data.exclude=ill"]
 
 
 @pytest.mark.parametrize(
@@ -33,7 +36,7 @@ def test_a_group_that_the_totals_give_away_is_noted_under_masks():
     [
         (None, [], "site-2.csv: data.min_rows is 3, but it has only 1 row in which 'ill' is '0'", "data.min_rows=1"),
         (None, ["data.positive=1"], "only 1 row in which 'ill' is not positive", "data.min_rows=1"),
-        (None, ["problem.loss=absolute", "data.min_rows=40"], "site-2.csv: .* only 31 rows", "data.min_rows=31"),
+        (None, [*AS_NUMBER, "data.min_rows=40"], "site-2.csv: .* only 31 rows", "data.min_rows=31"),
         (rare("ward", "a", "B"), [], "site-1.csv: .* only 2 rows in which 'ward' is 'b'", "data.exclude=ward"),
         (rare("ward", "a", None), ["data.missing=impute"], r"'ward' is \(missing\)", "data.missing=drop"),
         (rare("zone", 7, 8), ["data.categorical=zone"], "only 2 rows in which 'zone' is '8'", "data.min_rows=2"),
@@ -50,7 +53,7 @@ def test_an_agent_with_too_few_rows_refuses_before_it_sends_anything(change, set
 
 def test_agents_that_are_dealt_their_rows_refuse_too():
     pd.concat([clinic(site).assign(site=site) for site in range(4)]).to_csv("all.csv", index=False)
-    with pytest.raises(InputError, match="agent 2 has only 1 row in which 'ill' is '0'"):
+    with pytest.raises(InputError, match=r"agent 2 would send .*\n  It has 1 row with the label 0"):
         solve(sites("data={file: all.csv, target: ill, site: site, min_rows: 2}"))
 
 

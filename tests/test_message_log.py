@@ -125,3 +125,28 @@ def test_what_a_refused_fit_had_sent_is_logged():
     done = netdro_here("fit", *FILES, "--target=ill", f"--set={LOGGED}", "--out=run")
     assert "cannot be the target" in done.stderr
     assert any("counts of numbers" in line["about"] for line in log_of("run", LONELY))
+
+
+def test_each_site_gets_a_summary_that_adds_up_its_log():
+    def table(section):
+        rows = [line.strip("| ").split(" | ") for line in section.splitlines() if line.startswith("|")][2:]
+        return {row[0]: [int(cell.replace(",", "")) for cell in row[1:3]] for row in rows}
+
+    for resume in (False, True):
+        solve(sites(LOGGED, MASKED), "run", resume=resume)
+        page, lines = Path("run/messages/agent-2.md").read_text(), log_of("run", LONELY)
+        clear, masked = map(table, page.split("## ")[1:])
+        hessians = [line for line in lines if line["masked"] and line["about"].startswith("the Hessian, the gradient")]
+        assert masked["the Hessian, the gradient and the cost"] == [
+            len(hessians),
+            sum(line["bytes"] for line in hessians),
+        ]
+        assert {kind: times for kind, (times, _) in clear.items()} == Counter(
+            line["about"] for line in lines if not line["masked"]
+        )
+        assert (sum(times for times, _ in masked.values()), len(page.splitlines()) < 60) == (
+            sum(line["masked"] for line in lines),
+            True,
+        )
+    solve(sites(LOGGED), "run", overwrite=True)
+    assert "## Masked" not in Path("run/messages/agent-2.md").read_text()

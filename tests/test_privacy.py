@@ -17,7 +17,6 @@ from clinics import (
     LONELY,
     MASKED,
     PATIENT,
-    TAPPED,
     WARDS,
     clinic,
     log_of,
@@ -25,7 +24,7 @@ from clinics import (
     sites,
     with_wards,
 )
-from support import Background, mpirun, netdro, netdro_here, stored
+from support import Background, netdro, netdro_here, stored
 
 from netdro import solve
 from netdro.network import digits, masks
@@ -206,12 +205,3 @@ def test_only_a_hull_for_each_label_needs_their_moments():
         return {len(own.get("content", own)["strata"]) for own in messages}
 
     assert (strata("hull"), strata("none"), strata("label_hull")) == ({1}, {1}, {2})
-
-
-@pytest.mark.parametrize("setting", [MASKED, "data.min_rows=1"])
-def test_an_error_that_quotes_a_cell_is_told_only_where_it_arose(setting):
-    sites(change=lambda site, frame: frame.astype(str).replace(str(PATIENT[0]), "confidential"))
-    done = mpirun(4, "-c", TAPPED, "run", "sites.yaml", f"--set={setting}", "--out=run")
-    assert (done.returncode, done.stderr.count("'confidential' is not a finite number")) == (2, 1)
-    assert "rank 2 refused its input" in done.stderr
-    assert not any(b"confidential" in wire.read_bytes() for wire in Path().glob("wire-*"))

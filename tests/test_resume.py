@@ -161,7 +161,7 @@ def test_a_changed_problem_is_refused_and_nothing_is_touched():
     for override, expected in {
         "ambiguity.radius=0.02": "ambiguity.radius changed from 0.01 to 0.02",
         "problem.loss=absolute": 'problem.loss.name changed from "squared" to "absolute"',
-        "network.extra_edges=[[1, 4]]": "the network changed",
+        "network.extra_edges=[[1, 4]]": "network.extra_edges changed",
         "algorithm=exchange": "algorithm.name changed",
         f"data.file={write_table(Path('changed.csv').resolve(), changed)}": "the data of agent 2 changed",
     }.items():

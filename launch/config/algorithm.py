@@ -27,6 +27,10 @@ class AlgorithmSection(Section):
         self._by_default = True
         return self
 
+    def changed(self, **keys: Any) -> Self:
+        other = super().changed(**keys)
+        return other.as_default() if self.by_default else other
+
     def require_agents(self, count: int) -> None:
         """Any list among the keys has one entry for each agent."""
         for key, value in self:

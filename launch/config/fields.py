@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -57,6 +57,10 @@ class Section(BaseModel, metaclass=_Checked):
         """A section that arrives from another rank has not been through the validation that completes its class."""
         type(self).model_rebuild()
         super().__setstate__(state)
+
+    def changed(self, **keys: Any) -> Self:
+        """A copy with other values. Unlike `model_copy`, it is validated."""
+        return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | keys)
 
     def exactly_one(self, *keys: str) -> None:
         if sum(getattr(self, key) is not None for key in keys) != 1:

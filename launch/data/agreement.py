@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ... import limits
-from ...errors import InputError, refuse_columns, suggestion
-from ...text import folded, listed
+from ...errors import InputError, PrivateInputError, SharedInputError, refuse_columns, suggestion
+from ...tally import whether
+from ...text import folded, in_order, listed
 from .encoding import ABSENT, Encoding
 from .profiles import Kind, Profile
 from .survey import Survey
@@ -21,10 +22,12 @@ def encoding_of(survey: Survey, target: str | None) -> Encoding:
     words = [name for name in roles.features if name in roles.categorical or profiles[name].kind is Kind.CATEGORY]
     survey.world.together(lambda: _require_usable(survey, target, words if linear else None))
     found = survey.spellings(words, limits.COLUMNS)
-    weights = survey.weight_of(survey.world.together(lambda: {name: _few(name, found[name]) for name in words}))
+    weights = survey.weight_of(
+        survey.world.together(lambda: {name: _few(name, found[name]) for name in words}, quotes_data=False)
+    )
     categories = {name: _levels(weights[name], profiles[name]) for name in words}
     encoding = Encoding(roles.features, roles.target, categories, data.positive or [], roles.id, roles.weight)
-    survey.world.together(lambda: _require_few(encoding))
+    survey.world.together(lambda: _require_few(encoding), quotes_data=False)
     return replace(encoding, impute=data.missing == "impute", missing_values=data.missing_values or [])
 
 
@@ -104,37 +107,52 @@ def classes_of(survey: Survey) -> tuple[list[str], list[str]]:
     """A classifier's classes, and what should be said of them."""
     name, positive = survey.roles.target, survey.data.positive
     assert name is not None
-    labels = survey.spellings([name], limits.COLUMNS if positive else limits.LABELS)[name]
-    totals = survey.weight_of({name: labels})[name] if labels and len(labels) > 2 and not positive else {}
-
-    def checked() -> tuple[list[str], list[str]]:
-        if labels is None:
-            raise InputError(
-                f"data.target: '{name}' has over {limits.COLUMNS if positive else limits.LABELS:,} labels, which are "
-                "too many for a classifier. For a number, set problem.loss to squared."
-            )
-        classes, notes = _two_groups(name, labels, positive) if positive else (labels, [])
-        if len(classes) < 2:
-            hint = survey.lost_rows or " A label such as NA counts as missing."
-            raise InputError(
-                f"data.target: a classifier needs two labels or more, but '{name}' has: {listed(classes)}.{hint}"
-            )
-        if len(classes) == 2:
-            return classes, [f"The label {classes[1]} counts as +1, and {classes[0]} as -1.", *notes]
-        if survey.roles.weight is None and (lone := [label for label in totals if totals[label] == 1]):
-            notes.append(f"These labels occur only once, and may be misspelt: {listed(lone)}.")
-        return classes, [f"Each of {len(classes)} labels is fitted against the rest: {listed(classes)}.", *notes]
-
-    return survey.world.together(checked)
+    classes, notes = _two_groups(survey, name, positive) if positive else (_labels(survey, name), [])
+    if len(classes) == 2:
+        return classes, [f"The label {classes[1]} counts as +1, and {classes[0]} as -1.", *notes]
+    totals = survey.weight_of({name: classes})[name]
+    if survey.roles.weight is None and (lone := [label for label in totals if totals[label] == 1]):
+        notes.append(f"These labels occur only once, and may be misspelt: {listed(lone)}.")
+    return classes, [f"Each of {len(classes)} labels is fitted against the rest: {listed(classes)}.", *notes]
 
 
-def _two_groups(name: str, labels: list[str], positive: list[str]) -> tuple[list[str], list[str]]:
-    wanted, known = set(map(folded, positive)), set(map(folded, labels))
-    groups = [[label for label in labels if (folded(label) in wanted) == side] for side in (False, True)]
-    if not groups[1]:
-        raise InputError(f"data.positive: '{name}' has no label '{positive[0]}'. {suggestion(positive[0], labels)}")
-    if not groups[0]:
-        raise InputError(f"data.positive: it lists every label of '{name}'. Leave out those that count as -1.")
-    absent = [label for label in positive if folded(label) not in known]
-    negative = groups[0][0] if len(groups[0]) == 1 else f"not {'|'.join(groups[1])}"
-    return [negative, "|".join(groups[1])], [f"No row has the positive label {listed(absent)}."] * bool(absent)
+def _labels(survey: Survey, name: str) -> list[str]:
+    if (labels := survey.spellings([name], limits.LABELS)[name]) is None:
+        raise SharedInputError(
+            f"data.target: '{name}' has over {limits.LABELS:,} labels, which are too many for a classifier. "
+            "For a number, set problem.loss to squared."
+        )
+    if len(labels) < 2:
+        hint = survey.lost_rows or " A label such as NA counts as missing."
+        raise SharedInputError(
+            f"data.target: a classifier needs two labels or more, but '{name}' has: {listed(labels)}.{hint}"
+        )
+    return labels
+
+
+def _two_groups(survey: Survey, name: str, positive: list[str]) -> tuple[list[str], list[str]]:
+    """The other labels stay at home, unless there is just one, which then names its class."""
+    wanted = set(map(folded, positive))
+    if survey.data.min_rows and survey.data.per_agent:  # Few rows may have one of them, so none is sent.
+        own = [whether((cells.places_in(positive) >= 0).any()) for cells in survey.columns(name)]
+        found = in_order(positive) if survey.totals.peak("whether any row has a positive label", own) else []
+    else:
+        found = survey.spellings([name], len(wanted), lambda label: folded(label) in wanted)[name] or []
+
+    def is_negative(label: str) -> bool:
+        return folded(label) not in wanted
+
+    others = survey.spellings([name], 1, is_negative)[name] if survey.has_one_label(name, is_negative) else None
+
+    def require_some() -> None:
+        known = in_order(label for cells in survey.columns(name) for label in cells.totals())
+        complaint = f"data.positive: '{name}' has no label '{positive[0]}'."
+        if known and not found:
+            raise PrivateInputError(f"{complaint} {suggestion(positive[0], known)}", complaint)
+
+    survey.world.together(require_some)
+    if others == []:
+        raise SharedInputError(f"data.positive: it lists every label of '{name}'. Leave out those that count as -1.")
+    absent = [label for label in positive if folded(label) not in set(map(folded, found))]
+    negative = others[0] if others else f"not {'|'.join(found)}"
+    return [negative, "|".join(found)], [f"No row has the positive label {listed(absent)}."] * bool(absent)

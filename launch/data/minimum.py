@@ -1,13 +1,13 @@
-"""`data.min_rows`: an agent's refusal to take part with too few rows, or too few of one label or category."""
+"""`data.min_rows` for the survey: no label, level or weight that few rows have is sent. isolation.py tests the sums."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...errors import InputError
-from ...text import counted, folded
+from ...errors import PrivateInputError
+from ...text import counted, folded, quoted
 from ..config.data import DataSection
 from .encoding import ABSENT
 from .profiles import may_be_category
@@ -17,24 +17,51 @@ if TYPE_CHECKING:
     from .tables import Cells, Table
 
 
-def require_enough(
-    table: "Table", names: Iterable[str], roles: Roles, data: DataSection, agent: int | None = None
-) -> None:
-    """`names` are the columns of labels and categories. `agent` is for one that was dealt its rows."""
+def require_enough(table: "Table", names: Iterable[str], roles: Roles, data: DataSection) -> None:
+    """`names` are the columns of labels and categories."""
     if not (least := data.min_rows):
         return
-    start = f"{table.source}: data.min_rows is {least}, but {'it' if agent is None else f'agent {agent}'} has only"
+    start = f"{table.source}: data.min_rows is {least}, but it has"
     if len(table.lines) < least:
-        raise InputError(f"{start} {counted(len(table.lines), 'row')} of use. Leave that site out, or lower the key.")
-    for name in names:
-        target = name == roles.target
-        groups = _groups(table.column(name), data.positive if target else None)
-        for label, count in (own for own in groups.items() if 0 < own[1] < least):
-            fix = "that site" if target else "the column out with data.exclude"
-            raise InputError(
-                f"{start} {counted(count, 'row')} in which '{name}' is {label}. "
-                f"Remove such rows, leave {fix}{' out' * target}, or lower the key."
-            )
+        advice = "Leave that site out, or lower the key."
+        raise PrivateInputError(
+            f"{start} only {counted(len(table.lines), 'row')} of use. {advice}", f"{start} fewer rows. {advice}"
+        )
+    groups = {name: _groups(table.column(name), data.positive if name == roles.target else None) for name in names}
+    groups |= _weight_groups(table, roles, data, groups)
+    rare = {name: (label, count) for name in groups for label, count in groups[name].items() if 0 < count < least}
+    if rare:
+        fix = "Leave that site out" if roles.target in rare else leaving_out(list(rare), roles.weight, data)
+        gaps = any(label == ABSENT for label, _ in rare.values())
+        advice = f"{fix}, remove such rows{' (data.missing=drop removes those with gaps)' * gaps}, or lower the key."
+        counts = ", and ".join(f"{counted(n, 'row')} in which '{name}' is {label}" for name, (label, n) in rare.items())
+        public = f"{start} fewer rows with some value of {quoted(list(rare))}. {advice}"
+        raise PrivateInputError(f"{start} only {counts}. {advice}", public)
+
+
+def leaving_out(names: list[str], weight: str | None, data: DataSection) -> str:
+    """How to do without these columns."""
+    if data.features:
+        features = [name for name in names if name != weight]
+        steps = [f"remove {quoted(features)} from data.features"] * bool(features)
+    else:
+        steps = [f"add {quoted(names)} to data.exclude"]
+    advice = " and ".join([*steps, *["unset data.weight"] * (weight in names)])
+    return advice[0].upper() + advice[1:]
+
+
+def _weight_groups(
+    table: "Table", roles: Roles, data: DataSection, categories: Container[str]
+) -> dict[str, Counter[str]]:
+    """Rows are both counted and weighed. So the totals show the weight of the unusual rows, and of those with a gap."""
+    if roles.weight is None:
+        return {}
+    _, counts = np.unique(table.column(roles.weight).values, return_counts=True)
+    groups = {roles.weight: Counter({"not the usual one": int(counts.sum() - counts.max())})}
+    for name in roles.features if data.missing == "impute" else ():
+        if name not in categories:
+            groups[name] = Counter({ABSENT: int((~table.column(name).present).sum())})
+    return groups
 
 
 def _groups(cells: "Cells", positive: list[str] | None) -> Counter[str]:
@@ -45,6 +72,12 @@ def _groups(cells: "Cells", positive: list[str] | None) -> Counter[str]:
     for label, count in cells.totals().items():
         groups[f"'{folded(label)}'"] += int(count)
     return groups
+
+
+def common_spellings(totals: dict[str, float], least: int) -> frozenset[str]:
+    """Of the labels with these numbers of rows. A label none of whose spellings has `least` rows is in lower case."""
+    common = {label for label, count in totals.items() if count >= least}
+    return frozenset(common | (set(map(folded, totals)) - set(map(folded, common))))
 
 
 def likely_groups(table: "Table", roles: Roles, data: DataSection, labelled: bool | None) -> list[str]:

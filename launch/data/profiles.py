@@ -1,7 +1,8 @@
 """What kind of values a column holds, judged from counts that all agents add up, so that they agree."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import TYPE_CHECKING, Self
 
@@ -41,15 +42,17 @@ class Profile:
     dates: int
     misspelt: int
     """Numbers of cells. The last two are among the words."""
+    worded: int
+    """The tables that have any words."""
     distinct: int
-    """The sum of the tables' numbers of different words."""
+    singles: int
+    doubles: int
+    """Sums over the tables: of their different words, and of those that occur there once, and twice."""
     crowded: bool
     """Whether some table has too many for a category."""
     variety: int
     """The most different numbers in one table. They are counted only beside words."""
     suspect: Suspect | None
-    levels: int | None = None
-    """The number of different words in all. The words cross the links for it, so it is found only if `undecided`."""
 
     @staticmethod
     def tally(columns: Sequence[tuple["Cells", Suspect | None]]) -> Tally:
@@ -66,20 +69,26 @@ class Profile:
         return [cls(*own) for own in columns]
 
     @property
-    def undecided(self) -> bool:
-        return self._by_counts() is None
+    def levels(self) -> int:
+        """About the number of different words in all, and for one table exactly. No word is sent to find it.
+
+        To a table's mean number, Chao's estimator adds  f1 (f1 - 1) / (2 (f2 + 1))  that it has not seen.
+        """
+        unseen = self.singles * (self.singles - 1) / (2 * (self.doubles + 1))
+        return min(round((self.distinct + unseen) / self.worded), self.distinct)
+
+    @property
+    def is_too_thin(self) -> bool:
+        """Whether it counts as text only because no word repeats, in tables with too few rows to expect that."""
+        unrepeated = self.distinct == self.words <= _UNREPEATED * self.tables
+        return unrepeated and self.kind is Kind.TEXT
+
+    def with_levels(self, count: int) -> "Profile":
+        """With the number of different words in all, in place of the estimate."""
+        return replace(self, worded=1, distinct=count, singles=0)
 
     @property
     def kind(self) -> Kind:
-        if kind := self._by_counts():
-            return kind
-        if self.levels is None or self.levels > min(max(self.words / 2, _FEW), limits.LEVELS):
-            return Kind.TEXT
-        if self.variety >= self.levels or (self.numbers and self.levels == 1):
-            return Kind.MIXED  # A few words stand in for numbers that are missing.
-        return Kind.TEXT if self.levels == self.words > _UNREPEATED else Kind.CATEGORY
-
-    def _by_counts(self) -> Kind | None:
         if not self.words:
             return Kind.NUMBERS if self.numbers else Kind.EMPTY
         if 2 * self.dates > self.numbers + self.words:
@@ -88,24 +97,34 @@ class Profile:
             return Kind.TEXT  # So many different words are no slip, even beside numbers.
         if self.numbers + self.misspelt >= self.words - self.misspelt:
             return Kind.MIXED
-        return Kind.TEXT if self.crowded or self.distinct == self.words > _UNREPEATED * self.tables else None
+        if self.crowded or self.levels > min(max(self.words / 2, _FEW), limits.LEVELS):
+            return Kind.TEXT
+        if self.variety >= self.levels or (self.numbers and self.levels == 1):
+            return Kind.MIXED  # A few words stand in for numbers that are missing.
+        return Kind.TEXT if self.distinct == self.words > _UNREPEATED else Kind.CATEGORY
 
 
-def words_in(cells: "Cells") -> frozenset[str]:
+def _frequencies(cells: "Cells") -> list[int]:
+    """Of each of its words."""
     labels, codes = cells.labels
-    return frozenset(folded(labels[code]) for code in np.unique(codes[cells.words]).tolist())
+    frequencies = Counter[str]()
+    for code, count in zip(*np.unique(codes[cells.words], return_counts=True), strict=True):
+        frequencies[folded(labels[code])] += int(count)
+    return list(frequencies.values())
 
 
 def may_be_category(cells: "Cells") -> bool:
     """As far as one table can tell."""
-    return Profile.all_in(unmasked(Profile.tally([(cells, None)])))[0].undecided
+    return Profile.all_in(unmasked(Profile.tally([(cells, None)])))[0].kind is Kind.CATEGORY
 
 
 def _counts(cells: "Cells", suspect: Suspect | None) -> tuple[list[int], bool, int]:
     """The last of the counts are the rows of the tables that raised each suspicion."""
     filled, words = int(cells.present.sum()), int(cells.words.sum())
-    dates, misspelt, distinct = (cells.count_dates(), cells.misspelt, len(words_in(cells))) if words else (0, 0, 0)
-    counts = [1, filled - words, len(cells.present) - filled, words, dates, misspelt, distinct]
+    dates, misspelt, frequencies = (cells.count_dates(), cells.misspelt, _frequencies(cells)) if words else (0, 0, [])
+    distinct = len(frequencies)
+    counts = [1, filled - words, len(cells.present) - filled, words, dates, misspelt]
+    counts += [int(words > 0), distinct, frequencies.count(1), frequencies.count(2)]
     crowded = distinct > limits.LEVELS or distinct > max(0.9 * words, _FEW)
     variety = len(np.unique(cells.values[np.isfinite(cells.values)])) if words else 0
     return [*counts, *(filled * (own is suspect) for own in _SUSPECTS)], crowded, variety

@@ -15,10 +15,10 @@ from ...network.world import World
 from ...tally import Hidden
 from ...text import counted, listed
 from ..config.data import DataSection
-from . import agreement
+from . import agreement, precision
 from .dataset import Block, Dataset
 from .encoding import Encoding
-from .minimum import require_enough
+from .isolation import require_safe_means
 from .survey import Survey
 
 if TYPE_CHECKING:
@@ -41,13 +41,13 @@ def load(
     `totals` gives those over the graph, if there is one. It is called as late as possible, since a large graph is slow
     to lay out.
     """
-    world.together(lambda: _require_sources(data, target, agents, world.hosted(agents)))
+    world.together(lambda: _require_sources(data, target, agents, world.hosted(agents)), quotes_data=False)
     survey = Survey(data, totals() if totals and data.per_agent else Totals(world), agents, target == "label")
     encoding = agreement.encoding_of(survey, target)
     classes, notes = agreement.classes_of(survey) if target == "label" else ([], [])
     world.together(lambda: _require_memory(survey, encoding))
     blocks = world.together(lambda: {i: _block(survey, table, encoding, classes) for i, table in survey.tables.items()})
-    notes += [*_fill_gaps(survey, encoding, list(blocks.values())), *_remarks(survey, encoding, target)]
+    notes += [*_fill_gaps(survey, encoding, blocks), *_remarks(survey, encoding, target)]
     blocks = blocks if encoding.weight is None else _with_scaled_weights(blocks, survey.totals)
     sites = _file_names(data.files) if data.files else [f"agent {agent}" for agent in range(agents)]
     if (column := survey.roles.site) is not None:
@@ -55,13 +55,7 @@ def load(
         notes.append(f"The sites, in the order of their agents: {listed(sites)}.")
 
     def dealt() -> list[Block]:
-        parts = _deal(blocks[0], survey, agents, seed) if column is None else _by_site(blocks[0], survey, sites)
-        groups = [
-            name for name in encoding.spans if name in encoding.categories or (classes and name == encoding.target)
-        ]
-        for agent, own in enumerate(parts if data.min_rows else ()):
-            require_enough(survey.tables[0].at(own.lines), groups, survey.roles, data, agent)
-        return parts
+        return _deal(blocks[0], survey, agents, seed) if column is None else _by_site(blocks[0], survey, sites)
 
     blocks = blocks if data.per_agent else world.deal(len(sites), dealt)
     counts = row_counts(blocks, totals() if totals else survey.totals)
@@ -111,20 +105,27 @@ def _block(survey: Survey, table: "Table", encoding: Encoding, classes: list[str
     return Block(table.source, table.lines, encoding.samples(table, classes), survey.weights(table))
 
 
-def _fill_gaps(survey: Survey, encoding: Encoding, blocks: list[Block]) -> list[str]:
+def _fill_gaps(survey: Survey, encoding: Encoding, blocks: dict[int, Block]) -> list[str]:
     """With the network's means, in place. Says what it did."""
     names = [name for name in encoding.features if survey.profiles[name].gaps and name not in encoding.categories]
     if not names:
         return []
+    if survey.data.min_rows and len(survey.totals.places) > 1:
+        survey.world.together(lambda: require_safe_means(blocks, names, encoding, survey.data))
     columns, add_up = [encoding.spans[name][0] for name in names], survey.totals.adding("the means that fill gaps")
-    parts, means = [(block.masses, block.values[:, columns]) for block in blocks], np.zeros(len(names))
+    parts, means = [(block.masses, block.values[:, columns]) for block in blocks.values()], np.zeros(len(names))
     mass = add_up([masses @ ~np.isnan(values) for masses, values in parts])
     for _ in range(2):  # The second sum restores the digits that a large offset took from the first.
         means += add_up([masses @ np.nan_to_num(values - means) for masses, values in parts]) / mass
-    for block, (_, values) in zip(blocks, parts, strict=True):
+    if survey.data.min_rows:  # The digits of a mean would single out the rows that it fills.
+        own = [np.array([precision.census(column) for column in values.T]) for _, values in parts]
+        steps = map(precision.usual_step, survey.totals.add_up("the decimal places of columns with gaps", own))
+        means = np.array(list(map(precision.rounded, means.tolist(), steps)))
+    for block, (_, values) in zip(blocks.values(), parts, strict=True):
         block.values[:, columns] = np.where(np.isnan(values), means, values)
     gaps = sum(survey.profiles[name].gaps for name in names)
-    return [f"Filled {counted(gaps, 'missing cell')} with the mean of the column, in {listed(names)}."]
+    fill = "the mean of the column" + ", rounded as its cells are" * bool(survey.data.min_rows)
+    return [f"Filled {counted(gaps, 'missing cell')} with {fill}, in {listed(names)}."]
 
 
 def _remarks(survey: Survey, encoding: Encoding, target: str | None) -> list[str]:

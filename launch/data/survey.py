@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +14,8 @@ from ...network.totals import Totals
 from ...tally import Tally, whether
 from ...text import counted, folded, in_order, listed
 from ..config.data import DataSection
-from .minimum import likely_groups, require_enough
-from .profiles import Profile, words_in
+from .minimum import common_spellings, likely_groups, require_enough
+from .profiles import Profile
 from .roles import Roles
 from .suspects import Suspect, suspect
 from .words import Words
@@ -38,8 +37,8 @@ class Survey:
         mine = world.hosted(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
         whole = world.together(lambda: {index: _read(data, index) for index in mine})
         self.readings = [table.describe() for table in whole.values()]
-        self.roles = roles = world.once(lambda: self._vetted(Roles.of(whole[0], data), whole), "the columns' names")
-        world.together(lambda: self._vetted(roles, whole) if world.rank else None)
+        self.roles = roles = world.once(lambda: Roles.of(whole[0], data), "the columns' names", quotes_data=False)
+        world.together(lambda: self._vet(roles, whole))
         needed, self.tables = self._needed(roles), {i: self._complete(own, roles) for i, own in whole.items()}
         counts = (
             [len(own.lines), len(self.tables[i].lines), *((~own.column(name).present).sum() for name in needed)]
@@ -49,14 +48,13 @@ class Survey:
         self.dropped, self._gaps_by_column = self._rows - kept, +Counter(dict(zip(needed, gaps, strict=True)))
         self.tables = world.together(lambda: {index: self._usable(table) for index, table in self.tables.items()})
 
-    def _vetted(self, roles: Roles, tables: Mapping[int, "Table"]) -> Roles:
+    def _vet(self, roles: Roles, tables: Mapping[int, "Table"]) -> None:
         """What this rank checks before it sends anything."""
         for table in tables.values():
             roles.require_in(table, self.data)
             if self.data.min_rows:
                 kept = _weighty(self._complete(table, roles), roles)
                 require_enough(kept, likely_groups(kept, roles, self.data, self._labelled), roles, self.data)
-        return roles
 
     def _needed(self, roles: Roles) -> list[str]:
         return {"error": [], "drop": roles.features + roles.essential, "impute": roles.essential}[self.data.missing]
@@ -97,9 +95,12 @@ class Survey:
         names = list(dict.fromkeys([*self.roles.essential, *self.roles.features]))
         total = self.totals.of([self._tally(table, names) for table in self.tables.values()])
         profiles = dict(zip(names, Profile.all_in(total), strict=True))
-        undecided = [name for name, own in profiles.items() if own.undecided]
-        for name, words in self._unions(undecided, words_in, limits.LEVELS).items():
-            profiles[name] = replace(profiles[name], levels=words and len(words))
+        if self.totals.masked or self.data.min_rows:
+            return profiles
+        # Counts cannot judge these. Their words are sent, by tables so small that their sums give their rows away too.
+        thin = [name for name, profile in profiles.items() if profile.is_too_thin]
+        for name, labels in self.spellings(thin, limits.LEVELS).items():
+            profiles[name] = profiles[name].with_levels(len(labels)) if labels else profiles[name]
         return profiles
 
     def _tally(self, table: "Table", names: list[str]) -> Tally:
@@ -111,16 +112,41 @@ class Survey:
 
         return Profile.tally(list(map(suspected, names)))
 
-    def spellings(self, names: list[str], most: int) -> dict[str, list[str] | None]:
-        """Each column's labels in order, or None for more than so many. If one table shows that, none is sent."""
+    def spellings(
+        self, names: list[str], most: int, wanted: Callable[[str], bool] = lambda _: True
+    ) -> dict[str, list[str] | None]:
+        """Each column's `wanted` labels in order, or None for over so many. If one table shows that, none is sent."""
+
+        def labels(table: "Table", name: str) -> frozenset[str]:
+            totals = {label: count for label, count in table.column(name).totals().items() if count and wanted(label)}
+            return common_spellings(totals, (self.data.min_rows or 1) if self.data.per_agent else 1)
+
         if not names:
             return {}
-        own = ([len(_folded(table.column(name).totals())) > most for name in names] for table in self.tables.values())
-        crowded = self.totals.peak("whether a column has too many labels", list(map(whether, own)))
-        few = [name for name, flag in zip(names, crowded, strict=True) if not flag]
-        found = self._unions(few, lambda cells: frozenset(cells.totals()), _SPELLINGS * most)
-        ordered = {name: in_order(words) for name, words in found.items() if words is not None}
-        return {name: ordered[name] if name in ordered and len(ordered[name]) <= most else None for name in names}
+        tables = self.tables.values()
+        excess = [whether([len(_folded(labels(table, name))) > most for name in names]) for table in tables]
+        crowded = self.totals.peak("whether a column has too many labels", excess)
+        found: dict[str, list[str] | None] = dict.fromkeys(names)
+        if few := [name for name, flag in zip(names, crowded, strict=True) if not flag]:
+            self._require_enough(few)
+            parts = [Words(tuple(labels(table, name) for name in few), _SPELLINGS * most) for table in tables]
+            for name, words in zip(few, self.totals.of(parts).columns, strict=True):
+                found[name] = in_order(words) if words is not None and len(_folded(words)) <= most else None
+        return found
+
+    def has_one_label(self, name: str, wanted: Callable[[str], bool]) -> bool:
+        """Whether all the tables have at most one `wanted` label together. Masks stop at a letter that differs."""
+        found = [frozenset(_folded(filter(wanted, cells.totals()))) for cells in self.columns(name)]
+        if self.totals.peak("whether a column has too many labels", [whether(len(labels) > 1) for labels in found]):
+            return False
+        self._require_enough([name])
+        return self.totals.of([Words((labels,), 1) for labels in found]).columns[0] is not None
+
+    def _require_enough(self, names: list[str]) -> None:
+        """A column that only the other agents' tables showed to be a category must pass `data.min_rows` now."""
+        if self.data.per_agent and self.data.min_rows:
+            tables = self.tables.values()
+            self.world.together(lambda: [require_enough(table, names, self.roles, self.data) for table in tables])
 
     def weight_of(self, labels: Mapping[str, list[str]]) -> dict[str, dict[str, float]]:
         """For each of some columns, the weight of each of its labels in all the tables."""
@@ -134,17 +160,6 @@ class Survey:
         return {
             name: dict(zip(labels[name], own.tolist(), strict=True)) for name, own in zip(labels, sums, strict=True)
         }
-
-    def _unions(self, names: list[str], read: Callable[["Cells"], frozenset[str]], most: int) -> dict[str, Any]:
-        """A column that only the other agents' tables showed to be a category must pass `data.min_rows` now."""
-        if not names:
-            return {}
-        if self.data.per_agent and self.data.min_rows:
-            self.world.together(
-                lambda: [require_enough(own, names, self.roles, self.data) for own in self.tables.values()]
-            )
-        parts = [Words(tuple(read(table.column(name)) for name in names), most) for table in self.tables.values()]
-        return dict(zip(names, self.totals.of(parts).columns, strict=True))
 
 
 def _folded(labels: Iterable[str]) -> set[str]:

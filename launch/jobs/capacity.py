@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import memory
 from ...errors import InputError
+from ...network.gate import Clear
 from ...network.world import World
 from ...text import counted
 from ..config.losses import LossSection, MaxAffineSection
@@ -33,7 +34,7 @@ class Capacity:
         """`agents` are the whole network's. `counts` are the rows of each, if they are known."""
         self._config, self._world, self._sizes, self._room = config, world, sizes, memory.room()
         self._agents = agents
-        hosts = world.share(socket.gethostname()) if world.size > 1 else [""]
+        hosts = world.share(socket.gethostname(), Clear.HOST) if world.size > 1 else [""]
         neighbours = [rank for rank, host in enumerate(hosts) if host == hosts[world.rank] and rank != world.rank]
         self._others = [
             replace(sizes, agents=len(hosted), rows=sum(counts[hosted.start : hosted.stop]))
@@ -49,7 +50,7 @@ class Capacity:
         need, free = self._tightest(type(self._config.method), lambda sizes: sizes)
         count = max(int(min(_SIDE_BY_SIDE_SHARE * (free - WORKSPACE) / need.most, _PLENTY)), 1)
         power_of_two = 1 << (count.bit_length() - 1)  # An exact count would tell the other ranks this one's rows.
-        return min(self._world.share(power_of_two))
+        return min(self._world.share(power_of_two, Clear.ROOM))
 
     def _tightest(self, method: type[Method[Any]], change: Callable[[Sizes], Sizes]) -> tuple[Bytes, float]:
         """The need and the free memory: of this process, or of its host if less is to spare there."""

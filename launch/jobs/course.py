@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array
+from ...network.gate import Clear
 from ...oracles.programs.pricing import priced
 from ...problems.losses.loss import RidgeLoss
 from ...solvers.outcome import Record
@@ -62,7 +63,7 @@ class Course(Monitor):
             return _curve([*spent, last], [*values, result.objective])
         job = live.job if isinstance(live.job, DroJob) and not live.job.task.aim else None
         most = _FEW_POINTS if job and not isinstance(job.pool.problem.loss, RidgeLoss) else _MOST_POINTS
-        spent, records = _chosen(live.world.share(self._moments, "traces and traffic"), result, most)
+        spent, records = _chosen(live.world.share(self._moments, Clear.TRACES), result, most)
         if job and result.x is not None:
             values = _costs(job, [*(np.mean([own.x for own in each], axis=0) for each in records), result.x], optimum)
         else:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ... import clock
 from ...arrays import Array
+from ...network.gate import Clear
 from ...network.layout import Layout
 from ...network.rounds import Traffic
 from ...network.world import World
@@ -28,7 +29,7 @@ def layout_for(config: Config, world: World, sites: int | None = None) -> Layout
         graph = suited_graph(config, world.size, sites)
         return Layout.of(graph, config.network.conditions(graph, config.seed))
 
-    layout = world.once(made, "the graph")
+    layout = world.once(made, "the graph", quotes_data=False)
     if layout.one_way and (objection := config.method.one_way_objection()):
         raise MethodRefusal(objection)
     return layout
@@ -67,7 +68,7 @@ class CuttingJob(ABC):
 
     def conclude(self, own: list[tuple[Outcome, Traffic]], live: Live) -> tuple[RunRecord, list[Array | None]]:
         """From the ends of this rank's agents."""
-        world, ends = live.world, live.world.collect(own, "the agent's outcome, trace and traffic")
+        world, ends = live.world, live.world.collect(own, Clear.OUTCOME)
         suspect, feasible = world.once(lambda: (ends[0][0].status is Status.UNBOUNDED, ends[0][0].x is not None))
         if suspect:
             proven = self.is_unbounded(feasible)

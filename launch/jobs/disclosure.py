@@ -1,97 +1,193 @@
-"""What the agents can learn of each other's rows, in words. docs/privacy.md has the reasons."""
+"""What the agents can learn of each other's rows: the refusals of `data.min_rows`, and the warnings without it.
+
+docs/privacy.md has the reasons.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ... import clock
+from ...arrays import Indices, Mask
+from ...errors import InputError
 from ...network.totals import Totals
+from ...problems.leverage import Rows
 from ...tally import whether
-from ...text import counted, listed
-from ..data.dataset import Block, Dataset
+from ...text import listed, quoted
+from ..data.dataset import Dataset
+from ..data.isolation import Site, isolated_in
+from ..records.record import RunRecord
 from ..schema import Config
+from .folds import Folds
 
-_REVEALING = 2
-"""The sums and the sums of products of this many samples give the samples away."""
+_LEAST_SAFE = 3
+"""The sums and the sums of products of fewer rows than this give the rows away."""
+_SMOOTH = {"number": ("squared", 2), "label": ("logistic", 1)}
+"""For each kind of target, the loss and the order at which a fit with no support has no kink."""
 _ROUNDED = (
     "Under masks the hull is rounded outward to a coarse grid. So the bounds are for a somewhat larger box than that "
     "of the samples. For the same optimum as without masks, set ambiguity.support to a box, or to none."
 )
+_UNCHECKED = "Warning: there was no time left to check whether the sums give rows away."
+_SEPARATED = (
+    "Warning: in some fit a plane all but parts the labels. Its last sums rest on the few rows nearest to that plane, "
+    "and can give them away. With data.min_rows a fit stops before that."
+)
 
 
-def notes(config: Config, dataset: Dataset, totals: Totals) -> list[str]:
-    """Every rank must ask."""
+def sites_of(config: Config, dataset: Dataset, least: int) -> dict[int, Site]:
+    by_label = config.ambiguity is not None and config.ambiguity.support == "label_hull"
+    return {agent: Site(block, dataset, least, by_label) for agent, block in dataset.blocks.items()}
+
+
+def notes(config: Config, dataset: Dataset, folds: Folds | None, totals: Totals) -> list[str]:
+    """For a network of several agents. Every rank must ask."""
     assert config.ambiguity
-    sizes = [_sizes(dataset, block) for block in dataset.blocks.values()]
-    if not totals.masked:
-        return _in_the_clear(_groups(dataset), sizes, totals)
+    found = []
+    if any(totals.world.share(config.min_rows < _LEAST_SAFE)):
+        sites = sites_of(config, dataset, _LEAST_SAFE)
+        scans = clock.attempt(lambda: [_scan(agent, site, folds, totals.masked) for agent, site in sites.items()], None)
+        if any(totals.world.share(scans is None)) or scans is None:
+            found = [_UNCHECKED]
+        else:
+            found = _in_the_totals(scans, folds, totals) if totals.masked else _in_the_clear(scans, totals)
+    if _has_real_sites(config) and (changes := _against_kinks(config)) != []:
+        masks = ", even under masks" * totals.masked
+        found.append(f"Warning: {_kinks(masks)} {_advice(changes)}".rstrip())
     hull = config.ambiguity.support in ("hull", "label_hull") and config.ambiguity.radius != 0
-    return [*_in_the_totals(_groups(dataset), sizes, totals, _folds(config)), *[_ROUNDED] * hull]
+    return [*found, *[_ROUNDED] * (hull and totals.masked)]
 
 
-def _in_the_clear(groups: list[str], sizes: list[Array], totals: Totals) -> list[str]:
-    def first(own: Array) -> str:
-        few = np.flatnonzero((own > 0) & (own <= _REVEALING))
-        return next((f"{counted(int(own[k]), 'row')}{groups[k]}" for k in few), "")
+def _has_real_sites(config: Config) -> bool:
+    """One table that is dealt out only simulates them, as one process has read all its rows."""
+    return bool(config.data and config.data.per_agent)
 
-    found = totals.world.everyone(list(map(first, sizes)), "any group of rows that the agent's sums give away")
-    if not (agents := [f"agent {agent} has {own}" for agent, own in enumerate(found) if own]):
+
+class _Scan(NamedTuple):
+    site: Site
+    example: str
+    """In words, the first rows found to be isolated, if any were."""
+    isolating: Mask
+    """The columns that have a part in isolating rows."""
+    covering: Mask
+    """The other columns, if no combination of the rest equals them. With one of these a combination has many rows."""
+
+
+def _groups(agent: int, site: Site, folds: Folds | None) -> Iterator[tuple[Indices, Rows, str]]:
+    """Each group of rows that is summed apart, with words to say where."""
+    yield from ((*part, "") for part in site.parts())
+    if folds and len(used := np.unique(folds.of[agent])) > 1:
+        for fold in used:
+            yield from ((*part, " in a fold") for part in site.parts(folds.of[agent] == fold))
+
+
+def _scan(agent: int, site: Site, folds: Folds | None, thorough: bool) -> _Scan:
+    """Unless it is `thorough`, it stops at the first group with isolated rows."""
+    example, isolating, independent = "", np.zeros(len(site.names), dtype=bool), np.zeros(len(site.names), dtype=bool)
+    independent[site.places] = True
+    for rows, part, where in _groups(agent, site, folds):
+        independent[site.places] &= part.independent
+        for found in isolated_in(rows, part):
+            example = example or site.in_words(found) + where
+            isolating[site.places[found.columns] if len(found.columns) else site.places] = True
+        if example and not thorough:
+            break
+    return _Scan(site, example, isolating, independent & ~isolating)
+
+
+def _in_the_clear(scans: list[_Scan], totals: Totals) -> list[str]:
+    examples = totals.world.everyone(
+        [scan.example for scan in scans], "any group of rows that the agent's sums give away"
+    )
+    if not (agents := [f"agent {agent} has {example}" for agent, example in enumerate(examples) if example]):
         return []
     return [
-        f"Warning: where an agent has {_REVEALING} rows or fewer, in all or of one label or category, its sums can "
-        f"give its samples away to a neighbour: {listed(agents, 3)}. With a file for each agent, network.masked hides "
-        "their sums. With data.min_rows such an agent refuses to take part."
+        f"Warning: where {_LEAST_SAFE - 1} of an agent's rows or fewer stand apart, its sums can give its samples away "
+        f"to a neighbour: {listed(agents, 3)}. With a file for each agent, network.masked hides their sums. "
+        f"With a data.min_rows of {_LEAST_SAFE} or more, no such sum is sent."
     ]
 
 
-def _in_the_totals(groups: list[str], sizes: list[Array], totals: Totals, folds: int) -> list[str]:
-    """An agent can subtract its own part from a total, and one fold's total from another's."""
-    total = totals.add_up("the rows of each label and category", sizes)
-    few = [whether((total > own) & (total - own <= _REVEALING * folds)) for own in sizes]
-    exposed = np.flatnonzero(totals.peak("whether the totals give a group of rows away", few)).tolist()
-    if not exposed:
+def _in_the_totals(scans: list[_Scan], folds: Folds | None, totals: Totals) -> list[str]:
+    """An agent can subtract its own part from a total. So isolated rows are hidden if two other sites cover them."""
+    covers = totals.add_up("the sites at which each column isolates no rows", [scan.covering for scan in scans])
+    exposed = [whether(scan.isolating & (covers < 2)) for scan in scans]
+    if not (columns := np.flatnonzero(totals.peak("whether the totals give a group of rows away", exposed)).tolist()):
         return []
-    what = "rows at all" if exposed[0] == 0 else listed([f"rows{groups[k]}" for k in exposed], 3)
+    names = quoted(list(dict.fromkeys(scans[0].site.names[column] for column in columns)), 3)
     return [
-        f"Warning: beside one agent's own there are so few {what} that the totals{' of the folds' * (folds > 1)} can "
-        "give them away to that agent. Masks cannot prevent that. With data.min_rows an agent with so few refuses."
+        f"Warning: at some site{', or in one of its folds,' * bool(folds)} {_LEAST_SAFE - 1} rows or fewer stand apart "
+        f"by {names}. So few other sites have rows like them that the totals can give them away. Masks cannot prevent "
+        f"that. With a data.min_rows of {_LEAST_SAFE} or more, no such sum is sent."
     ]
 
 
-def _groups(dataset: Dataset) -> list[str]:
-    """The sets of rows that a sum of products singles out, each as words to follow "rows"."""
-    encoding, groups = dataset.encoding, ["", *(f" with the label {label}" for label in dataset.classes)]
-    for name in encoding.features:
-        groups += [f" with {name}={level}" for level in encoding.categories.get(name, "01")]
-    return groups
+def _against_kinks(config: Config) -> list[str] | None:
+    """The changes after which no row can lie on a kink of its worst-case loss. None if there are no such settings."""
+    problem, ambiguity = config.problem, config.ambiguity
+    assert ambiguity
+    loss = getattr(problem, "loss", None)
+    if loss is None or loss.target not in _SMOOTH:
+        return None
+    name, order = _SMOOTH[loss.target]
+    moves = ambiguity.radius != 0
+    wrong = {
+        f"problem.loss={name}": loss.name != name,
+        "problem.risk=null": getattr(problem, "tail", None),
+        "ambiguity.support=none": moves and ambiguity.support != "none",
+        f"ambiguity.order={order}": moves and ambiguity.order != order,
+        "ambiguity.label_cost=null": moves and ambiguity.label_cost,
+        "ambiguity.integer=null": moves and ambiguity.integer,
+        "ambiguity.clusters=null": ambiguity.clusters,
+        "ambiguity.inflate=null": ambiguity.inflate,
+    }
+    return [change for change, needed in wrong.items() if needed]
 
 
-def _sizes(dataset: Dataset, block: Block) -> Array:
-    """Of those groups. A column of zeros and ones is as good as a category, and other numbers single out no rows."""
-    rows, labels, encoding = len(block.lines), len(dataset.classes), dataset.encoding
-    sizes = [rows, *(np.bincount(np.maximum(block.values[:, -1], 0).astype(int), minlength=labels) if labels else ())]
-    zeros, ones = (np.count_nonzero(block.values == value, axis=0) for value in (0, 1))
-    for span in (encoding.spans[name] for name in encoding.features):
-        sizes += [rows - ones[span].sum(), *ones[span]] if (zeros[span] + ones[span] == rows).all() else [rows, rows]
-    return np.array(sizes)
+def _kinks(remark: str = "") -> str:
+    return (
+        "with these settings the last steps' sums rest on the few rows that lie on a kink of the loss, or between "
+        f"staying and moving, and can give those rows away{remark}."
+    )
 
 
-def _folds(config: Config) -> int:
-    ambiguity = config.ambiguity
-    return ambiguity.folds if ambiguity and (ambiguity.radius == "auto" or ambiguity.validation) else 1
+def _advice(changes: list[str] | None) -> str:
+    return f"These settings avoid that: {' '.join(f'--set {change}' for change in changes)}" if changes else ""
 
 
-def still_seen(config: Config, dataset: Dataset) -> list[tuple[str, str]]:
+def require_no_kinks(config: Config) -> None:
+    """For a network of several agents, before anything is sent."""
+    if config.min_rows > 1 and (changes := _against_kinks(config)) != []:
+        advice = (
+            _advice(changes) or "Only the squared and logistic losses avoid that. To run it anyway, remove the key."
+        )
+        raise InputError(f"data.min_rows cannot be kept: {_kinks()} {advice}")
+
+
+def separation(config: Config, dataset: Dataset, fits: Sequence[RunRecord]) -> list[str]:
+    """Where all rows together lose less than one for each weight, few of them have any curvature."""
+    loss = getattr(config.problem, "loss", None)
+    if config.min_rows > 1 or not (_has_real_sites(config) and loss and loss.name == "logistic"):
+        return []
+    costs = [(fit.objective, len(dataset.columns)) for fit in fits if fit.objective is not None and len(fit.agents) > 1]
+    return [_SEPARATED] * any(cost * dataset.rows < weights for cost, weights in costs)
+
+
+def still_seen(config: Config, dataset: Dataset, folds: Folds | None) -> list[tuple[str, str]]:
     """Labelled lines on what masks do not hide."""
     if not (config.network and config.network.masked):
         return []
     names = [*[f"the labels {listed(dataset.classes)}"] * bool(dataset.classes)]
     names += [f"the levels of {listed(list(dataset.encoding.categories))}"] * bool(dataset.encoding.categories)
     facts = {
-        "the config, the graph, and the names of the files and of all their columns": True,
+        "the config, the graph, and the names of the hosts, the files and all their columns": True,
         f"{' and '.join(names)}, but not who holds which": names,
         "the network's totals: counts, means, covariances, and each step's cost, gradient and Hessian": True,
         "each column's range, rounded outward to a grid of half a standard deviation to one": True,
         "the least and the greatest weight, rounded outward to powers of two": dataset.encoding.weight,
-        f"the totals of each fold, and each agent's number of rows modulo {_folds(config)}": _folds(config) > 1,
+        "the totals of each fold": folds,
+        f"each agent's number of rows modulo {folds and folds.count}": folds and not config.min_rows,
         "each agent's simulated time, which shows how many rows it has": config.network.clock,
         "the model, its bounds, and when each message is sent": True,
         "within one process everything, so give each site a rank of its own": True,

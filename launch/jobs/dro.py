@@ -38,12 +38,13 @@ class DroJob(CuttingJob):
         section, ambiguity, world, dataset = config.problem, config.ambiguity, holding.world, holding.dataset
         assert isinstance(section, SampledSection) and ambiguity
         self._section, self._ambiguity, self._dataset = section, ambiguity, dataset
-        problem, names = world.together(lambda: sampled.build(config, dataset))
-        aim = world.together(lambda: section.aim(names))
+        problem, names = world.together(lambda: sampled.build(config, dataset), quotes_data=False)
+        world.together(lambda: sampled.try_out(problem, section, dataset))
+        aim = world.together(lambda: section.aim(names), quotes_data=False)
         blocks, counts, self._seen = dataset.blocks, dataset.counts or [None] * len(dataset.sites), holding.seen
         if not holding.layout.places:
             blocks, counts = {0: Block.join(list(blocks.values()))}, [dataset.rows]
-        plain = _pool(holding.totals, problem, blocks)
+        plain = _pool(holding.totals, problem, blocks, config.min_rows * (len(holding.layout.places) > 1))
         plain = plain.with_stand_ins() if 0 in counts else plain
         plain = plain if aim else plain.conditioned(discreet=config.is_discreet)
         self.plain = plain
@@ -125,8 +126,11 @@ class DroJob(CuttingJob):
             return self.task.world.once(lambda: clock.attempt(check, [_UNCHECKED]))
 
 
-def _pool(totals: Totals, problem: Dro, blocks: dict[int, Block]) -> Pool:
-    return Pool(totals, {agent: DroShare(problem, own.values, weights=own.weights) for agent, own in blocks.items()})
+def _pool(totals: Totals, problem: Dro, blocks: dict[int, Block], min_rows: int = 0) -> Pool:
+    shares = {
+        agent: DroShare(problem, own.values, weights=own.weights, min_rows=min_rows) for agent, own in blocks.items()
+    }
+    return Pool(totals, shares)
 
 
 def _training(pool: Pool) -> dict[str, Any]:
@@ -140,6 +144,8 @@ def violation_probability(config: Config, world: World, x: Array) -> float:
 
     def checked() -> Dro:
         problem, names = sampled.build(config, dataset)
+        assert isinstance(config.problem, SampledSection)
+        sampled.try_out(problem, config.problem, dataset)
         sampled.require_in_support(problem, dataset)
         if x.shape != (len(names),) or not np.isfinite(x).all():
             raise InputError(f"x: expected {len(names)} finite numbers.")

@@ -15,7 +15,7 @@ from ..records import identity
 from ..records.live import Live, Monitor
 from ..records.record import Phase, RunRecord, marked
 from ..schema import Config
-from . import cautions
+from . import cautions, disclosure
 from .dro import DroJob
 from .job import Job, with_effort
 from .sampled import Holding
@@ -95,7 +95,10 @@ class ModelJob:
         record = self._last.run(monitor) if len(dataset.classes) <= 2 else self._each_class(monitor)
         if record.x is None or not record.training:
             return record
-        record = replace(record, notes=record.notes + cautions.about_predictions(pool, dataset, record.x))
+        notes = cautions.about_predictions(pool, dataset, record.x) + disclosure.separation(
+            self._config, dataset, [record]
+        )
+        record = replace(record, notes=record.notes + notes)
         if not dataset.classes:
             return record
         blocks, count = dataset.blocks.values(), len(dataset.classes)

@@ -14,7 +14,7 @@ from ..config.problem import ChanceSection, ConstrainedSection, DecisionSection,
 from ..records.live import Monitor
 from ..records.record import Phase, RunRecord, marked
 from ..schema import Config
-from . import comparison, models
+from . import comparison, disclosure, models
 from .job import with_effort
 from .sampled import Holding
 from .validation import Losses, Validation
@@ -33,7 +33,7 @@ _NOT_ZERO = (
 
 def at_radius(config: Config, radius: float) -> Config:
     assert config.ambiguity
-    return config.model_copy(update={"ambiguity": config.ambiguity.model_copy(update={"radius": radius})})
+    return config.changed(ambiguity=config.ambiguity.changed(radius=radius, radii=None))
 
 
 class RadiusJob:
@@ -70,6 +70,8 @@ class RadiusJob:
         job = models.job_for(at_radius(self.config, radius), self.holding, next(iter(self._fits.get(radius, [])), None))
         # A resumed run may choose another radius, so a solve at a provisional one stores no progress.
         result = with_effort(job.run(monitor if finished or self._given else Monitor()), self._validation.trials)
+        separated = disclosure.separation(self.config, self.holding.dataset, self._validation.trials)
+        result = replace(result, notes=[*result.notes, *(note for note in separated if note not in result.notes)])
         if not finished:
             planned = max(len(wanted), len(scores) + 1)
             note = f"Cross-validation had scored {len(scores)} of {planned} radii when its time ran out."
@@ -166,8 +168,8 @@ class RadiusJob:
 
     def _compared(self, radius: float, monitor: Monitor) -> dict[str, Any] | None:
         problem, dataset, validation = self._pool.problem, self.holding.dataset, self._validation
-        unconstrained = self.config.problem.model_copy(update={"decision": DecisionSection()})
-        bare = self.config.model_copy(update={"problem": unconstrained, "ambiguity": AmbiguitySection(radius=0)})
+        unconstrained = self.config.problem.changed(decision=DecisionSection())
+        bare = self.config.changed(problem=unconstrained, ambiguity=AmbiguitySection(radius=0))
         if not (plain := self._held_out(0.0, monitor)):
             return None
         if not (constant := validation.try_out("constant", monitor, bare, dataset.without_features(), problem.loss)):

@@ -24,7 +24,7 @@ def is_unbounded(method: ShareMethod, task: Task, pool: Pool, feasible: bool) ->
     problem, aim, receding = pool.problem, task.aim, pool.problem.loss.receding()
     if not isinstance(receding, MaxAffine):
         return False
-    rough = replace(method, settings=method.settings.model_copy(update={"tolerance": 0.5, "max_rounds": None}))
+    rough = replace(method, settings=method.settings.changed(tolerance=0.5, max_rounds=None))
     if not feasible:
         anywhere = replace(aim, cost=0 * aim.cost) if aim else Aim(np.zeros(problem.decision.size))
         nothing = problem if aim else replace(problem, loss=receding.nothing())

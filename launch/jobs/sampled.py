@@ -16,10 +16,12 @@ from ..config.network import require_topology_within_limits
 from ..config.problem import SampledSection
 from ..data import samples
 from ..data.dataset import Block, Dataset
+from ..data.isolation import require_none_isolated
 from ..ranks.starting import require_fit
 from ..schema import Config
-from . import disclosure
+from . import disclosure, folds
 from .cutting import layout_for
+from .folds import Folds
 from .job import suited_graph
 
 
@@ -30,6 +32,7 @@ class Holding:
     totals: Totals
     layout: Layout
     dataset: Dataset
+    folds: Folds | None
     seen: list[tuple[str, str]]
     """Labelled lines on what masks leave to be seen."""
 
@@ -45,6 +48,8 @@ def load(config: Config, world: World) -> Holding:
     @cache
     def network(sites: int | None = None) -> tuple[Layout, Totals]:
         layout = layout_for(config, world, sites)
+        if len(layout.places) > 1:
+            world.together(lambda: disclosure.require_no_kinks(config), quotes_data=False)
         return layout, Totals(world, layout)
 
     if data.site is not None:
@@ -55,10 +60,13 @@ def load(config: Config, world: World) -> Holding:
         agents = agent_count(config, world) if distributed else len(data.per_agent) or 1
         dataset = samples.load(data, section.function.target, world, agents, config.seed, lambda: network()[1])
         layout, totals = network()
-    notes = disclosure.notes(config, dataset, totals) if len(layout.places) > 1 else []
-    return Holding(
-        totals, layout, replace(dataset, notes=dataset.notes + notes), disclosure.still_seen(config, dataset)
-    )
+    shared = len(layout.places) > 1
+    guarded = disclosure.sites_of(config, dataset, config.min_rows) if shared and config.min_rows else {}
+    world.together(lambda: require_none_isolated(guarded, dataset.encoding, data))
+    dealt = folds.deal(config, dataset, totals, guarded)
+    notes = [*(dealt.notes if dealt else ()), *(disclosure.notes(config, dataset, dealt, totals) if shared else ())]
+    dataset = replace(dataset, notes=dataset.notes + notes)
+    return Holding(totals, layout, dataset, dealt, disclosure.still_seen(config, dataset, dealt))
 
 
 def agent_count(config: Config, world: World) -> int:
@@ -72,11 +80,11 @@ def agent_count(config: Config, world: World) -> int:
         require_fit(world.size, config.network.agents)
         return config.network.agents
 
-    return world.once(count, "the graph")
+    return world.once(count, "the graph", quotes_data=False)
 
 
 def build(config: Config, dataset: Dataset) -> tuple[Dro, list[str]]:
-    """The problem over these samples, checked against them, and the names of its variables."""
+    """The problem over these samples' columns, and the names of its variables."""
     section, columns = config.problem, dataset.columns
     assert isinstance(section, SampledSection) and config.data and config.ambiguity
     names = section.function.decision_names(columns)
@@ -87,10 +95,14 @@ def build(config: Config, dataset: Dataset) -> tuple[Dro, list[str]]:
     )
     if len(dataset.classes) > 2:
         raise InputError("data.target: only a problem of kind dro takes more than two labels. Set data.positive.")
+    return problem, names
+
+
+def try_out(problem: Dro, section: SampledSection, dataset: Dataset) -> None:
+    """Refuses a user's loss that is not what the methods assume, at these samples."""
     for block in (block for block in dataset.blocks.values() if len(block.lines)):
         with user_code.blamed_on(f"problem.{section.function_key}"):
-            problem.loss.try_out(decision, block.values)
-    return problem, names
+            problem.loss.try_out(problem.decision, block.values)
 
 
 def require_in_support(problem: Dro, dataset: Dataset) -> None:

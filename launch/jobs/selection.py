@@ -128,6 +128,7 @@ def _build(config: Config) -> _Built:
             dataset = _local_samples(config, section)
             agents = len(dataset.sites) if config.data and config.data.site is not None else agents
             problem, names = sampled.build(at_radius(config, 1.0) if config.has_auto_radius else config, dataset)
+            sampled.try_out(problem, section, dataset)
             block = Block.join(list(dataset.blocks.values()))
             built.share, built.aim = DroShare(problem, block.values, weights=block.weights), section.aim(names)
     with suppress(InputError):
@@ -141,6 +142,6 @@ def _local_samples(config: Config, section: SampledSection) -> Dataset:
     assert data
     if is_rank() and data.per_agent:
         first = data.per_agent[min(data.per_agent)]
-        data = data.model_copy(update={"files" if data.files else "tables": [first]})
+        data = data.changed(files=[first]) if data.files else data.changed(tables=[first])
     dataset = samples.load(data, section.function.target, LocalWorld(), len(data.per_agent) or 1, config.seed)
     return dataset.against_the_rest(0) if len(dataset.classes) > 2 else dataset

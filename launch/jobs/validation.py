@@ -7,12 +7,11 @@ from itertools import islice
 import numpy as np
 
 from ... import clock
-from ...arrays import Array, Indices
-from ...errors import SharedInputError
+from ...arrays import Array
 from ...problems.losses.classes import judged_losses
 from ...problems.losses.loss import Loss
+from ...solvers.outcome import Status
 from ...tally import Hidden
-from ..config.streams import Stream, stream
 from ..data.dataset import Dataset
 from ..data.samples import row_counts
 from ..records.live import Monitor
@@ -34,44 +33,30 @@ Losses = list[Array]
 
 class Validation:
     def __init__(self, config: Config, holding: Holding) -> None:
-        assert config.ambiguity
+        assert config.ambiguity and holding.folds
         self._holding, dataset, self.by_site = holding, holding.dataset, config.ambiguity.validation == "sites"
-        _require_enough(holding, self.by_site)
-        self._count = len(dataset.sites) if self.by_site else config.ambiguity.folds
-        self._folds = self._dealt(config.seed)
+        self._count, self._folds = holding.folds.count, holding.folds.of
         self.weights = [dataset.blocks[agent].masses[own >= 0] for agent, own in self._folds.items()]
         self.trials: list[RunRecord] = []
         self.recalled: set[str] = set()
         """The stages that were solved before a resume."""
         self._most_at_once = capacity.of_samples(config, holding).side_by_side()
 
-    def _dealt(self, seed: int) -> dict[int, Indices]:
-        """Each sample's fold. An agent goes on where the last left off, and its only sample is in none."""
-        counts = {agent: len(own.lines) for agent, own in self._holding.dataset.blocks.items()}
-        if self.by_site:
-            return {agent: np.full(count, agent) for agent, count in counts.items()}
-        odd = [count % self._count for count in counts.values()]
-        firsts = np.cumsum([0, *self._holding.world.everyone(odd, "the number of rows, modulo that of the folds")])
-        return {
-            agent: (stream(seed, Stream.FOLDS, agent).permutation(count) + firsts[agent]) % self._count
-            if count > 1
-            else np.full(1, -1)
-            for agent, count in counts.items()
-        }
-
     def try_out(
         self, stage: str, monitor: Monitor, config: Config, dataset: Dataset, loss: Loss, guesses: Sequence[Array] = ()
     ) -> tuple[Losses, list[Array]] | None:
         """The losses, and each fold's fit if all have one. None if time ran out. The fits are stored as `stage`."""
         limits = config.algorithm.limits._replace(tolerance=_rough_tolerance(config))
-        if records := monitor.recall(stage, limits):
+        # A minimum deals other folds, to which the fits that an earlier release stored do not belong.
+        name = f"{stage}-in-{self._count}-folds" if config.min_rows and not self.by_site else stage
+        if records := monitor.recall(name, limits):
             self.trials += records
             self.recalled.add(stage)
         elif records := self._solve_folds(config, dataset, guesses):
-            monitor.keep(stage, limits, [replace(record, traces=()) for record in records])
+            monitor.keep(name, limits, [replace(record, traces=()) for record in records])
         else:
             return None
-        if any(record.x is None for record in records):
+        if any(_has_failed(record, config) for record in records):
             return [np.full(len(own), np.inf) for own in self.weights], []
         fits = list(np.array([record.x for record in records]).reshape(self._count, -1))
         losses = {agent: np.empty(len(own)) for agent, own in self._folds.items()}
@@ -101,13 +86,9 @@ class Validation:
             yield from parts_of(_rough(config, training), training, guesses[fold] if guesses else None)
 
 
-def _require_enough(holding: Holding, by_site: bool) -> None:
-    if by_site and len(holding.dataset.sites) < 2:
-        raise SharedInputError(
-            "ambiguity.validation: there is only one site to hold out. Use folds, or name a data.site."
-        )
-    if not by_site and holding.dataset.rows == len(holding.dataset.sites):
-        raise SharedInputError("ambiguity: cross-validation holds samples out, so some agent must have two or more.")
+def _has_failed(record: RunRecord, config: Config) -> bool:
+    """A fit that `data.min_rows` stopped has a decision, but the last fit at its radius would be stopped too."""
+    return record.x is None or (config.min_rows > 0 and record.status == Status.FAILED)
 
 
 def _rough_tolerance(config: Config) -> float:
@@ -123,6 +104,5 @@ def _rough(config: Config, training: Holding) -> Config:
         own = [Hidden(-min(len(block.lines), ambiguity.clusters), ladder) for block in blocks]
         most = -int(training.totals.peak("the most clusters that all can make", own))
         most = most if config.method.distributed else min(training.dataset.rows, ambiguity.clusters)
-        ambiguity = ambiguity.model_copy(update={"clusters": most})
-    algorithm = algorithm.model_copy(update={"tolerance": _rough_tolerance(config)})
-    return config.model_copy(update={"ambiguity": ambiguity, "algorithm": algorithm})
+        ambiguity = ambiguity.changed(clusters=most)
+    return config.changed(ambiguity=ambiguity, algorithm=algorithm.changed(tolerance=_rough_tolerance(config)))

@@ -1,7 +1,7 @@
 """Each agent's checkpoints: writing them as the run goes, and finding a round that all can resume from."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, SharedInputError
+from ...network.gate import Clear
 from ...network.world import World
 from ...solvers.outcome import Record
+from ..config.data import DataSection
 from ..schema import Config
 from . import folder, identity, state
 from .live import Live
@@ -18,21 +20,70 @@ from .record import trace_table
 
 FORMAT = 2
 _SCALARS = len(Record._fields) - 1
-_ROUNDS = "the rounds that it has checkpoints for"
+
+
+class Start:
+    """What is known of a run before anything is sent, so that a resume can be refused in time.
+
+    Where the sites keep their rows from each other, that includes a digest of each table. A changed table would
+    otherwise show in the difference between two runs' totals, before it was refused.
+    """
+
+    def __init__(self, data: DataSection | None, discreet: bool, world: World) -> None:
+        self._world, self.tables = world, dict[int, dict[str, str]]()
+        if data and data.per_agent:
+            self._agents = world.hosted(data.agents) if data.agents else list(data.per_agent)
+            self.tables = {agent: identity.of_table(data, agent) for agent in self._agents if discreet}
+        else:
+            self._agents = [0] if world.rank == 0 else []
+
+    def require_resumable(self, out: Path, settings: dict[str, str], known: Callable[[str], bool]) -> None:
+        """Compares the tables, and the settings whose keys are `known`, with those stored. Every rank must ask."""
+
+        def compare() -> None:
+            for agent in self._agents:
+                checkpoints = (folder.read_compressed(_path(out, agent, round)) for round in _rounds_of(out, agent))
+                if stored := next(filter(None, checkpoints), None):
+                    tables = self.tables.get(agent, {})
+                    before = {key: fact for key, fact in stored.get("facts", {}).items() if known(key) or key in tables}
+                    now = {key: fact for key, fact in settings.items() if known(key)} | tables
+                    _require_unchanged(out, agent, stored, before, now)
+
+        self._world.together(compare)
+
+
+def _require_unchanged(
+    out: Path, agent: int, stored: dict[str, Any], before: Mapping[str, str], now: Mapping[str, str]
+) -> None:
+    if stored["format"] not in (1, FORMAT):
+        raise InputError(f"{out}: the checkpoint of agent {agent} has format {stored['format']}. Upgrade netdro.")
+    if changes := identity.changes(before, now):
+        raise InputError(f"{out} cannot be resumed, because {changes}. Undo that, or choose another --out.")
+
+
+def _path(out: Path, agent: int, round: int) -> Path:
+    return out / folder.CHECKPOINTS / f"agent-{agent}" / f"round-{round}.json.gz"
+
+
+def _rounds_of(out: Path, agent: int) -> list[int]:
+    numbers = (path.name[6:-8] for path in _path(out, agent, 0).parent.glob("round-*.json.gz"))
+    return sorted(int(number) for number in numbers if number.isdecimal())
 
 
 class CheckpointFiles:
     """The files of this rank's agents. Each holds the facts that a resumed run must find unchanged."""
 
-    def __init__(self, out: Path, config: Config, facts: Mapping[int, dict[str, str]], any_radius: bool) -> None:
+    def __init__(
+        self, out: Path, config: Config, start: Start, facts: Mapping[int, dict[str, str]], any_radius: bool
+    ) -> None:
         """With `any_radius`, a checkpoint of another radius is no conflict, but counts as one of round 0."""
         settings = identity.of_config(config)
         self._out, self._any_radius = out, any_radius
-        self._facts = {agent: settings | own for agent, own in facts.items()}
+        self._facts = {agent: settings | start.tables.get(agent, {}) | own for agent, own in facts.items()}
 
     def write(self, agent: int, round: int, progress: Mapping[str, Any]) -> None:
         stored = {"format": FORMAT, "agent": agent, "round": round, "facts": self._facts[agent], **progress}
-        folder.write_compressed(self._path(agent, round), stored, durable=True)
+        folder.write_compressed(_path(self._out, agent, round), stored, durable=True)
 
     def restart(self) -> None:
         """Leave each agent with only round 0, and never without a checkpoint."""
@@ -42,18 +93,18 @@ class CheckpointFiles:
 
     def discard_after(self, round: int) -> None:
         for agent in self._facts:
-            for later in (each for each in self._rounds_of(agent) if each > round):
-                self._path(agent, later).unlink()
+            for later in (each for each in _rounds_of(self._out, agent) if each > round):
+                _path(self._out, agent, later).unlink()
 
     def keep_newest(self, agent: int, count: int) -> None:
-        for old in self._rounds_of(agent)[:-count]:
-            self._path(agent, old).unlink()
+        for old in _rounds_of(self._out, agent)[:-count]:
+            _path(self._out, agent, old).unlink()
 
     def read(self, world: World) -> tuple[dict[int, dict[int, dict[str, Any]]], list[list[int]]]:
         """The readable checkpoints of this rank's agents by round, and all agents' rounds. Every rank must ask."""
-        found = world.together(lambda: {agent: self._readable(agent) for agent in self._facts})
-        rounds = world.everyone([sorted(own) for own in found.values()], _ROUNDS)
-        world.once(lambda: self._require_some(rounds))
+        found = world.together(lambda: {agent: self._readable(agent) for agent in self._facts}, quotes_data=False)
+        rounds = world.everyone([sorted(own) for own in found.values()], Clear.CHECKPOINTS)
+        world.once(lambda: self._require_some(rounds), quotes_data=False)
         return found, rounds
 
     def verify(self, world: World) -> bool:
@@ -71,28 +122,16 @@ class CheckpointFiles:
 
     def _readable(self, agent: int) -> dict[int, dict[str, Any]]:
         found, facts = {}, self._facts[agent]
-        for round in self._rounds_of(agent):
-            if (stored := folder.read_compressed(self._path(agent, round))) is None:
+        for round in _rounds_of(self._out, agent):
+            if (stored := folder.read_compressed(_path(self._out, agent, round))) is None:
                 continue  # An earlier one must serve.
-            if stored["format"] not in (1, FORMAT):
-                raise InputError(f"{self._path(agent, round)} has format {stored['format']}. Upgrade netdro.")
             excused = {identity.RADIUS: facts[identity.RADIUS]} if self._any_radius else {}
-            if changes := identity.changes(stored["facts"] | excused, facts):
-                raise InputError(
-                    f"{self._out} cannot be resumed, because {changes}. Undo that, or choose another --out."
-                )
+            _require_unchanged(self._out, agent, stored, stored.get("facts", {}) | excused, facts)
             if stored["facts"].get(identity.RADIUS) == facts.get(identity.RADIUS):
                 found[round] = stored
             else:
                 found[0] = {}
         return found
-
-    def _path(self, agent: int, round: int) -> Path:
-        return self._out / folder.CHECKPOINTS / f"agent-{agent}" / f"round-{round}.json.gz"
-
-    def _rounds_of(self, agent: int) -> list[int]:
-        numbers = (path.name[6:-8] for path in self._path(agent, 0).parent.glob("round-*.json.gz"))
-        return sorted(int(number) for number in numbers if number.isdecimal())
 
 
 def _left_behind(out: Path, rounds: list[list[int]]) -> str:
@@ -106,10 +145,10 @@ def _left_behind(out: Path, rounds: list[list[int]]) -> str:
 class Checkpoints:
     """All agents write after the same rounds, so that no message need pass. A central method saves no progress."""
 
-    def __init__(self, out: Path, config: Config, live: Live) -> None:
+    def __init__(self, out: Path, config: Config, start: Start, live: Live) -> None:
         self._out, self._live, self._team = out, live, live.team
         facts = {agent: live.job.facts(agent) for agent in live.crew.workers}
-        self.files = CheckpointFiles(out, config, facts, config.has_auto_radius)
+        self.files = CheckpointFiles(out, config, start, facts, config.has_auto_radius)
         diameter = live.team.diameter if live.team else 0
         self._every = getattr(config.algorithm, "checkpoint_every", None) or config.method.checkpoint_every(diameter)
         # Ranks drift apart by up to the diameter, and a decision to stop takes two crossings of the network.
@@ -140,7 +179,7 @@ class Checkpoints:
         """Put this rank's agents in the state of the latest common round, and say which. All ranks must call it."""
         world = self._live.world
         found, rounds = self.files.read(world)
-        round = world.once(lambda: self._common_round(rounds))
+        round = world.once(lambda: self._common_round(rounds), quotes_data=False)
         if not self._team or round == 0:
             return None
         exact = round is not None

@@ -68,16 +68,11 @@ def clear(folder: Path, checkpoints: bool = True) -> None:
         (folder / RESULT).unlink()
 
 
-def clear_logs(folder: Path) -> None:
-    for path in (folder / MESSAGES).glob("agent-*.jsonl"):
-        path.unlink(missing_ok=True)
-
-
-def add_to_log(folder: Path, agent: int, line: str) -> None:
+def append_line(path: Path, line: str) -> None:
     """A line that a killed run left unfinished stays on its own."""
-    with _writing(path := folder / MESSAGES / f"agent-{agent}.jsonl"), path.open("ab+") as file:
+    with _writing(path), path.open("ab+") as file:
         file.seek(max(file.tell() - 1, 0))
-        file.write(b"\n" * (file.read(1) not in b"\n") + line.encode())
+        file.write(b"\n" * (file.read(1) not in b"\n") + f"{line}\n".encode())
 
 
 def write_final(folder: Path, result: RunRecord) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..config.data import ReadingSection
+from ...errors import InputError
+from ..config.data import DataSection, ReadingSection
 from ..schema import Config
 
 _FILES = {
@@ -22,9 +23,11 @@ _LIMITS = {
         for key in ("tolerance", "max_rounds", "time_limit", "checkpoint_every", "validation_samples")
     ),
     "network.timeout",
+    "network.log",
 }
 RADIUS, LABELS = "ambiguity.radius", "the labels"
 """Facts that need care: a run may choose its own radius, and earlier releases did not store the labels."""
+_TABLE = "the table of agent"
 _CODE = ("python", "lipschitz", "smoothness")
 
 
@@ -37,14 +40,32 @@ def digest(*parts: Any) -> str:
 
 def of_config(config: Config) -> dict[str, str]:
     """For resuming, when the limits may change."""
+    return of_sections(config.model_dump(exclude_none=True))
+
+
+def of_sections(sections: Mapping[str, Any]) -> dict[str, str]:
+    """The same for some of a config's sections, as plain values."""
     facts = {}
-    for key, value in _settings("", config.model_dump(exclude_none=True)):
+    for key, value in _settings("", sections):
         if _names_code(key, value):
             file, _, name = value.rpartition(":")
             facts[f"the code of {key}"] = digest(Path(file).read_text("utf-8", "replace").splitlines(), name)
-        elif key not in _LIMITS:
+        elif key not in _LIMITS | _FILES:
             facts[key] = _short(value)
     return facts
+
+
+def of_table(data: DataSection, agent: int) -> dict[str, str]:
+    """An agent's own table as it was given, which is known before anything is sent. Empty if it cannot be read."""
+    source = data.per_agent.get(agent)
+    try:
+        if data.files:
+            return {f"{_TABLE} {agent}": digest(hashlib.sha256(data.files[agent].read_bytes()).digest())}
+        from ..data import tables  # pandas is slow to import.
+
+        return {f"{_TABLE} {agent}": digest(tables.read(source, data, data.names, "data.tables").hashes())}
+    except (OSError, InputError):  # Loading the data reports it.
+        return {}
 
 
 def of_call(config: Config) -> dict[str, str]:
@@ -52,8 +73,13 @@ def of_call(config: Config) -> dict[str, str]:
     return {
         key: _short(value.rpartition(":")[2] if _names_code(key, value) else value)
         for key, value in _settings("", config.model_dump(exclude_none=True))
-        if key != "algorithm.time_limit"
+        if key not in {"algorithm.time_limit", *_FILES}
     }
+
+
+def of_values(values: Any) -> dict[str, str]:
+    """For comparing what ranks read from their config files and command lines, of which only rank 0's is used."""
+    return {key: _short(value) for key, value in _settings("", values) if value is not None}
 
 
 def _names_code(key: str, value: Any) -> bool:
@@ -64,7 +90,7 @@ def _settings(key: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for name, inner in value.items():
             yield from _settings(f"{key}.{name}".lstrip("."), inner)
-    elif key not in _FILES:
+    else:
         yield key, value
 
 
@@ -79,7 +105,7 @@ def changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
     sentences = []
     for key in {**before, **now}:
         old, new = before.get(key), now.get(key)
-        if key == LABELS and old is None:
+        if key in _LIMITS or (key.startswith((LABELS, _TABLE)) and None in (old, new)):
             continue
         if old != new and not (old is None and new in ("false", "0", "[]")):
             hidden = "sha256:" in f"{old}{new}"

@@ -6,15 +6,14 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from ...errors import SharedInputError
 from ...network.world import World
 from ...solvers.outcome import Limits, Record, Status
 from ..schema import Config
-from . import folder, lock
-from .checkpoints import CheckpointFiles, Checkpoints
+from . import folder, identity, lock, messages
+from .checkpoints import CheckpointFiles, Checkpoints, Start
 from .live import Live, Monitor
 from .record import SNAPSHOT_NOTE, Phase, RunRecord, marked, trace_table
 from .stages import Stages
@@ -28,6 +27,8 @@ class Recorder(Monitor):
 
     def __init__(self, out: Path, config: Config, world: World, console: Monitor, resume: bool) -> None:
         self._out, self._config, self._world, self._console, self._resume = out, config, world, console, resume
+        self._known = Start(config.data, config.is_discreet, world)
+        self._logs = messages.LogFiles(out)
         self._live: Live | None = None
         self._checkpoints: Checkpoints | None = None
         self._stages: Stages | None = None
@@ -47,23 +48,34 @@ class Recorder(Monitor):
             if not is_locked and self._world.rank == 0:
                 self.say(f"{self._out} cannot be locked on its file system. Start no other run in it meanwhile.")
             try:
+                if self._resume:
+                    self._known.require_resumable(self._out, identity.of_config(self._config), self._is_settled)
                 yield
             except BaseException as error:
                 with suppress(Exception):  # The first failure is the one to report.
                     self._open_log()
+                    self._logs.write_summaries()
                     self._cut_short(error)
                 raise
+
+    def _is_settled(self, key: str) -> bool:
+        """Whether it is a setting that the run will not choose for itself."""
+        if key.startswith("algorithm."):
+            return not self._config.algorithm.by_default
+        if key == identity.RADIUS:
+            return not self._config.has_auto_radius
+        return key.partition(".")[0] in Config.model_fields
 
     def accepted(self, config: Config, world: World) -> None:
         self._config, self._solvers = config, world
         if self._overwrite:  # Every host clears its own, and none writes until all have.
-            world.together(lambda: folder.clear_logs(self._out))
+            world.together(lambda: messages.clear(self._out))
         self._open_log()
 
     def _open_log(self) -> None:
         """A run that is refused has sent something too, which is added to any log that is there."""
         if self._config.is_logged:
-            self._world.log.write_to(partial(folder.add_to_log, self._out), self._world.rank)
+            self._world.log.write_to(self._logs.add, self._world.rank)
 
     def say(self, text: str) -> None:
         self._console.say(text)
@@ -86,7 +98,7 @@ class Recorder(Monitor):
         any_radius = (
             self._resume and self._config.has_auto_radius and world.once(lambda: folder.has_auto_radius(self._out))
         )
-        files = CheckpointFiles(self._out, self._config, facts, any_radius)
+        files = CheckpointFiles(self._out, self._config, self._known, facts, any_radius)
         resumed = self._resume and files.verify(world)
         self._start(world, files, resumed)
         return Stages(self._out, world)
@@ -100,7 +112,7 @@ class Recorder(Monitor):
         self._stages.keep(stage, limits, records)
 
     def begin(self, live: Live) -> None:
-        world, checkpoints = live.world, Checkpoints(self._out, self._config, live)
+        world, checkpoints = live.world, Checkpoints(self._out, self._config, self._known, live)
         restored = checkpoints.restore() if self._resume else None
         if world.rank == 0 and restored:
             self.say(f"Resuming after round {restored}.")
@@ -136,6 +148,7 @@ class Recorder(Monitor):
         self._world.share(None)
         self._world.once(lambda: folder.write_final(self._out, result))
         self._live, self._under_way = None, False
+        self._logs.write_summaries()
 
     def _cut_short(self, error: BaseException) -> None:
         if not self._under_way or isinstance(error, SharedInputError):
@@ -155,6 +168,7 @@ class Recorder(Monitor):
         """The best result so far, and this rank's traces."""
         live, self._due = self._live, time.monotonic() + _PAUSE
         assert live
+        self._logs.write_summaries()
         if live.world.rank == 0:
             snapshot = live.job.snapshot(live, status)
             snapshot = replace(snapshot, unfinished=snapshot.unfinished or str(Phase.SOLVE))

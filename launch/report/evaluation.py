@@ -12,7 +12,7 @@ from ...problems.losses.linear_models import predictions
 from ...text import aligned, tabulated
 from ..config.data import ReadingSection
 from ..config.problem import ChanceSection
-from ..records.record import RunRecord
+from ..records.model import Model
 from .new_rows import NewRows
 
 
@@ -33,16 +33,16 @@ class Evaluation(NamedTuple):
         return f"{text}\n\n{tabulated([heading, *rows])}" if rows else text
 
 
-def evaluate(result: RunRecord, source: Any, options: ReadingSection) -> Evaluation:
-    rows = NewRows(result, source, options, with_target=True)
+def evaluate(model: Model, source: Any, options: ReadingSection) -> Evaluation:
+    rows = NewRows(model, source, options, with_target=True)
     weights = _weights(rows)
     rows.complete &= ~np.isnan(weights)
     rows.note_incomplete("which the scores leave out")
     if not weights[rows.complete].any():
         raise InputError(f"{rows.table.source}: there are no complete rows to score. {' '.join(rows.remarks[-1:])}")
-    x, section, points, weights = rows.x, rows.section, rows.samples[rows.complete], weights[rows.complete]
-    names = section.function.decision_names(result.columns)
-    loss = section.function.build(result.columns, section.decision.build(names, "problem.decision"))
+    x, section, points, weights = model.x, model.section, rows.samples[rows.complete], weights[rows.complete]
+    names = section.function.decision_names(model.columns)
+    loss = section.function.build(model.columns, section.decision.build(names, "problem.decision"))
     losses, shares, confusion = losses_of(loss, x, points), weights / weights.sum(), {}
     scores = {"samples": len(points), f"mean {section.function_key}": shares @ losses}
     if section.tail:
@@ -51,16 +51,16 @@ def evaluate(result: RunRecord, source: Any, options: ReadingSection) -> Evaluat
     if isinstance(section, ChanceSection):
         scores["share violated"] = shares @ (losses > 0)
     if section.function.target == "number":
-        scores |= _of_regression(predictions(x, points), points[:, -1], shares, result.training)
+        scores |= _of_regression(predictions(x, points), points[:, -1], shares, model.training)
     if section.function.target == "label":
         truth, models = np.maximum(points[:, -1], 0).astype(int), class_scores(x, points)
-        counts = np.zeros((len(result.classes),) * 2)
+        counts = np.zeros((len(model.classes),) * 2)
         np.add.at(counts, (truth, chosen_classes(models)), weights)
-        usual = np.array((result.training or {}).get("shares", counts.sum(axis=1) / counts.sum()))
+        usual = np.array(model.training.get("shares", counts.sum(axis=1) / counts.sum()))
         scores |= _of_classifier(models, truth, shares, usual, section.function.name == "logistic")
         confusion = {
-            true: dict(zip(result.classes, row, strict=True))
-            for true, row in zip(result.classes, counts.tolist(), strict=True)
+            true: dict(zip(model.classes, row, strict=True))
+            for true, row in zip(model.classes, counts.tolist(), strict=True)
         }
     return Evaluation({name: float(score) for name, score in scores.items()}, confusion, rows.remarks)
 
@@ -72,12 +72,12 @@ def _weights(rows: NewRows) -> Array:
     return rows.table.column(name).weights()
 
 
-def _of_regression(predicted: Array, truth: Array, shares: Array, training: dict[str, Any] | None) -> dict[str, Any]:
+def _of_regression(predicted: Array, truth: Array, shares: Array, training: dict[str, Any]) -> dict[str, Any]:
     errors, own = truth - predicted, shares @ truth
     scores = {"root mean squared error": np.sqrt(shares @ errors**2), "mean absolute error": shares @ np.abs(errors)}
     if np.ptp(truth[shares > 0]):
         scores["R^2"] = 1 - shares @ errors**2 / (shares @ (truth - own) ** 2)
-    misses = truth - (training["mean"][-1] if training else own)
+    misses = truth - (training["mean"][-1] if "mean" in training else own)
     return scores | {
         "baseline root mean squared error": np.sqrt(shares @ misses**2),
         "baseline mean absolute error": shares @ np.abs(misses),

@@ -1,4 +1,4 @@
-"""A new table as the samples that a result's model takes, with what should be said about it."""
+"""A new table as the samples that a model takes, with what should be said about it."""
 
 import os
 import re
@@ -12,45 +12,33 @@ from ...errors import InputError, refuse_columns
 from ...solvers.outcome import Status
 from ...text import counted, listed
 from ..config.data import ReadingSection
-from ..config.problem import SampledSection
 from ..data import tables
-from ..data.encoding import Encoding
-from ..records.record import HOW_TO_FINISH, RunRecord
-from ..schema.loading import problem_in
+from ..records.model import Model
 
 _FAR = 0.1
 """Where no bound depends on it, a value counts as outside the training range by more than this share of its width."""
 
 
 class NewRows:
-    def __init__(self, result: RunRecord, source: Any, options: ReadingSection, with_target: bool) -> None:
-        if result.unfinished:
-            raise InputError(
-                f"the run has not finished its {result.unfinished}, so it has no model yet. {HOW_TO_FINISH}"
-            )
-        if result.x is None:
-            raise InputError(f"the run ended {result.status} without a decision, so there is nothing to apply.")
-        if not isinstance(section := problem_in(result.config), SampledSection):
-            raise InputError(f"a problem of kind {section.kind} has no samples, so it does not apply to a table.")
-        if not with_target and section.function.target not in ("number", "label"):
-            raise InputError(f"the {section.function.name} loss makes no predictions. Use evaluate.")
-        self.x, self.section, self._training = result.x, section, result.training
-        stored = result.encoding or {"features": result.columns[:-1], "target": result.columns[-1]}
-        self.encoding = encoding = Encoding(**stored)
+    def __init__(self, model: Model, source: Any, options: ReadingSection, with_target: bool) -> None:
+        if not with_target and model.section.function.target not in ("number", "label"):
+            raise InputError(f"the {model.section.function.name} loss makes no predictions. Use evaluate.")
+        self.encoding, self._training = (encoding := model.encoding), model.training
         self._needed = list(encoding.spans) if with_target else encoding.features
         self._source = _as_table(source, self._needed, list(encoding.spans))
-        self._options = options.model_copy(update={"missing_values": options.missing_values or encoding.missing_values})
+        self._options = options.changed(missing_values=options.missing_values or encoding.missing_values)
         self.table, self.remarks = self.read(), list[str]()
-        if result.status != Status.OPTIMAL:
-            self.remarks.append(f"The run ended {result.status}, so its decision is not proven to be optimal.")
+        if model.status != Status.OPTIMAL:
+            self.remarks.append(f"The run ended {model.status}, so its decision is not proven to be optimal.")
         for name in self._needed:
             self.table.find(name, "the model")
         policy = options.missing if "missing" in options.model_fields_set else "impute" if encoding.impute else "drop"
         if policy == "error":
             refuse_columns(self.table.column(name).first_gap() for name in self._needed)
-        self.samples = encoding.samples(self.table, result.classes, with_target)
-        if self._training:
+        self.samples = encoding.samples(self.table, model.classes, with_target)
+        if "mean" in self._training:
             self._fill(np.array(self._training["mean"]), policy == "impute")
+        if "lower" in self._training:
             self._check_range(self._training)
         self.complete: Mask = np.asarray(~np.isnan(self.samples).any(axis=1))
 
@@ -90,7 +78,7 @@ class NewRows:
     def note_incomplete(self, effect: str) -> None:
         if lines := sorted([*self.table.lines[~self.complete].tolist(), *self.table.voids]):
             shown = listed(list(map(str, lines)))
-            fillable = self._training and np.isnan(self.samples[:, :-1]).any()
+            fillable = "mean" in self._training and np.isnan(self.samples[:, :-1]).any()
             fix = " To fill in features, set data.missing to impute." * bool(fillable)
             self.remarks.append(f"Values are missing in {counted(len(lines), 'row')}, {effect}: row {shown}.{fix}")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...problems.losses.classes import chosen_classes, class_scores, log_probabilities
 from ..config.data import ReadingSection
-from ..records.record import RunRecord
+from ..records.model import Model
 from .new_rows import NewRows
 
 
@@ -18,8 +18,8 @@ class Predictions(NamedTuple):
     remarks: list[str]
 
 
-def predict(result: RunRecord, source: Any, options: ReadingSection) -> Predictions:
-    rows = NewRows(result, source, options, with_target=False)
+def predict(model: Model, source: Any, options: ReadingSection) -> Predictions:
+    rows = NewRows(model, source, options, with_target=False)
     rows.note_incomplete("which got no prediction")
     lines = np.union1d(rows.table.lines, np.array(rows.table.voids, dtype=int))
     known = np.isin(lines, rows.table.lines[rows.complete])
@@ -31,19 +31,17 @@ def predict(result: RunRecord, source: Any, options: ReadingSection) -> Predicti
         every[known] = values.tolist()
         return every
 
-    scores = class_scores(rows.x, rows.samples[rows.complete])
-    if not result.classes:
+    scores = class_scores(model.x, rows.samples[rows.complete])
+    if not model.classes:
         predicted = on_every_line(scores[:, 0])
-        return Predictions(
-            predicted.astype(float), [*_keys(rows, lines), (result.columns[-1], predicted)], rows.remarks
-        )
-    predicted = on_every_line(_labels(result.classes)[chosen_classes(scores)])
+        return Predictions(predicted.astype(float), [*_keys(rows, lines), (model.columns[-1], predicted)], rows.remarks)
+    predicted = on_every_line(_labels(model.classes)[chosen_classes(scores)])
     figures = [("score", scores.max(axis=1))]
-    if rows.section.function.name == "logistic":
+    if model.section.function.name == "logistic":
         chances = np.exp(log_probabilities(scores))
-        each = [(f"probability of {label}", own) for label, own in zip(result.classes, chances.T, strict=True)]
+        each = [(f"probability of {label}", own) for label, own in zip(model.classes, chances.T, strict=True)]
         figures += [("probability", chances[:, 1])] if len(each) == 2 else [("probability", chances.max(axis=1)), *each]
-    columns = [(result.columns[-1], predicted), *((name, on_every_line(own)) for name, own in figures)]
+    columns = [(model.columns[-1], predicted), *((name, on_every_line(own)) for name, own in figures)]
     return Predictions(predicted, [*_keys(rows, lines), *columns], rows.remarks)
 
 

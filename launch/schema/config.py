@@ -1,12 +1,12 @@
 """The whole config, and the checks that span its sections."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Annotated, Any, Self
 
 from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
 
-from ...errors import UnsuitedError
+from ...errors import InputError, UnsuitedError
 from .. import methods
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
@@ -24,6 +24,10 @@ PROBLEMS: dict[str, type[ProblemSection]] = {
     "robust_lp": RobustLpSection,
     "sip": SipSection,
 }
+ONE_TABLE_MASKED = (
+    "network.masked: with one table, rank 0 reads every row, so masks would hide nothing. "
+    "Give each agent a file of its own, in data.files."
+)
 
 
 class UnsupportedError(UnsuitedError):
@@ -81,20 +85,26 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        self._check_across_sections()
+        return self
+
+    def changed(self, **sections: Any) -> Self:
+        """The sections are valid already, and may be large. So only the checks that span them are made again."""
+        other = self.model_copy(update=sections)
+        other._check_across_sections()
+        return other
+
+    def _check_across_sections(self) -> None:
         for key in ("ambiguity", "data"):
             if (getattr(self, key) is None) == isinstance(self.problem, SampledSection):
                 verb = "needs" if getattr(self, key) is None else "takes no"
-                raise ValueError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
+                raise InputError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
         if self.ambiguity and self.ambiguity.label_cost and not isinstance(self.problem, DroSection):
-            raise ValueError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
+            raise InputError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
         if objection := self._against_secrecy():
             raise UnsuitedError(objection)
-        if reason := self._unsupported_reason():
+        if reason := self.method.unsupported_reason(self.problem, self.ambiguity, self.network):
             raise UnsupportedError(reason, self)
-        return self
-
-    def _unsupported_reason(self) -> str | None:
-        return self.method.unsupported_reason(self.problem, self.ambiguity, self.network)
 
     def _against_secrecy(self) -> str | None:
         """Why masks could not protect this run, or why it could have no log."""
@@ -107,10 +117,7 @@ class Config(Section):
         if gap := able.lacks(self.problem, self.ambiguity):
             return f"network.masked: only {able.name} runs under masks, and it does not solve {gap}. Remove the key."
         if self.data and not self.data.per_agent:
-            return (
-                "network.masked: with one table, rank 0 reads every row, so masks would hide nothing. "
-                "Give each agent a file of its own, in data.files."
-            )
+            return ONE_TABLE_MASKED
         if self.ambiguity and self.ambiguity.validation == "sites":
             return (
                 "network.masked: the totals with and without a site differ by that site's own sums, so "
@@ -145,8 +152,10 @@ class Config(Section):
         """None if that method does not take these keys, or the rest of the config."""
         if not (section := _section_for(name, keys)):
             return None
-        other = self.model_copy(update={"algorithm": section.as_default() if self.algorithm.by_default else section})
-        return None if other._against_secrecy() or other._unsupported_reason() else other
+        try:
+            return self.changed(algorithm=section.as_default() if self.algorithm.by_default else section)
+        except UnsuitedError:
+            return None
 
     @property
     def method(self) -> methods.Method[Any]:
@@ -162,9 +171,18 @@ class Config(Section):
         return bool(self.network and self.network.log)
 
     @property
+    def is_masked(self) -> bool:
+        return bool(self.network and self.network.masked)
+
+    @property
+    def min_rows(self) -> int:
+        """This site's. It is 0 if no site has the key."""
+        return (self.data and self.data.min_rows) or 0
+
+    @property
     def is_discreet(self) -> bool:
-        """Whether an input error, which may quote the data, must stay on its rank."""
-        return bool((self.network and self.network.masked) or (self.data and self.data.min_rows))
+        """Whether the sites keep their rows from each other, so that no error may quote them."""
+        return self.is_masked or self.min_rows > 0
 
     @property
     def implied_agents(self) -> int | None:
@@ -175,7 +193,7 @@ class Config(Section):
         """Every setting, defaults included, with absolute paths."""
         return yaml_text.dump(plain(self.model_dump(exclude_none=True)))
 
-    def without_tables(self) -> Self:
-        """A copy that keeps no samples alive. Its YAML is the same."""
+    def lazy_yaml(self) -> Callable[[], str]:
+        """A function that gives `to_yaml`, and keeps no samples alive until then."""
         data = self.data and self.data.model_copy(update=dict.fromkeys(IN_MEMORY))
-        return self.model_copy(update={"data": data})
+        return self.model_copy(update={"data": data}).to_yaml

@@ -68,9 +68,14 @@ def overridden(values: Any, overrides: Sequence[str]) -> Any:
 def problem_in(stored: str) -> ProblemSection:
     """From a run's config, whose data need no longer exist."""
     values = yaml_text.parse(stored, "config.yaml")
-    if not isinstance(values, dict) or (kind := values.get("problem", {}).get("kind")) not in PROBLEMS:
+    if not isinstance(values, dict) or values.get("problem", {}).get("kind") not in PROBLEMS:
         raise InputError("the run's config.yaml is missing, or has no problem.")
-    return validated(PROBLEMS[kind], values["problem"], (), "config.yaml")
+    return problem_from(values["problem"], "config.yaml")
+
+
+def problem_from(values: Mapping[str, Any], label: str) -> ProblemSection:
+    """From a stored section, which names its kind."""
+    return validated(PROBLEMS[values["kind"]], values, (), label)
 
 
 def _with_key(values: Any, path: list[str], value: Any) -> Any:

@@ -46,6 +46,8 @@ class DroShare:
     weights: Array | None = None
     """How many samples each counts as: one or more. A weight of zero only stands in for an agent that has none."""
     conditioning: Conditioning = field(default_factory=Conditioning)
+    min_rows: int = 0
+    """If any agent's is above 0, all are. Above 1, this agent's steps may not rest on single samples."""
 
     @property
     def unclustered(self) -> Atoms:

@@ -9,14 +9,26 @@ from .moves import Moves
 
 
 class Block:
-    """For each family and sample it holds a row: the slope in d of that score."""
+    """For each family and sample it holds a row: the slope in d of that score.
 
-    def __init__(self, kinds: Kinds, samples: Array, masses: Array) -> None:
+    It may end with a stand-in, whose (features, 1) is all zero. Its score is zero, so its level is link(0) wherever no
+    move gains, and that `baseline` is taken off again. If a real sample made the move, the sums would single it out.
+    """
+
+    def __init__(self, kinds: Kinds, samples: Array, masses: Array, stand_in: Array | None = None) -> None:
+        """`stand_in` is any point of the support."""
+        features, self.ones = kinds.features_of(samples), np.ones(len(samples))
+        if stand_in is not None:
+            samples, masses = np.vstack([samples, stand_in]), np.append(masses, masses.mean())
+            features, self.ones = np.vstack([features, np.zeros(features.shape[1])]), np.append(self.ones, 0.0)
         self.kinds, self.samples, self.masses, self.count = kinds, samples, masses, len(samples)
-        self.strata = kinds.stratum_of(samples)
-        self.features = features = kinds.features_of(samples)
+        self.strata, self.features = kinds.stratum_of(samples), features
+        self.baselines = (1 - self.ones) * kinds.link.value(np.zeros(1))
+        self.baseline = float(masses @ self.baselines)
         self.rows = np.concatenate([features @ family.rows[:-1] + family.rows[-1] for family in kinds.families])
         self.starts = features @ kinds.starts[:, :-1].T + kinds.starts[:, -1]
+        if stand_in is not None:
+            self.rows[self.count - 1 :: self.count] = self.starts[-1] = 0.0
         self._layout: Layout | None = None
 
     def layout(self, moves: Moves) -> "Layout":

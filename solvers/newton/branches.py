@@ -65,7 +65,7 @@ class BlockSystem:
         self.links, self.values = self.values, self.values - block.kinds.price(d) * layout.fees
         """Each branch's value before its fee, and after."""
         self.masses = layout.masses * branches.weights
-        self.cost = float(self.masses @ self.values)
+        self.cost = float(self.masses @ self.values) - block.baseline
         self.gap = float(
             layout.barriers @ (branches.weights * branches.slacks) + self.masses[layout.moving] @ self.moves.gaps
         )

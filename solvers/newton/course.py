@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array
 from ...oracles.programs.wasserstein import DroShare
 from ...problems.form import Share
-from ...tally import Tally, Tallying
+from ...tally import Tally, Tallying, whether
 from ..bounds import Bounds
 from ..outcome import Outcome, Record, Status
 from . import proof, quadratic
@@ -62,6 +62,8 @@ class Stage:
     """Between the bounds, when that was last halved."""
     restart: Array | None = None
     """The decision from which a second attempt began, in steps that leave out the far rows."""
+    stand_in: bool = False
+    """Whether the iterate has one. An earlier release's checkpoint has none, and carries on without."""
 
 
 class _Verdict(NamedTuple):
@@ -85,36 +87,46 @@ class Course:
         self._share, self._survey, self._restarted = share, survey, False
         self._agents, self._masked = agents, masked
         self._program, self._tolerance = share.rough_program(survey, guess), tolerance
-        self._interior, self.bounds = Interior(self._program, agents), Bounds(self._program, tolerance)
+        self.discreet, self._careful = share.min_rows > 0, share.min_rows > 1
+        """Whether some agent has a minimum of rows, and whether this one has."""
+        self._interior, self.bounds = Interior(self._program, agents, self._careful), Bounds(self._program, tolerance)
         self.entries = self._program.atoms.points.size
-        self._has_closed_form = quadratic.applies(self._program) and not share.clusters
+        self.has_closed_form = quadratic.applies(self._program) and not share.clusters
 
     def advance(self, stage: Stage) -> Generator[Any, Any, Stage]:
         if stage.restart is not None and not self._restarted:
             self._restart(stage.restart)
         if stage.iterate is None:
             return (yield from self._start(stage))
+        if self._interior.kinds.all_stay and not stage.stand_in:
+            self._interior = Interior(self._program, self._agents, self._careful, stand_in=False)
         return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
 
     def _restart(self, guess: Array) -> None:
         """Only the frame changes, so the bounds so far still hold."""
         share, old = replace(self._share, conditioning=self._share.conditioning.second_attempt()), self.bounds
         self._program, self._restarted = share.rough_program(self._survey, guess), True
-        self._interior, self.bounds = Interior(self._program, self._agents), Bounds(self._program, self._tolerance)
+        self._interior, self.bounds = (
+            Interior(self._program, self._agents, self._careful),
+            Bounds(self._program, self._tolerance),
+        )
         self.bounds.best, self.bounds.upper, self.bounds.lower = old.best, old.upper, old.lower
 
     def _start(self, stage: Stage) -> Generator[Any, Any, Stage]:
         total = yield Tally((self._interior.least_numbers,), (self._program.empty,), "the size of the problem")
         if total.peaks[0]:
             return replace(stage, status=Status.INFEASIBLE)
-        if self._has_closed_form:
+        if self.has_closed_form:
             yield from quadratic.Quadratic(self._program).settle(self.bounds)
             crossed, met, *_ = yield from self._verdict(stuck=False)
             if crossed or met:
                 return replace(stage, status=Status.FAILED if crossed else Status.OPTIMAL)
         if total.sums[0] > most_move_coordinates(self._program.shared, self._masked):
             return replace(stage, given_up=True)
-        return replace(stage, iterate=(yield from self._interior.start()))
+        # The steps that follow a closed form's failure have a kink, where a residual is zero.
+        unsafe = self._careful and (self.has_closed_form or not self._interior.may_start())
+        iterate = yield from self._interior.start((whether(unsafe),) * self.discreet)
+        return replace(stage, iterate=iterate, given_up=iterate is None, stand_in=self._interior.kinds.all_stay)
 
     def _step(self, stage: Stage, last: Iterate) -> Generator[Any, Any, Stage]:
         iterate, steps = (yield from self._interior.step(last, stage.doubted and stage.met_at is None)), stage.steps + 1
@@ -147,7 +159,8 @@ class Course:
         if stage.doubted and not met:  # The cost rises steeply where the price is too low.
             y = [y, *self._program.alternatives(y, self._tolerance * abs(iterate.cost))][-1]
         decisive = (near or stage.spent or stage.closing) and not met
-        repaired = (yield from interior.repair(iterate)) if decisive else iterate
+        # Far from the optimum a repair is a long step, which no agent has found to be safe.
+        repaired = (yield from interior.repair(iterate)) if decisive and (near or not self.discreet) else iterate
         total = yield proof.own_proof(interior, repaired, y, accuracy, walled=decisive)
         hoped = proof.conclude(interior, total, bounds)
         stuck = stage.spent or _CONVERGED * bounds.gap > iterate.error

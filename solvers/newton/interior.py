@@ -14,10 +14,12 @@ import numpy as np
 
 from ...arrays import Array, is_positive_definite
 from ...oracles.programs.wasserstein import DroProgram
+from ...problems.losses.links import Softplus
 from ...tally import Hidden, Tally, Tallying
 from . import working_set
 from .block import Block
 from .branches import REACH, BlockSystem, Branches
+from .concentration import Concentration
 from .fence import Fence, FenceSystem, Pairs
 from .kinds import Kinds
 from .working_set import Finds
@@ -52,28 +54,50 @@ class Iterate:
 class Interior:
     """It minimises the cost times the tail's share, in which each sample's level counts by its mass."""
 
-    def __init__(self, program: DroProgram, agents: int) -> None:
+    def __init__(self, program: DroProgram, agents: int, careful: bool = False, stand_in: bool = True) -> None:
+        """A `careful` agent's Hessians of the logistic loss never rest on single samples."""
         problem, census, frame = program.coordinates.problem, program.coordinates.census, program.frame
-        self.program, self.kinds, self.tail = program, Kinds(problem, census, frame), problem.tail or 1.0
+        self.program, self.kinds, self.tail = program, Kinds(problem, census, frame, stand_in), problem.tail or 1.0
         (points, weights), size = program.atoms, len(frame.start)
         self._ends = [*range(0, len(points), max(_BLOCK // (size * len(self.kinds.families)), 4 * size)), len(points)]
-        self._blocks = [Block(self.kinds, points[i:j], weights[i:j] / program.weight) for i, j in pairwise(self._ends)]
+        point = np.append(census.pooled.mean[:-1], 1.0) if self.kinds.all_stay else None
+        self._blocks = [
+            Block(self.kinds, points[i:j], weights[i:j] / program.weight, None if i else point)
+            for i, j in pairwise(self._ends)
+        ]
+        logistic = isinstance(self.kinds.link, Softplus) and weights.any()
+        self._concentration = Concentration(self._blocks) if careful and logistic else None
         self.mass = float(weights.sum()) / program.weight
         self.fence = Fence(program.domain, frame, census.pooled.count, agents)
         auxiliary = [self.tail - 1] * bool(problem.tail) + [problem.ball.budget] * problem.ball.priced
         self.slope = np.append(np.zeros(problem.decision.size), auxiliary)
         """In y, of the part of the cost that belongs to no sample."""
         self._triangle = np.tri(size, dtype=bool)
-        self._searching = not working_set.takes_all(self._blocks[0])
+        self._searching = not (self.kinds.all_stay or working_set.takes_all(self._blocks[0]))
         self.least_numbers = len(points) * self.kinds.coordinates * (problem.ball.order > 1)
         """The coordinates of the moves that it must hold. Beyond order 1 every sample has them."""
 
-    def start(self) -> Tallying[Iterate]:
-        """One sum, of the prices at which the agents' best moves would spend their shares of the budget."""
+    def may_start(self) -> bool:
+        """Whether the first Hessian is safe to send."""
+        if not self._concentration:
+            return True
+        scores = [block.starts[np.arange(block.count), self.kinds.stays[block.strata, 0]] for block in self._blocks]
+        return self._concentration.allows(np.concatenate(scores))
+
+    def start(self, objections: tuple[Hidden, ...] = ()) -> Tallying[Iterate | None]:
+        """One sum, of the prices at which the agents' best moves would spend their shares of the budget.
+
+        None if any agent raises one of the `objections`.
+        """
         frame, ball, d = self.kinds.frame, self.kinds.ball, np.zeros(len(self.slope))
         finds, price = self._promising() if self._searching else ([None] * len(self._blocks), None)
+        if self.kinds.all_stay:
+            finds = list(map(working_set.stand_in_move, self._blocks))
         figures = self.mass * np.array([np.log(price), 1.0]) if price and price > 0 else np.zeros(2)
-        logarithms, mass = (yield Tally((figures,), about="a first price of transport")).sums[0]
+        total = yield Tally((figures,), objections, "a first price of transport")
+        if any(total.peaks):
+            return None
+        logarithms, mass = total.sums[0]
         ratio = 1.1 * float(np.exp(logarithms / mass)) / frame.start[-1] if mass else 1.0
         d[-1] = ratio - 1
         target = _FIRST_TARGET * max(ball.budget * self.kinds.price(d), frame.scale * min(ratio, 1.0))
@@ -131,6 +155,10 @@ class Interior:
         allowed = _SURPRISE * (decrement + gap) * self.mass
         while share > 1e-9 and sum(own.surprise(step, share) for own, step in steps) > allowed * share:
             share /= 2
+        if self._concentration:
+            scores = np.concatenate([own.scores[own.layout.bent] for own in blocks])
+            changes = np.concatenate([step.scores for _, step in steps[:-1]])
+            share = self._concentration.shortened(scores, changes, share)
         total = yield Tally(peaks=(Hidden(-share, -1 / _STRAINS), d), about="the step and its length")
 
         share, d = -float(total.peaks[0]), total.peaks[1]

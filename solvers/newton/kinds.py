@@ -14,7 +14,7 @@ from ...arrays import Array, Indices
 from ...problems.ambiguity import Dro
 from ...problems.census import Census
 from ...problems.form import Frame
-from ...problems.losses.linear_models import Regression
+from ...problems.losses.linear_models import Logistic, Regression
 from ...problems.losses.links import Linear, Link, Mirrored, Softplus
 from ...problems.losses.loss import RidgeLoss
 from .norms import NORMS
@@ -24,6 +24,18 @@ _FAR, _FAR_DEVIATIONS = 1e9, 1e6
 _SHARPEST = 0.9
 """How near a peak may come to being flat, before its anchor stops following it."""
 _SLIVER = 1e-13
+
+
+def _needs_no_moves(problem: Dro) -> bool:
+    """For the logistic loss at order 1 with no support, a move gains only if  price < dual norm of the weights.
+
+    It then gains without end, from any sample. So the samples can all stay, and one stand-in's move bounds the price.
+    """
+    ball = problem.ball
+    if not isinstance(problem.loss, Logistic) or problem.tail or ball.flip_cost or not isinstance(ball.support, tuple):
+        return False
+    bounded = any(np.isfinite([support.lower[:-1], support.upper[:-1]]).any() for support in ball.support)
+    return ball.priced and ball.order == 1 and not bounded
 
 
 @dataclass(frozen=True)
@@ -37,7 +49,8 @@ class Family:
 class Kinds:
     """The natural coordinates are d, with y = frame.start + frame.basis @ d."""
 
-    def __init__(self, problem: Dro, census: Census, frame: Frame) -> None:
+    def __init__(self, problem: Dro, census: Census, frame: Frame, stand_in: bool = True) -> None:
+        """Without `stand_in`, only real samples move."""
         clock.check()
         loss, self.ball, self.frame = problem.loss, problem.ball, frame
         assert isinstance(loss, RidgeLoss)
@@ -69,6 +82,8 @@ class Kinds:
         self.price_unit = float(frame.basis[-1, -1]) * self.ball.priced
         self._lay_out_moves(census)
         self._sort_into_families()
+        self.all_stay = stand_in and _needs_no_moves(problem) and bool(self.movable[self.ridges].all())
+        """Whether the only move is a stand-in's."""
 
     def _staying(self, ridges: list[Array], problem: Dro) -> list[Array]:
         staying, unit = ridges[: self.bent] if self.curved else list(ridges), np.zeros_like(ridges[0])

@@ -101,7 +101,7 @@ def correct(interior: Interior, iterate: Iterate, total: Proof, bounds: Bounds, 
 def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tangents:
     """For each branch a plane. A curved link gives two, one to each side. A logistic sample adds its floor."""
     block, layout, kinds, moves = system.block, system.layout, system.block.kinds, system.branches.moves
-    points, tolls = np.column_stack([block.features[layout.owners], np.ones(len(layout.owners))]), layout.fees.copy()
+    points, tolls = np.column_stack([block.features[layout.owners], block.ones[layout.owners]]), layout.fees.copy()
     sizes = np.abs(points)
     if len(moves):
         steps = kinds.steps(block.samples[moves.owners], moves.moves[1:])
@@ -131,6 +131,7 @@ def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tange
         floors = np.zeros((block.count, len(y)))
         parts.append((floors, np.zeros(block.count), np.arange(block.count), floors))
     slopes, values, owners, sizes = map(np.concatenate, zip(*parts, strict=True))
+    values -= (1 + 4 * EPSILON) * block.baselines[owners]
     return Tangents(slopes, values, owners, block.masses[owners] / tail, sizes)
 
 
@@ -161,8 +162,8 @@ def _plane(system: BlockSystem) -> tuple[Array, Array]:
     # A kind's part is its matrix times the weighted sum of its (point, 1).
     shape, pulls, offsets = (len(kinds.matrices), block.count), masses * slopes, values - slopes * scores
     weights = np.bincount(layout.kinds * block.count + layout.owners, pulls, shape[0] * shape[1]).reshape(shape)
-    sums, spent = np.column_stack([weights @ block.features, weights.sum(axis=1)]), masses @ layout.fees
-    sizes = np.column_stack([np.abs(weights) @ np.abs(block.features), np.abs(weights).sum(axis=1)])
+    sums, spent = np.column_stack([weights @ block.features, weights @ block.ones]), masses @ layout.fees
+    sizes = np.column_stack([np.abs(weights) @ np.abs(block.features), np.abs(weights) @ block.ones])
     if len(moves):
         steps = kinds.steps(block.samples[moves.owners], moves.moves[1:])
         travel = pulls[layout.moving, None] * kinds.changes(steps)
@@ -175,6 +176,7 @@ def _plane(system: BlockSystem) -> tuple[Array, Array]:
     sizes = np.einsum("kij,kj->i", np.abs(kinds.matrices[:, :-1]), sizes)
     plane[-2] -= spent
     plane[-1] += masses @ (offsets - 64 * EPSILON * (np.abs(offsets) + np.abs(system.values)))
+    plane[-1] -= (1 + 64 * EPSILON) * block.baseline
     sizes[-1] += spent
     return plane, sizes
 

@@ -67,9 +67,13 @@ def takes_all(block: Block) -> bool:
 def first_branches(block: Block, d: Array, finds: Finds | None, gap: float) -> Branches:
     """With the best of some finds, or with every move. Each product starts at `gap`, or higher if they are few."""
     kinds, count, staying = block.kinds, block.count, block.kinds.stays.shape[1] * block.count
-    chosen = _every_move(block) if finds is None else _moving(block, finds[: _batch(block, finds)])
-    if finds is not None and kinds.endless:
-        chosen += _endless_moves(block)
+    if finds is None:
+        chosen = _every_move(block)
+    elif kinds.all_stay:
+        chosen = finds
+    else:
+        chosen = _moving(block, finds[: _batch(block, finds)])
+        chosen = chosen + _endless_moves(block) if kinds.endless else chosen
     owners, weights = np.append(np.arange(staying) % count, chosen.owners), np.ones(staying + len(chosen))
     weights[staying:] = min(2 * _fair_weight(block, chosen), 1.0) if kinds.ball.order == 1 else 10.0
     if fee := kinds.ball.flip_cost:
@@ -120,6 +124,12 @@ def _batch(block: Block, finds: Finds) -> int:
     return min(max(int(enough), _LEAST_BATCH), len(spent))
 
 
+def stand_in_move(block: Block) -> Finds:
+    """Of the block's stand-in, if it has one."""
+    owners, kinds = np.flatnonzero(block.ones == 0), block.kinds
+    return _steepest(block, owners, kinds.ridges[block.strata[owners], 0])
+
+
 def _every_move(block: Block) -> Finds:
     kinds = block.kinds
     owners, ridges = np.nonzero(kinds.movable[kinds.ridges[block.strata]])
@@ -133,9 +143,13 @@ def _endless_moves(block: Block) -> Finds:
     """One for each ridge, at its steepest. They keep the price above the least, below which no search can look."""
     kinds, (present, firsts) = block.kinds, np.unique(block.strata, return_index=True)
     strata, ridges = np.nonzero(kinds.movable[kinds.ridges[present]])
-    each = np.ones(len(strata))
-    own, length = kinds.ridges[present[strata], ridges], kinds.ball.radius * block.count
-    return Finds(firsts[strata], own, 40 * kinds.link.steepest * each, length * each, length * each, each)
+    return _steepest(block, firsts[strata], kinds.ridges[present[strata], ridges])
+
+
+def _steepest(block: Block, owners: Indices, kinds: Indices) -> Finds:
+    each = np.ones(len(owners))
+    lengths = block.kinds.ball.radius * block.count * each
+    return Finds(owners, kinds, 40 * block.kinds.link.steepest * each, lengths, lengths, each)
 
 
 def _novelty(block: Block, known: Moves, finds: Finds) -> Array:

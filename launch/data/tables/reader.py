@@ -102,9 +102,7 @@ def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Seq
         .map(spelled)
         .to_csv(sep="\t", header=False, index=False, lineterminator="\n")
     )
-    table = _from_text(
-        label, lines.encode(), options.model_copy(update={"separator": "\t"}), wanted, f"sheet {name}", verbatim
-    )
+    table = _from_text(label, lines.encode(), options.changed(separator="\t"), wanted, f"sheet {name}", verbatim)
     return replace(table, names=[typed.get(own, own) for own in table.names])
 
 
@@ -142,7 +140,7 @@ def _from_text(
                 f"for the second, set data.skip_rows to {second.line - 1}."
             )
         data, more = data[: second.start], (options.skip_last or 0) - second.rows
-        options = options.model_copy(update={"skip_last": more or None})
+        options = options.changed(skip_last=more or None)
     (head := io.BytesIO(data)).seek(start)
     plain = found.separator != found.decimal and not verbatim
     with warnings.catch_warnings(action="ignore"):

@@ -74,5 +74,10 @@ class Table:
     def lines(self) -> Indices:
         return self.cells.index.to_numpy()
 
+    def hashes(self) -> np.ndarray:
+        """One for each row's cells."""
+        texts = self.cells.astype({k: str for k, kind in self.cells.dtypes.items() if kind.kind == "O"})
+        return pd.util.hash_pandas_object(texts, index=False).to_numpy()  # pyright: ignore[reportCallIssue, reportAttributeAccessIssue]
+
     def describe(self) -> str:
         return f"{self.source}: {', '.join(self.how)}; {len(self.cells):,} rows of {len(self.names)} columns"
