@@ -60,8 +60,6 @@ class Log:
             values = message if type(message) is list else [message]
             if all(own is None or (type(own) is str and not own) for own in values):
                 about = "ready, with nothing to say"
-            elif all(type(own) is bool for own in values):
-                about = "a yes or a no, such as whether its time is up"
             self._add({"index": index, "to": receiver, "about": about}, message)
 
     def _add(self, heading: dict[str, Any], message: Any) -> None:

@@ -21,6 +21,7 @@ T = TypeVar("T")
 LEAST_PATIENCE = 10.0
 """Seconds. Setting up loads libraries, which takes longer than a round."""
 _SETTLING = "settings and results that all ranks need"
+_YES_OR_NO = "a yes or a no, such as whether its time is up"
 
 
 class World(ABC):
@@ -101,7 +102,7 @@ class World(ABC):
         for value in values if self._masked else ():
             require_clear(about, value)
 
-    def gather(self, value: T, about: str = _SETTLING) -> list[T]:
+    def gather(self, value: T, about: str = _YES_OR_NO) -> list[T]:
         """Every rank's value on rank 0, and an empty list elsewhere. `about` says what it is, for the log."""
         self._admit(about, [value])
         if self.rank:
@@ -114,7 +115,7 @@ class World(ABC):
             self.log.meeting("all ranks", about, value)
         return self._scatter([value] * self.size)
 
-    def share(self, value: T, about: str = _SETTLING) -> list[T]:
+    def share(self, value: T, about: str = _YES_OR_NO) -> list[T]:
         """Every rank's value on every rank."""
         return self.broadcast(self.gather(value, about), about)
 

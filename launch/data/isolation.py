@@ -52,26 +52,26 @@ class Site:
 
     def _add_implicit_columns(self) -> None:
         """The sums also show the weights, and the rows in which a column has extra digits, as if each were a column."""
-        marks = (precision.with_extra_digits(column).astype(float) for column in self.table.T)
-        implicit: list[tuple[str, Array | None]] = [
-            (name, own if own.any() else None) for name, own in zip(self.names, marks, strict=True)
-        ]
+        added: dict[int, Array] = {}
+        for name, column in zip(list(self.names), self.table.T, strict=True):
+            if (extra := precision.with_extra_digits(column)).any():
+                added[len(self.names)] = extra.astype(float)
+            self.names.append(name)
         if weight := self._dataset.encoding.weight:
-            implicit.append((weight, self._weights))
-        if used := {place: column for place, (_, column) in enumerate(implicit) if column is not None}:
-            self.table = np.column_stack([self.table, *used.values()])
-            self.places = np.append(self.places, len(self.names) + np.array(list(used)))
-        self.names += [name for name, _ in implicit]
+            added[len(self.names)] = self._weights
+            self.names.append(weight)
+        if added:
+            self.table = np.column_stack([self.table, *added.values()])
+            self.places = np.append(self.places, list(added))
 
     def parts(self, chosen: Mask | None = None) -> list[tuple[Indices, Rows]]:
         """Among the chosen rows, or all, each group that is summed apart."""
+        among = np.arange(len(self.table)) if chosen is None else np.flatnonzero(chosen)
         parts = []
-        for group in np.unique(self.groups).tolist():
-            rows = np.flatnonzero((self.groups == group) & (True if chosen is None else chosen))
+        for group in np.unique(self.groups[among]).tolist():
+            rows = among[self.groups[among] == group]
             table = self.table if len(rows) == len(self.table) else self.table[rows]
-            parts += [(rows, Rows(table, self._weights[rows], self.least, list(self._spans.values())))] * bool(
-                len(rows)
-            )
+            parts.append((rows, Rows(table, self._weights[rows], self.least, list(self._spans.values()))))
         return parts
 
     def isolated(self, chosen: Mask | None = None) -> list[Isolated]:
@@ -83,11 +83,12 @@ class Site:
 
     def in_words(self, found: Isolated) -> str:
         """Such as "2 rows with ward=b"."""
-        causes, rows = self.causes(found), counted(len(found.rows), "row")
-        shared = len(causes) == 1 and self.common_value(causes[0], found.rows)
-        return f"{rows} with {shared}" if shared else f"{rows} set apart by {quoted(causes, 3)}" if causes else rows
+        causes = self.causes(found)
+        if len(causes) == 1 and (shared := self._common_value(causes[0], found.rows)):
+            return f"{counted(len(found.rows), 'row')} with {shared}"
+        return _set_apart(found.rows, causes)
 
-    def common_value(self, name: str, rows: Indices) -> str | None:
+    def _common_value(self, name: str, rows: Indices) -> str | None:
         """The label, level, zero or one that these rows all have in a column of the file. No other value is told."""
         encoding, classes = self._dataset.encoding, self._dataset.classes
         if not (span := self._spans.get(name)):
@@ -100,6 +101,11 @@ class Site:
         if levels := encoding.categories.get(name):
             return f"{name}={levels[int(first @ np.arange(1, len(levels)))]}"
         return f"{name}={first[0]:g}" if np.isin(self.table[:, span], (0, 1)).all() else None
+
+
+def _set_apart(rows: Indices, causes: list[str]) -> str:
+    count = counted(len(rows), "row")
+    return f"{count} set apart by {quoted(causes, 3)}" if causes else count
 
 
 @contextmanager
@@ -136,10 +142,7 @@ def require_safe_means(
         column = block.values[:, encoding.spans[name]]
         rows = np.flatnonzero(~np.isnan(column[:, 0]))
         part = Rows(column[rows], block.masses[rows], data.min_rows or 1)
-        return [
-            Finding(found.rows, [name], f"{counted(len(found.rows), 'row')} set apart by '{name}'")
-            for found in isolated_in(rows, part)
-        ]
+        return [Finding(found.rows, [name], _set_apart(found.rows, [name])) for found in isolated_in(rows, part)]
 
     refused = [
         (agent, block, [each for name in names for each in isolated(block, name)]) for agent, block in blocks.items()

@@ -123,13 +123,13 @@ class Survey:
 
         if not names:
             return {}
-        tables = self.tables.values()
-        excess = [whether([len(_folded(labels(table, name))) > most for name in names]) for table in tables]
+        held = [{name: labels(table, name) for name in names} for table in self.tables.values()]
+        excess = [whether([len(_folded(own[name])) > most for name in names]) for own in held]
         crowded = self.totals.peak("whether a column has too many labels", excess)
         found: dict[str, list[str] | None] = dict.fromkeys(names)
         if few := [name for name, flag in zip(names, crowded, strict=True) if not flag]:
             self._require_enough(few)
-            parts = [Words(tuple(labels(table, name) for name in few), _SPELLINGS * most) for table in tables]
+            parts = [Words(tuple(own[name] for name in few), _SPELLINGS * most) for own in held]
             for name, words in zip(few, self.totals.of(parts).columns, strict=True):
                 found[name] = in_order(words) if words is not None and len(_folded(words)) <= most else None
         return found

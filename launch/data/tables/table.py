@@ -62,9 +62,6 @@ class Table:
     def only(self, rows: Mask) -> "Table":
         return self if rows.all() else replace(self, cells=self.cells.loc[rows])
 
-    def at(self, lines: Indices) -> "Table":
-        return replace(self, cells=self.cells.loc[lines])
-
     def without(self, markers: list[str]) -> "Table":
         """With these values counted as missing."""
         columns = (Cells(self.source, name, self.cells[k], self.decimal) for k, name in enumerate(self.names))
