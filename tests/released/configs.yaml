@@ -63,3 +63,26 @@
 - {problem: &random {kind: robust_lp, random: {variables: 2, rows: 9}, uncertainty: {interval: 0.1}}, network: {edges: [[0, 1]]}}
 - {problem: *random, network: {file: a.gml}}
 - {problem: *random, network: {schedule: {phases: [[[0, 1]]]}}}
+- problem: {loss: logistic}
+  ambiguity: {radius: auto, refine: true, validation: sites, scales: {a: 2, b: 0}, label_cost: 1}
+  data:
+    {file: a.csv, target: y, missing: impute, missing_values: ["?"], exclude: [c], categorical: [d], id: key, site: place,
+     weight: w, positive: [good]}
+  network:
+    {topology: ring, clock: {latency: 0.01, bandwidth: 1000, step: 0.001, subproblem: 0.01, entry: 0, draw: 0}}
+  algorithm: {name: newton, tolerance: 0.01, max_rounds: 9, time_limit: 9, checkpoint_every: 2}
+- problem: {loss: logistic}
+  ambiguity: {radius: auto, validation: folds, support: none}
+  data: {files: [a.csv, b.csv, c.csv], target: y, min_rows: 5, missing_values: "?", exclude: c, categorical: d, positive: good}
+  network: {topology: ring, masked: true, log: true}
+  algorithm: newton
+- problem: {loss: squared}
+  ambiguity: *ball
+  data: {file: a.csv, target: y}
+  network: *ring
+  algorithm: {variant: paper, epsilon: [0.1, 0.1, 0.2, 0.2], first_epsilon: 1, epsilon_decay: 0.5}
+- problem: {loss: squared}
+  ambiguity: *ball
+  data: {file: a.csv, target: y}
+  network: *ring
+  algorithm: {name: own, python: "a.py:Mine", options: {step: 0.1}, tolerance: 0.01, max_rounds: 9, time_limit: 9, checkpoint_every: 2}

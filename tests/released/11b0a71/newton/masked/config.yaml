@@ -1,0 +1,33 @@
+seed: 0
+problem:
+  kind: dro
+  decision: {lower: -.inf, upper: .inf, integer: false}
+  loss: {name: logistic}
+ambiguity:
+  radius: 0.02
+  folds: 5
+  refine: false
+  order: 1
+  norm: 2
+  support: none
+  integer: []
+  inflate: false
+data:
+  missing: error
+  files: [../site-0.csv, ../site-1.csv, ../site-2.csv]
+  target: y
+  standardize: false
+  split: blocks
+network:
+  topology: ring
+  agents: 3
+  extra_edges: []
+  directed: false
+  loss: 0.0
+  delay: 0
+  asynchronous: false
+  slowdown: {}
+  timeout: 900.0
+  masked: true
+  log: false
+algorithm: {name: newton, tolerance: 0.0001, checkpoint_every: 27}
