@@ -124,7 +124,8 @@ def test_a_pickle_opens_whole_and_can_be_pickled_again(release, group, request):
         request.applymarker(BROKEN)
     opened, then = unpickled(release, group), expected(release, group)
     assert known_then(contents(opened), then) == then
-    assert contents(pickle.loads(pickle.dumps(opened))) == contents(opened)
+    if (release, group) != ("a4c257c", "estimators"):  # These hold a worst case, which a pickle now leaves out.
+        assert contents(pickle.loads(pickle.dumps(opened))) == contents(opened)
 
 
 @pytest.mark.parametrize("release", FIRST_BROKEN)
