@@ -53,7 +53,7 @@ def fit(
     from .launch import commands
 
     keys = {"target": target, "site": site, "exclude": exclude}
-    raise typer.Exit(commands.fit(tables, keys, overrides or [], commands.Destination(out, overwrite, resume)))
+    raise typer.Exit(commands.run_fit(tables, keys, overrides or [], commands.Destination(out, overwrite, resume)))
 
 
 @app.command()
@@ -162,9 +162,9 @@ def export(
 @app.command()
 def doctor() -> None:
     """Say which MPI and launcher are here, test them with two ranks, and explain any fix."""
-    from .launch.ranks.doctor import examine
+    from .launch.ranks.doctor import diagnose
 
-    report, healthy = examine()
+    report, healthy = diagnose()
     print(report)
     raise typer.Exit(0 if healthy else 2)
 
@@ -207,10 +207,10 @@ def main() -> None:
             print(explain(KeyboardInterrupt())[0], file=sys.stderr)
         raise
     except Exception as error:
-        from .launch.ranks.current import is_spokesman
+        from .launch.ranks.current import is_root_rank
 
         report, code = explain(error)
-        if is_spokesman() or not isinstance(error, InputError):
+        if is_root_rank() or not isinstance(error, InputError):
             print(report, file=sys.stderr)
         sys.exit(code)
 

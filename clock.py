@@ -45,12 +45,12 @@ _limit = ContextVar("limit", default=_NO_LIMIT)
 _cutoff = ContextVar("cutoff", default=inf)
 
 
-def left() -> float:
+def seconds_left() -> float:
     return max(_limit.get().deadline - time.monotonic(), 0.0)
 
 
-def is_up() -> bool:
-    return not left()
+def has_passed() -> bool:
+    return not seconds_left()
 
 
 def check() -> None:
@@ -59,16 +59,16 @@ def check() -> None:
         raise Cutoff
 
 
-def for_a_solver() -> float:
+def solver_seconds() -> float:
     """Seconds for one call. Even when time is up it gets a little, in which a small problem is finished."""
     check()
-    return max(left(), _SOLVER_SECONDS)
+    return max(seconds_left(), _SOLVER_SECONDS)
 
 
 @contextmanager
 def limit(seconds: float, regardless: bool = False) -> Iterator[None]:
     """For a block. An earlier deadline that is nearer still holds, unless this one is to hold `regardless`."""
-    seconds = seconds if regardless else min(seconds, left())
+    seconds = seconds if regardless else min(seconds, seconds_left())
     grace, outer = max(_LEAST_GRACE, _GRACE_SHARE * seconds), None if regardless else _limit.get()
     token = _limit.set(_Limit(time.monotonic() + seconds, grace, outer))
     try:

@@ -24,7 +24,7 @@ from .errors import InputError, SolverError
 from .launch.config.losses import LOSSES
 from .launch.frames import Rows, solve_rows
 from .launch.result import Result
-from .problems.losses.classes import chosen_classes
+from .problems.losses.classes import predicted_classes
 from .text import counted
 
 __all__ = ["RobustClassifier", "RobustRegressor"]
@@ -215,7 +215,7 @@ class RobustClassifier(ClassifierMixin, _RobustModel):
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        chosen = chosen_classes(self._scores(X))
+        chosen = predicted_classes(self._scores(X))
         return self.classes_[chosen]
 
     @available_if(lambda self: self._loss_name == "logistic")

@@ -15,18 +15,18 @@ if sys.platform != "win32":
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
 
-class Room(NamedTuple):
+class AvailableMemory(NamedTuple):
     process: float
     """Under this process's own limits: ulimit -v and ulimit -d."""
     host: float
     """For all ranks on this host together: in their control group, and in physical memory and swap."""
 
 
-def room() -> Room:
-    return Room(max(min(_under_rlimits(), default=inf), 0), max(min([*_in_cgroups(), _physical()]), 0))
+def available() -> AvailableMemory:
+    return AvailableMemory(max(min(_under_rlimits(), default=inf), 0), max(min([*_in_cgroups(), _physical()]), 0))
 
 
-def in_words(size: float) -> str:
+def format_bytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 

@@ -7,7 +7,7 @@ generator that yields one agent's tallies, is sent the network's total of each, 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -17,62 +17,68 @@ FRAMING = {"framing": True}
 """Marks a field that only says what a message is, and so does not count towards its size."""
 
 
-class Hidden(NamedTuple):
+class QuantisedMax(NamedTuple):
     """A peak that comes from an agent's samples. Under masks it is only known to the next rung of a ladder."""
 
     values: Any
-    ladder: np.ndarray
+    grid: np.ndarray
     """The same for all agents, and rising: one row, or one for each value. Its top stands for all above, and NaN."""
 
+    stored_as = {"grid": "ladder"}  # noqa: RUF012
 
-def whether(facts: Any) -> Hidden:
+
+def any_of(facts: Any) -> QuantisedMax:
     """Its peak says which of these hold for any agent."""
-    return Hidden(np.asarray(facts, dtype=bool), np.array([False, True]))
+    return QuantisedMax(np.asarray(facts, dtype=bool), np.array([False, True]))
 
 
 @dataclass(frozen=True)
-class Tally:
+class Reduction:
     sums: tuple[Any, ...] = ()
-    peaks: tuple[Any, ...] = ()
+    maxima: tuple[Any, ...] = ()
     """One that is not `Hidden` crosses in the clear, so it must follow from earlier totals alone."""
     about: str = field(default="", metadata=FRAMING)
     """In words, for the log."""
 
-    def merge(self, other: "Tally") -> "Tally":
-        sums, peaks = map(np.add, self.sums, other.sums), map(np.maximum, self.peaks, other.peaks)
-        return Tally(tuple(sums), tuple(peaks), self.about)
+    stored_as: ClassVar = {"maxima": "peaks"}
 
-    def in_tallies(self) -> Generator["Tally", "Tally", Self]:
+    def merge(self, other: "Reduction") -> "Reduction":
+        sums, peaks = map(np.add, self.sums, other.sums), map(np.maximum, self.maxima, other.maxima)
+        return Reduction(tuple(sums), tuple(peaks), self.about)
+
+    def as_reductions(self) -> Generator["Reduction", "Reduction", Self]:
         total: Any = yield self
         return total
 
 
-Tallying = Generator[Tally, Tally, T]
+Reducing = Generator[Reduction, Reduction, T]
 
 
-def unmasked(summary: T) -> T:
+def unquantised(summary: T) -> T:
     """Ready to be merged. Without masks a peak needs no ladder."""
-    if not isinstance(summary, Tally):
+    if not isinstance(summary, Reduction):
         return summary
-    return replace(summary, peaks=tuple(own.values if isinstance(own, Hidden) else own for own in summary.peaks))
+    return replace(
+        summary, maxima=tuple(own.values if isinstance(own, QuantisedMax) else own for own in summary.maxima)
+    )
 
 
-def alone(tallying: Tallying[T]) -> T:
+def run_locally(tallying: Reducing[T]) -> T:
     """Its result where one agent holds everything, so that each part is the total."""
     total: Any = None
     while True:
         try:
-            total = unmasked(tallying.send(total))
+            total = unquantised(tallying.send(total))
         except StopIteration as ending:
             return ending.value
 
 
-def jointly(parts: Sequence[Tallying[Any]]) -> Tallying[list[Any]]:
+def run_batched(parts: Sequence[Reducing[Any]]) -> Reducing[list[Any]]:
     """Several in the same tallies."""
     results: list[Any] = [None] * len(parts)
     totals: dict[int, Any] = dict.fromkeys(range(len(parts)))
     while True:
-        asked: dict[int, Tally] = {}
+        asked: dict[int, Reduction] = {}
         for index, total in totals.items():
             try:
                 asked[index] = parts[index].send(total)
@@ -80,10 +86,10 @@ def jointly(parts: Sequence[Tallying[Any]]) -> Tallying[list[Any]]:
                 results[index] = ending.value
         if not (each := asked.values()):
             return results
-        sums, peaks = tuple(v for own in each for v in own.sums), tuple(v for own in each for v in own.peaks)
-        total = yield Tally(sums, peaks, next(iter(each)).about)
-        sums, peaks = iter(total.sums), iter(total.peaks)
+        sums, peaks = tuple(v for own in each for v in own.sums), tuple(v for own in each for v in own.maxima)
+        total = yield Reduction(sums, peaks, next(iter(each)).about)
+        sums, peaks = iter(total.sums), iter(total.maxima)
         totals = {
-            index: Tally(tuple(islice(sums, len(own.sums))), tuple(islice(peaks, len(own.peaks))), own.about)
+            index: Reduction(tuple(islice(sums, len(own.sums))), tuple(islice(peaks, len(own.maxima))), own.about)
             for index, own in asked.items()
         }

@@ -54,7 +54,7 @@ def label_text(label: object) -> str:
         return text.capitalize() if text.lower() in ("true", "false") else text
 
 
-def in_order(labels: Iterable[str]) -> list[str]:
+def sorted_labels(labels: Iterable[str]) -> list[str]:
     """One of each, whatever its case. Numbers are sorted as numbers."""
     found = sorted({folded(label): label for label in sorted(labels, reverse=True)}.values(), key=folded)
     try:
@@ -63,7 +63,7 @@ def in_order(labels: Iterable[str]) -> list[str]:
         return found
 
 
-def inert(cell: object) -> object:
+def spreadsheet_safe(cell: object) -> object:
     """A cell that a spreadsheet will not take for a formula."""
     if isinstance(cell, str) and re.match(r"[=+\-@]", cell) and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", cell):
         return f"'{cell}"

@@ -21,7 +21,7 @@ class Work:
 _current = ContextVar[Work | None]("work", default=None)
 
 
-def subproblem(entries: int) -> None:
+def count_subproblem(entries: int) -> None:
     """Counts one, and is a cancellation point for the time limit."""
     clock.check()
     if work := _current.get():
@@ -29,13 +29,13 @@ def subproblem(entries: int) -> None:
         work.entries += entries
 
 
-def draws(count: int) -> None:
+def count_draws(count: int) -> None:
     if work := _current.get():
         work.draws += int(count)
 
 
 @contextmanager
-def counted_apart() -> Iterator[Work]:
+def measure() -> Iterator[Work]:
     """The work of a block. It does not count in any block around it."""
     token = _current.set(work := Work())
     try:

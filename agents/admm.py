@@ -14,14 +14,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InfeasibleError, SolverError
-from ..network.places import Place
-from ..network.sums import TreeSum
-from ..problems.budget import Budgeted
-from ..problems.form import Program, Share
+from ..network.places import Neighbourhood
+from ..network.sums import TreeAllReduce
+from ..problems.budget import RiskConstrainedProgram
+from ..problems.form import LocalProblem, Program
 from ..solvers.outcome import Limits, Outcome, Record, Status
-from .budget import BudgetLedger
-from .ledger import Ledger, Plan
-from .local import Local
+from .budget import ConstrainedBundleModel
+from .ledger import BundleModel, Plan
+from .local import LocalAdmm
 from .messages import Message, Report
 from .penalty import Penalty
 
@@ -34,12 +34,14 @@ _BREAKDOWNS = (SolverError, np.linalg.LinAlgError)
 class AdmmAgent:
     kept: ClassVar = {"round": "_round", "sum": "_sum", "survey": "_survey", "as_given": "_as_given", "work": "_work"}
 
-    def __init__(self, place: Place, share: Share[Any], limits: Limits, objective: Array | None = None) -> None:
+    def __init__(
+        self, place: Neighbourhood, share: LocalProblem[Any], limits: Limits, objective: Array | None = None
+    ) -> None:
         """With an objective, the agents minimise objective @ x while their costs sum to at most zero."""
         self._place, self._share, self._tolerance, self._objective = place, share, limits.tolerance, objective
         self._period = max(2 * place.height, _SHORTEST_CHECK)
         self._max_rounds = limits.rounds or _MOST_CHECKS * self._period
-        self._sum: TreeSum[Any] = TreeSum(place, share.survey())
+        self._sum: TreeAllReduce[Any] = TreeAllReduce(place, share.summary())
         self._survey: Any = None
         self._as_given = objective is not None
         """Whether to work in the user's coordinates, which are those of the objective."""
@@ -63,7 +65,7 @@ class AdmmAgent:
     def halt(self) -> None:
         self._status = self._status or Status.TIME_LIMIT
 
-    def take_over(self, round: int, trace: list[Record], point: Array | None, cost: float) -> None:
+    def warm_start(self, round: int, trace: list[Record], point: Array | None, cost: float) -> None:
         """From another method, in its last round, with its best point and a proven bound on that point's cost."""
         self._round, self.trace, self._head_start = round - 1, trace, None if point is None else (point, cost)
 
@@ -99,7 +101,7 @@ class AdmmAgent:
         if total is None:
             work.improve()
         else:
-            self._sum = TreeSum(self._place, work.begin_check(total, neighbours, self._overdue), self._period)
+            self._sum = TreeAllReduce(self._place, work.begin_check(total, neighbours, self._overdue), self._period)
             sums = self._sum.advance({})
         return {j: Message(work.local.estimate, sums.get(j)) for j in self._place.neighbours}
 
@@ -131,17 +133,21 @@ class _Work:
         "waiting": "_waiting",
     }
 
-    def __init__(self, program: Program, place: Place, period: int, tolerance: float, objective: Array | None) -> None:
+    def __init__(
+        self, program: Program, place: Neighbourhood, period: int, tolerance: float, objective: Array | None
+    ) -> None:
         self.program, self._agents = program, place.agents
-        self._penalty = Penalty(program.frame, program.shared)
-        self.local = Local(program, place, self._penalty, period)
+        self._penalty = Penalty(program.scaling, program.shared_size)
+        self.local = LocalAdmm(program, place, self._penalty, period)
         if objective is None:
-            self.ledger = Ledger(program, place.agents, self._penalty, tolerance)
+            self.ledger = BundleModel(program, place.agents, self._penalty, tolerance)
         else:
-            self.ledger = BudgetLedger(Budgeted(program, objective), place.agents, self._penalty, tolerance)
+            self.ledger = ConstrainedBundleModel(
+                RiskConstrainedProgram(program, objective), place.agents, self._penalty, tolerance
+            )
         self._reported: Report | None = None
         self._points: list[Array] = []
-        self._waiting = program.empty
+        self._waiting = program.domain_is_empty
         """Whether this agent knows the verdict, and only waits for the check that tells all the others."""
         self.previous_best: tuple[Array | None, float] = None, np.inf
         """The best point and its cost, before the last check's total."""
@@ -166,7 +172,7 @@ class _Work:
         """Act on the last check's total, take this round's step, and write the next report."""
         program, local, ledger = self.program, self.local, self.ledger
         if self._reported is None:
-            plan = Plan([program.snap(local.estimate)], [], None)
+            plan = Plan([program.repair(local.estimate)], [], None)
         elif ledger.bounds.lower == np.inf:
             plan = Plan([], [], None)
         else:
@@ -182,10 +188,10 @@ class _Work:
             self._stumble(error)
         minorants = [*local.minorants, *(each.minorant for each in assessed)]
         self._points = [each.u for each in assessed]
-        points = np.array(plan.candidates).reshape(-1, program.shared)
+        points = np.array(plan.candidates).reshape(-1, program.shared_size)
         self._reported = Report(
             estimates=local.estimate,
-            minorants=np.array(minorants).reshape(-1, program.shared + 2),
+            minorants=np.array(minorants).reshape(-1, program.shared_size + 2),
             costs=np.array([each.cost for each in assessed[: len(points)]]),
             lowest=points,
             highest=points,

@@ -13,9 +13,9 @@ from typing import ClassVar
 import numpy as np
 
 from ..arrays import Array
-from ..problems.budget import Budgeted
+from ..problems.budget import RiskConstrainedProgram
 from ..problems.form import HARD, Planes
-from .ledger import Ledger, Plan
+from .ledger import BundleModel, Plan
 from .messages import Report
 from .penalty import Penalty
 
@@ -24,15 +24,15 @@ _SAFETY = 1e-7
 """How far short of the boundary a point between two others stays, as a share of the way. It covers rounding."""
 
 
-class BudgetLedger(Ledger):
-    kept: ClassVar = {**Ledger.kept, "first": "_first", "anchors": "_anchors"}
+class ConstrainedBundleModel(BundleModel):
+    kept: ClassVar = {**BundleModel.kept, "first": "_first", "anchors": "_anchors"}
     _term = HARD
 
-    def __init__(self, program: Budgeted, agents: int, penalty: Penalty, tolerance: float) -> None:
+    def __init__(self, program: RiskConstrainedProgram, agents: int, penalty: Penalty, tolerance: float) -> None:
         super().__init__(program, agents, penalty, tolerance)
         self._inner, self._slope = program.inner, program.slope
-        self._first = Ledger(program.inner, agents, penalty, tolerance)
-        self._rate = program.frame.scale / penalty.scale
+        self._first = BundleModel(program.inner, agents, penalty, tolerance)
+        self._rate = program.scaling.scale / penalty.scale
         self._anchors = np.empty((0, self._size + 1))
         """Points known to be feasible, each followed by a bound on its sum. The deepest comes first."""
         self._enter(np.append(program.slope, [0.0, 0.0])[None], np.zeros((1, self._size)), 0)
@@ -61,11 +61,11 @@ class BudgetLedger(Ledger):
         else:
             starts, sums = self._anchors[:, :-1], self._anchors[:, -1:]
             points = self._domain.clip(starts + (u - starts) * ((1 - _SAFETY) * sums / (sums - cost)))
-        for point in filter(self._inner.allows, points):
+        for point in filter(self._inner.is_admissible, points):
             self.bounds.offer_found(point, sum((self._slope * point).tolist()), lower)
 
     def _alternatives(self, y: Array) -> list[Array]:
-        return self._inner.alternatives(y, self.precision.progress)
+        return self._inner.alternative_points(y, self.precision.progress)
 
     def _below_objective(self) -> Planes:
         sums = self._planes[self._planes.terms == HARD]

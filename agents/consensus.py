@@ -9,11 +9,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InfeasibleError, SolverError
-from ..network.places import DirectedPlace
-from ..oracles.verification import sample_count, verifier
+from ..network.places import DirectedNeighbourhood
+from ..oracles.verification import make_verifier, sample_count
 from ..problems.robust_lp import UncertainRows
 from ..solvers.local import bases
-from ..solvers.local.bases import Basis, Rows
+from ..solvers.local.bases import Basis, NamedRows
 from ..solvers.outcome import Outcome, Record, Status
 
 _LONGEST_SILENCE = 8
@@ -47,13 +47,13 @@ class Update:
 
 
 @dataclass(frozen=True)
-class Rules:
+class ConsensusParameters:
     """What an agent is told. All but its two levels are the same for all."""
 
     cost: Array
     box: Array
     """The half-widths of the first box. It grows whenever it is what stands in the way."""
-    common: Rows
+    common: NamedRows
     """Constraints that are certain and apply to all."""
     epsilon: float
     delta: float
@@ -92,10 +92,14 @@ class ConsensusAgent:
     }
 
     def __init__(
-        self, place: DirectedPlace, rules: Rules, constraints: UncertainRows, random: np.random.Generator
+        self,
+        place: DirectedNeighbourhood,
+        rules: ConsensusParameters,
+        constraints: UncertainRows,
+        random: np.random.Generator,
     ) -> None:
-        self._place, self._rules, self._verifier = place, rules, verifier(constraints, random)
-        self._nominal = Rows.named(constraints.rows, constraints.bounds, place.agent, 0)
+        self._place, self._rules, self._verifier = place, rules, make_verifier(constraints, random)
+        self._nominal = NamedRows.named(constraints.rows, constraints.bounds, place.agent, 0)
         self._growth, self._box = 1.0, bases.box(rules.box)
         self._basis = bases.first_basis(rules.cost, self._box)
         self._heard: dict[int, Update] = {}
@@ -171,7 +175,7 @@ class ConsensusAgent:
             if other.key > self._basis.key and basis.rows.admit(other.x) and self._is_the_same(other, basis):
                 self._basis = other
 
-    def _verify(self) -> list[Rows]:
+    def _verify(self) -> list[NamedRows]:
         """The first draw that the candidate violates, if there is one."""
         self.verifications += 1
         count = sample_count(self.verifications, self._rules.epsilon, self._rules.delta)
@@ -179,9 +183,9 @@ class ConsensusAgent:
         if draw is None and (ray := self._ray()) is not None:  # A draw may block the way only further out.
             draw = self._verifier.first_violation(self._basis.x + _FAR * ray * (1 if units is None else units), count)
         self._verified, self.draws = draw is None, self.draws + (draw is not None)
-        return [Rows.named(*draw, self._place.agent, self.verifications)] if draw else []
+        return [NamedRows.named(*draw, self._place.agent, self.verifications)] if draw else []
 
-    def _solve(self, rows: list[Rows]) -> Basis:
+    def _solve(self, rows: list[NamedRows]) -> Basis:
         """Within a box that holds a feasible point, and that has no known row ahead of a falling cost."""
         rules, basis = self._rules, self._basis
         while self._growth < _MOST_GROWTH:
@@ -190,9 +194,9 @@ class ConsensusAgent:
             if not self._fits(basis):
                 basis, rows = bases.first_basis(rules.cost, self._box), [basis.rows[~basis.rows.on_box], *rows]
             with suppress(bases.BoxTooSmallError):
-                found = bases.improve(rules.cost, basis, [self._box, *rows], rules.units)
+                found = bases.reoptimise(rules.cost, basis, [self._box, *rows], rules.units)
                 ray = bases.falling_ray(rules.cost, found, rules.units)
-                if ray is None or not bases.blocks(Rows.join([*rows, self._nominal]), ray, rules.units):
+                if ray is None or not bases.blocks(NamedRows.join([*rows, self._nominal]), ray, rules.units):
                     return found
             self._growth *= _GROWTH
         raise SolverError("the box cannot grow any further")
@@ -208,7 +212,8 @@ class ConsensusAgent:
             return True
         with suppress(SolverError):
             return (
-                self._fits(other) and bases.improve(self._rules.cost, other, [basis.rows], self._rules.units) is other
+                self._fits(other)
+                and bases.reoptimise(self._rules.cost, other, [basis.rows], self._rules.units) is other
             )
         return False
 
@@ -218,7 +223,7 @@ class ConsensusAgent:
     def _calm(self) -> int:
         if not self._verified:
             return 0
-        key, heard = self._basis.key, [self._heard.get(speaker) for speaker in self._place.speakers]
+        key, heard = self._basis.key, [self._heard.get(speaker) for speaker in self._place.in_neighbours]
         counts = (update.calm if update and update.basis and update.basis.key == key else 0 for update in heard)
         return 1 + min(counts, default=1)
 
@@ -238,7 +243,7 @@ class ConsensusAgent:
         elif not self._rules.lossy or not _time_to_repeat(self._round - self._quiet_since):
             return {}
         return dict.fromkeys(
-            self._place.listeners, update if changed or self._rules.lossy else replace(update, basis=None)
+            self._place.out_neighbours, update if changed or self._rules.lossy else replace(update, basis=None)
         )
 
     def outcome(self, cut_short: Status | None = None) -> Outcome:

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
-from ..problems.form import HARD, Frame, Planes, Program
-from ..solvers.bounds import FAR, Bounds
+from ..problems.form import HARD, AffineScaling, Planes, Program
+from ..solvers.bounds import ARTIFICIAL_BOUND, Bounds
 from ..solvers.local.linear import LinearModel
 from ..solvers.local.proximal import proximal_step
 from .local import Precision
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     """The predicted y, and this agent's multiplier there."""
 
 
-class Ledger:
+class BundleModel:
     kept: ClassVar = {
         "bounds": "bounds",
         "precision": "precision",
@@ -54,12 +54,12 @@ class Ledger:
 
     def __init__(self, program: Program, agents: int, penalty: Penalty, tolerance: float) -> None:
         self._program, self._agents, self._penalty = program, agents, penalty
-        self._size = size = program.shared
+        self._size = size = program.shared_size
         self._domain = program.domain.leading(size)
         self.bounds = Bounds(program, tolerance)
         self.precision = Precision(penalty.scale / 10, 0.0)
         self.retries = 0
-        self._planes = Planes.none(size)
+        self._planes = Planes.empty(size)
         # For each plane: this agent's part of its slope, its hard multipliers, and its idleness.
         self._own, self._pressure, self._idle = np.empty((0, size)), np.empty(0), np.empty(0)
         self._caution, self._predicted_gain = 1.0, np.inf
@@ -71,14 +71,14 @@ class Ledger:
         self.bounds.review(total.lower_bound)
         before = self.bounds.upper
         for cost, lowest, highest, u in zip(total.costs, total.lowest, total.highest, own_points, strict=False):
-            if np.array_equal(lowest, highest) and self._program.allows(lowest):
+            if np.array_equal(lowest, highest) and self._program.is_admissible(lowest):
                 self._offer(u, float(cost), total.lower_bound)
         self.bounds.raise_lower(total.lower_bound)
         if np.isfinite(before) and 0 < self._predicted_gain < np.inf:
             achieved = (before - self.bounds.upper) / self._predicted_gain
             if achieved > 0.6:
                 self._caution /= 4 if achieved > 0.95 else 2
-            elif achieved < 0.1 and self._predicted_gain > self.bounds.allowance:
+            elif achieved < 0.1 and self._predicted_gain > self.bounds.allowed_gap:
                 self._caution *= 1.3
             self._caution = min(max(self._caution, 1e-9), 10.0)
         return total.lower_bound
@@ -99,14 +99,14 @@ class Ledger:
             np.linalg.LinAlgError,
         ):  # Bounds and restarts can wait for the next check, and ADMM goes on meanwhile.
             self.retries += 1
-            return Plan([self._program.snap(mean)], [], None)
+            return Plan([self._program.repair(mean)], [], None)
         finally:
             self._forget_idle_planes()
-        nearly_there = bounds.best is not None and self._predicted_gain < 3 * bounds.allowance
+        nearly_there = bounds.best is not None and self._predicted_gain < 3 * bounds.allowed_gap
         # Where the agents rounded a candidate differently, the highest of their versions is one they share.
         shared = total.highest[1:3][(total.lowest != total.highest).any(axis=1)[1:3]]
         return Plan(
-            [*map(self._program.snap, [mean, prediction, *self._alternatives(prediction)]), *shared],
+            [*map(self._program.repair, [mean, prediction, *self._alternatives(prediction)]), *shared],
             [*self._probes(centre), *lowest] if nearly_there else [],
             None if bounds.best is None else (prediction, multiplier),
         )
@@ -115,14 +115,14 @@ class Ledger:
         self.bounds.offer_found(u, cost, lower)
 
     def _alternatives(self, y: Array) -> list[Array]:
-        return self._program.alternatives(y, self.precision.progress)
+        return self._program.alternative_points(y, self.precision.progress)
 
     def _below_objective(self) -> Planes:
         return self._planes
 
     def _enter(self, sums: Array, own: Array, term: int) -> None:
         size, count = self._size, len(sums)
-        self._planes = Planes.join([self._planes, Planes(sums[:, :size], sums[:, size], np.full(count, term))])
+        self._planes = Planes.concatenate([self._planes, Planes(sums[:, :size], sums[:, size], np.full(count, term))])
         self._own = np.vstack([self._own, own[:count, :size]])
         self._pressure = np.append(self._pressure, sums[:, size + 1])
         self._idle = np.append(self._idle + 1, np.zeros(count))
@@ -132,13 +132,16 @@ class Ledger:
         # The model is built afresh, so that a run resumed from a checkpoint takes the very same path.
         model = LinearModel(1, self._domain, self.bounds.lens(self._size))
         model.add(self._planes)
-        vertex = model.lowest(self.bounds.region(self._size).domain, centre, reach=1e3)
+        vertex = model.minimise(self.bounds.region(self._size).domain, centre, reach=1e3)
         self.bounds.prove(self._planes, 1, vertex)
         gentle = (
-            vertex.confined and self._planes.levels(vertex.u, 1)[0] > self.bounds.upper - 1e3 * self.bounds.allowance
+            vertex.at_trust_boundary
+            and self._planes.term_maxima(vertex.u, 1)[0] > self.bounds.upper - 1e3 * self.bounds.allowed_gap
         )
-        if gentle and self._planes.levels(vertex.u, 1)[0] > self.bounds.upper - self.bounds.allowance:
-            vertex = model.lowest(self.bounds.region(self._size).domain, centre, FAR + 10 * self.bounds.distance)
+        if gentle and self._planes.term_maxima(vertex.u, 1)[0] > self.bounds.upper - self.bounds.allowed_gap:
+            vertex = model.minimise(
+                self.bounds.region(self._size).domain, centre, ARTIFICIAL_BOUND + 10 * self.bounds.distance
+            )
             self.bounds.prove(self._planes, 1, vertex)
         self._idle[vertex.weights > 1e-12] = 0
         self.retries += model.retries
@@ -147,26 +150,26 @@ class Ledger:
     def _predict(self, centre: Array) -> tuple[Array, Array]:
         bounds, planes, progress = self.bounds, self._planes, self.precision.progress * self._rate
         planes = Planes(planes.slopes, planes.offsets + self.precision.margin * self._pressure, planes.terms)
-        frame = Frame(centre, self._penalty.basis, self._penalty.scale * self._caution * self._rate)
-        frame = frame.zoomed(min(1e3 * progress, max(frame.scale, progress)))
+        frame = AffineScaling(centre, self._penalty.basis, self._penalty.scale * self._caution * self._rate)
+        frame = frame.rescaled(min(1e3 * progress, max(frame.scale, progress)))
         region, hard = bounds.region(self._size).domain, planes.terms == HARD
         step = proximal_step(planes, 1, region, frame, np.zeros(self._size), np.ones(self._size))
         weights = step.weights / step.weights[~hard].sum()
         if hard.any():
-            self._rate = max(weights[hard].sum(), self._rate / 3, 1e-9 * bounds.allowance / self._penalty.scale)
+            self._rate = max(weights[hard].sum(), self._rate / 3, 1e-9 * bounds.allowed_gap / self._penalty.scale)
         self._idle[weights > 1e-6 * np.where(hard, self._rate, 1.0)] = 0
 
         self._predicted_gain = bounds.upper - planes[~hard].at(step.u).max()
         hope = progress / 1.5 if bounds.best is None else min(self._predicted_gain, bounds.gap)
-        progress, pressure = max(hope, bounds.allowance), weights @ self._pressure
+        progress, pressure = max(hope, bounds.allowed_gap), weights @ self._pressure
         self.precision = Precision(progress / self._rate, 0.3 * progress / pressure if pressure > 0 else 0.0)
         return step.u, weights @ (planes.slopes / self._agents - self._own) / self._rate
 
     def _probes(self, centre: Array) -> list[Array]:
         """Pairs of points along the directions in which the planes constrain the best point least."""
         bounds, planes = self.bounds, self._below_objective()
-        basis = self._penalty.basis * _PROBE_DISTANCE * np.sqrt(bounds.allowance / (self._penalty.scale * self._rate))
-        slack = np.maximum(bounds.upper - planes.at(centre), 0.0) + bounds.allowance
+        basis = self._penalty.basis * _PROBE_DISTANCE * np.sqrt(bounds.allowed_gap / (self._penalty.scale * self._rate))
+        slack = np.maximum(bounds.upper - planes.at(centre), 0.0) + bounds.allowed_gap
         walls = planes.slopes @ basis / slack[:, None]
         tightness, axes = np.linalg.eigh(walls.T @ walls / (9 * self._size) + np.eye(self._size))
         steps = (basis @ (axes / np.sqrt(np.maximum(tightness, 1.0)))).T[:_PROBE_PAIRS]

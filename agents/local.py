@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..network.places import Place
-from ..problems.form import HARD, Frame, Program
+from ..network.places import Neighbourhood
+from ..problems.form import HARD, AffineScaling, Program
 from ..solvers.local.cuts import CutSet
 from ..solvers.local.duality import blend, without_private
 from ..solvers.local.proximal import Step
@@ -44,7 +44,7 @@ class Assessment(NamedTuple):
     """A plane below the agent's cost that is tight near y."""
 
 
-class Local:
+class LocalAdmm:
     """Over-relaxed consensus ADMM on the agent's cuts. With neighbours j, penalty M and relaxation a:
 
         multiplier += a * M @ sum_j (y - y_j)
@@ -65,14 +65,14 @@ class Local:
         "path": "_path",
     }
 
-    def __init__(self, program: Program, place: Place, penalty: Penalty, window: int) -> None:
+    def __init__(self, program: Program, place: Neighbourhood, penalty: Penalty, window: int) -> None:
         self._program, self._penalty, self._agents = program, penalty, place.agents
         # One agent has 1/n of the curvature, and a well-knit graph needs less pull on each edge.
-        self._edge_weight = 1 / (place.agents * place.conductance)
+        self._edge_weight = 1 / (place.agents * place.connectivity)
         self._degree = max(len(place.neighbours), 1)
-        self._u = program.domain.clip(program.frame.start)
-        self._anchor, self._multiplier = self.estimate, np.zeros(program.shared)
-        self.cuts = CutSet(program, program.examine(self._u, 1e-3 * program.frame.scale).planes, _PATIENCE)
+        self._u = program.domain.clip(program.scaling.start)
+        self._anchor, self._multiplier = self.estimate, np.zeros(program.shared_size)
+        self.cuts = CutSet(program, program.separate(self._u, 1e-3 * program.scaling.scale).planes, _PATIENCE)
         self.cost = self.violation = np.nan
         self.minorants: deque[Array] = deque(maxlen=min(window, 8))
         """Planes below this agent's cost, one from each recent round."""
@@ -81,7 +81,7 @@ class Local:
 
     @property
     def estimate(self) -> Array:
-        return self._u[: self._program.shared]
+        return self._u[: self._program.shared_size]
 
     def absorb(self, neighbours: Sequence[Array]) -> None:
         if not neighbours:
@@ -103,7 +103,7 @@ class Local:
         pull = 2 * self._edge_weight * self._degree * self._penalty.gradient(self.estimate - self._anchor)
         self._path.append(np.array([self.estimate, -self._multiplier - pull]))
         self.cuts.age(step)
-        findings = self._program.examine(self._u, precision.accuracy)
+        findings = self._program.separate(self._u, precision.accuracy)
         self.cost = float(self.cuts.levels(self._u).sum())
         self.violation = max(findings.cost - self.cost, findings.violation)
         self.cuts.add(findings.planes, self._u, self._least_gain(precision), precision.margin)
@@ -111,15 +111,15 @@ class Local:
     def assess(self, y: Array, precision: Precision) -> Assessment:
         program = self._program
         if not program.constrained:
-            findings = program.examine(y, precision.accuracy)
+            findings = program.separate(y, precision.accuracy)
             slope, offset = findings.planes.slopes.sum(axis=0), findings.planes.offsets.sum()
             # A sampled search may miss a point that an earlier one found.
             cost = findings.cost if program.certified else max(findings.cost, float(self.cuts.levels(y).sum()))
             return Assessment(y, cost, np.append(slope, [offset, 0.0]))
         best, bound, step = y, np.inf, self._solve(y, _PINNED, precision)
-        for _ in range(_MOST_REFINEMENTS if program.shared < len(self._u) else 1):
-            u = np.append(y, step.u[program.shared :])
-            findings = program.examine(u, precision.accuracy)
+        for _ in range(_MOST_REFINEMENTS if program.shared_size < len(self._u) else 1):
+            u = np.append(y, step.u[program.shared_size :])
+            findings = program.separate(u, precision.accuracy)
             if findings.upper_bound < bound:
                 best, bound = u, findings.upper_bound
             if not self.cuts.add(findings.planes, u, self._least_gain(precision), precision.margin):
@@ -129,18 +129,18 @@ class Local:
 
     def secants(self) -> Array:
         """The scatter of the changes in y, and of those in the slope at y, each over one window of rounds."""
-        path = np.array(self._path).reshape(-1, 2, self._program.shared)
+        path = np.array(self._path).reshape(-1, 2, self._program.shared_size)
         later = np.arange(len(path))[-self._window :]
         return self._penalty.secants(*(path[later] - path[np.maximum(later - self._window, 0)]).transpose(1, 0, 2))
 
     def _solve(self, centre: Array, stiffness: float, precision: Precision) -> Step:
-        shared, private = self._program.shared, len(self._u) - self._program.shared
-        basis = self._program.frame.basis.copy()
+        shared, private = self._program.shared_size, len(self._u) - self._program.shared_size
+        basis = self._program.scaling.basis.copy()
         basis[:shared, :shared] = self._penalty.basis / np.sqrt(stiffness)
         scale = 2 * self._edge_weight * self._degree * self._penalty.scale
-        frame = Frame(np.append(centre, self._u[shared:]), basis, scale)
+        frame = AffineScaling(np.append(centre, self._u[shared:]), basis, scale)
         return self.cuts.solve(
-            frame.zoomed(min(scale, 1e3 * precision.progress / self._agents)),
+            frame.rescaled(min(scale, 1e3 * precision.progress / self._agents)),
             np.append(self._multiplier, np.zeros(private)),
             np.append(np.ones(shared), np.full(private, _PRIVATE_CURVATURE)),
             precision.margin,
@@ -148,8 +148,10 @@ class Local:
 
     def _minorant(self, step: Step) -> Array:
         program, planes = self._program, self.cuts.planes
-        slope, offset = without_private(*blend(planes, step.weights, program.terms), program.domain, program.shared)
+        slope, offset = without_private(
+            *blend(planes, step.weights, program.term_count), program.domain, program.shared_size
+        )
         return np.append(slope, [offset, step.weights[planes.terms == HARD].sum()])
 
     def _least_gain(self, precision: Precision) -> float:
-        return precision.accuracy / (10 * self._agents * self._program.terms)
+        return precision.accuracy / (10 * self._agents * self._program.term_count)

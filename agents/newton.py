@@ -13,14 +13,14 @@ import numpy as np
 
 from .. import work
 from ..arrays import Array
-from ..network.masked import MaskedSum
+from ..network.masked import SecureAllReduce
 from ..network.masks import Masks
-from ..network.places import Place
-from ..network.sums import TreeSum
-from ..problems.form import Share
-from ..solvers.newton.course import Course, Stage
+from ..network.places import Neighbourhood
+from ..network.sums import TreeAllReduce
+from ..problems.form import LocalProblem
+from ..solvers.newton.course import InteriorPointSolver, SolverState
 from ..solvers.outcome import Limits, Outcome, Record, Status
-from ..tally import Tally, Tallying, jointly, unmasked
+from ..tally import Reducing, Reduction, run_batched, unquantised
 from .admm import AdmmAgent
 
 _LAST_SUMS = 6
@@ -50,9 +50,11 @@ class Part:
     def merge(self, other: "Part") -> "Part":
         return Part(self.content.merge(other.content), self.overdue or other.overdue)
 
-    def in_tallies(self) -> Tallying["Part"]:
-        content, late = yield from jointly([self.content.in_tallies(), Tally(peaks=(self.overdue,)).in_tallies()])
-        return Part(content, bool(late.peaks[0]))
+    def as_reductions(self) -> Reducing["Part"]:
+        content, late = yield from run_batched(
+            [self.content.as_reductions(), Reduction(maxima=(self.overdue,)).as_reductions()]
+        )
+        return Part(content, bool(late.maxima[0]))
 
     @property
     def about(self) -> str:
@@ -72,16 +74,21 @@ class NewtonAgent:
     }
 
     def __init__(
-        self, place: Place, share: Share[Any], limits: Limits, guess: Array | None = None, masks: Masks | None = None
+        self,
+        place: Neighbourhood,
+        share: LocalProblem[Any],
+        limits: Limits,
+        guess: Array | None = None,
+        masks: Masks | None = None,
     ) -> None:
         """`guess` is a decision to start from."""
         self._place, self._share, self._limits, self._guess = place, share, limits, guess
         self._masks, self._round, self._overdue = masks, 0, False
-        self._sum = self._summing(share.survey(), at_least=0)
+        self._sum = self._summing(share.summary(), at_least=0)
         self._survey: Any = None
-        self._stage, self._totals = Stage(), list[Any]()
-        self._made: Course | None = None
-        self._task: Generator[Any, Any, Stage] | None = None
+        self._stage, self._totals = SolverState(), list[Any]()
+        self._made: InteriorPointSolver | None = None
+        self._task: Generator[Any, Any, SolverState] | None = None
         self._admm: AdmmAgent | None = None
         self._limit: Status | None = None
         """The limit that all agents know to be reached."""
@@ -110,9 +117,9 @@ class NewtonAgent:
             self._admm.halt()
 
     @property
-    def _course(self) -> Course | None:
+    def _course(self) -> InteriorPointSolver | None:
         if self._survey is not None and not self._made:
-            self._made = Course(
+            self._made = InteriorPointSolver(
                 self._share, self._survey, self._place.agents, self._limits.tolerance, self._guess, bool(self._masks)
             )
         return self._made
@@ -121,7 +128,7 @@ class NewtonAgent:
     def _successor(self) -> AdmmAgent | None:
         if self._stage.given_up and self._made and not (self._admm or self._status):
             self._admm = AdmmAgent(self._place, self._share, self._limits)
-            self._admm.take_over(self._round, self.trace, self._made.bounds.best, self._made.bounds.upper)
+            self._admm.warm_start(self._round, self.trace, self._made.bounds.best, self._made.bounds.upper)
         return self._admm
 
     def step(self, inbox: Mapping[int, Any]) -> Mapping[int, Any]:
@@ -140,10 +147,10 @@ class NewtonAgent:
             self._status = self._verdict(Status.ROUND_LIMIT)
         return {} if self.done else outbox
 
-    def _summing(self, content: Any, at_least: int) -> TreeSum[Part] | MaskedSum[Part]:
+    def _summing(self, content: Any, at_least: int) -> TreeAllReduce[Part] | SecureAllReduce[Part]:
         if self._masks:
-            return MaskedSum(self._place, Part(content, self._overdue), self._masks)
-        return TreeSum(self._place, Part(unmasked(content), self._overdue), at_least)
+            return SecureAllReduce(self._place, Part(content, self._overdue), self._masks)
+        return TreeAllReduce(self._place, Part(unquantised(content), self._overdue), at_least)
 
     def _next_part(self, total: Part) -> Any:
         """Of the next sum, unless there is none."""
@@ -152,7 +159,7 @@ class NewtonAgent:
             self._survey = total.content
             return self._begin()
         if not self._task:
-            with work.counted_apart():  # It was counted before the checkpoint.
+            with work.measure():  # It was counted before the checkpoint.
                 self._begin()
                 for earlier in self._totals:
                     self._send(earlier)
@@ -169,10 +176,10 @@ class NewtonAgent:
 
     def _send(self, total: Any) -> Any:
         assert self._task and self._course
-        work.subproblem(self._course.entries)
+        work.count_subproblem(self._course.entries)
         return self._task.send(total)
 
-    def _after_task(self, stage: Stage) -> Any:
+    def _after_task(self, stage: SolverState) -> Any:
         assert self._course
         if record := self._course.record(stage, self._round - 1):
             self.trace.append(record)

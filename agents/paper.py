@@ -7,14 +7,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
-from ..network.places import Place
-from ..problems.form import Frame, PaperProgram
+from ..network.places import Neighbourhood
+from ..problems.form import AffineScaling, PaperProgram
 from ..solvers.local.exact import ExactCuts
 from ..solvers.outcome import Outcome, Record, Status
 from .messages import PaperMessage
 
 
-class Accuracy(NamedTuple):
+class EpsilonSchedule(NamedTuple):
     """One agent's epsilon. As Remark III.2 allows, it may start higher, and shrink by a factor in each round."""
 
     last: float
@@ -49,22 +49,22 @@ class PaperAgent:
 
     def __init__(
         self,
-        place: Place,
+        place: Neighbourhood,
         program: PaperProgram,
         rho: float,
-        accuracy: Accuracy,
+        accuracy: EpsilonSchedule,
         tolerance: float,
         max_rounds: int,
         given: PaperProgram | None = None,
     ) -> None:
         """`given` is the program in the user's coordinates, for resuming a run that was begun in those."""
-        self._place, self.program, self._given, self.accuracy = place, program, given, accuracy
+        self._place, self.program, self._given, self.epsilons = place, program, given, accuracy
         self._rho = rho / program.weight  # The program's cost is a mean, and the paper's is a sum.
         self._tolerance, self._max_rounds, self._last_round = tolerance, max_rounds, np.inf
-        self.cause: Status | None = None
+        self.stop_reason: Status | None = None
         """Why this agent asked all to stop early, if it did."""
         self.u = program.domain.clip(np.zeros(program.domain.size))
-        self.multiplier = np.zeros(program.shared)
+        self.multiplier = np.zeros(program.shared_size)
         self.cuts = ExactCuts(program, self.u)
         self._round = self._calm = 0
         self.trace: list[Record] = []
@@ -84,10 +84,10 @@ class PaperAgent:
 
     @property
     def resumable(self) -> bool:
-        return not (self.done or self.cause) and self._last_round == np.inf
+        return not (self.done or self.stop_reason) and self._last_round == np.inf
 
     def expire(self) -> None:
-        self.cause = self.cause or Status.TIME_LIMIT
+        self.stop_reason = self.stop_reason or Status.TIME_LIMIT
 
     def halt(self) -> None:
         self.expire()
@@ -95,12 +95,12 @@ class PaperAgent:
 
     def outcome(self, cut_short: Status | None = None) -> Outcome:
         """The method has no bounds of its own, so it cannot say that it has reached the optimum."""
-        status = cut_short or self.cause or Status.ROUND_LIMIT
+        status = cut_short or self.stop_reason or Status.ROUND_LIMIT
         return Outcome(status, self.program.decision(self.u), cuts=self.cuts.count, trace=self.trace)
 
     @property
     def estimate(self) -> Array:
-        return self.u[: self.program.shared]
+        return self.u[: self.program.shared_size]
 
     def step(self, inbox: Mapping[int, PaperMessage]) -> dict[int, PaperMessage]:
         messages = list(inbox.values())
@@ -108,10 +108,10 @@ class PaperAgent:
             try:
                 at_rest = self._update([message.estimate for message in messages])
             except (SolverError, np.linalg.LinAlgError):
-                at_rest, self.cause = False, self.cause or Status.FAILED
+                at_rest, self.stop_reason = False, self.stop_reason or Status.FAILED
             self._calm = 1 + min([self._calm, *(message.calm for message in messages)]) if at_rest else 0
         diameter = 2 * self._place.height
-        named = [self._round + diameter] if self._calm > diameter or self.cause else []
+        named = [self._round + diameter] if self._calm > diameter or self.stop_reason else []
         self._last_round = min([self._last_round, *named, *(message.last_round for message in messages)])
         self._round += 1
         if self.done:
@@ -123,19 +123,19 @@ class PaperAgent:
         others = np.array(neighbours or [y])  # An agent with no neighbours takes proximal steps.
         self.multiplier = self.multiplier + self._rho * (y - others).sum(axis=0)
         anchor, stiffness = (y + others.mean(axis=0)) / 2, 2 * self._rho * len(others)
-        frame = Frame(np.append(anchor, self.u[program.shared :]), np.eye(len(self.u)), stiffness)
-        self.u = self.cuts.minimise(frame.zoomed(program.frame.scale / self._place.agents), self.multiplier, self.u)
-        levels = self.cuts.tangents(self.u).levels(self.u, program.terms)[:-1]
+        frame = AffineScaling(np.append(anchor, self.u[program.shared_size :]), np.eye(len(self.u)), stiffness)
+        self.u = self.cuts.minimise(frame.rescaled(program.scaling.scale / self._place.agents), self.multiplier, self.u)
+        levels = self.cuts.tangents(self.u).term_maxima(self.u, program.term_count)[:-1]
 
-        epsilon = self.accuracy.at(self._round)
-        deepest = program.deepest(self.u, levels, half := epsilon / program.weight / 2)
+        epsilon = self.epsilons.at(self._round)
+        deepest = program.deepest_cut(self.u, levels, half := epsilon / program.weight / 2)
         if new_cut := deepest.violation > half:
             self.cuts.add(deepest.point)
         apart = max(np.abs(program.decision(other) - program.decision(y)).max() for other in others)
-        x, violation = program.decision(self.u), deepest.ceiling * program.weight
+        x, violation = program.decision(self.u), deepest.upper_bound * program.weight
         self.trace.append(Record(self._round, x, float(levels.sum()), self.cuts.count, violation, apart))
 
-        basis = program.frame.basis[: program.shared, : program.shared]
+        basis = program.scaling.basis[: program.shared_size, : program.shared_size]
         primal = np.abs(np.linalg.solve(basis, (y - others).T)).max()
-        dual = np.abs(stiffness * (self.estimate - y) @ basis).max() * self._place.agents / program.frame.scale
-        return not new_cut and epsilon == self.accuracy.last and max(primal, dual) <= self._tolerance
+        dual = np.abs(stiffness * (self.estimate - y) @ basis).max() * self._place.agents / program.scaling.scale
+        return not new_cut and epsilon == self.epsilons.last and max(primal, dual) <= self._tolerance

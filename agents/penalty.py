@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..arrays import Array
-from ..problems.form import Frame
+from ..problems.form import AffineScaling
 
 _MEMORY = 0.5
 _LARGEST_FACTOR = 9.0
@@ -20,7 +20,7 @@ class Penalty:
 
     kept: ClassVar = {"basis": "basis", "secants": "_secants", "updates": "_updates", "units": "_units"}
 
-    def __init__(self, frame: Frame, shared: int) -> None:
+    def __init__(self, frame: AffineScaling, shared: int) -> None:
         self.basis, self.scale = frame.basis[:shared, :shared], frame.scale
         self._units = self.basis
         """The basis in which secants are measured. In the variables themselves, rounding could swamp their scatter."""

@@ -6,10 +6,10 @@ from timing import race
 import netdro
 from netdro.arrays import Array
 from netdro.launch.config.streams import Stream, stream
-from netdro.oracles.verification import sample_count, verifier
+from netdro.oracles.verification import make_verifier, sample_count
 from netdro.problems.robust_lp import IntervalNoise, UncertainRows, random_rows
 from netdro.solvers.local import bases
-from netdro.solvers.local.linear import add_rows, quiet_highs
+from netdro.solvers.local.linear import add_rows, new_highs
 
 AGENTS, ROWS, VARIABLES, WIDTH = 100, 100, 5, 0.2
 
@@ -27,7 +27,7 @@ def verification() -> None:
     exposed = [int((rows @ x + WIDTH * np.abs(x).sum() > bounds).sum()) for rows, bounds in everyone]
     rows, bounds = everyone[int(np.argmax(exposed))]
     count, random = sample_count(30, 0.1 / AGENTS, 1e-8 / AGENTS), np.random.default_rng(0)
-    screened = verifier(UncertainRows(rows, bounds, IntervalNoise(WIDTH)), random)
+    screened = make_verifier(UncertainRows(rows, bounds, IntervalNoise(WIDTH)), random)
 
     def every_entry() -> int:
         batches = (
@@ -50,12 +50,12 @@ def simplex() -> None:
         box = bases.box(np.full(VARIABLES, 1e6))
         basis = bases.first_basis(cost, box)
         for draw, batch in enumerate(batches):
-            basis = bases.improve(cost, basis, [box, bases.Rows.named(*batch, 0, draw)])
+            basis = bases.reoptimise(cost, basis, [box, bases.NamedRows.named(*batch, 0, draw)])
         return basis.x
 
     def highs(objectives: Array) -> Array:
         """Minimises each objective in turn, holding the earlier ones at their least."""
-        model, columns = quiet_highs(), np.arange(VARIABLES)
+        model, columns = new_highs(), np.arange(VARIABLES)
         model.addVars(VARIABLES, np.full(VARIABLES, -1e6), np.full(VARIABLES, 1e6))
         for rows, bounds in batches:
             add_rows(model, rows, np.full(len(rows), -np.inf), bounds)

@@ -66,7 +66,7 @@ def delayed() -> None:
 
 class _Stopwatch(Monitor):
     def begin(self, live: Live) -> None:
-        live.world.share(None)
+        live.world.allgather(None)
         self.started = time.perf_counter()
 
     def after_round(self) -> None:

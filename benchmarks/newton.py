@@ -20,7 +20,7 @@ from netdro.arrays import Array
 from netdro.experiments import robust_logistic
 from netdro.launch.records import folder
 from netdro.launch.schema import load
-from netdro.solvers.newton.interior import Interior
+from netdro.solvers.newton.interior import PredictorCorrector
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
 RING = {"topology": "ring", "agents": 4}
@@ -140,7 +140,7 @@ def steps() -> None:
 
     counts, unsolved = [], 0
     for problem in problems():
-        with patch.object(Interior, "step", autospec=True, side_effect=Interior.step) as step:
+        with patch.object(PredictorCorrector, "step", autospec=True, side_effect=PredictorCorrector.step) as step:
             result = netdro.solve(problem)
         counts.append(step.call_count // len(result.agents))
         unsolved += result.status != "optimal" or any("took over" in note for note in result.notes)

@@ -21,8 +21,8 @@ from sklearn.preprocessing import StandardScaler
 from netdro import Result
 from netdro.launch import api, choosing
 from netdro.launch.config.data import ReadingSection
-from netdro.launch.records.model import Model
-from netdro.launch.report.new_rows import NewRows
+from netdro.launch.records.model import FittedModel
+from netdro.launch.report.new_rows import EncodedTable
 from netdro.network.world import LocalWorld
 from netdro.problems.losses.classes import class_scores, log_probabilities
 
@@ -65,7 +65,7 @@ class Source(NamedTuple):
 
     def encoded(self, result: Result, parts: list[list[str]]) -> np.ndarray:
         (path,) = self.write("new", [[line for lines in parts for line in lines]])
-        return NewRows(Model.of(result), path, ReadingSection(), with_target=True).samples
+        return EncodedTable(FittedModel.of(result), path, ReadingSection(), with_target=True).samples
 
     def losses(self, result: Result, train: list[list[str]], test: list[list[str]]) -> list[float]:
         """Ours, scikit-learn's with no penalty, and with its default one: root mean squared error, or log loss."""

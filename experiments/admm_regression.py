@@ -61,7 +61,7 @@ class _Shortfalls(Monitor):
         for index, agent in self._agents.items():
             if isinstance(agent, PaperAgent) and agent.trace:
                 last = agent.trace[-1]
-                self.sums[index, last.round] = agent.program.examine(agent.u, 1e-7).cost - last.cost
+                self.sums[index, last.round] = agent.program.separate(agent.u, 1e-7).cost - last.cost
 
 
 def trace(method: str, max_rounds: int) -> list[Row]:

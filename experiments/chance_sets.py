@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from ..arrays import Array
 from ..launch.report import figures
-from ..oracles.programs.wasserstein import DroShare
-from ..problems.ambiguity import Aim, Ball, Dro
+from ..oracles.programs.wasserstein import LocalDro
+from ..problems.ambiguity import Ball, DroProblem, RiskConstraint
 from ..problems.losses.max_affine import MaxAffine
 from ..problems.sets import Polytope
 from ..solvers.central.chance_forms import FORMS
@@ -20,8 +20,8 @@ from ..text import counted
 from . import Request
 from .runs import Row, run_all
 
-ALPHA, RADIUS, LARGEST = 0.2, 0.01, 1.0
-STEEPEST, DEEPEST = LARGEST * np.sqrt(2), 1.0
+ALPHA, RADIUS, UPPER_BOUND = 0.2, 0.01, 1.0
+LIPSCHITZ, DEEPEST = UPPER_BOUND * np.sqrt(2), 1.0
 """The paper's L_F and t*: over all decisions, the constraint's largest slope in the sample, and its largest slack."""
 _SAMPLES, _FRESH, _COST = 30, 20_000, np.array([-1.0, -1.0])
 _SUPPORT = Polytope.box(np.zeros(2), np.full(2, 2.0))
@@ -41,27 +41,27 @@ _LOOKS = {
 Risk = Callable[[Array], float]
 
 
-def draw(random: np.random.Generator, count: int) -> Array:
+def draw_samples(random: np.random.Generator, count: int) -> Array:
     return 2 * random.beta([4, 2], [4, 2], (count, 2))
 
 
-def share_of(samples: Array, radius: float, support: Polytope | None = None, alpha: float = ALPHA) -> DroShare:
+def share_of(samples: Array, radius: float, support: Polytope | None = None, alpha: float = ALPHA) -> LocalDro:
     loss = MaxAffine(np.eye(2)[None], np.zeros((1, 2)), np.zeros((1, 2)), -np.ones(1))
     ball = Ball(radius, support=(support or Polytope.space(2),))
-    return DroShare(Dro(loss, Polytope.box(np.zeros(2), np.full(2, LARGEST)), ball, alpha), samples)
+    return LocalDro(DroProblem(loss, Polytope.box(np.zeros(2), np.full(2, UPPER_BOUND)), ball, alpha), samples)
 
 
 def risks(samples: Array, radius: float) -> dict[str, Risk]:
     """Each set holds the x whose risk is at most zero. The margins are those of Proposition V.9."""
-    bounded, shift = share_of(samples, radius, _SUPPORT), radius * STEEPEST
-    program = bounded.program(bounded.survey())
+    bounded, shift = share_of(samples, radius, _SUPPORT), radius * LIPSCHITZ
+    program = bounded.program(bounded.summary())
 
     def form(name: str, radius: float = radius, margin: float = 0.0, alpha: float = ALPHA) -> Risk:
         share = share_of(samples, radius, None, alpha)
-        return FORMS[name](share.problem, share.survey(), share.atoms, margin).risk
+        return FORMS[name](share.problem, share.summary(), share.atoms, margin).risk
 
     def cvar(x: Array) -> float:
-        return min(program.bound_at(x, price, 1e-9) for price in np.linspace(0, np.linalg.norm(x), 12))
+        return min(program.decision_upper_bound(x, price, 1e-9) for price in np.linspace(0, np.linalg.norm(x), 12))
 
     empirical = form("lipschitz", radius=0.0)
     return {
@@ -80,12 +80,12 @@ def covered_radius(samples: Array, x: Array) -> float:
     """Proposition V.10: an x that no sample violates is in the Lipschitz set of every radius up to this."""
     slacks = 1 - samples @ x
     active = slacks <= 1e-9
-    return float(slacks[~active].min() * (ALPHA - active.mean()) / STEEPEST)
+    return float(slacks[~active].min() * (ALPHA - active.mean()) / LIPSCHITZ)
 
 
-def reach(risk: Risk, ray: Array) -> float:
+def extent_along(risk: Risk, ray: Array) -> float:
     """How far a set reaches from the origin. Each risk changes its sign once along a ray."""
-    low, high = 0.0, LARGEST / ray.max()
+    low, high = 0.0, UPPER_BOUND / ray.max()
     for _ in range(14):
         middle = (low + high) / 2
         low, high = (middle, high) if risk(middle * ray) <= 0 else (low, middle)
@@ -117,21 +117,21 @@ def reproduce(request: Request) -> None:
 
 def edge(degrees: float) -> list[Row]:
     """Each set's reach in one direction. For the scenario set's last point, also the radii that it withstands."""
-    samples, angle = draw(np.random.default_rng(0), _SAMPLES), np.radians(degrees)
+    samples, angle = draw_samples(np.random.default_rng(0), _SAMPLES), np.radians(degrees)
     ray, sets = np.array([np.cos(angle), np.sin(angle)]), risks(samples, RADIUS)
     x = ray / (samples @ ray).max()
-    largest = RADIUS - sets["constant lipschitz"](x) * ALPHA / STEEPEST
+    largest = RADIUS - sets["constant lipschitz"](x) * ALPHA / LIPSCHITZ
     radii = {"covered_radius": covered_radius(samples, x), "largest_radius": largest}
-    return [{name: reach(risk, ray) for name, risk in sets.items()} | radii]
+    return [{name: extent_along(risk, ray) for name, risk in sets.items()} | radii]
 
 
 def decide(seed: int) -> list[Row]:
     random, rows = np.random.default_rng(seed), []
-    train, test = draw(random, _SAMPLES), draw(random, _FRESH)
+    train, test = draw_samples(random, _SAMPLES), draw_samples(random, _FRESH)
     for form, radii in {"cvar": _RADII, "exact": _RADII, "scenario": [0.0], "sample": [0.0]}.items():
         for radius in radii:
             share = share_of(train, radius, _SUPPORT if form == "cvar" else None)
-            outcome = Reformulation(share, Aim(_COST, form), Limits()).run()
+            outcome = Reformulation(share, RiskConstraint(_COST, form), Limits()).run()
             broken = np.nan if outcome.x is None else float(np.mean(test @ outcome.x > 1))
             measures = {"cost": outcome.objective, "violation": broken, "exceeds_alpha": float(broken > ALPHA)}
             rows.append({"form": form, "radius": radius, "status": str(outcome.status), **measures})

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from sklearn.datasets import make_spd_matrix
 
 from ..arrays import Array
-from ..problems.ambiguity import Aim, Ball, Dro
+from ..problems.ambiguity import Ball, DroProblem, RiskConstraint
 from ..problems.losses.custom import CustomLoss
 from ..problems.losses.max_affine import MaxAffine, Newsvendor
 from ..problems.sets import Polytope
@@ -22,7 +22,7 @@ from ..solvers.central.reformulation import Reformulation
 
 @dataclass(frozen=True)
 class Case:
-    problem: Dro
+    problem: DroProblem
     draw: Callable[[Generator], Array]
     method: type[DirectMethod]
     radii: tuple[float, ...]
@@ -32,12 +32,12 @@ class Case:
     """The number of clusters at the paper's elbow."""
     figures: tuple[int, int, int]
     """The numbers of the paper's figures: of the elbow, of the values, and of the effect of clustering."""
-    aim: Aim | None = None
+    aim: RiskConstraint | None = None
     domain: Polytope | None = None
     """Where the loss is defined, if the paper also solves with that in place of the support."""
     seconds: float = 120
 
-    def at(self, radius: float, supported: bool = True) -> Dro:
+    def at(self, radius: float, supported: bool = True) -> DroProblem:
         ball = self.problem.ball if supported else replace(self.problem.ball, support=(self.domain,))
         return replace(self.problem, ball=replace(ball, radius=radius))
 
@@ -65,7 +65,7 @@ def capital_budgeting() -> Case:
 
     decision = _box(20, 0, 1).with_rows(weights[None], -np.inf, 12.0)
     function = CustomLoss(loss, decision, 20, smoothness=lambda x: np.max(flows @ (years * (years + 1)) * x))
-    problem = Dro(function, decision, Ball(1, 2, support=(_box(20, 0, 1),)), integer=tuple(range(20)))
+    problem = DroProblem(function, decision, Ball(1, 2, support=(_box(20, 0, 1),)), integer=tuple(range(20)))
     radii = 1e-4, 1e-3, 1e-2, 0.05, 0.2
     return Case(problem, draw, CuttingPlane, radii, (1, 2, 5, 20), 2, (4, 5, 6), domain=_box(20, 0, np.inf))
 
@@ -85,7 +85,7 @@ def quadratic_concave() -> Case:
 
     decision = _box(10, 0, 1).with_rows(np.ones((1, 10)), 1.0, 1.0)
     function = CustomLoss(loss, decision, 10, smoothness=lambda x: np.linalg.norm(np.tensordot(x, matrices, 1), 2))
-    problem = Dro(function, decision, Ball(1, 2, support=(Polytope.space(10),)))
+    problem = DroProblem(function, decision, Ball(1, 2, support=(Polytope.space(10),)))
     return Case(problem, draw, Reformulation, (0.003, 0.03, 0.1, 0.3, 1.0), (1, 2, 3, 5, 20), 5, (7, 8, 9))
 
 
@@ -102,7 +102,7 @@ def log_sum_exp() -> Case:
     decision, least = _box(30, 0, 10).with_rows(np.ones((1, 30)), 10.0, np.inf), 0.01 * np.arange(1, 31)
     # The worst case only raises the samples, so the curvature is needed only above their least values.
     function = CustomLoss(loss, decision, 30, smoothness=lambda x: np.exp(2 * x).sum() / (least @ np.exp(x)) ** 2)
-    problem = Dro(function, decision, Ball(1, 2, support=(_box(30, 0.01, np.inf),)))
+    problem = DroProblem(function, decision, Ball(1, 2, support=(_box(30, 0.01, np.inf),)))
     return Case(problem, draw, CuttingPlane, (3e-4, 3e-3, 0.03, 0.233, 0.815), (1, 2, 3, 10), 3, (10, 11, 12))
 
 
@@ -121,7 +121,7 @@ def sparse_portfolio(returns: Array | None = None) -> Case:
     decision = decision.with_rows(weights[None], 1.0, 1.0).with_rows(held[None], -np.inf, 5.0)
     loss = MaxAffine(-np.eye(2 * count, count)[None], np.zeros((1, count)), np.zeros((1, 2 * count)), np.zeros(1))
     ball = Ball(1, np.inf, support=(Polytope.space(count),), split=True)
-    problem = Dro(loss, decision, ball, 0.2, tuple(range(count, 2 * count)))
+    problem = DroProblem(loss, decision, ball, 0.2, tuple(range(count, 2 * count)))
     radii = 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 5e-3
     return Case(problem, draw, Reformulation, radii, (1, 5, 10, 50), 5, (13, 14, 15), seconds=30)
 
@@ -141,9 +141,11 @@ def facility_location() -> Case:
         shares.transpose(0, 2, 1), np.zeros((5, customers)), -capacities[:, None] * np.eye(5, len(cost)), np.zeros(5)
     )
     decision = _box(len(cost), 0, 1).with_rows(shares.sum(axis=0), 1.0, 1.0)
-    problem = Dro(loss, decision, Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True), 0.2, tuple(range(5)))
+    problem = DroProblem(
+        loss, decision, Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True), 0.2, tuple(range(5))
+    )
     radii = 0.01, 0.05, 0.15, 0.25, 0.4, 0.55, 1.0
-    return Case(problem, draw, Reformulation, radii, (1, 2, 5, 10), 2, (16, 17, 18), Aim(cost))
+    return Case(problem, draw, Reformulation, radii, (1, 2, 5, 10), 2, (16, 17, 18), RiskConstraint(cost))
 
 
 def newsvendor() -> Case:
@@ -151,7 +153,7 @@ def newsvendor() -> Case:
         return np.minimum(np.exp(random.multivariate_normal([3.0, 2.8], [[0.3, -0.1], [-0.1, 0.2]], 100)), 40)
 
     loss = Newsvendor(np.array([4.0, 5.0]), np.array([5.0, 6.5]))
-    problem = Dro(loss, _box(2, 0, 40), Ball(1, support=(_box(2, 0, 40),)))
+    problem = DroProblem(loss, _box(2, 0, 40), Ball(1, support=(_box(2, 0, 40),)))
     radii = 0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0, 4.0
     return Case(problem, draw, Reformulation, radii, (1, 2, 5, 10, 25), 5, (20, 21, 24), domain=Polytope.space(2))
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from .. import clock
 from ..arrays import Array
-from ..oracles.programs.wasserstein import DroShare
+from ..oracles.programs.wasserstein import LocalDro
 from ..problems import clusters
-from ..problems.ambiguity import Dro
+from ..problems.ambiguity import DroProblem
 from ..problems.clusters import Atoms, Clusters
 from ..problems.sets import Polytope
 from ..solvers.central import cluster_bounds
-from ..solvers.central.takeover import Takeover
+from ..solvers.central.takeover import ExchangeFallback
 from ..solvers.outcome import Limits, Outcome
 from .mean_robust_problems import Case, case_named, sparse_portfolio
 from .runs import Row
@@ -42,10 +42,10 @@ def distortion(samples: Array, grouped: Clusters) -> float:
     return clusters.distortion(grouped, Atoms.of(samples), np.ones(samples.shape[1]))
 
 
-def solve(case: Case, share: DroShare, limit: float = np.inf) -> Outcome:
+def solve(case: Case, share: LocalDro, limit: float = np.inf) -> Outcome:
     limits = Limits(seconds=limit)
     with clock.limit(limit):
-        return Takeover(case.method(share, case.aim, limits), share, limits).run(lambda record: None)
+        return ExchangeFallback(case.method(share, case.aim, limits), share, limits).run(lambda record: None)
 
 
 def measure(
@@ -60,7 +60,7 @@ def measure(
 ) -> list[Row]:
     case, random = case_named(name) if returns is None else sparse_portfolio(returns), np.random.default_rng(seed)
     samples, grouped = treated(train := case.draw(random), clusters, outlier)
-    share, started = DroShare(case.at(radius, supported), samples, grouped), time.process_time()
+    share, started = LocalDro(case.at(radius, supported), samples, grouped), time.process_time()
     outcome = solve(case, share, limit)
     row: Row = {"status": str(outcome.status), "seconds": time.process_time() - started}
     row |= {"lower_bound": outcome.lower_bound, "distortion": distortion(samples, grouped)}
@@ -70,20 +70,20 @@ def measure(
     row |= {"in_sample": outcome.objective, "out_of_sample": seen.mean()}
     row["disappointed"] = np.mean(seen > (0.0 if case.aim else outcome.objective))
     if clusters < len(train):
-        row["understatement"] = cluster_bounds.understatement(share, share.survey(), x, None) / len(samples)
+        row["understatement"] = cluster_bounds.understatement(share, share.summary(), x, None) / len(samples)
     elif supported:
         row["curvature"] = cluster_bounds.overstatement(share.problem, x, 1.0)
         row["offset"] = _without_support(case, share, x) - outcome.objective if case.domain else 0.0
     return [row]
 
 
-def _risk(problem: Dro, x: Array, samples: Array) -> float:
+def _risk(problem: DroProblem, x: Array, samples: Array) -> float:
     """The mean loss, or that of its upper tail, which is a whole number of samples here."""
     values = np.sort(problem.loss.values(x, samples))
     return float(values[-round(len(values) * (problem.tail or 1.0)) :].mean())
 
 
-def _without_support(case: Case, share: DroShare, x: Array) -> float:
+def _without_support(case: Case, share: LocalDro, x: Array) -> float:
     """The worst case at x. The corollaries' Delta is the most that the support takes off it, at any x."""
     problem = replace(case.at(share.problem.ball.radius, supported=False), decision=Polytope.box(x, x), integer=())
     return solve(case, replace(share, problem=problem)).objective

@@ -10,9 +10,9 @@ from sklearn.model_selection import StratifiedKFold
 
 from ..agents.newton import NewtonAgent
 from ..arrays import Array
-from ..network.places import ALONE
-from ..oracles.programs.wasserstein import DroShare
-from ..problems.ambiguity import Ball, Dro
+from ..network.places import SINGLE_AGENT
+from ..oracles.programs.wasserstein import LocalDro
+from ..problems.ambiguity import Ball, DroProblem
 from ..problems.census import Moments
 from ..problems.losses.linear_models import Logistic
 from ..problems.sets import Polytope
@@ -26,7 +26,7 @@ _FULL, _ROUGH = Limits(1e-4), Limits(1e-2, 600)
 """Cross-validation only ranks the radii. Where the labels' boxes can be told apart, the loss falls for ever."""
 
 
-def share_of(train: Array, radius: float) -> DroShare:
+def share_of(train: Array, radius: float) -> LocalDro:
     """The paper's model: norm 1, and for each label the box of its mean plus or minus one deviation, here widened."""
     labels = [Moments.of(train[train[:, -1] == label]) for label in Logistic.labels]
     boxes = tuple(
@@ -34,11 +34,11 @@ def share_of(train: Array, radius: float) -> DroShare:
         for own in labels
     )
     limit = np.full(train.shape[1], _LARGEST_WEIGHT)
-    return DroShare(Dro(Logistic(), Polytope.box(-limit, limit), Ball(radius, norm=1, support=boxes)), train)
+    return LocalDro(DroProblem(Logistic(), Polytope.box(-limit, limit), Ball(radius, norm=1, support=boxes)), train)
 
 
 def by_newton(train: Array, radius: float, limits: Limits = _FULL) -> Outcome:
-    agent = NewtonAgent(ALONE, share_of(train, radius), limits)
+    agent = NewtonAgent(SINGLE_AGENT, share_of(train, radius), limits)
     while not agent.done:
         agent.step({})
     return agent.outcome()
@@ -47,8 +47,8 @@ def by_newton(train: Array, radius: float, limits: Limits = _FULL) -> Outcome:
 def by_cutting_surfaces(train: Array, radius: float) -> tuple[Outcome, float]:
     """The paper's Algorithm 2, and the share of its time that went on master problems."""
     share = share_of(train, radius)
-    method = CentralCuttingSurface(share.program(share.survey()), _FULL)
-    return method.run(), method.master_seconds / (method.master_seconds + method.search_seconds)
+    method = CentralCuttingSurface(share.program(share.summary()), _FULL)
+    return method.run(), method.master_seconds / (method.master_seconds + method.oracle_seconds)
 
 
 def prediction(data: str, table: Array, samples: int, seed: int) -> list[Row]:

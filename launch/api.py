@@ -45,7 +45,7 @@ def solve(
         raise InputError("resume and overwrite need a run folder: pass out.")
     world = current_world()
     world.log.drop() if out is None else world.log.hold(afresh=True)
-    with world.guard():
+    with world.abort_on_error():
         loaded = _load(config, world, {"out": out is not None, "resume": resume, "overwrite": overwrite})
         return (
             run(loaded, world)
@@ -58,14 +58,14 @@ def hosted(agents: int) -> range:
     """Which of so many agents this process runs: all of them, or under mpirun its rank's."""
     if not isinstance(agents, int | np.integer) or agents < 0:
         raise InputError(f"hosted: expected the number of agents, but got {agents!r}.")
-    return current_world().hosted(agents)
+    return current_world().local_agents(agents)
 
 
 def violation_probability(config: Source, x: ArrayLike) -> float:
     """For a chance constraint, the highest probability within the ball that the decision x breaks it."""
     world = current_world()
     world.log.drop()
-    with world.guard():
+    with world.abort_on_error():
         loaded = _load(config, world, {"x": identity.digest(np.asarray(x, dtype=float))})
 
         def require(holds: bool, message: str) -> None:
@@ -74,7 +74,7 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
 
         fixed = loaded.ambiguity is not None and loaded.ambiguity.radius != "auto"
         wanted = isinstance(loaded.problem, ChanceSection) and fixed
-        world.together(lambda: require(wanted, "a violation probability needs problem.kind chance, and a radius."))
+        world.on_all_ranks(lambda: require(wanted, "a violation probability needs problem.kind chance, and a radius."))
         decision = np.asarray(x, dtype=float)
 
         def attempt(config: Config, _: list[str]) -> float:
@@ -89,12 +89,12 @@ def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Conf
     """Each rank has its own objects, which may hold functions and arrays. A file need exist only beside rank 0."""
     if isinstance(config, str | os.PathLike):
         site = site_settings.from_command(world, arguments, config, (), any_folder=True)
-        return site.applied(world.once(lambda: selection.load(config), "the config"), world)
+        return site.apply_to(world.on_root(lambda: selection.load(config), "the config"), world)
     if world.size == 1:
-        return world.together(lambda: selection.load(config))
+        return world.on_all_ranks(lambda: selection.load(config))
     site_settings.require_same(world, {**arguments, "the config file": None})
-    loaded = world.together(lambda: selection.load(config))
-    return site_settings.from_facts(world, identity.of_call(loaded)).applied(loaded, world)
+    loaded = world.on_all_ranks(lambda: selection.load(config))
+    return site_settings.from_facts(world, identity.of_call(loaded)).apply_to(loaded, world)
 
 
 def _patience(config: Config) -> float:
@@ -109,7 +109,7 @@ def _prepare_log(config: Config, world: World) -> None:
         elif not world.log.is_on:
             raise InputError("network.log is written to a run folder. Pass out to netdro.solve, or remove the key.")
 
-    world.together(prepare)
+    world.on_all_ranks(prepare)
 
 
 def privacy(config: Config, world: World, out: Path | None = None) -> AbstractContextManager[None]:
@@ -136,12 +136,12 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
 
     def alone() -> T | MethodRefusal:
         try:
-            return work(world.alone())
+            return work(world.single_process())
         except MethodRefusal as refusal:
             return refusal
 
-    with world.patience(inf):
-        outcome = world.once(alone)
+    with world.timeout(inf):
+        outcome = world.on_root(alone)
     if isinstance(outcome, MethodRefusal):
         raise outcome
     return outcome
@@ -149,7 +149,7 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
 
 def _record(config: Config, world: World, monitor: Monitor, guess: Array | None) -> RunRecord:
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
-    with threadpool_limits(1), world.patience(_patience(config)):
+    with threadpool_limits(1), world.timeout(_patience(config)):
         job = prepare(config, world, guess)
         monitor.accepted(config, world)
         return job.run(monitor)
@@ -167,9 +167,9 @@ def run_into(
     """Solve, keeping a run folder up to date on the way."""
     world.log.hold()
     if resume and config.algorithm.by_default:
-        config = config.keeping(world.once(lambda: folder.method_in(out)))
+        config = config.keeping(world.on_root(lambda: folder.method_in(out)))
     recorder = Recorder(out, config, world, console or Monitor(), resume)
-    with world.patience(_patience(config)), recorder.guarding(overwrite):
+    with world.timeout(_patience(config)), recorder.guarding(overwrite):
         result = run(config, world, recorder, guess, out)
         recorder.finish(result)
     return result

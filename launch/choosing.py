@@ -6,24 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SharedInputError
-from ..network.layout import Layout
-from ..network.totals import Totals
+from ..network.layout import Topology
+from ..network.totals import AllReduce
 from ..network.world import World
 from ..text import listed
 from .config.data import DataSection
-from .config.fields import plain
+from .config.fields import to_plain
 from .config.network import NetworkSection
 from .config.problem import DroSection
-from .data.profiles import Kind
-from .data.survey import Survey
-from .data.suspects import Suspect
+from .data.profiles import ColumnKind
+from .data.survey import TableProfile
+from .data.suspects import ColumnHint
 from .jobs.selection import load
-from .ranks.starting import require_fit
+from .ranks.starting import require_agent_per_rank
 from .records import identity
-from .records.checkpoints import Start
+from .records.checkpoints import ResumeCheck
 from .schema import Config
 from .schema.config import ONE_TABLE_MASKED
-from .schema.loading import overridden, validated
+from .schema.loading import validated, with_overrides
 from .site_settings import SiteSettings
 
 Line = tuple[str, str]
@@ -39,28 +39,28 @@ def config_for(
     resumed: Path | None,
 ) -> tuple[Config, list[Line]]:
     """Also a labelled line for each choice. `resumed` is the folder of a run to carry on. Every rank must ask."""
-    given, data, network = world.once(lambda: _given(tables, keys, overrides), "the settings")
-    data, network = world.together(lambda: (site.data(data), site.network(network)))
+    given, data, network = world.on_root(lambda: _given(tables, keys, overrides), "the settings")
+    data, network = world.on_all_ranks(lambda: (site.data(data), site.network(network)))
     if not (network and network.log):
         world.log.drop()
     masked = bool(network and network.masked)
     discreet = masked or bool(data.min_rows)
     if resumed:
         _require_resumable(resumed, data, network, discreet, world)
-    totals = Totals(world, world.once(lambda: _layout(given, data, network, world.size), "the graph"))
+    totals = AllReduce(world, world.on_root(lambda: _layout(given, data, network, world.size), "the graph"))
     with world.privacy(masked, discreet, out):
-        survey = Survey(data, totals, len(data.per_agent) or 1, _loss_in(given) in ("logistic", "hinge") or None)
+        survey = TableProfile(data, totals, len(data.per_agent) or 1, _loss_in(given) in ("logistic", "hinge") or None)
         (loss, reason), left_out = _loss(survey), _left_out(survey)
-    ids = [name for name, why in left_out.items() if why == Suspect.ID and data.id is None][:1]
-    codes = [name for name in _undeclared(survey) if survey.profiles[name].suspect is Suspect.CODE]
+    ids = [name for name, why in left_out.items() if why == ColumnHint.ID and data.id is None][:1]
+    codes = [name for name in _undeclared(survey) if survey.column_profiles[name].hint is ColumnHint.CODE]
     columns = {
         "id": ids[0] if ids else data.id,
         "exclude": [*(data.exclude or []), *(name for name in left_out if name not in ids)] or None,
         "categorical": [*(data.categorical or []), *codes] or None,
     }
     values = _beneath(given, {"problem": {"loss": loss}, "ambiguity": _ball(_loss_in(given) or loss)})
-    config = world.once(lambda: load(values | {"data": values["data"] | columns}), "the config")
-    config = site.applied(config, world)
+    config = world.on_root(lambda: load(values | {"data": values["data"] | columns}), "the config")
+    config = site.apply_to(config, world)
     lines = [("read", reading) for reading in survey.readings]
     if isinstance(problem := config.problem, DroSection):
         reason = reason if problem.loss.name == loss else "as set"
@@ -73,8 +73,8 @@ def _require_resumable(
 ) -> None:
     """As far as it bears on what the survey sends. The other settings are compared once they have been chosen."""
     sections = {"data": {"min_rows": data.min_rows}, "network": network and network.model_dump()}
-    Start(data, discreet, world).require_resumable(
-        out, identity.of_sections(plain(sections)), lambda key: key.startswith(("network.", "data.min_rows"))
+    ResumeCheck(data, discreet, world).require_resumable(
+        out, identity.of_sections(to_plain(sections)), lambda key: key.startswith(("network.", "data.min_rows"))
     )
 
 
@@ -94,7 +94,7 @@ def _given(
         "missing": "impute",
         "standardize": True,
     }
-    given = overridden({"data": data}, overrides)
+    given = with_overrides({"data": data}, overrides)
     section = validated(DataSection, given.get("data"), (), "data")
     if section.target is None:
         raise InputError("data.target: Name the column to predict.")
@@ -111,19 +111,19 @@ def _network(given: Any, data: DataSection) -> dict[str, str] | None:
     return {"topology": "tree"} if len(data.per_agent) > 1 or data.site is not None else None
 
 
-def _layout(given: dict[str, Any], data: DataSection, network: NetworkSection | None, ranks: int) -> Layout:
+def _layout(given: dict[str, Any], data: DataSection, network: NetworkSection | None, ranks: int) -> Topology:
     """The graph over which the agents' own tables are surveyed, if they have any."""
     if not data.per_agent:
         if network and network.masked:
             raise InputError(ONE_TABLE_MASKED)
-        return Layout()
-    require_fit(ranks, len(data.per_agent))
+        return Topology()
+    require_agent_per_rank(ranks, len(data.per_agent))
     if not network:
-        return Layout()
+        return Topology()
     seed = seed if type(seed := given.get("seed")) is int and seed >= 0 else 0
     if len(graph := network.graph(seed, data.agents)) != data.agents:
         raise InputError(f"data.files lists {data.agents} files, but the network has {len(graph)} agents.")
-    return Layout.of(graph, network.conditions(graph, seed))
+    return Topology.of(graph, network.conditions(graph, seed))
 
 
 def _loss_in(given: dict[str, Any]) -> Any:
@@ -132,34 +132,34 @@ def _loss_in(given: dict[str, Any]) -> Any:
     return loss.get("name") if isinstance(loss, dict) else loss
 
 
-def _loss(survey: Survey) -> tuple[str, str]:
+def _loss(survey: TableProfile) -> tuple[str, str]:
     name = survey.roles.target
     assert name is not None
-    profile = survey.profiles[name]
-    if survey.data.positive or name in survey.roles.categorical or profile.kind is Kind.CATEGORY:
+    profile = survey.column_profiles[name]
+    if survey.data.positive or name in survey.roles.categorical or profile.kind is ColumnKind.CATEGORY:
         return "logistic", "as it holds labels"
-    if profile.kind in (Kind.DATES, Kind.TEXT, Kind.EMPTY):
+    if profile.kind in (ColumnKind.DATES, ColumnKind.TEXT, ColumnKind.EMPTY):
         source = (survey.data.files or [survey.data.file])[0]
         raise SharedInputError(f"{source}, column '{name}': it holds {profile.kind}, so it cannot be the target.")
-    if len(survey.spellings([name], 2)[name] or ()) == 2:
+    if len(survey.distinct_labels([name], 2)[name] or ()) == 2:
         return "logistic", "as it has two values"
     return "squared", "as it holds numbers; for classes, add --set problem.loss=logistic"
 
 
-def _undeclared(survey: Survey) -> list[str]:
+def _undeclared(survey: TableProfile) -> list[str]:
     """The features that the user has said nothing about."""
     roles = survey.roles
     return [name for name in roles.features if name not in roles.categorical and survey.data.features is None]
 
 
-def _left_out(survey: Survey) -> dict[str, str]:
+def _left_out(survey: TableProfile) -> dict[str, str]:
     """Each column that would not serve as a feature, and why."""
     reasons = {}
     for name in _undeclared(survey):
-        kind, suspect = survey.profiles[name].kind, survey.profiles[name].suspect
-        if kind in (Kind.DATES, Kind.EMPTY):
+        kind, suspect = survey.column_profiles[name].kind, survey.column_profiles[name].hint
+        if kind in (ColumnKind.DATES, ColumnKind.EMPTY):
             reasons[name] = kind
-        elif kind is Kind.TEXT or suspect in (Suspect.ID, Suspect.DATE):
+        elif kind is ColumnKind.TEXT or suspect in (ColumnHint.ID, ColumnHint.DATE):
             reasons[name] = suspect or kind
     return reasons
 
@@ -185,12 +185,16 @@ def _agents(config: Config) -> Line:
     return "agents", f"{len(config.data.files)}, one for each file" if config.data.files else "as set"
 
 
-def _columns(config: Config, survey: Survey, left_out: dict[str, str], codes: list[str]) -> Iterator[Line]:
-    data, roles, profiles = config.data, survey.roles, survey.profiles
+def _columns(config: Config, survey: TableProfile, left_out: dict[str, str], codes: list[str]) -> Iterator[Line]:
+    data, roles, profiles = config.data, survey.roles, survey.column_profiles
     assert data and roles.target is not None
     features = [name for name in roles.features if name not in left_out]
     declared = [*roles.categorical, *codes]
-    numbers = [name for name in features if name not in declared and profiles[name].kind in (Kind.NUMBERS, Kind.MIXED)]
+    numbers = [
+        name
+        for name in features
+        if name not in declared and profiles[name].kind in (ColumnKind.NUMBERS, ColumnKind.MIXED)
+    ]
     if numbers:
         yield "numbers", listed(numbers) + ", standardised" * data.standardize
     if categories := [name for name in features if name not in numbers]:

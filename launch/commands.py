@@ -26,7 +26,7 @@ from .jobs.selection import load, with_suited_method
 from .ranks import current, starting
 from .records import folder, lock
 from .records.messages import LogFiles
-from .records.model import Model
+from .records.model import FittedModel
 from .report.progress import Progress
 from .result import Result
 from .schema import Config, bundled_names, yaml_text
@@ -42,7 +42,7 @@ class Destination:
     resume: bool = False
 
     def folder(self, name: str, world: World) -> Path:
-        return self.out or world.once(lambda: folder.default(name, latest=self.resume))
+        return self.out or world.on_root(lambda: folder.default_path(name, latest=self.resume))
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def run(source: str, overrides: Sequence[str], to: Destination, transport: str |
             )
         with _begun(world):
             site = site_settings.from_command(world, {"the command": "run", **to.facts}, source, overrides)
-            config = site.applied(world.once(lambda: load(source, overrides), "the config"), world)
+            config = site.apply_to(world.on_root(lambda: load(source, overrides), "the config"), world)
             return _run_here(config, Path(source).stem, to, world, site.reminder)
     config = load(source, overrides)
     if transport == "local" and wanted not in (None, 1):
@@ -82,7 +82,7 @@ def _begun(world: World) -> AbstractContextManager[None]:
     """A command's block. What it sends is held for the log, in case its config wants one."""
     world.log.hold(afresh=True)
     world.prints_errors = True
-    return world.guard()
+    return world.abort_on_error()
 
 
 def _launcher(config: Config, wanted: int | None, required: bool = False) -> list[str] | None:
@@ -122,7 +122,7 @@ def _run_here(config: Config, name: str, to: Destination, world: World, hint: st
     if world.rank == 0:
         saved = f"Saved in {target}. To draw it: netdro plot {target}{hint.format(target / folder.CONFIG)}"
         print(f"\n{result!r}\n\n{saved}{_contents(config, result, target)}", flush=True)
-    world.share(None)  # A launcher may end the job as soon as one rank exits with an error code.
+    world.allgather(None)  # A launcher may end the job as soon as one rank exits with an error code.
     return SOLVED if result.status == "optimal" else NOT_SOLVED
 
 
@@ -138,14 +138,14 @@ def _contents(config: Config, result: Result, target: Path) -> str:
     return f"\nThe folder holds {held}." + f" For the model alone: netdro export {target} model.json" * exportable
 
 
-def fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
+def run_fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
     """`keys` are those of the data section that have options of their own."""
     with _begun(world := current.current_world()):
         arguments = {"the command": "fit", "TABLE": list(map(str, tables)), **to.facts}
         arguments |= {f"--{key}": value for key, value in keys.items()}
         site = site_settings.from_command(world, arguments, None, overrides)
         if to.out:
-            with lock.held(to.out, world):
+            with lock.locked(to.out, world):
                 pass  # A folder that is in use is refused before the tables are read or a message is sent.
         resumed = to.folder(tables[0].stem, world) if to.resume else None
         try:
@@ -160,9 +160,9 @@ def fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], t
 
 def _log_refused_survey(to: Destination, name: str, world: World) -> None:
     """What the agents had sent by then. Every rank must ask."""
-    has_log = world.log.is_on and world.log.first is not None
-    if any(world.share(has_log)):
-        with lock.held(target := to.folder(name, world), world):
+    has_log = world.log.is_on and world.log.first_agent is not None
+    if any(world.allgather(has_log)):
+        with lock.locked(target := to.folder(name, world), world):
             if has_log:
                 world.log.write_to((logs := LogFiles(target)).add, world.rank)
                 logs.write_summaries()
@@ -174,9 +174,9 @@ def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str]
     with _begun(world := current.current_world()):
         arguments = {"the command": "sweep", "KEY": key, "VALUE": list(values), **Destination(out).facts}
         site = site_settings.from_command(world, arguments, source, overrides)
-        site.require_common(key)
+        site.require_sweepable(key)
         solved = sweeping.sweep(source, key, values, overrides, out, site, world)
-        return SOLVED if all(world.share(solved)) else NOT_SOLVED
+        return SOLVED if all(world.allgather(solved)) else NOT_SOLVED
 
 
 def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Sequence[str], out: Path | None) -> None:
@@ -184,7 +184,7 @@ def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Seq
         arguments = {"the command": "compare", "ALGORITHM": list(algorithms), "--repeats": repeats}
         site = site_settings.from_command(world, arguments | Destination(out).facts, source, overrides)
         comparing.compare(source, algorithms, repeats, overrides, out, site, world)
-        world.share(None)
+        world.allgather(None)
 
 
 def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:
@@ -192,7 +192,7 @@ def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) 
 
     if out:
         _require_new(out)
-    _, columns, remarks = predictions.predict(Model.read(run), table, _reading(overrides))
+    _, columns, remarks = predictions.predict(FittedModel.read(run), table, _reading(overrides))
     folder.write_table(out, columns) if out else sys.stdout.write(folder.as_csv(columns))
     _warn(remarks)
 
@@ -200,14 +200,14 @@ def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) 
 def evaluate(run: Path, table: Path, overrides: Sequence[str]) -> str:
     from .report import evaluation
 
-    found = evaluation.evaluate(Model.read(run), table, _reading(overrides))
+    found = evaluation.evaluate(FittedModel.read(run), table, _reading(overrides))
     _warn(found.remarks)
     return found.as_text()
 
 
 def export(run: Path, file: Path) -> None:
     _require_new(file)
-    Model.read(run).export(file)
+    FittedModel.read(run).export(file)
 
 
 def _require_new(file: Path) -> None:

@@ -19,7 +19,7 @@ from .records import folder
 from .records.messages import LogFiles
 from .result import Result
 from .schema import Config, yaml_text
-from .schema.loading import find, overridden
+from .schema.loading import find, with_overrides
 from .site_settings import SiteSettings
 
 _COLUMNS = (
@@ -47,9 +47,9 @@ def compare(
     world: World,
 ) -> None:
     """Writes a run folder for each algorithm and seed, two tables and a figure."""
-    entrants, seeds, plain = world.once(lambda: _plan(source, algorithms, repeats, overrides))
+    entrants, seeds, plain = world.on_root(lambda: _plan(source, algorithms, repeats, overrides))
     with series.claimed(out, f"{Path(source).stem}-compare", world) as target:
-        _run_all(entrants, seeds, site.applied(plain, world), target, site, world)
+        _run_all(entrants, seeds, site.apply_to(plain, world), target, site, world)
 
 
 def _run_all(
@@ -89,7 +89,7 @@ def _plan(
 
     A network gets a clock, unless it is masked: simulated times show how many rows each agent has.
     """
-    given = overridden(yaml_text.read(find(source), source), overrides)
+    given = with_overrides(yaml_text.read(find(source), source), overrides)
     network = given.get("network") if isinstance(given, dict) else None
     wants_clock = isinstance(network, dict) and network.get("clock") is None and not network.get("masked")
     common = [*overrides, *["network.clock={}"] * wants_clock]
@@ -160,7 +160,7 @@ def _run(
         return row, None
     best = reference or result
     optimum = result.objective if best.lower_bound is None else best.lower_bound
-    with api.privacy(site.applied(config, world), world, out):
+    with api.privacy(site.apply_to(config, world), world, out):
         curve = course.curve(result, optimum, config.method.splits_cost)
     distances = np.abs(curve.objective - optimum) / (abs(best.objective or 0.0) or 1.0)
     return row | {"distance": distances[-1]}, curve._replace(objective=distances)
@@ -174,4 +174,4 @@ def _write_curves(target: Path, curves: dict[str, list[Curve]], reference: Resul
     columns = [("algorithm", [label for label, _ in owners]), ("repeat", [run for _, run in owners])]
     folder.write_table(target / "curves.csv", [*columns, *zip([*Curve._fields[:3], "distance"], table, strict=True)])
     arrays = {label: [np.array(curve) for curve in own] for label, own in curves.items()}
-    figures.save(races.race(arrays, reference and reference.gap), target / "compare")
+    figures.save(races.comparison_figure(arrays, reference and reference.gap), target / "compare")

@@ -11,10 +11,10 @@ import numpy as np
 from ..errors import InputError
 from ..network.world import LocalWorld
 from .config.data import ReadingSection
-from .ranks.current import is_spokesman
+from .ranks.current import is_root_rank
 from .records import folder as files
 from .records import lock
-from .records.model import Model
+from .records.model import FittedModel
 from .records.record import HOW_TO_FINISH, AgentResult, Phase, RunRecord
 from .report.summary import summarise
 
@@ -33,9 +33,9 @@ class Result(RunRecord):
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a run folder. Under mpirun only rank 0 does, with its own agents' part of the worst case."""
-        if not is_spokesman():
+        if not is_root_rank():
             return
-        with lock.held(target := Path(folder), LocalWorld()):
+        with lock.locked(target := Path(folder), LocalWorld()):
             files.claim(target, overwrite)
             files.clear(target)
             files.write_tables(target / files.WORST_CASE, self.worst_case)
@@ -60,7 +60,7 @@ class Result(RunRecord):
         """A linear model's prediction for each row of a file, a data frame or an array."""
         from .report.predictions import predict
 
-        found = predict(Model.of(self), table, ReadingSection())
+        found = predict(FittedModel.of(self), table, ReadingSection())
         _warn(found.remarks)
         return found.predicted
 
@@ -68,7 +68,7 @@ class Result(RunRecord):
         """The mean loss of x on a file, a data frame or an array, and the usual scores beside it."""
         from .report.evaluation import evaluate
 
-        found = evaluate(Model.of(self), table, ReadingSection())
+        found = evaluate(FittedModel.of(self), table, ReadingSection())
         _warn(found.remarks)
         return found.as_numbers()
 

@@ -39,7 +39,7 @@ def result_or_reason(
     if isinstance(config, str):
         return config
     try:
-        return api.run_into(site.applied(config, world), world, out, monitor, guess=guess)
+        return api.run_into(site.apply_to(config, world), world, out, monitor, guess=guess)
     except SharedInputError as error:
         return str(error)
 
@@ -47,12 +47,12 @@ def result_or_reason(
 @contextmanager
 def claimed(out: Path | None, name: str, world: World) -> Iterator[Path]:
     """An empty folder for the series, which stays locked throughout the block."""
-    target = out or world.once(lambda: folder.default(name))
-    with lock.held(target, world):
-        world.once(lambda: _require_empty(target))
+    target = out or world.on_root(lambda: folder.default_path(name))
+    with lock.locked(target, world):
+        world.on_root(lambda: _require_empty(target))
         yield target
 
 
 def _require_empty(out: Path) -> None:
-    if any(entry.name != lock.FILE for entry in out.iterdir()):
+    if any(entry.name != lock.LOCK_FILE for entry in out.iterdir()):
         raise InputError(f"{out} is not empty. Choose another --out.")

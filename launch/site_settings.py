@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SharedInputError
-from ..network.gate import Clear
+from ..network.gate import Cleartext
 from ..network.world import World
 from .config.data import DataSection
 from .config.fields import Count, Section
 from .config.network import NetworkSection
 from .records import identity
 from .schema import Config, bundled_names, yaml_text
-from .schema.loading import find, overridden, validated
+from .schema.loading import find, validated, with_overrides
 
 _MIN_ROWS, _LOG = "data.min_rows", "network.log"
 
@@ -52,7 +52,7 @@ class SiteSettings:
             raise InputError(f"{_LOG}: there is no network, so one process reads all the data. Remove the key.")
         return network if self.log is None or not network else network.changed(log=self.log)
 
-    def require_common(self, key: str) -> None:
+    def require_sweepable(self, key: str) -> None:
         """For a key that a sweep is to set on all ranks."""
         for own, value in self._own.items():
             if value is not None and key in (own, own.partition(".")[0]):
@@ -60,7 +60,7 @@ class SiteSettings:
                     f"{key} cannot be swept, as the ranks set {own} differently. Remove those settings."
                 )
 
-    def applied(self, config: Config, world: World) -> Config:
+    def apply_to(self, config: Config, world: World) -> Config:
         """Every rank must ask."""
 
         def changed() -> Config:
@@ -69,12 +69,12 @@ class SiteSettings:
             data = config.data and self.data(config.data, pooled=not config.method.distributed)
             return config.changed(data=data, network=self.network(config.network))
 
-        return config if self == SiteSettings() else world.together(changed)
+        return config if self == SiteSettings() else world.on_all_ranks(changed)
 
 
 def require_same(world: World, facts: Mapping[str, Any]) -> None:
     """Refuses the first fact in which some rank differs from rank 0. Every rank must ask."""
-    _compare(world.share({key: str(value) for key, value in facts.items()}, Clear.SETTINGS))
+    _compare(world.allgather({key: str(value) for key, value in facts.items()}, Cleartext.SETTINGS))
 
 
 def _compare(ranks: list[dict[str, str]]) -> None:
@@ -93,9 +93,9 @@ def _compare(ranks: list[dict[str, str]]) -> None:
 
 def from_facts(world: World, facts: dict[str, str]) -> SiteSettings:
     """`facts` are this rank's keys, with their values as JSON. Every rank must ask."""
-    ranks = world.share(facts, Clear.SETTINGS)
+    ranks = world.allgather(facts, Cleartext.SETTINGS)
     _compare(ranks)
-    sites = world.together(lambda: [_own_in(each, rank) for rank, each in enumerate(ranks)])
+    sites = world.on_all_ranks(lambda: [_own_in(each, rank) for rank, each in enumerate(ranks)])
     site, floors, logs = sites[world.rank], {each.min_rows for each in sites}, {each.log for each in sites}
     log = site.log if len(logs) > 1 else None
     if len(floors) == 1:
@@ -124,8 +124,8 @@ def from_command(
     def read() -> Any:
         return {} if source is None else yaml_text.read(find(source), str(source))
 
-    first_source, first = world.once(lambda: (source, read()), "the config")
+    first_source, first = world.on_root(lambda: (source, read()), "the config")
     exists = source is not None and (Path(source).is_file() or source in bundled_names())
     has_copy = world.rank > 0 and (exists or (source != first_source and not any_folder))
-    values = world.together(lambda: overridden(read() if has_copy else first, overrides))
+    values = world.on_all_ranks(lambda: with_overrides(read() if has_copy else first, overrides))
     return from_facts(world, identity.of_values(values))

@@ -41,7 +41,7 @@ def sweep(
 
     A value that the problem does not suit is marked, and the others go on. One that is no value of the key is an error.
     """
-    configs = world.once(lambda: [series.config_or_reason(source, [*overrides, f"{key}={own}"]) for own in values])
+    configs = world.on_root(lambda: [series.config_or_reason(source, [*overrides, f"{key}={own}"]) for own in values])
     with series.claimed(out, f"{Path(source).stem}-sweep", world) as target:
         return _run_all(configs, key, values, target, site, world)
 
@@ -93,4 +93,4 @@ def _draw(target: Path, key: str, values: Sequence[str], results: list[Row]) -> 
 
     marked = [value + "\n(unsuitable)" * bool(run.reason) for value, run in zip(values, results, strict=True)]
     ends = {name: [getattr(run, name) for run in results] for name in ("objective", "lower_bound", "rounds")}
-    figures.save(sweep_plot.figure_of(key, values, marked, ends, _entries(results)), target / "sweep", ["png"])
+    figures.save(sweep_plot.sweep_figure(key, values, marked, ends, _entries(results)), target / "sweep", ["png"])

@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
-def centre(graph: "nx.Graph") -> int:
+def graph_centre(graph: "nx.Graph") -> int:
     """The first of the nodes with the least eccentricity."""
     return int(_eccentricity_bounds(graph, _candidate_for_centre).argmin())
 
 
-def diameter(graph: "nx.Graph") -> int:
+def graph_diameter(graph: "nx.Graph") -> int:
     return int(_eccentricity_bounds(graph, _candidate_for_diameter).max())
 
 

@@ -13,17 +13,17 @@ from operator import itemgetter
 
 from ..errors import InputError
 from .messages import Envelope
-from .rounds import Conditions, Node, Pulse, Rounds
-from .timing import Clock
+from .rounds import Conditions, Node, Pulse, RoundScheduler
+from .timing import TimingModel
 from .transport import LocalTransport, Transport
 
 _MOST_SLICES = 1000
 
 
-class Events(Rounds):
+class EventScheduler(RoundScheduler):
     """`count` is the clock's rounds, and each agent's `rounds` are its steps. It holds the messages coming to it."""
 
-    _clock: Clock  # pyright: ignore[reportIncompatibleVariableOverride]
+    _clock: TimingModel  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(self, nodes: Mapping[int, Node], transport: Transport, conditions: Conditions) -> None:
         super().__init__(nodes, transport, conditions)

@@ -8,7 +8,7 @@ from .masks import Greeting
 from .messages import Pulse, parts_of
 
 
-class Clear(StrEnum):
+class Cleartext(StrEnum):
     """All that a rank may tell rank 0 without a mask, beside a yes or a no. docs/privacy.md lists the same."""
 
     SETTINGS = "the settings, to compare with those of the other ranks"
@@ -37,5 +37,5 @@ def require_masked(message: Any) -> None:
 
 def require_clear(about: str, value: Any) -> None:
     """For a meeting at rank 0, where nothing is masked."""
-    if not (isinstance(about, Clear) or value is None or isinstance(value, bool)):
+    if not (isinstance(about, Cleartext) or value is None or isinstance(value, bool)):
         raise UnmaskedError(about)

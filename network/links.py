@@ -48,7 +48,7 @@ class RandomSchedule:
 
 
 @dataclass(frozen=True)
-class Loss:
+class MessageLoss:
     probability: float
 
     def on(self, link: Link, seed: Sequence[int]) -> Passage:
@@ -57,7 +57,7 @@ class Loss:
 
 
 @dataclass(frozen=True)
-class Delay:
+class MessageDelay:
     """Each message is late by up to so many rounds, uniformly, so messages can overtake one another."""
 
     most: int
@@ -73,20 +73,20 @@ def _draws(seed: Sequence[int]) -> Callable[[int], float]:
     return lambda round: int.from_bytes(blake2b(f"{name} {round}".encode(), digest_size=6).digest()) / 2**48
 
 
-class Faults:
+class LinkFaults:
     """What some models, one after another, do to a message. With none, it arrives in the round in which it is sent."""
 
     def __init__(self, models: Sequence[LinkModel] = (), seed: Sequence[int] = ()) -> None:
         self._models, self._seed = models, seed
         self._passages: dict[Link, list[Passage]] = {}
-        self.lossy = any(isinstance(model, Loss) for model in models)
-        self.longest_delay = sum(model.most for model in models if isinstance(model, Delay))
+        self.lossy = any(isinstance(model, MessageLoss) for model in models)
+        self.longest_delay = sum(model.most for model in models if isinstance(model, MessageDelay))
 
     def __bool__(self) -> bool:
         return bool(self._models)
 
     def in_words(self) -> list[str]:
-        return [{Loss: "loss", Delay: "delay"}.get(type(model), "schedule") for model in self._models]
+        return [{MessageLoss: "loss", MessageDelay: "delay"}.get(type(model), "schedule") for model in self._models]
 
     def _on(self, link: Link) -> list[Passage]:
         if link not in self._passages:

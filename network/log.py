@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from .masked import Masked
-from .messages import Envelope, parts_of, payload_bytes
+from .messages import Envelope, parts_of, payload_bytes, stored_name
 
 Sink = Callable[[dict[str, Any]], None]
 """It appends a line to the log of the agent that the line is `from`."""
-NOISE = ("digits", "marks")
+HEX_FIELDS = ("digits", "marks")
 """The fields of a masked message that are logged in hexadecimal."""
 
 
-class Log:
+class MessageLog:
     """The first messages are sent before it is known whether a log is wanted, or where. So lines can be held back."""
 
     def __init__(self) -> None:
         self._held: list[dict[str, Any]] | None = None
         self._sink: Sink | None = None
         self.stage = "set-up"
-        self.first: int | None = None
+        self.first_agent: int | None = None
         """The first agent in this process, once that is known. It answers for what the process sends as a whole."""
 
     @property
@@ -32,7 +32,7 @@ class Log:
         return self._held is not None or self._sink is not None
 
     def drop(self) -> None:
-        self._held, self._sink, self.stage, self.first = None, None, "set-up", None
+        self._held, self._sink, self.stage, self.first_agent = None, None, "set-up", None
 
     def hold(self, afresh: bool = False) -> None:
         if afresh or self._held is None:
@@ -42,7 +42,7 @@ class Log:
     def write_to(self, sink: Sink, rank: int) -> None:
         """What was held, and from now on each message before it leaves."""
         held, self._held, self._sink = self._held or [], None, sink
-        self.first = rank if self.first is None else self.first
+        self.first_agent = rank if self.first_agent is None else self.first_agent
         for line in held:
             self._write(line)
 
@@ -68,9 +68,9 @@ class Log:
         self._write(line) if self._held is None else self._held.append(line)
 
     def _write(self, line: dict[str, Any]) -> None:
-        assert self._sink and self.first is not None
+        assert self._sink and self.first_agent is not None
         if "index" in line:
-            line["from"] = self.first + line.pop("index")
+            line["from"] = self.first_agent + line.pop("index")
         self._sink(line)
 
 
@@ -98,10 +98,12 @@ def readable(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): readable(inner) for key, inner in value.items()}
     if hasattr(value, "_asdict"):
-        return readable(value._asdict())
+        return {stored_name(value, name): readable(inner) for name, inner in value._asdict().items()}
     if isinstance(value, list | tuple | set | frozenset):
         return list(map(readable, sorted(value) if isinstance(value, set | frozenset) else value))
     if callable(value) or not hasattr(value, "__dict__"):
         return str(value)
-    noise = NOISE if isinstance(value, Masked) else ()
-    return readable({name: own.tobytes() if name in noise else own for name, own in vars(value).items()})
+    noise = HEX_FIELDS if isinstance(value, Masked) else ()
+    return readable(
+        {stored_name(value, name): own.tobytes() if name in noise else own for name, own in vars(value).items()}
+    )

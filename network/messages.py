@@ -69,3 +69,8 @@ def plain_copy(value: Any) -> Any:
             raise TypeError(f"a dict with a {type(key).__name__} for a key")
         return {plain_copy(key): plain_copy(inner) for key, inner in value.items()}
     raise TypeError(f"a value of type {type(value).__name__}")
+
+
+def stored_name(value: Any, field_name: str) -> str:
+    """The name of a field in checkpoints and logs. A class lists those that differ in `stored_as`."""
+    return getattr(value, "stored_as", {}).get(field_name, field_name)

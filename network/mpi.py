@@ -60,7 +60,7 @@ class MpiWorld(World):
         self._patience, self._last_sign, self._process = inf, time.monotonic(), os.getpid()
         atexit.register(self._abort_after_an_exception)
         if starting:
-            self.share(None)
+            self.allgather(None)
             _release_shared_memory()
 
     @cached_property
@@ -109,7 +109,7 @@ class MpiWorld(World):
             )
 
     @contextmanager
-    def patience(self, seconds: float) -> Iterator[None]:
+    def timeout(self, seconds: float) -> Iterator[None]:
         before, self._patience = self._patience, max(seconds, LEAST_PATIENCE)
         try:
             yield
@@ -133,13 +133,13 @@ class MpiWorld(World):
         self._meeting.flush()
 
     def _transport(self, links: Collection[Link], agents: int, asynchronous: bool, timeout: float) -> Transport:
-        rank_of = [rank for rank in range(self.size) for _ in self.hosted(agents, rank)]
+        rank_of = [rank for rank in range(self.size) for _ in self.local_agents(agents, rank)]
         return (FreeRunningTransport if asynchronous else MpiTransport)(
             Channel(self._comm, _ROUND, MPI.Status()), links, rank_of, self.rank, timeout
         )
 
     @contextmanager
-    def guard(self) -> Iterator[None]:
+    def abort_on_error(self) -> Iterator[None]:
         try:
             yield
         except SharedInputError:

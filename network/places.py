@@ -15,7 +15,7 @@ _DENSE_LIMIT = 1000
 
 
 @dataclass(frozen=True)
-class Place:
+class Neighbourhood:
     """One agent's neighbours, its links in a spanning tree, and three figures about the whole graph."""
 
     agent: int
@@ -25,48 +25,48 @@ class Place:
     agents: int
     height: int
     """Edges from the tree's root to its deepest agent. No two agents are more than twice this apart."""
-    conductance: float
+    connectivity: float
     """The geometric mean of the graph's mean degree and its algebraic connectivity."""
 
 
-ALONE = Place(0, (), None, (), agents=1, height=0, conductance=1.0)
+SINGLE_AGENT = Neighbourhood(0, (), None, (), agents=1, height=0, connectivity=1.0)
 
 
 @dataclass(frozen=True)
-class DirectedPlace:
+class DirectedNeighbourhood:
     """Whom an agent ever hears, who ever hears it, and the most links that news must cross."""
 
     agent: int
-    speakers: tuple[int, ...]
-    listeners: tuple[int, ...]
+    in_neighbours: tuple[int, ...]
+    out_neighbours: tuple[int, ...]
     diameter: int
 
 
-def directed_places(graph: "nx.Graph") -> list[DirectedPlace]:
-    links, diameter = graph.to_directed(), distances.diameter(graph)
+def directed_neighbourhoods_of(graph: "nx.Graph") -> list[DirectedNeighbourhood]:
+    links, diameter = graph.to_directed(), distances.graph_diameter(graph)
     return [
-        DirectedPlace(agent, tuple(sorted(links.pred[agent])), tuple(sorted(links.succ[agent])), diameter)
+        DirectedNeighbourhood(agent, tuple(sorted(links.pred[agent])), tuple(sorted(links.succ[agent])), diameter)
         for agent in range(len(graph))
     ]
 
 
-def places(graph: "nx.Graph") -> list[Place]:
+def neighbourhoods_of(graph: "nx.Graph") -> list[Neighbourhood]:
     """Every agent's place in a connected, undirected graph. The tree grows from the graph's centre."""
     import networkx as nx
 
-    root = distances.centre(graph)
+    root = distances.graph_centre(graph)
     tree = nx.bfs_tree(graph, root, sort_neighbors=sorted)
     height = int(max(nx.shortest_path_length(tree, root).values()))
     conductance = _conductance(graph)
     return [
-        Place(
+        Neighbourhood(
             agent=agent,
             neighbours=tuple(sorted(graph[agent])),
             parent=next(tree.predecessors(agent), None),
             children=tuple(sorted(tree.successors(agent))),
             agents=len(graph),
             height=height,
-            conductance=conductance,
+            connectivity=conductance,
         )
         for agent in range(len(graph))
     ]

@@ -14,9 +14,9 @@ from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
-from .links import Faults
+from .links import LinkFaults
 from .messages import Envelope, Pulse
-from .rounds import Conditions, Node, Rounds
+from .rounds import Conditions, Node, RoundScheduler
 from .transport import Link, Transport
 
 NUMBER = 8
@@ -29,7 +29,7 @@ class Delivery(NamedTuple):
     acknowledgements: int
 
 
-def delivery(faults: Faults, link: Link, round: int) -> Delivery:
+def delivery(faults: LinkFaults, link: Link, round: int) -> Delivery:
     """Of a frame that is first sent in this round. What arrives in one round is answered in the next."""
     arrivals, copies, acknowledged = [], 0, inf
     while round <= acknowledged:
@@ -42,7 +42,7 @@ def delivery(faults: Faults, link: Link, round: int) -> Delivery:
     return Delivery(min(arrivals), copies, len(arrivals))
 
 
-class ResendingRounds(Rounds):
+class ReliableScheduler(RoundScheduler):
     """`count` is the agents' own steps. A slow agent's work also takes longer on a clock."""
 
     def __init__(self, nodes: Mapping[int, Node], transport: Transport, conditions: Conditions) -> None:

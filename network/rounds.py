@@ -8,10 +8,10 @@ from typing import Any, Protocol
 
 from .. import clock, work
 from ..errors import AgentError, InputError
-from .links import Faults
-from .log import Log
+from .links import LinkFaults
+from .log import MessageLog
 from .messages import Envelope, Pulse, payload_bytes
-from .timing import Clock
+from .timing import TimingModel
 from .transport import Transport
 
 
@@ -30,18 +30,18 @@ class Node(Protocol):
 class Conditions:
     """How a network differs from one that is fixed and reliable, moves in step, and sends in the clear."""
 
-    faults: Faults = field(default_factory=Faults)
+    faults: LinkFaults = field(default_factory=LinkFaults)
     slowdown: Mapping[int, int] = field(default_factory=dict)
     asynchronous: bool = False
-    clock: Clock | None = None
+    clock: TimingModel | None = None
     timeout: float = inf
     masked: bool = False
 
     @property
-    def rough(self) -> bool:
+    def imperfect(self) -> bool:
         return bool(self.faults or self.slowdown or self.asynchronous)
 
-    def in_words(self) -> list[str]:
+    def describe(self) -> list[str]:
         facts = {
             "slow agents": self.slowdown,
             "asynchronous": self.asynchronous,
@@ -68,7 +68,7 @@ class Traffic:
         self.bytes_to[receiver] += copies * size
 
 
-class Rounds:
+class RoundScheduler:
     """Iterating over it steps the nodes until all are done, and pauses after each round.
 
     A node that is slowed down k times steps in every k-th round. Where several messages from one sender can
@@ -91,7 +91,7 @@ class Rounds:
         self._ready = dict.fromkeys(nodes, Pulse(0.0))
         """When each agent can take its next step."""
         self.traffic = {agent: Traffic(seconds=0.0 if self._clock else None) for agent in nodes}
-        self.count, self.log, self._masked = 0, Log(), conditions.masked
+        self.count, self.log, self._masked = 0, MessageLog(), conditions.masked
         self.repeatable = not conditions.asynchronous
         """Whether all ranks count the same rounds."""
         self.cut_off = False
@@ -127,7 +127,7 @@ class Rounds:
         clock.check()
         node = self._nodes[agent]
         try:
-            with work.counted_apart() as effort:
+            with work.measure() as effort:
                 outbox = node.step(self._inboxes.pop(agent, {}))
         except InputError:
             raise

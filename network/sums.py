@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .places import Place
+from .places import Neighbourhood
 
 
 class Mergeable(Protocol):
@@ -21,7 +21,7 @@ class Mergeable(Protocol):
 T = TypeVar("T", bound=Mergeable)
 
 
-class TreeSum(Generic[T]):
+class TreeAllReduce(Generic[T]):
     """One agent's part in one sum: partial sums climb to the root, and the total comes back down.
 
     All agents start in the same round and call `advance` once per round. They all get the total in the
@@ -36,13 +36,15 @@ class TreeSum(Generic[T]):
         "rounds_left": "_rounds_left",
     }
 
-    def __init__(self, place: Place, own: T, at_least: int = 0, read: Callable[[T], Any] = lambda total: total) -> None:
+    def __init__(
+        self, place: Neighbourhood, own: T, min_rounds: int = 0, read: Callable[[T], Any] = lambda total: total
+    ) -> None:
         """What comes down is what the root has `read` from the total."""
         self._place, self._own, self._read = place, own, read
         self._from_children: dict[int, T] = {}
         self._climbed = False
         self._total: T | None = None
-        self._rounds_left = max(2 * place.height, at_least) + 1
+        self._rounds_left = max(2 * place.height, min_rounds) + 1
 
     def advance(self, received: Mapping[int, T]) -> dict[int, T]:
         """Take what the tree neighbours sent, and return what to send to them."""
@@ -72,23 +74,23 @@ class TreeSum(Generic[T]):
         return self._total if self._rounds_left <= 0 else None
 
 
-class NumberedSums:
+class AsyncAllReduce:
     """One agent's part in sums of arrays that need no common rounds. Each agent's k-th values make up sum k."""
 
     kept: ClassVar = {"begun": "begun", "parts": "_parts", "totals": "totals"}
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: Neighbourhood) -> None:
         self._place, self.begun = place, 0
         self._parts: dict[int, dict[int, Array]] = {}
         self.totals: dict[int, Array] = {}
         self._outgoing: defaultdict[int, list[tuple[int, Array]]] = defaultdict(list)
 
     def begin(self, values: Array) -> int:
-        self.hear(self._place.agent, self.begun, values)
+        self.receive(self._place.agent, self.begun, values)
         self.begun += 1
         return self.begun - 1
 
-    def hear(self, sender: int, number: int, values: Array) -> None:
+    def receive(self, sender: int, number: int, values: Array) -> None:
         place = self._place
         if sender != place.parent:
             parts = self._parts.setdefault(number, {})
@@ -104,7 +106,7 @@ class NumberedSums:
         for receiver in place.children if place.parent in (sender, None) else [place.parent]:
             self._outgoing[receiver].append((number, values))
 
-    def to_send(self) -> dict[int, list[tuple[int, Array]]]:
+    def take_outgoing(self) -> dict[int, list[tuple[int, Array]]]:
         """What has become due since the last call."""
         outgoing, self._outgoing = self._outgoing, defaultdict(list)
         return outgoing

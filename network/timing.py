@@ -6,7 +6,7 @@ from ..work import Work
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimingModel:
     """An agent works, then sends all its messages one after another, and they arrive a latency later."""
 
     latency: float

@@ -11,59 +11,63 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arrays import Array
-from ..tally import Tally, unmasked
-from .layout import Layout
-from .masked import passes
+from ..tally import Reduction, unquantised
+from .layout import Topology
+from .masked import secure_passes
 from .masks import Masks
 from .messages import Envelope
-from .sums import TreeSum
+from .sums import TreeAllReduce
 from .transport import Link, Transport
 from .world import LEAST_PATIENCE, World
 
 T = TypeVar("T")
 
 
-class Totals:
+class AllReduce:
     """Every rank must ask for the same, in the same order. Without a graph the parts meet at rank 0."""
 
-    def __init__(self, world: World, layout: Layout | None = None) -> None:
-        layout = layout or Layout()
+    def __init__(self, world: World, layout: Topology | None = None) -> None:
+        layout = layout or Topology()
         self.world, self.masked = world, layout.conditions.masked
-        self.places, self._timeout = layout.places, max(layout.conditions.timeout, LEAST_PATIENCE)
-        self._mine = world.hosted(len(layout.places))
+        self.places, self._timeout = layout.neighbourhoods, max(layout.conditions.timeout, LEAST_PATIENCE)
+        self._mine = world.local_agents(len(layout.neighbourhoods))
         self._tree = [link for own in self.places for j in own.children for link in ((own.agent, j), (j, own.agent))]
-        if layout.places:
-            world.log.first = self._mine[0]
+        if layout.neighbourhoods:
+            world.log.first_agent = self._mine[0]
 
-    def of(self, parts: Sequence[T]) -> T:
+    def reduce(self, parts: Sequence[T]) -> T:
         """From a summary for each of this rank's agents to that of the network."""
-        own: list[Any] = list(parts) if self.masked else list(map(unmasked, parts))
+        own: list[Any] = list(parts) if self.masked else list(map(unquantised, parts))
         if not self.places:
-            return reduce(lambda one, other: one.merge(other), self.world.everyone(own, "a part of a sum"))
+            return reduce(lambda one, other: one.merge(other), self.world.allgather_by_agent(own, "a part of a sum"))
         if not self.masked:
-            return self._swept([TreeSum(self.places[i], part) for i, part in zip(self._mine, own, strict=True)])
-        talks = {i: passes(part, self.masks[i], len(self.places)) for i, part in zip(self._mine, own, strict=True)}
+            return self._swept([TreeAllReduce(self.places[i], part) for i, part in zip(self._mine, own, strict=True)])
+        talks = {
+            i: secure_passes(part, self.masks[i], len(self.places)) for i, part in zip(self._mine, own, strict=True)
+        }
         total: Any = None
         try:
             while True:
                 asked = {i: talk.send(total) for i, talk in talks.items()}
-                total = self._swept([TreeSum(self.places[i], part, read=read) for i, (part, read) in asked.items()])
+                total = self._swept(
+                    [TreeAllReduce(self.places[i], part, read=read) for i, (part, read) in asked.items()]
+                )
         except StopIteration as ending:
             return ending.value
 
     def once(self, compute: Callable[[], T], about: str) -> T:
         """Worked out by rank 0 from earlier totals, so that all ranks have the same to the last bit."""
-        return self.world.once(compute, about)
+        return self.world.on_root(compute, about)
 
-    def add_up(self, about: str, values: Sequence[Any]) -> Array:
+    def sum(self, about: str, values: Sequence[Any]) -> Array:
         """The same for an array each. `about` says what they are, for the log."""
-        return self.of([Tally((np.asarray(own, dtype=float),), about=about) for own in values]).sums[0]
+        return self.reduce([Reduction((np.asarray(own, dtype=float),), about=about) for own in values]).sums[0]
 
-    def adding(self, about: str) -> Callable[[Sequence[Any]], Array]:
-        return partial(self.add_up, about)
+    def network_sum(self, about: str) -> Callable[[Sequence[Any]], Array]:
+        return partial(self.sum, about)
 
-    def peak(self, about: str, values: Sequence[Any]) -> Any:
-        return self.of([Tally(peaks=(own,), about=about) for own in values]).peaks[0]
+    def max(self, about: str, values: Sequence[Any]) -> Any:
+        return self.reduce([Reduction(maxima=(own,), about=about) for own in values]).maxima[0]
 
     @cached_property
     def masks(self) -> Mapping[int, Masks]:
@@ -78,12 +82,12 @@ class Totals:
         transport.close()
         return masks
 
-    def after_rounds(self, cut_off: bool) -> None:
+    def after_run(self, cut_off: bool) -> None:
         """Agents that the time limit cut off have drawn unequal numbers of masks, so all then make new keys."""
-        if self.masked and any(self.world.share(cut_off)):
+        if self.masked and any(self.world.allgather(cut_off)):
             vars(self).pop("masks", None)
 
-    def _swept(self, sums: list[TreeSum[Any]]) -> Any:
+    def _swept(self, sums: list[TreeAllReduce[Any]]) -> Any:
         """Up the tree and down again. Only the agents that have news take a step."""
         transport, inboxes = self._transport(self._tree), {agent: {} for agent in self._mine}
         for _ in range(2 * self.places[0].height + 1):

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError, SharedInputError, WithheldError
-from .events import Events
-from .gate import Clear, require_clear
-from .log import Log
-from .resending import ResendingRounds
-from .rounds import Conditions, Node, Rounds
+from .events import EventScheduler
+from .gate import Cleartext, require_clear
+from .log import MessageLog
+from .resending import ReliableScheduler
+from .rounds import Conditions, Node, RoundScheduler
 from .transport import Link, LocalTransport, Transport
 from .withholding import Withholding
 
@@ -29,7 +29,7 @@ class World(ABC):
     size: int
 
     def __init__(self) -> None:
-        self.log = Log()
+        self.log = MessageLog()
         self.prints_errors = False
         """Whether a command will print them. Under a launcher they are printed in any case, and on another host."""
         self._masked = False
@@ -41,14 +41,14 @@ class World(ABC):
     @abstractmethod
     def _scatter(self, values: Sequence[T]) -> T: ...
 
-    def rounds(
+    def scheduler(
         self, nodes: Mapping[int, Node], links: Collection[Link], agents: int, conditions: Conditions, reliable: bool
-    ) -> Rounds:
+    ) -> RoundScheduler:
         """What runs this rank's nodes. `reliable` ones take their steps together, and get every message in time."""
         free = conditions.asynchronous and not (reliable or conditions.clock)
         transport = self.transport(links, agents, free, conditions.timeout)
-        kind = Events if conditions.asynchronous and conditions.clock else Rounds
-        rounds = (ResendingRounds if reliable and conditions.rough else kind)(nodes, transport, conditions)
+        kind = EventScheduler if conditions.asynchronous and conditions.clock else RoundScheduler
+        rounds = (ReliableScheduler if reliable and conditions.imperfect else kind)(nodes, transport, conditions)
         rounds.log = self.log
         return rounds
 
@@ -63,17 +63,17 @@ class World(ABC):
         transport.masked = self._masked
         return transport
 
-    def alone(self) -> "World":
+    def single_process(self) -> "World":
         """For work that this rank does without the others. It withholds errors as this one does."""
         world = LocalWorld()
         world._withholding = self._withholding
         return world
 
-    def guard(self) -> AbstractContextManager[None]:
+    def abort_on_error(self) -> AbstractContextManager[None]:
         """A block in which a failure on one rank ends them all."""
         return nullcontext()
 
-    def patience(self, seconds: float) -> AbstractContextManager[None]:
+    def timeout(self, seconds: float) -> AbstractContextManager[None]:
         """A block in which a rank that keeps a meeting waiting for so long raises TimeoutError in the others."""
         return nullcontext()
 
@@ -115,22 +115,22 @@ class World(ABC):
             self.log.meeting("all ranks", about, value)
         return self._scatter([value] * self.size)
 
-    def share(self, value: T, about: str = _YES_OR_NO) -> list[T]:
+    def allgather(self, value: T, about: str = _YES_OR_NO) -> list[T]:
         """Every rank's value on every rank."""
         return self.broadcast(self.gather(value, about), about)
 
-    def collect(self, values: Sequence[T], about: str) -> list[T]:
+    def gather_by_agent(self, values: Sequence[T], about: str) -> list[T]:
         """From a value for each of this rank's agents to those of all, in order, on rank 0. No mask covers them."""
         self._admit(about, values)
         for index, value in enumerate(values):
             self.log.meeting("rank 0", about, value, index)
         return [value for part in self._gather(values) for value in part]
 
-    def everyone(self, values: Sequence[T], about: str) -> list[T]:
+    def allgather_by_agent(self, values: Sequence[T], about: str) -> list[T]:
         """The same on every rank."""
-        return self.broadcast(self.collect(values, about), about)
+        return self.broadcast(self.gather_by_agent(values, about), about)
 
-    def together(self, action: Callable[[], T], quotes_data: bool = True) -> T:
+    def on_all_ranks(self, action: Callable[[], T], quotes_data: bool = True) -> T:
         """Run a set-up action on every rank. If any meets bad input, all raise the first such error.
 
         Where errors are withheld they raise every rank's, as far as it is public. All is, without `quotes_data`.
@@ -145,26 +145,26 @@ class World(ABC):
                 complaint = withholding.public_text(error)
             else:
                 complaint, cause = str(error), error
-        if complaints := list(dict.fromkeys(filter(None, self.share(complaint, Clear.REFUSAL)))):
+        if complaints := list(dict.fromkeys(filter(None, self.allgather(complaint, Cleartext.REFUSAL)))):
             raise SharedInputError("\n".join(complaints) if withholding else complaints[0]) from cause
         return outcome
 
-    def once(self, action: Callable[[], T], about: str = _SETTLING, quotes_data: bool = True) -> T:
+    def on_root(self, action: Callable[[], T], about: str = _SETTLING, quotes_data: bool = True) -> T:
         """Run a set-up action on rank 0, and give every rank its outcome or its input error."""
-        outcome: Any = self.together(lambda: action() if self.rank == 0 else None, quotes_data)
+        outcome: Any = self.on_all_ranks(lambda: action() if self.rank == 0 else None, quotes_data)
         return self.broadcast(outcome, about)
 
-    def deal(self, agents: int, make: Callable[[], Sequence[T]]) -> dict[int, T]:
+    def scatter(self, agents: int, make: Callable[[], Sequence[T]]) -> dict[int, T]:
         """Make one value per agent on rank 0, and give each rank those of its own agents."""
         about = "its rows of the one table, which rank 0 has read"
-        values = self.together(lambda: make() if self.rank == 0 else [])
+        values = self.on_all_ranks(lambda: make() if self.rank == 0 else [])
         self._admit(about, values)
         for agent, value in enumerate(values[1:], start=1):
             self.log.meeting(f"agent {agent}", about, value)
         ranks = range(self.size if self.rank == 0 else 0)
-        return self._scatter([{agent: values[agent] for agent in self.hosted(agents, rank)} for rank in ranks])
+        return self._scatter([{agent: values[agent] for agent in self.local_agents(agents, rank)} for rank in ranks])
 
-    def hosted(self, agents: int, rank: int | None = None) -> range:
+    def local_agents(self, agents: int, rank: int | None = None) -> range:
         """The consecutive agents that live on a rank, by default this one."""
         rank = self.rank if rank is None else rank
         return range(rank * agents // self.size, (rank + 1) * agents // self.size)

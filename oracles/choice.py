@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..problems.ambiguity import Ball, Dro, Hull, flipped
-from ..problems.census import Census
-from ..problems.losses.loss import Loss, RidgeLoss
+from ..problems.ambiguity import Ball, DroProblem, Hull, flip_labels
+from ..problems.census import SampleStatistics
+from ..problems.losses.loss import Loss, PiecewiseLoss
 from ..problems.sets import Polytope
 from .built_in.lattice import LatticeFrontier
 from .built_in.paths import box_path
 from .built_in.polytope import PolytopeFrontier
-from .built_in.ridges import FrontierMaker, RidgeSearch
-from .search import MOST_NUMBERS, Search, WorstCase
+from .built_in.ridges import FrontierMaker, PiecewiseOracle
+from .search import MAX_ENTRIES, SeparationOracle, WorstCase
 
 
-def refusal(problem: Dro, columns: int, direct: bool = False) -> str | None:
+def why_no_oracle(problem: DroProblem, columns: int, direct: bool = False) -> str | None:
     """Why the problem has no finite worst case, or no sound search. A direct method never tries too low a price."""
     loss: Any = problem.loss
     ball, supports = problem.ball, () if isinstance(problem.ball.support, Hull) else problem.ball.support
     endless = not all(support.has_finite_box for support in supports)
-    has_rows, built_in = any(len(support.rows) for support in supports), isinstance(loss, RidgeLoss)
+    has_rows, built_in = any(len(support.rows) for support in supports), isinstance(loss, PiecewiseLoss)
     has_bounds = any(np.isfinite([support.lower, support.upper]).any() for support in supports)
     if ball.radius == 0:
         return None
@@ -37,18 +37,18 @@ def refusal(problem: Dro, columns: int, direct: bool = False) -> str | None:
     if not built_in:
         from .own.black_box import MOST_DIMENSIONS, TOO_MANY_DIMENSIONS
 
-        if endless and ball.priced and not (direct and loss.concave):
+        if endless and ball.has_budget and not (direct and loss.concave):
             return (
                 "ambiguity.support: how fast your loss grows far away is unknown. Use a bounded support, or order inf."
             )
         if not loss.concave and loss.lipschitz is not None and columns > MOST_DIMENSIONS:
             return f"problem.loss.lipschitz: {TOO_MANY_DIMENSIONS}"
-    elif endless and loss.steepest == np.inf and ball.order == 1:
+    elif endless and loss.max_slope == np.inf and ball.order == 1:
         return (
             "ambiguity.support: the worst case is unbounded, because this loss grows faster than the cost of "
             "moving a sample at order 1. Use a bounded support such as hull, or order 2."
         )
-    elif endless and loss.steepest == np.inf and ball.order == 2 and has_bounds:
+    elif endless and loss.max_slope == np.inf and ball.order == 2 and has_bounds:
         return "ambiguity.support: at order 2 this loss has a search for a finite box or for none, but not between."
     return None
 
@@ -58,25 +58,25 @@ def strata_of(loss: Loss, samples: Array) -> list[Indices]:
     return [np.flatnonzero(samples[:, -1] == label) for label in loss.labels] or [np.arange(len(samples))]
 
 
-def search_for(problem: Dro, census: Census, samples: Array) -> Search:
+def oracle_for(problem: DroProblem, census: SampleStatistics, samples: Array) -> SeparationOracle:
     loss: Any = problem.loss
     ball, units, supports = problem.ball, problem.ball.units(census), problem.ball.supports(census)
     if ball.radius == 0:
         return _StayPut(loss, samples)
-    if not isinstance(loss, RidgeLoss):
-        from .own.search import CustomSearch  # It loads CVXPY, which takes a second.
+    if not isinstance(loss, PiecewiseLoss):
+        from .own.search import CustomOracle  # It loads CVXPY, which takes a second.
 
-        return CustomSearch(loss, ball, supports[0], units, samples)
+        return CustomOracle(loss, ball, supports[0], units, samples)
 
-    if loss.labels and samples.size > MOST_NUMBERS:
-        return _InParts(partial(search_for, problem, census), samples)
+    if loss.labels and samples.size > MAX_ENTRIES:
+        return _InParts(partial(oracle_for, problem, census), samples)
     if ball.flip_cost:
-        keeping = partial(search_for, replace(problem, ball=replace(ball, label_cost=None)), census)
+        keeping = partial(oracle_for, replace(problem, ball=replace(ball, label_cost=None)), census)
         return _OrFlipped(keeping, samples, ball.flip_cost)
 
     strata = strata_of(loss, samples)
-    searches: list[Search] = [
-        RidgeSearch(
+    searches: list[SeparationOracle] = [
+        PiecewiseOracle(
             loss,
             ball,
             support,
@@ -107,14 +107,14 @@ class _StayPut:
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
         return WorstCase(np.empty(0, dtype=int), self._samples[:0], self._loss.values(x, self._samples))
 
-    def least_price(self, x: Array) -> None:
+    def min_price(self, x: Array) -> None:
         return None
 
 
 class _ByLabel:
     """One search per label, presented as one."""
 
-    def __init__(self, searches: list[Search], strata: list[Indices]) -> None:
+    def __init__(self, searches: list[SeparationOracle], strata: list[Indices]) -> None:
         self._searches, self._strata = searches, strata
         self._order = np.argsort(np.concatenate(strata))
         self.certified = all(search.certified for search in searches)
@@ -124,11 +124,11 @@ class _ByLabel:
         return WorstCase(
             np.concatenate([rows[case.moved] for rows, case in zip(self._strata, cases, strict=True)]),
             np.concatenate([case.points for case in cases]),
-            np.concatenate([case.ceilings for case in cases])[self._order],
+            np.concatenate([case.upper_bounds for case in cases])[self._order],
         )
 
-    def least_price(self, x: Array) -> tuple[float, Array] | None:
-        prices = [price for search in self._searches if (price := search.least_price(x))]
+    def min_price(self, x: Array) -> tuple[float, Array] | None:
+        prices = [price for search in self._searches if (price := search.min_price(x))]
         return max(prices, key=lambda price: price[0], default=None)
 
 
@@ -137,21 +137,21 @@ class _OrFlipped:
 
     certified = True
 
-    def __init__(self, make: Callable[[Array], Search], samples: Array, cost: float) -> None:
-        self._others, self._cost = flipped(samples), cost
+    def __init__(self, make: Callable[[Array], SeparationOracle], samples: Array, cost: float) -> None:
+        self._others, self._cost = flip_labels(samples), cost
         self._searches = make(samples), make(self._others)
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
         kept, other = (search(x, price, accuracy) for search in self._searches)
-        ceilings, points = other.ceilings - price * self._cost, self._others.copy()
+        ceilings, points = other.upper_bounds - price * self._cost, self._others.copy()
         points[other.moved, :-1] = other.points[:, :-1]
-        moved = ceilings > kept.ceilings
+        moved = ceilings > kept.upper_bounds
         unflipped = ~moved[kept.moved]
         points[kept.moved[unflipped]], moved[kept.moved] = kept.points[unflipped], True
-        return WorstCase(np.flatnonzero(moved), points[moved], np.maximum(ceilings, kept.ceilings))
+        return WorstCase(np.flatnonzero(moved), points[moved], np.maximum(ceilings, kept.upper_bounds))
 
-    def least_price(self, x: Array) -> tuple[float, Array] | None:
-        return self._searches[0].least_price(x)
+    def min_price(self, x: Array) -> tuple[float, Array] | None:
+        return self._searches[0].min_price(x)
 
 
 class _InParts:
@@ -159,8 +159,8 @@ class _InParts:
 
     certified = True
 
-    def __init__(self, make: Callable[[Array], Search], samples: Array) -> None:
-        self._make, self._samples, self._size = make, samples, max(MOST_NUMBERS // (4 * samples.shape[1]), 1)
+    def __init__(self, make: Callable[[Array], SeparationOracle], samples: Array) -> None:
+        self._make, self._samples, self._size = make, samples, max(MAX_ENTRIES // (4 * samples.shape[1]), 1)
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
         firsts = range(0, len(self._samples), self._size)
@@ -168,8 +168,8 @@ class _InParts:
         return WorstCase(
             np.concatenate([first + case.moved for first, case in zip(firsts, cases, strict=True)]),
             np.concatenate([case.points for case in cases]),
-            np.concatenate([case.ceilings for case in cases]),
+            np.concatenate([case.upper_bounds for case in cases]),
         )
 
-    def least_price(self, x: Array) -> tuple[float, Array] | None:
-        return self._make(self._samples[:1]).least_price(x)
+    def min_price(self, x: Array) -> tuple[float, Array] | None:
+        return self._make(self._samples[:1]).min_price(x)

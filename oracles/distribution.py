@@ -12,22 +12,22 @@ import numpy as np
 
 from .. import clock
 from ..arrays import Array, Indices
-from ..problems.ambiguity import Dro
-from ..problems.census import Census
+from ..problems.ambiguity import DroProblem
+from ..problems.census import SampleStatistics
 from ..problems.clusters import Atoms
 from .built_in.saturation import Saturation
-from .choice import search_for
+from .choice import oracle_for
 from .search import WorstCase
 
-AddUp = Callable[[Sequence[Any]], Array]
+NetworkSum = Callable[[Sequence[Any]], Array]
 """From one array for each agent in this process, to their sum over the whole network."""
 
 _FAR = 1e6
 _MOST_SEARCHES = 100
 
 
-class Moves(NamedTuple):
-    samples: Indices
+class TransportPlan(NamedTuple):
+    sources: Indices
     points: Array
     masses: Array
     """As shares of the whole distribution. The rest of each sample's mass stays where it is."""
@@ -36,41 +36,48 @@ class Moves(NamedTuple):
 @dataclass(frozen=True)
 class _Reply:
     price: float
-    moves: list[Moves]
+    moves: list[TransportPlan]
     spent: float
     overdue: bool = False
 
 
 def worst_distribution(
-    problem: Dro, census: Census, parts: Sequence[Atoms], x: Array, price: float, accuracy: float, add_up: AddUp
-) -> tuple[list[Moves], float]:
+    problem: DroProblem,
+    census: SampleStatistics,
+    parts: Sequence[Atoms],
+    x: Array,
+    price: float,
+    accuracy: float,
+    add_up: NetworkSum,
+) -> tuple[list[TransportPlan], float]:
     """The moves of each part's samples, to within about `accuracy`, and their price. `price` is a guess."""
     problem, ball = _within_reach(problem, census), problem.ball
     if steepest := _at_the_steepest_rate(problem, census, parts, x, add_up):
         return steepest
-    searches, units = [search_for(problem, census, part.points) for part in parts], ball.units(census)
+    searches, units = [oracle_for(problem, census, part.points) for part in parts], ball.units(census)
     accuracy, count, weights = accuracy * (problem.tail or 1.0), census.pooled.count, [part.weights for part in parts]
 
     def attained(case: WorstCase, points: Array, price: float) -> Array:
-        levels, tolls = problem.loss.values(x, points), ball.transport(points[case.moved], case.points, units)
+        levels, tolls = problem.loss.values(x, points), ball.transport_cost(points[case.moved], case.points, units)
         levels[case.moved] = problem.loss.values(x, case.points) - price * tolls
         return levels
 
     def reply(price: float) -> _Reply:
         cases = [search(x, price, accuracy / 4) for search in searches]
         levels = [attained(case, part.points, price) for case, part in zip(cases, parts, strict=True) if problem.tail]
-        shares = upper_tail(levels, weights, problem.tail * count, add_up) if problem.tail else weights
+        shares = upper_tail_weights(levels, weights, problem.tail * count, add_up) if problem.tail else weights
         moves = [
-            Moves(case.moved, case.points, own[case.moved] / count) for case, own in zip(cases, shares, strict=True)
+            TransportPlan(case.moved, case.points, own[case.moved] / count)
+            for case, own in zip(cases, shares, strict=True)
         ]
         spent = [
-            own.masses @ ball.transport(part.points[own.samples], own.points, units)
+            own.masses @ ball.transport_cost(part.points[own.sources], own.points, units)
             for own, part in zip(moves, parts, strict=True)
         ]
-        total, overdue = add_up([np.array([own, clock.is_up()]) for own in spent])
+        total, overdue = add_up([np.array([own, clock.has_passed()]) for own in spent])
         return _Reply(price, moves, float(total), bool(overdue))
 
-    if not ball.priced:
+    if not ball.has_budget:
         return [_mixture(own, own, 0.0) for own in reply(0.0).moves], 0.0
     cheap, dear, stride = None, None, max(min(accuracy / ball.budget, price or np.inf), 1e-4 * price)
     for _ in range(_MOST_SEARCHES):
@@ -85,26 +92,28 @@ def worst_distribution(
             price = (cheap.price + dear.price) / 2
         else:
             price, stride = max(price - stride, 0.0) if dear else price + stride, 4 * stride
-    dear = dear or _Reply(price, list(map(staying, parts)), 0.0)
+    dear = dear or _Reply(price, list(map(empty_plan, parts)), 0.0)
     weight = (ball.budget - dear.spent) / (cheap.spent - dear.spent) if cheap else 0.0
     pairs = zip((cheap or dear).moves, dear.moves, strict=True)
     return [_mixture(one, other, weight) for one, other in pairs], dear.price
 
 
-def risk_after(problem: Dro, parts: Sequence[Atoms], moves: Sequence[Moves], x: Array, add_up: AddUp) -> float:
+def risk_under_plans(
+    problem: DroProblem, parts: Sequence[Atoms], moves: Sequence[TransportPlan], x: Array, add_up: NetworkSum
+) -> float:
     """The mean loss, or that of its tail, once the moves are made. It uses nothing but the loss's own values."""
     count, values, masses = float(add_up([part.weights.sum() for part in parts])), [], []
     for part, own in zip(parts, moves, strict=True):
-        rest = part.weights / count - np.bincount(own.samples, own.masses, len(part.weights))
+        rest = part.weights / count - np.bincount(own.sources, own.masses, len(part.weights))
         values.append(np.append(problem.loss.values(x, part.points), problem.loss.values(x, own.points)))
         masses.append(np.append(np.maximum(rest, 0.0), own.masses))
-    masses = upper_tail(values, masses, problem.tail, add_up) if problem.tail else masses
+    masses = upper_tail_weights(values, masses, problem.tail, add_up) if problem.tail else masses
     return float(add_up([own @ mass for own, mass in zip(values, masses, strict=True)])) / (problem.tail or 1.0)
 
 
 def _at_the_steepest_rate(
-    problem: Dro, census: Census, parts: Sequence[Atoms], x: Array, add_up: AddUp
-) -> tuple[list[Moves], float] | None:
+    problem: DroProblem, census: SampleStatistics, parts: Sequence[Atoms], x: Array, add_up: NetworkSum
+) -> tuple[list[TransportPlan], float] | None:
     """The closed form, if there is one, with each agent trying to spend twice its share of the budget."""
     budget, forms = problem.ball.budget, [Saturation(problem, census, part) for part in parts]
     found = [form.moves(x, 2 * budget * part.weights.sum()) for form, part in zip(forms, parts, strict=True)]
@@ -112,11 +121,11 @@ def _at_the_steepest_rate(
     if not spent >= budget * census.pooled.count > 0:
         return None
     cases = [(own[0], part.weights) for own, part in zip(found, parts, strict=True) if own]
-    moves = [Moves(case.moved, case.points, weights[case.moved] * budget / spent) for case, weights in cases]
+    moves = [TransportPlan(case.moved, case.points, weights[case.moved] * budget / spent) for case, weights in cases]
     return [_mixture(own, own, 0.0) for own in moves], float(forms[0].rates(x).max())
 
 
-def _within_reach(problem: Dro, census: Census) -> Dro:
+def _within_reach(problem: DroProblem, census: SampleStatistics) -> DroProblem:
     """On an endless support the worst case may be only a limit, of ever less mass moved ever further."""
     ball, pooled = problem.ball, census.pooled
     far = _FAR * ball.radius * ball.units(census)
@@ -130,14 +139,18 @@ def _within_reach(problem: Dro, census: Census) -> Dro:
     return replace(problem, ball=replace(ball, support=supports))
 
 
-def upper_tail(levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: AddUp) -> list[Array]:
+def upper_tail_weights(
+    levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: NetworkSum
+) -> list[Array]:
     """Each sample's weight among the `size` highest."""
-    low, high, share = tail_edge(levels, weights, size, add_up)
+    low, high, share = tail_threshold(levels, weights, size, add_up)
     parts = zip(levels, weights, strict=True)
     return [weight * ((own > high) + ((own > low) & (own <= high)) * share) for own, weight in parts]
 
 
-def tail_edge(levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: AddUp) -> tuple[float, ...]:
+def tail_threshold(
+    levels: Sequence[Array], weights: Sequence[Array], size: float, add_up: NetworkSum
+) -> tuple[float, ...]:
     """The ends of a sliver in which the tail begins, and the tail's share of it. It counts, and pools no levels."""
     high = 1.001 * float(add_up([np.abs(own).max(initial=0.0) for own in levels])) + 1e-300
     parts = list(zip(levels, weights, strict=True))
@@ -151,12 +164,12 @@ def tail_edge(levels: Sequence[Array], weights: Sequence[Array], size: float, ad
     return float(low), float(high), float(np.clip((size - surely) / (tied or 1.0), 0, 1))
 
 
-def staying(part: Atoms) -> Moves:
-    return Moves(np.empty(0, dtype=int), part.points[:0], np.empty(0))
+def empty_plan(part: Atoms) -> TransportPlan:
+    return TransportPlan(np.empty(0, dtype=int), part.points[:0], np.empty(0))
 
 
-def _mixture(one: Moves, other: Moves, weight: float) -> Moves:
-    table = np.vstack([np.column_stack([own.samples, own.points]) for own in (one, other)])
+def _mixture(one: TransportPlan, other: TransportPlan, weight: float) -> TransportPlan:
+    table = np.vstack([np.column_stack([own.sources, own.points]) for own in (one, other)])
     distinct, which = np.unique(table, axis=0, return_inverse=True)
     masses = np.bincount(which.ravel(), np.append(weight * one.masses, (1 - weight) * other.masses), len(distinct))
-    return Moves(distinct[masses > 0, 0].astype(int), distinct[masses > 0, 1:] * 1.0, masses[masses > 0] * 1.0)
+    return TransportPlan(distinct[masses > 0, 0].astype(int), distinct[masses > 0, 1:] * 1.0, masses[masses > 0] * 1.0)

@@ -10,26 +10,30 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..problems.ambiguity import Dro
-from ..problems.census import Census
+from ..problems.ambiguity import DroProblem
+from ..problems.census import SampleStatistics
 from ..problems.clusters import Atoms
 from ..problems.losses.links import Linear
-from ..problems.losses.loss import Loss, RidgeLoss
-from ..problems.sets import lowest
+from ..problems.losses.loss import Loss, PiecewiseLoss
+from ..problems.sets import box_minimum
 from .choice import frontier_for, strata_of
-from .distribution import AddUp
+from .distribution import NetworkSum
 
 _BISECTIONS = 48
 
 
 def is_piecewise_affine(loss: Loss, x: Array) -> bool:
-    return isinstance(loss, RidgeLoss) and all(isinstance(ridge.link, Linear) for ridge in loss.ridges(x, 1.0))
+    return isinstance(loss, PiecewiseLoss) and all(
+        isinstance(ridge.scalar_loss, Linear) for ridge in loss.pieces(x, 1.0)
+    )
 
 
-def worst_probability(problem: Dro, census: Census, parts: Sequence[Atoms], x: Array, add_up: AddUp) -> float:
+def worst_probability(
+    problem: DroProblem, census: SampleStatistics, parts: Sequence[Atoms], x: Array, add_up: NetworkSum
+) -> float:
     """A proven upper bound, close to exact, for a constraint that is piecewise affine."""
     loss, ball, count = problem.loss, problem.ball, census.pooled.count
-    assert isinstance(loss, RidgeLoss)
+    assert isinstance(loss, PiecewiseLoss)
 
     def mean(shares: Sequence[np.ndarray]) -> Array:
         return add_up([own @ part.weights for own, part in zip(shares, parts, strict=True)]) / count
@@ -37,7 +41,7 @@ def worst_probability(problem: Dro, census: Census, parts: Sequence[Atoms], x: A
     if ball.radius == 0:
         return float(mean([loss.values(x, part.points) > 0 for part in parts]))
     radii = [_distances(problem, loss, census, part.points, x) / ball.radius for part in parts]
-    if not ball.priced:
+    if not ball.has_budget:
         return float(mean([1 / np.maximum(own, 1.0) if ball.split else own < 1 for own in radii]))
 
     costs, low, high = [own**ball.order for own in radii], 0.0, 1.0
@@ -50,14 +54,14 @@ def worst_probability(problem: Dro, census: Census, parts: Sequence[Atoms], x: A
     return least
 
 
-def _distances(problem: Dro, loss: RidgeLoss, census: Census, samples: Array, x: Array) -> Array:
+def _distances(problem: DroProblem, loss: PiecewiseLoss, census: SampleStatistics, samples: Array, x: Array) -> Array:
     """A lower bound on the distance from each sample to the points of the support where the loss is positive."""
     ball, units, squares = replace(problem.ball, order=2), problem.ball.units(census), np.full(len(samples), np.inf)
     for label, support, rows in zip(loss.labels or [0.0], ball.supports(census), strata_of(loss, samples), strict=True):
-        for ridge in loss.ridges(x, label):
-            if ridge.offset - lowest(-ridge.direction, support.lower, support.upper) <= 0:
+        for ridge in loss.pieces(x, label):
+            if ridge.offset - box_minimum(-ridge.direction, support.lower, support.upper) <= 0:
                 continue
-            needs, direction = -(samples[rows] @ ridge.direction + ridge.offset), ridge.direction * units * ball.moving
+            needs, direction = -(samples[rows] @ ridge.direction + ridge.offset), ridge.direction * units * ball.movable
             squares[rows[needs <= 0]] = 0.0
             own, needs = rows[needs > 0], needs[needs > 0]
             if not (len(own) and direction.any()):

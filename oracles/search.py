@@ -5,7 +5,7 @@ from typing import Protocol
 
 from ..arrays import Array, Indices
 
-MOST_NUMBERS = 4_000_000
+MAX_ENTRIES = 4_000_000
 """About the most entries in any one array of a search. With more to do, it works in parts or settles for less."""
 
 
@@ -15,11 +15,11 @@ class WorstCase:
     """The samples for which a point worse than the sample itself was found."""
     points: Array
     """Those points, all in the support."""
-    ceilings: Array
+    upper_bounds: Array
     """For every sample, an upper bound on the maximum."""
 
 
-class Search(Protocol):
+class SeparationOracle(Protocol):
     """The search for a fixed set of samples that share a support."""
 
     certified: bool
@@ -29,6 +29,6 @@ class Search(Protocol):
         """Search until each ceiling is within `accuracy` of the value at the point found."""
         ...
 
-    def least_price(self, x: Array) -> tuple[float, Array] | None:
+    def min_price(self, x: Array) -> tuple[float, Array] | None:
         """On an unbounded support, the price below which the maximum is infinite, and its subgradient."""
         ...

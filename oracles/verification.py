@@ -10,7 +10,7 @@ import numpy as np
 from .. import clock, work
 from ..arrays import Array, Indices
 from ..errors import InputError
-from ..problems.robust_lp import GaussianNoise, IntervalNoise, Sampler, UncertainRows, excess
+from ..problems.robust_lp import GaussianNoise, IntervalNoise, Sampler, UncertainRows, row_violations
 
 Draw = tuple[Array, Array]
 """All of an agent's rows and bounds, at one value of the uncertainty."""
@@ -37,7 +37,7 @@ class Verifier(ABC):
     def first_violation(self, x: Array, count: int) -> Draw | None:
         """The first of `count` independent draws that x violates."""
         needed, draw = self._until_violated(x, count)
-        work.draws(needed)
+        work.count_draws(needed)
         return draw
 
     @abstractmethod
@@ -49,7 +49,7 @@ class Verifier(ABC):
         """Which of `count` independent draws x violates."""
 
 
-def verifier(constraints: UncertainRows, random: np.random.Generator) -> Verifier:
+def make_verifier(constraints: UncertainRows, random: np.random.Generator) -> Verifier:
     match constraints.noise:
         case None:
             return _Certain(constraints, random)
@@ -73,7 +73,7 @@ def _batches(count: int, numbers_per_draw: int) -> Iterator[tuple[int, int]]:
 
 class _Certain(Verifier):
     def _until_violated(self, x: Array, count: int) -> tuple[int, Draw | None]:
-        return 1, (self._rows, self._bounds) if (excess(self._rows, self._bounds, x) > 0).any() else None
+        return 1, (self._rows, self._bounds) if (row_violations(self._rows, self._bounds, x) > 0).any() else None
 
     def violations(self, x: Array, count: int) -> Indices:
         return np.arange(count if self.first_violation(x, count) else 0)
@@ -89,12 +89,14 @@ class _Sampled(Verifier):
     def _until_violated(self, x: Array, count: int) -> tuple[int, Draw | None]:
         for start, size in _batches(count, self._rows.size):
             rows, bounds = self._draw(size)
-            for first in np.flatnonzero((excess(rows, bounds, x) > 0).any(axis=1))[:1]:
+            for first in np.flatnonzero((row_violations(rows, bounds, x) > 0).any(axis=1))[:1]:
                 return start + first + 1, (rows[first], bounds[first])
         return count, None
 
     def violations(self, x: Array, count: int) -> Indices:
-        failed = [(excess(*self._draw(size), x) > 0).any(axis=1) for _, size in _batches(count, self._rows.size)]
+        failed = [
+            (row_violations(*self._draw(size), x) > 0).any(axis=1) for _, size in _batches(count, self._rows.size)
+        ]
         return np.flatnonzero(np.concatenate(failed))
 
     def _draw(self, count: int) -> Draw:
@@ -135,7 +137,7 @@ class _Interval(Verifier):
     def _trials(self, x: Array, count: int) -> Iterator[tuple[int, Indices, Array, Array]]:
         """Batches: the start, the exposed rows, their shifts on [0, 1], and which draws failed."""
         effects = (self._widths * np.append(x, -1.0))[self._noisy]
-        nominal = excess(self._rows, self._bounds, x)
+        nominal = row_violations(self._rows, self._bounds, x)
         exposed = np.flatnonzero(nominal + np.abs(effects).sum() > 0)
         limits = (effects.sum() - nominal[exposed]) / 2
         for start, size in _batches(count if len(exposed) else 0, len(exposed) * len(effects)):
@@ -174,5 +176,5 @@ class _Gaussian(Verifier):
         from scipy.special import ndtr
 
         effects = self._deviations * np.append(x, -1.0)
-        nominal, spread = excess(self._rows, self._bounds, x), np.linalg.norm(effects)
+        nominal, spread = row_violations(self._rows, self._bounds, x), np.linalg.norm(effects)
         return (ndtr(nominal / spread), effects / spread) if spread else ((nominal > 0) * 1.0, effects)

@@ -6,7 +6,7 @@ from enum import Enum
 import numpy as np
 
 from ..arrays import Array, Mask
-from .census import Census
+from .census import SampleStatistics
 from .losses.loss import Loss
 from .sets import Polytope
 
@@ -42,40 +42,40 @@ class Ball:
     """What flipping a classifier's label adds to the cost of a move. Without it labels stay."""
 
     @property
-    def moving(self) -> Mask | bool:
+    def movable(self) -> Mask | bool:
         """Marks the columns that may move. A search ignores the slope in all others."""
         return True if self.scales is None else self.scales != 0
 
     @property
     def flip_cost(self) -> float | None:
         """The label's cost, if there is a budget to pay it from."""
-        return self.label_cost if self.priced else None
+        return self.label_cost if self.has_budget else None
 
     @property
-    def priced(self) -> bool:
+    def has_budget(self) -> bool:
         """Whether the samples share a transport budget, whose price is then a variable."""
         return self.radius > 0 and self.order < np.inf
 
     @property
     def budget(self) -> float:
-        return self.radius**self.order if self.priced else 0.0
+        return self.radius**self.order if self.has_budget else 0.0
 
     @property
     def dual_norm(self) -> float:
         return {1: np.inf, 2: 2, np.inf: 1}[self.norm]
 
-    def cost(self, steps: Array) -> Array:
+    def step_cost(self, steps: Array) -> Array:
         """What each step takes from the transport budget."""
-        if not self.priced:
+        if not self.has_budget:
             return np.zeros(len(steps))
         return np.linalg.norm(steps, self.norm, axis=1) ** self.order
 
-    def transport(self, starts: Array, ends: Array, units: Array) -> Array:
+    def transport_cost(self, starts: Array, ends: Array, units: Array) -> Array:
         """The same for moves between points, whose labels may differ."""
         steps = (ends - starts) / units
         if not self.flip_cost:
-            return self.cost(steps)
-        return self.cost(steps[:, :-1]) + self.flip_cost * (steps[:, -1] != 0)
+            return self.step_cost(steps)
+        return self.step_cost(steps[:, :-1]) + self.flip_cost * (steps[:, -1] != 0)
 
     def steepest_step(self, direction: Array) -> Array:
         """The step of length at most one that goes furthest in a direction."""
@@ -84,46 +84,46 @@ class Ball:
         leading = np.arange(len(direction)) == np.argmax(np.abs(direction))
         return np.sign(direction) * (leading if self.norm == 1 else 1)
 
-    def stretch(self, units: Array) -> float:
+    def max_euclidean_length(self, units: Array) -> float:
         """The greatest length in the 2-norm of a step of distance one."""
-        return float(np.linalg.norm(units * self.moving, 2 if self.norm == np.inf else np.inf))
+        return float(np.linalg.norm(units * self.movable, 2 if self.norm == np.inf else np.inf))
 
-    def units(self, census: Census) -> Array:
+    def units(self, census: SampleStatistics) -> Array:
         """The length that counts as distance one, in each column. It is positive even for one that cannot move."""
         deviation = census.pooled.deviation
         units = np.where(self.standardize & (deviation > 0), deviation, 1.0)
         return units if self.scales is None else np.where(self.scales > 0, self.scales, units)
 
-    def blur(self, census: Census) -> Array:
+    def displacement(self, census: SampleStatistics) -> Array:
         """About how far the samples can move in each column, on average."""
         widths = np.max([support.upper - support.lower for support in self.supports(census)], axis=0)
         widths = widths * (census.pooled.varies | (widths > census.pooled.width))
-        return np.minimum(self.radius * self.units(census) * self.moving, widths)
+        return np.minimum(self.radius * self.units(census) * self.movable, widths)
 
-    def supports(self, census: Census) -> tuple[Polytope, ...]:
+    def supports(self, census: SampleStatistics) -> tuple[Polytope, ...]:
         if isinstance(self.support, tuple):
             return self.support
         boxes = census.strata if self.support is Hull.PER_LABEL else [census.pooled] * len(census.by_label)
         return tuple(Polytope.box(box.lower, box.upper) for box in boxes)
 
 
-def flipped(points: Array) -> Array:
+def flip_labels(points: Array) -> Array:
     """With the other label."""
     return np.column_stack([points[:, :-1], -points[:, -1]])
 
 
-def shortened(steps: Array, samples: Array, support: Polytope, ball: Ball, units: Array | float) -> Array:
+def truncate_steps(steps: Array, samples: Array, support: Polytope, ball: Ball, units: Array | float) -> Array:
     """Steps within the support's box, cut short where they cross its rows or, at order infinity, the radius."""
-    steps = steps * ball.moving
-    shares = support.headway(samples, steps)
-    if not ball.priced:
+    steps = steps * ball.movable
+    shares = support.max_step_fraction(samples, steps)
+    if not ball.has_budget:
         lengths = np.linalg.norm(steps / units, ball.norm, axis=1)
         shares = np.minimum(shares, ball.radius / np.maximum(lengths, ball.radius))
     return steps * shares[:, None]
 
 
 @dataclass(frozen=True)
-class Dro:
+class DroProblem:
     """Minimise over x the worst mean of the loss over the ball, or the worst mean of its upper tail."""
 
     loss: Loss
@@ -136,7 +136,7 @@ class Dro:
 
 
 @dataclass(frozen=True)
-class Aim:
+class RiskConstraint:
     """Turns a robust problem into a constraint: minimise cost @ x while the worst case is at most zero.
 
     With a tail of alpha that is the CVaR form of a chance constraint. The other forms replace the CVaR.

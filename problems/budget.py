@@ -6,76 +6,86 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import EPSILON, Array
-from .form import FEASIBLE, HARD, Enclosure, Findings, Frame, Planes, Program, Rounding
-from .sets import Polytope, lowest
+from .form import FEASIBLE, HARD, AffineScaling, LocalisationSet, OracleResult, Planes, Program, RoundingLevel
+from .sets import Polytope, box_minimum
 
 
-class Budgeted:
+class RiskConstrainedProgram:
     """Minimise cost @ x while the sum of another program's terms is at most zero.
 
     Its variables are that program's, and then an allowance for each term. Each term must stay within its
     allowance, and the allowances must sum to at most zero.
     """
 
-    terms = 1
+    term_count = 1
     constrained = True
 
     def __init__(self, inner: Program, cost: Array) -> None:
-        self.inner, self.shared, self.certified = inner, inner.shared, inner.certified
+        self.inner, self.shared_size, self.certified = inner, inner.shared_size, inner.certified
         self.has_rays = inner.has_rays
         self.domain = self._with_allowances(inner.domain)
-        self.slope = np.pad(cost, (0, inner.shared - len(cost)))
-        self.least_cost = lowest(self.slope, inner.domain.lower, inner.domain.upper)
-        self.greatest_cost = -lowest(-self.slope, inner.domain.lower, inner.domain.upper)
+        self.slope = np.pad(cost, (0, inner.shared_size - len(cost)))
+        self.least_cost = box_minimum(self.slope, inner.domain.lower, inner.domain.upper)
+        self.greatest_cost = -box_minimum(-self.slope, inner.domain.lower, inner.domain.upper)
 
     @cached_property
-    def frame(self) -> Frame:
-        inner, count = self.inner.frame, self.inner.terms
+    def scaling(self) -> AffineScaling:
+        inner, count = self.inner.scaling, self.inner.term_count
         basis = np.eye(self.domain.size) * inner.scale / count
-        basis[: self.shared, : self.shared] = inner.basis
-        return Frame(np.pad(inner.start, (0, count)), basis, float(np.linalg.norm(self.slope @ inner.basis)) or 1.0)
+        basis[: self.shared_size, : self.shared_size] = inner.basis
+        return AffineScaling(
+            np.pad(inner.start, (0, count)), basis, float(np.linalg.norm(self.slope @ inner.basis)) or 1.0
+        )
 
     @cached_property
-    def empty(self) -> bool:
-        return self.inner.empty
+    def domain_is_empty(self) -> bool:
+        return self.inner.domain_is_empty
 
-    def examine(self, u: Array, accuracy: float) -> Findings:
-        size, count, unit = self.shared, self.inner.terms, self.inner.frame.scale / (100 * self.inner.terms)
-        findings = self.inner.examine(u[:size], 0.1 * accuracy * self.inner.frame.scale / self.frame.scale)
+    def separate(self, u: Array, accuracy: float) -> OracleResult:
+        size, count, unit = (
+            self.shared_size,
+            self.inner.term_count,
+            self.inner.scaling.scale / (100 * self.inner.term_count),
+        )
+        findings = self.inner.separate(u[:size], 0.1 * accuracy * self.inner.scaling.scale / self.scaling.scale)
         slopes = np.array([np.pad(self.slope, (0, count)), np.append(np.zeros(size), np.full(count, 1 / unit))])
         known = Planes(slopes, np.zeros(2), np.array([0, HARD]))
 
         def lifted(planes: Planes) -> Planes:
             slopes = np.hstack([planes.slopes, -np.eye(count)[planes.terms]])
-            return Planes.join([known, Planes(slopes / unit, planes.offsets / unit, np.full(len(planes), HARD))])
+            return Planes.concatenate([known, Planes(slopes / unit, planes.offsets / unit, np.full(len(planes), HARD))])
 
         def surface(at: Array) -> Planes:
             return lifted(findings.surface(at[:size]))
 
         # A chance constraint gets no tolerance: just above zero, it could fail with certainty.
-        return Findings(surface, lifted(findings.planes), float(self.slope @ u[:size]), findings.cost / unit + FEASIBLE)
+        return OracleResult(
+            surface, lifted(findings.planes), float(self.slope @ u[:size]), findings.cost / unit + FEASIBLE
+        )
 
-    def alternatives(self, y: Array, nudge: float) -> list[Array]:
+    def alternative_points(self, y: Array, nudge: float) -> list[Array]:
         return []
 
-    def enclosure(self, upper_bound: float) -> Enclosure:
-        inner = self.inner.enclosure(0.0)
+    def localisation_set(self, upper_bound: float) -> LocalisationSet:
+        inner = self.inner.localisation_set(0.0)
         return replace(inner, domain=self._with_allowances(inner.domain))
 
-    def slope_sizes(self, y: Array) -> Array:
-        return np.zeros(self.shared)
+    def gradient_magnitudes(self, y: Array) -> Array:
+        return np.zeros(self.shared_size)
 
-    def rounding(self, y: Array, cost: float) -> Rounding:
-        return Rounding(4 * EPSILON * float(np.abs(self.slope) @ np.abs(y[: self.shared])), EPSILON * self.frame.scale)
+    def rounding_level(self, y: Array, cost: float) -> RoundingLevel:
+        return RoundingLevel(
+            4 * EPSILON * float(np.abs(self.slope) @ np.abs(y[: self.shared_size])), EPSILON * self.scaling.scale
+        )
 
-    def snap(self, y: Array) -> Array:
-        return np.append(self.inner.snap(y[: self.shared]), y[self.shared :])
+    def repair(self, y: Array) -> Array:
+        return np.append(self.inner.repair(y[: self.shared_size]), y[self.shared_size :])
 
-    def allows(self, y: Array) -> bool:
-        return self.inner.allows(y[: self.shared])
+    def is_admissible(self, y: Array) -> bool:
+        return self.inner.is_admissible(y[: self.shared_size])
 
     def decision(self, y: Array) -> Array:
         return self.inner.decision(y)
 
     def _with_allowances(self, domain: Polytope) -> Polytope:
-        return domain.times(np.full(self.inner.terms, -np.inf), np.full(self.inner.terms, np.inf))
+        return domain.product_with_box(np.full(self.inner.term_count, -np.inf), np.full(self.inner.term_count, np.inf))

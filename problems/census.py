@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import clock
 from ..arrays import EPSILON, Array, Mask
-from ..tally import FRAMING, Hidden, Tally, Tallying, jointly
+from ..tally import FRAMING, QuantisedMax, Reducing, Reduction, run_batched
 from .outward import ladder
 
 _REAL_DIFFERENCE = 1e-3
@@ -58,25 +58,27 @@ class Moments:
             offset - (mean - self.mean),
         )
 
-    def in_tallies(self) -> Tallying["Moments"]:
+    def as_reductions(self) -> Reducing["Moments"]:
         """Sums about the float nearest the mean, which keeps their digits as `merge` does. Extremes round outward."""
-        count, first = (yield Tally((self.count, self.count * self.mean), about="the count and the columns' sums")).sums
+        count, first = (
+            yield Reduction((self.count, self.count * self.mean), about="the count and the columns' sums")
+        ).sums
         if not count:
             return self
         centre, about = first / count, "the columns' sums, measured from their means"
-        centre += (yield Tally((self.count * self.shifted(centre).mean,), about=about)).sums[0] / count
+        centre += (yield Reduction((self.count * self.shifted(centre).mean,), about=about)).sums[0] / count
 
         shift, half = self.shifted(centre).mean, np.tri(len(centre), dtype=bool)
         second = (self.scatter + self.count * np.outer(shift, shift))[half]
-        first, second = (yield Tally((self.count * shift, second), about="the columns' sums of products")).sums
+        first, second = (yield Reduction((self.count * shift, second), about="the columns' sums of products")).sums
         offset, scatter = first / count, np.zeros(half.shape)
         scatter[half] = scatter.T[half] = second
         scatter = _less(scatter, count * np.outer(offset, offset))
 
         ladders = np.vstack([ladder(side * centre, scatter.diagonal(), count) for side in (-1, 1)])
-        ends = Hidden(np.append(-self.lower, self.upper), ladders)
+        ends = QuantisedMax(np.append(-self.lower, self.upper), ladders)
         lower, upper = np.split(
-            (yield Tally(peaks=(ends,), about="the columns' extremes, on a coarse grid")).peaks[0], 2
+            (yield Reduction(maxima=(ends,), about="the columns' extremes, on a coarse grid")).maxima[0], 2
         )
         return Moments(float(count), centre, scatter, 0.0 - lower, upper, offset)
 
@@ -123,7 +125,7 @@ class Moments:
     def deviation(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
-    def stand_ins(self, blur: Array | float = 0.0) -> Array:
+    def sigma_points(self, blur: Array | float = 0.0) -> Array:
         """A few made-up points with this mean and covariance, and further noise of size `blur` in each column."""
         clock.check()
         covariance = self.covariance + np.eye(len(self.mean)) * blur**2
@@ -143,7 +145,7 @@ def _less(scatter: Array, part: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Census:
+class SampleStatistics:
     """The moments of all the samples; or where each label has a hull of its own, those of each label."""
 
     about: ClassVar = "the count, mean, scatter matrix and extremes of the samples"
@@ -151,19 +153,19 @@ class Census:
     mixed: bool = field(default=False, metadata=FRAMING)
     """Whether its one stratum holds both of a classifier's labels."""
 
-    def merge(self, other: "Census") -> "Census":
+    def merge(self, other: "SampleStatistics") -> "SampleStatistics":
         return replace(self, strata=tuple(map(Moments.merge, self.strata, other.strata)))
 
-    def in_tallies(self) -> Tallying["Census"]:
-        return replace(self, strata=tuple((yield from jointly([own.in_tallies() for own in self.strata]))))
+    def as_reductions(self) -> Reducing["SampleStatistics"]:
+        return replace(self, strata=tuple((yield from run_batched([own.as_reductions() for own in self.strata]))))
 
-    def shifted(self, origin: Array) -> "Census":
+    def shifted(self, origin: Array) -> "SampleStatistics":
         """The census of the samples - origin. What counted as constant still does."""
         constant = ~self.pooled.varies & (origin != 0)
         strata = (own.shifted(origin).without(constant) if own.count else own for own in self.strata)
         return replace(self, strata=tuple(strata))
 
-    def with_typical(self, sizes: Array) -> "Census":
+    def with_typical_sizes(self, sizes: Array) -> "SampleStatistics":
         """As if each column that has a size were noise of that size around zero. The extremes stay."""
         kept, noise = np.isnan(sizes), np.diag(np.nan_to_num(sizes) ** 2)
         strata = (

@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import EPSILON, Array, Mask
-from .ambiguity import Dro, Hull
-from .census import Census, Moments
-from .features import Features, exact_dot
+from .ambiguity import DroProblem, Hull
+from .census import Moments, SampleStatistics
+from .features import FeatureMap, exact_dot
 from .losses.linear_models import LinearModel
-from .projection import repaired
+from .projection import repair_point
 from .sets import Polytope
 
 _NUDGES = np.arange(-512, 513)
@@ -25,21 +25,23 @@ _NUDGES = np.arange(-512, 513)
 class Coordinates:
     """`problem` and `census` are the inner ones. With `as_given` they are the user's."""
 
-    def __init__(self, given: Dro, census: Census, as_given: bool = False, features: Features | None = None) -> None:
-        self.given, self.problem, self.census = given, given, census
+    def __init__(
+        self, given: DroProblem, census: SampleStatistics, as_given: bool = False, features: FeatureMap | None = None
+    ) -> None:
+        self.original, self.problem, self.statistics = given, given, census
         self.origin, self._varies = np.zeros(len(census.pooled.mean)), census.pooled.varies
         self.idle = self.free = np.zeros(given.decision.size, dtype=bool)
         """The weights of constant columns; and the entries that no constraint limits."""
-        self.features: Features | None = None
+        self.features: FeatureMap | None = None
         if isinstance(given.loss, LinearModel) and not as_given:
             self._adapt(given.loss, census, features)
         self._shifted = bool(self.origin.any())
-        self.ignored = census.pooled.width * (~self._varies & self._shifted)
+        self.ignored_noise = census.pooled.width * (~self._varies & self._shifted)
         """For each column, the size of the rounding noise that is taken as zero."""
-        self.ignored += self.features.noise if self.features else 0.0
+        self.ignored_noise += self.features.noise if self.features else 0.0
 
-    def _adapt(self, loss: LinearModel, census: Census, features: Features | None) -> None:
-        given, pooled, decision = self.given, census.pooled, self.given.decision
+    def _adapt(self, loss: LinearModel, census: SampleStatistics, features: FeatureMap | None) -> None:
+        given, pooled, decision = self.original, census.pooled, self.original.decision
         unwalled = ~np.any([support.rows.any(axis=0) for support in given.ball.supports(census)], axis=0)
         unlinked = ~decision.rows.any(axis=0)
         unbounded = np.isinf(decision.lower) & np.isinf(decision.upper)
@@ -48,19 +50,19 @@ class Coordinates:
         self.idle = constant & unlinked & (decision.lower <= 0) & (decision.upper >= 0)
         if decision.size - 1 not in given.integer:
             # Two numbers within a factor of two of each other have an exact difference.
-            self.origin = np.where(pooled.width < pooled.magnitude / 2, pooled.lower, crowded_ends(pooled))
+            self.origin = np.where(pooled.width < pooled.magnitude / 2, pooled.lower, dominant_extremes(pooled))
             if loss.labels:  # They keep their values even where all are the same, as in a small fold.
                 self.origin[-1], self._varies = 0.0, np.append(self._varies[:-1], True)
-        held = self.idle & self.free[-1] | (features.held if features else False)
-        if features and (len(features.replaced) > features.held[features.replaced].sum()):
-            self.features, loss = features, loss.over(features)
+        held = self.idle & self.free[-1] | (features.redundant if features else False)
+        if features and (len(features.replaced) > features.redundant[features.replaced].sum()):
+            self.features, loss = features, loss.with_features(features)
         decision = self._inner_set(decision)
         decision = decision.with_box(np.where(held, 0.0, decision.lower), np.where(held, 0.0, decision.upper))
         ball = given.ball
         if not isinstance(ball.support, Hull):
             ball = replace(ball, support=tuple(support.shifted(self.origin) for support in ball.support))
         self.problem = replace(given, loss=loss, decision=decision, ball=ball)
-        self.census = census.shifted(self.origin)
+        self.statistics = census.shifted(self.origin)
 
     def _inner_set(self, decision: Polytope) -> Polytope:
         """The user's x is matrix @ (the inner one) + offset. Bounds on the entries that this changes become rows."""
@@ -69,7 +71,7 @@ class Coordinates:
         size = decision.size
         thetas = np.array([self._theta(x) for x in np.eye(size + 1, size)])
         thetas[:-1, -2] = 0.0
-        thetas = self.features.in_points(thetas) if self.features else thetas
+        thetas = self.features.pull_back(thetas) if self.features else thetas
         thetas[:, -1] -= thetas[:, :-1] @ self.origin
         images = np.delete(thetas, -2, axis=1)
         matrix, offset = images[:-1].T, images[-1]
@@ -84,17 +86,17 @@ class Coordinates:
             decision.row_upper - decision.rows @ offset,
         )
 
-    def points(self, samples: Array) -> Array:
+    def shift_points(self, samples: Array) -> Array:
         return (samples - self.origin) * self._varies if self._shifted else samples
 
     def _theta(self, x: Array) -> Array:
         """The coefficients of (point, 1) in the prediction, less the target in a regression."""
-        return np.concatenate([x[:-1], [0.0 if self.given.loss.labels else -1.0], x[-1:]])
+        return np.concatenate([x[:-1], [0.0 if self.original.loss.labels else -1.0], x[-1:]])
 
     def _is_given(self, x: Array) -> bool:
         return not ((self._shifted or self.features) and np.abs(x).max() < 1e200)
 
-    def inner(self, x: Array) -> Array:
+    def to_internal(self, x: Array) -> Array:
         """Each entry is rounded just once, however much its terms cancel."""
         if self._is_given(x):
             return x
@@ -102,8 +104,8 @@ class Coordinates:
         theta[-1], low[-1] = exact_dot(theta[:-1], self.origin, x[-1])
         return np.delete(self.features.inner(theta, low) if self.features else theta, -2)
 
-    def outer(self, x: Array) -> Array:
-        return self.given.decision.clip(x if self._is_given(x) else self._unrounded(x)[0]) + 0.0
+    def to_original(self, x: Array) -> Array:
+        return self.original.decision.clip(x if self._is_given(x) else self._unrounded(x)[0]) + 0.0
 
     def _unrounded(self, x: Array) -> tuple[Array, float]:
         """The user's decision, and what rounding took from its intercept."""
@@ -111,47 +113,47 @@ class Coordinates:
         theta[-1], left = exact_dot(theta[:-1], -self.origin, theta[-1], low[-1])
         return np.delete(theta, -2), left
 
-    def snap(self, x: Array, basis: Array) -> Array:
+    def repair(self, x: Array, basis: Array) -> Array:
         """A decision nearby that meets the rows, and that can be handed to the user without further rounding."""
-        x = repaired(self.problem.decision, x, basis)
+        x = repair_point(self.problem.decision, x, basis)
         if x[self.idle].any() and self.problem.decision.contains(plain := np.where(self.idle, 0.0, x)):
             x = plain
         if self._is_given(x):
             return x
         outer = self._nudged(*self._unrounded(x), basis)
         if self.features:  # The rows were met only to the rounding of their inner terms.
-            outer = repaired(self.given.decision, outer, np.diag(np.abs(outer) * basis.any(axis=1)))
-        x = self.inner(self.given.decision.clip(outer) + 0.0)
+            outer = repair_point(self.original.decision, outer, np.diag(np.abs(outer) * basis.any(axis=1)))
+        x = self.to_internal(self.original.decision.clip(outer) + 0.0)
         return (
-            self.inner(self.outer(x)) if self.features else x
+            self.to_internal(self.to_original(x)) if self.features else x
         )  # An inner entry may have fewer digits than the user's.
 
     def _nudged(self, x: Array, left: float, basis: Array) -> Array:
         """A huge intercept has few digits to spare. The last bits of a weight, times its origin, make up for them."""
-        pulls = np.abs(x[:-1] * self.origin[:-1]) * ~_marks(len(x), self.given.integer)[:-1]
+        pulls = np.abs(x[:-1] * self.origin[:-1]) * ~_marks(len(x), self.original.integer)[:-1]
         if abs(left) <= 1e-9 * np.abs(basis[-1, -1]) or not pulls.any():
             return x
         column = int(pulls.argmax())
         changes = _NUDGES * np.spacing(abs(x[column]))
         wanted = left - changes * self.origin[column]
         intercepts = x[-1] + wanted
-        errors = np.abs(intercepts - x[-1] - wanted) + np.abs(changes) * self.census.pooled.width[column]
+        errors = np.abs(intercepts - x[-1] - wanted) + np.abs(changes) * self.statistics.pooled.width[column]
         nudged, best = x.copy(), errors.argmin()
         nudged[column], nudged[-1] = x[column] + changes[best], intercepts[best]
-        return nudged if self.given.decision.contains(nudged) else x
+        return nudged if self.original.decision.contains(nudged) else x
 
-    def allows(self, x: Array) -> bool:
+    def is_admissible(self, x: Array) -> bool:
         """Whether x stands for a decision that meets the user's constraints."""
         if self._is_given(x):
-            return bool(self.given.decision.contains(x))
-        outer = self.outer(x)
-        moments = (self.features.census if self.features else self.census).pooled
+            return bool(self.original.decision.contains(x))
+        outer = self.to_original(x)
+        moments = (self.features.statistics if self.features else self.statistics).pooled
         sizes = np.append((np.abs(moments.mean) + moments.deviation)[:-1], 1.0)
-        same = np.abs(self.inner(outer) - x) @ sizes <= 2 * EPSILON * np.abs(x) @ sizes
-        return bool(same and self.given.decision.contains(outer))
+        same = np.abs(self.to_internal(outer) - x) @ sizes <= 2 * EPSILON * np.abs(x) @ sizes
+        return bool(same and self.original.decision.contains(outer))
 
 
-def crowded_ends(moments: Moments) -> Array:
+def dominant_extremes(moments: Moments) -> Array:
     """For a column like timestamps with a missing-value code of 0, the extreme where most entries lie. Otherwise 0.
 
     mean((upper - a) * (a - lower)) / width  is about how far the entries a lie from the nearer extreme.

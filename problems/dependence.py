@@ -13,11 +13,11 @@ import numpy as np
 
 from .. import clock
 from ..arrays import EPSILON, Array, Mask, is_positive_definite
-from ..tally import Tally, whether
-from .census import Census, Moments
+from ..tally import Reduction, any_of
+from .census import Moments, SampleStatistics
 from .clusters import Atoms
 from .coordinates import Coordinates
-from .features import Features
+from .features import FeatureMap
 
 _NEARLY = 1e-10
 """A column is replaced if less than this share of its variance is its own."""
@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 
 class Network(Protocol):
-    def of(self, parts: Sequence[T]) -> T:
+    def reduce(self, parts: Sequence[T]) -> T:
         """From a summary for each of this process's agents to that of all agents."""
         ...
 
@@ -40,7 +40,7 @@ class Network(Protocol):
         ...
 
 
-def regressions(moments: Moments, considered: Mask, least_shares: Array | float) -> dict[int, Array]:
+def dependent_columns(moments: Moments, considered: Mask, least_shares: Array | float) -> dict[int, Array]:
     """For each column that has less than its least share of variance to itself, its coefficients on (columns, 1).
 
     This is Gram-Schmidt on the correlations. A column that is returned is left out of the later regressions.
@@ -69,35 +69,35 @@ def regressions(moments: Moments, considered: Mask, least_shares: Array | float)
 
 
 def find_features(
-    coordinates: Coordinates, parts: Sequence[Atoms], survey: Callable[[Atoms], Census], network: Network
-) -> Features | None:
+    coordinates: Coordinates, parts: Sequence[Atoms], survey: Callable[[Atoms], SampleStatistics], network: Network
+) -> FeatureMap | None:
     """For a linear model, from each agent's samples. None if the given columns will do, as they usually will."""
-    problem, census = coordinates.problem, coordinates.census
-    count, blur = len(census.pooled.mean), problem.ball.blur(census)
+    problem, census = coordinates.problem, coordinates.statistics
+    count, blur = len(census.pooled.mean), problem.ball.displacement(census)
     modelled = np.arange(count) < count - bool(problem.loss.labels)
     nothing = np.zeros(count, dtype=bool)
-    features = Features(np.empty(0, dtype=int), np.empty((0, count + 1)), np.zeros(count), nothing, census)
+    features = FeatureMap(np.empty(0, dtype=int), np.empty((0, count + 1)), np.zeros(count), nothing, census)
     confirmed, rounding = nothing, np.zeros(count)
     for _ in range(_MOST_PASSES):
-        open_ = modelled & ~confirmed & ~features.held
+        open_ = modelled & ~confirmed & ~features.redundant
         revised = network.once(lambda: _revised(features, open_, blur, coordinates.free), "the columns")  # noqa: B023
         if revised is None:
             break
-        remainders = [Atoms(revised(coordinates.points(own.points)), own.weights) for own in parts]
-        features = replace(revised, census=network.of(list(map(survey, remainders))))
+        remainders = [Atoms(revised(coordinates.shift_points(own.points)), own.weights) for own in parts]
+        features = replace(revised, statistics=network.reduce(list(map(survey, remainders))))
         confirmed, rounding = _confirmed(features, coordinates, parts, remainders, blur, network)
-    if not (len(features.replaced) or features.held.any()):
+    if not (len(features.replaced) or features.redundant.any()):
         return None
     return _settled(features, confirmed, rounding, coordinates)
 
 
-def _revised(features: Features, open_: Mask, blur: Array, free: Mask) -> Features | None:
+def _revised(features: FeatureMap, open_: Mask, blur: Array, free: Mask) -> FeatureMap | None:
     """With one more regression of each open column that needs it. None if none does."""
-    moments, count = features.blurred(features.census.pooled, blur), len(open_)
+    moments, count = features.with_noise(features.statistics.pooled, blur), len(open_)
     least = np.where(np.isin(np.arange(count), features.replaced), _REFINE, _NEARLY)
-    if not (found := regressions(moments, open_, least)):
+    if not (found := dependent_columns(moments, open_, least)):
         return None
-    rows, held = dict(zip(features.replaced.tolist(), features.regressions, strict=True)), features.held.copy()
+    rows, held = dict(zip(features.replaced.tolist(), features.regressions, strict=True)), features.redundant.copy()
     # With n rows, n - 1 independent columns and a constant add up to any other.
     independent = open_ & (moments.deviation > 0) & ~np.isin(np.arange(count), list(found))
     spanned = np.cumsum(independent) >= moments.count - 1
@@ -105,13 +105,13 @@ def _revised(features: Features, open_: Mask, blur: Array, free: Mask) -> Featur
         if spanned[column] and column < count - 1 and free.all() and not (blur.any() or column in rows):
             held[column] = True
         else:
-            rows[column] = rows.get(column, 0.0) + features.in_points(fit)
+            rows[column] = rows.get(column, 0.0) + features.pull_back(fit)
     table = np.array([rows[column] for column in sorted(rows)]).reshape(-1, count + 1)
-    return replace(features, replaced=np.array(sorted(rows), dtype=int), regressions=table, held=held)
+    return replace(features, replaced=np.array(sorted(rows), dtype=int), regressions=table, redundant=held)
 
 
 def _confirmed(
-    features: Features,
+    features: FeatureMap,
     coordinates: Coordinates,
     parts: Sequence[Atoms],
     remainders: Sequence[Atoms],
@@ -129,48 +129,48 @@ def _confirmed(
     moves, tallies = terms[:, :-1] @ blur, list[Any]()
     for own, error in zip(remainders, errors, strict=True):
         exceeds = (np.abs(own.points[:, replaced]) + moves > 2 * error + 8 * typical)[own.weights > 0].any(axis=0)
-        tallies.append(Tally(peaks=(whether(exceeds),), about="whether a column is more than a sum of others"))
+        tallies.append(Reduction(maxima=(any_of(exceeds),), about="whether a column is more than a sum of others"))
     confirmed, rounding = np.zeros(len(blur), dtype=bool), np.zeros(len(blur))
-    confirmed[replaced], rounding[replaced] = ~network.of(tallies).peaks[0], typical
+    confirmed[replaced], rounding[replaced] = ~network.reduce(tallies).maxima[0], typical
     return confirmed, rounding
 
 
 def typical_sizes(parts: Sequence[Atoms], network: Network) -> Array:
     """For each column, about the geometric mean of the nonzero entries' sizes. Far entries hardly move it."""
 
-    def exponents(atoms: Atoms) -> Tally:
+    def exponents(atoms: Atoms) -> Reduction:
         sums, counts = np.zeros((2, atoms.points.shape[1]))
         for first in range(0, len(atoms.points), _BATCH):
             rows = atoms.points[first : first + _BATCH][atoms.weights[first : first + _BATCH] > 0]
             sums += np.frexp(rows)[1].sum(axis=0)
             counts += np.count_nonzero(rows, axis=0)
-        return Tally((sums, counts), about="the binary exponents of the columns")
+        return Reduction((sums, counts), about="the binary exponents of the columns")
 
-    sums, counts = network.of(list(map(exponents, parts))).sums
+    sums, counts = network.reduce(list(map(exponents, parts))).sums
     return np.exp2(sums / np.maximum(counts, 1) - 0.5) * (counts > 0)
 
 
 def _last_bits(given: Array, coordinates: Coordinates) -> Array:
     """How far each entry of (point, 1) may be from what was meant, or its product with a coefficient from exact."""
-    inner = coordinates.points(given)
+    inner = coordinates.shift_points(given)
     bits = np.where(given == np.round(given), np.minimum(EPSILON * np.abs(inner), _WHOLE), EPSILON * np.abs(given))
     return np.column_stack([bits, np.full(len(bits), EPSILON)])
 
 
-def _settled(features: Features, confirmed: Mask, rounding: Array, coordinates: Coordinates) -> Features:
+def _settled(features: FeatureMap, confirmed: Mask, rounding: Array, coordinates: Coordinates) -> FeatureMap:
     """A confirmed column is held at zero if the others are free to take its weight. If not, its remainder is zero."""
-    replaced, held, target = features.replaced, features.held.copy(), len(rounding) - 1
-    effects = np.abs(features.regressions[:, :target]) * coordinates.census.pooled.width[:target]
+    replaced, held, target = features.replaced, features.redundant.copy(), len(rounding) - 1
+    effects = np.abs(features.regressions[:, :target]) * coordinates.statistics.pooled.width[:target]
     for column, effect in zip(replaced, effects, strict=True):
         if confirmed[column] and column < target:
             held[column] = coordinates.free[[column, -1, *np.flatnonzero(effect > 16 * rounding[column])]].all()
     zero = confirmed & (np.arange(len(rounding)) < target)
-    noise = np.where(zero, np.maximum(features.census.pooled.magnitude, 1e-300), 0.0)
+    noise = np.where(zero, np.maximum(features.statistics.pooled.magnitude, 1e-300), 0.0)
     census = replace(
-        features.census, strata=tuple(own.without(zero) if own.count else own for own in features.census.strata)
+        features.statistics, strata=tuple(own.without(zero) if own.count else own for own in features.statistics.strata)
     )
-    if coordinates.given.integer:  # Whole weights cannot be mixed.
-        return Features(replaced[:0], features.regressions[:0], 0 * noise, held, coordinates.census)
-    return Features(
+    if coordinates.original.integer:  # Whole weights cannot be mixed.
+        return FeatureMap(replaced[:0], features.regressions[:0], 0 * noise, held, coordinates.statistics)
+    return FeatureMap(
         replaced, features.regressions, noise, held, census, bool(confirmed[target]), float(rounding[target])
     )

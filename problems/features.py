@@ -12,29 +12,32 @@ how well the regressions were solved. It is applied in twice the working precisi
 
 from dataclasses import dataclass, replace
 from math import fsum
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from .census import Census, Moments
+from .census import Moments, SampleStatistics
 
 
 @dataclass(frozen=True)
-class Features:
+class FeatureMap:
     replaced: Indices
     """In rising order."""
     regressions: Array
     """For each, its coefficients on (point, 1). They are zero for the column itself and for later ones."""
     noise: Array
     """For each column whose remainder is only rounding, and is taken as zero, the size of that. Otherwise zero."""
-    held: Mask
+    redundant: Mask
     """The columns that the others add up to in every row, so that a weight of zero loses nothing."""
-    census: Census
+    statistics: SampleStatistics
     """Of the samples' features."""
     exact_fit: bool = False
     """Whether the target is such a sum too."""
-    last_bits: float = 0.0
+    target_rounding: float = 0.0
     """If the target is replaced, how far rounding may have moved a typical row's residual."""
+
+    stored_as: ClassVar = {"statistics": "census", "redundant": "held", "target_rounding": "last_bits"}
 
     def __call__(self, points: Array) -> Array:
         """T v for each point, without the 1."""
@@ -47,20 +50,20 @@ class Features:
         features[:, self.replaced] = (high + low) * (self.noise[self.replaced] == 0)
         return features
 
-    def of_steps(self, steps: Array) -> Array:
+    def map_steps(self, steps: Array) -> Array:
         """The change in the features when points move by these steps, which lie along the last axis."""
         changes = steps.copy()
         changes[..., self.replaced] -= steps @ self.regressions[:, :-1].T
         return changes
 
-    def to_steps(self, changes: Array) -> Array:
+    def unmap_steps(self, changes: Array) -> Array:
         """The inverse of `of_steps`."""
         steps = changes.copy()
         for column, regression in zip(self.replaced, self.regressions, strict=True):
             steps[..., column] += steps @ regression[:-1]
         return steps
 
-    def in_points(self, slopes: Array) -> Array:
+    def pull_back(self, slopes: Array) -> Array:
         """From slopes in (features, 1), along the last axis, to slopes in (point, 1)."""
         return slopes - slopes[..., self.replaced] @ self.regressions
 
@@ -79,9 +82,9 @@ class Features:
             high, low = _add_product(high, low + low[column] * regression, high[column], regression)
         return high + low
 
-    def blurred(self, moments: Moments, blur: Array) -> Moments:
+    def with_noise(self, moments: Moments, blur: Array) -> Moments:
         """Moments of the features, after noise of size `blur` is added to each of the given columns."""
-        noise = self.of_steps(np.diag(blur)) * (self.noise == 0)
+        noise = self.map_steps(np.diag(blur)) * (self.noise == 0)
         scatter, reach = moments.scatter + moments.count * noise.T @ noise, np.linalg.norm(noise, axis=0)
         return replace(moments, scatter=scatter, lower=moments.lower - reach, upper=moments.upper + reach)
 

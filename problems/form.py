@@ -19,7 +19,7 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from ..errors import SolverError
-from .losses.links import Link
+from .losses.links import ScalarLoss
 from .sets import Polytope
 
 HARD = -1
@@ -43,11 +43,11 @@ class Planes:
         return cls(slopes, offsets, terms)
 
     @classmethod
-    def none(cls, size: int) -> Self:
+    def empty(cls, size: int) -> Self:
         return cls(np.empty((0, size)), np.empty(0), np.empty(0, dtype=int))
 
     @classmethod
-    def join(cls, parts: Sequence["Planes"]) -> Self:
+    def concatenate(cls, parts: Sequence["Planes"]) -> Self:
         return cls(
             np.concatenate([part.slopes for part in parts]),
             np.concatenate([part.offsets for part in parts]),
@@ -67,14 +67,14 @@ class Planes:
     def at(self, u: Array) -> Array:
         return self.offsets + self.slopes @ u
 
-    def levels(self, u: Array, terms: int) -> Array:
+    def term_maxima(self, u: Array, terms: int) -> Array:
         """The highest plane of each cost term at u, then a zero, so that HARD indexes the hard level."""
         levels = np.full(terms + 1, -np.inf)
         np.maximum.at(levels, self.terms, self.at(u))
         levels[HARD] = 0.0
         return levels
 
-    def leaders(self, u: Array, count: int = 1) -> Mask:
+    def highest(self, u: Array, count: int = 1) -> Mask:
         """Marks the highest planes of each cost term at u, and all the hard planes."""
         order = np.lexsort((-self.at(u), self.terms))
         terms, leading = self.terms[order], self.terms == HARD
@@ -82,38 +82,41 @@ class Planes:
         return leading
 
 
-Surface = Callable[[Array], Planes]
+CuttingSurface = Callable[[Array], Planes]
 """A cut: the constraints with xi held fixed. It is convex in u, and gives its tangent planes at any u."""
 
 
 @dataclass(frozen=True)
-class Curves:
+class ConicCuts:
     """Cuts in closed form, which a conic solver takes exactly: each is its plane + its weight * link(its score)."""
 
     planes: Planes
     scores: Planes
     weights: Array
-    link: Link
+    scalar_loss: ScalarLoss
 
-    def __getitem__(self, chosen: Mask) -> "Curves":
-        return Curves(self.planes[chosen], self.scores[chosen], self.weights[chosen], self.link)
+    def __getitem__(self, chosen: Mask) -> "ConicCuts":
+        return ConicCuts(self.planes[chosen], self.scores[chosen], self.weights[chosen], self.scalar_loss)
 
-    def __add__(self, other: "Curves") -> "Curves":
-        planes, scores = Planes.join([self.planes, other.planes]), Planes.join([self.scores, other.scores])
-        return Curves(planes, scores, np.append(self.weights, other.weights), self.link)
+    def __add__(self, other: "ConicCuts") -> "ConicCuts":
+        planes, scores = (
+            Planes.concatenate([self.planes, other.planes]),
+            Planes.concatenate([self.scores, other.scores]),
+        )
+        return ConicCuts(planes, scores, np.append(self.weights, other.weights), self.scalar_loss)
 
     def tangents(self, u: Array) -> Planes:
         scores = self.scores.at(u)
-        values = self.planes.at(u) + self.weights * self.link.value(scores)
-        slopes = self.planes.slopes + (self.weights * self.link.slope(scores))[:, None] * self.scores.slopes
+        values = self.planes.at(u) + self.weights * self.scalar_loss.value(scores)
+        slopes = self.planes.slopes + (self.weights * self.scalar_loss.slope(scores))[:, None] * self.scores.slopes
         return Planes.through(u, values, slopes, self.planes.terms)
 
 
 @dataclass(frozen=True)
-class Findings:
+class OracleResult:
     """The outcome of a worst-case search at one u."""
 
-    surface: Surface
+    surface: CuttingSurface
     """The cut at the worst points found."""
     planes: Planes
     """Its tangent planes at u."""
@@ -128,45 +131,47 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Deepest:
+class DeepestCut:
     """The single point xi that the published method takes as its next cut."""
 
     point: Array
     """It ends with a number that says which kind of cut it gives."""
     violation: float
-    ceiling: float
+    upper_bound: float
     """A proven upper bound on the violation at any point."""
 
 
 @dataclass(frozen=True)
-class Frame:
+class AffineScaling:
     """The problem's natural units: near `start`, a step of basis @ (a unit vector) costs about `scale`."""
 
     start: Array
     basis: Array
     scale: float
 
-    def leading(self, size: int) -> "Frame":
-        return self if size == len(self.start) else Frame(self.start[:size], self.basis[:size, :size], self.scale)
+    def leading(self, size: int) -> "AffineScaling":
+        return (
+            self if size == len(self.start) else AffineScaling(self.start[:size], self.basis[:size, :size], self.scale)
+        )
 
     @cached_property
     def inverse(self) -> Array:
         return np.linalg.inv(self.basis)
 
-    def zoomed(self, scale: float) -> "Frame":
+    def rescaled(self, scale: float) -> "AffineScaling":
         """The same quadratic scale * |d|^2 in other units, so that a solver sees numbers near one."""
-        return Frame(self.start, self.basis * np.sqrt(scale / self.scale), scale)
+        return AffineScaling(self.start, self.basis * np.sqrt(scale / self.scale), scale)
 
 
 @dataclass(frozen=True)
-class Enclosure:
+class LocalisationSet:
     domain: Polytope
     """A part of the program's domain."""
     ellipsoid: tuple[Array, Array] | None = None
     """The centre and the axes of one around the leading variables."""
 
 
-class Rounding(NamedTuple):
+class RoundingLevel(NamedTuple):
     """The rounding level of the network's cost near one point."""
 
     evaluation: float
@@ -178,9 +183,9 @@ class Rounding(NamedTuple):
 class Program(Protocol):
     """One agent's share of the problem."""
 
-    shared: int
+    shared_size: int
     """The length of y."""
-    terms: int
+    term_count: int
     domain: Polytope
     """Where u lives. Rows involve y alone, and the bounds on z are finite."""
     least_cost: float
@@ -194,38 +199,38 @@ class Program(Protocol):
     """Whether a direction in which the cost falls without end could be checked."""
 
     @cached_property
-    def frame(self) -> Frame:
+    def scaling(self) -> AffineScaling:
         """The same in y for every agent, and scaled for the cost of the whole network."""
         ...
 
     @cached_property
-    def empty(self) -> bool:
+    def domain_is_empty(self) -> bool:
         """Whether the domain is proven to have no point."""
         ...
 
-    def examine(self, u: Array, accuracy: float) -> Findings:
+    def separate(self, u: Array, accuracy: float) -> OracleResult:
         """Search for the worst case, to within `accuracy` of the network's cost."""
         ...
 
-    def alternatives(self, y: Array, nudge: float) -> list[Array]:
+    def alternative_points(self, y: Array, nudge: float) -> list[Array]:
         """Points with the decision of y and other auxiliary values, whose upper bound may be lower."""
         ...
 
-    def enclosure(self, upper_bound: float) -> Enclosure:
+    def localisation_set(self, upper_bound: float) -> LocalisationSet:
         """Where an optimum lies, given an upper bound on its cost."""
         ...
 
-    def slope_sizes(self, y: Array) -> Array:
+    def gradient_magnitudes(self, y: Array) -> Array:
         """Of the terms that this agent adds up for the cost's slope in y, or less. They set its rounding error."""
         ...
 
-    def rounding(self, y: Array, cost: float) -> Rounding: ...
+    def rounding_level(self, y: Array, cost: float) -> RoundingLevel: ...
 
-    def snap(self, y: Array) -> Array:
+    def repair(self, y: Array) -> Array:
         """A point nearby that is allowed, if one can be found."""
         ...
 
-    def allows(self, y: Array) -> bool:
+    def is_admissible(self, y: Array) -> bool:
         """Whether its decision meets the user's bounds and rows."""
         ...
 
@@ -240,28 +245,28 @@ class PaperProgram(Program, Protocol):
     weight: float
     """The factor from this cost to the one in the paper."""
 
-    def known(self, u: Array) -> Planes:
+    def initial_planes(self, u: Array) -> Planes:
         """Tangent planes of what holds before any cut: the objective, and the floor under each level."""
         ...
 
-    def deepest(self, u: Array, levels: Array, accuracy: float) -> Deepest: ...
+    def deepest_cut(self, u: Array, levels: Array, accuracy: float) -> DeepestCut: ...
 
-    def cut_at(self, point: Array) -> Surface | Sequence[Curves]:
+    def cut_at(self, point: Array) -> CuttingSurface | Sequence[ConicCuts]:
         """In closed form, if it has one."""
         ...
 
 
-class Survey(Protocol):
+class ProblemSummary(Protocol):
     def merge(self, other: Self) -> Self: ...
 
 
-S = TypeVar("S", bound=Survey)
+S = TypeVar("S", bound=ProblemSummary)
 
 
-class Share(Protocol[S]):
+class LocalProblem(Protocol[S]):
     """What an agent starts with. It becomes a program once the agents' surveys have been merged."""
 
-    def survey(self) -> S: ...
+    def summary(self) -> S: ...
 
     def program(self, total: S, most_terms: int | None = None, as_given: bool = False) -> PaperProgram:
         """The agent's program, its terms summed into at most so many groups; perhaps in the user's coordinates."""

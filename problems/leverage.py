@@ -34,7 +34,7 @@ _NAMED = 0.1
 """A column belongs to a combination if its standardised coefficient is this share of the largest."""
 
 
-class Isolated(NamedTuple):
+class IsolatedRows(NamedTuple):
     rows: Indices
     columns: Indices
     """Those that isolate them, the weightiest first. There are none if the table itself has too few rows."""
@@ -42,7 +42,7 @@ class Isolated(NamedTuple):
     """v, whose last entry is for the column of ones."""
 
 
-class Basis:
+class OrthonormalBasis:
     """An orthonormal basis `q` of the columns of a matrix that is not zero, with  q = matrix @ coefficients."""
 
     def __init__(self, matrix: Array) -> None:
@@ -67,20 +67,20 @@ class Basis:
         self.independent[used] = np.square(axes).sum(axis=1) > 1 - 1e-9
 
 
-class Rows:
+class IsolationTest:
     """Some rows whose sums of products are sent. `least` is the fewest that those may single out."""
 
     def __init__(self, table: Array, weights: Array, least: int, categories: Sequence[Sequence[int]] = ()) -> None:
         """`categories` are sets of columns of zeros and ones, whose baseline level has no column."""
         self._table, self._weights, self._least, self._categories = table, weights, least, categories
 
-    def isolated(self) -> list[Isolated]:
+    def isolated(self) -> list[IsolatedRows]:
         """Sets of fewer than `least` rows. They may overlap."""
         count, width = self._table.shape
         if not count or self._least <= 1:
             return []
         if count < self._least:
-            return [Isolated(np.arange(count), np.arange(0), np.eye(width + 1)[-1])]
+            return [IsolatedRows(np.arange(count), np.arange(0), np.eye(width + 1)[-1])]
         found = list(self._by_columns())
         known = np.zeros(count, dtype=bool)
         for each in found:
@@ -103,13 +103,13 @@ class Rows:
         return _median(self._table[: 2 * self._least + 1])
 
     @cached_property
-    def _basis(self) -> Basis:
+    def _basis(self) -> OrthonormalBasis:
         matrix = np.ones((len(self._table), self._table.shape[1] + 1))
         np.subtract(self._table, self._centre, out=matrix[:, :-1])
         matrix *= np.sqrt(self._weights / self._weights.max())[:, None]
-        return Basis(matrix)
+        return OrthonormalBasis(matrix)
 
-    def _by_columns(self) -> Iterator[Isolated]:
+    def _by_columns(self) -> Iterator[IsolatedRows]:
         """The rows in which a column, or the sum of a category's, differs from the value of all the others."""
         table = self._table
         most = min(self._least - 1, len(table) // 2)
@@ -121,7 +121,7 @@ class Rows:
             if 0 < len(rows := np.flatnonzero(values != usual)) <= most:
                 combination = np.zeros(table.shape[1] + 1)
                 combination[columns], combination[-1] = 1.0, -usual
-                yield Isolated(rows, np.array(columns), combination)
+                yield IsolatedRows(rows, np.array(columns), combination)
 
     def _by_leverage(self) -> Iterator[tuple[Indices, Array]]:
         """Each set, with the a for which u = Q a."""
@@ -140,12 +140,12 @@ class Rows:
         starts = starts[np.argsort(-leverage[starts], kind="stable")[:_MOST_STARTS]]
         yield from _pursued(q, q[starts], size)
 
-    def _described(self, rows: Indices, direction: Array) -> Isolated:
+    def _described(self, rows: Indices, direction: Array) -> IsolatedRows:
         combination = self._basis.coefficients @ direction
         effects = np.abs(combination * self._basis.norms)[:-1]
         columns = np.argsort(-effects, kind="stable")[: np.count_nonzero(effects > _NAMED * effects.max(initial=0.0))]
         combination[-1] -= combination[:-1] @ self._centre
-        return Isolated(rows, columns, combination)
+        return IsolatedRows(rows, columns, combination)
 
 
 def _pursued(q: Array, directions: Array, size: int) -> Iterator[tuple[Indices, Array]]:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..arrays import EPSILON, Array, Mask
-from .sets import Polytope, lowest
+from .sets import Polytope, box_minimum
 
 _DUST = 1e-14
 
 
-def repaired(domain: Polytope, x: Array, basis: Array) -> Array:
+def repair_point(domain: Polytope, x: Array, basis: Array) -> Array:
     """A solver's point, moved into the rows that it misses by the solver's tolerance. It may still miss them."""
     x = domain.clip(x)
     if not len(domain.rows):
@@ -29,7 +29,7 @@ def repaired(domain: Polytope, x: Array, basis: Array) -> Array:
     return x
 
 
-def nearest(domain: Polytope, x: Array, basis: Array) -> Array:
+def project(domain: Polytope, x: Array, basis: Array) -> Array:
     """The point of the polytope that the shortest step reaches, as far as rounding lets it be found."""
     matrix, bounds = domain.half_spaces()
     rows, lengths = _unit_rows(matrix @ basis)
@@ -40,10 +40,10 @@ def nearest(domain: Polytope, x: Array, basis: Array) -> Array:
         if not (scale := 1 - prices @ misses / worst) > 1e-14:
             break
         x = x - basis @ (prices @ rows) * (worst / scale)
-    return repaired(domain, x, basis)
+    return repair_point(domain, x, basis)
 
 
-def within_widths(domain: Polytope, basis: Array) -> Array:
+def limit_to_widths(domain: Polytope, basis: Array) -> Array:
     """The basis, shortened in the directions in which its steps are longer than the polytope is wide."""
     matrix, lower, upper = domain.as_rows()
     rows, widths = matrix @ basis, upper - lower
@@ -67,7 +67,7 @@ def is_empty(domain: Polytope) -> bool:
     prices = _least_distance_prices(rows, misses / misses.max()) / lengths * real
     prices[prices < 1e-12 * prices.max()] = 0.0
     slope, terms = prices @ matrix, prices @ np.abs(matrix)
-    least = lowest(np.where(np.abs(slope) > 1e-13 * terms, slope, 0.0), scaled.lower, scaled.upper)
+    least = box_minimum(np.where(np.abs(slope) > 1e-13 * terms, slope, 0.0), scaled.lower, scaled.upper)
     return bool(least - prices @ bounds > 1e-12 * (abs(least) + prices @ np.abs(bounds)))
 
 

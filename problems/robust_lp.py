@@ -41,18 +41,18 @@ class UncertainRows:
     bounds: Array
     noise: Noise = None
 
-    def without_dust(self, sizes: Array) -> "UncertainRows":
+    def without_tiny_bounds(self, sizes: Array) -> "UncertainRows":
         """With zero for bounds such as 0.1 + 0.2 - 0.3, which could make rows through the origin conflict."""
         dust = np.abs(self.bounds) < 1e-15 * np.linalg.norm(self.rows * sizes, axis=1)
         return UncertainRows(self.rows, np.where(dust, 0.0, self.bounds), self.noise)
 
 
-def excess(rows: Array, bounds: Array, x: Array, tolerance: float = TOLERANCE) -> Array:
+def row_violations(rows: Array, bounds: Array, x: Array, tolerance: float = TOLERANCE) -> Array:
     """Positive where x violates a row by more than rounding."""
     return rows @ x - bounds - tolerance * (np.abs(rows) @ np.abs(x) + np.abs(bounds))
 
 
-def log_sizes(rows: Array) -> Array:
+def equilibration_equations(rows: Array) -> Array:
     """Normal equations for the logarithms of the units in which each row's entries are most alike. They add up."""
     sizes = np.abs(rows)
     present = sizes > EPSILON * sizes.max(axis=1, keepdims=True, initial=0)
@@ -61,7 +61,7 @@ def log_sizes(rows: Array) -> Array:
     return np.column_stack([matrix, logs.sum(axis=1) @ shares - logs.sum(axis=0)])
 
 
-def balancing_units(equations: Array) -> Array | None:
+def equilibration_units(equations: Array) -> Array | None:
     """Powers of two. None if the variables are alike enough as they are."""
     logs = np.round(np.linalg.lstsq(equations[:, :-1], equations[:, -1], rcond=1e-10)[0])
     return 2.0**logs if np.ptp(logs) > 6 else None

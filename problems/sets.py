@@ -62,7 +62,7 @@ class Polytope:
             self.lower - origin, self.upper - origin, self.rows, self.row_lower - ends, self.row_upper - ends
         )
 
-    def times(self, lower: Array, upper: Array) -> "Polytope":
+    def product_with_box(self, lower: Array, upper: Array) -> "Polytope":
         """The product with a box in further coordinates."""
         return Polytope(
             np.append(self.lower, lower),
@@ -107,12 +107,12 @@ class Polytope:
         """How far each point is inside the upper end of each row, taking it not to be outside."""
         return np.maximum(self.row_upper - points @ self.rows.T, 0.0)
 
-    def headway(self, points: Array, steps: Array) -> Array:
+    def max_step_fraction(self, points: Array, steps: Array) -> Array:
         """The share of each step that the upper ends of the rows allow. It does not depend on where the origin is."""
         slack = self.slack(points) + 1e-10 * np.abs(steps) @ np.abs(self.rows.T) + 1e-300
         return (slack / np.maximum(steps @ self.rows.T, slack)).min(axis=1, initial=1.0)
 
-    def tightened(self) -> "Polytope":
+    def with_implied_bounds(self) -> "Polytope":
         """The same set, with the open sides of its box closed where one row does that, as a budget does."""
         lower, upper = self.lower.copy(), self.upper.copy()
         for row, end in zip([*self.rows, *-self.rows], [*self.row_upper, *-self.row_lower], strict=True):
@@ -131,7 +131,7 @@ class Polytope:
         return Polytope(lower, upper, self.rows, row_lower, row_upper)
 
 
-def lowest(slope: Array, lower: Array, upper: Array) -> float:
+def box_minimum(slope: Array, lower: Array, upper: Array) -> float:
     """The minimum of slope @ x over a box."""
     rising, falling = slope > 0, slope < 0
     return float(slope[rising] @ lower[rising] + slope[falling] @ upper[falling])

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolverError
-from ..problems.form import FEASIBLE, HARD, Frame, Planes, Program
-from .local.linear import LinearModel, Vertex
+from ..problems.form import FEASIBLE, HARD, AffineScaling, Planes, Program
+from .local.linear import LinearModel, LpSolution
 from .outcome import Outcome, Status
 from .region import Region
-from .stopping import Gap
+from .stopping import StoppingRule
 
-FAR = 1e6
+ARTIFICIAL_BOUND = 1e6
 """In natural units. A best point half as far away suggests that the problem is unbounded."""
 _VERY_FAR = 1e12
 """The same for a problem in which no ray can be checked."""
@@ -30,10 +30,10 @@ class Bounds:
         self.best: Array | None = None
         """A feasible point whose cost is at most `upper`."""
         self.upper = np.inf
-        self.lower = np.inf if program.empty else program.least_cost
+        self.lower = np.inf if program.domain_is_empty else program.least_cost
         """It holds for every decision."""
         self._history: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
-        self._gap: Gap | None = None
+        self._gap: StoppingRule | None = None
         self._regions: dict[tuple[int, float], Region] = {}
 
     def offer(self, point: Array, cost: float) -> None:
@@ -49,7 +49,7 @@ class Bounds:
 
     def review(self, lower: float) -> None:
         """Forget the best point if its cost was only estimated, and a proven lower bound shows that to be wrong."""
-        if not self._program.certified and self.best is not None and self._rule.crossed(lower):
+        if not self._program.certified and self.best is not None and self._rule.is_crossed(lower):
             self.best, self.upper = None, np.inf
 
     @property
@@ -60,23 +60,23 @@ class Bounds:
     def raise_lower(self, bound: float) -> None:
         self.lower = float(np.fmax(self.lower, bound))
 
-    def prove(self, planes: Planes, terms: int, vertex: Vertex) -> None:
+    def prove(self, planes: Planes, terms: int, vertex: LpSolution) -> None:
         """Raise the lower bound as far as the multipliers of a linear program over the planes allow."""
         region = self.region(len(vertex.u))
-        self.raise_lower(region.floor(planes, terms, vertex))
-        claimed = float(planes.levels(vertex.u, terms).sum())
-        spare = max(self.allowance, min(self.upper - claimed, abs(claimed))) / 100
-        near = self.upper - claimed < 10 * self.allowance
-        if (near or not vertex.confined) and claimed - self.lower > 10 * spare:
+        self.raise_lower(region.lower_bound(planes, terms, vertex))
+        claimed = float(planes.term_maxima(vertex.u, terms).sum())
+        spare = max(self.allowed_gap, min(self.upper - claimed, abs(claimed))) / 100
+        near = self.upper - claimed < 10 * self.allowed_gap
+        if (near or not vertex.at_trust_boundary) and claimed - self.lower > 10 * spare:
             # Near an optimum a sum of gradients is far smaller than its terms, but has their rounding errors.
             sizes = np.zeros(len(vertex.u))
             if near and self.best is not None:
-                sizes[: self._program.shared] = self._program.slope_sizes(self.best) / terms
-            self.raise_lower(region.corrected_floor(planes, terms, vertex, spare, sizes))
+                sizes[: self._program.shared_size] = self._program.gradient_magnitudes(self.best) / terms
+            self.raise_lower(region.corrected_lower_bound(planes, terms, vertex, spare, sizes))
 
     def rule_out(self, planes: Planes) -> bool:
         """Whether the hard planes are proven to leave no point, after a solver has claimed so."""
-        frame, hard = self._program.frame, planes[planes.terms == HARD]
+        frame, hard = self._program.scaling, planes[planes.terms == HARD]
         if not len(hard):
             return False
         region = self.region()
@@ -86,11 +86,11 @@ class Bounds:
         model = LinearModel(1, region.domain, replace(frame, scale=1.0))
         model.add(depths)
         try:
-            vertex = model.lowest(region.domain, frame.start, FAR)
+            vertex = model.minimise(region.domain, frame.start, ARTIFICIAL_BOUND)
         except SolverError:
             return False
         spare = abs(float(depths.at(vertex.u).max())) / 100
-        if region.floor(depths, 1, vertex) > 0 or region.corrected_floor(depths, 1, vertex, spare) > 0:
+        if region.lower_bound(depths, 1, vertex) > 0 or region.corrected_lower_bound(depths, 1, vertex, spare) > 0:
             self.lower = np.inf
         return self.lower == np.inf
 
@@ -98,31 +98,31 @@ class Bounds:
         """For so many leading variables, by default all."""
         program, key = self._program, (size or self._program.domain.size, self.upper)
         if key not in self._regions:
-            frame = program.frame.leading(key[0])
-            self._regions = {key: Region(program.enclosure(self.upper), frame)}
+            frame = program.scaling.leading(key[0])
+            self._regions = {key: Region(program.localisation_set(self.upper), frame)}
         return self._regions[key]
 
-    def lens(self, size: int | None = None) -> Frame:
+    def lens(self, size: int | None = None) -> AffineScaling:
         """The natural frame, closed in on the best point if the gap to meet is too small to be seen in it."""
-        frame = self._program.frame.leading(size or self._program.domain.size)
-        if self.best is None or frame.scale < 1e7 * self.allowance:
+        frame = self._program.scaling.leading(size or self._program.domain.size)
+        if self.best is None or frame.scale < 1e7 * self.allowed_gap:
             return frame
-        return replace(frame, start=self.best[: len(frame.start)]).zoomed(1e6 * self.allowance)
+        return replace(frame, start=self.best[: len(frame.start)]).rescaled(1e6 * self.allowed_gap)
 
     @property
-    def _rule(self) -> Gap:
+    def _rule(self) -> StoppingRule:
         assert self.best is not None
         if not self._gap or self._gap.upper != self.upper:
-            self._gap = Gap(self.upper, self._tolerance, self._program.rounding(self.best, self.upper))
+            self._gap = StoppingRule(self.upper, self._tolerance, self._program.rounding_level(self.best, self.upper))
         return self._gap
 
     @property
-    def allowance(self) -> float:
+    def allowed_gap(self) -> float:
         """About the gap at which the problem will count as solved. An early upper bound may be zero by chance."""
-        scale = self._program.frame.scale
+        scale = self._program.scaling.scale
         if self.best is None:
             return self._tolerance * scale
-        return max(self._rule.allowance, self._tolerance * min(self.gap, scale) / 100, 1e-30 * scale)
+        return max(self._rule.allowed_gap, self._tolerance * min(self.gap, scale) / 100, 1e-30 * scale)
 
     @property
     def gap(self) -> float:
@@ -135,18 +135,18 @@ class Bounds:
         """
         program = self._program
         if self.best is None:
-            return Status.INFEASIBLE if lower == np.inf or lower > program.greatest_cost + self.allowance else None
-        if self._rule.crossed(lower):
+            return Status.INFEASIBLE if lower == np.inf or lower > program.greatest_cost + self.allowed_gap else None
+        if self._rule.is_crossed(lower):
             return Status.FAILED
         earlier = self._history[-_PATIENCE_AT_ROUNDING] if len(self._history) >= _PATIENCE_AT_ROUNDING else None
-        if self._rule.met(
+        if self._rule.is_met(
             lower, stuck or (earlier is not None and 2 * (self.upper - lower) >= earlier[0] - earlier[1])
         ):
             return Status.OPTIMAL
         if program.has_rays:
-            runs_away = self._floorless and self.distance > FAR / 2
+            runs_away = self._floorless and self.distance > ARTIFICIAL_BOUND / 2
         else:  # An optimum may be as far away, so the cost must have fallen far too.
-            runs_away = self._floorless and self.distance > _VERY_FAR / 2 and self.upper < -program.frame.scale
+            runs_away = self._floorless and self.distance > _VERY_FAR / 2 and self.upper < -program.scaling.scale
         return Status.UNBOUNDED if runs_away else None
 
     @property
@@ -156,7 +156,7 @@ class Bounds:
 
     @cached_property
     def _decisions(self) -> int:
-        return len(self._program.decision(self._program.frame.start))
+        return len(self._program.decision(self._program.scaling.start))
 
     def stalled(self, lower: float) -> bool:
         """Note one more iteration's bounds, and say whether they have long stood still."""
@@ -169,7 +169,7 @@ class Bounds:
         (old_upper, old_lower), (upper, lower), step = (
             self._history[-iterations],
             self._history[-1],
-            self.allowance / 100,
+            self.allowed_gap / 100,
         )
         return upper >= old_upper - step and lower <= old_lower + step
 
@@ -177,4 +177,4 @@ class Bounds:
         program, best = self._program, self.best
         lower = -np.inf if status is Status.INFEASIBLE else self.lower
         outcome = Outcome(status, certified=program.certified, lower_bound=lower)
-        return outcome if best is None else self._rule.stated(replace(outcome, x=program.decision(best), u=best))
+        return outcome if best is None else self._rule.finalise(replace(outcome, x=program.decision(best), u=best))

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, Mask
 from ..problems.form import HARD
-from ..tally import Tally, Tallying
+from ..tally import Reducing, Reduction
 
 _MOST_CORRECTIONS = 12
 _CANCELLED = 4 * EPSILON
@@ -47,9 +47,9 @@ class Minorant(NamedTuple):
     slope: Array
 
 
-def corrected(
+def correct_multipliers(
     blocks: Sequence[Callable[[], Tangents]], weights: Sequence[Array], basis: Array, floor: Callable[[Minorant], float]
-) -> Tallying[float]:
+) -> Reducing[float]:
     """The best lower bound that the corrections reach. Each takes one sum over the network.
 
     A term's planes lie in one block, which is made afresh for each pass. `basis` holds steps of about equal effect,
@@ -69,7 +69,9 @@ def corrected(
             sizes += masses @ planes.sizes
             deviations = _deviations(planes, weights[index]) @ basis
             scatter += (deviations.T * masses) @ deviations
-        total = yield Tally((value, residual, sizes, scatter[triangle]), about="a plane below the cost, to be levelled")
+        total = yield Reduction(
+            (value, residual, sizes, scatter[triangle]), about="a plane below the cost, to be levelled"
+        )
 
         value, residual, sizes, products = total.sums
         if not all(np.isfinite(each).all() for each in total.sums):

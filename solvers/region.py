@@ -5,20 +5,20 @@ residual is fatal. There are three ways to a bound. The problem's own bounds or 
 planes may rise on all sides. Or the multipliers may be corrected until no residual is left.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..arrays import EPSILON, Array
-from ..problems.form import HARD, Enclosure, Frame, Planes
-from ..problems.sets import lowest
-from ..tally import alone
+from ..problems.form import HARD, AffineScaling, LocalisationSet, Planes
+from ..problems.sets import box_minimum
+from ..tally import run_locally
 from .local.duality import convex_weights, usable_prices
-from .local.linear import Vertex
-from .multipliers import Minorant, Tangents, corrected
+from .local.linear import LpSolution
+from .multipliers import Minorant, Tangents, correct_multipliers
 
 
-class Walls(NamedTuple):
+class GrowthBound(NamedTuple):
     """For planes that were summed elsewhere: the cost exceeds their sum by (|rows @ step| - height) / 2 or more."""
 
     rows: Array
@@ -26,14 +26,16 @@ class Walls(NamedTuple):
     height: float
     sizes: Array
     """Of the terms of the sum's slope."""
-    blur: float = 0.0
+    row_error: float = 0.0
     """|rows @ step| may be too high by this share of |step|, in units that give each column length one."""
 
 
 class Region:
     """The enclosure of the leading variables, as ranges of the natural coordinates d: u = start + basis @ d."""
 
-    def __init__(self, enclosure: Enclosure, frame: Frame) -> None:
+    stored_as: ClassVar = {"row_error": "blur"}
+
+    def __init__(self, enclosure: LocalisationSet, frame: AffineScaling) -> None:
         self.domain = domain = enclosure.domain.leading(len(frame.start))
         self._frame, self._inverse = frame, frame.inverse
         ends = np.array([domain.lower, domain.upper]) - frame.start
@@ -51,40 +53,43 @@ class Region:
         d = self._inverse @ (u - self._frame.start)
         return float(np.abs(d[np.isinf(np.where(d > 0, self._upper, self._lower))]).max(initial=0.0))
 
-    def least(self, u: Array, plane: Minorant) -> float:
+    def minimum(self, u: Array, plane: Minorant) -> float:
         """The least value over the region of a plane that is given at u."""
         frame, domain = self._frame, self.domain
         slope, d = plane.slope @ frame.basis, self._inverse @ (u - frame.start)
         # Far from the optimum the slope is large, and the ends of the region are only as exact as d is.
         error = 8 * EPSILON * float(np.abs(slope) @ np.abs(self._inverse) @ (np.abs(u) + np.abs(frame.start)))
-        over_ranges = lowest(slope, self._lower - d, self._upper - d) - error
-        over_box = lowest(plane.slope, domain.lower - u, domain.upper - u) * (1 + 4 * len(u) * EPSILON)
+        over_ranges = box_minimum(slope, self._lower - d, self._upper - d) - error
+        over_box = box_minimum(plane.slope, domain.lower - u, domain.upper - u) * (1 + 4 * len(u) * EPSILON)
         return plane.value + float(np.fmax(over_ranges, over_box))
 
-    def floor(self, planes: Planes, terms: int, vertex: Vertex, summed: Walls | None = None) -> float:
+    def lower_bound(self, planes: Planes, terms: int, vertex: LpSolution, summed: GrowthBound | None = None) -> float:
         """A lower bound from any multipliers, however rough, where the region or the planes enclose an optimum."""
         (matrix, lower, upper), u, frame = self.domain.as_rows(), vertex.u, self._frame
-        weights, prices = convex_weights(planes, vertex.weights, terms), usable_prices(vertex.prices, lower, upper)
+        weights, prices = (
+            convex_weights(planes, vertex.weights, terms),
+            usable_prices(vertex.domain_duals, lower, upper),
+        )
         sides = np.where(prices > 0, lower, np.where(prices < 0, upper, 0.0))
         heights, slacks = planes.at(u), prices * (matrix @ u - sides)
         sizes = weights @ (np.abs(planes.offsets) + np.abs(planes.slopes) @ np.abs(u))
         sizes += np.abs(prices) @ (np.abs(matrix) @ np.abs(u) + np.abs(sides))
         value = float(weights @ heights - slacks.sum() - 2 * EPSILON * sizes)
         residual = weights @ planes.slopes - prices @ matrix
-        bound = float(np.fmax(self.least(u, Minorant(value, residual)), vertex.bound))
-        if vertex.confined or bound > value - 1e-9 * abs(value):
+        bound = float(np.fmax(self.minimum(u, Minorant(value, residual)), vertex.lower_bound))
+        if vertex.at_trust_boundary or bound > value - 1e-9 * abs(value):
             return bound
         gaps = _weighted_gaps(planes, weights, terms, u)
-        summed = summed or Walls(np.empty((0, len(u))), 0.0, np.zeros(len(u)))
+        summed = summed or GrowthBound(np.empty((0, len(u))), 0.0, np.zeros(len(u)))
         walls = np.vstack([np.vstack([gaps[:, :-1], prices[:, None] * matrix]) @ frame.basis, summed.rows])
         slopes = weights @ np.abs(planes.slopes) + np.abs(prices) @ np.abs(matrix) + summed.sizes
         doubt = np.abs(residual @ frame.basis) + 2 * EPSILON * slopes @ np.abs(frame.basis)
         heights = np.concatenate([gaps[:, -1], slacks, [summed.height]])
-        loss = _loss_among_walls(walls, heights, matrix[lower == upper] @ frame.basis, doubt, summed.blur)
+        loss = _loss_among_walls(walls, heights, matrix[lower == upper] @ frame.basis, doubt, summed.row_error)
         return float(np.fmax(bound, value - loss))
 
-    def corrected_floor(
-        self, planes: Planes, terms: int, vertex: Vertex, spare: float, sizes: Array | float = 0.0
+    def corrected_lower_bound(
+        self, planes: Planes, terms: int, vertex: LpSolution, spare: float, sizes: Array | float = 0.0
     ) -> float:
         """A lower bound from the vertex's multipliers, once they are corrected. About `spare` of it may be lost.
 
@@ -94,20 +99,22 @@ class Region:
         sizes = np.maximum(np.abs(planes.slopes), sizes * (planes.terms != HARD)[:, None])
         values = planes.at(u) - 2 * EPSILON * (np.abs(planes.offsets) + sizes @ np.abs(u))
         tangents = Tangents(planes.slopes, values, planes.terms, np.ones(len(planes)), sizes)
-        sides, prices = self.constraints(u, vertex.prices, spare)
-        slacks = np.maximum(planes.levels(u, terms)[planes.terms] - values, 0.0)
+        sides, prices = self.halfspace_tangents(u, vertex.domain_duals, spare)
+        slacks = np.maximum(planes.term_maxima(u, terms)[planes.terms] - values, 0.0)
         seeds = _seeds(slacks, np.linalg.norm(planes.slopes @ self._frame.basis, axis=1), spare)
         best = -np.inf
         for start in ([np.where(weights > 1e-200, weights, 0.0), prices], [weights + seeds, prices]):
             with np.errstate(all="ignore"):
-                bound = alone(
-                    corrected([lambda: tangents, lambda: sides], start, self._frame.basis, lambda p: self.least(u, p))
+                bound = run_locally(
+                    correct_multipliers(
+                        [lambda: tangents, lambda: sides], start, self._frame.basis, lambda p: self.minimum(u, p)
+                    )
                 )
             if (best := max(best, bound)) >= weights @ values - 10 * spare:
                 break
         return best
 
-    def constraints(self, u: Array, prices: Array, spare: float) -> tuple[Tangents, Array]:
+    def halfspace_tangents(self, u: Array, prices: Array, spare: float) -> tuple[Tangents, Array]:
         """The half-spaces as planes at u, and their weights: the prices, and more that costs at most `spare`."""
         (matrix, ends), (_, lower, upper) = self.domain.half_spaces(), self.domain.as_rows()
         weights = np.maximum(np.append(-prices, prices), 0.0)[np.isfinite(np.append(upper, lower))]

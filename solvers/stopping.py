@@ -4,20 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..problems.form import Rounding
+from ..problems.form import RoundingLevel
 from .outcome import Outcome, Status
 
 
 @dataclass(frozen=True)
-class Gap:
+class StoppingRule:
     """The rule for one upper bound. Beside the tolerance, only the rounding level at its point can end a run."""
 
     upper: float
     tolerance: float
-    rounding: Rounding
+    rounding: RoundingLevel
 
     @property
-    def allowance(self) -> float:
+    def allowed_gap(self) -> float:
         return max(self.tolerance * abs(self.upper), 8 * self.rounding.evaluation)
 
     @property
@@ -25,25 +25,25 @@ class Gap:
         """The gap that is accepted once it no longer shrinks."""
         return 64 * self.rounding.evaluation + self.rounding.resolution
 
-    def met(self, lower: float, stuck: bool = False) -> bool:
-        return self.upper - lower <= max(self.allowance, self.floor * stuck)
+    def is_met(self, lower: float, stuck: bool = False) -> bool:
+        return self.upper - lower <= max(self.allowed_gap, self.floor * stuck)
 
-    def crossed(self, lower: float) -> bool:
+    def is_crossed(self, lower: float) -> bool:
         return lower - self.upper > self.floor + 1e-9 * abs(self.upper)
 
-    def stated(self, outcome: Outcome) -> Outcome:
+    def finalise(self, outcome: Outcome) -> Outcome:
         """The outcome with its objective, and with what must be said about its gap."""
         upper, lower = self.upper, outcome.lower_bound
         if not outcome.certified and lower > upper:  # An estimate is no bound, so it contradicts nothing.
             return replace(outcome, objective=lower)
-        if self.crossed(lower):
+        if self.is_crossed(lower):
             note = f"The lower bound, {lower:.9g}, rose above the objective, so neither can be trusted."
             return replace(
                 outcome, status=Status.FAILED, objective=upper, lower_bound=-np.inf, certified=False, notes=(note,)
             )
         if 0 < lower <= upper <= self.floor:  # A cost that is only rounding has no digits to bound.
             lower = 0.0
-        if outcome.status is Status.OPTIMAL and not self.met(lower, stuck=True):
+        if outcome.status is Status.OPTIMAL and not self.is_met(lower, stuck=True):
             outcome = replace(outcome, status=Status.FAILED)
         if outcome.status is Status.OPTIMAL and upper - lower > self.tolerance * abs(upper):
             note = (

@@ -7,11 +7,11 @@ import pytest
 from support import ANSWERS, REGRESSION, assert_solved, config_for, solve_case, write_table
 
 import netdro
-from netdro.agents.ledger import Ledger
+from netdro.agents.ledger import BundleModel
 from netdro.agents.messages import PaperMessage
 from netdro.network.transport import LocalTransport
-from netdro.problems.census import Census
-from netdro.tally import Tally
+from netdro.problems.census import SampleStatistics
+from netdro.tally import Reduction
 
 OPTIMUM = ANSWERS["regression"]["optimum"]
 
@@ -103,14 +103,14 @@ def test_an_empty_decision_set_is_infeasible(algorithm):
 
 
 def test_agents_that_round_differently_still_stop_together(monkeypatch):
-    plan, noise = Ledger.plan, np.random.default_rng(0)
+    plan, noise = BundleModel.plan, np.random.default_rng(0)
 
     def rounded_differently(self, total, own):
         return plan(
             self, replace(total, minorants=total.minorants * noise.normal(1, 1e-15, total.minorants.shape)), own
         )
 
-    monkeypatch.setattr(Ledger, "plan", rounded_differently)
+    monkeypatch.setattr(BundleModel, "plan", rounded_differently)
     result = solve_case("regression")
     assert_solved(result, OPTIMUM)
     assert len({len(trace["round"]) for trace in result.traces}) == 1
@@ -137,7 +137,7 @@ def test_messages_follow_edges_and_hold_no_sample(wire, algorithm):
     result = solve_case("regression", f"algorithm={algorithm}")
     edges = {frozenset(edge) for edge in [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0), (0, 3)]}
     assert {frozenset((sender, receiver)) for sender, receiver, _ in wire} == edges
-    in_rounds = [message for _, _, message in wire if not isinstance(message, Census | Tally)]
+    in_rounds = [message for _, _, message in wire if not isinstance(message, SampleStatistics | Reduction)]
     assert len(in_rounds) == sum(agent.messages_sent for agent in result.agents)
     # Single entries do cross, as the extremes of columns. No array holds all the entries of a sample.
     for _, _, message in wire:

@@ -16,8 +16,8 @@ from netdro import solve
 from netdro.launch.schema import load
 from netdro.oracles.own import black_box
 from netdro.problems.form import HARD
-from netdro.solvers.multipliers import Tangents, corrected
-from netdro.tally import alone
+from netdro.solvers.multipliers import Tangents, correct_multipliers
+from netdro.tally import run_locally
 
 EXTREME = ROOT / "tests" / "extreme"
 ANSWERS = yaml.safe_load((EXTREME / "answers.yml").read_text())
@@ -200,7 +200,7 @@ def levelled(slopes, values, terms, weights):
     def floor(plane):
         return -np.inf if plane.slope.any() else plane.value
 
-    return alone(corrected([lambda: planes], [np.array(weights)], np.eye(slopes.shape[1]), floor))
+    return run_locally(correct_multipliers([lambda: planes], [np.array(weights)], np.eye(slopes.shape[1]), floor))
 
 
 def test_multipliers_are_corrected_along_a_flat_valley_and_against_a_constraint():
@@ -232,7 +232,7 @@ def test_a_sampled_search_that_misses_points_contradicts_no_bound(monkeypatch, m
         calls.append(found := search(function, x, goal))
         if len(calls) % 3 == 0:
             found.points[:] = goal.centres
-            found.values[:] = found.ceilings[:] = function.values(x, goal.centres)
+            found.values[:] = found.upper_bounds[:] = function.values(x, goal.centres)
         return found
 
     monkeypatch.setattr(black_box, "multi_start", forgetful)

@@ -14,8 +14,8 @@ from netdro.launch import commands
 from netdro.network.messages import payload_bytes
 from netdro.network.transport import LocalTransport
 from netdro.oracles.probability import worst_probability
-from netdro.oracles.programs.wasserstein import DroShare
-from netdro.problems.ambiguity import Ball, Dro
+from netdro.oracles.programs.wasserstein import LocalDro
+from netdro.problems.ambiguity import Ball, DroProblem
 from netdro.problems.losses.max_affine import MaxAffine
 from netdro.problems.sets import Polytope
 
@@ -148,7 +148,7 @@ def test_the_worst_case_probability_over_a_polytope(norm, order):
     loss = MaxAffine(
         np.array([np.eye(2), [[2, 0], [0, -1]]]), np.zeros((2, 2)), np.zeros((2, 2)), np.array([-1.3, -1.4])
     )
-    problem = Dro(loss, Polytope.space(2), Ball(0.25, order, norm, (support,)))
+    problem = DroProblem(loss, Polytope.space(2), Ball(0.25, order, norm, (support,)))
     point, distances = cp.Variable(2), []
     for sample in samples:
         inside = [point >= 0, point <= [1.05, 1.1], point @ [1, 2] <= 3]
@@ -160,7 +160,7 @@ def test_the_worst_case_probability_over_a_polytope(norm, order):
         expected = np.mean(np.less(distances, 0.25))
     else:
         expected = -linprog(-np.ones(6), [np.power(distances, order)], [0.25**order * 6], bounds=(0, 1)).fun / 6
-    found = worst_probability(problem, DroShare(problem, samples).survey(), [DroShare(problem, samples).atoms], x, sum)
+    found = worst_probability(problem, LocalDro(problem, samples).summary(), [LocalDro(problem, samples).atoms], x, sum)
     assert found == pytest.approx(expected, abs=1e-6)
 
 
@@ -193,10 +193,10 @@ def test_refusals(overrides, expected):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_inclusions_of_proposition_v9(seed):
-    samples = chance_sets.draw(np.random.default_rng(seed), 30)
+    samples = chance_sets.draw_samples(np.random.default_rng(seed), 30)
     risks = chance_sets.risks(samples, 0.02)
     for ray in ([1, 0], [0.8, 0.6], [0.28, 0.96]):
-        reach = {name: chance_sets.reach(risk, np.array(ray)) for name, risk in risks.items()}
+        reach = {name: chance_sets.extent_along(risk, np.array(ray)) for name, risk in risks.items()}
         for chain in (
             ["scenario with margin", "scenario", "sample with margin", "sample"],
             ["scenario with margin", "constant lipschitz", "sample with margin"],
@@ -212,11 +212,11 @@ def test_the_inclusions_of_proposition_v9(seed):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_scenario_solution_withstands_the_radius_of_proposition_v10(seed):
-    samples = chance_sets.draw(np.random.default_rng(seed), 30)
-    x = linprog([-1, -1], samples, np.ones(30), bounds=(0, chance_sets.LARGEST)).x
+    samples = chance_sets.draw_samples(np.random.default_rng(seed), 30)
+    x = linprog([-1, -1], samples, np.ones(30), bounds=(0, chance_sets.UPPER_BOUND)).x
     radius, values = chance_sets.covered_radius(samples, x), samples @ x - 1
     assert radius > 0
     # The paper's own definition of the set. Its infimum over t is attained at one of the slacks.
     least = min(np.maximum(values + t, 0).mean() - t * chance_sets.ALPHA for t in -values)
-    assert radius * chance_sets.STEEPEST + least <= 1e-12
+    assert radius * chance_sets.LIPSCHITZ + least <= 1e-12
     assert chance_sets.risks(samples, radius)["exact"](x) <= 1e-12

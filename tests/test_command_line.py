@@ -74,8 +74,8 @@ def test_a_folder_with_the_users_own_config_is_not_taken_for_a_run():
 
 
 def test_default_folders_are_always_new():
-    assert [folder.default("job").name for _ in range(3)] == ["job", "job-2", "job-3"]
-    assert folder.default("job", latest=True).name == "job-3"
+    assert [folder.default_path("job").name for _ in range(3)] == ["job", "job-2", "job-3"]
+    assert folder.default_path("job", latest=True).name == "job-3"
 
 
 @pytest.mark.parametrize("name", bundled_names())

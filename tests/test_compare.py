@@ -12,7 +12,7 @@ from yaml import safe_dump
 
 from netdro import Result
 from netdro.launch import drawing
-from netdro.launch.report.races import race
+from netdro.launch.report.races import comparison_figure
 
 SUBGRADIENT = "{python: mine.py:Subgradient, max_rounds: 12}"
 
@@ -118,7 +118,7 @@ def test_ranks_give_the_same_comparison():
 
 def test_the_line_is_the_median_and_the_band_the_range():
     runs = [np.array([[1, 10, 100]] * 3 + [[1, 0.1 * k, 0.01 * k]], dtype=float) for k in (1, 2, 7)]
-    panel = race({"$mine_": runs}, None).axes[0]
+    panel = comparison_figure({"$mine_": runs}, None).axes[0]
     assert panel.lines[0].get_ydata() == pytest.approx([1, 0.2, 0.02])
     band = panel.collections[0].get_paths()[0].vertices
     assert sorted(set(band[np.isclose(band[:, 0], 100), 1])) == pytest.approx([0.01, 0.07])

@@ -10,7 +10,7 @@ from support import ANSWERS, CASES, mpirun, netdro, solve_case, stored
 from netdro import InputError, solve
 from netdro.launch import commands, drawing
 from netdro.launch.records import folder
-from netdro.network.links import Delay, Loss, PeriodicSchedule, RandomSchedule
+from netdro.network.links import MessageDelay, MessageLoss, PeriodicSchedule, RandomSchedule
 
 CASE, RANGE = CASES / "robust-lp.yaml", ANSWERS["robust-lp"]
 RING = "network={topology: ring, agents: 10, directed: true}"
@@ -198,7 +198,7 @@ def test_bad_settings(override, expected):
 
 def test_link_models():
     assert [PeriodicSchedule([{(0, 1)}, set(), set()]).on((0, 1), [0])(round) for round in range(5)] == [0, 3, 3, 3, 6]
-    lossy, late = Loss(0.3).on((0, 1), [0]), Delay(3).on((0, 1), [0])
+    lossy, late = MessageLoss(0.3).on((0, 1), [0]), MessageDelay(3).on((0, 1), [0])
     assert np.mean([lossy(round) is None for round in range(5000)]) == pytest.approx(0.3, abs=0.02)
     assert {late(round) - round for round in range(200)} == {0, 1, 2, 3}
     there, back = (list(map(RandomSchedule(0.25).on(link, [0]), range(5000))) for link in [(0, 1), (1, 0)])

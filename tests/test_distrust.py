@@ -15,8 +15,8 @@ from netdro.oracles.built_in.paths import box_path
 from netdro.oracles.own import convex
 from netdro.oracles.programs.wasserstein import DroProgram
 from netdro.problems.ambiguity import Ball
-from netdro.problems.losses.links import Square
-from netdro.problems.projection import is_empty, nearest
+from netdro.problems.losses.links import SquaredHinge
+from netdro.problems.projection import is_empty, project
 from netdro.problems.sets import Polytope
 from netdro.solvers.local import conic, linear
 
@@ -24,8 +24,8 @@ OPTIMUM = ANSWERS["regression"]["optimum"]
 
 
 def alter_findings(monkeypatch, change):
-    examine = DroProgram.examine
-    monkeypatch.setattr(DroProgram, "examine", lambda self, *given: change(examine(self, *given)))
+    examine = DroProgram.separate
+    monkeypatch.setattr(DroProgram, "separate", lambda self, *given: change(examine(self, *given)))
 
 
 @pytest.mark.parametrize("method", ["admm", "exchange"])
@@ -47,8 +47,10 @@ def test_a_search_that_misses_moves_is_caught_by_the_worst_case(monkeypatch):
 
 
 def test_a_nan_screens_out_no_sample(monkeypatch):
-    monkeypatch.setattr(ridges, "_FEW", 0)
-    monkeypatch.setattr(screening.Envelope, "hopes", lambda self, link, samples, *_: np.full(len(samples), np.nan))
+    monkeypatch.setattr(ridges, "_MIN_ROWS_TO_SCREEN", 0)
+    monkeypatch.setattr(
+        screening.GainEnvelope, "upper_bounds", lambda self, link, samples, *_: np.full(len(samples), np.nan)
+    )
     assert_solved(solve_case("regression", "algorithm=exchange"), OPTIMUM)
 
 
@@ -116,26 +118,26 @@ def test_an_empty_set_and_a_thin_one(scale):
         return Polytope.space(2).with_rows(rows, -np.inf, np.array([1e7, gap - 1e7]))
 
     assert (is_empty(wedge(-1e-3)), is_empty(wedge(1e-3))) == (True, False)
-    assert wedge(1e-3).contains(nearest(wedge(1e-3), np.zeros(2), np.diag([1, 1 / scale])))
+    assert wedge(1e-3).contains(project(wedge(1e-3), np.zeros(2), np.diag([1, 1 / scale])))
 
 
 def test_a_flat_search_stays_within_its_memory():
     # At this price every move is equally good, so no interval can ever be ruled out.
     count, box = 50, Polytope.box([-1e6], [1e6])
     frontier, scores = box_path(box, Ball(1.0, order=2), np.zeros((count, 1)), np.ones(1), 1.0), np.zeros(count)
-    first = slopes.Best(scores.copy(), scores.copy(), np.full(count, np.inf))
+    first = slopes.SlopeIncumbents(scores.copy(), scores.copy(), np.full(count, np.inf))
     tracemalloc.start()
-    best = slopes.maximise(Square(), frontier, scores, np.full(count, 1e6), 1.0, first, 1e-12)
+    best = slopes.branch_and_bound(SquaredHinge(), frontier, scores, np.full(count, 1e6), 1.0, first, 1e-12)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (peak < 50e6, (best.ceilings >= 0).all()) == (True, True)
+    assert (peak < 50e6, (best.upper_bounds >= 0).all()) == (True, True)
 
 
 def test_one_time_limit_covers_the_cross_validation(monkeypatch):
     """A second passes each time that a solver or a search asks how much time is left."""
-    ticks, left = [], clock.left
+    ticks, left = [], clock.seconds_left
     monkeypatch.setattr(clock.time, "monotonic", lambda: len(ticks))
-    monkeypatch.setattr(clock, "left", lambda: ticks.append(None) or left())
+    monkeypatch.setattr(clock, "seconds_left", lambda: ticks.append(None) or left())
     result = solve_case("absolute", "ambiguity.radius=auto", "algorithm={name: exchange, time_limit: 60}")
     assert (result.status, result.cross_validation["radii"] != [], len(ticks) < 200) == ("time_limit", True, True)
     assert "when its time ran out" in result.notes[-1]

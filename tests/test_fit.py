@@ -239,7 +239,7 @@ def test_the_scores_of_evaluate_are_scikit_learns():
 def test_a_sweeps_plot_magnifies_no_noise_and_keeps_the_intercept_apart():
     ends = {"objective": [1.86941, 1.86942], "lower_bound": [1.8694, None], "rounds": [48, 60]}
     entries = {"size": [0.2, 0.1], "intercept": [500.0, 500.001]}
-    objective, weights, intercept, _ = sweep_plot.figure_of("key", "ab", "ab", ends, entries).axes
+    objective, weights, intercept, _ = sweep_plot.sweep_figure("key", "ab", "ab", ends, entries).axes
     assert np.ptp(objective.get_ylim()) > 0.03
     assert max(weights.get_ylim()) < 0.3
     assert np.ptp(intercept.get_ylim()) > 9

@@ -128,7 +128,7 @@ def test_a_message_goes_in_pieces():
 from netdro.launch.ranks.current import current_world
 from netdro.network import channels
 world, channels._PIECE = current_world(), 64
-assert all(world.share(bytes(size)) == [bytes(size)] * 2 for size in range(200))
+assert all(world.allgather(bytes(size)) == [bytes(size)] * 2 for size in range(200))
 """)
     assert done.returncode == 0, done.stderr
 

@@ -8,7 +8,7 @@ import pytest
 from curious import FILES, LONE, MINIMUM, ROWS, config, grams, heard, is_a_row, rebuilt
 
 from netdro import InputError, solve
-from netdro.problems.leverage import Rows
+from netdro.problems.leverage import IsolationTest
 
 
 def column(usual, odd):
@@ -79,7 +79,7 @@ def test_one_row_is_isolated_exactly_where_its_leverage_is_near_one(seed):
     values[5] *= 10 ** random.uniform(1, 2)
     rows = np.column_stack([values, np.ones(30)]) * np.sqrt(weights)[:, None]
     leverage = (rows @ np.linalg.pinv(rows)).diagonal()
-    found = [each.rows.tolist() for each in Rows(values * 1e-3 + 1e4, weights, 2).isolated()]
+    found = [each.rows.tolist() for each in IsolationTest(values * 1e-3 + 1e4, weights, 2).isolated()]
     assert found == [[row] for row in np.flatnonzero(leverage >= 0.99)]
 
 

@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 from support import stored
 
 from netdro import InputError, solve
-from netdro.solvers.newton.concentration import Concentration
-from netdro.solvers.newton.interior import Interior
-from netdro.solvers.newton.quadratic import Quadratic
+from netdro.solvers.newton.concentration import LeverageGuard
+from netdro.solvers.newton.interior import PredictorCorrector
+from netdro.solvers.newton.quadratic import ClosedForm
 
 
 def tied_rows(folder, basis):
@@ -45,9 +45,12 @@ def tied_rows(folder, basis):
 
 
 def test_a_row_tied_between_staying_and_moving(monkeypatch):
-    bases, made = [], Interior.__init__  # The natural coordinates follow from the totals, so every agent has them.
+    bases, made = (
+        [],
+        PredictorCorrector.__init__,
+    )  # The natural coordinates follow from the totals, so every agent has them.
     monkeypatch.setattr(
-        Interior, "__init__", lambda self, *given: made(self, *given) or bases.append(self.kinds.frame.basis)
+        PredictorCorrector, "__init__", lambda self, *given: made(self, *given) or bases.append(self.kinds.frame.basis)
     )
     settings = ["problem.loss=squared", "data.target=peak", "data.exclude=ill", "ambiguity.support=hull"]
 
@@ -106,7 +109,7 @@ def test_no_row_has_a_part_of_its_own_in_a_logistic_fit(radius):
 
 
 def test_the_steps_after_a_closed_form_has_failed_are_warned_of_or_not_taken(monkeypatch):
-    monkeypatch.setattr(Quadratic, "settle", lambda self, bounds: iter(()))
+    monkeypatch.setattr(ClosedForm, "settle", lambda self, bounds: iter(()))
     settings = ["problem.loss=squared", "data.target=peak", "data.exclude=ill", "ambiguity.order=2"]
     assert any("residual is zero" in note for note in solve(config(nothing, *settings), "open").notes)
     assert solve(config(nothing, *settings, MINIMUM), "kept").status == "failed"
@@ -142,7 +145,7 @@ def test_an_allowed_step_passes_no_hessian_that_rests_on_one_row(seed):
     random = np.random.default_rng(seed)
     features = random.standard_t(5, (80, 4))
     rows = np.column_stack([features[:, :-1], np.ones(80)])
-    guard = Concentration([SimpleNamespace(features=features, ones=np.ones(80), masses=np.ones(80))])
+    guard = LeverageGuard([SimpleNamespace(features=features, ones=np.ones(80), masses=np.ones(80))])
     scores, verdicts = np.zeros(80), set()
     for length in 10.0 ** random.uniform(-1.5, 2, 60):
         changes = length * rows @ random.normal(size=4)

@@ -13,10 +13,10 @@ from test_own_problems import circles, sip
 
 from netdro import InputError, clock, solve
 from netdro.agents.admm import AdmmAgent
-from netdro.agents.local import Local
+from netdro.agents.local import LocalAdmm
 from netdro.launch.jobs import cautions
 from netdro.network import distances, graphs
-from netdro.network.rounds import Rounds
+from netdro.network.rounds import RoundScheduler
 
 OPTIMUM = ANSWERS["regression"]["optimum"]
 OWN = f"python: '{ROOT}/configs/own-algorithm.py:Subgradient', max_rounds: 1000000000"
@@ -50,14 +50,14 @@ def fake(monkeypatch):
 
 def cut_at_step(monkeypatch, fake, number):
     """The limit and its grace pass just before the agents' step of this number. Gives a list that counts steps."""
-    steps, step = [], Rounds._step
+    steps, step = [], RoundScheduler._step
 
     def counted(self, agent, round):
         steps.append(agent)
         fake.now += 1000 * (len(steps) == number)
         return step(self, agent, round)
 
-    monkeypatch.setattr(Rounds, "_step", counted)
+    monkeypatch.setattr(RoundScheduler, "_step", counted)
     return steps
 
 
@@ -102,14 +102,14 @@ def test_bounds_are_true_wherever_the_cutoff_falls(monkeypatch, fake, algorithm)
 
 
 def test_a_step_is_abandoned_at_its_next_subproblem(monkeypatch, fake):
-    assessed, assess = [], Local.assess
+    assessed, assess = [], LocalAdmm.assess
 
     def slow(self, y, precision):
         fake.now += 1000 * (len(assessed) == 5)
         assessed.append(assess(self, y, precision))
         return assessed[-1]
 
-    monkeypatch.setattr(Local, "assess", slow)
+    monkeypatch.setattr(LocalAdmm, "assess", slow)
     result = solve_case("regression", "algorithm={name: admm, time_limit: 5}")
     assert (result.status, len(assessed)) == ("time_limit", 5)
 
@@ -253,8 +253,8 @@ def some_graphs():
 def test_the_centre_and_the_diameter_are_those_of_all_distances():
     for graph in some_graphs():
         eccentricity = nx.eccentricity(graph)
-        assert distances.centre(graph) == min(sorted(graph), key=eccentricity.get)
-        assert distances.diameter(graph) == max(eccentricity.values())
+        assert distances.graph_centre(graph) == min(sorted(graph), key=eccentricity.get)
+        assert distances.graph_diameter(graph) == max(eccentricity.values())
 
 
 @pytest.mark.parametrize(
@@ -273,6 +273,6 @@ def test_the_centre_and_the_diameter_are_those_of_all_distances():
 def test_a_large_graph_takes_few_searches(monkeypatch, make):
     sources, search = [], distances._distances
     monkeypatch.setattr(distances, "_distances", lambda links, source: sources.append(source) or search(links, source))
-    distances.centre(graph := make(3000))
-    distances.diameter(graph)
+    distances.graph_centre(graph := make(3000))
+    distances.graph_diameter(graph)
     assert len(sources) <= 20

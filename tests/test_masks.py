@@ -13,23 +13,23 @@ from test_awkward import ANSWERS as AWKWARD_ANSWERS
 from test_awkward import AWKWARD, assert_answers, is_for_newton
 
 from netdro import solve
-from netdro.launch.data.words import Words
+from netdro.launch.data.words import LabelUnion
 from netdro.launch.jobs import sampled
 from netdro.launch.schema import load
-from netdro.network.layout import Layout
-from netdro.network.masked import passes
+from netdro.network.layout import Topology
+from netdro.network.masked import secure_passes
 from netdro.network.rounds import Conditions
-from netdro.network.totals import Totals
+from netdro.network.totals import AllReduce
 from netdro.network.world import LocalWorld
 from netdro.problems.census import Moments
 from netdro.solvers.newton import course
-from netdro.solvers.newton.proof import Proof
-from netdro.solvers.region import Walls
-from netdro.tally import Hidden, Tally
+from netdro.solvers.newton.proof import Certificate
+from netdro.solvers.region import GrowthBound
+from netdro.tally import QuantisedMax, Reduction
 
 
 def totals(agents, graph=nx.cycle_graph):
-    return Totals(LocalWorld(), Layout.of(graph(agents), Conditions(masked=True)))
+    return AllReduce(LocalWorld(), Topology.of(graph(agents), Conditions(masked=True)))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -39,32 +39,32 @@ def test_a_total_is_the_exact_sum_whatever_the_sizes(seed):
     values = random.normal(size=(agents, 200)) * 10.0 ** random.uniform(-span, span, (agents, 200))
     values[-1, :50] = -values[:-1, :50].sum(axis=0)  # Plain sums keep no digit of these.
     values[:, 50:53] = 0.0, 5e-324, -(2.0**64)
-    found = totals(agents).add_up("", values)
+    found = totals(agents).sum("", values)
     exact = np.array([math.fsum(column) for column in values.T])
     assert (np.abs(found - exact) <= np.spacing(np.abs(exact)) * (exact != 0)).all()
-    assert np.array_equal(found, totals(agents, nx.complete_graph).add_up("", values[::-1]))
+    assert np.array_equal(found, totals(agents, nx.complete_graph).sum("", values[::-1]))
 
 
 def test_infinities_and_nan_add_up_as_floats_do():
     inf, most = np.inf, np.finfo(float).max
     values = [[inf, inf, np.nan, -inf, 1, most, most], [1, -inf, 1, -inf, 2, most, most], [1, 1, 1, 1, 3, -most, 0]]
-    assert np.array_equal(totals(3).add_up("", values), [inf, np.nan, np.nan, -inf, 6, most, inf], equal_nan=True)
-    assert totals(3).add_up("", [0, 0, 0]) == 0
+    assert np.array_equal(totals(3).sum("", values), [inf, np.nan, np.nan, -inf, 6, most, inf], equal_nan=True)
+    assert totals(3).sum("", [0, 0, 0]) == 0
 
 
 def test_a_hidden_peak_is_the_next_rung_and_an_open_one_is_itself():
     ladder, values = np.array([0, 1, 10, np.inf]), [[-5, 0.5, 1, 3, 11], [-1, 0, 0, 9, 0], [0, 0, 0, 0, np.nan]]
-    parts = [Tally(peaks=(own[3], Hidden(np.array(own), ladder))) for own in values]
-    open_peak, hidden = totals(3).of(parts).peaks
+    parts = [Reduction(maxima=(own[3], QuantisedMax(np.array(own), ladder))) for own in values]
+    open_peak, hidden = totals(3).reduce(parts).maxima
     assert (open_peak, hidden.tolist()) == (9, [0, 1, 1, 10, np.inf])
 
 
 def test_a_part_is_uniform_noise_even_if_it_is_all_zeros():
     masks, parts = totals(4).masks[1], []
     for _ in range(2):
-        talk = passes(Tally((np.zeros(5000),), (Hidden(np.zeros(2000), np.arange(3)),)), masks, 4)
+        talk = secure_passes(Reduction((np.zeros(5000),), (QuantisedMax(np.zeros(2000), np.arange(3)),)), masks, 4)
         first = next(talk).part
-        second = talk.send(Tally(peaks=(None, np.array([2, 1]), False))).part
+        second = talk.send(Reduction(maxima=(None, np.array([2, 1]), False))).part
         parts += [first.marks.tobytes(), second.digits.tobytes()]
     for own in parts:
         assert stats.chisquare(np.bincount(np.frombuffer(own, np.uint8), minlength=256)).pvalue > 1e-9
@@ -76,13 +76,13 @@ def test_agents_that_are_out_of_step_get_an_error_and_not_a_wrong_total():
     network = totals(3)
     network.masks[1].cover(np.zeros(1, dtype=np.uint64), 8)
     with pytest.raises(RuntimeError, match="did not cancel"):
-        network.add_up("", [1, 2, 3])
+        network.sum("", [1, 2, 3])
 
 
 def test_words_are_united_up_to_a_limit():
     own = [{"a", "ab", "Zürich"}, {"", "abc", "a"}, set()]
-    parts = [Words((frozenset(words), frozenset(f"{k}{j}" for j in range(3))), 6) for k, words in enumerate(own)]
-    assert totals(3).of(parts).columns == ({"", "a", "ab", "abc", "Zürich"}, None)
+    parts = [LabelUnion((frozenset(words), frozenset(f"{k}{j}" for j in range(3))), 6) for k, words in enumerate(own)]
+    assert totals(3).reduce(parts).columns == ({"", "a", "ab", "abc", "Zürich"}, None)
 
 
 @pytest.mark.parametrize("heaviest", [1.0, 1e40])
@@ -91,7 +91,7 @@ def test_moments_keep_their_digits_and_their_extremes_are_rounded_outward(heavie
     plain = [random.normal(size=60), random.random(60) < 0.05, np.full(60, 0.1), 1e-170 * random.random(60)]
     table = np.column_stack([*plain, 1.7e12 + 1e-3 * random.normal(size=60), np.append(random.random(59), 1e9)])
     weights = np.append(heaviest, random.integers(1, 4, 59))
-    found = totals(4).of([Moments.of(table[k::4], weights[k::4]) for k in range(4)])
+    found = totals(4).reduce([Moments.of(table[k::4], weights[k::4]) for k in range(4)])
 
     exact, masses = np.vectorize(Fraction)(table), np.vectorize(Fraction)(weights)
     centred = exact - (mean := masses @ exact / masses.sum())
@@ -112,11 +112,11 @@ def test_summed_walls_keep_their_digits_and_are_never_steeper_than_their_blur_al
     left, right = (np.linalg.qr(random.normal(size=(size, 6)))[0] for size in (18, 6))
     units = 10 ** random.uniform(-9, 9, 6) * (np.arange(6) != seed)
     rows = ((left * 10.0 ** np.array([0, -1, -3, -6, -9, -11])) @ right.T * units)[:count]
-    parts = [Proof(0, *np.zeros((4, 6)), Walls(own, 0.0, np.zeros(6))) for own in np.split(rows, 3)]
-    walls, lengths = totals(3).of(parts).walls, np.linalg.norm(rows, axis=0) + (units == 0)
+    parts = [Certificate(0, *np.zeros((4, 6)), GrowthBound(own, 0.0, np.zeros(6))) for own in np.split(rows, 3)]
+    walls, lengths = totals(3).reduce(parts).walls, np.linalg.norm(rows, axis=0) + (units == 0)
     steps = np.linalg.svd(rows / lengths)[2].T
     true, found = (np.linalg.norm(own / lengths @ steps, axis=0) for own in (rows, walls.rows))
-    assert (found <= true + walls.blur).all() and walls.blur < (1e-12 if count > 6 else 1e-7)
+    assert (found <= true + walls.row_error).all() and walls.row_error < (1e-12 if count > 6 else 1e-7)
     assert found == pytest.approx(true, abs=1e-12)
 
 

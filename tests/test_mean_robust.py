@@ -12,9 +12,9 @@ from netdro import InputError, solve
 from netdro.experiments.mean_robust_problems import case_named
 from netdro.experiments.mean_robust_solves import cluster, measure
 from netdro.launch import commands
-from netdro.oracles.programs.wasserstein import DroShare
+from netdro.oracles.programs.wasserstein import LocalDro
 from netdro.problems import clusters
-from netdro.problems.projection import repaired
+from netdro.problems.projection import repair_point
 from netdro.problems.sets import Polytope
 from netdro.solvers.central.cutting_plane import CuttingPlane
 from netdro.solvers.central.reformulation import Reformulation
@@ -197,7 +197,7 @@ def test_an_integer_bound_closes_where_a_variable_costs_nothing():
     problem, samples = case.at(1.0), case.draw(np.random.default_rng(0))
     decision = problem.decision.with_box(1.0 * (np.arange(problem.decision.size) < 5), problem.decision.upper)
     whole, all_open = (
-        Reformulation(DroShare(own, samples), case.aim, Limits()).run()
+        Reformulation(LocalDro(own, samples), case.aim, Limits()).run()
         for own in (problem, replace(problem, decision=decision, integer=()))
     )
     assert_solved(whole, all_open.objective, known_to=1e-6)
@@ -211,7 +211,7 @@ def test_a_weight_that_is_switched_off_is_repaired_to_exactly_zero():
     domain = domain.with_rows(np.repeat([[1.0, 0.0]], 12, axis=1), 1.0, 1.0)
     for _ in range(20):
         rough = np.append(switches / 3 + 1e-9 * random.random(12), switches)
-        x = repaired(domain, rough, np.diag(np.repeat([1.0, 0.0], 12) * random.uniform(0.1, 1, 24) + 1e-30))
+        x = repair_point(domain, rough, np.diag(np.repeat([1.0, 0.0], 12) * random.uniform(0.1, 1, 24) + 1e-30))
         assert not x[3:12].any()
         assert x[:3].sum() == pytest.approx(1, abs=1e-14)
 
@@ -231,7 +231,7 @@ def test_the_log_sum_exp_values_of_the_authors(radius):
 def test_the_methods_agree_on_capital_budgeting_with_fractions_allowed():
     case = case_named("capital-budgeting")
     samples = case.draw(np.random.default_rng(0))
-    share = DroShare(replace(case.at(0.01), integer=()), samples, cluster(samples, 2))
+    share = LocalDro(replace(case.at(0.01), integer=()), samples, cluster(samples, 2))
     first, second = (method(share, None, Limits()).run() for method in (Reformulation, CuttingPlane))
     assert (first.status, second.status) == ("optimal", "optimal")
     assert first.objective == pytest.approx(second.objective, rel=1e-4)

@@ -20,7 +20,7 @@ GB = 10**9
 
 
 def free(monkeypatch, process=np.inf, host=np.inf):
-    monkeypatch.setattr(memory, "room", lambda: memory.Room(process, host))
+    monkeypatch.setattr(memory, "available", lambda: memory.AvailableMemory(process, host))
 
 
 def table(rows, columns, labels=0):
@@ -83,7 +83,7 @@ def test_the_hosts_memory_is_the_least_of_its_limits(monkeypatch, files, expecte
     write({"proc/meminfo": "MemTotal: 9999 kB\nMemAvailable: 8000 kB\n"} | files)
     monkeypatch.setattr(memory, "_PROC", Path("proc"))
     monkeypatch.setattr(memory, "_CGROUPS", Path("groups"))
-    assert memory.room().host == expected
+    assert memory.available().host == expected
 
 
 @pytest.mark.parametrize(

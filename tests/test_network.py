@@ -11,9 +11,9 @@ from netdro.errors import AgentError, InputError
 from netdro.launch.config.network import TOPOLOGIES, NetworkSection
 from netdro.network import graphs
 from netdro.network.messages import Envelope, payload_bytes
-from netdro.network.places import _rough_connectivity, places
-from netdro.network.rounds import Rounds
-from netdro.network.sums import TreeSum
+from netdro.network.places import _rough_connectivity, neighbourhoods_of
+from netdro.network.rounds import RoundScheduler
+from netdro.network.sums import TreeAllReduce
 from netdro.network.transport import LocalTransport
 
 
@@ -64,7 +64,7 @@ class Amount:
 
 class Adder:
     def __init__(self, place, value):
-        self.sum, self.steps = TreeSum(place, Amount(value)), 0
+        self.sum, self.steps = TreeAllReduce(place, Amount(value)), 0
 
     @property
     def done(self):
@@ -82,8 +82,8 @@ def transport_for(graph):
 @pytest.mark.parametrize("graph", [nx.empty_graph(1), nx.path_graph(2), nx.lollipop_graph(4, 7), nx.cycle_graph(9)])
 def test_all_agents_get_the_same_sum_in_the_same_round(graph):
     values = np.random.default_rng(0).normal(size=len(graph))
-    nodes = {place.agent: Adder(place, values[place.agent]) for place in places(graph)}
-    list(rounds := Rounds(nodes, transport_for(graph)))
+    nodes = {place.agent: Adder(place, values[place.agent]) for place in neighbourhoods_of(graph)}
+    list(rounds := RoundScheduler(nodes, transport_for(graph)))
     assert {node.steps for node in nodes.values()} == {2 * nx.radius(graph) + 1}
     assert len({node.sum.total for node in nodes.values()}) == 1
     assert nodes[0].sum.total.value == pytest.approx(values.sum())
@@ -100,9 +100,9 @@ def test_the_connectivity_of_a_large_graph_is_near_its_eigenvalue(graph):
 
 def test_a_failure_names_the_agent():
     graph = nx.path_graph(3)
-    nodes = {place.agent: Adder(place, None if place.agent == 1 else 1.0) for place in places(graph)}
+    nodes = {place.agent: Adder(place, None if place.agent == 1 else 1.0) for place in neighbourhoods_of(graph)}
     with pytest.raises(AgentError, match="agent 1 failed: TypeError"):
-        list(Rounds(nodes, transport_for(graph)))
+        list(RoundScheduler(nodes, transport_for(graph)))
 
 
 def test_a_message_that_cannot_be_measured_is_refused():

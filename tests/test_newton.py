@@ -107,7 +107,7 @@ def test_many_samples_in_blocks_and_in_parts(monkeypatch):
     whole = solve(config("logistic"))
     monkeypatch.setattr(interior, "_BLOCK", 1)
     for module in (choice, wasserstein):
-        monkeypatch.setattr(module, "MOST_NUMBERS", 64)
+        monkeypatch.setattr(module, "MAX_ENTRIES", 64)
     result = solve(config("logistic") | {"network": None})
     assert_by_newton_alone(result)
     assert_solved(result, whole.objective)
@@ -130,13 +130,13 @@ def test_a_time_limit_leaves_bounds():
 
 def test_a_wrong_multiplier_weakens_the_lower_bound_but_cannot_falsify_it(monkeypatch):
     def spoiled(self, iterate):
-        yield interior.Tally()
+        yield interior.Reduction()
         random = np.random.default_rng(0)
         for block in iterate.blocks:
             block.moves.moves[1:] *= random.uniform(0.5, 3, block.moves.moves[1:].shape)
         return iterate
 
-    monkeypatch.setattr(interior.Interior, "repair", spoiled)
+    monkeypatch.setattr(interior.PredictorCorrector, "repair", spoiled)
     result = solve_case("hinge", "algorithm={name: newton, max_rounds: 150}")
     assert result.status == "round_limit"
     assert result.lower_bound <= ANSWERS["hinge"]["optimum"] <= result.objective
@@ -170,8 +170,8 @@ def test_a_huge_price_times_a_huge_budget_does_not_round_into_a_lower_bound():
 
 
 def test_bounds_that_cross_end_the_run_and_are_not_handed_on(monkeypatch):
-    ceiling = wasserstein.DroProgram.ceiling
-    monkeypatch.setattr(wasserstein.DroProgram, "ceiling", lambda *given: 0.9 * ceiling(*given))
+    ceiling = wasserstein.DroProgram.upper_bound
+    monkeypatch.setattr(wasserstein.DroProgram, "upper_bound", lambda *given: 0.9 * ceiling(*given))
     result = solve(config("absolute"))
     assert (result.status, result.certified, result.lower_bound) == ("failed", False, None)
     assert not any("took over" in note for note in result.notes)

@@ -11,10 +11,10 @@ from scipy.optimize import minimize
 from support import REGRESSION, config_for, netdro_here, stored, write_table
 
 import netdro
-from netdro.agents.paper import Accuracy, PaperAgent
-from netdro.network.places import places
-from netdro.oracles.programs.wasserstein import DroShare
-from netdro.problems.ambiguity import Ball, Dro
+from netdro.agents.paper import EpsilonSchedule, PaperAgent
+from netdro.network.places import neighbourhoods_of
+from netdro.oracles.programs.wasserstein import LocalDro
+from netdro.problems.ambiguity import Ball, DroProblem
 from netdro.problems.losses.linear_models import Squared
 from netdro.problems.sets import Polytope
 
@@ -45,10 +45,13 @@ def test_the_first_rounds_are_the_published_steps():
     graph = nx.cycle_graph(6)
     graph.add_edge(0, 3)
     ball = Ball(RADIUS, support=(Polytope.box(-BOUND, BOUND),))
-    problem, parts = Dro(Squared(), Polytope.box(np.zeros(5), np.full(5, 5.0)), ball), np.split(REGRESSION, 6)
-    census = DroShare(problem, REGRESSION).survey()
-    programs = [DroShare(problem, part).program(census) for part in parts]
-    agents = [PaperAgent(place, programs[place.agent], RHO, Accuracy(EPSILON), 1e-4, 100) for place in places(graph)]
+    problem, parts = DroProblem(Squared(), Polytope.box(np.zeros(5), np.full(5, 5.0)), ball), np.split(REGRESSION, 6)
+    census = LocalDro(problem, REGRESSION).summary()
+    programs = [LocalDro(problem, part).program(census) for part in parts]
+    agents = [
+        PaperAgent(place, programs[place.agent], RHO, EpsilonSchedule(EPSILON), 1e-4, 100)
+        for place in neighbourhoods_of(graph)
+    ]
 
     # The maximiser is not unique, so the points are taken from the agents, and checked.
     cuts = [[] for _ in graph]

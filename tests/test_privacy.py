@@ -65,7 +65,7 @@ def attack_on_masks(folder, drawn, known):
             np.int64
         )
     places = range(-depth, top + 1)
-    values = digits.joined(digits.carried(covered.reshape(len(places), -1)), places)
+    values = digits.from_digits(digits.propagate_carries(covered.reshape(len(places), -1)), places)
     return lone_row(np.array(stored(folder)["training"]["mean"]), values[:4], values[-4:])
 
 

@@ -14,10 +14,10 @@ from support import ANSWERS, CASES, Background, netdro, netdro_here, solve_case,
 from netdro import InputError, work
 from netdro.launch import commands
 from netdro.launch.config.network import NetworkSection
-from netdro.network.links import Delay, Faults, Loss
+from netdro.network.links import LinkFaults, MessageDelay, MessageLoss
 from netdro.network.resending import delivery
 from netdro.network.world import LocalWorld
-from netdro.oracles.verification import verifier
+from netdro.oracles.verification import make_verifier
 from netdro.problems.robust_lp import GaussianNoise, IntervalNoise, UncertainRows
 
 ROUGH = ["network.loss=0.3", "network.delay=3"]
@@ -106,7 +106,7 @@ class Talker:
     def step(self, inbox):
         self.heard.append({sender: int(message[0]) for sender, message in inbox.items()})
         for _ in range(self.subproblems):
-            work.subproblem(10)
+            work.count_subproblem(10)
         return (
             {} if self.done else dict.fromkeys(self.neighbours, np.full(self.size // 8, len(self.heard)).view(Latest))
         )
@@ -121,7 +121,7 @@ class Latest(np.ndarray):
 
 def play(graph, nodes, reliable=True, seed=0, **keys):
     conditions = NetworkSection(edges=list(graph.edges), **keys).conditions(graph, seed)
-    rounds = LocalWorld().rounds(nodes, list(graph.to_directed().edges), len(graph), conditions, reliable)
+    rounds = LocalWorld().scheduler(nodes, list(graph.to_directed().edges), len(graph), conditions, reliable)
     list(rounds)
     return rounds.traffic, conditions
 
@@ -181,7 +181,7 @@ def test_the_layer_costs_what_the_protocol_does_when_every_copy_is_sent(keys, se
 
 def test_copies_and_waits_are_geometric():
     # A copy and its acknowledgement both arrive with probability 0.49, and copies are 2 * (3 + 1) rounds apart.
-    faults = Faults([Loss(0.3), Delay(3)], [0])
+    faults = LinkFaults([MessageLoss(0.3), MessageDelay(3)], [0])
     found = np.array([delivery(faults, (0, 1), 100 * k) for k in range(1, 4000)], dtype=float)
     assert found[:, 1].mean() == pytest.approx(1 / 0.49, rel=0.04)
     assert (found[:, 0] - 100 * np.arange(1, 4000)).mean() == pytest.approx(8 * 0.3 / 0.7 + 1.5, rel=0.06)
@@ -229,12 +229,12 @@ def test_a_verification_counts_its_draws_up_to_the_first_violation(noise):
         def noise(random, count, A, b):
             return A, b + random.uniform(-1, 1, (count, 1))
 
-    own = verifier(UncertainRows(np.ones((1, 1)), np.zeros(1), noise), np.random.default_rng(0))
-    with work.counted_apart() as effort:
+    own = make_verifier(UncertainRows(np.ones((1, 1)), np.zeros(1), noise), np.random.default_rng(0))
+    with work.measure() as effort:
         for _ in range(2000):
             own.first_violation(np.array([x]), 500)
     assert effort.draws / 2000 == pytest.approx(1 / chance, rel=0.07)
-    with work.counted_apart() as effort:
+    with work.measure() as effort:
         assert own.first_violation(np.array([-50.0]), 500) is None
     assert effort.draws == 500
 

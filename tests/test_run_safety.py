@@ -90,7 +90,7 @@ def test_a_second_writer_is_refused_and_harms_nothing(table, ranks):
         assert job.finish().returncode == 0
     assert {(done.returncode, done.stderr.count("run is in use by another run")) for done in refused} == {(2, 1)}
     assert after == before
-    assert (stored("run")["x"], Path("run", lock.FILE).exists()) == (result.x.tolist(), False)
+    assert (stored("run")["x"], Path("run", lock.LOCK_FILE).exists()) == (result.x.tolist(), False)
 
 
 @pytest.mark.parametrize("command", [["sweep", CONFIG, "ambiguity.radius", "0"], ["compare", CONFIG, "newton"], FIT])
@@ -113,15 +113,15 @@ def test_a_killed_run_leaves_the_folder_free():
         job.wait_until(Path("run/result.json").exists)
         job.process.kill()
         job.finish()
-    assert Path("run", lock.FILE).exists()
+    assert Path("run", lock.LOCK_FILE).exists()
     assert solve(CONFIG, "run", resume=True).status == "optimal"
 
 
 def test_a_forked_worker_does_not_keep_the_lock():
     context = multiprocessing.get_context("fork")
     started, released = context.Event(), context.Event()
-    with lock.held(Path("run"), LocalWorld()):
-        same_file = Path("run", lock.FILE).open()  # noqa: SIM115
+    with lock.locked(Path("run"), LocalWorld()):
+        same_file = Path("run", lock.LOCK_FILE).open()  # noqa: SIM115
         worker = context.Process(target=lambda: started.set() or released.wait(60))
         worker.start()
         assert started.wait(60)
@@ -138,12 +138,12 @@ def test_a_lock_on_a_file_that_was_just_deleted_does_not_count(monkeypatch):
 
     def after_the_holder_left(descriptor, operation):
         if not attempts:
-            Path("run", lock.FILE).unlink()
+            Path("run", lock.LOCK_FILE).unlink()
         attempts.append(descriptor)
         flock(descriptor, operation)
 
     monkeypatch.setattr(fcntl, "flock", after_the_holder_left)
-    with lock.held(Path("run"), LocalWorld()), pytest.raises(InputError, match="in use"):
+    with lock.locked(Path("run"), LocalWorld()), pytest.raises(InputError, match="in use"):
         solve(CONFIG, "run")
 
 
@@ -227,7 +227,7 @@ def test_a_failure_during_cross_validation_is_recorded(table, monkeypatch):
 
 
 def test_a_run_that_is_still_reading_its_data_has_no_result():
-    with lock.held(Path("run"), LocalWorld()), pytest.raises(InputError, match="no result yet"):
+    with lock.locked(Path("run"), LocalWorld()), pytest.raises(InputError, match="no result yet"):
         Result.load("run")
 
 
@@ -272,7 +272,7 @@ def test_cross_validation_carries_on_after_a_time_limit(table, name, scored, mon
     count = len(stages)
     stages.clear()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(validation.clock, "left", lambda: 0.0 if len(stages) > scored else 1e6)
+        patch.setattr(validation.clock, "seconds_left", lambda: 0.0 if len(stages) > scored else 1e6)
         assert netdro_here(*FITS[name], "--out=run", "--set=algorithm.time_limit=1e6").returncode == 3
     assert (stored("run")["status"], len(stored("run")["cross_validation"]["radii"])) == ("time_limit", scored)
     stages.clear()

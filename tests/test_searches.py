@@ -8,9 +8,9 @@ import pytest
 
 from netdro.errors import InputError
 from netdro.oracles.built_in.saturation import Saturation
-from netdro.oracles.choice import refusal, search_for
-from netdro.oracles.programs.wasserstein import DroShare
-from netdro.problems.ambiguity import Ball, Dro
+from netdro.oracles.choice import oracle_for, why_no_oracle
+from netdro.oracles.programs.wasserstein import LocalDro
+from netdro.problems.ambiguity import Ball, DroProblem
 from netdro.problems.losses.custom import CustomLoss
 from netdro.problems.losses.linear_models import Absolute, Hinge, Huber, Logistic, Pinball, Squared
 from netdro.problems.losses.max_affine import MaxAffine, Newsvendor, Portfolio
@@ -52,11 +52,11 @@ def residual(x, points):
 
 def check(problem, plain, samples, x, price, accuracy=1e-7, slack=1e-5):
     ball, random = problem.ball, np.random.default_rng(1)
-    census = DroShare(problem, samples).survey()
-    search, support, units = search_for(problem, census, samples), ball.support[0], ball.units(census)
+    census = LocalDro(problem, samples).summary()
+    search, support, units = oracle_for(problem, census, samples), ball.support[0], ball.units(census)
     if problem.loss.labels:
-        support = support.leading(2).times([-1], [1])
-    price += 1.05 * (search.least_price(x) or [0])[0]
+        support = support.leading(2).product_with_box([-1], [1])
+    price += 1.05 * (search.min_price(x) or [0])[0]
     worst = search(x, price, accuracy)
 
     def worth(sample, points):
@@ -69,7 +69,7 @@ def check(problem, plain, samples, x, price, accuracy=1e-7, slack=1e-5):
     found[worst.moved] = worst.points
     assert support.contains(found, 1e-9).all()
     assert not (found[:, list(ball.integer)].round(9) % 1).any()
-    for sample, point, ceiling in zip(samples, found, worst.ceilings, strict=True):
+    for sample, point, ceiling in zip(samples, found, worst.upper_bounds, strict=True):
         assert worth(sample, point[None])[0] == pytest.approx(ceiling, abs=slack, rel=slack)
         spread = 10 ** random.uniform(-3, 1, (3000, 1)) * random.normal(size=(3000, len(sample)))
         rivals = support.clip(np.vstack([point + spread, sample + spread * (random.random(spread.shape) < 0.7)]))
@@ -92,9 +92,9 @@ def test_no_point_beats_the_bound_and_one_attains_it(name, support):
         samples[:, list(integer)] = samples[:, list(integer)].round()
         if loss.labels:
             samples[:, 2] = [1, -1, 1, -1, 1]
-        sets = tuple(SUPPORTS[support].leading(2).times([label], [label]) for label in loss.labels)
+        sets = tuple(SUPPORTS[support].leading(2).product_with_box([label], [label]) for label in loss.labels)
         ball = Ball(1.7, order, norm, sets or (SUPPORTS[support],), bool(random.integers(2)), integer)
-        if not refusal(problem := Dro(loss, Polytope.space(3), ball), 3):
+        if not why_no_oracle(problem := DroProblem(loss, Polytope.space(3), ball), 3):
             x = random.normal(size=3) * (random.random(3) < 0.85)
             moved += check(problem, plain, samples, x, 10 ** random.uniform(-1.5, 0.7))
             assert loss.tangents(x, samples)[0] == pytest.approx(plain(x, samples))
@@ -138,11 +138,11 @@ def test_users_losses(function, columns, lipschitz, certified, slack, norm, orde
     box = Polytope.box(np.full(columns, -2), np.full(columns, 2)).with_rows(np.ones((1, columns)), -np.inf, 1.9)
     loss = CustomLoss(function, Polytope.space(2), columns, lipschitz)
     problem, samples = (
-        Dro(loss, Polytope.space(2), Ball(0.6, order, norm, (box,))),
+        DroProblem(loss, Polytope.space(2), Ball(0.6, order, norm, (box,))),
         np.random.default_rng(2).uniform(-1, 0.9, (3, columns)),
     )
     assert loss.concave == (lipschitz is None)
-    assert search_for(problem, DroShare(problem, samples).survey(), samples).certified == certified
+    assert oracle_for(problem, LocalDro(problem, samples).summary(), samples).certified == certified
     assert check(problem, loss.values, samples, np.array([0.4, -0.7]), 0.5, slack / 5, slack)
 
 
@@ -168,10 +168,10 @@ def test_a_users_concave_loss_at_any_scale(seed):
         left, right = (2 * low + high) / 3, (low + 2 * high) / 3
         low, high = np.where(dual(left) < dual(right), [low, right], [left, high])
     loss = CustomLoss(function, Polytope.space(1), 3)
-    problem = Dro(loss, Polytope.space(1), Ball(1.0, 2, 2, (Polytope.box(-box, box),)))
-    ceilings = search_for(problem, DroShare(problem, samples).survey(), samples)(
+    problem = DroProblem(loss, Polytope.space(1), Ball(1.0, 2, 2, (Polytope.box(-box, box),)))
+    ceilings = oracle_for(problem, LocalDro(problem, samples).summary(), samples)(
         np.zeros(1), price, 1e-7 * size
-    ).ceilings
+    ).upper_bounds
     assert (ceilings >= dual(low) - 1e-12 * size).all()
     assert (ceilings <= dual(low) + 1e-6 * size).all()
 
@@ -180,27 +180,27 @@ def test_a_users_concave_loss_at_any_scale(seed):
 @pytest.mark.parametrize("norm", NORMS)
 def test_a_steep_column_with_no_room_does_not_hide_the_others(norm, width):
     samples, box = np.zeros((1, 2)), Polytope.box([-width, -1], [width, 1])
-    problem = Dro(Portfolio(2), Polytope.space(2), Ball(5.0, np.inf, norm, (box,)))
-    worst = search_for(problem, DroShare(problem, samples).survey(), samples)(np.array([1 / width, 1]), 0.0, 1e-9)
-    assert worst.ceilings == pytest.approx([2])
+    problem = DroProblem(Portfolio(2), Polytope.space(2), Ball(5.0, np.inf, norm, (box,)))
+    worst = oracle_for(problem, LocalDro(problem, samples).summary(), samples)(np.array([1 / width, 1]), 0.0, 1e-9)
+    assert worst.upper_bounds == pytest.approx([2])
 
 
 def test_sampling_finds_the_proven_maximum_but_is_not_certified():
     samples, x = np.array([[0.1], [1.2]]), np.array([0.4, -0.7])
     problems = [
-        Dro(CustomLoss(waves, Polytope.space(2), 1, lipschitz), Polytope.space(2), Ball(0.1))
+        DroProblem(CustomLoss(waves, Polytope.space(2), 1, lipschitz), Polytope.space(2), Ball(0.1))
         for lipschitz in (12, None)
     ]
-    proven, sampled = (search_for(problem, DroShare(problem, samples).survey(), samples) for problem in problems)
-    assert sampled(x, 0.3, 1e-7).ceilings == pytest.approx(proven(x, 0.3, 1e-7).ceilings, abs=1e-5)
+    proven, sampled = (oracle_for(problem, LocalDro(problem, samples).summary(), samples) for problem in problems)
+    assert sampled(x, 0.3, 1e-7).upper_bounds == pytest.approx(proven(x, 0.3, 1e-7).upper_bounds, abs=1e-5)
     assert not sampled.certified
 
 
 def test_a_false_lipschitz_constant_is_caught():
     samples = np.array([[0.1], [1.2]])
-    problem = Dro(CustomLoss(waves, Polytope.space(2), 1, 0.5), Polytope.space(2), Ball(0.1))
+    problem = DroProblem(CustomLoss(waves, Polytope.space(2), 1, 0.5), Polytope.space(2), Ball(0.1))
     with pytest.raises(InputError, match="faster than its Lipschitz constant"):
-        search_for(problem, DroShare(problem, samples).survey(), samples)(np.array([0.4, -0.7]), 0.1, 1e-6)
+        oracle_for(problem, LocalDro(problem, samples).summary(), samples)(np.array([0.4, -0.7]), 0.1, 1e-6)
 
 
 @pytest.mark.parametrize("norm", NORMS)
@@ -211,14 +211,14 @@ def test_screening_many_samples_loses_no_move(name, norm):
     samples = random.normal(size=(400, 3)) * [1, 3, 1]
     if loss.labels:
         samples[:, 2] = random.choice([-1, 1], 400)
-    problem = Dro(loss, Polytope.space(3), Ball(0.1, 1, norm, standardize=norm == 1))
-    census, partly = DroShare(problem, samples).survey(), 0
-    whole, parts = search_for(problem, census, samples), [search_for(problem, census, p) for p in np.split(samples, 40)]
+    problem = DroProblem(loss, Polytope.space(3), Ball(0.1, 1, norm, standardize=norm == 1))
+    census, partly = LocalDro(problem, samples).summary(), 0
+    whole, parts = oracle_for(problem, census, samples), [oracle_for(problem, census, p) for p in np.split(samples, 40)]
     for x in random.normal(size=(2, 3)) * [[1, 1, 1], [1, 0, 1]]:
         first = next(price for price in 100 * 0.95 ** np.arange(200) if len(whole(x, price, 1e-2).moved))
         for price in (first, 0.85 * first):
-            found, singly = whole(x, price, 1e-9), [part(x, price, 1e-9).ceilings for part in parts]
-            assert found.ceilings == pytest.approx(np.concatenate(singly), abs=1e-8)
+            found, singly = whole(x, price, 1e-9), [part(x, price, 1e-9).upper_bounds for part in parts]
+            assert found.upper_bounds == pytest.approx(np.concatenate(singly), abs=1e-8)
             partly += 0 < len(found.moved) < 400
     assert partly
 
@@ -226,9 +226,9 @@ def test_screening_many_samples_loses_no_move(name, norm):
 def test_screening_where_two_columns_weigh_nearly_the_same():
     samples = np.random.default_rng(0).uniform(-0.1, 0.1, (200, 2))
     loss = MaxAffine(np.zeros((1, 1, 2)), np.array([[1, 0.9991]]), np.zeros((1, 1)), np.zeros(1))
-    problem = Dro(loss, Polytope.space(1), Ball(1.1, norm=1, support=(Polytope.box([-1, -1], [1, 100]),)))
-    worst = search_for(problem, DroShare(problem, samples).survey(), samples)(np.zeros(1), 0.9995, 1e-12)
-    assert worst.ceilings == pytest.approx(samples @ [1, 0.9991] + 0.0005 * (1 - samples[:, 0]), abs=1e-12)
+    problem = DroProblem(loss, Polytope.space(1), Ball(1.1, norm=1, support=(Polytope.box([-1, -1], [1, 100]),)))
+    worst = oracle_for(problem, LocalDro(problem, samples).summary(), samples)(np.zeros(1), 0.9995, 1e-12)
+    assert worst.upper_bounds == pytest.approx(samples @ [1, 0.9991] + 0.0005 * (1 - samples[:, 0]), abs=1e-12)
 
 
 @pytest.mark.parametrize("norm", NORMS)
@@ -236,10 +236,10 @@ def test_screening_where_two_columns_weigh_nearly_the_same():
 def test_the_closed_form_is_the_searchs_least_cost(name, norm):
     loss, random = LOSSES[name][0], np.random.default_rng(1)
     samples, x = random.normal(size=(300, 3)), random.normal(size=3)
-    problem = Dro(loss, Polytope.space(3), Ball(0.01, 1, norm))
-    census = DroShare(problem, samples).survey()
-    search = search_for(problem, census, samples)
-    worst, spent = Saturation(problem, census, DroShare(problem, samples).atoms).moves(x, 3.0)
+    problem = DroProblem(loss, Polytope.space(3), Ball(0.01, 1, norm))
+    census = LocalDro(problem, samples).summary()
+    search = oracle_for(problem, census, samples)
+    worst, spent = Saturation(problem, census, LocalDro(problem, samples).atoms).moves(x, 3.0)
     gain = (loss.values(x, worst.points) - loss.values(x, samples[worst.moved])).sum()
     assert spent == pytest.approx(np.linalg.norm(worst.points - samples[worst.moved], norm, axis=1).sum())
     assert spent >= 3.0

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from netdro.errors import InfeasibleError, SolverError
-from netdro.problems.form import HARD, Curves, Frame, Planes
-from netdro.problems.losses.links import Linear, Softplus, SoftRamp, Square
+from netdro.problems.form import HARD, AffineScaling, ConicCuts, Planes
+from netdro.problems.losses.links import Linear, OneSidedHuber, Softplus, SquaredHinge
 from netdro.problems.sets import Polytope
 from netdro.solvers.local import conic
 from netdro.solvers.local.duality import blend, floor_over
@@ -24,7 +24,7 @@ def instance(seed):
     random = np.random.default_rng(seed)
     terms = np.append(np.arange(18) % TERMS, [HARD, HARD])
     planes = Planes(random.normal(size=(20, SIZE)), np.append(random.normal(size=18), [-2.0, -2.0]), terms)
-    frame = Frame(random.normal(size=SIZE), np.eye(SIZE) + 0.3 * random.normal(size=(SIZE, SIZE)), 0.7)
+    frame = AffineScaling(random.normal(size=SIZE), np.eye(SIZE) + 0.3 * random.normal(size=(SIZE, SIZE)), 0.7)
     u, levels = cp.Variable(SIZE), cp.Variable(TERMS)
     values = planes.slopes @ u + planes.offsets
     constraints = [values[:18] <= levels[terms[:18]], values[18:] <= 0, u >= -2, u <= 3, cp.sum(u) == 1]
@@ -51,8 +51,8 @@ def test_the_proximal_step(seed):
     ("link", "expression"),
     [
         (Linear(0.3), lambda score: 0.3 * score),
-        (Square(), lambda score: cp.square(cp.pos(score))),
-        (SoftRamp(0.7), lambda score: cp.huber(cp.pos(score), 0.7) / 2),
+        (SquaredHinge(), lambda score: cp.square(cp.pos(score))),
+        (OneSidedHuber(0.7), lambda score: cp.huber(cp.pos(score), 0.7) / 2),
         (Softplus(), cp.logistic),
     ],
 )
@@ -61,7 +61,7 @@ def test_each_link_as_a_cone(link, expression):
     random = np.random.default_rng(1)
     scores, flat = (Planes(random.normal(size=(TERMS, SIZE)), np.full(TERMS, 2.0), np.arange(TERMS)) for _ in "ab")
     constraints.append(flat.slopes @ u + 2 + 1.5 * expression(scores.slopes @ u + 2) <= levels)
-    found = step_of(planes, frame, [Curves(flat, scores, np.full(TERMS, 1.5), link)]).u
+    found = step_of(planes, frame, [ConicCuts(flat, scores, np.full(TERMS, 1.5), link)]).u
     assert found == pytest.approx(minimiser(frame, u, levels, constraints), abs=3e-4)
 
 
@@ -71,7 +71,7 @@ def test_a_bound_is_tight_with_good_multipliers_and_valid_with_any(seed):
     optimum = cp.Problem(cp.Minimize(cp.sum(levels)), constraints).solve("CLARABEL")
     model = LinearModel(TERMS, DOMAIN, frame)
     model.add(planes)
-    assert model.lowest(DOMAIN, frame.start, reach=100).bound == pytest.approx(optimum, abs=1e-6)
+    assert model.minimise(DOMAIN, frame.start, reach=100).lower_bound == pytest.approx(optimum, abs=1e-6)
     random = np.random.default_rng(seed)
     for _ in range(200):
         assert floor_over(*blend(planes, random.normal(size=20), TERMS), DOMAIN, random.normal(size=1)) <= optimum

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from netdro.oracles.verification import sample_count, verifier
+from netdro.oracles.verification import make_verifier, sample_count
 from netdro.problems.robust_lp import GaussianNoise, IntervalNoise, UncertainRows
 
 ROWS = np.array([[1.0, 0.5], [-0.3, 1.0], [0.2, -2.0], [1.0, 1.0]])
@@ -27,7 +27,7 @@ def every_entry(noise):
 
 
 def verifier_for(noise, seed):
-    return verifier(UncertainRows(ROWS, BOUNDS, noise), np.random.default_rng(seed))
+    return make_verifier(UncertainRows(ROWS, BOUNDS, noise), np.random.default_rng(seed))
 
 
 def test_the_sample_bound():

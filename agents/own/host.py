@@ -15,10 +15,10 @@ import numpy as np
 from ... import clock
 from ...arrays import Array
 from ...errors import AgentError, InputError, SolverError
-from ...network.layout import Layout
+from ...network.layout import Topology
 from ...network.messages import plain_copy
-from ...network.sums import NumberedSums
-from ...solvers.local.natural import NaturalCost
+from ...network.sums import AsyncAllReduce
+from ...solvers.local.natural import ScaledCost
 from ...solvers.outcome import Outcome, Record, Status
 from .surface import View
 from .view import Outlook, as_point
@@ -54,21 +54,21 @@ class Host:
         self,
         make: Callable[[View], Any],
         agent: int,
-        layout: Layout,
-        cost: NaturalCost,
+        layout: Topology,
+        cost: ScaledCost,
         random: np.random.Generator,
         max_rounds: int,
     ) -> None:
         self._number, self.cost, self._max_rounds = agent, cost, max_rounds
-        self._listeners, self._diameter = layout.listeners(agent), layout.diameter
+        self._listeners, self._diameter = layout.out_neighbours(agent), layout.diameter
         self._patience = 0.9 * layout.conditions.timeout  # It must speak before the ranks that wait for it do.
-        self._sums = NumberedSums(layout.places[agent])
+        self._sums = AsyncAllReduce(layout.neighbourhoods[agent])
         self._view = Outlook(agent, layout, cost, self._sums, random)
         self._round = self._calm = 0
-        self._heard = dict.fromkeys(layout.speakers(agent), 0)
+        self._heard = dict.fromkeys(layout.in_neighbours(agent), 0)
         self._overdue = False
         self.status: Status | None = None
-        self.trouble: str | None = None
+        self.failure: str | None = None
         self.trace: list[Record] = []
         try:
             with self._watched():
@@ -133,7 +133,7 @@ class Host:
         return values
 
     @property
-    def forgotten(self) -> list[str]:
+    def unsaved_attributes(self) -> list[str]:
         """Those that have changed, and that a checkpoint would not hold."""
         return sorted(name for name, value in self._unlisted().items() if self._at_first.get(name) != value)
 
@@ -141,14 +141,14 @@ class Host:
         for sender, letter in inbox.items():
             self.status, self._heard[sender] = self.status or letter.verdict, max(self._heard[sender], letter.calm or 0)
             for number, values in letter.sums:
-                self._sums.hear(sender, number, values)
+                self._sums.receive(sender, number, values)
         self._round += 1
         outbox = []
         if not (self.status or self.stopped):
             outbox = self._step_agent({sender: own.content[0] for sender, own in inbox.items() if own.content})
         before, self._calm = self._calm, self.stopped * (1 + min(self._heard.values(), default=self._diameter))
         self.status = self.status or self._verdict()
-        sums, calm = self._sums.to_send(), self._calm if self._calm > before else None
+        sums, calm = self._sums.take_outgoing(), self._calm if self._calm > before else None
         receivers = self._listeners if calm or self.status else sums
         return outbox + [(j, Letter((), tuple(sums.get(j, ())), calm, self.status)) for j in receivers]
 
@@ -158,7 +158,7 @@ class Host:
                 outbox = self._agent.step(inbox)
             x = self.cost.program.decision(self.cost.variables(point := self._estimate()))
         except SolverError as error:
-            self.status, self.trouble = Status.FAILED, f"Agent {self._number} failed in round {self._round}: {error}."
+            self.status, self.failure = Status.FAILED, f"Agent {self._number} failed in round {self._round}: {error}."
             return []
         self.point = point
         self.trace.append(Record(self._round, x, self.cost.value, 0))
@@ -194,7 +194,7 @@ class Host:
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
-        seconds = min(self._patience, clock.left() + _GRACE)
+        seconds = min(self._patience, clock.seconds_left() + _GRACE)
         key = "network.timeout" if seconds == self._patience else "algorithm.time_limit"
         try:
             with clock.alarm(seconds, f"it has not returned after {seconds:.3g} s. If it is only slow, raise {key}."):

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Array
 from ...errors import InputError
-from ...network.layout import Layout
-from ...network.sums import NumberedSums
-from ...solvers.local.natural import NaturalCost
+from ...network.layout import Topology
+from ...network.sums import AsyncAllReduce
+from ...solvers.local.natural import ScaledCost
 
 
 class Outlook:
@@ -18,11 +18,16 @@ class Outlook:
     kept: ClassVar = {"random": "random", "cost": "_cost", "sums": "_sums"}
 
     def __init__(
-        self, agent: int, layout: Layout, cost: NaturalCost, sums: NumberedSums, random: np.random.Generator
+        self, agent: int, layout: Topology, cost: ScaledCost, sums: AsyncAllReduce, random: np.random.Generator
     ) -> None:
-        self.agent, self.agents, self.size, self.random = agent, len(layout.places), cost.program.shared, random
-        self.neighbours, self.speakers = layout.listeners(agent), layout.speakers(agent)
-        self._cost, self._sums, self._one_way = cost, sums, bool(layout.one_way)
+        self.agent, self.agents, self.size, self.random = (
+            agent,
+            len(layout.neighbourhoods),
+            cost.program.shared_size,
+            random,
+        )
+        self.neighbours, self.speakers = layout.out_neighbours(agent), layout.in_neighbours(agent)
+        self._cost, self._sums, self._one_way = cost, sums, bool(layout.directed)
 
     def cost(self, point: ArrayLike) -> tuple[float, Array]:
         return self._cost.tangent(self._point(point, "cost"))
@@ -33,7 +38,7 @@ class Outlook:
         return self._cost.proximal(self._point(centre, "proximal"), weight).copy()
 
     def project(self, point: ArrayLike) -> Array:
-        return self._cost.point(self._cost.allowed(self._point(point, "project")))
+        return self._cost.point(self._cost.nearest_allowed(self._point(point, "project")))
 
     def decision(self, point: ArrayLike) -> Array:
         return self._cost.program.decision(self._cost.variables(self._point(point, "decision")))

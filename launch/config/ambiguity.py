@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError, suggestion
-from ...oracles.built_in.polytope import boxed
+from ...oracles.built_in.polytope import with_implied_bounds
 from ...problems.ambiguity import Ball, Hull
 from ...problems.sets import Polytope
 from ...text import label_text
@@ -133,9 +133,10 @@ class AmbiguitySection(Section):
             if set(named) != set(classes):
                 raise InputError(f"ambiguity.support.by_label: expected the labels {classes[0]} and {classes[1]}.")
             sets = [named[label].build(moving, f"ambiguity.support.by_label.{label}") for label in classes]
-        sets = [boxed(each) if len(each.rows) else each for each in sets]
+        sets = [with_implied_bounds(each) if len(each.rows) else each for each in sets]
         if not classes:
             return tuple(sets)
         return tuple(
-            each.times(np.array([sign]), np.array([sign])) for each, sign in zip(sets, (-1.0, 1.0), strict=True)
+            each.product_with_box(np.array([sign]), np.array([sign]))
+            for each, sign in zip(sets, (-1.0, 1.0), strict=True)
         )

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from .fields import IN_MEMORY, Column, Columns, Count, File, Labels, Section, Whole
+from .fields import IN_MEMORY_KEYS, Column, Columns, Count, File, Labels, Section, Whole
 
 _WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
 
@@ -48,7 +48,7 @@ class DataSection(ReadingSection):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.exactly_one("file", "files", *IN_MEMORY)
+        self.exactly_one("file", "files", *IN_MEMORY_KEYS)
         if self.tables is not None and not (isinstance(self.tables, Mapping | list | tuple) and self.tables):
             raise ValueError("'tables' is a list with a table for each agent, or a dict from agent to table.")
         if self.per_agent and self.split != "blocks":

@@ -26,7 +26,7 @@ from ...errors import InputError, suggestion
 from ...text import folded, label_text
 from .user_code import UNSAVED
 
-IN_MEMORY = ("table", "tables")
+IN_MEMORY_KEYS = ("table", "tables")
 """The keys that hold samples, which are neither converted nor stored."""
 
 
@@ -45,7 +45,7 @@ class Section(BaseModel, metaclass=_Checked):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, given: Any) -> Any:
-        given = plain(given)
+        given = to_plain(given)
         if not isinstance(given, Mapping):
             raise ValueError(f"expected keys such as '{next(iter(cls.model_fields))}', but got {_shown(given)}.")
         for key in given:
@@ -67,7 +67,7 @@ class Section(BaseModel, metaclass=_Checked):
             raise ValueError(f"give exactly one of: {', '.join(keys)}.")
 
 
-def plain(values: Any, depth: int = 0) -> Any:
+def to_plain(values: Any, depth: int = 0) -> Any:
     """Dicts, lists and scalars, in place of sections, arrays and graphs. A key set to null counts as absent."""
     if depth > limits.CONFIG_DEPTH:
         raise InputError(f"the config is nested more than {limits.CONFIG_DEPTH} deep.")
@@ -75,17 +75,19 @@ def plain(values: Any, depth: int = 0) -> Any:
         return values.item() if isinstance(values, np.generic) else values
     if isinstance(values, Section | Mapping):
         items = ((key, value) for key, value in dict(values).items() if value is not None)
-        return {key: value if key in IN_MEMORY else plain(value, depth + 1) for key, value in items}
+        return {key: value if key in IN_MEMORY_KEYS else to_plain(value, depth + 1) for key, value in items}
     if hasattr(values, "is_directed"):
         from ...network.graphs import numbered_edges
 
-        return {"edges": plain(numbered_edges(values)), "agents": len(values), "directed": values.is_directed()}
+        return {"edges": to_plain(numbered_edges(values)), "agents": len(values), "directed": values.is_directed()}
     if hasattr(values, "__array__"):
         return np.asarray(values).tolist()
-    return [plain(value, depth + 1) for value in values] if isinstance(values, list | tuple | range) else values
+    return [to_plain(value, depth + 1) for value in values] if isinstance(values, list | tuple | range) else values
 
 
-def chosen(given: Any, key: str, sections: Mapping[str, type[Section]], default: str, info: ValidationInfo) -> Any:
+def validate_variant(
+    given: Any, key: str, sections: Mapping[str, type[Section]], default: str, info: ValidationInfo
+) -> Any:
     """Validate a section whose other keys depend on one of them. A bare name stands for {key: name}."""
     given = {key: given} if isinstance(given, str) else given
     name = given.get(key, default) if isinstance(given, Mapping) else default

@@ -152,10 +152,14 @@ class CustomSection(LossSection):
         from ...problems.losses.custom import CustomLoss
 
         constants = (
-            user_code.function(given, f"problem.loss.{key}") if isinstance(given := getattr(self, key), str) else given
+            user_code.load_function(given, f"problem.loss.{key}")
+            if isinstance(given := getattr(self, key), str)
+            else given
             for key in ("lipschitz", "smoothness")
         )
-        return CustomLoss(user_code.function(self.python, "problem.loss.python"), decision, len(columns), *constants)
+        return CustomLoss(
+            user_code.load_function(self.python, "problem.loss.python"), decision, len(columns), *constants
+        )
 
 
 def numbered(size: int) -> list[str]:

@@ -6,9 +6,9 @@ from pydantic import Field, field_validator, model_validator
 
 from ... import limits
 from ...errors import InputError, suggestion
-from ...network.links import Delay, Faults, LinkModel, Loss, PeriodicSchedule, RandomSchedule
+from ...network.links import LinkFaults, LinkModel, MessageDelay, MessageLoss, PeriodicSchedule, RandomSchedule
 from ...network.rounds import Conditions
-from ...network.timing import Clock
+from ...network.timing import TimingModel
 from .fields import Count, File, NonNegative, Positive, Section, Whole
 from .streams import Stream
 
@@ -138,10 +138,10 @@ class NetworkSection(Section):
 
     def conditions(self, graph: "nx.Graph", seed: int) -> Conditions:
         schedule = [self.schedule.model(graph)] if self.schedule else []
-        models = schedule + [Loss(self.loss)] * (self.loss > 0) + [Delay(self.delay)] * (self.delay > 0)
-        clock = Clock(**dict(self.clock)) if self.clock else None
+        models = schedule + [MessageLoss(self.loss)] * (self.loss > 0) + [MessageDelay(self.delay)] * (self.delay > 0)
+        clock = TimingModel(**dict(self.clock)) if self.clock else None
         return Conditions(
-            Faults(models, [seed, Stream.LINKS]), self.slowdown, self.asynchronous, clock, self.timeout, self.masked
+            LinkFaults(models, [seed, Stream.LINKS]), self.slowdown, self.asynchronous, clock, self.timeout, self.masked
         )
 
     def _topology(self, agents: int, seed: int) -> "nx.Graph":

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, SerializeAsAny, ValidationInfo, WrapValidator, model_validator
 
 from ...errors import InputError
-from ...problems.ambiguity import Aim
+from ...problems.ambiguity import RiskConstraint
 from ...problems.sets import Polytope
 from .fields import (
     Column,
@@ -21,9 +21,9 @@ from .fields import (
     PythonObject,
     Section,
     Size,
-    chosen,
     matrix,
     positions,
+    validate_variant,
     vector,
 )
 from .losses import LOSSES, LossSection
@@ -33,7 +33,7 @@ class Feature(Enum):
     """What only some methods can handle."""
 
     INTEGERS = auto()
-    OTHER_FORMS = auto()
+    NON_CVAR_CHANCE = auto()
     """Of a chance constraint, than the CVaR."""
     SPLIT_MASS = auto()
 
@@ -70,7 +70,7 @@ class DecisionSection(SetSection):
         polytope = super().build(names, key)
         return polytope if self.sum is None else polytope.with_rows(np.ones((1, len(names))), self.sum, self.sum)
 
-    def whole(self, names: list[str]) -> tuple[int, ...]:
+    def integer_positions(self, names: list[str]) -> tuple[int, ...]:
         if isinstance(self.integer, bool):
             return tuple(range(len(names) * self.integer))
         return positions(self.integer, names, "problem.decision.integer", "no variable '{}'")
@@ -97,7 +97,7 @@ class RiskSection(Section):
 def _choose_loss(given: Any, _: Any, info: ValidationInfo) -> Any:
     if isinstance(given, dict) and not {"name", "python"} & set(given):
         raise ValueError("give the loss's 'name', or 'python' for your own.")
-    return chosen(given, "name", LOSSES, "python", info)
+    return validate_variant(given, "name", LOSSES, "python", info)
 
 
 AnyLoss = Annotated[SerializeAsAny[LossSection], WrapValidator(_choose_loss)]
@@ -117,7 +117,7 @@ class SampledSection(ProblemSection):
         risk = getattr(self, "risk", None)
         return risk.cvar if risk and risk.cvar < 1 else None
 
-    def aim(self, names: list[str]) -> Aim | None:
+    def risk_constraint(self, names: list[str]) -> RiskConstraint | None:
         return None
 
 
@@ -133,8 +133,8 @@ class ConstrainedSection(SampledSection):
     cost: Annotated[list[Finite], Field(min_length=1)]
     constraint: AnyLoss
 
-    def aim(self, names: list[str]) -> Aim:
-        return Aim(vector(self.cost, len(names), "problem.cost", "one for each variable of the constraint"))
+    def risk_constraint(self, names: list[str]) -> RiskConstraint:
+        return RiskConstraint(vector(self.cost, len(names), "problem.cost", "one for each variable of the constraint"))
 
 
 class ExpectationSection(ConstrainedSection):
@@ -160,11 +160,13 @@ class ChanceSection(ConstrainedSection):
 
     @property
     def needs(self) -> dict[Feature, str]:
-        form = {} if self.approximation == "cvar" else {Feature.OTHER_FORMS: f"'approximation: {self.approximation}'"}
+        form = (
+            {} if self.approximation == "cvar" else {Feature.NON_CVAR_CHANCE: f"'approximation: {self.approximation}'"}
+        )
         return form | super().needs
 
-    def aim(self, names: list[str]) -> Aim:
-        return Aim(super().aim(names).cost, self.approximation, self.margin)
+    def risk_constraint(self, names: list[str]) -> RiskConstraint:
+        return RiskConstraint(super().risk_constraint(names).cost, self.approximation, self.margin)
 
 
 class SipSection(ProblemSection):

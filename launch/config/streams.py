@@ -12,7 +12,7 @@ class Stream(IntEnum):
     VALIDATION = 4
     LINKS = 5
     FOLDS = 6
-    OWN = 7
+    CUSTOM_AGENT = 7
 
 
 def stream(seed: int, purpose: Stream, agent: int = 0) -> np.random.Generator:

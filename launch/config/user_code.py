@@ -14,7 +14,7 @@ UNSAVED = "given in Python: "
 """Stands in a stored config where the original held a function."""
 
 
-def function(reference: str | Callable[..., Any], key: str) -> Callable[..., Any]:
+def load_function(reference: str | Callable[..., Any], key: str) -> Callable[..., Any]:
     if callable(reference):
         return reference
     if reference.startswith(UNSAVED):
@@ -22,7 +22,7 @@ def function(reference: str | Callable[..., Any], key: str) -> Callable[..., Any
     file, _, name = reference.rpartition(":")
     if not Path(file).is_file():
         raise InputError(f"{key}: there is no file {file}.")
-    with blamed_on(key):
+    with as_input_error(key):
         names = runpy.run_path(file, run_name="netdro_user_code")
     if not callable(names.get(name)):
         functions = [known for known, value in names.items() if callable(value)]
@@ -31,7 +31,7 @@ def function(reference: str | Callable[..., Any], key: str) -> Callable[..., Any
 
 
 @contextmanager
-def blamed_on(key: str) -> Iterator[None]:
+def as_input_error(key: str) -> Iterator[None]:
     """While the user's code is being tried out, its exceptions are bad input, told in one line."""
     try:
         yield

@@ -6,32 +6,32 @@ from typing import TYPE_CHECKING
 
 from ... import limits
 from ...errors import InputError, PrivateInputError, SharedInputError, refuse_columns, suggestion
-from ...tally import whether
-from ...text import folded, in_order, listed
+from ...tally import any_of
+from ...text import folded, listed, sorted_labels
 from .encoding import ABSENT, Encoding
-from .profiles import Kind, Profile
-from .survey import Survey
+from .profiles import ColumnKind, ColumnProfile
+from .survey import TableProfile
 
 if TYPE_CHECKING:
     from .tables import Cells
 
 
-def encoding_of(survey: Survey, target: str | None) -> Encoding:
+def encoding_of(survey: TableProfile, target: str | None) -> Encoding:
     """`target` is what the loss takes: a "number" or a "label" for a linear model, which alone has categories."""
-    roles, data, profiles, linear = survey.roles, survey.data, survey.profiles, target in ("number", "label")
-    words = [name for name in roles.features if name in roles.categorical or profiles[name].kind is Kind.CATEGORY]
-    survey.world.together(lambda: _require_usable(survey, target, words if linear else None))
-    found = survey.spellings(words, limits.COLUMNS)
+    roles, data, profiles, linear = survey.roles, survey.data, survey.column_profiles, target in ("number", "label")
+    words = [name for name in roles.features if name in roles.categorical or profiles[name].kind is ColumnKind.CATEGORY]
+    survey.world.on_all_ranks(lambda: _require_usable(survey, target, words if linear else None))
+    found = survey.distinct_labels(words, limits.COLUMNS)
     weights = survey.weight_of(
-        survey.world.together(lambda: {name: _few(name, found[name]) for name in words}, quotes_data=False)
+        survey.world.on_all_ranks(lambda: {name: _few(name, found[name]) for name in words}, quotes_data=False)
     )
     categories = {name: _levels(weights[name], profiles[name]) for name in words}
     encoding = Encoding(roles.features, roles.target, categories, data.positive or [], roles.id, roles.weight)
-    survey.world.together(lambda: _require_few(encoding), quotes_data=False)
+    survey.world.on_all_ranks(lambda: _require_few(encoding), quotes_data=False)
     return replace(encoding, impute=data.missing == "impute", missing_values=data.missing_values or [])
 
 
-def _require_usable(survey: Survey, target: str | None, categories: list[str] | None) -> None:
+def _require_usable(survey: TableProfile, target: str | None, categories: list[str] | None) -> None:
     roles, data = survey.roles, survey.data
     if roles.categorical and categories is None:
         raise InputError("data.categorical: only the losses of a linear model take categories. Remove the key.")
@@ -42,7 +42,7 @@ def _require_usable(survey: Survey, target: str | None, categories: list[str] | 
     # Labels that are numbers but for a word hold a slip, unless a key says otherwise.
     if target == "label" and roles.target is not None:
         declared = data.positive or roles.target in roles.categorical
-        labels += [roles.target] * bool(declared or survey.profiles[roles.target].kind is not Kind.MIXED)
+        labels += [roles.target] * bool(declared or survey.column_profiles[roles.target].kind is not ColumnKind.MIXED)
     refuse_columns(
         (
             None
@@ -54,7 +54,7 @@ def _require_usable(survey: Survey, target: str | None, categories: list[str] | 
             if profile.gaps and data.missing == "error"
             else None
         )
-        for name, profile in sorted(survey.profiles.items(), key=lambda item: roles.names.index(item[0]))
+        for name, profile in sorted(survey.column_profiles.items(), key=lambda item: roles.names.index(item[0]))
     )
 
 
@@ -62,20 +62,20 @@ def _first(complaints: Iterable[str | None]) -> str | None:
     return next(filter(None, complaints), None)
 
 
-def _complaint(columns: list["Cells"], profile: Profile, feature: bool, linear: bool) -> str | None:
+def _complaint(columns: list["Cells"], profile: ColumnProfile, feature: bool, linear: bool) -> str | None:
     """About a column that is to hold numbers, if the cause is in this rank's tables."""
-    if (kind := profile.kind) is Kind.NUMBERS or not columns:
+    if (kind := profile.kind) is ColumnKind.NUMBERS or not columns:
         return _first(own.first_excess() for own in columns)
     place = f"{columns[0].source}, column '{columns[0].name}'"
-    if kind is Kind.MIXED:
+    if kind is ColumnKind.MIXED:
         few = linear and profile.variety <= (limits.LEVELS if feature else 2) and not profile.misspelt
         other = " If the column holds categories, name it in data.categorical." * few
         word = _first(own.first_word() for own in columns)
         return word and f"{word}{' Or leave the column out with data.exclude.' * feature}{other}"
     if not feature:
-        fix = "For labels, set problem.loss to logistic." if kind is Kind.CATEGORY else "Name another."
+        fix = "For labels, set problem.loss to logistic." if kind is ColumnKind.CATEGORY else "Name another."
         return f"{place}: it must hold numbers, but holds {kind}. {fix}"
-    other = ", or name it in data.categorical" * (linear and kind is not Kind.EMPTY)
+    other = ", or name it in data.categorical" * (linear and kind is not ColumnKind.EMPTY)
     return f"{place}: it holds {kind}. Leave it out with data.exclude or data.features{other}."
 
 
@@ -87,7 +87,7 @@ def _few(name: str, levels: list[str] | None) -> list[str]:
     return levels
 
 
-def _levels(totals: dict[str, float], profile: Profile) -> list[str]:
+def _levels(totals: dict[str, float], profile: ColumnProfile) -> list[str]:
     """The commonest is the baseline."""
     levels = [*totals, *[ABSENT] * bool(profile.gaps and ABSENT not in totals)]
     baseline = max(totals, key=totals.__getitem__, default=ABSENT)
@@ -103,7 +103,7 @@ def _require_few(encoding: Encoding) -> None:
         )
 
 
-def classes_of(survey: Survey) -> tuple[list[str], list[str]]:
+def classes_of(survey: TableProfile) -> tuple[list[str], list[str]]:
     """A classifier's classes, and what should be said of them."""
     name, positive = survey.roles.target, survey.data.positive
     assert name is not None
@@ -116,8 +116,8 @@ def classes_of(survey: Survey) -> tuple[list[str], list[str]]:
     return classes, [f"Each of {len(classes)} labels is fitted against the rest: {listed(classes)}.", *notes]
 
 
-def _labels(survey: Survey, name: str) -> list[str]:
-    if (labels := survey.spellings([name], limits.LABELS)[name]) is None:
+def _labels(survey: TableProfile, name: str) -> list[str]:
+    if (labels := survey.distinct_labels([name], limits.LABELS)[name]) is None:
         raise SharedInputError(
             f"data.target: '{name}' has over {limits.LABELS:,} labels, which are too many for a classifier. "
             "For a number, set problem.loss to squared."
@@ -130,27 +130,27 @@ def _labels(survey: Survey, name: str) -> list[str]:
     return labels
 
 
-def _two_groups(survey: Survey, name: str, positive: list[str]) -> tuple[list[str], list[str]]:
+def _two_groups(survey: TableProfile, name: str, positive: list[str]) -> tuple[list[str], list[str]]:
     """The other labels stay at home, unless there is just one, which then names its class."""
     wanted = set(map(folded, positive))
     if survey.data.min_rows and survey.data.per_agent:  # Few rows may have one of them, so none is sent.
-        own = [whether((cells.places_in(positive) >= 0).any()) for cells in survey.columns(name)]
-        found = in_order(positive) if survey.totals.peak("whether any row has a positive label", own) else []
+        own = [any_of((cells.positions_in(positive) >= 0).any()) for cells in survey.columns(name)]
+        found = sorted_labels(positive) if survey.totals.max("whether any row has a positive label", own) else []
     else:
-        found = survey.spellings([name], len(wanted), lambda label: folded(label) in wanted)[name] or []
+        found = survey.distinct_labels([name], len(wanted), lambda label: folded(label) in wanted)[name] or []
 
     def is_negative(label: str) -> bool:
         return folded(label) not in wanted
 
-    others = survey.spellings([name], 1, is_negative)[name] if survey.has_one_label(name, is_negative) else None
+    others = survey.distinct_labels([name], 1, is_negative)[name] if survey.has_one_label(name, is_negative) else None
 
     def require_some() -> None:
-        known = in_order(label for cells in survey.columns(name) for label in cells.totals())
+        known = sorted_labels(label for cells in survey.columns(name) for label in cells.totals())
         complaint = f"data.positive: '{name}' has no label '{positive[0]}'."
         if known and not found:
             raise PrivateInputError(f"{complaint} {suggestion(positive[0], known)}", complaint)
 
-    survey.world.together(require_some)
+    survey.world.on_all_ranks(require_some)
     if others == []:
         raise SharedInputError(f"data.positive: it lists every label of '{name}'. Leave out those that count as -1.")
     absent = [label for label in positive if folded(label) not in set(map(folded, found))]

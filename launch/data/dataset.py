@@ -12,7 +12,7 @@ from .encoding import Encoding
 
 
 @dataclass(frozen=True)
-class Block:
+class SampleBlock:
     """Samples from one table, with the line of each."""
 
     source: str
@@ -21,19 +21,19 @@ class Block:
     weights: Array | None = None
     """They are scaled so that the lightest in the network lies between one and two."""
 
-    def __getitem__(self, rows: Indices | Mask | slice) -> "Block":
+    def __getitem__(self, rows: Indices | Mask | slice) -> "SampleBlock":
         weights = None if self.weights is None else self.weights[rows]
-        return Block(self.source, self.lines[rows], self.values[rows], weights)
+        return SampleBlock(self.source, self.lines[rows], self.values[rows], weights)
 
     @property
     def masses(self) -> Array:
         return np.ones(len(self.lines)) if self.weights is None else self.weights
 
     @staticmethod
-    def join(blocks: Sequence["Block"]) -> "Block":
+    def join(blocks: Sequence["SampleBlock"]) -> "SampleBlock":
         lines, values = np.concatenate([own.lines for own in blocks]), np.concatenate([own.values for own in blocks])
         weights = None if blocks[0].weights is None else np.concatenate([own.masses for own in blocks])
-        return Block(blocks[0].source, lines, values, weights)
+        return SampleBlock(blocks[0].source, lines, values, weights)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Dataset:
     encoding: Encoding
     classes: list[str]
     """A classifier's labels. In the samples two are -1 and +1, and more count from 0."""
-    blocks: dict[int, Block]
+    blocks: dict[int, SampleBlock]
     """The samples of this rank's agents."""
     rows: int
     counts: list[int]
@@ -67,7 +67,7 @@ class Dataset:
             raise InputError(f"{key}: the column '{name}' is not used. Remove it from that key.")
         return self.encoding.spans[name]
 
-    def against_the_rest(self, label: int) -> "Dataset":
+    def one_vs_rest(self, label: int) -> "Dataset":
         """With two classes, of which this one is the second."""
         name, blocks = self.classes[label], {}
         for agent, own in self.blocks.items():

@@ -69,14 +69,14 @@ class Encoding:
             return np.where(cells.present, self._classes(cells, classes), np.nan)[:, None]
         if (levels := self.categories.get(name)) is None:
             return cells.numbers()[:, None]
-        places = np.where(cells.present, cells.places_in(levels), levels.index(ABSENT) if ABSENT in levels else -1)
+        places = np.where(cells.present, cells.positions_in(levels), levels.index(ABSENT) if ABSENT in levels else -1)
         return np.where(places[:, None] < 0, np.nan, places[:, None] == np.arange(1, len(levels)))
 
     def _classes(self, cells: "Cells", classes: list[str]) -> np.ndarray:
         """Two classes are -1 and +1, and more count from 0."""
         if self.positive:
-            return np.where(cells.places_in([*self.positive, classes[1]]) < 0, -1, 1)
-        places = cells.places_in(classes)
+            return np.where(cells.positions_in([*self.positive, classes[1]]) < 0, -1, 1)
+        places = cells.positions_in(classes)
         for row in np.flatnonzero((places < 0) & cells.present)[:1].tolist():
             known = f"neither {classes[0]} nor {classes[1]}" if len(classes) == 2 else f"none of {listed(classes)}"
             raise InputError(f"{cells.place(row)}: the label '{cells.labels[0][cells.labels[1][row]]}' is {known}.")

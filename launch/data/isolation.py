@@ -9,11 +9,11 @@ import numpy as np
 from ... import clock
 from ...arrays import Array, Indices, Mask
 from ...errors import InputError, PrivateInputError
-from ...problems.leverage import Isolated, Rows
+from ...problems.leverage import IsolatedRows, IsolationTest
 from ...text import counted, listed, quoted
 from ..config.data import DataSection
 from . import precision
-from .dataset import Block, Dataset
+from .dataset import Dataset, SampleBlock
 from .encoding import Encoding
 from .minimum import leaving_out
 
@@ -27,11 +27,11 @@ class Finding(NamedTuple):
     words: str
 
 
-class Site:
+class SiteRows:
     """`least` is the fewest rows that a sum may single out. With `by_label`, each label's rows are summed apart."""
 
-    def __init__(self, block: Block, dataset: Dataset, least: int, by_label: bool) -> None:
-        self.block, self.least, self._weights = block, least, block.masses
+    def __init__(self, block: SampleBlock, dataset: Dataset, least: int, by_label: bool) -> None:
+        self.block, self.min_rows, self._weights = block, least, block.masses
         encoding, spans = dataset.encoding, dict(dataset.encoding.spans)
         self.table: Array = block.values
         self.labels: Indices = np.zeros(len(block.lines), dtype=int)
@@ -46,7 +46,7 @@ class Site:
         self._group_name = [str(encoding.target)] * (by_label and bool(dataset.classes))
         self.names = [name for name, span in spans.items() for _ in span]
         """For each column that some site may have, the one in the file that it comes from."""
-        self.places: Indices = np.arange(len(self.names))
+        self.column_positions: Indices = np.arange(len(self.names))
         """Where this site's columns are among those."""
         self._add_implicit_columns()
 
@@ -62,26 +62,28 @@ class Site:
             self.names.append(weight)
         if added:
             self.table = np.column_stack([self.table, *added.values()])
-            self.places = np.append(self.places, list(added))
+            self.column_positions = np.append(self.column_positions, list(added))
 
-    def parts(self, chosen: Mask | None = None) -> list[tuple[Indices, Rows]]:
+    def summed_groups(self, chosen: Mask | None = None) -> list[tuple[Indices, IsolationTest]]:
         """Among the chosen rows, or all, each group that is summed apart."""
         among = np.arange(len(self.table)) if chosen is None else np.flatnonzero(chosen)
         parts = []
         for group in np.unique(self.groups[among]).tolist():
             rows = among[self.groups[among] == group]
             table = self.table if len(rows) == len(self.table) else self.table[rows]
-            parts.append((rows, Rows(table, self._weights[rows], self.least, list(self._spans.values()))))
+            parts.append((rows, IsolationTest(table, self._weights[rows], self.min_rows, list(self._spans.values()))))
         return parts
 
-    def isolated(self, chosen: Mask | None = None) -> list[Isolated]:
-        return [found for rows, part in self.parts(chosen) for found in isolated_in(rows, part)]
+    def isolated(self, chosen: Mask | None = None) -> list[IsolatedRows]:
+        return [found for rows, part in self.summed_groups(chosen) for found in isolated_in(rows, part)]
 
-    def causes(self, found: Isolated) -> list[str]:
+    def causes(self, found: IsolatedRows) -> list[str]:
         """The file's columns that isolate these rows. There are none if the site itself has too few."""
-        return list(dict.fromkeys(self.names[place] for place in self.places[found.columns])) or self._group_name
+        return (
+            list(dict.fromkeys(self.names[place] for place in self.column_positions[found.columns])) or self._group_name
+        )
 
-    def in_words(self, found: Isolated) -> str:
+    def describe(self, found: IsolatedRows) -> str:
         """Such as "2 rows with ward=b"."""
         causes = self.causes(found)
         if len(causes) == 1 and (shared := self._common_value(causes[0], found.rows)):
@@ -109,7 +111,7 @@ def _set_apart(rows: Indices, causes: list[str]) -> str:
 
 
 @contextmanager
-def unskipped() -> Iterator[None]:
+def refusing_on_cutoff() -> Iterator[None]:
     """For the tests of `data.min_rows`. A time limit that cuts them off ends the run."""
     try:
         with clock.interruptible():
@@ -118,30 +120,30 @@ def unskipped() -> Iterator[None]:
         raise InputError("algorithm.time_limit ran out before data.min_rows was checked. Allow more time.") from None
 
 
-def isolated_in(rows: Indices, part: Rows) -> list[Isolated]:
+def isolated_in(rows: Indices, part: IsolationTest) -> list[IsolatedRows]:
     """With the rows numbered as in the site's table."""
     return [found._replace(rows=rows[found.rows]) for found in part.isolated()]
 
 
-def require_none_isolated(sites: Mapping[int, Site], encoding: Encoding, data: DataSection) -> None:
+def require_none_isolated(sites: Mapping[int, SiteRows], encoding: Encoding, data: DataSection) -> None:
     refused = []
     for agent, site in sites.items():
-        with unskipped():
+        with refusing_on_cutoff():
             isolated = site.isolated()
-        findings = [Finding(found.rows, site.causes(found), site.in_words(found)) for found in isolated]
+        findings = [Finding(found.rows, site.causes(found), site.describe(found)) for found in isolated]
         refused.append((agent, site.block, findings))
     _refuse(refused, encoding, data)
 
 
 def require_safe_means(
-    blocks: Mapping[int, Block], names: Sequence[str], encoding: Encoding, data: DataSection
+    blocks: Mapping[int, SampleBlock], names: Sequence[str], encoding: Encoding, data: DataSection
 ) -> None:
     """The mean that fills a column's gaps is a sum over the rows that have no gap there."""
 
-    def isolated(block: Block, name: str) -> list[Finding]:
+    def isolated(block: SampleBlock, name: str) -> list[Finding]:
         column = block.values[:, encoding.spans[name]]
         rows = np.flatnonzero(~np.isnan(column[:, 0]))
-        part = Rows(column[rows], block.masses[rows], data.min_rows or 1)
+        part = IsolationTest(column[rows], block.masses[rows], data.min_rows or 1)
         return [Finding(found.rows, [name], _set_apart(found.rows, [name])) for found in isolated_in(rows, part)]
 
     refused = [
@@ -150,7 +152,7 @@ def require_safe_means(
     _refuse(refused, encoding, data)
 
 
-def _refuse(agents: list[tuple[int, Block, list[Finding]]], encoding: Encoding, data: DataSection) -> None:
+def _refuse(agents: list[tuple[int, SampleBlock, list[Finding]]], encoding: Encoding, data: DataSection) -> None:
     """For all of this rank's agents at once. The public text names only the columns."""
     public, whole = [], []
     for agent, block, findings in (each for each in agents if each[2]):

@@ -19,24 +19,24 @@ _COPIES, _SAFE_COPIES = 3, 16
 """Of the rows: the fewest that a run holds, and enough for it."""
 
 
-class Part(NamedTuple):
+class LocalRows(NamedTuple):
     source: str
     cost: Array | None
     rows: Array
     bounds: Array
 
 
-def load(section: RobustLpSection, world: World, agents: int, seed: int) -> tuple[Array, dict[int, Part]]:
+def load(section: RobustLpSection, world: World, agents: int, seed: int) -> tuple[Array, dict[int, LocalRows]]:
     if section.implied_agents not in (None, agents):
         key = "files" if section.files else "constraints"
         raise InputError(f"problem.{key} has {section.implied_agents} entries, but the network has {agents} agents.")
     if file := section.file:
-        parts = world.deal(agents, lambda: _split(file, agents))
+        parts = world.scatter(agents, lambda: _split(file, agents))
     else:
-        world.together(lambda: _require_memory(section, len(world.hosted(agents))))
-        parts = world.together(lambda: {agent: _own(section, agent, seed) for agent in world.hosted(agents)})
-    cost = np.array(section.cost) if section.cost else world.once(lambda: _cost_of(parts[0]))
-    world.together(lambda: [_require_shapes(part, cost, overridden=bool(section.cost)) for part in parts.values()])
+        world.on_all_ranks(lambda: _require_memory(section, len(world.local_agents(agents))))
+        parts = world.on_all_ranks(lambda: {agent: _own(section, agent, seed) for agent in world.local_agents(agents)})
+    cost = np.array(section.cost) if section.cost else world.on_root(lambda: _cost_of(parts[0]))
+    world.on_all_ranks(lambda: [_require_shapes(part, cost, overridden=bool(section.cost)) for part in parts.values()])
     return cost, parts
 
 
@@ -44,27 +44,29 @@ def _require_memory(section: RobustLpSection, agents: int) -> None:
     """For rows that are generated, whose size no file limits."""
     if not section.random:
         return
-    per_row, free = 8 * agents * (section.random.variables + 1), min(memory.room())
+    per_row, free = 8 * agents * (section.random.variables + 1), min(memory.available())
     if (need := _COPIES * per_row * section.random.rows) > free:
         raise InputError(
-            f"memory: problem.random needs {memory.in_words(need)} or more, and {memory.in_words(free)} is free. "
+            f"memory: problem.random needs {memory.format_bytes(need)} or more, and {memory.format_bytes(free)} is free. "
             f"Set problem.random.rows to {max(int(free / (_SAFE_COPIES * per_row)), 1)} or less, or use fewer agents."
         )
 
 
-def _own(section: RobustLpSection, agent: int, seed: int) -> Part:
+def _own(section: RobustLpSection, agent: int, seed: int) -> LocalRows:
     if section.files:
         return _read(section.files[agent])
     if section.random:
         size, count = section.random.variables, section.random.rows
         cost = stream(seed, Stream.COST).standard_normal(size)
-        return Part("problem.random", cost, *random_rows(stream(seed, Stream.ROWS, agent), count, size))
+        return LocalRows("problem.random", cost, *random_rows(stream(seed, Stream.ROWS, agent), count, size))
     assert section.constraints and section.cost
     given, key = section.constraints[agent], f"problem.constraints[{agent}]"
-    return Part(key, None, matrix(given.A, len(section.cost), f"{key}.A", "as many as the cost"), np.array(given.b))
+    return LocalRows(
+        key, None, matrix(given.A, len(section.cost), f"{key}.A", "as many as the cost"), np.array(given.b)
+    )
 
 
-def _split(path: Path, agents: int) -> list[Part]:
+def _split(path: Path, agents: int) -> list[LocalRows]:
     whole = _read(path)
     if whole.rows.ndim != 3 or whole.bounds.shape != whole.rows.shape[:2]:
         raise InputError(
@@ -76,7 +78,7 @@ def _split(path: Path, agents: int) -> list[Part]:
     return [whole._replace(rows=rows, bounds=bounds) for rows, bounds in zip(whole.rows, whole.bounds, strict=True)]
 
 
-def _read(path: Path) -> Part:
+def _read(path: Path) -> LocalRows:
     try:
         with np.load(path, allow_pickle=False) as stored:
             arrays = {name: stored[name] for name in ("c", "A", "b") if name in stored}
@@ -92,16 +94,16 @@ def _read(path: Path) -> Part:
         for place in np.argwhere(~np.isfinite(values))[:1]:
             raise InputError(f"{path}: {name}{place.tolist()} is not a finite number.")
     cost = arrays["c"].astype(float) if "c" in arrays else None
-    return Part(str(path), cost, arrays["A"].astype(float), arrays["b"].astype(float))
+    return LocalRows(str(path), cost, arrays["A"].astype(float), arrays["b"].astype(float))
 
 
-def _cost_of(part: Part) -> Array:
+def _cost_of(part: LocalRows) -> Array:
     if part.cost is None or part.cost.ndim != 1 or not part.cost.size:
         raise InputError(f"{part.source}: the cost must be a vector named 'c'. Add it, or give problem.cost.")
     return part.cost
 
 
-def _require_shapes(part: Part, cost: Array, overridden: bool) -> None:
+def _require_shapes(part: LocalRows, cost: Array, overridden: bool) -> None:
     if part.rows.shape[1:] != cost.shape or part.bounds.shape != part.rows.shape[:1]:
         raise InputError(
             f"{part.source}: an agent's A has shape {part.rows.shape} and its b {part.bounds.shape}, but with "

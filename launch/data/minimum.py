@@ -11,13 +11,13 @@ from ...text import counted, folded, quoted
 from ..config.data import DataSection
 from .encoding import ABSENT
 from .profiles import may_be_category
-from .roles import Roles
+from .roles import ColumnRoles
 
 if TYPE_CHECKING:
     from .tables import Cells, Table
 
 
-def require_enough(table: "Table", names: Iterable[str], roles: Roles, data: DataSection) -> None:
+def require_enough(table: "Table", names: Iterable[str], roles: ColumnRoles, data: DataSection) -> None:
     """`names` are the columns of labels and categories."""
     if not (least := data.min_rows):
         return
@@ -51,7 +51,7 @@ def leaving_out(names: list[str], weight: str | None, data: DataSection) -> str:
 
 
 def _weight_groups(
-    table: "Table", roles: Roles, data: DataSection, categories: Container[str]
+    table: "Table", roles: ColumnRoles, data: DataSection, categories: Container[str]
 ) -> dict[str, Counter[str]]:
     """Rows are both counted and weighed. So the totals show the weight of the unusual rows, and of those with a gap."""
     if roles.weight is None:
@@ -66,7 +66,7 @@ def _weight_groups(
 
 def _groups(cells: "Cells", positive: list[str] | None) -> Counter[str]:
     if positive:
-        count = int(np.sum(cells.places_in(positive) >= 0))
+        count = int(np.sum(cells.positions_in(positive) >= 0))
         return Counter({"positive": count, "not positive": len(cells.present) - count})
     groups = Counter({ABSENT: int((~cells.present).sum())})
     for label, count in cells.totals().items():
@@ -80,7 +80,7 @@ def common_spellings(totals: dict[str, float], least: int) -> frozenset[str]:
     return frozenset(common | (set(map(folded, totals)) - set(map(folded, common))))
 
 
-def likely_groups(table: "Table", roles: Roles, data: DataSection, labelled: bool | None) -> list[str]:
+def likely_groups(table: "Table", roles: ColumnRoles, data: DataSection, labelled: bool | None) -> list[str]:
     """The columns of labels and categories, as far as an agent can tell before it has heard from the others."""
     names = [name for name in roles.features if name in roles.categorical or may_be_category(table.column(name))]
     if roles.target is None:

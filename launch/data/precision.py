@@ -15,7 +15,7 @@ _USUAL = 3 / 4
 _FAR_FINER = 1e-4
 
 
-def census(column: Array) -> Array:
+def grid_counts(column: Array) -> Array:
     """Of its first cells that are neither zero nor missing: how many lie on each grid, and last how many there are."""
     cells = column[np.flatnonzero(np.abs(column) > 0)[:_SAMPLED]]
     return np.append(_on_grid(cells, _STEPS[:, None]).sum(axis=1), len(cells))
@@ -27,13 +27,13 @@ def usual_step(counts: Array) -> float | None:
     return float(holding[0]) if len(holding) else None
 
 
-def rounded(value: float, step: float | None) -> float:
+def round_to_step(value: float, step: float | None) -> float:
     return value if step is None else round(round(value / step) * step, 9)
 
 
 def with_extra_digits(column: Array) -> Mask:
     """The cells that have over four more decimal places than is usual in the column."""
-    step = usual_step(census(column))
+    step = usual_step(grid_counts(column))
     return np.zeros(len(column), dtype=bool) if step is None else ~_on_grid(column, _FAR_FINER * step)
 
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from ... import limits
-from ...tally import Hidden, Tally, unmasked, whether
+from ...tally import QuantisedMax, Reduction, any_of, unquantised
 from ...text import folded
-from .suspects import Suspect
+from .suspects import ColumnHint
 
 if TYPE_CHECKING:
     from .tables import Cells
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 _FEW = 20
 _UNREPEATED = 5
 """More words than this, of which none repeats, are no category."""
-_SUSPECTS = (None, *Suspect)
+_SUSPECTS = (None, *ColumnHint)
 
 
-class Kind(StrEnum):
+class ColumnKind(StrEnum):
     NUMBERS = "numbers"
     CATEGORY = "categories"
     MIXED = "numbers and words"
@@ -32,7 +32,7 @@ class Kind(StrEnum):
 
 
 @dataclass(frozen=True)
-class Profile:
+class ColumnProfile:
     """Of one column, in all the agents' tables."""
 
     tables: int
@@ -52,18 +52,18 @@ class Profile:
     """Whether some table has too many for a category."""
     variety: int
     """The most different numbers in one table. They are counted only beside words."""
-    suspect: Suspect | None
+    hint: ColumnHint | None
 
     @staticmethod
-    def tally(columns: Sequence[tuple["Cells", Suspect | None]]) -> Tally:
+    def tally(columns: Sequence[tuple["Cells", ColumnHint | None]]) -> Reduction:
         """One table's part, for several columns."""
         counts, crowded, variety = zip(*(_counts(*own) for own in columns), strict=True)
-        peaks = whether(crowded), Hidden(np.array(variety), np.arange(limits.LEVELS + 2))
-        return Tally((np.array(counts),), peaks, "each column's counts of numbers, words and gaps")
+        peaks = any_of(crowded), QuantisedMax(np.array(variety), np.arange(limits.LEVELS + 2))
+        return Reduction((np.array(counts),), peaks, "each column's counts of numbers, words and gaps")
 
     @classmethod
-    def all_in(cls, total: Tally) -> list[Self]:
-        counts, (crowded, variety) = total.sums[0].astype(int), total.peaks
+    def all_in(cls, total: Reduction) -> list[Self]:
+        counts, (crowded, variety) = total.sums[0].astype(int), total.maxima
         suspects = [_SUSPECTS[own] for own in counts[:, -len(_SUSPECTS) :].argmax(axis=1)]
         columns = zip(*counts.T[: -len(_SUSPECTS)].tolist(), crowded.tolist(), variety.tolist(), suspects, strict=True)
         return [cls(*own) for own in columns]
@@ -81,27 +81,27 @@ class Profile:
     def is_too_thin(self) -> bool:
         """Whether it counts as text only because no word repeats, in tables with too few rows to expect that."""
         unrepeated = self.distinct == self.words <= _UNREPEATED * self.tables
-        return unrepeated and self.kind is Kind.TEXT
+        return unrepeated and self.kind is ColumnKind.TEXT
 
-    def with_levels(self, count: int) -> "Profile":
+    def with_levels(self, count: int) -> "ColumnProfile":
         """With the number of different words in all, in place of the estimate."""
         return replace(self, worded=1, distinct=count, singles=0)
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> ColumnKind:
         if not self.words:
-            return Kind.NUMBERS if self.numbers else Kind.EMPTY
+            return ColumnKind.NUMBERS if self.numbers else ColumnKind.EMPTY
         if 2 * self.dates > self.numbers + self.words:
-            return Kind.DATES
+            return ColumnKind.DATES
         if self.crowded and 10 * (self.words - self.misspelt) > self.numbers + self.misspelt:
-            return Kind.TEXT  # So many different words are no slip, even beside numbers.
+            return ColumnKind.TEXT  # So many different words are no slip, even beside numbers.
         if self.numbers + self.misspelt >= self.words - self.misspelt:
-            return Kind.MIXED
+            return ColumnKind.MIXED
         if self.crowded or self.levels > min(max(self.words / 2, _FEW), limits.LEVELS):
-            return Kind.TEXT
+            return ColumnKind.TEXT
         if self.variety >= self.levels or (self.numbers and self.levels == 1):
-            return Kind.MIXED  # A few words stand in for numbers that are missing.
-        return Kind.TEXT if self.distinct == self.words > _UNREPEATED else Kind.CATEGORY
+            return ColumnKind.MIXED  # A few words stand in for numbers that are missing.
+        return ColumnKind.TEXT if self.distinct == self.words > _UNREPEATED else ColumnKind.CATEGORY
 
 
 def _frequencies(cells: "Cells") -> list[int]:
@@ -115,10 +115,10 @@ def _frequencies(cells: "Cells") -> list[int]:
 
 def may_be_category(cells: "Cells") -> bool:
     """As far as one table can tell."""
-    return Profile.all_in(unmasked(Profile.tally([(cells, None)])))[0].kind is Kind.CATEGORY
+    return ColumnProfile.all_in(unquantised(ColumnProfile.tally([(cells, None)])))[0].kind is ColumnKind.CATEGORY
 
 
-def _counts(cells: "Cells", suspect: Suspect | None) -> tuple[list[int], bool, int]:
+def _counts(cells: "Cells", suspect: ColumnHint | None) -> tuple[list[int], bool, int]:
     """The last of the counts are the rows of the tables that raised each suspicion."""
     filled, words = int(cells.present.sum()), int(cells.words.sum())
     dates, misspelt, frequencies = (cells.count_dates(), cells.misspelt, _frequencies(cells)) if words else (0, 0, [])

@@ -14,7 +14,7 @@ _SINGLE = ("target", "site", "weight", "id")
 
 
 @dataclass(frozen=True)
-class Roles:
+class ColumnRoles:
     names: list[str]
     """All of the first table's columns."""
     features: list[str]

@@ -10,15 +10,15 @@ import numpy as np
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError
-from ...network.totals import Totals
-from ...tally import Tally, whether
-from ...text import counted, folded, in_order, listed
+from ...network.totals import AllReduce
+from ...tally import Reduction, any_of
+from ...text import counted, folded, listed, sorted_labels
 from ..config.data import DataSection
 from .minimum import common_spellings, likely_groups, require_enough
-from .profiles import Profile
-from .roles import Roles
-from .suspects import Suspect, suspect
-from .words import Words
+from .profiles import ColumnProfile
+from .roles import ColumnRoles
+from .suspects import ColumnHint, guess_hint
+from .words import LabelUnion
 
 if TYPE_CHECKING:
     from .tables import Cells, Table
@@ -27,28 +27,30 @@ _SPELLINGS = 4
 """Of one label, on average, before the labels count as too many."""
 
 
-class Survey:
+class TableProfile:
     """Rank 0 reads a single table; an agent's own is opened by its rank alone. Every rank must ask the same."""
 
-    def __init__(self, data: DataSection, totals: Totals, agents: int, labelled: bool | None = None) -> None:
+    def __init__(self, data: DataSection, totals: AllReduce, agents: int, labelled: bool | None = None) -> None:
         """`labelled` says whether the target holds labels, if that is known."""
         self.data, self.totals, self.world = data, totals, totals.world
         world, self._labelled = totals.world, labelled
-        mine = world.hosted(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
-        whole = world.together(lambda: {index: _read(data, index) for index in mine})
+        mine = world.local_agents(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
+        whole = world.on_all_ranks(lambda: {index: _read(data, index) for index in mine})
         self.readings = [table.describe() for table in whole.values()]
-        self.roles = roles = world.once(lambda: Roles.of(whole[0], data), "the columns' names", quotes_data=False)
-        world.together(lambda: self._vet(roles, whole))
+        self.roles = roles = world.on_root(
+            lambda: ColumnRoles.of(whole[0], data), "the columns' names", quotes_data=False
+        )
+        world.on_all_ranks(lambda: self._vet(roles, whole))
         needed, self.tables = self._needed(roles), {i: self._complete(own, roles) for i, own in whole.items()}
         counts = (
             [len(own.lines), len(self.tables[i].lines), *((~own.column(name).present).sum() for name in needed)]
             for i, own in whole.items()
         )
-        self._rows, kept, *gaps = totals.add_up("counts of rows and gaps", list(counts)).astype(int).tolist()
+        self._rows, kept, *gaps = totals.sum("counts of rows and gaps", list(counts)).astype(int).tolist()
         self.dropped, self._gaps_by_column = self._rows - kept, +Counter(dict(zip(needed, gaps, strict=True)))
-        self.tables = world.together(lambda: {index: self._usable(table) for index, table in self.tables.items()})
+        self.tables = world.on_all_ranks(lambda: {index: self._usable(table) for index, table in self.tables.items()})
 
-    def _vet(self, roles: Roles, tables: Mapping[int, "Table"]) -> None:
+    def _vet(self, roles: ColumnRoles, tables: Mapping[int, "Table"]) -> None:
         """What this rank checks before it sends anything."""
         for table in tables.values():
             roles.require_in(table, self.data)
@@ -56,10 +58,10 @@ class Survey:
                 kept = _weighty(self._complete(table, roles), roles)
                 require_enough(kept, likely_groups(kept, roles, self.data, self._labelled), roles, self.data)
 
-    def _needed(self, roles: Roles) -> list[str]:
+    def _needed(self, roles: ColumnRoles) -> list[str]:
         return {"error": [], "drop": roles.features + roles.essential, "impute": roles.essential}[self.data.missing]
 
-    def _complete(self, table: "Table", roles: Roles) -> "Table":
+    def _complete(self, table: "Table", roles: ColumnRoles) -> "Table":
         return table.only(np.asarray(np.all([table.column(name).present for name in self._needed(roles)], axis=0)))
 
     def _usable(self, table: "Table") -> "Table":
@@ -91,28 +93,28 @@ class Survey:
         return [table.column(name) for table in self.tables.values()]
 
     @cached_property
-    def profiles(self) -> dict[str, Profile]:
+    def column_profiles(self) -> dict[str, ColumnProfile]:
         names = list(dict.fromkeys([*self.roles.essential, *self.roles.features]))
-        total = self.totals.of([self._tally(table, names) for table in self.tables.values()])
-        profiles = dict(zip(names, Profile.all_in(total), strict=True))
+        total = self.totals.reduce([self._tally(table, names) for table in self.tables.values()])
+        profiles = dict(zip(names, ColumnProfile.all_in(total), strict=True))
         if self.totals.masked or self.data.min_rows:
             return profiles
         # Counts cannot judge these. Their words are sent, by tables so small that their sums give their rows away too.
         thin = [name for name, profile in profiles.items() if profile.is_too_thin]
-        for name, labels in self.spellings(thin, limits.LEVELS).items():
+        for name, labels in self.distinct_labels(thin, limits.LEVELS).items():
             profiles[name] = profiles[name].with_levels(len(labels)) if labels else profiles[name]
         return profiles
 
-    def _tally(self, table: "Table", names: list[str]) -> Tally:
+    def _tally(self, table: "Table", names: list[str]) -> Reduction:
         target, named = self.roles.target and table.column(self.roles.target), table.names[0] != "column 0"
 
-        def suspected(name: str) -> tuple["Cells", Suspect | None]:
+        def suspected(name: str) -> tuple["Cells", ColumnHint | None]:
             cells, position = table.column(name), -1 if len(table.names) <= 2 else table.find(name, "data")
-            return cells, suspect(cells, target, position, named) if target and name in self.roles.features else None
+            return cells, guess_hint(cells, target, position, named) if target and name in self.roles.features else None
 
-        return Profile.tally(list(map(suspected, names)))
+        return ColumnProfile.tally(list(map(suspected, names)))
 
-    def spellings(
+    def distinct_labels(
         self, names: list[str], most: int, wanted: Callable[[str], bool] = lambda _: True
     ) -> dict[str, list[str] | None]:
         """Each column's `wanted` labels in order, or None for over so many. If one table shows that, none is sent."""
@@ -124,39 +126,39 @@ class Survey:
         if not names:
             return {}
         held = [{name: labels(table, name) for name in names} for table in self.tables.values()]
-        excess = [whether([len(_folded(own[name])) > most for name in names]) for own in held]
-        crowded = self.totals.peak("whether a column has too many labels", excess)
+        excess = [any_of([len(_folded(own[name])) > most for name in names]) for own in held]
+        crowded = self.totals.max("whether a column has too many labels", excess)
         found: dict[str, list[str] | None] = dict.fromkeys(names)
         if few := [name for name, flag in zip(names, crowded, strict=True) if not flag]:
             self._require_enough(few)
-            parts = [Words(tuple(own[name] for name in few), _SPELLINGS * most) for own in held]
-            for name, words in zip(few, self.totals.of(parts).columns, strict=True):
-                found[name] = in_order(words) if words is not None and len(_folded(words)) <= most else None
+            parts = [LabelUnion(tuple(own[name] for name in few), _SPELLINGS * most) for own in held]
+            for name, words in zip(few, self.totals.reduce(parts).columns, strict=True):
+                found[name] = sorted_labels(words) if words is not None and len(_folded(words)) <= most else None
         return found
 
     def has_one_label(self, name: str, wanted: Callable[[str], bool]) -> bool:
         """Whether all the tables have at most one `wanted` label together. Masks stop at a letter that differs."""
         found = [frozenset(_folded(filter(wanted, cells.totals()))) for cells in self.columns(name)]
-        if self.totals.peak("whether a column has too many labels", [whether(len(labels) > 1) for labels in found]):
+        if self.totals.max("whether a column has too many labels", [any_of(len(labels) > 1) for labels in found]):
             return False
         self._require_enough([name])
-        return self.totals.of([Words((labels,), 1) for labels in found]).columns[0] is not None
+        return self.totals.reduce([LabelUnion((labels,), 1) for labels in found]).columns[0] is not None
 
     def _require_enough(self, names: list[str]) -> None:
         """A column that only the other agents' tables showed to be a category must pass `data.min_rows` now."""
         if self.data.per_agent and self.data.min_rows:
             tables = self.tables.values()
-            self.world.together(lambda: [require_enough(table, names, self.roles, self.data) for table in tables])
+            self.world.on_all_ranks(lambda: [require_enough(table, names, self.roles, self.data) for table in tables])
 
     def weight_of(self, labels: Mapping[str, list[str]]) -> dict[str, dict[str, float]]:
         """For each of some columns, the weight of each of its labels in all the tables."""
 
-        def own(table: "Table") -> Tally:
-            places = {name: table.column(name).places_in(each) + 1 for name, each in labels.items()}
+        def own(table: "Table") -> Reduction:
+            places = {name: table.column(name).positions_in(each) + 1 for name, each in labels.items()}
             sums = (np.bincount(places[name], self.weights(table), len(each) + 1)[1:] for name, each in labels.items())
-            return Tally(tuple(sums), about="the rows of each label and category")
+            return Reduction(tuple(sums), about="the rows of each label and category")
 
-        sums = self.totals.of(list(map(own, self.tables.values()))).sums if labels else ()
+        sums = self.totals.reduce(list(map(own, self.tables.values()))).sums if labels else ()
         return {
             name: dict(zip(labels[name], own.tolist(), strict=True)) for name, own in zip(labels, sums, strict=True)
         }
@@ -166,7 +168,7 @@ def _folded(labels: Iterable[str]) -> set[str]:
     return set(map(folded, labels))
 
 
-def _weighty(table: "Table", roles: Roles) -> "Table":
+def _weighty(table: "Table", roles: ColumnRoles) -> "Table":
     """A row of weight zero is as good as absent."""
     return table if roles.weight is None else table.only(table.column(roles.weight).weights() != 0)
 

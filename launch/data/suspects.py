@@ -12,12 +12,12 @@ from ...arrays import Array
 if TYPE_CHECKING:
     from .tables import Cells
 
-_FEW = 20
+_FEW_VALUES = 20
 _IDS, _COUNTS = {"id", "uuid", "guid"}, {"no", "nr", "number", "#", "key", "serial"}
 _CODES = {"id", "code", "zip", "zipcode", "postcode"}
 
 
-class Suspect(StrEnum):
+class ColumnHint(StrEnum):
     ID = "an id"
     DATE = "a date"
     COUNTER = "a row number"
@@ -27,13 +27,13 @@ class Suspect(StrEnum):
 
     def warning(self, name: str) -> str:
         advice = {
-            Suspect.CODE: "is fitted as a quantity. For a weight for each value, name it in data.categorical",
-            Suspect.MEASURE: "is fitted as a category. Take the unit out of its cells",
+            ColumnHint.CODE: "is fitted as a quantity. For a weight for each value, name it in data.categorical",
+            ColumnHint.MEASURE: "is fitted as a category. Take the unit out of its cells",
         }.get(self, "is used as a feature, which may not carry over to new rows. To leave it out, use data.exclude")
         return f"Warning: '{name}' looks like {self}, but {advice}."
 
 
-def suspect(cells: "Cells", target: "Cells", position: int, named: bool) -> Suspect | None:
+def guess_hint(cells: "Cells", target: "Cells", position: int, named: bool) -> ColumnHint | None:
     """`named` says whether the table has a header."""
     name = re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cells.name).lower()) or [""]
     if cells.words.any():
@@ -41,36 +41,40 @@ def suspect(cells: "Cells", target: "Cells", position: int, named: bool) -> Susp
     if len(values := cells.values[cells.present]) < 5:
         return None
     if values.min() > 1e8 and ({"timestamp", "datetime", "date", "time"} & set(name) or name[-1] == "at"):
-        return Suspect.DATE
-    if (values[:_FEW] % 1).any() or (values % 1).any():
+        return ColumnHint.DATE
+    if (values[:_FEW_VALUES] % 1).any() or (values % 1).any():
         return None
     if _are_days(values) or ("date" in name and values.min() > 10_000):
-        return Suspect.DATE
+        return ColumnHint.DATE
     distinct, rows = len(np.unique(values)), len(values)
-    if name[-1] in _IDS and (distinct > _FEW or distinct == rows):
-        return Suspect.ID
+    if name[-1] in _IDS and (distinct > _FEW_VALUES or distinct == rows):
+        return ColumnHint.ID
     if name[-1] in _CODES and 2 < distinct <= min(rows / 2, limits.LEVELS):
-        return Suspect.CODE
+        return ColumnHint.CODE
     # Measurements that filled their range so densely would repeat.
-    dense = distinct == rows > _FEW and np.ptp(values) < 1.5 * rows and not 1700 <= values.min() <= values.max() <= 2100
+    dense = (
+        distinct == rows > _FEW_VALUES
+        and np.ptp(values) < 1.5 * rows
+        and not 1700 <= values.min() <= values.max() <= 2100
+    )
     hinted = name[0] in _IDS or name[-1] in _COUNTS or name in (["index"], ["idx"], ["row"])
     if (dense and position == 0 and not named) or (hinted and (dense or (np.diff(values) > 0).all())):
-        return Suspect.ID
-    varied = distinct > max(0.9 * rows, _FEW) and (hinted or (not named and values.min() >= 10_000))
+        return ColumnHint.ID
+    varied = distinct > max(0.9 * rows, _FEW_VALUES) and (hinted or (not named and values.min() >= 10_000))
     if (dense or varied) and _is_unrelated(cells, target):
-        return Suspect.ID
-    return Suspect.COUNTER if dense else None
+        return ColumnHint.ID
+    return ColumnHint.COUNTER if dense else None
 
 
-def _among_words(cells: "Cells", name: list[str]) -> Suspect | None:
+def _among_words(cells: "Cells", name: list[str]) -> ColumnHint | None:
     labels, rows = cells.labels[0], cells.present.sum()
     units = {match and match[1] for match in (re.fullmatch(r"-?[\d.,]+ ?(\D+)", label) for label in labels)}
-    if len(labels) > _FEW / 2 and len(units) == 1 and None not in units:
-        return Suspect.MEASURE
-    if name[-1] in _IDS and len(labels) > _FEW:
-        return Suspect.ID
+    if len(labels) > _FEW_VALUES / 2 and len(units) == 1 and None not in units:
+        return ColumnHint.MEASURE
+    if name[-1] in _IDS and len(labels) > _FEW_VALUES:
+        return ColumnHint.ID
     coded = len(labels) == rows > 5 and not any(" " in label for label in labels)
-    return Suspect.ID if coded and 2 * (cells.words.sum() - cells.misspelt) > rows else None
+    return ColumnHint.ID if coded and 2 * (cells.words.sum() - cells.misspelt) > rows else None
 
 
 def _are_days(values: Array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import memory
 from ...errors import InputError
-from ...network.gate import Clear
+from ...network.gate import Cleartext
 from ...network.world import World
 from ...text import counted
 from ..config.losses import LossSection, MaxAffineSection
@@ -32,25 +32,25 @@ class Capacity:
 
     def __init__(self, config: Config, world: World, sizes: Sizes, agents: int, counts: Sequence[int] = ()) -> None:
         """`agents` are the whole network's. `counts` are the rows of each, if they are known."""
-        self._config, self._world, self._sizes, self._room = config, world, sizes, memory.room()
+        self._config, self._world, self._sizes, self._room = config, world, sizes, memory.available()
         self._agents = agents
-        hosts = world.share(socket.gethostname(), Clear.HOST) if world.size > 1 else [""]
+        hosts = world.allgather(socket.gethostname(), Cleartext.HOST) if world.size > 1 else [""]
         neighbours = [rank for rank, host in enumerate(hosts) if host == hosts[world.rank] and rank != world.rank]
         self._others = [
             replace(sizes, agents=len(hosted), rows=sum(counts[hosted.start : hosted.stop]))
-            for hosted in (world.hosted(agents, rank) for rank in neighbours)
+            for hosted in (world.local_agents(agents, rank) for rank in neighbours)
         ]
         """The sizes in the other ranks on this host."""
 
     def require(self) -> None:
-        self._world.together(self._refuse_excess)
+        self._world.on_all_ranks(self._refuse_excess)
 
     def side_by_side(self) -> int:
         """How many such problems may be solved at once."""
         need, free = self._tightest(type(self._config.method), lambda sizes: sizes)
         count = max(int(min(_SIDE_BY_SIDE_SHARE * (free - WORKSPACE) / need.most, _PLENTY)), 1)
         power_of_two = 1 << (count.bit_length() - 1)  # An exact count would tell the other ranks this one's rows.
-        return min(self._world.share(power_of_two, Clear.ROOM))
+        return min(self._world.allgather(power_of_two, Cleartext.ROOM))
 
     def _tightest(self, method: type[Method[Any]], change: Callable[[Sizes], Sizes]) -> tuple[Bytes, float]:
         """The need and the free memory: of this process, or of its host if less is to spare there."""
@@ -66,8 +66,8 @@ class Capacity:
         width = counted(sizes.columns, "column") if sizes.columns else counted(sizes.variables, "variable")
         shape = [counted(self._agents, "agent"), *[counted(sizes.all_rows, "row")] * bool(sizes.columns), width]
         raise InputError(
-            f"memory: with {', '.join(shape)}, {self._config.algorithm.name} needs {memory.in_words(need.least)} to "
-            f"{memory.in_words(need.most + WORKSPACE)} here, and {memory.in_words(free)} is free. Do one of these:\n  "
+            f"memory: with {', '.join(shape)}, {self._config.algorithm.name} needs {memory.format_bytes(need.least)} to "
+            f"{memory.format_bytes(need.most + WORKSPACE)} here, and {memory.format_bytes(free)} is free. Do one of these:\n  "
             + "\n  ".join([*self._remedies(), "Run it with more memory."])
         )
 
@@ -120,8 +120,8 @@ class Capacity:
 def of_samples(config: Config, holding: Holding) -> Capacity:
     section, ball, dataset = config.problem, config.ambiguity, holding.dataset
     assert isinstance(section, SampledSection) and ball
-    loss, agents = section.function, len(holding.layout.places) or 1
-    hosted = len(holding.world.hosted(agents))
+    loss, agents = section.function, len(holding.layout.neighbourhoods) or 1
+    hosted = len(holding.world.local_agents(agents))
     rows, all_rows, counts = sum(len(block.lines) for block in dataset.blocks.values()), dataset.rows, dataset.counts
     if ball.clusters:
         each = ball.clusters if isinstance(ball.clusters, int) else 1

@@ -4,13 +4,13 @@ import numpy as np
 
 from ...arrays import Array
 from ...oracles.choice import strata_of
-from ...oracles.distribution import upper_tail
-from ...problems.ambiguity import Hull, flipped
-from ...problems.dependence import regressions
-from ...problems.losses.classes import chosen_classes, class_scores
+from ...oracles.distribution import upper_tail_weights
+from ...problems.ambiguity import Hull, flip_labels
+from ...problems.dependence import dependent_columns
+from ...problems.losses.classes import class_scores, predicted_classes
 from ...problems.losses.linear_models import LinearModel
-from ...problems.losses.loss import RidgeLoss
-from ...problems.sets import lowest
+from ...problems.losses.loss import PiecewiseLoss
+from ...problems.sets import box_minimum
 from ...text import listed
 from ..data.dataset import Dataset
 from ..records.record import RunRecord
@@ -29,7 +29,7 @@ def about_columns(pool: Pool, x: Array, names: list[str]) -> list[str]:
     if constant := np.flatnonzero(~moments.varies[:-1]).tolist():
         weights = "" if x[constant].any() else " They get a weight of zero."
         notes.append(f"These columns are constant: {listed([names[k] for k in constant])}.{weights}")
-    if found := regressions(moments, np.arange(len(x)) < len(x) - 1, _DEPENDENT):
+    if found := dependent_columns(moments, np.arange(len(x)) < len(x) - 1, _DEPENDENT):
         effects = {own: np.abs(fit[:-1]) * moments.deviation / moments.deviation[own] for own, fit in found.items()}
         others = {own: [names[k] for k in np.flatnonzero(effect > 1e-5)] for own, effect in effects.items()}
         sums = [f"{names[own]} (on {listed(others[own], 4)})" for own in found]
@@ -45,14 +45,17 @@ def about_radius(pool: Pool, record: RunRecord) -> list[str]:
     problem, x, objective, bound = pool.problem, record.x, record.objective, record.lower_bound
     if x is None or objective is None or bound is None or record.status != "optimal":
         return []
-    if not (isinstance(problem.loss, RidgeLoss) and problem.ball.radius):
+    if not (isinstance(problem.loss, PiecewiseLoss) and problem.ball.radius):
         return []
     levels = [_highest(pool, problem.loss, x, share.atoms.points) for share in pool.shares.values()]
     weights = [share.atoms.weights for share in pool.shares.values()]
-    mass, add_up = pool.census.pooled.count * (problem.tail or 1.0), pool.totals.adding("the most that can be lost")
+    mass, add_up = (
+        pool.census.pooled.count * (problem.tail or 1.0),
+        pool.totals.network_sum("the most that can be lost"),
+    )
     if add_up([np.sum(~np.isfinite(own)) for own in levels]):
         return []
-    weights = upper_tail(levels, weights, mass, add_up) if problem.tail else weights
+    weights = upper_tail_weights(levels, weights, mass, add_up) if problem.tail else weights
     if add_up(list(map(np.dot, levels, weights))) / mass > 2 * objective - bound + 1e-4 * abs(objective):
         return []
     note = "Warning: this radius lets every sample reach its worst point, so no larger one would change the answer."
@@ -64,16 +67,18 @@ def about_radius(pool: Pool, record: RunRecord) -> list[str]:
     return [note]
 
 
-def _highest(pool: Pool, loss: RidgeLoss, x: Array, points: Array) -> Array:
+def _highest(pool: Pool, loss: PiecewiseLoss, x: Array, points: Array) -> Array:
     """For each sample, the most that it can lose within the support's box."""
     ball, highest = pool.problem.ball, np.full(len(points), -np.inf)
-    for starts in [points, flipped(points)] if ball.flip_cost else [points]:
+    for starts in [points, flip_labels(points)] if ball.flip_cost else [points]:
         strata = zip(loss.labels or [0.0], ball.supports(pool.census), strata_of(loss, starts), strict=True)
         for label, box, rows in strata:
-            for ridge in loss.ridges(x, label):
-                pull = ridge.direction * ball.moving
-                peaks = (starts @ (ridge.direction - pull))[rows] + ridge.offset - lowest(-pull, box.lower, box.upper)
-                highest[rows] = np.maximum(highest[rows], ridge.link.value(peaks))
+            for ridge in loss.pieces(x, label):
+                pull = ridge.direction * ball.movable
+                peaks = (
+                    (starts @ (ridge.direction - pull))[rows] + ridge.offset - box_minimum(-pull, box.lower, box.upper)
+                )
+                highest[rows] = np.maximum(highest[rows], ridge.scalar_loss.value(peaks))
     return highest
 
 
@@ -90,8 +95,8 @@ def about_predictions(pool: Pool, dataset: Dataset, x: Array) -> list[str]:
         return [f"Warning: the model is constant. It predicts the same for every row.{smaller}"]
     if not dataset.classes:
         return []
-    chosen = [chosen_classes(class_scores(x, block.values)) for block in dataset.blocks.values()]
-    counts = pool.totals.add_up(
+    chosen = [predicted_classes(class_scores(x, block.values)) for block in dataset.blocks.values()]
+    counts = pool.totals.sum(
         "the labels predicted", [np.bincount(own, minlength=len(dataset.classes)) for own in chosen]
     )
     if np.count_nonzero(counts) > 1:

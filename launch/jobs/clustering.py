@@ -8,9 +8,9 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...oracles.choice import strata_of
-from ...oracles.programs.wasserstein import DroShare
+from ...oracles.programs.wasserstein import LocalDro
 from ...problems import clusters
-from ...tally import Hidden
+from ...tally import QuantisedMax
 from ..config.ambiguity import AmbiguitySection
 from .pool import Pool
 
@@ -22,7 +22,7 @@ def clustered(pool: Pool, ambiguity: AmbiguitySection, agents: int, seed: int) -
     problem, units = pool.problem, pool.problem.ball.units(pool.census)
     fewest, smallest = min((len(share.samples), agent) for agent, share in pool.shares.items())
 
-    def cluster(share: DroShare) -> DroShare:
+    def cluster(share: LocalDro) -> LocalDro:
         if wanted != "auto" and wanted > fewest:
             holder = f"agent {smallest} has" if agents > 1 else "there are"
             raise InputError(f"ambiguity.clusters is {wanted}, but {holder} only {fewest} samples. Use fewer.")
@@ -33,7 +33,7 @@ def clustered(pool: Pool, ambiguity: AmbiguitySection, agents: int, seed: int) -
             return replace(share, clusters=clusters.at_elbow(share.unclustered, units, strata, seed))
         return replace(share, clusters=clusters.k_means(share.unclustered, wanted, units, strata, seed))
 
-    shares = pool.totals.world.together(lambda: {agent: cluster(share) for agent, share in pool.shares.items()})
+    shares = pool.totals.world.on_all_ranks(lambda: {agent: cluster(share) for agent, share in pool.shares.items()})
     if ambiguity.inflate:
         # Theorem 3.3: the samples lie within this Wasserstein distance of their centroids.
         ball = problem.ball
@@ -50,14 +50,14 @@ def _mean_length(pool: Pool, lengths: list[Array], units: Array) -> float:
     """In the ball's order. At order infinity that is the greatest, which masks round up by 5% at most."""
     ball, moments, about = pool.problem.ball, pool.census.pooled, "the samples' distances from their centroids"
     if ball.order < np.inf:
-        return float(pool.totals.add_up(about, [np.sum(own**ball.order) for own in lengths]) / moments.count) ** (
+        return float(pool.totals.sum(about, [np.sum(own**ball.order) for own in lengths]) / moments.count) ** (
             1 / ball.order
         )
     ladder = np.append(0.0, 2 * np.linalg.norm(moments.width / units, ball.norm) * 2 ** (np.arange(-800, 1) / 16))
-    return float(pool.totals.peak(about, [Hidden(own.max(), ladder) for own in lengths]))
+    return float(pool.totals.max(about, [QuantisedMax(own.max(), ladder) for own in lengths]))
 
 
-def _offsets(share: DroShare) -> Array:
+def _offsets(share: LocalDro) -> Array:
     assert share.clusters
     return share.clusters.offsets(share.samples)
 
@@ -66,7 +66,7 @@ def report(pool: Pool, x: Array | None, price: float | None) -> dict[str, Any]:
     from ...solvers.central import cluster_bounds  # It loads CVXPY, which takes a second.
 
     shares, census, count = list(pool.shares.values()), pool.census, pool.census.pooled.count
-    add_up = pool.totals.adding("what clustering has changed")
+    add_up = pool.totals.network_sum("what clustering has changed")
     squares = add_up([share.unclustered.weights @ np.square(_offsets(share)) for share in shares]) / count
     below = above = None
     if x is not None:

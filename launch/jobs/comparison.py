@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...network.totals import Totals
-from ...oracles.distribution import AddUp, upper_tail
+from ...network.totals import AllReduce
+from ...oracles.distribution import NetworkSum, upper_tail_weights
 from .validation import Losses
 
 ABOUT = "the losses of held-out rows"
@@ -15,25 +15,25 @@ _MATERIAL = 0.01
 """A difference of less than this share of the loss counts as none."""
 
 
-def risk_of(losses: Losses, weights: Sequence[Array], tail: float | None, add_up: AddUp) -> float:
+def risk_of(losses: Losses, weights: Sequence[Array], tail: float | None, add_up: NetworkSum) -> float:
     """The mean, or that of the upper tail."""
     return float(add_up([own.sum() for own in _terms(losses, weights, tail, add_up)]))
 
 
-def _terms(losses: Losses, weights: Sequence[Array], tail: float | None, add_up: AddUp) -> list[Array]:
+def _terms(losses: Losses, weights: Sequence[Array], tail: float | None, add_up: NetworkSum) -> list[Array]:
     """Each sample's part of the risk."""
     if add_up([np.sum(~np.isfinite(own)) for own in losses]):
         return [np.full(len(own), np.inf) for own in losses]
     mass = float(add_up([own.sum() for own in weights])) * (tail or 1.0)
-    weights = upper_tail(losses, weights, mass, add_up) if tail else weights
+    weights = upper_tail_weights(losses, weights, mass, add_up) if tail else weights
     return [own * weight / mass for own, weight in zip(losses, weights, strict=True)]
 
 
 def compare(
-    models: dict[str, Losses], weights: list[Array], tail: float | None, totals: Totals, sites: list[str]
+    models: dict[str, Losses], weights: list[Array], tail: float | None, totals: AllReduce, sites: list[str]
 ) -> dict[str, Any]:
     """The `robust`, `plain` and `constant` models' scores, in all and, unless masks hide them, at each site."""
-    add_up = totals.adding(ABOUT)
+    add_up = totals.network_sum(ABOUT)
 
     def at_site(k: int) -> dict[str, Any]:
         losses = {name: [own[k]] for name, own in models.items() if len(own[k])}
@@ -41,7 +41,7 @@ def compare(
         return {"rows": len(weights[k]), **{name: _stored(risks.get(name, np.inf)) for name in models}}
 
     scores = {name: risk_of(own, weights, tail, add_up) for name, own in models.items()}
-    each = [] if totals.masked else totals.world.everyone(list(map(at_site, range(len(weights)))), ABOUT)
+    each = [] if totals.masked else totals.world.allgather_by_agent(list(map(at_site, range(len(weights)))), ABOUT)
     error = np.inf
     if np.isfinite(gain := scores["plain"] - scores["robust"]):
         plain, robust = (_terms(models[name], weights, tail, add_up) for name in ("plain", "robust"))

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...network.gate import Clear
+from ...network.gate import Cleartext
 from ...oracles.programs.pricing import priced
-from ...problems.losses.loss import RidgeLoss
+from ...problems.losses.loss import PiecewiseLoss
 from ...solvers.outcome import Record
 from ..records.live import Live, Monitor
 from ..records.record import RunRecord
@@ -62,8 +62,8 @@ class Course(Monitor):
             spent, values = [(round, 0, None) for round in trace["round"][:-1]], trace["upper_bound"][:-1]
             return _curve([*spent, last], [*values, result.objective])
         job = live.job if isinstance(live.job, DroJob) and not live.job.task.aim else None
-        most = _FEW_POINTS if job and not isinstance(job.pool.problem.loss, RidgeLoss) else _MOST_POINTS
-        spent, records = _chosen(live.world.share(self._moments, Clear.TRACES), result, most)
+        most = _FEW_POINTS if job and not isinstance(job.pool.problem.loss, PiecewiseLoss) else _MOST_POINTS
+        spent, records = _chosen(live.world.allgather(self._moments, Cleartext.TRACES), result, most)
         if job and result.x is not None:
             values = _costs(job, [*(np.mean([own.x for own in each], axis=0) for each in records), result.x], optimum)
         else:
@@ -97,15 +97,15 @@ def _chosen(
 def _costs(job: DroJob, decisions: list[Array], optimum: float) -> list[float]:
     """Their worst-case costs, from the last back, each to a small share of the later one's distance."""
     programs = [share.program(job.pool.census, 1) for share in job.pool.shares.values()]
-    program, y, costs = programs[0], programs[0].frame.start, [optimum]
+    program, y, costs = programs[0], programs[0].scaling.start, [optimum]
     for x in reversed(decisions):
-        accuracy = max((costs[-1] - optimum) / 100, _FINEST * (abs(optimum) or program.frame.scale))
-        start = job.task.world.broadcast(program.snap(np.append(program.coordinates.inner(x), y[len(x) :])))
+        accuracy = max((costs[-1] - optimum) / 100, _FINEST * (abs(optimum) or program.scaling.scale))
+        start = job.task.world.broadcast(program.repair(np.append(program.coordinates.to_internal(x), y[len(x) :])))
         y, cost = priced(
             programs,
             start,
-            min(accuracy, program.frame.scale / 1000),
-            job.pool.totals.adding("the cost of an estimate"),
+            min(accuracy, program.scaling.scale / 1000),
+            job.pool.totals.network_sum("the cost of an estimate"),
         )
         costs.append(cost)
     return costs[:0:-1]

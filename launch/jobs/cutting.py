@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from ... import clock
 from ...arrays import Array
-from ...network.gate import Clear
-from ...network.layout import Layout
+from ...network.gate import Cleartext
+from ...network.layout import Topology
 from ...network.rounds import Traffic
 from ...network.world import World
 from ...solvers.outcome import Outcome, Status
@@ -22,15 +22,15 @@ from ..schema import Config
 from .job import assemble, suited_graph
 
 
-def layout_for(config: Config, world: World, sites: int | None = None) -> Layout:
-    def made() -> Layout:
+def layout_for(config: Config, world: World, sites: int | None = None) -> Topology:
+    def made() -> Topology:
         if not (config.method.distributed and config.network):
-            return Layout()
+            return Topology()
         graph = suited_graph(config, world.size, sites)
-        return Layout.of(graph, config.network.conditions(graph, config.seed))
+        return Topology.of(graph, config.network.conditions(graph, config.seed))
 
-    layout = world.once(made, "the graph", quotes_data=False)
-    if layout.one_way and (objection := config.method.one_way_objection()):
+    layout = world.on_root(made, "the graph", quotes_data=False)
+    if layout.directed and (objection := config.method.one_way_objection()):
         raise MethodRefusal(objection)
     return layout
 
@@ -68,13 +68,13 @@ class CuttingJob(ABC):
 
     def conclude(self, own: list[tuple[Outcome, Traffic]], live: Live) -> tuple[RunRecord, list[Array | None]]:
         """From the ends of this rank's agents."""
-        world, ends = live.world, live.world.collect(own, Clear.OUTCOME)
-        suspect, feasible = world.once(lambda: (ends[0][0].status is Status.UNBOUNDED, ends[0][0].x is not None))
+        world, ends = live.world, live.world.gather_by_agent(own, Cleartext.OUTCOME)
+        suspect, feasible = world.on_root(lambda: (ends[0][0].status is Status.UNBOUNDED, ends[0][0].x is not None))
         if suspect:
             proven = self.is_unbounded(feasible)
             ends = [(_judged(outcome, proven), traffic) for outcome, traffic in ends]
         seconds = live.seconds
-        return world.once(lambda: (self.record(ends, seconds), [end.u for end, _ in ends]), "the result")
+        return world.on_root(lambda: (self.record(ends, seconds), [end.u for end, _ in ends]), "the result")
 
     def is_unbounded(self, feasible: bool) -> bool | None:
         """Check a method's suspicion. None if there is no way to. Every rank must ask."""
@@ -91,13 +91,13 @@ class CuttingJob(ABC):
         if not self.task.places:
             return {}
         place = self.task.places[agent]
-        return {"the network": digest(self.task.layout.listeners(agent), place.parent, place.agents)}
+        return {"the network": digest(self.task.layout.out_neighbours(agent), place.parent, place.agents)}
 
     def record(self, ends: list[tuple[Outcome, Traffic]], seconds: float) -> RunRecord:
         best = max((outcome for outcome, _ in ends), key=lambda outcome: outcome.lower_bound)
         certified = all(outcome.certified for outcome, _ in ends)
         verdict = replace(ends[0][0], lower_bound=best.lower_bound, certified=certified)
-        if verdict.status is Status.OPTIMAL and not certified and clock.is_up():  # The last search was cut short.
+        if verdict.status is Status.OPTIMAL and not certified and clock.has_passed():  # The last search was cut short.
             verdict = replace(verdict, status=Status.TIME_LIMIT)
         agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
         notes = [*self.notes, *_remarks(verdict, sum(outcome.retries for outcome, _ in ends)), *self.method.notes]

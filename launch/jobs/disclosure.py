@@ -11,12 +11,12 @@ import numpy as np
 from ... import clock
 from ...arrays import Indices, Mask
 from ...errors import InputError
-from ...network.totals import Totals
-from ...problems.leverage import Rows
-from ...tally import whether
+from ...network.totals import AllReduce
+from ...problems.leverage import IsolationTest
+from ...tally import any_of
 from ...text import listed, quoted
 from ..data.dataset import Dataset
-from ..data.isolation import Site, isolated_in
+from ..data.isolation import SiteRows, isolated_in
 from ..records.record import RunRecord
 from ..schema import Config
 from .folds import Folds
@@ -36,19 +36,19 @@ _SEPARATED = (
 )
 
 
-def sites_of(config: Config, dataset: Dataset, least: int) -> dict[int, Site]:
+def sites_of(config: Config, dataset: Dataset, least: int) -> dict[int, SiteRows]:
     by_label = config.ambiguity is not None and config.ambiguity.support == "label_hull"
-    return {agent: Site(block, dataset, least, by_label) for agent, block in dataset.blocks.items()}
+    return {agent: SiteRows(block, dataset, least, by_label) for agent, block in dataset.blocks.items()}
 
 
-def notes(config: Config, dataset: Dataset, folds: Folds | None, totals: Totals) -> list[str]:
+def notes(config: Config, dataset: Dataset, folds: Folds | None, totals: AllReduce) -> list[str]:
     """For a network of several agents. Every rank must ask."""
     assert config.ambiguity
     found = []
-    if any(totals.world.share(config.min_rows < _LEAST_SAFE)):
+    if any(totals.world.allgather(config.min_rows < _LEAST_SAFE)):
         sites = sites_of(config, dataset, _LEAST_SAFE)
         scans = clock.attempt(lambda: [_scan(agent, site, folds, totals.masked) for agent, site in sites.items()], None)
-        if any(totals.world.share(scans is None)) or scans is None:
+        if any(totals.world.allgather(scans is None)) or scans is None:
             found = [_UNCHECKED]
         else:
             found = _in_the_totals(scans, folds, totals) if totals.masked else _in_the_clear(scans, totals)
@@ -65,7 +65,7 @@ def _has_real_sites(config: Config) -> bool:
 
 
 class _Scan(NamedTuple):
-    site: Site
+    site: SiteRows
     example: str
     """In words, the first rows found to be isolated, if any were."""
     isolating: Mask
@@ -74,30 +74,30 @@ class _Scan(NamedTuple):
     """The other columns, if no combination of the rest equals them. With one of these a combination has many rows."""
 
 
-def _groups(agent: int, site: Site, folds: Folds | None) -> Iterator[tuple[Indices, Rows, str]]:
+def _groups(agent: int, site: SiteRows, folds: Folds | None) -> Iterator[tuple[Indices, IsolationTest, str]]:
     """Each group of rows that is summed apart, with words to say where."""
-    yield from ((*part, "") for part in site.parts())
+    yield from ((*part, "") for part in site.summed_groups())
     if folds and len(used := np.unique(folds.of[agent])) > 1:
         for fold in used:
-            yield from ((*part, " in a fold") for part in site.parts(folds.of[agent] == fold))
+            yield from ((*part, " in a fold") for part in site.summed_groups(folds.of[agent] == fold))
 
 
-def _scan(agent: int, site: Site, folds: Folds | None, thorough: bool) -> _Scan:
+def _scan(agent: int, site: SiteRows, folds: Folds | None, thorough: bool) -> _Scan:
     """Unless it is `thorough`, it stops at the first group with isolated rows."""
     example, isolating, independent = "", np.zeros(len(site.names), dtype=bool), np.zeros(len(site.names), dtype=bool)
-    independent[site.places] = True
+    independent[site.column_positions] = True
     for rows, part, where in _groups(agent, site, folds):
-        independent[site.places] &= part.independent
+        independent[site.column_positions] &= part.independent
         for found in isolated_in(rows, part):
-            example = example or site.in_words(found) + where
-            isolating[site.places[found.columns] if len(found.columns) else site.places] = True
+            example = example or site.describe(found) + where
+            isolating[site.column_positions[found.columns] if len(found.columns) else site.column_positions] = True
         if example and not thorough:
             break
     return _Scan(site, example, isolating, independent & ~isolating)
 
 
-def _in_the_clear(scans: list[_Scan], totals: Totals) -> list[str]:
-    examples = totals.world.everyone(
+def _in_the_clear(scans: list[_Scan], totals: AllReduce) -> list[str]:
+    examples = totals.world.allgather_by_agent(
         [scan.example for scan in scans], "any group of rows that the agent's sums give away"
     )
     if not (agents := [f"agent {agent} has {example}" for agent, example in enumerate(examples) if example]):
@@ -109,11 +109,11 @@ def _in_the_clear(scans: list[_Scan], totals: Totals) -> list[str]:
     ]
 
 
-def _in_the_totals(scans: list[_Scan], folds: Folds | None, totals: Totals) -> list[str]:
+def _in_the_totals(scans: list[_Scan], folds: Folds | None, totals: AllReduce) -> list[str]:
     """An agent can subtract its own part from a total. So isolated rows are hidden if two other sites cover them."""
-    covers = totals.add_up("the sites at which each column isolates no rows", [scan.covering for scan in scans])
-    exposed = [whether(scan.isolating & (covers < 2)) for scan in scans]
-    if not (columns := np.flatnonzero(totals.peak("whether the totals give a group of rows away", exposed)).tolist()):
+    covers = totals.sum("the sites at which each column isolates no rows", [scan.covering for scan in scans])
+    exposed = [any_of(scan.isolating & (covers < 2)) for scan in scans]
+    if not (columns := np.flatnonzero(totals.max("whether the totals give a group of rows away", exposed)).tolist()):
         return []
     names = quoted(list(dict.fromkeys(scans[0].site.names[column] for column in columns)), 3)
     return [

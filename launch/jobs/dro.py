@@ -10,15 +10,15 @@ from ... import clock
 from ...arrays import Array
 from ...errors import InputError
 from ...network.rounds import Traffic
-from ...network.totals import Totals
+from ...network.totals import AllReduce
 from ...network.world import World
 from ...oracles.probability import is_piecewise_affine, worst_probability
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Dro, Hull
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import DroProblem, Hull
 from ...solvers.outcome import Outcome
 from ...text import counted
 from ..config.problem import ChanceSection, SampledSection
-from ..data.dataset import Block
+from ..data.dataset import SampleBlock
 from ..methods.method import MethodRefusal
 from ..methods.shares import Task
 from ..records.identity import RADIUS, digest
@@ -38,13 +38,13 @@ class DroJob(CuttingJob):
         section, ambiguity, world, dataset = config.problem, config.ambiguity, holding.world, holding.dataset
         assert isinstance(section, SampledSection) and ambiguity
         self._section, self._ambiguity, self._dataset = section, ambiguity, dataset
-        problem, names = world.together(lambda: sampled.build(config, dataset), quotes_data=False)
-        world.together(lambda: sampled.try_out(problem, section, dataset))
-        aim = world.together(lambda: section.aim(names), quotes_data=False)
+        problem, names = world.on_all_ranks(lambda: sampled.build(config, dataset), quotes_data=False)
+        world.on_all_ranks(lambda: sampled.try_out(problem, section, dataset))
+        aim = world.on_all_ranks(lambda: section.risk_constraint(names), quotes_data=False)
         blocks, counts, self._seen = dataset.blocks, dataset.counts or [None] * len(dataset.sites), holding.seen
-        if not holding.layout.places:
-            blocks, counts = {0: Block.join(list(blocks.values()))}, [dataset.rows]
-        plain = _pool(holding.totals, problem, blocks, config.min_rows * (len(holding.layout.places) > 1))
+        if not holding.layout.neighbourhoods:
+            blocks, counts = {0: SampleBlock.join(list(blocks.values()))}, [dataset.rows]
+        plain = _pool(holding.totals, problem, blocks, config.min_rows * (len(holding.layout.neighbourhoods) > 1))
         plain = plain.with_stand_ins() if 0 in counts else plain
         plain = plain if aim else plain.conditioned(discreet=config.is_discreet)
         self.plain = plain
@@ -55,9 +55,9 @@ class DroJob(CuttingJob):
         super().__init__(config, task, names, counts)
         self.coordinates = "" if aim else plain.coordinates
         self.notes = dataset.notes + [clustering.NOTE] * bool(ambiguity.clusters)
-        if reason := world.once(lambda: self.method.refusal(next(iter(self.pool.shares.values())), aim)):
+        if reason := world.on_root(lambda: self.method.refusal(next(iter(self.pool.shares.values())), aim)):
             raise MethodRefusal(reason)
-        world.together(lambda: sampled.require_in_support(problem, dataset))
+        world.on_all_ranks(lambda: sampled.require_in_support(problem, dataset))
 
     def about(self) -> list[tuple[str, str]]:
         section, problem, dataset = self._section, self.pool.problem, self._dataset
@@ -98,7 +98,7 @@ class DroJob(CuttingJob):
         return replace(record, columns=dataset.columns, classes=dataset.classes, encoding=asdict(dataset.encoding))
 
     def is_unbounded(self, feasible: bool) -> bool | None:
-        known = self.pool.problem.loss.receding() is not None
+        known = self.pool.problem.loss.recession() is not None
         return rays.is_unbounded(self.method, self.task, self.pool, feasible) if known else None
 
     def finish(self, record: RunRecord, points: list[Array | None]) -> RunRecord:
@@ -123,12 +123,12 @@ class DroJob(CuttingJob):
         _ = self.plain.census  # Every rank takes part in its sum.
         check = partial(cautions.about_columns, self.plain, x, self.names)
         with clock.renewed_grace():
-            return self.task.world.once(lambda: clock.attempt(check, [_UNCHECKED]))
+            return self.task.world.on_root(lambda: clock.attempt(check, [_UNCHECKED]))
 
 
-def _pool(totals: Totals, problem: Dro, blocks: dict[int, Block], min_rows: int = 0) -> Pool:
+def _pool(totals: AllReduce, problem: DroProblem, blocks: dict[int, SampleBlock], min_rows: int = 0) -> Pool:
     shares = {
-        agent: DroShare(problem, own.values, weights=own.weights, min_rows=min_rows) for agent, own in blocks.items()
+        agent: LocalDro(problem, own.values, weights=own.weights, min_rows=min_rows) for agent, own in blocks.items()
     }
     return Pool(totals, shares)
 
@@ -142,7 +142,7 @@ def _training(pool: Pool) -> dict[str, Any]:
 def violation_probability(config: Config, world: World, x: Array) -> float:
     dataset = (holding := sampled.load(config, world)).dataset
 
-    def checked() -> Dro:
+    def checked() -> DroProblem:
         problem, names = sampled.build(config, dataset)
         assert isinstance(config.problem, SampledSection)
         sampled.try_out(problem, config.problem, dataset)
@@ -153,7 +153,7 @@ def violation_probability(config: Config, world: World, x: Array) -> float:
             raise InputError("problem.constraint: the probability can be computed only if it is piecewise affine.")
         return problem
 
-    problem = world.together(checked)
+    problem = world.on_all_ranks(checked)
     return _probability(_pool(holding.totals, problem, dataset.blocks), x)
 
 
@@ -163,5 +163,5 @@ def _probability(pool: Pool, x: Array) -> float:
         pool.census,
         [own.unclustered for own in pool.shares.values()],
         x,
-        pool.totals.adding("the worst-case probability"),
+        pool.totals.network_sum("the worst-case probability"),
     )

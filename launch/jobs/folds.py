@@ -13,12 +13,12 @@ import numpy as np
 
 from ...arrays import Indices
 from ...errors import SharedInputError
-from ...network.gate import Clear
-from ...network.totals import Totals
-from ...tally import whether
+from ...network.gate import Cleartext
+from ...network.totals import AllReduce
+from ...tally import any_of
 from ..config.streams import Stream, stream
 from ..data.dataset import Dataset
-from ..data.isolation import Site, unskipped
+from ..data.isolation import SiteRows, refusing_on_cutoff
 from ..schema import Config
 
 _ADVICE = (
@@ -35,7 +35,7 @@ class Folds:
     notes: tuple[str, ...] = ()
 
 
-def deal(config: Config, dataset: Dataset, totals: Totals, sites: Mapping[int, Site]) -> Folds | None:
+def deal(config: Config, dataset: Dataset, totals: AllReduce, sites: Mapping[int, SiteRows]) -> Folds | None:
     """None if there is no cross-validation. `sites` are given where `data.min_rows` applies. Every rank must ask."""
     ambiguity = config.ambiguity
     if not (ambiguity and (ambiguity.radius == "auto" or ambiguity.validation)):
@@ -54,9 +54,9 @@ def deal(config: Config, dataset: Dataset, totals: Totals, sites: Mapping[int, S
     return _at_random(counts, ambiguity.folds, config.seed, totals)
 
 
-def _at_random(counts: dict[int, int], folds: int, seed: int, totals: Totals) -> Folds:
+def _at_random(counts: dict[int, int], folds: int, seed: int, totals: AllReduce) -> Folds:
     """An agent goes on where the last left off, and its only row is in no fold."""
-    offsets = totals.world.everyone([count % folds for count in counts.values()], Clear.FOLD_OFFSET)
+    offsets = totals.world.allgather_by_agent([count % folds for count in counts.values()], Cleartext.FOLD_OFFSET)
     firsts = np.cumsum([0, *offsets])
     dealt = {
         agent: (stream(seed, Stream.FOLDS, agent).permutation(count) + firsts[agent]) % folds
@@ -66,19 +66,19 @@ def _at_random(counts: dict[int, int], folds: int, seed: int, totals: Totals) ->
 
 
 def _without_isolated_rows(
-    sites: Mapping[int, Site], wanted: int, seed: int, dataset: Dataset, totals: Totals
+    sites: Mapping[int, SiteRows], wanted: int, seed: int, dataset: Dataset, totals: AllReduce
 ) -> Folds:
     """With the most folds in which every site has rows. A site that skipped one would show in the difference."""
     orders = {agent: _stratified(site, stream(seed, Stream.FOLDS, agent)) for agent, site in sites.items()}
 
     def dealt_into(count: int) -> dict[int, Indices]:
-        with unskipped():
+        with refusing_on_cutoff():
             return {agent: _dealt_safely(site, orders[agent], count) for agent, site in sites.items()}
 
     for count in range(wanted, 1, -1):
-        dealt = totals.world.together(partial(dealt_into, count), quotes_data=False)
-        short = [whether(len(np.unique(own)) < min(count, len(own))) for own in dealt.values()]
-        if not totals.peak("whether a site cannot fill so many folds", short):
+        dealt = totals.world.on_all_ranks(partial(dealt_into, count), quotes_data=False)
+        short = [any_of(len(np.unique(own)) < min(count, len(own))) for own in dealt.values()]
+        if not totals.max("whether a site cannot fill so many folds", short):
             break
     else:
         raise SharedInputError(
@@ -90,7 +90,7 @@ def _without_isolated_rows(
     return Folds(count, dealt, (note,) * (count < wanted))
 
 
-def _stratified(site: Site, random: np.random.Generator) -> Indices:
+def _stratified(site: SiteRows, random: np.random.Generator) -> Indices:
     """The rows by label, then by each column of two values with the most uneven first, and then at random."""
     table = site.table
     highest = table == table.max(axis=0)
@@ -101,7 +101,7 @@ def _stratified(site: Site, random: np.random.Generator) -> Indices:
     )
 
 
-def _dealt_safely(site: Site, order: Indices, count: int) -> Indices:
+def _dealt_safely(site: SiteRows, order: Indices, count: int) -> Indices:
     """Rows only ever move to lower folds, so it ends: at worst with all in the first, as the whole table passes."""
     folds = np.empty(len(order), dtype=int)
     folds[order] = np.arange(len(order)) % count
@@ -114,7 +114,7 @@ def _dealt_safely(site: Site, order: Indices, count: int) -> Indices:
         for found in isolated:  # The first fold has none below it, so it takes in rows like those that stand apart.
             others = np.flatnonzero((folds > 0) & (site.groups == site.groups[found.rows[0]]))
             likeness = np.abs(site.table[others] @ found.combination[:-1] + found.combination[-1])
-            wanted = max(site.least - len(found.rows), 1)
+            wanted = max(site.min_rows - len(found.rows), 1)
             folds[others[np.argsort(-likeness, kind="stable")[:wanted]] if len(others) else folds > 0] = 0
 
 
@@ -125,7 +125,7 @@ def _spread(folds: Indices, rows: Indices, below: int) -> None:
 
 
 def _require_spread_labels(
-    sites: Mapping[int, Site], dealt: dict[int, Indices], count: int, dataset: Dataset, totals: Totals
+    sites: Mapping[int, SiteRows], dealt: dict[int, Indices], count: int, dataset: Dataset, totals: AllReduce
 ) -> None:
     """A fit that holds out all the rows of a label learns nothing of it."""
     if not (labels := len(dataset.classes)):
@@ -133,7 +133,7 @@ def _require_spread_labels(
     cells = [
         np.bincount(dealt[agent] * labels + site.labels, minlength=count * labels) for agent, site in sites.items()
     ]
-    rows = totals.add_up("the rows of each label in each fold", cells).reshape(count, labels)
+    rows = totals.sum("the rows of each label in each fold", cells).reshape(count, labels)
     for label in np.flatnonzero((np.count_nonzero(rows, axis=0) == 1) & (rows.sum(axis=0) > 1)).tolist():
         raise SharedInputError(
             f"data.min_rows: the label {dataset.classes[label]} is too rare at every site to be dealt into two folds. "

@@ -10,9 +10,9 @@ from ...errors import InputError
 from ...network.rounds import Traffic
 from ...solvers.outcome import Outcome, Status
 from ...text import counted
-from ..ranks.starting import require_fit
+from ..ranks.starting import require_agent_per_rank
 from ..records.live import Monitor
-from ..records.record import AgentResult, RunRecord, marked, trace_table
+from ..records.record import AgentResult, RunRecord, trace_table, with_status
 from ..schema import Config
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def graph_of(config: Config, ranks: int = 1, sites: int | None = None) -> "nx.Gr
         raise InputError(
             f"data.site: the table has {counted(sites or 0, 'site')}, but the network has {len(graph)} agents."
         )
-    require_fit(ranks, len(graph))
+    require_agent_per_rank(ranks, len(graph))
     return graph
 
 
@@ -122,4 +122,4 @@ def with_effort(result: RunRecord, others: Sequence[RunRecord]) -> RunRecord:
 def discredited(record: RunRecord, finding: str) -> RunRecord:
     """After a second check has contradicted it."""
     note = f"The result failed its second check, so neither bound can be trusted: {finding}."
-    return replace(marked(record, Status.FAILED, note), certified=False, lower_bound=None)
+    return replace(with_status(record, Status.FAILED, note), certified=False, lower_bound=None)

@@ -13,7 +13,7 @@ from ..config.problem import DroSection
 from ..data.dataset import Dataset
 from ..records import identity
 from ..records.live import Live, Monitor
-from ..records.record import Phase, RunRecord, marked
+from ..records.record import Phase, RunRecord, with_status
 from ..schema import Config
 from . import cautions, disclosure
 from .dro import DroJob
@@ -35,7 +35,7 @@ class LabelJob(DroJob):
     def __init__(self, config: Config, holding: Holding, label: int, guess: Array | None) -> None:
         self._whole = holding.dataset
         own_guess = None if guess is None else np.array_split(guess, len(self._whole.classes))[label]
-        super().__init__(config, replace(holding, dataset=self._whole.against_the_rest(label)), own_guess)
+        super().__init__(config, replace(holding, dataset=self._whole.one_vs_rest(label)), own_guess)
 
     def snapshot(self, live: Live, status: Status) -> RunRecord:
         """One label's weights are not the model, so the snapshot has none."""
@@ -102,7 +102,7 @@ class ModelJob:
         if not dataset.classes:
             return record
         blocks, count = dataset.blocks.values(), len(dataset.classes)
-        totals = pool.totals.add_up(
+        totals = pool.totals.sum(
             "the weight of each label",
             [np.bincount(np.maximum(own.values[:, -1], 0).astype(int), own.masses, count) for own in blocks],
         )
@@ -120,7 +120,7 @@ class ModelJob:
         if stored := monitor.recall(stage, limits):
             return stored[0]
         record = LabelJob(self._config, self._holding, label, self._guess).run(Monitor())
-        if record.status != Status.TIME_LIMIT and not clock.is_up():
+        if record.status != Status.TIME_LIMIT and not clock.has_passed():
             monitor.keep(stage, limits, [replace(record, worst_case={})])
         return record
 
@@ -148,7 +148,9 @@ def _joined(by_label: dict[str, RunRecord]) -> RunRecord:
         worst_case={},
         clustering=None,
     )
-    return marked(joined, Status(next((own.status for own in records if own.status != Status.OPTIMAL), first.status)))
+    return with_status(
+        joined, Status(next((own.status for own in records if own.status != Status.OPTIMAL), first.status))
+    )
 
 
 def _mean(bounds: list[float | None]) -> float | None:

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import EPSILON
-from ...network.totals import Totals
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Dro
-from ...problems.census import Census
-from ...problems.conditioning import Conditioning, condition
-from ...problems.coordinates import crowded_ends
+from ...network.totals import AllReduce
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import DroProblem
+from ...problems.census import SampleStatistics
+from ...problems.conditioning import Conditioning, find_conditioning
+from ...problems.coordinates import dominant_extremes
 from ...problems.losses.linear_models import LinearModel
 from ..records.identity import digest
 
@@ -21,16 +21,16 @@ from ..records.identity import digest
 class Pool:
     """Every rank must ask for the same sums, in the same order."""
 
-    totals: Totals
-    shares: Mapping[int, DroShare]
+    totals: AllReduce
+    shares: Mapping[int, LocalDro]
 
     @property
-    def problem(self) -> Dro:
+    def problem(self) -> DroProblem:
         return next(iter(self.shares.values())).problem
 
     @cached_property
-    def census(self) -> Census:
-        return self.totals.of([share.survey() for share in self.shares.values()])
+    def census(self) -> SampleStatistics:
+        return self.totals.reduce([share.summary() for share in self.shares.values()])
 
     @property
     def conditioning(self) -> Conditioning:
@@ -40,19 +40,24 @@ class Pool:
     def coordinates(self) -> str:
         """A digest of what a linear model's coordinates owe to extreme columns. As a rule that is nothing."""
         found, moments = self.conditioning, self.census.pooled
-        parts = [found.features.regressions, found.features.held] if found.features else []
-        parts += [own[1].pooled.scatter for own in (found.weighty, found.bulk) if own]
+        parts = [found.features.regressions, found.features.redundant] if found.features else []
+        parts += [own[1].pooled.scatter for own in (found.inliers, found.strict_inliers) if own]
         in_last_bits = moments.varies & (moments.width <= 4 * EPSILON * moments.magnitude)
-        parts += [own for own in (crowded_ends(moments), in_last_bits) if own.any()]
+        parts += [own for own in (dominant_extremes(moments), in_last_bits) if own.any()]
         return digest(*parts) if parts and isinstance(self.problem.loss, LinearModel) else ""
 
     def conditioned(self, discreet: bool) -> "Pool":
         """With what the rows show of columns that nearly cancel, and of far entries."""
         shares = list(self.shares.values())
-        found = condition(
-            self.problem, self.census, [own.unclustered for own in shares], shares[0].census_of, self.totals, discreet
+        found = find_conditioning(
+            self.problem,
+            self.census,
+            [own.unclustered for own in shares],
+            shares[0].statistics_of,
+            self.totals,
+            discreet,
         )
-        if found.features is None and found.typical is None:
+        if found.features is None and found.typical_sizes is None:
             return self
         return Pool(self.totals, {agent: replace(own, conditioning=found) for agent, own in self.shares.items()})
 

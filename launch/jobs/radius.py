@@ -12,7 +12,7 @@ from ...solvers.outcome import Status
 from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ChanceSection, ConstrainedSection, DecisionSection, DroSection
 from ..records.live import Monitor
-from ..records.record import Phase, RunRecord, marked
+from ..records.record import Phase, RunRecord, with_status
 from ..schema import Config
 from . import comparison, disclosure, models
 from .job import with_effort
@@ -61,7 +61,7 @@ class RadiusJob:
     def run(self, monitor: Monitor) -> RunRecord:
         models.begin_stages(monitor, self._example, self.holding.dataset, Phase.CROSS_VALIDATION)
         wanted = sorted(self._listed or self._candidates())
-        with clock.limit(_SHARE_OF_TIME * clock.left()):
+        with clock.limit(_SHARE_OF_TIME * clock.seconds_left()):
             finished = self._try(wanted, monitor) and self._try(self._finer(), monitor)
             radii, best = sorted(self._scores), self._best()
             closest = min(radii, key=self._scores.__getitem__, default=wanted[len(wanted) // 2])
@@ -76,7 +76,7 @@ class RadiusJob:
             planned = max(len(wanted), len(scores) + 1)
             note = f"Cross-validation had scored {len(scores)} of {planned} radii when its time ran out."
             status = Status.TIME_LIMIT if result.status == Status.OPTIMAL else Status(result.status)
-            result = marked(result, status, f"{note} See algorithm.time_limit.")
+            result = with_status(result, status, f"{note} See algorithm.time_limit.")
         elif best is None:
             note = "No radius passed the cross-validation, so this is the one that came closest."
             result = replace(result, notes=[*result.notes, note])
@@ -121,7 +121,7 @@ class RadiusJob:
 
     def _candidates(self) -> list[float]:
         census, ball = self._pool.census, self._pool.problem.ball
-        spreads = census.pooled.deviation / ball.units(census) * ball.moving
+        spreads = census.pooled.deviation / ball.units(census) * ball.movable
         spreads = spreads[:-1] if self.holding.dataset.classes else spreads
         scale = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
         return [float(f"{step * scale:.2g}") for step in _STEPS]
@@ -142,7 +142,9 @@ class RadiusJob:
         tail = self._pool.problem.tail
         if isinstance(self.config.problem, ChanceSection):
             losses, tail = [np.where(np.isinf(own), own, own > 0) for own in losses], None
-        return comparison.risk_of(losses, self._validation.weights, tail, self.holding.totals.adding(comparison.ABOUT))
+        return comparison.risk_of(
+            losses, self._validation.weights, tail, self.holding.totals.network_sum(comparison.ABOUT)
+        )
 
     @property
     def _shuns_zero(self) -> bool:

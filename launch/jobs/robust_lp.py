@@ -8,14 +8,21 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Array, Indices
-from ...network.places import directed_places
+from ...network.places import directed_neighbourhoods_of
 from ...network.rounds import Traffic
-from ...network.totals import Totals
+from ...network.totals import AllReduce
 from ...network.world import World
-from ...oracles.verification import verifier
-from ...problems.robust_lp import GaussianNoise, IntervalNoise, Noise, UncertainRows, balancing_units, log_sizes
+from ...oracles.verification import make_verifier
+from ...problems.robust_lp import (
+    GaussianNoise,
+    IntervalNoise,
+    Noise,
+    UncertainRows,
+    equilibration_equations,
+    equilibration_units,
+)
 from ...problems.sets import Polytope
-from ...solvers.bounds import FAR
+from ...solvers.bounds import ARTIFICIAL_BOUND
 from ...solvers.local import bases
 from ...solvers.outcome import Outcome, Status
 from ...text import counted
@@ -64,7 +71,7 @@ class RobustLpJob:
         assert isinstance(section, RobustLpSection) and isinstance(method, ConstraintsConsensus)
         self.config, self.method, self.world = config, method, world
         self.program = _program(section, world, agent_count(config, world), config.seed)
-        self.layout = world.once(lambda: _layout(config, world.size), "the graph")
+        self.layout = world.on_root(lambda: _layout(config, world.size), "the graph")
         self.names, self.notes = numbered(len(self.program.cost)), list[str]()
 
     def describe(self) -> list[tuple[str, str]]:
@@ -76,15 +83,18 @@ class RobustLpJob:
         world, team = self.world, self.method.crew(self.world, self.layout, self.program, self.config.seed)
         monitor.begin(live := Live(world, team, self))
         team.work(monitor)
-        seconds, outcomes = live.seconds, world.collect(list(team.outcomes().values()), "the agent's outcome and trace")
-        verdict = world.once(lambda: _verdict(outcomes))
+        seconds, outcomes = (
+            live.seconds,
+            world.gather_by_agent(list(team.outcomes().values()), "the agent's outcome and trace"),
+        )
+        verdict = world.on_root(lambda: _verdict(outcomes))
         failures = self._failures(verdict.x)
         own = [
             _Tally(team.traffic(i), agent.draws, agent.transmissions, agent.verifications, failures.get(i))
             for i, agent in team.agents.items()
         ]
-        tallies = world.collect(own, "the agent's traffic, draws and violations")
-        return world.once(lambda: self._record(verdict, outcomes, tallies, seconds), "the result")
+        tallies = world.gather_by_agent(own, "the agent's traffic, draws and violations")
+        return world.on_root(lambda: self._record(verdict, outcomes, tallies, seconds), "the result")
 
     def snapshot(self, live: Live, status: Status) -> RunRecord:
         team = live.team
@@ -100,7 +110,7 @@ class RobustLpJob:
         own, places = self.program.constraints[agent], self.layout.places
         return {
             f"the data of agent {agent}": digest(own.rows, own.bounds, self.program.cost),
-            "the network": digest(places[agent].speakers, places[agent].listeners, len(places)),
+            "the network": digest(places[agent].in_neighbours, places[agent].out_neighbours, len(places)),
         }
 
     def _failures(self, x: Array | None) -> dict[int, Indices]:
@@ -108,7 +118,7 @@ class RobustLpJob:
         failures: dict[int, Indices] = {}
         with suppress(clock.Cutoff), clock.renewed_grace(), clock.interruptible():
             for agent, rows in self.program.constraints.items() if x is not None else ():
-                fresh = verifier(rows, stream(self.config.seed, Stream.VALIDATION, agent))
+                fresh = make_verifier(rows, stream(self.config.seed, Stream.VALIDATION, agent))
                 failures[agent] = fresh.violations(np.asarray(x), self.method.settings.validation_samples)
         return failures
 
@@ -135,33 +145,39 @@ class RobustLpJob:
 def _layout(config: Config, ranks: int) -> DirectedLayout:
     assert config.network
     graph = suited_graph(config, ranks)
-    return DirectedLayout(directed_places(graph), config.network.conditions(graph, config.seed))
+    return DirectedLayout(directed_neighbourhoods_of(graph), config.network.conditions(graph, config.seed))
 
 
 def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> LinearProgram:
-    world.log.first = world.hosted(agents)[0]
+    world.log.first_agent = world.local_agents(agents)[0]
     cost, parts = linear_data.load(section, world, agents, seed)
 
     def build() -> tuple[Polytope, dict[int, UncertainRows]]:
         noise = _noise(section.uncertainty)
         constraints = {agent: UncertainRows(part.rows, part.bounds, noise) for agent, part in parts.items()}
         for own in constraints.values():  # A trial draw shows up a sampler of the wrong shape.
-            with user_code.blamed_on("problem.uncertainty"):
-                verifier(own, np.random.default_rng(0)).violations(np.zeros(len(cost)), 2)
+            with user_code.as_input_error("problem.uncertainty"):
+                make_verifier(own, np.random.default_rng(0)).violations(np.zeros(len(cost)), 2)
         return section.decision.build(numbered(len(cost)), "problem.decision"), constraints
 
-    decision, constraints = world.together(build)
-    common = bases.Rows.named(*decision.half_spaces(), _COMMON, 0)
-    nominal = bases.Rows.join([common, *(bases.Rows.named(own.rows, own.bounds, 0, 0) for own in constraints.values())])
-    sums = Totals(world).add_up(
-        "the logarithms of the coefficients", [log_sizes(own.rows) for own in constraints.values()]
+    decision, constraints = world.on_all_ranks(build)
+    common = bases.NamedRows.named(*decision.half_spaces(), _COMMON, 0)
+    nominal = bases.NamedRows.join(
+        [common, *(bases.NamedRows.named(own.rows, own.bounds, 0, 0) for own in constraints.values())]
     )
-    units = balancing_units(sums + log_sizes(np.vstack([decision.rows, cost])))
+    sums = AllReduce(world).sum(
+        "the logarithms of the coefficients", [equilibration_equations(own.rows) for own in constraints.values()]
+    )
+    units = equilibration_units(sums + equilibration_equations(np.vstack([decision.rows, cost])))
     # The problem's scale is the distance from the origin to the farthest nominal row.
-    scale = max(world.share(float(np.abs(nominal.in_units(units)[1]).max(initial=0)), "the size of the rows")) or 1.0
+    scale = (
+        max(world.allgather(float(np.abs(nominal.in_units(units)[1]).max(initial=0)), "the size of the rows")) or 1.0
+    )
     sizes = scale * (np.ones(len(cost)) if units is None else units)
-    constraints = {agent: own.without_dust(sizes * min(_ORDINARY / scale, 1)) for agent, own in constraints.items()}
-    box = np.full(len(cost), section.box) if section.box else FAR * sizes
+    constraints = {
+        agent: own.without_tiny_bounds(sizes * min(_ORDINARY / scale, 1)) for agent, own in constraints.items()
+    }
+    box = np.full(len(cost), section.box) if section.box else ARTIFICIAL_BOUND * sizes
     return LinearProgram(cost, box, units, common, constraints)
 
 
@@ -169,7 +185,7 @@ def _noise(section: UncertaintySection | None) -> Noise:
     if section is None:
         return None
     if section.python:
-        return user_code.function(section.python, "problem.uncertainty.python")
+        return user_code.load_function(section.python, "problem.uncertainty.python")
     widths = section.interval or section.gaussian
     assert widths
     return (IntervalNoise if section.interval else GaussianNoise)(widths.A, widths.b) if widths.A or widths.b else None

@@ -6,18 +6,18 @@ from functools import cache
 import numpy as np
 
 from ...errors import InputError
-from ...network.layout import Layout
-from ...network.totals import Totals
+from ...network.layout import Topology
+from ...network.totals import AllReduce
 from ...network.world import World
 from ...oracles.choice import strata_of
-from ...problems.ambiguity import Dro, Hull
+from ...problems.ambiguity import DroProblem, Hull
 from ..config import user_code
 from ..config.network import require_topology_within_limits
 from ..config.problem import SampledSection
 from ..data import samples
-from ..data.dataset import Block, Dataset
+from ..data.dataset import Dataset, SampleBlock
 from ..data.isolation import require_none_isolated
-from ..ranks.starting import require_fit
+from ..ranks.starting import require_agent_per_rank
 from ..schema import Config
 from . import disclosure, folds
 from .cutting import layout_for
@@ -29,8 +29,8 @@ from .job import suited_graph
 class Holding:
     """Who holds which samples. A central method has no places, and keeps each table whole."""
 
-    totals: Totals
-    layout: Layout
+    totals: AllReduce
+    layout: Topology
     dataset: Dataset
     folds: Folds | None
     seen: list[tuple[str, str]]
@@ -46,11 +46,11 @@ def load(config: Config, world: World) -> Holding:
     assert isinstance(section, SampledSection) and data
 
     @cache
-    def network(sites: int | None = None) -> tuple[Layout, Totals]:
+    def network(sites: int | None = None) -> tuple[Topology, AllReduce]:
         layout = layout_for(config, world, sites)
-        if len(layout.places) > 1:
-            world.together(lambda: disclosure.require_no_kinks(config), quotes_data=False)
-        return layout, Totals(world, layout)
+        if len(layout.neighbourhoods) > 1:
+            world.on_all_ranks(lambda: disclosure.require_no_kinks(config), quotes_data=False)
+        return layout, AllReduce(world, layout)
 
     if data.site is not None:
         dataset = samples.load(data, section.function.target, world, 1, config.seed)
@@ -60,9 +60,9 @@ def load(config: Config, world: World) -> Holding:
         agents = agent_count(config, world) if distributed else len(data.per_agent) or 1
         dataset = samples.load(data, section.function.target, world, agents, config.seed, lambda: network()[1])
         layout, totals = network()
-    shared = len(layout.places) > 1
+    shared = len(layout.neighbourhoods) > 1
     guarded = disclosure.sites_of(config, dataset, config.min_rows) if shared and config.min_rows else {}
-    world.together(lambda: require_none_isolated(guarded, dataset.encoding, data))
+    world.on_all_ranks(lambda: require_none_isolated(guarded, dataset.encoding, data))
     dealt = folds.deal(config, dataset, totals, guarded)
     notes = [*(dealt.notes if dealt else ()), *(disclosure.notes(config, dataset, dealt, totals) if shared else ())]
     dataset = replace(dataset, notes=dataset.notes + notes)
@@ -77,40 +77,44 @@ def agent_count(config: Config, world: World) -> int:
         if config.network.topology is None or config.network.agents is None:
             return len(suited_graph(config, world.size))
         require_topology_within_limits(config.network, config.network.agents)
-        require_fit(world.size, config.network.agents)
+        require_agent_per_rank(world.size, config.network.agents)
         return config.network.agents
 
-    return world.once(count, "the graph", quotes_data=False)
+    return world.on_root(count, "the graph", quotes_data=False)
 
 
-def build(config: Config, dataset: Dataset) -> tuple[Dro, list[str]]:
+def build(config: Config, dataset: Dataset) -> tuple[DroProblem, list[str]]:
     """The problem over these samples' columns, and the names of its variables."""
     section, columns = config.problem, dataset.columns
     assert isinstance(section, SampledSection) and config.data and config.ambiguity
     names = section.function.decision_names(columns)
     decision = section.decision.build(names, "problem.decision")
     ball = config.ambiguity.build(columns, dataset.classes, config.data.standardize, dataset.find)
-    problem = Dro(
-        section.function.build(columns, decision), decision, ball, section.tail, section.decision.whole(names)
+    problem = DroProblem(
+        section.function.build(columns, decision),
+        decision,
+        ball,
+        section.tail,
+        section.decision.integer_positions(names),
     )
     if len(dataset.classes) > 2:
         raise InputError("data.target: only a problem of kind dro takes more than two labels. Set data.positive.")
     return problem, names
 
 
-def try_out(problem: Dro, section: SampledSection, dataset: Dataset) -> None:
+def try_out(problem: DroProblem, section: SampledSection, dataset: Dataset) -> None:
     """Refuses a user's loss that is not what the methods assume, at these samples."""
     for block in (block for block in dataset.blocks.values() if len(block.lines)):
-        with user_code.blamed_on(f"problem.{section.function_key}"):
-            problem.loss.try_out(problem.decision, block.values)
+        with user_code.as_input_error(f"problem.{section.function_key}"):
+            problem.loss.validate(problem.decision, block.values)
 
 
-def require_in_support(problem: Dro, dataset: Dataset) -> None:
+def require_in_support(problem: DroProblem, dataset: Dataset) -> None:
     for block in dataset.blocks.values():
         _require_block_in_support(problem, block, dataset.columns)
 
 
-def _require_block_in_support(problem: Dro, block: Block, columns: list[str]) -> None:
+def _require_block_in_support(problem: DroProblem, block: SampleBlock, columns: list[str]) -> None:
     whole = list(problem.ball.integer)
     for row, column in np.argwhere(block.values[:, whole] % 1 != 0)[:1]:
         place = f"{block.source}, row {block.lines[row]}, column '{columns[whole[column]]}'"

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ...errors import InputError, SharedInputError, UnsuitedError
-from ...network.layout import is_one_way
+from ...network.layout import has_one_way_link
 from ...network.world import LocalWorld, World
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Aim
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import RiskConstraint
 from .. import schema
 from ..config.problem import SampledSection
 from ..data import samples
-from ..data.dataset import Block, Dataset
+from ..data.dataset import Dataset, SampleBlock
 from ..methods.method import MethodRefusal
 from ..methods.shares import ShareMethod
 from ..ranks.current import is_rank
@@ -50,7 +50,7 @@ def with_suited_method(config: Config, world: World, attempt: Callable[[Config, 
         return attempt(config, [])
     except MethodRefusal as refusal:
         reason = str(refusal)
-    reasons = world.once(lambda: _reasons(config), "the methods that take the problem")
+    reasons = world.on_root(lambda: _reasons(config), "the methods that take the problem")
     for name, other in config.alternatives().items():
         if name not in reasons or reasons[name] or not _may_replace(config, other):
             continue
@@ -100,8 +100,8 @@ def _with_advice(config: Config, reason: str, reasons: Mapping[str, str | None])
 class _Built:
     """As much of a problem as this process could build."""
 
-    share: DroShare | None = None
-    aim: Aim | None = None
+    share: LocalDro | None = None
+    aim: RiskConstraint | None = None
     one_way: bool = False
 
     def suits_graph(self, config: Config) -> bool:
@@ -129,10 +129,13 @@ def _build(config: Config) -> _Built:
             agents = len(dataset.sites) if config.data and config.data.site is not None else agents
             problem, names = sampled.build(at_radius(config, 1.0) if config.has_auto_radius else config, dataset)
             sampled.try_out(problem, section, dataset)
-            block = Block.join(list(dataset.blocks.values()))
-            built.share, built.aim = DroShare(problem, block.values, weights=block.weights), section.aim(names)
+            block = SampleBlock.join(list(dataset.blocks.values()))
+            built.share, built.aim = (
+                LocalDro(problem, block.values, weights=block.weights),
+                section.risk_constraint(names),
+            )
     with suppress(InputError):
-        built.one_way = config.network is not None and is_one_way(config.network.graph(config.seed, agents))
+        built.one_way = config.network is not None and has_one_way_link(config.network.graph(config.seed, agents))
     return built
 
 
@@ -144,4 +147,4 @@ def _local_samples(config: Config, section: SampledSection) -> Dataset:
         first = data.per_agent[min(data.per_agent)]
         data = data.changed(files=[first]) if data.files else data.changed(tables=[first])
     dataset = samples.load(data, section.function.target, LocalWorld(), len(data.per_agent) or 1, config.seed)
-    return dataset.against_the_rest(0) if len(dataset.classes) > 2 else dataset
+    return dataset.one_vs_rest(0) if len(dataset.classes) > 2 else dataset

@@ -8,9 +8,9 @@ from ...agents.admm import AdmmAgent
 from ...arrays import Array
 from ...errors import InputError
 from ...network.rounds import Traffic
-from ...network.totals import Totals
+from ...network.totals import AllReduce
 from ...network.world import World
-from ...oracles.programs.semi_infinite import SipShare
+from ...oracles.programs.semi_infinite import LocalSip
 from ...problems.semi_infinite import SemiInfinite
 from ...solvers.outcome import Outcome
 from ...text import counted
@@ -33,12 +33,14 @@ class SipJob(CuttingJob):
     def __init__(self, config: Config, world: World) -> None:
         section = config.problem
         assert isinstance(section, SipSection)
-        places = (layout := layout_for(config, world)).places
+        places = (layout := layout_for(config, world)).neighbourhoods
         self._parts = len(places) or (len(graph_of(config)) if config.network else 1)
         agents = len(places) or 1
-        Capacity(config, world, Sizes(len(world.hosted(agents)), 0, 0, section.size), agents).require()
-        shares = world.together(lambda: _shares(section, world.hosted(self._parts), self._parts, pooled=not places))
-        task = Task(Totals(world, layout), layout, shares)
+        Capacity(config, world, Sizes(len(world.local_agents(agents)), 0, 0, section.size), agents).require()
+        shares = world.on_all_ranks(
+            lambda: _shares(section, world.local_agents(self._parts), self._parts, pooled=not places)
+        )
+        task = Task(AllReduce(world, layout), layout, shares)
         super().__init__(config, task, numbered(section.size), [0] * agents)
 
     def about(self) -> list[tuple[str, str]]:
@@ -50,7 +52,7 @@ class SipJob(CuttingJob):
         agents = [agent for agent in live.crew.workers.values() if isinstance(agent, AdmmAgent)]
         if agents and self.config.algorithm.time_limit:
             facts = [np.array([end.objective, end.u is not None and len(end.u) > len(self.names)]) for end, _ in own]
-            highest, private = self.task.totals.peak("the upper bound, and whether there are private variables", facts)
+            highest, private = self.task.totals.max("the upper bound, and whether there are private variables", facts)
             own = [
                 (agent.outcome_before_last_check() if private and end.objective < highest else end, traffic)
                 for agent, (end, traffic) in zip(agents, own, strict=True)
@@ -63,11 +65,11 @@ class SipJob(CuttingJob):
         return replace(record, agents=agents)
 
 
-def _shares(section: SipSection, mine: range, agents: int, pooled: bool) -> dict[int, SipShare]:
+def _shares(section: SipSection, mine: range, agents: int, pooled: bool) -> dict[int, LocalSip]:
     decision = section.decision.build(numbered(section.size), "problem.decision")
-    share_of = user_code.function(section.python, _KEY)
-    with user_code.blamed_on(_KEY):
+    share_of = user_code.load_function(section.python, _KEY)
+    with user_code.as_input_error(_KEY):
         parts = [(agent, share_of(agent, agents)) for agent in mine]
         if not all(isinstance(part, SemiInfinite) for _, part in parts):
             raise InputError(f"{_KEY}: the function must take (agent, agents), and return a netdro.SemiInfinite.")
-        return {0: SipShare(decision, parts)} if pooled else {part[0]: SipShare(decision, [part]) for part in parts}
+        return {0: LocalSip(decision, parts)} if pooled else {part[0]: LocalSip(decision, [part]) for part in parts}

@@ -8,10 +8,10 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Array
-from ...problems.losses.classes import judged_losses
+from ...problems.losses.classes import validation_losses
 from ...problems.losses.loss import Loss
 from ...solvers.outcome import Status
-from ...tally import Hidden
+from ...tally import QuantisedMax
 from ..data.dataset import Dataset
 from ..data.samples import row_counts
 from ..records.live import Monitor
@@ -62,7 +62,7 @@ class Validation:
         losses = {agent: np.empty(len(own)) for agent, own in self._folds.items()}
         for agent, block in dataset.blocks.items():
             for fold in np.unique(own := self._folds[agent]).tolist():
-                losses[agent][own == fold] = judged_losses(loss, fits[fold], block.values[own == fold])
+                losses[agent][own == fold] = validation_losses(loss, fits[fold], block.values[own == fold])
         return [losses[agent][own >= 0] for agent, own in self._folds.items()], fits
 
     def _solve_folds(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> list[RunRecord] | None:
@@ -72,7 +72,7 @@ class Validation:
         while group := list(islice(jobs, min(max(int(at_once), 1), self._most_at_once))):
             records += (found := solve_side_by_side(group))
             self.trials += [replace(record, traces=()) for record in found]
-            if any(self._holding.world.share(clock.is_up())):
+            if any(self._holding.world.allgather(clock.has_passed())):
                 return None
             if any(record.x is None for record in found):
                 break
@@ -101,8 +101,8 @@ def _rough(config: Config, training: Holding) -> Config:
     assert ambiguity
     if isinstance(ambiguity.clusters, int):
         blocks, ladder = training.dataset.blocks.values(), -np.arange(ambiguity.clusters, 0, -1)
-        own = [Hidden(-min(len(block.lines), ambiguity.clusters), ladder) for block in blocks]
-        most = -int(training.totals.peak("the most clusters that all can make", own))
+        own = [QuantisedMax(-min(len(block.lines), ambiguity.clusters), ladder) for block in blocks]
+        most = -int(training.totals.max("the most clusters that all can make", own))
         most = most if config.method.distributed else min(training.dataset.rows, ambiguity.clusters)
         ambiguity = ambiguity.changed(clusters=most)
     return config.changed(ambiguity=ambiguity, algorithm=algorithm.changed(tolerance=_rough_tolerance(config)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...oracles.distribution import Moves, risk_after, staying, worst_distribution
+from ...oracles.distribution import TransportPlan, empty_plan, risk_under_plans, worst_distribution
 from ...problems.clusters import Atoms
 from ...problems.coordinates import Coordinates
 from ..data.dataset import Dataset
@@ -21,13 +21,16 @@ def with_worst_case(
     assert record.x is not None
     coordinates = Coordinates(pool.problem, pool.census, features=pool.conditioning.features)
     parts = _parts(pool, dataset)
-    problem, census, x = coordinates.problem, coordinates.census, coordinates.inner(record.x)
-    atoms = [Atoms(coordinates.points(own.points), own.weights) for own, _ in parts.values()]
-    size, add_up = abs(record.objective or 0.0), pool.totals.adding("the worst-case distribution's transport and cost")
+    problem, census, x = coordinates.problem, coordinates.statistics, coordinates.to_internal(record.x)
+    atoms = [Atoms(coordinates.shift_points(own.points), own.weights) for own, _ in parts.values()]
+    size, add_up = (
+        abs(record.objective or 0.0),
+        pool.totals.network_sum("the worst-case distribution's transport and cost"),
+    )
     if constrained or not size:
         sums = [np.abs(problem.loss.values(x, points)) @ weights for points, weights in atoms]
         size = float(add_up(sums)) / census.pooled.count or 1.0
-    found, moves = None, list(map(staying, atoms))
+    found, moves = None, list(map(empty_plan, atoms))
     if problem.ball.radius:
         moves, found = worst_distribution(problem, census, atoms, x, price, min(tolerance, 1e-3) * size / 2, add_up)
         columns = dataset.columns[:-1] if dataset.classes and not problem.ball.flip_cost else dataset.columns
@@ -37,12 +40,12 @@ def with_worst_case(
         }
         record = replace(record, worst_case=tables)
 
-    risk, bound = risk_after(problem, atoms, moves, x, add_up), 0.0 if constrained else record.objective
-    sizes = census.pooled.magnitude + problem.ball.blur(census)
+    risk, bound = risk_under_plans(problem, atoms, moves, x, add_up), 0.0 if constrained else record.objective
+    sizes = census.pooled.magnitude + problem.ball.displacement(census)
     if (
         record.certified
         and bound is not None
-        and not risk <= bound + 1e-9 * size + 16 * problem.loss.rounding(x, sizes, risk)
+        and not risk <= bound + 1e-9 * size + 16 * problem.loss.rounding_error(x, sizes, risk)
     ):
         return discredited(record, f"a distribution in the ball gives x a risk of {risk:.9g}, above {bound:.9g}"), found
     return record, found
@@ -55,8 +58,8 @@ def _parts(pool: Pool, dataset: Dataset) -> dict[int, tuple[Atoms, Indices]]:
     return {agent: (Atoms(own.values, own.masses), own.lines) for agent, own in dataset.blocks.items()}
 
 
-def _table(atoms: Atoms, rows: Indices, moves: Moves, columns: list[str]) -> dict[str, Array]:
-    table = {"row": rows[moves.samples], "mass": moves.masses}
-    for side, points in (("from", atoms.points[moves.samples]), ("to", moves.points)):
+def _table(atoms: Atoms, rows: Indices, moves: TransportPlan, columns: list[str]) -> dict[str, Array]:
+    table = {"row": rows[moves.sources], "mass": moves.masses}
+    for side, points in (("from", atoms.points[moves.sources]), ("to", moves.points)):
         table |= {f"{side} {name}": points[:, index] for index, name in enumerate(columns)}
     return table

@@ -10,7 +10,7 @@ from pydantic import model_validator
 from ...agents.admm import AdmmAgent
 from ...agents.local import Precision
 from ...agents.messages import Message, Report
-from ...problems.census import Census, Moments
+from ...problems.census import Moments, SampleStatistics
 from ...problems.form import Planes
 from ...problems.semi_infinite import Sizes
 from ..config.algorithm import CuttingSection, Tolerances
@@ -55,7 +55,7 @@ class Admm(NetworkMethod[AdmmSection]):
     section = AdmmSection
     sends = "each agent's estimate of the shared variables, and sums and extremes for scaling and bounds"
     stored: ClassVar = {
-        "Census": Census,
+        "Census": SampleStatistics,
         "Message": Message,
         "Moments": Moments,
         "Planes": Planes,

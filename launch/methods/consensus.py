@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from ...agents.consensus import ConsensusAgent, Rules, Update
+from ...agents.consensus import ConsensusAgent, ConsensusParameters, Update
 from ...arrays import Array
-from ...network.places import DirectedPlace
+from ...network.places import DirectedNeighbourhood
 from ...network.rounds import Conditions
 from ...network.world import World
 from ...oracles.verification import sample_count
@@ -48,7 +48,7 @@ def _guarantee(settings: ConsensusSection) -> dict[str, float]:
 class DirectedLayout:
     """The network that the agents run on."""
 
-    places: list[DirectedPlace]
+    places: list[DirectedNeighbourhood]
     conditions: Conditions
 
 
@@ -58,7 +58,7 @@ class LinearProgram:
     box: Array
     """The half-widths of the box that bounds the first programs."""
     units: Array | None
-    common: bases.Rows
+    common: bases.NamedRows
     constraints: Mapping[int, UncertainRows]
     """Those of this rank's agents."""
 
@@ -73,7 +73,7 @@ class ConstraintsConsensus(Method[ConsensusSection]):
     kinds = ("robust_lp",)
     distributed = True
     splits_cost = False
-    stored: ClassVar = {"Basis": bases.Basis, "Rows": bases.Rows, "Update": Update}
+    stored: ClassVar = {"Basis": bases.Basis, "Rows": bases.NamedRows, "Update": Update}
 
     @property
     def guarantee(self) -> dict[str, float]:
@@ -83,11 +83,11 @@ class ConstraintsConsensus(Method[ConsensusSection]):
         places = layout.places
         fewest = min(sample_count(1, *self._levels(place.agent, len(places))) for place in places)
         rows = counted(len(program.cost), "row")
-        links = sum(len(place.listeners) for place in places)
+        links = sum(len(place.out_neighbours) for place in places)
         shape = [counted(len(places), "agent"), counted(links, "one-way link"), f"diameter {places[0].diameter}"]
         draws = f"{fewest:,} draws or more per verification"
         return [
-            ("network", ", ".join(shape + layout.conditions.in_words())),
+            ("network", ", ".join(shape + layout.conditions.describe())),
             ("method", f"{self.name}, {draws if program.uncertain else 'with no uncertainty'}"),
             ("on the links", f"bases of {rows}, which may be an agent's own, and counters"),
         ]
@@ -98,8 +98,8 @@ class ConstraintsConsensus(Method[ConsensusSection]):
             i: ConsensusAgent(places[i], self._rules(i, layout, program), own, stream(seed, Stream.VERIFICATION, i))
             for i, own in program.constraints.items()
         }
-        links = [(place.agent, listener) for place in places for listener in place.listeners]
-        rounds = world.rounds(agents, links, len(places), layout.conditions, reliable=False)
+        links = [(place.agent, listener) for place in places for listener in place.out_neighbours]
+        rounds = world.scheduler(agents, links, len(places), layout.conditions, reliable=False)
         return Team(agents, rounds, places[0].diameter)
 
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
@@ -111,7 +111,9 @@ class ConstraintsConsensus(Method[ConsensusSection]):
         epsilon, delta = (own[agent] if isinstance(own, list) else own / agents for own in given)
         return epsilon, delta
 
-    def _rules(self, agent: int, layout: DirectedLayout, program: LinearProgram) -> Rules:
+    def _rules(self, agent: int, layout: DirectedLayout, program: LinearProgram) -> ConsensusParameters:
         settings, network, levels = self.settings, layout.conditions, self._levels(agent, len(layout.places))
         limit = {"max_changes" if network.asynchronous else "max_rounds": settings.max_rounds or inf}
-        return Rules(program.cost, program.box, program.common, *levels, program.units, network.faults.lossy, **limit)
+        return ConsensusParameters(
+            program.cost, program.box, program.common, *levels, program.units, network.faults.lossy, **limit
+        )

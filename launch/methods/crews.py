@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
 from ... import clock
-from ...network.rounds import Node, Rounds, Traffic
-from ...network.totals import Totals
+from ...network.rounds import Node, RoundScheduler, Traffic
+from ...network.totals import AllReduce
 from ...solvers.outcome import Outcome, Record, Status
 
 
@@ -127,7 +127,9 @@ class Solo(Crew):
 
 
 class Team(Crew, Generic[A]):
-    def __init__(self, agents: Mapping[int, A], rounds: Rounds, diameter: int, totals: Totals | None = None) -> None:
+    def __init__(
+        self, agents: Mapping[int, A], rounds: RoundScheduler, diameter: int, totals: AllReduce | None = None
+    ) -> None:
         """`totals` hold the agents' masks, if they have any."""
         self.workers, self.agents, self.rounds, self.diameter = agents, agents, rounds, diameter
         self._totals = totals
@@ -136,14 +138,14 @@ class Team(Crew, Generic[A]):
         for _ in self.rounds:
             if 0 in self.agents and (trace := self.agents[0].trace):
                 watcher.show(trace[-1])
-            for agent in self.agents.values() if clock.is_up() else ():
+            for agent in self.agents.values() if clock.has_passed() else ():
                 agent.expire()
             watcher.after_round()
         for agent in self.agents.values():
             if not agent.done:
                 agent.halt()
         if self._totals:
-            self._totals.after_rounds(self.rounds.cut_off)
+            self._totals.after_run(self.rounds.cut_off)
 
     def outcomes(self) -> dict[int, Outcome]:
         return {index: agent.outcome() for index, agent in self.agents.items()}

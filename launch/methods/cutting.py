@@ -2,8 +2,8 @@
 
 from typing import Any, ClassVar
 
-from ...problems.ambiguity import Aim
-from ...problems.form import Share
+from ...problems.ambiguity import RiskConstraint
+from ...problems.form import LocalProblem
 from ...solvers.central import cutting
 from ..config.algorithm import CuttingSection
 from .crews import Solver
@@ -14,8 +14,8 @@ class _OverCuts(CentralMethod[CuttingSection]):
     section = CuttingSection
     algorithm: ClassVar[type[cutting.CuttingMethod]]
 
-    def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
-        return self.algorithm(cutting.program_for(share, aim), self.settings.limits)
+    def solver(self, share: LocalProblem[Any], aim: RiskConstraint | None) -> Solver:
+        return self.algorithm(cutting.central_program(share, aim), self.settings.limits)
 
 
 class Exchange(_OverCuts):

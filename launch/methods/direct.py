@@ -3,10 +3,10 @@
 from typing import Any
 
 from ...errors import InputError
-from ...oracles.choice import refusal
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Aim
-from ...problems.form import Share
+from ...oracles.choice import why_no_oracle
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import RiskConstraint
+from ...problems.form import LocalProblem
 from ..config.algorithm import CuttingSection
 from ..config.problem import Feature
 from .crews import Solver
@@ -17,21 +17,21 @@ class _Direct(CentralMethod[CuttingSection]):
     section = CuttingSection
     kinds = ("dro", "chance", "expectation")
 
-    def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
-        return refusal(share.problem, share.samples.shape[1], direct=True)
+    def refusal(self, share: LocalDro, aim: RiskConstraint | None) -> str | None:
+        return why_no_oracle(share.problem, share.samples.shape[1], direct=True)
 
 
 class Reformulation(_Direct):
     name = "reformulation"
-    features = (Feature.INTEGERS, Feature.OTHER_FORMS, Feature.SPLIT_MASS)
+    features = (Feature.INTEGERS, Feature.NON_CVAR_CHANCE, Feature.SPLIT_MASS)
     similar = ("cutting_plane", "exchange")
 
-    def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
+    def refusal(self, share: LocalDro, aim: RiskConstraint | None) -> str | None:
         from ...solvers.central import chance_forms, conjugates
 
         problem = share.problem
         if aim and aim.form != "cvar":
-            return chance_forms.refusal(aim.form, problem, share.survey())
+            return chance_forms.unsupported_reason(aim.form, problem, share.summary())
         if (reason := super().refusal(share, aim)) or not problem.ball.radius:
             return reason
         try:
@@ -40,21 +40,21 @@ class Reformulation(_Direct):
             return str(error)
         return None
 
-    def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
+    def solver(self, share: LocalProblem[Any], aim: RiskConstraint | None) -> Solver:
         from ...solvers.central import reformulation, takeover
 
-        assert isinstance(share, DroShare)
+        assert isinstance(share, LocalDro)
         limits = self.settings.limits
-        return takeover.Takeover(reformulation.Reformulation(share, aim, limits), share, limits)
+        return takeover.ExchangeFallback(reformulation.Reformulation(share, aim, limits), share, limits)
 
 
 class CuttingPlane(_Direct):
     name = "cutting_plane"
     features = (Feature.INTEGERS,)
 
-    def solver(self, share: Share[Any], aim: Aim | None) -> Solver:
+    def solver(self, share: LocalProblem[Any], aim: RiskConstraint | None) -> Solver:
         from ...solvers.central import cutting_plane, takeover
 
-        assert isinstance(share, DroShare)
+        assert isinstance(share, LocalDro)
         limits = self.settings.limits
-        return takeover.Takeover(cutting_plane.CuttingPlane(share, aim, limits), share, limits)
+        return takeover.ExchangeFallback(cutting_plane.CuttingPlane(share, aim, limits), share, limits)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...solvers.newton.course import most_move_coordinates
+from ...solvers.newton.course import max_move_coordinates
 from .admm import Admm
 from .direct import CuttingPlane, Reformulation
 from .method import Method
@@ -82,7 +82,7 @@ def _newton_terms(sizes: Sizes) -> Iterator[Term]:
     yield rows * columns, 0.5, 12  # Copies of the samples
     yield rows * sizes.slopes * variables, 1, 4 + 8 * bool(sizes.moves)  # The gradients of the scores
     yield rows * sizes.pieces, 4, 60  # Each piece's slack and multiplier
-    if sizes.all_rows * sizes.moves * columns <= most_move_coordinates(variables, sizes.masked):
+    if sizes.all_rows * sizes.moves * columns <= max_move_coordinates(variables, sizes.masked):
         yield rows * sizes.moves * columns, 0 if sizes.may_skip_moves else 40, 100  # Moves, slacks and multipliers
     elif not sizes.masked:
         yield agents * variables**2, 0, 45  # ADMM takes over.

@@ -11,13 +11,13 @@ from typing import cast
 import numpy as np
 
 from ...agents.own.host import Host
-from ...network.layout import Layout
+from ...network.layout import Topology
 from ...network.rounds import Conditions
 from ...network.world import World
 from ...oracles.programs.pricing import priced
-from ...oracles.programs.wasserstein import DroProgram, DroShare
+from ...oracles.programs.wasserstein import DroProgram, LocalDro
 from ...solvers.outcome import Outcome, Status
-from ...solvers.stopping import Gap
+from ...solvers.stopping import StoppingRule
 from ...text import listed
 from .admm import Admm, AdmmSection
 from .crews import Watcher
@@ -31,26 +31,27 @@ _ENDINGS = (Status.FAILED, Status.TIME_LIMIT, Status.ROUND_LIMIT, Status.STOPPED
 def judge(task: Task, hosts: Mapping[int, Host], tolerance: float) -> dict[int, Outcome]:
     world, cost = task.world, next(iter(hosts.values())).cost
     programs = [cast(DroProgram, host.cost.program) for host in hosts.values()]
-    add_up, (status, notes) = task.totals.adding("estimates and their worst-case cost"), _ending(world, hosts)
+    add_up, (status, notes) = task.totals.network_sum("estimates and their worst-case cost"), _ending(world, hosts)
     mean = add_up([host.point for host in hosts.values()]) / len(task.places)
     proof, program = _solved(task, tolerance / 10), programs[0]
     notes += ["The searches for this loss prove nothing, so no point is called optimal."] * (not program.certified)
     outcome = Outcome(status, None, np.inf, proof.lower_bound, proof.certified, notes=tuple(notes), explained=True)
     if proof.status is Status.INFEASIBLE:
         outcome = replace(outcome, status=proof.status)
-    elif program.allows(y := world.broadcast(program.snap(cost.allowed(mean)))):
-        size = min(abs(proof.objective), program.frame.scale) or program.frame.scale
+    elif program.is_admissible(y := world.broadcast(program.repair(cost.nearest_allowed(mean)))):
+        size = min(abs(proof.objective), program.scaling.scale) or program.scaling.scale
         y, upper = priced(programs, y, tolerance * size / 100, add_up)
-        gap = Gap(upper, tolerance, program.rounding(y, upper))
-        proven = proof.certified and status is not Status.FAILED and gap.met(proof.lower_bound)
+        gap = StoppingRule(upper, tolerance, program.rounding_level(y, upper))
+        proven = proof.certified and status is not Status.FAILED and gap.is_met(proof.lower_bound)
         outcome = replace(outcome, status=Status.OPTIMAL if proven else status, x=program.decision(y), u=y)
-        outcome = gap.stated(outcome) if np.isfinite(upper) else replace(outcome, status=status)
+        outcome = gap.finalise(outcome) if np.isfinite(upper) else replace(outcome, status=status)
     return {agent: replace(outcome, trace=host.trace) for agent, host in hosts.items()}
 
 
 def _ending(world: World, hosts: Mapping[int, Host]) -> tuple[Status, list[str]]:
-    ends = world.everyone(
-        [(host.status, host.stopped, host.trouble, host.forgotten) for host in hosts.values()], "how the agent ended"
+    ends = world.allgather_by_agent(
+        [(host.status, host.stopped, host.failure, host.unsaved_attributes) for host in hosts.values()],
+        "how the agent ended",
     )
     statuses, stopped, troubles, forgotten = zip(*ends, strict=True)
     status, notes = min(statuses, key=_ENDINGS.index), [trouble for trouble in troubles if trouble][:1]
@@ -63,12 +64,12 @@ def _ending(world: World, hosts: Mapping[int, Host]) -> tuple[Status, list[str]]
 
 
 def _solved(task: Task, tolerance: float) -> Outcome:
-    problem = cast(DroShare, next(iter(task.shares.values()))).problem
+    problem = cast(LocalDro, next(iter(task.shares.values()))).problem
     method = Newton(NewtonSection(tolerance=tolerance)) if is_quick(problem) else Admm(AdmmSection(tolerance=tolerance))
-    perfect = Layout(task.places, conditions=Conditions(timeout=task.layout.conditions.timeout))
+    perfect = Topology(task.places, conditions=Conditions(timeout=task.layout.conditions.timeout))
     crew = method.crew(replace(task, layout=perfect))
     crew.work(Watcher())
-    outcomes = task.world.everyone(
+    outcomes = task.world.allgather_by_agent(
         [replace(outcome, trace=[]) for outcome in crew.outcomes().values()], "the agent's outcome"
     )
     best = max(outcomes, key=lambda outcome: outcome.lower_bound)

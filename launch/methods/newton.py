@@ -7,19 +7,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...agents.newton import NewtonAgent, Part
-from ...network.layout import Layout
-from ...network.places import ALONE
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Aim, Dro
-from ...problems.losses.loss import RidgeLoss
-from ...solvers.newton.branches import Branches
-from ...solvers.newton.course import Stage
-from ...solvers.newton.fence import Pairs
+from ...network.layout import Topology
+from ...network.places import SINGLE_AGENT
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import DroProblem, RiskConstraint
+from ...problems.losses.loss import PiecewiseLoss
+from ...solvers.newton.branches import BlockVariables
+from ...solvers.newton.course import SolverState
+from ...solvers.newton.fence import SlackDual
 from ...solvers.newton.interior import Iterate
-from ...solvers.newton.moves import Moves
-from ...solvers.newton.proof import Proof
-from ...solvers.region import Walls
-from ...tally import Hidden, Tally
+from ...solvers.newton.moves import MoveVariables
+from ...solvers.newton.proof import Certificate
+from ...solvers.region import GrowthBound
+from ...tally import QuantisedMax, Reduction
 from ..config.algorithm import CuttingSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.fields import Count
@@ -49,16 +49,16 @@ class Newton(NetworkMethod[NewtonSection]):
     sends = "sums of gradients and Hessians, and sums and extremes for scaling and bounds"
     stored: ClassVar = {
         **Admm.stored,
-        "Branches": Branches,
-        "Hidden": Hidden,
+        "Branches": BlockVariables,
+        "Hidden": QuantisedMax,
         "Iterate": Iterate,
-        "Moves": Moves,
-        "Pairs": Pairs,
+        "Moves": MoveVariables,
+        "Pairs": SlackDual,
         "Part": Part,
-        "Proof": Proof,
-        "Stage": Stage,
-        "Tally": Tally,
-        "Walls": Walls,
+        "Proof": Certificate,
+        "Stage": SolverState,
+        "Tally": Reduction,
+        "Walls": GrowthBound,
     }
 
     @classmethod
@@ -81,7 +81,7 @@ class Newton(NetworkMethod[NewtonSection]):
             else None
         )
 
-    def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
+    def refusal(self, share: LocalDro, aim: RiskConstraint | None) -> str | None:
         if (count := _pieces(share.problem)) > _MOST_PIECES:
             return f"algorithm: newton takes a loss of up to {_MOST_PIECES} pieces, not {count:,}."
         return super().refusal(share, aim)
@@ -117,16 +117,16 @@ class _Central(Newton):
         return [("method", f"{self.title}; with no network, so one process reads all the data")]
 
     def crew(self, task: Task) -> Team[Any]:
-        return super().crew(replace(task, layout=Layout([ALONE])))
+        return super().crew(replace(task, layout=Topology([SINGLE_AGENT])))
 
 
-def is_quick(problem: Dro) -> bool:
+def is_quick(problem: DroProblem) -> bool:
     """Whether it would be preferred for a problem that has been built."""
     rows = isinstance(problem.ball.support, tuple) and any(len(own.rows) for own in problem.ball.support)
     return 0 < _pieces(problem) <= _QUICK_PIECES and not (rows or problem.ball.integer)
 
 
-def _pieces(problem: Dro) -> int:
+def _pieces(problem: DroProblem) -> int:
     """A user's loss has none that are known."""
     loss = problem.loss
-    return len(loss.ridges(np.zeros(problem.decision.size), 1.0)) if isinstance(loss, RidgeLoss) else 0
+    return len(loss.pieces(np.zeros(problem.decision.size), 1.0)) if isinstance(loss, PiecewiseLoss) else 0

@@ -10,9 +10,9 @@ from pydantic import Field
 from ...agents.own.host import Host, Letter
 from ...agents.own.surface import Agent
 from ...errors import InputError
-from ...oracles.programs.wasserstein import DroProgram, DroShare
+from ...oracles.programs.wasserstein import DroProgram, LocalDro
 from ...problems.form import Planes
-from ...solvers.local.natural import NaturalCost
+from ...solvers.local.natural import ScaledCost
 from ..config import user_code
 from ..config.algorithm import CuttingSection
 from ..config.fields import Count, PythonObject
@@ -42,7 +42,7 @@ class Own(NetworkMethod[OwnSection]):
 
     @cached_property
     def _class(self) -> type[Agent]:
-        found = user_code.function(self.settings.python, _KEY)
+        found = user_code.load_function(self.settings.python, _KEY)
         if not (isinstance(found, type) and issubclass(found, Agent) and found.step is not Agent.step):
             raise InputError(f"{_KEY}: expected a subclass of netdro.Agent that defines step(self, inbox).")
         if not (found.state is None or isinstance(found.state, tuple | list)):
@@ -66,17 +66,20 @@ class Own(NetworkMethod[OwnSection]):
         @cache
         def programs() -> dict[int, DroProgram]:
             """All have the same frame, which is slow to find."""
-            made = {i: cast(DroShare, share).program(total, _MOST_TERMS) for i, share in task.shares.items()}
+            made = {i: cast(LocalDro, share).program(total, _MOST_TERMS) for i, share in task.shares.items()}
             for program in made.values():
-                program.frame = made[min(made)].frame
+                program.scaling = made[min(made)].scaling
             return made
 
         def host(agent: int) -> Host:
-            cost = NaturalCost(programs()[agent], len(task.places), settings.tolerance)
-            make, random = partial(self._class, **deepcopy(settings.options)), stream(task.seed, Stream.OWN, agent)
+            cost = ScaledCost(programs()[agent], len(task.places), settings.tolerance)
+            make, random = (
+                partial(self._class, **deepcopy(settings.options)),
+                stream(task.seed, Stream.CUSTOM_AGENT, agent),
+            )
             return Host(make, agent, task.layout, cost, random, settings.max_rounds or _ROUNDS)
 
-        return task.world.together(lambda: {agent: host(agent) for agent in task.shares})
+        return task.world.on_all_ranks(lambda: {agent: host(agent) for agent in task.shares})
 
     def crew(self, task: Task) -> Team[Host]:
         hosts = self.agents(task)

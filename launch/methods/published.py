@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...agents.messages import PaperMessage
-from ...agents.paper import Accuracy, PaperAgent
+from ...agents.paper import EpsilonSchedule, PaperAgent
 from ...problems.form import Planes
 from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ConstrainedSection, ProblemSection
@@ -42,10 +42,10 @@ class PublishedAdmm(Admm):
             for i, share in task.shares.items()
         }
 
-    def _accuracy(self, agent: int) -> Accuracy:
+    def _accuracy(self, agent: int) -> EpsilonSchedule:
         given = self.settings
         ends = (own[agent] if isinstance(own, list) else own for own in (given.epsilon, given.first_epsilon))
-        return Accuracy(next(ends) or _EPSILON, next(ends) or 0.0, given.epsilon_decay or _DECAY)
+        return EpsilonSchedule(next(ends) or _EPSILON, next(ends) or 0.0, given.epsilon_decay or _DECAY)
 
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         return fields | {"as_given": True}

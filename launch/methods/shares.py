@@ -7,14 +7,14 @@ from typing import Any, ClassVar, TypeVar
 
 from ... import clock
 from ...arrays import Array
-from ...network.layout import Layout
-from ...network.places import Place
-from ...network.totals import Totals
+from ...network.layout import Topology
+from ...network.places import Neighbourhood
+from ...network.totals import AllReduce
 from ...network.world import World
-from ...oracles.choice import refusal
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Aim
-from ...problems.form import Share
+from ...oracles.choice import why_no_oracle
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import RiskConstraint
+from ...problems.form import LocalProblem
 from ...text import counted
 from ..config.algorithm import CuttingSection
 from .crews import Agent, Crew, Solo, Solver, Team, Unstarted
@@ -27,10 +27,10 @@ S = TypeVar("S", bound=CuttingSection)
 class Task:
     """This rank's part of a problem."""
 
-    totals: Totals
-    layout: Layout
-    shares: Mapping[int, Share[Any]]
-    aim: Aim | None = None
+    totals: AllReduce
+    layout: Topology
+    shares: Mapping[int, LocalProblem[Any]]
+    aim: RiskConstraint | None = None
     guess: Array | None = None
     """A decision that a method may start from."""
     seed: int = 0
@@ -40,21 +40,21 @@ class Task:
         return self.totals.world
 
     @property
-    def places(self) -> list[Place]:
+    def places(self) -> list[Neighbourhood]:
         """Of all the agents. Empty for a central method, whose one share is on rank 0."""
-        return self.layout.places
+        return self.layout.neighbourhoods
 
     def survey(self) -> Any:
         """Of all shares, added up before the run. Every rank must ask."""
-        return self.totals.of([share.survey() for share in self.shares.values()])
+        return self.totals.reduce([share.summary() for share in self.shares.values()])
 
 
 class ShareMethod(Method[S], ABC):
     kinds = ("dro", "chance", "expectation", "sip")
 
-    def refusal(self, share: DroShare, aim: Aim | None) -> str | None:
+    def refusal(self, share: LocalDro, aim: RiskConstraint | None) -> str | None:
         """Why a Wasserstein problem does not suit it, now that the loss and the support are known."""
-        return refusal(share.problem, share.samples.shape[1])
+        return why_no_oracle(share.problem, share.samples.shape[1])
 
     @property
     def title(self) -> str:
@@ -69,7 +69,7 @@ class ShareMethod(Method[S], ABC):
 
 class CentralMethod(ShareMethod[S]):
     @abstractmethod
-    def solver(self, share: Share[Any], aim: Aim | None) -> Solver: ...
+    def solver(self, share: LocalProblem[Any], aim: RiskConstraint | None) -> Solver: ...
 
     def describe(self, task: Task) -> list[tuple[str, str]]:
         return [("method", f"{self.title}; central, so one process reads all the data")]
@@ -88,10 +88,10 @@ class NetworkMethod(ShareMethod[S]):
 
     def describe(self, task: Task) -> list[tuple[str, str]]:
         layout, links = task.layout, len(task.layout.links)
-        size = counted(links, "one-way link") if layout.one_way else counted(links // 2, "edge")
+        size = counted(links, "one-way link") if layout.directed else counted(links // 2, "edge")
         shape = [counted(len(task.places), "agent"), size, f"radius {task.places[0].height}"]
         return [
-            ("network", ", ".join(shape + layout.conditions.in_words())),
+            ("network", ", ".join(shape + layout.conditions.describe())),
             ("method", self.title),
             ("on the links", self.sends),
         ]
@@ -101,5 +101,5 @@ class NetworkMethod(ShareMethod[S]):
 
     def team(self, task: Task, agents: Mapping[int, Agent], reliable: bool = True) -> Team[Any]:
         layout = task.layout
-        rounds = task.world.rounds(agents, layout.links, len(layout.places), layout.conditions, reliable)
+        rounds = task.world.scheduler(agents, layout.links, len(layout.neighbourhoods), layout.conditions, reliable)
         return Team(agents, rounds, layout.diameter, task.totals)

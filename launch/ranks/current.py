@@ -39,7 +39,7 @@ def _from_launcher(names: tuple[str, ...]) -> int | None:
     return next((int(os.environ[name]) for name in names if name in os.environ), None)
 
 
-def is_spokesman() -> bool:
+def is_root_rank() -> bool:
     """Whether this process is the one that prints what all ranks know."""
     if is_rank() and _started_by_the_caller():
         return sys.modules["mpi4py.MPI"].COMM_WORLD.Get_rank() == 0

@@ -22,7 +22,7 @@ assert arrived.message == bytes([1 - world.rank]) * 2**22, "a message arrived da
 """
 
 
-def examine() -> tuple[str, bool]:
+def diagnose() -> tuple[str, bool]:
     """The report, and whether runs under MPI will work."""
     library, launchers, start = starting.library(), starting.launchers(), starting.mpiexec()
     rows = [("python", f"{sys.version.split()[0]}, {sys.executable}"), ("mpi4py", version("mpi4py"))]

@@ -66,12 +66,12 @@ def choose_ranks(agents: int, wanted: int | None) -> int:
     fit = room_for_ranks()
     if wanted is None:
         return min(agents, fit, max(_RANKS_ON_ANY_MACHINE, os.cpu_count() or 1))
-    require_fit(wanted, agents)
+    require_agent_per_rank(wanted, agents)
     if wanted > fit:
         raise InputError(f"--ranks {wanted}: /dev/shm has room for about {fit} ranks. Use fewer, or enlarge it.")
     return wanted
 
 
-def require_fit(ranks: int, agents: int) -> None:
+def require_agent_per_rank(ranks: int, agents: int) -> None:
     if ranks > agents:
         raise InputError(f"{ranks} ranks cannot fit a network of {agents} agents. Use at most {agents}.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, SharedInputError
-from ...network.gate import Clear
+from ...network.gate import Cleartext
 from ...network.world import World
 from ...solvers.outcome import Record
 from ..config.data import DataSection
@@ -22,7 +22,7 @@ FORMAT = 2
 _SCALARS = len(Record._fields) - 1
 
 
-class Start:
+class ResumeCheck:
     """What is known of a run before anything is sent, so that a resume can be refused in time.
 
     Where the sites keep their rows from each other, that includes a digest of each table. A changed table would
@@ -32,7 +32,7 @@ class Start:
     def __init__(self, data: DataSection | None, discreet: bool, world: World) -> None:
         self._world, self.tables = world, dict[int, dict[str, str]]()
         if data and data.per_agent:
-            self._agents = world.hosted(data.agents) if data.agents else list(data.per_agent)
+            self._agents = world.local_agents(data.agents) if data.agents else list(data.per_agent)
             self.tables = {agent: identity.of_table(data, agent) for agent in self._agents if discreet}
         else:
             self._agents = [0] if world.rank == 0 else []
@@ -49,7 +49,7 @@ class Start:
                     now = {key: fact for key, fact in settings.items() if known(key)} | tables
                     _require_unchanged(out, agent, stored, before, now)
 
-        self._world.together(compare)
+        self._world.on_all_ranks(compare)
 
 
 def _require_unchanged(
@@ -74,7 +74,7 @@ class CheckpointFiles:
     """The files of this rank's agents. Each holds the facts that a resumed run must find unchanged."""
 
     def __init__(
-        self, out: Path, config: Config, start: Start, facts: Mapping[int, dict[str, str]], any_radius: bool
+        self, out: Path, config: Config, start: ResumeCheck, facts: Mapping[int, dict[str, str]], any_radius: bool
     ) -> None:
         """With `any_radius`, a checkpoint of another radius is no conflict, but counts as one of round 0."""
         settings = identity.of_config(config)
@@ -102,15 +102,15 @@ class CheckpointFiles:
 
     def read(self, world: World) -> tuple[dict[int, dict[int, dict[str, Any]]], list[list[int]]]:
         """The readable checkpoints of this rank's agents by round, and all agents' rounds. Every rank must ask."""
-        found = world.together(lambda: {agent: self._readable(agent) for agent in self._facts}, quotes_data=False)
-        rounds = world.everyone([sorted(own) for own in found.values()], Clear.CHECKPOINTS)
-        world.once(lambda: self._require_some(rounds), quotes_data=False)
+        found = world.on_all_ranks(lambda: {agent: self._readable(agent) for agent in self._facts}, quotes_data=False)
+        rounds = world.allgather_by_agent([sorted(own) for own in found.values()], Cleartext.CHECKPOINTS)
+        world.on_root(lambda: self._require_some(rounds), quotes_data=False)
         return found, rounds
 
     def verify(self, world: World) -> bool:
         """Whether the folder holds a start of this same run. Another run is refused. Every rank must ask."""
         _, rounds = self.read(world)
-        if not all(rounds) and world.once((self._out / folder.RESULT).exists):
+        if not all(rounds) and world.on_root((self._out / folder.RESULT).exists):
             raise SharedInputError(_left_behind(self._out, rounds))
         return all(rounds)
 
@@ -145,7 +145,7 @@ def _left_behind(out: Path, rounds: list[list[int]]) -> str:
 class Checkpoints:
     """All agents write after the same rounds, so that no message need pass. A central method saves no progress."""
 
-    def __init__(self, out: Path, config: Config, start: Start, live: Live) -> None:
+    def __init__(self, out: Path, config: Config, start: ResumeCheck, live: Live) -> None:
         self._out, self._live, self._team = out, live, live.team
         facts = {agent: live.job.facts(agent) for agent in live.crew.workers}
         self.files = CheckpointFiles(out, config, start, facts, config.has_auto_radius)
@@ -179,13 +179,13 @@ class Checkpoints:
         """Put this rank's agents in the state of the latest common round, and say which. All ranks must call it."""
         world = self._live.world
         found, rounds = self.files.read(world)
-        round = world.once(lambda: self._common_round(rounds), quotes_data=False)
+        round = world.on_root(lambda: self._common_round(rounds), quotes_data=False)
         if not self._team or round == 0:
             return None
         exact = round is not None
         chosen = {agent: own[max(own) if round is None else round] for agent, own in found.items()}
         progress = {agent: self._decoded(stored) for agent, stored in chosen.items() if "state" in stored}
-        if any(world.share(None in progress.values(), "whether its checkpoint is in other coordinates")):
+        if any(world.allgather(None in progress.values(), "whether its checkpoint is in other coordinates")):
             self.files.restart()
             return None
         for agent, own in progress.items():

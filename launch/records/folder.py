@@ -18,7 +18,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...text import inert
+from ...text import spreadsheet_safe
 from ..schema import yaml_text
 from . import lock
 from .record import HOW_TO_FINISH, RunRecord
@@ -40,7 +40,7 @@ def claim(out: Path, may_hold_run: bool = False) -> None:
         raise InputError(f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out.")
 
 
-def default(name: str, latest: bool = False) -> Path:
+def default_path(name: str, latest: bool = False) -> Path:
     """A new folder in runs/, or the latest one of that name."""
     folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
     last = next(folders)
@@ -134,9 +134,12 @@ def write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> Non
 def as_csv(columns: Iterable[tuple[str, Any]], header: bool = True) -> str:
     names, values = zip(*columns, strict=True)
     numeric = [isinstance(column, np.ndarray) and column.dtype.kind in "fiu" for column in values]
-    cells = [column.tolist() if plain else map(inert, column) for column, plain in zip(values, numeric, strict=True)]
+    cells = [
+        column.tolist() if plain else map(spreadsheet_safe, column)
+        for column, plain in zip(values, numeric, strict=True)
+    ]
     csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
-        [*[map(inert, names)] * header, *zip(*cells, strict=True)]
+        [*[map(spreadsheet_safe, names)] * header, *zip(*cells, strict=True)]
     )
     return text.getvalue()
 
@@ -172,7 +175,7 @@ def read_result(folder: Path) -> RunRecord:
 def read(folder: Path) -> RunRecord:
     """A run that was cut short may lack some agents' traces. Those come back empty."""
     if not (folder / RESULT).is_file():
-        if (folder / lock.FILE).exists() or any(folder.glob(f"{CHECKPOINTS}/agent-*")):
+        if (folder / lock.LOCK_FILE).exists() or any(folder.glob(f"{CHECKPOINTS}/agent-*")):
             raise InputError(f"{folder}: the run has no result yet. {HOW_TO_FINISH}")
         raise InputError(f"{folder} is not a run folder: it has no {RESULT}.")
     try:

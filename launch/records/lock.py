@@ -17,23 +17,23 @@ from ...network.world import World
 if sys.platform != "win32":
     import fcntl
 
-FILE = ".netdro.lock"
+LOCK_FILE = ".netdro.lock"
 
 _descriptors: set[int] = set()
 """Of the lock files that this process has open."""
 
 
 @contextmanager
-def held(out: Path, world: World) -> Iterator[bool]:
+def locked(out: Path, world: World) -> Iterator[bool]:
     """Rank 0 locks the folder for the whole job. Yields False if its file system has no locks. Every rank must ask."""
     with ExitStack() as stack:
-        yield world.once(lambda: stack.enter_context(_locked(out)))
+        yield world.on_root(lambda: stack.enter_context(_locked(out)))
 
 
 @contextmanager
 def _locked(out: Path) -> Iterator[bool]:
     """Creates the folder if it is missing, and then removes it again if it stays empty."""
-    existed, path = os.path.lexists(out), out / FILE
+    existed, path = os.path.lexists(out), out / LOCK_FILE
     try:
         descriptor, is_locked = _acquire(path)
     except BlockingIOError:

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ...network.log import NOISE
-from ...network.masked import SIZING, TOTAL_OF
+from ...network.log import HEX_FIELDS
+from ...network.masked import SIZING_SUFFIX, TOTAL_PREFIX
 from ...text import counted
 from . import folder
 
@@ -42,12 +42,12 @@ class LogFiles:
 
     def __init__(self, out: Path) -> None:
         self._folder = out / folder.MESSAGES
-        self._summaries: dict[int, Summary] = {}
+        self._summaries: dict[int, LogSummary] = {}
 
     def add(self, line: dict[str, Any]) -> None:
         path = self._folder / f"agent-{line['from']}.jsonl"
         if line["from"] not in self._summaries:
-            self._summaries[line["from"]] = Summary.of_file(path)
+            self._summaries[line["from"]] = LogSummary.of_file(path)
         folder.append_line(path, json.dumps(line, allow_nan=False))
         self._summaries[line["from"]].add(line)
 
@@ -56,7 +56,7 @@ class LogFiles:
             folder.write_text(self._folder / f"agent-{agent}.md", summary.as_markdown(agent))
 
 
-class Summary:
+class LogSummary:
     """For each kind of message, and each way in which it was sent: how many there were, and their bytes."""
 
     def __init__(self) -> None:
@@ -65,7 +65,7 @@ class Summary:
         self._receivers = defaultdict[tuple[str, str], set[str]](set)
 
     @classmethod
-    def of_file(cls, path: Path) -> "Summary":
+    def of_file(cls, path: Path) -> "LogSummary":
         summary = cls()
         with suppress(FileNotFoundError), path.open(encoding="utf-8", errors="replace") as file:
             for text in file:
@@ -75,9 +75,9 @@ class Summary:
 
     def add(self, line: dict[str, Any]) -> None:
         about, receiver = line["about"], line["to"]
-        way = _MASKED if line["masked"] else _TOTAL if about.startswith(TOTAL_OF) else _CLEAR
+        way = _MASKED if line["masked"] else _TOTAL if about.startswith(TOTAL_PREFIX) else _CLEAR
         # Fits that run side by side share a message, and may be at different steps. Each gets an equal part of it.
-        kinds = dict.fromkeys(part.removeprefix(TOTAL_OF).removesuffix(SIZING) for part in about.split("; "))
+        kinds = dict.fromkeys(part.removeprefix(TOTAL_PREFIX).removesuffix(SIZING_SUFFIX) for part in about.split("; "))
         size, rest = divmod(line["bytes"] if "bytes" in line else _size(line["message"]), len(kinds))
         self._messages += 1
         for index, kind in enumerate(kinds):
@@ -105,7 +105,9 @@ class Summary:
 def _size(value: Any) -> int:
     """Of a logged message, as `payload_bytes` would count it."""
     if isinstance(value, dict):
-        return sum(len(inner) // 2 if key in NOISE else _size(inner) for key, inner in value.items() if key != "about")
+        return sum(
+            len(inner) // 2 if key in HEX_FIELDS else _size(inner) for key, inner in value.items() if key != "about"
+        )
     if isinstance(value, list):
         return sum(map(_size, value))
     return len(value.encode(errors="replace")) if isinstance(value, str) else 8 * (value is not None)

@@ -24,7 +24,7 @@ _EXPORTED_TRAINING = ("mean", "shares")
 
 
 @dataclass(frozen=True)
-class Model:
+class FittedModel:
     status: str
     section: SampledSection
     names: list[str]

@@ -153,6 +153,6 @@ def trace_table(trace: Sequence[Record], size: int) -> dict[str, Array]:
     return scalars | {f"x{index}": column for index, column in enumerate(decisions.T)}
 
 
-def marked(result: RunRecord, status: Status, *notes: str) -> RunRecord:
+def with_status(result: RunRecord, status: Status, *notes: str) -> RunRecord:
     agents = [replace(agent, status=str(status)) for agent in result.agents]
     return replace(result, status=str(status), agents=agents, notes=[*result.notes, *notes])

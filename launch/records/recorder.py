@@ -13,10 +13,10 @@ from ...network.world import World
 from ...solvers.outcome import Limits, Record, Status
 from ..schema import Config
 from . import folder, identity, lock, messages
-from .checkpoints import CheckpointFiles, Checkpoints, Start
+from .checkpoints import CheckpointFiles, Checkpoints, ResumeCheck
 from .live import Live, Monitor
-from .record import SNAPSHOT_NOTE, Phase, RunRecord, marked, trace_table
-from .stages import Stages
+from .record import SNAPSHOT_NOTE, Phase, RunRecord, trace_table, with_status
+from .stages import StageStore
 
 _PAUSE = 1.0
 """The least seconds between two writes, where rounds do not set the pace."""
@@ -27,11 +27,11 @@ class Recorder(Monitor):
 
     def __init__(self, out: Path, config: Config, world: World, console: Monitor, resume: bool) -> None:
         self._out, self._config, self._world, self._console, self._resume = out, config, world, console, resume
-        self._known = Start(config.data, config.is_discreet, world)
+        self._known = ResumeCheck(config.data, config.is_discreet, world)
         self._logs = messages.LogFiles(out)
         self._live: Live | None = None
         self._checkpoints: Checkpoints | None = None
-        self._stages: Stages | None = None
+        self._stages: StageStore | None = None
         self._solvers: World | None = None
         """The ranks that solve, if this is one of them. Under a central method only rank 0 does."""
         self._written: dict[int, int] = {}
@@ -43,8 +43,8 @@ class Recorder(Monitor):
         if overwrite and self._resume:
             raise SharedInputError("overwrite starts afresh, and resume carries on. Remove one of the two.")
         self._overwrite = overwrite
-        with lock.held(self._out, self._world) as is_locked, _terminate_as_interrupt():
-            self._world.once(lambda: folder.claim(self._out, overwrite or self._resume))
+        with lock.locked(self._out, self._world) as is_locked, _terminate_as_interrupt():
+            self._world.on_root(lambda: folder.claim(self._out, overwrite or self._resume))
             if not is_locked and self._world.rank == 0:
                 self.say(f"{self._out} cannot be locked on its file system. Start no other run in it meanwhile.")
             try:
@@ -69,7 +69,7 @@ class Recorder(Monitor):
     def accepted(self, config: Config, world: World) -> None:
         self._config, self._solvers = config, world
         if self._overwrite:  # Every host clears its own, and none writes until all have.
-            world.together(lambda: messages.clear(self._out))
+            world.on_all_ranks(lambda: messages.clear(self._out))
         self._open_log()
 
     def _open_log(self) -> None:
@@ -90,18 +90,18 @@ class Recorder(Monitor):
         assert world
         if self._stages is None:
             self._stages = self._open_stages(world, facts)
-        world.once(lambda: folder.write_result(self._out, marked(outline, Status.INTERRUPTED, SNAPSHOT_NOTE)))
+        world.on_root(lambda: folder.write_result(self._out, with_status(outline, Status.INTERRUPTED, SNAPSHOT_NOTE)))
         self._under_way = True
 
-    def _open_stages(self, world: World, facts: Mapping[int, dict[str, str]]) -> Stages:
+    def _open_stages(self, world: World, facts: Mapping[int, dict[str, str]]) -> StageStore:
         """A resumed run is compared with the stored one before anything is solved or written."""
         any_radius = (
-            self._resume and self._config.has_auto_radius and world.once(lambda: folder.has_auto_radius(self._out))
+            self._resume and self._config.has_auto_radius and world.on_root(lambda: folder.has_auto_radius(self._out))
         )
         files = CheckpointFiles(self._out, self._config, self._known, facts, any_radius)
         resumed = self._resume and files.verify(world)
         self._start(world, files, resumed)
-        return Stages(self._out, world)
+        return StageStore(self._out, world)
 
     def recall(self, stage: str, limits: Limits) -> list[RunRecord] | None:
         assert self._stages is not None
@@ -129,10 +129,10 @@ class Recorder(Monitor):
 
     def _start(self, world: World, files: CheckpointFiles, resumed: bool) -> None:
         """Hosts that share the folder must not clear what others have written, so each step waits for all."""
-        world.once(lambda: folder.clear(self._out, checkpoints=not resumed))
+        world.on_root(lambda: folder.clear(self._out, checkpoints=not resumed))
         if not resumed:
             files.restart()
-        world.once(lambda: folder.write_text(self._out / folder.CONFIG, self._config.to_yaml()))
+        world.on_root(lambda: folder.write_text(self._out / folder.CONFIG, self._config.to_yaml()))
 
     def after_round(self) -> None:
         self._console.after_round()
@@ -145,8 +145,8 @@ class Recorder(Monitor):
         # Worst cases hold samples, so each is written by its own agent's rank and crosses no link.
         if self._solvers:
             folder.write_tables(self._out / folder.WORST_CASE, result.worst_case)
-        self._world.share(None)
-        self._world.once(lambda: folder.write_final(self._out, result))
+        self._world.allgather(None)
+        self._world.on_root(lambda: folder.write_final(self._out, result))
         self._live, self._under_way = None, False
         self._logs.write_summaries()
 
@@ -162,7 +162,7 @@ class Recorder(Monitor):
             if self._world.rank:
                 time.sleep(0.3)  # By then rank 0 is waiting for this one, and writes no more.
             last = folder.read_result(self._out)
-            folder.write_result(self._out, marked(last, Status.FAILED, f"The run failed: {error}"))
+            folder.write_result(self._out, with_status(last, Status.FAILED, f"The run failed: {error}"))
 
     def _note(self, status: Status, *notes: str) -> None:
         """The best result so far, and this rank's traces."""
@@ -172,7 +172,7 @@ class Recorder(Monitor):
         if live.world.rank == 0:
             snapshot = live.job.snapshot(live, status)
             snapshot = replace(snapshot, unfinished=snapshot.unfinished or str(Phase.SOLVE))
-            folder.write_result(self._out, marked(snapshot, status, SNAPSHOT_NOTE, *notes))
+            folder.write_result(self._out, with_status(snapshot, status, SNAPSHOT_NOTE, *notes))
         for agent, worker in live.crew.workers.items():
             first, self._written[agent] = self._written.get(agent, -1), len(worker.trace)
             table = trace_table(worker.trace[max(first, 0) :], len(live.job.names))

@@ -11,16 +11,16 @@ from ...solvers.outcome import Limits, Status
 from . import folder, state
 from .record import AgentResult, RunRecord
 
-FORMAT = 1
+_STAGE_FORMAT = 1
 _SUFFIX = ".json.gz"
 _CODEC = state.Codec({"AgentResult": AgentResult, "RunRecord": RunRecord})
 
 
-class Stages:
+class StageStore:
     def __init__(self, out: Path, world: World) -> None:
         """Every rank must ask."""
         self._folder, self._is_writer = out / folder.CHECKPOINTS, world.rank == 0
-        self._stored = world.once(self._read, "the fits of the radii and labels that are finished")
+        self._stored = world.on_root(self._read, "the fits of the radii and labels that are finished")
 
     def __len__(self) -> int:
         return len(self._stored)
@@ -38,7 +38,7 @@ class Stages:
         if not self._is_writer:
             return
         stored = {
-            "format": FORMAT,
+            "format": _STAGE_FORMAT,
             "tolerance": limits.tolerance,
             "max_rounds": limits.rounds,
             "records": _CODEC.encode(records),
@@ -50,7 +50,7 @@ class Stages:
         stages = {}
         for path in sorted(self._folder.glob(f"*{_SUFFIX}")):
             stored = folder.read_compressed(path)
-            if stored and stored["format"] == FORMAT:
+            if stored and stored["format"] == _STAGE_FORMAT:
                 limits = Limits(stored["tolerance"], stored["max_rounds"])
                 stages[path.name.removesuffix(_SUFFIX)] = limits, _CODEC.decode(stored["records"])
         return stages

@@ -1,8 +1,8 @@
 """An agent's state as plain JSON values. Reading it back runs no code, and builds only the types that it was given.
 
 An object that lives through a run has `kept`, from each field's stored name to the attribute that holds it,
-and is refilled in place. So attributes and classes can be renamed freely. The stored names cannot, and nor
-can the fields of the stored types.
+and is refilled in place. So attributes and classes can be renamed freely. The stored names cannot. A stored
+type whose fields have other names than in the files maps them in `stored_as`.
 """
 
 import base64
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ...network.messages import Envelope
+from ...network.messages import Envelope, stored_name
 from ...solvers.outcome import Status
 
 
@@ -53,14 +53,16 @@ class Codec:
     def _typed(self, value: Any, members: dict[str, Any]) -> dict[str, Any]:
         if (name := self._names.get(type(value))) is None:
             raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}: add it to the method's `stored`")
-        return {"type": name, "fields": {key: self.encode(inner) for key, inner in members.items()}}
+        return {"type": name, "fields": {stored_name(value, key): self.encode(inner) for key, inner in members.items()}}
 
     def decode(self, stored: Any) -> Any:
         match stored:
             case {"array": data, "dtype": dtype, "shape": shape, "order": order}:
                 return np.frombuffer(base64.b64decode(data), dtype).reshape(shape, order=order).copy(order)
             case {"type": name, "fields": members}:
-                return self._types[name](**{key: self.decode(inner) for key, inner in members.items()})
+                kind = self._types[name]
+                field_names = {stored: name for name, stored in getattr(kind, "stored_as", {}).items()}
+                return kind(**{field_names.get(key, key): self.decode(inner) for key, inner in members.items()})
             case {"items": items}:
                 return {key: self.decode(inner) for key, inner in items}
             case {"tuple": items}:

@@ -6,14 +6,14 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...oracles.distribution import upper_tail
-from ...problems.losses.classes import chosen_classes, class_scores, log_probabilities, losses_of
+from ...oracles.distribution import upper_tail_weights
+from ...problems.losses.classes import class_scores, log_probabilities, predicted_classes, sample_losses
 from ...problems.losses.linear_models import predictions
 from ...text import aligned, tabulated
 from ..config.data import ReadingSection
 from ..config.problem import ChanceSection
-from ..records.model import Model
-from .new_rows import NewRows
+from ..records.model import FittedModel
+from .new_rows import EncodedTable
 
 
 class Evaluation(NamedTuple):
@@ -33,8 +33,8 @@ class Evaluation(NamedTuple):
         return f"{text}\n\n{tabulated([heading, *rows])}" if rows else text
 
 
-def evaluate(model: Model, source: Any, options: ReadingSection) -> Evaluation:
-    rows = NewRows(model, source, options, with_target=True)
+def evaluate(model: FittedModel, source: Any, options: ReadingSection) -> Evaluation:
+    rows = EncodedTable(model, source, options, with_target=True)
     weights = _weights(rows)
     rows.complete &= ~np.isnan(weights)
     rows.note_incomplete("which the scores leave out")
@@ -43,10 +43,10 @@ def evaluate(model: Model, source: Any, options: ReadingSection) -> Evaluation:
     x, section, points, weights = model.x, model.section, rows.samples[rows.complete], weights[rows.complete]
     names = section.function.decision_names(model.columns)
     loss = section.function.build(model.columns, section.decision.build(names, "problem.decision"))
-    losses, shares, confusion = losses_of(loss, x, points), weights / weights.sum(), {}
+    losses, shares, confusion = sample_losses(loss, x, points), weights / weights.sum(), {}
     scores = {"samples": len(points), f"mean {section.function_key}": shares @ losses}
     if section.tail:
-        (worst,) = upper_tail([losses], [shares], section.tail, lambda parts: parts[0])
+        (worst,) = upper_tail_weights([losses], [shares], section.tail, lambda parts: parts[0])
         scores[f"CVaR at {section.tail:g}"] = worst @ losses / worst.sum()
     if isinstance(section, ChanceSection):
         scores["share violated"] = shares @ (losses > 0)
@@ -55,7 +55,7 @@ def evaluate(model: Model, source: Any, options: ReadingSection) -> Evaluation:
     if section.function.target == "label":
         truth, models = np.maximum(points[:, -1], 0).astype(int), class_scores(x, points)
         counts = np.zeros((len(model.classes),) * 2)
-        np.add.at(counts, (truth, chosen_classes(models)), weights)
+        np.add.at(counts, (truth, predicted_classes(models)), weights)
         usual = np.array(model.training.get("shares", counts.sum(axis=1) / counts.sum()))
         scores |= _of_classifier(models, truth, shares, usual, section.function.name == "logistic")
         confusion = {
@@ -65,7 +65,7 @@ def evaluate(model: Model, source: Any, options: ReadingSection) -> Evaluation:
     return Evaluation({name: float(score) for name, score in scores.items()}, confusion, rows.remarks)
 
 
-def _weights(rows: NewRows) -> Array:
+def _weights(rows: EncodedTable) -> Array:
     """Those of the training's weight column, if the table has it."""
     if (name := rows.encoding.weight) is None or not rows.table.has(name):
         return np.ones(len(rows.samples))
@@ -88,7 +88,7 @@ def _of_classifier(models: Array, truth: np.ndarray, shares: Array, usual: Array
     """`usual` is each label's share in training."""
     from sklearn.metrics import roc_auc_score  # It takes a second to load.
 
-    scores, present = {"accuracy": shares @ (chosen_classes(models) == truth)}, np.unique(truth[shares > 0]).tolist()
+    scores, present = {"accuracy": shares @ (predicted_classes(models) == truth)}, np.unique(truth[shares > 0]).tolist()
     logarithms = log_probabilities(models)
     if len(present) > 1:
         ranks = np.hstack([-models, models]) if len(usual) == 2 else logarithms if logistic else models

@@ -18,7 +18,7 @@ def has_weights(result: RunRecord) -> bool:
     return bool(linear and result.training and result.x is not None)
 
 
-def weights(result: RunRecord) -> Figure:
+def weights_figure(result: RunRecord) -> Figure:
     """Each weight times its column's standard deviation, the largest first."""
     assert result.training and result.x is not None
     effects = result.x.reshape(-1, len(result.columns))[:, :-1] * result.training["deviation"][:-1]
@@ -45,7 +45,7 @@ def weights(result: RunRecord) -> Figure:
     return figure
 
 
-def radius(result: RunRecord) -> Figure:
+def radius_figure(result: RunRecord) -> Figure:
     """The held-out loss at each radius; and at the chosen one, each site's beside the plain fit's."""
     chosen = result.cross_validation
     assert chosen

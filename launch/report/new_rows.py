@@ -13,14 +13,14 @@ from ...solvers.outcome import Status
 from ...text import counted, listed
 from ..config.data import ReadingSection
 from ..data import tables
-from ..records.model import Model
+from ..records.model import FittedModel
 
 _FAR = 0.1
 """Where no bound depends on it, a value counts as outside the training range by more than this share of its width."""
 
 
-class NewRows:
-    def __init__(self, model: Model, source: Any, options: ReadingSection, with_target: bool) -> None:
+class EncodedTable:
+    def __init__(self, model: FittedModel, source: Any, options: ReadingSection, with_target: bool) -> None:
         if not with_target and model.section.function.target not in ("number", "label"):
             raise InputError(f"the {model.section.function.name} loss makes no predictions. Use evaluate.")
         self.encoding, self._training = (encoding := model.encoding), model.training
@@ -52,7 +52,7 @@ class NewRows:
             cells, span = self.table.column(name), self.encoding.spans[name]
             gaps = np.isnan(self.samples[:, span]).any(axis=1)
             known = self.encoding.categories.get(name)
-            if (strange := cells.present & (known is not None and cells.places_in(known) < 0)).any():
+            if (strange := cells.present & (known is not None and cells.positions_in(known) < 0)).any():
                 levels = listed([cells.labels[0][code] for code in np.unique(cells.labels[1][strange]).tolist()], 5)
                 self.remarks.append(
                     f"In {counted(int(strange.sum()), 'row')}, '{name}' has a new level: {levels}. "
@@ -76,7 +76,7 @@ class NewRows:
             self.remarks.append(f"Outside the range of the training data: {rows}, in {listed(names)}. {effect}.")
 
     def note_incomplete(self, effect: str) -> None:
-        if lines := sorted([*self.table.lines[~self.complete].tolist(), *self.table.voids]):
+        if lines := sorted([*self.table.lines[~self.complete].tolist(), *self.table.empty_rows]):
             shown = listed(list(map(str, lines)))
             fillable = "mean" in self._training and np.isnan(self.samples[:, :-1]).any()
             fix = " To fill in features, set data.missing to impute." * bool(fillable)

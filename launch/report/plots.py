@@ -38,7 +38,7 @@ def figure(result: RunRecord, kind: str) -> Figure:
     if kind not in (kinds := kinds_of(result)):
         raise InputError(f"this result has no '{kind}' plot. It has: {', '.join(kinds) or 'none'}.")
     drawers = {"convergence": convergence, "network": network_plots.traffic, "worst-case": worst_case}
-    return (drawers | {"radius": model_plots.radius, "weights": model_plots.weights})[kind](result)
+    return (drawers | {"radius": model_plots.radius_figure, "weights": model_plots.weights_figure})[kind](result)
 
 
 def kinds_of(result: RunRecord) -> list[str]:

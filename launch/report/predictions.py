@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...problems.losses.classes import chosen_classes, class_scores, log_probabilities
+from ...problems.losses.classes import class_scores, log_probabilities, predicted_classes
 from ..config.data import ReadingSection
-from ..records.model import Model
-from .new_rows import NewRows
+from ..records.model import FittedModel
+from .new_rows import EncodedTable
 
 
 class Predictions(NamedTuple):
@@ -18,10 +18,10 @@ class Predictions(NamedTuple):
     remarks: list[str]
 
 
-def predict(model: Model, source: Any, options: ReadingSection) -> Predictions:
-    rows = NewRows(model, source, options, with_target=False)
+def predict(model: FittedModel, source: Any, options: ReadingSection) -> Predictions:
+    rows = EncodedTable(model, source, options, with_target=False)
     rows.note_incomplete("which got no prediction")
-    lines = np.union1d(rows.table.lines, np.array(rows.table.voids, dtype=int))
+    lines = np.union1d(rows.table.lines, np.array(rows.table.empty_rows, dtype=int))
     known = np.isin(lines, rows.table.lines[rows.complete])
 
     def on_every_line(values: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def predict(model: Model, source: Any, options: ReadingSection) -> Predictions:
     if not model.classes:
         predicted = on_every_line(scores[:, 0])
         return Predictions(predicted.astype(float), [*_keys(rows, lines), (model.columns[-1], predicted)], rows.remarks)
-    predicted = on_every_line(_labels(model.classes)[chosen_classes(scores)])
+    predicted = on_every_line(_labels(model.classes)[predicted_classes(scores)])
     figures = [("score", scores.max(axis=1))]
     if model.section.function.name == "logistic":
         chances = np.exp(log_probabilities(scores))
@@ -45,7 +45,7 @@ def predict(model: Model, source: Any, options: ReadingSection) -> Predictions:
     return Predictions(predicted, [*_keys(rows, lines), *columns], rows.remarks)
 
 
-def _keys(rows: NewRows, lines: np.ndarray) -> list[tuple[str, Any]]:
+def _keys(rows: EncodedTable, lines: np.ndarray) -> list[tuple[str, Any]]:
     """Each row's line, and its id if the model has one."""
     if (name := rows.encoding.id) is None or not rows.table.has(name):
         return [("row", lines)]

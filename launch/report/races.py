@@ -19,7 +19,7 @@ _COSTS = ("rounds", "bytes sent in all", "simulated time (s)")
 _LEAST = 1e-12
 
 
-def race(curves: Mapping[str, Sequence[Array]], resolution: float | None) -> Figure:
+def comparison_figure(curves: Mapping[str, Sequence[Array]], resolution: float | None) -> Figure:
     """For each algorithm and seed, rows of the three costs and the distance. `resolution` is the optimum's own gap."""
     figure, panels = new_figure(1, 3)
     figure.set_size_inches(11, 3.9)

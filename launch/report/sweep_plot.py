@@ -14,7 +14,7 @@ _LEAST_SPAN = 0.02
 """An axis covers this share of its values' size, so that differences within the tolerance look as small as they are."""
 
 
-def figure_of(key: str, values: Sequence[str], labels: Sequence[str], ends: Series, entries: Series) -> Figure:
+def sweep_figure(key: str, values: Sequence[str], labels: Sequence[str], ends: Series, entries: Series) -> Figure:
     """Intercepts get a panel of their own, since they are often far larger than any weight. Its scale is no finer."""
     ranked = sorted(entries, key=lambda name: -np.nanmax(np.abs(np.array(entries[name], dtype=float))))
     intercepts = [name for name in ranked if name.endswith("intercept")]

@@ -11,7 +11,7 @@ from .. import methods
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.data import DataSection
-from ..config.fields import IN_MEMORY, Section, Whole, chosen, plain
+from ..config.fields import IN_MEMORY_KEYS, Section, Whole, to_plain, validate_variant
 from ..config.network import NetworkSection
 from ..config.problem import ChanceSection, DroSection, ExpectationSection, ProblemSection, SampledSection, SipSection
 from ..config.robust_lp import RobustLpSection
@@ -58,14 +58,14 @@ class Config(Section):
     @field_validator("problem", mode="wrap")
     @classmethod
     def _choose_problem(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
-        return chosen(given, "kind", PROBLEMS, "dro", info)
+        return validate_variant(given, "kind", PROBLEMS, "dro", info)
 
     @field_validator("algorithm", mode="wrap")
     @classmethod
     def _choose_algorithm(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
         problem, given = info.data.get("problem"), methods.spelt_out(given)
         if not problem or not isinstance(given, Mapping) or "name" in given:
-            return chosen(given, "name", methods.sections(), methods.METHODS[0].name, info)
+            return validate_variant(given, "name", methods.sections(), methods.METHODS[0].name, info)
         ambiguity, network = info.data.get("ambiguity"), info.data.get("network")
         names = [
             name
@@ -80,7 +80,9 @@ class Config(Section):
             own for own in sections if not methods.method_for(own).unsupported_reason(problem, ambiguity, network)
         )
         # Where none suits, the first is kept so that its complaint is reported.
-        section = next(chain(suited, sections), None) or chosen(given, "name", methods.sections(), names[0], info)
+        section = next(chain(suited, sections), None) or validate_variant(
+            given, "name", methods.sections(), names[0], info
+        )
         return section.as_default()
 
     @model_validator(mode="after")
@@ -191,9 +193,9 @@ class Config(Section):
 
     def to_yaml(self) -> str:
         """Every setting, defaults included, with absolute paths."""
-        return yaml_text.dump(plain(self.model_dump(exclude_none=True)))
+        return yaml_text.dump(to_plain(self.model_dump(exclude_none=True)))
 
     def lazy_yaml(self) -> Callable[[], str]:
         """A function that gives `to_yaml`, and keeps no samples alive until then."""
-        data = self.data and self.data.model_copy(update=dict.fromkeys(IN_MEMORY))
+        data = self.data and self.data.model_copy(update=dict.fromkeys(IN_MEMORY_KEYS))
         return self.model_copy(update={"data": data}).to_yaml

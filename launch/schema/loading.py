@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from ... import limits
 from ...errors import InputError, UnsuitedError, suggestion
-from ..config.fields import Section, explain, plain
+from ..config.fields import Section, explain, to_plain
 from ..config.problem import ProblemSection
 from . import yaml_text
 from .config import PROBLEMS, Config, UnsupportedError
@@ -44,7 +44,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides:
 
 def validated(section: type[S], values: Any, overrides: Sequence[str], label: str, folder: Path = Path()) -> S:
     try:
-        return section.model_validate(overridden(values, overrides), context={"folder": folder})
+        return section.model_validate(with_overrides(values, overrides), context={"folder": folder})
     except ValidationError as error:
         cause = error.errors()[0].get("ctx", {}).get("error")
         if isinstance(cause, UnsupportedError):
@@ -53,8 +53,8 @@ def validated(section: type[S], values: Any, overrides: Sequence[str], label: st
         raise kind(f"{label}: {explain(error)}") from None
 
 
-def overridden(values: Any, overrides: Sequence[str]) -> Any:
-    values = plain(values)
+def with_overrides(values: Any, overrides: Sequence[str]) -> Any:
+    values = to_plain(values)
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals or not key.strip():

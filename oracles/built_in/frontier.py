@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...problems.ambiguity import Ball
 from ...problems.sets import Polytope
-from ..search import MOST_NUMBERS
+from ..search import MAX_ENTRIES
 
 _BATCH = 512
 
@@ -45,7 +45,7 @@ class CostlyFrontier(Frontier):
 
     def respond(self, rows: Indices, slopes: Array) -> Response:
         answers = self._look_up(rows, slopes)
-        return Response(answers[:, :-1] @ self.direction, self.ball.cost(answers[:, :-1]), answers[:, -1])
+        return Response(answers[:, :-1] @ self.direction, self.ball.step_cost(answers[:, :-1]), answers[:, -1])
 
     def steps(self, rows: Indices, slopes: Array) -> Array:
         return self._look_up(rows, slopes)[:, :-1]
@@ -54,7 +54,7 @@ class CostlyFrontier(Frontier):
         keys = list(zip(rows.tolist(), slopes.tolist(), strict=True))
         if new := [key for key in dict.fromkeys(keys) if key not in self._known]:
             new_rows, new_slopes = map(np.array, zip(*new, strict=True))
-            batch = max(min(_BATCH, MOST_NUMBERS // len(self.direction) ** 2), 1)
+            batch = max(min(_BATCH, MAX_ENTRIES // len(self.direction) ** 2), 1)
             parts = [slice(first, first + batch) for first in range(0, len(new), batch)]
             answers = [np.column_stack(self.solve(self.samples[new_rows[part]], new_slopes[part])) for part in parts]
             self._known.update(zip(new, np.concatenate(answers), strict=True))

@@ -6,7 +6,7 @@ from ... import clock
 from ...arrays import Array
 from ...problems.ambiguity import Ball
 from ...problems.sets import Polytope
-from ..search import MOST_NUMBERS
+from ..search import MAX_ENTRIES
 from .frontier import CostlyFrontier
 from .paths import path, room_in
 
@@ -29,7 +29,7 @@ class LatticeFrontier(CostlyFrontier):
         most = np.where(whole, np.floor(most + _WHOLE), most)
         owner, least = np.arange(len(samples)), np.zeros_like(most)
         best, values, ceilings = np.zeros_like(most), np.zeros(len(samples)), np.zeros(len(samples))
-        most_nodes = min(_MOST_NODES, MOST_NUMBERS // len(units) ** 2)
+        most_nodes = min(_MOST_NODES, MAX_ENTRIES // len(units) ** 2)
         while len(owner):
             relaxed, nodes = path(ball, most / units, self.direction, self.price, least / units), np.arange(len(owner))
             bounds, moves = (
@@ -38,7 +38,7 @@ class LatticeFrontier(CostlyFrontier):
             )
             down = np.where(whole, np.floor(moves + _WHOLE), moves)
             for rounded in (down, np.where(whole, np.round(moves), moves)):
-                worth = slopes[owner] * (rounded / units @ np.abs(self.direction)) - self.price * ball.cost(
+                worth = slopes[owner] * (rounded / units @ np.abs(self.direction)) - self.price * ball.step_cost(
                     rounded / units
                 )
                 worth[~self._reachable(rounded)] = -np.inf
@@ -47,7 +47,7 @@ class LatticeFrontier(CostlyFrontier):
 
             fraction = np.minimum(moves - down, down + 1 - moves)
             split = (bounds > values[owner] * (1 + _WHOLE)) & (fraction.max(axis=1) > _WHOLE)
-            split &= 2 * split.sum() <= most_nodes and not clock.is_up()
+            split &= 2 * split.sum() <= most_nodes and not clock.has_passed()
             np.maximum.at(ceilings, owner[~split], bounds[~split])
             column = np.arange(len(units)) == fraction[split].argmax(axis=1)[:, None]
             least = np.vstack([least[split], np.where(column, down[split] + 1, least[split])])
@@ -57,5 +57,5 @@ class LatticeFrontier(CostlyFrontier):
         return best / units * np.sign(self.direction), np.maximum(ceilings, values)
 
     def _reachable(self, moves: Array) -> np.ndarray:
-        limit = np.inf if self.ball.priced else self.ball.radius * (1 + 1e-12)
+        limit = np.inf if self.ball.has_budget else self.ball.radius * (1 + 1e-12)
         return np.linalg.norm(moves / self._units, self.ball.norm, axis=1) <= limit

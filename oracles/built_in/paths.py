@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...problems.ambiguity import Ball
 from ...problems.sets import Polytope
-from ..search import MOST_NUMBERS
+from ..search import MAX_ENTRIES
 from .frontier import Frontier, Response
 
 _FAR = 1e100
@@ -47,7 +47,7 @@ class Path(Frontier):
     rate: Array
 
     def __init__(self, ball: Ball, room: Array, direction: Array, price: float, least: Array | None) -> None:
-        self._ball, self._price, self.capacity = ball, price, MOST_NUMBERS // (room.shape[1] + 8)
+        self._ball, self._price, self.capacity = ball, price, MAX_ENTRIES // (room.shape[1] + 8)
         magnitude = np.atleast_2d(np.abs(direction))
         size = np.maximum(magnitude.max(axis=1, keepdims=True), 1 / _FAR)
         self._sign, self._size = np.broadcast_to(np.sign(direction), room.shape), size[:, 0] + np.zeros(len(room))
@@ -56,12 +56,12 @@ class Path(Frontier):
         left_out = (self.weights == _NEGLIGIBLE) * magnitude
         self._forgone = (left_out * room * (room < _FAR)).sum(axis=1) if left_out.any() else None
         self._lay_out()
-        self._thresholds = self._marginal_costs() * price if ball.priced else self.distances()
+        self._thresholds = self._marginal_costs() * price if ball.has_budget else self.distances()
 
     def respond(self, rows: Indices, slopes: Array) -> Response:
         segment, u = self._locate(rows, slopes)
         gain = self._size[rows] * (self.base[rows, segment] + self.rate[rows, segment] * u)
-        cost = self.distance(rows, segment, u) ** self._ball.order if self._ball.priced else np.zeros_like(u)
+        cost = self.distance(rows, segment, u) ** self._ball.order if self._ball.has_budget else np.zeros_like(u)
         most = gain if self._forgone is None else gain + self._forgone[rows]
         return Response(gain, cost, slopes * most - self._price * cost)
 
@@ -70,9 +70,9 @@ class Path(Frontier):
 
     def _locate(self, rows: Indices, slopes: Array) -> tuple[Indices, Array]:
         """The first segment whose end is not worth reaching, and the best u within it."""
-        worth = slopes * self._size[rows] if self._ball.priced else np.full(len(rows), self._ball.radius)
+        worth = slopes * self._size[rows] if self._ball.has_budget else np.full(len(rows), self._ball.radius)
         segment = (self._thresholds[rows, :-1] < worth[:, None]).sum(axis=1)
-        if not self._ball.priced:
+        if not self._ball.has_budget:
             u = self.at_distance(rows, segment, self._ball.radius)
         elif self._price > 0:
             u = self.stationary(rows, segment, worth / self._price)

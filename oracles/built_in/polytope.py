@@ -12,13 +12,13 @@ from scipy import sparse
 
 from ... import clock
 from ...arrays import Array
-from ...problems.ambiguity import shortened
+from ...problems.ambiguity import truncate_steps
 from ...problems.sets import Polytope
 from .frontier import CostlyFrontier
 from .paths import box_path
 
 
-def boxed(support: Polytope) -> Polytope:
+def with_implied_bounds(support: Polytope) -> Polytope:
     """The same set, with rows on one coordinate turned into bounds, and open sides closed where rows allow."""
     from scipy.optimize import linprog
 
@@ -41,9 +41,9 @@ class PolytopeFrontier(CostlyFrontier):
     def solve(self, samples: Array, slopes: Array) -> tuple[Array, Array]:
         path, every = box_path(self.support, self.ball, samples, self.direction, self.price), np.arange(len(samples))
         steps, ceilings = path.steps(every, slopes), path.respond(every, slopes).ceiling
-        outside = self.support.headway(samples, steps) < 1
-        if clock.is_up():
-            return shortened(steps, samples, self.support, self.ball, 1.0), ceilings
+        outside = self.support.max_step_fraction(samples, steps) < 1
+        if clock.has_passed():
+            return truncate_steps(steps, samples, self.support, self.ball, 1.0), ceilings
         if outside.any():
             steps[outside], proven = self._solve_with_rows(samples[outside], slopes[outside, None] * self.direction)
             ceilings[outside] = np.minimum(ceilings[outside], proven)
@@ -53,16 +53,16 @@ class PolytopeFrontier(CostlyFrontier):
         support, count = self.support, len(samples)
         slack = support.slack(samples)
         steps, prices = self._conic(samples, pulls, slack)
-        tilted = box_path(support, self.ball, samples, (pulls - prices @ support.rows) * self.ball.moving, self.price)
+        tilted = box_path(support, self.ball, samples, (pulls - prices @ support.rows) * self.ball.movable, self.price)
         ceilings = (prices * slack).sum(axis=1) + tilted.respond(np.arange(count), np.ones(count)).ceiling
 
-        return shortened(
+        return truncate_steps(
             np.clip(steps, support.lower - samples, support.upper - samples), samples, support, self.ball, 1.0
         ), ceilings
 
     def _longest(self, pulls: Array) -> float:
         """No best move is longer."""
-        if not self.ball.priced:
+        if not self.ball.has_budget:
             return self.ball.radius
         gain = float((np.abs(pulls) @ (self.support.upper - self.support.lower)).max())
         steepest = float(np.linalg.norm(pulls, self.ball.dual_norm, axis=1).max())
@@ -76,7 +76,7 @@ class PolytopeFrontier(CostlyFrontier):
         """One program with a block per sample. Its variables are the step, its length, and any helpers."""
         support, ball, (count, size) = self.support, self.ball, samples.shape
         longest = min(self._longest(pulls), float(np.linalg.norm(support.upper - support.lower, ball.norm)))
-        play = 1.0 - ((support.lower < support.upper) & ball.moving)  # The solver needs an interior.
+        play = 1.0 - ((support.lower < support.upper) & ball.movable)  # The solver needs an interior.
         # Each column has its own unit, and the length that of the widest.
         units = np.where(play, longest, np.minimum(support.upper - support.lower, longest))
         rows, reach = support.rows * units * (1 - play), float(units.max())
@@ -95,7 +95,7 @@ class PolytopeFrontier(CostlyFrontier):
         scale = np.where(pulls.any(axis=1), np.abs(pulls).max(axis=1), 1.0)[:, None]
         linear, quadratic = np.zeros((2, count, width))
         linear[:, :size] = -pulls / scale
-        if ball.priced:
+        if ball.has_budget:
             toll = ball.order * self.price * reach**ball.order
             (quadratic if ball.order == 2 else linear)[:, size] = toll / scale[:, 0]
         settings = clarabel.DefaultSettings()

@@ -8,25 +8,25 @@ attain the bound, and nothing needs to be searched.
 import numpy as np
 
 from ...arrays import Array
-from ...problems.ambiguity import Dro
-from ...problems.census import Census
+from ...problems.ambiguity import DroProblem
+from ...problems.census import SampleStatistics
 from ...problems.clusters import Atoms
-from ...problems.losses.loss import RidgeLoss
+from ...problems.losses.loss import PiecewiseLoss
 from ..search import WorstCase
 
 _FIRST_BATCH = 256
 
 
 class Saturation:
-    def __init__(self, problem: Dro, census: Census, atoms: Atoms) -> None:
+    def __init__(self, problem: DroProblem, census: SampleStatistics, atoms: Atoms) -> None:
         self._problem, (self._samples, self._weights) = problem, atoms
-        self._supports, self._units = problem.ball.supports(census), problem.ball.units(census) * problem.ball.moving
+        self._supports, self._units = problem.ball.supports(census), problem.ball.units(census) * problem.ball.movable
         self._budget = problem.ball.budget * census.pooled.count
         loss, ball = problem.loss, problem.ball
         self._applies = (
-            isinstance(loss, RidgeLoss)
-            and loss.steepest < np.inf
-            and ball.priced
+            isinstance(loss, PiecewiseLoss)
+            and loss.max_slope < np.inf
+            and ball.has_budget
             and ball.order == 1
             and not (problem.tail or ball.integer or loss.labels)
             and self._supports[0].has_finite_box
@@ -40,17 +40,17 @@ class Saturation:
 
     def rates(self, x: Array) -> Array:
         """The Lipschitz constant of each ridge."""
-        assert isinstance(self._problem.loss, RidgeLoss)
-        ridges = self._problem.loss.ridges(x, 0.0)
-        slopes = np.array([ridge.link.steepest * ridge.direction for ridge in ridges])
+        assert isinstance(self._problem.loss, PiecewiseLoss)
+        ridges = self._problem.loss.pieces(x, 0.0)
+        slopes = np.array([ridge.scalar_loss.max_slope * ridge.direction for ridge in ridges])
         return np.linalg.norm(slopes * self._units, self._problem.ball.dual_norm, axis=1)
 
     def moves(self, x: Array, wanted: float, price: float = 0.0) -> tuple[WorstCase, float] | None:
         """Moves that gain at the rate L, and what they spend. They stop once that reaches `wanted`."""
         loss, ball, box, samples = self._problem.loss, self._problem.ball, self._supports[0], self._samples
-        if not (self._applies and isinstance(loss, RidgeLoss)):
+        if not (self._applies and isinstance(loss, PiecewiseLoss)):
             return None
-        ridges, rates = loss.ridges(x, 0.0), self.rates(x)
+        ridges, rates = loss.pieces(x, 0.0), self.rates(x)
         if price >= (rate := rates.max()):
             return None
         values, spent, first = loss.values(x, samples), 0.0, 0
@@ -59,9 +59,9 @@ class Saturation:
             batch = np.arange(first, min(max(2 * first, _FIRST_BATCH, len(samples) // 8), len(samples)))
             first = batch[-1] + 1
             for index in np.flatnonzero(rates == rate):
-                ridge, scores = ridges[index], loss.ridge_scores(x, 0.0, samples[batch])[index]
-                on_ridge = ridge.link.value(scores) >= values[batch] - 1e-13 * np.abs(values[batch])
-                on_ridge &= ridge.link.slope(scores) == ridge.link.steepest
+                ridge, scores = ridges[index], loss.piece_scores(x, 0.0, samples[batch])[index]
+                on_ridge = ridge.scalar_loss.value(scores) >= values[batch] - 1e-13 * np.abs(values[batch])
+                on_ridge &= ridge.scalar_loss.slope(scores) == ridge.scalar_loss.max_slope
                 own, batch = batch[on_ridge], batch[~on_ridge]
                 step = ball.steepest_step(ridge.direction * self._units) * self._units
                 moving, starts = step != 0, samples[own]

@@ -4,22 +4,24 @@ import numpy as np
 
 from ...arrays import Array
 from ...problems.ambiguity import Ball
-from ...problems.losses.links import Link
+from ...problems.losses.links import ScalarLoss
 from ...problems.sets import Polytope
 
 _LINES = 5
 
 
-def by_steepness(link: Link, ball: Ball, scores: Array, reach: float, peak: float, price: float) -> tuple[Array, Array]:
+def by_steepness(
+    link: ScalarLoss, ball: Ball, scores: Array, reach: float, peak: float, price: float
+) -> tuple[Array, Array]:
     """The highest score worth reaching, and a bound that allows a gain of `reach` for each unit of distance."""
-    if not ball.priced:
+    if not ball.has_budget:
         tops = np.minimum(peak, scores + reach * ball.radius)
         return tops, link.value(tops)
     if ball.order == 2 and price:
         step = reach**2 / (2 * price)
         # A whole step can overshoot the point at which a continuous move would stop.
-        tops = np.maximum(peak if ball.integer else np.minimum(peak, link.proximal_ascent(scores, step)), scores)
-        return tops, np.minimum(link.value(tops), link.proximal_peak(scores, step))
+        tops = np.maximum(peak if ball.integer else np.minimum(peak, link.maximiser_bound(scores, step)), scores)
+        return tops, np.minimum(link.value(tops), link.envelope_bound(scores, step))
     tops = np.maximum(peak, scores)
     if ball.order == 2 or peak == np.inf:
         return tops, link.value(tops)
@@ -27,7 +29,7 @@ def by_steepness(link: Link, ball: Ball, scores: Array, reach: float, peak: floa
     return tops, link.value(tops) - price / reach * (tops - scores)
 
 
-class Envelope:
+class GainEnvelope:
     """A closer bound, at order 1 within a finite box: the gain slows down as columns run out of room.
 
     For any weights 0 <= w <= |direction|, gain <= (|direction| - w) @ room + dual_norm(w) * distance.
@@ -48,7 +50,7 @@ class Envelope:
         self._on_sample = -np.vstack([gains, distances]) * signs
         self._constant = -(self._on_sample @ corner)[:, None]
 
-    def hopes(self, link: Link, samples: Array, scores: Array, price: float) -> Array:
+    def upper_bounds(self, link: ScalarLoss, samples: Array, scores: Array, price: float) -> Array:
         gains, distances = np.split(self._on_sample @ samples.T + self._constant, 2)
         return (link.value(scores + gains) - price * distances).max(axis=0)
 

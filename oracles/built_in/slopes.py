@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import clock
 from ...arrays import EPSILON, Array
-from ...problems.losses.links import Link
+from ...problems.losses.links import ScalarLoss
 from .frontier import Frontier
 
 _MOST_LEVELS = 60
@@ -20,21 +20,27 @@ _PER_SAMPLE, _IN_ANY_CASE = 2000, 300_000
 """The points that one search may try. Past that only the loosest intervals are split, and the others' bounds stand."""
 
 
-class Best(NamedTuple):
+class SlopeIncumbents(NamedTuple):
     values: Array
     """The best value found for each sample, or the value to beat if none was better."""
     slopes: Array
     """The slope whose response attains it."""
-    ceilings: Array
+    upper_bounds: Array
 
 
-def maximise(
-    link: Link, frontier: Frontier, scores: Array, tops: Array, price: float, first: Best, accuracy: float
-) -> Best:
+def branch_and_bound(
+    link: ScalarLoss,
+    frontier: Frontier,
+    scores: Array,
+    tops: Array,
+    price: float,
+    first: SlopeIncumbents,
+    accuracy: float,
+) -> SlopeIncumbents:
     """Search each sample's final score between `scores` and `tops`, unless a first answer is close enough."""
-    rows = np.flatnonzero(~(first.ceilings <= first.values + accuracy))
-    best, low, high = Best(*(part.copy() for part in first)), scores[rows], tops[rows]
-    best.ceilings[rows], allowed = -np.inf, max(_PER_SAMPLE * len(rows), _IN_ANY_CASE)
+    rows = np.flatnonzero(~(first.upper_bounds <= first.values + accuracy))
+    best, low, high = SlopeIncumbents(*(part.copy() for part in first)), scores[rows], tops[rows]
+    best.upper_bounds[rows], allowed = -np.inf, max(_PER_SAMPLE * len(rows), _IN_ANY_CASE)
     for level in range(_MOST_LEVELS if len(rows) else 0):
         ways = min(max(frontier.batch // len(rows), 2), 24)
         z = low[:, None] + (high - low)[:, None] * (np.arange(ways + 1) / ways)
@@ -52,19 +58,19 @@ def maximise(
         target = best.values[rows, None] + accuracy + 2 * unclosable + 1e-14 * np.abs(bounds)
         # Rounding in the scores does the same, and splitting further would only multiply the intervals.
         target = target + 8 * EPSILON * slopes[:, 1:] * (np.abs(start) + np.abs(z[:, 1:]))
-        split = (bounds > target) & (level < _MOST_LEVELS - 1) & (not clock.is_up())
+        split = (bounds > target) & (level < _MOST_LEVELS - 1) & (not clock.has_passed())
         allowed = max(allowed - z.size, 0)
         if 3 * split.sum() > (most := min(frontier.capacity, allowed // 3)):
             split &= bounds - target > np.sort((bounds - target)[split])[-1 - most // 3]
-        np.maximum.at(best.ceilings, rows, np.where(split, -np.inf, bounds).max(axis=1))
+        np.maximum.at(best.upper_bounds, rows, np.where(split, -np.inf, bounds).max(axis=1))
         parent, part = np.nonzero(split)
         if not len(parent):
             break
         rows, low, high = rows[parent], z[parent, part], z[parent, part + 1]
-    return best._replace(ceilings=np.maximum(best.ceilings, best.values))
+    return best._replace(upper_bounds=np.maximum(best.upper_bounds, best.values))
 
 
-def _chord_bounds(link: Link, scores: Array, z: Array, slopes: Array, gain: Array, profit: Array) -> Array:
+def _chord_bounds(link: ScalarLoss, scores: Array, z: Array, slopes: Array, gain: Array, profit: Array) -> Array:
     """An upper bound on each interval between neighbouring columns of z."""
     left, right = np.s_[:, :-1], np.s_[:, 1:]
     chord = (profit[right] - profit[left]) / np.maximum(slopes[right] - slopes[left], 1e-200)

@@ -8,8 +8,8 @@ import numpy as np
 from ... import clock
 from ...arrays import Array
 from ...errors import InputError
-from ...problems.losses.expressions import UserFunction
-from .goal import Goal, Peaks
+from ...problems.losses.expressions import CustomFunction
+from .goal import Incumbents, InnerProblem
 
 MOST_DIMENSIONS = 3
 TOO_MANY_DIMENSIONS = (
@@ -22,13 +22,13 @@ _SCATTER, _STARTS, _MOVES, _CLIMBS = 1024, 3, 8, 24
 
 
 def branch_and_bound(
-    function: UserFunction, u: Array, goal: Goal, lipschitz: float, enough: Callable[[Array], Array]
-) -> Peaks:
+    function: CustomFunction, u: Array, goal: InnerProblem, lipschitz: float, enough: Callable[[Array], Array]
+) -> Incumbents:
     """Split cells until each one's bound is at most enough(the best value found)."""
-    peaks, (lower, upper) = Peaks.at_centres(function, u, goal), goal.boxes()
+    peaks, (lower, upper) = Incumbents.at_centres(function, u, goal), goal.boxes()
     ball, support = goal.ball, goal.support
     _spot_check(function, u, lipschitz, lower.min(axis=0), upper.max(axis=0))
-    if ball.order == 1 and goal.price >= lipschitz * ball.stretch(goal.units):
+    if ball.order == 1 and goal.price >= lipschitz * ball.max_euclidean_length(goal.units):
         return peaks  # No move gains as much as it costs.
 
     rows, middle, half = np.arange(len(lower)), (lower + upper) / 2, (upper - lower) / 2
@@ -47,7 +47,7 @@ def branch_and_bound(
         bounds = values + lipschitz * np.linalg.norm(half, axis=1) - goal.toll(nearest)
         bounds[(middle @ support.rows.T - half @ np.abs(support.rows.T) > support.row_upper).any(axis=1)] = -np.inf
         split = (bounds > enough(peaks.values)[rows]) & (half > 1e-13 * (upper - lower)[rows]).any(axis=1)
-        split &= split.sum() * len(offsets) <= _MOST_CELLS and not clock.is_up()
+        split &= split.sum() * len(offsets) <= _MOST_CELLS and not clock.has_passed()
         peaks.cover(rows[~split], bounds[~split])
 
         steps = (half[split, None] * offsets).reshape(-1, len(wide))
@@ -57,7 +57,7 @@ def branch_and_bound(
     return peaks
 
 
-def _spot_check(function: UserFunction, u: Array, lipschitz: float, lower: Array, upper: Array) -> None:
+def _spot_check(function: CustomFunction, u: Array, lipschitz: float, lower: Array, upper: Array) -> None:
     """The proof rests on the user's constant. This cannot confirm it, but catches most that are wrong."""
     random = np.random.default_rng(0)
     points, others = random.uniform(lower, upper, (2, 256, len(lower)))
@@ -68,9 +68,9 @@ def _spot_check(function: UserFunction, u: Array, lipschitz: float, lower: Array
         raise InputError(f"{function.name} changes faster than its Lipschitz constant {lipschitz:g} allows, at {u}.")
 
 
-def multi_start(function: UserFunction, u: Array, goal: Goal) -> Peaks:
+def multi_start(function: CustomFunction, u: Array, goal: InnerProblem) -> Incumbents:
     """Scatter points, then climb from the best few by ever smaller random moves. It proves nothing."""
-    peaks, (lower, upper) = Peaks.at_centres(function, u, goal), goal.boxes()
+    peaks, (lower, upper) = Incumbents.at_centres(function, u, goal), goal.boxes()
     random, (count, size) = np.random.default_rng(0), lower.shape
     scatter = np.clip(random.uniform(-0.1, 1.1, (max(_SCATTER // count, 64), size)), 0, 1)
 
@@ -86,7 +86,7 @@ def multi_start(function: UserFunction, u: Array, goal: Goal) -> Peaks:
     starts = best_of(np.arange(count), lower[:, None] + (upper - lower)[:, None] * scatter, _STARTS)
     climbers = np.hstack([starts, goal.centres[:, None]]).reshape(-1, 1, size)
     rows = np.repeat(np.arange(count), _STARTS + 1)
-    for climb in takewhile(lambda _: not clock.is_up(), range(_CLIMBS)):
+    for climb in takewhile(lambda _: not clock.has_passed(), range(_CLIMBS)):
         moves = np.vstack([np.zeros(size), random.standard_normal((_MOVES * size, size))]) * 0.15 * 0.65**climb
         climbers = best_of(rows, climbers + (upper - lower)[rows, None] * moves, 1)
     return peaks

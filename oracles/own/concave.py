@@ -14,27 +14,27 @@ from scipy import sparse
 
 from ... import clock
 from ...arrays import EPSILON, Array, Indices
-from ...problems.losses.expressions import UserFunction
+from ...problems.losses.expressions import CustomFunction
 from ..built_in.paths import box_path
-from .goal import Goal, Peaks
-from .moves import Moves
+from .goal import Incumbents, InnerProblem
+from .moves import MoveVariables
 
 _CHUNK, _MOST_ROUNDS = 64, 12
 _FAR = 1e4
 """On an endless support no point is tried beyond so many radii."""
 
 
-def maximise(function: UserFunction, u: Array, goal: Goal, enough: Callable[[Array], Array]) -> Peaks:
+def maximise(function: CustomFunction, u: Array, goal: InnerProblem, enough: Callable[[Array], Array]) -> Incumbents:
     """Until each ceiling is at most enough(the best value found), as far as time and rounding allow."""
     _require_domain(function, u, goal)
     return _peaks(function, u, goal, enough)
 
 
-def _peaks(function: UserFunction, u: Array, goal: Goal, enough: Callable[[Array], Array]) -> Peaks:
-    peaks = Peaks.at_centres(function, u, goal)
+def _peaks(function: CustomFunction, u: Array, goal: InnerProblem, enough: Callable[[Array], Array]) -> Incumbents:
+    peaks = Incumbents.at_centres(function, u, goal)
     for piece in range(len(function.concave_pieces(u, cp.Variable(goal.centres[:1].shape)))):
         for rows in np.array_split(np.arange(len(goal.centres)), -(-len(goal.centres) // _CHUNK)):
-            if rows[0] and clock.is_up():
+            if rows[0] and clock.has_passed():
                 peaks.cover(rows, np.full(len(rows), np.inf))
             else:
                 peaks.cover(rows, _Roof(function, u, piece, goal, rows, peaks).lowered(enough))
@@ -44,7 +44,9 @@ def _peaks(function: UserFunction, u: Array, goal: Goal, enough: Callable[[Array
 class _Roof:
     """The tangent planes of one piece, for some centres: each has a height at its centre, and a slope."""
 
-    def __init__(self, function: UserFunction, u: Array, piece: int, goal: Goal, rows: Indices, peaks: Peaks) -> None:
+    def __init__(
+        self, function: CustomFunction, u: Array, piece: int, goal: InnerProblem, rows: Indices, peaks: Incumbents
+    ) -> None:
         self._function, self._u, self._piece, self._rows, self._peaks = function, u, piece, rows, peaks
         self._goal = goal = replace(goal, centres=goal.centres[rows])
         far = _FAR * goal.ball.radius * goal.units
@@ -62,9 +64,9 @@ class _Roof:
         for round in range(_MOST_ROUNDS):
             values = self._peaks.values[self._rows]
             wanted = np.maximum(enough(self._peaks.values)[self._rows], values + 1e-13 * np.abs(values))
-            if (self._ceilings <= wanted).all() or not size or clock.is_up():
+            if (self._ceilings <= wanted).all() or not size or clock.has_passed():
                 break
-            moves = Moves(goal, reach)
+            moves = MoveVariables(goal, reach)
             if not round:
                 piece = self._function.concave_pieces(self._u, moves.points)[self._piece]
                 if (found := moves.maximise(cp.sum(piece - moves.toll) / size)) is not None:
@@ -97,18 +99,18 @@ class _Roof:
         values = np.ravel(self._function.pieces(cp.Constant(self._u), flat)[self._piece].value)
         values = np.where(np.isfinite(values), values - goal.penalty(every, flat), -np.inf)
         self._peaks.offer(self._rows[every], flat, values)
-        Peaks(self._top, self._reached, self._reached).offer(every, flat, values)
+        Incumbents(self._top, self._reached, self._reached).offer(every, flat, values)
 
     def _prove(self, heights: Array, slopes: Array) -> Array:
         """Lower the ceilings by one plane for each centre, and give the best response to it within the box."""
         goal, every, units = self._goal, np.arange(len(self._rows)), self._goal.units
-        pulls = slopes * units * goal.ball.moving
+        pulls = slopes * units * goal.ball.movable
         path = box_path(goal.support.in_units(units), goal.ball, goal.centres / units, pulls, goal.price)
         gain, _, profit = path.respond(every, np.ones(len(every)))
         self._ceilings = np.fmin(self._ceilings, heights + profit + 8 * EPSILON * gain)
         return np.clip(goal.centres + path.steps(every, np.ones(len(every))) * units, self._lower, self._upper)
 
-    def _blend(self, moves: Moves, size: float) -> Array:
+    def _blend(self, moves: MoveVariables, size: float) -> Array:
         """Find the highest point under all the planes, whose multipliers are the best weights."""
         goal, (count, width) = self._goal, self._goal.centres.shape
         slopes, heights = self._slopes * moves.steps / size, (self._heights - self._reached) / size
@@ -133,21 +135,21 @@ class _Roof:
 
 
 def maximise_mean(
-    function: UserFunction, u: Array, goal: Goal, masses: Array, accuracy: float
+    function: CustomFunction, u: Array, goal: InnerProblem, masses: Array, accuracy: float
 ) -> tuple[Array, float, float] | None:
     """For a function of one piece: the worst points by one solve, a bound on their mean, and their price."""
     _require_domain(function, u, goal)
-    ball, moves = goal.ball, Moves(goal, goal.ball.radius)
+    ball, moves = goal.ball, MoveVariables(goal, goal.ball.radius)
     if len(pieces := function.concave_pieces(u, moves.points)) > 1:
         return None
-    budget = [masses @ moves.lengths**ball.order <= 1] if ball.priced else []
+    budget = [masses @ moves.lengths**ball.order <= 1] if ball.has_budget else []
     if (points := moves.maximise(masses @ cp.vec(pieces[0], order="C"), *budget)) is None:
         return None
     price = (max(float(np.sum(budget[0].dual_value)), 0.0) + accuracy / 2) / ball.budget if budget else 0.0
     peaks = _peaks(function, u, replace(goal, price=price), lambda best: best + accuracy / 2)
-    return points, price * ball.budget + float(masses @ peaks.ceilings), price
+    return points, price * ball.budget + float(masses @ peaks.upper_bounds), price
 
 
-def _require_domain(function: UserFunction, u: Array, goal: Goal) -> None:
+def _require_domain(function: CustomFunction, u: Array, goal: InnerProblem) -> None:
     lower, upper = goal.boxes() if goal.confined else (goal.support.lower[None], goal.support.upper[None])
     function.require_support(u, lower, upper)

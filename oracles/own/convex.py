@@ -16,7 +16,7 @@ _ATTEMPTS = ({}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8, "max_
 _CLOSE = 1e-6
 
 
-class Solved(NamedTuple):
+class ConicSolution(NamedTuple):
     value: float
     margin: float
     """How far the optimum may lie from the value. It is infinite if the solver stalled or ran out of time."""
@@ -30,7 +30,7 @@ class InfeasibleConeError(InfeasibleError):
         self.certificate, self.checked = certificate, checked
 
 
-def norms(rows: Any, norm: float) -> Any:
+def row_norms(rows: Any, norm: float) -> Any:
     return cp.norm(rows, {1: 1, 2: 2, np.inf: "inf"}[norm], axis=1)
 
 
@@ -42,11 +42,11 @@ def conic_form(problem: cp.Problem) -> tuple[Any, Any, Any]:
         return problem.get_problem_data("CLARABEL", solver_opts={"use_quad_obj": False})
 
 
-def solve(problem: cp.Problem) -> Solved:
+def solve(problem: cp.Problem) -> ConicSolution:
     """Gives the variables their values, trying other settings until the margin is small."""
     (data, chain, inverse), best, margin, statuses = conic_form(problem), None, np.inf, []
     for gap, options in product(_GAPS, _ATTEMPTS):
-        tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": clock.for_a_solver()}
+        tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": clock.solver_seconds()}
         found = chain.solve_via_data(problem, data, solver_opts={**tolerances, **options})
         statuses.append(status := str(found.status))
         if status == "PrimalInfeasible" and statuses.count(status) > 1:
@@ -62,7 +62,7 @@ def solve(problem: cp.Problem) -> Solved:
         raise SolverError(f"Clarabel could not solve a convex problem. Its attempts ended: {', '.join(statuses)}.")
     with warnings.catch_warnings(action="ignore"):
         problem.unpack_results(best, chain, inverse)
-    return Solved(float(problem.objective.value), margin, np.array(best.z))  # pyright: ignore[reportArgumentType]
+    return ConicSolution(float(problem.objective.value), margin, np.array(best.z))  # pyright: ignore[reportArgumentType]
 
 
 def _margin(data: Any, found: Any) -> float:

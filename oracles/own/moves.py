@@ -8,18 +8,18 @@ import numpy as np
 from ...arrays import Array
 from ...errors import SolverError
 from . import convex
-from .goal import Goal
+from .goal import InnerProblem
 
 
-class Moves:
-    def __init__(self, goal: Goal, reach: float) -> None:
+class MoveVariables:
+    def __init__(self, goal: InnerProblem, reach: float) -> None:
         """`reach` is about the longest distance that matters, and so the unit of the variables."""
         support, ball, (lower, upper) = goal.support, goal.ball, goal.boxes()
         self._goal, self.steps = goal, np.minimum((upper - lower).max(axis=0), reach * goal.units)
         self.shares = cp.Variable(goal.centres.shape)
         self.points = goal.centres + self.shares @ np.diag(self.steps)
-        self.lengths = convex.norms(self.shares @ np.diag(self.steps / goal.units / reach), ball.norm)
-        self.toll: Any = goal.price * reach**ball.order * self.lengths**ball.order if ball.priced else 0.0
+        self.lengths = convex.row_norms(self.shares @ np.diag(self.steps / goal.units / reach), ball.norm)
+        self.toll: Any = goal.price * reach**ball.order * self.lengths**ball.order if ball.has_budget else 0.0
         matrix, bounds = support.half_spaces()
         rooms, matrix = np.maximum(bounds - goal.centres @ matrix.T, 0.0), matrix * self.steps
         self._sizes = np.maximum(np.abs(matrix).max(axis=1), 1e-2 * rooms.max(axis=0)) + 1e-300

@@ -6,27 +6,27 @@ from ...arrays import Array
 from ...problems.ambiguity import Ball
 from ...problems.losses.custom import CustomLoss, constant_at
 from ...problems.sets import Polytope
-from ..search import MOST_NUMBERS, WorstCase
+from ..search import MAX_ENTRIES, WorstCase
 from . import black_box, concave
-from .goal import Goal, Peaks
+from .goal import Incumbents, InnerProblem
 
 
-class CustomSearch:
+class CustomOracle:
     def __init__(self, loss: CustomLoss, ball: Ball, support: Polytope, units: Array, samples: Array) -> None:
         self._loss, self._ball, self._support, self._units, self._samples = loss, ball, support, units, samples
         self.certified = loss.concave or loss.lipschitz is not None
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
-        batch = max(MOST_NUMBERS // (32 * self._samples.shape[1] ** 2 + 64), 1)
+        batch = max(MAX_ENTRIES // (32 * self._samples.shape[1] ** 2 + 64), 1)
         parts = [
             self._peaks(x, price, accuracy, self._samples[k : k + batch]) for k in range(0, len(self._samples), batch)
         ]
         points = np.concatenate([own.points for own in parts])
         moved = np.flatnonzero((points != self._samples).any(axis=1))
-        return WorstCase(moved, points[moved], np.concatenate([own.ceilings for own in parts]))
+        return WorstCase(moved, points[moved], np.concatenate([own.upper_bounds for own in parts]))
 
-    def _peaks(self, x: Array, price: float, accuracy: float, samples: Array) -> Peaks:
-        loss, goal = self._loss, Goal(self._support, samples, self._ball, self._units, price)
+    def _peaks(self, x: Array, price: float, accuracy: float, samples: Array) -> Incumbents:
+        loss, goal = self._loss, InnerProblem(self._support, samples, self._ball, self._units, price)
         if loss.concave:
             return concave.maximise(loss.function, x, goal, lambda best: best + accuracy)
         if loss.lipschitz is None:
@@ -34,5 +34,5 @@ class CustomSearch:
         constant = constant_at(loss.lipschitz, x)
         return black_box.branch_and_bound(loss.function, x, goal, constant, lambda best: best + 4 * accuracy)
 
-    def least_price(self, x: Array) -> None:
+    def min_price(self, x: Array) -> None:
         return None

@@ -10,13 +10,23 @@ import numpy as np
 from ... import work
 from ...arrays import EPSILON, Array, Indices
 from ...errors import InputError
-from ...problems.form import FEASIBLE, HARD, Deepest, Enclosure, Findings, Frame, Planes, Rounding, Surface
-from ...problems.losses.expressions import UserFunction, modest_frame, trial_points
-from ...problems.projection import is_empty, nearest, repaired
+from ...problems.form import (
+    FEASIBLE,
+    HARD,
+    AffineScaling,
+    CuttingSurface,
+    DeepestCut,
+    LocalisationSet,
+    OracleResult,
+    Planes,
+    RoundingLevel,
+)
+from ...problems.losses.expressions import CustomFunction, interior_start, trial_points
+from ...problems.projection import is_empty, project, repair_point
 from ...problems.semi_infinite import ForAll, SemiInfinite, Sizes
 from ...problems.sets import Polytope
 from ..own import black_box, concave
-from ..own.goal import Goal, Peaks
+from ..own.goal import Incumbents, InnerProblem
 
 _NO_POINT = np.zeros((1, 0))
 _MOST_CORNERS = 2**10
@@ -29,8 +39,8 @@ class _Constraint:
             pieces = made if isinstance(made, list | tuple) else [made]
             return made if self._unit == 1 else [piece / self._unit for piece in pieces]
 
-        self._unit, self.function = 1.0, UserFunction(scaled, name, domain)
-        self._goal = Goal.over(_box(given.lower, given.upper, f"{name}'s box"))
+        self._unit, self.function = 1.0, CustomFunction(scaled, name, domain)
+        self._goal = InnerProblem.over(_box(given.lower, given.upper, f"{name}'s box"))
         box, constant = self._goal.support, given.lipschitz
         self._lipschitz: Callable[[Array], float] | None = None
         if constant is not None:
@@ -44,9 +54,9 @@ class _Constraint:
         if constant is not None and not self._concave and box.size > black_box.MOST_DIMENSIONS:
             raise InputError(f"{name}: {black_box.TOO_MANY_DIMENSIONS}")
 
-    def search(self, u: Array, accuracy: float | None) -> Peaks:
+    def search(self, u: Array, accuracy: float | None) -> Incumbents:
         """To the given accuracy, or else far enough to prove the constraint or to find a good cut."""
-        work.subproblem(len(u))
+        work.count_subproblem(len(u))
 
         def enough(best: Array) -> Array:
             return best + accuracy if accuracy else np.maximum(20 * best, 0.0)
@@ -57,11 +67,11 @@ class _Constraint:
             return black_box.multi_start(self.function, u, self._goal)
         return black_box.branch_and_bound(self.function, u, self._goal, self._lipschitz(u), enough)
 
-    def cut(self, point: Array) -> Surface:
+    def cut(self, point: Array) -> CuttingSurface:
         return lambda u: _below(u, *self.function.tangents(u, point), np.array([HARD]))
 
 
-class SipShare:
+class LocalSip:
     """One agent's share, or for a central method those of all agents, whose z then follow one another."""
 
     def __init__(self, decision: Polytope, parts: Sequence[tuple[int, SemiInfinite]]) -> None:
@@ -69,11 +79,11 @@ class SipShare:
         for agent, part in parts:
             box = _box(*part.private, f"agent {agent}'s private bounds")
             slices.append(slice(self.domain.size, self.domain.size + box.size))
-            self.domain = self.domain.times(box.lower, box.upper)
-        self.costs: list[UserFunction] = []
+            self.domain = self.domain.product_with_box(box.lower, box.upper)
+        self.costs: list[CustomFunction] = []
         self.constraints: list[_Constraint] = []
         for (agent, part), private in zip(parts, slices, strict=True):
-            cost = UserFunction(
+            cost = CustomFunction(
                 lambda u, _, part=part, private=private: part.cost(u[: self.shared], _part(u, private)),
                 f"agent {agent}'s cost",
                 self.domain,
@@ -84,8 +94,8 @@ class SipShare:
                 name = f"agent {agent}'s constraint {index}"
                 self.constraints.append(_Constraint(given, name, self.shared, private, self.domain))
 
-    def survey(self) -> Sizes:
-        domain, (start, steps) = self.domain, modest_frame(self.domain)
+    def summary(self) -> Sizes:
+        domain, (start, steps) = self.domain, interior_start(self.domain)
         around = [self._cost(domain.clip(start + sign * step)) for step in 0.9 * np.diag(steps) for sign in (1, -1)]
         return Sizes(float(np.mean(np.abs(np.subtract(around, self._cost(start))))), self._greatest_cost())
 
@@ -114,71 +124,75 @@ class SipProgram:
     weight = 1.0
     has_rays = False
 
-    def __init__(self, share: SipShare, total: Sizes) -> None:
+    def __init__(self, share: LocalSip, total: Sizes) -> None:
         self._costs, self._constraints = share.costs, share.constraints
-        self.shared, self.domain, self.terms = share.shared, share.domain, len(share.costs)
+        self.shared_size, self.domain, self.term_count = share.shared, share.domain, len(share.costs)
         self._scale, self.greatest_cost = total.scale or 1.0, total.greatest
         self.certified = all(constraint.certified for constraint in share.constraints)
 
     @cached_property
-    def frame(self) -> Frame:
-        start, steps = modest_frame(self.domain)
-        return Frame(nearest(self.domain, start, np.diag(steps)), np.diag(steps), self._scale)
+    def scaling(self) -> AffineScaling:
+        start, steps = interior_start(self.domain)
+        return AffineScaling(project(self.domain, start, np.diag(steps)), np.diag(steps), self._scale)
 
     @cached_property
-    def empty(self) -> bool:
-        return not self.allows(self.frame.start[: self.shared]) and is_empty(self.domain)
+    def domain_is_empty(self) -> bool:
+        return not self.is_admissible(self.scaling.start[: self.shared_size]) and is_empty(self.domain)
 
-    def known(self, u: Array) -> Planes:
+    def initial_planes(self, u: Array) -> Planes:
         values, slopes = map(np.concatenate, zip(*(cost.tangents(u, _NO_POINT) for cost in self._costs), strict=True))
-        return _below(u, values, slopes, np.arange(self.terms))
+        return _below(u, values, slopes, np.arange(self.term_count))
 
-    def examine(self, u: Array, accuracy: float) -> Findings:
+    def separate(self, u: Array, accuracy: float) -> OracleResult:
         peaks = [constraint.search(u, None) for constraint in self._constraints]
         cuts = [
-            self.known,
+            self.initial_planes,
             *(constraint.cut(peak.points) for constraint, peak in zip(self._constraints, peaks, strict=True)),
         ]
 
         def surface(at: Array) -> Planes:
-            return Planes.join([cut(at) for cut in cuts])
+            return Planes.concatenate([cut(at) for cut in cuts])
 
         planes = surface(u)
-        costs = planes[np.arange(self.terms)]
+        costs = planes[np.arange(self.term_count)]
         cost = float((costs.at(u) + 2 * _cancellation(u, costs.slopes)).sum())
-        return Findings(surface, planes, cost, max((float(peak.ceilings[0]) for peak in peaks), default=-np.inf))
+        return OracleResult(
+            surface, planes, cost, max((float(peak.upper_bounds[0]) for peak in peaks), default=-np.inf)
+        )
 
-    def deepest(self, u: Array, levels: Array, accuracy: float) -> Deepest:
+    def deepest_cut(self, u: Array, levels: Array, accuracy: float) -> DeepestCut:
         if not (peaks := [constraint.search(u, accuracy) for constraint in self._constraints]):
-            return Deepest(np.empty(0), -np.inf, 0.0)
-        worst, ceiling = int(np.argmax([peak.values[0] for peak in peaks])), max(peak.ceilings[0] for peak in peaks)
-        return Deepest(np.append(peaks[worst].points, worst), float(peaks[worst].values[0]), float(ceiling))
+            return DeepestCut(np.empty(0), -np.inf, 0.0)
+        worst, ceiling = int(np.argmax([peak.values[0] for peak in peaks])), max(peak.upper_bounds[0] for peak in peaks)
+        return DeepestCut(np.append(peaks[worst].points, worst), float(peaks[worst].values[0]), float(ceiling))
 
-    def cut_at(self, point: Array) -> Surface:
+    def cut_at(self, point: Array) -> CuttingSurface:
         return self._constraints[int(point[-1])].cut(point[None, :-1])
 
-    def alternatives(self, y: Array, nudge: float) -> list[Array]:
+    def alternative_points(self, y: Array, nudge: float) -> list[Array]:
         return []
 
-    def enclosure(self, upper_bound: float) -> Enclosure:
-        return Enclosure(self.domain)
+    def localisation_set(self, upper_bound: float) -> LocalisationSet:
+        return LocalisationSet(self.domain)
 
-    def slope_sizes(self, y: Array) -> Array:
-        return np.zeros(self.shared)
+    def gradient_magnitudes(self, y: Array) -> Array:
+        return np.zeros(self.shared_size)
 
-    def rounding(self, y: Array, cost: float) -> Rounding:
+    def rounding_level(self, y: Array, cost: float) -> RoundingLevel:
         """Constraints count as met up to FEASIBLE, and nothing finer than that can be told."""
-        return Rounding(4 * EPSILON * abs(cost), FEASIBLE * min(self._scale, 1.0))
+        return RoundingLevel(4 * EPSILON * abs(cost), FEASIBLE * min(self._scale, 1.0))
 
-    def snap(self, y: Array) -> Array:
-        shared = repaired(self.domain.leading(self.shared), y[: self.shared], self.frame.leading(self.shared).basis)
-        return np.append(shared, y[self.shared :])
+    def repair(self, y: Array) -> Array:
+        shared = repair_point(
+            self.domain.leading(self.shared_size), y[: self.shared_size], self.scaling.leading(self.shared_size).basis
+        )
+        return np.append(shared, y[self.shared_size :])
 
-    def allows(self, y: Array) -> bool:
+    def is_admissible(self, y: Array) -> bool:
         return bool(self.domain.leading(len(y)).contains(y))
 
     def decision(self, y: Array) -> Array:
-        return y[: self.shared]
+        return y[: self.shared_size]
 
 
 def _cancellation(u: Array, slopes: Array) -> Array:
@@ -190,7 +204,7 @@ def _below(u: Array, values: Array, slopes: Array, terms: Indices) -> Planes:
     return Planes.through(u, values - _cancellation(u, slopes), slopes, terms)
 
 
-def _unit(function: UserFunction, points: Array) -> float:
+def _unit(function: CustomFunction, points: Array) -> float:
     """A constraint counts as met up to FEASIBLE in this unit, which is one unless its values are tiny."""
     size = max(float(np.abs(function.values(u, points)).max()) for u in trial_points(function.domain))
     return size if 0 < size < 1e-3 else 1.0

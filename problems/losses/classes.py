@@ -13,7 +13,7 @@ def class_scores(x: Array, points: Array) -> Array:
     return points[:, :-1] @ models[:, :-1].T + models[:, -1]
 
 
-def chosen_classes(scores: Array) -> np.ndarray:
+def predicted_classes(scores: Array) -> np.ndarray:
     """A single model decides between two."""
     return scores.argmax(axis=1) if scores.shape[1] > 1 else 1 * (scores[:, 0] > 0)
 
@@ -29,7 +29,7 @@ def log_probabilities(scores: Array) -> Array:
     return own - np.logaddexp.reduce(own, axis=1, keepdims=True)
 
 
-def losses_of(loss: Loss, x: Array, points: Array) -> Array:
+def sample_losses(loss: Loss, x: Array, points: Array) -> Array:
     """At each point, for any loss. With several models it is the mean of theirs, which is what the bounds are for."""
     if not loss.labels or len(x) == points.shape[1]:
         return loss.values(x, points)
@@ -38,8 +38,8 @@ def losses_of(loss: Loss, x: Array, points: Array) -> Array:
     return np.mean(list(map(loss.values, models, sides)), axis=0)
 
 
-def judged_losses(loss: Loss, x: Array, points: Array) -> Array:
+def validation_losses(loss: Loss, x: Array, points: Array) -> Array:
     """The same, except that several logistic models are judged by the probabilities that they give together."""
     if not isinstance(loss, Logistic) or len(x) == points.shape[1]:
-        return losses_of(loss, x, points)
+        return sample_losses(loss, x, points)
     return -log_probabilities(class_scores(x, points))[np.arange(len(points)), points[:, -1].astype(int)]

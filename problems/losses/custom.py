@@ -7,9 +7,9 @@ import numpy as np
 
 from ...arrays import Array
 from ..census import Moments
-from ..projection import nearest
+from ..projection import project
 from ..sets import Polytope
-from .expressions import UserFunction, modest_frame, trial_points
+from .expressions import CustomFunction, interior_start, trial_points
 from .loss import Loss
 
 Constant = float | Callable[[Any], Any] | None
@@ -31,12 +31,12 @@ class CustomLoss(Loss):
         smoothness: Constant = None,
     ) -> None:
         """The constants are for the 2-norm, in the sample: that of the loss, and that of its gradient."""
-        self.function = UserFunction(function, "the loss", decision)
+        self.function = CustomFunction(function, "the loss", decision)
         self.lipschitz, self.smoothness = lipschitz, smoothness
         self.concave = self.function.is_concave_in_points(columns)
         self._nonnegative = self.function.is_nonnegative(columns)
 
-    def try_out(self, decision: Polytope, points: Array) -> None:
+    def validate(self, decision: Polytope, points: Array) -> None:
         self.function.require_convex(points)
 
     def values(self, x: Array, points: Array) -> Array:
@@ -45,17 +45,17 @@ class CustomLoss(Loss):
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         return self.function.tangents(x, points)
 
-    def hidden_terms(self, x: Array, points: Array) -> float:
-        return self.function.terms(x, points)
+    def term_size(self, x: Array, points: Array) -> float:
+        return self.function.term_size(x, points)
 
-    def least(self, decision: Polytope, moments: Moments) -> float:
+    def lower_bound(self, decision: Polytope, moments: Moments) -> float:
         return 0.0 if self._nonnegative else -np.inf
 
-    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+    def initial_guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         """Modest steps, unless the gradients show that those would have very unequal or very small effects."""
-        start, steps = modest_frame(domain)
-        start = nearest(domain, start, np.diag(steps))
-        points = np.clip(moments.stand_ins(), moments.lower, moments.upper)
+        start, steps = interior_start(domain)
+        start = project(domain, start, np.diag(steps))
+        points = np.clip(moments.sigma_points(), moments.lower, moments.upper)
         values, gradients = zip(*(self.tangents(x, points) for x in [start, *trial_points(domain)[:2]]), strict=True)
         gradients, spread = np.concatenate(gradients) * steps * (domain.lower < domain.upper), float(np.std(values[0]))
         sizes = np.where(gradients.any(axis=0), np.sqrt(np.mean(gradients**2, axis=0)), np.inf)

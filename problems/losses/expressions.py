@@ -11,7 +11,7 @@ import numpy as np
 from ... import clock
 from ...arrays import Array, Mask
 from ...errors import InputError
-from ..projection import nearest
+from ..projection import project
 from ..sets import Polytope
 from . import atoms
 
@@ -26,7 +26,7 @@ _FORMULA = (
 
 
 @dataclass(frozen=True)
-class UserFunction:
+class CustomFunction:
     """function(u, points) gives one value per row of points, or a list of such pieces, whose largest counts."""
 
     function: Callable[[Any, Any], Any]
@@ -75,7 +75,7 @@ class UserFunction:
             return np.empty(0)
         return self._finite(np.max([np.ravel(piece.value) for piece in self.pieces(cp.Constant(u), points)], axis=0), u)
 
-    def terms(self, u: Array, points: Array) -> float:
+    def term_size(self, u: Array, points: Array) -> float:
         """The mean size of the terms in it. A value far below that has lost digits."""
         with np.errstate(all="ignore"):
             sizes = [np.ravel(atoms.size_of_terms(piece)) for piece in self.pieces(cp.Constant(u), points)]
@@ -94,7 +94,7 @@ class UserFunction:
         variable = self._variable(u)
         values, gradients = np.full(len(points), -np.inf), np.zeros((len(points), len(u)))
         step = (
-            1e-4 * np.random.default_rng(0).uniform(-1, 1, len(u)) * (np.abs(u) + 1e-2 * modest_frame(self.domain)[1])
+            1e-4 * np.random.default_rng(0).uniform(-1, 1, len(u)) * (np.abs(u) + 1e-2 * interior_start(self.domain)[1])
         )
         others = self.domain.clip(np.array([u + step, u - step]))
         for first in range(0, len(points), _CHUNK):
@@ -235,11 +235,11 @@ def _extremes(domain: Polytope, far: float) -> Array:
     origin = domain.clip(np.zeros(domain.size))
     lower, upper = (np.where(np.isinf(end), origin + far * np.sign(end), end) for end in (domain.lower, domain.upper))
     return np.array(
-        [nearest(domain, np.where(own, upper, lower), np.eye(domain.size)) for own in _corners(domain.size)]
+        [project(domain, np.where(own, upper, lower), np.eye(domain.size)) for own in _corners(domain.size)]
     )
 
 
-def modest_frame(domain: Polytope) -> tuple[Array, Array]:
+def interior_start(domain: Polytope) -> tuple[Array, Array]:
     """A start well inside the bounds, and a step in each variable, for a function that may grow very fast."""
     origin = domain.clip(np.zeros(domain.size))
     steps = np.minimum((domain.upper - domain.lower) / 4, np.maximum(np.abs(origin), 1.0))
@@ -247,5 +247,5 @@ def modest_frame(domain: Polytope) -> tuple[Array, Array]:
 
 
 def trial_points(domain: Polytope) -> Array:
-    start, steps = modest_frame(domain)
+    start, steps = interior_start(domain)
     return domain.clip(start + steps * np.random.default_rng(0).uniform(-0.9, 0.9, (_TRIALS, domain.size)))

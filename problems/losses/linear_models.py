@@ -7,42 +7,42 @@ import numpy as np
 
 from ...arrays import EPSILON, Array
 from ..census import Moments
-from ..features import Features
-from ..projection import nearest
+from ..features import FeatureMap
+from ..projection import project
 from ..sets import Polytope
-from .links import Linear, Link, Softplus, SoftRamp, Square
-from .loss import Ridge, RidgeLoss
+from .links import Linear, OneSidedHuber, ScalarLoss, Softplus, SquaredHinge
+from .loss import Piece, PiecewiseLoss
 
 
-class LinearModel(RidgeLoss):
+class LinearModel(PiecewiseLoss):
     """A subclass defines the model over the columns that x weighs. This class sees to `features`."""
 
-    def over(self, features: Features | None) -> "LinearModel":
+    def with_features(self, features: FeatureMap | None) -> "LinearModel":
         model = copy(self)
         model.features = features
         return model
 
-    def over_features(self, points: Array) -> tuple[RidgeLoss, Array]:
-        return (self.over(None), self.features(points)) if self.features else (self, points)
+    def in_features(self, points: Array) -> tuple[PiecewiseLoss, Array]:
+        return (self.with_features(None), self.features(points)) if self.features else (self, points)
 
-    def ridges(self, x: Array, label: float) -> list[Ridge]:
+    def pieces(self, x: Array, label: float) -> list[Piece]:
         ridges = self._ridges(x, label)
         if not self.features:
             return ridges
-        forms = self.features.in_points(np.array([np.append(ridge.direction, ridge.offset) for ridge in ridges]))
-        return [Ridge(form[:-1], form[-1], ridge.link) for form, ridge in zip(forms, ridges, strict=True)]
+        forms = self.features.pull_back(np.array([np.append(ridge.direction, ridge.offset) for ridge in ridges]))
+        return [Piece(form[:-1], form[-1], ridge.scalar_loss) for form, ridge in zip(forms, ridges, strict=True)]
 
     def direction_gradient(self, ridge: int, label: float, step: Array) -> Array:
-        change = self.features.of_steps(step) if self.features else step
+        change = self.features.map_steps(step) if self.features else step
         return self._sign(ridge, label) * np.append(change[:-1], 0.0)
 
-    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+    def initial_guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         if self.features:
-            return self._guess(self.features.blurred(self.features.census.pooled, blur), 0 * blur, domain)
+            return self._guess(self.features.with_noise(self.features.statistics.pooled, blur), 0 * blur, domain)
         return self._guess(moments, blur, domain)
 
     @abstractmethod
-    def _ridges(self, x: Array, label: float) -> list[Ridge]: ...
+    def _ridges(self, x: Array, label: float) -> list[Piece]: ...
 
     @abstractmethod
     def _sign(self, ridge: int, label: float) -> float:
@@ -51,20 +51,20 @@ class LinearModel(RidgeLoss):
     @abstractmethod
     def _guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]: ...
 
-    def least(self, decision: Polytope, moments: Moments) -> float:
+    def lower_bound(self, decision: Polytope, moments: Moments) -> float:
         return 0.0
 
     @abstractmethod
     def of_prediction(self, prediction: Array, target: Array) -> tuple[Array, Array]:
         """The loss, and its derivative in the prediction."""
 
-    def rounding(self, x: Array, sizes: Array, value: float) -> float:
+    def rounding_error(self, x: Array, sizes: Array, value: float) -> float:
         error = 4 * EPSILON * (np.abs(x[:-1]) @ sizes[:-1] + abs(x[-1]) + sizes[-1])
-        return float(self.response(error, value) + super().rounding(x, sizes, value))
+        return float(self.max_increase(error, value) + super().rounding_error(x, sizes, value))
 
-    def response(self, change: float, value: float) -> float:
+    def max_increase(self, change: float, value: float) -> float:
         """The most that a mean loss of `value` can rise when the predictions change by so much."""
-        return self.steepest * change
+        return self.max_slope * change
 
     def values(self, x: Array, points: Array) -> Array:
         points = self.features(points) if self.features else points
@@ -81,9 +81,9 @@ class LinearModel(RidgeLoss):
 class Regression(LinearModel):
     """The loss over(r) + under(-r) of the residual r = target - prediction. The whole sample can move."""
 
-    def __init__(self, over: Link, under: Link) -> None:
+    def __init__(self, over: ScalarLoss, under: ScalarLoss) -> None:
         self._over, self._under = over, under
-        self.steepest = max(over.steepest, under.steepest)
+        self.max_slope = max(over.max_slope, under.max_slope)
 
     def of_prediction(self, prediction: Array, target: Array) -> tuple[Array, Array]:
         residual = target - prediction
@@ -93,25 +93,25 @@ class Regression(LinearModel):
             np.where(above, -self._over.slope(size), self._under.slope(size)),
         )
 
-    def _ridges(self, x: Array, label: float) -> list[Ridge]:
+    def _ridges(self, x: Array, label: float) -> list[Piece]:
         direction = np.append(-x[:-1], 1.0)
-        return [Ridge(direction, -x[-1], self._over), Ridge(-direction, x[-1], self._under)]
+        return [Piece(direction, -x[-1], self._over), Piece(-direction, x[-1], self._under)]
 
     def _sign(self, ridge: int, label: float) -> float:
         return 1 if ridge else -1
 
     def _guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         fit, basis = _least_squares(moments, blur, domain)
-        x = nearest(domain, fit, basis)
+        x = project(domain, fit, basis)
         direction = np.append(-x[:-1], 1.0)
         variance = direction @ (moments.covariance + np.diag(blur**2)) @ direction
         bias = direction @ moments.mean - x[-1]
         resolved = 1e-7 * float(np.abs(direction) @ moments.deviation) + 1e-13 * abs(moments.mean[-1])
         return x, basis * (max(np.sqrt(max(variance, 0.0) + bias**2), resolved) or 1.0)
 
-    def enclosure(self, moments: Moments, domain: Polytope, value: float) -> tuple[Array, Array] | None:
+    def sublevel_ellipsoid(self, moments: Moments, domain: Polytope, value: float) -> tuple[Array, Array] | None:
         """The mean squared residual is at most a bound that the loss gives, and it rises away from least squares."""
-        moments = self.features.census.pooled if self.features else moments
+        moments = self.features.statistics.pooled if self.features else moments
         fit, basis = _least_squares(moments, np.zeros(len(moments.mean)), domain)
         loose = np.append((domain.lower != 0)[:-1] | (domain.upper != 0)[:-1], True)
         whitened = basis[:-1, loose][:, :-1].T @ moments.covariance[:-1, :-1] @ basis[:-1, loose][:, :-1]
@@ -123,14 +123,14 @@ class Regression(LinearModel):
 
     def _root_mean_square(self, value: float, count: float) -> float:
         """The most that it can be for the residuals: when the lightest sample has all the loss."""
-        return count**0.5 * value / min(self._over.steepest, self._under.steepest)
+        return count**0.5 * value / min(self._over.max_slope, self._under.max_slope)
 
 
 class Squared(Regression):
     def __init__(self) -> None:
-        super().__init__(Square(), Square())
+        super().__init__(SquaredHinge(), SquaredHinge())
 
-    def response(self, change: float, value: float) -> float:
+    def max_increase(self, change: float, value: float) -> float:
         return change * (2 * abs(value) ** 0.5 + change)
 
     def _root_mean_square(self, value: float, count: float) -> float:
@@ -144,10 +144,10 @@ class Absolute(Regression):
 
 class Huber(Regression):
     def __init__(self, delta: float = 1.0) -> None:
-        super().__init__(SoftRamp(delta), SoftRamp(delta))
+        super().__init__(OneSidedHuber(delta), OneSidedHuber(delta))
 
-    def response(self, change: float, value: float) -> float:
-        return change * min(self.steepest, (2 * abs(value)) ** 0.5 + change)
+    def max_increase(self, change: float, value: float) -> float:
+        return change * min(self.max_slope, (2 * abs(value)) ** 0.5 + change)
 
     def _root_mean_square(self, value: float, count: float) -> float:
         return super()._root_mean_square(value, count) + (2 * value) ** 0.5
@@ -168,7 +168,7 @@ class Classification(LinearModel):
 
     def _guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         fit, basis = _least_squares(moments, blur, domain)
-        return nearest(domain, 2 * fit, basis), 2 * basis
+        return project(domain, 2 * fit, basis), 2 * basis
 
 
 class Logistic(Classification):
@@ -176,8 +176,8 @@ class Logistic(Classification):
         score = -target * prediction
         return Softplus().value(score), -target * Softplus().slope(score)
 
-    def _ridges(self, x: Array, label: float) -> list[Ridge]:
-        return [Ridge(np.append(-label * x[:-1], 0.0), -label * x[-1], Softplus())]
+    def _ridges(self, x: Array, label: float) -> list[Piece]:
+        return [Piece(np.append(-label * x[:-1], 0.0), -label * x[-1], Softplus())]
 
 
 class Hinge(Classification):
@@ -185,10 +185,10 @@ class Hinge(Classification):
         shortfall = 1 - target * prediction
         return np.maximum(shortfall, 0.0), -target * (shortfall > 0)
 
-    def _ridges(self, x: Array, label: float) -> list[Ridge]:
+    def _ridges(self, x: Array, label: float) -> list[Piece]:
         return [
-            Ridge(np.append(-label * x[:-1], 0.0), 1 - label * x[-1], Linear()),
-            Ridge(np.zeros(len(x)), 0.0, Linear()),
+            Piece(np.append(-label * x[:-1], 0.0), 1 - label * x[-1], Linear()),
+            Piece(np.zeros(len(x)), 0.0, Linear()),
         ]
 
 

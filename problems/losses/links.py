@@ -8,8 +8,8 @@ import numpy as np
 from ...arrays import Array
 
 
-class Link(ABC):
-    steepest: float
+class ScalarLoss(ABC):
+    max_slope: float
     """The least upper bound of the slope."""
 
     @abstractmethod
@@ -21,38 +21,38 @@ class Link(ABC):
     @abstractmethod
     def curvature(self, score: Array) -> Array: ...
 
-    def descent(self, score: Array) -> Array:
+    def decay_length(self, score: Array) -> Array:
         """How far a score at which a curved link rises can fall, before the slope is all but gone."""
         return score
 
-    def proximal_ascent(self, score: Array, step: float) -> Array:
+    def maximiser_bound(self, score: Array, step: float) -> Array:
         """A bound above every z with z <= score + step * slope(z)."""
-        return score + step * self.steepest
+        return score + step * self.max_slope
 
-    def proximal_peak(self, score: Array, step: float) -> Array:
+    def envelope_bound(self, score: Array, step: float) -> Array:
         """A bound above value(z) - (z - score)^2 / (2 step), for every z."""
         return np.full_like(score, np.inf)
 
 
 @dataclass(frozen=True)
-class Linear(Link):
-    steepest: float = 1.0
+class Linear(ScalarLoss):
+    max_slope: float = 1.0
 
     def value(self, score: Array) -> Array:
-        return self.steepest * score
+        return self.max_slope * score
 
     def slope(self, score: Array) -> Array:
-        return np.full_like(score, self.steepest)
+        return np.full_like(score, self.max_slope)
 
     def curvature(self, score: Array) -> Array:
         return np.zeros_like(score)
 
 
 @dataclass(frozen=True)
-class Square(Link):
+class SquaredHinge(ScalarLoss):
     """The square of the positive part."""
 
-    steepest: float = np.inf
+    max_slope: float = np.inf
 
     def value(self, score: Array) -> Array:
         return np.square(np.maximum(score, 0.0))
@@ -63,35 +63,35 @@ class Square(Link):
     def curvature(self, score: Array) -> Array:
         return 2.0 * (score >= 0)
 
-    def proximal_ascent(self, score: Array, step: float) -> Array:
+    def maximiser_bound(self, score: Array, step: float) -> Array:
         return np.maximum(score, score / (1 - 2 * step)) if 2 * step < 1 else np.full_like(score, np.inf)
 
-    def proximal_peak(self, score: Array, step: float) -> Array:
+    def envelope_bound(self, score: Array, step: float) -> Array:
         return self.value(score) / (1 - 2 * step) if 2 * step < 1 else np.full_like(score, np.inf)
 
 
 @dataclass(frozen=True)
-class SoftRamp(Link):
+class OneSidedHuber(ScalarLoss):
     """Half the square of the positive part until its slope reaches `steepest`, and linear beyond."""
 
-    steepest: float
+    max_slope: float
 
     def value(self, score: Array) -> Array:
         slope = self.slope(score)
         return slope * (score - slope / 2)
 
     def slope(self, score: Array) -> Array:
-        return np.clip(score, 0.0, self.steepest)
+        return np.clip(score, 0.0, self.max_slope)
 
     def curvature(self, score: Array) -> Array:
-        return 1.0 * ((score >= 0) & (score < self.steepest))
+        return 1.0 * ((score >= 0) & (score < self.max_slope))
 
 
 @dataclass(frozen=True)
-class Softplus(Link):
+class Softplus(ScalarLoss):
     """log(1 + exp(score))."""
 
-    steepest: float = 1.0
+    max_slope: float = 1.0
 
     def value(self, score: Array) -> Array:
         return np.logaddexp(0.0, score)
@@ -103,15 +103,15 @@ class Softplus(Link):
         small = np.exp(-np.abs(score))
         return small / (1 + small) ** 2
 
-    def descent(self, score: Array) -> Array:
+    def decay_length(self, score: Array) -> Array:
         return np.maximum(score, 0.0) + 5
 
 
-class Mirrored(Link):
+class Symmetrised(ScalarLoss):
     """A link of the score's size. It is convex, but unlike the others it falls where the score is negative."""
 
-    def __init__(self, half: Link) -> None:
-        self._half, self.steepest = half, half.steepest
+    def __init__(self, half: ScalarLoss) -> None:
+        self._half, self.max_slope = half, half.max_slope
 
     def value(self, score: Array) -> Array:
         return self._half.value(np.abs(score))

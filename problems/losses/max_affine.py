@@ -7,13 +7,13 @@ import numpy as np
 
 from ...arrays import EPSILON, Array
 from ..census import Moments
-from ..projection import nearest
-from ..sets import Polytope, lowest
+from ..projection import project
+from ..sets import Polytope, box_minimum
 from .links import Linear
-from .loss import Ridge, RidgeLoss
+from .loss import Piece, PiecewiseLoss
 
 
-class MaxAffine(RidgeLoss):
+class MaxAffine(PiecewiseLoss):
     """The largest over k of x @ coupling[k] @ xi + on_sample[k] @ xi + on_decision[k] @ x + constant[k]."""
 
     def __init__(self, coupling: Array, on_sample: Array, on_decision: Array, constant: Array) -> None:
@@ -23,8 +23,8 @@ class MaxAffine(RidgeLoss):
     def _pieces(self, x: Array) -> tuple[Array, Array]:
         return x @ self._coupling + self._on_sample, self._on_decision @ x + self._constant
 
-    def ridges(self, x: Array, label: float) -> list[Ridge]:
-        return [Ridge(direction, offset, Linear()) for direction, offset in zip(*self._pieces(x), strict=True)]
+    def pieces(self, x: Array, label: float) -> list[Piece]:
+        return [Piece(direction, offset, Linear()) for direction, offset in zip(*self._pieces(x), strict=True)]
 
     def direction_gradient(self, ridge: int, label: float, step: Array) -> Array:
         return self._coupling[ridge] @ step
@@ -38,7 +38,7 @@ class MaxAffine(RidgeLoss):
             gradients[largest == piece] += points[largest == piece] @ self._coupling[piece].T
         return scores.max(axis=1), gradients
 
-    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+    def initial_guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         """A variable's step changes the pieces by about as much as their other terms amount to."""
         spread, origin = moments.deviation + blur, np.zeros(domain.size)
 
@@ -47,19 +47,19 @@ class MaxAffine(RidgeLoss):
 
         effects = size(self._coupling, self._on_decision)
         effects = np.where(effects > 0, effects, effects.max() or 1.0)
-        start = nearest(domain, origin, np.diag(1 / effects))
-        if (closed := domain.tightened()).has_finite_box:
+        start = project(domain, origin, np.diag(1 / effects))
+        if (closed := domain.with_implied_bounds()).has_finite_box:
             # If one corner is better by far, as when one asset's returns dwarf all others, the steps must be for there.
             widths = closed.upper - closed.lower + (closed.upper == closed.lower)
             pull = self.tangents(start, moments.mean[None])[1][0] * widths
-            corner = nearest(domain, start - 1e3 * widths * pull / (np.abs(pull).max() or 1.0), np.diag(widths))
+            corner = project(domain, start - 1e3 * widths * pull / (np.abs(pull).max() or 1.0), np.diag(widths))
             directions, offsets = self._pieces(corner)
             highest = (directions @ moments.mean + offsets + np.abs(directions) @ (moments.width + blur)).max()
             if domain.contains(corner) and highest < -1e3 * size(*self._pieces(start)):
                 start = corner
         return start, np.diag((float(size(*self._pieces(start))) or effects.mean()) / effects)
 
-    def rounding(self, x: Array, sizes: Array, value: float) -> float:
+    def rounding_error(self, x: Array, sizes: Array, value: float) -> float:
         coupling, on_sample, on_decision, constant = self._magnitudes
         return (
             4 * EPSILON * float(((np.abs(x) @ coupling + on_sample) @ sizes + on_decision @ np.abs(x) + constant).max())
@@ -69,10 +69,10 @@ class MaxAffine(RidgeLoss):
     def _magnitudes(self) -> list[Array]:
         return [np.abs(part) for part in (self._coupling, self._on_sample, self._on_decision, self._constant)]
 
-    def receding(self) -> "MaxAffine":
+    def recession(self) -> "MaxAffine":
         return MaxAffine(self._coupling, 0 * self._on_sample, self._on_decision, 0 * self._constant)
 
-    def nothing(self) -> "MaxAffine":
+    def always_negative(self) -> "MaxAffine":
         """A loss of the same shape that is always -1."""
         return MaxAffine(0 * self._coupling[:1], 0 * self._on_sample[:1], 0 * self._on_decision[:1], -np.ones(1))
 
@@ -82,13 +82,13 @@ class MaxAffine(RidgeLoss):
         unseen, axes = np.tile(~self._coupling.any(axis=(0, 2)), 2), np.eye(len(rates) // 2)
         return np.vstack([axes, -axes])[unseen & (rates < 0 if strictly else rates <= 0)]
 
-    def least(self, decision: Polytope, moments: Moments) -> float:
+    def lower_bound(self, decision: Polytope, moments: Moments) -> float:
         if not decision.has_finite_box:
             return -np.inf
         middle, half = (moments.upper + moments.lower) / 2, (moments.upper - moments.lower) / 2
         largest = np.maximum(np.abs(decision.lower), np.abs(decision.upper))
         at_middle = [
-            lowest(slope, decision.lower, decision.upper) for slope in self._coupling @ middle + self._on_decision
+            box_minimum(slope, decision.lower, decision.upper) for slope in self._coupling @ middle + self._on_decision
         ]
         swing = (largest @ np.abs(self._coupling) + np.abs(self._on_sample)) @ half
         return float(np.max(at_middle + self._on_sample @ middle + self._constant - swing))
@@ -115,16 +115,16 @@ class Newsvendor(MaxAffine):
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         return self._cost @ x - np.minimum(x, points) @ self._price, self._cost - self._price * (x < points)
 
-    def least(self, decision: Polytope, moments: Moments) -> float:
-        return lowest(self._cost, decision.lower, decision.upper) - float(self._price @ moments.upper)
+    def lower_bound(self, decision: Polytope, moments: Moments) -> float:
+        return box_minimum(self._cost, decision.lower, decision.upper) - float(self._price @ moments.upper)
 
-    def guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
+    def initial_guess(self, moments: Moments, blur: Array, domain: Polytope) -> tuple[Array, Array]:
         spread = moments.deviation + blur
         worth = np.abs(self._cost) + self._price + (self._cost == 0) * (self._price == 0)
         # No product's step may be so small that it counts for nothing beside the others' cost.
         least = 1e-3 * float(worth @ (spread + 1e-3 * np.abs(moments.mean))) or 1.0
         basis = np.diag(np.maximum(spread, least / worth))
-        return nearest(domain, moments.mean, basis), basis
+        return project(domain, moments.mean, basis), basis
 
-    def rounding(self, x: Array, sizes: Array, value: float) -> float:
+    def rounding_error(self, x: Array, sizes: Array, value: float) -> float:
         return 4 * EPSILON * float((np.abs(self._cost) + self._price) @ (np.abs(x) + sizes))

@@ -10,19 +10,19 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...oracles.own import convex
-from ...problems.ambiguity import Dro
-from ...problems.census import Census
+from ...problems.ambiguity import DroProblem
+from ...problems.census import SampleStatistics
 from ...problems.clusters import Atoms
 from ...problems.losses.custom import CustomLoss, constant_at
 from ...problems.losses.links import Linear
-from ...problems.losses.loss import RidgeLoss
-from ...problems.sets import lowest
+from ...problems.losses.loss import PiecewiseLoss
+from ...problems.sets import box_minimum
 from . import conjugates
 from .dual import Model, mean_of, typical_sizes, values_at
 
 
 class Form(ABC):
-    def __init__(self, problem: Dro, census: Census, atoms: Atoms, margin: float) -> None:
+    def __init__(self, problem: DroProblem, census: SampleStatistics, atoms: Atoms, margin: float) -> None:
         assert problem.tail
         self.problem, self.alpha, self.margin, self.units = problem, problem.tail, margin, problem.ball.units(census)
         self.points, self.masses = atoms.points, atoms.weights / census.pooled.count
@@ -55,11 +55,11 @@ class Form(ABC):
         """The constraint's Lipschitz constant in the sample, as an expression in x."""
         loss, ball = self.problem.loss, self.problem.ball
         if isinstance(loss, CustomLoss):
-            return cp.Constant(0.0) + ball.stretch(self.units) * constant_at(loss.lipschitz, x)
-        assert isinstance(loss, RidgeLoss)
-        slopes = cp.vstack([link.steepest * direction for link, direction, _ in conjugates.ridges(loss, x, 1.0)])
+            return cp.Constant(0.0) + ball.max_euclidean_length(self.units) * constant_at(loss.lipschitz, x)
+        assert isinstance(loss, PiecewiseLoss)
+        slopes = cp.vstack([link.max_slope * direction for link, direction, _ in conjugates.ridges(loss, x, 1.0)])
         unit = self.size / (ball.radius or 1.0)
-        return unit * cp.max(convex.norms(slopes @ np.diag(self.units * ball.moving / unit), ball.dual_norm))
+        return unit * cp.max(convex.row_norms(slopes @ np.diag(self.units * ball.movable / unit), ball.dual_norm))
 
     def surcharge(self, x: Any) -> Any:
         """The most that the radius can add to the CVaR."""
@@ -69,11 +69,11 @@ class Form(ABC):
     def extremes(self) -> tuple[Array, Array]:
         """Bounds on each sample's constraint over the box of decisions, which a mixed-integer program needs."""
         loss, box = self.problem.loss, self.problem.decision
-        assert isinstance(loss, RidgeLoss)
-        scores = [loss.scores(point, box.size) for point in self.points]
+        assert isinstance(loss, PiecewiseLoss)
+        scores = [loss.pieces_at(point, box.size) for point in self.points]
         ends = [
             [
-                [link.value(np.array(b + s * lowest(s * a, box.lower, box.upper))) for link, a, b in own]
+                [link.value(np.array(b + s * box_minimum(s * a, box.lower, box.upper))) for link, a, b in own]
                 for own in scores
             ]
             for s in (1, -1)
@@ -137,18 +137,18 @@ class Exact(Sample):
 FORMS: dict[str, type[Form]] = {"scenario": Scenario, "sample": Sample, "lipschitz": Lipschitz, "exact": Exact}
 
 
-def refusal(form: str, problem: Dro, census: Census) -> str | None:
+def unsupported_reason(form: str, problem: DroProblem, census: SampleStatistics) -> str | None:
     """Why this form does not suit the problem."""
     loss, ball, key = problem.loss, problem.ball, f"problem.approximation: {form}"
     if form in ("lipschitz", "exact") and ball.order != 1:
         return f"{key} is for ambiguity.order 1."
-    if form == "lipschitz" and (loss.lipschitz is None if isinstance(loss, CustomLoss) else loss.steepest == np.inf):  # pyright: ignore[reportAttributeAccessIssue]
+    if form == "lipschitz" and (loss.lipschitz is None if isinstance(loss, CustomLoss) else loss.max_slope == np.inf):  # pyright: ignore[reportAttributeAccessIssue]
         return f"{key} needs a constraint of bounded slope, and for your own, its 'lipschitz' constant."
-    if form in ("sample", "exact") and not (isinstance(loss, RidgeLoss) and problem.decision.has_finite_box):
+    if form in ("sample", "exact") and not (isinstance(loss, PiecewiseLoss) and problem.decision.has_finite_box):
         return f"{key} is a mixed-integer program. It needs a built-in constraint, and finite problem.decision bounds."
     if form == "exact":
-        assert isinstance(loss, RidgeLoss)
-        if [type(ridge.link) for ridge in loss.ridges(np.zeros(problem.decision.size), 1.0)] != [Linear]:
+        assert isinstance(loss, PiecewiseLoss)
+        if [type(ridge.scalar_loss) for ridge in loss.pieces(np.zeros(problem.decision.size), 1.0)] != [Linear]:
             return f"{key} needs a constraint with a single affine piece."
         if any(len(support.half_spaces()[1]) for support in ball.supports(census)):
             return f"{key} holds only where samples can move anywhere. Set ambiguity.support to none."

@@ -13,14 +13,14 @@ from ... import clock
 from ...arrays import Array
 from ...errors import InputError, SolverError
 from ...oracles.own import convex
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Dro
-from ...problems.census import Census
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import DroProblem
+from ...problems.census import SampleStatistics
 from ...problems.losses.custom import CustomLoss, constant_at
 from .dual import Dual
 
 
-def overstatement(problem: Dro, x: Array, distortion: float) -> float | None:
+def overstatement(problem: DroProblem, x: Array, distortion: float) -> float | None:
     """(L / 2) D(K). The built-in losses are convex in the sample, so for them it is zero."""
     loss = problem.loss
     if not isinstance(loss, CustomLoss):
@@ -28,7 +28,7 @@ def overstatement(problem: Dro, x: Array, distortion: float) -> float | None:
     return None if loss.smoothness is None else constant_at(loss.smoothness, x) / 2 * distortion / (problem.tail or 1)
 
 
-def understatement(share: DroShare, census: Census, x: Array, price: float | None) -> float:
+def understatement(share: LocalDro, census: SampleStatistics, x: Array, price: float | None) -> float:
     """This share's part of the paper's delta, times the number of samples. NaN where the theorems do not apply.
 
     The price of transport is the network's. Only a share that holds all the samples can find it for itself.
@@ -38,7 +38,7 @@ def understatement(share: DroShare, census: Census, x: Array, price: float | Non
     one_piece = isinstance(loss, CustomLoss) and len(loss.function.pieces(cp.Constant(x), share.samples[:2])) == 1
     if one_piece and getattr(loss, "concave", False) and not problem.tail:
         return 0.0
-    if clock.is_up():
+    if clock.has_passed():
         return np.nan
     if problem.ball.radius == 0:  # The dual has slopes only where there is a ball.
         problem, price = replace(problem, ball=replace(problem.ball, radius=1e-12, order=np.inf, split=False)), 0.0

@@ -14,9 +14,9 @@ from ...arrays import Array
 from ...errors import InputError
 from ...oracles.own import convex
 from ...problems.losses.custom import CustomLoss
-from ...problems.losses.expressions import UserFunction, trial_points
-from ...problems.losses.links import Linear, Link, Softplus, SoftRamp, Square
-from ...problems.losses.loss import Loss, RidgeLoss
+from ...problems.losses.expressions import CustomFunction, trial_points
+from ...problems.losses.links import Linear, OneSidedHuber, ScalarLoss, Softplus, SquaredHinge
+from ...problems.losses.loss import Loss, PiecewiseLoss
 from ...problems.sets import Polytope
 
 _NOT_LINEAR = "algorithm.name: reformulation needs x to multiply the sample's terms linearly."
@@ -30,9 +30,9 @@ class Tangent(NamedTuple):
     constraints: list[Any]
 
 
-def ridges(loss: RidgeLoss, x: Any, label: float) -> list[tuple[Link, Any, Any]]:
+def ridges(loss: PiecewiseLoss, x: Any, label: float) -> list[tuple[ScalarLoss, Any, Any]]:
     """Each ridge's link, direction and offset, as expressions in x."""
-    forms = [(link, x @ matrix[:-1] + matrix[-1]) for link, matrix in loss.coefficients(x.size, label)]
+    forms = [(link, x @ matrix[:-1] + matrix[-1]) for link, matrix in loss.bilinear_forms(x.size, label)]
     return [(link, form[:-1], form[-1]) for link, form in forms]
 
 
@@ -40,21 +40,21 @@ def pieces(loss: Loss, x: Any, points: Array, scales: Array) -> list[Any]:
     """The loss at points of one stratum, times their scales, is the largest of these vectors, each convex in x."""
     if isinstance(loss, CustomLoss):
         return [cp.multiply(scales, cp.vec(piece, order="C")) for piece in loss.function.pieces(x, points)]
-    assert isinstance(loss, RidgeLoss)
-    loss, points = loss.over_features(points)
+    assert isinstance(loss, PiecewiseLoss)
+    loss, points = loss.in_features(points)
     return [
         _linked(link, points @ direction + offset, scales) for link, direction, offset in ridges(loss, x, points[0, -1])
     ]
 
 
-def _linked(link: Link, score: Any, scales: Array) -> Any:
+def _linked(link: ScalarLoss, score: Any, scales: Array) -> Any:
     match link:
         case Linear():
-            return cp.multiply(link.steepest * scales, score)
-        case Square():  # Scaled within the cone, which then holds numbers near one.
+            return cp.multiply(link.max_slope * scales, score)
+        case SquaredHinge():  # Scaled within the cone, which then holds numbers near one.
             return cp.square(cp.pos(cp.multiply(np.sqrt(scales), score)))
-        case SoftRamp():
-            return cp.multiply(link.steepest**2 / 2 * scales, cp.huber(cp.pos(score) / link.steepest))
+        case OneSidedHuber():
+            return cp.multiply(link.max_slope**2 / 2 * scales, cp.huber(cp.pos(score) / link.max_slope))
         case Softplus():
             return cp.multiply(scales, cp.logistic(score))
     raise TypeError(f"{type(link).__name__} has no form in CVXPY")
@@ -62,11 +62,11 @@ def _linked(link: Link, score: Any, scales: Array) -> Any:
 
 def tangents(loss: Loss, domain: Polytope, x: Any, points: Array) -> list[Tangent]:
     """One for each piece, at points of one stratum."""
-    if isinstance(loss, RidgeLoss):
+    if isinstance(loss, PiecewiseLoss):
         if not all(isinstance(link, Linear) for link, _, _ in ridges(loss, x, 1.0)):
             raise InputError("algorithm.name: reformulation needs a loss of affine or concave pieces.")
         values = pieces(loss, x, points, np.ones(len(points)))
-        slopes = [link.steepest * direction[None] for link, direction, _ in ridges(loss, x, points[0, -1])]
+        slopes = [link.max_slope * direction[None] for link, direction, _ in ridges(loss, x, points[0, -1])]
         return [Tangent(value, slope, []) for value, slope in zip(values, slopes, strict=True)]
     assert isinstance(loss, CustomLoss)
     if not loss.concave:
@@ -84,7 +84,7 @@ def require_dual(loss: Loss, domain: Polytope, points: Array) -> None:
     tangents(loss, domain, cp.Variable(domain.size, nonneg=bool((domain.lower >= 0).all())), points)
 
 
-def _is_bilinear(function: UserFunction, domain: Polytope, centre: Array) -> bool:
+def _is_bilinear(function: CustomFunction, domain: Polytope, centre: Array) -> bool:
     """Whether x meets the sample only in sums, and in products where x's factor is affine."""
     x, point = cp.Variable(domain.size), cp.Variable(centre.shape)
 

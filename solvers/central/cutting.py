@@ -11,11 +11,11 @@ import numpy as np
 from ... import clock
 from ...arrays import Array
 from ...errors import InfeasibleError, SolverError
-from ...problems.ambiguity import Aim
-from ...problems.budget import Budgeted
-from ...problems.form import HARD, Program, Share
-from ..bounds import FAR, Bounds
-from ..local.linear import Vertex
+from ...problems.ambiguity import RiskConstraint
+from ...problems.budget import RiskConstrainedProgram
+from ...problems.form import HARD, LocalProblem, Program
+from ..bounds import ARTIFICIAL_BOUND, Bounds
+from ..local.linear import LpSolution
 from ..outcome import Limits, Outcome, Record, Status
 from .master import Master
 
@@ -27,10 +27,10 @@ _MOST_ROUNDS, _SHORT_RUN = 2000, 20
 _SHARES = (0.5, 0.9, 0.1, 0.999)
 
 
-def program_for(share: Share[Any], aim: Aim | None) -> Program:
+def central_program(share: LocalProblem[Any], aim: RiskConstraint | None) -> Program:
     if aim:
-        return Budgeted(share.program(share.survey(), _MOST_ALLOWANCES, as_given=True), aim.cost)
-    return share.program(share.survey(), _MOST_TERMS)
+        return RiskConstrainedProgram(share.program(share.summary(), _MOST_ALLOWANCES, as_given=True), aim.cost)
+    return share.program(share.summary(), _MOST_TERMS)
 
 
 class CuttingMethod(ABC):
@@ -44,10 +44,10 @@ class CuttingMethod(ABC):
         self._program, self._limits = program, limits
         self._master, self._bounds = Master(program), Bounds(program, limits.tolerance)
         self.trace: list[Record] = []
-        self._near, self._reach = program.domain.clip(program.frame.start), 1.0
-        self._hope = program.frame.scale
+        self._near, self._reach = program.domain.clip(program.scaling.start), 1.0
+        self._hope = program.scaling.scale
         """How far the master's last point lay below the upper bound."""
-        self.search_seconds = self.master_seconds = 0.0
+        self.oracle_seconds = self.master_seconds = 0.0
 
     def start_from(self, u: Array, cost: float) -> None:
         """A point that another method found, and a proven bound on its decision's cost."""
@@ -62,7 +62,7 @@ class CuttingMethod(ABC):
                     Status.INFEASIBLE if self._bounds.rule_out(self._master.model.planes) else Status.FAILED
                 )
             except (SolverError, np.linalg.LinAlgError):
-                return self.outcome(Status.TIME_LIMIT if clock.is_up() else Status.FAILED)
+                return self.outcome(Status.TIME_LIMIT if clock.has_passed() else Status.FAILED)
 
     def _iterate(self, observe: Callable[[Record], None]) -> Status:
         program, master, bounds, trace = self._program, self._master, self._bounds, self.trace
@@ -73,7 +73,7 @@ class CuttingMethod(ABC):
         while not (status := bounds.verdict(bounds.lower)) and len(trace) < (self._limits.rounds or _MOST_ROUNDS):
             if bounds.stalled(bounds.lower):
                 return Status.FAILED
-            if clock.is_up():
+            if clock.has_passed():
                 return Status.TIME_LIMIT
             vertex = self._solve_master()
             before, cost = bounds.upper, master.cost(vertex.u)
@@ -96,28 +96,28 @@ class CuttingMethod(ABC):
 
     @property
     def _slack(self) -> float:
-        return max(min(self._hope, self._bounds.gap), self._bounds.allowance) / 4
+        return max(min(self._hope, self._bounds.gap), self._bounds.allowed_gap) / 4
 
     def _search(self, u: Array) -> float:
         """Offer u as a solution, add the cuts that it violates, and return a bound on its violation."""
-        started, u = time.perf_counter(), self._program.snap(u)
-        findings = self._program.examine(u, self._slack / 5)
+        started, u = time.perf_counter(), self._program.repair(u)
+        findings = self._program.separate(u, self._slack / 5)
         if findings.upper_bound == np.inf and not self._master.is_cut_off(findings, u):
-            findings = self._program.examine(u, self._bounds.allowance / 100)  # Only the search was too rough.
+            findings = self._program.separate(u, self._bounds.allowed_gap / 100)  # Only the search was too rough.
         violation, cost = max(findings.cost - self._master.cost(u), findings.violation), findings.upper_bound
         if not self._program.certified:  # Earlier cuts may know of worse points than this search has found.
             cost = max(cost, self._master.cost(u))
             if (best := self._bounds.best) is not None:
                 self._bounds.upper = max(self._bounds.upper, self._master.cost(best))
         self._bounds.review(self._bounds.lower)
-        if self._program.allows(u):
+        if self._program.is_admissible(u):
             self._bounds.offer_found(u, cost, self._bounds.lower)
         self._near = u if self._bounds.best is None else self._bounds.best
         self._master.add(findings, u, self._slack / 5)
-        self.search_seconds += time.perf_counter() - started
+        self.oracle_seconds += time.perf_counter() - started
         return violation
 
-    def _solve_master(self) -> Vertex:
+    def _solve_master(self) -> LpSolution:
         started = time.perf_counter()
         self._reach *= self._master.refocus(self._bounds.lens())
         while True:
@@ -125,27 +125,27 @@ class CuttingMethod(ABC):
                 vertex = self._master.solve(self._linear_solve, self._slack)
                 break
             except InfeasibleError:
-                if self._reach > 1e4 * FAR:
+                if self._reach > 1e4 * ARTIFICIAL_BOUND:
                     raise
                 self._reach *= 16
-        self._bounds.prove(self._master.model.planes, self._program.terms, vertex)
+        self._bounds.prove(self._master.model.planes, self._program.term_count, vertex)
         self._after(vertex)
         self.master_seconds += time.perf_counter() - started
         return vertex
 
-    def _adjust_reach(self, vertex: Vertex, gain: float) -> None:
+    def _adjust_reach(self, vertex: LpSolution, gain: float) -> None:
         # In a long run, the optimum lies along a narrow valley. It takes many cuts to find the way, and a wide reach.
         valley = len(self.trace) > _SHORT_RUN
-        if vertex.confined and (gain > self._hope * (not valley) / 2 or self._hope < self._bounds.allowance):
-            self._reach = min(3 * self._reach, 100 * (FAR + 10 * self._bounds.distance))
-        elif gain <= 0 and self._hope > 10 * self._bounds.allowance and not self._program.constrained:
-            self._reach /= 1.5 ** (min(3 / self._program.shared, 1) if valley else 1)
+        if vertex.at_trust_boundary and (gain > self._hope * (not valley) / 2 or self._hope < self._bounds.allowed_gap):
+            self._reach = min(3 * self._reach, 100 * (ARTIFICIAL_BOUND + 10 * self._bounds.distance))
+        elif gain <= 0 and self._hope > 10 * self._bounds.allowed_gap and not self._program.constrained:
+            self._reach /= 1.5 ** (min(3 / self._program.shared_size, 1) if valley else 1)
 
     @abstractmethod
-    def _linear_solve(self) -> Vertex: ...
+    def _linear_solve(self) -> LpSolution: ...
 
     @abstractmethod
-    def _after(self, vertex: Vertex) -> None:
+    def _after(self, vertex: LpSolution) -> None:
         """Learn from the master's solution."""
 
 
@@ -158,17 +158,17 @@ class Exchange(CuttingMethod):
 
     _depth = 0.0
 
-    def _linear_solve(self) -> Vertex:
+    def _linear_solve(self) -> LpSolution:
         model, region = self._master.model, self._bounds.region().domain
         try:
-            return model.lowest(region, self._near, self._reach, self._depth)
+            return model.minimise(region, self._near, self._reach, self._depth)
         except InfeasibleError:
             if not self._depth:
                 raise
-            return model.lowest(region, self._near, self._reach)
+            return model.minimise(region, self._near, self._reach)
 
-    def _after(self, vertex: Vertex) -> None:
-        self._depth = 0.3 * self._bounds.allowance / max(vertex.pressure, 300 * self._bounds.allowance)
+    def _after(self, vertex: LpSolution) -> None:
+        self._depth = 0.3 * self._bounds.allowed_gap / max(vertex.depth_dual, 300 * self._bounds.allowed_gap)
 
 
 class CentralCuttingSurface(CuttingMethod):
@@ -183,16 +183,16 @@ class CentralCuttingSurface(CuttingMethod):
         super().__init__(program, limits)
         self._depths = [0.0]
 
-    def _linear_solve(self) -> Vertex:
+    def _linear_solve(self) -> LpSolution:
         program, bounds = self._program, self._bounds
-        strictly_above = min(program.greatest_cost, FAR * program.frame.scale) + program.frame.scale
+        strictly_above = min(program.greatest_cost, ARTIFICIAL_BOUND * program.scaling.scale) + program.scaling.scale
         ceiling = strictly_above if bounds.best is None else bounds.upper
-        return self._master.model.deepest(bounds.region().domain, self._near, self._reach, ceiling)
+        return self._master.model.maximise_depth(bounds.region().domain, self._near, self._reach, ceiling)
 
-    def _after(self, vertex: Vertex) -> None:
+    def _after(self, vertex: LpSolution) -> None:
         self._depths += [self._depths[-1]] * (self._master.searches - len(self._depths)) + [vertex.depth]
         if vertex.depth > 0:
             planes, scale = self._master.model.planes, self._master.model.frame.scale
-            slack = self._master.excess(planes, vertex.u) < -vertex.depth * scale / self._program.terms
+            slack = self._master.excess(planes, vertex.u) < -vertex.depth * scale / self._program.term_count
             stale = np.array(self._depths)[self._master.births] >= self._SHRINKAGE * vertex.depth
             self._master.drop(stale & (vertex.weights <= 0) & (slack | (planes.terms == HARD)))

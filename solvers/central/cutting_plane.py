@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from ...arrays import Array
-from ...oracles.distribution import risk_after, worst_distribution
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Aim
+from ...oracles.distribution import risk_under_plans, worst_distribution
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import RiskConstraint
 from ..outcome import Limits
 from .direct import DirectMethod
 from .dual import Model, mean_of, values_at
@@ -24,7 +24,7 @@ class CuttingPlane(DirectMethod):
 
     most_rounds = 300
 
-    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
+    def __init__(self, share: LocalDro, aim: RiskConstraint | None, limits: Limits) -> None:
         super().__init__(share, aim, limits)
         self._level, self._masses = cp.Variable(), self.atoms.weights / self.census.pooled.count
         self._constraints: list[Any] = []
@@ -35,7 +35,7 @@ class CuttingPlane(DirectMethod):
 
     def assess(self, x: Array, accuracy: float) -> float:
         if self.problem.ball.radius == 0:
-            return self.program.bound_at(x, 0.0, accuracy)
+            return self.program.decision_upper_bound(x, 0.0, accuracy)
         if found := self.concave_mean(x, accuracy):
             points, risk, self.price = found
             self._add(points, self._masses)
@@ -43,13 +43,15 @@ class CuttingPlane(DirectMethod):
         (moves,), self.price = worst_distribution(
             self.problem, self.census, [self.atoms], x, self.price, accuracy, _only
         )
-        staying = self._masses - np.bincount(moves.samples, moves.masses, len(self._masses))
+        staying = self._masses - np.bincount(moves.sources, moves.masses, len(self._masses))
         points, masses = np.vstack([self.atoms.points, moves.points]), np.append(staying, moves.masses)
         self._add(points[masses > 1e-15], masses[masses > 1e-15])
-        bound = self.program.bound_at(x, self.price, accuracy)
+        bound = self.program.decision_upper_bound(x, self.price, accuracy)
         # A sampled search may miss what the one before it found.
         return (
-            bound if self.program.certified else max(bound, risk_after(self.problem, [self.atoms], [moves], x, _only))
+            bound
+            if self.program.certified
+            else max(bound, risk_under_plans(self.problem, [self.atoms], [moves], x, _only))
         )
 
     def _add(self, points: Array, masses: Array) -> None:

@@ -17,17 +17,17 @@ import numpy as np
 from ... import clock
 from ...arrays import EPSILON, Array
 from ...errors import InfeasibleError, SolverError, UnboundedError
-from ...oracles.choice import refusal
+from ...oracles.choice import why_no_oracle
 from ...oracles.own import concave, convex
-from ...oracles.own.goal import Goal
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Aim
-from ...problems.form import Rounding
+from ...oracles.own.goal import InnerProblem
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import RiskConstraint
+from ...problems.form import RoundingLevel
 from ...problems.losses.custom import CustomLoss
-from ...problems.projection import repaired, within_widths
-from ...problems.sets import Polytope, lowest
+from ...problems.projection import limit_to_widths, repair_point
+from ...problems.sets import Polytope, box_minimum
 from ..outcome import Limits, Outcome, Record, Status
-from ..stopping import Gap
+from ..stopping import StoppingRule
 from . import mixed
 from .dual import Model, typical_sizes
 from .trust import is_well_scaled
@@ -43,9 +43,13 @@ class DirectMethod(ABC):
     patience = 50
     """The rounds that it goes on for without progress."""
 
-    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
-        self.program = program = share.program(share.survey(), as_given=bool(aim))
-        self.problem, self.census, self.atoms = program.coordinates.problem, program.coordinates.census, program.atoms
+    def __init__(self, share: LocalDro, aim: RiskConstraint | None, limits: Limits) -> None:
+        self.program = program = share.program(share.summary(), as_given=bool(aim))
+        self.problem, self.census, self.atoms = (
+            program.coordinates.problem,
+            program.coordinates.statistics,
+            program.atoms,
+        )
         self.aim, self._limits, decision = aim, limits, self.problem.decision
         signed = isinstance(self.problem.loss, CustomLoss) and bool((decision.lower >= 0).all())
         self._start, self._basis, self.size = self._frame(signed)
@@ -57,7 +61,7 @@ class DirectMethod(ABC):
         self._domain += [self._basis[whole] @ self._steps == integers for integers in self._whole]
         self.price, self.trace = 0.0, []
         self._best, self._upper = None, np.inf
-        self._lower = lowest(aim.cost, decision.lower, decision.upper) if aim else program.least_cost
+        self._lower = box_minimum(aim.cost, decision.lower, decision.upper) if aim else program.least_cost
         self._unit = self._scale = (float(np.abs(aim.cost @ self._basis).sum()) or 1.0) if aim else self.size
         """The unit of the cost in the model, and the size of the cost's terms at the last solution."""
         self._trusted = is_well_scaled(self.problem, aim, self.atoms.points, self._start, self._basis)
@@ -70,7 +74,7 @@ class DirectMethod(ABC):
     def _frame(self, signed: bool) -> tuple[Array, Array, float]:
         """Variables are only scaled where CVXPY must see their signs, and not mixed where some are whole."""
         start, basis, size = typical_sizes(*self.program.for_steps, self.atoms.points)
-        basis, whole = within_widths(self.problem.decision, basis), list(self.problem.integer)
+        basis, whole = limit_to_widths(self.problem.decision, basis), list(self.problem.integer)
         if not (signed or whole):
             return start, basis, size
         sizes = np.abs(basis).max(axis=1) + np.abs(start) * signed
@@ -95,7 +99,7 @@ class DirectMethod(ABC):
 
     def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
         """That the problem is unbounded is only a suspicion, which the caller must check."""
-        if self.program.empty:
+        if self.program.domain_is_empty:
             return self.outcome(Status.INFEASIBLE)
         with clock.limit(self._limits.seconds):
             try:
@@ -108,7 +112,7 @@ class DirectMethod(ABC):
             except UnboundedError:
                 return self.outcome(Status.UNBOUNDED if self._lower == -np.inf else Status.FAILED)
             except (SolverError, np.linalg.LinAlgError):
-                return self.outcome(Status.TIME_LIMIT if clock.is_up() else Status.FAILED)
+                return self.outcome(Status.TIME_LIMIT if clock.has_passed() else Status.FAILED)
 
     def _iterate(self, observe: Callable[[Record], None]) -> Status:
         while len(self.trace) < (self._limits.rounds or self.most_rounds):
@@ -120,14 +124,14 @@ class DirectMethod(ABC):
                 x = None
             risk, size = (np.inf, 1.0) if x is None else self._check(x)
             observe(self._note(x, risk))
-            if self._best is not None and self._gap(self._best).met(self._lower):
+            if self._best is not None and self._gap(self._best).is_met(self._lower):
                 return Status.OPTIMAL
-            if self._best is not None and self._gap(self._best).met(self._claimed):
+            if self._best is not None and self._gap(self._best).is_met(self._claimed):
                 return Status.FAILED
-            if clock.is_up():
+            if clock.has_passed():
                 return Status.TIME_LIMIT
             if not (self._rescale() or self._tighten(risk, size) or self._is_gaining()):
-                stuck = self._best is not None and self._gap(self._best).met(self._set_apart(self._best[:-1]), True)
+                stuck = self._best is not None and self._gap(self._best).is_met(self._set_apart(self._best[:-1]), True)
                 return Status.OPTIMAL if stuck else Status.FAILED
         return Status.ROUND_LIMIT
 
@@ -165,18 +169,18 @@ class DirectMethod(ABC):
         self.trace.append(Record(len(self.trace) + 1, shown, cost, self.cuts, risk, np.nan, self._upper, self._lower))
         return self.trace[-1]
 
-    def _gap(self, u: Array) -> Gap:
-        rounding = self.program.rounding(u, self._upper)
+    def _gap(self, u: Array) -> StoppingRule:
+        rounding = self.program.rounding_level(u, self._upper)
         if self.aim:
-            rounding = Rounding(4 * EPSILON * float(np.abs(self.aim.cost) @ np.abs(u[:-1])), 0.0)
-        return Gap(self._upper, self._limits.tolerance, rounding)
+            rounding = RoundingLevel(4 * EPSILON * float(np.abs(self.aim.cost) @ np.abs(u[:-1])), 0.0)
+        return StoppingRule(self._upper, self._limits.tolerance, rounding)
 
     @property
     def program_serves(self) -> bool:
         """Whether the semi-infinite program is the same problem, so that another method could take over."""
         problem = self.problem
         special = problem.integer or problem.ball.split or (self.aim and self.aim.form != "cvar")
-        return not (special or refusal(problem, self.atoms.points.shape[1]))
+        return not (special or why_no_oracle(problem, self.atoms.points.shape[1]))
 
     def _rescale(self) -> bool:
         """Give the cost a new unit if its size has changed much, and say whether it had."""
@@ -198,7 +202,7 @@ class DirectMethod(ABC):
         if self._best is None:
             return replace(outcome, lower_bound=self._lower)
         x = self.program.decision(self._best)
-        return self._gap(self._best).stated(replace(outcome, x=x, u=self._best, lower_bound=self._lower))
+        return self._gap(self._best).finalise(replace(outcome, x=x, u=self._best, lower_bound=self._lower))
 
     def _no_whole_point(self) -> bool:
         try:
@@ -229,14 +233,16 @@ class DirectMethod(ABC):
     def _snapped(self, x: Array) -> Array:
         """A solver's point, moved onto the integers and into the rows that it misses."""
         if not self.problem.integer:
-            return self.program.coordinates.snap(x, self._basis)
+            return self.program.coordinates.repair(x, self._basis)
         domain, whole = self.problem.decision, np.isin(np.arange(len(x)), self.problem.integer)
         inward = (np.where(whole, to(end), end) for to, end in ((np.ceil, domain.lower), (np.floor, domain.upper)))
         domain, near = domain.with_box(*inward), x
         for pull in [0.0, *np.sign(domain.rows) / 2, *-np.sign(domain.rows) / 2]:
-            if domain.contains(near := repaired(domain, np.where(whole, np.round(x - pull), x), self._basis * ~whole)):
+            if domain.contains(
+                near := repair_point(domain, np.where(whole, np.round(x - pull), x), self._basis * ~whole)
+            ):
                 break
-        return self.program.coordinates.snap(near, 0 * self._basis) + 0.0
+        return self.program.coordinates.repair(near, 0 * self._basis) + 0.0
 
     def _check(self, x: Array) -> tuple[float, float]:
         """Offer x as a solution. Gives its risk, and the size of the loss's values."""
@@ -245,7 +251,11 @@ class DirectMethod(ABC):
         cost = risk if not self.aim else float(self.aim.cost @ x) if risk <= 0 else np.inf
         if not self.program.certified and self._upper < self._lower:  # That was an estimate, and a wrong one.
             self._best, self._upper = None, np.inf
-        if cost < self._upper and self.program.coordinates.allows(x) and not (x[list(self.problem.integer)] % 1).any():
+        if (
+            cost < self._upper
+            and self.program.coordinates.is_admissible(x)
+            and not (x[list(self.problem.integer)] % 1).any()
+        ):
             self._best, self._upper = np.append(x, self.price), cost
         return risk, size
 
@@ -257,7 +267,7 @@ class DirectMethod(ABC):
         (points, weights), loss, ball, census = self.atoms, self.problem.loss, self.problem.ball, self.census
         if not (isinstance(loss, CustomLoss) and loss.concave and ball.radius) or self.problem.tail:
             return None
-        goal = Goal(ball.supports(census)[0], points, ball, ball.units(census), 0.0)
+        goal = InnerProblem(ball.supports(census)[0], points, ball, ball.units(census), 0.0)
         return concave.maximise_mean(loss.function, x, goal, weights / census.pooled.count, accuracy)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...oracles.choice import strata_of
 from ...oracles.own import convex
-from ...problems.ambiguity import Dro, flipped
-from ...problems.census import Census
+from ...problems.ambiguity import DroProblem, flip_labels
+from ...problems.census import SampleStatistics
 from ...problems.clusters import Atoms
-from ...problems.projection import within_widths
+from ...problems.projection import limit_to_widths
 from . import conjugates
 
 
@@ -36,16 +36,16 @@ def mean_of(levels: Any, masses: Array, tail: float | None, scales: Array | floa
     return threshold + masses @ cp.pos(levels - threshold * scales) / tail
 
 
-def typical_sizes(problem: Dro, census: Census, points: Array) -> tuple[Array, Array, float]:
+def typical_sizes(problem: DroProblem, census: SampleStatistics, points: Array) -> tuple[Array, Array, float]:
     """A first guess, steps from it, and the loss's size there. Solvers' tolerances are partly absolute."""
     loss, domain = problem.loss, problem.decision
-    x, basis = loss.guess(census.pooled, problem.ball.blur(census), domain)
-    step = within_widths(domain, basis).sum(axis=1) / (2 * domain.size)
+    x, basis = loss.initial_guess(census.pooled, problem.ball.displacement(census), domain)
+    step = limit_to_widths(domain, basis).sum(axis=1) / (2 * domain.size)
     size = max(np.abs(loss.values(at, points)).mean() for at in (x, domain.clip(x + step), domain.clip(x - step)))
     return x, basis, float(size) or 1.0
 
 
-def values_at(problem: Dro, x: Any, points: Array, scales: Array | float = 1.0) -> Any:
+def values_at(problem: DroProblem, x: Any, points: Array, scales: Array | float = 1.0) -> Any:
     """The loss at each point, times its scale, as a convex expression in x."""
     scales = np.broadcast_to(scales, len(points))
     strata = [rows for rows in strata_of(problem.loss, points) if len(rows)]
@@ -57,7 +57,7 @@ def values_at(problem: Dro, x: Any, points: Array, scales: Array | float = 1.0) 
 class Dual:
     """Each sample's level lies above each piece, plus what moving gains once the support's walls are priced."""
 
-    def __init__(self, problem: Dro, census: Census, atoms: Atoms, x: Any) -> None:
+    def __init__(self, problem: DroProblem, census: SampleStatistics, atoms: Atoms, x: Any) -> None:
         ball, count = problem.ball, len(atoms.points)
         self._problem, self._census, self._points = problem, census, atoms.points
         self._masses, self.levels = atoms.weights / census.pooled.count, cp.Variable(count)
@@ -77,7 +77,7 @@ class Dual:
     @property
     def price(self) -> float:
         ball = self._problem.ball
-        return max(float(np.asarray(self._rent.value)), 0.0) * self._unit / ball.budget if ball.priced else 0.0
+        return max(float(np.asarray(self._rent.value)), 0.0) * self._unit / ball.budget if ball.has_budget else 0.0
 
     def at_price(self, price: float) -> Any:
         """The constraint that fixes it."""
@@ -87,7 +87,7 @@ class Dual:
         ball = self._problem.ball
         yield from self._moving_from(self._points, 0.0, x)
         if ball.flip_cost:
-            yield from self._moving_from(flipped(self._points), ball.flip_cost / ball.budget * self._rent, x)
+            yield from self._moving_from(flip_labels(self._points), ball.flip_cost / ball.budget * self._rent, x)
 
     def _moving_from(self, starts: Array, fee: Any, x: Any) -> Iterator[Any]:
         """`fee` is what each sample pays to start there."""
@@ -95,8 +95,8 @@ class Dual:
         for support, rows in zip(ball.supports(census), strata_of(loss, starts), strict=True):
             if not len(rows):
                 continue
-            points, spread = starts[rows], census.pooled.deviation + ball.blur(census)
-            free = (support.lower < support.upper) & (spread > 0) & ball.moving
+            points, spread = starts[rows], census.pooled.deviation + ball.displacement(census)
+            free = (support.lower < support.upper) & (spread > 0) & ball.movable
             walls, bounds = support.half_spaces()
             walls, bounds = (part[walls[:, free].any(axis=1)] for part in (walls, bounds))
             rooms = np.maximum(bounds - points @ walls.T, 0.0)
@@ -109,7 +109,7 @@ class Dual:
                     values = values + cp.sum(cp.multiply(tolls, rooms / widths), axis=1)
                     slopes = cp.broadcast_to(slopes, points.shape) - tolls @ (walls / widths[:, None])
                 self.slopes.append((rows, self._unit * slopes))
-                gains = convex.norms(slopes @ np.diag(ball.radius * ball.units(census) * free), ball.dual_norm)
+                gains = convex.row_norms(slopes @ np.diag(ball.radius * ball.units(census) * free), ball.dual_norm)
                 yield from self._above(rows, values, gains)
 
     def _above(self, rows: Indices, values: Any, gains: Any) -> list[Any]:

@@ -103,7 +103,7 @@ class _Master:
     def solve(self) -> tuple[Array | None, float]:
         """The best integers, if it found any in time, and a lower bound."""
         highs = self._highs
-        highs.setOptionValue("time_limit", clock.left())
+        highs.setOptionValue("time_limit", clock.seconds_left())
         run_beside_others(highs)
         if (status := highs.getModelStatus()) == _Status.kInfeasible:
             raise InfeasibleError("no whole numbers meet the constraints")

@@ -5,8 +5,8 @@ import numpy as np
 
 from ...arrays import Array
 from ...oracles.own import convex
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.ambiguity import Aim
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.ambiguity import RiskConstraint
 from ..outcome import Limits
 from .chance_forms import FORMS
 from .direct import DirectMethod
@@ -16,7 +16,7 @@ from .dual import Dual, Model
 class Reformulation(DirectMethod):
     most_rounds = 12
 
-    def __init__(self, share: DroShare, aim: Aim | None, limits: Limits) -> None:
+    def __init__(self, share: LocalDro, aim: RiskConstraint | None, limits: Limits) -> None:
         super().__init__(share, aim, limits)
         if aim and aim.form in FORMS:
             self._form = FORMS[aim.form](self.problem, self.census, self.atoms, aim.margin)
@@ -41,4 +41,4 @@ class Reformulation(DirectMethod):
             return found[1]
         # A solver's price can lie just below a kink, where the cost rises steeply.
         prices = np.unique(self.price * (1 + np.array([0.0, 1e-7, 1e-5])))
-        return min(self.program.bound_at(x, float(price), accuracy) for price in prices)
+        return min(self.program.decision_upper_bound(x, float(price), accuracy) for price in prices)

@@ -8,23 +8,23 @@ columns that nearly cancel, and a cost that is nearly parallel to a constraint a
 import numpy as np
 
 from ...arrays import Array
-from ...problems.ambiguity import Aim, Dro
-from ...problems.losses.loss import RidgeLoss
+from ...problems.ambiguity import DroProblem, RiskConstraint
+from ...problems.losses.loss import PiecewiseLoss
 
 _MOST_STEPS = 1e5
 _FLAT = 2e-15
 """A slope below this share of the steepest is only rounding."""
 
 
-def is_well_scaled(problem: Dro, aim: Aim | None, points: Array, start: Array, basis: Array) -> bool:
+def is_well_scaled(problem: DroProblem, aim: RiskConstraint | None, points: Array, start: Array, basis: Array) -> bool:
     """The solver's variables are the steps d, with x = start + basis @ d."""
-    loss, box = problem.loss, problem.decision.tightened()
+    loss, box = problem.loss, problem.decision.with_implied_bounds()
     if box.has_finite_box and (np.abs(np.linalg.pinv(basis)) @ (box.upper - box.lower)).max() < _MOST_STEPS:
         return True
-    if isinstance(loss, RidgeLoss):
-        plain, features = loss.over_features(points)
+    if isinstance(loss, PiecewiseLoss):
+        plain, features = loss.in_features(points)
         homogeneous = np.column_stack([features, np.ones(len(features))])
-        pieces = [homogeneous @ matrix[:-1].T for _, matrix in plain.coefficients(len(start), 1.0)]
+        pieces = [homogeneous @ matrix[:-1].T for _, matrix in plain.bilinear_forms(len(start), 1.0)]
         tables = pieces
     else:
         trials = problem.decision.clip(start + np.vstack([basis.sum(axis=1), -basis.sum(axis=1)]) / len(start))

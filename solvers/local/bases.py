@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dgetrf, dgetri  # pyright: ignore[reportAttribut
 from ... import work
 from ...arrays import Array, Indices, Mask
 from ...errors import InfeasibleError, SolverError
-from ...problems.robust_lp import TOLERANCE, excess
+from ...problems.robust_lp import TOLERANCE, row_violations
 
 BOX = -1
 """The owner of the rows of the box that bounds the first programs."""
@@ -23,7 +23,7 @@ _MOST_PIVOTS_PER_ROW = 50
 
 
 @dataclass(frozen=True)
-class Rows:
+class NamedRows:
     """Constraints matrix @ x <= bounds, each of unit length, and each with a name that is unique network-wide."""
 
     matrix: Array
@@ -32,7 +32,7 @@ class Rows:
     """For each row: its owner, the owner's draw, and its position in that draw."""
 
     @classmethod
-    def named(cls, matrix: Array, bounds: Array, owner: int, draw: int) -> "Rows":
+    def named(cls, matrix: Array, bounds: Array, owner: int, draw: int) -> "NamedRows":
         names = np.empty((len(bounds), 3), dtype=np.int64)
         names[:, 0], names[:, 1], names[:, 2] = owner, draw, np.arange(len(bounds))
         lengths = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
@@ -40,15 +40,15 @@ class Rows:
         return cls(matrix / lengths[:, None], bounds / lengths, names)
 
     @classmethod
-    def join(cls, parts: list["Rows"]) -> "Rows":
+    def join(cls, parts: list["NamedRows"]) -> "NamedRows":
         return cls(
             np.concatenate([part.matrix for part in parts]),
             np.concatenate([part.bounds for part in parts]),
             np.concatenate([part.names for part in parts]),
         )
 
-    def __getitem__(self, chosen: Indices | Mask) -> "Rows":
-        return Rows(self.matrix[chosen], self.bounds[chosen], self.names[chosen])
+    def __getitem__(self, chosen: Indices | Mask) -> "NamedRows":
+        return NamedRows(self.matrix[chosen], self.bounds[chosen], self.names[chosen])
 
     @property
     def on_box(self) -> Mask:
@@ -56,16 +56,16 @@ class Rows:
 
     def in_units(self, units: Array | None) -> tuple[Array, Array]:
         """The matrix and the bounds for x / units, again of unit length."""
-        scaled = self if units is None else Rows.named(self.matrix * units, self.bounds, 0, 0)
+        scaled = self if units is None else NamedRows.named(self.matrix * units, self.bounds, 0, 0)
         return scaled.matrix, scaled.bounds
 
     def admit(self, x: Array) -> bool:
-        return not (excess(self.matrix, self.bounds, x, TOLERANCE / 2) > 0).any()
+        return not (row_violations(self.matrix, self.bounds, x, TOLERANCE / 2) > 0).any()
 
 
 @dataclass(frozen=True)
 class Basis:
-    rows: Rows
+    rows: NamedRows
     """In the order of their names."""
     x: Array
 
@@ -84,25 +84,25 @@ class BoxTooSmallError(InfeasibleError):
     """The rows leave no point within the box, but may leave one beyond it."""
 
 
-def box(half_widths: Array) -> Rows:
+def box(half_widths: Array) -> NamedRows:
     axes = np.eye(len(half_widths))
-    return Rows.named(np.vstack([-axes, axes]), np.tile(half_widths, 2), BOX, 0)
+    return NamedRows.named(np.vstack([-axes, axes]), np.tile(half_widths, 2), BOX, 0)
 
 
-def first_basis(cost: Array, walls: Rows) -> Basis:
+def first_basis(cost: Array, walls: NamedRows) -> Basis:
     """The cheapest corner of the box."""
     corner = walls[np.sort(np.arange(len(cost)) + len(cost) * (cost < 0))]
     return Basis(corner, corner.bounds @ corner.matrix)
 
 
-def improve(cost: Array, basis: Basis, others: list[Rows], units: Array | None = None) -> Basis:
+def reoptimise(cost: Array, basis: Basis, others: list[NamedRows], units: Array | None = None) -> Basis:
     """The basis of the program over a basis and further rows. It is the same object if they change nothing.
 
     `units` are the variables' own, if they differ so much that tolerances must be measured in them.
     """
-    rows = Rows.join([basis.rows, *others])
+    rows = NamedRows.join([basis.rows, *others])
     matrix, bounds = rows.in_units(units)
-    work.subproblem(matrix.size)
+    work.count_subproblem(matrix.size)
     cost, x = (cost, basis.x) if units is None else (cost * units, basis.x / units)
     sizes, limits = np.abs(matrix) * (TOLERANCE / 2), bounds + np.abs(bounds) * (TOLERANCE / 2)
     chosen, inverse, on_box = np.arange(len(cost)), _invert(matrix[: len(cost)]), rows.on_box
@@ -180,5 +180,5 @@ def falling_ray(cost: Array, basis: Basis, units: Array | None) -> Array | None:
     return _parts(_invert(matrix), bounds, basis.rows.on_box)[0]
 
 
-def blocks(rows: Rows, ray: Array, units: Array | None) -> bool:
+def blocks(rows: NamedRows, ray: Array, units: Array | None) -> bool:
     return bool((_rises(rows.in_units(units)[0], ray) > 0).any())

@@ -43,14 +43,14 @@ _ATTEMPTS = (
 )
 
 
-class Solution(NamedTuple):
+class ConicSolution(NamedTuple):
     primal: Array
     dual: Array
     retries: int
     """Attempts that did not end solved. If none did, this is a rough point, good only as a next guess."""
 
 
-def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> Solution:
+def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> ConicSolution:
     """Minimise sum(curvature * v^2) / 2 + linear @ v, with right - matrix @ v in the cones."""
     quadratic, statuses, rough = _diagonal(tuple(curvature.tolist())), [], None
     for retries, options in enumerate(_ATTEMPTS):
@@ -58,9 +58,9 @@ def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Arr
         statuses.append(str(found.status))
         ending = ENDINGS.get(statuses[-1], Ending.STALLED)
         if ending is Ending.SOLVED:
-            return Solution(np.array(found.x), np.array(found.z), retries)
+            return ConicSolution(np.array(found.x), np.array(found.z), retries)
         if ending is Ending.ROUGH and not rough:
-            rough = Solution(np.array(found.x), np.array(found.z), len(_ATTEMPTS))
+            rough = ConicSolution(np.array(found.x), np.array(found.z), len(_ATTEMPTS))
     if rough:
         return rough
     if all(ENDINGS.get(status) is Ending.INFEASIBLE for status in statuses[1:]):
@@ -68,11 +68,11 @@ def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Arr
     raise SolverError(f"Clarabel could not solve a subproblem. Its attempts ended: {', '.join(statuses)}.")
 
 
-def solve_closely(linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> Solution:
+def solve_conic_tightly(linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> ConicSolution:
     """One attempt that goes as far as rounding allows, for a caller that checks whatever it gets."""
     settings = _settings({"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12})
     found = clarabel.DefaultSolver(_diagonal((0.0,) * len(linear)), linear, matrix, right, cones, settings).solve()
-    return Solution(np.array(found.x), np.array(found.z), 0)
+    return ConicSolution(np.array(found.x), np.array(found.z), 0)
 
 
 @lru_cache(maxsize=16)
@@ -87,7 +87,7 @@ def _settings(options: dict[str, Any]) -> Any:
     for name, value in {
         "verbose": False,
         "direct_solve_method": "qdldl",
-        "time_limit": clock.for_a_solver(),
+        "time_limit": clock.solver_seconds(),
         **options,
     }.items():
         setattr(settings, name, value)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InfeasibleError, SolverError
-from ...problems.form import HARD, Frame, Planes, Program
+from ...problems.form import HARD, AffineScaling, Planes, Program
 from .proximal import Step, proximal_step
 
 _ACTIVE = 1e-4
@@ -25,17 +25,17 @@ class CutSet:
         self.retries = 0
 
     def levels(self, u: Array) -> Array:
-        return self.planes.levels(u, self._program.terms)
+        return self.planes.term_maxima(u, self._program.term_count)
 
     def add(self, planes: Planes, u: Array, least_gain: float, margin: float = 0.0) -> int:
         """Keep the planes that lift a term at u by more than `least_gain`, or that u violates. Counts them."""
         gains = planes.at(u) - self.levels(u)[planes.terms]
         useful = gains > np.where(planes.terms == HARD, -margin / 2, least_gain)
-        self.planes, self._newest = Planes.join([self.planes, planes[useful]]), planes
+        self.planes, self._newest = Planes.concatenate([self.planes, planes[useful]]), planes
         self._idle = np.append(self._idle, np.zeros(useful.sum(), dtype=int))
         return int(useful.sum())
 
-    def solve(self, frame: Frame, tilt: Array, curvature: Array, margin: float = 0.0) -> Step:
+    def solve(self, frame: AffineScaling, tilt: Array, curvature: Array, margin: float = 0.0) -> Step:
         """The proximal step, with the hard constraints tightened by `margin` if they leave room for it."""
         try:
             step = self._step(frame, tilt, curvature, margin)
@@ -51,10 +51,10 @@ class CutSet:
         self.retries += step.retries
         return step
 
-    def _step(self, frame: Frame, tilt: Array, curvature: Array, margin: float) -> Step:
+    def _step(self, frame: AffineScaling, tilt: Array, curvature: Array, margin: float) -> Step:
         program = self._program
         planes = self.planes.tightened(margin)
-        return proximal_step(planes, program.terms, program.domain, frame, tilt, curvature)
+        return proximal_step(planes, program.term_count, program.domain, frame, tilt, curvature)
 
     def age(self, step: Step) -> None:
         """Count one more solve against the planes that the step did not rest on."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...problems.form import HARD, Planes
-from ...problems.sets import Polytope, lowest
+from ...problems.sets import Polytope, box_minimum
 
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -34,12 +34,12 @@ def blend(planes: Planes, weights: Array, terms: int) -> tuple[Array, float]:
 
 def without_private(slope: Array, offset: float, domain: Polytope, shared: int) -> tuple[Array, float]:
     """A plane in y alone that lies below a plane in (y, z), whatever z is."""
-    return slope[:shared], offset + lowest(slope[shared:], domain.lower[shared:], domain.upper[shared:])
+    return slope[:shared], offset + box_minimum(slope[shared:], domain.lower[shared:], domain.upper[shared:])
 
 
 def floor_over(slope: Array, offset: float, domain: Polytope, row_prices: Array) -> float:
     """A lower bound on a plane over a polytope, given any prices for the polytope's rows."""
     prices = usable_prices(row_prices, domain.row_lower, domain.row_upper)
-    on_rows = lowest(prices, domain.row_lower, domain.row_upper)
-    on_box = lowest(slope - prices @ domain.rows, domain.lower, domain.upper)
+    on_rows = box_minimum(prices, domain.row_lower, domain.row_upper)
+    on_box = box_minimum(slope - prices @ domain.rows, domain.lower, domain.upper)
     return offset + on_rows + on_box - _ROUNDING * (abs(offset) + abs(on_rows) + abs(on_box))

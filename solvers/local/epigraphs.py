@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Array
-from ...problems.form import Curves, Frame, Planes
-from ...problems.losses.links import Linear, Link, Softplus, SoftRamp, Square
+from ...problems.form import AffineScaling, ConicCuts, Planes
+from ...problems.losses.links import Linear, OneSidedHuber, ScalarLoss, Softplus, SquaredHinge
 
 VARIABLES = 3
 """Each curve adds its height and two spare variables."""
@@ -23,16 +23,16 @@ class Epigraph(NamedTuple):
     unit: float
 
 
-def epigraph(link: Link, score: float) -> Epigraph:
+def epigraph(link: ScalarLoss, score: float) -> Epigraph:
     """A cone is scaled by its own size near `score`, since large cones beside small ones cost accuracy."""
     size, nonnegative = max(abs(score), 1.0), clarabel.NonnegativeConeT
     match link:
         case Linear():
-            return Epigraph([[0, -link.steepest / size, 1, 0, 0]], [nonnegative(1)], size)
-        case Square():  # size * a >= score, and height >= a^2
+            return Epigraph([[0, -link.max_slope / size, 1, 0, 0]], [nonnegative(1)], size)
+        case SquaredHinge():  # size * a >= score, and height >= a^2
             rows = [[0, -1 / size, 0, 1, 0], [1, 0, 1, 0, 0], [-1, 0, 1, 0, 0], [0, 0, 0, 2, 0]]
             return Epigraph(rows, [nonnegative(1), clarabel.SecondOrderConeT(3)], size**2)
-        case SoftRamp(steepest=slope):  # slope * (a + b) >= score, b >= 0, and height >= a^2 / 2 + b
+        case OneSidedHuber(max_slope=slope):  # slope * (a + b) >= score, b >= 0, and height >= a^2 / 2 + b
             rows = [
                 [0, -1 / slope, 0, 1, 1],
                 [0, 0, 0, 0, 1],
@@ -53,14 +53,14 @@ def attach(
     matrix: sparse.csc_matrix,
     right: Array,
     cones: list[Any],
-    curves: Sequence[Curves],
-    frame: Frame,
+    curves: Sequence[ConicCuts],
+    frame: AffineScaling,
     sizes: Array,
 ) -> tuple[sparse.csc_matrix, Array, list[Any]]:
     """Extend a program whose last rows are the curves' planes, divided by `sizes`, with the curves' heights."""
-    scores = Planes.join([group.scores for group in curves])
+    scores = Planes.concatenate([group.scores for group in curves])
     groups, at_start = [group for group in curves for _ in range(len(group.planes))], scores.at(frame.start)
-    forms = [epigraph(group.link, score) for group, score in zip(groups, at_start, strict=True)]
+    forms = [epigraph(group.scalar_loss, score) for group, score in zip(groups, at_start, strict=True)]
     rows = np.array([row for form in forms for row in form.rows], dtype=float)
     dense, each = matrix.toarray(), np.arange(len(forms))
     height, width = dense.shape

@@ -9,8 +9,8 @@ import numpy as np
 from ... import clock
 from ...arrays import Array
 from ...errors import SolverError
-from ...problems.form import FEASIBLE, HARD, Curves, Frame, PaperProgram, Planes, Surface
-from ...problems.losses.links import Link
+from ...problems.form import FEASIBLE, HARD, AffineScaling, ConicCuts, CuttingSurface, PaperProgram, Planes
+from ...problems.losses.links import ScalarLoss
 from .proximal import Step, proximal_step
 
 _MOST_PASSES = 300
@@ -28,9 +28,9 @@ class ExactCuts:
 
     def __init__(self, program: PaperProgram, start: Array) -> None:
         self._program = program
-        self._curves: dict[Link, Curves] = {}
-        self._surfaces: list[Surface] = [program.known]
-        self._planes = program.known(start)
+        self._curves: dict[ScalarLoss, ConicCuts] = {}
+        self._surfaces: list[CuttingSurface] = [program.initial_planes]
+        self._planes = program.initial_planes(start)
         self._points: list[Array] = []
         self.retries = 0
 
@@ -53,50 +53,56 @@ class ExactCuts:
             self._surfaces.append(cut)
             return
         for curves in cut:
-            self._curves[curves.link] = self._curves[curves.link] + curves if curves.link in self._curves else curves
+            self._curves[curves.scalar_loss] = (
+                self._curves[curves.scalar_loss] + curves if curves.scalar_loss in self._curves else curves
+            )
 
     def tangents(self, u: Array) -> Planes:
-        return Planes.join(
+        return Planes.concatenate(
             [surface(u) for surface in self._surfaces] + [group.tangents(u) for group in self._curves.values()]
         )
 
-    def minimise(self, frame: Frame, tilt: Array, near: Array) -> Array:
+    def minimise(self, frame: AffineScaling, tilt: Array, near: Array) -> Array:
         """The minimiser of cost + tilt @ y + the frame's quadratic in y."""
         program, groups = self._program, list(self._curves.values())
-        tilt, curvature = (np.pad(part, (0, len(near) - program.shared)) for part in (tilt, np.ones(program.shared)))
-        chosen = [group.tangents(near).leaders(near, 2) for group in groups]
+        tilt, curvature = (
+            np.pad(part, (0, len(near) - program.shared_size)) for part in (tilt, np.ones(program.shared_size))
+        )
+        chosen = [group.tangents(near).highest(near, 2) for group in groups]
         planes, u = self._planes, near
         for _ in range(_MOST_PASSES):
             curves = [group[mask] for group, mask in zip(groups, chosen, strict=True)]
             try:
-                step = proximal_step(planes, program.terms, program.domain, frame, tilt, curvature, curves)
+                step = proximal_step(planes, program.term_count, program.domain, frame, tilt, curvature, curves)
             except SolverError:
                 step = self._rescued(planes, curves, frame, tilt, curvature, u)
             u, self.retries = step.u, self.retries + step.retries
-            levels = Planes.join([planes, *(group.tangents(u) for group in curves)]).levels(u, program.terms)
+            levels = Planes.concatenate([planes, *(group.tangents(u) for group in curves)]).term_maxima(
+                u, program.term_count
+            )
             missed = [self._missed(group.tangents(u), u, levels) for group in groups]
-            fresh = Planes.join([surface(u) for surface in self._surfaces])
+            fresh = Planes.concatenate([surface(u) for surface in self._surfaces])
             fresh = fresh[self._missed(fresh, u, levels)]
-            if (not len(fresh) and not any(mask.any() for mask in missed)) or clock.is_up():
+            if (not len(fresh) and not any(mask.any() for mask in missed)) or clock.has_passed():
                 break
-            chosen, planes = list(map(np.logical_or, chosen, missed)), Planes.join([planes, fresh])
+            chosen, planes = list(map(np.logical_or, chosen, missed)), Planes.concatenate([planes, fresh])
         else:
             self.retries += 1
-        self._planes = planes[planes.leaders(u, 2 * len(u)) & ((planes.terms != HARD) | (planes.at(u) > -1e-3))]
+        self._planes = planes[planes.highest(u, 2 * len(u)) & ((planes.terms != HARD) | (planes.at(u) > -1e-3))]
         return u
 
     def _rescued(
-        self, planes: Planes, curves: list[Curves], frame: Frame, tilt: Array, curvature: Array, u: Array
+        self, planes: Planes, curves: list[ConicCuts], frame: AffineScaling, tilt: Array, curvature: Array, u: Array
     ) -> Step:
         """The same step over the curves' tangents, with each variable and the cost in units of their own effect."""
-        planes = Planes.join([planes, *(group.tangents(u) for group in curves)])
+        planes = Planes.concatenate([planes, *(group.tangents(u) for group in curves)])
         scale = max(float(np.abs(planes.at(frame.start)).max()), frame.scale)
-        frame, effects = frame.zoomed(scale), np.abs(planes.slopes).max(axis=0)
+        frame, effects = frame.rescaled(scale), np.abs(planes.slopes).max(axis=0)
         units = 1 / np.maximum(effects * frame.basis.diagonal() / scale, 1.0)
-        frame = Frame(frame.start, frame.basis * units, scale)
-        step = proximal_step(planes, self._program.terms, self._program.domain, frame, tilt, curvature * units**2)
+        frame = AffineScaling(frame.start, frame.basis * units, scale)
+        step = proximal_step(planes, self._program.term_count, self._program.domain, frame, tilt, curvature * units**2)
         return replace(step, retries=step.retries + 1)
 
     def _missed(self, planes: Planes, u: Array, levels: Array) -> np.ndarray:
-        allowed = np.where(planes.terms == HARD, FEASIBLE, _EXACT * self._program.frame.scale)
-        return planes.leaders(u) & (planes.at(u) - levels[planes.terms] > allowed)
+        allowed = np.where(planes.terms == HARD, FEASIBLE, _EXACT * self._program.scaling.scale)
+        return planes.highest(u) & (planes.at(u) - levels[planes.terms] > allowed)

@@ -9,7 +9,7 @@ import numpy as np
 from ... import clock, work
 from ...arrays import Array, Mask
 from ...errors import InfeasibleError, SolverError
-from ...problems.form import HARD, Frame, Planes
+from ...problems.form import HARD, AffineScaling, Planes
 from ...problems.sets import Polytope
 from .duality import blend, floor_over
 
@@ -19,22 +19,22 @@ _ATTEMPTS = ({}, {"simplex_strategy": 4}, _LOOSE, {"solver": "ipm", **_LOOSE})
 
 
 @dataclass(frozen=True)
-class Vertex:
+class LpSolution:
     u: Array
     depth: float
     weights: Array
     """The multiplier of each plane."""
-    prices: Array
+    domain_duals: Array
     """The multiplier of each of the domain's rows, and then of each of its bounds."""
-    pressure: float
+    depth_dual: float
     """What a unit of depth costs."""
-    bound: float
+    lower_bound: float
     """A proven lower bound on the cost over the domain. It is of use only if the domain's box is finite."""
-    confined: bool
+    at_trust_boundary: bool
     """Whether a longer reach would have given a better point."""
 
 
-def quiet_highs() -> Any:
+def new_highs() -> Any:
     highs = highspy.Highs()
     options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
     options |= {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
@@ -63,7 +63,7 @@ def run(highs: Any) -> int:
     # Without limits, HiGHS can cycle for ever on a badly scaled program.
     highs.setOptionValue("simplex_iteration_limit", 1000 + 30 * (highs.getNumRow() + highs.getNumCol()))
     highs.setOptionValue("ipm_iteration_limit", 200)
-    highs.setOptionValue("time_limit", highs.getRunTime() + clock.for_a_solver())
+    highs.setOptionValue("time_limit", highs.getRunTime() + clock.solver_seconds())
     for retries, options in enumerate(_ATTEMPTS):
         saved = {name: highs.getOptionValue(name)[1] for name in options}
         for name, value in options.items():
@@ -88,13 +88,13 @@ class LinearModel:
     every hard plane. Costs are in units of the frame's scale, and the depth in natural units.
     """
 
-    def __init__(self, terms: int, domain: Polytope, frame: Frame) -> None:
-        self.planes = Planes.none(domain.size)
+    def __init__(self, terms: int, domain: Polytope, frame: AffineScaling) -> None:
+        self.planes = Planes.empty(domain.size)
         self.retries = 0
         self._terms, self.frame, self._size = terms, frame, domain.size
         self._depth = self._size + terms
         self._sizes = np.empty(0)
-        self._highs = highs = quiet_highs()
+        self._highs = highs = new_highs()
         highs.addVars(self._depth + 1, np.full(self._depth + 1, -np.inf), np.full(self._depth + 1, np.inf))
         rows = domain.as_rows()[0] @ frame.basis
         self._norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
@@ -115,19 +115,19 @@ class LinearModel:
         lower, upper = np.full(len(planes), -np.inf), -planes.at(frame.start) / sizes
         starts = np.arange(len(planes)) * (self._size + 1)
         self._highs.addRows(len(planes), lower, upper, entries.size, starts, columns.ravel(), entries.ravel())
-        self.planes, self._sizes = Planes.join([self.planes, planes]), np.append(self._sizes, sizes)
+        self.planes, self._sizes = Planes.concatenate([self.planes, planes]), np.append(self._sizes, sizes)
 
     def drop(self, unwanted: Mask) -> None:
         rows = self._first_plane + np.flatnonzero(unwanted)
         self._highs.deleteRows(len(rows), rows)
         self.planes, self._sizes = self.planes[~unwanted], self._sizes[~unwanted]
 
-    def lowest(self, domain: Polytope, near: Array, reach: float, depth: float = 0.0) -> Vertex:
+    def minimise(self, domain: Polytope, near: Array, reach: float, depth: float = 0.0) -> LpSolution:
         """The cheapest point within `reach` natural units of `near`. The bound holds over the whole domain."""
         self._aim(np.append(self._mean_level, 0.0), (depth, depth), np.inf)
         return self._solve(domain, near, reach, centring=False)
 
-    def deepest(self, domain: Polytope, near: Array, reach: float, ceiling: float) -> Vertex:
+    def maximise_depth(self, domain: Polytope, near: Array, reach: float, ceiling: float) -> LpSolution:
         """The point that is furthest both inside the hard planes and below a ceiling on the cost."""
         self._aim(np.append(np.zeros(self._depth), -1.0), (-np.inf, np.inf), ceiling / self.frame.scale)
         return self._solve(domain, near, reach, centring=True)
@@ -137,7 +137,7 @@ class LinearModel:
         self._highs.changeColBounds(self._depth, *depths)
         self._highs.changeRowBounds(self._first_plane - 1, -np.inf, ceiling)
 
-    def _solve(self, domain: Polytope, near: Array, reach: float, centring: bool) -> Vertex:
+    def _solve(self, domain: Polytope, near: Array, reach: float, centring: bool) -> LpSolution:
         frame, highs, norms = self.frame, self._highs, self._norms
         matrix, lower, upper = domain.as_rows()
         at_start, count = matrix @ frame.start, len(matrix)
@@ -146,7 +146,7 @@ class LinearModel:
         highs.changeColsBounds(self._size, np.arange(self._size), centre - reach, centre + reach)
         # Far from the start, rounding alone exceeds the usual tolerance. No bound depends on it.
         highs.setOptionValue("primal_feasibility_tolerance", max(1e-10, 1e-13 * (np.abs(centre).max() + reach)))
-        work.subproblem(self.planes.slopes.size)
+        work.count_subproblem(self.planes.slopes.size)
         self.retries += run(highs)
 
         solution = highs.getSolution()
@@ -154,12 +154,12 @@ class LinearModel:
         duals *= frame.scale / (max(-duals[count], 1e-12) if centring else 1.0)
         weights = -duals[self._first_plane :] / self._sizes
         prices = duals[:count] / norms
-        return Vertex(
+        return LpSolution(
             u=domain.clip(frame.start + frame.basis @ columns[: self._size]),
             depth=float(columns[-1]),
             weights=weights,
-            prices=prices,
-            pressure=float(np.abs(duals[self._first_plane :][self.planes.terms == HARD]).sum()),
-            bound=floor_over(*blend(self.planes, weights, self._terms), domain, prices[: len(domain.rows)]),
-            confined=bool(np.abs(solution.col_dual[: self._size]).max() > 1e-9),
+            domain_duals=prices,
+            depth_dual=float(np.abs(duals[self._first_plane :][self.planes.terms == HARD]).sum()),
+            lower_bound=floor_over(*blend(self.planes, weights, self._terms), domain, prices[: len(domain.rows)]),
+            at_trust_boundary=bool(np.abs(solution.col_dual[: self._size]).max() > 1e-9),
         )

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ... import work
 from ...arrays import Array, Indices
-from ...problems.form import HARD, Curves, Frame, Planes
+from ...problems.form import HARD, AffineScaling, ConicCuts, Planes
 from ...problems.sets import Polytope
 from . import conic, epigraphs
 
@@ -26,10 +26,10 @@ def proximal_step(
     planes: Planes,
     terms: int,
     domain: Polytope,
-    frame: Frame,
+    frame: AffineScaling,
     tilt: Array,
     curvature: Array,
-    curves: Sequence[Curves] = (),
+    curves: Sequence[ConicCuts] = (),
 ) -> Step:
     """Minimise the sum of the terms' highest planes and curves + tilt @ u + scale/2 * sum(curvature * d^2).
 
@@ -37,8 +37,8 @@ def proximal_step(
     level measured from its value at the start.
     """
     centre, basis, size, count = frame.start, frame.basis, domain.size, len(planes)
-    base = planes.levels(centre, terms)
-    planes = Planes.join([planes, *(curve.planes for curve in curves)]) if curves else planes
+    base = planes.term_maxima(centre, terms)
+    planes = Planes.concatenate([planes, *(curve.planes for curve in curves)]) if curves else planes
     hard = planes.terms == HARD
     slopes, room = planes.slopes @ basis / frame.scale, (base[planes.terms] - planes.at(centre)) / frame.scale
     norms = np.linalg.norm(slopes, axis=1)
@@ -54,7 +54,7 @@ def proximal_step(
         matrix, right, cones = epigraphs.attach(matrix, right, cones, curves, frame, sizes[count:])
     extra = np.zeros(epigraphs.VARIABLES * (len(planes) - count))
     linear = np.concatenate([tilt @ basis / frame.scale, np.ones(terms), extra])
-    work.subproblem(matrix.nnz)
+    work.count_subproblem(matrix.nnz)
     solution = conic.solve(np.concatenate([curvature, np.zeros(terms), extra]), linear, matrix, right, cones)
     weights = solution.dual[first : first + count] / sizes[:count]
     return Step(domain.clip(centre + basis @ solution.primal[:size]), weights, solution.retries)

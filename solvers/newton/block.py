@@ -5,7 +5,7 @@ from scipy import sparse
 
 from ...arrays import Array, Indices
 from .kinds import Kinds
-from .moves import Moves
+from .moves import MoveVariables
 
 
 class Block:
@@ -31,7 +31,7 @@ class Block:
             self.rows[self.count - 1 :: self.count] = self.starts[-1] = 0.0
         self._layout: Layout | None = None
 
-    def layout(self, moves: Moves) -> "Layout":
+    def layout(self, moves: MoveVariables) -> "Layout":
         if not self._layout or self._layout.movers is not moves.owners:
             self._layout = Layout(self, moves)
         return self._layout
@@ -40,7 +40,7 @@ class Block:
 class Layout:
     """Which sample, kind and row each branch has, for one working set of moves."""
 
-    def __init__(self, block: Block, moves: Moves) -> None:
+    def __init__(self, block: Block, moves: MoveVariables) -> None:
         kinds, count, self._rows, self.movers = block.kinds, block.count, block.rows, moves.owners
         stays = kinds.stays[block.strata].T
         self.staying, self.moving = np.s_[: stays.size], np.s_[stays.size :]

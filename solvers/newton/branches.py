@@ -14,19 +14,19 @@ import numpy as np
 from ...arrays import Array
 from .block import Block
 from .cones import dot
-from .moves import Moves, MoveStep, MoveSystem, Response, gram
+from .moves import MoveStep, MoveSystem, MoveVariables, Response, gram
 
 REACH, _SHORT = 0.99, 0.9
 """The share of the way to a boundary that a step may go; and that a sample goes if the step would go further."""
 
 
 @dataclass(frozen=True)
-class Branches:
+class BlockVariables:
     """The branches that stay come first, kind by kind, and then those that move."""
 
     weights: Array
     slacks: Array
-    moves: Moves
+    moves: MoveVariables
 
 
 class BlockStep(NamedTuple):
@@ -55,7 +55,7 @@ class BlockSystem:
     overreach = 2.0
     """The network's step may be so many times as long as its most strained sample can go."""
 
-    def __init__(self, block: Block, branches: Branches, d: Array) -> None:
+    def __init__(self, block: Block, branches: BlockVariables, d: Array) -> None:
         self.block, self.branches, self.layout = block, branches, (layout := block.layout(branches.moves))
         self.scores, link = layout.scores(d), block.kinds.staying_link
         self.moves = MoveSystem(block.kinds, branches.moves, d, self.scores[layout.moving])
@@ -159,7 +159,7 @@ class BlockSystem:
             total += float(masses @ (link.value(scores + change) - expected * (1 + 1e-14)))
         return total
 
-    def after(self, step: BlockStep, share: float) -> Branches:
+    def after(self, step: BlockStep, share: float) -> BlockVariables:
         """A sample that cannot go so far stops short, and catches up in later steps."""
         branches, layout, shares = self.branches, self.layout, np.full(self.block.count, share)
         blocked = np.flatnonzero(share * step.strains > REACH * (1 + 1e-9))
@@ -167,4 +167,4 @@ class BlockSystem:
         shares = shares[layout.owners]
         weights = branches.weights + shares * step.weights
         moves = branches.moves.after(step.moves, shares[layout.moving])
-        return Branches(weights / layout.by_sample(weights), branches.slacks + shares * step.slacks, moves)
+        return BlockVariables(weights / layout.by_sample(weights), branches.slacks + shares * step.slacks, moves)

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array, is_positive_definite
-from ...problems.leverage import ROW_LEVERAGE, Basis
+from ...problems.leverage import ROW_LEVERAGE, OrthonormalBasis
 from ...problems.losses.links import Softplus
 from .block import Block
 
@@ -25,13 +25,13 @@ _SHORTEST = 1 / 16
 _PEAK = 1 / 4
 
 
-class Concentration:
+class LeverageGuard:
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._real = np.concatenate([block.ones > 0 for block in blocks])
         features = np.concatenate([block.features for block in blocks])[self._real, :-1]
         masses = np.concatenate([block.masses for block in blocks])[self._real]
         rows = np.column_stack([features - features[0], np.ones(len(features))])
-        self._rows = Basis(rows * np.sqrt(masses)[:, None]).q
+        self._rows = OrthonormalBasis(rows * np.sqrt(masses)[:, None]).q
         self._safe = _safe_sizes(np.zeros(len(rows)), np.einsum("ij,ij->i", self._rows, self._rows) / _PEAK)
         """No row's leverage passes h while every |score| is within these."""
 

@@ -7,13 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...oracles.programs.wasserstein import DroShare
-from ...problems.form import Share
-from ...tally import Tally, Tallying, whether
+from ...oracles.programs.wasserstein import LocalDro
+from ...problems.form import LocalProblem
+from ...tally import Reducing, Reduction, any_of
 from ..bounds import Bounds
 from ..outcome import Outcome, Record, Status
 from . import proof, quadratic
-from .interior import Interior, Iterate
+from .interior import Iterate, PredictorCorrector
 
 _PATIENCE, _MOST_STEPS = 40, 200
 """It gives up once so many steps have not halved the error, or after so many in all."""
@@ -30,12 +30,12 @@ _NARROW, _MOST_NUMBERS = 25, (2e6, 3e7)
 """With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
 
 
-def most_move_coordinates(variables: int, masked: bool) -> float:
+def max_move_coordinates(variables: int, masked: bool) -> float:
     return _MOST_NUMBERS[masked or variables > _NARROW]
 
 
 @dataclass(frozen=True)
-class Stage:
+class SolverState:
     """Where a run stands between two tasks. All agents' are the same, but for the branches."""
 
     iterate: Iterate | None = None
@@ -74,32 +74,35 @@ class _Verdict(NamedTuple):
     """Whether the bounds would meet, if the multipliers were exactly feasible."""
 
 
-class Course:
+class InteriorPointSolver:
     """Its tasks are the start, a step and a check. Each is a generator, and only a proof changes anything."""
 
     kept: ClassVar = {"bounds": "bounds"}
 
     def __init__(
-        self, share: Share[Any], survey: Any, agents: int, tolerance: float, guess: Array | None, masked: bool
+        self, share: LocalProblem[Any], survey: Any, agents: int, tolerance: float, guess: Array | None, masked: bool
     ) -> None:
         """Under masks there is no other method to leave a problem to, and what is recorded shows only totals."""
-        assert isinstance(share, DroShare)
+        assert isinstance(share, LocalDro)
         self._share, self._survey, self._restarted = share, survey, False
         self._agents, self._masked = agents, masked
         self._program, self._tolerance = share.rough_program(survey, guess), tolerance
         self.discreet, self._careful = share.min_rows > 0, share.min_rows > 1
         """Whether some agent has a minimum of rows, and whether this one has."""
-        self._interior, self.bounds = Interior(self._program, agents, self._careful), Bounds(self._program, tolerance)
+        self._interior, self.bounds = (
+            PredictorCorrector(self._program, agents, self._careful),
+            Bounds(self._program, tolerance),
+        )
         self.entries = self._program.atoms.points.size
         self.has_closed_form = quadratic.applies(self._program) and not share.clusters
 
-    def advance(self, stage: Stage) -> Generator[Any, Any, Stage]:
+    def advance(self, stage: SolverState) -> Generator[Any, Any, SolverState]:
         if stage.restart is not None and not self._restarted:
             self._restart(stage.restart)
         if stage.iterate is None:
             return (yield from self._start(stage))
         if self._interior.kinds.all_stay and not stage.stand_in:
-            self._interior = Interior(self._program, self._agents, self._careful, stand_in=False)
+            self._interior = PredictorCorrector(self._program, self._agents, self._careful, stand_in=False)
         return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
 
     def _restart(self, guess: Array) -> None:
@@ -107,28 +110,30 @@ class Course:
         share, old = replace(self._share, conditioning=self._share.conditioning.second_attempt()), self.bounds
         self._program, self._restarted = share.rough_program(self._survey, guess), True
         self._interior, self.bounds = (
-            Interior(self._program, self._agents, self._careful),
+            PredictorCorrector(self._program, self._agents, self._careful),
             Bounds(self._program, self._tolerance),
         )
         self.bounds.best, self.bounds.upper, self.bounds.lower = old.best, old.upper, old.lower
 
-    def _start(self, stage: Stage) -> Generator[Any, Any, Stage]:
-        total = yield Tally((self._interior.least_numbers,), (self._program.empty,), "the size of the problem")
-        if total.peaks[0]:
+    def _start(self, stage: SolverState) -> Generator[Any, Any, SolverState]:
+        total = yield Reduction(
+            (self._interior.least_numbers,), (self._program.domain_is_empty,), "the size of the problem"
+        )
+        if total.maxima[0]:
             return replace(stage, status=Status.INFEASIBLE)
         if self.has_closed_form:
-            yield from quadratic.Quadratic(self._program).settle(self.bounds)
+            yield from quadratic.ClosedForm(self._program).settle(self.bounds)
             crossed, met, *_ = yield from self._verdict(stuck=False)
             if crossed or met:
                 return replace(stage, status=Status.FAILED if crossed else Status.OPTIMAL)
-        if total.sums[0] > most_move_coordinates(self._program.shared, self._masked):
+        if total.sums[0] > max_move_coordinates(self._program.shared_size, self._masked):
             return replace(stage, given_up=True)
         # The steps that follow a closed form's failure have a kink, where a residual is zero.
         unsafe = self._careful and (self.has_closed_form or not self._interior.may_start())
-        iterate = yield from self._interior.start((whether(unsafe),) * self.discreet)
+        iterate = yield from self._interior.start((any_of(unsafe),) * self.discreet)
         return replace(stage, iterate=iterate, given_up=iterate is None, stand_in=self._interior.kinds.all_stay)
 
-    def _step(self, stage: Stage, last: Iterate) -> Generator[Any, Any, Stage]:
+    def _step(self, stage: SolverState, last: Iterate) -> Generator[Any, Any, SolverState]:
         iterate, steps = (yield from self._interior.step(last, stage.doubted and stage.met_at is None)), stage.steps + 1
         stage = replace(stage, iterate=iterate or last, steps=steps)
         if not iterate:
@@ -152,34 +157,34 @@ class Course:
     def _is_near(self, iterate: Iterate) -> bool:
         return iterate.error <= self._tolerance * abs(iterate.cost) / 4
 
-    def _check(self, stage: Stage, iterate: Iterate) -> Generator[Any, Any, Stage]:
+    def _check(self, stage: SolverState, iterate: Iterate) -> Generator[Any, Any, SolverState]:
         interior, bounds, met = self._interior, self.bounds, stage.met_at is not None
-        y, near = self._program.snap(interior.kinds.point(iterate.d)), self._is_near(iterate)
-        accuracy = min(iterate.error, self._program.frame.scale) / 10
+        y, near = self._program.repair(interior.kinds.point(iterate.d)), self._is_near(iterate)
+        accuracy = min(iterate.error, self._program.scaling.scale) / 10
         if stage.doubted and not met:  # The cost rises steeply where the price is too low.
-            y = [y, *self._program.alternatives(y, self._tolerance * abs(iterate.cost))][-1]
+            y = [y, *self._program.alternative_points(y, self._tolerance * abs(iterate.cost))][-1]
         decisive = (near or stage.spent or stage.closing) and not met
         # Far from the optimum a repair is a long step, which no agent has found to be safe.
         repaired = (yield from interior.repair(iterate)) if decisive and (near or not self.discreet) else iterate
         total = yield proof.own_proof(interior, repaired, y, accuracy, walled=decisive)
         hoped = proof.conclude(interior, total, bounds)
         stuck = stage.spent or _CONVERGED * bounds.gap > iterate.error
-        verdict = yield from self._verdict(stuck, decisive and bounds.gap > bounds.allowance >= bounds.upper - hoped)
+        verdict = yield from self._verdict(stuck, decisive and bounds.gap > bounds.allowed_gap >= bounds.upper - hoped)
         if verdict.correctable:
             yield from proof.correct(interior, repaired, total, bounds, self._agents)
             verdict = yield from self._verdict(stuck)
         return self._judged(replace(stage, doubted=stage.doubted or near), iterate, verdict)
 
-    def _verdict(self, stuck: bool, correctable: bool = False) -> Tallying[_Verdict]:
+    def _verdict(self, stuck: bool, correctable: bool = False) -> Reducing[_Verdict]:
         """Agents may round the lower bound differently, so a sum has them agree."""
         bounds = self.bounds
         own = bounds.verdict(bounds.lower, stuck)
         findings = (own is status for status in (Status.FAILED, Status.OPTIMAL, Status.UNBOUNDED))
-        total = yield Tally(peaks=(bounds.lower, *findings, correctable), about="the lower bound and the verdict")
-        bounds.raise_lower(total.peaks[0])
-        return _Verdict(*total.peaks[1:])
+        total = yield Reduction(maxima=(bounds.lower, *findings, correctable), about="the lower bound and the verdict")
+        bounds.raise_lower(total.maxima[0])
+        return _Verdict(*total.maxima[1:])
 
-    def _judged(self, stage: Stage, iterate: Iterate, verdict: _Verdict) -> Stage:
+    def _judged(self, stage: SolverState, iterate: Iterate, verdict: _Verdict) -> SolverState:
         stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False, met_at=None)
         if verdict.crossed:
             return replace(stage, status=Status.FAILED)
@@ -191,11 +196,11 @@ class Course:
         if (gap := self.bounds.gap) < stage.least_gap / 2:
             stage = replace(stage, least_gap=gap, gained_at=stage.steps)
         stuck, best = stage.spent or iterate.stride > _LONGEST_STRIDE, self.bounds.best
-        if stuck and best is not None and self._share.conditioning.bulk and not self._restarted:
-            return Stage(steps=stage.steps, gained_at=stage.steps, restart=self._program.decision(best))
+        if stuck and best is not None and self._share.conditioning.strict_inliers and not self._restarted:
+            return SolverState(steps=stage.steps, gained_at=stage.steps, restart=self._program.decision(best))
         return replace(stage, given_up=stage.spent)
 
-    def record(self, stage: Stage, round: int) -> Record | None:
+    def record(self, stage: SolverState, round: int) -> Record | None:
         bounds, iterate = self.bounds, stage.iterate
         if iterate and not np.isnan(iterate.cost):
             y, cost, own = self._interior.kinds.point(iterate.d), iterate.cost, iterate.own_cost
@@ -206,8 +211,8 @@ class Course:
         x, own = self._program.decision(y), cost / self._agents if self._masked else own
         return Record(round, x, own, self._moves(stage), np.nan, 0.0, bounds.upper, bounds.lower)
 
-    def outcome(self, stage: Stage, status: Status) -> Outcome:
+    def outcome(self, stage: SolverState, status: Status) -> Outcome:
         return replace(self.bounds.outcome(status), cuts=self._moves(stage))
 
-    def _moves(self, stage: Stage) -> int:
+    def _moves(self, stage: SolverState) -> int:
         return sum(len(own.moves) for own in stage.iterate.blocks) if stage.iterate and not self._masked else 0

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...problems.form import Frame
+from ...problems.form import AffineScaling
 from ...problems.sets import Polytope
 from .cones import Orthant
 from .moves import gram
 
 
-class Pairs(NamedTuple):
+class SlackDual(NamedTuple):
     slacks: Array
     prices: Array
 
@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
 class Fence:
     """In natural coordinates: walls @ d <= ends, and d within the span of `free`, which keeps the equations."""
 
-    def __init__(self, domain: Polytope, frame: Frame, samples: float, agents: int) -> None:
+    def __init__(self, domain: Polytope, frame: AffineScaling, samples: float, agents: int) -> None:
         matrix, lower, upper = domain.as_rows()
         rows, values = matrix @ frame.basis, matrix @ frame.start
         self._lengths = lengths = np.where(rows.any(axis=1), np.linalg.norm(rows, axis=1), 1.0)
@@ -30,10 +30,10 @@ class Fence:
         self.walls, self.ends = np.vstack([self._rows, -self._rows])[self._sides], ends[self._sides]
         self.mass = max(1 / samples, 0.1 / max(len(self.ends), 10)) / agents
 
-    def start(self, d: Array, target: float) -> Pairs:
+    def start(self, d: Array, target: float) -> SlackDual:
         slacks = self.ends - self.walls @ d
         slacks = np.where(slacks > 0.02, slacks, 0.5)
-        return Pairs(slacks, target / slacks)
+        return SlackDual(slacks, target / slacks)
 
     def multipliers(self, prices: Array, gradient: Array) -> Array:
         """For the domain's rows and bounds, positive at a lower end. The equations' cancel what the walls leave."""
@@ -50,7 +50,7 @@ class FenceSystem:
 
     cost, overreach = 0.0, 1.0
 
-    def __init__(self, fence: Fence, pairs: Pairs, d: Array) -> None:
+    def __init__(self, fence: Fence, pairs: SlackDual, d: Array) -> None:
         self._fence, self._pairs, self._cone = fence, pairs, Orthant(pairs.slacks[:, None], pairs.prices[:, None])
         self._misses = fence.ends - fence.walls @ d - pairs.slacks
         self._stiffness = pairs.prices / pairs.slacks
@@ -59,7 +59,7 @@ class FenceSystem:
     def hessian(self) -> Array:
         return gram(self._fence.walls, self._fence.mass * self._stiffness)
 
-    def aim(self, target: float = 0.0, trial: Pairs | None = None) -> Array:
+    def aim(self, target: float = 0.0, trial: SlackDual | None = None) -> Array:
         return (target - (trial.slacks * trial.prices if trial else 0.0)) / self._pairs.slacks
 
     def rest(self) -> Array:
@@ -68,21 +68,21 @@ class FenceSystem:
     def force(self, aim: Array) -> Array:
         return self._fence.mass * (aim - self._stiffness * self._misses) @ self._fence.walls
 
-    def step(self, aim: Array, d: Array) -> Pairs:
+    def step(self, aim: Array, d: Array) -> SlackDual:
         slacks = self._misses - self._fence.walls @ d
-        return Pairs(slacks, aim - self._pairs.prices - self._stiffness * slacks)
+        return SlackDual(slacks, aim - self._pairs.prices - self._stiffness * slacks)
 
-    def strain(self, step: Pairs) -> float:
+    def strain(self, step: SlackDual) -> float:
         return float(self._cone.strain(step.slacks[:, None], step.prices[:, None])[0])
 
-    def product(self, step: Pairs) -> float:
+    def product(self, step: SlackDual) -> float:
         return self._fence.mass * float(step.slacks @ step.prices)
 
-    def surprise(self, step: Pairs, share: float) -> float:
+    def surprise(self, step: SlackDual, share: float) -> float:
         return 0.0
 
-    def after(self, step: Pairs, share: float) -> Pairs:
-        return Pairs(self._pairs.slacks + share * step.slacks, self._pairs.prices + share * step.prices)
+    def after(self, step: SlackDual, share: float) -> SlackDual:
+        return SlackDual(self._pairs.slacks + share * step.slacks, self._pairs.prices + share * step.prices)
 
 
 def _null_space(rows: Array) -> Array:

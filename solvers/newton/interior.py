@@ -15,12 +15,12 @@ import numpy as np
 from ...arrays import Array, is_positive_definite
 from ...oracles.programs.wasserstein import DroProgram
 from ...problems.losses.links import Softplus
-from ...tally import Hidden, Tally, Tallying
+from ...tally import QuantisedMax, Reducing, Reduction
 from . import working_set
 from .block import Block
-from .branches import REACH, BlockSystem, Branches
-from .concentration import Concentration
-from .fence import Fence, FenceSystem, Pairs
+from .branches import REACH, BlockSystem, BlockVariables
+from .concentration import LeverageGuard
+from .fence import Fence, FenceSystem, SlackDual
 from .kinds import Kinds
 from .working_set import Finds
 
@@ -39,8 +39,8 @@ _STRAINS = np.append(2 ** (np.arange(256) / 32) ** 2, np.inf)
 @dataclass(frozen=True)
 class Iterate:
     d: Array
-    blocks: tuple[Branches, ...]
-    fence: Pairs
+    blocks: tuple[BlockVariables, ...]
+    fence: SlackDual
     target: float
     """About the present product of each slack and its price."""
     own_cost: float = np.nan
@@ -51,12 +51,12 @@ class Iterate:
     """How far the decision would have moved in the last step, had that been a full one."""
 
 
-class Interior:
+class PredictorCorrector:
     """It minimises the cost times the tail's share, in which each sample's level counts by its mass."""
 
     def __init__(self, program: DroProgram, agents: int, careful: bool = False, stand_in: bool = True) -> None:
         """A `careful` agent's Hessians of the logistic loss never rest on single samples."""
-        problem, census, frame = program.coordinates.problem, program.coordinates.census, program.frame
+        problem, census, frame = program.coordinates.problem, program.coordinates.statistics, program.scaling
         self.program, self.kinds, self.tail = program, Kinds(problem, census, frame, stand_in), problem.tail or 1.0
         (points, weights), size = program.atoms, len(frame.start)
         self._ends = [*range(0, len(points), max(_BLOCK // (size * len(self.kinds.families)), 4 * size)), len(points)]
@@ -66,10 +66,10 @@ class Interior:
             for i, j in pairwise(self._ends)
         ]
         logistic = isinstance(self.kinds.link, Softplus) and weights.any()
-        self._concentration = Concentration(self._blocks) if careful and logistic else None
+        self._concentration = LeverageGuard(self._blocks) if careful and logistic else None
         self.mass = float(weights.sum()) / program.weight
         self.fence = Fence(program.domain, frame, census.pooled.count, agents)
-        auxiliary = [self.tail - 1] * bool(problem.tail) + [problem.ball.budget] * problem.ball.priced
+        auxiliary = [self.tail - 1] * bool(problem.tail) + [problem.ball.budget] * problem.ball.has_budget
         self.slope = np.append(np.zeros(problem.decision.size), auxiliary)
         """In y, of the part of the cost that belongs to no sample."""
         self._triangle = np.tri(size, dtype=bool)
@@ -84,7 +84,7 @@ class Interior:
         scores = [block.starts[np.arange(block.count), self.kinds.stays[block.strata, 0]] for block in self._blocks]
         return self._concentration.allows(np.concatenate(scores))
 
-    def start(self, objections: tuple[Hidden, ...] = ()) -> Tallying[Iterate | None]:
+    def start(self, objections: tuple[QuantisedMax, ...] = ()) -> Reducing[Iterate | None]:
         """One sum, of the prices at which the agents' best moves would spend their shares of the budget.
 
         None if any agent raises one of the `objections`.
@@ -94,8 +94,8 @@ class Interior:
         if self.kinds.all_stay:
             finds = list(map(working_set.stand_in_move, self._blocks))
         figures = self.mass * np.array([np.log(price), 1.0]) if price and price > 0 else np.zeros(2)
-        total = yield Tally((figures,), objections, "a first price of transport")
-        if any(total.peaks):
+        total = yield Reduction((figures,), objections, "a first price of transport")
+        if any(total.maxima):
             return None
         logarithms, mass = total.sums[0]
         ratio = 1.1 * float(np.exp(logarithms / mass)) / frame.start[-1] if mass else 1.0
@@ -119,20 +119,24 @@ class Interior:
     def systems(self, iterate: Iterate) -> list[BlockSystem]:
         return [BlockSystem(block, own, iterate.d) for block, own in zip(self._blocks, iterate.blocks, strict=True)]
 
-    def step(self, iterate: Iterate, thorough: bool) -> Tallying[Iterate | None]:
+    def step(self, iterate: Iterate, thorough: bool) -> Reducing[Iterate | None]:
         """Three sums: Newton's equations, the corrections that a trial step calls for, and the length of the step.
 
         A `thorough` one searches for further peaks even where every sample has its moves. None is a breakdown.
         """
         blocks, linear = self.systems(iterate), self.slope @ self.kinds.frame.basis
         thorough = thorough or self.kinds.has_several_peaks(iterate.d)
-        if iterate.error < np.inf and (self._searching or (thorough and self.kinds.curved and self.kinds.ball.priced)):
+        if iterate.error < np.inf and (
+            self._searching or (thorough and self.kinds.curved and self.kinds.ball.has_budget)
+        ):
             blocks = self._widened(blocks, iterate)
         systems: list[Any] = [*blocks, FenceSystem(self.fence, iterate.fence, iterate.d)]
         hessian, plain = self._hessian(systems), [own.aim() for own in systems]
         figures = np.sum([(own.cost, own.gap, own.degree) for own in systems], axis=0)
         figures[0] += self.mass * (self.slope @ self.kinds.point(iterate.d))
-        total = yield Tally((hessian, _force(systems, plain), figures), about="the Hessian, the gradient and the cost")
+        total = yield Reduction(
+            (hessian, _force(systems, plain), figures), about="the Hessian, the gradient and the cost"
+        )
 
         hessian, gradient, (cost, gap, degree) = total.sums
         solve, mean = self._solver(hessian), gap / degree
@@ -141,10 +145,10 @@ class Interior:
         aims = plain, [own.aim(mean) for own in systems], [own.aim(0.0, step) for own, step in trials]
         product, strain = sum(own.product(step) for own, step in trials), np.max([o.strain(s) for o, s in trials])
         forces = _force(systems, aims[1]), _force(systems, aims[2])
-        peaks = Hidden(strain, _STRAINS), -trial @ (gradient + linear)
-        total = yield Tally((*forces, product), peaks, "two corrections to the gradient")
+        peaks = QuantisedMax(strain, _STRAINS), -trial @ (gradient + linear)
+        total = yield Reduction((*forces, product), peaks, "two corrections to the gradient")
 
-        (centring, correcting, product), (strain, decrement) = total.sums, total.peaks
+        (centring, correcting, product), (strain, decrement) = total.sums, total.maxima
         reach = 1 / max(strain, 1.0)
         left = min(max(1 - reach + reach * reach * product / gap, 0.0), 1.0)
         # The gap must not close far ahead of the smooth part of the cost, or the steps would stick to the boundary.
@@ -159,9 +163,9 @@ class Interior:
             scores = np.concatenate([own.scores[own.layout.bent] for own in blocks])
             changes = np.concatenate([step.scores for _, step in steps[:-1]])
             share = self._concentration.shortened(scores, changes, share)
-        total = yield Tally(peaks=(Hidden(-share, -1 / _STRAINS), d), about="the step and its length")
+        total = yield Reduction(maxima=(QuantisedMax(-share, -1 / _STRAINS), d), about="the step and its length")
 
-        share, d = -float(total.peaks[0]), total.peaks[1]
+        share, d = -float(total.maxima[0]), total.maxima[1]
         if not (share > 0 and np.isfinite([*d, cost, gap]).all()):
             return None
         *branches, fence = (own.after(step, share) for own, step in steps)
@@ -171,11 +175,11 @@ class Interior:
         stride = float(np.abs(d[: self.program.coordinates.problem.decision.size]).max())
         return Iterate(iterate.d + share * d, tuple(branches), fence, float(mean * left), own_cost, cost, error, stride)
 
-    def repair(self, iterate: Iterate) -> Tallying[Iterate]:
+    def repair(self, iterate: Iterate) -> Reducing[Iterate]:
         """One sum, for the least change of the multipliers that cancels their residual. Only a proof needs that."""
         systems: list[Any] = [*self.systems(iterate), FenceSystem(self.fence, iterate.fence, iterate.d)]
         hessian, aims = self._hessian(systems), [own.rest() for own in systems]
-        hessian, residual = (yield Tally((hessian, _force(systems, aims)), about="the Hessian and a residual")).sums
+        hessian, residual = (yield Reduction((hessian, _force(systems, aims)), about="the Hessian and a residual")).sums
         if not np.isfinite(d := self._solver(hessian)(residual + self.slope @ self.kinds.frame.basis)).all():
             return iterate
         *branches, fence = (own.after(own.step(aim, d), 1.0) for own, aim in zip(systems, aims, strict=True))

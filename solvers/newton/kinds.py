@@ -11,12 +11,12 @@ import numpy as np
 
 from ... import clock
 from ...arrays import Array, Indices
-from ...problems.ambiguity import Dro
-from ...problems.census import Census
-from ...problems.form import Frame
+from ...problems.ambiguity import DroProblem
+from ...problems.census import SampleStatistics
+from ...problems.form import AffineScaling
 from ...problems.losses.linear_models import Logistic, Regression
-from ...problems.losses.links import Linear, Link, Mirrored, Softplus
-from ...problems.losses.loss import RidgeLoss
+from ...problems.losses.links import Linear, ScalarLoss, Softplus, Symmetrised
+from ...problems.losses.loss import PiecewiseLoss
 from .norms import NORMS
 
 _FAR, _FAR_DEVIATIONS = 1e9, 1e6
@@ -26,7 +26,7 @@ _SHARPEST = 0.9
 _SLIVER = 1e-13
 
 
-def _needs_no_moves(problem: Dro) -> bool:
+def _needs_no_moves(problem: DroProblem) -> bool:
     """For the logistic loss at order 1 with no support, a move gains only if  price < dual norm of the weights.
 
     It then gains without end, from any sample. So the samples can all stay, and one stand-in's move bounds the price.
@@ -35,7 +35,7 @@ def _needs_no_moves(problem: Dro) -> bool:
     if not isinstance(problem.loss, Logistic) or problem.tail or ball.flip_cost or not isinstance(ball.support, tuple):
         return False
     bounded = any(np.isfinite([support.lower[:-1], support.upper[:-1]]).any() for support in ball.support)
-    return ball.priced and ball.order == 1 and not bounded
+    return ball.has_budget and ball.order == 1 and not bounded
 
 
 @dataclass(frozen=True)
@@ -49,20 +49,22 @@ class Family:
 class Kinds:
     """The natural coordinates are d, with y = frame.start + frame.basis @ d."""
 
-    def __init__(self, problem: Dro, census: Census, frame: Frame, stand_in: bool = True) -> None:
+    def __init__(
+        self, problem: DroProblem, census: SampleStatistics, frame: AffineScaling, stand_in: bool = True
+    ) -> None:
         """Without `stand_in`, only real samples move."""
         clock.check()
         loss, self.ball, self.frame = problem.loss, problem.ball, frame
-        assert isinstance(loss, RidgeLoss)
+        assert isinstance(loss, PiecewiseLoss)
         self.loss, size = loss, len(frame.start)
-        self.features, plain = loss.features, loss.over_features(census.pooled.mean[None])[0]
+        self.features, plain = loss.features, loss.in_features(census.pooled.mean[None])[0]
         """The matrices apply to (features, 1), where a linear model has those."""
-        strata = [plain.coefficients(problem.decision.size, label) for label in loss.labels or [0.0]]
+        strata = [plain.bilinear_forms(problem.decision.size, label) for label in loss.labels or [0.0]]
         link = strata[0][0][0]
         self.curved = not isinstance(link, Linear)
-        self.link: Link = link if self.curved else Linear()
+        self.link: ScalarLoss = link if self.curved else Linear()
         """That of the moves."""
-        self.staying_link = Mirrored(link) if self.curved and isinstance(loss, Regression) else self.link
+        self.staying_link = Symmetrised(link) if self.curved and isinstance(loss, Regression) else self.link
         self.bent = 1 + bool(self.ball.flip_cost)
         """So many of a sample's own branches, the first, have the staying link. The others are linear."""
         kept = [[_in_y(own, matrix, size) for own, matrix in stratum] for stratum in strata]
@@ -79,15 +81,15 @@ class Kinds:
             self.fees[self.ridges[:, 1]] = self.fees[self.stays[:, 1]] = self.ball.flip_cost
         self.starts = np.append(frame.start, 1.0) @ self.matrices
         """At d = 0, a score is starts[kind] @ (point, 1)."""
-        self.price_unit = float(frame.basis[-1, -1]) * self.ball.priced
+        self.price_unit = float(frame.basis[-1, -1]) * self.ball.has_budget
         self._lay_out_moves(census)
         self._sort_into_families()
         self.all_stay = stand_in and _needs_no_moves(problem) and bool(self.movable[self.ridges].all())
         """Whether the only move is a stand-in's."""
 
-    def _staying(self, ridges: list[Array], problem: Dro) -> list[Array]:
+    def _staying(self, ridges: list[Array], problem: DroProblem) -> list[Array]:
         staying, unit = ridges[: self.bent] if self.curved else list(ridges), np.zeros_like(ridges[0])
-        if isinstance(self.staying_link, Mirrored) and (slope := self.link.steepest) < np.inf:
+        if isinstance(self.staying_link, Symmetrised) and (slope := self.link.max_slope) < np.inf:
             # Huber's asymptotes add nothing to the loss, but they warn Newton's method of a sharp bend.
             unit[-1, -1] = -(slope**2) / 2
             staying += [slope * ridge + unit for ridge in ridges]
@@ -96,21 +98,23 @@ class Kinds:
             staying[-1][problem.decision.size, -1] = 1.0
         return staying
 
-    def _lay_out_moves(self, census: Census) -> None:
+    def _lay_out_moves(self, census: SampleStatistics) -> None:
         ball, pooled, units = self.ball, census.pooled, self.ball.units(census)
         far = np.maximum(_FAR * ball.radius * units, _FAR_DEVIATIONS * pooled.deviation)
-        far = far if ball.priced else 2 * ball.radius * units
+        far = far if ball.has_budget else 2 * ball.radius * units
         supports = ball.supports(census)
         self._lower = np.array([np.maximum(own.lower, pooled.lower - far) for own in supports])
         self._upper = np.array([np.minimum(own.upper, pooled.upper + far) for own in supports])
         self.endless = not all(own.has_finite_box for own in supports)
-        self.columns = np.flatnonzero((self._lower < self._upper).any(axis=0) & (ball.radius > 0) & ball.moving)
+        self.columns = np.flatnonzero((self._lower < self._upper).any(axis=0) & (ball.radius > 0) & ball.movable)
         """Those that can move."""
         if self.loss.labels:
             self.columns = self.columns[self.columns < len(units) - 1]
         self.units, self.norm = units[self.columns], NORMS[ball.norm](len(self.columns))
         self.widths = (self._upper - self._lower)[:, self.columns].max(axis=0) / self.units
-        self.longest = 2 * float(np.linalg.norm(np.append(self.widths, 0), ball.norm)) if ball.priced else ball.radius
+        self.longest = (
+            2 * float(np.linalg.norm(np.append(self.widths, 0), ball.norm)) if ball.has_budget else ball.radius
+        )
         self.directions = self.norm.spread((self._in_points(self.starts)[:, self.columns] * self.units).T)
         """For each kind, the slope of its score in a move's coordinates, at d = 0."""
         self.movable = np.count_nonzero(self._in_points(self.matrices)[:, :, self.columns], axis=(1, 2)) > 0
@@ -132,7 +136,7 @@ class Kinds:
                 )
 
     def _in_points(self, slopes: Array) -> Array:
-        return self.features.in_points(slopes) if self.features else slopes
+        return self.features.pull_back(slopes) if self.features else slopes
 
     def features_of(self, points: Array) -> Array:
         return self.features(points) if self.features else points
@@ -141,13 +145,13 @@ class Kinds:
         """In the features, for steps in distance units."""
         full = np.zeros((len(steps), self.matrices.shape[2] - 1))
         full[:, self.columns] = steps * self.units
-        return self.features.of_steps(full) if self.features else full
+        return self.features.map_steps(full) if self.features else full
 
     def point(self, d: Array) -> Array:
         return self.frame.start + self.frame.basis @ d
 
     def price(self, d: Array) -> float:
-        return self.frame.start[-1] * self.ball.priced + self.price_unit * d[-1]
+        return self.frame.start[-1] * self.ball.has_budget + self.price_unit * d[-1]
 
     def has_several_peaks(self, d: Array) -> bool:
         """Whether a sample's best move may jump, for the logistic loss at order 2.
@@ -155,7 +159,7 @@ class Kinds:
         A rise r in the score is worth  link(score + r) - price * (r / reach)^2,  where reach is the dual norm of the
         weights. The link's curvature is at most 1/4, so that is concave while  reach^2 / (8 price) < 1.
         """
-        if not (isinstance(self.link, Softplus) and self.ball.priced and self.ball.order == 2):
+        if not (isinstance(self.link, Softplus) and self.ball.has_budget and self.ball.order == 2):
             return False
         form = self._in_points(np.append(self.point(d), 1.0) @ self.matrices[0])
         reach = np.linalg.norm(np.append(form[self.columns] * self.units, 0.0), self.ball.dual_norm)
@@ -179,12 +183,12 @@ class Kinds:
         strata, steps = self.stratum_of(samples), self.norm.gathered(coordinates).T
         ends = (end[strata][:, self.columns] - samples[:, self.columns] for end in (self._lower, self._upper))
         steps = np.clip(steps, *(end / self.units for end in ends))
-        if self.ball.priced or not len(steps):
+        if self.ball.has_budget or not len(steps):
             return steps
         return steps / np.maximum(np.linalg.norm(steps, self.ball.norm, axis=1, keepdims=True) / self.ball.radius, 1.0)
 
 
-def _in_y(link: Link, matrix: Array, size: int) -> Array:
+def _in_y(link: ScalarLoss, matrix: Array, size: int) -> Array:
     """With rows for the threshold and the price, and a linear link's slope taken in."""
     padded = np.insert(matrix, [-1] * (size + 1 - len(matrix)), 0.0, axis=0)
-    return padded * link.steepest if isinstance(link, Linear) else padded
+    return padded * link.max_slope if isinstance(link, Linear) else padded

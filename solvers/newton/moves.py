@@ -23,7 +23,7 @@ _SETTLED = 0.01
 
 
 @dataclass(frozen=True)
-class Moves:
+class MoveVariables:
     """One entry, or one column, for each branch."""
 
     owners: Indices
@@ -36,10 +36,12 @@ class Moves:
     def __len__(self) -> int:
         return len(self.owners)
 
-    def __add__(self, other: "Moves") -> "Moves":
-        return Moves(*(np.concatenate([getattr(own, f.name) for own in (self, other)], -1) for f in fields(self)))
+    def __add__(self, other: "MoveVariables") -> "MoveVariables":
+        return MoveVariables(
+            *(np.concatenate([getattr(own, f.name) for own in (self, other)], -1) for f in fields(self))
+        )
 
-    def after(self, step: "MoveStep", share: Array | float) -> "Moves":
+    def after(self, step: "MoveStep", share: Array | float) -> "MoveVariables":
         """What changes linearly is a weight times the move, and times the anchor."""
         own = share / (1 + share * step.growth)
         return replace(
@@ -79,7 +81,7 @@ class Response(NamedTuple):
 class MoveSystem:
     """The moves' equations at one point."""
 
-    def __init__(self, kinds: Kinds, moves: Moves, d: Array, scores: Array, following: bool = True) -> None:
+    def __init__(self, kinds: Kinds, moves: MoveVariables, d: Array, scores: Array, following: bool = True) -> None:
         """`scores` are those of the samples themselves."""
         self._kinds, self._moves, ball, link = kinds, moves, kinds.ball, kinds.link
         self._factors, lengths = kinds.factors[moves.kinds], moves.moves[0]
@@ -214,7 +216,7 @@ class MoveSystem:
         strain = self.cone.strain(step.slacks, step.prices)
         if self._following:
             strain = np.maximum(
-                strain, -step.branch_growth - step.anchors / self._kinds.link.descent(self._moves.anchors)
+                strain, -step.branch_growth - step.anchors / self._kinds.link.decay_length(self._moves.anchors)
             )
         return strain
 

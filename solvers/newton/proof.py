@@ -13,19 +13,19 @@ import numpy as np
 
 from ...arrays import EPSILON, Array
 from ...problems.form import Planes
-from ...problems.losses.links import Link, Softplus
-from ...tally import Tally, Tallying, jointly
+from ...problems.losses.links import ScalarLoss, Softplus
+from ...tally import Reducing, Reduction, run_batched
 from ..bounds import Bounds
-from ..local.linear import Vertex
-from ..multipliers import Tangents, corrected
-from ..region import Walls
+from ..local.linear import LpSolution
+from ..multipliers import Tangents, correct_multipliers
+from ..region import GrowthBound
 from .branches import BlockSystem
-from .interior import Interior, Iterate
+from .interior import Iterate, PredictorCorrector
 from .walls import joined, walls_in_tallies
 
 
 @dataclass(frozen=True)
-class Proof:
+class Certificate:
     """Over a group of agents."""
 
     about: ClassVar = "an upper bound, and a plane below the cost"
@@ -37,10 +37,10 @@ class Proof:
     """Its slope in y, and then its offset."""
     prices: Array
     """Of the fence."""
-    walls: Walls
+    walls: GrowthBound
 
-    def merge(self, other: "Proof") -> "Proof":
-        return Proof(
+    def merge(self, other: "Certificate") -> "Certificate":
+        return Certificate(
             self.cost + other.cost,
             np.minimum(self.lowest, other.lowest),
             np.maximum(self.highest, other.highest),
@@ -49,53 +49,64 @@ class Proof:
             joined(self.walls, other.walls),
         )
 
-    def in_tallies(self) -> Tallying["Proof"]:
-        own = Tally((self.cost, self.plane, self.prices), (-self.lowest, self.highest), self.about)
-        total, walls = yield from jointly([own.in_tallies(), walls_in_tallies(self.walls)])
-        (cost, plane, prices), (lowest, highest) = total.sums, total.peaks
-        return Proof(cost, -lowest, highest, plane, prices, walls)
+    def as_reductions(self) -> Reducing["Certificate"]:
+        own = Reduction((self.cost, self.plane, self.prices), (-self.lowest, self.highest), self.about)
+        total, walls = yield from run_batched([own.as_reductions(), walls_in_tallies(self.walls)])
+        (cost, plane, prices), (lowest, highest) = total.sums, total.maxima
+        return Certificate(cost, -lowest, highest, plane, prices, walls)
 
 
-def own_proof(interior: Interior, iterate: Iterate, y: Array, accuracy: float, walled: bool) -> Proof:
+def own_proof(interior: PredictorCorrector, iterate: Iterate, y: Array, accuracy: float, walled: bool) -> Certificate:
     """`y` is an allowed point near the iterate. Walls take longer than a step, and help only near the end."""
-    plane, walls = np.zeros(len(y) + 1), Walls(np.empty((0, len(y))), 0.0, np.zeros(len(y)))
+    plane, walls = np.zeros(len(y) + 1), GrowthBound(np.empty((0, len(y))), 0.0, np.zeros(len(y)))
     for system in interior.systems(iterate):
         own, sizes = _plane(system)
-        plane, walls = plane + own, joined(walls, Walls(*(_walls(system) if walled else (walls.rows[:0], 0.0)), sizes))
+        plane, walls = (
+            plane + own,
+            joined(walls, GrowthBound(*(_walls(system) if walled else (walls.rows[:0], 0.0)), sizes)),
+        )
     apart = interior.kinds.frame.inverse @ (y - interior.kinds.point(iterate.d))
     walls = walls._replace(height=walls.height + float(np.linalg.norm(walls.rows @ apart)))
-    return Proof(interior.program.ceiling(y, accuracy), y, y, plane, interior.fence.mass * iterate.fence.prices, walls)
+    return Certificate(
+        interior.program.upper_bound(y, accuracy), y, y, plane, interior.fence.mass * iterate.fence.prices, walls
+    )
 
 
-def conclude(interior: Interior, total: Proof, bounds: Bounds) -> float:
+def conclude(interior: PredictorCorrector, total: Certificate, bounds: Bounds) -> float:
     """Gives the plane's value at y, which is about the bound that exactly feasible multipliers would give."""
     program, y, tail = interior.program, total.highest, interior.tail
-    if np.array_equal(total.lowest, y) and program.allows(y):
+    if np.array_equal(total.lowest, y) and program.is_admissible(y):
         bounds.offer(y, total.cost)
     slope, offset = (total.plane[:-1] + interior.slope) / tail, total.plane[-1] / tail
     value = float(slope @ y + offset)
-    offset -= program.rounding(y, value).evaluation + 4 * EPSILON * total.walls.sizes @ np.abs(y) / tail
+    offset -= program.rounding_level(y, value).evaluation + 4 * EPSILON * total.walls.sizes @ np.abs(y) / tail
     if not np.isfinite([*slope, offset, *total.prices]).all():
         return -np.inf
-    prices = interior.fence.multipliers(total.prices / tail, slope @ program.frame.basis)
+    prices = interior.fence.multipliers(total.prices / tail, slope @ program.scaling.basis)
     plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
-    walls = Walls(total.walls.rows / tail, total.walls.height / tail, total.walls.sizes / tail, total.walls.blur)
-    bounds.raise_lower(bounds.region().floor(plane, 1, Vertex(y, 0.0, np.ones(1), prices, 0.0, -np.inf, False), walls))
+    walls = GrowthBound(
+        total.walls.rows / tail, total.walls.height / tail, total.walls.sizes / tail, total.walls.row_error
+    )
+    bounds.raise_lower(
+        bounds.region().lower_bound(plane, 1, LpSolution(y, 0.0, np.ones(1), prices, 0.0, -np.inf, False), walls)
+    )
     return value
 
 
-def correct(interior: Interior, iterate: Iterate, total: Proof, bounds: Bounds, agents: int) -> Tallying[None]:
+def correct(
+    interior: PredictorCorrector, iterate: Iterate, total: Certificate, bounds: Bounds, agents: int
+) -> Reducing[None]:
     """Where the planes do not rise on all sides, as along a flat direction, the weights are made exactly feasible."""
-    y, tail, region, spare = total.highest, interior.tail, bounds.region(), bounds.allowance / 20
-    basis, systems = interior.program.frame.basis, interior.systems(iterate)
+    y, tail, region, spare = total.highest, interior.tail, bounds.region(), bounds.allowed_gap / 20
+    basis, systems = interior.program.scaling.basis, interior.systems(iterate)
     prices = interior.fence.multipliers(total.prices / tail, (total.plane[:-1] + interior.slope) / tail @ basis)
-    sides, side_weights = region.constraints(y, prices, spare)
+    sides, side_weights = region.halfspace_tangents(y, prices, spare)
     slopes = interior.slope[None]
     common = Tangents(slopes, slopes @ y, np.zeros(1, dtype=int), np.full(1, interior.mass / tail), np.abs(slopes))
     blocks = [partial(_tangents, system, y, tail, spare) for system in systems]
     blocks += [lambda: common, lambda: sides._replace(masses=sides.masses / agents)]
     weights = [*(_weights(system, spare * tail) for system in systems), np.ones(1), side_weights]
-    bounds.raise_lower((yield from corrected(blocks, weights, basis, partial(region.least, y))))
+    bounds.raise_lower((yield from correct_multipliers(blocks, weights, basis, partial(region.minimum, y))))
 
 
 def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tangents:
@@ -107,7 +118,9 @@ def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tange
         steps = kinds.steps(block.samples[moves.owners], moves.moves[1:])
         points[layout.moving, :-1] += (changes := kinds.changes(steps))
         sizes[layout.moving, :-1] += np.abs(changes)
-        tolls[layout.moving] += np.maximum(kinds.ball.cost(steps), kinds.tolls(moves.moves[0])) * kinds.ball.priced
+        tolls[layout.moving] += (
+            np.maximum(kinds.ball.step_cost(steps), kinds.tolls(moves.moves[0])) * kinds.ball.has_budget
+        )
     forms, form_sizes = np.empty((2, len(points), len(y) + 1))
     for kind in np.unique(layout.kinds):
         own, matrix = layout.kinds == kind, kinds.matrices[kind]
@@ -135,7 +148,7 @@ def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tange
     return Tangents(slopes, values, owners, block.masses[owners] / tail, sizes)
 
 
-def _width(link: Link, spare: float) -> float:
+def _width(link: ScalarLoss, spare: float) -> float:
     """How far apart two tangents may touch, for their mean to lie at most `spare` below the link."""
     return min(spare**0.5, 0.1) if isinstance(link, Softplus) else spare**0.5
 
@@ -170,8 +183,8 @@ def _plane(system: BlockSystem) -> tuple[Array, Array]:
         by_kind = 1.0 * (moves.kinds == np.arange(len(kinds.matrices))[:, None])
         sums[:, :-1] += by_kind @ travel
         sizes[:, :-1] += by_kind @ np.abs(travel)
-        tolls = np.maximum(kinds.ball.cost(steps), kinds.tolls(moves.moves[0]))
-        spent += masses[layout.moving] @ tolls * kinds.ball.priced
+        tolls = np.maximum(kinds.ball.step_cost(steps), kinds.tolls(moves.moves[0]))
+        spent += masses[layout.moving] @ tolls * kinds.ball.has_budget
     plane = np.einsum("kij,kj->i", kinds.matrices, sums)
     sizes = np.einsum("kij,kj->i", np.abs(kinds.matrices[:, :-1]), sizes)
     plane[-2] -= spent

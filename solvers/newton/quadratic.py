@@ -23,11 +23,11 @@ from ...arrays import EPSILON, Array
 from ...oracles.programs.wasserstein import DroProgram
 from ...problems.form import Planes
 from ...problems.losses.linear_models import Squared
-from ...tally import Tally, Tallying
+from ...tally import Reducing, Reduction
 from ..bounds import Bounds
 from ..local import conic
-from ..local.linear import Vertex
-from ..region import Walls
+from ..local.linear import LpSolution
+from ..region import GrowthBound
 from .fence import Fence
 
 _NOISE = 1e-14
@@ -35,9 +35,11 @@ _NOISE = 1e-14
 
 
 def applies(program: DroProgram) -> bool:
-    problem, census = program.coordinates.problem, program.coordinates.census
+    problem, census = program.coordinates.problem, program.coordinates.statistics
     ball, walls = problem.ball, problem.ball.supports(census)[0].half_spaces()[1]
-    return isinstance(problem.loss, Squared) and ball.priced and ball.order == 2 and not (len(walls) or problem.tail)
+    return (
+        isinstance(problem.loss, Squared) and ball.has_budget and ball.order == 2 and not (len(walls) or problem.tail)
+    )
 
 
 class _Solution(NamedTuple):
@@ -49,23 +51,23 @@ class _Solution(NamedTuple):
     """Of the fence."""
 
 
-class Quadratic:
+class ClosedForm:
     def __init__(self, program: DroProgram) -> None:
-        problem, census = program.coordinates.problem, program.coordinates.census
+        problem, census = program.coordinates.problem, program.coordinates.statistics
         self._program, self._ball, self._features, size = (
             program,
             problem.ball,
             problem.loss.features,
             problem.decision.size,
         )
-        self._moments = (self._features.census if self._features else census).pooled
-        self._frame = program.frame.leading(size)
+        self._moments = (self._features.statistics if self._features else census).pooled
+        self._frame = program.scaling.leading(size)
         self._fence = Fence(problem.decision, self._frame, 1, 1)
         slopes = np.diag([*[-1.0] * (size - 1), 0, 1])[np.arange(size + 1) != size - 1]
         self._form = np.vstack([slopes, self._moments.mean @ slopes - np.eye(size + 1)[size - 1]])
         """A residual is (sample - mean, 1) @ form @ (x, 1)."""
-        self._reach = np.append(self._ball.radius * self._ball.units(census) * self._ball.moving, 0.0)
-        self._slopes = self._features.in_points(self._form.T).T if self._features else self._form
+        self._reach = np.append(self._ball.radius * self._ball.units(census) * self._ball.movable, 0.0)
+        self._slopes = self._features.pull_back(self._form.T).T if self._features else self._form
         """Its slope in the sample, where the form applies to the features, is slopes @ (x, 1)."""
         self._spread = np.append(self._moments.deviation, 1.0)
         units, second = np.where(self._spread > 0, self._spread, 1.0), np.eye(size + 1)
@@ -76,19 +78,19 @@ class Quadratic:
         """The length of root @ (x, 1) is the root mean square."""
         self._recipes = axes[:, kept] / self._sizes / units[:, None]
 
-    def settle(self, bounds: Bounds) -> Tallying[None]:
+    def settle(self, bounds: Bounds) -> Reducing[None]:
         """Two sums: one to agree on x, and one for its bounds."""
         program, (points, weights) = self._program, self._program.atoms
         own = self._solve()
-        (x,) = (yield Tally(peaks=(own.x,), about="the decision")).peaks
+        (x,) = (yield Reduction(maxima=(own.x,), about="the decision")).maxima
         if not np.isfinite(x).all():
             return
-        x = program.coordinates.snap(x, self._frame.basis)
+        x = program.coordinates.repair(x, self._frame.basis)
         points = self._features(points) if self._features else points
         centred, masses = points - self._moments.mean, weights / program.weight
         residuals, t = (centred @ each[:-1] + each[-1] for each in (self._form @ np.append(x, 1.0), own.recipe))
         products = np.append((masses * t) @ centred, masses @ t)
-        total = yield Tally(
+        total = yield Reduction(
             (masses @ residuals**2, masses @ t**2, products), (x, -x), "the mean squared residual, and its slope"
         )
 
@@ -96,8 +98,8 @@ class Quadratic:
         slope = float(np.linalg.norm(self._reach * (self._slopes @ np.append(x, 1.0)), self._ball.dual_norm))
         root = square**0.5 + slope
         y = np.append(x, slope * root / self._ball.budget)
-        margin = program.errors.margin(x, root**2) + 64 * EPSILON * root**2
-        if np.array_equal(total.peaks[0], -total.peaks[1]) and program.allows(y):
+        margin = program.rounding_errors.margin(x, root**2) + 64 * EPSILON * root**2
+        if np.array_equal(total.maxima[0], -total.maxima[1]) and program.is_admissible(y):
             bounds.offer(y, root**2 + margin)
         step = self._reach * own.step / max(float(np.linalg.norm(own.step, self._ball.norm)), 1.0)
         self._prove(bounds, x, root, products / max(t_square, 1.0) ** 0.5, step, own.prices, margin)
@@ -112,12 +114,12 @@ class Quadratic:
         # Only the directions that the census is sure of count, and by half.
         rows = np.vstack([self._root[self._sizes > 1e-5] / 2, self._reach[:, None] * self._slopes / len(step) ** 0.5])
         sizes = 2 * root * (self._spread @ np.abs(self._form) + np.abs(step) @ np.abs(self._slopes))[:-1]
-        walls = Walls(4 * root * rows[:, :-1] @ frame.basis, 10 * root**2, sizes)
-        vertex = Vertex(
+        walls = GrowthBound(4 * root * rows[:, :-1] @ frame.basis, 10 * root**2, sizes)
+        vertex = LpSolution(
             x, 0.0, np.ones(1), self._fence.multipliers(2 * root * prices, slope @ frame.basis), 0.0, -np.inf, False
         )
         plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
-        bounds.raise_lower(bounds.region(len(x)).floor(plane, 1, vertex, walls))
+        bounds.raise_lower(bounds.region(len(x)).lower_bound(plane, 1, vertex, walls))
 
     def _solve(self) -> _Solution:
         """The variables are the free natural coordinates, the root mean square, and heights above the slopes."""
@@ -145,7 +147,7 @@ class Quadratic:
             sparse.bmat([[own if own is None else sparse.coo_matrix(own) for own in row] for row in blocks])
         )
         cost = np.append(np.zeros(free.shape[1]), np.ones(1 + heights.shape[1]))
-        primal, dual, _ = conic.solve_closely(cost, matrix, np.concatenate(right), cones)
+        primal, dual, _ = conic.solve_conic_tightly(cost, matrix, np.concatenate(right), cones)
         prices, _, along, *others = np.split(dual, np.cumsum(list(map(len, right)))[:-1])
         step = others[1] if norm == 2 else others[1] - others[0]
         x = frame.start + frame.basis @ free @ primal[: free.shape[1]]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import Array, Indices, Mask
-from ...problems.losses.links import Link
+from ...problems.losses.links import ScalarLoss
 from .block import Block
-from .branches import BlockSystem, Branches
-from .moves import Moves, MoveSystem
+from .branches import BlockSystem, BlockVariables
+from .moves import MoveSystem, MoveVariables
 
 _FEW_NUMBERS = 1000
 """With no more coordinates than this, it is quicker to take every move than to search for them."""
@@ -64,7 +64,7 @@ def takes_all(block: Block) -> bool:
     return kinds.ball.order > 1 or not len(kinds.columns) or (few and not kinds.curved and not kinds.endless)
 
 
-def first_branches(block: Block, d: Array, finds: Finds | None, gap: float) -> Branches:
+def first_branches(block: Block, d: Array, finds: Finds | None, gap: float) -> BlockVariables:
     """With the best of some finds, or with every move. Each product starts at `gap`, or higher if they are few."""
     kinds, count, staying = block.kinds, block.count, block.kinds.stays.shape[1] * block.count
     if finds is None:
@@ -87,11 +87,11 @@ def first_branches(block: Block, d: Array, finds: Finds | None, gap: float) -> B
     if finds is None and kinds.curved:
         chosen = replace(chosen, scores=_lifted(kinds.link, chosen.scores, kinds.norm.degree * targets))
     moves = _placed(block, chosen, targets) if finds is None or kinds.endless else _centred(block, d, chosen, targets)
-    system = BlockSystem(block, Branches(weights, target / weights, moves), d)
-    return Branches(weights, np.maximum(system.levels - system.heights, target / weights), moves)
+    system = BlockSystem(block, BlockVariables(weights, target / weights, moves), d)
+    return BlockVariables(weights, np.maximum(system.levels - system.heights, target / weights), moves)
 
 
-def widened(system: BlockSystem, d: Array, finds: Finds, target: float) -> Branches:
+def widened(system: BlockSystem, d: Array, finds: Finds, target: float) -> BlockVariables:
     """With those of the finds that rise above their samples' levels, or as many as should join at once."""
     block, branches, kinds = system.block, system.branches, system.block.kinds
     finds = _moving(block, finds)
@@ -104,7 +104,7 @@ def widened(system: BlockSystem, d: Array, finds: Finds, target: float) -> Branc
     chosen, slacks = finds[wanted], np.maximum(excess[wanted] / kinds.norm.degree, 4 * target)
     moves = branches.moves + _centred(block, d, chosen, slacks)
     weights = np.append(branches.weights, np.maximum(target / slacks, min(_fair_weight(block, chosen), 0.5)))
-    return Branches(weights / block.layout(moves).by_sample(weights), np.append(branches.slacks, slacks), moves)
+    return BlockVariables(weights / block.layout(moves).by_sample(weights), np.append(branches.slacks, slacks), moves)
 
 
 def _moving(block: Block, finds: Finds) -> Finds:
@@ -149,10 +149,10 @@ def _endless_moves(block: Block) -> Finds:
 def _steepest(block: Block, owners: Indices, kinds: Indices) -> Finds:
     each = np.ones(len(owners))
     lengths = block.kinds.ball.radius * block.count * each
-    return Finds(owners, kinds, 40 * block.kinds.link.steepest * each, lengths, lengths, each)
+    return Finds(owners, kinds, 40 * block.kinds.link.max_slope * each, lengths, lengths, each)
 
 
-def _novelty(block: Block, known: Moves, finds: Finds) -> Array:
+def _novelty(block: Block, known: MoveVariables, finds: Finds) -> Array:
     """How far the link at each find lies above the tangents that its sample has for the same ridge."""
     link, novelty, places = block.kinds.link, np.full(len(finds), np.inf), np.full(block.count, -1)
     places[finds.owners] = np.arange(len(finds))
@@ -164,7 +164,7 @@ def _novelty(block: Block, known: Moves, finds: Finds) -> Array:
     return novelty
 
 
-def _placed(block: Block, finds: Finds, targets: Array) -> Moves:
+def _placed(block: Block, finds: Finds, targets: Array) -> MoveVariables:
     """Moves of about these lengths, well inside their constraints, with each slack * price at its target."""
     kinds, norm = block.kinds, block.kinds.norm
     (above, below), lengths = kinds.room(block.samples[finds.owners]), np.minimum(finds.lengths, kinds.longest / 2)
@@ -172,10 +172,10 @@ def _placed(block: Block, finds: Finds, targets: Array) -> Moves:
     slacks = -norm.usage(moves)
     slacks[: 2 * norm.size + 1] += np.vstack([np.full(len(lengths), kinds.longest), above, below])
     prices = targets / kinds.link.slope(finds.scores) * norm.shares * norm.cone(slacks, slacks, 0.0)[0].reciprocal()
-    return Moves(finds.owners, finds.kinds, moves, slacks, prices, finds.scores)
+    return MoveVariables(finds.owners, finds.kinds, moves, slacks, prices, finds.scores)
 
 
-def _centred(block: Block, d: Array, finds: Finds, targets: Array) -> Moves:
+def _centred(block: Block, d: Array, finds: Finds, targets: Array) -> MoveVariables:
     """Newton steps of the moves alone, from a gap as wide as their toll down to their targets."""
     kinds, shares = block.kinds, np.full(len(targets), 0.9)
     moves = _placed(block, finds, np.maximum(targets, finds.rates * kinds.tolls(finds.lengths) / kinds.norm.shares[-1]))
@@ -189,7 +189,7 @@ def _centred(block: Block, d: Array, finds: Finds, targets: Array) -> Moves:
     return moves
 
 
-def _lifted(link: Link, scores: Array, gaps: Array) -> Array:
+def _lifted(link: ScalarLoss, scores: Array, gaps: Array) -> Array:
     """The anchors at which  slope * (anchor - score)  is about the gap."""
     low, width = np.full_like(scores, -128.0), 256.0
     while width > 0.1:

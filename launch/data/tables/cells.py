@@ -66,7 +66,7 @@ class Cells:
         """The labels, and which of them each row has, or -1. They may repeat, in other spellings."""
         return list(map(label_text, self._distinct[1])), self._distinct[0]
 
-    def places_in(self, labels: list[str]) -> Indices:
+    def positions_in(self, labels: list[str]) -> Indices:
         """For each row, the position of its label among these, or -1."""
         known, (own, codes) = {folded(label): k for k, label in enumerate(labels)}, self.labels
         return np.array([*(known.get(folded(label), -1) for label in own), -1])[codes]
@@ -80,7 +80,7 @@ class Cells:
 
     def matches(self, markers: list[str]) -> Mask:
         found = np.isin(self.values, [numbers.parse(marker, ".") for marker in markers])
-        return found if self._is_typed else found | (self.places_in(markers) >= 0)
+        return found if self._is_typed else found | (self.positions_in(markers) >= 0)
 
     def count_dates(self) -> int:
         labels, codes = self.labels

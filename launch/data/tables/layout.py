@@ -19,7 +19,7 @@ Row = list[str]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextFormat:
     separator: str
     decimal: str
     names: Row | None
@@ -41,7 +41,7 @@ class Sequel(NamedTuple):
     rows: int
 
 
-def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Layout:
+def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> TextFormat:
     """`wanted` are names that the header is expected to hold."""
     skipped, hint = options.skip_rows or 0, re.fullmatch(r'"?sep=(.)"?', lines[0]) if lines else None
     lines = [""] * max(skipped, bool(hint)) + lines[max(skipped, bool(hint)) :]
@@ -69,7 +69,7 @@ def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Layo
     proofs, doubts = marks_shown(row[k] for row in rows[first:] for k in numeric if k < len(row))
     decimal = options.decimal or _decimal_mark(proofs, doubts, separator)
     grouped = doubts.get(",."[decimal == ","])
-    return Layout(separator, decimal, names, header, first, max(width, len(names or [])), grouped, numeric)
+    return TextFormat(separator, decimal, names, header, first, max(width, len(names or [])), grouped, numeric)
 
 
 def is_padded(lines: list[str], options: ReadingSection) -> bool:
@@ -82,7 +82,7 @@ def is_padded(lines: list[str], options: ReadingSection) -> bool:
     return separator != " " and _usual_width(splits[separator]) > 1 and bool(marks - {separator})
 
 
-def second_table(data: bytes, start: int, first: Layout) -> Sequel | None:
+def second_table(data: bytes, start: int, first: TextFormat) -> Sequel | None:
     """After a blank line, perhaps a title, and then names above numbers."""
     blank = rb"[ \t" + re.escape(first.separator.encode()) + rb"]*"
     for gap in islice(re.compile(rb"\n(?:" + blank + rb"\n)+").finditer(data, start), 1000):

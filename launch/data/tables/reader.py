@@ -76,7 +76,7 @@ def _from_memory(label: str, values: Any, options: ReadingSection, how: str) -> 
     names = [text.tidy(name) for name in frame.columns] if named else None
     cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1), axis=0)
     table = _tidied(label, names, cells, ".", [how])
-    return replace(table, voids=np.setdiff1d(cells.index, table.lines, assume_unique=True).tolist())
+    return replace(table, empty_rows=np.setdiff1d(cells.index, table.lines, assume_unique=True).tolist())
 
 
 def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Sequence[str], verbatim: bool) -> Table:
@@ -191,7 +191,7 @@ def _from_text(
         )
     if len(voids := cells.index.difference(table.cells.index)):
         every = data.split(b"\n")  # A row that says NA throughout is a row, and one of bare separators is clutter.
-        return replace(table, voids=[line for line in voids.tolist() if re.search(rb"[\w?]", every[line - 1])])
+        return replace(table, empty_rows=[line for line in voids.tolist() if re.search(rb"[\w?]", every[line - 1])])
     return table
 
 

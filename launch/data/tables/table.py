@@ -22,7 +22,7 @@ class Table:
     decimal: str
     how: list[str]
     """How it was read, in words."""
-    voids: Sequence[int] = ()
+    empty_rows: Sequence[int] = ()
     """The rows that were left out for having no value at all."""
 
     @cached_property
