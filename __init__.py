@@ -3,13 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
+from .common import moved
+from .common.errors import InputError
 
 if TYPE_CHECKING:
-    from .agents.own.surface import Agent, View
+    from .agents.custom.interface import Agent, View
     from .launch.api import hosted, solve, violation_probability
     from .launch.result import Result
-    from .problems.semi_infinite import ForAll, SemiInfinite
+    from .problems.sip import ForAll, SemiInfinite
 
 __all__ = [
     "Agent",
@@ -23,13 +24,15 @@ __all__ = [
     "violation_probability",
 ]
 
+moved.install()
+
 # Loaded on first use, so that importing the package stays quick.
 _HOMES = {
-    "Agent": ".agents.own.surface",
-    "ForAll": ".problems.semi_infinite",
+    "Agent": ".agents.custom.interface",
+    "ForAll": ".problems.sip",
     "Result": ".launch.result",
-    "SemiInfinite": ".problems.semi_infinite",
-    "View": ".agents.own.surface",
+    "SemiInfinite": ".problems.sip",
+    "View": ".agents.custom.interface",
     "hosted": ".launch.api",
     "solve": ".launch.api",
     "violation_probability": ".launch.api",

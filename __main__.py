@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from . import experiments
-from .errors import INTERRUPTED, InputError, explain
+from .common.errors import INTERRUPTED, InputError, explain
 
 app = typer.Typer(
     help="Robust optimisation over a network of MPI ranks, with proven bounds.",

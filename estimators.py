@@ -19,13 +19,13 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .arrays import Array
-from .errors import InputError, SolverError
+from .common.arrays import Array
+from .common.errors import InputError, SolverError
+from .common.text import counted
 from .launch.config.losses import LOSSES
 from .launch.frames import Rows, solve_rows
 from .launch.result import Result
-from .problems.losses.classes import predicted_classes
-from .text import counted
+from .problems.losses.linear_models import predicted_classes
 
 __all__ = ["RobustClassifier", "RobustRegressor"]
 

@@ -4,8 +4,7 @@ Their arguments are the config's keys, and take NumPy arrays wherever the config
 stand for its section in a dict. A networkx graph can stand for a network.
 """
 
-from .launch import schema
-from .launch.config import algorithm, ambiguity, data, losses, network, problem, robust_lp
+from .launch.config import algorithm, ambiguity, data, losses, network, problem, schema
 from .launch.methods import admm, consensus, newton, own
 
 __all__ = [
@@ -29,7 +28,7 @@ __all__ = [
 
 Config = schema.Config
 Dro, Chance, Expectation = problem.DroSection, problem.ChanceSection, problem.ExpectationSection
-RobustLp, Sip = robust_lp.RobustLpSection, problem.SipSection
+RobustLp, Sip = problem.RobustLpSection, problem.SipSection
 Huber, Pinball, Portfolio = losses.HuberSection, losses.PinballSection, losses.PortfolioSection
 Newsvendor, MaxAffine, OwnLoss = losses.NewsvendorSection, losses.MaxAffineSection, losses.CustomSection
 Decision, Support, Ambiguity = problem.DecisionSection, problem.SetSection, ambiguity.AmbiguitySection

@@ -12,18 +12,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InfeasibleError, SolverError
-from ..network.places import Neighbourhood
+from ..common.arrays import Array
+from ..common.errors import InfeasibleError, SolverError
 from ..network.sums import TreeAllReduce
-from ..problems.budget import RiskConstrainedProgram
-from ..problems.form import LocalProblem, Program
+from ..network.topology import Neighbourhood
+from ..problems.risk_constraint import RiskConstrainedProgram
+from ..problems.sip import LocalProblem, Program
 from ..solvers.outcome import Limits, Outcome, Record, Status
-from .budget import ConstrainedBundleModel
-from .ledger import BundleModel, Plan
-from .local import LocalAdmm
-from .messages import Message, Report
-from .penalty import Penalty
+from .admm_bundle import BundleModel, ConstrainedBundleModel, Plan
+from .admm_local import LocalAdmm, Penalty
+from .admm_messages import Message, Report
 
 _MOST_TERMS = 4
 _SHORTEST_CHECK = 4

@@ -7,14 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InfeasibleError, SolverError
-from ..network.places import DirectedNeighbourhood
+from ..common.arrays import Array
+from ..common.errors import InfeasibleError, SolverError
+from ..network.topology import DirectedNeighbourhood
 from ..oracles.verification import make_verifier, sample_count
 from ..problems.robust_lp import UncertainRows
-from ..solvers.local import bases
-from ..solvers.local.bases import Basis, NamedRows
 from ..solvers.outcome import Outcome, Record, Status
+from ..solvers.subproblems import bases
+from ..solvers.subproblems.bases import Basis, NamedRows
 
 _LONGEST_SILENCE = 8
 _GROWTH, _MOST_GROWTH, _FAR = 1e3, 1e60, 1e12

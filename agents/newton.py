@@ -11,16 +11,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .. import work
-from ..arrays import Array
-from ..network.masked import SecureAllReduce
-from ..network.masks import Masks
-from ..network.places import Neighbourhood
+from ..common import work
+from ..common.arrays import Array
+from ..common.reduction import Reducing, Reduction, run_batched, unquantised
+from ..network.secure_sum import Masks, SecureAllReduce
 from ..network.sums import TreeAllReduce
-from ..problems.form import LocalProblem
-from ..solvers.newton.course import InteriorPointSolver, SolverState
+from ..network.topology import Neighbourhood
+from ..problems.sip import LocalProblem
+from ..solvers.ipm.solver import InteriorPointSolver, SolverState
 from ..solvers.outcome import Limits, Outcome, Record, Status
-from ..tally import Reducing, Reduction, run_batched, unquantised
 from .admm import AdmmAgent
 
 _LAST_SUMS = 6

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from netdro.arrays import Array
+from netdro.common.arrays import Array
 
 RADIUS, LIMIT = 0.05, 100.0
 SIX_AGENTS = {"topology": "ring", "agents": 6, "extra_edges": [[0, 3]]}

@@ -4,12 +4,12 @@ import numpy as np
 from timing import race
 
 import netdro
-from netdro.arrays import Array
-from netdro.launch.config.streams import Stream, stream
+from netdro.common.arrays import Array
+from netdro.common.streams import Stream, stream
 from netdro.oracles.verification import make_verifier, sample_count
 from netdro.problems.robust_lp import IntervalNoise, UncertainRows, random_rows
-from netdro.solvers.local import bases
-from netdro.solvers.local.linear import add_rows, new_highs
+from netdro.solvers.subproblems import bases
+from netdro.solvers.subproblems.linear import add_rows, new_highs
 
 AGENTS, ROWS, VARIABLES, WIDTH = 100, 100, 5, 0.2
 

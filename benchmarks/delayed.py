@@ -14,9 +14,9 @@ from typing import Any
 import big
 
 from netdro.launch import api
+from netdro.launch.config.loading import load
 from netdro.launch.ranks.current import current_world
-from netdro.launch.records.live import Live, Monitor
-from netdro.launch.schema import load
+from netdro.launch.store.live import Live, Monitor
 
 HOSTS = [f"10.78.0.{number}" for number in (1, 2, 3, 4)]
 _SETTINGS = [(5, None), (25, None), (5, 50_000)]

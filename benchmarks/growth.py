@@ -9,11 +9,11 @@ import numpy as np
 from timing import python
 
 import netdro
-from netdro.launch.records import folder
-from netdro.launch.records.record import RunRecord
-from netdro.launch.schema import load
+from netdro.launch.config.loading import load
+from netdro.launch.store import folder
+from netdro.launch.store.record import RunRecord
 
-CASES = Path(__file__).parents[1] / "tests" / "cases"
+CASES = Path(__file__).parents[1] / "tests" / "data" / "cases"
 _CLOCK, _DEGREE = {"latency": 50e-6, "bandwidth": 1e9 / 8}, 4
 
 

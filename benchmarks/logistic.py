@@ -8,7 +8,7 @@ import numpy as np
 from timing import race
 
 from netdro.experiments import robust_logistic
-from netdro.experiments.robust_logistic_fits import by_cutting_surfaces
+from netdro.experiments.robust_logistic import by_cutting_surfaces
 
 RADII = (0, 0.01, 0.1, 1)
 

@@ -16,13 +16,13 @@ from sklearn.linear_model import LogisticRegression
 from timing import python, race
 
 import netdro
-from netdro.arrays import Array
+from netdro.common.arrays import Array
 from netdro.experiments import robust_logistic
-from netdro.launch.records import folder
-from netdro.launch.schema import load
-from netdro.solvers.newton.interior import PredictorCorrector
+from netdro.launch.config.loading import load
+from netdro.launch.store import folder
+from netdro.solvers.ipm.predictor_corrector import PredictorCorrector
 
-CASES = Path(__file__).parents[1] / "tests" / "cases"
+CASES = Path(__file__).parents[1] / "tests" / "data" / "cases"
 RING = {"topology": "ring", "agents": 4}
 
 

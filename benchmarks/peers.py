@@ -12,8 +12,8 @@ import pooled
 from timing import python, race
 
 import netdro
-from netdro.launch.records import folder
-from netdro.launch.schema.loading import BUNDLED
+from netdro.launch.config.loading import BUNDLED
+from netdro.launch.store import folder
 
 HERE = Path(__file__).parent
 REPEATS = 3

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from big import LIMIT, RADIUS
 
-from netdro.arrays import Array
+from netdro.common.arrays import Array
 
 _GAP = 1e-4
 

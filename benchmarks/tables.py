@@ -19,12 +19,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from netdro import Result
-from netdro.launch import api, choosing
+from netdro.launch import api, fit
 from netdro.launch.config.data import ReadingSection
-from netdro.launch.records.model import FittedModel
-from netdro.launch.report.new_rows import EncodedTable
+from netdro.launch.report.prediction import EncodedTable
+from netdro.launch.store.model import FittedModel
 from netdro.network.world import LocalWorld
-from netdro.problems.losses.classes import class_scores, log_probabilities
+from netdro.problems.losses.linear_models import class_scores, log_probabilities
 
 WILD = {
     "abalone.csv": -1,
@@ -61,7 +61,7 @@ class Source(NamedTuple):
 
     def fit(self, parts: list[list[str]], *settings: str) -> Result:
         paths, keys = self.write("train", parts), {"target": str(self.target)}
-        return api.run(choosing.config_for(paths, keys, [*self.settings, *settings], LocalWorld())[0], LocalWorld())
+        return api.run(fit.config_for(paths, keys, [*self.settings, *settings], LocalWorld())[0], LocalWorld())
 
     def encoded(self, result: Result, parts: list[list[str]]) -> np.ndarray:
         (path,) = self.write("new", [[line for lines in parts for line in lines]])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from ..errors import InputError, suggestion
+from ..common.errors import InputError, suggestion
 
 # Each experiment, with the options that only it takes.
 EXPERIMENTS = {

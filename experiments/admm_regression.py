@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..agents.paper import PaperAgent
+from ..agents.admm_paper import PaperAgent
 from ..launch.api import run, solve
-from ..launch.records.live import Live, Monitor
+from ..launch.config.loading import load
 from ..launch.report import figures
-from ..launch.schema import load
+from ..launch.store.live import Live, Monitor
 from ..network.world import LocalWorld
 from . import Request
 from .runs import Row, run_all

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.text import counted
 from ..launch.report import figures
-from ..oracles.programs.wasserstein import LocalDro
+from ..oracles.wasserstein import LocalDro
 from ..problems.ambiguity import Ball, DroProblem, RiskConstraint
 from ..problems.losses.max_affine import MaxAffine
 from ..problems.sets import Polytope
 from ..solvers.central.chance_forms import FORMS
 from ..solvers.central.reformulation import Reformulation
 from ..solvers.outcome import Limits
-from ..text import counted
 from . import Request
 from .runs import Row, run_all
 

@@ -13,11 +13,11 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from ..common.text import counted
 from ..launch.api import solve
 from ..launch.config.network import ClockSection
 from ..launch.report import figures
 from ..launch.result import Result
-from ..text import counted
 from . import Request
 from .runs import Row, run_all
 

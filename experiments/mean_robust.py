@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..errors import InputError, suggestion
+from ..common.arrays import Array
+from ..common.errors import InputError, suggestion
+from ..common.text import counted
 from ..launch.config.data import DataSection
 from ..launch.data import samples
 from ..network.world import LocalWorld
-from ..text import counted
 from . import Request, mean_robust_figures
 from .mean_robust_problems import CASES, Case, case_named, sparse_portfolio
 from .mean_robust_solves import TREATMENTS, distortion, measure, treated

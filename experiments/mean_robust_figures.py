@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..launch.report import figures
 from .mean_robust_problems import Case
 from .mean_robust_solves import TREATMENTS

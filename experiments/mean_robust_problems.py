@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from sklearn.datasets import make_spd_matrix
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..problems.ambiguity import Ball, DroProblem, RiskConstraint
 from ..problems.losses.custom import CustomLoss
 from ..problems.losses.max_affine import MaxAffine, Newsvendor

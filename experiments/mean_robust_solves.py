@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import clock
-from ..arrays import Array
-from ..oracles.programs.wasserstein import LocalDro
+from ..common import deadline
+from ..common.arrays import Array
+from ..oracles.wasserstein import LocalDro
 from ..problems import clusters
 from ..problems.ambiguity import DroProblem
 from ..problems.clusters import Atoms, Clusters
 from ..problems.sets import Polytope
 from ..solvers.central import cluster_bounds
-from ..solvers.central.takeover import ExchangeFallback
+from ..solvers.central.fallback import ExchangeFallback
 from ..solvers.outcome import Limits, Outcome
 from .mean_robust_problems import Case, case_named, sparse_portfolio
 from .runs import Row
@@ -44,7 +44,7 @@ def distortion(samples: Array, grouped: Clusters) -> float:
 
 def solve(case: Case, share: LocalDro, limit: float = np.inf) -> Outcome:
     limits = Limits(seconds=limit)
-    with clock.limit(limit):
+    with deadline.limit(limit):
         return ExchangeFallback(case.method(share, case.aim, limits), share, limits).run(lambda record: None)
 
 

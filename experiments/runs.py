@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from ..launch.records.identity import digest
-from ..text import counted
+from ..common.text import counted
+from ..launch.store.fingerprint import digest
 
 Row = dict[str, Any]
 JOURNAL = "journal.jsonl"

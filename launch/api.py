@@ -12,21 +12,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from .. import clock
-from ..arrays import Array
-from ..errors import InputError
+from ..common import deadline
+from ..common.arrays import Array
+from ..common.errors import InputError
 from ..network.world import World
 from . import site_settings
 from .config.problem import ChanceSection
+from .config.schema import Config
 from .jobs import dro, prepare, selection
 from .methods.method import MethodRefusal
 from .ranks.current import current_world
-from .records import folder, identity
-from .records.live import Monitor
-from .records.record import RunRecord
-from .records.recorder import Recorder
 from .result import Result, result_of
-from .schema import Config
+from .store import fingerprint, folder
+from .store.live import Monitor
+from .store.record import RunRecord
+from .store.recorder import Recorder
 
 T = TypeVar("T")
 Source = str | os.PathLike[str] | Mapping[str, Any] | Config
@@ -66,7 +66,7 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
     world = current_world()
     world.log.drop()
     with world.abort_on_error():
-        loaded = _load(config, world, {"x": identity.digest(np.asarray(x, dtype=float))})
+        loaded = _load(config, world, {"x": fingerprint.digest(np.asarray(x, dtype=float))})
 
         def require(holds: bool, message: str) -> None:
             if not holds:
@@ -94,7 +94,7 @@ def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Conf
         return world.on_all_ranks(lambda: selection.load(config))
     site_settings.require_same(world, {**arguments, "the config file": None})
     loaded = world.on_all_ranks(lambda: selection.load(config))
-    return site_settings.from_facts(world, identity.of_call(loaded)).apply_to(loaded, world)
+    return site_settings.from_facts(world, fingerprint.of_call(loaded)).apply_to(loaded, world)
 
 
 def _patience(config: Config) -> float:
@@ -125,7 +125,7 @@ def run(
         return result_of(replace(record, notes=[*record.notes, *notes], config=config.lazy_yaml()))
 
     _prepare_log(config, world)
-    with clock.limit(config.algorithm.limits.seconds), privacy(config, world, out):
+    with deadline.limit(config.algorithm.limits.seconds), privacy(config, world, out):
         return selection.with_suited_method(config, world, attempt)
 
 

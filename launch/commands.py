@@ -11,26 +11,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, SharedInputError, SolverError, suggestion
+from ..common.errors import InputError, SharedInputError, SolverError, suggestion
+from ..common.text import aligned
 from ..network.world import LocalWorld, World
-from ..text import aligned
-from . import api, choosing, jobs, site_settings
+from . import api, fit, jobs, site_settings
 from . import compare as comparing
 from . import sweep as sweeping
+from .config import yaml_text
 from .config.data import ReadingSection
+from .config.loading import BUNDLED, bundled_names, validated
 from .config.losses import CustomSection
 from .config.problem import SampledSection
+from .config.schema import Config
 from .data import samples
 from .jobs.job import graph_of
 from .jobs.selection import load, with_suited_method
 from .ranks import current, starting
-from .records import folder, lock
-from .records.messages import LogFiles
-from .records.model import FittedModel
 from .report.progress import Progress
 from .result import Result
-from .schema import Config, bundled_names, yaml_text
-from .schema.loading import BUNDLED, validated
+from .store import folder
+from .store.message_log import LogFiles
+from .store.model import FittedModel
 
 SOLVED, NOT_SOLVED = 0, 3
 
@@ -145,11 +146,11 @@ def run_fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str
         arguments |= {f"--{key}": value for key, value in keys.items()}
         site = site_settings.from_command(world, arguments, None, overrides)
         if to.out:
-            with lock.locked(to.out, world):
+            with folder.locked(to.out, world):
                 pass  # A folder that is in use is refused before the tables are read or a message is sent.
         resumed = to.folder(tables[0].stem, world) if to.resume else None
         try:
-            config, choices = choosing.config_for(tables, keys, overrides, site, world, to.out, resumed)
+            config, choices = fit.config_for(tables, keys, overrides, site, world, to.out, resumed)
         except SharedInputError:
             _log_refused_survey(to, tables[0].stem, world)
             raise
@@ -162,7 +163,7 @@ def _log_refused_survey(to: Destination, name: str, world: World) -> None:
     """What the agents had sent by then. Every rank must ask."""
     has_log = world.log.is_on and world.log.first_agent is not None
     if any(world.allgather(has_log)):
-        with lock.locked(target := to.folder(name, world), world):
+        with folder.locked(target := to.folder(name, world), world):
             if has_log:
                 world.log.write_to((logs := LogFiles(target)).add, world.rank)
                 logs.write_summaries()
@@ -188,19 +189,19 @@ def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Seq
 
 
 def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:
-    from .report import predictions
+    from .report import prediction
 
     if out:
         _require_new(out)
-    _, columns, remarks = predictions.predict(FittedModel.read(run), table, _reading(overrides))
+    _, columns, remarks = prediction.predict(FittedModel.read(run), table, _reading(overrides))
     folder.write_table(out, columns) if out else sys.stdout.write(folder.as_csv(columns))
     _warn(remarks)
 
 
 def evaluate(run: Path, table: Path, overrides: Sequence[str]) -> str:
-    from .report import evaluation
+    from .report import prediction
 
-    found = evaluation.evaluate(FittedModel.read(run), table, _reading(overrides))
+    found = prediction.evaluate(FittedModel.read(run), table, _reading(overrides))
     _warn(found.remarks)
     return found.as_text()
 

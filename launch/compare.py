@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, SharedInputError
+from ..common.arrays import Array
+from ..common.errors import InputError, SharedInputError
 from ..network.world import World
 from . import api, series
+from .config import yaml_text
+from .config.loading import find, with_overrides
+from .config.schema import Config
 from .jobs.course import Course, Curve
 from .jobs.selection import load
-from .records import folder
-from .records.messages import LogFiles
 from .result import Result
-from .schema import Config, yaml_text
-from .schema.loading import find, with_overrides
 from .site_settings import SiteSettings
+from .store import folder
+from .store.message_log import LogFiles
 
 _COLUMNS = (
     *("algorithm", "seed", "status", "objective", "lower_bound", "distance", "rounds", "messages", "bytes"),
@@ -167,11 +168,11 @@ def _run(
 
 
 def _write_curves(target: Path, curves: dict[str, list[Curve]], reference: Result | None) -> None:
-    from .report import figures, races
+    from .report import comparison_plots, figures
 
     owners = [(label, run) for label, own in curves.items() for run, curve in enumerate(own) for _ in curve.rounds]
     table: Array = np.hstack([np.empty((4, 0)), *(curve for own in curves.values() for curve in own)])
     columns = [("algorithm", [label for label, _ in owners]), ("repeat", [run for _, run in owners])]
     folder.write_table(target / "curves.csv", [*columns, *zip([*Curve._fields[:3], "distance"], table, strict=True)])
     arrays = {label: [np.array(curve) for curve in own] for label, own in curves.items()}
-    figures.save(races.comparison_figure(arrays, reference and reference.gap), target / "compare")
+    figures.save(comparison_plots.comparison_figure(arrays, reference and reference.gap), target / "compare")

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..network.world import LocalWorld
 from . import api, methods
-from .records import folder
-from .records.record import RunRecord
+from .config.loading import load
 from .report import figures, network_plots, plots
-from .schema import load
+from .store import folder
+from .store.record import RunRecord
 
 _SMALL, _FEW = 5000, 25
 """Up to this many samples and variables, a central solve is quick enough to do unasked."""

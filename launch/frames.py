@@ -7,11 +7,11 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices
-from ..errors import InputError
+from ..common.arrays import Array, Indices
+from ..common.errors import InputError
+from ..common.text import counted, folded
 from ..network.graphs import nodes_in_order
 from ..network.world import LocalWorld
-from ..text import counted, folded
 from . import methods
 from .api import run
 from .jobs.selection import load

@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..network.world import LocalWorld
 from .config.data import ReadingSection
 from .ranks.current import is_root_rank
-from .records import folder as files
-from .records import lock
-from .records.model import FittedModel
-from .records.record import HOW_TO_FINISH, AgentResult, Phase, RunRecord
 from .report.summary import summarise
+from .store import folder as files
+from .store.model import FittedModel
+from .store.record import HOW_TO_FINISH, AgentResult, Phase, RunRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,7 +34,7 @@ class Result(RunRecord):
         """Write a run folder. Under mpirun only rank 0 does, with its own agents' part of the worst case."""
         if not is_root_rank():
             return
-        with lock.locked(target := Path(folder), LocalWorld()):
+        with files.locked(target := Path(folder), LocalWorld()):
             files.claim(target, overwrite)
             files.clear(target)
             files.write_tables(target / files.WORST_CASE, self.worst_case)
@@ -58,7 +57,7 @@ class Result(RunRecord):
 
     def predict(self, table: Any) -> np.ndarray:
         """A linear model's prediction for each row of a file, a data frame or an array."""
-        from .report.predictions import predict
+        from .report.prediction import predict
 
         found = predict(FittedModel.of(self), table, ReadingSection())
         _warn(found.remarks)
@@ -66,7 +65,7 @@ class Result(RunRecord):
 
     def evaluate(self, table: Any) -> dict[str, float]:
         """The mean loss of x on a file, a data frame or an array, and the usual scores beside it."""
-        from .report.evaluation import evaluate
+        from .report.prediction import evaluate
 
         found = evaluate(FittedModel.of(self), table, ReadingSection())
         _warn(found.remarks)

@@ -4,16 +4,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..arrays import Array
-from ..errors import InputError, SharedInputError, UnsuitedError
+from ..common.arrays import Array
+from ..common.errors import InputError, SharedInputError, UnsuitedError
 from ..network.world import World
 from . import api
+from .config.schema import Config
 from .jobs.selection import load
-from .records import folder, lock
-from .records.live import Monitor
 from .result import Result
-from .schema import Config
 from .site_settings import SiteSettings
+from .store import folder
+from .store.live import Monitor
 
 UNSUITABLE = "unsuitable"
 
@@ -48,11 +48,11 @@ def result_or_reason(
 def claimed(out: Path | None, name: str, world: World) -> Iterator[Path]:
     """An empty folder for the series, which stays locked throughout the block."""
     target = out or world.on_root(lambda: folder.default_path(name))
-    with lock.locked(target, world):
+    with folder.locked(target, world):
         world.on_root(lambda: _require_empty(target))
         yield target
 
 
 def _require_empty(out: Path) -> None:
-    if any(entry.name != lock.LOCK_FILE for entry in out.iterdir()):
+    if any(entry.name != folder.LOCK_FILE for entry in out.iterdir()):
         raise InputError(f"{out} is not empty. Choose another --out.")

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, SharedInputError
-from ..network.gate import Cleartext
+from ..common.errors import InputError, SharedInputError
+from ..network.privacy import Cleartext
 from ..network.world import World
+from .config import yaml_text
 from .config.data import DataSection
 from .config.fields import Count, Section
+from .config.loading import bundled_names, find, validated, with_overrides
 from .config.network import NetworkSection
-from .records import identity
-from .schema import Config, bundled_names, yaml_text
-from .schema.loading import find, validated, with_overrides
+from .config.schema import Config
+from .store import fingerprint
 
 _MIN_ROWS, _LOG = "data.min_rows", "network.log"
 
@@ -128,4 +129,4 @@ def from_command(
     exists = source is not None and (Path(source).is_file() or source in bundled_names())
     has_copy = world.rank > 0 and (exists or (source != first_source and not any_folder))
     values = world.on_all_ranks(lambda: with_overrides(read() if has_copy else first, overrides))
-    return from_facts(world, identity.of_values(values))
+    return from_facts(world, fingerprint.of_values(values))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import SharedInputError
+from ..common.arrays import Array
+from ..common.errors import SharedInputError
 from ..network.world import World
 from . import series
-from .records import folder
+from .config.schema import Config
 from .result import Result
-from .schema import Config
 from .site_settings import SiteSettings
+from .store import folder
 
 
 class Row(NamedTuple):
@@ -89,8 +89,8 @@ def _write_table(path: Path, key: str, values: Sequence[str], results: list[Row]
 
 
 def _draw(target: Path, key: str, values: Sequence[str], results: list[Row]) -> None:
-    from .report import figures, sweep_plot
+    from .report import comparison_plots, figures
 
     marked = [value + "\n(unsuitable)" * bool(run.reason) for value, run in zip(values, results, strict=True)]
     ends = {name: [getattr(run, name) for run in results] for name in ("objective", "lower_bound", "rounds")}
-    figures.save(sweep_plot.sweep_figure(key, values, marked, ends, _entries(results)), target / "sweep", ["png"])
+    figures.save(comparison_plots.sweep_figure(key, values, marked, ends, _entries(results)), target / "sweep", ["png"])

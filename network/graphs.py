@@ -10,8 +10,8 @@ from typing import Any
 
 import networkx as nx
 
-from ..errors import InputError
-from ..text import decode, folded, listed
+from ..common.errors import InputError
+from ..common.text import decode, folded, listed
 
 _DRAWS = 200
 _FORMATS = {".graphml": "GraphML", ".xml": "GraphML", ".gml": "GML"}

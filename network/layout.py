@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
 
-from .places import DirectedNeighbourhood, Neighbourhood, directed_neighbourhoods_of, neighbourhoods_of
-from .rounds import Conditions
+from .scheduler import Conditions
+from .topology import DirectedNeighbourhood, Neighbourhood, directed_neighbourhoods_of, neighbourhoods_of
 from .transport import Link
 
 if TYPE_CHECKING:

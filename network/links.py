@@ -1,11 +1,15 @@
-"""Links that are sometimes down, slow or lossy: seeded models, and what they do to a message."""
+"""Links that are sometimes down, slow or lossy: seeded models, and what they do to a message.
+
+Simulated time: what an agent's step takes, and what a link does.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Protocol
 
-from .. import clock
+from ..common import deadline
+from ..common.work import Work
 from .transport import Link
 
 Passage = Callable[[int], int | None]
@@ -40,7 +44,7 @@ class RandomSchedule:
 
         def next_up(round: int) -> int:
             while draw(round) >= self.probability:
-                clock.check()
+                deadline.check()
                 round += 1
             return round
 
@@ -100,7 +104,7 @@ class LinkFaults:
 
     def arrival(self, link: Link, round: int) -> int | None:
         """None if the message is lost. Resending may ask without end, so this is a cancellation point."""
-        clock.check()
+        deadline.check()
         for passage in self._on(link):
             if (later := passage(round)) is None:
                 return None
@@ -117,3 +121,27 @@ class LinkFaults:
         while must_arrive and arrival is None:
             copies, arrival = copies + 1, self.arrival(link, round + copies)
         return arrival, copies
+
+
+@dataclass(frozen=True)
+class TimingModel:
+    """An agent works, then sends all its messages one after another, and they arrive a latency later."""
+
+    latency: float
+    bandwidth: float
+    step: float
+    """Seconds for any step, beside those for each unit of its work."""
+    subproblem: float
+    entry: float
+    draw: float
+
+    def working(self, work: Work) -> float:
+        return self.step + self.subproblem * work.subproblems + self.entry * work.entries + self.draw * work.draws
+
+    @property
+    def round(self) -> float:
+        """The length of a round in which a message is held up, or an agent has nothing to do."""
+        return self.step + self.subproblem + self.latency
+
+    def travelling(self, rounds_late: int) -> float:
+        return self.latency + rounds_late * self.round

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .masked import Masked
 from .messages import Envelope, parts_of, payload_bytes, stored_name
+from .secure_sum import Masked
 
 Sink = Callable[[dict[str, Any]], None]
 """It appends a line to the log of the agent that the line is `from`."""

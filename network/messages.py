@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tally import FRAMING
+from ..common.reduction import FRAMING
 
 
 class Envelope(NamedTuple):

@@ -16,9 +16,8 @@ from typing import Any, TypeVar
 
 import mpi4py
 
-from ..errors import SharedInputError, explain
-from .channels import ALIVE, Channel, wait_for
-from .rank_transports import FreeRunningTransport, MpiTransport
+from ..common.errors import SharedInputError, explain
+from .mpi_transport import ALIVE, Channel, FreeRunningTransport, MpiTransport, wait_for
 from .transport import Link, Transport
 from .world import LEAST_PATIENCE, World
 

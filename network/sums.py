@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from .places import Neighbourhood
+from ..common.arrays import Array
+from ..common.errors import InputError
+from .topology import Neighbourhood
 
 
 class Mergeable(Protocol):

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
-from .gate import require_masked
 from .messages import Envelope
+from .privacy import require_masked
 
 Link = tuple[int, int]
 """A sender and a receiver. An undirected edge is two links."""

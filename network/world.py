@@ -7,14 +7,11 @@ from math import inf
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..errors import InputError, SharedInputError, WithheldError
-from .events import EventScheduler
-from .gate import Cleartext, require_clear
+from ..common.errors import InputError, SharedInputError, WithheldError
 from .log import MessageLog
-from .resending import ReliableScheduler
-from .rounds import Conditions, Node, RoundScheduler
+from .privacy import Cleartext, Withholding, require_clear
+from .scheduler import Conditions, EventScheduler, Node, ReliableScheduler, RoundScheduler
 from .transport import Link, LocalTransport, Transport
-from .withholding import Withholding
 
 T = TypeVar("T")
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..common.arrays import Array, Indices
 from ..problems.ambiguity import Ball, DroProblem, Hull, flip_labels
-from ..problems.census import SampleStatistics
 from ..problems.losses.loss import Loss, PiecewiseLoss
 from ..problems.sets import Polytope
-from .built_in.lattice import LatticeFrontier
-from .built_in.paths import box_path
-from .built_in.polytope import PolytopeFrontier
-from .built_in.ridges import FrontierMaker, PiecewiseOracle
-from .search import MAX_ENTRIES, SeparationOracle, WorstCase
+from ..problems.statistics import SampleStatistics
+from .builtin.frontier import box_path
+from .builtin.lattice import LatticeFrontier
+from .builtin.piecewise import FrontierMaker, PiecewiseOracle
+from .builtin.polytope import PolytopeFrontier
+from .oracle import MAX_ENTRIES, SeparationOracle, WorstCase
 
 
 def why_no_oracle(problem: DroProblem, columns: int, direct: bool = False) -> str | None:
@@ -35,7 +35,7 @@ def why_no_oracle(problem: DroProblem, columns: int, direct: bool = False) -> st
     if endless and has_rows:
         return "ambiguity.support: the bound over a polytope needs it to be bounded. Add 'lower' and 'upper'."
     if not built_in:
-        from .own.black_box import MOST_DIMENSIONS, TOO_MANY_DIMENSIONS
+        from .custom.black_box import MOST_DIMENSIONS, TOO_MANY_DIMENSIONS
 
         if endless and ball.has_budget and not (direct and loss.concave):
             return (
@@ -64,7 +64,7 @@ def oracle_for(problem: DroProblem, census: SampleStatistics, samples: Array) ->
     if ball.radius == 0:
         return _StayPut(loss, samples)
     if not isinstance(loss, PiecewiseLoss):
-        from .own.search import CustomOracle  # It loads CVXPY, which takes a second.
+        from .custom.oracle import CustomOracle  # It loads CVXPY, which takes a second.
 
         return CustomOracle(loss, ball, supports[0], units, samples)
 

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .. import clock, work
-from ..arrays import Array, Indices
-from ..errors import InputError
+from ..common import deadline, work
+from ..common.arrays import Array, Indices
+from ..common.errors import InputError
 from ..problems.robust_lp import GaussianNoise, IntervalNoise, Sampler, UncertainRows, row_violations
 
 Draw = tuple[Array, Array]
@@ -65,7 +65,7 @@ def _batches(count: int, numbers_per_draw: int) -> Iterator[tuple[int, int]]:
     """Starts and sizes. They grow, because a point that fails at all usually fails early."""
     start, size, largest = 0, _FIRST_BATCH, max(_MOST_NUMBERS // max(numbers_per_draw, 1), 1)
     while start < count:
-        clock.check()
+        deadline.check()
         size = min(size, largest, count - start)
         yield start, size
         start, size = start + size, 8 * size

@@ -5,10 +5,10 @@ from enum import Enum
 
 import numpy as np
 
-from ..arrays import Array, Mask
-from .census import SampleStatistics
+from ..common.arrays import Array, Mask
 from .losses.loss import Loss
 from .sets import Polytope
+from .statistics import SampleStatistics
 
 
 class Hull(Enum):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..common.arrays import Array, Indices
 
 _LONGEST_ELBOW, _AHEAD = 15, 3
 _NOISE = 0.05

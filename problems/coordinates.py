@@ -10,13 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask
+from ..common.arrays import EPSILON, Array, Mask
 from .ambiguity import DroProblem, Hull
-from .census import Moments, SampleStatistics
 from .features import FeatureMap, exact_dot
 from .losses.linear_models import LinearModel
-from .projection import repair_point
-from .sets import Polytope
+from .sets import Polytope, repair_point
+from .statistics import Moments, SampleStatistics
 
 _NUDGES = np.arange(-512, 513)
 """The changes of a weight, in its last bits, that are tried to bring the user's intercept onto a float."""

@@ -16,8 +16,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
-from .census import Moments, SampleStatistics
+from ..common.arrays import Array, Indices, Mask
+from .statistics import Moments, SampleStatistics
 
 
 @dataclass(frozen=True)

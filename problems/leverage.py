@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import clock
-from ..arrays import EPSILON, Array, Indices, Mask
+from ..common import deadline
+from ..common.arrays import EPSILON, Array, Indices, Mask
 
 ROW_LEVERAGE = 0.99
 """From here on, a row shows to about a tenth of the other rows' standard deviation."""
@@ -46,7 +46,7 @@ class OrthonormalBasis:
     """An orthonormal basis `q` of the columns of a matrix that is not zero, with  q = matrix @ coefficients."""
 
     def __init__(self, matrix: Array) -> None:
-        clock.check()
+        deadline.check()
         self.norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
         used = np.flatnonzero(self.norms)
         squares, axes, q = np.zeros(1), np.zeros((0, 0)), None
@@ -152,7 +152,7 @@ def _pursued(q: Array, directions: Array, size: int) -> Iterator[tuple[Indices, 
     """From each a, in turn:  S = the `size` largest entries of |Q a|,  and  a = the top eigenvector of Q_S' Q_S."""
     seen = set[bytes]()
     for _ in range(_MOST_PASSES):
-        clock.check()
+        deadline.check()
         largest = np.sort(np.argpartition(-np.abs(directions @ q.T), size, axis=1)[:, :size], axis=1)
         fresh = {rows.tobytes(): rows for rows in largest if rows.tobytes() not in seen}
         if not fresh:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
+from ..common.arrays import EPSILON, Array
 
 TOLERANCE = 1e-13
 """A row is violated when it is exceeded by this much, relative to the size of its terms."""

@@ -7,13 +7,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import SolverError
-from ..problems.form import FEASIBLE, HARD, AffineScaling, Planes, Program
-from .local.linear import LinearModel, LpSolution
-from .outcome import Outcome, Status
-from .region import Region
-from .stopping import StoppingRule
+from ..common.arrays import Array
+from ..common.errors import SolverError
+from ..problems.sip import FEASIBLE, HARD, AffineScaling, Planes, Program
+from .dual_bound import Region
+from .outcome import Outcome, Status, StoppingRule
+from .subproblems.linear import LinearModel, LpSolution
 
 ARTIFICIAL_BOUND = 1e6
 """In natural units. A best point half as far away suggests that the problem is unbounded."""

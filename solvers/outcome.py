@@ -1,12 +1,16 @@
-"""How a method ended, and the record of its way there."""
+"""How a method ended, and the record of its way there.
 
-from dataclasses import dataclass, field
+When two bounds have met, and when they contradict each other.
+"""
+
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..problems.sip import RoundingLevel
 
 
 class Status(StrEnum):
@@ -64,3 +68,50 @@ class Outcome:
     """Whether the notes say what failed."""
     fallback: str | None = None
     """The name of the method that took over, if one did."""
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    """The rule for one upper bound. Beside the tolerance, only the rounding level at its point can end a run."""
+
+    upper: float
+    tolerance: float
+    rounding: RoundingLevel
+
+    @property
+    def allowed_gap(self) -> float:
+        return max(self.tolerance * abs(self.upper), 8 * self.rounding.evaluation)
+
+    @property
+    def floor(self) -> float:
+        """The gap that is accepted once it no longer shrinks."""
+        return 64 * self.rounding.evaluation + self.rounding.resolution
+
+    def is_met(self, lower: float, stuck: bool = False) -> bool:
+        return self.upper - lower <= max(self.allowed_gap, self.floor * stuck)
+
+    def is_crossed(self, lower: float) -> bool:
+        return lower - self.upper > self.floor + 1e-9 * abs(self.upper)
+
+    def finalise(self, outcome: Outcome) -> Outcome:
+        """The outcome with its objective, and with what must be said about its gap."""
+        upper, lower = self.upper, outcome.lower_bound
+        if not outcome.certified and lower > upper:  # An estimate is no bound, so it contradicts nothing.
+            return replace(outcome, objective=lower)
+        if self.is_crossed(lower):
+            note = f"The lower bound, {lower:.9g}, rose above the objective, so neither can be trusted."
+            return replace(
+                outcome, status=Status.FAILED, objective=upper, lower_bound=-np.inf, certified=False, notes=(note,)
+            )
+        if 0 < lower <= upper <= self.floor:  # A cost that is only rounding has no digits to bound.
+            lower = 0.0
+        if outcome.status is Status.OPTIMAL and not self.is_met(lower, stuck=True):
+            outcome = replace(outcome, status=Status.FAILED)
+        if outcome.status is Status.OPTIMAL and upper - lower > self.tolerance * abs(upper):
+            note = (
+                f"The bounds are {upper - lower:.2g} apart. That is the problem's rounding level, so the run ended "
+                "there, and not at the relative tolerance."
+            )
+            outcome = replace(outcome, notes=(*outcome.notes, note))
+        # Within rounding, the lower of the two is the safer lower bound.
+        return replace(outcome, objective=upper, lower_bound=min(lower, upper))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from netdro.launch.schema import load
+from netdro.launch.config.loading import load
 
 LONELY, SIZES = 2, (53, 47, 31, 42)
 """On a ring of four, agent 2 is a leaf of the tree, and sends its sums to agent 1."""
@@ -66,7 +66,7 @@ def logs_of(folder):
 TAPPED = """
 import os, pickle
 from netdro.__main__ import main
-from netdro.network.channels import Channel
+from netdro.network.mpi_transport import Channel
 send = Channel.send
 def tapped(self, rank, value):
     with open(f"wire-{os.environ['PMI_RANK']}-{rank}", "ab") as file:

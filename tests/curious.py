@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from clinics import LOGGED, MASKED, log_of
 
-from netdro.launch.schema import load
+from netdro.launch.config.loading import load
 
 FILES, ROWS, LONE = ["a.csv", "b.csv", "c.csv"], 200, 17
 """The lone row is at site b. The curious agent is that of site a, which is the root and reads every total."""

@@ -18,12 +18,12 @@ import yaml
 
 from netdro.__main__ import main
 from netdro.launch import api
+from netdro.launch.config.loading import load
 from netdro.launch.ranks import starting
-from netdro.launch.schema import load
 from netdro.network.world import LocalWorld
 
 ROOT = Path(__file__).parents[1]
-CASES = ROOT / "tests" / "cases"
+CASES = ROOT / "tests" / "data" / "cases"
 ANSWERS = yaml.safe_load((CASES / "answers.yml").read_text())
 REGRESSION = np.loadtxt(CASES / "regression.csv", delimiter=",", skiprows=1)
 
@@ -98,7 +98,7 @@ def stored(folder):
 PACED = """
 import os, sys, time
 from netdro.__main__ import main
-from netdro.launch.records.recorder import Recorder
+from netdro.launch.store.recorder import Recorder
 open(f"pid-{os.environ.get('PMI_RANK', 0)}", "w").write(str(os.getpid()))
 pace, after_round = float(sys.argv.pop(1)), Recorder.after_round
 Recorder.after_round = lambda self: after_round(self) or time.sleep(pace)

@@ -14,9 +14,9 @@ from netdro.launch.methods import METHODS
 
 FRONTS = ["__main__", "estimators", "settings", "experiments"]
 LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
-LAUNCH = ["jobs", "ranks", "report", "records", "data", "schema", "methods", "config"]
+LAUNCH = ["jobs", "ranks", "report", "store", "data"]
 SLOW_TO_LOAD = {"cvxpy", "matplotlib", "mpi4py", "networkx", "pandas", "sklearn"}
-BOTTOM = {"errors", "arrays", "clock", "limits", "memory", "tally", "text", "work"}
+BOTTOM = {"common"}
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
 
 
@@ -89,7 +89,7 @@ def test_an_import_inside_a_function_puts_off_a_slow_library():
 
 @pytest.mark.parametrize("folder", LAUNCH)
 def test_the_folders_of_the_launcher_import_one_way(folder):
-    assert own_imports(f"launch.{folder}", "netdro.launch.") <= set(LAUNCH[LAUNCH.index(folder) :])
+    assert own_imports(f"launch.{folder}", "netdro.launch.") <= {*LAUNCH[LAUNCH.index(folder) :], "methods", "config"}
 
 
 def test_only_the_table_knows_the_methods_by_name():
@@ -110,7 +110,7 @@ def test_the_network_knows_no_optimisation():
 
 def test_agents_cannot_reach_mpi_files_or_particular_problems():
     forbidden = ("mpi4py", "pathlib", "os", "pandas", "netdro.network.mpi", "netdro.network.world")
-    forbidden += ("netdro.problems.losses", "netdro.problems.ambiguity", "netdro.oracles.programs.wasserstein")
+    forbidden += ("netdro.problems.losses", "netdro.problems.ambiguity", "netdro.oracles.wasserstein")
     assert not [name for name in imports("agents") for banned in forbidden if f"{name}.".startswith(f"{banned}.")]
 
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from ... import limits
-from ...arrays import Array
-from ...errors import InputError, suggestion
-from ...oracles.built_in.polytope import with_implied_bounds
+from ...common import limits
+from ...common.arrays import Array
+from ...common.errors import InputError, suggestion
+from ...common.text import label_text
+from ...oracles.builtin.polytope import with_implied_bounds
 from ...problems.ambiguity import Ball, Hull
 from ...problems.sets import Polytope
-from ...text import label_text
 from .fields import Column, Count, NonNegative, OneTwoInf, Positive, Section, or_word, positions
 from .problem import Feature, SetSection
 

@@ -20,10 +20,10 @@ from pydantic import (
     model_validator,
 )
 
-from ... import limits
-from ...arrays import Array
-from ...errors import InputError, suggestion
-from ...text import folded, label_text
+from ...common import limits
+from ...common.arrays import Array
+from ...common.errors import InputError, suggestion
+from ...common.text import folded, label_text
 from .user_code import UNSAVED
 
 IN_MEMORY_KEYS = ("table", "tables")

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationInfo, field_validator, model_validator
 
-from ...errors import InputError
+from ...common.errors import InputError
 from ...problems.losses import linear_models, max_affine
 from ...problems.losses.loss import Loss
 from ...problems.sets import Polytope

@@ -4,13 +4,20 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ... import limits
-from ...errors import InputError, suggestion
-from ...network.links import LinkFaults, LinkModel, MessageDelay, MessageLoss, PeriodicSchedule, RandomSchedule
-from ...network.rounds import Conditions
-from ...network.timing import TimingModel
+from ...common import limits
+from ...common.errors import InputError, suggestion
+from ...common.streams import Stream
+from ...network.links import (
+    LinkFaults,
+    LinkModel,
+    MessageDelay,
+    MessageLoss,
+    PeriodicSchedule,
+    RandomSchedule,
+    TimingModel,
+)
+from ...network.scheduler import Conditions
 from .fields import Count, File, NonNegative, Positive, Section, Whole
-from .streams import Stream
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, suggestion
+from ...common.errors import InputError, suggestion
 
 UNSAVED = "given in Python: "
 """Stands in a stored config where the original held a function."""

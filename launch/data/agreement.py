@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ... import limits
-from ...errors import InputError, PrivateInputError, SharedInputError, refuse_columns, suggestion
-from ...tally import any_of
-from ...text import folded, listed, sorted_labels
-from .encoding import ABSENT, Encoding
-from .profiles import ColumnKind, ColumnProfile
-from .survey import TableProfile
+from ...common import limits
+from ...common.errors import InputError, PrivateInputError, SharedInputError, refuse_columns, suggestion
+from ...common.reduction import any_of
+from ...common.text import folded, listed, sorted_labels
+from .columns import ColumnKind, ColumnProfile
+from .dataset import ABSENT, Encoding
+from .table_profile import TableProfile
 
 if TYPE_CHECKING:
     from .tables import Cells

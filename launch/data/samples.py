@@ -8,18 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ... import limits, memory
-from ...errors import InputError, SharedInputError
-from ...network.totals import AllReduce
+from ...common import limits, memory
+from ...common.errors import InputError, SharedInputError
+from ...common.reduction import QuantisedMax
+from ...common.text import counted, listed
+from ...network.allreduce import AllReduce
 from ...network.world import World
-from ...tally import QuantisedMax
-from ...text import counted, listed
 from ..config.data import DataSection
-from . import agreement, precision
-from .dataset import Dataset, SampleBlock
-from .encoding import Encoding
-from .isolation import require_safe_means
-from .survey import TableProfile
+from . import agreement, min_rows
+from .dataset import Dataset, Encoding, SampleBlock
+from .min_rows import require_safe_means
+from .table_profile import TableProfile
 
 if TYPE_CHECKING:
     from .tables import Table
@@ -96,7 +95,8 @@ def _require_memory(survey: TableProfile, encoding: Encoding) -> None:
     levels = [f"{name} has {len(encoding.categories[name]):,}" for name in largest]
     raise InputError(
         f"memory: as numbers, {rows:,} rows of {columns:,} columns need {memory.format_bytes(need)} or more, and "
-        f"{memory.format_bytes(free)} is free. Keep at most {counted(int(fitting / rows), 'column')}, with data.exclude, "
+        f"{memory.format_bytes(free)} is free. "
+        f"Keep at most {counted(int(fitting / rows), 'column')}, with data.exclude, "
         f"or {counted(int(fitting / columns), 'row')}."
         + f" Each level of a category is a column: {listed(levels, 3)}."
         * bool(levels)
@@ -122,9 +122,9 @@ def _fill_gaps(survey: TableProfile, encoding: Encoding, blocks: dict[int, Sampl
     for _ in range(2):  # The second sum restores the digits that a large offset took from the first.
         means += add_up([masses @ np.nan_to_num(values - means) for masses, values in parts]) / mass
     if survey.data.min_rows:  # The digits of a mean would single out the rows that it fills.
-        own = [np.array([precision.grid_counts(column) for column in values.T]) for _, values in parts]
-        steps = map(precision.usual_step, survey.totals.sum("the decimal places of columns with gaps", own))
-        means = np.array(list(map(precision.round_to_step, means.tolist(), steps)))
+        own = [np.array([min_rows.grid_counts(column) for column in values.T]) for _, values in parts]
+        steps = map(min_rows.usual_step, survey.totals.sum("the decimal places of columns with gaps", own))
+        means = np.array(list(map(min_rows.round_to_step, means.tolist(), steps)))
     for block, (_, values) in zip(blocks.values(), parts, strict=True):
         block.values[:, columns] = np.where(np.isnan(values), means, values)
     gaps = sum(survey.column_profiles[name].gaps for name in names)

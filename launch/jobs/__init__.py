@@ -1,9 +1,9 @@
 """From settings and data to agents, and back to a record. Each family of problems has a module."""
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ...network.world import World
 from ..config.problem import SampledSection, SipSection
-from ..schema import Config
+from ..config.schema import Config
 from . import capacity, models, radius, robust_lp, sampled
 from .job import Job
 

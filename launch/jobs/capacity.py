@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ... import memory
-from ...errors import InputError
-from ...network.gate import Cleartext
+from ...common import memory
+from ...common.errors import InputError
+from ...common.text import counted
+from ...network.privacy import Cleartext
 from ...network.world import World
-from ...text import counted
 from ..config.losses import LossSection, MaxAffineSection
 from ..config.problem import DroSection, SampledSection
+from ..config.schema import Config
 from ..methods import POOLED
 from ..methods.admm import Admm
 from ..methods.footprint import WORKSPACE, Bytes, Sizes, footprint
 from ..methods.method import Method
-from ..schema import Config
 from .sampled import Holding
 
 _SIDE_BY_SIDE_SHARE = 0.5
@@ -66,8 +66,9 @@ class Capacity:
         width = counted(sizes.columns, "column") if sizes.columns else counted(sizes.variables, "variable")
         shape = [counted(self._agents, "agent"), *[counted(sizes.all_rows, "row")] * bool(sizes.columns), width]
         raise InputError(
-            f"memory: with {', '.join(shape)}, {self._config.algorithm.name} needs {memory.format_bytes(need.least)} to "
-            f"{memory.format_bytes(need.most + WORKSPACE)} here, and {memory.format_bytes(free)} is free. Do one of these:\n  "
+            f"memory: with {', '.join(shape)}, {self._config.algorithm.name} needs "
+            f"{memory.format_bytes(need.least)} to {memory.format_bytes(need.most + WORKSPACE)} here, "
+            f"and {memory.format_bytes(free)} is free. Do one of these:\n  "
             + "\n  ".join([*self._remedies(), "Run it with more memory."])
         )
 

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
+from ...common.text import listed
 from ...oracles.choice import strata_of
 from ...oracles.distribution import upper_tail_weights
 from ...problems.ambiguity import Hull, flip_labels
-from ...problems.dependence import dependent_columns
-from ...problems.losses.classes import class_scores, predicted_classes
-from ...problems.losses.linear_models import LinearModel
+from ...problems.conditioning import dependent_columns
+from ...problems.losses.linear_models import LinearModel, class_scores, predicted_classes
 from ...problems.losses.loss import PiecewiseLoss
 from ...problems.sets import box_minimum
-from ...text import listed
 from ..data.dataset import Dataset
-from ..records.record import RunRecord
+from ..store.record import RunRecord
 from .pool import Pool
 
 _DEPENDENT = 2e-14

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError
+from ...common.arrays import Array
+from ...common.errors import InputError
+from ...common.reduction import QuantisedMax
 from ...oracles.choice import strata_of
-from ...oracles.programs.wasserstein import LocalDro
+from ...oracles.wasserstein import LocalDro
 from ...problems import clusters
-from ...tally import QuantisedMax
 from ..config.ambiguity import AmbiguitySection
 from .pool import Pool
 

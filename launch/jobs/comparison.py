@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...network.totals import AllReduce
+from ...common.arrays import Array
+from ...network.allreduce import AllReduce
 from ...oracles.distribution import NetworkSum, upper_tail_weights
 from .validation import Losses
 

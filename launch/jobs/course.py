@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...network.gate import Cleartext
-from ...oracles.programs.pricing import priced
+from ...common.arrays import Array
+from ...network.privacy import Cleartext
+from ...oracles.pricing import priced
 from ...problems.losses.loss import PiecewiseLoss
 from ...solvers.outcome import Record
-from ..records.live import Live, Monitor
-from ..records.record import RunRecord
+from ..store.live import Live, Monitor
+from ..store.record import RunRecord
 from .dro import DroJob
 
 _MOST_POINTS, _FEW_POINTS = 60, 6

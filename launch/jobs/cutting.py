@@ -4,21 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ... import clock
-from ...arrays import Array
-from ...network.gate import Cleartext
+from ...common import deadline
+from ...common.arrays import Array
+from ...common.text import counted
 from ...network.layout import Topology
-from ...network.rounds import Traffic
+from ...network.privacy import Cleartext
+from ...network.scheduler import Traffic
 from ...network.world import World
 from ...solvers.outcome import Outcome, Status
-from ...text import counted
+from ..config.schema import Config
 from ..methods.crews import Bundle
 from ..methods.method import MethodRefusal
 from ..methods.shares import NetworkMethod, ShareMethod, Task
-from ..records.identity import digest
-from ..records.live import Live, Monitor
-from ..records.record import RunRecord
-from ..schema import Config
+from ..store.fingerprint import digest
+from ..store.live import Live, Monitor
+from ..store.record import RunRecord
 from .job import assemble, suited_graph
 
 
@@ -97,7 +97,9 @@ class CuttingJob(ABC):
         best = max((outcome for outcome, _ in ends), key=lambda outcome: outcome.lower_bound)
         certified = all(outcome.certified for outcome, _ in ends)
         verdict = replace(ends[0][0], lower_bound=best.lower_bound, certified=certified)
-        if verdict.status is Status.OPTIMAL and not certified and clock.has_passed():  # The last search was cut short.
+        if (
+            verdict.status is Status.OPTIMAL and not certified and deadline.has_passed()
+        ):  # The last search was cut short.
             verdict = replace(verdict, status=Status.TIME_LIMIT)
         agents = [(outcome, count, traffic) for (outcome, traffic), count in zip(ends, self.counts, strict=True)]
         notes = [*self.notes, *_remarks(verdict, sum(outcome.retries for outcome, _ in ends)), *self.method.notes]

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import clock
-from ...arrays import Indices, Mask
-from ...errors import InputError
-from ...network.totals import AllReduce
+from ...common import deadline
+from ...common.arrays import Indices, Mask
+from ...common.errors import InputError
+from ...common.reduction import any_of
+from ...common.text import listed, quoted
+from ...network.allreduce import AllReduce
 from ...problems.leverage import IsolationTest
-from ...tally import any_of
-from ...text import listed, quoted
+from ..config.schema import Config
 from ..data.dataset import Dataset
-from ..data.isolation import SiteRows, isolated_in
-from ..records.record import RunRecord
-from ..schema import Config
+from ..data.min_rows import SiteRows, isolated_in
+from ..store.record import RunRecord
 from .folds import Folds
 
 _LEAST_SAFE = 3
@@ -47,7 +47,9 @@ def notes(config: Config, dataset: Dataset, folds: Folds | None, totals: AllRedu
     found = []
     if any(totals.world.allgather(config.min_rows < _LEAST_SAFE)):
         sites = sites_of(config, dataset, _LEAST_SAFE)
-        scans = clock.attempt(lambda: [_scan(agent, site, folds, totals.masked) for agent, site in sites.items()], None)
+        scans = deadline.attempt(
+            lambda: [_scan(agent, site, folds, totals.masked) for agent, site in sites.items()], None
+        )
         if any(totals.world.allgather(scans is None)) or scans is None:
             found = [_UNCHECKED]
         else:

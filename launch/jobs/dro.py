@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from ... import clock
-from ...arrays import Array
-from ...errors import InputError
-from ...network.rounds import Traffic
-from ...network.totals import AllReduce
+from ...common import deadline
+from ...common.arrays import Array
+from ...common.errors import InputError
+from ...common.text import counted
+from ...network.allreduce import AllReduce
+from ...network.scheduler import Traffic
 from ...network.world import World
-from ...oracles.probability import is_piecewise_affine, worst_probability
-from ...oracles.programs.wasserstein import LocalDro
+from ...oracles.distribution import is_piecewise_affine, worst_probability
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem, Hull
 from ...solvers.outcome import Outcome
-from ...text import counted
 from ..config.problem import ChanceSection, SampledSection
+from ..config.schema import Config
 from ..data.dataset import SampleBlock
 from ..methods.method import MethodRefusal
 from ..methods.shares import Task
-from ..records.identity import RADIUS, digest
-from ..records.record import RunRecord
-from ..schema import Config
+from ..store.fingerprint import RADIUS, digest
+from ..store.record import RunRecord
 from . import cautions, clustering, rays, sampled
 from .cutting import CuttingJob
 from .job import discredited
@@ -122,8 +122,8 @@ class DroJob(CuttingJob):
         """The check takes time cubic in the columns, so rank 0 makes it, and only as far as the time limit allows."""
         _ = self.plain.census  # Every rank takes part in its sum.
         check = partial(cautions.about_columns, self.plain, x, self.names)
-        with clock.renewed_grace():
-            return self.task.world.on_root(lambda: clock.attempt(check, [_UNCHECKED]))
+        with deadline.renewed_grace():
+            return self.task.world.on_root(lambda: deadline.attempt(check, [_UNCHECKED]))
 
 
 def _pool(totals: AllReduce, problem: DroProblem, blocks: dict[int, SampleBlock], min_rows: int = 0) -> Pool:

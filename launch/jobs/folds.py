@@ -11,15 +11,15 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Indices
-from ...errors import SharedInputError
-from ...network.gate import Cleartext
-from ...network.totals import AllReduce
-from ...tally import any_of
-from ..config.streams import Stream, stream
+from ...common.arrays import Indices
+from ...common.errors import SharedInputError
+from ...common.reduction import any_of
+from ...common.streams import Stream, stream
+from ...network.allreduce import AllReduce
+from ...network.privacy import Cleartext
+from ..config.schema import Config
 from ..data.dataset import Dataset
-from ..data.isolation import SiteRows, refusing_on_cutoff
-from ..schema import Config
+from ..data.min_rows import SiteRows, refusing_on_cutoff
 
 _ADVICE = (
     "Set ambiguity.radius to a number and ambiguity.validation to null, which needs no folds. "

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from ...errors import InputError
-from ...network.rounds import Traffic
+from ...common.errors import InputError
+from ...common.text import counted
+from ...network.scheduler import Traffic
 from ...solvers.outcome import Outcome, Status
-from ...text import counted
+from ..config.schema import Config
 from ..ranks.starting import require_agent_per_rank
-from ..records.live import Monitor
-from ..records.record import AgentResult, RunRecord, trace_table, with_status
-from ..schema import Config
+from ..store.live import Monitor
+from ..store.record import AgentResult, RunRecord, trace_table, with_status
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -5,16 +5,16 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from ... import clock
-from ...arrays import Array
-from ...network.rounds import Traffic
+from ...common import deadline
+from ...common.arrays import Array
+from ...network.scheduler import Traffic
 from ...solvers.outcome import Outcome, Status
 from ..config.problem import DroSection
+from ..config.schema import Config
 from ..data.dataset import Dataset
-from ..records import identity
-from ..records.live import Live, Monitor
-from ..records.record import Phase, RunRecord, with_status
-from ..schema import Config
+from ..store import fingerprint
+from ..store.live import Live, Monitor
+from ..store.record import Phase, RunRecord, with_status
 from . import cautions, disclosure
 from .dro import DroJob
 from .job import Job, with_effort
@@ -43,8 +43,8 @@ class LabelJob(DroJob):
 
     def facts(self, agent: int) -> dict[str, str]:
         blocks = [self._whole.blocks[agent]] if self.task.places else self._whole.blocks.values()
-        labels = identity.digest(self._whole.classes, *(block.values[:, -1] for block in blocks))
-        return super().facts(agent) | {identity.LABELS: labels}
+        labels = fingerprint.digest(self._whole.classes, *(block.values[:, -1] for block in blocks))
+        return super().facts(agent) | {fingerprint.LABELS: labels}
 
 
 def parts_of(config: Config, holding: Holding, guess: Array | None = None) -> Iterator[DroJob]:
@@ -69,7 +69,7 @@ def begin_stages(monitor: Monitor, last: DroJob, dataset: Dataset, phase: Phase)
     """The facts leave the radius to the config, as cross-validation may not have chosen one yet."""
     facts = {agent: last.facts(agent) for agent in last.task.shares}
     for own in facts.values():
-        del own[identity.RADIUS]
+        del own[fingerprint.RADIUS]
     monitor.begin_stages(_outline(last, dataset, phase), facts)
 
 
@@ -120,7 +120,7 @@ class ModelJob:
         if stored := monitor.recall(stage, limits):
             return stored[0]
         record = LabelJob(self._config, self._holding, label, self._guess).run(Monitor())
-        if record.status != Status.TIME_LIMIT and not clock.has_passed():
+        if record.status != Status.TIME_LIMIT and not deadline.has_passed():
             monitor.keep(stage, limits, [replace(record, worst_case={})])
         return record
 

@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import EPSILON
-from ...network.totals import AllReduce
-from ...oracles.programs.wasserstein import LocalDro
+from ...common.arrays import EPSILON
+from ...network.allreduce import AllReduce
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem
-from ...problems.census import SampleStatistics
 from ...problems.conditioning import Conditioning, find_conditioning
 from ...problems.coordinates import dominant_extremes
 from ...problems.losses.linear_models import LinearModel
-from ..records.identity import digest
+from ...problems.statistics import SampleStatistics
+from ..store.fingerprint import digest
 
 
 @dataclass(frozen=True)

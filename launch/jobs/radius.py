@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ... import clock
-from ...arrays import Array
+from ...common import deadline
+from ...common.arrays import Array
 from ...problems.losses.linear_models import Logistic
 from ...solvers.outcome import Status
 from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ChanceSection, ConstrainedSection, DecisionSection, DroSection
-from ..records.live import Monitor
-from ..records.record import Phase, RunRecord, with_status
-from ..schema import Config
+from ..config.schema import Config
+from ..store.live import Monitor
+from ..store.record import Phase, RunRecord, with_status
 from . import comparison, disclosure, models
 from .job import with_effort
 from .sampled import Holding
@@ -61,7 +61,7 @@ class RadiusJob:
     def run(self, monitor: Monitor) -> RunRecord:
         models.begin_stages(monitor, self._example, self.holding.dataset, Phase.CROSS_VALIDATION)
         wanted = sorted(self._listed or self._candidates())
-        with clock.limit(_SHARE_OF_TIME * clock.seconds_left()):
+        with deadline.limit(_SHARE_OF_TIME * deadline.seconds_left()):
             finished = self._try(wanted, monitor) and self._try(self._finer(), monitor)
             radii, best = sorted(self._scores), self._best()
             closest = min(radii, key=self._scores.__getitem__, default=wanted[len(wanted) // 2])

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...oracles.programs.wasserstein import LocalDro
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem, RiskConstraint
 from ...problems.losses.max_affine import MaxAffine
 from ...solvers.outcome import Outcome
 from ..methods.shares import ShareMethod, Task
-from ..records.live import Monitor
+from ..store.live import Monitor
 from .pool import Pool
 
 

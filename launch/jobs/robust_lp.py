@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import clock
-from ...arrays import Array, Indices
-from ...network.places import directed_neighbourhoods_of
-from ...network.rounds import Traffic
-from ...network.totals import AllReduce
+from ...common import deadline
+from ...common.arrays import Array, Indices
+from ...common.streams import Stream, stream
+from ...common.text import counted
+from ...network.allreduce import AllReduce
+from ...network.scheduler import Traffic
+from ...network.topology import directed_neighbourhoods_of
 from ...network.world import World
 from ...oracles.verification import make_verifier
 from ...problems.robust_lp import (
@@ -23,19 +25,17 @@ from ...problems.robust_lp import (
 )
 from ...problems.sets import Polytope
 from ...solvers.bounds import ARTIFICIAL_BOUND
-from ...solvers.local import bases
 from ...solvers.outcome import Outcome, Status
-from ...text import counted
+from ...solvers.subproblems import bases
 from ..config import user_code
 from ..config.losses import numbered
-from ..config.robust_lp import RobustLpSection, UncertaintySection
-from ..config.streams import Stream, stream
-from ..data import linear_data
+from ..config.problem import RobustLpSection, UncertaintySection
+from ..config.schema import Config
+from ..data import lp_rows
 from ..methods.consensus import ConstraintsConsensus, DirectedLayout, LinearProgram
-from ..records.identity import digest
-from ..records.live import Live, Monitor
-from ..records.record import RunRecord
-from ..schema import Config
+from ..store.fingerprint import digest
+from ..store.live import Live, Monitor
+from ..store.record import RunRecord
 from .job import assemble, suited_graph
 from .sampled import agent_count
 
@@ -116,7 +116,7 @@ class RobustLpJob:
     def _failures(self, x: Array | None) -> dict[int, Indices]:
         """For each of this rank's agents that there is time for, the fresh draws in which x breaks its rows."""
         failures: dict[int, Indices] = {}
-        with suppress(clock.Cutoff), clock.renewed_grace(), clock.interruptible():
+        with suppress(deadline.Cutoff), deadline.renewed_grace(), deadline.interruptible():
             for agent, rows in self.program.constraints.items() if x is not None else ():
                 fresh = make_verifier(rows, stream(self.config.seed, Stream.VALIDATION, agent))
                 failures[agent] = fresh.violations(np.asarray(x), self.method.settings.validation_samples)
@@ -150,7 +150,7 @@ def _layout(config: Config, ranks: int) -> DirectedLayout:
 
 def _program(section: RobustLpSection, world: World, agents: int, seed: int) -> LinearProgram:
     world.log.first_agent = world.local_agents(agents)[0]
-    cost, parts = linear_data.load(section, world, agents, seed)
+    cost, parts = lp_rows.load(section, world, agents, seed)
 
     def build() -> tuple[Polytope, dict[int, UncertainRows]]:
         noise = _noise(section.uncertainty)

@@ -5,20 +5,20 @@ from functools import cache
 
 import numpy as np
 
-from ...errors import InputError
+from ...common.errors import InputError
+from ...network.allreduce import AllReduce
 from ...network.layout import Topology
-from ...network.totals import AllReduce
 from ...network.world import World
 from ...oracles.choice import strata_of
 from ...problems.ambiguity import DroProblem, Hull
 from ..config import user_code
 from ..config.network import require_topology_within_limits
 from ..config.problem import SampledSection
+from ..config.schema import Config
 from ..data import samples
 from ..data.dataset import Dataset, SampleBlock
-from ..data.isolation import require_none_isolated
+from ..data.min_rows import require_none_isolated
 from ..ranks.starting import require_agent_per_rank
-from ..schema import Config
 from . import disclosure, folds
 from .cutting import layout_for
 from .folds import Folds

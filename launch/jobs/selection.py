@@ -10,20 +10,19 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ...errors import InputError, SharedInputError, UnsuitedError
+from ...common.errors import InputError, SharedInputError, UnsuitedError
 from ...network.layout import has_one_way_link
 from ...network.world import LocalWorld, World
-from ...oracles.programs.wasserstein import LocalDro
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import RiskConstraint
-from .. import schema
+from ..config import loading
 from ..config.problem import SampledSection
+from ..config.schema import Config, UnsupportedError
 from ..data import samples
 from ..data.dataset import Dataset, SampleBlock
 from ..methods.method import MethodRefusal
 from ..methods.shares import ShareMethod
 from ..ranks.current import is_rank
-from ..schema import Config
-from ..schema.config import UnsupportedError
 from . import sampled
 from .radius import at_radius
 
@@ -34,9 +33,9 @@ _NONE = "No method takes this problem as it stands."
 
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()) -> Config:
-    """Like `schema.load`, but if the method does not take the problem, the error says which ones do."""
+    """Like `loading.load`, but if the method does not take the problem, the error says which ones do."""
     try:
-        return schema.load(source, overrides)
+        return loading.load(source, overrides)
     except UnsupportedError as error:
         raise UnsuitedError(_with_advice(error.config, error.reason, _reasons(error.config))) from None
 

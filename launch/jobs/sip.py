@@ -5,23 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from ...agents.admm import AdmmAgent
-from ...arrays import Array
-from ...errors import InputError
-from ...network.rounds import Traffic
-from ...network.totals import AllReduce
+from ...common.arrays import Array
+from ...common.errors import InputError
+from ...common.text import counted
+from ...network.allreduce import AllReduce
+from ...network.scheduler import Traffic
 from ...network.world import World
-from ...oracles.programs.semi_infinite import LocalSip
-from ...problems.semi_infinite import SemiInfinite
+from ...oracles.sip import LocalSip
+from ...problems.sip import SemiInfinite
 from ...solvers.outcome import Outcome
-from ...text import counted
 from ..config import user_code
 from ..config.losses import numbered
 from ..config.problem import SipSection
+from ..config.schema import Config
 from ..methods.footprint import Sizes
 from ..methods.shares import Task
-from ..records.live import Live
-from ..records.record import RunRecord
-from ..schema import Config
+from ..store.live import Live
+from ..store.record import RunRecord
 from .capacity import Capacity
 from .cutting import CuttingJob, layout_for
 from .job import graph_of

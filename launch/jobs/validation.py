@@ -6,17 +6,17 @@ from itertools import islice
 
 import numpy as np
 
-from ... import clock
-from ...arrays import Array
-from ...problems.losses.classes import validation_losses
+from ...common import deadline
+from ...common.arrays import Array
+from ...common.reduction import QuantisedMax
+from ...problems.losses.linear_models import validation_losses
 from ...problems.losses.loss import Loss
 from ...solvers.outcome import Status
-from ...tally import QuantisedMax
+from ..config.schema import Config
 from ..data.dataset import Dataset
 from ..data.samples import row_counts
-from ..records.live import Monitor
-from ..records.record import RunRecord
-from ..schema import Config
+from ..store.live import Monitor
+from ..store.record import RunRecord
 from . import capacity
 from .cutting import solve_side_by_side
 from .dro import DroJob
@@ -72,7 +72,7 @@ class Validation:
         while group := list(islice(jobs, min(max(int(at_once), 1), self._most_at_once))):
             records += (found := solve_side_by_side(group))
             self.trials += [replace(record, traces=()) for record in found]
-            if any(self._holding.world.allgather(clock.has_passed())):
+            if any(self._holding.world.allgather(deadline.has_passed())):
                 return None
             if any(record.x is None for record in found):
                 break

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...common.arrays import Array, Indices
 from ...oracles.distribution import TransportPlan, empty_plan, risk_under_plans, worst_distribution
 from ...problems.clusters import Atoms
 from ...problems.coordinates import Coordinates
 from ..data.dataset import Dataset
-from ..records.record import RunRecord
+from ..store.record import RunRecord
 from .job import discredited
 from .pool import Pool
 

@@ -8,11 +8,10 @@ import numpy as np
 from pydantic import model_validator
 
 from ...agents.admm import AdmmAgent
-from ...agents.local import Precision
-from ...agents.messages import Message, Report
-from ...problems.census import Moments, SampleStatistics
-from ...problems.form import Planes
-from ...problems.semi_infinite import Sizes
+from ...agents.admm_local import Precision
+from ...agents.admm_messages import Message, Report
+from ...problems.sip import Planes, Sizes
+from ...problems.statistics import Moments, SampleStatistics
 from ..config.algorithm import CuttingSection, Tolerances
 from ..config.fields import Count, Level, Positive
 from .crews import Agent

@@ -6,18 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from ... import clock
-from ...agents.paper import PaperAgent
-from ...arrays import Array
-from ...errors import SolverError
-from ...network.totals import AllReduce
-from ...problems.form import HARD, Planes
+from ...agents.admm_paper import PaperAgent
+from ...common import deadline
+from ...common.arrays import Array
+from ...common.errors import SolverError
+from ...network.allreduce import AllReduce
+from ...problems.sip import HARD, Planes
 from ...solvers.bounds import ARTIFICIAL_BOUND, Bounds
-from ...solvers.local.linear import LinearModel
 from ...solvers.outcome import Outcome, Status
+from ...solvers.subproblems.linear import LinearModel
 
 
-@clock.renewed_grace()
+@deadline.renewed_grace()
 def audit(totals: AllReduce, agents: Mapping[int, PaperAgent], tolerance: float, epsilon: float) -> dict[int, Outcome]:
     """Bound the cost of the agents' mean y. It counts as optimal within the largest epsilon, the paper's promise."""
     own, world, add_up = list(agents.values()), totals.world, totals.network_sum("estimates, multipliers and bounds")
@@ -29,14 +29,14 @@ def audit(totals: AllReduce, agents: Mapping[int, PaperAgent], tolerance: float,
     nudges = epsilon * np.geomspace(0.04, 400, 24)
     for y in [mean, *(other for nudge in nudges for other in program.alternative_points(mean, nudge))]:
         cost = float(
-            add_up([clock.attempt(partial(_cost, agent, y, bounds.allowed_gap / 20), np.inf) for agent in own])
+            add_up([deadline.attempt(partial(_cost, agent, y, bounds.allowed_gap / 20), np.inf) for agent in own])
         )
         bounds.offer(y, cost if program.is_admissible(y) else np.inf)
 
     # The multipliers sum to zero, so the agents' least tilted costs add up to a lower bound.
     drift = add_up([agent.multiplier for agent in own]) / count
     floors = (partial(_least, agent, agent.multiplier - drift, bounds) for agent in own)
-    bounds.raise_lower(float(add_up([clock.attempt(floor, -np.inf) for floor in floors])))
+    bounds.raise_lower(float(add_up([deadline.attempt(floor, -np.inf) for floor in floors])))
     causes = [
         cause
         for cause in world.allgather_by_agent([agent.stop_reason for agent in own], "why the agent stopped")
@@ -84,7 +84,7 @@ def _least(agent: PaperAgent, tilt: Array, bounds: Bounds) -> float:
             break
         excess = planes.at(vertex.u) - model.planes.term_maxima(vertex.u, program.term_count + 1)[planes.terms]
         close = excess[(planes.terms != HARD) | (excess > 0)].sum() < bounds.allowed_gap / 100
-        if (close and not vertex.at_trust_boundary) or clock.has_passed():
+        if (close and not vertex.at_trust_boundary) or deadline.has_passed():
             return max(
                 least,
                 region.corrected_lower_bound(model.planes, program.term_count + 1, vertex, bounds.allowed_gap / 100),

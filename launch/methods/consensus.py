@@ -9,17 +9,17 @@ import numpy as np
 from pydantic import model_validator
 
 from ...agents.consensus import ConsensusAgent, ConsensusParameters, Update
-from ...arrays import Array
-from ...network.places import DirectedNeighbourhood
-from ...network.rounds import Conditions
+from ...common.arrays import Array
+from ...common.streams import Stream, stream
+from ...common.text import counted
+from ...network.scheduler import Conditions
+from ...network.topology import DirectedNeighbourhood
 from ...network.world import World
 from ...oracles.verification import sample_count
 from ...problems.robust_lp import UncertainRows
-from ...solvers.local import bases
-from ...text import counted
+from ...solvers.subproblems import bases
 from ..config.algorithm import AlgorithmSection, Levels
 from ..config.fields import Count
-from ..config.streams import Stream, stream
 from .crews import Team
 from .method import Method
 

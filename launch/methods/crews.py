@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
-from ... import clock
-from ...network.rounds import Node, RoundScheduler, Traffic
-from ...network.totals import AllReduce
+from ...common import deadline
+from ...network.allreduce import AllReduce
+from ...network.scheduler import Node, RoundScheduler, Traffic
 from ...solvers.outcome import Outcome, Record, Status
 
 
@@ -138,7 +138,7 @@ class Team(Crew, Generic[A]):
         for _ in self.rounds:
             if 0 in self.agents and (trace := self.agents[0].trace):
                 watcher.show(trace[-1])
-            for agent in self.agents.values() if clock.has_passed() else ():
+            for agent in self.agents.values() if deadline.has_passed() else ():
                 agent.expire()
             watcher.after_round()
         for agent in self.agents.values():

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from ...problems.ambiguity import RiskConstraint
-from ...problems.form import LocalProblem
+from ...problems.sip import LocalProblem
 from ...solvers.central import cutting
 from ..config.algorithm import CuttingSection
 from .crews import Solver

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ...errors import InputError
+from ...common.errors import InputError
 from ...oracles.choice import why_no_oracle
-from ...oracles.programs.wasserstein import LocalDro
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import RiskConstraint
-from ...problems.form import LocalProblem
+from ...problems.sip import LocalProblem
 from ..config.algorithm import CuttingSection
 from ..config.problem import Feature
 from .crews import Solver
@@ -27,7 +27,7 @@ class Reformulation(_Direct):
     similar = ("cutting_plane", "exchange")
 
     def refusal(self, share: LocalDro, aim: RiskConstraint | None) -> str | None:
-        from ...solvers.central import chance_forms, conjugates
+        from ...solvers.central import chance_forms, dual
 
         problem = share.problem
         if aim and aim.form != "cvar":
@@ -35,17 +35,17 @@ class Reformulation(_Direct):
         if (reason := super().refusal(share, aim)) or not problem.ball.radius:
             return reason
         try:
-            conjugates.require_dual(problem.loss, problem.decision, share.samples[:1])
+            dual.require_dual(problem.loss, problem.decision, share.samples[:1])
         except InputError as error:
             return str(error)
         return None
 
     def solver(self, share: LocalProblem[Any], aim: RiskConstraint | None) -> Solver:
-        from ...solvers.central import reformulation, takeover
+        from ...solvers.central import fallback, reformulation
 
         assert isinstance(share, LocalDro)
         limits = self.settings.limits
-        return takeover.ExchangeFallback(reformulation.Reformulation(share, aim, limits), share, limits)
+        return fallback.ExchangeFallback(reformulation.Reformulation(share, aim, limits), share, limits)
 
 
 class CuttingPlane(_Direct):
@@ -53,8 +53,8 @@ class CuttingPlane(_Direct):
     features = (Feature.INTEGERS,)
 
     def solver(self, share: LocalProblem[Any], aim: RiskConstraint | None) -> Solver:
-        from ...solvers.central import cutting_plane, takeover
+        from ...solvers.central import cutting_plane, fallback
 
         assert isinstance(share, LocalDro)
         limits = self.settings.limits
-        return takeover.ExchangeFallback(cutting_plane.CuttingPlane(share, aim, limits), share, limits)
+        return fallback.ExchangeFallback(cutting_plane.CuttingPlane(share, aim, limits), share, limits)

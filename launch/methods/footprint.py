@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...solvers.newton.course import max_move_coordinates
+from ...solvers.ipm.solver import max_move_coordinates
 from .admm import Admm
 from .direct import CuttingPlane, Reformulation
 from .method import Method

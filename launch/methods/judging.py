@@ -10,15 +10,14 @@ from typing import cast
 
 import numpy as np
 
-from ...agents.own.host import Host
+from ...agents.custom.host import Host
+from ...common.text import listed
 from ...network.layout import Topology
-from ...network.rounds import Conditions
+from ...network.scheduler import Conditions
 from ...network.world import World
-from ...oracles.programs.pricing import priced
-from ...oracles.programs.wasserstein import DroProgram, LocalDro
-from ...solvers.outcome import Outcome, Status
-from ...solvers.stopping import StoppingRule
-from ...text import listed
+from ...oracles.pricing import priced
+from ...oracles.wasserstein import DroProgram, LocalDro
+from ...solvers.outcome import Outcome, Status, StoppingRule
 from .admm import Admm, AdmmSection
 from .crews import Watcher
 from .newton import Newton, NewtonSection, is_quick

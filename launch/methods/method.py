@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
-from ...errors import SharedInputError
+from ...common.errors import SharedInputError
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.network import NetworkSection

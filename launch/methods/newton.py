@@ -7,19 +7,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...agents.newton import NewtonAgent, Part
+from ...common.reduction import QuantisedMax, Reduction
 from ...network.layout import Topology
-from ...network.places import SINGLE_AGENT
-from ...oracles.programs.wasserstein import LocalDro
+from ...network.topology import SINGLE_AGENT
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem, RiskConstraint
 from ...problems.losses.loss import PiecewiseLoss
-from ...solvers.newton.branches import BlockVariables
-from ...solvers.newton.course import SolverState
-from ...solvers.newton.fence import SlackDual
-from ...solvers.newton.interior import Iterate
-from ...solvers.newton.moves import MoveVariables
-from ...solvers.newton.proof import Certificate
-from ...solvers.region import GrowthBound
-from ...tally import QuantisedMax, Reduction
+from ...solvers.dual_bound import GrowthBound
+from ...solvers.ipm.certificate import Certificate
+from ...solvers.ipm.epigraph import BlockVariables
+from ...solvers.ipm.linear_constraints import SlackDual
+from ...solvers.ipm.moves import MoveVariables
+from ...solvers.ipm.predictor_corrector import Iterate
+from ...solvers.ipm.solver import SolverState
 from ..config.algorithm import CuttingSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.fields import Count

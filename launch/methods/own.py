@@ -7,16 +7,16 @@ from typing import Any, ClassVar, cast
 
 from pydantic import Field
 
-from ...agents.own.host import Host, Letter
-from ...agents.own.surface import Agent
-from ...errors import InputError
-from ...oracles.programs.wasserstein import DroProgram, LocalDro
-from ...problems.form import Planes
-from ...solvers.local.natural import ScaledCost
+from ...agents.custom.host import Host, Letter
+from ...agents.custom.interface import Agent
+from ...agents.custom.view import ScaledCost
+from ...common.errors import InputError
+from ...common.streams import Stream, stream
+from ...oracles.wasserstein import DroProgram, LocalDro
+from ...problems.sip import Planes
 from ..config import user_code
 from ..config.algorithm import CuttingSection
 from ..config.fields import Count, PythonObject
-from ..config.streams import Stream, stream
 from .crews import Judged, Team
 from .judging import judge
 from .shares import NetworkMethod, Task

@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...agents.messages import PaperMessage
-from ...agents.paper import EpsilonSchedule, PaperAgent
-from ...problems.form import Planes
+from ...agents.admm_messages import PaperMessage
+from ...agents.admm_paper import EpsilonSchedule, PaperAgent
+from ...problems.sip import Planes
 from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ConstrainedSection, ProblemSection
 from .admm import Admm

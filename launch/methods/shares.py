@@ -5,17 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
-from ... import clock
-from ...arrays import Array
+from ...common import deadline
+from ...common.arrays import Array
+from ...common.text import counted
+from ...network.allreduce import AllReduce
 from ...network.layout import Topology
-from ...network.places import Neighbourhood
-from ...network.totals import AllReduce
+from ...network.topology import Neighbourhood
 from ...network.world import World
 from ...oracles.choice import why_no_oracle
-from ...oracles.programs.wasserstein import LocalDro
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import RiskConstraint
-from ...problems.form import LocalProblem
-from ...text import counted
+from ...problems.sip import LocalProblem
 from ..config.algorithm import CuttingSection
 from .crews import Agent, Crew, Solo, Solver, Team, Unstarted
 from .method import Method
@@ -75,7 +75,7 @@ class CentralMethod(ShareMethod[S]):
         return [("method", f"{self.title}; central, so one process reads all the data")]
 
     def crew(self, task: Task) -> Crew:
-        return Solo(clock.attempt(lambda: self.solver(task.shares[0], task.aim), Unstarted()))
+        return Solo(deadline.attempt(lambda: self.solver(task.shares[0], task.aim), Unstarted()))
 
 
 class NetworkMethod(ShareMethod[S]):

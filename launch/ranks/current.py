@@ -6,7 +6,7 @@ import re
 import sys
 from functools import cache
 
-from ...errors import InputError
+from ...common.errors import InputError
 from ...network.world import LocalWorld, World
 
 NO_MPI = "Load your site's MPI, or run: pip install mpich."

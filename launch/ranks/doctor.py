@@ -5,7 +5,7 @@ import subprocess
 import sys
 from importlib.metadata import PackageNotFoundError, version
 
-from ...text import aligned
+from ...common.text import aligned
 from . import starting
 from .current import NO_MPI, family
 

@@ -6,9 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from ... import limits
-from ...errors import InputError
-from ...text import tidy
+from ...common import limits
+from ...common.errors import InputError
+from ...common.text import tidy
 from .current import family
 
 _SHARED_MEMORY_PER_RANK = 8e6

@@ -13,8 +13,8 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ...arrays import Array
-from ..records.record import RunRecord
+from ...common.arrays import Array
+from ..store.record import RunRecord
 from .figures import GREY, decisions, rounds_of
 
 _MOST_NAMED, _MOST_FRAMES = 40, 40

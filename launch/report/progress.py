@@ -4,7 +4,7 @@ import math
 import time
 
 from ...solvers.outcome import Record
-from ..records.live import Monitor
+from ..store.live import Monitor
 
 
 class Progress(Monitor):

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ...text import aligned, counted, tabulated
-from ..records.record import RunRecord
+from ...common.text import aligned, counted, tabulated
+from ..store.record import RunRecord
 
 _MOST_ENTRIES, _MOST_SITES = 30, 20
 

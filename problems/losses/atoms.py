@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from ...arrays import EPSILON, Array
+from ...common.arrays import EPSILON, Array
 
 _PROBE = 16 * EPSILON
 

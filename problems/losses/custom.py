@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ..census import Moments
-from ..projection import project
-from ..sets import Polytope
+from ...common.arrays import Array
+from ..sets import Polytope, project
+from ..statistics import Moments
 from .expressions import CustomFunction, interior_start, trial_points
 from .loss import Loss
 

@@ -8,11 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ... import clock
-from ...arrays import Array, Mask
-from ...errors import InputError
-from ..projection import project
-from ..sets import Polytope
+from ...common import deadline
+from ...common.arrays import Array, Mask
+from ...common.errors import InputError
+from ..sets import Polytope, project
 from . import atoms
 
 _CHUNK = 512
@@ -35,7 +34,7 @@ class CustomFunction:
     """Of u."""
 
     def pieces(self, u: Any, points: Any) -> list[Any]:
-        clock.check()
+        deadline.check()
         variables = [each for own in (u, points) if isinstance(own, cp.Expression) for each in own.variables()]
         given, before = {each.id for each in variables}, [each.value for each in variables]
         made = self.function(u, points)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import EPSILON, Array
-from ..census import Moments
+from ...common.arrays import EPSILON, Array
 from ..features import FeatureMap
 from ..sets import Polytope
-from .links import ScalarLoss
+from ..statistics import Moments
+from .scalar import ScalarLoss
 
 
 class Loss(ABC):

@@ -5,12 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from ...arrays import EPSILON, Array
-from ..census import Moments
-from ..projection import project
-from ..sets import Polytope, box_minimum
-from .links import Linear
+from ...common.arrays import EPSILON, Array
+from ..sets import Polytope, box_minimum, project
+from ..statistics import Moments
 from .loss import Piece, PiecewiseLoss
+from .scalar import Linear
 
 
 class MaxAffine(PiecewiseLoss):

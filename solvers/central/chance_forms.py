@@ -7,17 +7,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError
-from ...oracles.own import convex
+from ...common.arrays import Array
+from ...common.errors import InputError
+from ...oracles.custom import convex
 from ...problems.ambiguity import DroProblem
-from ...problems.census import SampleStatistics
 from ...problems.clusters import Atoms
 from ...problems.losses.custom import CustomLoss, constant_at
-from ...problems.losses.links import Linear
 from ...problems.losses.loss import PiecewiseLoss
+from ...problems.losses.scalar import Linear
 from ...problems.sets import box_minimum
-from . import conjugates
+from ...problems.statistics import SampleStatistics
+from . import dual
 from .dual import Model, mean_of, typical_sizes, values_at
 
 
@@ -57,7 +57,7 @@ class Form(ABC):
         if isinstance(loss, CustomLoss):
             return cp.Constant(0.0) + ball.max_euclidean_length(self.units) * constant_at(loss.lipschitz, x)
         assert isinstance(loss, PiecewiseLoss)
-        slopes = cp.vstack([link.max_slope * direction for link, direction, _ in conjugates.ridges(loss, x, 1.0)])
+        slopes = cp.vstack([link.max_slope * direction for link, direction, _ in dual.ridges(loss, x, 1.0)])
         unit = self.size / (ball.radius or 1.0)
         return unit * cp.max(convex.row_norms(slopes @ np.diag(self.units * ball.movable / unit), ball.dual_norm))
 

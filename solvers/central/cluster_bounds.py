@@ -9,14 +9,14 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from ... import clock
-from ...arrays import Array
-from ...errors import InputError, SolverError
-from ...oracles.own import convex
-from ...oracles.programs.wasserstein import LocalDro
+from ...common import deadline
+from ...common.arrays import Array
+from ...common.errors import InputError, SolverError
+from ...oracles.custom import convex
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem
-from ...problems.census import SampleStatistics
 from ...problems.losses.custom import CustomLoss, constant_at
+from ...problems.statistics import SampleStatistics
 from .dual import Dual
 
 
@@ -38,7 +38,7 @@ def understatement(share: LocalDro, census: SampleStatistics, x: Array, price: f
     one_piece = isinstance(loss, CustomLoss) and len(loss.function.pieces(cp.Constant(x), share.samples[:2])) == 1
     if one_piece and getattr(loss, "concave", False) and not problem.tail:
         return 0.0
-    if clock.has_passed():
+    if deadline.has_passed():
         return np.nan
     if problem.ball.radius == 0:  # The dual has slopes only where there is a ball.
         problem, price = replace(problem, ball=replace(problem.ball, radius=1e-12, order=np.inf, split=False)), 0.0

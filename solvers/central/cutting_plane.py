@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ...oracles.distribution import risk_under_plans, worst_distribution
-from ...oracles.programs.wasserstein import LocalDro
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import RiskConstraint
 from ..outcome import Limits
 from .direct import DirectMethod

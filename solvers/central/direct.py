@@ -1,4 +1,10 @@
-"""What the central methods share that hand a whole convex or mixed-integer program to a solver, through CVXPY.
+"""Whether a conic solver's lower bound covers every decision.
+
+The solver stops once the slope that is left is below its tolerance, and the margin on its value weighs that slope by
+the size of its own solution. That is wrong if the cost falls gently, and an optimum is very many steps away. Far rows,
+columns that nearly cancel, and a cost that is nearly parallel to a constraint all do that.
+
+What the central methods share that hand a whole convex or mixed-integer program to a solver, through CVXPY.
 
 The lower bound is the solver's, less a margin. The upper bound is not taken from the solver: the decision
 is checked by the worst-case search, or by the constraint's own formula.
@@ -14,23 +20,66 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ... import clock
-from ...arrays import EPSILON, Array
-from ...errors import InfeasibleError, SolverError, UnboundedError
+from ...common import deadline
+from ...common.arrays import EPSILON, Array
+from ...common.errors import InfeasibleError, SolverError, UnboundedError
 from ...oracles.choice import why_no_oracle
-from ...oracles.own import concave, convex
-from ...oracles.own.goal import InnerProblem
-from ...oracles.programs.wasserstein import LocalDro
-from ...problems.ambiguity import RiskConstraint
-from ...problems.form import RoundingLevel
+from ...oracles.custom import concave, convex
+from ...oracles.custom.inner_problem import InnerProblem
+from ...oracles.wasserstein import LocalDro
+from ...problems.ambiguity import DroProblem, RiskConstraint
 from ...problems.losses.custom import CustomLoss
-from ...problems.projection import limit_to_widths, repair_point
-from ...problems.sets import Polytope, box_minimum
-from ..outcome import Limits, Outcome, Record, Status
-from ..stopping import StoppingRule
-from . import mixed
+from ...problems.losses.loss import PiecewiseLoss
+from ...problems.sets import Polytope, box_minimum, limit_to_widths, repair_point
+from ...problems.sip import RoundingLevel
+from ..outcome import Limits, Outcome, Record, Status, StoppingRule
+from . import mixed_integer
 from .dual import Model, typical_sizes
-from .trust import is_well_scaled
+
+_MOST_STEPS = 1e5
+_FLAT = 2e-15
+"""A slope below this share of the steepest is only rounding."""
+
+
+def is_well_scaled(problem: DroProblem, aim: RiskConstraint | None, points: Array, start: Array, basis: Array) -> bool:
+    """The solver's variables are the steps d, with x = start + basis @ d."""
+    loss, box = problem.loss, problem.decision.with_implied_bounds()
+    if box.has_finite_box and (np.abs(np.linalg.pinv(basis)) @ (box.upper - box.lower)).max() < _MOST_STEPS:
+        return True
+    if isinstance(loss, PiecewiseLoss):
+        plain, features = loss.in_features(points)
+        homogeneous = np.column_stack([features, np.ones(len(features))])
+        pieces = [homogeneous @ matrix[:-1].T for _, matrix in plain.bilinear_forms(len(start), 1.0)]
+        tables = pieces
+    else:
+        trials = problem.decision.clip(start + np.vstack([basis.sum(axis=1), -basis.sum(axis=1)]) / len(start))
+        pieces, tables = [np.vstack([loss.tangents(x, points)[1] for x in (start, *trials)])], [points]
+    if any(map(_has_far_entries, tables)):
+        return False
+
+    steps = basis * (box.lower < box.upper)[:, None]
+    steepness = np.array([np.linalg.norm(piece @ steps, axis=1).max() for piece in pieces])
+    if ((steepness > 0) & (_MOST_STEPS * steepness < steepness.max())).any():
+        return False
+    others = np.vstack([box.rows, *([aim.cost] if aim else [])]) @ steps
+    others /= np.maximum(np.linalg.norm(others, axis=1, keepdims=True), 1e-300)
+    slopes = np.vstack([piece @ steps / len(piece) ** 0.5 for piece in pieces]) / (steepness.max() or 1.0)
+    return not (_has_gentle_direction(slopes) or _has_gentle_direction(np.vstack([slopes, others])))
+
+
+def _has_far_entries(table: Array) -> bool:
+    medians = np.quantile(table, 0.5, axis=0, method="lower")
+    for spreads, median in zip(np.abs(table - medians).T, medians, strict=True):
+        spreads = spreads[spreads > 2 * _FLAT * abs(median)]
+        if len(spreads) and spreads.max() > _MOST_STEPS * np.quantile(spreads, 0.25, method="lower"):
+            return True
+    return False
+
+
+def _has_gentle_direction(slopes: Array) -> bool:
+    values = np.linalg.svd(slopes, compute_uv=False)
+    return bool(((values > _FLAT * values.max()) & (_MOST_STEPS * values < values.max())).any())
+
 
 _COUNTLESS, _NEGLIGIBLE = 1e5, 1e-7
 
@@ -101,7 +150,7 @@ class DirectMethod(ABC):
         """That the problem is unbounded is only a suspicion, which the caller must check."""
         if self.program.domain_is_empty:
             return self.outcome(Status.INFEASIBLE)
-        with clock.limit(self._limits.seconds):
+        with deadline.limit(self._limits.seconds):
             try:
                 return self.outcome(self._iterate(observe))
             except InfeasibleError as error:  # With no constraint on the risk, only whole numbers can be to blame.
@@ -112,7 +161,7 @@ class DirectMethod(ABC):
             except UnboundedError:
                 return self.outcome(Status.UNBOUNDED if self._lower == -np.inf else Status.FAILED)
             except (SolverError, np.linalg.LinAlgError):
-                return self.outcome(Status.TIME_LIMIT if clock.has_passed() else Status.FAILED)
+                return self.outcome(Status.TIME_LIMIT if deadline.has_passed() else Status.FAILED)
 
     def _iterate(self, observe: Callable[[Record], None]) -> Status:
         while len(self.trace) < (self._limits.rounds or self.most_rounds):
@@ -128,7 +177,7 @@ class DirectMethod(ABC):
                 return Status.OPTIMAL
             if self._best is not None and self._gap(self._best).is_met(self._claimed):
                 return Status.FAILED
-            if clock.has_passed():
+            if deadline.has_passed():
                 return Status.TIME_LIMIT
             if not (self._rescale() or self._tighten(risk, size) or self._is_gaining()):
                 stuck = self._best is not None and self._gap(self._best).is_met(self._set_apart(self._best[:-1]), True)
@@ -148,7 +197,7 @@ class DirectMethod(ABC):
                     continue
                 try:
                     apart = [*constraints, sign * (self.x[k] - x[k]) >= 1]
-                    bound = mixed.minimise(cost, apart, [*whole, *self._whole], self._limits.tolerance / 2)
+                    bound = mixed_integer.minimise(cost, apart, [*whole, *self._whole], self._limits.tolerance / 2)
                 except InfeasibleError as error:
                     bound = np.inf if _is_proven(error) else None
                 floors.append(-np.inf if bound is None else bound * self._unit)
@@ -206,7 +255,7 @@ class DirectMethod(ABC):
 
     def _no_whole_point(self) -> bool:
         try:
-            mixed.minimise(0.0, self._domain, self._whole, 1.0)
+            mixed_integer.minimise(0.0, self._domain, self._whole, 1.0)
         except SolverError as error:
             return bool(self._whole) and isinstance(error, InfeasibleError) and _is_proven(error)
         return False
@@ -218,7 +267,7 @@ class DirectMethod(ABC):
         if depth:  # The integers stay as they are.
             constraints, whole = [*constraints, *(integers == np.round(integers.value) for integers in whole)], []
         cost = (self.aim.cost @ self.x if self.aim else risk) / self._unit
-        if (bound := mixed.minimise(cost, constraints, whole, self._limits.tolerance / 2)) is None:
+        if (bound := mixed_integer.minimise(cost, constraints, whole, self._limits.tolerance / 2)) is None:
             return None
         x = self._snapped(np.array(self.x.value))
         if self.aim:

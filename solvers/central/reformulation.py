@@ -3,9 +3,9 @@
 import cvxpy as cp
 import numpy as np
 
-from ...arrays import Array
-from ...oracles.own import convex
-from ...oracles.programs.wasserstein import LocalDro
+from ...common.arrays import Array
+from ...oracles.custom import convex
+from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import RiskConstraint
 from ..outcome import Limits
 from .chance_forms import FORMS

@@ -1,7 +1,6 @@
 """Tables as people save them, through one reader."""
 
-from .cells import Cells
 from .reader import read
-from .table import Table
+from .table import Cells, Table
 
 __all__ = ["Cells", "Table", "read"]

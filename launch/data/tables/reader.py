@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .... import text
-from ....arrays import Mask
-from ....errors import InputError, suggestion
+from ....common import text
+from ....common.arrays import Mask
+from ....common.errors import InputError, suggestion
 from ...config.data import ReadingSection
-from . import layout
+from . import text_format
 from .numbers import MISSING, parse
 from .table import Table
 
@@ -129,11 +129,11 @@ def _first_lines(data: bytes, options: ReadingSection) -> list[str]:
 def _from_text(
     label: str, data: bytes, options: ReadingSection, wanted: Sequence[str], origin: str, verbatim: bool
 ) -> Table:
-    if layout.is_padded(lines := _first_lines(data, options), options):
-        lines = _first_lines(data := re.sub(layout.PADDING.encode(), b"", data), options)
-    found = layout.detect(lines, options, list(wanted))
+    if text_format.is_padded(lines := _first_lines(data, options), options):
+        lines = _first_lines(data := re.sub(text_format.PADDING.encode(), b"", data), options)
+    found = text_format.detect(lines, options, list(wanted))
     start = sum(len(line.encode()) + 1 for line in lines[: found.first])
-    if second := layout.second_table(data, start, found):
+    if second := text_format.second_table(data, start, found):
         if (options.skip_last or 0) < second.rows:
             raise InputError(
                 f"a second table starts at row {second.line}. To read the first, set data.skip_last to {second.rows}; "
@@ -174,7 +174,7 @@ def _from_text(
         *(
             [origin]
             if origin.startswith("sheet")
-            else [origin, layout.SEPARATORS.get(found.separator, found.separator)]
+            else [origin, text_format.SEPARATORS.get(found.separator, found.separator)]
         ),
         *["decimal commas"] * (found.decimal == ","),
         *[f"{found.grouped} and the like as thousands"] * bool(found.grouped),

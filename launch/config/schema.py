@@ -1,0 +1,208 @@
+"""The whole config, and the checks that span its sections."""
+
+from collections.abc import Callable, Mapping
+from itertools import chain
+from typing import Annotated, Any, Self
+
+from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
+
+from ...common.errors import InputError, UnsuitedError
+from .. import methods
+from . import yaml_text
+from .algorithm import AlgorithmSection
+from .ambiguity import AmbiguitySection
+from .data import DataSection
+from .fields import IN_MEMORY_KEYS, Section, Whole, to_plain, validate_variant
+from .network import NetworkSection
+from .problem import (
+    ChanceSection,
+    DroSection,
+    ExpectationSection,
+    ProblemSection,
+    RobustLpSection,
+    SampledSection,
+    SipSection,
+)
+
+PROBLEMS: dict[str, type[ProblemSection]] = {
+    "dro": DroSection,
+    "chance": ChanceSection,
+    "expectation": ExpectationSection,
+    "robust_lp": RobustLpSection,
+    "sip": SipSection,
+}
+ONE_TABLE_MASKED = (
+    "network.masked: with one table, rank 0 reads every row, so masks would hide nothing. "
+    "Give each agent a file of its own, in data.files."
+)
+
+
+class UnsupportedError(UnsuitedError):
+    """The config is sound but for its method. It is attached, so that a caller can find a method that would do."""
+
+    def __init__(self, reason: str, config: "Config") -> None:
+        advice = "Without algorithm.name, netdro chooses a method that takes the problem, if there is one."
+        super().__init__(reason if config.algorithm.by_default else f"{reason} {advice}")
+        self.reason, self.config = reason, config
+
+
+def _section_for(name: str, keys: Mapping[str, Any]) -> AlgorithmSection | None:
+    """None if the method does not take these keys."""
+    try:
+        return methods.sections()[name].model_validate({**keys, "name": name})
+    except ValidationError:
+        return None
+
+
+class Config(Section):
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    problem: SerializeAsAny[ProblemSection]
+    ambiguity: AmbiguitySection | None = None
+    data: DataSection | None = None
+    network: NetworkSection | None = None
+    algorithm: SerializeAsAny[AlgorithmSection] = Field(default_factory=dict)  # pyright: ignore[reportAssignmentType]
+
+    @field_validator("problem", mode="wrap")
+    @classmethod
+    def _choose_problem(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
+        return validate_variant(given, "kind", PROBLEMS, "dro", info)
+
+    @field_validator("algorithm", mode="wrap")
+    @classmethod
+    def _choose_algorithm(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
+        problem, given = info.data.get("problem"), methods.spelt_out(given)
+        if not problem or not isinstance(given, Mapping) or "name" in given:
+            return validate_variant(given, "name", methods.sections(), methods.METHODS[0].name, info)
+        ambiguity, network = info.data.get("ambiguity"), info.data.get("network")
+        names = [
+            name
+            for name in methods.ranked(problem, network, given)
+            if not methods.named(name).lacks(problem, ambiguity)
+        ]
+        if not names:
+            needs = (ambiguity.needs if ambiguity else {}) | problem.needs
+            raise ValueError(f"no algorithm for kind {problem.kind} handles {' together with '.join(needs.values())}.")
+        sections = [section for name in names if (section := _section_for(name, given))]
+        suited = (
+            own for own in sections if not methods.method_for(own).unsupported_reason(problem, ambiguity, network)
+        )
+        # Where none suits, the first is kept so that its complaint is reported.
+        section = next(chain(suited, sections), None) or validate_variant(
+            given, "name", methods.sections(), names[0], info
+        )
+        return section.as_default()
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._check_across_sections()
+        return self
+
+    def changed(self, **sections: Any) -> Self:
+        """The sections are valid already, and may be large. So only the checks that span them are made again."""
+        other = self.model_copy(update=sections)
+        other._check_across_sections()
+        return other
+
+    def _check_across_sections(self) -> None:
+        for key in ("ambiguity", "data"):
+            if (getattr(self, key) is None) == isinstance(self.problem, SampledSection):
+                verb = "needs" if getattr(self, key) is None else "takes no"
+                raise InputError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
+        if self.ambiguity and self.ambiguity.label_cost and not isinstance(self.problem, DroSection):
+            raise InputError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
+        if objection := self._against_secrecy():
+            raise UnsuitedError(objection)
+        if reason := self.method.unsupported_reason(self.problem, self.ambiguity, self.network):
+            raise UnsupportedError(reason, self)
+
+    def _against_secrecy(self) -> str | None:
+        """Why masks could not protect this run, or why it could have no log."""
+        network, method, name = self.network, self.method, self.algorithm.name
+        if network and not method.distributed and (key := "masked" if network.masked else "log" if network.log else ""):
+            return f"network.{key}: {name} is central, so one process reads all the data. Remove the key."
+        if not (network and network.masked):
+            return None
+        able = next(own for own in methods.METHODS if own.maskable)
+        if gap := able.lacks(self.problem, self.ambiguity):
+            return f"network.masked: only {able.name} runs under masks, and it does not solve {gap}. Remove the key."
+        if self.data and not self.data.per_agent:
+            return ONE_TABLE_MASKED
+        if self.ambiguity and self.ambiguity.validation == "sites":
+            return (
+                "network.masked: the totals with and without a site differ by that site's own sums, so "
+                "'validation: sites' would undo the masks. Set ambiguity.validation to folds."
+            )
+        return None
+
+    def alternatives(self) -> dict[str, Self]:
+        """This config under each other method that it does not rule out, the best first.
+
+        Each keeps those keys of `algorithm` that its method has.
+        """
+        given, found = self._algorithm_keys(), {}
+        for name in methods.ranked(self.problem, self.network, given):
+            known = methods.named(name).section.model_fields
+            other = self._with_method(name, {key: value for key, value in given.items() if key in known})
+            if other and name != self.algorithm.name:
+                found[name] = other
+        return found
+
+    def keeping(self, name: str | None) -> Self:
+        """With the distributed method that a run was begun with, if that takes this config."""
+        method = methods.named(name or "")
+        if not (name and method.distributed and method.offered):
+            return self
+        return self._with_method(name, self._algorithm_keys()) or self
+
+    def _algorithm_keys(self) -> dict[str, Any]:
+        return {key: getattr(self.algorithm, key) for key in self.algorithm.model_fields_set - {"name"}}
+
+    def _with_method(self, name: str, keys: Mapping[str, Any]) -> Self | None:
+        """None if that method does not take these keys, or the rest of the config."""
+        if not (section := _section_for(name, keys)):
+            return None
+        try:
+            return self.changed(algorithm=section.as_default() if self.algorithm.by_default else section)
+        except UnsuitedError:
+            return None
+
+    @property
+    def method(self) -> methods.Method[Any]:
+        method = methods.method_for(self.algorithm)
+        return method if self.network else method.without_network()
+
+    @property
+    def has_auto_radius(self) -> bool:
+        return self.ambiguity is not None and self.ambiguity.radius == "auto"
+
+    @property
+    def is_logged(self) -> bool:
+        return bool(self.network and self.network.log)
+
+    @property
+    def is_masked(self) -> bool:
+        return bool(self.network and self.network.masked)
+
+    @property
+    def min_rows(self) -> int:
+        """This site's. It is 0 if no site has the key."""
+        return (self.data and self.data.min_rows) or 0
+
+    @property
+    def is_discreet(self) -> bool:
+        """Whether the sites keep their rows from each other, so that no error may quote them."""
+        return self.is_masked or self.min_rows > 0
+
+    @property
+    def implied_agents(self) -> int | None:
+        """The number of agents, where the config lists something for each."""
+        return self.data.agents if self.data else self.problem.implied_agents
+
+    def to_yaml(self) -> str:
+        """Every setting, defaults included, with absolute paths."""
+        return yaml_text.dump(to_plain(self.model_dump(exclude_none=True)))
+
+    def lazy_yaml(self) -> Callable[[], str]:
+        """A function that gives `to_yaml`, and keeps no samples alive until then."""
+        data = self.data and self.data.model_copy(update=dict.fromkeys(IN_MEMORY_KEYS))
+        return self.model_copy(update={"data": data}).to_yaml

@@ -1,0 +1,107 @@
+"""YAML as people mean it: 1e-4 is a number, `no` is text, and a repeated key is a mistake."""
+
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from ...common import limits
+from ...common.errors import InputError
+from ...common.text import decode
+from .user_code import UNSAVED
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth, self._sizes = 0, dict[int, tuple[int, int]]()
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Keeps count of each node's values and depth with its aliases written out, which takes no longer."""
+        mark, self._depth = self.peek_event().start_mark, self._depth + 1
+        alias, values, depth, node = self.check_event(yaml.AliasEvent), 0, limits.CONFIG_DEPTH, None
+        if self._depth <= limits.CONFIG_DEPTH:
+            node = super().compose_node(parent, index)
+            if not alias:
+                self._sizes[id(node)] = self._measure(node)
+            values, depth = self._sizes.get(id(node), (0, depth))  # An alias within its own anchor is endless.
+        self._depth -= 1
+        if self._depth + depth > limits.CONFIG_DEPTH:
+            raise yaml.MarkedYAMLError(None, None, f"it is nested more than {limits.CONFIG_DEPTH} deep", mark)
+        if values > limits.CONFIG_VALUES:
+            raise yaml.MarkedYAMLError(
+                None, None, f"with its aliases it has over {limits.CONFIG_VALUES:,} values", mark
+            )
+        return node
+
+    def _measure(self, node: Any) -> tuple[int, int]:
+        children = [] if isinstance(node, yaml.ScalarNode) else node.value
+        children = [part for pair in children for part in pair] if isinstance(node, yaml.MappingNode) else children
+        sizes = [self._sizes[id(child)] for child in children]
+        return 1 + sum(values for values, _ in sizes), 1 + max((depth for _, depth in sizes), default=0)
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(None, None, f"the key '{key.value}' appears twice", key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+for _tag, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9][0-9_]*)",
+    "float": r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?|[-+]?\.(inf|Inf|INF)",
+    "merge": r"<<",
+}.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes whatever text the loader above, or any other, would take for something else."""
+
+    def represent_text(self, text: str) -> yaml.ScalarNode:
+        return self.represent_scalar("tag:yaml.org,2002:str", text, "'" if re.match(r"[-+.\d]", text) else None)
+
+    def represent_other(self, value: Any) -> yaml.ScalarNode:
+        return self.represent_str(f"{UNSAVED}{getattr(value, '__qualname__', type(value).__name__)}")
+
+
+_Dumper.add_representer(str, _Dumper.represent_text)
+_Dumper.add_multi_representer(object, _Dumper.represent_other)
+
+
+def read(path: Path, source: str) -> Any:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.CONFIG_BYTES + 1)
+        if len(data) > limits.CONFIG_BYTES:
+            raise InputError(f"{source}: a config may have {limits.CONFIG_BYTES:,} bytes. Put large arrays in files.")
+        return parse(decode(data), source)
+    except OSError as error:
+        raise InputError(f"{source}: cannot be read: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise InputError(f"{source}: cannot be decoded. Save it as UTF-8.") from error
+
+
+def parse(text: str, source: str) -> Any:
+    # Editors leave tabs after values and non-breaking spaces in indents, neither of which can mean anything.
+    text = re.sub(r"(?m)(?<![ \t])[ \t]+$", "", text.replace("\xa0", " "))
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        fix = " Use spaces in place of tabs." if "'\\t'" in str(error.problem) else ""
+        raise InputError(f"{source}{line}: not valid YAML: {error.problem}.{fix}") from error
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:
+        raise InputError(f"{source}: not valid YAML: {str(error).splitlines()[0]}.") from error
+
+
+def dump(values: Any) -> str:
+    return yaml.dump(values, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True)

@@ -1,0 +1,291 @@
+"""The run folder: claiming it before a run, writing its files, and reading it back.
+
+One writer at a time for a run folder.
+
+The lock is an flock on a file in the folder. The operating system releases it when its process ends, however that
+happens, so a file that a killed run leaves behind locks nothing.
+"""
+
+import csv
+import errno
+import gzip
+import io
+import json
+import os
+import shutil
+import sys
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...common.arrays import Array
+from ...common.errors import InputError
+from ...common.text import spreadsheet_safe
+from ...network.world import World
+from ..config import yaml_text
+from .record import HOW_TO_FINISH, RunRecord
+
+RESULT, CONFIG, TRACES, WORST_CASE, PLOTS = "result.json", "config.yaml", "traces", "worst-case", "plots"
+CHECKPOINTS, MESSAGES = "checkpoints", "messages"
+
+
+def claim(out: Path, may_hold_run: bool = False) -> None:
+    """Make sure, under the folder's lock and before solving, that a run will destroy nothing unasked."""
+    taken = [entry for entry in (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS, CHECKPOINTS) if (out / entry).exists()]
+    holds_run = RESULT in taken or any(out.glob(f"{CHECKPOINTS}/agent-*"))
+    if holds_run and not may_hold_run:
+        raise InputError(f"{out} already holds a run. Choose another folder, or --resume or --overwrite it.")
+    only_empty_checkpoints = (
+        taken == [CHECKPOINTS] and (out / CHECKPOINTS).is_dir() and not any(out.glob(f"{CHECKPOINTS}/*"))
+    )
+    if taken and not holds_run and not only_empty_checkpoints:
+        raise InputError(f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out.")
+
+
+def default_path(name: str, latest: bool = False) -> Path:
+    """A new folder in runs/, or the latest one of that name."""
+    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
+    last = next(folders)
+    if latest:
+        while (following := next(folders)).exists():
+            last = following
+        return last
+    while True:
+        try:
+            last.mkdir(parents=True)
+        except FileExistsError:
+            last = next(folders)
+        except OSError as error:
+            raise InputError(f"runs: cannot hold the run: {error.strerror}. Choose a folder with --out.") from error
+        else:
+            return last
+
+
+def clear(folder: Path, checkpoints: bool = True) -> None:
+    """Remove the run that a folder holds, and nothing else. Its result stays until one replaces it."""
+    for stale in (TRACES, WORST_CASE, PLOTS, *[CHECKPOINTS] * checkpoints):
+        shutil.rmtree(folder / stale, ignore_errors=True)
+    if checkpoints and (folder / RESULT).exists():
+        (folder / CHECKPOINTS / "agent-0").mkdir(parents=True)  # It marks the folder as a run's.
+        (folder / RESULT).unlink()
+
+
+def append_line(path: Path, line: str) -> None:
+    """A line that a killed run left unfinished stays on its own."""
+    with _writing(path), path.open("ab+") as file:
+        file.seek(max(file.tell() - 1, 0))
+        file.write(b"\n" * (file.read(1) not in b"\n") + f"{line}\n".encode())
+
+
+def write_final(folder: Path, result: RunRecord) -> None:
+    """The traces, and then result.json."""
+    write_tables(folder / TRACES, dict(enumerate(result.traces)))
+    write_result(folder, result)
+
+
+def write_result(folder: Path, result: RunRecord) -> None:
+    write_text(folder / RESULT, result.to_json())
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_compressed(path: Path, stored: Mapping[str, Any], durable: bool = False) -> None:
+    """As gzipped JSON, so that damage shows in its checksum."""
+    write_bytes(path, gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable)
+
+
+def read_compressed(path: Path) -> dict[str, Any] | None:
+    """None if the file is cut short or damaged."""
+    try:
+        return json.loads(gzip.decompress(path.read_bytes()))
+    except (OSError, EOFError, ValueError, zlib.error):
+        return None
+
+
+def write_bytes(path: Path, data: bytes, durable: bool = False) -> None:
+    """The file appears whole or not at all."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with _writing(path), draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """A full disk's error does not name the file."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> None:
+    for agent, table in tables.items():
+        write_table(folder / f"agent-{agent}.csv", table.items())
+
+
+def as_csv(columns: Iterable[tuple[str, Any]], header: bool = True) -> str:
+    names, values = zip(*columns, strict=True)
+    numeric = [isinstance(column, np.ndarray) and column.dtype.kind in "fiu" for column in values]
+    cells = [
+        column.tolist() if plain else map(spreadsheet_safe, column)
+        for column, plain in zip(values, numeric, strict=True)
+    ]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+        [*[map(spreadsheet_safe, names)] * header, *zip(*cells, strict=True)]
+    )
+    return text.getvalue()
+
+
+def write_table(path: Path, columns: Iterable[tuple[str, Any]], append: bool = False) -> None:
+    if not append:
+        write_text(path, as_csv(columns))
+        return
+    with _writing(path), path.open("ab") as file:
+        file.write(as_csv(columns, header=False).encode())
+
+
+def method_in(folder: Path) -> str | None:
+    """That of the run which the folder holds, if it holds one that can be read."""
+    try:
+        return read_result(folder).algorithm
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def has_auto_radius(folder: Path) -> bool:
+    """Whether the run that the folder holds was to choose its own radius."""
+    try:
+        return yaml_text.parse((folder / CONFIG).read_text("utf-8"), CONFIG)["ambiguity"]["radius"] == "auto"
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def read_result(folder: Path) -> RunRecord:
+    return RunRecord.from_json((folder / RESULT).read_text("utf-8"))
+
+
+def read(folder: Path) -> RunRecord:
+    """A run that was cut short may lack some agents' traces. Those come back empty."""
+    if not (folder / RESULT).is_file():
+        if (folder / LOCK_FILE).exists() or any(folder.glob(f"{CHECKPOINTS}/agent-*")):
+            raise InputError(f"{folder}: the run has no result yet. {HOW_TO_FINISH}")
+        raise InputError(f"{folder} is not a run folder: it has no {RESULT}.")
+    try:
+        result, traces = read_result(folder), _read_tables(folder / TRACES)
+        return replace(
+            result,
+            traces=[traces.get(agent, {}) for agent in range(len(result.agents))],
+            worst_case=_read_tables(folder / WORST_CASE),
+            config=(folder / CONFIG).read_text("utf-8") if (folder / CONFIG).exists() else "",
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder}: the run cannot be read: {error}") from error
+
+
+def _read_tables(folder: Path) -> dict[int, dict[str, Array]]:
+    tables = {}
+    for path in folder.glob("agent-*.csv"):
+        whole_lines = path.read_bytes().rpartition(b"\n")[0].decode()
+        names, *rows = csv.reader(io.StringIO(whole_lines or '""'))
+        columns = np.array(rows, dtype=float).reshape(len(rows), len(names)).T
+        tables[int(path.stem.removeprefix("agent-"))] = dict(zip(names, columns, strict=True))
+    return dict(sorted(tables.items()))
+
+
+if sys.platform != "win32":
+    import fcntl
+
+LOCK_FILE = ".netdro.lock"
+
+_descriptors: set[int] = set()
+"""Of the lock files that this process has open."""
+
+
+@contextmanager
+def locked(out: Path, world: World) -> Iterator[bool]:
+    """Rank 0 locks the folder for the whole job. Yields False if its file system has no locks. Every rank must ask."""
+    with ExitStack() as stack:
+        yield world.on_root(lambda: stack.enter_context(_locked(out)))
+
+
+@contextmanager
+def _locked(out: Path) -> Iterator[bool]:
+    """Creates the folder if it is missing, and then removes it again if it stays empty."""
+    existed, path = os.path.lexists(out), out / LOCK_FILE
+    try:
+        descriptor, is_locked = _acquire(path)
+    except BlockingIOError:
+        raise InputError(f"{out} is in use by another run. Wait for it to end, or choose another --out.") from None
+    except OSError as error:
+        raise InputError(f"{out}: cannot hold the run: {error.strerror}. Choose another --out.") from error
+    try:
+        yield is_locked
+    finally:
+        with suppress(OSError):
+            path.unlink()
+        _close(descriptor)
+        if not existed:
+            with suppress(OSError):
+                out.rmdir()
+
+
+def _acquire(path: Path) -> tuple[int, bool]:
+    """A holder deletes the file before it unlocks. So a lock counts only if its file is still the one at the path."""
+    while True:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        _descriptors.add(descriptor)
+        try:
+            is_locked = _try_lock(descriptor)
+            with suppress(FileNotFoundError):
+                if not is_locked or os.path.samestat(os.fstat(descriptor), path.stat()):
+                    return descriptor, is_locked
+        except BaseException:
+            _close(descriptor)
+            raise
+        _close(descriptor)
+
+
+def _try_lock(descriptor: int) -> bool:
+    """False where locks are not supported. Raises BlockingIOError if the lock is taken."""
+    if sys.platform == "win32":
+        return False
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise BlockingIOError from error
+        return False
+    return True
+
+
+def _close(descriptor: int) -> None:
+    if descriptor in _descriptors:
+        _descriptors.remove(descriptor)
+        os.close(descriptor)
+
+
+def _close_inherited() -> None:
+    """A forked worker shares its parent's locks, and would keep them after the parent is killed."""
+    for descriptor in list(_descriptors):
+        _close(descriptor)
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_close_inherited)

@@ -1,0 +1,190 @@
+"""Keeping a run folder true while a run goes on, and when it is cut short."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from ...common.errors import SharedInputError
+from ...network.world import World
+from ...solvers.outcome import Limits, Record, Status
+from ..config.schema import Config
+from . import fingerprint, folder, message_log
+from .checkpoints import CheckpointFiles, Checkpoints, ResumeCheck, StageStore
+from .live import Live, Monitor
+from .record import SNAPSHOT_NOTE, Phase, RunRecord, trace_table, with_status
+
+_PAUSE = 1.0
+"""The least seconds between two writes, where rounds do not set the pace."""
+
+
+class Recorder(Monitor):
+    """From its first solve on, the folder holds a result that says `interrupted`, as no signal may leave time to."""
+
+    def __init__(self, out: Path, config: Config, world: World, console: Monitor, resume: bool) -> None:
+        self._out, self._config, self._world, self._console, self._resume = out, config, world, console, resume
+        self._known = ResumeCheck(config.data, config.is_discreet, world)
+        self._logs = message_log.LogFiles(out)
+        self._live: Live | None = None
+        self._checkpoints: Checkpoints | None = None
+        self._stages: StageStore | None = None
+        self._solvers: World | None = None
+        """The ranks that solve, if this is one of them. Under a central method only rank 0 does."""
+        self._written: dict[int, int] = {}
+        self._due, self._overwrite, self._under_way = 0.0, False, False
+
+    @contextmanager
+    def guarding(self, overwrite: bool) -> Iterator[None]:
+        """Locks and claims the folder. Whatever ends the block early is noted there."""
+        if overwrite and self._resume:
+            raise SharedInputError("overwrite starts afresh, and resume carries on. Remove one of the two.")
+        self._overwrite = overwrite
+        with folder.locked(self._out, self._world) as is_locked, _terminate_as_interrupt():
+            self._world.on_root(lambda: folder.claim(self._out, overwrite or self._resume))
+            if not is_locked and self._world.rank == 0:
+                self.say(f"{self._out} cannot be locked on its file system. Start no other run in it meanwhile.")
+            try:
+                if self._resume:
+                    self._known.require_resumable(self._out, fingerprint.of_config(self._config), self._is_settled)
+                yield
+            except BaseException as error:
+                with suppress(Exception):  # The first failure is the one to report.
+                    self._open_log()
+                    self._logs.write_summaries()
+                    self._cut_short(error)
+                raise
+
+    def _is_settled(self, key: str) -> bool:
+        """Whether it is a setting that the run will not choose for itself."""
+        if key.startswith("algorithm."):
+            return not self._config.algorithm.by_default
+        if key == fingerprint.RADIUS:
+            return not self._config.has_auto_radius
+        return key.partition(".")[0] in Config.model_fields
+
+    def accepted(self, config: Config, world: World) -> None:
+        self._config, self._solvers = config, world
+        if self._overwrite:  # Every host clears its own, and none writes until all have.
+            world.on_all_ranks(lambda: message_log.clear(self._out))
+        self._open_log()
+
+    def _open_log(self) -> None:
+        """A run that is refused has sent something too, which is added to any log that is there."""
+        if self._config.is_logged:
+            self._world.log.write_to(self._logs.add, self._world.rank)
+
+    def say(self, text: str) -> None:
+        self._console.say(text)
+
+    def show(self, record: Record) -> None:
+        self._console.show(record)
+        if self._live and not self._live.team and time.monotonic() >= self._due:
+            self._note(Status.INTERRUPTED)
+
+    def begin_stages(self, outline: RunRecord, facts: Mapping[int, dict[str, str]]) -> None:
+        world = self._solvers
+        assert world
+        if self._stages is None:
+            self._stages = self._open_stages(world, facts)
+        world.on_root(lambda: folder.write_result(self._out, with_status(outline, Status.INTERRUPTED, SNAPSHOT_NOTE)))
+        self._under_way = True
+
+    def _open_stages(self, world: World, facts: Mapping[int, dict[str, str]]) -> StageStore:
+        """A resumed run is compared with the stored one before anything is solved or written."""
+        any_radius = (
+            self._resume and self._config.has_auto_radius and world.on_root(lambda: folder.has_auto_radius(self._out))
+        )
+        files = CheckpointFiles(self._out, self._config, self._known, facts, any_radius)
+        resumed = self._resume and files.verify(world)
+        self._start(world, files, resumed)
+        return StageStore(self._out, world)
+
+    def recall(self, stage: str, limits: Limits) -> list[RunRecord] | None:
+        assert self._stages is not None
+        return self._stages.recall(stage, limits)
+
+    def keep(self, stage: str, limits: Limits, records: list[RunRecord]) -> None:
+        assert self._stages is not None
+        self._stages.keep(stage, limits, records)
+
+    def begin(self, live: Live) -> None:
+        world, checkpoints = live.world, Checkpoints(self._out, self._config, self._known, live)
+        restored = checkpoints.restore() if self._resume else None
+        if world.rank == 0 and restored:
+            self.say(f"Resuming after round {restored}.")
+        elif world.rank == 0 and self._resume and not self._stages:
+            self.say("There is no progress to resume, so this starts afresh.")
+        if self._stages is None:
+            self._start(world, checkpoints.files, bool(restored))
+        elif not restored:
+            checkpoints.files.restart()
+        self._live, self._checkpoints, self._under_way = live, checkpoints, True
+        world.log.stage = "collection"
+        self._console.begin(live)
+        self._note(Status.INTERRUPTED)
+
+    def _start(self, world: World, files: CheckpointFiles, resumed: bool) -> None:
+        """Hosts that share the folder must not clear what others have written, so each step waits for all."""
+        world.on_root(lambda: folder.clear(self._out, checkpoints=not resumed))
+        if not resumed:
+            files.restart()
+        world.on_root(lambda: folder.write_text(self._out / folder.CONFIG, self._config.to_yaml()))
+
+    def after_round(self) -> None:
+        self._console.after_round()
+        checkpoints = self._checkpoints
+        if checkpoints and checkpoints.due and not (checkpoints.free_running and time.monotonic() < self._due):
+            checkpoints.write()
+            self._note(Status.INTERRUPTED)
+
+    def finish(self, result: RunRecord) -> None:
+        # Worst cases hold samples, so each is written by its own agent's rank and crosses no link.
+        if self._solvers:
+            folder.write_tables(self._out / folder.WORST_CASE, result.worst_case)
+        self._world.allgather(None)
+        self._world.on_root(lambda: folder.write_final(self._out, result))
+        self._live, self._under_way = None, False
+        self._logs.write_summaries()
+
+    def _cut_short(self, error: BaseException) -> None:
+        if not self._under_way or isinstance(error, SharedInputError):
+            return
+        if isinstance(error, KeyboardInterrupt):
+            if self._live:
+                self._note(Status.INTERRUPTED)
+        elif self._live and self._world.rank == 0:
+            self._note(Status.FAILED, f"The run failed: {error}")
+        else:
+            if self._world.rank:
+                time.sleep(0.3)  # By then rank 0 is waiting for this one, and writes no more.
+            last = folder.read_result(self._out)
+            folder.write_result(self._out, with_status(last, Status.FAILED, f"The run failed: {error}"))
+
+    def _note(self, status: Status, *notes: str) -> None:
+        """The best result so far, and this rank's traces."""
+        live, self._due = self._live, time.monotonic() + _PAUSE
+        assert live
+        self._logs.write_summaries()
+        if live.world.rank == 0:
+            snapshot = live.job.snapshot(live, status)
+            snapshot = replace(snapshot, unfinished=snapshot.unfinished or str(Phase.SOLVE))
+            folder.write_result(self._out, with_status(snapshot, status, SNAPSHOT_NOTE, *notes))
+        for agent, worker in live.crew.workers.items():
+            first, self._written[agent] = self._written.get(agent, -1), len(worker.trace)
+            table = trace_table(worker.trace[max(first, 0) :], len(live.job.names))
+            folder.write_table(self._out / folder.TRACES / f"agent-{agent}.csv", table.items(), append=first >= 0)
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,1 +1,0 @@
-"""Problems in the semi-infinite form, each with its search behind it."""

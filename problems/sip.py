@@ -1,0 +1,312 @@
+"""The one semi-infinite form: problem (7) of Cherukuri et al., as one agent holds it.
+
+An agent's variables are u = (y, z): y is shared with all agents and z is private. Its share is
+
+    minimise    level_1 + ... + level_T
+    subject to  g_j(u, xi) <= level_j   for all xi   (the cost terms)
+                g(u, xi)   <= 0         for all xi   (the hard constraints)
+
+with every g convex in u. The levels are the paper's remaining private variables, such as the v of each
+sample in a Wasserstein problem. The network minimises the sum of the agents' costs over a common y.
+
+How users write one agent's share of a semi-infinite program: problem (7) of Cherukuri et al.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..common.arrays import Array, Indices, Mask
+from ..common.errors import SolverError
+from .losses.scalar import ScalarLoss
+from .sets import Polytope
+
+HARD = -1
+"""The term of a plane that stands for a hard constraint."""
+FEASIBLE = 1e-9
+"""A hard constraint counts as met up to this value."""
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Affine functions offset + slope @ u, each lying below one cost term or hard constraint."""
+
+    slopes: Array
+    offsets: Array
+    terms: Indices
+
+    @classmethod
+    def through(cls, u: Array, values: Array, slopes: Array, terms: Indices) -> Self:
+        if not np.isfinite(offsets := values - slopes @ u).all():
+            raise SolverError("a cost or its slope is not a finite number")
+        return cls(slopes, offsets, terms)
+
+    @classmethod
+    def empty(cls, size: int) -> Self:
+        return cls(np.empty((0, size)), np.empty(0), np.empty(0, dtype=int))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Planes"]) -> Self:
+        return cls(
+            np.concatenate([part.slopes for part in parts]),
+            np.concatenate([part.offsets for part in parts]),
+            np.concatenate([part.terms for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def __getitem__(self, chosen: Mask | Indices) -> "Planes":
+        return Planes(self.slopes[chosen], self.offsets[chosen], self.terms[chosen])
+
+    def tightened(self, margin: float) -> "Planes":
+        """With the hard constraints g <= -margin."""
+        return Planes(self.slopes, self.offsets + margin * (self.terms == HARD), self.terms)
+
+    def at(self, u: Array) -> Array:
+        return self.offsets + self.slopes @ u
+
+    def term_maxima(self, u: Array, terms: int) -> Array:
+        """The highest plane of each cost term at u, then a zero, so that HARD indexes the hard level."""
+        levels = np.full(terms + 1, -np.inf)
+        np.maximum.at(levels, self.terms, self.at(u))
+        levels[HARD] = 0.0
+        return levels
+
+    def highest(self, u: Array, count: int = 1) -> Mask:
+        """Marks the highest planes of each cost term at u, and all the hard planes."""
+        order = np.lexsort((-self.at(u), self.terms))
+        terms, leading = self.terms[order], self.terms == HARD
+        leading[order[np.arange(len(order)) - np.searchsorted(terms, terms) < count]] = True
+        return leading
+
+
+CuttingSurface = Callable[[Array], Planes]
+"""A cut: the constraints with xi held fixed. It is convex in u, and gives its tangent planes at any u."""
+
+
+@dataclass(frozen=True)
+class ConicCuts:
+    """Cuts in closed form, which a conic solver takes exactly: each is its plane + its weight * link(its score)."""
+
+    planes: Planes
+    scores: Planes
+    weights: Array
+    scalar_loss: ScalarLoss
+
+    def __getitem__(self, chosen: Mask) -> "ConicCuts":
+        return ConicCuts(self.planes[chosen], self.scores[chosen], self.weights[chosen], self.scalar_loss)
+
+    def __add__(self, other: "ConicCuts") -> "ConicCuts":
+        planes, scores = (
+            Planes.concatenate([self.planes, other.planes]),
+            Planes.concatenate([self.scores, other.scores]),
+        )
+        return ConicCuts(planes, scores, np.append(self.weights, other.weights), self.scalar_loss)
+
+    def tangents(self, u: Array) -> Planes:
+        scores = self.scores.at(u)
+        values = self.planes.at(u) + self.weights * self.scalar_loss.value(scores)
+        slopes = self.planes.slopes + (self.weights * self.scalar_loss.slope(scores))[:, None] * self.scores.slopes
+        return Planes.through(u, values, slopes, self.planes.terms)
+
+
+@dataclass(frozen=True)
+class OracleResult:
+    """The outcome of a worst-case search at one u."""
+
+    surface: CuttingSurface
+    """The cut at the worst points found."""
+    planes: Planes
+    """Its tangent planes at u."""
+    cost: float
+    """A proven upper bound on the agent's cost."""
+    violation: float = -np.inf
+    """A proven upper bound on the hard constraints."""
+
+    @property
+    def upper_bound(self) -> float:
+        return self.cost if self.violation <= FEASIBLE else np.inf
+
+
+@dataclass(frozen=True)
+class DeepestCut:
+    """The single point xi that the published method takes as its next cut."""
+
+    point: Array
+    """It ends with a number that says which kind of cut it gives."""
+    violation: float
+    upper_bound: float
+    """A proven upper bound on the violation at any point."""
+
+
+@dataclass(frozen=True)
+class AffineScaling:
+    """The problem's natural units: near `start`, a step of basis @ (a unit vector) costs about `scale`."""
+
+    start: Array
+    basis: Array
+    scale: float
+
+    def leading(self, size: int) -> "AffineScaling":
+        return (
+            self if size == len(self.start) else AffineScaling(self.start[:size], self.basis[:size, :size], self.scale)
+        )
+
+    @cached_property
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.basis)
+
+    def rescaled(self, scale: float) -> "AffineScaling":
+        """The same quadratic scale * |d|^2 in other units, so that a solver sees numbers near one."""
+        return AffineScaling(self.start, self.basis * np.sqrt(scale / self.scale), scale)
+
+
+@dataclass(frozen=True)
+class LocalisationSet:
+    domain: Polytope
+    """A part of the program's domain."""
+    ellipsoid: tuple[Array, Array] | None = None
+    """The centre and the axes of one around the leading variables."""
+
+
+class RoundingLevel(NamedTuple):
+    """The rounding level of the network's cost near one point."""
+
+    evaluation: float
+    """The error in working it out."""
+    resolution: float
+    """The change in it that the data and the decision are too coarse to show."""
+
+
+class Program(Protocol):
+    """One agent's share of the problem."""
+
+    shared_size: int
+    """The length of y."""
+    term_count: int
+    domain: Polytope
+    """Where u lives. Rows involve y alone, and the bounds on z are finite."""
+    least_cost: float
+    greatest_cost: float
+    """The cost of the whole network at any feasible point lies between these two."""
+    constrained: bool
+    """Whether there are hard constraints or private variables."""
+    certified: bool
+    """False if the ceilings rest on a heuristic search."""
+    has_rays: bool
+    """Whether a direction in which the cost falls without end could be checked."""
+
+    @cached_property
+    def scaling(self) -> AffineScaling:
+        """The same in y for every agent, and scaled for the cost of the whole network."""
+        ...
+
+    @cached_property
+    def domain_is_empty(self) -> bool:
+        """Whether the domain is proven to have no point."""
+        ...
+
+    def separate(self, u: Array, accuracy: float) -> OracleResult:
+        """Search for the worst case, to within `accuracy` of the network's cost."""
+        ...
+
+    def alternative_points(self, y: Array, nudge: float) -> list[Array]:
+        """Points with the decision of y and other auxiliary values, whose upper bound may be lower."""
+        ...
+
+    def localisation_set(self, upper_bound: float) -> LocalisationSet:
+        """Where an optimum lies, given an upper bound on its cost."""
+        ...
+
+    def gradient_magnitudes(self, y: Array) -> Array:
+        """Of the terms that this agent adds up for the cost's slope in y, or less. They set its rounding error."""
+        ...
+
+    def rounding_level(self, y: Array, cost: float) -> RoundingLevel: ...
+
+    def repair(self, y: Array) -> Array:
+        """A point nearby that is allowed, if one can be found."""
+        ...
+
+    def is_admissible(self, y: Array) -> bool:
+        """Whether its decision meets the user's bounds and rows."""
+        ...
+
+    def decision(self, y: Array) -> Array:
+        """The decision in the user's units, without auxiliary variables."""
+        ...
+
+
+class PaperProgram(Program, Protocol):
+    """A program that the published method can run, one point xi at a time."""
+
+    weight: float
+    """The factor from this cost to the one in the paper."""
+
+    def initial_planes(self, u: Array) -> Planes:
+        """Tangent planes of what holds before any cut: the objective, and the floor under each level."""
+        ...
+
+    def deepest_cut(self, u: Array, levels: Array, accuracy: float) -> DeepestCut: ...
+
+    def cut_at(self, point: Array) -> CuttingSurface | Sequence[ConicCuts]:
+        """In closed form, if it has one."""
+        ...
+
+
+class ProblemSummary(Protocol):
+    def merge(self, other: Self) -> Self: ...
+
+
+S = TypeVar("S", bound=ProblemSummary)
+
+
+class LocalProblem(Protocol[S]):
+    """What an agent starts with. It becomes a program once the agents' surveys have been merged."""
+
+    def summary(self) -> S: ...
+
+    def program(self, total: S, most_terms: int | None = None, as_given: bool = False) -> PaperProgram:
+        """The agent's program, its terms summed into at most so many groups; perhaps in the user's coordinates."""
+        ...
+
+
+@dataclass(frozen=True)
+class ForAll:
+    """The constraint function(y, z, t) <= 0 for all t in the box from `lower` to `upper`.
+
+    y and z are CVXPY vectors, and the function is convex in them. t is an array with one point per row,
+    and the function gives one value per row.
+    """
+
+    function: Callable[[Any, Any, Any], Any]
+    lower: ArrayLike
+    upper: ArrayLike
+    lipschitz: float | Callable[[Any, Any], float] | None = None
+    """A Lipschitz constant in t for the 2-norm, or a function that gives one from the arrays y and z."""
+
+
+@dataclass(frozen=True)
+class SemiInfinite:
+    """One agent's cost(y, z) and constraints. y is shared. z is its own, within the `private` bounds."""
+
+    cost: Callable[[Any, Any], Any]
+    constraints: Sequence[ForAll] = ()
+    private: tuple[ArrayLike, ArrayLike] = ((), ())
+    """The finite lower and upper bounds of z."""
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The survey of a semi-infinite program: how much the cost varies, and the most that it can be."""
+
+    scale: float
+    greatest: float
+
+    def merge(self, other: "Sizes") -> "Sizes":
+        return Sizes(self.scale + other.scale, self.greatest + other.greatest)
