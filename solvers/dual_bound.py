@@ -18,7 +18,7 @@ planes may rise on all sides. Or the multipliers may be corrected until no resid
 """
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -139,11 +139,11 @@ class GrowthBound(NamedTuple):
     row_error: float = 0.0
     """|rows @ step| may be too high by this share of |step|, in units that give each column length one."""
 
+    stored_as = {"row_error": "blur"}  # noqa: RUF012
+
 
 class Region:
     """The enclosure of the leading variables, as ranges of the natural coordinates d: u = start + basis @ d."""
-
-    stored_as: ClassVar = {"row_error": "blur"}
 
     def __init__(self, enclosure: LocalisationSet, frame: AffineScaling) -> None:
         self.domain = domain = enclosure.domain.leading(len(frame.start))
