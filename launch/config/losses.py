@@ -1,4 +1,4 @@
-"""The `problem.loss` section: each loss's name and parameters."""
+"""The `problem.loss` section: each loss's name and parameters. The table at the end lists the losses."""
 
 from typing import Annotated, Any, ClassVar, Self
 
@@ -12,53 +12,60 @@ from ...problems.sets import Polytope
 from . import user_code
 from .fields import Finite, Level, Matrix, NonNegative, Numbers, Positive, PythonObject, Section, Size, matrix, vector
 
+_PER_COLUMN = "one for each column of the data"
+
 
 class LossSection(Section):
     target: ClassVar[str | None] = None
     """What the target column holds: a "number" or a "label". None means no target, and "optional" either way."""
+    is_custom: ClassVar[bool] = False
+    """Whether it names the user's code."""
 
     name: str
+
+    @property
+    def declared(self) -> type[Loss]:
+        """The loss's class, whose declarations can be read before there is any data."""
+        return declarations_of(self.name)
+
+    @property
+    def title(self) -> str:
+        return "log loss" if self.declared.gives_probabilities else f"{self.name} loss"
 
     @property
     def piece_count(self) -> float:
         """At most how many affine or curved pieces it is the largest of."""
         return 2
 
+    def piece_and_slope_counts(self, columns: int) -> tuple[int, int]:
+        """For estimates of memory: its pieces, and their slopes in x. Slopes that differ by a factor count as one."""
+        pieces = int(min(self.piece_count, 2**columns))
+        return pieces, max(pieces - 1, 1)
+
     def decision_names(self, columns: list[str]) -> list[str]:
         return [*columns[:-1], "intercept"] if self.target else columns
 
     def build(self, columns: list[str], decision: Polytope) -> Loss:
-        raise NotImplementedError
+        """Unless a section says otherwise, its keys are the arguments of the loss's class."""
+        return self.declared(**self.model_dump(exclude={"name"}))
 
 
 class RegressionSection(LossSection):
     target: ClassVar[str | None] = "number"
-
-    def build(self, columns: list[str], decision: Polytope) -> Loss:
-        return {"squared": linear_models.Squared, "absolute": linear_models.Absolute}[self.name]()
 
 
 class HuberSection(RegressionSection):
     name: str = "huber"
     delta: Positive = 1.0
 
-    def build(self, columns: list[str], decision: Polytope) -> Loss:
-        return linear_models.Huber(self.delta)
-
 
 class PinballSection(RegressionSection):
     name: str = "pinball"
     quantile: Level = 0.5
 
-    def build(self, columns: list[str], decision: Polytope) -> Loss:
-        return linear_models.Pinball(self.quantile)
-
 
 class ClassificationSection(LossSection):
     target: ClassVar[str | None] = "label"
-
-    def build(self, columns: list[str], decision: Polytope) -> Loss:
-        return {"logistic": linear_models.Logistic, "hinge": linear_models.Hinge}[self.name]()
 
 
 class PortfolioSection(LossSection):
@@ -79,20 +86,22 @@ class NewsvendorSection(LossSection):
         return 2.0 ** min([*products, max_affine.Newsvendor.MOST_PRODUCTS])
 
     def build(self, columns: list[str], decision: Polytope) -> Loss:
-        if len(columns) > max_affine.Newsvendor.MOST_PRODUCTS:
+        most = max_affine.Newsvendor.MOST_PRODUCTS
+        if len(columns) > most:
             raise InputError(
                 f"problem.loss: the newsvendor's search tries every set of products, so it takes at most "
-                f"{max_affine.Newsvendor.MOST_PRODUCTS}, and the data has {len(columns)}."
+                f"{most}, and the data has {len(columns)}."
             )
-        cost, price = (
-            vector(getattr(self, key), len(columns), f"problem.loss.{key}", _PER_COLUMN) for key in ("cost", "price")
-        )
+        cost = vector(self.cost, len(columns), "problem.loss.cost", _PER_COLUMN)
+        price = vector(self.price, len(columns), "problem.loss.price", _PER_COLUMN)
         if not (np.isfinite([cost, price]).all() and (price >= 0).all()):
             raise InputError("problem.loss: each cost and price must be finite, and no price negative.")
         return max_affine.Newsvendor(cost, price)
 
 
 class PieceSection(Section):
+    """x @ A @ sample + a @ sample + c @ x + b."""
+
     A: Annotated[Matrix, Field(min_length=1)] | None = None
     a: list[Finite] | None = None
     c: Annotated[list[Finite], Field(min_length=1)] | None = None
@@ -113,6 +122,14 @@ class MaxAffineSection(LossSection):
     def piece_count(self) -> float:
         return len(self.pieces)
 
+    def piece_and_slope_counts(self, columns: int) -> tuple[int, int]:
+        directions = set[bytes]()
+        for piece in self.pieces:
+            slope = np.array([entry for row in [*(piece.A or []), piece.c or []] for entry in row])
+            if slope.any():
+                directions.add((slope / slope[np.abs(slope).argmax()] + 0.0).tobytes())
+        return len(self.pieces), max(len(directions), 1)
+
     @property
     def _sizes(self) -> set[int]:
         return {len(part) for piece in self.pieces for part in (piece.A, piece.c) if part}
@@ -121,7 +138,8 @@ class MaxAffineSection(LossSection):
         return numbered(*self._sizes)
 
     def build(self, columns: list[str], decision: Polytope) -> Loss:
-        width, parts = len(columns), []
+        width = len(columns)
+        parts = []
         for index, piece in enumerate(self.pieces):
             key = f"problem.loss.pieces[{index}]"
             coupling = matrix(piece.A or [[0.0] * width] * decision.size, width, f"{key}.A", _PER_COLUMN)
@@ -132,6 +150,7 @@ class MaxAffineSection(LossSection):
 
 class CustomSection(LossSection):
     target: ClassVar[str | None] = "optional"
+    is_custom: ClassVar[bool] = True
 
     name: str = "python"
     python: PythonObject
@@ -151,32 +170,36 @@ class CustomSection(LossSection):
     def build(self, columns: list[str], decision: Polytope) -> Loss:
         from ...problems.losses.custom import CustomLoss
 
-        constants = (
-            user_code.load_function(given, f"problem.loss.{key}")
-            if isinstance(given := getattr(self, key), str)
-            else given
-            for key in ("lipschitz", "smoothness")
-        )
-        return CustomLoss(
-            user_code.load_function(self.python, "problem.loss.python"), decision, len(columns), *constants
-        )
+        def constant(given: Any, key: str) -> Any:
+            return user_code.load_function(given, f"problem.loss.{key}") if isinstance(given, str) else given
+
+        function = user_code.load_function(self.python, "problem.loss.python")
+        lipschitz = constant(self.lipschitz, "lipschitz")
+        smoothness = constant(self.smoothness, "smoothness")
+        return CustomLoss(function, decision, len(columns), lipschitz, smoothness)
 
 
 def numbered(size: int) -> list[str]:
     return [f"x{index}" for index in range(size)]
 
 
-_PER_COLUMN = "one for each column of the data"
-
-LOSSES: dict[str, type[LossSection]] = {
-    "squared": RegressionSection,
-    "absolute": RegressionSection,
-    "huber": HuberSection,
-    "pinball": PinballSection,
-    "logistic": ClassificationSection,
-    "hinge": ClassificationSection,
-    "portfolio": PortfolioSection,
-    "newsvendor": NewsvendorSection,
-    "max_affine": MaxAffineSection,
-    "python": CustomSection,
+_TABLE: dict[str, tuple[type[LossSection], type[Loss]]] = {
+    "squared": (RegressionSection, linear_models.Squared),
+    "absolute": (RegressionSection, linear_models.Absolute),
+    "huber": (HuberSection, linear_models.Huber),
+    "pinball": (PinballSection, linear_models.Pinball),
+    "logistic": (ClassificationSection, linear_models.Logistic),
+    "hinge": (ClassificationSection, linear_models.Hinge),
+    "portfolio": (PortfolioSection, max_affine.Portfolio),
+    "newsvendor": (NewsvendorSection, max_affine.Newsvendor),
+    "max_affine": (MaxAffineSection, max_affine.MaxAffine),
+    "python": (CustomSection, Loss),  # Its own class loads CVXPY.
 }
+"""From each name in a config to its section and its class."""
+
+LOSSES = {name: section for name, (section, _) in _TABLE.items()}
+
+
+def declarations_of(name: object) -> type[Loss]:
+    """The class of the loss with this name. For any other value it is `Loss`, which declares nothing."""
+    return _TABLE[name][1] if isinstance(name, str) and name in _TABLE else Loss
