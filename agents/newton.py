@@ -14,8 +14,8 @@ import numpy as np
 from ..common import work
 from ..common.arrays import Array
 from ..common.reduction import Reducing, Reduction, run_batched, unquantised
-from ..network.secure_sum import Masks, SecureAllReduce
-from ..network.sums import TreeAllReduce
+from ..network.secure_sum import Masks
+from ..network.sums import SecureAllReduce, TreeAllReduce
 from ..network.topology import Neighbourhood
 from ..problems.sip import LocalProblem
 from ..solvers.ipm.solver import InteriorPointSolver, SolverState

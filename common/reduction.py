@@ -1,7 +1,14 @@
-"""Sums and maxima over a group of agents, which are all that masks can carry.
+"""What the agents combine in an all-reduce: elementwise sums and maxima, the two operations that masks can carry.
 
-Whatever the agents combine is a summary with a `merge`. To be combined under masks it also has `in_tallies`: a
-generator that yields one agent's tallies, is sent the network's total of each, and returns the network's summary.
+An agent's contribution is a summary with a method `merge`. To be combined under masks, a summary must also have
+`as_reductions`: a generator that yields the agent's `Reduction`s one by one, is sent the network's total of each, and
+returns the network's summary. Algorithms that need several all-reduces are written as such generators too:
+
+    def mean(values):
+        total = yield Reduction(sums=(values.sum(), len(values)))
+        return total.sums[0] / total.sums[1]
+
+They do no communication themselves. network/allreduce.py does, and `run_locally` runs one without a network.
 """
 
 from collections.abc import Generator, Sequence
@@ -14,37 +21,43 @@ import numpy as np
 T = TypeVar("T")
 
 FRAMING = {"framing": True}
-"""Marks a field that only says what a message is, and so does not count towards its size."""
+"""Metadata of a field that only says what a message is, and so does not count towards its size."""
 
 
 class QuantisedMax(NamedTuple):
-    """A peak that comes from an agent's samples. Under masks it is only known to the next rung of a ladder."""
+    """Values from an agent's samples, whose maximum is wanted. Under masks it is rounded up to a point of the grid."""
 
     values: Any
     grid: np.ndarray
-    """The same for all agents, and rising: one row, or one for each value. Its top stands for all above, and NaN."""
+    """Increasing, and the same for all agents: one row, or one for each value.
+
+    Its last point also stands for anything larger, and for NaN.
+    """
 
     stored_as = {"grid": "ladder"}  # noqa: RUF012
 
 
-def any_of(facts: Any) -> QuantisedMax:
-    """Its peak says which of these hold for any agent."""
-    return QuantisedMax(np.asarray(facts, dtype=bool), np.array([False, True]))
+def any_of(flags: Any) -> QuantisedMax:
+    """A logical or over the agents, as the maximum of booleans."""
+    return QuantisedMax(np.asarray(flags, dtype=bool), np.array([False, True]))
 
 
 @dataclass(frozen=True)
 class Reduction:
+    """Arrays to be added over the agents, and arrays to be maximised over them."""
+
     sums: tuple[Any, ...] = ()
     maxima: tuple[Any, ...] = ()
-    """One that is not `Hidden` crosses in the clear, so it must follow from earlier totals alone."""
+    """An entry that is not a `QuantisedMax` is never masked, so it must follow from earlier totals alone."""
     about: str = field(default="", metadata=FRAMING)
-    """In words, for the log."""
+    """What it holds, in words, for the message log."""
 
     stored_as: ClassVar = {"maxima": "peaks"}
 
     def merge(self, other: "Reduction") -> "Reduction":
-        sums, peaks = map(np.add, self.sums, other.sums), map(np.maximum, self.maxima, other.maxima)
-        return Reduction(tuple(sums), tuple(peaks), self.about)
+        sums = tuple(map(np.add, self.sums, other.sums))
+        maxima = tuple(map(np.maximum, self.maxima, other.maxima))
+        return Reduction(sums, maxima, self.about)
 
     def as_reductions(self) -> Generator["Reduction", "Reduction", Self]:
         total: Any = yield self
@@ -52,44 +65,54 @@ class Reduction:
 
 
 Reducing = Generator[Reduction, Reduction, T]
+"""A computation that yields an agent's reductions, is sent their totals, and returns a T."""
 
 
 def unquantised(summary: T) -> T:
-    """Ready to be merged. Without masks a peak needs no ladder."""
+    """The summary as a plain all-reduce merges it: each `QuantisedMax` is replaced by its exact values."""
     if not isinstance(summary, Reduction):
         return summary
-    return replace(
-        summary, maxima=tuple(own.values if isinstance(own, QuantisedMax) else own for own in summary.maxima)
-    )
+    maxima = tuple(entry.values if isinstance(entry, QuantisedMax) else entry for entry in summary.maxima)
+    return replace(summary, maxima=maxima)
 
 
-def run_locally(tallying: Reducing[T]) -> T:
-    """Its result where one agent holds everything, so that each part is the total."""
+def run_locally(computation: Reducing[T]) -> T:
+    """Its result if one agent holds all the data, so that each contribution is also the total."""
     total: Any = None
     while True:
         try:
-            total = unquantised(tallying.send(total))
-        except StopIteration as ending:
-            return ending.value
+            total = unquantised(computation.send(total))
+        except StopIteration as finished:
+            return finished.value
 
 
-def run_batched(parts: Sequence[Reducing[Any]]) -> Reducing[list[Any]]:
-    """Several in the same tallies."""
-    results: list[Any] = [None] * len(parts)
-    totals: dict[int, Any] = dict.fromkeys(range(len(parts)))
+def run_batched(computations: Sequence[Reducing[Any]]) -> Reducing[list[Any]]:
+    """Run several computations in lockstep, so that their k-th reductions share one all-reduce."""
+    results: list[Any] = [None] * len(computations)
+    totals: dict[int, Any] = dict.fromkeys(range(len(computations)))
     while True:
-        asked: dict[int, Reduction] = {}
+        requests: dict[int, Reduction] = {}
         for index, total in totals.items():
             try:
-                asked[index] = parts[index].send(total)
-            except StopIteration as ending:
-                results[index] = ending.value
-        if not (each := asked.values()):
+                requests[index] = computations[index].send(total)
+            except StopIteration as finished:
+                results[index] = finished.value
+        if not requests:
             return results
-        sums, peaks = tuple(v for own in each for v in own.sums), tuple(v for own in each for v in own.maxima)
-        total = yield Reduction(sums, peaks, next(iter(each)).about)
-        sums, peaks = iter(total.sums), iter(total.maxima)
-        totals = {
-            index: Reduction(tuple(islice(sums, len(own.sums))), tuple(islice(peaks, len(own.maxima))), own.about)
-            for index, own in asked.items()
-        }
+        parts = list(requests.values())
+        total = yield _concatenate(parts)
+        totals = dict(zip(requests, _split_like(parts, total), strict=True))
+
+
+def _concatenate(parts: list[Reduction]) -> Reduction:
+    sums = tuple(entry for part in parts for entry in part.sums)
+    maxima = tuple(entry for part in parts for entry in part.maxima)
+    return Reduction(sums, maxima, parts[0].about)
+
+
+def _split_like(parts: list[Reduction], total: Reduction) -> list[Reduction]:
+    sums, maxima = iter(total.sums), iter(total.maxima)
+    return [
+        Reduction(tuple(islice(sums, len(part.sums))), tuple(islice(maxima, len(part.maxima))), part.about)
+        for part in parts
+    ]

@@ -1,1 +1,1 @@
-"""Graphs, messages, transports and sums over a graph. Nothing here knows about optimisation."""
+"""Graphs, messages, transports, schedulers and the all-reduce. Nothing here knows about optimisation."""

@@ -17,7 +17,10 @@ class Envelope(NamedTuple):
 
 
 class Pulse(NamedTuple):
-    """Tells a neighbour when it has heard all that the sender had to say in a round. It is not a message."""
+    """The simulated time and round at which a neighbour has all of the sender's messages of one step.
+
+    It belongs to the simulation: no agent sees it, and it is not counted as traffic.
+    """
 
     seconds: float
     round: int = 0
@@ -48,12 +51,13 @@ def payload_bytes(message: Any) -> int:
     if isinstance(message, dict):  # Its keys are framing.
         return sum(map(payload_bytes, message.values()))
     if is_dataclass(message):
-        return sum(payload_bytes(getattr(message, own.name)) for own in fields(message) if own.metadata != FRAMING)
+        payload = (field.name for field in fields(message) if field.metadata != FRAMING)
+        return sum(payload_bytes(getattr(message, name)) for name in payload)
     raise TypeError(f"a message cannot hold a {type(message).__name__}")
 
 
 def plain_copy(value: Any) -> Any:
-    """Of a user's value, as it would come out of any transport or checkpoint. TypeError names what would not."""
+    """A user's value as it would come out of any transport or checkpoint. TypeError names a part that would not."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or type(value) in (bool, int, float, str):
@@ -65,8 +69,9 @@ def plain_copy(value: Any) -> Any:
     if type(value) in (tuple, list):
         return type(value)(map(plain_copy, value))
     if type(value) is dict:
-        for key in (key for key in value if not isinstance(key, int | np.integer | str)):
-            raise TypeError(f"a dict with a {type(key).__name__} for a key")
+        for key in value:
+            if not isinstance(key, int | np.integer | str):
+                raise TypeError(f"a dict with a {type(key).__name__} for a key")
         return {plain_copy(key): plain_copy(inner) for key, inner in value.items()}
     raise TypeError(f"a value of type {type(value).__name__}")
 

@@ -19,7 +19,7 @@ import mpi4py
 from ..common.errors import SharedInputError, explain
 from .mpi_transport import ALIVE, Channel, FreeRunningTransport, MpiTransport, wait_for
 from .transport import Link, Transport
-from .world import LEAST_PATIENCE, World
+from .world import MIN_TIMEOUT, World
 
 mpi4py.rc.initialize, mpi4py.rc.finalize = False, True  # So that the library can be asked what it is first.
 from mpi4py import MPI  # noqa: E402
@@ -109,7 +109,7 @@ class MpiWorld(World):
 
     @contextmanager
     def timeout(self, seconds: float) -> Iterator[None]:
-        before, self._patience = self._patience, max(seconds, LEAST_PATIENCE)
+        before, self._patience = self._patience, max(seconds, MIN_TIMEOUT)
         try:
             yield
         finally:

@@ -1,6 +1,7 @@
-"""What may leave a site under masks. The transports and the meetings ask here, whatever the config said.
+"""The guards on what leaves a site.
 
-Errors that may quote a site's data. Their text stays in a file on its host, and the others learn only the path.
+Under masks, every transport and every gather at rank 0 checks its messages here, whatever the config allowed.
+An error that may quote a site's data is written to a file on its host, and the other sites learn only the path.
 """
 
 import os
@@ -36,34 +37,36 @@ class UnmaskedError(RuntimeError):
 
 
 def require_masked(message: Any) -> None:
-    """For a link. It carries masked parts, the totals read from them, public keys, and the pulses of a simulation."""
+    """A link may carry masked parts, the totals read from them, public keys, and the pulses of a simulation."""
     for part in parts_of(message):
         if not isinstance(part, Masked | Total | Greeting | Pulse):
             raise UnmaskedError(type(part).__name__)
 
 
-def require_clear(about: str, value: Any) -> None:
-    """For a meeting at rank 0, where nothing is masked."""
+def require_cleartext_allowed(about: str, value: Any) -> None:
+    """What goes to rank 0 is never masked. So it must be listed in `Cleartext`, or be a yes, a no or nothing."""
     if not (isinstance(about, Cleartext) or value is None or isinstance(value, bool)):
         raise UnmaskedError(about)
 
 
 @dataclass(frozen=True)
-class Withholding:
+class ErrorRedactor:
+    """Keeps the text of an error on the host on which it was raised."""
+
     rank: int
     folder: Path | None
     """The run folder. Without one, the files go to the host's folder for temporary files."""
 
     def public_text(self, error: BaseException) -> str:
-        """Stores the whole report, and gives what may be printed or sent in its place."""
+        """Store the whole report, and return what may be printed or sent in its place."""
         try:
-            place = f"in {self._store(explain(error)[0])} on its host"
+            where = f"in {self._store(explain(error)[0])} on its host"
         except OSError as failure:
-            place = f"lost, as no file could be written: {failure.strerror}"
+            where = f"lost, as no file could be written: {failure.strerror}"
         if isinstance(error, PrivateInputError):
-            return f"{error.public} The details, from rank {self.rank}, are {place}."
+            return f"{error.public} The details, from rank {self.rank}, are {where}."
         event = "refused its input" if isinstance(error, InputError) else "failed"
-        return f"rank {self.rank} {event}. The reason may quote its data, so it is {place}"
+        return f"rank {self.rank} {event}. The reason may quote its data, so it is {where}"
 
     def _store(self, report: str) -> str:
         """Only the user can read the file."""

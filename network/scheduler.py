@@ -1,22 +1,8 @@
-"""Running this process's agents, round by round, on links that do to a message whatever their models say.
+"""Schedulers: they step this process's agents, and deliver their messages as the network's conditions dictate.
 
-Agents that run at their own pace on a simulated clock, which makes the run repeatable.
-
-An agent is busy for as long as its step costs, and what arrives meanwhile piles up. If it sent something, it then steps
-again at once. If not, it waits for news, or for one of the clock's rounds.
-
-No message arrives sooner than a step and a latency after its step began. So ranks can each simulate a slice of time of
-that length on their own and then trade messages, and the run is the same on any number of them.
-
-A layer that numbers, acknowledges and resends, so that agents on rough links take the steps of perfect ones.
-
-After each step an agent sends every neighbour a numbered frame, which is empty if it has nothing to say. It steps again
-once it has that number from all of them. The receiver acknowledges each copy that arrives. The sender repeats a frame
-whenever the longest round trip has passed without an acknowledgement.
-
-The link models are functions of the round alone, so the sender can play out a frame's whole exchange at once. Only the
-copy that arrives first is carried, stamped with its arrival, and the others are counted. Ranks therefore stay at the
-same step, where a checkpoint finds them, while each agent keeps its own count of the network's rounds.
+- `RoundScheduler` goes round by round. The agents see every loss and delay, and must cope with them.
+- `ReliableScheduler` acknowledges and resends, so that the agents take the same steps as on perfect links.
+- `EventScheduler` lets each agent run at its own pace on a simulated clock.
 """
 
 import heapq
@@ -24,15 +10,21 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import inf
-from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 from ..common import deadline, work
 from ..common.errors import AgentError, InputError
-from .links import LinkFaults, TimingModel
+from .links import Conditions, LinkFaults, TimingModel
 from .log import MessageLog
 from .messages import Envelope, Pulse, payload_bytes
 from .transport import Link, LocalTransport, Transport
+
+_SEQUENCE_BYTES = 8
+"""The size of a frame's sequence number, which is all that an acknowledgement holds."""
+_MAX_SLICES = 1000
+
+_Outbox = list[tuple[Envelope, int]]
+"""The messages of one step, each with its size in bytes."""
 
 
 class Node(Protocol):
@@ -46,31 +38,6 @@ class Node(Protocol):
         ...
 
 
-@dataclass(frozen=True)
-class Conditions:
-    """How a network differs from one that is fixed and reliable, moves in step, and sends in the clear."""
-
-    faults: LinkFaults = field(default_factory=LinkFaults)
-    slowdown: Mapping[int, int] = field(default_factory=dict)
-    asynchronous: bool = False
-    clock: TimingModel | None = None
-    timeout: float = inf
-    masked: bool = False
-
-    @property
-    def imperfect(self) -> bool:
-        return bool(self.faults or self.slowdown or self.asynchronous)
-
-    def describe(self) -> list[str]:
-        facts = {
-            "slow agents": self.slowdown,
-            "asynchronous": self.asynchronous,
-            "on a clock": self.clock,
-            "masked": self.masked,
-        }
-        return [*self.faults.in_words(), *(words for words, holds in facts.items() if holds)]
-
-
 @dataclass
 class Traffic:
     """What one agent has sent, and the last round in which it did."""
@@ -81,7 +48,7 @@ class Traffic:
     seconds: float | None = None
     """On a clock, when its last step ended."""
     unhindered: Counter[str] | None = None
-    """Under a layer that resends: the agent's `rounds`, `messages` and `bytes` without it, and the copies `resent`."""
+    """Under a `ReliableScheduler`: its `rounds`, `messages` and `bytes` on perfect links, and the copies `resent`."""
 
     def add(self, receiver: int, size: int, copies: int = 1) -> None:
         self.messages += copies
@@ -98,20 +65,32 @@ class RoundScheduler:
     At the time limit's cutoff the iteration ends wherever it is, on every rank, and some nodes are left not done.
     """
 
-    def __init__(self, nodes: Mapping[int, Node], transport: Transport, conditions: Conditions | None = None) -> None:
+    def __init__(
+        self,
+        nodes: Mapping[int, Node],
+        transport: Transport,
+        conditions: Conditions | None = None,
+        log: MessageLog | None = None,
+    ) -> None:
         conditions = conditions or Conditions()
-        self._nodes, self._transport, self._faults, self._clock = nodes, transport, conditions.faults, conditions.clock
+        self._nodes = nodes
+        self._transport = transport
+        self._log = log or MessageLog()
+        self._faults = conditions.faults
+        self._timing = conditions.clock
+        self._masked = conditions.masked
         self._slowdown = defaultdict(lambda: 1, conditions.slowdown)
-        self._listeners: dict[int, list[int]] = {agent: [] for agent in nodes}
+        self._out_neighbours: dict[int, list[int]] = {agent: [] for agent in nodes}
         for sender, receiver in sorted(transport.outgoing):
-            self._listeners[sender].append(receiver)
+            self._out_neighbours[sender].append(receiver)
         self._inboxes: defaultdict[int, dict[int, Any]] = defaultdict(dict)
-        self._held: dict[int, list[tuple[float, Envelope]]] = {agent: [] for agent in nodes}
-        """The messages on their way that each agent answers for, and when they are due."""
+        self._in_flight: dict[int, list[tuple[float, Envelope]]] = {agent: [] for agent in nodes}
+        """By sender, the messages that are on their way, each with the round in which it is due."""
         self._ready = dict.fromkeys(nodes, Pulse(0.0))
         """When each agent can take its next step."""
-        self.traffic = {agent: Traffic(seconds=0.0 if self._clock else None) for agent in nodes}
-        self.count, self.log, self._masked = 0, MessageLog(), conditions.masked
+        self.traffic = {agent: Traffic(seconds=0.0 if self._timing else None) for agent in nodes}
+        self.count = 0
+        """The rounds so far."""
         self.repeatable = not conditions.asynchronous
         """Whether all ranks count the same rounds."""
         self.cut_off = False
@@ -122,7 +101,7 @@ class RoundScheduler:
                 self.count += 1
                 with deadline.interruptible():
                     deadline.check()
-                    self._play(active)
+                    self._run_round(active)
                 yield self.count
             with deadline.interruptible():
                 self._drain()
@@ -130,238 +109,305 @@ class RoundScheduler:
             self.cut_off = True
         self._transport.close(self.cut_off)
 
-    def _play(self, active: list[int]) -> None:
+    def _run_round(self, active: list[int]) -> None:
+        link_round = self.count - 1  # The link models count from zero.
         pulses = []
         for agent in active:
             if self.count % self._slowdown[agent] == 0:
-                outbox, seconds = self._step(agent, self.count)
-                self._hold(agent, outbox, seconds)
-            if self._clock:
-                pulse = Pulse(self._ready[agent].seconds + self._clock.latency)
-                pulses += [Envelope(agent, receiver, pulse) for receiver in self._listeners[agent]]
-        self.log.links(pulses, self.count, counted=False)
-        self._deliver(self._transport.exchange(self._due(self.count - 1) + pulses))
+                outbox, compute_seconds = self._step(agent, self.count)
+                arrivals, bytes_sent = self._transmit(outbox, link_round)
+                self._in_flight[agent] += arrivals
+                self._finish_step(agent, self._ready[agent].seconds + compute_seconds, bytes_sent)
+            if self._timing:
+                pulse = Pulse(self._ready[agent].seconds + self._timing.latency)
+                pulses += [Envelope(agent, receiver, pulse) for receiver in self._out_neighbours[agent]]
+        self._log.between_agents(pulses, self.count, counted=False)
+        self._deliver(self._transport.exchange(self._take_due(link_round) + pulses))
 
-    def _step(self, agent: int, round: int) -> tuple[list[tuple[Envelope, int]], float]:
-        """The node's messages with their sizes, and the simulated seconds of its work."""
+    def _step(self, agent: int, round: int) -> tuple[_Outbox, float]:
+        """Step one node. Returns its messages, and the simulated seconds of its computation."""
         deadline.check()
         node = self._nodes[agent]
         try:
             with work.measure() as effort:
-                outbox = node.step(self._inboxes.pop(agent, {}))
+                messages = node.step(self._inboxes.pop(agent, {}))
         except InputError:
             raise
         except Exception as error:
             raise AgentError(agent, error) from error
-        sized, size, last = [], 0, None
-        for receiver, message in outbox.items() if isinstance(outbox, Mapping) else outbox:
-            size, last = size if message is last else payload_bytes(message), message
-            sized.append((Envelope(agent, receiver, message), size))
-        self._transport.require_allowed(envelopes := [envelope for envelope, _ in sized])
-        self.log.links(envelopes, round)
+        outbox: _Outbox = []
+        previous, size = None, 0
+        for receiver, message in messages.items() if isinstance(messages, Mapping) else messages:
+            if message is not previous:  # One message often goes to all neighbours, and is measured once.
+                previous, size = message, payload_bytes(message)
+            outbox.append((Envelope(agent, receiver, message), size))
+        envelopes = [envelope for envelope, _ in outbox]
+        self._transport.require_allowed(envelopes)
+        self._log.between_agents(envelopes, round)
         if outbox or not node.done:
             self.traffic[agent].rounds = round
-        return sized, self._clock.working(effort) if self._clock else 0.0
+        return outbox, self._timing.compute_seconds(effort) if self._timing else 0.0
 
-    def _hold(self, agent: int, outbox: list[tuple[Envelope, int]], working: float) -> None:
-        arrivals, sent = self._send(outbox, self.count - 1)
-        self._held[agent] += arrivals
-        self._spend(agent, self._ready[agent].seconds + working, sent)
-
-    def _send(self, outbox: list[tuple[Envelope, int]], round: int) -> tuple[list[tuple[int, Envelope]], int]:
-        """The messages that are not lost, with their rounds of arrival; and the bytes sent."""
-        arrivals, sent = [], 0
+    def _transmit(self, outbox: _Outbox, round: int) -> tuple[list[tuple[int, Envelope]], int]:
+        """Apply the link models. Returns the messages that arrive, with their rounds of arrival, and the bytes sent."""
+        arrivals = []
+        bytes_sent = 0
         for envelope, size in outbox:
             sender, receiver, message = envelope
-            arrival, copies = self._faults.fate((sender, receiver), round, self._faults.lossy and message.must_arrive)
+            must_arrive = self._faults.lossy and message.must_arrive
+            arrival, copies = self._faults.transmit((sender, receiver), round, must_arrive)
             self.traffic[sender].add(receiver, size, copies)
-            sent += size * copies
+            bytes_sent += size * copies
             if arrival is not None:
                 arrivals.append((arrival, envelope))
-        return arrivals, sent
+        return arrivals, bytes_sent
 
-    def _spend(self, agent: int, worked_until: float, sent: int) -> float:
-        """When the step ends, and its messages have left."""
-        if not self._clock:
+    def _finish_step(self, agent: int, computed_at: float, bytes_sent: int) -> float:
+        """Advance the agent's clock to the time at which its messages have left, and return that time."""
+        if not self._timing:
             return 0.0
-        self.traffic[agent].seconds = end = worked_until + sent / self._clock.bandwidth
+        end = computed_at + bytes_sent / self._timing.bandwidth
+        self.traffic[agent].seconds = end
         self._ready[agent] = self._ready[agent]._replace(seconds=end)
         return end
 
-    def _due(self, round: int) -> list[Envelope]:
-        due = [envelope for own in self._held.values() for arrival, envelope in own if arrival <= round]
-        self._held = {agent: [each for each in own if each[0] > round] for agent, own in self._held.items()}
+    def _take_due(self, round: int) -> list[Envelope]:
+        due = []
+        for agent, messages in self._in_flight.items():
+            due += [envelope for arrival, envelope in messages if arrival <= round]
+            self._in_flight[agent] = [(arrival, envelope) for arrival, envelope in messages if arrival > round]
         return due
 
     def _deliver(self, envelopes: Iterable[Envelope]) -> None:
         for sender, receiver, message in envelopes:
             if type(message) is Pulse:
-                self._hear(sender, receiver, message)
+                self._receive_pulse(sender, receiver, message)
             else:
                 inbox = self._inboxes[receiver]
                 inbox[sender] = inbox[sender].merge(message) if sender in inbox else message
 
-    def _hear(self, sender: int, receiver: int, pulse: Pulse) -> None:
-        seconds, round, _ = self._ready[receiver]
-        self._ready[receiver] = Pulse(max(seconds, pulse.seconds), max(round, pulse.round))
+    def _receive_pulse(self, sender: int, receiver: int, pulse: Pulse) -> None:
+        ready = self._ready[receiver]
+        self._ready[receiver] = Pulse(max(ready.seconds, pulse.seconds), max(ready.round, pulse.round))
 
     def _drain(self) -> None:
-        """Other ranks may still be waiting for what is on its way."""
+        """Send what is still in flight, as other ranks may be waiting for it."""
         round = self.count
-        while any(self._held.values()):
+        while any(self._in_flight.values()):
             deadline.check()
-            self._transport.exchange(self._due(round))
+            self._transport.exchange(self._take_due(round))
             round += 1
 
     def state_of(self, agent: int) -> dict[str, Any]:
-        """Between two rounds: what the agent has sent, what awaits it, and what its links still hold back."""
+        """For a checkpoint between two rounds: the agent's traffic, its inbox, and its messages in flight."""
         # A masked message is of no use once its masks are gone.
-        inbox, held = ({}, []) if self._masked else (self._inboxes[agent], self._held[agent])
-        return vars(self.traffic[agent]) | {"inbox": inbox, "held": held, "ready": tuple(self._ready[agent])}
+        inbox = {} if self._masked else self._inboxes[agent]
+        in_flight = [] if self._masked else self._in_flight[agent]
+        return vars(self.traffic[agent]) | {"inbox": inbox, "held": in_flight, "ready": tuple(self._ready[agent])}
 
     def restore(self, agent: int, state: dict[str, Any], with_messages: bool) -> None:
-        """Format 1 has neither times nor a layer that resends."""
-        counts, unhindered = (state["messages"], Counter(state["bytes_to"]), state["rounds"]), state.get("unhindered")
+        """A checkpoint of format 1 has no `seconds`, `unhindered` or `ready`."""
+        unhindered = state.get("unhindered")
         self.traffic[agent] = Traffic(
-            *counts, state.get("seconds"), None if unhindered is None else Counter(unhindered)
+            messages=state["messages"],
+            bytes_to=Counter(state["bytes_to"]),
+            rounds=state["rounds"],
+            seconds=state.get("seconds"),
+            unhindered=None if unhindered is None else Counter(unhindered),
         )
         self._ready[agent] = Pulse(*state.get("ready", [0.0]))
         if with_messages:
-            self._inboxes[agent], self._held[agent] = state["inbox"], state["held"]
-
-
-_MOST_SLICES = 1000
-
-
-class EventScheduler(RoundScheduler):
-    """`count` is the clock's rounds, and each agent's `rounds` are its steps. It holds the messages coming to it."""
-
-    _clock: TimingModel  # pyright: ignore[reportIncompatibleVariableOverride]
-
-    def __init__(self, nodes: Mapping[int, Node], transport: Transport, conditions: Conditions) -> None:
-        super().__init__(nodes, transport, conditions)
-        self.repeatable, clock = True, self._clock
-        alone = isinstance(transport, LocalTransport)
-        self._slices = 1 if alone else int(1.01 * clock.round / (clock.step + clock.latency)) + 1
-        if self._slices > _MOST_SLICES:
-            raise InputError(
-                "network.clock: with so short a latency and step, the ranks would do little but wait for each other. "
-                "Run in one process, without mpirun, which gives the same result."
-            )
-
-    def _play(self, active: list[int]) -> None:
-        for part in range(1, self._slices + 1):
-            leaving = self._run_until((self.count - 1 + part / self._slices) * self._clock.round)
-            for sender, receiver, (arrival, message) in self._transport.exchange(leaving):
-                self._expect(arrival, Envelope(sender, receiver, message))
-
-    def _run_until(self, end: float) -> list[Envelope]:
-        """Take the steps that begin before then. Gives their messages to other ranks, with the times of arrival."""
-        queue = sorted((ready.seconds, agent) for agent, ready in self._ready.items() if ready.seconds < end)
-        leaving = []
-        while queue and queue[0][0] < end:
-            start, agent = heapq.heappop(queue)
-            if self._nodes[agent].done or start != self._ready[agent].seconds:
-                continue
-            for arrival, envelope in self._wake(agent, start):
-                if (receiver := envelope.receiver) in self._nodes:
-                    self._expect(arrival, envelope)
-                    heapq.heappush(queue, (self._ready[receiver].seconds, receiver))
-                else:
-                    leaving.append(Envelope(agent, receiver, (arrival, envelope.message)))
-            heapq.heappush(queue, (self._ready[agent].seconds, agent))
-        return leaving
-
-    def _wake(self, agent: int, start: float) -> list[tuple[float, Envelope]]:
-        clock, held = self._clock, self._held[agent]
-        arrived = sorted(((when, each.sender, each) for when, each in held if when <= start), key=itemgetter(0, 1))
-        self._deliver(each for _, _, each in arrived)
-        self._held[agent] = held = [each for each in held if each[0] > start]
-        outbox, working = self._step(agent, step := self.traffic[agent].rounds + 1)
-        round = int((worked_until := start + self._slowdown[agent] * working) / clock.round)
-        arrivals, sent = self._send(outbox, round)
-        end = self._spend(agent, worked_until, sent)
-        if not outbox:
-            self._ready[agent] = Pulse(max(end, min([end + clock.round, *(when for when, _ in held)])))
-        timed = [(end + clock.travelling(arrival - round), envelope) for arrival, envelope in arrivals]
-        self.log.links((own._replace(message=Pulse(when)) for when, own in timed), step, counted=False)
-        return timed
-
-    def _expect(self, arrival: float, envelope: Envelope) -> None:
-        """It will wake the receiver, if that is only waiting."""
-        if not self._nodes[agent := envelope.receiver].done:
-            self._held[agent].append((arrival, envelope))
-            free = self.traffic[agent].seconds or 0.0
-            self._ready[agent] = Pulse(max(free, min(self._ready[agent].seconds, arrival)))
-
-    def _drain(self) -> None:
-        """All that was sent has been handed over."""
-
-
-NUMBER = 8
-"""The bytes of a frame's number, which is all that an acknowledgement holds."""
+            self._inboxes[agent] = state["inbox"]
+            self._in_flight[agent] = state["held"]
 
 
 class Delivery(NamedTuple):
+    """What it took to get one frame across a link."""
+
     arrival: int
+    """The round in which the first copy arrived."""
     copies: int
     acknowledgements: int
 
 
 def delivery(faults: LinkFaults, link: Link, round: int) -> Delivery:
-    """Of a frame that is first sent in this round. What arrives in one round is answered in the next."""
-    arrivals, copies, acknowledged = [], 0, inf
-    while round <= acknowledged:
-        if (arrival := faults.arrival(link, round)) is not None:
+    """Simulate resending a frame, from this round on, until it is acknowledged. An answer leaves a round later."""
+    back = (link[1], link[0])
+    longest_round_trip = 2 * (faults.longest_delay + 1)
+    arrivals = []
+    copies = 0
+    acknowledged_in = inf
+    while round <= acknowledged_in:
+        arrival = faults.arrival(link, round)
+        if arrival is not None:
             if not faults.lossy:  # There is no need to acknowledge.
                 return Delivery(arrival, 1, 0)
             arrivals.append(arrival)
-            acknowledged = min(acknowledged, faults.arrival((link[1], link[0]), arrival + 1) or inf)
-        copies, round = copies + 1, faults.departure(link, round) + 2 * (faults.longest_delay + 1)
+            acknowledged_in = min(acknowledged_in, faults.arrival(back, arrival + 1) or inf)
+        copies += 1
+        round = faults.departure(link, round) + longest_round_trip
     return Delivery(min(arrivals), copies, len(arrivals))
 
 
 class ReliableScheduler(RoundScheduler):
-    """`count` is the agents' own steps. A slow agent's work also takes longer on a clock."""
+    """Stop-and-wait retransmission, under which the agents take the steps that they would on perfect links.
 
-    def __init__(self, nodes: Mapping[int, Node], transport: Transport, conditions: Conditions) -> None:
-        super().__init__(nodes, transport, conditions)
+    After each step an agent sends every neighbour a numbered frame, which is empty if it has nothing to say. It steps
+    again once it has that number from all of them. The receiver acknowledges each copy that arrives. The sender repeats
+    a frame whenever the longest round trip has passed without an acknowledgement.
+
+    The link models are functions of the round alone, so the sender can simulate a frame's whole exchange at once. Only
+    the copy that arrives first is carried, stamped with its arrival, and the others are counted. Ranks therefore stay
+    at the same step, where a checkpoint finds them. `count` is those steps, and each agent keeps its own count of the
+    network's rounds. On a clock, a slow agent's computation also takes longer.
+    """
+
+    def __init__(
+        self, nodes: Mapping[int, Node], transport: Transport, conditions: Conditions, log: MessageLog
+    ) -> None:
+        super().__init__(nodes, transport, conditions, log)
         self.repeatable = True
         for traffic in self.traffic.values():
             traffic.unhindered = Counter()
 
-    def _play(self, active: list[int]) -> None:
-        self._deliver(self._transport.exchange([envelope for agent in active for envelope in self._frames(agent)]))
+    def _run_round(self, active: list[int]) -> None:
+        frames = [envelope for agent in active for envelope in self._step_and_frame(agent)]
+        self._deliver(self._transport.exchange(frames))
 
-    def _frames(self, agent: int) -> list[Envelope]:
-        (start, last, _), traffic, slowdown = self._ready[agent], self.traffic[agent], self._slowdown[agent]
-        round = (last // slowdown + 1) * slowdown
-        outbox, working = self._step(agent, round)
-        sizes = Counter[int]()
-        for envelope, size in outbox:
-            sizes[envelope.receiver] += size
-        silent = self._nodes[agent].done and not outbox
-        fates = {j: delivery(self._faults, (agent, j), round) for j in ([] if silent else self._listeners[agent])}
-        sent = 0
-        for receiver, fate in fates.items():
-            if self._faults or receiver in sizes:
-                traffic.add(receiver, size := sizes[receiver] + NUMBER * bool(self._faults), fate.copies)
-                sent += size * fate.copies
-        assert traffic.unhindered is not None
-        resent = sum(fate.copies - 1 for fate in fates.values())
-        traffic.unhindered.update(rounds=int(not silent), messages=len(sizes), bytes=sizes.total(), resent=resent)
-        traffic.rounds = last if silent else round
-        self._ready[agent] = Pulse(start, round)
-        end = self._spend(agent, start + slowdown * working, sent)
+    def _step_and_frame(self, agent: int) -> list[Envelope]:
+        """Step the agent. Returns its messages, and for each frame a pulse that says when it arrives."""
+        ready = self._ready[agent]
+        slowdown = self._slowdown[agent]
+        round = (ready.round // slowdown + 1) * slowdown
+        outbox, compute_seconds = self._step(agent, round)
 
-        def pulse(fate: Delivery) -> Pulse:
-            travel = self._clock.travelling(fate.arrival - round) if self._clock else 0.0
-            return Pulse(end + travel, fate.arrival, fate.acknowledgements)
+        is_silent = self._nodes[agent].done and not outbox
+        receivers = [] if is_silent else self._out_neighbours[agent]
+        deliveries = {receiver: delivery(self._faults, (agent, receiver), round) for receiver in receivers}
+        bytes_sent = self._count_frames(self.traffic[agent], outbox, deliveries, is_silent)
+        self.traffic[agent].rounds = ready.round if is_silent else round
+        self._ready[agent] = Pulse(ready.seconds, round)
+        end = self._finish_step(agent, ready.seconds + slowdown * compute_seconds, bytes_sent)
 
-        self.log.links(pulses := [Envelope(agent, j, pulse(fate)) for j, fate in fates.items()], round, counted=False)
+        pulses = []
+        for receiver, (arrival, _, acknowledgements) in deliveries.items():
+            travel = self._timing.travel_seconds(arrival - round) if self._timing else 0.0
+            pulses.append(Envelope(agent, receiver, Pulse(end + travel, arrival, acknowledgements)))
+        self._log.between_agents(pulses, round, counted=False)
         return [*(envelope for envelope, _ in outbox), *pulses]
 
-    def _hear(self, sender: int, receiver: int, pulse: Pulse) -> None:
-        super()._hear(sender, receiver, pulse)
+    def _count_frames(self, traffic: Traffic, outbox: _Outbox, deliveries: dict[int, Delivery], is_silent: bool) -> int:
+        """Add one step's frames to the traffic, and return their bytes."""
+        payloads = Counter[int]()
+        for envelope, size in outbox:
+            payloads[envelope.receiver] += size
+        header = _SEQUENCE_BYTES if self._faults else 0
+        bytes_sent = 0
+        for receiver, frame in deliveries.items():
+            if self._faults or receiver in payloads:
+                size = payloads[receiver] + header
+                traffic.add(receiver, size, frame.copies)
+                bytes_sent += size * frame.copies
+        assert traffic.unhindered is not None
+        resent = sum(frame.copies - 1 for frame in deliveries.values())
+        traffic.unhindered.update(
+            rounds=int(not is_silent), messages=len(payloads), bytes=payloads.total(), resent=resent
+        )
+        return bytes_sent
+
+    def _receive_pulse(self, sender: int, receiver: int, pulse: Pulse) -> None:
+        super()._receive_pulse(sender, receiver, pulse)
         if pulse.acknowledgements and not self._nodes[receiver].done:
-            self.traffic[receiver].add(sender, NUMBER, pulse.acknowledgements)
+            self.traffic[receiver].add(sender, _SEQUENCE_BYTES, pulse.acknowledgements)
+
+
+class EventScheduler(RoundScheduler):
+    """A discrete-event simulation of asynchronous agents, which is repeatable.
+
+    An agent is busy for as long as its step costs, and what arrives meanwhile piles up. If it sent something, it then
+    steps again at once. If not, it waits for a message, or for one of the clock's rounds.
+
+    No message arrives sooner than a step and a latency after its step began. So ranks can each simulate a slice of time
+    of that length on their own and then exchange messages, and the run is the same on any number of them.
+
+    `count` is the clock's rounds, and each agent's `rounds` are its steps. Messages in flight are filed under their
+    receiver here, with the second at which they are due.
+    """
+
+    _timing: TimingModel  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def __init__(
+        self, nodes: Mapping[int, Node], transport: Transport, conditions: Conditions, log: MessageLog
+    ) -> None:
+        super().__init__(nodes, transport, conditions, log)
+        self.repeatable = True
+        self._slices = 1
+        if not isinstance(transport, LocalTransport):
+            lookahead = self._timing.step + self._timing.latency
+            self._slices = int(1.01 * self._timing.round_seconds / lookahead) + 1
+        if self._slices > _MAX_SLICES:
+            raise InputError(
+                "network.clock: with so short a latency and step, the ranks would do little but wait for each other. "
+                "Run in one process, without mpirun, which gives the same result."
+            )
+
+    def _run_round(self, active: list[int]) -> None:
+        for index in range(1, self._slices + 1):
+            end = (self.count - 1 + index / self._slices) * self._timing.round_seconds
+            to_other_ranks = self._run_until(end)
+            for sender, receiver, (arrival, message) in self._transport.exchange(to_other_ranks):
+                self._schedule_arrival(arrival, Envelope(sender, receiver, message))
+
+    def _run_until(self, end: float) -> list[Envelope]:
+        """Take the steps that begin before `end`. Returns the messages to other ranks, with their times of arrival."""
+        queue = sorted((ready.seconds, agent) for agent, ready in self._ready.items() if ready.seconds < end)
+        to_other_ranks = []
+        while queue and queue[0][0] < end:
+            start, agent = heapq.heappop(queue)
+            is_stale = start != self._ready[agent].seconds
+            if self._nodes[agent].done or is_stale:
+                continue
+            for arrival, envelope in self._wake(agent, start):
+                receiver = envelope.receiver
+                if receiver in self._nodes:
+                    self._schedule_arrival(arrival, envelope)
+                    heapq.heappush(queue, (self._ready[receiver].seconds, receiver))
+                else:
+                    to_other_ranks.append(Envelope(agent, receiver, (arrival, envelope.message)))
+            heapq.heappush(queue, (self._ready[agent].seconds, agent))
+        return to_other_ranks
+
+    def _wake(self, agent: int, start: float) -> list[tuple[float, Envelope]]:
+        """Step the agent on what has arrived by `start`. Returns its messages, with their times of arrival."""
+        timing = self._timing
+        arrived = [(due, envelope) for due, envelope in self._in_flight[agent] if due <= start]
+        pending = [(due, envelope) for due, envelope in self._in_flight[agent] if due > start]
+        arrived.sort(key=lambda entry: (entry[0], entry[1].sender))
+        self._deliver(envelope for _, envelope in arrived)
+        self._in_flight[agent] = pending
+
+        step = self.traffic[agent].rounds + 1
+        outbox, compute_seconds = self._step(agent, step)
+        computed_at = start + self._slowdown[agent] * compute_seconds
+        round = int(computed_at / timing.round_seconds)
+        arrivals, bytes_sent = self._transmit(outbox, round)
+        end = self._finish_step(agent, computed_at, bytes_sent)
+        if not outbox:
+            next_event = min([end + timing.round_seconds, *(due for due, _ in pending)])
+            self._ready[agent] = Pulse(max(end, next_event))
+
+        timed = [(end + timing.travel_seconds(arrival - round), envelope) for arrival, envelope in arrivals]
+        stamps = (envelope._replace(message=Pulse(due)) for due, envelope in timed)
+        self._log.between_agents(stamps, step, counted=False)
+        return timed
+
+    def _schedule_arrival(self, arrival: float, envelope: Envelope) -> None:
+        """The message wakes its receiver, if that is only waiting."""
+        agent = envelope.receiver
+        if not self._nodes[agent].done:
+            self._in_flight[agent].append((arrival, envelope))
+            busy_until = self.traffic[agent].seconds or 0.0
+            self._ready[agent] = Pulse(max(busy_until, min(self._ready[agent].seconds, arrival)))
+
+    def _drain(self) -> None:
+        """Every message has already been handed to its receiver's rank."""

@@ -1,28 +1,24 @@
-"""Floating-point numbers as whole numbers of many digits, whose sums are exact.
+"""Secure aggregation: an all-reduce in which only the total can be read, and no agent's contribution to it.
 
-A digit has 32 bits, and stands for its value times 2^(32 * place). An array has a row for each place, the lowest first.
-Negative numbers wrap round, as in two's complement.
+The two ends of each edge {i, j}, i < j, share a uniformly random mask m_ij. Agent i contributes
 
-Noise that two neighbours share, which one adds and the other subtracts.
+    x_i + sum_{j > i} m_ij - sum_{j < i} m_ji        modulo a power of two,
 
-Each agent makes a key pair for the run, and sends the public half to its neighbours. From that the two ends of an edge
-derive one seed (X25519, then HKDF), so no seed ever crosses a link. A seed keys AES-256 in counter mode. Its stream is
-only ever read onward, so no mask is used twice. Nothing here is stored, and a resumed run makes new keys.
+so the masks cancel in the sum over all agents, and in no smaller sum. The root of the spanning tree reads the total,
+and sends it down in the clear. Masks need whole numbers, so the two operations of a `Reduction` are encoded:
 
-Totals of which no part can be read on its way up the tree.
+- A sum of floats becomes an exact sum of fixed-point numbers with many digits.
+- A maximum becomes one mark for each point of a grid: a random number if the agent's value is above that point, and
+  zero if not. The summed marks are zero from the maximum on, and noise below it, whichever agents reached how far.
 
-A tally takes two passes. In each, every agent covers its whole numbers with its masks, which cancel only at the root.
-The root reads the total, and sends it down in the clear.
-
-The first pass finds the peaks. For each rung of a ladder an agent puts in a random number if its value is above that
-rung, and zero if not. The total is zero from the highest value's rung on, and noise below, whoever reached how far.
-One such peak is the range of digits that the sums need. The second pass adds them up exactly, in those digits.
+A reduction takes two passes over the tree. The first finds the maxima, among them the range of digits that the sums
+need. The second adds the sums in those digits. This module makes and reads the passes, and allreduce.py carries them.
 """
 
 import secrets
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -32,46 +28,14 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ..common.arrays import Array
 from ..common.reduction import FRAMING, QuantisedMax, Reduction, any_of
-from .sums import TreeAllReduce
-from .topology import Neighbourhood
 
-DIGIT_BITS = 32
-DIGIT_PLACES = np.arange(-36, 37)
-"""Those that a float can reach, and their negatives."""
+SIZING_SUFFIX = ": the digits that it needs, and any maxima"
+TOTAL_PREFIX = "the total of "
+"""How the message log tells a first pass, and a total, from the sum that they belong to."""
 
-
-def digit_range(values: Array) -> tuple[int, int]:
-    """The lowest place that some finite values may need, and the first that is above them all."""
-    exponents = np.frexp(values[values != 0])[1]
-    if not len(exponents):
-        return DIGIT_PLACES[-1], DIGIT_PLACES[0]
-    return (int(exponents.min()) - 53) // DIGIT_BITS, -(-int(exponents.max()) // DIGIT_BITS)
-
-
-def to_digits(values: Array, places: range) -> np.ndarray:
-    """Signed digits. The places must cover the values' extent."""
-    digits = np.empty((len(places), len(values)), dtype=np.int64)
-    for row, place in reversed(list(enumerate(places))):
-        digits[row] = digit = np.trunc(np.ldexp(values, -DIGIT_BITS * place))
-        values = values - np.ldexp(digit, DIGIT_BITS * place)
-    return digits
-
-
-def propagate_carries(digits: np.ndarray) -> np.ndarray:
-    """From digits of any size and sign to proper ones. What is carried out of the top is dropped."""
-    proper, carry = np.empty(digits.shape, dtype=np.uint32), 0
-    for row, digit in enumerate(digits):
-        proper[row] = whole = digit + carry
-        carry = whole >> DIGIT_BITS
-    return proper
-
-
-def from_digits(digits: np.ndarray, places: range) -> Array:
-    """The floats, each within its last bit of the exact value."""
-    signs = np.where(digits[-1] >> (DIGIT_BITS - 1), -1, 1)
-    with np.errstate(over="ignore"):
-        rows = zip(propagate_carries(signs * digits), places, strict=True)
-        return signs * sum(np.ldexp(digit.astype(float), DIGIT_BITS * place) for digit, place in rows)
+_DIGIT_BITS = 32
+_DIGIT_PLACES = np.arange(-36, 37)
+"""The places that a float can reach, and their negatives. A digit d in place p stands for d * 2^(32 p)."""
 
 
 @dataclass(frozen=True)
@@ -81,21 +45,29 @@ class Greeting:
 
 
 class Masks:
-    """One agent's. All agents must draw the same shapes in the same order."""
+    """One agent's pairwise masks. All agents must draw the same shapes in the same order.
+
+    Each agent makes a key pair for the run, and sends the public key to its neighbours. The two ends of an edge derive
+    one seed from their keys (X25519, then HKDF), so no seed crosses a link. A seed keys AES-256 in counter mode, whose
+    stream is only read onward, so no mask is used twice. Nothing here is stored, and a resumed run makes new keys.
+    """
 
     def __init__(self, agent: int) -> None:
-        self._agent, self._key = agent, X25519PrivateKey.generate()
+        self._agent = agent
+        self._private_key = X25519PrivateKey.generate()
         self._streams: dict[int, CipherContext] = {}
-        self.greeting = Greeting(self._key.public_key().public_bytes_raw())
+        self.greeting = Greeting(self._private_key.public_key().public_bytes_raw())
 
     def agree(self, greetings: Mapping[int, Greeting]) -> None:
+        """The key agreement with each neighbour."""
         for neighbour, greeting in greetings.items():
-            secret = self._key.exchange(X25519PublicKey.from_public_bytes(greeting.key))
-            seed = HKDF(SHA256(), 32, None, b"".join(sorted([greeting.key, self.greeting.key]))).derive(secret)
+            secret = self._private_key.exchange(X25519PublicKey.from_public_bytes(greeting.key))
+            both_keys = b"".join(sorted([greeting.key, self.greeting.key]))
+            seed = HKDF(SHA256(), 32, None, both_keys).derive(secret)
             self._streams[neighbour] = Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor()
 
     def cover(self, numbers: np.ndarray, width: int) -> np.ndarray:
-        """Some 64-bit whole numbers, each with a mask of so many bytes from every edge."""
+        """Add to each of these 64-bit whole numbers, or subtract, a mask of `width` bytes for every edge."""
         assert self._streams
         zeros = bytes(width * numbers.size)
         for neighbour, stream in self._streams.items():
@@ -104,124 +76,145 @@ class Masks:
         return numbers
 
 
-T = TypeVar("T")
-
-SIZING_SUFFIX, TOTAL_PREFIX = ": the digits that it needs, and any maxima", "the total of "
-"""How the log tells a first pass, and a total, from the sum that they belong to."""
-
-
 @dataclass(frozen=True)
 class Masked:
-    """A subtree's part of a pass. Its digits and its marks are uniformly random."""
+    """A subtree's contribution to a pass. Its digits and its marks are uniformly random."""
 
     digits: np.ndarray
     marks: np.ndarray
-    """A count of the agents, which shows that the masks have cancelled, and then one number for each rung."""
+    """A count of the agents, which shows that the masks have cancelled, and then one mark for each grid point."""
     clear_maxima: tuple[Any, ...]
     about: str = field(metadata=FRAMING)
 
     stored_as: ClassVar = {"clear_maxima": "open_peaks"}
 
     def merge(self, other: "Masked") -> "Masked":
-        both = propagate_carries(self.digits.astype(np.int64) + other.digits)
-        return Masked(
-            both, self.marks + other.marks, tuple(map(np.maximum, self.clear_maxima, other.clear_maxima)), self.about
-        )
+        digits = propagate_carries(self.digits.astype(np.int64) + other.digits)
+        clear_maxima = tuple(map(np.maximum, self.clear_maxima, other.clear_maxima))
+        return Masked(digits, self.marks + other.marks, clear_maxima, self.about)
 
 
 class Total(Reduction):
-    """What the root has read from all agents' masked parts together. It comes down the tree in the clear."""
+    """What the root has read from all agents' masked contributions together. It comes down the tree in the clear."""
 
 
 class Pass(NamedTuple):
+    """An agent's side of one pass over the tree."""
+
     part: Masked
-    read: Callable[[Masked], Total]
+    decode: Callable[[Masked], Total]
     """For the root, once all parts are merged."""
 
 
 def secure_passes(summary: Any, masks: Masks, agents: int) -> Generator[Pass, Reduction, Any]:
-    """Yields an agent's part of each pass, is sent what the root read, and returns the network's summary."""
-    tallies, total = summary.as_reductions(), None
+    """Yields the agent's side of each pass, is sent what the root decoded, and returns the network's summary."""
+    reductions = summary.as_reductions()
+    total = None
     while True:
         try:
-            tally = tallies.send(total)
-        except StopIteration as ending:
-            return ending.value
-        total = yield from _passes_of(tally, masks, agents)
+            reduction = reductions.send(total)
+        except StopIteration as finished:
+            return finished.value
+        total = yield from _passes_of(reduction, masks, agents)
 
 
-def _passes_of(tally: Reduction, masks: Masks, agents: int) -> Generator[Pass, Reduction, Reduction]:
-    if not tally.sums:
-        return (yield _pass(tally, range(0), masks, agents))
-    values = np.concatenate([np.ravel(own) for own in tally.sums], dtype=float)
+def _passes_of(reduction: Reduction, masks: Masks, agents: int) -> Generator[Pass, Reduction, Reduction]:
+    if not reduction.sums:
+        return (yield _encode(reduction, range(0), masks, agents))
+    values = np.concatenate([np.ravel(entry) for entry in reduction.sums], dtype=float)
     finite = np.isfinite(values)
-    lowest, top = digit_range(values[finite])
-    sizing = QuantisedMax(np.array([-lowest, top]), DIGIT_PLACES), any_of(not finite.all())
-    first = Reduction((), (*tally.maxima, *sizing), tally.about + SIZING_SUFFIX)
-    *peaks, (depth, top), broken = (yield _pass(first, range(0), masks, agents)).maxima
 
-    # One more place holds the carries and the sign. An infinity is a mark and not a number, and NaN is both marks.
-    places, signs = (
-        range(min(-depth, top), top + 1),
-        [any_of(~np.array([values < np.inf, values > -np.inf]))] if broken else [],
-    )
-    total = yield _pass(Reduction((np.where(finite, values, 0.0),), tuple(signs), tally.about), places, masks, agents)
-    (values,) = total.sums
-    for above, below in total.maxima:
-        values = np.select([above & below, above, below], [np.nan, np.inf, -np.inf], values)
-    return Reduction(_shaped(values, [np.shape(own) for own in tally.sums]), tuple(peaks), tally.about)
+    # First pass: the maxima, the range of places, and whether any value is not finite.
+    lowest, top = _digit_range(values[finite])
+    sizing = QuantisedMax(np.array([-lowest, top]), _DIGIT_PLACES), any_of(not finite.all())
+    first = Reduction(maxima=(*reduction.maxima, *sizing), about=reduction.about + SIZING_SUFFIX)
+    first_total = yield _encode(first, range(0), masks, agents)
+    *maxima, (minus_lowest, top), any_not_finite = first_total.maxima
+
+    # Second pass: the sums, with one more place for the carries and the sign.
+    # An infinity travels as a mark and not as a number, and NaN as the marks of both infinities.
+    places = range(min(-minus_lowest, top), top + 1)
+    infinities = (any_of(~np.array([values < np.inf, values > -np.inf])),) if any_not_finite else ()
+    second = Reduction((np.where(finite, values, 0.0),), infinities, reduction.about)
+    second_total = yield _encode(second, places, masks, agents)
+    (sums,) = second_total.sums
+    if any_not_finite:
+        positive, negative = second_total.maxima[0]
+        sums = np.select([positive & negative, positive, negative], [np.nan, np.inf, -np.inf], sums)
+    return Reduction(_unflatten(sums, [np.shape(entry) for entry in reduction.sums]), tuple(maxima), reduction.about)
 
 
-def _pass(tally: Reduction, places: range, masks: Masks, agents: int) -> Pass:
-    """The tally's one sum, if it has any, is a finite vector."""
-    hidden = [own for own in tally.maxima if isinstance(own, QuantisedMax)]
-    above = [~(np.asarray(own.values)[..., None] <= own.grid[..., :-1]) for own in hidden]
-    wanted = np.concatenate([np.zeros(0, dtype=bool), *map(np.ravel, above)])
-    marks = np.append(np.uint64(1), np.frombuffer(secrets.token_bytes(8 * len(wanted)), np.uint64) * wanted)
-    own = to_digits(tally.sums[0] if tally.sums else np.empty(0), places)
-    open_peaks = tuple(own for own in tally.maxima if not isinstance(own, QuantisedMax))
+def _encode(reduction: Reduction, places: range, masks: Masks, agents: int) -> Pass:
+    """One pass for a reduction with at most one sum, which is a finite vector that fits these places."""
+    quantised = [entry for entry in reduction.maxima if isinstance(entry, QuantisedMax)]
+    clear_maxima = tuple(entry for entry in reduction.maxima if not isinstance(entry, QuantisedMax))
+    above = [~(np.asarray(entry.values)[..., None] <= entry.grid[..., :-1]) for entry in quantised]
+    is_marked = np.concatenate([np.zeros(0, dtype=bool), *map(np.ravel, above)])
+    noise = np.frombuffer(secrets.token_bytes(8 * len(is_marked)), np.uint64)
+    marks = np.append(np.uint64(1), noise * is_marked)
+    digits = _to_digits(reduction.sums[0] if reduction.sums else np.empty(0), places)
 
-    def read(total: Masked) -> Total:
+    def decode(total: Masked) -> Total:
         if total.marks[0] != agents:
             raise RuntimeError("the masks did not cancel, so the agents are out of step")
-        rungs = map(_rung, hidden, _shaped(total.marks[1:] != 0, [own.shape for own in above]))
-        others = iter(total.clear_maxima)
-        peaks = tuple(next(rungs if isinstance(own, QuantisedMax) else others) for own in tally.maxima)
-        return Total((from_digits(total.digits, places),) if tally.sums else (), peaks, TOTAL_PREFIX + tally.about)
+        exceeded = _unflatten(total.marks[1:] != 0, [flags.shape for flags in above])
+        rounded = map(_grid_point, quantised, exceeded)
+        exact = iter(total.clear_maxima)
+        maxima = tuple(next(rounded if isinstance(entry, QuantisedMax) else exact) for entry in reduction.maxima)
+        sums = (from_digits(total.digits, places),) if reduction.sums else ()
+        return Total(sums, maxima, TOTAL_PREFIX + reduction.about)
 
-    return Pass(Masked(propagate_carries(masks.cover(own, 4)), masks.cover(marks, 8), open_peaks, tally.about), read)
+    masked_digits = propagate_carries(masks.cover(digits, 4))
+    masked_marks = masks.cover(marks, 8)
+    return Pass(Masked(masked_digits, masked_marks, clear_maxima, reduction.about), decode)
 
 
-def _rung(peak: QuantisedMax, exceeded: np.ndarray) -> Any:
-    steps = exceeded.sum(axis=-1)
-    return peak.grid[steps] if peak.grid.ndim == 1 else peak.grid[np.arange(len(steps)), steps]
+def _grid_point(maximum: QuantisedMax, exceeded: np.ndarray) -> Any:
+    """The first point of the grid that no agent exceeds."""
+    index = exceeded.sum(axis=-1)
+    return maximum.grid[index] if maximum.grid.ndim == 1 else maximum.grid[np.arange(len(index)), index]
 
 
-def _shaped(flat: np.ndarray, shapes: Sequence[tuple[int, ...]]) -> tuple[Any, ...]:
+def _unflatten(flat: np.ndarray, shapes: Sequence[tuple[int, ...]]) -> tuple[Any, ...]:
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes], dtype=int)
-    return tuple(own.reshape(shape)[()] for own, shape in zip(np.split(flat, ends), shapes, strict=False))
+    return tuple(piece.reshape(shape)[()] for piece, shape in zip(np.split(flat, ends), shapes, strict=False))
 
 
-class SecureAllReduce(Generic[T]):
-    """It serves as a `TreeSum` does. A checkpoint holds no mask, so after a resume the sum begins again."""
+def _digit_range(values: Array) -> tuple[int, int]:
+    """The lowest place that these finite values may need, and the first place that is above them all."""
+    exponents = np.frexp(values[values != 0])[1]
+    if not len(exponents):
+        return _DIGIT_PLACES[-1], _DIGIT_PLACES[0]
+    lowest_bit = int(exponents.min()) - 53
+    highest_bit = int(exponents.max())
+    return lowest_bit // _DIGIT_BITS, -(-highest_bit // _DIGIT_BITS)
 
-    kept: ClassVar = {"own": "_own"}
 
-    def __init__(self, place: Neighbourhood, own: T, masks: Masks) -> None:
-        self._place, self._own, self._masks = place, own, masks
-        self._passes: Generator[Pass, Any, T] | None = None
-        self._sum: TreeAllReduce[Any] | None = None
-        self.total: T | None = None
+def _to_digits(values: Array, places: range) -> np.ndarray:
+    """Signed digits, in a row for each place, the lowest first. The places must cover the values' range."""
+    digits = np.empty((len(places), len(values)), dtype=np.int64)
+    for row, place in reversed(list(enumerate(places))):
+        digit = np.trunc(np.ldexp(values, -_DIGIT_BITS * place))
+        digits[row] = digit
+        values = values - np.ldexp(digit, _DIGIT_BITS * place)
+    return digits
 
-    def advance(self, received: Mapping[int, Any]) -> dict[int, Any]:
-        outbox = self._sum.advance(received) if self._sum else {}
-        if self._sum and self._sum.total is None:
-            return outbox
-        self._passes = self._passes or secure_passes(self._own, self._masks, self._place.agents)
-        try:
-            part, read = self._passes.send(self._sum and self._sum.total)
-        except StopIteration as ending:
-            self.total = ending.value
-            return {}
-        self._sum = TreeAllReduce(self._place, part, read=read)
-        return self._sum.advance({})
+
+def propagate_carries(digits: np.ndarray) -> np.ndarray:
+    """From digits of any size and sign to 32-bit digits in two's complement. The carry out of the top is dropped."""
+    normalised = np.empty(digits.shape, dtype=np.uint32)
+    carry = 0
+    for row, digit in enumerate(digits):
+        with_carry = digit + carry
+        normalised[row] = with_carry
+        carry = with_carry >> _DIGIT_BITS
+    return normalised
+
+
+def from_digits(digits: np.ndarray, places: range) -> Array:
+    """The floats, each within its last bit of the exact value."""
+    signs = np.where(digits[-1] >> (_DIGIT_BITS - 1), -1, 1)
+    magnitudes = propagate_carries(signs * digits)
+    with np.errstate(over="ignore"):
+        rows = zip(magnitudes, places, strict=True)
+        return signs * sum(np.ldexp(digit.astype(float), _DIGIT_BITS * place) for digit, place in rows)

@@ -1,4 +1,8 @@
-"""The processes of a job. They meet here before and after a run; during it there is only the transport."""
+"""The processes of a job: their ranks, the agents that each hosts, and how they share settings and fail together.
+
+The ranks communicate here before and after a run, always through rank 0. During a run there is only the transport.
+Nothing here is masked. Values that depend on a site's data go through `AllReduce`, which is built on this.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -8,20 +12,23 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..common.errors import InputError, SharedInputError, WithheldError
+from .links import Conditions
 from .log import MessageLog
-from .privacy import Cleartext, Withholding, require_clear
-from .scheduler import Conditions, EventScheduler, Node, ReliableScheduler, RoundScheduler
+from .privacy import Cleartext, ErrorRedactor, require_cleartext_allowed
+from .scheduler import EventScheduler, Node, ReliableScheduler, RoundScheduler
 from .transport import Link, LocalTransport, Transport
 
 T = TypeVar("T")
 
-LEAST_PATIENCE = 10.0
-"""Seconds. Setting up loads libraries, which takes longer than a round."""
-_SETTLING = "settings and results that all ranks need"
-_YES_OR_NO = "a yes or a no, such as whether its time is up"
+MIN_TIMEOUT = 10.0
+"""Seconds, outside the rounds. Setting up loads libraries, which takes longer than a round."""
+YES_OR_NO = "a yes or a no, such as whether its time is up"
+_SETTINGS_AND_RESULTS = "settings and results that all ranks need"
 
 
 class World(ABC):
+    """Every rank must make the same collective calls in the same order. `about` says what is sent, for the log."""
+
     rank: int
     size: int
 
@@ -30,27 +37,23 @@ class World(ABC):
         self.prints_errors = False
         """Whether a command will print them. Under a launcher they are printed in any case, and on another host."""
         self._masked = False
-        self._withholding: Withholding | None = None
+        self._redactor: ErrorRedactor | None = None
 
     @abstractmethod
-    def _gather(self, value: T) -> list[T]: ...
+    def _gather(self, value: T) -> list[T]:
+        """Every rank's value on rank 0, and an empty list elsewhere."""
 
     @abstractmethod
-    def _scatter(self, values: Sequence[T]) -> T: ...
-
-    def scheduler(
-        self, nodes: Mapping[int, Node], links: Collection[Link], agents: int, conditions: Conditions, reliable: bool
-    ) -> RoundScheduler:
-        """What runs this rank's nodes. `reliable` ones take their steps together, and get every message in time."""
-        free = conditions.asynchronous and not (reliable or conditions.clock)
-        transport = self.transport(links, agents, free, conditions.timeout)
-        kind = EventScheduler if conditions.asynchronous and conditions.clock else RoundScheduler
-        rounds = (ReliableScheduler if reliable and conditions.imperfect else kind)(nodes, transport, conditions)
-        rounds.log = self.log
-        return rounds
+    def _scatter(self, values: Sequence[T]) -> T:
+        """This rank's entry of rank 0's values."""
 
     @abstractmethod
     def _transport(self, links: Collection[Link], agents: int, asynchronous: bool, timeout: float) -> Transport: ...
+
+    def local_agents(self, agents: int, rank: int | None = None) -> range:
+        """The consecutive agents that live on a rank, by default this one."""
+        rank = self.rank if rank is None else rank
+        return range(rank * agents // self.size, (rank + 1) * agents // self.size)
 
     def transport(
         self, links: Collection[Link], agents: int, asynchronous: bool = False, timeout: float = inf
@@ -60,10 +63,22 @@ class World(ABC):
         transport.masked = self._masked
         return transport
 
+    def scheduler(
+        self, nodes: Mapping[int, Node], links: Collection[Link], agents: int, conditions: Conditions, reliable: bool
+    ) -> RoundScheduler:
+        """What runs this rank's nodes. `reliable` nodes take their steps together, and get every message in time."""
+        free_running = conditions.asynchronous and not (reliable or conditions.clock)
+        transport = self.transport(links, agents, free_running, conditions.timeout)
+        if reliable and conditions.imperfect:
+            return ReliableScheduler(nodes, transport, conditions, self.log)
+        if conditions.asynchronous and conditions.clock:
+            return EventScheduler(nodes, transport, conditions, self.log)
+        return RoundScheduler(nodes, transport, conditions, self.log)
+
     def single_process(self) -> "World":
-        """For work that this rank does without the others. It withholds errors as this one does."""
+        """A world for work that this rank does without the others. It redacts errors as this one does."""
         world = LocalWorld()
-        world._withholding = self._withholding
+        world._redactor = self._redactor
         return world
 
     def abort_on_error(self) -> AbstractContextManager[None]:
@@ -71,7 +86,7 @@ class World(ABC):
         return nullcontext()
 
     def timeout(self, seconds: float) -> AbstractContextManager[None]:
-        """A block in which a rank that keeps a meeting waiting for so long raises TimeoutError in the others."""
+        """A block in which a rank that is so late for a collective call raises TimeoutError in the others."""
         return nullcontext()
 
     @contextmanager
@@ -80,91 +95,86 @@ class World(ABC):
 
         The reports of such errors go to files in `folder`. A lone Python caller has the data, and gets them whole.
         """
-        before = self._masked, self._withholding
-        withholds = discreet and (self.size > 1 or self.prints_errors)
-        self._masked, self._withholding = masked, Withholding(self.rank, folder) if withholds else None
+        before = self._masked, self._redactor
+        redacts = discreet and (self.size > 1 or self.prints_errors)
+        self._masked = masked
+        self._redactor = ErrorRedactor(self.rank, folder) if redacts else None
         try:
             yield
         except (SharedInputError, OSError, MemoryError):
             raise
         except Exception as error:
-            if not self._withholding:
+            if not self._redactor:
                 raise
             kind = InputError if isinstance(error, InputError) else WithheldError
-            raise kind(self._withholding.public_text(error)) from None
+            raise kind(self._redactor.public_text(error)) from None
         finally:
-            self._masked, self._withholding = before
-
-    def _admit(self, about: str, values: Sequence[Any]) -> None:
-        for value in values if self._masked else ():
-            require_clear(about, value)
-
-    def gather(self, value: T, about: str = _YES_OR_NO) -> list[T]:
-        """Every rank's value on rank 0, and an empty list elsewhere. `about` says what it is, for the log."""
-        self._admit(about, [value])
-        if self.rank:
-            self.log.meeting("rank 0", about, value)
-        return self._gather(value)
-
-    def broadcast(self, value: T, about: str = _SETTLING) -> T:
-        """Rank 0's value on every rank."""
-        if self.rank == 0 and self.size > 1:
-            self.log.meeting("all ranks", about, value)
-        return self._scatter([value] * self.size)
-
-    def allgather(self, value: T, about: str = _YES_OR_NO) -> list[T]:
-        """Every rank's value on every rank."""
-        return self.broadcast(self.gather(value, about), about)
-
-    def gather_by_agent(self, values: Sequence[T], about: str) -> list[T]:
-        """From a value for each of this rank's agents to those of all, in order, on rank 0. No mask covers them."""
-        self._admit(about, values)
-        for index, value in enumerate(values):
-            self.log.meeting("rank 0", about, value, index)
-        return [value for part in self._gather(values) for value in part]
-
-    def allgather_by_agent(self, values: Sequence[T], about: str) -> list[T]:
-        """The same on every rank."""
-        return self.broadcast(self.gather_by_agent(values, about), about)
+            self._masked, self._redactor = before
 
     def on_all_ranks(self, action: Callable[[], T], quotes_data: bool = True) -> T:
         """Run a set-up action on every rank. If any meets bad input, all raise the first such error.
 
-        Where errors are withheld they raise every rank's, as far as it is public. All is, without `quotes_data`.
+        Where errors are redacted, all raise the public text of every rank's error. Pass `quotes_data=False` for an
+        action whose errors quote no data, and so need no redacting.
         """
-        withholding = self._withholding if quotes_data else None
-        outcome: Any = None
+        redactor = self._redactor if quotes_data else None
+        result: Any = None
         complaint, cause = "", None
         try:
-            outcome = action()
+            result = action()
         except InputError as error:
-            if withholding and not isinstance(error, SharedInputError):
-                complaint = withholding.public_text(error)
+            if redactor and not isinstance(error, SharedInputError):
+                complaint = redactor.public_text(error)
             else:
                 complaint, cause = str(error), error
-        if complaints := list(dict.fromkeys(filter(None, self.allgather(complaint, Cleartext.REFUSAL)))):
-            raise SharedInputError("\n".join(complaints) if withholding else complaints[0]) from cause
-        return outcome
+        complaints = [text for text in dict.fromkeys(self.allgather(complaint, Cleartext.REFUSAL)) if text]
+        if complaints:
+            raise SharedInputError("\n".join(complaints) if redactor else complaints[0]) from cause
+        return result
 
-    def on_root(self, action: Callable[[], T], about: str = _SETTLING, quotes_data: bool = True) -> T:
-        """Run a set-up action on rank 0, and give every rank its outcome or its input error."""
-        outcome: Any = self.on_all_ranks(lambda: action() if self.rank == 0 else None, quotes_data)
-        return self.broadcast(outcome, about)
+    def on_root(self, action: Callable[[], T], about: str = _SETTINGS_AND_RESULTS, quotes_data: bool = True) -> T:
+        """Run a set-up action on rank 0, and give every rank its result or its input error."""
+        result: Any = self.on_all_ranks(lambda: action() if self.rank == 0 else None, quotes_data)
+        return self.broadcast(result, about)
 
-    def scatter(self, agents: int, make: Callable[[], Sequence[T]]) -> dict[int, T]:
-        """Make one value per agent on rank 0, and give each rank those of its own agents."""
-        about = "its rows of the one table, which rank 0 has read"
-        values = self.on_all_ranks(lambda: make() if self.rank == 0 else [])
-        self._admit(about, values)
+    def barrier(self) -> None:
+        self.allgather(None)
+
+    def broadcast(self, value: T, about: str = _SETTINGS_AND_RESULTS) -> T:
+        """Rank 0's value on every rank. Masks do not restrict it, so it must hold nothing private to rank 0's site."""
+        if self.rank == 0 and self.size > 1:
+            self.log.between_ranks("all ranks", about, value)
+        return self._scatter([value] * self.size)
+
+    def allgather(self, value: T, about: str = YES_OR_NO) -> list[T]:
+        """Every rank's value on every rank."""
+        self._require_allowed(about, [value])
+        if self.rank:
+            self.log.between_ranks("rank 0", about, value)
+        return self.broadcast(self._gather(value), about)
+
+    def gather_by_agent(self, values: Sequence[T], about: str) -> list[T]:
+        """From a value for each of this rank's agents to those of all agents, in order, on rank 0."""
+        self._require_allowed(about, values)
+        for index, value in enumerate(values):
+            self.log.between_ranks("rank 0", about, value, index)
+        return [value for of_rank in self._gather(values) for value in of_rank]
+
+    def allgather_by_agent(self, values: Sequence[T], about: str) -> list[T]:  # TEMP: use AllReduce.allgather.
+        return self.broadcast(self.gather_by_agent(values, about), about)
+
+    def scatter(self, agents: int, values: Sequence[T], about: str) -> dict[int, T]:
+        """From a value for each agent on rank 0, and none elsewhere, to those of this rank's agents."""
+        self._require_allowed(about, values)
         for agent, value in enumerate(values[1:], start=1):
-            self.log.meeting(f"agent {agent}", about, value)
+            self.log.between_ranks(f"agent {agent}", about, value)
         ranks = range(self.size if self.rank == 0 else 0)
         return self._scatter([{agent: values[agent] for agent in self.local_agents(agents, rank)} for rank in ranks])
 
-    def local_agents(self, agents: int, rank: int | None = None) -> range:
-        """The consecutive agents that live on a rank, by default this one."""
-        rank = self.rank if rank is None else rank
-        return range(rank * agents // self.size, (rank + 1) * agents // self.size)
+    def _require_allowed(self, about: str, values: Sequence[Any]) -> None:
+        if self._masked:
+            for value in values:
+                require_cleartext_allowed(about, value)
 
 
 class LocalWorld(World):

@@ -10,6 +10,7 @@ from ...common import memory
 from ...common.arrays import Array
 from ...common.errors import InputError
 from ...common.streams import Stream, stream
+from ...network.allreduce import AllReduce
 from ...network.world import World
 from ...problems.robust_lp import random_rows
 from ..config.fields import matrix
@@ -31,7 +32,7 @@ def load(section: RobustLpSection, world: World, agents: int, seed: int) -> tupl
         key = "files" if section.files else "constraints"
         raise InputError(f"problem.{key} has {section.implied_agents} entries, but the network has {agents} agents.")
     if file := section.file:
-        parts = world.scatter(agents, lambda: _split(file, agents))
+        parts = AllReduce(world).scatter(agents, lambda: _split(file, agents))
     else:
         world.on_all_ranks(lambda: _require_memory(section, len(world.local_agents(agents))))
         parts = world.on_all_ranks(lambda: {agent: _own(section, agent, seed) for agent in world.local_agents(agents)})

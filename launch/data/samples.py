@@ -58,7 +58,7 @@ def load(
     def dealt() -> list[SampleBlock]:
         return _deal(blocks[0], survey, agents, seed) if column is None else _by_site(blocks[0], survey, sites)
 
-    blocks = blocks if data.per_agent else world.scatter(len(sites), dealt)
+    blocks = blocks if data.per_agent else survey.totals.scatter(len(sites), dealt)
     counts = row_counts(blocks, totals() if totals else survey.totals)
     return Dataset(encoding, classes, blocks, *counts, sites, survey.roles.names, survey.readings, notes)
 
@@ -114,7 +114,7 @@ def _fill_gaps(survey: TableProfile, encoding: Encoding, blocks: dict[int, Sampl
     ]
     if not names:
         return []
-    if survey.data.min_rows and len(survey.totals.places) > 1:
+    if survey.data.min_rows and len(survey.totals.neighbourhoods) > 1:
         survey.world.on_all_ranks(lambda: require_safe_means(blocks, names, encoding, survey.data))
     columns, add_up = [encoding.spans[name][0] for name in names], survey.totals.network_sum("the means that fill gaps")
     parts, means = [(block.masses, block.values[:, columns]) for block in blocks.values()], np.zeros(len(names))

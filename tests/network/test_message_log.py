@@ -41,6 +41,7 @@ class Leaves(pickle.Pickler):
             self.texts.add(value.hex() if isinstance(value, bytes) else json.dumps(value)[1:-1])
         else:
             self.framing |= {getattr(value, key, "") for key in ("__module__", "__qualname__")}
+            self.framing |= set(getattr(value, "stored_as", ()))  # The log shows these fields under other names.
             return None
         return "seen"
 

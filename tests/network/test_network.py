@@ -13,7 +13,7 @@ from netdro.network import graphs
 from netdro.network.messages import Envelope, payload_bytes
 from netdro.network.scheduler import RoundScheduler
 from netdro.network.sums import TreeAllReduce
-from netdro.network.topology import _rough_connectivity, neighbourhoods_of
+from netdro.network.topology import _estimate_algebraic_connectivity, neighbourhoods_of
 from netdro.network.transport import LocalTransport
 
 
@@ -95,7 +95,7 @@ def test_all_agents_get_the_same_sum_in_the_same_round(graph):
 )
 def test_the_connectivity_of_a_large_graph_is_near_its_eigenvalue(graph):
     exact = np.linalg.eigvalsh(nx.laplacian_matrix(graph).toarray())[1]
-    assert _rough_connectivity(graph) == pytest.approx(exact, rel=0.05)
+    assert _estimate_algebraic_connectivity(graph) == pytest.approx(exact, rel=0.05)
 
 
 def test_a_failure_names_the_agent():
