@@ -1,4 +1,8 @@
-"""The pieces that config sections are made of, and the wording of their errors."""
+"""What config sections are made of: their base class, the types of their keys, and the wording of their errors.
+
+A section is a frozen pydantic model with one field for each key. Its checks need no data. What does, such as the
+length of a vector or the name of a column, is checked when the section builds its object.
+"""
 
 import math
 from collections.abc import Mapping
@@ -30,16 +34,16 @@ IN_MEMORY_KEYS = ("table", "tables")
 """The keys that hold samples, which are neither converted nor stored."""
 
 
-class _Checked(type(BaseModel)):
+class _RaisesInputError(type(BaseModel)):
     def __call__(cls, *arguments: Any, **keys: Any) -> Any:
-        """A section made in Python complains as one read from a config does."""
+        """A section made in Python reports an error as one read from a config does."""
         try:
             return super().__call__(*arguments, **keys)
         except ValidationError as error:
             raise InputError(explain(error)) from None
 
 
-class Section(BaseModel, metaclass=_Checked):
+class Section(BaseModel, metaclass=_RaisesInputError):
     model_config = ConfigDict(frozen=True, validate_default=True, defer_build=True)
 
     @model_validator(mode="before")
@@ -54,9 +58,18 @@ class Section(BaseModel, metaclass=_Checked):
         return given
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A section that arrives from another rank has not been through the validation that completes its class."""
-        type(self).model_rebuild()
-        super().__setstate__(state)
+        """Unpickling does not validate. The section may come from another rank, or from an earlier release."""
+        section = type(self)
+        section.model_rebuild()  # The class is built only when it is first needed.
+        stored = state["__dict__"]
+        # A key or a private attribute that the earlier release did not have gets its default.
+        values = {
+            key: stored[key] if key in stored else field.get_default(call_default_factory=True)
+            for key, field in section.model_fields.items()
+        }
+        private = {name: attribute.get_default() for name, attribute in section.__private_attributes__.items()}
+        private |= state.get("__pydantic_private__") or {}
+        super().__setstate__(state | {"__dict__": values, "__pydantic_private__": private or None})
 
     def changed(self, **keys: Any) -> Self:
         """A copy with other values. Unlike `model_copy`, it is validated."""
@@ -76,39 +89,69 @@ def to_plain(values: Any, depth: int = 0) -> Any:
     if isinstance(values, Section | Mapping):
         items = ((key, value) for key, value in dict(values).items() if value is not None)
         return {key: value if key in IN_MEMORY_KEYS else to_plain(value, depth + 1) for key, value in items}
-    if hasattr(values, "is_directed"):
+    if hasattr(values, "is_directed"):  # A networkx graph, told without importing networkx.
         from ...network.graphs import numbered_edges
 
         return {"edges": to_plain(numbered_edges(values)), "agents": len(values), "directed": values.is_directed()}
     if hasattr(values, "__array__"):
         return np.asarray(values).tolist()
-    return [to_plain(value, depth + 1) for value in values] if isinstance(values, list | tuple | range) else values
+    if isinstance(values, list | tuple | range):
+        return [to_plain(value, depth + 1) for value in values]
+    return values
 
 
 def validate_variant(
     given: Any, key: str, sections: Mapping[str, type[Section]], default: str, info: ValidationInfo
 ) -> Any:
-    """Validate a section whose other keys depend on one of them. A bare name stands for {key: name}."""
-    given = {key: given} if isinstance(given, str) else given
-    name = given.get(key, default) if isinstance(given, Mapping) else default
+    """Validate as that one of `sections` which the value of `key` names. A bare name stands for {key: name}."""
+    if isinstance(given, str):
+        given = {key: given}
+    name = default
+    if isinstance(given, Mapping):
+        name = given.get(key, default)
+        given = {**given, key: name}
     if not isinstance(name, str) or name not in sections:
         raise ValueError(f"unknown {key} {_shown(name)}. {suggestion(str(name), sections)}")
-    return sections[name].model_validate(
-        {**given, key: name} if isinstance(given, Mapping) else given, context=info.context
-    )
+    return sections[name].model_validate(given, context=info.context)
+
+
+def explain(error: ValidationError) -> str:
+    """The first of pydantic's errors, in terms of the config's keys."""
+    first = error.errors()[0]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(".")
+    match first["type"]:
+        case "value_error":
+            text = first["msg"].removeprefix("Value error, ")
+        case "missing":
+            text = "this key is required."
+        case "path_type":
+            text = f"expected a file name, but got {_shown(first['input'])}."
+        case _:
+            text = f"{first['msg'].replace('Input should be', 'expected')}, but got {_shown(first['input'])}."
+    return f"{key}: {text}" if key else text
+
+
+def _shown(value: Any) -> str:
+    text = "nothing" if value is None else repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+# The types of keys
 
 
 def _number(given: Any) -> float:
     try:
-        if not isinstance(given, bool) and not math.isnan(value := float(given)):
-            return value
+        value = float(given)
     except (TypeError, ValueError, OverflowError):
-        pass
-    raise ValueError(f"expected a number, but got {_shown(given)}.")
+        value = math.nan
+    if isinstance(given, bool) or math.isnan(value):
+        raise ValueError(f"expected a number, but got {_shown(given)}.")
+    return value
 
 
 def _whole(given: Any) -> int:
-    if not (value := _number(given)).is_integer():
+    value = _number(given)
+    if not value.is_integer():
         raise ValueError(f"expected a whole number, but got {_shown(given)}.")
     return given if isinstance(given, int) else int(value)
 
@@ -118,7 +161,8 @@ def _numbers(given: Any) -> float | list[float]:
 
 
 def _one_two_inf(given: Any) -> float:
-    if (value := _number(given)) not in (1, 2, math.inf):
+    value = _number(given)
+    if value not in (1, 2, math.inf):
         raise ValueError(f"expected 1, 2 or inf, but got {_shown(given)}.")
     return value if value == math.inf else int(value)
 
@@ -136,7 +180,7 @@ def per_agent(kind: Any) -> Any:
     """The type of a key that takes one value, or a list with one for each agent."""
     return Annotated[
         kind,
-        WrapValidator(lambda given, check: [check(own) for own in given] if isinstance(given, list) else check(given)),
+        WrapValidator(lambda given, check: list(map(check, given)) if isinstance(given, list) else check(given)),
         PlainSerializer(lambda value: value),
     ]
 
@@ -157,18 +201,19 @@ def _as_list(given: Any) -> Any:
     return given if isinstance(given, list) else [given]
 
 
-def located(path: Path, info: ValidationInfo) -> Path:
-    """Paths are relative to the config."""
-    return ((info.context or {}).get("folder", Path()) / path.expanduser()).resolve()
+def _located(path: Path, info: ValidationInfo) -> Path:
+    """Paths are relative to the config's folder."""
+    folder = (info.context or {}).get("folder", Path())
+    return (folder / path.expanduser()).resolve()
 
 
-def _reference(given: Any, info: ValidationInfo) -> Any:
+def _python_reference(given: Any, info: ValidationInfo) -> Any:
     if callable(given) or str(given).startswith(UNSAVED):
         return given
     file, colon, name = str(given).rpartition(":")
     if not (colon and name.isidentifier()):
         raise ValueError(f"expected FILE.py:NAME, but got {_shown(given)}.")
-    return f"{located(Path(file), info)}:{name}"
+    return f"{_located(Path(file), info)}:{name}"
 
 
 Finite = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
@@ -185,13 +230,17 @@ OneTwoInf = Annotated[Any, PlainValidator(_one_two_inf)]
 Column = Annotated[Any, PlainValidator(_column)]
 Columns = Annotated[list[Column], BeforeValidator(_as_list)]
 Labels = Annotated[list[Annotated[Any, PlainValidator(_label)]], BeforeValidator(_as_list)]
-"""These two take one entry in place of a list."""
-File = Annotated[Path, AfterValidator(located), PlainSerializer(lambda path: str(path))]
-PythonObject = Annotated[Any, AfterValidator(_reference)]
+"""Columns and Labels also take one entry in place of a list."""
+File = Annotated[Path, AfterValidator(_located), PlainSerializer(lambda path: str(path))]
+PythonObject = Annotated[Any, AfterValidator(_python_reference)]
 """FILE.py:NAME, or in a dict the function itself."""
 
 
+# From the values of keys to arrays, once their sizes are known
+
+
 def vector(given: float | list[float], size: int, key: str, meaning: str) -> Array:
+    """One number stands for every entry. `meaning` tells in an error what the entries are for."""
     if isinstance(given, list) and len(given) != size:
         raise InputError(f"{key}: expected {size} numbers ({meaning}), but got {len(given)}.")
     return np.broadcast_to(np.asarray(given, dtype=float), size).copy()
@@ -203,30 +252,13 @@ def matrix(given: list[list[float]], width: int, key: str, meaning: str) -> Arra
 
 
 def positions(given: list[str | int], names: list[str], key: str, complaint: str) -> tuple[int, ...]:
-    """From names or positions, to positions."""
-    known = {key: index for spell in (folded, str) for index, key in enumerate(map(spell, names))}
-    found = [known.get(str(entry), known.get(folded(entry), entry)) for entry in given]
-    for entry in (entry for entry in found if entry not in range(-len(names), len(names))):
-        raise InputError(f"{key}: {complaint.format(entry)}. {suggestion(str(entry), names)}")
-    return tuple(int(entry) % len(names) for entry in found)
-
-
-def explain(error: ValidationError) -> str:
-    """One complaint, in the config's own keys."""
-    first = error.errors()[0]
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(".")
-    match first["type"]:
-        case "value_error":
-            text = first["msg"].removeprefix("Value error, ")
-        case "missing":
-            text = "this key is required."
-        case "path_type":
-            text = f"expected a file name, but got {_shown(first['input'])}."
-        case _:
-            text = f"{first['msg'].replace('Input should be', 'expected')}, but got {_shown(first['input'])}."
-    return f"{key}: {text}" if key else text
-
-
-def _shown(value: Any) -> str:
-    text = "nothing" if value is None else repr(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    """From names or positions, to positions. An exact name comes before one that differs in case or spacing."""
+    known = {folded(name): index for index, name in enumerate(names)}
+    known |= {str(name): index for index, name in enumerate(names)}
+    found = []
+    for entry in given:
+        position = known.get(str(entry), known.get(folded(entry), entry))
+        if position not in range(-len(names), len(names)):
+            raise InputError(f"{key}: {complaint.format(entry)}. {suggestion(str(entry), names)}")
+        found.append(int(position) % len(names))
+    return tuple(found)

@@ -25,12 +25,6 @@ RELEASED = ROOT / "tests" / "released"
 LINES = (RELEASED / "surface.txt").read_text().splitlines()
 RELEASES = ["a4c257c", "11b0a71"]
 """Each has a folder that its own code wrote. Never write one again with later code."""
-BROKEN = pytest.mark.xfail(
-    strict=True,
-    raises=(ModuleNotFoundError, AttributeError),
-    reason="Sections of a4c257c have moved since, and those that still open lack the keys added since.",
-)
-FIRST_BROKEN = [pytest.param("a4c257c", marks=BROKEN), *RELEASES[1:]]
 NEWTON = RELEASED / "11b0a71" / "newton"
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -119,16 +113,14 @@ def known_then(now, then):
 
 @pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("group", ["configs", "estimators", "others", "results", "settings"])
-def test_a_pickle_opens_whole_and_can_be_pickled_again(release, group, request):
-    if release == "a4c257c" and group in ("configs", "estimators", "settings"):
-        request.applymarker(BROKEN)
+def test_a_pickle_opens_whole_and_can_be_pickled_again(release, group):
     opened, then = unpickled(release, group), expected(release, group)
     assert known_then(contents(opened), then) == then
-    if (release, group) != ("a4c257c", "estimators"):  # These hold a worst case, which a pickle now leaves out.
+    if (release, group) != ("a4c257c", "estimators"):  # These hold a worst case, which a new pickle leaves out.
         assert contents(pickle.loads(pickle.dumps(opened))) == contents(opened)
 
 
-@pytest.mark.parametrize("release", FIRST_BROKEN)
+@pytest.mark.parametrize("release", RELEASES)
 def test_pickled_objects_are_of_the_public_classes(release):
     for module, group in ((settings, "settings"), (netdro, "others")):
         for name, value in unpickled(release, group).items():
@@ -136,7 +128,7 @@ def test_pickled_objects_are_of_the_public_classes(release):
                 assert value is getattr(module, name) or isinstance(value, getattr(module, name)), name
 
 
-@pytest.mark.parametrize("release", FIRST_BROKEN)
+@pytest.mark.parametrize("release", RELEASES)
 def test_a_pickled_config_is_solved_as_it_was(release):
     for name, config in unpickled(release, "configs").items():
         result, then = netdro.solve(config), expected(release, "objectives")[name]
@@ -152,7 +144,7 @@ def test_a_pickled_result_is_shown_and_saved(release):
         assert netdro.Result.load(name).to_json() == result.to_json()
 
 
-@pytest.mark.parametrize("release", FIRST_BROKEN)
+@pytest.mark.parametrize("release", RELEASES)
 def test_a_pickled_estimator_predicts_as_it_did(release):
     then = expected(release, "predictions")
     for name, model in unpickled(release, "estimators").items():
