@@ -13,14 +13,14 @@ from ..network.world import LocalWorld
 from .config.data import ReadingSection
 from .ranks.current import is_root_rank
 from .report.summary import summarise
-from .store import folder as files
+from .store import folder as run_folder
 from .store.model import FittedModel
 from .store.record import HOW_TO_FINISH, AgentResult, Phase, RunRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["AgentResult", "Result", "result_of"]  # Pickled estimators look for the first two here.
+__all__ = ["AgentResult", "Result", "result_of"]  # Released pickles look for the first two here.
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,17 +34,18 @@ class Result(RunRecord):
         """Write a run folder. Under mpirun only rank 0 does, with its own agents' part of the worst case."""
         if not is_root_rank():
             return
-        with files.locked(target := Path(folder), LocalWorld()):
-            files.claim(target, overwrite)
-            files.clear(target)
-            files.write_tables(target / files.WORST_CASE, self.worst_case)
-            files.write_text(target / files.CONFIG, self.config)
-            files.write_final(target, self)
+        target = Path(folder)
+        with run_folder.locked(target, LocalWorld()):
+            run_folder.claim(target, overwrite)
+            run_folder.clear(target)
+            run_folder.write_tables(target / run_folder.WORST_CASE, self.worst_case)
+            run_folder.write_text(target / run_folder.CONFIG, self.config)
+            run_folder.write_final(target, self)
 
     @staticmethod
     def load(folder: str | os.PathLike[str]) -> "Result":
         """A run that was cut short gives its best point so far. One that has none for the whole problem is refused."""
-        record = files.read(Path(folder))
+        record = run_folder.read(Path(folder))
         if record.unfinished in (Phase.CROSS_VALIDATION, Phase.LABELS):
             raise InputError(f"{folder}: the run has not finished its {record.unfinished}. {HOW_TO_FINISH}")
         return result_of(record)

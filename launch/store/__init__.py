@@ -1,1 +1,1 @@
-"""The record of a run, its folder and its checkpoints."""
+"""What a run leaves on disk: its record, run folder, checkpoints, message logs and exported model."""

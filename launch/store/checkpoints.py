@@ -1,14 +1,15 @@
-"""Each agent's checkpoints: writing them as the run goes, and finding a round that all can resume from.
+"""Checkpoints, from which an interrupted run resumes.
 
-The finished stages of a run that has several: each radius of a cross-validation, and each label of a classifier.
+    checkpoints/agent-I/round-K.json.gz   the state of agent I after round K, written by the rank that hosts it
+    checkpoints/STAGE.json.gz             a finished stage: one radius of a cross-validation, or one label
 
-A stage is the records of its solves. They hold fits and counts that all ranks know, and no samples, so rank 0 stores
-them for all. A resumed run goes through the same steps, and takes these records in place of solving.
+All agents write after the same rounds, so writing needs no message. A run resumes from the latest round that every
+agent has. Each agent's file also holds the run's fingerprint, under the key "facts", and a run whose fingerprint
+differs is refused. The file of round 0 holds only that. "Collective" marks a call that every rank must make.
 """
 
 import time
 from collections.abc import Callable, Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -21,103 +22,103 @@ from ...solvers.outcome import Limits, Record, Status
 from ..config.data import DataSection
 from ..config.schema import Config
 from . import codec, fingerprint, folder
+from .fingerprint import Fingerprint
 from .live import Live
 from .record import AgentResult, RunRecord, trace_table
 
-FORMAT = 2
-_SCALARS = len(Record._fields) - 1
+_FORMAT = 2
+_STAGE_FORMAT = 1
+_SUFFIX = ".json.gz"
+_TRACE_SCALARS = len(Record._fields) - 1
+"""A row of a stored trace has this many scalars, and then x."""
+
+Checkpoint = dict[str, Any]
+"""The contents of one file."""
 
 
 class ResumeCheck:
-    """What is known of a run before anything is sent, so that a resume can be refused in time.
+    """Compares a run with the stored one before anything is sent, so that a resume can be refused in time.
 
-    Where the sites keep their rows from each other, that includes a digest of each table. A changed table would
-    otherwise show in the difference between two runs' totals, before it was refused.
+    Where the sites keep their rows private, it also compares a digest of each table. A changed table would otherwise
+    show in the difference between the two runs' network sums, before it was refused.
     """
 
-    def __init__(self, data: DataSection | None, discreet: bool, world: World) -> None:
-        self._world, self.tables = world, dict[int, dict[str, str]]()
+    def __init__(self, data: DataSection | None, private: bool, world: World) -> None:
+        self._world = world
+        self.tables: dict[int, Fingerprint] = {}
         if data and data.per_agent:
             self._agents = world.local_agents(data.agents) if data.agents else list(data.per_agent)
-            self.tables = {agent: fingerprint.of_table(data, agent) for agent in self._agents if discreet}
+            if private:
+                self.tables = {agent: fingerprint.of_table(data, agent) for agent in self._agents}
         else:
             self._agents = [0] if world.rank == 0 else []
 
-    def require_resumable(self, out: Path, settings: dict[str, str], known: Callable[[str], bool]) -> None:
-        """Compares the tables, and the settings whose keys are `known`, with those stored. Every rank must ask."""
+    def require_resumable(self, out: Path, settings: Fingerprint, is_known: Callable[[str], bool]) -> None:
+        """Compare the tables, and those settings whose keys are known already, with the stored ones. Collective."""
+        known_settings = {key: value for key, value in settings.items() if is_known(key)}
 
         def compare() -> None:
             for agent in self._agents:
-                checkpoints = (folder.read_compressed(_path(out, agent, round)) for round in _rounds_of(out, agent))
-                if stored := next(filter(None, checkpoints), None):
-                    tables = self.tables.get(agent, {})
-                    before = {key: fact for key, fact in stored.get("facts", {}).items() if known(key) or key in tables}
-                    now = {key: fact for key, fact in settings.items() if known(key)} | tables
-                    _require_unchanged(out, agent, stored, before, now)
+                checkpoint = _first_readable(out, agent)
+                if not checkpoint:
+                    continue
+                table = self.tables.get(agent, {})
+                stored = checkpoint.get("facts", {})
+                before = {key: value for key, value in stored.items() if is_known(key) or key in table}
+                _require_unchanged(out, agent, checkpoint, before, known_settings | table)
 
         self._world.on_all_ranks(compare)
 
 
-def _require_unchanged(
-    out: Path, agent: int, stored: dict[str, Any], before: Mapping[str, str], now: Mapping[str, str]
-) -> None:
-    if stored["format"] not in (1, FORMAT):
-        raise InputError(f"{out}: the checkpoint of agent {agent} has format {stored['format']}. Upgrade netdro.")
-    if changes := fingerprint.changes(before, now):
-        raise InputError(f"{out} cannot be resumed, because {changes}. Undo that, or choose another --out.")
-
-
-def _path(out: Path, agent: int, round: int) -> Path:
-    return out / folder.CHECKPOINTS / f"agent-{agent}" / f"round-{round}.json.gz"
-
-
-def _rounds_of(out: Path, agent: int) -> list[int]:
-    numbers = (path.name[6:-8] for path in _path(out, agent, 0).parent.glob("round-*.json.gz"))
-    return sorted(int(number) for number in numbers if number.isdecimal())
-
-
 class CheckpointFiles:
-    """The files of this rank's agents. Each holds the facts that a resumed run must find unchanged."""
+    """The checkpoint files of this rank's agents."""
 
     def __init__(
-        self, out: Path, config: Config, start: ResumeCheck, facts: Mapping[int, dict[str, str]], any_radius: bool
+        self, out: Path, config: Config, check: ResumeCheck, inputs: Mapping[int, Fingerprint], any_radius: bool
     ) -> None:
-        """With `any_radius`, a checkpoint of another radius is no conflict, but counts as one of round 0."""
+        """`inputs` has the fingerprint of what each agent read.
+
+        With `any_radius`, a checkpoint of another radius is no conflict, but counts as one of round 0.
+        """
+        self._out = out
+        self._any_radius = any_radius
         settings = fingerprint.of_config(config)
-        self._out, self._any_radius = out, any_radius
-        self._facts = {agent: settings | start.tables.get(agent, {}) | own for agent, own in facts.items()}
+        self._fingerprints = {agent: settings | check.tables.get(agent, {}) | inputs[agent] for agent in inputs}
 
     def write(self, agent: int, round: int, progress: Mapping[str, Any]) -> None:
-        stored = {"format": FORMAT, "agent": agent, "round": round, "facts": self._facts[agent], **progress}
-        folder.write_compressed(_path(self._out, agent, round), stored, durable=True)
+        heading = {"format": _FORMAT, "agent": agent, "round": round, "facts": self._fingerprints[agent]}
+        folder.write_compressed(_path(self._out, agent, round), {**heading, **progress}, durable=True)
 
     def restart(self) -> None:
         """Leave each agent with only round 0, and never without a checkpoint."""
-        for agent in self._facts:
+        for agent in self._fingerprints:
             self.write(agent, 0, {})
         self.discard_after(0)
 
-    def discard_after(self, round: int) -> None:
-        for agent in self._facts:
-            for later in (each for each in _rounds_of(self._out, agent) if each > round):
-                _path(self._out, agent, later).unlink()
+    def discard_after(self, last_round: int) -> None:
+        for agent in self._fingerprints:
+            for round in _stored_rounds(self._out, agent):
+                if round > last_round:
+                    _path(self._out, agent, round).unlink()
 
     def keep_newest(self, agent: int, count: int) -> None:
-        for old in _rounds_of(self._out, agent)[:-count]:
-            _path(self._out, agent, old).unlink()
+        for round in _stored_rounds(self._out, agent)[:-count]:
+            _path(self._out, agent, round).unlink()
 
-    def read(self, world: World) -> tuple[dict[int, dict[int, dict[str, Any]]], list[list[int]]]:
-        """The readable checkpoints of this rank's agents by round, and all agents' rounds. Every rank must ask."""
-        found = world.on_all_ranks(lambda: {agent: self._readable(agent) for agent in self._facts}, quotes_data=False)
-        rounds = world.allgather_by_agent([sorted(own) for own in found.values()], Cleartext.CHECKPOINTS)
+    def read(self, world: World) -> tuple[dict[int, dict[int, Checkpoint]], list[list[int]]]:
+        """The readable checkpoints of this rank's agents, by agent and round; and all agents' rounds. Collective."""
+        found = world.on_all_ranks(
+            lambda: {agent: self._readable(agent) for agent in self._fingerprints}, quotes_data=False
+        )
+        rounds = world.allgather_by_agent([sorted(by_round) for by_round in found.values()], Cleartext.CHECKPOINTS)
         world.on_root(lambda: self._require_some(rounds), quotes_data=False)
         return found, rounds
 
     def verify(self, world: World) -> bool:
-        """Whether the folder holds a start of this same run. Another run is refused. Every rank must ask."""
+        """Whether the folder holds a start of this same run. Another run is refused. Collective."""
         _, rounds = self.read(world)
         if not all(rounds) and world.on_root((self._out / folder.RESULT).exists):
-            raise SharedInputError(_left_behind(self._out, rounds))
+            raise SharedInputError(_no_common_round(self._out, rounds))
         return all(rounds)
 
     def _require_some(self, rounds: list[list[int]]) -> None:
@@ -126,43 +127,44 @@ class CheckpointFiles:
                 f"{self._out} holds a run but no checkpoint to resume from. Pass --overwrite to replace it."
             )
 
-    def _readable(self, agent: int) -> dict[int, dict[str, Any]]:
-        found, facts = {}, self._facts[agent]
-        for round in _rounds_of(self._out, agent):
-            if (stored := folder.read_compressed(_path(self._out, agent, round))) is None:
-                continue  # An earlier one must serve.
-            excused = {fingerprint.RADIUS: facts[fingerprint.RADIUS]} if self._any_radius else {}
-            _require_unchanged(self._out, agent, stored, stored.get("facts", {}) | excused, facts)
-            if stored["facts"].get(fingerprint.RADIUS) == facts.get(fingerprint.RADIUS):
-                found[round] = stored
+    def _readable(self, agent: int) -> dict[int, Checkpoint]:
+        now = self._fingerprints[agent]
+        found = {}
+        for round in _stored_rounds(self._out, agent):
+            checkpoint = folder.read_compressed(_path(self._out, agent, round))
+            if checkpoint is None:
+                continue  # It is damaged, so an earlier one must serve.
+            before = checkpoint.get("facts", {})
+            if self._any_radius:
+                before = before | {fingerprint.RADIUS: now[fingerprint.RADIUS]}
+            _require_unchanged(self._out, agent, checkpoint, before, now)
+            if checkpoint["facts"].get(fingerprint.RADIUS) == now.get(fingerprint.RADIUS):
+                found[round] = checkpoint
             else:
                 found[0] = {}
         return found
 
 
-def _left_behind(out: Path, rounds: list[list[int]]) -> str:
-    behind = min(range(len(rounds)), key=lambda agent: max(rounds[agent], default=-1))
-    return (
-        f"{out}: agent {behind} has no readable checkpoint of a round that the others have. Its rank "
-        "must see the folder that it wrote to. To start afresh, pass --overwrite in place of --resume."
-    )
-
-
 class Checkpoints:
-    """All agents write after the same rounds, so that no message need pass. A central method saves no progress."""
+    """Saves and restores the state of this rank's agents in one solve. A central method saves no progress."""
 
-    def __init__(self, out: Path, config: Config, start: ResumeCheck, live: Live) -> None:
-        self._out, self._live, self._team = out, live, live.team
-        facts = {agent: live.job.facts(agent) for agent in live.crew.workers}
-        self.files = CheckpointFiles(out, config, start, facts, config.has_auto_radius)
+    def __init__(self, out: Path, config: Config, check: ResumeCheck, live: Live) -> None:
+        self._out = out
+        self._live = live
+        self._team = live.team
+        self._method = config.method
+        self._codec = codec.Codec(self._method.stored)
+        inputs = {agent: live.job.facts(agent) for agent in live.crew.workers}
+        self.files = CheckpointFiles(out, config, check, inputs, config.has_auto_radius)
+        self.free_running = live.team is not None and not live.team.rounds.repeatable
+
         diameter = live.team.diameter if live.team else 0
         self._every = getattr(config.algorithm, "checkpoint_every", None) or config.method.checkpoint_every(diameter)
         # Ranks drift apart by up to the diameter, and a decision to stop takes two crossings of the network.
-        self._keep = 3 + 3 * diameter // self._every
-        self.free_running = live.team is not None and not live.team.rounds.repeatable
-        self._method, self._size = config.method, len(live.job.names)
-        self._codec = codec.Codec(self._method.stored)
-        self._traces: dict[int, np.ndarray] = dict.fromkeys(facts, np.empty((0, _SCALARS + self._size)))
+        self._files_to_keep = 3 + 3 * diameter // self._every
+
+        self._size = len(live.job.names)
+        self._traces: dict[int, np.ndarray] = dict.fromkeys(inputs, np.empty((0, _TRACE_SCALARS + self._size)))
 
     @property
     def due(self) -> bool:
@@ -175,81 +177,92 @@ class Checkpoints:
         for index, agent in team.agents.items():
             if not agent.resumable:
                 continue
-            progress = {"agent": agent, "links": team.rounds.state_of(index), "trace": self._trace(index)}
-            stored = {"seconds": self._live.seconds, "state": self._codec.encode(progress)}
-            stored["coordinates"] = self._live.job.coordinates
-            self.files.write(index, team.rounds.count, stored)
-            self.files.keep_newest(index, self._keep)
+            state = {"agent": agent, "links": team.rounds.state_of(index), "trace": self._trace_rows(index)}
+            progress = {
+                "seconds": self._live.seconds,
+                "state": self._codec.encode(state),
+                "coordinates": self._live.job.coordinates,
+            }
+            self.files.write(index, team.rounds.count, progress)
+            self.files.keep_newest(index, self._files_to_keep)
 
     def restore(self) -> int | None:
-        """Put this rank's agents in the state of the latest common round, and say which. All ranks must call it."""
+        """Put this rank's agents in the state of the latest common round. Collective.
+
+        Returns that round, or None if the run starts afresh.
+        """
         world = self._live.world
         found, rounds = self.files.read(world)
-        round = world.on_root(lambda: self._common_round(rounds), quotes_data=False)
-        if not self._team or round == 0:
+        common = world.on_root(lambda: self._common_round(rounds), quotes_data=False)
+        if not self._team or common == 0:
             return None
-        exact = round is not None
-        chosen = {agent: own[max(own) if round is None else round] for agent, own in found.items()}
-        progress = {agent: self._decoded(stored) for agent, stored in chosen.items() if "state" in stored}
-        if any(world.allgather(None in progress.values(), "whether its checkpoint is in other coordinates")):
+        chosen = {agent: by_round[max(by_round) if common is None else common] for agent, by_round in found.items()}
+        states = {agent: self._decode(checkpoint) for agent, checkpoint in chosen.items() if "state" in checkpoint}
+        if any(world.allgather(None in states.values(), "whether its checkpoint is in other coordinates")):
             self.files.restart()
             return None
-        for agent, own in progress.items():
-            assert own
-            self._load(agent, own, chosen[agent]["seconds"], exact)
-        self._team.rounds.count = latest = round or max(map(max, rounds))
+        for agent, state in states.items():
+            assert state
+            self._load(agent, state, chosen[agent]["seconds"], same_round=common is not None)
+        latest = common or max(map(max, rounds))
+        self._team.rounds.count = latest
         self.files.discard_after(latest)
         return latest
 
     def _common_round(self, rounds: list[list[int]]) -> int | None:
-        """None where agents can carry on from different rounds, as in constraints consensus."""
+        """The latest round that all agents have. None if each carries on from its own, as in constraints consensus."""
         if not any(map(any, rounds)):
             return 0
-        common = reduce(set.intersection, map(set, rounds))
-        loosely = all(hasattr(agent, "rejoin") for agent in self._live.crew.workers.values()) and all(rounds)
-        if loosely and (self.free_running or not common):
+        common = set.intersection(*map(set, rounds))
+        can_rejoin = all(hasattr(agent, "rejoin") for agent in self._live.crew.workers.values()) and all(rounds)
+        if can_rejoin and (self.free_running or not common):
             return None
         if not common:
-            raise InputError(_left_behind(self._out, rounds))
+            raise InputError(_no_common_round(self._out, rounds))
         return max(common)
 
-    def _decoded(self, stored: dict[str, Any]) -> dict[str, Any] | None:
-        """None if the run must begin again, as its state would mean something else now."""
-        progress = self._codec.decode(stored["state"])
-        if stored["format"] == 1:
-            progress["agent"] = self._method.from_format_1(progress["agent"])
-        elif stored.get("coordinates", "") != self._live.job.coordinates:
+    def _decode(self, checkpoint: Checkpoint) -> dict[str, Any] | None:
+        """An agent's state. None if it is in other coordinates than this run's, so that the run must begin again."""
+        state = self._codec.decode(checkpoint["state"])
+        if checkpoint["format"] == 1:
+            state["agent"] = self._method.from_format_1(state["agent"])
+        elif checkpoint.get("coordinates", "") != self._live.job.coordinates:
             return None
-        return progress if "coordinates" in stored else self._method.without_boxed_bounds(progress)
+        if "coordinates" not in checkpoint:  # It is of an early release, whose lower bounds may hold only in a box.
+            return self._method.without_boxed_bounds(state)
+        return state
 
-    def _load(self, index: int, progress: dict[str, Any], seconds: float, exact: bool) -> None:
+    def _load(self, index: int, state: dict[str, Any], seconds: float, same_round: bool) -> None:
         assert self._team
         agent = self._team.agents[index]
-        codec.restore(agent, progress["agent"])
-        self._team.rounds.restore(index, progress["links"], with_messages=exact)
-        agent.trace[:] = [
-            Record(int(row[0]), row[_SCALARS:], float(row[1]), int(row[2]), *row[3:_SCALARS].tolist())
-            for row in progress["trace"]
-        ]
+        codec.restore(agent, state["agent"])
+        self._team.rounds.restore(index, state["links"], with_messages=same_round)
+        agent.trace[:] = map(_record_from, state["trace"])
         self._live.started = time.perf_counter() - seconds
-        if not exact:
+        if not same_round:
             agent.rejoin()
 
-    def _trace(self, agent: int) -> np.ndarray:
-        fresh = trace_table(self._live.crew.workers[agent].trace[len(self._traces[agent]) :], self._size)
-        self._traces[agent] = np.vstack([self._traces[agent], np.column_stack(list(fresh.values()))])
+    def _trace_rows(self, agent: int) -> np.ndarray:
+        """The agent's trace as a matrix. Only the records since the last checkpoint are converted."""
+        converted = self._traces[agent]
+        columns = trace_table(self._live.crew.workers[agent].trace[len(converted) :], self._size)
+        self._traces[agent] = np.vstack([converted, np.column_stack(list(columns.values()))])
         return self._traces[agent]
 
 
-_STAGE_FORMAT = 1
-_SUFFIX = ".json.gz"
-_CODEC = codec.Codec({"AgentResult": AgentResult, "RunRecord": RunRecord})
-
-
 class StageStore:
+    """The finished stages of a run that has several. A stage is the records of its solves.
+
+    They hold fits and counts that all ranks know, and no samples, so rank 0 stores them for all. A resumed run goes
+    through the same steps, and takes these records in place of solving.
+    """
+
+    _codec = codec.Codec({"AgentResult": AgentResult, "RunRecord": RunRecord})
+
     def __init__(self, out: Path, world: World) -> None:
-        """Every rank must ask."""
-        self._folder, self._is_writer = out / folder.CHECKPOINTS, world.rank == 0
+        """Collective."""
+        self._folder = out / folder.CHECKPOINTS
+        self._is_writer = world.rank == 0
         self._stored = world.on_root(self._read, "the fits of the radii and labels that are finished")
 
     def __len__(self) -> int:
@@ -271,7 +284,7 @@ class StageStore:
             "format": _STAGE_FORMAT,
             "tolerance": limits.tolerance,
             "max_rounds": limits.rounds,
-            "records": _CODEC.encode(records),
+            "records": self._codec.encode(records),
         }
         folder.write_compressed(self._folder / f"{name}{_SUFFIX}", stored)
 
@@ -282,5 +295,42 @@ class StageStore:
             stored = folder.read_compressed(path)
             if stored and stored["format"] == _STAGE_FORMAT:
                 limits = Limits(stored["tolerance"], stored["max_rounds"])
-                stages[path.name.removesuffix(_SUFFIX)] = limits, _CODEC.decode(stored["records"])
+                stages[path.name.removesuffix(_SUFFIX)] = limits, self._codec.decode(stored["records"])
         return stages
+
+
+def _path(out: Path, agent: int, round: int) -> Path:
+    return out / folder.CHECKPOINTS / f"agent-{agent}" / f"round-{round}{_SUFFIX}"
+
+
+def _stored_rounds(out: Path, agent: int) -> list[int]:
+    paths = _path(out, agent, 0).parent.glob(f"round-*{_SUFFIX}")
+    numbers = (path.name.removeprefix("round-").removesuffix(_SUFFIX) for path in paths)
+    return sorted(int(number) for number in numbers if number.isdecimal())
+
+
+def _first_readable(out: Path, agent: int) -> Checkpoint | None:
+    for round in _stored_rounds(out, agent):
+        if checkpoint := folder.read_compressed(_path(out, agent, round)):
+            return checkpoint
+    return None
+
+
+def _record_from(row: np.ndarray) -> Record:
+    round, cost, cuts, *other_scalars = row[:_TRACE_SCALARS].tolist()
+    return Record(int(round), row[_TRACE_SCALARS:], cost, int(cuts), *other_scalars)
+
+
+def _require_unchanged(out: Path, agent: int, checkpoint: Checkpoint, before: Fingerprint, now: Fingerprint) -> None:
+    if checkpoint["format"] not in (1, _FORMAT):
+        raise InputError(f"{out}: the checkpoint of agent {agent} has format {checkpoint['format']}. Upgrade netdro.")
+    if changes := fingerprint.describe_changes(before, now):
+        raise InputError(f"{out} cannot be resumed, because {changes}. Undo that, or choose another --out.")
+
+
+def _no_common_round(out: Path, rounds: list[list[int]]) -> str:
+    behind = min(range(len(rounds)), key=lambda agent: max(rounds[agent], default=-1))
+    return (
+        f"{out}: agent {behind} has no readable checkpoint of a round that the others have. Its rank "
+        "must see the folder that it wrote to. To start afresh, pass --overwrite in place of --resume."
+    )

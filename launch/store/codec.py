@@ -1,8 +1,12 @@
-"""An agent's state as plain JSON values. Reading it back runs no code, and builds only the types that it was given.
+"""An agent's state as plain JSON values. Decoding runs no code, and builds only the types that the codec was given.
 
-An object that lives through a run has `kept`, from each field's stored name to the attribute that holds it,
-and is refilled in place. So attributes and classes can be renamed freely. The stored names cannot. A stored
-type whose fields have other names than in the files maps them in `stored_as`.
+Two kinds of object can be stored:
+
+- A value, such as a message, is a dataclass, named tuple or enum, and is built anew. It is stored under the name that
+  the method gives its type. If its fields have other names than in the files, its class maps them in `stored_as`.
+- An object that lives through a run is refilled in place. Its `kept` maps each stored name to an attribute.
+
+So classes and attributes can be renamed freely, but the stored names cannot.
 """
 
 import base64
@@ -26,7 +30,7 @@ class Codec:
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, Enum):
-            return self._typed(value, {"value": value.value})
+            return self._encode_typed(value, {"value": value.value})
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, np.generic):
@@ -41,17 +45,18 @@ class Codec:
         if hasattr(value, "kept"):
             return self.encode({name: getattr(value, attribute) for name, attribute in value.kept.items()})
         if is_dataclass(value):
-            return self._typed(value, {field.name: getattr(value, field.name) for field in fields(value)})
+            return self._encode_typed(value, {field.name: getattr(value, field.name) for field in fields(value)})
         if hasattr(value, "_asdict"):
-            return self._typed(value, value._asdict())
+            return self._encode_typed(value, value._asdict())
         if isinstance(value, dict):
             return {"items": [[key, self.encode(inner)] for key, inner in value.items()]}
         if isinstance(value, tuple):
             return {"tuple": list(map(self.encode, value))}
         return list(map(self.encode, value))
 
-    def _typed(self, value: Any, members: dict[str, Any]) -> dict[str, Any]:
-        if (name := self._names.get(type(value))) is None:
+    def _encode_typed(self, value: Any, members: dict[str, Any]) -> dict[str, Any]:
+        name = self._names.get(type(value))
+        if name is None:
             raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}: add it to the method's `stored`")
         return {"type": name, "fields": {stored_name(value, key): self.encode(inner) for key, inner in members.items()}}
 
@@ -61,7 +66,7 @@ class Codec:
                 return np.frombuffer(base64.b64decode(data), dtype).reshape(shape, order=order).copy(order)
             case {"type": name, "fields": members}:
                 kind = self._types[name]
-                field_names = {stored: name for name, stored in getattr(kind, "stored_as", {}).items()}
+                field_names = {in_file: field for field, in_file in getattr(kind, "stored_as", {}).items()}
                 return kind(**{field_names.get(key, key): self.decode(inner) for key, inner in members.items()})
             case {"items": items}:
                 return {key: self.decode(inner) for key, inner in items}
@@ -73,8 +78,10 @@ class Codec:
 
 
 def restore(target: Any, decoded: dict[str, Any]) -> None:
+    """Refill an object that has `kept`, in place."""
     for name, attribute in target.kept.items():
-        current, value = getattr(target, attribute), decoded[name]
+        current = getattr(target, attribute)
+        value = decoded[name]
         if hasattr(current, "kept"):
             restore(current, value)
         elif isinstance(current, np.random.Generator):

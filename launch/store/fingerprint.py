@@ -1,4 +1,8 @@
-"""What must be the same for a run to be resumed, and on all the ranks of one run."""
+"""Fingerprints: what must be the same for a run to be resumed, and on all the ranks of one run.
+
+A fingerprint maps a dotted config key, or a phrase such as "the table of agent 2", to a short text. That is the value
+in JSON, or a digest of it if it is long.
+"""
 
 import hashlib
 import json
@@ -12,104 +16,125 @@ from ...common.errors import InputError
 from ..config.data import DataSection, ReadingSection
 from ..config.schema import Config
 
-_FILES = {
+Fingerprint = dict[str, str]
+
+DIGEST_PREFIX = "sha256:"
+RADIUS = "ambiguity.radius"
+"""A run may choose its own radius, so this key may differ in a resume."""
+LABELS = "the labels"
+"""Early releases did not store this key."""
+_TABLE = "the table of agent"
+
+_FILE_KEYS = {
     *(f"data.{key}" for key in ("file", "files", *ReadingSection.model_fields)),
-    *("network.file", "problem.file", "problem.files"),
+    "network.file",
+    "problem.file",
+    "problem.files",
 }
 """Files may move, and differ from host to host. To resume, what was read from them is compared instead."""
-_LIMITS = {
-    *(
-        f"algorithm.{key}"
-        for key in ("tolerance", "max_rounds", "time_limit", "checkpoint_every", "validation_samples")
-    ),
+_ADJUSTABLE_KEYS = {
+    "algorithm.tolerance",
+    "algorithm.max_rounds",
+    "algorithm.time_limit",
+    "algorithm.checkpoint_every",
+    "algorithm.validation_samples",
     "network.timeout",
     "network.log",
 }
-RADIUS, LABELS = "ambiguity.radius", "the labels"
-"""Facts that need care: a run may choose its own radius, and earlier releases did not store the labels."""
-_TABLE = "the table of agent"
-_CODE = ("python", "lipschitz", "smoothness")
+"""A resumed run may change these."""
+_CODE_KEYS = ("python", "lipschitz", "smoothness")
+"""Their values may be FILE.py:NAME."""
+_LONGEST_TEXT = 60
 
 
 def digest(*parts: Any) -> str:
-    total = hashlib.sha256()
+    hasher = hashlib.sha256()
     for part in parts:
-        total.update(np.ascontiguousarray(part).ravel().data if isinstance(part, np.ndarray) else repr(part).encode())
-    return f"sha256:{total.hexdigest()[:24]}"
+        if isinstance(part, np.ndarray):
+            hasher.update(np.ascontiguousarray(part).ravel().data)
+        else:
+            hasher.update(repr(part).encode())
+    return DIGEST_PREFIX + hasher.hexdigest()[:24]
 
 
-def of_config(config: Config) -> dict[str, str]:
-    """For resuming, when the limits may change."""
+def of_config(config: Config) -> Fingerprint:
+    """For resuming. It leaves out file names and limits, and covers the text of the user's code."""
     return of_sections(config.model_dump(exclude_none=True))
 
 
-def of_sections(sections: Mapping[str, Any]) -> dict[str, str]:
-    """The same for some of a config's sections, as plain values."""
-    facts = {}
-    for key, value in _settings("", sections):
-        if _names_code(key, value):
+def of_sections(sections: Mapping[str, Any]) -> Fingerprint:
+    """As `of_config`, for some of a config's sections, given as plain values."""
+    found = {}
+    for key, value in _flattened(sections):
+        if _is_code_reference(key, value):
             file, _, name = value.rpartition(":")
-            facts[f"the code of {key}"] = digest(Path(file).read_text("utf-8", "replace").splitlines(), name)
-        elif key not in _LIMITS | _FILES:
-            facts[key] = _short(value)
-    return facts
+            found[f"the code of {key}"] = digest(Path(file).read_text("utf-8", "replace").splitlines(), name)
+        elif key not in _ADJUSTABLE_KEYS | _FILE_KEYS:
+            found[key] = _short_text(value)
+    return found
 
 
-def of_table(data: DataSection, agent: int) -> dict[str, str]:
-    """An agent's own table as it was given, which is known before anything is sent. Empty if it cannot be read."""
-    source = data.per_agent.get(agent)
+def of_table(data: DataSection, agent: int) -> Fingerprint:
+    """Of an agent's table as it was given, which is known before anything is sent. Empty if it cannot be read."""
     try:
         if data.files:
-            return {f"{_TABLE} {agent}": digest(hashlib.sha256(data.files[agent].read_bytes()).digest())}
-        from ..data import tables  # pandas is slow to import.
+            contents = hashlib.sha256(data.files[agent].read_bytes()).digest()
+        else:
+            from ..data import tables  # pandas is slow to import.
 
-        return {f"{_TABLE} {agent}": digest(tables.read(source, data, data.names, "data.tables").hashes())}
+            contents = tables.read(data.per_agent.get(agent), data, data.names, "data.tables").hashes()
     except (OSError, InputError):  # Loading the data reports it.
         return {}
+    return {f"{_TABLE} {agent}": digest(contents)}
 
 
-def of_call(config: Config) -> dict[str, str]:
-    """For comparing ranks. Functions are compared by name, and a time limit is each rank's own."""
+def of_call(config: Config) -> Fingerprint:
+    """For comparing the configs that ranks pass to `solve`. Functions count by name, and time limits may differ."""
     return {
-        key: _short(value.rpartition(":")[2] if _names_code(key, value) else value)
-        for key, value in _settings("", config.model_dump(exclude_none=True))
-        if key not in {"algorithm.time_limit", *_FILES}
+        key: _short_text(value.rpartition(":")[2] if _is_code_reference(key, value) else value)
+        for key, value in _flattened(config.model_dump(exclude_none=True))
+        if key not in {"algorithm.time_limit", *_FILE_KEYS}
     }
 
 
-def of_values(values: Any) -> dict[str, str]:
+def of_values(values: Any) -> Fingerprint:
     """For comparing what ranks read from their config files and command lines, of which only rank 0's is used."""
-    return {key: _short(value) for key, value in _settings("", values) if value is not None}
+    return {key: _short_text(value) for key, value in _flattened(values) if value is not None}
 
 
-def _names_code(key: str, value: Any) -> bool:
-    return key.endswith(_CODE) and isinstance(value, str) and not key.startswith("algorithm.options.")
+def describe_changes(before: Fingerprint, now: Fingerprint) -> str:
+    """The first few differences in words, or "" if there are none."""
+    sentences = []
+    for key in before | now:
+        old, new = before.get(key), now.get(key)
+        if old == new or key in _ADJUSTABLE_KEYS:
+            continue
+        if key.startswith((LABELS, _TABLE)) and None in (old, new):
+            continue  # Not every run records these.
+        if old is None and new in ("false", "0", "[]"):
+            continue  # The earlier run did not know of the setting, and it is off.
+        if DIGEST_PREFIX in f"{old}{new}":
+            sentences.append(f"{key} changed")
+        else:
+            sentences.append(f"{key} changed from {old or 'nothing'} to {new or 'nothing'}")
+    return ", and ".join(sentences[:5])
 
 
-def _settings(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested mappings, each with its dotted key."""
     if isinstance(value, Mapping):
         for name, inner in value.items():
-            yield from _settings(f"{key}.{name}".lstrip("."), inner)
+            yield from _flattened(inner, f"{key}.{name}".lstrip("."))
     else:
         yield key, value
 
 
-def _short(value: Any) -> str:
+def _is_code_reference(key: str, value: Any) -> bool:
+    return key.endswith(_CODE_KEYS) and isinstance(value, str) and not key.startswith("algorithm.options.")
+
+
+def _short_text(value: Any) -> str:
     if callable(value):
         return getattr(value, "__qualname__", type(value).__name__)
-    return text if len(text := json.dumps(value, default=lambda own: type(own).__name__)) <= 60 else digest(text)
-
-
-def changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    """In words. A setting that the earlier run did not know of counts only if it is not empty."""
-    sentences = []
-    for key in {**before, **now}:
-        old, new = before.get(key), now.get(key)
-        if key in _LIMITS or (key.startswith((LABELS, _TABLE)) and None in (old, new)):
-            continue
-        if old != new and not (old is None and new in ("false", "0", "[]")):
-            hidden = "sha256:" in f"{old}{new}"
-            sentences.append(
-                f"{key} changed" if hidden else f"{key} changed from {old or 'nothing'} to {new or 'nothing'}"
-            )
-    return ", and ".join(sentences[:5])
+    text = json.dumps(value, default=lambda other: type(other).__name__)
+    return text if len(text) <= _LONGEST_TEXT else digest(text)

@@ -1,9 +1,12 @@
-"""The run folder: claiming it before a run, writing its files, and reading it back.
+"""The run folder: locking and claiming it before a run, writing its files, and reading it back.
 
-One writer at a time for a run folder.
+    result.json    the record of the run           traces/        each agent's rounds, as CSV
+    config.yaml    every setting, as resolved      worst-case/    each agent's part of a worst-case distribution
+    checkpoints/   see checkpoints.py              messages/      see message_log.py
+    plots/         what `netdro plot` draws
 
-The lock is an flock on a file in the folder. The operating system releases it when its process ends, however that
-happens, so a file that a killed run leaves behind locks nothing.
+A folder has one writer at a time. The lock is an flock on a file in the folder. The operating system releases it when
+its process ends, however that happens, so a file that a killed run leaves behind locks nothing.
 """
 
 import csv
@@ -18,7 +21,6 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +33,45 @@ from ...network.world import World
 from ..config import yaml_text
 from .record import HOW_TO_FINISH, RunRecord
 
-RESULT, CONFIG, TRACES, WORST_CASE, PLOTS = "result.json", "config.yaml", "traces", "worst-case", "plots"
-CHECKPOINTS, MESSAGES = "checkpoints", "messages"
+if sys.platform != "win32":
+    import fcntl
+
+RESULT = "result.json"
+CONFIG = "config.yaml"
+TRACES = "traces"
+WORST_CASE = "worst-case"
+PLOTS = "plots"
+CHECKPOINTS = "checkpoints"
+MESSAGES = "messages"
+LOCK_FILE = ".netdro.lock"
+
+_lock_descriptors: set[int] = set()
+"""Of the lock files that this process has open."""
+
+
+# Taking a folder for a run
+
+
+def default_path(name: str, latest: bool = False) -> Path:
+    """Create the first of runs/NAME, runs/NAME-2, ... that is free. With `latest`, find the last that exists."""
+
+    def numbered(number: int) -> Path:
+        return Path("runs", name if number == 1 else f"{name}-{number}")
+
+    number = 1
+    if latest:
+        while numbered(number + 1).exists():
+            number += 1
+        return numbered(number)
+    while True:
+        try:
+            numbered(number).mkdir(parents=True)
+        except FileExistsError:
+            number += 1
+        except OSError as error:
+            raise InputError(f"runs: cannot hold the run: {error.strerror}. Choose a folder with --out.") from error
+        else:
+            return numbered(number)
 
 
 def claim(out: Path, may_hold_run: bool = False) -> None:
@@ -48,186 +87,30 @@ def claim(out: Path, may_hold_run: bool = False) -> None:
         raise InputError(f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out.")
 
 
-def default_path(name: str, latest: bool = False) -> Path:
-    """A new folder in runs/, or the latest one of that name."""
-    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
-    last = next(folders)
-    if latest:
-        while (following := next(folders)).exists():
-            last = following
-        return last
-    while True:
-        try:
-            last.mkdir(parents=True)
-        except FileExistsError:
-            last = next(folders)
-        except OSError as error:
-            raise InputError(f"runs: cannot hold the run: {error.strerror}. Choose a folder with --out.") from error
-        else:
-            return last
-
-
 def clear(folder: Path, checkpoints: bool = True) -> None:
-    """Remove the run that a folder holds, and nothing else. Its result stays until one replaces it."""
-    for stale in (TRACES, WORST_CASE, PLOTS, *[CHECKPOINTS] * checkpoints):
+    """Remove the run that a folder holds, and nothing else. If its checkpoints stay, so does its result."""
+    for stale in (TRACES, WORST_CASE, PLOTS):
         shutil.rmtree(folder / stale, ignore_errors=True)
-    if checkpoints and (folder / RESULT).exists():
+    if not checkpoints:
+        return
+    shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
+    if (folder / RESULT).exists():
         (folder / CHECKPOINTS / "agent-0").mkdir(parents=True)  # It marks the folder as a run's.
         (folder / RESULT).unlink()
 
 
-def append_line(path: Path, line: str) -> None:
-    """A line that a killed run left unfinished stays on its own."""
-    with _writing(path), path.open("ab+") as file:
-        file.seek(max(file.tell() - 1, 0))
-        file.write(b"\n" * (file.read(1) not in b"\n") + f"{line}\n".encode())
-
-
-def write_final(folder: Path, result: RunRecord) -> None:
-    """The traces, and then result.json."""
-    write_tables(folder / TRACES, dict(enumerate(result.traces)))
-    write_result(folder, result)
-
-
-def write_result(folder: Path, result: RunRecord) -> None:
-    write_text(folder / RESULT, result.to_json())
-
-
-def write_text(path: Path, text: str) -> None:
-    write_bytes(path, text.encode())
-
-
-def write_compressed(path: Path, stored: Mapping[str, Any], durable: bool = False) -> None:
-    """As gzipped JSON, so that damage shows in its checksum."""
-    write_bytes(path, gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable)
-
-
-def read_compressed(path: Path) -> dict[str, Any] | None:
-    """None if the file is cut short or damaged."""
-    try:
-        return json.loads(gzip.decompress(path.read_bytes()))
-    except (OSError, EOFError, ValueError, zlib.error):
-        return None
-
-
-def write_bytes(path: Path, data: bytes, durable: bool = False) -> None:
-    """The file appears whole or not at all."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        with _writing(path), draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    """A full disk's error does not name the file."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-
-
-def write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> None:
-    for agent, table in tables.items():
-        write_table(folder / f"agent-{agent}.csv", table.items())
-
-
-def as_csv(columns: Iterable[tuple[str, Any]], header: bool = True) -> str:
-    names, values = zip(*columns, strict=True)
-    numeric = [isinstance(column, np.ndarray) and column.dtype.kind in "fiu" for column in values]
-    cells = [
-        column.tolist() if plain else map(spreadsheet_safe, column)
-        for column, plain in zip(values, numeric, strict=True)
-    ]
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
-        [*[map(spreadsheet_safe, names)] * header, *zip(*cells, strict=True)]
-    )
-    return text.getvalue()
-
-
-def write_table(path: Path, columns: Iterable[tuple[str, Any]], append: bool = False) -> None:
-    if not append:
-        write_text(path, as_csv(columns))
-        return
-    with _writing(path), path.open("ab") as file:
-        file.write(as_csv(columns, header=False).encode())
-
-
-def method_in(folder: Path) -> str | None:
-    """That of the run which the folder holds, if it holds one that can be read."""
-    try:
-        return read_result(folder).algorithm
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-
-
-def has_auto_radius(folder: Path) -> bool:
-    """Whether the run that the folder holds was to choose its own radius."""
-    try:
-        return yaml_text.parse((folder / CONFIG).read_text("utf-8"), CONFIG)["ambiguity"]["radius"] == "auto"
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
-
-
-def read_result(folder: Path) -> RunRecord:
-    return RunRecord.from_json((folder / RESULT).read_text("utf-8"))
-
-
-def read(folder: Path) -> RunRecord:
-    """A run that was cut short may lack some agents' traces. Those come back empty."""
-    if not (folder / RESULT).is_file():
-        if (folder / LOCK_FILE).exists() or any(folder.glob(f"{CHECKPOINTS}/agent-*")):
-            raise InputError(f"{folder}: the run has no result yet. {HOW_TO_FINISH}")
-        raise InputError(f"{folder} is not a run folder: it has no {RESULT}.")
-    try:
-        result, traces = read_result(folder), _read_tables(folder / TRACES)
-        return replace(
-            result,
-            traces=[traces.get(agent, {}) for agent in range(len(result.agents))],
-            worst_case=_read_tables(folder / WORST_CASE),
-            config=(folder / CONFIG).read_text("utf-8") if (folder / CONFIG).exists() else "",
-        )
-    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{folder}: the run cannot be read: {error}") from error
-
-
-def _read_tables(folder: Path) -> dict[int, dict[str, Array]]:
-    tables = {}
-    for path in folder.glob("agent-*.csv"):
-        whole_lines = path.read_bytes().rpartition(b"\n")[0].decode()
-        names, *rows = csv.reader(io.StringIO(whole_lines or '""'))
-        columns = np.array(rows, dtype=float).reshape(len(rows), len(names)).T
-        tables[int(path.stem.removeprefix("agent-"))] = dict(zip(names, columns, strict=True))
-    return dict(sorted(tables.items()))
-
-
-if sys.platform != "win32":
-    import fcntl
-
-LOCK_FILE = ".netdro.lock"
-
-_descriptors: set[int] = set()
-"""Of the lock files that this process has open."""
-
-
 @contextmanager
 def locked(out: Path, world: World) -> Iterator[bool]:
-    """Rank 0 locks the folder for the whole job. Yields False if its file system has no locks. Every rank must ask."""
+    """Rank 0 locks the folder for the whole job. Yields False if its file system has no locks. Collective."""
     with ExitStack() as stack:
-        yield world.on_root(lambda: stack.enter_context(_locked(out)))
+        yield world.on_root(lambda: stack.enter_context(_locked_by_this_process(out)))
 
 
 @contextmanager
-def _locked(out: Path) -> Iterator[bool]:
+def _locked_by_this_process(out: Path) -> Iterator[bool]:
     """Creates the folder if it is missing, and then removes it again if it stays empty."""
-    existed, path = os.path.lexists(out), out / LOCK_FILE
+    existed = os.path.lexists(out)
+    path = out / LOCK_FILE
     try:
         descriptor, is_locked = _acquire(path)
     except BlockingIOError:
@@ -250,7 +133,7 @@ def _acquire(path: Path) -> tuple[int, bool]:
     while True:
         path.parent.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        _descriptors.add(descriptor)
+        _lock_descriptors.add(descriptor)
         try:
             is_locked = _try_lock(descriptor)
             with suppress(FileNotFoundError):
@@ -276,16 +159,160 @@ def _try_lock(descriptor: int) -> bool:
 
 
 def _close(descriptor: int) -> None:
-    if descriptor in _descriptors:
-        _descriptors.remove(descriptor)
+    if descriptor in _lock_descriptors:
+        _lock_descriptors.remove(descriptor)
         os.close(descriptor)
 
 
 def _close_inherited() -> None:
     """A forked worker shares its parent's locks, and would keep them after the parent is killed."""
-    for descriptor in list(_descriptors):
+    for descriptor in list(_lock_descriptors):
         _close(descriptor)
 
 
 if sys.platform != "win32":
     os.register_at_fork(after_in_child=_close_inherited)
+
+
+# Writing
+
+
+def write_final(folder: Path, result: RunRecord) -> None:
+    """The traces, and then result.json."""
+    write_tables(folder / TRACES, dict(enumerate(result.traces)))
+    write_result(folder, result)
+
+
+def write_result(folder: Path, result: RunRecord) -> None:
+    write_text(folder / RESULT, result.to_json())
+
+
+def write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> None:
+    for agent, table in tables.items():
+        write_table(folder / f"agent-{agent}.csv", table.items())
+
+
+def write_table(path: Path, columns: Iterable[tuple[str, Any]], append: bool = False) -> None:
+    if not append:
+        write_text(path, as_csv(columns))
+        return
+    with _writing(path), path.open("ab") as file:
+        file.write(as_csv(columns, header=False).encode())
+
+
+def as_csv(columns: Iterable[tuple[str, Any]], header: bool = True) -> str:
+    """From pairs of a name and a column. No cell of text can be taken for a formula by a spreadsheet."""
+
+    def cells(column: Any) -> Iterable[Any]:
+        is_numeric = isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
+        return column.tolist() if is_numeric else map(spreadsheet_safe, column)
+
+    names, values = zip(*columns, strict=True)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if header:
+        writer.writerow(map(spreadsheet_safe, names))
+    writer.writerows(zip(*map(cells, values), strict=True))
+    return text.getvalue()
+
+
+def write_text(path: Path, text: str) -> None:
+    _write_atomically(path, text.encode())
+
+
+def write_compressed(path: Path, stored: Mapping[str, Any], durable: bool = False) -> None:
+    """As gzipped JSON, so that damage shows in its checksum."""
+    _write_atomically(path, gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable)
+
+
+def append_line(path: Path, line: str) -> None:
+    """If a killed run left the last line unfinished, that is ended first."""
+    with _writing(path), path.open("ab+") as file:
+        file.seek(max(file.tell() - 1, 0))
+        is_unfinished = file.read(1) not in (b"", b"\n")
+        file.write((f"\n{line}\n" if is_unfinished else f"{line}\n").encode())
+
+
+def _write_atomically(path: Path, data: bytes, durable: bool = False) -> None:
+    """The file appears whole or not at all. A `durable` one is on the disk by then."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with _writing(path), draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            if durable:
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """Makes the file's folder, and names the file in any error, which that of a full disk does not."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+# Reading
+
+
+def read(folder: Path) -> RunRecord:
+    """A run that was cut short may lack some agents' traces. Those come back empty."""
+    if not (folder / RESULT).is_file():
+        if (folder / LOCK_FILE).exists() or any(folder.glob(f"{CHECKPOINTS}/agent-*")):
+            raise InputError(f"{folder}: the run has no result yet. {HOW_TO_FINISH}")
+        raise InputError(f"{folder} is not a run folder: it has no {RESULT}.")
+    try:
+        result = read_result(folder)
+        traces = _read_tables(folder / TRACES)
+        return replace(
+            result,
+            traces=[traces.get(agent, {}) for agent in range(len(result.agents))],
+            worst_case=_read_tables(folder / WORST_CASE),
+            config=(folder / CONFIG).read_text("utf-8") if (folder / CONFIG).exists() else "",
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder}: the run cannot be read: {error}") from error
+
+
+def read_result(folder: Path) -> RunRecord:
+    return RunRecord.from_json((folder / RESULT).read_text("utf-8"))
+
+
+def method_in(folder: Path) -> str | None:
+    """The algorithm of the run that the folder holds, if it holds one that can be read."""
+    try:
+        return read_result(folder).algorithm
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def has_auto_radius(folder: Path) -> bool:
+    """Whether the run that the folder holds was to choose its own radius."""
+    try:
+        return yaml_text.parse((folder / CONFIG).read_text("utf-8"), CONFIG)["ambiguity"]["radius"] == "auto"
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def read_compressed(path: Path) -> dict[str, Any] | None:
+    """None if the file is cut short or damaged."""
+    try:
+        return json.loads(gzip.decompress(path.read_bytes()))
+    except (OSError, EOFError, ValueError, zlib.error):
+        return None
+
+
+def _read_tables(folder: Path) -> dict[int, dict[str, Array]]:
+    """Each agent's columns by name. A last line that a killed run left unfinished is dropped."""
+    tables = {}
+    for path in folder.glob("agent-*.csv"):
+        whole_lines = path.read_bytes().rpartition(b"\n")[0].decode()
+        names, *rows = csv.reader(io.StringIO(whole_lines or '""'))
+        columns = np.array(rows, dtype=float).reshape(len(rows), len(names)).T
+        tables[int(path.stem.removeprefix("agent-"))] = dict(zip(names, columns, strict=True))
+    return dict(sorted(tables.items()))

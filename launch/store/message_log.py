@@ -1,17 +1,18 @@
 """The files of `network.log`: each agent's log, and beside it a summary for whoever must approve the run."""
 
 import json
-from collections import Counter, defaultdict
 from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
 from ...common.text import counted
 from ...network.log import HEX_FIELDS
+from ...network.messages import payload_bytes
 from ...network.secure_sum import SIZING_SUFFIX, TOTAL_PREFIX
 from . import folder
 
-_MASKED, _TOTAL, _CLEAR = "masked", "total", "clear"
 _HEADING = """\
 # What agent {agent} sent
 
@@ -38,31 +39,49 @@ def clear(out: Path) -> None:
 
 
 class LogFiles:
-    """Of this process's agents. A log that is there already is added to."""
+    """The logs of this process's agents. A log that is there already is added to."""
 
     def __init__(self, out: Path) -> None:
         self._folder = out / folder.MESSAGES
         self._summaries: dict[int, LogSummary] = {}
 
     def add(self, line: dict[str, Any]) -> None:
-        path = self._folder / f"agent-{line['from']}.jsonl"
-        if line["from"] not in self._summaries:
-            self._summaries[line["from"]] = LogSummary.of_file(path)
+        agent = line["from"]
+        path = self._folder / f"agent-{agent}.jsonl"
+        if agent not in self._summaries:
+            self._summaries[agent] = LogSummary.of_file(path)
         folder.append_line(path, json.dumps(line, allow_nan=False))
-        self._summaries[line["from"]].add(line)
+        self._summaries[agent].add(line)
 
     def write_summaries(self) -> None:
         for agent, summary in self._summaries.items():
             folder.write_text(self._folder / f"agent-{agent}.md", summary.as_markdown(agent))
 
 
+class _Mode(Enum):
+    """How a message was sent."""
+
+    CLEAR = auto()
+    MASKED = auto()
+    TOTAL = auto()
+    """The total of masked messages, passed on in the clear."""
+
+
+@dataclass
+class _Volume:
+    """All the messages of one kind and mode."""
+
+    count: int = 0
+    bytes: int = 0
+    receivers: set[str] = field(default_factory=set)
+
+
 class LogSummary:
-    """For each kind of message, and each way in which it was sent: how many there were, and their bytes."""
+    """What one agent sent, by the kind of message and its mode."""
 
     def __init__(self) -> None:
-        self._counts, self._bytes = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
         self._messages = 0
-        self._receivers = defaultdict[tuple[str, str], set[str]](set)
+        self._volumes: dict[tuple[str, _Mode], _Volume] = {}
 
     @classmethod
     def of_file(cls, path: Path) -> "LogSummary":
@@ -74,43 +93,57 @@ class LogSummary:
         return summary
 
     def add(self, line: dict[str, Any]) -> None:
-        about, receiver = line["about"], line["to"]
-        way = _MASKED if line["masked"] else _TOTAL if about.startswith(TOTAL_PREFIX) else _CLEAR
+        about = line["about"]
+        receiver = f"agent {line['to']}" if isinstance(line["to"], int) else line["to"]
+        size = line["bytes"] if "bytes" in line else _logged_bytes(line["message"])
+        if line["masked"]:
+            mode = _Mode.MASKED
+        elif about.startswith(TOTAL_PREFIX):
+            mode = _Mode.TOTAL
+        else:
+            mode = _Mode.CLEAR
         # Fits that run side by side share a message, and may be at different steps. Each gets an equal part of it.
         kinds = dict.fromkeys(part.removeprefix(TOTAL_PREFIX).removesuffix(SIZING_SUFFIX) for part in about.split("; "))
-        size, rest = divmod(line["bytes"] if "bytes" in line else _size(line["message"]), len(kinds))
+        size_each, remainder = divmod(size, len(kinds))
         self._messages += 1
         for index, kind in enumerate(kinds):
-            self._counts[kind, way] += 1
-            self._bytes[kind, way] += size + (index < rest)
-            self._receivers[kind, way].add(f"agent {receiver}" if isinstance(receiver, int) else receiver)
+            volume = self._volumes.setdefault((kind, mode), _Volume())
+            volume.count += 1
+            volume.bytes += size_each + (index < remainder)
+            volume.receivers.add(receiver)
 
     def as_markdown(self, agent: int) -> str:
-        parts = [_HEADING.format(agent=agent, log=f"agent-{agent}.jsonl", count=counted(self._messages, "message"))]
-        if open_kinds := [kind for kind, way in self._counts if way == _CLEAR]:
-            rows = [
-                [kind, *self._figures(kind, _CLEAR), ", ".join(sorted(self._receivers[kind, _CLEAR]))]
-                for kind in open_kinds
-            ]
-            parts += [_NOT_MASKED, _table(["What", "Times", "Bytes", "To"], rows)]
-        if masked_kinds := list(dict.fromkeys(kind for kind, way in self._counts if way != _CLEAR)):
-            rows = [[kind, *self._figures(kind, _MASKED), *self._figures(kind, _TOTAL)] for kind in masked_kinds]
-            parts += [_ARE_MASKED, _table(["What", "Times", "Bytes", "Totals passed on", "Their bytes"], rows)]
-        return "".join(parts)
+        text = _HEADING.format(agent=agent, log=f"agent-{agent}.jsonl", count=counted(self._messages, "message"))
+        clear_rows = [
+            [kind, *self._cells(kind, mode), ", ".join(sorted(volume.receivers))]
+            for (kind, mode), volume in self._volumes.items()
+            if mode is _Mode.CLEAR
+        ]
+        if clear_rows:
+            text += _NOT_MASKED + _table(["What", "Times", "Bytes", "To"], clear_rows)
+        masked_rows = [
+            [kind, *self._cells(kind, _Mode.MASKED), *self._cells(kind, _Mode.TOTAL)]
+            for kind in dict.fromkeys(kind for kind, mode in self._volumes if mode is not _Mode.CLEAR)
+        ]
+        if masked_rows:
+            text += _ARE_MASKED + _table(["What", "Times", "Bytes", "Totals passed on", "Their bytes"], masked_rows)
+        return text
 
-    def _figures(self, kind: str, way: str) -> list[str]:
-        return [f"{self._counts[kind, way]:,}", f"{self._bytes[kind, way]:,}"]
+    def _cells(self, kind: str, mode: _Mode) -> list[str]:
+        volume = self._volumes.get((kind, mode), _Volume())
+        return [f"{volume.count:,}", f"{volume.bytes:,}"]
 
 
-def _size(value: Any) -> int:
-    """Of a logged message, as `payload_bytes` would count it."""
+def _logged_bytes(value: Any) -> int:
+    """The `payload_bytes` of a message of which only the logged form is left, with its noise in hexadecimal."""
     if isinstance(value, dict):
-        return sum(
-            len(inner) // 2 if key in HEX_FIELDS else _size(inner) for key, inner in value.items() if key != "about"
-        )
+        parts = {key: inner for key, inner in value.items() if key != "about"}
+        return sum(len(inner) // 2 if key in HEX_FIELDS else _logged_bytes(inner) for key, inner in parts.items())
     if isinstance(value, list):
-        return sum(map(_size, value))
-    return len(value.encode(errors="replace")) if isinstance(value, str) else 8 * (value is not None)
+        return sum(map(_logged_bytes, value))
+    if isinstance(value, str):
+        return len(value.encode(errors="replace"))  # A file's name need not be valid Unicode.
+    return payload_bytes(value)
 
 
 def _table(heading: list[str], rows: list[list[str]]) -> str:

@@ -17,10 +17,10 @@ from ..data.dataset import Encoding
 from . import folder
 from .record import HOW_TO_FINISH, RunRecord
 
-FORMAT = 1
+_FORMAT = 1
 _KIND = "netdro model"
 _EXPORTED_TRAINING = ("mean", "shares")
-"""The range is left out, as each of its ends is an entry of some row."""
+"""The statistics of the training data that are exported. Its range is not, as each end is an entry of some row."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class FittedModel:
             )
         if result.x is None:
             raise InputError(f"the run ended {result.status} without a decision, so there is nothing to apply.")
-        if not isinstance(section := problem_in(result.config), SampledSection):
+        section = problem_in(result.config)
+        if not isinstance(section, SampledSection):
             raise InputError(f"a problem of kind {section.kind} has no samples, so it does not apply to a table.")
         encoding = Encoding(**(result.encoding or {"features": result.columns[:-1], "target": result.columns[-1]}))
         return cls(
@@ -77,25 +78,39 @@ class FittedModel:
     def _from_stored(cls, stored: dict[str, Any]) -> Self:
         if stored["kind"] != _KIND:
             raise ValueError(stored["kind"])
-        if stored["format"] != FORMAT:
+        if stored["format"] != _FORMAT:
             raise InputError(
-                f"the model has format {stored['format']}, and this netdro reads format {FORMAT}. Upgrade netdro."
+                f"the model has format {stored['format']}, and this netdro reads format {_FORMAT}. Upgrade netdro."
             )
-        section, encoding = problem_from(stored["problem"], "problem"), Encoding(**stored["encoding"])
+        section = problem_from(stored["problem"], "problem")
+        encoding = Encoding(**stored["encoding"])
         if not isinstance(section, SampledSection) or isinstance(section.function, CustomSection):
             raise InputError("a model file holds a built-in loss, and never names code to run. Export it again.")
-        x, columns, classes = np.array(stored["x"], dtype=float), encoding.columns, list(map(str, stored["classes"]))
-        training = {
-            key: np.array(stored["training"][key], dtype=float)
-            for key in _EXPORTED_TRAINING
-            if key in stored["training"]
-        }
-        size = len(section.function.decision_names(columns)) * (len(classes) if len(classes) > 2 else 1)
-        lengths = {"mean": len(columns), "shares": len(classes)}
-        fits = x.shape == (size,) and all(values.shape == (lengths[key],) for key, values in training.items())
-        if not (fits and np.isfinite(x).all() and (len(classes) > 1) == (section.function.target == "label")):
+        training = stored["training"]
+        model = cls(
+            status=str(stored["status"]),
+            section=section,
+            names=stored["names"],
+            x=np.array(stored["x"], dtype=float),
+            columns=encoding.columns,
+            classes=list(map(str, stored["classes"])),
+            encoding=encoding,
+            training={key: np.array(training[key], dtype=float) for key in _EXPORTED_TRAINING if key in training},
+        )
+        if not model._is_consistent():
             raise ValueError("its parts do not fit together")
-        return cls(str(stored["status"]), section, stored["names"], x, columns, classes, encoding, training)
+        return model
+
+    def _is_consistent(self) -> bool:
+        loss = self.section.function
+        models = len(self.classes) if len(self.classes) > 2 else 1  # One for each class against the rest.
+        lengths = {"mean": len(self.columns), "shares": len(self.classes)}
+        return (
+            self.x.shape == (models * len(loss.decision_names(self.columns)),)
+            and bool(np.isfinite(self.x).all())
+            and all(values.shape == (lengths[key],) for key, values in self.training.items())
+            and (len(self.classes) > 1) == (loss.target == "label")
+        )
 
     def export(self, path: Path) -> None:
         if isinstance(self.section.function, CustomSection):
@@ -105,7 +120,7 @@ class FittedModel:
             )
         stored = {
             "kind": _KIND,
-            "format": FORMAT,
+            "format": _FORMAT,
             "status": self.status,
             "problem": self.section.model_dump(exclude_none=True, exclude={"decision"}),
             "names": self.names,

@@ -14,9 +14,9 @@ from ...common.errors import InputError
 from ...network.scheduler import Traffic
 from ...solvers.outcome import Outcome, Record, Status
 
-FORMAT = 1
-_BESIDE = ("traces", "worst_case", "config")
-"""These are stored as files beside result.json."""
+_FORMAT = 1
+_IN_OTHER_FILES = ("traces", "worst_case", "config")
+"""The fields that are stored beside result.json."""
 SNAPSHOT_NOTE = "The run had not finished when this was written, and counts for agents on other ranks are missing."
 HOW_TO_FINISH = (
     "If it is still running, wait for it. Otherwise repeat its command with --resume and that folder as --out, "
@@ -42,8 +42,8 @@ class _LazyText:
         if record is None:
             return ""  # The field's default.
         values = vars(record)
-        if callable(make := values[self._name]):
-            values[self._name] = make()
+        if callable(values[self._name]):
+            values[self._name] = values[self._name]()
         return values[self._name]
 
     def __set__(self, record: object, text: str | Callable[[], str]) -> None:
@@ -120,39 +120,44 @@ class RunRecord:
         return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
 
     def to_json(self) -> str:
-        stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _BESIDE}
+        stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _IN_OTHER_FILES}
         stored["agents"] = [asdict(agent) for agent in self.agents]
-        return json.dumps({"format": FORMAT, **stored}, indent=2, allow_nan=False, default=np.ndarray.tolist) + "\n"
+        return json.dumps({"format": _FORMAT, **stored}, indent=2, allow_nan=False, default=np.ndarray.tolist) + "\n"
 
     @classmethod
     def from_json(cls, text: str) -> Self:
         stored = json.loads(text)
-        if (version := stored.pop("format")) != FORMAT:
-            raise InputError(f"the result has format {version}, and this netdro reads format {FORMAT}. Upgrade netdro.")
-        agents = [AgentResult(**_with_array(agent)) for agent in stored.pop("agents")]
+        version = stored.pop("format")
+        if version != _FORMAT:
+            raise InputError(
+                f"the result has format {version}, and this netdro reads format {_FORMAT}. Upgrade netdro."
+            )
+        agents = [AgentResult(**_with_x_as_array(agent)) for agent in stored.pop("agents")]
         links = [tuple(link) for link in stored.pop("links")]
         stored.setdefault("unfinished", _phase_of_earlier_release(stored))
-        return cls(**_with_array(stored), agents=agents, links=links)
+        return cls(**_with_x_as_array(stored), agents=agents, links=links)
 
 
 def _phase_of_earlier_release(stored: dict[str, Any]) -> str | None:
-    """Those marked a snapshot only in its notes."""
+    """Early releases had no field `unfinished`, and marked a snapshot only in its notes."""
     if SNAPSHOT_NOTE not in stored["notes"]:
         return None
     several_labels = any(re.match(r"Each of \d+ labels is fitted against the rest", note) for note in stored["notes"])
     return str(Phase.LABELS if several_labels else Phase.SOLVE)
 
 
-def _with_array(stored: dict[str, Any]) -> dict[str, Any]:
+def _with_x_as_array(stored: dict[str, Any]) -> dict[str, Any]:
     return {**stored, "x": None if stored["x"] is None else np.array(stored["x"])}
 
 
 def trace_table(trace: Sequence[Record], size: int) -> dict[str, Array]:
+    """A trace as columns: each scalar of a record, and then x0, x1, ... for the `size` entries of x."""
     scalars = {name: np.array([getattr(record, name) for record in trace]) for name in Record._fields if name != "x"}
     decisions = np.array([record.x for record in trace]).reshape(len(trace), size)
     return scalars | {f"x{index}": column for index, column in enumerate(decisions.T)}
 
 
 def with_status(result: RunRecord, status: Status, *notes: str) -> RunRecord:
+    """A copy in which the run and all its agents have this status, with more notes."""
     agents = [replace(agent, status=str(status)) for agent in result.agents]
     return replace(result, status=str(status), agents=agents, notes=[*result.notes, *notes])
