@@ -18,8 +18,9 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _SOLVER_SECONDS = 1.0
-_LEAST_GRACE, _GRACE_SHARE = 2.0, 0.1
-"""The grace period is so many seconds, or this share of the limit if that is more."""
+_GRACE_SECONDS = 2.0
+_GRACE_FRACTION = 0.1
+"""The grace period is so many seconds, or this fraction of the limit if that is more."""
 
 
 class Cutoff(BaseException):
@@ -36,8 +37,8 @@ class _Limit:
     def cutoff(self) -> float:
         """Fixed by the first interruptible block, so that a set-up which overran the deadline leaves some time."""
         now = time.monotonic()
-        own = max(self.deadline, now) + self.grace
-        return min(own, self.outer.cutoff) if self.outer and now < self.outer.deadline else own
+        cutoff = max(self.deadline, now) + self.grace
+        return min(cutoff, self.outer.cutoff) if self.outer and now < self.outer.deadline else cutoff
 
 
 _NO_LIMIT = _Limit(inf, inf)
@@ -67,9 +68,10 @@ def solver_seconds() -> float:
 
 @contextmanager
 def limit(seconds: float, regardless: bool = False) -> Iterator[None]:
-    """For a block. An earlier deadline that is nearer still holds, unless this one is to hold `regardless`."""
+    """Set the deadline within a block. A nearer one from an outer block still holds, unless `regardless` is set."""
     seconds = seconds if regardless else min(seconds, seconds_left())
-    grace, outer = max(_LEAST_GRACE, _GRACE_SHARE * seconds), None if regardless else _limit.get()
+    grace = max(_GRACE_SECONDS, _GRACE_FRACTION * seconds)
+    outer = None if regardless else _limit.get()
     token = _limit.set(_Limit(time.monotonic() + seconds, grace, outer))
     try:
         yield
@@ -103,26 +105,26 @@ def renewed_grace() -> Iterator[None]:
         yield
 
 
-class _Rang(BaseException):
+class _Alarm(BaseException):
     """No `except Exception` in the block can swallow it."""
 
 
 @contextmanager
 def alarm(seconds: float, complaint: str) -> Iterator[None]:
-    """For code that does not look at the clock: TimeoutError breaks in, where a signal can and no other is due."""
-    main = threading.current_thread() is threading.main_thread()
-    if not (main and seconds < 1e8 and hasattr(signal, "setitimer")) or signal.getitimer(signal.ITIMER_REAL)[0]:
+    """Raise TimeoutError in a block that never calls `check`. It needs SIGALRM, and without that sets no limit."""
+    has_signals = threading.current_thread() is threading.main_thread() and hasattr(signal, "setitimer")
+    if not (has_signals and seconds < 1e8) or signal.getitimer(signal.ITIMER_REAL)[0]:  # Another timer may be running.
         yield
         return
 
-    def ring(*_: object) -> None:
-        raise _Rang
+    def interrupt(*_: object) -> None:
+        raise _Alarm
 
-    before = signal.signal(signal.SIGALRM, ring)
+    before = signal.signal(signal.SIGALRM, interrupt)
     signal.setitimer(signal.ITIMER_REAL, seconds, 1.0)
     try:
         yield
-    except _Rang:
+    except _Alarm:
         raise TimeoutError(complaint) from None
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

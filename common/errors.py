@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 INTERRUPTED = 130
+"""The exit code after Ctrl-C."""
 _MOST_COMPLAINTS = 50
 
 
@@ -21,7 +22,7 @@ class SharedInputError(InputError):
 
 
 class PrivateInputError(InputError):
-    """One that tells of a site's rows. `public` is as much of it as the other sites may read."""
+    """Bad input whose message quotes a site's rows. `public` is as much of it as the other sites may read."""
 
     def __init__(self, message: str, public: str = "") -> None:
         super().__init__(message)
@@ -52,10 +53,13 @@ class AgentError(RuntimeError):
 
 
 def refuse_columns(complaints: Iterable[str | None]) -> None:
-    """Raise all of them at once, if there are any."""
-    if len(found := [complaint for complaint in complaints if complaint]) > 1:
-        more = [f"... and {len(found) - _MOST_COMPLAINTS} more."] * (len(found) > _MOST_COMPLAINTS)
-        raise InputError("\n  ".join([f"{len(found)} columns cannot be used:", *found[:_MOST_COMPLAINTS], *more]))
+    """Raise one InputError with all the complaints that are not None, if there are any."""
+    found = [complaint for complaint in complaints if complaint]
+    if len(found) > 1:
+        lines = [f"{len(found)} columns cannot be used:", *found[:_MOST_COMPLAINTS]]
+        if len(found) > _MOST_COMPLAINTS:
+            lines.append(f"... and {len(found) - _MOST_COMPLAINTS} more.")
+        raise InputError("\n  ".join(lines))
     if found:
         raise InputError(found[0])
 
@@ -76,6 +80,7 @@ def explain(error: BaseException) -> tuple[str, int]:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `word`, or else lists the names."""
     names = list(known)
-    if nearest := get_close_matches(word, names, n=1) or get_close_matches(word.lower(), names, n=1):
+    nearest = get_close_matches(word, names, n=1) or get_close_matches(word.lower(), names, n=1)
+    if nearest:
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."

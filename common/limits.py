@@ -16,3 +16,4 @@ LABELS = 50
 LEVELS = 100
 """Of a column of words that is taken for a category unasked."""
 WEIGHT_RATIO = 1e100
+"""Of the largest weight of a sample to the smallest that is not zero."""

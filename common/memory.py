@@ -12,7 +12,8 @@ from typing import NamedTuple
 if sys.platform != "win32":
     import resource
 
-_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 class AvailableMemory(NamedTuple):
@@ -23,7 +24,9 @@ class AvailableMemory(NamedTuple):
 
 
 def available() -> AvailableMemory:
-    return AvailableMemory(max(min(_under_rlimits(), default=inf), 0), max(min([*_in_cgroups(), _physical()]), 0))
+    process = min(_under_rlimits(), default=inf)
+    host = min([*_in_cgroups(), _physical()])
+    return AvailableMemory(max(process, 0), max(host, 0))
 
 
 def format_bytes(size: float) -> str:
@@ -43,7 +46,8 @@ def _under_rlimits() -> Iterator[float]:
         return
     used = _figures(_PROC / "self" / "status")
     for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
             yield limit - used.get(name, 0)
 
 
@@ -74,21 +78,22 @@ def _in_cgroups() -> Iterator[float]:
 def _in_version_1(group: Path) -> float:
     stat = _figures(group / "memory.stat")
     cached = stat.get("total_active_file", 0) + stat.get("total_inactive_file", 0)
-    free = _difference(group / "memory.limit_in_bytes", group / "memory.usage_in_bytes") + _free_swap()
+    free = _unused(group / "memory.limit_in_bytes", group / "memory.usage_in_bytes") + _free_swap()
     with suppress(OSError):
-        free = min(free, _difference(group / "memory.memsw.limit_in_bytes", group / "memory.memsw.usage_in_bytes"))
+        free = min(free, _unused(group / "memory.memsw.limit_in_bytes", group / "memory.memsw.usage_in_bytes"))
     return free + cached
 
 
 def _in_version_2(group: Path) -> float:
-    stat, swap = _figures(group / "memory.stat"), _free_swap()
+    stat = _figures(group / "memory.stat")
+    swap = _free_swap()
     cached = stat.get("active_file", 0) + stat.get("inactive_file", 0)
     with suppress(OSError, ValueError):
-        swap = min(swap, _difference(group / "memory.swap.max", group / "memory.swap.current"))
-    return _difference(group / "memory.max", group / "memory.current") + swap + cached
+        swap = min(swap, _unused(group / "memory.swap.max", group / "memory.swap.current"))
+    return _unused(group / "memory.max", group / "memory.current") + swap + cached
 
 
-def _difference(limit: Path, usage: Path) -> int:
+def _unused(limit: Path, usage: Path) -> int:
     return int(limit.read_text()) - int(usage.read_text())
 
 

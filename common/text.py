@@ -1,11 +1,11 @@
-"""Text as people save it, text that must stay text when it is written out again, and text to print."""
+"""Decoding files, normalising names and labels, and formatting messages and tables."""
 
 import codecs
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -15,9 +15,10 @@ _MARKS = (
 
 
 def encoding_of(data: bytes) -> str:
-    """What the bytes mark or show. Nothing tells one code page from another, so the Western one stands for all."""
-    if marked := next((name for mark, name in _MARKS if data.startswith(mark)), None):
-        return marked
+    """From the byte-order mark, or else a guess. Code pages cannot be told apart, so the Western one stands for all."""
+    for mark, name in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return name
     head = data[:2000]
     if 4 * head.count(0) > len(head):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -37,11 +38,12 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
 def tidy(name: object) -> str:
     """A name without padding, and without characters that a terminal would obey."""
-    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\u200b\ufeff]", " ", unicodedata.normalize("NFC", str(name))).split())
+    text = unicodedata.normalize("NFC", str(name))
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\u200b\ufeff]", " ", text).split())
 
 
 def folded(name: object) -> str:
-    """What names are matched by."""
+    """The key by which names are matched, whatever their case."""
     return tidy(name).casefold()
 
 
@@ -56,7 +58,8 @@ def label_text(label: object) -> str:
 
 def sorted_labels(labels: Iterable[str]) -> list[str]:
     """One of each, whatever its case. Numbers are sorted as numbers."""
-    found = sorted({folded(label): label for label in sorted(labels, reverse=True)}.values(), key=folded)
+    spellings = {folded(label): label for label in sorted(labels, reverse=True)}
+    found = sorted(spellings.values(), key=folded)
     try:
         return sorted(found, key=float)
     except ValueError:
@@ -71,6 +74,7 @@ def spreadsheet_safe(cell: object) -> object:
 
 
 def aligned(rows: Iterable[tuple[str, str]], indent: str = "") -> str:
+    """Lines of a label and a text, with the texts starting in one column."""
     rows = list(rows)
     width = max((len(label) for label, _ in rows), default=0)
     return "\n".join(f"{indent}{label:<{width}}  {text}" for label, text in rows)

@@ -11,7 +11,7 @@ from . import deadline
 @dataclass
 class Work:
     subproblems: int = 0
-    """Each is a search for the worst case, a pass over the samples, or a small program."""
+    """Each is a call of a separation oracle, a pass over the samples, or a small program."""
     entries: int = 0
     """Of the samples and matrices that they read."""
     draws: int = 0
@@ -37,7 +37,8 @@ def count_draws(count: int) -> None:
 @contextmanager
 def measure() -> Iterator[Work]:
     """The work of a block. It does not count in any block around it."""
-    token = _current.set(work := Work())
+    work = Work()
+    token = _current.set(work)
     try:
         yield work
     finally:

@@ -1,4 +1,13 @@
-"""The Wasserstein ball around the samples, and the robust problem over it."""
+"""The Wasserstein ball around the samples, and the distributionally robust problem over it:
+
+    minimise over x    sup over Q in the ball   E_Q[f(x, xi)],   or the CVaR of f(x, xi) under Q.
+
+For a ball of finite order p around samples xi_i, the supremum of the mean equals its dual,
+
+    min over s >= 0    s * radius^p + mean_i  sup over xi in the support  f(x, xi) - s * |xi - xi_i|^p.
+
+Here radius^p is the transport budget, |xi - xi_i|^p the transport cost of a move, and s the transport price.
+"""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -12,7 +21,7 @@ from .statistics import SampleStatistics
 
 
 class Hull(Enum):
-    """A support that the agents derive from the extremes of their samples."""
+    """A support that is the smallest box around all the samples, or around those of each label."""
 
     ALL = "hull"
     PER_LABEL = "label_hull"
@@ -29,7 +38,7 @@ class Ball:
     order: float = 1
     norm: float = 2
     support: Hull | tuple[Polytope, ...] = Hull.ALL
-    """A hull, or one set for each stratum of the samples."""
+    """A hull, or one set for each stratum. A classifier's strata are its labels; other samples form one stratum."""
     standardize: bool = False
     """Whether distance is measured in standard deviations of each column."""
     integer: tuple[int, ...] = ()
@@ -37,13 +46,13 @@ class Ball:
     split: bool = False
     """At order infinity, the larger set of Wang et al.: a sample's mass may split, moving `radius` on average."""
     scales: Array | None = None
-    """For each column, the move that counts as distance one. Zero holds a column still, and NaN leaves it open."""
+    """For each column, the move that counts as distance one. Zero holds a column still, and NaN sets no scale."""
     label_cost: float | None = None
     """What flipping a classifier's label adds to the cost of a move. Without it labels stay."""
 
     @property
     def movable(self) -> Mask | bool:
-        """Marks the columns that may move. A search ignores the slope in all others."""
+        """Marks the columns that may move. Separation ignores the slope in all others."""
         return True if self.scales is None else self.scales != 0
 
     @property
@@ -65,7 +74,7 @@ class Ball:
         return {1: np.inf, 2: 2, np.inf: 1}[self.norm]
 
     def step_cost(self, steps: Array) -> Array:
-        """What each step takes from the transport budget."""
+        """norm(step)^order for each row, in units of distance. Zero if there is no budget."""
         if not self.has_budget:
             return np.zeros(len(steps))
         return np.linalg.norm(steps, self.norm, axis=1) ** self.order
@@ -78,48 +87,49 @@ class Ball:
         return self.step_cost(steps[:, :-1]) + self.flip_cost * (steps[:, -1] != 0)
 
     def steepest_step(self, direction: Array) -> Array:
-        """The step of length at most one that goes furthest in a direction."""
+        """The maximiser of direction @ step over norm(step) <= 1. It attains the dual norm."""
         if self.norm == 2:
             return direction / (np.linalg.norm(direction) or 1.0)
-        leading = np.arange(len(direction)) == np.argmax(np.abs(direction))
-        return np.sign(direction) * (leading if self.norm == 1 else 1)
+        is_largest = np.arange(len(direction)) == np.argmax(np.abs(direction))
+        return np.sign(direction) * (is_largest if self.norm == 1 else 1)
 
     def max_euclidean_length(self, units: Array) -> float:
         """The greatest length in the 2-norm of a step of distance one."""
         return float(np.linalg.norm(units * self.movable, 2 if self.norm == np.inf else np.inf))
 
-    def units(self, census: SampleStatistics) -> Array:
+    def units(self, statistics: SampleStatistics) -> Array:
         """The length that counts as distance one, in each column. It is positive even for one that cannot move."""
-        deviation = census.pooled.deviation
+        deviation = statistics.pooled.deviation
         units = np.where(self.standardize & (deviation > 0), deviation, 1.0)
         return units if self.scales is None else np.where(self.scales > 0, self.scales, units)
 
-    def displacement(self, census: SampleStatistics) -> Array:
+    def displacement(self, statistics: SampleStatistics) -> Array:
         """About how far the samples can move in each column, on average."""
-        widths = np.max([support.upper - support.lower for support in self.supports(census)], axis=0)
-        widths = widths * (census.pooled.varies | (widths > census.pooled.width))
-        return np.minimum(self.radius * self.units(census) * self.movable, widths)
+        widths = np.max([support.upper - support.lower for support in self.supports(statistics)], axis=0)
+        # A width that is only the rounding noise of a constant column leaves no room to move.
+        widths = widths * (statistics.pooled.varies | (widths > statistics.pooled.width))
+        return np.minimum(self.radius * self.units(statistics) * self.movable, widths)
 
-    def supports(self, census: SampleStatistics) -> tuple[Polytope, ...]:
+    def supports(self, statistics: SampleStatistics) -> tuple[Polytope, ...]:
+        """One for each stratum."""
         if isinstance(self.support, tuple):
             return self.support
-        boxes = census.strata if self.support is Hull.PER_LABEL else [census.pooled] * len(census.by_label)
+        boxes = statistics.strata if self.support is Hull.PER_LABEL else [statistics.pooled] * len(statistics.by_label)
         return tuple(Polytope.box(box.lower, box.upper) for box in boxes)
 
 
 def flip_labels(points: Array) -> Array:
-    """With the other label."""
     return np.column_stack([points[:, :-1], -points[:, -1]])
 
 
 def truncate_steps(steps: Array, samples: Array, support: Polytope, ball: Ball, units: Array | float) -> Array:
     """Steps within the support's box, cut short where they cross its rows or, at order infinity, the radius."""
     steps = steps * ball.movable
-    shares = support.max_step_fraction(samples, steps)
+    fractions = support.max_step_fraction(samples, steps)
     if not ball.has_budget:
         lengths = np.linalg.norm(steps / units, ball.norm, axis=1)
-        shares = np.minimum(shares, ball.radius / np.maximum(lengths, ball.radius))
-    return steps * shares[:, None]
+        fractions = np.minimum(fractions, ball.radius / np.maximum(lengths, ball.radius))
+    return steps * fractions[:, None]
 
 
 @dataclass(frozen=True)
@@ -130,7 +140,7 @@ class DroProblem:
     decision: Polytope
     ball: Ball
     tail: float | None = None
-    """For CVaR, the share of the outcomes that is averaged (beta in the paper)."""
+    """For CVaR, the fraction of the outcomes that is averaged (beta in Cherukuri et al.)."""
     integer: tuple[int, ...] = ()
     """The entries of the decision that must be whole."""
 

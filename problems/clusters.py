@@ -1,4 +1,8 @@
-"""Centroids in place of samples: the mean robust optimisation of Wang et al."""
+"""Centroids in place of samples: the mean robust optimisation of Wang et al.
+
+The ball then lies around K centroids, each weighted by its cluster's size. The distortion D(K), the mean squared
+distance of the samples from their centroids, bounds what that costs.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -9,13 +13,15 @@ import numpy as np
 
 from ..common.arrays import Array, Indices
 
-_LONGEST_ELBOW, _AHEAD = 15, 3
+_MOST_ELBOW_CLUSTERS = 15
+_LOOKAHEAD = 3
+"""So many later falls in log D(K) are compared with each one."""
 _NOISE = 0.05
 """A fall in log D(K) that k-means finds even in data with no clusters."""
 
 
 class Atoms(NamedTuple):
-    """The points that a ball lies around, and how many samples each stands for."""
+    """The atoms of the discrete distribution at the centre of a ball, and how many samples each stands for."""
 
     points: Array
     weights: Array
@@ -32,12 +38,15 @@ class Clusters:
     """The cluster of each sample."""
 
     @classmethod
-    def of(cls, given: Atoms, members: Indices) -> "Clusters":
-        samples, (_, firsts, members) = given.points, np.unique(members, return_index=True, return_inverse=True)
-        weights, shifts = np.bincount(members, given.weights) * 1.0, np.zeros((len(firsts), samples.shape[1]))
+    def of(cls, samples: Atoms, members: Indices) -> "Clusters":
+        """`members` may number the clusters in any way."""
+        _, firsts, members = np.unique(members, return_index=True, return_inverse=True)
+        weights = np.bincount(members, samples.weights) * 1.0
         # Measured from one of its samples, a centroid keeps a constant column to the last bit.
-        np.add.at(shifts, members, (samples - samples[firsts][members]) * given.weights[:, None])
-        return cls(Atoms(samples[firsts] + shifts / weights[:, None], weights), members)
+        origins = samples.points[firsts]
+        shifts = np.zeros(origins.shape)
+        np.add.at(shifts, members, (samples.points - origins[members]) * samples.weights[:, None])
+        return cls(Atoms(origins + shifts / weights[:, None], weights), members)
 
     def offsets(self, samples: Array) -> Array:
         """From each sample's centroid to the sample."""
@@ -47,13 +56,14 @@ class Clusters:
 def k_means(samples: Atoms, count: int, units: Array, strata: Sequence[Indices], seed: int) -> Clusters:
     """No cluster mixes strata, so each stratum gets at least one, and the rest in proportion to its size."""
     strata = [rows for rows in strata if len(rows)]
-    sizes, shares = np.array([samples.weights[rows].sum() for rows in strata]), np.ones(len(strata), dtype=int)
+    sizes = np.array([samples.weights[rows].sum() for rows in strata])
+    counts = np.ones(len(strata), dtype=int)
     for _ in range(count - len(strata)):
-        shares[np.argmax(sizes / shares)] += 1
+        counts[np.argmax(sizes / counts)] += 1
     members = np.empty(len(samples.points), dtype=int)
-    for stratum, (rows, share) in enumerate(zip(strata, shares, strict=True)):
-        own = _members(samples.points[rows] / units, samples.weights[rows], int(share), seed)
-        members[rows] = stratum * len(members) + own
+    for stratum, rows in enumerate(strata):
+        within = _members(samples.points[rows] / units, samples.weights[rows], int(counts[stratum]), seed)
+        members[rows] = stratum * len(members) + within
     return Clusters.of(samples, members)
 
 
@@ -69,15 +79,21 @@ def _members(points: Array, weights: Array, count: int, seed: int) -> Indices:
 
 def distortion(clusters: Clusters, samples: Atoms, units: Array) -> float:
     """D(K): the mean squared distance of the samples from their centroids."""
-    return float(np.average(np.square(clusters.offsets(samples.points) / units).sum(axis=1), weights=samples.weights))
+    squares = np.square(clusters.offsets(samples.points) / units).sum(axis=1)
+    return float(np.average(squares, weights=samples.weights))
 
 
 def at_elbow(samples: Atoms, units: Array, strata: Sequence[Indices], seed: int) -> Clusters:
-    """The K whose fall in log D(K) most exceeds the falls that follow it."""
-    least = sum(len(rows) > 0 for rows in strata)
-    counts = range(least, max(min(_LONGEST_ELBOW, len(samples.points) // 2), least) + 1)
-    tried = [k_means(samples, count, units, strata, seed) for count in counts]
-    curve = np.array([distortion(clusters, samples, units) for clusters in tried])
-    falls = -np.diff(np.log(np.maximum(curve, 1e-12 * curve[0] + 1e-300)))
-    bends = [falls[k] / (max(falls[k + 1 : k + 1 + _AHEAD].mean(), 0.0) + _NOISE) for k in range(len(falls) - _AHEAD)]
-    return tried[1 + int(np.argmax(bends))] if bends and max(bends) > 0 else tried[-1 if curve[0] else 0]
+    """The clusters for the K whose fall in log D(K) most exceeds the falls that follow it."""
+    fewest = sum(len(rows) > 0 for rows in strata)
+    most = max(min(_MOST_ELBOW_CLUSTERS, len(samples.points) // 2), fewest)
+    tried = [k_means(samples, count, units, strata, seed) for count in range(fewest, most + 1)]
+    distortions = np.array([distortion(clusters, samples, units) for clusters in tried])
+    falls = -np.diff(np.log(np.maximum(distortions, 1e-12 * distortions[0] + 1e-300)))
+    ratios = []
+    for k in range(len(falls) - _LOOKAHEAD):
+        later = max(falls[k + 1 : k + 1 + _LOOKAHEAD].mean(), 0.0)
+        ratios.append(falls[k] / (later + _NOISE))
+    if ratios and max(ratios) > 0:
+        return tried[1 + int(np.argmax(ratios))]
+    return tried[-1] if distortions[0] else tried[0]

@@ -5,7 +5,7 @@ Let Z be the table with a column of ones, each row times the root of its weight.
     Z'Z v = sum over i of u_i z_i,   with u = Z v,
 
 for any combination v of the columns. If u is zero outside a few rows, that is a sum over those rows alone: they are
-*isolated*. With Q an orthonormal basis of Z's columns, the largest share of |u|^2 that a set S of rows can have is
+*isolated*. With Q an orthonormal basis of Z's columns, the largest fraction of |u|^2 that a set S of rows can have is
 
     leverage(S) = largest eigenvalue of Q_S Q_S',
 
@@ -29,15 +29,17 @@ ROW_LEVERAGE = 0.99
 _SET_LEVERAGE = 1 - 1e-4
 """Nearer to 1, as the best of very many sets has a high leverage by chance."""
 _WELL_CONDITIONED = 1e-8
-_MOST_STARTS, _MOST_PASSES = 256, 12
+"""The least ratio of a Gram matrix's eigenvalues at which it can stand in for an SVD."""
+_MOST_STARTS = 256
+_MOST_PASSES = 12
 _NAMED = 0.1
-"""A column belongs to a combination if its standardised coefficient is this share of the largest."""
+"""A column belongs to a combination if its standardised coefficient is this fraction of the largest."""
 
 
 class IsolatedRows(NamedTuple):
     rows: Indices
     columns: Indices
-    """Those that isolate them, the weightiest first. There are none if the table itself has too few rows."""
+    """The columns that isolate them, by falling effect. There are none if the table itself has too few rows."""
     combination: Array
     """v, whose last entry is for the column of ones."""
 
@@ -49,58 +51,66 @@ class OrthonormalBasis:
         deadline.check()
         self.norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
         used = np.flatnonzero(self.norms)
-        squares, axes, q = np.zeros(1), np.zeros((0, 0)), None
-        if len(matrix) >= len(used):
-            gram = (matrix.T @ matrix)[np.ix_(used, used)]
-            squares, axes = np.linalg.eigh(gram / np.outer(self.norms[used], self.norms[used]))
-        if squares[0] > _WELL_CONDITIONED * squares[-1]:
-            sizes = np.sqrt(squares)
-        else:  # The Gram matrix is singular, or has lost too many digits.
-            q, sizes, rows = np.linalg.svd(matrix[:, used] / self.norms[used], full_matrices=False)
-            kept = sizes > 16 * EPSILON * len(used) * sizes[0]
-            q, sizes, axes = q[:, kept], sizes[kept], rows[kept].T
-        self.coefficients = np.zeros((len(self.norms), len(sizes)))
-        self.coefficients[used] = axes / sizes / self.norms[used, None]
+        q, singular_values, axes = _column_svd(matrix, used, self.norms[used])
+        self.coefficients = np.zeros((len(self.norms), len(singular_values)))
+        self.coefficients[used] = axes / singular_values / self.norms[used, None]
         self.q: Array = matrix @ self.coefficients if q is None else q
         self.independent: Mask = np.zeros(len(self.norms), dtype=bool)
         """The columns that have no part in any combination that is zero in every row."""
         self.independent[used] = np.square(axes).sum(axis=1) > 1 - 1e-9
 
 
-class IsolationTest:
-    """Some rows whose sums of products are sent. `least` is the fewest that those may single out."""
+def _column_svd(matrix: Array, used: Indices, norms: Array) -> tuple[Array | None, Array, Array]:
+    """U, the nonzero singular values and V of the used columns over their norms. The quick way gives no U."""
+    if len(matrix) >= len(used):
+        gram = (matrix.T @ matrix)[np.ix_(used, used)]
+        squares, axes = np.linalg.eigh(gram / np.outer(norms, norms))
+        if squares[0] > _WELL_CONDITIONED * squares[-1]:
+            return None, np.sqrt(squares), axes
+    # The Gram matrix is singular, or has lost too many digits.
+    left, values, right = np.linalg.svd(matrix[:, used] / norms, full_matrices=False)
+    kept = values > 16 * EPSILON * len(used) * values[0]
+    return left[:, kept], values[kept], right[kept].T
 
-    def __init__(self, table: Array, weights: Array, least: int, categories: Sequence[Sequence[int]] = ()) -> None:
+
+class IsolationTest:
+    """For rows whose sums of products are sent. Those may not single out fewer than `min_rows` of them."""
+
+    def __init__(self, table: Array, weights: Array, min_rows: int, categories: Sequence[Sequence[int]] = ()) -> None:
         """`categories` are sets of columns of zeros and ones, whose baseline level has no column."""
-        self._table, self._weights, self._least, self._categories = table, weights, least, categories
+        self._table = table
+        self._weights = weights
+        self._min_rows = min_rows
+        self._categories = categories
 
     def isolated(self) -> list[IsolatedRows]:
-        """Sets of fewer than `least` rows. They may overlap."""
+        """Sets of fewer than `min_rows` rows. They may overlap."""
         count, width = self._table.shape
-        if not count or self._least <= 1:
+        if not count or self._min_rows <= 1:
             return []
-        if count < self._least:
+        if count < self._min_rows:
             return [IsolatedRows(np.arange(count), np.arange(0), np.eye(width + 1)[-1])]
         found = list(self._by_columns())
         known = np.zeros(count, dtype=bool)
-        for each in found:
-            known[each.rows] = True
+        for isolated in found:
+            known[isolated.rows] = True
         for rows, direction in self._by_leverage():
             if not known[rows].all():
                 known[rows] = True
-                found.append(self._described(rows, direction))
+                found.append(self._describe(rows, direction))
         return found
 
     @property
     def independent(self) -> Mask:
         """The columns that vary here, and are no combination of the others."""
-        if len(self._table) < self._least:
+        if len(self._table) < self._min_rows:
             return np.zeros(self._table.shape[1], dtype=bool)
         return self._basis.independent[:-1]
 
     @cached_property
     def _centre(self) -> Array:
-        return _median(self._table[: 2 * self._least + 1])
+        """If fewer than `min_rows` entries of a column differ from some value, this has that value."""
+        return _median(self._table[: 2 * self._min_rows + 1])
 
     @cached_property
     def _basis(self) -> OrthonormalBasis:
@@ -112,15 +122,17 @@ class IsolationTest:
     def _by_columns(self) -> Iterator[IsolatedRows]:
         """The rows in which a column, or the sum of a category's, differs from the value of all the others."""
         table = self._table
-        most = min(self._least - 1, len(table) // 2)
+        most = min(self._min_rows - 1, len(table) // 2)
         differing = np.count_nonzero(table != self._centre, axis=0)
         singles = [[column] for column in np.flatnonzero((differing > 0) & (differing <= most)).tolist()]
         for columns in [*singles, *(list(span) for span in self._categories if len(span) > 1)]:
             values = table[:, columns].sum(axis=1)
-            usual = _median(values[: 2 * self._least + 1])
-            if 0 < len(rows := np.flatnonzero(values != usual)) <= most:
+            usual = _median(values[: 2 * self._min_rows + 1])
+            rows = np.flatnonzero(values != usual)
+            if 0 < len(rows) <= most:
                 combination = np.zeros(table.shape[1] + 1)
-                combination[columns], combination[-1] = 1.0, -usual
+                combination[columns] = 1.0
+                combination[-1] = -usual
                 yield IsolatedRows(rows, np.array(columns), combination)
 
     def _by_leverage(self) -> Iterator[tuple[Indices, Array]]:
@@ -128,40 +140,42 @@ class IsolationTest:
         q = self._basis.q
         count, rank = q.shape
         leverage = np.einsum("ij,ij->i", q, q)
-        lone = np.flatnonzero(leverage >= ROW_LEVERAGE)
-        for row in lone:
+        single = np.flatnonzero(leverage >= ROW_LEVERAGE)
+        for row in single:
             yield np.array([row]), q[row]
         # Any rank - 1 rows lie in a plane, which isolates the rest. So a set counts only if many more lie in its plane.
-        size = min(self._least - 1, (count - rank) // 2)
+        size = min(self._min_rows - 1, (count - rank) // 2)
         if size < 2:
             return
         # The leverage of a set is at most the sum of its rows'.
         starts = np.flatnonzero((leverage >= _SET_LEVERAGE / size) & (leverage < ROW_LEVERAGE))
         starts = starts[np.argsort(-leverage[starts], kind="stable")[:_MOST_STARTS]]
-        yield from _pursued(q, q[starts], size)
+        yield from _thresholding_pursuit(q, q[starts], size)
 
-    def _described(self, rows: Indices, direction: Array) -> IsolatedRows:
+    def _describe(self, rows: Indices, direction: Array) -> IsolatedRows:
         combination = self._basis.coefficients @ direction
         effects = np.abs(combination * self._basis.norms)[:-1]
-        columns = np.argsort(-effects, kind="stable")[: np.count_nonzero(effects > _NAMED * effects.max(initial=0.0))]
+        count = np.count_nonzero(effects > _NAMED * effects.max(initial=0.0))
+        columns = np.argsort(-effects, kind="stable")[:count]
         combination[-1] -= combination[:-1] @ self._centre
         return IsolatedRows(rows, columns, combination)
 
 
-def _pursued(q: Array, directions: Array, size: int) -> Iterator[tuple[Indices, Array]]:
+def _thresholding_pursuit(q: Array, directions: Array, size: int) -> Iterator[tuple[Indices, Array]]:
     """From each a, in turn:  S = the `size` largest entries of |Q a|,  and  a = the top eigenvector of Q_S' Q_S."""
     seen = set[bytes]()
     for _ in range(_MOST_PASSES):
         deadline.check()
         largest = np.sort(np.argpartition(-np.abs(directions @ q.T), size, axis=1)[:, :size], axis=1)
-        fresh = {rows.tobytes(): rows for rows in largest if rows.tobytes() not in seen}
-        if not fresh:
+        unseen = {rows.tobytes(): rows for rows in largest if rows.tobytes() not in seen}
+        if not unseen:
             return
-        seen.update(fresh)
-        sets = np.array(list(fresh.values()))
+        seen.update(unseen)
+        sets = np.array(list(unseen.values()))
         leverages, directions = _top_singular(q[sets])
         is_isolated = leverages >= _SET_LEVERAGE
         for rows, direction in zip(sets[is_isolated], directions[is_isolated], strict=True):
+            # Rows that add next to nothing to the leverage are left out.
             yield rows[np.square(q[rows] @ direction) > (1 - _SET_LEVERAGE) / size], direction
         directions = directions[~is_isolated]
 

@@ -1,4 +1,7 @@
-"""Linear programs whose rows are uncertain: problem (1) of Chamanbaz et al."""
+"""Linear programs whose rows are uncertain: problem (1) of Chamanbaz et al.
+
+minimise  c @ x   subject to   A_i(q) @ x <= b_i(q)   for every agent i and every value q of the noise.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -43,8 +46,8 @@ class UncertainRows:
 
     def without_tiny_bounds(self, sizes: Array) -> "UncertainRows":
         """With zero for bounds such as 0.1 + 0.2 - 0.3, which could make rows through the origin conflict."""
-        dust = np.abs(self.bounds) < 1e-15 * np.linalg.norm(self.rows * sizes, axis=1)
-        return UncertainRows(self.rows, np.where(dust, 0.0, self.bounds), self.noise)
+        tiny = np.abs(self.bounds) < 1e-15 * np.linalg.norm(self.rows * sizes, axis=1)
+        return UncertainRows(self.rows, np.where(tiny, 0.0, self.bounds), self.noise)
 
 
 def row_violations(rows: Array, bounds: Array, x: Array, tolerance: float = TOLERANCE) -> Array:
@@ -53,16 +56,20 @@ def row_violations(rows: Array, bounds: Array, x: Array, tolerance: float = TOLE
 
 
 def equilibration_equations(rows: Array) -> Array:
-    """Normal equations for the logarithms of the units in which each row's entries are most alike. They add up."""
+    """The normal equations [M | r] for the column scaling of Curtis and Reid. Those of several agents add up.
+
+    M l = r  minimises the sum over the nonzero entries of (log2 |a_ij| + l_j - the mean of that in row i)^2.
+    """
     sizes = np.abs(rows)
-    present = sizes > EPSILON * sizes.max(axis=1, keepdims=True, initial=0)
-    logs, shares = np.log2(np.where(present, sizes, 1.0)), present / np.maximum(present.sum(axis=1, keepdims=True), 1)
-    matrix = np.diag(present.sum(axis=0)) - present.T @ shares
-    return np.column_stack([matrix, logs.sum(axis=1) @ shares - logs.sum(axis=0)])
+    nonzero = sizes > EPSILON * sizes.max(axis=1, keepdims=True, initial=0)
+    logs = np.log2(np.where(nonzero, sizes, 1.0))
+    averaging = nonzero / np.maximum(nonzero.sum(axis=1, keepdims=True), 1)
+    matrix = np.diag(nonzero.sum(axis=0)) - nonzero.T @ averaging
+    return np.column_stack([matrix, logs.sum(axis=1) @ averaging - logs.sum(axis=0)])
 
 
 def equilibration_units(equations: Array) -> Array | None:
-    """Powers of two. None if the variables are alike enough as they are."""
+    """The variables' units 2^l, as whole powers of two. None if the variables are alike enough as they are."""
     logs = np.round(np.linalg.lstsq(equations[:, :-1], equations[:, -1], rcond=1e-10)[0])
     return 2.0**logs if np.ptp(logs) > 6 else None
 

@@ -1,6 +1,6 @@
-"""Boxes and polytopes, for decisions and for supports.
+"""Boxes and polytopes, for decisions and for supports; projection onto them, and proof that one is empty.
 
-Getting into a polytope, by steps that are short in the units of a basis; or proving that it is empty.
+Distance is measured in a basis of steps: x + basis @ d lies at distance |d| from x.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from ..common.arrays import EPSILON, Array, Mask
 
 _ROW_TOLERANCE = 1e-13
 """How far past a linear row a point may lie, relative to the size of the row's terms at that point."""
+_NEGLIGIBLE = 1e-14
+"""An entry below this fraction of its step is only rounding."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Polytope:
 
     @classmethod
     def box(cls, lower: Array, upper: Array) -> Self:
-        lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+        lower = np.asarray(lower, dtype=float)
+        upper = np.asarray(upper, dtype=float)
         return cls(lower, upper, np.empty((0, len(lower))), np.empty(0), np.empty(0))
 
     @classmethod
@@ -60,10 +63,8 @@ class Polytope:
 
     def shifted(self, origin: Array) -> "Polytope":
         """The set of x - origin."""
-        ends = self.rows @ origin
-        return Polytope(
-            self.lower - origin, self.upper - origin, self.rows, self.row_lower - ends, self.row_upper - ends
-        )
+        at = self.rows @ origin
+        return Polytope(self.lower - origin, self.upper - origin, self.rows, self.row_lower - at, self.row_upper - at)
 
     def product_with_box(self, lower: Array, upper: Array) -> "Polytope":
         """The product with a box in further coordinates."""
@@ -94,37 +95,43 @@ class Polytope:
     def half_spaces(self) -> tuple[Array, Array]:
         """Every finite constraint as matrix @ x <= bounds."""
         matrix, lower, upper = self.as_rows()
-        matrix, bounds = np.vstack([matrix, -matrix]), np.append(upper, -lower)
-        return matrix[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+        bounds = np.append(upper, -lower)
+        finite = np.isfinite(bounds)
+        return np.vstack([matrix, -matrix])[finite], bounds[finite]
 
     def clip(self, points: Array) -> Array:
         return np.minimum(np.maximum(points, self.lower), self.upper)
 
     def contains(self, points: Array, tolerance: float = _ROW_TOLERANCE) -> Mask:
         """Whether each point is in the box exactly, and meets the rows up to its own rounding."""
-        values, slack = points @ self.rows.T, tolerance * (np.abs(points) @ np.abs(self.rows.T))
-        meets_rows = (values >= self.row_lower - slack) & (values <= self.row_upper + slack)
-        return np.asarray(((points >= self.lower) & (points <= self.upper)).all(axis=-1) & meets_rows.all(axis=-1))
+        values = points @ self.rows.T
+        rounding = tolerance * (np.abs(points) @ np.abs(self.rows.T))
+        in_box = (points >= self.lower) & (points <= self.upper)
+        meets_rows = (values >= self.row_lower - rounding) & (values <= self.row_upper + rounding)
+        return np.asarray(in_box.all(axis=-1) & meets_rows.all(axis=-1))
 
     def slack(self, points: Array) -> Array:
-        """How far each point is inside the upper end of each row, taking it not to be outside."""
+        """max(row_upper - rows @ point, 0) for each point."""
         return np.maximum(self.row_upper - points @ self.rows.T, 0.0)
 
     def max_step_fraction(self, points: Array, steps: Array) -> Array:
-        """The share of each step that the upper ends of the rows allow. It does not depend on where the origin is."""
+        """The fraction of each step that the rows' upper bounds allow. It does not depend on where the origin is."""
         slack = self.slack(points) + 1e-10 * np.abs(steps) @ np.abs(self.rows.T) + 1e-300
         return (slack / np.maximum(steps @ self.rows.T, slack)).min(axis=1, initial=1.0)
 
     def with_implied_bounds(self) -> "Polytope":
-        """The same set, with the open sides of its box closed where one row does that, as a budget does."""
-        lower, upper = self.lower.copy(), self.upper.copy()
-        for row, end in zip([*self.rows, *-self.rows], [*self.row_upper, *-self.row_lower], strict=True):
+        """The same set, with each infinite bound made finite where a single row implies that, as a budget does."""
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        for row, bound in zip([*self.rows, *-self.rows], [*self.row_upper, *-self.row_lower], strict=True):
             used = np.flatnonzero(row)
             least = row[used] * np.where(row > 0, self.lower, self.upper)[used]
-            if np.isfinite([end, *least]).all():
-                ends = (end - least.sum() + least + 1e-12 * (abs(end) + np.abs(least).sum())) / row[used]
-                upper[used] = np.where((row[used] > 0) & np.isinf(upper[used]), ends, upper[used])
-                lower[used] = np.where((row[used] < 0) & np.isinf(lower[used]), ends, lower[used])
+            if np.isfinite([bound, *least]).all():
+                # row_k x_k <= bound - (the least that the other terms can be)
+                rounding = 1e-12 * (abs(bound) + np.abs(least).sum())
+                implied = (bound - least.sum() + least + rounding) / row[used]
+                upper[used] = np.where((row[used] > 0) & np.isinf(upper[used]), implied, upper[used])
+                lower[used] = np.where((row[used] < 0) & np.isinf(lower[used]), implied, lower[used])
         return self.with_box(lower, upper)
 
     def recession_cone(self) -> "Polytope":
@@ -136,80 +143,93 @@ class Polytope:
 
 def box_minimum(slope: Array, lower: Array, upper: Array) -> float:
     """The minimum of slope @ x over a box."""
-    rising, falling = slope > 0, slope < 0
+    rising = slope > 0
+    falling = slope < 0
     return float(slope[rising] @ lower[rising] + slope[falling] @ upper[falling])
 
 
-_DUST = 1e-14
+def project(domain: Polytope, x: Array, basis: Array) -> Array:
+    """The nearest point of the polytope, as far as rounding lets it be found."""
+    matrix, bounds = domain.half_spaces()
+    rows, lengths = _unit_rows(matrix @ basis)
+    for _ in range(3):  # The later passes refine the first.
+        if domain.contains(x, 1e-9):
+            break
+        violations = (matrix @ x - bounds) / lengths
+        worst = violations.max()
+        if not worst > 0:
+            break
+        multipliers = _least_distance_multipliers(rows, violations / worst)
+        residual = 1 - multipliers @ violations / worst
+        if not residual > 1e-14:  # The constraints seem to conflict.
+            break
+        x = x - basis @ (multipliers @ rows) * (worst / residual)
+    return repair_point(domain, x, basis)
 
 
 def repair_point(domain: Polytope, x: Array, basis: Array) -> Array:
-    """A solver's point, moved into the rows that it misses by the solver's tolerance. It may still miss them."""
+    """A solver's point, moved into the rows that it misses by the solver's tolerance. It may still miss them.
+
+    Each pass takes the shortest step that puts all the constraints found active so far on their bounds, or just inside.
+    """
     x = domain.clip(x)
     if not len(domain.rows):
         return x
     matrix, lower, upper = domain.as_rows()
-    held = np.zeros(len(matrix), dtype=bool)
+    active = np.zeros(len(matrix), dtype=bool)
     for _ in range(8):
         if domain.contains(x, 4 * EPSILON):
             break
         values = matrix @ x
-        held |= (values <= lower) | (values >= upper)
-        misses = (np.clip(values, lower, upper) - values) * np.where(lower < upper, 1.001, 1.0)
-        rows, lengths = _unit_rows(matrix[held] @ basis)
-        x = domain.clip(x + basis @ np.linalg.lstsq(rows, misses[held] / lengths)[0])
+        active |= (values <= lower) | (values >= upper)
+        corrections = (np.clip(values, lower, upper) - values) * np.where(lower < upper, 1.001, 1.0)
+        rows, lengths = _unit_rows(matrix[active] @ basis)
+        x = domain.clip(x + basis @ np.linalg.lstsq(rows, corrections[active] / lengths)[0])
         # A row whose terms must all vanish, such as x <= z at z = 0, is met by nothing short of zero.
-        if domain.contains(swept := np.where(np.abs(x) < _DUST * np.abs(basis).max(axis=1), 0.0, x), 4 * EPSILON):
-            return x if domain.contains(x, 4 * EPSILON) else swept
+        zeroed = np.where(np.abs(x) < _NEGLIGIBLE * np.abs(basis).max(axis=1), 0.0, x)
+        if domain.contains(zeroed, 4 * EPSILON):
+            return x if domain.contains(x, 4 * EPSILON) else zeroed
     return x
-
-
-def project(domain: Polytope, x: Array, basis: Array) -> Array:
-    """The point of the polytope that the shortest step reaches, as far as rounding lets it be found."""
-    matrix, bounds = domain.half_spaces()
-    rows, lengths = _unit_rows(matrix @ basis)
-    for _ in range(3):
-        if domain.contains(x, 1e-9) or not (worst := (misses := (matrix @ x - bounds) / lengths).max()) > 0:
-            break
-        prices = _least_distance_prices(rows, misses / worst)
-        if not (scale := 1 - prices @ misses / worst) > 1e-14:
-            break
-        x = x - basis @ (prices @ rows) * (worst / scale)
-    return repair_point(domain, x, basis)
 
 
 def limit_to_widths(domain: Polytope, basis: Array) -> Array:
     """The basis, shortened in the directions in which its steps are longer than the polytope is wide."""
     matrix, lower, upper = domain.as_rows()
-    rows, widths = matrix @ basis, upper - lower
-    if not (narrow := (widths > 0) & (np.linalg.norm(rows, axis=1) > widths)).any():
+    rows = matrix @ basis
+    widths = upper - lower
+    narrow = (widths > 0) & (np.linalg.norm(rows, axis=1) > widths)
+    if not narrow.any():
         return basis
-    _, stretches, axes = np.linalg.svd(4 * rows[narrow] / widths[narrow, None])
-    return basis @ (axes.T / np.maximum(np.pad(stretches, (0, len(axes) - len(stretches))), 1.0))
+    _, factors, axes = np.linalg.svd(4 * rows[narrow] / widths[narrow, None])
+    factors = np.pad(factors, (0, len(axes) - len(factors)))
+    return basis @ (axes.T / np.maximum(factors, 1.0))
 
 
 def is_empty(domain: Polytope) -> bool:
-    """Whether a weighted sum of the rows was found that no point of the box meets: Farkas's certificate."""
+    """Whether Farkas's certificate was found: y >= 0 with  min over the box of y @ rows @ x  >  y @ bounds."""
     if not len(domain.rows):
         return False
     sizes = np.abs(domain.rows).max(axis=0)
     scaled = domain.in_units(1 / np.where(sizes > 0, sizes, 1.0))
     matrix, bounds = scaled.half_spaces()
     rows, lengths = _unit_rows(matrix)
-    misses, real = (matrix @ scaled.clip(np.zeros(domain.size)) - bounds) / lengths, _real_rows(domain)
-    if not misses.max(initial=0) > 0:
+    violations = (matrix @ scaled.clip(np.zeros(domain.size)) - bounds) / lengths
+    if not violations.max(initial=0) > 0:
         return False
-    prices = _least_distance_prices(rows, misses / misses.max()) / lengths * real
-    prices[prices < 1e-12 * prices.max()] = 0.0
-    slope, terms = prices @ matrix, prices @ np.abs(matrix)
-    least = box_minimum(np.where(np.abs(slope) > 1e-13 * terms, slope, 0.0), scaled.lower, scaled.upper)
-    return bool(least - prices @ bounds > 1e-12 * (abs(least) + prices @ np.abs(bounds)))
+
+    y = _least_distance_multipliers(rows, violations / violations.max()) / lengths * _comes_from_row(domain)
+    y[y < 1e-12 * y.max()] = 0.0
+    slope = y @ matrix
+    slope = np.where(np.abs(slope) > 1e-13 * (y @ np.abs(matrix)), slope, 0.0)  # The rest has cancelled.
+    least = box_minimum(slope, scaled.lower, scaled.upper)
+    return bool(least - y @ bounds > 1e-12 * (abs(least) + y @ np.abs(bounds)))
 
 
-def _real_rows(domain: Polytope) -> Mask:
+def _comes_from_row(domain: Polytope) -> Mask:
     """Marks the half-spaces that come from rows, and not from the box."""
     _, lower, upper = domain.as_rows()
-    return np.tile(np.arange(len(lower)) < len(domain.rows), 2)[np.isfinite(np.append(upper, lower))]
+    is_row = np.arange(len(lower)) < len(domain.rows)
+    return np.tile(is_row, 2)[np.isfinite(np.append(upper, lower))]
 
 
 def _unit_rows(matrix: Array) -> tuple[Array, Array]:
@@ -217,14 +237,16 @@ def _unit_rows(matrix: Array) -> tuple[Array, Array]:
     return matrix / lengths[:, None], lengths
 
 
-def _least_distance_prices(rows: Array, misses: Array) -> Array:
-    """The dual of the shortest d with rows @ d + misses <= 0, as a nonnegative least-squares problem."""
+def _least_distance_multipliers(rows: Array, violations: Array) -> Array:
+    """The dual of  min |d|  subject to  rows @ d + violations <= 0,  by Lawson and Hanson's reduction to NNLS.
+
+    It is the y >= 0 that minimises |rows' y|^2 + (violations @ y - 1)^2. Then d = -rows' y / (1 - violations @ y).
+    """
     from scipy.optimize import nnls
 
-    sizes = np.maximum(np.abs(misses), 1.0)
+    sizes = np.maximum(np.abs(violations), 1.0)
+    matrix = np.vstack([rows.T, violations]) / sizes
     try:
-        return (
-            nnls(np.vstack([rows.T, misses]) / sizes, np.eye(rows.shape[1] + 1)[-1], maxiter=30 * len(rows))[0] / sizes
-        )
+        return nnls(matrix, np.eye(len(matrix))[-1], maxiter=30 * len(rows))[0] / sizes
     except RuntimeError:
         return np.zeros(len(rows))

@@ -1,21 +1,22 @@
-"""The one semi-infinite form: problem (7) of Cherukuri et al., as one agent holds it.
+"""The semi-infinite program that every problem reduces to: problem (7) of Cherukuri et al., as one agent holds it.
 
-An agent's variables are u = (y, z): y is shared with all agents and z is private. Its share is
+An agent's variables are u = (y, z): y is shared with all agents and z is private. Its part of the problem is
 
-    minimise    level_1 + ... + level_T
-    subject to  g_j(u, xi) <= level_j   for all xi   (the cost terms)
-                g(u, xi)   <= 0         for all xi   (the hard constraints)
+    minimise    v_1 + ... + v_T
+    subject to  g_j(u, xi) <= v_j   for all xi   (the cost terms)
+                g(u, xi)   <= 0     for all xi   (the hard constraints)
 
-with every g convex in u. The levels are the paper's remaining private variables, such as the v of each
+with every g convex in u. The epigraph variables v_j are the paper's remaining private variables, such as that of each
 sample in a Wasserstein problem. The network minimises the sum of the agents' costs over a common y.
 
-How users write one agent's share of a semi-infinite program: problem (7) of Cherukuri et al.
+A method sees the g only through `Program.separate`, a separation oracle that gives cutting planes below them and an
+upper bound. A user states such a program directly with `SemiInfinite` and `ForAll`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,16 +33,44 @@ FEASIBLE = 1e-9
 
 
 @dataclass(frozen=True)
+class ForAll:
+    """The constraint function(y, z, t) <= 0 for all t in the box from `lower` to `upper`.
+
+    y and z are CVXPY vectors, and the function is convex in them. t is an array with one point per row,
+    and the function gives one value per row.
+    """
+
+    function: Callable[[Any, Any, Any], Any]
+    lower: ArrayLike
+    upper: ArrayLike
+    lipschitz: float | Callable[[Any, Any], float] | None = None
+    """A Lipschitz constant in t for the 2-norm, or a function that gives one from the arrays y and z."""
+
+
+@dataclass(frozen=True)
+class SemiInfinite:
+    """One agent's cost(y, z) and constraints. y is shared. z is private, within the `private` bounds."""
+
+    cost: Callable[[Any, Any], Any]
+    constraints: Sequence[ForAll] = ()
+    private: tuple[ArrayLike, ArrayLike] = ((), ())
+    """The finite lower and upper bounds of z."""
+
+
+@dataclass(frozen=True)
 class Planes:
-    """Affine functions offset + slope @ u, each lying below one cost term or hard constraint."""
+    """Cutting planes: affine functions offset + slope @ u, each lying below one cost term or hard constraint."""
 
     slopes: Array
     offsets: Array
     terms: Indices
+    """For each plane, the j of its cost term, or HARD."""
 
     @classmethod
     def through(cls, u: Array, values: Array, slopes: Array, terms: Indices) -> Self:
-        if not np.isfinite(offsets := values - slopes @ u).all():
+        """The planes with these values at u."""
+        offsets = values - slopes @ u
+        if not np.isfinite(offsets).all():
             raise SolverError("a cost or its slope is not a finite number")
         return cls(slopes, offsets, terms)
 
@@ -71,18 +100,20 @@ class Planes:
         return self.offsets + self.slopes @ u
 
     def term_maxima(self, u: Array, terms: int) -> Array:
-        """The highest plane of each cost term at u, then a zero, so that HARD indexes the hard level."""
-        levels = np.full(terms + 1, -np.inf)
-        np.maximum.at(levels, self.terms, self.at(u))
-        levels[HARD] = 0.0
-        return levels
+        """The least v that these planes allow at u, and then a zero: at index HARD, the hard constraints' bound."""
+        maxima = np.full(terms + 1, -np.inf)
+        np.maximum.at(maxima, self.terms, self.at(u))
+        maxima[HARD] = 0.0
+        return maxima
 
     def highest(self, u: Array, count: int = 1) -> Mask:
-        """Marks the highest planes of each cost term at u, and all the hard planes."""
+        """Marks the `count` highest planes of each cost term at u, and all the hard planes."""
         order = np.lexsort((-self.at(u), self.terms))
-        terms, leading = self.terms[order], self.terms == HARD
-        leading[order[np.arange(len(order)) - np.searchsorted(terms, terms) < count]] = True
-        return leading
+        sorted_terms = self.terms[order]
+        rank_in_term = np.arange(len(order)) - np.searchsorted(sorted_terms, sorted_terms)
+        marked = self.terms == HARD
+        marked[order[rank_in_term < count]] = True
+        return marked
 
 
 CuttingSurface = Callable[[Array], Planes]
@@ -91,7 +122,7 @@ CuttingSurface = Callable[[Array], Planes]
 
 @dataclass(frozen=True)
 class ConicCuts:
-    """Cuts in closed form, which a conic solver takes exactly: each is its plane + its weight * link(its score)."""
+    """Cuts in closed form, which a conic solver takes exactly: each is  plane(u) + weight * scalar_loss(score(u))."""
 
     planes: Planes
     scores: Planes
@@ -102,10 +133,8 @@ class ConicCuts:
         return ConicCuts(self.planes[chosen], self.scores[chosen], self.weights[chosen], self.scalar_loss)
 
     def __add__(self, other: "ConicCuts") -> "ConicCuts":
-        planes, scores = (
-            Planes.concatenate([self.planes, other.planes]),
-            Planes.concatenate([self.scores, other.scores]),
-        )
+        planes = Planes.concatenate([self.planes, other.planes])
+        scores = Planes.concatenate([self.scores, other.scores])
         return ConicCuts(planes, scores, np.append(self.weights, other.weights), self.scalar_loss)
 
     def tangents(self, u: Array) -> Planes:
@@ -117,7 +146,7 @@ class ConicCuts:
 
 @dataclass(frozen=True)
 class OracleResult:
-    """The outcome of a worst-case search at one u."""
+    """What the separation oracle finds at one u."""
 
     surface: CuttingSurface
     """The cut at the worst points found."""
@@ -130,6 +159,7 @@ class OracleResult:
 
     @property
     def upper_bound(self) -> float:
+        """The cost, if u is proven feasible."""
         return self.cost if self.violation <= FEASIBLE else np.inf
 
 
@@ -146,16 +176,17 @@ class DeepestCut:
 
 @dataclass(frozen=True)
 class AffineScaling:
-    """The problem's natural units: near `start`, a step of basis @ (a unit vector) costs about `scale`."""
+    """The change of variables u = start + basis @ d. Near d = 0, a unit step changes the cost by about `scale`."""
 
     start: Array
     basis: Array
     scale: float
 
     def leading(self, size: int) -> "AffineScaling":
-        return (
-            self if size == len(self.start) else AffineScaling(self.start[:size], self.basis[:size, :size], self.scale)
-        )
+        """That of the first variables alone."""
+        if size == len(self.start):
+            return self
+        return AffineScaling(self.start[:size], self.basis[:size, :size], self.scale)
 
     @cached_property
     def inverse(self) -> Array:
@@ -168,10 +199,12 @@ class AffineScaling:
 
 @dataclass(frozen=True)
 class LocalisationSet:
+    """A set that is known to hold an optimum."""
+
     domain: Polytope
     """A part of the program's domain."""
     ellipsoid: tuple[Array, Array] | None = None
-    """The centre and the axes of one around the leading variables."""
+    """The centre and the axes of an ellipsoid that holds its leading variables."""
 
 
 class RoundingLevel(NamedTuple):
@@ -184,11 +217,12 @@ class RoundingLevel(NamedTuple):
 
 
 class Program(Protocol):
-    """One agent's share of the problem."""
+    """One agent's part of the problem, with its separation oracle."""
 
     shared_size: int
     """The length of y."""
     term_count: int
+    """T, the number of cost terms."""
     domain: Polytope
     """Where u lives. Rows involve y alone, and the bounds on z are finite."""
     least_cost: float
@@ -197,9 +231,9 @@ class Program(Protocol):
     constrained: bool
     """Whether there are hard constraints or private variables."""
     certified: bool
-    """False if the ceilings rest on a heuristic search."""
+    """False if the upper bounds rest on a heuristic search."""
     has_rays: bool
-    """Whether a direction in which the cost falls without end could be checked."""
+    """Whether unboundedness could be proven, by a ray along which the cost falls."""
 
     @cached_property
     def scaling(self) -> AffineScaling:
@@ -212,11 +246,14 @@ class Program(Protocol):
         ...
 
     def separate(self, u: Array, accuracy: float) -> OracleResult:
-        """Search for the worst case, to within `accuracy` of the network's cost."""
+        """Maximise each g(u, xi) over xi, to within `accuracy` of the network's cost."""
         ...
 
     def alternative_points(self, y: Array, nudge: float) -> list[Array]:
-        """Points with the decision of y and other auxiliary values, whose upper bound may be lower."""
+        """Points with the decision of y and other auxiliary values, whose upper bound may be lower.
+
+        `nudge` is about how much the change in those values may add to the cost.
+        """
         ...
 
     def localisation_set(self, upper_bound: float) -> LocalisationSet:
@@ -224,13 +261,13 @@ class Program(Protocol):
         ...
 
     def gradient_magnitudes(self, y: Array) -> Array:
-        """Of the terms that this agent adds up for the cost's slope in y, or less. They set its rounding error."""
+        """For each entry of the cost's gradient in y, at most the size of its terms, which sets its rounding error."""
         ...
 
     def rounding_level(self, y: Array, cost: float) -> RoundingLevel: ...
 
     def repair(self, y: Array) -> Array:
-        """A point nearby that is allowed, if one can be found."""
+        """An admissible point nearby, if one can be found."""
         ...
 
     def is_admissible(self, y: Array) -> bool:
@@ -249,17 +286,21 @@ class PaperProgram(Program, Protocol):
     """The factor from this cost to the one in the paper."""
 
     def initial_planes(self, u: Array) -> Planes:
-        """Tangent planes of what holds before any cut: the objective, and the floor under each level."""
+        """Tangent planes of what holds before any cut: the objective, and a floor under each v_j."""
         ...
 
-    def deepest_cut(self, u: Array, levels: Array, accuracy: float) -> DeepestCut: ...
+    def deepest_cut(self, u: Array, levels: Array, accuracy: float) -> DeepestCut:
+        """The most violated constraint at u, where the epigraph variables v have the values `levels`."""
+        ...
 
     def cut_at(self, point: Array) -> CuttingSurface | Sequence[ConicCuts]:
-        """In closed form, if it has one."""
+        """The cut at the point of a `DeepestCut`; in conic form, if it has one."""
         ...
 
 
 class ProblemSummary(Protocol):
+    """What the agents add up before solving, so that all scale the problem alike."""
+
     def merge(self, other: Self) -> Self: ...
 
 
@@ -267,46 +308,25 @@ S = TypeVar("S", bound=ProblemSummary)
 
 
 class LocalProblem(Protocol[S]):
-    """What an agent starts with. It becomes a program once the agents' surveys have been merged."""
+    """What an agent starts with. It becomes a program once the agents' summaries have been merged."""
 
     def summary(self) -> S: ...
 
     def program(self, total: S, most_terms: int | None = None, as_given: bool = False) -> PaperProgram:
-        """The agent's program, its terms summed into at most so many groups; perhaps in the user's coordinates."""
+        """With its terms summed into at most so many groups. `as_given` keeps the user's coordinates."""
         ...
 
 
 @dataclass(frozen=True)
-class ForAll:
-    """The constraint function(y, z, t) <= 0 for all t in the box from `lower` to `upper`.
+class CostSummary:
+    """The summary of a user's semi-infinite program: how much the cost varies, and the most that it can be."""
 
-    y and z are CVXPY vectors, and the function is convex in them. t is an array with one point per row,
-    and the function gives one value per row.
-    """
-
-    function: Callable[[Any, Any, Any], Any]
-    lower: ArrayLike
-    upper: ArrayLike
-    lipschitz: float | Callable[[Any, Any], float] | None = None
-    """A Lipschitz constant in t for the 2-norm, or a function that gives one from the arrays y and z."""
-
-
-@dataclass(frozen=True)
-class SemiInfinite:
-    """One agent's cost(y, z) and constraints. y is shared. z is its own, within the `private` bounds."""
-
-    cost: Callable[[Any, Any], Any]
-    constraints: Sequence[ForAll] = ()
-    private: tuple[ArrayLike, ArrayLike] = ((), ())
-    """The finite lower and upper bounds of z."""
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """The survey of a semi-infinite program: how much the cost varies, and the most that it can be."""
-
+    about: ClassVar = "Sizes"
     scale: float
     greatest: float
 
-    def merge(self, other: "Sizes") -> "Sizes":
-        return Sizes(self.scale + other.scale, self.greatest + other.greatest)
+    def merge(self, other: "CostSummary") -> "CostSummary":
+        return CostSummary(self.scale + other.scale, self.greatest + other.greatest)
+
+
+Sizes = CostSummary  # TEMP

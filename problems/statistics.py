@@ -1,6 +1,8 @@
-"""A coarse grid for each column, to which masks round its extremes, since an extreme is an entry of some sample.
+"""The statistics of the samples that the agents add up before solving. They fix the support and the scaling.
 
-The summary of the samples that agents add up before solving, to fix the support and the scaling.
+With weights w_i:  count = sum w_i,  mean = sum w_i xi_i / count,  scatter = sum w_i (xi_i - mean)(xi_i - mean)'.
+In the clear, two agents' statistics are merged directly. A secure sum carries only sums and quantised maxima, and so
+takes four reductions.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,22 +17,6 @@ from ..common.reduction import FRAMING, QuantisedMax, Reducing, Reduction, run_b
 
 _UNDERFLOW = 1e-150
 """A scatter matrix cannot show a spread below this."""
-
-
-def ladder(mean: Array, scatter: Array, count: float) -> Array:
-    """Rising values for each column, from about its mean to beyond any sample that has a weight of one or more.
-
-    They are multiples of the power of two that lies between half the deviation and the whole. So whole numbers that
-    differ little, such as labels, lie on it. After 32 steps it grows coarser, by eight rungs for each doubling.
-    """
-    step = np.ldexp(1.0 * (scatter > 0), np.frexp(np.sqrt(scatter / count))[1] - 1)
-    step = np.maximum(step, np.spacing(np.abs(mean)))
-    doublings = np.arange(2, max(np.log2(count) / 2, 2))
-    steps = np.append(np.arange(32), np.outer(2**doublings, np.arange(8, 16)))
-    rungs = (np.round(mean / step)[:, None] + steps) * step[:, None]
-    return np.column_stack([rungs, rungs[:, -1] + 2 * np.sqrt(scatter) + _UNDERFLOW])
-
-
 _REAL_DIFFERENCE = 1e-3
 """However large two entries are, a difference above this is not taken for rounding."""
 
@@ -51,24 +37,31 @@ class Moments:
     @classmethod
     def of(cls, samples: Array, weights: Array | None = None) -> Self:
         if weights is not None and not weights.all():
-            samples, weights = samples[weights > 0], weights[weights > 0]
-        count, each = (len(samples), 1.0) if weights is None else (float(weights.sum()), weights[:, None])
+            samples = samples[weights > 0]
+            weights = weights[weights > 0]
+        count = len(samples) if weights is None else float(weights.sum())
+        row_weights = 1.0 if weights is None else weights[:, None]
         # Measured from the heaviest sample, a mean keeps the digits that a large offset would take.
-        first = samples[0 if weights is None or not count else weights.argmax() :][:1].sum(axis=0)
-        offset = (each * (samples - first)).sum(axis=0) / (count or 1)
-        centred, mean = (samples - first - offset) * np.sqrt(each), first + offset
-        lower, upper = samples.min(axis=0, initial=np.inf), samples.max(axis=0, initial=-np.inf)
-        return cls(count, mean, centred.T @ centred, lower, upper, offset - (mean - first))
+        heaviest = 0 if weights is None or not count else weights.argmax()
+        origin = samples[heaviest : heaviest + 1].sum(axis=0)  # Zero if there are no samples.
+        offset = (row_weights * (samples - origin)).sum(axis=0) / (count or 1)
+        mean = origin + offset
+        centred = (samples - origin - offset) * np.sqrt(row_weights)
+        lower = samples.min(axis=0, initial=np.inf)
+        upper = samples.max(axis=0, initial=-np.inf)
+        return cls(count, mean, centred.T @ centred, lower, upper, offset - (mean - origin))
 
     def merge(self, other: "Moments") -> "Moments":
+        """The pairwise update of Chan et al. Centred sums keep their digits when a mean dwarfs the spread."""
         if other.count > self.count:
             return other.merge(self)
         if not other.count:
             return self
-        # Centred sums keep their digits when a column's mean dwarfs its spread.
-        count, shift = self.count + other.count, other.mean - self.mean + (other.residue - self.residue)
+        count = self.count + other.count
         fraction = other.count / count
-        mean = self.mean + (offset := self.residue + shift * fraction)
+        shift = other.mean - self.mean + (other.residue - self.residue)
+        offset = self.residue + shift * fraction
+        mean = self.mean + offset
         return Moments(
             count,
             mean,
@@ -80,49 +73,51 @@ class Moments:
 
     def as_reductions(self) -> Reducing["Moments"]:
         """Sums about the float nearest the mean, which keeps their digits as `merge` does. Extremes round outward."""
-        count, first = (
-            yield Reduction((self.count, self.count * self.mean), about="the count and the columns' sums")
-        ).sums
+        total = yield Reduction((self.count, self.count * self.mean), about="the count and the columns' sums")
+        count, sums = total.sums
         if not count:
             return self
-        centre, about = first / count, "the columns' sums, measured from their means"
-        centre += (yield Reduction((self.count * self.shifted(centre).mean,), about=about)).sums[0] / count
+        centre = sums / count
+        remainder = self.count * self.shifted(centre).mean
+        total = yield Reduction((remainder,), about="the columns' sums, measured from their means")
+        centre += total.sums[0] / count
 
-        shift, half = self.shifted(centre).mean, np.tri(len(centre), dtype=bool)
-        second = (self.scatter + self.count * np.outer(shift, shift))[half]
-        first, second = (yield Reduction((self.count * shift, second), about="the columns' sums of products")).sums
-        offset, scatter = first / count, np.zeros(half.shape)
-        scatter[half] = scatter.T[half] = second
-        scatter = _less(scatter, count * np.outer(offset, offset))
+        shift = self.shifted(centre).mean
+        triangle = np.tri(len(centre), dtype=bool)
+        products = (self.scatter + self.count * np.outer(shift, shift))[triangle]
+        total = yield Reduction((self.count * shift, products), about="the columns' sums of products")
+        sums, products = total.sums
+        residue = sums / count
+        scatter = np.zeros(triangle.shape)
+        scatter[triangle] = scatter.T[triangle] = products
+        scatter = _scatter_minus(scatter, count * np.outer(residue, residue))
 
-        ladders = np.vstack([ladder(side * centre, scatter.diagonal(), count) for side in (-1, 1)])
-        ends = QuantisedMax(np.append(-self.lower, self.upper), ladders)
-        lower, upper = np.split(
-            (yield Reduction(maxima=(ends,), about="the columns' extremes, on a coarse grid")).maxima[0], 2
-        )
-        return Moments(float(count), centre, scatter, 0.0 - lower, upper, offset)
+        # An extreme is an entry of some sample, so it is only revealed to the next value of a coarse grid.
+        grids = np.vstack([_outward_grid(side * centre, scatter.diagonal(), count) for side in (-1, 1)])
+        extremes = QuantisedMax(np.append(-self.lower, self.upper), grids)
+        total = yield Reduction(maxima=(extremes,), about="the columns' extremes, on a coarse grid")
+        minus_lower, upper = np.split(total.maxima[0], 2)
+        return Moments(float(count), centre, scatter, 0.0 - minus_lower, upper, residue)
 
     def shifted(self, origin: Array) -> "Moments":
         mean = self.mean - origin + self.residue
         return Moments(self.count, mean, self.scatter, self.lower - origin, self.upper - origin)
 
     def with_label(self, label: float) -> "Moments":
-        """About those of the samples whose last column is this one of -1 and +1, if both have the same covariance."""
-        share, across = (1 + label * self.mean[-1]) / 2, self.scatter[-1]
-        slope = across / (across[-1] or 1.0)
-        mean, lower, upper = (
-            np.append(own[:-1], label) for own in (self.mean + slope * (label - self.mean[-1]), self.lower, self.upper)
-        )
-        return Moments(
-            self.count * max(share, 0.0), mean, share * _less(self.scatter, np.outer(slope, across)), lower, upper
-        )
+        """An estimate for the samples with this label, -1 or +1. It takes both labels to have the same covariance."""
+        fraction = (1 + label * self.mean[-1]) / 2
+        with_labels = self.scatter[-1]
+        slope = with_labels / (with_labels[-1] or 1.0)  # Of each column's regression on the label.
+        mean = self.mean + slope * (label - self.mean[-1])
+        mean, lower, upper = (np.append(vector[:-1], label) for vector in (mean, self.lower, self.upper))
+        scatter = fraction * _scatter_minus(self.scatter, np.outer(slope, with_labels))
+        return Moments(self.count * max(fraction, 0.0), mean, scatter, lower, upper)
 
     def without(self, columns: Mask) -> "Moments":
         """As if those columns were all zero."""
         kept = ~columns
-        return Moments(
-            self.count, self.mean * kept, self.scatter * np.outer(kept, kept), self.lower * kept, self.upper * kept
-        )
+        scatter = self.scatter * np.outer(kept, kept)
+        return Moments(self.count, self.mean * kept, scatter, self.lower * kept, self.upper * kept)
 
     @property
     def width(self) -> Array:
@@ -145,10 +140,14 @@ class Moments:
     def deviation(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
-    def sigma_points(self, blur: Array | float = 0.0) -> Array:
-        """A few made-up points with this mean and covariance, and further noise of size `blur` in each column."""
+    @property
+    def typical_magnitude(self) -> Array:
+        return np.abs(self.mean) + self.deviation
+
+    def sigma_points(self, noise: Array | float = 0.0) -> Array:
+        """2 n points in n columns, with this mean and the covariance + diag(noise^2). They stand in for the samples."""
         deadline.check()
-        covariance = self.covariance + np.eye(len(self.mean)) * blur**2
+        covariance = self.covariance + np.eye(len(self.mean)) * noise**2
         deviation = np.sqrt(covariance.diagonal())
         units = np.where(deviation > 0, deviation, 1.0)
         variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
@@ -157,11 +156,25 @@ class Moments:
         return self.mean + np.vstack([steps, -steps])
 
 
-def _less(scatter: Array, part: Array) -> Array:
+def _scatter_minus(scatter: Array, part: Array) -> Array:
     """Rounding may not leave a variance below zero."""
     rest = scatter - part
     np.fill_diagonal(rest, np.maximum(rest.diagonal(), 0.0))
     return rest
+
+
+def _outward_grid(mean: Array, scatter: Array, count: float) -> Array:
+    """Rising values for each column, from about its mean to beyond any sample that has a weight of one or more.
+
+    They are multiples of the power of two that lies between half the deviation and the whole. So whole numbers that
+    differ little, such as labels, lie on the grid. After 32 steps it grows coarser, with eight values to a doubling.
+    """
+    step = np.ldexp(1.0 * (scatter > 0), np.frexp(np.sqrt(scatter / count))[1] - 1)
+    step = np.maximum(step, np.spacing(np.abs(mean)))
+    doublings = np.arange(2, max(np.log2(count) / 2, 2))
+    multiples = np.append(np.arange(32), np.outer(2**doublings, np.arange(8, 16)))
+    grid = (np.round(mean / step)[:, None] + multiples) * step[:, None]
+    return np.column_stack([grid, grid[:, -1] + 2 * np.sqrt(scatter) + _UNDERFLOW])
 
 
 @dataclass(frozen=True)
@@ -177,21 +190,23 @@ class SampleStatistics:
         return replace(self, strata=tuple(map(Moments.merge, self.strata, other.strata)))
 
     def as_reductions(self) -> Reducing["SampleStatistics"]:
-        return replace(self, strata=tuple((yield from run_batched([own.as_reductions() for own in self.strata]))))
+        strata = yield from run_batched([stratum.as_reductions() for stratum in self.strata])
+        return replace(self, strata=tuple(strata))
 
     def shifted(self, origin: Array) -> "SampleStatistics":
-        """The census of the samples - origin. What counted as constant still does."""
+        """Those of the samples - origin. What counted as constant still does."""
         constant = ~self.pooled.varies & (origin != 0)
-        strata = (own.shifted(origin).without(constant) if own.count else own for own in self.strata)
+        strata = (stratum.shifted(origin).without(constant) if stratum.count else stratum for stratum in self.strata)
         return replace(self, strata=tuple(strata))
 
     def with_typical_sizes(self, sizes: Array) -> "SampleStatistics":
-        """As if each column that has a size were noise of that size around zero. The extremes stay."""
-        kept, noise = np.isnan(sizes), np.diag(np.nan_to_num(sizes) ** 2)
-        strata = (
-            replace(own, mean=own.mean * kept, scatter=own.scatter * np.outer(kept, kept) + own.count * noise)
-            for own in self.strata
-        )
+        """As if each column whose size is not NaN were noise of that size around zero. The extremes stay."""
+        kept = np.isnan(sizes)
+        noise = np.diag(np.nan_to_num(sizes) ** 2)
+        strata = []
+        for stratum in self.strata:
+            scatter = stratum.scatter * np.outer(kept, kept) + stratum.count * noise
+            strata.append(replace(stratum, mean=stratum.mean * kept, scatter=scatter))
         return replace(self, strata=tuple(strata))
 
     @cached_property

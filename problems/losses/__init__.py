@@ -1,1 +1,1 @@
-"""The losses: the built-in ones, made of ridges, and those that users write with CVXPY."""
+"""The losses: the built-in ones, made of pieces, and those that users write with CVXPY. Start with loss.py."""

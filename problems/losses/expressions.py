@@ -1,8 +1,12 @@
-"""Values and subgradients of a user's function, written with CVXPY for many points at once."""
+"""Values and subgradients of a user's function, written with CVXPY for many points at once.
+
+Lower bounds rest on the function being convex and on its subgradients being right. CVXPY's rules and gradients can
+be wrong about both, so each is checked against values: f(v) >= f(u) + g @ (v - u) at some trial points v.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import cvxpy as cp
@@ -34,15 +38,17 @@ class CustomFunction:
     """Of u."""
 
     def pieces(self, u: Any, points: Any) -> list[Any]:
+        """Call the function, and check what it returns."""
         deadline.check()
-        variables = [each for own in (u, points) if isinstance(own, cp.Expression) for each in own.variables()]
-        given, before = {each.id for each in variables}, [each.value for each in variables]
-        made = self.function(u, points)
-        if any(each.value is not value for each, value in zip(variables, before, strict=True)):
+        arguments = [argument for argument in (u, points) if isinstance(argument, cp.Expression)]
+        variables = [variable for argument in arguments for variable in argument.variables()]
+        before = [variable.value for variable in variables]
+        returned = self.function(u, points)
+        if any(variable.value is not value for variable, value in zip(variables, before, strict=True)):
             raise InputError(f"{self.name} solves a problem of its own, or sets the value of an argument. {_FORMULA}")
-        pieces = [
-            atoms.mended(self._formula(own, given)) for own in (made if isinstance(made, list | tuple) else [made])
-        ]
+        allowed = {variable.id for variable in variables}
+        returned = returned if isinstance(returned, list | tuple) else [returned]
+        pieces = [atoms.mended(self._as_expression(piece, allowed)) for piece in returned]
         if not pieces:
             raise InputError(f"{self.name} gave an empty list. Return a CVXPY expression, or a list of one or more.")
         for piece in pieces:
@@ -53,15 +59,15 @@ class CustomFunction:
                 )
         return pieces
 
-    def _formula(self, made: Any, given: set[int]) -> Any:
-        """As an expression whose value follows from the function's arguments, whose variables have the given ids."""
-        if made is None or isinstance(made, cp.Constraint | cp.Problem | cp.Minimize | cp.Maximize | str | dict):
+    def _as_expression(self, piece: Any, allowed: set[int]) -> Any:
+        """Its value must follow from the function's arguments, whose variables have the `allowed` ids."""
+        if piece is None or isinstance(piece, cp.Constraint | cp.Problem | cp.Minimize | cp.Maximize | str | dict):
+            found = "None" if piece is None else f"a value of type {type(piece).__name__}"
             raise InputError(
-                f"{self.name} gave {'None' if made is None else f'a value of type {type(made).__name__}'}. "
-                "Return a CVXPY expression, such as cp.abs(samples @ x), or a list of them."
+                f"{self.name} gave {found}. Return a CVXPY expression, such as cp.abs(samples @ x), or a list of them."
             )
-        expression = cp.Constant(0.0) + made
-        if any(variable.id not in given for variable in expression.variables()):
+        expression = cp.Constant(0.0) + piece
+        if any(variable.id not in allowed for variable in expression.variables()):
             raise InputError(f"{self.name} has a variable of its own, from cp.Variable or partial_optimize. {_FORMULA}")
         if atoms.has_constraint(expression):
             raise InputError(f"{self.name} has a constraint in it. Remove that, and state it in problem.decision.")
@@ -72,7 +78,8 @@ class CustomFunction:
     def values(self, u: Array, points: Array) -> Array:
         if not len(points):
             return np.empty(0)
-        return self._finite(np.max([np.ravel(piece.value) for piece in self.pieces(cp.Constant(u), points)], axis=0), u)
+        values = [np.ravel(piece.value) for piece in self.pieces(cp.Constant(u), points)]
+        return self._finite(np.max(values, axis=0), u)
 
     def term_size(self, u: Array, points: Array) -> float:
         """The mean size of the terms in it. A value far below that has lost digits."""
@@ -89,22 +96,25 @@ class CustomFunction:
             return False
 
     def tangents(self, u: Array, points: Array) -> tuple[Array, Array]:
-        """Lower bounds rest on these, so each is checked against the values on both sides of u."""
+        """The value and a subgradient at each point. Each is checked against the values on both sides of u."""
         variable = self._variable(u)
-        values, gradients = np.full(len(points), -np.inf), np.zeros((len(points), len(u)))
-        step = (
-            1e-4 * np.random.default_rng(0).uniform(-1, 1, len(u)) * (np.abs(u) + 1e-2 * interior_start(self.domain)[1])
-        )
-        others = self.domain.clip(np.array([u + step, u - step]))
+        direction = np.random.default_rng(0).uniform(-1, 1, len(u))
+        step = 1e-4 * direction * (np.abs(u) + 1e-2 * interior_start(self.domain)[1])
+        neighbours = self.domain.clip(np.array([u + step, u - step]))
+        values = np.full(len(points), -np.inf)
+        gradients = np.zeros((len(points), len(u)))
         for first in range(0, len(points), _CHUNK):
             rows = np.arange(first, min(first + _CHUNK, len(points)))
             for piece in self.pieces(variable, points[rows]):
-                own = self._finite(np.ravel(piece.value), u)
-                higher = own > values[rows]
-                values[rows[higher]] = own[higher]
-                gradients[rows[higher]] = (jacobian := self._checked_jacobian(piece, variable, others, u))[higher]
+                piece_values = self._finite(np.ravel(piece.value), u)
+                jacobian = self._checked_jacobian(piece, variable, neighbours, u)
+                higher = piece_values > values[rows]
+                values[rows[higher]] = piece_values[higher]
+                gradients[rows[higher]] = jacobian[higher]
                 # At some points a factor may change its sign. Rounding can do that too, so values decide.
-                if not (piece.is_convex() or _supports(piece, variable, jacobian, _extremes(self.domain, 1e6))):
+                if not (
+                    piece.is_convex() or _is_subgradient(piece, variable, jacobian, _extreme_points(self.domain, 1e6))
+                ):
                     raise InputError(f"{self.name} is not convex in the decision at some samples, or points near them.")
         return values, gradients
 
@@ -117,25 +127,31 @@ class CustomFunction:
     def point_tangents(self, u: Array, piece: int, points: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """A concave piece's values and slopes in the points, checked nearby within a box for each."""
         variable = cp.Variable(points.size, value=points.ravel())
-        made = self.concave_pieces(u, cp.reshape(variable, points.shape, order="C"))[piece]
-        values = self._finite(np.ravel(made.value), u)
+        expression = self.concave_pieces(u, cp.reshape(variable, points.shape, order="C"))[piece]
+        values = self._finite(np.ravel(expression.value), u)
         step = 1e-4 * np.random.default_rng(0).uniform(-1, 1, points.shape) * (upper - lower)
         others = np.clip([points + step, points - step], lower, upper).reshape(2, -1)
-        slopes = -self._checked_jacobian(-cp.sum(made), variable, others, "some points of the support")
+        slopes = -self._checked_jacobian(-cp.sum(expression), variable, others, "some points of the support")
         return values, slopes.reshape(points.shape)
 
     def _variable(self, u: Array) -> cp.Variable:
-        return cp.Variable(len(u), nonneg=bool((self.domain.lower >= 0).all() and (u >= 0).all()), value=u)
+        """CVXPY's rules need to know its sign."""
+        nonnegative = bool((self.domain.lower >= 0).all() and (u >= 0).all())
+        return cp.Variable(len(u), nonneg=nonnegative, value=u)
 
     def _checked_jacobian(self, piece: Any, variable: cp.Variable, others: Array, place: object) -> Array:
-        if np.isfinite(jacobian := _jacobian(piece, variable)).all() and _supports(piece, variable, jacobian, others):
+        """If it fails the check at the points `others`, the error names the first atom that is at fault."""
+        jacobian = _jacobian(piece, variable)
+        if np.isfinite(jacobian).all() and _is_subgradient(piece, variable, jacobian, others):
             return jacobian
         for atom in atoms.nodes(piece):
             subject = f"{self.name}: at {place}, CVXPY's atom {atoms.name_of(atom)}"
-            if not np.isfinite(jacobian := _jacobian(atom, variable)).all():
+            jacobian = _jacobian(atom, variable)
+            if not np.isfinite(jacobian).all():
                 fix = "Keep its argument well inside its domain" if atom.domain else "Write it with other atoms"
                 raise InputError(f"{subject} has no gradient. {fix}.")
-            if not _supports(atom, variable, jacobian, others, -1 if atom.is_concave() and not atom.is_convex() else 1):
+            sign = -1 if atom.is_concave() and not atom.is_convex() else 1
+            if not _is_subgradient(atom, variable, jacobian, others, sign):
                 raise InputError(f"{subject} has a gradient that does not fit its values. Write it with other atoms.")
         raise InputError(f"{self.name}: at {place}, its gradient does not fit its values.")
 
@@ -146,26 +162,29 @@ class CustomFunction:
 
     def require_convex(self, points: Array) -> None:
         """CVXPY's rules must say so, its domains must hold the decisions, and some trial tangents must agree."""
-        trials, few = trial_points(self.domain), np.resize(points, (7, points.shape[1])) if points.size else points
+        trials = trial_points(self.domain)
+        few = np.resize(points, (7, points.shape[1])) if points.size else points
         variable = self._variable(trials[0])
         if not all(piece.is_convex() for piece in self.pieces(variable, few)):
             raise InputError(f"{self.name} is not convex in the decision by CVXPY's rules.")
         if any(piece.domain for piece in self.pieces(variable, few)):
-            corners = _extremes(self.domain, 1e9)
-            self.require_domain(self.pieces(variable, points), variable, lambda _: corners, "problem.decision")
+            corners = _extreme_points(self.domain, 1e9)
+            self._require_domain(self.pieces(variable, points), variable, lambda _: corners, "problem.decision")
         for u in trials:
             variable.value = u
             for piece in self.pieces(variable, few):
                 self._finite(np.ravel(piece.value), u)
                 self._checked_jacobian(piece, variable, trials, u)
 
-    def require_domain(self, pieces: list[Any], variable: cp.Variable, tried: Callable[[Any], Any], key: str) -> None:
+    def _require_domain(
+        self, pieces: list[Any], variable: cp.Variable, trial_values: Callable[[Any], Any], key: str
+    ) -> None:
         """A solve keeps each atom within its domain, so none may have values beyond that.
 
-        Domains are convex, so only extreme points are tried. `tried` gives them, for each condition.
+        Domains are convex, so only extreme points are trial_values. `trial_values` gives them, for each condition.
         """
-        for atom, condition in (each for piece in pieces for each in atoms.with_domains(piece)):
-            for value in tried(condition):
+        for atom, condition in chain.from_iterable(map(atoms.with_domains, pieces)):
+            for value in trial_values(condition):
                 variable.value = value
                 if atoms.has_value_outside(atom, condition):
                     raise InputError(
@@ -174,7 +193,7 @@ class CustomFunction:
                     )
 
     def require_support(self, u: Array, lower: Array, upper: Array) -> None:
-        """The same in the points, for a box in each row of `lower` and `upper`."""
+        """Check the atoms' domains in the points, for a box in each row of `lower` and `upper`."""
         points = cp.Variable(lower.shape)
         lower, upper = (np.where(np.isinf(end), 1e9 * np.sign(end), end) for end in (lower, upper))
 
@@ -183,9 +202,10 @@ class CustomFunction:
             rising = _jacobian(cp.sum(condition.expr), points).reshape(points.shape, order="F") > 0
             return [np.where(corner, upper, lower) for corner in [rising, *_corners(lower.shape[1])]]
 
-        self.require_domain(self.pieces(cp.Constant(u), points), points, corners, "the support")
+        self._require_domain(self.pieces(cp.Constant(u), points), points, corners, "the support")
 
     def is_concave_in_points(self, columns: int) -> bool:
+        """Whether CVXPY's rules show that for every piece, at some trial decisions."""
         trials = trial_points(self.domain)
         try:
             return all(
@@ -207,35 +227,38 @@ def _jacobian(expression: Any, variable: cp.Variable) -> Array:
     return np.full(shape[::-1], np.nan) if gradient is None else np.reshape(gradient, shape).T
 
 
-def _supports(expression: Any, variable: cp.Variable, jacobian: Array, others: Array, sign: int = 1) -> bool:
+def _is_subgradient(expression: Any, variable: cp.Variable, jacobian: Array, others: Array, sign: int = 1) -> bool:
     """Whether the tangents lie below the values at other points, or with a sign of -1, above them."""
-    u, values, excess = np.array(variable.value), np.ravel(expression.value, "F"), 0.0
+    u = np.array(variable.value)
+    values = np.ravel(expression.value, "F")
+    excess = 0.0
     for other in others:
         variable.value = other
         with np.errstate(all="ignore"):
             reached = np.ravel(expression.value, "F")
-            slack = np.abs(jacobian) @ (1e-6 * np.abs(other - u) + 1e-12 * np.abs(u)) + 1e-12 * np.abs(values)
-            excess = np.fmax.reduce(sign * (values + jacobian @ (other - u) - reached) - slack, initial=excess)
+            tolerance = np.abs(jacobian) @ (1e-6 * np.abs(other - u) + 1e-12 * np.abs(u)) + 1e-12 * np.abs(values)
+            excess = np.fmax.reduce(sign * (values + jacobian @ (other - u) - reached) - tolerance, initial=excess)
     variable.value = u
+    if not excess:
+        return True
     # A value can be the small difference of large terms, and carry their rounding.
-    return not excess or excess <= 1e-11 * max(
-        np.abs(inner.value).max() for atom in atoms.nodes(expression) for inner in atom.args
-    )
+    largest_term = max(np.abs(argument.value).max() for atom in atoms.nodes(expression) for argument in atom.args)
+    return excess <= 1e-11 * largest_term
 
 
 def _corners(size: int) -> Mask:
+    """Each row marks the upper bounds at one corner of a box. If there are too many, they are a random selection."""
     if 2**size <= _MOST_CORNERS:
         return np.array(list(product([False, True], repeat=size)))
     return np.random.default_rng(0).random((_MOST_CORNERS, size)) < np.linspace(0, 1, _MOST_CORNERS)[:, None]
 
 
-def _extremes(domain: Polytope, far: float) -> Array:
-    """Corners of the box, or with rows the points nearest to them. An open side ends so far from the other."""
+def _extreme_points(domain: Polytope, far: float) -> Array:
+    """Corners of the box, or with rows the points nearest to them. `far` stands in for an infinite bound."""
     origin = domain.clip(np.zeros(domain.size))
     lower, upper = (np.where(np.isinf(end), origin + far * np.sign(end), end) for end in (domain.lower, domain.upper))
-    return np.array(
-        [project(domain, np.where(own, upper, lower), np.eye(domain.size)) for own in _corners(domain.size)]
-    )
+    corners = np.where(_corners(domain.size), upper, lower)
+    return np.array([project(domain, corner, np.eye(domain.size)) for corner in corners])
 
 
 def interior_start(domain: Polytope) -> tuple[Array, Array]:
@@ -246,5 +269,6 @@ def interior_start(domain: Polytope) -> tuple[Array, Array]:
 
 
 def trial_points(domain: Polytope) -> Array:
+    """A few points around the interior start, the same at each call."""
     start, steps = interior_start(domain)
     return domain.clip(start + steps * np.random.default_rng(0).uniform(-0.9, 0.9, (_TRIALS, domain.size)))

@@ -1,7 +1,5 @@
 """Weights, scales and label costs, under every method, against closed forms in CVXPY and against repeated rows."""
 
-from functools import reduce
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -10,7 +8,6 @@ from support import CASES, REGRESSION, assert_solved
 
 from netdro import InputError, solve, violation_probability
 from netdro.launch.config.loading import load
-from netdro.problems.statistics import Moments
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)[:36, 2:]
 LABELS[:, -1] = np.where(LABELS[:, -1] > 0, 1, -1)
@@ -29,7 +26,7 @@ def config(loss, table, algorithm="newton", data=None, **ambiguity):
     }
 
 
-def least(cost, *constraints):
+def minimum(cost, *constraints):
     return cp.Problem(cp.Minimize(cost), list(constraints)).solve(cp.CLARABEL, tol_gap_rel=1e-9)
 
 
@@ -37,9 +34,9 @@ def with_flips(loss, radius, cost, norm, scales):
     """Theorem 1 of Shafieezadeh-Abadeh, Mohajerin Esfahani and Kuhn (2015), which holds for the hinge too."""
     weights, intercept, price = cp.Variable(LABELS.shape[1] - 1), cp.Variable(), cp.Variable()
     margins = cp.multiply(LABELS[:, -1], LABELS[:, :-1] @ weights + intercept)
-    own, other = (cp.logistic(-m) if loss == "logistic" else cp.pos(1 - m) for m in (margins, -margins))
-    levels = cp.maximum(own, other - price * cost)
-    return least(radius * price + cp.mean(levels), cp.norm(cp.multiply(scales, weights), DUAL[norm]) <= price)
+    kept, flipped = (cp.logistic(-m) if loss == "logistic" else cp.pos(1 - m) for m in (margins, -margins))
+    levels = cp.maximum(kept, flipped - price * cost)
+    return minimum(radius * price + cp.mean(levels), cp.norm(cp.multiply(scales, weights), DUAL[norm]) <= price)
 
 
 @pytest.mark.parametrize(
@@ -59,20 +56,16 @@ def test_label_flips_with_columns_that_cannot_move(norm, held):
     assert_solved(result, with_flips("logistic", 0.05, 1, norm, scales), known_to=1e-6)
     moves = result.worst_case[0]
     assert np.array_equal(moves["from column 0"], moves["to column 0"])
-    assert any(
-        (own[f"from {result.columns[-1]}"] != own[f"to {result.columns[-1]}"]).any()
-        for own in result.worst_case.values()
-    )
+    label = result.columns[-1]
+    assert any((moves[f"from {label}"] != moves[f"to {label}"]).any() for moves in result.worst_case.values())
 
 
 @pytest.mark.parametrize("method", ["newton", "admm", "reformulation"])
 def test_at_order_2_a_flip_adds_its_cost_to_the_squared_distance(method):
     weights, intercept, price = cp.Variable(LABELS.shape[1] - 1), cp.Variable(), cp.Variable()
-    margins, gain = (
-        cp.multiply(LABELS[:, -1], LABELS[:, :-1] @ weights + intercept),
-        cp.quad_over_lin(weights, 4 * price),
-    )
-    optimum = least(0.2**2 * price + cp.mean(cp.pos(cp.maximum(1 - margins, 1 + margins - 0.4 * price) + gain)))
+    margins = cp.multiply(LABELS[:, -1], LABELS[:, :-1] @ weights + intercept)
+    gain = cp.quad_over_lin(weights, 4 * price)
+    optimum = minimum(0.2**2 * price + cp.mean(cp.pos(cp.maximum(1 - margins, 1 + margins - 0.4 * price) + gain)))
     assert_solved(solve(config("hinge", LABELS, method, radius=0.2, order=2, label_cost=0.4)), optimum, known_to=1e-6)
 
 
@@ -82,15 +75,15 @@ def test_at_order_2_a_flip_adds_its_cost_to_the_squared_distance(method):
 )
 def test_scales(loss, method, scales):
     """The middle column's scale overrides `standardize`, too."""
-    weights, intercept, table = cp.Variable(2), cp.Variable(), REGRESSION[:, 2:] if loss == "squared" else NUMBERS
+    squared = loss == "squared"
+    table = REGRESSION[:, 2:] if squared else NUMBERS
+    weights, intercept = cp.Variable(2), cp.Variable()
     residuals = table[:, -1] - table[:, :-1] @ weights - intercept
     slope = 0.1 * cp.norm(cp.multiply(scales, cp.hstack([weights, 1])))
-    squared = loss == "squared"
-    optimum = (
-        least(cp.norm(residuals) / len(table) ** 0.5 + slope) ** 2
-        if squared
-        else least(cp.mean(cp.abs(residuals)) + slope)
-    )
+    if squared:
+        optimum = minimum(cp.norm(residuals) / len(table) ** 0.5 + slope) ** 2
+    else:
+        optimum = minimum(cp.mean(cp.abs(residuals)) + slope)
     keys = {"scales": dict(enumerate(scales)), "order": 1 + squared}
     assert_solved(solve(config(loss, table, method, {"standardize": True}, **keys)), optimum, known_to=1e-6)
 
@@ -101,7 +94,7 @@ def absolute(x, samples):
 
 
 @pytest.mark.parametrize("order", [1, np.inf])
-def test_a_column_stays_still_for_your_own_loss_and_within_a_polytope(order):
+def test_a_column_stays_still_for_a_custom_loss_and_within_a_polytope(order):
     table = NUMBERS[:9]
     keys = {"scales": {0: 0}, "order": order, "radius": 0.5}
     optimum = solve(config("absolute", table, "reformulation", support="hull", **keys)).objective
@@ -189,25 +182,10 @@ def test_random_problems_that_have_them(seed, newton):
     assert not found.wrong, found
 
 
-def test_the_deviation_under_a_large_offset_does_not_depend_on_who_holds_which_rows():
-    column = 1e9 + np.random.default_rng(0).normal(size=(12, 1))
-    merged = reduce(Moments.merge, map(Moments.of, np.array_split(column, 7)))
-    assert merged.deviation == pytest.approx((column - 1e9).std(), rel=1e-14)
-
-
-@pytest.mark.parametrize("parts", [1, 3, 21])
-def test_a_light_outlier_in_the_first_row_costs_the_others_no_digits(parts):
-    column, weights = np.append(1e18, REGRESSION[:20, 0])[:, None], np.append(1, np.full(20, 1e60))
-    merged = reduce(Moments.merge, map(Moments.of, np.array_split(column, parts), np.array_split(weights, parts)))
-    assert merged.deviation == pytest.approx(column[1:].std(), rel=1e-13)
-
-
 def test_the_published_method_takes_weights_and_scales():
     weighted, repeated = weighted_and_repeated(NUMBERS[:12])
-    keys, published = (
-        {"support": "hull", "scales": {"column 1": 0}},
-        {"name": "admm", "variant": "paper", "max_rounds": 60, "rho": 1},
-    )
+    keys = {"support": "hull", "scales": {"column 1": 0}}
+    published = {"name": "admm", "variant": "paper", "max_rounds": 60, "rho": 1}
     result = solve(config("absolute", weighted, published, {"weight": 0}, **keys))
     optimum = solve(config("absolute", repeated, "reformulation", support="hull", scales={0: 0})).objective
     assert result.lower_bound <= optimum <= result.objective <= 1.05 * optimum

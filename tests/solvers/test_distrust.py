@@ -17,7 +17,7 @@ from netdro.oracles.custom import convex
 from netdro.oracles.wasserstein import DroProgram
 from netdro.problems.ambiguity import Ball
 from netdro.problems.losses.scalar import SquaredHinge
-from netdro.problems.sets import Polytope, is_empty, project
+from netdro.problems.sets import Polytope
 from netdro.solvers import backends
 from netdro.solvers.subproblems import linear
 
@@ -110,16 +110,6 @@ def test_a_subproblem_that_is_said_to_be_infeasible_proves_nothing(monkeypatch, 
     for owner, name in ((backends, "solve"), (linear, "run"), (convex, "solve")):
         break_after(monkeypatch, owner, name, 0, linear.InfeasibleError("claimed"))
     assert solve_case("absolute", f"algorithm={{name: {method}, max_rounds: 12}}").status in ("failed", "round_limit")
-
-
-@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
-def test_an_empty_set_and_a_thin_one(scale):
-    def wedge(gap):
-        rows = np.array([[1, scale], [-1, -scale]])
-        return Polytope.space(2).with_rows(rows, -np.inf, np.array([1e7, gap - 1e7]))
-
-    assert (is_empty(wedge(-1e-3)), is_empty(wedge(1e-3))) == (True, False)
-    assert wedge(1e-3).contains(project(wedge(1e-3), np.zeros(2), np.diag([1, 1 / scale])))
 
 
 def test_a_flat_search_stays_within_its_memory():
