@@ -1,1 +1,1 @@
-"""Worst-case searches, and the programs that put them behind the semi-infinite form."""
+"""Separation oracles, which find the worst case of a decision, and the semi-infinite programs built on them."""

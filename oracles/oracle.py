@@ -1,12 +1,21 @@
-"""What a worst-case search answers: for each sample, the maximum over xi of f(x, xi) - price * cost(xi)."""
+"""The separation oracle of a Wasserstein problem.
+
+Given a decision x and a transport price s, it solves the inner problem of each sample xi_i:
+
+    v_i = max over xi in the support of  f(x, xi) - s * cost(xi - xi_i)
+
+At order infinity there is no price, and xi stays within the radius of xi_i. The problem is seldom concave, so an
+oracle answers from both sides: a feasible xi, which gives a cut and so a lower bound on the optimum, and an upper
+bound on v_i, which gives an upper bound on the cost of x.
+"""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..common.arrays import Array, Indices
 
 MAX_ENTRIES = 4_000_000
-"""About the most entries in any one array of a search. With more to do, it works in parts or settles for less."""
+"""About the most entries in any one array of an oracle. With more to do, it works in batches or settles for less."""
 
 
 @dataclass(frozen=True)
@@ -16,19 +25,26 @@ class WorstCase:
     points: Array
     """Those points, all in the support."""
     upper_bounds: Array
-    """For every sample, an upper bound on the maximum."""
+    """For every sample, an upper bound on v_i."""
+
+
+class MinPrice(NamedTuple):
+    """The transport price below which some v_i is infinite. It is convex in x."""
+
+    price: float
+    subgradient: Array
 
 
 class SeparationOracle(Protocol):
-    """The search for a fixed set of samples that share a support."""
+    """The oracle for a fixed set of samples."""
 
     certified: bool
-    """Whether the ceilings are proven."""
+    """Whether the upper bounds are proven."""
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
-        """Search until each ceiling is within `accuracy` of the value at the point found."""
+        """Search until each upper bound is within `accuracy` of the value at the point found."""
         ...
 
-    def min_price(self, x: Array) -> tuple[float, Array] | None:
-        """On an unbounded support, the price below which the maximum is infinite, and its subgradient."""
+    def min_price(self, x: Array) -> MinPrice | None:
+        """None if every price gives a finite maximum, as on a bounded support."""
         ...

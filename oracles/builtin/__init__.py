@@ -1,1 +1,1 @@
-"""The search for the built-in losses, which are made of ridges."""
+"""The separation oracle for the built-in losses. `piecewise` is the oracle, and the frontiers are its subproblems."""

@@ -1,10 +1,15 @@
-"""The best trade of score against transport, for some samples, one direction and one price.
+"""The inner problem for a linear function: the efficient frontier of a step's gain against its transport cost.
 
-The cheapest ways to raise a score direction @ xi within a box, for many samples at once.
+A step d from a sample raises the score by gain = direction @ d. For a slope m >= 0, the best response solves
 
-For each gain in the score there is a cheapest move, and these moves form a path with one knot per
-coordinate, where that coordinate reaches its bound. Along it the cost is convex in the gain, so the best
-move for a score worth `slope` per unit has a closed form.
+    h(m) = max over steps d that stay in the support of  m * gain(d) - price * cost(d)
+
+with norm(d) <= radius in place of the cost at order infinity. As a maximum of linear functions, h is convex in m.
+All lengths here are in the ball's units of distance.
+
+Within a box the answer is exact. The cheapest steps for each gain form a piecewise linear path, with a knot wherever
+a coordinate reaches its bound. Along it the cost is convex in the gain, so the best response lies in the first
+segment whose marginal cost at its end exceeds m, and has a closed form there. `polytope` and `lattice` build on this.
 """
 
 from abc import ABC, abstractmethod
@@ -17,65 +22,78 @@ from ...problems.ambiguity import Ball
 from ...problems.sets import Polytope
 from ..oracle import MAX_ENTRIES
 
-_BATCH = 512
-
-
-class Response(NamedTuple):
-    gain: Array
-    cost: Array
-    ceiling: Array
-    """A proven upper bound on slope * gain - price * cost over all moves."""
-
-
-class Frontier(ABC):
-    batch: int = 1
-    """About this many responses take no longer than one."""
-    capacity: int
-    """The most that it should be asked for at once."""
-
-    @abstractmethod
-    def respond(self, rows: Indices, slopes: Array) -> Response:
-        """For each row's sample, the move that maximises slope * gain - price * cost."""
-
-    @abstractmethod
-    def steps(self, rows: Indices, slopes: Array) -> Array:
-        """The moves themselves."""
-
-
-class CostlyFrontier(Frontier):
-    """A frontier that must solve something for each response, and so remembers them."""
-
-    def __init__(self, support: Polytope, ball: Ball, samples: Array, direction: Array, price: float) -> None:
-        self.support, self.ball, self.samples, self.direction, self.price = support, ball, samples, direction, price
-        self.capacity = max(4 * len(samples), 4096)
-        self._known: dict[tuple[int, float], Array] = {}
-
-    def respond(self, rows: Indices, slopes: Array) -> Response:
-        answers = self._look_up(rows, slopes)
-        return Response(answers[:, :-1] @ self.direction, self.ball.step_cost(answers[:, :-1]), answers[:, -1])
-
-    def steps(self, rows: Indices, slopes: Array) -> Array:
-        return self._look_up(rows, slopes)[:, :-1]
-
-    def _look_up(self, rows: Indices, slopes: Array) -> Array:
-        keys = list(zip(rows.tolist(), slopes.tolist(), strict=True))
-        if new := [key for key in dict.fromkeys(keys) if key not in self._known]:
-            new_rows, new_slopes = map(np.array, zip(*new, strict=True))
-            batch = max(min(_BATCH, MAX_ENTRIES // len(self.direction) ** 2), 1)
-            parts = [slice(first, first + batch) for first in range(0, len(new), batch)]
-            answers = [np.column_stack(self.solve(self.samples[new_rows[part]], new_slopes[part])) for part in parts]
-            self._known.update(zip(new, np.concatenate(answers), strict=True))
-        return np.array([self._known[key] for key in keys]).reshape(len(keys), len(self.direction) + 1)
-
-    @abstractmethod
-    def solve(self, samples: Array, slopes: Array) -> tuple[Array, Array]:
-        """A best step for each sample, and its ceiling."""
-
-
+_SOLVE_BATCH = 512
 _FAR = 1e100
 """Stands for the room towards an infinite bound. Its square is still finite."""
 _NEGLIGIBLE = 1e-50
-"""A coordinate of the direction this far below the largest stays where it is, and the ceiling allows for its room."""
+"""A coordinate of the direction this far below the largest stays where it is. The upper bound allows for its room."""
+
+
+class Response(NamedTuple):
+    """The gain and the cost of the best step found, and a proven upper bound on h(slope)."""
+
+    gain: Array
+    cost: Array
+    upper_bound: Array
+
+
+class Frontier(ABC):
+    """The best responses of some samples, for one direction and one price."""
+
+    batch: int = 1
+    """About this many responses take no longer than one."""
+    capacity: int
+    """The most responses that it should be asked for at once."""
+
+    @abstractmethod
+    def respond(self, rows: Indices, slopes: Array) -> Response:
+        """The best response of sample rows[k] to slopes[k]."""
+
+    @abstractmethod
+    def steps(self, rows: Indices, slopes: Array) -> Array:
+        """The steps of those responses."""
+
+
+class CachedFrontier(Frontier):
+    """A frontier that solves an optimisation problem for each response, and so remembers them."""
+
+    def __init__(self, support: Polytope, ball: Ball, samples: Array, direction: Array, price: float) -> None:
+        self.support = support
+        self.ball = ball
+        self.samples = samples
+        self.direction = direction
+        self.price = price
+        self.capacity = max(4 * len(samples), 4096)
+        self._cache: dict[tuple[int, float], Array] = {}
+
+    @abstractmethod
+    def solve(self, samples: Array, slopes: Array) -> tuple[Array, Array]:
+        """A best step for each sample, and an upper bound on h(slope)."""
+
+    def respond(self, rows: Indices, slopes: Array) -> Response:
+        steps, upper_bounds = self._look_up(rows, slopes)
+        return Response(steps @ self.direction, self.ball.step_cost(steps), upper_bounds)
+
+    def steps(self, rows: Indices, slopes: Array) -> Array:
+        return self._look_up(rows, slopes)[0]
+
+    def _look_up(self, rows: Indices, slopes: Array) -> tuple[Array, Array]:
+        size = len(self.direction)
+        keys = list(zip(rows.tolist(), slopes.tolist(), strict=True))
+        missing = [key for key in dict.fromkeys(keys) if key not in self._cache]
+        batch_size = max(min(_SOLVE_BATCH, MAX_ENTRIES // size**2), 1)
+        for first in range(0, len(missing), batch_size):
+            batch = missing[first : first + batch_size]
+            batch_rows, batch_slopes = map(np.array, zip(*batch, strict=True))
+            solutions = np.column_stack(self.solve(self.samples[batch_rows], batch_slopes))
+            self._cache.update(zip(batch, solutions, strict=True))
+        solutions = np.array([self._cache[key] for key in keys]).reshape(len(keys), size + 1)
+        return solutions[:, :-1], solutions[:, -1]
+
+
+def box_path(box: Polytope, ball: Ball, samples: Array, direction: Array, price: float) -> "BoxPath":
+    """The frontier within a box. The direction is common to the samples, or has a row for each."""
+    return path_within(ball, room_in(box, samples, direction), direction, price)
 
 
 def room_in(box: Polytope, samples: Array, direction: Array) -> Array:
@@ -83,19 +101,17 @@ def room_in(box: Polytope, samples: Array, direction: Array) -> Array:
     return np.minimum(np.where(direction > 0, box.upper - samples, samples - box.lower), _FAR)
 
 
-def box_path(box: Polytope, ball: Ball, samples: Array, direction: Array, price: float) -> "Path":
-    return path(ball, room_in(box, samples, direction), direction, price)
+def path_within(ball: Ball, room: Array, direction: Array, price: float, least: Array | None = None) -> "BoxPath":
+    """The frontier of the steps with least <= |d| <= room, coordinate by coordinate."""
+    path = {1: _Norm1Path, 2: _Norm2Path, np.inf: _NormInfPath}[ball.norm]
+    return path(ball, room, direction, price, least)
 
 
-def path(ball: Ball, room: Array, direction: Array, price: float, least: Array | None = None) -> "Path":
-    """The direction is common, or one per sample. Each coordinate may have to move at `least` some way."""
-    return {1: _OneByOne, 2: _Proportional, np.inf: _Abreast}[ball.norm](ball, room, direction, price, least)
+class BoxPath(Frontier):
+    """Each sample's path of cheapest steps, as a function of a parameter u.
 
-
-class Path(Frontier):
-    """Segment k of a sample's path runs from knots[k] to knots[k + 1] in the path's parameter u.
-
-    On it the gain is base[k] + rate[k] * u. A subclass says how far u takes each coordinate.
+    Segment k runs over knots[k] <= u <= knots[k + 1], and on it gain = size * (base[k] + rate[k] * u), where
+    |direction| = size * weights and the largest weight is one. Unless a subclass says otherwise, u is the distance.
     """
 
     batch = 256
@@ -104,98 +120,106 @@ class Path(Frontier):
     rate: Array
 
     def __init__(self, ball: Ball, room: Array, direction: Array, price: float, least: Array | None) -> None:
-        self._ball, self._price, self.capacity = ball, price, MAX_ENTRIES // (room.shape[1] + 8)
+        self._ball = ball
+        self._price = price
+        self.capacity = MAX_ENTRIES // (room.shape[1] + 8)
+
         magnitude = np.atleast_2d(np.abs(direction))
         size = np.maximum(magnitude.max(axis=1, keepdims=True), 1 / _FAR)
-        self._sign, self._size = np.broadcast_to(np.sign(direction), room.shape), size[:, 0] + np.zeros(len(room))
+        self._sign = np.broadcast_to(np.sign(direction), room.shape)
+        self._size = size[:, 0] + np.zeros(len(room))
         self.weights = np.maximum(magnitude / size, _NEGLIGIBLE)
-        self.room, self.least = room * (self.weights > _NEGLIGIBLE), least
-        left_out = (self.weights == _NEGLIGIBLE) * magnitude
-        self._forgone = (left_out * room * (room < _FAR)).sum(axis=1) if left_out.any() else None
-        self._lay_out()
-        self._thresholds = self._marginal_costs() * price if ball.has_budget else self.distances()
+        self.room = room * (self.weights > _NEGLIGIBLE)
+        self.least = least
+        neglected = (self.weights == _NEGLIGIBLE) * magnitude
+        self._neglected_gain = (neglected * room * (room < _FAR)).sum(axis=1) if neglected.any() else None
+
+        self._build_segments()
+        self._thresholds = self._marginal_costs() * price if ball.has_budget else self._end_distances()
+
+    @abstractmethod
+    def _build_segments(self) -> None:
+        """Set knots, base and rate."""
+
+    @abstractmethod
+    def _displacements(self, rows: Indices, u: Array) -> Array:
+        """|d| at u."""
 
     def respond(self, rows: Indices, slopes: Array) -> Response:
         segment, u = self._locate(rows, slopes)
         gain = self._size[rows] * (self.base[rows, segment] + self.rate[rows, segment] * u)
-        cost = self.distance(rows, segment, u) ** self._ball.order if self._ball.has_budget else np.zeros_like(u)
-        most = gain if self._forgone is None else gain + self._forgone[rows]
-        return Response(gain, cost, slopes * most - self._price * cost)
+        cost = self._distance(rows, segment, u) ** self._ball.order if self._ball.has_budget else np.zeros_like(u)
+        max_gain = gain if self._neglected_gain is None else gain + self._neglected_gain[rows]
+        return Response(gain, cost, slopes * max_gain - self._price * cost)
 
     def steps(self, rows: Indices, slopes: Array) -> Array:
-        return self.travelled(rows, self._locate(rows, slopes)[1]) * self._sign[rows]
+        _, u = self._locate(rows, slopes)
+        return self._displacements(rows, u) * self._sign[rows]
 
     def _locate(self, rows: Indices, slopes: Array) -> tuple[Indices, Array]:
-        """The first segment whose end is not worth reaching, and the best u within it."""
-        worth = slopes * self._size[rows] if self._ball.has_budget else np.full(len(rows), self._ball.radius)
-        segment = (self._thresholds[rows, :-1] < worth[:, None]).sum(axis=1)
-        if not self._ball.has_budget:
-            u = self.at_distance(rows, segment, self._ball.radius)
+        """The first segment whose end costs more than it gains, or lies beyond the radius; and the best u within it."""
+        ball = self._ball
+        limit = slopes * self._size[rows] if ball.has_budget else np.full(len(rows), ball.radius)
+        segment = (self._thresholds[rows, :-1] < limit[:, None]).sum(axis=1)
+        if not ball.has_budget:
+            u = self._at_distance(rows, segment, ball.radius)
         elif self._price > 0:
-            u = self.stationary(rows, segment, worth / self._price)
+            u = self._stationary_point(rows, segment, limit / self._price)
         else:
-            u = np.where(worth > 0, np.inf, 0.0)
+            u = np.where(limit > 0, np.inf, 0.0)
         return segment, np.minimum(np.maximum(u, self.knots[rows, segment]), self.knots[rows, segment + 1])
 
-    # With norms 1 and infinity, u is the distance. The 2-norm overrides what follows.
-
-    def distance(self, rows: Indices, segment: Indices, u: Array) -> Array:
+    def _distance(self, rows: Indices, segment: Indices, u: Array) -> Array:
         return u
 
-    def distances(self) -> Array:
+    def _end_distances(self) -> Array:
         """The distance at the end of each segment."""
         return self.knots[:, 1:]
 
-    def at_distance(self, rows: Indices, segment: Indices, distance: float) -> Array:
+    def _at_distance(self, rows: Indices, segment: Indices, distance: float) -> Array:
+        """The inverse of `_distance`."""
         return np.full(len(rows), distance)
 
     def _marginal_costs(self) -> Array:
-        """The cost of one more unit of gain, at the end of each segment."""
+        """The derivative of the cost in gain / size, at the end of each segment."""
         return (1 if self._ball.order == 1 else 2 * self.knots[:, 1:]) / self.rate
 
-    def stationary(self, rows: Indices, segment: Indices, ratio: Array) -> Array:
-        """The maximiser of ratio * gain - cost, were the segment endless."""
-        pull = ratio * self.rate[rows, segment]
-        return np.where(pull > 1, np.inf, 0.0) if self._ball.order == 1 else pull / 2
-
-    @abstractmethod
-    def _lay_out(self) -> None:
-        """Set knots, base and rate."""
-
-    @abstractmethod
-    def travelled(self, rows: Indices, u: Array) -> Array: ...
+    def _stationary_point(self, rows: Indices, segment: Indices, ratio: Array) -> Array:
+        """The u that maximises ratio * gain / size - cost, were the segment unbounded."""
+        marginal_gain = ratio * self.rate[rows, segment]
+        if self._ball.order == 1:
+            return np.where(marginal_gain > 1, np.inf, 0.0)
+        return marginal_gain / 2
 
 
-class _OneByOne(Path):
-    """Norm 1: coordinates go to their bounds one after another, the weightiest first."""
+class _Norm1Path(BoxPath):
+    """Coordinates go to their bounds one after another, by falling weight, as in a continuous knapsack."""
 
-    def _lay_out(self) -> None:
+    def _build_segments(self) -> None:
         self._start = np.zeros_like(self.room) if self.least is None else self.least
         order = np.argsort(-self.weights, axis=1, kind="stable")
         self._rank = np.broadcast_to(np.argsort(order, axis=1), self.room.shape)
-        room, weights = (
-            np.take_along_axis(self.room - self._start, order, 1),
-            np.take_along_axis(self.weights, order, 1),
-        )
+        room = np.take_along_axis(self.room - self._start, order, 1)
+        weights = np.take_along_axis(self.weights, order, 1)
         self.knots = _running_sums(room) + self._start.sum(axis=1, keepdims=True)
         self.rate = np.broadcast_to(weights, room.shape)
         gains = _running_sums(room * weights) + (self._start * self.weights).sum(axis=1, keepdims=True)
         self.base = gains[:, :-1] - self.knots[:, :-1] * weights
 
-    def travelled(self, rows: Indices, u: Array) -> Array:
-        turns = np.take_along_axis(self.knots[rows], self._rank[rows], 1)
-        return np.minimum(self._start[rows] + np.maximum(u[:, None] - turns, 0.0), self.room[rows])
+    def _displacements(self, rows: Indices, u: Array) -> Array:
+        departures = np.take_along_axis(self.knots[rows], self._rank[rows], 1)
+        return np.minimum(self._start[rows] + np.maximum(u[:, None] - departures, 0.0), self.room[rows])
 
 
-class _Abreast(Path):
-    """Norm infinity: all coordinates move at one speed, each until it meets its bound."""
+class _NormInfPath(BoxPath):
+    """All coordinates move at once: |d| = clip(u * speeds, least, room), with every speed one."""
 
-    def speeds(self) -> Array:
+    def _speeds(self) -> Array:
         return np.ones_like(self.weights)
 
-    def _lay_out(self) -> None:
+    def _build_segments(self) -> None:
         if self.least is None:
-            self._lay_out_from_rest()
+            self._build_from_origin()
             return
         # Every coordinate goes at least as far as the furthest must, which costs nothing more.
         furthest = self.least.max(axis=1, keepdims=True)
@@ -204,59 +228,68 @@ class _Abreast(Path):
         self.rate = np.maximum((free * self.weights[:, None, :]).sum(axis=2), 1 / _FAR)
         self.base = (~free * (self.room * self.weights)[:, None, :]).sum(axis=2)
 
-    def _lay_out_from_rest(self) -> Array:
-        """Gives the rooms in the order in which they run out."""
-        speeds = self.speeds()
+    def _build_from_origin(self) -> Array:
+        """Set the segments of a path that starts at d = 0. Returns the rooms in the order in which they run out."""
+        speeds = self._speeds()
         order = np.argsort(self.room / speeds, axis=1)
         rows = np.arange(len(order))[:, None]
+        # The weights and speeds may have one row for all samples.
         room, weights, speeds = (values[rows % len(values), order] for values in (self.room, self.weights, speeds))
         self.knots = np.hstack([np.zeros((len(order), 1)), room / speeds])
         self.rate = np.cumsum((weights * speeds)[:, ::-1], axis=1)[:, ::-1]
         self.base = _running_sums(room * weights)[:, :-1]
         return room
 
-    def travelled(self, rows: Indices, u: Array) -> Array:
-        speeds = np.broadcast_to(self.speeds(), self.room.shape)[rows]
+    def _displacements(self, rows: Indices, u: Array) -> Array:
+        speeds = np.broadcast_to(self._speeds(), self.room.shape)[rows]
         return np.clip(u[:, None] * speeds, 0.0 if self.least is None else self.least[rows], self.room[rows])
 
 
-class _Proportional(_Abreast):
-    """Norm 2: each coordinate moves in proportion to its weight. The squared distance is spent + rate * u^2."""
+class _Norm2Path(_NormInfPath):
+    """The speeds are the weights. On segment k, distance^2 = fixed[k] + rate[k] * u^2.
 
-    def speeds(self) -> Array:
+    `fixed` is the sum of squares of the coordinates that sit at a bound.
+    """
+
+    def _speeds(self) -> Array:
         return self.weights
 
-    def _lay_out(self) -> None:
+    def _build_segments(self) -> None:
         if self.least is None:
-            self._spent = _running_sums(self._lay_out_from_rest() ** 2)[:, :-1]
+            room = self._build_from_origin()
+            self._fixed = _running_sums(room**2)[:, :-1]
             return
-        # Each coordinate has two knots: where it leaves its least move, and where it runs out of room.
+        # Each coordinate has two knots: where it leaves its least step, and where it runs out of room.
         self.knots = np.sort(np.hstack([self.least / self.weights, self.room / self.weights]), axis=1)
         weights, least, room = (values[:, None, :] for values in (self.weights, self.least, self.room))
-        wanted = (self.knots[:, :-1, None] + self.knots[:, 1:, None]) / 2 * weights
-        free = (least < wanted) & (wanted < room)
-        held = np.where(free, 0.0, np.clip(wanted, least, room))
+        unclipped = (self.knots[:, :-1, None] + self.knots[:, 1:, None]) / 2 * weights
+        free = (least < unclipped) & (unclipped < room)
+        at_bound = np.where(free, 0.0, np.clip(unclipped, least, room))
         self.rate = np.maximum((free * weights**2).sum(axis=2), 1 / _FAR)
-        self.base, self._spent = (held * weights).sum(axis=2), (held**2).sum(axis=2)
+        self.base = (at_bound * weights).sum(axis=2)
+        self._fixed = (at_bound**2).sum(axis=2)
 
-    def distance(self, rows: Indices, segment: Indices, u: Array) -> Array:
-        return np.sqrt(self._spent[rows, segment] + self.rate[rows, segment] * u**2)
+    def _distance(self, rows: Indices, segment: Indices, u: Array) -> Array:
+        return np.sqrt(self._fixed[rows, segment] + self.rate[rows, segment] * u**2)
 
-    def distances(self) -> Array:
-        return np.sqrt(self._spent + self.rate * self.knots[:, 1:] ** 2)
+    def _end_distances(self) -> Array:
+        return np.sqrt(self._fixed + self.rate * self.knots[:, 1:] ** 2)
 
-    def at_distance(self, rows: Indices, segment: Indices, distance: float) -> Array:
-        return np.sqrt(np.maximum(distance**2 - self._spent[rows, segment], 0.0) / self.rate[rows, segment])
+    def _at_distance(self, rows: Indices, segment: Indices, distance: float) -> Array:
+        return np.sqrt(np.maximum(distance**2 - self._fixed[rows, segment], 0.0) / self.rate[rows, segment])
 
     def _marginal_costs(self) -> Array:
         ends = self.knots[:, 1:]
-        return ends / np.maximum(self.distances(), 1 / _FAR) if self._ball.order == 1 else 2 * ends
+        if self._ball.order == 1:
+            return ends / np.maximum(self._end_distances(), 1 / _FAR)
+        return 2 * ends
 
-    def stationary(self, rows: Indices, segment: Indices, ratio: Array) -> Array:
+    def _stationary_point(self, rows: Indices, segment: Indices, ratio: Array) -> Array:
         if self._ball.order == 2:
             return ratio / 2
+        # Solve u = ratio * distance(u).
         slack = 1 - ratio**2 * self.rate[rows, segment]
-        return np.where(slack > 0, ratio * np.sqrt(self._spent[rows, segment] / np.maximum(slack, 1e-30)), np.inf)
+        return np.where(slack > 0, ratio * np.sqrt(self._fixed[rows, segment] / np.maximum(slack, 1e-30)), np.inf)
 
 
 def _running_sums(values: Array) -> Array:

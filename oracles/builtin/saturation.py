@@ -1,74 +1,103 @@
 """The closed form for a loss of bounded slope at order 1, where the support leaves enough room.
 
-No move gains more per unit of distance than the loss's Lipschitz constant L, so the worst mean is at most
-the sample mean plus radius * L. If some samples can spend the network's whole budget at that rate, they
-attain the bound, and nothing needs to be searched.
+No move gains more per unit of distance than the loss's Lipschitz constant L, so
+
+    worst-case mean  <=  sample mean + radius * L
+
+If some samples can spend the whole network's budget while gaining at the rate L, they attain this bound, and nothing
+needs to be searched. At a price s < L those moves add at least (L - s) * radius to the mean of the levels, so the dual
+cost s * radius + mean(levels) is at least the bound above, even though a single level may be below its maximum.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array
 from ...problems.ambiguity import DroProblem
 from ...problems.clusters import Atoms
-from ...problems.losses.loss import PiecewiseLoss
 from ...problems.statistics import SampleStatistics
 from ..oracle import WorstCase
 
 _FIRST_BATCH = 256
 
 
+class SteepestMoves(NamedTuple):
+    worst: WorstCase
+    """Its `upper_bounds` are the levels that the moves attain. Only the network's sum of them is a bound."""
+    spent: float
+    """The sum of weight * distance."""
+
+
 class Saturation:
-    def __init__(self, problem: DroProblem, census: SampleStatistics, atoms: Atoms) -> None:
-        self._problem, (self._samples, self._weights) = problem, atoms
-        self._supports, self._units = problem.ball.supports(census), problem.ball.units(census) * problem.ball.movable
-        self._budget = problem.ball.budget * census.pooled.count
-        loss, ball = problem.loss, problem.ball
-        self._applies = (
-            isinstance(loss, PiecewiseLoss)
+    def __init__(self, problem: DroProblem, statistics: SampleStatistics, atoms: Atoms) -> None:
+        ball = problem.ball
+        loss = problem.loss.piecewise
+        self._ball = ball
+        self._samples, self._weights = atoms
+        self._box = ball.supports(statistics)[0]
+        self._units = ball.units(statistics) * ball.movable
+        self._network_budget = ball.budget * statistics.pooled.count
+        applies = (
+            loss is not None
             and loss.max_slope < np.inf
             and ball.has_budget
             and ball.order == 1
             and not (problem.tail or ball.integer or loss.labels)
-            and self._supports[0].has_finite_box
-            and not len(self._supports[0].rows)
+            and self._box.has_finite_box
+            and not len(self._box.rows)
         )
+        self._loss = loss if applies else None
 
     def __call__(self, x: Array, price: float) -> WorstCase | None:
-        """The moves, if they spend the budget. Only the sum of their ceilings is a bound."""
-        found = self.moves(x, self._budget, price)
-        return found[0] if found and found[1] >= self._budget else None
+        """The moves, if the closed form applies and these samples alone can spend the network's budget."""
+        moves = self.moves(x, self._network_budget, price)
+        return moves.worst if moves and moves.spent >= self._network_budget else None
 
-    def rates(self, x: Array) -> Array:
-        """The Lipschitz constant of each ridge."""
-        assert isinstance(self._problem.loss, PiecewiseLoss)
-        ridges = self._problem.loss.pieces(x, 0.0)
-        slopes = np.array([ridge.scalar_loss.max_slope * ridge.direction for ridge in ridges])
-        return np.linalg.norm(slopes * self._units, self._problem.ball.dual_norm, axis=1)
+    def lipschitz_constants(self, x: Array) -> Array:
+        """That of each piece. L is the largest."""
+        assert self._loss
+        gradients = np.array([piece.scalar_loss.max_slope * piece.direction for piece in self._loss.pieces(x, 0.0)])
+        return np.linalg.norm(gradients * self._units, self._ball.dual_norm, axis=1)
 
-    def moves(self, x: Array, wanted: float, price: float = 0.0) -> tuple[WorstCase, float] | None:
-        """Moves that gain at the rate L, and what they spend. They stop once that reaches `wanted`."""
-        loss, ball, box, samples = self._problem.loss, self._problem.ball, self._supports[0], self._samples
-        if not (self._applies and isinstance(loss, PiecewiseLoss)):
+    def moves(self, x: Array, to_spend: float, price: float = 0.0) -> SteepestMoves | None:
+        """Move batches of samples as far as they gain at the rate L, until they have spent `to_spend`."""
+        loss = self._loss
+        if loss is None:
             return None
-        ridges, rates = loss.pieces(x, 0.0), self.rates(x)
-        if price >= (rate := rates.max()):
+        constants = self.lipschitz_constants(x)
+        lipschitz = constants.max()
+        if price >= lipschitz:
             return None
-        values, spent, first = loss.values(x, samples), 0.0, 0
-        rows, points = [np.empty(0, dtype=int)], [samples[:0]]
-        while spent < wanted and first < len(samples):
+
+        samples = self._samples
+        box = self._box
+        pieces = loss.pieces(x, 0.0)
+        levels = loss.values(x, samples)
+        moved = [np.empty(0, dtype=int)]
+        points = [samples[:0]]
+        spent = 0.0
+        first = 0
+        while spent < to_spend and first < len(samples):
             batch = np.arange(first, min(max(2 * first, _FIRST_BATCH, len(samples) // 8), len(samples)))
             first = batch[-1] + 1
-            for index in np.flatnonzero(rates == rate):
-                ridge, scores = ridges[index], loss.piece_scores(x, 0.0, samples[batch])[index]
-                on_ridge = ridge.scalar_loss.value(scores) >= values[batch] - 1e-13 * np.abs(values[batch])
-                on_ridge &= ridge.scalar_loss.slope(scores) == ridge.scalar_loss.max_slope
-                own, batch = batch[on_ridge], batch[~on_ridge]
-                step = ball.steepest_step(ridge.direction * self._units) * self._units
-                moving, starts = step != 0, samples[own]
+            for index in np.flatnonzero(constants == lipschitz):
+                # A sample gains at the rate L if this piece is the active one there, and is at its largest slope.
+                phi = pieces[index].scalar_loss
+                scores = loss.piece_scores(x, 0.0, samples[batch])[index]
+                steepest = phi.value(scores) >= levels[batch] - 1e-13 * np.abs(levels[batch])
+                steepest &= phi.slope(scores) == phi.max_slope
+                rows = batch[steepest]
+                batch = batch[~steepest]
+
+                # It keeps that rate along the steepest step, until it meets the box.
+                step = self._ball.steepest_step(pieces[index].direction * self._units) * self._units
+                moving = step != 0
+                starts = samples[rows]
                 room = (np.where(step > 0, box.upper, box.lower) - starts)[:, moving]
                 lengths = (room / step[moving]).min(axis=1)
-                values[own] += (rate - price) * lengths
-                spent += float(lengths @ self._weights[own])
-                rows.append(own)
+                levels[rows] += (lipschitz - price) * lengths
+                spent += float(lengths @ self._weights[rows])
+                moved.append(rows)
                 points.append(starts + lengths[:, None] * step)
-        return WorstCase(np.concatenate(rows), box.clip(np.concatenate(points)), values), spent
+        return SteepestMoves(WorstCase(np.concatenate(moved), box.clip(np.concatenate(points)), levels), spent)

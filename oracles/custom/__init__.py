@@ -1,1 +1,1 @@
-"""The searches for functions that users write with CVXPY."""
+"""The separation oracles for functions that users write with CVXPY."""

@@ -1,64 +1,95 @@
-"""The worst case of a function that can only be evaluated: with a Lipschitz constant, and without."""
+"""The inner problem for a function g that can only be evaluated.
 
-from collections.abc import Callable
-from itertools import product, takewhile
+With a Lipschitz constant L in the 2-norm, branch and bound proves an upper bound. On a cell with middle m and
+half-widths h,
+
+    g(xi) - price * cost(xi - c)  <=  g(m) + L * norm(h) - price * cost(the cell's nearest point to c - c)
+
+and the closed cells cover the feasible set. Without L, a random search finds good points and proves nothing.
+"""
+
+from itertools import product
 
 import numpy as np
 
 from ...common import deadline
-from ...common.arrays import Array
+from ...common.arrays import Array, Indices
 from ...common.errors import InputError
 from ...problems.losses.expressions import CustomFunction
-from .inner_problem import Incumbents, InnerProblem
+from .inner_problem import Incumbents, InnerProblem, Target
 
-MOST_DIMENSIONS = 3
+MAX_DIMENSIONS = 3
 TOO_MANY_DIMENSIONS = (
-    f"a Lipschitz constant proves a bound in at most {MOST_DIMENSIONS} dimensions, because the work grows "
+    f"a Lipschitz constant proves a bound in at most {MAX_DIMENSIONS} dimensions, because the work grows "
     "exponentially with them. Leave it out for a sampled search, which is not certified."
 )
-_MOST_CELLS = 400_000
+_MAX_CELLS = 400_000
 """Past this many open cells the search stops, and their bounds stand. They are valid, but may be loose."""
-_SCATTER, _STARTS, _MOVES, _CLIMBS = 1024, 3, 8, 24
+
+_RANDOM_POINTS = 1024
+_STARTS = 3
+_TRIALS_PER_DIMENSION = 8
+_LOCAL_ITERATIONS = 24
 
 
 def branch_and_bound(
-    function: CustomFunction, u: Array, goal: InnerProblem, lipschitz: float, enough: Callable[[Array], Array]
+    function: CustomFunction, u: Array, inner: InnerProblem, lipschitz: float, target: Target
 ) -> Incumbents:
-    """Split cells until each one's bound is at most enough(the best value found)."""
-    peaks, (lower, upper) = Incumbents.at_centres(function, u, goal), goal.boxes()
-    ball, support = goal.ball, goal.support
-    _spot_check(function, u, lipschitz, lower.min(axis=0), upper.max(axis=0))
-    if ball.order == 1 and goal.price >= lipschitz * ball.max_euclidean_length(goal.units):
-        return peaks  # No move gains as much as it costs.
+    """Split cells until each one's bound meets the target."""
+    ball = inner.ball
+    support = inner.support
+    best = Incumbents.at_centres(function, u, inner)
+    lower, upper = inner.boxes()
+    _check_lipschitz(function, u, lipschitz, lower.min(axis=0), upper.max(axis=0))
+    if ball.order == 1 and inner.price >= lipschitz * ball.max_euclidean_length(inner.units):
+        return best  # No move gains as much as it costs.
 
-    rows, middle, half = np.arange(len(lower)), (lower + upper) / 2, (upper - lower) / 2
-    wide = half.max(axis=0) > 0
-    ways = (6 if len(rows) > 1 else 16) if wide.sum() == 1 else 2
-    offsets = np.array(list(product(*((np.arange(ways) * 2 + 1) / ways - 1 if each else [0.0] for each in wide))))
+    # The open cells: their centres' row numbers, their middles and their half-widths
+    rows = np.arange(len(lower))
+    middle = (lower + upper) / 2
+    half = (upper - lower) / 2
+    divisions, offsets = _subdivision(half)
+
     # Maxima are often at corners, which no cell's middle ever is.
-    corners = np.unique(np.sign(offsets), axis=0)
-    every = np.repeat(rows, len(corners))
-    points = goal.pull_inside(every, (middle[:, None] + half[:, None] * corners).reshape(-1, len(wide)))
-    peaks.offer(every, points, function.values(u, points) - goal.penalty(every, points))
+    signs = np.unique(np.sign(offsets), axis=0)
+    owners = np.repeat(rows, len(signs))
+    corners = inner.make_feasible(owners, (middle[:, None] + half[:, None] * signs).reshape(-1, support.size))
+    best.update(owners, corners, function.values(u, corners) - inner.penalty(owners, corners))
+
     values = function.values(u, middle)
     while len(rows):
-        peaks.offer(rows, middle, values - goal.penalty(rows, middle))
-        nearest = np.maximum(np.abs(middle - goal.centres[rows]) - half, 0.0)
-        bounds = values + lipschitz * np.linalg.norm(half, axis=1) - goal.toll(nearest)
-        bounds[(middle @ support.rows.T - half @ np.abs(support.rows.T) > support.row_upper).any(axis=1)] = -np.inf
-        split = (bounds > enough(peaks.values)[rows]) & (half > 1e-13 * (upper - lower)[rows]).any(axis=1)
-        split &= split.sum() * len(offsets) <= _MOST_CELLS and not deadline.has_passed()
-        peaks.cover(rows[~split], bounds[~split])
+        best.update(rows, middle, values - inner.penalty(rows, middle))
 
-        steps = (half[split, None] * offsets).reshape(-1, len(wide))
+        shortest_steps = np.maximum(np.abs(middle - inner.centres[rows]) - half, 0.0)
+        bounds = values + lipschitz * np.linalg.norm(half, axis=1) - inner.transport_term(shortest_steps)
+        outside = (middle @ support.rows.T - half @ np.abs(support.rows.T) > support.row_upper).any(axis=1)
+        bounds[outside] = -np.inf
+
+        divisible = (half > 1e-13 * (upper - lower)[rows]).any(axis=1)
+        split = (bounds > target(best.values)[rows]) & divisible
+        split &= split.sum() * len(offsets) <= _MAX_CELLS and not deadline.has_passed()
+        best.include_bounds(rows[~split], bounds[~split])
+
         parents = np.repeat(np.flatnonzero(split), len(offsets))
-        rows, middle, half = rows[parents], middle[parents] + steps, half[parents] / ways
+        rows = rows[parents]
+        middle = middle[parents] + (half[split, None] * offsets).reshape(-1, support.size)
+        half = half[parents] / divisions
         values = function.values(u, middle)
-    return peaks
+    return best
 
 
-def _spot_check(function: CustomFunction, u: Array, lipschitz: float, lower: Array, upper: Array) -> None:
-    """The proof rests on the user's constant. This cannot confirm it, but catches most that are wrong."""
+def _subdivision(half: Array) -> tuple[int, Array]:
+    """Into how many parts each side of a cell is divided, and the middles of the children of the cell [-1, 1]^n."""
+    has_width = half.max(axis=0) > 0
+    divisions = 2
+    if has_width.sum() == 1:
+        divisions = 6 if len(half) > 1 else 16
+    middles = (np.arange(divisions) * 2 + 1) / divisions - 1
+    return divisions, np.array(list(product(*(middles if wide else [0.0] for wide in has_width))))
+
+
+def _check_lipschitz(function: CustomFunction, u: Array, lipschitz: float, lower: Array, upper: Array) -> None:
+    """The proof rests on the user's constant. Random pairs cannot confirm it, but catch most that are wrong."""
     random = np.random.default_rng(0)
     points, others = random.uniform(lower, upper, (2, 256, len(lower)))
     others = points + (others - points) / 50
@@ -68,25 +99,35 @@ def _spot_check(function: CustomFunction, u: Array, lipschitz: float, lower: Arr
         raise InputError(f"{function.name} changes faster than its Lipschitz constant {lipschitz:g} allows, at {u}.")
 
 
-def multi_start(function: CustomFunction, u: Array, goal: InnerProblem) -> Incumbents:
-    """Scatter points, then climb from the best few by ever smaller random moves. It proves nothing."""
-    peaks, (lower, upper) = Incumbents.at_centres(function, u, goal), goal.boxes()
-    random, (count, size) = np.random.default_rng(0), lower.shape
-    scatter = np.clip(random.uniform(-0.1, 1.1, (max(_SCATTER // count, 64), size)), 0, 1)
+def multi_start(function: CustomFunction, u: Array, inner: InnerProblem) -> Incumbents:
+    """Sample the box, then improve the best few points and the centre by ever smaller random steps.
 
-    def best_of(rows: np.ndarray, points: Array, keep: int) -> Array:
-        """From several points for each row, the best few."""
-        every = np.repeat(rows, points.shape[1])
-        flat = goal.pull_inside(every, points.reshape(-1, size))
-        values = function.values(u, flat) - goal.penalty(every, flat)
-        peaks.offer(every, flat, values)
+    The upper bounds that it returns are only the best values found.
+    """
+    best = Incumbents.at_centres(function, u, inner)
+    lower, upper = inner.boxes()
+    count, size = lower.shape
+    random = np.random.default_rng(0)
+
+    def best_of(rows: Indices, trials: Array, keep: int) -> Array:
+        """The best few of the points trials[k], for centre rows[k]."""
+        owners = np.repeat(rows, trials.shape[1])
+        points = inner.make_feasible(owners, trials.reshape(-1, size))
+        values = function.values(u, points) - inner.penalty(owners, points)
+        best.update(owners, points, values)
         order = np.argsort(-values.reshape(len(rows), -1), axis=1)[:, :keep, None]
-        return np.take_along_axis(flat.reshape(points.shape), order, 1)
+        return np.take_along_axis(points.reshape(trials.shape), order, 1)
 
-    starts = best_of(np.arange(count), lower[:, None] + (upper - lower)[:, None] * scatter, _STARTS)
-    climbers = np.hstack([starts, goal.centres[:, None]]).reshape(-1, 1, size)
+    # Clipping puts some of the points on the box's faces.
+    fractions = np.clip(random.uniform(-0.1, 1.1, (max(_RANDOM_POINTS // count, 64), size)), 0, 1)
+    starts = best_of(np.arange(count), lower[:, None] + (upper - lower)[:, None] * fractions, _STARTS)
+
+    iterates = np.hstack([starts, inner.centres[:, None]]).reshape(-1, 1, size)
     rows = np.repeat(np.arange(count), _STARTS + 1)
-    for climb in takewhile(lambda _: not deadline.has_passed(), range(_CLIMBS)):
-        moves = np.vstack([np.zeros(size), random.standard_normal((_MOVES * size, size))]) * 0.15 * 0.65**climb
-        climbers = best_of(rows, climbers + (upper - lower)[rows, None] * moves, 1)
-    return peaks
+    for iteration in range(_LOCAL_ITERATIONS):
+        if deadline.has_passed():
+            break
+        directions = np.vstack([np.zeros(size), random.standard_normal((_TRIALS_PER_DIMENSION * size, size))])
+        steps = directions * 0.15 * 0.65**iteration
+        iterates = best_of(rows, iterates + (upper - lower)[rows, None] * steps, 1)
+    return best

@@ -1,4 +1,11 @@
-"""Solving a CVXPY problem with Clarabel, closely enough that its value, with a margin, is a bound."""
+"""Solving a CVXPY problem with Clarabel, closely enough that its value, with a margin, is a bound.
+
+In conic form the problem and its optimality conditions are
+
+    minimise c @ x  subject to  A @ x + s = b,  s in a cone;        A.T @ z + c = 0,   c @ x + b @ z = 0
+
+The margin comes from the residuals of those equations at the solver's (x, s, z), and not from its status.
+"""
 
 import warnings
 from itertools import product
@@ -11,9 +18,9 @@ from ...common import deadline
 from ...common.arrays import Array
 from ...common.errors import InfeasibleError, InputError, SolverError, UnboundedError
 
-_GAPS = (1e-9, 1e-7)
-_ATTEMPTS = ({}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8, "max_iter": 500})
-_CLOSE = 1e-6
+_TOLERANCES = (1e-9, 1e-7)
+_OPTIONS = ({}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8, "max_iter": 500})
+_ACCEPTED_MARGIN = 1e-6
 
 
 class ConicSolution(NamedTuple):
@@ -21,13 +28,16 @@ class ConicSolution(NamedTuple):
     margin: float
     """How far the optimum may lie from the value. It is infinite if the solver stalled or ran out of time."""
     dual: Array
-    """One multiplier for each row of the conic data."""
+    """z: one multiplier for each row of A."""
 
 
 class InfeasibleConeError(InfeasibleError):
+    """Holds the solver's Farkas certificate z, and whether that passed an independent check."""
+
     def __init__(self, certificate: Array, checked: bool) -> None:
         super().__init__("the constraints leave no feasible point")
-        self.certificate, self.checked = certificate, checked
+        self.certificate = certificate
+        self.checked = checked
 
 
 def row_norms(rows: Any, norm: float) -> Any:
@@ -35,7 +45,7 @@ def row_norms(rows: Any, norm: float) -> Any:
 
 
 def conic_form(problem: cp.Problem) -> tuple[Any, Any, Any]:
-    """Minimise c @ v with b - A @ v in some cones; and what CVXPY needs to read a solution back."""
+    """The data A, b and c; and the chain and inverse data with which CVXPY reads a solution back."""
     if not problem.is_dcp():
         raise InputError("your function is not convex in the decision at all the samples, by CVXPY's rules.")
     with warnings.catch_warnings(action="ignore"):
@@ -43,44 +53,60 @@ def conic_form(problem: cp.Problem) -> tuple[Any, Any, Any]:
 
 
 def solve(problem: cp.Problem) -> ConicSolution:
-    """Gives the variables their values, trying other settings until the margin is small."""
-    (data, chain, inverse), best, margin, statuses = conic_form(problem), None, np.inf, []
-    for gap, options in product(_GAPS, _ATTEMPTS):
-        tolerances = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": gap, "time_limit": deadline.solver_seconds()}
-        found = chain.solve_via_data(problem, data, solver_opts={**tolerances, **options})
-        statuses.append(status := str(found.status))
-        if status == "PrimalInfeasible" and statuses.count(status) > 1:
-            raise InfeasibleConeError(np.array(found.z), _proves_infeasible(data, np.array(found.z)))
-        if status == "DualInfeasible" and statuses.count(status) > 1:
+    """Set the variables' values, trying other settings until the margin is small.
+
+    A claim that the problem is infeasible or unbounded is believed when two attempts make it.
+    """
+    data, chain, inverse = conic_form(problem)
+    best = None
+    best_margin = np.inf
+    statuses = []
+    for tolerance, options in product(_TOLERANCES, _OPTIONS):
+        settings = {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance}
+        settings |= {"time_limit": deadline.solver_seconds(), **options}
+        solution = chain.solve_via_data(problem, data, solver_opts=settings)
+        status = str(solution.status)
+        if status == "PrimalInfeasible" and status in statuses:
+            certificate = np.array(solution.z)
+            raise InfeasibleConeError(certificate, _proves_infeasible(data, certificate))
+        if status == "DualInfeasible" and status in statuses:
             raise UnboundedError("a convex problem is unbounded")
-        own = _margin(data, found) if status in ("Solved", "AlmostSolved") else np.inf
-        if own < margin or (best is None and status == "MaxTime"):
-            best, margin = found, own
-        if margin <= _CLOSE * (1 + abs(found.obj_val)) or status == "MaxTime":
+        statuses.append(status)
+
+        margin = _margin(data, solution) if status in ("Solved", "AlmostSolved") else np.inf
+        if margin < best_margin or (best is None and status == "MaxTime"):
+            best = solution
+            best_margin = margin
+        if best_margin <= _ACCEPTED_MARGIN * (1 + abs(solution.obj_val)) or status == "MaxTime":
             break
+
     if best is None:
         raise SolverError(f"Clarabel could not solve a convex problem. Its attempts ended: {', '.join(statuses)}.")
     with warnings.catch_warnings(action="ignore"):
         problem.unpack_results(best, chain, inverse)
-    return ConicSolution(float(problem.objective.value), margin, np.array(best.z))  # pyright: ignore[reportArgumentType]
+    value = float(problem.objective.value)  # pyright: ignore[reportArgumentType]
+    return ConicSolution(value, best_margin, np.array(best.z))
 
 
-def _margin(data: Any, found: Any) -> float:
-    """Clarabel's own test is relative to the largest entries, so it can pass an answer that is far off.
+def _margin(data: Any, solution: Any) -> float:
+    """Ten times the sum of the duality gap and the residuals, each weighed by the variable that it multiplies.
 
-    This weighs each residual by the variable that it multiplies, adds the duality gap, and allows ten times that.
+    Clarabel's own test is relative to the largest entries, so it can pass an answer that is far off.
     """
-    primal, dual, slack = np.array(found.x), np.array(found.z), np.array(found.s)
-    matrix, right, cost = data["A"], data["b"], data["c"]
+    x, s, z = np.array(solution.x), np.array(solution.s), np.array(solution.z)
+    matrix, b, c = data["A"], data["b"], data["c"]
     # A variable with tiny coefficients may belong far from where the solver has left it.
-    columns = np.maximum(abs(matrix).max(axis=0).toarray().ravel(), np.abs(cost))
-    sizes = np.maximum(np.abs(primal), 1 / np.where((columns > 0) & (columns < 1e-3), columns, np.inf))
-    residuals = np.abs(matrix.T @ dual + cost) @ sizes + np.abs(matrix @ primal + slack - right) @ np.abs(dual)
-    return 10 * float(residuals + abs(cost @ primal + right @ dual)) + 1e-9 * abs(found.obj_val)
+    columns = np.maximum(abs(matrix).max(axis=0).toarray().ravel(), np.abs(c))
+    sizes = np.maximum(np.abs(x), 1 / np.where((columns > 0) & (columns < 1e-3), columns, np.inf))
+    dual_error = np.abs(matrix.T @ z + c) @ sizes
+    primal_error = np.abs(matrix @ x + s - b) @ np.abs(z)
+    gap = abs(c @ x + b @ z)
+    return 10 * float(dual_error + primal_error + gap) + 1e-9 * abs(solution.obj_val)
 
 
-def _proves_infeasible(data: Any, dual: Array) -> bool:
-    """Whether the rows that the multipliers rest on cancel in every variable, and leave a negative bound."""
-    matrix, kept = data["A"], np.where(np.abs(dual) > 1e-7 * np.abs(dual).max(), dual, 0.0)
-    cancels = np.abs(matrix.T @ kept) <= 1e-5 * (abs(matrix).T @ np.abs(kept))
-    return bool(cancels.all() and 1e6 * np.abs(matrix.T @ dual).sum() < -(data["b"] @ dual))
+def _proves_infeasible(data: Any, z: Array) -> bool:
+    """Farkas's conditions: A.T @ z = 0, in every column relative to the terms that cancel there, and b @ z < 0."""
+    matrix = data["A"]
+    significant = np.where(np.abs(z) > 1e-7 * np.abs(z).max(), z, 0.0)
+    cancels = np.abs(matrix.T @ significant) <= 1e-5 * (abs(matrix).T @ np.abs(significant))
+    return bool(cancels.all() and 1e6 * np.abs(matrix.T @ z).sum() < -(data["b"] @ z))

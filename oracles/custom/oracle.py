@@ -1,10 +1,16 @@
-"""The search for a user's loss: a convex solve if it is concave, else a proof by Lipschitz, else sampling."""
+"""The separation oracle for a custom loss. What is known of the loss in the uncertainty decides the method.
+
+concave                 `concave.maximise`              proven
+a Lipschitz constant    `black_box.branch_and_bound`    proven
+neither                 `black_box.multi_start`         not proven
+"""
 
 import numpy as np
 
 from ...common.arrays import Array
 from ...problems.ambiguity import Ball
-from ...problems.losses.custom import CustomLoss, constant_at
+from ...problems.losses.custom import constant_at
+from ...problems.losses.loss import Loss
 from ...problems.sets import Polytope
 from ..oracle import MAX_ENTRIES, WorstCase
 from . import black_box, concave
@@ -12,27 +18,34 @@ from .inner_problem import Incumbents, InnerProblem
 
 
 class CustomOracle:
-    def __init__(self, loss: CustomLoss, ball: Ball, support: Polytope, units: Array, samples: Array) -> None:
-        self._loss, self._ball, self._support, self._units, self._samples = loss, ball, support, units, samples
+    def __init__(self, loss: Loss, ball: Ball, support: Polytope, units: Array, samples: Array) -> None:
+        assert loss.function
+        self._loss = loss
+        self._function = loss.function
+        self._ball = ball
+        self._support = support
+        self._units = units
+        self._samples = samples
         self.certified = loss.concave or loss.lipschitz is not None
 
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
-        batch = max(MAX_ENTRIES // (32 * self._samples.shape[1] ** 2 + 64), 1)
-        parts = [
-            self._peaks(x, price, accuracy, self._samples[k : k + batch]) for k in range(0, len(self._samples), batch)
-        ]
-        points = np.concatenate([own.points for own in parts])
-        moved = np.flatnonzero((points != self._samples).any(axis=1))
-        return WorstCase(moved, points[moved], np.concatenate([own.upper_bounds for own in parts]))
+        samples = self._samples
+        batch_size = max(MAX_ENTRIES // (32 * samples.shape[1] ** 2 + 64), 1)
+        firsts = range(0, len(samples), batch_size)
+        batches = [self._maximise(x, price, accuracy, samples[first : first + batch_size]) for first in firsts]
+        points = np.concatenate([batch.points for batch in batches])
+        moved = np.flatnonzero((points != samples).any(axis=1))
+        return WorstCase(moved, points[moved], np.concatenate([batch.upper_bounds for batch in batches]))
 
-    def _peaks(self, x: Array, price: float, accuracy: float, samples: Array) -> Incumbents:
-        loss, goal = self._loss, InnerProblem(self._support, samples, self._ball, self._units, price)
+    def _maximise(self, x: Array, price: float, accuracy: float, samples: Array) -> Incumbents:
+        loss = self._loss
+        inner = InnerProblem(self._support, samples, self._ball, self._units, price)
         if loss.concave:
-            return concave.maximise(loss.function, x, goal, lambda best: best + accuracy)
+            return concave.maximise(self._function, x, inner, lambda best: best + accuracy)
         if loss.lipschitz is None:
-            return black_box.multi_start(loss.function, x, goal)
-        constant = constant_at(loss.lipschitz, x)
-        return black_box.branch_and_bound(loss.function, x, goal, constant, lambda best: best + 4 * accuracy)
+            return black_box.multi_start(self._function, x, inner)
+        lipschitz = constant_at(loss.lipschitz, x)
+        return black_box.branch_and_bound(self._function, x, inner, lipschitz, lambda best: best + 4 * accuracy)
 
     def min_price(self, x: Array) -> None:
         return None
