@@ -52,9 +52,9 @@ class Result(RunRecord):
 
     def plot(self, kind: str = "convergence") -> "Figure":
         """One of the figures that `netdro plot` draws: convergence, network, worst-case, radius or weights."""
-        from .report.plots import figure
+        from .report.plots import figure_of
 
-        return figure(self, kind)
+        return figure_of(self, kind)
 
     def predict(self, table: Any) -> np.ndarray:
         """A linear model's prediction for each row of a file, a data frame or an array."""

@@ -1,1 +1,1 @@
-"""A record as words, pictures and predictions."""
+"""A run's record as text, figures and predictions. Only the modules of figures and plots load matplotlib."""

@@ -1,7 +1,4 @@
-"""The figure that compares algorithms: the distance from the optimum, against three kinds of cost.
-
-The plot of a sweep: the objective, the decision and the rounds, against the values of one key.
-"""
+"""Figures that compare several runs: the algorithms of `netdro compare`, and the values of `netdro sweep`."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -13,116 +10,143 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ...common.arrays import Array
-from . import figures
-from .figures import BLUE, GREEN, GREY, ORANGE, new_figure
+from .figures import COLOURS, GREY, legend, log_x_if_wide, new_figure, set_names
 
-_COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+Series = Mapping[str, Sequence[float | None]]
+"""Named lists, each with one entry for each value of a sweep."""
+
+_COLOURS = (*COLOURS[:-1], "#000000")
 _LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "osD^vP"
 _COSTS = ("rounds", "bytes sent in all", "simulated time (s)")
-_LEAST = 1e-12
+_LOG_FLOOR = 1e-12
+_MOST_LINES = 10
+_LEAST_SPAN = 0.02
+"""An axis covers this fraction of its values' size, so that differences within the tolerance look small."""
 
 
 def comparison_figure(curves: Mapping[str, Sequence[Array]], resolution: float | None) -> Figure:
-    """For each algorithm and seed, rows of the three costs and the distance. `resolution` is the optimum's own gap."""
+    """The relative distance from the optimum, against three kinds of cost.
+
+    `curves` has an array for each algorithm and seed, whose rows are the three costs and the distance. `resolution` is
+    the gap of the solve that found the optimum.
+    """
     figure, panels = new_figure(1, 3)
     figure.set_size_inches(11, 3.9)
-    lines = []
     curves = {name: runs for name, runs in curves.items() if runs}
+    names = list(curves)
+    handles = []
     for runs, colour, dashes, marker in zip(curves.values(), cycle(_COLOURS), cycle(_LINES), cycle(_MARKERS)):
-        lines.append(line := Line2D([], [], color=colour, linestyle=dashes, marker=marker, markersize=5))
-        for index, panel in enumerate(panels):
-            _draw(panel, [run[[index, -1]] for run in runs], line)
+        style = Line2D([], [], color=colour, linestyle=dashes, marker=marker, markersize=5)
+        handles.append(style)
+        for cost, panel in enumerate(panels):
+            _draw_median(panel, [run[[cost, -1]] for run in runs], style)
+
+    first = panels[0]
     for panel, label in zip(panels, _COSTS, strict=True):
-        if panel is not panels[0]:
-            panel.sharey(panels[0])
+        if panel is not first:
+            panel.sharey(first)
             panel.tick_params(labelleft=False)
         if not panel.lines:
             panel.text(0.5, 0.5, "not measured", ha="center", color=GREY, transform=panel.transAxes)
         panel.set(xscale="log", yscale="log", xlabel=label)
-    panels[0].set_ylabel("(objective \N{MINUS SIGN} optimum) / |optimum|")
-    names = list(curves)
-    if resolution and resolution > panels[0].get_ylim()[0] / 3:
-        bottom = min(panels[0].get_ylim()[0], resolution / 3)
+    first.set_ylabel("(objective \N{MINUS SIGN} optimum) / |optimum|")
+    if resolution and resolution > first.get_ylim()[0] / 3:
+        bottom = min(first.get_ylim()[0], resolution / 3)
         bands = [panel.axhspan(bottom, resolution, color=GREY, alpha=0.15, linewidth=0) for panel in panels]
-        lines.append(bands[0])
+        handles.append(bands[0])
         names.append("too close to tell")
-        panels[0].set_ylim(bottom=bottom)
+        first.set_ylim(bottom=bottom)
+
     seeds = max(map(len, curves.values()), default=0)
     title = f"median and range of {seeds} seeds" if seeds > 1 else None
-    columns = max(min(len(names), 130 // (max(map(len, names), default=0) + 4) + 1), 1)
-    key = figure.legend(
-        lines, ["-"] * len(lines), loc="outside lower center", ncols=columns, frameon=False, title=title
+    longest_name = max(map(len, names), default=0)
+    columns = max(min(len(names), 130 // (longest_name + 4) + 1), 1)
+    blanks = ["-"] * len(handles)
+    set_names(
+        figure.legend(handles, blanks, loc="outside lower center", ncols=columns, frameon=False, title=title), names
     )
-    for text, name in zip(key.get_texts(), names, strict=True):
-        text.set(text=name, parse_math=False)
     return figure
 
 
-def _draw(panel: Axes, runs: list[Array], style: Line2D) -> None:
-    """The median, marked where half the runs have ended. A run that has ended keeps its last distance."""
-    known = (run[:, np.isfinite(run).all(axis=0) & (run[0] > 0)] for run in runs)
-    if not (logs := [np.log(np.maximum(run, _LEAST)) for run in known if run.size]):
+def _draw_median(panel: Axes, runs: list[Array], style: Line2D) -> None:
+    """The median and the range of runs, each of which is a row of costs and a row of distances.
+
+    They are interpolated in logarithms, and a run that has ended keeps its last distance. The line ends in a marker
+    where half the runs have ended.
+    """
+    measured = (run[:, np.isfinite(run).all(axis=0) & (run[0] > 0)] for run in runs)
+    logs = [np.log(np.maximum(run, _LOG_FLOOR)) for run in measured if run.size]
+    if not logs:
         return
     end = np.median([run[0, -1] for run in logs])
+    start = min(max(run[0, 0] for run in logs), end)
     grid = np.unique(np.concatenate([[end], *(run[0] for run in logs)]))
-    grid = grid[grid >= min(max(run[0, 0] for run in logs), end)]
-    heights = np.exp([np.interp(grid, *run) for run in logs])
-    places, middle, colour = np.exp(grid[grid <= end]), np.median(heights, axis=0)[grid <= end], style.get_color()
-    panel.fill_between(np.exp(grid), heights.min(axis=0), heights.max(axis=0), color=colour, alpha=0.18, linewidth=0)
-    (line,) = panel.plot(places, middle)
+    grid = grid[grid >= start]
+    distances = np.exp([np.interp(grid, *run) for run in logs])
+    lowest, highest = distances.min(axis=0), distances.max(axis=0)
+    panel.fill_between(np.exp(grid), lowest, highest, color=style.get_color(), alpha=0.18, linewidth=0)
+    (line,) = panel.plot(np.exp(grid[grid <= end]), np.median(distances, axis=0)[grid <= end])
     line.update_from(style)
     line.set(transform=panel.transData, markevery=[-1], clip_box=panel.bbox)
 
 
-Series = Mapping[str, Sequence[float | None]]
-_MOST_LINES = 10
-_LEAST_SPAN = 0.02
-"""An axis covers this share of its values' size, so that differences within the tolerance look as small as they are."""
-
-
 def sweep_figure(key: str, values: Sequence[str], labels: Sequence[str], ends: Series, entries: Series) -> Figure:
-    """Intercepts get a panel of their own, since they are often far larger than any weight. Its scale is no finer."""
-    ranked = sorted(entries, key=lambda name: -np.nanmax(np.abs(np.array(entries[name], dtype=float))))
-    intercepts = [name for name in ranked if name.endswith("intercept")]
-    others = [name for name in ranked if name not in intercepts]
-    groups = {"weight" if intercepts else "entry of x": others, "intercept": intercepts}
-    groups = {label: names[:_MOST_LINES] for label, names in groups.items() if names}
-    figure, (objective, *decisions, rounds) = figures.new_figure(1, 2 + len(groups))
-    try:
-        places = np.array(values, dtype=float)
-    except ValueError:
-        places = np.array([np.nan])
-    if named := not np.isfinite(places).all():
-        places = np.arange(len(values), dtype=float)
-    order, joined = np.argsort(places), "" if named else "-"
+    """The objective, the decision and the rounds, against the values of one key.
 
-    def line(panel: Axes, heights: Sequence[float | None], style: str = "o") -> object:
-        return panel.plot(places[order], np.array(heights, dtype=float)[order], style + joined, markersize=4)[0]
+    `ends` has the runs' objective, lower_bound and rounds, and `entries` each entry of x.
+    """
+    groups = _entries_by_panel(entries)
+    figure, (objective, *decisions, rounds) = new_figure(1, 2 + len(groups))
+    numbers = _as_finite_numbers(values)
+    positions = np.arange(len(values), dtype=float) if numbers is None else numbers
+    order = np.argsort(positions)
+    linestyle = "" if numbers is None else "-"
+
+    def line(panel: Axes, heights: Sequence[float | None], marker: str = "o") -> Line2D:
+        return panel.plot(positions[order], np.array(heights, dtype=float)[order], marker + linestyle, markersize=4)[0]
 
     bounds = [line(objective, ends["objective"], "ko"), line(objective, ends["lower_bound"], "kx")]
-    figures.legend(objective, bounds, ["objective", "lower bound"], above=True)
+    legend(objective, bounds, ["objective", "lower bound"], above=True)
+    _widen(objective)
     for panel, names in zip(decisions, groups.values(), strict=True):
         if names == ["intercept"]:
             line(panel, entries["intercept"], "ko")
         else:
-            figures.legend(panel, [line(panel, entries[name]) for name in names], names, above=True)
-        _widen(panel, float(np.ptp(decisions[0].get_ylim())))
+            legend(panel, [line(panel, entries[name]) for name in names], names, above=True)
+        _widen(panel, float(np.ptp(decisions[0].get_ylim())))  # The intercepts' scale is no finer than the weights'.
     line(rounds, ends["rounds"], "ko")
-    _widen(objective)
     rounds.set_ylim(0, 1.05 * rounds.get_ylim()[1])
     for panel, label in zip(figure.axes, ["objective", *groups, "rounds"], strict=True):
         panel.set_xlabel(key, parse_math=False)
         panel.set_ylabel(label)
-        if named:
-            panel.set_xticks(places, labels, parse_math=False, rotation=20)
+        if numbers is None:
+            panel.set_xticks(positions, labels, parse_math=False, rotation=20)
         else:
-            figures.spread_out(panel, places)
+            log_x_if_wide(panel, positions)
     return figure
 
 
-def _widen(panel: Axes, span: float = 0.0) -> None:
+def _entries_by_panel(entries: Series) -> dict[str, list[str]]:
+    """The largest entries of x. Intercepts get a panel of their own, as they are often far larger than any weight."""
+    ranked = sorted(entries, key=lambda name: -np.nanmax(np.abs(np.array(entries[name], dtype=float))))
+    intercepts = [name for name in ranked if name.endswith("intercept")]
+    others = [name for name in ranked if name not in intercepts]
+    groups = {"weight" if intercepts else "entry of x": others, "intercept": intercepts}
+    return {label: names[:_MOST_LINES] for label, names in groups.items() if names}
+
+
+def _as_finite_numbers(values: Sequence[str]) -> Array | None:
+    try:
+        numbers = np.array(values, dtype=float)
+    except ValueError:
+        return None
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def _widen(panel: Axes, least_span: float = 0.0) -> None:
+    """Stretch the y axis about its middle, if it spans too little."""
     low, high = panel.get_ylim()
-    missing = max(_LEAST_SPAN * max(abs(low), abs(high)), span, high - low) - (high - low)
-    panel.set_ylim(low - missing / 2, high + missing / 2)
+    extra = max(_LEAST_SPAN * max(abs(low), abs(high)), least_span, high - low) - (high - low)
+    panel.set_ylim(low - extra / 2, high + extra / 2)
     panel.ticklabel_format(axis="y", useOffset=False)

@@ -1,4 +1,4 @@
-"""The look that all figures share, and the panels that more than one of them uses."""
+"""The look that all figures share, a run's traces as arrays, and the panels that several figures draw from them."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from ...common.arrays import Array
 from ..store.record import RunRecord
@@ -39,17 +40,24 @@ def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) ->
 
 
 def legend(panel: Axes, lines: Sequence[Any], names: Sequence[str], above: bool = False) -> None:
-    """Names are set afterwards, since matplotlib would hide one that starts with _ and typeset one with $."""
+    """For names that come from the user."""
     columns = max(45 // (6 + max(map(len, names), default=0)), 1)
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns, "frameon": False} if above else {}
-    box = panel.legend(lines, ["-"] * len(lines), fontsize="x-small", **place)
-    for text, name in zip(box.get_texts(), names, strict=True):
+    set_names(panel.legend(lines, ["-"] * len(lines), fontsize="x-small", **place), names)
+
+
+def set_names(legend: Legend, names: Sequence[str]) -> None:
+    """Names are set afterwards, since matplotlib would hide one that starts with _ and typeset one with $."""
+    for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
 
 
 def shared_legend(figure: Figure, title: str | None = None) -> None:
     """One legend below all the panels, where it covers nothing. A label must mean the same in each."""
-    entries = {label: line for own in figure.axes for line, label in zip(*own.get_legend_handles_labels(), strict=True)}
+    entries = {}
+    for panel in figure.axes:
+        lines, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, lines, strict=True))
     columns = max(int(figure.get_figwidth() * 13 / (8 + max(map(len, entries)))), 1)
     style = {"fontsize": "small", "title_fontsize": "small", "frameon": False}
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, title=title, **style)
@@ -58,40 +66,46 @@ def shared_legend(figure: Figure, title: str | None = None) -> None:
 def draw_means(panel: Axes, runs: Any, x: str, y: str, by: str | None = None, **style: Any) -> None:
     """A line through the means of a table's runs, with bars of one standard error. They are grouped by x, or `by`."""
     groups = runs.groupby(by or x)
-    errors = groups[y].sem(), groups[x].sem() if by else None
-    panel.errorbar(groups[x].mean(), groups[y].mean(), *errors, **{"marker": "o", "ms": 3.5, "elinewidth": 0.7} | style)
+    x_errors = groups[x].sem() if by else None
+    style = {"marker": "o", "ms": 3.5, "elinewidth": 0.7} | style
+    panel.errorbar(groups[x].mean(), groups[y].mean(), groups[y].sem(), x_errors, **style)
 
 
-def spread_out(panel: Axes, places: Array) -> None:
-    """A logarithmic x axis, if the places span orders of magnitude. It may start at zero."""
-    positive = places[places > 0]
-    if len(positive) > 1 and places.min() >= 0 and positive.max() >= 30 * positive.min():
-        if places.min():
-            panel.set_xscale("log")
-        else:
-            panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.6)
-            panel.set_xlim(-positive.min() / 20, 1.4 * positive.max())
+def log_x_if_wide(panel: Axes, values: Array) -> None:
+    """A logarithmic x axis, if the values span orders of magnitude. It may start at zero."""
+    positive = values[values > 0]
+    if len(positive) < 2 or not (values.min() >= 0 and positive.max() >= 30 * positive.min()):
+        return
+    if values.min():
+        panel.set_xscale("log")
+    else:
+        panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.6)
+        panel.set_xlim(-positive.min() / 20, 1.4 * positive.max())
 
 
-def _traced(result: RunRecord) -> list[Mapping[str, Array]]:
+def recorded_traces(result: RunRecord) -> list[Mapping[str, Array]]:
     """A run that was cut short may have no records of some agents."""
     return [trace for trace in result.traces if len(trace.get("round", ()))]
 
 
 def rounds_of(result: RunRecord) -> Array:
-    return np.unique(np.concatenate([trace["round"] for trace in _traced(result)]))
+    return np.unique(np.concatenate([trace["round"] for trace in recorded_traces(result)]))
 
 
 def stacked(result: RunRecord, column: str) -> Array:
     """One row per agent and one column per round. Between its records, an agent keeps its last value."""
-    rounds, traces = rounds_of(result), _traced(result)
-    latest = (np.maximum(np.searchsorted(trace["round"], rounds, "right") - 1, 0) for trace in traces)
-    return np.array([trace[column][records] for trace, records in zip(traces, latest, strict=True)])
+    rounds = rounds_of(result)
+    rows = []
+    for trace in recorded_traces(result):
+        latest_records = np.maximum(np.searchsorted(trace["round"], rounds, "right") - 1, 0)
+        rows.append(trace[column][latest_records])
+    return np.array(rows)
 
 
 def decisions(result: RunRecord) -> Array:
     """Agents by rounds by entries of x."""
-    return np.stack([stacked(result, column) for column in _traced(result)[0] if column.startswith("x")], axis=-1)
+    columns = [column for column in recorded_traces(result)[0] if column.startswith("x")]
+    return np.stack([stacked(result, column) for column in columns], axis=-1)
 
 
 def distances_from_mean(result: RunRecord) -> Array:
@@ -104,7 +118,8 @@ def draw_agents(panel: Axes, rounds: Array, values: Array, title: str, label: st
     if log and (values[np.isfinite(values)] > 0).any():
         panel.set_yscale("log")
         values = np.where(np.isfinite(values), values, np.nan)
-        values = np.maximum(values, max(values[values > 0].min(), 1e-10 * values[np.isfinite(values)].max(initial=0)))
+        floor = max(values[values > 0].min(), 1e-10 * values[np.isfinite(values)].max(initial=0))
+        values = np.maximum(values, floor)
     if len(values) <= _MOST_IN_LEGEND:
         for agent, line in enumerate(values):
             panel.plot(rounds, line, linewidth=1, color=colormaps["tab10"](agent), label=f"agent {agent}")
@@ -117,35 +132,22 @@ def draw_agents(panel: Axes, rounds: Array, values: Array, title: str, label: st
         panel.legend(fontsize="x-small", ncols=2)
 
 
-def draw_objective(panel: Axes, result: RunRecord, reference: float | None) -> None:
-    """The bounds closing, or where a method has none, the sum of the agents' costs."""
-    rounds, upper, lower = rounds_of(result), stacked(result, "upper_bound")[0], stacked(result, "lower_bound")[0]
-    if np.isfinite(upper).any():
-        curves = [(upper, "upper bound", ORANGE), (lower, "lower bound", BLUE)]
-    else:
-        curves = [(stacked(result, "cost").sum(axis=0), "sum of the agents' costs", BLUE)]
-    for values, label, colour in curves:
-        panel.plot(rounds, np.where(np.isfinite(values), values, np.nan), color=colour, label=label)
-    if reference is not None:
-        panel.axhline(reference, color=GREY, linestyle="--", linewidth=1, label="central optimum")
-    if result.objective and len(result.classes) <= 2:  # Early values can be so large that they would flatten the rest.
-        low, high = panel.get_ylim()
-        span = 1.1 * abs(result.objective)
-        panel.set_ylim(max(low, result.objective - span), min(high, result.objective + span))
-    panel.set(title="Objective", xlabel="round", ylabel="cost")
-    panel.legend(fontsize="x-small")
-
-
 def consensus_figure(result: RunRecord, title: str) -> Figure:
     """Each agent's cost, and its distance from the point that all end on."""
-    figure, (cost, distance) = new_figure(1, 2, title)
-    rounds, x, costs = rounds_of(result), decisions(result), stacked(result, "cost")
-    draw_agents(cost, rounds, costs, "Objective", "cost of the agent's candidate", log=False)
-    last = costs[:, -1].max()
-    if costs.min() < last - 1e3 * (abs(last) or 1.0):  # The first candidates lie on the far box.
-        cost.set_yscale("symlog", linthresh=abs(last) or 1.0)
-    apart = np.linalg.norm(x - x[0, -1], axis=-1)
-    draw_agents(distance, rounds, apart, "Agreement", "distance from the final point", log=False)
-    distance.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.linalg.norm(x[0, -1]) or 1.0) - 3))
-    distance.set_ylim(bottom=0)
+    figure, (cost_panel, distance_panel) = new_figure(1, 2, title)
+    rounds = rounds_of(result)
+
+    costs = stacked(result, "cost")
+    draw_agents(cost_panel, rounds, costs, "Objective", "cost of the agent's candidate", log=False)
+    final_cost = costs[:, -1].max()
+    cost_scale = abs(final_cost) or 1.0
+    if costs.min() < final_cost - 1e3 * cost_scale:  # The first candidates lie on the artificial bounds.
+        cost_panel.set_yscale("symlog", linthresh=cost_scale)
+
+    x = decisions(result)
+    final_x = x[0, -1]
+    distances = np.linalg.norm(x - final_x, axis=-1)
+    draw_agents(distance_panel, rounds, distances, "Agreement", "distance from the final point", log=False)
+    distance_panel.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.linalg.norm(final_x) or 1.0) - 3))
+    distance_panel.set_ylim(bottom=0)
     return figure

@@ -1,7 +1,4 @@
-"""The figures of a run.
-
-The figures of a fitted model: its weights, and its loss on held-out rows.
-"""
+"""The figures of one run, by kind: convergence, network, worst-case, radius and weights."""
 
 from typing import Any
 
@@ -24,79 +21,94 @@ from .figures import (
     decisions,
     distances_from_mean,
     draw_agents,
-    draw_objective,
     legend,
+    log_x_if_wide,
     new_figure,
+    recorded_traces,
     rounds_of,
-    spread_out,
     stacked,
 )
 
-_MOST_MOVES, _MOST_COLUMNS = 300, 12
-
-
-def figures_of(result: RunRecord, optimum: float | None) -> dict[str, Figure]:
-    """All that it has. `optimum` is a central solve's value, to draw beside the bounds."""
-    return {
-        kind: convergence(result, optimum) if kind == "convergence" else figure(result, kind)
-        for kind in kinds_of(result)
-    }
-
-
-def figure(result: RunRecord, kind: str) -> Figure:
-    if kind not in (kinds := kinds_of(result)):
-        raise InputError(f"this result has no '{kind}' plot. It has: {', '.join(kinds) or 'none'}.")
-    drawers = {"convergence": convergence, "network": network_plots.traffic, "worst-case": worst_case}
-    return (drawers | {"radius": radius_figure, "weights": weights_figure})[kind](result)
+_MOST_MOVES = 300
+_MOST_COLUMNS = 12
+_MOST_BARS = 25
+_MOST_SITES = 12
 
 
 def kinds_of(result: RunRecord) -> list[str]:
+    """The kinds of figure that this result has."""
+    is_linear_model = len(result.columns) > 1 and result.names[-1].endswith("intercept")
     available = {
-        "convergence": any(len(trace.get("round", ())) for trace in result.traces),
+        "convergence": recorded_traces(result),
         "network": result.links,
         "worst-case": any(len(table["mass"]) for table in result.worst_case.values()),
         "radius": result.cross_validation and result.cross_validation["radii"],
-        "weights": has_weights(result),
+        "weights": is_linear_model and result.training and result.x is not None,
     }
-    return [kind for kind, has in available.items() if has]
+    return [kind for kind, is_available in available.items() if is_available]
 
 
-def convergence(result: RunRecord, reference: float | None = None) -> Figure:
+def figure_of(result: RunRecord, kind: str, optimum: float | None = None) -> Figure:
+    """`optimum` is a central solve's value, to draw beside the bounds."""
+    kinds = kinds_of(result)
+    if kind not in kinds:
+        raise InputError(f"this result has no '{kind}' plot. It has: {', '.join(kinds) or 'none'}.")
+    if kind == "convergence":
+        return _convergence_figure(result, optimum)
+    others = {
+        "network": network_plots.traffic_figure,
+        "worst-case": _worst_case_figure,
+        "radius": _radius_figure,
+        "weights": _weights_figure,
+    }
+    return others[kind](result)
+
+
+def figures_of(result: RunRecord, optimum: float | None) -> dict[str, Figure]:
+    return {kind: figure_of(result, kind, optimum) for kind in kinds_of(result)}
+
+
+def _convergence_figure(result: RunRecord, optimum: float | None) -> Figure:
+    """Its panels depend on what the method traces. A value that a method does not know is NaN."""
+    title = f"{result.algorithm}: {result.status}"
     if not methods.named(result.algorithm).splits_cost:
-        return consensus_figure(result, f"{result.algorithm}: {result.status}")
-    if len(rounds_of(result)) == 1 and result.objective is not None and result.lower_bound is not None:
-        return _in_one_step(result, {"upper bound": result.objective, "lower bound": result.lower_bound}, reference)
-    turns = ", one label after another" * (len(result.classes) > 2)
-    title, rounds = f"{result.algorithm}: {result.status}{turns}", rounds_of(result)
-    if np.isnan([stacked(result, "upper_bound"), stacked(result, "violation")]).all():  # It knows only its estimates.
+        return consensus_figure(result, title)
+    rounds = rounds_of(result)
+    if len(rounds) == 1 and result.objective is not None and result.lower_bound is not None:
+        bounds = {"upper bound": result.objective, "lower bound": result.lower_bound}
+        return _final_bounds_figure(f"{title}, in one step", bounds, optimum)
+    if len(result.classes) > 2:
+        title += ", one label after another"
+
+    upper_bounds = stacked(result, "upper_bound")
+    violations = stacked(result, "violation")
+    if np.isnan(upper_bounds).all() and np.isnan(violations).all():  # The agents know only their estimates.
         figure, (objective, agreement) = new_figure(1, 2, title)
-        draw_objective(objective, result, reference)
+        _draw_objective(objective, result, optimum)
         draw_agents(agreement, rounds, distances_from_mean(result), "Agreement", "distance of x from the mean")
         return figure
+
     figure, (objective, gap, agreement, cuts) = new_figure(2, 2, title)
-    draw_objective(objective, result, reference)
-    if np.isfinite(stacked(result, "upper_bound")).any():
+    _draw_objective(objective, result, optimum)
+    if np.isfinite(upper_bounds).any():
         _draw_gap(gap, result)
     else:
-        draw_agents(gap, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
-    if (
-        result.x is not None
-        and (stacked(result, "disagreement") == 0).all()
-        and np.isnan(stacked(result, "violation")).all()
-    ):
-        _draw_approach(agreement, result)  # The agents take the same steps, so they cannot disagree.
+        draw_agents(gap, rounds, violations, "Constraint violation", "largest violation")
+    share_one_iterate = (stacked(result, "disagreement") == 0).all() and np.isnan(violations).all()
+    if share_one_iterate and result.x is not None:
+        _draw_distance_from_result(agreement, result)
     elif len(result.agents) > 1:
         draw_agents(agreement, rounds, distances_from_mean(result), "Agreement", "distance of x from the agents' mean")
     else:
-        draw_agents(agreement, rounds, stacked(result, "violation"), "Constraint violation", "largest violation")
+        draw_agents(agreement, rounds, violations, "Constraint violation", "largest violation")
     draw_agents(cuts, rounds, stacked(result, "cuts"), "Cuts", "cuts held", log=False)
     return figure
 
 
-def _in_one_step(result: RunRecord, bounds: dict[str, float], reference: float | None) -> Figure:
-    """There is no course to draw, only where it ended."""
-    figure, (panel,) = new_figure(1, 1, f"{result.algorithm}: {result.status}, in one step")
-    values = bounds | ({} if reference is None else {"central optimum": reference})
+def _final_bounds_figure(title: str, bounds: dict[str, float], optimum: float | None) -> Figure:
+    """For a method that takes one step, and so has no curve to draw."""
+    figure, (panel,) = new_figure(1, 1, title)
+    values = bounds if optimum is None else bounds | {"central optimum": optimum}
     bars = panel.barh(list(values), list(values.values()), color=[ORANGE, BLUE, GREY][: len(values)])
     panel.bar_label(bars, fmt="%.7g", label_type="center", color="white")
     panel.set(title="Objective", xlabel="cost")
@@ -104,114 +116,141 @@ def _in_one_step(result: RunRecord, bounds: dict[str, float], reference: float |
     return figure
 
 
-def _draw_approach(panel: Axes, result: RunRecord) -> None:
-    path = decisions(result)[0]
-    distances = np.linalg.norm(path - np.asarray(result.x)[-path.shape[1] :], axis=1)  # Of several classes, the last
-    apart = distances > 1e-12 * np.linalg.norm(path, axis=1)
-    panel.semilogy(rounds_of(result)[apart], distances[apart], color=BLUE)
-    panel.set(title="Decision", xlabel="round", ylabel="distance of x from the result")
+def _draw_objective(panel: Axes, result: RunRecord, optimum: float | None) -> None:
+    """The bounds closing, or where a method has none, the sum of the agents' costs."""
+    upper = stacked(result, "upper_bound")[0]
+    if np.isfinite(upper).any():
+        curves = [(upper, "upper bound", ORANGE), (stacked(result, "lower_bound")[0], "lower bound", BLUE)]
+    else:
+        curves = [(stacked(result, "cost").sum(axis=0), "sum of the agents' costs", BLUE)]
+    for values, label, colour in curves:
+        panel.plot(rounds_of(result), np.where(np.isfinite(values), values, np.nan), color=colour, label=label)
+    if optimum is not None:
+        panel.axhline(optimum, color=GREY, linestyle="--", linewidth=1, label="central optimum")
+    if result.objective and len(result.classes) <= 2:  # Early values can be so large that they would flatten the rest.
+        low, high = panel.get_ylim()
+        span = 1.1 * abs(result.objective)
+        panel.set_ylim(max(low, result.objective - span), min(high, result.objective + span))
+    panel.set(title="Objective", xlabel="round", ylabel="cost")
+    panel.legend(fontsize="x-small")
 
 
 def _draw_gap(panel: Axes, result: RunRecord) -> None:
-    upper, lower = stacked(result, "upper_bound")[0], stacked(result, "lower_bound")[0]
+    upper = stacked(result, "upper_bound")[0]
+    lower = stacked(result, "lower_bound")[0]
     known = np.isfinite(upper) & np.isfinite(lower) & (upper != 0)
-    upper, lower = upper[known], lower[known]
-    panel.semilogy(rounds_of(result)[known], np.maximum((upper - lower) / np.abs(upper), 1e-12), color=BLUE)
+    gaps = (upper[known] - lower[known]) / np.abs(upper[known])
+    panel.semilogy(rounds_of(result)[known], np.maximum(gaps, 1e-12), color=BLUE)
     panel.set(title="Gap", xlabel="round", ylabel="(upper - lower) / |upper|")
 
 
-def worst_case(result: RunRecord) -> Figure:
+def _draw_distance_from_result(panel: Axes, result: RunRecord) -> None:
+    iterates = decisions(result)[0]
+    final = np.asarray(result.x)[-iterates.shape[1] :]  # Of several classes, the last one's model.
+    distances = np.linalg.norm(iterates - final, axis=1)
+    visible = distances > 1e-12 * np.linalg.norm(iterates, axis=1)
+    panel.semilogy(rounds_of(result)[visible], distances[visible], color=BLUE)
+    panel.set(title="Decision", xlabel="round", ylabel="distance of x from the result")
+
+
+def _worst_case_figure(result: RunRecord) -> Figure:
     """The moves in the two columns that take most of the transport, and each column's part of it."""
     tables = list(result.worst_case.values())
+
+    def of_all_agents(column: str) -> np.ndarray:
+        return np.concatenate([table[column] for table in tables])
+
     names = [name.removeprefix("from ") for name in tables[0] if name.startswith("from ")]
-    mass = np.concatenate([table["mass"] for table in tables])
-    start, end = (
-        np.array([np.concatenate([t[f"{side} {name}"] for t in tables]) for name in names]) for side in ("from", "to")
-    )
+    mass = of_all_agents("mass")
+    start = np.array([of_all_agents(f"from {name}") for name in names])
+    end = np.array([of_all_agents(f"to {name}") for name in names])
     transport = np.abs(end - start) @ mass
-    order, heaviest = np.argsort(-transport)[:_MOST_COLUMNS], np.argsort(-mass)[:_MOST_MOVES]
+    order = np.argsort(-transport)[:_MOST_COLUMNS]
     shown = f"the heaviest {_MOST_MOVES} of " if len(mass) > _MOST_MOVES else ""
-    figure, (moves, columns) = new_figure(
-        1, 2, f"Worst case: {shown}{counted(len(mass), 'move')}, {mass.sum():.2%} of the mass"
-    )
+    title = f"Worst case: {shown}{counted(len(mass), 'move')}, {mass.sum():.2%} of the mass"
+    figure, (moves, columns) = new_figure(1, 2, title)
 
     if len(names) == 1:  # Spread the moves out by their number.
-        start, end = (np.vstack([points, np.arange(len(mass))]) for points in (start, end))
-    axes = [*order, 1][:2]
-    start, end = start[axes][:, heaviest], end[axes][:, heaviest]
+        start = np.vstack([start, np.arange(len(mass))])
+        end = np.vstack([end, np.arange(len(mass))])
+        plane, axis_names = [0, 1], [names[0], "move"]
+    else:
+        plane, axis_names = order[:2], [names[index] for index in order[:2]]
+    heaviest = np.argsort(-mass)[:_MOST_MOVES]
+    start = start[plane][:, heaviest]
+    end = end[plane][:, heaviest]
     moves.plot([start[0], end[0]], [start[1], end[1]], color=GREY, linewidth=0.5, alpha=0.5)
     moves.scatter(*start, s=10, color=BLUE, label="sample", zorder=3)
     moves.scatter(*end, s=6 + 50 * mass[heaviest] / mass.max(), color=ORANGE, label="moved to (area: mass)", zorder=3)
-    moves.set_xlabel(names[axes[0]], parse_math=False)
-    moves.set_ylabel([*names, "move"][axes[1]], parse_math=False)
+    moves.set_xlabel(axis_names[0], parse_math=False)
+    moves.set_ylabel(axis_names[1], parse_math=False)
     moves.legend(fontsize="x-small")
-    columns.barh(-np.arange(len(order)), transport[order], color=BLUE)
-    columns.set_yticks(-np.arange(len(order)), [names[index] for index in order], parse_math=False)
+
+    positions = -np.arange(len(order))
+    columns.barh(positions, transport[order], color=BLUE)
+    columns.set_yticks(positions, [names[index] for index in order], parse_math=False)
     columns.set_xlabel("mass times distance moved")
     return figure
 
 
-_MOST_BARS, _MOST_SITES = 25, 12
-
-
-def has_weights(result: RunRecord) -> bool:
-    linear = len(result.columns) > 1 and result.names[-1].endswith("intercept")
-    return bool(linear and result.training and result.x is not None)
-
-
-def weights_figure(result: RunRecord) -> Figure:
-    """Each weight times its column's standard deviation, the largest first."""
-    assert result.training and result.x is not None
-    effects = result.x.reshape(-1, len(result.columns))[:, :-1] * result.training["deviation"][:-1]
-    order = np.argsort(-np.abs(effects).max(axis=0), kind="stable")[: max(_MOST_BARS // len(effects), 10)]
-    figure, (panel,) = new_figure(1, 1)
-    figure.set_size_inches(6.5, 1.3 + min(0.22 * len(order) * len(effects) ** 0.6, 10))
-    places, height = -np.arange(len(order)), 0.8 / len(effects)
-    colours = colormaps["tab10" if len(effects) <= 10 else "tab20"]
-    bars = [
-        panel.barh(places + 0.4 - (k + 0.5) * height, own[order], height, color=colours(k % colours.N))
-        for k, own in enumerate(effects)
-    ]
-    if len(effects) > 1:
-        legend(panel, bars, result.classes)
-    panel.axvline(0, color=GREY, linewidth=0.8)
-    panel.set_yticks(places, [result.columns[k] for k in order], parse_math=False)
-    moved = (
-        result.columns[-1]
-        if not result.classes
-        else f"score of {result.classes[1] if len(effects) == 1 else 'each label'}"
-    )
-    panel.set_xlabel(f"change in {moved} per standard deviation", parse_math=False)
-    panel.set_title("Weights" + f": the largest {len(order)} of {effects.shape[1]}" * (len(order) < effects.shape[1]))
-    return figure
-
-
-def radius_figure(result: RunRecord) -> Figure:
+def _radius_figure(result: RunRecord) -> Figure:
     """The held-out loss at each radius; and at the chosen one, each site's beside the plain fit's."""
-    chosen = result.cross_validation
-    assert chosen
-    radii, scores = (np.array(chosen[key], dtype=float) for key in ("radii", "scores"))
-    held_out = chosen.get("held_out", {})
-    figure, (panel, *others) = new_figure(1, 1 + (len(held_out.get("sites", ())) > 1))
+    validation = result.cross_validation
+    assert validation
+    radii = np.array(validation["radii"], dtype=float)
+    scores = np.array(validation["scores"], dtype=float)
+    held_out = validation.get("held_out", {})
+    has_sites = len(held_out.get("sites", ())) > 1
+    figure, panels = new_figure(1, 2 if has_sites else 1)
+    panel = panels[0]
     panel.plot(radii, scores, "o-", color=BLUE, label="robust")
     for name, colour in (("plain", GREEN), ("constant", GREY)):
         if held_out.get(name) is not None:
             panel.axhline(held_out[name], color=colour, linestyle="--", linewidth=1, label=name)
-    if (constant := held_out.get("constant")) and panel.get_ylim()[1] > 1.5 * constant > np.nanmin([*scores, np.inf]):
+    constant = held_out.get("constant")
+    if constant and np.nanmin([*scores, np.inf]) < 1.5 * constant < panel.get_ylim()[1]:
         panel.set_ylim(0, 1.5 * constant)  # A plain fit can be so bad that it would flatten the rest.
-    panel.axvline(chosen["radius"], color=ORANGE, linestyle=":", label="chosen")
+    panel.axvline(validation["radius"], color=ORANGE, linestyle=":", label="chosen")
     panel.set(title="Cross-validation", xlabel="radius", ylabel=f"held-out {held_out.get('loss', 'score')}")
-    spread_out(panel, radii)
+    log_x_if_wide(panel, radii)
     panel.legend(fontsize="x-small")
-    for other in others:
-        _draw_sites(other, held_out["sites"][:_MOST_SITES], held_out["loss"])
+    if has_sites:
+        _draw_sites(panels[1], held_out["sites"][:_MOST_SITES], held_out["loss"])
     return figure
 
 
 def _draw_sites(panel: Axes, sites: list[dict[str, Any]], loss: str) -> None:
     """In the colours of the panel beside it."""
-    places = -np.arange(len(sites))
+    positions = -np.arange(len(sites))
     for shift, name, colour in ((0.27, "robust", BLUE), (0, "plain", GREEN), (-0.27, "constant", GREY)):
-        panel.barh(places + shift, np.array([site[name] for site in sites], dtype=float), 0.27, color=colour)
-    panel.set_yticks(places, [site["name"] for site in sites], parse_math=False, fontsize="small")
+        panel.barh(positions + shift, np.array([site[name] for site in sites], dtype=float), 0.27, color=colour)
+    panel.set_yticks(positions, [site["name"] for site in sites], parse_math=False, fontsize="small")
     panel.set(title="By site", xlabel=f"held-out {loss}")
+
+
+def _weights_figure(result: RunRecord) -> Figure:
+    """Each weight times its column's standard deviation, the largest first. Each class's model has its own bars."""
+    assert result.training and result.x is not None
+    effects = result.x.reshape(-1, len(result.columns))[:, :-1] * result.training["deviation"][:-1]
+    models, features = effects.shape
+    order = np.argsort(-np.abs(effects).max(axis=0), kind="stable")[: max(_MOST_BARS // models, 10)]
+    figure, (panel,) = new_figure(1, 1)
+    figure.set_size_inches(6.5, 1.3 + min(0.22 * len(order) * models**0.6, 10))
+    positions = -np.arange(len(order))
+    height = 0.8 / models
+    colours = colormaps["tab10" if models <= 10 else "tab20"]
+    bars = [
+        panel.barh(positions + 0.4 - (k + 0.5) * height, effects[k, order], height, color=colours(k % colours.N))
+        for k in range(models)
+    ]
+    if models > 1:
+        legend(panel, bars, result.classes)
+    panel.axvline(0, color=GREY, linewidth=0.8)
+    panel.set_yticks(positions, [result.columns[k] for k in order], parse_math=False)
+    if result.classes:
+        response = f"score of {result.classes[1] if models == 1 else 'each label'}"
+    else:
+        response = result.columns[-1]
+    panel.set_xlabel(f"change in {response} per standard deviation", parse_math=False)
+    panel.set_title("Weights" if len(order) == features else f"Weights: the largest {len(order)} of {features}")
+    return figure

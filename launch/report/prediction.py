@@ -1,12 +1,12 @@
-"""A new table as the samples that a model takes, with what should be said about it.
+"""A fitted model applied to a new table: `predict` and `evaluate`.
 
-A linear model's predictions for a new table: a line for every row.
-
-How a decision fares on a new table, beside a constant model that knows only the training targets.
+Both encode the table as the training data was, and return remarks on whatever may make the answer less reliable.
+`evaluate` scores the model beside a baseline, the constant model that knows only the training targets.
 """
 
 import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,81 +21,109 @@ from ...problems.losses.linear_models import (
     class_scores,
     log_probabilities,
     predicted_classes,
-    predictions,
     sample_losses,
 )
+from ...problems.losses.loss import predictions
 from ...solvers.outcome import Status
 from ..config.data import ReadingSection
 from ..config.problem import ChanceSection
 from ..data import tables
 from ..store.model import FittedModel
 
-_FAR = 0.1
-"""Where no bound depends on it, a value counts as outside the training range by more than this share of its width."""
+_RANGE_MARGIN = 0.1
+"""A value is remarked on if it is outside the training range by this fraction of its width, or at all if the range
+was the support."""
 
 
 class EncodedTable:
+    """A new table as `samples`, one for each row. A row that is not `complete` has NaN for what it lacks."""
+
     def __init__(self, model: FittedModel, source: Any, options: ReadingSection, with_target: bool) -> None:
-        if not with_target and model.section.function.target not in ("number", "label"):
-            raise InputError(f"the {model.section.function.name} loss makes no predictions. Use evaluate.")
-        self.encoding, self._training = (encoding := model.encoding), model.training
+        loss = model.section.function
+        if not with_target and loss.target not in ("number", "label"):
+            raise InputError(f"the {loss.name} loss makes no predictions. Use evaluate.")
+        self.encoding = encoding = model.encoding
+        self._training = model.training
         self._needed = list(encoding.spans) if with_target else encoding.features
         self._source = _as_table(source, self._needed, list(encoding.spans))
         self._options = options.changed(missing_values=options.missing_values or encoding.missing_values)
-        self.table, self.remarks = self.read(), list[str]()
+        self.table = self.read()
+        self.remarks: list[str] = []
         if model.status != Status.OPTIMAL:
             self.remarks.append(f"The run ended {model.status}, so its decision is not proven to be optimal.")
+
         for name in self._needed:
             self.table.find(name, "the model")
-        policy = options.missing if "missing" in options.model_fields_set else "impute" if encoding.impute else "drop"
-        if policy == "error":
+        if "missing" in options.model_fields_set:
+            on_missing = options.missing
+        else:
+            on_missing = "impute" if encoding.impute else "drop"
+        if on_missing == "error":
             refuse_columns(self.table.column(name).first_gap() for name in self._needed)
+
         self.samples = encoding.samples(self.table, model.classes, with_target)
         if "mean" in self._training:
-            self._fill(np.array(self._training["mean"]), policy == "impute")
+            self._fill_with_means(np.array(self._training["mean"]), impute=on_missing == "impute")
         if "lower" in self._training:
-            self._check_range(self._training)
+            self._remark_on_range()
         self.complete: Mask = np.asarray(~np.isnan(self.samples).any(axis=1))
 
     def read(self, verbatim: bool = False) -> tables.Table:
         return tables.read(self._source, self._options, self._needed, "the table", verbatim)
 
-    def _fill(self, means: Array, impute: bool) -> None:
-        """The mean of a category's columns is the average of its levels."""
-        filled = []
-        for name in self.encoding.features:
-            cells, span = self.table.column(name), self.encoding.spans[name]
-            gaps = np.isnan(self.samples[:, span]).any(axis=1)
-            known = self.encoding.categories.get(name)
-            if (strange := cells.present & (known is not None and cells.positions_in(known) < 0)).any():
-                levels = listed([cells.labels[0][code] for code in np.unique(cells.labels[1][strange]).tolist()], 5)
-                self.remarks.append(
-                    f"In {counted(int(strange.sum()), 'row')}, '{name}' has a new level: {levels}. "
-                    "It counts as the average of the known levels."
-                )
-            filled += [name] * bool(impute and (gaps & ~strange).any())
-            self.samples[np.flatnonzero(gaps if impute else strange)[:, None], span] = means[span]
-        if filled:
-            self.remarks.append(f"Missing cells were filled with the training mean, in {listed(filled)}.")
+    def remark_on_incomplete_rows(self, consequence: str) -> None:
+        lines = sorted([*self.table.lines[~self.complete].tolist(), *self.table.empty_rows])
+        if not lines:
+            return
+        shown = listed(list(map(str, lines)))
+        remark = f"Values are missing in {counted(len(lines), 'row')}, {consequence}: row {shown}."
+        if "mean" in self._training and np.isnan(self.samples[:, :-1]).any():
+            remark += " To fill in features, set data.missing to impute."
+        self.remarks.append(remark)
 
-    def _check_range(self, training: dict[str, Any]) -> None:
+    def _fill_with_means(self, means: Array, impute: bool) -> None:
+        """A level that training did not see gets the means of its category's columns. With `impute`, so does a gap."""
+        imputed = []
+        for name in self.encoding.features:
+            span = self.encoding.spans[name]
+            unknown = np.isnan(self.samples[:, span]).any(axis=1)
+            new_level = self._rows_with_new_level(name)
+            if impute and (unknown & ~new_level).any():
+                imputed.append(name)
+            rows = np.flatnonzero(unknown if impute else new_level)
+            self.samples[rows[:, None], span] = means[span]
+        if imputed:
+            self.remarks.append(f"Missing cells were filled with the training mean, in {listed(imputed)}.")
+
+    def _rows_with_new_level(self, name: str) -> Mask:
+        """Also remarks on them."""
+        known_levels = self.encoding.categories.get(name)
+        if known_levels is None:
+            return np.zeros(len(self.samples), dtype=bool)
+        cells = self.table.column(name)
+        is_new = cells.present & (cells.positions_in(known_levels) < 0)
+        if is_new.any():
+            labels, codes = cells.labels
+            levels = listed([labels[code] for code in np.unique(codes[is_new]).tolist()], 5)
+            self.remarks.append(
+                f"In {counted(int(is_new.sum()), 'row')}, '{name}' has a new level: {levels}. "
+                "It counts as the average of the known levels."
+            )
+        return is_new
+
+    def _remark_on_range(self) -> None:
+        training = self._training
         lower, upper = np.array(training["lower"]), np.array(training["upper"])
-        margin = 0.0 if training["boxed"] else _FAR * (upper - lower)
+        margin = 0.0 if training["boxed"] else _RANGE_MARGIN * (upper - lower)
         outside = (self.samples < lower - margin) | (self.samples > upper + margin)
-        if self.encoding.target is not None and (self.encoding.target not in self._needed or "shares" in training):
-            outside[:, -1] = False
+        target = self.encoding.target
+        if target is not None and (target not in self._needed or "shares" in training):
+            outside[:, -1] = False  # The target was not read, or is a label.
         if outside.any():
             names = [name for name, span in self.encoding.spans.items() if outside[:, span].any()]
             effect = "The bound covers only that box" if training["boxed"] else "There the model extrapolates"
             rows = f"{outside.any(axis=1).sum():,} of {counted(len(outside), 'row')}"
             self.remarks.append(f"Outside the range of the training data: {rows}, in {listed(names)}. {effect}.")
-
-    def note_incomplete(self, effect: str) -> None:
-        if lines := sorted([*self.table.lines[~self.complete].tolist(), *self.table.empty_rows]):
-            shown = listed(list(map(str, lines)))
-            fillable = "mean" in self._training and np.isnan(self.samples[:, :-1]).any()
-            fix = " To fill in features, set data.missing to impute." * bool(fillable)
-            self.remarks.append(f"Values are missing in {counted(len(lines), 'row')}, {effect}: row {shown}.{fix}")
 
 
 def _as_table(source: Any, needed: list[str], columns: list[str]) -> Any:
@@ -121,45 +149,60 @@ class Predictions(NamedTuple):
     predicted: np.ndarray
     """A row that lacks a value gets NaN, or None for a label."""
     columns: list[tuple[str, Any]]
+    """The output table, as pairs of a name and a column."""
     remarks: list[str]
 
 
 def predict(model: FittedModel, source: Any, options: ReadingSection) -> Predictions:
-    rows = EncodedTable(model, source, options, with_target=False)
-    rows.note_incomplete("which got no prediction")
-    lines = np.union1d(rows.table.lines, np.array(rows.table.empty_rows, dtype=int))
-    known = np.isin(lines, rows.table.lines[rows.complete])
+    """A linear model's prediction for every row of the table, complete or not."""
+    encoded = EncodedTable(model, source, options, with_target=False)
+    encoded.remark_on_incomplete_rows("which got no prediction")
+    table = encoded.table
+    lines = np.union1d(table.lines, np.array(table.empty_rows, dtype=int))
+    is_complete = np.isin(lines, table.lines[encoded.complete])
 
     def on_every_line(values: np.ndarray) -> np.ndarray:
-        if known.all():
+        if is_complete.all():
             return values
-        every = np.full(len(lines), None)
-        every[known] = values.tolist()
-        return every
+        padded = np.full(len(lines), None)
+        padded[is_complete] = values.tolist()
+        return padded
 
-    scores = class_scores(model.x, rows.samples[rows.complete])
-    if not model.classes:
+    scores = class_scores(model.x, encoded.samples[encoded.complete])
+    if model.classes:
+        predicted = on_every_line(_typed_labels(model.classes)[predicted_classes(scores)])
+        details = [(name, on_every_line(values)) for name, values in _classifier_columns(model, scores)]
+    else:
         predicted = on_every_line(scores[:, 0])
-        return Predictions(predicted.astype(float), [*_keys(rows, lines), (model.columns[-1], predicted)], rows.remarks)
-    predicted = on_every_line(_labels(model.classes)[predicted_classes(scores)])
-    figures = [("score", scores.max(axis=1))]
-    if model.section.function.name == "logistic":
-        chances = np.exp(log_probabilities(scores))
-        each = [(f"probability of {label}", own) for label, own in zip(model.classes, chances.T, strict=True)]
-        figures += [("probability", chances[:, 1])] if len(each) == 2 else [("probability", chances.max(axis=1)), *each]
-    columns = [(model.columns[-1], predicted), *((name, on_every_line(own)) for name, own in figures)]
-    return Predictions(predicted, [*_keys(rows, lines), *columns], rows.remarks)
+        details = []
+    columns = [*_key_columns(encoded, lines), (model.columns[-1], predicted), *details]
+    return Predictions(predicted if model.classes else predicted.astype(float), columns, encoded.remarks)
 
 
-def _keys(rows: EncodedTable, lines: np.ndarray) -> list[tuple[str, Any]]:
+def _classifier_columns(model: FittedModel, scores: Array) -> Iterator[tuple[str, Array]]:
+    """With two classes, the score and probability are the second class's. With more, the predicted class's."""
+    yield "score", scores.max(axis=1)
+    if not model.section.function.declared.gives_probabilities:
+        return
+    probabilities = np.exp(log_probabilities(scores))
+    if len(model.classes) == 2:
+        yield "probability", probabilities[:, 1]
+        return
+    yield "probability", probabilities.max(axis=1)
+    for label, column in zip(model.classes, probabilities.T, strict=True):
+        yield f"probability of {label}", column
+
+
+def _key_columns(encoded: EncodedTable, lines: np.ndarray) -> list[tuple[str, Any]]:
     """Each row's line, and its id if the model has one."""
-    if (name := rows.encoding.id) is None or not rows.table.has(name):
+    name = encoded.encoding.id
+    if name is None or not encoded.table.has(name):
         return [("row", lines)]
-    ids = rows.read(verbatim=True).column(name).series.dropna().to_dict()
+    ids = encoded.read(verbatim=True).column(name).series.dropna().to_dict()
     return [("row", lines), (name, [ids.get(line) for line in lines.tolist()])]
 
 
-def _labels(classes: list[str]) -> np.ndarray:
+def _typed_labels(classes: list[str]) -> np.ndarray:
     """As numbers, if that is what they were."""
     for kind in (int, float):
         with suppress(ValueError):
@@ -179,72 +222,97 @@ class Evaluation(NamedTuple):
 
     def as_text(self) -> str:
         text = aligned((name, f"{score:.7g}") for name, score in self.scores.items())
-        rows = [[f"true {true}", *(f"{count:.7g}" for count in row.values())] for true, row in self.confusion.items()]
+        if not self.confusion:
+            return text
         heading = ["confusion", *(f"predicted {label}" for label in self.confusion)]
-        return f"{text}\n\n{tabulated([heading, *rows])}" if rows else text
+        rows = [[f"true {true}", *(f"{count:.7g}" for count in row.values())] for true, row in self.confusion.items()]
+        return f"{text}\n\n{tabulated([heading, *rows])}"
 
 
 def evaluate(model: FittedModel, source: Any, options: ReadingSection) -> Evaluation:
-    rows = EncodedTable(model, source, options, with_target=True)
-    weights = _weights(rows)
-    rows.complete &= ~np.isnan(weights)
-    rows.note_incomplete("which the scores leave out")
-    if not weights[rows.complete].any():
-        raise InputError(f"{rows.table.source}: there are no complete rows to score. {' '.join(rows.remarks[-1:])}")
-    x, section, points, weights = model.x, model.section, rows.samples[rows.complete], weights[rows.complete]
-    names = section.function.decision_names(model.columns)
-    loss = section.function.build(model.columns, section.decision.build(names, "problem.decision"))
-    losses, shares, confusion = sample_losses(loss, x, points), weights / weights.sum(), {}
-    scores = {"samples": len(points), f"mean {section.function_key}": shares @ losses}
+    """Scores on the complete rows. Each is a mean under `masses`, the rows' weights scaled to add up to one."""
+    encoded = EncodedTable(model, source, options, with_target=True)
+    weights = _row_weights(encoded)
+    encoded.complete &= ~np.isnan(weights)
+    encoded.remark_on_incomplete_rows("which the scores leave out")
+    samples = encoded.samples[encoded.complete]
+    weights = weights[encoded.complete]
+    if not weights.any():
+        reason = " ".join(encoded.remarks[-1:])
+        raise InputError(f"{encoded.table.source}: there are no complete rows to score. {reason}")
+    masses = weights / weights.sum()
+
+    scores = {"samples": len(samples)} | _risk_scores(model, samples, masses)
+    confusion = {}
+    if model.section.function.target == "number":
+        scores |= _regression_scores(model, samples, masses)
+    elif model.section.function.target == "label":
+        truth = np.maximum(samples[:, -1], 0).astype(int)  # Two classes are encoded as -1 and 1, and more from 0.
+        linear_scores = class_scores(model.x, samples)
+        counts = np.zeros((len(model.classes), len(model.classes)))
+        np.add.at(counts, (truth, predicted_classes(linear_scores)), weights)
+        priors = np.array(model.training.get("shares", counts.sum(axis=1) / counts.sum()))
+        scores |= _classification_scores(model, linear_scores, truth, masses, priors)
+        for label, row in zip(model.classes, counts.tolist(), strict=True):
+            confusion[label] = dict(zip(model.classes, row, strict=True))
+    return Evaluation({name: float(score) for name, score in scores.items()}, confusion, encoded.remarks)
+
+
+def _row_weights(encoded: EncodedTable) -> Array:
+    """From the column that weighted the training rows, if the table has it."""
+    name = encoded.encoding.weight
+    if name is None or not encoded.table.has(name):
+        return np.ones(len(encoded.samples))
+    return encoded.table.column(name).weights()
+
+
+def _risk_scores(model: FittedModel, samples: Array, masses: Array) -> dict[str, Any]:
+    """Of the problem's loss or constraint: its mean, its CVaR, and how often it is violated."""
+    section = model.section
+    decision = section.decision.build(section.function.decision_names(model.columns), "problem.decision")
+    losses = sample_losses(section.function.build(model.columns, decision), model.x, samples)
+    scores = {f"mean {section.function_key}": masses @ losses}
     if section.tail:
-        (worst,) = upper_tail_weights([losses], [shares], section.tail, lambda parts: parts[0])
-        scores[f"CVaR at {section.tail:g}"] = worst @ losses / worst.sum()
+        (tail_masses,) = upper_tail_weights([losses], [masses], section.tail, lambda parts: parts[0])
+        scores[f"CVaR at {section.tail:g}"] = tail_masses @ losses / tail_masses.sum()
     if isinstance(section, ChanceSection):
-        scores["share violated"] = shares @ (losses > 0)
-    if section.function.target == "number":
-        scores |= _of_regression(predictions(x, points), points[:, -1], shares, model.training)
-    if section.function.target == "label":
-        truth, models = np.maximum(points[:, -1], 0).astype(int), class_scores(x, points)
-        counts = np.zeros((len(model.classes),) * 2)
-        np.add.at(counts, (truth, predicted_classes(models)), weights)
-        usual = np.array(model.training.get("shares", counts.sum(axis=1) / counts.sum()))
-        scores |= _of_classifier(models, truth, shares, usual, section.function.name == "logistic")
-        confusion = {
-            true: dict(zip(model.classes, row, strict=True))
-            for true, row in zip(model.classes, counts.tolist(), strict=True)
-        }
-    return Evaluation({name: float(score) for name, score in scores.items()}, confusion, rows.remarks)
+        scores["share violated"] = masses @ (losses > 0)
+    return scores
 
 
-def _weights(rows: EncodedTable) -> Array:
-    """Those of the training's weight column, if the table has it."""
-    if (name := rows.encoding.weight) is None or not rows.table.has(name):
-        return np.ones(len(rows.samples))
-    return rows.table.column(name).weights()
+def _regression_scores(model: FittedModel, samples: Array, masses: Array) -> dict[str, Any]:
+    truth = samples[:, -1]
+    test_mean = masses @ truth
+    errors = truth - predictions(model.x, samples)
+    scores = {"root mean squared error": np.sqrt(masses @ errors**2), "mean absolute error": masses @ np.abs(errors)}
+    if np.ptp(truth[masses > 0]):
+        scores["R^2"] = 1 - masses @ errors**2 / (masses @ (truth - test_mean) ** 2)
+    baseline = model.training["mean"][-1] if "mean" in model.training else test_mean
+    baseline_errors = truth - baseline
+    scores["baseline root mean squared error"] = np.sqrt(masses @ baseline_errors**2)
+    scores["baseline mean absolute error"] = masses @ np.abs(baseline_errors)
+    return scores
 
 
-def _of_regression(predicted: Array, truth: Array, shares: Array, training: dict[str, Any]) -> dict[str, Any]:
-    errors, own = truth - predicted, shares @ truth
-    scores = {"root mean squared error": np.sqrt(shares @ errors**2), "mean absolute error": shares @ np.abs(errors)}
-    if np.ptp(truth[shares > 0]):
-        scores["R^2"] = 1 - shares @ errors**2 / (shares @ (truth - own) ** 2)
-    misses = truth - (training["mean"][-1] if "mean" in training else own)
-    return scores | {
-        "baseline root mean squared error": np.sqrt(shares @ misses**2),
-        "baseline mean absolute error": shares @ np.abs(misses),
-    }
-
-
-def _of_classifier(models: Array, truth: np.ndarray, shares: Array, usual: Array, logistic: bool) -> dict[str, Any]:
-    """`usual` is each label's share in training."""
+def _classification_scores(
+    model: FittedModel, linear_scores: Array, truth: np.ndarray, masses: Array, priors: Array
+) -> dict[str, Any]:
+    """`priors` are the classes' frequencies in training. The AUC is the mean of each class's against the rest."""
     from sklearn.metrics import roc_auc_score  # It takes a second to load.
 
-    scores, present = {"accuracy": shares @ (predicted_classes(models) == truth)}, np.unique(truth[shares > 0]).tolist()
-    logarithms = log_probabilities(models)
+    gives_probabilities = model.section.function.declared.gives_probabilities
+    logarithms = log_probabilities(linear_scores)
+    scores: dict[str, Any] = {"accuracy": masses @ (predicted_classes(linear_scores) == truth)}
+    present = np.unique(truth[masses > 0]).tolist()
     if len(present) > 1:
-        ranks = np.hstack([-models, models]) if len(usual) == 2 else logarithms if logistic else models
-        scores["AUC"] = np.mean([roc_auc_score(truth == k, ranks[:, k], sample_weight=shares) for k in present])
-    if logistic:
-        scores["log loss"] = -shares @ logarithms[np.arange(len(truth)), truth]
-    scores["baseline accuracy"] = shares @ (truth == usual.argmax())
-    return scores | ({"baseline log loss": -shares @ np.log(np.maximum(usual[truth], 1e-300))} if logistic else {})
+        if len(priors) == 2:
+            ranking = np.hstack([-linear_scores, linear_scores])
+        else:
+            ranking = logarithms if gives_probabilities else linear_scores
+        scores["AUC"] = np.mean([roc_auc_score(truth == k, ranking[:, k], sample_weight=masses) for k in present])
+    if gives_probabilities:
+        scores["log loss"] = -masses @ logarithms[np.arange(len(truth)), truth]
+    scores["baseline accuracy"] = masses @ (truth == priors.argmax())
+    if gives_probabilities:
+        scores["baseline log loss"] = -masses @ np.log(np.maximum(priors[truth], 1e-300))
+    return scores

@@ -1,73 +1,87 @@
 """A run in a few lines of text."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from ...common.text import aligned, counted, tabulated
 from ..store.record import RunRecord
 
-_MOST_ENTRIES, _MOST_SITES = 30, 20
+_MOST_ENTRIES = 30
+_MOST_SITES = 20
+_MODELS = ("robust", "plain", "constant")
+
+Line = tuple[str, str]
 
 
 def summarise(result: RunRecord) -> str:
-    proof = "proven" if result.certified else "not proven"
-    proof += " only within bound_box" * bool(result.certified and result.bound_box)  # In an earlier release's result
-    rows = [("status", f"{result.status}, after {counted(result.rounds, 'round')} and {result.seconds:.2f} s")]
+    paragraphs = [aligned([*_outcome(result), *_robustness(result), *_communication(result)])]
+    if result.x is not None:
+        entries = [(name, f"{value: .6g}") for name, value in zip(result.names, result.x, strict=True)]
+        if len(entries) > _MOST_ENTRIES:
+            entries[_MOST_ENTRIES:] = [("...", f" and {len(entries) - _MOST_ENTRIES} more")]
+        paragraphs.append(aligned(entries, indent="  "))
+    if held_out := (result.cross_validation or {}).get("held_out"):
+        paragraphs.append(_held_out_table(held_out))
+    return "\n\n".join(paragraphs + result.notes)
+
+
+def _outcome(result: RunRecord) -> Iterator[Line]:
+    yield "status", f"{result.status}, after {counted(result.rounds, 'round')} and {result.seconds:.2f} s"
     if result.fallback:
-        rows.append(("method", f"{result.algorithm}, then {result.fallback}"))
+        yield "method", f"{result.algorithm}, then {result.fallback}"
     if result.objective is not None:
-        rows.append(("objective", f"{result.objective:.7g}"))
+        yield "objective", f"{result.objective:.7g}"
     if result.lower_bound is not None:
+        proof = "proven" if result.certified else "not proven"
+        if result.certified and result.bound_box:  # Only an earlier release's result has both.
+            proof += " only within bound_box"
         gap = "" if result.gap is None else f" (gap {result.gap:.1e}, {proof})"
-        rows.append(("lower bound", f"{result.lower_bound:.7g}{gap}"))
+        yield "lower bound", f"{result.lower_bound:.7g}{gap}"
+
+
+def _robustness(result: RunRecord) -> Iterator[Line]:
+    """What the decision is protected against."""
     if result.training and result.training["boxed"] and result.objective is not None:
-        rows.append(("covers", "only distributions within the box of the training samples"))
-    if promised := result.guarantee:
-        text = f"violated with probability at most {promised['epsilon']:g}, with confidence 1 - {promised['delta']:g}"
-        rows.append(("guarantee", text))
-    if seen := result.violation:
-        interval = f"{seen['confidence']:.0%} interval {seen['lower']:.2g} to {seen['upper']:.2g}"
-        rows.append(("violation", f"{seen['estimate']:.2g} on {seen['samples']:,.0f} fresh samples ({interval})"))
+        yield "covers", "only distributions within the box of the training samples"
+    if guarantee := result.guarantee:
+        confidence = f"1 - {guarantee['delta']:g}"
+        yield "guarantee", f"violated with probability at most {guarantee['epsilon']:g}, with confidence {confidence}"
+    if violation := result.violation:
+        interval = f"{violation['confidence']:.0%} interval {violation['lower']:.2g} to {violation['upper']:.2g}"
+        yield "violation", f"{violation['estimate']:.2g} on {violation['samples']:,.0f} fresh samples ({interval})"
     if result.worst_case_probability is not None:
-        rows.append(("violation", f"with probability at most {result.worst_case_probability:.4g}, throughout the ball"))
-    if chosen := result.cross_validation:
-        how = f", the best of {len(chosen['radii'])} by cross-validation" * (len(chosen["radii"]) > 1)
-        rows.append(("radius", f"{chosen['radius']:g}{how}"))
+        yield "violation", f"with probability at most {result.worst_case_probability:.4g}, throughout the ball"
+    if validation := result.cross_validation:
+        candidates = len(validation["radii"])
+        how = f", the best of {candidates} by cross-validation" if candidates > 1 else ""
+        yield "radius", f"{validation['radius']:g}{how}"
     if clustering := result.clustering:
-        rows.append(("clusters", f"{clustering['clusters']}, with D(K) = {clustering['distortion']:.4g}"))
+        yield "clusters", f"{clustering['clusters']}, with D(K) = {clustering['distortion']:.4g}"
+
+
+def _communication(result: RunRecord) -> Iterator[Line]:
     if result.links:
         messages = sum(agent.messages_sent for agent in result.agents)
         kilobytes = sum(agent.bytes_sent for agent in result.agents) / 1000
-        rows.append(
-            (
-                "traffic",
-                f"{counted(messages, 'message')}, {kilobytes:,.0f} kB, among {len(result.agents)} agents",
-            )
-        )
+        yield "traffic", f"{counted(messages, 'message')}, {kilobytes:,.0f} kB, among {len(result.agents)} agents"
     if result.simulated_seconds is not None:
-        rows.append(("clock", f"{result.simulated_seconds:.4g} simulated seconds"))
-    if rough := result.roughness:
-        extra = f"{counted(rough['extra_rounds'], 'round')} and {rough['extra_bytes'] / 1000:,.0f} kB"
-        rows.append(("roughness", f"cost {extra} of these, with {counted(rough['resent'], 'message')} resent"))
-    parts = [aligned(rows)]
-    if result.x is not None:
-        entries = [(name, f"{value: .6g}") for name, value in zip(result.names, result.x, strict=True)]
-        more = [("...", f" and {len(entries) - _MOST_ENTRIES} more")] * (len(entries) > _MOST_ENTRIES)
-        parts.append(aligned(entries[:_MOST_ENTRIES] + more, indent="  "))
-    if held_out := (result.cross_validation or {}).get("held_out"):
-        parts.append(_comparison(held_out))
-    return "\n\n".join(parts + result.notes)
+        yield "clock", f"{result.simulated_seconds:.4g} simulated seconds"
+    if roughness := result.roughness:
+        extra = f"{counted(roughness['extra_rounds'], 'round')} and {roughness['extra_bytes'] / 1000:,.0f} kB"
+        yield "roughness", f"cost {extra} of these, with {counted(roughness['resent'], 'message')} resent"
 
 
-def _comparison(held_out: dict[str, Any]) -> str:
-    models, sites = ("robust", "plain", "constant"), held_out["sites"] * (len(held_out["sites"]) > 1)
-    rows = [
-        [
-            f"  {own['name']}",
-            f"{own['rows']:,}",
-            *("-" if own[name] is None else f"{own[name]:#.4g}".removesuffix(".") for name in models),
-        ]
-        for own in [{**held_out, "name": "all"}, *sites[:_MOST_SITES]]
-    ]
+def _held_out_table(held_out: dict[str, Any]) -> str:
+    """The held-out loss of each model: over all rows, and at each site if there are several."""
+
+    def row(name: str, scores: dict[str, Any]) -> list[str]:
+        losses = ("-" if scores[model] is None else f"{scores[model]:#.4g}".removesuffix(".") for model in _MODELS)
+        return [f"  {name}", f"{scores['rows']:,}", *losses]
+
+    sites = held_out["sites"] if len(held_out["sites"]) > 1 else []
     title = f"{held_out['loss']} on held-out {'sites' if held_out['by'] == 'sites' else 'rows'}"
-    more = f"\n  ... and {len(sites) - _MOST_SITES} more sites" * (len(sites) > _MOST_SITES)
-    return tabulated([[title, "rows", *models], *rows]) + more
+    site_rows = [row(site["name"], site) for site in sites[:_MOST_SITES]]
+    table = tabulated([[title, "rows", *_MODELS], row("all", held_out), *site_rows])
+    if len(sites) > _MOST_SITES:
+        table += f"\n  ... and {len(sites) - _MOST_SITES} more sites"
+    return table
