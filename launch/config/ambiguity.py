@@ -1,4 +1,4 @@
-"""The `ambiguity` section."""
+"""The `ambiguity` section: the Wasserstein ball around the samples, and how its radius is chosen."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -16,16 +16,20 @@ from ...problems.sets import Polytope
 from .fields import Column, Count, NonNegative, OneTwoInf, Positive, Section, or_word, positions
 from .problem import Feature, SetSection
 
-_NAMED = ("hull", "label_hull", "none")
-SPLIT = "inf_split"
+_NAMED_SUPPORTS = ("hull", "label_hull", "none")
+_INF_SPLIT = "inf_split"
 
-Finder = Callable[[str | int, str], list[int]]
+ColumnFinder = Callable[[str | int, str], list[int]]
 """From a column as the user names it, and the key that does so, to its positions in a sample."""
 
 if TYPE_CHECKING:
-    Radius = Order = ClusterCount = Any
+    Radius = Any
+    Order = Any
+    ClusterCount = Any
 else:
-    Radius, Order, ClusterCount = or_word("auto", NonNegative), or_word(SPLIT, OneTwoInf), or_word("auto", Count)
+    Radius = or_word("auto", NonNegative)
+    Order = or_word(_INF_SPLIT, OneTwoInf)
+    ClusterCount = or_word("auto", Count)
 
 
 def _within_range(scale: float) -> float:
@@ -39,6 +43,12 @@ Scale = Annotated[NonNegative, AfterValidator(_within_range)]
 
 class ByLabelSection(Section):
     by_label: dict[Column, SetSection]
+
+    def build(self, columns: list[str], classes: list[str]) -> list[Polytope]:
+        sections = {label_text(label): section for label, section in self.by_label.items()}
+        if set(sections) != set(classes):
+            raise InputError(f"ambiguity.support.by_label: expected the labels {classes[0]} and {classes[1]}.")
+        return [sections[label].build(columns, f"ambiguity.support.by_label.{label}") for label in classes]
 
 
 class AmbiguitySection(Section):
@@ -80,33 +90,36 @@ class AmbiguitySection(Section):
     @classmethod
     def _choose_support(cls, given: Any, _: Any) -> Any:
         if not isinstance(given, str):
-            return (ByLabelSection if isinstance(given, dict) and "by_label" in given else SetSection).model_validate(
-                given
-            )
-        if given not in _NAMED:
-            raise ValueError(f"unknown support '{given}'. {suggestion(given, _NAMED)}")
+            section = ByLabelSection if isinstance(given, dict) and "by_label" in given else SetSection
+            return section.model_validate(given)
+        if given not in _NAMED_SUPPORTS:
+            raise ValueError(f"unknown support '{given}'. {suggestion(given, _NAMED_SUPPORTS)}")
         return given
 
     @property
     def needs(self) -> dict[Feature, str]:
-        return {Feature.SPLIT_MASS: f"'order: {SPLIT}'"} if self.order == SPLIT else {}
+        return {Feature.SPLIT_MASS: f"'order: {_INF_SPLIT}'"} if self.order == _INF_SPLIT else {}
 
     @property
     def has_rows(self) -> bool:
+        """Whether the support has rows A @ u <= b, and so is more than a box."""
         sets = self.support.by_label.values() if isinstance(self.support, ByLabelSection) else [self.support]
         return any(isinstance(each, SetSection) and each.A for each in sets)
 
-    def build(self, columns: list[str], classes: list[str], standardize: bool, find: Finder) -> Ball:
+    def build(self, columns: list[str], classes: list[str], standardize: bool, find: ColumnFinder) -> Ball:
         """`classes` are the two values of a classifier's last column, which has no scale and no support."""
-        moving = columns[:-1] if classes else columns
-        integer = positions(self.integer, moving, "ambiguity.integer", "no column '{}' moves")
-        order, split = (np.inf, True) if self.order == SPLIT else (self.order, False)
+        movable = columns[:-1] if classes else columns
+        integer = positions(self.integer, movable, "ambiguity.integer", "no column '{}' moves")
         if self.label_cost and not classes:
             raise InputError("ambiguity.label_cost: only the losses logistic and hinge have labels. Remove the key.")
-        support, scales = self._support(moving, classes), self._scales(len(columns), bool(classes), find)
+        support = self._support(movable, classes)
+        scales = self._scales(len(columns), bool(classes), find)
+        split = self.order == _INF_SPLIT
+        order = np.inf if split else self.order
         return Ball(self.radius, order, self.norm, support, standardize, integer, split, scales, self.label_cost)
 
-    def _scales(self, size: int, labelled: bool, find: Finder) -> Array | None:
+    def _scales(self, size: int, labelled: bool, find: ColumnFinder) -> Array | None:
+        """One for each column. NaN stands for one that the user did not give."""
         if not self.scales:
             return None
         scales = np.full(size, np.nan)
@@ -120,23 +133,21 @@ class AmbiguitySection(Section):
             )
         return np.append(scales[:-1], np.nan) if labelled else scales
 
-    def _support(self, moving: list[str], classes: list[str]) -> Hull | tuple[Polytope, ...]:
+    def _support(self, movable: list[str], classes: list[str]) -> Hull | tuple[Polytope, ...]:
+        """One polytope; or for a classifier one for each label, in which the last column is fixed at -1 or 1."""
         given = SetSection.model_validate({}) if self.support == "none" else self.support
         if not classes and (given == "label_hull" or isinstance(given, ByLabelSection)):
             raise InputError("ambiguity.support: only the losses logistic and hinge have labels. Use hull, or one box.")
         if isinstance(given, str):
             return Hull(given)
         if isinstance(given, SetSection):
-            sets = [given.build(moving, "ambiguity.support")] * max(len(classes), 1)
+            polytopes = [given.build(movable, "ambiguity.support")] * max(len(classes), 1)
         else:
-            named = {label_text(label): section for label, section in given.by_label.items()}
-            if set(named) != set(classes):
-                raise InputError(f"ambiguity.support.by_label: expected the labels {classes[0]} and {classes[1]}.")
-            sets = [named[label].build(moving, f"ambiguity.support.by_label.{label}") for label in classes]
-        sets = [with_implied_bounds(each) if len(each.rows) else each for each in sets]
+            polytopes = given.build(movable, classes)
+        polytopes = [with_implied_bounds(polytope) if len(polytope.rows) else polytope for polytope in polytopes]
         if not classes:
-            return tuple(sets)
+            return tuple(polytopes)
         return tuple(
-            each.product_with_box(np.array([sign]), np.array([sign]))
-            for each, sign in zip(sets, (-1.0, 1.0), strict=True)
+            polytope.product_with_box(np.array([label]), np.array([label]))
+            for polytope, label in zip(polytopes, (-1.0, 1.0), strict=True)
         )

@@ -1,4 +1,4 @@
-"""The `data` section."""
+"""The `data` section: where the samples are, what each column is for, and how the rows are dealt out to agents."""
 
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from .fields import IN_MEMORY_KEYS, Column, Columns, Count, File, Labels, Section, Whole
 
-_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "}
 
 
 class ReadingSection(Section):
@@ -26,7 +26,7 @@ class ReadingSection(Section):
     @field_validator("separator", mode="before")
     @classmethod
     def _from_word(cls, given: Any) -> Any:
-        return _WORDS.get(given, given) if isinstance(given, str) else given
+        return _SEPARATOR_NAMES.get(given, given) if isinstance(given, str) else given
 
 
 class DataSection(ReadingSection):
@@ -67,13 +67,12 @@ class DataSection(ReadingSection):
 
     @property
     def agents(self) -> int | None:
-        """A dict may hold just this rank's agents, so it does not tell."""
-        return len(given) if isinstance(given := self.files or self.tables, Sequence) else None
+        """How many files or tables are listed. A dict may hold just this rank's agents, so it does not tell."""
+        given = self.files or self.tables
+        return len(given) if isinstance(given, Sequence) else None
 
     @property
     def names(self) -> list[str]:
-        return [
-            column
-            for column in [self.target, self.site, self.weight, *(self.features or [])]
-            if isinstance(column, str)
-        ]
+        """The columns that are asked for by name, and not by position."""
+        columns = [self.target, self.site, self.weight, *(self.features or [])]
+        return [column for column in columns if isinstance(column, str)]

@@ -34,7 +34,7 @@ def find(source: str | os.PathLike[str]) -> Path:
 
 def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()) -> Config:
     """A config from a file, a bundled name or objects, with overrides of the form KEY=VALUE."""
-    if isinstance(source, Config) and source.algorithm.by_default:  # The choice stays open.
+    if isinstance(source, Config) and source.algorithm.by_default:  # The choice of the method stays open.
         source = dict(source) | {"algorithm": source.algorithm.model_dump(exclude_unset=True, exclude={"name"})}
     if isinstance(source, Mapping | Config):
         return validated(Config, source, overrides, "config")
@@ -43,6 +43,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides:
 
 
 def validated(section: type[S], values: Any, overrides: Sequence[str], label: str, folder: Path = Path()) -> S:
+    """`label` begins any error, and file names are relative to `folder`."""
     try:
         return section.model_validate(with_overrides(values, overrides), context={"folder": folder})
     except ValidationError as error:
@@ -54,6 +55,7 @@ def validated(section: type[S], values: Any, overrides: Sequence[str], label: st
 
 
 def with_overrides(values: Any, overrides: Sequence[str]) -> Any:
+    """Plain values, in which each KEY=VALUE has set a dotted key to a value in YAML."""
     values = to_plain(values)
     for override in overrides:
         key, equals, text = override.partition("=")
@@ -65,8 +67,21 @@ def with_overrides(values: Any, overrides: Sequence[str]) -> Any:
     return values
 
 
+def _with_key(values: Any, path: list[str], value: Any) -> Any:
+    """A copy of nested mappings, with the value at the end of the path."""
+    if not path:
+        return value
+    if not isinstance(values, Mapping):
+        values = {}
+    key, *rest = path
+    inner = values.get(key)
+    if key in ("loss", "constraint", "algorithm") and isinstance(inner, str):  # A bare name stands for a section.
+        inner = {"python" if ":" in inner else "name": inner}
+    return {**values, key: _with_key(inner, rest, value)}
+
+
 def problem_in(stored: str) -> ProblemSection:
-    """From a run's config, whose data need no longer exist."""
+    """The problem in the text of a run's config, whose data need no longer exist."""
     values = yaml_text.parse(stored, "config.yaml")
     if not isinstance(values, dict) or values.get("problem", {}).get("kind") not in PROBLEMS:
         raise InputError("the run's config.yaml is missing, or has no problem.")
@@ -76,13 +91,3 @@ def problem_in(stored: str) -> ProblemSection:
 def problem_from(values: Mapping[str, Any], label: str) -> ProblemSection:
     """From a stored section, which names its kind."""
     return validated(PROBLEMS[values["kind"]], values, (), label)
-
-
-def _with_key(values: Any, path: list[str], value: Any) -> Any:
-    if not path:
-        return value
-    values = values if isinstance(values, Mapping) else {}
-    inner = values.get(path[0])
-    if path[0] in ("loss", "constraint", "algorithm") and isinstance(inner, str):
-        inner = {"python" if ":" in inner else "name": inner}
-    return {**values, path[0]: _with_key(inner, path[1:], value)}

@@ -1,4 +1,4 @@
-"""The `network` section."""
+"""The `network` section: the graph, the faults and timing of its links, and whether messages are masked or logged."""
 
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -8,6 +8,7 @@ from ...common import limits
 from ...common.errors import InputError, suggestion
 from ...common.streams import Stream
 from ...network.links import (
+    Conditions,
     LinkFaults,
     LinkModel,
     MessageDelay,
@@ -16,7 +17,6 @@ from ...network.links import (
     RandomSchedule,
     TimingModel,
 )
-from ...network.scheduler import Conditions
 from .fields import Count, File, NonNegative, Positive, Section, Whole
 
 if TYPE_CHECKING:
@@ -51,17 +51,19 @@ class ScheduleSection(Section):
         self.exactly_one("phases", "period", "probability")
         return self
 
-    def model(self, graph: "nx.Graph") -> LinkModel:
+    def build(self, graph: "nx.Graph") -> LinkModel:
         if self.probability:
             return RandomSchedule(self.probability)
-        edges, period = sorted(graph.edges), self.period or 1
+        period = self.period or 1
+        edges = sorted(graph.edges)
         phases = self.phases or [edges[phase::period] for phase in range(period)]
-        backwards = not graph.is_directed()
-        return PeriodicSchedule([{*phase, *((j, i) for i, j in phase if backwards)} for phase in phases])
+        if not graph.is_directed():
+            phases = [[*phase, *((j, i) for i, j in phase)] for phase in phases]
+        return PeriodicSchedule([set(phase) for phase in phases])
 
 
 class ClockSection(Section):
-    """Seconds, but for the bandwidth. The costs of work are about those of one core."""
+    """The simulated clock, in seconds, and the bandwidth in bytes per second. Work costs about as on one core."""
 
     latency: NonNegative = 1e-3
     bandwidth: Positive = 1.25e8
@@ -105,10 +107,10 @@ class NetworkSection(Section):
             self.exactly_one("topology", "edges", "file")
         elif self.topology or self.edges or self.file or self.extra_edges:
             raise ValueError("schedule.phases lists all the edges. Remove the topology, file or other edges.")
-        for key in {key for keys in TOPOLOGIES.values() for key in keys} - set(TOPOLOGIES.get(self.topology or "", ())):
-            if getattr(self, key) is not None:
-                users = " or ".join(name for name, keys in TOPOLOGIES.items() if key in keys)
-                raise ValueError(f"'{key}' applies only to topology {users}. Remove it.")
+        for key in {key for keys in TOPOLOGIES.values() for key in keys}:
+            topologies = [name for name, keys in TOPOLOGIES.items() if key in keys]
+            if getattr(self, key) is not None and self.topology not in topologies:
+                raise ValueError(f"'{key}' applies only to topology {' or '.join(topologies)}. Remove it.")
         if self.topology == "random_regular" and self.degree is None:
             raise ValueError("topology random_regular needs 'degree'.")
         return self
@@ -126,13 +128,14 @@ class NetworkSection(Section):
             if self.agents not in (None, len(graph)):
                 raise InputError(f"network.agents is {self.agents}, but {self.file} has {len(graph)} nodes.")
         elif edges is not None:
-            named = 1 + max((max(edge) for edge in edges), default=0)
-            _require_within_limits(agents or named, len(edges))
-            graph = graphs.from_edges(edges, agents or named, self.directed)
+            agents = agents or 1 + max((max(edge) for edge in edges), default=0)
+            _require_within_limits(agents, len(edges))
+            graph = graphs.from_edges(edges, agents, self.directed)
         elif agents:
             require_topology_within_limits(self, agents)
-            graph = self._topology(agents, seed)
-            graph = graph.to_directed() if self.directed else graph
+            graph = self._named_graph(agents, seed)
+            if self.directed:
+                graph = graph.to_directed()
         else:
             raise InputError("network.agents: this key is required with a topology.")
         graphs.add_edges(graph, self.extra_edges, "network.extra_edges")
@@ -144,19 +147,21 @@ class NetworkSection(Section):
         return graph
 
     def conditions(self, graph: "nx.Graph", seed: int) -> Conditions:
-        schedule = [self.schedule.model(graph)] if self.schedule else []
-        models = schedule + [MessageLoss(self.loss)] * (self.loss > 0) + [MessageDelay(self.delay)] * (self.delay > 0)
+        models = [self.schedule.build(graph)] if self.schedule else []
+        if self.loss:
+            models.append(MessageLoss(self.loss))
+        if self.delay:
+            models.append(MessageDelay(self.delay))
+        faults = LinkFaults(models, [seed, Stream.LINKS])
         clock = TimingModel(**dict(self.clock)) if self.clock else None
-        return Conditions(
-            LinkFaults(models, [seed, Stream.LINKS]), self.slowdown, self.asynchronous, clock, self.timeout, self.masked
-        )
+        return Conditions(faults, self.slowdown, self.asynchronous, clock, self.timeout, self.masked)
 
-    def _topology(self, agents: int, seed: int) -> "nx.Graph":
+    def _named_graph(self, agents: int, seed: int) -> "nx.Graph":
         import networkx as nx
 
         from ...network import graphs
 
-        return {
+        builders = {
             "ring": lambda: graphs.ring(agents, self.directed),
             "path": lambda: nx.path_graph(agents),
             "star": lambda: nx.star_graph(agents - 1),
@@ -167,12 +172,17 @@ class NetworkSection(Section):
             "random_regular": lambda: graphs.random_regular(agents, self.degree or 0, seed),
             "erdos_renyi": lambda: graphs.erdos_renyi(agents, self.probability, seed, self.directed),
             "geometric": lambda: graphs.geometric(agents, self.distance, seed),
-        }[self.topology or ""]()
+        }
+        return builders[self.topology or ""]()
 
 
 def require_topology_within_limits(section: NetworkSection, agents: int) -> None:
-    share = 1.0 if section.topology == "complete" else section.probability or min(section.distance or 0.0, 1.0) ** 2
-    _require_within_limits(agents, agents * (section.degree or share * agents) / 2)
+    """From an estimate of its edges, before the graph is built."""
+    density = section.probability or min(section.distance or 0.0, 1.0) ** 2
+    if section.topology == "complete":
+        density = 1.0
+    degree = section.degree or density * agents
+    _require_within_limits(agents, agents * degree / 2)
 
 
 def _require_within_limits(agents: int, edges: float) -> None:

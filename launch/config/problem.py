@@ -1,6 +1,10 @@
-"""The `problem` section.
+"""The `problem` section, with a class for each kind. P ranges over the ambiguity set, and x over the decision set.
 
-The `problem` section of an uncertain linear program.
+dro           minimise  sup_P E_P[loss(x, u)], or its CVaR
+expectation   minimise  cost @ x  subject to  sup_P E_P[constraint(x, u)] <= 0, or its CVaR
+chance        minimise  cost @ x  subject to  sup_P P(constraint(x, u) > 0) <= alpha
+sip           a semi-infinite program, of which the user's function gives each agent's part
+robust_lp     minimise  cost @ x  subject to each agent's rows A @ x <= b, where A and b are uncertain
 """
 
 import math
@@ -39,7 +43,7 @@ class Feature(Enum):
 
     INTEGERS = auto()
     NON_CVAR_CHANCE = auto()
-    """Of a chance constraint, than the CVaR."""
+    """A form of a chance constraint other than its CVaR approximation."""
     SPLIT_MASS = auto()
 
 
@@ -52,7 +56,7 @@ class SetSection(Section):
     b: list[Finite] | None = None
 
     @model_validator(mode="after")
-    def _rows_are_whole(self) -> Self:
+    def _one_bound_per_row(self) -> Self:
         if len(self.A or []) != len(self.b or []):
             raise ValueError(f"'A' has {len(self.A or [])} rows, but 'b' has {len(self.b or [])} numbers.")
         return self
@@ -77,7 +81,7 @@ class DecisionSection(SetSection):
 
     def integer_positions(self, names: list[str]) -> tuple[int, ...]:
         if isinstance(self.integer, bool):
-            return tuple(range(len(names) * self.integer))
+            return tuple(range(len(names))) if self.integer else ()
         return positions(self.integer, names, "problem.decision.integer", "no variable '{}'")
 
 
@@ -115,10 +119,12 @@ class SampledSection(ProblemSection):
 
     @property
     def function(self) -> LossSection:
+        """The loss, or the constraint."""
         return getattr(self, self.function_key)
 
     @property
     def tail(self) -> float | None:
+        """The probability mass of the tail whose mean the CVaR is. None stands for the plain mean."""
         risk = getattr(self, "risk", None)
         return risk.cvar if risk and risk.cvar < 1 else None
 
@@ -165,10 +171,9 @@ class ChanceSection(ConstrainedSection):
 
     @property
     def needs(self) -> dict[Feature, str]:
-        form = (
-            {} if self.approximation == "cvar" else {Feature.NON_CVAR_CHANCE: f"'approximation: {self.approximation}'"}
-        )
-        return form | super().needs
+        if self.approximation == "cvar":
+            return super().needs
+        return {Feature.NON_CVAR_CHANCE: f"'approximation: {self.approximation}'"} | super().needs
 
     def risk_constraint(self, names: list[str]) -> RiskConstraint:
         return RiskConstraint(super().risk_constraint(names).cost, self.approximation, self.margin)
@@ -181,6 +186,8 @@ class SipSection(ProblemSection):
 
 
 class WidthsSection(Section):
+    """How far the entries of A and of b vary: an interval's half-width, or a standard deviation."""
+
     A: NonNegative = 0
     b: NonNegative = 0
 
@@ -207,6 +214,8 @@ class RowsSection(Section):
 
 
 class GeneratorSection(Section):
+    """The size of a random program. `rows` is for each agent."""
+
     variables: Size = 5
     rows: Annotated[Count, Field(le=1_000_000)] = 100
 
@@ -230,4 +239,5 @@ class RobustLpSection(ProblemSection):
 
     @property
     def implied_agents(self) -> int | None:
-        return len(self.files or self.constraints or []) or None
+        per_agent = self.files or self.constraints
+        return len(per_agent) if per_agent else None

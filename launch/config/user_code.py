@@ -15,6 +15,7 @@ UNSAVED = "given in Python: "
 
 
 def load_function(reference: str | Callable[..., Any], key: str) -> Callable[..., Any]:
+    """The function or class that FILE.py:NAME refers to. `key` is the config key, for errors."""
     if callable(reference):
         return reference
     if reference.startswith(UNSAVED):
@@ -38,15 +39,15 @@ def as_input_error(key: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
-        places = [f"{frame.filename}, line {frame.lineno}: " for frame in frames]
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_user_file(frame.filename)]
+        place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
         reason = " ".join(str(error).split())
-        raise InputError(f"{key}: {''.join(places[-1:])}{type(error).__name__}: {reason}") from error
+        raise InputError(f"{key}: {place}{type(error).__name__}: {reason}") from error
 
 
-def _is_users(file: str) -> bool:
+def _is_user_file(file: str) -> bool:
+    if file.startswith("<") or "site-packages" in file:
+        return False
     package = Path(__file__).parents[2]
-    homes = [package / "launch", package / "oracles", package / "problems", sysconfig.get_path("stdlib")]
-    return not (
-        file.startswith("<") or "site-packages" in file or any(Path(file).is_relative_to(home) for home in homes)
-    )
+    libraries = [package / "launch", package / "oracles", package / "problems", sysconfig.get_path("stdlib")]
+    return not any(Path(file).is_relative_to(library) for library in libraries)

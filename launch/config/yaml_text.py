@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import yaml
 
@@ -12,36 +12,48 @@ from ...common.text import decode
 from .user_code import UNSAVED
 
 
+class _Size(NamedTuple):
+    """Of a node, with its aliases written out."""
+
+    values: int
+    depth: int
+
+
 class _Loader(yaml.SafeLoader):
+    """Refuses a document that is too deep, or that its aliases would make too large, without expanding them."""
+
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
-        self._depth, self._sizes = 0, dict[int, tuple[int, int]]()
+        self._depth = 0
+        self._sizes: dict[int, _Size] = {}
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        """Keeps count of each node's values and depth with its aliases written out, which takes no longer."""
-        mark, self._depth = self.peek_event().start_mark, self._depth + 1
-        alias, values, depth, node = self.check_event(yaml.AliasEvent), 0, limits.CONFIG_DEPTH, None
-        if self._depth <= limits.CONFIG_DEPTH:
-            node = super().compose_node(parent, index)
-            if not alias:
-                self._sizes[id(node)] = self._measure(node)
-            values, depth = self._sizes.get(id(node), (0, depth))  # An alias within its own anchor is endless.
+        mark = self.peek_event().start_mark
+        too_deep = f"it is nested more than {limits.CONFIG_DEPTH} deep"
+        if self._depth >= limits.CONFIG_DEPTH:
+            raise yaml.MarkedYAMLError(None, None, too_deep, mark)
+        is_alias = self.check_event(yaml.AliasEvent)
+        self._depth += 1
+        node = super().compose_node(parent, index)
         self._depth -= 1
-        if self._depth + depth > limits.CONFIG_DEPTH:
-            raise yaml.MarkedYAMLError(None, None, f"it is nested more than {limits.CONFIG_DEPTH} deep", mark)
-        if values > limits.CONFIG_VALUES:
-            raise yaml.MarkedYAMLError(
-                None, None, f"with its aliases it has over {limits.CONFIG_VALUES:,} values", mark
-            )
+        if not is_alias:
+            self._sizes[id(node)] = self._measure(node)
+        size = self._sizes.get(id(node))  # An alias within its own anchor has none yet, and is endless.
+        if size is None or self._depth + size.depth > limits.CONFIG_DEPTH:
+            raise yaml.MarkedYAMLError(None, None, too_deep, mark)
+        if size.values > limits.CONFIG_VALUES:
+            too_large = f"with its aliases it has over {limits.CONFIG_VALUES:,} values"
+            raise yaml.MarkedYAMLError(None, None, too_large, mark)
         return node
 
-    def _measure(self, node: Any) -> tuple[int, int]:
-        children = [] if isinstance(node, yaml.ScalarNode) else node.value
-        children = [part for pair in children for part in pair] if isinstance(node, yaml.MappingNode) else children
+    def _measure(self, node: Any) -> _Size:
+        if isinstance(node, yaml.ScalarNode):
+            return _Size(1, 1)
+        children = [part for pair in node.value for part in pair] if isinstance(node, yaml.MappingNode) else node.value
         sizes = [self._sizes[id(child)] for child in children]
-        return 1 + sum(values for values, _ in sizes), 1 + max((depth for _, depth in sizes), default=0)
+        return _Size(1 + sum(size.values for size in sizes), 1 + max((size.depth for size in sizes), default=0))
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -53,6 +65,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+# The only plain scalars that are not text. PyYAML's own list is that of YAML 1.1.
 for _tag, _pattern in {
     "null": r"~|null|Null|NULL|",
     "bool": r"true|True|TRUE|false|False|FALSE",

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ...common.errors import InputError, SharedInputError
+from ...network.allreduce import AllReduce
 from ...network.privacy import Cleartext
 from ...network.world import World
 from ...solvers.outcome import Limits, Record, Status
@@ -110,7 +111,7 @@ class CheckpointFiles:
         found = world.on_all_ranks(
             lambda: {agent: self._readable(agent) for agent in self._fingerprints}, quotes_data=False
         )
-        rounds = world.allgather_by_agent([sorted(by_round) for by_round in found.values()], Cleartext.CHECKPOINTS)
+        rounds = AllReduce(world).allgather(Cleartext.CHECKPOINTS, [sorted(by_round) for by_round in found.values()])
         world.on_root(lambda: self._require_some(rounds), quotes_data=False)
         return found, rounds
 
@@ -198,7 +199,7 @@ class Checkpoints:
             return None
         chosen = {agent: by_round[max(by_round) if common is None else common] for agent, by_round in found.items()}
         states = {agent: self._decode(checkpoint) for agent, checkpoint in chosen.items() if "state" in checkpoint}
-        if any(world.allgather(None in states.values(), "whether its checkpoint is in other coordinates")):
+        if AllReduce(world).any(None in states.values(), "whether its checkpoint is in other coordinates"):
             self.files.restart()
             return None
         for agent, state in states.items():

@@ -11,7 +11,6 @@ from ...common.arrays import Array
 from ...common.errors import InputError
 from ...common.text import decode
 from ..config.loading import problem_from, problem_in
-from ..config.losses import CustomSection
 from ..config.problem import SampledSection
 from ..data.dataset import Encoding
 from . import folder
@@ -84,7 +83,7 @@ class FittedModel:
             )
         section = problem_from(stored["problem"], "problem")
         encoding = Encoding(**stored["encoding"])
-        if not isinstance(section, SampledSection) or isinstance(section.function, CustomSection):
+        if not isinstance(section, SampledSection) or section.function.is_custom:
             raise InputError("a model file holds a built-in loss, and never names code to run. Export it again.")
         training = stored["training"]
         model = cls(
@@ -113,7 +112,7 @@ class FittedModel:
         )
 
     def export(self, path: Path) -> None:
-        if isinstance(self.section.function, CustomSection):
+        if self.section.function.is_custom:
             raise InputError(
                 "the loss is your own function, which a model file cannot hold. Hand over that function, "
                 "and x from result.json."
