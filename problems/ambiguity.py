@@ -16,6 +16,7 @@ import numpy as np
 
 from ..common.arrays import Array, Mask
 from .losses.loss import Loss
+from .risk_constraint import RiskConstraint as RiskConstraint  # TEMP
 from .sets import Polytope
 from .statistics import SampleStatistics
 
@@ -143,16 +144,3 @@ class DroProblem:
     """For CVaR, the fraction of the outcomes that is averaged (beta in Cherukuri et al.)."""
     integer: tuple[int, ...] = ()
     """The entries of the decision that must be whole."""
-
-
-@dataclass(frozen=True)
-class RiskConstraint:
-    """Turns a robust problem into a constraint: minimise cost @ x while the worst case is at most zero.
-
-    With a tail of alpha that is the CVaR form of a chance constraint. The other forms replace the CVaR.
-    """
-
-    cost: Array
-    form: str = "cvar"
-    margin: float = 0.0
-    """For the scenario form, how far below zero every sample must keep the constraint."""

@@ -7,7 +7,7 @@ With g_1, ..., g_T the cost terms of an inner program in y, and an epigraph vari
                 a_1 + ... + a_T <= 0.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,19 @@ import numpy as np
 from ..common.arrays import EPSILON, Array
 from .sets import Polytope, box_minimum
 from .sip import FEASIBLE, HARD, AffineScaling, LocalisationSet, OracleResult, Planes, Program, RoundingLevel
+
+
+@dataclass(frozen=True)
+class RiskConstraint:
+    """Turns a robust problem into a constraint: minimise cost @ x while the worst case is at most zero.
+
+    With a tail of alpha that is the CVaR form of a chance constraint. The other forms replace the CVaR.
+    """
+
+    cost: Array
+    form: str = "cvar"
+    margin: float = 0.0
+    """For the scenario form, how far below zero every sample must keep the constraint."""
 
 
 class RiskConstrainedProgram:
