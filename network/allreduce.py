@@ -153,12 +153,12 @@ class AllReduce:
         if topology.size:
             world.log.first_agent = self._local_agents[0]
 
-    def reduce(self, summaries: Sequence[T]) -> T:
-        """The merged summary of the whole network."""
-        parts: list[Any] = list(summaries) if self.masked else list(map(unquantised, summaries))
+    def reduce(self, parts: Sequence[T]) -> T:
+        """From the summaries of this rank's agents to that of the whole network."""
+        local: list[Any] = list(parts) if self.masked else list(map(unquantised, parts))
         if not self.neighbourhoods:
-            return _merged(self.allgather("a part of a sum", parts))
-        by_agent = dict(zip(self._local_agents, parts, strict=True))
+            return _merged(self.allgather("a part of a sum", local))
+        by_agent = dict(zip(self._local_agents, local, strict=True))
         if self.masked:
             return self._reduce_securely(by_agent)
         return self._run_pass({i: TreeAllReduce(self.neighbourhoods[i], part) for i, part in by_agent.items()})

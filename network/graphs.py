@@ -3,7 +3,6 @@
 import csv
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from itertools import dropwhile
 from math import isqrt, log, pi, sqrt
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,9 @@ import networkx as nx
 from ..common.errors import InputError
 from ..common.text import decode, folded, listed
 
-_DRAWS = 200
+_MAX_DRAWS = 200
 _FORMATS = {".graphml": "GraphML", ".xml": "GraphML", ".gml": "GML"}
-_COMMON_FAULTS = {
+_FORMAT_ADVICE = {
     "GraphML": " Each <key> needs a known attr.type, and each <default> and <data> a value of that type.",
     "GML": " The form is: graph [ node [ id 0 ] node [ id 1 ] edge [ source 0 target 1 ] ].",
 }
@@ -54,16 +53,16 @@ def erdos_renyi(agents: int, probability: float | None, seed: int, directed: boo
 
 def geometric(agents: int, distance: float | None, seed: int) -> nx.Graph:
     """Agents at random points of the unit square, joined when within `distance`."""
-    reach = distance or sqrt(3 * log(agents + 1) / (pi * agents))
-    return _connected_draw(lambda draw: nx.random_geometric_graph(agents, reach, seed=draw), seed, "distance")
+    radius = distance or sqrt(3 * log(agents + 1) / (pi * agents))
+    return _connected_draw(lambda draw: nx.random_geometric_graph(agents, radius, seed=draw), seed, "distance")
 
 
 def _connected_draw(draw: Callable[[int], nx.Graph], seed: int, key: str) -> nx.Graph:
-    for attempt in range(_DRAWS):
-        graph = draw(seed * _DRAWS + attempt)
-        if len(parts(graph)) == 1:
+    for attempt in range(_MAX_DRAWS):
+        graph = draw(seed * _MAX_DRAWS + attempt)
+        if len(_components(graph)) == 1:
             return graph
-    raise InputError(f"network.{key}: {_DRAWS} random graphs were all disconnected. Raise it.")
+    raise InputError(f"network.{key}: {_MAX_DRAWS} random graphs were all disconnected. Raise it.")
 
 
 def from_edges(edges: Iterable[tuple[int, int]], agents: int, directed: bool = False) -> nx.Graph:
@@ -95,7 +94,7 @@ def read(path: Path, directed: bool = False) -> nx.Graph:
         raise InputError(f"{path}: cannot be read as a graph: {error}") from error
     except Exception as error:  # NetworkX's parsers assume the format's structure, and fail in any way without it.
         raise InputError(
-            f"{path}: cannot be read as a graph: it is not well formed as {kind}.{_COMMON_FAULTS.get(kind, '')} "
+            f"{path}: cannot be read as a graph: it is not well formed as {kind}.{_FORMAT_ADVICE.get(kind, '')} "
             "Correct the file, or list the edges in a .txt file, with the two agents of an edge on each line."
         ) from error
     return from_edges(edges, len(graph), graph.is_directed())
@@ -110,13 +109,13 @@ def _graphml_id(name: str | None) -> str:
 
 def _by_numbered_labels(graph: nx.Graph) -> nx.Graph:
     """In GML an id is only a position in the file. If the labels are numbers, those are the agents'."""
-    labels = {node: _node(str(label)) for node, label in graph.nodes(data="label")}  # pyright: ignore[reportArgumentType]
+    labels = {node: _canonical_name(str(label)) for node, label in graph.nodes(data="label")}  # pyright: ignore[reportArgumentType]
     numbered = all(map(str.isdecimal, labels.values())) and len(set(labels.values())) == len(graph)
     return nx.relabel_nodes(graph, labels) if numbered else graph
 
 
 def nodes_in_order(graph: nx.Graph) -> list[Any]:
-    """Nodes named by whole numbers keep their order, and others that in which they were added."""
+    """By number if all the nodes' names are whole numbers, and otherwise in the order in which they were added."""
     names = list(graph)
     if all(str(name).isdecimal() for name in names):
         names.sort(key=int)
@@ -129,40 +128,50 @@ def numbered_edges(graph: nx.Graph) -> list[tuple[int, int]]:
 
 
 def _parse_edge_list(text: str, directed: bool) -> nx.Graph:
-    """The first two cells of each line. Lines of words above lines of numbers are titles or a header."""
-    lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.splitlines(), start=1)]
-    lines = [(number, line) for number, line in lines if line.strip(",;\t ") and not line.startswith("sep=")]
-    separator = next((mark for mark in "\t;,|" if lines and mark in lines[-1][1]), " ")
-    cells = (
-        next(csv.reader([line.replace("\t", separator)], delimiter=separator, skipinitialspace=True))
-        for _, line in lines
-    )
-    rows = [(number, [_node(cell) for cell in row[:2]]) for (number, _), row in zip(lines, cells, strict=True)]
-    numeric = [len(ends) == 2 and all(end.isdecimal() for end in ends) for _, ends in rows]
-    if any(numeric) and 2 * sum(numeric) >= len(rows):
-        rows = list(dropwhile(lambda row: not (len(row[1]) == 2 and any(map(str.isdecimal, row[1]))), rows))
-        for number, ends in (row for row in rows if len(row[1]) == 2 and not all(map(str.isdecimal, row[1]))):
-            raise ValueError(f"line {number} joins {ends[0]!r} and {ends[1]!r}, but the other agents are numbers")
+    """An edge is the first two cells of a line. Lines of words above lines of numbers are titles or a header."""
+    rows = _first_two_cells(text)
+    numbered = sum(len(ends) == 2 and all(map(str.isdecimal, ends)) for _, ends in rows)
+    if numbered and 2 * numbered >= len(rows):
+        first = next(k for k, (_, ends) in enumerate(rows) if len(ends) == 2 and any(map(str.isdecimal, ends)))
+        rows = rows[first:]
+        for line, ends in rows:
+            if len(ends) == 2 and not all(map(str.isdecimal, ends)):
+                raise ValueError(f"line {line} joins {ends[0]!r} and {ends[1]!r}, but the other agents are numbers")
     elif rows and tuple(rows[0][1]) in _HEADERS:
         rows = rows[1:]
     graph = nx.DiGraph() if directed else nx.Graph()
-    for number, ends in rows:
+    for line, ends in rows:
         if len(ends) < 2 or not all(ends):
-            raise ValueError(f"line {number} names one agent, but an edge has two ends")
+            raise ValueError(f"line {line} names one agent, but an edge has two ends")
         graph.add_edge(*ends)
     return graph
 
 
-def _node(cell: str) -> str:
+def _first_two_cells(text: str) -> list[tuple[int, list[str]]]:
+    """Of each line that is not blank or a comment, with its number. The last line shows the separator."""
+    lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.splitlines(), start=1)]
+    lines = [(number, line) for number, line in lines if line.strip(",;\t ") and not line.startswith("sep=")]
+    last_line = lines[-1][1] if lines else ""
+    separator = next((mark for mark in "\t;,|" if mark in last_line), " ")
+    rows = []
+    for number, line in lines:
+        cells = next(csv.reader([line.replace("\t", separator)], delimiter=separator, skipinitialspace=True))
+        rows.append((number, [_canonical_name(cell) for cell in cells[:2]]))
+    return rows
+
+
+def _canonical_name(cell: str) -> str:
     """One spelling for each name, so that 01, 1.0 and 1 are the same agent."""
     with suppress(ValueError):
-        if not cell.strip().isdecimal() and (number := float(cell.replace(",", "."))).is_integer():
-            return str(int(number))
+        if not cell.strip().isdecimal():
+            number = float(cell.replace(",", "."))
+            if number.is_integer():
+                return str(int(number))
         return str(int(cell))
     return folded(cell)
 
 
-def parts(graph: nx.Graph) -> list[list[int]]:
+def _components(graph: nx.Graph) -> list[list[int]]:
     """The groups of agents that can all reach one another."""
     if isinstance(graph, nx.DiGraph):
         return sorted(sorted(part) for part in nx.strongly_connected_components(graph))
@@ -173,25 +182,29 @@ def require_usable(graph: nx.Graph, name: str) -> None:
     """Refuse a graph with no agents, a self-loop, or agents that cannot reach each other."""
     if len(graph) == 0:
         raise InputError("network: the graph has no agents.")
-    for agent in nx.nodes_with_selfloops(graph):
+    agent = next(nx.nodes_with_selfloops(graph), None)
+    if agent is not None:
         raise InputError(f"network: agent {agent} has a self-loop. Remove the edge [{agent}, {agent}].")
-    if len(found := parts(graph)) > 1:
-        listed = ", ".join(map(str, found[:10])) + (", ..." if len(found) > 10 else "")
+    components = _components(graph)
+    if len(components) > 1:
+        shown = ", ".join(map(str, components[:10])) + (", ..." if len(components) > 10 else "")
         kind = "not strongly connected" if graph.is_directed() else "disconnected"
-        raise InputError(f"network: {name} is {kind}. Its parts are {listed}. Add edges that join them.")
+        raise InputError(f"network: {name} is {kind}. Its parts are {shown}. Add edges that join them.")
 
 
 def require_maskable(graph: nx.Graph) -> None:
-    """An agent knows the masks of its own edges. So the others must hang together without it."""
+    """The graph must be biconnected, because an agent knows the masks of all its own edges."""
     if len(graph) < 3:
         raise InputError(
             f"network.masked: masks need three agents or more, and there are {len(graph)}. With two, each could "
             "subtract its own part from a total, and read the other's. Add a site, or remove the key."
         )
-    if (hinge := min(nx.articulation_points(graph), default=None)) is not None:
-        cut_off = list(map(str, min(parts(graph.subgraph(set(graph) - {hinge})), key=len)))
+    cut_vertex = min(nx.articulation_points(graph), default=None)
+    if cut_vertex is not None:
+        without_it = graph.subgraph(set(graph) - {cut_vertex})
+        cut_off = list(map(str, min(_components(without_it), key=len)))
         raise InputError(
-            f"network.masked: only agent {hinge} links agent{'s' * (len(cut_off) > 1)} {listed(cut_off)} "
+            f"network.masked: only agent {cut_vertex} links agent{'s' * (len(cut_off) > 1)} {listed(cut_off)} "
             "to the rest, so it could take off their masks and read their part of every sum. Use the topology ring, "
             "or add network.extra_edges until no one agent's removal parts the graph."
         )

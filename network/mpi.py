@@ -21,12 +21,13 @@ from .mpi_transport import ALIVE, Channel, FreeRunningTransport, MpiTransport, w
 from .transport import Link, Transport
 from .world import MIN_TIMEOUT, World
 
-mpi4py.rc.initialize, mpi4py.rc.finalize = False, True  # So that the library can be asked what it is first.
+mpi4py.rc.initialize = False  # So that the library can be asked what it is first.
+mpi4py.rc.finalize = True
 from mpi4py import MPI  # noqa: E402
 
 T = TypeVar("T")
 
-_ROUND, _MEETING = 1, 2
+_ROUND_TAG, _COLLECTIVE_TAG = 1, 2
 _LEAVING = "leaving"
 
 
@@ -53,89 +54,98 @@ class MpiWorld(World):
 
     def __init__(self) -> None:
         super().__init__()
-        if starting := not MPI.Is_initialized():
+        starting = not MPI.Is_initialized()
+        if starting:
             MPI.Init_thread()
-        self.rank, self.size = MPI.COMM_WORLD.Get_rank(), MPI.COMM_WORLD.Get_size()
-        self._patience, self._last_sign, self._process = inf, time.monotonic(), os.getpid()
+        self.rank = MPI.COMM_WORLD.Get_rank()
+        self.size = MPI.COMM_WORLD.Get_size()
+        self._timeout = inf
+        self._last_heartbeat = time.monotonic()
+        self._pid = os.getpid()
         atexit.register(self._abort_after_an_exception)
         if starting:
-            self.allgather(None)
+            self.barrier()
             _release_shared_memory()
 
     @cached_property
     def _comm(self) -> MPI.Comm:
-        """Made at the first meeting, because all ranks must take part."""
+        """Made at the first collective call, because all ranks must take part."""
         comm, request = MPI.COMM_WORLD.Idup()
         wait_for(request.Test)
         atexit.register(self._leave)
         return comm
 
     @cached_property
-    def _meeting(self) -> Channel:
-        return Channel(self._comm, _MEETING, MPI.Status())
+    def _channel(self) -> Channel:
+        return Channel(self._comm, _COLLECTIVE_TAG, MPI.Status())
 
     def _gather(self, value: T) -> list[T]:
         if self.rank == 0:
             return [value, *map(self._receive, range(1, self.size))]
-        self._meeting.send(0, (value,))
-        self._meeting.flush(partial(self._keep_watch, 0, time.monotonic() + self._patience))
+        self._channel.send(0, (value,))
+        self._channel.flush(partial(self._heartbeat, 0, time.monotonic() + self._timeout))
         return []
 
     def _scatter(self, values: Sequence[T]) -> T:
         if self.rank != 0:
             return self._receive(0)
         for rank in range(1, self.size):
-            self._meeting.send(rank, (values[rank],))
-            self._meeting.flush(partial(self._keep_watch, rank, time.monotonic()))
+            self._channel.send(rank, (values[rank],))
+            self._channel.flush(partial(self._heartbeat, rank, time.monotonic()))
         return values[0]
 
     def _receive(self, rank: int) -> Any:
-        while (message := self._meeting.receive(rank, partial(self._keep_watch, rank, time.monotonic()))) == ALIVE:
-            pass
+        """Values come wrapped in a tuple, which tells them from a heartbeat and a goodbye."""
+        message = ALIVE
+        while message == ALIVE:
+            message = self._channel.receive(rank, partial(self._heartbeat, rank, time.monotonic()))
         if message == _LEAVING:
             raise ConnectionError(f"rank {rank} ended without taking its part. Every rank must make the same calls.")
         return message[0]
 
-    def _keep_watch(self, rank: int, since: float) -> None:
-        if (now := time.monotonic()) > self._last_sign + self._patience / 4 and self.rank == 0:
-            self._last_sign = now
+    def _heartbeat(self, rank: int, since: float) -> None:
+        """While waiting for a rank: rank 0 tells the others that it is alive, and any gives up after the timeout."""
+        now = time.monotonic()
+        if now > self._last_heartbeat + self._timeout / 4 and self.rank == 0:
+            self._last_heartbeat = now
             for other in set(range(1, self.size)) - {rank}:
-                self._meeting.send(other, ALIVE)
-        if now > since + self._patience:
+                self._channel.send(other, ALIVE)
+        if now > since + self._timeout:
             raise TimeoutError(
-                f"rank {rank} has been silent for {self._patience:g} s, before or after the rounds. "
+                f"rank {rank} has been silent for {self._timeout:g} s, before or after the rounds. "
                 "If it is only slow, raise network.timeout."
             )
 
     @contextmanager
     def timeout(self, seconds: float) -> Iterator[None]:
-        before, self._patience = self._patience, max(seconds, MIN_TIMEOUT)
+        before = self._timeout
+        self._timeout = max(seconds, MIN_TIMEOUT)
         try:
             yield
         finally:
-            self._patience = before
+            self._timeout = before
 
     def _abort_after_an_exception(self) -> None:
-        """For a rank that raises before its first meeting, when there is no communicator on which to say so."""
+        """For a rank that raises before its first collective call, and has no communicator on which to say so."""
         if "_comm" not in vars(self) and hasattr(sys, "last_value") and not MPI.Is_finalized():
             MPI.COMM_WORLD.Abort(1)
 
     def _leave(self) -> None:
-        if MPI.Is_finalized() or os.getpid() != self._process:
+        """At exit: say goodbye, and wait for the others to. A forked child has no part in that."""
+        if MPI.Is_finalized() or os.getpid() != self._pid:
             return
         others = [0] if self.rank else range(1, self.size)
         for rank in others:
-            self._meeting.send(rank, _LEAVING)
+            self._channel.send(rank, _LEAVING)
         for rank in others:
-            while self._meeting.receive(rank) != _LEAVING:
+            while self._channel.receive(rank) != _LEAVING:
                 pass
-        self._meeting.flush()
+        self._channel.flush()
 
     def _transport(self, links: Collection[Link], agents: int, asynchronous: bool, timeout: float) -> Transport:
         rank_of = [rank for rank in range(self.size) for _ in self.local_agents(agents, rank)]
-        return (FreeRunningTransport if asynchronous else MpiTransport)(
-            Channel(self._comm, _ROUND, MPI.Status()), links, rank_of, self.rank, timeout
-        )
+        kind = FreeRunningTransport if asynchronous else MpiTransport
+        return kind(Channel(self._comm, _ROUND_TAG, MPI.Status()), links, rank_of, self.rank, timeout)
 
     @contextmanager
     def abort_on_error(self) -> Iterator[None]:
@@ -146,10 +156,9 @@ class MpiWorld(World):
         except BaseException as error:
             # The other ranks would wait for this one for ever.
             report, code = explain(error)
-            for number in (
-                (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-            ):
-                signal.signal(number, signal.SIG_IGN)
+            if threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, signal.SIG_IGN)
+                signal.signal(signal.SIGTERM, signal.SIG_IGN)
             if isinstance(error, KeyboardInterrupt) and self.rank:
                 time.sleep(1.0)  # Rank 0 has usually had the signal too, and has a result to save.
             print(report, file=sys.stderr, flush=True)

@@ -174,8 +174,9 @@ class RoundScheduler:
     def _take_due(self, round: int) -> list[Envelope]:
         due = []
         for agent, messages in self._in_flight.items():
-            due += [envelope for arrival, envelope in messages if arrival <= round]
-            self._in_flight[agent] = [(arrival, envelope) for arrival, envelope in messages if arrival > round]
+            if messages:
+                due += [envelope for arrival, envelope in messages if arrival <= round]
+                self._in_flight[agent] = [(arrival, envelope) for arrival, envelope in messages if arrival > round]
         return due
 
     def _deliver(self, envelopes: Iterable[Envelope]) -> None:

@@ -13,7 +13,7 @@ NO_MPI = "Load your site's MPI, or run: pip install mpich."
 _MISMATCH = "Use the library's own launcher, or set MPI4PY_LIBMPI to the launcher's library. See: netdro doctor."
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "PMI_ID", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
-_SIGNATURES = {"OMPI_COMM_WORLD_SIZE": "Open MPI", "MPI_LOCALNRANKS": "MPICH"}
+_LAUNCHER_SIGNATURES = {"OMPI_COMM_WORLD_SIZE": "Open MPI", "MPI_LOCALNRANKS": "MPICH"}
 
 
 def is_rank() -> bool:
@@ -22,15 +22,18 @@ def is_rank() -> bool:
         return False
     if "SLURM_PTY_PORT" in os.environ and os.isatty(0) and not by_mpiexec():
         return False
-    return any(name in os.environ for name in (*_SIZE_VARIABLES, *_RANK_VARIABLES[:-1])) or _started_by_the_caller()
+    # A batch script has SLURM_PROCID too, so that alone shows nothing.
+    variables = {*_SIZE_VARIABLES, *_RANK_VARIABLES} - {"SLURM_PROCID"}
+    return any(name in os.environ for name in variables) or _started_by_the_caller()
 
 
 def by_mpiexec() -> bool:
-    """Slurm's variables outlive their job step, as in a shell that `srun` opened. These do not."""
-    return any(name in os.environ for name in _SIGNATURES)
+    """Whether mpiexec started it. Slurm's variables prove less, as they live on in a shell that `srun` opened."""
+    return any(name in os.environ for name in _LAUNCHER_SIGNATURES)
 
 
 def _started_by_the_caller() -> bool:
+    """Whether the program that imports netdro has itself started MPI, on several ranks."""
     mpi = sys.modules.get("mpi4py.MPI")
     return bool(mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.Get_size() > 1)
 
@@ -40,7 +43,7 @@ def _from_launcher(names: tuple[str, ...]) -> int | None:
 
 
 def is_root_rank() -> bool:
-    """Whether this process is the one that prints what all ranks know."""
+    """Whether this process is rank 0, or alone, and so prints what all ranks know. It does not start MPI."""
     if is_rank() and _started_by_the_caller():
         return sys.modules["mpi4py.MPI"].COMM_WORLD.Get_rank() == 0
     return not (is_rank() and _from_launcher(_RANK_VARIABLES))
@@ -58,14 +61,17 @@ def _launched_world() -> World:
     except (ImportError, RuntimeError) as error:
         raise InputError(f"mpi4py finds no MPI library. {NO_MPI}") from error
     # Asked before MPI starts, which with the wrong launcher either crashes or gives every rank a world of its own.
-    started_by = next((kind for name, kind in _SIGNATURES.items() if name in os.environ), None)
-    if started_by not in (None, kind := family(mpi.library_version())):
+    started_by = next((kind for name, kind in _LAUNCHER_SIGNATURES.items() if name in os.environ), None)
+    library = family(mpi.library_version())
+    if started_by not in (None, library):
         raise InputError(
-            f"the ranks were started by the launcher of {started_by}, but the library is {kind}. {_MISMATCH}"
+            f"the ranks were started by the launcher of {started_by}, but the library is {library}. {_MISMATCH}"
         )
-    world, size = mpi.MpiWorld(), _from_launcher(_SIZE_VARIABLES)
-    least = max(_from_launcher(("MPI_LOCALNRANKS",)) or 1, 1 + (_from_launcher(_RANK_VARIABLES) or 0))
-    if size not in (None, world.size) or world.size < least:
+    world = mpi.MpiWorld()
+    size = _from_launcher(_SIZE_VARIABLES)
+    on_this_host = _from_launcher(("MPI_LOCALNRANKS",)) or 1
+    rank = _from_launcher(_RANK_VARIABLES) or 0
+    if size not in (None, world.size) or world.size < max(on_this_host, rank + 1):
         raise InputError(
             f"the launcher started {size or 'several'} ranks, but the MPI library sees {world.size}. {_MISMATCH} "
             "With srun, pass --mpi=pmi2 for MPICH, or --mpi=pmix for Open MPI. In a shell that srun opened, "

@@ -20,11 +20,12 @@ def launcher_on_path() -> str | None:
 
 
 def launchers() -> list[str]:
-    """The one beside Python comes first, as a wheel puts it there."""
+    """The launchers on this machine. The one beside Python comes first, as a wheel puts it there."""
     folders = [Path(sys.executable).parent, *os.get_exec_path()]
     names = ("mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.mpich")
     found = [path for folder in folders for name in names if (path := shutil.which(name, path=str(folder)))]
-    return list({Path(path).resolve(): path for path in reversed(found)}.values())[::-1]
+    by_target = {Path(path).resolve(): path for path in reversed(found)}  # The first of the links to each program.
+    return list(reversed(by_target.values()))
 
 
 def launcher_family(path: str) -> str | None:
@@ -33,7 +34,10 @@ def launcher_family(path: str) -> str | None:
 
 
 def library() -> str | None:
-    """Asked in a child, because a process that has loaded MPI should not start a launcher."""
+    """The MPI library's name and version.
+
+    It is asked in a child, because a process that has loaded MPI should not start a launcher.
+    """
     ask = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
     answer = _output([sys.executable, "-c", ask])
     return answer and tidy(answer.splitlines()[0].split(",")[0])
@@ -48,27 +52,35 @@ def _output(command: list[str]) -> str | None:
 
 def mpiexec() -> list[str] | None:
     """The library's launcher and the flags it needs here, or None if there is no MPI to run with."""
-    if not (found := library()):
+    description = library()
+    if not description:
         return None
-    for path in (path for path in launchers() if launcher_family(path) in (family(found), None)):
-        as_root = hasattr(os, "geteuid") and os.geteuid() == 0
-        return [path] if family(found) == "MPICH" else [path, "--oversubscribe", *["--allow-run-as-root"] * as_root]
-    return None
+    kind = family(description)
+    path = next((path for path in launchers() if launcher_family(path) in (kind, None)), None)
+    if path is None:
+        return None
+    if kind == "MPICH":
+        return [path]
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    return [path, "--oversubscribe", "--allow-run-as-root"] if is_root else [path, "--oversubscribe"]
 
 
 def room_for_ranks() -> int:
+    """How many ranks the free shared memory holds."""
     shared = Path("/dev/shm")
-    return max(int(shutil.disk_usage(shared).free / _SHARED_MEMORY_PER_RANK), 1) if shared.is_dir() else limits.AGENTS
+    if not shared.is_dir():
+        return limits.AGENTS
+    return max(int(shutil.disk_usage(shared).free / _SHARED_MEMORY_PER_RANK), 1)
 
 
 def choose_ranks(agents: int, wanted: int | None) -> int:
     """One rank per agent, or as many as the machine carries."""
-    fit = room_for_ranks()
+    room = room_for_ranks()
     if wanted is None:
-        return min(agents, fit, max(_RANKS_ON_ANY_MACHINE, os.cpu_count() or 1))
+        return min(agents, room, max(_RANKS_ON_ANY_MACHINE, os.cpu_count() or 1))
     require_agent_per_rank(wanted, agents)
-    if wanted > fit:
-        raise InputError(f"--ranks {wanted}: /dev/shm has room for about {fit} ranks. Use fewer, or enlarge it.")
+    if wanted > room:
+        raise InputError(f"--ranks {wanted}: /dev/shm has room for about {room} ranks. Use fewer, or enlarge it.")
     return wanted
 
 
