@@ -1,7 +1,6 @@
-"""From a survey to the encoding that all agents use, or to all the reasons why there is none."""
+"""The encoding and the classes that all agents agree on, or all the reasons why their tables allow none."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ...common import limits
@@ -16,70 +15,88 @@ if TYPE_CHECKING:
     from .tables import Cells
 
 
-def encoding_of(survey: TableProfile, target: str | None) -> Encoding:
-    """`target` is what the loss takes: a "number" or a "label" for a linear model, which alone has categories."""
-    roles, data, profiles, linear = survey.roles, survey.data, survey.column_profiles, target in ("number", "label")
-    words = [name for name in roles.features if name in roles.categorical or profiles[name].kind is ColumnKind.CATEGORY]
-    survey.world.on_all_ranks(lambda: _require_usable(survey, target, words if linear else None))
-    found = survey.distinct_labels(words, limits.COLUMNS)
-    weights = survey.weight_of(
-        survey.world.on_all_ranks(lambda: {name: _few(name, found[name]) for name in words}, quotes_data=False)
+def agree_on_encoding(profile: TableProfile, target_kind: str | None) -> Encoding:
+    """`target_kind` is what the loss takes: a "number" or a "label" for a linear model, which alone has categories."""
+    roles, data, world = profile.roles, profile.data, profile.world
+    columns = profile.column_profiles
+    categorical = [
+        name for name in roles.features if name in roles.categorical or columns[name].kind is ColumnKind.CATEGORY
+    ]
+    world.on_all_ranks(lambda: _require_usable(profile, target_kind, categorical))
+    found = profile.distinct_labels(categorical, limits.COLUMNS)
+    levels = world.on_all_ranks(lambda: {name: _few_levels(name, found[name]) for name in found}, quotes_data=False)
+    weights = profile.label_weights(levels)
+    encoding = Encoding(
+        features=roles.features,
+        target=roles.target,
+        categories={name: _baseline_first(weights[name], columns[name]) for name in categorical},
+        positive=data.positive or [],
+        id=roles.id,
+        weight=roles.weight,
+        impute=data.missing == "impute",
+        missing_values=data.missing_values or [],
     )
-    categories = {name: _levels(weights[name], profiles[name]) for name in words}
-    encoding = Encoding(roles.features, roles.target, categories, data.positive or [], roles.id, roles.weight)
-    survey.world.on_all_ranks(lambda: _require_few(encoding), quotes_data=False)
-    return replace(encoding, impute=data.missing == "impute", missing_values=data.missing_values or [])
+    world.on_all_ranks(lambda: _require_few_columns(encoding), quotes_data=False)
+    return encoding
 
 
-def _require_usable(survey: TableProfile, target: str | None, categories: list[str] | None) -> None:
-    roles, data = survey.roles, survey.data
-    if roles.categorical and categories is None:
+def _require_usable(profile: TableProfile, target_kind: str | None, categorical: list[str]) -> None:
+    """Refuse every column that holds words where numbers are needed, or has a gap that is not allowed."""
+    roles, data, columns = profile.roles, profile.data, profile.column_profiles
+    is_linear = target_kind in ("number", "label")
+    declared_labels = data.positive or roles.target in roles.categorical
+    if roles.categorical and not is_linear:
         raise InputError("data.categorical: only the losses of a linear model take categories. Remove the key.")
-    if target != "label" and (data.positive or roles.target in roles.categorical):
+    if declared_labels and target_kind != "label":
         key = "positive" if data.positive else "categorical"
         raise InputError(f"data.{key}: the target is a label only for the losses logistic and hinge. Use one of those.")
-    labels = [*(categories or []), roles.site]
-    # Labels that are numbers but for a word hold a slip, unless a key says otherwise.
-    if target == "label" and roles.target is not None:
-        declared = data.positive or roles.target in roles.categorical
-        labels += [roles.target] * bool(declared or survey.column_profiles[roles.target].kind is not ColumnKind.MIXED)
-    refuse_columns(
-        (
-            None
-            if name in labels
-            else _complaint(survey.columns(name), profile, name in roles.features, categories is not None)
-        )
-        or (
-            _first(own.first_gap() for own in survey.columns(name))
-            if profile.gaps and data.missing == "error"
-            else None
-        )
-        for name, profile in sorted(survey.column_profiles.items(), key=lambda item: roles.names.index(item[0]))
-    )
+
+    may_hold_words = [*categorical, roles.site] if is_linear else [roles.site]
+    # A word among labels that are otherwise numbers is a typing error, unless a key says that they are labels.
+    if target_kind == "label" and roles.target is not None:
+        is_mixed = columns[roles.target].kind is ColumnKind.MIXED
+        if declared_labels or not is_mixed:
+            may_hold_words.append(roles.target)
+
+    def complaint(name: str) -> str | None:
+        cells = profile.local_cells(name)
+        if name not in may_hold_words:
+            not_numbers = _why_not_numbers(cells, columns[name], name in roles.features, is_linear)
+            if not_numbers:
+                return not_numbers
+        if columns[name].gaps and data.missing == "error":
+            return _first(column.gap_complaint() for column in cells)
+        return None
+
+    refuse_columns(map(complaint, sorted(columns, key=roles.names.index)))
+
+
+def _why_not_numbers(cells: list["Cells"], column: ColumnProfile, is_feature: bool, is_linear: bool) -> str | None:
+    """The complaint about a column that is to hold numbers, if the cause is in this rank's tables."""
+    kind = column.kind
+    if kind is ColumnKind.NUMBERS or not cells:
+        return _first(part.scale_complaint() for part in cells)
+    if kind is ColumnKind.MIXED:
+        complaint = _first(part.word_complaint() for part in cells)
+        if complaint and is_feature:
+            complaint += " Or leave the column out with data.exclude."
+        max_levels = limits.LEVELS if is_feature else 2
+        if complaint and is_linear and column.distinct_numbers <= max_levels and not column.misspelt_numbers:
+            complaint += " If the column holds categories, name it in data.categorical."
+        return complaint
+    where = f"{cells[0].source}, column '{cells[0].name}'"
+    if not is_feature:
+        fix = "For labels, set problem.loss to logistic." if kind is ColumnKind.CATEGORY else "Name another."
+        return f"{where}: it must hold numbers, but holds {kind}. {fix}"
+    alternative = ", or name it in data.categorical" if is_linear and kind is not ColumnKind.EMPTY else ""
+    return f"{where}: it holds {kind}. Leave it out with data.exclude or data.features{alternative}."
 
 
 def _first(complaints: Iterable[str | None]) -> str | None:
     return next(filter(None, complaints), None)
 
 
-def _complaint(columns: list["Cells"], profile: ColumnProfile, feature: bool, linear: bool) -> str | None:
-    """About a column that is to hold numbers, if the cause is in this rank's tables."""
-    if (kind := profile.kind) is ColumnKind.NUMBERS or not columns:
-        return _first(own.first_excess() for own in columns)
-    place = f"{columns[0].source}, column '{columns[0].name}'"
-    if kind is ColumnKind.MIXED:
-        few = linear and profile.variety <= (limits.LEVELS if feature else 2) and not profile.misspelt
-        other = " If the column holds categories, name it in data.categorical." * few
-        word = _first(own.first_word() for own in columns)
-        return word and f"{word}{' Or leave the column out with data.exclude.' * feature}{other}"
-    if not feature:
-        fix = "For labels, set problem.loss to logistic." if kind is ColumnKind.CATEGORY else "Name another."
-        return f"{place}: it must hold numbers, but holds {kind}. {fix}"
-    other = ", or name it in data.categorical" * (linear and kind is not ColumnKind.EMPTY)
-    return f"{place}: it holds {kind}. Leave it out with data.exclude or data.features{other}."
-
-
-def _few(name: str, levels: list[str] | None) -> list[str]:
+def _few_levels(name: str, levels: list[str] | None) -> list[str]:
     if levels is None:
         raise InputError(
             f"data.categorical: '{name}' has over {limits.COLUMNS:,} levels. Leave it out with data.exclude."
@@ -87,15 +104,18 @@ def _few(name: str, levels: list[str] | None) -> list[str]:
     return levels
 
 
-def _levels(totals: dict[str, float], profile: ColumnProfile) -> list[str]:
-    """The commonest is the baseline."""
-    levels = [*totals, *[ABSENT] * bool(profile.gaps and ABSENT not in totals)]
-    baseline = max(totals, key=totals.__getitem__, default=ABSENT)
+def _baseline_first(weights: dict[str, float], column: ColumnProfile) -> list[str]:
+    """A category's levels, with one for its gaps. The baseline is the level with the most weight."""
+    levels = list(weights)
+    if column.gaps and ABSENT not in weights:
+        levels.append(ABSENT)
+    baseline = max(weights, key=weights.__getitem__, default=ABSENT)
     return sorted(levels, key=lambda level: level != baseline)
 
 
-def _require_few(encoding: Encoding) -> None:
-    if (count := len(encoding.columns)) > limits.COLUMNS:
+def _require_few_columns(encoding: Encoding) -> None:
+    count = len(encoding.columns)
+    if count > limits.COLUMNS:
         widest = max(encoding.categories, key=lambda name: len(encoding.categories[name]))
         raise InputError(
             f"data: the categories make {count:,} columns, and {limits.COLUMNS:,} can be used. "
@@ -103,56 +123,69 @@ def _require_few(encoding: Encoding) -> None:
         )
 
 
-def classes_of(survey: TableProfile) -> tuple[list[str], list[str]]:
-    """A classifier's classes, and what should be said of them."""
-    name, positive = survey.roles.target, survey.data.positive
-    assert name is not None
-    classes, notes = _two_groups(survey, name, positive) if positive else (_labels(survey, name), [])
+def agree_on_classes(profile: TableProfile) -> tuple[list[str], list[str]]:
+    """A classifier's classes, and notes about them for the user."""
+    target = profile.roles.target
+    assert target is not None
+    if profile.data.positive:
+        classes, notes = _negative_and_positive(profile, target, profile.data.positive)
+    else:
+        classes, notes = _all_labels(profile, target), []
     if len(classes) == 2:
         return classes, [f"The label {classes[1]} counts as +1, and {classes[0]} as -1.", *notes]
-    totals = survey.weight_of({name: classes})[name]
-    if survey.roles.weight is None and (lone := [label for label in totals if totals[label] == 1]):
-        notes.append(f"These labels occur only once, and may be misspelt: {listed(lone)}.")
+    counts = profile.label_weights({target: classes})[target]
+    singletons = [label for label, count in counts.items() if count == 1]
+    if singletons and profile.roles.weight is None:
+        notes.append(f"These labels occur only once, and may be misspelt: {listed(singletons)}.")
     return classes, [f"Each of {len(classes)} labels is fitted against the rest: {listed(classes)}.", *notes]
 
 
-def _labels(survey: TableProfile, name: str) -> list[str]:
-    if (labels := survey.distinct_labels([name], limits.LABELS)[name]) is None:
+def _all_labels(profile: TableProfile, target: str) -> list[str]:
+    labels = profile.distinct_labels([target], limits.LABELS)[target]
+    if labels is None:
         raise SharedInputError(
-            f"data.target: '{name}' has over {limits.LABELS:,} labels, which are too many for a classifier. "
+            f"data.target: '{target}' has over {limits.LABELS:,} labels, which are too many for a classifier. "
             "For a number, set problem.loss to squared."
         )
     if len(labels) < 2:
-        hint = survey.lost_rows or " A label such as NA counts as missing."
+        hint = profile.dropped_rows_note or " A label such as NA counts as missing."
         raise SharedInputError(
-            f"data.target: a classifier needs two labels or more, but '{name}' has: {listed(labels)}.{hint}"
+            f"data.target: a classifier needs two labels or more, but '{target}' has: {listed(labels)}.{hint}"
         )
     return labels
 
 
-def _two_groups(survey: TableProfile, name: str, positive: list[str]) -> tuple[list[str], list[str]]:
-    """The other labels stay at home, unless there is just one, which then names its class."""
+def _negative_and_positive(profile: TableProfile, target: str, positive: list[str]) -> tuple[list[str], list[str]]:
+    """The two classes under `data.positive`. The negative labels are not sent, unless there is just one."""
     wanted = set(map(folded, positive))
-    if survey.data.min_rows and survey.data.per_agent:  # Few rows may have one of them, so none is sent.
-        own = [any_of((cells.positions_in(positive) >= 0).any()) for cells in survey.columns(name)]
-        found = sorted_labels(positive) if survey.totals.max("whether any row has a positive label", own) else []
-    else:
-        found = survey.distinct_labels([name], len(wanted), lambda label: folded(label) in wanted)[name] or []
+
+    def is_positive(label: str) -> bool:
+        return folded(label) in wanted
 
     def is_negative(label: str) -> bool:
-        return folded(label) not in wanted
+        return not is_positive(label)
 
-    others = survey.distinct_labels([name], 1, is_negative)[name] if survey.has_one_label(name, is_negative) else None
+    if profile.data.min_rows and profile.data.per_agent:  # Few rows may have one of them, so none is sent.
+        flags = [any_of((cells.positions_in(positive) >= 0).any()) for cells in profile.local_cells(target)]
+        has_positive = profile.allreduce.max("whether any row has a positive label", flags)
+        positives = sorted_labels(positive) if has_positive else []
+    else:
+        positives = profile.distinct_labels([target], len(wanted), is_positive)[target] or []
+    negatives = None
+    if profile.has_at_most_one_label(target, is_negative):
+        negatives = profile.distinct_labels([target], 1, is_negative)[target]
 
-    def require_some() -> None:
-        known = sorted_labels(label for cells in survey.columns(name) for label in cells.totals())
-        complaint = f"data.positive: '{name}' has no label '{positive[0]}'."
-        if known and not found:
+    def require_some_positive() -> None:
+        known = sorted_labels(label for cells in profile.local_cells(target) for label in cells.label_counts())
+        complaint = f"data.positive: '{target}' has no label '{positive[0]}'."
+        if known and not positives:
             raise PrivateInputError(f"{complaint} {suggestion(positive[0], known)}", complaint)
 
-    survey.world.on_all_ranks(require_some)
-    if others == []:
-        raise SharedInputError(f"data.positive: it lists every label of '{name}'. Leave out those that count as -1.")
-    absent = [label for label in positive if folded(label) not in set(map(folded, found))]
-    negative = others[0] if others else f"not {'|'.join(found)}"
-    return [negative, "|".join(found)], [f"No row has the positive label {listed(absent)}."] * bool(absent)
+    profile.world.on_all_ranks(require_some_positive)
+    if negatives == []:
+        raise SharedInputError(f"data.positive: it lists every label of '{target}'. Leave out those that count as -1.")
+    positive_class = "|".join(positives)
+    negative_class = negatives[0] if negatives else f"not {positive_class}"
+    absent = [label for label in positive if folded(label) not in set(map(folded, positives))]
+    notes = [f"No row has the positive label {listed(absent)}."] if absent else []
+    return [negative_class, positive_class], notes

@@ -1,7 +1,4 @@
-"""How a table's columns become numbers. The agents agree on it before solving, and a result keeps it for new tables.
-
-The samples that this rank's agents hold, and what all agents know about them.
-"""
+"""The samples that this rank's agents hold, and the encoding that made them from the tables' columns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -19,17 +16,20 @@ if TYPE_CHECKING:
     from .tables import Cells, Table
 
 ABSENT = "(missing)"
-"""The level of the cells that have none."""
+"""The level that a category's gaps get."""
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """A result stores these fields by their names."""
+    """How a table's columns become numbers. The agents agree on it before solving.
+
+    A result stores these fields by their names, to encode new tables in the same way.
+    """
 
     features: list[str]
     target: str | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
-    """Each one's levels. The first is the baseline, and each of the others has a column of zeros and ones."""
+    """Each category's levels. The first is the baseline, and each of the others has an indicator column."""
     positive: list[str] = field(default_factory=list)
     """If given, these labels count as the second class, and all others as the first."""
     id: str | None = None
@@ -40,57 +40,66 @@ class Encoding:
     @cached_property
     def spans(self) -> dict[str, list[int]]:
         """From each of the table's columns to its positions in a sample."""
-        names = self.features + ([] if self.target is None else [self.target])
-        widths = [len(self.categories[name]) - 1 if name in self.categories else 1 for name in names]
-        ends = np.cumsum(widths, dtype=int).tolist()
-        return {name: list(range(end - width, end)) for name, width, end in zip(names, widths, ends, strict=True)}
+        spans = {}
+        start = 0
+        for name in self.features + ([] if self.target is None else [self.target]):
+            width = len(self.categories[name]) - 1 if name in self.categories else 1
+            spans[name] = list(range(start, start + width))
+            start += width
+        return spans
 
     @property
     def columns(self) -> list[str]:
-        """Of a sample: the features, and then the target if there is one."""
-        return [
-            column
-            for name in self.spans
-            for column in (
-                [f"{name}={level}" for level in self.categories[name][1:]] if name in self.categories else [name]
-            )
-        ]
+        """The names of a sample's entries: the features, and then the target if there is one."""
+        columns = []
+        for name in self.spans:
+            if name in self.categories:
+                columns += [f"{name}={level}" for level in self.categories[name][1:]]
+            else:
+                columns.append(name)
+        return columns
 
     def samples(self, table: "Table", classes: list[str], with_target: bool = True) -> Array:
-        """NaN stands for what is missing, and for a level that is not known."""
-        values, complaints = np.zeros((len(table.lines), len(self.columns))), list[str]()
+        """The table as numbers. NaN stands for what is missing, and for a level that is not known."""
+        values = np.zeros((len(table.lines), len(self.columns)))
+        complaints = []
         for name, span in self.spans.items():
             if name == self.target and not with_target:
                 continue
             try:
-                values[:, span] = self._encoded(table.column(name, "the model"), name, classes)
+                values[:, span] = self._encode(table.column(name, "the model"), name, classes)
             except InputError as error:
                 complaints.append(str(error))
         refuse_columns(complaints)
         return values
 
-    def _encoded(self, cells: "Cells", name: str, classes: list[str]) -> Array:
+    def _encode(self, cells: "Cells", name: str, classes: list[str]) -> Array:
         if name == self.target and classes:
-            return np.where(cells.present, self._classes(cells, classes), np.nan)[:, None]
-        if (levels := self.categories.get(name)) is None:
+            return np.where(cells.present, self._class_numbers(cells, classes), np.nan)[:, None]
+        if name not in self.categories:
             return cells.numbers()[:, None]
-        places = np.where(cells.present, cells.positions_in(levels), levels.index(ABSENT) if ABSENT in levels else -1)
-        return np.where(places[:, None] < 0, np.nan, places[:, None] == np.arange(1, len(levels)))
+        levels = self.categories[name]
+        for_gaps = levels.index(ABSENT) if ABSENT in levels else -1
+        level = np.where(cells.present, cells.positions_in(levels), for_gaps)[:, None]
+        return np.where(level < 0, np.nan, level == np.arange(1, len(levels)))
 
-    def _classes(self, cells: "Cells", classes: list[str]) -> np.ndarray:
+    def _class_numbers(self, cells: "Cells", classes: list[str]) -> np.ndarray:
         """Two classes are -1 and +1, and more count from 0."""
         if self.positive:
             return np.where(cells.positions_in([*self.positive, classes[1]]) < 0, -1, 1)
-        places = cells.positions_in(classes)
-        for row in np.flatnonzero((places < 0) & cells.present)[:1].tolist():
+        numbers = cells.positions_in(classes)
+        unknown = (numbers < 0) & cells.present
+        if unknown.any():
+            row = int(unknown.argmax())
+            labels, codes = cells.labels
             known = f"neither {classes[0]} nor {classes[1]}" if len(classes) == 2 else f"none of {listed(classes)}"
-            raise InputError(f"{cells.place(row)}: the label '{cells.labels[0][cells.labels[1][row]]}' is {known}.")
-        return 2 * places - 1 if len(classes) == 2 else places
+            raise InputError(f"{cells.location(row)}: the label '{labels[codes[row]]}' is {known}.")
+        return 2 * numbers - 1 if len(classes) == 2 else numbers
 
 
 @dataclass(frozen=True)
 class SampleBlock:
-    """Samples from one table, with the line of each."""
+    """Samples from one table, with the line in its file of each."""
 
     source: str
     lines: Indices
@@ -104,29 +113,34 @@ class SampleBlock:
 
     @property
     def masses(self) -> Array:
+        """The weights, or ones if there are none."""
         return np.ones(len(self.lines)) if self.weights is None else self.weights
 
     @staticmethod
     def join(blocks: Sequence["SampleBlock"]) -> "SampleBlock":
-        lines, values = np.concatenate([own.lines for own in blocks]), np.concatenate([own.values for own in blocks])
-        weights = None if blocks[0].weights is None else np.concatenate([own.masses for own in blocks])
+        lines = np.concatenate([block.lines for block in blocks])
+        values = np.concatenate([block.values for block in blocks])
+        weights = None if blocks[0].weights is None else np.concatenate([block.masses for block in blocks])
         return SampleBlock(blocks[0].source, lines, values, weights)
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """The samples of this rank's agents, and what all agents know about the data."""
+
     encoding: Encoding
     classes: list[str]
     """A classifier's labels. In the samples two are -1 and +1, and more count from 0."""
     blocks: dict[int, SampleBlock]
-    """The samples of this rank's agents."""
+    """By agent, for those of this rank."""
     rows: int
+    """The number of samples in the whole network."""
     counts: list[int]
-    """The number of samples in all, and of each agent. Under masks the list is empty."""
+    """The number of samples of each agent. Under masks the list is empty."""
     sites: list[str]
     """The name of every agent."""
     names: list[str]
-    """Of all the table's columns."""
+    """The names of all the table's columns, used or not."""
     readings: list[str]
     """How each of this rank's tables was read."""
     notes: list[str]
@@ -145,14 +159,15 @@ class Dataset:
         return self.encoding.spans[name]
 
     def one_vs_rest(self, label: int) -> "Dataset":
-        """With two classes, of which this one is the second."""
-        name, blocks = self.classes[label], {}
-        for agent, own in self.blocks.items():
-            sides = np.where(own.values[:, -1] == label, 1.0, -1.0)
-            blocks[agent] = replace(own, values=np.column_stack([own.values[:, :-1], sides]))
+        """The same samples with two classes: +1 for this label, and -1 for the rest."""
+        name = self.classes[label]
+        blocks = {}
+        for agent, block in self.blocks.items():
+            signs = np.where(block.values[:, -1] == label, 1.0, -1.0)
+            blocks[agent] = replace(block, values=np.column_stack([block.values[:, :-1], signs]))
         encoding = replace(self.encoding, positive=[name])
         return replace(self, encoding=encoding, blocks=blocks, classes=[f"not {name}", name])
 
     def without_features(self) -> "Dataset":
-        blocks = {agent: replace(own, values=own.values[:, -1:]) for agent, own in self.blocks.items()}
+        blocks = {agent: replace(block, values=block.values[:, -1:]) for agent, block in self.blocks.items()}
         return replace(self, encoding=replace(self.encoding, features=[]), blocks=blocks)

@@ -16,11 +16,13 @@ from ...problems.robust_lp import random_rows
 from ..config.fields import matrix
 from ..config.problem import RobustLpSection
 
-_COPIES, _SAFE_COPIES = 3, 16
-"""Of the rows: the fewest that a run holds, and enough for it."""
+_MIN_COPIES, _SAFE_COPIES = 3, 16
+"""Of the rows in memory: the fewest that a run holds, and enough for it."""
 
 
 class LocalRows(NamedTuple):
+    """One agent's nominal constraints, rows @ x <= bounds, and the cost if their source has one."""
+
     source: str
     cost: Array | None
     rows: Array
@@ -34,8 +36,9 @@ def load(section: RobustLpSection, world: World, agents: int, seed: int) -> tupl
     if file := section.file:
         parts = AllReduce(world).scatter(agents, lambda: _split(file, agents))
     else:
-        world.on_all_ranks(lambda: _require_memory(section, len(world.local_agents(agents))))
-        parts = world.on_all_ranks(lambda: {agent: _own(section, agent, seed) for agent in world.local_agents(agents)})
+        local_agents = world.local_agents(agents)
+        world.on_all_ranks(lambda: _require_memory(section, len(local_agents)))
+        parts = world.on_all_ranks(lambda: {agent: _local_rows(section, agent, seed) for agent in local_agents})
     cost = np.array(section.cost) if section.cost else world.on_root(lambda: _cost_of(parts[0]))
     world.on_all_ranks(lambda: [_require_shapes(part, cost, overridden=bool(section.cost)) for part in parts.values()])
     return cost, parts
@@ -45,8 +48,10 @@ def _require_memory(section: RobustLpSection, agents: int) -> None:
     """For rows that are generated, whose size no file limits."""
     if not section.random:
         return
-    per_row, free = 8 * agents * (section.random.variables + 1), min(memory.available())
-    if (need := _COPIES * per_row * section.random.rows) > free:
+    per_row = 8 * agents * (section.random.variables + 1)
+    need = _MIN_COPIES * per_row * section.random.rows
+    free = min(memory.available())
+    if need > free:
         raise InputError(
             f"memory: problem.random needs {memory.format_bytes(need)} or more, "
             f"and {memory.format_bytes(free)} is free. "
@@ -54,18 +59,19 @@ def _require_memory(section: RobustLpSection, agents: int) -> None:
         )
 
 
-def _own(section: RobustLpSection, agent: int, seed: int) -> LocalRows:
+def _local_rows(section: RobustLpSection, agent: int, seed: int) -> LocalRows:
     if section.files:
         return _read(section.files[agent])
     if section.random:
-        size, count = section.random.variables, section.random.rows
-        cost = stream(seed, Stream.COST).standard_normal(size)
-        return LocalRows("problem.random", cost, *random_rows(stream(seed, Stream.ROWS, agent), count, size))
+        variables = section.random.variables
+        cost = stream(seed, Stream.COST).standard_normal(variables)
+        rows, bounds = random_rows(stream(seed, Stream.ROWS, agent), section.random.rows, variables)
+        return LocalRows("problem.random", cost, rows, bounds)
     assert section.constraints and section.cost
-    given, key = section.constraints[agent], f"problem.constraints[{agent}]"
-    return LocalRows(
-        key, None, matrix(given.A, len(section.cost), f"{key}.A", "as many as the cost"), np.array(given.b)
-    )
+    given = section.constraints[agent]
+    key = f"problem.constraints[{agent}]"
+    rows = matrix(given.A, len(section.cost), f"{key}.A", "as many as the cost")
+    return LocalRows(key, None, rows, np.array(given.b))
 
 
 def _split(path: Path, agents: int) -> list[LocalRows]:
@@ -88,13 +94,15 @@ def _read(path: Path) -> LocalRows:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from error
     except (ValueError, TypeError, EOFError, BadZipFile) as error:
         raise InputError(f"{path}: not an .npz file of plain numeric arrays. Write it with numpy.savez.") from error
-    for name in {"A", "b"} - set(arrays):
-        raise InputError(f"{path}: there is no array named '{name}'.")
+    for name in ("A", "b"):
+        if name not in arrays:
+            raise InputError(f"{path}: there is no array named '{name}'.")
     for name, values in arrays.items():
         if values.dtype.kind not in "fiub":
             raise InputError(f"{path}: {name} holds {values.dtype} values, and not real numbers.")
-        for place in np.argwhere(~np.isfinite(values))[:1]:
-            raise InputError(f"{path}: {name}{place.tolist()} is not a finite number.")
+        not_finite = np.argwhere(~np.isfinite(values))
+        if len(not_finite):
+            raise InputError(f"{path}: {name}{not_finite[0].tolist()} is not a finite number.")
     cost = arrays["c"].astype(float) if "c" in arrays else None
     return LocalRows(str(path), cost, arrays["A"].astype(float), arrays["b"].astype(float))
 

@@ -1,15 +1,15 @@
-"""The precision of a column's cells, as a step such as 0.1 or 5.
+"""`data.min_rows`: a site sends nothing that rests on fewer rows than that. It refuses to take part instead.
 
-If all of a column's cells but one lie on such a grid, the last digits of its sum of products with another column are
-that cell's times the other's. So a cell with far more digits than its column, such as a mean, gives its row away.
+There are two kinds of test. Before any label is sent, every label, level and weight must be shared by enough rows.
+Before any sum of samples is sent, no linear combination of the columns may isolate too few rows: see `SiteRows`.
 
-`data.min_rows` for the survey: no label, level or weight that few rows have is sent. isolation.py tests the sums.
-
-One agent's rows, as the test for isolated rows sees them, and the refusal that `data.min_rows` makes of those.
+A cell's digits can isolate its row too. If all of a column's cells but one are multiples of a step such as 0.1, the
+last digits of its sum of products with another column are that cell's times the other's. So a cell with far more
+digits than its column, such as an imputed mean, gives its row away.
 """
 
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,148 +24,130 @@ from ..config.data import DataSection
 from .columns import ColumnRoles, may_be_category
 from .dataset import ABSENT, Dataset, Encoding, SampleBlock
 
-_STEPS = np.outer(10.0 ** np.arange(8, -9, -1), [1, 0.5]).ravel()
-"""Each is a multiple of the next."""
-_SAMPLED = 64
-_USUAL = 3 / 4
-_FAR_FINER = 1e-4
-
-
-def grid_counts(column: Array) -> Array:
-    """Of its first cells that are neither zero nor missing: how many lie on each grid, and last how many there are."""
-    cells = column[np.flatnonzero(np.abs(column) > 0)[:_SAMPLED]]
-    return np.append(_on_grid(cells, _STEPS[:, None]).sum(axis=1), len(cells))
-
-
-def usual_step(counts: Array) -> float | None:
-    """From a census, or a sum of them: the coarsest grid that holds most cells."""
-    holding = _STEPS[counts[:-1] > _USUAL * counts[-1]]
-    return float(holding[0]) if len(holding) else None
-
-
-def round_to_step(value: float, step: float | None) -> float:
-    return value if step is None else round(round(value / step) * step, 9)
-
-
-def with_extra_digits(column: Array) -> Mask:
-    """The cells that have over four more decimal places than is usual in the column."""
-    step = usual_step(grid_counts(column))
-    return np.zeros(len(column), dtype=bool) if step is None else ~_on_grid(column, _FAR_FINER * step)
-
-
-def _on_grid(cells: Array, step: Array | float) -> Mask:
-    multiples = cells / step
-    return np.abs(multiples - np.round(multiples)) <= 64 * EPSILON * np.abs(multiples)
-
-
 if TYPE_CHECKING:
     from .tables import Cells, Table
 
+_MAX_DETAILS = 20
+_STEPS = np.outer(10.0 ** np.arange(8, -9, -1), [1, 0.5]).ravel()
+"""The grids that a column's cells may lie on. Each step is a multiple of the next."""
+_SAMPLED_CELLS = 64
+_USUAL_FRACTION = 3 / 4
+_FAR_FINER = 1e-4
 
-def require_enough(table: "Table", names: Iterable[str], roles: ColumnRoles, data: DataSection) -> None:
-    """`names` are the columns of labels and categories."""
-    if not (least := data.min_rows):
-        return
-    start = f"{table.source}: data.min_rows is {least}, but it has"
-    if len(table.lines) < least:
+_Groups = dict[str, Counter[str]]
+"""For each of some columns, the number of rows with each value, which is given in words."""
+
+
+def require_large_groups(table: "Table", roles: ColumnRoles, data: DataSection, has_labels: bool | None) -> None:
+    """The first test of a table: it has enough rows, and enough with each label, level and weight."""
+    if len(table.lines) < (data.min_rows or 0):
+        start = f"{table.source}: data.min_rows is {data.min_rows}, but it has"
         advice = "Leave that site out, or lower the key."
         raise PrivateInputError(
             f"{start} only {counted(len(table.lines), 'row')} of use. {advice}", f"{start} fewer rows. {advice}"
         )
-    groups = {name: _groups(table.column(name), data.positive if name == roles.target else None) for name in names}
-    groups |= _weight_groups(table, roles, data, groups)
-    rare = {name: (label, count) for name in groups for label, count in groups[name].items() if 0 < count < least}
-    if rare:
-        fix = "Leave that site out" if roles.target in rare else leaving_out(list(rare), roles.weight, data)
-        gaps = any(label == ABSENT for label, _ in rare.values())
-        advice = f"{fix}, remove such rows{' (data.missing=drop removes those with gaps)' * gaps}, or lower the key."
-        counts = ", and ".join(f"{counted(n, 'row')} in which '{name}' is {label}" for name, (label, n) in rare.items())
-        public = f"{start} fewer rows with some value of {quoted(list(rare))}. {advice}"
-        raise PrivateInputError(f"{start} only {counts}. {advice}", public)
+    groups = _label_groups(table, _likely_categories(table, roles, data, has_labels), roles, data)
+    if roles.weight is not None:
+        # Rows are both counted and weighed. So the totals show the weight of the unusual rows, and of those with a gap.
+        _, counts = np.unique(table.column(roles.weight).values, return_counts=True)
+        groups[roles.weight] = Counter({"not the usual one": int(counts.sum() - counts.max())})
+        if data.missing == "impute":
+            for name in roles.features:
+                groups.setdefault(name, Counter({ABSENT: table.column(name).gaps}))
+    _refuse_small_groups(table, groups, roles, data)
 
 
-def leaving_out(names: list[str], weight: str | None, data: DataSection) -> str:
-    """How to do without these columns."""
-    if data.features:
-        features = [name for name in names if name != weight]
-        steps = [f"remove {quoted(features)} from data.features"] * bool(features)
-    else:
-        steps = [f"add {quoted(names)} to data.exclude"]
-    advice = " and ".join([*steps, *["unset data.weight"] * (weight in names)])
-    return advice[0].upper() + advice[1:]
+def require_common_labels(table: "Table", names: Iterable[str], roles: ColumnRoles, data: DataSection) -> None:
+    """Each label in these columns has enough rows."""
+    _refuse_small_groups(table, _label_groups(table, names, roles, data), roles, data)
 
 
-def _weight_groups(
-    table: "Table", roles: ColumnRoles, data: DataSection, categories: Container[str]
-) -> dict[str, Counter[str]]:
-    """Rows are both counted and weighed. So the totals show the weight of the unusual rows, and of those with a gap."""
-    if roles.weight is None:
-        return {}
-    _, counts = np.unique(table.column(roles.weight).values, return_counts=True)
-    groups = {roles.weight: Counter({"not the usual one": int(counts.sum() - counts.max())})}
-    for name in roles.features if data.missing == "impute" else ():
-        if name not in categories:
-            groups[name] = Counter({ABSENT: int((~table.column(name).present).sum())})
-    return groups
+def common_spellings(counts: dict[str, int], min_rows: int) -> frozenset[str]:
+    """The spellings that enough rows have. A label with no such spelling is given in lower case."""
+    common = {label for label, count in counts.items() if count >= min_rows}
+    others = set(map(folded, counts)) - set(map(folded, common))
+    return frozenset(common | others)
 
 
-def _groups(cells: "Cells", positive: list[str] | None) -> Counter[str]:
-    if positive:
-        count = int(np.sum(cells.positions_in(positive) >= 0))
-        return Counter({"positive": count, "not positive": len(cells.present) - count})
-    groups = Counter({ABSENT: int((~cells.present).sum())})
-    for label, count in cells.totals().items():
-        groups[f"'{folded(label)}'"] += int(count)
-    return groups
-
-
-def common_spellings(totals: dict[str, float], least: int) -> frozenset[str]:
-    """Of the labels with these numbers of rows. A label none of whose spellings has `least` rows is in lower case."""
-    common = {label for label, count in totals.items() if count >= least}
-    return frozenset(common | (set(map(folded, totals)) - set(map(folded, common))))
-
-
-def likely_groups(table: "Table", roles: ColumnRoles, data: DataSection, labelled: bool | None) -> list[str]:
+def _likely_categories(table: "Table", roles: ColumnRoles, data: DataSection, has_labels: bool | None) -> list[str]:
     """The columns of labels and categories, as far as an agent can tell before it has heard from the others."""
     names = [name for name in roles.features if name in roles.categorical or may_be_category(table.column(name))]
     if roles.target is None:
         return names
-    if labelled is None:
+    if has_labels is None:
         cells = table.column(roles.target)
         declared = data.positive or roles.target in roles.categorical
-        labelled = bool(declared or may_be_category(cells) or len(cells.totals()) <= 2)
-    return [roles.target] * labelled + names
+        has_labels = bool(declared or may_be_category(cells) or len(cells.label_counts()) <= 2)
+    return [roles.target, *names] if has_labels else names
 
 
-_MOST_DETAILS = 20
+def _label_groups(table: "Table", names: Iterable[str], roles: ColumnRoles, data: DataSection) -> _Groups:
+    return {name: _rows_by_label(table.column(name), data.positive if name == roles.target else None) for name in names}
 
 
-class Finding(NamedTuple):
-    rows: Indices
-    causes: list[str]
-    """The file's columns that isolate them."""
-    words: str
+def _rows_by_label(cells: "Cells", positive: list[str] | None) -> Counter[str]:
+    if positive:
+        count = int(np.sum(cells.positions_in(positive) >= 0))
+        return Counter({"positive": count, "not positive": len(cells.present) - count})
+    counts = Counter({ABSENT: cells.gaps})
+    for label, count in cells.label_counts().items():
+        counts[f"'{folded(label)}'"] += count
+    return counts
+
+
+def _refuse_small_groups(table: "Table", groups: _Groups, roles: ColumnRoles, data: DataSection) -> None:
+    min_rows = data.min_rows or 0
+    rare = {name: (value, count) for name in groups for value, count in groups[name].items() if 0 < count < min_rows}
+    if not rare:
+        return
+    fix = "Leave that site out" if roles.target in rare else _how_to_leave_out(list(rare), roles.weight, data)
+    has_gaps = any(value == ABSENT for value, _ in rare.values())
+    about_gaps = " (data.missing=drop removes those with gaps)" if has_gaps else ""
+    advice = f"{fix}, remove such rows{about_gaps}, or lower the key."
+    details = [f"{counted(count, 'row')} in which '{name}' is {value}" for name, (value, count) in rare.items()]
+    start = f"{table.source}: data.min_rows is {min_rows}, but it has"
+    public = f"{start} fewer rows with some value of {quoted(list(rare))}. {advice}"
+    raise PrivateInputError(f"{start} only {', and '.join(details)}. {advice}", public)
+
+
+def _how_to_leave_out(names: list[str], weight: str | None, data: DataSection) -> str:
+    steps = []
+    if not data.features:
+        steps.append(f"add {quoted(names)} to data.exclude")
+    elif features := [name for name in names if name != weight]:
+        steps.append(f"remove {quoted(features)} from data.features")
+    if weight in names:
+        steps.append("unset data.weight")
+    advice = " and ".join(steps)
+    return advice[0].upper() + advice[1:]
 
 
 class SiteRows:
-    """`least` is the fewest rows that a sum may single out. With `by_label`, each label's rows are summed apart."""
+    """One agent's rows as its sums show them, for the test for isolated rows."""
 
-    def __init__(self, block: SampleBlock, dataset: Dataset, least: int, by_label: bool) -> None:
-        self.block, self.min_rows, self._weights = block, least, block.masses
-        encoding, spans = dataset.encoding, dict(dataset.encoding.spans)
+    def __init__(self, block: SampleBlock, dataset: Dataset, min_rows: int, by_label: bool) -> None:
+        """`min_rows` is the fewest that a sum may single out. With `by_label`, each label's rows are summed apart."""
+        self.block = block
+        self.min_rows = min_rows
+        self._dataset = dataset
+        self._weights = block.masses
+        self._spans = dict(dataset.encoding.spans)
+        target = str(dataset.encoding.target)
+
         self.table: Array = block.values
         self.labels: Indices = np.zeros(len(block.lines), dtype=int)
         if dataset.classes:
             self.labels = np.maximum(block.values[:, -1], 0).astype(int)
         if len(dataset.classes) > 2:  # Each is fitted against the rest, so it is a column of its own.
-            others = np.arange(1, len(dataset.classes))
-            self.table = np.column_stack([block.values[:, :-1], self.labels[:, None] == others])
-            spans[str(encoding.target)] = list(range(len(dataset.columns) - 1, self.table.shape[1]))
+            indicators = self.labels[:, None] == np.arange(1, len(dataset.classes))
+            self.table = np.column_stack([block.values[:, :-1], indicators])
+            self._spans[target] = list(range(len(dataset.columns) - 1, self.table.shape[1]))
         self.groups: Indices = self.labels * by_label
-        self._dataset, self._spans = dataset, spans
-        self._group_name = [str(encoding.target)] * (by_label and bool(dataset.classes))
-        self.names = [name for name, span in spans.items() for _ in span]
-        """For each column that some site may have, the one in the file that it comes from."""
+        """For each row, the group that it is summed with."""
+        self._grouped_by = [target] if by_label and dataset.classes else []
+
+        self.names = [name for name, span in self._spans.items() for _ in span]
+        """For each column that some site may have, the column of the file that it comes from."""
         self.column_positions: Indices = np.arange(len(self.names))
         """Where this site's columns are among those."""
         self._add_implicit_columns()
@@ -174,8 +156,9 @@ class SiteRows:
         """The sums also show the weights, and the rows in which a column has extra digits, as if each were a column."""
         added: dict[int, Array] = {}
         for name, column in zip(list(self.names), self.table.T, strict=True):
-            if (extra := with_extra_digits(column)).any():
-                added[len(self.names)] = extra.astype(float)
+            has_extra_digits = _has_extra_digits(column)
+            if has_extra_digits.any():
+                added[len(self.names)] = has_extra_digits.astype(float)
             self.names.append(name)
         if weight := self._dataset.encoding.weight:
             added[len(self.names)] = self._weights
@@ -185,54 +168,54 @@ class SiteRows:
             self.column_positions = np.append(self.column_positions, list(added))
 
     def summed_groups(self, chosen: Mask | None = None) -> list[tuple[Indices, IsolationTest]]:
-        """Among the chosen rows, or all, each group that is summed apart."""
+        """Among the chosen rows, or all: the rows of each group that is summed apart, and its test."""
         among = np.arange(len(self.table)) if chosen is None else np.flatnonzero(chosen)
-        parts = []
+        groups = []
         for group in np.unique(self.groups[among]).tolist():
             rows = among[self.groups[among] == group]
             table = self.table if len(rows) == len(self.table) else self.table[rows]
-            parts.append((rows, IsolationTest(table, self._weights[rows], self.min_rows, list(self._spans.values()))))
-        return parts
+            groups.append((rows, IsolationTest(table, self._weights[rows], self.min_rows, list(self._spans.values()))))
+        return groups
 
     def isolated(self, chosen: Mask | None = None) -> list[IsolatedRows]:
-        return [found for rows, part in self.summed_groups(chosen) for found in isolated_in(rows, part)]
+        return [found for rows, test in self.summed_groups(chosen) for found in isolated_in(rows, test)]
 
     def causes(self, found: IsolatedRows) -> list[str]:
         """The file's columns that isolate these rows. There are none if the site itself has too few."""
-        return (
-            list(dict.fromkeys(self.names[place] for place in self.column_positions[found.columns])) or self._group_name
-        )
+        names = (self.names[position] for position in self.column_positions[found.columns])
+        return list(dict.fromkeys(names)) or self._grouped_by
 
     def describe(self, found: IsolatedRows) -> str:
         """Such as "2 rows with ward=b"."""
         causes = self.causes(found)
-        if len(causes) == 1 and (shared := self._common_value(causes[0], found.rows)):
-            return f"{counted(len(found.rows), 'row')} with {shared}"
-        return _set_apart(found.rows, causes)
+        if len(causes) == 1 and (value := self._common_value(causes[0], found.rows)):
+            return f"{counted(len(found.rows), 'row')} with {value}"
+        return _describe_by_causes(found.rows, causes)
 
     def _common_value(self, name: str, rows: Indices) -> str | None:
         """The label, level, zero or one that these rows all have in a column of the file. No other value is told."""
         encoding, classes = self._dataset.encoding, self._dataset.classes
-        if not (span := self._spans.get(name)):
+        span = self._spans.get(name)
+        if not span:
             return None
-        first, *others = np.unique(self.table[rows][:, span], axis=0)
+        value, *others = np.unique(self.table[rows][:, span], axis=0)
         if others:
             return None
         if classes and name == encoding.target:
             return f"the label {classes[self.labels[rows[0]]]}"
         if levels := encoding.categories.get(name):
-            return f"{name}={levels[int(first @ np.arange(1, len(levels)))]}"
-        return f"{name}={first[0]:g}" if np.isin(self.table[:, span], (0, 1)).all() else None
+            return f"{name}={levels[int(value @ np.arange(1, len(levels)))]}"
+        return f"{name}={value[0]:g}" if np.isin(self.table[:, span], (0, 1)).all() else None
 
 
-def _set_apart(rows: Indices, causes: list[str]) -> str:
-    count = counted(len(rows), "row")
-    return f"{count} set apart by {quoted(causes, 3)}" if causes else count
+def isolated_in(rows: Indices, test: IsolationTest) -> list[IsolatedRows]:
+    """What the test of these rows finds, with the rows numbered as in the site's table."""
+    return [found._replace(rows=rows[found.rows]) for found in test.isolated()]
 
 
 @contextmanager
 def refusing_on_cutoff() -> Iterator[None]:
-    """For the tests of `data.min_rows`. A time limit that cuts them off ends the run."""
+    """These tests may never be skipped. So a time limit that cuts them off ends the run."""
     try:
         with deadline.interruptible():
             yield
@@ -240,61 +223,102 @@ def refusing_on_cutoff() -> Iterator[None]:
         raise InputError("algorithm.time_limit ran out before data.min_rows was checked. Allow more time.") from None
 
 
-def isolated_in(rows: Indices, part: IsolationTest) -> list[IsolatedRows]:
-    """With the rows numbered as in the site's table."""
-    return [found._replace(rows=rows[found.rows]) for found in part.isolated()]
+class _Finding(NamedTuple):
+    rows: Indices
+    causes: list[str]
+    """The file's columns that isolate them."""
+    description: str
 
 
 def require_none_isolated(sites: Mapping[int, SiteRows], encoding: Encoding, data: DataSection) -> None:
-    refused = []
+    findings = {}
     for agent, site in sites.items():
         with refusing_on_cutoff():
             isolated = site.isolated()
-        findings = [Finding(found.rows, site.causes(found), site.describe(found)) for found in isolated]
-        refused.append((agent, site.block, findings))
-    _refuse(refused, encoding, data)
+        findings[agent] = [_Finding(found.rows, site.causes(found), site.describe(found)) for found in isolated]
+    _refuse_isolated(findings, {agent: site.block for agent, site in sites.items()}, encoding, data)
 
 
 def require_safe_means(
     blocks: Mapping[int, SampleBlock], names: Sequence[str], encoding: Encoding, data: DataSection
 ) -> None:
     """The mean that fills a column's gaps is a sum over the rows that have no gap there."""
-
-    def isolated(block: SampleBlock, name: str) -> list[Finding]:
-        column = block.values[:, encoding.spans[name]]
-        rows = np.flatnonzero(~np.isnan(column[:, 0]))
-        part = IsolationTest(column[rows], block.masses[rows], data.min_rows or 1)
-        return [Finding(found.rows, [name], _set_apart(found.rows, [name])) for found in isolated_in(rows, part)]
-
-    refused = [
-        (agent, block, [each for name in names for each in isolated(block, name)]) for agent, block in blocks.items()
-    ]
-    _refuse(refused, encoding, data)
+    findings: dict[int, list[_Finding]] = {agent: [] for agent in blocks}
+    for agent, block in blocks.items():
+        for name in names:
+            column = block.values[:, encoding.spans[name]]
+            rows = np.flatnonzero(~np.isnan(column[:, 0]))
+            for found in isolated_in(rows, IsolationTest(column[rows], block.masses[rows], data.min_rows or 1)):
+                findings[agent].append(_Finding(found.rows, [name], _describe_by_causes(found.rows, [name])))
+    _refuse_isolated(findings, blocks, encoding, data)
 
 
-def _refuse(agents: list[tuple[int, SampleBlock, list[Finding]]], encoding: Encoding, data: DataSection) -> None:
+def _describe_by_causes(rows: Indices, causes: list[str]) -> str:
+    count = counted(len(rows), "row")
+    return f"{count} set apart by {quoted(causes, 3)}" if causes else count
+
+
+def _refuse_isolated(
+    findings: Mapping[int, list[_Finding]], blocks: Mapping[int, SampleBlock], encoding: Encoding, data: DataSection
+) -> None:
     """For all of this rank's agents at once. The public text names only the columns."""
-    public, whole = [], []
-    for agent, block, findings in (each for each in agents if each[2]):
-        complaint = _complaint(len(block.lines), findings, encoding, data)
-        public.append(f"{block.source}: data.min_rows is {data.min_rows}, but agent {agent} {complaint}")
-        whole.append(public[-1])
-        for rows, _, words in findings[:_MOST_DETAILS]:
-            whole.append(f"  It has {words}: row {listed(list(map(str, block.lines[rows])))}.")
+    public, private = [], []
+    for agent, block in blocks.items():
+        if not findings[agent]:
+            continue
+        complaint = _complaint(len(block.lines), findings[agent], encoding, data)
+        heading = f"{block.source}: data.min_rows is {data.min_rows}, but agent {agent} {complaint}"
+        public.append(heading)
+        private.append(heading)
+        for rows, _, description in findings[agent][:_MAX_DETAILS]:
+            private.append(f"  It has {description}: row {listed(list(map(str, block.lines[rows])))}.")
     if public:
-        raise PrivateInputError("\n".join(whole), "\n".join(public))
+        raise PrivateInputError("\n".join(private), "\n".join(public))
 
 
-def _complaint(count: int, findings: list[Finding], encoding: Encoding, data: DataSection) -> str:
+def _complaint(row_count: int, findings: list[_Finding], encoding: Encoding, data: DataSection) -> str:
     names = list(dict.fromkeys(name for finding in findings for name in finding.causes))
     if not names:
         return "has fewer rows than that. Leave that site out, or lower the key."
-    if 2 * len(np.unique(np.concatenate([finding.rows for finding in findings]))) > count:
+    isolated_rows = np.unique(np.concatenate([finding.rows for finding in findings]))
+    if 2 * len(isolated_rows) > row_count:
         return "has so few rows for its columns that most stand alone. Leave out some columns, or that site."
-    features = [next((name for name in finding.causes if name != encoding.target), None) for finding in findings]
-    to_leave_out = list(dict.fromkeys(map(str, features)))
-    advice = "Leave that site out" if None in features else leaving_out(to_leave_out, encoding.weight, data)
+    # Leaving out one of its causes mends a finding, but the target cannot be left out.
+    removable = [[name for name in finding.causes if name != encoding.target] for finding in findings]
+    if all(removable):
+        advice = _how_to_leave_out(list(dict.fromkeys(causes[0] for causes in removable)), encoding.weight, data)
+    else:
+        advice = "Leave that site out"
     return (
         f"would send sums that single out fewer rows, by {quoted(names)}. "
         f"{advice}, correct or remove those rows, or lower the key."
     )
+
+
+def grid_counts(column: Array) -> Array:
+    """Of its first cells that are neither zero nor missing: how many lie on each grid, and last how many there are."""
+    cells = column[np.flatnonzero(np.abs(column) > 0)[:_SAMPLED_CELLS]]
+    return np.append(_on_grid(cells, _STEPS[:, None]).sum(axis=1), len(cells))
+
+
+def round_like_cells(value: float, counts: Array) -> float:
+    """Round to the usual step of a column with these `grid_counts`, which may be summed over the agents."""
+    step = _usual_step(counts)
+    return value if step is None else round(round(value / step) * step, 9)
+
+
+def _usual_step(counts: Array) -> float | None:
+    """The coarsest grid that holds most cells."""
+    steps = _STEPS[counts[:-1] > _USUAL_FRACTION * counts[-1]]
+    return float(steps[0]) if len(steps) else None
+
+
+def _has_extra_digits(column: Array) -> Mask:
+    """The cells that have over four more decimal places than is usual in the column."""
+    step = _usual_step(grid_counts(column))
+    return np.zeros(len(column), dtype=bool) if step is None else ~_on_grid(column, _FAR_FINER * step)
+
+
+def _on_grid(cells: Array, step: Array | float) -> Mask:
+    multiples = cells / step
+    return np.abs(multiples - np.round(multiples)) <= 64 * EPSILON * np.abs(multiples)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,185 +14,202 @@ from ...common.text import counted, listed
 from ...network.allreduce import AllReduce
 from ...network.world import World
 from ..config.data import DataSection
-from . import agreement, min_rows
+from . import min_rows
+from .agreement import agree_on_classes, agree_on_encoding
 from .dataset import Dataset, Encoding, SampleBlock
-from .min_rows import require_safe_means
 from .table_profile import TableProfile
 
-if TYPE_CHECKING:
-    from .tables import Table
-
-_COPIES, _SAFE_COPIES = 1.5, 25
-"""Of the samples: the fewest that any run holds, and enough for most methods."""
+_MIN_COPIES, _SAFE_COPIES = 1.5, 25
+"""Of the samples in memory: the fewest that any run holds, and enough for most methods."""
 
 
 def load(
     data: DataSection,
-    target: str | None,
+    target_kind: str | None,
     world: World,
     agents: int,
     seed: int,
-    totals: Callable[[], AllReduce] | None = None,
+    over_graph: Callable[[], AllReduce] | None = None,
 ) -> Dataset:
-    """`target` is what the loss takes. With `data.site` there is an agent for each site, whatever `agents` says.
+    """Read the tables, agree on an encoding, fill the gaps, and split a single table among the agents.
 
-    `totals` gives those over the graph, if there is one. It is called as late as possible, since a large graph is slow
-    to lay out.
+    `target_kind` is what the loss takes. With `data.site` there is an agent for each site, whatever `agents` says.
+    `over_graph` gives the all-reduce over the agents' graph, if there is one. It is called as late as possible, since
+    a large graph is slow to build.
     """
-    world.on_all_ranks(lambda: _require_sources(data, target, agents, world.local_agents(agents)), quotes_data=False)
-    survey = TableProfile(data, totals() if totals and data.per_agent else AllReduce(world), agents, target == "label")
-    encoding = agreement.encoding_of(survey, target)
-    classes, notes = agreement.classes_of(survey) if target == "label" else ([], [])
-    world.on_all_ranks(lambda: _require_memory(survey, encoding))
-    blocks = world.on_all_ranks(
-        lambda: {i: _block(survey, table, encoding, classes) for i, table in survey.tables.items()}
+    world.on_all_ranks(
+        lambda: _require_sources(data, target_kind, agents, world.local_agents(agents)), quotes_data=False
     )
-    notes += [*_fill_gaps(survey, encoding, blocks), *_remarks(survey, encoding, target)]
-    blocks = blocks if encoding.weight is None else _with_scaled_weights(blocks, survey.totals)
-    sites = _file_names(data.files) if data.files else [f"agent {agent}" for agent in range(agents)]
-    if (column := survey.roles.site) is not None:
-        sites = _sites(survey, column)
+    allreduce = over_graph() if over_graph and data.per_agent else AllReduce(world)
+    profile = TableProfile(data, allreduce, agents, has_labels=target_kind == "label")
+
+    encoding = agree_on_encoding(profile, target_kind)
+    classes, notes = agree_on_classes(profile) if target_kind == "label" else ([], [])
+    world.on_all_ranks(lambda: _require_memory(profile, encoding))
+    blocks = world.on_all_ranks(lambda: _encode(profile, encoding, classes))
+    notes += _impute_means(profile, encoding, blocks)
+    notes += _notes(profile, encoding, target_kind)
+    if encoding.weight is not None:
+        blocks = _with_scaled_weights(blocks, allreduce)
+
+    sites = _site_names(profile, agents)
+    if profile.roles.site is not None:
         notes.append(f"The sites, in the order of their agents: {listed(sites)}.")
-
-    def dealt() -> list[SampleBlock]:
-        return _deal(blocks[0], survey, agents, seed) if column is None else _by_site(blocks[0], survey, sites)
-
-    blocks = blocks if data.per_agent else survey.totals.scatter(len(sites), dealt)
-    counts = row_counts(blocks, totals() if totals else survey.totals)
-    return Dataset(encoding, classes, blocks, *counts, sites, survey.roles.names, survey.readings, notes)
+    if not data.per_agent:
+        blocks = allreduce.scatter(len(sites), lambda: _split(blocks[0], profile, sites, seed))
+    rows, counts = row_counts(blocks, over_graph() if over_graph else allreduce)
+    return Dataset(encoding, classes, blocks, rows, counts, sites, profile.roles.names, profile.readings, notes)
 
 
-def row_counts(blocks: dict[int, SampleBlock], totals: AllReduce) -> tuple[int, list[int]]:
-    """In all; and for each agent, unless masks hide that."""
-    own, about = [len(block.lines) for block in blocks.values()], "the number of rows"
-    if totals.masked:
-        return int(totals.sum(about, own)), []
-    return sum(counts := totals.world.allgather_by_agent(own, about)), counts
+def row_counts(blocks: dict[int, SampleBlock], allreduce: AllReduce) -> tuple[int, list[int]]:
+    """The rows in all; and those of each agent, unless masks hide them."""
+    about = "the number of rows"
+    local = [len(block.lines) for block in blocks.values()]
+    if allreduce.masked:
+        return int(allreduce.sum(about, local)), []
+    counts = allreduce.allgather(about, local)
+    return sum(counts), counts
 
 
-def _require_sources(data: DataSection, target: str | None, agents: int, mine: range) -> None:
-    if target != "optional" and (data.target is None) != (target is None):
-        fix = "Name the column to predict." if target else "This loss has none: remove the key."
+def _require_sources(data: DataSection, target_kind: str | None, agents: int, local_agents: range) -> None:
+    if target_kind != "optional" and (data.target is None) != (target_kind is None):
+        fix = "Name the column to predict." if target_kind else "This loss has none: remove the key."
         raise InputError(f"data.target: {fix}")
     if data.agents not in (None, agents):
         key = "files" if data.files else "tables"
         raise InputError(f"data.{key} lists {data.agents} {key}, but the network has {agents} agents.")
-    for stranger in (key for key in data.per_agent if key not in range(agents)):
-        raise InputError(f"data.tables: there is no agent {stranger!r}. They count from 0 to {agents - 1}.")
-    for agent in (agent for agent in mine if data.per_agent and data.per_agent.get(agent) is None):
-        raise InputError(f"data.tables: the process that runs agent {agent} has no table for it. See netdro.hosted.")
+    sources = data.per_agent
+    if not sources:
+        return
+    for agent in sources:
+        if agent not in range(agents):
+            raise InputError(f"data.tables: there is no agent {agent!r}. They count from 0 to {agents - 1}.")
+    for agent in local_agents:
+        if sources.get(agent) is None:
+            raise InputError(
+                f"data.tables: the process that runs agent {agent} has no table for it. See netdro.hosted."
+            )
 
 
-def _require_memory(survey: TableProfile, encoding: Encoding) -> None:
+def _require_memory(profile: TableProfile, encoding: Encoding) -> None:
     """A small file can make a large array, as each level of a category becomes a column."""
-    rows, columns = sum(len(table.lines) for table in survey.tables.values()), len(encoding.columns)
-    need, free = _COPIES * 8 * rows * columns, min(memory.available())
+    rows = sum(len(table.lines) for table in profile.tables.values())
+    columns = len(encoding.columns)
+    need = _MIN_COPIES * 8 * rows * columns
+    free = min(memory.available())
     if need <= free:
         return
-    fitting = free / (8 * _SAFE_COPIES)
-    largest = sorted(encoding.categories, key=lambda name: -len(encoding.categories[name]))
-    levels = [f"{name} has {len(encoding.categories[name]):,}" for name in largest]
+    safe_cells = free / (8 * _SAFE_COPIES)
+    widest_first = sorted(encoding.categories, key=lambda name: -len(encoding.categories[name]))
+    levels = [f"{name} has {len(encoding.categories[name]):,}" for name in widest_first]
+    about_levels = f" Each level of a category is a column: {listed(levels, 3)}." if levels else ""
     raise InputError(
-        f"memory: as numbers, {rows:,} rows of {columns:,} columns need {memory.format_bytes(need)} or more, and "
-        f"{memory.format_bytes(free)} is free. "
-        f"Keep at most {counted(int(fitting / rows), 'column')}, with data.exclude, "
-        f"or {counted(int(fitting / columns), 'row')}."
-        + f" Each level of a category is a column: {listed(levels, 3)}."
-        * bool(levels)
+        f"memory: as numbers, {rows:,} rows of {columns:,} columns need {memory.format_bytes(need)} or more, "
+        f"and {memory.format_bytes(free)} is free. Keep at most {counted(int(safe_cells / rows), 'column')}, "
+        f"with data.exclude, or {counted(int(safe_cells / columns), 'row')}.{about_levels}"
     )
 
 
-def _block(survey: TableProfile, table: "Table", encoding: Encoding, classes: list[str]) -> SampleBlock:
-    return SampleBlock(table.source, table.lines, encoding.samples(table, classes), survey.weights(table))
+def _encode(profile: TableProfile, encoding: Encoding, classes: list[str]) -> dict[int, SampleBlock]:
+    return {
+        index: SampleBlock(table.source, table.lines, encoding.samples(table, classes), profile.row_weights(table))
+        for index, table in profile.tables.items()
+    }
 
 
-def _fill_gaps(survey: TableProfile, encoding: Encoding, blocks: dict[int, SampleBlock]) -> list[str]:
-    """With the network's means, in place. Says what it did."""
-    names = [
-        name for name in encoding.features if survey.column_profiles[name].gaps and name not in encoding.categories
-    ]
+def _impute_means(profile: TableProfile, encoding: Encoding, blocks: dict[int, SampleBlock]) -> list[str]:
+    """Fill the gaps in numeric features with the network's weighted means, in place. Returns a note if it did."""
+    data, allreduce = profile.data, profile.allreduce
+    gaps = {name: profile.column_profiles[name].gaps for name in encoding.features if name not in encoding.categories}
+    names = [name for name, count in gaps.items() if count]
     if not names:
         return []
-    if survey.data.min_rows and len(survey.totals.neighbourhoods) > 1:
-        survey.world.on_all_ranks(lambda: require_safe_means(blocks, names, encoding, survey.data))
-    columns, add_up = [encoding.spans[name][0] for name in names], survey.totals.network_sum("the means that fill gaps")
-    parts, means = [(block.masses, block.values[:, columns]) for block in blocks.values()], np.zeros(len(names))
-    mass = add_up([masses @ ~np.isnan(values) for masses, values in parts])
+    if data.min_rows and len(allreduce.neighbourhoods) > 1:
+        profile.world.on_all_ranks(lambda: min_rows.require_safe_means(blocks, names, encoding, data))
+
+    columns = [encoding.spans[name][0] for name in names]
+    parts = [(block.masses, block.values[:, columns]) for block in blocks.values()]
+    network_sum = allreduce.network_sum("the means that fill gaps")
+    total_weight = network_sum([weights @ ~np.isnan(values) for weights, values in parts])
+    means = np.zeros(len(names))
     for _ in range(2):  # The second sum restores the digits that a large offset took from the first.
-        means += add_up([masses @ np.nan_to_num(values - means) for masses, values in parts]) / mass
-    if survey.data.min_rows:  # The digits of a mean would single out the rows that it fills.
-        own = [np.array([min_rows.grid_counts(column) for column in values.T]) for _, values in parts]
-        steps = map(min_rows.usual_step, survey.totals.sum("the decimal places of columns with gaps", own))
-        means = np.array(list(map(min_rows.round_to_step, means.tolist(), steps)))
+        means += network_sum([weights @ np.nan_to_num(values - means) for weights, values in parts]) / total_weight
+    if data.min_rows:  # The digits of a mean would single out the rows that it fills.
+        local = [np.array([min_rows.grid_counts(column) for column in values.T]) for _, values in parts]
+        counts = allreduce.sum("the decimal places of columns with gaps", local)
+        means = np.array(list(map(min_rows.round_like_cells, means.tolist(), counts)))
+
     for block, (_, values) in zip(blocks.values(), parts, strict=True):
         block.values[:, columns] = np.where(np.isnan(values), means, values)
-    gaps = sum(survey.column_profiles[name].gaps for name in names)
-    fill = "the mean of the column" + ", rounded as its cells are" * bool(survey.data.min_rows)
-    return [f"Filled {counted(gaps, 'missing cell')} with {fill}, in {listed(names)}."]
+    filled = counted(sum(gaps.values()), "missing cell")
+    rounded = ", rounded as its cells are" if data.min_rows else ""
+    return [f"Filled {filled} with the mean of the column{rounded}, in {listed(names)}."]
 
 
-def _remarks(survey: TableProfile, encoding: Encoding, target: str | None) -> list[str]:
-    remarks = []
-    if survey.dropped:
-        remarks.append(f"Dropped {counted(survey.dropped, 'row')} with missing values.{survey.lost_rows}")
+def _notes(profile: TableProfile, encoding: Encoding, target_kind: str | None) -> list[str]:
+    notes = []
+    if profile.dropped_rows:
+        notes.append(f"Dropped {counted(profile.dropped_rows, 'row')} with missing values.{profile.dropped_rows_note}")
     if baselines := [f"{name}={levels[0]}" for name, levels in encoding.categories.items()]:
-        remarks.append(f"A level's weight is its difference from its category's commonest: {listed(baselines)}.")
-    for name in encoding.features if target in ("number", "label") else []:
-        if (suspect := survey.column_profiles[name].hint) and name not in survey.roles.categorical:
-            remarks.append(suspect.warning(name))
-    return remarks
+        notes.append(f"A level's weight is its difference from its category's commonest: {listed(baselines)}.")
+    if target_kind in ("number", "label"):
+        for name in encoding.features:
+            hint = profile.column_profiles[name].hint
+            if hint and name not in profile.roles.categorical:
+                notes.append(hint.warning(name))
+    return notes
 
 
-def _with_scaled_weights(blocks: dict[int, SampleBlock], totals: AllReduce) -> dict[int, SampleBlock]:
-    """By a power of two, which is exact."""
+def _with_scaled_weights(blocks: dict[int, SampleBlock], allreduce: AllReduce) -> dict[int, SampleBlock]:
+    """Scale the weights so that the lightest lies in [1, 2). The factor is a power of two, which is exact."""
     powers = np.ldexp(1.0, np.arange(-1074, 201))
-    ends = (
-        QuantisedMax(np.array([-own.masses.min(), own.masses.max()]), np.array([-powers[::-1], powers]))
-        for own in blocks.values()
-    )
-    least, most = np.abs(totals.max("the least and the greatest weight", list(ends)))
-    if most > limits.WEIGHT_RATIO * least:
+    grid = np.array([-powers[::-1], powers])
+    extremes = [QuantisedMax(np.array([-block.masses.min(), block.masses.max()]), grid) for block in blocks.values()]
+    lightest, heaviest = np.abs(allreduce.max("the least and the greatest weight", extremes))
+    if heaviest > limits.WEIGHT_RATIO * lightest:
         raise SharedInputError(
-            f"data.weight: the weights run from {least:g} to {most:g}. Set to zero those that are over "
+            f"data.weight: the weights run from {lightest:g} to {heaviest:g}. Set to zero those that are over "
             f"{limits.WEIGHT_RATIO:g} times lighter than the heaviest."
         )
-    exponent = math.frexp(least)[1]
-    return {agent: replace(own, weights=np.ldexp(own.masses, 1 - exponent)) for agent, own in blocks.items()}
+    _, exponent = math.frexp(lightest)
+    return {agent: replace(block, weights=np.ldexp(block.masses, 1 - exponent)) for agent, block in blocks.items()}
 
 
-def _file_names(files: list[Path]) -> list[str]:
-    names = [file.name for file in files]
-    return names if len(set(names)) == len(names) else [str(Path(*file.parts[-2:])) for file in files]
+def _site_names(profile: TableProfile, agents: int) -> list[str]:
+    """A name for each agent: its value in the column `data.site`, or its file, or its number."""
+    column, files = profile.roles.site, profile.data.files
+    if column is not None:
+        sites = profile.distinct_labels([column], limits.AGENTS)[column]
+        if sites is None:
+            raise SharedInputError(
+                f"data.site: '{column}' has more sites than the {limits.AGENTS:,} agents that there may be."
+            )
+        return sites
+    if files:
+        names = [file.name for file in files]
+        return names if len(set(names)) == len(names) else [str(Path(*file.parts[-2:])) for file in files]
+    return [f"agent {agent}" for agent in range(agents)]
 
 
-def _sites(survey: TableProfile, column: str) -> list[str]:
-    if (sites := survey.distinct_labels([column], limits.AGENTS)[column]) is None:
-        raise SharedInputError(
-            f"data.site: '{column}' has more sites than the {limits.AGENTS:,} agents that there may be."
-        )
-    return sites
-
-
-def _by_site(block: SampleBlock, survey: TableProfile, sites: list[str]) -> list[SampleBlock]:
-    places = survey.columns(str(survey.roles.site))[0].positions_in(sites)
-    order = np.argsort(places, kind="stable")
-    return [block[rows] for rows in np.split(order, np.cumsum(np.bincount(places))[:-1])]
-
-
-def _deal(block: SampleBlock, survey: TableProfile, agents: int, seed: int) -> list[SampleBlock]:
-    count = len(block.lines)
+def _split(block: SampleBlock, profile: TableProfile, sites: list[str], seed: int) -> list[SampleBlock]:
+    """The rows of a single table for each agent: by `data.site`, or else as `data.split` says."""
+    if profile.roles.site is not None:
+        site_of_row = profile.local_cells(profile.roles.site)[0].positions_in(sites)
+        order = np.argsort(site_of_row, kind="stable")
+        return [block[rows] for rows in np.split(order, np.cumsum(np.bincount(site_of_row))[:-1])]
+    count, agents = len(block.lines), len(sites)
     if count < agents:
         raise InputError(
-            f"{block.source}: {count} samples are too few for {agents} agents, who each need one.{survey.lost_rows} "
-            f"Use a network of at most {counted(count, 'agent')}: see network.agents."
+            f"{block.source}: {count} samples are too few for {agents} agents, who each need one."
+            f"{profile.dropped_rows_note} Use a network of at most {counted(count, 'agent')}: see network.agents."
         )
-    match survey.data.split:
+    match profile.data.split:
         case "interleaved":
             return [block[np.arange(agent, count, agents)] for agent in range(agents)]
+        case "blocks":  # Slices, which share the table's memory.
+            return [block[rows[0] : rows[-1] + 1] for rows in np.array_split(np.arange(count), agents)]
         case "shuffled":
             order = np.random.default_rng(seed).permutation(count)
         case "sorted":
             order = np.argsort(block.values[:, -1], kind="stable")
-        case "blocks":
-            return [block[rows[0] : rows[-1] + 1] for rows in np.array_split(np.arange(count), agents)]
     return [block[rows] for rows in np.array_split(order, agents)]

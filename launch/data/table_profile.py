@@ -1,7 +1,4 @@
-"""The union of the agents' words, such as the levels of a category.
-
-This rank's tables, the rows of them that are of use, and what all ranks found in their columns.
-"""
+"""Reading this rank's tables, and learning from the other ranks what the columns hold in the whole network."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -18,200 +15,243 @@ from ...common.reduction import FRAMING, Reducing, Reduction, any_of, run_batche
 from ...common.text import counted, folded, listed, sorted_labels
 from ...network.allreduce import AllReduce
 from ..config.data import DataSection
-from .columns import ColumnHint, ColumnProfile, ColumnRoles, guess_hint
-from .min_rows import common_spellings, likely_groups, require_enough
-
-_END = 256
-
-
-@dataclass(frozen=True)
-class LabelUnion:
-    about: ClassVar = "the names of labels and categories"
-    columns: tuple[frozenset[str] | None, ...]
-    """None stands for more than the `most`."""
-    most: int = field(metadata=FRAMING)
-
-    def merge(self, other: "LabelUnion") -> "LabelUnion":
-        pairs = zip(self.columns, other.columns, strict=True)
-        unions = (None if one is None or two is None else one | two for one, two in pairs)
-        return LabelUnion(tuple(own if own is None or len(own) <= self.most else None for own in unions), self.most)
-
-    def as_reductions(self) -> Reducing["LabelUnion"]:
-        unions = yield from run_batched([self._spelt_out(own or frozenset()) for own in self.columns])
-        return LabelUnion(tuple(unions), self.most)
-
-    def _spelt_out(self, words: frozenset[str]) -> Reducing[frozenset[str] | None]:
-        """Byte by byte, asking how each beginning goes on. So it does not show who holds which word."""
-        own, found = [(*word.encode(errors="surrogatepass"), _END) for word in words], list[bytes]()
-        stems: list[tuple[int, ...]] = [()]
-        while stems:
-            rows, length = {stem: row for row, stem in enumerate(stems)}, len(stems[0])
-            follows = np.zeros((len(stems), _END + 1), dtype=bool)
-            for word in (word for word in own if len(word) > length):
-                follows[rows[word[:length]], word[length]] = True
-            (follows,) = (yield Reduction(maxima=(any_of(follows),), about=f"{self.about}, a letter at a time")).maxima
-            found += [bytes(stem) for stem, ends in zip(stems, follows[:, _END], strict=True) if ends]
-            stems = [(*stems[row], byte) for row, byte in np.argwhere(follows[:, :_END]).tolist()]
-            if len(found) + len(stems) > self.most:
-                return None
-        return frozenset(word.decode(errors="surrogatepass") for word in found)
-
+from . import min_rows
+from .columns import ColumnProfile, ColumnRoles, guess_hint
 
 if TYPE_CHECKING:
     from .tables import Cells, Table
 
-_SPELLINGS = 4
-"""Of one label, on average, before the labels count as too many."""
+_SPELLINGS_PER_LABEL = 4
+"""On average, before the labels count as too many."""
+_END_OF_LABEL = 256
+"""It follows a label's last byte."""
+_TOO_MANY_LABELS = "whether a column has too many labels"
 
 
 class TableProfile:
-    """Rank 0 reads a single table; an agent's own is opened by its rank alone. Every rank must ask the same."""
+    """This rank's tables without their unusable rows, and what all ranks found in their columns.
 
-    def __init__(self, data: DataSection, totals: AllReduce, agents: int, labelled: bool | None = None) -> None:
-        """`labelled` says whether the target holds labels, if that is known."""
-        self.data, self.totals, self.world = data, totals, totals.world
-        world, self._labelled = totals.world, labelled
-        mine = world.local_agents(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
-        whole = world.on_all_ranks(lambda: {index: _read(data, index) for index in mine})
-        self.readings = [table.describe() for table in whole.values()]
-        self.roles = roles = world.on_root(
-            lambda: ColumnRoles.of(whole[0], data), "the columns' names", quotes_data=False
-        )
-        world.on_all_ranks(lambda: self._vet(roles, whole))
-        needed, self.tables = self._needed(roles), {i: self._complete(own, roles) for i, own in whole.items()}
-        counts = (
-            [len(own.lines), len(self.tables[i].lines), *((~own.column(name).present).sum() for name in needed)]
-            for i, own in whole.items()
-        )
-        self._rows, kept, *gaps = totals.sum("counts of rows and gaps", list(counts)).astype(int).tolist()
-        self.dropped, self._gaps_by_column = self._rows - kept, +Counter(dict(zip(needed, gaps, strict=True)))
-        self.tables = world.on_all_ranks(lambda: {index: self._usable(table) for index, table in self.tables.items()})
+    Rank 0 reads a single table. An agent's own table is opened by its rank alone. Whatever describes the whole network
+    takes an all-reduce, so every rank must make the same calls.
+    """
 
-    def _vet(self, roles: ColumnRoles, tables: Mapping[int, "Table"]) -> None:
-        """What this rank checks before it sends anything."""
-        for table in tables.values():
-            roles.require_in(table, self.data)
+    def __init__(self, data: DataSection, allreduce: AllReduce, agents: int, has_labels: bool | None = None) -> None:
+        """`has_labels` says whether the target holds labels, if that is known."""
+        self.data = data
+        self.allreduce = allreduce
+        self.world = world = allreduce.world
+        indices = world.local_agents(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
+        raw = world.on_all_ranks(lambda: {index: _read(data, index) for index in indices})
+        self.readings = [table.describe() for table in raw.values()]
+        self.roles = world.on_root(lambda: ColumnRoles.of(raw[0], data), "the columns' names", quotes_data=False)
+        world.on_all_ranks(lambda: self._check_before_sending(raw.values(), has_labels))
+
+        complete = {index: self._complete_rows(table) for index, table in raw.items()}
+        counts = [
+            [len(table.lines), len(complete[index].lines), *(table.column(name).gaps for name in self._required)]
+            for index, table in raw.items()
+        ]
+        self._rows_read, kept, *gaps = allreduce.sum("counts of rows and gaps", counts).astype(int).tolist()
+        self.dropped_rows = self._rows_read - kept
+        self._gaps = Counter({name: count for name, count in zip(self._required, gaps, strict=True) if count})
+        self.tables = world.on_all_ranks(lambda: {index: self._usable_rows(table) for index, table in complete.items()})
+
+    def _check_before_sending(self, tables: Iterable["Table"], has_labels: bool | None) -> None:
+        for table in tables:
+            self.roles.require_in(table, self.data)
             if self.data.min_rows:
-                kept = _weighty(self._complete(table, roles), roles)
-                require_enough(kept, likely_groups(kept, roles, self.data, self._labelled), roles, self.data)
-
-    def _needed(self, roles: ColumnRoles) -> list[str]:
-        return {"error": [], "drop": roles.features + roles.essential, "impute": roles.essential}[self.data.missing]
-
-    def _complete(self, table: "Table", roles: ColumnRoles) -> "Table":
-        return table.only(np.asarray(np.all([table.column(name).present for name in self._needed(roles)], axis=0)))
-
-    def _usable(self, table: "Table") -> "Table":
-        if not len(table.lines):
-            raise InputError(f"{table.source}: there are no complete rows of data.{self.lost_rows}")
-        if not len((kept := _weighty(table, self.roles)).lines):
-            raise InputError(f"{table.source}: every weight in column '{self.roles.weight}' is zero.")
-        return kept
+                usable = self._without_zero_weights(self._complete_rows(table))
+                min_rows.require_large_groups(usable, self.roles, self.data, has_labels)
 
     @property
-    def lost_rows(self) -> str:
-        """What the gaps in each column cost, as sentences to follow another."""
-        if not self.dropped:
-            return ""
-        costs = [
-            f"'{name}' cost {gaps:,} of {counted(self._rows, 'row')}"
-            for name, gaps in self._gaps_by_column.most_common()
-        ]
-        fix = " To keep them, set data.missing to impute, or leave a column out with data.exclude."
-        if self._gaps_by_column.most_common(1)[0][0] not in self.roles.features:
-            fix = " A cell such as NA counts as missing: if it is a name, spell it out."
-        return f" Missing values in {listed(costs, 4)}.{fix * (10 * self.dropped > self._rows)}"
+    def _required(self) -> list[str]:
+        """The columns in which a gap drops its row."""
+        roles = self.roles
+        return {"error": [], "drop": roles.features + roles.essential, "impute": roles.essential}[self.data.missing]
 
-    def weights(self, table: "Table") -> Array | None:
+    def _complete_rows(self, table: "Table") -> "Table":
+        return table.select(np.asarray(np.all([table.column(name).present for name in self._required], axis=0)))
+
+    def _without_zero_weights(self, table: "Table") -> "Table":
+        weight = self.roles.weight
+        return table if weight is None else table.select(table.column(weight).weights() != 0)
+
+    def _usable_rows(self, complete: "Table") -> "Table":
+        if not len(complete.lines):
+            raise InputError(f"{complete.source}: there are no complete rows of data.{self.dropped_rows_note}")
+        usable = self._without_zero_weights(complete)
+        if not len(usable.lines):
+            raise InputError(f"{complete.source}: every weight in column '{self.roles.weight}' is zero.")
+        return usable
+
+    @property
+    def dropped_rows_note(self) -> str:
+        """The rows that each column's gaps cost, as sentences to follow another."""
+        if not self.dropped_rows:
+            return ""
+        ranked = self._gaps.most_common()
+        costs = [f"'{name}' cost {gaps:,} of {counted(self._rows_read, 'row')}" for name, gaps in ranked]
+        worst, _ = ranked[0]
+        if 10 * self.dropped_rows <= self._rows_read:
+            advice = ""
+        elif worst in self.roles.features:
+            advice = " To keep them, set data.missing to impute, or leave a column out with data.exclude."
+        else:
+            advice = " A cell such as NA counts as missing: if it is a name, spell it out."
+        return f" Missing values in {listed(costs, 4)}.{advice}"
+
+    def row_weights(self, table: "Table") -> Array | None:
         return None if self.roles.weight is None else table.column(self.roles.weight).values
 
-    def columns(self, name: str) -> list["Cells"]:
-        """Of this rank's tables. What a complaint quotes from them stays here."""
+    def local_cells(self, name: str) -> list["Cells"]:
+        """One column of each of this rank's tables."""
         return [table.column(name) for table in self.tables.values()]
 
     @cached_property
     def column_profiles(self) -> dict[str, ColumnProfile]:
         names = list(dict.fromkeys([*self.roles.essential, *self.roles.features]))
-        total = self.totals.reduce([self._tally(table, names) for table in self.tables.values()])
-        profiles = dict(zip(names, ColumnProfile.all_in(total), strict=True))
-        if self.totals.masked or self.data.min_rows:
+        parts = [self._count_columns(table, names) for table in self.tables.values()]
+        profiles = dict(zip(names, ColumnProfile.from_total(self.allreduce.reduce(parts)), strict=True))
+        if self.allreduce.masked or self.data.min_rows:
             return profiles
         # Counts cannot judge these. Their words are sent, by tables so small that their sums give their rows away too.
-        thin = [name for name, profile in profiles.items() if profile.is_too_thin]
-        for name, labels in self.distinct_labels(thin, limits.LEVELS).items():
-            profiles[name] = profiles[name].with_levels(len(labels)) if labels else profiles[name]
+        inconclusive = [name for name, profile in profiles.items() if profile.is_inconclusive]
+        for name, labels in self.distinct_labels(inconclusive, limits.LEVELS).items():
+            if labels:
+                profiles[name] = profiles[name].with_levels(len(labels))
         return profiles
 
-    def _tally(self, table: "Table", names: list[str]) -> Reduction:
-        target, named = self.roles.target and table.column(self.roles.target), table.names[0] != "column 0"
-
-        def suspected(name: str) -> tuple["Cells", ColumnHint | None]:
-            cells, position = table.column(name), -1 if len(table.names) <= 2 else table.find(name, "data")
-            return cells, guess_hint(cells, target, position, named) if target and name in self.roles.features else None
-
-        return ColumnProfile.tally(list(map(suspected, names)))
+    def _count_columns(self, table: "Table", names: list[str]) -> Reduction:
+        target = table.column(self.roles.target) if self.roles.target else None
+        has_header = table.names[0] != "column 0"
+        columns = []
+        for name in names:
+            cells = table.column(name)
+            hint = None
+            if target and name in self.roles.features:
+                is_first = len(table.names) > 2 and table.find(name, "data") == 0
+                hint = guess_hint(cells, target, is_first, has_header)
+            columns.append((cells, hint))
+        return ColumnProfile.contribution(columns)
 
     def distinct_labels(
-        self, names: list[str], most: int, wanted: Callable[[str], bool] = lambda _: True
+        self, names: list[str], limit: int, wanted: Callable[[str], bool] = lambda _: True
     ) -> dict[str, list[str] | None]:
-        """Each column's `wanted` labels in order, or None for over so many. If one table shows that, none is sent."""
+        """Each column's `wanted` labels in all the tables, sorted, or None if there are more than `limit`.
 
-        def labels(table: "Table", name: str) -> frozenset[str]:
-            totals = {label: count for label, count in table.column(name).totals().items() if count and wanted(label)}
-            return common_spellings(totals, (self.data.min_rows or 1) if self.data.per_agent else 1)
-
+        If one table alone has too many, none of that column's labels is sent.
+        """
         if not names:
             return {}
-        held = [{name: labels(table, name) for name in names} for table in self.tables.values()]
-        excess = [any_of([len(_folded(own[name])) > most for name in names]) for own in held]
-        crowded = self.totals.max("whether a column has too many labels", excess)
+        threshold = (self.data.min_rows or 1) if self.data.per_agent else 1
+
+        def spellings(cells: "Cells") -> frozenset[str]:
+            counts = {label: count for label, count in cells.label_counts().items() if count and wanted(label)}
+            return min_rows.common_spellings(counts, threshold)
+
+        local = [{name: spellings(table.column(name)) for name in names} for table in self.tables.values()]
+        flags = [any_of([len(_folded(labels[name])) > limit for name in names]) for labels in local]
+        too_many = self.allreduce.max(_TOO_MANY_LABELS, flags)
+        to_send = [name for name, flag in zip(names, too_many, strict=True) if not flag]
+
         found: dict[str, list[str] | None] = dict.fromkeys(names)
-        if few := [name for name, flag in zip(names, crowded, strict=True) if not flag]:
-            self._require_enough(few)
-            parts = [LabelUnion(tuple(own[name] for name in few), _SPELLINGS * most) for own in held]
-            for name, words in zip(few, self.totals.reduce(parts).columns, strict=True):
-                found[name] = sorted_labels(words) if words is not None and len(_folded(words)) <= most else None
+        if to_send:
+            self._require_common_labels(to_send)
+            max_spellings = _SPELLINGS_PER_LABEL * limit
+            parts = [LabelUnion(tuple(labels[name] for name in to_send), max_spellings) for labels in local]
+            for name, union in zip(to_send, self.allreduce.reduce(parts).columns, strict=True):
+                if union is not None and len(_folded(union)) <= limit:
+                    found[name] = sorted_labels(union)
         return found
 
-    def has_one_label(self, name: str, wanted: Callable[[str], bool]) -> bool:
-        """Whether all the tables have at most one `wanted` label together. Masks stop at a letter that differs."""
-        found = [frozenset(_folded(filter(wanted, cells.totals()))) for cells in self.columns(name)]
-        if self.totals.max("whether a column has too many labels", [any_of(len(labels) > 1) for labels in found]):
+    def has_at_most_one_label(self, name: str, wanted: Callable[[str], bool]) -> bool:
+        """Among the `wanted` labels of all the tables. Under masks, nothing is sent past a letter that differs."""
+        local = [frozenset(_folded(filter(wanted, cells.label_counts()))) for cells in self.local_cells(name)]
+        if self.allreduce.max(_TOO_MANY_LABELS, [any_of(len(labels) > 1) for labels in local]):
             return False
-        self._require_enough([name])
-        return self.totals.reduce([LabelUnion((labels,), 1) for labels in found]).columns[0] is not None
+        self._require_common_labels([name])
+        return self.allreduce.reduce([LabelUnion((labels,), 1) for labels in local]).columns[0] is not None
 
-    def _require_enough(self, names: list[str]) -> None:
-        """A column that only the other agents' tables showed to be a category must pass `data.min_rows` now."""
+    def _require_common_labels(self, names: list[str]) -> None:
+        """Before labels are sent: only the other agents' tables may have shown their column to be a category."""
+
+        def check() -> None:
+            for table in self.tables.values():
+                min_rows.require_common_labels(table, names, self.roles, self.data)
+
         if self.data.per_agent and self.data.min_rows:
-            tables = self.tables.values()
-            self.world.on_all_ranks(lambda: [require_enough(table, names, self.roles, self.data) for table in tables])
+            self.world.on_all_ranks(check)
 
-    def weight_of(self, labels: Mapping[str, list[str]]) -> dict[str, dict[str, float]]:
-        """For each of some columns, the weight of each of its labels in all the tables."""
+    def label_weights(self, labels: Mapping[str, list[str]]) -> dict[str, dict[str, float]]:
+        """For each of some columns, the total weight of the rows with each of its labels in all the tables."""
+        if not labels:
+            return {}
 
-        def own(table: "Table") -> Reduction:
-            places = {name: table.column(name).positions_in(each) + 1 for name, each in labels.items()}
-            sums = (np.bincount(places[name], self.weights(table), len(each) + 1)[1:] for name, each in labels.items())
-            return Reduction(tuple(sums), about="the rows of each label and category")
+        def weigh(table: "Table", name: str) -> np.ndarray:
+            bins = table.column(name).positions_in(labels[name]) + 1  # Bin 0 takes the rows with none of them.
+            return np.bincount(bins, self.row_weights(table), len(labels[name]) + 1)[1:]
 
-        sums = self.totals.reduce(list(map(own, self.tables.values()))).sums if labels else ()
-        return {
-            name: dict(zip(labels[name], own.tolist(), strict=True)) for name, own in zip(labels, sums, strict=True)
-        }
+        about = "the rows of each label and category"
+        parts = [Reduction(tuple(weigh(table, name) for name in labels), about=about) for table in self.tables.values()]
+        totals = zip(labels, self.allreduce.reduce(parts).sums, strict=True)
+        return {name: dict(zip(labels[name], weights.tolist(), strict=True)) for name, weights in totals}
+
+
+@dataclass(frozen=True)
+class LabelUnion:
+    """A summary for the all-reduce: the union of the agents' labels in each of some columns."""
+
+    columns: tuple[frozenset[str] | None, ...]
+    """None stands for more labels than the limit."""
+    limit: int = field(metadata=FRAMING)
+
+    about: ClassVar = "the names of labels and categories"
+    stored_as: ClassVar = {"limit": "most"}
+
+    def merge(self, other: "LabelUnion") -> "LabelUnion":
+        def union(left: frozenset[str] | None, right: frozenset[str] | None) -> frozenset[str] | None:
+            if left is None or right is None or len(left | right) > self.limit:
+                return None
+            return left | right
+
+        return LabelUnion(tuple(map(union, self.columns, other.columns)), self.limit)
+
+    def as_reductions(self) -> Reducing["LabelUnion"]:
+        unions = yield from run_batched([self._secure_union(labels or frozenset()) for labels in self.columns])
+        return LabelUnion(tuple(unions), self.limit)
+
+    def _secure_union(self, labels: frozenset[str]) -> Reducing[frozenset[str] | None]:
+        """Grow the trie of all labels level by level, with a logical or for each byte that may follow each prefix.
+
+        So it does not show which agent holds which label.
+        """
+        local = [(*label.encode(errors="surrogatepass"), _END_OF_LABEL) for label in labels]
+        finished: list[bytes] = []
+        prefixes: list[tuple[int, ...]] = [()]
+        while prefixes:
+            length = len(prefixes[0])
+            row_of = {prefix: row for row, prefix in enumerate(prefixes)}
+            follows = np.zeros((len(prefixes), _END_OF_LABEL + 1), dtype=bool)
+            for label in local:
+                if len(label) > length:
+                    follows[row_of[label[:length]], label[length]] = True
+            total = yield Reduction(maxima=(any_of(follows),), about=f"{self.about}, a letter at a time")
+            (follows,) = total.maxima
+            finished += [bytes(prefixes[row]) for row in np.flatnonzero(follows[:, _END_OF_LABEL])]
+            prefixes = [(*prefixes[row], byte) for row, byte in np.argwhere(follows[:, :_END_OF_LABEL]).tolist()]
+            if len(finished) + len(prefixes) > self.limit:
+                return None
+        return frozenset(label.decode(errors="surrogatepass") for label in finished)
 
 
 def _folded(labels: Iterable[str]) -> set[str]:
     return set(map(folded, labels))
 
 
-def _weighty(table: "Table", roles: ColumnRoles) -> "Table":
-    """A row of weight zero is as good as absent."""
-    return table if roles.weight is None else table.only(table.column(roles.weight).weights() != 0)
-
-
 def _read(data: DataSection, index: int) -> "Table":
     from .tables import read  # pandas is slow to import, and most ranks read nothing.
 
-    source: Any = data.per_agent[index] if data.per_agent else data.file or data.table
-    return read(source, data, data.names, f"data.tables[{index}]" if data.per_agent else "data.table")
+    if data.per_agent:
+        return read(data.per_agent[index], data, data.names, f"data.tables[{index}]")
+    source: Any = data.file or data.table
+    return read(source, data, data.names, "data.table")

@@ -64,7 +64,7 @@ def test_categories_at_radius_zero_are_least_squares_on_dummies():
 
 def test_agents_agree_on_levels_that_some_lack_or_spell_otherwise():
     frame = shops().drop(columns="town")
-    parts = [own for _, own in frame.groupby("colour")]
+    parts = [part for _, part in frame.groupby("colour")]
     parts[0] = pd.concat([parts[0], parts[1][:2].assign(colour=" RED")])[["y", "colour", "size"]]
     result = fit(tables=[parts[1][2:], parts[0], parts[2]], network={"topology": "path"})
     assert result.x == pytest.approx(fit(table=frame).x, abs=1e-6)
@@ -74,8 +74,8 @@ def test_a_site_column_is_one_file_for_each_site():
     frame = shops()
     frame.loc[[3, 40], "size"] = np.nan
     frame.to_csv("all.csv", index=False)
-    for town, own in frame.groupby("town"):
-        own.drop(columns="town").to_csv(f"{town}.csv", index=False)
+    for town, part in frame.groupby("town"):
+        part.drop(columns="town").to_csv(f"{town}.csv", index=False)
     keys = {"radius": 0.1, "network": {"topology": "path"}, "missing": "impute"}
     one, several = fit(file="all.csv", site="town", **keys), fit(files=["a.csv", "b.csv", "c.csv"], **keys)
     assert (one.x, one.objective) == (pytest.approx(several.x, rel=1e-7), pytest.approx(several.objective, rel=1e-9))
@@ -86,14 +86,14 @@ def test_a_site_column_is_one_file_for_each_site():
 
 def test_gaps_get_the_networks_weighted_mean_or_a_level_of_their_own():
     tables = [
-        pd.DataFrame(own, columns=list("acwy"))
-        for own in ([[1, "u", 3, 0], [None, None, 1, 1]], [[5, "u", 1, 2], [9, "v", 1, None]])
+        pd.DataFrame(rows, columns=list("acwy"))
+        for rows in ([[1, "u", 3, 0], [None, None, 1, 1]], [[5, "u", 1, 2], [9, "v", 1, None]])
     ]
     found = samples.load(
         DataSection(tables=tables, target="y", weight="w", missing="impute"), "number", LocalWorld(), 2, 0
     )
     assert found.columns == ["a", "c=(missing)", "y"]
-    assert [own.values.tolist() for own in found.blocks.values()] == [[[1, 0, 0], [2, 1, 1]], [[5, 0, 2]]]
+    assert [block.values.tolist() for block in found.blocks.values()] == [[[1, 0, 0], [2, 1, 1]], [[5, 0, 2]]]
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_names_of_which_a_few_repeat_stay_at_home(settings):
         *FILES,
         "--target=ill",
         "--out=run",
-        *(f"--set={own}" for own in [LOGGED, "ambiguity.radii=[0.1]", *settings]),
+        *(f"--set={setting}" for setting in [LOGGED, "ambiguity.radii=[0.1]", *settings]),
     )
     assert (done.returncode, bool(re.search(r"left out +name", done.stdout))) == (0, True), done.stderr
     assert words_sent("run") <= {"0", "1"}
@@ -79,3 +79,13 @@ def test_under_masks_no_word_is_sent_to_judge_a_column_that_counts_cannot():
         with pytest.raises(InputError, match="it holds free text"):
             solve(given | {"network": network}, "run")
     assert (bool(log_of("run", 0)), words_sent("run")) == (True, set())
+
+
+def test_a_rare_level_stays_at_home_also_if_its_column_holds_the_weights():
+    def plant(frame, lone, site):
+        frame["w"] = np.where(lone, 7, np.resize([2, 3], ROWS))
+
+    settings = ["data.weight=w", "data.features=[age, w]", "data.categorical=w"]
+    with pytest.raises(InputError, match="only 1 row in which 'w' is '7'"):
+        solve(config(plant, MINIMUM, *settings), "run")
+    assert "7" not in words_sent("run")

@@ -1,4 +1,4 @@
-"""Masked totals: they are exact, their parts are noise, and they give the optimum that plain sums do."""
+"""Secure aggregation: its totals are exact, their parts are noise, and they give the optimum that plain sums do."""
 
 import math
 from fractions import Fraction
@@ -18,9 +18,10 @@ from netdro.launch.config.loading import load
 from netdro.launch.data.table_profile import LabelUnion
 from netdro.launch.jobs import sampled
 from netdro.network.allreduce import AllReduce
-from netdro.network.layout import Topology
-from netdro.network.scheduler import Conditions
+from netdro.network.links import Conditions
+from netdro.network.privacy import UnmaskedError
 from netdro.network.secure_sum import secure_passes
+from netdro.network.topology import Topology
 from netdro.network.world import LocalWorld
 from netdro.problems.statistics import Moments
 from netdro.solvers.dual_bound import GrowthBound
@@ -28,7 +29,7 @@ from netdro.solvers.ipm import solver
 from netdro.solvers.ipm.certificate import Certificate
 
 
-def totals(agents, graph=nx.cycle_graph):
+def masked_allreduce(agents, graph=nx.cycle_graph):
     return AllReduce(LocalWorld(), Topology.of(graph(agents), Conditions(masked=True)))
 
 
@@ -39,50 +40,70 @@ def test_a_total_is_the_exact_sum_whatever_the_sizes(seed):
     values = random.normal(size=(agents, 200)) * 10.0 ** random.uniform(-span, span, (agents, 200))
     values[-1, :50] = -values[:-1, :50].sum(axis=0)  # Plain sums keep no digit of these.
     values[:, 50:53] = 0.0, 5e-324, -(2.0**64)
-    found = totals(agents).sum("", values)
+    found = masked_allreduce(agents).sum("", values)
     exact = np.array([math.fsum(column) for column in values.T])
     assert (np.abs(found - exact) <= np.spacing(np.abs(exact)) * (exact != 0)).all()
-    assert np.array_equal(found, totals(agents, nx.complete_graph).sum("", values[::-1]))
+    assert np.array_equal(found, masked_allreduce(agents, nx.complete_graph).sum("", values[::-1]))
 
 
 def test_infinities_and_nan_add_up_as_floats_do():
     inf, most = np.inf, np.finfo(float).max
     values = [[inf, inf, np.nan, -inf, 1, most, most], [1, -inf, 1, -inf, 2, most, most], [1, 1, 1, 1, 3, -most, 0]]
-    assert np.array_equal(totals(3).sum("", values), [inf, np.nan, np.nan, -inf, 6, most, inf], equal_nan=True)
-    assert totals(3).sum("", [0, 0, 0]) == 0
+    assert np.array_equal(
+        masked_allreduce(3).sum("", values), [inf, np.nan, np.nan, -inf, 6, most, inf], equal_nan=True
+    )
+    assert masked_allreduce(3).sum("", [0, 0, 0]) == 0
 
 
-def test_a_hidden_peak_is_the_next_rung_and_an_open_one_is_itself():
-    ladder, values = np.array([0, 1, 10, np.inf]), [[-5, 0.5, 1, 3, 11], [-1, 0, 0, 9, 0], [0, 0, 0, 0, np.nan]]
-    parts = [Reduction(maxima=(own[3], QuantisedMax(np.array(own), ladder))) for own in values]
-    open_peak, hidden = totals(3).reduce(parts).maxima
-    assert (open_peak, hidden.tolist()) == (9, [0, 1, 1, 10, np.inf])
+def test_a_quantised_maximum_is_the_next_grid_point_and_a_clear_one_is_itself():
+    grid, values = np.array([0, 1, 10, np.inf]), [[-5, 0.5, 1, 3, 11], [-1, 0, 0, 9, 0], [0, 0, 0, 0, np.nan]]
+    parts = [Reduction(maxima=(local[3], QuantisedMax(np.array(local), grid))) for local in values]
+    exact, quantised = masked_allreduce(3).reduce(parts).maxima
+    assert (exact, quantised.tolist()) == (9, [0, 1, 1, 10, np.inf])
 
 
 def test_a_part_is_uniform_noise_even_if_it_is_all_zeros():
-    masks, parts = totals(4).masks[1], []
+    masks, parts = masked_allreduce(4).masks[1], []
     for _ in range(2):
-        talk = secure_passes(Reduction((np.zeros(5000),), (QuantisedMax(np.zeros(2000), np.arange(3)),)), masks, 4)
-        first = next(talk).part
-        second = talk.send(Reduction(maxima=(None, np.array([2, 1]), False))).part
+        passes = secure_passes(Reduction((np.zeros(5000),), (QuantisedMax(np.zeros(2000), np.arange(3)),)), masks, 4)
+        first = next(passes).part
+        second = passes.send(Reduction(maxima=(None, np.array([2, 1]), False))).part
         parts += [first.marks.tobytes(), second.digits.tobytes()]
-    for own in parts:
-        assert stats.chisquare(np.bincount(np.frombuffer(own, np.uint8), minlength=256)).pvalue > 1e-9
+    for part in parts:
+        assert stats.chisquare(np.bincount(np.frombuffer(part, np.uint8), minlength=256)).pvalue > 1e-9
     blocks = np.frombuffer(b"".join(parts), np.uint64)
     assert len(np.unique(blocks)) == len(blocks)
 
 
 def test_agents_that_are_out_of_step_get_an_error_and_not_a_wrong_total():
-    network = totals(3)
+    network = masked_allreduce(3)
     network.masks[1].cover(np.zeros(1, dtype=np.uint64), 8)
     with pytest.raises(RuntimeError, match="did not cancel"):
         network.sum("", [1, 2, 3])
 
 
+@pytest.mark.parametrize(
+    "send",
+    [
+        lambda allreduce: allreduce.gather("counts", [1, 2, 3]),
+        lambda allreduce: allreduce.allgather("counts", [1, 2, 3]),
+        lambda allreduce: allreduce.allgather_ranks("a count", 6),
+        lambda allreduce: allreduce.scatter(3, lambda: [1, 2, 3]),
+        lambda allreduce: AllReduce(allreduce.world).sum("counts", [1, 2, 3]),
+    ],
+)
+def test_under_masks_no_way_out_carries_a_number_in_the_clear(send):
+    allreduce = masked_allreduce(3)
+    with allreduce.world.privacy(masked=True, discreet=False, folder=None):
+        assert (allreduce.sum("counts", [1, 2, 3]), allreduce.any(True)) == (6, True)
+        with pytest.raises(UnmaskedError):
+            send(allreduce)
+
+
 def test_words_are_united_up_to_a_limit():
-    own = [{"a", "ab", "Zürich"}, {"", "abc", "a"}, set()]
-    parts = [LabelUnion((frozenset(words), frozenset(f"{k}{j}" for j in range(3))), 6) for k, words in enumerate(own)]
-    assert totals(3).reduce(parts).columns == ({"", "a", "ab", "abc", "Zürich"}, None)
+    local = [{"a", "ab", "Zürich"}, {"", "abc", "a"}, set()]
+    parts = [LabelUnion((frozenset(words), frozenset(f"{k}{j}" for j in range(3))), 6) for k, words in enumerate(local)]
+    assert masked_allreduce(3).reduce(parts).columns == ({"", "a", "ab", "abc", "Zürich"}, None)
 
 
 @pytest.mark.parametrize("heaviest", [1.0, 1e40])
@@ -91,7 +112,7 @@ def test_moments_keep_their_digits_and_their_extremes_are_rounded_outward(heavie
     plain = [random.normal(size=60), random.random(60) < 0.05, np.full(60, 0.1), 1e-170 * random.random(60)]
     table = np.column_stack([*plain, 1.7e12 + 1e-3 * random.normal(size=60), np.append(random.random(59), 1e9)])
     weights = np.append(heaviest, random.integers(1, 4, 59))
-    found = totals(4).reduce([Moments.of(table[k::4], weights[k::4]) for k in range(4)])
+    found = masked_allreduce(4).reduce([Moments.of(table[k::4], weights[k::4]) for k in range(4)])
 
     exact, masses = np.vectorize(Fraction)(table), np.vectorize(Fraction)(weights)
     centred = exact - (mean := masses @ exact / masses.sum())
@@ -112,10 +133,10 @@ def test_summed_walls_keep_their_digits_and_are_never_steeper_than_their_blur_al
     left, right = (np.linalg.qr(random.normal(size=(size, 6)))[0] for size in (18, 6))
     units = 10 ** random.uniform(-9, 9, 6) * (np.arange(6) != seed)
     rows = ((left * 10.0 ** np.array([0, -1, -3, -6, -9, -11])) @ right.T * units)[:count]
-    parts = [Certificate(0, *np.zeros((4, 6)), GrowthBound(own, 0.0, np.zeros(6))) for own in np.split(rows, 3)]
-    walls, lengths = totals(3).reduce(parts).walls, np.linalg.norm(rows, axis=0) + (units == 0)
+    parts = [Certificate(0, *np.zeros((4, 6)), GrowthBound(part, 0.0, np.zeros(6))) for part in np.split(rows, 3)]
+    walls, lengths = masked_allreduce(3).reduce(parts).walls, np.linalg.norm(rows, axis=0) + (units == 0)
     steps = np.linalg.svd(rows / lengths)[2].T
-    true, found = (np.linalg.norm(own / lengths @ steps, axis=0) for own in (rows, walls.rows))
+    true, found = (np.linalg.norm(matrix / lengths @ steps, axis=0) for matrix in (rows, walls.rows))
     assert (found <= true + walls.row_error).all() and walls.row_error < (1e-12 if count > 6 else 1e-7)
     assert found == pytest.approx(true, abs=1e-12)
 
@@ -124,12 +145,12 @@ def split_among_agents(path, *overrides):
     """A config's samples in a table for each of three agents or more, with masks and without."""
     config = load(path, ["algorithm=newton", *overrides])
     dataset, values = sampled.load(config, LocalWorld()).dataset, config.model_dump(exclude_none=True)
-    rows = np.concatenate([own.values for own in dataset.blocks.values()])
+    rows = np.concatenate([block.values for block in dataset.blocks.values()])
     agents, target = max(len(dataset.blocks), 3), None if config.data.target is None else -1
     data = {"tables": np.array_split(rows, agents), "target": target, "standardize": config.data.standardize}
     return [
-        values | {"data": data, "network": {"topology": "ring", "agents": agents, "masked": own}}
-        for own in (True, False)
+        values | {"data": data, "network": {"topology": "ring", "agents": agents, "masked": secure}}
+        for secure in (True, False)
     ]
 
 
@@ -190,7 +211,7 @@ def test_clusters_widen_the_radius_by_as_much_or_a_little_more(order):
         "data": {"tables": np.split(REGRESSION, 3), "target": -1},
     }
     masked, plain = (
-        solve(config | {"network": {"topology": "ring", "masked": own}}).clustering for own in (True, False)
+        solve(config | {"network": {"topology": "ring", "masked": secure}}).clustering for secure in (True, False)
     )
     assert 1 - 1e-12 <= masked["radius"] / plain["radius"] <= (1 + 1e-12 if order == 2 else 1.05)
 

@@ -36,7 +36,7 @@ class Leaves(pickle.Pickler):
         if isinstance(value, np.ndarray) and value.dtype.kind == "u":
             self.texts.add(value.tobytes().hex())
         elif isinstance(value, np.ndarray | np.generic | float) or type(value) is int:
-            self.numbers.update(repr(float(own)) for own in np.ravel(value))
+            self.numbers.update(repr(float(number)) for number in np.ravel(value))
         elif isinstance(value, bytes | str):
             self.texts.add(value.hex() if isinstance(value, bytes) else json.dumps(value)[1:-1])
         else:
@@ -49,9 +49,9 @@ class Leaves(pickle.Pickler):
 def numbers_in(value):
     if isinstance(value, dict | list):
         return [
-            own
+            number
             for inner in ([*value, *value.values()] if isinstance(value, dict) else value)
-            for own in numbers_in(inner)
+            for number in numbers_in(inner)
         ]
     return (
         [repr(float(value))]
@@ -63,10 +63,10 @@ def numbers_in(value):
 @pytest.mark.parametrize(
     "arguments",
     [
-        ["run", "sites.yaml", f"--set={MASKED}", *(f"--set={own}" for own in WARDS)],
+        ["run", "sites.yaml", f"--set={MASKED}", *(f"--set={setting}" for setting in WARDS)],
         *(
-            pytest.param(own, marks=pytest.mark.slow)
-            for own in (
+            pytest.param(arguments, marks=pytest.mark.slow)
+            for arguments in (
                 ["fit", *FILES, "--target=ill", f"--set={MASKED}", "--set=ambiguity.radii=[0, 0.1]"],
                 ["fit", *FILES, "--target=ill", "--set=ambiguity.radii=[0, 0.1]"],
                 ["run", "regression", "--set=network={topology: ring, agents: 4, loss: 0.2, clock: {}}"],
@@ -93,7 +93,7 @@ def test_the_log_holds_every_byte_that_crosses(arguments):
         assert not sent.numbers - logged, wire
         text = json.dumps(lines)
         # The rest is framing: a sign of life, a goodbye, and the names of classes and of private attributes.
-        assert [own for own in sent.texts - sent.framing if own not in text and own[0] != "_"] == [], wire
+        assert [word for word in sent.texts - sent.framing if word not in text and word[0] != "_"] == [], wire
 
     counted = Counter()
     for line in logs_of("run"):

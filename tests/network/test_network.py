@@ -1,4 +1,4 @@
-"""Graphs, the transport's refusals, and sums along the tree."""
+"""Graphs, the transport's refusals, and the all-reduce along the tree."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +10,13 @@ import pytest
 from netdro.common.errors import AgentError, InputError
 from netdro.launch.config.network import TOPOLOGIES, NetworkSection
 from netdro.network import graphs
+from netdro.network.allreduce import AllReduce, start_allreduce
+from netdro.network.links import Conditions
 from netdro.network.messages import Envelope, payload_bytes
 from netdro.network.scheduler import RoundScheduler
-from netdro.network.sums import TreeAllReduce
-from netdro.network.topology import _estimate_algebraic_connectivity, neighbourhoods_of
+from netdro.network.topology import Topology, _estimate_algebraic_connectivity, neighbourhoods_of
 from netdro.network.transport import LocalTransport
+from netdro.network.world import LocalWorld
 
 
 def graph_of(seed=0, **keys):
@@ -63,8 +65,9 @@ class Amount:
 
 
 class Adder:
-    def __init__(self, place, value):
-        self.sum, self.steps = TreeAllReduce(place, Amount(value)), 0
+    def __init__(self, neighbourhood, value):
+        self.sum = start_allreduce(neighbourhood, Amount(value))
+        self.steps = 0
 
     @property
     def done(self):
@@ -82,12 +85,15 @@ def transport_for(graph):
 @pytest.mark.parametrize("graph", [nx.empty_graph(1), nx.path_graph(2), nx.lollipop_graph(4, 7), nx.cycle_graph(9)])
 def test_all_agents_get_the_same_sum_in_the_same_round(graph):
     values = np.random.default_rng(0).normal(size=len(graph))
-    nodes = {place.agent: Adder(place, values[place.agent]) for place in neighbourhoods_of(graph)}
-    list(rounds := RoundScheduler(nodes, transport_for(graph)))
+    nodes = {
+        neighbourhood.agent: Adder(neighbourhood, values[neighbourhood.agent])
+        for neighbourhood in neighbourhoods_of(graph)
+    }
+    list(scheduler := RoundScheduler(nodes, transport_for(graph)))
     assert {node.steps for node in nodes.values()} == {2 * nx.radius(graph) + 1}
     assert len({node.sum.total for node in nodes.values()}) == 1
     assert nodes[0].sum.total.value == pytest.approx(values.sum())
-    assert sum(sent.bytes_to.total() for sent in rounds.traffic.values()) == 8 * 2 * (len(graph) - 1)
+    assert sum(sent.bytes_to.total() for sent in scheduler.traffic.values()) == 8 * 2 * (len(graph) - 1)
 
 
 @pytest.mark.parametrize(
@@ -98,9 +104,19 @@ def test_the_connectivity_of_a_large_graph_is_near_its_eigenvalue(graph):
     assert _estimate_algebraic_connectivity(graph) == pytest.approx(exact, rel=0.05)
 
 
+def test_a_directed_only_topology_has_a_size_and_links_but_no_tree():
+    topology = Topology.directed_only(graphs.ring(3, directed=True), Conditions())
+    assert (topology.size, topology.diameter) == (3, 2)
+    assert (topology.links, topology.tree_links) == ([(0, 1), (1, 2), (2, 0)], [])
+    assert AllReduce(LocalWorld(), topology).sum("", [1, 2, 3]) == 6
+
+
 def test_a_failure_names_the_agent():
     graph = nx.path_graph(3)
-    nodes = {place.agent: Adder(place, None if place.agent == 1 else 1.0) for place in neighbourhoods_of(graph)}
+    nodes = {
+        neighbourhood.agent: Adder(neighbourhood, None if neighbourhood.agent == 1 else 1.0)
+        for neighbourhood in neighbourhoods_of(graph)
+    }
     with pytest.raises(AgentError, match="agent 1 failed: TypeError"):
         list(RoundScheduler(nodes, transport_for(graph)))
 
@@ -143,9 +159,9 @@ def test_any_damage_to_a_graph_file_is_read_or_refused(name):
     (path := Path(name)).write_text(text := GRAPH_FILES[name])
     assert list(graphs.read(path).edges) == [(0, 1)]
     words, refused = text.split(" "), 0
-    for place in range(len(words)):
+    for position in range(len(words)):
         for damage in ("", "[", "]", "[ a 1 ]", '"', "1e999", "9" * 5000, "\0", "id 1", "directed 1", "<node/>"):
-            path.write_text(" ".join([*words[:place], damage, *words[place + 1 :]]))
+            path.write_text(" ".join([*words[:position], damage, *words[position + 1 :]]))
             try:
                 graphs.read(path)
             except InputError:

@@ -1,4 +1,4 @@
-"""The layer that resends, and the simulated clock."""
+"""The scheduler that resends, and the simulated clock."""
 
 import os
 import signal
@@ -36,7 +36,7 @@ def on_a_network(case):
 
 
 def sent(result):
-    return sum(own.messages_sent for own in result.agents), sum(own.bytes_sent for own in result.agents)
+    return sum(agent.messages_sent for agent in result.agents), sum(agent.bytes_sent for agent in result.agents)
 
 
 @pytest.mark.parametrize(("case", "method"), SERVED)
@@ -45,7 +45,13 @@ def test_every_case_has_the_answer_of_perfect_links_also_after_a_kill(case, meth
     settings = [f"algorithm={method}", *on_a_network(case)]
     perfect, rough = solve_case(case, *settings), solve_case(case, *settings, *ROUGH)
     assert (rough.status, rough.x.tolist(), rough.lower_bound) == ("optimal", perfect.x.tolist(), perfect.lower_bound)
-    flags = ["run", CASES / f"{case}.yaml", "--out=run", "--resume", *(f"--set={own}" for own in [*settings, *ROUGH])]
+    flags = [
+        "run",
+        CASES / f"{case}.yaml",
+        "--out=run",
+        "--resume",
+        *(f"--set={setting}" for setting in [*settings, *ROUGH]),
+    ]
     with Background(*flags, "--set=algorithm.checkpoint_every=3", pace=0.02) as job:
         job.wait_until(Path("run/checkpoints/agent-2/round-9.json.gz").exists)
         os.kill(job.workers()[0], signal.SIGKILL)
@@ -64,7 +70,7 @@ def test_every_case_has_the_answer_of_perfect_links_also_after_a_kill(case, meth
     "keys", [ROUGH, ["network.schedule={period: 3}", "network.slowdown={2: 4}", "network.asynchronous=true"]]
 )
 def test_the_result_says_what_the_roughness_cost(method, keys):
-    perfect, rough = (solve_case("hinge", f"algorithm={method}", *own) for own in ([], keys))
+    perfect, rough = (solve_case("hinge", f"algorithm={method}", *settings) for settings in ([], keys))
     assert (rough.x.tolist(), perfect.roughness) == (perfect.x.tolist(), None)
     extra = [rough.rounds - perfect.rounds, *np.subtract(sent(rough), sent(perfect))]
     assert [rough.roughness[f"extra_{key}"] for key in ("rounds", "messages", "bytes")] == extra
@@ -122,9 +128,9 @@ class Latest(np.ndarray):
 
 def play(graph, nodes, reliable=True, seed=0, **keys):
     conditions = NetworkSection(edges=list(graph.edges), **keys).conditions(graph, seed)
-    rounds = LocalWorld().scheduler(nodes, list(graph.to_directed().edges), len(graph), conditions, reliable)
-    list(rounds)
-    return rounds.traffic, conditions
+    scheduler = LocalWorld().scheduler(nodes, list(graph.to_directed().edges), len(graph), conditions, reliable)
+    list(scheduler)
+    return scheduler.traffic, conditions
 
 
 def message_by_message(graph, conditions, steps, size):
@@ -175,9 +181,9 @@ def test_the_layer_costs_what_the_protocol_does_when_every_copy_is_sent(keys, se
     nodes = {i: Talker(list(graph[i]), 12) for i in graph}
     traffic, conditions = play(graph, nodes, seed=seed, **keys)
     rounds, sizes = message_by_message(graph, conditions, 12, 24)
-    assert max(own.rounds for own in traffic.values()) == rounds
-    assert {(i, j): size for i, own in traffic.items() for j, size in own.bytes_to.items()} == sizes
-    assert all(own.heard[1:] == [dict.fromkeys(own.neighbours, k + 1) for k in range(12)] for own in nodes.values())
+    assert max(counted.rounds for counted in traffic.values()) == rounds
+    assert {(i, j): size for i, counted in traffic.items() for j, size in counted.bytes_to.items()} == sizes
+    assert all(node.heard[1:] == [dict.fromkeys(node.neighbours, k + 1) for k in range(12)] for node in nodes.values())
 
 
 def test_copies_and_waits_are_geometric():
@@ -230,13 +236,13 @@ def test_a_verification_counts_its_draws_up_to_the_first_violation(noise):
         def noise(random, count, A, b):
             return A, b + random.uniform(-1, 1, (count, 1))
 
-    own = make_verifier(UncertainRows(np.ones((1, 1)), np.zeros(1), noise), np.random.default_rng(0))
+    verifier = make_verifier(UncertainRows(np.ones((1, 1)), np.zeros(1), noise), np.random.default_rng(0))
     with work.measure() as effort:
         for _ in range(2000):
-            own.first_violation(np.array([x]), 500)
+            verifier.first_violation(np.array([x]), 500)
     assert effort.draws / 2000 == pytest.approx(1 / chance, rel=0.07)
     with work.measure() as effort:
-        assert own.first_violation(np.array([-50.0]), 500) is None
+        assert verifier.first_violation(np.array([-50.0]), 500) is None
     assert effort.draws == 500
 
 
@@ -254,7 +260,7 @@ def whole(folder):
 
 
 def test_asynchronous_runs_on_a_clock_repeat_on_any_number_of_ranks():
-    flags = ["run", CASES / "robust-lp.yaml", *(f"--set={own}" for own in FREE)]
+    flags = ["run", CASES / "robust-lp.yaml", *(f"--set={setting}" for setting in FREE)]
     assert netdro_here(*flags, "--out=one").returncode == netdro_here(*flags, "--out=two").returncode == 0
     assert netdro(*flags, "--out=ranks", ranks=3).returncode == 0
     assert whole("one") == whole("two") == whole("ranks")
@@ -265,6 +271,6 @@ def test_asynchronous_runs_on_a_clock_repeat_on_any_number_of_ranks():
 
 def test_long_verifications_make_agents_skip_bases():
     def changes(*keys):
-        return np.mean([own.transmissions for own in solve_case("robust-lp", *keys).agents])
+        return np.mean([agent.transmissions for agent in solve_case("robust-lp", *keys).agents])
 
     assert changes("network.asynchronous=true", "network.clock={draw: 1e-5, latency: 0}") < 0.8 * changes()

@@ -1,4 +1,4 @@
-"""Tables as people save them, through one reader."""
+"""One reader for tables in the many forms in which people save them."""
 
 from .reader import read
 from .table import Cells, Table

@@ -10,27 +10,29 @@ MISSING = [
 ]
 
 
-def _pattern(decimal: str, groups: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{groups}' \xa0\u202f\u2019]\d{{3}})+"
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{thousands}' \xa0\u202f\u2019]\d{{3}})+"
     return re.compile(rf"[-+\u2212]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+\u2212]?\d+)?", re.ASCII)
 
 
-_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _MONEY = r"[$\xa3\xa5\u20a0-\u20c0]"
-_UNIT_BEFORE, _UNIT_AFTER = (
-    re.compile(rf"([-+\u2212(]?)\s*({_MONEY})\s*(.*)"),
-    re.compile(rf"(.*?)\s*({_MONEY}|%)(\)?)"),
-)
-_NEGATIVE = re.compile(r"\(\s*([\d.,].*?)\s*\)|([\d.,]+)-")
+_UNIT_BEFORE = re.compile(rf"([-+\u2212(]?)\s*({_MONEY})\s*(.*)")
+_UNIT_AFTER = re.compile(rf"(.*?)\s*({_MONEY}|%)(\)?)")
+_ACCOUNTING_NEGATIVE = re.compile(r"\(\s*([\d.,].*?)\s*\)|([\d.,]+)-")
 
 
-def undressed(cell: str) -> tuple[str, str]:
-    """Without its currency or per cent sign, and with a plain minus for an accountant's; and that sign."""
+def strip_unit(cell: str) -> tuple[str, str]:
+    """The cell without its currency or per cent sign, and that sign. An accountant's (5) or 5- becomes -5."""
     unit = ""
     if parts := _UNIT_BEFORE.fullmatch(cell) or _UNIT_AFTER.fullmatch(cell):
-        cell, unit = parts[1] + parts[3], parts[2]
-        cell = "0" if cell == "-" and unit != "%" else cell
-    return (f"-{inner[1] or inner[2]}" if (inner := _NEGATIVE.fullmatch(cell)) else cell), unit
+        before, unit, after = parts.groups()
+        cell = before + after
+        if cell == "-" and unit != "%":  # A spreadsheet shows no money as "$ -".
+            cell = "0"
+    if negative := _ACCOUNTING_NEGATIVE.fullmatch(cell):
+        cell = f"-{negative[1] or negative[2]}"
+    return cell, unit
 
 
 def is_missing(cell: str) -> bool:
@@ -39,24 +41,24 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
-    bare = undressed(cell)[0]
+    bare = strip_unit(cell)[0]
     return not bare.endswith(",") and any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
 
 
 def parse(cell: object, decimal: str) -> float:
     """NaN if it is not a number with this decimal mark. A percentage becomes a fraction."""
-    bare, unit = undressed(str(cell).strip())
+    bare, unit = strip_unit(str(cell).strip())
     if not _NUMBER[decimal].fullmatch(bare):
         return float("nan")
     digits = re.sub(rf"[^-+\deE{decimal}]", "", bare.replace("\u2212", "-")).replace(",", ".")
     return float(Decimal(repr(float(digits))) / 100 if unit == "%" else digits)
 
 
-def marks_shown(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """For each mark, a cell that proves it to be the decimal mark, and one in which it could also be a group's."""
+def decimal_mark_evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """For each mark, a cell in which it can only be the decimal mark, and one in which it could also part thousands."""
     proofs, doubts = {}, {}
     for cell in cells:
-        bare = undressed(cell)[0]
+        bare = strip_unit(cell)[0]
         marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(bare)]
         if len(marks) == 1:
             proofs.setdefault(marks[0], cell)

@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,10 @@ from ...config.data import ReadingSection
 from . import text_format
 from .numbers import MISSING, parse
 from .table import Table
+from .text_format import TextFormat
 
-_TOTALS, _MEANS = ("total", "totals", "subtotal", "grand total"), ("sum", "mean", "average")
+_TOTALS = ("total", "totals", "subtotal", "grand total")
+_TOTALS_IF_UNIQUE = ("sum", "mean", "average")
 _HEAD_LINES, _HEAD_BYTES = 150, 60_000
 
 
@@ -32,8 +35,9 @@ def read(
 
     With `verbatim` the cells of a text file keep their spelling, as an id must.
     """
-    table = _read(source, options, wanted, str(source) if isinstance(source, Path) else label, verbatim)
-    return table.without(options.missing_values) if options.missing_values else table
+    label = str(source) if isinstance(source, Path) else label
+    table = _read(source, options, wanted, label, verbatim)
+    return table.with_missing(options.missing_values) if options.missing_values else table
 
 
 def _read(source: Any, options: ReadingSection, wanted: Sequence[str], label: str, verbatim: bool) -> Table:
@@ -85,7 +89,8 @@ def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Seq
     sheets = {str(name): sheet for name, sheet in book.items() if not sheet.empty}
     if options.sheet is None and len(sheets) > 1:
         raise InputError(f"it has the sheets {', '.join(sheets)}. Name one with data.sheet.")
-    if (name := str(options.sheet or next(iter(sheets), ""))) not in sheets:
+    name = str(options.sheet or next(iter(sheets), ""))
+    if name not in sheets:
         raise InputError(f"no sheet '{name}' has data. {suggestion(name, sheets)}")
     typed: dict[str, str] = {}
 
@@ -94,16 +99,15 @@ def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Seq
         if not isinstance(cell, float) or not np.isfinite(cell):
             return text.tidy(cell)
         sign, digits, exponent = Decimal(repr(cell)).as_tuple()
-        typed[spelling := f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"] = repr(cell)
+        spelling = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        typed[spelling] = repr(cell)
         return spelling
 
-    lines = (
-        _unmerged(sheets[name], data, name)
-        .map(spelled)
-        .to_csv(sep="\t", header=False, index=False, lineterminator="\n")
-    )
+    # The sheet is read as text, so that titles, headers and totals are found in the same way.
+    cells = _unmerged(sheets[name], data, name).map(spelled)
+    lines = cells.to_csv(sep="\t", header=False, index=False, lineterminator="\n")
     table = _from_text(label, lines.encode(), options.changed(separator="\t"), wanted, f"sheet {name}", verbatim)
-    return replace(table, names=[typed.get(own, own) for own in table.names])
+    return replace(table, names=[typed.get(column, column) for column in table.names])
 
 
 def _unmerged(sheet: pd.DataFrame, data: bytes, name: str) -> pd.DataFrame:
@@ -114,7 +118,7 @@ def _unmerged(sheet: pd.DataFrame, data: bytes, name: str) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore"):
         merged = pd.ExcelFile(io.BytesIO(data), "openpyxl", engine_kwargs={"read_only": False}).book[name].merged_cells
     filled = np.flatnonzero((sheet != "").any(axis=1))  # Under a tall title or header, the rows stay blank.
-    for left, top, right, bottom in (own.bounds for own in merged.ranges):
+    for left, top, right, bottom in (block.bounds for block in merged.ranges):
         if left == right <= sheet.shape[1] and top < len(sheet):
             sheet.iloc[filled[(filled >= top) & (filled < bottom)], left - 1] = sheet.iloc[top - 1, left - 1]
     return sheet
@@ -122,37 +126,65 @@ def _unmerged(sheet: pd.DataFrame, data: bytes, name: str) -> pd.DataFrame:
 
 def _first_lines(data: bytes, options: ReadingSection) -> list[str]:
     head = io.BytesIO(data)
-    lines = [line for _, line in zip(range((options.skip_rows or 0) + 20), head, strict=False)]
+    lines = list(islice(head, (options.skip_rows or 0) + 20))
     return [line.decode().rstrip("\n") for line in lines + head.readlines(_HEAD_BYTES)[:_HEAD_LINES]]
 
 
 def _from_text(
     label: str, data: bytes, options: ReadingSection, wanted: Sequence[str], origin: str, verbatim: bool
 ) -> Table:
-    if text_format.is_padded(lines := _first_lines(data, options), options):
-        lines = _first_lines(data := re.sub(text_format.PADDING.encode(), b"", data), options)
-    found = text_format.detect(lines, options, list(wanted))
-    start = sum(len(line.encode()) + 1 for line in lines[: found.first])
-    if second := text_format.second_table(data, start, found):
-        if (options.skip_last or 0) < second.rows:
+    """`data` is in UTF-8. `origin` is the encoding or the sheet that it came from."""
+    lines = _first_lines(data, options)
+    if text_format.is_padded(lines, options):
+        data = re.sub(text_format.PADDING.encode(), b"", data)
+        lines = _first_lines(data, options)
+    form = text_format.detect(lines, options, list(wanted))
+    start = sum(len(line.encode()) + 1 for line in lines[: form.first_line])
+
+    skip_last = options.skip_last
+    if second := text_format.find_second_table(data, start, form):
+        if (skip_last or 0) < second.rows:
             raise InputError(
                 f"a second table starts at row {second.line}. To read the first, set data.skip_last to {second.rows}; "
                 f"for the second, set data.skip_rows to {second.line - 1}."
             )
-        data, more = data[: second.start], (options.skip_last or 0) - second.rows
-        options = options.changed(skip_last=more or None)
-    (head := io.BytesIO(data)).seek(start)
-    plain = found.separator != found.decimal and not verbatim
+        data = data[: second.start]
+        skip_last = ((skip_last or 0) - second.rows) or None
+
+    cells = _parse(data, start, form, verbatim)
+    if skip_last:
+        cells = cells.dropna(how="all").iloc[:-skip_last].copy()
+    table = _tidied(label, form.names, cells, form.decimal, _describe(form, origin, lines))
+    if skip_last != 0:
+        totals = _rows_of_totals(table.cells, form.decimal)
+        if totals.any():
+            raise InputError(
+                f"row {table.lines[totals][0]} looks like totals. Remove it, or leave it out with data.skip_last. "
+                "If it is a sample, set that key to 0."
+            )
+    left_out = cells.index.difference(table.cells.index).tolist()
+    if not left_out:
+        return table
+    # A row that says NA throughout is a row, and one of bare separators is clutter.
+    all_lines = data.split(b"\n")
+    return replace(table, empty_rows=[line for line in left_out if re.search(rb"[\w?]", all_lines[line - 1])])
+
+
+def _parse(data: bytes, start: int, form: TextFormat, verbatim: bool) -> pd.DataFrame:
+    """The cells from the byte `start` on, indexed by their lines in the file."""
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    parse_numbers = form.separator != form.decimal and not verbatim
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", pd.errors.ParserWarning)
         try:
             cells = pd.read_csv(
-                head,
-                sep=r"\s+" if found.separator == " " else found.separator,
-                decimal=found.decimal if plain else ".",
-                dtype=None if plain else str,
+                stream,
+                sep=r"\s+" if form.separator == " " else form.separator,
+                decimal=form.decimal if parse_numbers else ".",
+                dtype=None if parse_numbers else str,
                 header=None,
-                names=range(found.width),
+                names=range(form.width),
                 index_col=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
@@ -162,62 +194,65 @@ def _from_text(
                 low_memory=False,
             )
         except pd.errors.ParserError as error:  # It counts lines from the first row of data.
-            shifted = re.sub(r"(line|row) (\d+)", lambda at: f"row {int(at[2]) + found.first}", str(error))
+            shifted = re.sub(r"(line|row) (\d+)", lambda at: f"row {int(at[2]) + form.first_line}", str(error))
             raise pd.errors.ParserError(shifted) from error
-    cells.index += found.first + 1
-    if found.separator == " " and (incomplete := cells.index[cells.iloc[:, -1].isna()]).size:
-        every = data.split(b"\n")  # Between spaces, nothing shows which cell of a short row is the empty one.
-        for line in (line for line in incomplete if 0 < len(every[line - 1].split()) < found.width):
-            raise InputError(f"row {line} has fewer than {found.width} cells. Write NA for those that are missing.")
-    titles = sum(bool(line.strip()) for line in lines[: found.first if found.header is None else found.header])
-    how = [
-        *(
-            [origin]
-            if origin.startswith("sheet")
-            else [origin, text_format.SEPARATORS.get(found.separator, found.separator)]
-        ),
-        *["decimal commas"] * (found.decimal == ","),
-        *[f"{found.grouped} and the like as thousands"] * bool(found.grouped),
-        "no header" if found.header is None else f"names in row {found.header + 1}",
-        *[f"{titles} title line{'s' * (titles > 1)} skipped"] * (titles > 0),
-    ]
-    if options.skip_last:
-        cells = cells.dropna(how="all").iloc[: -options.skip_last].copy()
-    table = _tidied(label, found.names, cells, found.decimal, how)
-    if options.skip_last != 0 and (totals := _rows_of_totals(table.cells, found.decimal)).any():
-        raise InputError(
-            f"row {table.lines[totals][0]} looks like totals. Remove it, or leave it out with data.skip_last. "
-            "If it is a sample, set that key to 0."
-        )
-    if len(voids := cells.index.difference(table.cells.index)):
-        every = data.split(b"\n")  # A row that says NA throughout is a row, and one of bare separators is clutter.
-        return replace(table, empty_rows=[line for line in voids.tolist() if re.search(rb"[\w?]", every[line - 1])])
-    return table
+    cells.index += form.first_line + 1
+    if form.separator == " ":  # Between spaces, nothing shows which cell of a short row is the empty one.
+        incomplete = cells.index[cells.iloc[:, -1].isna()]
+        all_lines = data.split(b"\n") if incomplete.size else []
+        for line in incomplete:
+            if 0 < len(all_lines[line - 1].split()) < form.width:
+                raise InputError(f"row {line} has fewer than {form.width} cells. Write NA for those that are missing.")
+    return cells
+
+
+def _describe(form: TextFormat, origin: str, lines: list[str]) -> list[str]:
+    """How the text was read, in words."""
+    how = [origin]
+    if not origin.startswith("sheet"):
+        how.append(text_format.SEPARATORS.get(form.separator, form.separator))
+    if form.decimal == ",":
+        how.append("decimal commas")
+    if form.ambiguous_thousands:
+        how.append(f"{form.ambiguous_thousands} and the like as thousands")
+    how.append("no header" if form.header_line is None else f"names in row {form.header_line + 1}")
+    above = lines[: form.first_line if form.header_line is None else form.header_line]
+    if titles := sum(bool(line.strip()) for line in above):
+        how.append(f"{titles} title line{'s' * (titles > 1)} skipped")
+    return how
 
 
 def _rows_of_totals(cells: pd.DataFrame, decimal: str) -> Mask:
-    """Those labelled so, and those that are the sum of all the others or of all above them."""
-    labelled, numeric = np.zeros(len(cells), dtype=bool), []
+    """The rows that are labelled so, and those that are the sum of all the others or of all above them."""
+    labelled = np.zeros(len(cells), dtype=bool)
+    numeric_columns = []
     for _, column in cells.items():
         if column.dtype.kind == "O":
             codes, words = pd.factorize(column)
             names = [text.folded(word).rstrip(":") for word in words]
-            once = np.bincount(codes[codes >= 0], minlength=len(words)) == 1
-            labelled |= np.append(np.isin(names, _TOTALS) | (np.isin(names, _MEANS) & once), False)[codes]
+            is_unique = np.bincount(codes[codes >= 0], minlength=len(words)) == 1
+            means_total = np.isin(names, _TOTALS) | (np.isin(names, _TOTALS_IF_UNIQUE) & is_unique)
+            labelled |= np.append(means_total, False)[codes]
             column = np.array([*(parse(word, decimal) for word in words), np.nan])[codes]
-        if np.count_nonzero(values := np.nan_to_num(np.asarray(column, dtype=float), posinf=0, neginf=0)) > 4:
-            numeric.append(values)
-    of_all, of_above = (np.full(len(cells), len(numeric) > 1) for _ in range(2))
-    for values in numeric:
-        of_all &= np.isclose(2 * values, values.sum(), rtol=1e-6, atol=0) & (values != 0)
-        of_above &= np.isclose(2 * values, values.cumsum(), rtol=1e-6, atol=0) & ((values != 0).cumsum() > 4)
+        values = np.nan_to_num(np.asarray(column, dtype=float), posinf=0, neginf=0)
+        if np.count_nonzero(values) > 4:
+            numeric_columns.append(values)
+    if len(numeric_columns) < 2:
+        return labelled
+
+    sums_others = np.ones(len(cells), dtype=bool)
+    sums_above = np.ones(len(cells), dtype=bool)
+    for values in numeric_columns:
+        sums_others &= np.isclose(2 * values, values.sum(), rtol=1e-6, atol=0) & (values != 0)
+        sums_above &= np.isclose(2 * values, values.cumsum(), rtol=1e-6, atol=0) & ((values != 0).cumsum() > 4)
     # Among small numbers of both signs, a row in the middle can be the sum of the others by chance.
-    notable = np.isin(np.arange(len(cells)), [0, len(cells) - 1, *(np.abs(values).argmax() for values in numeric)])
-    return labelled | (of_all & notable) | of_above
+    largest = [np.abs(values).argmax() for values in numeric_columns]
+    stands_out = np.isin(np.arange(len(cells)), [0, len(cells) - 1, *largest])
+    return labelled | (sums_others & stands_out) | sums_above
 
 
 def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: str, how: list[str]) -> Table:
-    """Without blank rows, empty columns that have no name, and an index column."""
+    """The table without blank rows, empty columns that have no name, and an index column."""
     for column in cells.columns[[dtype.kind in "OU" for dtype in cells.dtypes]]:
         stripped = cells[column].astype(object).map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
         cells[column] = stripped.mask(stripped.isin(MISSING))
@@ -227,28 +262,34 @@ def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: s
     if not present.any(axis=1).all():
         cells = cells.loc[present.any(axis=1)]
     filled = np.flatnonzero(present.any(axis=0)).tolist()
+    first, last = filled[0], filled[-1]
+
     if names is None:
-        kept = list(range(filled[0], filled[-1] + 1))
-        names = [f"column {index - filled[0]}" for index in range(filled[-1] + 1)]
+        kept = {index: f"column {index - first}" for index in range(first, last + 1)}
     else:
-        first = cells[filled[0]]
-        short = len(names) == filled[-1] and len(cells) > 2
-        if short and np.array_equal(np.asarray(pd.to_numeric(first, errors="coerce")), np.arange(1, len(cells) + 1)):
+        if len(names) == last and len(cells) > 2 and _counts_from_one(cells[first]):
             names = ["", *names]  # R leaves out the name of its row numbers altogether.
-        if len(names) <= filled[-1]:
+        if len(names) <= last:
             raise InputError(
-                f"the header has {len(names)} names, but rows have {filled[-1] + 1} cells. "
+                f"the header has {len(names)} names, but rows have {last + 1} cells. "
                 "See data.separator and data.skip_rows."
             )
         names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in names]
-        kept = [index for index, name in enumerate(names) if name or index in filled]
-        if not names[kept[0]] and len(kept) > 1 and _is_index(first):
-            kept, how = kept[1:], [*how, "index column left out"]
-        if unnamed := [index for index in kept if not names[index]]:
-            raise InputError(f"column {unnamed[0]} has values but no name. Name it, or remove it.")
-    chosen = cells.iloc[:, kept].set_axis(range(len(kept)), axis=1)
-    return Table(label, [names[index] for index in kept], chosen, decimal, how)
+        kept = {index: name for index, name in enumerate(names) if name or index in filled}
+        leftmost = min(kept)
+        if not kept[leftmost] and len(kept) > 1 and _may_be_index(cells[first]):
+            del kept[leftmost]
+            how = [*how, "index column left out"]
+        for index, name in kept.items():
+            if not name:
+                raise InputError(f"column {index} has values but no name. Name it, or remove it.")
+    chosen = cells.iloc[:, list(kept)].set_axis(range(len(kept)), axis=1)
+    return Table(label, list(kept.values()), chosen, decimal, how)
 
 
-def _is_index(column: Any) -> bool:
+def _counts_from_one(column: Any) -> bool:
+    return np.array_equal(np.asarray(pd.to_numeric(column, errors="coerce")), np.arange(1, len(column) + 1))
+
+
+def _may_be_index(column: Any) -> bool:
     return column.dtype.kind != "f" or bool((column.dropna() % 1 == 0).all())

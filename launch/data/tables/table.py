@@ -1,7 +1,4 @@
-"""One column of a table: its cells as numbers, or as labels.
-
-A table that has been read, and finding its columns.
-"""
+"""A table that has been read, and its columns, whose cells can be taken as numbers or as labels."""
 
 import re
 from collections.abc import Sequence
@@ -28,6 +25,8 @@ _DATE = re.compile(rf"(?:[a-z]+, )?(?:{_DAY})(?:[ t,]+{_TIME})?", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Cells:
+    """One column of a table."""
+
     source: str
     name: str
     series: Any
@@ -38,9 +37,13 @@ class Cells:
     def present(self) -> Mask:
         return self.series.notna().to_numpy()
 
+    @property
+    def gaps(self) -> int:
+        return int((~self.present).sum())
+
     @cached_property
-    def _distinct(self) -> tuple[Indices, list[Any]]:
-        """Which cell each row has, or -1 for none; and those cells."""
+    def _factorised(self) -> tuple[Indices, list[Any]]:
+        """For each row the index of its value among the distinct ones, or -1 for a gap; and those values."""
         try:
             codes, distinct = pd.factorize(self.series)
         except TypeError:  # Lists, as JSON leaves them.
@@ -48,103 +51,116 @@ class Cells:
         return codes, list(distinct)
 
     @property
-    def _is_typed(self) -> bool:
+    def _has_numeric_dtype(self) -> bool:
         return self.series.dtype.kind in "fiub"
 
     @cached_property
     def values(self) -> Array:
         """NaN where there is no number."""
-        if self._is_typed:
+        if self._has_numeric_dtype:
             return np.ascontiguousarray(self.series.to_numpy(dtype=float, na_value=np.nan))
-        codes, distinct = self._distinct
+        codes, distinct = self._factorised
         parsed = [cell if isinstance(cell, Real | np.bool_) else numbers.parse(cell, self.decimal) for cell in distinct]
         return np.array([*parsed, np.nan], dtype=float)[codes]
 
     @cached_property
-    def words(self) -> Mask:
+    def is_word(self) -> Mask:
         """Marks the cells that hold something, but no finite number."""
         return self.present & ~np.isfinite(self.values)
 
     @cached_property
     def labels(self) -> tuple[list[str], Indices]:
-        """The labels, and which of them each row has, or -1. They may repeat, in other spellings."""
-        return list(map(label_text, self._distinct[1])), self._distinct[0]
+        """The labels, which may repeat in other spellings; and for each row the index of its label, or -1."""
+        codes, distinct = self._factorised
+        return list(map(label_text, distinct)), codes
 
     def positions_in(self, labels: list[str]) -> Indices:
         """For each row, the position of its label among these, or -1."""
-        known, (own, codes) = {folded(label): k for k, label in enumerate(labels)}, self.labels
-        return np.array([*(known.get(folded(label), -1) for label in own), -1])[codes]
+        positions = {folded(label): position for position, label in enumerate(labels)}
+        local_labels, codes = self.labels
+        return np.array([*(positions.get(folded(label), -1) for label in local_labels), -1])[codes]
 
-    def totals(self, weights: Array | None = None) -> dict[str, float]:
-        """The number of rows with each label, or their weight."""
-        (labels, codes), totals = self.labels, dict[str, float]()
-        for label, total in zip(labels, np.bincount(codes + 1, weights, len(labels) + 1)[1:].tolist(), strict=True):
-            totals[label] = totals.get(label, 0) + total
-        return totals
+    def label_counts(self) -> dict[str, int]:
+        """The number of rows with each label."""
+        labels, codes = self.labels
+        counts: dict[str, int] = {}
+        for label, count in zip(labels, np.bincount(codes + 1, minlength=len(labels) + 1)[1:].tolist(), strict=True):
+            counts[label] = counts.get(label, 0) + count
+        return counts
 
     def matches(self, markers: list[str]) -> Mask:
         found = np.isin(self.values, [numbers.parse(marker, ".") for marker in markers])
-        return found if self._is_typed else found | (self.positions_in(markers) >= 0)
+        return found if self._has_numeric_dtype else found | (self.positions_in(markers) >= 0)
 
     def count_dates(self) -> int:
         labels, codes = self.labels
         return int(np.array([*(bool(_DATE.fullmatch(label)) for label in labels), False])[codes].sum())
 
     @cached_property
-    def misspelt(self) -> int:
+    def misspelt_numbers(self) -> int:
         """How many of its words are numbers in a way: infinite, or with the other decimal mark."""
         labels, codes = self.labels
         numeric = [numbers.is_number(label) or label.lstrip("-") == "inf" for label in labels]
-        return int((np.array([*numeric, False])[codes] & self.words).sum())
+        return int((np.array([*numeric, False])[codes] & self.is_word).sum())
 
-    def units(self) -> set[str]:
-        """The signs on its numbers. Beside a percentage, a bare number has the sign ''."""
-        if self._is_typed:
+    def _units(self) -> set[str]:
+        """The currency and per cent signs on its numbers. Beside a percentage, a bare number counts as the unit ''."""
+        if self._has_numeric_dtype:
             return set()
-        codes, distinct = self._distinct
-        counted = np.unique(codes[np.isfinite(self.values) & (self.values != 0)])
-        units = {numbers.undressed(str(distinct[code]))[1] for code in counted.tolist()}
+        codes, distinct = self._factorised
+        nonzero = np.unique(codes[np.isfinite(self.values) & (self.values != 0)])
+        units = {numbers.strip_unit(str(distinct[code]))[1] for code in nonzero.tolist()}
         return units if "%" in units else units - {""}
 
-    def place(self, row: int) -> str:
+    def location(self, row: int) -> str:
         return f"{self.source}, row {self.series.index[row]}, column '{self.name}'"
 
-    def first_gap(self) -> str | None:
+    def gap_complaint(self) -> str | None:
         if self.present.all():
             return None
-        place = self.place(int(self.present.argmin()))
-        return f"{place}: the value is missing. Fill it in, or set data.missing to drop or impute."
+        location = self.location(int(self.present.argmin()))
+        return f"{location}: the value is missing. Fill it in, or set data.missing to drop or impute."
 
-    def first_word(self) -> str | None:
-        """The complaint, if the column is to hold numbers."""
-        if not self.words.any():
+    first_gap = gap_complaint  # TEMP
+
+    def word_complaint(self) -> str | None:
+        """About its first word, for a column that is to hold numbers."""
+        if not self.is_word.any():
             return None
-        cell = tidy(self.series.iloc[row := int(self.words.argmax())])[:60]
+        row = int(self.is_word.argmax())
+        cell = tidy(self.series.iloc[row])[:60]
+        other_mark = "," if self.decimal == "." else "."
         fix = "Correct it, or count it as missing with data.missing_values"
-        if np.isfinite(numbers.parse(cell, "," if self.decimal == "." else ".")):
+        if np.isfinite(numbers.parse(cell, other_mark)):
             fix = f"The decimal mark was taken to be '{self.decimal}': correct the cell, or set data.decimal"
         elif row == 0:
             fix += ", or set data.skip_rows if it is above the data"
-        return f"{self.place(row)}: '{cell}' is not a finite number. {fix}."
+        return f"{self.location(row)}: '{cell}' is not a finite number. {fix}."
 
-    def first_excess(self) -> str | None:
-        for row in np.flatnonzero((np.abs(self.values) > limits.MAGNITUDE) & ~self.words)[:1].tolist():
+    def scale_complaint(self) -> str | None:
+        """About a number that is too large, or about numbers in different units."""
+        too_large = (np.abs(self.values) > limits.MAGNITUDE) & ~self.is_word
+        if too_large.any():
+            row = int(too_large.argmax())
             beyond = f"{self.values[row]:g} is beyond {limits.MAGNITUDE:g}"
-            return f"{self.place(row)}: {beyond}. Correct it, or use larger units."
-        if len(units := sorted(self.units())) > 1:
+            return f"{self.location(row)}: {beyond}. Correct it, or use larger units."
+        units = sorted(self._units())
+        if len(units) > 1:
             shown = " and ".join(unit or "bare numbers" for unit in units)
             return f"{self.source}, column '{self.name}': it mixes {shown}. Write all its cells in one unit."
         return None
 
     def numbers(self) -> Array:
         """NaN only where a cell is missing."""
-        if complaint := self.first_word() or self.first_excess():
+        if complaint := self.word_complaint() or self.scale_complaint():
             raise InputError(complaint)
         return self.values
 
     def weights(self) -> Array:
-        for row in np.flatnonzero(self.numbers() < 0)[:1].tolist():
-            raise InputError(f"{self.place(row)}: a weight cannot be negative, but this is {self.values[row]:g}.")
+        negative = self.numbers() < 0
+        if negative.any():
+            row = int(negative.argmax())
+            raise InputError(f"{self.location(row)}: a weight cannot be negative, but this is {self.values[row]:g}.")
         return self.values
 
 
@@ -170,7 +186,8 @@ class Table:
     def find(self, column: str | int, key: str) -> int:
         """The position of a column given by its name or position. Case counts only where two names need it."""
         alike = self._positions.get(folded(column), [])
-        if len(matches := [k for k in alike if self.names[k] == tidy(column)] or alike) > 1:
+        matches = [position for position in alike if self.names[position] == tidy(column)] or alike
+        if len(matches) > 1:
             raise InputError(f"{self.source}: two columns are named '{column}'. Rename one.")
         if matches:
             return matches[0]
@@ -194,20 +211,21 @@ class Table:
         position = self.find(name, key)
         return Cells(self.source, self.names[position], self.cells[position], self.decimal)
 
-    def only(self, rows: Mask) -> "Table":
+    def select(self, rows: Mask) -> "Table":
         return self if rows.all() else replace(self, cells=self.cells.loc[rows])
 
-    def without(self, markers: list[str]) -> "Table":
-        """With these values counted as missing."""
+    def with_missing(self, markers: list[str]) -> "Table":
+        """The same table with these values counted as missing."""
         columns = (Cells(self.source, name, self.cells[k], self.decimal) for k, name in enumerate(self.names))
-        return replace(self, cells=self.cells.mask(np.column_stack([own.matches(markers) for own in columns])))
+        return replace(self, cells=self.cells.mask(np.column_stack([column.matches(markers) for column in columns])))
 
     @property
     def lines(self) -> Indices:
+        """Each row's line in the file."""
         return self.cells.index.to_numpy()
 
     def hashes(self) -> np.ndarray:
-        """One for each row's cells."""
+        """A hash of each row."""
         texts = self.cells.astype({k: str for k, kind in self.cells.dtypes.items() if kind.kind == "O"})
         return pd.util.hash_pandas_object(texts, index=False).to_numpy()  # pyright: ignore[reportCallIssue, reportAttributeAccessIssue]
 
