@@ -1,4 +1,4 @@
-"""Seeded properties of every worst-case search: its point is allowed and attains its bound, and none beats it."""
+"""Seeded properties of every separation oracle: its point is feasible and attains its bound, and none beats it."""
 
 from itertools import product
 
@@ -50,16 +50,24 @@ def residual(x, points):
     return points[:, 2] - points[:, :2] @ x[:2] - x[2]
 
 
+def oracle_of(problem, samples):
+    return oracle_for(problem, LocalDro(problem, samples).summary(), samples)
+
+
 def check(problem, plain, samples, x, price, accuracy=1e-7, slack=1e-5):
-    ball, random = problem.ball, np.random.default_rng(1)
-    census = LocalDro(problem, samples).summary()
-    search, support, units = oracle_for(problem, census, samples), ball.support[0], ball.units(census)
+    """Compare the oracle with thousands of random rivals. Returns how many samples it moved."""
+    random = np.random.default_rng(1)
+    ball = problem.ball
+    support = ball.support[0]
+    units = ball.units(LocalDro(problem, samples).summary())
+    oracle = oracle_of(problem, samples)
     if problem.loss.labels:
         support = support.leading(2).product_with_box([-1], [1])
-    price += 1.05 * (search.min_price(x) or [0])[0]
-    worst = search(x, price, accuracy)
+    if minimum := oracle.min_price(x):
+        price += 1.05 * minimum.price
+    worst = oracle(x, price, accuracy)
 
-    def worth(sample, points):
+    def objective(sample, points):
         distance = np.linalg.norm((points - sample) / units, ball.norm, axis=1)
         if ball.order == np.inf:
             return np.where(distance <= ball.radius * (1 + 1e-9), plain(x, points), -np.inf)
@@ -69,15 +77,15 @@ def check(problem, plain, samples, x, price, accuracy=1e-7, slack=1e-5):
     found[worst.moved] = worst.points
     assert support.contains(found, 1e-9).all()
     assert not (found[:, list(ball.integer)].round(9) % 1).any()
-    for sample, point, ceiling in zip(samples, found, worst.upper_bounds, strict=True):
-        assert worth(sample, point[None])[0] == pytest.approx(ceiling, abs=slack, rel=slack)
+    for sample, point, upper_bound in zip(samples, found, worst.upper_bounds, strict=True):
+        assert objective(sample, point[None])[0] == pytest.approx(upper_bound, abs=slack, rel=slack)
         spread = 10 ** random.uniform(-3, 1, (3000, 1)) * random.normal(size=(3000, len(sample)))
         rivals = support.clip(np.vstack([point + spread, sample + spread * (random.random(spread.shape) < 0.7)]))
         rivals[:, list(ball.integer)] = rivals[:, list(ball.integer)].round()
         if problem.loss.labels:
             assert point[-1] == sample[-1]
             rivals[:, -1] = sample[-1]
-        assert worth(sample, rivals[support.contains(rivals)]).max() <= ceiling + 1e-9 * (1 + abs(ceiling))
+        assert objective(sample, rivals[support.contains(rivals)]).max() <= upper_bound + 1e-9 * (1 + abs(upper_bound))
     return len(worst.moved)
 
 
@@ -137,31 +145,33 @@ def waves(x, points):
 def test_users_losses(function, columns, lipschitz, certified, slack, norm, order):
     box = Polytope.box(np.full(columns, -2), np.full(columns, 2)).with_rows(np.ones((1, columns)), -np.inf, 1.9)
     loss = CustomLoss(function, Polytope.space(2), columns, lipschitz)
-    problem, samples = (
-        DroProblem(loss, Polytope.space(2), Ball(0.6, order, norm, (box,))),
-        np.random.default_rng(2).uniform(-1, 0.9, (3, columns)),
-    )
+    problem = DroProblem(loss, Polytope.space(2), Ball(0.6, order, norm, (box,)))
+    samples = np.random.default_rng(2).uniform(-1, 0.9, (3, columns))
     assert loss.concave == (lipschitz is None)
-    assert oracle_for(problem, LocalDro(problem, samples).summary(), samples).certified == certified
+    assert oracle_of(problem, samples).certified == certified
     assert check(problem, loss.values, samples, np.array([0.4, -0.7]), 0.5, slack / 5, slack)
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_a_users_concave_loss_at_any_scale(seed):
-    """Each is the least over a slope of slope * score + rent(slope), so its worst case is a search in the slope."""
+    """Each is the least over a slope of slope * score + offset(slope), so its worst case is a search in the slope."""
     random = np.random.default_rng(seed)
     scales, size = 10.0 ** random.choice([-7, 0, 7.6], 3), 10.0 ** random.choice([-6, 0, 6])
-    samples, pull, box = random.uniform(-1, 1, (4, 3)) * scales, size * random.normal(size=3) / scales, 50 * scales
-    price = abs(pull[seed % 2]) / scales[seed % 2] * 10 ** random.uniform(-1, 3)
-    function, rent, slopes = [
-        (lambda x, p: p @ pull + 50 * size, lambda slope: 50 * size, (1, 1)),
-        (lambda x, p: cp.minimum(p @ pull, size), lambda slope: (1 - slope) * size, (0, 1)),
-        (lambda x, p: p @ pull - cp.square(p @ pull) / (8 * size), lambda slope: 2 * size * (1 - slope) ** 2, (-9, 9)),
+    samples, direction, box = random.uniform(-1, 1, (4, 3)) * scales, size * random.normal(size=3) / scales, 50 * scales
+    price = abs(direction[seed % 2]) / scales[seed % 2] * 10 ** random.uniform(-1, 3)
+    function, offset, slopes = [
+        (lambda x, p: p @ direction + 50 * size, lambda slope: 50 * size, (1, 1)),
+        (lambda x, p: cp.minimum(p @ direction, size), lambda slope: (1 - slope) * size, (0, 1)),
+        (
+            lambda x, p: p @ direction - cp.square(p @ direction) / (8 * size),
+            lambda slope: 2 * size * (1 - slope) ** 2,
+            (-9, 9),
+        ),
     ][seed % 3]
 
     def dual(slope):
-        moves = np.clip(slope[:, None] * pull / (2 * price), -box - samples, box - samples)
-        return slope * ((samples + moves) @ pull) + rent(slope) - price * (moves**2).sum(axis=1)
+        moves = np.clip(slope[:, None] * direction / (2 * price), -box - samples, box - samples)
+        return slope * ((samples + moves) @ direction) + offset(slope) - price * (moves**2).sum(axis=1)
 
     low, high = np.full((4, 2), slopes, dtype=float).T
     for _ in range(120):
@@ -169,11 +179,9 @@ def test_a_users_concave_loss_at_any_scale(seed):
         low, high = np.where(dual(left) < dual(right), [low, right], [left, high])
     loss = CustomLoss(function, Polytope.space(1), 3)
     problem = DroProblem(loss, Polytope.space(1), Ball(1.0, 2, 2, (Polytope.box(-box, box),)))
-    ceilings = oracle_for(problem, LocalDro(problem, samples).summary(), samples)(
-        np.zeros(1), price, 1e-7 * size
-    ).upper_bounds
-    assert (ceilings >= dual(low) - 1e-12 * size).all()
-    assert (ceilings <= dual(low) + 1e-6 * size).all()
+    upper_bounds = oracle_of(problem, samples)(np.zeros(1), price, 1e-7 * size).upper_bounds
+    assert (upper_bounds >= dual(low) - 1e-12 * size).all()
+    assert (upper_bounds <= dual(low) + 1e-6 * size).all()
 
 
 @pytest.mark.parametrize("width", [1e-30, 1e-80])
@@ -181,7 +189,7 @@ def test_a_users_concave_loss_at_any_scale(seed):
 def test_a_steep_column_with_no_room_does_not_hide_the_others(norm, width):
     samples, box = np.zeros((1, 2)), Polytope.box([-width, -1], [width, 1])
     problem = DroProblem(Portfolio(2), Polytope.space(2), Ball(5.0, np.inf, norm, (box,)))
-    worst = oracle_for(problem, LocalDro(problem, samples).summary(), samples)(np.array([1 / width, 1]), 0.0, 1e-9)
+    worst = oracle_of(problem, samples)(np.array([1 / width, 1]), 0.0, 1e-9)
     assert worst.upper_bounds == pytest.approx([2])
 
 
@@ -191,7 +199,7 @@ def test_sampling_finds_the_proven_maximum_but_is_not_certified():
         DroProblem(CustomLoss(waves, Polytope.space(2), 1, lipschitz), Polytope.space(2), Ball(0.1))
         for lipschitz in (12, None)
     ]
-    proven, sampled = (oracle_for(problem, LocalDro(problem, samples).summary(), samples) for problem in problems)
+    proven, sampled = (oracle_of(problem, samples) for problem in problems)
     assert sampled(x, 0.3, 1e-7).upper_bounds == pytest.approx(proven(x, 0.3, 1e-7).upper_bounds, abs=1e-5)
     assert not sampled.certified
 
@@ -200,7 +208,7 @@ def test_a_false_lipschitz_constant_is_caught():
     samples = np.array([[0.1], [1.2]])
     problem = DroProblem(CustomLoss(waves, Polytope.space(2), 1, 0.5), Polytope.space(2), Ball(0.1))
     with pytest.raises(InputError, match="faster than its Lipschitz constant"):
-        oracle_for(problem, LocalDro(problem, samples).summary(), samples)(np.array([0.4, -0.7]), 0.1, 1e-6)
+        oracle_of(problem, samples)(np.array([0.4, -0.7]), 0.1, 1e-6)
 
 
 @pytest.mark.parametrize("norm", NORMS)
@@ -212,8 +220,10 @@ def test_screening_many_samples_loses_no_move(name, norm):
     if loss.labels:
         samples[:, 2] = random.choice([-1, 1], 400)
     problem = DroProblem(loss, Polytope.space(3), Ball(0.1, 1, norm, standardize=norm == 1))
-    census, partly = LocalDro(problem, samples).summary(), 0
-    whole, parts = oracle_for(problem, census, samples), [oracle_for(problem, census, p) for p in np.split(samples, 40)]
+    statistics = LocalDro(problem, samples).summary()
+    whole = oracle_for(problem, statistics, samples)
+    parts = [oracle_for(problem, statistics, part) for part in np.split(samples, 40)]
+    partly = 0
     for x in random.normal(size=(2, 3)) * [[1, 1, 1], [1, 0, 1]]:
         first = next(price for price in 100 * 0.95 ** np.arange(200) if len(whole(x, price, 1e-2).moved))
         for price in (first, 0.85 * first):
@@ -227,22 +237,22 @@ def test_screening_where_two_columns_weigh_nearly_the_same():
     samples = np.random.default_rng(0).uniform(-0.1, 0.1, (200, 2))
     loss = MaxAffine(np.zeros((1, 1, 2)), np.array([[1, 0.9991]]), np.zeros((1, 1)), np.zeros(1))
     problem = DroProblem(loss, Polytope.space(1), Ball(1.1, norm=1, support=(Polytope.box([-1, -1], [1, 100]),)))
-    worst = oracle_for(problem, LocalDro(problem, samples).summary(), samples)(np.zeros(1), 0.9995, 1e-12)
+    worst = oracle_of(problem, samples)(np.zeros(1), 0.9995, 1e-12)
     assert worst.upper_bounds == pytest.approx(samples @ [1, 0.9991] + 0.0005 * (1 - samples[:, 0]), abs=1e-12)
 
 
 @pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("name", ["absolute", "huber", "pinball", "portfolio", "newsvendor"])
-def test_the_closed_form_is_the_searchs_least_cost(name, norm):
+def test_the_closed_form_gains_at_the_price_at_which_the_oracle_stops_moving(name, norm):
     loss, random = LOSSES[name][0], np.random.default_rng(1)
     samples, x = random.normal(size=(300, 3)), random.normal(size=3)
     problem = DroProblem(loss, Polytope.space(3), Ball(0.01, 1, norm))
-    census = LocalDro(problem, samples).summary()
-    search = oracle_for(problem, census, samples)
-    worst, spent = Saturation(problem, census, LocalDro(problem, samples).atoms).moves(x, 3.0)
+    statistics = LocalDro(problem, samples).summary()
+    oracle = oracle_for(problem, statistics, samples)
+    worst, spent = Saturation(problem, statistics, LocalDro(problem, samples).atoms).moves(x, 3.0)
     gain = (loss.values(x, worst.points) - loss.values(x, samples[worst.moved])).sum()
     assert spent == pytest.approx(np.linalg.norm(worst.points - samples[worst.moved], norm, axis=1).sum())
     assert spent >= 3.0
-    # Just above the rate that it attains, the search finds no move that pays.
-    assert not len(search(x, gain / spent * (1 + 1e-9), 1e-12).moved)
-    assert len(search(x, gain / spent * (1 - 1e-6), 1e-12).moved)
+    # Just above the rate that it attains, the oracle finds no move that pays.
+    assert not len(oracle(x, gain / spent * (1 + 1e-9), 1e-12).moved)
+    assert len(oracle(x, gain / spent * (1 - 1e-6), 1e-12).moved)

@@ -14,14 +14,12 @@ BOUNDS = ROWS @ X + [0.2, 0.25, 5.0, 0.3]
 
 def every_entry(noise):
     def sampler(random, count, rows, bounds):
-        draw = (
-            random.normal
-            if isinstance(noise, GaussianNoise)
-            else lambda _, width, size: random.uniform(-width, width, size)
-        )
-        return rows + draw(0, noise.on_rows, (count, *rows.shape)), bounds + draw(
-            0, noise.on_bounds, (count, len(bounds))
-        )
+        def draw(width, shape):
+            if isinstance(noise, GaussianNoise):
+                return random.normal(0, width, (count, *shape))
+            return random.uniform(-width, width, (count, *shape))
+
+        return rows + draw(noise.on_rows, rows.shape), bounds + draw(noise.on_bounds, bounds.shape)
 
     return sampler
 
@@ -37,8 +35,8 @@ def test_the_sample_bound():
 
 @pytest.mark.parametrize("noise", [IntervalNoise(0.2), IntervalNoise(0.15, 0.1), GaussianNoise(0.1, 0.05)])
 def test_the_first_violating_draw_has_the_distribution_of_a_full_draw(noise):
-    def outcomes(own):
-        draws = [own.first_violation(X, 12) for _ in range(2500)]
+    def outcomes(verifier):
+        draws = [verifier.first_violation(X, 12) for _ in range(2500)]
         return np.array([[*rows.ravel(), *bounds, *(rows @ X - bounds)] for rows, bounds in filter(None, draws)])
 
     fast, full = outcomes(verifier_for(noise, 1)), outcomes(verifier_for(every_entry(noise), 2))
@@ -56,5 +54,6 @@ def test_the_first_violating_draw_has_the_distribution_of_a_full_draw(noise):
     ],
 )
 def test_the_share_of_violations_matches_the_closed_form(noise, chance):
-    for own in (noise, every_entry(noise)):
-        assert stats.binomtest(len(verifier_for(own, 3).violations(X, 50_000)), 50_000, chance).pvalue > 1e-3
+    for uncertainty in (noise, every_entry(noise)):
+        violations = verifier_for(uncertainty, 3).violations(X, 50_000)
+        assert stats.binomtest(len(violations), 50_000, chance).pvalue > 1e-3
