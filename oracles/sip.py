@@ -22,6 +22,7 @@ from ..problems.sip import (
     FEASIBLE,
     HARD,
     AffineScaling,
+    CostSummary,
     CuttingSurface,
     DeepestCut,
     ForAll,
@@ -30,7 +31,6 @@ from ..problems.sip import (
     Planes,
     RoundingLevel,
     SemiInfinite,
-    Sizes,
 )
 from .custom import black_box, concave
 from .custom.inner_problem import Incumbents, InnerProblem
@@ -65,11 +65,11 @@ class LocalSip:
         cost.require_convex(_NO_POINT)
         return cost
 
-    def summary(self) -> Sizes:
+    def summary(self) -> CostSummary:
         start, steps = interior_start(self.domain)
         neighbours = [self.domain.clip(start + sign * step) for step in 0.9 * np.diag(steps) for sign in (1, -1)]
         changes = np.subtract([self._cost(u) for u in neighbours], self._cost(start))
-        return Sizes(float(np.mean(np.abs(changes))), self._greatest_cost())
+        return CostSummary(float(np.mean(np.abs(changes))), self._greatest_cost())
 
     def _cost(self, u: Array) -> float:
         return sum(float(cost.values(u, _NO_POINT)[0]) for cost in self.costs)
@@ -86,7 +86,7 @@ class LocalSip:
         except InputError:
             return np.inf
 
-    def program(self, total: Sizes, most_terms: int | None = None, as_given: bool = False) -> "SipProgram":
+    def program(self, total: CostSummary, most_terms: int | None = None, as_given: bool = False) -> "SipProgram":
         return SipProgram(self, total)
 
 
@@ -98,7 +98,7 @@ class SipProgram:
     weight = 1.0
     has_rays = False
 
-    def __init__(self, local_problem: LocalSip, total: Sizes) -> None:
+    def __init__(self, local_problem: LocalSip, total: CostSummary) -> None:
         self._costs = local_problem.costs
         self._constraints = local_problem.constraints
         self._scale = total.scale or 1.0
