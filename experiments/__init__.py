@@ -1,4 +1,4 @@
-"""One module per reproduced figure or table."""
+"""`netdro reproduce`: one module for each paper's figures and tables, with a function `reproduce(request)`."""
 
 from dataclasses import dataclass
 from importlib import import_module

@@ -15,7 +15,8 @@ from ..network.world import LocalWorld
 from . import Request
 from .runs import Row, run_all
 
-_EPSILON, _ROUNDS, _QUICK_ROUNDS = 0.01, 5000, 1000
+_EPSILON = 0.01
+_ROUNDS, _QUICK_ROUNDS = 5000, 1000
 _PAPER = {"variant": "paper", "rho": 0.05, "epsilon": _EPSILON}
 _METHODS = {
     "published": ("published method", _PAPER),
@@ -25,6 +26,7 @@ _METHODS = {
         _PAPER | {"first_epsilon": [10, 5, 2] * 2, "epsilon": [_EPSILON] * 3 + [_EPSILON / 10] * 3},
     ),
 }
+"""Each method's label, and its `algorithm` section."""
 _TRACED = ["distance_from_mean", "violation", "summed_violation", "cost"]
 _FLOOR = 1e-5
 """Where smaller violations are drawn."""
@@ -32,11 +34,13 @@ _PAPER_X = [0.89, 1.84, 2.89, 0.83, 0.06]
 
 
 def reproduce(request: Request) -> None:
-    out, rounds = request.out, _QUICK_ROUNDS if request.quick else _ROUNDS
+    out = request.out
+    rounds = _QUICK_ROUNDS if request.quick else _ROUNDS
     optimum = solve(_config({"name": "exchange", "tolerance": 1e-6})).objective
     assert optimum
     rows: Any = run_all(trace, [{"method": name, "max_rounds": rounds} for name in _METHODS], out, "Figure 1")
-    ends, traces = (rows[own].dropna(axis=1, how="all") for own in (rows["agent"].isna(), rows["agent"].notna()))
+    traces = rows[rows["agent"].notna()].dropna(axis=1, how="all")
+    ends = rows[rows["agent"].isna()].dropna(axis=1, how="all")
     traces.to_csv(out / "figure-1.csv", index=False)
     ends.to_csv(out / "summary.csv", index=False)
     _draw(traces, ends, ["published", "default"], optimum, out / "figure-1")
@@ -50,12 +54,13 @@ def _config(algorithm: dict[str, Any]) -> dict[str, Any]:
     return {**load("regression").model_dump(exclude={"algorithm"}), "algorithm": algorithm}
 
 
-class _Shortfalls(Monitor):
+class _SummedViolations(Monitor):
     """The published method traces its largest violation. This adds their sum, which the default method traces."""
 
     def begin(self, live: Live) -> None:
         assert live.team
-        self._agents, self.sums = live.team.agents, dict[tuple[int, int], float]()
+        self._agents = live.team.agents
+        self.sums: dict[tuple[int, int], float] = {}
 
     def after_round(self) -> None:
         for index, agent in self._agents.items():
@@ -66,11 +71,14 @@ class _Shortfalls(Monitor):
 
 def trace(method: str, max_rounds: int) -> list[Row]:
     """A row for each agent and round, and one for the result. Costs are means, and violations the paper's."""
-    algorithm, monitor = _METHODS[method][1], _Shortfalls()
+    _, algorithm = _METHODS[method]
+    monitor = _SummedViolations()
     published = "variant" in algorithm
     result = run(load(_config(algorithm | {"max_rounds": max_rounds})), LocalWorld(), monitor)
-    rounds, samples = figures.rounds_of(result).astype(int), sum(agent.samples or 0 for agent in result.agents)
-    traced, agents = figures.stacked(result, "violation"), np.arange(len(result.agents))
+    rounds = figures.rounds_of(result).astype(int)
+    agents = np.arange(len(result.agents))
+    samples = sum(agent.samples or 0 for agent in result.agents)
+    traced = figures.stacked(result, "violation")
     summed = np.array([[monitor.sums[int(i), k] for k in rounds] for i in agents]) if published else traced
     columns = {
         "agent": agents[:, None],
@@ -82,24 +90,34 @@ def trace(method: str, max_rounds: int) -> list[Row]:
         **{name: figures.stacked(result, name) for name in ("cost", "cuts")},
     }
     table = pd.DataFrame({name: np.broadcast_to(values, traced.shape).ravel() for name, values in columns.items()})
-    violated = rounds[(traced if published else samples * summed).max(axis=0) > _EPSILON]
-    end = {name: getattr(result, name) for name in ("status", "rounds", "lower_bound", "objective")}
-    end |= {"last_violated": violated.max(), "last_cuts": table["cuts"][table["round"] == rounds[-1]].sum()}
-    return [*table.to_dict("records"), end | {"x": str(np.round(np.asarray(result.x), 3))}]
+    violations = traced if published else samples * summed
+    end = {
+        "status": result.status,
+        "rounds": result.rounds,
+        "lower_bound": result.lower_bound,
+        "objective": result.objective,
+        "last_violated": rounds[violations.max(axis=0) > _EPSILON].max(),
+        "last_cuts": table["cuts"][table["round"] == rounds[-1]].sum(),
+        "x": str(np.round(np.asarray(result.x), 3)),
+    }
+    return [*table.to_dict("records"), end]
 
 
 def _draw(traces: Any, ends: Any, methods: list[str], optimum: float, stem: Path) -> None:
     """The paper's three panels, in its units: the objective is the cost times the number of samples."""
     figure, (consensus, violation, objective) = figures.new_figure(1, 3)
-    samples, colours = traces["samples"].max(), dict(zip(_METHODS, figures.COLOURS, strict=False))
+    samples = traces["samples"].max()
+    colours = dict(zip(_METHODS, figures.COLOURS, strict=False))
     for method in methods:
-        own = traces[traces["method"] == method].pivot_table(index="round", columns="agent", values=_TRACED)
-        style, costs = {"color": colours[method], "linewidth": 0.8}, samples * own["cost"].sum(axis=1)
-        consensus.plot(own["distance_from_mean"].replace(0.0, np.nan), alpha=0.6, **style)
-        violation.plot(own["summed_violation"].max(axis=1).clip(lower=_FLOOR), **style)
+        by_round = traces[traces["method"] == method].pivot_table(index="round", columns="agent", values=_TRACED)
+        costs = samples * by_round["cost"].sum(axis=1)
+        style = {"color": colours[method], "linewidth": 0.8}
+        consensus.plot(by_round["distance_from_mean"].replace(0.0, np.nan), alpha=0.6, **style)
+        violation.plot(by_round["summed_violation"].max(axis=1).clip(lower=_FLOOR), **style)
         objective.plot(costs, color=colours[method], label=_METHODS[method][0])
         if method == "published":
-            largest, label = own["violation"].max(axis=1), "published, at the worst sample alone, as in the paper"
+            largest = by_round["violation"].max(axis=1)
+            label = "published, at the worst sample alone, as in the paper"
             violation.plot(largest.clip(lower=_FLOOR), color="black", linewidth=0.4, label=label)
         if (ends["status"][ends["method"] == method] != "optimal").any():
             objective.plot(costs[-1:], "k>", clip_on=False, label="cut short while still rising to the optimum")

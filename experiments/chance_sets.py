@@ -1,4 +1,8 @@
-"""The feasible sets that Hota et al. compare, for the constraint sample @ x <= 1 in two variables."""
+"""The feasible sets that Hota et al. compare, for the chance constraint P(sample @ x > 1) <= alpha in two variables.
+
+Each set is {x : risk(x) <= 0}, for one form of the constraint, and is traced by bisection along rays from the origin.
+Then cost @ x is minimised over some of the sets, and the decisions are tested on fresh samples.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,14 +24,20 @@ from ..solvers.outcome import Limits
 from . import Request
 from .runs import Row, run_all
 
-ALPHA, RADIUS, UPPER_BOUND = 0.2, 0.01, 1.0
-LIPSCHITZ, DEEPEST = UPPER_BOUND * np.sqrt(2), 1.0
-"""The paper's L_F and t*: over all decisions, the constraint's largest slope in the sample, and its largest slack."""
-_SAMPLES, _FRESH, _COST = 30, 20_000, np.array([-1.0, -1.0])
+ALPHA = 0.2
+RADIUS = 0.01
+UPPER_BOUND = 1.0
+"""On each entry of x."""
+LIPSCHITZ = UPPER_BOUND * np.sqrt(2)
+"""The paper's L_F: the constraint's largest slope in the sample, over all decisions."""
+_LARGEST_SLACK = 1.0
+"""The paper's t*."""
+_SAMPLES, _FRESH_SAMPLES = 30, 20_000
+_COST = np.array([-1.0, -1.0])
 _SUPPORT = Polytope.box(np.zeros(2), np.full(2, 2.0))
 _RADII = np.geomspace(1e-3, 0.1, 7)
 _RUNS, _QUICK_RUNS = 50, 15
-_LOOKS = {
+_STYLES = {
     "scenario with margin": (figures.GREEN, ":", "scenario, with the margin δ₂"),
     "scenario": (figures.GREEN, "-", "scenario: no sample violates"),
     "constant lipschitz": (figures.COLOURS[4], ":", "Lipschitz, with one constant for all x"),
@@ -45,23 +55,26 @@ def draw_samples(random: np.random.Generator, count: int) -> Array:
     return 2 * random.beta([4, 2], [4, 2], (count, 2))
 
 
-def share_of(samples: Array, radius: float, support: Polytope | None = None, alpha: float = ALPHA) -> LocalDro:
+def _local_problem(samples: Array, radius: float, support: Polytope | None = None, alpha: float = ALPHA) -> LocalDro:
     loss = MaxAffine(np.eye(2)[None], np.zeros((1, 2)), np.zeros((1, 2)), -np.ones(1))
     ball = Ball(radius, support=(support or Polytope.space(2),))
-    return LocalDro(DroProblem(loss, Polytope.box(np.zeros(2), np.full(2, UPPER_BOUND)), ball, alpha), samples)
+    decision = Polytope.box(np.zeros(2), np.full(2, UPPER_BOUND))
+    return LocalDro(DroProblem(loss, decision, ball, alpha), samples)
 
 
 def risks(samples: Array, radius: float) -> dict[str, Risk]:
     """Each set holds the x whose risk is at most zero. The margins are those of Proposition V.9."""
-    bounded, shift = share_of(samples, radius, _SUPPORT), radius * LIPSCHITZ
+    shift = radius * LIPSCHITZ
+    bounded = _local_problem(samples, radius, _SUPPORT)
     program = bounded.program(bounded.summary())
 
     def form(name: str, radius: float = radius, margin: float = 0.0, alpha: float = ALPHA) -> Risk:
-        share = share_of(samples, radius, None, alpha)
-        return FORMS[name](share.problem, share.summary(), share.atoms, margin).risk
+        local = _local_problem(samples, radius, None, alpha)
+        return FORMS[name](local.problem, local.summary(), local.atoms, margin).risk
 
     def cvar(x: Array) -> float:
-        return min(program.decision_upper_bound(x, price, 1e-9) for price in np.linspace(0, np.linalg.norm(x), 12))
+        transport_prices = np.linspace(0, np.linalg.norm(x), 12)
+        return min(program.decision_upper_bound(x, price, 1e-9) for price in transport_prices)
 
     empirical = form("lipschitz", radius=0.0)
     return {
@@ -71,7 +84,7 @@ def risks(samples: Array, radius: float) -> dict[str, Risk]:
         "lipschitz": form("lipschitz"),
         "cvar": cvar,
         "exact": form("exact"),
-        "sample with margin": form("sample", alpha=ALPHA - shift / DEEPEST),
+        "sample with margin": form("sample", alpha=ALPHA - shift / _LARGEST_SLACK),
         "sample": form("sample"),
     }
 
@@ -84,16 +97,20 @@ def covered_radius(samples: Array, x: Array) -> float:
 
 
 def extent_along(risk: Risk, ray: Array) -> float:
-    """How far a set reaches from the origin. Each risk changes its sign once along a ray."""
+    """How far a set extends from the origin, by bisection. Each risk changes its sign once along a ray."""
     low, high = 0.0, UPPER_BOUND / ray.max()
     for _ in range(14):
         middle = (low + high) / 2
-        low, high = (middle, high) if risk(middle * ray) <= 0 else (low, middle)
+        if risk(middle * ray) <= 0:
+            low = middle
+        else:
+            high = middle
     return low
 
 
 def reproduce(request: Request) -> None:
-    out, repeats = request.out, request.repeats or (_QUICK_RUNS if request.quick else _RUNS)
+    out = request.out
+    repeats = request.repeats or (_QUICK_RUNS if request.quick else _RUNS)
     angles = np.linspace(0, 90, 46 if request.quick else 181)
     edges = run_all(edge, [{"degrees": float(angle)} for angle in angles], out, "Sets")
     edges.to_csv(out / "sets.csv", index=False)
@@ -111,14 +128,17 @@ def reproduce(request: Request) -> None:
     figures.save(figure, out / "chance-sets")
 
     table = runs.groupby(["form", "radius"])[["cost", "violation", "exceeds_alpha"]].agg(["mean", "sem"])
-    print(f"\n{counted(repeats, 'run')} of {_SAMPLES} samples, each judged on {_FRESH:,} fresh ones, at alpha {ALPHA}")
+    sizes = f"{_SAMPLES} samples, each judged on {_FRESH_SAMPLES:,} fresh ones"
+    print(f"\n{counted(repeats, 'run')} of {sizes}, at alpha {ALPHA}")
     print(table.rename(index="{:.2g}".format, level="radius").to_string(float_format="{:.3f}".format))
 
 
 def edge(degrees: float) -> list[Row]:
-    """Each set's reach in one direction. For the scenario set's last point, also the radii that it withstands."""
-    samples, angle = draw_samples(np.random.default_rng(0), _SAMPLES), np.radians(degrees)
-    ray, sets = np.array([np.cos(angle), np.sin(angle)]), risks(samples, RADIUS)
+    """Each set's extent in one direction. For the scenario set's last point, also the radii that it withstands."""
+    samples = draw_samples(np.random.default_rng(0), _SAMPLES)
+    sets = risks(samples, RADIUS)
+    angle = np.radians(degrees)
+    ray = np.array([np.cos(angle), np.sin(angle)])
     x = ray / (samples @ ray).max()
     largest = RADIUS - sets["constant lipschitz"](x) * ALPHA / LIPSCHITZ
     radii = {"covered_radius": covered_radius(samples, x), "largest_radius": largest}
@@ -126,29 +146,33 @@ def edge(degrees: float) -> list[Row]:
 
 
 def decide(seed: int) -> list[Row]:
-    random, rows = np.random.default_rng(seed), []
-    train, test = draw_samples(random, _SAMPLES), draw_samples(random, _FRESH)
+    """For one draw of the samples, the cost and the out-of-sample violation of each form's decision."""
+    random = np.random.default_rng(seed)
+    train = draw_samples(random, _SAMPLES)
+    test = draw_samples(random, _FRESH_SAMPLES)
+    rows = []
     for form, radii in {"cvar": _RADII, "exact": _RADII, "scenario": [0.0], "sample": [0.0]}.items():
         for radius in radii:
-            share = share_of(train, radius, _SUPPORT if form == "cvar" else None)
-            outcome = Reformulation(share, RiskConstraint(_COST, form), Limits()).run()
-            broken = np.nan if outcome.x is None else float(np.mean(test @ outcome.x > 1))
-            measures = {"cost": outcome.objective, "violation": broken, "exceeds_alpha": float(broken > ALPHA)}
+            local = _local_problem(train, radius, _SUPPORT if form == "cvar" else None)
+            outcome = Reformulation(local, RiskConstraint(_COST, form), Limits()).run()
+            violation = np.nan if outcome.x is None else float(np.mean(test @ outcome.x > 1))
+            measures = {"cost": outcome.objective, "violation": violation, "exceeds_alpha": float(violation > ALPHA)}
             rows.append({"form": form, "radius": radius, "status": str(outcome.status), **measures})
     return rows
 
 
-def _look(name: str) -> dict[str, Any]:
-    return dict(zip(("color", "linestyle", "label"), _LOOKS[name], strict=True))
+def _style(name: str) -> dict[str, Any]:
+    return dict(zip(("color", "linestyle", "label"), _STYLES[name], strict=True))
 
 
 def _draw_sets(panel: Axes, edges: pd.DataFrame, names: list[str]) -> None:
     """Each set lies between its curve and the origin."""
-    angles, far = np.radians(edges["degrees"]), 1.05 * edges["sample"].max()
+    angles = np.radians(edges["degrees"])
     for name in names:
-        panel.plot(edges[name] * np.cos(angles), edges[name] * np.sin(angles), **_look(name))
+        panel.plot(edges[name] * np.cos(angles), edges[name] * np.sin(angles), **_style(name))
     panel.text(0.05, 0.05, "feasible", color=figures.GREY)
-    panel.set(xlabel="x₁", ylabel="x₂", xlim=(0, far), ylim=(0, far))
+    limits = (0, 1.05 * edges["sample"].max())
+    panel.set(xlabel="x₁", ylabel="x₂", xlim=limits, ylim=limits)
 
 
 def _draw_ex_post(panel: Axes, edges: pd.DataFrame) -> None:
@@ -160,11 +184,11 @@ def _draw_ex_post(panel: Axes, edges: pd.DataFrame) -> None:
 
 def _draw_runs(violation: Axes, trade: Axes, excess: Axes, runs: Any) -> None:
     for form, rows in runs.groupby("form"):
-        figures.draw_means(trade, rows, "violation", "cost", by="radius", **_look(form))
+        figures.draw_means(trade, rows, "violation", "cost", by="radius", **_style(form))
         # A form that takes no radius is drawn level.
         spread = rows if rows["radius"].any() else pd.concat([rows.assign(radius=end) for end in _RADII[[0, -1]]])
-        figures.draw_means(violation, spread, "radius", "violation", **_look(form))
-        figures.draw_means(excess, spread, "radius", "exceeds_alpha", **_look(form))
+        figures.draw_means(violation, spread, "radius", "violation", **_style(form))
+        figures.draw_means(excess, spread, "radius", "exceeds_alpha", **_style(form))
     alpha = {"color": figures.GREY, "linestyle": "-.", "linewidth": 1, "label": f"alpha = {ALPHA}"}
     violation.axhline(ALPHA, **alpha)
     trade.axvline(ALPHA, **alpha)

@@ -28,23 +28,25 @@ class Case:
     radii: tuple[float, ...]
     clusters: tuple[int, ...]
     """The number of samples is always tried too."""
-    chosen: int
+    elbow: int
     """The number of clusters at the paper's elbow."""
     figures: tuple[int, int, int]
     """The numbers of the paper's figures: of the elbow, of the values, and of the effect of clustering."""
-    aim: RiskConstraint | None = None
+    risk_constraint: RiskConstraint | None = None
     domain: Polytope | None = None
     """Where the loss is defined, if the paper also solves with that in place of the support."""
     seconds: float = 120
+    """The time limit of one solve."""
 
     def at(self, radius: float, supported: bool = True) -> DroProblem:
+        """The problem at this radius, with its support or with only the loss's domain."""
         ball = self.problem.ball if supported else replace(self.problem.ball, support=(self.domain,))
         return replace(self.problem, ball=replace(ball, radius=radius))
 
     @property
     def concave(self) -> bool:
         """Then clustering can only raise the worst case. The others are convex in the sample, and it lowers theirs."""
-        return isinstance(self.problem.loss, CustomLoss)
+        return self.problem.loss.function is not None
 
 
 def _box(size: int, lower: float, upper: float) -> Polytope:
@@ -52,8 +54,12 @@ def _box(size: int, lower: float, upper: float) -> Polytope:
 
 
 def capital_budgeting() -> Case:
-    random, projects, years = np.random.default_rng(0), np.arange(1, 21), np.arange(6)
-    flows, weights = random.uniform(0.1, 0.5 + 0.004 * years, (20, 6)), random.uniform(1, 3 - 0.05 * projects)
+    """Choose projects within a budget. The loss is -sum_j x_j sum_t flows[j, t] / (1 + rates_j)^t."""
+    random = np.random.default_rng(0)
+    projects = np.arange(1, 21)
+    years = np.arange(6)
+    flows = random.uniform(0.1, 0.5 + 0.004 * years, (20, 6))
+    weights = random.uniform(1, 3 - 0.05 * projects)
 
     def loss(x: Any, rates: Any) -> Any:
         return -flows[:, 0] @ x - sum(
@@ -71,8 +77,9 @@ def capital_budgeting() -> Case:
 
 
 def quadratic_concave() -> Case:
-    matrices, index = np.array([make_spd_matrix(10, random_state=i) for i in range(10)]), np.arange(1, 11)
-
+    """The loss is -sum_i x_i u @ A_i @ u / 2, for x on the simplex and positive definite A_i."""
+    index = np.arange(1, 11)
+    matrices = np.array([make_spd_matrix(10, random_state=i) for i in range(10)])
     roots = np.hstack(list(np.linalg.cholesky(matrices)))
 
     def loss(x: Any, points: Any) -> Any:
@@ -90,6 +97,8 @@ def quadratic_concave() -> Case:
 
 
 def log_sum_exp() -> Case:
+    """The loss is log(u @ exp(x))."""
+
     def loss(x: Any, points: Any) -> Any:
         # CVXPY sees the first form as concave in the points, and the second as convex in x.
         if x.is_constant():
@@ -99,7 +108,8 @@ def log_sum_exp() -> Case:
     def draw(random: Generator) -> Array:
         return 0.01 * np.repeat([1, 3, 7], 30)[:, None] * (np.arange(1, 31) + random.random((90, 30)))
 
-    decision, least = _box(30, 0, 10).with_rows(np.ones((1, 30)), 10.0, np.inf), 0.01 * np.arange(1, 31)
+    decision = _box(30, 0, 10).with_rows(np.ones((1, 30)), 10.0, np.inf)
+    least = 0.01 * np.arange(1, 31)
     # The worst case only raises the samples, so the curvature is needed only above their least values.
     function = CustomLoss(loss, decision, 30, smoothness=lambda x: np.exp(2 * x).sum() / (least @ np.exp(x)) ** 2)
     problem = DroProblem(function, decision, Ball(1, 2, support=(_box(30, 0.01, np.inf),)))
@@ -107,7 +117,7 @@ def log_sum_exp() -> Case:
 
 
 def sparse_portfolio(returns: Array | None = None) -> Case:
-    """The decision is the weights, then whether each asset is held."""
+    """The least CVaR, with five assets at most. The decision is the weights, then whether each asset is held."""
     count = 50 if returns is None else returns.shape[1]
     betas, noise, drift = np.random.default_rng(0).uniform([0.5, 0.008, 0], [1.5, 0.02, 1e-3], (count, 3)).T
 
@@ -116,9 +126,10 @@ def sparse_portfolio(returns: Array | None = None) -> Case:
             return random.choice(returns, 1000)
         return drift + 0.007 * random.standard_t(4, (1000, 1)) * betas + noise * random.standard_t(4, (1000, count))
 
-    identity, (weights, held) = np.eye(count), np.kron(np.eye(2), np.ones(count))
+    identity = np.eye(count)
+    sum_of_weights, number_held = np.kron(np.eye(2), np.ones(count))
     decision = _box(2 * count, 0, 1).with_rows(np.hstack([identity, -identity]), -np.inf, 0.0)
-    decision = decision.with_rows(weights[None], 1.0, 1.0).with_rows(held[None], -np.inf, 5.0)
+    decision = decision.with_rows(sum_of_weights[None], 1.0, 1.0).with_rows(number_held[None], -np.inf, 5.0)
     loss = MaxAffine(-np.eye(2 * count, count)[None], np.zeros((1, count)), np.zeros((1, 2 * count)), np.zeros(1))
     ball = Ball(1, np.inf, support=(Polytope.space(count),), split=True)
     problem = DroProblem(loss, decision, ball, 0.2, tuple(range(count, 2 * count)))
@@ -128,7 +139,8 @@ def sparse_portfolio(returns: Array | None = None) -> Case:
 
 def facility_location() -> Case:
     """The decision is whether each of five sites opens, then each site's share of each customer's demand."""
-    customers, capacities = 25, np.array([33, 26, 41, 26, 22])
+    customers = 25
+    capacities = np.array([33, 26, 41, 26, 22])
     sites, homes = np.split(np.random.default_rng(0).uniform(0, 15, (5 + customers, 2)), [5])
     cost = np.append([46.68, 58.81, 30, 42.09, 35.87], np.linalg.norm(sites[:, None] - homes, axis=2))
 
@@ -141,9 +153,8 @@ def facility_location() -> Case:
         shares.transpose(0, 2, 1), np.zeros((5, customers)), -capacities[:, None] * np.eye(5, len(cost)), np.zeros(5)
     )
     decision = _box(len(cost), 0, 1).with_rows(shares.sum(axis=0), 1.0, 1.0)
-    problem = DroProblem(
-        loss, decision, Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True), 0.2, tuple(range(5))
-    )
+    ball = Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True)
+    problem = DroProblem(loss, decision, ball, 0.2, tuple(range(5)))
     radii = 0.01, 0.05, 0.15, 0.25, 0.4, 0.55, 1.0
     return Case(problem, draw, Reformulation, radii, (1, 2, 5, 10), 2, (16, 17, 18), RiskConstraint(cost))
 

@@ -1,8 +1,10 @@
-"""One run of Luo and Mehrotra's experiment: draw the training rows, choose the radius, fit, and test.
+"""Table 2 of Luo and Mehrotra: robust against plain logistic regression.
 
-Table 2 of Luo and Mehrotra: robust against plain logistic regression.
+One run draws the training rows, chooses the radius by cross-validation, fits, and measures the AUC on the other rows.
+These fits use Newton's method. A few are repeated with the paper's own, to count its iterations and cuts.
 """
 
+import math
 import time
 import warnings
 from pathlib import Path
@@ -35,95 +37,22 @@ from ..solvers.outcome import Limits, Outcome, Status
 from . import Request
 from .runs import Row, run_all
 
-RADII, FOLDS = (0.0, 0.01, 0.05, 0.1, 0.5, 1.0), 4
+_SIZES = (50, 75, 100, 150)
+_RADII = (0.0, 0.01, 0.05, 0.1, 0.5, 1.0)
+_FOLDS = 4
 _LARGEST_WEIGHT = 100.0
-_FULL, _ROUGH = Limits(1e-4), Limits(1e-2, 600)
-"""Cross-validation only ranks the radii. Where the labels' boxes can be told apart, the loss falls for ever."""
+_RUNS, _EFFORT_RUNS, _QUICK_RUNS = 30, 5, 10
+_SIGNIFICANCE = 0.05
+_FINAL_LIMITS = Limits(1e-4)
+_FOLD_LIMITS = Limits(1e-2, 600)
+"""Cross-validation only ranks the radii. Where the labels' boxes can be separated, the loss has no minimum."""
 
-
-def share_of(train: Array, radius: float) -> LocalDro:
-    """The paper's model: norm 1, and for each label the box of its mean plus or minus one deviation, here widened."""
-    labels = [Moments.of(train[train[:, -1] == label]) for label in Logistic.labels]
-    boxes = tuple(
-        Polytope.box(np.minimum(own.mean - own.deviation, own.lower), np.maximum(own.mean + own.deviation, own.upper))
-        for own in labels
-    )
-    limit = np.full(train.shape[1], _LARGEST_WEIGHT)
-    return LocalDro(DroProblem(Logistic(), Polytope.box(-limit, limit), Ball(radius, norm=1, support=boxes)), train)
-
-
-def by_newton(train: Array, radius: float, limits: Limits = _FULL) -> Outcome:
-    agent = NewtonAgent(SINGLE_AGENT, share_of(train, radius), limits)
-    while not agent.done:
-        agent.step({})
-    return agent.outcome()
-
-
-def by_cutting_surfaces(train: Array, radius: float) -> tuple[Outcome, float]:
-    """The paper's Algorithm 2, and the share of its time that went on master problems."""
-    share = share_of(train, radius)
-    method = CentralCuttingSurface(share.program(share.summary()), _FULL)
-    return method.run(), method.master_seconds / (method.master_seconds + method.oracle_seconds)
-
-
-def prediction(data: str, table: Array, samples: int, seed: int) -> list[Row]:
-    train, test = _split(table, samples, seed)
-    radius, row = best_radius(train), dict[str, float]()
-    for name, own in (("plain", 0.0), ("robust", radius)):
-        started, outcome = time.process_time(), by_newton(train, own)
-        row[f"{name}_newton_seconds"] = time.process_time() - started
-        row[f"{name}_auc"], row[f"{name}_objective"] = _auc(outcome, test), outcome.objective
-        row["unsolved"] = max(row.get("unsolved", 0), int(outcome.status is not Status.OPTIMAL))
-    return [{"radius": radius, **row, "lbfgs_auc": _by_lbfgs(train, test)}]
-
-
-def _by_lbfgs(train: Array, test: Array) -> float:
-    """A second plain fit. Where the training rows can be separated, its AUC depends on where the solver stops."""
-    with warnings.catch_warnings(action="ignore"):
-        model = LogisticRegression(C=np.inf, max_iter=10_000).fit(train[:, :-1], train[:, -1])
-    return float(roc_auc_score(test[:, -1], model.decision_function(test[:, :-1])))
-
-
-def effort(data: str, table: Array, samples: int, seed: int, radius: float) -> list[Row]:
-    train, started = _split(table, samples, seed)[0], time.process_time()
-    outcome, master = by_cutting_surfaces(train, radius)
-    counts = {"iterations": len(outcome.trace), "cuts": outcome.cuts, "seconds": time.process_time() - started}
-    bounds = {"status": str(outcome.status), "lower_bound": outcome.lower_bound, "objective": outcome.objective}
-    return [{**counts, "master_percent": 100 * master, "search_percent": 100 * (1 - master), **bounds}]
-
-
-def best_radius(train: Array) -> float:
-    """The least radius with the best mean AUC. One is dropped as soon as its folds so far have lost too much."""
-    folds, chosen, least = list(StratifiedKFold(FOLDS).split(train, train[:, -1])), 0.0, np.inf
-    for radius in RADII:
-        lost = 1e-12  # So that rounding breaks no tie.
-        for kept, held in folds:
-            if lost < least:
-                lost += 1 - _auc(by_newton(train[kept], radius, _ROUGH), train[held])
-        if lost < least:
-            chosen, least = radius, lost - 1e-12
-    return chosen
-
-
-def _split(table: Array, size: int, seed: int) -> list[Array]:
-    random = np.random.default_rng([seed, size])
-    while True:  # Every fold needs both labels, and so does the test set.
-        parts = np.split(random.permutation(table), [size])
-        if all((part[:, -1] == label).sum() >= FOLDS for part in parts for label in Logistic.labels):
-            return parts
-
-
-def _auc(outcome: Outcome, test: Array) -> float:
-    """With no model, it is that of guessing."""
-    return 0.5 if outcome.x is None else float(roc_auc_score(test[:, -1], test[:, :-1] @ outcome.x[:-1]))
-
-
-_SIZES, _RUNS, _EFFORT_RUNS, _QUICK_RUNS = (50, 75, 100, 150), 30, 5, 10
-_CELL, _LEVEL = ["data", "samples"], 0.05
+_CELL = ["data", "samples"]
+"""What a row of the table is for."""
 _EFFORT = ["iterations", "cuts", "seconds", "master_percent", "search_percent"]
 _PREDICTION = ["plain_auc", "plain_se", "robust_auc", "robust_se", "difference", "relative_difference", "p_value"]
 _MODELS = {"plain": "plain", "robust": "robust", "lbfgs": "plain, by scikit-learn's L-BFGS"}
-_WHERE = """Using scikit-learn's diagnostic breast cancer data, which is not one of the paper's sets.
+_WHERE_TO_FIND_DATA = """Using scikit-learn's diagnostic breast cancer data, which is not one of the paper's sets.
 Ten of those are in the UCI Machine Learning Repository, with ids 267, 212, 15, 145, 264, 95, 52, 96, 94 and 151.
 UCI no longer distributes the eleventh, Pima. Save them in a folder as CSV files with the label last,
 and pass --data DIR. To see the paper's figures beside yours, name the files:"""
@@ -131,11 +60,13 @@ and pass --data DIR. To see the paper's figures beside yours, name the files:"""
 
 def reproduce(request: Request) -> None:
     published = pd.read_csv(Path(__file__).with_name("robust_logistic_published.csv"), comment="#")
-    tables, out = data_sets(request.data), request.out
+    tables = data_sets(request.data)
+    out = request.out
     if not request.data:
-        print(_WHERE, ", ".join(published["data"].unique()))
+        print(_WHERE_TO_FIND_DATA, ", ".join(published["data"].unique()))
     repeats = request.repeats or (max(_QUICK_RUNS // len(tables), 2) if request.quick else _RUNS)
-    sizes, timed = (_SIZES[:1], 1) if request.quick else (_SIZES, min(repeats, _EFFORT_RUNS))
+    sizes = _SIZES[:1] if request.quick else _SIZES
+    timed = 1 if request.quick else min(repeats, _EFFORT_RUNS)
     cases = [
         {"data": name, "table": table, "samples": size, "seed": seed}
         for seed in range(repeats)
@@ -144,47 +75,157 @@ def reproduce(request: Request) -> None:
     ]
     runs = run_all(prediction, cases, out, "Prediction")
     runs.to_csv(out / "runs.csv", index=False)
-    again = [case | {"radius": radius} for case, radius in zip(cases, runs["radius"], strict=True)]
-    efforts = run_all(effort, [case for case in again if case["seed"] < timed], out, "The paper's method")
+    with_radii = [case | {"radius": radius} for case, radius in zip(cases, runs["radius"], strict=True)]
+    efforts = run_all(effort, [case for case in with_radii if case["seed"] < timed], out, "The paper's method")
     efforts.to_csv(out / "efforts.csv", index=False)
 
-    table = summarise(runs, efforts).merge(published, "left", _CELL, suffixes=("", "_paper")).dropna(axis=1, how="all")
+    table = _summarise(runs, efforts).merge(published, "left", _CELL, suffixes=("", "_paper")).dropna(axis=1, how="all")
     table.to_csv(out / "table-2.csv", index=False)
     _show(table, f"Effort of the paper's method, means of {counted(timed, 'run')}", _EFFORT)
     _show(table, f"Prediction, means of {counted(repeats, 'run')}", _PREDICTION)
-    wins, losses = (table["p_value"] < _LEVEL).sum(), (table["p_value"] > 1 - _LEVEL).sum()
+    wins = (table["p_value"] < _SIGNIFICANCE).sum()
+    losses = (table["p_value"] > 1 - _SIGNIFICANCE).sum()
     print(f"\nAt the 5% level, robustness wins {wins} of {len(table)} cases and loses {losses}.")
     print("Each label's box is widened to hold its samples, unlike the paper's, so the AUCs differ.")
-    unsolved = runs["unsolved"].sum(), (efforts["status"] != "optimal").sum()
-    print(f"The bounds did not meet in {unsolved[0]} of newton's runs, and {unsolved[1]} of the paper's method's.")
+    unsolved_runs = runs["unsolved"].sum()
+    unsolved_efforts = (efforts["status"] != "optimal").sum()
+    print(
+        f"The bounds did not meet in {unsolved_runs} of newton's runs, and {unsolved_efforts} of the paper's method's."
+    )
     _draw(table, out)
 
 
 def data_sets(folder: Path | None) -> dict[str, Array]:
+    """Each table by name, with the label last, as -1 or 1."""
     if folder is None:
         features, labels = load_breast_cancer(return_X_y=True)
         return {"wdbc": np.column_stack([features, 2 * np.asarray(labels) - 1])}
     tables = {}
     for path in sorted(folder.glob("*.csv")):
         section = DataSection.model_validate({"file": path, "target": -1, "missing": "drop"})
-        tables[path.stem] = table = samples.load(section, "label", LocalWorld(), 1, 0).blocks[0].values
-        if len(table) < _SIZES[-1] + 20 or min((table[:, -1] > 0).mean(), (table[:, -1] < 0).mean()) < 0.05:
+        table = samples.load(section, "label", LocalWorld(), 1, 0).blocks[0].values
+        rarer_label = min((table[:, -1] > 0).mean(), (table[:, -1] < 0).mean())
+        if len(table) < _SIZES[-1] + 20 or rarer_label < 0.05:
             raise InputError(f"{path}: the experiment needs {_SIZES[-1] + 20} rows, and 5% of them with each label.")
+        tables[path.stem] = table
     if not tables:
         raise InputError(f"--data {folder}: there are no .csv files there.")
     return tables
 
 
-def summarise(runs: Any, efforts: Any) -> pd.DataFrame:
+# One run
+
+
+def prediction(data: str, table: Array, samples: int, seed: int) -> list[Row]:
+    """The test AUC of the plain fits and of the robust one."""
+    train, test = _split(table, samples, seed)
+    chosen = _best_radius(train)
+    row: Row = {"radius": chosen}
+    for name, radius in (("plain", 0.0), ("robust", chosen)):
+        started = time.process_time()
+        outcome = _by_newton(train, radius)
+        row[f"{name}_newton_seconds"] = time.process_time() - started
+        row[f"{name}_auc"] = _auc(outcome, test)
+        row[f"{name}_objective"] = outcome.objective
+        row["unsolved"] = max(row.get("unsolved", 0), int(outcome.status is not Status.OPTIMAL))
+    return [row | {"lbfgs_auc": _lbfgs_auc(train, test)}]
+
+
+def effort(data: str, table: Array, samples: int, seed: int, radius: float) -> list[Row]:
+    """What the robust fit costs by the paper's method."""
+    train, _ = _split(table, samples, seed)
+    started = time.process_time()
+    outcome, master_fraction = by_cutting_surfaces(train, radius)
+    row = {
+        "iterations": len(outcome.trace),
+        "cuts": outcome.cuts,
+        "seconds": time.process_time() - started,
+        "master_percent": 100 * master_fraction,
+        "search_percent": 100 * (1 - master_fraction),
+        "status": str(outcome.status),
+        "lower_bound": outcome.lower_bound,
+        "objective": outcome.objective,
+    }
+    return [row]
+
+
+def _split(table: Array, size: int, seed: int) -> list[Array]:
+    random = np.random.default_rng([seed, size])
+    while True:  # Every fold needs both labels, and so does the test set.
+        parts = np.split(random.permutation(table), [size])
+        if all((part[:, -1] == label).sum() >= _FOLDS for part in parts for label in Logistic.labels):
+            return parts
+
+
+def _best_radius(train: Array) -> float:
+    """The least radius with the least sum of 1 - AUC over the folds. One is dropped as soon as its sum is too large."""
+    folds = list(StratifiedKFold(_FOLDS).split(train, train[:, -1]))
+    margin = 1e-12  # So that rounding breaks no tie.
+    best_radius = 0.0
+    best_error = np.inf
+    for radius in _RADII:
+        error = margin
+        for kept, held_out in folds:
+            if error < best_error:
+                error += 1 - _auc(_by_newton(train[kept], radius, _FOLD_LIMITS), train[held_out])
+        if error < best_error:
+            best_radius = radius
+            best_error = error - margin
+    return best_radius
+
+
+def _local_problem(train: Array, radius: float) -> LocalDro:
+    """The paper's model: norm 1, and for each label the box of its mean plus or minus one deviation, here widened."""
+    boxes = []
+    for label in Logistic.labels:
+        moments = Moments.of(train[train[:, -1] == label])
+        lower = np.minimum(moments.mean - moments.deviation, moments.lower)
+        upper = np.maximum(moments.mean + moments.deviation, moments.upper)
+        boxes.append(Polytope.box(lower, upper))
+    limit = np.full(train.shape[1], _LARGEST_WEIGHT)
+    ball = Ball(radius, norm=1, support=tuple(boxes))
+    return LocalDro(DroProblem(Logistic(), Polytope.box(-limit, limit), ball), train)
+
+
+def _by_newton(train: Array, radius: float, limits: Limits = _FINAL_LIMITS) -> Outcome:
+    agent = NewtonAgent(SINGLE_AGENT, _local_problem(train, radius), limits)
+    while not agent.done:
+        agent.step({})
+    return agent.outcome()
+
+
+def by_cutting_surfaces(train: Array, radius: float) -> tuple[Outcome, float]:
+    """The paper's Algorithm 2, and the fraction of its time that went on master problems."""
+    local = _local_problem(train, radius)
+    method = CentralCuttingSurface(local.program(local.summary()), _FINAL_LIMITS)
+    return method.run(), method.master_seconds / (method.master_seconds + method.oracle_seconds)
+
+
+def _lbfgs_auc(train: Array, test: Array) -> float:
+    """A second plain fit. Where the training rows can be separated, its AUC depends on where the solver stops."""
+    with warnings.catch_warnings(action="ignore"):
+        model = LogisticRegression(C=np.inf, max_iter=10_000).fit(train[:, :-1], train[:, -1])
+    return float(roc_auc_score(test[:, -1], model.decision_function(test[:, :-1])))
+
+
+def _auc(outcome: Outcome, test: Array) -> float:
+    """With no model, it is that of guessing."""
+    return 0.5 if outcome.x is None else float(roc_auc_score(test[:, -1], test[:, :-1] @ outcome.x[:-1]))
+
+
+# The table and its figure
+
+
+def _summarise(runs: Any, efforts: Any) -> pd.DataFrame:
     """The paper's columns, for each set and size."""
-    predictions = pd.DataFrame([_row(group) for _, group in runs.groupby(_CELL)])
+    predictions = pd.DataFrame([_table_row(group) for _, group in runs.groupby(_CELL)])
     return predictions.merge(efforts.groupby(_CELL, as_index=False)[_EFFORT].mean(), on=_CELL)
 
 
-def _row(runs: Any) -> Row:
+def _table_row(runs: Any) -> Row:
     """The p-values are against the hypothesis that robustness is no better. The paper's test is the unpaired one."""
     plain, robust, lbfgs = runs["plain_auc"], runs["robust_auc"], runs["lbfgs_auc"]
-    difference, errors = robust.mean() - plain.mean(), (plain.sem(), robust.sem())
+    difference = robust.mean() - plain.mean()
 
     def p_value(rival: Any, error: float) -> float:
         return float(stats.t.sf((robust - rival).mean() / error, len(runs) - 1)) if error > 0 else np.nan
@@ -193,11 +234,11 @@ def _row(runs: Any) -> Row:
         **runs[_CELL].iloc[0],
         "runs": len(runs),
         **runs[["radius", "unsolved", "plain_auc", "robust_auc"]].mean(),
-        "plain_se": errors[0],
-        "robust_se": errors[1],
+        "plain_se": plain.sem(),
+        "robust_se": robust.sem(),
         "difference": difference,
         "relative_difference": difference / ((1 - plain.mean()) or np.nan),
-        "p_value": p_value(plain, np.hypot(*errors)),
+        "p_value": p_value(plain, np.hypot(plain.sem(), robust.sem())),
         "p_paired": p_value(plain, (robust - plain).sem()),
         "lbfgs_auc": lbfgs.mean(),
         "lbfgs_se": lbfgs.sem(),
@@ -210,22 +251,28 @@ def _row(runs: Any) -> Row:
 def _show(table: Any, title: str, columns: list[str]) -> None:
     """With the paper's value in brackets."""
     shown: Any = table[_CELL].copy()
-    for column in (column for column in columns if column in table):
-        form = "{:.4f}" if column in _PREDICTION else "{:.2f}" if column == "seconds" else "{:.1f}"
-        ours, theirs = table[column], table.get(f"{column}_paper", pd.Series(np.nan, table.index))
-        shown[column] = ours.map(form.format) + theirs.map(f" ({form})".format, "ignore").fillna("").astype(str)
+    for column in columns:
+        if column not in table:
+            continue
+        form = "{:.2f}" if column == "seconds" else "{:.1f}"
+        if column in _PREDICTION:
+            form = "{:.4f}"
+        published = table.get(f"{column}_paper", pd.Series(np.nan, table.index))
+        in_brackets = published.map(f" ({form})".format, "ignore").fillna("").astype(str)
+        shown[column] = table[column].map(form.format) + in_brackets
     print(f"\n{title}\n{shown.to_string(index=False)}")
 
 
 def _draw(table: pd.DataFrame, out: Path) -> None:
     groups = list(table.groupby("data"))
     columns = min(len(groups), 4)
-    figure, panels = figures.new_figure(-(-len(groups) // columns), columns)
+    figure, panels = figures.new_figure(math.ceil(len(groups) / columns), columns)
     for (name, rows), panel in zip(groups, panels, strict=False):
         for (model, title), colour in zip(_MODELS.items(), figures.COLOURS, strict=False):
-            for source, style in (("", "o-"), ("_paper", "x:")):
-                if (column := f"{model}_auc{source}") in rows:
-                    errors, label = rows.get(f"{model}_se{source}"), title + ", in the paper" * bool(source)
+            for suffix, style, label in (("", "o-", title), ("_paper", "x:", f"{title}, in the paper")):
+                column = f"{model}_auc{suffix}"
+                if column in rows:
+                    errors = rows.get(f"{model}_se{suffix}")
                     panel.errorbar(rows["samples"], rows[column], errors, fmt=style, color=colour, label=label)
         panel.set_title(str(name), parse_math=False)
         panel.set(xlabel="training rows", ylabel="test AUC", xticks=rows["samples"])

@@ -15,33 +15,41 @@ from ..launch.store.fingerprint import digest
 
 Row = dict[str, Any]
 JOURNAL = "journal.jsonl"
-_PAUSE = 10.0
+_PROGRESS_SECONDS = 10.0
 """The least time between two lines of progress."""
 
 
 def run_all(task: Callable[..., list[Row]], cases: Sequence[Mapping[str, Any]], out: Path, title: str) -> pd.DataFrame:
-    """The rows of task(**case) for every case, each beside its case. A case must hold all that its rows depend on."""
-    journal, keys = out / JOURNAL, [_key(task, case) for case in cases]
+    """The rows of task(**case) for every case, each beside its case. A case must hold all that its rows depend on.
+
+    The journal files the rows under the task's name and the case, so renaming either makes old journals useless.
+    """
+    journal = out / JOURNAL
+    keys = [_key(task, case) for case in cases]
     done = _read(journal)
-    left = {key: case for key, case in zip(keys, cases, strict=True) if key not in done}
-    if saved := len(cases) - len(left):
+    pending = {key: case for key, case in zip(keys, cases, strict=True) if key not in done}
+    saved = len(cases) - len(pending)
+    if saved:
         print(f"{title}: {saved:,} of {counted(len(cases), 'run')} found in {journal}. Delete it to start afresh.")
-    ends: Any = Parallel(-1, return_as="generator_unordered", batch_size=1)(  # pyright: ignore[reportArgumentType]
-        delayed(_keyed)(key, task, case) for key, case in left.items()
+    finished: Any = Parallel(-1, return_as="generator_unordered", batch_size=1)(  # pyright: ignore[reportArgumentType]
+        delayed(_run_with_key)(key, task, case) for key, case in pending.items()
     )
-    started = shown = time.monotonic()
+    started = last_shown = time.monotonic()
     with journal.open("a", encoding="utf-8") as file:
-        for count, (key, rows) in enumerate(ends, start=1):
-            # Each line starts by ending the last, which a kill may have torn.
-            print("\n", line := json.dumps([key, rows], default=np.generic.item), sep="", end="", file=file, flush=True)
-            done[key] = json.loads(line)[1]
-            if (now := time.monotonic()) >= shown + _PAUSE and count < len(left):
-                shown, rest = now, _in_words((now - started) * (len(left) / count - 1))
-                print(f"{title}: {saved + count:,} of {len(cases):,} runs, about {rest} left", flush=True)
-    return pd.DataFrame([_plain(case) | row for key, case in zip(keys, cases, strict=True) for row in done[key]])
+        for count, (key, rows) in enumerate(finished, start=1):
+            line = json.dumps([key, rows], default=np.generic.item)
+            file.write(f"\n{line}")  # It starts by ending the last line, which a kill may have cut short.
+            file.flush()
+            done[key] = json.loads(line)[1]  # As a later reading of the journal would give them.
+            now = time.monotonic()
+            if now >= last_shown + _PROGRESS_SECONDS and count < len(pending):
+                last_shown = now
+                remaining = _in_words((now - started) * (len(pending) / count - 1))
+                print(f"{title}: {saved + count:,} of {len(cases):,} runs, about {remaining} left", flush=True)
+    return pd.DataFrame([_scalars(case) | row for key, case in zip(keys, cases, strict=True) for row in done[key]])
 
 
-def _keyed(key: str, task: Callable[..., list[Row]], case: Mapping[str, Any]) -> tuple[str, list[Row]]:
+def _run_with_key(key: str, task: Callable[..., list[Row]], case: Mapping[str, Any]) -> tuple[str, list[Row]]:
     return key, task(**case)
 
 
@@ -50,7 +58,7 @@ def _key(task: Callable[..., list[Row]], case: Mapping[str, Any]) -> str:
     return " ".join([task.__name__, *(f"{name}={value}" for name, value in named.items())])
 
 
-def _plain(case: Mapping[str, Any]) -> Row:
+def _scalars(case: Mapping[str, Any]) -> Row:
     return {name: value for name, value in case.items() if not (value is None or isinstance(value, np.ndarray))}
 
 

@@ -271,7 +271,7 @@ def _risk_scores(model: FittedModel, samples: Array, masses: Array) -> dict[str,
     section = model.section
     decision = section.decision.build(section.function.decision_names(model.columns), "problem.decision")
     losses = sample_losses(section.function.build(model.columns, decision), model.x, samples)
-    scores = {f"mean {section.function_key}": masses @ losses}
+    scores: dict[str, Any] = {f"mean {section.function_key}": masses @ losses}
     if section.tail:
         (tail_masses,) = upper_tail_weights([losses], [masses], section.tail, lambda parts: parts[0])
         scores[f"CVaR at {section.tail:g}"] = tail_masses @ losses / tail_masses.sum()
@@ -284,7 +284,10 @@ def _regression_scores(model: FittedModel, samples: Array, masses: Array) -> dic
     truth = samples[:, -1]
     test_mean = masses @ truth
     errors = truth - predictions(model.x, samples)
-    scores = {"root mean squared error": np.sqrt(masses @ errors**2), "mean absolute error": masses @ np.abs(errors)}
+    scores: dict[str, Any] = {
+        "root mean squared error": np.sqrt(masses @ errors**2),
+        "mean absolute error": masses @ np.abs(errors),
+    }
     if np.ptp(truth[masses > 0]):
         scores["R^2"] = 1 - masses @ errors**2 / (masses @ (truth - test_mean) ** 2)
     baseline = model.training["mean"][-1] if "mean" in model.training else test_mean

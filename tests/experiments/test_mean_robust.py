@@ -9,8 +9,8 @@ import pytest
 from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, solve_case
 
 from netdro import InputError, solve
+from netdro.experiments.mean_robust import cluster, measure
 from netdro.experiments.mean_robust_problems import case_named
-from netdro.experiments.mean_robust_solves import cluster, measure
 from netdro.launch import commands
 from netdro.oracles.wasserstein import LocalDro
 from netdro.problems import clusters
@@ -30,7 +30,7 @@ def bowl(x, u):
     return cp.sum_squares(x) / 2 - cp.square(u) @ x
 
 
-def own(samples, function, method, decision=None, risk=None, smoothness=None, **ambiguity):
+def custom_config(samples, function, method, decision=None, risk=None, smoothness=None, **ambiguity):
     config = config_for(samples, "max_affine", 3, method, decision or {"lower": 0, "upper": 4}, risk, **ambiguity)
     config["problem"]["loss"] = {"python": function, "smoothness": smoothness}
     return config
@@ -92,7 +92,8 @@ FUNCTIONS = {
 def test_reformulation_and_cutting_planes_agree(name, order):
     samples, ball = np.random.default_rng(0).uniform(0.5, 1.5, (12, 2)), {"support": {"lower": 0.1, "upper": 2}}
     first, second = (
-        solve(own(samples, FUNCTIONS[name], method, radius=0.2, order=order, clusters=3, **ball)) for method in DIRECT
+        solve(custom_config(samples, FUNCTIONS[name], method, radius=0.2, order=order, clusters=3, **ball))
+        for method in DIRECT
     )
     assert first.status == "optimal"
     assert_solved(second, first.objective, known_to=1e-5)
@@ -134,7 +135,9 @@ def test_the_bounds_of_theorems_4_1_and_4_2(kind, count, method):
     def solved(method, decision=None, **ambiguity):
         if kind == "concave":
             return solve(
-                own(samples, bowl, method, decision, None, lambda x: 2 * x.max(), radius=0.1, order=2, **ambiguity)
+                custom_config(
+                    samples, bowl, method, decision, None, lambda x: 2 * x.max(), radius=0.1, order=2, **ambiguity
+                )
             )
         risk = {"cvar": 0.4} if kind == "tail" else None
         return solve(config_for(samples, NEWSVENDOR, 3, method, decision or BOX, risk, radius=0.5, **ambiguity))
@@ -191,13 +194,13 @@ def test_integer_decisions_against_enumeration(norm, method):
 
 @pytest.mark.slow
 def test_an_integer_bound_closes_where_a_variable_costs_nothing():
-    """Some samples lie on the support's walls, whose prices are then free. Every site has to open."""
+    """Some samples lie on the support's bounds, whose multipliers are then free. Every site has to open."""
     case = case_named("facility-location")
     problem, samples = case.at(1.0), case.draw(np.random.default_rng(0))
     decision = problem.decision.with_box(1.0 * (np.arange(problem.decision.size) < 5), problem.decision.upper)
     whole, all_open = (
-        Reformulation(LocalDro(own, samples), case.aim, Limits()).run()
-        for own in (problem, replace(problem, decision=decision, integer=()))
+        Reformulation(LocalDro(variant, samples), case.risk_constraint, Limits()).run()
+        for variant in (problem, replace(problem, decision=decision, integer=()))
     )
     assert_solved(whole, all_open.objective, known_to=1e-6)
 
@@ -230,8 +233,8 @@ def test_the_log_sum_exp_values_of_the_authors(radius):
 def test_the_methods_agree_on_capital_budgeting_with_fractions_allowed():
     case = case_named("capital-budgeting")
     samples = case.draw(np.random.default_rng(0))
-    share = LocalDro(replace(case.at(0.01), integer=()), samples, cluster(samples, 2))
-    first, second = (method(share, None, Limits()).run() for method in (Reformulation, CuttingPlane))
+    local = LocalDro(replace(case.at(0.01), integer=()), samples, cluster(samples, 2))
+    first, second = (method(local, None, Limits()).run() for method in (Reformulation, CuttingPlane))
     assert (first.status, second.status) == ("optimal", "optimal")
     assert first.objective == pytest.approx(second.objective, rel=1e-4)
 
