@@ -44,10 +44,8 @@ def test_the_same_inputs_under_newtons_method(name):
 
 
 def test_nearly_dependent_columns_are_named_and_both_are_fitted():
-    result, table = (
-        solve(AWKWARD / "two-thermometers.yaml"),
-        np.loadtxt(AWKWARD / "two-thermometers.csv", delimiter=",", skiprows=1),
-    )
+    result = solve(AWKWARD / "two-thermometers.yaml")
+    table = np.loadtxt(AWKWARD / "two-thermometers.csv", delimiter=",", skiprows=1)
     design = np.column_stack([table[:, 0], 1e6 * (table[:, 1] - 1.8 * table[:, 0] - 32), np.ones(len(table))])
     assert any("fahrenheit (on celsius)" in note for note in result.notes)
     assert_solved(result, np.linalg.lstsq(design, table[:, 2])[1][0] / len(table))
@@ -83,14 +81,14 @@ MODELS = {
 
 
 def fitted(loss, table, method=None, decision=None, **ambiguity):
-    own, _, ball = MODELS[loss]
+    usual_method, _, ball = MODELS[loss]
     return solve(
         {
             "problem": {"loss": loss, "decision": decision},
             "ambiguity": ball | ambiguity,
             "data": {"table": table, "target": -1, "standardize": True},
             "network": {"topology": "path", "agents": 2},
-            "algorithm": method or own,
+            "algorithm": method or usual_method,
         }
     )
 
@@ -131,7 +129,7 @@ def test_the_summary_says_when_rounding_ended_the_run(loss):
 
 
 @pytest.mark.parametrize("order", [1, np.inf])
-def test_the_published_method_where_no_price_is_paid(order):
+def test_the_published_method_without_a_transport_price(order):
     radius, method = 0 if order == 1 else 0.1, {"variant": "paper", "max_rounds": 30}
     optimum = fitted("absolute", TABLE, radius=radius, order=order).objective
     assert fitted("absolute", TABLE, method, radius=radius, order=order).lower_bound <= optimum
@@ -145,7 +143,8 @@ def test_an_unbounded_problem_that_is_cut_short_has_no_lower_bound(method):
 
 
 def test_a_run_that_is_cut_short_bounds_all_of_a_very_wide_box():
-    result = solve((case := case_of(32739)).config)
+    case = case_of(32739)
+    result = solve(case.config)
     assert result.lower_bound <= case.risk(np.array([0.0, -1, -1, 1, 1, 1, 1, -1]))[0]
 
 
@@ -163,8 +162,8 @@ def test_random_problems_for_newtons_method(seed):
 
 def test_a_long_move_along_a_tiny_slope_of_a_users_loss():
     case = case_of(20095)
-    built_in = solve(case.config | {"problem": case.config["problem"] | {"loss": "absolute"}})
-    assert_solved(result := solve(case.config), built_in.objective, known_to=1e-4)
+    builtin = solve(case.config | {"problem": case.config["problem"] | {"loss": "absolute"}})
+    assert_solved(result := solve(case.config), builtin.objective, known_to=1e-4)
     assert list(judge.faults(case, result)) == []
 
 
@@ -219,14 +218,22 @@ def test_a_whole_optimum_of_zero_is_met_to_rounding_and_not_to_the_solvers_toler
 @pytest.mark.slow
 def test_a_users_loss_of_a_billionth_is_not_taken_for_rounding():
     case = case_of(40689)
-    built_in = solve(case.config | {"problem": case.config["problem"] | {"loss": "absolute"}, "algorithm": "newton"})
-    assert_solved(solve(case.config | {"algorithm": "exchange"}), built_in.objective)
+    builtin = solve(case.config | {"problem": case.config["problem"] | {"loss": "absolute"}, "algorithm": "newton"})
+    assert_solved(solve(case.config | {"algorithm": "exchange"}), builtin.objective)
 
 
 @pytest.mark.slow
 def test_a_users_loss_that_is_cut_short_has_no_lower_bound_that_a_far_decision_beats():
+    """The optimum has a weight of four million, far outside the first artificial bounds."""
     config = case_of(41323).config
-    built_in = solve(config | {"problem": config["problem"] | {"loss": "absolute"}, "algorithm": "newton"})
-    for rounds in (3, 10, 20):
-        early = solve(config | {"algorithm": {"name": "exchange", "max_rounds": rounds}})
-        assert early.lower_bound is None or early.lower_bound <= built_in.objective
+    builtin = solve(config | {"problem": config["problem"] | {"loss": "absolute"}, "algorithm": "newton"})
+    optimum = builtin.objective
+    first, later, finished = (
+        solve(config | {"algorithm": {"name": "exchange", "max_rounds": rounds}}) for rounds in (3, 10, 30)
+    )
+    for early in (first, later):  # Neither is near the optimum, so a bound that held only around it would be false.
+        assert early.status == "round_limit"
+        assert early.objective > 100 * optimum
+    assert first.lower_bound is None
+    assert 0.9 * optimum < later.lower_bound <= optimum
+    assert_solved(finished, optimum, known_to=1e-5)

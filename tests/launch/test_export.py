@@ -15,9 +15,8 @@ from netdro import solve
 
 
 def fitted(target):
-    frame = (
-        with_wards(1, clinic(1)).rename(columns={"w": "weight"}).assign(id=lambda own: [f"P{k:03}" for k in own.index])
-    )
+    frame = with_wards(1, clinic(1)).rename(columns={"w": "weight"})
+    frame["id"] = [f"P{k:03}" for k in frame.index]
     frame.to_csv("train.csv", index=False)
     frame.assign(ward=frame["ward"].replace("east", "new"))[::2].to_csv("new.csv", index=False)
     done = netdro_here(

@@ -60,8 +60,8 @@ def labelled(panel):
 @pytest.mark.parametrize("tables", [["t.csv", "--site", "town"], ["a.csv", "b.csv", "c.csv"]])
 def test_ranks_make_the_same_choices_and_the_same_model(tables):
     customers().to_csv("t.csv", index=False)
-    for town, own in customers().groupby("town"):
-        own.drop(columns="town").to_csv(f"{town}.csv", index=False)
+    for town, rows in customers().groupby("town"):
+        rows.drop(columns="town").to_csv(f"{town}.csv", index=False)
     arguments = ["fit", *tables, "--target", "y", "--set", "ambiguity.validation=sites", *FIXED]
     assert (
         netdro(*arguments, "--out", "two", ranks=2).returncode
@@ -87,15 +87,15 @@ def test_the_scores_of_held_out_sites_are_those_of_least_squares_and_the_mean(me
     )
     held_out, design = result.cross_validation["held_out"], pd.get_dummies(frame[["size", "colour"]])
     for site in held_out["sites"]:
-        own = frame.town == site["name"]
-        (y, w), (new_y, new_w) = ((frame.y[rows], frame.w[rows]) for rows in (~own, own))
-        plain = LinearRegression().fit(design[~own], y, w).predict(design[own])
-        robust = fit(table=frame[~own], radius=0.05, weight="w", exclude="town")
+        at_site = frame.town == site["name"]
+        (y, w), (new_y, new_w) = ((frame.y[rows], frame.w[rows]) for rows in (~at_site, at_site))
+        plain = LinearRegression().fit(design[~at_site], y, w).predict(design[at_site])
+        robust = fit(table=frame[~at_site], radius=0.05, weight="w", exclude="town")
         assert site["plain"] == pytest.approx(np.average((new_y - plain) ** 2, weights=new_w), rel=0.02)
         assert site["constant"] == pytest.approx(
             np.average((new_y - np.average(y, weights=w)) ** 2, weights=new_w), rel=0.02
         )
-        assert site["robust"] == pytest.approx(robust.evaluate(frame[own])["mean loss"], rel=0.03)
+        assert site["robust"] == pytest.approx(robust.evaluate(frame[at_site])["mean loss"], rel=0.03)
     assert held_out["plain"] == pytest.approx(
         np.average([site["plain"] for site in held_out["sites"]], weights=frame.groupby("town").w.sum())
     )
@@ -122,12 +122,10 @@ def test_more_than_two_classes():
     features, labels = load_iris(return_X_y=True, as_frame=True)
     features.assign(kind=np.array(["s", "ve", "vi"])[labels]).to_csv("t.csv", index=False)
     assert netdro_here("fit", "t.csv", "--target", "kind", *FIXED, "--out", "run").returncode == 0
-    result, each = (
-        Result.load("run"),
-        RobustClassifier(radius=0.05, support="none", standardize=True).fit(features, labels),
-    )
+    result = Result.load("run")
+    each = RobustClassifier(radius=0.05, support="none", standardize=True).fit(features, labels)
     assert result.x.reshape(3, -1)[:, :-1] == pytest.approx(each.coef_, abs=1e-3)
-    assert result.objective == pytest.approx(np.mean([own.objective for own in each.result_]), rel=1e-4)
+    assert result.objective == pytest.approx(np.mean([part.objective for part in each.result_]), rel=1e-4)
     rows = table(netdro_here("predict", "run", "t.csv").stdout)
     assert [result.classes.index(row["kind"]) for row in rows] == each.predict(features).tolist()
     chances = [[float(row[f"probability of {label}"]) for label in result.classes] for row in rows]
@@ -222,13 +220,11 @@ def test_the_scores_of_evaluate_are_scikit_learns():
     assert scores["R^2"] == pytest.approx(metrics.r2_score(test.y, result.predict(test)))
     assert scores["baseline root mean squared error"] == pytest.approx(np.sqrt(np.mean((test.y - train.y.mean()) ** 2)))
 
-    train, test = (own.assign(y=np.where(own.y > 1, "up", "down")) for own in (train, test))
+    train, test = (frame.assign(y=np.where(frame.y > 1, "up", "down")) for frame in (train, test))
     fit("logistic", 0.01, table=train).save("run")
     test.to_csv("test.csv", index=False)
-    rows, scores = (
-        pd.read_csv(io.StringIO(netdro_here("predict", "run", "test.csv").stdout)),
-        Result.load("run").evaluate(test),
-    )
+    rows = pd.read_csv(io.StringIO(netdro_here("predict", "run", "test.csv").stdout))
+    scores = Result.load("run").evaluate(test)
     assert scores["AUC"] == pytest.approx(metrics.roc_auc_score(test.y, rows.score))
     assert scores["log loss"] == pytest.approx(metrics.log_loss(test.y, rows.probability))
     assert scores["baseline log loss"] == pytest.approx(metrics.log_loss(test.y, [np.mean(train.y == "up")] * 60))
@@ -265,7 +261,7 @@ def test_one_site_cannot_be_held_out():
         )
 
 
-def test_labels_that_a_plane_parts_do_not_get_the_plain_fit():
+def test_separable_labels_do_not_get_the_plain_fit():
     random = np.random.default_rng(0)
     np.savetxt("t.txt", np.column_stack([random.normal(size=40) + np.arange(40) % 2 * 20, np.arange(40) % 2]))
     assert "Radius 0 was passed over" in netdro_here("fit", "t.txt", "--target", "1", "--out", "run").stdout

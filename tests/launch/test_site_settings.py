@@ -50,12 +50,12 @@ def on_the_wires():
     [
         (
             RUN,
-            [f"--set={own}" for own in (MASKED, "data.min_rows=10", LOGGED)],
+            [f"--set={setting}" for setting in (MASKED, "data.min_rows=10", LOGGED)],
             "network.masked is unset on rank 0, and true on rank 2",
         ),
         *(
-            pytest.param(*own, marks=pytest.mark.slow)
-            for own in (
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in (
                 (FIT, ["--set=network={masked: true}"], "network.masked is unset on rank 0, and true on rank 2"),
                 (FIT, ["--exclude=age"], "--exclude is None on rank 0, and ['age'] on rank 2"),
                 (RUN, ["--resume"], "--resume is unset on rank 0, and given on rank 2"),
@@ -152,7 +152,7 @@ def test_a_resume_with_other_masks_is_refused_before_anything_is_sent(monkeypatc
         ([f"--set={MASKED}"], "the table of agent 1 changed"),
     ],
 )
-def test_a_fit_is_compared_before_its_survey(monkeypatch, again, expected):
+def test_a_fit_is_compared_before_its_tables_are_profiled(monkeypatch, again, expected):
     sites(change=balanced)
     assert netdro_here(*FIT, f"--set={MASKED}").returncode == 0
     if "table" in expected:
@@ -200,7 +200,7 @@ def test_a_changed_config_is_validated():
     with pytest.raises(InputError, match="folds"):
         config.ambiguity.changed(folds=1)
     assert load(sites(MASKED)).keeping("admm").algorithm.name == "newton"
-    for path in {*ROOT.glob("launch/**/*.py"), *ROOT.glob("*.py")} - {ROOT / "launch/schema/config.py"}:
+    for path in {*ROOT.glob("launch/**/*.py"), *ROOT.glob("*.py")} - {ROOT / "launch/config/schema.py"}:
         assert "model_copy" not in {getattr(node, "attr", "") for node in ast.walk(ast.parse(path.read_text()))}, path
 
 
@@ -223,11 +223,11 @@ def test_an_error_that_quotes_a_cell_goes_to_a_file(setting, command):
 FAULTY = """
 import os
 from netdro.__main__ import main
-from netdro.solvers.ipm.predictor_corrector import Interior
-def fail(self, iterate):
+from netdro.agents.newton import NewtonAgent
+def fail(self, inbox):
     raise ValueError("confi" + "dential")
 if os.environ["PMI_RANK"] == "2":
-    Interior.systems = fail
+    NewtonAgent.step = fail
 main()
 """
 
