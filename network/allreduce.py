@@ -194,8 +194,6 @@ class AllReduce:
         """What rank 0 computes from earlier totals alone, so that all ranks have the same to the last bit."""
         return self.world.on_root(compute, about)
 
-    once = on_root  # TEMP
-
     def scatter(self, agents: int, split: Callable[[], Sequence[T]]) -> dict[int, T]:
         """Rank 0 splits the one table that it has read into a part per agent. Each rank gets its agents' parts."""
         parts = self.world.on_all_ranks(lambda: split() if self.world.rank == 0 else [])
