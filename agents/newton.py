@@ -1,11 +1,13 @@
-"""Newton's method over the network: the agents add up gradients and Hessians, and all take the same step.
+"""The interior-point method over the network: the agents add up their reduced KKT systems, and all take the same step.
 
-An agent does nothing but sums along the spanning tree, one after another. The first is the survey. The others belong
-to the tasks of its course, each of which is a generator. A checkpoint cannot hold one, so it holds the stage that the
-task began from and the totals that it has been sent, and the task is replayed.
+An agent does nothing but all-reduces along the spanning tree, one after another. The first is of the samples'
+statistics. The others belong to the solver's tasks, each of which is a generator. A checkpoint cannot hold one, so it
+holds the state that the task began from and the totals that it has been sent, and the task is replayed.
+
+If the solver gives up, ADMM takes over from its best point, unless masks or a minimum of rows forbid that.
 """
 
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,20 +16,20 @@ import numpy as np
 from ..common import work
 from ..common.arrays import Array
 from ..common.reduction import Reducing, Reduction, run_batched, unquantised
+from ..network.allreduce import SecureAllReduce, TreeAllReduce, start_allreduce
 from ..network.secure_sum import Masks
-from ..network.sums import SecureAllReduce, TreeAllReduce
 from ..network.topology import Neighbourhood
 from ..problems.sip import LocalProblem
-from ..solvers.ipm.solver import InteriorPointSolver, SolverState
+from ..solvers.ipm.solver import InteriorPointSolver, SolverState, Task
 from ..solvers.outcome import Limits, Outcome, Record, Status
 from .admm import AdmmAgent
 
-_LAST_SUMS = 6
-"""The sums of a step and of a check."""
+_CLOSING_ALLREDUCES = 6
+"""Those of a step and of a check."""
 _UNSETTLED = "Newton's method could not settle this problem"
 _TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method"
 _FEWER_MOVES = " Try ambiguity.order 1, at which few samples move."
-_NO_SUCCESSOR = "and ADMM cannot take over under masks, as it would without network.masked."
+_NO_FALLBACK = "and ADMM cannot take over under masks, as it would without network.masked."
 _TOO_FEW_ROWS = (
     "Newton's method stopped before its bounds met. Under data.min_rows it takes no step whose sums would rest on "
     "single rows, as where a plane nearly parts the labels, and ADMM does not take over. Try a larger ambiguity.radius."
@@ -40,7 +42,7 @@ _KINKED = (
 
 @dataclass(frozen=True)
 class Part:
-    """The only message: part of a sum, or its total."""
+    """The only message: part of an all-reduce, or its total."""
 
     content: Any
     overdue: bool
@@ -50,10 +52,9 @@ class Part:
         return Part(self.content.merge(other.content), self.overdue or other.overdue)
 
     def as_reductions(self) -> Reducing["Part"]:
-        content, late = yield from run_batched(
-            [self.content.as_reductions(), Reduction(maxima=(self.overdue,)).as_reductions()]
-        )
-        return Part(content, bool(late.maxima[0]))
+        overdue = Reduction(maxima=(self.overdue,))
+        content, overdue = yield from run_batched([self.content.as_reductions(), overdue.as_reductions()])
+        return Part(content, bool(overdue.maxima[0]))
 
     @property
     def about(self) -> str:
@@ -61,161 +62,178 @@ class Part:
 
 
 class NewtonAgent:
+    # They are restored in this order, so the two lazy properties find what they are built from.
     kept: ClassVar = {
         "round": "_round",
-        "sum": "_sum",
-        "survey": "_survey",
+        "sum": "_allreduce",
+        "survey": "_statistics",
         "guess": "_guess",
-        "course": "_course",
-        "stage": "_stage",
+        "course": "_lazy_solver",
+        "stage": "_state",
         "totals": "_totals",
-        "successor": "_successor",
+        "successor": "_lazy_fallback",
     }
 
     def __init__(
         self,
-        place: Neighbourhood,
-        share: LocalProblem[Any],
+        neighbourhood: Neighbourhood,
+        local_problem: LocalProblem[Any],
         limits: Limits,
         guess: Array | None = None,
         masks: Masks | None = None,
     ) -> None:
         """`guess` is a decision to start from."""
-        self._place, self._share, self._limits, self._guess = place, share, limits, guess
-        self._masks, self._round, self._overdue = masks, 0, False
-        self._sum = self._summing(share.summary(), at_least=0)
-        self._survey: Any = None
-        self._stage, self._totals = SolverState(), list[Any]()
-        self._made: InteriorPointSolver | None = None
-        self._task: Generator[Any, Any, SolverState] | None = None
-        self._admm: AdmmAgent | None = None
+        self._neighbourhood = neighbourhood
+        self._local_problem = local_problem
+        self._limits = limits
+        self._guess = guess
+        self._masks = masks
+        self._round = 0
+        self._overdue = False
+        self._allreduce = self._start_allreduce(local_problem.summary(), min_rounds=0)
+        self._statistics: Any = None
+        self._solver: InteriorPointSolver | None = None
+        self._state = SolverState()
+        self._task: Task | None = None
+        self._totals: list[Any] = []
+        """Those that the task has been sent."""
+        self._fallback: AdmmAgent | None = None
         self._limit: Status | None = None
         """The limit that all agents know to be reached."""
         self._status: Status | None = None
         self.trace: list[Record] = []
 
-    @property
-    def done(self) -> bool:
-        return self._admm.done if self._admm else self._status is not None
-
-    @property
-    def resumable(self) -> bool:
-        """A check, and what follows one that was passed, rest on a tolerance that a resumed run may change."""
-        if self._admm:
-            return self._admm.resumable
-        return not (self.done or self._overdue or self._limit or self._stage.due or self._stage.met_at is not None)
-
-    def expire(self) -> None:
-        self._overdue = True
-        if self._admm:
-            self._admm.expire()
-
-    def halt(self) -> None:
-        self._status = self._status or self._verdict(Status.TIME_LIMIT)
-        if self._admm:
-            self._admm.halt()
-
-    @property
-    def _course(self) -> InteriorPointSolver | None:
-        if self._survey is not None and not self._made:
-            self._made = InteriorPointSolver(
-                self._share, self._survey, self._place.agents, self._limits.tolerance, self._guess, bool(self._masks)
-            )
-        return self._made
-
-    @property
-    def _successor(self) -> AdmmAgent | None:
-        if self._stage.given_up and self._made and not (self._admm or self._status):
-            self._admm = AdmmAgent(self._place, self._share, self._limits)
-            self._admm.warm_start(self._round, self.trace, self._made.bounds.best, self._made.bounds.upper)
-        return self._admm
-
     def step(self, inbox: Mapping[int, Any]) -> Mapping[int, Any]:
-        if self._admm:
-            return self._admm.step(inbox)
+        if self._fallback:
+            return self._fallback.step(inbox)
         self._round += 1
-        outbox = self._sum.advance(inbox)
-        if (total := self._sum.total) is not None:
+        outbox = self._allreduce.advance(inbox)
+        if self._allreduce.total is not None:
             with np.errstate(all="ignore"):  # A breakdown spreads as NaN through the sums, and so all learn of it.
-                part = self._next_part(total)
-            if part is None:
-                return self._successor.step({}) if self._successor else {}
-            self._sum = self._summing(part, at_least=1)
-            outbox = self._sum.advance({})
+                content = self._next_content(self._allreduce.total)
+            if content is None:
+                return self._lazy_fallback.step({}) if self._lazy_fallback else {}
+            self._allreduce = self._start_allreduce(content, min_rounds=1)
+            outbox = self._allreduce.advance({})
         if self._round > (self._limits.rounds or np.inf):
-            self._status = self._verdict(Status.ROUND_LIMIT)
+            self._status = self._status_at(Status.ROUND_LIMIT)
         return {} if self.done else outbox
 
-    def _summing(self, content: Any, at_least: int) -> TreeAllReduce[Part] | SecureAllReduce[Part]:
-        if self._masks:
-            return SecureAllReduce(self._place, Part(content, self._overdue), self._masks)
-        return TreeAllReduce(self._place, Part(unquantised(content), self._overdue), at_least)
+    def _start_allreduce(self, content: Any, min_rounds: int) -> TreeAllReduce[Part] | SecureAllReduce[Part]:
+        local = Part(content if self._masks else unquantised(content), self._overdue)
+        return start_allreduce(self._neighbourhood, local, self._masks, min_rounds)
 
-    def _next_part(self, total: Part) -> Any:
-        """Of the next sum, unless there is none."""
-        self._limit = self._limit or (Status.TIME_LIMIT if total.overdue else None)
-        if self._survey is None:
-            self._survey = total.content
-            return self._begin()
+    def _next_content(self, total: Part) -> Any:
+        """This agent's part of the next all-reduce, or None if there is none."""
+        if total.overdue:
+            self._limit = self._limit or Status.TIME_LIMIT
+        if self._statistics is None:
+            self._statistics = total.content
+            return self._begin_task()
         if not self._task:
-            with work.measure():  # It was counted before the checkpoint.
-                self._begin()
-                for earlier in self._totals:
-                    self._send(earlier)
+            self._replay_task()
         self._totals.append(total.content)
         try:
             return self._send(total.content)
         except StopIteration as ending:
             return self._after_task(ending.value)
 
-    def _begin(self) -> Any:
-        assert self._course
-        self._task = self._course.advance(self._stage)
+    def _begin_task(self) -> Any:
+        assert self._lazy_solver
+        self._task = self._lazy_solver.next_task(self._state)
         return self._send(None)
 
+    def _replay_task(self) -> None:
+        with work.measure():  # It was counted before the checkpoint.
+            self._begin_task()
+            for total in self._totals:
+                self._send(total)
+
     def _send(self, total: Any) -> Any:
-        assert self._task and self._course
-        work.count_subproblem(self._course.entries)
+        assert self._task and self._solver
+        work.count_subproblem(self._solver.entries)
         return self._task.send(total)
 
-    def _after_task(self, stage: SolverState) -> Any:
-        assert self._course
-        if record := self._course.record(stage, self._round - 1):
+    def _after_task(self, state: SolverState) -> Any:
+        assert self._solver
+        if record := self._solver.record(state, self._round - 1):
             self.trace.append(record)
-        checked, self._stage, self._totals = self._stage.due, stage, []
-        if self._round + _LAST_SUMS * max(2 * self._place.height, 1) * (2 if self._masks else 1) > (
-            self._limits.rounds or np.inf
-        ):
-            self._limit = self._limit or Status.ROUND_LIMIT
-        if stage.status:
-            self._status = stage.status
-        elif self._limit and (checked or stage.given_up):
-            self._status = self._verdict(self._limit)
-        elif self._limit:
-            self._stage = replace(stage, due=True, closing=True)
-        elif stage.given_up and (self._masks or self._course.discreet):
-            self._status = Status.FAILED
-        return None if self._status or stage.given_up else self._begin()
+        was_check = self._state.check_due
+        self._state = state
+        self._totals = []
 
-    def _verdict(self, limit: Status) -> Status:
+        rounds_per_allreduce = max(2 * self._neighbourhood.height, 1) * (2 if self._masks else 1)
+        if self._round + _CLOSING_ALLREDUCES * rounds_per_allreduce > (self._limits.rounds or np.inf):
+            self._limit = self._limit or Status.ROUND_LIMIT
+        if state.status:
+            self._status = state.status
+        elif self._limit and (was_check or state.given_up):
+            self._status = self._status_at(self._limit)
+        elif self._limit:
+            self._state = replace(state, check_due=True, last_check=True)
+        elif state.given_up and (self._masks or self._solver.any_min_rows):
+            self._status = Status.FAILED
+        return None if self._status or state.given_up else self._begin_task()
+
+    def _status_at(self, limit: Status) -> Status:
         """A limit that only cuts the polishing short leaves the problem solved."""
-        return limit if self._stage.met_at is None else Status.OPTIMAL
+        return Status.OPTIMAL if self._state.bounds_met else limit
+
+    @property
+    def _lazy_solver(self) -> InteriorPointSolver | None:
+        """It is built once the statistics are known."""
+        if self._statistics is not None and not self._solver:
+            agents, tolerance = self._neighbourhood.agents, self._limits.tolerance
+            self._solver = InteriorPointSolver(
+                self._local_problem, self._statistics, agents, tolerance, self._guess, masked=bool(self._masks)
+            )
+        return self._solver
+
+    @property
+    def _lazy_fallback(self) -> AdmmAgent | None:
+        """It is built once the solver has given up, unless that has ended the run."""
+        if self._state.given_up and self._solver and not (self._fallback or self._status):
+            self._fallback = AdmmAgent(self._neighbourhood, self._local_problem, self._limits)
+            self._fallback.warm_start(self._round, self.trace, self._solver.bounds.best, self._solver.bounds.upper)
+        return self._fallback
+
+    @property
+    def done(self) -> bool:
+        return self._fallback.done if self._fallback else self._status is not None
+
+    @property
+    def resumable(self) -> bool:
+        """A check, and what follows one that was passed, rest on a tolerance that a resumed run may change."""
+        if self._fallback:
+            return self._fallback.resumable
+        return not (self.done or self._overdue or self._limit or self._state.check_due or self._state.bounds_met)
+
+    def expire(self) -> None:
+        self._overdue = True
+        if self._fallback:
+            self._fallback.expire()
+
+    def halt(self) -> None:
+        self._status = self._status or self._status_at(Status.TIME_LIMIT)
+        if self._fallback:
+            self._fallback.halt()
 
     def outcome(self, cut_short: Status | None = None) -> Outcome:
-        reason, advice = (_UNSETTLED, "") if self._stage.steps else (_TOO_MANY, _FEWER_MOVES)
-        if self._admm:
-            outcome = self._admm.outcome(cut_short)
-            if outcome.x is not None or outcome.status is Status.INFEASIBLE or not self._made:
+        solver, state = self._solver, self._state
+        reason, advice = (_UNSETTLED, "") if state.steps else (_TOO_MANY, _FEWER_MOVES)
+        if self._fallback:
+            outcome = self._fallback.outcome(cut_short)
+            if outcome.x is not None or outcome.status is Status.INFEASIBLE or not solver:
                 return replace(outcome, notes=(*outcome.notes, f"{reason}, so ADMM took over."), fallback="admm")
             cut_short = outcome.status
         status = cut_short or self._status
         assert status
-        outcome = replace(self._made.outcome(self._stage, status), trace=self.trace) if self._made else Outcome(status)
-        if self._made and self._made.discreet and self._stage.given_up:
+        outcome = replace(solver.outcome(state, status), trace=self.trace) if solver else Outcome(status)
+        if solver and solver.any_min_rows and state.given_up:
             return replace(outcome, notes=(*outcome.notes, _TOO_FEW_ROWS), explained=True)
-        if self._masks and self._made and self._made.has_closed_form and self._stage.steps:
+        if self._masks and solver and solver.has_closed_form and state.steps:
             outcome = replace(outcome, notes=(*outcome.notes, _KINKED))
-        if self._masks and self._stage.given_up:
-            note = f"{reason}, {_NO_SUCCESSOR}{advice}"
+        if self._masks and state.given_up:
+            note = f"{reason}, {_NO_FALLBACK}{advice}"
             return replace(outcome, notes=(*outcome.notes, note), explained=bool(advice))
-        return replace(outcome, fallback="admm") if self._admm else outcome
+        return replace(outcome, fallback="admm") if self._fallback else outcome

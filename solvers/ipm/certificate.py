@@ -1,10 +1,13 @@
-"""The bounds at an iterate. Neither rests on how well Newton's equations were solved.
+"""The bounds at an iterate. Neither rests on how well the KKT system was solved.
 
-The upper bound is the search's. For the lower, each branch gives a tangent plane at a point of the support, worked
-out afresh from the samples. Each lies below its sample's level, so their weighted sum lies below the cost. Its slope
-is zero but for a residual, and the planes' differences are the walls that keep that residual from counting for much.
+The upper bound is the separation oracle's. For the lower, each epigraph constraint gives a tangent plane l_j <= v_i at
+a place in the support, worked out afresh from the samples. As a sample's z_j are positive and sum to one,
 
-Joining the agents' walls into as many rows as there are columns, which are as steep in every direction.
+    cost >= c'y + sum_j p_i z_j l_j(y).
+
+With the linear constraints' duals, the slope of that plane is zero but for the residual of stationarity. A
+`GrowthBound` says how fast the cost rises above the plane, which keeps that residual from counting for much. Where it
+does not rise on all sides, `correct_duals` cancels the residual. solvers/dual_bound.py has the argument for both.
 """
 
 import zlib
@@ -16,250 +19,307 @@ import numpy as np
 
 from ...common.arrays import EPSILON, Array
 from ...common.reduction import Reducing, Reduction, run_batched
-from ...problems.losses.scalar import ScalarLoss, Softplus
 from ...problems.sip import Planes
 from ..bounds import Bounds
 from ..dual_bound import GrowthBound, Tangents, correct_multipliers
 from ..subproblems.linear import LpSolution
-from .epigraph import BlockSystem
+from .epigraph import BlockEvaluation
+from .kkt import pack, unpack
 from .predictor_corrector import Iterate, PredictorCorrector
+
+_ABOUT_GRAM = "the products of the planes' differences"
+_UNDERFLOW = 1e-140
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """Over a group of agents."""
+    """What a group of agents adds to the bounds. The plane is of the cost in kkt.py, without its c'y."""
 
     about: ClassVar = "an upper bound, and a plane below the cost"
-    cost: float
-    """An upper bound. It counts only if the extremes of the agents' points are the same."""
-    lowest: Array
-    highest: Array
+    upper_bound: float
+    """It counts only if all agents took it at the same point: if the least and the greatest of theirs are equal."""
+    min_point: Array
+    max_point: Array
     plane: Array
-    """Its slope in y, and then its offset."""
-    prices: Array
-    """Of the fence."""
-    walls: GrowthBound
+    """Its slope in the problem's own units, and then its offset."""
+    linear_duals: Array
+    """m z_A."""
+    growth: GrowthBound
+
+    stored_as: ClassVar = {
+        "upper_bound": "cost",
+        "min_point": "lowest",
+        "max_point": "highest",
+        "linear_duals": "prices",
+        "growth": "walls",
+    }
 
     def merge(self, other: "Certificate") -> "Certificate":
         return Certificate(
-            self.cost + other.cost,
-            np.minimum(self.lowest, other.lowest),
-            np.maximum(self.highest, other.highest),
+            self.upper_bound + other.upper_bound,
+            np.minimum(self.min_point, other.min_point),
+            np.maximum(self.max_point, other.max_point),
             self.plane + other.plane,
-            self.prices + other.prices,
-            joined(self.walls, other.walls),
+            self.linear_duals + other.linear_duals,
+            _merge_growth(self.growth, other.growth),
         )
 
     def as_reductions(self) -> Reducing["Certificate"]:
-        own = Reduction((self.cost, self.plane, self.prices), (-self.lowest, self.highest), self.about)
-        total, walls = yield from run_batched([own.as_reductions(), walls_in_tallies(self.walls)])
-        (cost, plane, prices), (lowest, highest) = total.sums, total.maxima
-        return Certificate(cost, -lowest, highest, plane, prices, walls)
+        sums = self.upper_bound, self.plane, self.linear_duals
+        local = Reduction(sums, (-self.min_point, self.max_point), self.about)
+        total, growth = yield from run_batched([local.as_reductions(), _merge_growth_by_sums(self.growth)])
+        upper_bound, plane, linear_duals = total.sums
+        minus_min_point, max_point = total.maxima
+        return Certificate(upper_bound, -minus_min_point, max_point, plane, linear_duals, growth)
 
 
-def own_proof(interior: PredictorCorrector, iterate: Iterate, y: Array, accuracy: float, walled: bool) -> Certificate:
-    """`y` is an allowed point near the iterate. Walls take longer than a step, and help only near the end."""
-    plane, walls = np.zeros(len(y) + 1), GrowthBound(np.empty((0, len(y))), 0.0, np.zeros(len(y)))
-    for system in interior.systems(iterate):
-        own, sizes = _plane(system)
-        plane, walls = (
-            plane + own,
-            joined(walls, GrowthBound(*(_walls(system) if walled else (walls.rows[:0], 0.0)), sizes)),
-        )
-    apart = interior.kinds.frame.inverse @ (y - interior.kinds.point(iterate.d))
-    walls = walls._replace(height=walls.height + float(np.linalg.norm(walls.rows @ apart)))
-    return Certificate(
-        interior.program.upper_bound(y, accuracy), y, y, plane, interior.fence.mass * iterate.fence.prices, walls
-    )
+def local_certificate(
+    method: PredictorCorrector, iterate: Iterate, point: Array, accuracy: float, with_growth: bool
+) -> Certificate:
+    """`point` is admissible and near the iterate. A growth bound takes longer than a step, and helps only late."""
+    no_rows = np.empty((0, len(point)))
+    plane = np.zeros(len(point) + 1)
+    growth = GrowthBound(no_rows, 0.0, np.zeros(len(point)))
+    for block in method.systems(iterate):
+        block_plane, sizes = _weighted_plane(block)
+        rows, height = _growth_rows(block) if with_growth else (no_rows, 0.0)
+        plane = plane + block_plane
+        growth = _merge_growth(growth, GrowthBound(rows, height, sizes))
+    # The growth bound was taken at the iterate, and must hold about the point.
+    shift = method.pieces.scaling.inverse @ (point - method.pieces.point(iterate.y))
+    growth = growth._replace(height=growth.height + float(np.linalg.norm(growth.rows @ shift)))
+    upper_bound = method.program.upper_bound(point, accuracy)
+    return Certificate(upper_bound, point, point, plane, method.linear.mass * iterate.linear.z, growth)
 
 
-def conclude(interior: PredictorCorrector, total: Certificate, bounds: Bounds) -> float:
-    """Gives the plane's value at y, which is about the bound that exactly feasible multipliers would give."""
-    program, y, tail = interior.program, total.highest, interior.tail
-    if np.array_equal(total.lowest, y) and program.is_admissible(y):
-        bounds.offer(y, total.cost)
-    slope, offset = (total.plane[:-1] + interior.slope) / tail, total.plane[-1] / tail
-    value = float(slope @ y + offset)
-    offset -= program.rounding_level(y, value).evaluation + 4 * EPSILON * total.walls.sizes @ np.abs(y) / tail
-    if not np.isfinite([*slope, offset, *total.prices]).all():
+def update_bounds(method: PredictorCorrector, total: Certificate, bounds: Bounds) -> float:
+    """Returns the plane's value at the point, which is about the bound that exactly feasible duals would give."""
+    program, tail = method.program, method.tail
+    point, growth = total.max_point, total.growth
+    if np.array_equal(total.min_point, point) and program.is_admissible(point):
+        bounds.offer(point, total.upper_bound)
+
+    slope = (total.plane[:-1] + method.unscaled_c) / tail
+    offset = total.plane[-1] / tail
+    value = float(slope @ point + offset)
+    offset -= program.rounding_level(point, value).evaluation + 4 * EPSILON * growth.sizes @ np.abs(point) / tail
+    if not np.isfinite([*slope, offset, *total.linear_duals]).all():
         return -np.inf
-    prices = interior.fence.multipliers(total.prices / tail, slope @ program.scaling.basis)
-    plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
-    walls = GrowthBound(
-        total.walls.rows / tail, total.walls.height / tail, total.walls.sizes / tail, total.walls.row_error
-    )
-    bounds.raise_lower(
-        bounds.region().lower_bound(plane, 1, LpSolution(y, 0.0, np.ones(1), prices, 0.0, -np.inf, False), walls)
-    )
+    duals = method.linear.domain_duals(total.linear_duals / tail, slope @ program.scaling.basis)
+    growth = GrowthBound(growth.rows / tail, growth.height / tail, growth.sizes / tail, growth.row_error)
+    raise_to_plane(bounds, point, slope, offset, duals, growth)
     return value
 
 
-def correct(
-    interior: PredictorCorrector, iterate: Iterate, total: Certificate, bounds: Bounds, agents: int
+def raise_to_plane(
+    bounds: Bounds, point: Array, slope: Array, offset: float, domain_duals: Array, growth: GrowthBound
+) -> None:
+    """Raises the lower bound by one plane below the cost, in as many of the leading variables as the point has."""
+    plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
+    solution = LpSolution(point, 0.0, np.ones(1), domain_duals, 0.0, -np.inf, False)
+    bounds.raise_lower(bounds.region(len(point)).lower_bound(plane, 1, solution, growth))
+
+
+def correct_duals(
+    method: PredictorCorrector, iterate: Iterate, total: Certificate, bounds: Bounds, agents: int
 ) -> Reducing[None]:
-    """Where the planes do not rise on all sides, as along a flat direction, the weights are made exactly feasible."""
-    y, tail, region, spare = total.highest, interior.tail, bounds.region(), bounds.allowed_gap / 20
-    basis, systems = interior.program.scaling.basis, interior.systems(iterate)
-    prices = interior.fence.multipliers(total.prices / tail, (total.plane[:-1] + interior.slope) / tail @ basis)
-    sides, side_weights = region.halfspace_tangents(y, prices, spare)
-    slopes = interior.slope[None]
-    common = Tangents(slopes, slopes @ y, np.zeros(1, dtype=int), np.full(1, interior.mass / tail), np.abs(slopes))
-    blocks = [partial(_tangents, system, y, tail, spare) for system in systems]
-    blocks += [lambda: common, lambda: sides._replace(masses=sides.masses / agents)]
-    weights = [*(_weights(system, spare * tail) for system in systems), np.ones(1), side_weights]
-    bounds.raise_lower((yield from correct_multipliers(blocks, weights, basis, partial(region.minimum, y))))
+    """Raises the lower bound by making the duals exactly feasible, as a flat direction of the cost calls for."""
+    point, tail = total.max_point, method.tail
+    basis = method.program.scaling.basis
+    region = bounds.region()
+    allowed_loss = bounds.allowed_gap / 20
+
+    blocks = method.systems(iterate)
+    tangents = [partial(_tangents, block, point, tail, allowed_loss) for block in blocks]
+    weights = [_tangent_weights(block, allowed_loss * tail) for block in blocks]
+
+    c = method.unscaled_c[None]
+    linear_cost = Tangents(c, c @ point, np.zeros(1, dtype=int), np.full(1, method.mass / tail), np.abs(c))
+    gradient = (total.plane[:-1] + method.unscaled_c) / tail @ basis
+    duals = method.linear.domain_duals(total.linear_duals / tail, gradient)
+    halfspaces, halfspace_weights = region.halfspace_tangents(point, duals, allowed_loss)
+    tangents += [lambda: linear_cost, lambda: halfspaces._replace(masses=halfspaces.masses / agents)]
+    weights += [np.ones(1), halfspace_weights]
+
+    lower_bound = yield from correct_multipliers(tangents, weights, basis, partial(region.minimum, point))
+    bounds.raise_lower(lower_bound)
 
 
-def _tangents(system: BlockSystem, y: Array, tail: float, spare: float) -> Tangents:
-    """For each branch a plane. A curved link gives two, one to each side. A logistic sample adds its floor."""
-    block, layout, kinds, moves = system.block, system.layout, system.block.kinds, system.branches.moves
-    points, tolls = np.column_stack([block.features[layout.owners], block.ones[layout.owners]]), layout.fees.copy()
-    sizes = np.abs(points)
-    if len(moves):
-        steps = kinds.steps(block.samples[moves.owners], moves.moves[1:])
-        points[layout.moving, :-1] += (changes := kinds.changes(steps))
-        sizes[layout.moving, :-1] += np.abs(changes)
-        tolls[layout.moving] += (
-            np.maximum(kinds.ball.step_cost(steps), kinds.tolls(moves.moves[0])) * kinds.ball.has_budget
-        )
-    forms, form_sizes = np.empty((2, len(points), len(y) + 1))
-    for kind in np.unique(layout.kinds):
-        own, matrix = layout.kinds == kind, kinds.matrices[kind]
-        forms[own], form_sizes[own] = points[own] @ matrix.T, sizes[own] @ np.abs(matrix.T)
-
-    # Each plane is  offset + slope * score - price * toll.
-    scores, parts = np.append(system.scores[layout.staying], moves.anchors), []
-    width = _width(kinds.link, spare * tail)
-    for shift in (-width, width) if kinds.curved else (0.0,):
-        slopes, offsets = np.ones_like(scores), np.zeros_like(scores)
-        for own, link in ((layout.bent, kinds.staying_link), (layout.moving, kinds.link)):
-            at = scores[own] + shift
-            slopes[own] = link.slope(at)
-            offsets[own] = link.value(at) - slopes[own] * at
-        rows, row_sizes = slopes[:, None] * forms, np.abs(slopes[:, None]) * form_sizes
-        rows[:, -2] -= tolls
-        row_sizes[:, -2] += tolls
-        errors = 4 * EPSILON * (np.abs(offsets) + row_sizes @ np.abs(np.append(y, 1.0)))
-        parts.append((rows[:, :-1], offsets + rows @ np.append(y, 1.0) - errors, layout.owners, row_sizes[:, :-1]))
-    if isinstance(kinds.link, Softplus):
-        floors = np.zeros((block.count, len(y)))
-        parts.append((floors, np.zeros(block.count), np.arange(block.count), floors))
-    slopes, values, owners, sizes = map(np.concatenate, zip(*parts, strict=True))
-    values -= (1 + 4 * EPSILON) * block.baselines[owners]
-    return Tangents(slopes, values, owners, block.masses[owners] / tail, sizes)
+# The planes of one block. Each `sizes` bounds the terms that a slope was added up from, and so its rounding error.
 
 
-def _width(link: ScalarLoss, spare: float) -> float:
-    """How far apart two tangents may touch, for their mean to lie at most `spare` below the link."""
-    return min(spare**0.5, 0.1) if isinstance(link, Softplus) else spare**0.5
+def _feasible_moves(at: BlockEvaluation) -> tuple[Array, Array]:
+    """For each move, cut back into the support: the change in the features, and no less than its transport cost."""
+    pieces, moves = at.block.pieces, at.variables.moves
+    steps = pieces.feasible_steps(at.block.samples[moves.owners], moves.w[1:])
+    costs = np.maximum(pieces.ball.step_cost(steps), pieces.transport_costs(moves.w[0]))
+    return pieces.feature_changes(steps), costs
 
 
-def _weights(system: BlockSystem, spare: float) -> Array:
-    """Of `_tangents`. The logistic floor gets as much as costs `spare`, so that a row can give up all its weight."""
-    kinds, layout, weights = system.block.kinds, system.layout, np.maximum(system.branches.weights, 0.0)
-    if not isinstance(kinds.link, Softplus):
-        return np.tile(weights, 1 + kinds.curved)
-    floors = spare / (spare + np.bincount(layout.owners, weights * np.abs(system.links)))
-    return np.append(
-        np.tile(weights * (1 - floors[layout.owners] / 2) / (1 + kinds.curved), 1 + kinds.curved), floors / 2
-    )
+def _weighted_plane(at: BlockEvaluation) -> tuple[Array, Array]:
+    """sum_j p_i z_j l_j, as its slope and then its offset; and its sizes.
 
+    Each plane is  l_j = offset + slope * score - price * cost,  where the first two terms are a tangent of phi.
+    """
+    block, constraints, moves = at.block, at.constraints, at.variables.moves
+    pieces, fixed, moving = block.pieces, constraints.fixed, constraints.moving
+    # The steps keep every z_j positive. Should they fail to, there is no bound.
+    masses = np.where(at.masses >= 0, at.masses, np.nan)
+    slopes = np.append(at.slopes[fixed], at.moves.slopes)
+    scores = np.append(at.scores[fixed], moves.anchors)
+    offsets = np.append(at.losses[fixed], pieces.phi.value(moves.anchors)) - slopes * scores
 
-def _plane(system: BlockSystem) -> tuple[Array, Array]:
-    """Its slope and then its offset; and the sizes of the terms of its slope."""
-    block, layout, kinds, moves = system.block, system.layout, system.block.kinds, system.branches.moves
-    # The steps keep every weight positive. Should they fail to, there is no bound.
-    masses = np.where(system.masses >= 0, system.masses, np.nan)
-    slopes = np.append(system.slopes[layout.staying], system.moves.slopes)
-    scores = np.append(system.scores[layout.staying], moves.anchors)
-    values = np.append(system.links[layout.staying], kinds.link.value(moves.anchors))
-    # A kind's part is its matrix times the weighted sum of its (point, 1).
-    shape, pulls, offsets = (len(kinds.matrices), block.count), masses * slopes, values - slopes * scores
-    weights = np.bincount(layout.kinds * block.count + layout.owners, pulls, shape[0] * shape[1]).reshape(shape)
-    sums, spent = np.column_stack([weights @ block.features, weights @ block.ones]), masses @ layout.fees
+    # A piece's part is its matrix times the weighted sum of its (features, 1).
+    score_weights = masses * slopes
+    piece_count = len(pieces.matrices)
+    cells = constraints.pieces * block.count + constraints.owners
+    weights = np.bincount(cells, score_weights, piece_count * block.count).reshape(piece_count, block.count)
+    sums = np.column_stack([weights @ block.features, weights @ block.ones])
     sizes = np.column_stack([np.abs(weights) @ np.abs(block.features), np.abs(weights) @ block.ones])
+    spent = masses @ constraints.label_costs
     if len(moves):
-        steps = kinds.steps(block.samples[moves.owners], moves.moves[1:])
-        travel = pulls[layout.moving, None] * kinds.changes(steps)
-        by_kind = 1.0 * (moves.kinds == np.arange(len(kinds.matrices))[:, None])
-        sums[:, :-1] += by_kind @ travel
-        sizes[:, :-1] += by_kind @ np.abs(travel)
-        tolls = np.maximum(kinds.ball.step_cost(steps), kinds.tolls(moves.moves[0]))
-        spent += masses[layout.moving] @ tolls * kinds.ball.has_budget
-    plane = np.einsum("kij,kj->i", kinds.matrices, sums)
-    sizes = np.einsum("kij,kj->i", np.abs(kinds.matrices[:, :-1]), sizes)
+        changes, costs = _feasible_moves(at)
+        weighted_changes = score_weights[moving, None] * changes
+        by_piece = 1.0 * (moves.pieces == np.arange(piece_count)[:, None])
+        sums[:, :-1] += by_piece @ weighted_changes
+        sizes[:, :-1] += by_piece @ np.abs(weighted_changes)
+        spent += masses[moving] @ costs * pieces.ball.has_budget
+
+    plane = np.einsum("kij,kj->i", pieces.matrices, sums)
     plane[-2] -= spent
-    plane[-1] += masses @ (offsets - 64 * EPSILON * (np.abs(offsets) + np.abs(system.values)))
+    plane[-1] += masses @ (offsets - 64 * EPSILON * (np.abs(offsets) + np.abs(at.f)))
     plane[-1] -= (1 + 64 * EPSILON) * block.baseline
+    sizes = np.einsum("kij,kj->i", np.abs(pieces.matrices[:, :-1]), sizes)
     sizes[-1] += spent
     return plane, sizes
 
 
-def _walls(system: BlockSystem) -> tuple[Array, float]:
-    """The rows and their height. A sample's level exceeds the mean of its planes by half their mean deviation."""
-    block, layout, weights, own = system.block, system.layout, system.branches.weights, system.layout.bent
-    along, full = layout.deviations(system.slopes, system.moves.gradients(layout.rows(layout.moving)), weights)
-    height = system.masses @ np.abs(system.values - layout.by_sample(weights * system.values))
-    squares = (system.masses * along) ** 2
-    if block.kinds.curved:
-        # A curved link lies above its tangent by at least  rise * (|change| - width),  so it is a wall too.
-        link, scores, slopes = block.kinds.staying_link, system.scores[own], system.slopes[own]
+def _growth_rows(at: BlockEvaluation) -> tuple[Array, float]:
+    """The rows and the height of a growth bound. v_i exceeds the mean of its planes by half their mean deviation."""
+    block, constraints, z = at.block, at.constraints, at.variables.z
+    move_gradients = at.moves.value_gradients(constraints.score_gradients(constraints.moving))
+    multiples, gradients = constraints.centred_gradients(at.slopes, move_gradients, z)
+    height = at.masses @ np.abs(at.f - constraints.sum_by_sample(z * at.f))
+    squares = (at.masses * multiples) ** 2
+    if block.pieces.curved:
+        # A curved phi lies above its tangent by at least  rise * (|change| - width),  which is growth too.
+        phi, with_phi = block.pieces.fixed_phi, constraints.with_phi
+        scores, slopes = at.scores[with_phi], at.slopes[with_phi]
         width = 0.1 * float(np.abs(block.rows).max(axis=1).mean())
-        rises = np.minimum(link.slope(scores + width) - slopes, slopes - link.slope(scores - width))
-        rises = system.masses[own] * np.maximum(rises - 4 * EPSILON * np.abs(slopes), 0.0)
-        squares[own] += (rises * layout.factors[own]) ** 2
+        rises = np.minimum(phi.slope(scores + width) - slopes, slopes - phi.slope(scores - width))
+        rises = at.masses[with_phi] * np.maximum(rises - 4 * EPSILON * np.abs(slopes), 0.0)
+        squares[with_phi] += (rises * constraints.factors[with_phi]) ** 2
         height += width * rises.sum()
-    sizes = np.sqrt(layout.by_row(squares))
-    rows = np.vstack([block.rows[sizes > 0] * sizes[sizes > 0, None], full * system.masses[layout.varied, None]])
-    # Each of the two kinds of wall bounds the cost on its own, so together each counts by half.
-    return (rows / 2, float(height) / 2) if np.isfinite(rows).all() else (rows[:0], 0.0)
+    row_weights = np.sqrt(constraints.sum_by_row(squares))
+    used = row_weights > 0
+    rows = np.vstack([block.rows[used] * row_weights[used, None], gradients * at.masses[constraints.general, None]])
+    if not np.isfinite(rows).all():
+        return rows[:0], 0.0
+    # Each of the two kinds of growth bounds the cost on its own, so together each counts by half.
+    return rows / 2, float(height) / 2
 
 
-_ABOUT = "the products of the planes' differences"
-_UNDERFLOW = 1e-140
+def _tangents(at: BlockEvaluation, point: Array, tail: float, allowed_loss: float) -> Tangents:
+    """The planes l_j one by one. A curved phi gives two, one to each side, and one with a floor adds that."""
+    block, constraints, moves = at.block, at.constraints, at.variables.moves
+    pieces, moving = block.pieces, constraints.moving
+    features = np.column_stack([block.features[constraints.owners], block.ones[constraints.owners]])
+    feature_sizes = np.abs(features)
+    costs = constraints.label_costs.copy()
+    if len(moves):
+        changes, move_costs = _feasible_moves(at)
+        features[moving, :-1] += changes
+        feature_sizes[moving, :-1] += np.abs(changes)
+        costs[moving] += move_costs * pieces.ball.has_budget
+    # Each score is  form @ (point, 1).
+    forms, form_sizes = np.empty((2, len(features), len(point) + 1))
+    for piece in np.unique(constraints.pieces):
+        members = constraints.pieces == piece
+        forms[members] = features[members] @ pieces.matrices[piece].T
+        form_sizes[members] = feature_sizes[members] @ np.abs(pieces.matrices[piece].T)
+
+    scores = np.append(at.scores[constraints.fixed], moves.anchors)
+    point_and_one = np.append(point, 1.0)
+    # At this distance to each side, the mean of two tangents lies at most the allowed loss below phi.
+    spacing = min((allowed_loss * tail) ** 0.5, pieces.phi.max_tangent_spacing)
+    groups = []
+    for shift in (-spacing, spacing) if pieces.curved else (0.0,):
+        slopes, offsets = np.ones_like(scores), np.zeros_like(scores)
+        for members, phi in ((constraints.with_phi, pieces.fixed_phi), (moving, pieces.phi)):
+            touching = scores[members] + shift
+            slopes[members] = phi.slope(touching)
+            offsets[members] = phi.value(touching) - slopes[members] * touching
+        rows = slopes[:, None] * forms
+        rows[:, -2] -= costs
+        sizes = np.abs(slopes[:, None]) * form_sizes
+        sizes[:, -2] += costs
+        errors = 4 * EPSILON * (np.abs(offsets) + sizes @ np.abs(point_and_one))
+        groups.append((rows[:, :-1], offsets + rows @ point_and_one - errors, constraints.owners, sizes[:, :-1]))
+    if pieces.phi.has_unattained_floor:
+        flat = np.zeros((block.count, len(point)))
+        groups.append((flat, np.zeros(block.count), np.arange(block.count), flat))
+    slopes, values, owners, sizes = map(np.concatenate, zip(*groups, strict=True))
+    values -= (1 + 4 * EPSILON) * block.baselines[owners]
+    return Tangents(slopes, values, owners, block.masses[owners] / tail, sizes)
 
 
-def joined(one: GrowthBound, other: GrowthBound) -> GrowthBound:
+def _tangent_weights(at: BlockEvaluation, allowed_loss: float) -> Array:
+    """Those of `_tangents`. A floor gets as much as the allowed loss pays for, so that it can take over a sample."""
+    pieces, owners = at.block.pieces, at.constraints.owners
+    z = np.maximum(at.variables.z, 0.0)
+    copies = 2 if pieces.curved else 1
+    if not pieces.phi.has_unattained_floor:
+        return np.tile(z, copies)
+    floors = allowed_loss / (allowed_loss + np.bincount(owners, z * np.abs(at.losses)))
+    return np.append(np.tile(z * (1 - floors[owners] / 2) / copies, copies), floors / 2)
+
+
+# Merging growth bounds. Only |rows @ step| matters, so any number of rows can be replaced by a square factor.
+
+
+def _merge_growth(one: GrowthBound, other: GrowthBound) -> GrowthBound:
     rows = np.vstack([one.rows, other.rows])
-    rows = np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) else rows
+    if len(rows):
+        rows = np.asarray(np.linalg.qr(rows, mode="r"))
     return GrowthBound(rows, one.height + other.height, one.sizes + other.sizes)
 
 
-def walls_in_tallies(own: GrowthBound) -> Reducing[GrowthBound]:
-    """Rows add up only as their products, which keep half their digits.
+def _merge_growth_by_sums(local: GrowthBound) -> Reducing[GrowthBound]:
+    """Under masks rows add up only as their Gram matrices, which keep half their digits.
 
     So the first sum only finds the axes. Along those the columns are all but orthogonal, and a second loses nothing.
     """
-    size = len(own.sizes)
-    products, height, sizes = (yield Reduction((_products(own.rows), own.height, own.sizes), about=_ABOUT)).sums
-    nothing = GrowthBound(own.rows[:0], height, sizes)
-    if not (first := _spectrum(products, size)):
-        return nothing
+    total = yield Reduction((pack(local.rows.T @ local.rows), local.height, local.sizes), about=_ABOUT_GRAM)
+    gram, height, sizes = total.sums
+    no_growth = GrowthBound(local.rows[:0], height, sizes)
+    first = _scaled_eigenvectors(gram)
+    if not first:
+        return no_growth
     lengths, _, axes = first
-    turned, digest = own.rows / np.where(lengths > 0, lengths, 1.0) @ axes, zlib.crc32(axes.tobytes())
-    total = yield Reduction((_products(turned),), (digest, -digest), f"{_ABOUT}, along their axes")
-    # Unlike processors may have found other axes.
-    if total.maxima[0] != -total.maxima[1] or not (second := _spectrum(total.sums[0], size)):
-        return nothing
-    spans, values, mixes = second
-    # The products, their sum and the eigenvalues each err by less than size^2 roundings, and so does each turn.
-    error, rows = 8 * (size + 2) ** 2 * EPSILON, mixes.T * spans @ axes.T
-    excess = np.maximum(error - values, 0.0) @ np.square(rows).sum(axis=1)
-    return GrowthBound(
-        np.sqrt(np.maximum(values - error, 0.0))[:, None] * rows * lengths, height, sizes, error + excess**0.5
-    )
+
+    rotated = local.rows / np.where(lengths > 0, lengths, 1.0) @ axes
+    digest = zlib.crc32(axes.tobytes())
+    total = yield Reduction((pack(rotated.T @ rotated),), (digest, -digest), f"{_ABOUT_GRAM}, along their axes")
+    same_axes = total.maxima[0] == -total.maxima[1]  # Unlike processors may have found other axes.
+    second = _scaled_eigenvectors(total.sums[0]) if same_axes else None
+    if not second:
+        return no_growth
+    rotated_lengths, eigenvalues, eigenvectors = second
+
+    # The products, their sum and the eigenvalues each err by less than size^2 roundings, and so does each rotation.
+    error = 8 * (len(sizes) + 2) ** 2 * EPSILON
+    directions = eigenvectors.T * rotated_lengths @ axes.T
+    excess = np.maximum(error - eigenvalues, 0.0) @ np.square(directions).sum(axis=1)
+    rows = np.sqrt(np.maximum(eigenvalues - error, 0.0))[:, None] * directions * lengths
+    return GrowthBound(rows, height, sizes, error + excess**0.5)
 
 
-def _products(rows: Array) -> Array:
-    return (rows.T @ rows)[np.tri(rows.shape[1], dtype=bool)]
-
-
-def _spectrum(products: Array, size: int) -> tuple[Array, Array, Array] | None:
-    """The columns' lengths, and the eigenvalues and axes with those taken as one. None if the products say nothing."""
-    square = np.zeros((size, size))
-    square[np.tri(size, dtype=bool)] = products
-    units = np.where((lengths := np.sqrt(square.diagonal())) > 0, lengths, 1.0)
-    if not (np.isfinite(square).all() and lengths.any() and units.min() > _UNDERFLOW):
+def _scaled_eigenvectors(packed_gram: Array) -> tuple[Array, Array, Array] | None:
+    """The columns' lengths, and the eigenvalues and eigenvectors with those taken as one. None if it says nothing."""
+    gram = unpack(packed_gram)
+    lengths = np.sqrt(gram.diagonal())
+    units = np.where(lengths > 0, lengths, 1.0)
+    if not (np.isfinite(gram).all() and lengths.any() and units.min() > _UNDERFLOW):
         return None
-    values, axes = np.linalg.eigh(square / np.outer(units, units))
-    return lengths, values, axes
+    eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(units, units))
+    return lengths, eigenvalues, eigenvectors

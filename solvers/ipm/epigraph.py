@@ -1,170 +1,176 @@
-"""The branches of a block of samples, and their part in Newton's equations.
+"""The epigraph constraints of a block of samples, and their contribution to the KKT system.
 
-A sample's level is the largest of its branches. Each branch has a weight, and a slack below the level. A sample's
-weights sum to one, and with the moves they are a distribution. Once the level and the weights are eliminated,
-the sample adds the scatter of its branches' slopes to the Hessian, each counted by weight / slack.
+In the symbols of kkt.py, let  D_j = z_j / s_j,  and q_j be the right-hand side of (5) over z_j. Write centred(u)_j for
+u_j less the mean of u over the constraints of j's sample, weighted by D. Equations (2), (3) and (5) give
+
+    dz_j = D_j centred(f + q + g'dy)_j,    s_j + ds_j = q_j - s_j dz_j / z_j,
+
+and v_i + dv_i is the mean that was taken off. So the block contributes
+
+    S_k = sum_j p_i (z_j H_j + D_j centred(g)_j centred(g)_j'),
+    r_k = sum_j p_i (z_j + D_j centred(f + q)_j) g_j.
+
+A move enters in the same way once moves.py has eliminated its own variables, which changes its f, g, H and D.
+The p_i z_j, each at the place that its constraint's sample has moved to, are the worst-case distribution.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array
 from .block import Block
-from .cones import dot
-from .moves import MoveStep, MoveSystem, MoveVariables, Response, gram
-
-REACH, _SHORT = 0.99, 0.9
-"""The share of the way to a boundary that a step may go; and that a sample goes if the step would go further."""
+from .kkt import gram
+from .moves import MoveDirection, MoveEvaluation, MoveKkt, MoveRhs, MoveVariables
 
 
 @dataclass(frozen=True)
 class BlockVariables:
-    """The branches that stay come first, kind by kind, and then those that move."""
+    """z and s are in the order of the block's `EpigraphConstraints`."""
 
-    weights: Array
-    slacks: Array
+    z: Array
+    s: Array
     moves: MoveVariables
 
-
-class BlockStep(NamedTuple):
-    weights: Array
-    slacks: Array
-    moves: MoveStep
-    scores: Array
-    """Of the branches that stay and have a link."""
-    strains: Array
-    """For each branch, one over the share of the step that takes it to a boundary."""
+    stored_as: ClassVar = {"z": "weights", "s": "slacks"}
 
 
-class Aim(NamedTuple):
-    """The right-hand side of the equations. It is affine in the targets, so aims can be mixed."""
-
-    products: Array
-    """For each branch, weight * slack after the step, over the weight."""
-    rises: Array
-    """How far each branch's level would then lie, if the weights and y stayed."""
-    response: Response
+class BlockRhs(NamedTuple):
+    q: Array
+    heights: Array
+    """f + q, up to a constant for each sample."""
+    moves: MoveRhs
 
 
-class BlockSystem:
-    """A block's equations at one point. `hessian` must come first, as it prepares the others."""
+class BlockDirection(NamedTuple):
+    dz: Array
+    ds: Array
+    moves: MoveDirection
+    d_scores: Array
+    """Of the fixed constraints that have a scalar loss."""
+    inverse_alpha: Array
+    """For each constraint."""
 
-    overreach = 2.0
-    """The network's step may be so many times as long as its most strained sample can go."""
 
-    def __init__(self, block: Block, branches: BlockVariables, d: Array) -> None:
-        self.block, self.branches, self.layout = block, branches, (layout := block.layout(branches.moves))
-        self.scores, link = layout.scores(d), block.kinds.staying_link
-        self.moves = MoveSystem(block.kinds, branches.moves, d, self.scores[layout.moving])
-        self.values, self.slopes, own = self.scores.copy(), np.ones_like(self.scores), layout.bent
-        self.values[own], self.slopes[own] = link.value(self.scores[own]), link.slope(self.scores[own])
-        self.values[layout.moving], self.slopes[layout.moving] = self.moves.values, 0.0
-        self.links, self.values = self.values, self.values - block.kinds.price(d) * layout.fees
-        """Each branch's value before its fee, and after."""
-        self.masses = layout.masses * branches.weights
-        self.cost = float(self.masses @ self.values) - block.baseline
-        self.gap = float(
-            layout.barriers @ (branches.weights * branches.slacks) + self.masses[layout.moving] @ self.moves.gaps
-        )
-        self.degree = float(layout.barriers.sum() + layout.masses[layout.moving].sum() * block.kinds.norm.degree)
+class BlockEvaluation:
+    """A block's functions at one iterate, and its parts of the cost and the gap."""
 
-    @cached_property
-    def heights(self) -> Array:
-        """For each branch, a bound on its value with the best move."""
-        return np.append(self.values[self.layout.staying], self.values[self.layout.moving] + self.moves.gaps)
+    def __init__(self, block: Block, variables: BlockVariables, y: Array) -> None:
+        self.block = block
+        self.variables = variables
+        self.constraints = constraints = block.constraints(variables.moves)
+        pieces, with_phi, moving = block.pieces, constraints.with_phi, constraints.moving
 
-    @cached_property
-    def levels(self) -> Array:
-        """For each branch, its sample's."""
-        return self.layout.by_sample(self.branches.weights * (self.heights + self.branches.slacks))
+        self.scores = constraints.scores(y)
+        self.moves = MoveEvaluation(pieces, variables.moves, y, self.scores[moving])
+        self.losses = self.scores.copy()
+        """f_j before the cost of flipping a label. For a move it is the F of moves.py."""
+        self.losses[with_phi] = pieces.fixed_phi.value(self.scores[with_phi])
+        self.losses[moving] = self.moves.values
+        self.f = self.losses - pieces.price(y) * constraints.label_costs
+        self.slopes = np.ones_like(self.scores)
+        """The derivative of a fixed constraint in its score, and zero for a move."""
+        self.slopes[with_phi] = pieces.fixed_phi.slope(self.scores[with_phi])
+        self.slopes[moving] = 0.0
 
-    def hessian(self) -> Array:
-        block, layout, own = self.block, self.layout, self.layout.bent
-        self._jacobian, hessian = self.moves.linearise(layout.rows(layout.moving), self.masses[layout.moving])
-        softness = self.branches.slacks.copy()
-        softness[layout.moving] += self.moves.softness
-        self._stiffness = self.branches.weights / softness
-        self._shares, counts = self._stiffness / layout.by_sample(self._stiffness), layout.masses * self._stiffness
-        self._offsets = self.values - layout.by_sample(self._shares * self.values)
-        along, full = layout.deviations(self.slopes, self._jacobian, self._shares)
-        weights = counts * along**2
-        weights[own] += (
-            self.masses[own] * block.kinds.staying_link.curvature(self.scores[own]) * layout.factors[own] ** 2
-        )
-        hessian += gram(full, counts[layout.varied])
-        return hessian + gram(block.rows, weights) if (weights := layout.by_row(weights)).any() else hessian
+        self.masses = constraints.masses * variables.z
+        """p_i z_j."""
+        self.cost = float(self.masses @ self.f) - block.baseline
+        self.gap = float(constraints.gap_weights @ (variables.z * variables.s) + self.masses[moving] @ self.moves.gaps)
+        self.degree = float(constraints.gap_weights.sum() + constraints.masses[moving].sum() * pieces.norm.degree)
 
-    def aim(self, target: float = 0.0, trial: BlockStep | None = None) -> Aim:
-        """At a target for each product, and with the second-order terms of a trial step."""
-        weights, cone = self.branches.weights, self.moves.cone
-        own = target / weights
-        moving = own[self.layout.moving] / self.moves.slopes * self.moves.centre if target else None
-        if trial:
-            own -= trial.weights * trial.slacks / weights
-            second = cone.second_order(trial.moves.slacks, trial.moves.prices)
-            moving = second if moving is None else moving + second
-        response, rises = self.moves.respond(moving), self._offsets + own
-        rises[self.layout.moving] += response.rises
-        return Aim(own, rises, response)
+    def upper_bounds(self) -> Array:
+        """On each f_j. Only a move's is more than its present value."""
+        return np.append(self.f[self.constraints.fixed], self.f[self.constraints.moving] + self.moves.gaps)
 
-    def rest(self) -> Aim:
-        """At changing nothing. Its force is the residual of the multipliers, which a step then cancels."""
-        return Aim(self.branches.slacks, np.zeros_like(self.values), self.moves.rest())
+    def epigraph_variables(self) -> Array:
+        """For each constraint, the v_i that its sample's constraints imply on average."""
+        return self.constraints.sum_by_sample(self.variables.z * (self.upper_bounds() + self.variables.s))
 
-    def _shifts(self, rises: Array) -> Array:
-        """The weights go to the branches that would rise above their sample's mean."""
-        for _ in range(2):  # Once leaves rounding errors, which the largest stiffness would magnify.
-            rises = rises - self.layout.by_sample(self._shares * rises)
-        return self._stiffness * rises
+    def advance(self, direction: BlockDirection, sample_alphas: Array) -> BlockVariables:
+        alphas = sample_alphas[self.constraints.owners]
+        z = self.variables.z + alphas * direction.dz
+        s = self.variables.s + alphas * direction.ds
+        moves = self.variables.moves.advance(direction.moves, alphas[self.constraints.moving])
+        return BlockVariables(z / self.constraints.sum_by_sample(z), s, moves)
 
-    def force(self, aim: Aim) -> Array:
-        """The gradient that the step must cancel."""
-        layout = self.layout
-        shifts = layout.masses * self._shifts(aim.rises)
-        own = layout.by_row((self.masses + shifts) * self.slopes * layout.factors) @ self.block.rows
-        own[-1] -= self.block.kinds.price_unit * (self.masses + shifts) @ layout.fees
-        return own + shifts[layout.moving] @ self._jacobian + self.moves.force(aim.response)
 
-    def step(self, aim: Aim, d: Array) -> BlockStep:
-        layout, weights = self.layout, self.branches.weights
-        changes = (scores := layout.changes(d)) * self.slopes
-        changes[layout.moving] = self._jacobian @ d
-        changes -= self.block.kinds.price_unit * d[-1] * layout.fees
-        growth = (shifts := self._shifts(aim.rises + changes)) / weights
-        moves = self.moves.step(aim.response, d, growth[layout.moving])
-        slacks = aim.products - self.branches.slacks * (1 + growth)
-        strains = -np.minimum(growth, slacks / self.branches.slacks)
-        strains[layout.moving] = np.maximum(strains[layout.moving], self.moves.strain(moves))
-        return BlockStep(shifts, slacks, moves, scores[layout.bent], strains)
+class BlockKkt:
+    """The `Contribution` of a block."""
 
-    def strain(self, step: BlockStep) -> float:
-        return float(step.strains.max())
+    def __init__(self, at: BlockEvaluation) -> None:
+        self.cost, self.gap, self.degree = at.cost, at.gap, at.degree
+        self._at = at
+        self._constraints = constraints = at.constraints
+        self._moving = moving = constraints.moving
+        self._z, self._s = at.variables.z, at.variables.s
+        self._moves = MoveKkt(at.moves, constraints.score_gradients(moving), at.masses[moving])
+        slacks = self._s.copy()
+        slacks[moving] += self._moves.extra_slacks
+        self._D = self._z / slacks
+        self._mean_weights = self._D / constraints.sum_by_sample(self._D)
+        self._centred_f = self._centred(at.f)
 
-    def product(self, step: BlockStep) -> float:
-        """The second-order term of the gap."""
-        moving = (self.masses[self.layout.moving] * self.moves.slopes) @ dot(step.moves.slacks, step.moves.prices)
-        return float(self.layout.barriers @ (step.weights * step.slacks) + moving)
+    def schur_complement(self) -> Array:
+        at, constraints, with_phi = self._at, self._constraints, self._constraints.with_phi
+        weights = constraints.masses * self._D
+        multiples, gradients = constraints.centred_gradients(at.slopes, self._moves.gradients, self._mean_weights)
+        schur = self._moves.hessian()
+        schur += gram(gradients, weights[constraints.general])
 
-    def surprise(self, step: BlockStep, share: float) -> float:
-        """How much more the curved links would rise, over a share of the step, than their second derivatives say."""
-        kinds, own, total = self.block.kinds, self.layout.bent, 0.0
-        for link, masses, scores, change in (
-            (kinds.staying_link, self.masses[own], self.scores[own], share * step.scores),
-            (kinds.link, self.masses[self.layout.moving], self.branches.moves.anchors, step.moves.anchors_after(share)),
-        )[: 2 * kinds.curved]:
-            expected = link.value(scores) + change * (link.slope(scores) + change * link.curvature(scores) / 2)
-            total += float(masses @ (link.value(scores + change) - expected * (1 + 1e-14)))
-        return total
+        # All other terms are multiples of the outer product of one of the block's rows.
+        along_rows = weights * multiples**2
+        curvatures = at.block.pieces.fixed_phi.curvature(at.scores[with_phi])
+        along_rows[with_phi] += at.masses[with_phi] * curvatures * constraints.factors[with_phi] ** 2
+        row_weights = constraints.sum_by_row(along_rows)
+        if row_weights.any():
+            schur += gram(at.block.rows, row_weights)
+        return schur
 
-    def after(self, step: BlockStep, share: float) -> BlockVariables:
-        """A sample that cannot go so far stops short, and catches up in later steps."""
-        branches, layout, shares = self.branches, self.layout, np.full(self.block.count, share)
-        blocked = np.flatnonzero(share * step.strains > REACH * (1 + 1e-9))
-        np.minimum.at(shares, layout.owners[blocked], _SHORT / step.strains[blocked])
-        shares = shares[layout.owners]
-        weights = branches.weights + shares * step.weights
-        moves = branches.moves.after(step.moves, shares[layout.moving])
-        return BlockVariables(weights / layout.by_sample(weights), branches.slacks + shares * step.slacks, moves)
+    def rhs(self, mu: float = 0.0, affine: BlockDirection | None = None) -> BlockRhs:
+        q = mu / self._z
+        moves = self._moves.rhs(q[self._moving] if mu else None, affine.moves if affine else None)
+        if affine:
+            q -= affine.dz * affine.ds / self._z
+        heights = self._centred_f + q
+        heights[self._moving] += moves.bound_change
+        return BlockRhs(q, heights, moves)
+
+    def stationarity_rhs(self) -> BlockRhs:
+        return BlockRhs(self._s, np.zeros_like(self._s), self._moves.stationarity_rhs())
+
+    def reduced_rhs(self, rhs: BlockRhs) -> Array:
+        at, constraints = self._at, self._constraints
+        mass_changes = constraints.masses * self._dz(rhs.heights)
+        masses = at.masses + mass_changes
+        reduced = constraints.sum_by_row(masses * at.slopes * constraints.factors) @ at.block.rows
+        reduced[-1] -= at.block.pieces.price_unit * masses @ constraints.label_costs
+        return reduced + mass_changes[self._moving] @ self._moves.gradients + self._moves.reduced_rhs(rhs.moves)
+
+    def direction(self, rhs: BlockRhs, dy: Array) -> BlockDirection:
+        at, constraints, moving = self._at, self._constraints, self._moving
+        d_scores = constraints.score_changes(dy)
+        g_dy = d_scores * at.slopes
+        g_dy[moving] = self._moves.gradients @ dy
+        g_dy -= at.block.pieces.price_unit * dy[-1] * constraints.label_costs
+
+        dz = self._dz(rhs.heights + g_dy)
+        growth = dz / self._z
+        ds = rhs.q - self._s * (1 + growth)
+        moves = self._moves.direction(rhs.moves, dy, growth[moving])
+
+        inverse_alpha = -np.minimum(growth, ds / self._s)
+        inverse_alpha[moving] = np.maximum(inverse_alpha[moving], self._moves.inverse_alpha(moves))
+        return BlockDirection(dz, ds, moves, d_scores[constraints.with_phi], inverse_alpha)
+
+    def second_order_gap(self, direction: BlockDirection) -> float:
+        of_constraints = self._constraints.gap_weights @ (direction.dz * direction.ds)
+        return float(of_constraints + self._moves.second_order_gap(direction.moves))
+
+    def _centred(self, values: Array) -> Array:
+        return values - self._constraints.sum_by_sample(self._mean_weights * values)
+
+    def _dz(self, heights: Array) -> Array:
+        # Centring once leaves rounding errors, which the largest D would magnify.
+        return self._D * self._centred(self._centred(heights))

@@ -1,15 +1,16 @@
-"""Keeps an agent's Hessians of the logistic loss from resting on single rows.
+"""Keeps an agent's Hessians of the logistic loss from resting on single samples.
 
-The Hessian is the sum of c_i z_i z_i', with c_i the loss's curvature at row i's score. As a plane comes to part the
-labels, only the few rows nearest to it keep any curvature, and the Hessian gives those away. So no step may go where
+The Hessian is the sum of c_i u_i u_i', with u_i a sample's row and c_i the loss's curvature at its score. As a plane
+comes to part the labels, only the few rows nearest to it keep any curvature, and the Hessian gives those away. So no
+step may go where
 
-    c_i z_i' (sum over j != i of c_j z_j z_j')^-1 z_i  >  h / (1 - h),
+    c_i u_i' (sum over j != i of c_j u_j u_j')^-1 u_i  >  h / (1 - h),
 
 which is where a row's leverage in the Hessian passes h. Each c_i has one peak, at a score of zero. So its least and
 greatest values along a step are known, and one test covers any shorter step that the network may settle on.
 
 Most steps need no test. As log c falls by at most 1 for each unit of |score|, the Hessian is at least exp(-t) times
-the one last tested, while no |score| has grown by more than t. And no c_i is above 1/4.
+the one last tested, while no |score| has grown by more than t. And no c_i is above the peak.
 """
 
 from collections.abc import Sequence
@@ -18,21 +19,22 @@ import numpy as np
 
 from ...common.arrays import Array, is_positive_definite
 from ...problems.leverage import ROW_LEVERAGE, OrthonormalBasis
-from ...problems.losses.scalar import Softplus
+from ...problems.losses.scalar import ScalarLoss, Softplus
 from .block import Block
-
-_SHORTEST = 1 / 16
-_PEAK = 1 / 4
 
 
 class LeverageGuard:
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[Block], phi: ScalarLoss = Softplus()) -> None:  # noqa: B008  # TEMP default
+        assert phi.peak_curvature
+        self._phi = phi
+        self._peak = phi.peak_curvature
         self._real = np.concatenate([block.ones > 0 for block in blocks])
+        """Marks all samples but a dummy."""
         features = np.concatenate([block.features for block in blocks])[self._real, :-1]
         masses = np.concatenate([block.masses for block in blocks])[self._real]
         rows = np.column_stack([features - features[0], np.ones(len(features))])
         self._rows = OrthonormalBasis(rows * np.sqrt(masses)[:, None]).q
-        self._safe = _safe_sizes(np.zeros(len(rows)), np.einsum("ij,ij->i", self._rows, self._rows) / _PEAK)
+        self._safe = self._safe_sizes(np.zeros(len(rows)), np.einsum("ij,ij->i", self._rows, self._rows) / self._peak)
         """No row's leverage passes h while every |score| is within these."""
 
     def allows(self, scores: Array, changes: Array | float = 0.0) -> bool:
@@ -42,27 +44,17 @@ class LeverageGuard:
         if (farthest <= self._safe).all():
             return True
         nearest = np.minimum(np.abs(first), np.abs(last)) * (first * last > 0)
-        least, greatest = Softplus().curvature(farthest), Softplus().curvature(nearest)
+        least, greatest = self._phi.curvature(farthest), self._phi.curvature(nearest)
         hessian = (self._rows.T * least) @ self._rows
         if not is_positive_definite(hessian):
             return False
         whitened = self._rows @ np.linalg.inv(np.linalg.cholesky(hessian)).T
         g = np.einsum("ij,ij->i", whitened, whitened)
-        self._safe = _safe_sizes(farthest, g)
-        # By Sherman and Morrison, leaving row i out of the sum turns  g = z_i' H^-1 z_i  into  g / (1 - c_i g).
+        self._safe = self._safe_sizes(farthest, g)
+        # By Sherman and Morrison, leaving row i out of the sum turns  g = u_i' H^-1 u_i  into  g / (1 - c_i g).
         return bool(((1 - ROW_LEVERAGE) * greatest * g <= ROW_LEVERAGE * (1 - least * g)).all())
 
-    def shortened(self, scores: Array, changes: Array, share: float) -> float:
-        """As much of this share of a step as is safe. Zero if that is next to nothing, which ends the steps."""
-        safe = share
-        while not self.allows(scores, safe * changes):
-            safe /= 2
-            if not safe > _SHORTEST * share:
-                return 0.0
-        return safe
-
-
-def _safe_sizes(sizes: Array, g: Array) -> Array:
-    """From g_i = z_i' H^-1 z_i where the scores have these sizes. Each may grow by the t with  exp(t) max g / 4 = h."""
-    growth = np.log(ROW_LEVERAGE / (_PEAK * g.max()))
-    return sizes + growth if growth >= 0 else np.full(len(sizes), -np.inf)
+    def _safe_sizes(self, sizes: Array, g: Array) -> Array:
+        """From g_i = u_i' H^-1 u_i at scores of these sizes. Each may grow by the t with  exp(t) peak max g = h."""
+        growth = np.log(ROW_LEVERAGE / (self._peak * g.max()))
+        return sizes + growth if growth >= 0 else np.full(len(sizes), -np.inf)

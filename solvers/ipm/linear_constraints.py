@@ -1,6 +1,15 @@
-"""The bounds and rows on y, and their part in Newton's equations. Every agent holds an equal share of them."""
+"""The bounds and rows on y, and their contribution to the KKT system.
 
-from typing import NamedTuple
+In the symbols of kkt.py, let  D = z / s,  residual = b - A y - s,  and q be the right-hand side of (5) over s.
+Equations (4) and (5) give
+
+    ds = residual - A dy,    z + dz = q - D ds,
+
+so that  S_k = m A'D A  and  r_k = m A'(q - D residual).  Every agent holds all the rows, and an equal share of m.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -8,83 +17,103 @@ from ...common.arrays import Array
 from ...problems.sets import Polytope
 from ...problems.sip import AffineScaling
 from .cones import Orthant
-from .moves import gram
+from .kkt import gram
 
 
-class SlackDual(NamedTuple):
-    slacks: Array
-    prices: Array
+class LinearDirection(NamedTuple):
+    ds: Array
+    dz: Array
+    inverse_alpha: Array
 
 
-class Fence:
-    """In natural coordinates: walls @ d <= ends, and d within the span of `free`, which keeps the equations."""
+@dataclass(frozen=True)
+class SlackDual:
+    s: Array
+    z: Array
 
-    def __init__(self, domain: Polytope, frame: AffineScaling, samples: float, agents: int) -> None:
+    stored_as: ClassVar = {"s": "slacks", "z": "prices"}
+
+    def advance(self, direction: LinearDirection, alpha: float) -> "SlackDual":
+        return SlackDual(self.s + alpha * direction.ds, self.z + alpha * direction.dz)
+
+
+class LinearConstraints:
+    """A polytope as  A y <= b,  with y in the span of `null_space` if it has equations. A has rows of length one."""
+
+    def __init__(self, domain: Polytope, scaling: AffineScaling, samples: float, agents: int) -> None:
         matrix, lower, upper = domain.as_rows()
-        rows, values = matrix @ frame.basis, matrix @ frame.start
-        self._lengths = lengths = np.where(rows.any(axis=1), np.linalg.norm(rows, axis=1), 1.0)
-        self._rows, self._equal = rows / lengths[:, None], lower == upper
-        self.free = _null_space(self._rows[self._equal]) if self._equal.any() else None
-        ends = np.append(upper - values, values - lower) / np.tile(lengths, 2)
-        self._sides = np.flatnonzero(np.isfinite(ends) & ~np.tile(self._equal, 2))
-        self.walls, self.ends = np.vstack([self._rows, -self._rows])[self._sides], ends[self._sides]
-        self.mass = max(1 / samples, 0.1 / max(len(self.ends), 10)) / agents
+        rows = matrix @ scaling.basis
+        self._lengths = np.where(rows.any(axis=1), np.linalg.norm(rows, axis=1), 1.0)
+        self._rows = rows / self._lengths[:, None]
+        self._is_equation = lower == upper
+        self.null_space = _null_space(self._rows[self._is_equation]) if self._is_equation.any() else None
 
-    def start(self, d: Array, target: float) -> SlackDual:
-        slacks = self.ends - self.walls @ d
-        slacks = np.where(slacks > 0.02, slacks, 0.5)
-        return SlackDual(slacks, target / slacks)
+        at_start = matrix @ scaling.start
+        limits = np.append(upper - at_start, at_start - lower) / np.tile(self._lengths, 2)
+        self._sides = np.flatnonzero(np.isfinite(limits) & ~np.tile(self._is_equation, 2))
+        """Those of the upper sides, and then of the lower, that are inequalities."""
+        self.A = np.vstack([self._rows, -self._rows])[self._sides]
+        self.b = limits[self._sides]
+        self.mass = max(1 / samples, 0.1 / max(len(self.b), 10)) / agents
+        """This agent's share of m."""
 
-    def multipliers(self, prices: Array, gradient: Array) -> Array:
-        """For the domain's rows and bounds, positive at a lower end. The equations' cancel what the walls leave."""
-        both = np.zeros(2 * len(self._rows))
-        both[self._sides] = prices
-        found = both[len(self._rows) :] - both[: len(self._rows)]
-        if self._equal.any():
-            found[self._equal] = np.linalg.lstsq(self._rows[self._equal].T, gradient - found @ self._rows)[0]
-        return found / self._lengths
+    def start(self, y: Array, mu: float) -> SlackDual:
+        """Centred, and well inside the orthant even where y is not feasible."""
+        s = self.b - self.A @ y
+        s = np.where(s > 0.02, s, 0.5)
+        return SlackDual(s, mu / s)
+
+    def domain_duals(self, duals: Array, gradient: Array) -> Array:
+        """From the duals of A y <= b to those of the polytope's rows and bounds, which are positive at a lower side.
+
+        Those of the equations cancel what the inequalities leave of the cost's gradient.
+        """
+        count = len(self._rows)
+        by_side = np.zeros(2 * count)
+        by_side[self._sides] = duals
+        signed = by_side[count:] - by_side[:count]
+        if self._is_equation.any():
+            remainder = gradient - signed @ self._rows
+            signed[self._is_equation] = np.linalg.lstsq(self._rows[self._is_equation].T, remainder)[0]
+        return signed / self._lengths
 
 
-class FenceSystem:
-    """It has the methods of a block's system."""
+class LinearKkt:
+    """The `Contribution` of the linear constraints. Its right-hand side is q."""
 
-    cost, overreach = 0.0, 1.0
+    def __init__(self, constraints: LinearConstraints, variables: SlackDual, y: Array) -> None:
+        self._A = constraints.A
+        self._mass = constraints.mass
+        self._s, self._z = variables.s, variables.z
+        self._cone = Orthant(self._s, self._z)
+        self._residual = constraints.b - self._A @ y - self._s
+        self.cost = 0.0
+        self.gap = self._mass * float(self._s @ self._z)
+        self.degree = self._mass * len(self._s)
 
-    def __init__(self, fence: Fence, pairs: SlackDual, d: Array) -> None:
-        self._fence, self._pairs, self._cone = fence, pairs, Orthant(pairs.slacks[:, None], pairs.prices[:, None])
-        self._misses = fence.ends - fence.walls @ d - pairs.slacks
-        self._stiffness = pairs.prices / pairs.slacks
-        self.gap, self.degree = fence.mass * float(pairs.slacks @ pairs.prices), fence.mass * len(fence.ends)
+    def schur_complement(self) -> Array:
+        return gram(self._A, self._mass * self._cone.scaling)
 
-    def hessian(self) -> Array:
-        return gram(self._fence.walls, self._fence.mass * self._stiffness)
+    def rhs(self, mu: float = 0.0, affine: LinearDirection | None = None) -> Array:
+        second_order = affine.ds * affine.dz if affine else 0.0
+        return (mu - second_order) / self._s
 
-    def aim(self, target: float = 0.0, trial: SlackDual | None = None) -> Array:
-        return (target - (trial.slacks * trial.prices if trial else 0.0)) / self._pairs.slacks
+    def stationarity_rhs(self) -> Array:
+        return self._z + self._cone.scale(self._residual)
 
-    def rest(self) -> Array:
-        return self._pairs.prices + self._stiffness * self._misses
+    def reduced_rhs(self, rhs: Array) -> Array:
+        return self._mass * (rhs - self._cone.scale(self._residual)) @ self._A
 
-    def force(self, aim: Array) -> Array:
-        return self._fence.mass * (aim - self._stiffness * self._misses) @ self._fence.walls
+    def direction(self, rhs: Array, dy: Array) -> LinearDirection:
+        ds = self._residual - self._A @ dy
+        dz = rhs - self._z - self._cone.scale(ds)
+        return LinearDirection(ds, dz, self._cone.inverse_alpha(ds, dz))
 
-    def step(self, aim: Array, d: Array) -> SlackDual:
-        slacks = self._misses - self._fence.walls @ d
-        return SlackDual(slacks, aim - self._pairs.prices - self._stiffness * slacks)
-
-    def strain(self, step: SlackDual) -> float:
-        return float(self._cone.strain(step.slacks[:, None], step.prices[:, None])[0])
-
-    def product(self, step: SlackDual) -> float:
-        return self._fence.mass * float(step.slacks @ step.prices)
-
-    def surprise(self, step: SlackDual, share: float) -> float:
-        return 0.0
-
-    def after(self, step: SlackDual, share: float) -> SlackDual:
-        return SlackDual(self._pairs.slacks + share * step.slacks, self._pairs.prices + share * step.prices)
+    def second_order_gap(self, direction: LinearDirection) -> float:
+        return self._mass * float(direction.ds @ direction.dz)
 
 
 def _null_space(rows: Array) -> Array:
-    _, sizes, axes = np.linalg.svd(rows)
-    return axes[np.count_nonzero(sizes > 1e-13) :].T
+    _, singular_values, axes = np.linalg.svd(rows)
+    rank = np.count_nonzero(singular_values > 1e-13)
+    return axes[rank:].T

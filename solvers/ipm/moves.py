@@ -1,227 +1,369 @@
-"""Branches whose point moves: each is the most of  link(score + direction @ move) - price * length^order.
+"""The epigraph constraints in which a sample moves, and the elimination of their own variables.
 
-That maximum is not worked out at each y. The move takes Newton steps of its own, inside its constraints, and is
-eliminated from the equations of y. With a straight link this is the conic dual of the whole problem.
+A move is w = (length, coordinates), under the constraints  G w + s = h  of norms.py. Its piece has the score a(y) at
+the sample, and the slope b(y) in the coordinates, so that its constraint in kkt.py has
 
-A curved link is taken at an anchor, which is a bound on the score that a move of this length can reach. So the move's
-own problem has the weight  weight * slope  and the price  price / slope,  with the link's slope at the anchor. The
-tangent there is a valid cut wherever the anchor is. A sample may have several peaks, and a branch for each.
+    f_j(y) = max over w of  phi(a + b'coordinates) - price * length^order,
+
+less the label cost of a piece that has one, which epigraph.py takes off.
+
+That maximum is not worked out at each y. The move takes Newton steps along with y, and has its own slacks s and duals
+z, written without an index below. With an affine phi, this amounts to the conic dual of the whole problem.
+
+A curved phi is replaced by its tangent at an `anchor`, which gives a valid cut wherever the anchor is. A sample may
+have several local maxima, and a move for each. With the tangent's `slope`, the move's objective and its gradient are
+
+    F(y, w) = phi(anchor) + slope * (a + b'coordinates - anchor) - price * length^order,
+    gradient = (dF / dw) / slope,    B = d gradient / dy.
+
+By weak duality f_j <= F + slope * s'z, and that bound takes the place of f_j. The move's weight in the Lagrangian is
+p_i z_j slope, which grows by the share  growth = dz_j / z_j + dslope / slope  in a step. Then  g_j = dF / dy,  and
+
+    in (1)   p_i z_j H_j dy  becomes  p_i z_j (slope * B'dw + dslope * d(a + b'coordinates) / dy)
+    in (3)   f_j  becomes  F + slope * s'(z + dz)
+    (6)      G'(z + dz) = gradient + B dy - e_0 (curvature * dlength - marginal * dslope / slope)
+    (7)      ds = growth * s - G dw
+    (8)      z + dz + W ds = q
+
+Here (6) is stationarity in w, where `marginal` and `curvature` are the first and second derivatives of
+price * length^order / slope. In (7), ds is the change in weight * s, over the weight, because complementarity holds for
+that product. In (8), as in cones.py, q is that of the barrier parameter  mu * barrier_weights / (z_j slope).
+
+With the Newton matrix M of norms.py and a fixed anchor, these give
+
+    dw = M^-1 (gradient - G'q + B dy + growth * G'z).
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, Indices
-from .cones import dot
-from .pieces import Kinds
+from ...common.arrays import Array, Indices, Mask
+from .cones import Cone, dot
+from .kkt import gram
+from .norms import MoveInverse
+from .pieces import PieceTable
 
 _SETTLED = 0.01
-"""At order 1 an anchor waits until the move's gap is this share of its toll. Until then it could slide off its peak."""
+"""At order 1 an anchor waits until s'z is this share of the move's cost. Until then it could leave its maximum."""
+
+
+class MoveRhs(NamedTuple):
+    """A right-hand side, and what it gives if y and z_j stay as they are."""
+
+    q: Array | float
+    dw: Array
+    anchor_residual: Array
+    bound_change: Array
+    """What it adds to F in (3)."""
+
+
+class MoveDirection(NamedTuple):
+    dw: Array
+    G_dw: Array
+    ds: Array
+    dz: Array
+    d_anchors: Array
+    growth: Array | float
+    dual_growth: Array | float
+    """dz_j / z_j."""
+
+    def anchor_changes(self, alpha: Array | float) -> Array:
+        """What changes linearly along a step is z_j * anchor."""
+        return alpha * self.d_anchors / (1 + alpha * self.dual_growth)
 
 
 @dataclass(frozen=True)
 class MoveVariables:
-    """One entry, or one column, for each branch."""
+    """One entry, or one column, for each move."""
 
     owners: Indices
-    kinds: Indices
-    moves: Array
-    slacks: Array
-    prices: Array
+    """The sample that moves."""
+    pieces: Indices
+    w: Array
+    s: Array
+    z: Array
     anchors: Array
+
+    stored_as: ClassVar = {"pieces": "kinds", "w": "moves", "s": "slacks", "z": "prices"}
 
     def __len__(self) -> int:
         return len(self.owners)
 
     def __add__(self, other: "MoveVariables") -> "MoveVariables":
-        return MoveVariables(
-            *(np.concatenate([getattr(own, f.name) for own in (self, other)], -1) for f in fields(self))
-        )
+        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+        return MoveVariables(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
-    def after(self, step: "MoveStep", share: Array | float) -> "MoveVariables":
-        """What changes linearly is a weight times the move, and times the anchor."""
-        own = share / (1 + share * step.growth)
+    def advance(self, direction: MoveDirection, alpha: Array | float) -> "MoveVariables":
+        """What changes linearly along a step is weight * w, as that is the variable of the conic problem."""
+        primal_alpha = alpha / (1 + alpha * direction.growth)
         return replace(
             self,
-            moves=self.moves + own * step.moves,
-            slacks=self.slacks - own * step.usage,
-            prices=self.prices + share * step.prices,
-            anchors=self.anchors + step.anchors_after(share),
+            w=self.w + primal_alpha * direction.dw,
+            s=self.s - primal_alpha * direction.G_dw,
+            z=self.z + alpha * direction.dz,
+            anchors=self.anchors + direction.anchor_changes(alpha),
         )
 
 
-class MoveStep(NamedTuple):
-    moves: Array
-    usage: Array
-    slacks: Array
-    """The change in weight * slack, over the weight."""
-    prices: Array
-    anchors: Array
-    growth: Array | float
-    branch_growth: Array | float
-    """The relative changes in the weight of the move's own problem, and in that of the branch."""
+class MoveEvaluation:
+    """The moves' functions at one iterate."""
 
-    def anchors_after(self, share: Array | float) -> Array:
-        return share * self.anchors / (1 + share * self.branch_growth)
+    def __init__(self, pieces: PieceTable, variables: MoveVariables, y: Array, scores: Array) -> None:
+        """`scores` are the a(y)."""
+        self.pieces = pieces
+        self.variables = variables
+        self.y = y
+        self.factors = pieces.factors[variables.pieces]
+        self.families = _by_family(pieces, variables)
 
+        lengths, coordinates = variables.w[0], variables.w[1:]
+        price = pieces.price(y)
+        costs = pieces.transport_costs(lengths)
+        self.slopes = pieces.phi.slope(variables.anchors)
+        self.costs = costs / self.slopes
+        self.cost_slopes = (2 * lengths if pieces.ball.order == 2 else 1.0) / self.slopes
+        """length^order and its derivative, each over the tangent's slope."""
+        b = pieces.start_slopes[:, variables.pieces] + self.b_change(y)
+        self.overshoots = scores + dot(b, coordinates) - variables.anchors
+        """How far the score that is reached lies above the anchor."""
+        self.values = pieces.phi.value(variables.anchors) + self.slopes * self.overshoots - price * costs
+        """F."""
+        self.gradient = np.vstack([-price * self.cost_slopes, b])
+        self.complementarity = dot(variables.s, variables.z)
+        self.gaps = self.slopes * self.complementarity
 
-class Response(NamedTuple):
-    """What the moves would do for some aim, if y and the weights stayed."""
+    def b_change(self, dy: Array) -> Array:
+        change = np.empty_like(self.variables.w[1:])
+        for cross_derivative, members in self.families:
+            change[:, members] = (cross_derivative @ dy)[:, None] * self.factors[members]
+        return change
 
-    aim: Array | float
-    moves: Array
-    scores: Array
-    """The change in the score that is reached, from its anchor."""
-    rises: Array
-
-
-class MoveSystem:
-    """The moves' equations at one point."""
-
-    def __init__(self, kinds: Kinds, moves: MoveVariables, d: Array, scores: Array, following: bool = True) -> None:
-        """`scores` are those of the samples themselves."""
-        self._kinds, self._moves, ball, link = kinds, moves, kinds.ball, kinds.link
-        self._factors, lengths = kinds.factors[moves.kinds], moves.moves[0]
-        families = kinds.family_of[moves.kinds]
-        present = [0] if len(kinds.families) == 1 else np.unique(families).tolist()
-        self._groups = [(kinds.families[k].pulls, families == k if len(present) > 1 else np.s_[:]) for k in present]
-        self._unit, price = kinds.price_unit, kinds.price(d)
-        tolls, rates = kinds.tolls(lengths), 2 * lengths if ball.order == 2 else 1.0
-        self.slopes = slopes = link.slope(moves.anchors)
-        self._tolls, self._rates = tolls / slopes, rates / slopes
-        directions = kinds.directions[:, moves.kinds] + self._turn(d)
-        self._lag = scores + dot(directions, moves.moves[1:]) - moves.anchors
-        self.values = link.value(moves.anchors) + slopes * self._lag - price * tolls
-        self._pull = np.vstack([-price * self._rates, directions])
-        self.cone, self._comply = kinds.norm.cone(moves.slacks, moves.prices, 2 * price * (ball.order == 2) / slopes)
-        self._room = dot(moves.slacks, moves.prices)
-        self.gaps, self._resistance = slopes * self._room, kinds.norm.resistance(moves.prices)
-        # At order 1 the peaks of the other norms lie at corners of the path, where a fixed tangent serves better.
-        # So it does where an anchor would have to jump between peaks. The search then adds tangents as they are needed.
-        smooth = (ball.order > 1 or ball.norm == 2) and not kinds.has_several_peaks(d)
-        self._following = following and kinds.curved and smooth
-        if self._following:
-            self._follow(link.curvature(moves.anchors) / slopes)
-
-    def _follow(self, bend: Array) -> None:
-        """The link's slope answers a change in the anchor, and the move answers that."""
-        comply, resistance, fare = self._comply, self._resistance, -self._pull[0]
-        share = dot(comply.axis, resistance[1:])
-        ray = resistance[0] + comply.lean * share
-        fixed = self._room - dot(comply.diagonal * resistance[1:], resistance[1:]) + comply.sag * share**2
-        fixed = np.maximum(fixed, ray**2 * comply.lengthwise + 1e-300)
-        ratio = bend * fare**2 / (np.maximum(1 / comply.lengthwise - ray**2 / fixed, 0.0) + 1e-300)
-        # At a ratio of one the peak is flat, and beyond that there is none.
-        if self._kinds.ball.order == 1:
-            trust = (ratio < 0.8) & (self._room < _SETTLED * fare * self._moves.moves[0])
-        else:
-            trust = 0.9 / np.where(ratio < 0.99, 0.9, ratio)
-        bend = bend * trust
-        self._push = np.vstack([resistance[0] + fare, resistance[1:]])
-        self._reply = self._comply(self._push)
-        echo = 1 / np.maximum(1 + bend * (self._room - dot(self._push, self._reply)), 1e-3)
-        self._pace, self._bend, self._leverage = trust * echo, bend * echo, dot(self._reply, resistance) - self._room
-
-    @cached_property
-    def centre(self) -> Array:
-        """The prices at which each product would be its share of a target of one."""
-        return self._kinds.norm.shares * self.cone.reciprocal()
-
-    @cached_property
-    def _retreat(self) -> Array:
-        """How a move changes as its weight grows."""
-        return self._comply(self._resistance)
-
-    @cached_property
-    def softness(self) -> Array:
-        """How a branch's value falls as its weight grows."""
-        softness = self._room - dot(self._retreat, self._resistance)
-        return self.slopes * np.maximum(softness - self._bend * self._leverage**2 if self._following else softness, 0.0)
-
-    def _turn(self, d: Array) -> Array:
-        """The change in the directions."""
-        turns = np.empty_like(self._moves.moves[1:])
-        for pulls, own in self._groups:
-            turns[:, own] = (pulls @ d)[:, None] * self._factors[own]
-        return turns
-
-    def _rows(self, coordinates: Array, tolls: Array | float) -> Array:
-        """For each branch, the slope in d of  direction @ coordinates - price * toll."""
-        rows = np.empty((len(self._moves), len(self._kinds.frame.start)))
-        for pulls, own in self._groups:
-            rows[own] = (coordinates[:, own] * self._factors[own]).T @ pulls
-        rows[:, -1] -= self._unit * tolls
+    def y_gradients(self, coordinates: Array, costs: Array | float) -> Array:
+        """For each move a row: the gradient in y of  b'coordinates - price * cost."""
+        rows = np.empty((len(self.variables), len(self.y)))
+        for cross_derivative, members in self.families:
+            rows[members] = (coordinates[:, members] * self.factors[members]).T @ cross_derivative
+        rows[:, -1] -= self.pieces.price_unit * costs
         return rows
 
-    def gradients(self, rows: Array) -> Array:
-        """Of the values, at the present moves. `rows` are those of the samples' own scores."""
-        return self.slopes[:, None] * (rows + self._rows(self._moves.moves[1:], self._tolls))
+    def value_gradients(self, score_gradients: Array) -> Array:
+        """dF / dy, from da / dy."""
+        return self.slopes[:, None] * (score_gradients + self.y_gradients(self.variables.w[1:], self.costs))
 
-    def linearise(self, rows: Array, masses: Array) -> tuple[Array, Array]:
-        """The slope of each value once its move is eliminated, and the curvature of their weighted sum."""
-        comply, moves, retreat = self._comply, self._moves.moves, self._retreat
-        self._masses = masses = masses * self.slopes
-        self._own = masses @ rows
-        jacobian = rows + self._rows((moves + retreat)[1:], self._tolls + self._rates * retreat[0])
-        axes = self._rows(comply.axis, 0.0)
-        rays = (axes.T * comply.lean).T
-        rays[:, -1] -= self._unit * self._rates
-        hessian = gram(rays, masses * comply.lengthwise) - gram(axes, masses * comply.sag)
-        for pulls, own in self._groups:
-            hessian += gram(pulls, comply.diagonal[:, own] @ (masses * self._factors**2)[own])
-        if self._following:
-            self._reach = rows + self._rows((moves + self._reply)[1:], self._rates * self._reply[0])
-            jacobian += (self._bend * self._leverage)[:, None] * self._reach
-            hessian += gram(self._reach, masses * self._bend)
-        return self.slopes[:, None] * jacobian, hessian
-
-    def respond(self, aim: Array | None) -> Response:
-        """To an aim beyond bringing the prices to zero."""
-        pull = self._pull if aim is None else self._pull - self._kinds.norm.resistance(aim)
-        moves, room = self._comply(pull), 0.0 if aim is None else dot(self._moves.slacks, aim)
-        rises, scores = room + dot(self._resistance, moves), self._lag
-        if self._following:
-            scores = scores + room + dot(self._push, moves)
-            rises += self._bend * self._leverage * scores
-        return Response(0.0 if aim is None else aim, moves, scores, self.slopes * rises)
-
-    def rest(self) -> Response:
-        return Response(self._moves.prices, np.zeros_like(self._pull), *np.zeros((2, len(self._moves))))
-
-    def force(self, response: Response) -> Array:
-        """The slope of the weighted sum of the values, after a response."""
-        masses, moved = self._masses, self._moves.moves[1:] + response.moves[1:]
-        force = self._own + sum((moved[:, own] @ (masses * self._factors)[own]) @ pulls for pulls, own in self._groups)
-        force[-1] -= self._unit * masses @ (self._tolls + self._rates * response.moves[0])
-        return force + (masses * self._bend * response.scores) @ self._reach if self._following else force
-
-    def step(self, response: Response, d: Array | None = None, branch_growth: Array | float = 0.0) -> MoveStep:
-        moves, anchors, growth = response.moves, np.zeros_like(self.slopes), branch_growth
-        if d is not None:
-            pull = np.vstack([-self._unit * d[-1] * self._rates, self._turn(d)])
-            moves = moves + self._comply(pull) + growth * self._retreat
-            if self._following:
-                change = response.scores + self._reach @ d + self._leverage * growth
-                moves, growth = moves + self._bend * change * self._reply, growth + self._bend * change
-                anchors = self._pace * change
-        usage = self._kinds.norm.usage(moves)
-        slacks = growth * self._moves.slacks - usage
-        prices = response.aim - self._moves.prices - self.cone.scaled(slacks)
-        return MoveStep(moves, usage, slacks, prices, anchors, growth, branch_growth)
-
-    def strain(self, step: MoveStep) -> Array:
-        strain = self.cone.strain(step.slacks, step.prices)
-        if self._following:
-            strain = np.maximum(
-                strain, -step.branch_growth - step.anchors / self._kinds.link.decay_length(self._moves.anchors)
-            )
-        return strain
+    def factorise(self) -> tuple[Cone, MoveInverse]:
+        curvature = 2 * self.pieces.price(self.y) * (self.pieces.ball.order == 2) / self.slopes
+        return self.pieces.norm.factorise(self.variables.s, self.variables.z, curvature)
 
 
-def gram(rows: Array, weights: Array) -> Array:
-    """The weighted sum of the rows' outer products, by a product that BLAS knows to be symmetric."""
-    scaled = rows * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
+def _by_family(pieces: PieceTable, variables: MoveVariables) -> list[tuple[Array, Mask | slice]]:
+    """For each family among the moves, its cross derivative and its members."""
+    families = pieces.family_of[variables.pieces]
+    present = [0] if len(pieces.families) == 1 else np.unique(families).tolist()
+    return [(pieces.families[k].cross_derivative, families == k if len(present) > 1 else np.s_[:]) for k in present]
+
+
+class MoveKkt:
+    """Eliminates (dw, ds, dz) and the anchors. To its block, a move is then a constraint like a fixed one.
+
+    In (3) it has the gradient `gradients`, and  slope * s'(z + dz)  falls by  extra_slacks * dz_j / z_j.
+    With a fixed anchor,
+
+        gradients = g_j + slope * B'M^-1 G'z,    extra_slacks = slope * (s'z - z'G M^-1 G'z),
+
+    and H_j is  slope * B'M^-1 B.
+    """
+
+    def __init__(self, at: MoveEvaluation, score_gradients: Array, masses: Array) -> None:
+        """`score_gradients` are the da / dy, and `masses` the p_i z_j."""
+        self._at = at
+        self._norm = at.pieces.norm
+        self._cone, self._inverse = at.factorise()
+        self._weights = masses * at.slopes
+        self._weighted_score_gradient = self._weights @ score_gradients
+        self._GT_z = self._norm.GT(at.variables.z)
+        self._dw_per_growth = per_growth = self._inverse.solve(self._GT_z)
+
+        coordinates = (at.variables.w + per_growth)[1:]
+        gradients = score_gradients + at.y_gradients(coordinates, at.costs + at.cost_slopes * per_growth[0])
+        extra_slacks = at.complementarity - dot(per_growth, self._GT_z)
+        self._anchors = anchors = _eliminate_anchors(at, self._inverse, self._GT_z, score_gradients)
+        if anchors:
+            gradients += (anchors.gain * anchors.coupling)[:, None] * anchors.gradients
+            extra_slacks = extra_slacks - anchors.gain * anchors.coupling**2
+        self.gradients = at.slopes[:, None] * gradients
+        self.extra_slacks = at.slopes * np.maximum(extra_slacks, 0.0)
+
+    def hessian(self) -> Array:
+        """The sum of p_i z_j H_j, by the three terms of M^-1."""
+        at, inverse, weights = self._at, self._inverse, self._weights
+        axes = at.y_gradients(inverse.axis, 0.0)
+        rays = (axes.T * inverse.tilt).T
+        rays[:, -1] -= at.pieces.price_unit * at.cost_slopes
+        hessian = gram(rays, weights * inverse.ray_weight) - gram(axes, weights * inverse.downdate)
+        for cross_derivative, members in at.families:
+            hessian += gram(cross_derivative, inverse.diagonal[:, members] @ (weights * at.factors**2)[members])
+        if self._anchors:
+            hessian += gram(self._anchors.gradients, weights * self._anchors.gain)
+        return hessian
+
+    def rhs(self, mu: Array | None, affine: MoveDirection | None) -> MoveRhs:
+        """`mu` is over z_j, and None for zero."""
+        at, anchors = self._at, self._anchors
+        q = None if mu is None else _central_duals(at, self._cone, mu)
+        if affine:
+            second_order = self._cone.second_order(affine.ds, affine.dz)
+            q = second_order if q is None else q + second_order
+        if q is None:
+            q, s_q = 0.0, 0.0
+            dw = self._inverse.solve(at.gradient)
+        else:
+            s_q = dot(at.variables.s, q)
+            dw = self._inverse.solve(at.gradient - self._norm.GT(q))
+        complementarity = s_q + dot(self._GT_z, dw)  # This is s'(z + dz).
+        anchor_residual = at.overshoots
+        if anchors:
+            anchor_residual = anchor_residual + s_q + dot(anchors.column, dw)
+            complementarity += anchors.gain * anchors.coupling * anchor_residual
+        return MoveRhs(q, dw, anchor_residual, at.slopes * complementarity)
+
+    def stationarity_rhs(self) -> MoveRhs:
+        zeros = np.zeros(len(self._at.variables))
+        return MoveRhs(self._at.variables.z, np.zeros_like(self._at.gradient), zeros, zeros)
+
+    def reduced_rhs(self, rhs: MoveRhs) -> Array:
+        """The sum of the moves' terms in (1), if y and z_j stay as they are."""
+        at, weights = self._at, self._weights
+        coordinates = at.variables.w[1:] + rhs.dw[1:]
+        reduced = self._weighted_score_gradient + sum(
+            (coordinates[:, members] @ (weights * at.factors)[members]) @ cross_derivative
+            for cross_derivative, members in at.families
+        )
+        reduced[-1] -= at.pieces.price_unit * weights @ (at.costs + at.cost_slopes * rhs.dw[0])
+        if self._anchors:
+            reduced += (weights * self._anchors.gain * rhs.anchor_residual) @ self._anchors.gradients
+        return reduced
+
+    def direction(self, rhs: MoveRhs, dy: Array, dual_growth: Array) -> MoveDirection:
+        at, anchors = self._at, self._anchors
+        B_dy = np.vstack([-at.pieces.price_unit * dy[-1] * at.cost_slopes, at.b_change(dy)])
+        dw = rhs.dw + self._inverse.solve(B_dy) + dual_growth * self._dw_per_growth
+        growth = dual_growth
+        d_anchors = np.zeros_like(at.slopes)
+        if anchors:
+            residual = rhs.anchor_residual + anchors.gradients @ dy + anchors.coupling * dual_growth
+            slope_growth = anchors.gain * residual
+            dw = dw + slope_growth * anchors.dw_per_slope_growth
+            growth = dual_growth + slope_growth
+            d_anchors = anchors.step_factor * residual
+        G_dw, ds, dz = _slack_and_dual(at, self._cone, rhs.q, dw, growth)
+        return MoveDirection(dw, G_dw, ds, dz, d_anchors, growth, dual_growth)
+
+    def inverse_alpha(self, direction: MoveDirection) -> Array:
+        """For each move. Besides the cone's boundary, an anchor must not fall to where phi has no slope left."""
+        inverse_alpha = self._cone.inverse_alpha(direction.ds, direction.dz)
+        if not self._anchors:
+            return inverse_alpha
+        allowed_fall = self._at.pieces.phi.decay_length(self._at.variables.anchors)
+        return np.maximum(inverse_alpha, -direction.dual_growth - direction.d_anchors / allowed_fall)
+
+    def second_order_gap(self, direction: MoveDirection) -> float:
+        return float(self._weights @ dot(direction.ds, direction.dz))
+
+
+def centring_direction(at: MoveEvaluation, mu: Array) -> tuple[MoveDirection, Array]:
+    """The direction of the moves alone, with y, z_j and the anchors fixed; and 1 / alpha_max for each."""
+    cone, inverse = at.factorise()
+    q = _central_duals(at, cone, mu)
+    dw = inverse.solve(at.gradient - at.pieces.norm.GT(q))
+    G_dw, ds, dz = _slack_and_dual(at, cone, q, dw, 0.0)
+    return MoveDirection(dw, G_dw, ds, dz, np.zeros_like(at.slopes), 0.0, 0.0), cone.inverse_alpha(ds, dz)
+
+
+def _central_duals(at: MoveEvaluation, cone: Cone, mu: Array) -> Array:
+    """The z that would put the present s on the central path. `mu` is over z_j."""
+    return mu / at.slopes * (at.pieces.norm.barrier_weights * cone.reciprocal())
+
+
+def _slack_and_dual(
+    at: MoveEvaluation, cone: Cone, q: Array | float, dw: Array, growth: Array | float
+) -> tuple[Array, Array, Array]:
+    """G dw, and ds and dz by (7) and (8)."""
+    G_dw = at.pieces.norm.G(dw)
+    ds = growth * at.variables.s - G_dw
+    dz = q - at.variables.z - cone.scale(ds)
+    return G_dw, ds, dz
+
+
+class _Anchors(NamedTuple):
+    """The elimination of anchors that follow their moves.
+
+    An anchor is then to equal  a + b'coordinates + s'z,  which bounds the score that a move of this length can reach.
+    With a `damping` between 0 and 1, and  dslope = phi''(anchor) * d_anchor,  its Newton equation is
+
+        (9)  anchor + d_anchor / damping = (a + b'coordinates at y + dy) + s'(z + dz) + marginal * dlength.
+
+    With dw and dz eliminated, that has the
+
+        residual = anchor_residual + gradients @ dy + coupling * dz_j / z_j,
+
+    and the solution  d_anchor = step_factor * residual,  dslope / slope = gain * residual.
+    """
+
+    column: Array
+    """u = G'z + marginal * e_0, so that dw gains  M^-1 u * dslope / slope."""
+    dw_per_slope_growth: Array
+    """M^-1 u."""
+    gradients: Array
+    coupling: Array
+    step_factor: Array
+    gain: Array
+
+
+def _eliminate_anchors(
+    at: MoveEvaluation, inverse: MoveInverse, GT_z: Array, score_gradients: Array
+) -> _Anchors | None:
+    """None where the anchors stay fixed, and the working set adds tangents as they are needed.
+
+    That serves better at order 1 for norms 1 and infinity, whose maxima lie at corners of the path of best moves.
+    So it does where an anchor would have to jump between maxima.
+    """
+    pieces = at.pieces
+    smooth = pieces.ball.order > 1 or pieces.ball.norm == 2
+    if not (pieces.curved and smooth) or pieces.has_several_maxima(at.y):
+        return None
+    marginal = -at.gradient[0]
+    relative_curvature = pieces.phi.curvature(at.variables.anchors) / at.slopes
+    damping = _anchor_damping(at, inverse, GT_z, relative_curvature)
+    damped_curvature = relative_curvature * damping
+    column = np.vstack([GT_z[0] + marginal, GT_z[1:]])
+    solved = inverse.solve(column)
+    inverse_pivot = 1 / np.maximum(1 + damped_curvature * (at.complementarity - dot(column, solved)), 1e-3)
+    return _Anchors(
+        column=column,
+        dw_per_slope_growth=solved,
+        gradients=score_gradients + at.y_gradients((at.variables.w + solved)[1:], at.cost_slopes * solved[0]),
+        coupling=dot(solved, GT_z) - at.complementarity,
+        step_factor=damping * inverse_pivot,
+        gain=damped_curvature * inverse_pivot,
+    )
+
+
+def _anchor_damping(at: MoveEvaluation, inverse: MoveInverse, GT_z: Array, relative_curvature: Array) -> Array:
+    """It keeps each move's problem concave in its length.
+
+    The `ratio` is of the convexity that phi brings to the concavity that the constraints and the transport cost do.
+    At a ratio of one the maximum is flat, and beyond that there is none.
+    """
+    marginal = -at.gradient[0]
+    on_axis = dot(inverse.axis, GT_z[1:])
+    on_ray = GT_z[0] + inverse.tilt * on_axis
+    # s'z - z'G M^-1 G'z, for a move whose length is held fixed.
+    extra_slack = at.complementarity - dot(inverse.diagonal * GT_z[1:], GT_z[1:]) + inverse.downdate * on_axis**2
+    extra_slack = np.maximum(extra_slack, on_ray**2 * inverse.ray_weight + 1e-300)
+    concavity = np.maximum(1 / inverse.ray_weight - on_ray**2 / extra_slack, 0.0) + 1e-300
+    ratio = relative_curvature * marginal**2 / concavity
+    if at.pieces.ball.order == 1:
+        return (ratio < 0.8) & (at.complementarity < _SETTLED * marginal * at.variables.w[0])
+    return 0.9 / np.where(ratio < 0.99, 0.9, ratio)

@@ -1,237 +1,254 @@
-"""One agent's part in Mehrotra's predictor-corrector steps.
+"""One agent's part in a step of Mehrotra's predictor-corrector method. kkt.py has the equations and the symbols.
 
-A step is a generator, which yields this agent's part of a sum and is sent the network's total. It changes nothing,
-but returns a new iterate, so it can be replayed. Whatever steers it comes from the totals by plain arithmetic, and so
-is the same for all agents, even if their processors round matrix products differently.
+A step is a generator, which yields this agent's part of an all-reduce and is sent the network's total. It changes
+nothing, but returns a new iterate, so it can be replayed. Whatever steers it comes from the totals by plain arithmetic,
+and so is the same for all agents, even if their processors round matrix products differently.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, is_positive_definite
+from ...common.arrays import Array
 from ...common.reduction import QuantisedMax, Reducing, Reduction
 from ...oracles.wasserstein import DroProgram
-from ...problems.losses.scalar import Softplus
-from . import working_set
-from .block import Block
-from .epigraph import REACH, BlockSystem, BlockVariables
+from .block import split_into_blocks
+from .epigraph import BlockEvaluation, BlockKkt, BlockVariables
+from .kkt import Factorisation, KktSystem, factorise, pack, unpack
 from .leverage_guard import LeverageGuard
-from .linear_constraints import Fence, FenceSystem, SlackDual
-from .pieces import Kinds
-from .working_set import Finds
+from .linear_constraints import LinearConstraints, LinearKkt, SlackDual
+from .pieces import PieceTable
+from .step_length import INVERSE_ALPHA_GRID, sample_step_lengths, step_length
+from .working_set import WorkingSet, initial_variables
 
-_BLOCK = 2**20
-"""About the most numbers in a block's rows."""
-_FIRST_TARGET = 0.1
+_INITIAL_MU = 0.1
 """In units of the cost's scale."""
-_MOST_RISE = 100.0
-"""The most that the target grows in a step, when the optimum turns out to be far off."""
-_SURPRISE = 0.3
-"""The share of a step's expected gain that the links may take back, by curving more than their derivatives say."""
-_STRAINS = np.append(2 ** (np.arange(256) / 32) ** 2, np.inf)
-"""Masks shorten a step by one of these factors. They are fine near a full step, where that counts."""
+_MIN_SIGMA, _MAX_SIGMA = 1e-4, 100.0
+"""Sigma exceeds one, and so mu grows, when the optimum turns out to be far off."""
 
 
 @dataclass(frozen=True)
 class Iterate:
-    d: Array
+    y: Array
     blocks: tuple[BlockVariables, ...]
-    fence: SlackDual
-    target: float
-    """About the present product of each slack and its price."""
-    own_cost: float = np.nan
+    linear: SlackDual
+    mu: float
+    """As the last step predicted it."""
+    local_cost: float = np.nan
     cost: float = np.nan
+    """This agent's part of the cost, and the whole, as estimated before the last step."""
     error: float = np.inf
-    """Estimates: of this agent's part of the cost, of the whole, and of how far that is from the optimum."""
-    stride: float = np.inf
-    """How far the decision would have moved in the last step, had that been a full one."""
+    """An estimate of how far the cost is from the optimum. It is infinite before the first step."""
+    dx_norm: float = np.inf
+    """The largest entry of the last direction of the decision, in scaled coordinates."""
+
+    stored_as: ClassVar = {"y": "d", "linear": "fence", "mu": "target", "local_cost": "own_cost", "dx_norm": "stride"}
+
+
+class _Residuals(NamedTuple):
+    affine_rhs: list[Any]
+    local_cost: float
+    # The rest are sums over the network.
+    schur_complement: Array
+    reduced_rhs: Array
+    cost: float
+    gap: float
+    mu: float
+
+
+class _Prediction(NamedTuple):
+    """What the affine direction shows, and two more right-hand sides for (5): mu, and -dz_affine ds_affine."""
+
+    alpha: float
+    """The longest step along it that stays in the cones, up to one."""
+    gap_ratio: float
+    """mu_affine / mu: the share of the gap that such a step would leave."""
+    decrement: float
+    """dy' S dy, the square of the Newton decrement."""
+    centring_rhs: list[Any]
+    second_order_rhs: list[Any]
+    reduced_centring_rhs: Array
+    reduced_second_order_rhs: Array
 
 
 class PredictorCorrector:
-    """It minimises the cost times the tail's share, in which each sample's level counts by its mass."""
-
-    def __init__(self, program: DroProgram, agents: int, careful: bool = False, stand_in: bool = True) -> None:
-        """A `careful` agent's Hessians of the logistic loss never rest on single samples."""
-        problem, census, frame = program.coordinates.problem, program.coordinates.statistics, program.scaling
-        self.program, self.kinds, self.tail = program, Kinds(problem, census, frame, stand_in), problem.tail or 1.0
-        (points, weights), size = program.atoms, len(frame.start)
-        self._ends = [*range(0, len(points), max(_BLOCK // (size * len(self.kinds.families)), 4 * size)), len(points)]
-        point = np.append(census.pooled.mean[:-1], 1.0) if self.kinds.all_stay else None
-        self._blocks = [
-            Block(self.kinds, points[i:j], weights[i:j] / program.weight, None if i else point)
-            for i, j in pairwise(self._ends)
-        ]
-        logistic = isinstance(self.kinds.link, Softplus) and weights.any()
-        self._concentration = LeverageGuard(self._blocks) if careful and logistic else None
+    def __init__(self, program: DroProgram, agents: int, guarded: bool = False, allow_dummy: bool = True) -> None:
+        """A `guarded` agent's Hessians of the logistic loss never rest on single samples."""
+        problem, statistics = program.coordinates.problem, program.coordinates.statistics
+        samples, weights = program.atoms
+        self.program = program
+        self.tail = problem.tail or 1.0
         self.mass = float(weights.sum()) / program.weight
-        self.fence = Fence(program.domain, frame, census.pooled.count, agents)
-        auxiliary = [self.tail - 1] * bool(problem.tail) + [problem.ball.budget] * problem.ball.has_budget
-        self.slope = np.append(np.zeros(problem.decision.size), auxiliary)
-        """In y, of the part of the cost that belongs to no sample."""
-        self._triangle = np.tri(size, dtype=bool)
-        self._searching = not (self.kinds.all_stay or working_set.takes_all(self._blocks[0]))
-        self.least_numbers = len(points) * self.kinds.coordinates * (problem.ball.order > 1)
-        """The coordinates of the moves that it must hold. Beyond order 1 every sample has them."""
+        """The sum of this agent's p_i."""
+        self.pieces = pieces = PieceTable(problem, statistics, program.scaling, allow_dummy)
+        self.linear = LinearConstraints(program.domain, program.scaling, statistics.pooled.count, agents)
+
+        of_threshold = [self.tail - 1] if problem.tail else []
+        of_price = [problem.ball.budget] if problem.ball.has_budget else []
+        self.unscaled_c = np.append(np.zeros(problem.decision.size), of_threshold + of_price)
+        self.c = self.unscaled_c @ program.scaling.basis
+
+        dummy = np.append(statistics.pooled.mean[:-1], 1.0) if pieces.has_dummy else None
+        self._blocks = split_into_blocks(pieces, samples, weights, program.weight, dummy)
+        self._working_set = WorkingSet(program, self._blocks)
+        needs_guard = guarded and pieces.phi.peak_curvature and weights.any()
+        self._guard = LeverageGuard(self._blocks, pieces.phi) if needs_guard else None
+
+    def step(self, iterate: Iterate, thorough: bool) -> Reducing[Iterate | None]:
+        """Three all-reduces: in the residuals, in the predictor, and in the step length. None is a breakdown.
+
+        A `thorough` step looks for further local maxima even where every sample has its moves.
+        """
+        blocks = self.systems(iterate)
+        if iterate.error < np.inf:
+            blocks = self._working_set.extend(blocks, iterate.y, iterate.mu, thorough)
+        kkt = self.kkt_system(blocks, iterate)
+
+        residuals = yield from self._residuals(kkt, iterate.y)
+        factorisation = factorise(residuals.schur_complement, self.linear.null_space)
+        affine = yield from self._predictor(kkt, factorisation, residuals)
+        sigma = _centring_parameter(affine, residuals.gap)
+        dy, directions = self._corrector(kkt, factorisation, residuals, affine, sigma)
+        *of_blocks, of_linear = directions
+        decrease = affine.decrement + residuals.gap
+        alpha, dy = yield from step_length(blocks, of_blocks, of_linear, dy, decrease, self.mass, self._guard)
+
+        if not (alpha > 0 and np.isfinite([*dy, residuals.cost, residuals.gap]).all()):
+            return None
+        gap_ratio = 1 - alpha * (1 - sigma)
+        error = residuals.gap * gap_ratio + max(affine.decrement - residuals.gap, 0.0) * max(1 - alpha, 0.1)
+        return Iterate(
+            *_advance(iterate, blocks, dy, directions, alpha),
+            mu=float(residuals.mu * gap_ratio),
+            local_cost=float(residuals.local_cost) / self.tail,
+            cost=float(residuals.cost) / self.tail,
+            error=float(error) / self.tail,
+            dx_norm=float(np.abs(dy[: self.program.coordinates.problem.decision.size]).max()),
+        )
+
+    def systems(self, iterate: Iterate) -> list[BlockEvaluation]:
+        pairs = zip(self._blocks, iterate.blocks, strict=True)
+        return [BlockEvaluation(block, variables, iterate.y) for block, variables in pairs]
+
+    def kkt_system(self, blocks: list[BlockEvaluation], iterate: Iterate) -> KktSystem:
+        return KktSystem([*map(BlockKkt, blocks), LinearKkt(self.linear, iterate.linear, iterate.y)])
+
+    def _residuals(self, kkt: KktSystem, y: Array) -> Reducing[_Residuals]:
+        """Sums the reduced system with the predictor's right-hand side, and what measures the iterate."""
+        rhs = kkt.rhs(mu=0.0)
+        measures = kkt.cost_gap_degree()
+        measures[0] += self.mass * (self.unscaled_c @ self.pieces.point(y))
+        sums = pack(kkt.schur_complement()), kkt.reduced_rhs(rhs), measures
+        total = yield Reduction(sums, about="the Hessian, the gradient and the cost")
+        triangle, reduced_rhs, (cost, gap, degree) = total.sums
+        return _Residuals(rhs, measures[0], unpack(triangle), reduced_rhs, cost, gap, mu=gap / degree)
+
+    def _predictor(self, kkt: KktSystem, factorisation: Factorisation, residuals: _Residuals) -> Reducing[_Prediction]:
+        """The affine step, which aims at a gap of zero.
+
+        Sigma is not known until its all-reduce is over. So that carries both ends of the corrector's right-hand side.
+        """
+        residual = residuals.reduced_rhs + self.c
+        dy = factorisation.solve(residual)
+        directions = kkt.directions(residuals.affine_rhs, dy)
+        inverse_alpha = np.max([direction.inverse_alpha.max() for direction in directions])
+
+        centring = kkt.rhs(mu=residuals.mu)
+        second_order = kkt.rhs(affine=directions)
+        sums = kkt.reduced_rhs(centring), kkt.reduced_rhs(second_order), kkt.second_order_gap(directions)
+        maxima = QuantisedMax(inverse_alpha, INVERSE_ALPHA_GRID), -dy @ residual
+        total = yield Reduction(sums, maxima, "two corrections to the gradient")
+        reduced_centring, reduced_second_order, second_order_gap = total.sums
+        inverse_alpha, decrement = total.maxima
+
+        alpha = 1 / max(inverse_alpha, 1.0)
+        gap_ratio = 1 - alpha + alpha * alpha * second_order_gap / residuals.gap
+        gap_ratio = min(max(gap_ratio, 0.0), 1.0)
+        return _Prediction(alpha, gap_ratio, decrement, centring, second_order, reduced_centring, reduced_second_order)
+
+    def _corrector(
+        self, kkt: KktSystem, factorisation: Factorisation, residuals: _Residuals, affine: _Prediction, sigma: float
+    ) -> tuple[Array, list[Any]]:
+        """The combined step, for  sigma mu - weight * dz_affine ds_affine  in (5).
+
+        The second-order term is that of a full affine step, and so counts for less if only a short one is possible.
+        """
+        weight = min(2 * affine.alpha, 1.0)
+
+        def combined(base: Any, centring: Any, second_order: Any) -> Any:
+            """Entry by entry. Combining the reduced and the full sides alike keeps their rounding errors in step."""
+            if isinstance(base, tuple):
+                return type(base)(*map(combined, base, centring, second_order))
+            return base + sigma * (centring - base) + weight * (second_order - base)
+
+        reduced_rhs = combined(residuals.reduced_rhs, affine.reduced_centring_rhs, affine.reduced_second_order_rhs)
+        rhs = list(map(combined, residuals.affine_rhs, affine.centring_rhs, affine.second_order_rhs))
+        dy = factorisation.solve(self.c + reduced_rhs)
+        return dy, kkt.directions(rhs, dy)
+
+    def start(self, objections: tuple[QuantisedMax, ...] = ()) -> Reducing[Iterate | None]:
+        """One all-reduce, for the first price. None if any agent raises one of the `objections`.
+
+        Each agent may propose a price, at which its best moves would spend its share of the budget. The first price is
+        a little above the geometric mean of those, or that of y = 0 if there are none.
+        """
+        scaling = self.pieces.scaling
+        candidates, price = self._working_set.initial_candidates(self.mass)
+        proposal = self.mass * np.array([np.log(price), 1.0]) if price and price > 0 else np.zeros(2)
+        total = yield Reduction((proposal,), objections, "a first price of transport")
+        if any(total.maxima):
+            return None
+        log_prices, mass = total.sums[0]
+        price_ratio = 1.1 * float(np.exp(log_prices / mass)) / scaling.start[-1] if mass else 1.0
+        y = np.zeros(len(self.c))
+        y[-1] = price_ratio - 1
+        mu = _INITIAL_MU * max(self.pieces.ball.budget * self.pieces.price(y), scaling.scale * min(price_ratio, 1.0))
+        blocks = (initial_variables(block, y, found, mu) for block, found in zip(self._blocks, candidates, strict=True))
+        return Iterate(y, tuple(blocks), self.linear.start(y, mu), mu)
 
     def may_start(self) -> bool:
         """Whether the first Hessian is safe to send."""
-        if not self._concentration:
+        if not self._guard:
             return True
-        scores = [block.starts[np.arange(block.count), self.kinds.stays[block.strata, 0]] for block in self._blocks]
-        return self._concentration.allows(np.concatenate(scores))
+        scores = [each.start_scores[np.arange(each.count), self.pieces.fixed[each.strata, 0]] for each in self._blocks]
+        return self._guard.allows(np.concatenate(scores))
 
-    def start(self, objections: tuple[QuantisedMax, ...] = ()) -> Reducing[Iterate | None]:
-        """One sum, of the prices at which the agents' best moves would spend their shares of the budget.
-
-        None if any agent raises one of the `objections`.
-        """
-        frame, ball, d = self.kinds.frame, self.kinds.ball, np.zeros(len(self.slope))
-        finds, price = self._promising() if self._searching else ([None] * len(self._blocks), None)
-        if self.kinds.all_stay:
-            finds = list(map(working_set.stand_in_move, self._blocks))
-        figures = self.mass * np.array([np.log(price), 1.0]) if price and price > 0 else np.zeros(2)
-        total = yield Reduction((figures,), objections, "a first price of transport")
-        if any(total.maxima):
-            return None
-        logarithms, mass = total.sums[0]
-        ratio = 1.1 * float(np.exp(logarithms / mass)) / frame.start[-1] if mass else 1.0
-        d[-1] = ratio - 1
-        target = _FIRST_TARGET * max(ball.budget * self.kinds.price(d), frame.scale * min(ratio, 1.0))
-        blocks = (working_set.first_branches(b, d, own, target) for b, own in zip(self._blocks, finds, strict=True))
-        return Iterate(d, tuple(blocks), self.fence.start(d, target), target)
-
-    def _promising(self) -> tuple[list[Finds], float | None]:
-        """The moves at ever lower prices, until they are plenty; and the price at which they spend just their share."""
-        allowance, finds, d = self.kinds.ball.budget * self.mass, [], np.zeros(len(self.slope))
-        for discount in (0.25, 0.5, 0.75, 0.9, 0.97):
-            finds = self._search(np.append(d[:-1], -discount), np.inf)
-            costs = [block.masses[own.owners] * own.costs for block, own in zip(self._blocks, finds, strict=True)]
-            rates = np.concatenate([own.rates for own in finds])
-            spent = np.cumsum(np.concatenate(costs)[order := np.argsort(-rates)])
-            if len(spent) and spent[-1] > 3 * allowance and not self.kinds.endless:
-                return finds, float(rates[order[np.searchsorted(spent, allowance)]])
-        return finds, None
-
-    def systems(self, iterate: Iterate) -> list[BlockSystem]:
-        return [BlockSystem(block, own, iterate.d) for block, own in zip(self._blocks, iterate.blocks, strict=True)]
-
-    def step(self, iterate: Iterate, thorough: bool) -> Reducing[Iterate | None]:
-        """Three sums: Newton's equations, the corrections that a trial step calls for, and the length of the step.
-
-        A `thorough` one searches for further peaks even where every sample has its moves. None is a breakdown.
-        """
-        blocks, linear = self.systems(iterate), self.slope @ self.kinds.frame.basis
-        thorough = thorough or self.kinds.has_several_peaks(iterate.d)
-        if iterate.error < np.inf and (
-            self._searching or (thorough and self.kinds.curved and self.kinds.ball.has_budget)
-        ):
-            blocks = self._widened(blocks, iterate)
-        systems: list[Any] = [*blocks, FenceSystem(self.fence, iterate.fence, iterate.d)]
-        hessian, plain = self._hessian(systems), [own.aim() for own in systems]
-        figures = np.sum([(own.cost, own.gap, own.degree) for own in systems], axis=0)
-        figures[0] += self.mass * (self.slope @ self.kinds.point(iterate.d))
-        total = yield Reduction(
-            (hessian, _force(systems, plain), figures), about="the Hessian, the gradient and the cost"
-        )
-
-        hessian, gradient, (cost, gap, degree) = total.sums
-        solve, mean = self._solver(hessian), gap / degree
-        trial = solve(gradient + linear)
-        trials = [(own, own.step(aim, trial)) for own, aim in zip(systems, plain, strict=True)]
-        aims = plain, [own.aim(mean) for own in systems], [own.aim(0.0, step) for own, step in trials]
-        product, strain = sum(own.product(step) for own, step in trials), np.max([o.strain(s) for o, s in trials])
-        forces = _force(systems, aims[1]), _force(systems, aims[2])
-        peaks = QuantisedMax(strain, _STRAINS), -trial @ (gradient + linear)
-        total = yield Reduction((*forces, product), peaks, "two corrections to the gradient")
-
-        (centring, correcting, product), (strain, decrement) = total.sums, total.maxima
-        reach = 1 / max(strain, 1.0)
-        left = min(max(1 - reach + reach * reach * product / gap, 0.0), 1.0)
-        # The gap must not close far ahead of the smooth part of the cost, or the steps would stick to the boundary.
-        aim, correction = min(max(left * left, 0.03 * (decrement / gap - 1), 1e-4), _MOST_RISE), min(2 * reach, 1.0)
-        d = solve(linear + _mixed(aim, correction, gradient, centring, correcting))
-        steps = [(own, own.step(_mixed(aim, correction, *each), d)) for own, *each in zip(systems, *aims, strict=True)]
-        share = REACH / np.max([REACH, *(own.strain(step) / own.overreach for own, step in steps)])
-        allowed = _SURPRISE * (decrement + gap) * self.mass
-        while share > 1e-9 and sum(own.surprise(step, share) for own, step in steps) > allowed * share:
-            share /= 2
-        if self._concentration:
-            scores = np.concatenate([own.scores[own.layout.bent] for own in blocks])
-            changes = np.concatenate([step.scores for _, step in steps[:-1]])
-            share = self._concentration.shortened(scores, changes, share)
-        total = yield Reduction(maxima=(QuantisedMax(-share, -1 / _STRAINS), d), about="the step and its length")
-
-        share, d = -float(total.maxima[0]), total.maxima[1]
-        if not (share > 0 and np.isfinite([*d, cost, gap]).all()):
-            return None
-        *branches, fence = (own.after(step, share) for own, step in steps)
-        left = 1 - share * (1 - aim)
-        error = gap * left + max(decrement - gap, 0.0) * max(1 - share, 0.1)
-        own_cost, cost, error = (float(each) / self.tail for each in (figures[0], cost, error))
-        stride = float(np.abs(d[: self.program.coordinates.problem.decision.size]).max())
-        return Iterate(iterate.d + share * d, tuple(branches), fence, float(mean * left), own_cost, cost, error, stride)
-
-    def repair(self, iterate: Iterate) -> Reducing[Iterate]:
-        """One sum, for the least change of the multipliers that cancels their residual. Only a proof needs that."""
-        systems: list[Any] = [*self.systems(iterate), FenceSystem(self.fence, iterate.fence, iterate.d)]
-        hessian, aims = self._hessian(systems), [own.rest() for own in systems]
-        hessian, residual = (yield Reduction((hessian, _force(systems, aims)), about="the Hessian and a residual")).sums
-        if not np.isfinite(d := self._solver(hessian)(residual + self.slope @ self.kinds.frame.basis)).all():
+    def restore_stationarity(self, iterate: Iterate) -> Reducing[Iterate]:
+        """One all-reduce, for the least change of the duals that cancels their residual. A certificate needs that."""
+        blocks = self.systems(iterate)
+        kkt = self.kkt_system(blocks, iterate)
+        rhs = kkt.stationarity_rhs()
+        sums = pack(kkt.schur_complement()), kkt.reduced_rhs(rhs)
+        total = yield Reduction(sums, about="the Hessian and a residual")
+        triangle, reduced_rhs = total.sums
+        dy = factorise(unpack(triangle), self.linear.null_space).solve(reduced_rhs + self.c)
+        if not np.isfinite(dy).all():
             return iterate
-        *branches, fence = (own.after(own.step(aim, d), 1.0) for own, aim in zip(systems, aims, strict=True))
-        return Iterate(iterate.d + d, tuple(branches), fence, iterate.target)
+        return Iterate(*_advance(iterate, blocks, dy, kkt.directions(rhs, dy), alpha=1.0), mu=iterate.mu)
 
-    def _hessian(self, systems: list[Any]) -> Array:
-        return np.asarray(sum(own.hessian() for own in systems))[self._triangle]
-
-    def _search(self, d: Array, accuracy: float) -> list[Finds]:
-        """For each block, the moves that gain at d."""
-        worst = self.program.worst_case(self.program.domain.clip(self.kinds.point(d)), accuracy)[1]
-        owned = (np.flatnonzero((worst.moved >= i) & (worst.moved < j)) for i, j in pairwise(self._ends))
-        return [
-            working_set.finds_at(block, d, worst.moved[own] - first, worst.points[own])
-            for block, first, own in zip(self._blocks, self._ends, owned, strict=False)
-        ]
-
-    def _widened(self, systems: list[BlockSystem], iterate: Iterate) -> list[BlockSystem]:
-        d, target, found = iterate.d, iterate.target, []
-        for system, finds in zip(systems, self._search(d, target / self.tail), strict=True):
-            branches = working_set.widened(system, d, finds, target)
-            found.append(system if branches is system.branches else BlockSystem(system.block, branches, d))
-        return found
-
-    def _solver(self, triangle: Array) -> Callable[[Array], Array]:
-        """From a gradient to Newton's step, which keeps the domain's equations. It is NaN if there is none."""
-        hessian, free = np.zeros(self._triangle.shape), self.fence.free
-        hessian[self._triangle] = hessian.T[self._triangle] = triangle
-        hessian = hessian if free is None else free.T @ hessian @ free
-        sizes = np.abs(hessian.diagonal())
-        units = 1 / np.sqrt(sizes + 1e-24 * sizes.max(initial=0.0))
-        hessian *= np.outer(units, units)
-        # Along a flat direction, rounding may leave no curvature or less.
-        ridged = (hessian + ridge * np.eye(len(units)) for ridge in (1e-15, 1e-13, 1e-10, 1e-6))
-        hessian = next(filter(is_positive_definite, ridged), np.nan * hessian)
-
-        def solve(gradient: Array) -> Array:
-            try:
-                step = -units * np.linalg.solve(hessian, units * (gradient if free is None else gradient @ free))
-            except np.linalg.LinAlgError:
-                return np.nan * gradient
-            return step if free is None else free @ step
-
-        return solve
+    @property
+    def kinds(self) -> PieceTable:  # TEMP
+        return self.pieces
 
 
-def _force(systems: list[Any], aims: list[Any]) -> Array:
-    return np.sum([own.force(aim) for own, aim in zip(systems, aims, strict=True)], axis=0)
+def _centring_parameter(affine: _Prediction, gap: float) -> float:
+    """Mehrotra's sigma, with an exponent of two.
+
+    The gap must not close far ahead of the smooth part of the cost, or the steps would stick to the boundary.
+    So sigma is raised where the decrement exceeds the gap.
+    """
+    smooth_lag = 0.03 * (affine.decrement / gap - 1)
+    return min(max(affine.gap_ratio * affine.gap_ratio, smooth_lag, _MIN_SIGMA), _MAX_SIGMA)
 
 
-def _mixed(first: float, second: float, plain: Any, one: Any, other: Any) -> Any:
-    """From `plain`, some way towards each of two others. Mixing the parts keeps their rounding errors in step."""
-    if isinstance(plain, tuple):
-        return type(plain)(*(_mixed(first, second, *parts) for parts in zip(plain, one, other, strict=True)))
-    return plain + first * (one - plain) + second * (other - plain)
+def _advance(
+    iterate: Iterate, blocks: list[BlockEvaluation], dy: Array, directions: list[Any], alpha: float
+) -> tuple[Array, tuple[BlockVariables, ...], SlackDual]:
+    """All the variables, after a step of length alpha."""
+    *of_blocks, of_linear = directions
+    variables = tuple(
+        block.advance(direction, sample_step_lengths(block, direction, alpha))
+        for block, direction in zip(blocks, of_blocks, strict=True)
+    )
+    return iterate.y + alpha * dy, variables, iterate.linear.advance(of_linear, alpha)

@@ -1,4 +1,13 @@
-"""The course of a run of Newton's method: when to step, when to prove bounds, and when to stop."""
+"""A run of the interior-point method: when to step, when to certify bounds, and when to stop.
+
+A run is a sequence of tasks, each of which leads from one `SolverState` to the next:
+
+    start   the closed form if there is one, and else the first iterate
+    step    one predictor-corrector step
+    check   a certificate, and a verdict on its bounds
+
+The steps' own estimate of their error only says when to check. The run is optimal once certified bounds have met.
+"""
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
@@ -12,207 +21,269 @@ from ...oracles.wasserstein import LocalDro
 from ...problems.sip import LocalProblem
 from ..bounds import Bounds
 from ..outcome import Outcome, Record, Status
-from . import certificate, closed_form
+from .certificate import correct_duals, local_certificate, update_bounds
+from .closed_form import ClosedForm, has_closed_form
 from .predictor_corrector import Iterate, PredictorCorrector
 
-_PATIENCE, _MOST_STEPS = 40, 200
-"""It gives up once so many steps have not halved the error, or after so many in all."""
-_MOST_UNCHECKED = 8
+_MOST_STEPS = 200
+_PATIENCE = 40
+"""It gives up once so many steps have halved neither the error nor the gap between the bounds."""
 _CONVERGED = 1e-6
 """Once the error is this share of the gap between the bounds, further steps will not shrink that."""
-_LONGEST_STRIDE = 1e5
-"""In natural units. A longer step shows that those were set by rows that carry no weight."""
-_SETTLED, _MOST_POLISHING = 2e-7, 10
-"""Once the bounds have met, a few more steps settle the digits of x: until one is so short, in natural units."""
-_ROUGH = 1e-4
+_MAX_DX = 1e5
+"""A longer direction shows that the scaled coordinates were set by rows that carry no weight."""
+_POLISHED_DX, _MAX_POLISHING_STEPS = 2e-7, 10
+"""Once the bounds have met, a few more steps polish the digits of x, until a direction is this short."""
+_MAX_POLISHED_TOLERANCE = 1e-4
 """A looser tolerance than this asks for speed, and gets no such steps."""
-_NARROW, _MOST_NUMBERS = 25, (2e6, 3e7)
+_FEW_VARIABLES, _MOST_NUMBERS = 25, (2e6, 3e7)
 """With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
 
 
 def max_move_coordinates(variables: int, masked: bool) -> float:
-    return _MOST_NUMBERS[masked or variables > _NARROW]
+    for_speed, for_memory = _MOST_NUMBERS
+    return for_memory if masked or variables > _FEW_VARIABLES else for_speed
 
 
 @dataclass(frozen=True)
 class SolverState:
-    """Where a run stands between two tasks. All agents' are the same, but for the branches."""
+    """Where a run stands between two tasks. All agents' are the same, but for the blocks of the iterate."""
 
     iterate: Iterate | None = None
     steps: int = 0
     checked_at: int = 0
     checked_error: float = np.inf
-    gained_at: int = 0
+    """The step and the error at the last check."""
+    progress_at: int = 0
+    """The last step that halved the error, or the gap between the bounds."""
     least_error: float = np.inf
-    """The step and the error: at the last check, and when the error was last halved."""
-    doubted: bool = False
-    """Whether a check has been made near the end. If the run goes on unmet, the error was more than it seemed."""
+    """The error, when that was last halved."""
+    checked_near_end: bool = False
+    """Whether a check was made with the error inside the tolerance. If it failed, the error was more than it seemed."""
     met_at: int | None = None
     """The step at which the bounds met."""
-    spent: bool = False
+    exhausted: bool = False
     """Whether further steps would be of no use."""
-    due: bool = False
+    check_due: bool = False
     """Whether the next task is a check."""
-    closing: bool = False
+    last_check: bool = False
     """Whether a limit makes that check the last."""
     status: Status | None = None
     given_up: bool = False
     """Whether the problem is left to another method."""
     least_gap: float = np.inf
-    """Between the bounds, when that was last halved."""
+    """The gap between the bounds, when that was last halved."""
     restart: Array | None = None
-    """The decision from which a second attempt began, in steps that leave out the far rows."""
-    stand_in: bool = False
-    """Whether the iterate has one. An earlier release's checkpoint has none, and carries on without."""
+    """The decision from which a second attempt began, with a scaling that leaves out the outliers."""
+    has_dummy: bool = False
+    """Whether the iterate has a dummy sample. An earlier release's checkpoint has none, and carries on without."""
+
+    stored_as: ClassVar = {
+        "progress_at": "gained_at",
+        "checked_near_end": "doubted",
+        "exhausted": "spent",
+        "check_due": "due",
+        "last_check": "closing",
+        "has_dummy": "stand_in",
+    }
+
+    @property
+    def bounds_met(self) -> bool:
+        return self.met_at is not None
+
+
+Task = Generator[Any, Any, SolverState]
+"""It yields this agent's part of each all-reduce, and is sent the total."""
 
 
 class _Verdict(NamedTuple):
     crossed: bool
     met: bool
-    runs_away: bool
+    unbounded: bool
     correctable: bool
-    """Whether the bounds would meet, if the multipliers were exactly feasible."""
+    """Whether the bounds would meet, if the duals were exactly feasible."""
 
 
 class InteriorPointSolver:
-    """Its tasks are the start, a step and a check. Each is a generator, and only a proof changes anything."""
+    """One agent's part in a run. All that a checkpoint needs besides the `SolverState` is its bounds."""
 
     kept: ClassVar = {"bounds": "bounds"}
 
     def __init__(
-        self, share: LocalProblem[Any], survey: Any, agents: int, tolerance: float, guess: Array | None, masked: bool
+        self,
+        local_problem: LocalProblem[Any],
+        statistics: Any,
+        agents: int,
+        tolerance: float,
+        guess: Array | None,
+        masked: bool,
     ) -> None:
         """Under masks there is no other method to leave a problem to, and what is recorded shows only totals."""
-        assert isinstance(share, LocalDro)
-        self._share, self._survey, self._restarted = share, survey, False
-        self._agents, self._masked = agents, masked
-        self._program, self._tolerance = share.rough_program(survey, guess), tolerance
-        self.discreet, self._careful = share.min_rows > 0, share.min_rows > 1
-        """Whether some agent has a minimum of rows, and whether this one has."""
-        self._interior, self.bounds = (
-            PredictorCorrector(self._program, agents, self._careful),
-            Bounds(self._program, tolerance),
-        )
+        assert isinstance(local_problem, LocalDro)
+        self._local_problem = local_problem
+        self._statistics = statistics
+        self._agents = agents
+        self._tolerance = tolerance
+        self._masked = masked
+        self._restarted = False
+        self.any_min_rows = local_problem.min_rows > 0
+        """Whether some agent has a minimum of rows."""
+        self._guarded = local_problem.min_rows > 1
+        """Whether this one has."""
+        self._program = local_problem.rough_program(statistics, guess)
+        self._method = PredictorCorrector(self._program, agents, self._guarded)
+        self.bounds = Bounds(self._program, tolerance)
         self.entries = self._program.atoms.points.size
-        self.has_closed_form = closed_form.applies(self._program) and not share.clusters
+        self.has_closed_form = has_closed_form(self._program) and not local_problem.clusters
 
-    def advance(self, stage: SolverState) -> Generator[Any, Any, SolverState]:
-        if stage.restart is not None and not self._restarted:
-            self._restart(stage.restart)
-        if stage.iterate is None:
-            return (yield from self._start(stage))
-        if self._interior.kinds.all_stay and not stage.stand_in:
-            self._interior = PredictorCorrector(self._program, self._agents, self._careful, stand_in=False)
-        return (yield from (self._check if stage.due else self._step)(stage, stage.iterate))
+    def next_task(self, state: SolverState) -> Task:
+        if state.restart is not None and not self._restarted:
+            self._restart(state.restart)
+        if state.iterate is None:
+            return (yield from self._start(state))
+        if self._method.pieces.has_dummy and not state.has_dummy:
+            self._method = PredictorCorrector(self._program, self._agents, self._guarded, allow_dummy=False)
+        if state.check_due:
+            return (yield from self._check(state, state.iterate))
+        return (yield from self._step(state, state.iterate))
 
     def _restart(self, guess: Array) -> None:
-        """Only the frame changes, so the bounds so far still hold."""
-        share, old = replace(self._share, conditioning=self._share.conditioning.second_attempt()), self.bounds
-        self._program, self._restarted = share.rough_program(self._survey, guess), True
-        self._interior, self.bounds = (
-            PredictorCorrector(self._program, self._agents, self._careful),
-            Bounds(self._program, self._tolerance),
-        )
-        self.bounds.best, self.bounds.upper, self.bounds.lower = old.best, old.upper, old.lower
+        """Only the scaling changes, so the bounds so far still hold."""
+        conditioning = self._local_problem.conditioning.second_attempt()
+        self._program = replace(self._local_problem, conditioning=conditioning).rough_program(self._statistics, guess)
+        self._method = PredictorCorrector(self._program, self._agents, self._guarded)
+        self._restarted = True
+        earlier = self.bounds
+        self.bounds = Bounds(self._program, self._tolerance)
+        self.bounds.best, self.bounds.upper, self.bounds.lower = earlier.best, earlier.upper, earlier.lower
 
-    def _start(self, stage: SolverState) -> Generator[Any, Any, SolverState]:
-        total = yield Reduction(
-            (self._interior.least_numbers,), (self._program.domain_is_empty,), "the size of the problem"
-        )
-        if total.maxima[0]:
-            return replace(stage, status=Status.INFEASIBLE)
+    def _start(self, state: SolverState) -> Task:
+        program, pieces = self._program, self._method.pieces
+        # Beyond order 1 every sample must hold the coordinates of its moves.
+        coordinates = len(program.atoms.points) * pieces.coordinates_per_sample * (pieces.ball.order > 1)
+        total = yield Reduction((coordinates,), (program.domain_is_empty,), "the size of the problem")
+        (coordinates,), (infeasible,) = total.sums, total.maxima
+        if infeasible:
+            return replace(state, status=Status.INFEASIBLE)
         if self.has_closed_form:
-            yield from closed_form.ClosedForm(self._program).settle(self.bounds)
-            crossed, met, *_ = yield from self._verdict(stuck=False)
-            if crossed or met:
-                return replace(stage, status=Status.FAILED if crossed else Status.OPTIMAL)
-        if total.sums[0] > max_move_coordinates(self._program.shared_size, self._masked):
-            return replace(stage, given_up=True)
+            yield from ClosedForm(program).settle(self.bounds)
+            verdict = yield from self._verdict(stuck=False)
+            if verdict.crossed:
+                return replace(state, status=Status.FAILED)
+            if verdict.met:
+                return replace(state, status=Status.OPTIMAL)
+        if coordinates > max_move_coordinates(program.shared_size, self._masked):
+            return replace(state, given_up=True)
         # The steps that follow a closed form's failure have a kink, where a residual is zero.
-        unsafe = self._careful and (self.has_closed_form or not self._interior.may_start())
-        iterate = yield from self._interior.start((any_of(unsafe),) * self.discreet)
-        return replace(stage, iterate=iterate, given_up=iterate is None, stand_in=self._interior.kinds.all_stay)
+        unsafe = self._guarded and (self.has_closed_form or not self._method.may_start())
+        objections = (any_of(unsafe),) if self.any_min_rows else ()
+        iterate = yield from self._method.start(objections)
+        return replace(state, iterate=iterate, given_up=iterate is None, has_dummy=pieces.has_dummy)
 
-    def _step(self, stage: SolverState, last: Iterate) -> Generator[Any, Any, SolverState]:
-        iterate, steps = (yield from self._interior.step(last, stage.doubted and stage.met_at is None)), stage.steps + 1
-        stage = replace(stage, iterate=iterate or last, steps=steps)
-        if not iterate:
-            return replace(stage, spent=True, due=True)
+    def _step(self, state: SolverState, last: Iterate) -> Task:
+        thorough = state.checked_near_end and not state.bounds_met
+        iterate = yield from self._method.step(last, thorough)
+        steps = state.steps + 1
+        if iterate is None:
+            return replace(state, steps=steps, exhausted=True, check_due=True)
+        state = replace(state, steps=steps, iterate=iterate)
+
         error, size = iterate.error, abs(iterate.cost)
         if last.error == np.inf:
-            stage = replace(stage, checked_error=max(error, size))
-        if _CONVERGED**2 * size < error < stage.least_error / 2:
-            stage = replace(stage, least_error=error, gained_at=steps)
-        if stage.met_at is not None:
-            spent = iterate.stride <= _SETTLED or steps - stage.met_at >= _MOST_POLISHING
-            return replace(stage, spent=spent, due=spent)
-        spent = steps - stage.gained_at >= _PATIENCE or steps >= _MOST_STEPS
-        # Checks are few while the end is far off, and serve only a run that is cut short.
-        near = self._is_near(iterate)
-        fall, wait = (3, 4) if near else (1000, _MOST_UNCHECKED)
-        first_near = near and stage.checked_error > self._tolerance * size / 4
-        due = spent or first_near or error * fall <= stage.checked_error or steps - stage.checked_at >= wait
-        return replace(stage, spent=spent, due=due)
+            state = replace(state, checked_error=max(error, size))
+        if _CONVERGED**2 * size < error < state.least_error / 2:
+            state = replace(state, least_error=error, progress_at=steps)
+        if state.met_at is not None:
+            polished = iterate.dx_norm <= _POLISHED_DX or steps - state.met_at >= _MAX_POLISHING_STEPS
+            return replace(state, exhausted=polished, check_due=polished)
+        exhausted = steps - state.progress_at >= _PATIENCE or steps >= _MOST_STEPS
+        return replace(state, exhausted=exhausted, check_due=exhausted or self._is_time_to_check(state, iterate))
 
-    def _is_near(self, iterate: Iterate) -> bool:
-        return iterate.error <= self._tolerance * abs(iterate.cost) / 4
+    def _is_time_to_check(self, state: SolverState, iterate: Iterate) -> bool:
+        """Checks are few while the end is far off, and serve only a run that is cut short."""
+        near = self._is_near_end(iterate)
+        if near and state.checked_error > self._final_error(iterate):
+            return True
+        error_factor, max_steps = (3, 4) if near else (1000, 8)
+        return iterate.error * error_factor <= state.checked_error or state.steps - state.checked_at >= max_steps
 
-    def _check(self, stage: SolverState, iterate: Iterate) -> Generator[Any, Any, SolverState]:
-        interior, bounds, met = self._interior, self.bounds, stage.met_at is not None
-        y, near = self._program.repair(interior.kinds.point(iterate.d)), self._is_near(iterate)
-        accuracy = min(iterate.error, self._program.scaling.scale) / 10
-        if stage.doubted and not met:  # The cost rises steeply where the price is too low.
-            y = [y, *self._program.alternative_points(y, self._tolerance * abs(iterate.cost))][-1]
-        decisive = (near or stage.spent or stage.closing) and not met
-        # Far from the optimum a repair is a long step, which no agent has found to be safe.
-        repaired = (yield from interior.repair(iterate)) if decisive and (near or not self.discreet) else iterate
-        total = yield certificate.own_proof(interior, repaired, y, accuracy, walled=decisive)
-        hoped = certificate.conclude(interior, total, bounds)
-        stuck = stage.spent or _CONVERGED * bounds.gap > iterate.error
-        verdict = yield from self._verdict(stuck, decisive and bounds.gap > bounds.allowed_gap >= bounds.upper - hoped)
+    def _final_error(self, iterate: Iterate) -> float:
+        """The error at which the bounds should meet."""
+        return self._tolerance * abs(iterate.cost) / 4
+
+    def _is_near_end(self, iterate: Iterate) -> bool:
+        return iterate.error <= self._final_error(iterate)
+
+    def _check(self, state: SolverState, iterate: Iterate) -> Task:
+        program, method, bounds = self._program, self._method, self.bounds
+        point = program.repair(method.pieces.point(iterate.y))
+        if state.checked_near_end and not state.bounds_met:  # The cost rises steeply where the price is too low.
+            point = [point, *program.alternative_points(point, self._tolerance * abs(iterate.cost))][-1]
+        near = self._is_near_end(iterate)
+        decisive = (near or state.exhausted or state.last_check) and not state.bounds_met
+
+        duals = iterate
+        # Far from the optimum this is a long step, which no agent's leverage guard has found to be safe.
+        if decisive and (near or not self.any_min_rows):
+            duals = yield from method.restore_stationarity(iterate)
+        accuracy = min(iterate.error, program.scaling.scale) / 10
+        total = yield local_certificate(method, duals, point, accuracy, with_growth=decisive)
+        dual_value = update_bounds(method, total, bounds)
+
+        stuck = state.exhausted or _CONVERGED * bounds.gap > iterate.error
+        correctable = decisive and bounds.gap > bounds.allowed_gap >= bounds.upper - dual_value
+        verdict = yield from self._verdict(stuck, correctable)
         if verdict.correctable:
-            yield from certificate.correct(interior, repaired, total, bounds, self._agents)
+            yield from correct_duals(method, duals, total, bounds, self._agents)
             verdict = yield from self._verdict(stuck)
-        return self._judged(replace(stage, doubted=stage.doubted or near), iterate, verdict)
+        return self._after_check(replace(state, checked_near_end=state.checked_near_end or near), iterate, verdict)
 
     def _verdict(self, stuck: bool, correctable: bool = False) -> Reducing[_Verdict]:
-        """Agents may round the lower bound differently, so a sum has them agree."""
+        """Agents may round the lower bound differently, so an all-reduce has them agree."""
         bounds = self.bounds
-        own = bounds.verdict(bounds.lower, stuck)
-        findings = (own is status for status in (Status.FAILED, Status.OPTIMAL, Status.UNBOUNDED))
-        total = yield Reduction(maxima=(bounds.lower, *findings, correctable), about="the lower bound and the verdict")
-        bounds.raise_lower(total.maxima[0])
-        return _Verdict(*total.maxima[1:])
+        status = bounds.verdict(bounds.lower, stuck)
+        local = _Verdict(status is Status.FAILED, status is Status.OPTIMAL, status is Status.UNBOUNDED, correctable)
+        total = yield Reduction(maxima=(bounds.lower, *local), about="the lower bound and the verdict")
+        lower, *verdict = total.maxima
+        bounds.raise_lower(lower)
+        return _Verdict(*verdict)
 
-    def _judged(self, stage: SolverState, iterate: Iterate, verdict: _Verdict) -> SolverState:
-        stage = replace(stage, checked_at=stage.steps, checked_error=iterate.error, due=False, met_at=None)
+    def _after_check(self, state: SolverState, iterate: Iterate, verdict: _Verdict) -> SolverState:
+        state = replace(state, checked_at=state.steps, checked_error=iterate.error, check_due=False, met_at=None)
         if verdict.crossed:
-            return replace(stage, status=Status.FAILED)
+            return replace(state, status=Status.FAILED)
         if verdict.met:
-            done = stage.spent or self._tolerance > _ROUGH or iterate.stride <= _SETTLED
-            return replace(stage, met_at=stage.steps, status=Status.OPTIMAL if done else None)
-        if verdict.runs_away:
-            return replace(stage, status=Status.UNBOUNDED)
-        if (gap := self.bounds.gap) < stage.least_gap / 2:
-            stage = replace(stage, least_gap=gap, gained_at=stage.steps)
-        stuck, best = stage.spent or iterate.stride > _LONGEST_STRIDE, self.bounds.best
-        if stuck and best is not None and self._share.conditioning.strict_inliers and not self._restarted:
-            return SolverState(steps=stage.steps, gained_at=stage.steps, restart=self._program.decision(best))
-        return replace(stage, given_up=stage.spent)
+            done = state.exhausted or self._tolerance > _MAX_POLISHED_TOLERANCE or iterate.dx_norm <= _POLISHED_DX
+            return replace(state, met_at=state.steps, status=Status.OPTIMAL if done else None)
+        if verdict.unbounded:
+            return replace(state, status=Status.UNBOUNDED)
+        if self.bounds.gap < state.least_gap / 2:
+            state = replace(state, least_gap=self.bounds.gap, progress_at=state.steps)
+        stuck = state.exhausted or iterate.dx_norm > _MAX_DX
+        best = self.bounds.best
+        if stuck and best is not None and self._local_problem.conditioning.strict_inliers and not self._restarted:
+            return SolverState(steps=state.steps, progress_at=state.steps, restart=self._program.decision(best))
+        return replace(state, given_up=state.exhausted)
 
-    def record(self, stage: SolverState, round: int) -> Record | None:
-        bounds, iterate = self.bounds, stage.iterate
+    def record(self, state: SolverState, round: int) -> Record | None:
+        bounds, iterate = self.bounds, state.iterate
         if iterate and not np.isnan(iterate.cost):
-            y, cost, own = self._interior.kinds.point(iterate.d), iterate.cost, iterate.own_cost
+            point = self._method.pieces.point(iterate.y)
+            cost, local_cost = iterate.cost, iterate.local_cost
         elif not iterate and bounds.best is not None:
-            y, cost, own = bounds.best, bounds.upper, self._interior.mass * bounds.upper
+            point = bounds.best
+            cost, local_cost = bounds.upper, self._method.mass * bounds.upper
         else:
             return None
-        x, own = self._program.decision(y), cost / self._agents if self._masked else own
-        return Record(round, x, own, self._moves(stage), np.nan, 0.0, bounds.upper, bounds.lower)
+        if self._masked:
+            local_cost = cost / self._agents
+        x = self._program.decision(point)
+        return Record(round, x, local_cost, self._move_count(state), np.nan, 0.0, bounds.upper, bounds.lower)
 
-    def outcome(self, stage: SolverState, status: Status) -> Outcome:
-        return replace(self.bounds.outcome(status), cuts=self._moves(stage))
+    def outcome(self, state: SolverState, status: Status) -> Outcome:
+        return replace(self.bounds.outcome(status), cuts=self._move_count(state))
 
-    def _moves(self, stage: SolverState) -> int:
-        return sum(len(own.moves) for own in stage.iterate.blocks) if stage.iterate and not self._masked else 0
+    def _move_count(self, state: SolverState) -> int:
+        if self._masked or not state.iterate:
+            return 0
+        return sum(len(block.moves) for block in state.iterate.blocks)

@@ -1,198 +1,313 @@
-"""Which moves are branches. At order 1 few samples move, so most join only once the search finds that they gain."""
+"""Which moves have an epigraph constraint, and where the variables of a new constraint start.
 
+Beyond order 1 every sample moves, so every move is there from the start. At order 1 few samples move. Before each step
+the separation oracle then finds each sample's best move, and some of those that violate  f_j <= v_i  join the working
+set. No move ever leaves it.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...common.arrays import Array, Indices, Mask
+from ...oracles.wasserstein import DroProgram
 from ...problems.losses.scalar import ScalarLoss
 from .block import Block
-from .epigraph import BlockSystem, BlockVariables
-from .moves import MoveSystem, MoveVariables
+from .epigraph import BlockEvaluation, BlockVariables
+from .moves import MoveEvaluation, MoveVariables, centring_direction
 
-_FEW_NUMBERS = 1000
-"""With no more coordinates than this, it is quicker to take every move than to search for them."""
-_LEAST_BATCH, _BUDGETS = 8, 3
-"""At least so many moves may join at once, or enough to spend their samples' share of the budget so many times."""
-_MOST_CENTRING, _SHORTEST = 25, 1e-9
+_FEW_COORDINATES = 1000
+"""With no more than this in a block, it is quicker to take every move than to search for them."""
+_MIN_BATCH, _BATCH_BUDGETS = 8, 3
+"""At least so many moves may join at once, or enough to spend their block's share of the budget so many times."""
+_MAX_CENTRING_STEPS = 25
+_MIN_LENGTH = 1e-9
+"""As a share of the radius. It is added to the length of every move that the oracle finds."""
 
 
 @dataclass(frozen=True)
-class Finds:
-    """Moves that a search found, the one that gains most for its cost first."""
+class Candidates:
+    """Moves that may join a block's working set. The oracle's are sorted by their gain for their cost, best first."""
 
     owners: Indices
-    kinds: Indices
+    pieces: Indices
     scores: Array
+    """After the move."""
     lengths: Array
     costs: Array
     """What each takes from the budget."""
-    rates: Array
-    """The price of transport at which each breaks even."""
+    break_even_prices: Array
 
     def __len__(self) -> int:
         return len(self.owners)
 
-    def __getitem__(self, chosen: Indices | Mask | slice) -> "Finds":
-        return Finds(*(part[chosen] for part in vars(self).values()))
+    def __getitem__(self, chosen: Indices | Mask | slice) -> "Candidates":
+        return Candidates(*(column[chosen] for column in vars(self).values()))
 
-    def __add__(self, other: "Finds") -> "Finds":
-        return Finds(*map(np.append, vars(self).values(), vars(other).values()))
-
-
-def finds_at(block: Block, d: Array, owners: Indices, points: Array) -> Finds:
-    kinds, own, every = block.kinds, block.kinds.ridges[block.strata[owners]], np.arange(len(owners))
-    forms, samples = np.append(kinds.point(d), 1.0) @ kinds.matrices[: kinds.ridges.size], block.samples[owners]
-    before, after = (
-        (at @ forms[:, :-1].T + forms[:, -1])[every[:, None], own]
-        for at in (block.features[owners], kinds.features_of(points))
-    )
-    paid, ball = kinds.fees[own] > 0, kinds.ball
-    highest = np.where(paid == (paid.any() & (points != samples)[:, -1:]), after, -np.inf).argmax(axis=1)
-    steps = np.pad((points - samples)[:, kinds.columns] / kinds.units, ((0, 0), (0, 1)))
-    lengths, found = np.linalg.norm(steps, ball.norm, axis=1) + _SHORTEST * ball.radius, own[every, highest]
-    gains = kinds.link.value(after[every, highest]) - kinds.link.value(np.where(paid, -np.inf, before).max(axis=1))
-    costs = kinds.tolls(lengths) + kinds.fees[found]
-    finds = Finds(owners, found, after[every, highest], lengths, costs, gains / costs)
-    # Of moves that gain alike, the long ones spend the budget with fewer branches.
-    return finds[np.argsort(-finds.rates * lengths**0.01, kind="stable")]
+    def __add__(self, other: "Candidates") -> "Candidates":
+        return Candidates(*map(np.append, vars(self).values(), vars(other).values()))
 
 
-def takes_all(block: Block) -> bool:
-    kinds = block.kinds
-    few = kinds.coordinates * block.count <= _FEW_NUMBERS
-    return kinds.ball.order > 1 or not len(kinds.columns) or (few and not kinds.curved and not kinds.endless)
+class WorkingSet:
+    """Finds the moves for an agent's blocks. The set itself is in the iterate."""
+
+    def __init__(self, program: DroProgram, blocks: Sequence[Block]) -> None:
+        self._program = program
+        self._blocks = blocks
+        self._pieces = blocks[0].pieces
+        self._searches = not (self._pieces.has_dummy or _takes_every_move(blocks[0]))
+
+    def initial_candidates(self, mass: float) -> tuple[Sequence[Candidates | None], float | None]:
+        """For each block its candidates, or None for every move; and perhaps a price.
+
+        It searches at ever lower prices, until the moves are plenty. The price is then that at which they would spend
+        just this agent's share of the budget, which is its `mass`.
+        """
+        if self._pieces.has_dummy:
+            return [_dummy_move(block) for block in self._blocks], None
+        if not self._searches:
+            return [None] * len(self._blocks), None
+        budget = self._pieces.ball.budget * mass
+        found: list[Candidates] = []
+        for discount in (0.25, 0.5, 0.75, 0.9, 0.97):
+            y = np.append(np.zeros(len(self._pieces.scaling.start) - 1), -discount)
+            found = self._search(y, np.inf)
+            costs = [block.masses[each.owners] * each.costs for block, each in zip(self._blocks, found, strict=True)]
+            prices = np.concatenate([each.break_even_prices for each in found])
+            order = np.argsort(-prices)
+            spent = np.cumsum(np.concatenate(costs)[order])
+            if len(spent) and spent[-1] > _BATCH_BUDGETS * budget and not self._pieces.unbounded_support:
+                return found, float(prices[order[np.searchsorted(spent, budget)]])
+        return found, None
+
+    def extend(self, blocks: list[BlockEvaluation], y: Array, mu: float, thorough: bool) -> list[BlockEvaluation]:
+        """With the moves that should join at y. If `thorough`, it searches even where every sample has its moves."""
+        pieces = self._pieces
+        may_miss_maxima = pieces.curved and pieces.ball.has_budget and (thorough or pieces.has_several_maxima(y))
+        if not (self._searches or may_miss_maxima):
+            return blocks
+        found = self._search(y, mu / (self._program.coordinates.problem.tail or 1.0))
+        return [_extended(block, y, candidates, mu) for block, candidates in zip(blocks, found, strict=True)]
+
+    def _search(self, y: Array, accuracy: float) -> list[Candidates]:
+        """For each block, the moves that gain at y."""
+        point = self._program.domain.clip(self._pieces.point(y))
+        _, worst = self._program.worst_case(point, accuracy)
+        found = []
+        for block in self._blocks:
+            inside = np.flatnonzero((worst.moved >= block.span.start) & (worst.moved < block.span.stop))
+            found.append(_candidates(block, y, worst.moved[inside] - block.span.start, worst.points[inside]))
+        return found
 
 
-def first_branches(block: Block, d: Array, finds: Finds | None, gap: float) -> BlockVariables:
-    """With the best of some finds, or with every move. Each product starts at `gap`, or higher if they are few."""
-    kinds, count, staying = block.kinds, block.count, block.kinds.stays.shape[1] * block.count
-    if finds is None:
-        chosen = _every_move(block)
-    elif kinds.all_stay:
-        chosen = finds
+def initial_variables(block: Block, y: Array, candidates: Candidates | None, mu: float) -> BlockVariables:
+    """With the best of the candidates, or with every move. Each z s starts at mu or above."""
+    pieces, ball = block.pieces, block.pieces.ball
+    chosen = _initial_moves(block, candidates)
+    fixed = pieces.fixed.shape[1] * block.count
+
+    z = np.ones(fixed + len(chosen))
+    z[fixed:] = min(2 * _fair_dual(block, chosen), 1.0) if ball.order == 1 else 10.0
+    if ball.flip_cost:
+        flips = pieces.label_costs[np.append(pieces.fixed[block.strata].T, chosen.pieces)] > 0
+        z[flips] *= min(ball.budget / ball.flip_cost, 1.0)
+    owners = np.append(np.arange(fixed) % block.count, chosen.owners)
+    z /= np.bincount(owners, z)[owners]
+
+    if len(chosen) and fixed == block.count:
+        # A sample's only constraint counts for next to nothing in the gap, so a few moves must make up all of it.
+        mu = mu * max(block.count / (len(chosen) * pieces.norm.degree), 1.0)
+    move_mus = mu / z[fixed:]
+    if candidates is None and pieces.curved:
+        chosen = replace(chosen, scores=_initial_anchors(pieces.phi, chosen.scores, pieces.norm.degree * move_mus))
+    if candidates is None or pieces.unbounded_support:
+        moves = _interior_moves(block, chosen, move_mus)
     else:
-        chosen = _moving(block, finds[: _batch(block, finds)])
-        chosen = chosen + _endless_moves(block) if kinds.endless else chosen
-    owners, weights = np.append(np.arange(staying) % count, chosen.owners), np.ones(staying + len(chosen))
-    weights[staying:] = min(2 * _fair_weight(block, chosen), 1.0) if kinds.ball.order == 1 else 10.0
-    if fee := kinds.ball.flip_cost:
-        weights[kinds.fees[np.append(kinds.stays[block.strata].T, chosen.kinds)] > 0] *= min(
-            kinds.ball.budget / fee, 1.0
-        )
-    weights /= np.bincount(owners, weights)[owners]
-    sparse = len(chosen) and staying == count
-    target = gap * max(count / (len(chosen) * kinds.norm.degree), 1.0) if sparse else gap
-    targets = target / weights[staying:]
-    if finds is None and kinds.curved:
-        chosen = replace(chosen, scores=_lifted(kinds.link, chosen.scores, kinds.norm.degree * targets))
-    moves = _placed(block, chosen, targets) if finds is None or kinds.endless else _centred(block, d, chosen, targets)
-    system = BlockSystem(block, BlockVariables(weights, target / weights, moves), d)
-    return BlockVariables(weights, np.maximum(system.levels - system.heights, target / weights), moves)
+        moves = _centred_moves(block, y, chosen, move_mus)
+
+    at = BlockEvaluation(block, BlockVariables(z, mu / z, moves), y)
+    return BlockVariables(z, np.maximum(at.epigraph_variables() - at.upper_bounds(), mu / z), moves)
 
 
-def widened(system: BlockSystem, d: Array, finds: Finds, target: float) -> BlockVariables:
-    """With those of the finds that rise above their samples' levels, or as many as should join at once."""
-    block, branches, kinds = system.block, system.branches, system.block.kinds
-    finds = _moving(block, finds)
-    excess = kinds.link.value(finds.scores) - kinds.price(d) * finds.costs - system.levels[finds.owners]
-    wanted = np.flatnonzero((excess > 0) & (_novelty(block, branches.moves, finds) > target))
+def _extended(at: BlockEvaluation, y: Array, candidates: Candidates, mu: float) -> BlockEvaluation:
+    """With those candidates that violate their constraints, or as many as should join at once."""
+    block, variables, pieces = at.block, at.variables, at.block.pieces
+    candidates = _without_mere_flips(block, candidates)
+    values = pieces.phi.value(candidates.scores) - pieces.price(y) * candidates.costs
+    violations = values - at.epigraph_variables()[candidates.owners]
+    wanted = np.flatnonzero((violations > 0) & (_tangent_errors(block, variables.moves, candidates) > mu))
     if not len(wanted):
-        return branches
-    wanted = wanted[: max(_batch(block, finds[wanted]), len(branches.moves) // 2)]
-    # A newcomer brings a gap as wide as its excess, and a fair weight. From a tiny one it would take many steps.
-    chosen, slacks = finds[wanted], np.maximum(excess[wanted] / kinds.norm.degree, 4 * target)
-    moves = branches.moves + _centred(block, d, chosen, slacks)
-    weights = np.append(branches.weights, np.maximum(target / slacks, min(_fair_weight(block, chosen), 0.5)))
-    return BlockVariables(weights / block.layout(moves).by_sample(weights), np.append(branches.slacks, slacks), moves)
+        return at
+    wanted = wanted[: max(_batch_size(block, candidates[wanted]), len(variables.moves) // 2)]
+    chosen = candidates[wanted]
+
+    # A new move brings a gap as wide as its violation, and a fair z_j. From a tiny one it would take many steps.
+    new_s = np.maximum(violations[wanted] / pieces.norm.degree, 4 * mu)
+    new_z = np.maximum(mu / new_s, min(_fair_dual(block, chosen), 0.5))
+    moves = variables.moves + _centred_moves(block, y, chosen, new_s)
+    z = np.append(variables.z, new_z)
+    z /= block.constraints(moves).sum_by_sample(z)
+    return BlockEvaluation(block, BlockVariables(z, np.append(variables.s, new_s), moves), y)
 
 
-def _moving(block: Block, finds: Finds) -> Finds:
-    """A flip on the spot is one of the branches that stay."""
-    return finds[(block.kinds.fees[finds.kinds] == 0) | (finds.lengths > _SHORTEST * block.kinds.ball.radius)]
+# Which moves
 
 
-def _fair_weight(block: Block, finds: Finds) -> float:
-    """At which they would spend the block's share of the budget."""
-    spent = block.masses[finds.owners] @ finds.costs
-    return float(block.kinds.ball.budget * block.masses.sum() / spent) if spent else 1.0
+def _takes_every_move(block: Block) -> bool:
+    pieces = block.pieces
+    if pieces.ball.order > 1 or not len(pieces.columns):
+        return True
+    few = pieces.coordinates_per_sample * block.count <= _FEW_COORDINATES
+    return few and not pieces.curved and not pieces.unbounded_support
 
 
-def _batch(block: Block, finds: Finds) -> int:
-    ball, spent = block.kinds.ball, np.cumsum(block.masses[finds.owners] * finds.costs)
-    enough = np.searchsorted(spent, _BUDGETS * ball.budget * block.masses.sum()) + 1 if ball.order == 1 else len(spent)
-    return min(max(int(enough), _LEAST_BATCH), len(spent))
+def _candidates(block: Block, y: Array, owners: Indices, destinations: Array) -> Candidates:
+    """From the places that the oracle moves some samples to. Each takes the piece that is highest there."""
+    pieces, ball = block.pieces, block.pieces.ball
+    samples = block.samples[owners]
+    options = pieces.moving[block.strata[owners]]
+    each = np.arange(len(owners))
+    forms = np.append(pieces.point(y), 1.0) @ pieces.matrices[: pieces.moving.size]
+
+    def scores_at(features: Array) -> Array:
+        return (features @ forms[:, :-1].T + forms[:, -1])[each[:, None], options]
+
+    before = scores_at(block.features[owners])
+    after = scores_at(pieces.features(destinations))
+    piece_flips = pieces.label_costs[options] > 0
+    move_flips = piece_flips.any() & (destinations != samples)[:, -1:]
+    highest = np.where(piece_flips == move_flips, after, -np.inf).argmax(axis=1)
+    chosen, scores = options[each, highest], after[each, highest]
+
+    steps = np.pad((destinations - samples)[:, pieces.columns] / pieces.units, ((0, 0), (0, 1)))
+    lengths = np.linalg.norm(steps, ball.norm, axis=1) + _MIN_LENGTH * ball.radius
+    costs = pieces.transport_costs(lengths) + pieces.label_costs[chosen]
+    gains = pieces.phi.value(scores) - pieces.phi.value(np.where(piece_flips, -np.inf, before).max(axis=1))
+    found = Candidates(owners, chosen, scores, lengths, costs, gains / costs)
+    # Of moves that gain alike, the long ones spend the budget with fewer constraints.
+    return found[np.argsort(-found.break_even_prices * lengths**0.01, kind="stable")]
 
 
-def stand_in_move(block: Block) -> Finds:
-    """Of the block's stand-in, if it has one."""
-    owners, kinds = np.flatnonzero(block.ones == 0), block.kinds
-    return _steepest(block, owners, kinds.ridges[block.strata[owners], 0])
+def _initial_moves(block: Block, candidates: Candidates | None) -> Candidates:
+    if candidates is None:
+        return _every_move(block)
+    if block.pieces.has_dummy:
+        return candidates
+    chosen = _without_mere_flips(block, candidates[: _batch_size(block, candidates)])
+    return chosen + _unbounded_moves(block) if block.pieces.unbounded_support else chosen
 
 
-def _every_move(block: Block) -> Finds:
-    kinds = block.kinds
-    owners, ridges = np.nonzero(kinds.movable[kinds.ridges[block.strata]])
-    own, ball = kinds.ridges[block.strata[owners], ridges], kinds.ball
-    length = min(kinds.longest / 8, ball.radius * block.count) if ball.order == 1 else ball.radius
+def _every_move(block: Block) -> Candidates:
+    pieces, ball = block.pieces, block.pieces.ball
+    owners, positions = np.nonzero(pieces.movable[pieces.moving[block.strata]])
+    chosen = pieces.moving[block.strata[owners], positions]
+    length = min(pieces.max_length / 8, ball.radius * block.count) if ball.order == 1 else ball.radius
     lengths = np.full(len(owners), length)
-    return Finds(owners, own, block.starts[owners, own], lengths, kinds.tolls(lengths), np.zeros(len(owners)))
+    scores = block.start_scores[owners, chosen]
+    return Candidates(owners, chosen, scores, lengths, pieces.transport_costs(lengths), np.zeros(len(owners)))
 
 
-def _endless_moves(block: Block) -> Finds:
-    """One for each ridge, at its steepest. They keep the price above the least, below which no search can look."""
-    kinds, (present, firsts) = block.kinds, np.unique(block.strata, return_index=True)
-    strata, ridges = np.nonzero(kinds.movable[kinds.ridges[present]])
-    return _steepest(block, firsts[strata], kinds.ridges[present[strata], ridges])
+def _unbounded_moves(block: Block) -> Candidates:
+    """One for each piece. They keep the price above the least at which the worst case is finite, and can be found."""
+    pieces = block.pieces
+    present, first_samples = np.unique(block.strata, return_index=True)
+    strata, positions = np.nonzero(pieces.movable[pieces.moving[present]])
+    return _steepest_moves(block, first_samples[strata], pieces.moving[present[strata], positions])
 
 
-def _steepest(block: Block, owners: Indices, kinds: Indices) -> Finds:
-    each = np.ones(len(owners))
-    lengths = block.kinds.ball.radius * block.count * each
-    return Finds(owners, kinds, 40 * block.kinds.link.max_slope * each, lengths, lengths, each)
+def _dummy_move(block: Block) -> Candidates:
+    """There is none if the block has no dummy."""
+    owners = np.flatnonzero(block.ones == 0)
+    return _steepest_moves(block, owners, block.pieces.moving[block.strata[owners], 0])
 
 
-def _novelty(block: Block, known: MoveVariables, finds: Finds) -> Array:
-    """How far the link at each find lies above the tangents that its sample has for the same ridge."""
-    link, novelty, places = block.kinds.link, np.full(len(finds), np.inf), np.full(block.count, -1)
-    places[finds.owners] = np.arange(len(finds))
-    new = places[known.owners]
-    old = np.flatnonzero(np.append(finds.kinds, -1)[new] == known.kinds)
-    anchors, scores = known.anchors[old], finds.scores[new[old]]
-    rises = link.value(scores) - link.value(anchors) - link.slope(anchors) * (scores - anchors)
-    np.minimum.at(novelty, new[old], rises * block.kinds.curved)
-    return novelty
+def _steepest_moves(block: Block, owners: Indices, pieces: Indices) -> Candidates:
+    """Long moves, anchored so far out that phi has its greatest slope."""
+    ones = np.ones(len(owners))
+    lengths = block.pieces.ball.radius * block.count * ones
+    return Candidates(owners, pieces, 40 * block.pieces.phi.max_slope * ones, lengths, lengths, ones)
 
 
-def _placed(block: Block, finds: Finds, targets: Array) -> MoveVariables:
-    """Moves of about these lengths, well inside their constraints, with each slack * price at its target."""
-    kinds, norm = block.kinds, block.kinds.norm
-    (above, below), lengths = kinds.room(block.samples[finds.owners]), np.minimum(finds.lengths, kinds.longest / 2)
-    moves = np.vstack([lengths, norm.start(above, below, lengths)])
-    slacks = -norm.usage(moves)
-    slacks[: 2 * norm.size + 1] += np.vstack([np.full(len(lengths), kinds.longest), above, below])
-    prices = targets / kinds.link.slope(finds.scores) * norm.shares * norm.cone(slacks, slacks, 0.0)[0].reciprocal()
-    return MoveVariables(finds.owners, finds.kinds, moves, slacks, prices, finds.scores)
+def _without_mere_flips(block: Block, candidates: Candidates) -> Candidates:
+    """A flip of the label alone is one of the fixed constraints."""
+    keeps_label = block.pieces.label_costs[candidates.pieces] == 0
+    return candidates[keeps_label | (candidates.lengths > _MIN_LENGTH * block.pieces.ball.radius)]
 
 
-def _centred(block: Block, d: Array, finds: Finds, targets: Array) -> MoveVariables:
-    """Newton steps of the moves alone, from a gap as wide as their toll down to their targets."""
-    kinds, shares = block.kinds, np.full(len(targets), 0.9)
-    moves = _placed(block, finds, np.maximum(targets, finds.rates * kinds.tolls(finds.lengths) / kinds.norm.shares[-1]))
-    for _ in range(_MOST_CENTRING * bool(len(moves))):
-        system = MoveSystem(kinds, moves, d, moves.anchors, following=False)
-        aims = np.maximum(targets, (1.05 - shares) * system.gaps / kinds.norm.degree)
-        step = system.step(system.respond(aims / system.slopes * system.centre))
-        moves = moves.after(step, shares := 0.9 / np.maximum(system.strain(step), 0.9))
-        if (shares == 1).all() and (aims == targets).all():
+def _batch_size(block: Block, candidates: Candidates) -> int:
+    ball = block.pieces.ball
+    if ball.order != 1:
+        return len(candidates)
+    spent = np.cumsum(block.masses[candidates.owners] * candidates.costs)
+    enough = np.searchsorted(spent, _BATCH_BUDGETS * ball.budget * block.masses.sum()) + 1
+    return min(max(int(enough), _MIN_BATCH), len(candidates))
+
+
+def _tangent_errors(block: Block, known: MoveVariables, candidates: Candidates) -> Array:
+    """How far phi at each candidate lies above the tangents that its sample has for that piece. Infinite if none."""
+    phi = block.pieces.phi
+    candidate_of_sample = np.full(block.count, -1)
+    candidate_of_sample[candidates.owners] = np.arange(len(candidates))
+    candidate_of_move = candidate_of_sample[known.owners]
+    same_piece = np.flatnonzero(np.append(candidates.pieces, -1)[candidate_of_move] == known.pieces)
+    matched = candidate_of_move[same_piece]
+
+    anchors, scores = known.anchors[same_piece], candidates.scores[matched]
+    above = phi.value(scores) - phi.value(anchors) - phi.slope(anchors) * (scores - anchors)
+    errors = np.full(len(candidates), np.inf)
+    np.minimum.at(errors, matched, above * block.pieces.curved)
+    return errors
+
+
+# Where their variables start. Each `mus` has a barrier parameter for each move, over its z_j.
+
+
+def _fair_dual(block: Block, candidates: Candidates) -> float:
+    """The z_j at which these moves would spend the block's share of the budget."""
+    spent = block.masses[candidates.owners] @ candidates.costs
+    return float(block.pieces.ball.budget * block.masses.sum() / spent) if spent else 1.0
+
+
+def _interior_moves(block: Block, candidates: Candidates, mus: Array) -> MoveVariables:
+    """Moves of about these lengths, well inside their constraints, with duals that meet complementarity."""
+    pieces, norm = block.pieces, block.pieces.norm
+    above, below = pieces.room(block.samples[candidates.owners])
+    lengths = np.minimum(candidates.lengths, pieces.max_length / 2)
+    w = np.vstack([lengths, norm.interior_point(above, below, lengths)])
+    s = -norm.G(w)
+    s[: norm.box_rows] += np.vstack([np.full(len(lengths), pieces.max_length), above, below])
+    cone, _ = norm.factorise(s, s, 0.0)
+    z = mus / pieces.phi.slope(candidates.scores) * norm.barrier_weights * cone.reciprocal()
+    return MoveVariables(candidates.owners, candidates.pieces, w, s, z, candidates.scores)
+
+
+def _centred_moves(block: Block, y: Array, candidates: Candidates, mus: Array) -> MoveVariables:
+    """Newton steps of the moves alone, along their central paths from a gap as wide as their gain down to `mus`."""
+    pieces = block.pieces
+    gains = candidates.break_even_prices * pieces.transport_costs(candidates.lengths)
+    moves = _interior_moves(block, candidates, np.maximum(mus, gains / pieces.norm.barrier_weights[-1]))
+    if not len(moves):
+        return moves
+    alphas = np.full(len(moves), 0.9)
+    for _ in range(_MAX_CENTRING_STEPS):
+        at = MoveEvaluation(pieces, moves, y, moves.anchors)
+        sigmas = 1.05 - alphas
+        next_mus = np.maximum(mus, sigmas * at.gaps / pieces.norm.degree)
+        direction, inverse_alphas = centring_direction(at, next_mus)
+        alphas = 0.9 / np.maximum(inverse_alphas, 0.9)
+        moves = moves.advance(direction, alphas)
+        if (alphas == 1).all() and (next_mus == mus).all():
             break
     return moves
 
 
-def _lifted(link: ScalarLoss, scores: Array, gaps: Array) -> Array:
-    """The anchors at which  slope * (anchor - score)  is about the gap."""
-    low, width = np.full_like(scores, -128.0), 256.0
+def _initial_anchors(phi: ScalarLoss, scores: Array, gaps: Array) -> Array:
+    """Those at which  phi'(anchor) * (anchor - score)  is about the gap, by bisection of log2(anchor - score)."""
+    low = np.full_like(scores, -128.0)
+    width = 256.0
     while width > 0.1:
         width /= 2
-        low += width * ((lift := np.exp2(low + width)) * link.slope(scores + lift) < gaps)
+        distances = np.exp2(low + width)
+        low += width * (distances * phi.slope(scores + distances) < gaps)
     return scores + np.exp2(low + width)

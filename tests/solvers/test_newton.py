@@ -11,13 +11,13 @@ from sklearn.linear_model import LogisticRegression
 from support import ANSWERS, CASES, REGRESSION, assert_solved, netdro, netdro_here, solve_case, stored
 
 from netdro import InputError, settings, solve
+from netdro.common.reduction import Reduction
 from netdro.estimators import RobustClassifier, RobustRegressor
 from netdro.launch import drawing
 from netdro.launch.config.loading import load
 from netdro.oracles import choice, wasserstein
-from netdro.solvers.ipm import predictor_corrector, solver
-from netdro.solvers.ipm.cones import Lorentz
-from netdro.solvers.ipm.norms import NORMS
+from netdro.solvers.ipm import block, solver
+from netdro.solvers.ipm.predictor_corrector import PredictorCorrector
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)[:40, 2:]
 RING = {"topology": "ring", "agents": 3}
@@ -37,24 +37,6 @@ def config(loss, table=None, algorithm="newton", risk=None, decision=None, **amb
 def assert_by_newton_alone(result):
     assert (result.algorithm, result.status, result.certified) == ("newton", "optimal", True)
     assert not any("took over" in note for note in result.notes)
-
-
-@pytest.mark.parametrize("norm", NORMS)
-def test_the_compliance_inverts_the_newton_matrix_of_a_move(norm):
-    random, shape = np.random.default_rng(0), NORMS[norm](3)
-    slacks, prices = random.uniform(0.5, 2, (2, len(shape.shares), 5))
-    slacks[2 * shape.size + 1] += 4  # Inside the cone of the 2-norm.
-    prices[2 * shape.size + 1] += 4
-    (cone, comply), move = shape.cone(slacks, prices, 0.7), random.normal(size=(shape.size + 1, 5))
-    pull = shape.resistance(cone.scaled(shape.usage(move))) + 0.7 * move * np.eye(shape.size + 1)[:, :1]
-    assert comply(pull) == pytest.approx(move)
-    assert cone.scaled(slacks) == pytest.approx(prices)
-
-
-def test_the_strain_finds_the_boundary_of_the_cone():
-    point, step = np.array([[3.0], [1], [-2]]), np.array([[-1.0], [2], [1]])
-    edge = point + step / Lorentz(point, point).strain(step, 0 * step)
-    assert edge[0] == pytest.approx(np.linalg.norm(edge[1:]))
 
 
 @pytest.mark.parametrize(("norm", "order"), list(product([1, 2, np.inf], repeat=2)))
@@ -104,7 +86,7 @@ def test_thirty_raw_columns():
 
 def test_many_samples_in_blocks_and_in_parts(monkeypatch):
     whole = solve(config("logistic"))
-    monkeypatch.setattr(predictor_corrector, "_BLOCK", 1)
+    monkeypatch.setattr(block, "_BLOCK_ENTRIES", 1)
     for module in (choice, wasserstein):
         monkeypatch.setattr(module, "MAX_ENTRIES", 64)
     result = solve(config("logistic") | {"network": None})
@@ -129,13 +111,13 @@ def test_a_time_limit_leaves_bounds():
 
 def test_a_wrong_multiplier_weakens_the_lower_bound_but_cannot_falsify_it(monkeypatch):
     def spoiled(self, iterate):
-        yield predictor_corrector.Reduction()
+        yield Reduction()
         random = np.random.default_rng(0)
-        for block in iterate.blocks:
-            block.moves.moves[1:] *= random.uniform(0.5, 3, block.moves.moves[1:].shape)
+        for variables in iterate.blocks:
+            variables.moves.w[1:] *= random.uniform(0.5, 3, variables.moves.w[1:].shape)
         return iterate
 
-    monkeypatch.setattr(predictor_corrector.PredictorCorrector, "repair", spoiled)
+    monkeypatch.setattr(PredictorCorrector, "restore_stationarity", spoiled)
     result = solve_case("hinge", "algorithm={name: newton, max_rounds: 150}")
     assert result.status == "round_limit"
     assert result.lower_bound <= ANSWERS["hinge"]["optimum"] <= result.objective
@@ -169,8 +151,8 @@ def test_a_huge_price_times_a_huge_budget_does_not_round_into_a_lower_bound():
 
 
 def test_bounds_that_cross_end_the_run_and_are_not_handed_on(monkeypatch):
-    ceiling = wasserstein.DroProgram.upper_bound
-    monkeypatch.setattr(wasserstein.DroProgram, "upper_bound", lambda *given: 0.9 * ceiling(*given))
+    upper_bound = wasserstein.DroProgram.upper_bound
+    monkeypatch.setattr(wasserstein.DroProgram, "upper_bound", lambda *given: 0.9 * upper_bound(*given))
     result = solve(config("absolute"))
     assert (result.status, result.certified, result.lower_bound) == ("failed", False, None)
     assert not any("took over" in note for note in result.notes)

@@ -1,0 +1,187 @@
+"""The problem that the interior-point method solves, its KKT system, and the reduction of that to the shared variables.
+
+The problem
+-----------
+All agents share y = (x, t, price): the decision, a CVaR's threshold if there is one, and the price of transport if
+there is a budget. Sample i has the mass p_i and an epigraph variable v_i, which stay with its agent. With tail = 1 for
+an expectation and c = (0, tail - 1, budget), the worst-case risk times `tail` is
+
+    minimise    c'y + sum_i p_i v_i
+    subject to  f_j(y) - v_i + s_j = 0,   s_j >= 0     for each epigraph constraint j of sample i     (dual p_i z_j)
+                A y + s_A = b,            s_A >= 0                                                    (dual m z_A)
+                E y = e
+
+Each f_j is convex. It is a piece of the loss, either at the sample (a fixed constraint) or at the best point that the
+sample can move to, less the price of getting there (a move). The constant m only scales z_A.
+
+In this package y is in the scaled coordinates of `AffineScaling`, where y = 0 meets E y = e. The same variables in the
+problem's own units are called `point`.
+
+The KKT system
+--------------
+With g_j and H_j the gradient and the Hessian of f_j, the central path at the barrier parameter mu is
+
+    stationarity in y      c + sum_j p_i z_j g_j + m A'z_A + E'nu = 0
+    stationarity in v_i    sum of z_j over the constraints of sample i = 1
+    primal feasibility     the constraints above
+    complementarity        z s = mu,   entry by entry
+
+The weighted sum of all the z s is the `gap`, and the sum of their weights is the `degree`, so mu = gap / degree.
+Newton's equations for a direction (dy, dv, ds, dz), where ' is a transpose, are
+
+    (1)  sum_j p_i (z_j H_j dy + (z_j + dz_j) g_j) + m A'(z_A + dz_A) + E'nu = -c
+    (2)  sum of dz_j over the constraints of sample i = 0
+    (3)  f_j + g_j'dy - (v_i + dv_i) + s_j + ds_j = 0
+    (4)  A (y + dy) + s_A + ds_A = b,    E dy = 0
+    (5)  z ds + s dz + z s = sigma mu - dz_affine ds_affine
+
+The predictor's right-hand side in (5) is zero, and gives the affine direction. The corrector's has the centring
+parameter sigma, and the affine direction's second-order term. As v_i occurs only in v_i + dv_i, it is never stored.
+A move has variables of its own, by which moves.py extends these equations.
+
+The reduced system
+------------------
+Only dy couples the samples. So each block of samples eliminates its own variables (epigraph.py), and so do the linear
+constraints (linear_constraints.py). Each is a `Contribution` k, with a Schur complement S_k and a reduced right-hand
+side r_k, and what is left of (1) is
+
+    (sum_k S_k) dy + E'nu = -(c + sum_k r_k),    E dy = 0.
+
+The sums run over all agents, and are all that they exchange of this system. Each agent then solves for dy, and
+each contribution finds the rest of its direction by back-substitution.
+
+The reduced system knows nothing else of a contribution, and a block knows of y only x, t and the price. So a further
+risk term is further contributions, with their own t and price in y. A constraint on such a term sums over all samples:
+its dual variable is shared as y is, and borders the reduced system with a row that is again a sum over the blocks.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...common.arrays import Array, is_positive_definite
+
+_REGULARISATIONS = (1e-15, 1e-13, 1e-10, 1e-6)
+"""Tried in turn on a diagonal of ones. Along a flat direction, rounding may leave no curvature, or less."""
+
+
+class Contribution(Protocol):
+    """Some rows of the KKT system at one iterate, whose variables meet all others only in y.
+
+    It never changes, so its methods may be called in any order. A right-hand side is an array or a named tuple of
+    them, and is affine in that of (5). A direction has `inverse_alpha`: 1 / alpha_max, for one constraint or for each.
+    """
+
+    cost: float
+    gap: float
+    degree: float
+
+    def schur_complement(self) -> Array:
+        """S_k."""
+        ...
+
+    def rhs(self, mu: float = 0.0, affine: Any = None) -> Any:
+        """For  mu - dz_affine ds_affine  in (5)."""
+        ...
+
+    def stationarity_rhs(self) -> Any:
+        """For a direction that cancels the residual of stationarity in y, and leaves all other residuals."""
+        ...
+
+    def reduced_rhs(self, rhs: Any) -> Array:
+        """r_k."""
+        ...
+
+    def direction(self, rhs: Any, dy: Array) -> Any:
+        """Of its own variables, by back-substitution."""
+        ...
+
+    def second_order_gap(self, direction: Any) -> float:
+        """The sum of its dz ds, with the weights that they have in the gap."""
+        ...
+
+
+@dataclass(frozen=True)
+class KktSystem:
+    """One agent's contributions, added up. Right-hand sides and directions are lists, with an entry for each."""
+
+    parts: Sequence[Contribution]
+
+    def cost_gap_degree(self) -> Array:
+        return np.sum([(part.cost, part.gap, part.degree) for part in self.parts], axis=0)
+
+    def schur_complement(self) -> Array:
+        return np.asarray(sum(part.schur_complement() for part in self.parts))
+
+    def rhs(self, mu: float = 0.0, affine: Sequence[Any] | None = None) -> list[Any]:
+        directions = affine or [None] * len(self.parts)
+        return [part.rhs(mu, direction) for part, direction in zip(self.parts, directions, strict=True)]
+
+    def stationarity_rhs(self) -> list[Any]:
+        return [part.stationarity_rhs() for part in self.parts]
+
+    def reduced_rhs(self, rhs: Sequence[Any]) -> Array:
+        return np.sum([part.reduced_rhs(each) for part, each in zip(self.parts, rhs, strict=True)], axis=0)
+
+    def directions(self, rhs: Sequence[Any], dy: Array) -> list[Any]:
+        return [part.direction(each, dy) for part, each in zip(self.parts, rhs, strict=True)]
+
+    def second_order_gap(self, directions: Sequence[Any]) -> float:
+        return sum(part.second_order_gap(each) for part, each in zip(self.parts, directions, strict=True))
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """The reduced system, ready to be solved:  matrix = diag(units) N'S N diag(units) + regularisation.
+
+    The columns of N span the null space of E. The matrix is positive definite, or else all NaN.
+    """
+
+    matrix: Array
+    units: Array
+    null_space: Array | None
+    """N, or None if there are no equations."""
+
+    def solve(self, residual: Array) -> Array:
+        """The dy with  S dy + E'nu = -residual  and  E dy = 0.  It is NaN if there is none."""
+        projected = residual if self.null_space is None else residual @ self.null_space
+        try:
+            dy = -self.units * np.linalg.solve(self.matrix, self.units * projected)
+        except np.linalg.LinAlgError:
+            return np.nan * residual
+        return dy if self.null_space is None else self.null_space @ dy
+
+
+def factorise(schur_complement: Array, null_space: Array | None) -> Factorisation:
+    """Projects S, scales its diagonal to one, and regularises it until it has a Cholesky factor."""
+    matrix = schur_complement if null_space is None else null_space.T @ schur_complement @ null_space
+    diagonal = np.abs(matrix.diagonal())
+    units = 1 / np.sqrt(diagonal + 1e-24 * diagonal.max(initial=0.0))
+    matrix = matrix * np.outer(units, units)
+    for regularisation in _REGULARISATIONS:
+        regularised = matrix + regularisation * np.eye(len(units))
+        if is_positive_definite(regularised):
+            return Factorisation(regularised, units, null_space)
+    return Factorisation(np.nan * matrix, units, null_space)
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """rows' diag(weights) rows, by a product that BLAS knows to be symmetric."""
+    scaled = rows * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+def pack(symmetric: Array) -> Array:
+    """The lower triangle, row by row. That is how a symmetric matrix is sent."""
+    return symmetric[np.tri(len(symmetric), dtype=bool)]
+
+
+def unpack(triangle: Array) -> Array:
+    size = math.isqrt(2 * len(triangle))
+    lower = np.tri(size, dtype=bool)
+    symmetric = np.zeros((size, size))
+    symmetric[lower] = symmetric.T[lower] = triangle
+    return symmetric
