@@ -1,6 +1,11 @@
-"""The penalty matrix of ADMM, which starts from the data's scale and then follows the curvature.
+"""One agent's step of over-relaxed consensus ADMM on its cuts. With neighbours j, penalty matrix M and relaxation a:
 
-One agent's ADMM variables, and its work on its own program.
+    multiplier += a * M @ sum_j (y - y_j)
+    centre      = a * mean_j (y + y_j) / 2 + (1 - a) * centre
+    (y, z)      = argmin  cost(y, z) + multiplier @ y + degree * |y - centre|_M^2
+
+The separation oracle then gives new cuts at (y, z). With a = 1 and M = rho * I these are lines 3 and 4 of Algorithm 1
+in Cherukuri et al. Here M starts from the scale of the data, and then follows the curvature of the cost.
 """
 
 from collections import deque
@@ -11,74 +16,25 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..network.topology import Neighbourhood
+from ..problems.sets import box_minimum
 from ..problems.sip import HARD, AffineScaling, Program
 from ..solvers.subproblems.cuts import CutSet
-from ..solvers.subproblems.linear import blend, without_private
-from ..solvers.subproblems.proximal import Step
-
-_MEMORY = 0.5
-_LARGEST_FACTOR = 9.0
-_REGULARISATION = 0.1
-_MOST_SKEW = 1e6
-_PATIENCE = 60
-"""After about this many updates they fade, fast enough that their total stays finite."""
-
-
-class Penalty:
-    """The quadratic scale * |inverse(basis) @ y|^2. All agents feed it the same sums, so all hold the same."""
-
-    kept: ClassVar = {"basis": "basis", "secants": "_secants", "updates": "_updates", "units": "_units"}
-
-    def __init__(self, frame: AffineScaling, shared: int) -> None:
-        self.basis, self.scale = frame.basis[:shared, :shared], frame.scale
-        self._units = self.basis
-        """The basis in which secants are measured. In the variables themselves, rounding could swamp their scatter."""
-        self._secants = np.zeros((2, shared, shared))
-        self._updates = 0
-
-    def gradient(self, step: Array) -> Array:
-        """Half the gradient of the quadratic at `step`."""
-        return self.scale * np.linalg.solve(self.basis.T, np.linalg.solve(self.basis, step))
-
-    def secants(self, moves: Array, turns: Array) -> Array:
-        """The scatter of some changes in y, and of those in the slope at y."""
-        changes = np.array([np.linalg.solve(self._units, moves.T).T, turns @ self._units])
-        return changes.transpose(0, 2, 1) @ changes
-
-    def adapt(self, secants: Array, agents: int) -> None:
-        """Move towards the matrix M that balances primal and dual progress: M @ moves @ M = turns.
-
-        For a quadratic cost this is its Hessian. Across a kink it is large, and along one it is small.
-        """
-        basis = np.linalg.solve(self._units, self.basis)
-        inverse = np.linalg.inv(basis)
-        if not (np.isfinite(secants).all() and (size := np.trace(inverse @ secants[0] @ inverse.T)) > 1e-30):
-            return
-        self._secants = _MEMORY * self._secants + secants / size
-        moves = inverse @ self._secants[0] @ inverse.T
-        turns = basis.T @ self._secants[1] @ basis * (agents / self.scale) ** 2
-        # In directions that were not explored, this leaves the penalty as it is.
-        prior = _REGULARISATION * np.trace(moves + turns) / (2 * len(moves)) * np.eye(len(moves))
-        root, inverse_root = (_power(moves + prior, exponent) for exponent in (0.5, -0.5))
-        balance = inverse_root @ _power(root @ (turns + prior) @ root, 0.5) @ inverse_root
-        pace = 0.5 / (1 + self._updates / _PATIENCE) ** 2
-        change = _power(balance, -pace / 2, _LARGEST_FACTOR)
-        if np.isfinite(change).all() and np.linalg.cond(basis @ change) < max(_MOST_SKEW, np.linalg.cond(basis)):
-            self.basis = self.basis @ change
-        self._updates += 1
-
-
-def _power(matrix: Array, exponent: float, limit: float = 1e150) -> Array:
-    values, axes = np.linalg.eigh(matrix)
-    return (axes * np.clip(values, 1 / limit, limit) ** exponent) @ axes.T
-
+from ..solvers.subproblems.linear import aggregate
+from ..solvers.subproblems.proximal import ProximalStep
 
 _RELAXATION = 1.6
 _CUT_PATIENCE = 10
 _PRIVATE_CURVATURE = 1e-3
 _PINNED = 1e3
-"""How much stiffer the penalty is when a candidate y is assessed, so that only z is free to move."""
-_MOST_REFINEMENTS = 8
+"""The factor on the penalty when a candidate y is assessed, so that only z is free to move."""
+_MAX_REFINEMENTS = 8
+
+_SECANT_DECAY = 0.5
+_SECANT_REGULARISATION = 0.1
+_MAX_PENALTY_CHANGE = 9.0
+_MAX_PENALTY_CONDITION = 1e6
+_PENALTY_UPDATES = 60
+"""After about this many updates they fade, fast enough that their total stays finite."""
 
 
 class Precision(NamedTuple):
@@ -91,6 +47,7 @@ class Precision(NamedTuple):
 
     @property
     def accuracy(self) -> float:
+        """Of the separation oracle."""
         return self.progress / 20
 
 
@@ -100,22 +57,13 @@ class Assessment(NamedTuple):
     cost: float
     """An upper bound on the agent's cost there."""
     minorant: Array
-    """A plane below the agent's cost that is tight near y."""
+    """A plane below the agent's cost that is tight near y, as a row of `Report.minorants`."""
 
 
 class LocalAdmm:
-    """Over-relaxed consensus ADMM on the agent's cuts. With neighbours j, penalty M and relaxation a:
-
-        multiplier += a * M @ sum_j (y - y_j)
-        anchor      = a * mean_j (y + y_j) / 2 + (1 - a) * anchor
-        (y, z)      = argmin  cost(y, z) + multiplier @ y + degree * |y - anchor|_M^2
-
-    With a = 1 and M = rho * I these are lines 3 and 4 of Algorithm 1 in Cherukuri et al.
-    """
-
     kept: ClassVar = {
         "u": "_u",
-        "anchor": "_anchor",
+        "anchor": "_centre",
         "multiplier": "_multiplier",
         "cuts": "cuts",
         "cost": "cost",
@@ -124,93 +72,168 @@ class LocalAdmm:
         "path": "_path",
     }
 
-    def __init__(self, program: Program, place: Neighbourhood, penalty: Penalty, window: int) -> None:
-        self._program, self._penalty, self._agents = program, penalty, place.agents
-        # One agent has 1/n of the curvature, and a well-knit graph needs less pull on each edge.
-        self._edge_weight = 1 / (place.agents * place.connectivity)
-        self._degree = max(len(place.neighbours), 1)
+    def __init__(self, program: Program, neighbourhood: Neighbourhood, penalty: "Penalty", window: int) -> None:
+        self._program = program
+        self._penalty = penalty
+        self._window = window
+        self._agents = neighbourhood.agents
+        # One agent has 1/n of the curvature, and a well-connected graph needs less weight on each edge.
+        edge_weight = 1 / (neighbourhood.agents * neighbourhood.connectivity)
+        self._weight = edge_weight * max(len(neighbourhood.neighbours), 1)
+        """degree * M is this multiple of the network's penalty."""
+
         self._u = program.domain.clip(program.scaling.start)
-        self._anchor, self._multiplier = self.estimate, np.zeros(program.shared_size)
+        self._centre = self.estimate
+        self._multiplier = np.zeros(program.shared_size)
         self.cuts = CutSet(program, program.separate(self._u, 1e-3 * program.scaling.scale).planes, _CUT_PATIENCE)
         self.cost = self.violation = np.nan
         self.minorants: deque[Array] = deque(maxlen=min(window, 8))
         """Planes below this agent's cost, one from each recent round."""
         self._path: deque[Array] = deque(maxlen=2 * window)
-        self._window = window
+        """For each recent round, y and a subgradient of the cost there."""
 
     @property
     def estimate(self) -> Array:
+        """y."""
         return self._u[: self._program.shared_size]
 
-    def absorb(self, neighbours: Sequence[Array]) -> None:
-        if not neighbours:
-            self._anchor = self.estimate
+    def update_multiplier(self, estimates: Sequence[Array]) -> None:
+        """The first two equations, from the neighbours' y."""
+        if not estimates:
+            self._centre = self.estimate
             return
-        mean = np.mean(neighbours, axis=0)
-        pull = self._edge_weight * self._degree * self._penalty.gradient(self.estimate - mean)
-        self._multiplier = self._multiplier + _RELAXATION * pull
-        self._anchor = _RELAXATION * (self.estimate + mean) / 2 + (1 - _RELAXATION) * self._anchor
+        mean = np.mean(estimates, axis=0)
+        step = self._weight * self._penalty.times(self.estimate - mean)
+        self._multiplier = self._multiplier + _RELAXATION * step
+        self._centre = _RELAXATION * (self.estimate + mean) / 2 + (1 - _RELAXATION) * self._centre
 
-    def restart(self, anchor: Array, multiplier: Array) -> None:
-        self._anchor, self._multiplier = anchor, multiplier
+    def restart(self, centre: Array, multiplier: Array) -> None:
+        self._centre = centre
+        self._multiplier = multiplier
 
-    def improve(self, precision: Precision) -> None:
-        """Solve the subproblem, search for the worst case at its solution, and add the cuts found."""
-        step = self._solve(self._anchor, 1.0, precision)
+    def update_estimate(self, precision: Precision) -> None:
+        """The third equation, and the cuts at its solution."""
+        step = self._solve(self._centre, 1.0, precision)
         self._u = step.u
         self.minorants.append(self._minorant(step))
-        pull = 2 * self._edge_weight * self._degree * self._penalty.gradient(self.estimate - self._anchor)
-        self._path.append(np.array([self.estimate, -self._multiplier - pull]))
-        self.cuts.age(step)
-        findings = self._program.separate(self._u, precision.accuracy)
-        self.cost = float(self.cuts.levels(self._u).sum())
-        self.violation = max(findings.cost - self.cost, findings.violation)
-        self.cuts.add(findings.planes, self._u, self._least_gain(precision), precision.margin)
+        penalty_gradient = 2 * self._weight * self._penalty.times(self.estimate - self._centre)
+        self._path.append(np.array([self.estimate, -self._multiplier - penalty_gradient]))
+        self.cuts.drop_idle(step)
+
+        found = self._program.separate(self._u, precision.accuracy)
+        self.cost = self.cuts.cost(self._u)
+        self.violation = max(found.cost - self.cost, found.violation)
+        self.cuts.add(found.planes, self._u, self._min_gain(precision), precision.margin)
 
     def assess(self, y: Array, precision: Precision) -> Assessment:
+        """Bound the agent's cost at y from above, and near y from below."""
         program = self._program
         if not program.constrained:
-            findings = program.separate(y, precision.accuracy)
-            slope, offset = findings.planes.slopes.sum(axis=0), findings.planes.offsets.sum()
-            # A sampled search may miss a point that an earlier one found.
-            cost = findings.cost if program.certified else max(findings.cost, float(self.cuts.levels(y).sum()))
-            return Assessment(y, cost, np.append(slope, [offset, 0.0]))
-        best, bound, step = y, np.inf, self._solve(y, _PINNED, precision)
-        for _ in range(_MOST_REFINEMENTS if program.shared_size < len(self._u) else 1):
+            found = program.separate(y, precision.accuracy)
+            # A sampling oracle may miss a point that an earlier call found.
+            cost = found.cost if program.certified else max(found.cost, self.cuts.cost(y))
+            minorant = np.append(found.planes.slopes.sum(axis=0), [found.planes.offsets.sum(), 0.0])
+            return Assessment(y, cost, minorant)
+
+        best, upper = y, np.inf
+        step = self._solve(y, _PINNED, precision)
+        has_private = program.shared_size < len(self._u)
+        for _ in range(_MAX_REFINEMENTS if has_private else 1):
             u = np.append(y, step.u[program.shared_size :])
-            findings = program.separate(u, precision.accuracy)
-            if findings.upper_bound < bound:
-                best, bound = u, findings.upper_bound
-            if not self.cuts.add(findings.planes, u, self._least_gain(precision), precision.margin):
+            found = program.separate(u, precision.accuracy)
+            if found.upper_bound < upper:
+                best, upper = u, found.upper_bound
+            if not self.cuts.add(found.planes, u, self._min_gain(precision), precision.margin):
                 break
             step = self._solve(y, _PINNED, precision)
-        return Assessment(best, bound, self._minorant(step))
+        return Assessment(best, upper, self._minorant(step))
 
     def secants(self) -> Array:
-        """The scatter of the changes in y, and of those in the slope at y, each over one window of rounds."""
+        """This agent's part of `Report.secants`. Each change is over one window of rounds."""
         path = np.array(self._path).reshape(-1, 2, self._program.shared_size)
         later = np.arange(len(path))[-self._window :]
-        return self._penalty.secants(*(path[later] - path[np.maximum(later - self._window, 0)]).transpose(1, 0, 2))
+        changes = path[later] - path[np.maximum(later - self._window, 0)]
+        return self._penalty.scatter(changes[:, 0], changes[:, 1])
 
-    def _solve(self, centre: Array, stiffness: float, precision: Precision) -> Step:
-        shared, private = self._program.shared_size, len(self._u) - self._program.shared_size
+    def _solve(self, centre: Array, penalty_factor: float, precision: Precision) -> ProximalStep:
+        shared = self._program.shared_size
+        private = len(self._u) - shared
         basis = self._program.scaling.basis.copy()
-        basis[:shared, :shared] = self._penalty.basis / np.sqrt(stiffness)
-        scale = 2 * self._edge_weight * self._degree * self._penalty.scale
-        frame = AffineScaling(np.append(centre, self._u[shared:]), basis, scale)
-        return self.cuts.solve(
-            frame.rescaled(min(scale, 1e3 * precision.progress / self._agents)),
-            np.append(self._multiplier, np.zeros(private)),
-            np.append(np.ones(shared), np.full(private, _PRIVATE_CURVATURE)),
-            precision.margin,
-        )
+        basis[:shared, :shared] = self._penalty.basis / np.sqrt(penalty_factor)
+        scale = 2 * self._weight * self._penalty.scale
+        scaling = AffineScaling(np.append(centre, self._u[shared:]), basis, scale)
+        scaling = scaling.rescaled(min(scale, 1e3 * precision.progress / self._agents))
+        linear = np.append(self._multiplier, np.zeros(private))
+        curvature = np.append(np.ones(shared), np.full(private, _PRIVATE_CURVATURE))
+        return self.cuts.solve(scaling, linear, curvature, precision.margin)
 
-    def _minorant(self, step: Step) -> Array:
-        program, planes = self._program, self.cuts.planes
-        slope, offset = without_private(
-            *blend(planes, step.weights, program.term_count), program.domain, program.shared_size
-        )
-        return np.append(slope, [offset, step.weights[planes.terms == HARD].sum()])
+    def _minorant(self, step: ProximalStep) -> Array:
+        """The cuts weighted by the step's multipliers, and minimised over z, which leaves a plane in y alone."""
+        planes, domain, shared = self.cuts.planes, self._program.domain, self._program.shared_size
+        slope, offset = aggregate(planes, step.weights, self._program.term_count)
+        offset += box_minimum(slope[shared:], domain.lower[shared:], domain.upper[shared:])
+        return np.append(slope[:shared], [offset, step.weights[planes.terms == HARD].sum()])
 
-    def _least_gain(self, precision: Precision) -> float:
+    def _min_gain(self, precision: Precision) -> float:
         return precision.accuracy / (10 * self._agents * self._program.term_count)
+
+
+class Penalty:
+    """The network's penalty matrix, scale * inverse(basis @ basis'). All agents adapt it from the same sums."""
+
+    kept: ClassVar = {"basis": "basis", "secants": "_secants", "updates": "_updates", "units": "_first_basis"}
+
+    def __init__(self, scaling: AffineScaling, size: int) -> None:
+        self.basis = scaling.basis[:size, :size]
+        self.scale = scaling.scale
+        self._first_basis = self.basis
+        """Secants are measured in it. In the variables themselves, rounding could swamp their scatter."""
+        self._secants = np.zeros((2, size, size))
+        self._updates = 0
+
+    def times(self, vector: Array) -> Array:
+        return self.scale * np.linalg.solve(self.basis.T, np.linalg.solve(self.basis, vector))
+
+    def scatter(self, steps: Array, gradient_changes: Array) -> Array:
+        """S = sum_k s_k s_k' for some changes s_k in y, and G, the same for the changes in the gradient."""
+        steps = np.linalg.solve(self._first_basis, steps.T).T
+        changes = np.array([steps, gradient_changes @ self._first_basis])
+        return changes.transpose(0, 2, 1) @ changes
+
+    def adapt(self, secants: Array, agents: int) -> None:
+        """Move part of the way to the matrix M that balances primal and dual progress:
+
+            M S M = G,      so      M = S^(-1/2) (S^(1/2) G S^(1/2))^(1/2) S^(-1/2).
+
+        For a quadratic cost this is its Hessian. Across a kink it is large, and along one it is small.
+        """
+        basis = np.linalg.solve(self._first_basis, self.basis)
+        inverse = np.linalg.inv(basis)
+        if not np.isfinite(secants).all():
+            return
+        size = np.trace(inverse @ secants[0] @ inverse.T)
+        if not size > 1e-30:
+            return
+        self._secants = _SECANT_DECAY * self._secants + secants / size
+
+        # S and G in coordinates in which the present penalty is the identity.
+        steps = inverse @ self._secants[0] @ inverse.T
+        gradients = basis.T @ self._secants[1] @ basis * (agents / self.scale) ** 2
+        # In directions that were not explored, this leaves the penalty as it is.
+        prior = _SECANT_REGULARISATION * np.trace(steps + gradients) / (2 * len(steps)) * np.eye(len(steps))
+        root = _matrix_power(steps + prior, 0.5)
+        inverse_root = _matrix_power(steps + prior, -0.5)
+        target = inverse_root @ _matrix_power(root @ (gradients + prior) @ root, 0.5) @ inverse_root
+
+        fraction = 0.5 / (1 + self._updates / _PENALTY_UPDATES) ** 2
+        change = _matrix_power(target, -fraction / 2, _MAX_PENALTY_CHANGE)
+        max_condition = max(_MAX_PENALTY_CONDITION, np.linalg.cond(basis))
+        if np.isfinite(change).all() and np.linalg.cond(basis @ change) < max_condition:
+            self.basis = self.basis @ change
+        self._updates += 1
+
+
+def _matrix_power(matrix: Array, exponent: float, limit: float = 1e150) -> Array:
+    """Of a symmetric matrix whose eigenvalues are first clipped to [1 / limit, limit]."""
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.clip(values, 1 / limit, limit) ** exponent) @ axes.T

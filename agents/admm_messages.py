@@ -22,18 +22,16 @@ class Report:
     highest: Array
     """The extremes of the agents' candidates. An upper bound counts only if all used the very same point."""
     secants: Array
-    """Two scatter matrices, of recent changes in y and in the slope there, from which the penalty adapts."""
+    """Two scatter matrices, of recent changes in y and in the gradient there, from which the penalty adapts."""
     lower_bound: float
-    """The highest that any agent has proven. It is infinite if an agent's own constraints cannot be met."""
+    """The highest that any agent has proven. It is infinite if an agent's local constraints cannot be met."""
     overdue: bool
     """Whether any agent has run out of time."""
 
     def merge(self, other: "Report") -> "Report":
-        # Agents derive their points from the same sums, but unlike processors may round them differently.
-        planes, points = (
-            min(len(self.minorants), len(other.minorants)),
-            min(len(self.costs), len(other.costs)),
-        )
+        # Agents derive their points from the same sums, but different processors may round them differently.
+        planes = min(len(self.minorants), len(other.minorants))
+        points = min(len(self.costs), len(other.costs))
         return Report(
             self.estimates + other.estimates,
             self.minorants[:planes] + other.minorants[:planes],
@@ -52,9 +50,9 @@ class Message:
 
     about: ClassVar = "the sender's estimate, and any part of a sum"
     estimate: Array | None
-    """The sender's y, once the survey is complete."""
+    """The sender's y, once the agents have merged the summaries of their data."""
     sums: Any
-    """On an edge of the spanning tree, now and then: a merged survey at first, and reports after that."""
+    """On an edge of the spanning tree, now and then: a merged summary at first, and reports after that."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +60,9 @@ class PaperMessage:
     """The published method's message: y, and a stop signal made of two counters."""
 
     about: ClassVar = "the sender's estimate, and a stop signal"
+    stored_as: ClassVar = {"rest_hops": "calm"}
     estimate: Array
-    calm: int
+    rest_hops: int
     """Every agent fewer than this many edges away has recently been at rest."""
     last_round: float
     """The earliest round that any agent has named for stopping."""

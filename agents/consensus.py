@@ -16,20 +16,24 @@ from ..solvers.outcome import Outcome, Record, Status
 from ..solvers.subproblems import bases
 from ..solvers.subproblems.bases import Basis, NamedRows
 
-_LONGEST_SILENCE = 8
-_GROWTH, _MOST_GROWTH, _FAR = 1e3, 1e60, 1e12
+_MAX_SILENCE = 8
+"""On lossy links an update is repeated after 1, 2 and 4 rounds, and from then on this often."""
+_BOX_GROWTH = 1e3
+_MAX_BOX_FACTOR = 1e60
+_RAY_LENGTH = 1e12
 
 
 @dataclass(frozen=True)
 class Update:
-    """What an agent tells those who hear it. Updates may arrive twice, late or out of order."""
+    """What an agent sends to its out-neighbours. Updates may arrive twice, late or out of order."""
 
     about: ClassVar = "a basis, whose rows may be the sender's own, and a stop signal"
+    stored_as: ClassVar = {"verified_hops": "calm"}
     version: int
     """How often the sender's basis has changed."""
     basis: Basis | None
     """Left out when it has been sent before and cannot have been lost."""
-    calm: int
+    verified_hops: int
     """Every agent fewer than this many links upstream of the sender has verified that basis."""
     verdict: Status | None = None
 
@@ -43,21 +47,21 @@ class Update:
         """All that two updates from one sender say."""
         if self.version != other.version or self.final or other.final:
             return max(self, other, key=lambda update: (update.final, update.version))
-        return Update(self.version, self.basis or other.basis, max(self.calm, other.calm))
+        return Update(self.version, self.basis or other.basis, max(self.verified_hops, other.verified_hops))
 
 
 @dataclass(frozen=True)
 class ConsensusParameters:
-    """What an agent is told. All but its two levels are the same for all."""
+    """All but epsilon and delta are the same for every agent."""
 
     cost: Array
     box: Array
-    """The half-widths of the first box. It grows whenever it is what stands in the way."""
+    """The half-widths of the first artificial box. It grows whenever it is what stands in the way."""
     common: NamedRows
     """Constraints that are certain and apply to all."""
     epsilon: float
     delta: float
-    """This agent's violation level, and the risk that it is exceeded."""
+    """This agent's violation level, and the probability that it is exceeded."""
     units: Array | None = None
     lossy: bool = False
     """Whether messages can be lost, so that they must be repeated."""
@@ -67,18 +71,22 @@ class ConsensusParameters:
 
 
 class ConsensusAgent:
-    """In each round: verify the candidate if it is new, solve over the bases heard and the first violating
-    draw, and send the basis if it changed.
+    """In each round, with in-neighbours j:
 
-    The paper stops after a number of unchanged rounds, which is safe only if delays are bounded. Here
-    `calm` counts links and not rounds: it is one more than the least of the speakers' counts for the same
-    basis. At diameter + 2, every agent has verified this basis and has heard it from all its speakers.
-    Nobody can then be the first to leave it, so it is final.
+        draw  = the first of many random draws of the agent's rows that x violates, unless x has passed that test
+        basis = that of  min cost @ x  over the rows of the basis, of every basis_j, and of the draw
+
+    and the basis is sent if it has changed.
+
+    The paper stops after a number of unchanged rounds, which is safe only if delays are bounded. Here `verified_hops`
+    counts links and not rounds: it is one more than the least of the in-neighbours' counts for the same basis. At
+    diameter + 2, every agent has verified this basis and has heard it from all its in-neighbours. Nobody can then be
+    the first to leave it, so it is final.
     """
 
     kept: ClassVar = {
         "basis": "_basis",
-        "heard": "_heard",
+        "heard": "_received",
         "sent": "_sent",
         "verified": "_verified",
         "verifier": "_verifier",
@@ -88,25 +96,32 @@ class ConsensusAgent:
         "transmissions": "transmissions",
         "verifications": "verifications",
         "draws": "draws",
-        "growth": "_growth",
+        "growth": "_box_factor",
     }
 
     def __init__(
         self,
-        place: DirectedNeighbourhood,
-        rules: ConsensusParameters,
+        neighbourhood: DirectedNeighbourhood,
+        parameters: ConsensusParameters,
         constraints: UncertainRows,
         random: np.random.Generator,
     ) -> None:
-        self._place, self._rules, self._verifier = place, rules, make_verifier(constraints, random)
-        self._nominal = NamedRows.named(constraints.rows, constraints.bounds, place.agent, 0)
-        self._growth, self._box = 1.0, bases.box(rules.box)
-        self._basis = bases.first_basis(rules.cost, self._box)
-        self._heard: dict[int, Update] = {}
+        self._neighbourhood = neighbourhood
+        self._parameters = parameters
+        self._verifier = make_verifier(constraints, random)
+        self._nominal = NamedRows.named(constraints.rows, constraints.bounds, neighbourhood.agent, 0)
+        self._box_factor = 1.0
+        self._box = bases.box(parameters.box)
+        self._basis = bases.first_basis(parameters.cost, self._box)
+        self._verified = False
+
+        self._received: dict[int, Update] = {}
         self._sent = Update(0, None, 0)
-        self._verified = self._announced = self._overdue = False
-        self._status: Status | None = None
+        self._announced = False
         self._round = self._quiet_since = 0
+        self._overdue = False
+        self._status: Status | None = None
+
         self.transmissions = self.verifications = 0
         self.draws = 0
         """The violating draws that have entered this agent's programs."""
@@ -127,41 +142,52 @@ class ConsensusAgent:
         self._status = self._status or Status.TIME_LIMIT
 
     def rejoin(self) -> None:
-        """Carry on among agents that resume from other moments. Any basis stays valid, but what was heard does not."""
-        self._heard, self._sent, self._announced = {}, Update(0, None, 0), False
+        """Carry on among agents that resume from other moments. Any basis stays valid, but their updates do not."""
+        self._received = {}
+        self._sent = Update(0, None, 0)
+        self._announced = False
         self._verifier.skip_ahead()
 
     def step(self, inbox: Mapping[int, Update]) -> dict[int, Update]:
         self._round += 1
-        news = False
-        for speaker, update in inbox.items():
-            before = self._heard.get(speaker)
-            self._heard[speaker] = heard = before.merge(update) if before else update
-            news |= heard.basis is not None and (before is None or heard.basis is not before.basis)
-        before = self._basis
-        if verdicts := [update for update in inbox.values() if update.final]:
-            self._status = verdicts[0].verdict
-        elif news or not self._verified:
+        has_new_basis = self._receive(inbox)
+        old_basis = self._basis
+        verdicts = [update.verdict for update in inbox.values() if update.final]
+        if verdicts:
+            self._status = verdicts[0]
+        elif has_new_basis or not self._verified:
             self._optimise()
-        if changed := self._basis is not before or not self._announced:
-            self.transmissions, self._announced = self.transmissions + 1, True
-            self.trace.append(
-                Record(self._round, self._basis.x, float(self._rules.cost @ self._basis.x), len(before.x))
-            )
-        calm = self._calm()
-        self._status = self._status or self._verdict(calm)
-        return self._speak(Update(self.transmissions, self._basis, calm, self._status), changed)
+
+        changed = self._basis is not old_basis or not self._announced
+        if changed:
+            self.transmissions += 1
+            self._announced = True
+            x = self._basis.x
+            self.trace.append(Record(self._round, x, float(self._parameters.cost @ x), len(x)))
+        hops = self._verified_hops()
+        self._status = self._status or self._verdict(hops)
+        return self._send(Update(self.transmissions, self._basis, hops, self._status), changed)
+
+    def _receive(self, inbox: Mapping[int, Update]) -> bool:
+        """Returns whether any in-neighbour's basis is new."""
+        has_new_basis = False
+        for sender, update in inbox.items():
+            old = self._received.get(sender)
+            merged = old.merge(update) if old else update
+            self._received[sender] = merged
+            has_new_basis |= merged.basis is not None and (old is None or merged.basis is not old.basis)
+        return has_new_basis
 
     def _optimise(self) -> None:
-        rules, basis = self._rules, self._basis
-        heard = [update.basis for _, update in sorted(self._heard.items()) if update.basis]
-        rows = [rules.common, *(other.rows[~other.rows.on_box] if other.far else other.rows for other in heard)]
+        parameters, basis = self._parameters, self._basis
+        others = [update.basis for _, update in sorted(self._received.items()) if update.basis]
+        rows = [parameters.common, *(other.rows_without_box() for other in others)]
         if self._round > 1 and not self._verified:
             rows += self._verify()
-        if self._round == 1 or basis.far:  # Far out, verification is too coarse to see a row just missed.
+        if self._round == 1 or basis.on_box:  # Far out, verification is too coarse to see a row just missed.
             rows.append(self._nominal)
-        while any((np.abs(other.x) > 1.001 * self._growth * rules.box).any() for other in heard):
-            self._growth *= _GROWTH
+        while any((np.abs(other.x) > 1.001 * self._box_factor * parameters.box).any() for other in others):
+            self._box_factor *= _BOX_GROWTH
         try:
             self._basis = self._solve(rows)
         except SolverError as error:
@@ -171,80 +197,99 @@ class ConsensusAgent:
             self._verified = False
             return
         # Where more than d rows meet, one point has several bases. All agents take the one that sorts last.
-        for other in heard:
-            if other.key > self._basis.key and basis.rows.admit(other.x) and self._is_the_same(other, basis):
+        for other in others:
+            if other.key > self._basis.key and self._is_same_point(other, basis):
                 self._basis = other
 
     def _verify(self) -> list[NamedRows]:
         """The first draw that the candidate violates, if there is one."""
+        parameters, x = self._parameters, self._basis.x
         self.verifications += 1
-        count = sample_count(self.verifications, self._rules.epsilon, self._rules.delta)
-        draw, units = self._verifier.first_violation(self._basis.x, count), self._rules.units
-        if draw is None and (ray := self._ray()) is not None:  # A draw may block the way only further out.
-            draw = self._verifier.first_violation(self._basis.x + _FAR * ray * (1 if units is None else units), count)
-        self._verified, self.draws = draw is None, self.draws + (draw is not None)
-        return [NamedRows.named(*draw, self._place.agent, self.verifications)] if draw else []
+        count = sample_count(self.verifications, parameters.epsilon, parameters.delta)
+        draw = self._verifier.first_violation(x, count)
+        ray = self._descent_ray(self._basis) if draw is None else None
+        if ray is not None:  # A draw may block the way only further out.
+            units = 1 if parameters.units is None else parameters.units
+            draw = self._verifier.first_violation(x + _RAY_LENGTH * ray * units, count)
+        self._verified = draw is None
+        if draw is None:
+            return []
+        self.draws += 1
+        return [NamedRows.named(*draw, self._neighbourhood.agent, self.verifications)]
 
     def _solve(self, rows: list[NamedRows]) -> Basis:
-        """Within a box that holds a feasible point, and that has no known row ahead of a falling cost."""
-        rules, basis = self._rules, self._basis
-        while self._growth < _MOST_GROWTH:
-            if self._box.bounds[0] != self._growth * rules.box[0]:
-                self._box = bases.box(self._growth * rules.box)
-            if not self._fits(basis):
-                basis, rows = bases.first_basis(rules.cost, self._box), [basis.rows[~basis.rows.on_box], *rows]
+        """The box grows until it holds a feasible point, and no known row lies beyond it along a descent ray."""
+        parameters, basis = self._parameters, self._basis
+        while self._box_factor < _MAX_BOX_FACTOR:
+            if self._box.bounds[0] != self._box_factor * parameters.box[0]:
+                self._box = bases.box(self._box_factor * parameters.box)
+            if not self._fits_box(basis):
+                rows = [basis.rows_without_box(), *rows]
+                basis = bases.first_basis(parameters.cost, self._box)
             with suppress(bases.BoxTooSmallError):
-                found = bases.reoptimise(rules.cost, basis, [self._box, *rows], rules.units)
-                ray = bases.falling_ray(rules.cost, found, rules.units)
-                if ray is None or not bases.blocks(NamedRows.join([*rows, self._nominal]), ray, rules.units):
+                found = bases.reoptimise(parameters.cost, basis, [self._box, *rows], parameters.units)
+                ray = self._descent_ray(found)
+                if ray is None or not bases.blocks_ray(NamedRows.join([*rows, self._nominal]), ray, parameters.units):
                     return found
-            self._growth *= _GROWTH
+            self._box_factor *= _BOX_GROWTH
         raise SolverError("the box cannot grow any further")
 
-    def _fits(self, basis: Basis) -> bool:
-        """Whether those of its rows that are a box's are this agent's box's."""
-        walls = basis.rows[basis.rows.on_box] if basis.far else None
-        return walls is None or np.array_equal(walls.bounds, self._box.bounds[walls.names[:, 2]])
-
-    def _is_the_same(self, other: Basis, basis: Basis) -> bool:
-        """For a point that seems to meet the rows of a basis, which far out takes a closer look."""
-        if not (other.far or basis.far):
+    def _fits_box(self, basis: Basis) -> bool:
+        """Whether any rows that the basis has from a box are from one of this agent's size."""
+        if not basis.on_box:
             return True
-        with suppress(SolverError):
-            return (
-                self._fits(other)
-                and bases.reoptimise(self._rules.cost, other, [basis.rows], self._rules.units) is other
-            )
-        return False
+        rows = basis.rows[basis.rows.of_box]
+        return np.array_equal(rows.bounds, self._box.bounds[rows.names[:, 2]])
 
-    def _ray(self) -> Array | None:
-        return bases.falling_ray(self._rules.cost, self._basis, self._rules.units)
+    def _is_same_point(self, other: Basis, basis: Basis) -> bool:
+        """Whether the other's point meets the rows of the basis. On the box, only the simplex method can tell."""
+        if not basis.rows.hold_at(other.x):
+            return False
+        if not (other.on_box or basis.on_box):
+            return True
+        if not self._fits_box(other):
+            return False
+        try:
+            return bases.reoptimise(self._parameters.cost, other, [basis.rows], self._parameters.units) is other
+        except SolverError:
+            return False
 
-    def _calm(self) -> int:
+    def _descent_ray(self, basis: Basis) -> Array | None:
+        return bases.descent_ray(self._parameters.cost, basis, self._parameters.units)
+
+    def _verified_hops(self) -> int:
         if not self._verified:
             return 0
-        key, heard = self._basis.key, [self._heard.get(speaker) for speaker in self._place.in_neighbours]
-        counts = (update.calm if update and update.basis and update.basis.key == key else 0 for update in heard)
+        key = self._basis.key
+        counts = []
+        for sender in self._neighbourhood.in_neighbours:
+            update = self._received.get(sender)
+            counts.append(update.verified_hops if update and update.basis and update.basis.key == key else 0)
         return 1 + min(counts, default=1)
 
-    def _verdict(self, calm: int) -> Status | None:
-        if calm >= self._place.diameter + 2:
-            if self._ray() is not None:
+    def _verdict(self, hops: int) -> Status | None:
+        parameters = self._parameters
+        if hops >= self._neighbourhood.diameter + 2:
+            if self._descent_ray(self._basis) is not None:
                 return Status.UNBOUNDED
-            proven = (bases.multiplier_signs(self._rules.cost, self._basis, self._rules.units) >= 0).all()
-            return Status.OPTIMAL if proven else Status.FAILED
-        if self._round >= self._rules.max_rounds or (self.transmissions >= self._rules.max_changes and not calm):
+            dual_feasible = (bases.multiplier_signs(parameters.cost, self._basis, parameters.units) >= 0).all()
+            return Status.OPTIMAL if dual_feasible else Status.FAILED
+        if self._round >= parameters.max_rounds or (self.transmissions >= parameters.max_changes and not hops):
             return Status.ROUND_LIMIT
         return Status.TIME_LIMIT if self._overdue else None
 
-    def _speak(self, update: Update, changed: bool) -> dict[int, Update]:
-        if changed or update.final or update.calm > self._sent.calm:
-            self._sent, self._quiet_since = update, self._round
-        elif not self._rules.lossy or not _time_to_repeat(self._round - self._quiet_since):
+    def _send(self, update: Update, changed: bool) -> dict[int, Update]:
+        lossy = self._parameters.lossy
+        silence = self._round - self._quiet_since
+        time_to_repeat = silence in (1, 2, 4) or silence % _MAX_SILENCE == 0
+        if changed or update.final or update.verified_hops > self._sent.verified_hops:
+            self._sent = update
+            self._quiet_since = self._round
+        elif not (lossy and time_to_repeat):
             return {}
-        return dict.fromkeys(
-            self._place.out_neighbours, update if changed or self._rules.lossy else replace(update, basis=None)
-        )
+        if not (changed or lossy):
+            update = replace(update, basis=None)
+        return dict.fromkeys(self._neighbourhood.out_neighbours, update)
 
     def outcome(self, cut_short: Status | None = None) -> Outcome:
         status = cut_short or self._status
@@ -252,8 +297,4 @@ class ConsensusAgent:
         if status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.FAILED):
             return Outcome(status, trace=self.trace)
         x = self._basis.x
-        return Outcome(status, x, float(self._rules.cost @ x), cuts=len(x), trace=self.trace)
-
-
-def _time_to_repeat(silence: int) -> bool:
-    return silence in (1, 2, 4) or silence % _LONGEST_SILENCE == 0
+        return Outcome(status, x, float(self._parameters.cost @ x), cuts=len(x), trace=self.trace)

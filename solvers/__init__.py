@@ -1,1 +1,1 @@
-"""Finite subproblems and the central methods."""
+"""Optimisation methods, the finite subproblems that they solve, and the bounds that certify their results."""

@@ -1,10 +1,11 @@
-"""Calling Clarabel: what each of its statuses means here, and what to try when it stalls."""
+"""Calling Clarabel and HiGHS: their settings, what their statuses mean here, and what to try when they stall."""
 
 from enum import Enum, auto
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import clarabel
+import highspy
 import numpy as np
 from scipy import sparse
 
@@ -13,82 +14,156 @@ from ..common.arrays import Array
 from ..common.errors import InfeasibleError, SolverError
 
 
-class Ending(Enum):
+class ConicStatus(Enum):
     SOLVED = auto()
-    ROUGH = auto()
+    INACCURATE = auto()
     INFEASIBLE = auto()
     STALLED = auto()
 
 
-# The subproblem is bounded, so a claim that it is not can only be numerical trouble.
-ENDINGS = {
-    "Solved": Ending.SOLVED,
-    "AlmostSolved": Ending.ROUGH,
-    "PrimalInfeasible": Ending.INFEASIBLE,
-    "AlmostPrimalInfeasible": Ending.INFEASIBLE,
-    "DualInfeasible": Ending.STALLED,
-    "AlmostDualInfeasible": Ending.STALLED,
-    "MaxIterations": Ending.STALLED,
-    "MaxTime": Ending.STALLED,
-    "NumericalError": Ending.STALLED,
-    "InsufficientProgress": Ending.STALLED,
-    "CallbackTerminated": Ending.STALLED,
-    "Unsolved": Ending.STALLED,
+# The subproblems are bounded, so a claim of dual infeasibility can only be numerical trouble.
+CLARABEL_STATUSES = {
+    "Solved": ConicStatus.SOLVED,
+    "AlmostSolved": ConicStatus.INACCURATE,
+    "PrimalInfeasible": ConicStatus.INFEASIBLE,
+    "AlmostPrimalInfeasible": ConicStatus.INFEASIBLE,
+    "DualInfeasible": ConicStatus.STALLED,
+    "AlmostDualInfeasible": ConicStatus.STALLED,
+    "MaxIterations": ConicStatus.STALLED,
+    "MaxTime": ConicStatus.STALLED,
+    "NumericalError": ConicStatus.STALLED,
+    "InsufficientProgress": ConicStatus.STALLED,
+    "CallbackTerminated": ConicStatus.STALLED,
+    "Unsolved": ConicStatus.STALLED,
 }
-
-_ATTEMPTS = (
+CONES = {
+    "zero": clarabel.ZeroConeT,
+    "nonnegative": clarabel.NonnegativeConeT,
+    "second_order": clarabel.SecondOrderConeT,
+    "exponential": lambda dimension: clarabel.ExponentialConeT(),
+}
+"""Each makes a cone of a given dimension."""
+_CLARABEL_ATTEMPTS = (
     {"equilibrate_enable": False, "iterative_refinement_enable": False},
     {},
     {"max_step_fraction": 0.8, "static_regularization_constant": 1e-6, "max_iter": 500},
 )
+
+_HighsStatus = highspy.HighsModelStatus
+_LP_OPTIONS = {"presolve": "off", "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_PRIMAL_SIMPLEX = {"simplex_strategy": 4}
+_LOOSE = {"dual_feasibility_tolerance": 1e-7}
+_LP_ATTEMPTS = ({}, _PRIMAL_SIMPLEX, _LOOSE, {"solver": "ipm", **_LOOSE})
 
 
 class ConicSolution(NamedTuple):
     primal: Array
     dual: Array
     retries: int
-    """Attempts that did not end solved. If none did, this is a rough point, good only as a next guess."""
+    """Attempts that did not end solved. If none did, the point is inaccurate, and good only as a next guess."""
 
 
-def solve(curvature: Array, linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> ConicSolution:
-    """Minimise sum(curvature * v^2) / 2 + linear @ v, with right - matrix @ v in the cones."""
-    quadratic, statuses, rough = _diagonal(tuple(curvature.tolist())), [], None
-    for retries, options in enumerate(_ATTEMPTS):
-        found = clarabel.DefaultSolver(quadratic, linear, matrix, right, cones, _settings(options)).solve()
+def solve_conic(
+    curvature: Array, linear: Array, matrix: sparse.csc_matrix, rhs: Array, cones: list[Any]
+) -> ConicSolution:
+    """Minimise sum(curvature * v^2) / 2 + linear @ v, with rhs - matrix @ v in the cones."""
+    statuses = []
+    inaccurate = None
+    for retries, options in enumerate(_CLARABEL_ATTEMPTS):
+        found = _run_clarabel(curvature, linear, matrix, rhs, cones, options)
         statuses.append(str(found.status))
-        ending = ENDINGS.get(statuses[-1], Ending.STALLED)
-        if ending is Ending.SOLVED:
+        status = CLARABEL_STATUSES.get(statuses[-1])
+        if status is ConicStatus.SOLVED:
             return ConicSolution(np.array(found.x), np.array(found.z), retries)
-        if ending is Ending.ROUGH and not rough:
-            rough = ConicSolution(np.array(found.x), np.array(found.z), len(_ATTEMPTS))
-    if rough:
-        return rough
-    if all(ENDINGS.get(status) is Ending.INFEASIBLE for status in statuses[1:]):
+        if status is ConicStatus.INACCURATE and not inaccurate:
+            inaccurate = ConicSolution(np.array(found.x), np.array(found.z), len(_CLARABEL_ATTEMPTS))
+    if inaccurate:
+        return inaccurate
+    if all(CLARABEL_STATUSES.get(status) is ConicStatus.INFEASIBLE for status in statuses[1:]):
         raise InfeasibleError("the constraints leave no feasible point")
     raise SolverError(f"Clarabel could not solve a subproblem. Its attempts ended: {', '.join(statuses)}.")
 
 
-def solve_conic_tightly(linear: Array, matrix: sparse.csc_matrix, right: Array, cones: list[Any]) -> ConicSolution:
+def solve_conic_tightly(linear: Array, matrix: sparse.csc_matrix, rhs: Array, cones: list[Any]) -> ConicSolution:
     """One attempt that goes as far as rounding allows, for a caller that checks whatever it gets."""
-    settings = _settings({"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12})
-    found = clarabel.DefaultSolver(_diagonal((0.0,) * len(linear)), linear, matrix, right, cones, settings).solve()
+    options = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}
+    found = _run_clarabel(np.zeros(len(linear)), linear, matrix, rhs, cones, options)
     return ConicSolution(np.array(found.x), np.array(found.z), 0)
+
+
+def _run_clarabel(
+    curvature: Array, linear: Array, matrix: sparse.csc_matrix, rhs: Array, cones: list[Any], options: dict[str, Any]
+) -> Any:
+    settings = clarabel.DefaultSettings()
+    common = {"verbose": False, "direct_solve_method": "qdldl", "time_limit": deadline.solver_seconds()}
+    for name, value in (common | options).items():
+        setattr(settings, name, value)
+    quadratic = _diagonal(tuple(curvature.tolist()))
+    return clarabel.DefaultSolver(quadratic, linear, matrix, rhs, cones, settings).solve()
 
 
 @lru_cache(maxsize=16)
 def _diagonal(entries: tuple[float, ...]) -> sparse.csc_matrix:
-    """Making one takes SciPy about as long as a small solve."""
+    """Cached, because SciPy takes about as long to make one as a small solve takes."""
     size = len(entries)
     return sparse.csc_matrix((np.array(entries), np.arange(size), np.arange(size + 1)), shape=(size, size))
 
 
-def _settings(options: dict[str, Any]) -> Any:
-    settings = clarabel.DefaultSettings()
-    for name, value in {
-        "verbose": False,
-        "direct_solve_method": "qdldl",
-        "time_limit": deadline.solver_seconds(),
-        **options,
-    }.items():
-        setattr(settings, name, value)
-    return settings
+def new_highs(options: dict[str, Any] = _LP_OPTIONS) -> Any:
+    """An empty, silent model. The default options suit a linear program that is solved again and again."""
+    highs = highspy.Highs()
+    _set_options(highs, {"output_flag": False, "small_matrix_value": 1e-12, **options})
+    return highs
+
+
+def add_rows(highs: Any, matrix: Array, lower: Array, upper: Array) -> None:
+    """The constraints lower <= matrix @ v <= upper, from a dense matrix."""
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix)))
+    highs.addRows(len(matrix), lower, upper, len(rows), starts, columns, matrix[rows, columns])
+
+
+def solve_lp(highs: Any) -> int:
+    """Solve to optimality, starting afresh with other settings if need be. Returns the number of retries."""
+    # Without limits, HiGHS can cycle for ever on a badly scaled program.
+    highs.setOptionValue("simplex_iteration_limit", 1000 + 30 * (highs.getNumRow() + highs.getNumCol()))
+    highs.setOptionValue("ipm_iteration_limit", 200)
+    highs.setOptionValue("time_limit", highs.getRunTime() + deadline.solver_seconds())
+    statuses = []
+    for retries, options in enumerate(_LP_ATTEMPTS):
+        saved = {name: highs.getOptionValue(name)[1] for name in options}
+        _set_options(highs, options)
+        statuses.append(_run_highs(highs))
+        _set_options(highs, saved)
+        if statuses[-1] == _HighsStatus.kOptimal:
+            return retries
+        highs.clearSolver()
+    if statuses.count(_HighsStatus.kInfeasible) > 1:
+        raise InfeasibleError("the constraints leave no feasible point")
+    ends = ", ".join(highs.modelStatusToString(status) for status in statuses)
+    raise SolverError(f"HiGHS could not solve a subproblem. Its attempts ended: {ends}.")
+
+
+def solve_milp(highs: Any) -> bool:
+    """Branch and bound. Returns whether it finished before the deadline."""
+    highs.setOptionValue("time_limit", deadline.seconds_left())
+    status = _run_highs(highs)
+    if status == _HighsStatus.kInfeasible:
+        raise InfeasibleError("no whole numbers meet the constraints")
+    if status not in (_HighsStatus.kOptimal, _HighsStatus.kTimeLimit):
+        raise SolverError(f"HiGHS could not solve a mixed-integer program: {highs.modelStatusToString(status)}.")
+    return status == _HighsStatus.kOptimal
+
+
+def _run_highs(highs: Any) -> Any:
+    """On one thread, or else on HiGHS's default. It refuses any other size than the first user of its pool chose."""
+    for threads in (1, 0):
+        highs.setOptionValue("threads", threads)
+        if highs.run() != highspy.HighsStatus.kError or highs.getModelStatus() != _HighsStatus.kNotset:
+            break
+    return highs.getModelStatus()
+
+
+def _set_options(highs: Any, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        highs.setOptionValue(name, value)

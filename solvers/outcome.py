@@ -1,7 +1,4 @@
-"""How a method ended, and the record of its way there.
-
-When two bounds have met, and when they contradict each other.
-"""
+"""When a method stops, and what it reports: its status, its trace and its bounds."""
 
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -16,7 +13,7 @@ from ..problems.sip import RoundingLevel
 class Status(StrEnum):
     OPTIMAL = "optimal"
     STOPPED = "stopped"
-    """A user's agents chose to, at a point that is not proven optimal."""
+    """A user's agents chose to stop, at a point that is not proven optimal."""
     ROUND_LIMIT = "round_limit"
     TIME_LIMIT = "time_limit"
     INFEASIBLE = "infeasible"
@@ -26,8 +23,6 @@ class Status(StrEnum):
 
 
 class Limits(NamedTuple):
-    """When to stop."""
-
     tolerance: float = 1e-4
     rounds: int | None = None
     seconds: float = np.inf
@@ -39,7 +34,7 @@ class Record(NamedTuple):
     round: int
     x: Array
     cost: float
-    """The agent's own part of the objective, as its cuts have it."""
+    """The agent's part of the objective, according to its cuts."""
     cuts: int
     violation: float = np.nan
     disagreement: float = np.nan
@@ -72,7 +67,12 @@ class Outcome:
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """The rule for one upper bound. Beside the tolerance, only the rounding level at its point can end a run."""
+    """The test of a lower bound against one upper bound. A run is optimal once
+
+        upper - lower <= tolerance * |upper|,
+
+    or once the gap is within the rounding level at the upper bound's point. Nothing else makes it so.
+    """
 
     upper: float
     tolerance: float
@@ -83,18 +83,19 @@ class StoppingRule:
         return max(self.tolerance * abs(self.upper), 8 * self.rounding.evaluation)
 
     @property
-    def floor(self) -> float:
-        """The gap that is accepted once it no longer shrinks."""
+    def rounding_gap(self) -> float:
+        """The gap that is accepted once it no longer shrinks, which `stuck` says."""
         return 64 * self.rounding.evaluation + self.rounding.resolution
 
     def is_met(self, lower: float, stuck: bool = False) -> bool:
-        return self.upper - lower <= max(self.allowed_gap, self.floor * stuck)
+        return self.upper - lower <= max(self.allowed_gap, self.rounding_gap * stuck)
 
     def is_crossed(self, lower: float) -> bool:
-        return lower - self.upper > self.floor + 1e-9 * abs(self.upper)
+        """Whether the bounds contradict each other by more than rounding explains."""
+        return lower - self.upper > self.rounding_gap + 1e-9 * abs(self.upper)
 
     def finalise(self, outcome: Outcome) -> Outcome:
-        """The outcome with its objective, and with what must be said about its gap."""
+        """The outcome with its objective, and with a status and notes that fit its gap."""
         upper, lower = self.upper, outcome.lower_bound
         if not outcome.certified and lower > upper:  # An estimate is no bound, so it contradicts nothing.
             return replace(outcome, objective=lower)
@@ -103,7 +104,7 @@ class StoppingRule:
             return replace(
                 outcome, status=Status.FAILED, objective=upper, lower_bound=-np.inf, certified=False, notes=(note,)
             )
-        if 0 < lower <= upper <= self.floor:  # A cost that is only rounding has no digits to bound.
+        if 0 < lower <= upper <= self.rounding_gap:  # A cost that is only rounding has no digits to bound.
             lower = 0.0
         if outcome.status is Status.OPTIMAL and not self.is_met(lower, stuck=True):
             outcome = replace(outcome, status=Status.FAILED)

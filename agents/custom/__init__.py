@@ -1,1 +1,1 @@
-"""A user's own agent: what it is and sees, and what runs it."""
+"""A user's agent: the public interface, the view that it is given, and the host that runs it."""

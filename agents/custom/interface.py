@@ -65,7 +65,7 @@ class Agent:
     """Whether lost messages are resent and agents wait for each other, so that any network acts as a perfect one."""
 
     def step(self, inbox: Mapping[int, Any]) -> Mapping[int, Any]:
-        """From the latest message of each speaker that was heard since the last step, to a message for any neighbours.
+        """From the latest message of each of `view.speakers` since the last step, to a message for any neighbours.
 
         Messages and state are numbers, text, None and arrays of numbers, and lists, tuples and dicts of those.
         """

@@ -1,4 +1,12 @@
-"""The forms of a chance constraint other than CVaR, from Hota et al. Each holds when its risk is at most zero."""
+"""The forms of the chance constraint P(f(x, xi) > 0) <= alpha other than worst-case CVaR, from Hota et al.
+
+Each holds when its risk is at most zero. With f_i = f(x, sample i), and L(x) the Lipschitz constant of f in xi:
+
+    scenario    max_i f_i + margin
+    sample      VaR(f), the least value that no more than alpha of the samples exceed
+    lipschitz   CVaR(f) + radius * L(x) / alpha
+    exact       max(CVaR(min(f, 0)) + radius * L(x) / alpha,  VaR(f))
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -12,144 +20,157 @@ from ...common.errors import InputError
 from ...oracles.custom import convex
 from ...problems.ambiguity import DroProblem
 from ...problems.clusters import Atoms
-from ...problems.losses.custom import CustomLoss, constant_at
-from ...problems.losses.loss import PiecewiseLoss
-from ...problems.losses.scalar import Linear
+from ...problems.losses.custom import constant_at
 from ...problems.sets import box_minimum
 from ...problems.statistics import SampleStatistics
-from . import dual
-from .dual import Model, mean_of, typical_sizes, values_at
+from .dual import RiskModel, loss_expression, piece_expressions, risk_expression, typical_sizes
 
 
-class Form(ABC):
-    def __init__(self, problem: DroProblem, census: SampleStatistics, atoms: Atoms, margin: float) -> None:
+class ChanceForm(ABC):
+    def __init__(self, problem: DroProblem, statistics: SampleStatistics, atoms: Atoms, margin: float) -> None:
         assert problem.tail
-        self.problem, self.alpha, self.margin, self.units = problem, problem.tail, margin, problem.ball.units(census)
-        self.points, self.masses = atoms.points, atoms.weights / census.pooled.count
-        self.size = typical_sizes(problem, census, atoms.points)[2]
-        """The unit of the variables in a model."""
+        self.problem = problem
+        self.alpha = problem.tail
+        self.margin = margin
+        self.points = atoms.points
+        self.masses = atoms.weights / statistics.pooled.count
+        self.column_units = problem.ball.units(statistics)
+        self.unit = typical_sizes(problem, statistics, atoms.points).loss
+        """Of the variables in a model."""
 
     @abstractmethod
-    def model(self, x: Any) -> Model: ...
+    def model(self, x: Any) -> RiskModel: ...
 
     @abstractmethod
     def risk(self, x: Array) -> float:
         """The same from plain numbers, to check the solver's answer."""
 
-    def levels(self, x: Any) -> Any:
-        return values_at(self.problem, x, self.points, 1 / self.size)
+    def scaled_values(self, x: Any) -> Any:
+        """f_i / unit, as an expression in x."""
+        return loss_expression(self.problem, x, self.points, 1 / self.unit)
 
     def values(self, x: Array) -> Array:
         return self.problem.loss.values(x, self.points)
 
-    def quantile(self, values: Array) -> float:
-        """The least value that no more than alpha of the mass exceeds."""
+    def value_at_risk(self, values: Array) -> float:
         order = np.argsort(-values)
-        return float(values[order][np.searchsorted(np.cumsum(self.masses[order]), self.alpha * (1 + 1e-12), "right")])
+        position = np.searchsorted(np.cumsum(self.masses[order]), self.alpha * (1 + 1e-12), "right")
+        return float(values[order][position])
 
     def cvar(self, values: Array) -> float:
-        threshold = self.quantile(values)
+        threshold = self.value_at_risk(values)
         return threshold + float(self.masses @ np.maximum(values - threshold, 0.0)) / self.alpha
 
-    def steepness(self, x: Any) -> Any:
-        """The constraint's Lipschitz constant in the sample, as an expression in x."""
+    def radius_term(self, x: Any) -> Any:
+        """radius * L(x) / alpha, as an expression in x. It is the most that the ball can add to the CVaR."""
         loss, ball = self.problem.loss, self.problem.ball
-        if isinstance(loss, CustomLoss):
-            return cp.Constant(0.0) + ball.max_euclidean_length(self.units) * constant_at(loss.lipschitz, x)
-        assert isinstance(loss, PiecewiseLoss)
-        slopes = cp.vstack([link.max_slope * direction for link, direction, _ in dual.ridges(loss, x, 1.0)])
-        unit = self.size / (ball.radius or 1.0)
-        return unit * cp.max(convex.row_norms(slopes @ np.diag(self.units * ball.movable / unit), ball.dual_norm))
-
-    def surcharge(self, x: Any) -> Any:
-        """The most that the radius can add to the CVaR."""
-        return self.problem.ball.radius / self.alpha * self.steepness(x)
-
-    @cached_property
-    def extremes(self) -> tuple[Array, Array]:
-        """Bounds on each sample's constraint over the box of decisions, which a mixed-integer program needs."""
-        loss, box = self.problem.loss, self.problem.decision
-        assert isinstance(loss, PiecewiseLoss)
-        scores = [loss.pieces_at(point, box.size) for point in self.points]
-        ends = [
-            [
-                [link.value(np.array(b + s * box_minimum(s * a, box.lower, box.upper))) for link, a, b in own]
-                for own in scores
-            ]
-            for s in (1, -1)
-        ]
-        return np.max(ends[0], axis=1), np.max(ends[1], axis=1)
+        if loss.piecewise:
+            pieces = piece_expressions(loss.piecewise, x, 1.0)
+            slopes = cp.vstack([scalar_loss.max_slope * direction for scalar_loss, direction, _ in pieces])
+            slope_unit = self.unit / (ball.radius or 1.0)
+            scaled_slopes = slopes @ np.diag(self.column_units * ball.movable / slope_unit)
+            lipschitz = slope_unit * cp.max(convex.row_norms(scaled_slopes, ball.dual_norm))
+        else:
+            lipschitz = cp.Constant(0.0) + ball.max_euclidean_length(self.column_units) * constant_at(loss.lipschitz, x)
+        return ball.radius / self.alpha * lipschitz
 
 
-class Scenario(Form):
-    """Every sample meets the constraint, by a margin."""
-
-    def model(self, x: Any) -> Model:
-        return Model(self.size * cp.max(self.levels(x)) + self.margin, [])
+class ScenarioForm(ChanceForm):
+    def model(self, x: Any) -> RiskModel:
+        return RiskModel(self.unit * cp.max(self.scaled_values(x)) + self.margin, [])
 
     def risk(self, x: Array) -> float:
         return float(self.values(x).max()) + self.margin
 
 
-class Sample(Form):
-    """At most alpha of the samples break the constraint."""
+class SampleForm(ChanceForm):
+    """A big-M model, with a binary variable for each sample that may break the constraint."""
 
-    def model(self, x: Any) -> Model:
-        broken, level, highest = cp.Variable(len(self.points)), cp.Variable(), self.extremes[1] / self.size
-        excused = cp.multiply(np.maximum(highest, 0.0) + 1e-3 * np.abs(highest).max(), broken)
-        few = [broken >= 0, broken <= 1, self.masses @ broken <= self.alpha * (1 + 1e-12)]
-        return Model(self.size * level, [self.levels(x) <= level + excused, *few], (broken,))
+    def model(self, x: Any) -> RiskModel:
+        broken = cp.Variable(len(self.points))
+        level = cp.Variable()
+        highest = self.value_ranges[1] / self.unit
+        big_m = np.maximum(highest, 0.0) + 1e-3 * np.abs(highest).max()
+        constraints = [
+            self.scaled_values(x) <= level + cp.multiply(big_m, broken),
+            broken >= 0,
+            broken <= 1,
+            self.masses @ broken <= self.alpha * (1 + 1e-12),
+        ]
+        return RiskModel(self.unit * level, constraints, (broken,))
 
     def risk(self, x: Array) -> float:
-        return self.quantile(self.values(x))
+        return self.value_at_risk(self.values(x))
+
+    @cached_property
+    def value_ranges(self) -> Array:
+        """A lower and an upper bound on each f_i over the box of decisions."""
+        loss, box = self.problem.loss.piecewise, self.problem.decision
+        assert loss
+        ranges = np.full((2, len(self.points)), -np.inf)
+        for i, point in enumerate(self.points):
+            for scalar_loss, slope, offset in loss.pieces_at(point, box.size):
+                least_score = offset + box_minimum(slope, box.lower, box.upper)
+                greatest_score = offset - box_minimum(-slope, box.lower, box.upper)
+                ends = [scalar_loss.value(np.array(score)) for score in (least_score, greatest_score)]
+                ranges[:, i] = np.maximum(ranges[:, i], ends)
+        return ranges
 
 
-class Lipschitz(Form):
-    """Lemma V.8: the CVaR of the samples, plus the most that the radius can add to it."""
+class LipschitzForm(ChanceForm):
+    """Lemma V.8."""
 
-    def model(self, x: Any) -> Model:
-        extra = self.surcharge(x)
-        if not extra.is_convex():
+    def model(self, x: Any) -> RiskModel:
+        radius_term = self.radius_term(x)
+        if not radius_term.is_convex():
             raise InputError("problem.constraint.lipschitz: write it with CVXPY, as a convex function of x.")
-        return Model(self.size * mean_of(self.levels(x), self.masses, self.alpha) + extra, [])
+        cvar = self.unit * risk_expression(self.scaled_values(x), self.masses, self.alpha)
+        return RiskModel(cvar + radius_term, [])
 
     def risk(self, x: Array) -> float:
-        return self.cvar(self.values(x)) + self.surcharge(cp.Constant(x)).value
+        return self.cvar(self.values(x)) + self.radius_term(cp.Constant(x)).value
 
 
-class Exact(Sample):
-    """Theorem III.1 for one affine constraint: the same as Lemma V.8, but a broken sample counts as just zero."""
+class ExactForm(SampleForm):
+    """Theorem III.1, for one affine constraint: as Lemma V.8, but a sample that breaks it counts as just zero."""
 
-    def model(self, x: Any) -> Model:
-        level, constraints, (broken,) = super().model(x)
-        values, (least, highest) = self.levels(x), np.array(self.extremes) / self.size
-        capped = cp.maximum(
-            values - cp.multiply(np.maximum(highest, 0.0), broken), cp.multiply(np.minimum(least, 0.0), 1 - broken)
-        )
-        risk = mean_of(capped, self.masses, self.alpha) + self.surcharge(x) / self.size
-        return Model(self.size * cp.maximum(risk, level / self.size), constraints, (broken,))
+    def model(self, x: Any) -> RiskModel:
+        value_at_risk, constraints, (broken,) = super().model(x)
+        least, highest = self.value_ranges / self.unit
+        if_met = self.scaled_values(x) - cp.multiply(np.maximum(highest, 0.0), broken)
+        if_broken = cp.multiply(np.minimum(least, 0.0), 1 - broken)
+        cvar = risk_expression(cp.maximum(if_met, if_broken), self.masses, self.alpha)
+        risk = cp.maximum(cvar + self.radius_term(x) / self.unit, value_at_risk / self.unit)
+        return RiskModel(self.unit * risk, constraints, (broken,))
 
     def risk(self, x: Array) -> float:
-        extra = self.surcharge(cp.Constant(x)).value
-        return max(self.cvar(np.minimum(self.values(x), 0.0)) + extra, super().risk(x))
+        radius_term = self.radius_term(cp.Constant(x)).value
+        return max(self.cvar(np.minimum(self.values(x), 0.0)) + radius_term, super().risk(x))
 
 
-FORMS: dict[str, type[Form]] = {"scenario": Scenario, "sample": Sample, "lipschitz": Lipschitz, "exact": Exact}
+FORMS: dict[str, type[ChanceForm]] = {
+    "scenario": ScenarioForm,
+    "sample": SampleForm,
+    "lipschitz": LipschitzForm,
+    "exact": ExactForm,
+}
 
 
-def unsupported_reason(form: str, problem: DroProblem, census: SampleStatistics) -> str | None:
-    """Why this form does not suit the problem."""
-    loss, ball, key = problem.loss, problem.ball, f"problem.approximation: {form}"
+def unsupported_reason(form: str, problem: DroProblem, statistics: SampleStatistics) -> str | None:
+    piecewise, ball = problem.loss.piecewise, problem.ball
+    key = f"problem.approximation: {form}"
     if form in ("lipschitz", "exact") and ball.order != 1:
         return f"{key} is for ambiguity.order 1."
-    if form == "lipschitz" and (loss.lipschitz is None if isinstance(loss, CustomLoss) else loss.max_slope == np.inf):  # pyright: ignore[reportAttributeAccessIssue]
+    is_lipschitz = piecewise.max_slope < np.inf if piecewise else problem.loss.lipschitz is not None
+    if form == "lipschitz" and not is_lipschitz:
         return f"{key} needs a constraint of bounded slope, and for your own, its 'lipschitz' constant."
-    if form in ("sample", "exact") and not (isinstance(loss, PiecewiseLoss) and problem.decision.has_finite_box):
+    if form in ("sample", "exact") and not (piecewise and problem.decision.has_finite_box):
         return f"{key} is a mixed-integer program. It needs a built-in constraint, and finite problem.decision bounds."
     if form == "exact":
-        assert isinstance(loss, PiecewiseLoss)
-        if [type(ridge.scalar_loss) for ridge in loss.pieces(np.zeros(problem.decision.size), 1.0)] != [Linear]:
+        assert piecewise
+        pieces = piecewise.pieces(np.zeros(problem.decision.size), 1.0)
+        if len(pieces) != 1 or not pieces[0].scalar_loss.is_affine:
             return f"{key} needs a constraint with a single affine piece."
-        if any(len(support.half_spaces()[1]) for support in ball.supports(census)):
+        if any(len(support.half_spaces()[1]) for support in ball.supports(statistics)):
             return f"{key} holds only where samples can move anywhere. Set ambiguity.support to none."
     return None

@@ -15,47 +15,57 @@ from ...common.errors import InputError, SolverError
 from ...oracles.custom import convex
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem
-from ...problems.losses.custom import CustomLoss, constant_at
+from ...problems.losses.custom import constant_at
 from ...problems.statistics import SampleStatistics
-from .dual import Dual
+from .dual import WassersteinDual
 
 
 def overstatement(problem: DroProblem, x: Array, distortion: float) -> float | None:
-    """(L / 2) D(K). The built-in losses are convex in the sample, so for them it is zero."""
-    loss = problem.loss
-    if not isinstance(loss, CustomLoss):
-        return 0.0
-    return None if loss.smoothness is None else constant_at(loss.smoothness, x) / 2 * distortion / (problem.tail or 1)
+    """(L / 2) D(K), for an L-smooth loss and the mean squared distance D(K) to the centroids. None if L is unknown.
 
-
-def understatement(share: LocalDro, census: SampleStatistics, x: Array, price: float | None) -> float:
-    """This share's part of the paper's delta, times the number of samples. NaN where the theorems do not apply.
-
-    The price of transport is the network's. Only a share that holds all the samples can find it for itself.
+    The built-in losses are convex in the sample, so for them it is zero.
     """
-    problem, clusters, loss = share.problem, share.clusters, share.problem.loss
+    loss = problem.loss
+    if loss.piecewise:
+        return 0.0
+    if loss.smoothness is None:
+        return None
+    return constant_at(loss.smoothness, x) / 2 * distortion / (problem.tail or 1)
+
+
+def understatement(
+    local_problem: LocalDro, statistics: SampleStatistics, x: Array, transport_price: float | None
+) -> float:
+    """One agent's part of the paper's delta, times the number of samples. NaN where the theorems do not apply.
+
+    It is the weighted sum over the samples of max_k slope_k @ (sample - its centroid), with the slopes of the dual.
+    The price of transport is the network's. Only an agent that holds all the samples can find it for itself.
+    """
+    problem, clusters, samples = local_problem.problem, local_problem.clusters, local_problem.samples
     assert clusters
-    one_piece = isinstance(loss, CustomLoss) and len(loss.function.pieces(cp.Constant(x), share.samples[:2])) == 1
-    if one_piece and getattr(loss, "concave", False) and not problem.tail:
+    function = problem.loss.function
+    one_piece = function is not None and len(function.pieces(cp.Constant(x), samples[:2])) == 1
+    if one_piece and problem.loss.concave and not problem.tail:
         return 0.0
     if deadline.has_passed():
         return np.nan
     if problem.ball.radius == 0:  # The dual has slopes only where there is a ball.
-        problem, price = replace(problem, ball=replace(problem.ball, radius=1e-12, order=np.inf, split=False)), 0.0
+        problem = replace(problem, ball=replace(problem.ball, radius=1e-12, order=np.inf, split=False))
+        transport_price = 0.0
     try:
-        dual = Dual(problem, census, clusters.atoms, cp.Constant(x))
+        dual = WassersteinDual(problem, statistics, clusters.atoms, cp.Constant(x))
         cost, constraints, _ = dual.model
-        if price is not None:
-            cost, constraints = (
-                cp.sum(dual.levels),
-                [*constraints, dual.at_price(price * (1 + 1e-5))],
-            )
+        if transport_price is not None:
+            cost = cp.sum(dual.levels)
+            constraints = [*constraints, dual.price_constraint(transport_price * (1 + 1e-5))]
         convex.solve(cp.Problem(cp.Minimize(cost), constraints))
     except (InputError, SolverError):
         return np.nan
-    offsets, rises = clusters.offsets(share.samples), np.full(len(share.samples), 0.0 if problem.tail else -np.inf)
+
+    offsets = clusters.offsets(samples)
+    rises = np.full(len(samples), 0.0 if problem.tail else -np.inf)
     for rows, slopes in dual.slopes:
-        table = np.full(clusters.atoms.points.shape, np.nan)
-        table[rows] = slopes.value
-        rises = np.fmax(rises, (table[clusters.members] * offsets).sum(axis=1))
-    return max(float(rises @ share.unclustered.weights), 0.0) / (problem.tail or 1.0)
+        by_cluster = np.full(clusters.atoms.points.shape, np.nan)
+        by_cluster[rows] = slopes.value
+        rises = np.fmax(rises, (by_cluster[clusters.members] * offsets).sum(axis=1))
+    return max(float(rises @ local_problem.unclustered.weights), 0.0) / (problem.tail or 1.0)

@@ -1,6 +1,11 @@
-"""The master problem of a central method: a convex program over a finite set of curved cuts.
+"""The cutting-surface methods of Luo and Mehrotra, for a semi-infinite program that holds all the data. Each round:
 
-The central methods of Luo and Mehrotra, which hold all the data in one program.
+    u      = the solution of the master problem, which has a finite set of cuts g(., xi)
+    lower  = the bound that the master's multipliers prove
+    xi     = the worst case at u, from the separation oracle. It gives the next cuts.
+    upper  = the oracle's bound on the cost of u, if u is feasible and that is lower
+
+`Exchange` and `CentralCuttingSurface` differ only in the master's objective and in which cuts they keep.
 """
 
 import time
@@ -12,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...common import deadline
-from ...common.arrays import Array, Mask
+from ...common.arrays import Array, Indices, Mask
 from ...common.errors import InfeasibleError, SolverError
 from ...problems.ambiguity import RiskConstraint
 from ...problems.risk_constraint import RiskConstrainedProgram
@@ -21,47 +26,48 @@ from ..bounds import ARTIFICIAL_BOUND, Bounds
 from ..outcome import Limits, Outcome, Record, Status
 from ..subproblems.linear import LinearModel, LpSolution
 
-_MOST_REFINEMENTS = 3
+_MAX_TERMS = 400
+"""Beyond this many samples, groups of them share a cut."""
+_MAX_CONSTRAINT_TERMS = 40
+"""The same for a risk constraint, each term of which adds a variable to the master problem."""
+_MAX_REFINEMENTS = 3
+_MAX_ROUNDS = 2000
+_SHORT_RUN = 20
+_IN_OUT_FRACTIONS = (0.5, 0.9, 0.1, 0.999)
+"""Of the way from the incumbent to the master's point, for a second separation. They are used in turn."""
+
+
+def central_program(local_problem: LocalProblem[Any], risk_constraint: RiskConstraint | None) -> Program:
+    summary = local_problem.summary()
+    if not risk_constraint:
+        return local_problem.program(summary, _MAX_TERMS)
+    risk = local_problem.program(summary, _MAX_CONSTRAINT_TERMS, as_given=True)
+    return RiskConstrainedProgram(risk, risk_constraint.cost)
 
 
 class Master:
-    """A cut is one term, or one hard constraint, at one point xi. The linear model holds its tangent planes.
+    """The master problem. A cut is one term, or one hard constraint, at one point xi, and is convex in u.
 
-    Tangents are added where a solution violates a cut, so the curvature costs no further searches.
+    The linear model holds tangent planes of the cuts. More are added where a solution violates a cut, so the
+    curvature costs no further calls of the oracle.
     """
 
     def __init__(self, program: Program) -> None:
-        self._terms, self._domain, self._retries = program.term_count, program.domain, 0
+        self._terms = program.term_count
+        self._domain = program.domain
         self.model = LinearModel(program.term_count, program.domain, program.scaling)
-        self._surfaces: list[CuttingSurface] = []
-        self._owners = np.empty((0, 2), dtype=int)
+        self.surfaces: list[CuttingSurface] = []
+        """One from each call of the oracle."""
+        self._cut_ids = np.empty((0, 2), dtype=int)
         """For each plane: which surface it is a tangent of, and its position among that surface's planes."""
-
-    def refocus(self, frame: AffineScaling) -> float:
-        """Take up a frame of a very different scale. Gives the factor by which that changes lengths."""
-        old = self.model
-        if 1e-2 < (ratio := old.frame.scale / frame.scale) < 1e2:
-            return 1.0
-        self.model, self._retries = LinearModel(self._terms, self._domain, frame), self.retries
-        self.model.add(old.planes)
-        return ratio**0.5
-
-    @property
-    def retries(self) -> int:
-        return self._retries + self.model.retries
 
     @property
     def cuts(self) -> int:
-        return len(np.unique(self._owners, axis=0))
+        return len(np.unique(self._cut_ids, axis=0))
 
     @property
-    def searches(self) -> int:
-        return len(self._surfaces)
-
-    @property
-    def births(self) -> np.ndarray:
-        """For each plane, the number of the search that found its cut."""
-        return self._owners[:, 0]
+    def surface_of_plane(self) -> Indices:
+        return self._cut_ids[:, 0]
 
     def cost(self, u: Array) -> float:
         return float(self.model.planes.term_maxima(u, self._terms).sum())
@@ -70,78 +76,77 @@ class Master:
         """How far each plane lies above its term's level at u, or for a hard plane above zero."""
         return planes.at(u) - self.model.planes.term_maxima(u, self._terms)[planes.terms]
 
-    def add(self, findings: OracleResult, u: Array, slack: float) -> None:
-        """Add the cuts that u violates: the hard ones at all, the others by more than their share of `slack`."""
-        positions = np.flatnonzero(self._violated(findings.planes, u, slack))
-        self._enter(
-            findings.planes[positions],
-            np.column_stack([np.full_like(positions, len(self._surfaces)), positions]),
-        )
-        self._surfaces.append(findings.surface)
-
-    def is_cut_off(self, findings: OracleResult, u: Array) -> bool:
+    def is_cut_off(self, found: OracleResult, u: Array) -> bool:
         """Whether u breaks one of the hard cuts found."""
-        return bool(self._violated(findings.planes[findings.planes.terms == HARD], u, 0.0).any())
+        return bool(self._violated(found.planes[found.planes.terms == HARD], u, 0.0).any())
+
+    def add(self, found: OracleResult, u: Array, accuracy: float) -> None:
+        """Add the cuts that u violates: the hard ones at all, the others by more than their part of `accuracy`."""
+        positions = np.flatnonzero(self._violated(found.planes, u, accuracy))
+        cut_ids = np.column_stack([np.full_like(positions, len(self.surfaces)), positions])
+        self._add_planes(found.planes[positions], cut_ids)
+        self.surfaces.append(found.surface)
 
     def drop(self, unwanted: Mask) -> None:
         self.model.drop(unwanted)
-        self._owners = self._owners[~unwanted]
+        self._cut_ids = self._cut_ids[~unwanted]
 
-    def solve(self, linear: Callable[[], LpSolution], slack: float) -> LpSolution:
+    def rescale(self, scaling: AffineScaling) -> float:
+        """Change to this scaling if its scale is very different. Returns the factor by which lengths change."""
+        old = self.model
+        ratio = old.scaling.scale / scaling.scale
+        if 1e-2 < ratio < 1e2:
+            return 1.0
+        self.model = LinearModel(self._terms, self._domain, scaling)
+        self.model.retries = old.retries
+        self.model.add(old.planes)
+        return ratio**0.5
+
+    def solve(self, solve_lp: Callable[[], LpSolution], accuracy: float) -> LpSolution:
         """Repeat a linear solve, with more tangents each time, until its point about meets the curved cuts."""
-        vertex = linear()
-        for _ in range(_MOST_REFINEMENTS):
-            owners = np.unique(self._owners, axis=0)
-            groups = [(birth, owners[owners[:, 0] == birth, 1]) for birth in np.unique(owners[:, 0])]
-            tangents = Planes.concatenate([self._surfaces[birth](vertex.u)[positions] for birth, positions in groups])
-            excess = np.where(self._violated(tangents, vertex.u, slack), self.excess(tangents, vertex.u), 0.0)
-            chosen = tangents.highest(vertex.u) & (excess > 0)
-            if excess[chosen].sum() <= slack and not chosen[tangents.terms == HARD].any():
+        solution = solve_lp()
+        for _ in range(_MAX_REFINEMENTS):
+            u = solution.u
+            cut_ids = np.unique(self._cut_ids, axis=0)
+            surfaces, positions = cut_ids.T
+            tangents = Planes.concatenate([self.surfaces[k](u)[positions[surfaces == k]] for k in np.unique(surfaces)])
+            excess = np.where(self._violated(tangents, u, accuracy), self.excess(tangents, u), 0.0)
+            chosen = tangents.highest(u) & (excess > 0)
+            if excess[chosen].sum() <= accuracy and not chosen[tangents.terms == HARD].any():
                 break
-            self._enter(tangents[chosen], owners[chosen])
-            vertex = linear()
-        return vertex
+            self._add_planes(tangents[chosen], cut_ids[chosen])
+            solution = solve_lp()
+        return solution
 
-    def _violated(self, planes: Planes, u: Array, slack: float) -> Mask:
-        return self.excess(planes, u) > np.where(planes.terms == HARD, FEASIBLE / 2, slack / self._terms)
+    def _violated(self, planes: Planes, u: Array, accuracy: float) -> Mask:
+        return self.excess(planes, u) > np.where(planes.terms == HARD, FEASIBLE / 2, accuracy / self._terms)
 
-    def _enter(self, planes: Planes, owners: np.ndarray) -> None:
+    def _add_planes(self, planes: Planes, cut_ids: Indices) -> None:
         self.model.add(planes)
-        self._owners = np.vstack([self._owners, owners])
-
-
-_MOST_TERMS = 400
-"""Beyond this many samples, groups of them share a cut."""
-_MOST_ALLOWANCES = 40
-"""Each term of a constraint adds a variable to the master problem."""
-_MOST_ROUNDS, _SHORT_RUN = 2000, 20
-_SHARES = (0.5, 0.9, 0.1, 0.999)
-
-
-def central_program(share: LocalProblem[Any], aim: RiskConstraint | None) -> Program:
-    if aim:
-        return RiskConstrainedProgram(share.program(share.summary(), _MOST_ALLOWANCES, as_given=True), aim.cost)
-    return share.program(share.summary(), _MOST_TERMS)
+        self._cut_ids = np.vstack([self._cut_ids, cut_ids])
 
 
 class CuttingMethod(ABC):
-    """Solve a master problem over the cuts so far, search for the worst case at its solution, and repeat.
+    """The loop at the head of this module.
 
-    The master is kept within reach of the best point, because with few cuts its solution can be absurdly
-    far away. The reach grows whenever it is what holds the method back.
+    The master is kept in a trust region around the incumbent, because with few cuts its solution can be absurdly
+    far away. The radius grows whenever it is what holds the method back.
     """
 
     def __init__(self, program: Program, limits: Limits) -> None:
-        self._program, self._limits = program, limits
-        self._master, self._bounds = Master(program), Bounds(program, limits.tolerance)
-        self.trace: list[Record] = []
-        self._near, self._reach = program.domain.clip(program.scaling.start), 1.0
-        self._hope = program.scaling.scale
+        self._program = program
+        self._limits = limits
+        self._master = Master(program)
+        self._bounds = Bounds(program, limits.tolerance)
+        self._centre = program.domain.clip(program.scaling.start)
+        self._radius = 1.0
+        self._predicted_gain = program.scaling.scale
         """How far the master's last point lay below the upper bound."""
+        self.trace: list[Record] = []
         self.oracle_seconds = self.master_seconds = 0.0
 
-    def start_from(self, u: Array, cost: float) -> None:
-        """A point that another method found, and a proven bound on its decision's cost."""
+    def warm_start(self, u: Array, cost: float) -> None:
+        """From a point that another method found, with a proven bound on its decision's cost."""
         self._bounds.offer(u, cost)
 
     def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
@@ -149,95 +154,110 @@ class CuttingMethod(ABC):
             try:
                 return self.outcome(self._iterate(observe))
             except InfeasibleError:
-                return self.outcome(
-                    Status.INFEASIBLE if self._bounds.rule_out(self._master.model.planes) else Status.FAILED
-                )
+                proven = self._bounds.prove_infeasible(self._master.model.planes)
+                return self.outcome(Status.INFEASIBLE if proven else Status.FAILED)
             except (SolverError, np.linalg.LinAlgError):
                 return self.outcome(Status.TIME_LIMIT if deadline.has_passed() else Status.FAILED)
 
+    def outcome(self, status: Status) -> Outcome:
+        outcome = self._bounds.outcome(status)
+        return replace(outcome, cuts=self._master.cuts, retries=self._master.model.retries, trace=self.trace)
+
     def _iterate(self, observe: Callable[[Record], None]) -> Status:
-        program, master, bounds, trace = self._program, self._master, self._bounds, self.trace
-        given, last = bounds.best, self._near
-        self._search(last)
-        if given is not None:
-            self._search(last := given)
-        while not (status := bounds.verdict(bounds.lower)) and len(trace) < (self._limits.rounds or _MOST_ROUNDS):
+        master, bounds, trace = self._master, self._bounds, self.trace
+        starts = [self._centre] if bounds.best is None else [self._centre, bounds.best]
+        for start in starts:
+            self._separate(start)
+        previous = starts[-1]
+
+        while not (verdict := bounds.verdict(bounds.lower)):
+            if len(trace) >= (self._limits.rounds or _MAX_ROUNDS):
+                return Status.ROUND_LIMIT
             if bounds.stalled(bounds.lower):
                 return Status.FAILED
             if deadline.has_passed():
                 return Status.TIME_LIMIT
-            vertex = self._solve_master()
-            before, cost = bounds.upper, master.cost(vertex.u)
-            self._hope = before - cost if bounds.best is not None else self._hope / 2
-            violation = self._search(vertex.u)
-            if bounds.best is not None and bounds.upper == before and np.allclose(vertex.u, last, 1e-7, 0):
+
+            solution = self._solve_master()
+            u = solution.u
+            old_upper = bounds.upper
+            cost = master.cost(u)
+            self._predicted_gain = old_upper - cost if bounds.best is not None else self._predicted_gain / 2
+            violation = self._separate(u)
+            if bounds.best is not None and bounds.upper == old_upper and np.allclose(u, previous, rtol=1e-7, atol=0):
                 # Its cut is too steep or too shallow for the solver to heed. One from further in may not be.
-                share = _SHARES[len(trace) % len(_SHARES)]
-                self._search(bounds.best + share * (vertex.u - bounds.best))
-            last = vertex.u
-            self._adjust_reach(vertex, before - bounds.upper)
-            x = program.decision(vertex.u)
+                fraction = _IN_OUT_FRACTIONS[len(trace) % len(_IN_OUT_FRACTIONS)]
+                self._separate(bounds.best + fraction * (u - bounds.best))
+            previous = u
+            self._update_radius(solution, old_upper - bounds.upper)
+
+            x = self._program.decision(u)
             trace.append(Record(len(trace) + 1, x, cost, master.cuts, violation, np.nan, bounds.upper, bounds.lower))
             observe(trace[-1])
-        return status or Status.ROUND_LIMIT
-
-    def outcome(self, status: Status) -> Outcome:
-        master = self._master
-        return replace(self._bounds.outcome(status), cuts=master.cuts, retries=master.retries, trace=self.trace)
+        return verdict
 
     @property
-    def _slack(self) -> float:
-        return max(min(self._hope, self._bounds.gap), self._bounds.allowed_gap) / 4
-
-    def _search(self, u: Array) -> float:
-        """Offer u as a solution, add the cuts that it violates, and return a bound on its violation."""
-        started, u = time.perf_counter(), self._program.repair(u)
-        findings = self._program.separate(u, self._slack / 5)
-        if findings.upper_bound == np.inf and not self._master.is_cut_off(findings, u):
-            findings = self._program.separate(u, self._bounds.allowed_gap / 100)  # Only the search was too rough.
-        violation, cost = max(findings.cost - self._master.cost(u), findings.violation), findings.upper_bound
-        if not self._program.certified:  # Earlier cuts may know of worse points than this search has found.
-            cost = max(cost, self._master.cost(u))
-            if (best := self._bounds.best) is not None:
-                self._bounds.upper = max(self._bounds.upper, self._master.cost(best))
-        self._bounds.review(self._bounds.lower)
-        if self._program.is_admissible(u):
-            self._bounds.offer_found(u, cost, self._bounds.lower)
-        self._near = u if self._bounds.best is None else self._bounds.best
-        self._master.add(findings, u, self._slack / 5)
-        self.oracle_seconds += time.perf_counter() - started
-        return violation
+    def _accuracy(self) -> float:
+        """Of the master problem: a quarter of what is left to gain. The oracle is five times as accurate."""
+        return max(min(self._predicted_gain, self._bounds.gap), self._bounds.allowed_gap) / 4
 
     def _solve_master(self) -> LpSolution:
         started = time.perf_counter()
-        self._reach *= self._master.refocus(self._bounds.lens())
+        self._radius *= self._master.rescale(self._bounds.lp_scaling())
         while True:
             try:
-                vertex = self._master.solve(self._linear_solve, self._slack)
+                solution = self._master.solve(self._solve_lp, self._accuracy)
                 break
             except InfeasibleError:
-                if self._reach > 1e4 * ARTIFICIAL_BOUND:
+                if self._radius > 1e4 * ARTIFICIAL_BOUND:
                     raise
-                self._reach *= 16
-        self._bounds.prove(self._master.model.planes, self._program.term_count, vertex)
-        self._after(vertex)
+                self._radius *= 16
+        self._bounds.raise_lower_from_lp(self._master.model.planes, self._program.term_count, solution)
+        self._after_master(solution)
         self.master_seconds += time.perf_counter() - started
-        return vertex
+        return solution
 
-    def _adjust_reach(self, vertex: LpSolution, gain: float) -> None:
-        # In a long run, the optimum lies along a narrow valley. It takes many cuts to find the way, and a wide reach.
-        valley = len(self.trace) > _SHORT_RUN
-        if vertex.at_trust_boundary and (gain > self._hope * (not valley) / 2 or self._hope < self._bounds.allowed_gap):
-            self._reach = min(3 * self._reach, 100 * (ARTIFICIAL_BOUND + 10 * self._bounds.distance))
-        elif gain <= 0 and self._hope > 10 * self._bounds.allowed_gap and not self._program.constrained:
-            self._reach /= 1.5 ** (min(3 / self._program.shared_size, 1) if valley else 1)
+    def _separate(self, u: Array) -> float:
+        """Offer u as a solution, add the cuts that it violates, and return a bound on its violation."""
+        started = time.perf_counter()
+        program, master, bounds = self._program, self._master, self._bounds
+        u = program.repair(u)
+        found = program.separate(u, self._accuracy / 5)
+        if found.upper_bound == np.inf and not master.is_cut_off(found, u):
+            # No cut is broken, so the oracle was only too inaccurate to prove u feasible.
+            found = program.separate(u, bounds.allowed_gap / 100)
+        violation = max(found.cost - master.cost(u), found.violation)
+
+        cost = found.upper_bound
+        if not program.certified:  # Earlier cuts may know of worse points than this call has found.
+            cost = max(cost, master.cost(u))
+            if bounds.best is not None:
+                bounds.upper = max(bounds.upper, master.cost(bounds.best))
+        bounds.drop_refuted_best(bounds.lower)
+        if program.is_admissible(u):
+            bounds.offer_from_oracle(u, cost, bounds.lower)
+
+        self._centre = u if bounds.best is None else bounds.best
+        master.add(found, u, self._accuracy / 5)
+        self.oracle_seconds += time.perf_counter() - started
+        return violation
+
+    def _update_radius(self, solution: LpSolution, gain: float) -> None:
+        predicted, allowed_gap = self._predicted_gain, self._bounds.allowed_gap
+        # In a long run, the optimum lies along a narrow valley. It takes many cuts to find the way, and a wide radius.
+        long_run = len(self.trace) > _SHORT_RUN
+        enough = 0.0 if long_run else predicted / 2
+        if solution.at_trust_boundary and (gain > enough or predicted < allowed_gap):
+            self._radius = min(3 * self._radius, 100 * self._bounds.wide_radius)
+        elif gain <= 0 and predicted > 10 * allowed_gap and not self._program.constrained:
+            exponent = min(3 / self._program.shared_size, 1) if long_run else 1
+            self._radius /= 1.5**exponent
 
     @abstractmethod
-    def _linear_solve(self) -> LpSolution: ...
+    def _solve_lp(self) -> LpSolution: ...
 
     @abstractmethod
-    def _after(self, vertex: LpSolution) -> None:
-        """Learn from the master's solution."""
+    def _after_master(self, solution: LpSolution) -> None: ...
 
 
 class Exchange(CuttingMethod):
@@ -249,21 +269,23 @@ class Exchange(CuttingMethod):
 
     _depth = 0.0
 
-    def _linear_solve(self) -> LpSolution:
-        model, region = self._master.model, self._bounds.region().domain
+    def _solve_lp(self) -> LpSolution:
+        model = self._master.model
+        domain = self._bounds.region().domain
         try:
-            return model.minimise(region, self._near, self._reach, self._depth)
+            return model.minimise(domain, self._centre, self._radius, self._depth)
         except InfeasibleError:
             if not self._depth:
                 raise
-            return model.minimise(region, self._near, self._reach)
+            return model.minimise(domain, self._centre, self._radius)
 
-    def _after(self, vertex: LpSolution) -> None:
-        self._depth = 0.3 * self._bounds.allowed_gap / max(vertex.depth_dual, 300 * self._bounds.allowed_gap)
+    def _after_master(self, solution: LpSolution) -> None:
+        allowed_gap = self._bounds.allowed_gap
+        self._depth = 0.3 * allowed_gap / max(solution.depth_dual, 300 * allowed_gap)
 
 
 class CentralCuttingSurface(CuttingMethod):
-    """Algorithm 2: take the point deepest inside the cuts and below the best cost, and drop stale cuts.
+    """Algorithm 2: take the point deepest inside the cuts and below the upper bound, and drop stale cuts.
 
     A cut is stale once it is slack and the depth has shrunk by a fixed factor (alpha) since it was found.
     """
@@ -273,17 +295,22 @@ class CentralCuttingSurface(CuttingMethod):
     def __init__(self, program: Program, limits: Limits) -> None:
         super().__init__(program, limits)
         self._depths = [0.0]
+        """For each surface, the master's depth when it was found."""
 
-    def _linear_solve(self) -> LpSolution:
-        program, bounds = self._program, self._bounds
-        strictly_above = min(program.greatest_cost, ARTIFICIAL_BOUND * program.scaling.scale) + program.scaling.scale
-        ceiling = strictly_above if bounds.best is None else bounds.upper
-        return self._master.model.maximise_depth(bounds.region().domain, self._near, self._reach, ceiling)
+    def _solve_lp(self) -> LpSolution:
+        bounds = self._bounds
+        scale = self._program.scaling.scale
+        above_any_cost = min(self._program.greatest_cost, ARTIFICIAL_BOUND * scale) + scale
+        max_cost = above_any_cost if bounds.best is None else bounds.upper
+        return self._master.model.maximise_depth(bounds.region().domain, self._centre, self._radius, max_cost)
 
-    def _after(self, vertex: LpSolution) -> None:
-        self._depths += [self._depths[-1]] * (self._master.searches - len(self._depths)) + [vertex.depth]
-        if vertex.depth > 0:
-            planes, scale = self._master.model.planes, self._master.model.frame.scale
-            slack = self._master.excess(planes, vertex.u) < -vertex.depth * scale / self._program.term_count
-            stale = np.array(self._depths)[self._master.births] >= self._SHRINKAGE * vertex.depth
-            self._master.drop(stale & (vertex.weights <= 0) & (slack | (planes.terms == HARD)))
+    def _after_master(self, solution: LpSolution) -> None:
+        master, depth = self._master, solution.depth
+        self._depths += [self._depths[-1]] * (len(master.surfaces) - len(self._depths))
+        self._depths.append(depth)
+        if depth > 0:
+            planes = master.model.planes
+            slack = master.excess(planes, solution.u) < -depth * master.model.scaling.scale / self._program.term_count
+            inactive = (solution.weights <= 0) & (slack | (planes.terms == HARD))
+            old = np.array(self._depths)[master.surface_of_plane] >= self._SHRINKAGE * depth
+            master.drop(old & inactive)

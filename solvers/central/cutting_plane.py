@@ -1,6 +1,10 @@
-"""Cutting planes in which each cut is a whole distribution."""
+"""Cutting planes in which each cut is a whole distribution: Algorithm 1 of Wang et al.
 
-from collections.abc import Sequence
+The model of the risk is the largest risk under the distributions found so far, beginning with the ball's centre.
+Each round adds the worst distribution in the ball at the model's solution.
+"""
+
+from operator import itemgetter
 from typing import Any
 
 import cvxpy as cp
@@ -12,50 +16,48 @@ from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import RiskConstraint
 from ..outcome import Limits
 from .direct import DirectMethod
-from .dual import Model, mean_of, values_at
+from .dual import RiskModel, loss_expression, risk_expression
 
-
-def _only(parts: Sequence[Any]) -> Array:
-    return parts[0]
+_SUM_OF_ONE = itemgetter(0)
+"""The network sum where one agent holds all the samples."""
 
 
 class CuttingPlane(DirectMethod):
-    """Algorithm 1 of Wang et al. Each cut is a whole distribution in the ball, beginning with its centre."""
+    max_rounds = 300
 
-    most_rounds = 300
-
-    def __init__(self, share: LocalDro, aim: RiskConstraint | None, limits: Limits) -> None:
-        super().__init__(share, aim, limits)
-        self._level, self._masses = cp.Variable(), self.atoms.weights / self.census.pooled.count
+    def __init__(self, local_problem: LocalDro, risk_constraint: RiskConstraint | None, limits: Limits) -> None:
+        super().__init__(local_problem, risk_constraint, limits)
+        self._level = cp.Variable()
         self._constraints: list[Any] = []
-        self._add(self.atoms.points, self._masses)
+        self._add_cut(self.atoms.points, self.masses)
 
-    def model(self) -> Model:
-        return Model(self.size * self._level, self._constraints)
+    def model(self) -> RiskModel:
+        return RiskModel(self.loss_unit * self._level, self._constraints)
 
-    def assess(self, x: Array, accuracy: float) -> float:
+    def risk_bound(self, x: Array, accuracy: float) -> float:
+        """The worst distribution that it finds on the way becomes a cut."""
         if self.problem.ball.radius == 0:
             return self.program.decision_upper_bound(x, 0.0, accuracy)
-        if found := self.concave_mean(x, accuracy):
-            points, risk, self.price = found
-            self._add(points, self._masses)
+        if worst := self.worst_concave_mean(x, accuracy):
+            points, risk, self.transport_price = worst
+            self._add_cut(points, self.masses)
             return risk
-        (moves,), self.price = worst_distribution(
-            self.problem, self.census, [self.atoms], x, self.price, accuracy, _only
-        )
-        staying = self._masses - np.bincount(moves.sources, moves.masses, len(self._masses))
-        points, masses = np.vstack([self.atoms.points, moves.points]), np.append(staying, moves.masses)
-        self._add(points[masses > 1e-15], masses[masses > 1e-15])
-        bound = self.program.decision_upper_bound(x, self.price, accuracy)
-        # A sampled search may miss what the one before it found.
-        return (
-            bound
-            if self.program.certified
-            else max(bound, risk_under_plans(self.problem, [self.atoms], [moves], x, _only))
-        )
 
-    def _add(self, points: Array, masses: Array) -> None:
+        (plan,), self.transport_price = worst_distribution(
+            self.problem, self.statistics, [self.atoms], x, self.transport_price, accuracy, _SUM_OF_ONE
+        )
+        unmoved = self.masses - np.bincount(plan.sources, plan.masses, len(self.masses))
+        points = np.vstack([self.atoms.points, plan.points])
+        masses = np.append(unmoved, plan.masses)
+        self._add_cut(points[masses > 1e-15], masses[masses > 1e-15])
+        bound = self.program.decision_upper_bound(x, self.transport_price, accuracy)
+        if self.program.certified:
+            return bound
+        # A sampling oracle may miss what the call before it found.
+        return max(bound, risk_under_plans(self.problem, [self.atoms], [plan], x, _SUM_OF_ONE))
+
+    def _add_cut(self, points: Array, masses: Array) -> None:
         scales = masses / masses.max()  # A tiny mass far away would otherwise ruin the solver's accuracy.
-        levels = values_at(self.problem, self.x, points, scales / self.size)
-        self._constraints.append(mean_of(levels, masses, self.problem.tail, scales) <= self._level)
+        losses = loss_expression(self.problem, self.x, points, scales / self.loss_unit)
+        self._constraints.append(risk_expression(losses, masses, self.problem.tail, scales) <= self._level)
         self.cuts += 1

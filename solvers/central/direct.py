@@ -1,13 +1,9 @@
-"""Whether a conic solver's lower bound covers every decision.
+"""What the direct methods share. Each hands a whole convex or mixed-integer model of the risk to a solver, by CVXPY:
 
-The solver stops once the slope that is left is below its tolerance, and the margin on its value weighs that slope by
-the size of its own solution. That is wrong if the cost falls gently, and an optimum is very many steps away. Far rows,
-columns that nearly cancel, and a cost that is nearly parallel to a constraint all do that.
+    minimise risk(x),        or under a risk constraint        minimise cost @ x  subject to  risk(x) <= 0.
 
-What the central methods share that hand a whole convex or mixed-integer program to a solver, through CVXPY.
-
-The lower bound is the solver's, less a margin. The upper bound is not taken from the solver: the decision
-is checked by the worst-case search, or by the constraint's own formula.
+The lower bound is the solver's, less a margin, and counts only if the problem `is_well_scaled`. The upper bound is not
+taken from the solver: the decision is checked by the separation oracle, or by the constraint's own formula.
 """
 
 import operator
@@ -28,123 +24,124 @@ from ...oracles.custom import concave, convex
 from ...oracles.custom.inner_problem import InnerProblem
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem, RiskConstraint
-from ...problems.losses.custom import CustomLoss
-from ...problems.losses.loss import PiecewiseLoss
 from ...problems.sets import Polytope, box_minimum, limit_to_widths, repair_point
 from ...problems.sip import RoundingLevel
 from ..outcome import Limits, Outcome, Record, Status, StoppingRule
 from . import mixed_integer
-from .dual import Model, typical_sizes
+from .dual import RiskModel, typical_sizes
 
-_MOST_STEPS = 1e5
+_HUGE_INTEGER = 1e5
+"""An integer variable whose natural step is longer than this is solved for as a real one, and rounded."""
+_NEGLIGIBLE = 1e-7
+"""So is one for which a step of one changes the loss and the cost by less than this fraction."""
+_MAX_CONDITION = 1e5
+"""The largest ratio of lengths or of slopes in a well-scaled problem."""
 _FLAT = 2e-15
-"""A slope below this share of the steepest is only rounding."""
-
-
-def is_well_scaled(problem: DroProblem, aim: RiskConstraint | None, points: Array, start: Array, basis: Array) -> bool:
-    """The solver's variables are the steps d, with x = start + basis @ d."""
-    loss, box = problem.loss, problem.decision.with_implied_bounds()
-    if box.has_finite_box and (np.abs(np.linalg.pinv(basis)) @ (box.upper - box.lower)).max() < _MOST_STEPS:
-        return True
-    if isinstance(loss, PiecewiseLoss):
-        plain, features = loss.in_features(points)
-        homogeneous = np.column_stack([features, np.ones(len(features))])
-        pieces = [homogeneous @ matrix[:-1].T for _, matrix in plain.bilinear_forms(len(start), 1.0)]
-        tables = pieces
-    else:
-        trials = problem.decision.clip(start + np.vstack([basis.sum(axis=1), -basis.sum(axis=1)]) / len(start))
-        pieces, tables = [np.vstack([loss.tangents(x, points)[1] for x in (start, *trials)])], [points]
-    if any(map(_has_far_entries, tables)):
-        return False
-
-    steps = basis * (box.lower < box.upper)[:, None]
-    steepness = np.array([np.linalg.norm(piece @ steps, axis=1).max() for piece in pieces])
-    if ((steepness > 0) & (_MOST_STEPS * steepness < steepness.max())).any():
-        return False
-    others = np.vstack([box.rows, *([aim.cost] if aim else [])]) @ steps
-    others /= np.maximum(np.linalg.norm(others, axis=1, keepdims=True), 1e-300)
-    slopes = np.vstack([piece @ steps / len(piece) ** 0.5 for piece in pieces]) / (steepness.max() or 1.0)
-    return not (_has_gentle_direction(slopes) or _has_gentle_direction(np.vstack([slopes, others])))
-
-
-def _has_far_entries(table: Array) -> bool:
-    medians = np.quantile(table, 0.5, axis=0, method="lower")
-    for spreads, median in zip(np.abs(table - medians).T, medians, strict=True):
-        spreads = spreads[spreads > 2 * _FLAT * abs(median)]
-        if len(spreads) and spreads.max() > _MOST_STEPS * np.quantile(spreads, 0.25, method="lower"):
-            return True
-    return False
-
-
-def _has_gentle_direction(slopes: Array) -> bool:
-    values = np.linalg.svd(slopes, compute_uv=False)
-    return bool(((values > _FLAT * values.max()) & (_MOST_STEPS * values < values.max())).any())
-
-
-_COUNTLESS, _NEGLIGIBLE = 1e5, 1e-7
+"""A slope below this fraction of the steepest is only rounding."""
 
 
 class DirectMethod(ABC):
-    """Solve the model and check its decision. One that just breaks a constraint is solved for again, tightened."""
+    """Solve the model and check its decision, until the bounds meet. A round is repeated for one of three reasons:
+    the cost needs another unit, the risk constraint was only just broken, or new cuts are moving the bounds.
+    """
 
-    most_rounds: int
+    max_rounds: int
     cuts = 0
     patience = 50
     """The rounds that it goes on for without progress."""
 
-    def __init__(self, share: LocalDro, aim: RiskConstraint | None, limits: Limits) -> None:
-        self.program = program = share.program(share.summary(), as_given=bool(aim))
-        self.problem, self.census, self.atoms = (
-            program.coordinates.problem,
-            program.coordinates.statistics,
-            program.atoms,
-        )
-        self.aim, self._limits, decision = aim, limits, self.problem.decision
-        signed = isinstance(self.problem.loss, CustomLoss) and bool((decision.lower >= 0).all())
-        self._start, self._basis, self.size = self._frame(signed)
-        self._steps = cp.Variable(decision.size, nonneg=signed)
-        self.x: Any = self._start + self._basis @ self._steps
-        whole = [k for k in self.problem.integer if not self._can_be_rounded(k)]
-        self._whole = [cp.Variable(len(whole))] if whole else []
-        self._domain = _within(self._steps, decision.shifted(self._start), self._basis)
-        self._domain += [self._basis[whole] @ self._steps == integers for integers in self._whole]
-        self.price, self.trace = 0.0, []
-        self._best, self._upper = None, np.inf
-        self._lower = box_minimum(aim.cost, decision.lower, decision.upper) if aim else program.least_cost
-        self._unit = self._scale = (float(np.abs(aim.cost @ self._basis).sum()) or 1.0) if aim else self.size
-        """The unit of the cost in the model, and the size of the cost's terms at the last solution."""
-        self._trusted = is_well_scaled(self.problem, aim, self.atoms.points, self._start, self._basis)
-        """Whether the solver's lower bound counts as one."""
-        self._claimed = -np.inf
-        """The highest lower bound that the solver has given."""
-        self._depth = 0.0
-        """How far below zero a constraint's risk is asked to stay."""
+    def __init__(self, local_problem: LocalDro, risk_constraint: RiskConstraint | None, limits: Limits) -> None:
+        self.risk_constraint = risk_constraint
+        self._limits = limits
+        self.program = local_problem.program(local_problem.summary(), as_given=bool(risk_constraint))
+        self.problem = self.program.coordinates.problem
+        self.statistics = self.program.coordinates.statistics
+        self.atoms = self.program.atoms
+        self.masses = self.atoms.weights / self.statistics.pooled.count
+        domain = self.problem.decision
 
-    def _frame(self, signed: bool) -> tuple[Array, Array, float]:
-        """Variables are only scaled where CVXPY must see their signs, and not mixed where some are whole."""
-        start, basis, size = typical_sizes(*self.program.for_steps, self.atoms.points)
-        basis, whole = limit_to_widths(self.problem.decision, basis), list(self.problem.integer)
-        if not (signed or whole):
-            return start, basis, size
-        sizes = np.abs(basis).max(axis=1) + np.abs(start) * signed
-        start[whole], sizes[whole] = np.round(start[whole]), np.maximum(sizes[whole], 1.0)
-        return start * (not signed), np.diag(sizes), size
+        # The solver's variables are the steps d, with x = start + basis @ d.
+        nonnegative = self.problem.loss.function is not None and bool((domain.lower >= 0).all())
+        self._start, self._basis, self.loss_unit = self._choose_scaling(nonnegative)
+        steps = cp.Variable(domain.size, nonneg=nonnegative)
+        self.x: Any = self._start + self._basis @ steps
+        whole = [k for k in self.problem.integer if not self._can_be_rounded(k)]
+        self._integers = [cp.Variable(len(whole))] if whole else []
+        self._domain_constraints = _polytope_constraints(steps, domain.shifted(self._start), self._basis)
+        self._domain_constraints += [self._basis[whole] @ steps == integers for integers in self._integers]
+
+        if risk_constraint:
+            self._lower = box_minimum(risk_constraint.cost, domain.lower, domain.upper)
+            self._cost_unit = float(np.abs(risk_constraint.cost @ self._basis).sum()) or 1.0
+        else:
+            self._lower = self.program.least_cost
+            self._cost_unit = self.loss_unit
+        self._cost_size = self._cost_unit
+        """The size of the cost's terms at the last solution."""
+        self._solver_bound = -np.inf
+        """The highest lower bound that the solver has claimed."""
+        self._trust_solver = is_well_scaled(self.problem, risk_constraint, self.atoms.points, self._start, self._basis)
+        self._upper = np.inf
+        self._best: Array | None = None
+        """The incumbent x, followed by its price of transport."""
+        self._margin = 0.0
+        """How far below zero a constraint's risk is asked to stay."""
+        self.transport_price = 0.0
+        self.trace: list[Record] = []
+
+    def _choose_scaling(self, nonnegative: bool) -> tuple[Array, Array, float]:
+        """The basis is diagonal if CVXPY must see the signs of x, or if some of x is whole."""
+        start, basis, loss_unit = typical_sizes(*self.program.for_steps, self.atoms.points)
+        basis = limit_to_widths(self.problem.decision, basis)
+        whole = list(self.problem.integer)
+        if not (nonnegative or whole):
+            return start, basis, loss_unit
+        sizes = np.abs(basis).max(axis=1) + np.abs(start) * nonnegative
+        sizes[whole] = np.maximum(sizes[whole], 1.0)
+        start[whole] = np.round(start[whole])
+        return start * (not nonnegative), np.diag(sizes), loss_unit
 
     def _can_be_rounded(self, k: int) -> bool:
-        """Whether one more or less of a whole variable hardly counts. A solver would overlook it, and bound wrongly."""
-        problem, step = self.problem, np.eye(len(self._start))[k]
-        if self._basis[k, k] > _COUNTLESS or problem.decision.rows[:, k].any() or isinstance(problem.loss, CustomLoss):
-            return bool(self._basis[k, k] > _COUNTLESS)
-        less, more = (problem.loss.values(self._start + sign * step, self.atoms.points) for sign in (-1, 1))
-        cheap = not self.aim or abs(self.aim.cost[k]) < np.abs(self.aim.cost @ self._basis).sum() * _NEGLIGIBLE
-        return bool(cheap and np.abs(more - less).max() < self.size * _NEGLIGIBLE)
+        """Whether one more or less of the integer x[k] hardly counts. A solver would overlook it, and bound wrongly."""
+        loss, constraint = self.problem.loss, self.risk_constraint
+        if self._basis[k, k] > _HUGE_INTEGER:
+            return True
+        if self.problem.decision.rows[:, k].any() or loss.function is not None:
+            return False
+        step = np.eye(len(self._start))[k]
+        less = loss.values(self._start - step, self.atoms.points)
+        more = loss.values(self._start + step, self.atoms.points)
+        cheap = not constraint or abs(constraint.cost[k]) < np.abs(constraint.cost @ self._basis).sum() * _NEGLIGIBLE
+        return bool(cheap and np.abs(more - less).max() < self.loss_unit * _NEGLIGIBLE)
 
     @abstractmethod
-    def model(self) -> Model: ...
+    def model(self) -> RiskModel:
+        """Of the risk of `self.x`, or of a lower bound on it."""
 
     @abstractmethod
-    def assess(self, x: Array, accuracy: float) -> float:
+    def risk_bound(self, x: Array, accuracy: float) -> float:
         """An upper bound on the risk of x."""
+
+    def worst_concave_mean(self, x: Array, accuracy: float) -> tuple[Array, float, float] | None:
+        """The worst points, a bound on their mean loss, and the price, where one convex solve finds them.
+
+        That is so for the mean of a single concave piece.
+        """
+        loss, ball = self.problem.loss, self.problem.ball
+        if loss.function is None or not loss.concave or not ball.radius or self.problem.tail:
+            return None
+        support = ball.supports(self.statistics)[0]
+        inner = InnerProblem(support, self.atoms.points, ball, ball.units(self.statistics), 0.0)
+        return concave.maximise_mean(loss.function, x, inner, self.masses, accuracy)
+
+    @property
+    def has_semi_infinite_form(self) -> bool:
+        """Whether `program` is the same problem, so that a cutting-surface method could solve it too."""
+        problem = self.problem
+        other_form = self.risk_constraint and self.risk_constraint.form != "cvar"
+        if problem.integer or problem.ball.split or other_form:
+            return False
+        return not why_no_oracle(problem, self.atoms.points.shape[1])
 
     def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
         """That the problem is unbounded is only a suspicion, which the caller must check."""
@@ -153,185 +150,266 @@ class DirectMethod(ABC):
         with deadline.limit(self._limits.seconds):
             try:
                 return self.outcome(self._iterate(observe))
-            except InfeasibleError as error:  # With no constraint on the risk, only whole numbers can be to blame.
-                proven = (
-                    _is_proven(error) and self._best is None and (self._trusted if self.aim else self._no_whole_point())
-                )
-                return self.outcome(Status.INFEASIBLE if proven else Status.FAILED)
+            except InfeasibleError as error:
+                return self.outcome(Status.INFEASIBLE if self._is_infeasible(error) else Status.FAILED)
             except UnboundedError:
                 return self.outcome(Status.UNBOUNDED if self._lower == -np.inf else Status.FAILED)
             except (SolverError, np.linalg.LinAlgError):
                 return self.outcome(Status.TIME_LIMIT if deadline.has_passed() else Status.FAILED)
 
-    def _iterate(self, observe: Callable[[Record], None]) -> Status:
-        while len(self.trace) < (self._limits.rounds or self.most_rounds):
-            try:
-                x = self._solve()
-            except InfeasibleError:
-                if not self._depth:
-                    raise
-                x = None
-            risk, size = (np.inf, 1.0) if x is None else self._check(x)
-            observe(self._note(x, risk))
-            if self._best is not None and self._gap(self._best).is_met(self._lower):
-                return Status.OPTIMAL
-            if self._best is not None and self._gap(self._best).is_met(self._claimed):
-                return Status.FAILED
-            if deadline.has_passed():
-                return Status.TIME_LIMIT
-            if not (self._rescale() or self._tighten(risk, size) or self._is_gaining()):
-                stuck = self._best is not None and self._gap(self._best).is_met(self._set_apart(self._best[:-1]), True)
-                return Status.OPTIMAL if stuck else Status.FAILED
-        return Status.ROUND_LIMIT
-
-    def _set_apart(self, x: Array) -> float:
-        """Near an optimum of zero the solver's margin is the whole gap. A whole x can be bounded without the solver."""
-        if self._trusted and len(self.problem.integer) == len(x):
-            (risk, constraints, whole), (points, weights) = self.model(), self.atoms
-            constraints = [*constraints, *self._domain, *([risk / self.size <= 0] if self.aim else [])]
-            cost = (self.aim.cost @ self.x if self.aim else risk) / self._unit
-            own = self.aim.cost @ x if self.aim else np.average(self.problem.loss.values(x, points), weights=weights)
-            floors = [float(own) - self._gap(np.append(x, self.price)).rounding.evaluation]
-            for k, sign in product(range(len(x)), (1, -1)):
-                if not self.problem.decision.lower[k] <= x[k] + sign <= self.problem.decision.upper[k]:
-                    continue
-                try:
-                    apart = [*constraints, sign * (self.x[k] - x[k]) >= 1]
-                    bound = mixed_integer.minimise(cost, apart, [*whole, *self._whole], self._limits.tolerance / 2)
-                except InfeasibleError as error:
-                    bound = np.inf if _is_proven(error) else None
-                floors.append(-np.inf if bound is None else bound * self._unit)
-            self._lower = max(self._lower, min(floors))
-        return self._lower
-
-    def _is_gaining(self) -> bool:
-        """Whether there are cuts, and the last few have moved a bound by a fair part of the gap."""
-        if not self.cuts or len(self.trace) <= self.patience:
-            return bool(self.cuts)
-        then, gap = self.trace[-1 - self.patience], self._upper - self._lower
-        step = gap / 10 if gap < np.inf else 1e-6 * abs(self._lower) if self._lower > -np.inf else 0.0
-        return self._upper + step < then.upper_bound or self._lower - step > then.lower_bound
-
-    def _note(self, x: Array | None, risk: float) -> Record:
-        cost = float(self.aim.cost @ x) if self.aim and x is not None else risk
-        shown = np.full(self.x.size, np.nan) if x is None else self.program.decision(x)
-        self.trace.append(Record(len(self.trace) + 1, shown, cost, self.cuts, risk, np.nan, self._upper, self._lower))
-        return self.trace[-1]
-
-    def _gap(self, u: Array) -> StoppingRule:
-        rounding = self.program.rounding_level(u, self._upper)
-        if self.aim:
-            rounding = RoundingLevel(4 * EPSILON * float(np.abs(self.aim.cost) @ np.abs(u[:-1])), 0.0)
-        return StoppingRule(self._upper, self._limits.tolerance, rounding)
-
-    @property
-    def program_serves(self) -> bool:
-        """Whether the semi-infinite program is the same problem, so that another method could take over."""
-        problem = self.problem
-        special = problem.integer or problem.ball.split or (self.aim and self.aim.form != "cvar")
-        return not (special or why_no_oracle(problem, self.atoms.points.shape[1]))
-
-    def _rescale(self) -> bool:
-        """Give the cost a new unit if its size has changed much, and say whether it had."""
-        unit = min(max(abs(self._upper), self._scale / 100), self._scale)
-        if changed := not 0.2 < unit / self._unit < 5:
-            self._unit, self._depth = unit, 0.0
-        return changed
-
-    def _tighten(self, risk: float, size: float) -> bool:
-        """Stay further inside a constraint that was only just broken, and say whether it was."""
-        nearly = bool(self.aim) and 0 < risk <= self._limits.tolerance * size
-        self._depth = 2 * (risk + self._depth) + 1e-9 * size if nearly else 0.0
-        return nearly
-
     def outcome(self, status: Status) -> Outcome:
         outcome = Outcome(status, certified=self.program.certified, cuts=self.cuts, trace=self.trace)
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             return outcome
+        outcome = replace(outcome, lower_bound=self._lower)
         if self._best is None:
-            return replace(outcome, lower_bound=self._lower)
-        x = self.program.decision(self._best)
-        return self._gap(self._best).finalise(replace(outcome, x=x, u=self._best, lower_bound=self._lower))
+            return outcome
+        outcome = replace(outcome, x=self.program.decision(self._best), u=self._best)
+        return self._stopping_rule(self._best).finalise(outcome)
 
-    def _no_whole_point(self) -> bool:
-        try:
-            mixed_integer.minimise(0.0, self._domain, self._whole, 1.0)
-        except SolverError as error:
-            return bool(self._whole) and isinstance(error, InfeasibleError) and _is_proven(error)
-        return False
+    def _iterate(self, observe: Callable[[Record], None]) -> Status:
+        while len(self.trace) < (self._limits.rounds or self.max_rounds):
+            try:
+                x = self._solve()
+            except InfeasibleError:
+                if not self._margin:
+                    raise
+                x = None
+            risk, loss_size = (np.inf, 1.0) if x is None else self._check(x)
+            self._record(x, risk)
+            observe(self.trace[-1])
+
+            if self._gap_is_met(self._lower):
+                return Status.OPTIMAL
+            if self._gap_is_met(self._solver_bound):  # The solver has no more to give, and is not trusted.
+                return Status.FAILED
+            if deadline.has_passed():
+                return Status.TIME_LIMIT
+            if self._rescale_cost() or self._tighten(risk, loss_size) or self._is_progressing():
+                continue
+            if self._best is not None and self._trust_solver and len(self.problem.integer) == self.x.size:
+                self._lower = max(self._lower, self._branching_bound(self._best[:-1]))
+            return Status.OPTIMAL if self._gap_is_met(self._lower, stuck=True) else Status.FAILED
+        return Status.ROUND_LIMIT
+
+    def _objective(self, risk: Any) -> Any:
+        return (self.risk_constraint.cost @ self.x if self.risk_constraint else risk) / self._cost_unit
 
     def _solve(self) -> Array | None:
-        (risk, constraints, whole), depth = self.model(), self._depth
-        constraints = [*constraints, *self._domain, *([(risk + depth) / self.size <= 0] if self.aim else [])]
-        whole = [*whole, *self._whole]
-        if depth:  # The integers stay as they are.
-            constraints, whole = [*constraints, *(integers == np.round(integers.value) for integers in whole)], []
-        cost = (self.aim.cost @ self.x if self.aim else risk) / self._unit
-        if (bound := mixed_integer.minimise(cost, constraints, whole, self._limits.tolerance / 2)) is None:
+        """The model's solution, or None if time ran out before there was one."""
+        risk, constraints, integers = self.model()
+        constraints = [*constraints, *self._domain_constraints]
+        integers = [*integers, *self._integers]
+        if self.risk_constraint:
+            constraints.append((risk + self._margin) / self.loss_unit <= 0)
+        if self._margin:  # The integers stay as they are.
+            constraints += [variable == np.round(variable.value) for variable in integers]
+            integers = []
+        bound = mixed_integer.minimise(self._objective(risk), constraints, integers, self._limits.tolerance / 2)
+        if bound is None:
             return None
-        x = self._snapped(np.array(self.x.value))
-        if self.aim:
-            self._scale = float(np.abs(self.aim.cost) @ (np.abs(x) + 1e-3 * np.abs(self._basis).max(axis=1))) or 1.0
+
+        x = self._repair(np.array(self.x.value))
+        if self.risk_constraint:
+            sizes = np.abs(x) + 1e-3 * np.abs(self._basis).max(axis=1)
+            self._cost_size = float(np.abs(self.risk_constraint.cost) @ sizes) or 1.0
         else:
-            self._scale = max(self._size_at(x), self.size)
-        if not depth:
-            self._claimed = max(self._claimed, bound * self._unit)
-            self._lower = max(self._lower, self._claimed) if self._trusted else self._lower
+            self._cost_size = max(self._loss_size(x), self.loss_unit)
+        if not self._margin:  # A tightened problem bounds nothing.
+            self._solver_bound = max(self._solver_bound, bound * self._cost_unit)
+            if self._trust_solver:
+                self._lower = max(self._lower, self._solver_bound)
         return x
 
-    def _snapped(self, x: Array) -> Array:
+    def _repair(self, x: Array) -> Array:
         """A solver's point, moved onto the integers and into the rows that it misses."""
         if not self.problem.integer:
             return self.program.coordinates.repair(x, self._basis)
-        domain, whole = self.problem.decision, np.isin(np.arange(len(x)), self.problem.integer)
-        inward = (np.where(whole, to(end), end) for to, end in ((np.ceil, domain.lower), (np.floor, domain.upper)))
-        domain, near = domain.with_box(*inward), x
-        for pull in [0.0, *np.sign(domain.rows) / 2, *-np.sign(domain.rows) / 2]:
-            if domain.contains(
-                near := repair_point(domain, np.where(whole, np.round(x - pull), x), self._basis * ~whole)
-            ):
+        domain = self.problem.decision
+        whole = np.isin(np.arange(len(x)), self.problem.integer)
+        lower = np.where(whole, np.ceil(domain.lower), domain.lower)
+        upper = np.where(whole, np.floor(domain.upper), domain.upper)
+        domain = domain.with_box(lower, upper)
+        repaired = x
+        # Round to the nearest, and failing that towards one side of each row in turn.
+        for bias in [0.0, *np.sign(domain.rows) / 2, *-np.sign(domain.rows) / 2]:
+            rounded = np.where(whole, np.round(x - bias), x)
+            repaired = repair_point(domain, rounded, self._basis * ~whole)
+            if domain.contains(repaired):
                 break
-        return self.program.coordinates.repair(near, 0 * self._basis) + 0.0
+        return self.program.coordinates.repair(repaired, 0 * self._basis) + 0.0  # That turns -0.0 into 0.0.
 
     def _check(self, x: Array) -> tuple[float, float]:
-        """Offer x as a solution. Gives its risk, and the size of the loss's values."""
-        size = self._size_at(x)
-        risk = self.assess(x, self._limits.tolerance / 50 * min(size, abs(self._lower) + 1e-3 * size))
-        cost = risk if not self.aim else float(self.aim.cost @ x) if risk <= 0 else np.inf
+        """Offer x as a solution. Returns a bound on its risk, and the size of the loss's values."""
+        loss_size = self._loss_size(x)
+        accuracy = self._limits.tolerance / 50 * min(loss_size, abs(self._lower) + 1e-3 * loss_size)
+        cost = risk = self.risk_bound(x, accuracy)
+        if self.risk_constraint:
+            cost = float(self.risk_constraint.cost @ x) if risk <= 0 else np.inf
         if not self.program.certified and self._upper < self._lower:  # That was an estimate, and a wrong one.
             self._best, self._upper = None, np.inf
-        if (
-            cost < self._upper
-            and self.program.coordinates.is_admissible(x)
-            and not (x[list(self.problem.integer)] % 1).any()
-        ):
-            self._best, self._upper = np.append(x, self.price), cost
-        return risk, size
+        is_whole = not (x[list(self.problem.integer)] % 1).any()
+        if cost < self._upper and self.program.coordinates.is_admissible(x) and is_whole:
+            self._best, self._upper = np.append(x, self.transport_price), cost
+        return risk, loss_size
 
-    def _size_at(self, x: Array) -> float:
-        return max(float(np.abs(self.problem.loss.values(x, self.atoms.points)).mean()), 1e-3 * self.size)
+    def _loss_size(self, x: Array) -> float:
+        return max(float(np.abs(self.problem.loss.values(x, self.atoms.points)).mean()), 1e-3 * self.loss_unit)
 
-    def concave_mean(self, x: Array, accuracy: float) -> tuple[Array, float, float] | None:
-        """For the mean of one concave piece, the worst case is a single convex solve."""
-        (points, weights), loss, ball, census = self.atoms, self.problem.loss, self.problem.ball, self.census
-        if not (isinstance(loss, CustomLoss) and loss.concave and ball.radius) or self.problem.tail:
-            return None
-        goal = InnerProblem(ball.supports(census)[0], points, ball, ball.units(census), 0.0)
-        return concave.maximise_mean(loss.function, x, goal, weights / census.pooled.count, accuracy)
+    def _record(self, x: Array | None, risk: float) -> None:
+        cost = float(self.risk_constraint.cost @ x) if self.risk_constraint and x is not None else risk
+        x = np.full(self.x.size, np.nan) if x is None else self.program.decision(x)
+        self.trace.append(Record(len(self.trace) + 1, x, cost, self.cuts, risk, np.nan, self._upper, self._lower))
+
+    def _stopping_rule(self, u: Array) -> StoppingRule:
+        if self.risk_constraint:
+            rounding = RoundingLevel(4 * EPSILON * float(np.abs(self.risk_constraint.cost) @ np.abs(u[:-1])), 0.0)
+        else:
+            rounding = self.program.rounding_level(u, self._upper)
+        return StoppingRule(self._upper, self._limits.tolerance, rounding)
+
+    def _gap_is_met(self, lower: float, stuck: bool = False) -> bool:
+        return self._best is not None and self._stopping_rule(self._best).is_met(lower, stuck)
+
+    def _rescale_cost(self) -> bool:
+        """Give the cost a new unit if its size has changed much, and say whether it had."""
+        unit = min(max(abs(self._upper), self._cost_size / 100), self._cost_size)
+        if 0.2 < unit / self._cost_unit < 5:
+            return False
+        self._cost_unit = unit
+        self._margin = 0.0
+        return True
+
+    def _tighten(self, risk: float, loss_size: float) -> bool:
+        """Stay further inside a risk constraint that was only just broken, and say whether it was."""
+        just_broken = bool(self.risk_constraint) and 0 < risk <= self._limits.tolerance * loss_size
+        self._margin = 2 * (risk + self._margin) + 1e-9 * loss_size if just_broken else 0.0
+        return just_broken
+
+    def _is_progressing(self) -> bool:
+        """Whether there are cuts, and the last few have moved a bound by a fair part of the gap."""
+        if not self.cuts:
+            return False
+        if len(self.trace) <= self.patience:
+            return True
+        gap = self._upper - self._lower
+        if gap < np.inf:
+            enough = gap / 10
+        elif self._lower > -np.inf:
+            enough = 1e-6 * abs(self._lower)
+        else:
+            enough = 0.0
+        earlier = self.trace[-1 - self.patience]
+        return self._upper + enough < earlier.upper_bound or self._lower - enough > earlier.lower_bound
+
+    def _branching_bound(self, x: Array) -> float:
+        """For an integer x: optimum >= min(cost of x, min over k of the optimum with |x'_k - x_k| >= 1).
+
+        Near an optimum of zero the solver's margin is the whole gap. This bounds x itself without the solver.
+        """
+        domain = self.problem.decision
+        risk, constraints, integers = self.model()
+        constraints = [*constraints, *self._domain_constraints]
+        integers = [*integers, *self._integers]
+        if self.risk_constraint:
+            constraints.append(risk / self.loss_unit <= 0)
+            cost = self.risk_constraint.cost @ x
+        else:  # The mean over the samples is below any risk.
+            cost = np.average(self.problem.loss.values(x, self.atoms.points), weights=self.atoms.weights)
+        bounds = [float(cost) - self._stopping_rule(np.append(x, self.transport_price)).rounding.evaluation]
+
+        objective = self._objective(risk)
+        for k, sign in product(range(len(x)), (1, -1)):
+            if not domain.lower[k] <= x[k] + sign <= domain.upper[k]:
+                continue
+            try:
+                branch = [*constraints, sign * (self.x[k] - x[k]) >= 1]
+                bound = mixed_integer.minimise(objective, branch, integers, self._limits.tolerance / 2)
+            except InfeasibleError as error:
+                bound = np.inf if _is_proven(error) else None
+            bounds.append(-np.inf if bound is None else bound * self._cost_unit)
+        return min(bounds)
+
+    def _is_infeasible(self, claim: InfeasibleError) -> bool:
+        if not _is_proven(claim) or self._best is not None:
+            return False
+        if self.risk_constraint:
+            return self._trust_solver
+        try:  # With no constraint on the risk, only the integers can be to blame.
+            mixed_integer.minimise(0.0, self._domain_constraints, self._integers, 1.0)
+        except SolverError as error:
+            return bool(self._integers) and isinstance(error, InfeasibleError) and _is_proven(error)
+        return False
 
 
-def _is_proven(error: InfeasibleError) -> bool:
-    """HiGHS's branch and bound is taken on trust, as it is for a lower bound."""
-    return not isinstance(error, convex.InfeasibleConeError) or error.checked
+def _is_proven(claim: InfeasibleError) -> bool:
+    """A conic solver's certificate is checked. HiGHS's branch and bound is taken on trust, as for a lower bound."""
+    return not isinstance(claim, convex.InfeasibleConeError) or claim.checked
 
 
-def _within(steps: Any, domain: Polytope, basis: Array) -> list[Any]:
-    """Each row is scaled by its distance, if that is greater than its length."""
+def _polytope_constraints(steps: Any, domain: Polytope, basis: Array) -> list[Any]:
+    """basis @ steps lies in the domain. Each row is scaled by its distance, if that is much greater than its length."""
     matrix, lower, upper = domain.as_rows()
-    matrix, equal = matrix @ basis, lower == upper
-    walls, bounds = Polytope.space(domain.size).with_rows(matrix[~equal], lower[~equal], upper[~equal]).half_spaces()
+    matrix = matrix @ basis
+    equal = lower == upper
+    normals, bounds = Polytope.space(domain.size).with_rows(matrix[~equal], lower[~equal], upper[~equal]).half_spaces()
     constraints = []
-    for rows, ends, holds in ((matrix[equal], upper[equal], operator.eq), (walls, bounds, operator.le)):
-        sizes = np.abs(np.column_stack([rows, 1e-2 * ends])).max(axis=1) + 1e-300
-        constraints += [holds(rows / sizes[:, None] @ steps, ends / sizes)] if len(ends) else []
+    for rows, rhs, relation in ((matrix[equal], upper[equal], operator.eq), (normals, bounds, operator.le)):
+        if len(rhs):
+            scales = np.abs(np.column_stack([rows, 1e-2 * rhs])).max(axis=1) + 1e-300
+            constraints.append(relation(rows / scales[:, None] @ steps, rhs / scales))
     return constraints
+
+
+def is_well_scaled(
+    problem: DroProblem, risk_constraint: RiskConstraint | None, points: Array, start: Array, basis: Array
+) -> bool:
+    """Whether a conic solver's lower bound covers every decision, if its variables are the d of x = start + basis @ d.
+
+    The solver stops once the dual residual is below its tolerance, and the margin on its value weighs that residual by
+    the size of its own solution. That is wrong if the cost falls gently, and an optimum is very many steps away.
+    Outliers, columns that nearly cancel, and a cost that is nearly parallel to a constraint all do that.
+    """
+    loss = problem.loss
+    domain = problem.decision.with_implied_bounds()
+    if domain.has_finite_box and (np.abs(np.linalg.pinv(basis)) @ (domain.upper - domain.lower)).max() < _MAX_CONDITION:
+        return True
+
+    # For each piece, the gradients in x at all the points.
+    if loss.piecewise:
+        loss, features = loss.piecewise.in_features(points)
+        homogeneous = np.column_stack([features, np.ones(len(features))])
+        gradients = [homogeneous @ matrix[:-1].T for _, matrix in loss.bilinear_forms(len(start), 1.0)]
+        has_outliers = any(map(_has_outliers, gradients))
+    else:
+        trials = problem.decision.clip(start + np.vstack([basis.sum(axis=1), -basis.sum(axis=1)]) / len(start))
+        gradients = [np.vstack([loss.tangents(x, points)[1] for x in (start, *trials)])]
+        has_outliers = _has_outliers(points)
+    if has_outliers:
+        return False
+
+    steps = basis * (domain.lower < domain.upper)[:, None]
+    steepest = np.array([np.linalg.norm(piece @ steps, axis=1).max() for piece in gradients])
+    if ((steepest > 0) & (_MAX_CONDITION * steepest < steepest.max())).any():
+        return False
+    slopes = np.vstack([piece @ steps / len(piece) ** 0.5 for piece in gradients]) / (steepest.max() or 1.0)
+    rows = np.vstack([domain.rows, risk_constraint.cost]) if risk_constraint else domain.rows
+    rows = rows @ steps
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    return not (_is_ill_conditioned(slopes) or _is_ill_conditioned(np.vstack([slopes, rows])))
+
+
+def _has_outliers(table: Array) -> bool:
+    """Whether an entry is vastly further from its column's median than the lower quartile of such distances."""
+    medians = np.quantile(table, 0.5, axis=0, method="lower")
+    for distances, median in zip(np.abs(table - medians).T, medians, strict=True):
+        distances = distances[distances > 2 * _FLAT * abs(median)]
+        if len(distances) and distances.max() > _MAX_CONDITION * np.quantile(distances, 0.25, method="lower"):
+            return True
+    return False
+
+
+def _is_ill_conditioned(matrix: Array) -> bool:
+    """Whether a singular value is tiny, and yet too large to be a rounded zero."""
+    values = np.linalg.svd(matrix, compute_uv=False)
+    return bool(((values > _FLAT * values.max()) & (_MAX_CONDITION * values < values.max())).any())

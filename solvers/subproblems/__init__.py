@@ -1,1 +1,1 @@
-"""The finite subproblems that an agent solves, straight on Clarabel and HiGHS."""
+"""The finite linear and conic programs that a method solves in each round. None goes through CVXPY."""

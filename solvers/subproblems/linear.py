@@ -1,62 +1,26 @@
-"""Lower bounds from multipliers. They hold for any multipliers, however rough the solver that gave them.
+"""The linear program over a growing set of planes, kept warm in HiGHS, and the bound that its multipliers prove.
 
-The linear program over a growing set of planes, kept warm in HiGHS, with a proven bound from each solve.
+Take any weights w_k >= 0 that sum to one within each cost term, and any duals p of the domain's rows A u. By weak
+duality, at every feasible u,
+
+    cost(u) >= sum_k w_k plane_k(u) = offset + slope @ u
+            >= offset + min_{rows' ranges} p @ (A u) + min_{box} (slope - p @ A) @ u.
+
+So the bound holds however inaccurate the solver that gave the multipliers.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
-import highspy
 import numpy as np
 
-from ...common import deadline, work
-from ...common.arrays import Array, Mask
-from ...common.errors import InfeasibleError, SolverError
+from ...common import work
+from ...common.arrays import EPSILON, Array, Mask
 from ...problems.sets import Polytope, box_minimum
 from ...problems.sip import HARD, AffineScaling, Planes
+from .. import backends
+from ..backends import add_rows, new_highs
 
-_ROUNDING = 8 * np.finfo(float).eps
-
-
-def convex_weights(planes: Planes, weights: Array, terms: int) -> Array:
-    """None is negative, and those of each cost term sum to one."""
-    weights = np.fmax(weights, 0.0) + 1e-300
-    totals = np.zeros(terms + 1)
-    np.add.at(totals, planes.terms, weights)
-    totals[HARD] = 1.0
-    return weights / totals[planes.terms]
-
-
-def usable_prices(prices: Array, lower: Array, upper: Array) -> Array:
-    """A positive price is on a row's lower end and a negative one on its upper end, which must be finite."""
-    return np.where(np.isfinite(np.where(prices > 0, lower, upper)), prices, 0.0)
-
-
-def blend(planes: Planes, weights: Array, terms: int) -> tuple[Array, float]:
-    """The slope and offset of one plane below the total cost at every feasible point.
-
-    It takes a convex combination of each term's planes, plus any multiple of the hard ones.
-    """
-    weights = convex_weights(planes, weights, terms)
-    return weights @ planes.slopes, float(weights @ planes.offsets - _ROUNDING * weights @ np.abs(planes.offsets))
-
-
-def without_private(slope: Array, offset: float, domain: Polytope, shared: int) -> tuple[Array, float]:
-    """A plane in y alone that lies below a plane in (y, z), whatever z is."""
-    return slope[:shared], offset + box_minimum(slope[shared:], domain.lower[shared:], domain.upper[shared:])
-
-
-def floor_over(slope: Array, offset: float, domain: Polytope, row_prices: Array) -> float:
-    """A lower bound on a plane over a polytope, given any prices for the polytope's rows."""
-    prices = usable_prices(row_prices, domain.row_lower, domain.row_upper)
-    on_rows = box_minimum(prices, domain.row_lower, domain.row_upper)
-    on_box = box_minimum(slope - prices @ domain.rows, domain.lower, domain.upper)
-    return offset + on_rows + on_box - _ROUNDING * (abs(offset) + abs(on_rows) + abs(on_box))
-
-
-_Status = highspy.HighsModelStatus
-_LOOSE = {"dual_feasibility_tolerance": 1e-7}
-_ATTEMPTS = ({}, {"simplex_strategy": 4}, _LOOSE, {"solver": "ipm", **_LOOSE})
+_ROUNDING = 8 * EPSILON
 
 
 @dataclass(frozen=True)
@@ -72,135 +36,138 @@ class LpSolution:
     lower_bound: float
     """A proven lower bound on the cost over the domain. It is of use only if the domain's box is finite."""
     at_trust_boundary: bool
-    """Whether a longer reach would have given a better point."""
-
-
-def new_highs() -> Any:
-    highs = highspy.Highs()
-    options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
-    options |= {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    for name, value in options.items():
-        highs.setOptionValue(name, value)
-    return highs
-
-
-def run_beside_others(highs: Any) -> None:
-    """HiGHS has one pool of threads, and refuses to run if asked for another size than its first user chose."""
-    for threads in (1, 0):
-        highs.setOptionValue("threads", threads)
-        if highs.run() != highspy.HighsStatus.kError or highs.getModelStatus() != _Status.kNotset:
-            return
-
-
-def add_rows(highs: Any, matrix: Array, lower: Array, upper: Array) -> None:
-    rows, columns = np.nonzero(matrix)
-    starts = np.searchsorted(rows, np.arange(len(matrix)))
-    highs.addRows(len(matrix), lower, upper, len(rows), starts, columns, matrix[rows, columns])
-
-
-def run(highs: Any) -> int:
-    """Solve to optimality, starting afresh in other ways if need be. Returns the number of retries."""
-    statuses = []
-    # Without limits, HiGHS can cycle for ever on a badly scaled program.
-    highs.setOptionValue("simplex_iteration_limit", 1000 + 30 * (highs.getNumRow() + highs.getNumCol()))
-    highs.setOptionValue("ipm_iteration_limit", 200)
-    highs.setOptionValue("time_limit", highs.getRunTime() + deadline.solver_seconds())
-    for retries, options in enumerate(_ATTEMPTS):
-        saved = {name: highs.getOptionValue(name)[1] for name in options}
-        for name, value in options.items():
-            highs.setOptionValue(name, value)
-        run_beside_others(highs)
-        statuses.append(highs.getModelStatus())
-        for name, value in saved.items():
-            highs.setOptionValue(name, value)
-        if statuses[-1] == _Status.kOptimal:
-            return retries
-        highs.clearSolver()
-    if statuses.count(_Status.kInfeasible) > 1:
-        raise InfeasibleError("the constraints leave no feasible point")
-    ends = ", ".join(highs.modelStatusToString(status) for status in statuses)
-    raise SolverError(f"HiGHS could not solve a subproblem. Its attempts ended: {ends}.")
+    """Whether a wider trust region would have given a better point."""
 
 
 class LinearModel:
-    """Minimise the sum of the terms' highest planes, subject to the hard ones.
+    """A program in d, with u = start + basis @ d, in one level per cost term, and in a depth:
 
-    The columns are d, with u = start + basis @ d; one level per term; and a depth, by which u stays inside
-    every hard plane. Costs are in units of the frame's scale, and the depth in natural units.
+        plane_k(u) <= level_j                        for each plane of the cost term j
+        plane_k(u) + depth * |its slope in d| <= 0   for each hard plane
+        mean(levels) + depth <= max_cost
+        u in the domain, and |d - centre| <= radius in each entry (the trust region)
+
+    The levels are in units of scale / terms, so their mean is the cost in units of the scale.
     """
 
-    def __init__(self, terms: int, domain: Polytope, frame: AffineScaling) -> None:
+    def __init__(self, terms: int, domain: Polytope, scaling: AffineScaling) -> None:
         self.planes = Planes.empty(domain.size)
+        self.scaling = scaling
         self.retries = 0
-        self._terms, self.frame, self._size = terms, frame, domain.size
-        self._depth = self._size + terms
-        self._sizes = np.empty(0)
-        self._highs = highs = new_highs()
-        highs.addVars(self._depth + 1, np.full(self._depth + 1, -np.inf), np.full(self._depth + 1, np.inf))
-        rows = domain.as_rows()[0] @ frame.basis
-        self._norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-        unbounded = np.full(len(rows), np.inf)
-        add_rows(highs, rows / self._norms[:, None], -unbounded, unbounded)
+        self._terms = terms
+        self._size = domain.size
+        self._depth_column = self._size + terms
+        self._plane_scales = np.empty(0)
+        """What each plane's row was divided by."""
+
+        self._highs = new_highs()
+        columns = self._depth_column + 1
+        self._highs.addVars(columns, np.full(columns, -np.inf), np.full(columns, np.inf))
+        rows = domain.as_rows()[0] @ scaling.basis
+        self._domain_scales = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+        infinite = np.full(len(rows), np.inf)
+        add_rows(self._highs, rows / self._domain_scales[:, None], -infinite, infinite)
         self._mean_level = np.append(np.zeros(self._size), np.full(terms, 1 / terms))
-        add_rows(highs, np.append(self._mean_level, 1.0)[None], -unbounded[:1], unbounded[:1])
-        self._first_plane = len(rows) + 1
+        add_rows(self._highs, np.append(self._mean_level, 1.0)[None], -infinite[:1], infinite[:1])
+        self._cost_row = len(rows)
+        self._first_plane_row = len(rows) + 1
 
     def add(self, planes: Planes) -> None:
-        frame, soft = self.frame, planes.terms != HARD
-        slopes = planes.slopes @ frame.basis
-        norms, level = np.linalg.norm(slopes, axis=1), frame.scale / self._terms
-        sizes = np.where(soft, np.maximum(level, 1e-3 * norms), np.where(norms > 0, norms, 1.0))
-        last = np.where(soft, self._size + planes.terms, self._depth)
-        columns = np.column_stack([np.tile(np.arange(self._size), (len(planes), 1)), last])
-        entries = np.column_stack([slopes, np.where(soft, -level, norms)]) / sizes[:, None]
-        lower, upper = np.full(len(planes), -np.inf), -planes.at(frame.start) / sizes
+        in_cost = planes.terms != HARD
+        slopes = planes.slopes @ self.scaling.basis
+        norms = np.linalg.norm(slopes, axis=1)
+        level_unit = self.scaling.scale / self._terms
+        scales = np.where(in_cost, np.maximum(level_unit, 1e-3 * norms), np.where(norms > 0, norms, 1.0))
+
+        # Each row has an entry for every d, and one more for its level or the depth.
+        last_column = np.where(in_cost, self._size + planes.terms, self._depth_column)
+        columns = np.column_stack([np.tile(np.arange(self._size), (len(planes), 1)), last_column])
+        entries = np.column_stack([slopes, np.where(in_cost, -level_unit, norms)]) / scales[:, None]
         starts = np.arange(len(planes)) * (self._size + 1)
+        lower = np.full(len(planes), -np.inf)
+        upper = -planes.at(self.scaling.start) / scales
         self._highs.addRows(len(planes), lower, upper, entries.size, starts, columns.ravel(), entries.ravel())
-        self.planes, self._sizes = Planes.concatenate([self.planes, planes]), np.append(self._sizes, sizes)
+        self.planes = Planes.concatenate([self.planes, planes])
+        self._plane_scales = np.append(self._plane_scales, scales)
 
     def drop(self, unwanted: Mask) -> None:
-        rows = self._first_plane + np.flatnonzero(unwanted)
+        rows = self._first_plane_row + np.flatnonzero(unwanted)
         self._highs.deleteRows(len(rows), rows)
-        self.planes, self._sizes = self.planes[~unwanted], self._sizes[~unwanted]
+        self.planes = self.planes[~unwanted]
+        self._plane_scales = self._plane_scales[~unwanted]
 
-    def minimise(self, domain: Polytope, near: Array, reach: float, depth: float = 0.0) -> LpSolution:
-        """The cheapest point within `reach` natural units of `near`. The bound holds over the whole domain."""
-        self._aim(np.append(self._mean_level, 0.0), (depth, depth), np.inf)
-        return self._solve(domain, near, reach, centring=False)
+    def minimise(self, domain: Polytope, centre: Array, radius: float, depth: float = 0.0) -> LpSolution:
+        """The cheapest point of the trust region at a given depth. The bound holds over the whole domain."""
+        self._set_objective(np.append(self._mean_level, 0.0), (depth, depth), np.inf)
+        return self._solve(domain, centre, radius, for_depth=False)
 
-    def maximise_depth(self, domain: Polytope, near: Array, reach: float, ceiling: float) -> LpSolution:
-        """The point that is furthest both inside the hard planes and below a ceiling on the cost."""
-        self._aim(np.append(np.zeros(self._depth), -1.0), (-np.inf, np.inf), ceiling / self.frame.scale)
-        return self._solve(domain, near, reach, centring=True)
+    def maximise_depth(self, domain: Polytope, centre: Array, radius: float, max_cost: float) -> LpSolution:
+        """The point of the trust region that is furthest both inside the hard planes and below `max_cost`."""
+        costs = np.append(np.zeros(self._depth_column), -1.0)
+        self._set_objective(costs, (-np.inf, np.inf), max_cost / self.scaling.scale)
+        return self._solve(domain, centre, radius, for_depth=True)
 
-    def _aim(self, costs: Array, depths: tuple[float, float], ceiling: float) -> None:
+    def _set_objective(self, costs: Array, depth_range: tuple[float, float], max_cost: float) -> None:
         self._highs.changeColsCost(len(costs), np.arange(len(costs)), costs)
-        self._highs.changeColBounds(self._depth, *depths)
-        self._highs.changeRowBounds(self._first_plane - 1, -np.inf, ceiling)
+        self._highs.changeColBounds(self._depth_column, *depth_range)
+        self._highs.changeRowBounds(self._cost_row, -np.inf, max_cost)
 
-    def _solve(self, domain: Polytope, near: Array, reach: float, centring: bool) -> LpSolution:
-        frame, highs, norms = self.frame, self._highs, self._norms
+    def _solve(self, domain: Polytope, centre: Array, radius: float, for_depth: bool) -> LpSolution:
+        scaling, highs = self.scaling, self._highs
         matrix, lower, upper = domain.as_rows()
-        at_start, count = matrix @ frame.start, len(matrix)
-        highs.changeRowsBounds(count, np.arange(count), (lower - at_start) / norms, (upper - at_start) / norms)
-        centre = np.linalg.solve(frame.basis, near - frame.start)
-        highs.changeColsBounds(self._size, np.arange(self._size), centre - reach, centre + reach)
+        at_start = matrix @ scaling.start
+        lower, upper = (lower - at_start) / self._domain_scales, (upper - at_start) / self._domain_scales
+        highs.changeRowsBounds(len(matrix), np.arange(len(matrix)), lower, upper)
+        d = np.linalg.solve(scaling.basis, centre - scaling.start)
+        highs.changeColsBounds(self._size, np.arange(self._size), d - radius, d + radius)
         # Far from the start, rounding alone exceeds the usual tolerance. No bound depends on it.
-        highs.setOptionValue("primal_feasibility_tolerance", max(1e-10, 1e-13 * (np.abs(centre).max() + reach)))
+        highs.setOptionValue("primal_feasibility_tolerance", max(1e-10, 1e-13 * (np.abs(d).max() + radius)))
         work.count_subproblem(self.planes.slopes.size)
-        self.retries += run(highs)
+        self.retries += backends.solve_lp(highs)
 
         solution = highs.getSolution()
-        columns, duals = np.array(solution.col_value), np.array(solution.row_dual)
-        duals *= frame.scale / (max(-duals[count], 1e-12) if centring else 1.0)
-        weights = -duals[self._first_plane :] / self._sizes
-        prices = duals[:count] / norms
+        primal = np.array(solution.col_value)
+        duals = np.array(solution.row_dual)
+        cost_multiplier = max(-duals[self._cost_row], 1e-12) if for_depth else 1.0
+        duals *= scaling.scale / cost_multiplier
+        plane_duals = duals[self._first_plane_row :]
+        weights = -plane_duals / self._plane_scales
+        domain_duals = duals[: self._cost_row] / self._domain_scales
+        slope, offset = aggregate(self.planes, weights, self._terms)
         return LpSolution(
-            u=domain.clip(frame.start + frame.basis @ columns[: self._size]),
-            depth=float(columns[-1]),
+            u=domain.clip(scaling.start + scaling.basis @ primal[: self._size]),
+            depth=float(primal[-1]),
             weights=weights,
-            domain_duals=prices,
-            depth_dual=float(np.abs(duals[self._first_plane :][self.planes.terms == HARD]).sum()),
-            lower_bound=floor_over(*blend(self.planes, weights, self._terms), domain, prices[: len(domain.rows)]),
+            domain_duals=domain_duals,
+            depth_dual=float(np.abs(plane_duals[self.planes.terms == HARD]).sum()),
+            lower_bound=polytope_lower_bound(slope, offset, domain, domain_duals[: len(domain.rows)]),
             at_trust_boundary=bool(np.abs(solution.col_dual[: self._size]).max() > 1e-9),
         )
+
+
+def convex_weights(planes: Planes, weights: Array, terms: int) -> Array:
+    """The weights made valid: none is negative, and those of each cost term sum to one."""
+    weights = np.fmax(weights, 0.0) + 1e-300
+    totals = np.zeros(terms + 1)
+    np.add.at(totals, planes.terms, weights)
+    totals[HARD] = 1.0
+    return weights / totals[planes.terms]
+
+
+def usable_duals(duals: Array, lower: Array, upper: Array) -> Array:
+    """A positive dual is on a row's lower end, and a negative one on its upper end. On an infinite end it is zero."""
+    return np.where(np.isfinite(np.where(duals > 0, lower, upper)), duals, 0.0)
+
+
+def aggregate(planes: Planes, weights: Array, terms: int) -> tuple[Array, float]:
+    """The slope and offset of sum_k w_k plane_k, which lies below the total cost at every feasible point."""
+    weights = convex_weights(planes, weights, terms)
+    return weights @ planes.slopes, float(weights @ planes.offsets - _ROUNDING * weights @ np.abs(planes.offsets))
+
+
+def polytope_lower_bound(slope: Array, offset: float, domain: Polytope, row_duals: Array) -> float:
+    """A lower bound on offset + slope @ u over a polytope, given any duals of its rows."""
+    duals = usable_duals(row_duals, domain.row_lower, domain.row_upper)
+    on_rows = box_minimum(duals, domain.row_lower, domain.row_upper)
+    on_box = box_minimum(slope - duals @ domain.rows, domain.lower, domain.upper)
+    return offset + on_rows + on_box - _ROUNDING * (abs(offset) + abs(on_rows) + abs(on_box))

@@ -1,5 +1,7 @@
 """Constraints consensus: Theorem 1 of Chamanbaz et al., on every kind of network."""
 
+from fractions import Fraction
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -223,7 +225,7 @@ from netdro.__main__ import main
 from netdro.agents.consensus import ConsensusAgent
 optimise = ConsensusAgent._optimise
 def stall(self):
-    if self._place.agent == 9 and not self._verified:
+    if self._neighbourhood.agent == 9 and not self._verified:
         time.sleep(1.0 if self.verifications in (1, 5) else 0.02)
     optimise(self)
 ConsensusAgent._optimise = stall
@@ -254,7 +256,35 @@ def test_the_box_grows_when_it_is_in_the_way():
     assert (noisy.status, noisy.objective) == ("optimal", pytest.approx(-100, rel=0.2))
 
 
+def exact_optimum(cost, rows, bounds):
+    """The cheapest feasible vertex of a program in two variables, in rational arithmetic."""
+    constraints = [[*map(Fraction, row), Fraction(bound)] for row, bound in zip(rows, bounds, strict=True)]
+    vertices = []
+    for (a, b, p), (c, d, q) in combinations(constraints, 2):
+        if determinant := a * d - b * c:
+            vertices.append(((p * d - b * q) / determinant, (a * q - p * c) / determinant))
+    feasible = [(x, y) for x, y in vertices if all(a * x + b * y <= bound for a, b, bound in constraints)]
+    value, *point = min((Fraction(cost[0]) * x + Fraction(cost[1]) * y, x, y) for x, y in feasible)
+    return float(value), list(map(float, point))
+
+
+def gentle_program(slope):
+    """From the vertex (1, 0) the cost falls along a very long edge, by one in all."""
+    return [1, -slope], [[-1, 0], [0, -1], [1, -1], [0, 1], [-1, -1], [1, -2]], [-1, 0, 5, 1 / slope, 5, 5]
+
+
+@pytest.mark.parametrize("slope", [1e-6, 1e-11])
+def test_a_slight_cost_is_followed_to_its_optimum(slope):
+    optimum, x = exact_optimum(*gentle_program(slope))
+    result = solve(inline(*gentle_program(slope), agents=2))
+    assert_agreed(result)
+    assert result.x == pytest.approx(x, rel=1e-12)
+    assert result.objective == pytest.approx(optimum, abs=1e-12)
+
+
 def test_a_cost_too_slight_to_follow_is_not_called_optimal():
-    rows, bounds = [[-1, 0], [0, -1], [1, -1], [0, 1], [-1, -1], [1, -2]], [-1, 0, 5, 1e11, 5, 5]
-    result = solve(inline([1, -1e-11], rows, bounds, agents=2))
-    assert result.status == "failed" or result.objective == pytest.approx(0, abs=1e-9)
+    optimum, _ = exact_optimum(*gentle_program(1e-13))
+    result = solve(inline(*gentle_program(1e-13), agents=2))
+    assert all(trace["cost"][-1] > optimum + 0.5 for trace in result.traces)
+    assert (result.status, result.x, result.objective, result.lower_bound) == ("failed", None, None, None)
+    assert "parallel to twelve digits" in result.notes[0]

@@ -9,7 +9,7 @@ from support import ANSWERS, REGRESSION, assert_solved, config_for, solve_case
 
 from netdro import InputError, solve
 from netdro.common import deadline
-from netdro.common.errors import SolverError
+from netdro.common.errors import InfeasibleError, SolverError
 from netdro.launch.jobs import rays
 from netdro.oracles.builtin import piecewise
 from netdro.oracles.builtin.frontier import box_path
@@ -19,7 +19,6 @@ from netdro.problems.ambiguity import Ball
 from netdro.problems.losses.scalar import SquaredHinge
 from netdro.problems.sets import Polytope
 from netdro.solvers import backends
-from netdro.solvers.subproblems import linear
 
 OPTIMUM = ANSWERS["regression"]["optimum"]
 
@@ -77,9 +76,9 @@ def break_after(monkeypatch, owner, name, calls, error):
 @pytest.mark.parametrize(
     ("algorithm", "owner", "name", "status"),
     [
-        ("{name: admm, max_rounds: 30}", backends, "solve", "round_limit"),
-        ("{variant: paper}", backends, "solve", "failed"),
-        ("{name: exchange, tolerance: 1e-9}", linear, "run", "failed"),
+        ("{name: admm, max_rounds: 30}", backends, "solve_conic", "round_limit"),
+        ("{variant: paper}", backends, "solve_conic", "failed"),
+        ("{name: exchange, tolerance: 1e-9}", backends, "solve_lp", "failed"),
     ],
 )
 def test_a_breakdown_leaves_a_status_and_true_bounds(monkeypatch, algorithm, owner, name, status, error):
@@ -107,8 +106,8 @@ def test_unbounded_needs_a_ray(monkeypatch, method):
 
 @pytest.mark.parametrize("method", ["admm", "exchange", "reformulation"])
 def test_a_subproblem_that_is_said_to_be_infeasible_proves_nothing(monkeypatch, method):
-    for owner, name in ((backends, "solve"), (linear, "run"), (convex, "solve")):
-        break_after(monkeypatch, owner, name, 0, linear.InfeasibleError("claimed"))
+    for owner, name in ((backends, "solve_conic"), (backends, "solve_lp"), (convex, "solve")):
+        break_after(monkeypatch, owner, name, 0, InfeasibleError("claimed"))
     assert solve_case("absolute", f"algorithm={{name: {method}, max_rounds: 12}}").status in ("failed", "round_limit")
 
 
