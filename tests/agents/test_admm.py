@@ -89,11 +89,17 @@ def test_standardize_measures_distance_in_deviations_and_answers_in_the_users_un
     assert result.x[:4] * deviation[:4] / deviation[4] == pytest.approx(scaled.x[:4], abs=0.01)
 
 
-@pytest.mark.parametrize("rounds", [2, 6, 20])
-def test_a_round_limit_is_reported_with_true_bounds(rounds):
+@pytest.mark.parametrize(("rounds", "lower_bound"), [(2, None), (6, 0.0)])
+def test_a_round_limit_before_the_first_check_ends_claims_no_objective(rounds, lower_bound):
     result = solve_case("regression", f"algorithm.max_rounds={rounds}")
     assert (result.status, result.rounds) == ("round_limit", rounds)
-    assert (result.lower_bound or 0) <= OPTIMUM <= (result.objective or np.inf)
+    assert (result.lower_bound, result.objective) == (lower_bound, None)
+
+
+def test_a_round_limit_is_reported_with_true_bounds():
+    result = solve_case("regression", "algorithm.max_rounds=20")
+    assert (result.status, result.rounds) == ("round_limit", 20)
+    assert 0 < result.lower_bound <= OPTIMUM <= result.objective < 2 * OPTIMUM
 
 
 @pytest.mark.parametrize("algorithm", ["admm", "exchange"])
@@ -105,9 +111,11 @@ def test_an_empty_decision_set_is_infeasible(algorithm):
 def test_agents_that_round_differently_still_stop_together(monkeypatch):
     plan, noise = BundleModel.plan, np.random.default_rng(0)
 
-    def rounded_differently(self, total, own):
+    def rounded_differently(self, total, local_minorants):
         return plan(
-            self, replace(total, minorants=total.minorants * noise.normal(1, 1e-15, total.minorants.shape)), own
+            self,
+            replace(total, minorants=total.minorants * noise.normal(1, 1e-15, total.minorants.shape)),
+            local_minorants,
         )
 
     monkeypatch.setattr(BundleModel, "plan", rounded_differently)

@@ -46,18 +46,18 @@ def test_the_first_rounds_are_the_published_steps():
     graph.add_edge(0, 3)
     ball = Ball(RADIUS, support=(Polytope.box(-BOUND, BOUND),))
     problem, parts = DroProblem(Squared(), Polytope.box(np.zeros(5), np.full(5, 5.0)), ball), np.split(REGRESSION, 6)
-    census = LocalDro(problem, REGRESSION).summary()
-    programs = [LocalDro(problem, part).program(census) for part in parts]
+    statistics = LocalDro(problem, REGRESSION).summary()
+    programs = [LocalDro(problem, part).program(statistics) for part in parts]
     agents = [
-        PaperAgent(place, programs[place.agent], RHO, EpsilonSchedule(EPSILON), 1e-4, 100)
-        for place in neighbourhoods_of(graph)
+        PaperAgent(neighbourhood, programs[neighbourhood.agent], RHO, EpsilonSchedule(EPSILON), 1e-4, 100)
+        for neighbourhood in neighbourhoods_of(graph)
     ]
 
     # The maximiser is not unique, so the points are taken from the agents, and checked.
     cuts = [[] for _ in graph]
-    for program, own in zip(programs, cuts, strict=True):
-        program._curves = lambda loss, point, rows, real=program._curves, own=own: (
-            own.append(point) or real(loss, point, rows)
+    for program, points in zip(programs, cuts, strict=True):
+        program._curves = lambda loss, point, rows, real=program._curves, points=points: (
+            points.append(point) or real(loss, point, rows)
         )
     sent = [agent.step({}) for agent in agents]
     y, multipliers = np.zeros((6, 6)), np.zeros((6, 6))

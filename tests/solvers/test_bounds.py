@@ -51,8 +51,9 @@ def least_squares(features, target):
     return np.mean((design @ np.linalg.lstsq(design, target)[0] - target) ** 2)
 
 
-def least_absolute(features, target):
-    design, eye = np.column_stack([features, np.ones(len(target))]), np.eye(len(target))
+def least_absolute(features, target, intercept=True):
+    design = np.column_stack([features, np.ones(len(target))]) if intercept else features
+    eye = np.eye(len(target))
     cost = np.append(np.zeros(design.shape[1]), np.ones(len(target)) / len(target))
     return linprog(
         cost, np.block([[design, -eye], [-design, -eye]]), np.append(target, -target), bounds=(None, None)
@@ -167,19 +168,22 @@ def test_newtons_method_settles_separable_labels(radius, order, support):
         assert_solved(result, least_logistic(FEATURES, table[:, -1], radius), known_to=1e-4)
 
 
-def own_absolute(x, samples):
+def custom_absolute(x, samples):
     residual = samples[:, -1] - samples[:, :-1] @ x[:-1] - x[-1]
     return [residual, -residual]
 
 
 @pytest.mark.parametrize("method", ["exchange", "reformulation", "cutting_plane"])
-def test_your_own_loss_on_timestamps_gets_no_false_bound(method):
+def test_a_custom_loss_on_timestamps_gets_no_false_bound(method):
     starts, target = np.round(1.7e12 + 1e11 * MOMENTS), DURATIONS + NOISE / 10
     table = np.column_stack([starts, starts + DURATIONS, target])
-    result = fitted(table, {"python": own_absolute}, {"name": method, "max_rounds": 40})
-    witness = np.abs(NOISE / 10).mean()
-    assert result.lower_bound is None or result.lower_bound <= witness
-    assert result.status != "optimal" or result.objective <= witness
+    result = fitted(table, {"python": custom_absolute}, {"name": method, "max_rounds": 40})
+    optimum = least_absolute(np.column_stack([(starts - starts[0]) / 1e11, DURATIONS]), target)
+    cost = np.abs(exact_residuals(table, result.x)).mean()
+    # The rounding of such large terms keeps the bounds some per cent apart.
+    assert result.status == "round_limit"
+    assert 0.9 * optimum <= result.lower_bound <= optimum
+    assert cost <= result.objective <= 1.1 * optimum
 
 
 def test_whole_weights_beside_a_far_row_are_not_proven_until_the_advice_is_followed():
@@ -193,25 +197,25 @@ def test_whole_weights_beside_a_far_row_are_not_proven_until_the_advice_is_follo
     assert solve(config | {"data": data}).status == "optimal"
 
 
-def levelled(slopes, values, terms, weights):
+def corrected_bound(slopes, values, terms, weights):
     slopes = np.array(slopes, dtype=float)
     planes = Tangents(slopes, np.array(values, dtype=float), np.array(terms), np.ones(len(terms)), np.abs(slopes))
 
-    def floor(plane):
+    def minimum(plane):
         return -np.inf if plane.slope.any() else plane.value
 
-    return run_locally(correct_multipliers([lambda: planes], [np.array(weights)], np.eye(slopes.shape[1]), floor))
+    return run_locally(correct_multipliers([lambda: planes], [np.array(weights)], np.eye(slopes.shape[1]), minimum))
 
 
 def test_multipliers_are_corrected_along_a_flat_valley_and_against_a_constraint():
     # max(1 + s, 3 - s) with s = x + y is least at 2. With s >= 2, which is 2 - s <= 0, it is least at 3.
-    assert levelled([[1, 1], [-1, -1]], [1, 3], [0, 0], [0.4, 0.6]) == pytest.approx(2, rel=1e-14)
-    assert levelled([[1, 1], [-1, -1]], [1, 2], [0, HARD], [1.0, 0.7]) == pytest.approx(3, rel=1e-14)
+    assert corrected_bound([[1, 1], [-1, -1]], [1, 3], [0, 0], [0.4, 0.6]) == pytest.approx(2, rel=1e-14)
+    assert corrected_bound([[1, 1], [-1, -1]], [1, 2], [0, HARD], [1.0, 0.7]) == pytest.approx(3, rel=1e-14)
 
 
 @pytest.mark.parametrize("tilt", [1e-3, 1e-13])
 def test_no_correction_hides_a_gentle_slope(tilt):
-    assert levelled([[1, 1 + tilt], [-1, -1]], [1, 3], [0, 0], [0.5, 0.5]) == -np.inf
+    assert corrected_bound([[1, 1 + tilt], [-1, -1]], [1, 3], [0, 0], [0.5, 0.5]) == -np.inf
 
 
 def poisson(x, samples):
@@ -249,7 +253,7 @@ def test_a_sum_of_maxima_that_is_only_sampled_is_bounded_below_its_exact_optimum
     config = {"ambiguity": {"radius": 0.5}, "data": {"table": demands}, "algorithm": "exchange"}
     box = {"lower": -9, "upper": 9}
     signs = np.array(np.meshgrid(*[[2, -1]] * 4)).reshape(4, -1).T
-    pieces = [{"a": own.tolist(), "c": (-own).tolist()} for own in signs]
+    pieces = [{"a": slope.tolist(), "c": (-slope).tolist()} for slope in signs]
     exact = solve(config | {"problem": {"loss": {"name": "max_affine", "pieces": pieces}, "decision": box}})
     result = solve(config | {"problem": {"loss": {"python": shortfalls, "size": 4}, "decision": box}})
     assert (result.status, result.certified) == ("optimal", False)
@@ -294,9 +298,16 @@ def test_a_conic_solvers_bound_is_not_used_where_slopes_nearly_cancel(method, de
     problem = {"loss": absolute_as_pieces(2), "decision": decision}
     algorithm = {"name": method, "max_rounds": 20}
     result = solve({"problem": problem, "ambiguity": {"radius": 0}, "data": {"table": table}, "algorithm": algorithm})
-    witness = np.abs(NOISE).mean()  # The cost of x = (-2, 2)
-    assert result.lower_bound is None or result.lower_bound <= witness
-    assert result.status != "optimal" or result.objective <= witness * 1.0001
+    assert np.abs(exact_residuals(table, [*result.x, 0])).mean() <= result.objective
+    optimum = least_absolute(np.column_stack([starts / 1e9, DURATIONS]), table[:, 2], intercept=False)
+    if decision is None:  # Nothing encloses the long valley, so neither method finds its way along it.
+        assert result.status == "failed"
+        assert result.lower_bound <= optimum
+    elif "integer" in decision:  # There is no fallback, and so no bound.
+        assert (result.status, result.lower_bound, result.x.tolist()) == ("failed", None, [-2, 2])
+    else:
+        assert_solved(result, optimum)
+        assert result.fallback == "exchange"
 
 
 def test_a_cost_that_is_nearly_parallel_to_a_constraint_is_unbounded():
@@ -307,29 +318,30 @@ def test_a_cost_that_is_nearly_parallel_to_a_constraint_is_unbounded():
 
 
 @pytest.mark.parametrize("second", [lambda z: z, lambda z: 1.8 * z + 32], ids=["a copy", "other units"])
-def test_your_own_loss_is_proven_along_a_flat_direction(second):
+def test_a_custom_loss_is_proven_along_a_flat_direction(second):
     first, target = FEATURES[:20, 0], FEATURES[:20, 0] + NOISE[:20]
     table = np.column_stack([first, second(first), target])
-    result = fitted(table, {"python": own_absolute}, "exchange")
+    result = fitted(table, {"python": custom_absolute}, "exchange")
     assert_solved(result, least_absolute(first, target))
     assert np.abs(exact_residuals(table, result.x)).mean() <= result.objective
 
 
-def test_one_large_column_does_not_end_your_own_loss_at_the_rounding_level():
-    def own_squared(x, samples):
+def test_one_large_column_does_not_end_a_custom_loss_at_the_rounding_level():
+    def custom_squared(x, samples):
         return cp.square(samples[:, :-1] @ x[:-1] + x[-1] - samples[:, -1])
 
     target = FEATURES.sum(axis=1) + NOISE / 10
     table = np.column_stack([1e7 * (3 + FEATURES[:, 0]), FEATURES[:, 1], target])
-    assert_solved(fitted(table, {"python": own_squared}, "reformulation"), least_squares(FEATURES, target))
+    assert_solved(fitted(table, {"python": custom_squared}, "reformulation"), least_squares(FEATURES, target))
 
 
-def test_a_far_optimum_of_your_own_loss_is_not_unbounded():
+def test_a_far_optimum_of_a_custom_loss_is_not_unbounded():
     problem = {"loss": {"python": lambda x, samples: cp.abs(x[0] - samples[:, 0]), "size": 1}}
     config = {"problem": problem, "ambiguity": {"radius": 0}, "algorithm": {"name": "exchange", "max_rounds": 60}}
-    result, least = solve(config | {"data": {"table": 1.7e12 + DURATIONS[:, None]}}), np.median(DURATIONS)
-    assert result.status != "unbounded"
-    assert result.lower_bound <= np.abs(DURATIONS - least).mean() <= result.objective
+    result = solve(config | {"data": {"table": 1.7e12 + DURATIONS[:, None]}})
+    optimum = np.abs(DURATIONS - np.median(DURATIONS)).mean()
+    assert result.status == "round_limit"
+    assert 0.99 * optimum <= result.lower_bound <= optimum <= result.objective <= 1.01 * optimum
 
 
 @pytest.mark.parametrize(
@@ -342,7 +354,7 @@ def test_a_far_optimum_of_your_own_loss_is_not_unbounded():
     ids=["milliseconds", "nearly parallel rows", "a nearly parallel cost"],
 )
 def test_a_linear_program_tells_apart_what_agrees_to_ten_digits(cost, rows, bounds, optimum):
-    parts = [{"A": rows[own::2], "b": bounds[own::2]} for own in range(2)]
+    parts = [{"A": rows[agent::2], "b": bounds[agent::2]} for agent in range(2)]
     problem = {"kind": "robust_lp", "cost": cost, "constraints": parts}
     result = solve({"problem": problem, "network": {"topology": "path", "agents": 2}})
     assert result.status == ("infeasible" if optimum is None else "optimal")

@@ -44,7 +44,7 @@ def test_the_known_optimum_with_a_decision_that_meets_the_constraint(method):
     assert result.worst_case_probability <= 0.1
     # The worst-case CVaR of that very decision, by another method.
     fixed = f"problem={{loss: {{name: max_affine, pieces: {PIECES}}}, risk: {{cvar: 0.1}}, decision: {at(result.x)}}}"
-    assert solve_case("chance", fixed, "algorithm=reformulation").lower_bound <= 0
+    assert solve_case("chance", fixed, "algorithm=reformulation").objective <= 1e-6
 
 
 PIECES = [{"A": [[1, 0, 0], [0, 2, 0], [0, 0, 1]], "b": -10}, {"A": [[0, 2, 0], [0, 0, 0.5], [1.5, 0, 0]], "b": -12}]
@@ -167,8 +167,8 @@ def test_the_worst_case_probability_over_a_polytope(norm, order):
 def test_the_lipschitz_form_is_the_cvar_form_with_no_support():
     samples = two_columns(2)
     optimum = solve(chance(samples, ambiguity={"support": "none"})).objective
-    own = {"python": lambda x, u: u @ x - 1, "size": 2, "lipschitz": cp.norm}
-    for constraint in (ONE_PIECE, own):
+    custom = {"python": lambda x, u: u @ x - 1, "size": 2, "lipschitz": cp.norm}
+    for constraint in (ONE_PIECE, custom):
         assert_solved(solve(chance(samples, constraint=constraint, approximation="lipschitz")), optimum, known_to=1e-6)
 
 
