@@ -19,8 +19,7 @@ import numpy as np
 from ...common import deadline
 from ...common.arrays import Array, Indices, Mask
 from ...common.errors import InfeasibleError, SolverError
-from ...problems.ambiguity import RiskConstraint
-from ...problems.risk_constraint import RiskConstrainedProgram
+from ...problems.risk_constraint import RiskConstrainedProgram, RiskConstraint
 from ...problems.sip import FEASIBLE, HARD, AffineScaling, CuttingSurface, LocalProblem, OracleResult, Planes, Program
 from ..bounds import ARTIFICIAL_BOUND, Bounds
 from ..outcome import Limits, Outcome, Record, Status

@@ -13,7 +13,7 @@ import numpy as np
 from ...common.arrays import Array
 from ...oracles.distribution import risk_under_plans, worst_distribution
 from ...oracles.wasserstein import LocalDro
-from ...problems.ambiguity import RiskConstraint
+from ...problems.risk_constraint import RiskConstraint
 from ..outcome import Limits
 from .direct import DirectMethod
 from .dual import RiskModel, loss_expression, risk_expression

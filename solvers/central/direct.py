@@ -23,7 +23,8 @@ from ...oracles.choice import why_no_oracle
 from ...oracles.custom import concave, convex
 from ...oracles.custom.inner_problem import InnerProblem
 from ...oracles.wasserstein import LocalDro
-from ...problems.ambiguity import DroProblem, RiskConstraint
+from ...problems.ambiguity import DroProblem
+from ...problems.risk_constraint import RiskConstraint
 from ...problems.sets import Polytope, box_minimum, limit_to_widths, repair_point
 from ...problems.sip import RoundingLevel
 from ..outcome import Limits, Outcome, Record, Status, StoppingRule

@@ -6,7 +6,7 @@ import numpy as np
 from ...common.arrays import Array
 from ...oracles.custom import convex
 from ...oracles.wasserstein import LocalDro
-from ...problems.ambiguity import RiskConstraint
+from ...problems.risk_constraint import RiskConstraint
 from ..outcome import Limits
 from .chance_forms import FORMS
 from .direct import DirectMethod

@@ -112,11 +112,8 @@ def test_agents_that_round_differently_still_stop_together(monkeypatch):
     plan, noise = BundleModel.plan, np.random.default_rng(0)
 
     def rounded_differently(self, total, local_minorants):
-        return plan(
-            self,
-            replace(total, minorants=total.minorants * noise.normal(1, 1e-15, total.minorants.shape)),
-            local_minorants,
-        )
+        minorants = total.minorants * noise.normal(1, 1e-15, total.minorants.shape)
+        return plan(self, replace(total, minorants=minorants), local_minorants)
 
     monkeypatch.setattr(BundleModel, "plan", rounded_differently)
     result = solve_case("regression")

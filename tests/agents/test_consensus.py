@@ -199,11 +199,17 @@ def test_bad_settings(override, expected):
 
 
 def test_link_models():
-    assert [PeriodicSchedule([{(0, 1)}, set(), set()]).on((0, 1), [0])(round) for round in range(5)] == [0, 3, 3, 3, 6]
-    lossy, late = MessageLoss(0.3).on((0, 1), [0]), MessageDelay(3).on((0, 1), [0])
+    assert [PeriodicSchedule([{(0, 1)}, set(), set()]).transit((0, 1), [0])(round) for round in range(5)] == [
+        0,
+        3,
+        3,
+        3,
+        6,
+    ]
+    lossy, late = MessageLoss(0.3).transit((0, 1), [0]), MessageDelay(3).transit((0, 1), [0])
     assert np.mean([lossy(round) is None for round in range(5000)]) == pytest.approx(0.3, abs=0.02)
     assert {late(round) - round for round in range(200)} == {0, 1, 2, 3}
-    there, back = (list(map(RandomSchedule(0.25).on(link, [0]), range(5000))) for link in [(0, 1), (1, 0)])
+    there, back = (list(map(RandomSchedule(0.25).transit(link, [0]), range(5000))) for link in [(0, 1), (1, 0)])
     assert there == back
     assert np.mean(np.equal(there, range(5000))) == pytest.approx(0.25, abs=0.02)
 
