@@ -5,7 +5,6 @@ stand for its section in a dict. A networkx graph can stand for a network.
 """
 
 from .launch.config import algorithm, ambiguity, data, losses, network, problem, schema
-from .launch.methods import admm, consensus, newton, own
 
 __all__ = [
     *("Config", "Dro", "Chance", "Expectation", "RobustLp", "Sip"),
@@ -33,8 +32,8 @@ Huber, Pinball, Portfolio = losses.HuberSection, losses.PinballSection, losses.P
 Newsvendor, MaxAffine, OwnLoss = losses.NewsvendorSection, losses.MaxAffineSection, losses.CustomSection
 Decision, Support, Ambiguity = problem.DecisionSection, problem.SetSection, ambiguity.AmbiguitySection
 Data, Network = data.DataSection, network.NetworkSection
-Newton, Admm, ConstraintsConsensus = newton.NewtonSection, admm.AdmmSection, consensus.ConsensusSection
-OwnAlgorithm = own.OwnSection
+Newton, Admm, ConstraintsConsensus = algorithm.NewtonSection, algorithm.AdmmSection, algorithm.ConsensusSection
+OwnAlgorithm = algorithm.OwnSection
 
 
 class Squared(losses.RegressionSection):

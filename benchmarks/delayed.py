@@ -16,7 +16,7 @@ import big
 from netdro.launch import api
 from netdro.launch.config.loading import load
 from netdro.launch.ranks.current import current_world
-from netdro.launch.store.live import Live, Monitor
+from netdro.launch.runner import Callback, Run, Snapshot
 
 HOSTS = [f"10.78.0.{number}" for number in (1, 2, 3, 4)]
 _SETTINGS = [(5, None), (25, None), (5, 50_000)]
@@ -64,9 +64,9 @@ def delayed() -> None:
         )
 
 
-class _Stopwatch(Monitor):
-    def begin(self, live: Live) -> None:
-        live.world.allgather(None)
+class _Stopwatch(Callback):
+    def begin(self, run: Run, snapshot: Snapshot) -> None:
+        run.instance.world.barrier()
         self.started = time.perf_counter()
 
     def after_round(self) -> None:

@@ -9,8 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 import netdro
-from netdro.launch.jobs.capacity import Capacity
-from netdro.launch.methods.footprint import WORKSPACE, footprint
+from netdro.launch.capacity import WORKSPACE, Capacity, footprint
 
 # Rows, features, agents, loss, method, and keys of `ambiguity`.
 CASES = [

@@ -16,6 +16,7 @@ _MOVED_MODULES: dict[str, str | None] = {
     "netdro.agents.own.surface": "netdro.agents.custom.interface",
     "netdro.errors": "netdro.common.errors",
     "netdro.launch.config.robust_lp": "netdro.launch.config.problem",
+    "netdro.launch.methods.own": "netdro.launch.config.algorithm",
     "netdro.launch.records": None,
     "netdro.launch.records.record": "netdro.launch.store.record",
     "netdro.launch.schema": None,
@@ -26,8 +27,6 @@ _MOVED_MODULES: dict[str, str | None] = {
 
 _MOVED_CLASSES: dict[str, dict[str, str]] = {
     "netdro.launch.config.algorithm": {
-        "AdmmSection": "netdro.settings.Admm",
-        "ConsensusSection": "netdro.settings.ConstraintsConsensus",
         "DirectSection": "netdro.launch.config.algorithm.CuttingSection",
     },
 }

@@ -10,7 +10,7 @@ from ..agents.admm_paper import PaperAgent
 from ..launch.api import run, solve
 from ..launch.config.loading import load
 from ..launch.report import figures
-from ..launch.store.live import Live, Monitor
+from ..launch.runner import Callback, Run, Snapshot
 from ..network.world import LocalWorld
 from . import Request
 from .runs import Row, run_all
@@ -54,12 +54,11 @@ def _config(algorithm: dict[str, Any]) -> dict[str, Any]:
     return {**load("regression").model_dump(exclude={"algorithm"}), "algorithm": algorithm}
 
 
-class _SummedViolations(Monitor):
+class _SummedViolations(Callback):
     """The published method traces its largest violation. This adds their sum, which the default method traces."""
 
-    def begin(self, live: Live) -> None:
-        assert live.team
-        self._agents = live.team.agents
+    def begin(self, run: Run, snapshot: Snapshot) -> None:
+        self._agents = run.agents
         self.sums: dict[tuple[int, int], float] = {}
 
     def after_round(self) -> None:
@@ -72,14 +71,14 @@ class _SummedViolations(Monitor):
 def trace(method: str, max_rounds: int) -> list[Row]:
     """A row for each agent and round, and one for the result. Costs are means, and violations the paper's."""
     _, algorithm = _METHODS[method]
-    monitor = _SummedViolations()
+    callback = _SummedViolations()
     published = "variant" in algorithm
-    result = run(load(_config(algorithm | {"max_rounds": max_rounds})), LocalWorld(), monitor)
+    result = run(load(_config(algorithm | {"max_rounds": max_rounds})), LocalWorld(), callback)
     rounds = figures.rounds_of(result).astype(int)
     agents = np.arange(len(result.agents))
     samples = sum(agent.samples or 0 for agent in result.agents)
     traced = figures.stacked(result, "violation")
-    summed = np.array([[monitor.sums[int(i), k] for k in rounds] for i in agents]) if published else traced
+    summed = np.array([[callback.sums[int(i), k] for k in rounds] for i in agents]) if published else traced
     columns = {
         "agent": agents[:, None],
         "round": rounds,

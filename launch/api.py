@@ -16,15 +16,17 @@ from ..common import deadline
 from ..common.arrays import Array
 from ..common.errors import InputError
 from ..network.world import World
-from . import site_settings
+from . import method_choice, pipeline, site_settings
 from .config.problem import ChanceSection
 from .config.schema import Config
-from .jobs import dro, prepare, selection
+from .kinds import wasserstein
 from .methods.method import MethodRefusal
+from .model_selection import cross_validate
+from .one_vs_rest import one_vs_rest
 from .ranks.current import current_world
 from .result import Result, result_of
+from .runner import Callback
 from .store import fingerprint, folder
-from .store.live import Monitor
 from .store.record import RunRecord
 from .store.recorder import Recorder
 
@@ -44,14 +46,15 @@ def solve(
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need a run folder: pass out.")
     world = current_world()
-    world.log.drop() if out is None else world.log.hold(afresh=True)
+    if out is None:
+        world.log.drop()
+    else:
+        world.log.hold(afresh=True)
     with world.abort_on_error():
         loaded = _load(config, world, {"out": out is not None, "resume": resume, "overwrite": overwrite})
-        return (
-            run(loaded, world)
-            if out is None
-            else run_into(loaded, world, Path(out), resume=resume, overwrite=overwrite)
-        )
+        if out is None:
+            return run(loaded, world)
+        return run_into(loaded, world, Path(out), resume=resume, overwrite=overwrite)
 
 
 def hosted(agents: int) -> range:
@@ -78,26 +81,28 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
         decision = np.asarray(x, dtype=float)
 
         def attempt(config: Config, _: list[str]) -> float:
-            return _on_solving_ranks(config, world, lambda ranks: dro.violation_probability(config, ranks, decision))
+            return _on_solving_ranks(
+                config, world, lambda ranks: wasserstein.violation_probability(config, ranks, decision)
+            )
 
         _prepare_log(loaded, world)
         with privacy(loaded, world):
-            return selection.with_suited_method(loaded, world, attempt)
+            return method_choice.with_suited_method(loaded, world, attempt)
 
 
 def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Config:
     """Each rank has its own objects, which may hold functions and arrays. A file need exist only beside rank 0."""
     if isinstance(config, str | os.PathLike):
         site = site_settings.from_command(world, arguments, config, (), any_folder=True)
-        return site.apply_to(world.on_root(lambda: selection.load(config), "the config"), world)
+        return site.apply_to(world.on_root(lambda: method_choice.load(config), "the config"), world)
     if world.size == 1:
-        return world.on_all_ranks(lambda: selection.load(config))
+        return world.on_all_ranks(lambda: method_choice.load(config))
     site_settings.require_same(world, {**arguments, "the config file": None})
-    loaded = world.on_all_ranks(lambda: selection.load(config))
+    loaded = world.on_all_ranks(lambda: method_choice.load(config))
     return site_settings.from_facts(world, fingerprint.of_call(loaded)).apply_to(loaded, world)
 
 
-def _patience(config: Config) -> float:
+def _timeout(config: Config) -> float:
     """A central method may keep the other ranks waiting for as long as it takes."""
     return config.network.timeout if config.network and config.method.distributed else inf
 
@@ -118,15 +123,15 @@ def privacy(config: Config, world: World, out: Path | None = None) -> AbstractCo
 
 
 def run(
-    config: Config, world: World, monitor: Monitor | None = None, guess: Array | None = None, out: Path | None = None
+    config: Config, world: World, callback: Callback | None = None, guess: Array | None = None, out: Path | None = None
 ) -> Result:
     def attempt(config: Config, notes: list[str]) -> Result:
-        record = _on_solving_ranks(config, world, lambda ranks: _record(config, ranks, monitor or Monitor(), guess))
+        record = _on_solving_ranks(config, world, lambda ranks: _solve(config, ranks, callback or Callback(), guess))
         return result_of(replace(record, notes=[*record.notes, *notes], config=config.lazy_yaml()))
 
     _prepare_log(config, world)
     with deadline.limit(config.algorithm.limits.seconds), privacy(config, world, out):
-        return selection.with_suited_method(config, world, attempt)
+        return method_choice.with_suited_method(config, world, attempt)
 
 
 def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) -> T:
@@ -147,19 +152,24 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
     return outcome
 
 
-def _record(config: Config, world: World, monitor: Monitor, guess: Array | None) -> RunRecord:
+def _solve(config: Config, world: World, callback: Callback, guess: Array | None) -> RunRecord:
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
-    with threadpool_limits(1), world.timeout(_patience(config)):
-        job = prepare(config, world, guess)
-        monitor.accepted(config, world)
-        return job.run(monitor)
+    with threadpool_limits(1), world.timeout(_timeout(config)):
+        inputs = replace(pipeline.load(config, world), guess=guess)
+        instance = pipeline.build(config, inputs)
+        callback.accepted(config, world)
+        if inputs.folds:
+            return cross_validate(config, inputs, instance, callback)
+        if instance.multiclass:
+            return one_vs_rest(config, inputs, instance, callback)
+        return pipeline.solve(config, instance, callback)
 
 
 def run_into(
     config: Config,
     world: World,
     out: Path,
-    console: Monitor | None = None,
+    console: Callback | None = None,
     resume: bool = False,
     overwrite: bool = False,
     guess: Array | None = None,
@@ -168,8 +178,8 @@ def run_into(
     world.log.hold()
     if resume and config.algorithm.by_default:
         config = config.keeping(world.on_root(lambda: folder.method_in(out)))
-    recorder = Recorder(out, config, world, console or Monitor(), resume)
-    with world.timeout(_patience(config)), recorder.guarding(overwrite):
+    recorder = Recorder(out, config, world, console or Callback(), resume)
+    with world.timeout(_timeout(config)), recorder.guarding(overwrite):
         result = run(config, world, recorder, guess, out)
         recorder.finish(result)
     return result

@@ -14,7 +14,7 @@ from typing import Any
 from ..common.errors import InputError, SharedInputError, SolverError, suggestion
 from ..common.text import aligned
 from ..network.world import LocalWorld, World
-from . import api, fit, jobs, site_settings
+from . import api, fit, pipeline, site_settings
 from . import compare as comparing
 from . import sweep as sweeping
 from .config import yaml_text
@@ -24,8 +24,8 @@ from .config.losses import CustomSection
 from .config.problem import SampledSection
 from .config.schema import Config
 from .data import samples
-from .jobs.job import graph_of
-from .jobs.selection import load, with_suited_method
+from .kinds.graph import graph_of
+from .method_choice import load, with_suited_method
 from .ranks import current, starting
 from .report.progress import Progress
 from .result import Result
@@ -123,7 +123,7 @@ def _run_here(config: Config, name: str, to: Destination, world: World, hint: st
     if world.rank == 0:
         saved = f"Saved in {target}. To draw it: netdro plot {target}{hint.format(target / folder.CONFIG)}"
         print(f"\n{result!r}\n\n{saved}{_contents(config, result, target)}", flush=True)
-    world.allgather(None)  # A launcher may end the job as soon as one rank exits with an error code.
+    world.barrier()  # A launcher may end the job as soon as one rank exits with an error code.
     return SOLVED if result.status == "optimal" else NOT_SOLVED
 
 
@@ -185,7 +185,7 @@ def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Seq
         arguments = {"the command": "compare", "ALGORITHM": list(algorithms), "--repeats": repeats}
         site = site_settings.from_command(world, arguments | Destination(out).facts, source, overrides)
         comparing.compare(source, algorithms, repeats, overrides, out, site, world)
-        world.allgather(None)
+        world.barrier()
 
 
 def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:
@@ -241,8 +241,10 @@ def solve_on_ranks(values: Mapping[str, Any]) -> Result:
 
 def check(source: str, overrides: Sequence[str]) -> str:
     def described(config: Config, notes: list[str]) -> str:
-        job = jobs.prepare(config, LocalWorld())
-        return "\n\n".join([aligned(job.describe()), *job.notes, *notes, f"{source} is ready to run."])
+        inputs = pipeline.load(config, LocalWorld())
+        instance = pipeline.build(config, inputs)
+        description = aligned(pipeline.describe(config, inputs, instance))
+        return "\n\n".join([description, *instance.notes, *notes, f"{source} is ready to run."])
 
     return with_suited_method(load(source, overrides), LocalWorld(), described)
 

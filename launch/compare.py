@@ -16,8 +16,8 @@ from . import api, series
 from .config import yaml_text
 from .config.loading import find, with_overrides
 from .config.schema import Config
-from .jobs.course import Course, Curve
-from .jobs.selection import load
+from .curves import Curve, CurveRecorder
+from .method_choice import load
 from .result import Result
 from .site_settings import SiteSettings
 from .store import folder
@@ -149,7 +149,7 @@ def _run(
     config: Config | str, site: SiteSettings, world: World, out: Path, reference: Result | None
 ) -> tuple[dict[str, Any], Curve | None]:
     """Its row of the table, and its curve with distances in the place of the objective."""
-    result = series.result_or_reason(config, site, world, out, course := Course())
+    result = series.result_or_reason(config, site, world, out, curves := CurveRecorder())
     if isinstance(result, str):
         return {"status": series.UNSUITABLE, "reason": result}, None
     assert isinstance(config, Config)
@@ -162,7 +162,7 @@ def _run(
     best = reference or result
     optimum = result.objective if best.lower_bound is None else best.lower_bound
     with api.privacy(site.apply_to(config, world), world, out):
-        curve = course.curve(result, optimum, config.method.splits_cost)
+        curve = curves.curve(result, optimum)
     distances = np.abs(curve.objective - optimum) / (abs(best.objective or 0.0) or 1.0)
     return row | {"distance": distances[-1]}, curve._replace(objective=distances)
 

@@ -23,7 +23,7 @@ from .config.problem import DroSection
 from .config.schema import ONE_TABLE_MASKED, Config
 from .data.columns import ColumnHint, ColumnKind
 from .data.table_profile import TableProfile
-from .jobs.selection import load
+from .method_choice import load
 from .ranks.starting import require_agent_per_rank
 from .site_settings import SiteSettings
 from .store import fingerprint

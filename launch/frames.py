@@ -14,7 +14,7 @@ from ..network.graphs import nodes_in_order
 from ..network.world import LocalWorld
 from . import methods
 from .api import run
-from .jobs.selection import load
+from .method_choice import load
 from .result import Result
 
 

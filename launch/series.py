@@ -9,11 +9,11 @@ from ..common.errors import InputError, SharedInputError, UnsuitedError
 from ..network.world import World
 from . import api
 from .config.schema import Config
-from .jobs.selection import load
+from .method_choice import load
 from .result import Result
+from .runner import Callback
 from .site_settings import SiteSettings
 from .store import folder
-from .store.live import Monitor
 
 UNSUITABLE = "unsuitable"
 
@@ -33,13 +33,13 @@ def result_or_reason(
     site: SiteSettings,
     world: World,
     out: Path,
-    monitor: Monitor | None = None,
+    callback: Callback | None = None,
     guess: Array | None = None,
 ) -> Result | str:
     if isinstance(config, str):
         return config
     try:
-        return api.run_into(site.apply_to(config, world), world, out, monitor, guess=guess)
+        return api.run_into(site.apply_to(config, world), world, out, callback, guess=guess)
     except SharedInputError as error:
         return str(error)
 

@@ -14,7 +14,7 @@ from netdro.launch.methods import METHODS
 
 FRONTS = ["__main__", "estimators", "settings", "experiments"]
 LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
-LAUNCH = ["jobs", "ranks", "report", "store", "data"]
+LAUNCH = ["kinds", "ranks", "report", "store", "data"]
 SLOW_TO_LOAD = {"cvxpy", "matplotlib", "mpi4py", "networkx", "pandas", "sklearn"}
 BOTTOM = {"common"}
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]

@@ -1,13 +1,17 @@
-"""The keys that the `algorithm` sections of several methods share. A method's own are in its file."""
+"""The `algorithm` section: the keys that all methods share, and those of each."""
 
 import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
 
 from ...solvers.outcome import Limits
-from .fields import Count, Level, Positive, Section, per_agent, vector
+from .fields import Count, Level, Positive, PythonObject, Section, per_agent, vector
 
 if TYPE_CHECKING:
-    Levels = Tolerances = Any
+    Levels = Any
+    Tolerances = Any
 else:
     Levels, Tolerances = per_agent(Level), per_agent(Positive)
 
@@ -50,3 +54,63 @@ class CuttingSection(AlgorithmSection):
     @property
     def limits(self) -> Limits:
         return super().limits._replace(tolerance=self.tolerance)
+
+
+class NewtonSection(CuttingSection):
+    name: str = "newton"
+    checkpoint_every: Count | None = None
+
+
+class AdmmSection(CuttingSection):
+    name: str = "admm"
+    checkpoint_every: Count | None = None
+    variant: Literal["default", "paper"] = "default"
+    rho: Positive | None = None
+    epsilon: Tolerances | None = None
+    first_epsilon: Tolerances | None = None
+    epsilon_decay: Level | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.variant != "paper" and (self.rho or self.epsilon is not None or self.first_epsilon is not None):
+            raise ValueError("'rho' and the epsilons need 'variant: paper'. The default method sets its own.")
+        if self.epsilon_decay and self.first_epsilon is None:
+            raise ValueError("'epsilon_decay' says how fast 'first_epsilon' shrinks, so it needs that key.")
+        return self
+
+
+class ConsensusSection(AlgorithmSection):
+    name: str = "constraints_consensus"
+    epsilon: Levels = 0.1
+    delta: Levels = 1e-8
+    validation_samples: Count = 10_000
+    checkpoint_every: Count | None = None
+
+    @model_validator(mode="after")
+    def _is_a_guarantee(self) -> Self:
+        for key, total in self.guarantee.items():
+            if total >= 1:
+                raise ValueError(f"the agents' '{key}' add up to {total:g}, which guarantees nothing. Stay below 1.")
+        return self
+
+    @property
+    def guarantee(self) -> dict[str, float]:
+        """Theorem 1 of Chamanbaz et al.: the network's levels are the sums of the agents'."""
+        return {key: math.fsum(np.ravel(getattr(self, key))) for key in ("epsilon", "delta")}
+
+    def levels_of(self, agent: int, agents: int) -> tuple[float, float]:
+        """An agent's own epsilon and delta, or an equal share of the network's."""
+
+        def of_agent(given: float | list[float]) -> float:
+            return given[agent] if isinstance(given, list) else given / agents
+
+        return of_agent(self.epsilon), of_agent(self.delta)
+
+
+class OwnSection(CuttingSection):
+    """For an agent that the user wrote."""
+
+    name: str = "own"
+    python: PythonObject
+    options: dict[str, Any] = Field(default_factory=dict)
+    checkpoint_every: Count | None = None

@@ -7,7 +7,10 @@ from typing import Annotated, Any, Self
 from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
 
 from ...common.errors import InputError, UnsuitedError
+from ...oracles.wasserstein import LocalDro
+from ...problems.ambiguity import RiskConstraint
 from .. import methods
+from ..methods.method import Case, Method
 from . import yaml_text
 from .algorithm import AlgorithmSection
 from .ambiguity import AmbiguitySection
@@ -54,6 +57,11 @@ def _section_for(name: str, keys: Mapping[str, Any]) -> AlgorithmSection | None:
         return None
 
 
+def _unsolved_class(method: type[Method[Any]], case: Case) -> str | None:
+    unsupported = method.unsupported_reason(case)
+    return unsupported and unsupported.problem_class
+
+
 class Config(Section):
     seed: Annotated[Whole, Field(ge=0)] = 0
     problem: SerializeAsAny[ProblemSection]
@@ -73,23 +81,16 @@ class Config(Section):
         problem, given = info.data.get("problem"), methods.spelt_out(given)
         if not problem or not isinstance(given, Mapping) or "name" in given:
             return validate_variant(given, "name", methods.sections(), methods.METHODS[0].name, info)
-        ambiguity, network = info.data.get("ambiguity"), info.data.get("network")
-        names = [
-            name
-            for name in methods.ranked(problem, network, given)
-            if not methods.named(name).lacks(problem, ambiguity)
-        ]
+        case = Case(problem, info.data.get("ambiguity"), info.data.get("network"))
+        names = [name for name in methods.ranked(case, given) if not _unsolved_class(methods.named(name), case)]
         if not names:
-            needs = (ambiguity.needs if ambiguity else {}) | problem.needs
-            raise ValueError(f"no algorithm for kind {problem.kind} handles {' together with '.join(needs.values())}.")
+            features = " together with ".join(case.features.values())
+            raise ValueError(f"no algorithm for kind {problem.kind} handles {features}.")
         sections = [section for name in names if (section := _section_for(name, given))]
-        suited = (
-            own for own in sections if not methods.method_for(own).unsupported_reason(problem, ambiguity, network)
-        )
+        suited = (section for section in sections if not methods.method_for(section).unsupported_reason(case))
         # Where none suits, the first is kept so that its complaint is reported.
-        section = next(chain(suited, sections), None) or validate_variant(
-            given, "name", methods.sections(), names[0], info
-        )
+        section = next(chain(suited, sections), None)
+        section = section or validate_variant(given, "name", methods.sections(), names[0], info)
         return section.as_default()
 
     @model_validator(mode="after")
@@ -110,20 +111,31 @@ class Config(Section):
                 raise InputError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
         if self.ambiguity and self.ambiguity.label_cost and not isinstance(self.problem, DroSection):
             raise InputError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
-        if objection := self._against_secrecy():
-            raise UnsuitedError(objection)
-        if reason := self.method.unsupported_reason(self.problem, self.ambiguity, self.network):
+        if conflict := self._privacy_conflict():
+            raise UnsuitedError(conflict)
+        if reason := self.unsupported_reason():
             raise UnsupportedError(reason, self)
 
-    def _against_secrecy(self) -> str | None:
+    def unsupported_reason(
+        self, one_way: bool = False, built: LocalDro | None = None, risk_constraint: RiskConstraint | None = None
+    ) -> str | None:
+        """Why the method does not take the problem. The arguments add what is known beyond the config."""
+        case = Case(self.problem, self.ambiguity, self.network, one_way, built, risk_constraint)
+        unsupported = self.method.unsupported_reason(case)
+        return unsupported and unsupported.reason
+
+    def _privacy_conflict(self) -> str | None:
         """Why masks could not protect this run, or why it could have no log."""
-        network, method, name = self.network, self.method, self.algorithm.name
-        if network and not method.distributed and (key := "masked" if network.masked else "log" if network.log else ""):
-            return f"network.{key}: {name} is central, so one process reads all the data. Remove the key."
+        network = self.network
+        if network and (network.masked or network.log) and not self.method.distributed:
+            key = "masked" if network.masked else "log"
+            return (
+                f"network.{key}: {self.algorithm.name} is central, so one process reads all the data. Remove the key."
+            )
         if not (network and network.masked):
             return None
-        able = next(own for own in methods.METHODS if own.maskable)
-        if gap := able.lacks(self.problem, self.ambiguity):
+        able = next(entry for entry in methods.METHODS if entry.maskable)
+        if gap := _unsolved_class(able, Case(self.problem, self.ambiguity, network)):
             return f"network.masked: only {able.name} runs under masks, and it does not solve {gap}. Remove the key."
         if self.data and not self.data.per_agent:
             return ONE_TABLE_MASKED
@@ -139,8 +151,9 @@ class Config(Section):
 
         Each keeps those keys of `algorithm` that its method has.
         """
-        given, found = self._algorithm_keys(), {}
-        for name in methods.ranked(self.problem, self.network, given):
+        given = self._algorithm_keys()
+        found = {}
+        for name in methods.ranked(Case(self.problem, self.ambiguity, self.network), given):
             known = methods.named(name).section.model_fields
             other = self._with_method(name, {key: value for key, value in given.items() if key in known})
             if other and name != self.algorithm.name:
@@ -167,13 +180,22 @@ class Config(Section):
             return None
 
     @property
-    def method(self) -> methods.Method[Any]:
+    def method(self) -> Method[Any]:
         method = methods.method_for(self.algorithm)
         return method if self.network else method.without_network()
 
     @property
     def has_auto_radius(self) -> bool:
         return self.ambiguity is not None and self.ambiguity.radius == "auto"
+
+    def at_radius(self, radius: float) -> Self:
+        assert self.ambiguity
+        return self.changed(ambiguity=self.ambiguity.changed(radius=radius, radii=None))
+
+    @property
+    def fits_model(self) -> bool:
+        """Whether the decision is a linear model that predicts a target column."""
+        return isinstance(self.problem, DroSection) and self.problem.loss.target in ("number", "label")
 
     @property
     def is_logged(self) -> bool:

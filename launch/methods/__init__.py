@@ -1,27 +1,25 @@
-"""The table of methods. Nothing outside this folder asks which method it has."""
+"""The table of methods."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..config.algorithm import AlgorithmSection
-from ..config.network import NetworkSection
-from ..config.problem import ProblemSection
-from . import admm, consensus, cutting, direct, newton, own, published
-from .method import Method
+from . import admm, central, consensus, custom, newton
+from .method import Case, Method
 
 METHODS: list[type[Method[Any]]] = [
     newton.Newton,
     admm.Admm,
-    published.PublishedAdmm,
+    admm.PublishedAdmm,
     consensus.ConstraintsConsensus,
-    cutting.Exchange,
-    cutting.CentralCuttingSurface,
-    direct.Reformulation,
-    direct.CuttingPlane,
-    own.Own,
+    central.Exchange,
+    central.CentralCuttingSurface,
+    central.Reformulation,
+    central.CuttingPlane,
+    custom.CustomMethod,
 ]
 """In the order in which a config that names none tries them."""
-POOLED = cutting.Exchange
+POOLED = central.Exchange
 """The central method that stands in for a distributed one."""
 
 
@@ -29,11 +27,13 @@ def sections() -> dict[str, type[AlgorithmSection]]:
     return {method.name: method.section for method in METHODS}
 
 
-def ranked(problem: ProblemSection, network: NetworkSection | None, keys: Collection[str]) -> list[str]:
+def ranked(case: Case, keys: Collection[str]) -> list[str]:
     """The methods that can be a default or be advised, the best first. `keys` are those set in `algorithm`."""
 
     def is_preferred(method: type[Method[Any]]) -> bool:
-        return method.maskable if network and network.masked else method.is_preferred(problem, network, keys)
+        if case.network and case.network.masked:
+            return method.maskable
+        return method.is_preferred(case, keys)
 
     offered = [method for method in METHODS if method.offered and method.variant == Method.variant]
     return [method.name for method in sorted(offered, key=is_preferred, reverse=True)]
@@ -45,16 +45,18 @@ def spelt_out(given: Any) -> Any:
         given = {"python": given}
     if not (isinstance(given, Mapping) and "python" in given):
         return given
-    if given.get("name", own.Own.name) != own.Own.name:
+    name = custom.CustomMethod.name
+    if given.get("name", name) != name:
         raise ValueError(
             f"'python' cannot go with the name {given['name']}. Remove that, or set algorithm=FILE.py:NAME."
         )
-    return {**given, "name": own.Own.name}
+    return {**given, "name": name}
 
 
 def method_for(settings: AlgorithmSection) -> Method[Any]:
-    wanted = settings.name, getattr(settings, "variant", Method.variant)
-    return next(method for method in METHODS if (method.name, method.variant) == wanted)(settings)
+    variant = getattr(settings, "variant", Method.variant)
+    entry = next(method for method in METHODS if method.name == settings.name and method.variant == variant)
+    return entry(settings)
 
 
 def named(name: str) -> type[Method[Any]]:

@@ -1,57 +1,32 @@
-"""Cutting-surface ADMM that scales itself and proves its own bounds."""
+"""Cutting-surface ADMM: our version, which scales itself and proves its bounds, and the published one."""
 
-from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import model_validator
 
 from ...agents.admm import AdmmAgent
 from ...agents.admm_local import Precision
-from ...agents.admm_messages import Message, Report
+from ...agents.admm_messages import Message, PaperMessage, Report
+from ...agents.admm_paper import EpsilonSchedule, PaperAgent
 from ...problems.sip import Planes, Sizes
 from ...problems.statistics import Moments, SampleStatistics
-from ..config.algorithm import CuttingSection, Tolerances
-from ..config.fields import Count, Level, Positive
-from .crews import Agent
-from .shares import NetworkMethod, Task
+from ..config.algorithm import AdmmSection
+from ..config.problem import ConstrainedSection
+from ..instance import Instance
+from .method import Case, Method, NetworkAgent, Unsupported
+
+# The published method's defaults.
+_RHO = 0.05
+_EPSILON = 0.01
+_EPSILON_DECAY = 0.95
+_MAX_ROUNDS = 1000
 
 
-class AdmmSection(CuttingSection):
-    name: str = "admm"
-    checkpoint_every: Count | None = None
-    variant: Literal["default", "paper"] = "default"
-    rho: Positive | None = None
-    epsilon: Tolerances | None = None
-    first_epsilon: Tolerances | None = None
-    epsilon_decay: Level | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.variant != "paper" and (self.rho or self.epsilon is not None or self.first_epsilon is not None):
-            raise ValueError("'rho' and the epsilons need 'variant: paper'. The default method sets its own.")
-        if self.epsilon_decay and self.first_epsilon is None:
-            raise ValueError("'epsilon_decay' says how fast 'first_epsilon' shrinks, so it needs that key.")
-        return self
-
-
-def without_reported_bounds(value: Any) -> Any:
-    """Reports lie in an agent's sums, and in the messages on their way."""
-    if isinstance(value, Report):
-        return replace(value, lower_bound=-np.inf)
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{own.name: without_reported_bounds(getattr(value, own.name)) for own in fields(value)})
-    if isinstance(value, dict):
-        return {key: without_reported_bounds(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return getattr(value, "_make", type(value))(map(without_reported_bounds, value))
-    return value
-
-
-class Admm(NetworkMethod[AdmmSection]):
+class Admm(Method[AdmmSection]):
     name = "admm"
     section = AdmmSection
+    distributed = has_agents = needs_network = True
     sends = "each agent's estimate of the shared variables, and sums and extremes for scaling and bounds"
     stored: ClassVar = {
         "Census": SampleStatistics,
@@ -63,24 +38,94 @@ class Admm(NetworkMethod[AdmmSection]):
         "Sizes": Sizes,
     }
 
-    def one_way_objection(self) -> str | None:
-        return (
-            "network: admm needs every link to carry messages both ways, because the two ends of an edge "
-            "update one multiplier. Use an undirected graph."
-        )
+    @classmethod
+    def restriction(cls, case: Case) -> Unsupported | None:
+        if case.one_way:
+            return Unsupported(
+                "network: admm needs every link to carry messages both ways, because the two ends of an edge "
+                "update one multiplier. Use an undirected graph."
+            )
+        return super().restriction(case)
 
-    def agents(self, task: Task) -> Mapping[int, Agent]:
-        limits, objective = self.settings.limits, task.aim and task.aim.cost
-        return {agent: AdmmAgent(task.places[agent], share, limits, objective) for agent, share in task.shares.items()}
+    def agents(self, instance: Instance[Any]) -> dict[int, NetworkAgent]:
+        neighbourhoods = instance.topology.neighbourhoods
+        objective = instance.risk_constraint and instance.risk_constraint.cost
+        return {
+            agent: AdmmAgent(neighbourhoods[agent], local, self.settings.limits, objective)
+            for agent, local in instance.local_problems.items()
+        }
 
     def without_boxed_bounds(self, progress: dict[str, Any]) -> dict[str, Any] | None:
         return without_reported_bounds(progress)
 
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         """Such a run carries on in the user's coordinates."""
-        if not (work := fields.get("work")):
-            return fields | {"as_given": True}
-        work["penalty"]["units"] = np.eye(len(work["penalty"]["basis"]))
-        for ledger in filter(None, [work["ledger"], work["ledger"].get("first")]):
-            ledger["bounds"] |= {"everywhere": -np.inf}
+        if work := fields.get("work"):
+            work["penalty"]["units"] = np.eye(len(work["penalty"]["basis"]))
+            for bundle in filter(None, [work["ledger"], work["ledger"].get("first")]):
+                bundle["bounds"] |= {"everywhere": -np.inf}
+        return fields | {"as_given": True}
+
+
+def without_reported_bounds(value: Any) -> Any:
+    """A checkpoint's contents with no lower bound in any Report, whether in an agent's sums or in a message."""
+    if isinstance(value, Report):
+        return replace(value, lower_bound=-np.inf)
+    if is_dataclass(value) and not isinstance(value, type):
+        members = {member.name: getattr(value, member.name) for member in fields(value)}
+        return replace(value, **without_reported_bounds(members))
+    if isinstance(value, dict):
+        return {key: without_reported_bounds(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        make = getattr(value, "_make", type(value))
+        return make(map(without_reported_bounds, value))
+    return value
+
+
+class PublishedAdmm(Admm):
+    """Algorithm 1 of Cherukuri et al. It computes no bounds, so `certify` finds them after the run."""
+
+    variant = "paper"
+    sends = "each agent's estimate of the shared variables, and a stop signal"
+    stored: ClassVar = {"PaperMessage": PaperMessage, "Planes": Planes}
+    notes = ("The published method aims only to be optimal and feasible to within algorithm.epsilon.",)
+
+    @classmethod
+    def restriction(cls, case: Case) -> Unsupported | None:
+        if isinstance(case.problem, ConstrainedSection) or (case.ambiguity and case.ambiguity.clusters):
+            return Unsupported("the published admm has neither constraints on sums nor clusters. Remove 'variant'.")
+        return super().restriction(case)
+
+    @property
+    def title(self) -> str:
+        return "admm as published"
+
+    @property
+    def largest_epsilon(self) -> float:
+        return float(np.max(self.settings.epsilon or _EPSILON))
+
+    def agents(self, instance: Instance[Any]) -> dict[int, NetworkAgent]:
+        statistics = instance.statistics  # The paper's agents know the support from the start.
+        return {
+            agent: PaperAgent(
+                instance.topology.neighbourhoods[agent],
+                local.program(statistics),
+                self.settings.rho or _RHO,
+                self._epsilons(agent),
+                self.settings.tolerance,
+                self.settings.max_rounds or _MAX_ROUNDS,
+                local.program(statistics, None, True),
+            )
+            for agent, local in instance.local_problems.items()
+        }
+
+    def _epsilons(self, agent: int) -> EpsilonSchedule:
+        def of_agent(given: float | list[float] | None) -> float | None:
+            return given[agent] if isinstance(given, list) else given
+
+        last = of_agent(self.settings.epsilon) or _EPSILON
+        first = of_agent(self.settings.first_epsilon) or 0.0
+        return EpsilonSchedule(last, first, self.settings.epsilon_decay or _EPSILON_DECAY)
+
+    def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:
         return fields | {"as_given": True}

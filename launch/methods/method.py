@@ -1,16 +1,79 @@
-"""What every entry of the table says about its method."""
+"""What a method is to the launcher: its settings, the problems that it takes, and its agents or its solver."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from ...common.errors import SharedInputError
+from ...common.text import counted
+from ...network.scheduler import Node
+from ...oracles.choice import why_no_oracle
+from ...oracles.wasserstein import LocalDro
+from ...problems.ambiguity import RiskConstraint
+from ...solvers.outcome import Outcome, Record, Status
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection
 from ..config.network import NetworkSection
 from ..config.problem import Feature, ProblemSection
+from ..instance import Instance
 
 S = TypeVar("S", bound=AlgorithmSection)
+
+
+class Worker(Protocol):
+    @property
+    def trace(self) -> list[Record]: ...
+
+    def outcome(self, cut_short: Status, /) -> Outcome:
+        """What it holds so far."""
+        ...
+
+
+class CentralSolver(Worker, Protocol):
+    def run(self, observe: Callable[[Record], None]) -> Outcome: ...
+
+
+class NetworkAgent(Node, Worker, Protocol):
+    @property
+    def resumable(self) -> bool:
+        """False once its state holds a decision to stop, which a resumed run should not inherit."""
+        ...
+
+    def expire(self) -> None:
+        """Time is up. The agent sees to it that all stop."""
+        ...
+
+    def halt(self) -> None:
+        """The grace period is over too. It takes no more steps, and its last one may have been abandoned."""
+        ...
+
+    def outcome(self, cut_short: Status | None = None, /) -> Outcome: ...
+
+
+@dataclass(frozen=True)
+class Case:
+    """What is known of a problem when a method is asked about it: at first its config, and later the rest."""
+
+    problem: ProblemSection
+    ambiguity: AmbiguitySection | None
+    network: NetworkSection | None
+    one_way: bool = False
+    """Whether the graph has a link that goes only one way."""
+    built: LocalDro | None = None
+    risk_constraint: RiskConstraint | None = None
+
+    @property
+    def features(self) -> dict[Feature, str]:
+        """Those that not every method has, each in words."""
+        return (self.ambiguity.needs if self.ambiguity else {}) | self.problem.needs
+
+
+class Unsupported(NamedTuple):
+    """Why a method does not take a case. It names no other method: the caller adds those."""
+
+    reason: str
+    problem_class: str | None = None
+    """If the config asks for a whole class of problems that the method does not solve, that class in words."""
 
 
 class MethodRefusal(SharedInputError):
@@ -19,76 +82,83 @@ class MethodRefusal(SharedInputError):
 
 @dataclass(frozen=True)
 class Method(Generic[S]):
-    """The class is the entry, and an instance is the method with one run's settings."""
+    """The class is an entry in the table of methods, and an instance is the method with one run's settings."""
 
     settings: S
 
     name: ClassVar[str]
     variant: ClassVar[str] = "default"
     section: ClassVar[type[AlgorithmSection]]
-    kinds: ClassVar[tuple[str, ...]]
-    """The kinds of problem that it solves."""
+
+    # The problems that it takes.
+
+    kinds: ClassVar[tuple[str, ...]] = ("dro", "chance", "expectation", "sip")
     features: ClassVar[tuple[Feature, ...]] = ()
+    needs_network: ClassVar[bool] = False
+    maskable: ClassVar[bool] = False
+    """Whether all that it sends are sums, which masks can cover."""
     offered: ClassVar[bool] = True
     """Whether its name alone is enough, so that it can be a default or be suggested."""
     similar: ClassVar[tuple[str, ...]] = ()
     """The methods to advise first when it refuses a problem, if they take it."""
-    finest: ClassVar[float] = 1e-5
-    """A tolerance that it meets as a rule, for a reference."""
-    distributed: ClassVar[bool] = False
-    shares_sums: ClassVar[bool] = False
-    """Whether several problems, such as folds, should run side by side in the same messages."""
-    maskable: ClassVar[bool] = False
-    """Whether all that it sends are sums, which masks can cover."""
-    splits_cost: ClassVar[bool] = True
-    """Whether each agent traces its own part of the cost, and not the whole cost of its candidate."""
-    stored: ClassVar[Mapping[str, type]] = {}
-    """The messages and other values that its checkpoints hold, by their stored names."""
-    notes: ClassVar[tuple[str, ...]] = ()
-    """What each of its results should say."""
 
     @classmethod
-    def lacks(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
-        """The part of a problem that it does not solve."""
-        needs = (ambiguity.needs if ambiguity else {}) | problem.needs
-        if unmet := [words for feature, words in needs.items() if feature not in cls.features]:
-            return unmet[0]
-        return cls.unserved(problem, ambiguity) if problem.kind in cls.kinds else f"problems of kind {problem.kind}"
+    def unsupported_reason(cls, case: Case) -> Unsupported | None:
+        """The one test of whether a method suits. It is made again each time that more of the case is known."""
+        for feature, in_words in case.features.items():
+            if feature not in cls.features:
+                return cls.does_not_solve(in_words)
+        if case.problem.kind not in cls.kinds:
+            return cls.does_not_solve(f"problems of kind {case.problem.kind}")
+        if restriction := cls.restriction(case):
+            return restriction
+        if case.network and case.network.masked and not cls.maskable:
+            return Unsupported(
+                f"network.masked: under {cls.name} each agent's estimates cross in the clear, and they show the slope "
+                "of its cost."
+            )
+        if case.network is None and cls.needs_network:
+            return Unsupported(f"{cls.name} needs 'network', such as {{topology: ring, agents: 6}}.")
+        return None
 
     @classmethod
-    def is_preferred(cls, problem: ProblemSection, network: NetworkSection | None, keys: Collection[str]) -> bool:
+    def restriction(cls, case: Case) -> Unsupported | None:
+        """A method's own limits, beyond its `kinds` and `features`. By default it only needs a separation oracle."""
+        reason = case.built and why_no_oracle(case.built.problem, case.built.samples.shape[1])
+        return Unsupported(reason) if reason else None
+
+    @classmethod
+    def does_not_solve(cls, problem_class: str) -> Unsupported:
+        return Unsupported(f"algorithm: {cls.name} does not solve {problem_class}.", problem_class)
+
+    @classmethod
+    def is_preferred(cls, case: Case, keys: Collection[str]) -> bool:
         """False puts it last among the defaults of a config that sets these keys of `algorithm`."""
         return True
 
-    @classmethod
-    def unserved(cls, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
-        """What else it does not solve, among problems that have only its kinds and features."""
-        return None
+    # How it runs. A method defines `agents` or `solver`.
 
-    def objection(self, problem: ProblemSection, ambiguity: AmbiguitySection | None) -> str | None:
-        """Any other reason why the problem does not suit it. It names no other method: the caller adds those."""
-        return None
+    distributed: ClassVar[bool] = False
+    """Whether the samples stay with their agents. If not, rank 0 reads them all."""
+    has_agents: ClassVar[bool] = False
+    side_by_side: ClassVar[bool] = False
+    """Whether several instances, such as folds, should run in the same messages."""
 
-    def unsupported_reason(
-        self, problem: ProblemSection, ambiguity: AmbiguitySection | None, network: NetworkSection | None
-    ) -> str | None:
-        """Why it does not take a config, as far as that shows before the data is read."""
-        if gap := self.lacks(problem, ambiguity):
-            return f"algorithm: {self.name} does not solve {gap}."
-        if objection := self.objection(problem, ambiguity):
-            return objection
-        if network and network.masked and not self.maskable:
-            return (
-                f"network.masked: under {self.name} each agent's estimates cross in the clear, and they show the slope "
-                "of its cost."
-            )
-        if network is None and self.without_network().distributed:
-            return f"{self.name} needs 'network', such as {{topology: ring, agents: 6}}."
-        return None
+    def agents(self, instance: Instance[Any]) -> Mapping[int, NetworkAgent]:
+        """Those of this rank. Every rank must call it."""
+        raise NotImplementedError
 
-    def one_way_objection(self) -> str | None:
-        """Why it cannot run where some link goes only one way."""
-        return None
+    def solver(self, instance: Instance[Any]) -> CentralSolver:
+        raise NotImplementedError
+
+    @property
+    def reliable(self) -> bool:
+        """Whether its agents must step together and get every message, so that lost ones are sent again."""
+        return True
+
+    @property
+    def tolerance(self) -> float:
+        return self.settings.limits.tolerance
 
     def load_code(self) -> None:
         """If it has any of the user's, so that faults in that show before anything runs."""
@@ -96,6 +166,40 @@ class Method(Generic[S]):
     def without_network(self) -> "Method[S]":
         """What stands in for it in a config that has no network."""
         return self
+
+    # What is said of it.
+
+    sends: ClassVar[str]
+    """What crosses the links, if it is distributed."""
+    notes: ClassVar[tuple[str, ...]] = ()
+    """What each of its results should say."""
+    splits_cost: ClassVar[bool] = True
+    """Whether each agent traces its own part of the cost, and not the whole cost of its candidate."""
+    finest: ClassVar[float] = 1e-5
+    """A tolerance that it meets as a rule, for a reference."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.name}, to a gap of {self.tolerance:g}"
+
+    def describe(self, instance: Instance[Any]) -> list[tuple[str, str]]:
+        if not self.distributed:
+            why = "with no network" if self.has_agents else "central"
+            return [("method", f"{self.title}; {why}, so one process reads all the data")]
+        topology = instance.topology
+        links = len(topology.links)
+        shape = [
+            counted(topology.size, "agent"),
+            counted(links, "one-way link") if topology.directed else counted(links // 2, "edge"),
+            f"radius {topology.neighbourhoods[0].height}",
+            *topology.conditions.describe(),
+        ]
+        return [("network", ", ".join(shape)), ("method", self.title), ("on the links", self.sends)]
+
+    # Its checkpoints.
+
+    stored: ClassVar[Mapping[str, type]] = {}
+    """The messages and other values that they hold, by their stored names."""
 
     def checkpoint_every(self, diameter: int) -> int:
         """In rounds, where the config does not say."""

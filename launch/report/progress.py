@@ -4,10 +4,10 @@ import math
 import time
 
 from ...solvers.outcome import Record
-from ..store.live import Monitor
+from ..runner import Callback
 
 
-class Progress(Monitor):
+class Progress(Callback):
     """Prints a line at most twice a second. Plain lines also suit mpirun's pipes and batch logs."""
 
     def __init__(self) -> None:

@@ -22,9 +22,9 @@ from ...network.world import World
 from ...solvers.outcome import Limits, Record, Status
 from ..config.data import DataSection
 from ..config.schema import Config
+from ..runner import Run
 from . import codec, fingerprint, folder
 from .fingerprint import Fingerprint
-from .live import Live
 from .record import AgentResult, RunRecord, trace_table
 
 _FORMAT = 2
@@ -149,42 +149,43 @@ class CheckpointFiles:
 class Checkpoints:
     """Saves and restores the state of this rank's agents in one solve. A central method saves no progress."""
 
-    def __init__(self, out: Path, config: Config, check: ResumeCheck, live: Live) -> None:
+    def __init__(self, out: Path, config: Config, check: ResumeCheck, run: Run) -> None:
+        """Collective."""
         self._out = out
-        self._live = live
-        self._team = live.team
+        self._run = run
         self._method = config.method
         self._codec = codec.Codec(self._method.stored)
-        inputs = {agent: live.job.facts(agent) for agent in live.crew.workers}
+        inputs = fingerprint.of_instance(run.instance)
+        self._coordinates = fingerprint.of_coordinates(run.instance)
         self.files = CheckpointFiles(out, config, check, inputs, config.has_auto_radius)
-        self.free_running = live.team is not None and not live.team.rounds.repeatable
+        self.free_running = run.scheduler is not None and not run.scheduler.repeatable
 
-        diameter = live.team.diameter if live.team else 0
+        diameter = run.instance.topology.diameter if run.instance.topology.size else 0
         self._every = getattr(config.algorithm, "checkpoint_every", None) or config.method.checkpoint_every(diameter)
         # Ranks drift apart by up to the diameter, and a decision to stop takes two crossings of the network.
         self._files_to_keep = 3 + 3 * diameter // self._every
 
-        self._size = len(live.job.names)
+        self._size = len(run.instance.names)
         self._traces: dict[int, np.ndarray] = dict.fromkeys(inputs, np.empty((0, _TRACE_SCALARS + self._size)))
 
     @property
     def due(self) -> bool:
-        round = self._team.rounds.count if self._team else 0
+        round = self._run.scheduler.count if self._run.scheduler else 0
         return round > 0 and round % self._every == 0
 
     def write(self) -> None:
-        team = self._team
-        assert team
-        for index, agent in team.agents.items():
+        scheduler = self._run.scheduler
+        assert scheduler
+        for index, agent in self._run.agents.items():
             if not agent.resumable:
                 continue
-            state = {"agent": agent, "links": team.rounds.state_of(index), "trace": self._trace_rows(index)}
+            state = {"agent": agent, "links": scheduler.state_of(index), "trace": self._trace_rows(index)}
             progress = {
-                "seconds": self._live.seconds,
+                "seconds": self._run.seconds,
                 "state": self._codec.encode(state),
-                "coordinates": self._live.job.coordinates,
+                "coordinates": self._coordinates,
             }
-            self.files.write(index, team.rounds.count, progress)
+            self.files.write(index, scheduler.count, progress)
             self.files.keep_newest(index, self._files_to_keep)
 
     def restore(self) -> int | None:
@@ -192,10 +193,10 @@ class Checkpoints:
 
         Returns that round, or None if the run starts afresh.
         """
-        world = self._live.world
+        world = self._run.instance.world
         found, rounds = self.files.read(world)
         common = world.on_root(lambda: self._common_round(rounds), quotes_data=False)
-        if not self._team or common == 0:
+        if not self._run.scheduler or common == 0:
             return None
         chosen = {agent: by_round[max(by_round) if common is None else common] for agent, by_round in found.items()}
         states = {agent: self._decode(checkpoint) for agent, checkpoint in chosen.items() if "state" in checkpoint}
@@ -206,7 +207,7 @@ class Checkpoints:
             assert state
             self._load(agent, state, chosen[agent]["seconds"], same_round=common is not None)
         latest = common or max(map(max, rounds))
-        self._team.rounds.count = latest
+        self._run.scheduler.count = latest
         self.files.discard_after(latest)
         return latest
 
@@ -215,7 +216,7 @@ class Checkpoints:
         if not any(map(any, rounds)):
             return 0
         common = set.intersection(*map(set, rounds))
-        can_rejoin = all(hasattr(agent, "rejoin") for agent in self._live.crew.workers.values()) and all(rounds)
+        can_rejoin = all(hasattr(agent, "rejoin") for agent in self._run.workers.values()) and all(rounds)
         if can_rejoin and (self.free_running or not common):
             return None
         if not common:
@@ -227,26 +228,26 @@ class Checkpoints:
         state = self._codec.decode(checkpoint["state"])
         if checkpoint["format"] == 1:
             state["agent"] = self._method.from_format_1(state["agent"])
-        elif checkpoint.get("coordinates", "") != self._live.job.coordinates:
+        elif checkpoint.get("coordinates", "") != self._coordinates:
             return None
         if "coordinates" not in checkpoint:  # It is of an early release, whose lower bounds may hold only in a box.
             return self._method.without_boxed_bounds(state)
         return state
 
     def _load(self, index: int, state: dict[str, Any], seconds: float, same_round: bool) -> None:
-        assert self._team
-        agent = self._team.agents[index]
+        assert self._run.scheduler
+        agent = self._run.agents[index]
         codec.restore(agent, state["agent"])
-        self._team.rounds.restore(index, state["links"], with_messages=same_round)
+        self._run.scheduler.restore(index, state["links"], with_messages=same_round)
         agent.trace[:] = map(_record_from, state["trace"])
-        self._live.started = time.perf_counter() - seconds
+        self._run.started = time.perf_counter() - seconds
         if not same_round:
             agent.rejoin()
 
     def _trace_rows(self, agent: int) -> np.ndarray:
         """The agent's trace as a matrix. Only the records since the last checkpoint are converted."""
         converted = self._traces[agent]
-        columns = trace_table(self._live.crew.workers[agent].trace[len(converted) :], self._size)
+        columns = trace_table(self._run.workers[agent].trace[len(converted) :], self._size)
         self._traces[agent] = np.vstack([converted, np.column_stack(list(columns.values()))])
         return self._traces[agent]
 

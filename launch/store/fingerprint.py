@@ -12,9 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from ...common.arrays import EPSILON
 from ...common.errors import InputError
+from ...oracles.wasserstein import LocalDro
+from ...problems.coordinates import dominant_extremes
 from ..config.data import DataSection, ReadingSection
 from ..config.schema import Config
+from ..instance import Instance, LocalLp
 
 Fingerprint = dict[str, str]
 
@@ -86,6 +90,60 @@ def of_table(data: DataSection, agent: int) -> Fingerprint:
     except (OSError, InputError):  # Loading the data reports it.
         return {}
     return {f"{_TABLE} {agent}": digest(contents)}
+
+
+def of_instance(instance: Instance[Any]) -> dict[int, Fingerprint]:
+    """For each of this rank's agents, what it has read and its place in the network."""
+    instance = instance.unclustered
+    return {
+        agent: _of_local_problem(instance, agent) | _of_links(instance, agent) | _of_labels(instance, agent)
+        for agent in instance.local_problems
+    }
+
+
+def _of_local_problem(instance: Instance[Any], agent: int) -> Fingerprint:
+    local, dataset = instance.local_problems[agent], instance.dataset
+    key = f"the data of agent {agent}" if instance.topology.size else "the data"
+    if isinstance(local, LocalLp):
+        return {key: digest(local.constraints.rows, local.constraints.bounds, local.cost)}
+    if not dataset:
+        return {}  # A semi-infinite program is all in the user's code, which is part of the config's fingerprint.
+    weights = [] if local.weights is None else [local.weights]
+    return {
+        key: digest(local.samples, dataset.columns, dataset.classes, *weights),
+        RADIUS: repr(local.problem.ball.radius),
+    }
+
+
+def _of_links(instance: Instance[Any], agent: int) -> Fingerprint:
+    topology = instance.topology
+    if topology.neighbourhoods:
+        parent = topology.neighbourhoods[agent].parent
+        return {"the network": digest(topology.out_neighbours(agent), parent, topology.size)}
+    if topology.size:
+        return {"the network": digest(topology.in_neighbours(agent), topology.out_neighbours(agent), topology.size)}
+    return {}
+
+
+def _of_labels(instance: Instance[Any], agent: int) -> Fingerprint:
+    """The instance of one label against the rest does not show the others."""
+    if not (dataset := instance.multiclass):
+        return {}
+    blocks = [dataset.blocks[agent]] if instance.topology.size else dataset.blocks.values()
+    return {LABELS: digest(dataset.classes, *(block.values[:, -1] for block in blocks))}
+
+
+def of_coordinates(instance: Instance[Any]) -> str:
+    """A digest of what a linear model's coordinates owe to extreme columns. As a rule that is nothing. Collective."""
+    instance = instance.unclustered
+    if not isinstance(instance.first, LocalDro) or instance.risk_constraint or not instance.problem.loss.predicts:
+        return ""
+    conditioning, moments = instance.first.conditioning, instance.statistics.pooled
+    parts = [conditioning.features.regressions, conditioning.features.redundant] if conditioning.features else []
+    parts += [inliers[1].pooled.scatter for inliers in (conditioning.inliers, conditioning.strict_inliers) if inliers]
+    varies_in_last_bits = moments.varies & (moments.width <= 4 * EPSILON * moments.magnitude)
+    parts += [columns for columns in (dominant_extremes(moments), varies_in_last_bits) if columns.any()]
+    return digest(*parts) if parts else ""
 
 
 def of_call(config: Config) -> Fingerprint:

@@ -3,38 +3,48 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ...common.errors import SharedInputError
 from ...network.world import World
 from ...solvers.outcome import Limits, Record, Status
 from ..config.schema import Config
+from ..instance import Instance
+from ..runner import Callback, Run, Snapshot
 from . import fingerprint, folder, message_log
 from .checkpoints import CheckpointFiles, Checkpoints, ResumeCheck, StageStore
-from .live import Live, Monitor
 from .record import SNAPSHOT_NOTE, Phase, RunRecord, trace_table, with_status
 
 _PAUSE = 1.0
 """The least seconds between two writes, where rounds do not set the pace."""
 
 
-class Recorder(Monitor):
+class Recorder(Callback):
     """From its first solve on, the folder holds a result that says `interrupted`, as no signal may leave time to."""
 
-    def __init__(self, out: Path, config: Config, world: World, console: Monitor, resume: bool) -> None:
-        self._out, self._config, self._world, self._console, self._resume = out, config, world, console, resume
-        self._known = ResumeCheck(config.data, config.is_discreet, world)
+    def __init__(self, out: Path, config: Config, world: World, console: Callback, resume: bool) -> None:
+        self._out = out
+        self._config = config
+        self._world = world
+        self._console = console
+        self._resume = resume
+        self._check = ResumeCheck(config.data, config.is_discreet, world)
         self._logs = message_log.LogFiles(out)
-        self._live: Live | None = None
+        self._run: Run | None = None
+        self._snapshot: Snapshot | None = None
         self._checkpoints: Checkpoints | None = None
         self._stages: StageStore | None = None
         self._solvers: World | None = None
         """The ranks that solve, if this is one of them. Under a central method only rank 0 does."""
         self._written: dict[int, int] = {}
-        self._due, self._overwrite, self._under_way = 0.0, False, False
+        """How many records of each agent's trace are in its file."""
+        self._due = 0.0
+        self._overwrite = False
+        self._under_way = False
 
     @contextmanager
     def guarding(self, overwrite: bool) -> Iterator[None]:
@@ -48,7 +58,7 @@ class Recorder(Monitor):
                 self.say(f"{self._out} cannot be locked on its file system. Start no other run in it meanwhile.")
             try:
                 if self._resume:
-                    self._known.require_resumable(self._out, fingerprint.of_config(self._config), self._is_settled)
+                    self._check.require_resumable(self._out, fingerprint.of_config(self._config), self._is_settled)
                 yield
             except BaseException as error:
                 with suppress(Exception):  # The first failure is the one to report.
@@ -66,7 +76,8 @@ class Recorder(Monitor):
         return key.partition(".")[0] in Config.model_fields
 
     def accepted(self, config: Config, world: World) -> None:
-        self._config, self._solvers = config, world
+        self._config = config
+        self._solvers = world
         if self._overwrite:  # Every host clears its own, and none writes until all have.
             world.on_all_ranks(lambda: message_log.clear(self._out))
         self._open_log()
@@ -81,23 +92,28 @@ class Recorder(Monitor):
 
     def show(self, record: Record) -> None:
         self._console.show(record)
-        if self._live and not self._live.team and time.monotonic() >= self._due:
-            self._note(Status.INTERRUPTED)
+        if self._run and self._run.solver and time.monotonic() >= self._due:
+            self._write_snapshot(Status.INTERRUPTED)
 
-    def begin_stages(self, outline: RunRecord, facts: Mapping[int, dict[str, str]]) -> None:
+    def begin_stages(self, outline: RunRecord, last: Instance[Any]) -> None:
         world = self._solvers
         assert world
         if self._stages is None:
-            self._stages = self._open_stages(world, facts)
+            self._stages = self._open_stages(world, last)
         world.on_root(lambda: folder.write_result(self._out, with_status(outline, Status.INTERRUPTED, SNAPSHOT_NOTE)))
         self._under_way = True
 
-    def _open_stages(self, world: World, facts: Mapping[int, dict[str, str]]) -> StageStore:
+    def _open_stages(self, world: World, last: Instance[Any]) -> StageStore:
         """A resumed run is compared with the stored one before anything is solved or written."""
+        facts = fingerprint.of_instance(last)
+        for of_agent in facts.values():
+            del of_agent[
+                fingerprint.RADIUS
+            ]  # It is left to the config, as cross-validation may not have chosen one yet.
         any_radius = (
             self._resume and self._config.has_auto_radius and world.on_root(lambda: folder.has_auto_radius(self._out))
         )
-        files = CheckpointFiles(self._out, self._config, self._known, facts, any_radius)
+        files = CheckpointFiles(self._out, self._config, self._check, facts, any_radius)
         resumed = self._resume and files.verify(world)
         self._start(world, files, resumed)
         return StageStore(self._out, world)
@@ -110,8 +126,9 @@ class Recorder(Monitor):
         assert self._stages is not None
         self._stages.keep(stage, limits, records)
 
-    def begin(self, live: Live) -> None:
-        world, checkpoints = live.world, Checkpoints(self._out, self._config, self._known, live)
+    def begin(self, run: Run, snapshot: Snapshot) -> None:
+        world = run.instance.world
+        checkpoints = Checkpoints(self._out, self._config, self._check, run)
         restored = checkpoints.restore() if self._resume else None
         if world.rank == 0 and restored:
             self.say(f"Resuming after round {restored}.")
@@ -121,10 +138,13 @@ class Recorder(Monitor):
             self._start(world, checkpoints.files, bool(restored))
         elif not restored:
             checkpoints.files.restart()
-        self._live, self._checkpoints, self._under_way = live, checkpoints, True
+        self._run = run
+        self._snapshot = snapshot
+        self._checkpoints = checkpoints
+        self._under_way = True
         world.log.stage = "collection"
-        self._console.begin(live)
-        self._note(Status.INTERRUPTED)
+        self._console.begin(run, snapshot)
+        self._write_snapshot(Status.INTERRUPTED)
 
     def _start(self, world: World, files: CheckpointFiles, resumed: bool) -> None:
         """Hosts that share the folder must not clear what others have written, so each step waits for all."""
@@ -138,44 +158,48 @@ class Recorder(Monitor):
         checkpoints = self._checkpoints
         if checkpoints and checkpoints.due and not (checkpoints.free_running and time.monotonic() < self._due):
             checkpoints.write()
-            self._note(Status.INTERRUPTED)
+            self._write_snapshot(Status.INTERRUPTED)
 
     def finish(self, result: RunRecord) -> None:
         # Worst cases hold samples, so each is written by its own agent's rank and crosses no link.
         if self._solvers:
             folder.write_tables(self._out / folder.WORST_CASE, result.worst_case)
-        self._world.allgather(None)
+        self._world.barrier()
         self._world.on_root(lambda: folder.write_final(self._out, result))
-        self._live, self._under_way = None, False
+        self._run = self._snapshot = None
+        self._under_way = False
         self._logs.write_summaries()
 
     def _cut_short(self, error: BaseException) -> None:
         if not self._under_way or isinstance(error, SharedInputError):
             return
         if isinstance(error, KeyboardInterrupt):
-            if self._live:
-                self._note(Status.INTERRUPTED)
-        elif self._live and self._world.rank == 0:
-            self._note(Status.FAILED, f"The run failed: {error}")
+            if self._run:
+                self._write_snapshot(Status.INTERRUPTED)
+        elif self._run and self._world.rank == 0:
+            self._write_snapshot(Status.FAILED, f"The run failed: {error}")
         else:
             if self._world.rank:
                 time.sleep(0.3)  # By then rank 0 is waiting for this one, and writes no more.
             last = folder.read_result(self._out)
             folder.write_result(self._out, with_status(last, Status.FAILED, f"The run failed: {error}"))
 
-    def _note(self, status: Status, *notes: str) -> None:
+    def _write_snapshot(self, status: Status, *notes: str) -> None:
         """The best result so far, and this rank's traces."""
-        live, self._due = self._live, time.monotonic() + _PAUSE
-        assert live
+        run = self._run
+        assert run and self._snapshot
+        self._due = time.monotonic() + _PAUSE
         self._logs.write_summaries()
-        if live.world.rank == 0:
-            snapshot = live.job.snapshot(live, status)
-            snapshot = replace(snapshot, unfinished=snapshot.unfinished or str(Phase.SOLVE))
-            folder.write_result(self._out, with_status(snapshot, status, SNAPSHOT_NOTE, *notes))
-        for agent, worker in live.crew.workers.items():
-            first, self._written[agent] = self._written.get(agent, -1), len(worker.trace)
-            table = trace_table(worker.trace[max(first, 0) :], len(live.job.names))
-            folder.write_table(self._out / folder.TRACES / f"agent-{agent}.csv", table.items(), append=first >= 0)
+        if run.instance.world.rank == 0:
+            record = self._snapshot(status)
+            record = replace(record, unfinished=record.unfinished or str(Phase.SOLVE))
+            folder.write_result(self._out, with_status(record, status, SNAPSHOT_NOTE, *notes))
+        for agent, worker in run.workers.items():
+            has_file = agent in self._written
+            first = self._written.get(agent, 0)
+            self._written[agent] = len(worker.trace)
+            table = trace_table(worker.trace[first:], len(run.instance.names))
+            folder.write_table(self._out / folder.TRACES / f"agent-{agent}.csv", table.items(), append=has_file)
 
 
 @contextmanager

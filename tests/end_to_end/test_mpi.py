@@ -31,12 +31,12 @@ SPY = """
 import json, pickle, sys
 import numpy as np
 import netdro
-from netdro.launch.methods.crews import Team
-from netdro.network import channels, mpi
+from netdro.launch import runner
+from netdro.network import mpi, mpi_transport
 
 opened, solving, sent = set(), [], []
 sys.addaudithook(lambda event, given: opened.add(str(given[0])) if event == "open" else None)
-send, work = channels.Channel.send, Team.work
+send, work = mpi_transport.Channel.send, runner.iterate
 
 def spy_send(self, rank, value):
     sent.append((bool(solving), rank, pickle.dumps(value, protocol=5)))
@@ -47,7 +47,7 @@ def spy_run(*given):
     work(*given)
     solving.clear()
 
-channels.Channel.send, Team.work = spy_send, spy_run
+mpi_transport.Channel.send, runner.iterate = spy_send, spy_run
 result = netdro.solve(json.load(open("config.json")))
 rank = mpi.MPI.COMM_WORLD.Get_rank()
 files = sorted(name.rpartition("/")[2] for name in opened if name.endswith(".csv"))

@@ -15,7 +15,7 @@ from netdro import InputError, solve
 from netdro.agents.admm import AdmmAgent
 from netdro.agents.admm_local import LocalAdmm
 from netdro.common import deadline
-from netdro.launch.jobs import cautions
+from netdro.launch import diagnostics
 from netdro.network import graphs, topology
 from netdro.network.scheduler import RoundScheduler
 
@@ -164,13 +164,13 @@ def test_the_set_up_of_a_wide_problem_is_cut_off(monkeypatch, fake, method):
 
 
 def test_the_check_of_the_columns_is_cut_off(monkeypatch, fake):
-    about_columns = cautions.about_columns
+    about_columns = diagnostics._degenerate_columns
 
     def slow(*arguments):
         fake.now += 1000
         return about_columns(*arguments)
 
-    monkeypatch.setattr(cautions, "about_columns", slow)
+    monkeypatch.setattr(diagnostics, "_degenerate_columns", slow)
     result = solve_case("regression", "algorithm={name: newton, time_limit: 5}")
     assert (result.status, "no time left to check" in " ".join(result.notes)) == ("optimal", True)
 

@@ -14,8 +14,7 @@ from support import ROOT, mpirun, netdro, netdro_here, solve_case, stored
 from netdro import InputError, solve
 from netdro.common import memory
 from netdro.common.errors import AgentError, explain
-from netdro.launch.jobs import capacity, validation
-from netdro.launch.methods.footprint import footprint
+from netdro.launch import capacity, held_out
 
 GB = 10**9
 
@@ -107,7 +106,7 @@ def test_the_estimate_encloses_the_measured_peak(monkeypatch, make):
     estimates = []
 
     def start_measuring(self):
-        estimates.append(footprint(type(self._config.method), self._sizes))
+        estimates.append(capacity.footprint(type(self._config.method), self._sizes))
         tracemalloc.start()
 
     solve(config(20, 2, algorithm="admm"))  # It loads the libraries.
@@ -121,8 +120,10 @@ def test_the_estimate_encloses_the_measured_peak(monkeypatch, make):
 
 
 def test_fewer_folds_run_side_by_side_and_give_the_same_model(monkeypatch):
-    groups, side_by_side = [], validation.solve_side_by_side
-    monkeypatch.setattr(validation, "solve_side_by_side", lambda jobs: groups.append(len(jobs)) or side_by_side(jobs))
+    groups, side_by_side = [], held_out.run_side_by_side
+    monkeypatch.setattr(
+        held_out, "run_side_by_side", lambda *given: groups.append(len(given[1])) or side_by_side(*given)
+    )
     settings = config(60, 3, "logistic", agents=3, labels=3, radius="auto", radii=[0.01, 0.1]) | {"algorithm": "newton"}
     free(monkeypatch)
     roomy, most = solve(settings), max(groups)

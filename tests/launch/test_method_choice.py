@@ -11,8 +11,7 @@ from support import REGRESSION, netdro, netdro_here, stored, write_table
 
 from netdro import InputError, settings, solve, violation_probability
 from netdro.estimators import RobustRegressor
-from netdro.launch import jobs, methods
-from netdro.launch.jobs import selection
+from netdro.launch import method_choice, methods, pipeline
 from netdro.network.world import LocalWorld
 
 NAMES = [name for name in methods.sections() if methods.named(name).offered]
@@ -65,11 +64,11 @@ def outcome(given):
     """The method that would run and None, or None and the refusal."""
 
     def prepared(config, _):
-        jobs.prepare(config, LocalWorld())
+        pipeline.build(config, pipeline.load(config, LocalWorld()))
         return config.algorithm.name
 
     try:
-        return selection.with_suited_method(selection.load(given), LocalWorld(), prepared), None
+        return method_choice.with_suited_method(method_choice.load(given), LocalWorld(), prepared), None
     except InputError as error:
         return None, str(error)
 
@@ -103,7 +102,7 @@ def test_every_combination(problem, ball):
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize("name", ["semi-infinite", "robust-lp"])
 def test_the_kinds_without_samples(name, network):
-    problem = selection.load(name).problem
+    problem = method_choice.load(name).problem
     check_choice_and_advice({"problem": problem, "network": NETWORKS[network]})
 
 

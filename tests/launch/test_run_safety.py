@@ -17,9 +17,10 @@ import pytest
 from support import CASES, REGRESSION, ROOT, Background, calls, mpirun, netdro, netdro_here, solve_case, stored
 
 from netdro import InputError, Result, solve
+from netdro.common import deadline
 from netdro.common.errors import SolverError
-from netdro.launch import drawing
-from netdro.launch.jobs import models, validation
+from netdro.launch import drawing, pipeline
+from netdro.launch.held_out import FoldFitter
 from netdro.launch.store import folder
 from netdro.launch.store.recorder import Recorder
 from netdro.network.world import LocalWorld
@@ -153,7 +154,7 @@ def test_a_file_system_without_locks(table, number, monkeypatch):
         raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
-    interrupt(validation.Validation, "_solve_folds", 1, *FIT, "--out=run")
+    interrupt(FoldFitter, "_fit", 1, *FIT, "--out=run")
     assert "already holds a run" in netdro_here(*FIT, "--out=run").stderr
     done = netdro_here(*FIT, "--out=run", "--resume")
     assert (done.returncode, "run cannot be locked" in done.stdout) == (0, True)
@@ -176,10 +177,10 @@ def assert_refused(folder):
 @pytest.mark.parametrize(
     ("owner", "name", "at", "phase", "labels_left"),
     [
-        (validation.Validation, "_solve_folds", 1, "cross-validation", 3),
-        (validation.Validation, "_solve_folds", 5, "cross-validation", 3),
-        (models.LabelJob, "run", 1, "labels", 3),
-        (models.LabelJob, "run", 2, "labels", 2),
+        (FoldFitter, "_fit", 1, "cross-validation", 3),
+        (FoldFitter, "_fit", 5, "cross-validation", 3),
+        (pipeline, "solve", 1, "labels", 3),
+        (pipeline, "solve", 2, "labels", 2),
         (Recorder, "after_round", 15, "labels", 1),
     ],
 )
@@ -191,7 +192,7 @@ def test_an_interrupted_fit_is_refused_until_it_is_resumed(table, owner, name, a
     assert_refused("run")
     with pytest.raises(InputError, match=f"has not finished its {phase}"):
         Result.load("run")
-    solved = calls(monkeypatch, models.LabelJob, "run")
+    solved = calls(monkeypatch, pipeline, "solve")
     assert netdro_here(*FIT, "--out=run", "--resume").returncode == 0
     assert (len(solved), outcome("run")) == (labels_left, outcome("whole"))
     assert set(Result.load("run").predict(table)) == set("ABC")
@@ -220,7 +221,7 @@ def test_the_best_point_of_a_run_cut_short_can_be_read_but_not_applied(error, st
 
 
 def test_a_failure_during_cross_validation_is_recorded(table, monkeypatch):
-    calls(monkeypatch, validation.Validation, "_solve_folds", 2, SolverError("broke down"))
+    calls(monkeypatch, FoldFitter, "_fit", 2, SolverError("broke down"))
     assert netdro_here(*FIT, "--out=run").returncode == 1
     assert (stored("run")["status"], stored("run")["notes"][-1]) == ("failed", "The run failed: broke down")
     assert_refused("run")
@@ -267,12 +268,12 @@ FITS = {
 @pytest.mark.parametrize("scored", [0, 2])
 @pytest.mark.parametrize("name", FITS)
 def test_cross_validation_carries_on_after_a_time_limit(table, name, scored, monkeypatch):
-    stages = calls(monkeypatch, validation.Validation, "_solve_folds")
+    stages = calls(monkeypatch, FoldFitter, "_fit")
     assert netdro_here(*FITS[name], "--out=whole").returncode == 0
     count = len(stages)
     stages.clear()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(validation.clock, "seconds_left", lambda: 0.0 if len(stages) > scored else 1e6)
+        patch.setattr(deadline, "seconds_left", lambda: 0.0 if len(stages) > scored else 1e6)
         assert netdro_here(*FITS[name], "--out=run", "--set=algorithm.time_limit=1e6").returncode == 3
     assert (stored("run")["status"], len(stored("run")["cross_validation"]["radii"])) == ("time_limit", scored)
     stages.clear()
@@ -310,10 +311,10 @@ def test_cross_validation_of_three_labels_carries_on_after_ranks_are_killed(tabl
 
 
 def test_a_change_is_refused_before_anything_is_solved(table, monkeypatch):
-    interrupt(validation.Validation, "_solve_folds", 3, *FIT, "--out=run")
+    interrupt(FoldFitter, "_fit", 3, *FIT, "--out=run")
     assert netdro_here(*FIT, "--set=ambiguity={radius: 0.1}", "--out=fixed").returncode == 0
     table.assign(y=table.y.replace({"A": "B", "B": "A"})).to_csv("swapped.csv", index=False)
-    before, stages = contents("."), calls(monkeypatch, validation.Validation, "_solve_folds")
+    before, stages = contents("."), calls(monkeypatch, FoldFitter, "_fit")
     for arguments, expected in [
         (["--set=ambiguity.folds=3", "--out=run"], "ambiguity.folds changed"),
         (["--set=seed=1", "--out=run"], "seed changed"),
@@ -327,8 +328,8 @@ def test_a_change_is_refused_before_anything_is_solved(table, monkeypatch):
 
 def test_a_run_begun_in_the_clear_is_not_resumed_under_masks(table, monkeypatch):
     flags = ["fit", *SITES, "--target=u", RADII, "--set=problem.loss=absolute", "--set=network.topology=ring"]
-    interrupt(validation.Validation, "_solve_folds", 2, *flags, "--set=algorithm.max_rounds=50", "--out=run")
-    stages = calls(monkeypatch, validation.Validation, "_solve_folds")
+    interrupt(FoldFitter, "_fit", 2, *flags, "--set=algorithm.max_rounds=50", "--out=run")
+    stages = calls(monkeypatch, FoldFitter, "_fit")
     done = netdro_here(*flags, "--set=network.masked=true", "--out=run", "--resume")
     assert (done.returncode, "network.masked changed" in done.stderr, stages) == (2, True, [])
 
@@ -349,6 +350,6 @@ def test_a_damaged_stage_is_solved_again_and_none_holds_a_sample(table, monkeypa
         records = json.loads(gzip.decompress(path.read_bytes()))["records"]
         assert all(record["fields"]["worst_case"] == {"items": []} for record in records)
     (damaged := Path("run/checkpoints/radius-0.1.json.gz")).write_bytes(damaged.read_bytes()[:99])
-    stages = calls(monkeypatch, validation.Validation, "_solve_folds")
+    stages = calls(monkeypatch, FoldFitter, "_fit")
     assert netdro_here(*FIT, "--out=run", "--resume").returncode == 0
     assert (len(stages), outcome("run")) == (1, before)

@@ -8,7 +8,7 @@ from curious import FILES, MINIMUM, ROWS, config, grams, is_a_row, nothing, rebu
 from support import netdro_here
 
 from netdro import solve
-from netdro.launch.jobs import sampled
+from netdro.launch import pipeline
 from netdro.network.world import LocalWorld
 
 
@@ -49,11 +49,11 @@ def test_ordinary_tables_are_dealt_into_folds_that_keep_the_minimum(seed):
         frame["dose"] = random.permutation(np.arange(ROWS) < 35) * random.lognormal(size=ROWS).round(2)
         frame["ill"] = random.permutation(np.arange(ROWS) < random.integers(25, 100)) * 1
 
-    holding = sampled.load(config(plant, MINIMUM, "ambiguity.radius=auto", "network.log=", seed=seed), LocalWorld())
-    assert holding.folds.count >= 3
+    inputs = pipeline.load(config(plant, MINIMUM, "ambiguity.radius=auto", "network.log=", seed=seed), LocalWorld())
+    assert inputs.folds.count >= 3
     for agent, name in enumerate(FILES):
-        frame = pd.read_csv(name).assign(fold=holding.folds.of[agent])
-        assert sorted(frame["fold"].unique()) == list(range(holding.folds.count))
+        frame = pd.read_csv(name).assign(fold=inputs.folds.of[agent])
+        assert sorted(frame["fold"].unique()) == list(range(inputs.folds.count))
         for groups in (frame["ward"], frame["smoker"], frame["ill"], frame["dose"] > 0):
             assert frame.groupby(["fold", groups]).size().min() >= 10
 

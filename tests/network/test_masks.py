@@ -16,7 +16,7 @@ from netdro import solve
 from netdro.common.reduction import QuantisedMax, Reduction
 from netdro.launch.config.loading import load
 from netdro.launch.data.table_profile import LabelUnion
-from netdro.launch.jobs import sampled
+from netdro.launch.kinds import wasserstein
 from netdro.network.allreduce import AllReduce
 from netdro.network.links import Conditions
 from netdro.network.privacy import UnmaskedError
@@ -144,7 +144,7 @@ def test_summed_walls_keep_their_digits_and_are_never_steeper_than_their_blur_al
 def split_among_agents(path, *overrides):
     """A config's samples in a table for each of three agents or more, with masks and without."""
     config = load(path, ["algorithm=newton", *overrides])
-    dataset, values = sampled.load(config, LocalWorld()).dataset, config.model_dump(exclude_none=True)
+    dataset, values = wasserstein.load(config, LocalWorld()).data, config.model_dump(exclude_none=True)
     rows = np.concatenate([block.values for block in dataset.blocks.values()])
     agents, target = max(len(dataset.blocks), 3), None if config.data.target is None else -1
     data = {"tables": np.array_split(rows, agents), "target": target, "standardize": config.data.standardize}
@@ -175,8 +175,8 @@ def test_awkward_inputs_lose_no_accuracy(name):
         rows = np.concatenate(masked["data"]["tables"])
         masked["ambiguity"]["support"] = {"lower": rows.min(axis=0), "upper": rows.max(axis=0)}
     result = solve(masked)
-    result.names[:] = sampled.build(
-        config := load(AWKWARD / f"{name}.yaml"), sampled.load(config, LocalWorld()).dataset
+    result.names[:] = wasserstein.problem_over(
+        config := load(AWKWARD / f"{name}.yaml"), wasserstein.load(config, LocalWorld()).data
     )[1]
     assert_answers(name, result)
 

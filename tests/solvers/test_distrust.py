@@ -10,7 +10,7 @@ from support import ANSWERS, REGRESSION, assert_solved, config_for, solve_case
 from netdro import InputError, solve
 from netdro.common import deadline
 from netdro.common.errors import InfeasibleError, SolverError
-from netdro.launch.jobs import rays
+from netdro.launch import certify
 from netdro.oracles.builtin import piecewise
 from netdro.oracles.builtin.frontier import box_path
 from netdro.oracles.custom import convex
@@ -100,7 +100,7 @@ def test_the_exchange_method_takes_over_from_a_conic_solver_that_breaks_down(mon
 def test_unbounded_needs_a_ray(monkeypatch, method):
     config = config_for(REGRESSION[:12] + 1, "portfolio", 2, method, {"sum": 1}, radius=0.01)
     assert ((result := solve(config)).status, result.certified, result.x) == ("unbounded", True, None)
-    monkeypatch.setattr(rays, "is_unbounded", lambda *_: False)
+    monkeypatch.setattr(certify, "_has_ray", lambda *_: False)
     assert solve(config).status == "failed"
 
 

@@ -6,7 +6,6 @@ fewer folds.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,8 +17,9 @@ from ...common.streams import Stream, stream
 from ...network.allreduce import AllReduce
 from ...network.privacy import Cleartext
 from ..config.schema import Config
-from ..data.dataset import Dataset
-from ..data.min_rows import SiteRows, refusing_on_cutoff
+from ..instance import Folds
+from .dataset import Dataset
+from .min_rows import SiteRows, refusing_on_cutoff
 
 _ADVICE = (
     "Set ambiguity.radius to a number and ambiguity.validation to null, which needs no folds. "
@@ -27,15 +27,7 @@ _ADVICE = (
 )
 
 
-@dataclass(frozen=True)
-class Folds:
-    count: int
-    of: dict[int, Indices]
-    """For each of this rank's agents, each row's fold, or -1 for none."""
-    notes: tuple[str, ...] = ()
-
-
-def deal(config: Config, dataset: Dataset, totals: AllReduce, sites: Mapping[int, SiteRows]) -> Folds | None:
+def assign_folds(config: Config, dataset: Dataset, allreduce: AllReduce, sites: Mapping[int, SiteRows]) -> Folds | None:
     """None if there is no cross-validation. `sites` are given where `data.min_rows` applies. Every rank must ask."""
     ambiguity = config.ambiguity
     if not (ambiguity and (ambiguity.radius == "auto" or ambiguity.validation)):
@@ -46,27 +38,29 @@ def deal(config: Config, dataset: Dataset, totals: AllReduce, sites: Mapping[int
             raise SharedInputError(
                 "ambiguity.validation: there is only one site to hold out. Use folds, or name a data.site."
             )
-        return Folds(len(dataset.sites), {agent: np.full(count, agent) for agent, count in counts.items()})
+        return Folds(
+            len(dataset.sites), {agent: np.full(count, agent) for agent, count in counts.items()}, by_site=True
+        )
     if dataset.rows == len(dataset.sites):
         raise SharedInputError("ambiguity: cross-validation holds samples out, so some agent must have two or more.")
     if sites:
-        return _without_isolated_rows(sites, ambiguity.folds, config.seed, dataset, totals)
-    return _at_random(counts, ambiguity.folds, config.seed, totals)
+        return _without_isolated_rows(sites, ambiguity.folds, config.seed, dataset, allreduce)
+    return _at_random(counts, ambiguity.folds, config.seed, allreduce)
 
 
-def _at_random(counts: dict[int, int], folds: int, seed: int, totals: AllReduce) -> Folds:
+def _at_random(counts: dict[int, int], folds: int, seed: int, allreduce: AllReduce) -> Folds:
     """An agent goes on where the last left off, and its only row is in no fold."""
-    offsets = totals.world.allgather_by_agent([count % folds for count in counts.values()], Cleartext.FOLD_OFFSET)
+    offsets = allreduce.allgather(Cleartext.FOLD_OFFSET, [count % folds for count in counts.values()])
     firsts = np.cumsum([0, *offsets])
     dealt = {
         agent: (stream(seed, Stream.FOLDS, agent).permutation(count) + firsts[agent]) % folds
         for agent, count in counts.items()
     }
-    return Folds(folds, {agent: own if len(own) > 1 else np.full(1, -1) for agent, own in dealt.items()})
+    return Folds(folds, {agent: local if len(local) > 1 else np.full(1, -1) for agent, local in dealt.items()})
 
 
 def _without_isolated_rows(
-    sites: Mapping[int, SiteRows], wanted: int, seed: int, dataset: Dataset, totals: AllReduce
+    sites: Mapping[int, SiteRows], wanted: int, seed: int, dataset: Dataset, allreduce: AllReduce
 ) -> Folds:
     """With the most folds in which every site has rows. A site that skipped one would show in the difference."""
     orders = {agent: _stratified(site, stream(seed, Stream.FOLDS, agent)) for agent, site in sites.items()}
@@ -76,16 +70,16 @@ def _without_isolated_rows(
             return {agent: _dealt_safely(site, orders[agent], count) for agent, site in sites.items()}
 
     for count in range(wanted, 1, -1):
-        dealt = totals.world.on_all_ranks(partial(dealt_into, count), quotes_data=False)
-        short = [any_of(len(np.unique(own)) < min(count, len(own))) for own in dealt.values()]
-        if not totals.max("whether a site cannot fill so many folds", short):
+        dealt = allreduce.world.on_all_ranks(partial(dealt_into, count), quotes_data=False)
+        short = [any_of(len(np.unique(local)) < min(count, len(local))) for local in dealt.values()]
+        if not allreduce.max("whether a site cannot fill so many folds", short):
             break
     else:
         raise SharedInputError(
             "data.min_rows: some site's rows cannot be dealt into even two folds without the sums of one singling out "
             f"too few of them. {_ADVICE}"
         )
-    _require_spread_labels(sites, dealt, count, dataset, totals)
+    _require_spread_labels(sites, dealt, count, dataset, allreduce)
     note = f"Cross-validation uses {count} folds and not {wanted}, as more would break data.min_rows at some site."
     return Folds(count, dealt, (note,) * (count < wanted))
 
@@ -125,7 +119,7 @@ def _spread(folds: Indices, rows: Indices, below: int) -> None:
 
 
 def _require_spread_labels(
-    sites: Mapping[int, SiteRows], dealt: dict[int, Indices], count: int, dataset: Dataset, totals: AllReduce
+    sites: Mapping[int, SiteRows], dealt: dict[int, Indices], count: int, dataset: Dataset, allreduce: AllReduce
 ) -> None:
     """A fit that holds out all the rows of a label learns nothing of it."""
     if not (labels := len(dataset.classes)):
@@ -133,7 +127,7 @@ def _require_spread_labels(
     cells = [
         np.bincount(dealt[agent] * labels + site.labels, minlength=count * labels) for agent, site in sites.items()
     ]
-    rows = totals.sum("the rows of each label in each fold", cells).reshape(count, labels)
+    rows = allreduce.sum("the rows of each label in each fold", cells).reshape(count, labels)
     for label in np.flatnonzero((np.count_nonzero(rows, axis=0) == 1) & (rows.sum(axis=0) > 1)).tolist():
         raise SharedInputError(
             f"data.min_rows: the label {dataset.classes[label]} is too rare at every site to be dealt into two folds. "

@@ -16,10 +16,10 @@ from ...common.text import listed, quoted
 from ...network.allreduce import AllReduce
 from ...problems.leverage import IsolationTest
 from ..config.schema import Config
-from ..data.dataset import Dataset
-from ..data.min_rows import SiteRows, isolated_in
+from ..instance import Folds
 from ..store.record import RunRecord
-from .folds import Folds
+from .dataset import Dataset
+from .min_rows import SiteRows, isolated_in
 
 _LEAST_SAFE = 3
 """The sums and the sums of products of fewer rows than this give the rows away."""
@@ -41,24 +41,24 @@ def sites_of(config: Config, dataset: Dataset, least: int) -> dict[int, SiteRows
     return {agent: SiteRows(block, dataset, least, by_label) for agent, block in dataset.blocks.items()}
 
 
-def notes(config: Config, dataset: Dataset, folds: Folds | None, totals: AllReduce) -> list[str]:
+def notes(config: Config, dataset: Dataset, folds: Folds | None, allreduce: AllReduce) -> list[str]:
     """For a network of several agents. Every rank must ask."""
     assert config.ambiguity
     found = []
-    if any(totals.world.allgather(config.min_rows < _LEAST_SAFE)):
+    if allreduce.any(config.min_rows < _LEAST_SAFE):
         sites = sites_of(config, dataset, _LEAST_SAFE)
         scans = deadline.attempt(
-            lambda: [_scan(agent, site, folds, totals.masked) for agent, site in sites.items()], None
+            lambda: [_scan(agent, site, folds, allreduce.masked) for agent, site in sites.items()], None
         )
-        if any(totals.world.allgather(scans is None)) or scans is None:
+        if allreduce.any(scans is None) or scans is None:
             found = [_UNCHECKED]
         else:
-            found = _in_the_totals(scans, folds, totals) if totals.masked else _in_the_clear(scans, totals)
+            found = _in_the_totals(scans, folds, allreduce) if allreduce.masked else _in_the_clear(scans, allreduce)
     if _has_real_sites(config) and (changes := _against_kinks(config)) != []:
-        masks = ", even under masks" * totals.masked
+        masks = ", even under masks" * allreduce.masked
         found.append(f"Warning: {_kinks(masks)} {_advice(changes)}".rstrip())
     hull = config.ambiguity.support in ("hull", "label_hull") and config.ambiguity.radius != 0
-    return [*found, *[_ROUNDED] * (hull and totals.masked)]
+    return [*found, *[_ROUNDED] * (hull and allreduce.masked)]
 
 
 def _has_real_sites(config: Config) -> bool:
@@ -98,9 +98,9 @@ def _scan(agent: int, site: SiteRows, folds: Folds | None, thorough: bool) -> _S
     return _Scan(site, example, isolating, independent & ~isolating)
 
 
-def _in_the_clear(scans: list[_Scan], totals: AllReduce) -> list[str]:
-    examples = totals.world.allgather_by_agent(
-        [scan.example for scan in scans], "any group of rows that the agent's sums give away"
+def _in_the_clear(scans: list[_Scan], allreduce: AllReduce) -> list[str]:
+    examples = allreduce.allgather(
+        "any group of rows that the agent's sums give away", [scan.example for scan in scans]
     )
     if not (agents := [f"agent {agent} has {example}" for agent, example in enumerate(examples) if example]):
         return []
@@ -111,11 +111,11 @@ def _in_the_clear(scans: list[_Scan], totals: AllReduce) -> list[str]:
     ]
 
 
-def _in_the_totals(scans: list[_Scan], folds: Folds | None, totals: AllReduce) -> list[str]:
+def _in_the_totals(scans: list[_Scan], folds: Folds | None, allreduce: AllReduce) -> list[str]:
     """An agent can subtract its own part from a total. So isolated rows are hidden if two other sites cover them."""
-    covers = totals.sum("the sites at which each column isolates no rows", [scan.covering for scan in scans])
+    covers = allreduce.sum("the sites at which each column isolates no rows", [scan.covering for scan in scans])
     exposed = [any_of(scan.isolating & (covers < 2)) for scan in scans]
-    if not (columns := np.flatnonzero(totals.max("whether the totals give a group of rows away", exposed)).tolist()):
+    if not (columns := np.flatnonzero(allreduce.max("whether the totals give a group of rows away", exposed)).tolist()):
         return []
     names = quoted(list(dict.fromkeys(scans[0].site.names[column] for column in columns)), 3)
     return [
@@ -170,7 +170,7 @@ def require_no_kinks(config: Config) -> None:
 def separation(config: Config, dataset: Dataset, fits: Sequence[RunRecord]) -> list[str]:
     """Where all rows together lose less than one for each weight, few of them have any curvature."""
     loss = getattr(config.problem, "loss", None)
-    if config.min_rows > 1 or not (_has_real_sites(config) and loss and loss.name == "logistic"):
+    if config.min_rows > 1 or not (_has_real_sites(config) and loss and loss.declared.gives_probabilities):
         return []
     costs = [(fit.objective, len(dataset.columns)) for fit in fits if fit.objective is not None and len(fit.agents) > 1]
     return [_SEPARATED] * any(cost * dataset.rows < weights for cost, weights in costs)

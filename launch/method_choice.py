@@ -7,28 +7,25 @@ So every method that is advised, or that takes the place of a default, is first 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ...common.errors import InputError, SharedInputError, UnsuitedError
-from ...network.layout import has_one_way_link
-from ...network.world import LocalWorld, World
-from ...oracles.wasserstein import LocalDro
-from ...problems.ambiguity import RiskConstraint
-from ..config import loading
-from ..config.problem import SampledSection
-from ..config.schema import Config, UnsupportedError
-from ..data import samples
-from ..data.dataset import Dataset, SampleBlock
-from ..methods.method import MethodRefusal
-from ..methods.shares import ShareMethod
-from ..ranks.current import is_rank
-from . import sampled
-from .radius import at_radius
+from ..common.errors import InputError, SharedInputError, UnsuitedError
+from ..network.topology import has_one_way_link
+from ..network.world import LocalWorld, World
+from ..oracles.wasserstein import LocalDro
+from ..problems.ambiguity import RiskConstraint
+from .config import loading
+from .config.problem import SampledSection
+from .config.schema import Config, UnsupportedError
+from .data import samples
+from .data.dataset import Dataset, SampleBlock
+from .kinds import wasserstein
+from .methods.method import MethodRefusal
+from .ranks.current import is_rank
 
 T = TypeVar("T")
 
-_MOST_ADVISED = 2
+_MAX_ADVISED = 2
 _NONE = "No method takes this problem as it stands."
 
 
@@ -82,7 +79,7 @@ def _dropped_keys(config: Config, other: Config) -> list[str]:
 def _with_advice(config: Config, reason: str, reasons: Mapping[str, str | None]) -> str:
     alternatives = config.alternatives()
     names = [name for name in dict.fromkeys([*config.method.similar, *reasons]) if name in reasons]
-    if not (able := [name for name in names if not reasons[name]][:_MOST_ADVISED]):
+    if not (able := [name for name in names if not reasons[name]][:_MAX_ADVISED]):
         if names and (obstacle := reasons[names[0]]) != reason:
             return f"{reason} Use {names[0]} only after fixing this: {obstacle} {_NONE}"
         return f"{reason} {_NONE}"
@@ -95,47 +92,35 @@ def _with_advice(config: Config, reason: str, reasons: Mapping[str, str | None])
     return " ".join(sentences)
 
 
-@dataclass
-class _Built:
-    """As much of a problem as this process could build."""
-
-    share: LocalDro | None = None
-    aim: RiskConstraint | None = None
-    one_way: bool = False
-
-    def suits_graph(self, config: Config) -> bool:
-        return not (self.one_way and config.method.distributed and config.method.one_way_objection())
-
-    def refusal(self, config: Config) -> str | None:
-        method = config.method
-        return method.refusal(self.share, self.aim) if self.share and isinstance(method, ShareMethod) else None
-
-
 def _reasons(config: Config) -> dict[str, str | None]:
-    """For each alternative that can run on the graph, why it refuses the problem, or None if it does not."""
+    """For each alternative that can run on the graph, why it refuses the problem, or None if it does not.
+
+    It builds as much of the problem as this process can. Bad input is no method's fault, and is left for the method
+    that runs to report.
+    """
     if not (alternatives := config.alternatives()):
         return {}
-    built = _build(config)
-    return {name: built.refusal(other) for name, other in alternatives.items() if built.suits_graph(other)}
-
-
-def _build(config: Config) -> _Built:
-    """Bad input is no method's fault. It will be reported by whichever method runs."""
-    built, section, agents = _Built(), config.problem, config.implied_agents
+    section, agents = config.problem, config.implied_agents
+    built: LocalDro | None = None
+    risk_constraint: RiskConstraint | None = None
+    one_way = False
     with suppress(InputError):
         if isinstance(section, SampledSection):
             dataset = _local_samples(config, section)
-            agents = len(dataset.sites) if config.data and config.data.site is not None else agents
-            problem, names = sampled.build(at_radius(config, 1.0) if config.has_auto_radius else config, dataset)
-            sampled.try_out(problem, section, dataset)
+            if config.data and config.data.site is not None:
+                agents = len(dataset.sites)
+            problem, names = wasserstein.problem_over(config, dataset)
+            wasserstein.require_valid_loss(problem, section, dataset)
+            risk_constraint = section.risk_constraint(names)
             block = SampleBlock.join(list(dataset.blocks.values()))
-            built.share, built.aim = (
-                LocalDro(problem, block.values, weights=block.weights),
-                section.risk_constraint(names),
-            )
+            built = LocalDro(problem, block.values, weights=block.weights)
     with suppress(InputError):
-        built.one_way = config.network is not None and has_one_way_link(config.network.graph(config.seed, agents))
-    return built
+        one_way = config.network is not None and has_one_way_link(config.network.graph(config.seed, agents))
+    return {
+        name: other.unsupported_reason(built=built, risk_constraint=risk_constraint)
+        for name, other in alternatives.items()
+        if not other.unsupported_reason(one_way=one_way)
+    }
 
 
 def _local_samples(config: Config, section: SampledSection) -> Dataset:

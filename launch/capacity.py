@@ -1,0 +1,238 @@
+"""Whether a problem fits in memory, and how many do side by side. Every rank must ask, and all get the same answer.
+
+The peak memory of one solve in one process is estimated as a range. Each term is a count of floats, times the fewest
+and the most copies of them that were measured. A run is refused only if the lower end does not fit. Advice, and the
+number of problems that run side by side, rest on the upper end. docs/performance.md has the measurements.
+"""
+
+import socket
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from ..common import memory
+from ..common.errors import InputError
+from ..common.text import counted
+from ..network.allreduce import AllReduce
+from ..network.privacy import Cleartext
+from ..solvers.ipm.solver import max_move_coordinates
+from .config.problem import SampledSection
+from .config.schema import Config
+from .data.dataset import Dataset
+from .methods import POOLED
+from .methods.admm import Admm
+from .methods.central import CuttingPlane, Reformulation
+from .methods.method import Method
+from .methods.newton import Newton
+
+_SIDE_BY_SIDE_SHARE = 0.5
+"""Of the free memory. Running side by side only saves messages, so it does not take all."""
+_PLENTY = 4096
+_FLOAT = 8
+WORKSPACE = 3e8
+"""Bytes for a process beside its problems: libraries loaded on the way, and the capped batches of a search."""
+
+Term = tuple[float, float, float]
+"""A count of floats, and the fewest and the most copies of them."""
+
+
+class Bytes(NamedTuple):
+    least: float
+    most: float
+
+
+@dataclass(frozen=True)
+class Sizes:
+    agents: int
+    rows: int
+    """Those in this process."""
+    columns: int
+    variables: int
+    all_rows: int = 0
+    pieces: int = 2
+    slopes: int = 1
+    """The pieces' slopes in the decision that are not multiples of each other."""
+    moves: int = 0
+    """For each row, how many moves of all its columns Newton's method holds. Beyond order 1 every row has some."""
+    may_skip_moves: bool = False
+    """Whether a closed form, or columns that are fixed, may make those needless."""
+    boxed_linear_model: bool = False
+    masked: bool = False
+
+
+def footprint(method: type[Method[Any]], sizes: Sizes) -> Bytes:
+    terms = list(_terms(method, sizes))
+    least = sum(count * fewest for count, fewest, _ in terms)
+    most = sum(count * most for count, _, most in terms)
+    return Bytes(_FLOAT * least, _FLOAT * most)
+
+
+def _terms(method: type[Method[Any]], sizes: Sizes) -> Iterator[Term]:
+    agents, rows, columns, variables = sizes.agents, sizes.rows, sizes.columns, sizes.variables
+    yield agents, 2_000, 15_000  # Python's objects
+    yield agents * columns**2, 2, 5  # Scatter matrices
+    yield columns**2 + variables**2, 6, 20  # Factorisations, one agent's at a time
+    if issubclass(method, Newton):
+        yield from _newton_terms(sizes)
+        return
+    yield rows * columns, 0.5, 12  # Copies of the samples
+    yield rows * sizes.pieces, 0, 4  # The pieces' values
+    if method is Admm:
+        yield agents * variables**2, 9, 45  # The penalty, its secants, and the bundle of planes
+    else:
+        yield agents * variables**2, 1, 45
+    if method is CuttingPlane:
+        yield rows * columns * sizes.pieces, 0, 40  # CVXPY's copies of the cuts
+    if method is Reformulation:
+        yield rows * columns * sizes.pieces, 0, 500  # A dual variable for each half-space, row and piece
+        yield sizes.boxed_linear_model * rows * columns * variables, 36, 80  # Each one's constraint is dense in x.
+
+
+def _newton_terms(sizes: Sizes) -> Iterator[Term]:
+    agents, rows, columns, variables = sizes.agents, sizes.rows, sizes.columns, sizes.variables
+    yield agents * variables**2, 3, 5 + 12 * sizes.masked  # Bases and Hessians, and the digits of masked sums
+    yield agents * (sizes.pieces + 1.5) * columns * variables, 2, 6  # Each piece's coefficients
+    yield sizes.pieces * columns * variables, 0, 6
+    yield rows * columns, 0.5, 12  # Copies of the samples
+    yield rows * sizes.slopes * variables, 1, 4 + 8 * bool(sizes.moves)  # The gradients of the scores
+    yield rows * sizes.pieces, 4, 60  # Each piece's slack and multiplier
+    if sizes.all_rows * sizes.moves * columns <= max_move_coordinates(variables, sizes.masked):
+        yield rows * sizes.moves * columns, 0 if sizes.may_skip_moves else 40, 100  # Moves, slacks and multipliers
+    elif not sizes.masked:
+        yield agents * variables**2, 0, 45  # ADMM takes over.
+
+
+class Capacity:
+    """The memory that is free now, and the sizes of the problem in this process and on its host."""
+
+    def __init__(
+        self, config: Config, allreduce: AllReduce, sizes: Sizes, agents: int, counts: Sequence[int] = ()
+    ) -> None:
+        """`agents` are the whole network's. `counts` are the rows of each, if they are known."""
+        self._config = config
+        self._allreduce = allreduce
+        self._world = world = allreduce.world
+        self._sizes = sizes
+        self._available = memory.available()
+        self._agents = agents
+        hosts = allreduce.allgather_ranks(Cleartext.HOST, socket.gethostname()) if world.size > 1 else [""]
+        other_ranks = [rank for rank, host in enumerate(hosts) if host == hosts[world.rank] and rank != world.rank]
+        self._others = [
+            replace(sizes, agents=len(hosted), rows=sum(counts[hosted.start : hosted.stop]))
+            for hosted in (world.local_agents(agents, rank) for rank in other_ranks)
+        ]
+        """The sizes in the other ranks on this host."""
+
+    def require(self) -> None:
+        self._world.on_all_ranks(self._refuse_excess)
+
+    def side_by_side(self) -> int:
+        """How many such problems may be solved at once."""
+        need, free = self._tightest(type(self._config.method), lambda sizes: sizes)
+        count = max(int(min(_SIDE_BY_SIDE_SHARE * (free - WORKSPACE) / need.most, _PLENTY)), 1)
+        power_of_two = 1 << (count.bit_length() - 1)  # An exact count would tell the other ranks this one's rows.
+        return min(self._allreduce.allgather_ranks(Cleartext.ROOM, power_of_two))
+
+    def _tightest(self, method: type[Method[Any]], change: Callable[[Sizes], Sizes]) -> tuple[Bytes, float]:
+        """The need and the free memory: of this process, or of its host if less is to spare there."""
+        local, *others = (footprint(method, change(sizes)) for sizes in [self._sizes, *self._others])
+        together = Bytes(*map(sum, zip(local, *others, strict=True)))
+        limits = [(local, self._available.process), (together, self._available.host)]
+        return min(limits, key=lambda limit: limit[1] / limit[0].least)
+
+    def _refuse_excess(self) -> None:
+        need, free = self._tightest(type(self._config.method), lambda sizes: sizes)
+        if need.least <= free:
+            return
+        sizes = self._sizes
+        width = counted(sizes.columns, "column") if sizes.columns else counted(sizes.variables, "variable")
+        rows = [counted(sizes.all_rows, "row")] if sizes.columns else []
+        shape = [counted(self._agents, "agent"), *rows, width]
+        raise InputError(
+            f"memory: with {', '.join(shape)}, {self._config.algorithm.name} needs "
+            f"{memory.format_bytes(need.least)} to {memory.format_bytes(need.most + WORKSPACE)} here, "
+            f"and {memory.format_bytes(free)} is free. Do one of these:\n  "
+            + "\n  ".join([*self._remedies(), "Run it with more memory."])
+        )
+
+    def _remedies(self) -> Iterator[str]:
+        """Only those for which the upper estimate fits."""
+        config, sizes, data = self._config, self._sizes, self._config.data
+        method = type(config.method)
+        free = min(self._available) - WORKSPACE
+        pooled = replace(sizes, agents=1, rows=sizes.all_rows)
+        if not (sizes.masked or config.is_logged or config.problem.needs):
+            can_pool = config.method.distributed and not config.method.without_network().distributed
+            if can_pool and footprint(method, pooled).most <= free:
+                yield "Pool the rows in one agent: --set network="
+            if method is not POOLED and footprint(POOLED, pooled).most <= free:
+                yield f"Use a central method that holds less: --set algorithm={POOLED.name}"
+            if config.method.distributed and method is not Admm and self._fits(Admm, lambda each: each):
+                yield f"Use a distributed method that holds less: --set algorithm={Admm.name}"
+        if not (data and sizes.columns):
+            return
+
+        def with_agents(each: Sizes, count: int) -> Sizes:
+            return replace(each, agents=-(-each.agents * count // self._agents))
+
+        def with_columns(each: Sizes, count: int) -> Sizes:
+            return replace(each, columns=count, variables=count if each.variables == each.columns else each.variables)
+
+        def with_rows(each: Sizes, count: int) -> Sizes:
+            return replace(each, rows=-(-each.rows * count // each.all_rows), all_rows=count)
+
+        is_dealt = config.network and config.network.topology and data.site is None and not data.per_agent
+        if is_dealt and (count := self._largest(with_agents, self._agents)) >= max(self._world.size, 2):
+            yield f"Use fewer agents: --set network.agents={count}"
+        if (count := self._largest(with_columns, sizes.columns)) >= 2:
+            yield f"Keep at most {count:,} columns, counting each level of a category. See data.exclude."
+        if (count := self._largest(with_rows, sizes.all_rows)) >= self._agents:
+            yield f"Keep at most {counted(count, 'row')}."
+
+    def _fits(self, method: type[Method[Any]], change: Callable[[Sizes], Sizes]) -> bool:
+        need, free = self._tightest(method, change)
+        return need.most + WORKSPACE <= free
+
+    def _largest(self, resized: Callable[[Sizes, int], Sizes], present: int) -> int:
+        """The largest count below the present one that fits, or zero."""
+
+        def is_too_many(count: int) -> bool:
+            return not self._fits(type(self._config.method), lambda each: resized(each, count))
+
+        return bisect_left(range(1, present), True, key=is_too_many)
+
+
+def of_samples(config: Config, allreduce: AllReduce, dataset: Dataset, agents: int) -> Capacity:
+    section, ball = config.problem, config.ambiguity
+    assert isinstance(section, SampledSection) and ball
+    loss = section.function
+    local_agents = len(allreduce.world.local_agents(agents))
+    rows = sum(len(block.lines) for block in dataset.blocks.values())
+    all_rows = dataset.rows
+    counts = dataset.counts
+    if ball.clusters:
+        per_agent = ball.clusters if isinstance(ball.clusters, int) else 1
+        rows = min(rows, per_agent * local_agents)
+        all_rows = min(all_rows, per_agent * agents)
+        counts = []
+    pieces, slopes = loss.piece_and_slope_counts(len(dataset.columns))
+    moving_pieces = 2 if loss.target == "number" else max(pieces - 1, 1)
+    all_rows_move = ball.order != 1 and ball.radius != 0
+    in_hull = ball.support in ("hull", "label_hull")
+    has_closed_form = loss.declared.has_closed_form and ball.order == 2 and not in_hull
+    is_plain_model = config.fits_model and not section.needs
+    sizes = Sizes(
+        agents=local_agents,
+        rows=rows,
+        columns=len(dataset.columns),
+        variables=len(loss.decision_names(dataset.columns)),
+        all_rows=all_rows,
+        pieces=pieces,
+        slopes=slopes,
+        moves=moving_pieces * (2 if ball.norm == 1 else 1) if all_rows_move else 0,
+        may_skip_moves=has_closed_form or 0 in (ball.scales or {}).values(),
+        boxed_linear_model=is_plain_model and in_hull and ball.radius != 0,
+        masked=allreduce.masked,
+    )
+    return Capacity(config, allreduce, sizes, agents, counts)

@@ -1,0 +1,90 @@
+"""The methods that hold all the data in one process.
+
+Those that go through CVXPY are imported when they are needed, as it takes a second to load.
+"""
+
+from typing import Any
+
+from ...common.errors import InputError
+from ...oracles.choice import why_no_oracle
+from ...oracles.wasserstein import LocalDro
+from ...solvers.central import cutting
+from ..config.algorithm import CuttingSection
+from ..config.problem import Feature
+from ..instance import Instance
+from .method import Case, CentralSolver, Method, Unsupported
+
+
+class Exchange(Method[CuttingSection]):
+    name = "exchange"
+    section = CuttingSection
+
+    def solver(self, instance: Instance[Any]) -> CentralSolver:
+        program = cutting.central_program(instance.first, instance.risk_constraint)
+        return cutting.Exchange(program, self.settings.limits)
+
+
+class CentralCuttingSurface(Method[CuttingSection]):
+    name = "central_cutting_surface"
+    section = CuttingSection
+
+    def solver(self, instance: Instance[Any]) -> CentralSolver:
+        program = cutting.central_program(instance.first, instance.risk_constraint)
+        return cutting.CentralCuttingSurface(program, self.settings.limits)
+
+
+class Reformulation(Method[CuttingSection]):
+    name = "reformulation"
+    section = CuttingSection
+    kinds = ("dro", "chance", "expectation")
+    features = (Feature.INTEGERS, Feature.NON_CVAR_CHANCE, Feature.SPLIT_MASS)
+    similar = ("cutting_plane", "exchange")
+
+    @classmethod
+    def restriction(cls, case: Case) -> Unsupported | None:
+        if not case.built:
+            return None
+        from ...solvers.central import chance_forms, dual
+
+        problem, constraint = case.built.problem, case.risk_constraint
+        if constraint and constraint.form != "cvar":
+            reason = chance_forms.unsupported_reason(constraint.form, problem, case.built.summary())
+            return Unsupported(reason) if reason else None
+        if missing := _missing_oracle(case.built):
+            return missing
+        if problem.ball.radius:
+            try:
+                dual.require_dual(problem.loss, problem.decision, case.built.samples[:1])
+            except InputError as error:
+                return Unsupported(str(error))
+        return None
+
+    def solver(self, instance: Instance[LocalDro]) -> CentralSolver:
+        from ...solvers.central import fallback, reformulation
+
+        limits = self.settings.limits
+        direct = reformulation.Reformulation(instance.first, instance.risk_constraint, limits)
+        return fallback.ExchangeFallback(direct, instance.first, limits)
+
+
+class CuttingPlane(Method[CuttingSection]):
+    name = "cutting_plane"
+    section = CuttingSection
+    kinds = ("dro", "chance", "expectation")
+    features = (Feature.INTEGERS,)
+
+    @classmethod
+    def restriction(cls, case: Case) -> Unsupported | None:
+        return case.built and _missing_oracle(case.built)
+
+    def solver(self, instance: Instance[LocalDro]) -> CentralSolver:
+        from ...solvers.central import cutting_plane, fallback
+
+        limits = self.settings.limits
+        direct = cutting_plane.CuttingPlane(instance.first, instance.risk_constraint, limits)
+        return fallback.ExchangeFallback(direct, instance.first, limits)
+
+
+def _missing_oracle(built: LocalDro) -> Unsupported | None:
+    reason = why_no_oracle(built.problem, built.samples.shape[1], direct=True)
+    return Unsupported(reason) if reason else None

@@ -1,0 +1,241 @@
+"""Choosing the radius by cross-validation, and setting a model beside the plain fit and the constant one."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..common import deadline
+from ..oracles.wasserstein import LocalDro
+from ..solvers.outcome import Status
+from . import held_out, pipeline
+from .config.ambiguity import AmbiguitySection
+from .config.problem import ChanceSection, ConstrainedSection, DecisionSection, DroSection
+from .config.schema import Config
+from .data import disclosure
+from .data.dataset import Dataset
+from .held_out import FoldFitter, HeldOut
+from .instance import Inputs, Instance
+from .one_vs_rest import one_vs_rest
+from .runner import Callback
+from .store import assembly
+from .store.record import Phase, RunRecord, with_status
+
+_GRID = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
+"""The radii tried, in units of the median standard deviation of the columns. While the last is best, more follow."""
+_MAX_RADII = 10
+_TIE = 1e-6
+"""Scores within this share of each other are equal."""
+_SEPARABLE = 1e-6
+"""A log loss below this is that of linearly separable labels."""
+_MATERIAL = 0.01
+"""A difference between two models of less than this share of the loss counts as none."""
+_SHARE_OF_TIME = 0.8
+"""Of a time limit. The rest is left for the solve at the chosen radius."""
+_NOT_ZERO = (
+    "A plane parts the labels of some folds, so the plain fit's weights grow without end. Radius 0 was passed over."
+)
+
+
+def cross_validate(
+    config: Config, inputs: Inputs[Dataset], example: Instance[LocalDro], callback: Callback
+) -> RunRecord:
+    """Score the radii on held-out samples, and solve at the best. A radius that is given is the only candidate.
+
+    `example` is the instance at any radius.
+    """
+    callback.begin_stages(assembly.outline(config.method, example, Phase.CROSS_VALIDATION), example)
+    search = _RadiusSearch(config, inputs, example.unclustered, callback)
+    grid = search.first_grid()
+    with deadline.limit(_SHARE_OF_TIME * deadline.seconds_left()):
+        finished = search.score(grid) and search.score(search.finer_grid())
+        best = search.best()
+        radii = sorted(search.scores)
+        closest = min(radii, key=search.scores.__getitem__, default=grid[len(grid) // 2])
+        radius = closest if best is None else best
+        comparison = search.compare_with_baselines(radius) if finished and config.fits_model else None
+
+    # A resumed run may choose another radius, so a solve at a provisional one stores no progress.
+    if config.has_auto_radius and not finished:
+        callback = Callback()
+    fits = search.by_radius[radius].fits if radius in search.by_radius else []
+    inputs = replace(inputs, guess=fits[0] if fits else None)
+    config_at_best = config.at_radius(radius)
+    instance = pipeline.build(config_at_best, inputs)
+    if instance.multiclass:
+        record = one_vs_rest(config_at_best, inputs, instance, callback)
+    else:
+        record = pipeline.solve(config_at_best, instance, callback)
+
+    record = assembly.with_effort(record, search.fitter.records)
+    notes = list(record.notes)
+    notes += [note for note in disclosure.separation(config, inputs.data, search.fitter.records) if note not in notes]
+    if not finished:
+        planned = max(len(grid), len(radii) + 1)
+        notes.append(
+            f"Cross-validation had scored {len(radii)} of {planned} radii when its time ran out. "
+            "See algorithm.time_limit."
+        )
+        record = with_status(record, Status.TIME_LIMIT if record.status == Status.OPTIMAL else Status(record.status))
+    elif best is None:
+        notes.append("No radius passed the cross-validation, so this is the one that came closest.")
+    scores = [held_out.finite_or_none(search.scores[each]) for each in radii]
+    summary = {"radius": radius, "radii": radii, "scores": scores}
+    if comparison:
+        summary["held_out"] = comparison
+        if search.excludes_zero:
+            notes.append(_NOT_ZERO)
+        notes += _verdicts(comparison, radius, was_chosen=len(radii) > 1)
+    return replace(record, notes=notes, cross_validation=summary)
+
+
+class _RadiusSearch:
+    """The radii that have been fitted and scored so far."""
+
+    def __init__(
+        self, config: Config, inputs: Inputs[Dataset], example: Instance[LocalDro], callback: Callback
+    ) -> None:
+        assert config.ambiguity
+        self._config = config
+        self._ambiguity = config.ambiguity
+        self._dataset = inputs.data
+        self._by_site = bool(inputs.folds and inputs.folds.by_site)
+        self._example = example
+        self._callback = callback
+        radius = config.ambiguity.radius
+        self._listed = config.ambiguity.radii if isinstance(radius, str) else [radius]
+        self.fitter = FoldFitter(inputs, example.problem.loss, callback)
+        self.by_radius: dict[float, HeldOut] = {}
+        self.scores: dict[float, float] = {}
+
+    def first_grid(self) -> list[float]:
+        if self._listed:
+            return sorted(self._listed)
+        statistics, ball = self._example.statistics, self._example.problem.ball
+        spreads = statistics.pooled.deviation / ball.units(statistics) * ball.movable
+        if self._dataset.classes:
+            spreads = spreads[:-1]
+        scale = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
+        return [_two_digits(step * scale) for step in _GRID]
+
+    def finer_grid(self) -> list[float]:
+        """Halfway from the best radius to its neighbours, on a logarithmic scale."""
+        best = self.best()
+        if not (self._ambiguity.refine and best):
+            return []
+        radii = sorted(self.scores)
+        position = radii.index(best)
+        neighbours = [radius or best / 10 for radius in radii[max(position - 1, 0) : position + 2]]
+        return sorted({_two_digits((best * radius) ** 0.5) for radius in neighbours if radius != best} - set(radii))
+
+    def score(self, radii: list[float]) -> bool:
+        """Score these, and append larger ones to the list while its largest is best. Says whether there was time."""
+        for radius in radii:
+            found = self._held_out(radius)
+            if found is None:
+                return False
+            self.scores[radius] = self._score(found.losses)
+            if self._example.world.rank == 0:
+                news = "was scored before resuming" if found.recalled else f"held-out score {self.scores[radius]:.6g}"
+                self._callback.say(f"radius {radius:<9.3g} {news}")
+            best = self.best()
+            if best is not None and isinstance(self._config.problem, ConstrainedSection):
+                break
+            at_the_end = radius == max(*radii, *self.scores) and best in (None, radius)
+            if at_the_end and not self._listed and len(self.scores) < _MAX_RADII:
+                radii.append(_two_digits(3.2 * radius))
+        return True
+
+    def _held_out(self, radius: float) -> HeldOut | None:
+        """Each fold starts from its fit at the last positive radius. None if time ran out."""
+        if radius not in self.by_radius:
+            earlier = [found.fits for other, found in self.by_radius.items() if other > 0]
+            guesses = earlier[-1] if earlier and radius > 0 else []
+            found = self.fitter.held_out(f"radius-{radius}", self._config.at_radius(radius), self._dataset, guesses)
+            if found is None:
+                return None
+            self.by_radius[radius] = found
+        return self.by_radius[radius]
+
+    def _score(self, losses: held_out.Losses) -> float:
+        """Over all held-out samples: the mean loss, its CVaR, or how often a chance constraint breaks."""
+        tail = self._example.problem.tail
+        if isinstance(self._config.problem, ChanceSection):
+            losses = [np.where(np.isinf(local), local, local > 0) for local in losses]
+            tail = None
+        return held_out.risk_of(losses, self.fitter.weights, tail, self._example.allreduce.network_sum(held_out.ABOUT))
+
+    @property
+    def excludes_zero(self) -> bool:
+        """With separable labels the plain logistic fit has no optimum, and is sure of itself everywhere."""
+        if not (self._ambiguity.refine and self._example.problem.loss.gives_probabilities):
+            return False
+        separable = any(
+            fit.objective is not None and fit.objective < _SEPARABLE and len(fit.names) > 1
+            for fit in self.fitter.records
+        )
+        return separable and 0 in self.scores and len(self.scores) > 1
+
+    def best(self) -> float | None:
+        """The least radius with the lowest score, or at which a constraint holds on the held-out samples."""
+        scores = {radius: score for radius, score in self.scores.items() if radius or not self.excludes_zero}
+        section = self._config.problem
+        if isinstance(section, ConstrainedSection):
+            level = section.alpha if isinstance(section, ChanceSection) else 0.0
+        else:
+            level = min(scores.values(), default=np.inf)
+            level += _TIE * abs(level)
+        return min((radius for radius, score in scores.items() if score <= level < np.inf), default=None)
+
+    def compare_with_baselines(self, radius: float) -> dict[str, Any] | None:
+        """The held-out scores at this radius, at radius 0, and with no features. None if time ran out."""
+        section = self._config.problem
+        assert isinstance(section, DroSection)
+        bare = self._config.changed(
+            problem=section.changed(decision=DecisionSection()), ambiguity=AmbiguitySection(radius=0)
+        )
+        plain = self._held_out(0.0)
+        constant = plain and self.fitter.held_out("constant", bare, self._dataset.without_features())
+        if not (plain and constant):
+            return None
+        losses = {"robust": self.by_radius[radius].losses, "plain": plain.losses, "constant": constant.losses}
+        scores = held_out.compare(
+            losses, self.fitter.weights, section.tail, self._example.allreduce, self._dataset.sites
+        )
+        loss = f"CVaR of the {section.loss.title}" if section.tail else section.loss.title
+        return {"by": "sites" if self._by_site else "folds", "loss": loss, **scores}
+
+
+def _two_digits(radius: float) -> float:
+    return float(f"{radius:.2g}")
+
+
+def _verdicts(scores: dict[str, Any], radius: float, was_chosen: bool) -> list[str]:
+    """Whether the ball helped, in words. `was_chosen` says whether the radius was the best of several."""
+
+    def score(name: str) -> float:
+        return np.inf if scores[name] is None else scores[name]
+
+    robust, plain, constant = score("robust"), score("plain"), score("constant")
+    if robust == np.inf:
+        return []
+    if not radius and was_chosen:
+        verdict = "The plain fit is as good as any radius tried, so this is that fit."
+    elif not radius:
+        verdict = "This is the plain fit."
+    elif plain == np.inf:
+        verdict = "The plain fit failed on the folds, so there is nothing to compare the robust model with."
+    elif robust > (1 + _MATERIAL) * plain:
+        verdict = "The plain fit does better on held-out rows. This radius pays only if the data shift."
+    elif robust >= (1 - _MATERIAL) * plain:
+        verdict = f"The plain fit is as good: on held-out rows their losses are within {_MATERIAL:.0%}."
+    else:
+        doubt = ", though that could be chance" if plain - robust < 2 * scores["standard_error"] else ""
+        verdict = f"On held-out rows the robust model loses {1 - robust / plain:.1%} less than the plain fit{doubt}."
+    if robust >= (1 - _MATERIAL) * constant > 0:
+        return [
+            verdict,
+            "Warning: on held-out rows the model does no better than a constant, so the features tell it next to "
+            "nothing.",
+        ]
+    return [verdict]
