@@ -12,10 +12,11 @@ an expectation and c = (0, tail - 1, budget), the worst-case risk times `tail` i
                 E y = e
 
 Each f_j is convex. It is a piece of the loss, either at the sample (a fixed constraint) or at the best point that the
-sample can move to, less the price of getting there (a move). The constant m only scales z_A.
+sample can move to, less the price of getting there (a move). A CVaR adds the fixed constraint f_j = t. The constant m
+only scales z_A.
 
-In this package y is in the scaled coordinates of `AffineScaling`, where y = 0 meets E y = e. The same variables in the
-problem's own units are called `point`.
+In this package y, and with it c, is in the scaled coordinates of `AffineScaling`, where y = 0 meets E y = e. The same
+variables in the problem's own units are called `point`.
 
 The KKT system
 --------------
