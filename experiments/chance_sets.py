@@ -15,8 +15,9 @@ from ..common.arrays import Array
 from ..common.text import counted
 from ..launch.report import figures
 from ..oracles.wasserstein import LocalDro
-from ..problems.ambiguity import Ball, DroProblem, RiskConstraint
+from ..problems.ambiguity import Ball, DroProblem
 from ..problems.losses.max_affine import MaxAffine
+from ..problems.risk_constraint import RiskConstraint
 from ..problems.sets import Polytope
 from ..solvers.central.chance_forms import FORMS
 from ..solvers.central.reformulation import Reformulation

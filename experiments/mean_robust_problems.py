@@ -11,9 +11,10 @@ from numpy.random import Generator
 from sklearn.datasets import make_spd_matrix
 
 from ..common.arrays import Array
-from ..problems.ambiguity import Ball, DroProblem, RiskConstraint
+from ..problems.ambiguity import Ball, DroProblem
 from ..problems.losses.custom import CustomLoss
 from ..problems.losses.max_affine import MaxAffine, Newsvendor
+from ..problems.risk_constraint import RiskConstraint
 from ..problems.sets import Polytope
 from ..solvers.central.cutting_plane import CuttingPlane
 from ..solvers.central.direct import DirectMethod

@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import Field, SerializeAsAny, ValidationInfo, WrapValidator, field_validator, model_validator
 
 from ...common.errors import InputError
-from ...problems.ambiguity import RiskConstraint
+from ...problems.risk_constraint import RiskConstraint
 from ...problems.sets import Polytope
 from .fields import (
     Column,

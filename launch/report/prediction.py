@@ -59,7 +59,7 @@ class EncodedTable:
         else:
             on_missing = "impute" if encoding.impute else "drop"
         if on_missing == "error":
-            refuse_columns(self.table.column(name).first_gap() for name in self._needed)
+            refuse_columns(self.table.column(name).gap_complaint() for name in self._needed)
 
         self.samples = encoding.samples(self.table, model.classes, with_target)
         if "mean" in self._training:
