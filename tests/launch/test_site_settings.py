@@ -186,6 +186,7 @@ def test_a_changed_table_in_memory_is_refused_too_and_a_log_may_be_added(monkeyp
 def test_the_gate_stops_what_a_config_that_was_never_validated_would_send(monkeypatch, settings):
     config = sites(*settings)
     config = config.model_copy(update={"network": config.network.model_copy(update={"masked": True})})
+    monkeypatch.setattr(type(config), "unsupported_reason", lambda *_, **__: None)  # It would refuse first.
     exchanges = calls(monkeypatch, LocalTransport, "_carry")
     with pytest.raises(UnmaskedError):
         api.run(config, LocalWorld())
