@@ -47,7 +47,6 @@ class AdmmAgent:
     ) -> None:
         """With an objective, the agents minimise objective @ x while their costs sum to at most zero."""
         self._neighbourhood = neighbourhood
-        self._place = neighbourhood  # TEMP
         self._local_problem = local_problem
         self._objective = objective
         self._as_given = objective is not None

@@ -28,10 +28,11 @@ from ..oracles.distribution import (
     worst_distribution,
 )
 from ..oracles.wasserstein import DroProgram, LocalDro
-from ..problems.ambiguity import DroProblem, RiskConstraint
+from ..problems.ambiguity import DroProblem
 from ..problems.clusters import Atoms
 from ..problems.coordinates import Coordinates
 from ..problems.losses.max_affine import always_negative
+from ..problems.risk_constraint import RiskConstraint
 from ..problems.sip import HARD, Planes
 from ..solvers.bounds import ARTIFICIAL_BOUND, Bounds
 from ..solvers.outcome import Outcome, Status, StoppingRule

@@ -20,7 +20,6 @@ from . import sweep as sweeping
 from .config import yaml_text
 from .config.data import ReadingSection
 from .config.loading import BUNDLED, bundled_names, validated
-from .config.losses import CustomSection
 from .config.problem import SampledSection
 from .config.schema import Config
 from .data import samples
@@ -135,7 +134,7 @@ def _contents(config: Config, result: Result, target: Path) -> str:
         held = f"rows of the data, in {folder.WORST_CASE}/"
     else:
         held = "each column's range, and checkpoints that can give rows away"
-    exportable = result.x is not None and not isinstance(config.problem.function, CustomSection)
+    exportable = result.x is not None and not config.problem.function.is_custom
     return f"\nThe folder holds {held}." + f" For the model alone: netdro export {target} model.json" * exportable
 
 

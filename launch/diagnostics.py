@@ -16,8 +16,8 @@ from ..problems.losses.linear_models import class_scores, predicted_classes
 from ..problems.losses.loss import PiecewiseLoss
 from ..problems.sets import box_minimum
 from ..problems.statistics import Moments
+from . import disclosure
 from .config.schema import Config
-from .data import disclosure
 from .data.dataset import Dataset
 from .instance import Instance
 from .store.record import RunRecord

@@ -5,30 +5,21 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from ..common.arrays import Array, Indices
+from ..common.arrays import Array
 from ..network.allreduce import AllReduce
 from ..network.topology import Topology
 from ..network.world import World
 from ..oracles.wasserstein import LocalDro
-from ..problems.ambiguity import DroProblem, RiskConstraint
+from ..problems.ambiguity import DroProblem
+from ..problems.risk_constraint import RiskConstraint
 from ..problems.robust_lp import UncertainRows
 from ..solvers.subproblems.bases import NamedRows
 
 if TYPE_CHECKING:
-    from .data.dataset import Dataset
+    from .data.dataset import Dataset, Folds
 
 D = TypeVar("D")
 P = TypeVar("P")
-
-
-@dataclass(frozen=True)
-class Folds:
-    count: int
-    of: dict[int, Indices]
-    """For each of this rank's agents, each row's fold, or -1 for none."""
-    notes: tuple[str, ...] = ()
-    by_site: bool = False
-    """Whether each site is one fold."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +34,7 @@ class Inputs(Generic[D]):
     """A decision that a method may start from."""
     label: int | None = None
     """Where a classifier has more than two labels, the one to fit against the rest."""
-    folds: Folds | None = None
+    folds: "Folds | None" = None
     max_side_by_side: int = 1
     """How many instances fit in memory at once."""
 

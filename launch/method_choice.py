@@ -13,7 +13,7 @@ from ..common.errors import InputError, SharedInputError, UnsuitedError
 from ..network.topology import has_one_way_link
 from ..network.world import LocalWorld, World
 from ..oracles.wasserstein import LocalDro
-from ..problems.ambiguity import RiskConstraint
+from ..problems.risk_constraint import RiskConstraint
 from .config import loading
 from .config.problem import SampledSection
 from .config.schema import Config, UnsupportedError

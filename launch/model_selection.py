@@ -8,11 +8,10 @@ import numpy as np
 from ..common import deadline
 from ..oracles.wasserstein import LocalDro
 from ..solvers.outcome import Status
-from . import held_out, pipeline
+from . import disclosure, held_out, pipeline
 from .config.ambiguity import AmbiguitySection
 from .config.problem import ChanceSection, ConstrainedSection, DecisionSection, DroSection
 from .config.schema import Config
-from .data import disclosure
 from .data.dataset import Dataset
 from .held_out import FoldFitter, HeldOut
 from .instance import Inputs, Instance

@@ -160,9 +160,6 @@ class World(ABC):
             self.log.between_ranks("rank 0", about, value, index)
         return [value for of_rank in self._gather(values) for value in of_rank]
 
-    def allgather_by_agent(self, values: Sequence[T], about: str) -> list[T]:  # TEMP: use AllReduce.allgather.
-        return self.broadcast(self.gather_by_agent(values, about), about)
-
     def scatter(self, agents: int, values: Sequence[T], about: str) -> dict[int, T]:
         """From a value for each agent on rank 0, and none elsewhere, to those of this rank's agents."""
         self._require_allowed(about, values)

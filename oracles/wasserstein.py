@@ -101,7 +101,7 @@ class LocalDro:
         """A program of one term, with a scaling that is quick to find. It starts from the guess, if there is one."""
         program = self.program(total, 1)
         x = None if guess is None else program.coordinates.to_internal(guess)
-        program.scaling = rough_scaling(*program.for_steps, x)
+        program.scaling = rough_scaling(*program.scaling_inputs, x)
         return program
 
 
@@ -133,7 +133,7 @@ class DroProgram:
         self.domain = problem.decision.product_with_box(lower, np.full(len(lower), np.inf))
         self.shared_size = self.domain.size
         self.weight = float(statistics.pooled.count)
-        self.for_steps = conditioning.for_scaling(coordinates)
+        self.scaling_inputs = conditioning.for_scaling(coordinates)
         """The problem and the statistics that the scaling comes from."""
         self.rounding_errors = RoundingErrors(coordinates, conditioning.typical_sizes, clustered)
         self._may_vanish = self.least_cost == 0 and (bool(self._loss.labels) or not self._loss.piecewise)
@@ -144,9 +144,9 @@ class DroProgram:
         self._samples, self._weights = self.atoms
         self._is_weighted = bool((self._weights != 1).any())
         self._units = self._ball.units(statistics)
-        self._search = oracle_for(problem, statistics, self._samples)
+        self._oracle = oracle_for(problem, statistics, self._samples)
         self._saturation = Saturation(problem, statistics, self.atoms)
-        self.certified = self._search.certified
+        self.certified = self._oracle.certified
         count = len(self._samples)
         self.term_count = min(count, max_terms or count)
         self._term_starts = np.arange(self.term_count) * count // self.term_count
@@ -163,7 +163,7 @@ class DroProgram:
 
     @cached_property
     def scaling(self) -> AffineScaling:
-        return natural_scaling(*self.for_steps)
+        return natural_scaling(*self.scaling_inputs)
 
     @cached_property
     def domain_is_empty(self) -> bool:
@@ -241,14 +241,14 @@ class DroProgram:
         """
         work.count_subproblem(self._samples.size)
         x = u[: self._size]
-        if minimum := self._search.min_price(x):
+        if minimum := self._oracle.min_price(x):
             # Stay above the minimum by a relative margin that costs no more than the accuracy.
             transport_term = self._ball.budget * minimum.price / self._tail_mass
             margin = min(max(accuracy / max(self.scaling.scale, 2 * transport_term), 1e-10), 0.1)
             price = max(minimum.price * (1 + margin), margin * self.scaling.start[-1])
             if u[-1] < price:
                 u = np.append(u[:-1], price)
-        return u, self._search(x, self._price(u), accuracy * self._tail_mass)
+        return u, self._oracle(x, self._price(u), accuracy * self._tail_mass)
 
     def _saturated(self, u: Array) -> WorstCase | None:
         worst = self._saturation(u[: self._size], self._price(u))
@@ -344,7 +344,7 @@ class DroProgram:
 
         def tangents(u: Array) -> Planes:
             planes = surface(u)
-            minimum = self._search.min_price(u[: self._size])
+            minimum = self._oracle.min_price(u[: self._size])
             assert minimum
             slope = np.zeros(len(u))
             slope[: self._size] = minimum.subgradient
@@ -376,7 +376,7 @@ class DroProgram:
         below_min_price = bool(point[-1])
         rows = self._samples_reaching(xi)
         if self._loss.piecewise and not below_min_price:
-            return self._curves(self._loss.piecewise, xi, rows)
+            return self._conic_cuts(self._loss.piecewise, xi, rows)
         return self._surface(WorstCase(rows, np.tile(xi, (len(rows), 1)), np.empty(0)), below_min_price)
 
     def _samples_reaching(self, xi: Array) -> Indices:
@@ -389,7 +389,7 @@ class DroProgram:
             reaches &= distances <= max(ball.radius * (1 + 1e-12), distances.min())
         return np.flatnonzero(reaches)
 
-    def _curves(self, loss: PiecewiseLoss, xi: Array, rows: Indices) -> list[ConicCuts]:
+    def _conic_cuts(self, loss: PiecewiseLoss, xi: Array, rows: Indices) -> list[ConicCuts]:
         """For each piece and sample: t + (budget * s + phi(score) - s * cost - t) / tail, in closed form."""
         count = len(rows)
         slopes: list[Array] = [np.zeros((count, self._size))]

@@ -16,7 +16,6 @@ import numpy as np
 
 from ..common.arrays import Array, Mask
 from .losses.loss import Loss
-from .risk_constraint import RiskConstraint as RiskConstraint  # TEMP
 from .sets import Polytope
 from .statistics import SampleStatistics
 

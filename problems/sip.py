@@ -327,6 +327,3 @@ class CostSummary:
 
     def merge(self, other: "CostSummary") -> "CostSummary":
         return CostSummary(self.scale + other.scale, self.greatest + other.greatest)
-
-
-Sizes = CostSummary  # TEMP

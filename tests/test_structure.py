@@ -1,6 +1,7 @@
 """The layers, and what is shipped."""
 
 import ast
+import re
 import subprocess
 import sys
 import tomllib
@@ -14,7 +15,21 @@ from netdro.launch.methods import METHODS
 
 FRONTS = ["__main__", "estimators", "settings", "experiments"]
 LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
-LAUNCH = ["kinds", "ranks", "report", "store", "data"]
+LAUNCH = [
+    {"commands"},
+    {"compare", "drawing", "frames", "sweep"},
+    {"curves", "fit", "series"},
+    {"api"},
+    {"method_choice", "model_selection", "result", "site_settings"},
+    {"held_out", "one_vs_rest"},
+    {"pipeline"},
+    {"kinds"},
+    {"capacity", "certify", "diagnostics", "ranks", "report"},
+    {"disclosure"},
+    {"runner", "store"},
+    {"config", "data", "instance", "methods"},
+]
+"""From the top down. The sections of a config lie below the methods, and the whole config above them."""
 SLOW_TO_LOAD = {"cvxpy", "matplotlib", "mpi4py", "networkx", "pandas", "sklearn"}
 BOTTOM = {"common"}
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
@@ -87,16 +102,49 @@ def test_an_import_inside_a_function_puts_off_a_slow_library():
     assert [pair for pair in late if pair[0] != "netdro.__main__" and not is_slow(pair[1])] == []
 
 
-@pytest.mark.parametrize("folder", LAUNCH)
-def test_the_folders_of_the_launcher_import_one_way(folder):
-    assert own_imports(f"launch.{folder}", "netdro.launch.") <= {*LAUNCH[LAUNCH.index(folder) :], "methods", "config"}
+def test_the_parts_of_the_launcher_import_one_way():
+    assert set().union(*LAUNCH) == {name.split(".")[2] for name in GRAPH if name.startswith("netdro.launch.")}
+    for level, parts in enumerate(LAUNCH):
+        for part in parts:
+            assert own_imports(f"launch.{part}", "netdro.launch.") <= set().union(*LAUNCH[level:]), part
 
 
-def test_only_the_table_knows_the_methods_by_name():
+def sources():
+    paths = [path for layer in LAYERS for path in [*ROOT.glob(f"{layer}/**/*.py"), *ROOT.glob(f"{layer}.py")]]
+    return {path.relative_to(ROOT).as_posix(): path.read_text() for path in paths}
+
+
+def test_only_the_table_and_the_config_know_the_methods_by_name():
     names = {method.name for method in METHODS} | {"paper"}
-    for path in set(ROOT.glob("launch/**/*.py")) - set(ROOT.glob("launch/methods/*.py")):
-        words = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
-        assert not words & names, path
+    for path, text in sources().items():
+        if path.startswith("launch/") and not path.startswith(("launch/methods/", "launch/config/algorithm.py")):
+            words = {node.value for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Constant)}
+            assert not words & names, path
+
+
+def test_nothing_tests_the_class_of_a_loss():
+    trees = {path: ast.parse(text) for path, text in sources().items()}
+    of_losses = (node for path, tree in trees.items() if path.startswith("problems/losses/") for node in tree.body)
+    classes = {node.name for node in of_losses if isinstance(node, ast.ClassDef)}
+    assert {"Logistic", "PiecewiseLoss", "Softplus"} <= classes
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                assert not set(re.findall(r"\w+", ast.unparse(node.args[1]))) & classes, path
+
+
+def test_what_depends_on_the_data_leaves_a_site_only_through_the_allreduce():
+    def callers_of(*methods):
+        return {path for path, text in sources().items() if re.search(rf"world\.({'|'.join(methods)})\(", text)}
+
+    allreduce = "network/allreduce.py"
+    assert callers_of("gather_by_agent", "scatter") == {allreduce}
+    assert callers_of("allgather") <= {
+        allreduce,
+        "launch/commands.py",
+        "launch/site_settings.py",
+    }  # Exit codes, settings
+    assert callers_of("transport") <= {allreduce, "launch/ranks/doctor.py"}  # Its self-test
 
 
 @pytest.mark.parametrize("layer", LAYERS)

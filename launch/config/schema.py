@@ -8,7 +8,7 @@ from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, fie
 
 from ...common.errors import InputError, UnsuitedError
 from ...oracles.wasserstein import LocalDro
-from ...problems.ambiguity import RiskConstraint
+from ...problems.risk_constraint import RiskConstraint
 from .. import methods
 from ..methods.method import Case, Method
 from . import yaml_text

@@ -171,3 +171,15 @@ class Dataset:
     def without_features(self) -> "Dataset":
         blocks = {agent: replace(block, values=block.values[:, -1:]) for agent, block in self.blocks.items()}
         return replace(self, encoding=replace(self.encoding, features=[]), blocks=blocks)
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Of a cross-validation."""
+
+    count: int
+    of: dict[int, Indices]
+    """For each of this rank's agents, each row's fold, or -1 for none."""
+    notes: tuple[str, ...] = ()
+    by_site: bool = False
+    """Whether each site is one fold."""

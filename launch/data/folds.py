@@ -17,8 +17,7 @@ from ...common.streams import Stream, stream
 from ...network.allreduce import AllReduce
 from ...network.privacy import Cleartext
 from ..config.schema import Config
-from ..instance import Folds
-from .dataset import Dataset
+from .dataset import Dataset, Folds
 from .min_rows import SiteRows, refusing_on_cutoff
 
 _ADVICE = (

@@ -17,12 +17,12 @@ from ...oracles.distribution import is_piecewise_affine, worst_probability
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem, Hull
 from ...problems.conditioning import find_conditioning
-from .. import capacity, diagnostics
+from .. import capacity, diagnostics, disclosure
 from ..certify import with_second_check
 from ..config import user_code
 from ..config.problem import ChanceSection, SampledSection
 from ..config.schema import Config
-from ..data import disclosure, samples
+from ..data import samples
 from ..data.dataset import Dataset, SampleBlock
 from ..data.folds import assign_folds
 from ..data.min_rows import require_none_isolated

@@ -9,7 +9,7 @@ from ...agents.admm import AdmmAgent
 from ...agents.admm_local import Precision
 from ...agents.admm_messages import Message, PaperMessage, Report
 from ...agents.admm_paper import EpsilonSchedule, PaperAgent
-from ...problems.sip import Planes, Sizes
+from ...problems.sip import CostSummary, Planes
 from ...problems.statistics import Moments, SampleStatistics
 from ..config.algorithm import AdmmSection
 from ..config.problem import ConstrainedSection
@@ -35,7 +35,7 @@ class Admm(Method[AdmmSection]):
         "Planes": Planes,
         "Precision": Precision,
         "Report": Report,
-        "Sizes": Sizes,
+        "Sizes": CostSummary,
     }
 
     @classmethod

@@ -9,7 +9,7 @@ from ...common.text import counted
 from ...network.scheduler import Node
 from ...oracles.choice import why_no_oracle
 from ...oracles.wasserstein import LocalDro
-from ...problems.ambiguity import RiskConstraint
+from ...problems.risk_constraint import RiskConstraint
 from ...solvers.outcome import Outcome, Record, Status
 from ..config.algorithm import AlgorithmSection
 from ..config.ambiguity import AmbiguitySection

@@ -10,7 +10,6 @@ from ...common.reduction import QuantisedMax, Reduction
 from ...network.topology import SINGLE_AGENT
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem
-from ...problems.losses.loss import PiecewiseLoss
 from ...solvers.dual_bound import GrowthBound
 from ...solvers.ipm.certificate import Certificate
 from ...solvers.ipm.epigraph import BlockVariables
@@ -19,7 +18,6 @@ from ...solvers.ipm.moves import MoveVariables
 from ...solvers.ipm.predictor_corrector import Iterate
 from ...solvers.ipm.solver import SolverState
 from ..config.algorithm import NewtonSection
-from ..config.losses import CustomSection
 from ..config.problem import DroSection
 from ..instance import Instance
 from .admm import Admm, without_reported_bounds
@@ -56,7 +54,7 @@ class Newton(Method[NewtonSection]):
     def restriction(cls, case: Case) -> Unsupported | None:
         assert isinstance(case.problem, DroSection)
         if case.ambiguity:
-            if isinstance(case.problem.loss, CustomSection):
+            if case.problem.loss.is_custom:
                 return cls.does_not_solve("problems with your own loss")
             if case.ambiguity.integer:
                 return cls.does_not_solve("whole steps (ambiguity.integer)")
@@ -112,5 +110,5 @@ def is_quick(problem: DroProblem) -> bool:
 
 def _piece_count(problem: DroProblem) -> int:
     """A user's loss has none that are known."""
-    loss = problem.loss
-    return len(loss.pieces(np.zeros(problem.decision.size), 1.0)) if isinstance(loss, PiecewiseLoss) else 0
+    loss = problem.loss.piecewise
+    return len(loss.pieces(np.zeros(problem.decision.size), 1.0)) if loss else 0

@@ -10,7 +10,6 @@ from ...common.arrays import Array
 from ..sets import Polytope, project
 from ..statistics import Moments
 from .loss import LinearModel, Loss, Piece
-from .loss import predictions as predictions  # TEMP
 from .scalar import Linear, OneSidedHuber, ScalarLoss, Softplus, SquaredHinge
 
 

@@ -88,9 +88,6 @@ class MaxAffine(PiecewiseLoss):
     def recession(self) -> "MaxAffine":
         return MaxAffine(self._coupling, 0 * self._on_sample, self._on_decision, 0 * self._constant)
 
-    def always_negative(self) -> "MaxAffine":  # TEMP
-        return always_negative(*self._coupling.shape[1:])
-
     def free_rays(self, strictly: bool) -> Array:
         """It tries both directions along each entry of x that multiplies no entry of the sample."""
         axes = np.eye(self._on_decision.shape[1])

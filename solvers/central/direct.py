@@ -92,7 +92,7 @@ class DirectMethod(ABC):
 
     def _choose_scaling(self, nonnegative: bool) -> tuple[Array, Array, float]:
         """The basis is diagonal if CVXPY must see the signs of x, or if some of x is whole."""
-        start, basis, loss_unit = typical_sizes(*self.program.for_steps, self.atoms.points)
+        start, basis, loss_unit = typical_sizes(*self.program.scaling_inputs, self.atoms.points)
         basis = limit_to_widths(self.problem.decision, basis)
         whole = list(self.problem.integer)
         if not (nonnegative or whole):

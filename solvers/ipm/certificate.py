@@ -80,7 +80,7 @@ def local_certificate(
     no_rows = np.empty((0, len(point)))
     plane = np.zeros(len(point) + 1)
     growth = GrowthBound(no_rows, 0.0, np.zeros(len(point)))
-    for block in method.systems(iterate):
+    for block in method.evaluate(iterate):
         block_plane, sizes = _weighted_plane(block)
         rows, height = _growth_rows(block) if with_growth else (no_rows, 0.0)
         plane = plane + block_plane
@@ -129,7 +129,7 @@ def correct_duals(
     region = bounds.region()
     allowed_loss = bounds.allowed_gap / 20
 
-    blocks = method.systems(iterate)
+    blocks = method.evaluate(iterate)
     tangents = [partial(_tangents, block, point, tail, allowed_loss) for block in blocks]
     weights = [_tangent_weights(block, allowed_loss * tail) for block in blocks]
 

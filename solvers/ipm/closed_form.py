@@ -77,7 +77,7 @@ class ClosedForm:
         """The length of rms_factor @ (x, 1) is the root mean square of the residuals."""
         self._whitening = axes[:, kept] / self._singular_values / units[:, None]
 
-    def settle(self, bounds: Bounds) -> Reducing[None]:
+    def solve(self, bounds: Bounds) -> Reducing[None]:
         """Two all-reduces: one to agree on x, and one for its bounds."""
         program = self._program
         solution = self._minimise()

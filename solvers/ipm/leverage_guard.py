@@ -19,12 +19,12 @@ import numpy as np
 
 from ...common.arrays import Array, is_positive_definite
 from ...problems.leverage import ROW_LEVERAGE, OrthonormalBasis
-from ...problems.losses.scalar import ScalarLoss, Softplus
+from ...problems.losses.scalar import ScalarLoss
 from .block import Block
 
 
 class LeverageGuard:
-    def __init__(self, blocks: Sequence[Block], phi: ScalarLoss = Softplus()) -> None:  # noqa: B008  # TEMP default
+    def __init__(self, blocks: Sequence[Block], phi: ScalarLoss) -> None:
         assert phi.peak_curvature
         self._phi = phi
         self._peak = phi.peak_curvature

@@ -204,10 +204,6 @@ class PieceTable:
         dual_norm = np.linalg.norm(np.append(slopes[self.columns] * self.units, 0.0), self.ball.dual_norm)
         return bool(dual_norm**2 > 2 / self.phi.peak_curvature * _MAX_CONVEXITY * self.price(y))
 
-    @property
-    def frame(self) -> AffineScaling:  # TEMP
-        return self.scaling
-
 
 def _one_move_suffices(problem: DroProblem) -> bool:
     """For the logistic loss at order 1 with no support, a move gains only if  price < dual norm of the weights.

@@ -100,7 +100,7 @@ class PredictorCorrector:
 
         A `thorough` step looks for further local maxima even where every sample has its moves.
         """
-        blocks = self.systems(iterate)
+        blocks = self.evaluate(iterate)
         if iterate.error < np.inf:
             blocks = self._working_set.extend(blocks, iterate.y, iterate.mu, thorough)
         kkt = self.kkt_system(blocks, iterate)
@@ -127,7 +127,7 @@ class PredictorCorrector:
             dx_norm=float(np.abs(dy[: self.program.coordinates.problem.decision.size]).max()),
         )
 
-    def systems(self, iterate: Iterate) -> list[BlockEvaluation]:
+    def evaluate(self, iterate: Iterate) -> list[BlockEvaluation]:
         pairs = zip(self._blocks, iterate.blocks, strict=True)
         return [BlockEvaluation(block, variables, iterate.y) for block, variables in pairs]
 
@@ -216,7 +216,7 @@ class PredictorCorrector:
 
     def restore_stationarity(self, iterate: Iterate) -> Reducing[Iterate]:
         """One all-reduce, for the least change of the duals that cancels their residual. A certificate needs that."""
-        blocks = self.systems(iterate)
+        blocks = self.evaluate(iterate)
         kkt = self.kkt_system(blocks, iterate)
         rhs = kkt.stationarity_rhs()
         sums = pack(kkt.schur_complement()), kkt.reduced_rhs(rhs)
@@ -226,10 +226,6 @@ class PredictorCorrector:
         if not np.isfinite(dy).all():
             return iterate
         return Iterate(*_advance(iterate, blocks, dy, kkt.directions(rhs, dy), alpha=1.0), mu=iterate.mu)
-
-    @property
-    def kinds(self) -> PieceTable:  # TEMP
-        return self.pieces
 
 
 def _centring_parameter(affine: _Prediction, gap: float) -> float:

@@ -25,7 +25,7 @@ from .certificate import correct_duals, local_certificate, update_bounds
 from .closed_form import ClosedForm, has_closed_form
 from .predictor_corrector import Iterate, PredictorCorrector
 
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 _PATIENCE = 40
 """It gives up once so many steps have halved neither the error nor the gap between the bounds."""
 _CONVERGED = 1e-6
@@ -36,12 +36,12 @@ _POLISHED_DX, _MAX_POLISHING_STEPS = 2e-7, 10
 """Once the bounds have met, a few more steps polish the digits of x, until a direction is this short."""
 _MAX_POLISHED_TOLERANCE = 1e-4
 """A looser tolerance than this asks for speed, and gets no such steps."""
-_FEW_VARIABLES, _MOST_NUMBERS = 25, (2e6, 3e7)
+_FEW_VARIABLES, _MAX_COORDINATES = 25, (2e6, 3e7)
 """With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
 
 
 def max_move_coordinates(variables: int, masked: bool) -> float:
-    for_speed, for_memory = _MOST_NUMBERS
+    for_speed, for_memory = _MAX_COORDINATES
     return for_memory if masked or variables > _FEW_VARIABLES else for_speed
 
 
@@ -166,7 +166,7 @@ class InteriorPointSolver:
         if infeasible:
             return replace(state, status=Status.INFEASIBLE)
         if self.has_closed_form:
-            yield from ClosedForm(program).settle(self.bounds)
+            yield from ClosedForm(program).solve(self.bounds)
             verdict = yield from self._verdict(stuck=False)
             if verdict.crossed:
                 return replace(state, status=Status.FAILED)
@@ -196,7 +196,7 @@ class InteriorPointSolver:
         if state.met_at is not None:
             polished = iterate.dx_norm <= _POLISHED_DX or steps - state.met_at >= _MAX_POLISHING_STEPS
             return replace(state, exhausted=polished, check_due=polished)
-        exhausted = steps - state.progress_at >= _PATIENCE or steps >= _MOST_STEPS
+        exhausted = steps - state.progress_at >= _PATIENCE or steps >= _MAX_STEPS
         return replace(state, exhausted=exhausted, check_due=exhausted or self._is_time_to_check(state, iterate))
 
     def _is_time_to_check(self, state: SolverState, iterate: Iterate) -> bool:

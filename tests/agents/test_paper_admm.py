@@ -56,7 +56,7 @@ def test_the_first_rounds_are_the_published_steps():
     # The maximiser is not unique, so the points are taken from the agents, and checked.
     cuts = [[] for _ in graph]
     for program, points in zip(programs, cuts, strict=True):
-        program._curves = lambda loss, point, rows, real=program._curves, points=points: (
+        program._conic_cuts = lambda loss, point, rows, real=program._conic_cuts, points=points: (
             points.append(point) or real(loss, point, rows)
         )
     sent = [agent.step({}) for agent in agents]

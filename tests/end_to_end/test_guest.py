@@ -126,8 +126,8 @@ def test_a_shell_that_srun_opened(monkeypatch):
 def test_a_message_goes_in_pieces():
     done = on_ranks("""
 from netdro.launch.ranks.current import current_world
-from netdro.network import channels
-world, channels._PIECE = current_world(), 64
+from netdro.network import mpi_transport
+world, mpi_transport._PIECE = current_world(), 64
 assert all(world.allgather(bytes(size)) == [bytes(size)] * 2 for size in range(200))
 """)
     assert done.returncode == 0, done.stderr

@@ -89,7 +89,7 @@ def test_an_exception_in_one_agent_ends_the_job_and_names_it():
 import netdro
 from netdro.agents.admm import AdmmAgent
 step = AdmmAgent.step
-AdmmAgent.step = lambda self, inbox: 1 / 0 if (self._place.agent, self._round) == (4, 9) else step(self, inbox)
+AdmmAgent.step = lambda self, inbox: 1 / 0 if (self._neighbourhood.agent, self._round) == (4, 9) else step(self, inbox)
 netdro.solve({str(CONFIG)!r})
 """,
     )

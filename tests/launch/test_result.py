@@ -38,7 +38,7 @@ def test_the_result_names_admm_when_it_takes_over(monkeypatch):
     given = yaml.safe_load((CASES / "logistic.yaml").read_text()) | {"algorithm": None}
     given["data"]["file"] = CASES / given["data"]["file"]
     assert (solve(given).fallback, ", then " in repr(solve(given))) == (None, False)
-    monkeypatch.setattr(solver, "_MOST_STEPS", 3)
+    monkeypatch.setattr(solver, "_MAX_STEPS", 3)
     result = solve(given, "run")
     assert (result.algorithm, result.fallback, "newton, then admm" in repr(result)) == ("newton", "admm", True)
     assert (stored("run")["algorithm"], stored("run")["fallback"]) == ("newton", "admm")

@@ -217,7 +217,7 @@ def test_clusters_widen_the_radius_by_as_much_or_a_little_more(order):
 
 
 def test_admm_does_not_take_over(monkeypatch):
-    monkeypatch.setattr(solver, "_MOST_STEPS", 3)
+    monkeypatch.setattr(solver, "_MAX_STEPS", 3)
     masked, plain = split_among_agents(CASES / "logistic.yaml")
     result = solve(masked)
     assert (result.status, solve(plain).status) == ("failed", "optimal")
@@ -226,7 +226,7 @@ def test_admm_does_not_take_over(monkeypatch):
 
 
 def test_too_many_moves_are_answered_with_advice_that_works(monkeypatch):
-    monkeypatch.setattr(solver, "_MOST_NUMBERS", (10, 10))
+    monkeypatch.setattr(solver, "_MAX_COORDINATES", (10, 10))
     masked, _ = split_among_agents(CASES / "logistic.yaml", "ambiguity.order=2")
     result = solve(masked)
     assert (result.status, "Try ambiguity.order 1" in result.notes[-1]) == ("failed", True)

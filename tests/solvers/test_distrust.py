@@ -38,7 +38,7 @@ def test_bounds_that_cross_end_the_run(monkeypatch, method):
 
 def test_a_search_that_misses_moves_is_caught_by_the_worst_case(monkeypatch):
     def stay_put(self, u, accuracy):
-        return u, self._search(u[: self._size], 1e9, accuracy)
+        return u, self._oracle(u[: self._size], 1e9, accuracy)
 
     monkeypatch.setattr(DroProgram, "worst_case", stay_put)
     result = solve_case("regression", "algorithm=exchange")

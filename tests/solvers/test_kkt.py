@@ -119,7 +119,7 @@ class DenseKkt:
         self.y, self.pieces = iterate.y, method.pieces
         self.add("stationarity", {}, -method.c)
         self.add_linear_constraints(method, iterate.linear, sum(each.linear.mass for each, _ in agents))
-        blocks = [at for each, iterate in agents for at in each.systems(iterate)]
+        blocks = [at for each, iterate in agents for at in each.evaluate(iterate)]
         for number, (at, damping) in enumerate(zip(blocks, dampings, strict=True)):
             self.add_block(number, at.block, at.variables, damping)
 
@@ -273,7 +273,7 @@ def assert_same_direction(dense, blocks, dy, directions):
 def test_the_reduced_system_gives_the_direction_of_the_full_one(agents, monkeypatch, request):
     dampings, damping = {}, moves._anchor_damping
     monkeypatch.setattr(moves, "_anchor_damping", lambda at, *rest: dampings.setdefault(at, damping(at, *rest)))
-    evaluations = [method.systems(iterate) for method, iterate in agents]
+    evaluations = [method.evaluate(iterate) for method, iterate in agents]
     systems = [method.kkt_system(at, iterate) for (method, iterate), at in zip(agents, evaluations, strict=True)]
     blocks = [at for each in evaluations for at in each]
     dampings = [1.0 * dampings.get(at.moves, np.zeros(len(at.variables.moves))) for at in blocks]

@@ -124,7 +124,7 @@ def test_a_wrong_multiplier_weakens_the_lower_bound_but_cannot_falsify_it(monkey
 
 
 @pytest.mark.parametrize(
-    ("name", "value", "reason"), [("_MOST_STEPS", 3, "settle"), ("_MOST_NUMBERS", (1, 1), "moves")]
+    ("name", "value", "reason"), [("_MAX_STEPS", 3, "settle"), ("_MAX_COORDINATES", (1, 1), "moves")]
 )
 def test_admm_takes_over_and_can_be_resumed(name, value, reason, monkeypatch):
     monkeypatch.setattr(solver, name, value)

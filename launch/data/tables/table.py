@@ -121,8 +121,6 @@ class Cells:
         location = self.location(int(self.present.argmin()))
         return f"{location}: the value is missing. Fill it in, or set data.missing to drop or impute."
 
-    first_gap = gap_complaint  # TEMP
-
     def word_complaint(self) -> str | None:
         """About its first word, for a column that is to hold numbers."""
         if not self.is_word.any():

@@ -8,18 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common import deadline
-from ...common.arrays import Indices, Mask
-from ...common.errors import InputError
-from ...common.reduction import any_of
-from ...common.text import listed, quoted
-from ...network.allreduce import AllReduce
-from ...problems.leverage import IsolationTest
-from ..config.schema import Config
-from ..instance import Folds
-from ..store.record import RunRecord
-from .dataset import Dataset
-from .min_rows import SiteRows, isolated_in
+from ..common import deadline
+from ..common.arrays import Indices, Mask
+from ..common.errors import InputError
+from ..common.reduction import any_of
+from ..common.text import listed, quoted
+from ..network.allreduce import AllReduce
+from ..problems.leverage import IsolationTest
+from .config.schema import Config
+from .data.dataset import Dataset, Folds
+from .data.min_rows import SiteRows, isolated_in
+from .store.record import RunRecord
 
 _LEAST_SAFE = 3
 """The sums and the sums of products of fewer rows than this give the rows away."""
