@@ -46,7 +46,7 @@ Summarise = Callable[[Atoms], SampleStatistics]
 class Reducer(Protocol):
     """What this module needs of the network's all-reduce."""
 
-    def reduce(self, summaries: Sequence[T]) -> T:
+    def reduce(self, parts: Sequence[T]) -> T:
         """From a summary for each of this process's agents to that of all agents."""
         ...
 
