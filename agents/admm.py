@@ -7,7 +7,7 @@ same point to restart from (admm_bundle.py), in the same round. So nobody coordi
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,14 +19,24 @@ from ..network.topology import Neighbourhood
 from ..problems.risk_constraint import RiskConstrainedProgram
 from ..problems.sip import LocalProblem, Program
 from ..solvers.outcome import Limits, Outcome, Record, Status
-from .admm_bundle import BundleModel, CheckPlan, ConstrainedBundleModel
+from .admm_bundle import BundleModel, CheckPlan, ConstrainedBundleModel, Report
 from .admm_local import LocalAdmm, Penalty
-from .admm_messages import Message, Report
 
 _MAX_TERMS = 4
 _MIN_CHECK_ROUNDS = 4
 _MAX_CHECKS = 1000
 _BREAKDOWNS = (SolverError, np.linalg.LinAlgError)
+
+
+@dataclass(frozen=True)
+class Message:
+    """All that an agent sends to a neighbour. docs/messages.md says what each part reveals."""
+
+    about: ClassVar = "the sender's estimate, and any part of a sum"
+    estimate: Array | None
+    """The sender's y, once the agents have merged the summaries of their data."""
+    sums: Any
+    """On an edge of the spanning tree, now and then: a merged summary at first, and reports after that."""
 
 
 class AdmmAgent:

@@ -1,7 +1,7 @@
 """The proximal bundle method that every ADMM agent runs on the totals of the checks. It gives bounds, and restarts.
 
 Each agent i reports planes below its cost. Their sums, plane_k = sum_i plane_ik, lie below the network's cost, wherever
-each part touches. With the ADMM penalty M and the best point so far as the centre:
+each part touches. With the network's `Penalty` M and the best point so far as the centre:
 
     lower bound  = min_y  max_k plane_k(y)
     prediction   = argmin_y  max_k plane_k(y) + proximal_weight / 2 * |y - centre|_M^2,    with multipliers w_k
@@ -12,7 +12,7 @@ so a poor one corrects the planes that led to it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -25,7 +25,6 @@ from ..solvers.bounds import Bounds
 from ..solvers.subproblems.linear import LinearModel, LpSolution
 from ..solvers.subproblems.proximal import proximal_step
 from .admm_local import Penalty, Precision
-from .admm_messages import Report
 
 _PLANES_PER_VARIABLE = 10
 _PROBE_PAIRS = 12
@@ -34,6 +33,42 @@ _PROBE_DISTANCE = 3.0
 _MAX_FEASIBLE_POINTS = 24
 _SAFETY = 1e-7
 """How far short of the boundary a point between two others stays, as a fraction of the way. It covers rounding."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """One check's sums and extremes over a group of agents. No part grows with the samples or the agents."""
+
+    estimates: Array
+    """The sum of the agents' y."""
+    minorants: Array
+    """Rows of sums of planes below the agents' costs: the slope, the offset, and the hard multipliers' total."""
+    costs: Array
+    """For each candidate point, the sum of the agents' upper bounds."""
+    lowest: Array
+    highest: Array
+    """The extremes of the agents' candidates. An upper bound counts only if all used the very same point."""
+    secants: Array
+    """Two scatter matrices, of recent changes in y and in the gradient there, from which the penalty adapts."""
+    lower_bound: float
+    """The highest that any agent has proven. It is infinite if an agent's local constraints cannot be met."""
+    overdue: bool
+    """Whether any agent has run out of time."""
+
+    def merge(self, other: "Report") -> "Report":
+        # Agents derive their points from the same sums, but different processors may round them differently.
+        planes = min(len(self.minorants), len(other.minorants))
+        points = min(len(self.costs), len(other.costs))
+        return Report(
+            self.estimates + other.estimates,
+            self.minorants[:planes] + other.minorants[:planes],
+            self.costs[:points] + other.costs[:points],
+            np.minimum(self.lowest[:points], other.lowest[:points]),
+            np.maximum(self.highest[:points], other.highest[:points]),
+            self.secants + other.secants,
+            max(self.lower_bound, other.lower_bound),
+            self.overdue or other.overdue,
+        )
 
 
 class CheckPlan(NamedTuple):

@@ -5,7 +5,8 @@
     (y, z)      = argmin  cost(y, z) + multiplier @ y + degree * |y - centre|_M^2
 
 The separation oracle then gives new cuts at (y, z). With a = 1 and M = rho * I these are lines 3 and 4 of Algorithm 1
-in Cherukuri et al. Here M starts from the scale of the data, and then follows the curvature of the cost.
+in Cherukuri et al. Here M is the network's `Penalty` over (agents * the graph's connectivity), and the private z has a
+slight proximal term too. The penalty starts from the scale of the data, and then follows the curvature of the cost.
 """
 
 from collections import deque

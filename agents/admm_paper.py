@@ -1,6 +1,7 @@
 """Distributed cutting-surface ADMM as published: Algorithm 1 of Cherukuri et al."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -11,7 +12,19 @@ from ..network.topology import Neighbourhood
 from ..problems.sip import AffineScaling, PaperProgram
 from ..solvers.outcome import Outcome, Record, Status
 from ..solvers.subproblems.cuts import ExactCuts
-from .admm_messages import PaperMessage
+
+
+@dataclass(frozen=True)
+class PaperMessage:
+    """All that an agent sends: y, and a stop signal made of two counters."""
+
+    about: ClassVar = "the sender's estimate, and a stop signal"
+    stored_as: ClassVar = {"rest_hops": "calm"}
+    estimate: Array
+    rest_hops: int
+    """Every agent fewer than this many edges away has recently been at rest."""
+    last_round: float
+    """The earliest round that any agent has named for stopping."""
 
 
 class EpsilonSchedule(NamedTuple):

@@ -166,9 +166,7 @@ def _distortion(samples: Array, grouped: Clusters) -> float:
 def _solve(case: Case, local: LocalDro, limit: float = np.inf) -> Outcome:
     limits = Limits(seconds=limit)
     with deadline.limit(limit):
-        return ExchangeFallback(case.method(local, case.risk_constraint, limits), local, limits).run(
-            lambda record: None
-        )
+        return ExchangeFallback(case.method(local, case.risk_constraint, limits), local, limits).run()
 
 
 def _risk(problem: DroProblem, x: Array, samples: Array) -> float:
@@ -232,9 +230,8 @@ def _draw(name: str, case: Case, runs: Any, elbow: Any, out: Path) -> None:
     for style, rows in _by_clusters(runs):
         _draw_values(values, trade, rows, style, case)
         figures.draw_means(risk, rows, "radius", "disappointed", **style)
-    risk.set(
-        title="Broken promises", xscale="log", xlabel="radius", ylabel=_DISAPPOINTMENT.replace(" worse", "\nworse")
-    )
+    ylabel = _DISAPPOINTMENT.replace(" worse", "\nworse")
+    risk.set(title="Broken promises", xscale="log", xlabel="radius", ylabel=ylabel)
     _draw_against_clusters(effect, seconds, runs, case)
     of_elbow, of_values, of_effect = case.figures
     distortion.set_title(f"Distortion (Figure {of_elbow})")

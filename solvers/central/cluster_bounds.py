@@ -21,9 +21,9 @@ from .dual import WassersteinDual
 
 
 def overstatement(problem: DroProblem, x: Array, distortion: float) -> float | None:
-    """(L / 2) D(K), for an L-smooth loss and the mean squared distance D(K) to the centroids. None if L is unknown.
+    """(L / 2) D(K) / tail, for an L-smooth loss and the mean squared distance D(K) to the centroids.
 
-    The built-in losses are convex in the sample, so for them it is zero.
+    None if L is unknown. The built-in losses are convex in the sample, so for them it is zero.
     """
     loss = problem.loss
     if loss.piecewise:
@@ -38,7 +38,7 @@ def understatement(
 ) -> float:
     """One agent's part of the paper's delta, times the number of samples. NaN where the theorems do not apply.
 
-    It is the weighted sum over the samples of max_k slope_k @ (sample - its centroid), with the slopes of the dual.
+    It is the weighted sum over the samples of  max_k slope_k @ (sample - its centroid) / tail,  with the dual's slopes.
     The price of transport is the network's. Only an agent that holds all the samples can find it for itself.
     """
     problem, clusters, samples = local_problem.problem, local_problem.clusters, local_problem.samples

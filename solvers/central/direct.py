@@ -3,7 +3,8 @@
     minimise risk(x),        or under a risk constraint        minimise cost @ x  subject to  risk(x) <= 0.
 
 The lower bound is the solver's, less a margin, and counts only if the problem `is_well_scaled`. The upper bound is not
-taken from the solver: the decision is checked by the separation oracle, or by the constraint's own formula.
+taken from that solve: the decision is checked by the separation oracle, by the constraint's formula, or by a solve at
+that decision alone.
 """
 
 import operator
@@ -193,20 +194,23 @@ class DirectMethod(ABC):
             return Status.OPTIMAL if self._gap_is_met(self._lower, stuck=True) else Status.FAILED
         return Status.ROUND_LIMIT
 
-    def _objective(self, risk: Any) -> Any:
-        return (self.risk_constraint.cost @ self.x if self.risk_constraint else risk) / self._cost_unit
+    def _whole_model(self) -> tuple[Any, list[Any], list[Any]]:
+        """The objective, the constraints and the integer variables of the problem at the head of this module."""
+        risk, constraints, integers = self.model()
+        constraints = [*constraints, *self._domain_constraints]
+        cost = risk
+        if self.risk_constraint:
+            constraints.append((risk + self._margin) / self.loss_unit <= 0)
+            cost = self.risk_constraint.cost @ self.x
+        return cost / self._cost_unit, constraints, [*integers, *self._integers]
 
     def _solve(self) -> Array | None:
         """The model's solution, or None if time ran out before there was one."""
-        risk, constraints, integers = self.model()
-        constraints = [*constraints, *self._domain_constraints]
-        integers = [*integers, *self._integers]
-        if self.risk_constraint:
-            constraints.append((risk + self._margin) / self.loss_unit <= 0)
+        objective, constraints, integers = self._whole_model()
         if self._margin:  # The integers stay as they are.
             constraints += [variable == np.round(variable.value) for variable in integers]
             integers = []
-        bound = mixed_integer.minimise(self._objective(risk), constraints, integers, self._limits.tolerance / 2)
+        bound = mixed_integer.minimise(objective, constraints, integers, self._limits.tolerance / 2)
         if bound is None:
             return None
 
@@ -309,17 +313,13 @@ class DirectMethod(ABC):
         Near an optimum of zero the solver's margin is the whole gap. This bounds x itself without the solver.
         """
         domain = self.problem.decision
-        risk, constraints, integers = self.model()
-        constraints = [*constraints, *self._domain_constraints]
-        integers = [*integers, *self._integers]
         if self.risk_constraint:
-            constraints.append(risk / self.loss_unit <= 0)
             cost = self.risk_constraint.cost @ x
         else:  # The mean over the samples is below any risk.
             cost = np.average(self.problem.loss.values(x, self.atoms.points), weights=self.atoms.weights)
         bounds = [float(cost) - self._stopping_rule(np.append(x, self.transport_price)).rounding.evaluation]
 
-        objective = self._objective(risk)
+        objective, constraints, integers = self._whole_model()  # With no margin, as the last round tightened nothing.
         for k, sign in product(range(len(x)), (1, -1)):
             if not domain.lower[k] <= x[k] + sign <= domain.upper[k]:
                 continue

@@ -13,7 +13,9 @@ the worst case is the least  transport_cost / tail + (mean or CVaR of the levels
     order 2:         base + gain^2 / (4 * transport_cost) <= level
     order infinity:  base + gain <= level
 
-where transport_cost is the price of transport times the ball's budget.
+where transport_cost is the price of transport times the ball's budget. A split ball has the constraints of order 1,
+with a transport_cost for each sample and their mean in the objective. A label cost repeats the constraints at the
+flipped samples, with  price * label cost  taken off the base.
 """
 
 from collections.abc import Callable, Iterator
@@ -165,7 +167,7 @@ def risk_expression(losses: Any, masses: Array, tail: float | None, scales: Arra
     return threshold + masses @ cp.pos(losses - threshold * scales) / tail
 
 
-def loss_expression(problem: DroProblem, x: Any, points: Array, scales: Array | float = 1.0) -> Any:
+def loss_expression(problem: DroProblem, x: Any, points: Array, scales: Array | float) -> Any:
     """The loss at each point, times its scale, as a convex expression in x."""
     scales = np.broadcast_to(scales, len(points))
     strata = [rows for rows in strata_of(problem.loss, points) if len(rows)]

@@ -32,7 +32,7 @@ class ExchangeFallback:
     def _renumbered(self, record: Record) -> Record:
         return record._replace(round=len(self._direct.trace) + record.round)
 
-    def run(self, observe: Callable[[Record], None]) -> Outcome:
+    def run(self, observe: Callable[[Record], None] = lambda record: None) -> Outcome:
         direct = self._direct
         if direct.program.domain_is_empty or not direct.has_semi_infinite_form:
             return direct.run(observe)

@@ -13,8 +13,8 @@ from .pieces import PieceTable
 
 _BLOCK_ENTRIES = 2**20
 """About the most numbers in a block's rows."""
-_LONE_BARRIER_WEIGHT = 1e-6
-"""A sample's only constraint has z = 1 and is sure to be active, so it needs next to no barrier."""
+_LONE_GAP_WEIGHT = 1e-6
+"""A sample's only constraint has z = 1 and is sure to be active, so its z s counts for next to nothing in the gap."""
 
 
 class Block:
@@ -89,7 +89,7 @@ class EpigraphConstraints:
         self.label_costs = table.label_costs[self.pieces]
         self.masses = block.masses[self.owners]
         has_others = self.sum_by_sample(np.ones(len(self.owners))) > 1
-        self.gap_weights = self.masses * np.where(has_others, 1.0, _LONE_BARRIER_WEIGHT)
+        self.gap_weights = self.masses * np.where(has_others, 1.0, _LONE_GAP_WEIGHT)
         """The weight of each z s in the gap."""
         self._rows = block.rows
         self._row_of = table.family_of[self.pieces] * count + self.owners

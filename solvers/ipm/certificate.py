@@ -195,7 +195,7 @@ def _weighted_plane(at: BlockEvaluation) -> tuple[Array, Array]:
 
 
 def _growth_rows(at: BlockEvaluation) -> tuple[Array, float]:
-    """The rows and the height of a growth bound. v_i exceeds the mean of its planes by half their mean deviation."""
+    """The rows and the height of a growth bound. v_i >= the mean of its planes + half their mean deviation."""
     block, constraints, z = at.block, at.constraints, at.variables.z
     move_gradients = at.moves.value_gradients(constraints.score_gradients(constraints.moving))
     multiples, gradients = constraints.centred_gradients(at.slopes, move_gradients, z)

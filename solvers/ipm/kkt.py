@@ -27,7 +27,7 @@ With g_j and H_j the gradient and the Hessian of f_j, the central path at the ba
     primal feasibility     the constraints above
     complementarity        z s = mu,   entry by entry
 
-The weighted sum of all the z s is the `gap`, and the sum of their weights is the `degree`, so mu = gap / degree.
+The sum of all the z s, weighted by p_i or m, is the `gap`. The sum of the weights is the `degree`: mu = gap / degree.
 Newton's equations for a direction (dy, dv, ds, dz), where ' is a transpose, are
 
     (1)  sum_j p_i (z_j H_j dy + (z_j + dz_j) g_j) + m A'(z_A + dz_A) + E'nu = -c
@@ -37,8 +37,9 @@ Newton's equations for a direction (dy, dv, ds, dz), where ' is a transpose, are
     (5)  z ds + s dz + z s = sigma mu - dz_affine ds_affine
 
 The predictor's right-hand side in (5) is zero, and gives the affine direction. The corrector's has the centring
-parameter sigma, and the affine direction's second-order term. As v_i occurs only in v_i + dv_i, it is never stored.
-A move has variables of its own, by which moves.py extends these equations.
+parameter sigma, and the affine direction's second-order term, which is damped if the affine step is short.
+As v_i occurs only in v_i + dv_i, it is never stored. A move has variables of its own, by which moves.py extends these
+equations.
 
 The reduced system
 ------------------
@@ -89,7 +90,7 @@ class Contribution(Protocol):
         ...
 
     def stationarity_rhs(self) -> Any:
-        """For a direction that cancels the residual of stationarity in y, and leaves all other residuals."""
+        """For the change of the duals that cancels the residual of stationarity in y, as if there were no other."""
         ...
 
     def reduced_rhs(self, rhs: Any) -> Array:

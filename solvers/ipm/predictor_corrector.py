@@ -172,7 +172,7 @@ class PredictorCorrector:
     ) -> tuple[Array, list[Any]]:
         """The combined step, for  sigma mu - weight * dz_affine ds_affine  in (5).
 
-        The second-order term is that of a full affine step, and so counts for less if only a short one is possible.
+        The second-order term is that of a full affine step, so  weight = min(2 alpha_affine, 1)  damps it.
         """
         weight = min(2 * affine.alpha, 1.0)
 
@@ -229,7 +229,7 @@ class PredictorCorrector:
 
 
 def _centring_parameter(affine: _Prediction, gap: float) -> float:
-    """Mehrotra's sigma, with an exponent of two.
+    """Mehrotra's sigma, with an exponent of two: (mu_affine / mu)^2.
 
     The gap must not close far ahead of the smooth part of the cost, or the steps would stick to the boundary.
     So sigma is raised where the decrement exceeds the gap.

@@ -155,7 +155,8 @@ class InteriorPointSolver:
         self._restarted = True
         earlier = self.bounds
         self.bounds = Bounds(self._program, self._tolerance)
-        self.bounds.best, self.bounds.upper, self.bounds.lower = earlier.best, earlier.upper, earlier.lower
+        self.bounds.best, self.bounds.upper = earlier.best, earlier.upper
+        self.bounds.lower = earlier.lower
 
     def _start(self, state: SolverState) -> Task:
         program, pieces = self._program, self._method.pieces

@@ -2,7 +2,7 @@
 
 Beyond order 1 every sample moves, so every move is there from the start. At order 1 few samples move. Before each step
 the separation oracle then finds each sample's best move, and some of those that violate  f_j <= v_i  join the working
-set. No move ever leaves it.
+set. So do further local maxima of a curved loss at order 2. No move ever leaves the set.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from .epigraph import BlockEvaluation, BlockVariables
 from .moves import MoveEvaluation, MoveVariables, centring_direction
 
 _FEW_COORDINATES = 1000
-"""With no more than this in a block, it is quicker to take every move than to search for them."""
+"""With no more than this in a block, it is quicker to take every move than to call the oracle."""
 _MIN_BATCH, _BATCH_BUDGETS = 8, 3
 """At least so many moves may join at once, or enough to spend their block's share of the budget so many times."""
 _MAX_CENTRING_STEPS = 25
@@ -56,23 +56,23 @@ class WorkingSet:
         self._program = program
         self._blocks = blocks
         self._pieces = blocks[0].pieces
-        self._searches = not (self._pieces.has_dummy or _takes_every_move(blocks[0]))
+        self._uses_oracle = not (self._pieces.has_dummy or _takes_every_move(blocks[0]))
 
     def initial_candidates(self, mass: float) -> tuple[Sequence[Candidates | None], float | None]:
         """For each block its candidates, or None for every move; and perhaps a price.
 
-        It searches at ever lower prices, until the moves are plenty. The price is then that at which they would spend
-        just this agent's share of the budget, which is its `mass`.
+        The oracle is called at ever lower prices, until the moves are plenty. The price is then that at which they
+        would spend just this agent's share of the budget, which is its `mass`.
         """
         if self._pieces.has_dummy:
             return [_dummy_move(block) for block in self._blocks], None
-        if not self._searches:
+        if not self._uses_oracle:
             return [None] * len(self._blocks), None
         budget = self._pieces.ball.budget * mass
         found: list[Candidates] = []
         for discount in (0.25, 0.5, 0.75, 0.9, 0.97):
             y = np.append(np.zeros(len(self._pieces.scaling.start) - 1), -discount)
-            found = self._search(y, np.inf)
+            found = self._separate(y, np.inf)
             costs = [block.masses[each.owners] * each.costs for block, each in zip(self._blocks, found, strict=True)]
             prices = np.concatenate([each.break_even_prices for each in found])
             order = np.argsort(-prices)
@@ -82,15 +82,15 @@ class WorkingSet:
         return found, None
 
     def extend(self, blocks: list[BlockEvaluation], y: Array, mu: float, thorough: bool) -> list[BlockEvaluation]:
-        """With the moves that should join at y. If `thorough`, it searches even where every sample has its moves."""
+        """With the moves that should join at y. If `thorough`, a curved loss gets the oracle even with every move."""
         pieces = self._pieces
         may_miss_maxima = pieces.curved and pieces.ball.has_budget and (thorough or pieces.has_several_maxima(y))
-        if not (self._searches or may_miss_maxima):
+        if not (self._uses_oracle or may_miss_maxima):
             return blocks
-        found = self._search(y, mu / (self._program.coordinates.problem.tail or 1.0))
+        found = self._separate(y, mu / (self._program.coordinates.problem.tail or 1.0))
         return [_extended(block, y, candidates, mu) for block, candidates in zip(blocks, found, strict=True)]
 
-    def _search(self, y: Array, accuracy: float) -> list[Candidates]:
+    def _separate(self, y: Array, accuracy: float) -> list[Candidates]:
         """For each block, the moves that gain at y."""
         point = self._program.domain.clip(self._pieces.point(y))
         _, worst = self._program.worst_case(point, accuracy)

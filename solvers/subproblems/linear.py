@@ -18,7 +18,6 @@ from ...common.arrays import EPSILON, Array, Mask
 from ...problems.sets import Polytope, box_minimum
 from ...problems.sip import HARD, AffineScaling, Planes
 from .. import backends
-from ..backends import add_rows, new_highs
 
 _ROUNDING = 8 * EPSILON
 
@@ -60,15 +59,15 @@ class LinearModel:
         self._plane_scales = np.empty(0)
         """What each plane's row was divided by."""
 
-        self._highs = new_highs()
+        self._highs = backends.new_highs()
         columns = self._depth_column + 1
         self._highs.addVars(columns, np.full(columns, -np.inf), np.full(columns, np.inf))
         rows = domain.as_rows()[0] @ scaling.basis
         self._domain_scales = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
         infinite = np.full(len(rows), np.inf)
-        add_rows(self._highs, rows / self._domain_scales[:, None], -infinite, infinite)
+        backends.add_rows(self._highs, rows / self._domain_scales[:, None], -infinite, infinite)
         self._mean_level = np.append(np.zeros(self._size), np.full(terms, 1 / terms))
-        add_rows(self._highs, np.append(self._mean_level, 1.0)[None], -infinite[:1], infinite[:1])
+        backends.add_rows(self._highs, np.append(self._mean_level, 1.0)[None], -infinite[:1], infinite[:1])
         self._cost_row = len(rows)
         self._first_plane_row = len(rows) + 1
 
