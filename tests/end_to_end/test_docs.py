@@ -92,7 +92,7 @@ def test_every_public_name_and_stored_field_is_described():
 def test_a_new_method_is_one_file_and_one_entry(tmp_path):
     package = tmp_path / "site" / "netdro"
     shutil.copytree(ROOT, package, ignore=shutil.ignore_patterns(".*", "build", "runs", "figures", "tests"))
-    (text,) = (text for _, text in blocks(ROOT / "docs" / "extending.md") if text.startswith("# launch/methods/"))
+    (text,) = (text for _, text in blocks(ROOT / "docs" / "code.md") if text.startswith("# launch/methods/"))
     (package / text.split()[1]).write_text(text)
     table = package / "launch" / "methods" / "__init__.py"
     entry = "from . import averaging\nMETHODS.append(averaging.Averaging)\n"
