@@ -1,6 +1,6 @@
 """The time limit of the run under way. It has two stages.
 
-At the deadline, searches stop with bounds that are loose but valid, and the agents begin their protocol for stopping.
+At the deadline, oracles stop with bounds that are loose but valid, and the agents begin their protocol for stopping.
 At the cutoff, a grace period later, `check` raises `Cutoff` in any `interruptible` block, which abandons its work.
 """
 

@@ -14,7 +14,7 @@ They do no communication themselves. network/allreduce.py does, and `run_locally
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,12 @@ T = TypeVar("T")
 
 FRAMING = {"framing": True}
 """Metadata of a field that only says what a message is, and so does not count towards its size."""
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Self) -> Self:
+        """The summary of two disjoint groups of agents."""
+        ...
 
 
 class QuantisedMax(NamedTuple):
@@ -100,14 +106,10 @@ def run_batched(computations: Sequence[Reducing[Any]]) -> Reducing[list[Any]]:
         if not requests:
             return results
         parts = list(requests.values())
-        total = yield _concatenate(parts)
+        sums = tuple(entry for part in parts for entry in part.sums)
+        maxima = tuple(entry for part in parts for entry in part.maxima)
+        total = yield Reduction(sums, maxima, parts[0].about)
         totals = dict(zip(requests, _split_like(parts, total), strict=True))
-
-
-def _concatenate(parts: list[Reduction]) -> Reduction:
-    sums = tuple(entry for part in parts for entry in part.sums)
-    maxima = tuple(entry for part in parts for entry in part.maxima)
-    return Reduction(sums, maxima, parts[0].about)
 
 
 def _split_like(parts: list[Reduction], total: Reduction) -> list[Reduction]:

@@ -11,26 +11,19 @@ With masks it is several, and only the totals can be read: see secure_sum.py.
 
 from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
+from functools import cached_property, partial, reduce
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..common.errors import InputError
-from ..common.reduction import Reduction, unquantised
+from ..common.reduction import Mergeable, Reduction, unquantised
 from .messages import Envelope
 from .secure_sum import Masks, Pass, secure_passes
 from .topology import Neighbourhood, Topology
 from .transport import Link, Transport
 from .world import MIN_TIMEOUT, YES_OR_NO, World
-
-
-class Mergeable(Protocol):
-    def merge(self, other: Self) -> Self:
-        """The summary of two disjoint groups of agents."""
-        ...
-
 
 S = TypeVar("S", bound=Mergeable)
 T = TypeVar("T")
@@ -306,7 +299,4 @@ class AsyncAllReduce:
 
 def _merged(summaries: Sequence[S]) -> S:
     """From left to right, which fixes the rounding."""
-    total = summaries[0]
-    for summary in summaries[1:]:
-        total = total.merge(summary)
-    return total
+    return reduce(lambda total, summary: total.merge(summary), summaries)

@@ -1,4 +1,4 @@
-"""Named topologies, graph files, and the checks that a network must pass."""
+"""Named graphs, graph files, and the checks that a network must pass."""
 
 import csv
 from collections.abc import Callable, Iterable
@@ -173,9 +173,8 @@ def _canonical_name(cell: str) -> str:
 
 def _components(graph: nx.Graph) -> list[list[int]]:
     """The groups of agents that can all reach one another."""
-    if isinstance(graph, nx.DiGraph):
-        return sorted(sorted(part) for part in nx.strongly_connected_components(graph))
-    return sorted(sorted(part) for part in nx.connected_components(graph))
+    parts = nx.strongly_connected_components(graph) if isinstance(graph, nx.DiGraph) else nx.connected_components(graph)
+    return sorted(map(sorted, parts))
 
 
 def require_usable(graph: nx.Graph, name: str) -> None:

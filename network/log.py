@@ -28,7 +28,7 @@ class MessageLog:
         self._sink: Sink | None = None
         self.stage = "set-up"
         self.first_agent: int | None = None
-        """This process's first agent, once that is known. What the process sends as a is_plain is logged under it."""
+        """This process's first agent, once that is known. What the process sends as a whole is logged under it."""
 
     @property
     def is_on(self) -> bool:

@@ -25,6 +25,8 @@ _PIECE = 2**30
 _IDLE_PAUSE = 5e-3
 _CUT_OFF = "cut off"
 
+_yield_processor = getattr(os, "sched_yield", partial(time.sleep, 0))
+
 
 def wait_for(poll: Callable[[], T | None], while_waiting: Callable[[], None] = lambda: None) -> T:
     """Poll without spinning. MPI's blocking calls spin, which starves ranks that share a core."""
@@ -39,13 +41,6 @@ def wait_for(poll: Callable[[], T | None], while_waiting: Callable[[], None] = l
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_SLEEP)
     return outcome
-
-
-def _yield_processor() -> None:
-    if hasattr(os, "sched_yield"):
-        os.sched_yield()
-    else:
-        time.sleep(0)
 
 
 class Channel:
@@ -128,10 +123,10 @@ class MpiTransport(Transport):
         return batch if isinstance(batch, list) else []
 
     def _receive(self, rank: int) -> Any:
-        while True:
+        batch = ALIVE
+        while batch == ALIVE:
             batch = self._channel.receive(rank, partial(self._heartbeat, rank, time.monotonic()))
-            if batch != ALIVE:
-                return batch
+        return batch
 
     def _heartbeat(self, rank: int, since: float) -> None:
         """While waiting for a rank: tell the others that this one is alive, and give up after the timeout."""

@@ -67,9 +67,8 @@ class Topology:
 
     @classmethod
     def of(cls, graph: "nx.Graph", conditions: Conditions) -> Self:
-        neighbourhoods = neighbourhoods_of(graph.to_undirected())
         directed = directed_neighbourhoods_of(graph) if has_one_way_link(graph) else []
-        return cls(neighbourhoods, directed, conditions)
+        return cls(neighbourhoods_of(graph.to_undirected()), directed, conditions)
 
     @classmethod
     def directed_only(cls, graph: "nx.Graph", conditions: Conditions) -> Self:
@@ -209,8 +208,7 @@ def _eccentricity_bounds(graph: "nx.Graph", undecided: Callable[[Array, Array], 
     forward.indptr = forward.indptr.astype(np.int32)
     if _is_rotation_symmetric(forward):
         return np.full(size, _distances(forward, 0).max())
-    is_tree = not graph.is_directed() and forward.nnz == 2 * (size - 1)
-    if is_tree:
+    if not graph.is_directed() and forward.nnz == 2 * (size - 1):  # A tree
         from_one_end = _distances(forward, int(_distances(forward, 0).argmax()))
         from_other_end = _distances(forward, int(from_one_end.argmax()))
         return np.maximum(from_one_end, from_other_end)

@@ -15,8 +15,7 @@ from ..problems.ambiguity import Ball, DroProblem, Hull, flip_labels
 from ..problems.losses.loss import Loss
 from ..problems.sets import Polytope
 from ..problems.statistics import SampleStatistics
-from .builtin.frontier import box_path
-from .builtin.lattice import LatticeFrontier
+from .builtin.frontier import LatticeFrontier, box_path
 from .builtin.piecewise import FrontierMaker, PiecewiseOracle
 from .builtin.polytope import PolytopeFrontier
 from .oracle import MAX_ENTRIES, MinPrice, SeparationOracle, WorstCase
@@ -106,10 +105,8 @@ def why_no_oracle(problem: DroProblem, columns: int, direct: bool = False) -> st
     return None
 
 
-class _ZeroRadius:
+class _ZeroRadius(SeparationOracle):
     """No sample moves."""
-
-    certified = True
 
     def __init__(self, loss: Loss, samples: Array) -> None:
         self._loss = loss
@@ -118,14 +115,9 @@ class _ZeroRadius:
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
         return WorstCase(np.empty(0, dtype=int), self._samples[:0], self._loss.values(x, self._samples))
 
-    def min_price(self, x: Array) -> None:
-        return None
 
-
-class _ByLabel:
+class _ByLabel(SeparationOracle):
     """An oracle for each label's samples, presented as one."""
-
-    certified = True
 
     def __init__(self, oracles: Sequence[SeparationOracle], strata: Sequence[Indices]) -> None:
         self._oracles = oracles
@@ -145,10 +137,8 @@ class _ByLabel:
         return max(filter(None, minima), key=lambda minimum: minimum.price, default=None)
 
 
-class _WithLabelFlips:
+class _WithLabelFlips(SeparationOracle):
     """v_i = max(v_i with the sample's label, v_i with the other label - price * label_cost)."""
-
-    certified = True
 
     def __init__(self, make_oracle: _OracleMaker, samples: Array, label_cost: float) -> None:
         self._label_cost = label_cost
@@ -175,10 +165,8 @@ class _WithLabelFlips:
         return self._kept_oracle.min_price(x)
 
 
-class _InBatches:
+class _InBatches(SeparationOracle):
     """An oracle by label holds a copy of its samples. For very many, one is made afresh for each batch of them."""
-
-    certified = True
 
     def __init__(self, make_oracle: _OracleMaker, samples: Array) -> None:
         self._make_oracle = make_oracle

@@ -138,7 +138,7 @@ def _bracket_price(
 def _saturated_plans(
     problem: DroProblem, statistics: SampleStatistics, parts: Sequence[Atoms], x: Array, network_sum: NetworkSum
 ) -> tuple[list[TransportPlan], float] | None:
-    """The closed form of `Saturation`, if it holds. Each agent tries to spend twice its share of the budget."""
+    """The closed form of `Saturation`, if it holds. Each agent tries to spend twice the budget of its samples."""
     budget = problem.ball.budget
     forms = [Saturation(problem, statistics, part) for part in parts]
     found = [form.moves(x, 2 * budget * part.weights.sum()) for form, part in zip(forms, parts, strict=True)]
@@ -212,7 +212,8 @@ def tail_threshold(
 ) -> tuple[float, float, float]:
     """A tiny interval (low, high] in which that tail begins, and the fraction of the weight there that is in the tail.
 
-    Eight nested histograms of 64 bins find it, so that only counts cross the network, and levels are not pooled.
+    Eight nested histograms of 64 bins find it, so that the levels are not pooled. Their counts cross the network,
+    and before them the sum of each agent's largest |level|, which sets the first range.
     """
     high = 1.001 * float(network_sum([np.abs(level).max(initial=0.0) for level in levels])) + 1e-300
     low = -high
@@ -288,9 +289,8 @@ def _distances_to_violation(problem: DroProblem, statistics: SampleStatistics, s
             if len(rows) and direction.any():
                 frontier = make_frontier(support.in_units(units), ball, samples[rows] / units, direction, 1.0)
                 rate = np.linalg.norm(direction, ball.dual_norm)
-                squares[rows] = np.minimum(
-                    squares[rows], _squared_distances(frontier, shortfalls[shortfalls > 0], rate)
-                )
+                to_piece = _squared_distances(frontier, shortfalls[shortfalls > 0], rate)
+                squares[rows] = np.minimum(squares[rows], to_piece)
     return np.sqrt(squares)
 
 

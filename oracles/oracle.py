@@ -9,8 +9,9 @@ oracle answers from both sides: a feasible xi, which gives a cut and so a lower 
 bound on v_i, which gives an upper bound on the cost of x.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from ..common.arrays import Array, Indices
 
@@ -35,16 +36,16 @@ class MinPrice(NamedTuple):
     subgradient: Array
 
 
-class SeparationOracle(Protocol):
+class SeparationOracle(ABC):
     """The oracle for a fixed set of samples."""
 
-    certified: bool
+    certified: bool = True
     """Whether the upper bounds are proven."""
 
+    @abstractmethod
     def __call__(self, x: Array, price: float, accuracy: float) -> WorstCase:
         """Search until each upper bound is within `accuracy` of the value at the point found."""
-        ...
 
     def min_price(self, x: Array) -> MinPrice | None:
         """None if every price gives a finite maximum, as on a bounded support."""
-        ...
+        return None

@@ -16,7 +16,7 @@ from ..problems.sip import AffineScaling, RoundingLevel
 from .scaling import sigma_points_in_support
 
 _MAX_CUSTOM_LEVEL = 1e-12
-"""The highest rounding level of a custom loss, as a share of its scale."""
+"""The highest rounding level of a custom loss, as a fraction of its scale."""
 
 
 class RoundingErrors:
@@ -36,7 +36,7 @@ class RoundingErrors:
         if features := self._loss.features:
             moments = features.statistics.pooled
             displacement = np.abs(features.map_steps(np.diag(displacement))).sum(axis=0)
-        sizes = np.abs(moments.mean) + moments.deviation
+        sizes = moments.typical_magnitude
         if problem.tail:
             sizes = np.maximum(sizes, moments.magnitude)
         inlier_sizes = sizes if typical_sizes is None else np.minimum(sizes, OUTLIER_RATIO * typical_sizes)
@@ -115,7 +115,7 @@ class RoundingErrors:
         return model.max_increase(target_error, cost)
 
     def _builtin_resolution(self, scaling: AffineScaling) -> float:
-        """The last bit of a built-in loss's own size, for a cost whose optimum may be zero."""
+        """The last bit of the size of a built-in loss, for a cost whose optimum may be zero."""
         if self._cached_resolution is None:
             self._cached_resolution = EPSILON if self._loss.labels else EPSILON * self._loss_size(scaling)
         return self._cached_resolution

@@ -31,7 +31,10 @@ def natural_scaling(problem: DroProblem, statistics: SampleStatistics) -> Affine
 
 
 def rough_scaling(problem: DroProblem, statistics: SampleStatistics, guess: Array | None) -> AffineScaling:
-    """For a built-in loss, and a method that depends little on scaling. It calls no oracle, and tries four steps."""
+    """For a built-in loss, and a method that depends little on scaling. It calls no oracle.
+
+    The scale comes from at most four of the steps.
+    """
     x, basis = _initial_guess(problem, statistics)
     if guess is not None:
         x = project(problem.decision, guess, basis)
@@ -44,10 +47,9 @@ def sigma_points_in_support(problem: DroProblem, statistics: SampleStatistics) -
     """Each stratum's sigma points, drawn in to lie within the samples' extremes and the support."""
     features = problem.loss.features
     integer = list(problem.ball.integer)
+    supports = problem.ball.supports(statistics)
     parts = []
-    for index, (moments, support) in enumerate(
-        zip(statistics.by_label, problem.ball.supports(statistics), strict=True)
-    ):
+    for index, (moments, support) in enumerate(zip(statistics.by_label, supports, strict=True)):
         if not moments.count:
             continue
         centre = np.clip(moments.mean, moments.lower, moments.upper)
@@ -102,7 +104,7 @@ def _mean_loss_change(problem: DroProblem, statistics: SampleStatistics, x: Arra
 def _extend_scaling(
     problem: DroProblem, statistics: SampleStatistics, x: Array, basis: Array, scale: float, price_rule: _PriceRule
 ) -> AffineScaling:
-    """From x to y. The threshold starts at the losses' quantile, in steps of the scale. The price is its own step."""
+    """From x to y. t starts at the losses' quantile, and steps by the scale. The price rule gives s and its step."""
     points = sigma_points_in_support(problem, statistics)
     prices = []
     if problem.ball.has_budget:

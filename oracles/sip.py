@@ -28,6 +28,7 @@ from ..problems.sip import (
     ForAll,
     LocalisationSet,
     OracleResult,
+    PaperProgram,
     Planes,
     RoundingLevel,
     SemiInfinite,
@@ -90,8 +91,8 @@ class LocalSip:
         return SipProgram(self, total)
 
 
-class SipProgram:
-    """`Program` and `PaperProgram` describe the members. There is a term for each cost."""
+class SipProgram(PaperProgram):
+    """It has a term for each cost."""
 
     constrained = True
     least_cost = -np.inf
@@ -130,18 +131,12 @@ class SipProgram:
         shared = repair_point(self.domain.leading(size), y[:size], self.scaling.leading(size).basis)
         return np.append(shared, y[size:])
 
-    def alternative_points(self, y: Array, nudge: float) -> list[Array]:
-        return []
-
     def localisation_set(self, upper_bound: float) -> LocalisationSet:
         return LocalisationSet(self.domain)
 
     def rounding_level(self, y: Array, cost: float) -> RoundingLevel:
         """Constraints count as met up to FEASIBLE, and nothing finer than that can be told."""
         return RoundingLevel(4 * EPSILON * abs(cost), FEASIBLE * min(self._scale, 1.0))
-
-    def gradient_magnitudes(self, y: Array) -> Array:
-        return np.zeros(self.shared_size)
 
     # Separation
 

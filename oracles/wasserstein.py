@@ -34,6 +34,7 @@ from ..problems.sip import (
     DeepestCut,
     LocalisationSet,
     OracleResult,
+    PaperProgram,
     Planes,
     RoundingLevel,
 )
@@ -47,7 +48,7 @@ from .scaling import natural_scaling, rough_scaling
 _SUMMATION_ERROR = 64 * EPSILON
 """The relative margin on an upper bound for the error in adding it up."""
 _NEGLIGIBLE = 1e-4
-"""However low the accuracy asked for, a loss above this share of the scale counts."""
+"""However low the accuracy asked for, a loss above this fraction of the scale counts."""
 
 
 @dataclass(frozen=True)
@@ -105,9 +106,7 @@ class LocalDro:
         return program
 
 
-class DroProgram:
-    """One agent's part of the problem. `Program` and `PaperProgram` describe the members that they require."""
-
+class DroProgram(PaperProgram):
     constrained = False
     greatest_cost = np.inf
 
@@ -210,14 +209,14 @@ class DroProgram:
 
     def separate(self, u: Array, accuracy: float) -> OracleResult:
         if worst := self._saturated(u):
-            searched = u
+            separated = u
             below_min_price = False
         else:
             asked = self._with_price_floor(u, accuracy / 4)
-            searched, worst = self.worst_case(asked, accuracy)
-            below_min_price = searched is not asked
+            separated, worst = self.worst_case(asked, accuracy)
+            below_min_price = separated is not asked
         surface = self._surface(worst, below_min_price, negligible=accuracy / 2)
-        return OracleResult(surface, surface(u), self._cost_bound(searched, worst))
+        return OracleResult(surface, surface(u), self._cost_bound(separated, worst))
 
     def upper_bound(self, u: Array, accuracy: float) -> float:
         """The upper bound of `separate`, without the cut."""
@@ -363,11 +362,11 @@ class DroProgram:
 
     def deepest_cut(self, u: Array, levels: Array, accuracy: float) -> DeepestCut:
         """The maximiser of (15) in the paper, followed by a flag for whether u's price is below the minimum."""
-        searched, worst = self.worst_case(u, accuracy * self.weight)
-        below_min_price = searched is not u
+        separated, worst = self.worst_case(u, accuracy * self.weight)
+        below_min_price = separated is not u
         violations = self._surface(worst, below_min_price)(u).at(u) - levels
         point = self._worst_points(worst)[np.argmax(violations)]
-        upper_bound = np.max(self._sample_costs(searched, worst.upper_bounds) / self.weight - levels)
+        upper_bound = np.max(self._sample_costs(separated, worst.upper_bounds) / self.weight - levels)
         return DeepestCut(np.append(point, below_min_price), float(violations.max()), float(upper_bound))
 
     def cut_at(self, point: Array) -> CuttingSurface | list[ConicCuts]:

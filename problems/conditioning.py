@@ -188,9 +188,8 @@ def _find_features(
     rounding = np.zeros(count)
     for _ in range(_MOST_PASSES):
         candidates = is_not_label & ~exact & ~features.redundant
-        refined = allreduce.on_root(
-            partial(_refine, features, candidates, displacement, coordinates.free), "the columns"
-        )
+        refine = partial(_refine, features, candidates, displacement, coordinates.free)
+        refined = allreduce.on_root(refine, "the columns")
         if refined is None:
             break
         remainders = [Atoms(refined(coordinates.shift_points(part.points)), part.weights) for part in parts]

@@ -30,8 +30,8 @@ class RiskConstraint:
     """For the scenario form, how far below zero every sample must keep the constraint."""
 
 
-class RiskConstrainedProgram:
-    """A `Program` in u = (y, a). Its one cost term is linear, and all else is a hard constraint."""
+class RiskConstrainedProgram(Program):
+    """Its variables are u = (y, a). Its one cost term is linear, and all else is a hard constraint."""
 
     term_count = 1
     constrained = True
@@ -81,15 +81,9 @@ class RiskConstrainedProgram:
         violation = inner.cost / unit + FEASIBLE
         return OracleResult(surface, lifted(inner.planes), float(self.slope @ u[:size]), violation)
 
-    def alternative_points(self, y: Array, nudge: float) -> list[Array]:
-        return []
-
     def localisation_set(self, upper_bound: float) -> LocalisationSet:
         inner = self.inner.localisation_set(0.0)
         return replace(inner, domain=self._with_epigraph_variables(inner.domain))
-
-    def gradient_magnitudes(self, y: Array) -> Array:
-        return np.zeros(self.shared_size)
 
     def rounding_level(self, y: Array, cost: float) -> RoundingLevel:
         evaluation = 4 * EPSILON * float(np.abs(self.slope) @ np.abs(y[: self.shared_size]))

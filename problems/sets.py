@@ -3,7 +3,7 @@
 Distance is measured in a basis of steps: x + basis @ d lies at distance |d| from x.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -46,13 +46,9 @@ class Polytope:
         return bool(np.isfinite(self.lower).all() and np.isfinite(self.upper).all())
 
     def with_rows(self, rows: Array, lower: Array | float, upper: Array | float) -> "Polytope":
-        return Polytope(
-            self.lower,
-            self.upper,
-            np.vstack([self.rows, rows]),
-            np.append(self.row_lower, np.broadcast_to(lower, len(rows))),
-            np.append(self.row_upper, np.broadcast_to(upper, len(rows))),
-        )
+        row_lower = np.append(self.row_lower, np.broadcast_to(lower, len(rows)))
+        row_upper = np.append(self.row_upper, np.broadcast_to(upper, len(rows)))
+        return Polytope(self.lower, self.upper, np.vstack([self.rows, rows]), row_lower, row_upper)
 
     def with_box(self, lower: Array, upper: Array) -> "Polytope":
         return Polytope(lower, upper, self.rows, self.row_lower, self.row_upper)
@@ -68,13 +64,8 @@ class Polytope:
 
     def product_with_box(self, lower: Array, upper: Array) -> "Polytope":
         """The product with a box in further coordinates."""
-        return Polytope(
-            np.append(self.lower, lower),
-            np.append(self.upper, upper),
-            np.pad(self.rows, ((0, 0), (0, len(lower)))),
-            self.row_lower,
-            self.row_upper,
-        )
+        rows = np.pad(self.rows, ((0, 0), (0, len(lower))))
+        return replace(self, lower=np.append(self.lower, lower), upper=np.append(self.upper, upper), rows=rows)
 
     def leading(self, size: int) -> "Polytope":
         """The first factor of such a product."""
@@ -86,11 +77,8 @@ class Polytope:
 
     @cached_property
     def _as_rows(self) -> tuple[Array, Array, Array]:
-        return (
-            np.vstack([self.rows, np.eye(self.size)]),
-            np.append(self.row_lower, self.lower),
-            np.append(self.row_upper, self.upper),
-        )
+        matrix = np.vstack([self.rows, np.eye(self.size)])
+        return matrix, np.append(self.row_lower, self.lower), np.append(self.row_upper, self.upper)
 
     def half_spaces(self) -> tuple[Array, Array]:
         """Every finite constraint as matrix @ x <= bounds."""

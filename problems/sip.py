@@ -23,6 +23,7 @@ from numpy.typing import ArrayLike
 
 from ..common.arrays import Array, Indices, Mask
 from ..common.errors import SolverError
+from ..common.reduction import Mergeable
 from .losses.scalar import ScalarLoss
 from .sets import Polytope
 
@@ -254,7 +255,7 @@ class Program(Protocol):
 
         `nudge` is about how much the change in those values may add to the cost.
         """
-        ...
+        return []
 
     def localisation_set(self, upper_bound: float) -> LocalisationSet:
         """Where an optimum lies, given an upper bound on its cost."""
@@ -262,7 +263,7 @@ class Program(Protocol):
 
     def gradient_magnitudes(self, y: Array) -> Array:
         """For each entry of the cost's gradient in y, at most the size of its terms, which sets its rounding error."""
-        ...
+        return np.zeros(self.shared_size)
 
     def rounding_level(self, y: Array, cost: float) -> RoundingLevel: ...
 
@@ -298,19 +299,15 @@ class PaperProgram(Program, Protocol):
         ...
 
 
-class ProblemSummary(Protocol):
-    """What the agents add up before solving, so that all scale the problem alike."""
-
-    def merge(self, other: Self) -> Self: ...
-
-
-S = TypeVar("S", bound=ProblemSummary)
+S = TypeVar("S", bound=Mergeable)
 
 
 class LocalProblem(Protocol[S]):
     """What an agent starts with. It becomes a program once the agents' summaries have been merged."""
 
-    def summary(self) -> S: ...
+    def summary(self) -> S:
+        """What the agents add up before solving, so that all scale the problem alike."""
+        ...
 
     def program(self, total: S, most_terms: int | None = None, as_given: bool = False) -> PaperProgram:
         """With its terms summed into at most so many groups. `as_given` keeps the user's coordinates."""

@@ -49,7 +49,7 @@ class Moments:
         centred = (samples - origin - offset) * np.sqrt(row_weights)
         lower = samples.min(axis=0, initial=np.inf)
         upper = samples.max(axis=0, initial=-np.inf)
-        return cls(count, mean, centred.T @ centred, lower, upper, offset - (mean - origin))
+        return cls(count, mean, centred.T @ centred, lower, upper, residue=offset - (mean - origin))
 
     def merge(self, other: "Moments") -> "Moments":
         """The pairwise update of Chan et al. Centred sums keep their digits when a mean dwarfs the spread."""
@@ -62,14 +62,10 @@ class Moments:
         shift = other.mean - self.mean + (other.residue - self.residue)
         offset = self.residue + shift * fraction
         mean = self.mean + offset
-        return Moments(
-            count,
-            mean,
-            self.scatter + other.scatter + np.outer(shift, shift) * (self.count * fraction),
-            np.minimum(self.lower, other.lower),
-            np.maximum(self.upper, other.upper),
-            offset - (mean - self.mean),
-        )
+        scatter = self.scatter + other.scatter + np.outer(shift, shift) * (self.count * fraction)
+        lower = np.minimum(self.lower, other.lower)
+        upper = np.maximum(self.upper, other.upper)
+        return Moments(count, mean, scatter, lower, upper, residue=offset - (mean - self.mean))
 
     def as_reductions(self) -> Reducing["Moments"]:
         """Sums about the float nearest the mean, which keeps their digits as `merge` does. Extremes round outward."""

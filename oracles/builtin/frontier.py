@@ -9,7 +9,8 @@ All lengths here are in the ball's units of distance.
 
 Within a box the answer is exact. The cheapest steps for each gain form a piecewise linear path, with a knot wherever
 a coordinate reaches its bound. Along it the cost is convex in the gain, so the best response lies in the first
-segment whose marginal cost at its end exceeds m, and has a closed form there. `polytope` and `lattice` build on this.
+segment whose marginal cost at its end exceeds m, and has a closed form there. That path is also the relaxation
+for whole steps (`LatticeFrontier`) and for a support with rows (polytope.py).
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, Indices
+from ...common import deadline
+from ...common.arrays import Array, Indices, Mask
 from ...problems.ambiguity import Ball
 from ...problems.sets import Polytope
 from ..oracle import MAX_ENTRIES
@@ -27,6 +29,10 @@ _FAR = 1e100
 """Stands for the room towards an infinite bound. Its square is still finite."""
 _NEGLIGIBLE = 1e-50
 """A coordinate of the direction this far below the largest stays where it is. The upper bound allows for its room."""
+_MAX_NODES = 20_000
+"""Past this many open nodes the search stops, and their bounds stand. They are valid, but may be loose."""
+_TOLERANCE = 1e-9
+"""For integrality, and for the relative gap."""
 
 
 class Response(NamedTuple):
@@ -54,54 +60,17 @@ class Frontier(ABC):
         """The steps of those responses."""
 
 
-class CachedFrontier(Frontier):
-    """A frontier that solves an optimisation problem for each response, and so remembers them."""
-
-    def __init__(self, support: Polytope, ball: Ball, samples: Array, direction: Array, price: float) -> None:
-        self.support = support
-        self.ball = ball
-        self.samples = samples
-        self.direction = direction
-        self.price = price
-        self.capacity = max(4 * len(samples), 4096)
-        self._cache: dict[tuple[int, float], Array] = {}
-
-    @abstractmethod
-    def solve(self, samples: Array, slopes: Array) -> tuple[Array, Array]:
-        """A best step for each sample, and an upper bound on h(slope)."""
-
-    def respond(self, rows: Indices, slopes: Array) -> Response:
-        steps, upper_bounds = self._look_up(rows, slopes)
-        return Response(steps @ self.direction, self.ball.step_cost(steps), upper_bounds)
-
-    def steps(self, rows: Indices, slopes: Array) -> Array:
-        return self._look_up(rows, slopes)[0]
-
-    def _look_up(self, rows: Indices, slopes: Array) -> tuple[Array, Array]:
-        size = len(self.direction)
-        keys = list(zip(rows.tolist(), slopes.tolist(), strict=True))
-        missing = [key for key in dict.fromkeys(keys) if key not in self._cache]
-        batch_size = max(min(_SOLVE_BATCH, MAX_ENTRIES // size**2), 1)
-        for first in range(0, len(missing), batch_size):
-            batch = missing[first : first + batch_size]
-            batch_rows, batch_slopes = map(np.array, zip(*batch, strict=True))
-            solutions = np.column_stack(self.solve(self.samples[batch_rows], batch_slopes))
-            self._cache.update(zip(batch, solutions, strict=True))
-        solutions = np.array([self._cache[key] for key in keys]).reshape(len(keys), size + 1)
-        return solutions[:, :-1], solutions[:, -1]
-
-
 def box_path(box: Polytope, ball: Ball, samples: Array, direction: Array, price: float) -> "BoxPath":
     """The frontier within a box. The direction is common to the samples, or has a row for each."""
-    return path_within(ball, room_in(box, samples, direction), direction, price)
+    return _path_within(ball, _room_in(box, samples, direction), direction, price)
 
 
-def room_in(box: Polytope, samples: Array, direction: Array) -> Array:
+def _room_in(box: Polytope, samples: Array, direction: Array) -> Array:
     """How far each sample can go, in each coordinate, the way that raises the score."""
     return np.minimum(np.where(direction > 0, box.upper - samples, samples - box.lower), _FAR)
 
 
-def path_within(ball: Ball, room: Array, direction: Array, price: float, least: Array | None = None) -> "BoxPath":
+def _path_within(ball: Ball, room: Array, direction: Array, price: float, least: Array | None = None) -> "BoxPath":
     """The frontier of the steps with least <= |d| <= room, coordinate by coordinate."""
     path = {1: _Norm1Path, 2: _Norm2Path, np.inf: _NormInfPath}[ball.norm]
     return path(ball, room, direction, price, least)
@@ -297,3 +266,112 @@ def _running_sums(values: Array) -> Array:
     sums = np.zeros((len(values), values.shape[1] + 1))
     np.cumsum(values, axis=1, out=sums[:, 1:])
     return sums
+
+
+class CachedFrontier(Frontier):
+    """A frontier that solves an optimisation problem for each response, and so remembers them."""
+
+    def __init__(self, support: Polytope, ball: Ball, samples: Array, direction: Array, price: float) -> None:
+        self.support = support
+        self.ball = ball
+        self.samples = samples
+        self.direction = direction
+        self.price = price
+        self.capacity = max(4 * len(samples), 4096)
+        self._cache: dict[tuple[int, float], Array] = {}
+
+    @abstractmethod
+    def solve(self, samples: Array, slopes: Array) -> tuple[Array, Array]:
+        """A best step for each sample, and an upper bound on h(slope)."""
+
+    def respond(self, rows: Indices, slopes: Array) -> Response:
+        steps, upper_bounds = self._look_up(rows, slopes)
+        return Response(steps @ self.direction, self.ball.step_cost(steps), upper_bounds)
+
+    def steps(self, rows: Indices, slopes: Array) -> Array:
+        return self._look_up(rows, slopes)[0]
+
+    def _look_up(self, rows: Indices, slopes: Array) -> tuple[Array, Array]:
+        size = len(self.direction)
+        keys = list(zip(rows.tolist(), slopes.tolist(), strict=True))
+        missing = [key for key in dict.fromkeys(keys) if key not in self._cache]
+        batch_size = max(min(_SOLVE_BATCH, MAX_ENTRIES // size**2), 1)
+        for first in range(0, len(missing), batch_size):
+            batch = missing[first : first + batch_size]
+            batch_rows, batch_slopes = map(np.array, zip(*batch, strict=True))
+            solutions = np.column_stack(self.solve(self.samples[batch_rows], batch_slopes))
+            self._cache.update(zip(batch, solutions, strict=True))
+        solutions = np.array([self._cache[key] for key in keys]).reshape(len(keys), size + 1)
+        return solutions[:, :-1], solutions[:, -1]
+
+
+class LatticeFrontier(CachedFrontier):
+    """Within a box, when some columns move in whole steps: branch and bound.
+
+    A node is a sample with bounds least <= |d| <= most on its step, in the user's units. The box path solves the node's
+    continuous relaxation exactly, and rounding that solution gives feasible steps. The leaves cover every whole step,
+    so the largest of their relaxed values is an upper bound on h(slope), wherever the search stops.
+    """
+
+    def __init__(
+        self, support: Polytope, ball: Ball, samples: Array, direction: Array, price: float, units: Array
+    ) -> None:
+        super().__init__(support, ball, samples, direction, price)
+        self._units = units
+        self._is_integer = np.isin(np.arange(len(units)), ball.integer)
+
+    def solve(self, samples: Array, slopes: Array) -> tuple[Array, Array]:
+        units = self._units
+        max_nodes = min(_MAX_NODES, MAX_ENTRIES // len(units) ** 2)
+
+        # The open nodes, starting with one root for each sample
+        owner = np.arange(len(samples))
+        most = self._round_down(_room_in(self.support, samples, self.direction) * units)
+        least = np.zeros_like(most)
+
+        best_steps = np.zeros_like(most)
+        best_values = np.zeros(len(samples))
+        upper_bounds = np.zeros(len(samples))
+        while len(owner):
+            # Bound
+            nodes = np.arange(len(owner))
+            relaxation = _path_within(self.ball, most / units, self.direction, self.price, least / units)
+            bounds = relaxation.respond(nodes, slopes[owner]).upper_bound
+            steps = np.abs(relaxation.steps(nodes, slopes[owner])) * units
+
+            # Round, for incumbents
+            down = self._round_down(steps)
+            for rounded in (down, np.where(self._is_integer, np.round(steps), steps)):
+                values = self._values(rounded, slopes[owner])
+                np.maximum.at(best_values, owner, values)
+                winners = values == best_values[owner]
+                best_steps[owner[winners]] = rounded[winners]
+
+            # Prune
+            fraction = np.minimum(steps - down, down + 1 - steps)
+            split = (bounds > best_values[owner] * (1 + _TOLERANCE)) & (fraction.max(axis=1) > _TOLERANCE)
+            split &= 2 * split.sum() <= max_nodes and not deadline.has_passed()
+            np.maximum.at(upper_bounds, owner[~split], bounds[~split])
+
+            # Branch on the most fractional column
+            column = np.arange(len(units)) == fraction[split].argmax(axis=1)[:, None]
+            least = np.vstack([least[split], np.where(column, down[split] + 1, least[split])])
+            most = np.vstack([np.where(column, down[split], most[split]), most[split]])
+            owner = np.tile(owner[split], 2)
+            feasible = self._within_radius(least)
+            owner, least, most = owner[feasible], least[feasible], most[feasible]
+        return best_steps / units * np.sign(self.direction), np.maximum(upper_bounds, best_values)
+
+    def _round_down(self, steps: Array) -> Array:
+        return np.where(self._is_integer, np.floor(steps + _TOLERANCE), steps)
+
+    def _values(self, steps: Array, slopes: Array) -> Array:
+        """slope * gain - price * cost, or minus infinity for a step that is too long."""
+        scaled = steps / self._units
+        values = slopes * (scaled @ np.abs(self.direction)) - self.price * self.ball.step_cost(scaled)
+        values[~self._within_radius(steps)] = -np.inf
+        return values
+
+    def _within_radius(self, steps: Array) -> Mask:
+        limit = np.inf if self.ball.has_budget else self.ball.radius * (1 + 1e-12)
+        return np.linalg.norm(steps / self._units, self.ball.norm, axis=1) <= limit

@@ -1,7 +1,7 @@
 """The separation oracle for a piecewise loss, f(x, xi) = max over pieces of phi(direction @ xi + offset).
 
 Each scalar loss phi is convex and nondecreasing. The maximum over pieces commutes with that over xi, so for each piece
-and each sample, whose own score is direction @ xi_i + offset, the oracle solves
+and each sample xi_i, with score = direction @ xi_i + offset, the oracle solves
 
     max over steps d of  phi(score + gain(d)) - price * cost(d),        gain(d) = direction @ d
 
@@ -29,7 +29,7 @@ from ...problems.ambiguity import Ball
 from ...problems.losses.loss import Piece, PiecewiseLoss
 from ...problems.losses.scalar import ScalarLoss
 from ...problems.sets import Polytope, box_minimum
-from ..oracle import MAX_ENTRIES, MinPrice, WorstCase
+from ..oracle import MAX_ENTRIES, MinPrice, SeparationOracle, WorstCase
 from .frontier import Frontier
 
 FrontierMaker = Callable[[Polytope, Ball, Array, Array, float], Frontier]
@@ -46,10 +46,8 @@ _MIN_POINTS = 300_000
 """The points z that one search may try. Past that only the loosest intervals are split, and the other bounds stand."""
 
 
-class PiecewiseOracle:
+class PiecewiseOracle(SeparationOracle):
     """For samples that share a label and a support."""
-
-    certified = True
 
     def __init__(
         self,

@@ -91,7 +91,8 @@ def solve(problem: cp.Problem) -> ConicSolution:
 def _margin(data: Any, solution: Any) -> float:
     """Ten times the sum of the duality gap and the residuals, each weighed by the variable that it multiplies.
 
-    Clarabel's own test is relative to the largest entries, so it can pass an answer that is far off.
+    It also allows for 1e-9 of the value. Clarabel's test is relative to the largest entries, so it can pass an answer
+    that is far off.
     """
     x, s, z = np.array(solution.x), np.array(solution.s), np.array(solution.z)
     matrix, b, c = data["A"], data["b"], data["c"]

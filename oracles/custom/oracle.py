@@ -12,12 +12,12 @@ from ...problems.ambiguity import Ball
 from ...problems.losses.custom import constant_at
 from ...problems.losses.loss import Loss
 from ...problems.sets import Polytope
-from ..oracle import MAX_ENTRIES, WorstCase
+from ..oracle import MAX_ENTRIES, SeparationOracle, WorstCase
 from . import black_box, concave
 from .inner_problem import Incumbents, InnerProblem
 
 
-class CustomOracle:
+class CustomOracle(SeparationOracle):
     def __init__(self, loss: Loss, ball: Ball, support: Polytope, units: Array, samples: Array) -> None:
         assert loss.function
         self._loss = loss
@@ -46,6 +46,3 @@ class CustomOracle:
             return black_box.multi_start(self._function, x, inner)
         lipschitz = constant_at(loss.lipschitz, x)
         return black_box.branch_and_bound(self._function, x, inner, lipschitz, lambda best: best + 4 * accuracy)
-
-    def min_price(self, x: Array) -> None:
-        return None

@@ -158,10 +158,8 @@ class Hinge(Classification):
         return np.maximum(shortfall, 0.0), -target * (shortfall > 0)
 
     def _feature_pieces(self, x: Array, label: float) -> list[Piece]:
-        return [
-            Piece(np.append(-label * x[:-1], 0.0), 1 - label * x[-1], Linear()),
-            Piece(np.zeros(len(x)), 0.0, Linear()),
-        ]
+        shortfall = Piece(np.append(-label * x[:-1], 0.0), 1 - label * x[-1], Linear())
+        return [shortfall, Piece(np.zeros(len(x)), 0.0, Linear())]
 
 
 def _may_be_nonzero(domain: Polytope) -> np.ndarray:
