@@ -1,4 +1,7 @@
-"""The command line: parse, call, print."""
+"""The command line: parse, call, print.
+
+Each command imports the launcher only when it runs, so that --help is quick and `main` comes before NumPy loads.
+"""
 
 import io
 import os
@@ -53,7 +56,8 @@ def fit(
     from .launch import commands
 
     keys = {"target": target, "site": site, "exclude": exclude}
-    raise typer.Exit(commands.run_fit(tables, keys, overrides or [], commands.Destination(out, overwrite, resume)))
+    to = commands.Destination(out, overwrite, resume)
+    raise typer.Exit(commands.run_fit(tables, keys, overrides or [], to))
 
 
 @app.command()
@@ -69,9 +73,8 @@ def run(
     """Solve a problem, and write the result and traces to a run folder."""
     from .launch import commands
 
-    raise typer.Exit(
-        commands.run(config, overrides or [], commands.Destination(out, overwrite, resume), transport, ranks)
-    )
+    to = commands.Destination(out, overwrite, resume)
+    raise typer.Exit(commands.run(config, overrides or [], to, transport, ranks))
 
 
 @app.command()
@@ -91,9 +94,9 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a run: its convergence, its network, the agents agreeing, and a model's weights and held-out loss."""
-    from .launch import drawing
+    from .launch import commands
 
-    print(*drawing.plot_folder(folder, reference), sep="\n")
+    print(*commands.plot_folder(folder, reference), sep="\n")
 
 
 @app.command(context_settings={"ignore_unknown_options": True})
@@ -210,7 +213,7 @@ def main() -> None:
         from .launch.ranks.current import is_root_rank
 
         report, code = explain(error)
-        if is_root_rank() or not isinstance(error, InputError):
+        if is_root_rank() or not isinstance(error, InputError):  # All ranks raise the same input error.
             print(report, file=sys.stderr)
         sys.exit(code)
 

@@ -8,32 +8,36 @@ from .launch.config import algorithm, ambiguity, data, losses, network, problem,
 
 __all__ = [
     *("Config", "Dro", "Chance", "Expectation", "RobustLp", "Sip"),
-    *(
-        "Squared",
-        "Absolute",
-        "Huber",
-        "Pinball",
-        "Logistic",
-        "Hinge",
-        "Portfolio",
-        "Newsvendor",
-        "MaxAffine",
-        "OwnLoss",
-    ),
+    *("Squared", "Absolute", "Huber", "Pinball", "Logistic", "Hinge"),
+    *("Portfolio", "Newsvendor", "MaxAffine", "OwnLoss"),
     *("Decision", "Support", "Ambiguity", "Data", "Network"),
     *("Newton", "Admm", "ConstraintsConsensus", "Exchange", "CentralCuttingSurface", "Reformulation", "CuttingPlane"),
     "OwnAlgorithm",
 ]  # pyright: ignore[reportUnsupportedDunderAll]
 
 Config = schema.Config
-Dro, Chance, Expectation = problem.DroSection, problem.ChanceSection, problem.ExpectationSection
-RobustLp, Sip = problem.RobustLpSection, problem.SipSection
-Huber, Pinball, Portfolio = losses.HuberSection, losses.PinballSection, losses.PortfolioSection
-Newsvendor, MaxAffine, OwnLoss = losses.NewsvendorSection, losses.MaxAffineSection, losses.CustomSection
-Decision, Support, Ambiguity = problem.DecisionSection, problem.SetSection, ambiguity.AmbiguitySection
-Data, Network = data.DataSection, network.NetworkSection
-Newton, Admm, ConstraintsConsensus = algorithm.NewtonSection, algorithm.AdmmSection, algorithm.ConsensusSection
+Dro = problem.DroSection
+Chance = problem.ChanceSection
+Expectation = problem.ExpectationSection
+RobustLp = problem.RobustLpSection
+Sip = problem.SipSection
+Huber = losses.HuberSection
+Pinball = losses.PinballSection
+Portfolio = losses.PortfolioSection
+Newsvendor = losses.NewsvendorSection
+MaxAffine = losses.MaxAffineSection
+OwnLoss = losses.CustomSection
+Decision = problem.DecisionSection
+Support = problem.SetSection
+Ambiguity = ambiguity.AmbiguitySection
+Data = data.DataSection
+Network = network.NetworkSection
+Newton = algorithm.NewtonSection
+Admm = algorithm.AdmmSection
+ConstraintsConsensus = algorithm.ConsensusSection
 OwnAlgorithm = algorithm.OwnSection
+
+# The rest share their section with others, so each needs a class that fills in its name.
 
 
 class Squared(losses.RegressionSection):

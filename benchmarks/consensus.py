@@ -46,7 +46,7 @@ def simplex() -> None:
     random = np.random.default_rng(0)
     cost, batches = random.standard_normal(VARIABLES), [random_rows(random, 35, VARIABLES) for _ in range(30)]
 
-    def own() -> Array:
+    def ours() -> Array:
         box = bases.box(np.full(VARIABLES, 1e6))
         basis = bases.first_basis(cost, box)
         for draw, batch in enumerate(batches):
@@ -72,7 +72,7 @@ def simplex() -> None:
         return np.array(solution.col_value)
 
     ordered = np.vstack([cost, np.eye(VARIABLES)])
-    rivals = {"own": own, "HiGHS, ties broken": lambda: highs(ordered), "HiGHS, ties left": lambda: highs(ordered[:1])}
+    rivals = {"own": ours, "HiGHS, ties broken": lambda: highs(ordered), "HiGHS, ties left": lambda: highs(ordered[:1])}
     seconds, answers = race(rivals, repeats=31)
     for name, taken in seconds.items():
         apart = np.abs(answers[name] - answers["own"]).max()

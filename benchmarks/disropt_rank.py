@@ -13,8 +13,8 @@ from mpi4py import MPI
 ROUNDS = 30
 
 rank = MPI.COMM_WORLD.Get_rank()
-own = np.split(np.loadtxt(sys.argv[1], delimiter=",", skiprows=1), 6)[rank]
-design, target = np.column_stack([own[:, :-1], np.ones(len(own))]), own[:, -1:]
+rows = np.split(np.loadtxt(sys.argv[1], delimiter=",", skiprows=1), 6)[rank]
+design, target = np.column_stack([rows[:, :-1], np.ones(len(rows))]), rows[:, -1:]
 neighbours = sorted({(rank - 1) % 6, (rank + 1) % 6} | ({3 - rank} if rank in (0, 3) else set()))
 agent, x, zero = Agent(in_neighbors=neighbours, out_neighbors=neighbours), Variable(5), np.zeros((5, 1))
 cost = QuadraticForm(x, design.T @ design, -2 * design.T @ target, target.T @ target)

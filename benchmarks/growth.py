@@ -102,7 +102,7 @@ def rough() -> None:
             network = {**big.SIX_AGENTS, "clock": {}, **keys}
             settings = [f"algorithm={method}", f"network={network}"]
             results = [netdro.solve(load("regression", [*settings, f"seed={seed}"])) for seed in range(9)]
-            spent = [(own.rounds, sum(size for *_, size in own.links) / 1000, own.simulated_seconds) for own in results]
+            spent = [(run.rounds, sum(size for *_, size in run.links) / 1000, run.simulated_seconds) for run in results]
             print(
                 "{}, {}: {:,.0f} rounds, {:.0f} kB, {:.2f} s".format(method, name, *np.median(spent, axis=0)),
                 flush=True,

@@ -23,15 +23,15 @@ def masks() -> None:
             "data": {"tables": np.split(table, 4), "target": -1}
         }
         rivals = {
-            own: partial(netdro.solve, common | {"network": {"topology": "ring", "masked": own == "masked"}})
-            for own in ("masked", "plain")
+            name: partial(netdro.solve, common | {"network": {"topology": "ring", "masked": name == "masked"}})
+            for name in ("masked", "plain")
         }
         seconds, results = race(rivals, repeats)
         masked, plain = (
-            np.array([seconds[name], own.rounds, statistics.mean(agent.bytes_sent for agent in own.agents) / 1e6])
-            for name, own in results.items()
+            np.array([seconds[name], result.rounds, statistics.mean(agent.bytes_sent for agent in result.agents) / 1e6])
+            for name, result in results.items()
         )
-        ends = ", ".join(f"{own.status} at {own.objective:.8g}" for own in results.values())
+        ends = ", ".join(f"{result.status} at {result.objective:.8g}" for result in results.values())
         figures = zip(("seconds", "rounds", "MB per agent"), masked, plain, strict=True)
         print(
             f"{rows:,} x {features}, support {support}: {ends};",

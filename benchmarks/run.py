@@ -23,7 +23,7 @@ def main(names: list[str]) -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     for name in {"NETDRO_UCI", "NETDRO_WILD", "NETDRO_HOSPITALS"} & set(os.environ):
         os.environ[name] = os.path.realpath(os.environ[name])
-    homes = {name: module for module, own in MODULES.items() for name in own}
+    homes = {name: module for module, names in MODULES.items() for name in names}
     if unknown := set(names) - set(homes):
         sys.exit(f"No benchmark {', '.join(sorted(unknown))}. Choose from: {', '.join(homes)}.")
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):

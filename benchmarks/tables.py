@@ -22,6 +22,7 @@ from netdro import Result
 from netdro.launch import api, fit
 from netdro.launch.config.data import ReadingSection
 from netdro.launch.report.prediction import EncodedTable
+from netdro.launch.site_settings import SiteSettings
 from netdro.launch.store.model import FittedModel
 from netdro.network.world import LocalWorld
 from netdro.problems.losses.linear_models import class_scores, log_probabilities
@@ -61,7 +62,8 @@ class Source(NamedTuple):
 
     def fit(self, parts: list[list[str]], *settings: str) -> Result:
         paths, keys = self.write("train", parts), {"target": str(self.target)}
-        return api.run(fit.config_for(paths, keys, [*self.settings, *settings], LocalWorld())[0], LocalWorld())
+        config, _ = fit.config_for(paths, keys, [*self.settings, *settings], SiteSettings(), LocalWorld(), None, None)
+        return api.run(config, LocalWorld())
 
     def encoded(self, result: Result, parts: list[list[str]]) -> np.ndarray:
         (path,) = self.write("new", [[line for lines in parts for line in lines]])
@@ -80,7 +82,7 @@ class Source(NamedTuple):
         models = (make_pipeline(StandardScaler(), LogisticRegression(C=c, max_iter=5000)) for c in (1e10, 1))
         chances = (model.fit(known[:, :-1], known[:, -1]).predict_proba(new[:, :-1]) for model in models)
         ours = np.exp(log_probabilities(class_scores(result.x, new)))
-        return [log_loss(new[:, -1], own, labels=np.unique(known[:, -1])) for own in (ours, *chances)]
+        return [log_loss(new[:, -1], each, labels=np.unique(known[:, -1])) for each in (ours, *chances)]
 
 
 def _lines(path: Path) -> list[str]:
@@ -108,9 +110,9 @@ def _split(source: Source, seed: int, most: int = 10**9) -> tuple[list[list[str]
     """Seven tenths of each file to train on, or fewer."""
     parts = [np.random.default_rng(seed).permutation(lines).tolist() for lines in source.parts]
     ends = [min(len(lines) * 7 // 10, most // len(parts)) for lines in parts]
-    return [own[:end] for own, end in zip(parts, ends, strict=True)], [
-        own[end:] for own, end in zip(parts, ends, strict=True)
-    ]
+    train = [lines[:end] for lines, end in zip(parts, ends, strict=True)]
+    test = [lines[end:] for lines, end in zip(parts, ends, strict=True)]
+    return train, test
 
 
 def wild() -> None:
@@ -158,10 +160,9 @@ def _trials(source: Source) -> Iterator[tuple[str, tuple[list[list[str]], list[l
     for seed in range(2):
         yield "random", _split(source, seed, 200)
     (lines,) = source.parts
-    features = source.encoded(source.fit(source.parts, "ambiguity.radius=0.1", "ambiguity.validation="), [lines])[
-        :, :-1
-    ]
-    column = np.argmax([min(len(np.unique(own)), 10) for own in features.T])
+    result = source.fit(source.parts, "ambiguity.radius=0.1", "ambiguity.validation=")
+    features = source.encoded(result, [lines])[:, :-1]
+    column = np.argmax([min(len(np.unique(values)), 10) for values in features.T])
     order = np.lexsort([np.random.default_rng(0).random(len(lines)), features[:, column]])
     halves = [np.array(lines)[half].tolist() for half in np.array_split(order, 2)]
     for train, test in (halves, halves[::-1]):

@@ -1,4 +1,12 @@
-"""From a config to a result, in whatever world this process finds itself."""
+"""From a config to a result, on whatever ranks this process is one of.
+
+    solve       loads the config, and checks that all ranks were given the same
+    run_into    keeps a run folder up to date
+    run         sets the time limit and the privacy rules, and tries another method if a default one refuses
+    _solve      goes through the pipeline: once, for each label, or for each fold and radius
+
+Each calls the next, but `solve` skips `run_into` if there is no folder. Every rank must make the same call.
+"""
 
 import os
 from collections.abc import Callable, Mapping
@@ -6,7 +14,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from math import inf
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +25,7 @@ from ..common.arrays import Array
 from ..common.errors import InputError
 from ..network.world import World
 from . import method_choice, pipeline, site_settings
+from .config.loading import Source
 from .config.problem import ChanceSection
 from .config.schema import Config
 from .kinds import wasserstein
@@ -31,7 +40,6 @@ from .store.record import RunRecord
 from .store.recorder import Recorder
 
 T = TypeVar("T")
-Source = str | os.PathLike[str] | Mapping[str, Any] | Config
 
 
 def solve(
@@ -69,29 +77,29 @@ def violation_probability(config: Source, x: ArrayLike) -> float:
     world = current_world()
     world.log.drop()
     with world.abort_on_error():
-        loaded = _load(config, world, {"x": fingerprint.digest(np.asarray(x, dtype=float))})
-
-        def require(holds: bool, message: str) -> None:
-            if not holds:
-                raise InputError(message)
-
-        fixed = loaded.ambiguity is not None and loaded.ambiguity.radius != "auto"
-        wanted = isinstance(loaded.problem, ChanceSection) and fixed
-        world.on_all_ranks(lambda: require(wanted, "a violation probability needs problem.kind chance, and a radius."))
         decision = np.asarray(x, dtype=float)
+        loaded = _load(config, world, {"x": fingerprint.digest(decision)})
+
+        def require_chance_constraint() -> None:
+            if not isinstance(loaded.problem, ChanceSection) or loaded.has_auto_radius:
+                raise InputError("a violation probability needs problem.kind chance, and a radius.")
 
         def attempt(config: Config, _: list[str]) -> float:
             return _on_solving_ranks(
                 config, world, lambda ranks: wasserstein.violation_probability(config, ranks, decision)
             )
 
+        world.on_all_ranks(require_chance_constraint)
         _prepare_log(loaded, world)
         with privacy(loaded, world):
             return method_choice.with_suited_method(loaded, world, attempt)
 
 
 def _load(config: Source, world: World, arguments: Mapping[str, object]) -> Config:
-    """Each rank has its own objects, which may hold functions and arrays. A file need exist only beside rank 0."""
+    """Rank 0 loads a file for all. Objects may hold functions and arrays, so each rank loads those itself.
+
+    The ranks must agree on the call's other `arguments` too.
+    """
     if isinstance(config, str | os.PathLike):
         site = site_settings.from_command(world, arguments, config, (), any_folder=True)
         return site.apply_to(world.on_root(lambda: method_choice.load(config), "the config"), world)
@@ -108,6 +116,8 @@ def _timeout(config: Config) -> float:
 
 
 def _prepare_log(config: Config, world: World) -> None:
+    """Drop the messages held so far, unless the config wants a log. That needs a folder."""
+
     def prepare() -> None:
         if not config.is_logged:
             world.log.drop()
@@ -122,9 +132,31 @@ def privacy(config: Config, world: World, out: Path | None = None) -> AbstractCo
     return world.privacy(config.is_masked, config.is_discreet, out)
 
 
+def run_into(
+    config: Config,
+    world: World,
+    out: Path,
+    console: Callback | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    guess: Array | None = None,
+) -> Result:
+    """`console` is told of the progress. A resumed run keeps its method, even if that replaced the default."""
+    world.log.hold()
+    if resume and config.algorithm.by_default:
+        config = config.keeping(world.on_root(lambda: folder.method_in(out)))
+    recorder = Recorder(out, config, world, console or Callback(), resume, overwrite)
+    with world.timeout(_timeout(config)), recorder.claiming_folder():
+        result = run(config, world, recorder, guess, out)
+        recorder.finish(result)
+    return result
+
+
 def run(
     config: Config, world: World, callback: Callback | None = None, guess: Array | None = None, out: Path | None = None
 ) -> Result:
+    """`guess` is a decision that the method may start from. `out` only gets the reports of withheld errors."""
+
     def attempt(config: Config, notes: list[str]) -> Result:
         record = _on_solving_ranks(config, world, lambda ranks: _solve(config, ranks, callback or Callback(), guess))
         return result_of(replace(record, notes=[*record.notes, *notes], config=config.lazy_yaml()))
@@ -163,23 +195,3 @@ def _solve(config: Config, world: World, callback: Callback, guess: Array | None
         if instance.multiclass:
             return one_vs_rest(config, inputs, instance, callback)
         return pipeline.solve(config, instance, callback)
-
-
-def run_into(
-    config: Config,
-    world: World,
-    out: Path,
-    console: Callback | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    guess: Array | None = None,
-) -> Result:
-    """Solve, keeping a run folder up to date on the way."""
-    world.log.hold()
-    if resume and config.algorithm.by_default:
-        config = config.keeping(world.on_root(lambda: folder.method_in(out)))
-    recorder = Recorder(out, config, world, console or Callback(), resume)
-    with world.timeout(_timeout(config)), recorder.guarding(overwrite):
-        result = run(config, world, recorder, guess, out)
-        recorder.finish(result)
-    return result

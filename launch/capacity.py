@@ -1,8 +1,11 @@
 """Whether a problem fits in memory, and how many do side by side. Every rank must ask, and all get the same answer.
 
-The peak memory of one solve in one process is estimated as a range. Each term is a count of floats, times the fewest
-and the most copies of them that were measured. A run is refused only if the lower end does not fit. Advice, and the
-number of problems that run side by side, rest on the upper end. docs/performance.md has the measurements.
+The peak memory of one solve in one process is estimated as a range, with a term for each kind of array:
+
+    bytes = 8 * sum over the terms of  floats * copies,    for the fewest and the most copies that were measured.
+
+A run is refused only if the lower end does not fit. Advice, and the number of problems that run side by side, rest on
+the upper end. docs/performance.md has the measurements.
 """
 
 import socket
@@ -28,25 +31,25 @@ from .methods.newton import Newton
 
 _SIDE_BY_SIDE_SHARE = 0.5
 """Of the free memory. Running side by side only saves messages, so it does not take all."""
-_PLENTY = 4096
-_FLOAT = 8
+_MAX_SIDE_BY_SIDE = 4096
 WORKSPACE = 3e8
-"""Bytes for a process beside its problems: libraries loaded on the way, and the capped batches of a search."""
+"""Bytes for a process beside its problems: libraries loaded on the way, and the capped batches of an oracle."""
 
 Term = tuple[float, float, float]
 """A count of floats, and the fewest and the most copies of them."""
 
 
-class Bytes(NamedTuple):
+class ByteRange(NamedTuple):
     least: float
     most: float
 
 
 @dataclass(frozen=True)
 class Sizes:
+    """Of the part of a problem that one process holds. Only `all_rows` counts the whole network."""
+
     agents: int
     rows: int
-    """Those in this process."""
     columns: int
     variables: int
     all_rows: int = 0
@@ -61,11 +64,12 @@ class Sizes:
     masked: bool = False
 
 
-def footprint(method: type[Method[Any]], sizes: Sizes) -> Bytes:
+def footprint(method: type[Method[Any]], sizes: Sizes) -> ByteRange:
     terms = list(_terms(method, sizes))
-    least = sum(count * fewest for count, fewest, _ in terms)
-    most = sum(count * most for count, _, most in terms)
-    return Bytes(_FLOAT * least, _FLOAT * most)
+    return ByteRange(
+        least=8 * sum(floats * fewest for floats, fewest, _ in terms),
+        most=8 * sum(floats * most for floats, _, most in terms),
+    )
 
 
 def _terms(method: type[Method[Any]], sizes: Sizes) -> Iterator[Term]:
@@ -111,6 +115,7 @@ class Capacity:
     ) -> None:
         """`agents` are the whole network's. `counts` are the rows of each, if they are known."""
         self._config = config
+        self._method = type(config.method)
         self._allreduce = allreduce
         self._world = world = allreduce.world
         self._sizes = sizes
@@ -118,31 +123,31 @@ class Capacity:
         self._agents = agents
         hosts = allreduce.allgather_ranks(Cleartext.HOST, socket.gethostname()) if world.size > 1 else [""]
         other_ranks = [rank for rank, host in enumerate(hosts) if host == hosts[world.rank] and rank != world.rank]
-        self._others = [
+        self._on_host = [sizes] + [
             replace(sizes, agents=len(hosted), rows=sum(counts[hosted.start : hosted.stop]))
             for hosted in (world.local_agents(agents, rank) for rank in other_ranks)
         ]
-        """The sizes in the other ranks on this host."""
+        """The sizes in each rank on this host, this one's first."""
 
     def require(self) -> None:
         self._world.on_all_ranks(self._refuse_excess)
 
     def side_by_side(self) -> int:
         """How many such problems may be solved at once."""
-        need, free = self._tightest(type(self._config.method), lambda sizes: sizes)
-        count = max(int(min(_SIDE_BY_SIDE_SHARE * (free - WORKSPACE) / need.most, _PLENTY)), 1)
+        need, free = self._tightest(self._method, self._on_host)
+        count = max(int(min(_SIDE_BY_SIDE_SHARE * (free - WORKSPACE) / need.most, _MAX_SIDE_BY_SIDE)), 1)
         power_of_two = 1 << (count.bit_length() - 1)  # An exact count would tell the other ranks this one's rows.
         return min(self._allreduce.allgather_ranks(Cleartext.ROOM, power_of_two))
 
-    def _tightest(self, method: type[Method[Any]], change: Callable[[Sizes], Sizes]) -> tuple[Bytes, float]:
+    def _tightest(self, method: type[Method[Any]], on_host: list[Sizes]) -> tuple[ByteRange, float]:
         """The need and the free memory: of this process, or of its host if less is to spare there."""
-        local, *others = (footprint(method, change(sizes)) for sizes in [self._sizes, *self._others])
-        together = Bytes(*map(sum, zip(local, *others, strict=True)))
+        local, *others = (footprint(method, sizes) for sizes in on_host)
+        together = ByteRange(*map(sum, zip(local, *others, strict=True)))
         limits = [(local, self._available.process), (together, self._available.host)]
         return min(limits, key=lambda limit: limit[1] / limit[0].least)
 
     def _refuse_excess(self) -> None:
-        need, free = self._tightest(type(self._config.method), lambda sizes: sizes)
+        need, free = self._tightest(self._method, self._on_host)
         if need.least <= free:
             return
         sizes = self._sizes
@@ -158,8 +163,8 @@ class Capacity:
 
     def _remedies(self) -> Iterator[str]:
         """Only those for which the upper estimate fits."""
-        config, sizes, data = self._config, self._sizes, self._config.data
-        method = type(config.method)
+        config, sizes, method = self._config, self._sizes, self._method
+        data = config.data
         free = min(self._available) - WORKSPACE
         pooled = replace(sizes, agents=1, rows=sizes.all_rows)
         if not (sizes.masked or config.is_logged or config.problem.needs):
@@ -168,7 +173,7 @@ class Capacity:
                 yield "Pool the rows in one agent: --set network="
             if method is not POOLED and footprint(POOLED, pooled).most <= free:
                 yield f"Use a central method that holds less: --set algorithm={POOLED.name}"
-            if config.method.distributed and method is not Admm and self._fits(Admm, lambda each: each):
+            if config.method.distributed and method is not Admm and self._fits(Admm, self._on_host):
                 yield f"Use a distributed method that holds less: --set algorithm={Admm.name}"
         if not (data and sizes.columns):
             return
@@ -182,23 +187,23 @@ class Capacity:
         def with_rows(each: Sizes, count: int) -> Sizes:
             return replace(each, rows=-(-each.rows * count // each.all_rows), all_rows=count)
 
-        is_dealt = config.network and config.network.topology and data.site is None and not data.per_agent
-        if is_dealt and (count := self._largest(with_agents, self._agents)) >= max(self._world.size, 2):
+        any_agent_count = config.network and config.network.topology and data.site is None and not data.per_agent
+        if any_agent_count and (count := self._largest(with_agents, self._agents)) >= max(self._world.size, 2):
             yield f"Use fewer agents: --set network.agents={count}"
         if (count := self._largest(with_columns, sizes.columns)) >= 2:
             yield f"Keep at most {count:,} columns, counting each level of a category. See data.exclude."
         if (count := self._largest(with_rows, sizes.all_rows)) >= self._agents:
             yield f"Keep at most {counted(count, 'row')}."
 
-    def _fits(self, method: type[Method[Any]], change: Callable[[Sizes], Sizes]) -> bool:
-        need, free = self._tightest(method, change)
+    def _fits(self, method: type[Method[Any]], on_host: list[Sizes]) -> bool:
+        need, free = self._tightest(method, on_host)
         return need.most + WORKSPACE <= free
 
     def _largest(self, resized: Callable[[Sizes, int], Sizes], present: int) -> int:
         """The largest count below the present one that fits, or zero."""
 
         def is_too_many(count: int) -> bool:
-            return not self._fits(type(self._config.method), lambda each: resized(each, count))
+            return not self._fits(self._method, [resized(sizes, count) for sizes in self._on_host])
 
         return bisect_left(range(1, present), True, key=is_too_many)
 

@@ -207,9 +207,8 @@ def _bounds_from_reference(run: Run) -> dict[int, Outcome]:
 
 def _ending(instance: Instance[LocalDro], hosts: list[Host]) -> tuple[Status, list[str]]:
     endings = [(host.status, host.stopped, host.failure, host.unsaved_attributes) for host in hosts]
-    statuses, stopped, failures, unsaved = zip(
-        *instance.allreduce.allgather("how the agent ended", endings), strict=True
-    )
+    endings = instance.allreduce.allgather("how the agent ended", endings)
+    statuses, stopped, failures, unsaved = zip(*endings, strict=True)
     status = min(statuses, key=_ENDINGS.index)
     notes = [failure for failure in failures if failure][:1]
     if status is Status.ROUND_LIMIT:

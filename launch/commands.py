@@ -1,23 +1,23 @@
-"""The work behind the commands."""
+"""The work behind each command. `__main__` parses the arguments, and calls the function of the command's name.
+
+Under a launcher every rank runs `run`, `run_fit`, `sweep` and `compare`. Each begins by checking that the ranks were
+given the same arguments, and only rank 0 prints.
+"""
 
 import os
 import shutil
-import subprocess
 import sys
-import tempfile
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..common.errors import InputError, SharedInputError, SolverError, suggestion
+from ..common.errors import InputError, SharedInputError, suggestion
 from ..common.text import aligned
 from ..network.world import LocalWorld, World
-from . import api, fit, pipeline, site_settings
-from . import compare as comparing
-from . import sweep as sweeping
-from .config import yaml_text
+from . import api, fit, methods, pipeline, series, site_settings
+from .config import loading, yaml_text
 from .config.data import ReadingSection
 from .config.loading import BUNDLED, bundled_names, validated
 from .config.problem import SampledSection
@@ -26,17 +26,23 @@ from .data import samples
 from .kinds.graph import graph_of
 from .method_choice import load, with_suited_method
 from .ranks import current, starting
-from .report.progress import Progress
+from .report.summary import Progress
 from .result import Result
 from .store import folder
 from .store.message_log import LogFiles
 from .store.model import FittedModel
+from .store.record import RunRecord
 
 SOLVED, NOT_SOLVED = 0, 3
+"""Exit codes."""
+_QUICK_SAMPLES, _QUICK_VARIABLES = 5000, 25
+"""Up to these sizes, a central solve is quick enough for `plot` to make unasked."""
 
 
 @dataclass(frozen=True)
 class Destination:
+    """The options that say where a run is stored."""
+
     out: Path | None = None
     overwrite: bool = False
     resume: bool = False
@@ -45,52 +51,68 @@ class Destination:
         return self.out or world.on_root(lambda: folder.default_path(name, latest=self.resume))
 
     @property
-    def facts(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """What all ranks must agree on. Each may name its own folder."""
         flags = {"--out": self.out, "--overwrite": self.overwrite, "--resume": self.resume}
         return {flag: "given" for flag, value in flags.items() if value}
 
     @property
     def flags(self) -> list[str]:
-        return [f"--out={self.out}"] * bool(self.out) + ["--overwrite"] * self.overwrite + ["--resume"] * self.resume
+        return [f"{flag}={self.out}" if flag == "--out" else flag for flag in self.arguments]
+
+
+# Solving
 
 
 def run(source: str, overrides: Sequence[str], to: Destination, transport: str | None, wanted: int | None) -> int:
     """Solve in the ranks that a launcher gave, or in ranks started here, or in this process alone."""
     if current.is_rank() and (transport != "local" or current.by_mpiexec()):
-        world = current.current_world()
-        if wanted not in (None, world.size) or (transport == "local" and world.size > 1):
-            flag = f"--ranks {wanted}" if wanted not in (None, world.size) else "--transport local"
-            raise InputError(
-                f"{flag} conflicts with the {world.size} ranks that the launcher started. Remove one of the two."
-            )
-        with _begun(world):
-            site = site_settings.from_command(world, {"the command": "run", **to.facts}, source, overrides)
-            config = site.apply_to(world.on_root(lambda: load(source, overrides), "the config"), world)
-            return _run_here(config, Path(source).stem, to, world, site.reminder)
+        return _run_as_rank(source, overrides, to, transport, wanted)
     config = load(source, overrides)
-    if transport == "local" and wanted not in (None, 1):
-        raise InputError(f"--transport local is one process, so it cannot have --ranks {wanted}.")
-    if transport != "local" and (start := _launcher(config, wanted, required=transport == "mpi" or bool(wanted))):
+    if transport == "local":
+        if wanted not in (None, 1):
+            raise InputError(f"--transport local is one process, so it cannot have --ranks {wanted}.")
+    elif launch := _launch_command(config, wanted, required=transport == "mpi" or bool(wanted)):
+        sets = [f"--set={override}" for override in overrides]
         sys.stdout.flush()
-        os.execv(start[0], [*start, "run", *(f"--set={override}" for override in overrides), *to.flags, "--", source])
-    with _begun(world := LocalWorld()):
-        return _run_here(config, Path(source).stem, to, world)
+        os.execv(launch[0], [*launch, "run", *sets, *to.flags, "--", source])
+    with _command(LocalWorld()) as world:
+        return _solve_and_print(config, Path(source).stem, to, world)
 
 
-def _begun(world: World) -> AbstractContextManager[None]:
-    """A command's block. What it sends is held for the log, in case its config wants one."""
+def _run_as_rank(
+    source: str, overrides: Sequence[str], to: Destination, transport: str | None, wanted: int | None
+) -> int:
+    world = current.current_world()
+    conflict = f"conflicts with the {world.size} ranks that the launcher started. Remove one of the two."
+    if wanted not in (None, world.size):
+        raise InputError(f"--ranks {wanted} {conflict}")
+    if transport == "local" and world.size > 1:
+        raise InputError(f"--transport local {conflict}")
+    with _command(world):
+        site = site_settings.from_command(world, {"the command": "run", **to.arguments}, source, overrides)
+        config = world.on_root(lambda: load(source, overrides), "the config")
+        return _solve_and_print(site.apply_to(config, world), Path(source).stem, to, world, site.reminder)
+
+
+@contextmanager
+def _command(world: World) -> Iterator[World]:
+    """A block in which an error ends all ranks. What it sends is held for the log, in case its config wants one."""
     world.log.hold(afresh=True)
     world.prints_errors = True
-    return world.abort_on_error()
+    with world.abort_on_error():
+        yield world
 
 
-def _launcher(config: Config, wanted: int | None, required: bool = False) -> list[str] | None:
+def _launch_command(config: Config, wanted: int | None, required: bool) -> list[str] | None:
     """The command that starts netdro on several ranks, if several are of use and MPI is there."""
     network = config.network
     if network and network.asynchronous and network.clock and not required:
         return None  # Ranks would mostly wait for each other's simulated time.
-    if not config.method.distributed or (count := starting.choose_ranks(_agents_of(config), wanted)) == 1:
+    if not config.method.distributed:
+        return None
+    count = starting.choose_ranks(_agents_of(config), wanted)
+    if count == 1:
         return None
     if mpiexec := starting.mpiexec():
         return [*mpiexec, "-n", str(count), sys.executable, "-m", "netdro"]
@@ -109,8 +131,8 @@ def _agents_of(config: Config) -> int:
     return len(graph_of(config))
 
 
-def _run_here(config: Config, name: str, to: Destination, world: World, hint: str = "") -> int:
-    """`hint` is a last sentence, with a place for the stored config."""
+def _solve_and_print(config: Config, name: str, to: Destination, world: World, hint: str = "") -> int:
+    """`hint` follows the summary, with the stored config's path in place of any {}."""
     target = to.folder(name, world)
     try:
         result = api.run_into(config, world, target, Progress(), to.resume, to.overwrite)
@@ -121,12 +143,12 @@ def _run_here(config: Config, name: str, to: Destination, world: World, hint: st
         raise
     if world.rank == 0:
         saved = f"Saved in {target}. To draw it: netdro plot {target}{hint.format(target / folder.CONFIG)}"
-        print(f"\n{result!r}\n\n{saved}{_contents(config, result, target)}", flush=True)
+        print(f"\n{result!r}\n\n{saved}{_sharing_note(config, result, target)}", flush=True)
     world.barrier()  # A launcher may end the job as soon as one rank exits with an error code.
     return SOLVED if result.status == "optimal" else NOT_SOLVED
 
 
-def _contents(config: Config, result: Result, target: Path) -> str:
+def _sharing_note(config: Config, result: Result, target: Path) -> str:
     """What to know before handing the run folder to anyone, as a last line."""
     if not isinstance(config.problem, SampledSection):
         return ""
@@ -134,57 +156,63 @@ def _contents(config: Config, result: Result, target: Path) -> str:
         held = f"rows of the data, in {folder.WORST_CASE}/"
     else:
         held = "each column's range, and checkpoints that can give rows away"
-    exportable = result.x is not None and not config.problem.function.is_custom
-    return f"\nThe folder holds {held}." + f" For the model alone: netdro export {target} model.json" * exportable
+    note = f"\nThe folder holds {held}."
+    if result.x is not None and not config.problem.function.is_custom:
+        note += f" For the model alone: netdro export {target} model.json"
+    return note
 
 
 def run_fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
     """`keys` are those of the data section that have options of their own."""
-    with _begun(world := current.current_world()):
-        arguments = {"the command": "fit", "TABLE": list(map(str, tables)), **to.facts}
+    name = tables[0].stem
+    with _command(current.current_world()) as world:
+        arguments = {"the command": "fit", "TABLE": list(map(str, tables)), **to.arguments}
         arguments |= {f"--{key}": value for key, value in keys.items()}
         site = site_settings.from_command(world, arguments, None, overrides)
         if to.out:
             with folder.locked(to.out, world):
                 pass  # A folder that is in use is refused before the tables are read or a message is sent.
-        resumed = to.folder(tables[0].stem, world) if to.resume else None
+        resumed = to.folder(name, world) if to.resume else None
         try:
             config, choices = fit.config_for(tables, keys, overrides, site, world, to.out, resumed)
         except SharedInputError:
-            _log_refused_survey(to, tables[0].stem, world)
+            _log_refused_fit(to, name, world)
             raise
         if world.rank == 0:
             print(f"{aligned(choices)}\n", flush=True)
-        return _run_here(config, tables[0].stem, to, world, "\nTo repeat it: netdro run {}" + site.reminder)
+        return _solve_and_print(config, name, to, world, "\nTo repeat it: netdro run {}" + site.reminder)
 
 
-def _log_refused_survey(to: Destination, name: str, world: World) -> None:
-    """What the agents had sent by then. Every rank must ask."""
+def _log_refused_fit(to: Destination, name: str, world: World) -> None:
+    """Write the log of what the agents sent while their tables were profiled. Every rank must ask."""
     has_log = world.log.is_on and world.log.first_agent is not None
     if any(world.allgather(has_log)):
-        with folder.locked(target := to.folder(name, world), world):
+        target = to.folder(name, world)
+        with folder.locked(target, world):
             if has_log:
-                world.log.write_to((logs := LogFiles(target)).add, world.rank)
-                logs.write_summaries()
+                LogFiles(target).write_held(world)
 
 
 def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None) -> int:
-    for option in (value for value in values if value.startswith("--")):
-        raise InputError(f"sweep has no option {option}.")
-    with _begun(world := current.current_world()):
-        arguments = {"the command": "sweep", "KEY": key, "VALUE": list(values), **Destination(out).facts}
+    if options := [value for value in values if value.startswith("--")]:
+        raise InputError(f"sweep has no option {options[0]}.")
+    with _command(current.current_world()) as world:
+        arguments = {"the command": "sweep", "KEY": key, "VALUE": list(values), **Destination(out).arguments}
         site = site_settings.from_command(world, arguments, source, overrides)
         site.require_sweepable(key)
-        solved = sweeping.sweep(source, key, values, overrides, out, site, world)
+        solved = series.sweep(source, key, values, overrides, out, site, world)
         return SOLVED if all(world.allgather(solved)) else NOT_SOLVED
 
 
 def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Sequence[str], out: Path | None) -> None:
-    with _begun(world := current.current_world()):
+    with _command(current.current_world()) as world:
         arguments = {"the command": "compare", "ALGORITHM": list(algorithms), "--repeats": repeats}
-        site = site_settings.from_command(world, arguments | Destination(out).facts, source, overrides)
-        comparing.compare(source, algorithms, repeats, overrides, out, site, world)
+        site = site_settings.from_command(world, arguments | Destination(out).arguments, source, overrides)
+        series.compare(source, algorithms, repeats, overrides, out, site, world)
         world.barrier()
+
+
+# Using a run
 
 
 def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) -> None:
@@ -193,7 +221,10 @@ def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) 
     if out:
         _require_new(out)
     _, columns, remarks = prediction.predict(FittedModel.read(run), table, _reading(overrides))
-    folder.write_table(out, columns) if out else sys.stdout.write(folder.as_csv(columns))
+    if out:
+        folder.write_table(out, columns)
+    else:
+        sys.stdout.write(folder.as_csv(columns))
     _warn(remarks)
 
 
@@ -224,18 +255,44 @@ def _reading(overrides: Sequence[str]) -> ReadingSection:
     return validated(ReadingSection, {}, [override.removeprefix("data.") for override in overrides], "--set data")
 
 
-def solve_on_ranks(values: Mapping[str, Any]) -> Result:
-    """Solve under MPI, if there is one, from a process that is not a rank."""
-    config = load(values)
-    if not (start := _launcher(config, None)):
-        return api.run(config, LocalWorld())
-    with tempfile.TemporaryDirectory() as scratch:
-        source, out = Path(scratch, "config.yaml"), Path(scratch, "run")
-        source.write_text(config.to_yaml(), "utf-8")
-        done = subprocess.run([*start, "run", source, "--out", out], capture_output=True, text=True, check=False)
-        if done.returncode not in (SOLVED, NOT_SOLVED):
-            raise SolverError(f"a run under MPI failed:\n{done.stderr}")
-        return Result.load(out)
+def plot_folder(run: Path, reference: bool | None) -> list[Path]:
+    """`reference` says whether to draw the optimum of a central solve too. With None it does if that is quick."""
+    from .report import figures, network_plots, plots
+
+    record = folder.read(run)
+    if not plots.kinds_of(record):
+        raise InputError(f"{run}: the run ended before its first step, so there is nothing to draw.")
+    paths = []
+    for kind, figure in plots.figures_of(record, _central_optimum(run, record, reference)).items():
+        paths += figures.save(figure, run / folder.PLOTS / kind, ["png"])
+    if network_plots.can_animate(record):
+        paths.append(network_plots.animate(record, run / folder.PLOTS / "agreement.gif"))
+    return paths
+
+
+def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float | None:
+    method = methods.named(record.algorithm)
+    if wanted is False or len(record.classes) > 2 or not (method.distributed and method.splits_cost):
+        return None
+    overrides = ["algorithm={name: exchange, tolerance: 1e-5}"]
+    if chosen := record.cross_validation:
+        overrides += [f"ambiguity.radius={chosen['radius']}", "ambiguity.radii=", "ambiguity.validation="]
+    overrides += ["network.masked=", "network.log="]
+    try:
+        config = loading.load(run / folder.CONFIG, overrides)
+        if config.has_auto_radius or (config.ambiguity and config.ambiguity.clusters):
+            return None  # A central run would solve another problem.
+        rows = sum(agent.samples or 0 for agent in record.agents)
+        quick = config.data and config.data.file and rows <= _QUICK_SAMPLES and len(record.names) <= _QUICK_VARIABLES
+        if wanted or (quick and "python" not in config.to_yaml()):  # Drawing a folder runs none of its code unasked.
+            return api.run(config, LocalWorld()).objective
+    except InputError:
+        if wanted:  # Otherwise the run is drawn without its data.
+            raise
+    return None
+
+
+# Preparing a run
 
 
 def check(source: str, overrides: Sequence[str]) -> str:
@@ -253,12 +310,11 @@ def init(name: str, destination: Path) -> list[Path]:
     if name not in bundled_names():
         raise InputError(f"there is no bundled config '{name}'. {suggestion(name, bundled_names())}")
     config = BUNDLED / f"{name}.yaml"
-    named = yaml_text.dump(yaml_text.read(config, name))
-    sources = [config, *(path for path in sorted(BUNDLED.iterdir()) if path.is_file() and path.name in named)]
+    text = yaml_text.dump(yaml_text.read(config, name))
+    sources = [config, *(path for path in sorted(BUNDLED.iterdir()) if path.is_file() and path.name in text)]
     for source in sources:
-        if (copy := destination / source.name).exists() and (
-            source == config or copy.read_bytes() != source.read_bytes()
-        ):
+        copy = destination / source.name
+        if copy.exists() and (source == config or copy.read_bytes() != source.read_bytes()):
             raise InputError(f"{copy} already exists. Move it away, or name another folder.")
     try:
         destination.mkdir(parents=True, exist_ok=True)

@@ -109,9 +109,8 @@ def with_model_diagnostics(config: Config, instance: Instance[LocalDro], record:
     assert dataset
     if record.x is None or not record.training:
         return record
-    notes = _about_predictions(instance.unclustered, dataset, record.x) + disclosure.separation(
-        config, dataset, [record]
-    )
+    notes = _about_predictions(instance.unclustered, dataset, record.x)
+    notes += disclosure.separability_notes(config, dataset, [record])
     training = dict(record.training)
     if dataset.classes:
         local_weights = [

@@ -1,5 +1,11 @@
 """What the agents can learn of each other's rows: the refusals of `data.min_rows`, and the warnings without it.
 
+A sum gives rows away when it rests on very few of them. That happens in three ways:
+
+- Some combination of the columns isolates a few rows at a site. This shows before the run.
+- The worst-case loss has a kink. The last steps' sums then rest on the few rows that lie on it.
+- A plane nearly separates a logistic model's labels, so that only the rows nearest to it have any curvature.
+
 docs/privacy.md has the reasons.
 """
 
@@ -20,7 +26,7 @@ from .data.dataset import Dataset, Folds
 from .data.min_rows import SiteRows, isolated_in
 from .store.record import RunRecord
 
-_LEAST_SAFE = 3
+_SAFE_ROWS = 3
 """The sums and the sums of products of fewer rows than this give the rows away."""
 _SMOOTH = {"number": ("squared", 2), "label": ("logistic", 1)}
 """For each kind of target, the loss and the order at which a fit with no support has no kink."""
@@ -28,44 +34,44 @@ _ROUNDED = (
     "Under masks the hull is rounded outward to a coarse grid. So the bounds are for a somewhat larger box than that "
     "of the samples. For the same optimum as without masks, set ambiguity.support to a box, or to none."
 )
+_KINKS = (
+    "with these settings the last steps' sums rest on the few rows that lie on a kink of the loss, or between "
+    "staying and moving, and can give those rows away"
+)
 _UNCHECKED = "Warning: there was no time left to check whether the sums give rows away."
-_SEPARATED = (
+_SEPARABLE = (
     "Warning: in some fit a plane all but parts the labels. Its last sums rest on the few rows nearest to that plane, "
     "and can give them away. With data.min_rows a fit stops before that."
 )
 
 
-def sites_of(config: Config, dataset: Dataset, least: int) -> dict[int, SiteRows]:
+def sites_of(config: Config, dataset: Dataset, min_rows: int) -> dict[int, SiteRows]:
     by_label = config.ambiguity is not None and config.ambiguity.support == "label_hull"
-    return {agent: SiteRows(block, dataset, least, by_label) for agent, block in dataset.blocks.items()}
+    return {agent: SiteRows(block, dataset, min_rows, by_label) for agent, block in dataset.blocks.items()}
 
 
 def notes(config: Config, dataset: Dataset, folds: Folds | None, allreduce: AllReduce) -> list[str]:
-    """For a network of several agents. Every rank must ask."""
+    """The warnings before a run, for a network of several agents. Every rank must ask."""
     assert config.ambiguity
     found = []
-    if allreduce.any(config.min_rows < _LEAST_SAFE):
-        sites = sites_of(config, dataset, _LEAST_SAFE)
-        scans = deadline.attempt(
-            lambda: [_scan(agent, site, folds, allreduce.masked) for agent, site in sites.items()], None
-        )
-        if allreduce.any(scans is None) or scans is None:
-            found = [_UNCHECKED]
-        else:
-            found = _in_the_totals(scans, folds, allreduce) if allreduce.masked else _in_the_clear(scans, allreduce)
-    if _has_real_sites(config) and (changes := _against_kinks(config)) != []:
-        masks = ", even under masks" * allreduce.masked
-        found.append(f"Warning: {_kinks(masks)} {_advice(changes)}".rstrip())
-    hull = config.ambiguity.support in ("hull", "label_hull") and config.ambiguity.radius != 0
-    return [*found, *[_ROUNDED] * (hull and allreduce.masked)]
+    if allreduce.any(config.min_rows < _SAFE_ROWS):
+        found += _isolation_notes(sites_of(config, dataset, _SAFE_ROWS), folds, allreduce)
+    if _has_real_sites(config) and (advice := _advice_on_kinks(config)) is not None:
+        masks = ", even under masks" if allreduce.masked else ""
+        found.append(f"Warning: {_KINKS}{masks}. {advice}".rstrip())
+    if allreduce.masked and config.ambiguity.support in ("hull", "label_hull") and config.ambiguity.radius != 0:
+        found.append(_ROUNDED)
+    return found
 
 
 def _has_real_sites(config: Config) -> bool:
-    """One table that is dealt out only simulates them, as one process has read all its rows."""
+    """One table that is split among the agents only simulates them, as one process has read all its rows."""
     return bool(config.data and config.data.per_agent)
 
 
 class _Scan(NamedTuple):
+    """The rows that one site's sums isolate."""
+
     site: SiteRows
     example: str
     """In words, the first rows found to be isolated, if any were."""
@@ -75,21 +81,37 @@ class _Scan(NamedTuple):
     """The other columns, if no combination of the rest equals them. With one of these a combination has many rows."""
 
 
-def _groups(agent: int, site: SiteRows, folds: Folds | None) -> Iterator[tuple[Indices, IsolationTest, str]]:
-    """Each group of rows that is summed apart, with words to say where."""
-    yield from ((*part, "") for part in site.summed_groups())
-    if folds and len(used := np.unique(folds.of[agent])) > 1:
-        for fold in used:
-            yield from ((*part, " in a fold") for part in site.summed_groups(folds.of[agent] == fold))
+def _isolation_notes(sites: dict[int, SiteRows], folds: Folds | None, allreduce: AllReduce) -> list[str]:
+    def scan_all() -> list[_Scan]:
+        return [_scan(site, folds and folds.of[agent], thorough=allreduce.masked) for agent, site in sites.items()]
+
+    scans = deadline.attempt(scan_all, None)
+    if allreduce.any(scans is None) or scans is None:
+        return [_UNCHECKED]
+    if allreduce.masked:
+        return _exposed_by_totals(scans, folds, allreduce)
+    return _exposed_by_local_sums(scans, allreduce)
 
 
-def _scan(agent: int, site: SiteRows, folds: Folds | None, thorough: bool) -> _Scan:
+def _summed_groups(site: SiteRows, fold_of_row: Indices | None) -> Iterator[tuple[Indices, IsolationTest, str]]:
+    """Each group of rows that is summed apart, its test, and words that say where it is."""
+    for rows, test in site.summed_groups():
+        yield rows, test, ""
+    if fold_of_row is not None and len(folds := np.unique(fold_of_row)) > 1:
+        for fold in folds:
+            for rows, test in site.summed_groups(fold_of_row == fold):
+                yield rows, test, " in a fold"
+
+
+def _scan(site: SiteRows, fold_of_row: Indices | None, thorough: bool) -> _Scan:
     """Unless it is `thorough`, it stops at the first group with isolated rows."""
-    example, isolating, independent = "", np.zeros(len(site.names), dtype=bool), np.zeros(len(site.names), dtype=bool)
+    example = ""
+    isolating = np.zeros(len(site.names), dtype=bool)
+    independent = np.zeros(len(site.names), dtype=bool)
     independent[site.column_positions] = True
-    for rows, part, where in _groups(agent, site, folds):
-        independent[site.column_positions] &= part.independent
-        for found in isolated_in(rows, part):
+    for rows, test, where in _summed_groups(site, fold_of_row):
+        independent[site.column_positions] &= test.independent
+        for found in isolated_in(rows, test):
             example = example or site.describe(found) + where
             isolating[site.column_positions[found.columns] if len(found.columns) else site.column_positions] = True
         if example and not thorough:
@@ -97,43 +119,44 @@ def _scan(agent: int, site: SiteRows, folds: Folds | None, thorough: bool) -> _S
     return _Scan(site, example, isolating, independent & ~isolating)
 
 
-def _in_the_clear(scans: list[_Scan], allreduce: AllReduce) -> list[str]:
-    examples = allreduce.allgather(
-        "any group of rows that the agent's sums give away", [scan.example for scan in scans]
-    )
-    if not (agents := [f"agent {agent} has {example}" for agent, example in enumerate(examples) if example]):
+def _exposed_by_local_sums(scans: list[_Scan], allreduce: AllReduce) -> list[str]:
+    about = "any group of rows that the agent's sums give away"
+    examples = allreduce.allgather(about, [scan.example for scan in scans])
+    agents = [f"agent {agent} has {example}" for agent, example in enumerate(examples) if example]
+    if not agents:
         return []
     return [
-        f"Warning: where {_LEAST_SAFE - 1} of an agent's rows or fewer stand apart, its sums can give its samples away "
+        f"Warning: where {_SAFE_ROWS - 1} of an agent's rows or fewer stand apart, its sums can give its samples away "
         f"to a neighbour: {listed(agents, 3)}. With a file for each agent, network.masked hides their sums. "
-        f"With a data.min_rows of {_LEAST_SAFE} or more, no such sum is sent."
+        f"With a data.min_rows of {_SAFE_ROWS} or more, no such sum is sent."
     ]
 
 
-def _in_the_totals(scans: list[_Scan], folds: Folds | None, allreduce: AllReduce) -> list[str]:
+def _exposed_by_totals(scans: list[_Scan], folds: Folds | None, allreduce: AllReduce) -> list[str]:
     """An agent can subtract its own part from a total. So isolated rows are hidden if two other sites cover them."""
     covers = allreduce.sum("the sites at which each column isolates no rows", [scan.covering for scan in scans])
     exposed = [any_of(scan.isolating & (covers < 2)) for scan in scans]
-    if not (columns := np.flatnonzero(allreduce.max("whether the totals give a group of rows away", exposed)).tolist()):
+    columns = np.flatnonzero(allreduce.max("whether the totals give a group of rows away", exposed)).tolist()
+    if not columns:
         return []
     names = quoted(list(dict.fromkeys(scans[0].site.names[column] for column in columns)), 3)
     return [
-        f"Warning: at some site{', or in one of its folds,' * bool(folds)} {_LEAST_SAFE - 1} rows or fewer stand apart "
+        f"Warning: at some site{', or in one of its folds,' * bool(folds)} {_SAFE_ROWS - 1} rows or fewer stand apart "
         f"by {names}. So few other sites have rows like them that the totals can give them away. Masks cannot prevent "
-        f"that. With a data.min_rows of {_LEAST_SAFE} or more, no such sum is sent."
+        f"that. With a data.min_rows of {_SAFE_ROWS} or more, no such sum is sent."
     ]
 
 
-def _against_kinks(config: Config) -> list[str] | None:
-    """The changes after which no row can lie on a kink of its worst-case loss. None if there are no such settings."""
+def _advice_on_kinks(config: Config) -> str | None:
+    """None if no row can lie on a kink of its worst-case loss. Else the settings that avoid it, or "" if none do."""
     problem, ambiguity = config.problem, config.ambiguity
     assert ambiguity
     loss = getattr(problem, "loss", None)
     if loss is None or loss.target not in _SMOOTH:
-        return None
+        return ""
     name, order = _SMOOTH[loss.target]
     moves = ambiguity.radius != 0
-    wrong = {
+    is_needed = {
         f"problem.loss={name}": loss.name != name,
         "problem.risk=null": getattr(problem, "tail", None),
         "ambiguity.support=none": moves and ambiguity.support != "none",
@@ -143,44 +166,35 @@ def _against_kinks(config: Config) -> list[str] | None:
         "ambiguity.clusters=null": ambiguity.clusters,
         "ambiguity.inflate=null": ambiguity.inflate,
     }
-    return [change for change, needed in wrong.items() if needed]
-
-
-def _kinks(remark: str = "") -> str:
-    return (
-        "with these settings the last steps' sums rest on the few rows that lie on a kink of the loss, or between "
-        f"staying and moving, and can give those rows away{remark}."
-    )
-
-
-def _advice(changes: list[str] | None) -> str:
-    return f"These settings avoid that: {' '.join(f'--set {change}' for change in changes)}" if changes else ""
+    changes = [f"--set {change}" for change in is_needed if is_needed[change]]
+    return f"These settings avoid that: {' '.join(changes)}" if changes else None
 
 
 def require_no_kinks(config: Config) -> None:
     """For a network of several agents, before anything is sent."""
-    if config.min_rows > 1 and (changes := _against_kinks(config)) != []:
-        advice = (
-            _advice(changes) or "Only the squared and logistic losses avoid that. To run it anyway, remove the key."
-        )
-        raise InputError(f"data.min_rows cannot be kept: {_kinks()} {advice}")
+    if config.min_rows > 1 and (advice := _advice_on_kinks(config)) is not None:
+        advice = advice or "Only the squared and logistic losses avoid that. To run it anyway, remove the key."
+        raise InputError(f"data.min_rows cannot be kept: {_KINKS}. {advice}")
 
 
-def separation(config: Config, dataset: Dataset, fits: Sequence[RunRecord]) -> list[str]:
-    """Where all rows together lose less than one for each weight, few of them have any curvature."""
+def separability_notes(config: Config, dataset: Dataset, fits: Sequence[RunRecord]) -> list[str]:
+    """A warning if in some fit  mean log loss * rows < variables,  as then few rows have any curvature."""
     loss = getattr(config.problem, "loss", None)
     if config.min_rows > 1 or not (_has_real_sites(config) and loss and loss.declared.gives_probabilities):
         return []
-    costs = [(fit.objective, len(dataset.columns)) for fit in fits if fit.objective is not None and len(fit.agents) > 1]
-    return [_SEPARATED] * any(cost * dataset.rows < weights for cost, weights in costs)
+    losses = [fit.objective for fit in fits if fit.objective is not None and len(fit.agents) > 1]
+    return [_SEPARABLE] if any(loss * dataset.rows < len(dataset.columns) for loss in losses) else []
 
 
 def still_seen(config: Config, dataset: Dataset, folds: Folds | None) -> list[tuple[str, str]]:
     """Labelled lines on what masks do not hide."""
     if not (config.network and config.network.masked):
         return []
-    names = [*[f"the labels {listed(dataset.classes)}"] * bool(dataset.classes)]
-    names += [f"the levels of {listed(list(dataset.encoding.categories))}"] * bool(dataset.encoding.categories)
+    names = []
+    if dataset.classes:
+        names.append(f"the labels {listed(dataset.classes)}")
+    if dataset.encoding.categories:
+        names.append(f"the levels of {listed(list(dataset.encoding.categories))}")
     facts = {
         "the config, the graph, and the names of the hosts, the files and all their columns": True,
         f"{' and '.join(names)}, but not who holds which": names,
@@ -194,4 +208,4 @@ def still_seen(config: Config, dataset: Dataset, folds: Folds | None) -> list[tu
         "within one process everything, so give each site a rank of its own": True,
     }
     lines = [text for text, holds in facts.items() if holds]
-    return list(zip(["still seen", *[""] * len(lines)], lines, strict=False))
+    return [("" if index else "still seen", line) for index, line in enumerate(lines)]

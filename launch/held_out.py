@@ -25,7 +25,7 @@ from .runner import Callback, run_side_by_side
 from .store.record import RunRecord
 
 ABOUT = "the losses of held-out rows"
-_ROUGH = 1e-3
+_FOLD_TOLERANCE = 1e-3
 """The finest tolerance for a fold's fit, which only ranks the radii."""
 _MAX_ENTRIES_SIDE_BY_SIDE = 2e7
 
@@ -57,7 +57,9 @@ class FoldFitter:
 
     def held_out(self, stage: str, config: Config, dataset: Dataset, guesses: Sequence[Array] = ()) -> HeldOut | None:
         """The fits are stored as `stage`. None if time ran out."""
-        config = config.changed(algorithm=config.algorithm.changed(tolerance=max(config.method.tolerance, _ROUGH)))
+        config = config.changed(
+            algorithm=config.algorithm.changed(tolerance=max(config.method.tolerance, _FOLD_TOLERANCE))
+        )
         limits = config.algorithm.limits
         if config.min_rows and not self._folds.by_site:
             stage += f"-in-{self._folds.count}-folds"  # The fits that an earlier release stored are for other folds.
@@ -151,7 +153,7 @@ def _risk_terms(losses: Losses, weights: Sequence[Array], tail: float | None, ne
     return [local * weight / mass for local, weight in zip(losses, weights, strict=True)]
 
 
-def compare(
+def compare_models(
     models: dict[str, Losses], weights: list[Array], tail: float | None, allreduce: AllReduce, sites: list[str]
 ) -> dict[str, Any]:
     """The `robust`, `plain` and `constant` models' scores, in all and, unless masks hide them, at each site.

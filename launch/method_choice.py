@@ -4,10 +4,9 @@ The config alone rules some methods out. Others refuse only once the loss, the s
 So every method that is advised, or that takes the place of a default, is first asked about the built problem.
 """
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ..common.errors import InputError, SharedInputError, UnsuitedError
 from ..network.topology import has_one_way_link
@@ -26,15 +25,15 @@ from .ranks.current import is_rank
 T = TypeVar("T")
 
 _MAX_ADVISED = 2
-_NONE = "No method takes this problem as it stands."
+_NO_METHOD = "No method takes this problem as it stands."
 
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()) -> Config:
+def load(source: loading.Source, overrides: Sequence[str] = ()) -> Config:
     """Like `loading.load`, but if the method does not take the problem, the error says which ones do."""
     try:
         return loading.load(source, overrides)
     except UnsupportedError as error:
-        raise UnsuitedError(_with_advice(error.config, error.reason, _reasons(error.config))) from None
+        raise UnsuitedError(_with_advice(error.config, error.reason, _refusals(error.config))) from None
 
 
 def with_suited_method(config: Config, world: World, attempt: Callable[[Config, list[str]], T]) -> T:
@@ -46,61 +45,65 @@ def with_suited_method(config: Config, world: World, attempt: Callable[[Config, 
         return attempt(config, [])
     except MethodRefusal as refusal:
         reason = str(refusal)
-    reasons = world.on_root(lambda: _reasons(config), "the methods that take the problem")
+    refusals = world.on_root(lambda: _refusals(config), "the methods that take the problem")
     for name, other in config.alternatives().items():
-        if name not in reasons or reasons[name] or not _may_replace(config, other):
+        if name not in refusals or refusals[name] or not _may_replace(config, other):
             continue
+        pooling_note = (
+            f"The method is {name}, which reads all the data in one process. "
+            f"{config.algorithm.name} refused the problem: {reason}"
+        )
         try:
-            return attempt(other, [_pooling_note(config, other, reason)] if _pools(config, other) else [])
+            return attempt(other, [pooling_note] if _pools_data(config, other) else [])
         except MethodRefusal as refusal:
-            reasons[name] = str(refusal)
-    raise SharedInputError(_with_advice(config, reason, reasons))
+            refusals[name] = str(refusal)
+    raise SharedInputError(_with_advice(config, reason, refusals))
 
 
 def _may_replace(config: Config, other: Config) -> bool:
     """Data that the config protects is pooled only if the user names a central method."""
-    is_open = config.algorithm.by_default and not _dropped_keys(config, other)
-    return is_open and not (config.is_discreet and _pools(config, other))
+    choice_is_open = config.algorithm.by_default and not _dropped_keys(config, other)
+    return choice_is_open and not (config.is_discreet and _pools_data(config, other))
 
 
-def _pools(config: Config, other: Config) -> bool:
+def _pools_data(config: Config, other: Config) -> bool:
     return config.network is not None and config.method.distributed and not other.method.distributed
 
 
-def _pooling_note(config: Config, other: Config, reason: str) -> str:
-    refused, chosen = config.algorithm.name, other.algorithm.name
-    return f"The method is {chosen}, which reads all the data in one process. {refused} refused the problem: {reason}"
-
-
 def _dropped_keys(config: Config, other: Config) -> list[str]:
+    """The keys set in `algorithm` that the other method does not have."""
     return sorted(config.algorithm.model_fields_set - other.algorithm.model_fields_set)
 
 
-def _with_advice(config: Config, reason: str, reasons: Mapping[str, str | None]) -> str:
+def _with_advice(config: Config, reason: str, refusals: Mapping[str, str | None]) -> str:
+    """The reason for a refusal, followed by the methods that would take the problem."""
     alternatives = config.alternatives()
-    names = [name for name in dict.fromkeys([*config.method.similar, *reasons]) if name in reasons]
-    if not (able := [name for name in names if not reasons[name]][:_MAX_ADVISED]):
-        if names and (obstacle := reasons[names[0]]) != reason:
-            return f"{reason} Use {names[0]} only after fixing this: {obstacle} {_NONE}"
-        return f"{reason} {_NONE}"
+    names = [name for name in dict.fromkeys([*config.method.similar, *refusals]) if name in refusals]
+    advised = [name for name in names if not refusals[name]][:_MAX_ADVISED]
+    if not advised:
+        if names and (obstacle := refusals[names[0]]) != reason:
+            return f"{reason} Use {names[0]} only after fixing this: {obstacle} {_NO_METHOD}"
+        return f"{reason} {_NO_METHOD}"
     offers_a_fix = ". " in reason
-    sentences = [reason, f"{'Or use' if offers_a_fix else 'Use'} {' or '.join(able)}."]
-    if keys := sorted({key for name in able for key in _dropped_keys(config, alternatives[name])}):
+    sentences = [reason, f"{'Or use' if offers_a_fix else 'Use'} {' or '.join(advised)}."]
+    if keys := sorted({key for name in advised for key in _dropped_keys(config, alternatives[name])}):
         sentences.append(f"Then remove {', '.join(f'algorithm.{key}' for key in keys)}.")
-    if any(_pools(config, alternatives[name]) for name in able):
+    if any(_pools_data(config, alternatives[name]) for name in advised):
         sentences.append("A central method reads all the data in one process.")
     return " ".join(sentences)
 
 
-def _reasons(config: Config) -> dict[str, str | None]:
+def _refusals(config: Config) -> dict[str, str | None]:
     """For each alternative that can run on the graph, why it refuses the problem, or None if it does not.
 
     It builds as much of the problem as this process can. Bad input is no method's fault, and is left for the method
     that runs to report.
     """
-    if not (alternatives := config.alternatives()):
+    alternatives = config.alternatives()
+    if not alternatives:
         return {}
-    section, agents = config.problem, config.implied_agents
+    section = config.problem
+    agents = config.implied_agents
     built: LocalDro | None = None
     risk_constraint: RiskConstraint | None = None
     one_way = False

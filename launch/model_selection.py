@@ -31,7 +31,7 @@ _MATERIAL = 0.01
 """A difference between two models of less than this share of the loss counts as none."""
 _SHARE_OF_TIME = 0.8
 """Of a time limit. The rest is left for the solve at the chosen radius."""
-_NOT_ZERO = (
+_ZERO_PASSED_OVER = (
     "A plane parts the labels of some folds, so the plain fit's weights grow without end. Radius 0 was passed over."
 )
 
@@ -67,8 +67,8 @@ def cross_validate(
         record = pipeline.solve(config_at_best, instance, callback)
 
     record = assembly.with_effort(record, search.fitter.records)
-    notes = list(record.notes)
-    notes += [note for note in disclosure.separation(config, inputs.data, search.fitter.records) if note not in notes]
+    warnings = disclosure.separability_notes(config, inputs.data, search.fitter.records)
+    notes = [*record.notes, *(note for note in warnings if note not in record.notes)]
     if not finished:
         planned = max(len(grid), len(radii) + 1)
         notes.append(
@@ -83,7 +83,7 @@ def cross_validate(
     if comparison:
         summary["held_out"] = comparison
         if search.excludes_zero:
-            notes.append(_NOT_ZERO)
+            notes.append(_ZERO_PASSED_OVER)
         notes += _verdicts(comparison, radius, was_chosen=len(radii) > 1)
     return replace(record, notes=notes, cross_validation=summary)
 
@@ -198,7 +198,7 @@ class _RadiusSearch:
         if not (plain and constant):
             return None
         losses = {"robust": self.by_radius[radius].losses, "plain": plain.losses, "constant": constant.losses}
-        scores = held_out.compare(
+        scores = held_out.compare_models(
             losses, self.fitter.weights, section.tail, self._example.allreduce, self._dataset.sites
         )
         loss = f"CVaR of the {section.loss.title}" if section.tail else section.loss.title

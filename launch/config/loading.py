@@ -15,6 +15,7 @@ from .problem import ProblemSection
 from .schema import PROBLEMS, Config, UnsupportedError
 
 S = TypeVar("S", bound=Section)
+Source = str | os.PathLike[str] | Mapping[str, Any] | Config
 
 BUNDLED = Path(__file__).parents[2] / "configs"
 
@@ -32,7 +33,7 @@ def find(source: str | os.PathLike[str]) -> Path:
     raise InputError(f"{source}: no such file, and no such bundled config. {suggestion(str(source), bundled_names())}")
 
 
-def load(source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()) -> Config:
+def load(source: Source, overrides: Sequence[str] = ()) -> Config:
     """A config from a file, a bundled name or objects, with overrides of the form KEY=VALUE."""
     if isinstance(source, Config) and source.algorithm.by_default:  # The choice of the method stays open.
         source = dict(source) | {"algorithm": source.algorithm.model_dump(exclude_unset=True, exclude={"name"})}

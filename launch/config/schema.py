@@ -1,4 +1,8 @@
-"""The whole config, and the checks that span its sections."""
+"""The whole config, the checks that span its sections, and the default method.
+
+A config that names no method gets the first in `methods.ranked` that takes its keys and, as far as the config shows,
+its problem. If that one refuses once the problem is built, `method_choice` tries the `alternatives`.
+"""
 
 from collections.abc import Callable, Mapping
 from itertools import chain
@@ -46,7 +50,8 @@ class UnsupportedError(UnsuitedError):
     def __init__(self, reason: str, config: "Config") -> None:
         advice = "Without algorithm.name, netdro chooses a method that takes the problem, if there is one."
         super().__init__(reason if config.algorithm.by_default else f"{reason} {advice}")
-        self.reason, self.config = reason, config
+        self.reason = reason
+        self.config = config
 
 
 def _section_for(name: str, keys: Mapping[str, Any]) -> AlgorithmSection | None:
@@ -58,6 +63,7 @@ def _section_for(name: str, keys: Mapping[str, Any]) -> AlgorithmSection | None:
 
 
 def _unsolved_class(method: type[Method[Any]], case: Case) -> str | None:
+    """In words, the case's class of problems, if the method solves none of that class."""
     unsupported = method.unsupported_reason(case)
     return unsupported and unsupported.problem_class
 
@@ -78,7 +84,8 @@ class Config(Section):
     @field_validator("algorithm", mode="wrap")
     @classmethod
     def _choose_algorithm(cls, given: Any, _: Any, info: ValidationInfo) -> Any:
-        problem, given = info.data.get("problem"), methods.spelt_out(given)
+        problem = info.data.get("problem")
+        given = methods.spelt_out(given)
         if not problem or not isinstance(given, Mapping) or "name" in given:
             return validate_variant(given, "name", methods.sections(), methods.METHODS[0].name, info)
         case = Case(problem, info.data.get("ambiguity"), info.data.get("network"))
@@ -94,7 +101,7 @@ class Config(Section):
         return section.as_default()
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def _consistent(self) -> Self:
         self._check_across_sections()
         return self
 
@@ -105,10 +112,10 @@ class Config(Section):
         return other
 
     def _check_across_sections(self) -> None:
+        sampled = isinstance(self.problem, SampledSection)
         for key in ("ambiguity", "data"):
-            if (getattr(self, key) is None) == isinstance(self.problem, SampledSection):
-                verb = "needs" if getattr(self, key) is None else "takes no"
-                raise InputError(f"a problem of kind {self.problem.kind} {verb} '{key}'.")
+            if (getattr(self, key) is not None) != sampled:
+                raise InputError(f"a problem of kind {self.problem.kind} {'needs' if sampled else 'takes no'} '{key}'.")
         if self.ambiguity and self.ambiguity.label_cost and not isinstance(self.problem, DroSection):
             raise InputError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
         if conflict := self._privacy_conflict():
@@ -134,9 +141,12 @@ class Config(Section):
             )
         if not (network and network.masked):
             return None
-        able = next(entry for entry in methods.METHODS if entry.maskable)
-        if gap := _unsolved_class(able, Case(self.problem, self.ambiguity, network)):
-            return f"network.masked: only {able.name} runs under masks, and it does not solve {gap}. Remove the key."
+        maskable = next(entry for entry in methods.METHODS if entry.maskable)
+        if unsolved := _unsolved_class(maskable, Case(self.problem, self.ambiguity, network)):
+            return (
+                f"network.masked: only {maskable.name} runs under masks, and it does not solve {unsolved}. "
+                "Remove the key."
+            )
         if self.data and not self.data.per_agent:
             return ONE_TABLE_MASKED
         if self.ambiguity and self.ambiguity.validation == "sites":

@@ -1,8 +1,9 @@
 """Which fold of a cross-validation each row is in.
 
-The sums of all rows, less those of a fit that holds a fold out, are that fold's own. So `data.min_rows` applies to each
-fold. A group of rows that is too small to go round is kept to fewer folds, and if that is not enough, all sites use
-fewer folds.
+    sums over a fold  =  sums over all rows - sums of the fit that holds the fold out
+
+So whoever sees the fits' sums knows each fold's, and `data.min_rows` applies to each fold. A group of rows that is too
+small for all folds is kept to fewer of them. If that is not enough, all sites use fewer folds.
 """
 
 from collections.abc import Mapping
@@ -37,9 +38,8 @@ def assign_folds(config: Config, dataset: Dataset, allreduce: AllReduce, sites: 
             raise SharedInputError(
                 "ambiguity.validation: there is only one site to hold out. Use folds, or name a data.site."
             )
-        return Folds(
-            len(dataset.sites), {agent: np.full(count, agent) for agent, count in counts.items()}, by_site=True
-        )
+        site_of_row = {agent: np.full(count, agent) for agent, count in counts.items()}
+        return Folds(len(dataset.sites), site_of_row, by_site=True)
     if dataset.rows == len(dataset.sites):
         raise SharedInputError("ambiguity: cross-validation holds samples out, so some agent must have two or more.")
     if sites:
@@ -48,7 +48,7 @@ def assign_folds(config: Config, dataset: Dataset, allreduce: AllReduce, sites: 
 
 
 def _at_random(counts: dict[int, int], folds: int, seed: int, allreduce: AllReduce) -> Folds:
-    """An agent goes on where the last left off, and its only row is in no fold."""
+    """Round robin over the agents' shuffled rows, one agent after another. An agent's only row is in no fold."""
     offsets = allreduce.allgather(Cleartext.FOLD_OFFSET, [count % folds for count in counts.values()])
     firsts = np.cumsum([0, *offsets])
     dealt = {
@@ -61,8 +61,8 @@ def _at_random(counts: dict[int, int], folds: int, seed: int, allreduce: AllRedu
 def _without_isolated_rows(
     sites: Mapping[int, SiteRows], wanted: int, seed: int, dataset: Dataset, allreduce: AllReduce
 ) -> Folds:
-    """With the most folds in which every site has rows. A site that skipped one would show in the difference."""
-    orders = {agent: _stratified(site, stream(seed, Stream.FOLDS, agent)) for agent, site in sites.items()}
+    """The most folds in which every site has rows. A site that skipped a fold would show in that fold's sums."""
+    orders = {agent: _stratified_order(site, stream(seed, Stream.FOLDS, agent)) for agent, site in sites.items()}
 
     def dealt_into(count: int) -> dict[int, Indices]:
         with refusing_on_cutoff():
@@ -80,55 +80,57 @@ def _without_isolated_rows(
         )
     _require_spread_labels(sites, dealt, count, dataset, allreduce)
     note = f"Cross-validation uses {count} folds and not {wanted}, as more would break data.min_rows at some site."
-    return Folds(count, dealt, (note,) * (count < wanted))
+    return Folds(count, dealt, (note,) if count < wanted else ())
 
 
-def _stratified(site: SiteRows, random: np.random.Generator) -> Indices:
+def _stratified_order(site: SiteRows, random: np.random.Generator) -> Indices:
     """The rows by label, then by each column of two values with the most uneven first, and then at random."""
     table = site.table
-    highest = table == table.max(axis=0)
-    two_valued = highest[:, (highest | (table == table.min(axis=0))).all(axis=0)]
+    is_highest = table == table.max(axis=0)
+    is_lowest = table == table.min(axis=0)
+    two_valued = is_highest[:, (is_highest | is_lowest).all(axis=0)]
     unevenness = np.abs(two_valued.mean(axis=0) - 0.5)
-    return np.lexsort(
-        [random.permutation(len(table)), *two_valued.T[np.argsort(unevenness, kind="stable")], site.labels]
-    )
+    columns = two_valued.T[np.argsort(unevenness, kind="stable")]
+    return np.lexsort([random.permutation(len(table)), *columns, site.labels])  # The last key comes first.
 
 
 def _dealt_safely(site: SiteRows, order: Indices, count: int) -> Indices:
-    """Rows only ever move to lower folds, so it ends: at worst with all in the first, as the whole table passes."""
+    """Each row's fold: round robin in this order, and then rows move until no fold isolates any.
+
+    They only ever move to lower folds. So it ends, at worst with all in the first, as the whole table passes the test.
+    """
     folds = np.empty(len(order), dtype=int)
     folds[order] = np.arange(len(order)) % count
     while True:
         for fold in range(count - 1, 0, -1):
             while isolated := site.isolated(folds == fold):
-                _spread(folds, order[np.isin(order, np.concatenate([found.rows for found in isolated]))], fold)
+                rows = order[np.isin(order, np.concatenate([found.rows for found in isolated]))]
+                smallest_first = np.argsort(np.bincount(folds, minlength=fold)[:fold], kind="stable")
+                folds[rows] = np.resize(smallest_first, len(rows))
         if (folds == 0).all() or not (isolated := site.isolated(folds == 0)):
             return folds
         for found in isolated:  # The first fold has none below it, so it takes in rows like those that stand apart.
             others = np.flatnonzero((folds > 0) & (site.groups == site.groups[found.rows[0]]))
             likeness = np.abs(site.table[others] @ found.combination[:-1] + found.combination[-1])
             wanted = max(site.min_rows - len(found.rows), 1)
-            folds[others[np.argsort(-likeness, kind="stable")[:wanted]] if len(others) else folds > 0] = 0
-
-
-def _spread(folds: Indices, rows: Indices, below: int) -> None:
-    """Deals the rows out among the folds below, starting with the smallest."""
-    targets = np.argsort(np.bincount(folds, minlength=below)[:below], kind="stable")
-    folds[rows] = np.resize(targets, len(rows))
+            most_alike = others[np.argsort(-likeness, kind="stable")[:wanted]]
+            folds[most_alike if len(others) else folds > 0] = 0
 
 
 def _require_spread_labels(
     sites: Mapping[int, SiteRows], dealt: dict[int, Indices], count: int, dataset: Dataset, allreduce: AllReduce
 ) -> None:
     """A fit that holds out all the rows of a label learns nothing of it."""
-    if not (labels := len(dataset.classes)):
+    labels = len(dataset.classes)
+    if not labels:
         return
     cells = [
         np.bincount(dealt[agent] * labels + site.labels, minlength=count * labels) for agent, site in sites.items()
     ]
     rows = allreduce.sum("the rows of each label in each fold", cells).reshape(count, labels)
-    for label in np.flatnonzero((np.count_nonzero(rows, axis=0) == 1) & (rows.sum(axis=0) > 1)).tolist():
+    in_one_fold = (np.count_nonzero(rows, axis=0) == 1) & (rows.sum(axis=0) > 1)
+    if in_one_fold.any():
+        label = dataset.classes[in_one_fold.argmax()]
         raise SharedInputError(
-            f"data.min_rows: the label {dataset.classes[label]} is too rare at every site to be dealt into two folds. "
-            f"{_ADVICE}"
+            f"data.min_rows: the label {label} is too rare at every site to be dealt into two folds. {_ADVICE}"
         )

@@ -120,9 +120,8 @@ def build(config: Config, inputs: Inputs[Dataset]) -> Instance[LocalDro]:
     if ambiguity.clusters:
         instance = clustering.clustered(instance, ambiguity)
 
-    if reason := world.on_root(
-        lambda: config.unsupported_reason(built=instance.first, risk_constraint=risk_constraint)
-    ):
+    reason = world.on_root(lambda: config.unsupported_reason(built=instance.first, risk_constraint=risk_constraint))
+    if reason:
         raise MethodRefusal(reason)
     world.on_all_ranks(lambda: _require_in_support(problem, dataset))
     return instance

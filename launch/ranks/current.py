@@ -62,10 +62,10 @@ def _launched_world() -> World:
         raise InputError(f"mpi4py finds no MPI library. {NO_MPI}") from error
     # Asked before MPI starts, which with the wrong launcher either crashes or gives every rank a world of its own.
     started_by = next((kind for name, kind in _LAUNCHER_SIGNATURES.items() if name in os.environ), None)
-    library = family(mpi.library_version())
-    if started_by not in (None, library):
+    loaded = family(mpi.library_version())
+    if started_by not in (None, loaded):
         raise InputError(
-            f"the ranks were started by the launcher of {started_by}, but the library is {library}. {_MISMATCH}"
+            f"the ranks were started by the launcher of {started_by}, but the library is {loaded}. {_MISMATCH}"
         )
     world = mpi.MpiWorld()
     size = _from_launcher(_SIZE_VARIABLES)

@@ -1,24 +1,61 @@
-"""A run in a few lines of text."""
+"""A run as text: the progress that the command line prints, and the summary of the result."""
 
+import math
+import time
 from collections.abc import Iterator
 from typing import Any
 
 from ...common.text import aligned, counted, tabulated
+from ...solvers.outcome import Record
+from ..runner import Callback
 from ..store.record import RunRecord
 
-_MOST_ENTRIES = 30
-_MOST_SITES = 20
+_MAX_ENTRIES = 30
+_MAX_SITES = 20
 _MODELS = ("robust", "plain", "constant")
 
 Line = tuple[str, str]
+
+
+class Progress(Callback):
+    """Prints a line at most twice a second. Plain lines also suit mpirun's pipes and batch logs."""
+
+    def __init__(self) -> None:
+        self._due = 0.0
+        self._last_round = 0
+
+    def say(self, text: str) -> None:
+        print(text, flush=True)
+
+    def show(self, record: Record) -> None:
+        if time.monotonic() < self._due or record.round == self._last_round:
+            return
+        upper, lower = record.upper_bound, record.lower_bound
+        if math.isnan(upper):  # The method proves no bounds as it goes.
+            cells = {"own cost": record.cost, "violation": record.violation}
+        else:
+            cells = {"upper bound": upper, "lower bound": lower, "gap": (upper - lower) / (abs(upper) or 1.0)}
+        cells["disagreement"] = record.disagreement
+        cells = {name: value for name, value in cells.items() if name == "gap" or not math.isnan(value)}
+        if not self._last_round:
+            print(f"{'round':>7}", *(f"{name:>13}" for name in cells))
+        print(f"{record.round:>7}", *(f"{_cell(name, value):>13}" for name, value in cells.items()), flush=True)
+        self._due = time.monotonic() + 0.5
+        self._last_round = record.round
+
+
+def _cell(name: str, value: float) -> str:
+    if not math.isfinite(value):
+        return "-"
+    return f"{value:.7g}" if name.endswith(("bound", "cost")) else f"{value:.1e}"
 
 
 def summarise(result: RunRecord) -> str:
     paragraphs = [aligned([*_outcome(result), *_robustness(result), *_communication(result)])]
     if result.x is not None:
         entries = [(name, f"{value: .6g}") for name, value in zip(result.names, result.x, strict=True)]
-        if len(entries) > _MOST_ENTRIES:
-            entries[_MOST_ENTRIES:] = [("...", f" and {len(entries) - _MOST_ENTRIES} more")]
+        if len(entries) > _MAX_ENTRIES:
+            entries[_MAX_ENTRIES:] = [("...", f" and {len(entries) - _MAX_ENTRIES} more")]
         paragraphs.append(aligned(entries, indent="  "))
     if held_out := (result.cross_validation or {}).get("held_out"):
         paragraphs.append(_held_out_table(held_out))
@@ -80,8 +117,8 @@ def _held_out_table(held_out: dict[str, Any]) -> str:
 
     sites = held_out["sites"] if len(held_out["sites"]) > 1 else []
     title = f"{held_out['loss']} on held-out {'sites' if held_out['by'] == 'sites' else 'rows'}"
-    site_rows = [row(site["name"], site) for site in sites[:_MOST_SITES]]
+    site_rows = [row(site["name"], site) for site in sites[:_MAX_SITES]]
     table = tabulated([[title, "rows", *_MODELS], row("all", held_out), *site_rows])
-    if len(sites) > _MOST_SITES:
-        table += f"\n  ... and {len(sites) - _MOST_SITES} more sites"
+    if len(sites) > _MAX_SITES:
+        table += f"\n  ... and {len(sites) - _MAX_SITES} more sites"
     return table

@@ -11,6 +11,7 @@ from ...common.text import counted
 from ...network.log import HEX_FIELDS
 from ...network.messages import payload_bytes
 from ...network.secure_sum import SIZING_SUFFIX, TOTAL_PREFIX
+from ...network.world import World
 from . import folder
 
 _HEADING = """\
@@ -52,6 +53,11 @@ class LogFiles:
             self._summaries[agent] = LogSummary.of_file(path)
         folder.append_line(path, json.dumps(line, allow_nan=False))
         self._summaries[agent].add(line)
+
+    def write_held(self, world: World) -> None:
+        """Write the messages that were sent outside any run, and have been held since."""
+        world.log.write_to(self.add, world.rank)
+        self.write_summaries()
 
     def write_summaries(self) -> None:
         for agent, summary in self._summaries.items():

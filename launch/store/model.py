@@ -46,16 +46,8 @@ class FittedModel:
         if not isinstance(section, SampledSection):
             raise InputError(f"a problem of kind {section.kind} has no samples, so it does not apply to a table.")
         encoding = Encoding(**(result.encoding or {"features": result.columns[:-1], "target": result.columns[-1]}))
-        return cls(
-            result.status,
-            section,
-            result.names,
-            result.x,
-            result.columns,
-            result.classes,
-            encoding,
-            result.training or {},
-        )
+        training = result.training or {}
+        return cls(result.status, section, result.names, result.x, result.columns, result.classes, encoding, training)
 
     @classmethod
     def read(cls, path: Path) -> Self:

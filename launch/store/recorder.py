@@ -1,4 +1,8 @@
-"""Keeping a run folder true while a run goes on, and when it is cut short."""
+"""The callback that keeps a run folder up to date while a run goes on, and when it is cut short.
+
+A signal may leave no time to write. So from the first solve on, the folder holds a snapshot: the best result so far,
+with the status `interrupted`. It is renewed with each checkpoint, and replaced by the result at the end.
+"""
 
 import signal
 import threading
@@ -19,41 +23,40 @@ from . import fingerprint, folder, message_log
 from .checkpoints import CheckpointFiles, Checkpoints, ResumeCheck, StageStore
 from .record import SNAPSHOT_NOTE, Phase, RunRecord, trace_table, with_status
 
-_PAUSE = 1.0
-"""The least seconds between two writes, where rounds do not set the pace."""
+_MIN_SECONDS_BETWEEN_WRITES = 1.0
+"""For a central solver and for asynchronous agents, where rounds do not set the pace."""
 
 
 class Recorder(Callback):
-    """From its first solve on, the folder holds a result that says `interrupted`, as no signal may leave time to."""
-
-    def __init__(self, out: Path, config: Config, world: World, console: Callback, resume: bool) -> None:
+    def __init__(
+        self, out: Path, config: Config, world: World, console: Callback, resume: bool, overwrite: bool
+    ) -> None:
         self._out = out
         self._config = config
         self._world = world
         self._console = console
         self._resume = resume
+        self._overwrite = overwrite
         self._check = ResumeCheck(config.data, config.is_discreet, world)
         self._logs = message_log.LogFiles(out)
         self._run: Run | None = None
         self._snapshot: Snapshot | None = None
         self._checkpoints: Checkpoints | None = None
         self._stages: StageStore | None = None
-        self._solvers: World | None = None
-        """The ranks that solve, if this is one of them. Under a central method only rank 0 does."""
-        self._written: dict[int, int] = {}
-        """How many records of each agent's trace are in its file."""
-        self._due = 0.0
-        self._overwrite = False
+        self._solving_ranks: World | None = None
+        """None on a rank that does not solve. Under a central method only rank 0 does."""
+        self._trace_rows_written: dict[int, int] = {}
+        self._next_write = 0.0
         self._under_way = False
+        """Whether the folder holds a snapshot of this run."""
 
     @contextmanager
-    def guarding(self, overwrite: bool) -> Iterator[None]:
-        """Locks and claims the folder. Whatever ends the block early is noted there."""
-        if overwrite and self._resume:
+    def claiming_folder(self) -> Iterator[None]:
+        """A block in which the folder is locked. Whatever ends it early is noted in the snapshot."""
+        if self._overwrite and self._resume:
             raise SharedInputError("overwrite starts afresh, and resume carries on. Remove one of the two.")
-        self._overwrite = overwrite
         with folder.locked(self._out, self._world) as is_locked, _terminate_as_interrupt():
-            self._world.on_root(lambda: folder.claim(self._out, overwrite or self._resume))
+            self._world.on_root(lambda: folder.claim(self._out, self._overwrite or self._resume))
             if not is_locked and self._world.rank == 0:
                 self.say(f"{self._out} cannot be locked on its file system. Start no other run in it meanwhile.")
             try:
@@ -64,7 +67,7 @@ class Recorder(Callback):
                 with suppress(Exception):  # The first failure is the one to report.
                     self._open_log()
                     self._logs.write_summaries()
-                    self._cut_short(error)
+                    self._note_early_end(error)
                 raise
 
     def _is_settled(self, key: str) -> bool:
@@ -77,7 +80,7 @@ class Recorder(Callback):
 
     def accepted(self, config: Config, world: World) -> None:
         self._config = config
-        self._solvers = world
+        self._solving_ranks = world
         if self._overwrite:  # Every host clears its own, and none writes until all have.
             world.on_all_ranks(lambda: message_log.clear(self._out))
         self._open_log()
@@ -92,11 +95,11 @@ class Recorder(Callback):
 
     def show(self, record: Record) -> None:
         self._console.show(record)
-        if self._run and self._run.solver and time.monotonic() >= self._due:
+        if self._run and self._run.solver and time.monotonic() >= self._next_write:
             self._write_snapshot(Status.INTERRUPTED)
 
     def begin_stages(self, outline: RunRecord, last: Instance[Any]) -> None:
-        world = self._solvers
+        world = self._solving_ranks
         assert world
         if self._stages is None:
             self._stages = self._open_stages(world, last)
@@ -105,17 +108,15 @@ class Recorder(Callback):
 
     def _open_stages(self, world: World, last: Instance[Any]) -> StageStore:
         """A resumed run is compared with the stored one before anything is solved or written."""
-        facts = fingerprint.of_instance(last)
-        for of_agent in facts.values():
-            del of_agent[
-                fingerprint.RADIUS
-            ]  # It is left to the config, as cross-validation may not have chosen one yet.
-        any_radius = (
-            self._resume and self._config.has_auto_radius and world.on_root(lambda: folder.has_auto_radius(self._out))
-        )
-        files = CheckpointFiles(self._out, self._config, self._check, facts, any_radius)
+        inputs = fingerprint.of_instance(last)
+        for of_agent in inputs.values():
+            del of_agent[fingerprint.RADIUS]  # The config's is compared, as cross-validation has not chosen one yet.
+        any_radius = False
+        if self._resume and self._config.has_auto_radius:
+            any_radius = world.on_root(lambda: folder.has_auto_radius(self._out))
+        files = CheckpointFiles(self._out, self._config, self._check, inputs, any_radius)
         resumed = self._resume and files.verify(world)
-        self._start(world, files, resumed)
+        self._prepare_folder(world, files, resumed)
         return StageStore(self._out, world)
 
     def recall(self, stage: str, limits: Limits) -> list[RunRecord] | None:
@@ -135,7 +136,7 @@ class Recorder(Callback):
         elif world.rank == 0 and self._resume and not self._stages:
             self.say("There is no progress to resume, so this starts afresh.")
         if self._stages is None:
-            self._start(world, checkpoints.files, bool(restored))
+            self._prepare_folder(world, checkpoints.files, bool(restored))
         elif not restored:
             checkpoints.files.restart()
         self._run = run
@@ -146,7 +147,7 @@ class Recorder(Callback):
         self._console.begin(run, snapshot)
         self._write_snapshot(Status.INTERRUPTED)
 
-    def _start(self, world: World, files: CheckpointFiles, resumed: bool) -> None:
+    def _prepare_folder(self, world: World, files: CheckpointFiles, resumed: bool) -> None:
         """Hosts that share the folder must not clear what others have written, so each step waits for all."""
         world.on_root(lambda: folder.clear(self._out, checkpoints=not resumed))
         if not resumed:
@@ -156,13 +157,15 @@ class Recorder(Callback):
     def after_round(self) -> None:
         self._console.after_round()
         checkpoints = self._checkpoints
-        if checkpoints and checkpoints.due and not (checkpoints.free_running and time.monotonic() < self._due):
+        if not (checkpoints and checkpoints.due):
+            return
+        if not checkpoints.free_running or time.monotonic() >= self._next_write:
             checkpoints.write()
             self._write_snapshot(Status.INTERRUPTED)
 
     def finish(self, result: RunRecord) -> None:
         # Worst cases hold samples, so each is written by its own agent's rank and crosses no link.
-        if self._solvers:
+        if self._solving_ranks:
             folder.write_tables(self._out / folder.WORST_CASE, result.worst_case)
         self._world.barrier()
         self._world.on_root(lambda: folder.write_final(self._out, result))
@@ -170,7 +173,7 @@ class Recorder(Callback):
         self._under_way = False
         self._logs.write_summaries()
 
-    def _cut_short(self, error: BaseException) -> None:
+    def _note_early_end(self, error: BaseException) -> None:
         if not self._under_way or isinstance(error, SharedInputError):
             return
         if isinstance(error, KeyboardInterrupt):
@@ -188,22 +191,23 @@ class Recorder(Callback):
         """The best result so far, and this rank's traces."""
         run = self._run
         assert run and self._snapshot
-        self._due = time.monotonic() + _PAUSE
+        self._next_write = time.monotonic() + _MIN_SECONDS_BETWEEN_WRITES
         self._logs.write_summaries()
         if run.instance.world.rank == 0:
             record = self._snapshot(status)
             record = replace(record, unfinished=record.unfinished or str(Phase.SOLVE))
             folder.write_result(self._out, with_status(record, status, SNAPSHOT_NOTE, *notes))
         for agent, worker in run.workers.items():
-            has_file = agent in self._written
-            first = self._written.get(agent, 0)
-            self._written[agent] = len(worker.trace)
+            has_file = agent in self._trace_rows_written
+            first = self._trace_rows_written.get(agent, 0)
+            self._trace_rows_written[agent] = len(worker.trace)
             table = trace_table(worker.trace[first:], len(run.instance.names))
             folder.write_table(self._out / folder.TRACES / f"agent-{agent}.csv", table.items(), append=has_file)
 
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
+    """A block in which SIGTERM raises KeyboardInterrupt, unless the caller handles it or this is a worker thread."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return

@@ -19,8 +19,7 @@ from ....common.arrays import Mask
 from ....common.errors import InputError, suggestion
 from ...config.data import ReadingSection
 from . import text_format
-from .numbers import MISSING, parse
-from .table import Table
+from .table import MISSING, Table, parse_number
 from .text_format import TextFormat
 
 _TOTALS = ("total", "totals", "subtotal", "grand total")
@@ -233,7 +232,7 @@ def _rows_of_totals(cells: pd.DataFrame, decimal: str) -> Mask:
             is_unique = np.bincount(codes[codes >= 0], minlength=len(words)) == 1
             means_total = np.isin(names, _TOTALS) | (np.isin(names, _TOTALS_IF_UNIQUE) & is_unique)
             labelled |= np.append(means_total, False)[codes]
-            column = np.array([*(parse(word, decimal) for word in words), np.nan])[codes]
+            column = np.array([*(parse_number(word, decimal) for word in words), np.nan])[codes]
         values = np.nan_to_num(np.asarray(column, dtype=float), posinf=0, neginf=0)
         if np.count_nonzero(values) > 4:
             numeric_columns.append(values)

@@ -1,8 +1,12 @@
-"""A table that has been read, and its columns, whose cells can be taken as numbers or as labels."""
+"""A table that has been read, and its columns, whose cells can be taken as numbers or as labels.
+
+It begins with how one cell is spelled: decimal marks, groups of thousands, signs of money, dates and missing values.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -14,13 +18,75 @@ from ....common import limits
 from ....common.arrays import Array, Indices, Mask
 from ....common.errors import InputError, suggestion
 from ....common.text import folded, label_text, tidy
-from . import numbers
 
+MISSING = [
+    *("", "?", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "null", "NULL", "<NA>"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
+]
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{thousands}' \xa0\u202f\u2019]\d{{3}})+"
+    return re.compile(rf"[-+\u2212]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+\u2212]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_MONEY = r"[$\xa3\xa5\u20a0-\u20c0]"
+_UNIT_BEFORE = re.compile(rf"([-+\u2212(]?)\s*({_MONEY})\s*(.*)")
+_UNIT_AFTER = re.compile(rf"(.*?)\s*({_MONEY}|%)(\)?)")
+_ACCOUNTING_NEGATIVE = re.compile(r"\(\s*([\d.,].*?)\s*\)|([\d.,]+)-")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _IN_DIGITS = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}|\d{4}-(?:0\d|1[0-2])"
 _DAY = rf"{_IN_DIGITS}|\d\d?[-./ ]+{_MONTH}[-/ ,]+\d+|{_MONTH}[- ](?:\d\d?,? )?\d{{4}}"
 _TIME = r"\d\d?:\d\d[\d:.]*(?: ?[ap]m)?(?: ?(?:z|utc|[-+][\d:]+))?"
 _DATE = re.compile(rf"(?:[a-z]+, )?(?:{_DAY})(?:[ t,]+{_TIME})?", re.IGNORECASE)
+
+
+def strip_unit(cell: str) -> tuple[str, str]:
+    """The cell without its currency or per cent sign, and that sign. An accountant's (5) or 5- becomes -5."""
+    unit = ""
+    if parts := _UNIT_BEFORE.fullmatch(cell) or _UNIT_AFTER.fullmatch(cell):
+        before, unit, after = parts.groups()
+        cell = before + after
+        if cell == "-" and unit != "%":  # A spreadsheet shows no money as "$ -".
+            cell = "0"
+    if negative := _ACCOUNTING_NEGATIVE.fullmatch(cell):
+        cell = f"-{negative[1] or negative[2]}"
+    return cell, unit
+
+
+def is_missing(cell: str) -> bool:
+    return cell in MISSING
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    bare = strip_unit(cell)[0]
+    return not bare.endswith(",") and any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
+
+
+def parse_number(cell: object, decimal: str) -> float:
+    """NaN if it is not a number with this decimal mark. A percentage becomes a fraction."""
+    bare, unit = strip_unit(str(cell).strip())
+    if not _NUMBER[decimal].fullmatch(bare):
+        return float("nan")
+    digits = re.sub(rf"[^-+\deE{decimal}]", "", bare.replace("\u2212", "-")).replace(",", ".")
+    return float(Decimal(repr(float(digits))) / 100 if unit == "%" else digits)
+
+
+def decimal_mark_evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """For each mark, a cell in which it can only be the decimal mark, and one in which it could also part thousands."""
+    proofs, doubts = {}, {}
+    for cell in cells:
+        bare = strip_unit(cell)[0]
+        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(bare)]
+        if len(marks) == 1:
+            proofs.setdefault(marks[0], cell)
+        elif marks and "," in bare and re.match(r"[-(]?[$\xa3]", cell):  # Nobody means a fraction by $1,200.
+            proofs.setdefault(".", cell)
+        elif marks:
+            doubts |= {mark: cell for mark in marks if mark in cell and mark not in doubts}
+    return proofs, doubts
 
 
 @dataclass(frozen=True)
@@ -60,7 +126,7 @@ class Cells:
         if self._has_numeric_dtype:
             return np.ascontiguousarray(self.series.to_numpy(dtype=float, na_value=np.nan))
         codes, distinct = self._factorised
-        parsed = [cell if isinstance(cell, Real | np.bool_) else numbers.parse(cell, self.decimal) for cell in distinct]
+        parsed = [cell if isinstance(cell, Real | np.bool_) else parse_number(cell, self.decimal) for cell in distinct]
         return np.array([*parsed, np.nan], dtype=float)[codes]
 
     @cached_property
@@ -89,7 +155,7 @@ class Cells:
         return counts
 
     def matches(self, markers: list[str]) -> Mask:
-        found = np.isin(self.values, [numbers.parse(marker, ".") for marker in markers])
+        found = np.isin(self.values, [parse_number(marker, ".") for marker in markers])
         return found if self._has_numeric_dtype else found | (self.positions_in(markers) >= 0)
 
     def count_dates(self) -> int:
@@ -100,7 +166,7 @@ class Cells:
     def misspelt_numbers(self) -> int:
         """How many of its words are numbers in a way: infinite, or with the other decimal mark."""
         labels, codes = self.labels
-        numeric = [numbers.is_number(label) or label.lstrip("-") == "inf" for label in labels]
+        numeric = [is_number(label) or label.lstrip("-") == "inf" for label in labels]
         return int((np.array([*numeric, False])[codes] & self.is_word).sum())
 
     def _units(self) -> set[str]:
@@ -109,7 +175,7 @@ class Cells:
             return set()
         codes, distinct = self._factorised
         nonzero = np.unique(codes[np.isfinite(self.values) & (self.values != 0)])
-        units = {numbers.strip_unit(str(distinct[code]))[1] for code in nonzero.tolist()}
+        units = {strip_unit(str(distinct[code]))[1] for code in nonzero.tolist()}
         return units if "%" in units else units - {""}
 
     def location(self, row: int) -> str:
@@ -129,7 +195,7 @@ class Cells:
         cell = tidy(self.series.iloc[row])[:60]
         other_mark = "," if self.decimal == "." else "."
         fix = "Correct it, or count it as missing with data.missing_values"
-        if np.isfinite(numbers.parse(cell, other_mark)):
+        if np.isfinite(parse_number(cell, other_mark)):
             fix = f"The decimal mark was taken to be '{self.decimal}': correct the cell, or set data.decimal"
         elif row == 0:
             fix += ", or set data.skip_rows if it is above the data"

@@ -14,7 +14,7 @@ from ....common import limits
 from ....common.errors import InputError
 from ....common.text import folded, label_text, tidy
 from ...config.data import ReadingSection
-from .numbers import decimal_mark_evidence, is_missing, is_number, strip_unit
+from .table import decimal_mark_evidence, is_missing, is_number, strip_unit
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 PADDING = r"(?m)[,;]+$"
