@@ -260,11 +260,13 @@ def plot_folder(run: Path, reference: bool | None) -> list[Path]:
     from .report import figures, network_plots, plots
 
     record = folder.read(run)
-    if not plots.kinds_of(record):
+    kinds = plots.kinds_of(record)
+    if not kinds:
         raise InputError(f"{run}: the run ended before its first step, so there is nothing to draw.")
+    optimum = _central_optimum(run, record, reference)
     paths = []
-    for kind, figure in plots.figures_of(record, _central_optimum(run, record, reference)).items():
-        paths += figures.save(figure, run / folder.PLOTS / kind, ["png"])
+    for kind in kinds:
+        paths += figures.save(plots.figure_of(record, kind, optimum), run / folder.PLOTS / kind, ["png"])
     if network_plots.can_animate(record):
         paths.append(network_plots.animate(record, run / folder.PLOTS / "agreement.gif"))
     return paths

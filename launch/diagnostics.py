@@ -18,7 +18,7 @@ from ..problems.sets import box_minimum
 from ..problems.statistics import Moments
 from . import disclosure
 from .config.schema import Config
-from .data.dataset import Dataset
+from .data.dataset import Dataset, class_indices
 from .instance import Instance
 from .store.record import RunRecord
 
@@ -114,7 +114,7 @@ def with_model_diagnostics(config: Config, instance: Instance[LocalDro], record:
     training = dict(record.training)
     if dataset.classes:
         local_weights = [
-            np.bincount(np.maximum(block.values[:, -1], 0).astype(int), block.masses, len(dataset.classes))
+            np.bincount(class_indices(block.values), block.masses, len(dataset.classes))
             for block in dataset.blocks.values()
         ]
         weights = instance.allreduce.sum("the weight of each label", local_weights)

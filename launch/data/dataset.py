@@ -97,6 +97,11 @@ class Encoding:
         return 2 * numbers - 1 if len(classes) == 2 else numbers
 
 
+def class_indices(samples: Array) -> Indices:
+    """The position of each sample's label among the classes. It undoes the -1 and +1 of two classes."""
+    return np.maximum(samples[:, -1], 0).astype(int)
+
+
 @dataclass(frozen=True)
 class SampleBlock:
     """Samples from one table, with the line in its file of each."""

@@ -22,7 +22,7 @@ from ...common.text import counted, folded, listed, quoted
 from ...problems.leverage import IsolatedRows, IsolationTest
 from ..config.data import DataSection
 from .columns import ColumnRoles, may_be_category
-from .dataset import ABSENT, Dataset, Encoding, SampleBlock
+from .dataset import ABSENT, Dataset, Encoding, SampleBlock, class_indices
 
 if TYPE_CHECKING:
     from .tables import Cells, Table
@@ -135,9 +135,7 @@ class SiteRows:
         target = str(dataset.encoding.target)
 
         self.table: Array = block.values
-        self.labels: Indices = np.zeros(len(block.lines), dtype=int)
-        if dataset.classes:
-            self.labels = np.maximum(block.values[:, -1], 0).astype(int)
+        self.labels = class_indices(block.values) if dataset.classes else np.zeros(len(block.lines), dtype=int)
         if len(dataset.classes) > 2:  # Each is fitted against the rest, so it is a column of its own.
             indicators = self.labels[:, None] == np.arange(1, len(dataset.classes))
             self.table = np.column_stack([block.values[:, :-1], indicators])

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from ...common.arrays import Array
 from .figures import COLOURS, GREY, legend, log_x_if_wide, new_figure, set_names
 
-Series = Mapping[str, Sequence[float | None]]
+Columns = Mapping[str, Sequence[float | None]]
 """Named lists, each with one entry for each value of a sweep."""
 
 _COLOURS = (*COLOURS[:-1], "#000000")
@@ -20,8 +20,8 @@ _LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "osD^vP"
 _COSTS = ("rounds", "bytes sent in all", "simulated time (s)")
 _LOG_FLOOR = 1e-12
-_MOST_LINES = 10
-_LEAST_SPAN = 0.02
+_MAX_LINES = 10
+_MIN_SPAN = 0.02
 """An axis covers this fraction of its values' size, so that differences within the tolerance look small."""
 
 
@@ -63,9 +63,8 @@ def comparison_figure(curves: Mapping[str, Sequence[Array]], resolution: float |
     longest_name = max(map(len, names), default=0)
     columns = max(min(len(names), 130 // (longest_name + 4) + 1), 1)
     blanks = ["-"] * len(handles)
-    set_names(
-        figure.legend(handles, blanks, loc="outside lower center", ncols=columns, frameon=False, title=title), names
-    )
+    box = figure.legend(handles, blanks, loc="outside lower center", ncols=columns, frameon=False, title=title)
+    set_names(box, names)
     return figure
 
 
@@ -91,10 +90,10 @@ def _draw_median(panel: Axes, runs: list[Array], style: Line2D) -> None:
     line.set(transform=panel.transData, markevery=[-1], clip_box=panel.bbox)
 
 
-def sweep_figure(key: str, values: Sequence[str], labels: Sequence[str], ends: Series, entries: Series) -> Figure:
+def sweep_figure(key: str, values: Sequence[str], labels: Sequence[str], results: Columns, entries: Columns) -> Figure:
     """The objective, the decision and the rounds, against the values of one key.
 
-    `ends` has the runs' objective, lower_bound and rounds, and `entries` each entry of x.
+    `results` has the runs' objective, lower_bound and rounds, and `entries` each entry of x.
     """
     groups = _entries_by_panel(entries)
     figure, (objective, *decisions, rounds) = new_figure(1, 2 + len(groups))
@@ -106,7 +105,7 @@ def sweep_figure(key: str, values: Sequence[str], labels: Sequence[str], ends: S
     def line(panel: Axes, heights: Sequence[float | None], marker: str = "o") -> Line2D:
         return panel.plot(positions[order], np.array(heights, dtype=float)[order], marker + linestyle, markersize=4)[0]
 
-    bounds = [line(objective, ends["objective"], "ko"), line(objective, ends["lower_bound"], "kx")]
+    bounds = [line(objective, results["objective"], "ko"), line(objective, results["lower_bound"], "kx")]
     legend(objective, bounds, ["objective", "lower bound"], above=True)
     _widen(objective)
     for panel, names in zip(decisions, groups.values(), strict=True):
@@ -115,7 +114,7 @@ def sweep_figure(key: str, values: Sequence[str], labels: Sequence[str], ends: S
         else:
             legend(panel, [line(panel, entries[name]) for name in names], names, above=True)
         _widen(panel, float(np.ptp(decisions[0].get_ylim())))  # The intercepts' scale is no finer than the weights'.
-    line(rounds, ends["rounds"], "ko")
+    line(rounds, results["rounds"], "ko")
     rounds.set_ylim(0, 1.05 * rounds.get_ylim()[1])
     for panel, label in zip(figure.axes, ["objective", *groups, "rounds"], strict=True):
         panel.set_xlabel(key, parse_math=False)
@@ -127,13 +126,13 @@ def sweep_figure(key: str, values: Sequence[str], labels: Sequence[str], ends: S
     return figure
 
 
-def _entries_by_panel(entries: Series) -> dict[str, list[str]]:
+def _entries_by_panel(entries: Columns) -> dict[str, list[str]]:
     """The largest entries of x. Intercepts get a panel of their own, as they are often far larger than any weight."""
     ranked = sorted(entries, key=lambda name: -np.nanmax(np.abs(np.array(entries[name], dtype=float))))
     intercepts = [name for name in ranked if name.endswith("intercept")]
     others = [name for name in ranked if name not in intercepts]
     groups = {"weight" if intercepts else "entry of x": others, "intercept": intercepts}
-    return {label: names[:_MOST_LINES] for label, names in groups.items() if names}
+    return {label: names[:_MAX_LINES] for label, names in groups.items() if names}
 
 
 def _as_finite_numbers(values: Sequence[str]) -> Array | None:
@@ -144,9 +143,9 @@ def _as_finite_numbers(values: Sequence[str]) -> Array | None:
     return numbers if np.isfinite(numbers).all() else None
 
 
-def _widen(panel: Axes, least_span: float = 0.0) -> None:
+def _widen(panel: Axes, min_span: float = 0.0) -> None:
     """Stretch the y axis about its middle, if it spans too little."""
     low, high = panel.get_ylim()
-    extra = max(_LEAST_SPAN * max(abs(low), abs(high)), least_span, high - low) - (high - low)
+    extra = max(_MIN_SPAN * max(abs(low), abs(high)), min_span, high - low) - (high - low)
     panel.set_ylim(low - extra / 2, high + extra / 2)
     panel.ticklabel_format(axis="y", useOffset=False)

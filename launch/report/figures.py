@@ -15,7 +15,7 @@ from ..store.record import RunRecord
 
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#444444"
 COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#999933")
-_MOST_IN_LEGEND = 8
+_MAX_IN_LEGEND = 8
 
 
 def new_figure(rows: int, columns: int, title: str = "") -> tuple[Figure, list[Axes]]:
@@ -120,7 +120,7 @@ def draw_agents(panel: Axes, rounds: Array, values: Array, title: str, label: st
         values = np.where(np.isfinite(values), values, np.nan)
         floor = max(values[values > 0].min(), 1e-10 * values[np.isfinite(values)].max(initial=0))
         values = np.maximum(values, floor)
-    if len(values) <= _MOST_IN_LEGEND:
+    if len(values) <= _MAX_IN_LEGEND:
         for agent, line in enumerate(values):
             panel.plot(rounds, line, linewidth=1, color=colormaps["tab10"](agent), label=f"agent {agent}")
     else:

@@ -17,9 +17,9 @@ from ...common.arrays import Array
 from ..store.record import RunRecord
 from .figures import GREY, decisions, recorded_traces, rounds_of
 
-_MOST_NAMED = 40
+_MAX_NAMED = 40
 """With more agents, the nodes are small and have no numbers."""
-_MOST_FRAMES = 40
+_MAX_FRAMES = 40
 _FRAME_MS = 180
 _LAST_FRAME_MS = 1800
 _FAR = 100.0
@@ -44,7 +44,7 @@ def traffic_figure(result: RunRecord) -> Figure:
     graph = nx.empty_graph(len(result.agents), nx.DiGraph if directed else nx.Graph)
     for sender, receiver, size in result.links:
         graph.add_edge(sender, receiver, kB=graph.get_edge_data(sender, receiver, {"kB": 0})["kB"] + size / 1000)
-    many = len(graph) > _MOST_NAMED
+    many = len(graph) > _MAX_NAMED
     layout = dict(enumerate(_node_positions(len(graph), _edges(result))))
     figure = Figure(figsize=(7, 5.5), layout="constrained")
     panel = figure.add_subplot(title=f"{len(graph)} agents and their traffic")
@@ -74,7 +74,7 @@ def can_animate(result: RunRecord) -> bool:
 def animate(result: RunRecord, path: Path) -> Path:
     """A GIF. On the left the agents keep their places in the graph; on the right they sit at their estimates."""
     rounds = rounds_of(result)
-    shown = np.unique(np.geomspace(5, len(rounds) + 4, _MOST_FRAMES).round().astype(int)) - 5  # Most of them early.
+    shown = np.unique(np.geomspace(5, len(rounds) + 4, _MAX_FRAMES).round().astype(int)) - 5  # Most of them early.
     x = decisions(result)
     final = x[:, -1].mean(axis=0)
     x = x[:, shown]
@@ -135,7 +135,7 @@ def _animation_figure(
     """The plane's limits are set to hold all the `points`."""
     figure = Figure(figsize=(9, 4.2), dpi=90, layout="constrained")
     graph, plane = figure.subplots(1, 2)
-    few = len(result.agents) <= _MOST_NAMED
+    few = len(result.agents) <= _MAX_NAMED
 
     edges = _edges(result)
     positions = _node_positions(len(result.agents), edges)

@@ -29,10 +29,10 @@ from .figures import (
     stacked,
 )
 
-_MOST_MOVES = 300
-_MOST_COLUMNS = 12
-_MOST_BARS = 25
-_MOST_SITES = 12
+_MAX_MOVES = 300
+_MAX_COLUMNS = 12
+_MAX_BARS = 25
+_MAX_SITES = 12
 
 
 def kinds_of(result: RunRecord) -> list[str]:
@@ -62,10 +62,6 @@ def figure_of(result: RunRecord, kind: str, optimum: float | None = None) -> Fig
         "weights": _weights_figure,
     }
     return others[kind](result)
-
-
-def figures_of(result: RunRecord, optimum: float | None) -> dict[str, Figure]:
-    return {kind: figure_of(result, kind, optimum) for kind in kinds_of(result)}
 
 
 def _convergence_figure(result: RunRecord, optimum: float | None) -> Figure:
@@ -165,8 +161,8 @@ def _worst_case_figure(result: RunRecord) -> Figure:
     start = np.array([of_all_agents(f"from {name}") for name in names])
     end = np.array([of_all_agents(f"to {name}") for name in names])
     transport = np.abs(end - start) @ mass
-    order = np.argsort(-transport)[:_MOST_COLUMNS]
-    shown = f"the heaviest {_MOST_MOVES} of " if len(mass) > _MOST_MOVES else ""
+    order = np.argsort(-transport)[:_MAX_COLUMNS]
+    shown = f"the heaviest {_MAX_MOVES} of " if len(mass) > _MAX_MOVES else ""
     title = f"Worst case: {shown}{counted(len(mass), 'move')}, {mass.sum():.2%} of the mass"
     figure, (moves, columns) = new_figure(1, 2, title)
 
@@ -176,7 +172,7 @@ def _worst_case_figure(result: RunRecord) -> Figure:
         plane, axis_names = [0, 1], [names[0], "move"]
     else:
         plane, axis_names = order[:2], [names[index] for index in order[:2]]
-    heaviest = np.argsort(-mass)[:_MOST_MOVES]
+    heaviest = np.argsort(-mass)[:_MAX_MOVES]
     start = start[plane][:, heaviest]
     end = end[plane][:, heaviest]
     moves.plot([start[0], end[0]], [start[1], end[1]], color=GREY, linewidth=0.5, alpha=0.5)
@@ -215,7 +211,7 @@ def _radius_figure(result: RunRecord) -> Figure:
     log_x_if_wide(panel, radii)
     panel.legend(fontsize="x-small")
     if has_sites:
-        _draw_sites(panels[1], held_out["sites"][:_MOST_SITES], held_out["loss"])
+        _draw_sites(panels[1], held_out["sites"][:_MAX_SITES], held_out["loss"])
     return figure
 
 
@@ -233,7 +229,7 @@ def _weights_figure(result: RunRecord) -> Figure:
     assert result.training and result.x is not None
     effects = result.x.reshape(-1, len(result.columns))[:, :-1] * result.training["deviation"][:-1]
     models, features = effects.shape
-    order = np.argsort(-np.abs(effects).max(axis=0), kind="stable")[: max(_MOST_BARS // models, 10)]
+    order = np.argsort(-np.abs(effects).max(axis=0), kind="stable")[: max(_MAX_BARS // models, 10)]
     figure, (panel,) = new_figure(1, 1)
     figure.set_size_inches(6.5, 1.3 + min(0.22 * len(order) * models**0.6, 10))
     positions = -np.arange(len(order))

@@ -12,22 +12,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...common.arrays import Array, Mask
 from ...common.errors import InputError, refuse_columns
 from ...common.text import aligned, counted, listed, tabulated
 from ...oracles.distribution import upper_tail_weights
-from ...problems.losses.linear_models import (
-    class_scores,
-    log_probabilities,
-    predicted_classes,
-    sample_losses,
-)
+from ...problems.losses.linear_models import class_scores, log_probabilities, predicted_classes, sample_losses
 from ...problems.losses.loss import predictions
 from ...solvers.outcome import Status
 from ..config.data import ReadingSection
 from ..config.problem import ChanceSection
 from ..data import tables
+from ..data.dataset import class_indices
 from ..store.model import FittedModel
 
 _RANGE_MARGIN = 0.1
@@ -128,8 +125,6 @@ class EncodedTable:
 
 def _as_table(source: Any, needed: list[str], columns: list[str]) -> Any:
     """A bare array has the features alone, in order; or the columns of a model that was fitted without names."""
-    import pandas as pd
-
     if isinstance(source, str | os.PathLike):
         return Path(source)
     if hasattr(source, "columns"):
@@ -247,7 +242,7 @@ def evaluate(model: FittedModel, source: Any, options: ReadingSection) -> Evalua
     if model.section.function.target == "number":
         scores |= _regression_scores(model, samples, masses)
     elif model.section.function.target == "label":
-        truth = np.maximum(samples[:, -1], 0).astype(int)  # Two classes are encoded as -1 and 1, and more from 0.
+        truth = class_indices(samples)
         linear_scores = class_scores(model.x, samples)
         counts = np.zeros((len(model.classes), len(model.classes)))
         np.add.at(counts, (truth, predicted_classes(linear_scores)), weights)
