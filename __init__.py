@@ -7,7 +7,7 @@ from .common import moved
 from .common.errors import InputError
 
 if TYPE_CHECKING:
-    from .agents.custom.interface import Agent, View
+    from .agents.custom import Agent, View
     from .launch.api import hosted, solve, violation_probability
     from .launch.result import Result
     from .problems.sip import ForAll, SemiInfinite
@@ -28,11 +28,11 @@ moved.install()
 
 # Loaded on first use, so that importing the package stays quick.
 _HOMES = {
-    "Agent": ".agents.custom.interface",
+    "Agent": ".agents.custom",
     "ForAll": ".problems.sip",
     "Result": ".launch.result",
     "SemiInfinite": ".problems.sip",
-    "View": ".agents.custom.interface",
+    "View": ".agents.custom",
     "hosted": ".launch.api",
     "solve": ".launch.api",
     "violation_probability": ".launch.api",

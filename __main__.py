@@ -165,7 +165,7 @@ def export(
 @app.command()
 def doctor() -> None:
     """Say which MPI and launcher are here, test them with two ranks, and explain any fix."""
-    from .launch.ranks.doctor import diagnose
+    from .launch.doctor import diagnose
 
     report, healthy = diagnose()
     print(report)
@@ -210,7 +210,7 @@ def main() -> None:
             print(explain(KeyboardInterrupt())[0], file=sys.stderr)
         raise
     except Exception as error:
-        from .launch.ranks.current import is_root_rank
+        from .launch.ranks import is_root_rank
 
         report, code = explain(error)
         if is_root_rank() or not isinstance(error, InputError):  # All ranks raise the same input error.

@@ -19,9 +19,8 @@ from ..common.arrays import Array
 from ..network.topology import Neighbourhood
 from ..problems.sets import box_minimum
 from ..problems.sip import HARD, AffineScaling, Program
-from ..solvers.subproblems.cuts import CutSet
 from ..solvers.subproblems.linear import aggregate
-from ..solvers.subproblems.proximal import ProximalStep
+from ..solvers.subproblems.proximal import CutSet, ProximalStep
 
 _RELAXATION = 1.6
 _CUT_PATIENCE = 10

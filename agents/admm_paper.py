@@ -11,7 +11,7 @@ from ..common.errors import SolverError
 from ..network.topology import Neighbourhood
 from ..problems.sip import AffineScaling, PaperProgram
 from ..solvers.outcome import Outcome, Record, Status
-from ..solvers.subproblems.cuts import ExactCuts
+from ..solvers.subproblems.proximal import ExactCuts
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import big
 
 from netdro.launch import api
 from netdro.launch.config.loading import load
-from netdro.launch.ranks.current import current_world
+from netdro.launch.ranks import current_world
 from netdro.launch.runner import Callback, Run, Snapshot
 
 HOSTS = [f"10.78.0.{number}" for number in (1, 2, 3, 4)]

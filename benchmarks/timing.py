@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
-from netdro.launch.ranks.starting import mpiexec
+from netdro.launch.ranks import mpiexec
 
 
 def race(rivals: Mapping[str, Callable[[], Any]], repeats: int) -> tuple[dict[str, float], dict[str, Any]]:

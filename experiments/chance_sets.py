@@ -20,7 +20,7 @@ from ..problems.losses.max_affine import MaxAffine
 from ..problems.risk_constraint import RiskConstraint
 from ..problems.sets import Polytope
 from ..solvers.central.chance_forms import FORMS
-from ..solvers.central.reformulation import Reformulation
+from ..solvers.central.direct_methods import Reformulation
 from ..solvers.outcome import Limits
 from . import Request
 from .runs import Row, run_all

@@ -29,7 +29,7 @@ from ..problems.ambiguity import DroProblem
 from ..problems.clusters import Atoms, Clusters
 from ..problems.sets import Polytope
 from ..solvers.central import cluster_bounds
-from ..solvers.central.fallback import ExchangeFallback
+from ..solvers.central.direct_methods import ExchangeFallback
 from ..solvers.outcome import Limits, Outcome
 from . import Request
 from .mean_robust_problems import CASES, Case, case_named, sparse_portfolio

@@ -16,9 +16,8 @@ from ..problems.losses.custom import CustomLoss
 from ..problems.losses.max_affine import MaxAffine, Newsvendor
 from ..problems.risk_constraint import RiskConstraint
 from ..problems.sets import Polytope
-from ..solvers.central.cutting_plane import CuttingPlane
 from ..solvers.central.direct import DirectMethod
-from ..solvers.central.reformulation import Reformulation
+from ..solvers.central.direct_methods import CuttingPlane, Reformulation
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ from .kinds import wasserstein
 from .methods.method import MethodRefusal
 from .model_selection import cross_validate
 from .one_vs_rest import one_vs_rest
-from .ranks.current import current_world
+from .ranks import current_world
 from .result import Result, result_of
 from .runner import Callback
 from .store import fingerprint, folder

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..agents.admm import AdmmAgent
 from ..agents.admm_paper import PaperAgent
-from ..agents.custom.host import Host
+from ..agents.host import Host
 from ..common import deadline
 from ..common.arrays import Array, Indices
 from ..common.errors import SolverError

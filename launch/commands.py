@@ -16,7 +16,7 @@ from typing import Any
 from ..common.errors import InputError, SharedInputError, suggestion
 from ..common.text import aligned
 from ..network.world import LocalWorld, World
-from . import api, fit, methods, pipeline, series, site_settings
+from . import api, fit, methods, pipeline, ranks, series, site_settings
 from .config import loading, yaml_text
 from .config.data import ReadingSection
 from .config.loading import BUNDLED, bundled_names, validated
@@ -25,7 +25,6 @@ from .config.schema import Config
 from .data import samples
 from .kinds.graph import graph_of
 from .method_choice import load, with_suited_method
-from .ranks import current, starting
 from .report.summary import Progress
 from .result import Result
 from .store import folder
@@ -66,7 +65,7 @@ class Destination:
 
 def run(source: str, overrides: Sequence[str], to: Destination, transport: str | None, wanted: int | None) -> int:
     """Solve in the ranks that a launcher gave, or in ranks started here, or in this process alone."""
-    if current.is_rank() and (transport != "local" or current.by_mpiexec()):
+    if ranks.is_rank() and (transport != "local" or ranks.by_mpiexec()):
         return _run_as_rank(source, overrides, to, transport, wanted)
     config = load(source, overrides)
     if transport == "local":
@@ -83,7 +82,7 @@ def run(source: str, overrides: Sequence[str], to: Destination, transport: str |
 def _run_as_rank(
     source: str, overrides: Sequence[str], to: Destination, transport: str | None, wanted: int | None
 ) -> int:
-    world = current.current_world()
+    world = ranks.current_world()
     conflict = f"conflicts with the {world.size} ranks that the launcher started. Remove one of the two."
     if wanted not in (None, world.size):
         raise InputError(f"--ranks {wanted} {conflict}")
@@ -111,13 +110,13 @@ def _launch_command(config: Config, wanted: int | None, required: bool) -> list[
         return None  # Ranks would mostly wait for each other's simulated time.
     if not config.method.distributed:
         return None
-    count = starting.choose_ranks(_agents_of(config), wanted)
+    count = ranks.choose_ranks(_agents_of(config), wanted)
     if count == 1:
         return None
-    if mpiexec := starting.mpiexec():
+    if mpiexec := ranks.mpiexec():
         return [*mpiexec, "-n", str(count), sys.executable, "-m", "netdro"]
     if required:
-        raise InputError(f"no MPI was found. {current.NO_MPI}")
+        raise InputError(f"no MPI was found. {ranks.NO_MPI}")
     print("No MPI was found, so all agents run in this process. For MPI, run: pip install mpich")
     return None
 
@@ -165,7 +164,7 @@ def _sharing_note(config: Config, result: Result, target: Path) -> str:
 def run_fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
     """`keys` are those of the data section that have options of their own."""
     name = tables[0].stem
-    with _command(current.current_world()) as world:
+    with _command(ranks.current_world()) as world:
         arguments = {"the command": "fit", "TABLE": list(map(str, tables)), **to.arguments}
         arguments |= {f"--{key}": value for key, value in keys.items()}
         site = site_settings.from_command(world, arguments, None, overrides)
@@ -196,7 +195,7 @@ def _log_refused_fit(to: Destination, name: str, world: World) -> None:
 def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str], out: Path | None) -> int:
     if options := [value for value in values if value.startswith("--")]:
         raise InputError(f"sweep has no option {options[0]}.")
-    with _command(current.current_world()) as world:
+    with _command(ranks.current_world()) as world:
         arguments = {"the command": "sweep", "KEY": key, "VALUE": list(values), **Destination(out).arguments}
         site = site_settings.from_command(world, arguments, source, overrides)
         site.require_sweepable(key)
@@ -205,7 +204,7 @@ def sweep(source: str, key: str, values: Sequence[str], overrides: Sequence[str]
 
 
 def compare(source: str, algorithms: Sequence[str], repeats: int, overrides: Sequence[str], out: Path | None) -> None:
-    with _command(current.current_world()) as world:
+    with _command(ranks.current_world()) as world:
         arguments = {"the command": "compare", "ALGORITHM": list(algorithms), "--repeats": repeats}
         site = site_settings.from_command(world, arguments | Destination(out).arguments, source, overrides)
         series.compare(source, algorithms, repeats, overrides, out, site, world)

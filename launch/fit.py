@@ -24,7 +24,7 @@ from .config.schema import ONE_TABLE_MASKED, Config
 from .data.columns import ColumnHint, ColumnKind
 from .data.table_profile import TableProfile
 from .method_choice import load
-from .ranks.starting import require_agent_per_rank
+from .ranks import require_agent_per_rank
 from .site_settings import SiteSettings
 from .store import fingerprint
 from .store.checkpoints import ResumeCheck

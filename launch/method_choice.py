@@ -20,7 +20,7 @@ from .data import samples
 from .data.dataset import Dataset, SampleBlock
 from .kinds import wasserstein
 from .methods.method import MethodRefusal
-from .ranks.current import is_rank
+from .ranks import is_rank
 
 T = TypeVar("T")
 

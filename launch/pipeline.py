@@ -70,10 +70,12 @@ def run(config: Config, instance: Instance[Any], callback: Callback) -> Run:
 def certify(config: Config, finished: Run) -> RunRecord:
     if isinstance(config.problem, RobustLpSection):
         return robust_lp.certify(finished)  # It has a probabilistic guarantee in place of bounds.
+    instance = finished.instance
     record, points = collect_bounds(finished)
+    del finished  # The method's state can be large, and the checks need none of it.
     if isinstance(config.problem, SipSection):
         return sip.with_private_variables(record, points)
-    return wasserstein.with_checks(config, finished.instance, record, points[0])
+    return wasserstein.with_checks(config, instance, record, points[0])
 
 
 def collect_bounds(finished: Run) -> tuple[RunRecord, list[Array | None]]:

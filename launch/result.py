@@ -11,7 +11,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..network.world import LocalWorld
 from .config.data import ReadingSection
-from .ranks.current import is_root_rank
+from .ranks import is_root_rank
 from .report.summary import summarise
 from .store import folder as run_folder
 from .store.model import FittedModel

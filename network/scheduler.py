@@ -15,8 +15,7 @@ from typing import Any, NamedTuple, Protocol
 from ..common import deadline, work
 from ..common.errors import AgentError, InputError
 from .links import Conditions, LinkFaults, TimingModel
-from .log import MessageLog
-from .messages import Envelope, Pulse, payload_bytes
+from .messages import Envelope, MessageLog, Pulse, payload_bytes
 from .transport import Link, LocalTransport, Transport
 
 _SEQUENCE_BYTES = 8

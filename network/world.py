@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from ..common.errors import InputError, SharedInputError, WithheldError
 from .links import Conditions
-from .log import MessageLog
+from .messages import MessageLog
 from .privacy import Cleartext, ErrorRedactor, require_cleartext_allowed
 from .scheduler import EventScheduler, Node, ReliableScheduler, RoundScheduler
 from .transport import Link, LocalTransport, Transport

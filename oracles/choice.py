@@ -86,7 +86,7 @@ def why_no_oracle(problem: DroProblem, columns: int, direct: bool = False) -> st
         return "ambiguity.support: the bound over a polytope needs it to be bounded. Add 'lower' and 'upper'."
 
     if not loss.piecewise:
-        from .custom.black_box import MAX_DIMENSIONS, TOO_MANY_DIMENSIONS
+        from .custom.oracle import MAX_DIMENSIONS, TOO_MANY_DIMENSIONS
 
         if unbounded and ball.has_budget and not (direct and loss.concave):
             return (

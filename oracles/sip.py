@@ -33,7 +33,7 @@ from ..problems.sip import (
     RoundingLevel,
     SemiInfinite,
 )
-from .custom import black_box, concave
+from .custom import concave, oracle
 from .custom.inner_problem import Incumbents, InnerProblem
 
 _NO_POINT = np.zeros((1, 0))
@@ -193,8 +193,8 @@ class _Constraint:
 
         self._is_concave = self._function.is_concave_in_points(box.size)
         self.certified = self._is_concave or given.lipschitz is not None
-        if given.lipschitz is not None and not self._is_concave and box.size > black_box.MAX_DIMENSIONS:
-            raise InputError(f"{name}: {black_box.TOO_MANY_DIMENSIONS}")
+        if given.lipschitz is not None and not self._is_concave and box.size > oracle.MAX_DIMENSIONS:
+            raise InputError(f"{name}: {oracle.TOO_MANY_DIMENSIONS}")
 
     def _scaled(self, u: Any, t: Any) -> Any:
         value = self._given.function(*_split(u, self._shared_size, self._private), t)
@@ -214,10 +214,10 @@ class _Constraint:
             return concave.maximise(self._function, u, self._inner, target)
         lipschitz = self._given.lipschitz
         if lipschitz is None:
-            return black_box.multi_start(self._function, u, self._inner)
+            return oracle.multi_start(self._function, u, self._inner)
         if callable(lipschitz):
             lipschitz = lipschitz(u[: self._shared_size], u[self._private])
-        return black_box.branch_and_bound(self._function, u, self._inner, float(lipschitz) / self._unit, target)
+        return oracle.branch_and_bound(self._function, u, self._inner, float(lipschitz) / self._unit, target)
 
     def cut(self, t: Array) -> CuttingSurface:
         return lambda u: _safe_planes(u, *self._function.tangents(u, t), np.array([HARD]))

@@ -17,9 +17,8 @@ import pytest
 import yaml
 
 from netdro.__main__ import main
-from netdro.launch import api
+from netdro.launch import api, ranks
 from netdro.launch.config.loading import load
-from netdro.launch.ranks import starting
 from netdro.network.world import LocalWorld
 
 ROOT = Path(__file__).parents[1]
@@ -28,7 +27,7 @@ ANSWERS = yaml.safe_load((CASES / "answers.yml").read_text())
 REGRESSION = np.loadtxt(CASES / "regression.csv", delimiter=",", skiprows=1)
 
 
-mpiexec = cache(starting.mpiexec)
+mpiexec = cache(ranks.mpiexec)
 
 
 def solve_case(name, *overrides):

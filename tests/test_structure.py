@@ -16,12 +16,11 @@ from netdro.launch.methods import METHODS
 FRONTS = ["__main__", "estimators", "settings", "experiments"]
 LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
 LAUNCH = [
-    {"commands"},
-    {"compare", "drawing", "frames", "sweep"},
+    {"commands", "doctor"},
     {"curves", "fit", "series"},
     {"api"},
     {"method_choice", "model_selection", "result", "site_settings"},
-    {"held_out", "one_vs_rest"},
+    {"one_vs_rest"},
     {"pipeline"},
     {"kinds"},
     {"capacity", "certify", "diagnostics", "ranks", "report"},
@@ -144,7 +143,7 @@ def test_what_depends_on_the_data_leaves_a_site_only_through_the_allreduce():
         "launch/commands.py",
         "launch/site_settings.py",
     }  # Exit codes, settings
-    assert callers_of("transport") <= {allreduce, "launch/ranks/doctor.py"}  # Its self-test
+    assert callers_of("transport") <= {allreduce, "launch/doctor.py"}  # Its self-test
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -114,3 +114,7 @@ class OwnSection(CuttingSection):
     python: PythonObject
     options: dict[str, Any] = Field(default_factory=dict)
     checkpoint_every: Count | None = None
+
+
+DirectSection = CuttingSection
+"""The name in released pickles."""

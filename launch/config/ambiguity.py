@@ -10,7 +10,7 @@ from ...common import limits
 from ...common.arrays import Array
 from ...common.errors import InputError, suggestion
 from ...common.text import label_text
-from ...oracles.builtin.polytope import with_implied_bounds
+from ...oracles.builtin.polytope import with_bounding_box
 from ...problems.ambiguity import Ball, Hull
 from ...problems.sets import Polytope
 from .fields import Column, Count, NonNegative, OneTwoInf, Positive, Section, or_word, positions
@@ -144,7 +144,7 @@ class AmbiguitySection(Section):
             polytopes = [given.build(movable, "ambiguity.support")] * max(len(classes), 1)
         else:
             polytopes = given.build(movable, classes)
-        polytopes = [with_implied_bounds(polytope) if len(polytope.rows) else polytope for polytope in polytopes]
+        polytopes = [with_bounding_box(polytope) if len(polytope.rows) else polytope for polytope in polytopes]
         if not classes:
             return tuple(polytopes)
         return tuple(

@@ -9,7 +9,7 @@ from ...network.world import World
 from ..config.network import require_topology_within_limits
 from ..config.schema import Config
 from ..methods.method import MethodRefusal
-from ..ranks.starting import require_agent_per_rank
+from ..ranks import require_agent_per_rank
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...agents.admm import AdmmAgent
+from ...agents.admm import AdmmAgent, Message
+from ...agents.admm_bundle import Report
 from ...agents.admm_local import Precision
-from ...agents.admm_messages import Message, PaperMessage, Report
-from ...agents.admm_paper import EpsilonSchedule, PaperAgent
+from ...agents.admm_paper import EpsilonSchedule, PaperAgent, PaperMessage
 from ...problems.sip import CostSummary, Planes
 from ...problems.statistics import Moments, SampleStatistics
 from ..config.algorithm import AdmmSection

@@ -60,11 +60,11 @@ class Reformulation(Method[CuttingSection]):
         return None
 
     def solver(self, instance: Instance[LocalDro]) -> CentralSolver:
-        from ...solvers.central import fallback, reformulation
+        from ...solvers.central import direct_methods
 
         limits = self.settings.limits
-        direct = reformulation.Reformulation(instance.first, instance.risk_constraint, limits)
-        return fallback.ExchangeFallback(direct, instance.first, limits)
+        direct = direct_methods.Reformulation(instance.first, instance.risk_constraint, limits)
+        return direct_methods.ExchangeFallback(direct, instance.first, limits)
 
 
 class CuttingPlane(Method[CuttingSection]):
@@ -78,11 +78,11 @@ class CuttingPlane(Method[CuttingSection]):
         return case.built and _missing_oracle(case.built)
 
     def solver(self, instance: Instance[LocalDro]) -> CentralSolver:
-        from ...solvers.central import cutting_plane, fallback
+        from ...solvers.central import direct_methods
 
         limits = self.settings.limits
-        direct = cutting_plane.CuttingPlane(instance.first, instance.risk_constraint, limits)
-        return fallback.ExchangeFallback(direct, instance.first, limits)
+        direct = direct_methods.CuttingPlane(instance.first, instance.risk_constraint, limits)
+        return direct_methods.ExchangeFallback(direct, instance.first, limits)
 
 
 def _missing_oracle(built: LocalDro) -> Unsupported | None:

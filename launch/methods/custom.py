@@ -5,9 +5,8 @@ from copy import deepcopy
 from functools import cached_property, partial
 from typing import ClassVar
 
-from ...agents.custom.host import Host, Letter
-from ...agents.custom.interface import Agent
-from ...agents.custom.view import ScaledCost
+from ...agents.custom import Agent
+from ...agents.host import Host, Letter, ScaledCost
 from ...common.errors import InputError
 from ...common.streams import Stream, stream
 from ...oracles.wasserstein import DroProgram, LocalDro

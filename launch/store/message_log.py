@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...common.text import counted
-from ...network.log import HEX_FIELDS
-from ...network.messages import payload_bytes
+from ...network.messages import HEX_FIELDS, payload_bytes
 from ...network.secure_sum import SIZING_SUFFIX, TOTAL_PREFIX
 from ...network.world import World
 from . import folder

@@ -21,7 +21,7 @@ from .frontier import CachedFrontier, box_path
 
 
 class PolytopeFrontier(CachedFrontier):
-    """The support must have a finite box, which `with_implied_bounds` finds."""
+    """The support must have a finite box, which `with_bounding_box` finds."""
 
     def solve(self, samples: Array, slopes: Array) -> tuple[Array, Array]:
         # With y = 0 first. That is optimal for every sample whose best step in the box crosses no row.
@@ -151,7 +151,7 @@ def _settings() -> Any:
     return settings
 
 
-def with_implied_bounds(support: Polytope) -> Polytope:
+def with_bounding_box(support: Polytope) -> Polytope:
     """The same set, with rows on one coordinate turned into bounds, and open sides closed by a linear program."""
     from scipy.optimize import linprog
 

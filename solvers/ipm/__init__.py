@@ -6,8 +6,8 @@ step_length          how far a step goes
 solver               the run: when to step, when to certify bounds, and when to stop
 
 epigraph, moves, linear_constraints   the parts of the KKT system, and how each is eliminated
-pieces, block                         the data of the epigraph constraints
-norms, cones                          the constraints on a move, and their cones
+pieces                                the data of the epigraph constraints
+cones                                 the constraints on a move, and their cones
 working_set                           which moves have a constraint
 certificate                           upper and lower bounds at an iterate
 closed_form                           the one problem that needs no steps

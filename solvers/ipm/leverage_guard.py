@@ -20,7 +20,7 @@ import numpy as np
 from ...common.arrays import Array, is_positive_definite
 from ...problems.leverage import ROW_LEVERAGE, OrthonormalBasis
 from ...problems.losses.scalar import ScalarLoss
-from .block import Block
+from .epigraph import Block
 
 
 class LeverageGuard:

@@ -1,6 +1,6 @@
 """The epigraph constraints in which a sample moves, and the elimination of their own variables.
 
-A move is w = (length, coordinates), under the constraints  G w + s = h  of norms.py. Its piece has the score a(y) at
+A move is w = (length, coordinates), under the constraints  G w + s = h  of cones.py. Its piece has the score a(y) at
 the sample, and the slope b(y) in the coordinates, so that its constraint in kkt.py has
 
     f_j(y) = max over w of  phi(a + b'coordinates) - price * length^order,
@@ -27,9 +27,9 @@ p_i z_j slope, which grows by the share  growth = dz_j / z_j + dslope / slope  i
 
 Here (6) is stationarity in w, where `marginal` and `curvature` are the first and second derivatives of
 price * length^order / slope. In (7), ds is the change in weight * s, over the weight, because complementarity holds for
-that product. In (8), as in cones.py, q is that of the barrier parameter  mu * barrier_weights / (z_j slope).
+that product. In (8), q is that of the barrier parameter  mu * barrier_weights / (z_j slope).
 
-With the Newton matrix M of norms.py and a fixed anchor, these give
+With the Newton matrix M of cones.py and a fixed anchor, these give
 
     dw = M^-1 (gradient - G'q + B dy + growth * G'z).
 """
@@ -40,9 +40,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ...common.arrays import Array, Indices, Mask
-from .cones import Cone, dot
+from .cones import Cone, MoveInverse, dot
 from .kkt import gram
-from .norms import MoveInverse
 from .pieces import PieceTable
 
 _SETTLED = 0.01

@@ -18,7 +18,7 @@ from ...problems.ambiguity import DroProblem
 from ...problems.losses.scalar import Linear, ScalarLoss, Symmetrised
 from ...problems.sip import AffineScaling
 from ...problems.statistics import SampleStatistics
-from .norms import NORMS
+from .cones import NORMS
 
 _FAR_RADII, _FAR_DEVIATIONS = 1e9, 1e6
 """An unbounded support is cut off at the larger of these distances. Any moves within it give a valid lower bound."""

@@ -13,8 +13,7 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.reduction import QuantisedMax, Reducing, Reduction
 from ...oracles.wasserstein import DroProgram
-from .block import split_into_blocks
-from .epigraph import BlockEvaluation, BlockKkt, BlockVariables
+from .epigraph import BlockEvaluation, BlockKkt, BlockVariables, split_into_blocks
 from .kkt import Factorisation, KktSystem, factorise, pack, unpack
 from .leverage_guard import LeverageGuard
 from .linear_constraints import LinearConstraints, LinearKkt, SlackDual

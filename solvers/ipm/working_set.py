@@ -13,8 +13,7 @@ import numpy as np
 from ...common.arrays import Array, Indices, Mask
 from ...oracles.wasserstein import DroProgram
 from ...problems.losses.scalar import ScalarLoss
-from .block import Block
-from .epigraph import BlockEvaluation, BlockVariables
+from .epigraph import Block, BlockEvaluation, BlockVariables
 from .moves import MoveEvaluation, MoveVariables, centring_direction
 
 _FEW_COORDINATES = 1000

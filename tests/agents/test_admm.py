@@ -8,7 +8,7 @@ from support import ANSWERS, REGRESSION, assert_solved, config_for, solve_case, 
 
 import netdro
 from netdro.agents.admm_bundle import BundleModel
-from netdro.agents.admm_messages import PaperMessage
+from netdro.agents.admm_paper import PaperMessage
 from netdro.common.reduction import Reduction
 from netdro.network.transport import LocalTransport
 from netdro.problems.statistics import SampleStatistics

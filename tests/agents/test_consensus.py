@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from support import ANSWERS, CASES, mpirun, netdro, solve_case, stored
 
 from netdro import InputError, solve
-from netdro.launch import commands, drawing
+from netdro.launch import commands
 from netdro.launch.store import folder
 from netdro.network.links import MessageDelay, MessageLoss, PeriodicSchedule, RandomSchedule
 
@@ -220,7 +220,7 @@ def test_faulty_links_give_the_same_result_on_any_number_of_ranks():
     assert netdro("run", CASE, *overrides, "--out", "run", ranks=4).returncode == 0
     local = solve_case("robust-lp", *NETWORKS["everything"])
     assert (stored("run")["x"], stored("run")["rounds"]) == (local.x.tolist(), local.rounds)
-    assert all(path.exists() for path in drawing.plot_folder(Path("run"), None))
+    assert all(path.exists() for path in commands.plot_folder(Path("run"), None))
 
 
 @pytest.mark.slow

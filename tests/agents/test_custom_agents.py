@@ -13,7 +13,7 @@ from support import netdro as command
 import netdro
 from netdro import InputError
 from netdro.common.errors import AgentError
-from netdro.launch import drawing
+from netdro.launch import commands
 
 RELAXED = runpy.run_path(ROOT / "configs" / "relaxed-admm.py")["RelaxedAdmm"]
 SUBGRADIENT = runpy.run_path(ROOT / "configs" / "own-algorithm.py")["Subgradient"]
@@ -303,7 +303,7 @@ def test_agents_that_stop_at_different_times_resume_on_other_ranks():
         in netdro_here(*flags, "--resume", "--transport=local", "--set=algorithm.max_rounds=30").stdout
     )
     assert [len(trace["round"]) for trace in netdro.Result.load("run").traces] == [30, 30, 30, 3, 30, 30]
-    assert "agreement.gif" in [path.name for path in drawing.plot_folder(Path("run"), False)]
+    assert "agreement.gif" in [path.name for path in commands.plot_folder(Path("run"), False)]
 
 
 @pytest.mark.slow

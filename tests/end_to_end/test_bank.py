@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, solve_case
 
 from netdro import InputError, solve
-from netdro.launch import commands, drawing
+from netdro.launch import commands
 from netdro.launch.config.loading import load
 
 BY_CUTS = ["admm", "exchange", "central_cutting_surface"]
@@ -218,4 +218,4 @@ def test_refusals_give_the_reason(case, overrides, expected):
 def test_the_worst_case_is_written_per_agent_and_drawn():
     assert commands.run(str(CASES / "newsvendor.yaml"), [], commands.Destination(Path("run")), "local", None) == 0
     assert Path("run/worst-case/agent-3.csv").read_text().startswith("row,mass,from a,from b,to a,to b\n")
-    assert Path("run/plots/worst-case.png") in drawing.plot_folder(Path("run"), False)
+    assert Path("run/plots/worst-case.png") in commands.plot_folder(Path("run"), False)

@@ -8,9 +8,8 @@ import pytest
 from support import ANSWERS, netdro, netdro_here, stored
 
 from netdro import InputError, solve
-from netdro.launch import commands
+from netdro.launch import commands, ranks
 from netdro.launch.config.loading import bundled_names
-from netdro.launch.ranks import starting
 from netdro.launch.store import folder
 
 QUICK = ["--transport", "local", "--set", "ambiguity.radius=0"]
@@ -94,5 +93,5 @@ def test_without_an_mpi_library_it_runs_in_one_process_and_says_so():
 
 
 def test_a_large_network_shares_ranks():
-    assert starting.choose_ranks(6, None) == 6
-    assert starting.choose_ranks(100_000, None) < 100_000
+    assert ranks.choose_ranks(6, None) == 6
+    assert ranks.choose_ranks(100_000, None) < 100_000

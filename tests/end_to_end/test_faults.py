@@ -10,7 +10,7 @@ import pytest
 from support import ANSWERS, CASES, Background, netdro, netdro_here, solve_case, stored
 
 from netdro import Result
-from netdro.launch import drawing
+from netdro.launch import commands
 
 CONFIG, OPTIMUM = CASES / "regression.yaml", ANSWERS["regression"]["optimum"]
 
@@ -35,7 +35,7 @@ def test_a_signal_leaves_the_best_result_so_far(number, ranks):
     Path("run/traces/agent-3.csv").unlink()
     with Path("run/traces/agent-1.csv").open("a") as trace:
         trace.write("99,0.3")
-    assert drawing.plot_folder(Path("run"), False)
+    assert commands.plot_folder(Path("run"), False)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from support import ANSWERS, CASES, mpiexec, mpirun, netdro, stored
 
-from netdro.launch.ranks import current
+from netdro.launch import ranks
 
 START = """
 import numpy as np
@@ -120,12 +120,12 @@ def test_a_shell_that_srun_opened(monkeypatch):
         monkeypatch.setenv(name, value)
     for terminal in (True, False):
         monkeypatch.setattr(os, "isatty", lambda _, terminal=terminal: terminal)
-        assert current.is_rank() is not terminal
+        assert ranks.is_rank() is not terminal
 
 
 def test_a_message_goes_in_pieces():
     done = on_ranks("""
-from netdro.launch.ranks.current import current_world
+from netdro.launch.ranks import current_world
 from netdro.network import mpi_transport
 world, mpi_transport._PIECE = current_world(), 64
 assert all(world.allgather(bytes(size)) == [bytes(size)] * 2 for size in range(200))

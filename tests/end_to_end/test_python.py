@@ -14,7 +14,7 @@ from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, mpiru
 
 from netdro import InputError, Result, settings, solve, violation_probability
 from netdro.common.streams import Stream, stream
-from netdro.launch import commands, drawing
+from netdro.launch import commands
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)
 FEATURES, TARGET = REGRESSION[:, :4], REGRESSION[:, 4]
@@ -157,7 +157,7 @@ def test_predict_and_evaluate_where_names_must_stay_text():
     printed = netdro_here("run", "c.yaml", "--out", "run").stdout
     assert "[bold]b[/bold]" in printed
     assert "\x1b" not in printed
-    assert len(drawing.plot_folder(Path("run"), None)) == 3
+    assert len(commands.plot_folder(Path("run"), None)) == 3
 
     x = np.array(stored("run")["x"])
     scores = LABELS[:, :-1] * 100 @ x[:-1] + x[-1]

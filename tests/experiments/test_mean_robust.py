@@ -15,8 +15,7 @@ from netdro.launch import commands
 from netdro.oracles.wasserstein import LocalDro
 from netdro.problems import clusters
 from netdro.problems.sets import Polytope, repair_point
-from netdro.solvers.central.cutting_plane import CuttingPlane
-from netdro.solvers.central.reformulation import Reformulation
+from netdro.solvers.central.direct_methods import CuttingPlane, Reformulation
 from netdro.solvers.outcome import Limits
 
 DIRECT = ["reformulation", "cutting_plane"]

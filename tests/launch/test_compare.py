@@ -11,7 +11,7 @@ from support import ANSWERS, CASES, REGRESSION, ROOT, config_for, netdro, netdro
 from yaml import safe_dump
 
 from netdro import Result
-from netdro.launch import drawing
+from netdro.launch import commands
 from netdro.launch.report.comparison_plots import comparison_figure
 
 SUBGRADIENT = "{python: mine.py:Subgradient, max_rounds: 12}"
@@ -133,7 +133,7 @@ def test_the_animation_ends_with_the_agents_together(columns):
         config = config_for(REGRESSION, radius=0.01)
     Path("config.yaml").write_text(safe_dump(config))
     netdro_here("run", "config.yaml", "--out=run", "--transport=local")
-    film = Image.open(drawing.plot_folder(Path("run"), False)[-1])
+    film = Image.open(commands.plot_folder(Path("run"), False)[-1])
 
     def ink(frame):
         film.seek(frame)

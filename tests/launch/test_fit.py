@@ -15,7 +15,7 @@ from test_columns import AWKWARD, fit, shops
 
 from netdro import InputError, Result, solve
 from netdro.estimators import RobustClassifier
-from netdro.launch import drawing
+from netdro.launch import commands
 from netdro.launch.report import comparison_plots
 
 FIXED = ["--set", "ambiguity.radius=0.05"]
@@ -45,7 +45,7 @@ def test_a_messy_table_needs_only_its_target_and_the_config_repeats_the_run():
     result = Result.load("run")
     assert result.encoding["features"] == ["size", "colour", "town", "spend"]
     assert np.array_equal(solve("run/config.yaml").x, result.x)
-    assert {"weights", "radius"} <= {path.stem for path in drawing.plot_folder(Path("run"), None)}
+    assert {"weights", "radius"} <= {path.stem for path in commands.plot_folder(Path("run"), None)}
     bars = {
         text.get_text(): bar.get_width() for text, bar in zip(*labelled(result.plot("weights").axes[0]), strict=True)
     }
@@ -133,7 +133,7 @@ def test_more_than_two_classes():
     assert scores["mean loss"] < result.objective
     assert scores["log loss"] == pytest.approx(metrics.log_loss(labels, chances))
     assert scores["AUC"] == pytest.approx(metrics.roc_auc_score(labels, chances, multi_class="ovr"))
-    assert drawing.plot_folder(Path("run"), None)
+    assert commands.plot_folder(Path("run"), None)
     assert netdro_here("fit", "t.csv", "--target", "kind", *FIXED, "--out", "run", "--resume").returncode == 0
 
 

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import networkx as nx
 import numpy as np
 import pytest
-from end_to_end.test_custom_problems import circles, sip
+from end_to_end.test_custom_problems import circles, solve_sip
 from support import ANSWERS, CASES, REGRESSION, ROOT, config_for, mpirun, netdro_here, solve_case, write_table
 
 from netdro import InputError, solve
@@ -126,7 +126,7 @@ def test_private_variables_belong_to_the_point_that_is_given(monkeypatch, fake):
         return outbox
 
     monkeypatch.setattr(AdmmAgent, "step", cut_after_an_improvement)
-    result = sip(circles, 2, algorithm={"name": "admm", "time_limit": 5})
+    result = solve_sip(circles, 2, algorithm={"name": "admm", "time_limit": 5})
     radii = np.concatenate([agent.private for agent in result.agents])
     assert (result.status, radii.sum()) == ("time_limit", pytest.approx(result.objective))
     for agent, radius in enumerate(radii):
@@ -187,7 +187,7 @@ ONE_LATE_RANK = """
 import json, sys, types
 from netdro import clock
 from netdro.launch import api
-from netdro.launch.ranks.current import current_world
+from netdro.launch.ranks import current_world
 from netdro.launch.schema import load
 from netdro.network.scheduler import Rounds
 world, step, state = current_world(), Rounds._step, types.SimpleNamespace()

@@ -14,7 +14,7 @@ from support import ROOT, mpirun, netdro, netdro_here, solve_case, stored
 from netdro import InputError, solve
 from netdro.common import memory
 from netdro.common.errors import AgentError, explain
-from netdro.launch import capacity, held_out
+from netdro.launch import capacity, model_selection
 
 GB = 10**9
 
@@ -120,9 +120,9 @@ def test_the_estimate_encloses_the_measured_peak(monkeypatch, make):
 
 
 def test_fewer_folds_run_side_by_side_and_give_the_same_model(monkeypatch):
-    groups, side_by_side = [], held_out.run_side_by_side
+    groups, side_by_side = [], model_selection.run_side_by_side
     monkeypatch.setattr(
-        held_out, "run_side_by_side", lambda *given: groups.append(len(given[1])) or side_by_side(*given)
+        model_selection, "run_side_by_side", lambda *given: groups.append(len(given[1])) or side_by_side(*given)
     )
     settings = config(60, 3, "logistic", agents=3, labels=3, radius="auto", radii=[0.01, 0.1]) | {"algorithm": "newton"}
     free(monkeypatch)
@@ -204,10 +204,11 @@ def test_running_out_all_the_same_gives_advice():
 
 SHORT_RANK = """
 import os, sys
-from netdro import memory
 from netdro.__main__ import main
+from netdro.common import memory
 process, host = map(float, sys.argv.pop(1).split())
-memory.room = lambda: memory.Room(process if os.environ.get("PMI_RANK", "1") == "1" else float("inf"), host)
+process = process if os.environ.get("PMI_RANK", "1") == "1" else float("inf")
+memory.available = lambda: memory.AvailableMemory(process, host)
 main()
 """
 

@@ -23,7 +23,7 @@ from support import (
 )
 
 from netdro import InputError, Result
-from netdro.launch import api, drawing
+from netdro.launch import api, commands
 from netdro.launch.config.loading import load
 from netdro.network.world import LocalWorld
 
@@ -197,7 +197,7 @@ def test_a_stored_run(folder):
     )
     assert {key: value for key, value in json.loads(result.to_json()).items() if key in expected} == expected
     assert all(len(trace["round"]) for trace in result.traces)
-    assert drawing.plot_folder(folder, False)
+    assert commands.plot_folder(folder, False)
 
     config = load(folder / "config.yaml", ["algorithm.max_rounds="])
     resumed, fresh = api.run_into(config, LocalWorld(), folder, resume=True), api.run(config, LocalWorld())

@@ -19,8 +19,8 @@ from support import CASES, REGRESSION, ROOT, Background, calls, mpirun, netdro, 
 from netdro import InputError, Result, solve
 from netdro.common import deadline
 from netdro.common.errors import SolverError
-from netdro.launch import drawing, pipeline
-from netdro.launch.held_out import FoldFitter
+from netdro.launch import commands, pipeline
+from netdro.launch.model_selection import FoldFitter
 from netdro.launch.store import folder
 from netdro.launch.store.recorder import Recorder
 from netdro.network.world import LocalWorld
@@ -200,7 +200,7 @@ def test_an_interrupted_fit_is_refused_until_it_is_resumed(table, owner, name, a
 
 def test_the_traces_of_an_unfinished_label_can_be_drawn(table):
     interrupt(Recorder, "after_round", 15, *FIT, "--set=ambiguity={radius: 0.1}", "--out=run")
-    assert "convergence" in {path.stem for path in drawing.plot_folder(Path("run"), None)}
+    assert "convergence" in {path.stem for path in commands.plot_folder(Path("run"), None)}
 
 
 @pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt, "interrupted"), (SolverError, "failed")])

@@ -18,7 +18,7 @@ from support import ROOT, calls, mpirun, netdro_here, stored
 from netdro import InputError, solve
 from netdro.launch import api
 from netdro.launch.config.loading import load
-from netdro.launch.ranks.starting import mpiexec
+from netdro.launch.ranks import mpiexec
 from netdro.network.privacy import UnmaskedError
 from netdro.network.transport import LocalTransport
 from netdro.network.world import LocalWorld

@@ -128,16 +128,17 @@ def test_moments_keep_their_digits_and_their_extremes_are_rounded_outward(heavie
 
 @pytest.mark.parametrize("count", [3, 18])
 @pytest.mark.parametrize("seed", range(4))
-def test_summed_walls_keep_their_digits_and_are_never_steeper_than_their_blur_allows(seed, count):
+def test_summed_growth_bounds_keep_their_digits_and_are_never_steeper_than_their_error_allows(seed, count):
     random = np.random.default_rng(seed)
     left, right = (np.linalg.qr(random.normal(size=(size, 6)))[0] for size in (18, 6))
     units = 10 ** random.uniform(-9, 9, 6) * (np.arange(6) != seed)
     rows = ((left * 10.0 ** np.array([0, -1, -3, -6, -9, -11])) @ right.T * units)[:count]
     parts = [Certificate(0, *np.zeros((4, 6)), GrowthBound(part, 0.0, np.zeros(6))) for part in np.split(rows, 3)]
-    walls, lengths = masked_allreduce(3).reduce(parts).walls, np.linalg.norm(rows, axis=0) + (units == 0)
+    growth = masked_allreduce(3).reduce(parts).growth
+    lengths = np.linalg.norm(rows, axis=0) + (units == 0)
     steps = np.linalg.svd(rows / lengths)[2].T
-    true, found = (np.linalg.norm(matrix / lengths @ steps, axis=0) for matrix in (rows, walls.rows))
-    assert (found <= true + walls.row_error).all() and walls.row_error < (1e-12 if count > 6 else 1e-7)
+    true, found = (np.linalg.norm(matrix / lengths @ steps, axis=0) for matrix in (rows, growth.rows))
+    assert (found <= true + growth.row_error).all() and growth.row_error < (1e-12 if count > 6 else 1e-7)
     assert found == pytest.approx(true, abs=1e-12)
 
 

@@ -15,7 +15,7 @@ from support import ROOT, assert_solved
 from netdro import solve
 from netdro.common.reduction import run_locally
 from netdro.launch.config.loading import load
-from netdro.oracles.custom import black_box
+from netdro.oracles.custom import oracle
 from netdro.problems.sip import HARD
 from netdro.solvers.dual_bound import Tangents, correct_multipliers
 
@@ -229,7 +229,7 @@ def shortfalls(x, samples):
 
 @pytest.mark.parametrize("method", ["exchange", pytest.param("admm", marks=pytest.mark.slow), "cutting_plane"])
 def test_a_sampled_search_that_misses_points_contradicts_no_bound(monkeypatch, method):
-    search, calls = black_box.multi_start, []
+    search, calls = oracle.multi_start, []
 
     def forgetful(function, x, goal):
         """Every third search finds nothing."""
@@ -239,7 +239,7 @@ def test_a_sampled_search_that_misses_points_contradicts_no_bound(monkeypatch, m
             found.values[:] = found.upper_bounds[:] = function.values(x, goal.centres)
         return found
 
-    monkeypatch.setattr(black_box, "multi_start", forgetful)
+    monkeypatch.setattr(oracle, "multi_start", forgetful)
     table = np.column_stack([FEATURES[:9, 0], DURATIONS[:9] % 4])
     result = fitted(table, {"python": poisson}, method, {"lower": -5, "upper": 5}, radius=0.2, support="hull")
     assert (result.status, result.certified) == ("optimal", False)

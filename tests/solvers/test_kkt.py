@@ -14,10 +14,9 @@ from support import CASES, REGRESSION
 
 from netdro import solve
 from netdro.solvers.ipm import moves, predictor_corrector
-from netdro.solvers.ipm.block import Block
-from netdro.solvers.ipm.cones import SecondOrderCone
+from netdro.solvers.ipm.cones import NORMS, SecondOrderCone
+from netdro.solvers.ipm.epigraph import Block
 from netdro.solvers.ipm.kkt import factorise, pack, unpack
-from netdro.solvers.ipm.norms import NORMS
 from netdro.solvers.ipm.predictor_corrector import PredictorCorrector
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)[:12, 3:]

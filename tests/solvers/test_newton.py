@@ -13,10 +13,10 @@ from support import ANSWERS, CASES, REGRESSION, assert_solved, netdro, netdro_he
 from netdro import InputError, settings, solve
 from netdro.common.reduction import Reduction
 from netdro.estimators import RobustClassifier, RobustRegressor
-from netdro.launch import drawing
+from netdro.launch import commands
 from netdro.launch.config.loading import load
 from netdro.oracles import choice, wasserstein
-from netdro.solvers.ipm import block, solver
+from netdro.solvers.ipm import epigraph, solver
 from netdro.solvers.ipm.predictor_corrector import PredictorCorrector
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)[:40, 2:]
@@ -86,7 +86,7 @@ def test_thirty_raw_columns():
 
 def test_many_samples_in_blocks_and_in_parts(monkeypatch):
     whole = solve(config("logistic"))
-    monkeypatch.setattr(block, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(epigraph, "_BLOCK_ENTRIES", 1)
     for module in (choice, wasserstein):
         monkeypatch.setattr(module, "MAX_ENTRIES", 64)
     result = solve(config("logistic") | {"network": None})
@@ -237,7 +237,7 @@ def test_any_number_of_ranks_gives_the_same_result_and_it_can_be_drawn():
     )
     assert {**stored("one"), "seconds": 0} == {**stored("two"), "seconds": 0}
     assert Path("one/traces/agent-1.csv").read_text() == Path("two/traces/agent-1.csv").read_text()
-    assert {path.stem for path in drawing.plot_folder(Path("two"), False)} == {
+    assert {path.stem for path in commands.plot_folder(Path("two"), False)} == {
         "agreement",
         "convergence",
         "network",

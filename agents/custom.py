@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...common.arrays import Array
+from ..common.arrays import Array
 
 
 class View(Protocol):

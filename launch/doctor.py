@@ -5,13 +5,13 @@ import subprocess
 import sys
 from importlib.metadata import PackageNotFoundError, version
 
-from ...common.text import aligned
-from . import starting
-from .current import NO_MPI, family
+from ..common.text import aligned
+from . import ranks
+from .ranks import NO_MPI, family
 
 _TIMEOUT = 60
 _SELF_TEST = """
-from netdro.launch.ranks.current import current_world
+from netdro.launch.ranks import current_world
 from netdro.network.messages import Envelope
 world = current_world()
 assert world.size == 2, "each rank ran alone, so the launcher and the library belong to different MPIs"
@@ -24,8 +24,8 @@ assert arrived.message == bytes([1 - world.rank]) * 2**22, "a message arrived da
 
 def diagnose() -> tuple[str, bool]:
     """The report, and whether runs under MPI will work."""
-    library = starting.library()
-    start = starting.mpiexec()
+    library = ranks.library()
+    start = ranks.mpiexec()
     rows = [
         ("python", f"{sys.version.split()[0]}, {sys.executable}"),
         ("mpi4py", version("mpi4py")),
@@ -33,17 +33,17 @@ def diagnose() -> tuple[str, bool]:
     ]
     if "MPI4PY_LIBMPI" in os.environ:
         rows.append(("chosen by", f"MPI4PY_LIBMPI={os.environ['MPI4PY_LIBMPI']}"))
-    for path in starting.launchers():
-        rows.append(("launcher", f"{path} ({starting.launcher_family(path) or 'unknown kind'})"))
-    rows.append(("/dev/shm", f"room for about {starting.room_for_ranks():,} ranks"))
+    for path in ranks.launchers():
+        rows.append(("launcher", f"{path} ({ranks.launcher_family(path) or 'unknown kind'})"))
+    rows.append(("/dev/shm", f"room for about {ranks.room_for_ranks():,} ranks"))
 
     advice = []
-    on_path = starting.launcher_on_path()
+    on_path = ranks.launcher_on_path()
     if not library:
         advice.append(f"Fix: {NO_MPI} Until then, netdro runs all agents in one process.")
     elif not start:
         advice.append(f"Fix: no launcher here belongs to {family(library)}. Put its mpiexec on PATH.")
-    elif on_path and starting.launcher_family(on_path) not in (None, family(library)):
+    elif on_path and ranks.launcher_family(on_path) not in (None, family(library)):
         advice.append(
             f"Take care: {on_path}, which is first on PATH, belongs to another MPI than the library. "
             f"Start ranks with {start[0]}, or set MPI4PY_LIBMPI to that launcher's library."

@@ -1,3 +1,0 @@
-"""TEMP."""
-
-from .commands import plot_folder  # noqa: F401  # TEMP
