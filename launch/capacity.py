@@ -102,7 +102,7 @@ def _newton_terms(sizes: Sizes) -> Iterator[Term]:
     yield rows * sizes.slopes * variables, 1, 4 + 8 * bool(sizes.moves)  # The gradients of the scores
     yield rows * sizes.pieces, 4, 60  # Each piece's slack and multiplier
     if sizes.all_rows * sizes.moves * columns <= max_move_coordinates(variables, sizes.masked):
-        yield rows * sizes.moves * columns, 0 if sizes.may_skip_moves else 40, 100  # Moves, slacks and multipliers
+        yield rows * sizes.moves * columns, 0 if sizes.may_skip_moves else 32, 100  # Moves, slacks and multipliers
     elif not sizes.masked:
         yield agents * variables**2, 0, 45  # ADMM takes over.
 

@@ -109,7 +109,8 @@ def test_the_estimate_encloses_the_measured_peak(monkeypatch, make):
         estimates.append(capacity.footprint(type(self._config.method), self._sizes))
         tracemalloc.start()
 
-    solve(config(20, 2, algorithm="admm"))  # It loads the libraries.
+    for small in (config(20, 2, algorithm="admm"), config(20, 3, pieces(20, 3, 3))):  # They load the libraries.
+        solve(small)
     monkeypatch.setattr(capacity.Capacity, "require", start_measuring)
     try:
         solve(make())
