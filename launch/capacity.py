@@ -76,7 +76,7 @@ def _terms(method: type[Method[Any]], sizes: Sizes) -> Iterator[Term]:
     agents, rows, columns, variables = sizes.agents, sizes.rows, sizes.columns, sizes.variables
     yield agents, 2_000, 15_000  # Python's objects
     yield agents * columns**2, 2, 5  # Scatter matrices
-    yield columns**2 + variables**2, 6, 20  # Factorisations, one agent's at a time
+    yield columns**2 + variables**2, 5, 20  # Factorisations, one agent's at a time
     if issubclass(method, Newton):
         yield from _newton_terms(sizes)
         return
@@ -102,7 +102,7 @@ def _newton_terms(sizes: Sizes) -> Iterator[Term]:
     yield rows * sizes.slopes * variables, 1, 4 + 8 * bool(sizes.moves)  # The gradients of the scores
     yield rows * sizes.pieces, 4, 60  # Each piece's slack and multiplier
     if sizes.all_rows * sizes.moves * columns <= max_move_coordinates(variables, sizes.masked):
-        yield rows * sizes.moves * columns, 0 if sizes.may_skip_moves else 32, 100  # Moves, slacks and multipliers
+        yield rows * sizes.moves * columns, 0 if sizes.may_skip_moves else 36, 100  # Moves, slacks and multipliers
     elif not sizes.masked:
         yield agents * variables**2, 0, 45  # ADMM takes over.
 

@@ -6,7 +6,7 @@
     record = certify(config, finished)            the bounds, their checks, and the result
 
 Every rank calls each step, and every rank gets the record. `model_selection.cross_validate` and
-`one_vs_rest.one_vs_rest` load once, and repeat the other steps. `api.run` chooses among the three.
+`one_vs_rest.one_vs_rest` load once, and repeat the other steps. `api._solve` chooses among the three.
 """
 
 from functools import partial

@@ -5,7 +5,8 @@ With masks it is several, and only the totals can be read: see secure_sum.py.
 
 - During a run, an agent calls `start_allreduce`, and advances the result by one step in each round.
 - Before and after a run, the launcher calls `AllReduce`, which blocks. Whatever depends on a site's data and leaves
-  the site outside the rounds goes through one of its methods.
+  the site outside the rounds goes through one of its methods. Beside it `World` passes only the text of errors, and
+  what rank 0 broadcasts. Masks do not check a broadcast, so it must follow from the config and the totals alone.
 - A user's own agents need not keep common rounds, so their sums use `AsyncAllReduce`.
 """
 

@@ -104,7 +104,7 @@ class Method(Generic[S]):
 
     @classmethod
     def unsupported_reason(cls, case: Case) -> Unsupported | None:
-        """The one test of whether a method suits. It is made again each time that more of the case is known."""
+        """Whether a method suits. It is asked of the config, then of the graph, and then of the built problem."""
         for feature, in_words in case.features.items():
             if feature not in cls.features:
                 return cls.does_not_solve(in_words)

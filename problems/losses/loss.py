@@ -13,6 +13,9 @@ To add a built-in loss, change these files and no others:
 2. launch/config/losses.py: its line in the table at the end, and a section if it has parameters.
 3. settings.py: the export of that section.
 
+The defaults of the optional declarations are safe, and overriding them can tighten the bounds or speed a solve. A new
+loss is refused under `data.min_rows` until it has been shown to be safe there, and named in launch/disclosure.py.
+
 Then describe it in docs/, and add it to LOSSES in tests/oracles/test_separation.py, which tries every norm, order and
 support on it. tests/problems/test_losses.py has a worked example.
 """
@@ -55,7 +58,7 @@ class Loss(ABC):
     smooth_order: ClassVar[int | None] = None
     """The order of the ball, if any, at which no sample's worst-case loss has a kink in x.
 
-    At order 1 that means that no sample moves: the ball only adds a norm of the weights to the cost.
+    `netdro fit` chooses it. At order 1 it means that no sample moves: the ball only adds a norm of the weights to the cost.
     """
 
     # A custom loss has no pieces. Its separation oracle and its conic form come from these.

@@ -17,7 +17,10 @@ Cone = tuple[Literal["nonnegative", "second_order", "exponential"], int]
 
 
 class Epigraph(NamedTuple):
-    """height >= phi(score) if and only if, for some a and b, rows @ (1, score, height / unit, a, b) is in the cones."""
+    """height >= phi(score) if and only if, for some a and b, rows @ (1, score, height / unit, a, b) is in the cones.
+
+    The proximal subproblem has room for these two auxiliary variables, and no more.
+    """
 
     rows: Sequence[Sequence[float]]
     cones: Sequence[Cone]
@@ -32,7 +35,10 @@ class ScalarLoss(ABC):
     has_unattained_floor: ClassVar[bool] = False
     """Whether phi tends to zero as the score falls, without reaching it."""
     peak_curvature: ClassVar[float | None] = None
-    """phi''(0), if phi'' falls smoothly to both sides of that, by at most a factor of e for each unit of score."""
+    """phi''(0), if phi'' falls smoothly to both sides of that, by at most a factor of e for each unit of score.
+
+    The interior-point method needs it for its leverage guard, and to know when a move can have several local maxima.
+    """
     max_tangent_spacing: ClassVar[float] = np.inf
     """How far from a score a certificate may take the two tangents that stand for phi there."""
 
@@ -55,7 +61,7 @@ class ScalarLoss(ABC):
 
     @property
     def asymptote_offset(self) -> float | None:
-        """The c for which a curved phi equals max_slope * score + c at all large scores, if there is one."""
+        """The c for which a curved phi equals max_slope * score + c at all large scores. A limit is not enough."""
         return None
 
     def decay_length(self, score: Array) -> Array:

@@ -240,7 +240,8 @@ def _tangents(at: BlockEvaluation, point: Array, tail: float, allowed_loss: floa
 
     scores = np.append(at.scores[constraints.fixed], moves.anchors)
     point_and_one = np.append(point, 1.0)
-    # At this distance to each side, the mean of two tangents lies at most the allowed loss below phi.
+    # At this distance to each side, the mean of two tangents lies at most the allowed loss below phi, if phi'' <= 2.
+    # A sharper phi only loosens the bound, as every tangent lies below it.
     spacing = min((allowed_loss * tail) ** 0.5, pieces.phi.max_tangent_spacing)
     groups = []
     for shift in (-spacing, spacing) if pieces.curved else (0.0,):

@@ -97,7 +97,7 @@ class EpigraphConstraints:
         fixed_pieces = table.fixed[block.strata].T
         self.fixed = np.s_[: fixed_pieces.size]
         self.moving = np.s_[fixed_pieces.size :]
-        self.with_phi = np.s_[: table.with_phi * count]
+        self.with_phi = np.s_[: table.phi_count * count]
         """Those of the fixed ones that apply a scalar loss to their scores."""
         self.owners = np.concatenate([*[np.arange(count)] * len(fixed_pieces), moves.owners])
         """The sample i of each."""

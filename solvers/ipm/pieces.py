@@ -60,7 +60,7 @@ class PieceTable:
         symmetric = self.curved and loss.predicts == "number"
         self.fixed_phi = Symmetrised(phi) if symmetric else self.phi
         """That of a fixed constraint. For a curved regression, one constraint serves both signs of the residual."""
-        self.with_phi = 2 if ball.flip_cost else 1
+        self.phi_count = 2 if ball.flip_cost else 1
         """So many of a sample's fixed constraints, the first, apply `fixed_phi`. The others are just their scores."""
 
         moving = self._move_matrices(forms)
@@ -91,7 +91,7 @@ class PieceTable:
         return [[stratum[0], other[0], *stratum[1:]] for stratum, other in zip(strata, strata[::-1], strict=True)]
 
     def _fixed_matrices(self, moving: list[Array], problem: DroProblem, symmetric: bool) -> list[Array]:
-        fixed = moving[: self.with_phi] if self.curved else list(moving)
+        fixed = moving[: self.phi_count] if self.curved else list(moving)
         if symmetric and self.phi.asymptote_offset is not None:
             # Huber's asymptotes add nothing to the loss, but they warn Newton's method of a sharp bend.
             offset = np.zeros_like(moving[0])

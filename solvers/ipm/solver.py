@@ -127,7 +127,7 @@ class InteriorPointSolver:
         self._masked = masked
         self._restarted = False
         self.any_min_rows = local_problem.min_rows > 0
-        """Whether some agent has a minimum of rows."""
+        """Whether some agent has a minimum of rows. An agent without one then has a `min_rows` of 1, and not 0."""
         self._guarded = local_problem.min_rows > 1
         """Whether this one has."""
         self._program = local_problem.rough_program(statistics, guess)

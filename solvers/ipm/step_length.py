@@ -2,7 +2,8 @@
 
 `step_length` chooses alpha for y and the linear constraints. It is the least, over all agents, of what these allow:
 
-1. The fraction-to-the-boundary rule, which keeps every slack and dual variable inside its cone.
+1. The fraction-to-the-boundary rule, which keeps every slack and dual variable inside its cone. It also limits how
+   far the anchor of a move may fall, which is the score at which moves.py linearises a curved loss.
 2. Backtracking, until the quadratic model of a curved loss holds well enough.
 3. Under data.min_rows, the leverage guard.
 
@@ -65,8 +66,11 @@ def step_length(
         d_scores = np.concatenate([direction.d_scores for direction in directions])
         alpha = _guarded(guard, scores, d_scores, alpha)
 
-    total = yield Reduction(maxima=(QuantisedMax(-alpha, -1 / INVERSE_ALPHA_GRID), dy), about="the step and its length")
-    return -float(total.maxima[0]), total.maxima[1]
+    # The least alpha is -max(-alpha). All agents have the same dy but for rounding, so its maximum only settles that.
+    negated = QuantisedMax(-alpha, -1 / INVERSE_ALPHA_GRID)
+    total = yield Reduction(maxima=(negated, dy), about="the step and its length")
+    negated_alpha, dy = total.maxima
+    return -float(negated_alpha), dy
 
 
 def sample_step_lengths(block: BlockEvaluation, direction: BlockDirection, alpha: float) -> Array:

@@ -185,19 +185,19 @@ def test_endless_draws_are_cut_off(fake):
 # Only rank 1's clock moves, so the others must learn of the cutoff from their neighbours.
 ONE_LATE_RANK = """
 import json, sys, types
-from netdro import clock
+from netdro.common import deadline
 from netdro.launch import api
 from netdro.launch.ranks import current_world
-from netdro.launch.schema import load
-from netdro.network.scheduler import Rounds
-world, step, state = current_world(), Rounds._step, types.SimpleNamespace()
-clock.time = types.SimpleNamespace(monotonic=lambda: 1000.0 * (world.rank == 1 and state.steps > state.last))
+from netdro.launch.config.loading import load
+from netdro.network.scheduler import RoundScheduler
+world, step, state = current_world(), RoundScheduler._step, types.SimpleNamespace()
+deadline.time = types.SimpleNamespace(monotonic=lambda: 1000.0 * (world.rank == 1 and state.steps > state.last))
 
 def counted(self, agent, round):
     state.steps += 1
     return step(self, agent, round)
 
-Rounds._step, ends = counted, []
+RoundScheduler._step, ends = counted, []
 for file, state.last, overrides in json.loads(sys.argv[1]):
     state.steps = 0
     result = api.run(load(file, [*overrides, "algorithm.time_limit=5"]), world)

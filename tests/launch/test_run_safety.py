@@ -286,14 +286,14 @@ def test_cross_validation_carries_on_after_a_time_limit(table, name, scored, mon
 KILLED = """
 import os, signal
 from netdro.__main__ import main
-from netdro.launch.store.checkpoints import Stages
-keep, kept = Stages.keep, []
+from netdro.launch.store.checkpoints import StageStore
+keep, kept = StageStore.keep, []
 def keep_two(self, *arguments):
     kept.append(1)
     if len(kept) == 3 and os.environ["PMI_RANK"] == "0":
         os.kill(os.getpid(), signal.SIGKILL)
     keep(self, *arguments)
-Stages.keep = keep_two
+StageStore.keep = keep_two
 main()
 """
 

@@ -177,7 +177,7 @@ class DenseKkt:
                 k = j - len(fixed)
                 f, g = self.add_move(key, p, z, score, variables.moves, k, damping[k])
             else:
-                f, g = self.add_fixed(p, z, score, position < self.pieces.with_phi)
+                f, g = self.add_fixed(p, z, score, position < self.pieces.phi_count)
             f = f - self.pieces.label_costs[piece] * self.price(self.y)
             g = g - self.pieces.label_costs[piece] * jacobian(self.price, self.y)
             self.add("stationarity", {("dz", key): p * g[:, None]}, -p * z * g)
