@@ -58,7 +58,7 @@ class Loss(ABC):
     smooth_order: ClassVar[int | None] = None
     """The order of the ball, if any, at which no sample's worst-case loss has a kink in x.
 
-    `netdro fit` chooses it. At order 1 it means that no sample moves: the ball only adds a norm of the weights to the cost.
+    `netdro fit` chooses it. At order 1 no sample then moves: the ball only adds a norm of the weights to the cost.
     """
 
     # A custom loss has no pieces. Its separation oracle and its conic form come from these.

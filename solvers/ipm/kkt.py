@@ -139,8 +139,8 @@ class KktSystem:
 class Factorisation:
     """The reduced system, ready to be solved:  matrix = diag(units) N'S N diag(units) + regularisation.
 
-    The columns of N span the null space of E. The matrix is positive definite, or else all NaN. Its Cholesky factor only
-    tests that, and is not kept: each `solve` is an LU decomposition, which is small beside the sums over the samples.
+    The columns of N span the null space of E. The matrix is positive definite, or else all NaN. Its Cholesky factor
+    only tests that, and is not kept: each `solve` makes an LU decomposition.
     """
 
     matrix: Array

@@ -29,11 +29,13 @@ def test_the_main_job_needs_few_rounds():
         assert (trace["upper_bound"] >= OPTIMUM).all()
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("network", ["ring, agents: 1", "ring, agents: 2", "path, agents: 5", "star, agents: 7"])
 def test_the_network_does_not_change_the_answer(network):
     assert_solved(solve_case("regression", f"network={{topology: {network}}}"), OPTIMUM)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("split", ["sorted", "shuffled", "interleaved"])
 def test_nor_does_the_way_the_samples_are_dealt(split):
     assert_solved(solve_case("regression", f"data.split={split}"), OPTIMUM)
@@ -57,6 +59,7 @@ def test_radius_zero_is_least_squares(algorithm):
     assert result.bound_box is None
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(("factor", "shift"), [(1e-5, 0), (1e5, 0), (1, 1e6)])
 def test_units_and_offsets_need_no_tuning(factor, shift):
     config = config_for(REGRESSION, algorithm={"name": "exchange", "tolerance": 1e-7}, radius=0.1)
@@ -137,6 +140,7 @@ def wire(monkeypatch):
     return seen
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("algorithm", ["admm", "{variant: paper, max_rounds: 5}"])
 def test_messages_follow_edges_and_hold_no_sample(wire, algorithm):
     result = solve_case("regression", f"algorithm={algorithm}")

@@ -245,6 +245,7 @@ main()
     assert result.traces[0]["round"][-1] != result.traces[9]["round"][-1]
 
 
+@pytest.mark.slow
 def test_infeasible_exits_with_3_under_mpi():
     assert netdro("run", CASE, "--set", "problem.decision.lower=50", "--out", "run", ranks=3).returncode == 3
     assert {agent["status"] for agent in stored("run")["agents"]} == {"infeasible"}

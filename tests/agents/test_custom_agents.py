@@ -158,6 +158,7 @@ class Descent(netdro.Agent):
         return dict.fromkeys(self.view.neighbours, "still here")
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("network", [ROUGH, {**ROUGH, "asynchronous": True, "clock": {}}, {"schedule": {"period": 2}}])
 def test_sums_arrive_on_any_network(network):
     perfect, rough = (solve(Descent, own, {**PLAIN, "loss": "huber"}, max_rounds=10**5) for own in (None, network))
@@ -257,6 +258,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.repeats(quick=3)
 @pytest.mark.parametrize(
     ("deed", "ranks"),
     [*((deed, None) for deed in FAULTS), *(pytest.param(deed, 3, marks=pytest.mark.slow) for deed in list(FAULTS)[:4])],
@@ -294,6 +296,7 @@ def test_bad_settings_show_before_a_run(override, expected):
     assert (done.returncode, expected in done.stderr) == (2, True), done.stderr
 
 
+@pytest.mark.slow
 def test_agents_that_stop_at_different_times_resume_on_other_ranks():
     flags = [*write_agent("self.done = True", '("round",)'), "--set=algorithm.checkpoint_every=2"]
     assert command(*flags, "--set=algorithm.max_rounds=21", ranks=6).returncode == 3

@@ -18,6 +18,7 @@ ANSWERS = yaml.safe_load((AWKWARD / "answers.yml").read_text())
 LONG = {"chance-stalls", "chance-unbounded"}
 
 
+@pytest.mark.repeats(quick=3)
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in ANSWERS])
 def test_inputs_that_once_went_wrong(name):
     assert_answers(name, solve(AWKWARD / f"{name}.yaml"))
@@ -93,6 +94,7 @@ def fitted(loss, table, method=None, decision=None, **ambiguity):
     )
 
 
+@pytest.mark.repeats(quick=5)
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("loss", MODELS)
 def test_what_should_change_nothing_changes_nothing(loss, change):
@@ -148,12 +150,14 @@ def test_a_run_that_is_cut_short_bounds_all_of_a_very_wide_box():
     assert result.lower_bound <= case.risk(np.array([0.0, -1, -1, 1, 1, 1, 1, -1]))[0]
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 60))])
 def test_random_problems(seed):
     outcome = trial(seed)
     assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("seed", [*range(14), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(15, 60))])
 def test_random_problems_for_newtons_method(seed):
     outcome = trial(seed, newton=True)
@@ -206,6 +210,7 @@ def test_a_feasible_point_far_away_is_not_denied():
     assert result.lower_bound <= 2e4
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", ["reformulation", "cutting_plane"])
 def test_a_whole_optimum_of_zero_is_met_to_rounding_and_not_to_the_solvers_tolerance(method):
     problem = {"loss": {"name": "newsvendor", "cost": 1500, "price": 4000}, "decision": {"lower": 0, "integer": True}}

@@ -53,6 +53,7 @@ def assert_worst_case_attains_the_objective(result, config):
     assert result.objective - 2e-4 * abs(result.objective) <= attained <= result.objective + 1e-12
 
 
+@pytest.mark.repeats(quick=8)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", BANK)
 def test_the_bank(name, method):
@@ -63,6 +64,7 @@ def test_the_bank(name, method):
     assert_worst_case_attains_the_objective(result, load(CASES / f"{name}.yaml"))
 
 
+@pytest.mark.repeats(quick=6)
 @pytest.mark.parametrize("seed", range(16))
 def test_the_optimum_never_falls_as_the_radius_grows_and_a_distribution_attains_it(seed):
     random = np.random.default_rng(seed)
@@ -82,6 +84,7 @@ def test_the_optimum_never_falls_as_the_radius_grows_and_a_distribution_attains_
         previous = result.lower_bound
 
 
+@pytest.mark.repeats(quick=6)
 @pytest.mark.parametrize("method", ["admm", "exchange"])
 @pytest.mark.parametrize(("norm", "dual"), [(1, "inf"), (2, 2), ("inf", 1)])
 @pytest.mark.parametrize(("loss", "order"), [("absolute", 1), ("squared", 2), ("absolute", "inf")])
@@ -94,6 +97,7 @@ def test_closed_forms_with_no_support(loss, order, norm, dual, method):
     assert_solved(solve(config), optimum)
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("method", BY_CUTS)
 @pytest.mark.parametrize("rows", [[[1, 1], [-1, 0], [0, -1]], [[-1, 0], [0, -1]]])
 def test_a_polytope_against_the_conic_dual(rows, method):
@@ -168,6 +172,7 @@ def test_awkward_logistic_regression(name, method):
     assert solve(config_for(samples, "logistic", 3, method, radius=radius)).lower_bound <= optimum
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", METHODS)
 def test_plain_logistic_regression(method):
     def mean_loss(x):

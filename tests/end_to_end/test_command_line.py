@@ -27,6 +27,7 @@ def test_check_names_the_support(support, said):
     assert f"support {said}\n" in done.stdout, done.stderr
 
 
+@pytest.mark.slow
 def test_init_check_run_and_plot():
     assert netdro_here("init", "regression", "mine").returncode == 0
     assert "6 agents, 7 edges" in netdro_here("check", "mine/regression.yaml").stdout

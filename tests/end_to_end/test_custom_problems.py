@@ -115,6 +115,7 @@ def test_without_a_lipschitz_constant_the_result_is_not_certified():
     assert "only sampled" in result.notes[0]
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", ["admm", "exchange"])
 def test_a_cvxpy_loss_matches_the_built_in_one(method):
     def absolute(x, samples):
@@ -179,6 +180,7 @@ def solve_custom(function, samples, size, decision, method="exchange", **ambigui
 DEMANDS = np.random.default_rng(0).uniform(10, 20, (12, 2))
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", ["admm", "exchange"])
 def test_a_decision_that_is_broadcast(method):
     def loss(x, s):
@@ -190,6 +192,7 @@ def test_a_decision_that_is_broadcast(method):
     assert_solved(solve_custom(loss, DEMANDS, 2, {"lower": 0, "upper": 40}, method, radius=0), optimum)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", ["exchange", "cutting_plane", "reformulation"])
 def test_a_sixth_power_holds_on_both_sides_of_zero(method):
     def loss(x, s):
@@ -210,6 +213,7 @@ def test_an_odd_power_beyond_its_domain_is_named():
     assert_solved(advised, -np.mean(np.maximum(DEMANDS[:, 0] - 11.7, 0) ** 3), known_to=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cube_at_zero_and_squares_along_an_axis():
     def cubed(x, s):
         return cp.pos(s @ x - 1) ** 3 - cp.sum(x)
@@ -262,6 +266,7 @@ def test_a_loss_that_is_huge_elsewhere_has_no_huge_floor(method):
     assert result.objective == pytest.approx(np.exp(-returns @ result.x).mean(), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_bounds_allow_for_terms_that_cancel():
     """The terms add up to 4e14 in size, so each evaluation may be out by about 0.1, and the bounds cannot meet."""
     result = solve_custom(lambda x, s: x[0] ** 2 - 2 * x[0] * s[:, 0] + s[:, 0] ** 2, DEMANDS + 1e7, 1, None, radius=0)
@@ -309,6 +314,7 @@ def test_both_ways_to_write_an_inner_minimum_work():
     assert_solved(entry, DEMANDS[:, 0].var())
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.skipif("approx" not in inspect.signature(cp.power).parameters, reason="CVXPY has no exact variants")
 @pytest.mark.parametrize("method", ["exchange", "reformulation"])
 @pytest.mark.parametrize(

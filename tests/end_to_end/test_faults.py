@@ -19,6 +19,7 @@ def under_way(job):
     job.wait_until(Path("run/checkpoints/agent-0/round-20.json.gz").exists)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [None, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_the_best_result_so_far(number, ranks):
@@ -55,6 +56,7 @@ def test_a_time_limit(name, algorithm):
         assert (result.lower_bound or 0) <= ANSWERS[name]["optimum"] <= result.objective
 
 
+@pytest.mark.slow
 def test_ranks_stop_together_at_a_time_limit():
     done = netdro("run", CONFIG, "--out", "run", "--set", "algorithm.time_limit=1e-3", ranks=3)
     assert (done.returncode, stored("run")["status"]) == (3, "time_limit")
@@ -89,6 +91,7 @@ def loss(x, samples):
 """
 
 
+@pytest.mark.slow
 def test_an_exception_in_a_users_loss():
     Path("fragile.py").write_text(FRAGILE)
     settings = [

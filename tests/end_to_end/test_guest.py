@@ -25,6 +25,7 @@ def on_ranks(text, count=2):
     return mpirun(count, "script.py", timeout=120)
 
 
+@pytest.mark.slow
 def test_the_callers_messages_are_left_alone_and_ranks_must_agree():
     done = on_ranks("""
 from mpi4py import MPI
@@ -80,6 +81,7 @@ def test_a_rank_that_ends_early_ends_the_job(rank, ending):
     assert (done.returncode, f"rank {rank} ended without taking its part" in done.stderr) == (1, True)
 
 
+@pytest.mark.slow
 def test_highs_may_already_be_running_with_other_threads():
     script = """
 import highspy, netdro, yaml

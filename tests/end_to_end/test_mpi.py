@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from support import CASES, REGRESSION, mpirun, netdro, netdro_here, stored, write_table
 
 CONFIG = CASES / "regression.yaml"
@@ -14,6 +15,7 @@ def run_script(ranks, text, timeout=180):
     return mpirun(ranks, "script.py", timeout=timeout)
 
 
+@pytest.mark.slow
 def test_one_process_and_any_number_of_ranks_give_the_same_result():
     assert netdro_here("run", CONFIG, "--out", "1", "--transport", "local").returncode == 0
     for ranks in (2, 6):
@@ -74,6 +76,7 @@ def test_a_rank_opens_only_its_file_talks_only_to_neighbours_and_sends_no_sample
         assert json.loads(Path(f"report-{rank}.json").read_text()) == expected
 
 
+@pytest.mark.slow
 def test_a_bad_file_on_one_rank_stops_all_with_one_message():
     files = [write_table(Path(f"{agent}.csv").resolve(), REGRESSION) for agent in range(3)]
     Path("2.csv").write_text("u1,u2,u3,u4,v\n1,2,3,oops,5\n")
@@ -82,6 +85,7 @@ def test_a_bad_file_on_one_rank_stops_all_with_one_message():
     assert (done.returncode, done.stderr.count("2.csv, row 2, column 'u4'")) == (2, 1)
 
 
+@pytest.mark.slow
 def test_an_exception_in_one_agent_ends_the_job_and_names_it():
     done = run_script(
         3,

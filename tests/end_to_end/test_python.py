@@ -20,6 +20,7 @@ LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)
 FEATURES, TARGET = REGRESSION[:, :4], REGRESSION[:, 4]
 
 
+@pytest.mark.slow
 def test_typed_objects_with_arrays_and_a_graph():
     graph, bound = nx.cycle_graph("abcdef"), np.array([4, 4, 4, 4, 15])
     graph.add_edge("a", "d")
@@ -105,6 +106,7 @@ def test_cross_validation_scores_are_those_of_held_out_least_squares():
     assert result.rounds > solve({**config, "ambiguity": {"radius": 0}}).rounds
 
 
+@pytest.mark.slow
 def test_few_noisy_samples_get_a_wide_ball():
     random = np.random.default_rng(0)
     samples = random.normal(size=(14, 9))
@@ -130,6 +132,7 @@ def table(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
+@pytest.mark.slow
 def test_sweep():
     done = netdro_here("sweep", CASES / "absolute.yaml", "ambiguity.radius", 0, 0.1, 1, "--out", "out")
     rows = table(Path("out/sweep.csv").read_text())

@@ -162,6 +162,7 @@ BEGUN_AGAIN = {"closed-form-verdict"}
 AN_HOUR = 3600
 
 
+@pytest.mark.repeats(quick=6)
 @pytest.mark.parametrize("name", sorted(path.parent.name for path in NEWTON.glob("*/config.yaml")))
 def test_an_interrupted_run_of_newtons_method_continues(name):
     """The run `handover` was written with a limit of two steps, so that ADMM had taken over."""

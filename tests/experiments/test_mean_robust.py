@@ -35,12 +35,14 @@ def custom_config(samples, function, method, decision=None, risk=None, smoothnes
     return config
 
 
+@pytest.mark.repeats(quick=4)
 @pytest.mark.parametrize("method", DIRECT)
 @pytest.mark.parametrize("name", ["newsvendor-one-cluster", "newsvendor", "portfolio", "hinge"])
 def test_known_optima(name, method):
     assert_solved(solve_case(name, f"algorithm={method}"), ANSWERS[name]["optimum"])
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(("method", "count"), [("reformulation", 36), ("exchange", 36), ("admm", 12)])
 def test_as_many_clusters_as_samples_is_plain_dro(method, count):
     plain = solve(config_for(DEMAND, NEWSVENDOR, 3, "reformulation", BOX, radius=0.5))
@@ -50,6 +52,7 @@ def test_as_many_clusters_as_samples_is_plain_dro(method, count):
     assert any("clustered problem" in note for note in result.notes)
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("risk", [None, {"cvar": 0.3}])
 @pytest.mark.parametrize("method", ["admm", "exchange", "cutting_plane"])
 def test_a_centroid_counts_as_often_as_its_cluster_has_samples(method, risk):
@@ -178,6 +181,7 @@ def test_clusters_do_not_mix_labels():
     assert len(found.atoms.points) == 5
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", DIRECT)
 @pytest.mark.parametrize("norm", [1, 2])
 def test_integer_decisions_against_enumeration(norm, method):

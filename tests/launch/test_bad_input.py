@@ -113,6 +113,7 @@ def test_yaml_is_read_as_people_mean_it():
     assert config.data.features == ["on", "2024-01-01", "1:30", "010"]
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("arguments", "ranks", "expected"),
     [

@@ -23,6 +23,7 @@ def compare(*arguments):
     return pd.read_csv("out/compare.csv"), pd.read_csv("out/curves.csv")
 
 
+@pytest.mark.slow
 def test_a_table_and_a_figure_with_the_unsuitable_marked():
     shutil.copy(ROOT / "configs" / "own-algorithm.py", "mine.py")
     entrants = ["constraints_consensus", "newton", SUBGRADIENT, "exchange"]
@@ -59,6 +60,7 @@ def test_the_curve_is_the_true_cost_of_the_mean_estimate():
     assert found == pytest.approx(expected[: len(found)], rel=0.05, abs=1e-7)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("case", "entrants"),
     [
@@ -124,6 +126,7 @@ def test_the_line_is_the_median_and_the_band_the_range():
     assert sorted(set(band[np.isclose(band[:, 0], 100), 1])) == pytest.approx([0.01, 0.07])
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("columns", [1, 4])
 def test_the_animation_ends_with_the_agents_together(columns):
     config = config_for(

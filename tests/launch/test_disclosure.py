@@ -31,6 +31,7 @@ def test_a_group_that_the_totals_give_away_is_noted_under_masks():
 AS_NUMBER = ["problem.loss=squared", "ambiguity.order=2", "data.target=peak", "data.exclude=ill"]
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize(
     ("change", "settings", "expected", "fix"),
     [
@@ -114,6 +115,7 @@ def test_masks_choose_their_method_and_check_says_what_is_still_seen():
     assert "still seen" not in commands.check("sites.yaml", list(WARDS))
 
 
+@pytest.mark.slow
 def test_fit_takes_a_ring_and_compare_marks_what_masks_refuse():
     sites()
     done = netdro_here("fit", *FILES, "--target=ill", f"--set={MASKED}", "--set=ambiguity.radii=[0.1]", "--out=fit")

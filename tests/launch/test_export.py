@@ -32,6 +32,7 @@ def numbers_in(text):
     return set(map(float, re.findall(r"-?\d+\.\d+(?:e[-+]?\d+)?", text)))
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("target", ["ill", "peak", "ward"])
 def test_the_file_predicts_and_evaluates_as_the_folder_does_and_holds_no_row(target):
     frame = fitted(target)
@@ -47,6 +48,7 @@ def test_the_file_predicts_and_evaluates_as_the_folder_does_and_holds_no_row(tar
     assert all(expected)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("name", ["newsvendor", "chance"])
 def test_a_decision_is_exported_too(name):
     result = solve(name, "run")
@@ -56,6 +58,7 @@ def test_a_decision_is_exported_too(name):
     assert scores[0] == scores[1] != ""
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
@@ -76,6 +79,7 @@ def test_a_damaged_file_is_refused(change, expected):
     assert (done.returncode, expected in done.stderr) == (2, True), done.stderr
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten_and_only_a_model_is_exported():
     fitted("ill")
     assert "already exists" in netdro_here("export", "run", "model.json").stderr

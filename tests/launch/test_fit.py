@@ -72,6 +72,7 @@ def test_ranks_make_the_same_choices_and_the_same_model(tables):
     assert {**stored("one"), "seconds": 0} == {**stored("two"), "seconds": 0} == {**stored("again"), "seconds": 0}
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.filterwarnings("ignore:Outside")
 @pytest.mark.parametrize("method", ["newton", "admm", "exchange"])
 def test_the_scores_of_held_out_sites_are_those_of_least_squares_and_the_mean(method):
@@ -102,6 +103,7 @@ def test_the_scores_of_held_out_sites_are_those_of_least_squares_and_the_mean(me
     assert all(word in repr(result) for word in ("held-out sites", "robust", "plain", "constant"))
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("rows", "columns", "signal", "settings", "expected"),
     [

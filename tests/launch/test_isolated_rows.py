@@ -30,6 +30,7 @@ def one_of_a_label(frame, lone, site):
     frame["ill"] = np.where(in_ward, ~lone, frame["ill"])
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("plant", "settings", "combination", "name"),
     [
@@ -55,6 +56,7 @@ def test_a_lone_row_is_warned_of_and_with_a_minimum_is_not_sent(plant, settings,
     assert solve(config(plant, *settings, MINIMUM, f"data.exclude={advised}"), "kept").status == "optimal"
 
 
+@pytest.mark.repeats(quick=7)
 @pytest.mark.parametrize("seed", range(40))
 def test_rows_planted_by_a_random_combination_of_columns_are_refused(seed):
     random = np.random.default_rng(seed)
@@ -137,6 +139,7 @@ def test_the_digits_of_a_cell_that_was_computed():
         solve(config(odd_pressure(130.2718281828), MINIMUM), "kept")
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("usual", "odd", "age", "expected", "remedy"),
     [

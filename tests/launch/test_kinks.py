@@ -72,6 +72,7 @@ def test_a_row_tied_between_staying_and_moving(monkeypatch):
     assert not Path("kept/messages").exists()
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     "settings",
     [
@@ -95,6 +96,7 @@ def test_kinks_are_warned_of_or_refused_with_settings_that_are_safe(settings):
     assert (result.status, [note for note in result.notes if "Warning" in note]) == ("optimal", [])
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("radius", [0, 0.02, 1])
 def test_no_row_has_a_part_of_its_own_in_a_logistic_fit(radius):
     """If the first row, say, made the move that bounds the price, the totals would change with the rows' order."""
@@ -119,6 +121,7 @@ def test_the_steps_after_a_closed_form_has_failed_are_warned_of_or_not_taken(mon
     assert heard("kept", "the Hessian, the gradient and the cost") == []
 
 
+@pytest.mark.slow
 def test_a_fit_stops_before_a_parting_plane_leaves_few_rows_in_its_hessians():
     def highest_leverage(result):
         decisions = np.column_stack([result.traces[0][f"x{k}"] for k in range(4)])

@@ -74,6 +74,7 @@ def masked_config(**ambiguity):
     return config | {"data": {"files": files, "target": "v"}, "network": config["network"] | {"masked": True}}
 
 
+@pytest.mark.repeats(quick=3)
 @pytest.mark.parametrize("links", STALLS)
 @pytest.mark.parametrize("algorithm", ["name: admm", "name: newton", "variant: paper", OWN, "consensus"])
 def test_the_limit_holds_on_links_that_stall(fake, algorithm, links):
@@ -88,6 +89,7 @@ def test_the_limit_holds_on_links_that_stall(fake, algorithm, links):
         assert_true_bounds(result, OPTIMUM)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("algorithm", ["name: admm", "name: newton", "variant: paper", OWN])
 def test_bounds_are_true_wherever_the_cutoff_falls(monkeypatch, fake, algorithm):
     found = []
@@ -133,6 +135,7 @@ def test_private_variables_belong_to_the_point_that_is_given(monkeypatch, fake):
         assert max(np.hypot(result.x[0] - agent, result.x[1] - end) for end in (0, 2)) <= radius + 1e-8
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("number", [2, 14, 41, 122, 200])
 def test_masks_still_cancel_after_a_cutoff(monkeypatch, fake, number):
     optimum = solve(config := masked_config(radius=0.1)).objective

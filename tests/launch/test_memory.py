@@ -86,6 +86,7 @@ def test_the_hosts_memory_is_the_least_of_its_limits(monkeypatch, files, expecte
     assert memory.available().host == expected
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     "make",
     [
@@ -120,6 +121,7 @@ def test_the_estimate_encloses_the_measured_peak(monkeypatch, make):
     assert estimates[0].least <= peak <= estimates[0].most
 
 
+@pytest.mark.slow
 def test_fewer_folds_run_side_by_side_and_give_the_same_model(monkeypatch):
     groups, side_by_side = [], model_selection.run_side_by_side
     monkeypatch.setattr(
@@ -135,6 +137,7 @@ def test_fewer_folds_run_side_by_side_and_give_the_same_model(monkeypatch):
     assert (tight.cross_validation, tight.x.tolist()) == (roomy.cross_validation, roomy.x.tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["process", pytest.param("host", marks=pytest.mark.slow)])
 def test_each_remedy_for_many_agents_is_accepted(monkeypatch, limit):
     table(400, 150).to_csv("wide.csv", index=False)
@@ -152,6 +155,7 @@ def test_each_remedy_for_many_agents_is_accepted(monkeypatch, limit):
         assert netdro_here(*flags, f"--set={remedy}").returncode in (0, 3)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("make", "remedy"),
     [
@@ -189,6 +193,7 @@ def test_generated_rows_and_wide_semi_infinite_programs_are_refused(monkeypatch)
         solve({"problem": program, "network": {"topology": "ring", "agents": 50}})
 
 
+@pytest.mark.slow
 def test_the_address_space_limit_counts():
     table(400, 500).assign(site=[f"s{k % 200}" for k in range(400)]).to_csv("sites.csv", index=False)
     capped = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_AS, (3 * GB, 3 * GB))}
@@ -214,6 +219,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_all_ranks_reach_the_same_decision():
     table(80, 60).to_csv("wide.csv", index=False)
     settings = config(2, 2, "squared", agents=8, radius="auto", radii=[0.1], order=2, support="none")

@@ -89,6 +89,7 @@ def check_choice_and_advice(given):
         assert (bool(advised(refusal)), "No method takes" in refusal) == (bool(able), not able), refusal
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("ball", BALLS)
 @pytest.mark.parametrize(
     "problem",
@@ -106,12 +107,14 @@ def test_the_kinds_without_samples(name, network):
     check_choice_and_advice({"problem": problem, "network": NETWORKS[network]})
 
 
+@pytest.mark.slow
 def test_a_loss_of_too_many_pieces():
     wide = {"data": {"table": np.tile(TABLE, 5)}}
     check_choice_and_advice(config("newsvendor") | wide)
     assert "not 1,024. Use exchange or" in outcome(config("newsvendor", name="newton") | wide)[1]
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("given", "method"),
     [
@@ -157,6 +160,7 @@ def test_a_one_way_graph_in_the_other_interfaces():
     )
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("override", ["network.directed=true", "problem.decision.integer=true"])
 def test_ranks_change_their_method_together(override):
     flags = ["run", "regression", "--set=algorithm=", f"--set={override}", "--overwrite", "--out"]

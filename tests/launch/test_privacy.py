@@ -83,6 +83,7 @@ def test_a_neighbour_rebuilds_a_lone_patient_without_masks_and_not_with_them(dra
     assert attack_on_masks("masked", drawn, known=[1, 3])[:-1] == pytest.approx(PATIENT[:-1], abs=1e-9)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     "settings",
     [
@@ -116,6 +117,7 @@ def test_nothing_that_can_be_read_depends_on_who_holds_which_rows(settings):
     assert readable([0, 1, 2, 3], "one") == readable([2, 3, 1, 0], "other")
 
 
+@pytest.mark.slow
 def test_cross_validation_is_the_same_and_scores_no_site():
     config = ["ambiguity.radius=auto", "ambiguity.radii=[0, 0.03, 0.3]", *WARDS]
     masked, plain = (solve(sites(*config, *own, change=with_wards), f"run{len(own)}") for own in ([MASKED, LOGGED], []))
@@ -159,6 +161,7 @@ def test_no_mask_is_used_twice_and_no_secret_is_stored(drawn, monkeypatch):
         )
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("rounds", [5, 33, 71, 86, 131])
 def test_a_run_resumes_within_any_pass(rounds):
     whole = solve(sites(MASKED))

@@ -67,6 +67,7 @@ LONG = ("semi-infinite", "published")
 BY_ROUNDS = [name for name in RUNS if "newton" not in name]
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in BY_ROUNDS])
 def test_a_higher_round_limit(name, monkeypatch):
     steps, step = [], api.Recorder.after_round
@@ -121,6 +122,7 @@ def test_killed_at_random_moments(seed, name, ranks):
     assert outcome("run") == outcome("whole")
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("rounds", [29, 47, 70, 93, 150])
 def test_newtons_method_resumes_within_any_sum_of_a_step(rounds):
     whole = run("newton", "whole", clock := "network.clock={}")
@@ -186,6 +188,7 @@ def test_an_agent_without_a_checkpoint_is_named_and_so_is_a_later_format():
 STORED = sorted(path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/stored/*/*/result.json"))
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("folder", [folder for folder in STORED if folder.name != "published"], ids=str)
 def test_a_stored_run(folder):
     shutil.copytree(ROOT / "tests" / "stored", "stored")
@@ -229,6 +232,7 @@ def test_a_bound_that_an_earlier_release_had_only_within_a_box_is_dropped():
     assert (resumed.status, resumed.objective) == ("optimal", pytest.approx(fresh.objective, rel=1e-4))
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("name", ["milliseconds", "far-row"])
 @pytest.mark.parametrize("method", ["admm", "newton"])
 @pytest.mark.parametrize("earlier", [False, True])

@@ -62,6 +62,7 @@ def interrupt(owner, name, at, *arguments):
 # The lock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_second_writer_is_refused_and_harms_nothing(table, ranks):
     result = solve(CONFIG)
@@ -94,6 +95,7 @@ def test_a_second_writer_is_refused_and_harms_nothing(table, ranks):
     assert (stored("run")["x"], Path("run", folder.LOCK_FILE).exists()) == (result.x.tolist(), False)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("command", [["sweep", CONFIG, "ambiguity.radius", "0"], ["compare", CONFIG, "newton"], FIT])
 def test_every_command_holds_the_lock_while_it_solves(table, command, monkeypatch):
     refusals, accepted = [], Recorder.accepted
@@ -148,6 +150,7 @@ def test_a_lock_on_a_file_that_was_just_deleted_does_not_count(monkeypatch):
         solve(CONFIG, "run")
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
 def test_a_file_system_without_locks(table, number, monkeypatch):
     def unsupported(*_):
@@ -174,6 +177,7 @@ def assert_refused(folder):
         assert (done.returncode, done.stdout, "with --resume" in done.stderr) == (2, "", True), done.stderr
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("owner", "name", "at", "phase", "labels_left"),
     [
@@ -203,6 +207,7 @@ def test_the_traces_of_an_unfinished_label_can_be_drawn(table):
     assert "convergence" in {path.stem for path in commands.plot_folder(Path("run"), None)}
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(("error", "status"), [(KeyboardInterrupt, "interrupted"), (SolverError, "failed")])
 def test_the_best_point_of_a_run_cut_short_can_be_read_but_not_applied(error, status, monkeypatch):
     shutil.copy(CASES / "regression.csv", "t.csv")
@@ -238,6 +243,7 @@ def test_a_model_that_stopped_at_a_limit_is_applied_with_a_warning():
         assert len(result.predict(CASES / "regression.csv")) == len(REGRESSION)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("name", ["last-label", "time-limit"])
 def test_an_unfinished_fit_of_an_earlier_release(name):
     """One was interrupted during its last label. The other ran out of time, and solved at a provisional radius."""
@@ -265,6 +271,7 @@ FITS = {
 }
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("scored", [0, 2])
 @pytest.mark.parametrize("name", FITS)
 def test_cross_validation_carries_on_after_a_time_limit(table, name, scored, monkeypatch):
@@ -334,6 +341,7 @@ def test_a_run_begun_in_the_clear_is_not_resumed_under_masks(table, monkeypatch)
     assert (done.returncode, "network.masked changed" in done.stderr, stages) == (2, True, [])
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("limit", ["max_rounds=3", "tolerance=0.3"])
 def test_stages_that_tighter_limits_would_improve_are_solved_again(table, limit):
     netdro_here(*FIT, f"--set=algorithm.{limit}", "--out=run")

@@ -27,6 +27,7 @@ def ward_in_each_fold(folder):
     return {round(ward @ fold @ ward) for fold in folds}, any(is_a_row(rebuilt(fold, ward)) for fold in folds)
 
 
+@pytest.mark.slow
 def test_no_fold_gets_one_row_of_a_small_category():
     settings, leaks = ["ambiguity.validation=folds"], 0
     for seed in range(4):
@@ -39,6 +40,7 @@ def test_no_fold_gets_one_row_of_a_small_category():
     assert leaks
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("seed", range(10))
 def test_ordinary_tables_are_dealt_into_folds_that_keep_the_minimum(seed):
     random = np.random.default_rng(seed)
@@ -58,6 +60,7 @@ def test_ordinary_tables_are_dealt_into_folds_that_keep_the_minimum(seed):
             assert frame.groupby(["fold", groups]).size().min() >= 10
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("minimum", "healthy", "expected"),
     [(90, 100, "cannot be dealt into even two folds"), (10, 15, "the label 0 is too rare at every site")],

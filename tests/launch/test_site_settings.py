@@ -45,6 +45,7 @@ def on_the_wires():
     return b"".join(wire.read_bytes() for wire in Path().glob("**/wire-*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("common", "special", "expected"),
     [
@@ -98,6 +99,7 @@ def test_a_mistyped_path_to_a_site_s_own_config_is_refused():
     assert (done.returncode, "typo/sites.yaml" in done.stderr) == (2, True), done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("common", [RUN, pytest.param([*FIT, f"--set={MASKED}"], marks=pytest.mark.slow)])
 def test_a_site_may_be_stricter_than_the_others(common):
     stricter = ["--set=data.min_rows=5", f"--set={LOGGED}"]
@@ -133,6 +135,7 @@ def test_a_site_may_be_stricter_from_python():
     assert mpirun(4, "-c", STRICTER_IN_PYTHON).stdout.count("site-2.csv: data.min_rows is 5") == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", ["0.02", "auto"])
 @pytest.mark.parametrize(("before", "after"), [(["algorithm=admm"], [MASKED]), ([MASKED], [])])
 def test_a_resume_with_other_masks_is_refused_before_anything_is_sent(monkeypatch, radius, before, after):
@@ -144,6 +147,7 @@ def test_a_resume_with_other_masks_is_refused_before_anything_is_sent(monkeypatc
     assert (exchanges, len(logs_of("run"))) == ([], length)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("again", "expected"),
     [
@@ -211,6 +215,7 @@ def report_named_in(text):
     return Path(path).read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", [MASKED, "data.min_rows=1"])
 @pytest.mark.parametrize("command", [RUN, pytest.param(FIT, marks=pytest.mark.slow)])
 def test_an_error_that_quotes_a_cell_goes_to_a_file(setting, command):
@@ -233,6 +238,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_traceback_goes_to_a_file():
     sites()
     done = mpirun(4, "-c", FAULTY, *RUN, f"--set={MASKED}")
@@ -252,6 +258,7 @@ def test_one_process_prints_no_cell_either_but_does_print_what_needs_none():
     assert "rank 0 reads every row" in netdro_here("fit", FILES[0], "--target=ill", f"--set={MASKED}").stderr
 
 
+@pytest.mark.slow
 def test_compare_adds_no_clock_under_masks():
     sites()
     done = netdro_here("compare", "sites.yaml", "newton", f"--set={MASKED}", f"--set={LOGGED}", "--out=both")

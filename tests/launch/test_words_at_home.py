@@ -23,6 +23,7 @@ def words_sent(folder):
     return {chr(code) for codes in letters for code in codes.tolist() if code < 256}
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("settings", [[], [MASKED], [MASKED, "data.min_rows=5"]])
 def test_names_of_which_a_few_repeat_stay_at_home(settings):
     def plant(frame, lone, site):

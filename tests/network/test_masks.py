@@ -168,6 +168,7 @@ def assert_as_without_masks(masked, plain):
     return result
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("name", [name for name in AWKWARD_ANSWERS if is_for_newton(AWKWARD / f"{name}.yaml")])
 def test_awkward_inputs_lose_no_accuracy(name):
     masked, plain = split_among_agents(AWKWARD / f"{name}.yaml")
@@ -182,6 +183,7 @@ def test_awkward_inputs_lose_no_accuracy(name):
     assert_answers(name, result)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("name", ["regression", "logistic", "portfolio", "newsvendor"])
 def test_the_rounded_hull_is_solved_and_bounds_the_true_one(name):
     result = assert_as_without_masks(*split_among_agents(CASES / f"{name}.yaml", "ambiguity.support=hull"))
@@ -252,6 +254,7 @@ def test_an_unbounded_problem_is_proven_so():
     assert (result.status, result.certified) == ("unbounded", True)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("seed", range(70_000, 70_012))
 def test_random_problems(seed):
     found = trial(seed, masked=True)

@@ -65,6 +65,7 @@ def test_every_case_has_the_answer_of_perfect_links_also_after_a_kill(case, meth
     ]
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", ["admm", "newton", "{variant: paper, max_rounds: 8}"])
 @pytest.mark.parametrize(
     "keys", [ROUGH, ["network.schedule={period: 3}", "network.slowdown={2: 4}", "network.asynchronous=true"]]
@@ -79,6 +80,7 @@ def test_the_result_says_what_the_roughness_cost(method, keys):
     assert "roughness" in repr(rough)
 
 
+@pytest.mark.slow
 def test_the_folds_of_a_cross_validation_count_too():
     settings = [
         "algorithm=newton",
@@ -220,6 +222,7 @@ def test_a_busy_agent_misses_updates_and_a_quick_one_does_not_wait():
     assert (traffic[0].seconds, traffic[1].seconds) == (pytest.approx(31), pytest.approx(20))
 
 
+@pytest.mark.slow
 def test_a_clock_changes_nothing_but_the_time():
     plain, near, far = (
         solve_case("hinge", *keys) for keys in ([], ["network.clock={latency: 0}"], ["network.clock={latency: 100}"])
@@ -259,6 +262,7 @@ def whole(folder):
     return {**stored(folder), "seconds": 0}, [path.read_text() for path in sorted(Path(folder).glob("traces/*"))]
 
 
+@pytest.mark.slow
 def test_asynchronous_runs_on_a_clock_repeat_on_any_number_of_ranks():
     flags = ["run", CASES / "robust-lp.yaml", *(f"--set={setting}" for setting in FREE)]
     assert netdro_here(*flags, "--out=one").returncode == netdro_here(*flags, "--out=two").returncode == 0

@@ -89,6 +89,7 @@ def check(problem, plain, samples, x, price, accuracy=1e-7, slack=1e-5):
     return len(worst.moved)
 
 
+@pytest.mark.repeats(quick=11)
 @pytest.mark.parametrize("support", SUPPORTS)
 @pytest.mark.parametrize("name", LOSSES)
 def test_no_point_beats_the_bound_and_one_attains_it(name, support):
@@ -132,6 +133,7 @@ def waves(x, points):
     return cp.square(x[0] - np.sin(3 * points[:, 0])) + x[1] * np.cos(points.sum(axis=1))
 
 
+@pytest.mark.repeats(quick=7)
 @pytest.mark.parametrize(("norm", "order"), [(1, 1), (2, 1), (2, 2), (np.inf, 2), (2, np.inf), (np.inf, np.inf)])
 @pytest.mark.parametrize(
     ("function", "columns", "lipschitz", "certified", "slack"),
@@ -152,6 +154,7 @@ def test_users_losses(function, columns, lipschitz, certified, slack, norm, orde
     assert check(problem, loss.values, samples, np.array([0.4, -0.7]), 0.5, slack / 5, slack)
 
 
+@pytest.mark.repeats(quick=8)
 @pytest.mark.parametrize("seed", range(24))
 def test_a_users_concave_loss_at_any_scale(seed):
     """Each is the least over a slope of slope * score + offset(slope), so its worst case is a search in the slope."""
@@ -211,6 +214,7 @@ def test_a_false_lipschitz_constant_is_caught():
         oracle_of(problem, samples)(np.array([0.4, -0.7]), 0.1, 1e-6)
 
 
+@pytest.mark.repeats(quick=3)
 @pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("name", ["squared", "huber", "logistic", "max_affine"])
 def test_screening_many_samples_loses_no_move(name, norm):

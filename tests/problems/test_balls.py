@@ -39,6 +39,7 @@ def with_flips(loss, radius, cost, norm, scales):
     return minimum(radius * price + cp.mean(levels), cp.norm(cp.multiply(scales, weights), DUAL[norm]) <= price)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("loss", "method"), [*(("hinge", name) for name in METHODS), *(("logistic", name) for name in METHODS[:-1])]
 )
@@ -48,6 +49,7 @@ def test_label_flips(loss, method):
     assert result.objective > 1.02 * with_flips(loss, 0.05, 1e4, 2, 1)
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("norm", DUAL)
 @pytest.mark.parametrize("held", [1, LABELS.shape[1] - 1])
 def test_label_flips_with_columns_that_cannot_move(norm, held):
@@ -60,6 +62,7 @@ def test_label_flips_with_columns_that_cannot_move(norm, held):
     assert any((moves[f"from {label}"] != moves[f"to {label}"]).any() for moves in result.worst_case.values())
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", ["newton", "admm", "reformulation"])
 def test_at_order_2_a_flip_adds_its_cost_to_the_squared_distance(method):
     weights, intercept, price = cp.Variable(LABELS.shape[1] - 1), cp.Variable(), cp.Variable()
@@ -69,6 +72,7 @@ def test_at_order_2_a_flip_adds_its_cost_to_the_squared_distance(method):
     assert_solved(solve(config("hinge", LABELS, method, radius=0.2, order=2, label_cost=0.4)), optimum, known_to=1e-6)
 
 
+@pytest.mark.repeats(quick=4)
 @pytest.mark.parametrize("scales", [[0, 3, 1], [0.5, 1, 0]])
 @pytest.mark.parametrize(
     ("loss", "method"), [*(("absolute", name) for name in METHODS), *(("squared", name) for name in METHODS[:3])]
@@ -93,6 +97,7 @@ def absolute(x, samples):
     return [residual, -residual]
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("order", [1, np.inf])
 def test_a_column_stays_still_for_a_custom_loss_and_within_a_polytope(order):
     table = NUMBERS[:9]
@@ -111,6 +116,7 @@ def weighted_and_repeated(table):
     return np.column_stack([counts / 3, table]), np.repeat(table, counts, axis=0)
 
 
+@pytest.mark.repeats(quick=4)
 @pytest.mark.parametrize(
     ("loss", "method", "keys"),
     [
@@ -175,6 +181,7 @@ def test_what_has_no_meaning_is_refused(loss, keys, expected):
         solve(config(loss, LABELS, **keys))
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("newton", [False, True])
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))])
 def test_random_problems_that_have_them(seed, newton):

@@ -28,6 +28,7 @@ def solved(method, problem, table, target=None, **ambiguity):
     )
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("scale", [1e-4, 1e6])
 @pytest.mark.parametrize("method", METHODS)
 def test_a_chance_constraint_with_no_upper_bounds(method, scale):

@@ -128,6 +128,7 @@ def test_one_far_row_does_not_excuse_a_poor_squared_fit(size, method):
     assert_solved(fitted(table, "squared", method), optimum, known_to=1e-6)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize(("offset", "code"), [(0, 999_999_999), (0, 1e13), (1.7e9, 0)])
 def test_a_missing_value_code_on_the_right_side_costs_nothing(offset, code, masked):
@@ -147,6 +148,7 @@ def test_a_code_on_both_sides_pins_its_columns_weight():
     assert_solved(fitted(table, "logistic"), optimum, known_to=1e-6)
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("method", ["newton", "exchange", "admm"])
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
 def test_a_category_with_one_label_has_no_best_weight_and_yet_a_proven_bound(loss, method):
@@ -155,6 +157,7 @@ def test_a_category_with_one_label_has_no_best_weight_and_yet_a_proven_bound(los
     assert_solved(fitted(np.column_stack([FEATURES, rare, LABELS]), loss, method), others, known_to=1e-4)
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(("radius", "order"), [(1e-6, 1), (1e-6, 2), (1e-3, 2), (1e-2, 2)])
 @pytest.mark.parametrize("support", ["none", "hull"])
 def test_newtons_method_settles_separable_labels(radius, order, support):
@@ -173,6 +176,7 @@ def custom_absolute(x, samples):
     return [residual, -residual]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exchange", "reformulation", "cutting_plane"])
 def test_a_custom_loss_on_timestamps_gets_no_false_bound(method):
     starts, target = np.round(1.7e12 + 1e11 * MOMENTS), DURATIONS + NOISE / 10
@@ -227,6 +231,7 @@ def shortfalls(x, samples):
     return sum(cp.maximum(2 * (samples[:, k] - x[k]), x[k] - samples[:, k]) for k in range(4))
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", ["exchange", pytest.param("admm", marks=pytest.mark.slow), "cutting_plane"])
 def test_a_sampled_search_that_misses_points_contradicts_no_bound(monkeypatch, method):
     search, calls = oracle.multi_start, []
@@ -260,6 +265,7 @@ def test_a_sum_of_maxima_that_is_only_sampled_is_bounded_below_its_exact_optimum
     assert exact.objective * 0.99 <= result.lower_bound <= exact.objective
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("newton", [False, True])
 @pytest.mark.parametrize(
     "seed",
@@ -270,6 +276,7 @@ def test_random_problems_with_extreme_columns(seed, newton):
     assert not outcome.wrong, outcome.detail
 
 
+@pytest.mark.slow
 def test_the_judge_refutes_a_bound_that_only_a_far_decision_beats():
     case = next(case for case in map(newton_case_of, range(100_001, 100_999, 2)) if is_plain_fit_on_timestamps(case))
     table, result = case.risk.samples, solve(case.config)

@@ -35,6 +35,7 @@ def two_columns(seed, count=15):
     return np.random.default_rng(seed).uniform(0.2, 2, (count, 2))
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_known_optimum_with_a_decision_that_meets_the_constraint(method):
     result = solve_case("chance", f"algorithm={method}")
@@ -66,6 +67,7 @@ def test_an_infeasible_constraint(method):
     assert {result.status, *(agent.status for agent in result.agents)} == {"infeasible"}
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("seed", range(10))
 def test_distributed_and_direct_methods_agree(seed):
     random = np.random.default_rng(seed)

@@ -72,6 +72,7 @@ def break_after(monkeypatch, owner, name, calls, error):
     monkeypatch.setattr(owner, name, fragile)
 
 
+@pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize("error", [SolverError("stalled"), np.linalg.LinAlgError("singular")])
 @pytest.mark.parametrize(
     ("algorithm", "owner", "name", "status"),

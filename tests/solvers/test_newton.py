@@ -39,6 +39,7 @@ def assert_by_newton_alone(result):
     assert not any("took over" in note for note in result.notes)
 
 
+@pytest.mark.repeats(quick=12)
 @pytest.mark.parametrize(("norm", "order"), list(product([1, 2, np.inf], repeat=2)))
 @pytest.mark.parametrize("loss", ["squared", "absolute", "huber", "pinball", "logistic", "hinge"])
 def test_every_loss_norm_and_order_against_another_method(loss, norm, order):
@@ -94,6 +95,7 @@ def test_many_samples_in_blocks_and_in_parts(monkeypatch):
     assert_solved(result, whole.objective)
 
 
+@pytest.mark.repeats(quick=7)
 @pytest.mark.parametrize("rounds", [3, 20, 45, 70, 100])
 @pytest.mark.parametrize("name", ["absolute", "logistic", "regression-cvar"])
 def test_the_bounds_hold_whenever_it_is_stopped(name, rounds):
@@ -123,6 +125,7 @@ def test_a_wrong_multiplier_weakens_the_lower_bound_but_cannot_falsify_it(monkey
     assert result.lower_bound <= ANSWERS["hinge"]["optimum"] <= result.objective
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
     ("name", "value", "reason"), [("_MAX_STEPS", 3, "settle"), ("_MAX_COORDINATES", (1, 1), "moves")]
 )
@@ -189,6 +192,7 @@ def test_the_estimators_keep_their_method_with_a_limit_on_rounds():
     assert methods == ["newton", "newton", "exchange", "admm"]
 
 
+@pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("typed", [False, True])
 def test_a_resumed_run_keeps_its_method(typed):
     unnamed = config("squared", algorithm=None)
@@ -222,6 +226,7 @@ def test_without_a_network_it_is_one_agent():
     assert_solved(pooled, ANSWERS["newsvendor-one-cluster"]["optimum"])
 
 
+@pytest.mark.slow
 def test_folds_share_their_sums_and_score_as_another_methods_do():
     result, other = (
         solve(config("squared", algorithm=name, radius="auto", radii=[0, 0.1])) for name in ("newton", "admm")
@@ -230,6 +235,7 @@ def test_folds_share_their_sums_and_score_as_another_methods_do():
     assert result.rounds < 4 * solve(config("squared")).rounds
 
 
+@pytest.mark.slow
 def test_any_number_of_ranks_gives_the_same_result_and_it_can_be_drawn():
     flags = ["run", CASES / "logistic.yaml", "--set", "algorithm=newton", "--out"]
     assert (
