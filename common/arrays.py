@@ -17,3 +17,8 @@ def is_positive_definite(matrix: Array) -> bool:
         return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
     except np.linalg.LinAlgError:
         return False
+
+
+def finite_or_none(value: float | None) -> float | None:
+    """For a result's fields, as JSON has no infinity."""
+    return float(value) if value is not None and np.isfinite(value) else None

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import Array
+from ..common.arrays import Array, finite_or_none
 from ..common.reduction import QuantisedMax
 from ..network.allreduce import AllReduce
 from ..oracles.distribution import NetworkSum, upper_tail_weights
@@ -109,7 +109,7 @@ def cross_validate(
         record = with_status(record, Status.TIME_LIMIT if record.status == Status.OPTIMAL else Status(record.status))
     elif best is None:
         notes.append("No radius passed the cross-validation, so this is the one that came closest.")
-    scores = [_finite_or_none(search.scores[each]) for each in radii]
+    scores = [finite_or_none(search.scores[each]) for each in radii]
     summary = {"radius": radius, "radii": radii, "scores": scores}
     if comparison:
         summary["held_out"] = comparison
@@ -404,7 +404,7 @@ def _compare_models(
         scores: dict[str, Any] = {"rows": len(weights[k])}
         for name, losses in models.items():
             risk = _risk_of([losses[k]], [weights[k]], tail, lambda parts: parts[0]) if len(losses[k]) else np.inf
-            scores[name] = _finite_or_none(risk)
+            scores[name] = finite_or_none(risk)
         return scores
 
     scores = {name: _risk_of(losses, weights, tail, network_sum) for name, losses in models.items()}
@@ -419,11 +419,7 @@ def _compare_models(
         standard_error = float(network_sum(squares)) ** 0.5
     return {
         "rows": int(network_sum([len(local) for local in weights])),
-        **{name: _finite_or_none(score) for name, score in scores.items()},
-        "standard_error": _finite_or_none(standard_error),
+        **{name: finite_or_none(score) for name, score in scores.items()},
+        "standard_error": finite_or_none(standard_error),
         "sites": [{"name": name, **site} for name, site in zip(sites, by_site, strict=False)],
     }
-
-
-def _finite_or_none(score: float) -> float | None:
-    return score if np.isfinite(score) else None

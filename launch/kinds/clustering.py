@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, finite_or_none
 from ...common.errors import InputError
 from ...common.reduction import QuantisedMax
 from ...oracles.choice import strata_of
@@ -87,6 +87,6 @@ def report(instance: Instance[LocalDro], x: Array | None, transport_price: float
         "clusters": int(network_sum([len(local.atoms.points) for local in local_problems])),
         "distortion": float(mean_squares @ ball.units(statistics) ** -2),
         "radius": ball.radius,
-        "understatement": below if below is not None and np.isfinite(below) else None,
+        "understatement": finite_or_none(below),
         "overstatement": above,
     }

@@ -3,10 +3,9 @@
 Those that go through CVXPY are imported when they are needed, as it takes a second to load.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 from ...common.errors import InputError
-from ...oracles.choice import why_no_oracle
 from ...oracles.wasserstein import LocalDro
 from ...solvers.central import cutting
 from ..config.algorithm import CuttingSection
@@ -15,22 +14,23 @@ from ..instance import Instance
 from .method import Case, CentralSolver, Method, Unsupported
 
 
-class Exchange(Method[CuttingSection]):
+class _OverCuts(Method[CuttingSection]):
+    section = CuttingSection
+    algorithm: ClassVar[type[cutting.CuttingMethod]]
+
+    def solver(self, instance: Instance[Any]) -> CentralSolver:
+        program = cutting.central_program(instance.first, instance.risk_constraint)
+        return self.algorithm(program, self.settings.limits)
+
+
+class Exchange(_OverCuts):
     name = "exchange"
-    section = CuttingSection
-
-    def solver(self, instance: Instance[Any]) -> CentralSolver:
-        program = cutting.central_program(instance.first, instance.risk_constraint)
-        return cutting.Exchange(program, self.settings.limits)
+    algorithm = cutting.Exchange
 
 
-class CentralCuttingSurface(Method[CuttingSection]):
+class CentralCuttingSurface(_OverCuts):
     name = "central_cutting_surface"
-    section = CuttingSection
-
-    def solver(self, instance: Instance[Any]) -> CentralSolver:
-        program = cutting.central_program(instance.first, instance.risk_constraint)
-        return cutting.CentralCuttingSurface(program, self.settings.limits)
+    algorithm = cutting.CentralCuttingSurface
 
 
 class Reformulation(Method[CuttingSection]):
@@ -50,7 +50,7 @@ class Reformulation(Method[CuttingSection]):
         if constraint and constraint.form != "cvar":
             reason = chance_forms.unsupported_reason(constraint.form, problem, case.built.summary())
             return Unsupported(reason) if reason else None
-        if missing := _missing_oracle(case.built):
+        if missing := case.missing_oracle(direct=True):
             return missing
         if problem.ball.radius:
             try:
@@ -75,7 +75,7 @@ class CuttingPlane(Method[CuttingSection]):
 
     @classmethod
     def restriction(cls, case: Case) -> Unsupported | None:
-        return case.built and _missing_oracle(case.built)
+        return case.missing_oracle(direct=True)
 
     def solver(self, instance: Instance[LocalDro]) -> CentralSolver:
         from ...solvers.central import direct_methods
@@ -83,8 +83,3 @@ class CuttingPlane(Method[CuttingSection]):
         limits = self.settings.limits
         direct = direct_methods.CuttingPlane(instance.first, instance.risk_constraint, limits)
         return direct_methods.ExchangeFallback(direct, instance.first, limits)
-
-
-def _missing_oracle(built: LocalDro) -> Unsupported | None:
-    reason = why_no_oracle(built.problem, built.samples.shape[1], direct=True)
-    return Unsupported(reason) if reason else None

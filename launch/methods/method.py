@@ -67,6 +67,11 @@ class Case:
         """Those that not every method has, each in words."""
         return (self.ambiguity.needs if self.ambiguity else {}) | self.problem.needs
 
+    def missing_oracle(self, direct: bool = False) -> "Unsupported | None":
+        """Why no separation oracle serves the built problem. `direct` is for a method that goes through CVXPY."""
+        reason = self.built and why_no_oracle(self.built.problem, self.built.samples.shape[1], direct)
+        return Unsupported(reason) if reason else None
+
 
 class Unsupported(NamedTuple):
     """Why a method does not take a case. It names no other method: the caller adds those."""
@@ -124,8 +129,7 @@ class Method(Generic[S]):
     @classmethod
     def restriction(cls, case: Case) -> Unsupported | None:
         """A method's own limits, beyond its `kinds` and `features`. By default it only needs a separation oracle."""
-        reason = case.built and why_no_oracle(case.built.problem, case.built.samples.shape[1])
-        return Unsupported(reason) if reason else None
+        return case.missing_oracle()
 
     @classmethod
     def does_not_solve(cls, problem_class: str) -> Unsupported:

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
 from ...common import deadline
+from ...common.arrays import finite_or_none
 from ...common.text import counted
 from ...network.scheduler import Traffic
 from ...solvers.outcome import Outcome, Status
@@ -38,8 +37,8 @@ def record_of(
         algorithm=method.name,
         names=instance.names,
         x=verdict.x,
-        objective=float(verdict.objective) if np.isfinite(verdict.objective) else None,
-        lower_bound=float(verdict.lower_bound) if np.isfinite(verdict.lower_bound) else None,
+        objective=finite_or_none(verdict.objective),
+        lower_bound=finite_or_none(verdict.lower_bound),
         certified=all(outcome.certified for outcome in outcomes),
         bound_box=None,
         rounds=max(traffic.rounds for traffic in sent),
