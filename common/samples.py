@@ -3,12 +3,12 @@
 Both take `@`, `.T`, `.shape` and a choice of rows. These functions do the rest, and load SciPy only for a sparse one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Indices
 
 Samples: TypeAlias = Any
 """An `Array`, or a `scipy.sparse.csr_array` with sorted indices."""
@@ -25,19 +25,44 @@ def dense(samples: Samples) -> Array:
     return samples.toarray() if is_sparse(samples) else samples
 
 
+def compressed(samples: Samples) -> Samples:
+    """As a CSR array. It stores a negative zero, so that `dense_batches` gives the same bytes back."""
+    from scipy import sparse
+
+    if is_sparse(samples):
+        return samples
+    stored = (samples != 0) | np.signbit(samples)
+    starts = np.append(0, np.cumsum(stored.sum(axis=1)))
+    index = np.int32 if starts[-1] < 2**31 else np.int64
+    return sparse.csr_array((samples[stored], stored.nonzero()[1].astype(index), starts.astype(index)), samples.shape)
+
+
+def stacked(parts: Sequence[Samples], axis: int = 0) -> Samples:
+    """One below another, or with `axis` 1 side by side. It is sparse if any part is."""
+    if not any(map(is_sparse, parts)):
+        return np.concatenate(parts, axis)
+    from scipy import sparse
+
+    stack = sparse.hstack if axis else sparse.vstack
+    return sparse.csr_array(stack(list(map(compressed, parts)), format="csr"))
+
+
 def last_column(samples: Samples) -> Array:
-    if not is_sparse(samples):
-        return samples[:, -1]
-    return samples @ np.eye(1, samples.shape[1], samples.shape[1] - 1)[0]
+    return dense(samples[:, -1:])[:, 0]
 
 
 def with_last_column(samples: Samples, column: Array) -> Samples:
     """A copy."""
-    if not is_sparse(samples):
-        return np.column_stack([samples[:, :-1], column])
-    from scipy import sparse
+    return stacked([samples[:, :-1], column[:, None]], axis=1)
 
-    return sparse.csr_array(sparse.hstack([samples[:, :-1], sparse.csr_array(column[:, None])], format="csr"))
+
+def missing_entries(samples: Samples) -> tuple[Indices, Indices]:
+    """The rows and the columns of the NaNs."""
+    if not is_sparse(samples):
+        rows, columns = np.isnan(samples).nonzero()
+        return rows, columns
+    entries = np.flatnonzero(np.isnan(samples.data))
+    return np.searchsorted(samples.indptr, entries, side="right") - 1, samples.indices[entries]
 
 
 def row_batches(samples: Samples, min_rows: int = 1) -> Iterator[slice]:
@@ -45,3 +70,13 @@ def row_batches(samples: Samples, min_rows: int = 1) -> Iterator[slice]:
     rows, columns = samples.shape
     size = max(_BATCH_ENTRIES // max(columns, 1), min_rows, 1)
     return (slice(first, first + size) for first in range(0, max(rows, 1), size))
+
+
+def dense_batches(samples: Samples) -> Iterator[Array]:
+    for rows in row_batches(samples):
+        batch = samples[rows]
+        if is_sparse(batch):  # `toarray` adds the entries to zeros, which loses the sign of a negative zero.
+            entries = batch.tocoo()
+            batch = np.zeros(entries.shape)
+            batch[entries.row, entries.col] = entries.data
+        yield batch

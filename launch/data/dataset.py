@@ -9,6 +9,7 @@ import numpy as np
 
 from ...common.arrays import Array, Indices, Mask
 from ...common.errors import InputError, refuse_columns
+from ...common.samples import Samples, compressed, dense, last_column, stacked, with_last_column
 from ...common.text import listed
 from ..config.fields import positions
 
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
 
 ABSENT = "(missing)"
 """The level that a category's gaps get."""
+_MIN_SPARSE_COLUMNS = 64
+_MIN_SPARSE_ENTRIES = 2_000_000
+_MAX_SPARSE_DENSITY = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -59,29 +63,39 @@ class Encoding:
                 columns.append(name)
         return columns
 
-    def samples(self, table: "Table", classes: list[str], with_target: bool = True) -> Array:
+    def is_sparse(self, rows: int) -> bool:
+        """Whether the samples are large, and so nearly all zeros that a sparse matrix pays."""
+        columns = len(self.columns)
+        is_large = columns >= _MIN_SPARSE_COLUMNS and rows * columns >= _MIN_SPARSE_ENTRIES
+        return is_large and len(self.spans) <= _MAX_SPARSE_DENSITY * columns
+
+    def samples(self, table: "Table", classes: list[str], with_target: bool = True, sparse: bool = False) -> Samples:
         """The table as numbers. NaN stands for what is missing, and for a level that is not known."""
-        values = np.zeros((len(table.lines), len(self.columns)))
+        parts = []
         complaints = []
-        for name, span in self.spans.items():
+        for name in self.spans:
             if name == self.target and not with_target:
+                parts.append(np.zeros((len(table.lines), 1)))
                 continue
             try:
-                values[:, span] = self._encode(table.column(name, "the model"), name, classes)
+                parts.append(self._encode(table.column(name, "the model"), name, classes, sparse))
             except InputError as error:
                 complaints.append(str(error))
         refuse_columns(complaints)
-        return values
+        values = stacked(parts, axis=1)
+        return compressed(values) if sparse else values
 
-    def _encode(self, cells: "Cells", name: str, classes: list[str]) -> Array:
+    def _encode(self, cells: "Cells", name: str, classes: list[str], sparse: bool) -> Samples:
         if name == self.target and classes:
             return np.where(cells.present, self._class_numbers(cells, classes), np.nan)[:, None]
         if name not in self.categories:
             return cells.numbers()[:, None]
         levels = self.categories[name]
         for_gaps = levels.index(ABSENT) if ABSENT in levels else -1
-        level = np.where(cells.present, cells.positions_in(levels), for_gaps)[:, None]
-        return np.where(level < 0, np.nan, level == np.arange(1, len(levels)))
+        level = np.where(cells.present, cells.positions_in(levels), for_gaps)
+        indicators = np.eye(len(levels) + 1, len(levels) - 1, -1)  # A row for each level, and last for one not known.
+        indicators[-1] = np.nan
+        return (compressed(indicators) if sparse else indicators)[level]
 
     def _class_numbers(self, cells: "Cells", classes: list[str]) -> np.ndarray:
         """Two classes are -1 and +1, and more count from 0."""
@@ -97,9 +111,9 @@ class Encoding:
         return 2 * numbers - 1 if len(classes) == 2 else numbers
 
 
-def class_indices(samples: Array) -> Indices:
+def class_indices(samples: Samples) -> Indices:
     """The position of each sample's label among the classes. It undoes the -1 and +1 of two classes."""
-    return np.maximum(samples[:, -1], 0).astype(int)
+    return np.maximum(last_column(samples), 0).astype(int)
 
 
 @dataclass(frozen=True)
@@ -108,7 +122,7 @@ class SampleBlock:
 
     source: str
     lines: Indices
-    values: Array
+    values: Samples
     weights: Array | None = None
     """They are scaled so that the lightest in the network lies between one and two."""
 
@@ -124,7 +138,7 @@ class SampleBlock:
     @staticmethod
     def join(blocks: Sequence["SampleBlock"]) -> "SampleBlock":
         lines = np.concatenate([block.lines for block in blocks])
-        values = np.concatenate([block.values for block in blocks])
+        values = stacked([block.values for block in blocks])
         weights = None if blocks[0].weights is None else np.concatenate([block.masses for block in blocks])
         return SampleBlock(blocks[0].source, lines, values, weights)
 
@@ -168,13 +182,13 @@ class Dataset:
         name = self.classes[label]
         blocks = {}
         for agent, block in self.blocks.items():
-            signs = np.where(block.values[:, -1] == label, 1.0, -1.0)
-            blocks[agent] = replace(block, values=np.column_stack([block.values[:, :-1], signs]))
+            signs = np.where(last_column(block.values) == label, 1.0, -1.0)
+            blocks[agent] = replace(block, values=with_last_column(block.values, signs))
         encoding = replace(self.encoding, positive=[name])
         return replace(self, encoding=encoding, blocks=blocks, classes=[f"not {name}", name])
 
     def without_features(self) -> "Dataset":
-        blocks = {agent: replace(block, values=block.values[:, -1:]) for agent, block in self.blocks.items()}
+        blocks = {agent: replace(block, values=dense(block.values[:, -1:])) for agent, block in self.blocks.items()}
         return replace(self, encoding=replace(self.encoding, features=[]), blocks=blocks)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from ...common import deadline
 from ...common.arrays import EPSILON, Array, Indices, Mask
 from ...common.errors import InputError, PrivateInputError
+from ...common.samples import dense
 from ...common.text import counted, folded, listed, quoted
 from ...problems.leverage import IsolatedRows, IsolationTest
 from ..config.data import DataSection
@@ -134,11 +135,11 @@ class SiteRows:
         self._spans = dict(dataset.encoding.spans)
         target = str(dataset.encoding.target)
 
-        self.table: Array = block.values
+        self.table: Array = dense(block.values)
         self.labels = class_indices(block.values) if dataset.classes else np.zeros(len(block.lines), dtype=int)
         if len(dataset.classes) > 2:  # Each is fitted against the rest, so it is a column of its own.
             indicators = self.labels[:, None] == np.arange(1, len(dataset.classes))
-            self.table = np.column_stack([block.values[:, :-1], indicators])
+            self.table = np.column_stack([self.table[:, :-1], indicators])
             self._spans[target] = list(range(len(dataset.columns) - 1, self.table.shape[1]))
         self.groups: Indices = self.labels * by_label
         """For each row, the group that it is summed with."""
@@ -244,7 +245,7 @@ def require_safe_means(
     findings: dict[int, list[_Finding]] = {agent: [] for agent in blocks}
     for agent, block in blocks.items():
         for name in names:
-            column = block.values[:, encoding.spans[name]]
+            column = dense(block.values[:, encoding.spans[name]])
             rows = np.flatnonzero(~np.isnan(column[:, 0]))
             for found in isolated_in(rows, IsolationTest(column[rows], block.masses[rows], data.min_rows or 1)):
                 findings[agent].append(_Finding(found.rows, [name], _describe_by_causes(found.rows, [name])))

@@ -10,6 +10,7 @@ import numpy as np
 from ...common import limits, memory
 from ...common.errors import InputError, SharedInputError
 from ...common.reduction import QuantisedMax
+from ...common.samples import dense, last_column, missing_entries
 from ...common.text import counted, listed
 from ...network.allreduce import AllReduce
 from ...network.world import World
@@ -30,12 +31,13 @@ def load(
     agents: int,
     seed: int,
     over_graph: Callable[[], AllReduce] | None = None,
+    keep_sparse: bool = False,
 ) -> Dataset:
     """Read the tables, agree on an encoding, fill the gaps, and split a single table among the agents.
 
     `target_kind` is what the loss takes. With `data.site` there is an agent for each site, whatever `agents` says.
     `over_graph` gives the all-reduce over the agents' graph, if there is one. It is called as late as possible, since
-    a large graph is slow to build.
+    a large graph is slow to build. With `keep_sparse`, large samples that are mostly zeros are CSR arrays.
     """
     world.on_all_ranks(
         lambda: _require_sources(data, target_kind, agents, world.local_agents(agents)), quotes_data=False
@@ -45,8 +47,9 @@ def load(
 
     encoding = agree_on_encoding(profile, target_kind)
     classes, notes = agree_on_classes(profile) if target_kind == "label" else ([], [])
-    world.on_all_ranks(lambda: _require_memory(profile, encoding))
-    blocks = world.on_all_ranks(lambda: _encode(profile, encoding, classes))
+    sparse = keep_sparse and encoding.is_sparse(profile.complete_rows)
+    world.on_all_ranks(lambda: _require_memory(profile, encoding, sparse))
+    blocks = world.on_all_ranks(lambda: _encode(profile, encoding, classes, sparse))
     notes += _impute_means(profile, encoding, blocks)
     notes += _notes(profile, encoding, target_kind)
     if encoding.weight is not None:
@@ -91,11 +94,11 @@ def _require_sources(data: DataSection, target_kind: str | None, agents: int, lo
             )
 
 
-def _require_memory(profile: TableProfile, encoding: Encoding) -> None:
+def _require_memory(profile: TableProfile, encoding: Encoding, sparse: bool) -> None:
     """A small file can make a large array, as each level of a category becomes a column."""
     rows = sum(len(table.lines) for table in profile.tables.values())
     columns = len(encoding.columns)
-    need = _MIN_COPIES * 8 * rows * columns
+    need = _MIN_COPIES * rows * (12 * len(encoding.spans) if sparse else 8 * columns)
     free = min(memory.available())
     if need <= free:
         return
@@ -110,11 +113,12 @@ def _require_memory(profile: TableProfile, encoding: Encoding) -> None:
     )
 
 
-def _encode(profile: TableProfile, encoding: Encoding, classes: list[str]) -> dict[int, SampleBlock]:
-    return {
-        index: SampleBlock(table.source, table.lines, encoding.samples(table, classes), profile.row_weights(table))
-        for index, table in profile.tables.items()
-    }
+def _encode(profile: TableProfile, encoding: Encoding, classes: list[str], sparse: bool) -> dict[int, SampleBlock]:
+    blocks = {}
+    for index, table in profile.tables.items():
+        weights = profile.row_weights(table)
+        blocks[index] = SampleBlock(table.source, table.lines, encoding.samples(table, classes, sparse=sparse), weights)
+    return blocks
 
 
 def _impute_means(profile: TableProfile, encoding: Encoding, blocks: dict[int, SampleBlock]) -> list[str]:
@@ -128,7 +132,7 @@ def _impute_means(profile: TableProfile, encoding: Encoding, blocks: dict[int, S
         profile.world.on_all_ranks(lambda: min_rows.require_safe_means(blocks, names, encoding, data))
 
     columns = [encoding.spans[name][0] for name in names]
-    parts = [(block.masses, block.values[:, columns]) for block in blocks.values()]
+    parts = [(block.masses, dense(block.values[:, columns])) for block in blocks.values()]
     network_sum = allreduce.network_sum("the means that fill gaps")
     total_weight = network_sum([weights @ ~np.isnan(values) for weights, values in parts])
     means = np.zeros(len(names))
@@ -139,8 +143,9 @@ def _impute_means(profile: TableProfile, encoding: Encoding, blocks: dict[int, S
         counts = allreduce.sum("the decimal places of columns with gaps", local)
         means = np.array(list(map(min_rows.round_like_cells, means.tolist(), counts)))
 
-    for block, (_, values) in zip(blocks.values(), parts, strict=True):
-        block.values[:, columns] = np.where(np.isnan(values), means, values)
+    for block in blocks.values():
+        gap_rows, gap_columns = missing_entries(block.values)
+        block.values[gap_rows, gap_columns] = means[np.searchsorted(columns, gap_columns)]
     filled = counted(sum(gaps.values()), "missing cell")
     rounded = ", rounded as its cells are" if data.min_rows else ""
     return [f"Filled {filled} with the mean of the column{rounded}, in {listed(names)}."]
@@ -211,5 +216,5 @@ def _split(block: SampleBlock, profile: TableProfile, sites: list[str], seed: in
         case "shuffled":
             order = np.random.default_rng(seed).permutation(count)
         case "sorted":
-            order = np.argsort(block.values[:, -1], kind="stable")
+            order = np.argsort(last_column(block.values), kind="stable")
     return [block[rows] for rows in np.array_split(order, agents)]

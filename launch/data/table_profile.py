@@ -51,8 +51,10 @@ class TableProfile:
             [len(table.lines), len(complete[index].lines), *(table.column(name).gaps for name in self._required)]
             for index, table in raw.items()
         ]
-        self._rows_read, kept, *gaps = allreduce.sum("counts of rows and gaps", counts).astype(int).tolist()
-        self.dropped_rows = self._rows_read - kept
+        self._rows_read, self.complete_rows, *gaps = (
+            allreduce.sum("counts of rows and gaps", counts).astype(int).tolist()
+        )
+        self.dropped_rows = self._rows_read - self.complete_rows
         self._gaps = Counter({name: count for name, count in zip(self._required, gaps, strict=True) if count})
         self.tables = world.on_all_ranks(lambda: {index: self._usable_rows(table) for index, table in complete.items()})
 
