@@ -14,6 +14,7 @@ import numpy as np
 
 from ...common.arrays import EPSILON
 from ...common.errors import InputError
+from ...common.samples import dense_batches, last_column
 from ...oracles.wasserstein import LocalDro
 from ...problems.coordinates import dominant_extremes
 from ..config.data import DataSection, ReadingSection
@@ -56,6 +57,9 @@ def digest(*parts: Any) -> str:
     for part in parts:
         if isinstance(part, np.ndarray):
             hasher.update(np.ascontiguousarray(part).ravel().data)
+        elif hasattr(part, "toarray"):  # Sparse samples have the digest of their dense array.
+            for batch in dense_batches(part):
+                hasher.update(batch.ravel().data)
         else:
             hasher.update(repr(part).encode())
     return DIGEST_PREFIX + hasher.hexdigest()[:24]
@@ -130,7 +134,7 @@ def _of_labels(instance: Instance[Any], agent: int) -> Fingerprint:
     if not (dataset := instance.multiclass):
         return {}
     blocks = [dataset.blocks[agent]] if instance.topology.size else dataset.blocks.values()
-    return {LABELS: digest(dataset.classes, *(block.values[:, -1] for block in blocks))}
+    return {LABELS: digest(dataset.classes, *(last_column(block.values) for block in blocks))}
 
 
 def of_coordinates(instance: Instance[Any]) -> str:
