@@ -14,6 +14,8 @@ if sys.platform != "win32":
 
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
+_NO_LIMIT = 2**62
+"""Version 1 of the control groups writes a number above this for a group without a limit."""
 
 
 class AvailableMemory(NamedTuple):
@@ -24,8 +26,10 @@ class AvailableMemory(NamedTuple):
 
 
 def available() -> AvailableMemory:
+    meminfo = _text_or_empty(_PROC / "meminfo")
+    swap = _figure(meminfo, "SwapFree")
     process = min(_under_rlimits(), default=inf)
-    host = min([*_in_cgroups(), _physical()])
+    host = min([*_in_cgroups(swap), _physical(meminfo)])
     return AvailableMemory(max(process, 0), max(host, 0))
 
 
@@ -33,69 +37,70 @@ def format_bytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 
-def _figures(path: Path) -> dict[str, int]:
-    """In bytes, from lines such as "MemAvailable: 123 kB" and "file 4096". Empty where there is no such file."""
-    with suppress(OSError):
-        lines = re.findall(r"^(\w+):?\s+(\d+)( kB)?$", path.read_text(), re.MULTILINE)
-        return {name: int(number) * (1024 if unit else 1) for name, number, unit in lines}
-    return {}
-
-
 def _under_rlimits() -> Iterator[float]:
     if sys.platform == "win32":
         return
-    used = _figures(_PROC / "self" / "status")
     for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
-            yield limit - used.get(name, 0)
+            yield limit - _figure(_text_or_empty(_PROC / "self" / "status"), name)
 
 
-def _physical() -> float:
-    figures = _figures(_PROC / "meminfo")
-    if "MemAvailable" in figures:
-        return figures["MemAvailable"] + figures.get("SwapFree", 0)
+def _physical(meminfo: str) -> float:
+    if "MemAvailable" in meminfo:
+        return _figure(meminfo, "MemAvailable") + _figure(meminfo, "SwapFree")
     with suppress(AttributeError, ValueError, OSError):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return inf
 
 
-def _in_cgroups() -> Iterator[float]:
-    """For each group that holds this process, of version 1 or 2. Cached files count as free, and so does swap."""
-    try:
-        memberships = re.findall(r"^\d+:(|[^:\n]*memory[^:\n]*):(/.*)$", (_PROC / "self" / "cgroup").read_text(), re.M)
-    except OSError:
-        return
+def _in_cgroups(swap: int) -> Iterator[float]:
+    """For each group that holds and limits this process, of version 1 or 2. Cached files and swap count as free."""
+    memberships = re.findall(r"^\d+:(|[^:\n]*memory[^:\n]*):/(.*)$", _text_or_empty(_PROC / "self/cgroup"), re.M)
     for controllers, group in memberships:
         for path in [Path(group), *Path(group).parents]:
             with suppress(OSError, ValueError):  # It has no limit, or lies outside this container.
                 if controllers:
-                    yield _in_version_1(_CGROUPS / "memory" / path.relative_to("/"))
+                    yield _in_version_1(_CGROUPS / "memory" / path, swap)
                 else:
-                    yield _in_version_2(_CGROUPS / path.relative_to("/"))
+                    yield _in_version_2(_CGROUPS / path, swap)
 
 
-def _in_version_1(group: Path) -> float:
-    stat = _figures(group / "memory.stat")
-    cached = stat.get("total_active_file", 0) + stat.get("total_inactive_file", 0)
-    free = _unused(group / "memory.limit_in_bytes", group / "memory.usage_in_bytes") + _free_swap()
+def _in_version_1(group: Path, swap: int) -> float:
+    limit = int(_text(group / "memory.limit_in_bytes"))
+    if limit > _NO_LIMIT:
+        return inf
+    free = limit - int(_text(group / "memory.usage_in_bytes")) + swap
     with suppress(OSError):
-        free = min(free, _unused(group / "memory.memsw.limit_in_bytes", group / "memory.memsw.usage_in_bytes"))
-    return free + cached
+        free = min(free, _unused(group, "memory.memsw.limit_in_bytes", "memory.memsw.usage_in_bytes"))
+    stat = _text_or_empty(group / "memory.stat")
+    return free + _figure(stat, "total_active_file") + _figure(stat, "total_inactive_file")
 
 
-def _in_version_2(group: Path) -> float:
-    stat = _figures(group / "memory.stat")
-    swap = _free_swap()
-    cached = stat.get("active_file", 0) + stat.get("inactive_file", 0)
+def _in_version_2(group: Path, swap: int) -> float:
+    free = _unused(group, "memory.max", "memory.current")
     with suppress(OSError, ValueError):
-        swap = min(swap, _unused(group / "memory.swap.max", group / "memory.swap.current"))
-    return _unused(group / "memory.max", group / "memory.current") + swap + cached
+        swap = min(swap, _unused(group, "memory.swap.max", "memory.swap.current"))
+    stat = _text_or_empty(group / "memory.stat")
+    return free + swap + _figure(stat, "active_file") + _figure(stat, "inactive_file")
 
 
-def _unused(limit: Path, usage: Path) -> int:
-    return int(limit.read_text()) - int(usage.read_text())
+def _unused(group: Path, limit: str, usage: str) -> int:
+    return int(_text(group / limit)) - int(_text(group / usage))
 
 
-def _free_swap() -> int:
-    return _figures(_PROC / "meminfo").get("SwapFree", 0)
+def _figure(text: str, name: str) -> int:
+    """In bytes, from a line such as "MemAvailable: 123 kB" or "file 4096". It is 0 if there is no such line."""
+    line = re.search(rf"\n{name}:?\s+(\d+)( kB)?", f"\n{text}")
+    return int(line[1]) * (1024 if line[2] else 1) if line else 0
+
+
+def _text(path: Path) -> str:
+    with path.open("rb", buffering=0) as file:
+        return os.fsdecode(file.readall())
+
+
+def _text_or_empty(path: Path) -> str:
+    with suppress(OSError):
+        return _text(path)
+    return ""

@@ -12,7 +12,7 @@ They do no communication themselves. network/allreduce.py does, and `run_locally
 """
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
@@ -76,10 +76,10 @@ Reducing = Generator[Reduction, Reduction, T]
 
 def unquantised(summary: T) -> T:
     """The summary as a plain all-reduce merges it: each `QuantisedMax` is replaced by its exact values."""
-    if not isinstance(summary, Reduction):
+    if not (isinstance(summary, Reduction) and summary.maxima):
         return summary
     maxima = tuple(entry.values if isinstance(entry, QuantisedMax) else entry for entry in summary.maxima)
-    return replace(summary, maxima=maxima)
+    return type(summary)(summary.sums, maxima, summary.about)
 
 
 def run_locally(computation: Reducing[T]) -> T:

@@ -18,11 +18,11 @@ from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from ..common import deadline
 from ..common.arrays import Array
 from ..common.errors import InputError
+from ..common.threads import single_threaded
 from ..network.world import World
 from . import method_choice, pipeline, site_settings
 from .config.loading import Source
@@ -186,7 +186,7 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
 
 def _solve(config: Config, world: World, callback: Callback, guess: Array | None) -> RunRecord:
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
-    with threadpool_limits(1), world.timeout(_timeout(config)):
+    with single_threaded(), world.timeout(_timeout(config)):
         inputs = replace(pipeline.load(config, world), guess=guess)
         instance = pipeline.build(config, inputs)
         callback.accepted(config, world)

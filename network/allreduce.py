@@ -155,6 +155,8 @@ class AllReduce:
         by_agent = dict(zip(self._local_agents, local, strict=True))
         if self.masked:
             return self._reduce_securely(by_agent)
+        if not self.world.needs_messages:
+            return self._merge_along_tree(by_agent)
         return self._run_pass({i: TreeAllReduce(self.neighbourhoods[i], part) for i, part in by_agent.items()})
 
     def sum(self, about: str, values: Sequence[Any]) -> Array:
@@ -210,6 +212,21 @@ class AllReduce:
         """Agents that the time limit cut off have drawn unequal numbers of masks, so all then make new keys."""
         if self.masked and self.any(cut_off):
             vars(self).pop("masks", None)
+
+    def _merge_along_tree(self, subtrees: dict[int, Any]) -> Any:
+        """The merges of a pass, in the same order, where every agent is in this process."""
+        for node in reversed(self._from_root):
+            for child in node.children:
+                subtrees[node.agent] = subtrees[node.agent].merge(subtrees.pop(child))
+        return subtrees[self._from_root[0].agent]
+
+    @cached_property
+    def _from_root(self) -> list[Neighbourhood]:
+        """Each agent comes before its children."""
+        nodes = [node for node in self.neighbourhoods if node.parent is None]
+        for node in nodes:
+            nodes += [self.neighbourhoods[child] for child in node.children]
+        return nodes
 
     def _reduce_securely(self, summaries: Mapping[int, Any]) -> Any:
         agents = len(self.neighbourhoods)

@@ -8,6 +8,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from datetime import UTC, datetime
 from enum import Enum
+from functools import cache
+from operator import attrgetter
+from types import NoneType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,22 +54,35 @@ def parts_of(message: Any) -> list[Any]:
 
 def payload_bytes(message: Any) -> int:
     """The bytes of the numbers in a message. Framing is left out, so every transport counts the same."""
-    if message is None:
-        return 0
-    if isinstance(message, np.ndarray):
-        return message.nbytes
-    if isinstance(message, bool | int | float | np.generic):
-        return 8
-    if isinstance(message, str):
-        return len(message.encode())
-    if isinstance(message, tuple | list):
-        return sum(map(payload_bytes, message))
-    if isinstance(message, dict):  # Its keys are framing.
-        return sum(map(payload_bytes, message.values()))
-    if is_dataclass(message):
-        payload = (field.name for field in fields(message) if field.metadata != FRAMING)
-        return sum(payload_bytes(getattr(message, name)) for name in payload)
-    raise TypeError(f"a message cannot hold a {type(message).__name__}")
+    return _measure_for(type(message))(message)
+
+
+@cache
+def _measure_for(kind: type) -> Callable[[Any], int]:
+    """`payload_bytes` for the values of one type."""
+    if kind is NoneType:
+        return lambda _: 0
+    if issubclass(kind, np.ndarray):
+        return attrgetter("nbytes")
+    if issubclass(kind, bool | int | float | np.generic):
+        return lambda _: 8
+    if issubclass(kind, str):
+        return lambda text: len(text.encode())
+    if issubclass(kind, tuple | list):
+        return _total_bytes
+    if issubclass(kind, dict):  # Its keys are framing.
+        return lambda mapping: _total_bytes(mapping.values())
+    if is_dataclass(kind):
+        payload = [field.name for field in fields(kind) if field.metadata != FRAMING]
+        return lambda message: _total_bytes([getattr(message, name) for name in payload])
+    raise TypeError(f"a message cannot hold a {kind.__name__}")
+
+
+def _total_bytes(values: Iterable[Any]) -> int:
+    total = 0
+    for value in values:
+        total += _measure_for(type(value))(value)
+    return total
 
 
 def plain_copy(value: Any) -> Any:

@@ -22,6 +22,8 @@ _SEQUENCE_BYTES = 8
 """The size of a frame's sequence number, which is all that an acknowledgement holds."""
 _MAX_SLICES = 1000
 
+_Messages = Mapping[int, Any] | list[tuple[int, Any]]
+"""By receiver."""
 _Outbox = list[tuple[Envelope, int]]
 """The messages of one step, each with its size in bytes."""
 
@@ -32,7 +34,7 @@ class Node(Protocol):
     @property
     def done(self) -> bool: ...
 
-    def step(self, inbox: Mapping[int, Any]) -> Mapping[int, Any] | list[tuple[int, Any]]:
+    def step(self, inbox: Mapping[int, Any]) -> _Messages:
         """From the messages that have arrived, by sender, to those of this round, by receiver."""
         ...
 
@@ -77,6 +79,7 @@ class RoundScheduler:
         self._log = log or MessageLog()
         self._faults = conditions.faults
         self._timing = conditions.clock
+        self._is_ideal = not (conditions.imperfect or conditions.clock)
         self._masked = conditions.masked
         self._slowdown = defaultdict(lambda: 1, conditions.slowdown)
         self._out_neighbours: dict[int, list[int]] = {agent: [] for agent in nodes}
@@ -109,11 +112,14 @@ class RoundScheduler:
         self._transport.close(self.cut_off)
 
     def _run_round(self, active: list[int]) -> None:
+        if self._is_ideal:
+            self._run_ideal_round(active)
+            return
         link_round = self.count - 1  # The link models count from zero.
         pulses = []
         for agent in active:
             if self.count % self._slowdown[agent] == 0:
-                outbox, compute_seconds = self._step(agent, self.count)
+                outbox, compute_seconds = self._timed_step(agent, self.count)
                 arrivals, bytes_sent = self._transmit(outbox, link_round)
                 self._in_flight[agent] += arrivals
                 self._finish_step(agent, self._ready[agent].seconds + compute_seconds, bytes_sent)
@@ -123,29 +129,50 @@ class RoundScheduler:
         self._log.between_agents(pulses, self.count, counted=False)
         self._deliver(self._transport.exchange(self._take_due(link_round) + pulses))
 
-    def _step(self, agent: int, round: int) -> tuple[_Outbox, float]:
+    def _run_ideal_round(self, active: list[int]) -> None:
+        """Every node steps, and every message arrives at once."""
+        envelopes = []
+        for agent in active:
+            for envelope, size in self._step(agent, self.count):
+                self.traffic[agent].add(envelope.receiver, size)
+                envelopes.append(envelope)
+        self._deliver(self._transport.exchange(envelopes))
+
+    def _timed_step(self, agent: int, round: int) -> tuple[_Outbox, float]:
         """Step one node. Returns its messages, and the simulated seconds of its computation."""
+        if not self._timing:
+            return self._step(agent, round), 0.0
+        with work.measure() as effort:
+            outbox = self._step(agent, round)
+        return outbox, self._timing.compute_seconds(effort)
+
+    def _step(self, agent: int, round: int) -> _Outbox:
         deadline.check()
         node = self._nodes[agent]
         try:
-            with work.measure() as effort:
-                messages = node.step(self._inboxes.pop(agent, {}))
+            messages = node.step(self._inboxes.pop(agent, {}))
         except InputError:
             raise
         except Exception as error:
             raise AgentError(agent, error) from error
+        outbox = self._addressed(agent, messages, round) if messages else []
+        if outbox or not node.done:
+            self.traffic[agent].rounds = round
+        return outbox
+
+    def _addressed(self, agent: int, messages: _Messages, round: int) -> _Outbox:
+        """The messages of a step, measured and logged."""
         outbox: _Outbox = []
         previous, size = None, 0
-        for receiver, message in messages.items() if isinstance(messages, Mapping) else messages:
+        for receiver, message in messages if isinstance(messages, list) else messages.items():
             if message is not previous:  # One message often goes to all neighbours, and is measured once.
                 previous, size = message, payload_bytes(message)
             outbox.append((Envelope(agent, receiver, message), size))
-        envelopes = [envelope for envelope, _ in outbox]
-        self._transport.require_allowed(envelopes)
-        self._log.between_agents(envelopes, round)
-        if outbox or not node.done:
-            self.traffic[agent].rounds = round
-        return outbox, self._timing.compute_seconds(effort) if self._timing else 0.0
+        if self._log.is_on or not self._is_ideal:  # The transport's own check would come too late.
+            envelopes = [envelope for envelope, _ in outbox]
+            self._transport.require_allowed(envelopes)
+            self._log.between_agents(envelopes, round)
+        return outbox
 
     def _transmit(self, outbox: _Outbox, round: int) -> tuple[list[tuple[int, Envelope]], int]:
         """Apply the link models. Returns the messages that arrive, with their rounds of arrival, and the bytes sent."""
@@ -279,7 +306,7 @@ class ReliableScheduler(RoundScheduler):
         ready = self._ready[agent]
         slowdown = self._slowdown[agent]
         round = (ready.round // slowdown + 1) * slowdown
-        outbox, compute_seconds = self._step(agent, round)
+        outbox, compute_seconds = self._timed_step(agent, round)
 
         is_silent = self._nodes[agent].done and not outbox
         receivers = [] if is_silent else self._out_neighbours[agent]
@@ -387,7 +414,7 @@ class EventScheduler(RoundScheduler):
         self._in_flight[agent] = pending
 
         step = self.traffic[agent].rounds + 1
-        outbox, compute_seconds = self._step(agent, step)
+        outbox, compute_seconds = self._timed_step(agent, step)
         computed_at = start + self._slowdown[agent] * compute_seconds
         round = int(computed_at / timing.round_seconds)
         arrivals, bytes_sent = self._transmit(outbox, round)

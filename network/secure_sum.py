@@ -18,16 +18,15 @@ need. The second adds the sums in those digits. This module makes and reads the 
 import secrets
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
-from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ..common.arrays import Array
 from ..common.reduction import FRAMING, QuantisedMax, Reduction, any_of
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.ciphers import CipherContext
 
 SIZING_SUFFIX = ": the digits that it needs, and any maxima"
 TOTAL_PREFIX = "the total of "
@@ -53,6 +52,8 @@ class Masks:
     """
 
     def __init__(self, agent: int) -> None:
+        from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
         self._agent = agent
         self._private_key = X25519PrivateKey.generate()
         self._streams: dict[int, CipherContext] = {}
@@ -60,6 +61,11 @@ class Masks:
 
     def agree(self, greetings: Mapping[int, Greeting]) -> None:
         """The key agreement with each neighbour."""
+        from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
+        from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+        from cryptography.hazmat.primitives.hashes import SHA256
+        from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
         for neighbour, greeting in greetings.items():
             secret = self._private_key.exchange(X25519PublicKey.from_public_bytes(greeting.key))
             both_keys = b"".join(sorted([greeting.key, self.greeting.key]))

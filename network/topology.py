@@ -7,16 +7,14 @@ so that an all-reduce takes the fewest rounds.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Indices
+from .graph import Graph, distances_from, links_of, to_networkx
 from .links import Conditions
 from .transport import Link
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 _MAX_DENSE_NODES = 1000
 
@@ -66,12 +64,12 @@ class Topology:
     stored_as: ClassVar = {"neighbourhoods": "places", "directed": "one_way"}
 
     @classmethod
-    def of(cls, graph: "nx.Graph", conditions: Conditions) -> Self:
+    def of(cls, graph: Graph, conditions: Conditions) -> Self:
         directed = directed_neighbourhoods_of(graph) if has_one_way_link(graph) else []
         return cls(neighbourhoods_of(graph.to_undirected()), directed, conditions)
 
     @classmethod
-    def directed_only(cls, graph: "nx.Graph", conditions: Conditions) -> Self:
+    def directed_only(cls, graph: Graph, conditions: Conditions) -> Self:
         """Without a spanning tree, for a method that needs none."""
         return cls([], directed_neighbourhoods_of(graph), conditions)
 
@@ -102,56 +100,57 @@ class Topology:
         return self.directed[0].diameter if self.directed else 2 * self.neighbourhoods[0].height
 
 
-def has_one_way_link(graph: "nx.Graph") -> bool:
-    return graph.is_directed() and any(not graph.has_edge(j, i) for i, j in graph.edges)
+def has_one_way_link(graph: Graph) -> bool:
+    return graph.is_directed() and any(i not in graph.adj[j] for i, j in links_of(graph))
 
 
-def neighbourhoods_of(graph: "nx.Graph") -> list[Neighbourhood]:
+def neighbourhoods_of(graph: Graph) -> list[Neighbourhood]:
     """The graph must be undirected."""
-    import networkx as nx
-
     root = graph_centre(graph)
-    tree = nx.bfs_tree(graph, root, sort_neighbors=sorted)
-    height = int(max(nx.shortest_path_length(tree, root).values()))
+    neighbours = [tuple(sorted(graph.adj[agent])) for agent in range(len(graph))]
+    parents: dict[int, int | None] = {root: None}
+    children: dict[int, tuple[int, ...]] = {}
+    queue = [root]
+    for agent in queue:
+        children[agent] = tuple(other for other in neighbours[agent] if other not in parents)
+        parents |= dict.fromkeys(children[agent], agent)
+        queue += children[agent]
+    height = max(distances_from(graph, root).values())
     connectivity = _connectivity(graph)
     return [
-        Neighbourhood(
-            agent=agent,
-            neighbours=tuple(sorted(graph[agent])),
-            parent=next(tree.predecessors(agent), None),
-            children=tuple(sorted(tree.successors(agent))),
-            agents=len(graph),
-            height=height,
-            connectivity=connectivity,
-        )
+        Neighbourhood(agent, neighbours[agent], parents[agent], children[agent], len(graph), height, connectivity)
         for agent in range(len(graph))
     ]
 
 
-def directed_neighbourhoods_of(graph: "nx.Graph") -> list[DirectedNeighbourhood]:
-    digraph = graph.to_directed()
+def directed_neighbourhoods_of(graph: Graph) -> list[DirectedNeighbourhood]:
+    backward = graph.to_directed().reverse()
     diameter = graph_diameter(graph)
     return [
-        DirectedNeighbourhood(agent, tuple(sorted(digraph.pred[agent])), tuple(sorted(digraph.succ[agent])), diameter)
+        DirectedNeighbourhood(agent, tuple(sorted(backward.adj[agent])), tuple(sorted(graph.adj[agent])), diameter)
         for agent in range(len(graph))
     ]
 
 
-def _connectivity(graph: "nx.Graph") -> float:
-    import networkx as nx
-
-    if len(graph) == 1:
+def _connectivity(graph: Graph) -> float:
+    size = len(graph)
+    if size == 1:
         return 1.0
-    if len(graph) > _MAX_DENSE_NODES:
+    if size > _MAX_DENSE_NODES:
         lambda_2 = _estimate_algebraic_connectivity(graph)
     else:
-        adjacency = nx.to_numpy_array(graph)
+        adjacency = np.zeros((size, size))
+        adjacency[tuple(zip(*links_of(graph), strict=True))] = 1.0
         laplacian = np.diag(adjacency.sum(axis=1)) - adjacency
         lambda_2 = np.linalg.eigvalsh(laplacian)[1]
-    return float(np.sqrt(lambda_2 * 2 * graph.number_of_edges() / len(graph)))
+    return float(np.sqrt(lambda_2 * _degrees(graph).sum() / size))
 
 
-def _estimate_algebraic_connectivity(graph: "nx.Graph") -> float:
+def _degrees(graph: Graph) -> Indices:
+    return np.array([len(graph.adj[node]) for node in graph])
+
+
+def _estimate_algebraic_connectivity(graph: Graph) -> float:
     """By a few steps of LOBPCG, as it only sets ADMM's penalty.
 
     On a long graph, a cosine of the distance from one end is close to the eigenvector, and so a good start.
@@ -159,18 +158,17 @@ def _estimate_algebraic_connectivity(graph: "nx.Graph") -> float:
     import networkx as nx
     from scipy.sparse.linalg import lobpcg
 
-    agents = range(len(graph))
-    far_end = list(nx.single_source_shortest_path_length(graph, 0))[-1]
-    distances = nx.single_source_shortest_path_length(graph, far_end)
-    wave = np.cos(np.pi * np.array([distances[agent] for agent in agents]) / max(distances.values()))
+    far_end = list(distances_from(graph, 0))[-1]
+    distances = _distances(graph, far_end)
+    wave = np.cos(np.pi * distances / distances.max())
     start = np.column_stack([wave, np.random.default_rng(0).normal(size=len(graph))])
-    laplacian = nx.laplacian_matrix(graph, agents).astype(float)
+    laplacian = nx.laplacian_matrix(to_networkx(graph)).astype(float)
     with warnings.catch_warnings(action="ignore"):  # That it has not converged.
         eigenvalues = lobpcg(laplacian, start, Y=np.ones((len(graph), 1)), largest=False, maxiter=200)[0]
     return float(min(eigenvalues))
 
 
-def graph_centre(graph: "nx.Graph") -> int:
+def graph_centre(graph: Graph) -> int:
     """The first of the nodes with the least eccentricity."""
 
     def undecided(lower: Array, upper: Array) -> int | None:
@@ -180,7 +178,7 @@ def graph_centre(graph: "nx.Graph") -> int:
     return int(_eccentricity_bounds(graph, undecided).argmin())
 
 
-def graph_diameter(graph: "nx.Graph") -> int:
+def graph_diameter(graph: Graph) -> int:
     def undecided(lower: Array, upper: Array) -> int | None:
         node = int(upper.argmax())
         return node if upper[node] > lower.max() else None
@@ -188,7 +186,7 @@ def graph_diameter(graph: "nx.Graph") -> int:
     return int(_eccentricity_bounds(graph, undecided).max())
 
 
-def _eccentricity_bounds(graph: "nx.Graph", undecided: Callable[[Array, Array], int | None]) -> Array:
+def _eccentricity_bounds(graph: Graph, undecided: Callable[[Array, Array], int | None]) -> Array:
     """Lower bounds on the eccentricities, tightened until `undecided` finds no node in the lower and upper bounds.
 
     A node's eccentricity e(v) is its distance to the farthest node. Searches from and to v bound that of every w:
@@ -199,26 +197,20 @@ def _eccentricity_bounds(graph: "nx.Graph", undecided: Callable[[Array, Array], 
     every node. But there a rotation maps any node to any other, so all have the same eccentricity. In a tree, the
     farthest node from any other is one of the two ends of a longest path.
     """
-    import networkx as nx
-
     size = len(graph)
-    forward = nx.to_scipy_sparse_array(graph, range(size), dtype=float, weight=None)  # pyright: ignore[reportArgumentType]
-    # The graph searches of SciPy 1.13 take only 32-bit indices.
-    forward.indices = forward.indices.astype(np.int32)
-    forward.indptr = forward.indptr.astype(np.int32)
-    if _is_rotation_symmetric(forward):
-        return np.full(size, _distances(forward, 0).max())
-    if not graph.is_directed() and forward.nnz == 2 * (size - 1):  # A tree
-        from_one_end = _distances(forward, int(_distances(forward, 0).argmax()))
-        from_other_end = _distances(forward, int(from_one_end.argmax()))
+    if _is_rotation_symmetric(graph):
+        return np.full(size, _distances(graph, 0).max())
+    if not graph.is_directed() and _degrees(graph).sum() == 2 * (size - 1):  # A tree
+        from_one_end = _distances(graph, int(_distances(graph, 0).argmax()))
+        from_other_end = _distances(graph, int(from_one_end.argmax()))
         return np.maximum(from_one_end, from_other_end)
 
-    backward = forward.T.tocsr() if graph.is_directed() else None
+    backward = graph.reverse() if graph.is_directed() else None
     lower, upper = np.zeros(size), np.full(size, np.inf)
     searched = np.zeros(size, dtype=bool)
 
     def search(node: int) -> Array:
-        outward = _distances(forward, node)
+        outward = _distances(graph, node)
         inward = outward if backward is None else _distances(backward, node)
         np.maximum(lower, np.maximum(inward, outward.max() - outward), out=lower)
         np.minimum(upper, inward + outward.max(), out=upper)
@@ -234,24 +226,25 @@ def _eccentricity_bounds(graph: "nx.Graph", undecided: Callable[[Array, Array], 
     return lower
 
 
-def _distances(adjacency: Any, source: int) -> Array:
-    from scipy.sparse.csgraph import dijkstra
+def _distances(graph: Graph, source: int) -> Array:
+    by_node = distances_from(graph, source)
+    distances = np.empty(len(graph))
+    distances[np.fromiter(by_node, int)] = np.fromiter(by_node.values(), int)
+    return distances
 
-    return dijkstra(adjacency, indices=source)
 
-
-def _is_rotation_symmetric(adjacency: Any) -> bool:
+def _is_rotation_symmetric(graph: Graph) -> bool:
     """Whether it is a cycle; or its nodes, in order, fill a table whose rows and columns can both be rotated."""
-    size = adjacency.shape[0]
-    degrees = np.diff(adjacency.indptr)
+    size = len(graph)
+    degrees = _degrees(graph)
     if np.ptp(degrees):
         return False
-    if degrees[0] == 1 or (degrees[0] == 2 and not (adjacency != adjacency.T).nnz):
+    if degrees[0] == 1 or (degrees[0] == 2 and not has_one_way_link(graph)):
         return True
 
-    def is_invariant(table: np.ndarray, axis: int) -> bool:
-        order = np.roll(table, 1, axis=axis).ravel()
-        return not (adjacency[order][:, order] != adjacency).nnz
+    def is_invariant(table: Indices, axis: int) -> bool:
+        rotated = np.roll(table, 1, axis=axis).ravel().tolist()
+        return all(rotated[j] in graph.adj[rotated[i]] for i, j in links_of(graph))
 
     tables = (np.arange(size).reshape(rows, -1) for rows in range(1, size // 2 + 1) if size % rows == 0)
     return any(is_invariant(table, 0) and is_invariant(table, 1) for table in tables)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from operator import attrgetter
 
 from .messages import Envelope
 from .privacy import require_masked
@@ -22,7 +23,7 @@ class Transport(ABC):
     def exchange(self, envelopes: Sequence[Envelope]) -> list[Envelope]:
         """Send one round's messages, and return those for this process's agents, ordered by sender."""
         self.require_allowed(envelopes)
-        return sorted(self._carry(envelopes), key=lambda envelope: envelope.sender)
+        return sorted(self._carry(envelopes), key=attrgetter("sender"))
 
     def require_allowed(self, envelopes: Sequence[Envelope]) -> None:
         for sender, receiver, message in envelopes:

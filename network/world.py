@@ -50,6 +50,11 @@ class World(ABC):
     @abstractmethod
     def _transport(self, links: Collection[Link], agents: int, asynchronous: bool, timeout: float) -> Transport: ...
 
+    @property
+    def needs_messages(self) -> bool:
+        """False if a message would neither leave this process, nor be logged, nor be checked for its mask."""
+        return self.size > 1 or self.log.is_on or self._masked
+
     def local_agents(self, agents: int, rank: int | None = None) -> range:
         """The consecutive agents that live on a rank, by default this one."""
         rank = self.rank if rank is None else rank

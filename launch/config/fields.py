@@ -28,6 +28,7 @@ from ...common import limits
 from ...common.arrays import Array
 from ...common.errors import InputError, suggestion
 from ...common.text import folded, label_text
+from ...network.graphs import numbered_edges
 from .user_code import UNSAVED
 
 IN_MEMORY_KEYS = ("table", "tables")
@@ -90,8 +91,6 @@ def to_plain(values: Any, depth: int = 0) -> Any:
         items = ((key, value) for key, value in dict(values).items() if value is not None)
         return {key: value if key in IN_MEMORY_KEYS else to_plain(value, depth + 1) for key, value in items}
     if hasattr(values, "is_directed"):  # A networkx graph, told without importing networkx.
-        from ...network.graphs import numbered_edges
-
         return {"edges": to_plain(numbered_edges(values)), "agents": len(values), "directed": values.is_directed()}
     if hasattr(values, "__array__"):
         return np.asarray(values).tolist()

@@ -1,12 +1,14 @@
 """The `network` section: the graph, the faults and timing of its links, and whether messages are masked or logged."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from ...common import limits
 from ...common.errors import InputError, suggestion
 from ...common.streams import Stream
+from ...network import graphs
+from ...network.graph import Graph
 from ...network.links import (
     Conditions,
     LinkFaults,
@@ -18,9 +20,6 @@ from ...network.links import (
     TimingModel,
 )
 from .fields import Count, File, NonNegative, Positive, Section, Whole
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 Edges = list[tuple[Whole, Whole]]
 
@@ -51,7 +50,7 @@ class ScheduleSection(Section):
         self.exactly_one("phases", "period", "probability")
         return self
 
-    def build(self, graph: "nx.Graph") -> LinkModel:
+    def build(self, graph: Graph) -> LinkModel:
         if self.probability:
             return RandomSchedule(self.probability)
         period = self.period or 1
@@ -115,16 +114,16 @@ class NetworkSection(Section):
             raise ValueError("topology random_regular needs 'degree'.")
         return self
 
-    def graph(self, seed: int, implied_agents: int | None = None) -> "nx.Graph":
+    def graph(self, seed: int, implied_agents: int | None = None) -> Graph:
         """The checked graph. The data may imply the number of agents, when this section does not give it."""
-        from ...network import graphs
-
         agents = self.agents or implied_agents
         phases = self.schedule.phases if self.schedule else None
         edges = [edge for phase in phases for edge in phase] if phases else self.edges
         if self.file:
-            graph = graphs.read(self.file, self.directed)
-            _require_within_limits(len(graph), graph.number_of_edges())
+            from ...network import graph_files
+
+            graph = graph_files.read(self.file, self.directed)
+            _require_within_limits(len(graph), len(graph.edges))
             if self.agents not in (None, len(graph)):
                 raise InputError(f"network.agents is {self.agents}, but {self.file} has {len(graph)} nodes.")
         elif edges is not None:
@@ -141,12 +140,12 @@ class NetworkSection(Section):
         graphs.add_edges(graph, self.extra_edges, "network.extra_edges")
         graphs.require_usable(graph, "the union of the phases" if phases else "the graph")
         if self.masked:
-            graphs.require_maskable(graph.to_undirected())
+            graphs.require_maskable(graph)
         for agent in self.slowdown.keys() - graph:
             raise InputError(f"network.slowdown: there is no agent {agent}. They count from 0 to {len(graph) - 1}.")
         return graph
 
-    def conditions(self, graph: "nx.Graph", seed: int) -> Conditions:
+    def conditions(self, graph: Graph, seed: int) -> Conditions:
         models = [self.schedule.build(graph)] if self.schedule else []
         if self.loss:
             models.append(MessageLoss(self.loss))
@@ -156,19 +155,15 @@ class NetworkSection(Section):
         clock = TimingModel(**dict(self.clock)) if self.clock else None
         return Conditions(faults, self.slowdown, self.asynchronous, clock, self.timeout, self.masked)
 
-    def _named_graph(self, agents: int, seed: int) -> "nx.Graph":
-        import networkx as nx
-
-        from ...network import graphs
-
+    def _named_graph(self, agents: int, seed: int) -> Graph:
         builders = {
             "ring": lambda: graphs.ring(agents, self.directed),
-            "path": lambda: nx.path_graph(agents),
-            "star": lambda: nx.star_graph(agents - 1),
-            "complete": lambda: nx.complete_graph(agents),
+            "path": lambda: graphs.path(agents),
+            "star": lambda: graphs.star(agents),
+            "complete": lambda: graphs.complete(agents),
             "grid": lambda: graphs.grid(agents, self.rows),
             "torus": lambda: graphs.grid(agents, self.rows, periodic=True),
-            "tree": lambda: nx.full_rary_tree(2, agents),
+            "tree": lambda: graphs.binary_tree(agents),
             "random_regular": lambda: graphs.random_regular(agents, self.degree or 0, seed),
             "erdos_renyi": lambda: graphs.erdos_renyi(agents, self.probability, seed, self.directed),
             "geometric": lambda: graphs.geometric(agents, self.distance, seed),

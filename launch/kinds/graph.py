@@ -1,9 +1,8 @@
 """From the `network` section to the graph that the agents run on."""
 
-from typing import TYPE_CHECKING
-
 from ...common.errors import InputError
 from ...common.text import counted
+from ...network.graph import Graph
 from ...network.topology import Topology
 from ...network.world import World
 from ..config.network import require_topology_within_limits
@@ -11,13 +10,10 @@ from ..config.schema import Config
 from ..methods.method import MethodRefusal
 from ..ranks import require_agent_per_rank
 
-if TYPE_CHECKING:
-    import networkx as nx
-
 _ABOUT = "the graph"
 
 
-def graph_of(config: Config, ranks: int = 1, sites: int | None = None) -> "nx.Graph":
+def graph_of(config: Config, ranks: int = 1, sites: int | None = None) -> Graph:
     """`sites` is their number, if a column of the data gives them."""
     assert config.network is not None
     graph = config.network.graph(config.seed, sites or config.implied_agents)
@@ -27,7 +23,7 @@ def graph_of(config: Config, ranks: int = 1, sites: int | None = None) -> "nx.Gr
     return graph
 
 
-def _checked_graph(config: Config, ranks: int, sites: int | None = None) -> "nx.Graph":
+def _checked_graph(config: Config, ranks: int, sites: int | None = None) -> Graph:
     graph = graph_of(config, ranks, sites)
     config.algorithm.require_agents(len(graph))
     return graph

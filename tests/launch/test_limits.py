@@ -17,6 +17,7 @@ from netdro.agents.admm_local import LocalAdmm
 from netdro.common import deadline
 from netdro.launch import diagnostics
 from netdro.network import graphs, topology
+from netdro.network.graph import to_networkx
 from netdro.network.scheduler import RoundScheduler
 
 OPTIMUM = ANSWERS["regression"]["optimum"]
@@ -256,7 +257,7 @@ def some_graphs():
 
 def test_the_centre_and_the_diameter_are_those_of_all_distances():
     for graph in some_graphs():
-        eccentricity = nx.eccentricity(graph)
+        eccentricity = nx.eccentricity(to_networkx(graph))
         assert topology.graph_centre(graph) == min(sorted(graph), key=eccentricity.get)
         assert topology.graph_diameter(graph) == max(eccentricity.values())
 

@@ -11,7 +11,7 @@ from netdro import InputError
 from netdro.launch import commands
 from netdro.launch.config.data import DataSection
 from netdro.launch.data import samples
-from netdro.network import graphs
+from netdro.network import graph_files
 from netdro.network.world import LocalWorld
 
 NAMES = ["größe", "unit price", "y"]
@@ -207,13 +207,13 @@ def test_agents_files_in_different_forms_and_what_check_says_of_them():
 )
 def test_edge_lists(content):
     Path("edges.txt").write_bytes(content)
-    assert sorted(graphs.read(Path("edges.txt")).edges) == [(0, 1), (1, 2)]
+    assert sorted(graph_files.read(Path("edges.txt")).edges) == [(0, 1), (1, 2)]
 
 
 def test_a_damaged_first_edge_is_not_taken_for_a_header():
     Path("edges.txt").write_text("from,to\nNaN,1\n1,2.0e0\n2,3\n3,4\n")
     with pytest.raises(InputError, match="line 2 joins"):
-        graphs.read(Path("edges.txt"))
+        graph_files.read(Path("edges.txt"))
 
 
 BOMB = "\n".join(["a0: &a0 [1, 1]", *(f"a{k}: &a{k} [{', '.join([f'*a{k - 1}'] * 9)}]" for k in range(1, 20))])
@@ -261,4 +261,4 @@ def test_a_typed_number_in_a_workbook_is_never_parsed_again(text, options):
 @pytest.mark.parametrize("suffix", ["gml", "graphml"])
 def test_a_graph_file_keeps_its_numbered_labels(suffix):
     getattr(nx, f"write_{suffix}")(nx.star_graph([2, 0, 3, 1]), path := Path(f"star.{suffix}"))
-    assert graphs.read(path).degree[2] == 3
+    assert graph_files.read(path).adj[2].keys() == {0, 1, 3}

@@ -9,8 +9,9 @@ import pytest
 
 from netdro.common.errors import AgentError, InputError
 from netdro.launch.config.network import TOPOLOGIES, NetworkSection
-from netdro.network import graphs
+from netdro.network import graph_files, graphs
 from netdro.network.allreduce import AllReduce, start_allreduce
+from netdro.network.graph import to_networkx
 from netdro.network.links import Conditions
 from netdro.network.messages import Envelope, payload_bytes
 from netdro.network.scheduler import RoundScheduler
@@ -20,7 +21,7 @@ from netdro.network.world import LocalWorld
 
 
 def graph_of(seed=0, **keys):
-    return NetworkSection.model_validate(keys).graph(seed)
+    return to_networkx(NetworkSection.model_validate(keys).graph(seed))
 
 
 @pytest.mark.parametrize("agents", [1, 2, 12])
@@ -29,6 +30,24 @@ def test_every_topology_is_connected_and_counts_from_zero(topology, agents):
     graph = graph_of(topology=topology, agents=agents)
     assert sorted(graph) == list(range(agents))
     assert nx.is_connected(graph)
+
+
+@pytest.mark.parametrize("agents", [1, 2, 6, 12, 35])
+def test_the_named_graphs_and_their_trees_are_those_of_networkx(agents):
+    rows = {6: 2, 12: 3, 35: 5}.get(agents, 1)
+    expected = {
+        "path": nx.path_graph(agents),
+        "star": nx.star_graph(agents - 1),
+        "complete": nx.complete_graph(agents),
+        "tree": nx.full_rary_tree(2, agents),
+        "grid": nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, agents // rows)),
+        "torus": nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, agents // rows, periodic=True)),
+    }
+    for topology, graph in expected.items():
+        built = NetworkSection(topology=topology, agents=agents).graph(0)
+        assert nx.utils.edges_equal(built.edges, graph.edges)
+        tree = nx.bfs_tree(graph, min(nx.center(graph)), sort_neighbors=sorted)
+        assert {(node.agent, child) for node in neighbourhoods_of(built) for child in node.children} == set(tree.edges)
 
 
 def test_random_graphs_follow_the_seed():
@@ -41,13 +60,13 @@ def test_random_graphs_follow_the_seed():
 def test_graph_files(tmp_path, suffix):
     graph, path = nx.lollipop_graph(4, 8), tmp_path / f"graph{suffix}"
     {".graphml": nx.write_graphml, ".gml": nx.write_gml, ".txt": nx.write_edgelist}[suffix](graph, path)
-    assert nx.utils.edges_equal(graphs.read(path).edges, graph.edges)
+    assert nx.utils.edges_equal(graph_files.read(path).edges, graph.edges)
 
 
 def test_a_damaged_graph_file_is_named(tmp_path):
     (tmp_path / "bad.graphml").write_text("<graphml")
     with pytest.raises(InputError, match=r"bad\.graphml: cannot be read"):
-        graphs.read(tmp_path / "bad.graphml")
+        graph_files.read(tmp_path / "bad.graphml")
 
 
 @pytest.mark.parametrize("link", [(0, 2), (1, 0), (0, 0)])
@@ -97,10 +116,10 @@ def test_all_agents_get_the_same_sum_in_the_same_round(graph):
 
 
 @pytest.mark.parametrize(
-    "graph", [nx.cycle_graph(1100), graphs.grid(1200), graphs.random_regular(1100, 4, 0), nx.star_graph(1100)]
+    "graph", [graphs.ring(1100), graphs.grid(1200), graphs.random_regular(1100, 4, 0), graphs.star(1101)]
 )
 def test_the_connectivity_of_a_large_graph_is_near_its_eigenvalue(graph):
-    exact = np.linalg.eigvalsh(nx.laplacian_matrix(graph).toarray())[1]
+    exact = np.linalg.eigvalsh(nx.laplacian_matrix(to_networkx(graph)).toarray())[1]
     assert _estimate_algebraic_connectivity(graph) == pytest.approx(exact, rel=0.05)
 
 
@@ -151,19 +170,29 @@ GRAPH_FILES = {"g.gml": GML, "g.graphml": GRAPHML, "g.csv": "from , to \n 0 , 1"
 def test_a_malformed_graph_file_is_explained(name, text, complaint):
     Path(name).write_text(text)
     with pytest.raises(InputError, match=f"{name}: cannot be read as a graph: .*{complaint}"):
-        graphs.read(Path(name))
+        graph_files.read(Path(name))
 
 
 @pytest.mark.parametrize("name", GRAPH_FILES)
 def test_any_damage_to_a_graph_file_is_read_or_refused(name):
     (path := Path(name)).write_text(text := GRAPH_FILES[name])
-    assert list(graphs.read(path).edges) == [(0, 1)]
+    assert list(graph_files.read(path).edges) == [(0, 1)]
     words, refused = text.split(" "), 0
     for position in range(len(words)):
         for damage in ("", "[", "]", "[ a 1 ]", '"', "1e999", "9" * 5000, "\0", "id 1", "directed 1", "<node/>"):
             path.write_text(" ".join([*words[:position], damage, *words[position + 1 :]]))
             try:
-                graphs.read(path)
+                graph_files.read(path)
             except InputError:
                 refused += 1
     assert refused
+
+
+@pytest.mark.parametrize("graph", [graphs.ring(9), graphs.binary_tree(12), graphs.grid(12), graphs.star(1)])
+def test_a_sum_within_one_process_has_the_bits_of_one_by_messages(graph):
+    random = np.random.default_rng(0)
+    values = list(random.normal(size=(len(graph), 50)) * 10.0 ** random.integers(-8, 8, size=(len(graph), 50)))
+    topology, logged = Topology.of(graph, Conditions()), LocalWorld()
+    logged.log.hold()
+    direct, by_messages = (AllReduce(world, topology).sum("values", values) for world in (LocalWorld(), logged))
+    assert direct.tobytes() == by_messages.tobytes()
