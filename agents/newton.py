@@ -20,6 +20,7 @@ from ..network.allreduce import SecureAllReduce, TreeAllReduce, start_allreduce
 from ..network.secure_sum import Masks
 from ..network.topology import Neighbourhood
 from ..problems.sip import LocalProblem
+from ..solvers.ipm.shared import Memo
 from ..solvers.ipm.solver import InteriorPointSolver, SolverState, Task
 from ..solvers.outcome import Limits, Outcome, Record, Status
 from .admm import AdmmAgent
@@ -81,13 +82,15 @@ class NewtonAgent:
         limits: Limits,
         guess: Array | None = None,
         masks: Masks | None = None,
+        memo: Memo | None = None,
     ) -> None:
-        """`guess` is a decision to start from."""
+        """`guess` is a decision to start from. Agents that share a `memo` do the work on the totals only once."""
         self._neighbourhood = neighbourhood
         self._local_problem = local_problem
         self._limits = limits
         self._guess = guess
         self._masks = masks
+        self._memo = memo or Memo()
         self._round = 0
         self._overdue = False
         self._allreduce = self._start_allreduce(local_problem.summary(), min_rounds=0)
@@ -185,7 +188,7 @@ class NewtonAgent:
         if self._statistics is not None and not self._solver:
             agents, tolerance = self._neighbourhood.agents, self._limits.tolerance
             self._solver = InteriorPointSolver(
-                self._local_problem, self._statistics, agents, tolerance, self._guess, masked=bool(self._masks)
+                self._local_problem, self._statistics, agents, tolerance, self._guess, bool(self._masks), self._memo
             )
         return self._solver
 

@@ -14,7 +14,7 @@ upper bounds on the v_i give an upper bound on the optimum, and its points xi gi
 summed into one term, so that subproblems need not grow with them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
@@ -43,8 +43,9 @@ from .builtin.saturation import Saturation
 from .choice import oracle_for, strata_of
 from .oracle import MAX_ENTRIES, WorstCase
 from .rounding import RoundingErrors
-from .scaling import natural_scaling, rough_scaling
+from .scaling import natural_scaling
 
+_NO_CONDITIONING = Conditioning()
 _SUMMATION_ERROR = 64 * EPSILON
 """The relative margin on an upper bound for the error in adding it up."""
 _NEGLIGIBLE = 1e-4
@@ -61,7 +62,7 @@ class LocalDro:
     """If given, the ball lies around these. The support and the units still come from the samples."""
     weights: Array | None = None
     """How many samples each counts as: one or more. A weight of zero only stands in for an agent that has none."""
-    conditioning: Conditioning = field(default_factory=Conditioning)
+    conditioning: Conditioning = _NO_CONDITIONING
     min_rows: int = 0
     """If any agent's is above 0, all are. Above 1, this agent's steps may not rest on single samples."""
 
@@ -94,26 +95,16 @@ class LocalDro:
         return reduce(SampleStatistics.merge, batches)
 
     def program(self, total: SampleStatistics, most_terms: int | None = None, as_given: bool = False) -> "DroProgram":
-        conditioning = Conditioning() if as_given else self.conditioning
+        conditioning = _NO_CONDITIONING if as_given else self.conditioning
         coordinates = Coordinates(self.problem, total, as_given, conditioning.features)
         return DroProgram(coordinates, conditioning, self.atoms, most_terms, self.clusters is not None)
 
-    def rough_program(self, total: SampleStatistics, guess: Array | None) -> "DroProgram":
-        """A program of one term, with a scaling that is quick to find. It starts from the guess, if there is one."""
-        program = self.program(total, 1)
-        x = None if guess is None else program.coordinates.to_internal(guess)
-        program.scaling = rough_scaling(*program.scaling_inputs, x)
-        return program
 
+class DroVariables:
+    """The variables y, and all that is known of them without the samples. It is the same for every agent."""
 
-class DroProgram(PaperProgram):
-    constrained = False
-    greatest_cost = np.inf
-
-    def __init__(
-        self, coordinates: Coordinates, conditioning: Conditioning, atoms: Atoms, max_terms: int | None, clustered: bool
-    ) -> None:
-        """If `clustered`, the statistics describe other points than the atoms."""
+    def __init__(self, coordinates: Coordinates, conditioning: Conditioning, clustered: bool) -> None:
+        """If `clustered`, the statistics describe other points than those that the ball lies around."""
         problem = coordinates.problem
         statistics = coordinates.statistics
         self.coordinates = coordinates
@@ -124,7 +115,6 @@ class DroProgram(PaperProgram):
         self._size = problem.decision.size
         self._clustered = clustered
 
-        # The variables, which are the same for every agent
         self._bounded_decision = problem.decision.with_implied_bounds()
         self.least_cost = self._loss.lower_bound(self._bounded_decision, statistics.pooled)
         self.has_rays = bool(self._loss.recession())
@@ -135,23 +125,8 @@ class DroProgram(PaperProgram):
         self.scaling_inputs = conditioning.for_scaling(coordinates)
         """The problem and the statistics that the scaling comes from."""
         self.rounding_errors = RoundingErrors(coordinates, conditioning.typical_sizes, clustered)
-        self._may_vanish = self.least_cost == 0 and (bool(self._loss.labels) or not self._loss.piecewise)
-        """Whether the loss is never below zero, and may tend to zero without reaching it."""
-
-        # This agent's samples, their oracle and their terms
-        self.atoms = Atoms(coordinates.shift_points(atoms.points), atoms.weights)
-        self._samples, self._weights = self.atoms
-        self._is_weighted = bool((self._weights != 1).any())
-        self._units = self._ball.units(statistics)
-        self._oracle = oracle_for(problem, statistics, self._samples)
-        self._saturation = Saturation(problem, statistics, self.atoms)
-        self.certified = self._oracle.certified
-        count = len(self._samples)
-        self.term_count = min(count, max_terms or count)
-        self._term_starts = np.arange(self.term_count) * count // self.term_count
-        self._term_weights = self._sum_by_term(self._weights)
-
-    # The variables
+        self.certified = bool(self._loss.piecewise)
+        """For a custom loss, only its oracle can say."""
 
     def _auxiliaries(self, threshold: float, price: float) -> Array:
         """(t, s), without those that the problem lacks."""
@@ -200,6 +175,34 @@ class DroProgram(PaperProgram):
 
     def rounding_level(self, y: Array, cost: float) -> RoundingLevel:
         return self.rounding_errors.level(y[: self._size], cost, self.scaling)
+
+
+class DroProgram(DroVariables, PaperProgram):
+    """The variables with one agent's samples, their oracle and their terms."""
+
+    constrained = False
+    greatest_cost = np.inf
+
+    def __init__(
+        self, coordinates: Coordinates, conditioning: Conditioning, atoms: Atoms, max_terms: int | None, clustered: bool
+    ) -> None:
+        super().__init__(coordinates, conditioning, clustered)
+        problem = coordinates.problem
+        statistics = coordinates.statistics
+        self._may_vanish = self.least_cost == 0 and (bool(self._loss.labels) or not self._loss.piecewise)
+        """Whether the loss is never below zero, and may tend to zero without reaching it."""
+
+        self.atoms = Atoms(coordinates.shift_points(atoms.points), atoms.weights)
+        self._samples, self._weights = self.atoms
+        self._is_weighted = bool((self._weights != 1).any())
+        self._units = self._ball.units(statistics)
+        self._oracle = oracle_for(problem, statistics, self._samples)
+        self._saturation = Saturation(problem, statistics, self.atoms)
+        self.certified = self._oracle.certified
+        count = len(self._samples)
+        self.term_count = min(count, max_terms or count)
+        self._term_starts = np.arange(self.term_count) * count // self.term_count
+        self._term_weights = self._sum_by_term(self._weights)
 
     def gradient_magnitudes(self, y: Array) -> Array:
         _, gradients = self._loss.tangents(y[: self._size], self._samples)

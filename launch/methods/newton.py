@@ -16,6 +16,7 @@ from ...solvers.ipm.epigraph import BlockVariables
 from ...solvers.ipm.linear_constraints import SlackDual
 from ...solvers.ipm.moves import MoveVariables
 from ...solvers.ipm.predictor_corrector import Iterate
+from ...solvers.ipm.shared import Memo
 from ...solvers.ipm.solver import SolverState
 from ..config.algorithm import NewtonSection
 from ..config.problem import DroSection
@@ -77,8 +78,9 @@ class Newton(Method[NewtonSection]):
     def agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
         neighbourhoods = instance.topology.neighbourhoods or [SINGLE_AGENT]
         masks = instance.allreduce.masks
+        limits, memo = self.settings.limits, Memo()
         return {
-            agent: NewtonAgent(neighbourhoods[agent], local, self.settings.limits, instance.guess, masks.get(agent))
+            agent: NewtonAgent(neighbourhoods[agent], local, limits, instance.guess, masks.get(agent), memo)
             for agent, local in instance.local_problems.items()
         }
 

@@ -6,6 +6,7 @@ step_length          how far a step goes
 solver               the run: when to step, when to certify bounds, and when to stop
 
 epigraph, moves, linear_constraints   the parts of the KKT system, and how each is eliminated
+shared                                what follows from the totals alone, and is worked out once in a process
 pieces                                the data of the epigraph constraints
 cones                                 the constraints on a move, and their cones
 working_set                           which moves have a constraint

@@ -21,11 +21,12 @@ from ...common.arrays import EPSILON, Array
 from ...common.reduction import Reducing, Reduction, run_batched
 from ...problems.sip import Planes
 from ..bounds import Bounds
-from ..dual_bound import GrowthBound, Tangents, correct_multipliers
+from ..dual_bound import GrowthBound, Region, Tangents, correct_multipliers
 from ..subproblems.linear import LpSolution
 from .epigraph import BlockEvaluation
 from .kkt import pack, unpack
 from .predictor_corrector import Iterate, PredictorCorrector
+from .shared import SharedProblem
 
 _ABOUT_GRAM = "the products of the planes' differences"
 _UNDERFLOW = 1e-140
@@ -92,23 +93,24 @@ def local_certificate(
     return Certificate(upper_bound, point, point, plane, method.linear.mass * iterate.linear.z, growth)
 
 
-def update_bounds(method: PredictorCorrector, total: Certificate, bounds: Bounds) -> float:
-    """Returns the plane's value at the point, which is about the bound that exactly feasible duals would give."""
-    program, tail = method.program, method.tail
-    point, growth = total.max_point, total.growth
-    if np.array_equal(total.min_point, point) and program.is_admissible(point):
-        bounds.offer(point, total.upper_bound)
+def lower_bound(shared: SharedProblem, total: Certificate, upper_bound: float) -> tuple[float, float]:
+    """The bound; and the plane's value at the point, which is about the bound that exactly feasible duals would give.
 
-    slope = (total.plane[:-1] + method.unscaled_c) / tail
+    The `upper_bound` limits where an optimum can lie.
+    """
+    point, growth, tail = total.max_point, total.growth, shared.tail
+    slope = (total.plane[:-1] + shared.unscaled_c) / tail
     offset = total.plane[-1] / tail
     value = float(slope @ point + offset)
-    offset -= program.rounding_level(point, value).evaluation + 4 * EPSILON * growth.sizes @ np.abs(point) / tail
+    offset -= shared.rounding_level(point, value).evaluation + 4 * EPSILON * growth.sizes @ np.abs(point) / tail
     if not np.isfinite([*slope, offset, *total.linear_duals]).all():
-        return -np.inf
-    duals = method.linear.domain_duals(total.linear_duals / tail, slope @ program.scaling.basis)
+        return -np.inf, -np.inf
+    plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
+    duals = shared.linear.domain_duals(total.linear_duals / tail, slope @ shared.scaling.basis)
+    solution = LpSolution(point, 0.0, np.ones(1), duals, 0.0, -np.inf, False)
     growth = GrowthBound(growth.rows / tail, growth.height / tail, growth.sizes / tail, growth.row_error)
-    raise_to_plane(bounds, point, slope, offset, duals, growth)
-    return value
+    region = Region(shared.localisation_set(upper_bound), shared.scaling)
+    return region.lower_bound(plane, 1, solution, growth), value
 
 
 def raise_to_plane(
@@ -124,7 +126,7 @@ def correct_duals(
     method: PredictorCorrector, iterate: Iterate, total: Certificate, bounds: Bounds, agents: int
 ) -> Reducing[None]:
     """Raises the lower bound by making the duals exactly feasible, as a flat direction of the cost calls for."""
-    point, tail = total.max_point, method.tail
+    point, tail = total.max_point, method.shared.tail
     basis = method.program.scaling.basis
     region = bounds.region()
     allowed_loss = bounds.allowed_gap / 20
@@ -133,9 +135,9 @@ def correct_duals(
     tangents = [partial(_tangents, block, point, tail, allowed_loss) for block in blocks]
     weights = [_tangent_weights(block, allowed_loss * tail) for block in blocks]
 
-    c = method.unscaled_c[None]
+    c = method.shared.unscaled_c[None]
     linear_cost = Tangents(c, c @ point, np.zeros(1, dtype=int), np.full(1, method.mass / tail), np.abs(c))
-    gradient = (total.plane[:-1] + method.unscaled_c) / tail @ basis
+    gradient = (total.plane[:-1] + method.shared.unscaled_c) / tail @ basis
     duals = method.linear.domain_duals(total.linear_duals / tail, gradient)
     halfspaces, halfspace_weights = region.halfspace_tangents(point, duals, allowed_loss)
     tangents += [lambda: linear_cost, lambda: halfspaces._replace(masses=halfspaces.masses / agents)]

@@ -60,11 +60,13 @@ its dual variable is shared as y is, and borders the reduced system with a row t
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ...common.arrays import Array, is_positive_definite
+from ...common.arrays import Array, Mask
 
 _REGULARISATIONS = (1e-15, 1e-13, 1e-10, 1e-6)
 """Tried in turn on a diagonal of ones. Along a flat direction, rounding may leave no curvature, or less."""
@@ -137,38 +139,43 @@ class KktSystem:
 
 @dataclass(frozen=True)
 class Factorisation:
-    """The reduced system, ready to be solved:  matrix = diag(units) N'S N diag(units) + regularisation.
+    """The reduced system, ready to be solved:  L L' = diag(units) N'S N diag(units) + regularisation.
 
-    The columns of N span the null space of E. The matrix is positive definite, or else all NaN. Its Cholesky factor
-    only tests that, and is not kept: each `solve` makes an LU decomposition.
+    The columns of N span the null space of E.
     """
 
-    matrix: Array
+    cholesky: Array | None
+    """L, or None if there is none."""
     units: Array
     null_space: Array | None
     """N, or None if there are no equations."""
 
     def solve(self, residual: Array) -> Array:
         """The dy with  S dy + E'nu = -residual  and  E dy = 0.  It is NaN if there is none."""
-        projected = residual if self.null_space is None else residual @ self.null_space
-        try:
-            dy = -self.units * np.linalg.solve(self.matrix, self.units * projected)
-        except np.linalg.LinAlgError:
+        if self.cholesky is None:
             return np.nan * residual
+        projected = residual if self.null_space is None else residual @ self.null_space
+        if not len(projected):
+            return np.zeros_like(residual)
+        dy = -self.units * lapack.dpotrs(self.cholesky, self.units * projected, lower=True)[0]
         return dy if self.null_space is None else self.null_space @ dy
 
 
-def factorise(schur_complement: Array, null_space: Array | None) -> Factorisation:
-    """Projects S, scales its diagonal to one, and regularises it until it has a Cholesky factor."""
-    matrix = schur_complement if null_space is None else null_space.T @ schur_complement @ null_space
+def factorise(triangle: Array, null_space: Array | None) -> Factorisation:
+    """Unpacks S, projects it, scales its diagonal to one, and regularises it until it has a Cholesky factor."""
+    matrix = unpack(triangle)
+    if null_space is not None:
+        matrix = null_space.T @ matrix @ null_space
     diagonal = np.abs(matrix.diagonal())
     units = 1 / np.sqrt(diagonal + 1e-24 * diagonal.max(initial=0.0))
-    matrix = matrix * np.outer(units, units)
+    matrix *= np.outer(units, units)
+    diagonal = matrix.diagonal().copy()
     for regularisation in _REGULARISATIONS:
-        regularised = matrix + regularisation * np.eye(len(units))
-        if is_positive_definite(regularised):
-            return Factorisation(regularised, units, null_space)
-    return Factorisation(np.nan * matrix, units, null_space)
+        np.fill_diagonal(matrix, diagonal + regularisation)
+        cholesky, failed = lapack.dpotrf(matrix.T, lower=True)
+        if not failed and np.isfinite(cholesky.diagonal()).all():
+            return Factorisation(cholesky, units, null_space)
+    return Factorisation(None, units, null_space)
 
 
 def gram(rows: Array, weights: Array) -> Array:
@@ -179,12 +186,17 @@ def gram(rows: Array, weights: Array) -> Array:
 
 def pack(symmetric: Array) -> Array:
     """The lower triangle, row by row. That is how a symmetric matrix is sent."""
-    return symmetric[np.tri(len(symmetric), dtype=bool)]
+    return symmetric[_lower_triangle(len(symmetric))]
 
 
 def unpack(triangle: Array) -> Array:
     size = math.isqrt(2 * len(triangle))
-    lower = np.tri(size, dtype=bool)
+    lower = _lower_triangle(size)
     symmetric = np.zeros((size, size))
     symmetric[lower] = symmetric.T[lower] = triangle
     return symmetric
+
+
+@lru_cache(maxsize=1)
+def _lower_triangle(size: int) -> Mask:
+    return np.tri(size, dtype=bool)

@@ -14,10 +14,10 @@ from ...common.arrays import Array
 from ...common.reduction import QuantisedMax, Reducing, Reduction
 from ...oracles.wasserstein import DroProgram
 from .epigraph import BlockEvaluation, BlockKkt, BlockVariables, split_into_blocks
-from .kkt import Factorisation, KktSystem, factorise, pack, unpack
+from .kkt import Factorisation, KktSystem, factorise, pack
 from .leverage_guard import LeverageGuard
-from .linear_constraints import LinearConstraints, LinearKkt, SlackDual
-from .pieces import PieceTable
+from .linear_constraints import LinearKkt, SlackDual
+from .shared import Memo, SharedProblem
 from .step_length import INVERSE_ALPHA_GRID, sample_step_lengths, step_length
 from .working_set import WorkingSet, initial_variables
 
@@ -50,6 +50,7 @@ class _Residuals(NamedTuple):
     local_cost: float
     # The rest are sums over the network.
     schur_complement: Array
+    """Packed."""
     reduced_rhs: Array
     cost: float
     gap: float
@@ -72,23 +73,18 @@ class _Prediction(NamedTuple):
 
 
 class PredictorCorrector:
-    def __init__(self, program: DroProgram, agents: int, guarded: bool = False, allow_dummy: bool = True) -> None:
+    def __init__(self, shared: SharedProblem, program: DroProgram, memo: Memo, guarded: bool) -> None:
         """A `guarded` agent's Hessians of the logistic loss never rest on single samples."""
-        problem, statistics = program.coordinates.problem, program.coordinates.statistics
         samples, weights = program.atoms
+        self.shared = shared
         self.program = program
-        self.tail = problem.tail or 1.0
+        self.pieces = pieces = shared.pieces
+        self.linear = shared.linear
         self.mass = float(weights.sum()) / program.weight
         """The sum of this agent's p_i."""
-        self.pieces = pieces = PieceTable(problem, statistics, program.scaling, allow_dummy)
-        self.linear = LinearConstraints(program.domain, program.scaling, statistics.pooled.count, agents)
+        self._memo = memo
 
-        of_threshold = [self.tail - 1] if problem.tail else []
-        of_price = [problem.ball.budget] if problem.ball.has_budget else []
-        self.unscaled_c = np.append(np.zeros(problem.decision.size), of_threshold + of_price)
-        self.c = self.unscaled_c @ program.scaling.basis
-
-        dummy = np.append(statistics.pooled.mean[:-1], 1.0) if pieces.has_dummy else None
+        dummy = np.append(shared.coordinates.statistics.pooled.mean[:-1], 1.0) if pieces.has_dummy else None
         self._blocks = split_into_blocks(pieces, samples, weights, program.weight, dummy)
         self._working_set = WorkingSet(program, self._blocks)
         needs_guard = guarded and pieces.phi.peak_curvature and weights.any()
@@ -105,7 +101,7 @@ class PredictorCorrector:
         kkt = self.kkt_system(blocks, iterate)
 
         residuals = yield from self._residuals(kkt, iterate.y)
-        factorisation = factorise(residuals.schur_complement, self.linear.null_space)
+        factorisation = self._factorise(residuals.schur_complement)
         affine = yield from self._predictor(kkt, factorisation, residuals)
         sigma = _centring_parameter(affine, residuals.gap)
         dy, directions = self._corrector(kkt, factorisation, residuals, affine, sigma)
@@ -120,9 +116,9 @@ class PredictorCorrector:
         return Iterate(
             *_advance(iterate, blocks, dy, directions, alpha),
             mu=float(residuals.mu * gap_ratio),
-            local_cost=float(residuals.local_cost) / self.tail,
-            cost=float(residuals.cost) / self.tail,
-            error=float(error) / self.tail,
+            local_cost=float(residuals.local_cost) / self.shared.tail,
+            cost=float(residuals.cost) / self.shared.tail,
+            error=float(error) / self.shared.tail,
             dx_norm=float(np.abs(dy[: self.program.coordinates.problem.decision.size]).max()),
         )
 
@@ -137,18 +133,21 @@ class PredictorCorrector:
         """Sums the reduced system with the predictor's right-hand side, and what measures the iterate."""
         rhs = kkt.rhs(mu=0.0)
         measures = kkt.cost_gap_degree()
-        measures[0] += self.mass * (self.unscaled_c @ self.pieces.point(y))
+        measures[0] += self.mass * (self.shared.unscaled_c @ self.pieces.point(y))
         sums = pack(kkt.schur_complement()), kkt.reduced_rhs(rhs), measures
         total = yield Reduction(sums, about="the Hessian, the gradient and the cost")
         triangle, reduced_rhs, (cost, gap, degree) = total.sums
-        return _Residuals(rhs, measures[0], unpack(triangle), reduced_rhs, cost, gap, mu=gap / degree)
+        return _Residuals(rhs, measures[0], triangle, reduced_rhs, cost, gap, mu=gap / degree)
+
+    def _factorise(self, triangle: Array) -> Factorisation:
+        return self._memo(factorise, triangle, self.linear.null_space)
 
     def _predictor(self, kkt: KktSystem, factorisation: Factorisation, residuals: _Residuals) -> Reducing[_Prediction]:
         """The affine step, which aims at a gap of zero.
 
         Sigma is not known until its all-reduce is over. So that carries both ends of the corrector's right-hand side.
         """
-        residual = residuals.reduced_rhs + self.c
+        residual = residuals.reduced_rhs + self.shared.c
         dy = factorisation.solve(residual)
         directions = kkt.directions(residuals.affine_rhs, dy)
         inverse_alpha = np.max([direction.inverse_alpha.max() for direction in directions])
@@ -183,7 +182,7 @@ class PredictorCorrector:
 
         reduced_rhs = combined(residuals.reduced_rhs, affine.reduced_centring_rhs, affine.reduced_second_order_rhs)
         rhs = list(map(combined, residuals.affine_rhs, affine.centring_rhs, affine.second_order_rhs))
-        dy = factorisation.solve(self.c + reduced_rhs)
+        dy = factorisation.solve(self.shared.c + reduced_rhs)
         return dy, kkt.directions(rhs, dy)
 
     def start(self, objections: tuple[QuantisedMax, ...] = ()) -> Reducing[Iterate | None]:
@@ -200,7 +199,7 @@ class PredictorCorrector:
             return None
         log_prices, mass = total.sums[0]
         price_ratio = 1.1 * float(np.exp(log_prices / mass)) / scaling.start[-1] if mass else 1.0
-        y = np.zeros(len(self.c))
+        y = np.zeros(len(self.shared.c))
         y[-1] = price_ratio - 1
         mu = _INITIAL_MU * max(self.pieces.ball.budget * self.pieces.price(y), scaling.scale * min(price_ratio, 1.0))
         blocks = (initial_variables(block, y, found, mu) for block, found in zip(self._blocks, candidates, strict=True))
@@ -221,7 +220,7 @@ class PredictorCorrector:
         sums = pack(kkt.schur_complement()), kkt.reduced_rhs(rhs)
         total = yield Reduction(sums, about="the Hessian and a residual")
         triangle, reduced_rhs = total.sums
-        dy = factorise(unpack(triangle), self.linear.null_space).solve(reduced_rhs + self.c)
+        dy = self._factorise(triangle).solve(reduced_rhs + self.shared.c)
         if not np.isfinite(dy).all():
             return iterate
         return Iterate(*_advance(iterate, blocks, dy, kkt.directions(rhs, dy), alpha=1.0), mu=iterate.mu)

@@ -17,13 +17,14 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.reduction import Reducing, Reduction, any_of
-from ...oracles.wasserstein import LocalDro
+from ...oracles.wasserstein import DroProgram, LocalDro
 from ...problems.sip import LocalProblem
 from ..bounds import Bounds
 from ..outcome import Outcome, Record, Status
-from .certificate import correct_duals, local_certificate, update_bounds
+from .certificate import correct_duals, local_certificate, lower_bound
 from .closed_form import ClosedForm, has_closed_form
 from .predictor_corrector import Iterate, PredictorCorrector
+from .shared import Memo, SharedProblem
 
 _MAX_STEPS = 200
 _PATIENCE = 40
@@ -117,6 +118,7 @@ class InteriorPointSolver:
         tolerance: float,
         guess: Array | None,
         masked: bool,
+        memo: Memo,
     ) -> None:
         """Under masks there is no other method to leave a problem to, and what is recorded shows only totals."""
         assert isinstance(local_problem, LocalDro)
@@ -125,16 +127,29 @@ class InteriorPointSolver:
         self._agents = agents
         self._tolerance = tolerance
         self._masked = masked
+        self._conditioning = local_problem.conditioning
+        self._guess = guess
+        self._memo = memo
         self._restarted = False
         self.any_min_rows = local_problem.min_rows > 0
         """Whether some agent has a minimum of rows. An agent without one then has a `min_rows` of 1, and not 0."""
         self._guarded = local_problem.min_rows > 1
         """Whether this one has."""
-        self._program = local_problem.rough_program(statistics, guess)
-        self._method = PredictorCorrector(self._program, agents, self._guarded)
+        self._set_up()
         self.bounds = Bounds(self._program, tolerance)
         self.entries = self._program.atoms.points.size
         self.has_closed_form = has_closed_form(self._program) and not local_problem.clusters
+
+    def _set_up(self, allow_dummy: bool = True) -> None:
+        local, conditioning, guess = self._local_problem, self._conditioning, self._guess
+        clustered = local.clusters is not None
+        shared = self._memo(
+            SharedProblem, local.problem, conditioning, self._statistics, clustered, guess, self._agents, allow_dummy
+        )
+        self._program = DroProgram(shared.coordinates, conditioning, local.atoms, 1, clustered)
+        self._program.scaling = shared.scaling
+        self._program.domain_is_empty = shared.domain_is_empty
+        self._method = PredictorCorrector(shared, self._program, self._memo, self._guarded)
 
     def next_task(self, state: SolverState) -> Task:
         if state.restart is not None and not self._restarted:
@@ -142,16 +157,17 @@ class InteriorPointSolver:
         if state.iterate is None:
             return (yield from self._start(state))
         if self._method.pieces.has_dummy and not state.has_dummy:
-            self._method = PredictorCorrector(self._program, self._agents, self._guarded, allow_dummy=False)
+            self._set_up(allow_dummy=False)
         if state.check_due:
             return (yield from self._check(state, state.iterate))
         return (yield from self._step(state, state.iterate))
 
     def _restart(self, guess: Array) -> None:
         """Only the scaling changes, so the bounds so far still hold."""
-        conditioning = self._local_problem.conditioning.second_attempt()
-        self._program = replace(self._local_problem, conditioning=conditioning).rough_program(self._statistics, guess)
-        self._method = PredictorCorrector(self._program, self._agents, self._guarded)
+        conditioning = self._conditioning.second_attempt()
+        assert conditioning
+        self._conditioning, self._guess = conditioning, guess
+        self._set_up()
         self._restarted = True
         earlier = self.bounds
         self.bounds = Bounds(self._program, self._tolerance)
@@ -229,7 +245,10 @@ class InteriorPointSolver:
             duals = yield from method.restore_stationarity(iterate)
         accuracy = min(iterate.error, program.scaling.scale) / 10
         total = yield local_certificate(method, duals, point, accuracy, with_growth=decisive)
-        dual_value = update_bounds(method, total, bounds)
+        if np.array_equal(total.min_point, total.max_point) and program.is_admissible(total.max_point):
+            bounds.offer(total.max_point, total.upper_bound)
+        lower, dual_value = self._memo(lower_bound, method.shared, total, bounds.upper)
+        bounds.raise_lower(lower)
 
         stuck = state.exhausted or _CONVERGED * bounds.gap > iterate.error
         correctable = decisive and bounds.gap > bounds.allowed_gap >= bounds.upper - dual_value

@@ -116,7 +116,7 @@ class DenseKkt:
         self.sizes, self.terms, self.rhs = {}, defaultdict(float), defaultdict(float)
         method, iterate = agents[0]
         self.y, self.pieces = iterate.y, method.pieces
-        self.add("stationarity", {}, -method.c)
+        self.add("stationarity", {}, -method.shared.c)
         self.add_linear_constraints(method, iterate.linear, sum(each.linear.mass for each, _ in agents))
         blocks = [at for each, iterate in agents for at in each.evaluate(iterate)]
         for number, (at, damping) in enumerate(zip(blocks, dampings, strict=True)):
@@ -239,7 +239,7 @@ def reduced_direction(agents, systems, rhs):
     method = agents[0][0]
     reduced_rhs = sum(system.reduced_rhs(each) for system, each in zip(systems, rhs, strict=True))
     schur = sum(system.schur_complement() for system in systems)
-    dy = factorise(schur, method.linear.null_space).solve(method.c + reduced_rhs)
+    dy = factorise(pack(schur), method.linear.null_space).solve(method.shared.c + reduced_rhs)
     return dy, [system.directions(each, dy) for system, each in zip(systems, rhs, strict=True)]
 
 
@@ -293,16 +293,16 @@ def test_the_factorisation_keeps_the_equations_in_any_units():
     factor, residual, E = random.normal(size=(7, 5)), random.normal(size=5), random.normal(size=(2, 5))
     schur = unpack(pack(factor.T @ factor))
     expected = np.linalg.solve(np.block([[schur, E.T], [E, np.zeros((2, 2))]]), np.append(-residual, [0, 0]))
-    assert factorise(schur, np.linalg.svd(E)[2][2:].T).solve(residual) == pytest.approx(expected[:5])
+    assert factorise(pack(schur), np.linalg.svd(E)[2][2:].T).solve(residual) == pytest.approx(expected[:5])
     units = 10.0 ** np.array([-5, -2, 0, 2, 5])
-    dy = factorise(schur * np.outer(units, units), None).solve(units * residual)
+    dy = factorise(pack(schur * np.outer(units, units)), None).solve(units * residual)
     assert units * dy == pytest.approx(-np.linalg.solve(schur, residual), rel=1e-3)
 
 
 def test_a_flat_direction_is_regularised_and_an_indefinite_matrix_is_a_breakdown():
     flat = np.ones((2, 2))
-    assert flat @ factorise(flat, None).solve(np.ones(2)) == pytest.approx([-1, -1])
-    assert np.isnan(factorise(np.array([[1.0, 2], [2, 1]]), None).solve(np.ones(2))).all()
+    assert flat @ factorise(pack(flat), None).solve(np.ones(2)) == pytest.approx([-1, -1])
+    assert np.isnan(factorise(np.array([1.0, 2, 1]), None).solve(np.ones(2))).all()
 
 
 @pytest.mark.parametrize("norm", NORMS)

@@ -17,7 +17,9 @@ from netdro.launch import commands
 from netdro.launch.config.loading import load
 from netdro.oracles import choice, wasserstein
 from netdro.solvers.ipm import epigraph, solver
+from netdro.solvers.ipm.pieces import PieceTable
 from netdro.solvers.ipm.predictor_corrector import PredictorCorrector
+from netdro.solvers.ipm.shared import Memo
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)[:40, 2:]
 RING = {"topology": "ring", "agents": 3}
@@ -77,6 +79,18 @@ def test_x_is_right_to_the_digits_that_are_printed():
     assert solve(config("squared", REGRESSION, order=2, support="none")).x == pytest.approx(exact, rel=1e-6, abs=1e-7)
     plain = LogisticRegression(C=1e30, solver="newton-cholesky", tol=1e-12).fit(LABELS[:, :-1], LABELS[:, -1])
     assert solve(config("logistic", radius=0)).x == pytest.approx([*plain.coef_[0], *plain.intercept_], rel=1e-6)
+
+
+def test_agents_that_share_their_work_on_the_totals_get_the_same_bits(monkeypatch):
+    made, make = [], PieceTable.__init__
+    monkeypatch.setattr(PieceTable, "__init__", lambda *given: made.append(make(*given)))
+    together = solve(config("logistic"))
+    assert len(made) == 1
+    monkeypatch.setattr(Memo, "__call__", lambda _, function, *arguments: function(*arguments))
+    apart = solve(config("logistic"))
+    assert len(made) == 1 + RING["agents"]
+    assert together.x.tolist() == apart.x.tolist()
+    assert (together.objective, together.lower_bound) == (apart.objective, apart.lower_bound)
 
 
 def test_thirty_raw_columns():
