@@ -9,7 +9,7 @@ If the solver gives up, ADMM takes over from its best point, unless masks or a m
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -23,7 +23,9 @@ from ..problems.sip import LocalProblem
 from ..solvers.ipm.shared import Memo
 from ..solvers.ipm.solver import InteriorPointSolver, SolverState, Task
 from ..solvers.outcome import Limits, Outcome, Record, Status
-from .admm import AdmmAgent
+
+if TYPE_CHECKING:
+    from .admm import AdmmAgent
 
 _CLOSING_ALLREDUCES = 6
 """Those of a step and of a check."""
@@ -193,9 +195,11 @@ class NewtonAgent:
         return self._solver
 
     @property
-    def _lazy_fallback(self) -> AdmmAgent | None:
+    def _lazy_fallback(self) -> "AdmmAgent | None":
         """It is built once the solver has given up, unless that has ended the run."""
         if self._state.given_up and self._solver and not (self._fallback or self._status):
+            from .admm import AdmmAgent
+
             self._fallback = AdmmAgent(self._neighbourhood, self._local_problem, self._limits)
             self._fallback.warm_start(self._round, self.trace, self._solver.bounds.best, self._solver.bounds.upper)
         return self._fallback

@@ -6,13 +6,10 @@ Every rank must call each public function here, as they take sums over the netwo
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ..agents.admm import AdmmAgent
-from ..agents.admm_paper import PaperAgent
-from ..agents.host import Host
 from ..common import deadline
 from ..common.arrays import Array, Indices
 from ..common.errors import SolverError
@@ -45,6 +42,11 @@ from .methods.newton import Newton, is_quick
 from .runner import Run, run_silently
 from .store.assembly import Reports
 from .store.record import RunRecord, with_status
+
+if TYPE_CHECKING:
+    from ..agents.admm import AdmmAgent
+    from ..agents.admm_paper import PaperAgent
+    from ..agents.host import Host
 
 
 def bounded_outcomes(run: Run) -> dict[int, Outcome]:
@@ -125,7 +127,7 @@ def _bounds_from_multipliers(run: Run, epsilon: float) -> dict[int, Outcome]:
     }
 
 
-def _local_cost(agent: PaperAgent, y: Array, accuracy: float) -> float:
+def _local_cost(agent: "PaperAgent", y: Array, accuracy: float) -> float:
     """An upper bound on the agent's cost at y, if its hard constraints hold there to within its epsilon."""
     program, epsilon = agent.program, agent.epsilons.last
     u = np.append(y, agent.u[len(y) :])
@@ -134,7 +136,7 @@ def _local_cost(agent: PaperAgent, y: Array, accuracy: float) -> float:
     return program.separate(u, accuracy).cost
 
 
-def _local_minimum(agent: PaperAgent, multiplier: Array, bounds: Bounds) -> float:
+def _local_minimum(agent: "PaperAgent", multiplier: Array, bounds: Bounds) -> float:
     """A lower bound on min_y cost(y) + multiplier @ y, by Kelley's cutting planes in a growing trust region."""
     program, region = agent.program, bounds.region()
     accuracy = bounds.allowed_gap / 20
@@ -205,7 +207,7 @@ def _bounds_from_reference(run: Run) -> dict[int, Outcome]:
     return {agent: replace(outcome, trace=host.trace) for agent, host in zip(run.agents, hosts, strict=True)}
 
 
-def _ending(instance: Instance[LocalDro], hosts: list[Host]) -> tuple[Status, list[str]]:
+def _ending(instance: Instance[LocalDro], hosts: list["Host"]) -> tuple[Status, list[str]]:
     endings = [(host.status, host.stopped, host.failure, host.unsaved_attributes) for host in hosts]
     endings = instance.allreduce.allgather("how the agent ended", endings)
     statuses, stopped, failures, unsaved = zip(*endings, strict=True)

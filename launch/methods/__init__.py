@@ -1,4 +1,4 @@
-"""The table of methods."""
+"""The table of methods. Each imports its agents or its solver only when it runs, as those load HiGHS and Clarabel."""
 
 from collections.abc import Collection, Mapping
 from typing import Any

@@ -1,20 +1,19 @@
 """Cutting-surface ADMM: our version, which scales itself and proves its bounds, and the published one."""
 
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...agents.admm import AdmmAgent, Message
-from ...agents.admm_bundle import Report
-from ...agents.admm_local import Precision
-from ...agents.admm_paper import EpsilonSchedule, PaperAgent, PaperMessage
 from ...problems.sip import CostSummary, Planes
 from ...problems.statistics import Moments, SampleStatistics
 from ..config.algorithm import AdmmSection
 from ..config.problem import ConstrainedSection
 from ..instance import Instance
 from .method import Case, Method, NetworkAgent, Unsupported
+
+if TYPE_CHECKING:
+    from ...agents.admm_paper import EpsilonSchedule
 
 # The published method's defaults.
 _RHO = 0.05
@@ -28,15 +27,10 @@ class Admm(Method[AdmmSection]):
     section = AdmmSection
     distributed = has_agents = needs_network = True
     sends = "each agent's estimate of the shared variables, and sums and extremes for scaling and bounds"
-    stored: ClassVar = {
-        "Census": SampleStatistics,
-        "Message": Message,
-        "Moments": Moments,
-        "Planes": Planes,
-        "Precision": Precision,
-        "Report": Report,
-        "Sizes": CostSummary,
-    }
+
+    @property
+    def stored(self) -> dict[str, type]:
+        return admm_types()
 
     @classmethod
     def restriction(cls, case: Case) -> Unsupported | None:
@@ -48,6 +42,8 @@ class Admm(Method[AdmmSection]):
         return super().restriction(case)
 
     def agents(self, instance: Instance[Any]) -> dict[int, NetworkAgent]:
+        from ...agents.admm import AdmmAgent
+
         neighbourhoods = instance.topology.neighbourhoods
         objective = instance.risk_constraint and instance.risk_constraint.cost
         return {
@@ -67,8 +63,27 @@ class Admm(Method[AdmmSection]):
         return fields | {"as_given": True}
 
 
+def admm_types() -> dict[str, type]:
+    """Those in the checkpoints of an ADMM agent, by their stored names."""
+    from ...agents.admm import Message
+    from ...agents.admm_bundle import Report
+    from ...agents.admm_local import Precision
+
+    return {
+        "Census": SampleStatistics,
+        "Message": Message,
+        "Moments": Moments,
+        "Planes": Planes,
+        "Precision": Precision,
+        "Report": Report,
+        "Sizes": CostSummary,
+    }
+
+
 def without_reported_bounds(value: Any) -> Any:
     """A checkpoint's contents with no lower bound in any Report, whether in an agent's sums or in a message."""
+    from ...agents.admm_bundle import Report
+
     if isinstance(value, Report):
         return replace(value, lower_bound=-np.inf)
     if is_dataclass(value) and not isinstance(value, type):
@@ -87,8 +102,13 @@ class PublishedAdmm(Admm):
 
     variant = "paper"
     sends = "each agent's estimate of the shared variables, and a stop signal"
-    stored: ClassVar = {"PaperMessage": PaperMessage, "Planes": Planes}
     notes = ("The published method aims only to be optimal and feasible to within algorithm.epsilon.",)
+
+    @property
+    def stored(self) -> dict[str, type]:
+        from ...agents.admm_paper import PaperMessage
+
+        return {"PaperMessage": PaperMessage, "Planes": Planes}
 
     @classmethod
     def restriction(cls, case: Case) -> Unsupported | None:
@@ -105,6 +125,8 @@ class PublishedAdmm(Admm):
         return float(np.max(self.settings.epsilon or _EPSILON))
 
     def agents(self, instance: Instance[Any]) -> dict[int, NetworkAgent]:
+        from ...agents.admm_paper import PaperAgent
+
         statistics = instance.statistics  # The paper's agents know the support from the start.
         return {
             agent: PaperAgent(
@@ -119,7 +141,9 @@ class PublishedAdmm(Admm):
             for agent, local in instance.local_problems.items()
         }
 
-    def _epsilons(self, agent: int) -> EpsilonSchedule:
+    def _epsilons(self, agent: int) -> "EpsilonSchedule":
+        from ...agents.admm_paper import EpsilonSchedule
+
         def of_agent(given: float | list[float] | None) -> float | None:
             return given[agent] if isinstance(given, list) else given
 

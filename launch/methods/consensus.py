@@ -1,13 +1,11 @@
 """Randomized constraints consensus, for uncertain linear programs."""
 
 from math import inf
-from typing import Any, ClassVar
+from typing import Any
 
-from ...agents.consensus import ConsensusAgent, ConsensusParameters, Update
 from ...common.streams import Stream, stream
 from ...common.text import counted
 from ...oracles.verification import sample_count
-from ...solvers.subproblems import bases
 from ..config.algorithm import ConsensusSection
 from ..instance import Instance, LocalLp
 from .method import Method, NetworkAgent
@@ -19,7 +17,13 @@ class ConstraintsConsensus(Method[ConsensusSection]):
     kinds = ("robust_lp",)
     distributed = has_agents = needs_network = True
     splits_cost = False
-    stored: ClassVar = {"Basis": bases.Basis, "Rows": bases.NamedRows, "Update": Update}
+
+    @property
+    def stored(self) -> dict[str, type]:
+        from ...agents.consensus import Update
+        from ...solvers.subproblems import bases
+
+        return {"Basis": bases.Basis, "Rows": bases.NamedRows, "Update": Update}
 
     @property
     def reliable(self) -> bool:
@@ -28,7 +32,9 @@ class ConstraintsConsensus(Method[ConsensusSection]):
     def agents(self, instance: Instance[LocalLp]) -> dict[int, NetworkAgent]:
         return {agent: self._agent(agent, instance) for agent in instance.local_problems}
 
-    def _agent(self, agent: int, instance: Instance[LocalLp]) -> ConsensusAgent:
+    def _agent(self, agent: int, instance: Instance[LocalLp]) -> NetworkAgent:
+        from ...agents.consensus import ConsensusAgent, ConsensusParameters
+
         local, topology = instance.local_problems[agent], instance.topology
         epsilon, delta = self.settings.levels_of(agent, topology.size)
         limit = "max_changes" if topology.conditions.asynchronous else "max_rounds"

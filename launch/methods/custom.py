@@ -3,10 +3,8 @@
 import inspect
 from copy import deepcopy
 from functools import cached_property, partial
-from typing import ClassVar
 
 from ...agents.custom import Agent
-from ...agents.host import Host, Letter, ScaledCost
 from ...common.errors import InputError
 from ...common.streams import Stream, stream
 from ...oracles.wasserstein import DroProgram, LocalDro
@@ -14,7 +12,7 @@ from ...problems.sip import Planes
 from ..config import user_code
 from ..config.algorithm import OwnSection
 from ..instance import Instance
-from .method import Method
+from .method import Method, NetworkAgent
 
 _KEY = "algorithm.python"
 _MAX_ROUNDS = 1000
@@ -30,7 +28,12 @@ class CustomMethod(Method[OwnSection]):
     distributed = has_agents = needs_network = True
     offered = False
     sends = "whatever your agent sends; and after the run, the sums with which newton or admm bounds the optimum"
-    stored: ClassVar = {"Letter": Letter, "Planes": Planes}
+
+    @property
+    def stored(self) -> dict[str, type]:
+        from ...agents.host import Letter
+
+        return {"Letter": Letter, "Planes": Planes}
 
     @cached_property
     def _class(self) -> type[Agent]:
@@ -56,10 +59,10 @@ class CustomMethod(Method[OwnSection]):
     def reliable(self) -> bool:
         return self._class.reliable
 
-    def agents(self, instance: Instance[LocalDro]) -> dict[int, Host]:
+    def agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
         statistics = instance.statistics
 
-        def hosts() -> dict[int, Host]:
+        def hosts() -> dict[int, NetworkAgent]:
             programs = {
                 agent: local.program(statistics, _MAX_TERMS) for agent, local in instance.local_problems.items()
             }
@@ -70,7 +73,9 @@ class CustomMethod(Method[OwnSection]):
 
         return instance.world.on_all_ranks(hosts)
 
-    def _host(self, agent: int, program: DroProgram, instance: Instance[LocalDro]) -> Host:
+    def _host(self, agent: int, program: DroProgram, instance: Instance[LocalDro]) -> NetworkAgent:
+        from ...agents.host import Host, ScaledCost
+
         cost = ScaledCost(program, instance.topology.size, self.settings.tolerance)
         make_agent = partial(self._class, **deepcopy(self.settings.options))
         random = stream(instance.seed, Stream.CUSTOM_AGENT, agent)

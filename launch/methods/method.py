@@ -202,8 +202,10 @@ class Method(Generic[S]):
 
     # Its checkpoints.
 
-    stored: ClassVar[Mapping[str, type]] = {}
-    """The messages and other values that they hold, by their stored names."""
+    @property
+    def stored(self) -> Mapping[str, type]:
+        """The messages and other values that they hold, by their stored names."""
+        return {}
 
     def checkpoint_every(self, diameter: int) -> int:
         """In rounds, where the config does not say."""

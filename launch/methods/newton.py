@@ -1,7 +1,7 @@
 """Newton's method over the network, for the built-in losses."""
 
 from collections.abc import Collection
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ...solvers.ipm.solver import SolverState
 from ..config.algorithm import NewtonSection
 from ..config.problem import DroSection
 from ..instance import Instance
-from .admm import Admm, without_reported_bounds
+from .admm import admm_types, without_reported_bounds
 from .method import Case, Method, NetworkAgent, Unsupported
 
 _QUICK_PIECES = 16
@@ -37,19 +37,22 @@ class Newton(Method[NewtonSection]):
     distributed = has_agents = side_by_side = maskable = True
     finest = 1e-8
     sends = "sums of gradients and Hessians, and sums and extremes for scaling and bounds"
-    stored: ClassVar = {
-        **Admm.stored,
-        "Branches": BlockVariables,
-        "Hidden": QuantisedMax,
-        "Iterate": Iterate,
-        "Moves": MoveVariables,
-        "Pairs": SlackDual,
-        "Part": Part,
-        "Proof": Certificate,
-        "Stage": SolverState,
-        "Tally": Reduction,
-        "Walls": GrowthBound,
-    }
+
+    @property
+    def stored(self) -> dict[str, type]:
+        return {
+            **admm_types(),
+            "Branches": BlockVariables,
+            "Hidden": QuantisedMax,
+            "Iterate": Iterate,
+            "Moves": MoveVariables,
+            "Pairs": SlackDual,
+            "Part": Part,
+            "Proof": Certificate,
+            "Stage": SolverState,
+            "Tally": Reduction,
+            "Walls": GrowthBound,
+        }
 
     @classmethod
     def restriction(cls, case: Case) -> Unsupported | None:

@@ -10,6 +10,7 @@ differs is refused. The file of round 0 holds only that. "Collective" marks a ca
 
 import time
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -154,7 +155,6 @@ class Checkpoints:
         self._out = out
         self._run = run
         self._method = config.method
-        self._codec = codec.Codec(self._method.stored)
         inputs = fingerprint.of_instance(run.instance)
         self._coordinates = fingerprint.of_coordinates(run.instance)
         self.files = CheckpointFiles(out, config, check, inputs, config.has_auto_radius)
@@ -167,6 +167,10 @@ class Checkpoints:
 
         self._size = len(run.instance.names)
         self._traces: dict[int, np.ndarray] = dict.fromkeys(inputs, np.empty((0, _TRACE_SCALARS + self._size)))
+
+    @cached_property
+    def _codec(self) -> codec.Codec:
+        return codec.Codec(self._method.stored)
 
     @property
     def due(self) -> bool:

@@ -9,9 +9,7 @@ The box path evaluates the right side exactly. The solver only suggests y, so th
 
 from typing import Any
 
-import clarabel
 import numpy as np
-from scipy import sparse
 
 from ...common import deadline
 from ...common.arrays import Array
@@ -59,6 +57,9 @@ class PolytopeFrontier(CachedFrontier):
         minimise    price * length^order - c @ d
         subject to  A @ d <= slack,   d in the box,   length <= max_length,   norm(d) <= length
         """
+        import clarabel
+        from scipy import sparse
+
         support = self.support
         ball = self.ball
         count, size = samples.shape
@@ -131,6 +132,8 @@ def _largest_entries(matrix: Array) -> Array:
 
 def _norm_epigraph(norm: float, size: int) -> tuple[Array, Any]:
     """norm(d) <= length, as -rows @ (d, length, auxiliary variables) in a cone."""
+    import clarabel
+
     if norm == 2:
         return -np.roll(np.eye(size + 1), 1, axis=0), clarabel.SecondOrderConeT(size + 1)
     identity = np.eye(size)
@@ -144,6 +147,8 @@ def _norm_epigraph(norm: float, size: int) -> tuple[Array, Any]:
 
 
 def _settings() -> Any:
+    import clarabel
+
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.direct_solve_method = "qdldl"

@@ -15,14 +15,11 @@ which is affine in x. The conic solver's duals say which t and v to take, and no
 
 from typing import Any, NamedTuple
 
-import clarabel
 import numpy as np
-from scipy import sparse
 
 from ...common.arrays import EPSILON, Array
 from ...common.reduction import Reducing, Reduction
 from ...oracles.wasserstein import DroProgram
-from .. import backends
 from ..bounds import Bounds
 from ..dual_bound import GrowthBound
 from .certificate import raise_to_plane
@@ -132,6 +129,11 @@ class ClosedForm:
         They are x, in scaled coordinates that keep its equations; the root mean square; and bounds on the penalty's
         terms, of which there is one, or for the 1-norm one for each column.
         """
+        import clarabel
+        from scipy import sparse
+
+        from .. import backends
+
         scaling, linear, norm = self._scaling, self._linear, self._ball.norm
         free = np.eye(len(scaling.start)) if linear.null_space is None else linear.null_space
         penalty_factor = self._radii[:, None] * self._slopes

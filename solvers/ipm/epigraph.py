@@ -21,7 +21,6 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...common.arrays import Array, Indices
 from .kkt import gram
@@ -93,6 +92,8 @@ class EpigraphConstraints:
     """Arrays with an entry for each constraint j of a block: the fixed ones piece by piece, and then the moves."""
 
     def __init__(self, block: Block, moves: MoveVariables) -> None:
+        from scipy import sparse
+
         table, count = block.pieces, block.count
         fixed_pieces = table.fixed[block.strata].T
         self.fixed = np.s_[: fixed_pieces.size]

@@ -17,7 +17,6 @@ from ...common import work
 from ...common.arrays import EPSILON, Array, Mask
 from ...problems.sets import Polytope, box_minimum
 from ...problems.sip import HARD, AffineScaling, Planes
-from .. import backends
 
 _ROUNDING = 8 * EPSILON
 
@@ -50,6 +49,8 @@ class LinearModel:
     """
 
     def __init__(self, terms: int, domain: Polytope, scaling: AffineScaling) -> None:
+        from .. import backends
+
         self.planes = Planes.empty(domain.size)
         self.scaling = scaling
         self.retries = 0
@@ -112,6 +113,8 @@ class LinearModel:
         self._highs.changeRowBounds(self._cost_row, -np.inf, max_cost)
 
     def _solve(self, domain: Polytope, centre: Array, radius: float, for_depth: bool) -> LpSolution:
+        from .. import backends
+
         scaling, highs = self.scaling, self._highs
         matrix, lower, upper = domain.as_rows()
         at_start = matrix @ scaling.start
