@@ -3,9 +3,12 @@
 Each command imports the launcher only when it runs, so that --help is quick and `main` comes before NumPy loads.
 """
 
+import gc
 import io
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -41,6 +44,18 @@ class TransportName(StrEnum):
     LOCAL = "local"
 
 
+@contextmanager
+def _loading() -> Iterator[None]:
+    """A block of imports. What they make lives to the end, so the garbage collector is spared from searching it."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not gc.get_freeze_count():
+            gc.freeze()
+        gc.enable()
+
+
 @app.command()
 def fit(
     tables: Annotated[list[Path], typer.Argument(metavar="TABLE...", help="One file, or one for each site.")],
@@ -53,7 +68,8 @@ def fit(
     resume: Resume = False,
 ) -> None:
     """Fit a robust linear model to a table as it is, and say whether robustness helped."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     keys = {"target": target, "site": site, "exclude": exclude}
     to = commands.Destination(out, overwrite, resume)
@@ -71,7 +87,8 @@ def run(
     resume: Resume = False,
 ) -> None:
     """Solve a problem, and write the result and traces to a run folder."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     to = commands.Destination(out, overwrite, resume)
     raise typer.Exit(commands.run(config, overrides or [], to, transport, ranks))
@@ -80,7 +97,8 @@ def run(
 @app.command()
 def check(config: ConfigName, overrides: Overrides = None) -> None:
     """Validate a config and its data, and describe the run without solving."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     print(commands.check(config, overrides or []))
 
@@ -94,7 +112,8 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a run: its convergence, its network, the agents agreeing, and a model's weights and held-out loss."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     print(*commands.plot_folder(folder, reference), sep="\n")
 
@@ -108,7 +127,8 @@ def sweep(
     overrides: Overrides = None,
 ) -> None:
     """Solve at several values of one key, and compare them in a table and a plot."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     raise typer.Exit(commands.sweep(config, key, values, overrides or [], out))
 
@@ -124,7 +144,8 @@ def compare(
     overrides: Overrides = None,
 ) -> None:
     """Run several algorithms on one problem, and plot their progress against rounds, bytes and simulated time."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     commands.compare(config, algorithms, repeats, overrides or [], out)
 
@@ -137,7 +158,8 @@ def predict(
     overrides: Overrides = None,
 ) -> None:
     """Apply a run's model to a new table. --set takes the keys for reading it, such as data.missing."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     commands.predict(folder, table, overrides or [], out)
 
@@ -145,7 +167,8 @@ def predict(
 @app.command()
 def evaluate(folder: ModelSource, table: TableFile, overrides: Overrides = None) -> None:
     """Score a run's decision on a new table. --set takes the keys for reading it, such as data.missing."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     print(commands.evaluate(folder, table, overrides or []))
 
@@ -156,7 +179,8 @@ def export(
     file: Annotated[Path, typer.Argument(metavar="FILE.json", help="A file that does not exist yet.")],
 ) -> None:
     """Write a run's model alone, with no row, extreme or path. predict and evaluate take that file in place of DIR."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     commands.export(folder, file)
     print(f"Saved in {file}. To apply it: netdro predict {file} TABLE")
@@ -191,7 +215,8 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="By default the current folder.")] = Path(),
 ) -> None:
     """Copy a bundled config and its data, to edit."""
-    from .launch import commands
+    with _loading():
+        from .launch import commands
 
     config, *others = commands.init(name, folder)
     print(config, *others, f"To solve it: netdro run {config}", sep="\n")

@@ -171,3 +171,26 @@ def test_every_package_is_shipped():
 def test_importing_the_package_loads_nothing_heavy():
     code = "import netdro, sys; print(sorted({'numpy', 'mpi4py', 'cvxpy', 'pandas'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        "netdro.solve({'problem': {'loss': 'logistic'}, 'ambiguity': {'radius': 0.01, 'support': 'none'},"
+        "'data': {'table': table, 'target': -1}, 'network': {'topology': 'ring', 'agents': 4}, 'algorithm': 'newton'})",
+        "np.savetxt('t.csv', table, delimiter=',', header='a,b,c,y', comments='');"
+        "app(['fit', 't.csv', '--target=y', '--set=ambiguity.radius=0.01'], standalone_mode=False)",
+    ],
+    ids=["solve", "fit"],
+)
+def test_a_plain_fit_loads_only_what_it_uses(fit, tmp_path):
+    code = (
+        "import netdro, sys, numpy as np; from netdro.__main__ import app;"
+        "table = np.random.default_rng(0).normal(size=(200, 4)); table[:, -1] = table[:, -1] > table[:, 0];"
+        f"{fit}; print(*sys.modules)"
+    )
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path).split())
+    unused = {*SLOW_TO_LOAD - {"pandas"}, "scipy.optimize", "scipy.stats"}
+    unused |= {f"netdro.agents.{name}" for name in ("admm", "admm_paper", "consensus", "host")}
+    assert "netdro.launch.api" in loaded
+    assert not loaded & unused
