@@ -13,6 +13,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+_NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
+
 
 def encoding_of(data: bytes) -> str:
     """From the byte-order mark, or else a guess. Code pages cannot be told apart, so the Western one stands for all."""
@@ -68,7 +70,7 @@ def sorted_labels(labels: Iterable[str]) -> list[str]:
 
 def spreadsheet_safe(cell: object) -> object:
     """A cell that a spreadsheet will not take for a formula."""
-    if isinstance(cell, str) and re.match(r"[=+\-@]", cell) and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", cell):
+    if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell):
         return f"'{cell}"
     return cell
 

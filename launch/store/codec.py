@@ -21,6 +21,8 @@ import numpy as np
 from ...network.messages import Envelope, stored_name
 from ...solvers.outcome import Status
 
+_SCALARS = frozenset([type(None), bool, int, float, str])
+
 
 class Codec:
     def __init__(self, types: Mapping[str, type]) -> None:
@@ -29,12 +31,14 @@ class Codec:
         self._names = {kind: name for name, kind in self._types.items()}
 
     def encode(self, value: Any) -> Any:
+        if type(value) in _SCALARS:  # Most values are, so this comes first.
+            return value
         if isinstance(value, Enum):
             return self._encode_typed(value, {"value": value.value})
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
         if isinstance(value, np.generic):
             return value.item()
+        if isinstance(value, int | float | str):
+            return value
         if isinstance(value, np.ndarray):
             # The order in memory is kept too, since it decides the order in which sums are rounded.
             order = "F" if np.isfortran(value) else "C"

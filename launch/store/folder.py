@@ -28,9 +28,9 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.errors import InputError
-from ...common.text import spreadsheet_safe
 from ...network.world import World
 from ..config import yaml_text
+from . import csv_text
 from .record import HOW_TO_FINISH, RunRecord
 
 if sys.platform != "win32":
@@ -194,35 +194,23 @@ def write_tables(folder: Path, tables: Mapping[int, Mapping[str, Array]]) -> Non
 
 def write_table(path: Path, columns: Iterable[tuple[str, Any]], append: bool = False) -> None:
     if not append:
-        write_text(path, as_csv(columns))
+        _write_atomically(path, csv_text.chunks(columns))
         return
     with _writing(path), path.open("ab") as file:
-        file.write(as_csv(columns, header=False).encode())
+        file.writelines(csv_text.chunks(columns, header=False))
 
 
-def as_csv(columns: Iterable[tuple[str, Any]], header: bool = True) -> str:
-    """From pairs of a name and a column. No cell of text can be taken for a formula by a spreadsheet."""
-
-    def cells(column: Any) -> Iterable[Any]:
-        is_numeric = isinstance(column, np.ndarray) and column.dtype.kind in "fiu"
-        return column.tolist() if is_numeric else map(spreadsheet_safe, column)
-
-    names, values = zip(*columns, strict=True)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    if header:
-        writer.writerow(map(spreadsheet_safe, names))
-    writer.writerows(zip(*map(cells, values), strict=True))
-    return text.getvalue()
+def as_csv(columns: Iterable[tuple[str, Any]]) -> str:
+    return b"".join(csv_text.chunks(columns)).decode()
 
 
 def write_text(path: Path, text: str) -> None:
-    _write_atomically(path, text.encode())
+    _write_atomically(path, [text.encode()])
 
 
 def write_compressed(path: Path, stored: Mapping[str, Any], durable: bool = False) -> None:
     """As gzipped JSON, so that damage shows in its checksum."""
-    _write_atomically(path, gzip.compress(json.dumps(stored).encode(), 1, mtime=0), durable)
+    _write_atomically(path, [gzip.compress(json.dumps(stored).encode(), 1, mtime=0)], durable)
 
 
 def append_line(path: Path, line: str) -> None:
@@ -233,25 +221,27 @@ def append_line(path: Path, line: str) -> None:
         file.write((f"\n{line}\n" if is_unfinished else f"{line}\n").encode())
 
 
-def _write_atomically(path: Path, data: bytes, durable: bool = False) -> None:
+def _write_atomically(path: Path, chunks: Iterable[bytes], durable: bool = False) -> None:
     """The file appears whole or not at all. A `durable` one is on the disk by then."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         with _writing(path), draft.open("wb") as file:
-            file.write(data)
+            file.writelines(chunks)
             file.flush()
             if durable:
                 os.fsync(file.fileno())
         draft.replace(path)
-    finally:
+    except BaseException:
         draft.unlink(missing_ok=True)
+        raise
 
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
     """Makes the file's folder, and names the file in any error, which that of a full disk does not."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if not path.parent.is_dir():
+            path.parent.mkdir(parents=True, exist_ok=True)
         yield
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error

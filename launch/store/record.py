@@ -3,8 +3,9 @@
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import StrEnum
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -121,7 +122,7 @@ class RunRecord:
 
     def to_json(self) -> str:
         stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _IN_OTHER_FILES}
-        stored["agents"] = [asdict(agent) for agent in self.agents]
+        stored["agents"] = [vars(agent) for agent in self.agents]
         return json.dumps({"format": _FORMAT, **stored}, indent=2, allow_nan=False, default=np.ndarray.tolist) + "\n"
 
     @classmethod
@@ -154,7 +155,12 @@ def trace_table(trace: Sequence[Record], size: int) -> dict[str, Array]:
     """A trace as columns: each scalar of a record, and then x0, x1, ... for the `size` entries of x."""
     scalars = {name: np.array([getattr(record, name) for record in trace]) for name in Record._fields if name != "x"}
     decisions = np.array([record.x for record in trace]).reshape(len(trace), size)
-    return scalars | {f"x{index}": column for index, column in enumerate(decisions.T)}
+    return scalars | dict(zip(_entry_names(size), decisions.T, strict=True))
+
+
+@lru_cache(maxsize=1)
+def _entry_names(size: int) -> list[str]:
+    return [f"x{index}" for index in range(size)]
 
 
 def with_status(result: RunRecord, status: Status, *notes: str) -> RunRecord:

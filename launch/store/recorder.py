@@ -198,11 +198,11 @@ class Recorder(Callback):
             record = replace(record, unfinished=record.unfinished or str(Phase.SOLVE))
             folder.write_result(self._out, with_status(record, status, SNAPSHOT_NOTE, *notes))
         for agent, worker in run.workers.items():
-            has_file = agent in self._trace_rows_written
-            first = self._trace_rows_written.get(agent, 0)
-            self._trace_rows_written[agent] = len(worker.trace)
-            table = trace_table(worker.trace[first:], len(run.instance.names))
-            folder.write_table(self._out / folder.TRACES / f"agent-{agent}.csv", table.items(), append=has_file)
+            written = self._trace_rows_written.get(agent, 0)
+            if new_rows := worker.trace[written:]:
+                self._trace_rows_written[agent] = len(worker.trace)
+                table = trace_table(new_rows, len(run.instance.names))
+                folder.write_table(self._out / folder.TRACES / f"agent-{agent}.csv", table.items(), append=written > 0)
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """What a result says of its run: the config, and the method that took over."""
 
 import copy
+import csv
 import json
 import pickle
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import yaml
 from support import CASES, REGRESSION, calls, solve_case, stored
@@ -12,6 +14,7 @@ from support import CASES, REGRESSION, calls, solve_case, stored
 from netdro import Result, solve
 from netdro.common.errors import SolverError
 from netdro.launch.config.schema import Config
+from netdro.launch.store import folder
 from netdro.oracles.custom import convex
 from netdro.solvers.ipm import solver
 
@@ -54,3 +57,19 @@ def test_the_result_names_exchange_when_it_takes_over(method, monkeypatch):
     monkeypatch.setattr(convex, "solve", stalled)
     result = solve_case("absolute", f"algorithm={method}")
     assert (result.algorithm, result.fallback, f"{method}, then exchange" in repr(result)) == (method, "exchange", True)
+
+
+@pytest.mark.parametrize("rows", [0, 1, 2500])
+def test_a_table_of_numbers_reads_back_to_the_same_bits(rows, tmp_path):
+    any_float = np.random.default_rng(0).integers(0, 2**64, rows, dtype=np.uint64).view(float)
+    table = {
+        "row": np.arange(rows),
+        "Infinity, or NaN": np.resize([np.inf, -np.inf, np.nan, -0.0, 1.0, 5e-324, 1e22], rows),
+        "any": np.where(np.isnan(any_float), 0.1, any_float),
+    }
+    folder.write_table(tmp_path / "t.csv", table.items())
+    header, *lines = csv.reader((tmp_path / "t.csv").read_text().splitlines())
+    assert header == list(table)
+    assert (
+        np.array([list(map(float, line)) for line in lines]).tobytes() == np.column_stack([*table.values()]).tobytes()
+    )
