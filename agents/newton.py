@@ -33,7 +33,7 @@ _UNSETTLED = "Newton's method could not settle this problem"
 _TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method"
 _FEWER_MOVES = " Try ambiguity.order 1, at which few samples move."
 _NO_FALLBACK = "and ADMM cannot take over under masks, as it would without network.masked."
-_TOO_FEW_ROWS = (
+TOO_FEW_ROWS = (
     "Newton's method stopped before its bounds met. Under data.min_rows it takes no step whose sums would rest on "
     "single rows, as where a plane nearly parts the labels, and ADMM does not take over. Try a larger ambiguity.radius."
 )
@@ -107,6 +107,10 @@ class NewtonAgent:
         """The limit that all agents know to be reached."""
         self._status: Status | None = None
         self.trace: list[Record] = []
+
+    def continue_from(self, round: int) -> None:
+        """It takes its first step in this round, in which another method has ended."""
+        self._round = round - 1
 
     def step(self, inbox: Mapping[int, Any]) -> Mapping[int, Any]:
         if self._fallback:
@@ -237,8 +241,8 @@ class NewtonAgent:
         assert status
         outcome = replace(solver.outcome(state, status), trace=self.trace) if solver else Outcome(status)
         if solver and solver.any_min_rows and state.given_up:
-            return replace(outcome, notes=(*outcome.notes, _TOO_FEW_ROWS), explained=True)
-        if self._masks and solver and solver.has_closed_form and state.steps:
+            return replace(outcome, notes=(*outcome.notes, TOO_FEW_ROWS), explained=True)
+        if self._masks and solver and solver.adds_kinks and state.steps:
             outcome = replace(outcome, notes=(*outcome.notes, _KINKED))
         if self._masks and state.given_up:
             note = f"{reason}, {_NO_FALLBACK}{advice}"

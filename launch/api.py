@@ -35,8 +35,9 @@ from .one_vs_rest import one_vs_rest
 from .ranks import current_world
 from .result import Result, result_of
 from .runner import Callback
-from .store import fingerprint, folder
-from .store.record import RunRecord
+from .side_by_side import RadiusSweep
+from .store import assembly, fingerprint, folder
+from .store.record import Phase, RunRecord
 from .store.recorder import Recorder
 
 T = TypeVar("T")
@@ -140,6 +141,7 @@ def run_into(
     resume: bool = False,
     overwrite: bool = False,
     guess: Array | None = None,
+    sweep: RadiusSweep | None = None,
 ) -> Result:
     """`console` is told of the progress. A resumed run keeps its method, even if that replaced the default."""
     world.log.hold()
@@ -147,18 +149,25 @@ def run_into(
         config = config.keeping(world.on_root(lambda: folder.method_in(out)))
     recorder = Recorder(out, config, world, console or Callback(), resume, overwrite)
     with world.timeout(_timeout(config)), recorder.claiming_folder():
-        result = run(config, world, recorder, guess, out)
+        result = run(config, world, recorder, guess, out, sweep)
         recorder.finish(result)
     return result
 
 
 def run(
-    config: Config, world: World, callback: Callback | None = None, guess: Array | None = None, out: Path | None = None
+    config: Config,
+    world: World,
+    callback: Callback | None = None,
+    guess: Array | None = None,
+    out: Path | None = None,
+    sweep: RadiusSweep | None = None,
 ) -> Result:
     """`guess` is a decision that the method may start from. `out` only gets the reports of withheld errors."""
 
     def attempt(config: Config, notes: list[str]) -> Result:
-        record = _on_solving_ranks(config, world, lambda ranks: _solve(config, ranks, callback or Callback(), guess))
+        record = _on_solving_ranks(
+            config, world, lambda ranks: _solve(config, ranks, callback or Callback(), guess, sweep)
+        )
         return result_of(replace(record, notes=[*record.notes, *notes], config=config.lazy_yaml()))
 
     _prepare_log(config, world)
@@ -184,14 +193,19 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
     return outcome
 
 
-def _solve(config: Config, world: World, callback: Callback, guess: Array | None) -> RunRecord:
+def _solve(
+    config: Config, world: World, callback: Callback, guess: Array | None, sweep: RadiusSweep | None
+) -> RunRecord:
     # Ranks share the cores, and one thread also keeps sums in one order, whatever the transport.
     with single_threaded(), world.timeout(_timeout(config)):
-        inputs = replace(pipeline.load(config, world), guess=guess)
+        inputs = replace((sweep and sweep.inputs_for(config)) or pipeline.load(config, world), guess=guess)
         instance = pipeline.build(config, inputs)
         callback.accepted(config, world)
         if inputs.folds:
             return cross_validate(config, inputs, instance, callback)
         if instance.multiclass:
             return one_vs_rest(config, inputs, instance, callback)
+        if sweep and (finished := sweep.finished_run(config, inputs, instance)):
+            callback.begin_stages(assembly.outline(config.method, instance, Phase.SOLVE), instance)
+            return pipeline.certify(config, finished)
         return pipeline.solve(config, instance, callback)

@@ -16,14 +16,16 @@ from typing import Any, NamedTuple
 
 from ..common import memory
 from ..common.errors import InputError
+from ..common.samples import is_sparse
 from ..common.text import counted
 from ..network.allreduce import AllReduce
 from ..network.privacy import Cleartext
 from ..solvers.ipm.solver import max_move_coordinates
+from ..solvers.penalised.family import MAX_COLUMNS_WITHOUT_WORKING_SET
 from .config.problem import SampledSection
 from .config.schema import Config
 from .data.dataset import Dataset
-from .methods import POOLED
+from .methods import POOLED, newton
 from .methods.admm import Admm
 from .methods.central import CuttingPlane, Reformulation
 from .methods.method import Method
@@ -59,17 +61,51 @@ class Sizes:
     moves: int = 0
     """For each row, how many moves of all its columns Newton's method holds. Beyond order 1 every row has some."""
     may_skip_moves: bool = False
-    """Whether a closed form, or columns that are fixed, may make those needless."""
+    """Whether columns that are fixed may make those needless."""
     boxed_linear_model: bool = False
+    penalised: bool = False
+    """Whether Newton's method solves it as a penalised problem."""
+    may_be_penalised: bool = False
+    """Whether it does so if the support leaves room."""
+    with_products: bool = True
+    density: float = 1.0
+    """The memory of the samples, over that of a dense array."""
     masked: bool = False
 
 
 def footprint(method: type[Method[Any]], sizes: Sizes) -> ByteRange:
-    terms = list(_terms(method, sizes))
+    is_newton = issubclass(method, Newton)
+    general, penalised = list(_terms(method, sizes)), list(_penalised_terms(sizes))
+    at_least = penalised if is_newton and (sizes.penalised or sizes.may_be_penalised) else general
+    at_most = penalised if is_newton and sizes.penalised else general
     return ByteRange(
-        least=8 * sum(floats * fewest for floats, fewest, _ in terms),
-        most=8 * sum(floats * most for floats, _, most in terms),
+        least=8 * sum(floats * fewest for floats, fewest, _ in at_least),
+        most=8 * sum(floats * most for floats, _, most in at_most),
     )
+
+
+def _penalised_terms(sizes: Sizes) -> Iterator[Term]:
+    agents, rows, columns = sizes.agents, sizes.rows, sizes.columns
+    yield agents, 500, 15_000  # Python's objects
+    yield agents * columns, 10, 200  # Statistics, points and traces
+    yield agents * columns**2, sizes.with_products, 4 + 12 * sizes.masked  # Scatter matrices, Hessians and masks
+    yield columns**2, 2 * sizes.with_products, 30  # The root's Hessians and their factors
+    yield rows * columns * sizes.density, 0, 6  # Copies of the samples
+    yield rows * sizes.pieces, 1, 40  # The scores and their terms
+
+
+def is_penalised(config: Config) -> bool:
+    """Whether the config alone shows that Newton's method will solve it as a penalised problem."""
+    assert config.ambiguity
+    return isinstance(config.method, Newton) and newton.is_penalised(config.problem, config.ambiguity)
+
+
+def needs_products(config: Config, dataset: Dataset) -> bool:
+    """Whether the statistics hold the whole scatter matrix. Sparse samples and a working set of columns do without."""
+    assert config.ambiguity
+    is_lasso = config.ambiguity.norm == float("inf") and config.ambiguity.radius != 0
+    has_working_set = is_lasso and is_penalised(config) and len(dataset.columns) > MAX_COLUMNS_WITHOUT_WORKING_SET
+    return not (has_working_set or any(is_sparse(block.values) for block in dataset.blocks.values()))
 
 
 def _terms(method: type[Method[Any]], sizes: Sizes) -> Iterator[Term]:
@@ -225,7 +261,8 @@ def of_samples(config: Config, allreduce: AllReduce, dataset: Dataset, agents: i
     moving_pieces = 2 if loss.target == "number" else max(pieces - 1, 1)
     all_rows_move = ball.order != 1 and ball.radius != 0
     in_hull = ball.support in ("hull", "label_hull")
-    has_closed_form = loss.declared.has_closed_form and ball.order == 2 and not in_hull
+    has_closed_form = loss.declared.predicts and not (section.tail or ball.clusters)
+    stored = sum(block.values.size * (1.5 if is_sparse(block.values) else 1) for block in dataset.blocks.values())
     is_plain_model = config.fits_model and not section.needs
     sizes = Sizes(
         agents=local_agents,
@@ -236,7 +273,11 @@ def of_samples(config: Config, allreduce: AllReduce, dataset: Dataset, agents: i
         pieces=pieces,
         slopes=slopes,
         moves=moving_pieces * (2 if ball.norm == 1 else 1) if all_rows_move else 0,
-        may_skip_moves=has_closed_form or 0 in (ball.scales or {}).values(),
+        may_skip_moves=0 in (ball.scales or {}).values(),
+        penalised=is_penalised(config),
+        may_be_penalised=bool(has_closed_form and (ball.order == 1 or not in_hull)),
+        with_products=needs_products(config, dataset),
+        density=stored / max(rows * len(dataset.columns), 1),
         boxed_linear_model=is_plain_model and in_hull and ball.radius != 0,
         masked=allreduce.masked,
     )

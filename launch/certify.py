@@ -13,6 +13,7 @@ import numpy as np
 from ..common import deadline
 from ..common.arrays import Array, Indices
 from ..common.errors import SolverError
+from ..common.samples import dense
 from ..common.text import listed
 from ..network.links import Conditions
 from ..network.topology import Topology
@@ -406,8 +407,8 @@ def _centres(instance: Instance[LocalDro]) -> dict[int, tuple[Atoms, Indices]]:
 
 def _plan_table(atoms: Atoms, rows: Indices, plan: TransportPlan, columns: list[str]) -> dict[str, Any]:
     table = {"row": rows[plan.sources], "mass": plan.masses}
-    for side, points in (("from", atoms.points[plan.sources]), ("to", plan.points)):
-        table |= {f"{side} {name}": points[:, index] for index, name in enumerate(columns)}
+    for side, points in (("from", dense(atoms.points[plan.sources])), ("to", plan.points)):
+        table.update(zip([f"{side} {name}" for name in columns], points.T, strict=False))
     return table
 
 

@@ -14,6 +14,7 @@ from ..problems.ambiguity import Hull, flip_labels
 from ..problems.conditioning import dependent_columns
 from ..problems.losses.linear_models import class_scores, predicted_classes
 from ..problems.losses.loss import PiecewiseLoss
+from ..problems.penalised import is_unconfined
 from ..problems.sets import box_minimum
 from ..problems.statistics import Moments
 from . import disclosure
@@ -46,7 +47,7 @@ def _degenerate_columns(moments: Moments, x: Array, names: list[str]) -> list[st
         weights = "" if x[constant].any() else " They get a weight of zero."
         notes.append(f"These columns are constant: {listed([names[k] for k in constant])}.{weights}")
     is_feature = np.arange(len(x)) < len(x) - 1
-    if regressions := dependent_columns(moments, is_feature, _DEPENDENT):
+    if moments.has_products and (regressions := dependent_columns(moments, is_feature, _DEPENDENT)):
         combinations = []
         for column, coefficients in regressions.items():
             effects = np.abs(coefficients[:-1]) * moments.deviation / moments.deviation[column]
@@ -65,7 +66,7 @@ def about_radius(instance: Instance[LocalDro], record: RunRecord) -> list[str]:
     x, upper, lower = record.x, record.objective, record.lower_bound
     if x is None or upper is None or lower is None or record.status != "optimal":
         return []
-    if not (loss and problem.ball.radius):
+    if not loss or is_unconfined(problem.ball):
         return []
     atoms = [local.atoms for local in instance.local_problems.values()]
     losses = [_largest_losses(instance, loss, x, local.points) for local in atoms]
@@ -129,9 +130,10 @@ def _about_predictions(instance: Instance[LocalDro], dataset: Dataset, x: Array)
     if not (weights.size and spread):
         return []
     smaller = " A smaller radius may help." if instance.problem.ball.radius else ""
-    variances = ((weights @ moments.covariance[:-1, :-1]) * weights).sum(axis=1)
-    # Where large weights nearly cancel, the covariance has lost the digits that would tell.
-    variances += _DEPENDENT * (np.abs(weights) @ moments.deviation[:-1]) ** 2
+    largest_variances = (np.abs(weights) @ moments.deviation[:-1]) ** 2
+    variances = largest_variances
+    if moments.has_products:  # Where large weights nearly cancel, the covariance has lost the digits that would tell.
+        variances = ((weights @ moments.covariance[:-1, :-1]) * weights).sum(axis=1) + _DEPENDENT * largest_variances
     if variances.max() <= (_FLAT * spread) ** 2:
         return [f"Warning: the model is constant. It predicts the same for every row.{smaller}"]
     if not dataset.classes:

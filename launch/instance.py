@@ -35,7 +35,7 @@ class Inputs(Generic[D]):
     label: int | None = None
     """Where a classifier has more than two labels, the one to fit against the rest."""
     folds: "Folds | None" = None
-    max_side_by_side: int = 1
+    max_side_by_side: int = 1024
     """How many instances fit in memory at once."""
 
 

@@ -8,31 +8,27 @@ The last solve takes all the samples, at the radius with the lowest score. Under
 which that holds on the held-out samples. Only sums of the losses leave an agent.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..common import deadline
 from ..common.arrays import Array, finite_or_none
-from ..common.reduction import QuantisedMax
 from ..network.allreduce import AllReduce
 from ..oracles.distribution import NetworkSum, upper_tail_weights
 from ..oracles.wasserstein import LocalDro
-from ..problems.losses.linear_models import validation_losses
-from ..problems.losses.loss import Loss
 from ..solvers.outcome import Status
 from . import disclosure, pipeline
 from .config.ambiguity import AmbiguitySection
 from .config.problem import ChanceSection, ConstrainedSection, DecisionSection, DroSection
 from .config.schema import Config
 from .data.dataset import Dataset
-from .data.samples import row_counts
+from .fold_fits import FoldFitter, HeldOut, Losses, Stage
 from .instance import Inputs, Instance
 from .one_vs_rest import one_vs_rest
-from .runner import Callback, run_side_by_side
+from .runner import Callback
 from .store import assembly
 from .store.record import Phase, RunRecord, with_status
 
@@ -51,20 +47,6 @@ _ZERO_PASSED_OVER = (
     "A plane parts the labels of some folds, so the plain fit's weights grow without end. Radius 0 was passed over."
 )
 _ABOUT = "the losses of held-out rows"
-_FOLD_TOLERANCE = 1e-3
-"""The finest tolerance for a fold's fit, which only ranks the radii."""
-_MAX_ENTRIES_SIDE_BY_SIDE = 2e7
-
-Losses = list[Array]
-"""For each of this rank's agents, those of its samples that are ever held out. They are infinite if a fit failed."""
-
-
-class HeldOut(NamedTuple):
-    losses: Losses
-    fits: list[Array]
-    """One for each fold. It is empty if any failed."""
-    recalled: bool
-    """Whether the fits were made before a resume."""
 
 
 def cross_validate(
@@ -89,7 +71,7 @@ def cross_validate(
     if config.has_auto_radius and not finished:
         callback = Callback()
     fits = search.by_radius[radius].fits if radius in search.by_radius else []
-    inputs = replace(inputs, guess=fits[0] if fits else None)
+    inputs = replace(inputs, guess=np.mean(fits, axis=0) if fits else None)
     config_at_best = config.at_radius(radius)
     instance = pipeline.build(config_at_best, inputs)
     if instance.multiclass:
@@ -134,7 +116,7 @@ class _RadiusSearch:
         self._callback = callback
         radius = config.ambiguity.radius
         self._listed = config.ambiguity.radii if isinstance(radius, str) else [radius]
-        self.fitter = FoldFitter(inputs, example.problem.loss, callback)
+        self.fitter = FoldFitter(inputs, example, callback)
         self.by_radius: dict[float, HeldOut] = {}
         self.scores: dict[float, float] = {}
 
@@ -160,8 +142,8 @@ class _RadiusSearch:
 
     def score(self, radii: list[float]) -> bool:
         """Score these, and append larger ones to the list while its largest is best. Says whether there was time."""
-        for radius in radii:
-            found = self._held_out(radius)
+        for position, radius in enumerate(radii):
+            found = self._held_out(radius, radii[position:])
             if found is None:
                 return False
             self.scores[radius] = self._score(found.losses)
@@ -176,16 +158,21 @@ class _RadiusSearch:
                 radii.append(_two_digits(3.2 * radius))
         return True
 
-    def _held_out(self, radius: float) -> HeldOut | None:
-        """Each fold starts from its fit at the last positive radius. None if time ran out."""
+    def _held_out(self, radius: float, upcoming: Sequence[float] = ()) -> HeldOut | None:
+        """None if time ran out. The `upcoming` radii may be fitted along with this one."""
         if radius not in self.by_radius:
-            earlier = [found.fits for other, found in self.by_radius.items() if other > 0]
-            guesses = earlier[-1] if earlier and radius > 0 else []
-            found = self.fitter.held_out(f"radius-{radius}", self._config.at_radius(radius), self._dataset, guesses)
+            stages = [self._stage(each) for each in dict.fromkeys([radius, *upcoming]) if each not in self.by_radius]
+            found = self.fitter.held_out(self._config, self._dataset, stages)
             if found is None:
                 return None
             self.by_radius[radius] = found
         return self.by_radius[radius]
+
+    def _stage(self, radius: float) -> Stage:
+        """Each fold starts from its fit at the nearest positive radius."""
+        fitted = [other for other, found in self.by_radius.items() if other and radius and found.fits]
+        nearest = min(fitted, key=lambda other: abs(np.log(other / radius)), default=None)
+        return Stage(f"radius-{radius}", radius, self.by_radius[nearest].fits if nearest else [])
 
     def _score(self, losses: Losses) -> float:
         """Over all held-out samples: the mean loss, its CVaR, or how often a chance constraint breaks."""
@@ -225,7 +212,7 @@ class _RadiusSearch:
             problem=section.changed(decision=DecisionSection()), ambiguity=AmbiguitySection(radius=0)
         )
         plain = self._held_out(0.0)
-        constant = plain and self.fitter.held_out("constant", bare, self._dataset.without_features())
+        constant = plain and self.fitter.held_out(bare, self._dataset.without_features(), [Stage("constant", 0.0, [])])
         if not (plain and constant):
             return None
         losses = {"robust": self.by_radius[radius].losses, "plain": plain.losses, "constant": constant.losses}
@@ -269,106 +256,6 @@ def _verdicts(scores: dict[str, Any], radius: float, was_chosen: bool) -> list[s
             "nothing.",
         ]
     return [verdict]
-
-
-# The fits of the folds
-
-
-class FoldFitter:
-    """Fits a config once for each fold, with that fold left out."""
-
-    def __init__(self, inputs: Inputs[Dataset], loss: Loss, callback: Callback) -> None:
-        assert inputs.folds
-        self._inputs = inputs
-        self._folds = inputs.folds
-        self._loss = loss
-        self._callback = callback
-        self.weights = [inputs.data.blocks[agent].masses[folds >= 0] for agent, folds in inputs.folds.of.items()]
-        """Of the samples that have held-out losses."""
-        self.records: list[RunRecord] = []
-        """Of all fits so far."""
-
-    def held_out(self, stage: str, config: Config, dataset: Dataset, guesses: Sequence[Array] = ()) -> HeldOut | None:
-        """The fits are stored as `stage`. None if time ran out."""
-        config = config.changed(
-            algorithm=config.algorithm.changed(tolerance=max(config.method.tolerance, _FOLD_TOLERANCE))
-        )
-        limits = config.algorithm.limits
-        if config.min_rows and not self._folds.by_site:
-            stage += f"-in-{self._folds.count}-folds"  # The fits that an earlier release stored are for other folds.
-        if stored := self._callback.recall(stage, limits):
-            records = stored
-            self.records += stored
-        elif records := self._fit(config, dataset, guesses):
-            self._callback.keep(stage, limits, records)
-        else:
-            return None
-        if any(_has_failed(record, config) for record in records):
-            return HeldOut([np.full(len(weights), np.inf) for weights in self.weights], [], bool(stored))
-        fits = list(np.array([record.x for record in records]).reshape(self._folds.count, -1))
-        return HeldOut([self._losses(agent, dataset, fits) for agent in self._folds.of], fits, bool(stored))
-
-    def _losses(self, agent: int, dataset: Dataset, fits: list[Array]) -> Array:
-        folds, samples = self._folds.of[agent], dataset.blocks[agent].values
-        losses = np.empty(len(folds))
-        for fold in np.unique(folds).tolist():
-            losses[folds == fold] = validation_losses(self._loss, fits[fold], samples[folds == fold])
-        return losses[folds >= 0]
-
-    def _fit(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> list[RunRecord] | None:
-        """It stops early if a fit fails. None if time ran out."""
-        batch_size = 1
-        if config.method.side_by_side:
-            fitting = int(_MAX_ENTRIES_SIDE_BY_SIDE // (dataset.rows * len(dataset.columns)))
-            batch_size = min(max(fitting, 1), self._inputs.max_side_by_side)
-        instances = self._instances(config, dataset, guesses)
-        records: list[RunRecord] = []
-        while batch := list(islice(instances, batch_size)):
-            found = _solve_side_by_side(config, batch)
-            records += found
-            self.records += found
-            if self._inputs.allreduce.any(deadline.has_passed()):
-                return None
-            if any(record.x is None for record in found):
-                break
-        return records
-
-    def _instances(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> Iterator[Instance[LocalDro]]:
-        """For each fold and each label. Each is built only when it is wanted, as it holds a copy of the samples."""
-        labels = [None] if self._inputs.label is None else range(len(dataset.classes))
-        for fold in range(self._folds.count):
-            blocks = {agent: block[self._folds.of[agent] != fold] for agent, block in dataset.blocks.items()}
-            rows, counts = row_counts(blocks, self._inputs.allreduce)
-            training = replace(dataset, blocks=blocks, rows=rows, counts=counts)
-            fold_config = _with_possible_clusters(config, training, self._inputs.allreduce)
-            guess = guesses[fold] if guesses else None
-            for label in labels:
-                yield pipeline.build(fold_config, replace(self._inputs, data=training, guess=guess, label=label))
-
-
-def _solve_side_by_side(config: Config, instances: list[Instance[LocalDro]]) -> list[RunRecord]:
-    """The first record has the time of all. None has traces, a second check or a worst-case distribution."""
-    first, *others = (pipeline.collect_bounds(run)[0] for run in run_side_by_side(config.method, instances))
-    return [replace(first, traces=()), *(replace(other, traces=(), seconds=0.0) for other in others)]
-
-
-def _has_failed(record: RunRecord, config: Config) -> bool:
-    """A fit that `data.min_rows` stopped has a decision, but the last fit at its radius would be stopped too."""
-    return record.x is None or (config.min_rows > 0 and record.status == Status.FAILED)
-
-
-def _with_possible_clusters(config: Config, training: Dataset, allreduce: AllReduce) -> Config:
-    """With a fold left out, there may be fewer samples than the clusters that were asked for."""
-    assert config.ambiguity
-    wanted = config.ambiguity.clusters
-    if not isinstance(wanted, int):
-        return config
-    grid = -np.arange(wanted, 0, -1)
-    negated = [QuantisedMax(-min(len(block.lines), wanted), grid) for block in training.blocks.values()]
-    possible = -int(allreduce.max("the most clusters that all can make", negated))
-    if not config.method.distributed:
-        possible = min(training.rows, wanted)
-    return config.changed(ambiguity=config.ambiguity.changed(clusters=possible))
 
 
 # Scores from the held-out losses

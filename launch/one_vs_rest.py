@@ -9,32 +9,60 @@ from ..common import deadline
 from ..common.arrays import Array
 from ..oracles.wasserstein import LocalDro
 from ..solvers.outcome import Status
-from . import diagnostics, pipeline
+from ..solvers.penalised.queries import Model
+from . import diagnostics, pipeline, side_by_side
 from .config.schema import Config
 from .data.dataset import Dataset
 from .instance import Inputs, Instance
-from .runner import Callback
+from .runner import Callback, Run
 from .store import assembly
 from .store.record import Phase, RunRecord, with_status
 
 
 def one_vs_rest(config: Config, inputs: Inputs[Dataset], last: Instance[LocalDro], callback: Callback) -> RunRecord:
-    """`last` is the last label's instance. Its rounds have checkpoints, and each other label is stored as a stage."""
+    """`last` is the last label's instance. Each label is stored as a stage, and the last one's rounds have checkpoints.
+
+    Penalised models are first solved side by side. Only those that this leaves unproven are then solved one by one.
+    """
     dataset, limits = inputs.data, config.algorithm.limits
+    radius = last.unclustered.problem.ball.radius
     callback.begin_stages(assembly.outline(config.method, last, Phase.LABELS), last)
-    records = []
-    for label in range(len(dataset.classes) - 1):
-        stage = f"label-{label}-radius-{last.unclustered.problem.ball.radius}"
-        if stored := callback.recall(stage, limits):
-            records += stored
+    stages = [f"label-{label}-radius-{radius}" for label in range(len(dataset.classes))]
+    stored = [callback.recall(stage, limits) for stage in stages]
+    joint_runs = _side_by_side(config, inputs, last, [label for label, found in enumerate(stored) if not found])
+
+    records, unproven = [], []
+    for label, stage in enumerate(stages):
+        if recalled := stored[label]:
+            records += recalled
             continue
-        record = pipeline.solve(config, pipeline.build(config, replace(inputs, label=label)), Callback())
-        if record.status != Status.TIME_LIMIT and not deadline.has_passed():
+        is_last = label == len(stages) - 1
+        instance = last if is_last else pipeline.build(config, replace(inputs, label=label))
+        run = joint_runs.get(label)
+        is_solved = run is not None and (side_by_side.is_solved(run) or last.allreduce.any(deadline.has_passed()))
+        if run and is_solved:
+            record = pipeline.certify(config, replace(run, instance=instance))
+        else:
+            unproven += [pipeline.collect_bounds(run)[0]] if run else []
+            record = pipeline.solve(config, instance, callback if is_last else Callback())
+        if (is_solved or not is_last) and record.status != Status.TIME_LIMIT and not deadline.has_passed():
             callback.keep(stage, limits, [replace(record, worst_case={})])
         records.append(record)
-    records.append(pipeline.solve(config, last, callback))
-    joined = _joined(dict(zip(dataset.classes, records, strict=True)))
+    joined = assembly.with_effort(_joined(dict(zip(dataset.classes, records, strict=True))), unproven)
     return diagnostics.with_model_diagnostics(config, last, replace(joined, encoding=asdict(dataset.encoding)))
+
+
+def _side_by_side(
+    config: Config, inputs: Inputs[Dataset], last: Instance[LocalDro], labels: list[int]
+) -> dict[int, Run]:
+    """A run for each of these labels, or for none. The search for awkward columns may depend on the label."""
+    radius = last.problem.ball.radius
+    if last.first.conditioning.typical_sizes is not None or not side_by_side.suits(config, last, radius):
+        return {}
+    count = len(inputs.data.classes)
+    guesses = [None] * count if inputs.guess is None else np.array_split(inputs.guess, count)
+    models = [Model(radius, label, guess=guesses[label]) for label in labels]
+    return dict(zip(labels, side_by_side.solve(config, inputs, last, models), strict=True))
 
 
 def _joined(by_label: dict[str, RunRecord]) -> RunRecord:
@@ -77,7 +105,8 @@ def _mean(bounds: list[float | None]) -> float | None:
 
 def _concatenated_trace(records: list[RunRecord], agent: int) -> Mapping[str, Array]:
     """One label's trace after another, with the rounds counted on."""
-    starts = np.cumsum([0, *(record.rounds for record in records)])
+    ends = [max(record.rounds, record.traces[agent]["round"].max(initial=0)) for record in records]
+    starts = np.cumsum([0, *ends])
     traces = [
         {**record.traces[agent], "round": record.traces[agent]["round"] + start}
         for record, start in zip(records, starts, strict=False)

@@ -29,6 +29,7 @@ class Run:
     solver: CentralSolver | None = None
     solver_outcome: Outcome | None = None
     started: float = field(default_factory=time.perf_counter)
+    """It is infinite if another run counts this one's time."""
 
     @property
     def workers(self) -> Mapping[int, Worker]:
@@ -36,7 +37,7 @@ class Run:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.started
+        return max(time.perf_counter() - self.started, 0.0)
 
     def traffic(self, agent: int) -> Traffic:
         if self.scheduler:
@@ -82,12 +83,12 @@ class Callback:
 def start(method: Method[Any], instance: Instance[Any]) -> Run:
     """Set the method up. Every rank must call it."""
     if method.has_agents:
-        return _with_scheduler(method, instance, method.agents(instance))
+        return with_scheduler(method, instance, method.agents(instance))
     solver = deadline.attempt(lambda: method.solver(instance), _Unstarted())
     return Run(method, instance, solver=solver)
 
 
-def _with_scheduler(method: Method[Any], instance: Instance[Any], agents: Mapping[int, NetworkAgent]) -> Run:
+def with_scheduler(method: Method[Any], instance: Instance[Any], agents: Mapping[int, NetworkAgent]) -> Run:
     topology = instance.topology
     agent_count = len(instance.sample_counts)
     scheduler = instance.world.scheduler(agents, topology.links, agent_count, topology.conditions, method.reliable)
@@ -125,7 +126,7 @@ def run_side_by_side(method: Method[Any], instances: Sequence[Instance[Any]]) ->
         return [run_silently(method, instances[0])]
     teams = [method.agents(instance) for instance in instances]
     multiplexers = {index: _Multiplexer([team[index] for team in teams]) for index in teams[0]}
-    joint = _with_scheduler(method, instances[0], multiplexers)
+    joint = with_scheduler(method, instances[0], multiplexers)
     iterate(joint, Callback())
     first, *others = (replace(joint, instance=each, agents=team) for each, team in zip(instances, teams, strict=True))
     return [first, *(replace(other, scheduler=None) for other in others)]

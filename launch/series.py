@@ -25,6 +25,7 @@ from .curves import Curve, CurveRecorder
 from .method_choice import load
 from .result import Result
 from .runner import Callback
+from .side_by_side import RadiusSweep
 from .site_settings import SiteSettings
 from .store import folder
 from .store.message_log import LogFiles
@@ -40,13 +41,19 @@ class _Series:
     rows: list[dict[str, Any]] = field(default_factory=list)
     """For each run so far, some fields of its result, or the `reason` why it did not suit."""
 
-    def run(self, config: Config | str, callback: Callback | None = None, guess: Array | None = None) -> Result | None:
+    def run(
+        self,
+        config: Config | str,
+        callback: Callback | None = None,
+        guess: Array | None = None,
+        sweep: RadiusSweep | None = None,
+    ) -> Result | None:
         """Solve into the next run's folder, and add its row. None if the config does not suit."""
         out = self.out / f"run-{len(self.rows)}"
         outcome = config
         if isinstance(outcome, Config):
             try:
-                outcome = api.run_into(self.for_site(outcome), self.world, out, callback, guess=guess)
+                outcome = api.run_into(self.for_site(outcome), self.world, out, callback, guess=guess, sweep=sweep)
             except SharedInputError as error:
                 outcome = str(error)
         if isinstance(outcome, str):
@@ -120,8 +127,9 @@ def sweep(
         width = max(map(len, [key, *values]))
         series.say(f"{key:<{width}}  {'status':<11} {'objective':>13} {'lower bound':>13} {'rounds':>7}")
         guess = None
+        together = _radius_sweep(configs) if key == "ambiguity.radius" else None
         for value, config in zip(values, configs, strict=True):
-            series.run(config, guess=guess)
+            series.run(config, guess=guess, sweep=together)
             row = series.rows[-1]
             guess = row["x"] if key == "ambiguity.radius" and row["status"] == "optimal" else None
             series.say_last_row(f"{value:<{width}}", _SWEEP_PRINTED, [13, 13, 7])
@@ -132,6 +140,11 @@ def sweep(
             _draw_sweep(series, key, values)
         series.say(f"\nSaved in {series.out}: sweep.csv, sweep.png, and a run folder for each value that suits.")
         return all(row["status"] == "optimal" for row in series.rows)
+
+
+def _radius_sweep(configs: Sequence[Config | str]) -> RadiusSweep:
+    balls = [config.ambiguity for config in configs if isinstance(config, Config) and config.ambiguity]
+    return RadiusSweep([ball.radius for ball in balls if ball.radius != "auto"])
 
 
 def _variables(series: _Series) -> dict[str, list[float]]:

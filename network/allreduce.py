@@ -31,16 +31,22 @@ T = TypeVar("T")
 
 
 def start_allreduce(
-    neighbourhood: Neighbourhood, local: S, masks: Masks | None = None, min_rounds: int = 0
+    neighbourhood: Neighbourhood,
+    local: S,
+    masks: Masks | None = None,
+    min_rounds: int = 0,
+    conclude: Callable[[Any], Any] | None = None,
 ) -> "TreeAllReduce[S] | SecureAllReduce[S]":
     """One agent's side of an all-reduce, which is secure if it has masks.
 
     All agents start in the same round, and call `advance` once per round until `total` is not None. That happens in
     the same round for all, and their totals are identical to the last bit.
+
+    With `conclude`, only the root sees the total of a `Reduction`. What it concludes from that takes the total's place.
     """
     if masks:
-        return SecureAllReduce(neighbourhood, local, masks)
-    return TreeAllReduce(neighbourhood, local, min_rounds)
+        return SecureAllReduce(neighbourhood, local, masks, conclude)
+    return TreeAllReduce(neighbourhood, local, min_rounds, conclude)
 
 
 class TreeAllReduce(Generic[S]):
@@ -59,12 +65,12 @@ class TreeAllReduce(Generic[S]):
         neighbourhood: Neighbourhood,
         local: S,
         min_rounds: int = 0,
-        decode: Callable[[S], Any] = lambda total: total,
+        decode: Callable[[S], Any] | None = None,
     ) -> None:
         """The root applies `decode` to the merged summary, and sends the result down."""
         self._neighbourhood = neighbourhood
         self._local = local
-        self._decode = decode
+        self._decode = decode or (lambda total: total)
         self._from_children: dict[int, S] = {}
         self._sent_up = False
         self._rounds_left = max(2 * neighbourhood.height, min_rounds) + 1
@@ -99,7 +105,10 @@ class SecureAllReduce(Generic[S]):
 
     kept: ClassVar = {"own": "_local"}
 
-    def __init__(self, neighbourhood: Neighbourhood, local: S, masks: Masks) -> None:
+    def __init__(
+        self, neighbourhood: Neighbourhood, local: S, masks: Masks, conclude: Callable[[Any], Any] | None = None
+    ) -> None:
+        self._conclude = conclude
         self._neighbourhood = neighbourhood
         self._local = local
         self._masks = masks
@@ -109,7 +118,7 @@ class SecureAllReduce(Generic[S]):
 
     def advance(self, received: Mapping[int, Any]) -> dict[int, Any]:
         if self._current is None:
-            self._passes = secure_passes(self._local, self._masks, self._neighbourhood.agents)
+            self._passes = secure_passes(self._local, self._masks, self._neighbourhood.agents, self._conclude)
             return self._next_pass(None)
         outbox = self._current.advance(received)
         return outbox if self._current.total is None else self._next_pass(self._current.total)

@@ -29,8 +29,9 @@ if TYPE_CHECKING:
     from cryptography.hazmat.primitives.ciphers import CipherContext
 
 SIZING_SUFFIX = ": the digits that it needs, and any maxima"
+CONCLUSION_SUFFIX = ": only what the root concludes from it"
 TOTAL_PREFIX = "the total of "
-"""How the message log tells a first pass, and a total, from the sum that they belong to."""
+"""How the message log tells a first pass, a conclusion and a total from the sum that they belong to."""
 
 _DIGIT_BITS = 32
 _DIGIT_PLACES = np.arange(-36, 37)
@@ -112,8 +113,21 @@ class Pass(NamedTuple):
     """For the root, once all parts are merged."""
 
 
-def secure_passes(summary: Any, masks: Masks, agents: int) -> Generator[Pass, Reduction, Any]:
-    """Yields the agent's side of each pass, is sent what the root decoded, and returns the network's summary."""
+def secure_passes(
+    summary: Any, masks: Masks, agents: int, conclude: Callable[[Reduction], Any] | None = None
+) -> Generator[Pass, Reduction, Any]:
+    """Yields the agent's side of each pass, is sent what the root decoded, and returns the network's summary.
+
+    With `conclude` the summary is one `Reduction`, and this returns what the root concluded from its total.
+    """
+    if conclude:
+        (part, decode), assemble = yield from _last_pass(summary, masks, agents)
+
+        def decode_and_conclude(total: Masked) -> Total:
+            conclusion = conclude(assemble(decode(total)))
+            return Total((conclusion,), about=TOTAL_PREFIX + summary.about + CONCLUSION_SUFFIX)
+
+        return (yield Pass(part, decode_and_conclude)).sums[0]
     reductions = summary.as_reductions()
     total = None
     while True:
@@ -121,12 +135,16 @@ def secure_passes(summary: Any, masks: Masks, agents: int) -> Generator[Pass, Re
             reduction = reductions.send(total)
         except StopIteration as finished:
             return finished.value
-        total = yield from _passes_of(reduction, masks, agents)
+        last, assemble = yield from _last_pass(reduction, masks, agents)
+        total = assemble((yield last))
 
 
-def _passes_of(reduction: Reduction, masks: Masks, agents: int) -> Generator[Pass, Reduction, Reduction]:
+def _last_pass(
+    reduction: Reduction, masks: Masks, agents: int
+) -> Generator[Pass, Reduction, tuple[Pass, Callable[[Reduction], Reduction]]]:
+    """Yields any pass before the last. Returns that one, and the function from its total to the reduction's."""
     if not reduction.sums:
-        return (yield _encode(reduction, range(0), masks, agents))
+        return _encode(reduction, range(0), masks, agents), lambda total: total
     values = np.concatenate([np.ravel(entry) for entry in reduction.sums], dtype=float)
     finite = np.isfinite(values)
 
@@ -142,12 +160,16 @@ def _passes_of(reduction: Reduction, masks: Masks, agents: int) -> Generator[Pas
     places = range(min(-minus_lowest, top), top + 1)
     infinities = (any_of(~np.array([values < np.inf, values > -np.inf])),) if any_not_finite else ()
     second = Reduction((np.where(finite, values, 0.0),), infinities, reduction.about)
-    second_total = yield _encode(second, places, masks, agents)
-    (sums,) = second_total.sums
-    if any_not_finite:
-        positive, negative = second_total.maxima[0]
-        sums = np.select([positive & negative, positive, negative], [np.nan, np.inf, -np.inf], sums)
-    return Reduction(_unflatten(sums, [np.shape(entry) for entry in reduction.sums]), tuple(maxima), reduction.about)
+
+    def assemble(second_total: Reduction) -> Reduction:
+        (sums,) = second_total.sums
+        if any_not_finite:
+            positive, negative = second_total.maxima[0]
+            sums = np.select([positive & negative, positive, negative], [np.nan, np.inf, -np.inf], sums)
+        shapes = [np.shape(entry) for entry in reduction.sums]
+        return Reduction(_unflatten(sums, shapes), tuple(maxima), reduction.about)
+
+    return _encode(second, places, masks, agents), assemble
 
 
 def _encode(reduction: Reduction, places: range, masks: Masks, agents: int) -> Pass:

@@ -16,9 +16,11 @@ import numpy as np
 
 from ..common import deadline
 from ..common.arrays import Array, Indices
+from ..common.samples import dense, is_sparse, last_column
 from ..problems.ambiguity import DroProblem
 from ..problems.clusters import Atoms
 from ..problems.losses.loss import Loss
+from ..problems.penalised import has_limits, penalised_form, score_coefficients
 from ..problems.sets import box_minimum
 from ..problems.statistics import SampleStatistics
 from .builtin.frontier import Frontier
@@ -44,7 +46,7 @@ class TransportPlan(NamedTuple):
 
 
 def empty_plan(part: Atoms) -> TransportPlan:
-    return TransportPlan(np.empty(0, dtype=int), part.points[:0], np.empty(0))
+    return TransportPlan(np.empty(0, dtype=int), np.empty((0, part.points.shape[1])), np.empty(0))
 
 
 class _PlansAtPrice(NamedTuple):
@@ -69,6 +71,8 @@ def worst_distribution(
     The best moves overspend the budget at a low price, and underspend it at a high one. Two such prices are narrowed
     down, and their plans are mixed so as to spend the budget exactly.
     """
+    if closed_form := _penalised_plans(problem, statistics, parts, x, network_sum):
+        return closed_form
     problem = _with_bounded_support(problem, statistics)
     if closed_form := _saturated_plans(problem, statistics, parts, x, network_sum):
         return closed_form
@@ -133,6 +137,50 @@ def _bracket_price(
             price = max(price - stride, 0.0) if high else price + stride
             stride = 4 * stride
     return low, high or _PlansAtPrice(price, empty, 0.0)
+
+
+def _penalised_plans(
+    problem: DroProblem, statistics: SampleStatistics, parts: Sequence[Atoms], x: Array, network_sum: NetworkSum
+) -> tuple[list[TransportPlan], float] | None:
+    """Where the worst case is the mean loss, or its root, plus a norm. Every move is along the score's steepest step.
+
+    Under the root, each sample moves in proportion to its residual. Sparse samples would become dense, and stay put.
+    Otherwise the worst case is a limit, and each agent spends its share of the budget on a little of one sample.
+    """
+    loss, ball, form = problem.loss, problem.ball, penalised_form(problem)
+    if not form or form.has_free_norm or has_limits(ball) or not (form.under_root or ball.order == 1) or loss.features:
+        return None
+    count = statistics.pooled.count
+    units = ball.units(statistics) * ball.movable
+    coefficients = score_coefficients(loss, x)
+    step = ball.steepest_step(coefficients * units) * units
+    rate = float(coefficients @ step)
+    signs = [last_column(part.points) if loss.labels else np.ones(len(part.weights)) for part in parts]
+    intercept = x[-1] if loss.predicts else 0.0
+    scores = [sign * (part.points @ coefficients - intercept) for sign, part in zip(signs, parts, strict=True)]
+    plans = [empty_plan(part) for part in parts]
+
+    if form.under_root:
+        root = (
+            float(network_sum([part.weights @ local**2 for part, local in zip(parts, scores, strict=True)]) / count)
+            ** 0.5
+        )
+        for k, (part, local) in enumerate(zip(parts, scores, strict=True)):
+            if rate and not is_sparse(part.points):
+                lengths = ball.radius * (local / root if root else np.ones(len(local)))
+                plans[k] = TransportPlan(
+                    np.arange(len(local)), part.points + np.outer(lengths, step), part.weights / count
+                )
+        return plans, rate * (root + ball.radius * rate) / ball.radius
+
+    side = max(form.pieces, key=lambda piece: piece.phi.max_slope * abs(piece.sign)).sign
+    for k, part in enumerate(parts):
+        if rate and (share := float(part.weights.sum()) / count):
+            row = np.argmax(np.where(part.weights > 0, side * scores[k], -np.inf), keepdims=True)
+            mass = np.minimum(part.weights[row] / count, share / _FAR)
+            length = side * signs[k][row] * ball.radius * share / mass
+            plans[k] = TransportPlan(row, dense(part.points[row]) + length * step, mass)
+    return plans, form.max_slope * rate
 
 
 def _saturated_plans(

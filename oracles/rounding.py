@@ -71,8 +71,8 @@ class RoundingErrors:
         errors = np.minimum(score_errors, worst_losses + np.abs(levels)) / (self._problem.tail or 1.0)
         return errors + self._evaluation_error(x, self._inlier_sizes + self._noise_sizes, value)
 
-    def level(self, x: Array, cost: float, scaling: AffineScaling) -> RoundingLevel:
-        """The rounding level of a typical row."""
+    def level(self, x: Array, cost: float, scaling: AffineScaling | None) -> RoundingLevel:
+        """The rounding level of a typical row. A classifier needs no scaling, nor a regression whose target varies."""
         evaluation = self._evaluation_error(x, self._inlier_sizes, cost)
         model = self._loss.linear_model
         if model and model.predicts == "number" and self._coordinates.statistics.pooled.varies[-1]:
@@ -82,6 +82,7 @@ class RoundingErrors:
             return RoundingLevel(evaluation, resolution)
         if self._loss.piecewise:
             return RoundingLevel(evaluation, self._builtin_resolution(scaling))
+        assert scaling
         # A huge x has huge errors. They must not excuse it, where another x might have none.
         limit = _MAX_CUSTOM_LEVEL * max(scaling.scale, abs(cost))
         return RoundingLevel(min(evaluation, limit), min(self._custom_resolution(x, scaling.scale), limit))
@@ -114,13 +115,14 @@ class RoundingErrors:
         target_error = 2 * EPSILON * origin[-1] + (8 * features.target_rounding if features else 0.0)
         return model.max_increase(target_error, cost)
 
-    def _builtin_resolution(self, scaling: AffineScaling) -> float:
+    def _builtin_resolution(self, scaling: AffineScaling | None) -> float:
         """The last bit of the size of a built-in loss, for a cost whose optimum may be zero."""
         if self._cached_resolution is None:
             self._cached_resolution = EPSILON if self._loss.labels else EPSILON * self._loss_size(scaling)
         return self._cached_resolution
 
-    def _loss_size(self, scaling: AffineScaling) -> float:
+    def _loss_size(self, scaling: AffineScaling | None) -> float:
+        assert scaling
         statistics = self._inlier_statistics
         decision = self._problem.decision
         size = decision.size

@@ -14,13 +14,14 @@ upper bounds on the v_i give an upper bound on the optimum, and its points xi gi
 summed into one term, so that subproblems need not grow with them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
 from ..common import work
 from ..common.arrays import EPSILON, Array, Indices
+from ..common.samples import Samples, dense, is_sparse
 from ..problems.ambiguity import DroProblem, Hull
 from ..problems.clusters import Atoms, Clusters
 from ..problems.conditioning import Conditioning
@@ -57,7 +58,7 @@ class LocalDro:
     """The problem that all agents know, and the samples that only this one does."""
 
     problem: DroProblem
-    samples: Array
+    samples: Samples
     clusters: Clusters | None = None
     """If given, the ball lies around these. The support and the units still come from the samples."""
     weights: Array | None = None
@@ -65,6 +66,8 @@ class LocalDro:
     conditioning: Conditioning = _NO_CONDITIONING
     min_rows: int = 0
     """If any agent's is above 0, all are. Above 1, this agent's steps may not rest on single samples."""
+    with_products: bool = True
+    """Whether its statistics have the whole scatter matrix. Only a penalised form does without, or is sparse."""
 
     @property
     def unclustered(self) -> Atoms:
@@ -85,14 +88,20 @@ class LocalDro:
     def statistics_of(self, atoms: Atoms) -> SampleStatistics:
         loss = self.problem.loss
 
-        def of_batch(points: Array, weights: Array) -> SampleStatistics:
+        def of_batch(points: Samples, weights: Array) -> SampleStatistics:
             if self.problem.ball.support is not Hull.PER_LABEL:
-                return SampleStatistics((Moments.of(points, weights),), mixed=bool(loss.labels))
+                return SampleStatistics((Moments.of(points, weights, self.with_products),), mixed=bool(loss.labels))
             return SampleStatistics(tuple(Moments.of(points[rows], weights[rows]) for rows in strata_of(loss, points)))
 
+        if is_sparse(atoms.points):
+            return of_batch(*atoms)
         count = atoms.points.size // MAX_ENTRIES + 1
         batches = map(of_batch, np.array_split(atoms.points, count), np.array_split(atoms.weights, count))
         return reduce(SampleStatistics.merge, batches)
+
+    def in_full(self) -> "LocalDro":
+        """With dense samples and whole statistics, as every other method needs them."""
+        return self if self.with_products else replace(self, samples=dense(self.samples), with_products=True)
 
     def program(self, total: SampleStatistics, most_terms: int | None = None, as_given: bool = False) -> "DroProgram":
         conditioning = _NO_CONDITIONING if as_given else self.conditioning

@@ -114,7 +114,8 @@ class Ball:
         """One for each stratum."""
         if isinstance(self.support, tuple):
             return self.support
-        boxes = statistics.strata if self.support is Hull.PER_LABEL else [statistics.pooled] * len(statistics.by_label)
+        count = 2 if statistics.mixed else len(statistics.strata)
+        boxes = statistics.strata if self.support is Hull.PER_LABEL else [statistics.pooled] * count
         return tuple(Polytope.box(box.lower, box.upper) for box in boxes)
 
 

@@ -28,7 +28,7 @@ class Atoms(NamedTuple):
 
     @classmethod
     def of(cls, points: Array, weights: Array | None = None) -> "Atoms":
-        return cls(points, np.ones(len(points)) if weights is None else weights)
+        return cls(points, np.ones(points.shape[0]) if weights is None else weights)
 
 
 @dataclass(frozen=True)

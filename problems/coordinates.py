@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.arrays import EPSILON, Array, Mask
+from ..common.samples import Samples, is_sparse
 from .ambiguity import DroProblem, Hull
 from .features import FeatureMap, exact_dot
 from .losses.loss import LinearModel
@@ -57,8 +58,7 @@ class Coordinates:
         supports = self.original.ball.supports(self.statistics)
         in_support_rows = np.any([support.rows.any(axis=0) for support in supports], axis=0)
         in_decision_rows = decision.rows.any(axis=0)
-        unbounded = np.isinf(decision.lower) & np.isinf(decision.upper)
-        self.free = unbounded & ~in_decision_rows & ~self._is_integer
+        self.free = decision.free & ~self._is_integer
         is_weight = np.arange(decision.size) < decision.size - 1
         constant = ~self._varies & ~in_support_rows & is_weight
         self._idle = constant & ~in_decision_rows & (decision.lower <= 0) & (decision.upper >= 0)
@@ -89,7 +89,7 @@ class Coordinates:
 
     def _internal_set(self, decision: Polytope) -> Polytope:
         """The user's x is matrix @ (the internal one) + offset. Bounds on the entries that this changes become rows."""
-        if not (self.origin.any() or self.features):
+        if not (self.features or (self.origin.any() and not decision.free[-1])):
             return decision
         size = decision.size
         # The images of the unit vectors under the linear part of the map, and then the image of zero.
@@ -112,8 +112,15 @@ class Coordinates:
             decision.row_upper - decision.rows @ offset,
         )
 
-    def shift_points(self, samples: Array) -> Array:
-        return (samples - self.origin) * self._varies if self._shifted else samples
+    def shift_points(self, samples: Samples) -> Samples:
+        """A column with an origin has few zeros, so sparse samples stay sparse."""
+        if not self._shifted:
+            return samples
+        if not is_sparse(samples):
+            return (samples - self.origin) * self._varies
+        as_sparse = type(samples)
+        origins = as_sparse(np.ones((samples.shape[0], 1))) @ as_sparse(self.origin[None])
+        return as_sparse((samples - origins) * self._varies)
 
     def to_internal(self, x: Array) -> Array:
         """Each entry is rounded just once, however much its terms cancel."""
@@ -191,7 +198,9 @@ class Coordinates:
     @property
     def _is_integer(self) -> Mask:
         size = self.original.decision.size
-        return np.isin(np.arange(size), np.array(self.original.integer, dtype=int) % size)
+        is_integer = np.zeros(size, dtype=bool)
+        is_integer[list(self.original.integer)] = True
+        return is_integer
 
 
 def dominant_extremes(moments: Moments) -> Array:
@@ -201,7 +210,7 @@ def dominant_extremes(moments: Moments) -> Array:
     """
     above = moments.upper - moments.mean
     below = moments.mean - moments.lower
-    spread = (above * below - moments.covariance.diagonal()) / np.where(moments.varies, moments.width, np.inf)
+    spread = (above * below - moments.variance) / np.where(moments.varies, moments.width, np.inf)
     nearer = np.where(above < below, moments.upper, moments.lower)
     dominant = (spread > 64 * EPSILON * moments.width) & (1e4 * spread < np.minimum(np.abs(nearer), moments.deviation))
     return np.where(dominant, nearer, 0.0)

@@ -87,9 +87,13 @@ class FeatureMap:
 
     def with_noise(self, moments: Moments, sizes: Array) -> Moments:
         """Moments of the features, after independent noise of these sizes is added to the user's columns."""
-        noise = self.map_steps(np.diag(sizes)) * (self.noise == 0)
-        scatter = moments.scatter + moments.count * noise.T @ noise
-        spread = np.linalg.norm(noise, axis=0)
+        if len(self.replaced):
+            noise = self.map_steps(np.diag(sizes)) * (self.noise == 0)
+            scatter = moments.scatter + moments.count * noise.T @ noise
+            spread = np.linalg.norm(noise, axis=0)
+        else:
+            scatter = moments.scatter + np.diag(moments.count * sizes * sizes)
+            spread = sizes
         return replace(moments, scatter=scatter, lower=moments.lower - spread, upper=moments.upper + spread)
 
 

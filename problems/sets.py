@@ -45,6 +45,11 @@ class Polytope:
     def has_finite_box(self) -> bool:
         return bool(np.isfinite(self.lower).all() and np.isfinite(self.upper).all())
 
+    @cached_property
+    def free(self) -> Mask:
+        """Marks the entries that no constraint limits."""
+        return np.isinf(self.lower) & np.isinf(self.upper) & ~self.rows.any(axis=0)
+
     def with_rows(self, rows: Array, lower: Array | float, upper: Array | float) -> "Polytope":
         row_lower = np.append(self.row_lower, np.broadcast_to(lower, len(rows)))
         row_upper = np.append(self.row_upper, np.broadcast_to(upper, len(rows)))

@@ -12,8 +12,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import EPSILON, Array, Mask
+from ..common.arrays import EPSILON, Array, Mask, pack, unpack
 from ..common.reduction import FRAMING, QuantisedMax, Reducing, Reduction, run_batched
+from ..common.samples import Samples, is_sparse
 
 _UNDERFLOW = 1e-150
 """A scatter matrix cannot show a spread below this."""
@@ -29,27 +30,66 @@ class Moments:
     """The sum of the weights, none of which lies between zero and one."""
     mean: Array
     scatter: Array
+    """A matrix; or only its diagonal, for a method that needs no more."""
     lower: Array
     upper: Array
     residue: Array | float = 0.0
     """What rounding took from the mean. Without it, a large offset would make the scatter depend on who holds what."""
 
     @classmethod
-    def of(cls, samples: Array, weights: Array | None = None) -> Self:
+    def of(cls, samples: Samples, weights: Array | None = None, with_products: bool = True) -> Self:
+        """Sparse samples get no products."""
         if weights is not None and not weights.all():
             samples = samples[weights > 0]
             weights = weights[weights > 0]
+        if is_sparse(samples):
+            return cls._of_sparse(samples, np.ones(samples.shape[0]) if weights is None else weights)
         count = len(samples) if weights is None else float(weights.sum())
-        row_weights = 1.0 if weights is None else weights[:, None]
+        row_weights = None if weights is None or (weights == 1).all() else weights[:, None]
         # Measured from the heaviest sample, a mean keeps the digits that a large offset would take.
         heaviest = 0 if weights is None or not count else weights.argmax()
         origin = samples[heaviest : heaviest + 1].sum(axis=0)  # Zero if there are no samples.
-        offset = (row_weights * (samples - origin)).sum(axis=0) / (count or 1)
+        centred = samples - origin
+        offset = (centred if row_weights is None else row_weights * centred).sum(axis=0) / (count or 1)
         mean = origin + offset
-        centred = (samples - origin - offset) * np.sqrt(row_weights)
+        centred -= offset
+        if row_weights is not None:
+            centred *= np.sqrt(row_weights)
+        scatter = centred.T @ centred if with_products else np.einsum("ij,ij->j", centred, centred)
         lower = samples.min(axis=0, initial=np.inf)
         upper = samples.max(axis=0, initial=-np.inf)
-        return cls(count, mean, centred.T @ centred, lower, upper, residue=offset - (mean - origin))
+        return cls(count, mean, scatter, lower, upper, residue=offset - (mean - origin))
+
+    @classmethod
+    def _of_sparse(cls, samples: Samples, weights: Array) -> Self:
+        """Each sum is that of the stored entries, plus that of the zeros."""
+        rows, size = samples.shape
+        if not rows:
+            return cls.of(np.empty((0, size)), with_products=False)
+        count = float(weights.sum())
+        entry_weights = np.repeat(weights, np.diff(samples.indptr))
+
+        def by_column(terms: Array) -> Array:
+            return np.bincount(samples.indices, terms, size)
+
+        has_zeros = np.bincount(samples.indices, minlength=size) < rows
+        zero_weights = has_zeros * np.maximum(count - by_column(entry_weights), 0.0)
+        mean = weights @ samples / count
+        deviations = samples.data - mean[samples.indices]
+        residue = (by_column(entry_weights * deviations) - zero_weights * mean) / count
+        squares = by_column(entry_weights * deviations**2) + zero_weights * mean**2
+        lower, upper = np.where(has_zeros, 0.0, [[np.inf], [-np.inf]])
+        np.minimum.at(lower, samples.indices, samples.data)
+        np.maximum.at(upper, samples.indices, samples.data)
+        return cls(count, mean, _scatter_minus(squares, count * residue**2), lower, upper, residue)
+
+    @property
+    def has_products(self) -> bool:
+        return self.scatter.ndim == 2
+
+    def _products(self, vector: np.ndarray) -> np.ndarray:
+        """vector vector', in the shape of the scatter."""
+        return np.outer(vector, vector) if self.has_products else vector * vector
 
     def merge(self, other: "Moments") -> "Moments":
         """The pairwise update of Chan et al. Centred sums keep their digits when a mean dwarfs the spread."""
@@ -62,7 +102,7 @@ class Moments:
         shift = other.mean - self.mean + (other.residue - self.residue)
         offset = self.residue + shift * fraction
         mean = self.mean + offset
-        scatter = self.scatter + other.scatter + np.outer(shift, shift) * (self.count * fraction)
+        scatter = self.scatter + other.scatter + self._products(shift) * (self.count * fraction)
         lower = np.minimum(self.lower, other.lower)
         upper = np.maximum(self.upper, other.upper)
         return Moments(count, mean, scatter, lower, upper, residue=offset - (mean - self.mean))
@@ -79,17 +119,15 @@ class Moments:
         centre += total.sums[0] / count
 
         shift = self.shifted(centre).mean
-        triangle = np.tri(len(centre), dtype=bool)
-        products = (self.scatter + self.count * np.outer(shift, shift))[triangle]
+        products = self.scatter + self.count * self._products(shift)
+        products = pack(products) if self.has_products else products
         total = yield Reduction((self.count * shift, products), about="the columns' sums of products")
         sums, products = total.sums
         residue = sums / count
-        scatter = np.zeros(triangle.shape)
-        scatter[triangle] = scatter.T[triangle] = products
-        scatter = _scatter_minus(scatter, count * np.outer(residue, residue))
+        scatter = _scatter_minus(unpack(products) if self.has_products else products, count * self._products(residue))
 
         # An extreme is an entry of some sample, so it is only revealed to the next value of a coarse grid.
-        grids = np.vstack([_outward_grid(side * centre, scatter.diagonal(), count) for side in (-1, 1)])
+        grids = np.vstack([_outward_grid(side * centre, _diagonal(scatter), count) for side in (-1, 1)])
         extremes = QuantisedMax(np.append(-self.lower, self.upper), grids)
         total = yield Reduction(maxima=(extremes,), about="the columns' extremes, on a coarse grid")
         minus_lower, upper = np.split(total.maxima[0], 2)
@@ -102,17 +140,18 @@ class Moments:
     def with_label(self, label: float) -> "Moments":
         """An estimate for the samples with this label, -1 or +1. It takes both labels to have the same covariance."""
         fraction = (1 + label * self.mean[-1]) / 2
-        with_labels = self.scatter[-1]
+        with_labels = self.scatter[-1] if self.has_products else np.append(0 * self.scatter[:-1], self.scatter[-1])
         slope = with_labels / (with_labels[-1] or 1.0)  # Of each column's regression on the label.
         mean = self.mean + slope * (label - self.mean[-1])
         mean, lower, upper = (np.append(vector[:-1], label) for vector in (mean, self.lower, self.upper))
-        scatter = fraction * _scatter_minus(self.scatter, np.outer(slope, with_labels))
+        explained = np.outer(slope, with_labels) if self.has_products else slope * with_labels
+        scatter = fraction * _scatter_minus(self.scatter, explained)
         return Moments(self.count * max(fraction, 0.0), mean, scatter, lower, upper)
 
     def without(self, columns: Mask) -> "Moments":
         """As if those columns were all zero."""
         kept = ~columns
-        scatter = self.scatter * np.outer(kept, kept)
+        scatter = self.scatter * self._products(kept) if columns.any() else self.scatter
         return Moments(self.count, self.mean * kept, scatter, self.lower * kept, self.upper * kept)
 
     @property
@@ -123,18 +162,24 @@ class Moments:
     def magnitude(self) -> Array:
         return np.maximum(np.abs(self.lower), np.abs(self.upper))
 
-    @property
+    @cached_property
     def varies(self) -> Mask:
         """A column whose entries differ only in their last bits, as 0.3 and 0.1 + 0.2 do, counts as constant."""
         return self.width > np.minimum(4 * EPSILON * self.magnitude, _REAL_DIFFERENCE)
 
     @property
     def covariance(self) -> Array:
-        return self.scatter * np.outer(self.varies, self.varies) / max(self.count, 1)
+        assert self.has_products
+        scatter = self.scatter if self.varies.all() else self.scatter * self._products(self.varies)
+        return scatter / max(self.count, 1)
 
     @property
+    def variance(self) -> Array:
+        return _diagonal(self.scatter) * self.varies / max(self.count, 1)
+
+    @cached_property
     def deviation(self) -> Array:
-        return np.sqrt(self.covariance.diagonal())
+        return np.sqrt(self.variance)
 
     @property
     def typical_magnitude(self) -> Array:
@@ -155,8 +200,14 @@ class Moments:
 def _scatter_minus(scatter: Array, part: Array) -> Array:
     """Rounding may not leave a variance below zero."""
     rest = scatter - part
-    np.fill_diagonal(rest, np.maximum(rest.diagonal(), 0.0))
+    diagonal = _diagonal(rest)
+    np.maximum(diagonal, 0.0, out=diagonal)
     return rest
+
+
+def _diagonal(scatter: Array) -> Array:
+    """A view that can be written to."""
+    return scatter if scatter.ndim == 1 else np.einsum("ii->i", scatter)
 
 
 def _outward_grid(mean: Array, scatter: Array, count: float) -> Array:

@@ -84,21 +84,32 @@ def solve_conic(
     raise SolverError(f"Clarabel could not solve a subproblem. Its attempts ended: {', '.join(statuses)}.")
 
 
-def solve_conic_tightly(linear: Array, matrix: sparse.csc_matrix, rhs: Array, cones: list[Any]) -> ConicSolution:
-    """One attempt that goes as far as rounding allows, for a caller that checks whatever it gets."""
-    options = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12}
-    found = _run_clarabel(np.zeros(len(linear)), linear, matrix, rhs, cones, options)
-    return ConicSolution(np.array(found.x), np.array(found.z), 0)
+def solve_quadratic_tightly(
+    quadratic: Array, linear: Array, matrix: Any, rhs: Array, equations: int, conic: int
+) -> tuple[Array, Array]:
+    """One attempt that goes as far as rounding allows, for a caller that checks the primal and the dual solution.
+
+    The first entries of rhs - matrix @ v are zero, the last few lie in one second-order cone, and none of the others
+    is negative.
+    """
+    cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(rhs) - equations - conic)]
+    cones += [clarabel.SecondOrderConeT(conic)] if conic else []
+    options = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+    found = _run_clarabel(np.triu(quadratic), linear, sparse.csc_matrix(matrix), rhs, cones, options)
+    if "Infeasible" in str(found.status):
+        return np.full(len(linear), np.nan), np.full(len(rhs), np.nan)
+    return np.array(found.x), np.array(found.z)
 
 
 def _run_clarabel(
     curvature: Array, linear: Array, matrix: sparse.csc_matrix, rhs: Array, cones: list[Any], options: dict[str, Any]
 ) -> Any:
+    """The `curvature` is the diagonal of the quadratic term, or its upper triangle."""
     settings = clarabel.DefaultSettings()
     common = {"verbose": False, "direct_solve_method": "qdldl", "time_limit": deadline.solver_seconds()}
     for name, value in (common | options).items():
         setattr(settings, name, value)
-    quadratic = _diagonal(tuple(curvature.tolist()))
+    quadratic = _diagonal(tuple(curvature.tolist())) if curvature.ndim == 1 else sparse.csc_matrix(curvature)
     return clarabel.DefaultSolver(quadratic, linear, matrix, rhs, cones, settings).solve()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.errors import InputError
+from ...common.samples import compressed, is_sparse
 from ...common.text import counted
 from ...network.allreduce import AllReduce
 from ...network.topology import Topology
@@ -17,6 +18,7 @@ from ...oracles.distribution import is_piecewise_affine, worst_probability
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem, Hull
 from ...problems.conditioning import find_conditioning
+from ...problems.penalised import has_limits
 from .. import capacity, diagnostics, disclosure
 from ..certify import with_second_check
 from ..config import user_code
@@ -37,10 +39,10 @@ def load(config: Config, world: World) -> Inputs[Dataset]:
     inputs = _load_samples(config, world)
     memory = capacity.of_samples(config, inputs.allreduce, inputs.data, inputs.topology.size or 1)
     memory.require()
-    if inputs.folds:
-        inputs = replace(inputs, max_side_by_side=memory.side_by_side())
     if config.fits_model and len(inputs.data.classes) > 2:
         inputs = replace(inputs, label=len(inputs.data.classes) - 1)
+    if inputs.folds or inputs.label is not None:
+        inputs = replace(inputs, max_side_by_side=memory.side_by_side())
     return inputs
 
 
@@ -64,6 +66,7 @@ def _read(config: Config, world: World) -> tuple[Dataset, Topology, AllReduce]:
     section, data = config.problem, config.data
     assert isinstance(section, SampledSection) and data
     target = section.function.target
+    keep_sparse = capacity.is_penalised(config)
 
     @cache
     def connect(sites: int | None = None) -> tuple[Topology, AllReduce]:
@@ -73,11 +76,11 @@ def _read(config: Config, world: World) -> tuple[Dataset, Topology, AllReduce]:
         return topology, AllReduce(world, topology)
 
     if data.site is not None:
-        dataset = samples.load(data, target, world, 1, config.seed)
+        dataset = samples.load(data, target, world, 1, config.seed, keep_sparse=keep_sparse)
         return dataset, *connect(len(dataset.sites))
     distributed = config.method.distributed and config.network
     agents = agent_count(config, world) if distributed else len(data.per_agent) or 1
-    dataset = samples.load(data, target, world, agents, config.seed, lambda: connect()[1])
+    dataset = samples.load(data, target, world, agents, config.seed, lambda: connect()[1], keep_sparse)
     return dataset, *connect()
 
 
@@ -100,10 +103,11 @@ def build(config: Config, inputs: Inputs[Dataset]) -> Instance[LocalDro]:
     else:
         blocks = {0: SampleBlock.join(list(dataset.blocks.values()))}
         sample_counts = [dataset.rows]
+    with_products = capacity.needs_products(config, dataset)
     instance = Instance(
         inputs.allreduce,
         topology,
-        _local_problems(problem, blocks, min_rows=config.min_rows if topology.size > 1 else 0),
+        _local_problems(problem, blocks, config.min_rows if topology.size > 1 else 0, with_products),
         names,
         sample_counts,
         config.seed,
@@ -115,7 +119,7 @@ def build(config: Config, inputs: Inputs[Dataset]) -> Instance[LocalDro]:
     )
     if 0 in sample_counts:
         instance = _with_placeholders(instance)
-    if not risk_constraint:
+    if with_products and not risk_constraint:
         instance = _conditioned(instance, config.is_discreet)
     if ambiguity.clusters:
         instance = clustering.clustered(instance, ambiguity)
@@ -143,9 +147,11 @@ def problem_over(config: Config, dataset: Dataset) -> tuple[DroProblem, list[str
     return problem, names
 
 
-def _local_problems(problem: DroProblem, blocks: dict[int, SampleBlock], min_rows: int = 0) -> dict[int, LocalDro]:
+def _local_problems(
+    problem: DroProblem, blocks: dict[int, SampleBlock], min_rows: int = 0, with_products: bool = True
+) -> dict[int, LocalDro]:
     return {
-        agent: LocalDro(problem, block.values, weights=block.weights, min_rows=min_rows)
+        agent: LocalDro(problem, block.values, weights=block.weights, min_rows=min_rows, with_products=with_products)
         for agent, block in blocks.items()
     }
 
@@ -156,8 +162,9 @@ def _with_placeholders(instance: Instance[LocalDro]) -> Instance[LocalDro]:
     point = np.clip(moments.mean, moments.lower, moments.upper)
     integer = list(instance.problem.ball.integer)
     point[integer] = np.round(point[integer])
+    samples = compressed(point[None]) if is_sparse(instance.first.samples) else point[None]
     local_problems = {
-        agent: local if len(local.samples) else replace(local, samples=point[None], weights=np.zeros(1))
+        agent: local if local.samples.shape[0] else replace(local, samples=samples, weights=np.zeros(1))
         for agent, local in instance.local_problems.items()
     }
     return replace(instance, local_problems=local_problems)
@@ -188,12 +195,12 @@ def _require_in_support(problem: DroProblem, dataset: Dataset) -> None:
 
 def _require_block_in_support(problem: DroProblem, block: SampleBlock, columns: list[str]) -> None:
     integer = list(problem.ball.integer)
-    for row, column in np.argwhere(block.values[:, integer] % 1 != 0)[:1]:
+    for row, column in np.argwhere(block.values[:, integer] % 1 != 0)[:1] if integer else ():
         place = f"{block.source}, row {block.lines[row]}, column '{columns[integer[column]]}'"
         raise InputError(
             f"{place}: {block.values[row, integer[column]]:g} is not whole, but ambiguity.integer names it."
         )
-    if isinstance(problem.ball.support, Hull):
+    if isinstance(problem.ball.support, Hull) or not has_limits(problem.ball):
         return
     for support, rows in zip(problem.ball.support, strata_of(problem.loss, block.values), strict=True):
         for row in rows[~support.contains(block.values[rows], 1e-9)][:1]:

@@ -51,7 +51,7 @@ class Admm(Method[AdmmSection]):
             for agent, local in instance.local_problems.items()
         }
 
-    def without_boxed_bounds(self, progress: dict[str, Any]) -> dict[str, Any] | None:
+    def without_boxed_bounds(self, progress: dict[str, Any], instance: Instance[Any]) -> dict[str, Any] | None:
         return without_reported_bounds(progress)
 
     def from_format_1(self, fields: dict[str, Any]) -> dict[str, Any]:

@@ -211,7 +211,15 @@ class Method(Generic[S]):
         """In rounds, where the config does not say."""
         return max(10, diameter)
 
-    def without_boxed_bounds(self, progress: dict[str, Any]) -> dict[str, Any] | None:
+    def stored_part(self, agent: Any) -> Any:
+        """The object whose state stands for the agent's."""
+        return agent
+
+    def restored_part(self, agent: Any, fields: Mapping[str, Any]) -> Any:
+        """The object that these stored fields belong to."""
+        return agent
+
+    def without_boxed_bounds(self, progress: dict[str, Any], instance: Instance[Any]) -> dict[str, Any] | None:
         """An earlier release's checkpoint, less any lower bound that held only within a box. None to begin again."""
         return progress
 

@@ -1,15 +1,20 @@
 """Newton's method over the network, for the built-in losses."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...agents.newton import NewtonAgent, Part
+from ...agents.penalised import PenalisedAgent
+from ...common.arrays import Array, Indices
 from ...common.reduction import QuantisedMax, Reduction
-from ...network.topology import SINGLE_AGENT
+from ...common.samples import is_sparse
+from ...network.topology import SINGLE_AGENT, Neighbourhood
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem
+from ...problems.penalised import is_root_form
 from ...solvers.dual_bound import GrowthBound
 from ...solvers.ipm.certificate import Certificate
 from ...solvers.ipm.epigraph import BlockVariables
@@ -18,8 +23,12 @@ from ...solvers.ipm.moves import MoveVariables
 from ...solvers.ipm.predictor_corrector import Iterate
 from ...solvers.ipm.shared import Memo
 from ...solvers.ipm.solver import SolverState
+from ...solvers.penalised.family import Family, starts_penalised
+from ...solvers.penalised.queries import Evaluation, GrowthQuery, LeverageQuery, Model, Progress, Request, RoomQuery
+from ...solvers.penalised.rows import LocalRows
 from ..config.algorithm import NewtonSection
-from ..config.problem import DroSection
+from ..config.ambiguity import AmbiguitySection
+from ..config.problem import DroSection, ProblemSection
 from ..instance import Instance
 from .admm import admm_types, without_reported_bounds
 from .method import Case, Method, NetworkAgent, Unsupported
@@ -28,6 +37,7 @@ _QUICK_PIECES = 16
 _MAX_PIECES = 256
 """Each piece is a constraint for every sample. A newsvendor has two to the power of its products."""
 _SUMS_PER_CHECKPOINT = 24
+_MAX_ENTRIES_MADE_DENSE = 5e7
 
 
 class Newton(Method[NewtonSection]):
@@ -52,6 +62,12 @@ class Newton(Method[NewtonSection]):
             "Stage": SolverState,
             "Tally": Reduction,
             "Walls": GrowthBound,
+            "Evaluation": Evaluation,
+            "GrowthQuery": GrowthQuery,
+            "LeverageQuery": LeverageQuery,
+            "Progress": Progress,
+            "Request": Request,
+            "RoomQuery": RoomQuery,
         }
 
     @classmethod
@@ -79,11 +95,43 @@ class Newton(Method[NewtonSection]):
         return quick and (case.network is None or set(keys) <= {"tolerance", "time_limit"})
 
     def agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
-        neighbourhoods = instance.topology.neighbourhoods or [SINGLE_AGENT]
-        masks = instance.allreduce.masks
-        limits, memo = self.settings.limits, Memo()
+        """The general method's; or where robustness may be a penalty, agents that try that first."""
+        general = partial(self._general_agent, instance, Memo())
+        if not starts_penalised(instance.problem) or instance.first.clusters:
+            return {agent: general(agent, instance.guess) for agent in instance.local_problems}
+        model = Model(instance.problem.ball.radius, guess=instance.guess)
+        return {**self.penalised_agents(instance, [model], general=general if _fits_in_full(instance) else None)}
+
+    def _general_agent(self, instance: Instance[LocalDro], memo: Memo, agent: int, guess: Array | None) -> NewtonAgent:
+        local, masks = instance.local_problems[agent].in_full(), instance.allreduce.masks.get(agent)
+        return NewtonAgent(_neighbourhood(instance, agent), local, self.settings.limits, guess, masks, memo)
+
+    def penalised_agents(
+        self,
+        instance: Instance[LocalDro],
+        models: Sequence[Model],
+        folds: Mapping[int, Indices] | None = None,
+        labels: Mapping[int, Array] | None = None,
+        general: Callable[[int, Array | None], NewtonAgent] | None = None,
+    ) -> dict[int, PenalisedAgent]:
+        """For several models over the instance's rows. Fits that leave out `folds` are not proven.
+
+        `labels` stand in for the samples' own, where there are more than two.
+        """
+        first, masks = instance.first, instance.allreduce.masks
+        family = Family(first.problem, instance.statistics, first.conditioning, models, guarded=first.min_rows > 0)
         return {
-            agent: NewtonAgent(neighbourhoods[agent], local, limits, instance.guess, masks.get(agent), memo)
+            agent: PenalisedAgent(
+                _neighbourhood(instance, agent),
+                family,
+                LocalRows(
+                    family, local.unclustered, folds and folds[agent], labels and labels[agent], local.min_rows > 1
+                ),
+                self.settings.limits,
+                masks.get(agent),
+                proven=folds is None,
+                general=general and partial(general, agent),
+            )
             for agent, local in instance.local_problems.items()
         }
 
@@ -93,9 +141,17 @@ class Newton(Method[NewtonSection]):
     def checkpoint_every(self, diameter: int) -> int:
         return _SUMS_PER_CHECKPOINT * max(diameter, 1)
 
-    def without_boxed_bounds(self, progress: dict[str, Any]) -> dict[str, Any] | None:
-        """Before the first step only a closed form has a verdict on its way, in its fourth sum."""
-        if progress["agent"]["stage"].iterate is None and len(progress["agent"]["totals"]) >= 3:
+    def stored_part(self, agent: Any) -> Any:
+        return agent.active if isinstance(agent, PenalisedAgent) else agent
+
+    def restored_part(self, agent: Any, fields: Mapping[str, Any]) -> Any:
+        is_general = fields.keys() == NewtonAgent.kept.keys()
+        return agent.hand_over() if is_general and isinstance(agent, PenalisedAgent) else agent
+
+    def without_boxed_bounds(self, progress: dict[str, Any], instance: Instance[LocalDro]) -> dict[str, Any] | None:
+        """That release took no step in the square-root form, but three sums of its own. Those are simply redone."""
+        is_unstarted = progress["agent"]["stage"].iterate is None
+        if (is_unstarted and is_root_form(instance.problem)) or not _fits_in_full(instance):
             return None
         return without_reported_bounds(progress)
 
@@ -104,6 +160,27 @@ class _PooledNewton(Newton):
     """One agent, with all the data."""
 
     distributed = side_by_side = maskable = False
+
+
+def is_penalised(problem: ProblemSection, ball: AmbiguitySection) -> bool:
+    """Whether the config alone shows a linear model whose cost is its mean loss, or the root of that, plus a norm."""
+    if not isinstance(problem, DroSection) or problem.tail or problem.needs or ball.clusters or ball.integer:
+        return False
+    loss = problem.loss.declared
+    adds_a_norm = ball.support == "none" and ball.order == (2 if loss.is_square else 1) and not ball.label_cost
+    return bool(loss.predicts) and (adds_a_norm or (ball.radius == 0 and ball.support in ("none", "hull")))
+
+
+def _neighbourhood(instance: Instance[LocalDro], agent: int) -> Neighbourhood:
+    return (instance.topology.neighbourhoods or [SINGLE_AGENT])[agent]
+
+
+def _fits_in_full(instance: Instance[LocalDro]) -> bool:
+    """Whether the samples are dense, or few enough to be made so."""
+    dataset = instance.dataset
+    if dataset is None or not is_sparse(instance.first.samples):
+        return True
+    return dataset.rows * len(dataset.columns) <= _MAX_ENTRIES_MADE_DENSE
 
 
 def is_quick(problem: DroProblem) -> bool:

@@ -183,7 +183,11 @@ class Checkpoints:
         for index, agent in self._run.agents.items():
             if not agent.resumable:
                 continue
-            state = {"agent": agent, "links": scheduler.state_of(index), "trace": self._trace_rows(index)}
+            state = {
+                "agent": self._method.stored_part(agent),
+                "links": scheduler.state_of(index),
+                "trace": self._trace_rows(index),
+            }
             progress = {
                 "seconds": self._run.seconds,
                 "state": self._codec.encode(state),
@@ -235,13 +239,13 @@ class Checkpoints:
         elif checkpoint.get("coordinates", "") != self._coordinates:
             return None
         if "coordinates" not in checkpoint:  # It is of an early release, whose lower bounds may hold only in a box.
-            return self._method.without_boxed_bounds(state)
+            return self._method.without_boxed_bounds(state, self._run.instance)
         return state
 
     def _load(self, index: int, state: dict[str, Any], seconds: float, same_round: bool) -> None:
         assert self._run.scheduler
         agent = self._run.agents[index]
-        codec.restore(agent, state["agent"])
+        codec.restore(self._method.restored_part(agent, state["agent"]), state["agent"])
         self._run.scheduler.restore(index, state["links"], with_messages=same_round)
         agent.trace[:] = map(_record_from, state["trace"])
         self._run.started = time.perf_counter() - seconds

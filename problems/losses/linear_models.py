@@ -6,7 +6,8 @@ model after another, and the last column counts the classes from 0.
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Indices
+from ...common.samples import Samples, last_column
 from ..sets import Polytope, project
 from ..statistics import Moments
 from .loss import LinearModel, Loss, Piece
@@ -54,7 +55,7 @@ class Regression(LinearModel):
     def sublevel_ellipsoid(self, moments: Moments, domain: Polytope, value: float) -> tuple[Array, Array] | None:
         """At x = fit + basis @ d the mean squared residual is at least |d|^2, and the mean loss bounds it above."""
         moments = self.features.statistics.pooled if self.features else moments
-        if (residual := self._max_rms_residual(value, moments.count)) is None:
+        if (residual := self.max_rms_residual(value, moments.count)) is None:
             return None
         fit, basis = _least_squares(moments, np.zeros(len(moments.mean)), domain)
         free = np.append(_may_be_nonzero(domain), True)
@@ -66,8 +67,7 @@ class Regression(LinearModel):
         radius = residual + 1e-2 * moments.deviation[-1] + 1e-9 * abs(fit[-1])
         return fit, 3 * radius * basis[:, free]
 
-    def _max_rms_residual(self, value: float, count: float) -> float | None:
-        """The largest root mean square of residuals whose mean loss is `value`. None if that is not known."""
+    def max_rms_residual(self, value: float, count: float) -> float | None:
         if not self._over.is_affine:
             return None
         # It is reached when the lightest sample has all the loss.
@@ -77,7 +77,7 @@ class Regression(LinearModel):
 class Squared(Regression):
     """r^2."""
 
-    has_closed_form = True
+    is_square = True
     smooth_order = 2
 
     def __init__(self) -> None:
@@ -86,7 +86,7 @@ class Squared(Regression):
     def max_increase(self, change: float, value: float) -> float:
         return change * (2 * abs(value) ** 0.5 + change)
 
-    def _max_rms_residual(self, value: float, count: float) -> float:
+    def max_rms_residual(self, value: float, count: float) -> float:
         return value**0.5
 
 
@@ -106,7 +106,7 @@ class Huber(Regression):
     def max_increase(self, change: float, value: float) -> float:
         return change * min(self.max_slope, (2 * abs(value)) ** 0.5 + change)
 
-    def _max_rms_residual(self, value: float, count: float) -> float:
+    def max_rms_residual(self, value: float, count: float) -> float:
         """The bound for the affine part, plus that for the quadratic part."""
         return count**0.5 * value / self.max_slope + (2 * value) ** 0.5
 
@@ -228,6 +228,20 @@ def sample_losses(loss: Loss, x: Array, points: Array) -> Array:
         labels = np.where(points[:, -1] == k, 1.0, -1.0)
         losses.append(loss.values(model, np.column_stack([points[:, :-1], labels])))
     return np.mean(losses, axis=0)
+
+
+def held_out_losses(loss: Loss, fits: Array, fit_of_row: Indices, points: Samples) -> Array:
+    """Each row's `validation_losses` under its own fit. A linear model's come from one pass over the points."""
+    used, positions = np.unique(fit_of_row, return_inverse=True)
+    if loss.predicts:
+        scores = class_scores(fits[used], points).reshape(len(positions), len(used), -1)
+        own_scores = scores[np.arange(len(positions)), positions]
+        identity = np.eye(own_scores.shape[1], own_scores.shape[1] + 1).ravel()  # The models that return their column
+        return validation_losses(loss, identity, np.column_stack([own_scores, last_column(points)]))
+    losses = np.empty(len(positions))
+    for position, fit in enumerate(fits[used]):
+        losses[positions == position] = validation_losses(loss, fit, points[positions == position])
+    return losses
 
 
 def validation_losses(loss: Loss, x: Array, points: Array) -> Array:

@@ -29,6 +29,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 
 from ...common.arrays import EPSILON, Array
+from ...common.samples import last_column
 from ..features import FeatureMap
 from ..sets import Polytope
 from ..statistics import Moments
@@ -53,8 +54,10 @@ class Loss(ABC):
     """For a linear model, the map to the columns that x weighs, if they are not those of the points."""
 
     # What is known of its worst case when the support is unbounded.
-    has_closed_form: ClassVar[bool] = False
-    """Whether at order 2 the worst mean is (root mean square residual + radius * dual norm of (weights, -1))^2."""
+    is_square: ClassVar[bool] = False
+    """Whether it is the square of a linear model's residual."""
+    is_linear: ClassVar[bool] = False
+    """Whether it is -x @ sample."""
     smooth_order: ClassVar[int | None] = None
     """The order of the ball, if any, at which no sample's worst-case loss has a kink in x.
 
@@ -208,6 +211,10 @@ class LinearModel(PiecewiseLoss):
         """The most that a mean loss of `value` can rise when the predictions change by so much."""
         return self.max_slope * change
 
+    def max_rms_residual(self, value: float, count: float) -> float | None:
+        """The largest root mean square of so many residuals whose mean loss is `value`. None if that is not known."""
+        return None
+
     @property
     def linear_model(self) -> Self:
         return self
@@ -222,7 +229,7 @@ class LinearModel(PiecewiseLoss):
 
     def values(self, x: Array, points: Array) -> Array:
         points = self.features(points) if self.features else points
-        return self.of_prediction(predictions(x, points), points[:, -1])[0]
+        return self.of_prediction(predictions(x, points), last_column(points))[0]
 
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         points = self.features(points) if self.features else points

@@ -104,6 +104,8 @@ def always_negative(size: int, columns: int) -> MaxAffine:
 class Portfolio(MaxAffine):
     """-x @ returns."""
 
+    is_linear = True
+
     def __init__(self, assets: int) -> None:
         super().__init__(-np.eye(assets)[None], np.zeros((1, assets)), np.zeros((1, assets)), np.zeros(1))
 

@@ -51,6 +51,10 @@ class ScalarLoss(ABC):
     @abstractmethod
     def curvature(self, score: Array) -> Array: ...
 
+    def derivatives(self, score: Array) -> tuple[Array, Array, Array]:
+        """The value, the slope and the curvature, where they are quicker to work out together."""
+        return self.value(score), self.slope(score), self.curvature(score)
+
     def epigraph(self, score: float) -> Epigraph:
         """The conic form, scaled by its own size near `score`, since large cones beside small ones cost accuracy."""
         raise TypeError(f"{type(self).__name__} has no conic form")
@@ -188,6 +192,13 @@ class Softplus(ScalarLoss):
         small = np.exp(-np.abs(score))
         return small / (1 + small) ** 2
 
+    def derivatives(self, score: Array) -> tuple[Array, Array, Array]:
+        small = np.exp(-np.abs(score))
+        larger_share = 1 / (1 + small)
+        smaller_share = small * larger_share
+        slope = np.where(score > 0, larger_share, smaller_share)
+        return np.maximum(score, 0.0) + np.log1p(small), slope, larger_share * smaller_share
+
     def epigraph(self, score: float) -> Epigraph:
         """a + b <= 1, a >= exp(-height), and b >= exp(score - height)."""
         first = [[0, 0, -1, 0, 0], [1, 0, 0, 0, 0], [0, 0, 0, 1, 0]]
@@ -204,18 +215,25 @@ class Softplus(ScalarLoss):
         return np.maximum(score, 0.0) + 5
 
 
+@dataclass(frozen=True)
 class Symmetrised(ScalarLoss):
     """half(|score|): both pieces of a regression in one. Unlike the others, it falls where the score is negative."""
 
-    def __init__(self, half: ScalarLoss) -> None:
-        self._half = half
-        self.max_slope = half.max_slope
+    half: ScalarLoss
+
+    @property
+    def max_slope(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.half.max_slope
+
+    @property
+    def asymptote_offset(self) -> float | None:
+        return self.half.asymptote_offset
 
     def value(self, score: Array) -> Array:
-        return self._half.value(np.abs(score))
+        return self.half.value(np.abs(score))
 
     def slope(self, score: Array) -> Array:
-        return np.copysign(self._half.slope(np.abs(score)), score)
+        return np.copysign(self.half.slope(np.abs(score)), score)
 
     def curvature(self, score: Array) -> Array:
-        return self._half.curvature(np.abs(score))
+        return self.half.curvature(np.abs(score))

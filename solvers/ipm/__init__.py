@@ -11,6 +11,4 @@ pieces                                the data of the epigraph constraints
 cones                                 the constraints on a move, and their cones
 working_set                           which moves have a constraint
 certificate                           upper and lower bounds at an iterate
-closed_form                           the one problem that needs no steps
-leverage_guard                        keeps single samples from showing in the sums
 """

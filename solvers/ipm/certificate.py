@@ -17,14 +17,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...common.arrays import EPSILON, Array
+from ...common.arrays import EPSILON, Array, pack, unpack
 from ...common.reduction import Reducing, Reduction, run_batched
 from ...problems.sip import Planes
 from ..bounds import Bounds
 from ..dual_bound import GrowthBound, Region, Tangents, correct_multipliers
 from ..subproblems.linear import LpSolution
 from .epigraph import BlockEvaluation
-from .kkt import pack, unpack
 from .predictor_corrector import Iterate, PredictorCorrector
 from .shared import SharedProblem
 
@@ -111,15 +110,6 @@ def lower_bound(shared: SharedProblem, total: Certificate, upper_bound: float) -
     growth = GrowthBound(growth.rows / tail, growth.height / tail, growth.sizes / tail, growth.row_error)
     region = Region(shared.localisation_set(upper_bound), shared.scaling)
     return region.lower_bound(plane, 1, solution, growth), value
-
-
-def raise_to_plane(
-    bounds: Bounds, point: Array, slope: Array, offset: float, domain_duals: Array, growth: GrowthBound
-) -> None:
-    """Raises the lower bound by one plane below the cost, in as many of the leading variables as the point has."""
-    plane = Planes(slope[None], np.array([offset]), np.zeros(1, dtype=int))
-    solution = LpSolution(point, 0.0, np.ones(1), domain_duals, 0.0, -np.inf, False)
-    bounds.raise_lower(bounds.region(len(point)).lower_bound(plane, 1, solution, growth))
 
 
 def correct_duals(

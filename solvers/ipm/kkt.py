@@ -57,16 +57,14 @@ risk term is further contributions, with their own t and price in y. A constrain
 its dual variable is shared as y is, and borders the reduced system with a row that is again a sum over the blocks.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ...common.arrays import Array, Mask
+from ...common.arrays import Array, unpack
 
 _REGULARISATIONS = (1e-15, 1e-13, 1e-10, 1e-6)
 """Tried in turn on a diagonal of ones. Along a flat direction, rounding may leave no curvature, or less."""
@@ -182,21 +180,3 @@ def gram(rows: Array, weights: Array) -> Array:
     """rows' diag(weights) rows, by a product that BLAS knows to be symmetric."""
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled
-
-
-def pack(symmetric: Array) -> Array:
-    """The lower triangle, row by row. That is how a symmetric matrix is sent."""
-    return symmetric[_lower_triangle(len(symmetric))]
-
-
-def unpack(triangle: Array) -> Array:
-    size = math.isqrt(2 * len(triangle))
-    lower = _lower_triangle(size)
-    symmetric = np.zeros((size, size))
-    symmetric[lower] = symmetric.T[lower] = triangle
-    return symmetric
-
-
-@lru_cache(maxsize=1)
-def _lower_triangle(size: int) -> Mask:
-    return np.tri(size, dtype=bool)

@@ -10,12 +10,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, pack
 from ...common.reduction import QuantisedMax, Reducing, Reduction
 from ...oracles.wasserstein import DroProgram
+from ..leverage_guard import LeverageGuard
 from .epigraph import BlockEvaluation, BlockKkt, BlockVariables, split_into_blocks
-from .kkt import Factorisation, KktSystem, factorise, pack
-from .leverage_guard import LeverageGuard
+from .kkt import Factorisation, KktSystem, factorise
 from .linear_constraints import LinearKkt, SlackDual
 from .shared import Memo, SharedProblem
 from .step_length import INVERSE_ALPHA_GRID, sample_step_lengths, step_length
@@ -87,8 +87,11 @@ class PredictorCorrector:
         dummy = np.append(shared.coordinates.statistics.pooled.mean[:-1], 1.0) if pieces.has_dummy else None
         self._blocks = split_into_blocks(pieces, samples, weights, program.weight, dummy)
         self._working_set = WorkingSet(program, self._blocks)
-        needs_guard = guarded and pieces.phi.peak_curvature and weights.any()
-        self._guard = LeverageGuard(self._blocks, pieces.phi) if needs_guard else None
+        self._guard = None
+        if guarded and pieces.phi.peak_curvature and weights.any():
+            features = np.concatenate([block.features[:, :-1] for block in self._blocks])
+            masses = np.concatenate([block.masses * block.ones for block in self._blocks])  # A dummy has no ones.
+            self._guard = LeverageGuard(features, masses, pieces.phi)
 
     def step(self, iterate: Iterate, thorough: bool) -> Reducing[Iterate | None]:
         """Three all-reduces: in the residuals, in the predictor, and in the step length. None is a breakdown.

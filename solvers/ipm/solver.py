@@ -2,7 +2,7 @@
 
 A run is a sequence of tasks, each of which leads from one `SolverState` to the next:
 
-    start   the closed form if there is one, and else the first iterate
+    start   the first iterate
     step    one predictor-corrector step
     check   a certificate, and a verdict on its bounds
 
@@ -18,11 +18,11 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.reduction import Reducing, Reduction, any_of
 from ...oracles.wasserstein import DroProgram, LocalDro
+from ...problems.penalised import is_root_form
 from ...problems.sip import LocalProblem
 from ..bounds import Bounds
 from ..outcome import Outcome, Record, Status
 from .certificate import correct_duals, local_certificate, lower_bound
-from .closed_form import ClosedForm, has_closed_form
 from .predictor_corrector import Iterate, PredictorCorrector
 from .shared import Memo, SharedProblem
 
@@ -138,7 +138,8 @@ class InteriorPointSolver:
         self._set_up()
         self.bounds = Bounds(self._program, tolerance)
         self.entries = self._program.atoms.points.size
-        self.has_closed_form = has_closed_form(self._program) and not local_problem.clusters
+        self.adds_kinks = is_root_form(local_problem.problem) and not local_problem.clusters
+        """Whether its steps have a kink, where a residual is zero, though the problem's penalised form has none."""
 
     def _set_up(self, allow_dummy: bool = True) -> None:
         local, conditioning, guess = self._local_problem, self._conditioning, self._guess
@@ -182,17 +183,9 @@ class InteriorPointSolver:
         (coordinates,), (infeasible,) = total.sums, total.maxima
         if infeasible:
             return replace(state, status=Status.INFEASIBLE)
-        if self.has_closed_form:
-            yield from ClosedForm(program).solve(self.bounds)
-            verdict = yield from self._verdict(stuck=False)
-            if verdict.crossed:
-                return replace(state, status=Status.FAILED)
-            if verdict.met:
-                return replace(state, status=Status.OPTIMAL)
         if coordinates > max_move_coordinates(program.shared_size, self._masked):
             return replace(state, given_up=True)
-        # The steps that follow a closed form's failure have a kink, where a residual is zero.
-        unsafe = self._guarded and (self.has_closed_form or not self._method.may_start())
+        unsafe = self._guarded and (self.adds_kinks or not self._method.may_start())
         objections = (any_of(unsafe),) if self.any_min_rows else ()
         iterate = yield from self._method.start(objections)
         return replace(state, iterate=iterate, given_up=iterate is None, has_dummy=pieces.has_dummy)

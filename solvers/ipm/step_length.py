@@ -18,8 +18,8 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.reduction import QuantisedMax, Reducing, Reduction
 from ...problems.losses.scalar import ScalarLoss
+from ..leverage_guard import LeverageGuard
 from .epigraph import BlockDirection, BlockEvaluation
-from .leverage_guard import LeverageGuard
 from .linear_constraints import LinearDirection
 
 _FRACTION_TO_BOUNDARY = 0.99

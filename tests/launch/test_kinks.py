@@ -1,7 +1,6 @@
 """Rows that the steps' Hessians give away, and the settings and stops that prevent it."""
 
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,9 @@ from support import stored
 
 from netdro import InputError, solve
 from netdro.problems.losses.scalar import Softplus
-from netdro.solvers.ipm.closed_form import ClosedForm
-from netdro.solvers.ipm.leverage_guard import LeverageGuard
 from netdro.solvers.ipm.predictor_corrector import PredictorCorrector
+from netdro.solvers.leverage_guard import LeverageGuard
+from netdro.solvers.penalised import solver as penalised
 
 
 def tied_rows(folder, basis):
@@ -114,7 +113,7 @@ def test_no_row_has_a_part_of_its_own_in_a_logistic_fit(radius):
 
 
 def test_the_steps_after_a_closed_form_has_failed_are_warned_of_or_not_taken(monkeypatch):
-    monkeypatch.setattr(ClosedForm, "solve", lambda self, bounds: iter(()))
+    monkeypatch.setattr(penalised, "certify", lambda *_: None)
     settings = ["problem.loss=squared", "data.target=peak", "data.exclude=ill", "ambiguity.order=2"]
     assert any("residual is zero" in note for note in solve(config(nothing, *settings), "open").notes)
     assert solve(config(nothing, *settings, MINIMUM), "kept").status == "failed"
@@ -151,7 +150,7 @@ def test_an_allowed_step_passes_no_hessian_that_rests_on_one_row(seed):
     random = np.random.default_rng(seed)
     features = random.standard_t(5, (80, 4))
     rows = np.column_stack([features[:, :-1], np.ones(80)])
-    guard = LeverageGuard([SimpleNamespace(features=features, ones=np.ones(80), masses=np.ones(80))], Softplus())
+    guard = LeverageGuard(features[:, :-1], np.ones(80), Softplus())
     scores, verdicts = np.zeros(80), set()
     for length in 10.0 ** random.uniform(-1.5, 2, 60):
         changes = length * rows @ random.normal(size=4)

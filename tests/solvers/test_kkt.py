@@ -13,10 +13,11 @@ from scipy.linalg import block_diag, sqrtm
 from support import CASES, REGRESSION
 
 from netdro import solve
+from netdro.common.arrays import pack, unpack
 from netdro.solvers.ipm import moves, predictor_corrector
 from netdro.solvers.ipm.cones import NORMS, SecondOrderCone
 from netdro.solvers.ipm.epigraph import Block
-from netdro.solvers.ipm.kkt import factorise, pack, unpack
+from netdro.solvers.ipm.kkt import factorise
 from netdro.solvers.ipm.predictor_corrector import PredictorCorrector
 
 LABELS = np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1)[:12, 3:]

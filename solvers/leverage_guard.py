@@ -13,25 +13,21 @@ Most steps need no test. As log c falls by at most 1 for each unit of |score|, t
 the one last tested, while no |score| has grown by more than t. And no c_i is above the peak.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ...common.arrays import Array, is_positive_definite
-from ...problems.leverage import ROW_LEVERAGE, OrthonormalBasis
-from ...problems.losses.scalar import ScalarLoss
-from .epigraph import Block
+from ..common.arrays import Array, Mask, is_positive_definite
+from ..problems.leverage import ROW_LEVERAGE, OrthonormalBasis
+from ..problems.losses.scalar import ScalarLoss
 
 
 class LeverageGuard:
-    def __init__(self, blocks: Sequence[Block], phi: ScalarLoss) -> None:
+    def __init__(self, features: Array, masses: Array, phi: ScalarLoss) -> None:
+        """Rows of no mass have no part in the Hessian, and are ignored."""
         assert phi.peak_curvature
         self._phi = phi
         self._peak = phi.peak_curvature
-        self._real = np.concatenate([block.ones > 0 for block in blocks])
-        """Marks all samples but a dummy."""
-        features = np.concatenate([block.features for block in blocks])[self._real, :-1]
-        masses = np.concatenate([block.masses for block in blocks])[self._real]
+        self._real: Mask = masses > 0
+        features, masses = features[self._real], masses[self._real]
         rows = np.column_stack([features - features[0], np.ones(len(features))])
         self._rows = OrthonormalBasis(rows * np.sqrt(masses)[:, None]).q
         self._safe = self._safe_sizes(np.zeros(len(rows)), np.einsum("ij,ij->i", self._rows, self._rows) / self._peak)
@@ -45,14 +41,26 @@ class LeverageGuard:
             return True
         nearest = np.minimum(np.abs(first), np.abs(last)) * (first * last > 0)
         least, greatest = self._phi.curvature(farthest), self._phi.curvature(nearest)
-        hessian = (self._rows.T * least) @ self._rows
-        if not is_positive_definite(hessian):
+        g = self._squared_lengths(least)
+        if g is None:
             return False
-        whitened = self._rows @ np.linalg.inv(np.linalg.cholesky(hessian)).T
-        g = np.einsum("ij,ij->i", whitened, whitened)
         self._safe = self._safe_sizes(farthest, g)
         # By Sherman and Morrison, leaving row i out of the sum turns  g = u_i' H^-1 u_i  into  g / (1 - c_i g).
         return bool(((1 - ROW_LEVERAGE) * greatest * g <= ROW_LEVERAGE * (1 - least * g)).all())
+
+    def allows_weights(self, weights: Array) -> bool:
+        """Whether the same sum is safe with these weights in place of the curvatures."""
+        weights = weights[self._real]
+        g = self._squared_lengths(weights)
+        return g is not None and bool((weights * g <= ROW_LEVERAGE).all())
+
+    def _squared_lengths(self, curvatures: Array) -> Array | None:
+        """Each g_i = u_i' H^-1 u_i. None if H has lost a direction."""
+        hessian = (self._rows.T * curvatures) @ self._rows
+        if not is_positive_definite(hessian):
+            return None
+        whitened = self._rows @ np.linalg.inv(np.linalg.cholesky(hessian)).T
+        return np.einsum("ij,ij->i", whitened, whitened)
 
     def _safe_sizes(self, sizes: Array, g: Array) -> Array:
         """From g_i = u_i' H^-1 u_i at scores of these sizes. Each may grow by the t with  exp(t) peak max g = h."""

@@ -1,0 +1,205 @@
+"""The fits of a cross-validation, each of which leaves one fold out, and their losses on the rows that they left out.
+
+Penalised models are fitted side by side, for all folds and several radii at once. Any other problem is built afresh for
+each fold. The fits at one radius are a stage, which is stored once it is finished. Every rank must make each call.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice, product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common import deadline
+from ..common.arrays import Array
+from ..common.reduction import QuantisedMax
+from ..network.allreduce import AllReduce
+from ..oracles.wasserstein import LocalDro
+from ..problems.losses.linear_models import held_out_losses
+from ..problems.statistics import Moments
+from ..solvers.outcome import Status
+from ..solvers.penalised.queries import Model
+from . import pipeline, side_by_side
+from .config.schema import Config
+from .data.dataset import Dataset
+from .data.samples import row_counts
+from .instance import Inputs, Instance
+from .methods.newton import Newton
+from .runner import Callback, run_side_by_side
+from .store.record import RunRecord
+
+_FOLD_TOLERANCE = 1e-3
+"""The finest tolerance for a fold's fit, which only ranks the radii."""
+_MAX_ENTRIES_SIDE_BY_SIDE = 2e7
+
+Losses = list[Array]
+"""For each of this rank's agents, those of its samples that are ever held out. They are infinite if a fit failed."""
+
+
+class Stage(NamedTuple):
+    name: str
+    radius: float
+    guesses: Sequence[Array]
+    """One for each fold, or none."""
+
+
+class HeldOut(NamedTuple):
+    losses: Losses
+    fits: list[Array]
+    """One for each fold. It is empty if any failed."""
+    recalled: bool
+    """Whether the fits were made before a resume."""
+
+
+class FoldFitter:
+    def __init__(self, inputs: Inputs[Dataset], example: Instance[LocalDro], callback: Callback) -> None:
+        """`example` is the instance of all the rows, at any radius."""
+        assert inputs.folds
+        self._inputs = inputs
+        self._folds = inputs.folds
+        self._example = example
+        self._callback = callback
+        self._labels = [None] if inputs.label is None else range(len(inputs.data.classes))
+        self._fitted: dict[str, list[RunRecord] | None] = {}
+        """The stages that were fitted side by side. None stands for one that must be fitted one by one."""
+        self.weights = [inputs.data.blocks[agent].masses[folds >= 0] for agent, folds in inputs.folds.of.items()]
+        """Of the samples that have held-out losses."""
+        self.records: list[RunRecord] = []
+        """Of all fits so far."""
+
+    def held_out(self, config: Config, dataset: Dataset, stages: Sequence[Stage]) -> HeldOut | None:
+        """For the first stage. The others are fitted along with it, where that is cheap. None if time ran out."""
+        tolerance = max(config.method.tolerance, _FOLD_TOLERANCE)
+        config = config.changed(algorithm=config.algorithm.changed(tolerance=tolerance))
+        stage = stages[0]
+        records = None if stage.name in self._fitted else self._recall(config, stage)
+        recalled = bool(records)
+        if records:
+            self.records += records
+        elif not (records := self._fit(config, dataset, stages)):
+            return None
+        if any(_has_failed(record, config) for record in records):
+            return HeldOut([np.full(len(weights), np.inf) for weights in self.weights], [], recalled)
+
+        fits = np.array([record.x for record in records]).reshape(self._folds.count, -1)
+        losses = [
+            held_out_losses(self._example.problem.loss, fits, folds, dataset.blocks[agent].values)[folds >= 0]
+            for agent, folds in self._folds.of.items()
+        ]
+        return HeldOut(losses, list(fits), recalled)
+
+    def _stored_name(self, config: Config, stage: Stage) -> str:
+        """Under a minimum of rows, the fits that an earlier release stored are for other folds."""
+        has_other_folds = config.min_rows and not self._folds.by_site
+        return f"{stage.name}-in-{self._folds.count}-folds" if has_other_folds else stage.name
+
+    def _recall(self, config: Config, stage: Stage) -> list[RunRecord] | None:
+        return self._callback.recall(self._stored_name(config, stage), config.algorithm.limits)
+
+    def _keep(self, config: Config, stage: Stage, records: list[RunRecord]) -> None:
+        self._callback.keep(self._stored_name(config, stage), config.algorithm.limits, records)
+
+    def _fit(self, config: Config, dataset: Dataset, stages: Sequence[Stage]) -> list[RunRecord] | None:
+        stage = stages[0]
+        if stage.name not in self._fitted:
+            self._fit_side_by_side(config, dataset, stages)
+        if records := self._fitted.get(stage.name):
+            return records
+        if stage.name in self._fitted and self._inputs.allreduce.any(deadline.has_passed()):
+            return None
+        if records := self._fit_one_by_one(config.at_radius(stage.radius), dataset, stage.guesses):
+            self._keep(config, stage, records)
+        return records
+
+    def _fit_side_by_side(self, config: Config, dataset: Dataset, stages: Sequence[Stage]) -> None:
+        """Those stages that suit, if the first does. Awkward columns need a search of each fold's own rows."""
+        instance = self._example
+        if not isinstance(config.method, Newton) or (config.ambiguity and config.ambiguity.clusters):
+            return
+        if dataset is not self._inputs.data:
+            instance = pipeline.build(config, replace(self._inputs, data=dataset))
+        is_awkward = instance.first.conditioning.features or instance.first.conditioning.typical_sizes is not None
+        if is_awkward or not side_by_side.suits(config, instance, stages[0].radius):
+            return
+        stages = [each for each in stages if side_by_side.suits(config, instance, each.radius)]
+        stages = [each for each in stages if not (each.name in self._fitted or self._recall(config, each))]
+
+        is_example = instance is self._example
+        moments = self._training_moments if is_example else side_by_side.training_moments(instance, self._folds)
+        cases = list(product(range(self._folds.count), stages, self._labels))
+        models = [
+            Model(stage.radius, label, fold, moments[fold], self._guess(stage, fold, label))
+            for fold, stage, label in cases
+        ]
+        records = side_by_side.fit_folds(config, self._inputs, instance, models)
+        self.records += records
+        for stage in stages:
+            found = [record for record, (_, other, _) in zip(records, cases, strict=True) if other is stage]
+            # A fit that `data.min_rows` stopped has a note, and no other method would get further.
+            is_settled = all(record.x is not None or record.notes for record in found)
+            self._fitted[stage.name] = found if is_settled else None
+            if is_settled:
+                self._keep(config, stage, found)
+
+    @cached_property
+    def _training_moments(self) -> Sequence[Moments]:
+        return side_by_side.training_moments(self._example, self._folds)
+
+    def _guess(self, stage: Stage, fold: int, label: int | None) -> Array | None:
+        return stage.guesses[fold].reshape(len(self._labels), -1)[label or 0] if stage.guesses else None
+
+    def _fit_one_by_one(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> list[RunRecord] | None:
+        """An instance for each fold. It stops early if a fit fails. None if time ran out."""
+        batch_size = 1
+        if config.method.side_by_side:
+            fitting = int(_MAX_ENTRIES_SIDE_BY_SIDE // (dataset.rows * len(dataset.columns)))
+            batch_size = min(max(fitting, 1), self._inputs.max_side_by_side)
+        instances = self._instances(config, dataset, guesses)
+        records: list[RunRecord] = []
+        while batch := list(islice(instances, batch_size)):
+            found = _solve_in_same_messages(config, batch)
+            records += found
+            self.records += found
+            if self._inputs.allreduce.any(deadline.has_passed()):
+                return None
+            if any(record.x is None for record in found):
+                break
+        return records
+
+    def _instances(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> Iterator[Instance[LocalDro]]:
+        """For each fold and each label. Each is built only when it is wanted, as it holds a copy of the samples."""
+        for fold in range(self._folds.count):
+            blocks = {agent: block[self._folds.of[agent] != fold] for agent, block in dataset.blocks.items()}
+            rows, counts = row_counts(blocks, self._inputs.allreduce)
+            training = replace(dataset, blocks=blocks, rows=rows, counts=counts)
+            fold_config = _with_possible_clusters(config, training, self._inputs.allreduce)
+            guess = guesses[fold] if guesses else None
+            for label in self._labels:
+                yield pipeline.build(fold_config, replace(self._inputs, data=training, guess=guess, label=label))
+
+
+def _solve_in_same_messages(config: Config, instances: list[Instance[LocalDro]]) -> list[RunRecord]:
+    """The first record has the time of all. None has traces, a second check or a worst-case distribution."""
+    first, *others = (pipeline.collect_bounds(run)[0] for run in run_side_by_side(config.method, instances))
+    return [replace(first, traces=()), *(replace(other, traces=(), seconds=0.0) for other in others)]
+
+
+def _has_failed(record: RunRecord, config: Config) -> bool:
+    """A fit that `data.min_rows` stopped has a decision, but the last fit at its radius would be stopped too."""
+    return record.x is None or (config.min_rows > 0 and record.status == Status.FAILED)
+
+
+def _with_possible_clusters(config: Config, training: Dataset, allreduce: AllReduce) -> Config:
+    """With a fold left out, there may be fewer samples than the clusters that were asked for."""
+    assert config.ambiguity
+    wanted = config.ambiguity.clusters
+    if not isinstance(wanted, int):
+        return config
+    grid = -np.arange(wanted, 0, -1)
+    negated = [QuantisedMax(-min(len(block.lines), wanted), grid) for block in training.blocks.values()]
+    possible = -int(allreduce.max("the most clusters that all can make", negated))
+    if not config.method.distributed:
+        possible = min(training.rows, wanted)
+    return config.changed(ambiguity=config.ambiguity.changed(clusters=possible))
