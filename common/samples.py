@@ -33,8 +33,9 @@ def compressed(samples: Samples) -> Samples:
         return samples
     stored = (samples != 0) | np.signbit(samples)
     starts = np.append(0, np.cumsum(stored.sum(axis=1)))
+    entries = samples[stored].astype(float, copy=False)
     index = np.int32 if starts[-1] < 2**31 else np.int64
-    return sparse.csr_array((samples[stored], stored.nonzero()[1].astype(index), starts.astype(index)), samples.shape)
+    return sparse.csr_array((entries, stored.nonzero()[1].astype(index), starts.astype(index)), samples.shape)
 
 
 def stacked(parts: Sequence[Samples], axis: int = 0) -> Samples:
@@ -45,6 +46,42 @@ def stacked(parts: Sequence[Samples], axis: int = 0) -> Samples:
 
     stack = sparse.hstack if axis else sparse.vstack
     return sparse.csr_array(stack(list(map(compressed, parts)), format="csr"))
+
+
+def side_by_side(parts: Sequence[Samples], sparse: bool, buffer: Array | None = None) -> Samples:
+    """Matrices of any numeric type as one of floats, stored by rows. A single dense one that is so is not copied.
+
+    Then the result is read-only, unless it is the `buffer`: a matrix with as many rows that may be overwritten, and
+    that the parts may be views of.
+    """
+    if sparse:
+        return stacked(list(map(compressed, parts)), axis=1)
+    first = parts[0]
+    if (
+        len(parts) == 1
+        and not is_sparse(first)
+        and first.dtype == float
+        and first.flags.c_contiguous
+        and first.flags.aligned
+    ):
+        view = first.view()
+        view.flags.writeable = first is buffer
+        return view
+    shape = first.shape[0], sum(part.shape[1] for part in parts)
+    if buffer is not None and buffer.shape[1] / 2 < shape[1] <= buffer.shape[1]:
+        joined = buffer.ravel()[: shape[0] * shape[1]].reshape(shape)  # Each batch lands on rows that have been read.
+        for rows in row_batches(joined):
+            joined[rows] = np.hstack([dense(part[rows]) for part in parts], dtype=float)
+        return joined
+    joined = np.empty(shape)
+    for rows in row_batches(joined):
+        np.concatenate([dense(part[rows]) for part in parts], axis=1, out=joined[rows])
+    return joined
+
+
+def writable(samples: Samples) -> Samples:
+    """A copy, if they are read-only."""
+    return samples if is_sparse(samples) or samples.flags.writeable else samples.copy()
 
 
 def last_column(samples: Samples) -> Array:

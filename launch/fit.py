@@ -60,7 +60,7 @@ def config_for(
     topology = world.on_root(lambda: _topology(given, data, network, world.size), "the graph")
     allreduce = AllReduce(world, topology)
     with world.privacy(masked, private, out):
-        profile = TableProfile(data, allreduce, len(data.per_agent) or 1, has_labels)
+        profile = TableProfile(data, allreduce, len(data.per_agent) or 1, has_labels, keep=True)
         loss, loss_reason = _choose_loss(profile)
         left_out = _columns_to_leave_out(profile)
     codes = [name for name in _undeclared(profile) if profile.column_profiles[name].hint is ColumnHint.CODE]

@@ -58,17 +58,21 @@ def _require_usable(profile: TableProfile, target_kind: str | None, categorical:
         if declared_labels or not is_mixed:
             may_hold_words.append(roles.target)
 
+    not_plain = {name for table in profile.tables.values() for name in table.not_plain(list(columns))}
+
     def complaint(name: str) -> str | None:
-        cells = profile.local_cells(name)
-        if name not in may_hold_words:
-            not_numbers = _why_not_numbers(cells, columns[name], name in roles.features, is_linear)
+        if name not in may_hold_words and (name in not_plain or columns[name].kind is not ColumnKind.NUMBERS):
+            not_numbers = _why_not_numbers(profile.local_cells(name), columns[name], name in roles.features, is_linear)
             if not_numbers:
                 return not_numbers
         if columns[name].gaps and data.missing == "error":
-            return _first(column.gap_complaint() for column in cells)
+            return _first(
+                table.column_at(table.find(name, "data")).gap_complaint() for table in profile.tables.values()
+            )
         return None
 
-    refuse_columns(map(complaint, sorted(columns, key=roles.names.index)))
+    suspects = not_plain | {name for name, column in columns.items() if column.words or column.gaps}
+    refuse_columns(map(complaint, sorted(suspects, key=roles.names.index)))
 
 
 def _why_not_numbers(cells: list["Cells"], column: ColumnProfile, is_feature: bool, is_linear: bool) -> str | None:

@@ -5,15 +5,15 @@ A column's kind is judged from counts that the agents add up, so all agree on it
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from ...common import limits
-from ...common.arrays import Array
+from ...common.arrays import Array, Indices
 from ...common.errors import InputError
 from ...common.reduction import QuantisedMax, Reduction, any_of, unquantised
 from ...common.text import folded
@@ -30,6 +30,9 @@ _ID_NAMES = {"id", "uuid", "guid"}
 _SERIAL_NAMES = {"no", "nr", "number", "#", "key", "serial"}
 _CODE_NAMES = {"id", "code", "zip", "zipcode", "postcode"}
 _TIME_NAMES = {"timestamp", "datetime", "date", "time"}
+_INDEX_NAMES = {"index", "idx", "row"}
+_TELLING_NAMES = _ID_NAMES | _SERIAL_NAMES | _CODE_NAMES | _INDEX_NAMES
+_HEAD_ROWS = 48
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class ColumnRoles:
     site: str | None
     weight: str | None
     id: str | None
+    is_sparse: bool
+    """Whether the table was given as a sparse matrix."""
 
     @classmethod
     def of(cls, table: "Table", data: DataSection) -> Self:
@@ -65,7 +70,13 @@ class ColumnRoles:
         _require_one_role(table, features, reserved)
         _require_usable(table, names_at(features + reserved["target"]))
         single = {key: next(iter(names_at(reserved[key])), None) for key in ("target", "site", "weight", "id")}
-        return cls(table.names, names_at(features), names_at(positions("categorical")), **single)
+        return cls(
+            table.names,
+            names_at(features),
+            names_at(positions("categorical")),
+            **single,
+            is_sparse=table.cells.is_sparse,
+        )
 
     @property
     def essential(self) -> list[str]:
@@ -74,10 +85,12 @@ class ColumnRoles:
 
     def require_in(self, table: "Table", data: DataSection) -> None:
         """Another agent's table has these columns, and unless the features are listed, no others."""
-        for name in self.features + self.essential:
-            table.find(name, "data")
-        known = {table.find(name, "data") for name in self.names if table.has(name) and self.names.count(name) == 1}
-        if data.features is not None or table.names == self.names:
+        table.find_all(self.features + self.essential)
+        if table.names == self.names:
+            return
+        counts = Counter(self.names)
+        known = set(table.find_all(name for name in self.names if table.has(name) and counts[name] == 1).tolist())
+        if data.features is not None:
             return
         for position, name in enumerate(table.names):
             if position not in known:
@@ -105,9 +118,10 @@ def _require_usable(table: "Table", names: list[str]) -> None:
         raise InputError(
             f"{table.source}: {len(names):,} columns are more than the {limits.COLUMNS:,} that can be used."
         )
+    counts = Counter(names)
     for name in names:
         table.find(name, "data")  # It refuses a name that two columns have.
-        if names.count(name) > 1:
+        if counts[name] > 1:
             raise InputError(f"data.features: the column '{name}' is used twice, as a feature or as the target.")
 
 
@@ -143,8 +157,7 @@ class ColumnHint(StrEnum):
 _HINTS = (None, *ColumnHint)
 
 
-@dataclass(frozen=True)
-class ColumnProfile:
+class ColumnProfile(NamedTuple):
     """Counts of one column's cells in all the agents' tables. A word is a filled cell that is no finite number."""
 
     tables: int
@@ -167,19 +180,33 @@ class ColumnProfile:
     """Each table votes for its own guess with its number of filled cells."""
 
     @staticmethod
-    def contribution(columns: Sequence[tuple["Cells", ColumnHint | None]]) -> Reduction:
-        """One table's part of the all-reduce, for several columns."""
-        counts, too_many_words, distinct_numbers = zip(*(_count_cells(*column) for column in columns), strict=True)
-        maxima = any_of(too_many_words), QuantisedMax(np.array(distinct_numbers), np.arange(limits.LEVELS + 2))
-        return Reduction((np.array(counts),), maxima, "each column's counts of numbers, words and gaps")
+    def contribution(table: "Table", names: list[str], hints: Mapping[str, ColumnHint]) -> Reduction:
+        """One table's part of the all-reduce. Its counts are in the order of the fields, and then come its votes."""
+        gaps = table.gaps(names)
+        filled = len(table.lines) - gaps
+        counts = np.zeros((len(names), 10 + len(_HINTS)), dtype=int)
+        counts[:, :3] = np.column_stack([np.ones_like(gaps), filled, gaps])
+        too_many_words = np.zeros(len(names), dtype=bool)
+        distinct_numbers = np.zeros(len(names), dtype=int)
+        index_of = {name: index for index, name in enumerate(names)}
+        for name in table.not_plain(names):
+            index = index_of[name]
+            counts[index, 3:10], too_many_words[index], distinct_numbers[index] = _count_words(table.column(name))
+        counts[:, 1] -= counts[:, 3]
+        choices = np.zeros(len(names), dtype=int)
+        for name, hint in hints.items():
+            choices[index_of[name]] = _HINTS.index(hint)
+        counts[np.arange(len(names)), 10 + choices] = filled
+        maxima = any_of(too_many_words), QuantisedMax(distinct_numbers, np.arange(limits.LEVELS + 2))
+        return Reduction((counts,), maxima, "each column's counts of numbers, words and gaps")
 
     @classmethod
-    def from_total(cls, total: Reduction) -> list[Self]:
+    def from_total(cls, total: Reduction) -> list["ColumnProfile"]:
         counts, votes = np.split(total.sums[0].astype(int), [-len(_HINTS)], axis=1)
         too_many_words, distinct_numbers = total.maxima
-        hints = [_HINTS[winner] for winner in votes.argmax(axis=1)]
+        hints = [_HINTS[winner] for winner in votes.argmax(axis=1).tolist()]
         columns = zip(*counts.T.tolist(), too_many_words.tolist(), distinct_numbers.tolist(), hints, strict=True)
-        return [cls(*column) for column in columns]
+        return list(map(cls._make, columns))
 
     @property
     def levels(self) -> int:
@@ -193,7 +220,7 @@ class ColumnProfile:
 
     def with_levels(self, count: int) -> "ColumnProfile":
         """With the true number of different words in place of the estimate."""
-        return replace(self, tables_with_words=1, distinct_words=count, singletons=0)
+        return self._replace(tables_with_words=1, distinct_words=count, singletons=0)
 
     @property
     def kind(self) -> ColumnKind:
@@ -216,47 +243,79 @@ class ColumnProfile:
     @property
     def is_inconclusive(self) -> bool:
         """Whether it counts as text only because no word repeats, in tables with too few rows to expect that."""
-        unrepeated = self.distinct_words == self.words <= _MAX_UNREPEATED * self.tables
+        unrepeated = 0 < self.distinct_words == self.words <= _MAX_UNREPEATED * self.tables
         return unrepeated and self.kind is ColumnKind.TEXT
 
 
-def may_be_category(cells: "Cells") -> bool:
-    """As far as one table can tell."""
-    (profile,) = ColumnProfile.from_total(unquantised(ColumnProfile.contribution([(cells, None)])))
-    return profile.kind is ColumnKind.CATEGORY
+def likely_categories(table: "Table", names: list[str]) -> list[str]:
+    """Those of these columns that are categories, as far as one table can tell."""
+    names = table.not_plain(names)
+    profiles = ColumnProfile.from_total(unquantised(ColumnProfile.contribution(table, names, {})))
+    return [name for name, profile in zip(names, profiles, strict=True) if profile.kind is ColumnKind.CATEGORY]
 
 
-def _count_cells(cells: "Cells", hint: ColumnHint | None) -> tuple[list[int], bool, int]:
-    """One table's counts, in the order of `ColumnProfile`'s fields and then its votes; and its two maxima."""
-    filled = int(cells.present.sum())
+def _count_words(cells: "Cells") -> tuple[list[int], bool, int]:
+    """One table's counts from `words` to `doubletons`, in the order of `ColumnProfile`'s fields; and its two maxima."""
     words = int(cells.is_word.sum())
-    dates = misspelt = distinct_numbers = 0
-    frequencies = []
-    if words:
-        dates = cells.count_dates()
-        misspelt = cells.misspelt_numbers
-        frequencies = _word_frequencies(cells)
-        distinct_numbers = len(np.unique(cells.values[np.isfinite(cells.values)]))
+    if not words:
+        return [0] * 7, False, 0
+    frequencies = _word_frequencies(cells)
     distinct_words = len(frequencies)
-    counts = [1, filled - words, len(cells.present) - filled, words, dates, misspelt]
-    counts += [int(words > 0), distinct_words, frequencies.count(1), frequencies.count(2)]
-    votes = [filled if candidate is hint else 0 for candidate in _HINTS]
+    counts = [words, cells.count_dates(), cells.misspelt_numbers, 1]
+    counts += [distinct_words, frequencies.count(1), frequencies.count(2)]
     too_many_words = distinct_words > limits.LEVELS or distinct_words > max(0.9 * words, _FEW)
-    return counts + votes, too_many_words, distinct_numbers
+    return counts, too_many_words, len(np.unique(cells.values[np.isfinite(cells.values)]))
 
 
 def _word_frequencies(cells: "Cells") -> list[int]:
     labels, codes = cells.labels
     frequencies = Counter[str]()
-    for code, count in zip(*np.unique(codes[cells.is_word], return_counts=True), strict=True):
-        frequencies[folded(labels[code])] += int(count)
+    for label, count in zip(labels, np.bincount(codes[cells.is_word]).tolist(), strict=False):
+        if count:
+            frequencies[folded(label)] += count
     return list(frequencies.values())
 
 
-def guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: bool) -> ColumnHint | None:
+def guess_hints(table: "Table", features: list[str], target: str) -> dict[str, ColumnHint]:
+    """For those of the features that get one."""
+    has_header = table.names[0] != "column 0"
+    positions = table.find_all(features)
+    hints = {}
+    for index in _may_have_hints(table, positions):
+        name, position = features[index], int(positions[index])
+        cells = table.column_at(position) if table.cells.is_plain[position] else table.column(name)
+        is_first = len(table.names) > 2 and position == 0
+        if hint := _guess_hint(cells, table.column(target), is_first, has_header):
+            hints[name] = hint
+    return hints
+
+
+def _may_have_hints(table: "Table", positions: Indices) -> list[int]:
+    """Which of these columns `_guess_hint` must look at. The first rows rule out most columns of numbers.
+
+    One with a small number is no date. Then a fraction rules out every hint, and a repeat all that its name gives no
+    reason for.
+    """
+    head = table.cells.head(_HEAD_ROWS)[:, positions]
+    is_small = table.cells.is_plain[positions] & (head < 10_000).any(axis=0)
+    candidates = np.flatnonzero(~(is_small & (np.floor(head) < head).any(axis=0)))
+    ordered = np.sort(head[:, candidates], axis=0)
+    repeats = is_small[candidates] & (ordered[1:] == ordered[:-1]).any(axis=0)
+    return [
+        index
+        for index, has_repeat in zip(candidates.tolist(), repeats.tolist(), strict=True)
+        if not has_repeat or _TELLING_NAMES.intersection(_tokens(table.names[positions[index]]))
+    ]
+
+
+def _tokens(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[^\W_]+|#", spaced.lower()) or [""]
+
+
+def _guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: bool) -> ColumnHint | None:
     """From a feature's name and its values in one table. `is_first` says whether it stands where an index would."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cells.name)
-    tokens = re.findall(r"[^\W_]+|#", spaced.lower()) or [""]
+    tokens = _tokens(cells.name)
     if cells.is_word.any():
         return _hint_for_words(cells, tokens)
     values = cells.values[cells.present]
@@ -265,7 +324,7 @@ def guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: bool
         return None
     if values.min() > 1e8 and (_TIME_NAMES & set(tokens) or tokens[-1] == "at"):
         return ColumnHint.DATE
-    if (values[:_FEW] % 1).any() or (values % 1).any():  # The first test only saves time.
+    if (values % 1).any():
         return None
     if _are_yyyymmdd(values) or ("date" in tokens and values.min() > 10_000):
         return ColumnHint.DATE
@@ -278,7 +337,7 @@ def guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: bool
     # Measurements that filled their range so densely would repeat.
     are_years = 1700 <= values.min() <= values.max() <= 2100
     dense = distinct == rows > _FEW and np.ptp(values) < 1.5 * rows and not are_years
-    named_as_index = tokens[0] in _ID_NAMES or tokens[-1] in _SERIAL_NAMES or tokens in (["index"], ["idx"], ["row"])
+    named_as_index = tokens[0] in _ID_NAMES or tokens[-1] in _SERIAL_NAMES or " ".join(tokens) in _INDEX_NAMES
     if dense and is_first and not has_header:
         return ColumnHint.ID
     if named_as_index and (dense or (np.diff(values) > 0).all()):

@@ -47,14 +47,17 @@ class Encoding:
         spans = {}
         start = 0
         for name in self.features + ([] if self.target is None else [self.target]):
-            width = len(self.categories[name]) - 1 if name in self.categories else 1
-            spans[name] = list(range(start, start + width))
-            start += width
+            spans[name] = (
+                list(range(start, start + len(self.categories[name]) - 1)) if name in self.categories else [start]
+            )
+            start += len(spans[name])
         return spans
 
     @property
     def columns(self) -> list[str]:
         """The names of a sample's entries: the features, and then the target if there is one."""
+        if not self.categories:
+            return list(self.spans)
         columns = []
         for name in self.spans:
             if name in self.categories:
@@ -63,27 +66,40 @@ class Encoding:
                 columns.append(name)
         return columns
 
-    def is_sparse(self, rows: int) -> bool:
-        """Whether the samples are large, and so nearly all zeros that a sparse matrix pays."""
+    def pays_to_be_sparse(self, rows: int, given_sparse: bool) -> bool:
+        """Whether the samples are large and mostly zeros, as a sparse table is taken to be."""
         columns = len(self.columns)
         is_large = columns >= _MIN_SPARSE_COLUMNS and rows * columns >= _MIN_SPARSE_ENTRIES
-        return is_large and len(self.spans) <= _MAX_SPARSE_DENSITY * columns
+        return is_large and (given_sparse or len(self.spans) <= _MAX_SPARSE_DENSITY * columns)
 
-    def samples(self, table: "Table", classes: list[str], with_target: bool = True, sparse: bool = False) -> Samples:
-        """The table as numbers. NaN stands for what is missing, and for a level that is not known."""
-        parts = []
-        complaints = []
-        for name in self.spans:
-            if name == self.target and not with_target:
-                parts.append(np.zeros((len(table.lines), 1)))
-                continue
+    def parts(self, table: "Table", classes: list[str], sparse: bool, with_target: bool = True) -> list[Samples]:
+        """The table as numbers, in matrices to be set side by side. Where it can, it shares the table's memory.
+
+        NaN stands for what is missing, and for a level that is not known.
+        """
+        names = list(self.spans) if with_target else self.features
+        positions = table.find_all(names, "the model")
+        special = {*table.not_plain(names), *self.categories, *([self.target] if classes else [])}
+        encoded, complaints = {}, []
+        for index in [index for index, name in enumerate(names) if name in special]:
+            cells = table.column(names[index])
             try:
-                parts.append(self._encode(table.column(name, "the model"), name, classes, sparse))
+                part = self._encode(cells, names[index], classes, sparse)
             except InputError as error:
                 complaints.append(str(error))
+                continue
+            is_plain_target = names[index] == self.target and table.cells.is_plain[positions[index]]
+            if not (is_plain_target and part.tobytes() == cells.values.tobytes()):
+                encoded[index] = part
         refuse_columns(complaints)
-        values = stacked(parts, axis=1)
-        return compressed(values) if sparse else values
+
+        parts = []
+        start = 0
+        for index, part in encoded.items():
+            parts += [*table.cells.runs(positions[start:index]), part]
+            start = index + 1
+        parts += table.cells.runs(positions[start:])
+        return parts if len(names) == len(self.spans) else [*parts, np.zeros((len(table.lines), 1))]
 
     def _encode(self, cells: "Cells", name: str, classes: list[str], sparse: bool) -> Samples:
         if name == self.target and classes:
@@ -93,8 +109,9 @@ class Encoding:
         levels = self.categories[name]
         for_gaps = levels.index(ABSENT) if ABSENT in levels else -1
         level = np.where(cells.present, cells.positions_in(levels), for_gaps)
-        indicators = np.eye(len(levels) + 1, len(levels) - 1, -1)  # A row for each level, and last for one not known.
-        indicators[-1] = np.nan
+        indicators = np.eye(len(levels), len(levels) - 1, -1, dtype=bool)  # A row for each level.
+        if (level < 0).any():
+            indicators = np.vstack([indicators, np.full(len(levels) - 1, np.nan)])
         return (compressed(indicators) if sparse else indicators)[level]
 
     def _class_numbers(self, cells: "Cells", classes: list[str]) -> np.ndarray:

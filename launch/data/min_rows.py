@@ -22,7 +22,7 @@ from ...common.samples import dense
 from ...common.text import counted, folded, listed, quoted
 from ...problems.leverage import IsolatedRows, IsolationTest
 from ..config.data import DataSection
-from .columns import ColumnRoles, may_be_category
+from .columns import ColumnRoles, likely_categories
 from .dataset import ABSENT, Dataset, Encoding, SampleBlock, class_indices
 
 if TYPE_CHECKING:
@@ -53,8 +53,8 @@ def require_large_groups(table: "Table", roles: ColumnRoles, data: DataSection, 
         _, counts = np.unique(table.column(roles.weight).values, return_counts=True)
         groups[roles.weight] = Counter({"not the usual one": int(counts.sum() - counts.max())})
         if data.missing == "impute":
-            for name in roles.features:
-                groups.setdefault(name, Counter({ABSENT: table.column(name).gaps}))
+            for name, gaps in zip(roles.features, table.gaps(roles.features).tolist(), strict=True):
+                groups.setdefault(name, Counter({ABSENT: gaps}))
     _refuse_small_groups(table, groups, roles, data)
 
 
@@ -72,13 +72,14 @@ def common_spellings(counts: dict[str, int], min_rows: int) -> frozenset[str]:
 
 def _likely_categories(table: "Table", roles: ColumnRoles, data: DataSection, has_labels: bool | None) -> list[str]:
     """The columns of labels and categories, as far as an agent can tell before it has heard from the others."""
-    names = [name for name in roles.features if name in roles.categorical or may_be_category(table.column(name))]
+    categories = {*roles.categorical, *likely_categories(table, roles.features)}
+    names = [name for name in roles.features if name in categories]
     if roles.target is None:
         return names
     if has_labels is None:
         cells = table.column(roles.target)
         declared = data.positive or roles.target in roles.categorical
-        has_labels = bool(declared or may_be_category(cells) or len(cells.label_counts()) <= 2)
+        has_labels = bool(declared or likely_categories(table, [roles.target]) or len(cells.label_counts()) <= 2)
     return [roles.target, *names] if has_labels else names
 
 

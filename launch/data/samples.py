@@ -10,7 +10,7 @@ import numpy as np
 from ...common import limits, memory
 from ...common.errors import InputError, SharedInputError
 from ...common.reduction import QuantisedMax
-from ...common.samples import dense, last_column, missing_entries
+from ...common.samples import dense, last_column, missing_entries, side_by_side, writable
 from ...common.text import counted, listed
 from ...network.allreduce import AllReduce
 from ...network.world import World
@@ -47,7 +47,7 @@ def load(
 
     encoding = agree_on_encoding(profile, target_kind)
     classes, notes = agree_on_classes(profile) if target_kind == "label" else ([], [])
-    sparse = keep_sparse and encoding.is_sparse(profile.complete_rows)
+    sparse = keep_sparse and encoding.pays_to_be_sparse(profile.complete_rows, profile.roles.is_sparse)
     world.on_all_ranks(lambda: _require_memory(profile, encoding, sparse))
     blocks = world.on_all_ranks(lambda: _encode(profile, encoding, classes, sparse))
     notes += _impute_means(profile, encoding, blocks)
@@ -98,7 +98,11 @@ def _require_memory(profile: TableProfile, encoding: Encoding, sparse: bool) -> 
     """A small file can make a large array, as each level of a category becomes a column."""
     rows = sum(len(table.lines) for table in profile.tables.values())
     columns = len(encoding.columns)
-    need = _MIN_COPIES * rows * (12 * len(encoding.spans) if sparse else 8 * columns)
+    need = _MIN_COPIES * 8 * rows * columns
+    if sparse:  # An entry has a value and an index.
+        need = (
+            _MIN_COPIES * 12 * sum(table.cells.stored_entries(len(encoding.spans)) for table in profile.tables.values())
+        )
     free = min(memory.available())
     if need <= free:
         return
@@ -117,7 +121,9 @@ def _encode(profile: TableProfile, encoding: Encoding, classes: list[str], spars
     blocks = {}
     for index, table in profile.tables.items():
         weights = profile.row_weights(table)
-        blocks[index] = SampleBlock(table.source, table.lines, encoding.samples(table, classes, sparse=sparse), weights)
+        buffer = table.buffer if profile.roles.site is None else None  # The column of sites has yet to be read.
+        values = side_by_side(encoding.parts(table, classes, sparse), sparse, buffer)
+        blocks[index] = SampleBlock(table.source, table.lines, values, weights)
     return blocks
 
 
@@ -143,9 +149,11 @@ def _impute_means(profile: TableProfile, encoding: Encoding, blocks: dict[int, S
         counts = allreduce.sum("the decimal places of columns with gaps", local)
         means = np.array(list(map(min_rows.round_like_cells, means.tolist(), counts)))
 
-    for block in blocks.values():
+    for index, block in blocks.items():
         gap_rows, gap_columns = missing_entries(block.values)
-        block.values[gap_rows, gap_columns] = means[np.searchsorted(columns, gap_columns)]
+        if len(gap_rows):
+            blocks[index] = replace(block, values=writable(block.values))
+            blocks[index].values[gap_rows, gap_columns] = means[np.searchsorted(columns, gap_columns)]
     filled = counted(sum(gaps.values()), "missing cell")
     rounded = ", rounded as its cells are" if data.min_rows else ""
     return [f"Filled {filled} with the mean of the column{rounded}, in {listed(names)}."]

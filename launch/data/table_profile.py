@@ -1,9 +1,12 @@
 """Reading this rank's tables, and learning from the other ranks what the columns hold in the whole network."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -14,9 +17,9 @@ from ...common.errors import InputError
 from ...common.reduction import FRAMING, Reducing, Reduction, any_of, run_batched
 from ...common.text import counted, folded, listed, sorted_labels
 from ...network.allreduce import AllReduce
-from ..config.data import DataSection
+from ..config.data import DataSection, ReadingSection
 from . import min_rows
-from .columns import ColumnProfile, ColumnRoles, guess_hint
+from .columns import ColumnProfile, ColumnRoles, guess_hints
 
 if TYPE_CHECKING:
     from .tables import Cells, Table
@@ -26,6 +29,7 @@ _SPELLINGS_PER_LABEL = 4
 _END_OF_LABEL = 256
 """It follows a label's last byte."""
 _TOO_MANY_LABELS = "whether a column has too many labels"
+_kept_tables = ContextVar[dict[tuple[int, Path, str], "Table"] | None]("kept_tables", default=None)
 
 
 class TableProfile:
@@ -35,20 +39,22 @@ class TableProfile:
     takes an all-reduce, so every rank must make the same calls.
     """
 
-    def __init__(self, data: DataSection, allreduce: AllReduce, agents: int, has_labels: bool | None = None) -> None:
-        """`has_labels` says whether the target holds labels, if that is known."""
+    def __init__(
+        self, data: DataSection, allreduce: AllReduce, agents: int, has_labels: bool | None = None, keep: bool = False
+    ) -> None:
+        """`has_labels` says whether the target holds labels, if that is known. For `keep`, see `reading_once`."""
         self.data = data
         self.allreduce = allreduce
         self.world = world = allreduce.world
         indices = world.local_agents(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
-        raw = world.on_all_ranks(lambda: {index: _read(data, index) for index in indices})
+        raw = world.on_all_ranks(lambda: {index: _read(data, index, keep) for index in indices})
         self.readings = [table.describe() for table in raw.values()]
         self.roles = world.on_root(lambda: ColumnRoles.of(raw[0], data), "the columns' names", quotes_data=False)
         world.on_all_ranks(lambda: self._check_before_sending(raw.values(), has_labels))
 
         complete = {index: self._complete_rows(table) for index, table in raw.items()}
         counts = [
-            [len(table.lines), len(complete[index].lines), *(table.column(name).gaps for name in self._required)]
+            [len(table.lines), len(complete[index].lines), *table.gaps(self._required).tolist()]
             for index, table in raw.items()
         ]
         self._rows_read, self.complete_rows, *gaps = (
@@ -72,7 +78,7 @@ class TableProfile:
         return {"error": [], "drop": roles.features + roles.essential, "impute": roles.essential}[self.data.missing]
 
     def _complete_rows(self, table: "Table") -> "Table":
-        return table.select(np.asarray(np.all([table.column(name).present for name in self._required], axis=0)))
+        return table.select(table.cells.gaps_by_row(table.find_all(self._required)) == 0)
 
     def _without_zero_weights(self, table: "Table") -> "Table":
         weight = self.roles.weight
@@ -124,17 +130,9 @@ class TableProfile:
         return profiles
 
     def _count_columns(self, table: "Table", names: list[str]) -> Reduction:
-        target = table.column(self.roles.target) if self.roles.target else None
-        has_header = table.names[0] != "column 0"
-        columns = []
-        for name in names:
-            cells = table.column(name)
-            hint = None
-            if target and name in self.roles.features:
-                is_first = len(table.names) > 2 and table.find(name, "data") == 0
-                hint = guess_hint(cells, target, is_first, has_header)
-            columns.append((cells, hint))
-        return ColumnProfile.contribution(columns)
+        target = self.roles.target
+        hints = guess_hints(table, self.roles.features, target) if target else {}
+        return ColumnProfile.contribution(table, names, hints)
 
     def distinct_labels(
         self, names: list[str], limit: int, wanted: Callable[[str], bool] = lambda _: True
@@ -250,10 +248,28 @@ def _folded(labels: Iterable[str]) -> set[str]:
     return set(map(folded, labels))
 
 
-def _read(data: DataSection, index: int) -> "Table":
+@contextmanager
+def reading_once() -> Iterator[None]:
+    """Within this block, a profile that is told to `keep` the tables of its files hands them over to the next one."""
+    token = _kept_tables.set({})
+    try:
+        yield
+    finally:
+        _kept_tables.reset(token)
+
+
+def _read(data: DataSection, index: int, keep: bool) -> "Table":
     from .tables import read  # pandas is slow to import, and most ranks read nothing.
 
-    if data.per_agent:
-        return read(data.per_agent[index], data, data.names, f"data.tables[{index}]")
-    source: Any = data.file or data.table
-    return read(source, data, data.names, "data.table")
+    source: Any = data.per_agent[index] if data.per_agent else data.file or data.table
+    label = f"data.tables[{index}]" if data.per_agent else "data.table"
+    kept = _kept_tables.get()
+    if kept is None or not isinstance(source, Path):
+        return read(source, data, data.names, label)
+    key = index, source, repr([data.names, *(getattr(data, option) for option in ReadingSection.model_fields)])
+    if key in kept:
+        return kept.pop(key)
+    table = read(source, data, data.names, label)
+    if keep:
+        kept[key] = table
+    return table

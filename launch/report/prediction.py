@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ...common.arrays import Array, Mask
 from ...common.errors import InputError, refuse_columns
+from ...common.samples import Samples, dense_batches, is_sparse, last_column, missing_entries, side_by_side, writable
 from ...common.text import aligned, counted, listed, tabulated
 from ...oracles.distribution import upper_tail_weights
 from ...problems.losses.linear_models import class_scores, log_probabilities, predicted_classes, sample_losses
@@ -49,21 +49,26 @@ class EncodedTable:
         if model.status != Status.OPTIMAL:
             self.remarks.append(f"The run ended {model.status}, so its decision is not proven to be optimal.")
 
-        for name in self._needed:
-            self.table.find(name, "the model")
+        self.table.find_all(self._needed, "the model")
         if "missing" in options.model_fields_set:
             on_missing = options.missing
         else:
             on_missing = "impute" if encoding.impute else "drop"
         if on_missing == "error":
-            refuse_columns(self.table.column(name).gap_complaint() for name in self._needed)
+            positions = self.table.find_all(self._needed)
+            with_gaps = positions[self.table.cells.gaps[positions] > 0]
+            refuse_columns(self.table.column_at(position).gap_complaint() for position in with_gaps)
 
-        self.samples = encoding.samples(self.table, model.classes, with_target)
+        sparse = loss.target in ("number", "label") and encoding.pays_to_be_sparse(
+            len(self.table.lines), self.table.cells.is_sparse
+        )
+        self.samples: Samples = side_by_side(encoding.parts(self.table, model.classes, sparse, with_target), sparse)
         if "mean" in self._training:
             self._fill_with_means(np.array(self._training["mean"]), impute=on_missing == "impute")
         if "lower" in self._training:
             self._remark_on_range()
-        self.complete: Mask = np.asarray(~np.isnan(self.samples).any(axis=1))
+        self.complete: Mask = np.ones(len(self.table.lines), dtype=bool)
+        self.complete[missing_entries(self.samples)[0]] = False
 
     def read(self, verbatim: bool = False) -> tables.Table:
         return tables.read(self._source, self._options, self._needed, "the table", verbatim)
@@ -74,21 +79,25 @@ class EncodedTable:
             return
         shown = listed(list(map(str, lines)))
         remark = f"Values are missing in {counted(len(lines), 'row')}, {consequence}: row {shown}."
-        if "mean" in self._training and np.isnan(self.samples[:, :-1]).any():
+        if "mean" in self._training and len(missing_entries(self.samples[:, :-1])[0]):
             remark += " To fill in features, set data.missing to impute."
         self.remarks.append(remark)
 
     def _fill_with_means(self, means: Array, impute: bool) -> None:
         """A level that training did not see gets the means of its category's columns. With `impute`, so does a gap."""
+        rows, columns = missing_entries(self.samples)
+        to_fill = np.zeros(len(rows), dtype=bool)
         imputed = []
         for name in self.encoding.features:
             span = self.encoding.spans[name]
-            unknown = np.isnan(self.samples[:, span]).any(axis=1)
-            new_level = self._rows_with_new_level(name)
-            if impute and (unknown & ~new_level).any():
+            has_new_level = self._rows_with_new_level(name)[rows]
+            in_span = (span[0] <= columns) & (columns <= span[-1]) if span else np.zeros(len(rows), dtype=bool)
+            if impute and (in_span & ~has_new_level).any():
                 imputed.append(name)
-            rows = np.flatnonzero(unknown if impute else new_level)
-            self.samples[rows[:, None], span] = means[span]
+            to_fill |= in_span if impute else in_span & has_new_level
+        if to_fill.any():
+            self.samples = writable(self.samples)
+            self.samples[rows[to_fill], columns[to_fill]] = means[columns[to_fill]]
         if imputed:
             self.remarks.append(f"Missing cells were filled with the training mean, in {listed(imputed)}.")
 
@@ -96,7 +105,7 @@ class EncodedTable:
         """Also remarks on them."""
         known_levels = self.encoding.categories.get(name)
         if known_levels is None:
-            return np.zeros(len(self.samples), dtype=bool)
+            return np.zeros(len(self.table.lines), dtype=bool)
         cells = self.table.column(name)
         is_new = cells.present & (cells.positions_in(known_levels) < 0)
         if is_new.any():
@@ -112,14 +121,20 @@ class EncodedTable:
         training = self._training
         lower, upper = np.array(training["lower"]), np.array(training["upper"])
         margin = 0.0 if training["boxed"] else _RANGE_MARGIN * (upper - lower)
-        outside = (self.samples < lower - margin) | (self.samples > upper + margin)
         target = self.encoding.target
-        if target is not None and (target not in self._needed or "shares" in training):
-            outside[:, -1] = False  # The target was not read, or is a label.
-        if outside.any():
-            names = [name for name, span in self.encoding.spans.items() if outside[:, span].any()]
+        skips_target = target is not None and (target not in self._needed or "shares" in training)
+        count = 0
+        columns = np.zeros(len(lower), dtype=bool)
+        for batch in dense_batches(self.samples):
+            outside = (batch < lower - margin) | (batch > upper + margin)
+            if skips_target:  # It was not read, or is a label.
+                outside[:, -1] = False
+            count += int(outside.any(axis=1).sum())
+            columns |= outside.any(axis=0)
+        if count:
+            names = [name for name, span in self.encoding.spans.items() if columns[span].any()]
             effect = "The bound covers only that box" if training["boxed"] else "There the model extrapolates"
-            rows = f"{outside.any(axis=1).sum():,} of {counted(len(outside), 'row')}"
+            rows = f"{count:,} of {counted(len(self.table.lines), 'row')}"
             self.remarks.append(f"Outside the range of the training data: {rows}, in {listed(names)}. {effect}.")
 
 
@@ -129,7 +144,7 @@ def _as_table(source: Any, needed: list[str], columns: list[str]) -> Any:
         return Path(source)
     if hasattr(source, "columns"):
         return source
-    values = np.asarray(source)
+    values = source if hasattr(source, "tocsr") else np.asarray(source)
     positions = [int(match[1]) for name in columns if (match := re.fullmatch(r"column (\d+)", name))]
     if values.ndim != 2:
         raise InputError(f"expected an array of rows and columns, but it has shape {values.shape}.")
@@ -137,7 +152,7 @@ def _as_table(source: Any, needed: list[str], columns: list[str]) -> Any:
         return values
     if values.shape[1] != len(needed) or needed == columns:
         raise InputError(f"the array has {values.shape[1]} columns. Pass a data frame with: {', '.join(needed)}.")
-    return pd.DataFrame(values, columns=pd.Index(needed))
+    return tables.NamedMatrix(values, needed)
 
 
 class Predictions(NamedTuple):
@@ -193,7 +208,8 @@ def _key_columns(encoded: EncodedTable, lines: np.ndarray) -> list[tuple[str, An
     name = encoded.encoding.id
     if name is None or not encoded.table.has(name):
         return [("row", lines)]
-    ids = encoded.read(verbatim=True).column(name).series.dropna().to_dict()
+    cells = encoded.read(verbatim=True).column(name)
+    ids = dict(zip(cells.lines[cells.present].tolist(), cells.raw[cells.present].tolist(), strict=True))
     return [("row", lines), (name, [ids.get(line) for line in lines.tolist()])]
 
 
@@ -237,7 +253,7 @@ def evaluate(model: FittedModel, source: Any, options: ReadingSection) -> Evalua
         raise InputError(f"{encoded.table.source}: there are no complete rows to score. {reason}")
     masses = weights / weights.sum()
 
-    scores = {"samples": len(samples)} | _risk_scores(model, samples, masses)
+    scores = {"samples": len(masses)} | _risk_scores(model, samples, masses)
     confusion = {}
     if model.section.function.target == "number":
         scores |= _regression_scores(model, samples, masses)
@@ -257,15 +273,17 @@ def _row_weights(encoded: EncodedTable) -> Array:
     """From the column that weighted the training rows, if the table has it."""
     name = encoded.encoding.weight
     if name is None or not encoded.table.has(name):
-        return np.ones(len(encoded.samples))
+        return np.ones(len(encoded.table.lines))
     return encoded.table.column(name).weights()
 
 
-def _risk_scores(model: FittedModel, samples: Array, masses: Array) -> dict[str, Any]:
+def _risk_scores(model: FittedModel, samples: Samples, masses: Array) -> dict[str, Any]:
     """Of the problem's loss or constraint: its mean, its CVaR, and how often it is violated."""
     section = model.section
     decision = section.decision.build(section.function.decision_names(model.columns), "problem.decision")
-    losses = sample_losses(section.function.build(model.columns, decision), model.x, samples)
+    loss = section.function.build(model.columns, decision)
+    batches = dense_batches(samples) if is_sparse(samples) else [samples]
+    losses = np.concatenate([sample_losses(loss, model.x, batch) for batch in batches])
     scores: dict[str, Any] = {f"mean {section.function_key}": masses @ losses}
     if section.tail:
         (tail_masses,) = upper_tail_weights([losses], [masses], section.tail, lambda parts: parts[0])
@@ -275,8 +293,8 @@ def _risk_scores(model: FittedModel, samples: Array, masses: Array) -> dict[str,
     return scores
 
 
-def _regression_scores(model: FittedModel, samples: Array, masses: Array) -> dict[str, Any]:
-    truth = samples[:, -1]
+def _regression_scores(model: FittedModel, samples: Samples, masses: Array) -> dict[str, Any]:
+    truth = last_column(samples)
     test_mean = masses @ truth
     errors = truth - predictions(model.x, samples)
     scores: dict[str, Any] = {

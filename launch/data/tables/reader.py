@@ -7,32 +7,43 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ....common import text
-from ....common.arrays import Mask
+from ....common.arrays import Array, Indices, Mask
 from ....common.errors import InputError, suggestion
 from ...config.data import ReadingSection
 from . import text_format
-from .table import MISSING, Table, parse_number
+from .column_store import Block, Column, ColumnStore, as_block, is_numeric
+from .table import MISSING, Table, is_missing, parse_number
 from .text_format import TextFormat
 
 _TOTALS = ("total", "totals", "subtotal", "grand total")
 _TOTALS_IF_UNIQUE = ("sum", "mean", "average")
+_NUMPY_MARK = b"\x93NUMPY"
+_UNNAMED = re.compile(r"Unnamed: \d+")
 _HEAD_LINES, _HEAD_BYTES = 150, 60_000
+
+
+class NamedMatrix(NamedTuple):
+    """An array or a sparse matrix, with a name for each column."""
+
+    values: Any
+    names: list[str]
 
 
 def read(
     source: Any, options: ReadingSection, wanted: Sequence[str] = (), label: str = "", verbatim: bool = False
 ) -> Table:
-    """`source` is a path, an array or a data frame. `wanted` are column names that help to find the header.
+    """`source` is a path, an array, a sparse matrix or a data frame.
 
-    With `verbatim` the cells of a text file keep their spelling, as an id must.
+    `wanted` are column names that help to find the header. With `verbatim` the cells of a text file keep their
+    spelling, as an id must.
     """
     label = str(source) if isinstance(source, Path) else label
     table = _read(source, options, wanted, label, verbatim)
@@ -43,9 +54,13 @@ def _read(source: Any, options: ReadingSection, wanted: Sequence[str], label: st
     try:
         if not isinstance(source, Path):
             return _from_memory(label, source, options, "in memory")
-        data = source.read_bytes()
-        if data.startswith(b"\x93NUMPY"):
-            return _from_memory(label, np.load(io.BytesIO(data), allow_pickle=False), options, "NumPy array")
+        with source.open("rb") as file:
+            stream = file if file.seekable() else io.BytesIO(file.read())
+            is_array = stream.read(len(_NUMPY_MARK)) == _NUMPY_MARK
+            stream.seek(0)
+            if is_array:
+                return _from_array_file(label, np.load(stream, allow_pickle=False), options)
+            data = stream.read()
         if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
             return _from_memory(label, pd.read_parquet(io.BytesIO(data)), options, "Parquet")
         if data.startswith(b"PK\x03\x04"):
@@ -72,14 +87,72 @@ def _read(source: Any, options: ReadingSection, wanted: Sequence[str], label: st
 def _from_memory(label: str, values: Any, options: ReadingSection, how: str) -> Table:
     if options.skip_rows or options.skip_last:
         raise InputError("data.skip_rows and data.skip_last apply only to text and Excel files.")
+    values, names = values if isinstance(values, NamedMatrix) else (values, None)
     if not isinstance(values, pd.DataFrame | pd.Series) and np.ndim(values) not in (1, 2):
         raise InputError(f"expected rows and columns, but the array has shape {np.shape(values)}.")
-    frame = pd.DataFrame(values, copy=False)
-    named = list(frame.columns) != list(range(frame.shape[1]))
-    names = [text.tidy(name) for name in frame.columns] if named else None
-    cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1), axis=0)
-    table = _tidied(label, names, cells, ".", [how])
-    return replace(table, empty_rows=np.setdiff1d(cells.index, table.lines, assume_unique=True).tolist())
+    if hasattr(values, "tocsr"):
+        cells = ColumnStore([_canonical(values)])
+    elif type(values) is np.ndarray and is_numeric(values.dtype):
+        cells = ColumnStore([values if values.ndim == 2 else values[:, None]])
+    else:
+        values = pd.DataFrame(values, copy=False)
+        cells = _stored(values)
+        if (given := values.columns.tolist()) != list(range(len(given))):
+            names = given
+    names = names and list(map(text.tidy, names))
+    lines = np.arange(1, values.shape[0] + 1)
+    table = _tidied(label, names, cells, lines, ".", [how])
+    return replace(table, empty_rows=_left_out(lines, table))
+
+
+def _from_array_file(label: str, values: np.ndarray, options: ReadingSection) -> Table:
+    table = _from_memory(label, values, options, "NumPy array")
+    is_whole = values.shape == (len(table.lines), len(table.names))
+    return replace(table, buffer=values) if is_whole and values.dtype == float and values.flags.c_contiguous else table
+
+
+def _canonical(matrix: Any) -> Block:
+    """A CSR copy in floats, with sorted indices and neither repeats nor zeros."""
+    from scipy import sparse
+
+    if not is_numeric(matrix.dtype):
+        raise InputError(f"expected real numbers, but the sparse matrix holds {matrix.dtype}.")
+    block = sparse.csr_array(matrix if matrix.ndim == 2 else matrix.reshape((-1, 1)), copy=True)
+    block.sum_duplicates()
+    block.eliminate_zeros()
+    return block.astype(float, copy=False)
+
+
+def _stored(frame: Any) -> ColumnStore:
+    blocks = []
+    start = 0
+    for dtype, run in groupby(frame.dtypes.tolist()):
+        stop = start + len(list(run))
+        if is_numeric(dtype):
+            blocks.append(frame.iloc[:, start:stop].to_numpy())
+        else:
+            blocks += [_stripped(frame.iloc[:, position]) for position in range(start, stop)]
+        start = stop
+    return ColumnStore(blocks)
+
+
+def _stripped(column: Any) -> Block:
+    """Its words without padding, and with a gap for each that means one."""
+    if column.dtype.kind not in "OU":
+        return as_block(column)
+    if pd.api.types.infer_dtype(column) != "string":
+        stripped = column.astype(object).map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
+        return as_block(stripped.mask(stripped.isin(MISSING)))
+    codes, distinct = column.array.factorize()
+    words = [np.nan if is_missing(word) else word for word in map(str.strip, distinct.tolist())]
+    cells = np.array([*words, np.nan], dtype=object)[codes]
+    if (gaps := codes < 0).any():
+        cells[gaps] = column.array[gaps]
+    return cells
+
+
+def _left_out(lines: Indices, table: Table) -> list[int]:
+    return [] if len(lines) == len(table.lines) else np.setdiff1d(lines, table.lines, assume_unique=True).tolist()
 
 
 def _from_workbook(label: str, data: bytes, options: ReadingSection, wanted: Sequence[str], verbatim: bool) -> Table:
@@ -153,15 +226,16 @@ def _from_text(
     cells = _parse(data, start, form, verbatim)
     if skip_last:
         cells = cells.dropna(how="all").iloc[:-skip_last].copy()
-    table = _tidied(label, form.names, cells, form.decimal, _describe(form, origin, lines))
+    rows = cells.index.to_numpy()
+    table = _tidied(label, form.names, _stored(cells), rows, form.decimal, _describe(form, origin, lines))
     if skip_last != 0:
-        totals = _rows_of_totals(table.cells, form.decimal)
+        totals = _rows_of_totals(table)
         if totals.any():
             raise InputError(
                 f"row {table.lines[totals][0]} looks like totals. Remove it, or leave it out with data.skip_last. "
                 "If it is a sample, set that key to 0."
             )
-    left_out = cells.index.difference(table.cells.index).tolist()
+    left_out = _left_out(rows, table)
     if not left_out:
         return table
     # A row that says NA throughout is a row, and one of bare separators is clutter.
@@ -221,73 +295,86 @@ def _describe(form: TextFormat, origin: str, lines: list[str]) -> list[str]:
     return how
 
 
-def _rows_of_totals(cells: pd.DataFrame, decimal: str) -> Mask:
+def _rows_of_totals(table: Table) -> Mask:
     """The rows that are labelled so, and those that are the sum of all the others or of all above them."""
-    labelled = np.zeros(len(cells), dtype=bool)
-    numeric_columns = []
-    for _, column in cells.items():
-        if column.dtype.kind == "O":
-            codes, words = pd.factorize(column)
-            names = [text.folded(word).rstrip(":") for word in words]
+    count = len(table.lines)
+    labelled = np.zeros(count, dtype=bool)
+    for block in table.cells.blocks:
+        if block.dtype.kind == "O":
+            codes, words = pd.factorize(block)
             is_unique = np.bincount(codes[codes >= 0], minlength=len(words)) == 1
-            means_total = np.isin(names, _TOTALS) | (np.isin(names, _TOTALS_IF_UNIQUE) & is_unique)
-            labelled |= np.append(means_total, False)[codes]
-            column = np.array([*(parse_number(word, decimal) for word in words), np.nan])[codes]
-        values = np.nan_to_num(np.asarray(column, dtype=float), posinf=0, neginf=0)
-        if np.count_nonzero(values) > 4:
-            numeric_columns.append(values)
-    if len(numeric_columns) < 2:
-        return labelled
+            names = (text.folded(word).rstrip(":") for word in words)
+            means_total = [
+                name in _TOTALS or (unique and name in _TOTALS_IF_UNIQUE)
+                for name, unique in zip(names, is_unique, strict=True)
+            ]
+            labelled |= np.array([*means_total, False])[codes]
 
-    sums_others = np.ones(len(cells), dtype=bool)
-    sums_above = np.ones(len(cells), dtype=bool)
-    for values in numeric_columns:
+    sums_others = np.ones(count, dtype=bool)
+    sums_above = np.ones(count, dtype=bool)
+    largest = []
+    for position in range(len(table.names)):
+        values = _summands(table.cells.column(position), table.decimal)
+        if np.count_nonzero(values) <= 4:
+            continue
         sums_others &= np.isclose(2 * values, values.sum(), rtol=1e-6, atol=0) & (values != 0)
         sums_above &= np.isclose(2 * values, values.cumsum(), rtol=1e-6, atol=0) & ((values != 0).cumsum() > 4)
+        if not (sums_others.any() or sums_above.any()):
+            return labelled
+        largest.append(np.abs(values).argmax())
+    if len(largest) < 2:
+        return labelled
     # Among small numbers of both signs, a row in the middle can be the sum of the others by chance.
-    largest = [np.abs(values).argmax() for values in numeric_columns]
-    stands_out = np.isin(np.arange(len(cells)), [0, len(cells) - 1, *largest])
+    stands_out = np.isin(np.arange(count), [0, count - 1, *largest])
     return labelled | (sums_others & stands_out) | sums_above
 
 
-def _tidied(label: str, names: list[str] | None, cells: pd.DataFrame, decimal: str, how: list[str]) -> Table:
+def _summands(column: Column, decimal: str) -> Array:
+    """Its numbers, with zero for all else."""
+    if column.dtype.kind == "O":
+        codes, words = pd.factorize(column)
+        column = np.array([*(parse_number(word, decimal) for word in words), np.nan])[codes]
+    values = np.asarray(column, dtype=float)
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _tidied(
+    label: str, names: list[str] | None, cells: ColumnStore, lines: Indices, decimal: str, how: list[str]
+) -> Table:
     """The table without blank rows, empty columns that have no name, and an index column."""
-    for column in cells.columns[[dtype.kind in "OU" for dtype in cells.dtypes]]:
-        stripped = cells[column].astype(object).map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
-        cells[column] = stripped.mask(stripped.isin(MISSING))
-    present = cells.notna().to_numpy()
-    if not present.any():
+    is_filled = cells.gaps < len(lines) if cells.width else np.zeros(0, dtype=bool)
+    if not is_filled.any():
         raise InputError("there are no rows of data.")
-    if not present.any(axis=1).all():
-        cells = cells.loc[present.any(axis=1)]
-    filled = np.flatnonzero(present.any(axis=0)).tolist()
-    first, last = filled[0], filled[-1]
+    if cells.gaps.all() and (is_blank := cells.gaps_by_row(range(cells.width)) == cells.width).any():
+        cells, lines = cells.select(~is_blank), lines[~is_blank]
+    first, last = np.flatnonzero(is_filled)[[0, -1]].tolist()
 
     if names is None:
         kept = {index: f"column {index - first}" for index in range(first, last + 1)}
     else:
-        if len(names) == last and len(cells) > 2 and _counts_from_one(cells[first]):
+        if len(names) == last and len(lines) > 2 and _counts_from_one(cells.column(first)):
             names = ["", *names]  # R leaves out the name of its row numbers altogether.
         if len(names) <= last:
             raise InputError(
                 f"the header has {len(names)} names, but rows have {last + 1} cells. "
                 "See data.separator and data.skip_rows."
             )
-        names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in names]
-        kept = {index: name for index, name in enumerate(names) if name or index in filled}
+        names = ["" if _UNNAMED.fullmatch(name) else name for name in names]
+        kept = {index: name for index, name in enumerate(names) if name or (index <= last and is_filled[index])}
         leftmost = min(kept)
-        if not kept[leftmost] and len(kept) > 1 and _may_be_index(cells[first]):
+        if not kept[leftmost] and len(kept) > 1 and _may_be_index(pd.Series(cells.column(first))):
             del kept[leftmost]
             how = [*how, "index column left out"]
         for index, name in kept.items():
             if not name:
                 raise InputError(f"column {index} has values but no name. Name it, or remove it.")
-    chosen = cells.iloc[:, list(kept)].set_axis(range(len(kept)), axis=1)
-    return Table(label, list(kept.values()), chosen, decimal, how)
+    if len(kept) < cells.width:
+        cells = ColumnStore(cells.runs(list(kept)))
+    return Table(label, list(kept.values()), cells, lines, decimal, how)
 
 
 def _counts_from_one(column: Any) -> bool:
-    return np.array_equal(np.asarray(pd.to_numeric(column, errors="coerce")), np.arange(1, len(column) + 1))
+    return np.array_equal(np.asarray(pd.to_numeric(pd.Series(column), errors="coerce")), np.arange(1, len(column) + 1))
 
 
 def _may_be_index(column: Any) -> bool:

@@ -4,10 +4,11 @@ It begins with how one cell is spelled: decimal marks, groups of thousands, sign
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any
 
@@ -17,7 +18,9 @@ import pandas as pd
 from ....common import limits
 from ....common.arrays import Array, Indices, Mask
 from ....common.errors import InputError, suggestion
+from ....common.samples import is_sparse
 from ....common.text import folded, label_text, tidy
+from .column_store import Block, Column, ColumnStore, as_block
 
 MISSING = [
     *("", "?", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "null", "NULL", "<NA>"),
@@ -31,6 +34,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d*)?", re.ASCII)
 _MONEY = r"[$\xa3\xa5\u20a0-\u20c0]"
 _UNIT_BEFORE = re.compile(rf"([-+\u2212(]?)\s*({_MONEY})\s*(.*)")
 _UNIT_AFTER = re.compile(rf"(.*?)\s*({_MONEY}|%)(\)?)")
@@ -59,8 +63,11 @@ def is_missing(cell: str) -> bool:
     return cell in MISSING
 
 
+@lru_cache(maxsize=2**14)
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
+    if _PLAIN_NUMBER.fullmatch(cell):
+        return True
     bare = strip_unit(cell)[0]
     return not bare.endswith(",") and any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
 
@@ -78,6 +85,8 @@ def decimal_mark_evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[st
     """For each mark, a cell in which it can only be the decimal mark, and one in which it could also part thousands."""
     proofs, doubts = {}, {}
     for cell in cells:
+        if cell.isdecimal():
+            continue
         bare = strip_unit(cell)[0]
         marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(bare)]
         if len(marks) == 1:
@@ -95,13 +104,13 @@ class Cells:
 
     source: str
     name: str
-    series: Any
-    """Its index is each row's line in the file."""
+    raw: Column
+    lines: Indices
     decimal: str
 
     @cached_property
     def present(self) -> Mask:
-        return self.series.notna().to_numpy()
+        return ~pd.isna(self.raw)
 
     @property
     def gaps(self) -> int:
@@ -111,20 +120,21 @@ class Cells:
     def _factorised(self) -> tuple[Indices, list[Any]]:
         """For each row the index of its value among the distinct ones, or -1 for a gap; and those values."""
         try:
-            codes, distinct = pd.factorize(self.series)
+            codes, distinct = pd.factorize(self.raw)
         except TypeError:  # Lists, as JSON leaves them.
-            codes, distinct = pd.factorize(self.series.map(str, na_action="ignore"))
-        return codes, list(distinct)
+            codes, distinct = pd.factorize(pd.Series(self.raw).map(str, na_action="ignore"))
+        return codes, distinct.tolist()
 
     @property
     def _has_numeric_dtype(self) -> bool:
-        return self.series.dtype.kind in "fiub"
+        return self.raw.dtype.kind in "fiub"
 
     @cached_property
     def values(self) -> Array:
         """NaN where there is no number."""
         if self._has_numeric_dtype:
-            return np.ascontiguousarray(self.series.to_numpy(dtype=float, na_value=np.nan))
+            numbers = self.raw if isinstance(self.raw, np.ndarray) else self.raw.to_numpy(dtype=float, na_value=np.nan)
+            return np.array(numbers, dtype=float)
         codes, distinct = self._factorised
         parsed = [cell if isinstance(cell, Real | np.bool_) else parse_number(cell, self.decimal) for cell in distinct]
         return np.array([*parsed, np.nan], dtype=float)[codes]
@@ -179,7 +189,7 @@ class Cells:
         return units if "%" in units else units - {""}
 
     def location(self, row: int) -> str:
-        return f"{self.source}, row {self.series.index[row]}, column '{self.name}'"
+        return f"{self.source}, row {self.lines[row]}, column '{self.name}'"
 
     def gap_complaint(self) -> str | None:
         if self.present.all():
@@ -192,7 +202,7 @@ class Cells:
         if not self.is_word.any():
             return None
         row = int(self.is_word.argmax())
-        cell = tidy(self.series.iloc[row])[:60]
+        cell = tidy(self.raw[row])[:60]
         other_mark = "," if self.decimal == "." else "."
         fix = "Correct it, or count it as missing with data.missing_values"
         if np.isfinite(parse_number(cell, other_mark)):
@@ -232,13 +242,23 @@ class Cells:
 class Table:
     source: str
     names: list[str]
-    cells: pd.DataFrame
-    """Columns are numbered from 0. The index is each row's line in the file."""
+    cells: ColumnStore
+    lines: Indices
+    """Each row's line in the file."""
     decimal: str
     how: list[str]
     """How it was read, in words."""
     empty_rows: Sequence[int] = ()
     """The rows that were left out for having no value at all."""
+    buffer: Array | None = None
+    """All its cells, if they are one matrix of floats from a file. No one else has it, so it may be overwritten."""
+    _columns: dict[int, Cells] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def _exact_positions(self) -> dict[str, int]:
+        """Of the names that only one column has."""
+        counts = Counter(self.names)
+        return {name: position for position, name in enumerate(self.names) if counts[name] == 1}
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -249,6 +269,8 @@ class Table:
 
     def find(self, column: str | int, key: str) -> int:
         """The position of a column given by its name or position. Case counts only where two names need it."""
+        if column in self._exact_positions:
+            return self._exact_positions[str(column)]
         alike = self._positions.get(folded(column), [])
         matches = [position for position in alike if self.names[position] == tidy(column)] or alike
         if len(matches) > 1:
@@ -268,30 +290,55 @@ class Table:
             hint += " If the names look garbled, set data.encoding."
         raise InputError(f"{self.source}: no column '{column}' for {key}. {hint}")
 
+    def find_all(self, names: Iterable[str], key: str = "data") -> Indices:
+        exact = self._exact_positions
+        return np.array([exact[name] if name in exact else self.find(name, key) for name in names], dtype=int)
+
     def has(self, name: str) -> bool:
-        return folded(name) in self._positions
+        return name in self._exact_positions or folded(name) in self._positions
+
+    def gaps(self, names: Iterable[str]) -> Indices:
+        """The number in each of these columns."""
+        return self.cells.gaps[self.find_all(names)]
+
+    def not_plain(self, names: Sequence[str]) -> list[str]:
+        """Those of these columns that may hold anything but gaps and numbers within the limit."""
+        return [names[index] for index in np.flatnonzero(~self.cells.is_plain[self.find_all(names)])]
 
     def column(self, name: str, key: str = "data") -> Cells:
+        """It is kept, with all that it has worked out."""
         position = self.find(name, key)
-        return Cells(self.source, self.names[position], self.cells[position], self.decimal)
+        if position not in self._columns:
+            self._columns[position] = self.column_at(position)
+        return self._columns[position]
+
+    def column_at(self, position: int) -> Cells:
+        """It is not kept, so that a pass over all columns takes little memory."""
+        return Cells(self.source, self.names[position], self.cells.column(position), self.lines, self.decimal)
 
     def select(self, rows: Mask) -> "Table":
-        return self if rows.all() else replace(self, cells=self.cells.loc[rows])
+        return self if rows.all() else replace(self, cells=self.cells.select(rows), lines=self.lines[rows], buffer=None)
 
     def with_missing(self, markers: list[str]) -> "Table":
         """The same table with these values counted as missing."""
-        columns = (Cells(self.source, name, self.cells[k], self.decimal) for k, name in enumerate(self.names))
-        return replace(self, cells=self.cells.mask(np.column_stack([column.matches(markers) for column in columns])))
+        numbers = [parse_number(marker, ".") for marker in markers]
 
-    @property
-    def lines(self) -> Indices:
-        """Each row's line in the file."""
-        return self.cells.index.to_numpy()
+        def masked(block: Block) -> list[Block]:
+            if block.ndim == 2 and is_sparse(block) and 0 not in numbers:
+                block = block.copy()
+                block.data[np.isin(block.data, numbers)] = np.nan
+                return [block]
+            if block.ndim == 2 and not is_sparse(block) and block.dtype == float:
+                return [np.where(np.isin(block, numbers), np.nan, block)]
+            store = ColumnStore([block])  # A gap may change a column's type.
+            columns = (Cells(self.source, "", store.column(k), self.lines, self.decimal) for k in range(store.width))
+            return [as_block(pd.Series(cells.raw).mask(cells.matches(markers))) for cells in columns]
+
+        blocks = [part for block in self.cells.blocks for part in masked(block)]
+        return replace(self, cells=ColumnStore(blocks), buffer=None)
 
     def hashes(self) -> np.ndarray:
-        """A hash of each row."""
-        texts = self.cells.astype({k: str for k, kind in self.cells.dtypes.items() if kind.kind == "O"})
-        return pd.util.hash_pandas_object(texts, index=False).to_numpy()  # pyright: ignore[reportCallIssue, reportAttributeAccessIssue]
+        return self.cells.hashes()
 
     def describe(self) -> str:
-        return f"{self.source}: {', '.join(self.how)}; {len(self.cells):,} rows of {len(self.names)} columns"
+        return f"{self.source}: {', '.join(self.how)}; {len(self.lines):,} rows of {len(self.names)} columns"
