@@ -9,8 +9,9 @@ A sum gives rows away when it rests on very few of them. That happens in three w
 docs/privacy.md has the reasons.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from .config.schema import Config
 from .data.dataset import Dataset, Folds
 from .data.min_rows import SiteRows, isolated_in
 from .store.record import RunRecord
+
+T = TypeVar("T")
 
 _SAFE_ROWS = 3
 """The sums and the sums of products of fewer rows than this give the rows away."""
@@ -46,8 +49,13 @@ _SEPARABLE = (
 
 
 def sites_of(config: Config, dataset: Dataset, min_rows: int) -> dict[int, SiteRows]:
+    return dict(_each_site(config, dataset, min_rows))
+
+
+def _each_site(config: Config, dataset: Dataset, min_rows: int) -> Iterator[tuple[int, SiteRows]]:
+    """One at a time, as each may hold a copy of its samples."""
     by_label = config.ambiguity is not None and config.ambiguity.support == "label_hull"
-    return {agent: SiteRows(block, dataset, min_rows, by_label) for agent, block in dataset.blocks.items()}
+    return ((agent, SiteRows(block, dataset, min_rows, by_label)) for agent, block in dataset.blocks.items())
 
 
 def notes(config: Config, dataset: Dataset, folds: Folds | None, allreduce: AllReduce) -> list[str]:
@@ -55,7 +63,7 @@ def notes(config: Config, dataset: Dataset, folds: Folds | None, allreduce: AllR
     assert config.ambiguity
     found = []
     if allreduce.any(config.min_rows < _SAFE_ROWS):
-        found += _isolation_notes(sites_of(config, dataset, _SAFE_ROWS), folds, allreduce)
+        found += _isolation_notes(_each_site(config, dataset, _SAFE_ROWS), folds, allreduce)
     if _has_real_sites(config) and (advice := _advice_on_kinks(config)) is not None:
         masks = ", even under masks" if allreduce.masked else ""
         found.append(f"Warning: {_KINKS}{masks}. {advice}".rstrip())
@@ -72,56 +80,62 @@ def _has_real_sites(config: Config) -> bool:
 class _Scan(NamedTuple):
     """The rows that one site's sums isolate."""
 
-    site: SiteRows
-    example: str
-    """In words, the first rows found to be isolated, if any were."""
+    names: list[str]
     isolating: Mask
     """The columns that have a part in isolating rows."""
     covering: Mask
     """The other columns, if no combination of the rest equals them. With one of these a combination has many rows."""
 
 
-def _isolation_notes(sites: dict[int, SiteRows], folds: Folds | None, allreduce: AllReduce) -> list[str]:
-    def scan_all() -> list[_Scan]:
-        return [_scan(site, folds and folds.of[agent], thorough=allreduce.masked) for agent, site in sites.items()]
+def _isolation_notes(sites: Iterable[tuple[int, SiteRows]], folds: Folds | None, allreduce: AllReduce) -> list[str]:
+    def each(look: Callable[[SiteRows, Indices | None], T]) -> list[T] | None:
+        found = deadline.attempt(lambda: [look(site, folds and folds.of[agent]) for agent, site in sites], None)
+        return None if allreduce.any(found is None) else found
 
-    scans = deadline.attempt(scan_all, None)
-    if allreduce.any(scans is None) or scans is None:
-        return [_UNCHECKED]
     if allreduce.masked:
-        return _exposed_by_totals(scans, folds, allreduce)
-    return _exposed_by_local_sums(scans, allreduce)
+        scans = each(_scan)
+        return [_UNCHECKED] if scans is None else _exposed_by_totals(scans, folds, allreduce)
+    examples = each(_first_example)
+    return [_UNCHECKED] if examples is None else _exposed_by_local_sums(examples, allreduce)
 
 
-def _summed_groups(site: SiteRows, fold_of_row: Indices | None) -> Iterator[tuple[Indices, IsolationTest, str]]:
-    """Each group of rows that is summed apart, its test, and words that say where it is."""
-    for rows, test in site.summed_groups():
-        yield rows, test, ""
+def _in_folds(site: SiteRows, fold_of_row: Indices | None) -> Iterator[tuple[Indices, IsolationTest]]:
+    """Each group of rows that is summed apart in some fold, and its test. A single fold is just the whole site."""
     if fold_of_row is not None and len(folds := np.unique(fold_of_row)) > 1:
         for fold in folds:
-            for rows, test in site.summed_groups(fold_of_row == fold):
-                yield rows, test, " in a fold"
+            yield from site.summed_groups(fold_of_row == fold)
 
 
-def _scan(site: SiteRows, fold_of_row: Indices | None, thorough: bool) -> _Scan:
-    """Unless it is `thorough`, it stops at the first group with isolated rows."""
-    example = ""
+def _first_example(site: SiteRows, fold_of_row: Indices | None) -> str:
+    """In words, the first rows found to be isolated, if any are. Those of the whole site go before those of a fold."""
+    in_fold = ""
+    are_clear = []
+    for rows, test in _in_folds(site, fold_of_row):
+        are_clear.append(test.is_clear())
+        if not are_clear[-1] and (found := next(isolated_in(rows, test), None)):
+            in_fold = f"{site.describe(found)} in a fold"
+            break
+    if are_clear and all(are_clear):  # Then so is the whole site.
+        return ""
+    for rows, test in site.summed_groups():
+        if found := next(isolated_in(rows, test), None):
+            return site.describe(found)
+    return in_fold
+
+
+def _scan(site: SiteRows, fold_of_row: Indices | None) -> _Scan:
     isolating = np.zeros(len(site.names), dtype=bool)
     independent = np.zeros(len(site.names), dtype=bool)
     independent[site.column_positions] = True
-    for rows, test, where in _summed_groups(site, fold_of_row):
+    for _, test in chain(site.summed_groups(), _in_folds(site, fold_of_row)):
         independent[site.column_positions] &= test.independent
-        for found in isolated_in(rows, test):
-            example = example or site.describe(found) + where
+        for found in test.isolated():
             isolating[site.column_positions[found.columns] if len(found.columns) else site.column_positions] = True
-        if example and not thorough:
-            break
-    return _Scan(site, example, isolating, independent & ~isolating)
+    return _Scan(site.names, isolating, independent & ~isolating)
 
 
-def _exposed_by_local_sums(scans: list[_Scan], allreduce: AllReduce) -> list[str]:
-    about = "any group of rows that the agent's sums give away"
-    examples = allreduce.allgather(about, [scan.example for scan in scans])
+def _exposed_by_local_sums(local_examples: list[str], allreduce: AllReduce) -> list[str]:
+    examples = allreduce.allgather("any group of rows that the agent's sums give away", local_examples)
     agents = [f"agent {agent} has {example}" for agent, example in enumerate(examples) if example]
     if not agents:
         return []
@@ -139,7 +153,7 @@ def _exposed_by_totals(scans: list[_Scan], folds: Folds | None, allreduce: AllRe
     columns = np.flatnonzero(allreduce.max("whether the totals give a group of rows away", exposed)).tolist()
     if not columns:
         return []
-    names = quoted(list(dict.fromkeys(scans[0].site.names[column] for column in columns)), 3)
+    names = quoted(list(dict.fromkeys(scans[0].names[column] for column in columns)), 3)
     return [
         f"Warning: at some site{', or in one of its folds,' * bool(folds)} {_SAFE_ROWS - 1} rows or fewer stand apart "
         f"by {names}. So few other sites have rows like them that the totals can give them away. Masks cannot prevent "

@@ -13,6 +13,9 @@ which for one row is its usual leverage |q_i|^2. So a set is isolated if its lev
 
 Every single row and every single column is tested. To find the best set is NP-hard, so sets that only a combination
 isolates are searched for, by hard thresholding pursuit from the rows of highest leverage.
+
+Most tall tables need no search. Deal the rows into parts Z_k. If  c Z'Z - Z_k'Z_k  is positive definite for each k,
+then  z_i z_i' < c Z'Z  for each row, so that every row's leverage is below c, and that of s rows below s c.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,14 +25,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import EPSILON, Array, Indices, Mask
+from ..common.arrays import Array, Indices, Mask
+from ..common.samples import Samples, compressed, dense, is_sparse, row_batches, stacked
+from .basis import WELL_CONDITIONED, OrthonormalBasis, Rows, gram_of, is_small, normalised
 
 ROW_LEVERAGE = 0.99
 """From here on, a row shows to about a tenth of the other rows' standard deviation."""
 _SET_LEVERAGE = 1 - 1e-4
 """Nearer to 1, as the best of very many sets has a high leverage by chance."""
-_WELL_CONDITIONED = 1e-8
-"""The least ratio of a Gram matrix's eigenvalues at which it can stand in for an SVD."""
+_PARTS_PER_ROW = 3
+_TALL = 8
+"""For each row of a set: the number of parts, and the fewest rows for each column at which their test may pass."""
+_HEAD_ROWS = 32
 _MOST_STARTS = 256
 _MOST_PASSES = 12
 _NAMED = 0.1
@@ -44,113 +51,167 @@ class IsolatedRows(NamedTuple):
     """v, whose last entry is for the column of ones."""
 
 
-class OrthonormalBasis:
-    """An orthonormal basis `q` of the columns of a matrix that is not zero, with  q = matrix @ coefficients."""
+class _CentredRows:
+    """The rows of Z for a dense table, from which a centre is taken."""
 
-    def __init__(self, matrix: Array) -> None:
-        deadline.check()
-        self.norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-        used = np.flatnonzero(self.norms)
-        q, singular_values, axes = _column_svd(matrix, used, self.norms[used])
-        self.coefficients = np.zeros((len(self.norms), len(singular_values)))
-        self.coefficients[used] = axes / singular_values / self.norms[used, None]
-        self.q: Array = matrix @ self.coefficients if q is None else q
-        self.independent: Mask = np.zeros(len(self.norms), dtype=bool)
-        """The columns that have no part in any combination that is zero in every row."""
-        self.independent[used] = np.square(axes).sum(axis=1) > 1 - 1e-9
+    def __init__(self, table: Array, centre: Array, roots: Array | None) -> None:
+        self._table = table
+        self._centre = centre
+        self._roots = roots
+        self.shape = len(table), table.shape[1] + 1
 
-
-def _column_svd(matrix: Array, used: Indices, norms: Array) -> tuple[Array | None, Array, Array]:
-    """U, the nonzero singular values and V of the used columns over their norms. The quick way gives no U."""
-    if len(matrix) >= len(used):
-        gram = (matrix.T @ matrix)[np.ix_(used, used)]
-        squares, axes = np.linalg.eigh(gram / np.outer(norms, norms))
-        if squares[0] > _WELL_CONDITIONED * squares[-1]:
-            return None, np.sqrt(squares), axes
-    # The Gram matrix is singular, or has lost too many digits.
-    left, values, right = np.linalg.svd(matrix[:, used] / norms, full_matrices=False)
-    kept = values > 16 * EPSILON * len(used) * values[0]
-    return left[:, kept], values[kept], right[kept].T
+    def __getitem__(self, rows: Indices | slice) -> Array:
+        table = self._table[rows]
+        matrix = np.empty((len(table), self.shape[1]))
+        np.subtract(table, self._centre, out=matrix[:, :-1])
+        matrix[:, -1] = 1.0
+        if self._roots is not None:
+            matrix *= self._roots[rows, None]
+        return matrix
 
 
 class IsolationTest:
     """For rows whose sums of products are sent. Those may not single out fewer than `min_rows` of them."""
 
-    def __init__(self, table: Array, weights: Array, min_rows: int, categories: Sequence[Sequence[int]] = ()) -> None:
+    def __init__(self, table: Samples, weights: Array, min_rows: int, categories: Sequence[Sequence[int]] = ()) -> None:
         """`categories` are sets of columns of zeros and ones, whose baseline level has no column."""
         self._table = table
         self._weights = weights
         self._min_rows = min_rows
         self._categories = categories
 
-    def isolated(self) -> list[IsolatedRows]:
-        """Sets of fewer than `min_rows` rows. They may overlap."""
+    def isolated(self) -> Iterator[IsolatedRows]:
+        """Sets of fewer than `min_rows` rows. They may overlap. Each is looked for only when it is asked for."""
         count, width = self._table.shape
         if not count or self._min_rows <= 1:
-            return []
+            return
         if count < self._min_rows:
-            return [IsolatedRows(np.arange(count), np.arange(0), np.eye(width + 1)[-1])]
-        found = list(self._by_columns())
+            yield IsolatedRows(np.arange(count), np.arange(0), np.eye(1, width + 1, width)[0])
+            return
         known = np.zeros(count, dtype=bool)
-        for isolated in found:
-            known[isolated.rows] = True
+        for found in self._by_columns():
+            known[found.rows] = True
+            yield found
+        if self._passes_by_parts:
+            return
         for rows, direction in self._by_leverage():
             if not known[rows].all():
                 known[rows] = True
-                found.append(self._describe(rows, direction))
-        return found
+                yield self._describe(rows, direction)
+
+    def is_clear(self) -> bool:
+        """Whether it is proven that no set is isolated. Further rows only lower these rows' leverages."""
+        count, width = self._table.shape
+        if count < self._min_rows * 2 or count <= width or next(self._by_columns(), None):
+            return False
+        return self._passes_by_parts or (self._basis.has_full_rank and self._basis.leverages.max() < self._low_leverage)
 
     @property
     def independent(self) -> Mask:
         """The columns that vary here, and are no combination of the others."""
-        if len(self._table) < self._min_rows:
+        if self._table.shape[0] < self._min_rows:
             return np.zeros(self._table.shape[1], dtype=bool)
+        if self._passes_by_parts:
+            return sum(self._part_grams).diagonal()[:-1] > 0
         return self._basis.independent[:-1]
+
+    @property
+    def _low_leverage(self) -> float:
+        """If all rows are below it, no set is isolated, by a margin far beyond rounding."""
+        return 0.99 * ROW_LEVERAGE / max(self._min_rows - 1, 1)
 
     @cached_property
     def _centre(self) -> Array:
         """If fewer than `min_rows` entries of a column differ from some value, this has that value."""
-        return _median(self._table[: 2 * self._min_rows + 1])
+        return _median(dense(self._table[: 2 * self._min_rows + 1]))
+
+    @cached_property
+    def _matrix(self) -> Rows:
+        """Z, less the centre. That of a sparse table is sparse, as most of its centre is zero."""
+        table, weights = self._table, self._weights
+        roots = None if weights.min() == weights.max() else np.sqrt(weights / weights.max())
+        if not is_sparse(table):
+            rows = _CentredRows(table, self._centre, roots)
+            return rows[:] if is_small(rows) else rows
+        ones = compressed(np.ones((table.shape[0], 1)))
+        matrix = stacked([table - ones @ compressed(self._centre[None]), ones], axis=1)
+        if roots is not None:
+            matrix.data *= np.repeat(roots, np.diff(matrix.indptr))
+        return matrix
+
+    @cached_property
+    def _part_grams(self) -> list[Array]:
+        """There are none unless the table is dense and tall."""
+        count, width = self._table.shape
+        size = max(self._min_rows - 1, 1)
+        if is_sparse(self._table) or count < _TALL * size * (width + 1):
+            return []
+        parts = _PARTS_PER_ROW * size
+        return [gram_of(self._matrix, part, parts) for part in range(parts)]
+
+    @cached_property
+    def _passes_by_parts(self) -> bool:
+        """Whether the parts' Gram matrices prove that all leverages are low, and that the columns are independent."""
+        if not self._part_grams:
+            return False
+        gram = sum(self._part_grams)
+        bound = self._low_leverage * normalised(gram)
+        bound -= WELL_CONDITIONED * len(bound) * np.eye(len(bound))  # It covers the rounding.
+        try:
+            for part in self._part_grams:
+                np.linalg.cholesky(bound - normalised(part, gram))
+        except np.linalg.LinAlgError:
+            return False
+        return True
 
     @cached_property
     def _basis(self) -> OrthonormalBasis:
-        matrix = np.ones((len(self._table), self._table.shape[1] + 1))
-        np.subtract(self._table, self._centre, out=matrix[:, :-1])
-        matrix *= np.sqrt(self._weights / self._weights.max())[:, None]
-        return OrthonormalBasis(matrix)
+        return OrthonormalBasis(self._matrix, sum(self._part_grams) if self._part_grams else None)
+
+    def _nearly_constant(self, most: int) -> list[int]:
+        """The columns that differ from the centre in some rows, but in no more than `most`."""
+        table, centre = self._table, self._centre
+        if is_sparse(table):
+            matrix: Samples = self._matrix
+            columns = np.arange(len(centre))
+            differing = np.bincount(matrix.indices)[:-1]
+        else:
+            columns = np.flatnonzero((table[:_HEAD_ROWS] != centre).sum(axis=0) <= most)
+            if not len(columns):
+                return []
+            differing = sum((table[rows, columns] != centre[columns]).sum(axis=0) for rows in row_batches(table))
+        return columns[(differing > 0) & (differing <= most)].tolist()
 
     def _by_columns(self) -> Iterator[IsolatedRows]:
         """The rows in which a column, or the sum of a category's, differs from the value of all the others."""
-        table = self._table
-        most = min(self._min_rows - 1, len(table) // 2)
-        differing = np.count_nonzero(table != self._centre, axis=0)
-        singles = [[column] for column in np.flatnonzero((differing > 0) & (differing <= most)).tolist()]
+        count, width = self._table.shape
+        most = min(self._min_rows - 1, count // 2)
+        singles = [[column] for column in self._nearly_constant(most)]
         for columns in [*singles, *(list(span) for span in self._categories if len(span) > 1)]:
-            values = table[:, columns].sum(axis=1)
+            values = self._table[:, columns].sum(axis=1)
             usual = _median(values[: 2 * self._min_rows + 1])
             rows = np.flatnonzero(values != usual)
             if 0 < len(rows) <= most:
-                combination = np.zeros(table.shape[1] + 1)
+                combination = np.zeros(width + 1)
                 combination[columns] = 1.0
                 combination[-1] = -usual
                 yield IsolatedRows(rows, np.array(columns), combination)
 
     def _by_leverage(self) -> Iterator[tuple[Indices, Array]]:
         """Each set, with the a for which u = Q a."""
-        q = self._basis.q
-        count, rank = q.shape
-        leverage = np.einsum("ij,ij->i", q, q)
+        basis = self._basis
+        leverage = basis.leverages
         single = np.flatnonzero(leverage >= ROW_LEVERAGE)
-        for row in single:
-            yield np.array([row]), q[row]
+        for row, direction in zip(single, basis.rows(single), strict=True):
+            yield np.array([row]), direction
         # Any rank - 1 rows lie in a plane, which isolates the rest. So a set counts only if many more lie in its plane.
-        size = min(self._min_rows - 1, (count - rank) // 2)
+        size = min(self._min_rows - 1, (len(leverage) - basis.coefficients.shape[1]) // 2)
         if size < 2:
             return
         # The leverage of a set is at most the sum of its rows'.
         starts = np.flatnonzero((leverage >= _SET_LEVERAGE / size) & (leverage < ROW_LEVERAGE))
         starts = starts[np.argsort(-leverage[starts], kind="stable")[:_MOST_STARTS]]
-        yield from _thresholding_pursuit(q, q[starts], size)
+        yield from _thresholding_pursuit(basis, basis.rows(starts), size)
 
     def _describe(self, rows: Indices, direction: Array) -> IsolatedRows:
         combination = self._basis.coefficients @ direction
@@ -161,23 +222,38 @@ class IsolationTest:
         return IsolatedRows(rows, columns, combination)
 
 
-def _thresholding_pursuit(q: Array, directions: Array, size: int) -> Iterator[tuple[Indices, Array]]:
+def _thresholding_pursuit(basis: OrthonormalBasis, directions: Array, size: int) -> Iterator[tuple[Indices, Array]]:
     """From each a, in turn:  S = the `size` largest entries of |Q a|,  and  a = the top eigenvector of Q_S' Q_S."""
     seen = set[bytes]()
     for _ in range(_MOST_PASSES):
         deadline.check()
-        largest = np.sort(np.argpartition(-np.abs(directions @ q.T), size, axis=1)[:, :size], axis=1)
+        largest = _largest_entries(basis, directions, size) if len(directions) else []
         unseen = {rows.tobytes(): rows for rows in largest if rows.tobytes() not in seen}
         if not unseen:
             return
         seen.update(unseen)
         sets = np.array(list(unseen.values()))
-        leverages, directions = _top_singular(q[sets])
+        blocks = basis.rows(sets.ravel()).reshape(len(sets), size, -1)
+        leverages, directions = _top_singular(blocks)
         is_isolated = leverages >= _SET_LEVERAGE
-        for rows, direction in zip(sets[is_isolated], directions[is_isolated], strict=True):
+        for rows, block, direction in zip(sets[is_isolated], blocks[is_isolated], directions[is_isolated], strict=True):
             # Rows that add next to nothing to the leverage are left out.
-            yield rows[np.square(q[rows] @ direction) > (1 - _SET_LEVERAGE) / size], direction
+            yield rows[np.square(block @ direction) > (1 - _SET_LEVERAGE) / size], direction
         directions = directions[~is_isolated]
+
+
+def _largest_entries(basis: OrthonormalBasis, directions: Array, size: int) -> Indices:
+    """For each a, in rising order, the rows of the `size` largest entries of |Q a|."""
+    candidates, keys = [], []
+    first = 0
+    for batch in basis.times(directions.T):
+        key = -np.abs(batch.T, order="C")
+        best = np.argpartition(key, min(size, len(batch) - 1), axis=1)[:, :size]
+        candidates.append(first + best)
+        keys.append(np.take_along_axis(key, best, axis=1))
+        first += len(batch)
+    best = np.argsort(np.hstack(keys), axis=1, kind="stable")[:, :size]
+    return np.sort(np.take_along_axis(np.hstack(candidates), best, axis=1), axis=1)
 
 
 def _top_singular(blocks: Array) -> tuple[Array, Array]:

@@ -16,7 +16,8 @@ the one last tested, while no |score| has grown by more than t. And no c_i is ab
 import numpy as np
 
 from ..common.arrays import Array, Mask, is_positive_definite
-from ..problems.leverage import ROW_LEVERAGE, OrthonormalBasis
+from ..problems.basis import OrthonormalBasis
+from ..problems.leverage import ROW_LEVERAGE
 from ..problems.losses.scalar import ScalarLoss
 
 

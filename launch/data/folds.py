@@ -14,6 +14,7 @@ import numpy as np
 from ...common.arrays import Indices
 from ...common.errors import SharedInputError
 from ...common.reduction import any_of
+from ...common.samples import dense, dense_batches
 from ...common.streams import Stream, stream
 from ...network.allreduce import AllReduce
 from ...network.privacy import Cleartext
@@ -86,12 +87,20 @@ def _without_isolated_rows(
 def _stratified_order(site: SiteRows, random: np.random.Generator) -> Indices:
     """The rows by label, then by each column of two values with the most uneven first, and then at random."""
     table = site.table
-    is_highest = table == table.max(axis=0)
-    is_lowest = table == table.min(axis=0)
-    two_valued = is_highest[:, (is_highest | is_lowest).all(axis=0)]
-    unevenness = np.abs(two_valued.mean(axis=0) - 0.5)
-    columns = two_valued.T[np.argsort(unevenness, kind="stable")]
-    return np.lexsort([random.permutation(len(table)), *columns, site.labels])  # The last key comes first.
+    count, width = table.shape
+    highest, lowest = (dense(extreme).ravel() for extreme in (table.max(axis=0), table.min(axis=0)))
+    at_highest = np.zeros(width, dtype=int)
+    is_two_valued = np.ones(width, dtype=bool)
+    for batch in dense_batches(table):
+        at_highest += (batch == highest).sum(axis=0)
+        is_two_valued &= ((batch == highest) | (batch == lowest)).all(axis=0)
+    columns = np.flatnonzero(is_two_valued)
+    unevenness = np.abs(at_highest[columns] / count - 0.5)
+    columns = columns[np.argsort(unevenness, kind="stable")]
+    # Eight columns make a byte, of which the last is the highest bit.
+    bits = (batch[:, columns] == highest[columns] for batch in dense_batches(table))
+    keys = np.vstack([np.packbits(batch, axis=1, bitorder="little") for batch in bits])
+    return np.lexsort([random.permutation(count), *keys.T, site.labels])  # The last key comes first.
 
 
 def _dealt_safely(site: SiteRows, order: Indices, count: int) -> Indices:

@@ -18,7 +18,7 @@ import numpy as np
 from ...common import deadline
 from ...common.arrays import EPSILON, Array, Indices, Mask
 from ...common.errors import InputError, PrivateInputError
-from ...common.samples import dense
+from ...common.samples import Samples, compressed, dense, is_sparse, row_batches, side_by_side
 from ...common.text import counted, folded, listed, quoted
 from ...problems.leverage import IsolatedRows, IsolationTest
 from ..config.data import DataSection
@@ -32,8 +32,10 @@ _MAX_DETAILS = 20
 _STEPS = np.outer(10.0 ** np.arange(8, -9, -1), [1, 0.5]).ravel()
 """The grids that a column's cells may lie on. Each step is a multiple of the next."""
 _SAMPLED_CELLS = 64
+_HEAD_ROWS = 20
 _USUAL_FRACTION = 3 / 4
 _FAR_FINER = 1e-4
+_GRID_TOLERANCE = 64 * EPSILON
 
 _Groups = dict[str, Counter[str]]
 """For each of some columns, the number of rows with each value, which is given in words."""
@@ -136,12 +138,13 @@ class SiteRows:
         self._spans = dict(dataset.encoding.spans)
         target = str(dataset.encoding.target)
 
-        self.table: Array = dense(block.values)
+        self.table: Samples = block.values
         self.labels = class_indices(block.values) if dataset.classes else np.zeros(len(block.lines), dtype=int)
         if len(dataset.classes) > 2:  # Each is fitted against the rest, so it is a column of its own.
             indicators = self.labels[:, None] == np.arange(1, len(dataset.classes))
-            self.table = np.column_stack([self.table[:, :-1], indicators])
+            self.table = side_by_side([self.table[:, :-1], indicators], is_sparse(self.table))
             self._spans[target] = list(range(len(dataset.columns) - 1, self.table.shape[1]))
+        self._categories = [span for span in self._spans.values() if len(span) > 1]
         self.groups: Indices = self.labels * by_label
         """For each row, the group that it is summed with."""
         self._grouped_by = [target] if by_label and dataset.classes else []
@@ -154,35 +157,34 @@ class SiteRows:
 
     def _add_implicit_columns(self) -> None:
         """The sums also show the weights, and the rows in which a column has extra digits, as if each were a column."""
-        added: dict[int, Array] = {}
-        for name, column in zip(list(self.names), self.table.T, strict=True):
-            has_extra_digits = _has_extra_digits(column)
-            if has_extra_digits.any():
-                added[len(self.names)] = has_extra_digits.astype(float)
-            self.names.append(name)
-        if weight := self._dataset.encoding.weight:
-            added[len(self.names)] = self._weights
-            self.names.append(weight)
+        encoding, width = self._dataset.encoding, len(self.names)
+        holds_numbers = np.ones(width, dtype=bool)
+        for name in [*encoding.categories, *([str(encoding.target)] if self._dataset.classes else [])]:
+            holds_numbers[self._spans.get(name, [])] = False
+        added = {width + column: rows for column, rows in _extra_digits(self.table, np.flatnonzero(holds_numbers))}
+        self.names *= 2
+        if encoding.weight:
+            added[len(self.names)] = self._weights[:, None]
+            self.names.append(encoding.weight)
         if added:
-            self.table = np.column_stack([self.table, *added.values()])
+            self.table = side_by_side([self.table, *added.values()], is_sparse(self.table))
             self.column_positions = np.append(self.column_positions, list(added))
 
-    def summed_groups(self, chosen: Mask | None = None) -> list[tuple[Indices, IsolationTest]]:
+    def summed_groups(self, chosen: Mask | None = None) -> Iterator[tuple[Indices, IsolationTest]]:
         """Among the chosen rows, or all: the rows of each group that is summed apart, and its test."""
-        among = np.arange(len(self.table)) if chosen is None else np.flatnonzero(chosen)
-        groups = []
-        for group in np.unique(self.groups[among]).tolist():
-            rows = among[self.groups[among] == group]
-            table = self.table if len(rows) == len(self.table) else self.table[rows]
-            groups.append((rows, IsolationTest(table, self._weights[rows], self.min_rows, list(self._spans.values()))))
-        return groups
+        among = np.arange(len(self.groups)) if chosen is None else np.flatnonzero(chosen)
+        groups = self.groups[among]
+        for group in np.flatnonzero(np.bincount(groups)):
+            rows = among[groups == group]
+            table = self.table if len(rows) == len(self.groups) else self.table[rows]
+            yield rows, IsolationTest(table, self._weights[rows], self.min_rows, self._categories)
 
     def isolated(self, chosen: Mask | None = None) -> list[IsolatedRows]:
         return [found for rows, test in self.summed_groups(chosen) for found in isolated_in(rows, test)]
 
     def causes(self, found: IsolatedRows) -> list[str]:
         """The file's columns that isolate these rows. There are none if the site itself has too few."""
-        names = (self.names[position] for position in self.column_positions[found.columns])
+        names = (self.names[position] for position in self.column_positions[found.columns].tolist())
         return list(dict.fromkeys(names)) or self._grouped_by
 
     def describe(self, found: IsolatedRows) -> str:
@@ -198,19 +200,19 @@ class SiteRows:
         span = self._spans.get(name)
         if not span:
             return None
-        value, *others = np.unique(self.table[rows][:, span], axis=0)
+        value, *others = np.unique(dense(self.table[rows][:, span]), axis=0)
         if others:
             return None
         if classes and name == encoding.target:
             return f"the label {classes[self.labels[rows[0]]]}"
         if levels := encoding.categories.get(name):
             return f"{name}={levels[int(value @ np.arange(1, len(levels)))]}"
-        return f"{name}={value[0]:g}" if np.isin(self.table[:, span], (0, 1)).all() else None
+        return f"{name}={value[0]:g}" if np.isin(dense(self.table[:, span]), (0, 1)).all() else None
 
 
-def isolated_in(rows: Indices, test: IsolationTest) -> list[IsolatedRows]:
+def isolated_in(rows: Indices, test: IsolationTest) -> Iterator[IsolatedRows]:
     """What the test of these rows finds, with the rows numbered as in the site's table."""
-    return [found._replace(rows=rows[found.rows]) for found in test.isolated()]
+    return (found._replace(rows=rows[found.rows]) for found in test.isolated())
 
 
 @contextmanager
@@ -297,7 +299,9 @@ def _complaint(row_count: int, findings: list[_Finding], encoding: Encoding, dat
 
 def grid_counts(column: Array) -> Array:
     """Of its first cells that are neither zero nor missing: how many lie on each grid, and last how many there are."""
-    cells = column[np.flatnonzero(np.abs(column) > 0)[:_SAMPLED_CELLS]]
+    head = column[: 4 * _SAMPLED_CELLS]
+    cells = head[np.abs(head) > 0]
+    cells = (cells if len(cells) >= _SAMPLED_CELLS else column[np.abs(column) > 0])[:_SAMPLED_CELLS]
     return np.append(_on_grid(cells, _STEPS[:, None]).sum(axis=1), len(cells))
 
 
@@ -313,12 +317,32 @@ def _usual_step(counts: Array) -> float | None:
     return float(steps[0]) if len(steps) else None
 
 
-def _has_extra_digits(column: Array) -> Mask:
-    """The cells that have over four more decimal places than is usual in the column."""
-    step = _usual_step(grid_counts(column))
-    return np.zeros(len(column), dtype=bool) if step is None else ~_on_grid(column, _FAR_FINER * step)
+def _extra_digits(table: Samples, columns: Indices) -> Iterator[tuple[int, Samples]]:
+    """Each of these columns with cells that have over four more decimal places than is usual, and their indicator."""
+    # A cell on any grid is on the finest. So the first rows show most of the columns that have no usual step.
+    off_every_grid = ~_on_grid(dense(table[:_HEAD_ROWS])[:, columns], _STEPS[-1], tolerance=2 * _GRID_TOLERANCE)
+    columns = columns[off_every_grid.sum(axis=0) < (1 - _USUAL_FRACTION) * min(table.shape[0], _SAMPLED_CELLS)]
+    if not len(columns):
+        return
+    by_column = table.tocsc() if is_sparse(table) else table
+
+    def cells_of(column: int) -> Array:
+        """Those that are stored."""
+        return by_column[:, [column]].data if is_sparse(table) else table[:, column]
+
+    usual = {column: _usual_step(grid_counts(cells_of(column))) for column in columns.tolist()}
+    steps = {column: _FAR_FINER * step for column, step in usual.items() if step is not None}
+    if is_sparse(table):
+        are_even = [_on_grid(cells_of(column), step).all() for column, step in steps.items()]
+    else:
+        chosen, their_steps = list(steps), np.array(list(steps.values()))
+        are_even = np.all([_on_grid(table[rows, chosen], their_steps).all(axis=0) for rows in row_batches(table)], 0)
+    for (column, step), is_even in zip(steps.items(), are_even, strict=True):
+        if not is_even:
+            indicator = ~_on_grid(dense(by_column[:, [column]]), step)
+            yield column, compressed(indicator) if is_sparse(table) else indicator
 
 
-def _on_grid(cells: Array, step: Array | float) -> Mask:
+def _on_grid(cells: Array, step: Array | float, tolerance: float = _GRID_TOLERANCE) -> Mask:
     multiples = cells / step
-    return np.abs(multiples - np.round(multiples)) <= 64 * EPSILON * np.abs(multiples)
+    return np.abs(multiples - np.rint(multiples)) <= tolerance * np.abs(multiples)
