@@ -16,7 +16,6 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 from scipy.special import log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -27,10 +26,13 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .common.arrays import Array, Indices
 from .common.errors import InputError, SolverError
+from .common.samples import Samples, canonical, is_sparse, side_by_side
 from .common.text import counted, folded
 from .launch import api, methods
 from .launch.config.losses import LOSSES, declarations_of
 from .launch.config.schema import Config
+from .launch.data.distinct import distinct_rows
+from .launch.data.tables import NamedMatrix
 from .launch.method_choice import load
 from .launch.result import Result
 from .network.graphs import nodes_in_order
@@ -41,7 +43,7 @@ __all__ = ["RobustClassifier", "RobustRegressor"]
 
 
 class _TrainingSet(NamedTuple):
-    features: Array
+    features: Samples
     target: np.ndarray
     names: list[Any]
     """Of the features, if they have names, and then of the target."""
@@ -93,8 +95,8 @@ class _RobustModel(BaseEstimator):
 
     def _training_set(self, X: Any, y: Any, sites: Any, weights: Any, **checks: Any) -> _TrainingSet:
         features, target = _checked(self, X, y, **checks)
-        if sparse.issparse(features):
-            features = features.toarray()
+        if is_sparse(features):
+            features = canonical(features)
         if weights is not None:
             weights = _checked_weights(weights, len(target))
         if sites is not None:
@@ -129,15 +131,17 @@ class _RobustModel(BaseEstimator):
         return self.network is None and (agents or 1) == 1
 
     def _config(self, rows: _TrainingSet) -> Config:
-        table, data = _table_and_keys(rows)
+        table = _joined(rows.features, rows.target, rows.weights)
+        names, data = _names_and_keys(rows)
         agents = self.agents
         if rows.sites is not None:
-            data["tables"] = _split_by_site(table, rows.sites, rows.weights, agents, self.network)
+            parts = _split_by_site(table, rows.sites, rows.weights, agents, self.network)
+            data["tables"] = [NamedMatrix(part, names) for part in parts]
             agents = agents or len(data["tables"])
-        elif len(table) < (agents or 1):
-            raise InputError(f"n_samples = {len(table)} is too few for {agents} agents, who each need one.")
+        elif len(rows.target) < (agents or 1):
+            raise InputError(f"n_samples = {len(rows.target)} is too few for {agents} agents, who each need one.")
         else:
-            data |= {"table": table, "split": "interleaved"}
+            data |= {"table": NamedMatrix(table, names), "split": "interleaved"}
         network = self.network
         if network is None or isinstance(network, str):
             network = {"topology": network or "ring", "agents": agents or 1}
@@ -329,24 +333,28 @@ def _algorithm_keys(algorithm: Any) -> dict[str, Any]:
     return {} if algorithm is None else {"name": algorithm}
 
 
-def _table_and_keys(rows: _TrainingSet) -> tuple[Any, dict[str, Any]]:
-    """The keys of `data` name its columns. Names that a table's reader would not keep give way to positions."""
+def _joined(features: Samples, *columns: np.ndarray | None) -> Samples:
+    parts = [np.asarray(column, dtype=float)[:, None] for column in columns if column is not None]
+    return side_by_side([features, *parts], is_sparse(features))
+
+
+def _names_and_keys(rows: _TrainingSet) -> tuple[list[str] | None, dict[str, Any]]:
+    """The columns' names, and the keys of `data`. Names that a table's reader would not keep give way to positions."""
     weighted = rows.weights is not None
-    values = np.column_stack([rows.features, rows.target, *([] if rows.weights is None else [rows.weights])])
     width = rows.features.shape[1]
     *names, target = map(str, rows.names)
     for name in [target, "weight"] if weighted else [target]:
         while folded(name) in map(folded, names):
             name += "_"
         names.append(name)
-    if len(set(map(folded, names)) - {""}) < values.shape[1] or any(name.startswith("Unnamed: ") for name in names):
-        return values, {"target": width, "weight": -1 if weighted else None}
-    table = pd.DataFrame(values, columns=pd.Index(names))
-    return table, {"target": names[width], "weight": names[-1] if weighted else None}
+    are_distinct = len(set(map(folded, names)) - {""}) == width + 1 + weighted
+    if not are_distinct or any(name.startswith("Unnamed: ") for name in names):
+        return None, {"target": width, "weight": -1 if weighted else None}
+    return names, {"target": names[width], "weight": names[-1] if weighted else None}
 
 
 def _split_by_site(
-    table: Any, site_of_row: list[Any], weights: Array | None, agents: int | None, network: Any
+    table: Samples, site_of_row: list[Any], weights: Array | None, agents: int | None, network: Any
 ) -> list[Any]:
     """A table for each agent. The sites are in sorted order, unless the network's nodes have names."""
     sites = sorted(set(site_of_row))
@@ -376,11 +384,12 @@ def _distinct(rows: _TrainingSet) -> tuple[_TrainingSet, Indices]:
     """
     weights = np.ones(len(rows.target)) if rows.weights is None else rows.weights
     kept = np.flatnonzero(weights)
-    table = np.column_stack([rows.features, rows.target])[kept]
-    table, firsts, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    totals = np.bincount(inverse.ravel(), weights[kept]) * 1.0
-    distinct = _TrainingSet(table[:, :-1], table[:, -1], rows.names, None, None if (totals == 1).all() else totals)
-    return distinct, kept[firsts]
+    features = rows.features if len(kept) == len(weights) else rows.features[kept]
+    firsts, inverse = distinct_rows(features, np.asarray(rows.target[kept], dtype=float))
+    totals = np.bincount(inverse, weights[kept])
+    first_rows = kept[firsts]
+    merged_weights = None if (totals == 1).all() else totals
+    return _TrainingSet(features[firsts], rows.target[first_rows], rows.names, None, merged_weights), first_rows
 
 
 def _renumbered(result: Result, first_rows: Indices, row_count: int) -> Result:

@@ -38,6 +38,16 @@ def compressed(samples: Samples) -> Samples:
     return sparse.csr_array((entries, stored.nonzero()[1].astype(index), starts.astype(index)), samples.shape)
 
 
+def canonical(matrix: Any) -> Samples:
+    """A copy of any SciPy sparse matrix, in floats, with sorted indices and neither repeats nor zeros."""
+    from scipy import sparse
+
+    samples = sparse.csr_array(matrix, copy=True)
+    samples.sum_duplicates()
+    samples.eliminate_zeros()
+    return samples.astype(float, copy=False)
+
+
 def stacked(parts: Sequence[Samples], axis: int = 0) -> Samples:
     """One below another, or with `axis` 1 side by side. It is sparse if any part is."""
     if not any(map(is_sparse, parts)):

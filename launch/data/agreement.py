@@ -19,9 +19,9 @@ def agree_on_encoding(profile: TableProfile, target_kind: str | None) -> Encodin
     """`target_kind` is what the loss takes: a "number" or a "label" for a linear model, which alone has categories."""
     roles, data, world = profile.roles, profile.data, profile.world
     columns = profile.column_profiles
-    categorical = [
-        name for name in roles.features if name in roles.categorical or columns[name].kind is ColumnKind.CATEGORY
-    ]
+    categories = {name for name, column in columns.items() if column.words and column.kind is ColumnKind.CATEGORY}
+    categories.update(roles.categorical)
+    categorical = [name for name in roles.features if name in categories]
     world.on_all_ranks(lambda: _require_usable(profile, target_kind, categorical))
     found = profile.distinct_labels(categorical, limits.COLUMNS)
     levels = world.on_all_ranks(lambda: {name: _few_levels(name, found[name]) for name in found}, quotes_data=False)

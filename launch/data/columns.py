@@ -118,10 +118,11 @@ def _require_usable(table: "Table", names: list[str]) -> None:
         raise InputError(
             f"{table.source}: {len(names):,} columns are more than the {limits.COLUMNS:,} that can be used."
         )
-    counts = Counter(names)
+    if len(set(table.names)) == len(table.names) and len(set(names)) == len(names):
+        return
     for name in names:
         table.find(name, "data")  # It refuses a name that two columns have.
-        if counts[name] > 1:
+        if names.count(name) > 1:
             raise InputError(f"data.features: the column '{name}' is used twice, as a feature or as the target.")
 
 

@@ -138,7 +138,8 @@ def _impute_means(profile: TableProfile, encoding: Encoding, blocks: dict[int, S
         profile.world.on_all_ranks(lambda: min_rows.require_safe_means(blocks, names, encoding, data))
 
     columns = [encoding.spans[name][0] for name in names]
-    parts = [(block.masses, dense(block.values[:, columns])) for block in blocks.values()]
+    # Stored by columns whether dense or sparse, as the order of a sum decides its last bits.
+    parts = [(block.masses, np.asfortranarray(dense(block.values[:, columns]))) for block in blocks.values()]
     network_sum = allreduce.network_sum("the means that fill gaps")
     total_weight = network_sum([weights @ ~np.isnan(values) for weights, values in parts])
     means = np.zeros(len(names))
@@ -218,7 +219,7 @@ def _split(block: SampleBlock, profile: TableProfile, sites: list[str], seed: in
         )
     match profile.data.split:
         case "interleaved":
-            return [block[np.arange(agent, count, agents)] for agent in range(agents)]
+            return [block[np.arange(agent, count, agents)] for agent in range(agents)] if agents > 1 else [block]
         case "blocks":  # Slices, which share the table's memory.
             return [block[rows[0] : rows[-1] + 1] for rows in np.array_split(np.arange(count), agents)]
         case "shuffled":

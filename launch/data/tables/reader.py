@@ -17,6 +17,7 @@ import pandas as pd
 from ....common import text
 from ....common.arrays import Array, Indices, Mask
 from ....common.errors import InputError, suggestion
+from ....common.samples import canonical
 from ...config.data import ReadingSection
 from . import text_format
 from .column_store import Block, Column, ColumnStore, as_block, is_numeric
@@ -31,10 +32,10 @@ _HEAD_LINES, _HEAD_BYTES = 150, 60_000
 
 
 class NamedMatrix(NamedTuple):
-    """An array or a sparse matrix, with a name for each column."""
+    """An array or a sparse matrix, and perhaps a name for each column."""
 
     values: Any
-    names: list[str]
+    names: list[str] | None
 
 
 def read(
@@ -91,7 +92,9 @@ def _from_memory(label: str, values: Any, options: ReadingSection, how: str) -> 
     if not isinstance(values, pd.DataFrame | pd.Series) and np.ndim(values) not in (1, 2):
         raise InputError(f"expected rows and columns, but the array has shape {np.shape(values)}.")
     if hasattr(values, "tocsr"):
-        cells = ColumnStore([_canonical(values)])
+        if not is_numeric(values.dtype):
+            raise InputError(f"expected real numbers, but the sparse matrix holds {values.dtype}.")
+        cells = ColumnStore([canonical(values if values.ndim == 2 else values.reshape((-1, 1)))])
     elif type(values) is np.ndarray and is_numeric(values.dtype):
         cells = ColumnStore([values if values.ndim == 2 else values[:, None]])
     else:
@@ -109,18 +112,6 @@ def _from_array_file(label: str, values: np.ndarray, options: ReadingSection) ->
     table = _from_memory(label, values, options, "NumPy array")
     is_whole = values.shape == (len(table.lines), len(table.names))
     return replace(table, buffer=values) if is_whole and values.dtype == float and values.flags.c_contiguous else table
-
-
-def _canonical(matrix: Any) -> Block:
-    """A CSR copy in floats, with sorted indices and neither repeats nor zeros."""
-    from scipy import sparse
-
-    if not is_numeric(matrix.dtype):
-        raise InputError(f"expected real numbers, but the sparse matrix holds {matrix.dtype}.")
-    block = sparse.csr_array(matrix if matrix.ndim == 2 else matrix.reshape((-1, 1)), copy=True)
-    block.sum_duplicates()
-    block.eliminate_zeros()
-    return block.astype(float, copy=False)
 
 
 def _stored(frame: Any) -> ColumnStore:

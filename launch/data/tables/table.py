@@ -257,8 +257,10 @@ class Table:
     @cached_property
     def _exact_positions(self) -> dict[str, int]:
         """Of the names that only one column has."""
-        counts = Counter(self.names)
-        return {name: position for position, name in enumerate(self.names) if counts[name] == 1}
+        positions = {name: position for position, name in enumerate(self.names)}
+        if len(positions) == len(self.names):
+            return positions
+        return {name: positions[name] for name, count in Counter(self.names).items() if count == 1}
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -271,7 +273,8 @@ class Table:
         """The position of a column given by its name or position. Case counts only where two names need it."""
         if column in self._exact_positions:
             return self._exact_positions[str(column)]
-        alike = self._positions.get(folded(column), [])
+        is_bare_position = isinstance(column, int) and str(column) not in self.names
+        alike = [] if is_bare_position else self._positions.get(folded(column), [])
         matches = [position for position in alike if self.names[position] == tidy(column)] or alike
         if len(matches) > 1:
             raise InputError(f"{self.source}: two columns are named '{column}'. Rename one.")
@@ -303,6 +306,8 @@ class Table:
 
     def not_plain(self, names: Sequence[str]) -> list[str]:
         """Those of these columns that may hold anything but gaps and numbers within the limit."""
+        if self.cells.is_plain.all():
+            return []
         return [names[index] for index in np.flatnonzero(~self.cells.is_plain[self.find_all(names)])]
 
     def column(self, name: str, key: str = "data") -> Cells:

@@ -113,6 +113,8 @@ def find_second_table(data: bytes, start: int, first: TextFormat) -> SecondTable
 
 def _split(line: str, separator: str) -> Row:
     line = line.replace("\t", " ").strip() if separator == " " else line
+    if line and separator != " " and '"' not in line and len(line) <= csv.field_size_limit():
+        return list(map(str.strip, line.split(separator)))
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
