@@ -23,6 +23,7 @@ from .config.loading import BUNDLED, bundled_names, validated
 from .config.problem import SampledSection
 from .config.schema import Config
 from .data import samples
+from .data.table_profile import reading_once
 from .kinds.graph import graph_of
 from .method_choice import load, with_suited_method
 from .report.summary import Progress
@@ -161,6 +162,7 @@ def _sharing_note(config: Config, result: Result, target: Path) -> str:
     return note
 
 
+@reading_once()
 def run_fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str], to: Destination) -> int:
     """`keys` are those of the data section that have options of their own."""
     name = tables[0].stem
