@@ -16,6 +16,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ...common.arrays import EPSILON, Array, pack, unpack
 from ...common.reduction import Reducing, Reduction, run_batched
@@ -29,6 +30,8 @@ from .shared import SharedProblem
 
 _ABOUT_GRAM = "the products of the planes' differences"
 _UNDERFLOW = 1e-140
+_QR_BLOCK = 32
+"""Columns in a block of Householder reflections. On many rows this is far quicker than NumPy's QR."""
 
 
 @dataclass(frozen=True)
@@ -273,7 +276,8 @@ def _tangent_weights(at: BlockEvaluation, allowed_loss: float) -> Array:
 def _merge_growth(one: GrowthBound, other: GrowthBound) -> GrowthBound:
     rows = np.vstack([one.rows, other.rows])
     if len(rows):
-        rows = np.asarray(np.linalg.qr(rows, mode="r"))
+        size = min(rows.shape)
+        rows = np.triu(lapack.dgeqrt(min(size, _QR_BLOCK), rows)[0][:size])
     return GrowthBound(rows, one.height + other.height, one.sizes + other.sizes)
 
 

@@ -142,6 +142,11 @@ def dot(one: Array, other: Array) -> Array:
     return np.einsum("ij,ij->j", one, other)
 
 
+def stack(lengths: Array, coordinates: Array) -> Array:
+    """The columns (length, coordinates)."""
+    return np.concatenate([lengths[None], coordinates])
+
+
 def _j_dot(one: Array, other: Array) -> Array:
     return one[0] * other[0] - dot(one[1:], other[1:])
 

@@ -17,13 +17,14 @@ A block is small enough for the arrays of one step to stay small. The gradient o
 multiple of one of the block's `rows`, so most products with the g_j are products with those.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array, Indices
-from .kkt import gram
+from .kkt import Gram
 from .moves import MoveDirection, MoveEvaluation, MoveKkt, MoveRhs, MoveVariables
 from .pieces import PieceTable
 
@@ -245,21 +246,18 @@ class BlockKkt:
         self._mean_weights = self._D / constraints.sum_by_sample(self._D)
         self._centred_f = self._centred(at.f)
 
-    def schur_complement(self) -> Array:
+    def schur_terms(self) -> Iterator[Gram]:
         at, constraints, with_phi = self._at, self._constraints, self._constraints.with_phi
         weights = constraints.masses * self._D
         multiples, gradients = constraints.centred_gradients(at.slopes, self._moves.gradients, self._mean_weights)
-        schur = self._moves.hessian()
-        schur += gram(gradients, weights[constraints.general])
+        yield from self._moves.hessian_terms()
+        yield Gram(gradients, weights[constraints.general])
 
         # All other terms are multiples of the outer product of one of the block's rows.
         along_rows = weights * multiples**2
         curvatures = at.block.pieces.fixed_phi.curvature(at.scores[with_phi])
         along_rows[with_phi] += at.masses[with_phi] * curvatures * constraints.factors[with_phi] ** 2
-        row_weights = constraints.sum_by_row(along_rows)
-        if row_weights.any():
-            schur += gram(at.block.rows, row_weights)
-        return schur
+        yield Gram(at.block.rows, constraints.sum_by_row(along_rows))
 
     def rhs(self, mu: float = 0.0, affine: BlockDirection | None = None) -> BlockRhs:
         q = mu / self._z

@@ -57,17 +57,26 @@ risk term is further contributions, with their own t and price in y. A constrain
 its dual variable is shared as y is, and borders the reduced system with a row that is again a sum over the blocks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from ...common.arrays import Array, unpack
+from ...common.arrays import Array, pack, unpack
 
 _REGULARISATIONS = (1e-15, 1e-13, 1e-10, 1e-6)
 """Tried in turn on a diagonal of ones. Along a flat direction, rounding may leave no curvature, or less."""
+
+
+class Gram(NamedTuple):
+    """The matrix  sign * rows' diag(weights) rows,  with no negative weight."""
+
+    rows: Array
+    weights: Array
+    sign: float = 1.0
 
 
 class Contribution(Protocol):
@@ -81,8 +90,8 @@ class Contribution(Protocol):
     gap: float
     degree: float
 
-    def schur_complement(self) -> Array:
-        """S_k."""
+    def schur_terms(self) -> Iterator[Gram]:
+        """Their sum is S_k."""
         ...
 
     def rhs(self, mu: float = 0.0, affine: Any = None) -> Any:
@@ -111,12 +120,20 @@ class KktSystem:
     """One agent's contributions, added up. Right-hand sides and directions are lists, with an entry for each."""
 
     parts: Sequence[Contribution]
+    size: int
+    """Of y."""
 
     def cost_gap_degree(self) -> Array:
         return np.sum([(part.cost, part.gap, part.degree) for part in self.parts], axis=0)
 
     def schur_complement(self) -> Array:
-        return np.asarray(sum(part.schur_complement() for part in self.parts))
+        """Packed. BLAS adds each term in place, to one triangle."""
+        terms = (term for part in self.parts for term in part.schur_terms() if term.weights.any())
+        upper = np.zeros((self.size, self.size), order="F")
+        for rows, weights, sign in terms:
+            scaled = rows * np.sqrt(weights)[:, None]
+            upper = blas.dsyrk(sign, scaled.T, beta=1.0, c=upper, overwrite_c=True)
+        return pack(upper.T)
 
     def rhs(self, mu: float = 0.0, affine: Sequence[Any] | None = None) -> list[Any]:
         directions = affine or [None] * len(self.parts)
@@ -126,7 +143,7 @@ class KktSystem:
         return [part.stationarity_rhs() for part in self.parts]
 
     def reduced_rhs(self, rhs: Sequence[Any]) -> Array:
-        return np.sum([part.reduced_rhs(each) for part, each in zip(self.parts, rhs, strict=True)], axis=0)
+        return reduce(np.add, (part.reduced_rhs(each) for part, each in zip(self.parts, rhs, strict=True)))
 
     def directions(self, rhs: Sequence[Any], dy: Array) -> list[Any]:
         return [part.direction(each, dy) for part, each in zip(self.parts, rhs, strict=True)]
@@ -174,9 +191,3 @@ def factorise(triangle: Array, null_space: Array | None) -> Factorisation:
         if not failed and np.isfinite(cholesky.diagonal()).all():
             return Factorisation(cholesky, units, null_space)
     return Factorisation(None, units, null_space)
-
-
-def gram(rows: Array, weights: Array) -> Array:
-    """rows' diag(weights) rows, by a product that BLAS knows to be symmetric."""
-    scaled = rows * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled

@@ -8,6 +8,7 @@ Equations (4) and (5) give
 so that  S_k = m A'D A  and  r_k = m A'(q - D residual).  Every agent holds all the rows, and an equal share of m.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -17,7 +18,7 @@ from ...common.arrays import Array
 from ...problems.sets import Polytope
 from ...problems.sip import AffineScaling
 from .cones import Orthant
-from .kkt import gram
+from .kkt import Gram
 
 
 class LinearDirection(NamedTuple):
@@ -91,8 +92,8 @@ class LinearKkt:
         self.gap = self._mass * float(self._s @ self._z)
         self.degree = self._mass * len(self._s)
 
-    def schur_complement(self) -> Array:
-        return gram(self._A, self._mass * self._cone.scaling)
+    def schur_terms(self) -> Iterator[Gram]:
+        yield Gram(self._A, self._mass * self._cone.scaling)
 
     def rhs(self, mu: float = 0.0, affine: LinearDirection | None = None) -> Array:
         second_order = affine.ds * affine.dz if affine else 0.0

@@ -34,14 +34,15 @@ With the Newton matrix M of cones.py and a fixed anchor, these give
     dw = M^-1 (gradient - G'q + B dy + growth * G'z).
 """
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array, Indices, Mask
-from .cones import Cone, MoveInverse, dot
-from .kkt import gram
+from .cones import Cone, MoveInverse, dot, stack
+from .kkt import Gram
 from .pieces import PieceTable
 
 _SETTLED = 0.01
@@ -97,8 +98,9 @@ class MoveVariables:
     def advance(self, direction: MoveDirection, alpha: Array | float) -> "MoveVariables":
         """What changes linearly along a step is weight * w, as that is the variable of the conic problem."""
         primal_alpha = alpha / (1 + alpha * direction.growth)
-        return replace(
-            self,
+        return MoveVariables(
+            self.owners,
+            self.pieces,
             w=self.w + primal_alpha * direction.dw,
             s=self.s - primal_alpha * direction.G_dw,
             z=self.z + alpha * direction.dz,
@@ -129,7 +131,7 @@ class MoveEvaluation:
         """How far the score that is reached lies above the anchor."""
         self.values = pieces.phi.value(variables.anchors) + self.slopes * self.overshoots - price * costs
         """F."""
-        self.gradient = np.vstack([-price * self.cost_slopes, b])
+        self.gradient = stack(-price * self.cost_slopes, b)
         self.complementarity = dot(variables.s, variables.z)
         self.gaps = self.slopes * self.complementarity
 
@@ -194,18 +196,18 @@ class MoveKkt:
         self.gradients = at.slopes[:, None] * gradients
         self.extra_slacks = at.slopes * np.maximum(extra_slacks, 0.0)
 
-    def hessian(self) -> Array:
+    def hessian_terms(self) -> Iterator[Gram]:
         """The sum of p_i z_j H_j, by the three terms of M^-1."""
         at, inverse, weights = self._at, self._inverse, self._weights
         axes = at.y_gradients(inverse.axis, 0.0)
         rays = (axes.T * inverse.tilt).T
         rays[:, -1] -= at.pieces.price_unit * at.cost_slopes
-        hessian = gram(rays, weights * inverse.ray_weight) - gram(axes, weights * inverse.downdate)
+        yield Gram(rays, weights * inverse.ray_weight)
+        yield Gram(axes, weights * inverse.downdate, sign=-1.0)
         for cross_derivative, members in at.families:
-            hessian += gram(cross_derivative, inverse.diagonal[:, members] @ (weights * at.factors**2)[members])
+            yield Gram(cross_derivative, inverse.diagonal[:, members] @ (weights * at.factors**2)[members])
         if self._anchors:
-            hessian += gram(self._anchors.gradients, weights * self._anchors.gain)
-        return hessian
+            yield Gram(self._anchors.gradients, weights * self._anchors.gain)
 
     def rhs(self, mu: Array | None, affine: MoveDirection | None) -> MoveRhs:
         """`mu` is over z_j, and None for zero."""
@@ -246,7 +248,7 @@ class MoveKkt:
 
     def direction(self, rhs: MoveRhs, dy: Array, dual_growth: Array) -> MoveDirection:
         at, anchors = self._at, self._anchors
-        B_dy = np.vstack([-at.pieces.price_unit * dy[-1] * at.cost_slopes, at.b_change(dy)])
+        B_dy = stack(-at.pieces.price_unit * dy[-1] * at.cost_slopes, at.b_change(dy))
         dw = rhs.dw + self._inverse.solve(B_dy) + dual_growth * self._dw_per_growth
         growth = dual_growth
         d_anchors = np.zeros_like(at.slopes)
@@ -335,8 +337,10 @@ def _eliminate_anchors(
     marginal = -at.gradient[0]
     relative_curvature = pieces.phi.curvature(at.variables.anchors) / at.slopes
     damping = _anchor_damping(at, inverse, GT_z, relative_curvature)
+    if not damping.any():
+        return None
     damped_curvature = relative_curvature * damping
-    column = np.vstack([GT_z[0] + marginal, GT_z[1:]])
+    column = stack(GT_z[0] + marginal, GT_z[1:])
     solved = inverse.solve(column)
     inverse_pivot = 1 / np.maximum(1 + damped_curvature * (at.complementarity - dot(column, solved)), 1e-3)
     return _Anchors(

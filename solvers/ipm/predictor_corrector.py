@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, pack
+from ...common.arrays import Array
 from ...common.reduction import QuantisedMax, Reducing, Reduction
 from ...oracles.wasserstein import DroProgram
 from ..leverage_guard import LeverageGuard
@@ -112,7 +112,7 @@ class PredictorCorrector:
         decrease = affine.decrement + residuals.gap
         alpha, dy = yield from step_length(blocks, of_blocks, of_linear, dy, decrease, self.mass, self._guard)
 
-        if not (alpha > 0 and np.isfinite([*dy, residuals.cost, residuals.gap]).all()):
+        if not (alpha > 0 and np.isfinite(dy).all() and np.isfinite([residuals.cost, residuals.gap]).all()):
             return None
         gap_ratio = 1 - alpha * (1 - sigma)
         error = residuals.gap * gap_ratio + max(affine.decrement - residuals.gap, 0.0) * max(1 - alpha, 0.1)
@@ -130,14 +130,14 @@ class PredictorCorrector:
         return [BlockEvaluation(block, variables, iterate.y) for block, variables in pairs]
 
     def kkt_system(self, blocks: list[BlockEvaluation], iterate: Iterate) -> KktSystem:
-        return KktSystem([*map(BlockKkt, blocks), LinearKkt(self.linear, iterate.linear, iterate.y)])
+        return KktSystem([*map(BlockKkt, blocks), LinearKkt(self.linear, iterate.linear, iterate.y)], len(iterate.y))
 
     def _residuals(self, kkt: KktSystem, y: Array) -> Reducing[_Residuals]:
         """Sums the reduced system with the predictor's right-hand side, and what measures the iterate."""
         rhs = kkt.rhs(mu=0.0)
         measures = kkt.cost_gap_degree()
         measures[0] += self.mass * (self.shared.unscaled_c @ self.pieces.point(y))
-        sums = pack(kkt.schur_complement()), kkt.reduced_rhs(rhs), measures
+        sums = kkt.schur_complement(), kkt.reduced_rhs(rhs), measures
         total = yield Reduction(sums, about="the Hessian, the gradient and the cost")
         triangle, reduced_rhs, (cost, gap, degree) = total.sums
         return _Residuals(rhs, measures[0], triangle, reduced_rhs, cost, gap, mu=gap / degree)
@@ -220,7 +220,7 @@ class PredictorCorrector:
         blocks = self.evaluate(iterate)
         kkt = self.kkt_system(blocks, iterate)
         rhs = kkt.stationarity_rhs()
-        sums = pack(kkt.schur_complement()), kkt.reduced_rhs(rhs)
+        sums = kkt.schur_complement(), kkt.reduced_rhs(rhs)
         total = yield Reduction(sums, about="the Hessian and a residual")
         triangle, reduced_rhs = total.sums
         dy = self._factorise(triangle).solve(reduced_rhs + self.shared.c)

@@ -179,7 +179,8 @@ def _candidates(block: Block, y: Array, owners: Indices, destinations: Array) ->
     highest = np.where(piece_flips == move_flips, after, -np.inf).argmax(axis=1)
     chosen, scores = options[each, highest], after[each, highest]
 
-    steps = np.pad((destinations - samples)[:, pieces.columns] / pieces.units, ((0, 0), (0, 1)))
+    steps = (destinations - samples)[:, pieces.columns] / pieces.units
+    steps = np.column_stack([steps, np.zeros(len(steps))])  # There may be no columns.
     lengths = np.linalg.norm(steps, ball.norm, axis=1) + _MIN_LENGTH * ball.radius
     costs = pieces.transport_costs(lengths) + pieces.label_costs[chosen]
     gains = pieces.phi.value(scores) - pieces.phi.value(np.where(piece_flips, -np.inf, before).max(axis=1))

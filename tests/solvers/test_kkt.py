@@ -240,7 +240,7 @@ def reduced_direction(agents, systems, rhs):
     method = agents[0][0]
     reduced_rhs = sum(system.reduced_rhs(each) for system, each in zip(systems, rhs, strict=True))
     schur = sum(system.schur_complement() for system in systems)
-    dy = factorise(pack(schur), method.linear.null_space).solve(method.shared.c + reduced_rhs)
+    dy = factorise(schur, method.linear.null_space).solve(method.shared.c + reduced_rhs)
     return dy, [system.directions(each, dy) for system, each in zip(systems, rhs, strict=True)]
 
 
