@@ -183,10 +183,10 @@ class Softplus(ScalarLoss):
     max_tangent_spacing = 0.1
 
     def value(self, score: Array) -> Array:
-        return np.logaddexp(0.0, score)
+        return np.maximum(score, 0.0) + np.log1p(np.exp(-np.abs(score)))
 
     def slope(self, score: Array) -> Array:
-        return np.exp(-np.logaddexp(0.0, -score))
+        return np.exp(np.minimum(score, 0.0)) / (1 + np.exp(-np.abs(score)))
 
     def curvature(self, score: Array) -> Array:
         small = np.exp(-np.abs(score))
