@@ -70,8 +70,8 @@ class MoveDirection(NamedTuple):
     """dz_j / z_j."""
 
     def anchor_changes(self, alpha: Array | float) -> Array:
-        """What changes linearly along a step is z_j * anchor."""
-        return alpha * self.d_anchors / (1 + alpha * self.dual_growth)
+        """What changes linearly along a step is z_j * anchor, unless z_j falls: that would magnify the change."""
+        return alpha * self.d_anchors / np.maximum(1 + alpha * self.dual_growth, 1.0)
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,8 @@ class PieceTable:
         """For each stratum, the pieces that its moves may have."""
         self.fixed: Indices = self.moving.size + np.arange(len(fixed) * len(fixed[0])).reshape(len(forms), -1)
         """For each stratum, the pieces of its fixed constraints."""
+        self.smooth = self.curved and self.fixed.shape[1] == 1
+        """Whether the cost of a sample that stays has no kink."""
         self.label_costs = np.zeros(len(self.matrices))
         if ball.flip_cost:
             self.label_costs[self.moving[:, 1]] = ball.flip_cost

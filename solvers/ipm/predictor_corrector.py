@@ -5,6 +5,7 @@ nothing, but returns a new iterate, so it can be replayed. Whatever steers it co
 and so is the same for all agents, even if their processors round matrix products differently.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,8 +22,10 @@ from .shared import Memo, SharedProblem
 from .step_length import INVERSE_ALPHA_GRID, sample_step_lengths, step_length
 from .working_set import WorkingSet, initial_variables
 
-_INITIAL_MU = 0.1
-"""In units of the cost's scale."""
+_INITIAL_MU, _WARM_MU = 0.1, 0.002
+"""In units of the cost's scale. The second is for a start that is near the optimum."""
+_SEARCH_FACTOR = 8.0
+"""After a search for moves that found none, the next waits until mu has changed by this factor."""
 _MIN_SIGMA, _MAX_SIGMA = 1e-4, 100.0
 """Sigma exceeds one, and so mu grows, when the optimum turns out to be far off."""
 
@@ -41,6 +44,10 @@ class Iterate:
     """An estimate of how far the cost is from the optimum. It is infinite before the first step."""
     dx_norm: float = np.inf
     """The largest entry of the last direction of the decision, in scaled coordinates."""
+    x_error: float = np.inf
+    """An estimate of the largest error in the decision. At worst that shrinks with the square root of the gap."""
+    searched_mu: float = np.inf
+    """The mu at which this agent's last search for moves found none. It is infinite if that found some."""
 
     stored_as: ClassVar = {"y": "d", "linear": "fence", "mu": "target", "local_cost": "own_cost", "dx_norm": "stride"}
 
@@ -98,9 +105,7 @@ class PredictorCorrector:
 
         A `thorough` step looks for further local maxima even where every sample has its moves.
         """
-        blocks = self.evaluate(iterate)
-        if iterate.error < np.inf:
-            blocks = self._working_set.extend(blocks, iterate.y, iterate.mu, thorough)
+        blocks, searched_mu = self._with_new_moves(iterate, thorough)
         kkt = self.kkt_system(blocks, iterate)
 
         residuals = yield from self._residuals(kkt, iterate.y)
@@ -116,14 +121,26 @@ class PredictorCorrector:
             return None
         gap_ratio = 1 - alpha * (1 - sigma)
         error = residuals.gap * gap_ratio + max(affine.decrement - residuals.gap, 0.0) * max(1 - alpha, 0.1)
+        dx_norm = float(np.abs(dy[: self.shared.coordinates.problem.decision.size]).max())
         return Iterate(
             *_advance(iterate, blocks, dy, directions, alpha),
             mu=float(residuals.mu * gap_ratio),
             local_cost=float(residuals.local_cost) / self.shared.tail,
             cost=float(residuals.cost) / self.shared.tail,
             error=float(error) / self.shared.tail,
-            dx_norm=float(np.abs(dy[: self.program.coordinates.problem.decision.size]).max()),
+            dx_norm=dx_norm,
+            x_error=dx_norm * math.sqrt(min(gap_ratio, 1.0)),
+            searched_mu=searched_mu,
         )
+
+    def _with_new_moves(self, iterate: Iterate, thorough: bool) -> tuple[list[BlockEvaluation], float]:
+        """The blocks at the iterate, after a search for missing moves if one is due; and the next `searched_mu`."""
+        blocks = self.evaluate(iterate)
+        searched_lately = 1 / _SEARCH_FACTOR < iterate.mu / iterate.searched_mu < _SEARCH_FACTOR
+        if iterate.error == np.inf or (searched_lately and not thorough):
+            return blocks, iterate.searched_mu
+        extended = self._working_set.extend(blocks, iterate.y, iterate.mu, thorough)
+        return extended, iterate.mu if extended == blocks else np.inf
 
     def evaluate(self, iterate: Iterate) -> list[BlockEvaluation]:
         pairs = zip(self._blocks, iterate.blocks, strict=True)
@@ -188,11 +205,11 @@ class PredictorCorrector:
         dy = factorisation.solve(self.shared.c + reduced_rhs)
         return dy, kkt.directions(rhs, dy)
 
-    def start(self, objections: tuple[QuantisedMax, ...] = ()) -> Reducing[Iterate | None]:
+    def start(self, warm: bool, objections: tuple[QuantisedMax, ...] = ()) -> Reducing[Iterate | None]:
         """One all-reduce, for the first price. None if any agent raises one of the `objections`.
 
         Each agent may propose a price, at which its best moves would spend its share of the budget. The first price is
-        a little above the geometric mean of those, or that of y = 0 if there are none.
+        the geometric mean of those, or that of y = 0 if there are none.
         """
         scaling = self.pieces.scaling
         candidates, price = self._working_set.initial_candidates(self.mass)
@@ -201,10 +218,11 @@ class PredictorCorrector:
         if any(total.maxima):
             return None
         log_prices, mass = total.sums[0]
-        price_ratio = 1.1 * float(np.exp(log_prices / mass)) / scaling.start[-1] if mass else 1.0
+        price_ratio = float(np.exp(log_prices / mass)) / scaling.start[-1] if mass else 1.0
         y = np.zeros(len(self.shared.c))
         y[-1] = price_ratio - 1
-        mu = _INITIAL_MU * max(self.pieces.ball.budget * self.pieces.price(y), scaling.scale * min(price_ratio, 1.0))
+        scale = max(self.pieces.ball.budget * self.pieces.price(y), scaling.scale * min(price_ratio, 1.0))
+        mu = scale * (_WARM_MU if warm else _INITIAL_MU)
         blocks = (initial_variables(block, y, found, mu) for block, found in zip(self._blocks, candidates, strict=True))
         return Iterate(y, tuple(blocks), self.linear.start(y, mu), mu)
 
@@ -230,13 +248,14 @@ class PredictorCorrector:
 
 
 def _centring_parameter(affine: _Prediction, gap: float) -> float:
-    """Mehrotra's sigma, with an exponent of two: (mu_affine / mu)^2.
+    """Mehrotra's sigma, (mu_affine / mu)^3.
 
     The gap must not close far ahead of the smooth part of the cost, or the steps would stick to the boundary.
     So sigma is raised where the decrement exceeds the gap.
     """
     smooth_lag = 0.03 * (affine.decrement / gap - 1)
-    return min(max(affine.gap_ratio * affine.gap_ratio, smooth_lag, _MIN_SIGMA), _MAX_SIGMA)
+    mehrotra = affine.gap_ratio * affine.gap_ratio * affine.gap_ratio
+    return min(max(mehrotra, smooth_lag, _MIN_SIGMA), _MAX_SIGMA)
 
 
 def _advance(

@@ -18,6 +18,7 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.reduction import Reducing, Reduction, any_of
 from ...oracles.wasserstein import DroProgram, LocalDro
+from ...problems.conditioning import Conditioning
 from ...problems.penalised import is_root_form
 from ...problems.sip import LocalProblem
 from ..bounds import Bounds
@@ -31,14 +32,26 @@ _PATIENCE = 40
 """It gives up once so many steps have halved neither the error nor the gap between the bounds."""
 _CONVERGED = 1e-6
 """Once the error is this share of the gap between the bounds, further steps will not shrink that."""
+_POOR_GUESS_DX, _POOR_GUESS_ERROR = 1.0, 0.02
+"""A guess is poor if the first direction is longer than this, or a warm start is left with this relative error."""
 _MAX_DX = 1e5
 """A longer direction shows that the scaled coordinates were set by rows that carry no weight."""
-_POLISHED_DX, _MAX_POLISHING_STEPS = 2e-7, 10
-"""Once the bounds have met, a few more steps polish the digits of x, until a direction is this short."""
+_POLISHED_X_ERROR, _MAX_POLISHING_STEPS = 2e-7, 10
+"""Beyond what the bounds need, a few more steps polish the digits of x, until its error is this small."""
 _MAX_POLISHED_TOLERANCE = 1e-4
 """A looser tolerance than this asks for speed, and gets no such steps."""
 _FEW_VARIABLES, _MAX_COORDINATES = 25, (2e6, 3e7)
 """With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
+
+
+class _Interval(NamedTuple):
+    """The next check is due once the error has fallen by this factor, or after so many steps."""
+
+    error_factor: float
+    steps: int
+
+
+_FAR_CHECKS, _NEAR_CHECKS = _Interval(1e5, 10), _Interval(3, 4)
 
 
 def max_move_coordinates(variables: int, masked: bool) -> float:
@@ -78,6 +91,8 @@ class SolverState:
     """The decision from which a second attempt began, with a scaling that leaves out the outliers."""
     has_dummy: bool = False
     """Whether the iterate has a dummy sample. An earlier release's checkpoint has none, and carries on without."""
+    guess_dropped: bool = False
+    """Whether the first step showed the guess to be poor, so that the run began again without it."""
 
     stored_as: ClassVar = {
         "progress_at": "gained_at",
@@ -154,7 +169,12 @@ class InteriorPointSolver:
 
     def next_task(self, state: SolverState) -> Task:
         if state.restart is not None and not self._restarted:
-            self._restart(state.restart)
+            self._restarted = True
+            self._rescale(self._conditioning.second_attempt(), state.restart)
+        if self._shows_poor_guess(state):
+            state = SolverState(steps=state.steps, guess_dropped=True)
+        if state.guess_dropped and self._guess is not None:
+            self._rescale(self._conditioning, None)
         if state.iterate is None:
             return (yield from self._start(state))
         if self._method.pieces.has_dummy and not state.has_dummy:
@@ -163,13 +183,22 @@ class InteriorPointSolver:
             return (yield from self._check(state, state.iterate))
         return (yield from self._step(state, state.iterate))
 
-    def _restart(self, guess: Array) -> None:
+    def _is_warm(self) -> bool:
+        """Whether mu starts small. At a kink a guess does not tell the duals, and they need a large mu to be found."""
+        return self._guess is not None and not self._restarted and self._method.pieces.smooth
+
+    def _shows_poor_guess(self, state: SolverState) -> bool:
+        iterate = state.iterate
+        if self._guess is None or not iterate or state.steps != 1 or state.guess_dropped or state.last_check:
+            return False
+        far_off = self._is_warm() and iterate.error > _POOR_GUESS_ERROR * abs(iterate.cost)
+        return far_off or iterate.dx_norm > _POOR_GUESS_DX
+
+    def _rescale(self, conditioning: Conditioning | None, guess: Array | None) -> None:
         """Only the scaling changes, so the bounds so far still hold."""
-        conditioning = self._conditioning.second_attempt()
         assert conditioning
         self._conditioning, self._guess = conditioning, guess
         self._set_up()
-        self._restarted = True
         earlier = self.bounds
         self.bounds = Bounds(self._program, self._tolerance)
         self.bounds.best, self.bounds.upper = earlier.best, earlier.upper
@@ -187,7 +216,7 @@ class InteriorPointSolver:
             return replace(state, given_up=True)
         unsafe = self._guarded and (self.adds_kinks or not self._method.may_start())
         objections = (any_of(unsafe),) if self.any_min_rows else ()
-        iterate = yield from self._method.start(objections)
+        iterate = yield from self._method.start(self._is_warm(), objections)
         return replace(state, iterate=iterate, given_up=iterate is None, has_dummy=pieces.has_dummy)
 
     def _step(self, state: SolverState, last: Iterate) -> Task:
@@ -204,18 +233,26 @@ class InteriorPointSolver:
         if _CONVERGED**2 * size < error < state.least_error / 2:
             state = replace(state, least_error=error, progress_at=steps)
         if state.met_at is not None:
-            polished = iterate.dx_norm <= _POLISHED_DX or steps - state.met_at >= _MAX_POLISHING_STEPS
+            polished = self._is_polished(iterate) or steps - state.met_at >= _MAX_POLISHING_STEPS
             return replace(state, exhausted=polished, check_due=polished)
         exhausted = steps - state.progress_at >= _PATIENCE or steps >= _MAX_STEPS
-        return replace(state, exhausted=exhausted, check_due=exhausted or self._is_time_to_check(state, iterate))
+        return replace(state, exhausted=exhausted, check_due=exhausted or self._is_time_to_check(state, iterate, last))
 
-    def _is_time_to_check(self, state: SolverState, iterate: Iterate) -> bool:
-        """Checks are few while the end is far off, and serve only a run that is cut short."""
-        near = self._is_near_end(iterate)
-        if near and state.checked_error > self._final_error(iterate):
-            return True
-        error_factor, max_steps = (3, 4) if near else (1000, 8)
-        return iterate.error * error_factor <= state.checked_error or state.steps - state.checked_at >= max_steps
+    def _is_time_to_check(self, state: SolverState, iterate: Iterate, last: Iterate) -> bool:
+        """Checks are few while the end is far off, and serve only a run that is cut short.
+
+        The first near the end waits while the steps are polishing x, so that one check may serve for both.
+        """
+        steps = state.steps - state.checked_at
+        if not self._is_near_end(iterate):
+            return iterate.error * _FAR_CHECKS.error_factor <= state.checked_error or steps >= _FAR_CHECKS.steps
+        if state.checked_error > self._final_error(iterate):
+            is_polishing = iterate.error < last.error and not self._is_polished(iterate)
+            return not is_polishing or steps >= _FAR_CHECKS.steps + _MAX_POLISHING_STEPS
+        return iterate.error * _NEAR_CHECKS.error_factor <= state.checked_error or steps >= _NEAR_CHECKS.steps
+
+    def _is_polished(self, iterate: Iterate) -> bool:
+        return self._tolerance > _MAX_POLISHED_TOLERANCE or iterate.x_error <= _POLISHED_X_ERROR
 
     def _final_error(self, iterate: Iterate) -> float:
         """The error at which the bounds should meet."""
@@ -266,7 +303,7 @@ class InteriorPointSolver:
         if verdict.crossed:
             return replace(state, status=Status.FAILED)
         if verdict.met:
-            done = state.exhausted or self._tolerance > _MAX_POLISHED_TOLERANCE or iterate.dx_norm <= _POLISHED_DX
+            done = state.exhausted or self._is_polished(iterate)
             return replace(state, met_at=state.steps, status=Status.OPTIMAL if done else None)
         if verdict.unbounded:
             return replace(state, status=Status.UNBOUNDED)

@@ -1,6 +1,6 @@
 """Which moves have an epigraph constraint, and where the variables of a new constraint start.
 
-Beyond order 1 every sample moves, so every move is there from the start. At order 1 few samples move. Before each step
+Beyond order 1 every sample moves, so every move is there from the start. At order 1 few samples move. Between steps
 the separation oracle then finds each sample's best move, and some of those that violate  f_j <= v_i  join the working
 set. So do further local maxima of a curved loss at order 2. No move ever leaves the set.
 """
@@ -20,6 +20,8 @@ _FEW_COORDINATES = 1000
 """With no more than this in a block, it is quicker to take every move than to call the oracle."""
 _MIN_BATCH, _BATCH_BUDGETS = 8, 3
 """At least so many moves may join at once, or enough to spend their block's share of the budget so many times."""
+_DISCOUNTS = (1 / 256, 1 / 64, 1 / 16, 0.25, 0.5, 0.75, 0.9, 0.97)
+"""The shares of the price at y = 0 that the first searches take off it. The smaller, the fewer samples move."""
 _MAX_CENTRING_STEPS = 25
 _MIN_LENGTH = 1e-9
 """As a share of the radius. It is added to the length of every move that the oracle finds."""
@@ -69,14 +71,15 @@ class WorkingSet:
             return [None] * len(self._blocks), None
         budget = self._pieces.ball.budget * mass
         found: list[Candidates] = []
-        for discount in (0.25, 0.5, 0.75, 0.9, 0.97):
+        for discount in _DISCOUNTS:
             y = np.append(np.zeros(len(self._pieces.scaling.start) - 1), -discount)
             found = self._separate(y, np.inf)
             costs = [block.masses[each.owners] * each.costs for block, each in zip(self._blocks, found, strict=True)]
             prices = np.concatenate([each.break_even_prices for each in found])
             order = np.argsort(-prices)
             spent = np.cumsum(np.concatenate(costs)[order])
-            if len(spent) and spent[-1] > _BATCH_BUDGETS * budget and not self._pieces.unbounded_support:
+            enough = len(spent) >= (_MIN_BATCH if discount < 0.25 else 1) and spent[-1] > _BATCH_BUDGETS * budget
+            if enough and not self._pieces.unbounded_support:
                 return found, float(prices[order[np.searchsorted(spent, budget)]])
         return found, None
 
