@@ -69,19 +69,23 @@ class WorkingSet:
             return [_dummy_move(block) for block in self._blocks], None
         if not self._uses_oracle:
             return [None] * len(self._blocks), None
+        if self._pieces.unbounded_support:
+            return self._at_discount(_DISCOUNTS[-1]), None
         budget = self._pieces.ball.budget * mass
+        plenty = min(_MIN_BATCH, sum(block.count for block in self._blocks) / _MIN_BATCH)
         found: list[Candidates] = []
         for discount in _DISCOUNTS:
-            y = np.append(np.zeros(len(self._pieces.scaling.start) - 1), -discount)
-            found = self._separate(y, np.inf)
+            found = self._at_discount(discount)
             costs = [block.masses[each.owners] * each.costs for block, each in zip(self._blocks, found, strict=True)]
             prices = np.concatenate([each.break_even_prices for each in found])
             order = np.argsort(-prices)
             spent = np.cumsum(np.concatenate(costs)[order])
-            enough = len(spent) >= (_MIN_BATCH if discount < 0.25 else 1) and spent[-1] > _BATCH_BUDGETS * budget
-            if enough and not self._pieces.unbounded_support:
+            if len(spent) >= plenty and spent[-1] > _BATCH_BUDGETS * budget:
                 return found, float(prices[order[np.searchsorted(spent, budget)]])
         return found, None
+
+    def _at_discount(self, discount: float) -> list[Candidates]:
+        return self._separate(np.append(np.zeros(len(self._pieces.scaling.start) - 1), -discount), np.inf)
 
     def extend(self, blocks: list[BlockEvaluation], y: Array, mu: float, thorough: bool) -> list[BlockEvaluation]:
         """With the moves that should join at y. If `thorough`, a curved loss gets the oracle even with every move."""

@@ -22,7 +22,7 @@ def tied_rows(folder, basis):
     g = 2 r' (corner, 1) - 2 r (row, 1), and then the distance between the two, with r' and r their residuals.
     """
     hessian, result = np.zeros((4, 4)), stored(folder)
-    hessian[np.tril_indices(4)] = heard(folder, "the Hessian, the gradient and the cost")[-1]["sums"][0][:10]
+    hessian[np.tril_indices(4)] = heard(folder, "the Hessian and a residual")[-1]["sums"][0][:10]
     g = np.linalg.solve(basis.T, np.linalg.eigh(hessian, "L")[1][:, -1])
     x, training = np.array(result["x"]), result["training"]
     ends, slopes = np.array([training["lower"], training["upper"]]), np.append(-x[:-1], 1)

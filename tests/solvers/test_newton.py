@@ -13,8 +13,9 @@ from support import ANSWERS, CASES, REGRESSION, assert_solved, netdro, netdro_he
 from netdro import InputError, settings, solve
 from netdro.common.reduction import Reduction
 from netdro.estimators import RobustClassifier, RobustRegressor
-from netdro.launch import commands
+from netdro.launch import api, commands
 from netdro.launch.config.loading import load
+from netdro.launch.ranks import current_world
 from netdro.oracles import choice, wasserstein
 from netdro.solvers.ipm import epigraph, solver
 from netdro.solvers.ipm.pieces import PieceTable
@@ -91,6 +92,16 @@ def test_agents_that_share_their_work_on_the_totals_get_the_same_bits(monkeypatc
     assert len(made) == 1 + RING["agents"]
     assert together.x.tolist() == apart.x.tolist()
     assert (together.objective, together.lower_bound) == (apart.objective, apart.lower_bound)
+
+
+def test_a_good_guess_saves_steps_and_a_poor_one_costs_only_one():
+    given = config("logistic", np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1), radius=0.01)
+    penalised = solve(given | {"ambiguity": {"radius": 0.01, "support": "none"}}).x
+    cold, good, poor = (api.run(load(given), current_world(), guess=x) for x in (None, penalised, -1e4 * penalised))
+    assert_by_newton_alone(good)
+    assert good.rounds < cold.rounds and good.x == pytest.approx(cold.x, rel=1e-5, abs=1e-6)
+    assert poor.x.tolist() == cold.x.tolist()
+    assert len(poor.traces[0]["round"]) <= len(cold.traces[0]["round"]) + 1
 
 
 def test_thirty_raw_columns():
