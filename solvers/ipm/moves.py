@@ -68,10 +68,11 @@ class MoveDirection(NamedTuple):
     growth: Array | float
     dual_growth: Array | float
     """dz_j / z_j."""
+    anchor_growth: Array | float
+    """That of the weight whose product with the anchor changes linearly along a step."""
 
     def anchor_changes(self, alpha: Array | float) -> Array:
-        """What changes linearly along a step is z_j * anchor, unless z_j falls: that would magnify the change."""
-        return alpha * self.d_anchors / np.maximum(1 + alpha * self.dual_growth, 1.0)
+        return alpha * self.d_anchors / (1 + alpha * self.anchor_growth)
 
 
 @dataclass(frozen=True)
@@ -259,7 +260,9 @@ class MoveKkt:
             growth = dual_growth + slope_growth
             d_anchors = anchors.step_factor * residual
         G_dw, ds, dz = _slack_and_dual(at, self._cone, rhs.q, dw, growth)
-        return MoveDirection(dw, G_dw, ds, dz, d_anchors, growth, dual_growth)
+        # An anchor's weight is z_j. At order 1 most of those vanish, which must not magnify their anchors' changes.
+        anchor_growth = np.maximum(dual_growth, 0.0) if at.pieces.ball.order == 1 else dual_growth
+        return MoveDirection(dw, G_dw, ds, dz, d_anchors, growth, dual_growth, anchor_growth)
 
     def inverse_alpha(self, direction: MoveDirection) -> Array:
         """For each move. Besides the cone's boundary, an anchor must not fall to where phi has no slope left."""
@@ -279,7 +282,7 @@ def centring_direction(at: MoveEvaluation, mu: Array) -> tuple[MoveDirection, Ar
     q = _central_duals(at, cone, mu)
     dw = inverse.solve(at.gradient - at.pieces.norm.GT(q))
     G_dw, ds, dz = _slack_and_dual(at, cone, q, dw, 0.0)
-    return MoveDirection(dw, G_dw, ds, dz, np.zeros_like(at.slopes), 0.0, 0.0), cone.inverse_alpha(ds, dz)
+    return MoveDirection(dw, G_dw, ds, dz, np.zeros_like(at.slopes), 0.0, 0.0, 0.0), cone.inverse_alpha(ds, dz)
 
 
 def _central_duals(at: MoveEvaluation, cone: Cone, mu: Array) -> Array:
