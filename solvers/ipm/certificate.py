@@ -16,7 +16,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg.lapack import dgeqrt  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...common.arrays import EPSILON, Array, pack, unpack
 from ...common.reduction import Reducing, Reduction, run_batched
@@ -277,7 +277,7 @@ def _merge_growth(one: GrowthBound, other: GrowthBound) -> GrowthBound:
     rows = np.vstack([one.rows, other.rows])
     if len(rows):
         size = min(rows.shape)
-        rows = np.triu(lapack.dgeqrt(min(size, _QR_BLOCK), rows)[0][:size])
+        rows = np.triu(dgeqrt(min(size, _QR_BLOCK), rows)[0][:size])
     return GrowthBound(rows, one.height + other.height, one.sizes + other.sizes)
 
 

@@ -63,7 +63,8 @@ from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg.blas import dsyrk  # pyright: ignore[reportAttributeAccessIssue]
+from scipy.linalg.lapack import dpotrf, dpotrs  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...common.arrays import Array, pack, unpack
 
@@ -132,7 +133,7 @@ class KktSystem:
         upper = np.zeros((self.size, self.size), order="F")
         for rows, weights, sign in terms:
             scaled = rows * np.sqrt(weights)[:, None]
-            upper = blas.dsyrk(sign, scaled.T, beta=1.0, c=upper, overwrite_c=True)
+            upper = dsyrk(sign, scaled.T, beta=1.0, c=upper, overwrite_c=True)
         return pack(upper.T)
 
     def rhs(self, mu: float = 0.0, affine: Sequence[Any] | None = None) -> list[Any]:
@@ -172,7 +173,7 @@ class Factorisation:
         projected = residual if self.null_space is None else residual @ self.null_space
         if not len(projected):
             return np.zeros_like(residual)
-        dy = -self.units * lapack.dpotrs(self.cholesky, self.units * projected, lower=True)[0]
+        dy = -self.units * dpotrs(self.cholesky, self.units * projected, lower=True)[0]
         return dy if self.null_space is None else self.null_space @ dy
 
 
@@ -187,7 +188,7 @@ def factorise(triangle: Array, null_space: Array | None) -> Factorisation:
     diagonal = matrix.diagonal().copy()
     for regularisation in _REGULARISATIONS:
         np.fill_diagonal(matrix, diagonal + regularisation)
-        cholesky, failed = lapack.dpotrf(matrix.T, lower=True)
+        cholesky, failed = dpotrf(matrix.T, lower=True)
         if not failed and np.isfinite(cholesky.diagonal()).all():
             return Factorisation(cholesky, units, null_space)
     return Factorisation(None, units, null_space)
