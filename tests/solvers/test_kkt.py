@@ -55,6 +55,7 @@ def agents(request, monkeypatch):
         seen[self].append(iterate)
         return step(self, iterate, thorough)
 
+    monkeypatch.setattr("netdro.launch.methods.newton.starts_penalised", lambda _: False)
     monkeypatch.setattr(PredictorCorrector, "step", watched)
     monkeypatch.setattr(predictor_corrector, "split_into_blocks", in_threes)
     labelled = problem["loss"] in ("logistic", "hinge")

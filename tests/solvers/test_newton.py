@@ -37,6 +37,12 @@ def config(loss, table=None, algorithm="newton", risk=None, decision=None, **amb
     }
 
 
+@pytest.fixture
+def interior_point(monkeypatch):
+    """The interior-point method alone, even where robustness is a penalty."""
+    monkeypatch.setattr("netdro.launch.methods.newton.starts_penalised", lambda _: False)
+
+
 def assert_by_newton_alone(result):
     assert (result.algorithm, result.status, result.certified) == ("newton", "optimal", True)
     assert not any("took over" in note for note in result.notes)
@@ -82,6 +88,7 @@ def test_x_is_right_to_the_digits_that_are_printed():
     assert solve(config("logistic", radius=0)).x == pytest.approx([*plain.coef_[0], *plain.intercept_], rel=1e-6)
 
 
+@pytest.mark.usefixtures("interior_point")
 def test_agents_that_share_their_work_on_the_totals_get_the_same_bits(monkeypatch):
     made, make = [], PieceTable.__init__
     monkeypatch.setattr(PieceTable, "__init__", lambda *given: made.append(make(*given)))
@@ -94,6 +101,7 @@ def test_agents_that_share_their_work_on_the_totals_get_the_same_bits(monkeypatc
     assert (together.objective, together.lower_bound) == (apart.objective, apart.lower_bound)
 
 
+@pytest.mark.usefixtures("interior_point")
 def test_a_good_guess_saves_steps_and_a_poor_one_costs_only_one():
     given = config("logistic", np.loadtxt(CASES / "labels.csv", delimiter=",", skiprows=1), radius=0.01)
     penalised = solve(given | {"ambiguity": {"radius": 0.01, "support": "none"}}).x
@@ -123,6 +131,7 @@ def test_many_samples_in_blocks_and_in_parts(monkeypatch):
 @pytest.mark.repeats(quick=7)
 @pytest.mark.parametrize("rounds", [3, 20, 45, 70, 100])
 @pytest.mark.parametrize("name", ["absolute", "logistic", "regression-cvar"])
+@pytest.mark.usefixtures("interior_point")
 def test_the_bounds_hold_whenever_it_is_stopped(name, rounds):
     result, optimum = solve_case(name, f"algorithm={{name: newton, max_rounds: {rounds}}}"), ANSWERS[name]["optimum"]
     assert (result.status, result.rounds <= rounds) == ("round_limit", True)
@@ -136,6 +145,7 @@ def test_a_time_limit_leaves_bounds():
     assert result.lower_bound <= ANSWERS["absolute"]["optimum"] <= result.objective
 
 
+@pytest.mark.usefixtures("interior_point")
 def test_a_wrong_multiplier_weakens_the_lower_bound_but_cannot_falsify_it(monkeypatch):
     def spoiled(self, iterate):
         yield Reduction()
@@ -178,6 +188,7 @@ def test_a_huge_price_times_a_huge_budget_does_not_round_into_a_lower_bound():
     assert result.certified and result.lower_bound <= np.ptp(table[:, -1]) / 2 * (1 + 1e-9)
 
 
+@pytest.mark.usefixtures("interior_point")
 def test_bounds_that_cross_end_the_run_and_are_not_handed_on(monkeypatch):
     upper_bound = wasserstein.DroProgram.upper_bound
     monkeypatch.setattr(wasserstein.DroProgram, "upper_bound", lambda *given: 0.9 * upper_bound(*given))
