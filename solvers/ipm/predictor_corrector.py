@@ -5,7 +5,6 @@ nothing, but returns a new iterate, so it can be replayed. Whatever steers it co
 and so is the same for all agents, even if their processors round matrix products differently.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -44,8 +43,6 @@ class Iterate:
     """An estimate of how far the cost is from the optimum. It is infinite before the first step."""
     dx_norm: float = np.inf
     """The largest entry of the last direction of the decision, in scaled coordinates."""
-    x_error: float = np.inf
-    """An estimate of the largest error in the decision. At worst that shrinks with the square root of the gap."""
     searched_mu: float = np.inf
     """The mu at which this agent's last search for moves found none. It is infinite if that found some."""
 
@@ -129,7 +126,6 @@ class PredictorCorrector:
             cost=float(residuals.cost) / self.shared.tail,
             error=float(error) / self.shared.tail,
             dx_norm=dx_norm,
-            x_error=dx_norm * math.sqrt(min(gap_ratio, 1.0)),
             searched_mu=searched_mu,
         )
 

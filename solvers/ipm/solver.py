@@ -36,8 +36,8 @@ _POOR_GUESS_DX, _POOR_GUESS_ERROR = 1.0, 0.02
 """A guess is poor if the first direction is longer than this, or a warm start is left with this relative error."""
 _MAX_DX = 1e5
 """A longer direction shows that the scaled coordinates were set by rows that carry no weight."""
-_POLISHED_X_ERROR, _MAX_POLISHING_STEPS = 2e-7, 10
-"""Beyond what the bounds need, a few more steps polish the digits of x, until its error is this small."""
+_POLISHED_DX, _MAX_POLISHING_STEPS = 2e-7, 10
+"""Beyond what the bounds need, a few more steps polish the digits of x, until a direction is this short."""
 _MAX_POLISHED_TOLERANCE = 1e-4
 """A looser tolerance than this asks for speed, and gets no such steps."""
 _FEW_VARIABLES, _MAX_COORDINATES = 25, (2e6, 3e7)
@@ -252,7 +252,7 @@ class InteriorPointSolver:
         return iterate.error * _NEAR_CHECKS.error_factor <= state.checked_error or steps >= _NEAR_CHECKS.steps
 
     def _is_polished(self, iterate: Iterate) -> bool:
-        return self._tolerance > _MAX_POLISHED_TOLERANCE or iterate.x_error <= _POLISHED_X_ERROR
+        return self._tolerance > _MAX_POLISHED_TOLERANCE or iterate.dx_norm <= _POLISHED_DX
 
     def _final_error(self, iterate: Iterate) -> float:
         """The error at which the bounds should meet."""
