@@ -114,7 +114,17 @@ def _from_array_file(label: str, values: np.ndarray, options: ReadingSection) ->
     return replace(table, buffer=values) if is_whole and values.dtype == float and values.flags.c_contiguous else table
 
 
+def _restacked(frame: Any) -> ColumnStore:
+    """As `_stored`, and quicker for a frame that holds each column apart, as one that was parsed does."""
+    blocks = []
+    for dtype, run in groupby((_stripped(column) for _, column in frame.items()), lambda block: block.dtype):
+        columns = list(run)
+        blocks += [np.vstack([column.T for column in columns]).T] if is_numeric(dtype) else columns
+    return ColumnStore(blocks)
+
+
 def _stored(frame: Any) -> ColumnStore:
+    """Adjacent columns of one numeric type make one block, which shares the frame's memory if it can."""
     blocks = []
     start = 0
     for dtype, run in groupby(frame.dtypes.tolist()):
@@ -131,7 +141,7 @@ def _stripped(column: Any) -> Block:
     """Its words without padding, and with a gap for each that means one."""
     if column.dtype.kind not in "OU":
         return as_block(column)
-    if pd.api.types.infer_dtype(column) != "string":
+    if not isinstance(column.dtype, pd.StringDtype) and pd.api.types.infer_dtype(column) != "string":
         stripped = column.astype(object).map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
         return as_block(stripped.mask(stripped.isin(MISSING)))
     codes, distinct = column.array.factorize()
@@ -218,7 +228,7 @@ def _from_text(
     if skip_last:
         cells = cells.dropna(how="all").iloc[:-skip_last].copy()
     rows = cells.index.to_numpy()
-    table = _tidied(label, form.names, _stored(cells), rows, form.decimal, _describe(form, origin, lines))
+    table = _tidied(label, form.names, _restacked(cells), rows, form.decimal, _describe(form, origin, lines))
     if skip_last != 0:
         totals = _rows_of_totals(table)
         if totals.any():

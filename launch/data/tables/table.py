@@ -26,6 +26,7 @@ MISSING = [
     *("", "?", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "null", "NULL", "<NA>"),
     *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
 ]
+is_missing = frozenset(MISSING).__contains__
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -36,6 +37,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d*)?", re.ASCII)
 _MONEY = r"[$\xa3\xa5\u20a0-\u20c0]"
+_UNIT = re.compile(rf"{_MONEY}|%")
 _UNIT_BEFORE = re.compile(rf"([-+\u2212(]?)\s*({_MONEY})\s*(.*)")
 _UNIT_AFTER = re.compile(rf"(.*?)\s*({_MONEY}|%)(\)?)")
 _ACCOUNTING_NEGATIVE = re.compile(r"\(\s*([\d.,].*?)\s*\)|([\d.,]+)-")
@@ -49,18 +51,14 @@ _DATE = re.compile(rf"(?:[a-z]+, )?(?:{_DAY})(?:[ t,]+{_TIME})?", re.IGNORECASE)
 def strip_unit(cell: str) -> tuple[str, str]:
     """The cell without its currency or per cent sign, and that sign. An accountant's (5) or 5- becomes -5."""
     unit = ""
-    if parts := _UNIT_BEFORE.fullmatch(cell) or _UNIT_AFTER.fullmatch(cell):
+    if _UNIT.search(cell) and (parts := _UNIT_BEFORE.fullmatch(cell) or _UNIT_AFTER.fullmatch(cell)):
         before, unit, after = parts.groups()
         cell = before + after
         if cell == "-" and unit != "%":  # A spreadsheet shows no money as "$ -".
             cell = "0"
-    if negative := _ACCOUNTING_NEGATIVE.fullmatch(cell):
+    if cell.endswith((")", "-")) and (negative := _ACCOUNTING_NEGATIVE.fullmatch(cell)):
         cell = f"-{negative[1] or negative[2]}"
     return cell, unit
-
-
-def is_missing(cell: str) -> bool:
-    return cell in MISSING
 
 
 @lru_cache(maxsize=2**14)
@@ -69,7 +67,7 @@ def is_number(cell: str) -> bool:
     if _PLAIN_NUMBER.fullmatch(cell):
         return True
     bare = strip_unit(cell)[0]
-    return not bare.endswith(",") and any(pattern.fullmatch(bare) for pattern in _NUMBER.values())
+    return not bare.endswith(",") and bool(_NUMBER["."].fullmatch(bare) or _NUMBER[","].fullmatch(bare))
 
 
 def parse_number(cell: object, decimal: str) -> float:
@@ -84,9 +82,10 @@ def parse_number(cell: object, decimal: str) -> float:
 def decimal_mark_evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
     """For each mark, a cell in which it can only be the decimal mark, and one in which it could also part thousands."""
     proofs, doubts = {}, {}
-    for cell in cells:
-        if cell.isdecimal():
-            continue
+    for cell in dict.fromkeys(cells):
+        is_known = "." not in cell or ("." in proofs and ("." in doubts or cell[-4:-3] != "."))
+        if is_known and _PLAIN_NUMBER.fullmatch(cell):
+            continue  # It can tell nothing new.
         bare = strip_unit(cell)[0]
         marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(bare)]
         if len(marks) == 1:
@@ -308,7 +307,7 @@ class Table:
         """Those of these columns that may hold anything but gaps and numbers within the limit."""
         if self.cells.is_plain.all():
             return []
-        return [names[index] for index in np.flatnonzero(~self.cells.is_plain[self.find_all(names)])]
+        return [names[index] for index in np.flatnonzero(~self.cells.is_plain[self.find_all(names)]).tolist()]
 
     def column(self, name: str, key: str = "data") -> Cells:
         """It is kept, with all that it has worked out."""

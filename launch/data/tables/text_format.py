@@ -7,8 +7,10 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, compress, filterfalse, islice, zip_longest
 from typing import NamedTuple
+
+import numpy as np
 
 from ....common import limits
 from ....common.errors import InputError
@@ -49,14 +51,17 @@ def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Text
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0]) if lines else None  # As Excel writes it.
     skipped = max(options.skip_rows or 0, 1 if declared else 0)
     lines = [""] * skipped + lines[skipped:]
-    widest = max((line.count(mark) for line in lines[:50] for mark in ",;\t|"), default=0)
+    long_lines = (line for line in lines[:50] if len(line) > limits.FILE_COLUMNS)
+    widest = max((line.count(mark) for line in long_lines for mark in ",;\t|"), default=0)
     if widest > limits.FILE_COLUMNS:
         raise InputError(f"a line has over {widest:,} cells, and the limit is {limits.FILE_COLUMNS:,}.")
 
     given = options.separator or (declared and declared[1])
     candidates = [given] if given else [mark for mark in SEPARATORS if mark != options.decimal]
-    splits = {mark: [_split(line, mark) for line in lines] for mark in candidates}
-    separator = max(splits, key=lambda mark: (_numeric_characters(splits[mark]), _even_rows(splits[mark], mark)))
+    splits = _splits(lines, candidates)
+    scores = {mark: _numeric_characters(rows) for mark, rows in splits.items()}
+    best = [mark for mark in splits if scores[mark] == max(scores.values())]
+    separator = best[0] if len(best) == 1 else max(best, key=lambda mark: _even_rows(splits[mark], mark))
     rows = splits[separator]
     if markers := set(map(folded, options.missing_values or [])):
         rows = [["NA" if folded(label_text(cell)) in markers else cell for cell in row] for row in rows]
@@ -73,7 +78,8 @@ def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Text
     width = max(map(len, rows[first:]), default=0)
     names = None if header is None else _names(lines[header], separator, width)
 
-    proofs, doubts = decimal_mark_evidence(row[k] for row in rows[first:] for k in numeric if k < len(row))
+    is_numeric = np.isin(np.arange(width), numeric).tolist()
+    proofs, doubts = decimal_mark_evidence(chain.from_iterable(compress(row, is_numeric) for row in rows[first:]))
     decimal = options.decimal or _decimal_mark(proofs, doubts, separator)
     thousands = "." if decimal == "," else ","
     width = max(width, len(names or []))
@@ -82,11 +88,11 @@ def detect(lines: list[str], options: ReadingSection, wanted: list[str]) -> Text
 
 def is_padded(lines: list[str], options: ReadingSection) -> bool:
     """Whether lines end in another separator than their own, as when a spreadsheet has saved them again."""
-    trailing = {mark for line in lines for tail in re.findall(PADDING, line) for mark in tail}
+    trailing = {mark for line in lines for mark in line[len(line.rstrip(",;")) :]}
     if not trailing:
         return False
     bare = [re.sub(PADDING, "", line) for line in lines]
-    splits = {mark: [_split(line, mark) for line in bare] for mark in options.separator or SEPARATORS}
+    splits = _splits(bare, list(options.separator or SEPARATORS))
     separator = max(splits, key=lambda mark: _numeric_characters(splits[mark]))
     return separator != " " and _usual_width(splits[separator]) > 1 and bool(trailing - {separator})
 
@@ -111,6 +117,13 @@ def find_second_table(data: bytes, start: int, first: TextFormat) -> SecondTable
     return None
 
 
+def _splits(lines: list[str], separators: list[str]) -> dict[str, list[Row]]:
+    """The rows that each separator gives. Of those that occur nowhere, the first stands for all."""
+    text = "".join(lines)
+    absent = [mark for mark in separators if not (re.search(r"\s", text) if mark == " " else mark in text)]
+    return {mark: [_split(line, mark) for line in lines] for mark in separators if mark not in absent[1:]}
+
+
 def _split(line: str, separator: str) -> Row:
     line = line.replace("\t", " ").strip() if separator == " " else line
     if line and separator != " " and '"' not in line and len(line) <= csv.field_size_limit():
@@ -121,18 +134,28 @@ def _split(line: str, separator: str) -> Row:
         return [line]
 
 
-def _usual_width(rows: list[Row]) -> int:
-    """The commonest width of the rows with numbers, or else of all filled rows. Later rows win a tie."""
-    candidates = [row for row in rows if any(map(is_number, row))] or [row for row in rows if any(row)]
-    widths = Counter(map(len, reversed(candidates)))
+def _with_numbers(rows: list[Row]) -> list[Row]:
+    return [row for row in rows if any(map(is_number, row))]
+
+
+def _commonest_width(rows: list[Row]) -> int:
+    """Later rows win a tie."""
+    widths = Counter(map(len, reversed(rows)))
     return widths.most_common(1)[0][0] if widths else 0
+
+
+def _usual_width(rows: list[Row]) -> int:
+    """That of the rows with numbers, or else of all filled rows."""
+    return _commonest_width(_with_numbers(rows) or [row for row in rows if any(row)])
 
 
 def _numeric_characters(rows: list[Row]) -> int:
     """How much of the text a separator explains as numbers, in rows of one width. An empty cell counts too."""
-    width = _usual_width(rows)
-    alike = (row for row in rows if len(row) == width and any(map(is_number, row)))
-    return sum(len(cell) + 1 for row in alike for cell in row if is_number(cell) or is_missing(cell))
+    body = _with_numbers(rows)
+    width = _commonest_width(body)
+    cells = list(chain.from_iterable(row for row in body if len(row) == width))
+    explained = [*filter(is_number, cells), *filter(is_missing, cells)]
+    return sum(map(len, explained)) + len(explained)
 
 
 def _even_rows(rows: list[Row], separator: str) -> int:
@@ -143,8 +166,9 @@ def _even_rows(rows: list[Row], separator: str) -> int:
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
     """Those that hold numbers in at least half of the rows that have any."""
-    body = [row for row in rows if any(map(is_number, row))]
-    cells = [[row[k] for row in body if k < len(row) and not is_missing(row[k])] for k in range(_usual_width(rows))]
+    body = _with_numbers(rows)
+    columns = islice(zip_longest(*body, fillvalue=""), _commonest_width(body))
+    cells = [list(filterfalse(is_missing, column)) for column in columns]
     return [k for k, column in enumerate(cells) if column and 2 * sum(map(is_number, column)) >= len(column)]
 
 
@@ -189,7 +213,7 @@ def _find_header(
         return line, line + 1
     if not numeric:
         return (None, start) if _recurs(rows[start], rows[start + 1 :]) else (line, line + 1)
-    body = [cell for below in rows[line + 1 :] for cell in numbers(below)]
+    body = [cell for below in rows[line + 1 :] for cell in numbers(below)] if numbers(row) else []
     is_header = _is_header(row, words(row), numbers(row), body)
     if is_header is None:
         shown = ", ".join(row[:6]) + (", ..." if len(row) > 6 else "")
