@@ -386,7 +386,7 @@ def _distinct(rows: _TrainingSet) -> tuple[_TrainingSet, Indices]:
     kept = np.flatnonzero(weights)
     features = rows.features if len(kept) == len(weights) else rows.features[kept]
     firsts, inverse = distinct_rows(features, np.asarray(rows.target[kept], dtype=float))
-    totals = np.bincount(inverse, weights[kept])
+    totals = np.bincount(inverse, weights[kept]) * 1.0
     first_rows = kept[firsts]
     merged_weights = None if (totals == 1).all() else totals
     return _TrainingSet(features[firsts], rows.target[first_rows], rows.names, None, merged_weights), first_rows

@@ -58,7 +58,7 @@ class OrthonormalBasis:
         count, width = matrix.shape
         if gram is None and count >= width:
             gram = gram_of(matrix if whole is None else whole)
-        self.norms = np.sqrt(np.einsum("ij,ij->j", whole, whole) if gram is None else gram.diagonal())
+        self.norms = np.linalg.norm(dense(matrix[:]), axis=0) if gram is None else np.sqrt(gram.diagonal())
         used = np.flatnonzero(self.norms)
         norms = self.norms[used]
 
@@ -169,5 +169,6 @@ def _svd_by_batches(matrix: Rows, used: Indices, norms: Array, gram: Array) -> t
     triangle = np.zeros((0, len(used)))  # R, of the QR decomposition of the rows so far.
     for rows in row_batches(matrix, len(used)):
         deadline.check()
-        triangle = np.linalg.qr(np.vstack([triangle, dense(matrix[rows])[:, used] / norms]), mode="r")
+        batch = dense(matrix[rows])[:, used] / norms
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, batch]), mode="r"))
     return _svd(triangle)[1:]

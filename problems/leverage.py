@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import Array, Indices, Mask
+from ..common.arrays import Array, Indices, Mask, is_positive_definite
 from ..common.samples import Samples, compressed, dense, is_sparse, row_batches, stacked
 from .basis import WELL_CONDITIONED, OrthonormalBasis, Rows, gram_of, is_small, normalised
 
@@ -112,7 +112,7 @@ class IsolationTest:
         if self._table.shape[0] < self._min_rows:
             return np.zeros(self._table.shape[1], dtype=bool)
         if self._passes_by_parts:
-            return sum(self._part_grams).diagonal()[:-1] > 0
+            return np.sum(self._part_grams, axis=0).diagonal()[:-1] > 0
         return self._basis.independent[:-1]
 
     @property
@@ -154,19 +154,14 @@ class IsolationTest:
         """Whether the parts' Gram matrices prove that all leverages are low, and that the columns are independent."""
         if not self._part_grams:
             return False
-        gram = sum(self._part_grams)
+        gram = np.sum(self._part_grams, axis=0)
         bound = self._low_leverage * normalised(gram)
         bound -= WELL_CONDITIONED * len(bound) * np.eye(len(bound))  # It covers the rounding.
-        try:
-            for part in self._part_grams:
-                np.linalg.cholesky(bound - normalised(part, gram))
-        except np.linalg.LinAlgError:
-            return False
-        return True
+        return all(is_positive_definite(bound - normalised(part, gram)) for part in self._part_grams)
 
     @cached_property
     def _basis(self) -> OrthonormalBasis:
-        return OrthonormalBasis(self._matrix, sum(self._part_grams) if self._part_grams else None)
+        return OrthonormalBasis(self._matrix, np.sum(self._part_grams, axis=0) if self._part_grams else None)
 
     def _nearly_constant(self, most: int) -> list[int]:
         """The columns that differ from the centre in some rows, but in no more than `most`."""
