@@ -20,8 +20,7 @@ from ..common.reduction import Reduction
 from ..network.allreduce import SecureAllReduce, TreeAllReduce, start_allreduce
 from ..network.secure_sum import Masks
 from ..network.topology import Neighbourhood
-from ..problems.sip import RoundingLevel
-from ..solvers.outcome import Limits, Outcome, Record, Status, StoppingRule
+from ..solvers.outcome import Limits, Outcome, Record, Status
 from ..solvers.penalised.family import Family
 from ..solvers.penalised.queries import Progress, Request
 from ..solvers.penalised.rows import LocalRows
@@ -124,9 +123,10 @@ class PenalisedAgent:
     def _record(self, request: Request) -> None:
         """An agent does not work out its own part of the cost, so it traces an equal share."""
         for model, x, _, upper, lower, *_ in request.progress:
-            if x is not None and self._proven:
+            trace = self.traces[model]
+            if x is not None and self._proven and not (trace and trace[-1][-2:] == (upper, lower)):
                 share = upper / self._neighbourhood.agents
-                self.traces[model].append(Record(self._round - 1, x, share, 0, np.nan, 0.0, upper, lower))
+                trace.append(Record(self._round - 1, x, share, 0, np.nan, 0.0, upper, lower))
 
     def _finish(self, last: Request) -> Mapping[int, Any]:
         progress = self._progress[0]
@@ -185,7 +185,8 @@ class PenalisedAgent:
         return replace(general, x=earlier.x, u=earlier.u, objective=earlier.objective, lower_bound=lower)
 
     def outcome_of(self, model: int, cut_short: Status | None = None) -> Outcome:
-        _, x, price, upper, lower, *rounding, solved, refused = self._progress[model]
+        progress = self._progress[model]
+        _, x, price, upper, lower, *_, solved, refused = progress
         status = cut_short or (Status.OPTIMAL if solved else self._status)
         assert status
         outcome = Outcome(status, x, upper, lower, trace=self.traces[model])
@@ -193,7 +194,7 @@ class PenalisedAgent:
             outcome = replace(outcome, notes=(TOO_FEW_ROWS,), explained=True)
         if x is None or not self._proven:
             return outcome
-        rule = StoppingRule(upper, self._limits.tolerance, RoundingLevel(*rounding))
+        rule = progress.rule(self._limits.tolerance)
         if rule.is_met(lower) and not cut_short:  # A limit that only cuts the polishing short leaves it solved.
             outcome = replace(outcome, status=Status.OPTIMAL)
         return rule.finalise(replace(outcome, u=np.append(x, price)))

@@ -62,24 +62,29 @@ class FoldFitter:
         self._example = example
         self._callback = callback
         self._labels = [None] if inputs.label is None else range(len(inputs.data.classes))
-        self._fitted: dict[str, list[RunRecord] | None] = {}
-        """The stages that were fitted side by side. None stands for one that must be fitted one by one."""
+        self._groups: dict[str, list[RunRecord] | None] = {}
+        """The stages of the groups so far. None stands for one that is stored, or must be fitted one by one."""
         self.weights = [inputs.data.blocks[agent].masses[folds >= 0] for agent, folds in inputs.folds.of.items()]
         """Of the samples that have held-out losses."""
         self.records: list[RunRecord] = []
         """Of all fits so far."""
 
     def held_out(self, config: Config, dataset: Dataset, stages: Sequence[Stage]) -> HeldOut | None:
-        """For the first stage. The others are fitted along with it, where that is cheap. None if time ran out."""
+        """For the first stage. The others may be fitted along with it. None if time ran out."""
         tolerance = max(config.method.tolerance, _FOLD_TOLERANCE)
         config = config.changed(algorithm=config.algorithm.changed(tolerance=tolerance))
         stage = stages[0]
-        records = None if stage.name in self._fitted else self._recall(config, stage)
-        recalled = bool(records)
-        if records:
+        if stage.name not in self._groups:
+            self._groups |= self._fit_side_by_side(config, dataset, stages)
+        records = self._groups.get(stage.name)
+        recalled = not records and bool(records := self._recall(config, stage))
+        if not records:
+            records = self._fit_one_by_one(config.at_radius(stage.radius), dataset, stage.guesses)
+            if not records:
+                return None
+            self._keep(config, stage, records)
+        elif recalled:
             self.records += records
-        elif not (records := self._fit(config, dataset, stages)):
-            return None
         if any(_has_failed(record, config) for record in records):
             return HeldOut([np.full(len(weights), np.inf) for weights in self.weights], [], recalled)
 
@@ -101,47 +106,44 @@ class FoldFitter:
     def _keep(self, config: Config, stage: Stage, records: list[RunRecord]) -> None:
         self._callback.keep(self._stored_name(config, stage), config.algorithm.limits, records)
 
-    def _fit(self, config: Config, dataset: Dataset, stages: Sequence[Stage]) -> list[RunRecord] | None:
-        stage = stages[0]
-        if stage.name not in self._fitted:
-            self._fit_side_by_side(config, dataset, stages)
-        if records := self._fitted.get(stage.name):
-            return records
-        if stage.name in self._fitted and self._inputs.allreduce.any(deadline.has_passed()):
-            return None
-        if records := self._fit_one_by_one(config.at_radius(stage.radius), dataset, stage.guesses):
-            self._keep(config, stage, records)
-        return records
-
-    def _fit_side_by_side(self, config: Config, dataset: Dataset, stages: Sequence[Stage]) -> None:
-        """Those stages that suit, if the first does. Awkward columns need a search of each fold's own rows."""
-        instance = self._example
-        if not isinstance(config.method, Newton) or (config.ambiguity and config.ambiguity.clusters):
-            return
-        if dataset is not self._inputs.data:
-            instance = pipeline.build(config, replace(self._inputs, data=dataset))
-        is_awkward = instance.first.conditioning.features or instance.first.conditioning.typical_sizes is not None
-        if is_awkward or not side_by_side.suits(config, instance, stages[0].radius):
-            return
-        stages = [each for each in stages if side_by_side.suits(config, instance, each.radius)]
-        stages = [each for each in stages if not (each.name in self._fitted or self._recall(config, each))]
+    def _fit_side_by_side(
+        self, config: Config, dataset: Dataset, stages: Sequence[Stage]
+    ) -> dict[str, list[RunRecord] | None]:
+        """A group of stages that begins with the first. Unless all are stored, all are fitted, as they first were."""
+        instance = self._instance_for(config, dataset)
+        if not (instance and side_by_side.suits(config, instance, stages[0].radius)):
+            return {}
+        fitting = side_by_side.batch_size(self._inputs, instance) // (self._folds.count * len(self._labels))
+        stages = [stage for stage in stages if side_by_side.suits(config, instance, stage.radius)][: max(fitting, 1)]
+        group: dict[str, list[RunRecord] | None] = {stage.name: None for stage in stages}
+        if all(self._recall(config, stage) for stage in stages):
+            return group
 
         is_example = instance is self._example
         moments = self._training_moments if is_example else side_by_side.training_moments(instance, self._folds)
-        cases = list(product(range(self._folds.count), stages, self._labels))
+        cases = list(product(stages, range(self._folds.count), self._labels))
         models = [
             Model(stage.radius, label, fold, moments[fold], self._guess(stage, fold, label))
-            for fold, stage, label in cases
+            for stage, fold, label in cases
         ]
         records = side_by_side.fit_folds(config, self._inputs, instance, models)
         self.records += records
         for stage in stages:
-            found = [record for record, (_, other, _) in zip(records, cases, strict=True) if other is stage]
+            found = [record for record, (other, _, _) in zip(records, cases, strict=True) if other is stage]
             # A fit that `data.min_rows` stopped has a note, and no other method would get further.
-            is_settled = all(record.x is not None or record.notes for record in found)
-            self._fitted[stage.name] = found if is_settled else None
-            if is_settled:
+            if all(record.x is not None or record.notes for record in found):
+                group[stage.name] = found
                 self._keep(config, stage, found)
+        return group
+
+    def _instance_for(self, config: Config, dataset: Dataset) -> Instance[LocalDro] | None:
+        """That of all the rows. None if it will not serve every fold: awkward columns need a search of each."""
+        if not isinstance(config.method, Newton) or (config.ambiguity and config.ambiguity.clusters):
+            return None
+        is_whole = dataset is self._inputs.data
+        instance = self._example if is_whole else pipeline.build(config, replace(self._inputs, data=dataset))
+        conditioning = instance.first.conditioning
+        return None if conditioning.features or conditioning.typical_sizes is not None else instance
 
     @cached_property
     def _training_moments(self) -> Sequence[Moments]:

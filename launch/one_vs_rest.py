@@ -14,55 +14,60 @@ from . import diagnostics, pipeline, side_by_side
 from .config.schema import Config
 from .data.dataset import Dataset
 from .instance import Inputs, Instance
-from .runner import Callback, Run
+from .runner import Callback
 from .store import assembly
 from .store.record import Phase, RunRecord, with_status
 
 
 def one_vs_rest(config: Config, inputs: Inputs[Dataset], last: Instance[LocalDro], callback: Callback) -> RunRecord:
-    """`last` is the last label's instance. Each label is stored as a stage, and the last one's rounds have checkpoints.
+    """`last` is the last label's instance.
 
-    Penalised models are first solved side by side. Only those that this leaves unproven are then solved one by one.
+    Penalised models are solved side by side, as one stage. Any other label is solved on its own, as a stage of its
+    own, and the last one's rounds have checkpoints.
     """
     dataset, limits = inputs.data, config.algorithm.limits
     radius = last.unclustered.problem.ball.radius
     callback.begin_stages(assembly.outline(config.method, last, Phase.LABELS), last)
     stages = [f"label-{label}-radius-{radius}" for label in range(len(dataset.classes))]
-    stored = [callback.recall(stage, limits) for stage in stages]
-    joint_runs = _side_by_side(config, inputs, last, [label for label, found in enumerate(stored) if not found])
+
+    together = callback.recall(f"labels-radius-{radius}", limits)
+    if not (together or callback.recall(stages[0], limits)):
+        together = _side_by_side(config, inputs, last)
+        if together and not last.allreduce.any(deadline.has_passed()):
+            callback.keep(f"labels-radius-{radius}", limits, together)
 
     records, unproven = [], []
     for label, stage in enumerate(stages):
-        if recalled := stored[label]:
-            records += recalled
+        if together and together[label].status != Status.FAILED:
+            records.append(together[label])
             continue
-        is_last = label == len(stages) - 1
-        instance = last if is_last else pipeline.build(config, replace(inputs, label=label))
-        run = joint_runs.get(label)
-        is_solved = run is not None and (side_by_side.is_solved(run) or last.allreduce.any(deadline.has_passed()))
-        if run and is_solved:
-            record = pipeline.certify(config, replace(run, instance=instance))
+        unproven += [together[label]] if together else []
+        if label == len(stages) - 1:
+            records.append(pipeline.solve(config, last, callback))
+        elif stored := callback.recall(stage, limits):
+            records += stored
         else:
-            unproven += [pipeline.collect_bounds(run)[0]] if run else []
-            record = pipeline.solve(config, instance, callback if is_last else Callback())
-        if (is_solved or not is_last) and record.status != Status.TIME_LIMIT and not deadline.has_passed():
-            callback.keep(stage, limits, [replace(record, worst_case={})])
-        records.append(record)
+            record = pipeline.solve(config, pipeline.build(config, replace(inputs, label=label)), Callback())
+            if record.status != Status.TIME_LIMIT and not deadline.has_passed():
+                callback.keep(stage, limits, [replace(record, worst_case={})])
+            records.append(record)
     joined = assembly.with_effort(_joined(dict(zip(dataset.classes, records, strict=True))), unproven)
     return diagnostics.with_model_diagnostics(config, last, replace(joined, encoding=asdict(dataset.encoding)))
 
 
-def _side_by_side(
-    config: Config, inputs: Inputs[Dataset], last: Instance[LocalDro], labels: list[int]
-) -> dict[int, Run]:
-    """A run for each of these labels, or for none. The search for awkward columns may depend on the label."""
+def _side_by_side(config: Config, inputs: Inputs[Dataset], last: Instance[LocalDro]) -> list[RunRecord]:
+    """A record for each label, or for none. The search for outliers depends on the label."""
     radius = last.problem.ball.radius
     if last.first.conditioning.typical_sizes is not None or not side_by_side.suits(config, last, radius):
-        return {}
+        return []
     count = len(inputs.data.classes)
     guesses = [None] * count if inputs.guess is None else np.array_split(inputs.guess, count)
-    models = [Model(radius, label, guess=guesses[label]) for label in labels]
-    return dict(zip(labels, side_by_side.solve(config, inputs, last, models), strict=True))
+    models = [Model(radius, label, guess=guess) for label, guess in enumerate(guesses)]
+    records = []
+    for label, run in enumerate(side_by_side.solve(config, inputs, last, models)):
+        instance = last if label == count - 1 else pipeline.build(config, replace(inputs, label=label))
+        records.append(replace(pipeline.certify(config, replace(run, instance=instance)), worst_case={}))
+    return records
 
 
 def _joined(by_label: dict[str, RunRecord]) -> RunRecord:

@@ -110,7 +110,7 @@ def _run_in_batches(
     labels = None
     if multiclass:
         labels = _by_agent(instance, {i: last_column(block.values) for i, block in multiclass.blocks.items()})
-    size = _batch_size(inputs, instance)
+    size = batch_size(inputs, instance)
     runs = []
     for first in range(0, len(models), size):
         batch = models[first : first + size]
@@ -120,7 +120,8 @@ def _run_in_batches(
     return runs
 
 
-def _batch_size(inputs: Inputs[Dataset], instance: Instance[LocalDro]) -> int:
+def batch_size(inputs: Inputs[Dataset], instance: Instance[LocalDro]) -> int:
+    """How many models one run may hold."""
     form = penalised_form(instance.problem)
     floats_per_row = 20 * len(form.pieces) if form and len(form.pieces) > 1 else 8
     in_rows = floats_per_row * inputs.data.rows
@@ -147,12 +148,6 @@ class _Part:
 
     def outcome(self, cut_short: Status | None = None, /) -> Outcome:
         return self._outcome
-
-
-def is_solved(run: Run) -> bool:
-    """A time limit may have cut the ranks off one sum apart."""
-    is_unsolved = any(outcome.status is not Status.OPTIMAL for outcome in run.outcomes().values())
-    return not run.instance.allreduce.any(is_unsolved)
 
 
 class RadiusSweep:
@@ -183,4 +178,6 @@ class RadiusSweep:
             self._seconds_each = (time.perf_counter() - started) / len(runs)
             self._inputs = inputs
         run = replace(self._runs[radius], instance=instance, started=time.perf_counter() - self._seconds_each)
-        return run if is_solved(run) else None
+        # A time limit may have cut the ranks off one sum apart.
+        is_unsolved = any(outcome.status is not Status.OPTIMAL for outcome in run.outcomes().values())
+        return None if instance.allreduce.any(is_unsolved) else run

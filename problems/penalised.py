@@ -39,11 +39,12 @@ class ScorePiece(NamedTuple):
 
 
 class LinearGrowth(NamedTuple):
-    """loss(s) >= max(rising * s, -falling * s) - offset."""
+    """loss(s, t) >= max(rising * s, -falling * s) - offset - discount * t."""
 
     rising: float
     falling: float
-    offset: float
+    offset: float = 0.0
+    discount: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class PenalisedForm:
     penalty: float
     max_slope: float
     """L."""
+    is_two_sided: bool
+    """Whether the loss grows with the score on both sides. A classifier's does only if its labels can flip."""
     under_root: bool = False
 
     @property
@@ -61,21 +64,21 @@ class PenalisedForm:
         """Whether the pieces depend on t, which is then a variable with t >= the dual norm of v."""
         return any(piece.shift or piece.discount for piece in self.pieces)
 
-    def growth(self, score: float, two_sided: bool) -> LinearGrowth:
-        """From the tangents at this positive score, and if `two_sided` at its negative. The loss is not below zero."""
+    def growth(self, score: float) -> LinearGrowth:
+        """From the tangents at this positive score and at its negative, for a loss that is never below zero."""
         if self.under_root:
-            return LinearGrowth(1.0, 1.0, 0.0)  # A root mean square is at least the mean size.
+            return LinearGrowth(1.0, 1.0)  # A root mean square is at least the mean size.
         rising, rising_offset = self._tangent(score)
-        falling, falling_offset = self._tangent(-score) if two_sided else (0.0, 0.0)
-        return LinearGrowth(rising, -falling, max(-rising_offset, -falling_offset, 0.0))
+        falling, falling_offset = self._tangent(-score) if self.is_two_sided else (0.0, 0.0)
+        discount = max(piece.discount for piece in self.pieces)
+        return LinearGrowth(rising, -falling, max(-rising_offset, -falling_offset, 0.0), discount)
 
     def _tangent(self, score: float) -> tuple[float, float]:
-        """The slope and the offset of a line below the loss of a sample that does not move."""
+        """The slope and the offset of a line below the largest piece at t = 0."""
         lines = []
-        for phi, sign, offset, _, discount in self.pieces:
-            if not discount:
-                argument = np.array(sign * score + offset)
-                lines.append((float(phi.value(argument)), sign * float(phi.slope(argument))))
+        for phi, sign, offset, *_ in self.pieces:
+            argument = np.array(sign * score + offset)
+            lines.append((float(phi.value(argument)), sign * float(phi.slope(argument))))
         value, slope = max(lines)
         return slope, value - slope * score
 
@@ -88,18 +91,19 @@ def penalised_form(problem: DroProblem) -> PenalisedForm | None:
         return None
     max_slope = max(piece.phi.max_slope for piece in pieces if piece.sign)
     has_one_slope = all(piece.phi.is_affine and piece.sign and piece.phi.max_slope == max_slope for piece in pieces)
+    is_two_sided = loss.predicts == "number" or bool(ball.flip_cost)
 
     if ball.radius == 0:
-        return PenalisedForm(_merged(pieces), 0.0, max_slope) if loss.predicts else None
+        return PenalisedForm(_merged(pieces), 0.0, max_slope, is_two_sided) if loss.predicts else None
     if has_one_slope or (ball.order == 1 and max_slope < np.inf):
         discount = max_slope * (ball.flip_cost or 0.0)
         flipped = [piece._replace(sign=-piece.sign, discount=discount) for piece in pieces if discount and piece.sign]
-        return PenalisedForm((*_merged(pieces), *flipped), ball.radius * max_slope, max_slope)
+        return PenalisedForm((*_merged(pieces), *flipped), ball.radius * max_slope, max_slope, is_two_sided)
     if ball.order == np.inf:
         shifted = tuple(piece._replace(shift=ball.radius * abs(piece.sign)) for piece in pieces)
-        return PenalisedForm(shifted, 0.0, max_slope)
+        return PenalisedForm(shifted, 0.0, max_slope, is_two_sided)
     if ball.order == 2 and loss.is_square:
-        return PenalisedForm(_merged(pieces), ball.radius, max_slope, under_root=True)
+        return PenalisedForm(_merged(pieces), ball.radius, max_slope, is_two_sided, under_root=True)
     return None
 
 

@@ -1,10 +1,14 @@
 """Newton's method for the problems in which robustness is a penalty. problems/penalised.py says which those are.
 
-solver.py         the root's side: the steps of one model, and several models side by side
-rows.py           an agent's side: the sums over its rows that the root asks for
-family.py         what all agents know of the models
-queries.py        what passes between the two
-standardised.py   the variables that the root works in
-subproblem.py     a step: the minimum of the quadratic model plus the penalty
-certificate.py    the lower bound
+The root of the spanning tree takes the steps, and the agents answer its queries with sums over their rows.
+
+solver         the root's steps, for one model and for several side by side
+subproblem     one step: the minimum of the quadratic model plus the penalty
+bounds         the best bounds so far
+certificate    why the lower one holds
+model          one model, and what the root knows at a point
+standardised   the variables that the root works in
+rows           an agent's sums
+queries        what passes between the root and the agents
+family         what all of them know of the models
 """

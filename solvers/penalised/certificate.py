@@ -47,7 +47,7 @@ class Enclosure(NamedTuple):
     """If a change d in some entries of y changes the scores by q,  mean max(rising q, -falling q) >= |d|_M.
 
     For the intercept alone, that mean is known. Otherwise the agents give each row a slope e and a margin m with
-    max(q, 0) >= e q + m |q|, or for a regression e = 0 and m = 1. As no row's mass is below 1 / count,
+    max(q, 0) >= e q + m |q|. If the loss grows on both sides, e = 0 and m = 1. As no row's mass is below 1 / count,
 
         mean(e q + m |q|) >= g @ d + |d|_M,      g = the gradient of mean(e s),      M = mean(m^2 z z') / count,
 
@@ -60,7 +60,7 @@ class Enclosure(NamedTuple):
 
     @classmethod
     def of_intercept(cls, entries: Indices, least_share: float) -> "Enclosure":
-        """`least_share` is that of the rarer label, or one for a regression. There may also be no entry."""
+        """`least_share` is that of the rarer label, or one if the loss grows on both sides. There may be no entry."""
         return cls(entries, np.eye(len(entries)) / max(least_share - SUM_ERROR, 0.0))
 
     @classmethod
@@ -99,46 +99,67 @@ def certify(
     penalty: float,
     penalised: Mask,
     enclosure: Enclosure,
-    growth: LinearGrowth | None,
+    growth: LinearGrowth,
     mean_score: float,
 ) -> Certificate | None:
-    """`penalised` marks w, and the enclosure is for u. `mean_score` is at least the mean |score| at the centre.
-
-    A loss with no `growth` may also be negative, so it needs theta = 1 and no u.
-    """
-    centre, value, slopes, errors = plane
+    """For a linear model. `penalised` marks w. `mean_score` is at least the mean |score| at the centre."""
+    centre, _, slopes, errors = plane
     norm = norm._replace(factors=norm.factors * penalised)
-    k = reach = spread = 0.0
-    if len(enclosure.entries):
-        if not growth:
-            return None
-        # Each column has a root mean square of at most one, so  mean |columns @ w| <= sum |w| <= per_t * t.
-        per_t = norm.dual(np.ones(len(centre)))
-        steepest = max(growth.rising, growth.falling)
-        flattest = min(growth.rising, growth.falling or np.inf)
-        k = enclosure.dual_norm(slopes, errors) / flattest
-        spread = steepest * per_t
-        reach = growth.offset + steepest * (mean_score + float(np.abs(centre[penalised]).sum()))
 
+    # Step 1. Each column has a root mean square of at most one, so  mean |columns @ w| <= sum |w| <= per_t * t.
+    per_t = norm.dual(np.ones(len(centre)))
+    steepest = max(growth.rising, growth.falling)
+    flattest = min(growth.rising, growth.falling or np.inf)
+    k = enclosure.dual_norm(slopes, errors) / flattest
+    spread = steepest * per_t + growth.discount
+    reach = growth.offset + steepest * (mean_score + float(np.abs(centre[penalised]).sum()))
+    if not np.isfinite(k):
+        return None
+
+    # Step 2.
     t_slope = slopes[-1] - errors[-1]
     of_weights = norm.dual(np.abs(slopes) + errors)
     e_0, dual_norm = _slope_of_constant(norm, of_weights, penalty + t_slope - k * spread, centre)
     needed = (dual_norm + k * spread) * (1 + SUM_ERROR) - t_slope
     theta = min(penalty / needed, 1.0) if needed > 0 else 1.0
-    if not (np.isfinite(k) and (growth or theta == 1)):
-        return None
 
-    in_plane = np.append(penalised[:-1], True)
-    terms = np.append(-(slopes * centre)[in_plane], [value, e_0 * norm.constant, -k * reach])
-    error = errors[in_plane] @ np.abs(centre[in_plane]) + SUM_ERROR * np.abs(terms).sum()
-    lower_bound = theta * (terms.sum() - error) / (1 + theta * k)
+    value = _value_at_zero(plane, penalised, e_0 * norm.constant, -k * reach)
+    lower_bound = theta * value / (1 + theta * k)
+    return Certificate(lower_bound, theta, *_directions(plane, norm, theta / (penalty or np.inf), e_0, k * spread))
 
-    per_factor = np.divide(1.0, norm.factors, np.zeros(len(centre)), where=norm.factors > 0)[:-1]
-    share = theta / penalty if penalty else 0.0
-    direction = share * np.append(-slopes[:-1] * per_factor, e_0)
+
+def certify_linear(plane: Plane, norm: Penalty, penalty: float, penalised: Mask, widths: Array) -> Certificate:
+    """For a portfolio, whose loss can be negative. Its limits keep each entry within some width of the centre.
+
+    That bounds the effect of the slopes in u, and t bounds that of any excess of N over the penalty.
+    """
+    centre, _, slopes, errors = plane
+    norm = norm._replace(factors=norm.factors * penalised)
+    sizes = np.abs(slopes) + errors
+    dual_norm = norm.dual(sizes) * (1 + SUM_ERROR)
+    of_others = float(sizes[~penalised] @ widths[~penalised])
+    of_excess = 0.0
+    if dual_norm > penalty:
+        of_excess = (dual_norm - penalty) * norm((np.abs(centre) + widths) * penalised)
+    lower_bound = _value_at_zero(plane, penalised, -of_others, -of_excess)
+    return Certificate(lower_bound, 1.0, *_directions(plane, norm, 1 / max(dual_norm, penalty), 0.0, 0.0))
+
+
+def _value_at_zero(plane: Plane, penalised: Mask, *more: float) -> float:
+    """The plane where w and t are zero, plus more terms, less the rounding error."""
+    centre, value, slopes, errors = plane
+    moved = np.append(penalised[:-1], True)
+    terms = np.append(-(slopes * centre)[moved], [value, *more])
+    return float(terms.sum() - errors[moved] @ np.abs(centre[moved]) - SUM_ERROR * np.abs(terms).sum())
+
+
+def _directions(plane: Plane, norm: Penalty, scale: float, e_0: float, radius: float) -> tuple[Array, Array]:
+    """scale * (-slopes_w / factors, e_0); and the slack for its errors, and for a ball of this radius around it."""
+    per_factor = np.divide(1.0, norm.factors, np.zeros(len(norm.factors)), where=norm.factors > 0)[:-1]
+    direction = scale * np.append(-plane.slopes[:-1] * per_factor, e_0)
     moves = np.append(per_factor > 0, norm.constant > 0)
-    slack = share * (np.append(errors[:-1] * per_factor, 0.0) + k * spread * moves) + 4 * EPSILON * np.abs(direction)
-    return Certificate(float(lower_bound), theta, direction, slack)
+    slack = scale * (np.append(plane.errors[:-1] * per_factor, 0.0) + radius * moves)
+    return direction, slack + 4 * EPSILON * np.abs(direction)
 
 
 def _slope_of_constant(norm: Penalty, of_weights: float, allowed: float, centre: Array) -> tuple[float, float]:

@@ -11,7 +11,9 @@ import numpy as np
 
 from ...common.arrays import Array, Indices
 from ...common.reduction import FRAMING
+from ...problems.sip import RoundingLevel
 from ...problems.statistics import Moments
+from ..outcome import StoppingRule
 
 
 class Model(NamedTuple):
@@ -107,6 +109,9 @@ class Progress(NamedTuple):
     solved: bool = False
     refused: bool = False
     """Whether `data.min_rows` stopped it."""
+
+    def rule(self, tolerance: float) -> StoppingRule:
+        return StoppingRule(self.upper, tolerance, RoundingLevel(self.evaluation_error, self.resolution))
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ from .queries import Evaluation, GrowthQuery, LeverageQuery, Query, RoomQuery, S
 
 _GRAM_ROWS = 1024
 """The fewest rows in one matrix product, below which it runs slower."""
-_KEPT_FRACTION = 0.005
+_KEPT_FRACTION = 0.1
 """No multiplier falls below this fraction of itself in one step."""
 _LEVEL_ITERATIONS = 3
 
@@ -236,9 +236,9 @@ class LocalRows:
     # The other queries
 
     def _growth_weights(self, model: int) -> tuple[Array, Array]:
-        """For each row, a slope e and a margin m with  max(q, 0) >= e q + m |q|.  A regression has 0 and 1, for |q|."""
+        """For each row, a slope e and a margin m with  max(q, 0) >= e q + m |q|.  For |q| they are 0 and 1."""
         slopes = self._slopes[model]
-        if self._labels is None:
+        if self._family.forms[model].is_two_sided:
             return np.zeros_like(slopes), np.ones_like(slopes)
         e = np.clip(slopes / self._family.forms[model].max_slope, 0.0, 1.0)
         return e, np.minimum(e, 1 - e)

@@ -5,11 +5,12 @@
 The agents' sums are in (x, t), and are converted here. The columns are centred unless there is no intercept.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ...common.arrays import EPSILON, Array, Indices
-from ...problems.ambiguity import Ball
-from ...problems.losses.loss import Loss
+from ...problems.ambiguity import DroProblem
 from ...problems.sets import Polytope
 from ...problems.statistics import Moments, SampleStatistics
 from .subproblem import Hessian, LinearRows, Penalty
@@ -23,7 +24,8 @@ _DAMPING = 1e-13
 class Standardised:
     """For the models that are fitted to the same rows."""
 
-    def __init__(self, loss: Loss, ball: Ball, decision: Polytope, moments: Moments) -> None:
+    def __init__(self, problem: DroProblem, moments: Moments) -> None:
+        loss, ball, decision = problem.loss, problem.ball, problem.decision
         self.moments = moments
         self.size = size = decision.size
         is_weight = np.arange(size) < size - bool(loss.predicts)
@@ -49,10 +51,9 @@ class Standardised:
         self.sizes = np.append(1 + 2 * np.abs(self._mean) / scales, 1.0)
         """For each entry of a gradient, the root mean square of the numbers that it is added up from."""
 
-        self._decision = decision
         self.rows = self._linear_rows(decision, is_zero)
-        self.constant_hessians: dict[tuple[float, bytes], Hessian] = {}
-        """Those with the same curvature at every row, by that curvature and their columns."""
+        self._constant_hessians: dict[float, Hessian] = {}
+        """Those in all columns with the same curvature at every row, by that curvature."""
 
     def point(self, y: Array) -> Array:
         """(x, t)."""
@@ -64,6 +65,10 @@ class Standardised:
         y = point * self._scales
         y[-2] += self._mean @ point[:-1]
         return y
+
+    def of_widths(self, widths: Array) -> Array:
+        """From sizes of the entries of x to those of y's, where the columns are not centred."""
+        return np.append(widths * self._scales[:-1], 0.0)
 
     def gradient(self, gradient: Array) -> Array:
         """Along the last axis, from (x, t) to y."""
@@ -84,20 +89,26 @@ class Standardised:
             gram -= gram[:, position, None] * mean
         return gram, sizes**2
 
-    def hessian(self, gram: Array, entries: Indices) -> Hessian:
-        return _damped(*self.gram(gram, entries))
+    def hessian(self, gram: Array, entries: Indices, curvature: float | None) -> Hessian:
+        """From its sum. If every row has the same `curvature`, other models can use it too."""
+        hessian = _damped(*self.gram(gram, entries))
+        if curvature is None or len(entries) < len(self.columns):
+            return hessian
+        return self._constant_hessians.setdefault(curvature, hessian)
 
     def constant_hessian(self, curvature: float, columns: Indices) -> Hessian | None:
         """If it is known: from an earlier sum, or from the moments."""
-        key = curvature, columns.tobytes()
-        if key not in self.constant_hessians and self.moments.has_products and self.has_intercept:
+        if len(columns) < len(self.columns):
+            return None
+        if curvature not in self._constant_hessians and self.moments.has_products and self.has_intercept:
             scales = self._scales[columns]
-            gram = self.moments.covariance[columns].take(columns, axis=1) / scales / scales[:, None]
+            gram = self.moments.covariance[columns].take(columns, axis=1) / scales * (curvature / scales[:, None])
             gram[-1] = gram[:, -1] = 0.0
-            gram[-1, -1] = 1.0
-            self.constant_hessians[key] = _damped(curvature * gram, np.full(len(columns), curvature))
-        return self.constant_hessians.get(key)
+            gram[-1, -1] = curvature
+            self._constant_hessians[curvature] = _damped(gram, np.full(len(columns), curvature))
+        return self._constant_hessians.get(curvature)
 
+    @cached_property
     def basis(self) -> Array:
         """Its columns are the steps in x that change one entry of y by one."""
         basis = np.diag(1 / self._scales[:-1])
@@ -109,12 +120,13 @@ class Standardised:
         if (decision.free | is_zero).all() and not len(decision.rows):
             return None
         matrix, lower, upper = decision.as_rows()
-        matrix = self.gradient(np.pad(matrix, ((0, 0), (0, 1))))
         kept = np.append(np.ones(len(decision.rows), dtype=bool), ~is_zero)
         equal = kept & (lower == upper)
         below, above = (kept & ~equal & np.isfinite(end) for end in (upper, lower))
+        matrix = np.pad(np.vstack([matrix[equal], matrix[below], -matrix[above]]), ((0, 0), (0, 1)))
         limits = np.concatenate([upper[equal], upper[below], -lower[above]])
-        return LinearRows(np.vstack([matrix[equal], matrix[below], -matrix[above]]), limits, int(equal.sum()))
+        sizes = (np.abs(matrix) + np.abs(matrix[:, -2:-1] * np.append(self._mean, 0.0))) / self._scales
+        return LinearRows(self.gradient(matrix), limits, int(equal.sum()), sizes)
 
 
 def _damped(matrix: Array, sizes: Array) -> Hessian:

@@ -104,6 +104,14 @@ class LinearRows(NamedTuple):
     matrix: Array
     limits: Array
     equations: int
+    sizes: Array
+    """Of the terms that each entry of the matrix was added up from."""
+
+    def typical_distance(self) -> float:
+        """From zero to the limits that it does not lie on, leaving out those far beyond the nearest."""
+        distances = np.abs(self.limits) / np.linalg.norm(self.matrix, axis=1)
+        distances = distances[(distances > 0) & np.isfinite(distances)]
+        return float(np.median(distances[distances <= 1e3 * distances.min()])) if len(distances) else 1.0
 
 
 Weight = float | Callable[[Array], float]
@@ -134,23 +142,12 @@ class Subproblem:
         if not (weight and penalty.factors.any()):
             return self.centre - self.hessian.solve_ridge(penalty.factors, 0.0, self.gradient)
         if penalty.norm == 1:
-            return self.at_weight(lambda value: self._active_set(start, value * penalty.factors, np.inf), weight)
+            return self._lasso(weight, start)
         if not penalty.constant:
             y = self._with_zero_weights()
             if penalty.dual(self._slopes(y)) <= weight_at(y):
                 return y
         return self._ridge(weight_at) if penalty.norm == 2 else self._in_box(weight_at, start)
-
-    def at_weight(self, solve: Callable[[float], Array], weight: Weight) -> Array:
-        """The solution at the value that the weight has there."""
-        if not callable(weight):
-            return solve(weight)
-
-        def excess(value: float) -> tuple[float, Array]:
-            y = solve(value)
-            return _log(value / weight(y)), y
-
-        return self._root("weight", excess, weight(self.centre))
 
     def minimise_with_free_norm(self) -> Array:
         """Subject to t >= |v(y)|, where t is the last entry of y. With a multiplier m, t gains the slope -m."""
@@ -164,9 +161,7 @@ class Subproblem:
             return (y[-1] - self.penalty(y)) / unit, y
 
         first = abs(self.gradient[-1]) or 1.0
-        y = self._root("cone", slack, first, floor=1e-14 * first)
-        is_active = self.guesses["cone"] > 2e-14 * first
-        return np.append(y[:-1], self.penalty(y) if is_active else max(y[-1], self.penalty(y)))
+        return self._root("cone", slack, first, floor=1e-14 * first)
 
     def _with_zero_weights(self) -> Array:
         """The minimum of q when every penalised entry is zero."""
@@ -187,6 +182,18 @@ class Subproblem:
 
         size = self.penalty(self.centre) or float(self.penalty.factors.max())
         return self._root("ridge", excess, weight_at(self.centre) / size)
+
+    def _lasso(self, weight: Weight, start: Array) -> Array:
+        if not callable(weight):
+            return self._active_set(start, weight * self.penalty.factors, np.inf)
+        y = start
+
+        def excess(value: float) -> tuple[float, Array]:
+            nonlocal y
+            y = self._active_set(y, value * self.penalty.factors, np.inf)
+            return _log(value / weight(y)), y
+
+        return self._root("weight", excess, weight(self.centre))
 
     def _in_box(self, weight_at: Callable[[Array], float], start: Array) -> Array:
         """At the minimum, the multipliers of the box  |factors * y| <= size  add up to the weight."""
@@ -259,11 +266,24 @@ class Subproblem:
                 return step
             free = free & ~outward
 
-    def minimise_within(self, rows: LinearRows, weight: float | None, unit: float, scale: float) -> tuple[Array, Array]:
-        """The minimum subject to the rows, and their multipliers. With no weight, the last entry of y is t.
+    def minimise_within(
+        self, rows: LinearRows, weight: Weight | None, unit: float, scale: float
+    ) -> tuple[Array, Array]:
+        """The minimum subject to the rows, and their multipliers. With no weight, the last entry of y is t."""
+        if not callable(weight):
+            return self._conic(rows, weight, unit, scale)
 
-        Clarabel's variables are (y - centre) / unit, then a bound on |v| unless that is t, and for the 1-norm a bound
-        on each entry of v. Its cost is in units of `scale`.
+        def excess(value: float) -> tuple[float, tuple[Array, Array]]:
+            y, multipliers = self._conic(rows, value, unit, scale)
+            return _log(value / weight(y)), (y, multipliers)
+
+        return self._root("weight", excess, weight(self.centre))
+
+    def _conic(self, rows: LinearRows, weight: float | None, unit: float, scale: float) -> tuple[Array, Array]:
+        """By Clarabel, with the cost in units of `scale`.
+
+        Its variables are (y - centre) / unit, then a bound on |v| unless that is t, and for the 1-norm a bound on each
+        entry of v.
         """
         from scipy import sparse
 

@@ -18,15 +18,17 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=15, help="the time limit of each problem")
     parser.add_argument("--newton", action="store_true", help="only problems for Newton's method")
     parser.add_argument("--masked", action="store_true", help="those, under masks")
+    parser.add_argument("--penalised", action="store_true", help="those that are penalised, by both of its paths")
     given, verdicts = parser.parse_args(), Counter()
     with Pool() as pool:
         for each in pool.imap_unordered(
-            partial(trial, seconds=given.seconds, newton=given.newton, masked=given.masked),
+            partial(trial, seconds=given.seconds, newton=given.newton, masked=given.masked, penalised=given.penalised),
             range(given.first, given.first + given.count),
         ):
             verdicts[each.verdict] += 1
             verdicts["wrong"] += each.wrong
             verdicts["handed over"] += each.method.endswith("ADMM")
+            verdicts["by the penalised path alone"] += each.method == "penalised"
             verdicts["extreme"] += is_extreme(each.seed)
             verdicts["extreme and unsolved"] += is_extreme(each.seed) and each.verdict == "unsolved"
             if each.wrong or each.verdict == "unsolved":

@@ -6,11 +6,14 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 import netdro
 import netdro.settings
+from netdro.agents.penalised import PenalisedAgent
+from netdro.launch.methods import newton as newton_method
 
 from . import judge, linear, sampled
 
@@ -63,6 +66,21 @@ def newton_case_of(seed):
                 return case
 
 
+def penalised_case_of(seed):
+    """Such a problem that is first solved as a penalised one. One in three may have a support."""
+    for attempt in count():
+        case = newton_case_of(seed + 10**7 * attempt)
+        problem, ball = case.config["problem"], case.config["ambiguity"]
+        name = problem["loss"]["name"]
+        if name in ("newsvendor", "max_affine") or problem["risk"]["cvar"] < 1 or "clusters" in ball:
+            continue
+        has_form = ball["order"] != 2 or name in ("squared", "absolute", "portfolio")
+        may_have_room = ball["order"] == 1 and name not in ("squared", "logistic") and "label_cost" not in ball
+        if has_form and (str(ball["support"]) == "none" or (may_have_room and seed % 3 == 0)):
+            return case
+    raise AssertionError
+
+
 def masked_case_of(seed):
     """Such a problem on a ring of three or more. The judge knows only one rounded hull, and no clusters."""
     for attempt in count():
@@ -86,11 +104,25 @@ def _within_rounded_hull(case, result):
     )
 
 
-def trial(seed, seconds=None, newton=False, masked=False):
-    case, started = (masked_case_of if masked else newton_case_of if newton else case_of)(seed), time.perf_counter()
+def _disagreement(config, result):
+    """With the interior-point method alone: neither's lower bound may exceed the other's upper bound."""
+    with patch.object(newton_method, "starts_penalised", lambda _: False):
+        general = netdro.solve(config)
+    for low, high in ((result, general), (general, result)):
+        known = low.lower_bound is not None and high.objective is not None
+        if known and low.lower_bound > high.objective + 1e-12 * abs(high.objective):
+            yield f"false bound: the two paths give {low.lower_bound:.15g} above {high.objective:.15g}"
+    if general.status in SETTLED and result.status in SETTLED and general.status != result.status:
+        yield f"wrong status: {result.status}, and {general.status} by the general method"
+
+
+def trial(seed, seconds=None, newton=False, masked=False, penalised=False):
+    draw = penalised_case_of if penalised else masked_case_of if masked else newton_case_of if newton else case_of
+    case, started = draw(seed), time.perf_counter()
     algorithm = {**case.config["algorithm"], "time_limit": seconds}
     try:
-        result = netdro.solve({**case.config, "algorithm": algorithm})
+        with patch.object(PenalisedAgent, "hand_over", autospec=True, side_effect=PenalisedAgent.hand_over) as handed:
+            result = netdro.solve({**case.config, "algorithm": algorithm})
     except Exception as error:
         place = traceback.extract_tb((error.__cause__ or error).__traceback__)[-1]
         detail = f"{type(error).__name__} in {place.name}: {error}"
@@ -105,5 +137,9 @@ def trial(seed, seconds=None, newton=False, masked=False):
             None,
         ):
             verdict, _, detail = fault.partition(": ")
-    method = algorithm["name"] + " and ADMM" * any("ADMM took over" in note for note in result.notes)
+    if penalised and not handed.called:
+        for fault in _disagreement({**case.config, "algorithm": algorithm}, result):
+            verdict, _, detail = fault.partition(": ")
+    method = "penalised" if penalised and not handed.called else algorithm["name"]
+    method += " and ADMM" * any("ADMM took over" in note for note in result.notes)
     return Trial(seed, verdict, method, spent, detail)
