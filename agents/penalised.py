@@ -27,7 +27,7 @@ from ..solvers.penalised.rows import LocalRows
 from ..solvers.penalised.solver import Coordinator
 from .newton import TOO_FEW_ROWS, NewtonAgent
 
-_ABOUT = "the cost, its gradient and its Hessian"
+_ABOUT = "the Hessian, the gradient and the cost"
 
 
 class PenalisedAgent:

@@ -49,6 +49,11 @@ def config(table: Array, loss: str, radius: float | str, method: str = "newton",
     }
 
 
+def plain_fit(table: Array) -> Callable[[], Any]:
+    features, labels = np.ascontiguousarray(table[:, :-1]), table[:, -1]
+    return partial(LogisticRegression(C=1e30, solver="newton-cholesky").fit, features, labels)
+
+
 def _data_sets() -> dict[str, Array]:
     """Standardised."""
     sets = robust_logistic.data_sets(Path(os.environ["NETDRO_UCI"])) if "NETDRO_UCI" in os.environ else {}
@@ -57,24 +62,22 @@ def _data_sets() -> dict[str, Array]:
     return sets
 
 
-def _against(name: str, peer: Callable[[], Any], ours: dict[str, Any], repeats: int = 3) -> None:
+def against(name: str, peer: Callable[[], Any], ours: dict[str, Any], repeats: int = 3) -> tuple[Any, netdro.Result]:
+    """Prints the two times, and returns the two answers."""
     seconds, answers = race({"peer": peer, "ours": partial(netdro.solve, ours)}, repeats)
     theirs, result = answers["peer"], answers["ours"]
-    value = (
-        f", value {theirs:.6g}"
-        if isinstance(theirs, float)
-        else f", {_effort(theirs)}"
-        if isinstance(theirs, netdro.Result)
-        else ""
-    )
+    value = f", value {theirs:.6g}" if isinstance(theirs, float) else ""
+    value += f", {effort(theirs)}" if isinstance(theirs, netdro.Result) else ""
+    ratio = seconds["ours"] / seconds["peer"]
     print(
-        f"{name}: peer {seconds['peer']:.3f} s{value}; newton {seconds['ours']:.3f} s, {_effort(result)}; "
-        f"peer / newton {seconds['peer'] / seconds['ours']:.3g}",
+        f"{name}: peer {seconds['peer']:.4f} s{value}; newton {seconds['ours']:.4f} s, {effort(result)}; "
+        + (f"{ratio:.3g} times as long" if ratio > 1 else f"{1 / ratio:.3g} times as fast"),
         flush=True,
     )
+    return theirs, result
 
 
-def _effort(result: netdro.Result) -> str:
+def effort(result: netdro.Result) -> str:
     kilobytes = statistics.mean(agent.bytes_sent for agent in result.agents) / 1000
     return f"{result.status} at {result.objective:.6g}, {result.rounds} rounds, {kilobytes:,.0f} kB per agent"
 
@@ -82,27 +85,23 @@ def _effort(result: netdro.Result) -> str:
 def pooling() -> None:
     """Against the conic dual in CVXPY, at radius 0.05. Sonar needs NETDRO_UCI."""
     for name, table in {"100 x 10": draw(100, 10), "1,000 x 60": draw(1000, 60)}.items():
-        _against(
+        against(
             f"{name}, absolute",
             partial(pooled.conic_dual, table),
             config(table, "absolute", 0.05),
             3 if len(table) > 100 else 9,
         )
+    table = draw(200, 60, labels=True)
+    against("200 x 60, hinge", partial(pooled.conic_dual, table, hinge=True), config(table, "hinge", 0.05), 5)
     if (sonar := _data_sets().get("sonar")) is not None:
-        _against("Sonar, hinge", partial(pooled.conic_dual, sonar, hinge=True), config(sonar, "hinge", 0.05), 5)
+        against("Sonar, hinge", partial(pooled.conic_dual, sonar, hinge=True), config(sonar, "hinge", 0.05), 5)
 
 
-def plain() -> None:
-    """Logistic regression at radius 0.01, against scikit-learn's fit without robustness."""
+def hull() -> None:
+    """Logistic regression in the hull at radius 0.01, against scikit-learn's fit without robustness."""
     for rows, features, norm in (10_000, 100, 2), (10_000, 100, 1), (4000, 500, 2):
         table = draw(rows, features, labels=True)
-        fit = partial(LogisticRegression(C=1e30, solver="newton-cholesky").fit, table[:, :-1], table[:, -1])
-        _against(
-            f"{rows:,} x {features}, norm {norm}",
-            fit,
-            config(table, "logistic", 0.01, norm=norm),
-            3 if features < 500 else 1,
-        )
+        against(f"{rows:,} x {features}, norm {norm}", plain_fit(table), config(table, "logistic", 0.01, norm=norm), 5)
 
 
 def admm() -> None:
@@ -110,7 +109,7 @@ def admm() -> None:
     for rows, loss, ball in (100_000, "squared", {}), (1000, "absolute", {}), (30_000, "squared", {"order": 2}):
         table = draw(rows, 10)
         peer = partial(netdro.solve, config(table, loss, 0.05, "admm", **ball))
-        _against(f"{rows:,} x 10, {loss} {ball or ''}", peer, config(table, loss, 0.05, **ball), 1)
+        against(f"{rows:,} x 10, {loss} {ball or ''}", peer, config(table, loss, 0.05, **ball), 1)
 
 
 def hospitals() -> None:
@@ -125,7 +124,7 @@ def hospitals() -> None:
         "standardize": True,
     }
     ours, theirs = (config(np.empty(0), "logistic", "auto", method) | {"data": data} for method in ("newton", "admm"))
-    _against("Four hospitals", partial(netdro.solve, theirs), ours, 1)
+    against("Four hospitals", partial(netdro.solve, theirs), ours, 1)
 
 
 def steps() -> None:
@@ -160,6 +159,6 @@ def scale() -> None:
         first = first or result.seconds
         print(
             f"{rows:,} rows, {ranks or 1} ranks: {result.seconds:.1f} s, {result.seconds / first:.2f}x the first, "
-            f"{_effort(result)}, largest process {megabytes:.0f} MB, {megabytes / size:.2f}x the data",
+            f"{effort(result)}, largest process {megabytes:.0f} MB, {megabytes / size:.2f}x the data",
             flush=True,
         )

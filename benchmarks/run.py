@@ -8,7 +8,8 @@ from importlib import import_module
 
 MODULES = {
     "peers": ("conic", "rsome", "disropt", "unwalled"),
-    "newton": ("pooling", "plain", "admm", "hospitals", "steps", "scale"),
+    "penalised": ("plain", "auto", "lasso", "million", "categories", "whole"),
+    "newton": ("pooling", "hull", "admm", "hospitals", "steps", "scale"),
     "footprint": ("memory",),
     "masks": ("masks",),
     "tables": ("balls", "wild", "sites"),

@@ -77,23 +77,20 @@ class FoldFitter:
         if stage.name not in self._groups:
             self._groups |= self._fit_side_by_side(config, dataset, stages)
         records = self._groups.get(stage.name)
-        recalled = not records and bool(records := self._recall(config, stage))
+        stored = None if records else self._recall(config, stage)
+        self.records += stored or []
+        records = records or stored or self._fit_one_by_one(config, dataset, stage)
         if not records:
-            records = self._fit_one_by_one(config.at_radius(stage.radius), dataset, stage.guesses)
-            if not records:
-                return None
-            self._keep(config, stage, records)
-        elif recalled:
-            self.records += records
+            return None
         if any(_has_failed(record, config) for record in records):
-            return HeldOut([np.full(len(weights), np.inf) for weights in self.weights], [], recalled)
+            return HeldOut([np.full(len(weights), np.inf) for weights in self.weights], [], bool(stored))
 
         fits = np.array([record.x for record in records]).reshape(self._folds.count, -1)
         losses = [
             held_out_losses(self._example.problem.loss, fits, folds, dataset.blocks[agent].values)[folds >= 0]
             for agent, folds in self._folds.of.items()
         ]
-        return HeldOut(losses, list(fits), recalled)
+        return HeldOut(losses, list(fits), bool(stored))
 
     def _stored_name(self, config: Config, stage: Stage) -> str:
         """Under a minimum of rows, the fits that an earlier release stored are for other folds."""
@@ -152,13 +149,16 @@ class FoldFitter:
     def _guess(self, stage: Stage, fold: int, label: int | None) -> Array | None:
         return stage.guesses[fold].reshape(len(self._labels), -1)[label or 0] if stage.guesses else None
 
-    def _fit_one_by_one(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> list[RunRecord] | None:
+    def _fit_one_by_one(self, config: Config, dataset: Dataset, stage: Stage) -> list[RunRecord] | None:
         """An instance for each fold. It stops early if a fit fails. None if time ran out."""
+        if stage.name in self._groups and self._inputs.allreduce.any(deadline.has_passed()):
+            return None
+        config = config.at_radius(stage.radius)
         batch_size = 1
         if config.method.side_by_side:
             fitting = int(_MAX_ENTRIES_SIDE_BY_SIDE // (dataset.rows * len(dataset.columns)))
             batch_size = min(max(fitting, 1), self._inputs.max_side_by_side)
-        instances = self._instances(config, dataset, guesses)
+        instances = self._instances(config, dataset, stage.guesses)
         records: list[RunRecord] = []
         while batch := list(islice(instances, batch_size)):
             found = _solve_in_same_messages(config, batch)
@@ -168,6 +168,7 @@ class FoldFitter:
                 return None
             if any(record.x is None for record in found):
                 break
+        self._keep(config, stage, records)
         return records
 
     def _instances(self, config: Config, dataset: Dataset, guesses: Sequence[Array]) -> Iterator[Instance[LocalDro]]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...common.text import counted
 from ...network.messages import HEX_FIELDS, payload_bytes
-from ...network.secure_sum import SIZING_SUFFIX, TOTAL_PREFIX
+from ...network.secure_sum import CONCLUSION_SUFFIX, SIZING_SUFFIX, TOTAL_PREFIX
 from ...network.world import World
 from . import folder
 
@@ -108,7 +108,8 @@ class LogSummary:
         else:
             mode = _Mode.CLEAR
         # Fits that run side by side share a message, and may be at different steps. Each gets an equal part of it.
-        kinds = dict.fromkeys(part.removeprefix(TOTAL_PREFIX).removesuffix(SIZING_SUFFIX) for part in about.split("; "))
+        parts = (part.removeprefix(TOTAL_PREFIX) for part in about.split("; "))
+        kinds = dict.fromkeys(part.removesuffix(SIZING_SUFFIX).removesuffix(CONCLUSION_SUFFIX) for part in parts)
         size_each, remainder = divmod(size, len(kinds))
         self._messages += 1
         for index, kind in enumerate(kinds):
