@@ -157,7 +157,7 @@ def test_a_wrong_multiplier_weakens_the_lower_bound_but_cannot_falsify_it(monkey
     monkeypatch.setattr(PredictorCorrector, "restore_stationarity", spoiled)
     result = solve_case("hinge", "algorithm={name: newton, max_rounds: 150}")
     assert result.status == "round_limit"
-    assert result.lower_bound <= ANSWERS["hinge"]["optimum"] <= result.objective
+    assert result.lower_bound <= ANSWERS["hinge"]["optimum"] <= round(result.objective, 8)  # The digits of the answer.
 
 
 @pytest.mark.repeats(quick=1)
