@@ -241,13 +241,15 @@ class InteriorPointSolver:
     def _is_time_to_check(self, state: SolverState, iterate: Iterate, last: Iterate) -> bool:
         """Checks are few while the end is far off, and serve only a run that is cut short.
 
-        The first near the end waits while the steps are polishing x, so that one check may serve for both.
+        The first near the end waits while the steps are polishing x, so that one check may serve for both. It does
+        not wait until the error is so small that rounding could spoil the duals.
         """
         steps = state.steps - state.checked_at
         if not self._is_near_end(iterate):
             return iterate.error * _FAR_CHECKS.error_factor <= state.checked_error or steps >= _FAR_CHECKS.steps
         if state.checked_error > self._final_error(iterate):
-            is_polishing = iterate.error < last.error and not self._is_polished(iterate)
+            is_falling = _CONVERGED * self._final_error(iterate) < iterate.error < last.error
+            is_polishing = is_falling and not self._is_polished(iterate)
             return not is_polishing or steps >= _FAR_CHECKS.steps + _MAX_POLISHING_STEPS
         return iterate.error * _NEAR_CHECKS.error_factor <= state.checked_error or steps >= _NEAR_CHECKS.steps
 
