@@ -119,11 +119,8 @@ class FoldFitter:
         is_example = instance is self._example
         moments = self._training_moments if is_example else side_by_side.training_moments(instance, self._folds)
         cases = list(product(stages, range(self._folds.count), self._labels))
-        models = [
-            Model(stage.radius, label, fold, moments[fold], self._guess(stage, fold, label))
-            for stage, fold, label in cases
-        ]
-        records = side_by_side.fit_folds(config, self._inputs, instance, models)
+        models = [Model(stage.radius, label, fold, self._guess(stage, fold, label)) for stage, fold, label in cases]
+        records = side_by_side.fit_folds(config, self._inputs, instance, models, moments)
         self.records += records
         for stage in stages:
             found = [record for record, (other, _, _) in zip(records, cases, strict=True) if other is stage]

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..common.arrays import Indices
 from ..common.samples import last_column
 from ..oracles.wasserstein import LocalDro
 from ..problems.penalised import is_unconfined, penalised_form, with_radius
@@ -48,18 +47,24 @@ def solve(config: Config, inputs: Inputs[Dataset], instance: Instance[LocalDro],
     """A finished run for each model. Of those that shared their messages, only the first has the traffic."""
     return [
         replace(joint, agents=_parts(joint, k), **({"scheduler": None, "started": np.inf} if k else {}))
-        for joint, count in _run_in_batches(config, inputs, instance, models, None)
+        for joint, count in _run_in_batches(config, inputs, instance, models)
         for k in range(count)
     ]
 
 
 def fit_folds(
-    config: Config, inputs: Inputs[Dataset], instance: Instance[LocalDro], models: Sequence[Model]
+    config: Config,
+    inputs: Inputs[Dataset],
+    instance: Instance[LocalDro],
+    models: Sequence[Model],
+    moments: Sequence[Moments],
 ) -> list[RunRecord]:
-    """A record for each model, with no bound: these fits only rank the radii. The effort is counted once."""
-    assert inputs.folds
+    """A record for each model, with no bound: these fits only rank the radii. The effort is counted once.
+
+    `moments` are the folds' `training_moments`.
+    """
     records = []
-    for joint, count in _run_in_batches(config, inputs, instance, models, _by_agent(instance, inputs.folds.of)):
+    for joint, count in _run_in_batches(config, inputs, instance, models, moments):
         first, _ = pipeline.collect_bounds(joint)
         first = replace(first, traces=(), agents=[replace(agent, x=None) for agent in first.agents])
         idle_agents = [replace(agent, messages_sent=0, bytes_sent=0) for agent in first.agents]
@@ -102,11 +107,12 @@ def _run_in_batches(
     inputs: Inputs[Dataset],
     instance: Instance[LocalDro],
     models: Sequence[Model],
-    folds: Mapping[int, Indices] | None,
+    fold_moments: Sequence[Moments] = (),
 ) -> list[tuple[Run, int]]:
     """Each joint run, and its number of models."""
     method, multiclass = config.method, instance.multiclass
     assert isinstance(method, Newton)
+    folds = _by_agent(instance, inputs.folds.of) if fold_moments and inputs.folds else None
     labels = None
     if multiclass:
         labels = _by_agent(instance, {i: last_column(block.values) for i, block in multiclass.blocks.items()})
@@ -114,7 +120,9 @@ def _run_in_batches(
     runs = []
     for first in range(0, len(models), size):
         batch = models[first : first + size]
-        joint = runner.with_scheduler(method, instance, method.penalised_agents(instance, batch, folds, labels))
+        joint = runner.with_scheduler(
+            method, instance, method.penalised_agents(instance, batch, folds, fold_moments, labels)
+        )
         runner.iterate(joint, Callback())
         runs.append((joint, len(batch)))
     return runs
@@ -172,7 +180,7 @@ class RadiusSweep:
             return None
         if not self._runs:
             started = time.perf_counter()
-            batches = _run_in_batches(config, inputs, instance, list(map(Model, self._radii)), None)
+            batches = _run_in_batches(config, inputs, instance, list(map(Model, self._radii)))
             runs = [replace(joint, agents=_parts(joint, k)) for joint, count in batches for k in range(count)]
             self._runs = dict(zip(self._radii, runs, strict=True))
             self._seconds_each = (time.perf_counter() - started) / len(runs)

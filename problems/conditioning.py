@@ -164,7 +164,8 @@ def _typical_sizes(parts: Sequence[Atoms], allreduce: Reducer) -> Array:
         sums, counts = np.zeros((2, part.points.shape[1]))
         for first in range(0, len(part.points), _BATCH):
             batch = slice(first, first + _BATCH)
-            rows = part.points[batch][part.weights[batch] > 0]
+            is_counted = part.weights[batch] > 0
+            rows = part.points[batch] if is_counted.all() else part.points[batch][is_counted]
             sums += np.frexp(rows)[1].sum(axis=0)
             counts += np.count_nonzero(rows, axis=0)
         return Reduction((sums, counts), about="the binary exponents of the columns")

@@ -15,6 +15,7 @@ from ...network.topology import SINGLE_AGENT, Neighbourhood
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem
 from ...problems.penalised import is_root_form
+from ...problems.statistics import Moments
 from ...solvers.dual_bound import GrowthBound
 from ...solvers.ipm.certificate import Certificate
 from ...solvers.ipm.epigraph import BlockVariables
@@ -111,6 +112,7 @@ class Newton(Method[NewtonSection]):
         instance: Instance[LocalDro],
         models: Sequence[Model],
         folds: Mapping[int, Indices] | None = None,
+        fold_moments: Sequence[Moments] = (),
         labels: Mapping[int, Array] | None = None,
         general: Callable[[int, Array | None], NewtonAgent] | None = None,
     ) -> dict[int, PenalisedAgent]:
@@ -119,7 +121,9 @@ class Newton(Method[NewtonSection]):
         `labels` stand in for the samples' own, where there are more than two.
         """
         first, masks = instance.first, instance.allreduce.masks
-        family = Family(first.problem, instance.statistics, first.conditioning, models, guarded=first.min_rows > 0)
+        family = Family(
+            first.problem, instance.statistics, first.conditioning, models, fold_moments, first.min_rows > 0
+        )
         return {
             agent: PenalisedAgent(
                 _neighbourhood(instance, agent),

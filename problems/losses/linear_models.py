@@ -232,7 +232,8 @@ def sample_losses(loss: Loss, x: Array, points: Array) -> Array:
 
 def held_out_losses(loss: Loss, fits: Array, fit_of_row: Indices, points: Samples) -> Array:
     """Each row's `validation_losses` under its own fit. A linear model's come from one pass over the points."""
-    used, positions = np.unique(fit_of_row, return_inverse=True)
+    is_used = np.bincount(fit_of_row % len(fits), minlength=len(fits)) > 0
+    used, positions = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[fit_of_row]
     if loss.predicts:
         scores = class_scores(fits[used], points).reshape(len(positions), len(used), -1)
         own_scores = scores[np.arange(len(positions)), positions]

@@ -4,6 +4,7 @@ The root of the spanning tree takes the steps, and the agents answer its queries
 
 solver         the root's steps, for one model and for several side by side
 subproblem     one step: the minimum of the quadratic model plus the penalty
+roots          the scalar equations that it needs solved
 bounds         the best bounds so far
 certificate    why the lower one holds
 model          one model, and what the root knows at a point

@@ -37,6 +37,8 @@ class Family:
     statistics: SampleStatistics
     conditioning: Conditioning
     models: Sequence[Model]
+    fold_moments: Sequence[Moments] = ()
+    """For each fold, those of the rows outside it."""
     guarded: bool = False
     """Whether some agent has a minimum of rows."""
     _coordinates: dict[float, Coordinates] = field(default_factory=dict)
@@ -70,9 +72,10 @@ class Family:
         shifted = coordinates.shift_points(samples)
         return coordinates.features(shifted) if coordinates.features else shifted
 
-    def moments(self, model: Model) -> Moments:
-        """Of the internal samples that the model is fitted to."""
+    def moments(self, fold: int | None) -> Moments:
+        """Of the internal samples outside this fold."""
         coordinates = self._shared_coordinates
-        if model.moments:
-            return SampleStatistics((model.moments,)).shifted(coordinates.origin).pooled
-        return (coordinates.features.statistics if coordinates.features else coordinates.statistics).pooled
+        if fold is None:
+            return (coordinates.features.statistics if coordinates.features else coordinates.statistics).pooled
+        moments = self.fold_moments[fold]
+        return SampleStatistics((moments,)).shifted(coordinates.origin).pooled if coordinates.origin.any() else moments

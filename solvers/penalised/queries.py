@@ -12,7 +12,6 @@ import numpy as np
 from ...common.arrays import Array, Indices
 from ...common.reduction import FRAMING
 from ...problems.sip import RoundingLevel
-from ...problems.statistics import Moments
 from ..outcome import StoppingRule
 
 
@@ -24,8 +23,6 @@ class Model(NamedTuple):
     """Where the last column counts several labels, the one to fit against the rest."""
     fold: int | None = None
     """The fold that it leaves out."""
-    moments: Moments | None = None
-    """With a fold, those of the rows that it keeps."""
     guess: Array | None = None
 
 

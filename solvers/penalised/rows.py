@@ -70,8 +70,8 @@ class LocalRows:
         self._given = atoms.points
         self._labels = last_column(atoms.points).copy() if labels is None and self._loss.labels else labels
         self._masses: dict[int | None, Array] = {}
-        for fold, count in {model.fold: family.moments(model).count for model in family.models}.items():
-            self._masses[fold] = atoms.weights / count * (1.0 if fold is None else folds != fold)
+        for fold in {model.fold for model in family.models}:
+            self._masses[fold] = atoms.weights / family.moments(fold).count * (1.0 if fold is None else folds != fold)
         self._guarded = guarded
         self._guards: dict[int | None, LeverageGuard] = {}
         self._slopes: dict[int, Array] = {}

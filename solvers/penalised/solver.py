@@ -16,10 +16,12 @@ import numpy as np
 
 from ...common import work
 from ...common.arrays import EPSILON, Array, Indices, unpack
+from ...problems.penalised import score_coefficients
 from .bounds import ModelBounds
 from .family import MAX_COLUMNS_WITHOUT_WORKING_SET, Family
 from .model import Asking, Iterate, StandardisedModel, Step
 from .queries import Evaluation, LeverageQuery, Progress, Request, Sums
+from .roots import Root
 from .standardised import Standardised
 from .subproblem import Subproblem, Weight
 
@@ -51,7 +53,8 @@ class ProximalNewton:
         self._phi = model.form.pieces[0].phi
         self._bounds = ModelBounds(model) if proven else None
         self._fit = Progress(model.index)
-        self._roots: dict[str, float] = {}
+        self._roots: dict[str, Root] = {}
+        self._root_tolerance = 0.0
         self._refused = False
 
     @property
@@ -77,6 +80,7 @@ class ProximalNewton:
             if is_met and not self._polishes():
                 return
 
+            self._root_tolerance = self._accuracy_after(last)
             step = self._step(at, may_lower_mu=length == 1, is_met=is_met)
             if not np.isfinite(step.target).all():
                 return
@@ -94,6 +98,14 @@ class ProximalNewton:
 
             at, length = yield from self._line_search(at, step, is_slow=bool(last and 10 * step.size > last.size))
             last = step
+
+    def _accuracy_after(self, last: Step | None) -> float:
+        """Newton's method leaves an error of about the last step's square, so the next need not be far more exact."""
+        if self.model.has_barrier or self.model.form.has_free_norm:
+            return 0.0
+        if self._is_quadratic:
+            return 0.0 if self._bounds else 1e-6
+        return 1e-3 * min(last.size if last else 1.0, 1.0) ** 2
 
     def _polishes(self) -> bool:
         """A cost that is only rounding has no best x, and a linear one's first step is exact."""
@@ -123,7 +135,8 @@ class ProximalNewton:
         if model.has_barrier:
             score = np.array((variables.moments.deviation[-1] if is_regression else 0.0) or 1.0)
             mu = _INITIAL_MU * max(float(piece.phi.value(score)) for piece in model.form.pieces)
-        at = yield from self._evaluate(y, mu, self._working_set(y, None))
+        columns = self._working_set(y, None)
+        at = self._from_moments(y, columns) or (yield from self._evaluate(y, mu, columns))
         if at and variables.rows:
             return replace(at, is_allowed=bool(model.problem.decision.contains(at.x)))
         return at
@@ -180,6 +193,22 @@ class ProximalNewton:
         sums = sums._replace(gradients=variables.gradient(sums.gradients), hessian=np.empty(0))
         return Iterate(y, point[:-1], sums, mu, hessian, entries)
 
+    def _from_moments(self, y: Array, columns: Indices | None) -> Iterate | None:
+        """The squared loss's sums follow from the moments. Those lose a small residual's digits, so prove nothing."""
+        variables = self._variables
+        if self._bounds or columns is None or not (self._is_quadratic and variables.moments.has_products):
+            return None
+        if not (hessian := variables.constant_hessian(2.0, columns)):
+            return None
+        x, mean = variables.point(y)[:-1], variables.moments.mean
+        coefficients = score_coefficients(self.model.loss, x)
+        bias = float(coefficients @ mean - x[-1])
+        products = variables.moments.covariance @ coefficients  # Each column's covariance with the residual.
+        loss = max(float(coefficients @ products), 0.0) + bias * bias
+        gradient = -2 * np.concatenate([products[:-1] + bias * mean[:-1], [bias, 0.0]])
+        sums = Sums(loss, 0.0, loss, loss, 0.0, variables.gradient(gradient[None]), np.empty(0))
+        return Iterate(y, x, sums, 0.0, hessian, columns)
+
     @property
     def _is_quadratic(self) -> bool:
         """Whether the quadratic model of the mean loss is exact."""
@@ -218,7 +247,7 @@ class ProximalNewton:
         slopes = gradient.copy()
         slopes[-1] += model.penalty
         norm = model.norm._replace(factors=tilt * model.norm.factors[entries], constant=tilt * model.norm.constant)
-        subproblem = Subproblem(at.hessian, slopes[entries], at.y[entries], norm, self._roots)
+        subproblem = Subproblem(at.hessian, slopes[entries], at.y[entries], norm, self._roots, self._root_tolerance)
 
         target = at.y.copy()
         target[entries], multipliers = self._minimise(subproblem, at)
@@ -323,7 +352,7 @@ class Coordinator:
         self._methods: list[ProximalNewton] = []
         for index, model in enumerate(family.models):
             if model.fold not in by_fold:
-                by_fold[model.fold] = Standardised(family.coordinates(model.radius).problem, family.moments(model))
+                by_fold[model.fold] = Standardised(family.coordinates(model.radius).problem, family.moments(model.fold))
             self._methods.append(ProximalNewton(StandardisedModel(family, index, by_fold[model.fold]), proven))
         self._running = {index: method.run() for index, method in enumerate(self._methods)}
 

@@ -15,7 +15,7 @@ the decision's constraints, Clarabel takes the step.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from math import exp, log
+from math import log
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,14 +23,13 @@ from scipy.linalg import eigh, lapack
 
 from ...common import deadline
 from ...common.arrays import Array, Mask
+from .roots import Root, increasing_root
 
 T = TypeVar("T")
 
 _ROOT_TOLERANCE = 1e-12
 _ROOT_RANGE = 1e-18
 """A root is looked for down to this fraction of its first guess."""
-_LONGEST_LOG_STEP = 7.0
-_MAX_ROOT_ITERATIONS = 80
 _FACTORISATIONS_PER_EIGH = 12
 """About how many Cholesky factorisations take as long as one eigendecomposition."""
 
@@ -123,8 +122,10 @@ class Subproblem:
     gradient: Array
     centre: Array
     penalty: Penalty
-    guesses: dict[str, float] = field(default_factory=dict)
-    """The roots that were last found. The next step starts from them."""
+    roots: dict[str, Root] = field(default_factory=dict)
+    """Those that were last found. The next search for each starts from there."""
+    root_tolerance: float = 0.0
+    """Far from the optimum, a step need not be exact."""
 
     def change(self, y: Array) -> float:
         """q(y)."""
@@ -212,8 +213,10 @@ class Subproblem:
         return self._root("box", shortfall, self.penalty(start) or float(factors.max()), self.penalty.constant)
 
     def _root(self, name: str, function: Callable[[float], tuple[float, T]], first: float, floor: float = 0.0) -> T:
-        first = max(self.guesses.get(name, first), floor)
-        self.guesses[name], found = increasing_root(function, first, floor or _ROOT_RANGE * first)
+        start = self.roots.get(name, Root(first))
+        start = start._replace(argument=max(start.argument, floor))
+        tolerance = max(self.root_tolerance, _ROOT_TOLERANCE)
+        self.roots[name], found = increasing_root(function, start, floor or _ROOT_RANGE * start.argument, tolerance)
         return found
 
     def _active_set(self, y: Array, costs: Array | float, limits: Array | float) -> Array:
@@ -330,40 +333,6 @@ class Subproblem:
         multipliers = scale * dual[: len(slacks)] / row_units
         multipliers[rows.equations :] = np.maximum(multipliers[rows.equations :], 0.0)
         return self.centre + unit * primal[:size], multipliers
-
-
-def increasing_root(function: Callable[[float], tuple[float, T]], first: float, floor: float) -> tuple[float, T]:
-    """The argument >= floor at which a function turns positive, and what else the function returned there.
-
-    It takes secant steps in the logarithm of the argument, and bisects where they leave the bracket or gain little.
-    """
-    if not 0 < first < np.inf:
-        return first, function(1.0)[1]
-    lowest = log(floor) if floor > 0 else -700.0
-    below, above = -np.inf, np.inf
-    at = log(first)
-    last_at, last_value = np.nan, np.nan
-    last_steps = [np.inf, np.inf]
-    for _ in range(_MAX_ROOT_ITERATIONS):
-        argument = floor if at <= lowest else exp(min(at, 700.0))
-        value, found = function(argument)
-        if not abs(value) > _ROOT_TOLERANCE or (value > 0 and at <= lowest):
-            break
-        below, above = (at, above) if value < 0 else (below, at)
-        slope = (value - last_value) / (at - last_at)
-        if slope > 0:
-            step = -value / slope
-        else:  # The first step takes the slope to be one. After that, a flat function calls for long steps.
-            step = -np.sign(value) * (_LONGEST_LOG_STEP if slope <= 0 else min(abs(value), 1.0))
-        step = min(max(step, -_LONGEST_LOG_STEP), _LONGEST_LOG_STEP)
-        if above - below < np.inf and not (below < at + step < above and abs(step) < last_steps[-2] / 2):
-            step = (below + above) / 2 - at
-        if not abs(step) > 1e-15 * max(abs(at), 1.0):
-            break
-        last_at, last_value = at, value
-        last_steps.append(abs(step))
-        at = max(at + float(step), lowest)
-    return argument, found  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
 def _log(ratio: float) -> float:

@@ -1,0 +1,53 @@
+"""The root of an increasing function of one positive number, from a good guess and in few evaluations.
+
+Each evaluation may cost a factorisation. SciPy's methods need a bracket, which takes several, or may leave it.
+"""
+
+from collections.abc import Callable
+from math import copysign, exp, inf, log
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+_LONGEST_STEP = 7.0
+_MAX_EVALUATIONS = 80
+_MAX_EXPONENT = 700.0
+
+
+class Root(NamedTuple):
+    argument: float
+    slope: float = 1.0
+    """Of the function there, in the logarithm of its argument."""
+
+
+def increasing_root(
+    function: Callable[[float], tuple[float, T]], guess: Root, floor: float, tolerance: float
+) -> tuple[Root, T]:
+    """Where the first thing that the function returns is within the tolerance of zero; and the second thing there.
+
+    If it is positive even at the `floor`, that is the root. The steps are secant steps in the logarithm of the
+    argument, with bisection where they would leave the bracket or do not shrink.
+    """
+    argument, slope = guess if 0 < guess.argument < inf else Root(1.0)
+    value, found = function(argument)
+    at, lowest = log(argument), log(floor) if floor > 0 else -_MAX_EXPONENT
+    below, above = -inf, inf
+    lengths = [inf, inf]
+    for _ in range(_MAX_EVALUATIONS):
+        if not abs(value) > tolerance or (value > 0 and at <= lowest):
+            break
+        below, above = (at, above) if value < 0 else (below, at)
+        step = -copysign(min(abs(value) / slope if slope > 0 else inf, _LONGEST_STEP), value)
+        if above - below < inf and not (below < at + step < above and abs(step) < lengths[-2] / 2):
+            step = (below + above) / 2 - at
+        step = min(max(at + step, lowest), _MAX_EXPONENT) - at
+        if not abs(step) > 1e-15 * max(abs(at), 1.0):
+            break
+        lengths.append(abs(step))
+
+        at += step
+        argument = max(exp(at), floor)
+        last_value = value
+        value, found = function(argument)
+        slope = float(value - last_value) / step
+    return Root(argument, slope if slope > 1e-3 else 1.0), found
