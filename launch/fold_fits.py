@@ -103,6 +103,9 @@ class FoldFitter:
     def _keep(self, config: Config, stage: Stage, records: list[RunRecord]) -> None:
         self._callback.keep(self._stored_name(config, stage), config.algorithm.limits, records)
 
+    def _is_out_of_time(self) -> bool:
+        return self._inputs.allreduce.any(deadline.has_passed())
+
     def _fit_side_by_side(
         self, config: Config, dataset: Dataset, stages: Sequence[Stage]
     ) -> dict[str, list[RunRecord] | None]:
@@ -113,7 +116,7 @@ class FoldFitter:
         fitting = side_by_side.batch_size(self._inputs, instance) // (self._folds.count * len(self._labels))
         stages = [stage for stage in stages if side_by_side.suits(config, instance, stage.radius)][: max(fitting, 1)]
         group: dict[str, list[RunRecord] | None] = {stage.name: None for stage in stages}
-        if all(self._recall(config, stage) for stage in stages):
+        if all(self._recall(config, stage) for stage in stages) or self._is_out_of_time():
             return group
 
         is_example = instance is self._example
@@ -148,7 +151,7 @@ class FoldFitter:
 
     def _fit_one_by_one(self, config: Config, dataset: Dataset, stage: Stage) -> list[RunRecord] | None:
         """An instance for each fold. It stops early if a fit fails. None if time ran out."""
-        if stage.name in self._groups and self._inputs.allreduce.any(deadline.has_passed()):
+        if self._is_out_of_time():
             return None
         config = config.at_radius(stage.radius)
         batch_size = 1
@@ -161,7 +164,7 @@ class FoldFitter:
             found = _solve_in_same_messages(config, batch)
             records += found
             self.records += found
-            if self._inputs.allreduce.any(deadline.has_passed()):
+            if self._is_out_of_time():
                 return None
             if any(record.x is None for record in found):
                 break

@@ -157,8 +157,8 @@ def test_a_pickled_fit_encodes_a_table_as_it_did():
     assert result.predict(pd.DataFrame(then["table"])).tolist() == then["encoding"]
 
 
-BEGUN_AGAIN = {"closed-form-verdict"}
-"""Its verdict rests on a bound that held only within a box."""
+BEGUN_AGAIN = {"closed-form", "closed-form-verdict"}
+"""They stopped within the three sums of the square-root form, which are simply taken again."""
 AN_HOUR = 3600
 
 

@@ -14,7 +14,7 @@ from support import ROOT, mpirun, netdro, netdro_here, solve_case, stored
 from netdro import InputError, solve
 from netdro.common import memory
 from netdro.common.errors import AgentError, explain
-from netdro.launch import capacity, model_selection
+from netdro.launch import capacity, fold_fits
 
 GB = 10**9
 
@@ -123,9 +123,9 @@ def test_the_estimate_encloses_the_measured_peak(monkeypatch, make):
 
 @pytest.mark.slow
 def test_fewer_folds_run_side_by_side_and_give_the_same_model(monkeypatch):
-    groups, side_by_side = [], model_selection.run_side_by_side
+    groups, side_by_side = [], fold_fits.run_side_by_side
     monkeypatch.setattr(
-        model_selection, "run_side_by_side", lambda *given: groups.append(len(given[1])) or side_by_side(*given)
+        fold_fits, "run_side_by_side", lambda *given: groups.append(len(given[1])) or side_by_side(*given)
     )
     settings = config(60, 3, "logistic", agents=3, labels=3, radius="auto", radii=[0.01, 0.1]) | {"algorithm": "newton"}
     free(monkeypatch)

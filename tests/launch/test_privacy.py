@@ -24,6 +24,8 @@ from clinics import (
     sites,
     with_wards,
 )
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.ciphers import algorithms
 from support import Background, netdro, netdro_here, stored
 
 from netdro import solve
@@ -71,8 +73,8 @@ def attack_on_masks(folder, drawn, known):
 
 def test_a_neighbour_rebuilds_a_lone_patient_without_masks_and_not_with_them(drawn):
     result = solve(sites(LOGGED), "plain")
-    first = next(line for line in log_of("plain", LONELY) if line["stage"] == "solving")
-    (moments,) = first["message"]["content"]["strata"]
+    first = next(line for line in log_of("plain", LONELY) if "scatter matrix" in line["about"])
+    (moments,) = first["message"]["strata"]
     rebuilt = lone_row(np.array(moments["mean"]), np.zeros(4), np.array(moments["scatter"])[-1])
     assert (first["to"], rebuilt[:-1]) == (1, pytest.approx(PATIENT[:-1], abs=1e-9))
     assert any("agent 2 has 1 row with the label 0" in note and "network.masked" in note for note in result.notes)
@@ -136,10 +138,10 @@ def test_cross_validation_is_the_same_and_scores_no_site():
 
 
 def test_no_mask_is_used_twice_and_no_secret_is_stored(drawn, monkeypatch):
-    secrets, derive, generate = [], secure_sum.algorithms.AES, secure_sum.X25519PrivateKey.generate
-    monkeypatch.setattr(secure_sum.algorithms, "AES", lambda seed: secrets.append(seed) or derive(seed))
+    secrets, derive, generate = [], algorithms.AES, X25519PrivateKey.generate
+    monkeypatch.setattr(algorithms, "AES", lambda seed: secrets.append(seed) or derive(seed))
     monkeypatch.setattr(
-        secure_sum.X25519PrivateKey, "generate", lambda: secrets.append((key := generate()).private_bytes_raw()) or key
+        X25519PrivateKey, "generate", lambda: secrets.append((key := generate()).private_bytes_raw()) or key
     )
     settings = [MASKED, LOGGED, "ambiguity.validation=folds", "algorithm.checkpoint_every=7"]
     whole = solve(sites(*settings), "whole")

@@ -202,10 +202,12 @@ def test_a_stored_run(folder):
     assert all(len(trace["round"]) for trace in result.traces)
     assert commands.plot_folder(folder, False)
 
+    last_checkpoint = max(int(path.name[6:-8]) for path in folder.glob("checkpoints/agent-0/round-*"))
+    earlier = result.traces[0]["x0"][result.traces[0]["round"] <= (last_checkpoint or np.inf)][:2]
     config = load(folder / "config.yaml", ["algorithm.max_rounds="])
     resumed, fresh = api.run_into(config, LocalWorld(), folder, resume=True), api.run(config, LocalWorld())
     assert (resumed.status, resumed.objective) == ("optimal", pytest.approx(fresh.objective, rel=1e-4))
-    assert np.array_equal(resumed.traces[0]["x0"][:2], result.traces[0]["x0"][:2])
+    assert len(earlier) and np.array_equal(resumed.traces[0]["x0"][: len(earlier)], earlier)
 
 
 def rewrite_checkpoints(folder, change):

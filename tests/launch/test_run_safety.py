@@ -19,8 +19,8 @@ from support import CASES, REGRESSION, ROOT, Background, calls, mpirun, netdro, 
 from netdro import InputError, Result, solve
 from netdro.common import deadline
 from netdro.common.errors import SolverError
-from netdro.launch import commands, pipeline
-from netdro.launch.model_selection import FoldFitter
+from netdro.launch import commands, pipeline, side_by_side
+from netdro.launch.fold_fits import FoldFitter
 from netdro.launch.store import folder
 from netdro.launch.store.recorder import Recorder
 from netdro.network.world import LocalWorld
@@ -157,7 +157,7 @@ def test_a_file_system_without_locks(table, number, monkeypatch):
         raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
-    interrupt(FoldFitter, "_fit", 1, *FIT, "--out=run")
+    interrupt(FoldFitter, "held_out", 1, *FIT, "--out=run")
     assert "already holds a run" in netdro_here(*FIT, "--out=run").stderr
     done = netdro_here(*FIT, "--out=run", "--resume")
     assert (done.returncode, "run cannot be locked" in done.stdout) == (0, True)
@@ -179,31 +179,36 @@ def assert_refused(folder):
 
 @pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize(
-    ("owner", "name", "at", "phase", "labels_left"),
+    ("support", "owner", "name", "at", "phase", "labels_left"),
     [
-        (FoldFitter, "_fit", 1, "cross-validation", 3),
-        (FoldFitter, "_fit", 5, "cross-validation", 3),
-        (pipeline, "solve", 1, "labels", 3),
-        (pipeline, "solve", 2, "labels", 2),
-        (Recorder, "after_round", 15, "labels", 1),
+        ("none", FoldFitter, "held_out", 1, "cross-validation", 0),
+        ("none", FoldFitter, "held_out", 5, "cross-validation", 0),
+        ("none", pipeline, "certify", 2, "labels", 0),
+        ("hull", pipeline, "solve", 1, "labels", 3),
+        ("hull", pipeline, "solve", 2, "labels", 2),
+        ("hull", Recorder, "after_round", 15, "labels", 1),
     ],
 )
-def test_an_interrupted_fit_is_refused_until_it_is_resumed(table, owner, name, at, phase, labels_left, monkeypatch):
-    assert netdro_here(*FIT, "--out=whole").returncode == 0
+def test_an_interrupted_fit_is_refused_until_it_is_resumed(
+    table, support, owner, name, at, phase, labels_left, monkeypatch
+):
+    """With no support the labels are solved side by side, and in the hull one by one."""
+    fit = FIT if support == "none" else [*FIT, "--set=ambiguity={radius: auto, radii: [0.03], folds: 2, support: hull}"]
+    assert netdro_here(*fit, "--out=whole").returncode == 0
     shutil.copytree("whole", "run")
-    interrupt(owner, name, at, *FIT, "--out=run", "--overwrite")
+    interrupt(owner, name, at, *fit, "--out=run", "--overwrite")
     assert [stored("run")[key] for key in ("status", "unfinished", "x")] == ["interrupted", phase, None]
     assert_refused("run")
     with pytest.raises(InputError, match=f"has not finished its {phase}"):
         Result.load("run")
     solved = calls(monkeypatch, pipeline, "solve")
-    assert netdro_here(*FIT, "--out=run", "--resume").returncode == 0
+    assert netdro_here(*fit, "--out=run", "--resume").returncode == 0
     assert (len(solved), outcome("run")) == (labels_left, outcome("whole"))
     assert set(Result.load("run").predict(table)) == set("ABC")
 
 
 def test_the_traces_of_an_unfinished_label_can_be_drawn(table):
-    interrupt(Recorder, "after_round", 15, *FIT, "--set=ambiguity={radius: 0.1}", "--out=run")
+    interrupt(Recorder, "after_round", 15, *FIT, "--set=ambiguity={radius: 0.1, support: hull}", "--out=run")
     assert "convergence" in {path.stem for path in commands.plot_folder(Path("run"), None)}
 
 
@@ -226,7 +231,7 @@ def test_the_best_point_of_a_run_cut_short_can_be_read_but_not_applied(error, st
 
 
 def test_a_failure_during_cross_validation_is_recorded(table, monkeypatch):
-    calls(monkeypatch, FoldFitter, "_fit", 2, SolverError("broke down"))
+    calls(monkeypatch, FoldFitter, "held_out", 2, SolverError("broke down"))
     assert netdro_here(*FIT, "--out=run").returncode == 1
     assert (stored("run")["status"], stored("run")["notes"][-1]) == ("failed", "The run failed: broke down")
     assert_refused("run")
@@ -275,18 +280,19 @@ FITS = {
 @pytest.mark.parametrize("scored", [0, 2])
 @pytest.mark.parametrize("name", FITS)
 def test_cross_validation_carries_on_after_a_time_limit(table, name, scored, monkeypatch):
-    stages = calls(monkeypatch, FoldFitter, "_fit")
+    monkeypatch.setattr(side_by_side, "batch_size", lambda *_: 2)  # As for a large table: one radius at a time.
+    stages, kept = calls(monkeypatch, FoldFitter, "held_out"), calls(monkeypatch, FoldFitter, "_keep")
     assert netdro_here(*FITS[name], "--out=whole").returncode == 0
-    count = len(stages)
+    count = len(kept)
     stages.clear()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(deadline, "seconds_left", lambda: 0.0 if len(stages) > scored else 1e6)
         assert netdro_here(*FITS[name], "--out=run", "--set=algorithm.time_limit=1e6").returncode == 3
     assert (stored("run")["status"], len(stored("run")["cross_validation"]["radii"])) == ("time_limit", scored)
-    stages.clear()
+    kept.clear()
     done = netdro_here(*FITS[name], "--out=run", "--resume")
     assert (done.returncode, done.stdout.count("was scored before resuming")) == (0, scored), done.stderr
-    assert (len(stages), outcome("run")) == (count - scored, outcome("whole"))
+    assert (len(kept), outcome("run")) == (count - scored, outcome("whole"))
 
 
 # The command line, where rank 0 is killed as it is about to store its third stage.
@@ -306,22 +312,23 @@ main()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("setting", ["network.masked=true", "algorithm=exchange"])
-def test_cross_validation_of_three_labels_carries_on_after_ranks_are_killed(table, setting):
+@pytest.mark.parametrize(("setting", "recalled"), [("network.masked=true", 0), ("algorithm=exchange", 2)])
+def test_cross_validation_of_three_labels_carries_on_after_ranks_are_killed(table, setting, recalled):
+    """Radii that were fitted side by side are fitted again unless all were stored, so that the bits stay the same."""
     flags = ["fit", *SITES, "--target=y", RADII, f"--set={setting}"]
     assert mpirun(3, "-c", KILLED, *flags, "--out=run").returncode not in (0, 3)
     assert_refused("run")
     done = netdro(*flags, "--out=run", "--resume", ranks=2)
-    assert (done.returncode, done.stdout.count("was scored before resuming")) == (0, 2), done.stderr
+    assert (done.returncode, done.stdout.count("was scored before resuming")) == (0, recalled), done.stderr
     assert netdro_here(*flags, "--out=whole").returncode == 0
     assert outcome("run") == outcome("whole")
 
 
 def test_a_change_is_refused_before_anything_is_solved(table, monkeypatch):
-    interrupt(FoldFitter, "_fit", 3, *FIT, "--out=run")
+    interrupt(FoldFitter, "held_out", 3, *FIT, "--out=run")
     assert netdro_here(*FIT, "--set=ambiguity={radius: 0.1}", "--out=fixed").returncode == 0
     table.assign(y=table.y.replace({"A": "B", "B": "A"})).to_csv("swapped.csv", index=False)
-    before, stages = contents("."), calls(monkeypatch, FoldFitter, "_fit")
+    before, stages = contents("."), calls(monkeypatch, FoldFitter, "held_out")
     for arguments, expected in [
         (["--set=ambiguity.folds=3", "--out=run"], "ambiguity.folds changed"),
         (["--set=seed=1", "--out=run"], "seed changed"),
@@ -335,8 +342,8 @@ def test_a_change_is_refused_before_anything_is_solved(table, monkeypatch):
 
 def test_a_run_begun_in_the_clear_is_not_resumed_under_masks(table, monkeypatch):
     flags = ["fit", *SITES, "--target=u", RADII, "--set=problem.loss=absolute", "--set=network.topology=ring"]
-    interrupt(FoldFitter, "_fit", 2, *flags, "--set=algorithm.max_rounds=50", "--out=run")
-    stages = calls(monkeypatch, FoldFitter, "_fit")
+    interrupt(FoldFitter, "held_out", 2, *flags, "--set=algorithm.max_rounds=50", "--out=run")
+    stages = calls(monkeypatch, FoldFitter, "held_out")
     done = netdro_here(*flags, "--set=network.masked=true", "--out=run", "--resume")
     assert (done.returncode, "network.masked changed" in done.stderr, stages) == (2, True, [])
 
@@ -358,6 +365,6 @@ def test_a_damaged_stage_is_solved_again_and_none_holds_a_sample(table, monkeypa
         records = json.loads(gzip.decompress(path.read_bytes()))["records"]
         assert all(record["fields"]["worst_case"] == {"items": []} for record in records)
     (damaged := Path("run/checkpoints/radius-0.1.json.gz")).write_bytes(damaged.read_bytes()[:99])
-    stages = calls(monkeypatch, FoldFitter, "_fit")
+    groups = calls(monkeypatch, side_by_side, "fit_folds")
     assert netdro_here(*FIT, "--out=run", "--resume").returncode == 0
-    assert (len(stages), outcome("run")) == (1, before)
+    assert (len(groups), outcome("run")) == (1, before)

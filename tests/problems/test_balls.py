@@ -147,7 +147,7 @@ def test_weights_in_a_chance_constraint():
 
 
 @pytest.mark.parametrize(("radius", "noise", "offset"), [(0.1, 1, 0), (1e-5, 1e-6, 0), (0.1, 0.01, 0), (0.01, 1, 1e8)])
-def test_the_squared_loss_at_order_2_takes_no_steps(radius, noise, offset):
+def test_the_squared_loss_at_order_2_takes_a_few_sums(radius, noise, offset):
     random = np.random.default_rng(1)
     features = random.normal(size=(3000, 3))
     table = np.column_stack([features, features @ [1, -2, 0] + noise * random.normal(size=3000)]) + offset
@@ -160,7 +160,7 @@ def test_the_squared_loss_at_order_2_takes_no_steps(radius, noise, offset):
         weights = np.linalg.solve(second[:-1, :-1] + radius * error / size * np.eye(3), second[:-1, -1])
     assert_solved(result, (error + radius * size) ** 2, known_to=1e-9)
     assert result.x[:-1] == pytest.approx(weights, abs=1e-5)
-    assert len(result.traces[0]["round"]) == 1
+    assert result.rounds <= 4 * 2  # The start, two or three sums, and no more.
     assert result.plot().axes
 
 
