@@ -102,7 +102,7 @@ class PenalisedAgent:
     def _respond(self, total: Reduction) -> Request:
         """Only the root is asked. Under masks a resumed run begins its last sum again, which may have been judged."""
         if self._judged == len(self._requests):
-            if len(self._progress) == 1:
+            if len(self._progress) == 1 and self._proven:
                 self._totals.append((total.sums, self._limits.tolerance))
             self._judge(total.sums, self._limits.tolerance, bool(total.maxima[0]))
         assert self._next_request
@@ -130,6 +130,8 @@ class PenalisedAgent:
 
     def _finish(self, last: Request) -> Mapping[int, Any]:
         progress = self._progress[0]
+        del self._allreduce, self._rows, self._totals  # They are large, and the first refers back to this agent.
+        vars(self).pop("_coordinator", None)
         if last.overdue:
             self._status = Status.TIME_LIMIT
         elif progress.solved or progress.refused or not self._make_general:

@@ -13,6 +13,12 @@ def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture
+def interior_point(monkeypatch):
+    """The interior-point method alone, even where robustness is a penalty."""
+    monkeypatch.setattr("netdro.launch.methods.newton.starts_penalised", lambda _: False)
+
+
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
 def pytest_collection_modifyitems(items):
     """The quick cases of a test that `repeats` are a random sample, seeded by the test's name."""

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 
-_LONGEST_STEP = 7.0
+_SHORTEST_STEP, _LONGEST_STEP = 4e-16, 7.0
 _MAX_EVALUATIONS = 80
 _MAX_EXPONENT = 700.0
 
@@ -26,24 +26,30 @@ def increasing_root(
     """Where the first thing that the function returns is within the tolerance of zero; and the second thing there.
 
     If it is positive even at the `floor`, that is the root. The steps are secant steps in the logarithm of the
-    argument, with bisection where they would leave the bracket or do not shrink.
+    argument. Where two of them have not cut the function to a tenth, it bisects, or without a bracket goes further.
     """
     argument, slope = guess if 0 < guess.argument < inf else Root(1.0)
     value, found = function(argument)
     at, lowest = log(argument), log(floor) if floor > 0 else -_MAX_EXPONENT
     below, above = -inf, inf
-    lengths = [inf, inf]
+    length = 0.0
+    sizes = [inf, inf]
     for _ in range(_MAX_EVALUATIONS):
         if not abs(value) > tolerance or (value > 0 and at <= lowest):
             break
         below, above = (at, above) if value < 0 else (below, at)
         step = -copysign(min(abs(value) / slope if slope > 0 else inf, _LONGEST_STEP), value)
-        if above - below < inf and not (below < at + step < above and abs(step) < lengths[-2] / 2):
+        is_slow = abs(value) > sizes[-2] / 10
+        if above - below == inf and is_slow:
+            step = copysign(min(max(abs(step), 2 * length), _LONGEST_STEP), step)
+        elif above - below < inf and (is_slow or not below < at + step < above):
             step = (below + above) / 2 - at
+        step = copysign(max(abs(step), _SHORTEST_STEP * max(abs(at), 1.0)), step)
         step = min(max(at + step, lowest), _MAX_EXPONENT) - at
-        if not abs(step) > 1e-15 * max(abs(at), 1.0):
+        if not below < at + step < above:
             break
-        lengths.append(abs(step))
+        length = abs(step)
+        sizes.append(abs(value))
 
         at += step
         argument = max(exp(at), floor)

@@ -17,6 +17,7 @@ tangent: that is the plane from which the root proves a lower bound.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -127,9 +128,12 @@ class LocalRows:
         """sum_i weights_i u_i u_i', where u_i holds these entries of (features, 1). The columns are in rising order."""
         samples, roots = self._samples, np.sqrt(weights)
         has_all = len(columns) == samples.shape[1]
-        has_ones = bool(self._loss.predicts) and samples.shape[1] - 1 in columns[-1:]
         if is_sparse(samples):
-            return _sparse_gram(samples, roots, columns, has_ones)
+            scaled = self._sparse_design.copy() if has_all else self._sparse_design[:, columns]
+            scaled.data *= np.repeat(roots, np.diff(scaled.indptr))
+            scaled.eliminate_zeros()  # Those of the rows that a fold leaves out.
+            return (scaled.T.tocsr() @ scaled).toarray()
+        has_ones = bool(self._loss.predicts) and samples.shape[1] - 1 in columns[-1:]
         gram = np.zeros((len(columns), len(columns)))
         for batch in row_batches(samples, _GRAM_ROWS):
             scaled = (samples[batch] if has_all else samples[batch].take(columns, axis=1)) * roots[batch, None]
@@ -137,6 +141,11 @@ class LocalRows:
                 scaled[:, -1] = roots[batch]
             gram += scaled.T @ scaled
         return gram
+
+    @cached_property
+    def _sparse_design(self) -> Samples:
+        """Only a linear model's samples are ever sparse."""
+        return with_last_column(self._samples, np.ones(self._samples.shape[0]))
 
     # Evaluations
 
@@ -324,9 +333,3 @@ def _dot(weights: Array, values: Array) -> Array:
 def _lengths(room: Array, speeds: Array) -> Array:
     """For each row, how far it can go at these speeds before some column has no room left."""
     return np.divide(np.maximum(room, 0.0), speeds, np.full(room.shape, np.inf), where=speeds > 0).min(axis=1)
-
-
-def _sparse_gram(samples: Samples, roots: Array, columns: Indices, has_ones: bool) -> Array:
-    rows = with_last_column(samples, np.ones(len(roots))) if has_ones else samples
-    scaled = (rows[:, columns] * roots[:, None]).tocsr()
-    return (scaled.T.tocsr() @ scaled).toarray()

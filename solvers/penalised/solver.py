@@ -267,7 +267,7 @@ class ProximalNewton:
         """
         model = self.model
         can_scale = model.loss.predicts and (model.penalty or not model.form.has_free_norm)
-        return 1.0 if can_scale else 1 - min(model.tolerance / 100, 1e-7)
+        return 1.0 if can_scale else 1 - min(model.tolerance / 10, 1e-5 if model.has_barrier else 1e-7)
 
     def _minimise(self, subproblem: Subproblem, at: Iterate) -> tuple[Array, Array | None]:
         """The step's target in the working set, and the multipliers of the decision's constraints if any binds."""

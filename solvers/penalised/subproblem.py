@@ -153,7 +153,7 @@ class Subproblem:
     def minimise_with_free_norm(self) -> Array:
         """Subject to t >= |v(y)|, where t is the last entry of y. With a multiplier m, t gains the slope -m."""
         on_t = np.eye(1, len(self.centre), len(self.centre) - 1)[0]
-        unit = self.centre[-1] or float(self.penalty.factors.max()) or 1.0
+        unit = self.penalty(self.centre) + abs(self.centre[-1]) or float(self.penalty.factors.max()) or 1.0
         y = self.centre
 
         def slack(multiplier: float) -> tuple[float, Array]:

@@ -13,7 +13,7 @@ from netdro import InputError, solve
 from netdro.problems.losses.scalar import Softplus
 from netdro.solvers.ipm.predictor_corrector import PredictorCorrector
 from netdro.solvers.leverage_guard import LeverageGuard
-from netdro.solvers.penalised import solver as penalised
+from netdro.solvers.penalised import bounds
 
 
 def tied_rows(folder, basis):
@@ -97,6 +97,7 @@ def test_kinks_are_warned_of_or_refused_with_settings_that_are_safe(settings):
 
 @pytest.mark.repeats(quick=1)
 @pytest.mark.parametrize("radius", [0, 0.02, 1])
+@pytest.mark.usefixtures("interior_point")
 def test_no_row_has_a_part_of_its_own_in_a_logistic_fit(radius):
     """If the first row, say, made the move that bounds the price, the totals would change with the rows' order."""
 
@@ -109,11 +110,12 @@ def test_no_row_has_a_part_of_its_own_in_a_logistic_fit(radius):
         totals.append(
             [total["sums"][0] for total in heard(plant.__name__, "the Hessian, the gradient and the cost")[:3]]
         )
+    assert len(totals[0]) == 3
     assert np.array(totals[0]) == pytest.approx(np.array(totals[1]), rel=1e-7, abs=1e-9)
 
 
 def test_the_steps_after_a_closed_form_has_failed_are_warned_of_or_not_taken(monkeypatch):
-    monkeypatch.setattr(penalised, "certify", lambda *_: None)
+    monkeypatch.setattr(bounds, "certify", lambda *_: None)
     settings = ["problem.loss=squared", "data.target=peak", "data.exclude=ill", "ambiguity.order=2"]
     assert any("residual is zero" in note for note in solve(config(nothing, *settings), "open").notes)
     assert solve(config(nothing, *settings, MINIMUM), "kept").status == "failed"

@@ -37,12 +37,6 @@ def config(loss, table=None, algorithm="newton", risk=None, decision=None, **amb
     }
 
 
-@pytest.fixture
-def interior_point(monkeypatch):
-    """The interior-point method alone, even where robustness is a penalty."""
-    monkeypatch.setattr("netdro.launch.methods.newton.starts_penalised", lambda _: False)
-
-
 def assert_by_newton_alone(result):
     assert (result.algorithm, result.status, result.certified) == ("newton", "optimal", True)
     assert not any("took over" in note for note in result.notes)
@@ -51,6 +45,7 @@ def assert_by_newton_alone(result):
 @pytest.mark.repeats(quick=12)
 @pytest.mark.parametrize(("norm", "order"), list(product([1, 2, np.inf], repeat=2)))
 @pytest.mark.parametrize("loss", ["squared", "absolute", "huber", "pinball", "logistic", "hinge"])
+@pytest.mark.usefixtures("interior_point")
 def test_every_loss_norm_and_order_against_another_method(loss, norm, order):
     variety = int(min(norm, 3) + min(order, 3) + len(loss))
     supports = ["hull", "label_hull" if loss in ("logistic", "hinge") else {"lower": -30, "upper": 30}, "none"]
