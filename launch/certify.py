@@ -376,7 +376,9 @@ def _with_worst_case(
     transport_price = None
     if problem.ball.radius:
         accuracy = min(tolerance, 1e-3) * size / 2
-        plans, transport_price = worst_distribution(problem, statistics, atoms, x, price_guess, accuracy, network_sum)
+        plans, transport_price = worst_distribution(
+            problem, statistics, atoms, x, price_guess, accuracy, network_sum, instance.first.min_rows
+        )
         dataset = instance.dataset
         assert dataset
         columns = dataset.columns[:-1] if dataset.classes and not problem.ball.flip_cost else dataset.columns

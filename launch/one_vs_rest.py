@@ -31,7 +31,7 @@ def one_vs_rest(config: Config, inputs: Inputs[Dataset], last: Instance[LocalDro
     stages = [f"label-{label}-radius-{radius}" for label in range(len(dataset.classes))]
 
     together = callback.recall(f"labels-radius-{radius}", limits)
-    if not (together or callback.recall(stages[0], limits)):
+    if not (together or callback.recall(stages[0], limits) or callback.has_rounds_to_resume(last)):
         together = _side_by_side(config, inputs, last)
         if together and not last.allreduce.any(deadline.has_passed()):
             callback.keep(f"labels-radius-{radius}", limits, together)

@@ -67,6 +67,10 @@ class Callback:
     def keep(self, stage: str, limits: Limits, records: list[RunRecord]) -> None:
         """On every rank, once a stage is finished."""
 
+    def has_rounds_to_resume(self, last: Instance[Any]) -> bool:
+        """Whether the solve of this instance was under way before a resume. All ranks get the same answer."""
+        return False
+
     def say(self, text: str) -> None:
         """On rank 0, at any time."""
 

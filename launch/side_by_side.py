@@ -169,14 +169,17 @@ class RadiusSweep:
         self._inputs: Inputs[Dataset] | None = None
 
     def inputs_for(self, config: Config) -> Inputs[Dataset] | None:
-        """Those of an earlier run, if they will do. A log must hold the messages of the set-up."""
+        """Those of an earlier run, if they will do."""
         assert config.ambiguity
-        return self._inputs if config.ambiguity.radius in self._runs and not config.is_logged else None
+        return self._inputs if config.ambiguity.radius in self._runs else None
 
     def finished_run(self, config: Config, inputs: Inputs[Dataset], instance: Instance[LocalDro]) -> Run | None:
-        """None if the instance must be solved on its own. Each run has the traffic of all, and a share of the time."""
+        """None if the instance must be solved on its own. Each run has the traffic of all, and a share of the time.
+
+        A run with a log is solved on its own, so that its log holds all that it sent.
+        """
         radius = instance.problem.ball.radius
-        if radius not in self._radii or not suits(config, instance, radius):
+        if config.is_logged or radius not in self._radii or not suits(config, instance, radius):
             return None
         if not self._runs:
             started = time.perf_counter()

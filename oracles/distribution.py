@@ -33,6 +33,7 @@ NetworkSum = Callable[[Sequence[Any]], Array]
 
 _FAR = 1e6
 """On an unbounded support, no mass moves more than so many radii beyond the samples."""
+_FEWEST_MOVING = 3
 _MAX_PRICES = 100
 _SLOPE_BISECTIONS = 48
 
@@ -65,13 +66,15 @@ def worst_distribution(
     price: float,
     accuracy: float,
     network_sum: NetworkSum,
+    min_rows: int = 0,
 ) -> tuple[list[TransportPlan], float]:
     """Each part's plan, to within about `accuracy` of the worst risk, and the optimal price. `price` is a guess.
 
     The best moves overspend the budget at a low price, and underspend it at a high one. Two such prices are narrowed
-    down, and their plans are mixed so as to spend the budget exactly.
+    down, and their plans are mixed so as to spend the budget exactly. Where it is free to choose which samples move,
+    it moves at least `min_rows` of each part, since sums over those follow.
     """
-    if closed_form := _penalised_plans(problem, statistics, parts, x, network_sum):
+    if closed_form := _penalised_plans(problem, statistics, parts, x, network_sum, min_rows):
         return closed_form
     problem = _with_bounded_support(problem, statistics)
     if closed_form := _saturated_plans(problem, statistics, parts, x, network_sum):
@@ -140,12 +143,17 @@ def _bracket_price(
 
 
 def _penalised_plans(
-    problem: DroProblem, statistics: SampleStatistics, parts: Sequence[Atoms], x: Array, network_sum: NetworkSum
+    problem: DroProblem,
+    statistics: SampleStatistics,
+    parts: Sequence[Atoms],
+    x: Array,
+    network_sum: NetworkSum,
+    min_rows: int,
 ) -> tuple[list[TransportPlan], float] | None:
     """Where the worst case is the mean loss, or its root, plus a norm. Every move is along the score's steepest step.
 
     Under the root, each sample moves in proportion to its residual. Sparse samples would become dense, and stay put.
-    Otherwise the worst case is a limit, and each agent spends its share of the budget on a little of one sample.
+    Otherwise the worst case is a limit: a little of each agent's few highest scores moves very far.
     """
     loss, ball, form = problem.loss, problem.ball, penalised_form(problem)
     if not form or form.has_free_norm or has_limits(ball) or not (form.under_root or ball.order == 1) or loss.features:
@@ -155,32 +163,37 @@ def _penalised_plans(
     coefficients = score_coefficients(loss, x)
     step = ball.steepest_step(coefficients * units) * units
     rate = float(coefficients @ step)
-    signs = [last_column(part.points) if loss.labels else np.ones(len(part.weights)) for part in parts]
     intercept = x[-1] if loss.predicts else 0.0
+    signs = [last_column(part.points) if loss.labels else np.ones(len(part.weights)) for part in parts]
     scores = [sign * (part.points @ coefficients - intercept) for sign, part in zip(signs, parts, strict=True)]
-    plans = [empty_plan(part) for part in parts]
 
     if form.under_root:
-        root = (
-            float(network_sum([part.weights @ local**2 for part, local in zip(parts, scores, strict=True)]) / count)
-            ** 0.5
-        )
-        for k, (part, local) in enumerate(zip(parts, scores, strict=True)):
-            if rate and not is_sparse(part.points):
-                lengths = ball.radius * (local / root if root else np.ones(len(local)))
-                plans[k] = TransportPlan(
-                    np.arange(len(local)), part.points + np.outer(lengths, step), part.weights / count
-                )
-        return plans, rate * (root + ball.radius * rate) / ball.radius
+        squares = [part.weights @ np.square(residuals) for part, residuals in zip(parts, scores, strict=True)]
+        root = float(network_sum(squares) / count) ** 0.5
+
+        def with_residuals(part: Atoms, residuals: Array) -> TransportPlan:
+            if not rate or is_sparse(part.points):
+                return empty_plan(part)
+            lengths = ball.radius * (residuals / root if root else np.ones(len(residuals)))
+            return TransportPlan(np.arange(len(lengths)), part.points + np.outer(lengths, step), part.weights / count)
+
+        return list(map(with_residuals, parts, scores)), rate * (root + ball.radius * rate) / ball.radius
 
     side = max(form.pieces, key=lambda piece: piece.phi.max_slope * abs(piece.sign)).sign
-    for k, part in enumerate(parts):
-        if rate and (share := float(part.weights.sum()) / count):
-            row = np.argmax(np.where(part.weights > 0, side * scores[k], -np.inf), keepdims=True)
-            mass = np.minimum(part.weights[row] / count, share / _FAR)
-            length = side * signs[k][row] * ball.radius * share / mass
-            plans[k] = TransportPlan(row, dense(part.points[row]) + length * step, mass)
-    return plans, form.max_slope * rate
+
+    def far_away(part: Atoms, sign: Array, score: Array) -> TransportPlan:
+        """It spends the share of the budget that goes with the agent's mass."""
+        share = float(part.weights.sum()) / count
+        if not (rate and share):
+            return empty_plan(part)
+        rows = np.flatnonzero(part.weights)
+        moving = min(max(min_rows, _FEWEST_MOVING), len(rows))
+        rows = np.sort(rows[np.argpartition(-side * score[rows], moving - 1)[:moving]])
+        masses = np.minimum(part.weights[rows] / count, share / (moving * _FAR))
+        lengths = side * sign[rows] * ball.radius * share / masses.sum()
+        return TransportPlan(rows, dense(part.points[rows]) + np.outer(lengths, step), masses)
+
+    return list(map(far_away, parts, signs, scores)), form.max_slope * rate
 
 
 def _saturated_plans(

@@ -69,7 +69,7 @@ class Moments:
         count = float(weights.sum())
         entry_weights = np.repeat(weights, np.diff(samples.indptr))
 
-        def by_column(terms: Array) -> Array:
+        def by_column(terms: Array) -> np.ndarray:
             return np.bincount(samples.indices, terms, size)
 
         has_zeros = np.bincount(samples.indices, minlength=size) < rows

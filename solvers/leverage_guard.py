@@ -1,4 +1,4 @@
-"""Keeps an agent's Hessians of the logistic loss from resting on single samples.
+"""Keeps an agent's gradients and Hessians of the logistic loss from resting on single samples.
 
 The Hessian is the sum of c_i u_i u_i', with u_i a sample's row and c_i the loss's curvature at its score. As a plane
 comes to part the labels, only the few rows nearest to it keep any curvature, and the Hessian gives those away. So no
@@ -11,6 +11,10 @@ greatest values along a step are known, and one test covers any shorter step tha
 
 Most steps need no test. As log c falls by at most 1 for each unit of |score|, the Hessian is at least exp(-t) times
 the one last tested, while no |score| has grown by more than t. And no c_i is above the peak.
+
+The gradient is the sum of a_i u_i, with a_i the row's mass times the loss's slope. One row on the wrong side, among
+others that are far on the right one, has little curvature and all the slope. So no step may go where
+a_i^2 > h * sum_j a_j^2  either. Each a_i rises with its score.
 """
 
 import numpy as np
@@ -29,14 +33,17 @@ class LeverageGuard:
         self._peak = phi.peak_curvature
         self._real: Mask = masses > 0
         features, masses = features[self._real], masses[self._real]
+        self._masses = masses / masses.max()
         rows = np.column_stack([features - features[0], np.ones(len(features))])
         self._rows = OrthonormalBasis(rows * np.sqrt(masses)[:, None]).q
         self._safe = self._safe_sizes(np.zeros(len(rows)), np.einsum("ij,ij->i", self._rows, self._rows) / self._peak)
         """No row's leverage passes h while every |score| is within these."""
 
     def allows(self, scores: Array, changes: Array | float = 0.0) -> bool:
-        """Whether the Hessian is safe everywhere between the rows' `scores` and `scores + changes`."""
+        """Whether both are safe everywhere between the rows' `scores` and `scores + changes`."""
         first, last = scores[self._real], (scores + changes)[self._real]
+        if not self._allows_slopes(np.minimum(first, last), np.maximum(first, last)):
+            return False
         farthest = np.maximum(np.abs(first), np.abs(last))
         if (farthest <= self._safe).all():
             return True
@@ -48,6 +55,10 @@ class LeverageGuard:
         self._safe = self._safe_sizes(farthest, g)
         # By Sherman and Morrison, leaving row i out of the sum turns  g = u_i' H^-1 u_i  into  g / (1 - c_i g).
         return bool(((1 - ROW_LEVERAGE) * greatest * g <= ROW_LEVERAGE * (1 - least * g)).all())
+
+    def _allows_slopes(self, lowest: Array, highest: Array) -> bool:
+        least, greatest = (np.square(self._masses * self._phi.slope(scores)) for scores in (lowest, highest))
+        return bool(((1 - ROW_LEVERAGE) * greatest <= ROW_LEVERAGE * (least.sum() - least)).all())
 
     def allows_weights(self, weights: Array) -> bool:
         """Whether the same sum is safe with these weights in place of the curvatures."""

@@ -120,16 +120,23 @@ class Newton(Method[NewtonSection]):
 
         `labels` stand in for the samples' own, where there are more than two.
         """
+        assert instance.dataset
         first, masks = instance.first, instance.allreduce.masks
         family = Family(
-            first.problem, instance.statistics, first.conditioning, models, fold_moments, first.min_rows > 0
+            first.problem,
+            instance.statistics,
+            first.conditioning,
+            instance.dataset.rows,
+            models,
+            fold_moments,
+            first.min_rows > 0,
         )
         return {
             agent: PenalisedAgent(
                 _neighbourhood(instance, agent),
                 family,
                 LocalRows(
-                    family, local.unclustered, folds and folds[agent], labels and labels[agent], local.min_rows > 1
+                    family, local.unclustered, (folds or {}).get(agent), (labels or {}).get(agent), local.min_rows > 1
                 ),
                 self.settings.limits,
                 masks.get(agent),

@@ -127,6 +127,14 @@ class Recorder(Callback):
         assert self._stages is not None
         self._stages.keep(stage, limits, records)
 
+    def has_rounds_to_resume(self, last: Instance[Any]) -> bool:
+        if not self._resume:
+            return False
+        inputs = fingerprint.of_instance(last)
+        files = CheckpointFiles(self._out, self._config, self._check, inputs, self._config.has_auto_radius)
+        _, rounds = files.read(last.world)
+        return all(map(any, rounds))
+
     def begin(self, run: Run, snapshot: Snapshot) -> None:
         world = run.instance.world
         checkpoints = Checkpoints(self._out, self._config, self._check, run)

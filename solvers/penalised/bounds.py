@@ -6,7 +6,7 @@ import numpy as np
 
 from ...common.arrays import EPSILON, Array, Indices
 from ...oracles.rounding import RoundingErrors
-from ...problems.penalised import is_unconfined, score_coefficients
+from ...problems.penalised import LinearGrowth, is_unconfined, score_coefficients
 from ...problems.sip import RoundingLevel
 from .certificate import Certificate, Enclosure, Plane, certify, certify_linear
 from .family import may_have_room
@@ -17,8 +17,6 @@ from .standardised import SUM_ERROR
 _UNPENALISED = 1e-9
 """A weight whose penalty is below this fraction of the loss's slope is bounded as if it had none."""
 _MAX_ENCLOSURES = 4
-_NEAR_START = 0.1
-"""After so short a step, the point will do as a start for the general method."""
 _FIRST_LOOK = 0.05
 """At this relative gap it first asks whether the support has room, so as not to go on in vain."""
 
@@ -29,7 +27,9 @@ class ModelBounds:
         self._variables = model.variables
         self._rounding = RoundingErrors(model.coordinates, model.family.conditioning.typical_sizes, clustered=False)
         self._is_confined = not is_unconfined(model.problem.ball)
-        self._has_room = False
+        self.is_support_in_the_way = self._is_confined and not may_have_room(model.problem, model.form)
+        """If so, there is no lower bound to be had here."""
+        self._has_had_room = False
         self._enclosure: Enclosure | None = None
         self._enclosures_tried = 0
         self.progress = Progress(model.index, lower=0.0 if model.loss.predicts else -np.inf)
@@ -43,30 +43,19 @@ class ModelBounds:
         in_t = abs(at.sums.gradients[0, -1] * at.y[-1])
         return self._rounding.margin(at.x, at.sums.loss) + SUM_ERROR * (abs(at.sums.loss) + in_t)
 
-    def update(self, at: Iterate, last: Step | None) -> Asking[bool]:
-        """Says whether to go on. With a support, that is until it proves to be in the way."""
+    def update(self, at: Iterate, last: Step | None) -> Asking[None]:
+        """The iterate must be the point that the agents last evaluated, as any further query is about their slopes."""
         model, margin = self._model, self.margin(at)
         if at.is_allowed:
             self._offer(at, margin)
-        if self.progress.x is None or (self._is_confined and self.are_met()):
-            return True
-        if self._is_confined and not may_have_room(model.problem, model.form):
-            return not (last and (last.size < _NEAR_START or model.loss.is_square))
-
+        if self.progress.x is None or self.is_support_in_the_way:
+            return
         certificate = yield from self._certificate(at, margin, last)
         if certificate is None:
-            return True
+            return
         lower = max(certificate.lower_bound, 0.0) ** 2 if model.form.under_root else certificate.lower_bound
-        if self._is_confined:
-            is_first_look = not self._has_room and self.progress.upper - lower < _FIRST_LOOK * abs(lower)
-            if not (is_first_look or self.progress.rule(model.tolerance).is_met(lower)):
-                return True
-            self._has_room = yield from self._finds_room(certificate)
-            if not self._has_room:
-                return False
-        if lower > self.progress.lower:
+        if lower > self.progress.lower and (not self._is_confined or (yield from self._holds_within(certificate))):
             self.progress = self.progress._replace(lower=lower)
-        return True
 
     # The upper bound
 
@@ -131,11 +120,22 @@ class ModelBounds:
             return None
         growth = model.form.growth(model.typical_score(at))
         growth = growth._replace(discount=growth.discount * variables.t_unit)
-        if model.loss.labels:
-            mean_score = float(np.abs(at.y[:-1]).sum())
-        else:
-            mean_score = (model.cost(at) + margin + growth.offset) / min(growth.rising, growth.falling)
+        mean_score = self._mean_score(at, growth, margin)
         return certify(plane, model.norm, model.penalty, penalised, enclosure, growth, mean_score)
+
+    def _mean_score(self, at: Iterate, growth: LinearGrowth, margin: float) -> float:
+        """At least the mean |score| at the iterate.
+
+        A classifier's is at most sum |y|, as no column's root mean square is above one. A regression's loss grows on
+        both sides, and only rises with t. So at t >= 0,  mean loss >= the lesser slope * mean |score| - offset.
+        """
+        if self._model.loss.labels:
+            return float(np.abs(at.y[:-1]).sum())
+        if at.y[-1] < 0:
+            return np.inf
+        loss = at.sums.loss + margin
+        loss = loss**0.5 if self._model.form.under_root else loss
+        return (loss + growth.offset) / min(growth.rising, growth.falling)
 
     def _plane(self, at: Iterate, margin: float, steepness: float) -> Plane:
         """The agents' plane, plus  multipliers @ (matrix @ y - limits),  which is at most zero where y is allowed."""
@@ -144,6 +144,7 @@ class ModelBounds:
         errors = SUM_ERROR * steepness * self._variables.sizes
         errors[-1] = SUM_ERROR * abs(slopes[-1])
         if rows and multipliers is not None:
+            multipliers = np.append(multipliers[: rows.equations], np.maximum(multipliers[rows.equations :], 0.0))
             slope_sizes = np.abs(multipliers) @ rows.sizes
             value += multipliers @ (rows.matrix @ at.y - rows.limits)
             value -= SUM_ERROR * (slope_sizes @ np.abs(at.y) + np.abs(multipliers) @ np.abs(rows.limits))
@@ -179,8 +180,15 @@ class ModelBounds:
         self._enclosure = Enclosure.of_sums(entries, (yield GrowthQuery(model.index, entries)), variables)
         return self._enclosure
 
-    def _finds_room(self, certificate: Certificate) -> Asking[bool]:
-        model, ball = self._model, self._model.problem.ball
+    def _holds_within(self, certificate: Certificate) -> Asking[bool]:
+        """Whether its bound holds within the support. That takes a query, so it is asked only of one that matters."""
+        model, ball, progress = self._model, self._model.problem.ball, self.progress
+        is_first_look = not self._has_had_room and certificate.lower_bound > progress.upper - _FIRST_LOOK * abs(
+            progress.upper
+        )
+        is_decisive = progress.rule(model.tolerance).is_met(certificate.lower_bound) and not self.are_met()
+        if not (is_first_look or is_decisive):
+            return False
         units = ball.units(model.coordinates.statistics) * ball.movable
 
         def in_samples(entries: Array) -> Array:
@@ -191,4 +199,6 @@ class ModelBounds:
             return step * units
 
         (room,) = yield RoomQuery(model.index, in_samples(certificate.direction), np.abs(in_samples(certificate.slack)))
-        return bool(certificate.theta * room >= (1 + 1e-9) * ball.radius)
+        self._has_had_room = bool(certificate.theta * room >= (1 + 1e-9) * ball.radius)
+        self.is_support_in_the_way = not self._has_had_room
+        return self._has_had_room

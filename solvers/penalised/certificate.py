@@ -18,15 +18,20 @@ Take the largest theta with  theta * (N + k * spread - slopes_t) <= penalty.  Th
 
     F >= theta * (value - slopes_w @ centre_w - slopes_t * centre_t + e_0 * constant - k * reach) / (1 + theta * k).
 
-With a support, the worst case is at least the plane at any distribution in the ball. Step 2 used the penalty only as
-penalty * e @ v, for directions e near  theta * (-slopes_w / factors, e_0) / penalty.  Rows whose slope is L gain just
-that if they move along e, by the radius on average. So the bound also holds if the support has room for those moves.
+With a support, the worst case is at least the mean loss under any distribution in the ball. Step 2 used the penalty
+only as  penalty * e @ v,  for directions e within a small slack of  theta * (-slopes_w / factors, e_0) / penalty.
+Mass that lies on a piece of slope L gains just that if it moves along e, by the radius on average. The plane speaks
+for only the share theta of each row's mass. So the bound also holds with the support if
+
+    theta * (the mean distance that such mass can move, in the worst of those directions) >= radius.
+
+rows.py sums that mean, which is called the room.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg.lapack import dpotrf, dtrtri  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...common.arrays import EPSILON, Array, Indices, Mask, unpack
 from ...problems.penalised import LinearGrowth
@@ -69,12 +74,12 @@ class Enclosure(NamedTuple):
         gradient = np.zeros(variables.size + 1)
         gradient[entries] = sums[: len(entries)]
         gram, sizes = variables.gram(unpack(sums[len(entries) :]), entries)
-        gram -= np.diag(SUM_ERROR * len(entries) * sizes + 1e-200)
-        factor, failed = lapack.dpotrf(gram, lower=True, clean=True)
+        gram -= np.diag(SUM_ERROR * variables.error_growth * len(entries) * sizes + 1e-200)
+        factor, failed = dpotrf(gram, lower=True, clean=True)
         if failed or not np.isfinite(factor).all():
             return None
         # The factor of two more than covers the rounding of the inverse.
-        whitening = 2 * variables.moments.count**0.5 * lapack.dtrtri(factor, lower=True)[0]
+        whitening = 2 * variables.moments.count**0.5 * dtrtri(factor, lower=True)[0]
         taken = cls(entries, whitening).dual_norm(variables.gradient(gradient), SUM_ERROR * variables.sizes)
         return cls(entries, whitening / (1 - taken)) if taken < 0.9 else None
 
@@ -113,7 +118,7 @@ def certify(
     k = enclosure.dual_norm(slopes, errors) / flattest
     spread = steepest * per_t + growth.discount
     reach = growth.offset + steepest * (mean_score + float(np.abs(centre[penalised]).sum()))
-    if not np.isfinite(k):
+    if not np.isfinite([k, reach]).all():
         return None
 
     # Step 2.
@@ -153,12 +158,12 @@ def _value_at_zero(plane: Plane, penalised: Mask, *more: float) -> float:
     return float(terms.sum() - errors[moved] @ np.abs(centre[moved]) - SUM_ERROR * np.abs(terms).sum())
 
 
-def _directions(plane: Plane, norm: Penalty, scale: float, e_0: float, radius: float) -> tuple[Array, Array]:
-    """scale * (-slopes_w / factors, e_0); and the slack for its errors, and for a ball of this radius around it."""
+def _directions(plane: Plane, norm: Penalty, scale: float, e_0: float, leeway: float) -> tuple[Array, Array]:
+    """scale * (-slopes_w / factors, e_0); and the slack: for its errors, and for the `leeway` that step 1 takes."""
     per_factor = np.divide(1.0, norm.factors, np.zeros(len(norm.factors)), where=norm.factors > 0)[:-1]
     direction = scale * np.append(-plane.slopes[:-1] * per_factor, e_0)
     moves = np.append(per_factor > 0, norm.constant > 0)
-    slack = scale * (np.append(plane.errors[:-1] * per_factor, 0.0) + radius * moves)
+    slack = scale * (np.append(plane.errors[:-1] * per_factor, 0.0) + leeway * moves)
     return direction, slack + 4 * EPSILON * np.abs(direction)
 
 

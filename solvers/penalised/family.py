@@ -36,6 +36,8 @@ class Family:
     problem: DroProblem
     statistics: SampleStatistics
     conditioning: Conditioning
+    rows: int
+    """In the whole network."""
     models: Sequence[Model]
     fold_moments: Sequence[Moments] = ()
     """For each fold, those of the rows outside it."""

@@ -56,7 +56,7 @@ class RoomQuery(NamedTuple):
 
 
 class LeverageQuery(NamedTuple):
-    """Asks for the number of agents whose Hessian at a point, or else whose growth, would rest on single rows."""
+    """Asks for the number of agents whose sums at a point, or else whose growth, would rest on single rows."""
 
     model: int
     point: Array | None
@@ -88,7 +88,7 @@ class Sums(NamedTuple):
     def unpacked(cls, packed: Array, gradients: int, size: int) -> "Sums":
         first = len(cls._fields) - 2
         last = first + gradients * size
-        return cls(*packed[:first].tolist(), packed[first:last].reshape(gradients, size), packed[last:])
+        return cls._make([*packed[:first].tolist(), packed[first:last].reshape(gradients, size), packed[last:]])
 
 
 class Progress(NamedTuple):

@@ -4,7 +4,7 @@ Each evaluation may cost a factorisation. SciPy's methods need a bracket, which 
 """
 
 from collections.abc import Callable
-from math import copysign, exp, inf, log
+from math import asinh, copysign, exp, inf, log
 from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -25,11 +25,13 @@ def increasing_root(
 ) -> tuple[Root, T]:
     """Where the first thing that the function returns is within the tolerance of zero; and the second thing there.
 
-    If it is positive even at the `floor`, that is the root. The steps are secant steps in the logarithm of the
-    argument. Where two of them have not cut the function to a tenth, it bisects, or without a bracket goes further.
+    If it is positive even at the `floor`, that is the root. The steps are secant steps for asinh(function) in the
+    logarithm of the argument, where a power is nearly a line. Where two of them have not cut the function to a tenth,
+    it bisects, or without a bracket goes further.
     """
     argument, slope = guess if 0 < guess.argument < inf else Root(1.0)
     value, found = function(argument)
+    value = asinh(value)
     at, lowest = log(argument), log(floor) if floor > 0 else -_MAX_EXPONENT
     below, above = -inf, inf
     length = 0.0
@@ -55,5 +57,6 @@ def increasing_root(
         argument = max(exp(at), floor)
         last_value = value
         value, found = function(argument)
-        slope = float(value - last_value) / step
+        value = asinh(value)
+        slope = (value - last_value) / step
     return Root(argument, slope if slope > 1e-3 else 1.0), found

@@ -162,7 +162,7 @@ class LocalRows:
             terms = self._barrier_terms(pieces, queries, scores, signs, mu)
 
         def mean(by_row: Array) -> Array:
-            return np.einsum("...mi,mi->...m", by_row, masses)
+            return (by_row * masses).sum(axis=-1)
 
         def gradients(s_slopes: list[Array], t_slopes: list[Array]) -> Array:
             in_x = self._pull_back(np.array(s_slopes) * masses, signs)
@@ -185,7 +185,7 @@ class LocalRows:
                 hessian = pack(self._gram(masses[k] * in_ss[k], columns))
                 if borders is not None:
                     hessian = np.concatenate([hessian, borders[k, columns], borders[k, -1:]])
-            answers[model] = Sums(*scalars[k], slopes[:, k], hessian).packed()
+            answers[model] = Sums._make([*scalars[k], slopes[:, k], hessian]).packed()
         return answers
 
     def _barrier_terms(

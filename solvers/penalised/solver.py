@@ -10,6 +10,7 @@ With a 1-norm penalty the Hessian is summed only over a working set of columns, 
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -41,6 +42,8 @@ _INITIAL_MU = 0.3
 """As a fraction of the loss of a typical score."""
 _SIGMA, _MAX_DECREASE = 0.2, 3.0
 """A barrier's mu falls by this factor, unless the step would then promise more than so many times mu."""
+_NEAR_START = 0.1
+"""After so short a step, the point will do as a start for the general method."""
 _SEPARATED = 1e-12
 """A fit that need not be proven ends at a loss this small, if that only tends to zero."""
 
@@ -62,7 +65,8 @@ class ProximalNewton:
         return self._bounds.progress if self._bounds else self._fit
 
     def run(self) -> Asking[Progress]:
-        yield from self._iterate()
+        with suppress(ArithmeticError):  # A breakdown leaves the bounds so far as they are.
+            yield from self._iterate()
         solved = self._bounds.are_met(stuck=True) if self._bounds else self._fit.x is not None
         return self.progress._replace(solved=solved, refused=self._refused)
 
@@ -74,8 +78,12 @@ class ProximalNewton:
         polishing_steps = idle_steps = 0
         for _ in range(_MAX_STEPS):
             earlier_lower = self.progress.lower
-            if at is None or (bounds and not (yield from bounds.update(at, last))):
+            if at is None:
                 return
+            if bounds:
+                yield from bounds.update(at, last)
+                if bounds.is_support_in_the_way and self._is_a_good_start(last):
+                    return
             is_met = bool(bounds and bounds.are_met())
             if is_met and not self._polishes():
                 return
@@ -98,6 +106,10 @@ class ProximalNewton:
 
             at, length = yield from self._line_search(at, step, is_slow=bool(last and 10 * step.size > last.size))
             last = step
+
+    def _is_a_good_start(self, last: Step | None) -> bool:
+        """For the general method, which gains from a guess only if the loss is smooth."""
+        return bool(last and (last.size < _NEAR_START or self._is_quadratic or self.model.has_barrier))
 
     def _accuracy_after(self, last: Step | None) -> float:
         """Newton's method leaves an error of about the last step's square, so the next need not be far more exact."""
@@ -251,8 +263,11 @@ class ProximalNewton:
 
         target = at.y.copy()
         target[entries], multipliers = self._minimise(subproblem, at)
+        least_t = tilt * model.norm(target)
         if not model.form.has_free_norm:
             target[-1] = model.norm(target)
+        elif target[-1] < (1 - 1e-9) * least_t:  # Where the Hessian is all but singular, t is lost to rounding.
+            target[-1] = least_t
         change = target - at.y
         decrease = -float(slopes @ change)
         if model.form.under_root:
@@ -352,7 +367,9 @@ class Coordinator:
         self._methods: list[ProximalNewton] = []
         for index, model in enumerate(family.models):
             if model.fold not in by_fold:
-                by_fold[model.fold] = Standardised(family.coordinates(model.radius).problem, family.moments(model.fold))
+                by_fold[model.fold] = Standardised(
+                    family.coordinates(model.radius).problem, family.moments(model.fold), family.rows
+                )
             self._methods.append(ProximalNewton(StandardisedModel(family, index, by_fold[model.fold]), proven))
         self._running = {index: method.run() for index, method in enumerate(self._methods)}
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...common.arrays import EPSILON, Array, Indices
+from ...common.arrays import EPSILON, Array, Indices, Mask
 from ...problems.ambiguity import DroProblem
 from ...problems.sets import Polytope
 from ...problems.statistics import Moments, SampleStatistics
@@ -17,6 +17,7 @@ from .subproblem import Hessian, LinearRows, Penalty
 
 SUM_ERROR = 64 * EPSILON
 """The error allowed for in a sum over the rows, as a fraction of the sizes of its terms."""
+_ROWS_PER_SUM_ERROR = 1000
 _DAMPING = 1e-13
 """It keeps a Hessian positive definite, as a fraction of its diagonal for each of its rows."""
 
@@ -24,7 +25,7 @@ _DAMPING = 1e-13
 class Standardised:
     """For the models that are fitted to the same rows."""
 
-    def __init__(self, problem: DroProblem, moments: Moments) -> None:
+    def __init__(self, problem: DroProblem, moments: Moments, rows: int) -> None:
         loss, ball, decision = problem.loss, problem.ball, problem.decision
         self.moments = moments
         self.size = size = decision.size
@@ -48,8 +49,10 @@ class Standardised:
         self._scales = np.append(scales, 1 / self.t_unit)
         self.penalty = Penalty(ball.dual_norm, np.append(factors, 0.0) / self.t_unit, constant / self.t_unit)
         """|v| in the units of y_t."""
-        self.sizes = np.append(1 + 2 * np.abs(self._mean) / scales, 1.0)
-        """For each entry of a gradient, the root mean square of the numbers that it is added up from."""
+        self.error_growth = 1 + rows / _ROWS_PER_SUM_ERROR
+        """A matrix product adds its terms one after another. If they are alike, their errors do not cancel."""
+        self.sizes = self.error_growth * np.append(1 + 2 * np.abs(self._mean) / scales, 1.0)
+        """For each entry of a gradient: that, times the root mean square of the numbers that it is added up from."""
 
         self.rows = self._linear_rows(decision, is_zero)
         self._constant_hessians: dict[float, Hessian] = {}
@@ -115,7 +118,7 @@ class Standardised:
         basis[-1] -= self._mean / self._scales[:-1]
         return basis
 
-    def _linear_rows(self, decision: Polytope, is_zero: Array) -> LinearRows | None:
+    def _linear_rows(self, decision: Polytope, is_zero: Mask) -> LinearRows | None:
         """The decision's constraints, but for the entries that are left out as zero."""
         if (decision.free | is_zero).all() and not len(decision.rows):
             return None

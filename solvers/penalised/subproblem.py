@@ -19,7 +19,8 @@ from math import log
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import eigh
+from scipy.linalg.lapack import dposv  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...common import deadline
 from ...common.arrays import Array, Mask
@@ -93,7 +94,7 @@ def solve_definite(matrix: Array, rhs: Array) -> Array:
     if not len(rhs):
         return rhs
     deadline.check()
-    _, solution, failed = lapack.dposv(matrix.T, rhs, lower=True, overwrite_a=True)
+    _, solution, failed = dposv(matrix.T, rhs, lower=True, overwrite_a=True)
     return np.full(len(rhs), np.nan) if failed else solution
 
 
@@ -330,9 +331,7 @@ class Subproblem:
         primal, dual = backends.solve_quadratic_tightly(
             quadratic, linear, -sparse.vstack(matrices), np.concatenate(offsets), rows.equations, conic
         )
-        multipliers = scale * dual[: len(slacks)] / row_units
-        multipliers[rows.equations :] = np.maximum(multipliers[rows.equations :], 0.0)
-        return self.centre + unit * primal[:size], multipliers
+        return self.centre + unit * primal[:size], scale * dual[: len(slacks)] / row_units
 
 
 def _log(ratio: float) -> float:

@@ -162,3 +162,18 @@ def test_an_allowed_step_passes_no_hessian_that_rests_on_one_row(seed):
             assert np.square(np.linalg.qr(weighted)[0]).sum(axis=1).max() <= 0.99
         scores = scores + allowed * changes
     assert verdicts == {True, False}
+
+
+def test_one_row_on_the_wrong_side_may_not_make_up_the_gradient():
+    """It has less curvature than the others, and so the Hessian alone would pass."""
+    features = np.random.default_rng(0).normal(size=(60, 3))
+    guard, scores = LeverageGuard(features, np.ones(60), Softplus()), np.full(60, -6.0)
+    wrong = np.append(9.0, scores[1:])
+    assert guard.allows_weights(Softplus().curvature(wrong))
+    assert (guard.allows(scores), guard.allows(wrong), guard.allows(scores, wrong - scores)) == (True, False, False)
+
+
+def test_the_worst_case_moves_as_many_rows_as_the_minimum():
+    """The second check sums the loss over them."""
+    result = solve(config(nothing, MINIMUM, "network.log="))
+    assert [len(table["row"]) for table in result.worst_case.values()] == [10, 10, 10]

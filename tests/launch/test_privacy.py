@@ -138,16 +138,17 @@ def test_cross_validation_is_the_same_and_scores_no_site():
 
 
 def test_no_mask_is_used_twice_and_no_secret_is_stored(drawn, monkeypatch):
-    secrets, derive, generate = [], algorithms.AES, X25519PrivateKey.generate
-    monkeypatch.setattr(algorithms, "AES", lambda seed: secrets.append(seed) or derive(seed))
+    secrets, derive, generate = [], algorithms.AES.__init__, X25519PrivateKey.generate
+    monkeypatch.setattr(algorithms.AES, "__init__", lambda self, seed: secrets.append(seed) or derive(self, seed))
     monkeypatch.setattr(
         X25519PrivateKey, "generate", lambda: secrets.append((key := generate()).private_bytes_raw()) or key
     )
     settings = [MASKED, LOGGED, "ambiguity.validation=folds", "algorithm.checkpoint_every=7"]
     whole = solve(sites(*settings), "whole")
     solve(sites(*settings), "parts")
+    common = set.intersection(*({path.name for path in own.iterdir()} for own in Path("parts").glob("checkpoints/*/")))
     for path in Path("parts").glob("checkpoints/*/*"):
-        if path.name != min((own.name for own in path.parent.iterdir()), key=lambda name: int(name[6:-8])):
+        if path.name != min(common, key=lambda name: int(name[6:-8])):
             path.unlink()
     assert np.array_equal(solve(sites(*settings), "parts", resume=True).x, whole.x)
 

@@ -18,6 +18,7 @@ from netdro.agents.penalised import PenalisedAgent
 from netdro.launch import side_by_side
 from netdro.launch.data.dataset import Encoding
 from netdro.solvers.penalised.roots import Root, increasing_root
+from netdro.solvers.penalised.solver import ProximalNewton
 from netdro.solvers.penalised.subproblem import Hessian, Penalty, Subproblem
 
 CLASSIFIERS = ("logistic", "hinge")
@@ -220,6 +221,31 @@ def test_wrong_steps_weaken_the_bounds_but_cannot_falsify_them(loss, ball, noise
     assert trace["lower_bound"].max() <= optimum * (1 + 1e-7) and trace["upper_bound"].min() >= optimum * (1 - 1e-7)
 
 
+@pytest.mark.repeats(quick=2)
+@pytest.mark.parametrize("radius", [2, 7, 30])
+@pytest.mark.parametrize("negative_t", [False, True])
+def test_a_large_radius_at_order_inf_where_all_rows_lie_on_one_piece(radius, negative_t, monkeypatch):
+    """The Hessian is then singular in t. Even a negative t must not raise the lower bound."""
+    if negative_t:
+        evaluate = ProximalNewton._evaluate
+
+        def at_negative_t(self, y, *rest):
+            return evaluate(self, np.append(y[:-1], -abs(y[-1])), *rest)
+
+        monkeypatch.setattr(ProximalNewton, "_evaluate", at_negative_t)
+    given = config("pinball", radius=radius, order=np.inf)
+    optimum, _ = by_formula("pinball", draw("pinball"), radius, np.inf)
+    result = solve(given | {"algorithm": {"name": "newton", "max_rounds": 40}} if negative_t else given)
+    assert result.traces[0]["lower_bound"].max() <= optimum * (1 + 1e-7)
+    assert negative_t or result.status == "optimal"
+
+
+def test_many_equal_terms_do_not_round_below_the_upper_bound():
+    table = np.column_stack([np.arange(36_500) // 2 % 7, np.resize([-1, 1], 36_500)])
+    result = solve(config("logistic", table, radius=2) | {"network": None})
+    assert (result.x.tolist(), result.lower_bound <= np.log(2) <= result.objective) == ([0, pytest.approx(0)], True)
+
+
 @pytest.mark.parametrize("rounds", [1, 5, 9, 15])
 def test_the_bounds_hold_whenever_it_is_stopped(rounds):
     result = solve(config("absolute", algorithm={"name": "newton", "max_rounds": rounds}))
@@ -286,10 +312,8 @@ def test_folds_score_as_they_do_one_by_one(loss, order, validation, one_by_one):
     other = solve(given)
     assert result.cross_validation["scores"] == pytest.approx(other.cross_validation["scores"], rel=3e-3)
     assert result.x == pytest.approx(other.x, rel=1e-4, abs=1e-5)
-    for name in ("plain", "constant"):
-        assert result.cross_validation["held_out"][name] == pytest.approx(
-            other.cross_validation["held_out"][name], 3e-3
-        )
+    scores, others = result.cross_validation["held_out"], other.cross_validation["held_out"]
+    assert [scores["plain"], scores["constant"]] == pytest.approx([others["plain"], others["constant"]], rel=3e-3)
 
 
 def test_a_whole_cross_validation_takes_few_sums():
