@@ -45,13 +45,15 @@ def heard(folder, about):
     return [line["message"] for line in lines if line["about"] == f"the total of {about}" and line["to"] == 1]
 
 
-def grams(folder, strata=1):
+def grams(folder):
     """Every Z'Z in the set-up's totals, where Z is the table with a column of ones. It uses the log alone."""
     steps = ("the count and the columns' sums", "the columns' sums, measured from their means")
     for totals in zip(*(heard(folder, about) for about in (*steps, "the columns' sums of products")), strict=False):
         if isinstance(totals[0], list):
             continue
-        for first, second, third in zip(*(np.split(np.array(own["sums"][0]), strata) for own in totals), strict=True):
+        sums = [np.array(own["sums"][0]) for own in totals]
+        groups = len(sums[0]) - len(sums[1])  # Only the first has a count, for each label or fold.
+        for first, second, third in zip(*(np.split(own, groups) for own in sums), strict=True):
             count, size = first[0], len(second)
             centred = np.zeros((size + 1, size + 1))
             centred[np.tril_indices(size)], centred[-1] = third[size:], [*third[:size], count]

@@ -43,7 +43,7 @@ def one_of_a_label(frame, lone, site):
 )
 def test_a_lone_row_is_warned_of_and_with_a_minimum_is_not_sent(plant, settings, combination, name):
     def attempts(folder):
-        return [is_a_row(rebuilt(gram, combination)) for gram in grams(folder, 1 + bool(settings))]
+        return [is_a_row(rebuilt(gram, combination)) for gram in grams(folder)]
 
     result = solve(config(plant, *settings), "open")
     assert any(attempts("open"))

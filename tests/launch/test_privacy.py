@@ -185,9 +185,10 @@ def test_on_any_number_of_ranks_and_after_a_kill(ranks):
         pytest.approx(plain.objective, rel=1e-8),
         pytest.approx(plain.x, rel=1e-5, abs=1e-6),
     )
-    flags = ["run", "sites.yaml", "--out=run", *(f"--set={own}" for own in (*WARDS, MASKED, LOGGED))]
+    settings = *WARDS, MASKED, LOGGED, "algorithm.checkpoint_every=10"
+    flags = ["run", "sites.yaml", "--out=run", *(f"--set={own}" for own in settings)]
     with Background(*flags, ranks=ranks, pace=0.02) as job:
-        job.wait_until(Path("run/checkpoints/agent-3/round-96.json.gz").exists, then=0.1)
+        job.wait_until(Path("run/checkpoints/agent-3/round-30.json.gz").exists, then=0.1)
         os.kill(job.workers()[-1], signal.SIGKILL)
         job.finish()
     done = netdro(*flags, "--resume", ranks=6 - ranks)

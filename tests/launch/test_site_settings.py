@@ -229,11 +229,11 @@ def test_an_error_that_quotes_a_cell_goes_to_a_file(setting, command):
 FAULTY = """
 import os
 from netdro.__main__ import main
-from netdro.agents.newton import NewtonAgent
+from netdro.agents.penalised import PenalisedAgent
 def fail(self, inbox):
     raise ValueError("confi" + "dential")
 if os.environ["PMI_RANK"] == "2":
-    NewtonAgent.step = fail
+    PenalisedAgent.step = fail
 main()
 """
 
