@@ -111,7 +111,7 @@ def needs_products(config: Config, dataset: Dataset) -> bool:
 def _terms(method: type[Method[Any]], sizes: Sizes) -> Iterator[Term]:
     agents, rows, columns, variables = sizes.agents, sizes.rows, sizes.columns, sizes.variables
     yield agents, 2_000, 15_000  # Python's objects
-    yield agents * columns**2, 2, 5  # Scatter matrices
+    yield agents * columns**2, 1, 5  # Scatter matrices
     yield columns**2 + variables**2, 5, 20  # Factorisations, one agent's at a time
     if issubclass(method, Newton):
         yield from _newton_terms(sizes)
@@ -131,9 +131,9 @@ def _terms(method: type[Method[Any]], sizes: Sizes) -> Iterator[Term]:
 
 def _newton_terms(sizes: Sizes) -> Iterator[Term]:
     agents, rows, columns, variables = sizes.agents, sizes.rows, sizes.columns, sizes.variables
-    yield agents * variables**2, 3, 5 + 12 * sizes.masked  # Bases and Hessians, and the digits of masked sums
-    yield agents * (sizes.pieces + 1.5) * columns * variables, 2, 6  # Each piece's coefficients
-    yield sizes.pieces * columns * variables, 0, 6
+    yield agents * variables**2, 0, 5 + 12 * sizes.masked  # Bases and Hessians, and the digits of masked sums
+    yield agents * (sizes.pieces + 1.5) * columns * variables, 0, 6  # Each piece's coefficients
+    yield sizes.pieces * columns * variables, 2, 6  # Those that the agents of a process share
     yield rows * columns, 0.5, 12  # Copies of the samples
     yield rows * sizes.slopes * variables, 1, 4 + 8 * bool(sizes.moves)  # The gradients of the scores
     yield rows * sizes.pieces, 4, 60  # Each piece's slack and multiplier

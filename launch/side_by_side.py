@@ -83,7 +83,9 @@ def fit_folds(
 def training_moments(instance: Instance[LocalDro], folds: Folds) -> Sequence[Moments]:
     """For each fold, those of the rows outside it."""
     first = instance.first
-    with_products = first.with_products and first.samples.shape[1] <= _MAX_COLUMNS_WITH_PRODUCTS
+    columns = first.samples.shape[1]
+    floats = len(instance.sample_counts) * folds.count * columns**2
+    with_products = first.with_products and columns <= _MAX_COLUMNS_WITH_PRODUCTS and floats <= _MAX_FLOATS
     no_rows = Moments.of(first.samples[:0], with_products=with_products)
     summaries = []
     for local, fold_of_row in zip(

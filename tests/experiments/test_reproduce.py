@@ -44,8 +44,8 @@ def test_figure_1_of_cherukuri(monkeypatch, tmp_path):
     monkeypatch.setattr(admm_regression, "_QUICK_ROUNDS", 200)
     reproduce("admm-regression", Request(tmp_path, quick=True))
     table = pd.read_csv("figure-1.csv").query("method == 'published'")
-    assert table.query("round > 150")["violation"].max() <= 0.01
-    assert table.query("round == 200")["cost"].sum() <= ANSWERS["regression"]["optimum"]
+    assert table[table["round"] > 150]["violation"].max() <= 0.01
+    assert table[table["round"] == 200]["cost"].sum() <= ANSWERS["regression"]["optimum"]
     # A sum over an agent's ten samples lies between the largest violation and ten of them.
     assert (table["summed_violation"] <= 10 * table["violation"].clip(lower=0) + 1e-4).all()
     assert (table["summed_violation"] >= table["violation"] - 0.01).all()

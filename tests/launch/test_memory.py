@@ -97,6 +97,7 @@ def test_the_hosts_memory_is_the_least_of_its_limits(monkeypatch, files, expecte
         lambda: config(100, 2, agents=100),
         lambda: config(8000, 30, "logistic", labels=4, agents=4),
         lambda: config(1500, 20, order=2),
+        lambda: config(80, 100, agents=32, order=2),
         lambda: config(1000, 20, "hinge", labels=2, order="inf", norm=1),
         lambda: config(40, 20, pieces(40, 20, 20), agents=8),
         lambda: config(1000, 5, pieces(40, 30, 5)),
@@ -140,14 +141,14 @@ def test_fewer_folds_run_side_by_side_and_give_the_same_model(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", ["process", pytest.param("host", marks=pytest.mark.slow)])
 def test_each_remedy_for_many_agents_is_accepted(monkeypatch, limit):
-    table(400, 150).to_csv("wide.csv", index=False)
+    table(400, 450).to_csv("wide.csv", index=False)
     settings = config(2, 2, agents=400, radius=0) | {"data": {"file": "wide.csv", "target": "y"}}
     Path("wide.yaml").write_text(json.dumps(settings))
     free(monkeypatch, **{limit: 0.5 * GB})
     flags = ["run", "wide.yaml", "--transport=local", "--out=run", "--overwrite", "--set=algorithm.max_rounds=2"]
     refused = netdro_here(*flags)
     assert (refused.returncode, Path("run").exists()) == (2, False)
-    assert "400 agents, 400 rows, 151 columns" in refused.stderr
+    assert "400 agents, 400 rows, 451 columns" in refused.stderr
     remedies = re.findall(r"--set (\S+)", refused.stderr)
     assert [remedy.partition("=")[0] for remedy in remedies] == ["network", "algorithm", "network.agents"]
     columns = int(re.search(r"at most (\d+) columns", refused.stderr)[1])
@@ -195,7 +196,7 @@ def test_generated_rows_and_wide_semi_infinite_programs_are_refused(monkeypatch)
 
 @pytest.mark.slow
 def test_the_address_space_limit_counts():
-    table(400, 500).assign(site=[f"s{k % 200}" for k in range(400)]).to_csv("sites.csv", index=False)
+    table(400, 1500).assign(site=[f"s{k % 200}" for k in range(400)]).to_csv("sites.csv", index=False)
     capped = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_AS, (3 * GB, 3 * GB))}
     done = netdro("fit", "sites.csv", "--target=y", "--site=site", **capped)
     assert (done.returncode, "--set network=" in done.stderr, "Traceback" in done.stderr) == (2, True, False)
@@ -221,12 +222,12 @@ main()
 
 @pytest.mark.slow
 def test_all_ranks_reach_the_same_decision():
-    table(80, 60).to_csv("wide.csv", index=False)
+    table(200, 130).to_csv("wide.csv", index=False)
     settings = config(2, 2, "squared", agents=8, radius="auto", radii=[0.1], order=2, support="none")
     settings |= {"data": {"file": "wide.csv", "target": "y"}, "algorithm": "newton"}
     Path("wide.yaml").write_text(json.dumps(settings))
-    for room in ("1e6 inf", "inf 3e6"):  # One rank is short; and each would fit alone, but not both on their host.
+    for room in ("5e5 inf", "inf 1.5e6"):  # One rank is short; and each would fit alone, but not both on their host.
         refused = mpirun(2, "-c", SHORT_RANK, room, "run", "wide.yaml", "--out=run")
         assert (refused.returncode, refused.stderr.count("memory: with 8 agents")) == (2, 1)
-    done = mpirun(2, "-c", SHORT_RANK, "3e6 inf", "run", "wide.yaml", "--out=run")
+    done = mpirun(2, "-c", SHORT_RANK, "1.5e6 inf", "run", "wide.yaml", "--out=run")
     assert (done.returncode, stored("run")["status"]) == (0, "optimal")
