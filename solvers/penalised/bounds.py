@@ -126,11 +126,15 @@ class ModelBounds:
     def _mean_score(self, at: Iterate, growth: LinearGrowth, margin: float) -> float:
         """At least the mean |score| at the iterate.
 
-        A classifier's is at most sum |y|, as no column's root mean square is above one. A regression's loss grows on
-        both sides, and only rises with t. So at t >= 0,  mean loss >= the lesser slope * mean |score| - offset.
+        A classifier's has been summed, up to rounding. It is also at most sum |y|, as no column's root mean square is
+        above one. A regression's loss grows on both sides, and only rises with t. So at t >= 0,
+
+            mean loss >= the lesser slope * mean |score| - offset.
         """
         if self._model.loss.labels:
-            return float(np.abs(at.y[:-1]).sum())
+            sizes = np.abs(at.y[:-1])
+            error = SUM_ERROR * len(sizes) * float(self._variables.sizes[:-1] @ sizes)
+            return min(at.sums.score_size + error, float(sizes.sum()))
         if at.y[-1] < 0:
             return np.inf
         loss = at.sums.loss + margin

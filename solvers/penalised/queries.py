@@ -71,6 +71,8 @@ class Sums(NamedTuple):
     loss: float
     positive_share: float
     """Of the rows with the label +1."""
+    score_size: float
+    """The mean |score|. Like the last, it is summed only for a classifier."""
     plane: float
     """The value at the point of a plane below the mean loss."""
     level: float

@@ -171,8 +171,10 @@ class LocalRows:
 
         loss, *others = mean(np.array(terms.values))
         plane, level, log_slacks = others or (loss, loss, 0 * loss)
-        positive_share = mean(1.0 * (signs > 0)) if isinstance(signs, np.ndarray) else 0 * loss
-        scalars = np.column_stack([loss, positive_share, plane, level, log_slacks])
+        positive_share = score_size = 0 * loss
+        if isinstance(signs, np.ndarray):
+            positive_share, score_size = mean(1.0 * (signs > 0)), mean(np.abs(scores))
+        scalars = np.column_stack([loss, positive_share, score_size, plane, level, log_slacks])
         slopes = gradients(terms.s_slopes, terms.t_slopes)
         in_ss, *with_t = terms.curvatures
         borders = gradients(with_t[:1], with_t[1:])[0] if with_t else None

@@ -218,7 +218,7 @@ class ProximalNewton:
         products = variables.moments.covariance @ coefficients  # Each column's covariance with the residual.
         loss = max(float(coefficients @ products), 0.0) + bias * bias
         gradient = -2 * np.concatenate([products[:-1] + bias * mean[:-1], [bias, 0.0]])
-        sums = Sums(loss, 0.0, loss, loss, 0.0, variables.gradient(gradient[None]), np.empty(0))
+        sums = Sums(loss, 0.0, 0.0, loss, loss, 0.0, variables.gradient(gradient[None]), np.empty(0))
         return Iterate(y, x, sums, 0.0, hessian, columns)
 
     @property

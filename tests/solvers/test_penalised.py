@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.metrics import log_loss
+from sklearn.preprocessing import OneHotEncoder
 from soak.trial import trial
 from support import assert_solved, calls, netdro, netdro_here, stored
 
@@ -377,6 +379,21 @@ def test_sparse_samples_give_the_model_of_dense_ones(loss, order, radius, monkey
     result = solve(config(loss, sparse.csr_array(table), **given))
     assert_solved(result, dense.objective, known_to=1e-4)
     assert result.x == pytest.approx(dense.x, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_plain_fit_of_many_rows_and_levels_is_proven():
+    """The allowance for rounding grows with the rows and with the weights that have no penalty."""
+    random = np.random.default_rng(0)
+    levels = random.integers(100, size=(15, 100_000))
+    signal = sum(random.normal(0, 0.3, 100)[column] for column in levels)
+    frame = pd.DataFrame({f"c{k}": np.char.add("v", column.astype(str)) for k, column in enumerate(levels)})
+    labels = signal + random.logistic(size=len(frame)) > 0
+    data = {"table": frame.assign(y=labels), "target": "y", "categorical": list(frame)}
+    result = solve({"problem": {"loss": "logistic"}, "ambiguity": {"radius": 0, "support": "none"}, "data": data})
+    features = OneHotEncoder(drop="first").fit_transform(frame)
+    plain = LogisticRegression(C=1e30, solver="newton-cholesky", tol=1e-10).fit(features, labels)
+    assert_solved(result, log_loss(labels, plain.predict_proba(features)))
 
 
 def refusing_tables(toarray):
