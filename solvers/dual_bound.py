@@ -270,15 +270,19 @@ def correct_multipliers(
 
 def _deviations(planes: Tangents, weights: Array) -> Array:
     """g_k - m_k. The slopes are first measured from their term's heaviest, which keeps the digits of light ones."""
+    from scipy.sparse import csr_array
+
     terms = np.where(planes.terms == HARD, planes.terms.max(initial=0) + 1, planes.terms)
-    in_cost = (planes.terms != HARD)[:, None]
+    in_cost = planes.terms != HARD
     order = np.argsort(weights, kind="stable")
     heaviest = np.zeros(terms.max(initial=0) + 1, dtype=int)
     heaviest[terms[order]] = order
-    slopes = planes.slopes - in_cost * planes.slopes[heaviest[terms]]
-    means = np.zeros((len(heaviest), slopes.shape[1]))
-    np.add.at(means, terms, in_cost * weights[:, None] * slopes)
-    return slopes - means[terms]
+    slopes = planes.slopes[heaviest[terms]]
+    slopes[~in_cost] = 0.0
+    np.subtract(planes.slopes, slopes, out=slopes)
+    averaging = csr_array((in_cost * weights, (terms, np.arange(len(terms)))), (len(heaviest), len(terms)))
+    slopes -= (averaging @ slopes)[terms]
+    return slopes
 
 
 def _corrected_weights(planes: Tangents, weights: Array, basis: Array, z: Array) -> Array:
