@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import EPSILON, Array, Mask
+from ..common.arrays import EPSILON, Array, Mask, pack, unpack
 from ..common.reduction import Reducing, Reduction, run_locally
 from ..problems.sets import box_minimum
 from ..problems.sip import HARD, AffineScaling, LocalisationSet, Planes
@@ -228,7 +228,6 @@ def correct_multipliers(
     and `minimum` gives the least value of a plane over the region.
     """
     size = len(basis)
-    triangle = np.tri(size, dtype=bool)
     weights = list(weights)
     best = -np.inf
     z, z_basis = np.zeros(size), basis
@@ -246,7 +245,7 @@ def correct_multipliers(
             sizes += masses @ planes.sizes
             deviations = _deviations(planes, weights[index]) @ basis
             scatter += (deviations.T * masses) @ deviations
-        sums = (value, residual, sizes, scatter[triangle])
+        sums = (value, residual, sizes, pack(scatter))
         total = yield Reduction(sums, about="a plane below the cost, to be levelled")
 
         value, residual, sizes, lower_triangle = total.sums
@@ -258,7 +257,7 @@ def correct_multipliers(
         if cancelled.all():
             break
 
-        scatter[triangle] = scatter.T[triangle] = lower_triangle
+        scatter = unpack(lower_triangle)
         # M has lost half the digits of its weakest directions. The next sum, in a basis that whitens M, has them.
         noise = _CANCELLED * sizes[:, None] * basis
         whitening, resolved = _whitening(scatter + noise.T @ noise)

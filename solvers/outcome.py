@@ -9,6 +9,11 @@ import numpy as np
 from ..common.arrays import Array
 from ..problems.sip import RoundingLevel
 
+POLISHED_STEP, MAX_POLISHING_STEPS = 2e-7, 10
+"""Beyond what the bounds need, a few more Newton steps polish the digits of x, until one is this short."""
+MAX_POLISHED_TOLERANCE = 1e-4
+"""A looser tolerance than this asks for speed, and gets no such steps."""
+
 
 class Status(StrEnum):
     OPTIMAL = "optimal"

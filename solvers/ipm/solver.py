@@ -22,7 +22,7 @@ from ...problems.conditioning import Conditioning
 from ...problems.penalised import is_root_form
 from ...problems.sip import LocalProblem
 from ..bounds import Bounds
-from ..outcome import Outcome, Record, Status
+from ..outcome import MAX_POLISHED_TOLERANCE, MAX_POLISHING_STEPS, POLISHED_STEP, Outcome, Record, Status
 from .certificate import correct_duals, local_certificate, lower_bound
 from .predictor_corrector import Iterate, PredictorCorrector
 from .shared import Memo, SharedProblem
@@ -36,10 +36,6 @@ _POOR_GUESS_DX, _POOR_GUESS_ERROR = 1.0, 0.02
 """A guess is poor if the first direction is longer than this, or a warm start is left with this relative error."""
 _MAX_DX = 1e5
 """A longer direction shows that the scaled coordinates were set by rows that carry no weight."""
-_POLISHED_DX, _MAX_POLISHING_STEPS = 2e-7, 10
-"""Beyond what the bounds need, a few more steps polish the digits of x, until a direction is this short."""
-_MAX_POLISHED_TOLERANCE = 1e-4
-"""A looser tolerance than this asks for speed, and gets no such steps."""
 _FEW_VARIABLES, _MAX_COORDINATES = 25, (2e6, 3e7)
 """With more coordinates of moves than this it does not start: with few variables for speed, and else for memory."""
 
@@ -233,7 +229,7 @@ class InteriorPointSolver:
         if _CONVERGED**2 * size < error < state.least_error / 2:
             state = replace(state, least_error=error, progress_at=steps)
         if state.met_at is not None:
-            polished = self._is_polished(iterate) or steps - state.met_at >= _MAX_POLISHING_STEPS
+            polished = self._is_polished(iterate) or steps - state.met_at >= MAX_POLISHING_STEPS
             return replace(state, exhausted=polished, check_due=polished)
         exhausted = steps - state.progress_at >= _PATIENCE or steps >= _MAX_STEPS
         return replace(state, exhausted=exhausted, check_due=exhausted or self._is_time_to_check(state, iterate, last))
@@ -250,11 +246,11 @@ class InteriorPointSolver:
         if state.checked_error > self._final_error(iterate):
             is_falling = _CONVERGED * self._final_error(iterate) < iterate.error < last.error
             is_polishing = is_falling and not self._is_polished(iterate)
-            return not is_polishing or steps >= _FAR_CHECKS.steps + _MAX_POLISHING_STEPS
+            return not is_polishing or steps >= _FAR_CHECKS.steps + MAX_POLISHING_STEPS
         return iterate.error * _NEAR_CHECKS.error_factor <= state.checked_error or steps >= _NEAR_CHECKS.steps
 
     def _is_polished(self, iterate: Iterate) -> bool:
-        return self._tolerance > _MAX_POLISHED_TOLERANCE or iterate.dx_norm <= _POLISHED_DX
+        return self._tolerance > MAX_POLISHED_TOLERANCE or iterate.dx_norm <= POLISHED_STEP
 
     def _final_error(self, iterate: Iterate) -> float:
         """The error at which the bounds should meet."""

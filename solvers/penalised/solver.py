@@ -18,6 +18,7 @@ import numpy as np
 from ...common import work
 from ...common.arrays import EPSILON, Array, Indices, unpack
 from ...problems.penalised import score_coefficients
+from ..outcome import MAX_POLISHED_TOLERANCE, MAX_POLISHING_STEPS, POLISHED_STEP
 from .bounds import ModelBounds
 from .family import MAX_COLUMNS_WITHOUT_WORKING_SET, Family
 from .model import Asking, Iterate, StandardisedModel, Step
@@ -31,10 +32,6 @@ _MAX_RETRIES = 8
 """Of one step, each shorter than the last."""
 _PATIENCE = 3
 """It gives up after so many steps that improve neither bound."""
-_POLISHED, _MAX_POLISHING_STEPS = 2e-7, 10
-"""Once the bounds have met, a few more steps polish the digits of x, until one would be this short."""
-_MAX_POLISHED_TOLERANCE = 1e-4
-"""A looser tolerance than this asks for speed, and gets no such steps."""
 _STALE = 0.05
 """A Hessian is summed again once the point has moved this far."""
 _MIN_WORKING_SET = 64
@@ -97,7 +94,7 @@ class ProximalNewton:
                 return
             if is_met:
                 polishing_steps += 1
-                if (step.size <= _POLISHED and self._is_complete(at)) or polishing_steps > _MAX_POLISHING_STEPS:
+                if (step.size <= POLISHED_STEP and self._is_complete(at)) or polishing_steps > MAX_POLISHING_STEPS:
                     return
             elif self._is_idle(at, step) and self.progress.lower == earlier_lower:
                 idle_steps += 1
@@ -123,7 +120,7 @@ class ProximalNewton:
         """A cost that is only rounding has no best x, and a linear one's first step is exact."""
         model, progress = self.model, self.progress
         is_rounding = progress.upper <= progress.rule(model.tolerance).allowed_gap
-        return model.tolerance <= _MAX_POLISHED_TOLERANCE and not (is_rounding or model.loss.is_linear)
+        return model.tolerance <= MAX_POLISHED_TOLERANCE and not (is_rounding or model.loss.is_linear)
 
     def _is_idle(self, at: Iterate, step: Step) -> bool:
         """Whether the step gains next to nothing of what the tolerance allows."""
