@@ -68,6 +68,8 @@ class Outcome:
     """Whether the notes say what failed."""
     fallback: str | None = None
     """The name of the method that took over, if one did."""
+    duals: Array | None = None
+    """For a model, those of the rows of its conic program. Its `u` is that program's x, and then each term's price."""
 
 
 @dataclass(frozen=True)
