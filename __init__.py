@@ -9,17 +9,23 @@ from .common.errors import InputError
 if TYPE_CHECKING:
     from .agents.custom import Agent, View
     from .launch.api import hosted, solve, violation_probability
+    from .launch.problem import Problem
     from .launch.result import Result
+    from .problems.modelling import Uncertain, cvar, mean
     from .problems.sip import ForAll, SemiInfinite
 
 __all__ = [
     "Agent",
     "ForAll",
     "InputError",
+    "Problem",
     "Result",
     "SemiInfinite",
+    "Uncertain",
     "View",
+    "cvar",
     "hosted",
+    "mean",
     "solve",
     "violation_probability",
 ]
@@ -30,10 +36,14 @@ moved.install()
 _HOMES = {
     "Agent": ".agents.custom",
     "ForAll": ".problems.sip",
+    "Problem": ".launch.problem",
     "Result": ".launch.result",
     "SemiInfinite": ".problems.sip",
+    "Uncertain": ".problems.modelling",
     "View": ".agents.custom",
+    "cvar": ".problems.modelling",
     "hosted": ".launch.api",
+    "mean": ".problems.modelling",
     "solve": ".launch.api",
     "violation_probability": ".launch.api",
 }

@@ -7,7 +7,7 @@ stand for its section in a dict. A networkx graph can stand for a network.
 from .launch.config import algorithm, ambiguity, data, losses, network, problem, schema
 
 __all__ = [
-    *("Config", "Dro", "Chance", "Expectation", "RobustLp", "Sip"),
+    *("Config", "Dro", "Chance", "Expectation", "Model", "RobustLp", "Sip"),
     *("Squared", "Absolute", "Huber", "Pinball", "Logistic", "Hinge"),
     *("Portfolio", "Newsvendor", "MaxAffine", "OwnLoss"),
     *("Decision", "Support", "Ambiguity", "Data", "Network"),
@@ -19,6 +19,7 @@ Config = schema.Config
 Dro = problem.DroSection
 Chance = problem.ChanceSection
 Expectation = problem.ExpectationSection
+Model = problem.ModelSection
 RobustLp = problem.RobustLpSection
 Sip = problem.SipSection
 Huber = losses.HuberSection

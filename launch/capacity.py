@@ -20,6 +20,7 @@ from ..common.samples import is_sparse
 from ..common.text import counted
 from ..network.allreduce import AllReduce
 from ..network.privacy import Cleartext
+from ..problems.model import Model
 from ..solvers.ipm.solver import max_move_coordinates
 from ..solvers.penalised.family import MAX_COLUMNS_WITHOUT_WORKING_SET
 from .config.problem import SampledSection
@@ -71,6 +72,8 @@ class Sizes:
     density: float = 1.0
     """The memory of the samples, over that of a dense array."""
     masked: bool = False
+    terms: int | None = None
+    """A model's risk terms."""
 
 
 def footprint(method: type[Method[Any]], sizes: Sizes) -> ByteRange:
@@ -112,6 +115,9 @@ def _terms(method: type[Method[Any]], sizes: Sizes) -> Iterator[Term]:
     agents, rows, columns, variables = sizes.agents, sizes.rows, sizes.columns, sizes.variables
     yield agents, 2_000, 15_000  # Python's objects
     yield agents * columns**2, 1, 5  # Scatter matrices
+    if sizes.terms is not None:
+        yield from _model_terms(method, sizes, sizes.terms)
+        return
     yield columns**2 + variables**2, 5, 20  # Factorisations, one agent's at a time
     if issubclass(method, Newton):
         yield from _newton_terms(sizes)
@@ -141,6 +147,18 @@ def _newton_terms(sizes: Sizes) -> Iterator[Term]:
         yield rows * sizes.moves * columns, 0 if sizes.may_skip_moves else 36, 100  # Moves, slacks and multipliers
     elif not sizes.masked:
         yield agents * variables**2, 0, 45  # ADMM takes over.
+
+
+def _model_terms(method: type[Method[Any]], sizes: Sizes, terms: int) -> Iterator[Term]:
+    agents, rows, variables = sizes.agents, sizes.rows, sizes.variables
+    yield rows * sizes.columns, 0.5, 12  # Copies of the samples
+    if not issubclass(method, Newton):
+        yield rows * sizes.pieces, 10, 500 * sizes.columns  # A row of the dual, and its variables for the support
+        return
+    yield variables**2, 3, 12  # The KKT matrix and its factors
+    yield agents * variables**2, 0.5, 4 + 12 * sizes.masked  # Each agent's part of it, and the digits of masked sums
+    yield rows * sizes.pieces, 1, 8  # The pieces' values
+    yield rows * terms * variables, 0, 15  # A working set of about five rows for each sample and term
 
 
 class Capacity:
@@ -204,12 +222,13 @@ class Capacity:
         free = min(self._available) - WORKSPACE
         pooled = replace(sizes, agents=1, rows=sizes.all_rows)
         if not (sizes.masked or config.is_logged or config.problem.needs):
+            is_model = sizes.terms is not None  # No cutting method takes one.
             can_pool = config.method.distributed and not config.method.without_network().distributed
             if can_pool and footprint(method, pooled).most <= free:
                 yield "Pool the rows in one agent: --set network="
-            if method is not POOLED and footprint(POOLED, pooled).most <= free:
+            if not is_model and method is not POOLED and footprint(POOLED, pooled).most <= free:
                 yield f"Use a central method that holds less: --set algorithm={POOLED.name}"
-            if config.method.distributed and method is not Admm and self._fits(Admm, self._on_host):
+            if not is_model and config.method.distributed and method is not Admm and self._fits(Admm, self._on_host):
                 yield f"Use a distributed method that holds less: --set algorithm={Admm.name}"
         if not (data and sizes.columns):
             return
@@ -226,7 +245,7 @@ class Capacity:
         any_agent_count = config.network and config.network.topology and data.site is None and not data.per_agent
         if any_agent_count and (count := self._largest(with_agents, self._agents)) >= max(self._world.size, 2):
             yield f"Use fewer agents: --set network.agents={count}"
-        if (count := self._largest(with_columns, sizes.columns)) >= 2:
+        if sizes.terms is None and (count := self._largest(with_columns, sizes.columns)) >= 2:
             yield f"Keep at most {count:,} columns, counting each level of a category. See data.exclude."
         if (count := self._largest(with_rows, sizes.all_rows)) >= self._agents:
             yield f"Keep at most {counted(count, 'row')}."
@@ -244,10 +263,11 @@ class Capacity:
         return bisect_left(range(1, present), True, key=is_too_many)
 
 
-def of_samples(config: Config, allreduce: AllReduce, dataset: Dataset, agents: int) -> Capacity:
+def of_samples(
+    config: Config, allreduce: AllReduce, dataset: Dataset, agents: int, model: Model | None = None
+) -> Capacity:
     section, ball = config.problem, config.ambiguity
     assert isinstance(section, SampledSection) and ball
-    loss = section.function
     local_agents = len(allreduce.world.local_agents(agents))
     rows = sum(len(block.lines) for block in dataset.blocks.values())
     all_rows = dataset.rows
@@ -257,6 +277,19 @@ def of_samples(config: Config, allreduce: AllReduce, dataset: Dataset, agents: i
         rows = min(rows, per_agent * local_agents)
         all_rows = min(all_rows, per_agent * agents)
         counts = []
+    if model:
+        sizes = Sizes(
+            agents=local_agents,
+            rows=rows,
+            columns=len(dataset.columns),
+            variables=model.program.size + 2 * len(model.terms),
+            all_rows=all_rows,
+            pieces=len(model.terms.term_of),
+            terms=len(model.terms),
+            masked=allreduce.masked,
+        )
+        return Capacity(config, allreduce, sizes, agents, counts)
+    loss = section.function
     pieces, slopes = loss.piece_and_slope_counts(len(dataset.columns))
     moving_pieces = 2 if loss.target == "number" else max(pieces - 1, 1)
     all_rows_move = ball.order != 1 and ball.radius != 0

@@ -258,6 +258,8 @@ def worst_case_cost(
 
 def with_unboundedness_checked(run: Run, reports: Reports) -> Reports:
     """A method's status `unbounded` is only a suspicion until a ray is found. Only rank 0 has the `reports`."""
+    if run.instance.model:  # Its methods prove that themselves.
+        return reports
 
     def suspicion() -> tuple[bool, bool]:
         outcome, _ = reports[0]

@@ -20,7 +20,7 @@ from . import api, fit, methods, pipeline, ranks, series, site_settings
 from .config import loading, yaml_text
 from .config.data import ReadingSection
 from .config.loading import BUNDLED, bundled_names, validated
-from .config.problem import SampledSection
+from .config.problem import ModelSection, SampledSection
 from .config.schema import Config
 from .data import samples
 from .data.table_profile import reading_once
@@ -127,7 +127,7 @@ def _agents_of(config: Config) -> int:
         return config.network.agents
     data, section = config.data, config.problem
     if data and data.site is not None and isinstance(section, SampledSection):
-        return len(samples.load(data, section.function.target, LocalWorld(), 1, config.seed).sites)
+        return len(samples.load(data, section.target, LocalWorld(), 1, config.seed).sites)
     return len(graph_of(config))
 
 
@@ -157,7 +157,7 @@ def _sharing_note(config: Config, result: Result, target: Path) -> str:
     else:
         held = "each column's range, and checkpoints that can give rows away"
     note = f"\nThe folder holds {held}."
-    if result.x is not None and not config.problem.function.is_custom:
+    if result.x is not None and not (isinstance(config.problem, ModelSection) or config.problem.function.is_custom):
         note += f" For the model alone: netdro export {target} model.json"
     return note
 

@@ -11,6 +11,7 @@ from ..network.topology import Topology
 from ..network.world import World
 from ..oracles.wasserstein import LocalDro
 from ..problems.ambiguity import DroProblem
+from ..problems.model import Model
 from ..problems.risk_constraint import RiskConstraint
 from ..problems.robust_lp import UncertainRows
 from ..solvers.subproblems.bases import NamedRows
@@ -37,6 +38,7 @@ class Inputs(Generic[D]):
     folds: "Folds | None" = None
     max_side_by_side: int = 1024
     """How many instances fit in memory at once."""
+    model: Model | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Instance(Generic[P]):
 
     # The rest is for Wasserstein problems.
     risk_constraint: RiskConstraint | None = None
+    model: Model | None = None
+    """For the kind `model`. The local problems then hold the samples and the ball, and no real loss."""
     dataset: "Dataset | None" = None
     multiclass: "Dataset | None" = None
     """The dataset with all its labels, if `dataset` has one against the rest."""

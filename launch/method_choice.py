@@ -12,9 +12,10 @@ from ..common.errors import InputError, SharedInputError, UnsuitedError
 from ..network.topology import has_one_way_link
 from ..network.world import LocalWorld, World
 from ..oracles.wasserstein import LocalDro
+from ..problems.model import Model
 from ..problems.risk_constraint import RiskConstraint
 from .config import loading
-from .config.problem import SampledSection
+from .config.problem import ModelSection, SampledSection
 from .config.schema import Config, UnsupportedError
 from .data import samples
 from .data.dataset import Dataset, SampleBlock
@@ -106,13 +107,16 @@ def _refusals(config: Config) -> dict[str, str | None]:
     agents = config.implied_agents
     built: LocalDro | None = None
     risk_constraint: RiskConstraint | None = None
+    model: Model | None = None
     one_way = False
     with suppress(InputError):
+        if isinstance(section, ModelSection):
+            model = section.compiled().model()
         if isinstance(section, SampledSection):
             dataset = _local_samples(config, section)
             if config.data and config.data.site is not None:
                 agents = len(dataset.sites)
-            problem, names = wasserstein.problem_over(config, dataset)
+            problem, names = wasserstein.problem_over(config, dataset, model)
             wasserstein.require_valid_loss(problem, section, dataset)
             risk_constraint = section.risk_constraint(names)
             block = SampleBlock.join(list(dataset.blocks.values()))
@@ -120,7 +124,7 @@ def _refusals(config: Config) -> dict[str, str | None]:
     with suppress(InputError):
         one_way = config.network is not None and has_one_way_link(config.network.graph(config.seed, agents))
     return {
-        name: other.unsupported_reason(built=built, risk_constraint=risk_constraint)
+        name: other.unsupported_reason(built=built, risk_constraint=risk_constraint, model=model)
         for name, other in alternatives.items()
         if not other.unsupported_reason(one_way=one_way)
     }
@@ -133,5 +137,5 @@ def _local_samples(config: Config, section: SampledSection) -> Dataset:
     if is_rank() and data.per_agent:
         first = data.per_agent[min(data.per_agent)]
         data = data.changed(files=[first]) if data.files else data.changed(tables=[first])
-    dataset = samples.load(data, section.function.target, LocalWorld(), len(data.per_agent) or 1, config.seed)
+    dataset = samples.load(data, section.target, LocalWorld(), len(data.per_agent) or 1, config.seed)
     return dataset.one_vs_rest(0) if len(dataset.classes) > 2 else dataset

@@ -3,13 +3,14 @@
 dro           minimise  sup_P E_P[loss(x, u)], or its CVaR
 expectation   minimise  cost @ x  subject to  sup_P E_P[constraint(x, u)] <= 0, or its CVaR
 chance        minimise  cost @ x  subject to  sup_P P(constraint(x, u) > 0) <= alpha
+model         a netdro.Problem, written in CVXPY, which the user's function gives
 sip           a semi-infinite program, of which the user's function gives each agent's part
 robust_lp     minimise  cost @ x  subject to each agent's rows A @ x <= b, where A and b are uncertain
 """
 
 import math
 from enum import Enum, auto
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, SerializeAsAny, ValidationInfo, WrapValidator, field_validator, model_validator
@@ -17,6 +18,7 @@ from pydantic import Field, SerializeAsAny, ValidationInfo, WrapValidator, field
 from ...common.errors import InputError
 from ...problems.risk_constraint import RiskConstraint
 from ...problems.sets import Polytope
+from . import user_code
 from .fields import (
     Column,
     Count,
@@ -36,6 +38,9 @@ from .fields import (
     vector,
 )
 from .losses import LOSSES, LossSection
+
+if TYPE_CHECKING:
+    from ...problems.modelling import CompiledProblem
 
 
 class Feature(Enum):
@@ -123,6 +128,11 @@ class SampledSection(ProblemSection):
         return getattr(self, self.function_key)
 
     @property
+    def target(self) -> str | None:
+        """What the target column holds, as `LossSection.target`."""
+        return self.function.target
+
+    @property
     def tail(self) -> float | None:
         """The probability mass of the tail whose mean the CVaR is. None stands for the plain mean."""
         risk = getattr(self, "risk", None)
@@ -177,6 +187,44 @@ class ChanceSection(ConstrainedSection):
 
     def risk_constraint(self, names: list[str]) -> RiskConstraint:
         return RiskConstraint(super().risk_constraint(names).cost, self.approximation, self.margin)
+
+
+class ModelSection(SampledSection):
+    """Its functions and its decision are all in the user's code."""
+
+    kind: str = "model"
+    python: PythonObject
+    decision: DecisionSection = Field(default_factory=dict, exclude=True)  # pyright: ignore[reportAssignmentType]
+
+    @field_validator("python", mode="before")
+    @classmethod
+    def _a_problem_stands_for_its_function(cls, given: Any) -> Any:
+        def problem() -> Any:
+            return given
+
+        problem.__qualname__ = "netdro.Problem"
+        return problem if hasattr(given, "compiled") else given
+
+    @field_validator("decision")
+    @classmethod
+    def _has_no_decision(cls, given: DecisionSection) -> DecisionSection:
+        if given.model_dump(exclude_defaults=True):
+            raise ValueError("a model has its own variables. Remove the key, and write these as its constraints.")
+        return given
+
+    @property
+    def target(self) -> None:
+        return None
+
+    def compiled(self) -> "CompiledProblem":
+        """Runs the user's function."""
+        function = user_code.load_function(self.python, "problem.python")
+        with user_code.as_input_error("problem.python"):
+            problem = function()
+        if not hasattr(problem, "compiled"):
+            given = f"{type(problem).__module__.partition('.')[0]}.{type(problem).__name__}".removeprefix("builtins.")
+            raise InputError(f"problem.python: the function must return a netdro.Problem, but it returned a {given}.")
+        return problem.compiled
 
 
 class SipSection(ProblemSection):

@@ -12,6 +12,7 @@ from pydantic import Field, SerializeAsAny, ValidationError, ValidationInfo, fie
 
 from ...common.errors import InputError, UnsuitedError
 from ...oracles.wasserstein import LocalDro
+from ...problems.model import Model
 from ...problems.risk_constraint import RiskConstraint
 from .. import methods
 from ..methods.method import Case, Method
@@ -25,6 +26,7 @@ from .problem import (
     ChanceSection,
     DroSection,
     ExpectationSection,
+    ModelSection,
     ProblemSection,
     RobustLpSection,
     SampledSection,
@@ -35,6 +37,7 @@ PROBLEMS: dict[str, type[ProblemSection]] = {
     "dro": DroSection,
     "chance": ChanceSection,
     "expectation": ExpectationSection,
+    "model": ModelSection,
     "robust_lp": RobustLpSection,
     "sip": SipSection,
 }
@@ -124,10 +127,14 @@ class Config(Section):
             raise UnsupportedError(reason, self)
 
     def unsupported_reason(
-        self, one_way: bool = False, built: LocalDro | None = None, risk_constraint: RiskConstraint | None = None
+        self,
+        one_way: bool = False,
+        built: LocalDro | None = None,
+        risk_constraint: RiskConstraint | None = None,
+        model: Model | None = None,
     ) -> str | None:
         """Why the method does not take the problem. The arguments add what is known beyond the config."""
-        case = Case(self.problem, self.ambiguity, self.network, one_way, built, risk_constraint)
+        case = Case(self.problem, self.ambiguity, self.network, one_way, built, risk_constraint, model)
         unsupported = self.method.unsupported_reason(case)
         return unsupported and unsupported.reason
 

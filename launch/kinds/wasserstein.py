@@ -1,4 +1,4 @@
-"""A problem over a Wasserstein ball around the agents' samples: the kinds dro, chance and expectation."""
+"""A problem over a Wasserstein ball around the agents' samples: the kinds dro, chance, expectation and model."""
 
 from dataclasses import replace
 from functools import cache
@@ -18,11 +18,14 @@ from ...oracles.distribution import is_piecewise_affine, worst_probability
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem, Hull
 from ...problems.conditioning import find_conditioning
+from ...problems.losses.max_affine import always_negative
+from ...problems.model import Model
 from ...problems.penalised import has_limits
+from ...problems.sets import Polytope
 from .. import capacity, diagnostics, disclosure
 from ..certify import with_second_check
 from ..config import user_code
-from ..config.problem import ChanceSection, SampledSection
+from ..config.problem import ChanceSection, ModelSection, SampledSection
 from ..config.schema import Config
 from ..data import samples
 from ..data.dataset import Dataset, SampleBlock
@@ -31,13 +34,15 @@ from ..data.min_rows import require_none_isolated
 from ..instance import Inputs, Instance
 from ..methods.method import MethodRefusal
 from ..store.record import RunRecord
-from . import clustering
+from . import clustering, models
 from .graph import agent_count, topology_of
 
 
 def load(config: Config, world: World) -> Inputs[Dataset]:
     inputs = _load_samples(config, world)
-    memory = capacity.of_samples(config, inputs.allreduce, inputs.data, inputs.topology.size or 1)
+    if isinstance(config.problem, ModelSection):
+        inputs = models.with_model(config, config.problem, inputs)
+    memory = capacity.of_samples(config, inputs.allreduce, inputs.data, inputs.topology.size or 1, inputs.model)
     memory.require()
     if config.fits_model and len(inputs.data.classes) > 2:
         inputs = replace(inputs, label=len(inputs.data.classes) - 1)
@@ -65,7 +70,7 @@ def _read(config: Config, world: World) -> tuple[Dataset, Topology, AllReduce]:
     """The graph is made as late as possible: a column may name the sites, and bad data is refused sooner."""
     section, data = config.problem, config.data
     assert isinstance(section, SampledSection) and data
-    target = section.function.target
+    target = section.target
     keep_sparse = capacity.is_penalised(config)
 
     @cache
@@ -93,7 +98,7 @@ def build(config: Config, inputs: Inputs[Dataset]) -> Instance[LocalDro]:
         dataset = inputs.data.one_vs_rest(inputs.label)
         guess = None if guess is None else np.array_split(guess, len(inputs.data.classes))[inputs.label]
 
-    problem, names = world.on_all_ranks(lambda: problem_over(config, dataset), quotes_data=False)
+    problem, names = world.on_all_ranks(lambda: problem_over(config, dataset, inputs.model), quotes_data=False)
     world.on_all_ranks(lambda: require_valid_loss(problem, section, dataset))
     risk_constraint = world.on_all_ranks(lambda: section.risk_constraint(names), quotes_data=False)
 
@@ -114,32 +119,37 @@ def build(config: Config, inputs: Inputs[Dataset]) -> Instance[LocalDro]:
         guess=guess if guess is not None and len(guess) == len(names) else None,
         notes=dataset.notes,
         risk_constraint=risk_constraint,
+        model=inputs.model,
         dataset=dataset,
         multiclass=None if inputs.label is None else inputs.data,
     )
     if 0 in sample_counts:
         instance = _with_placeholders(instance)
-    if with_products and not risk_constraint:
+    if with_products and not (risk_constraint or inputs.model):
         instance = _conditioned(instance, config.is_discreet)
     if ambiguity.clusters:
         instance = clustering.clustered(instance, ambiguity)
 
-    reason = world.on_root(lambda: config.unsupported_reason(built=instance.first, risk_constraint=risk_constraint))
+    reason = world.on_root(
+        lambda: config.unsupported_reason(built=instance.first, risk_constraint=risk_constraint, model=inputs.model)
+    )
     if reason:
         raise MethodRefusal(reason)
     world.on_all_ranks(lambda: _require_in_support(problem, dataset))
     return instance
 
 
-def problem_over(config: Config, dataset: Dataset) -> tuple[DroProblem, list[str]]:
+def problem_over(config: Config, dataset: Dataset, model: Model | None = None) -> tuple[DroProblem, list[str]]:
     """The problem over these columns, and its variables' names. A radius of 1 stands in for one yet to be chosen."""
     if config.has_auto_radius:
         config = config.at_radius(1.0)
     section, columns = config.problem, dataset.columns
     assert isinstance(section, SampledSection) and config.data and config.ambiguity
+    ball = config.ambiguity.build(columns, dataset.classes, config.data.standardize, dataset.find)
+    if model:  # Only the ball counts.
+        return DroProblem(always_negative(1, len(columns)), Polytope.box(np.zeros(1), np.zeros(1)), ball), model.names
     names = section.function.decision_names(columns)
     decision = section.decision.build(names, "problem.decision")
-    ball = config.ambiguity.build(columns, dataset.classes, config.data.standardize, dataset.find)
     loss = section.function.build(columns, decision)
     problem = DroProblem(loss, decision, ball, section.tail, section.decision.integer_positions(names))
     if len(dataset.classes) > 2:
@@ -218,12 +228,13 @@ def describe(config: Config, inputs: Inputs[Dataset], instance: Instance[LocalDr
     if len(dataset.counts) > 1:
         samples += f", {min(dataset.counts):,} to {max(dataset.counts):,} per agent"
     assert isinstance(config.problem, SampledSection)
-    if config.problem.function.target in ("number", "label"):
+    if config.problem.target in ("number", "label"):
         columns = [("columns", ", ".join(dataset.columns[:-1])), ("target", dataset.columns[-1])]
     else:
         columns = [("columns", ", ".join(dataset.columns))]
+    subject = models.subject(instance.model) if instance.model else _subject(config.problem)
     return [
-        ("problem", f"{_subject(config.problem)}, {counted(len(instance.names), 'variable')}"),
+        ("problem", f"{subject}, {counted(len(instance.names), 'variable')}"),
         ("ball", _ball(config, instance.problem)),
         ("data", samples),
         *(("read", reading) for reading in dataset.readings),

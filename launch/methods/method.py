@@ -9,6 +9,7 @@ from ...common.text import counted
 from ...network.scheduler import Node
 from ...oracles.choice import why_no_oracle
 from ...oracles.wasserstein import LocalDro
+from ...problems.model import Model
 from ...problems.risk_constraint import RiskConstraint
 from ...solvers.outcome import Outcome, Record, Status
 from ..config.algorithm import AlgorithmSection
@@ -61,6 +62,8 @@ class Case:
     """Whether the graph has a link that goes only one way."""
     built: LocalDro | None = None
     risk_constraint: RiskConstraint | None = None
+    model: Model | None = None
+    """For the kind `model`. Then `built` has the samples and the ball, and a loss that stands for nothing."""
 
     @property
     def features(self) -> dict[Feature, str]:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+
 from ...common import deadline
 from ...common.arrays import finite_or_none
 from ...common.text import counted
@@ -13,7 +15,7 @@ from ...solvers.outcome import Outcome, Status
 from ..instance import Instance
 from ..methods.method import Method
 from ..runner import Run
-from .record import AgentResult, Phase, RunRecord, trace_table
+from .record import AgentResult, ModelSolution, Phase, RunRecord, trace_table
 
 Reports = list[tuple[Outcome, Traffic]]
 """One for every agent in the network."""
@@ -52,6 +54,9 @@ def record_of(
         roughness=_cost_of_resending(sent),
         fallback=verdict.fallback,
     )
+    if instance.model and verdict.u is not None:
+        whole_x, prices = np.split(verdict.u, [instance.model.program.size])
+        record = replace(record, solution=ModelSolution(whole_x, prices, verdict.duals))
     if not (dataset := instance.dataset):
         return record
     return replace(record, columns=dataset.columns, classes=dataset.classes, encoding=asdict(dataset.encoding))

@@ -17,6 +17,7 @@ from ...common.errors import InputError
 from ...common.samples import dense_batches, last_column
 from ...oracles.wasserstein import LocalDro
 from ...problems.coordinates import dominant_extremes
+from ...problems.model import Model
 from ..config.data import DataSection, ReadingSection
 from ..config.schema import Config
 from ..instance import Instance, LocalLp
@@ -99,10 +100,21 @@ def of_table(data: DataSection, agent: int) -> Fingerprint:
 def of_instance(instance: Instance[Any]) -> dict[int, Fingerprint]:
     """For each of this rank's agents, what it has read and its place in the network."""
     instance = instance.unclustered
+    model = of_model(instance.model) if instance.model else {}
     return {
-        agent: _of_local_problem(instance, agent) | _of_links(instance, agent) | _of_labels(instance, agent)
+        agent: _of_local_problem(instance, agent) | _of_links(instance, agent) | _of_labels(instance, agent) | model
         for agent in instance.local_problems
     }
+
+
+def of_model(model: Model) -> Fingerprint:
+    """Of its numbers, at its parameters' present values."""
+    program, terms = model.program, model.terms
+    matrices = (program.P, program.A, terms.coefficients)
+    parts = [part for matrix in matrices for part in (matrix.shape, *matrix.nonzero(), matrix.data[matrix.data != 0])]
+    parts += [program.q, program.offset, program.b, program.cones, program.integer]
+    parts += [terms.term_of, terms.tails, terms.epigraphs, model.decision]
+    return {"the model, or the value of one of its parameters,": digest(*parts)}
 
 
 def _of_local_problem(instance: Instance[Any], agent: int) -> Fingerprint:

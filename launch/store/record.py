@@ -18,6 +18,7 @@ from ...solvers.outcome import Outcome, Record, Status
 _FORMAT = 1
 _IN_OTHER_FILES = ("traces", "worst_case", "config")
 """The fields that are stored beside result.json."""
+_UNSTORED = ("solution",)
 SNAPSHOT_NOTE = "The run had not finished when this was written, and counts for agents on other ranks are missing."
 HOW_TO_FINISH = (
     "If it is still running, wait for it. Otherwise repeat its command with --resume and that folder as --out, "
@@ -69,6 +70,16 @@ class AgentResult:
         return cls(str(outcome.status), outcome.x, samples, outcome.cuts, traffic.messages, traffic.bytes_to.total())
 
 
+@dataclass(frozen=True)
+class ModelSolution:
+    """A model's solution in the terms of its conic program, from which a `netdro.Problem` gets its values."""
+
+    x: Array
+    prices: Array
+    """A transport price for each risk term."""
+    duals: Array | None
+
+
 @dataclass(frozen=True, repr=False)
 class RunRecord:
     """The answer, its bounds, and what it cost. docs/formats.md describes each field."""
@@ -108,6 +119,7 @@ class RunRecord:
     """The method that took over from `algorithm`, if one did."""
     unfinished: str | None = None
     """In a snapshot of a run that has not ended, its phase."""
+    solution: ModelSolution | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the config as text, and so none of the user's functions or samples."""
@@ -121,7 +133,8 @@ class RunRecord:
         return (self.objective - self.lower_bound) / (abs(self.objective) or 1.0)
 
     def to_json(self) -> str:
-        stored = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _IN_OTHER_FILES}
+        names = [item.name for item in fields(self) if item.name not in _IN_OTHER_FILES + _UNSTORED]
+        stored = {name: getattr(self, name) for name in names}
         stored["agents"] = [vars(agent) for agent in self.agents]
         return json.dumps({"format": _FORMAT, **stored}, indent=2, allow_nan=False, default=np.ndarray.tolist) + "\n"
 

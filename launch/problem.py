@@ -1,0 +1,109 @@
+"""`netdro.Problem`: a decision model in CVXPY, which goes through the same pipeline as a config."""
+
+import os
+from collections.abc import Iterable, Mapping
+from math import inf
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+
+from ..problems.modelling import CompiledProblem
+from ..solvers.outcome import Status
+from . import api, site_settings
+from .config.fields import Section
+from .ranks import current_world
+from .result import Result
+from .store import fingerprint
+
+_VALUES_WITHOUT_SOLUTION: dict[str, float] = {Status.INFEASIBLE: inf, Status.UNBOUNDED: -inf}
+"""Of a minimum, as in CVXPY."""
+
+
+class Problem:
+    """As CVXPY's, but its objective and its constraints may hold `netdro.mean` and `netdro.cvar`.
+
+    It is checked and compiled once, here. What it cannot take raises InputError.
+    """
+
+    def __init__(self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] = ()) -> None:
+        self._objective = objective
+        self._constraints = list(constraints) if isinstance(constraints, Iterable) else constraints
+        self.compiled = CompiledProblem(objective, self._constraints)
+        self.value: float | None = None
+        """The objective at the last solution. It is infinite if the problem was infeasible or unbounded."""
+        self.status: str | None = None
+
+    @property
+    def objective(self) -> cp.Minimize | cp.Maximize:
+        return self._objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return list(self._constraints)
+
+    def variables(self) -> list[cp.Variable]:
+        return cp.Problem(self._objective, self._constraints).variables()
+
+    def parameters(self) -> list[cp.Parameter]:
+        return cp.Problem(self._objective, self._constraints).parameters()
+
+    def solve(
+        self,
+        *,
+        data: Any = None,
+        ambiguity: Any = None,
+        network: Any = None,
+        algorithm: Any = None,
+        seed: int = 0,
+        out: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+    ) -> Result:
+        """Solve at the parameters' present values, and set the variables' values and the constraints' dual values.
+
+        The arguments are a config's sections, and those of `netdro.solve`. `data` may also be a table or a file's
+        name, and `ambiguity` a radius. Under mpirun every rank must make the call, and every rank gets the values.
+        """
+        config = {
+            "seed": seed,
+            "problem": {"kind": "model", "python": self},
+            "ambiguity": {"radius": ambiguity} if isinstance(ambiguity, Real | str) else ambiguity,
+            "data": _data_section(data),
+            "network": network,
+            "algorithm": algorithm,
+        }
+        try:
+            self._require_same_on_all_ranks()
+            result = api.solve(config, out, resume=resume, overwrite=overwrite)
+        except BaseException:
+            self._clear()
+            raise
+        self._take(result)
+        return result
+
+    def _require_same_on_all_ranks(self) -> None:
+        """Under a central method only rank 0 loads the model, but all take its solution."""
+        world = current_world()
+        if world.size > 1:
+            with world.abort_on_error():
+                site_settings.require_same(world, fingerprint.of_model(world.on_all_ranks(self.compiled.model)))
+
+    def _clear(self) -> None:
+        self.compiled.assign(None, None)
+        self.value = self.status = None
+
+    def _take(self, result: Result) -> None:
+        if result.solution:
+            self.compiled.assign(result.solution.x, result.solution.duals)
+        else:
+            self._clear()
+        minimum = _VALUES_WITHOUT_SOLUTION.get(result.status, result.objective)
+        self.value = -minimum if self.compiled.maximises and minimum is not None else minimum
+        self.status = result.status
+
+
+def _data_section(data: Any) -> Any:
+    if data is None or isinstance(data, Mapping | Section):
+        return data
+    return {"file" if isinstance(data, str | os.PathLike) else "table": data}
