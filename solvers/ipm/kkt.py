@@ -59,7 +59,7 @@ its dual variable is shared as y is, and borders the reduced system with a row t
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -151,6 +151,16 @@ class KktSystem:
 
     def second_order_gap(self, directions: Sequence[Any]) -> float:
         return sum(part.second_order_gap(each) for part, each in zip(self.parts, directions, strict=True))
+
+
+def corrector_rhs(sigma: float, weight: float, base: Any, centring: Any, second_order: Any) -> Any:
+    """For  sigma mu - weight * dz_affine ds_affine  in (5), from those for zero, for mu and for -dz_affine ds_affine.
+
+    Combining the reduced and the full sides alike, entry by entry, keeps their rounding errors in step.
+    """
+    if isinstance(base, tuple):
+        return type(base)(*map(partial(corrector_rhs, sigma, weight), base, centring, second_order))
+    return base + sigma * (centring - base) + weight * (second_order - base)
 
 
 @dataclass(frozen=True)

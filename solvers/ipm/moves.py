@@ -34,17 +34,21 @@ With the Newton matrix M of cones.py and a fixed anchor, these give
     dw = M^-1 (gradient - G'q + B dy + growth * G'z).
 """
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array, Indices, Mask
+from ...problems.losses.scalar import Linear, ScalarLoss
 from .cones import Cone, MoveInverse, dot, stack
 from .kkt import Gram
+from .move_space import MoveSpace
 from .pieces import PieceTable
 
+_MAX_CENTRING_STEPS = 25
 _SETTLED = 0.01
 """At order 1 an anchor waits until s'z is this share of the move's cost. Until then it could leave its maximum."""
 
@@ -109,54 +113,108 @@ class MoveVariables:
         )
 
 
-class MoveEvaluation:
-    """The moves' functions at one iterate."""
+class MoveFunctions(ABC):
+    """The moves' functions at one iterate. A subclass says how b and the price depend on y.
 
-    def __init__(self, pieces: PieceTable, variables: MoveVariables, y: Array, scores: Array) -> None:
+    In a row of gradients the price comes last, and `price_unit` is its derivative in that entry.
+    """
+
+    price_unit: float = 1.0
+    phi: ScalarLoss = Linear()
+    has_several_maxima: bool = False
+
+    def __init__(
+        self, space: MoveSpace, variables: MoveVariables, scores: Array, b: Array, price: Array | float
+    ) -> None:
         """`scores` are the a(y)."""
-        self.pieces = pieces
+        self.space = space
         self.variables = variables
-        self.y = y
-        self.factors = pieces.factors[variables.pieces]
-        self.families = _by_family(pieces, variables)
-
+        self._price = price
         lengths, coordinates = variables.w[0], variables.w[1:]
-        price = pieces.price(y)
-        costs = pieces.transport_costs(lengths)
-        self.slopes = pieces.phi.slope(variables.anchors)
+        costs = space.transport_costs(lengths)
+        self.slopes = self.phi.slope(variables.anchors)
         self.costs = costs / self.slopes
-        self.cost_slopes = (2 * lengths if pieces.ball.order == 2 else 1.0) / self.slopes
+        self.cost_slopes = (2 * lengths if space.ball.order == 2 else 1.0) / self.slopes
         """length^order and its derivative, each over the tangent's slope."""
-        b = pieces.start_slopes[:, variables.pieces] + self.b_change(y)
         self.overshoots = scores + dot(b, coordinates) - variables.anchors
         """How far the score that is reached lies above the anchor."""
-        self.values = pieces.phi.value(variables.anchors) + self.slopes * self.overshoots - price * costs
+        self.values = self.phi.value(variables.anchors) + self.slopes * self.overshoots - price * costs
         """F."""
         self.gradient = stack(-price * self.cost_slopes, b)
         self.complementarity = dot(variables.s, variables.z)
         self.gaps = self.slopes * self.complementarity
 
-    def b_change(self, dy: Array) -> Array:
-        change = np.empty_like(self.variables.w[1:])
-        for cross_derivative, members in self.families:
-            change[:, members] = (cross_derivative @ dy)[:, None] * self.factors[members]
-        return change
+    @abstractmethod
+    def b_change(self, dy: Array) -> Array: ...
 
+    @abstractmethod
+    def price_change(self, dy: Array) -> Array | float: ...
+
+    @abstractmethod
     def y_gradients(self, coordinates: Array, costs: Array | float) -> Array:
         """For each move a row: the gradient in y of  b'coordinates - price * cost."""
-        rows = np.empty((len(self.variables), len(self.y)))
-        for cross_derivative, members in self.families:
-            rows[members] = (coordinates[:, members] * self.factors[members]).T @ cross_derivative
-        rows[:, -1] -= self.pieces.price_unit * costs
-        return rows
+
+    @abstractmethod
+    def gradient_sum(self, score_gradients: Array, coordinates: Array, costs: Array, weights: Array) -> Array:
+        """The weighted sum of the gradients in y of  a + b'coordinates - price * cost."""
+
+    @abstractmethod
+    def diagonal_terms(self, diagonal: Array, weights: Array) -> Iterator[Gram]:
+        """The weighted sum of  (db / dy)' diag(diagonal) (db / dy)."""
 
     def value_gradients(self, score_gradients: Array) -> Array:
         """dF / dy, from da / dy."""
         return self.slopes[:, None] * (score_gradients + self.y_gradients(self.variables.w[1:], self.costs))
 
     def factorise(self) -> tuple[Cone, MoveInverse]:
-        curvature = 2 * self.pieces.price(self.y) * (self.pieces.ball.order == 2) / self.slopes
-        return self.pieces.norm.factorise(self.variables.s, self.variables.z, curvature)
+        curvature = 2 * self._price * (self.space.ball.order == 2) / self.slopes
+        return self.space.norm.factorise(self.variables.s, self.variables.z, curvature)
+
+
+class MoveEvaluation(MoveFunctions):
+    """For the pieces of a single loss."""
+
+    def __init__(self, pieces: PieceTable, variables: MoveVariables, y: Array, scores: Array) -> None:
+        self.price_unit = pieces.price_unit
+        self.phi = pieces.phi
+        self._pieces = pieces
+        self._y = y
+        self._factors = pieces.factors[variables.pieces]
+        self._families = _by_family(pieces, variables)
+        b = pieces.start_slopes[:, variables.pieces] + self.b_change(y)
+        super().__init__(pieces, variables, scores, b, pieces.price(y))
+
+    @property
+    def has_several_maxima(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._pieces.has_several_maxima(self._y)
+
+    def b_change(self, dy: Array) -> Array:
+        change = np.empty((self._pieces.norm.size, len(self._factors)))
+        for cross_derivative, members in self._families:
+            change[:, members] = (cross_derivative @ dy)[:, None] * self._factors[members]
+        return change
+
+    def price_change(self, dy: Array) -> float:
+        return self.price_unit * dy[-1]
+
+    def y_gradients(self, coordinates: Array, costs: Array | float) -> Array:
+        rows = np.empty((len(self.variables), len(self._y)))
+        for cross_derivative, members in self._families:
+            rows[members] = (coordinates[:, members] * self._factors[members]).T @ cross_derivative
+        rows[:, -1] -= self.price_unit * costs
+        return rows
+
+    def gradient_sum(self, score_gradients: Array, coordinates: Array, costs: Array, weights: Array) -> Array:
+        total = weights @ score_gradients + sum(
+            (coordinates[:, members] @ (weights * self._factors)[members]) @ cross_derivative
+            for cross_derivative, members in self._families
+        )
+        total[-1] -= self.price_unit * weights @ costs
+        return total
+
+    def diagonal_terms(self, diagonal: Array, weights: Array) -> Iterator[Gram]:
+        for cross_derivative, members in self._families:
+            yield Gram(cross_derivative, diagonal[:, members] @ (weights * self._factors**2)[members])
 
 
 def _by_family(pieces: PieceTable, variables: MoveVariables) -> list[tuple[Array, Mask | slice]]:
@@ -177,13 +235,13 @@ class MoveKkt:
     and H_j is  slope * B'M^-1 B.
     """
 
-    def __init__(self, at: MoveEvaluation, score_gradients: Array, masses: Array) -> None:
+    def __init__(self, at: MoveFunctions, score_gradients: Array, masses: Array) -> None:
         """`score_gradients` are the da / dy, and `masses` the p_i z_j."""
         self._at = at
-        self._norm = at.pieces.norm
+        self._norm = at.space.norm
         self._cone, self._inverse = at.factorise()
         self._weights = masses * at.slopes
-        self._weighted_score_gradient = self._weights @ score_gradients
+        self._score_gradients = score_gradients
         self._GT_z = self._norm.GT(at.variables.z)
         self._dw_per_growth = per_growth = self._inverse.solve(self._GT_z)
 
@@ -198,15 +256,14 @@ class MoveKkt:
         self.extra_slacks = at.slopes * np.maximum(extra_slacks, 0.0)
 
     def hessian_terms(self) -> Iterator[Gram]:
-        """The sum of p_i z_j H_j, by the three terms of M^-1."""
+        """Sum p_i z_j H_j, by the three terms of M^-1. Only the first has the price, in a row for each move."""
         at, inverse, weights = self._at, self._inverse, self._weights
         axes = at.y_gradients(inverse.axis, 0.0)
         rays = (axes.T * inverse.tilt).T
-        rays[:, -1] -= at.pieces.price_unit * at.cost_slopes
+        rays[:, -1] -= at.price_unit * at.cost_slopes
         yield Gram(rays, weights * inverse.ray_weight)
         yield Gram(axes, weights * inverse.downdate, sign=-1.0)
-        for cross_derivative, members in at.families:
-            yield Gram(cross_derivative, inverse.diagonal[:, members] @ (weights * at.factors**2)[members])
+        yield from at.diagonal_terms(inverse.diagonal, weights)
         if self._anchors:
             yield Gram(self._anchors.gradients, weights * self._anchors.gain)
 
@@ -238,18 +295,14 @@ class MoveKkt:
         """The sum of the moves' terms in (1), if y and z_j stay as they are."""
         at, weights = self._at, self._weights
         coordinates = at.variables.w[1:] + rhs.dw[1:]
-        reduced = self._weighted_score_gradient + sum(
-            (coordinates[:, members] @ (weights * at.factors)[members]) @ cross_derivative
-            for cross_derivative, members in at.families
-        )
-        reduced[-1] -= at.pieces.price_unit * weights @ (at.costs + at.cost_slopes * rhs.dw[0])
+        reduced = at.gradient_sum(self._score_gradients, coordinates, at.costs + at.cost_slopes * rhs.dw[0], weights)
         if self._anchors:
             reduced += (weights * self._anchors.gain * rhs.anchor_residual) @ self._anchors.gradients
         return reduced
 
     def direction(self, rhs: MoveRhs, dy: Array, dual_growth: Array) -> MoveDirection:
         at, anchors = self._at, self._anchors
-        B_dy = stack(-at.pieces.price_unit * dy[-1] * at.cost_slopes, at.b_change(dy))
+        B_dy = stack(-at.price_change(dy) * at.cost_slopes, at.b_change(dy))
         dw = rhs.dw + self._inverse.solve(B_dy) + dual_growth * self._dw_per_growth
         growth = dual_growth
         d_anchors = np.zeros_like(at.slopes)
@@ -261,7 +314,7 @@ class MoveKkt:
             d_anchors = anchors.step_factor * residual
         G_dw, ds, dz = _slack_and_dual(at, self._cone, rhs.q, dw, growth)
         # An anchor's weight is z_j. At order 1 most of those vanish, which must not magnify their anchors' changes.
-        anchor_growth = np.maximum(dual_growth, 0.0) if at.pieces.ball.order == 1 else dual_growth
+        anchor_growth = np.maximum(dual_growth, 0.0) if at.space.ball.order == 1 else dual_growth
         return MoveDirection(dw, G_dw, ds, dz, d_anchors, growth, dual_growth, anchor_growth)
 
     def inverse_alpha(self, direction: MoveDirection) -> Array:
@@ -269,32 +322,53 @@ class MoveKkt:
         inverse_alpha = self._cone.inverse_alpha(direction.ds, direction.dz)
         if not self._anchors:
             return inverse_alpha
-        allowed_fall = self._at.pieces.phi.decay_length(self._at.variables.anchors)
+        allowed_fall = self._at.phi.decay_length(self._at.variables.anchors)
         return np.maximum(inverse_alpha, -direction.dual_growth - direction.d_anchors / allowed_fall)
 
     def second_order_gap(self, direction: MoveDirection) -> float:
         return float(self._weights @ dot(direction.ds, direction.dz))
 
 
-def centring_direction(at: MoveEvaluation, mu: Array) -> tuple[MoveDirection, Array]:
-    """The direction of the moves alone, with y, z_j and the anchors fixed; and 1 / alpha_max for each."""
-    cone, inverse = at.factorise()
-    q = _central_duals(at, cone, mu)
-    dw = inverse.solve(at.gradient - at.pieces.norm.GT(q))
-    G_dw, ds, dz = _slack_and_dual(at, cone, q, dw, 0.0)
-    return MoveDirection(dw, G_dw, ds, dz, np.zeros_like(at.slopes), 0.0, 0.0, 0.0), cone.inverse_alpha(ds, dz)
+def interior_moves(space: MoveSpace, samples: Array, lengths: Array, mus: Array) -> tuple[Array, Array, Array]:
+    """w, s and z of moves of about these lengths, well inside their constraints, that meet complementarity."""
+    norm = space.norm
+    above, below = space.room(samples)
+    lengths = np.minimum(lengths, space.max_length / 2)
+    w = np.vstack([lengths, norm.interior_point(above, below, lengths)])
+    s = -norm.G(w)
+    s[: norm.box_rows] += np.vstack([np.full(len(lengths), space.max_length), above, below])
+    cone, _ = norm.factorise(s, s, 0.0)
+    return w, s, mus * norm.barrier_weights * cone.reciprocal()
 
 
-def _central_duals(at: MoveEvaluation, cone: Cone, mu: Array) -> Array:
+def centred(moves: MoveVariables, evaluate: Callable[[MoveVariables], MoveFunctions], mus: Array) -> MoveVariables:
+    """Newton steps of the moves alone, with y, z_j and the anchors fixed, down their central paths to `mus`."""
+    alphas = np.full(len(moves), 0.9)
+    for _ in range(_MAX_CENTRING_STEPS if len(moves) else 0):
+        at = evaluate(moves)
+        sigmas = 1.05 - alphas
+        next_mus = np.maximum(mus, sigmas * at.gaps / at.space.norm.degree)
+        cone, inverse = at.factorise()
+        q = _central_duals(at, cone, next_mus)
+        dw = inverse.solve(at.gradient - at.space.norm.GT(q))
+        G_dw, ds, dz = _slack_and_dual(at, cone, q, dw, 0.0)
+        alphas = 0.9 / np.maximum(cone.inverse_alpha(ds, dz), 0.9)
+        moves = moves.advance(MoveDirection(dw, G_dw, ds, dz, np.zeros_like(at.slopes), 0.0, 0.0, 0.0), alphas)
+        if (alphas == 1).all() and (next_mus == mus).all():
+            break
+    return moves
+
+
+def _central_duals(at: MoveFunctions, cone: Cone, mu: Array) -> Array:
     """The z that would put the present s on the central path. `mu` is over z_j."""
-    return mu / at.slopes * (at.pieces.norm.barrier_weights * cone.reciprocal())
+    return mu / at.slopes * (at.space.norm.barrier_weights * cone.reciprocal())
 
 
 def _slack_and_dual(
-    at: MoveEvaluation, cone: Cone, q: Array | float, dw: Array, growth: Array | float
+    at: MoveFunctions, cone: Cone, q: Array | float, dw: Array, growth: Array | float
 ) -> tuple[Array, Array, Array]:
     """G dw, and ds and dz by (7) and (8)."""
-    G_dw = at.pieces.norm.G(dw)
+    G_dw = at.space.norm.G(dw)
     ds = growth * at.variables.s - G_dw
     dz = q - at.variables.z - cone.scale(ds)
     return G_dw, ds, dz
@@ -325,20 +399,17 @@ class _Anchors(NamedTuple):
     gain: Array
 
 
-def _eliminate_anchors(
-    at: MoveEvaluation, inverse: MoveInverse, GT_z: Array, score_gradients: Array
-) -> _Anchors | None:
+def _eliminate_anchors(at: MoveFunctions, inverse: MoveInverse, GT_z: Array, score_gradients: Array) -> _Anchors | None:
     """None where the anchors stay fixed, and the working set adds tangents as they are needed.
 
     That serves better at order 1 for norms 1 and infinity, whose maxima lie at corners of the path of best moves.
     So it does where an anchor would have to jump between maxima.
     """
-    pieces = at.pieces
-    smooth = pieces.ball.order > 1 or pieces.ball.norm == 2
-    if not (pieces.curved and smooth) or pieces.has_several_maxima(at.y):
+    smooth = at.space.ball.order > 1 or at.space.ball.norm == 2
+    if at.phi.is_affine or not smooth or at.has_several_maxima:
         return None
     marginal = -at.gradient[0]
-    relative_curvature = pieces.phi.curvature(at.variables.anchors) / at.slopes
+    relative_curvature = at.phi.curvature(at.variables.anchors) / at.slopes
     damping = _anchor_damping(at, inverse, GT_z, relative_curvature)
     if not damping.any():
         return None
@@ -356,7 +427,7 @@ def _eliminate_anchors(
     )
 
 
-def _anchor_damping(at: MoveEvaluation, inverse: MoveInverse, GT_z: Array, relative_curvature: Array) -> Array:
+def _anchor_damping(at: MoveFunctions, inverse: MoveInverse, GT_z: Array, relative_curvature: Array) -> Array:
     """It keeps each move's problem concave in its length.
 
     The `ratio` is of the convexity that phi brings to the concavity that the constraints and the transport cost do.
@@ -370,6 +441,6 @@ def _anchor_damping(at: MoveEvaluation, inverse: MoveInverse, GT_z: Array, relat
     extra_slack = np.maximum(extra_slack, on_ray**2 * inverse.ray_weight + 1e-300)
     concavity = np.maximum(1 / inverse.ray_weight - on_ray**2 / extra_slack, 0.0) + 1e-300
     ratio = relative_curvature * marginal**2 / concavity
-    if at.pieces.ball.order == 1:
+    if at.space.ball.order == 1:
         return (ratio < 0.8) & (at.complementarity < _SETTLED * marginal * at.variables.w[0])
     return 0.9 / np.where(ratio < 0.99, 0.9, ratio)

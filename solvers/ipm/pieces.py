@@ -18,14 +18,10 @@ from ...problems.ambiguity import DroProblem
 from ...problems.losses.scalar import Linear, ScalarLoss, Symmetrised
 from ...problems.sip import AffineScaling
 from ...problems.statistics import SampleStatistics
-from .cones import NORMS
+from .move_space import MoveSpace
 
-_FAR_RADII, _FAR_DEVIATIONS = 1e9, 1e6
-"""An unbounded support is cut off at the larger of these distances. Any moves within it give a valid lower bound."""
 _MAX_CONVEXITY = 0.9
 """At 1 a move's objective stops being concave. Beyond this, it is treated as if it had several local maxima."""
-_MIN_ROOM = 1e-13
-"""As a share of the radius or the support's width. It gives an interior to the move of a sample on the boundary."""
 
 
 class Family(NamedTuple):
@@ -35,9 +31,7 @@ class Family(NamedTuple):
     """The change of that gradient with each coordinate of a move."""
 
 
-class PieceTable:
-    """A stratum is the samples of one label, or all of them if there are no labels."""
-
+class PieceTable(MoveSpace):
     def __init__(
         self, problem: DroProblem, statistics: SampleStatistics, scaling: AffineScaling, allow_dummy: bool = True
     ) -> None:
@@ -45,7 +39,8 @@ class PieceTable:
         deadline.check()
         loss = problem.loss.piecewise
         assert loss
-        self.ball = ball = problem.ball
+        ball = problem.ball
+        super().__init__(ball, statistics, has_labels=bool(loss.labels))
         self.scaling = scaling
         self.price_unit = float(scaling.basis[-1, -1]) * ball.has_budget
         """The derivative of the price in y[-1]."""
@@ -79,7 +74,7 @@ class PieceTable:
         self.start_forms = np.append(scaling.start, 1.0) @ self.matrices
         """At y = 0, a score is start_forms[k] @ (features, 1)."""
 
-        self._lay_out_moves(statistics, has_labels=bool(loss.labels))
+        self._lay_out_moves()
         self._sort_into_families()
         self.has_dummy = allow_dummy and _one_move_suffices(problem) and bool(self.movable[self.moving].all())
         """Whether the only move is that of a dummy sample."""
@@ -105,28 +100,7 @@ class PieceTable:
             fixed.append(threshold)
         return fixed
 
-    def _lay_out_moves(self, statistics: SampleStatistics, has_labels: bool) -> None:
-        ball, pooled = self.ball, statistics.pooled
-        units = ball.units(statistics)
-        if ball.has_budget:
-            far = np.maximum(_FAR_RADII * ball.radius * units, _FAR_DEVIATIONS * pooled.deviation)
-        else:
-            far = 2 * ball.radius * units
-        supports = ball.supports(statistics)
-        self._lower = np.array([np.maximum(support.lower, pooled.lower - far) for support in supports])
-        self._upper = np.array([np.minimum(support.upper, pooled.upper + far) for support in supports])
-        self.unbounded_support = not all(support.has_finite_box for support in supports)
-
-        self.columns = np.flatnonzero((self._lower < self._upper).any(axis=0) & (ball.radius > 0) & ball.movable)
-        """Those of a sample that can move."""
-        if has_labels:
-            self.columns = self.columns[self.columns < len(units) - 1]
-        self.units = units[self.columns]
-        self.norm = NORMS[ball.norm](len(self.columns))
-        self._widths = (self._upper - self._lower)[:, self.columns].max(axis=0) / self.units
-        diameter = float(np.linalg.norm(np.append(self._widths, 0), ball.norm))
-        self.max_length = 2 * diameter if ball.has_budget else ball.radius
-
+    def _lay_out_moves(self) -> None:
         slopes = self._pull_back(self.start_forms)[:, self.columns] * self.units
         self.start_slopes = self.norm.slopes_in_coordinates(slopes.T)
         """For each piece a column: the slope of its score in a move's coordinates, at y = 0."""
@@ -155,9 +129,6 @@ class PieceTable:
     def price(self, y: Array) -> float:
         return self.scaling.start[-1] * self.ball.has_budget + self.price_unit * y[-1]
 
-    def stratum_of(self, samples: Array) -> Indices:
-        return (samples[:, -1] > 0) * (len(self.moving) - 1)
-
     def features(self, samples: Array) -> Array:
         return self._feature_map(samples) if self._feature_map else samples
 
@@ -170,29 +141,6 @@ class PieceTable:
     def _pull_back(self, slopes: Array) -> Array:
         """From slopes in the features to slopes in the sample's columns."""
         return self._feature_map.pull_back(slopes) if self._feature_map else slopes
-
-    def transport_costs(self, lengths: Array) -> Array:
-        """What moves take from the budget, if there is one."""
-        return lengths**2 if self.ball.order == 2 else lengths
-
-    def room(self, samples: Array) -> tuple[Array, Array]:
-        """How far each coordinate of each sample's move can rise, and how far it can fall."""
-        strata = self.stratum_of(samples)
-        least = _MIN_ROOM * np.minimum(self._widths, self.ball.radius)
-        above = np.maximum((self._upper[strata] - samples)[:, self.columns] / self.units, least)
-        below = np.maximum((samples - self._lower[strata])[:, self.columns] / self.units, least)
-        return self.norm.room_in_coordinates(above.T, below.T)
-
-    def feasible_steps(self, samples: Array, coordinates: Array) -> Array:
-        """The moves in distance units, cut short where they leave the support, or at order infinity the radius."""
-        strata = self.stratum_of(samples)
-        lowest = (self._lower[strata][:, self.columns] - samples[:, self.columns]) / self.units
-        highest = (self._upper[strata][:, self.columns] - samples[:, self.columns]) / self.units
-        steps = np.clip(self.norm.steps_in_columns(coordinates).T, lowest, highest)
-        if self.ball.has_budget or not len(steps):
-            return steps
-        lengths = np.linalg.norm(steps, self.ball.norm, axis=1, keepdims=True)
-        return steps / np.maximum(lengths / self.ball.radius, 1.0)
 
     def has_several_maxima(self, y: Array) -> bool:
         """Whether a sample's best move may jump, for the logistic loss at order 2.

@@ -6,6 +6,7 @@ and so is the same for all agents, even if their processors round matrix product
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ...common.reduction import QuantisedMax, Reducing, Reduction
 from ...oracles.wasserstein import DroProgram
 from ..leverage_guard import LeverageGuard
 from .epigraph import BlockEvaluation, BlockKkt, BlockVariables, split_into_blocks
-from .kkt import Factorisation, KktSystem, factorise
+from .kkt import Factorisation, KktSystem, corrector_rhs, factorise
 from .linear_constraints import LinearKkt, SlackDual
 from .shared import Memo, SharedProblem
 from .step_length import INVERSE_ALPHA_GRID, sample_step_lengths, step_length
@@ -190,12 +191,7 @@ class PredictorCorrector:
         """
         weight = min(2 * affine.alpha, 1.0)
 
-        def combined(base: Any, centring: Any, second_order: Any) -> Any:
-            """Entry by entry. Combining the reduced and the full sides alike keeps their rounding errors in step."""
-            if isinstance(base, tuple):
-                return type(base)(*map(combined, base, centring, second_order))
-            return base + sigma * (centring - base) + weight * (second_order - base)
-
+        combined = partial(corrector_rhs, sigma, weight)
         reduced_rhs = combined(residuals.reduced_rhs, affine.reduced_centring_rhs, affine.reduced_second_order_rhs)
         rhs = list(map(combined, residuals.affine_rhs, affine.centring_rhs, affine.second_order_rhs))
         dy = factorisation.solve(self.shared.c + reduced_rhs)

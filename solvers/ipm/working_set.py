@@ -14,7 +14,7 @@ from ...common.arrays import Array, Indices, Mask
 from ...oracles.wasserstein import DroProgram
 from ...problems.losses.scalar import ScalarLoss
 from .epigraph import Block, BlockEvaluation, BlockVariables
-from .moves import MoveEvaluation, MoveVariables, centring_direction
+from .moves import MoveEvaluation, MoveVariables, centred, interior_moves
 
 _FEW_COORDINATES = 1000
 """With no more than this in a block, it is quicker to take every move than to call the oracle."""
@@ -22,7 +22,6 @@ _MIN_BATCH, _BATCH_BUDGETS = 8, 3
 """At least so many moves may join at once, or enough to spend their block's share of the budget so many times."""
 _DISCOUNTS = (1 / 256, 1 / 64, 1 / 16, 0.25, 0.5, 0.75, 0.9, 0.97)
 """The shares of the price at y = 0 that the first searches take off it. The smaller, the fewer samples move."""
-_MAX_CENTRING_STEPS = 25
 _MIN_LENGTH = 1e-9
 """As a share of the radius. It is added to the length of every move that the oracle finds."""
 
@@ -277,36 +276,19 @@ def _fair_dual(block: Block, candidates: Candidates) -> float:
 
 
 def _interior_moves(block: Block, candidates: Candidates, mus: Array) -> MoveVariables:
-    """Moves of about these lengths, well inside their constraints, with duals that meet complementarity."""
-    pieces, norm = block.pieces, block.pieces.norm
-    above, below = pieces.room(block.samples[candidates.owners])
-    lengths = np.minimum(candidates.lengths, pieces.max_length / 2)
-    w = np.vstack([lengths, norm.interior_point(above, below, lengths)])
-    s = -norm.G(w)
-    s[: norm.box_rows] += np.vstack([np.full(len(lengths), pieces.max_length), above, below])
-    cone, _ = norm.factorise(s, s, 0.0)
-    z = mus / pieces.phi.slope(candidates.scores) * norm.barrier_weights * cone.reciprocal()
-    return MoveVariables(candidates.owners, candidates.pieces, w, s, z, candidates.scores)
+    pieces, anchors = block.pieces, candidates.scores
+    w, s, z = interior_moves(
+        pieces, block.samples[candidates.owners], candidates.lengths, mus / pieces.phi.slope(anchors)
+    )
+    return MoveVariables(candidates.owners, candidates.pieces, w, s, z, anchors)
 
 
 def _centred_moves(block: Block, y: Array, candidates: Candidates, mus: Array) -> MoveVariables:
-    """Newton steps of the moves alone, along their central paths from a gap as wide as their gain down to `mus`."""
+    """They start with a gap as wide as their gain."""
     pieces = block.pieces
     gains = candidates.break_even_prices * pieces.transport_costs(candidates.lengths)
     moves = _interior_moves(block, candidates, np.maximum(mus, gains / pieces.norm.barrier_weights[-1]))
-    if not len(moves):
-        return moves
-    alphas = np.full(len(moves), 0.9)
-    for _ in range(_MAX_CENTRING_STEPS):
-        at = MoveEvaluation(pieces, moves, y, moves.anchors)
-        sigmas = 1.05 - alphas
-        next_mus = np.maximum(mus, sigmas * at.gaps / pieces.norm.degree)
-        direction, inverse_alphas = centring_direction(at, next_mus)
-        alphas = 0.9 / np.maximum(inverse_alphas, 0.9)
-        moves = moves.advance(direction, alphas)
-        if (alphas == 1).all() and (next_mus == mus).all():
-            break
-    return moves
+    return centred(moves, lambda moves: MoveEvaluation(pieces, moves, y, moves.anchors), mus)
 
 
 def _initial_anchors(phi: ScalarLoss, scores: Array, gaps: Array) -> Array:
