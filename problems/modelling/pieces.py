@@ -1,0 +1,217 @@
+"""From the forms of the terms' entries to their pieces.
+
+Where c >= 0 at every feasible x,
+
+    rest + c * max_j option_j  =  max_j (rest + c * option_j).
+
+That is applied to the outermost maximum of every piece until none is left. Each piece must then be concave in the
+sample, and must not fall as an auxiliary variable moves away from the function that it bounds.
+"""
+
+from typing import NamedTuple, NoReturn
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ...common.arrays import Array, Indices
+from ...common.errors import InputError
+from ..model import Sparse
+from .atoms import shortened
+from .features import ConcaveFeatures, Feature, with_variable_sample
+from .forms import Forms, monomial, ranges
+from .parser import MAX_PIECES, Block, Parser
+
+
+class Pieces(NamedTuple):
+    """As in `RiskTerms`."""
+
+    coefficients: Sparse
+    term_of: Indices
+    nonlinear: ConcaveFeatures | None
+
+
+class _Multipliers(NamedTuple):
+    """The pairs of a piece and a nonlinear symbol of the sample in it, and the range of what multiplies the symbol."""
+
+    pieces: Indices
+    symbols: Indices
+    lower: Array
+    upper: Array
+
+
+class Expansion:
+    def __init__(self, parser: Parser, columns: dict[int, Indices], lower: Array, upper: Array) -> None:
+        """`columns` has each variable's entries of x by its id, and -1 for a zero. The bounds are those of x."""
+        self._parser = parser
+        self._size = len(lower)
+        self._first_nonlinear = 1 + parser.uncertain.size
+
+        # A factor of the decision that is no variable counts as the last entry of (x, 1).
+        self._columns = np.full(parser.symbol_count, self._size)
+        for block in parser.blocks:
+            if block.variable is not None:
+                self._columns[block.symbols] = columns[block.variable.id]
+        self._lower = np.append(lower, [1.0, 0.0])[self._columns]
+        self._upper = np.append(upper, [1.0, 0.0])[self._columns]
+
+    def pieces(self) -> Pieces:
+        forms, term_of = self._expanded(self._parser.forms())
+        if not np.isfinite(forms.matrix.data).all():
+            raise InputError("A coefficient inside a mean or cvar overflows. Rescale the model's data.")
+        forms, term_of = _distinct(forms, term_of)
+        self._check_auxiliaries(forms)
+        return self._assembled(forms, term_of, self._features(forms))
+
+    def _multipliers(self, forms: Forms) -> _Multipliers:
+        """Sorted by piece, and then by symbol."""
+        nonlinear = np.flatnonzero(forms.factors()[0] >= self._first_nonlinear)
+        part = Forms(forms.matrix[:, nonlinear], forms.monomials[nonlinear])
+        pieces, symbols, factors, values = part.nonzeros()
+        pairs, pair_of = np.unique(pieces * self._parser.symbol_count + symbols, return_inverse=True)
+        ends = values * self._lower[factors], values * self._upper[factors]
+        lower = np.bincount(pair_of, np.minimum(*ends), len(pairs))
+        upper = np.bincount(pair_of, np.maximum(*ends), len(pairs))
+        return _Multipliers(*np.divmod(pairs, self._parser.symbol_count), lower, upper)
+
+    def _expanded(self, forms: Forms) -> tuple[Forms, Indices]:
+        """The pieces, and the term of each."""
+        term_count = len(forms)
+        term_of = np.arange(term_count)
+        maxima = [(block, block.options) for block in self._parser.blocks if block.options is not None]
+        if not maxima:
+            return forms, term_of
+
+        # Symbol 0 has one option, which is zero. It serves the pieces that are complete.
+        options = Forms.stack([Forms.of_numbers(np.zeros(1)), *(each for _, each in maxima)])
+        option_counts = np.zeros(self._parser.symbol_count, dtype=int)
+        option_counts[0] = 1
+        for block, each in maxima:
+            option_counts[block.symbols] = len(each) // block.expression.size
+        first_options = np.cumsum(option_counts) - option_counts
+
+        written = np.zeros(term_count)  # How many options each term has as the user wrote it
+        while True:
+            found = self._multipliers(forms)
+            ready = (option_counts[found.symbols] > 0) & (found.lower >= 0)
+            if not ready.any():
+                return forms, term_of
+            outermost = np.zeros(len(forms), dtype=int)
+            np.maximum.at(outermost, found.pieces[ready], found.symbols[ready])
+
+            terms, symbols = np.unique([term_of, outermost], axis=1)
+            written += np.bincount(terms, option_counts[symbols], term_count)
+            too_many = np.bincount(term_of, option_counts[outermost]) > np.maximum(MAX_PIECES, 2 * written)
+            if too_many.any():
+                _refuse_sum(self._parser.block_of(outermost[too_many[term_of]].max()))
+
+            rest, multiplier = _split(forms, outermost)
+            parents, chosen = ranges(first_options[outermost], option_counts[outermost])
+            forms = rest.take(parents) + multiplier.take(parents) * options.take(chosen)
+            term_of = term_of[parents]
+
+    def _check_auxiliaries(self, forms: Forms) -> None:
+        curvatures = np.zeros(self._parser.symbol_count, dtype=int)
+        for block in self._parser.blocks:
+            if block.variable is not None:
+                curvatures[block.symbols] = int(block.expression.is_convex()) - int(block.expression.is_concave())
+        if not curvatures.any():
+            return
+        _, of_sample, of_decision, values = forms.nonzeros()
+        signs = curvatures[of_decision]
+        for symbol in of_decision[(signs != 0) & (of_sample != 0)][:1]:
+            raise InputError(
+                f"{shortened(self._parser.block_of(symbol).written)} is multiplied by the sample, which may have either "
+                "sign, so the product is not convex. Only affine functions of the variables can multiply the sample."
+            )
+        for symbol in of_decision[signs * values < 0][:1]:
+            raise InputError(
+                f"{shortened(self._parser.block_of(symbol).written)} makes a mean or cvar concave in the variables. "
+                "Inside them, a convex function can only be added, and a concave one subtracted."
+            )
+
+    def _features(self, forms: Forms) -> list[tuple[Indices, Feature]]:
+        """The nonlinear symbols that are left, in blocks, each with the sign that makes it concave."""
+        found = self._multipliers(forms)
+        features = []
+        for block in self._parser.blocks:
+            own = (found.symbols >= block.first) & (found.symbols < block.first + block.expression.size)
+            if not own.any():
+                continue
+            if block.expression.variables():
+                _refuse_minimum(block)
+            function = with_variable_sample(block.expression, cp.Variable(self._parser.uncertain.size))
+            if function.is_concave() and (function.is_convex() or (found.lower[own] >= 0).all()):
+                sign = 0 if function.is_convex() else 1
+            elif function.is_convex() and (found.upper[own] <= 0).all():
+                sign = -1
+            else:
+                _refuse_convex(block, sign_is_known=bool(((found.lower >= 0) | (found.upper <= 0))[own].all()))
+            symbols = np.unique(found.symbols[own])
+            features.append((symbols, Feature(function, symbols - block.first, sign, shortened(block.written))))
+        return features
+
+    def _assembled(self, forms: Forms, term_of: Indices, features: list[tuple[Indices, Feature]]) -> Pieces:
+        order = np.concatenate([np.arange(1, self._first_nonlinear), *(symbols for symbols, _ in features), [0]])
+        places = np.zeros(self._parser.symbol_count, dtype=int)
+        places[order] = np.arange(len(order))
+
+        pieces, of_sample, of_decision, values = forms.nonzeros()
+        columns = self._columns[of_decision]
+        kept = columns >= 0
+        rows = pieces * len(order) + places[of_sample]
+        shape = (len(forms) * len(order), self._size + 1)
+        coefficients = sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape)
+        return Pieces(coefficients, term_of, ConcaveFeatures([each for _, each in features]) if features else None)
+
+
+def _split(forms: Forms, symbols: Indices) -> tuple[Forms, Forms]:
+    """`rest` and `multiplier`, for which  forms[k] = rest[k] + multiplier[k] * symbols[k].  Symbol 0 takes nothing."""
+    pieces, of_sample, of_decision, values = forms.nonzeros()
+    taken = (of_sample == symbols[pieces]) & (of_sample > 0)
+    factors = np.where(of_decision == of_sample, 0, of_decision)[taken]
+    rest = forms.matrix.copy()
+    rest.data[taken] = 0.0
+    rest.eliminate_zeros()
+    return Forms(rest, forms.monomials), Forms.of_nonzeros(
+        len(forms), pieces[taken], monomial(0, factors), values[taken]
+    )
+
+
+def _distinct(forms: Forms, term_of: Indices) -> tuple[Forms, Indices]:
+    """Without the pieces that repeat an earlier one of their term."""
+    matrix = forms.matrix.sorted_indices()
+    firsts: dict[tuple[int, bytes, bytes], int] = {}
+    for piece, term in enumerate(term_of.tolist()):
+        span = slice(matrix.indptr[piece], matrix.indptr[piece + 1])
+        firsts.setdefault((term, matrix.indices[span].tobytes(), matrix.data[span].tobytes()), piece)
+    kept = np.array(list(firsts.values()))
+    return Forms(matrix[kept], forms.monomials), term_of[kept]
+
+
+def _refuse_sum(block: Block) -> NoReturn:
+    raise InputError(
+        f"{shortened(block.written)} is in a sum of maxima, which written out has more than {MAX_PIECES:,} pieces. "
+        "Give each maximum a term of its own, as in cp.sum(mean(cp.pos(g))). Each then takes its own worst case, "
+        "which is safe but more cautious."
+    )
+
+
+def _refuse_minimum(block: Block) -> NoReturn:
+    raise InputError(
+        f"{shortened(block.written)} makes a mean or cvar a minimum of pieces, which is not convex in the variables. "
+        "Inside them, a maximum, abs or pos can only be added, and a minimum subtracted. "
+        "For a profit such as cp.minimum(x, demand), write -mean(-profit)."
+    )
+
+
+def _refuse_convex(block: Block, sign_is_known: bool) -> NoReturn:
+    if sign_is_known:
+        raise InputError(
+            f"{shortened(block.written)} makes a mean or cvar nonlinear and not concave in the sample, so its worst case "
+            "cannot be found. Write it with cp.abs, cp.pos or cp.maximum, or compute it as a further column of the samples."
+        )
+    raise InputError(
+        f"{shortened(block.written)} is multiplied by variables that may have either sign, so the product may not be "
+        "concave in the sample. Declare them with nonneg=True, or bound them in the constraints."
+    )
