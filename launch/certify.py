@@ -17,14 +17,8 @@ from ..common.samples import dense
 from ..common.text import listed
 from ..network.links import Conditions
 from ..network.topology import Topology
-from ..oracles.distribution import (
-    NetworkSum,
-    TransportPlan,
-    empty_plan,
-    risk_under_plans,
-    tail_threshold,
-    worst_distribution,
-)
+from ..oracles.distribution import TransportPlan, empty_plan, risk_under_plans, worst_distribution
+from ..oracles.tails import NetworkSum, tail_threshold
 from ..oracles.wasserstein import DroProgram, LocalDro
 from ..problems.ambiguity import DroProblem
 from ..problems.clusters import Atoms
@@ -352,7 +346,7 @@ def with_second_check(
     if x is None:
         return record, None
     if record.certified and not problem.decision.contains(x):
-        record = _discredited(record, "x breaks problem.decision")
+        record = discredited(record, "x breaks problem.decision")
     if point is None or problem.ball.split or (constraint and constraint.form != "cvar"):
         return record, None
     price_position = min(len(x) + bool(problem.tail), len(point) - 1)
@@ -366,7 +360,7 @@ def _with_worst_case(
     coordinates = Coordinates(instance.problem, instance.statistics, features=instance.first.conditioning.features)
     problem, statistics = coordinates.problem, coordinates.statistics
     x = coordinates.to_internal(x)
-    centres = _centres(instance)
+    centres = centres_of(instance)
     atoms = [Atoms(coordinates.shift_points(given.points), given.weights) for given, _ in centres.values()]
 
     size = abs(record.objective or 0.0)
@@ -385,7 +379,7 @@ def _with_worst_case(
         assert dataset
         columns = dataset.columns[:-1] if dataset.classes and not problem.ball.flip_cost else dataset.columns
         tables = {
-            agent: _plan_table(*centres[agent], plan._replace(points=plan.points + coordinates.origin), columns)
+            agent: plan_table(*centres[agent], plan._replace(points=plan.points + coordinates.origin), columns)
             for agent, plan in zip(centres, plans, strict=True)
         }
         record = replace(record, worst_case=tables)
@@ -396,11 +390,11 @@ def _with_worst_case(
         magnitudes = statistics.pooled.magnitude + problem.ball.displacement(statistics)
         rounding = problem.loss.rounding_error(x, magnitudes, risk)
         if not risk <= bound + 1e-9 * size + 16 * rounding:
-            record = _discredited(record, f"a distribution in the ball gives x a risk of {risk:.9g}, above {bound:.9g}")
+            record = discredited(record, f"a distribution in the ball gives x a risk of {risk:.9g}, above {bound:.9g}")
     return record, transport_price
 
 
-def _centres(instance: Instance[LocalDro]) -> dict[int, tuple[Atoms, Indices]]:
+def centres_of(instance: Instance[LocalDro]) -> dict[int, tuple[Atoms, Indices]]:
     """Each agent's samples or centroids, and the number by which the user knows each."""
     if instance.before_clustering:
         local_problems = instance.local_problems.items()
@@ -409,13 +403,13 @@ def _centres(instance: Instance[LocalDro]) -> dict[int, tuple[Atoms, Indices]]:
     return {agent: (Atoms(block.values, block.masses), block.lines) for agent, block in instance.dataset.blocks.items()}
 
 
-def _plan_table(atoms: Atoms, rows: Indices, plan: TransportPlan, columns: list[str]) -> dict[str, Any]:
+def plan_table(atoms: Atoms, rows: Indices, plan: TransportPlan, columns: list[str]) -> dict[str, Any]:
     table = {"row": rows[plan.sources], "mass": plan.masses}
     for side, points in (("from", dense(atoms.points[plan.sources])), ("to", plan.points)):
         table.update(zip([f"{side} {name}" for name in columns], points.T, strict=False))
     return table
 
 
-def _discredited(record: RunRecord, finding: str) -> RunRecord:
+def discredited(record: RunRecord, finding: str) -> RunRecord:
     note = f"The result failed its second check, so neither bound can be trusted: {finding}."
     return replace(with_status(record, Status.FAILED, note), certified=False, lower_bound=None)

@@ -20,7 +20,7 @@ from . import api, fit, methods, pipeline, ranks, series, site_settings
 from .config import loading, yaml_text
 from .config.data import ReadingSection
 from .config.loading import BUNDLED, bundled_names, validated
-from .config.problem import ModelSection, SampledSection
+from .config.problem import SampledSection
 from .config.schema import Config
 from .data import samples
 from .data.table_profile import reading_once
@@ -157,7 +157,7 @@ def _sharing_note(config: Config, result: Result, target: Path) -> str:
     else:
         held = "each column's range, and checkpoints that can give rows away"
     note = f"\nThe folder holds {held}."
-    if result.x is not None and not (isinstance(config.problem, ModelSection) or config.problem.function.is_custom):
+    if result.x is not None and not config.problem.is_custom:
         note += f" For the model alone: netdro export {target} model.json"
     return note
 
@@ -281,6 +281,8 @@ def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float
     if chosen := record.cross_validation:
         overrides += [f"ambiguity.radius={chosen['radius']}", "ambiguity.radii=", "ambiguity.validation="]
     overrides += ["network.masked=", "network.log="]
+    if record.terms:  # No cutting method takes a model.
+        overrides += ["algorithm={tolerance: 1e-5}", "network="]
     try:
         config = loading.load(run / folder.CONFIG, overrides)
         if config.has_auto_radius or (config.ambiguity and config.ambiguity.clusters):

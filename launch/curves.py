@@ -68,7 +68,7 @@ class CurveRecorder(Callback):
             return _curve([*spent, in_all], [*trace["upper_bound"][:-1], result.objective])
 
         instance = run.instance
-        has_cost = isinstance(instance.first, LocalDro) and not instance.risk_constraint
+        has_cost = isinstance(instance.first, LocalDro) and not (instance.risk_constraint or instance.model)
         max_points = _MAX_POINTS_CUSTOM_LOSS if has_cost and not instance.problem.loss.piecewise else _MAX_POINTS
         moments = _selected(instance.allreduce.allgather_ranks(Cleartext.TRACES, self._moments), result, max_points)
         if has_cost and result.x is not None:

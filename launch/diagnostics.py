@@ -8,7 +8,7 @@ from ..common import deadline
 from ..common.arrays import Array
 from ..common.text import listed
 from ..oracles.choice import strata_of
-from ..oracles.distribution import upper_tail_weights
+from ..oracles.tails import upper_tail_weights
 from ..oracles.wasserstein import LocalDro
 from ..problems.ambiguity import Hull, flip_labels
 from ..problems.conditioning import dependent_columns

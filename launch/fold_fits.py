@@ -6,18 +6,19 @@ each fold. The fits at one radius are a stage, which is stored once it is finish
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import Array
+from ..common.arrays import Array, Indices
 from ..common.reduction import QuantisedMax
 from ..network.allreduce import AllReduce
 from ..oracles.wasserstein import LocalDro
 from ..problems.losses.linear_models import held_out_losses
+from ..problems.model import NonlinearFeatures
 from ..problems.statistics import Moments
 from ..solvers.outcome import Status
 from ..solvers.penalised.queries import Model
@@ -26,6 +27,7 @@ from .config.schema import Config
 from .data.dataset import Dataset
 from .data.samples import row_counts
 from .instance import Inputs, Instance
+from .kinds.models import with_pieces
 from .methods.newton import Newton
 from .runner import Callback, run_side_by_side
 from .store.record import RunRecord
@@ -86,10 +88,11 @@ class FoldFitter:
             return HeldOut([np.full(len(weights), np.inf) for weights in self.weights], [], bool(stored))
 
         fits = np.array([record.x for record in records]).reshape(self._folds.count, -1)
-        losses = [
-            held_out_losses(self._example.problem.loss, fits, folds, dataset.blocks[agent].values)[folds >= 0]
-            for agent, folds in self._folds.of.items()
-        ]
+        if model := self._example.model:
+            losses_of = partial(_held_out_costs, records, model.terms.nonlinear)
+        else:
+            losses_of = partial(held_out_losses, self._example.problem.loss, fits)
+        losses = [losses_of(folds, dataset.blocks[agent].values)[folds >= 0] for agent, folds in self._folds.of.items()]
         return HeldOut(losses, list(fits), bool(stored))
 
     def _stored_name(self, config: Config, stage: Stage) -> str:
@@ -185,8 +188,21 @@ class FoldFitter:
 
 def _solve_in_same_messages(config: Config, instances: list[Instance[LocalDro]]) -> list[RunRecord]:
     """The first record has the time of all. None has traces, a second check or a worst-case distribution."""
-    first, *others = (pipeline.collect_bounds(run)[0] for run in run_side_by_side(config.method, instances))
+    runs = run_side_by_side(config.method, instances)
+    first, *others = (with_pieces(run.instance, pipeline.collect_bounds(run)[0]) for run in runs)
     return [replace(first, traces=()), *(replace(other, traces=(), seconds=0.0) for other in others)]
+
+
+def _held_out_costs(
+    fits: Sequence[RunRecord], nonlinear: NonlinearFeatures | None, folds: Indices, samples: Array
+) -> Array:
+    """For a model with one term: its objective at each sample, for the fit that left the sample's fold out."""
+    costs = np.zeros(len(folds))
+    for fold, fit in enumerate(fits):
+        assert fit.pieces and fit.pieces.weights is not None
+        values = replace(fit.pieces, nonlinear=nonlinear).values(samples[folds == fold])
+        costs[folds == fold] = fit.pieces.fixed_cost + values @ fit.pieces.weights
+    return costs
 
 
 def _has_failed(record: RunRecord, config: Config) -> bool:

@@ -17,6 +17,7 @@ from ..problems.robust_lp import UncertainRows
 from ..solvers.subproblems.bases import NamedRows
 
 if TYPE_CHECKING:
+    from ..problems.modelling import CompiledProblem
     from .data.dataset import Dataset, Folds
 
 D = TypeVar("D")
@@ -39,6 +40,7 @@ class Inputs(Generic[D]):
     max_side_by_side: int = 1024
     """How many instances fit in memory at once."""
     model: Model | None = None
+    compiled: "CompiledProblem | None" = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class Instance(Generic[P]):
     risk_constraint: RiskConstraint | None = None
     model: Model | None = None
     """For the kind `model`. The local problems then hold the samples and the ball, and no real loss."""
+    compiled: "CompiledProblem | None" = None
+    """What the model came from."""
     dataset: "Dataset | None" = None
     multiclass: "Dataset | None" = None
     """The dataset with all its labels, if `dataset` has one against the rest."""

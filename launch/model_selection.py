@@ -17,7 +17,7 @@ import numpy as np
 from ..common import deadline
 from ..common.arrays import Array, finite_or_none
 from ..network.allreduce import AllReduce
-from ..oracles.distribution import NetworkSum, upper_tail_weights
+from ..oracles.tails import NetworkSum, upper_tail_weights
 from ..oracles.wasserstein import LocalDro
 from ..solvers.outcome import Status
 from . import disclosure, pipeline
@@ -176,7 +176,8 @@ class _RadiusSearch:
 
     def _score(self, losses: Losses) -> float:
         """Over all held-out samples: the mean loss, its CVaR, or how often a chance constraint breaks."""
-        tail = self._example.problem.tail
+        model = self._example.model
+        tail = model.terms.tails.item() if model else self._example.problem.tail
         if isinstance(self._config.problem, ChanceSection):
             losses = [np.where(np.isinf(local), local, local > 0) for local in losses]
             tail = None

@@ -20,7 +20,7 @@ from .certify import bounded_outcomes, with_unboundedness_checked
 from .config.problem import RobustLpSection, SipSection
 from .config.schema import Config
 from .instance import Inputs, Instance
-from .kinds import models, robust_lp, sip, wasserstein
+from .kinds import robust_lp, sip, wasserstein
 from .runner import Callback, Run
 from .store import assembly
 from .store.record import RunRecord
@@ -75,8 +75,6 @@ def certify(config: Config, finished: Run) -> RunRecord:
     del finished  # The method's state can be large, and the checks need none of it.
     if isinstance(config.problem, SipSection):
         return sip.with_private_variables(record, points)
-    if instance.model:
-        return models.with_checks(config, instance, record)
     return wasserstein.with_checks(config, instance, record, points[0])
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from math import inf
 from numbers import Real
 from typing import Any
@@ -28,8 +29,7 @@ class Problem:
 
     def __init__(self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] = ()) -> None:
         self._objective = objective
-        self._constraints = list(constraints) if isinstance(constraints, Iterable) else constraints
-        self.compiled = CompiledProblem(objective, self._constraints)
+        self.compiled = CompiledProblem(objective, constraints)
         self.value: float | None = None
         """The objective at the last solution. It is infinite if the problem was infeasible or unbounded."""
         self.status: str | None = None
@@ -40,13 +40,14 @@ class Problem:
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        return list(self._constraints)
+        return list(self.compiled.constraints)
 
     def variables(self) -> list[cp.Variable]:
-        return cp.Problem(self._objective, self._constraints).variables()
+        return list(self.compiled.variables)
 
     def parameters(self) -> list[cp.Parameter]:
-        return cp.Problem(self._objective, self._constraints).parameters()
+        """Without the Uncertain."""
+        return list(self.compiled.parameters)
 
     def solve(
         self,
@@ -80,6 +81,9 @@ class Problem:
             self._clear()
             raise
         self._take(result)
+        if result.pieces and not result.pieces.nonlinear and result.pieces.forms.shape[1] > self.compiled.columns + 1:
+            # They came from another rank, without the user's functions.
+            return replace(result, pieces=replace(result.pieces, nonlinear=self.compiled.model().terms.nonlinear))
         return result
 
     def _require_same_on_all_ranks(self) -> None:

@@ -51,7 +51,7 @@ class Result(RunRecord):
         return result_of(record)
 
     def plot(self, kind: str = "convergence") -> "Figure":
-        """One of the figures that `netdro plot` draws: convergence, network, worst-case, radius or weights."""
+        """One of the figures that `netdro plot` draws: convergence, network, worst-case, terms, radius or weights."""
         from .report.plots import figure_of
 
         return figure_of(self, kind)
@@ -65,7 +65,10 @@ class Result(RunRecord):
         return found.predicted
 
     def evaluate(self, table: Any) -> dict[str, float]:
-        """The mean loss of x on a file, a data frame or an array, and the usual scores beside it."""
+        """The mean loss of x on a file, a data frame or an array, and the usual scores beside it.
+
+        For a `netdro.Problem`: its objective and each term on those samples, and their share over each term's limit.
+        """
         from .report.prediction import evaluate
 
         found = evaluate(FittedModel.of(self), table, ReadingSection())

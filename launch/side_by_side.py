@@ -37,7 +37,7 @@ _MAX_COLUMNS_WITH_PRODUCTS = 512
 
 def suits(config: Config, instance: Instance[LocalDro], radius: float) -> bool:
     """Whether at this radius the instance is a penalised problem, and the method one that solves it as such."""
-    if not isinstance(config.method, Newton) or instance.first.clusters:
+    if not isinstance(config.method, Newton) or instance.first.clusters or instance.model:
         return False
     problem = with_radius(instance.problem, radius)
     return penalised_form(problem) is not None and is_unconfined(problem.ball)

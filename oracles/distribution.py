@@ -1,61 +1,186 @@
-"""What the ball can do to a fixed decision: its worst distribution, and its worst probability of a violation.
+"""What the ball can do to a fixed decision: its worst distribution.
 
-Both come from the dual problem in the transport price s,
+It comes from the dual problem in the transport price s,
 
     min over s >= 0 of  s * budget + mean(v_i(s))
 
 which is convex, with the derivative budget - (the mean transport cost of the samples' best moves at s). The samples
 stay with their agents. Each function takes the `parts` of the agents in this process, and shares only sums.
+
+The search takes several functions of the sample at once, such as the risk terms of a model, and shares each sum among
+them. An array then has a row for each sample and a column for each term. A single loss is the case of one term.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import Array, Indices
+from ..common.arrays import EPSILON, Array, Indices, Mask
 from ..common.samples import dense, is_sparse, last_column
 from ..problems.ambiguity import DroProblem
 from ..problems.clusters import Atoms
-from ..problems.losses.loss import Loss
 from ..problems.penalised import has_limits, penalised_form, score_coefficients
-from ..problems.sets import box_minimum
 from ..problems.statistics import SampleStatistics
-from .builtin.frontier import Frontier
 from .builtin.saturation import Saturation
-from .choice import frontier_for, oracle_for, strata_of
-from .oracle import WorstCase
+from .choice import oracle_for
+from .oracle import SeparationOracle
+from .tails import NetworkSum, risks_of, tail_masses
 
-NetworkSum = Callable[[Sequence[Any]], Array]
-"""From one array for each agent in this process, to their sum over the whole network."""
-
-_FAR = 1e6
+FAR = 1e6
 """On an unbounded support, no mass moves more than so many radii beyond the samples."""
 _FEWEST_MOVING = 3
 _MAX_PRICES = 100
-_SLOPE_BISECTIONS = 48
 
 
 class TransportPlan(NamedTuple):
-    """masses[k] of the whole distribution moves from sample sources[k] to points[k]. The rest stays where it is."""
+    """masses[k] of the whole distribution moves from sample sources[k] to points[k]. The rest stays where it is.
+
+    Of several terms each has a distribution of its own, and a source is  sample * (the number of terms) + term.
+    """
 
     sources: Indices
     points: Array
     masses: Array
+
+    def only(self, kept: Mask) -> "TransportPlan":
+        return TransportPlan(self.sources[kept], self.points[kept], self.masses[kept])
+
+    def joined(self, other: "TransportPlan") -> "TransportPlan":
+        columns: Any = map(np.concatenate, zip(self, other, strict=True))
+        return TransportPlan(*columns)
 
 
 def empty_plan(part: Atoms) -> TransportPlan:
     return TransportPlan(np.empty(0, dtype=int), np.empty((0, part.points.shape[1])), np.empty(0))
 
 
-class _PlansAtPrice(NamedTuple):
-    price: float
-    plans: list[TransportPlan]
-    spent: float
+class BestMoves(NamedTuple):
+    """Those of one agent's samples, at a price for each term. `sources` are as in a plan."""
+
+    sources: Indices
+    points: Array
+    costs: Array
+    levels: Array
+    """For each sample and term, the value where it goes, less price * cost."""
+    upper_bounds: Array
+    """On the v_i."""
+
+
+class PricedPlans(NamedTuple):
+    """What the best moves come to. A list has an entry for each agent, and an array one for each term."""
+
+    prices: Array
+    spent: Array
     """The network's mean transport cost."""
-    out_of_time: bool = False
+    gained: Array
+    """The risk once the moves are made, times the tail."""
+    plans: list[TransportPlan]
+    levels: list[Array]
+    tail_masses: list[Array]
+    """For each sample and term, the part of its mass that is in the tail."""
+
+    def updated(self, terms: Mask, new: "PricedPlans") -> "PricedPlans":
+        """With the new entries for these terms."""
+        if terms.all() or not terms.any():
+            return new if terms.all() else self
+
+        def plan(old: TransportPlan, new: TransportPlan) -> TransportPlan:
+            return old.only(~terms[old.sources % len(terms)]).joined(new.only(terms[new.sources % len(terms)]))
+
+        choose = partial(np.where, terms)
+        return PricedPlans(
+            choose(new.prices, self.prices),
+            choose(new.spent, self.spent),
+            choose(new.gained, self.gained),
+            list(map(plan, self.plans, new.plans)),
+            list(map(choose, new.levels, self.levels)),
+            list(map(choose, new.tail_masses, self.tail_masses)),
+        )
+
+
+class PriceSearch:
+    """Finds each term's transport price, and with it a worst distribution and a proven bound on the worst risk.
+
+    The best moves overspend the budget at a low price, and underspend it at a high one. Two such prices are narrowed
+    down, each time to where their tangents of the dual function meet. Their plans are then mixed so as to spend the
+    budget exactly, which gains the height at that point.
+    """
+
+    def __init__(
+        self,
+        best_moves: Callable[[Array], list[BestMoves]],
+        masses: Sequence[Array],
+        tails: Array,
+        budget: float,
+        network_sum: NetworkSum,
+    ) -> None:
+        """`masses` are those of each agent's samples, which over the network add up to one. A mean has a tail of 1."""
+        self._best_moves = best_moves
+        self._masses = masses
+        self._tails = tails
+        self._budget = budget
+        self._network_sum = network_sum
+        self._is_out_of_time = False
+        self.upper_bounds = np.full(len(tails), np.inf)
+        """On each term's worst risk: the least dual value so far."""
+
+    def run(self, prices: Array, min_prices: Array, accuracies: Array) -> tuple[list[TransportPlan], PricedPlans]:
+        """Each agent's plan, and the best moves at the high prices. `prices` are guesses."""
+        budget = self._budget
+        low = high = latest = self._at(prices)
+        if not budget:
+            return latest.plans, latest
+        accuracies = accuracies * self._tails
+        strides = np.maximum(np.minimum(accuracies / budget, np.where(prices > 0, prices, np.inf)), 1e-4 * prices)
+        has_low = has_high = np.zeros(len(prices), dtype=bool)
+        for _ in range(_MAX_PRICES):
+            overspent = latest.spent > budget
+            low, has_low = low.updated(overspent, latest), has_low | overspent
+            high, has_high = high.updated(~overspent, latest), has_high | ~overspent
+            is_bracketed = has_low & has_high
+            crossings = (low.gained - high.gained) / np.where(is_bracketed, low.spent - high.spent, np.inf)
+            # The plans fall short of the dual value at the high price by this much.
+            shortfalls = (high.prices - np.where(is_bracketed, crossings, min_prices)) * (budget - high.spent)
+            margins = (high.prices - low.prices) / 16
+            is_done = has_high & ((shortfalls <= accuracies / 2) | (is_bracketed & (margins <= EPSILON * high.prices)))
+            if is_done.all() or self._is_out_of_time:
+                break
+            within = np.clip(crossings, low.prices + margins, high.prices - margins)
+            beyond = np.where(has_high, np.maximum(high.prices - strides, min_prices), low.prices + strides)
+            strides = 4 * strides
+            latest = self._at(np.where(is_done, high.prices, np.where(is_bracketed, within, beyond)))
+
+        # Without a high price, the overspending plan is mixed with staying put.
+        spent = high.spent * has_high
+        weights = (budget - spent) / np.where(has_low, low.spent - spent, np.inf)
+        pairs = zip(low.plans, high.plans, strict=True)
+        return [_mixture(first, weights, second, (1 - weights) * has_high) for first, second in pairs], high
+
+    def _at(self, prices: Array) -> PricedPlans:
+        """Only the mass in the tail is worth moving. The dual value takes the threshold at which that begins."""
+        found = self._best_moves(prices)
+        count = len(prices)
+        levels = [moves.levels for moves in found]
+        in_tails, thresholds = tail_masses(levels, self._masses, self._tails, self._network_sum)
+        floors = np.where(self._tails < 1, 0.0, -np.inf)
+        plans, summands = [], []
+        for moves, masses, in_tail in zip(found, self._masses, in_tails, strict=True):
+            plan = TransportPlan(moves.sources, moves.points, in_tail.ravel()[moves.sources])
+            spent = np.bincount(plan.sources % count, plan.masses * moves.costs, count)
+            gained = np.einsum("it,it->t", in_tail, moves.levels) + prices * spent
+            excess = np.maximum(moves.upper_bounds - thresholds, floors)
+            excess = masses @ (excess + 64 * EPSILON * np.abs(excess))
+            plans.append(plan.only(plan.masses > 0))
+            summands.append(np.array([spent, gained, excess, np.full(count, deadline.has_passed())]))
+        spent, gained, excess, late = self._network_sum(summands)
+        self._is_out_of_time = bool(late.any())
+        bounds = thresholds + (self._budget * prices + excess) / self._tails
+        self.upper_bounds = np.fmin(self.upper_bounds, bounds)
+        return PricedPlans(prices, spent, gained, plans, levels, in_tails)
 
 
 def worst_distribution(
@@ -70,9 +195,8 @@ def worst_distribution(
 ) -> tuple[list[TransportPlan], float]:
     """Each part's plan, to within about `accuracy` of the worst risk, and the optimal price. `price` is a guess.
 
-    The best moves overspend the budget at a low price, and underspend it at a high one. Two such prices are narrowed
-    down, and their plans are mixed so as to spend the budget exactly. Where it is free to choose which samples move,
-    it moves at least `min_rows` of each part, since sums over those follow.
+    Where it is free to choose which samples move, it moves at least `min_rows` of each part, since sums over those
+    follow.
     """
     if closed_form := _penalised_plans(problem, statistics, parts, x, network_sum, min_rows):
         return closed_form
@@ -82,64 +206,23 @@ def worst_distribution(
 
     ball = problem.ball
     units = ball.units(statistics)
-    count = statistics.pooled.count
     oracles = [oracle_for(problem, statistics, part.points) for part in parts]
-    accuracy = accuracy * (problem.tail or 1.0)
+    tail = problem.tail or 1.0
 
-    def attained_levels(case: WorstCase, samples: Array, price: float) -> Array:
+    def best_moves(oracle: SeparationOracle, samples: Array, price: float) -> BestMoves:
+        case = oracle(x, price, accuracy * tail / 4)
+        costs = ball.transport_cost(samples[case.moved], case.points, units)
         levels = problem.loss.values(x, samples)
-        transport_costs = ball.transport_cost(samples[case.moved], case.points, units)
-        levels[case.moved] = problem.loss.values(x, case.points) - price * transport_costs
-        return levels
+        levels[case.moved] = problem.loss.values(x, case.points) - price * costs
+        return BestMoves(case.moved, case.points, costs, levels[:, None], case.upper_bounds[:, None])
 
-    def plans_at(price: float) -> _PlansAtPrice:
-        cases = [oracle(x, price, accuracy / 4) for oracle in oracles]
-        weights = [part.weights for part in parts]
-        if problem.tail:  # Only the mass in the tail is worth moving.
-            levels = [attained_levels(case, part.points, price) for case, part in zip(cases, parts, strict=True)]
-            weights = upper_tail_weights(levels, weights, problem.tail * count, network_sum)
-        plans, summands = [], []
-        for part, case, part_weights in zip(parts, cases, weights, strict=True):
-            masses = part_weights[case.moved] / count
-            plans.append(TransportPlan(case.moved, case.points, masses))
-            spent = masses @ ball.transport_cost(part.points[case.moved], case.points, units)
-            summands.append(np.array([spent, deadline.has_passed()]))
-        spent, out_of_time = network_sum(summands)
-        return _PlansAtPrice(price, plans, float(spent), bool(out_of_time))
+    def of_all_parts(prices: Array) -> list[BestMoves]:
+        return [best_moves(oracle, part.points, prices.item()) for oracle, part in zip(oracles, parts, strict=True)]
 
-    if not ball.has_budget:
-        return [_tidied(plan) for plan in plans_at(0.0).plans], 0.0
-
-    low, high = _bracket_price(plans_at, ball.budget, price, accuracy, [empty_plan(part) for part in parts])
-    weight = (ball.budget - high.spent) / (low.spent - high.spent) if low else 0.0
-    pairs = zip((low or high).plans, high.plans, strict=True)
-    return [_mixture(first, second, weight) for first, second in pairs], high.price
-
-
-def _bracket_price(
-    plans_at: Callable[[float], _PlansAtPrice], budget: float, price: float, accuracy: float, empty: list[TransportPlan]
-) -> tuple[_PlansAtPrice | None, _PlansAtPrice]:
-    """Plans that overspend the budget, if any are needed, and plans that keep to it, which at worst are `empty`."""
-    low = high = None
-    stride = max(min(accuracy / budget, price or np.inf), 1e-4 * price)
-    for _ in range(_MAX_PRICES):
-        latest = plans_at(price)
-        if latest.spent > budget:
-            low = latest
-        else:
-            high = latest
-        # Alone, the high price's plans fall short of the dual bound by price * (unspent budget).
-        if latest.out_of_time or (high and high.price * (budget - high.spent) <= accuracy / 2):
-            break
-        if low and high:
-            # The mixture falls short by no more than this.
-            if (high.price - low.price) * (budget - high.spent) <= accuracy / 2:
-                break
-            price = (low.price + high.price) / 2
-        else:
-            price = max(price - stride, 0.0) if high else price + stride
-            stride = 4 * stride
-    return low, high or _PlansAtPrice(price, empty, 0.0)
+    masses = [part.weights / statistics.pooled.count for part in parts]
+    search = PriceSearch(of_all_parts, masses, np.array([tail]), ball.budget, network_sum)
+    plans, high = search.run(np.array([price if ball.has_budget else 0.0]), np.zeros(1), np.array([accuracy]))
+    return list(map(_tidied, plans)), high.prices.item()
 
 
 def _penalised_plans(
@@ -189,7 +272,7 @@ def _penalised_plans(
         rows = np.flatnonzero(part.weights)
         moving = min(max(min_rows, _FEWEST_MOVING), len(rows))
         rows = np.sort(rows[np.argpartition(-side * score[rows], moving - 1)[:moving]])
-        masses = np.minimum(part.weights[rows] / count, share / (moving * _FAR))
+        masses = np.minimum(part.weights[rows] / count, share / (moving * FAR))
         lengths = side * sign[rows] * ball.radius * share / masses.sum()
         return TransportPlan(rows, dense(part.points[rows]) + np.outer(lengths, step), masses)
 
@@ -217,7 +300,7 @@ def _saturated_plans(
 def _with_bounded_support(problem: DroProblem, statistics: SampleStatistics) -> DroProblem:
     """On an unbounded support the worst case may be only a limit, of ever less mass moved ever further."""
     ball = problem.ball
-    far = _FAR * ball.radius * ball.units(statistics)
+    far = FAR * ball.radius * ball.units(statistics)
     supports = tuple(
         support.with_box(
             np.where(np.isinf(support.lower), statistics.pooled.lower - far, support.lower),
@@ -228,17 +311,19 @@ def _with_bounded_support(problem: DroProblem, statistics: SampleStatistics) -> 
     return replace(problem, ball=replace(ball, support=supports))
 
 
-def _mixture(first: TransportPlan, second: TransportPlan, weight: float) -> TransportPlan:
-    """weight * first + (1 - weight) * second, sorted, with equal moves merged and those without mass left out."""
-    moves = np.vstack([np.column_stack([plan.sources, plan.points]) for plan in (first, second)])
-    distinct, which = np.unique(moves, axis=0, return_inverse=True)
-    masses = np.bincount(which.ravel(), np.append(weight * first.masses, (1 - weight) * second.masses), len(distinct))
-    used = masses > 0
-    return TransportPlan(distinct[used, 0].astype(int), distinct[used, 1:] * 1.0, masses[used] * 1.0)
+def _mixture(first: TransportPlan, weights: Array, second: TransportPlan, second_weights: Array) -> TransportPlan:
+    """Each plan has a weight for each term."""
+    first = first._replace(masses=first.masses * weights[first.sources % len(weights)])
+    second = second._replace(masses=second.masses * second_weights[second.sources % len(weights)])
+    first, second = first.only(first.masses > 0), second.only(second.masses > 0)
+    return _tidied(first.joined(second)) if len(first.masses) else second
 
 
 def _tidied(plan: TransportPlan) -> TransportPlan:
-    return _mixture(plan, plan, 0.0)
+    """Sorted, with equal moves merged and those without mass left out."""
+    distinct, which = np.unique(np.column_stack([plan.sources, plan.points]), axis=0, return_inverse=True)
+    masses = np.bincount(which.ravel(), plan.masses, len(distinct))
+    return TransportPlan(distinct[:, 0].astype(int), distinct[:, 1:] * 1.0, masses * 1.0).only(masses > 0)
 
 
 def risk_under_plans(
@@ -246,128 +331,27 @@ def risk_under_plans(
 ) -> float:
     """The mean loss, or its CVaR, once the moves are made. It uses only the loss's values, so it checks the oracle."""
     count = float(network_sum([part.weights.sum() for part in parts]))
-    losses, masses = [], []
-    for part, plan in zip(parts, plans, strict=True):
-        unmoved = part.weights / count - np.bincount(plan.sources, plan.masses, len(part.weights))
-        losses.append(np.append(problem.loss.values(x, part.points), problem.loss.values(x, plan.points)))
-        masses.append(np.append(np.maximum(unmoved, 0.0), plan.masses))
-    if problem.tail:
-        masses = upper_tail_weights(losses, masses, problem.tail, network_sum)
-    total = network_sum([values @ mass for values, mass in zip(losses, masses, strict=True)])
-    return float(total) / (problem.tail or 1.0)
-
-
-def upper_tail_weights(
-    levels: Sequence[Array], weights: Sequence[Array], size: float, network_sum: NetworkSum
-) -> list[Array]:
-    """The part of each sample's weight that lies among the highest levels, whose weights add up to `size`."""
-    low, high, fraction = tail_threshold(levels, weights, size, network_sum)
-    return [
-        weight * ((level > high) + ((level > low) & (level <= high)) * fraction)
-        for level, weight in zip(levels, weights, strict=True)
+    distributions = [
+        after_moves(problem.loss.values(x, points)[:, None], weights / count, plan, problem.loss.values(x, plan.points))
+        for (points, weights), plan in zip(parts, plans, strict=True)
     ]
+    return risks_of(distributions, np.array([problem.tail or 1.0]), network_sum).item()
 
 
-def tail_threshold(
-    levels: Sequence[Array], weights: Sequence[Array], size: float, network_sum: NetworkSum
-) -> tuple[float, float, float]:
-    """A tiny interval (low, high] in which that tail begins, and the fraction of the weight there that is in the tail.
-
-    Eight nested histograms of 64 bins find it, so that the levels are not pooled. Their counts cross the network,
-    and before them the sum of each agent's largest |level|, which sets the first range.
-    """
-    high = 1.001 * float(network_sum([np.abs(level).max(initial=0.0) for level in levels])) + 1e-300
-    low = -high
-    weight_above, weight_within = 0, 1
-    parts = list(zip(levels, weights, strict=True))
-    for _ in range(8):
-        edges = np.linspace(low, high, 65)
-        histogram = network_sum([np.bincount(np.searchsorted(edges, level), weight, 66) for level, weight in parts])
-        above_edges = np.cumsum(histogram[::-1])[::-1][1:]
-        last = np.flatnonzero(above_edges[:-1] >= min(size, above_edges[0]))[-1]
-        low, high = edges[last], edges[last + 1]
-        weight_above = above_edges[last + 1]
-        weight_within = histogram[last + 1]
-    fraction = np.clip((size - weight_above) / (weight_within or 1.0), 0, 1)
-    return float(low), float(high), float(fraction)
+def after_moves(values: Array, masses: Array, plan: TransportPlan, moved_values: Array) -> tuple[Array, Array]:
+    """Each term's values and their masses: a row for each sample, and then rows for the moves, padded with no mass."""
+    count = values.shape[1]
+    unmoved = masses[:, None] - np.bincount(plan.sources, plan.masses, values.size).reshape(values.shape)
+    terms = plan.sources % count
+    rows = ranks_within(terms)
+    moved = np.zeros((2, rows.max(initial=-1) + 1, count))
+    moved[:, rows, terms] = moved_values, plan.masses
+    return np.vstack([values, moved[0]]), np.vstack([np.maximum(unmoved, 0.0), moved[1]])
 
 
-def is_piecewise_affine(loss: Loss, x: Array) -> bool:
-    return loss.piecewise is not None and loss.piecewise.is_piecewise_affine(len(x))
-
-
-def worst_probability(
-    problem: DroProblem, statistics: SampleStatistics, parts: Sequence[Atoms], x: Array, network_sum: NetworkSum
-) -> float:
-    """A proven upper bound, close to exact, on the worst probability that a piecewise affine loss is positive.
-
-    By Theorem III.1 of Hota et al., v_i(s) = max(1 - s * G_i, 0), where G_i is the cost of moving sample i to where
-    the loss is positive. Any price, and any lower bounds on the G_i, give an upper bound.
-    """
-    ball = problem.ball
-
-    def mean(values: Sequence[np.ndarray]) -> Array:
-        sums = [part_values @ part.weights for part_values, part in zip(values, parts, strict=True)]
-        return network_sum(sums) / statistics.pooled.count
-
-    if ball.radius == 0:
-        return float(mean([problem.loss.values(x, part.points) > 0 for part in parts]))
-    distances = [_distances_to_violation(problem, statistics, part.points, x) / ball.radius for part in parts]
-    if not ball.has_budget:
-        return float(mean([1 / np.maximum(distance, 1.0) if ball.split else distance < 1 for distance in distances]))
-
-    # A grid search that zooms in. With the budget as the unit of cost, no price above one is of use.
-    costs = [distance**ball.order for distance in distances]
-    best = float(mean([np.isfinite(cost) for cost in costs]))  # The limit as the price falls to zero
-    low, high = 0.0, 1.0
-    for _ in range(16):
-        prices = np.linspace(low, high, 9)[1:]
-        bounds = prices + mean([np.maximum(1 - np.outer(prices, cost), 0.0) for cost in costs])
-        best = min(best, float(bounds.min()))
-        spacing = prices[0] - low
-        centre = prices[bounds.argmin()]
-        low, high = centre - spacing, centre + spacing
-    return best
-
-
-def _distances_to_violation(problem: DroProblem, statistics: SampleStatistics, samples: Array, x: Array) -> Array:
-    """A lower bound on the distance from each sample to the points of the support where the loss is positive."""
-    loss = problem.loss.piecewise
-    assert loss
-    ball = replace(problem.ball, order=2)
-    units = ball.units(statistics)
-    squares = np.full(len(samples), np.inf)
-    strata = zip(loss.labels or [0.0], ball.supports(statistics), strata_of(loss, samples), strict=True)
-    for label, support, stratum in strata:
-        make_frontier = frontier_for(ball, support, units)
-        for piece in loss.pieces(x, label):
-            if piece.offset - box_minimum(-piece.direction, support.lower, support.upper) <= 0:
-                continue
-            shortfalls = -(samples[stratum] @ piece.direction + piece.offset)
-            squares[stratum[shortfalls <= 0]] = 0.0
-            rows = stratum[shortfalls > 0]
-            direction = piece.direction * units * ball.movable
-            if len(rows) and direction.any():
-                frontier = make_frontier(support.in_units(units), ball, samples[rows] / units, direction, 1.0)
-                rate = np.linalg.norm(direction, ball.dual_norm)
-                to_piece = _squared_distances(frontier, shortfalls[shortfalls > 0], rate)
-                squares[rows] = np.minimum(squares[rows], to_piece)
-    return np.sqrt(squares)
-
-
-def _squared_distances(frontier: Frontier, shortfalls: Array, rate: np.floating) -> Array:
-    """Lower bounds on min(distance^2 : gain >= shortfall), from a frontier whose price * cost is distance^2.
-
-    By weak duality, every slope m gives the bound m * shortfall - h(m). Bisection finds the best one.
-    """
-    low = 2 * shortfalls / rate**2  # The best slope, if the support is not in the way
-    high = 1e9 * low
-    best = np.zeros(len(shortfalls))
-    for _ in range(_SLOPE_BISECTIONS):
-        slopes = np.sqrt(low * high)
-        response = frontier.respond(np.arange(len(shortfalls)), slopes)
-        best = np.maximum(best, slopes * shortfalls * (1 - 1e-14) - response.upper_bound)
-        too_low = response.gain < shortfalls
-        low = np.where(too_low, slopes, low)
-        high = np.where(too_low, high, slopes)
-    return best
+def ranks_within(groups: Indices) -> Indices:
+    """For each entry, how many before it are in its group."""
+    order = np.argsort(groups, kind="stable")
+    ranks = np.empty(len(groups), dtype=int)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks

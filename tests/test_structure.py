@@ -17,15 +17,15 @@ FRONTS = ["__main__", "estimators", "settings", "experiments"]
 LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
 LAUNCH = [
     {"commands", "doctor"},
-    {"curves", "fit", "series"},
+    {"curves", "fit", "problem", "series"},
     {"api"},
-    {"method_choice", "model_selection", "result", "site_settings"},
+    {"method_choice", "model_selection", "result"},
     {"fold_fits", "one_vs_rest"},
     {"side_by_side"},
     {"pipeline"},
     {"kinds"},
     {"capacity", "certify", "diagnostics", "ranks", "report"},
-    {"disclosure"},
+    {"disclosure", "site_settings"},
     {"runner", "store"},
     {"config", "data", "instance", "methods"},
 ]

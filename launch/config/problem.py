@@ -133,6 +133,11 @@ class SampledSection(ProblemSection):
         return self.function.target
 
     @property
+    def is_custom(self) -> bool:
+        """Whether it names the user's code."""
+        return self.function.is_custom
+
+    @property
     def tail(self) -> float | None:
         """The probability mass of the tail whose mean the CVaR is. None stands for the plain mean."""
         risk = getattr(self, "risk", None)
@@ -215,6 +220,10 @@ class ModelSection(SampledSection):
     @property
     def target(self) -> None:
         return None
+
+    @property
+    def is_custom(self) -> bool:
+        return True
 
     def compiled(self) -> "CompiledProblem":
         """Runs the user's function."""

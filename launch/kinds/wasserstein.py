@@ -14,7 +14,7 @@ from ...network.allreduce import AllReduce
 from ...network.topology import Topology
 from ...network.world import World
 from ...oracles.choice import strata_of
-from ...oracles.distribution import is_piecewise_affine, worst_probability
+from ...oracles.probability import is_piecewise_affine, worst_probability
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem, Hull
 from ...problems.conditioning import find_conditioning
@@ -120,6 +120,7 @@ def build(config: Config, inputs: Inputs[Dataset]) -> Instance[LocalDro]:
         notes=dataset.notes,
         risk_constraint=risk_constraint,
         model=inputs.model,
+        compiled=inputs.compiled,
         dataset=dataset,
         multiclass=None if inputs.label is None else inputs.data,
     )
@@ -267,7 +268,11 @@ def _ball(config: Config, problem: DroProblem) -> str:
 def with_checks(config: Config, instance: Instance[LocalDro], record: RunRecord, point: Array | None) -> RunRecord:
     """The record after its second check, and with what else is known of x. `point` is x with the dual variables."""
     x, unclustered = record.x, instance.unclustered
-    record, transport_price = with_second_check(record, instance, point, config.method.tolerance)
+    if instance.model:
+        record, transport_price = models.with_checks(config, instance, record), None
+        x = None  # What follows of x is for a single loss.
+    else:
+        record, transport_price = with_second_check(record, instance, point, config.method.tolerance)
     if x is not None and isinstance(config.problem, ChanceSection) and is_piecewise_affine(instance.problem.loss, x):
         record = replace(record, worst_case_probability=_worst_probability(unclustered, x))
     if x is not None and not instance.risk_constraint:

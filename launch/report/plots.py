@@ -1,4 +1,4 @@
-"""The figures of one run, by kind: convergence, network, worst-case, radius and weights."""
+"""The figures of one run, by kind: convergence, network, worst-case, terms, radius and weights."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ...common.errors import InputError
 from ...common.text import counted
 from .. import methods
 from ..store.record import RunRecord
-from . import network_plots
+from . import network_plots, term_plots
 from .figures import (
     BLUE,
     GREEN,
@@ -28,6 +28,7 @@ from .figures import (
     rounds_of,
     stacked,
 )
+from .summary import by_tightness
 
 _MAX_MOVES = 300
 _MAX_COLUMNS = 12
@@ -37,11 +38,12 @@ _MAX_SITES = 12
 
 def kinds_of(result: RunRecord) -> list[str]:
     """The kinds of figure that this result has."""
-    is_linear_model = len(result.columns) > 1 and result.names[-1].endswith("intercept")
+    is_linear_model = len(result.columns) > 1 and not result.terms and result.names[-1].endswith("intercept")
     available = {
         "convergence": recorded_traces(result),
         "network": result.links,
         "worst-case": any(len(table["mass"]) for table in result.worst_case.values()),
+        "terms": result.terms,
         "radius": result.cross_validation and result.cross_validation["radii"],
         "weights": is_linear_model and result.training and result.x is not None,
     }
@@ -58,6 +60,7 @@ def figure_of(result: RunRecord, kind: str, optimum: float | None = None) -> Fig
     others = {
         "network": network_plots.traffic_figure,
         "worst-case": _worst_case_figure,
+        "terms": term_plots.terms_figure,
         "radius": _radius_figure,
         "weights": _weights_figure,
     }
@@ -150,8 +153,17 @@ def _draw_distance_from_result(panel: Axes, result: RunRecord) -> None:
 
 
 def _worst_case_figure(result: RunRecord) -> Figure:
-    """The moves in the two columns that take most of the transport, and each column's part of it."""
+    """The moves in the two columns that take most of the transport, and each column's part of it.
+
+    Each term of a model has a worst case of its own. That of the one with the least room is drawn.
+    """
     tables = list(result.worst_case.values())
+    subject = ""
+    if result.terms:
+        moving = np.concatenate([table["term"] for table in tables])
+        term = next(term for term in by_tightness(result) if term in moving)
+        tables = [{name: column[table["term"] == term] for name, column in table.items()} for table in tables]
+        subject = f" of {result.terms[term]['name']}"
 
     def of_all_agents(column: str) -> np.ndarray:
         return np.concatenate([table[column] for table in tables])
@@ -163,7 +175,7 @@ def _worst_case_figure(result: RunRecord) -> Figure:
     transport = np.abs(end - start) @ mass
     order = np.argsort(-transport)[:_MAX_COLUMNS]
     shown = f"the heaviest {_MAX_MOVES} of " if len(mass) > _MAX_MOVES else ""
-    title = f"Worst case: {shown}{counted(len(mass), 'move')}, {mass.sum():.2%} of the mass"
+    title = f"Worst case{subject}: {shown}{counted(len(mass), 'move')}, {100 * mass.sum():.3g}% of the mass"
     figure, (moves, columns) = new_figure(1, 2, title)
 
     if len(names) == 1:  # Spread the moves out by their number.

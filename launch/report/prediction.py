@@ -6,7 +6,7 @@ Both encode the table as the training data was, and return remarks on whatever m
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +15,18 @@ import numpy as np
 
 from ...common.arrays import Array, Mask
 from ...common.errors import InputError, refuse_columns
-from ...common.samples import Samples, dense_batches, is_sparse, last_column, missing_entries, side_by_side, writable
+from ...common.samples import (
+    Samples,
+    dense,
+    dense_batches,
+    is_sparse,
+    last_column,
+    missing_entries,
+    side_by_side,
+    writable,
+)
 from ...common.text import aligned, counted, listed, tabulated
-from ...oracles.distribution import upper_tail_weights
+from ...oracles.tails import risks_of, sum_of_one, upper_tail_weights
 from ...problems.losses.linear_models import class_scores, log_probabilities, predicted_classes, sample_losses
 from ...problems.losses.loss import predictions
 from ...solvers.outcome import Status
@@ -36,9 +45,10 @@ class EncodedTable:
     """A new table as `samples`, one for each row. A row that is not `complete` has NaN for what it lacks."""
 
     def __init__(self, model: FittedModel, source: Any, options: ReadingSection, with_target: bool) -> None:
-        loss = model.section.function
-        if not with_target and loss.target not in ("number", "label"):
-            raise InputError(f"the {loss.name} loss makes no predictions. Use evaluate.")
+        predicts = model.section.target in ("number", "label")
+        if not (with_target or predicts):
+            subject = "a problem of kind model" if model.pieces else f"the {model.section.function.name} loss"
+            raise InputError(f"{subject} makes no predictions. Use evaluate.")
         self.encoding = encoding = model.encoding
         self._training = model.training
         self._needed = list(encoding.spans) if with_target else encoding.features
@@ -59,9 +69,7 @@ class EncodedTable:
             with_gaps = positions[self.table.cells.gaps[positions] > 0]
             refuse_columns(self.table.column_at(position).gap_complaint() for position in with_gaps)
 
-        sparse = loss.target in ("number", "label") and encoding.pays_to_be_sparse(
-            len(self.table.lines), self.table.cells.is_sparse
-        )
+        sparse = predicts and encoding.pays_to_be_sparse(len(self.table.lines), self.table.cells.is_sparse)
         self.samples: Samples = side_by_side(encoding.parts(self.table, model.classes, sparse, with_target), sparse)
         if "mean" in self._training:
             self._fill_with_means(np.array(self._training["mean"]), impute=on_missing == "impute")
@@ -221,18 +229,38 @@ def _typed_labels(classes: list[str]) -> np.ndarray:
     return np.array(classes)
 
 
+class TermScore(NamedTuple):
+    """One of a model's risk terms on new samples."""
+
+    name: str
+    risk: float
+    worst_case: float | None
+    limit: float | None
+    share: float | None
+    """Of the samples, that over the limit."""
+
+
 class Evaluation(NamedTuple):
     scores: dict[str, float]
     confusion: dict[str, dict[str, float]]
     """From each true label to the rows that got each prediction."""
     remarks: list[str]
+    terms: Sequence[TermScore] = ()
 
     def as_numbers(self) -> dict[str, float]:
         cells = {f"{true} predicted as {label}": n for true, row in self.confusion.items() for label, n in row.items()}
+        for term in self.terms:
+            cells[term.name] = term.risk
+            if term.share is not None:
+                cells[f"{term.name}, share over its limit"] = term.share
         return self.scores | cells
 
     def as_text(self) -> str:
         text = aligned((name, f"{score:.7g}") for name, score in self.scores.items())
+        if self.terms:
+            heading = ["term", "on these samples", "worst case", "limit", "share over it"]
+            rows = [[name, *("-" if each is None else f"{each:.6g}" for each in rest)] for name, *rest in self.terms]
+            return f"{text}\n\n{tabulated([heading, *rows])}"
         if not self.confusion:
             return text
         heading = ["confusion", *(f"predicted {label}" for label in self.confusion)]
@@ -253,6 +281,8 @@ def evaluate(model: FittedModel, source: Any, options: ReadingSection) -> Evalua
         raise InputError(f"{encoded.table.source}: there are no complete rows to score. {reason}")
     masses = weights / weights.sum()
 
+    if model.pieces:
+        return _evaluate_terms(model, samples, masses, encoded.remarks)
     scores = {"samples": len(masses)} | _risk_scores(model, samples, masses)
     confusion = {}
     if model.section.function.target == "number":
@@ -277,6 +307,24 @@ def _row_weights(encoded: EncodedTable) -> Array:
     return encoded.table.column(name).weights()
 
 
+def _evaluate_terms(model: FittedModel, samples: Samples, masses: Array, remarks: list[str]) -> Evaluation:
+    """A model's terms under the distribution of the samples, and its objective with those in place of worst cases."""
+    pieces = model.usable_pieces()
+    values = pieces.values(dense(samples))
+    risks = risks_of([(values, masses)], np.array([term["alpha"] for term in model.terms]), sum_of_one)
+    scores = {"samples": float(len(masses))}
+    if pieces.weights is None:
+        remarks = [*remarks, "The objective is not a weighted sum of its terms, so it is left out."]
+    else:
+        cost = float(pieces.fixed_cost + pieces.weights @ risks)
+        scores["objective"] = -cost if pieces.maximises else cost
+    terms = []
+    for term, risk, of_term in zip(model.terms, risks.tolist(), values.T, strict=True):
+        share = None if term["limit"] is None else float(masses @ (of_term > term["limit"]))
+        terms.append(TermScore(term["name"], risk, term["value"], term["limit"], share))
+    return Evaluation(scores, {}, remarks, terms)
+
+
 def _risk_scores(model: FittedModel, samples: Samples, masses: Array) -> dict[str, Any]:
     """Of the problem's loss or constraint: its mean, its CVaR, and how often it is violated."""
     section = model.section
@@ -286,7 +334,7 @@ def _risk_scores(model: FittedModel, samples: Samples, masses: Array) -> dict[st
     losses = np.concatenate([sample_losses(loss, model.x, batch) for batch in batches])
     scores: dict[str, Any] = {f"mean {section.function_key}": masses @ losses}
     if section.tail:
-        (tail_masses,) = upper_tail_weights([losses], [masses], section.tail, lambda parts: parts[0])
+        (tail_masses,) = upper_tail_weights([losses], [masses], section.tail, sum_of_one)
         scores[f"CVaR at {section.tail:g}"] = tail_masses @ losses / tail_masses.sum()
     if isinstance(section, ChanceSection):
         scores["share violated"] = masses @ (losses > 0)

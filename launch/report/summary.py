@@ -1,10 +1,15 @@
 """A run as text: the progress that the command line prints, and the summary of the result."""
 
 import math
+import re
 import time
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
+import numpy as np
+
+from ...common.arrays import Array
 from ...common.text import aligned, counted, tabulated
 from ...solvers.outcome import Record
 from ..runner import Callback
@@ -12,6 +17,8 @@ from ..store.record import RunRecord
 
 _MAX_ENTRIES = 30
 _MAX_SITES = 20
+_MAX_TERMS = 6
+_MAX_PER_VARIABLE = 10
 _MODELS = ("robust", "plain", "constant")
 
 Line = tuple[str, str]
@@ -52,8 +59,12 @@ def _cell(name: str, value: float) -> str:
 
 def summarise(result: RunRecord) -> str:
     paragraphs = [aligned([*_outcome(result), *_robustness(result), *_communication(result)])]
+    if result.terms:
+        paragraphs.append(_terms_table(result))
     if result.x is not None:
         entries = [(name, f"{value: .6g}") for name, value in zip(result.names, result.x, strict=True)]
+        if result.terms:
+            entries = _by_variable(result.names, result.x)
         if len(entries) > _MAX_ENTRIES:
             entries[_MAX_ENTRIES:] = [("...", f" and {len(entries) - _MAX_ENTRIES} more")]
         paragraphs.append(aligned(entries, indent="  "))
@@ -86,7 +97,7 @@ def _robustness(result: RunRecord) -> Iterator[Line]:
     if violation := result.violation:
         interval = f"{violation['confidence']:.0%} interval {violation['lower']:.2g} to {violation['upper']:.2g}"
         yield "violation", f"{violation['estimate']:.2g} on {violation['samples']:,.0f} fresh samples ({interval})"
-    if result.worst_case_probability is not None:
+    if result.worst_case_probability is not None and not result.terms:
         yield "violation", f"with probability at most {result.worst_case_probability:.4g}, throughout the ball"
     if validation := result.cross_validation:
         candidates = len(validation["radii"])
@@ -106,6 +117,44 @@ def _communication(result: RunRecord) -> Iterator[Line]:
     if roughness := result.roughness:
         extra = f"{counted(roughness['extra_rounds'], 'round')} and {roughness['extra_bytes'] / 1000:,.0f} kB"
         yield "roughness", f"cost {extra} of these, with {counted(roughness['resent'], 'message')} resent"
+
+
+def by_tightness(result: RunRecord) -> list[int]:
+    """A model's terms: those without a limit, and then the others by their room, in standard deviations."""
+    assert result.terms and result.histograms
+
+    def room(term: dict[str, Any], deviation: float) -> float:
+        if term["limit"] is None or term["value"] is None:
+            return -math.inf
+        return (term["limit"] - term["value"]) / deviation if deviation else math.inf
+
+    rooms = list(map(room, result.terms, result.histograms["deviation"]))
+    return sorted(range(len(rooms)), key=rooms.__getitem__)
+
+
+def _terms_table(result: RunRecord) -> str:
+    terms = result.terms or []
+    shown = terms if len(terms) <= _MAX_TERMS else [terms[index] for index in by_tightness(result)[:_MAX_TERMS]]
+    formats = {"value": ".6g", "limit": ".6g", "probability": ".3g"}
+    rows = [
+        [f"  {term['name']}", *("-" if term[key] is None else format(term[key], form) for key, form in formats.items())]
+        for term in shown
+    ]
+    table = tabulated([["risk term", "worst case", "limit", "P(over it) <="], *rows])
+    more = len(terms) - len(shown)
+    return f"{table}\n  ... and {more:,} more with no less room" if more else table
+
+
+def _by_variable(names: list[str], x: Array) -> list[Line]:
+    """A line for each variable of a model, with its first entries. What is rounding beside the largest shows as 0."""
+    lines = []
+    for variable, entries in groupby(zip(names, x, strict=True), lambda entry: re.sub(r"\[[\d,]+]$", "", entry[0])):
+        values = np.array([value for _, value in entries])
+        values[np.abs(values) < 1e-6 * np.abs(values).max()] = 0.0
+        text = "  ".join(f"{value + 0.0:.5g}" for value in values[:_MAX_PER_VARIABLE])
+        more = len(values) - _MAX_PER_VARIABLE
+        lines.append((variable, f"{text}  ... and {more:,} more" if more > 0 else text))
+    return lines
 
 
 def _held_out_table(held_out: dict[str, Any]) -> str:

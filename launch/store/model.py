@@ -1,7 +1,7 @@
 """A run's model alone: what `predict` and `evaluate` need, and the file that `netdro export` makes of it."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,9 +11,10 @@ from ...common.arrays import Array
 from ...common.errors import InputError
 from ...common.text import decode
 from ..config.loading import problem_from, problem_in
-from ..config.problem import SampledSection
+from ..config.problem import ModelSection, SampledSection
 from ..data.dataset import Encoding
 from . import folder
+from .pieces import Pieces
 from .record import HOW_TO_FINISH, RunRecord
 
 _FORMAT = 1
@@ -33,6 +34,9 @@ class FittedModel:
     encoding: Encoding
     training: dict[str, Any]
     """As in a result. It is empty for the earliest runs, and an exported model has only a part."""
+    terms: list[dict[str, Any]] = field(default_factory=list)
+    pieces: Pieces | None = None
+    """These two are for the kind `model`."""
 
     @classmethod
     def of(cls, result: RunRecord) -> Self:
@@ -47,7 +51,19 @@ class FittedModel:
             raise InputError(f"a problem of kind {section.kind} has no samples, so it does not apply to a table.")
         encoding = Encoding(**(result.encoding or {"features": result.columns[:-1], "target": result.columns[-1]}))
         training = result.training or {}
-        return cls(result.status, section, result.names, result.x, result.columns, result.classes, encoding, training)
+        fitted = cls(result.status, section, result.names, result.x, result.columns, result.classes, encoding, training)
+        return replace(fitted, terms=result.terms or [], pieces=result.pieces)
+
+    def usable_pieces(self) -> Pieces:
+        """Only pieces that are not affine in the sample need the user's code."""
+        pieces = self.pieces
+        assert pieces and isinstance(self.section, ModelSection)
+        if pieces.nonlinear or pieces.forms.shape[1] == len(self.columns) + 1:
+            return pieces
+        terms = self.section.compiled().model().terms
+        if (len(terms.term_of), terms.width) != pieces.forms.shape:
+            raise InputError("problem.python: the model has changed since the run. Solve it again.")
+        return replace(pieces, nonlinear=terms.nonlinear)
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -75,7 +91,7 @@ class FittedModel:
             )
         section = problem_from(stored["problem"], "problem")
         encoding = Encoding(**stored["encoding"])
-        if not isinstance(section, SampledSection) or section.function.is_custom:
+        if not isinstance(section, SampledSection) or section.is_custom:
             raise InputError("a model file holds a built-in loss, and never names code to run. Export it again.")
         training = stored["training"]
         model = cls(
@@ -104,7 +120,12 @@ class FittedModel:
         )
 
     def export(self, path: Path) -> None:
-        if self.section.function.is_custom:
+        if isinstance(self.section, ModelSection):
+            raise InputError(
+                "a problem of kind model has no model file. Hand over result.json, which has the decision and no row "
+                "of the data. With config.yaml beside it, evaluate takes their folder."
+            )
+        if self.section.is_custom:
             raise InputError(
                 "the loss is your own function, which a model file cannot hold. Hand over that function, "
                 "and x from result.json."

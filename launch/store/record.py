@@ -14,6 +14,7 @@ from ...common.arrays import Array
 from ...common.errors import InputError
 from ...network.scheduler import Traffic
 from ...solvers.outcome import Outcome, Record, Status
+from .pieces import Pieces
 
 _FORMAT = 1
 _IN_OTHER_FILES = ("traces", "worst_case", "config")
@@ -119,6 +120,11 @@ class RunRecord:
     """The method that took over from `algorithm`, if one did."""
     unfinished: str | None = None
     """In a snapshot of a run that has not ended, its phase."""
+    terms: list[dict[str, Any]] | None = None
+    """For each risk term of a model its name, alpha, value, limit and probability."""
+    histograms: dict[str, Any] | None = None
+    """Of those terms' values at the samples."""
+    pieces: Pieces | None = None
     solution: ModelSolution | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -136,6 +142,7 @@ class RunRecord:
         names = [item.name for item in fields(self) if item.name not in _IN_OTHER_FILES + _UNSTORED]
         stored = {name: getattr(self, name) for name in names}
         stored["agents"] = [vars(agent) for agent in self.agents]
+        stored["pieces"] = self.pieces and self.pieces.as_stored()
         return json.dumps({"format": _FORMAT, **stored}, indent=2, allow_nan=False, default=np.ndarray.tolist) + "\n"
 
     @classmethod
@@ -149,6 +156,7 @@ class RunRecord:
         agents = [AgentResult(**_with_x_as_array(agent)) for agent in stored.pop("agents")]
         links = [tuple(link) for link in stored.pop("links")]
         stored.setdefault("unfinished", _phase_of_earlier_release(stored))
+        stored["pieces"] = stored.get("pieces") and Pieces.from_stored(stored["pieces"])
         return cls(**_with_x_as_array(stored), agents=agents, links=links)
 
 

@@ -13,7 +13,7 @@ from netdro.experiments import chance_sets
 from netdro.launch import commands
 from netdro.network.messages import payload_bytes
 from netdro.network.transport import LocalTransport
-from netdro.oracles.distribution import worst_probability
+from netdro.oracles.probability import worst_probability
 from netdro.oracles.wasserstein import LocalDro
 from netdro.problems.ambiguity import Ball, DroProblem
 from netdro.problems.losses.max_affine import MaxAffine
