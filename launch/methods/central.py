@@ -3,10 +3,15 @@
 Those that go through CVXPY are imported when they are needed, as it takes a second to load.
 """
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ...common.errors import InputError
+from ...oracles.choice import why_no_oracle
 from ...oracles.wasserstein import LocalDro
+from ...problems.model import Model
 from ...solvers.central import cutting
 from ..config.algorithm import CuttingSection
 from ..config.problem import Feature
@@ -36,7 +41,7 @@ class CentralCuttingSurface(_OverCuts):
 class Reformulation(Method[CuttingSection]):
     name = "reformulation"
     section = CuttingSection
-    kinds = ("dro", "chance", "expectation")
+    kinds = ("dro", "chance", "expectation", "model")
     features = (Feature.INTEGERS, Feature.NON_CVAR_CHANCE, Feature.SPLIT_MASS)
     similar = ("cutting_plane", "exchange")
 
@@ -44,6 +49,8 @@ class Reformulation(Method[CuttingSection]):
     def restriction(cls, case: Case) -> Unsupported | None:
         if not case.built:
             return None
+        if case.model:
+            return _missing_term_oracle(case.model, case.built)
         from ...solvers.central import chance_forms, dual
 
         problem, constraint = case.built.problem, case.risk_constraint
@@ -60,11 +67,22 @@ class Reformulation(Method[CuttingSection]):
         return None
 
     def solver(self, instance: Instance[LocalDro]) -> CentralSolver:
-        from ...solvers.central import direct_methods
+        from ...solvers.central import direct_methods, model_method
 
         limits = self.settings.limits
+        if instance.model:
+            local = instance.first
+            return model_method.ModelMethod(instance.model, local.problem.ball, local.summary(), local.atoms, limits)
         direct = direct_methods.Reformulation(instance.first, instance.risk_constraint, limits)
         return direct_methods.ExchangeFallback(direct, instance.first, limits)
+
+
+def _missing_term_oracle(model: Model, built: LocalDro) -> Unsupported | None:
+    """Whole steps are searched by the oracle alone, and need no convex form."""
+    loss = model.terms.at(np.zeros(model.program.size)).loss(0)
+    problem = replace(built.problem, loss=loss)
+    reason = why_no_oracle(problem, built.samples.shape[1], direct=not problem.ball.integer)
+    return Unsupported(reason) if reason else None
 
 
 class CuttingPlane(Method[CuttingSection]):

@@ -36,7 +36,7 @@ _HUGE_INTEGER = 1e5
 """An integer variable whose natural step is longer than this is solved for as a real one, and rounded."""
 _NEGLIGIBLE = 1e-7
 """So is one for which a step of one changes the loss and the cost by less than this fraction."""
-_MAX_CONDITION = 1e5
+MAX_CONDITION = 1e5
 """The largest ratio of lengths or of slopes in a well-scaled problem."""
 _FLAT = 2e-15
 """A slope below this fraction of the steepest is only rounding."""
@@ -327,23 +327,23 @@ class DirectMethod(ABC):
                 branch = [*constraints, sign * (self.x[k] - x[k]) >= 1]
                 bound = mixed_integer.minimise(objective, branch, integers, self._limits.tolerance / 2)
             except InfeasibleError as error:
-                bound = np.inf if _is_proven(error) else None
+                bound = np.inf if is_proven(error) else None
             bounds.append(-np.inf if bound is None else bound * self._cost_unit)
         return min(bounds)
 
     def _is_infeasible(self, claim: InfeasibleError) -> bool:
-        if not _is_proven(claim) or self._best is not None:
+        if not is_proven(claim) or self._best is not None:
             return False
         if self.risk_constraint:
             return self._trust_solver
         try:  # With no constraint on the risk, only the integers can be to blame.
             mixed_integer.minimise(0.0, self._domain_constraints, self._integers, 1.0)
         except SolverError as error:
-            return bool(self._integers) and isinstance(error, InfeasibleError) and _is_proven(error)
+            return bool(self._integers) and isinstance(error, InfeasibleError) and is_proven(error)
         return False
 
 
-def _is_proven(claim: InfeasibleError) -> bool:
+def is_proven(claim: InfeasibleError) -> bool:
     """A conic solver's certificate is checked. HiGHS's branch and bound is taken on trust, as for a lower bound."""
     return not isinstance(claim, convex.InfeasibleConeError) or claim.checked
 
@@ -373,7 +373,7 @@ def is_well_scaled(
     """
     loss = problem.loss
     domain = problem.decision.with_implied_bounds()
-    if domain.has_finite_box and (np.abs(np.linalg.pinv(basis)) @ (domain.upper - domain.lower)).max() < _MAX_CONDITION:
+    if domain.has_finite_box and (np.abs(np.linalg.pinv(basis)) @ (domain.upper - domain.lower)).max() < MAX_CONDITION:
         return True
 
     # For each piece, the gradients in x at all the points.
@@ -381,36 +381,36 @@ def is_well_scaled(
         loss, features = loss.piecewise.in_features(points)
         homogeneous = np.column_stack([features, np.ones(len(features))])
         gradients = [homogeneous @ matrix[:-1].T for _, matrix in loss.bilinear_forms(len(start), 1.0)]
-        has_outliers = any(map(_has_outliers, gradients))
+        outliers = any(map(has_outliers, gradients))
     else:
         trials = problem.decision.clip(start + np.vstack([basis.sum(axis=1), -basis.sum(axis=1)]) / len(start))
         gradients = [np.vstack([loss.tangents(x, points)[1] for x in (start, *trials)])]
-        has_outliers = _has_outliers(points)
-    if has_outliers:
+        outliers = has_outliers(points)
+    if outliers:
         return False
 
     steps = basis * (domain.lower < domain.upper)[:, None]
     steepest = np.array([np.linalg.norm(piece @ steps, axis=1).max() for piece in gradients])
-    if ((steepest > 0) & (_MAX_CONDITION * steepest < steepest.max())).any():
+    if ((steepest > 0) & (MAX_CONDITION * steepest < steepest.max())).any():
         return False
     slopes = np.vstack([piece @ steps / len(piece) ** 0.5 for piece in gradients]) / (steepest.max() or 1.0)
     rows = np.vstack([domain.rows, risk_constraint.cost]) if risk_constraint else domain.rows
     rows = rows @ steps
     rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    return not (_is_ill_conditioned(slopes) or _is_ill_conditioned(np.vstack([slopes, rows])))
+    return not (is_ill_conditioned(slopes) or is_ill_conditioned(np.vstack([slopes, rows])))
 
 
-def _has_outliers(table: Array) -> bool:
+def has_outliers(table: Array) -> bool:
     """Whether an entry is vastly further from its column's median than the lower quartile of such distances."""
     medians = np.quantile(table, 0.5, axis=0, method="lower")
     for distances, median in zip(np.abs(table - medians).T, medians, strict=True):
         distances = distances[distances > 2 * _FLAT * abs(median)]
-        if len(distances) and distances.max() > _MAX_CONDITION * np.quantile(distances, 0.25, method="lower"):
+        if len(distances) and distances.max() > MAX_CONDITION * np.quantile(distances, 0.25, method="lower"):
             return True
     return False
 
 
-def _is_ill_conditioned(matrix: Array) -> bool:
+def is_ill_conditioned(matrix: Array) -> bool:
     """Whether a singular value is tiny, and yet too large to be a rounded zero."""
     values = np.linalg.svd(matrix, compute_uv=False)
-    return bool(((values > _FLAT * values.max()) & (_MAX_CONDITION * values < values.max())).any())
+    return bool(((values > _FLAT * values.max()) & (MAX_CONDITION * values < values.max())).any())

@@ -28,7 +28,7 @@ from ...common.arrays import Array, Indices
 from ...common.errors import InputError
 from ...oracles.choice import strata_of
 from ...oracles.custom import convex
-from ...problems.ambiguity import DroProblem, flip_labels
+from ...problems.ambiguity import Ball, DroProblem, flip_labels
 from ...problems.clusters import Atoms
 from ...problems.losses.expressions import CustomFunction, trial_points
 from ...problems.losses.loss import Loss, PiecewiseLoss
@@ -112,21 +112,20 @@ class WassersteinDual:
                     slopes = cp.broadcast_to(slopes, points.shape) - gamma @ (normals / widths[:, None])
                 self.slopes.append((rows, self._unit * slopes))
                 gain = convex.row_norms(slopes @ np.diag(ball.radius * ball.units(statistics) * free), ball.dual_norm)
-                yield from self._level_constraints(rows, base, gain)
+                transport_cost = self._transport_cost[rows] if ball.split else self._transport_cost
+                yield from level_constraints(ball, base, gain, self.levels[rows], transport_cost)
 
-    def _level_constraints(self, rows: Indices, base: Any, gain: Any) -> list[Any]:
-        ball, transport_cost = self._problem.ball, self._transport_cost
-        levels = self.levels[rows]
-        if ball.split:
-            return [base <= levels, gain <= transport_cost[rows]]
-        if ball.order == 1:
-            return [base <= levels, gain <= transport_cost]
-        if ball.order == np.inf:
-            return [base + gain <= levels]
-        gain_bound = cp.Variable(gain.shape)
-        extra = cp.Variable(gain.shape)  # extra >= gain_bound^2 / (4 * transport_cost)
-        cone = cp.SOC(extra + transport_cost, cp.vstack([gain_bound, extra - transport_cost]), axis=0)
-        return [gain <= gain_bound, cone, base + extra <= levels]
+
+def level_constraints(ball: Ball, base: Any, gain: Any, levels: Any, transport_cost: Any) -> list[Any]:
+    """Those at the head of this module."""
+    if ball.split or ball.order == 1:
+        return [base <= levels, gain <= transport_cost]
+    if ball.order == np.inf:
+        return [base + gain <= levels]
+    gain_bound = cp.Variable(gain.shape)
+    extra = cp.Variable(gain.shape)  # extra >= gain_bound^2 / (4 * transport_cost)
+    cone = cp.SOC(extra + transport_cost, cp.vstack([gain_bound, extra - transport_cost]), axis=0)
+    return [gain <= gain_bound, cone, base + extra <= levels]
 
 
 def require_dual(loss: Loss, domain: Polytope, points: Array) -> None:

@@ -92,8 +92,6 @@ class _OuterApproximation:
 
     def __init__(self, data: Any, integers: Indices, gap: float) -> None:
         cones = data["dims"]
-        if cones.psd or getattr(cones, "pnd", None):
-            raise SolverError("integer variables cannot be combined with a semidefinite or generalised power cone.")
         self._integers = integers
         self._highs = backends.new_highs({"mip_rel_gap": gap, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-8})
         size = len(data["c"])
@@ -107,7 +105,8 @@ class _OuterApproximation:
         self._add_rows(matrix[:linear], np.where(is_equality, rhs[:linear], -np.inf), rhs[:linear])
 
         self._cone_matrix, self._cone_rhs = matrix[linear:], rhs[linear:]
-        sizes = [*cones.soc, *[3] * (cones.exp + len(cones.p3d))]
+        sizes = [*cones.soc, *(order * (order + 1) // 2 for order in cones.psd), *[3] * (cones.exp + len(cones.p3d))]
+        sizes += [len(exponents) + 1 for exponents in getattr(cones, "pnd", ())]
         self._cone_starts = np.cumsum([0, *sizes])
         self._heads = np.repeat(self._cone_starts[: len(cones.soc)], sizes[: len(cones.soc)])
         """For each row of a second-order cone, the row that bounds its size."""
