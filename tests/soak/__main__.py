@@ -9,6 +9,7 @@ from multiprocessing import Pool
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from .models import trial as models
 from .trial import is_extreme, trial
 
 if __name__ == "__main__":
@@ -19,22 +20,29 @@ if __name__ == "__main__":
     parser.add_argument("--newton", action="store_true", help="only problems for Newton's method")
     parser.add_argument("--masked", action="store_true", help="those, under masks")
     parser.add_argument("--penalised", action="store_true", help="those that are penalised, by both of its paths")
+    parser.add_argument("--models", action="store_true", help="decision models in CVXPY")
+    parser.add_argument("--method", choices=["newton", "reformulation"], help="for those, in place of the default")
+    parser.add_argument("--jobs", type=int, help="how many cores")
     given, verdicts = parser.parse_args(), Counter()
-    with Pool() as pool:
+    if given.models:
+        run = partial(models.trial, method=given.method)
+    else:
+        run = partial(trial, newton=given.newton, masked=given.masked, penalised=given.penalised)
+    with Pool(given.jobs) as pool:
         for each in pool.imap_unordered(
-            partial(trial, seconds=given.seconds, newton=given.newton, masked=given.masked, penalised=given.penalised),
-            range(given.first, given.first + given.count),
+            partial(run, seconds=given.seconds), range(given.first, given.first + given.count)
         ):
+            extreme = is_extreme(each.seed) and not given.models
             verdicts[each.verdict] += 1
             verdicts["wrong"] += each.wrong
             verdicts["handed over"] += each.method.endswith("ADMM")
             verdicts["by the penalised path alone"] += each.method == "penalised"
-            verdicts["extreme"] += is_extreme(each.seed)
-            verdicts["extreme and unsolved"] += is_extreme(each.seed) and each.verdict == "unsolved"
-            if each.wrong or each.verdict == "unsolved":
+            verdicts["extreme"] += extreme
+            verdicts["extreme and unsolved"] += extreme and each.verdict == "unsolved"
+            if each.wrong or each.verdict in ("unsolved", "no reference"):
                 print(
                     f"seed {each.seed}, {each.method}, {each.seconds:.1f} s, {each.verdict}: {each.detail}", flush=True
                 )
-    print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()))
+    print(", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common() if count or verdict == "wrong"))
     unsolved, ordinary = verdicts["unsolved"] - verdicts["extreme and unsolved"], given.count - verdicts["extreme"]
     sys.exit(verdicts["wrong"] > 0 or unsolved > ordinary / 100)

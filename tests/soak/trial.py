@@ -27,7 +27,7 @@ _EXTREME = 100_000
 class Trial(NamedTuple):
     seed: int
     verdict: str
-    """A settled status; or unsolved, cut short, false bound, wrong status or exception."""
+    """A settled status; or unsolved, cut short, no reference, false bound, wrong status or exception."""
     method: str
     seconds: float
     detail: str
@@ -116,6 +116,19 @@ def _disagreement(config, result):
         yield f"wrong status: {result.status}, and {general.status} by the general method"
 
 
+def exception_in_words(error):
+    place = traceback.extract_tb((error.__cause__ or error).__traceback__)[-1]
+    return f"{type(error).__name__} in {place.name}: {error}"
+
+
+def outcome_in_words(result, algorithm):
+    """The verdict and its detail, if the judge finds no fault."""
+    verdict = result.status
+    if verdict not in SETTLED:
+        verdict = "cut short" if algorithm.get("max_rounds") and verdict == "round_limit" else "unsolved"
+    return verdict, f"{result.status} after {result.rounds} rounds, between {result.lower_bound} and {result.objective}"
+
+
 def trial(seed, seconds=None, newton=False, masked=False, penalised=False):
     draw = penalised_case_of if penalised else masked_case_of if masked else newton_case_of if newton else case_of
     case, started = draw(seed), time.perf_counter()
@@ -124,13 +137,9 @@ def trial(seed, seconds=None, newton=False, masked=False, penalised=False):
         with patch.object(PenalisedAgent, "hand_over", autospec=True, side_effect=PenalisedAgent.hand_over) as handed:
             result = netdro.solve({**case.config, "algorithm": algorithm})
     except Exception as error:
-        place = traceback.extract_tb((error.__cause__ or error).__traceback__)[-1]
-        detail = f"{type(error).__name__} in {place.name}: {error}"
-        return Trial(seed, "exception", algorithm["name"], time.perf_counter() - started, detail)
-    spent, verdict = time.perf_counter() - started, result.status
-    if verdict not in SETTLED:
-        verdict = "cut short" if algorithm.get("max_rounds") and verdict == "round_limit" else "unsolved"
-    detail = f"{result.status} after {result.rounds} rounds, between {result.lower_bound} and {result.objective}"
+        return Trial(seed, "exception", algorithm["name"], time.perf_counter() - started, exception_in_words(error))
+    spent = time.perf_counter() - started
+    verdict, detail = outcome_in_words(result, algorithm)
     with np.errstate(all="ignore"):
         if fault := next(
             (linear if isinstance(case, linear.Case) else judge).faults(_within_rounded_hull(case, result), result),
