@@ -73,7 +73,7 @@ class EncodedTable:
         self.samples: Samples = side_by_side(encoding.parts(self.table, model.classes, sparse, with_target), sparse)
         if "mean" in self._training:
             self._fill_with_means(np.array(self._training["mean"]), impute=on_missing == "impute")
-        if "lower" in self._training:
+        if "lower" in self._training and (self._training["boxed"] or not model.pieces):  # No decision extrapolates.
             self._remark_on_range()
         self.complete: Mask = np.ones(len(self.table.lines), dtype=bool)
         self.complete[missing_entries(self.samples)[0]] = False

@@ -89,6 +89,6 @@ def _draw_strips(panel: Axes, result: RunRecord, shown: list[int]) -> None:
     chances = panel.secondary_yaxis("right")
     chances.set_yticks(rows, ["" if term["probability"] is None else f"{term['probability']:.2g}" for term in terms])
     chances.tick_params(labelsize="small", length=0)
-    chances.set_ylabel("worst-case probability of exceeding the limit")
+    chances.set_ylabel("P(over the limit) ≤")
     count = len(result.terms)
     panel.set_title("Risk terms" if count == len(shown) else f"The {len(shown)} of {count:,} terms with the least room")
