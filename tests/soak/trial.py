@@ -27,14 +27,14 @@ _EXTREME = 100_000
 class Trial(NamedTuple):
     seed: int
     verdict: str
-    """A settled status; or unsolved, cut short, no reference, false bound, wrong status or exception."""
+    """A settled status; or unsolved, cut short, no reference, false bound, wrong status, wrong duals or exception."""
     method: str
     seconds: float
     detail: str
 
     @property
     def wrong(self):
-        return self.verdict in ("false bound", "wrong status", "exception")
+        return self.verdict in ("false bound", "wrong status", "wrong duals", "exception")
 
 
 def is_extreme(seed):

@@ -1,11 +1,16 @@
 """What is wrong with the result of a random model, if anything. All is judged in the well-scaled model's units."""
 
+from dataclasses import replace
+
+import cvxpy as cp
 import numpy as np
 
 from .form import with_one
-from .reference import ACCURACY, NoReference, risks_at
+from .reference import ACCURACY, NoReference, optimum, risks_at
 
 _FEASIBILITY = 1e-8
+_GAP = 1e-4
+"""netdro's default tolerance."""
 
 
 def faults(case, written, result):
@@ -28,8 +33,10 @@ def faults(case, written, result):
     if result.status == "optimal":
         gap = np.inf if None in (lower, upper) else upper - lower
         at_rounding_level = any("rounding level" in note for note in result.notes)
-        if not 0 <= gap <= max(1e-4 * abs(upper or 0), ACCURACY * at_rounding_level):
+        if not 0 <= gap <= max(_GAP * abs(upper or 0), ACCURACY * at_rounding_level):
             yield f"wrong status: optimal between {lower} and {upper}"
+        if status == "optimal" and not case.model.integer:
+            yield from _faults_of_duals(case, written)
 
 
 def bounds_on_minimum(case, written, result):
@@ -61,6 +68,45 @@ def _faults_of_point(case, written, objective):
     allowed += _FEASIBILITY * (np.sum(of_squares**2) + np.sum(of_absolutes))
     if objective < cost + model.cost_weights @ least - allowed:
         yield f"false bound: the objective is {objective:.12g}, but x costs {cost + model.cost_weights @ risks:.12g}"
+
+
+def _faults_of_duals(case, written):
+    """Dual values are right if the Lagrangian's least value is the optimum. Where they are unique, no others do that.
+
+    It is minimised within 1 of the optimal y, since the least error could leave it unbounded.
+    """
+    model, units, (_, value, y) = case.model, case.units, case.optimum
+    to_y = np.append(units.variables, 1)
+    cost, weights = model.cost, model.cost_weights
+    for constraint, rows, of_risks in written.linear:
+        if constraint.dual_value is None or np.shape(constraint.dual_value) != constraint.shape:
+            yield f"wrong duals: {constraint.dual_value} for a constraint of shape {constraint.shape}"
+            return
+        duals = np.ravel(constraint.dual_value) / units.cost
+        if isinstance(constraint, cp.constraints.Inequality):
+            if (duals * np.abs(rows * to_y).max(axis=1) < -_FEASIBILITY).any():
+                yield f"wrong duals: {constraint.dual_value} for an inequality"
+            duals = np.maximum(duals, 0)
+        cost = cost + duals @ rows * to_y
+        weights = weights + duals @ of_risks * units.terms
+
+    others = written.other_inequalities * to_y
+    lagrangian = replace(
+        model,
+        lower=np.maximum(model.lower, np.minimum(y, model.upper) - 1),
+        upper=np.minimum(model.upper, np.maximum(y, model.lower) + 1),
+        cost=cost,
+        cost_weights=weights,
+        equations=model.equations[:0],
+        inequalities=others / np.abs(others).max(axis=1, keepdims=True),
+        risk_weights=model.risk_weights[:0],
+        risk_rows=model.risk_rows[:0],
+    )
+    least = optimum(lagrangian, case.ball, accuracy=_GAP / 10)
+    if least.status != "optimal":
+        raise NoReference
+    if least.value < value - _GAP * (1 + abs(value)):
+        yield f"wrong duals: their Lagrangian falls to {least.value:.10g}, but the optimum is {value:.10g}"
 
 
 def _constraints(model, point):

@@ -105,7 +105,7 @@ def risks_at(terms, ball, y):
     return values.value * sizes, (1 + np.abs(values.value)) * sizes
 
 
-def optimum(model, ball):
+def optimum(model, ball, accuracy=ACCURACY):
     y = cp.Variable(model.size)
     point, fixed = cp.hstack([y, 1]), model.lower == model.upper
     risks, constraints = _risks(model.terms, ball, point)
@@ -132,16 +132,20 @@ def optimum(model, ball):
     constraints += [cp.norm(rows @ point, order) <= bound @ point for order, rows, bound in model.norm_limits]
 
     problem = cp.Problem(cp.Minimize(cost), constraints)
-    return Optimum(solve(problem), problem.value, y.value)
+    return Optimum(solve(problem, accuracy), problem.value, y.value)
 
 
-def solve(problem):
-    """The status, by HiGHS or Clarabel at tight tolerances. What Clarabel calls inaccurate is within 1e-8."""
-    clarabel = {f"tol_{name}": 1e-10 for name in ("gap_abs", "gap_rel", "feas")}
-    clarabel |= {f"reduced_{name}": 1e-8 for name in clarabel}
+def _clarabel(aim, enough):
+    names = "tol_gap_abs", "tol_gap_rel", "tol_feas"
+    return dict.fromkeys(names, aim) | {f"reduced_{name}": enough for name in names}
+
+
+def solve(problem, accuracy=ACCURACY):
+    """The status, by HiGHS or Clarabel. Even what Clarabel calls inaccurate is within a tenth of the accuracy."""
     attempts = [("HIGHS", _HIGHS), ("HIGHS", _HIGHS | {"presolve": "off"})] if problem.is_lp() else []
-    for changed in {}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8}:
-        attempts.append(("CLARABEL", clarabel | changed))
+    for aim in accuracy / 1000, accuracy / 10:
+        for changed in {}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8}:
+            attempts.append(("CLARABEL", _clarabel(aim, accuracy / 10) | changed))
     for solver, options in attempts:
         with suppress(cp.SolverError), warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -2,6 +2,7 @@
 
 from functools import reduce
 from itertools import groupby
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -12,12 +13,23 @@ import netdro
 from ..columns import pick
 
 
+class Linear(NamedTuple):
+    """A constraint, which says that  rows @ (x, 1) + weights @ risks  is zero, or at most zero."""
+
+    constraint: cp.Constraint
+    rows: np.ndarray
+    weights: np.ndarray
+
+
 class Written:
     """`problem` is the model. Once solved, `x` has the decision and `risks` the terms, which are both vectors."""
 
     def __init__(self, random, model):
         self._random = random
         self._constraints = []
+        self.linear = []
+        """The equations, inequalities and risk constraints that have a dual value for each row."""
+        self.other_inequalities = np.empty((0, model.size + 1))
         self._sample = netdro.Uncertain(model.terms[0].pieces.shape[1] - 1)
         self.x = self._variables(model)
         self._risks = self._terms(model.terms)
@@ -33,6 +45,11 @@ class Written:
 
     def _one_of(self, *spellings):
         return spellings[self._random.integers(len(spellings))]()
+
+    def _add_linear(self, constraint, rows, weights=0.0):
+        rows = np.atleast_2d(rows)
+        self._constraints.append(constraint)
+        self.linear.append(Linear(constraint, rows, np.broadcast_to(weights, (len(rows), self.risks.size))))
 
     def _variables(self, model):
         cuts = {len(model.integer), *self._random.integers(model.size, size=self._random.choice([0, 0, 1, 2]))}
@@ -132,11 +149,11 @@ class Written:
     def _add_risk_constraints(self, weights, rows):
         last = self._risks[-1]
         if last.ndim and np.array_equal(weights[-last.size :], np.eye(self.risks.size)[-last.size :]):
-            self._constraints.append(last <= -self._affine(rows[-last.size :]))
+            self._add_linear(last <= -self._affine(rows[-last.size :]), rows[-last.size :], weights[-last.size :])
             weights, rows = weights[: -last.size], rows[: -last.size]
         for own, row in zip(weights, rows, strict=True):
             risk, rest = self._weighted_risks(own), self._affine(row) if row[:-1].any() else float(row[-1])
-            self._constraints.append([risk <= -rest, risk + rest <= 0, -risk >= rest][self._random.integers(3)])
+            self._add_linear([risk <= -rest, risk + rest <= 0, -risk >= rest][self._random.integers(3)], row, own)
 
     def _add_equations(self, rows):
         """Perhaps with one that follows from the others, or the first as two inequalities."""
@@ -149,15 +166,20 @@ class Written:
             self._add_inequalities(np.array([rows[0], -3 * rows[0]]))
             rows = rows[1:]
         if len(rows):
-            self._constraints.append(self._linear(rows) == -self._constant(rows))
+            self._add_linear(self._linear(rows) == -self._constant(rows), rows)
 
     def _add_inequalities(self, rows):
-        if len(rows):
-            self._constraints += self._one_of(
-                lambda: [self._linear(rows) <= -self._constant(rows)],
-                lambda: [self._affine(-row) >= 0 for row in rows],
-                lambda: [cp.max(self._affine(rows)) <= 0],
-            )
+        if not len(rows):
+            return
+        kind = ("vector", "rows", "largest")[self._random.integers(3)]
+        if kind == "vector":
+            self._add_linear(self._linear(rows) <= -self._constant(rows), rows)
+        elif kind == "rows":
+            for row in rows:
+                self._add_linear(self._affine(-row) >= 0, row)
+        else:
+            self._constraints.append(cp.max(self._affine(rows)) <= 0)
+            self.other_inequalities = np.vstack([self.other_inequalities, rows])
 
     def _add_cones(self, model):
         for order, rows, bound in model.norm_limits:
