@@ -1,0 +1,277 @@
+"""The problem of step.py without its samples. It follows from the model and the pooled statistics alone.
+
+The shared variables are y = (x, t, price), with a threshold and a transport price for each term. A mean has no use for
+its t, nor a ball without a budget for its prices, and those stay zero.
+
+At order 1 with no support, a move gains only if a piece's slope in the sample exceeds the price, and then without end.
+So for norms 1 and 2 no sample moves, and  dual norm of the slope <= price  joins the shared constraints.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ....common.arrays import Array, Indices
+from ....oracles.terms import is_box_search
+from ....problems.ambiguity import Ball
+from ....problems.model import Model
+from ....problems.statistics import SampleStatistics
+from ..move_space import MoveSpace
+from .matrices import Entries, Matrix, WeightedGram
+
+_MAX_BALANCING_PASSES = 200
+_BALANCED = 1.1
+"""The sizes are good enough once a pass changes none by this factor."""
+
+
+class SharedModel:
+    def __init__(self, model: Model, ball: Ball, statistics: SampleStatistics) -> None:
+        self.model = model
+        self.ball = ball
+        self.statistics = statistics
+        self.space = MoveSpace(ball, statistics)
+        program, terms = model.program, model.terms
+        self.size = program.size + 2 * len(terms)
+        self.thresholds = program.size + np.arange(len(terms))
+        self.prices = self.thresholds + len(terms)
+        """The positions of each term's own variables in y."""
+        self.has_tail = terms.tails < 1
+
+        support = ball.supports(statistics)[0]
+        self.has_atoms = not is_box_search(terms, ball, support)
+        """Whether the samples reach other points only as the separation oracle finds them."""
+        is_free = np.isinf([support.lower, support.upper])[:, self.space.columns].all()
+        limits_slopes = bool(ball.order == 1 and ball.norm <= 2 and is_free and ball.radius and not self.has_atoms)
+        self.has_moves = bool(len(self.space.columns)) and not (self.has_atoms or limits_slopes)
+
+        coefficients = Entries.of(terms.coefficients)
+        self._lay_out_pieces(coefficients)
+        constraints = Entries.of(program.A)
+        self._find_bounds(constraints)
+        self._find_sizes(constraints, coefficients)
+        self._lay_out_constraints(constraints, limits_slopes)
+
+        self.P = Entries.of(program.P).matrix(self.size, self.size) if program.P.nnz else None
+        self.q = np.concatenate([program.q, np.zeros(2 * len(terms))])
+        each = np.arange(len(terms))
+        c = Entries(
+            np.tile(each, 3),
+            np.concatenate([self.thresholds, self.prices, terms.epigraphs]),
+            np.concatenate([terms.tails * self.has_tail, np.full(len(terms), ball.budget), -terms.tails]),
+        )
+        self.c = c.matrix(len(terms), self.size)
+        """For each term a row."""
+
+    def _lay_out_pieces(self, coefficients: Entries) -> None:
+        terms, size = self.model.terms, self.model.program.size
+        self.used: Indices = np.flatnonzero(np.bincount(coefficients.columns, minlength=size + 1)[:size])
+        """The entries of x that the pieces have. A sample's gradients are in these, and then its term's t and price."""
+        self.short_columns = np.append(self.used, [self.thresholds[0], self.prices[0]])
+        compact = coefficients._replace(columns=np.searchsorted(self.used, coefficients.columns))
+        self.coefficients = compact.matrix(terms.coefficients.shape[0], len(self.used) + 1)
+        """The M_k for (x[used], 1)."""
+
+        # Of each piece's slope in the movable columns, in units of distance.
+        pieces, features = np.divmod(coefficients.rows, terms.width)
+        position = np.full(terms.width, -1)
+        position[self.space.columns] = np.arange(len(self.space.columns))
+        moves = position[features] >= 0
+        rows = (pieces * len(self.space.columns) + position[features])[moves]
+        self._slopes = Entries(rows, coefficients.columns[moves], coefficients.values[moves])
+        self._slopes.values[:] *= self.space.units[position[features[moves]]]
+        self.movable = np.bincount(pieces[moves], minlength=len(terms.term_of)) > 0
+        """For each piece, whether a move can change it."""
+
+    @cached_property
+    def slopes(self) -> Matrix:
+        """For each piece and movable column a row, whose product with (x[used], 1) is that slope."""
+        compact = self._slopes._replace(columns=np.searchsorted(self.used, self._slopes.columns))
+        return compact.matrix(len(self.movable) * len(self.space.columns), len(self.used) + 1)
+
+    @cached_property
+    def slope_rows(self) -> Indices:
+        """Those of the slopes that depend on x."""
+        return np.unique(self._slopes.rows[self._slopes.columns < self.model.program.size])
+
+    @cached_property
+    def short_slopes(self) -> Matrix:
+        """Their gradients, as short rows."""
+        rows, columns, values = self._slopes.where(self._slopes.columns < self.model.program.size)
+        entries = Entries(np.searchsorted(self.slope_rows, rows), np.searchsorted(self.used, columns), values)
+        return entries.matrix(len(self.slope_rows), len(self.used) + 2)
+
+    def _find_sizes(self, constraints: Entries, coefficients: Entries) -> None:
+        """A natural size for each variable, at which it counts about as much as the others in its rows."""
+        program, terms, pooled = self.model.program, self.model.terms, self.statistics.pooled
+        size, count = program.size, len(terms.term_of)
+        spread = pooled.deviation + self.ball.displacement(self.statistics)
+        points = np.clip([pooled.mean - spread, pooled.mean + spread], pooled.lower, pooled.upper)
+        features = np.abs(terms.features(points)).mean(axis=0)
+        features[: len(spread)] = np.abs(pooled.mean) + spread
+
+        # A row for each constraint, one for each cone, and one for each piece less its epigraph variable.
+        cones = program.cones
+        linear = cones.zero + cones.nonnegative
+        row_of = np.append(np.arange(linear), linear + np.repeat(np.arange(len(cones.second_order)), cones.second_order))
+        row_of = row_of.astype(int)
+        height = linear + len(cones.second_order)
+        pieces, of_features = np.divmod(coefficients.rows, terms.width)
+        cells, cell_of = np.unique(pieces * (size + 1) + coefficients.columns, return_inverse=True)
+        magnitudes = np.bincount(cell_of, np.abs(coefficients.values) * features[of_features], len(cells))
+        entries = Entries.joined(
+            Entries(row_of[constraints.rows], constraints.columns, constraints.values),
+            Entries(row_of, np.full(len(row_of), size), program.b),
+            Entries(height + cells // (size + 1), cells % (size + 1), magnitudes),
+            Entries(height + np.arange(count), terms.epigraphs[terms.term_of], np.ones(count)),
+        )
+        # Where a quadratic cost alone limits a variable, it is about as large as its linear part.
+        curvatures = program.P.diagonal()
+        curved = np.flatnonzero(curvatures * program.q)
+        rows = height + count + np.arange(len(curved))
+        entries = Entries.joined(
+            entries, Entries(rows, curved, curvatures[curved]), Entries(rows, 0 * curved + size, program.q[curved])
+        )
+        reach = np.maximum(-self.implied_lower, self.implied_upper)[:size]
+        x_sizes = _balanced(entries.where(entries.values != 0), np.where(reach > 0, reach, np.inf))
+
+        self.term_sizes = x_sizes[terms.epigraphs]
+        self.length = float(np.linalg.norm(np.append(spread[self.space.columns] / self.space.units, 0.0))) or 1.0
+        """A natural distance for a move."""
+        self.sizes = np.concatenate([x_sizes, self.term_sizes, self.term_sizes / self.length**self._order])
+        self.cost_size = float(np.abs(program.q) @ x_sizes + curvatures @ x_sizes**2) or 1.0
+
+    @property
+    def _order(self) -> float:
+        return self.ball.order if self.ball.has_budget else 1.0
+
+    def _lay_out_constraints(self, constraints: Entries, limits_slopes: bool) -> None:
+        """E y = e, and  G y + s = h.  The rows of G are the orthant's, and then the cones' by size and by entry."""
+        program, cones = self.model.program, self.model.program.cones
+        height, width = len(program.b), self.size
+        parts = [constraints, Entries(np.arange(height), np.full(height, width), -program.b)]  # Of (A, -b).
+        orthant = [np.arange(cones.zero, cones.zero + cones.nonnegative)]
+        first = cones.zero + cones.nonnegative
+        heads: dict[int, list[Indices]] = {}
+        for size in cones.second_order:
+            heads.setdefault(size, []).append(np.array([first]))
+            first += size
+
+        if self.ball.has_budget:
+            rows = height + np.arange(len(self.prices))
+            parts.append(Entries(rows, self.prices, -np.ones(len(rows))))
+            orthant.append(rows)
+            height += len(rows)
+        if limits_slopes and self.movable.any():
+            entries, count, size = self._slope_limits()
+            parts.append(entries._replace(rows=height + entries.rows))
+            starts = height + np.arange(count) * size
+            (orthant if size == 1 else heads.setdefault(size, [])).append(starts)
+            height += count * size
+
+        blocks = [np.concatenate(starts) + np.arange(size)[:, None] for size, starts in heads.items()]
+        order = np.concatenate([np.arange(cones.zero), *orthant, *(block.ravel() for block in blocks)])
+        self.position = np.argsort(order)
+        """Of each of the model's rows, among those of E and then of G."""
+        self.orthant_size = sum(map(len, orthant))
+        self.cone_shapes = [block.shape for block in blocks]
+        """For each size of cone, that size and their number."""
+
+        rows, columns, values = Entries.joined(*parts)
+        rows = self.position[rows]
+        is_constant = columns == width
+        sides = -np.bincount(rows[is_constant], values[is_constant], height).astype(float)
+        in_E = rows < cones.zero
+        self.E = Entries(rows, columns, values).where(in_E & ~is_constant).matrix(cones.zero, width)
+        self.G = Entries(rows - cones.zero, columns, values).where(~(in_E | is_constant)).matrix(height - cones.zero, width)
+        self.e, self.h = sides[: cones.zero], sides[cones.zero :]
+        self.gram = WeightedGram(self.G)
+
+    def _slope_limits(self) -> tuple[Entries, int, int]:
+        """Their entries of (A, -b), their number, and the rows of each. Those that differ only in sign count once."""
+        terms, columns = self.model.terms, len(self.space.columns)
+        entries = self._slopes
+        entries = entries._replace(columns=np.where(entries.columns < self.model.program.size, entries.columns, self.size))
+        group = columns if self.ball.norm == 2 else 1  # The slopes that one limit has.
+        limit_of, place = np.divmod(entries.rows, group)
+        term_of = np.repeat(terms.term_of, columns // group)
+        # Limits are told apart by a generic linear function of their entries.
+        probe = entries.values / self.term_sizes[term_of[limit_of]] * np.append(self.sizes, 1.0)[entries.columns]
+        probe *= 2 + np.sin(1.0 + entries.columns + np.pi * np.sqrt(place))
+        keys = np.abs(np.bincount(limit_of, probe, len(term_of)))
+        _, kept = np.unique(term_of + 1j * keys, return_index=True)
+        kept = np.sort(kept[keys[kept] > 0])
+        number = np.full(len(term_of), -1)
+        number[kept] = np.arange(len(kept))
+
+        is_kept = number[limit_of] >= 0
+        entries, limit_of, place = entries.where(is_kept), number[limit_of[is_kept]], place[is_kept]
+        prices, minus_ones = self.prices[term_of[kept]], -np.ones(len(kept))
+        if group > 1:  # (price, slopes) lies in a second-order cone.
+            of_prices = Entries(np.arange(len(kept)) * (group + 1), prices, minus_ones)
+            return Entries.joined(of_prices, entries._replace(rows=limit_of * (group + 1) + 1 + place)), len(kept), group + 1
+        above = Entries.joined(Entries(np.arange(len(kept)), prices, minus_ones), entries._replace(rows=limit_of))
+        below = Entries(above.rows + len(kept), above.columns, np.append(minus_ones, -entries.values))
+        return Entries.joined(above, below), 2 * len(kept), 1
+
+    def _find_bounds(self, constraints: Entries) -> None:
+        """Those that rows with a single entry set."""
+        program, cones = self.model.program, self.model.program.cones
+        constraints = constraints.where(constraints.values != 0)
+        is_single = np.bincount(constraints.rows)[constraints.rows] == 1
+        rows, columns, values = constraints.where(is_single & (constraints.rows < cones.zero + cones.nonnegative))
+        ends, is_equation = program.b[rows] / values + 0.0, rows < cones.zero
+        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        self.lower[self.prices] = 0.0
+        np.maximum.at(self.lower, columns, np.where(is_equation | (values < 0), ends, -np.inf))
+        np.minimum.at(self.upper, columns, np.where(is_equation | (values > 0), ends, np.inf))
+        self.implied_lower, self.implied_upper = _propagated(program, constraints, self.lower, self.upper)
+
+    def cost(self, y: Array) -> float:
+        curved = 0.0 if self.P is None else y @ (self.P @ y) / 2
+        return float(self.q @ y + curved + self.model.program.offset)
+
+    def cost_gradient(self, y: Array) -> Array:
+        return self.q if self.P is None else self.q + self.P @ y
+
+    def decision(self, y: Array) -> Array:
+        return y[: self.model.program.size]
+
+
+def _balanced(entries: Entries, limits: Array) -> Array:
+    """Sizes for the first columns, by Sinkhorn's method. The last has the size one.
+
+    Scaled by them, and each row by a factor of its own, the entries of each row and each column have a mean size of one.
+    """
+    rows, columns, values = entries.where(np.bincount(entries.rows)[entries.rows] > 1)  # A lone entry says nothing.
+    values, size = np.abs(values), len(limits)
+    row_counts, column_counts = np.bincount(rows)[rows], np.bincount(columns, minlength=size + 1)
+    sizes = np.ones(size + 1)
+    for _ in range(_MAX_BALANCING_PASSES):
+        scaled = values * sizes[columns]
+        totals = np.bincount(columns, scaled * row_counts / np.bincount(rows, scaled)[rows], size + 1)
+        factors = np.divide(column_counts, totals, out=np.ones(size + 1), where=totals > 0)
+        last, sizes = sizes, np.minimum(sizes * factors / factors[-1], np.append(limits, 1.0))
+        if np.abs(np.log(sizes / last))[column_counts > 0].max(initial=0.0) < np.log(_BALANCED):
+            break
+    return np.where(column_counts[:-1] > 0, sizes[:-1], np.where(limits < np.inf, limits, 1.0))
+
+
+def _propagated(program, constraints, lower, upper):
+    cones = program.cones
+    linear = constraints.where(constraints.rows < cones.zero + cones.nonnegative)
+    mirrored = linear.where(linear.rows < cones.zero)
+    height = len(program.b)
+    rows, columns, values = Entries.joined(linear, Entries(mirrored.rows + height, mirrored.columns, -mirrored.values))
+    b = np.append(program.b, -program.b)
+    lower, upper, rising = lower.copy(), upper.copy(), values > 0
+    for _ in range(4):
+        least = values * np.where(rising, lower[columns], upper[columns])
+        is_open = np.isinf(least)
+        least[is_open] = 0.0
+        room = b - np.bincount(rows, least, len(b))
+        room += 1e-12 * (np.abs(b) + np.bincount(rows, np.abs(least), len(b)))
+        is_limited = np.bincount(rows, is_open, len(b))[rows] == is_open
+        ends = np.where(is_limited, room[rows] + least, np.inf) / values
+        np.minimum.at(upper, columns[rising], ends[rising])
+        np.maximum.at(lower, columns[~rising], ends[~rising])
+    return lower, upper
