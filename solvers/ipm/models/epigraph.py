@@ -84,8 +84,6 @@ class ConstraintTable:
         self.groups_by_term = Segments(group_terms, len(terms))
         self.group_masses = masses[self.group_samples]
         self.masses = masses[self.samples]
-        self.weights = self.masses * barrier_factors(shared)[term_of]
-        """On the central path each z s is this multiple of mu."""
 
         self.points = samples[self.samples]
         self.costs = np.zeros(len(self.points))
@@ -128,14 +126,6 @@ class ConstraintTable:
         return z * (eta[self.groups_by_term.labels] * self.group_masses / totals)[self.by_group.labels]
 
 
-KN = dict(omega=1e9)
-
-
-def barrier_factors(shared: SharedModel) -> Array:
-    """For each term, the weight in the barrier of a constraint whose sample has the mass one."""
-    return np.minimum(shared.statistics.pooled.count, KN["omega"] / shared.model.terms.tails)
-
-
 class TermMoves(MoveFunctions):
     """The moves of a model's pieces. Its gradients are short rows."""
 
@@ -143,6 +133,7 @@ class TermMoves(MoveFunctions):
         self._table = table
         self._shared = shared = table.shared
         self._pieces = variables.pieces
+        self.price_unit = float(shared.ball.has_budget)
         self._by_term = Segments(shared.model.terms.term_of[variables.pieces], table.by_term.count)
         b = self._slopes(np.append(y[shared.used], 1.0))
         super().__init__(shared.space, variables, scores, b, self.price_change(y))
@@ -155,13 +146,13 @@ class TermMoves(MoveFunctions):
         return self._slopes(np.append(dy[self._shared.used], 0.0))
 
     def price_change(self, dy: Array) -> Array:
-        return dy[self._shared.prices][self._by_term.labels]
+        return self.price_unit * dy[self._shared.prices][self._by_term.labels]
 
     def y_gradients(self, coordinates: Array, costs: Array | float) -> Array:
         steps = in_blocks(self.space.norm.steps_in_columns(coordinates).T, self._pieces, len(self._shared.movable))
         rows = np.zeros((len(self._pieces), len(self._shared.used) + 2))
         rows[:, :-2] = dense(steps @ self._shared.slopes)[:, :-1]
-        rows[:, -1] = -costs
+        rows[:, -1] = -self.price_unit * costs
         return rows
 
     def _by_piece(self, columns: Array, weights: Array) -> Array:
@@ -172,7 +163,7 @@ class TermMoves(MoveFunctions):
         shared = self._shared
         total = self._table.total(weights, score_gradients, self._by_term)
         total[shared.used] += (self._by_piece(self.space.norm.steps_in_columns(coordinates), weights) @ shared.slopes)[:-1]
-        total[shared.prices] -= self._by_term.sum(weights * costs)
+        total[shared.prices] -= self.price_unit * self._by_term.sum(weights * costs)
         return total
 
     def diagonal_terms(self, diagonal: Array, weights: Array) -> Iterator[Gram]:
@@ -212,7 +203,7 @@ class EpigraphKkt:
         self._s, self._z = variables.s, variables.z
         self.f = table.offsets + table.products(table.gradients, y)
         self.gap = float(self._s @ self._z)
-        self.degree = float(table.weights.sum())
+        self.degree = float(len(self._s))
         self._gradients = table.gradients
         self._moves = None
         slacks = self._s
@@ -222,7 +213,7 @@ class EpigraphKkt:
             self._moves = MoveKkt(at, table.gradients[moving], self._z[moving])
             self.f[moving] = at.values
             self.gap += float(self._z[moving] @ at.gaps)
-            self.degree += float(table.weights[moving].sum()) * at.space.norm.degree
+            self.degree += len(variables.moves) * at.space.norm.degree
             self._gradients = np.concatenate([table.gradients[: moving.start], self._moves.gradients])
             slacks = np.append(slacks[: moving.start], slacks[moving] + self._moves.extra_slacks)
         self._D = self._z / slacks
@@ -249,7 +240,7 @@ class EpigraphKkt:
 
     def rhs(self, mu: float = 0.0, affine: EpigraphDirection | None = None) -> EpigraphRhs:
         """For mu, or else for the affine direction's second-order term."""
-        q = (-affine.dz * affine.ds if affine else mu * self._table.weights) / self._z
+        q = (-affine.dz * affine.ds if affine else mu) / self._z
         heights = self.f + q
         if not self._moves:
             return EpigraphRhs(q, heights, 0.0)

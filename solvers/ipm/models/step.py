@@ -21,7 +21,7 @@ With g_j the gradient of f_j, the central path at the barrier parameter mu is th
 
     stationarity in y       P y + q + G'z + E'nu + sum_r eta_r c_r + sum_j z_j g_j = 0
     stationarity in v_ir    the sum of its z_j = eta_r p_i
-    complementarity         z s = mu,    and z_j s_j = mu * weight_j
+    complementarity         z s = mu,    and z_j s_j = mu
 
 Each agent eliminates its v, s_j and z_j from Newton's equations (epigraph.py), and all eliminate s and z (conic.py).
 That leaves a system in y and nu, bordered by a row for each eta (reduced.py). Its samples' part is a sum over the
@@ -42,11 +42,22 @@ from ..kkt import corrector_rhs
 from ..shared import Memo
 from ..step_length import INVERSE_ALPHA_GRID
 from .conic import ConeLayout, ConeProduct, ConicDirection, ConicKkt
-from .epigraph import EpigraphDirection, EpigraphKkt, EpigraphRhs, EpigraphVariables, barrier_factors
+from .epigraph import EpigraphDirection, EpigraphKkt, EpigraphRhs, EpigraphVariables
 from .reduced import ReducedSystem, factorise
 from .working_set import WorkingSet
 
-KN = dict(mu=1.0, sl=1.0, frac=0.99, sep=1, prox=1e-7, price=1.0, damp=2.0, eta=1.0, pw=3)
+_FIRST_MU = 0.1
+"""As a share of the cost's natural size."""
+_MIN_SIGMA = 1e-4
+_SHORTFALLS = 3.0
+"""A step aims at a gap of no less than so many times what the points that have just been found add to the cost."""
+
+
+class Caution(NamedTuple):
+    reach: float
+    """The least slack at the start, in natural units."""
+    fraction: float
+    """Of the way to the boundary, that a step goes."""
 
 
 @dataclass(frozen=True)
@@ -61,11 +72,6 @@ class ModelIterate:
     gap: float
     """Both as the last step predicted them."""
     cost: float = np.nan
-    infeasibility: float = np.inf
-    """How far the cost may be off because the constraints do not hold yet."""
-    searched_gap: float = np.inf
-    """The gap at the last search for other points."""
-    alpha: float = 1.0
 
 
 class _Rhs(NamedTuple):
@@ -109,7 +115,7 @@ class _KktSystem:
         """1 / alpha for the primal variables and for the dual ones, to go this fraction of the way to the boundary."""
         ds, dz = direction.conic
         cone, shared = self.conic.cone, self._shared
-        if KN["sep"] and shared.P is None and not shared.has_moves:
+        if shared.P is None and not shared.has_moves:
             primal, dual = self.epigraph.inverse_alphas(direction.epigraph)
             inverse = np.maximum([primal, dual], [cone.inverse_alpha(ds, 0 * dz), cone.inverse_alpha(0 * ds, dz)])
         else:
@@ -118,43 +124,45 @@ class _KktSystem:
 
 
 class ModelSteps:
-    def __init__(self, layout: ConeLayout, working_set: WorkingSet, agents: int, memo: Memo) -> None:
+    def __init__(self, layout: ConeLayout, working_set: WorkingSet, agents: int, caution: Caution, memo: Memo) -> None:
         self._layout = layout
+        self._caution = caution
         self._shared = layout.shared
         self._working_set = working_set
         self._agents = agents
         self._memo = memo
 
-    def start(self, reach: float = 1.0) -> ModelIterate:
-        """Well inside the bounds, with slacks of `reach` natural units or more, and all z s alike."""
-        shared, layout = self._shared, self._layout
+    def start(self) -> ModelIterate:
+        """Well inside the bounds, with wide slacks, and all z s alike."""
+        shared, layout, reach = self._shared, self._layout, self._caution.reach
         margins = np.minimum(shared.sizes, (shared.upper - shared.lower) / 2)
         y = np.clip(0.0, shared.lower + margins, shared.upper - margins)
-        y[shared.prices] *= shared.ball.has_budget * KN["price"] * reach
+        y[shared.prices] *= shared.ball.has_budget * reach
         s = shared.h - shared.G @ y
-        s += layout.identity * np.maximum(KN["sl"] * reach * layout.units - layout.depths(s), 0.0)
-        mu = KN["mu"] * shared.cost_size * reach**2
+        s += layout.identity * np.maximum(reach * layout.units - layout.depths(s), 0.0)
+        mu = _FIRST_MU * shared.cost_size * reach**2
         z = mu * ConeProduct(layout, s, s).reciprocal()
-        eta = KN["eta"] * mu * barrier_factors(shared) / (reach * shared.term_sizes)
+        eta = mu * shared.statistics.pooled.count / (reach * shared.term_sizes)
         epigraph = self._working_set.start(y, eta, mu)
         return ModelIterate(y, s, z, np.zeros(len(shared.e)), eta, epigraph, mu, np.inf)
 
-    def step(self, iterate: ModelIterate, search: bool) -> Reducing[ModelIterate | None]:
+    def step(self, iterate: ModelIterate) -> Reducing[ModelIterate | None]:
         """Three all-reduces: for the matrix, for the corrector and for the step length. None is a breakdown."""
         shared, share = self._shared, 1 / self._agents
+        shortfall = 0.0
         if iterate.gap < np.inf:
-            extended = self._working_set.extend(iterate.epigraph, iterate.y, iterate.eta, iterate.mu, search)
+            extended, shortfall = self._working_set.extend(iterate.epigraph, iterate.y, iterate.eta, iterate.mu)
             iterate = replace(iterate, epigraph=extended)
         kkt = _KktSystem(self._layout, self._working_set, iterate)
 
         # The matrix, with the predictor's right-hand side.
         base = kkt.rhs(mu=0.0)
-        measures = np.array([kkt.epigraph.gap + share * (iterate.s @ iterate.z), kkt.epigraph.degree])
+        measures = np.array([kkt.epigraph.gap + share * (iterate.s @ iterate.z), kkt.epigraph.degree, shortfall])
         sums = *kkt.epigraph.sums(), kkt.epigraph.reduced_rhs(base.epigraph), measures
         total = yield Reduction(sums, about="the Hessian, the gradient and the gap")
-        *matrix, reduced_base, (gap, degree) = total.sums
+        *matrix, reduced_base, (gap, degree, shortfall) = total.sums
         mu = gap / (degree + self._layout.degree)
-        system = self._memo(factorise, self._layout, iterate.s, iterate.z, KN["prox"] * mu, *matrix)
+        system = self._memo(factorise, self._layout, iterate.s, iterate.z, mu, *matrix)
 
         # The predictor. Sigma is not known until its all-reduce is over, so that carries both ends of the corrector's.
         affine = kkt.direction(system, base, reduced_base)
@@ -165,14 +173,14 @@ class ModelSteps:
         reduced_centring, reduced_second_order, products = total.sums
         alpha = 1 / total.maxima[0].max()
         gap_ratio = min(max(1 - alpha + alpha * alpha * products / gap, 0.0), 1.0)
-        sigma = max(gap_ratio ** KN["pw"], 1e-4)
+        sigma = max(gap_ratio * gap_ratio * gap_ratio, min(_SHORTFALLS * shortfall / gap, 1.0), _MIN_SIGMA)
 
         # The corrector. The second-order term is that of a full affine step, so it is damped after a short one.
-        weight = min(KN["damp"] * alpha, 1.0)
+        weight = min(2 * alpha, 1.0)
         rhs = corrector_rhs(sigma, weight, base, centring, second_order)
         direction = kkt.direction(system, rhs, corrector_rhs(sigma, weight, reduced_base, reduced_centring, reduced_second_order))
         cost = shared.cost(iterate.y + direction.shared[: shared.size])
-        total = yield Reduction(maxima=(kkt.step_lengths(direction, KN["frac"]), direction.shared, cost), about="the step and its length")
+        total = yield Reduction(maxima=(kkt.step_lengths(direction, self._caution.fraction), direction.shared, cost), about="the step and its length")
         inverse_alphas, step, cost = total.maxima
         primal, dual = 1 / inverse_alphas
         if not (min(primal, dual) > 0 and np.isfinite(step).all() and np.isfinite(gap)):
@@ -191,6 +199,4 @@ class ModelSteps:
             mu=float(mu * shrink),
             gap=float(gap * shrink),
             cost=float(cost),
-            searched_gap=float(gap) if search else iterate.searched_gap,
-            alpha=(primal, dual, sigma),
         )

@@ -14,7 +14,7 @@ from ....oracles.terms import TermOracle
 from ....problems.clusters import Atoms
 from ....problems.model import FixedTerms
 from ..moves import MoveVariables, centred, interior_moves
-from .epigraph import FLOOR, ConstraintTable, EpigraphVariables, FixedConstraints, TermMoves, barrier_factors
+from .epigraph import FLOOR, ConstraintTable, EpigraphVariables, FixedConstraints, TermMoves
 from .shared import SharedModel
 
 _FEW_ENTRIES = 300_000
@@ -23,9 +23,11 @@ _ENTRIES_PER_COORDINATE = 30
 """A coordinate of a move takes about as long as so many entries of a gradient."""
 _FIRST_TAILS = 3
 """A CVaR starts with the highest samples, whose mass is so many times that of its tail."""
-KN = dict(look=10.0, mode=1, c=1.0)
+_LOOK_AHEAD = 10.0
+"""A constraint joins before it is violated, once its slack is within so many times that of an active one."""
 
 
+KN=dict(g=0.5)
 class WorkingSet:
     """Finds one agent's constraints. The set itself is in the iterate."""
 
@@ -69,15 +71,14 @@ class WorkingSet:
         chosen[values.argmax(axis=0), np.arange(values.shape[1])] = True
         return chosen
 
-    def extend(self, variables: EpigraphVariables, y: Array, eta: Array, mu: float, search: bool) -> EpigraphVariables:
+    def extend(self, variables: EpigraphVariables, y: Array, eta: Array, mu: float) -> tuple[EpigraphVariables, float]:
         """With the violated constraints that should join: the worst of each group, and of each piece.
 
-        Points other than the samples are looked for only in a `search`.
+        The number is what the violations at new points add to the Lagrangian.
         """
         shared, terms = self._shared, self._terms
-        search = search and shared.has_atoms
-        if self._has_all and not search:
-            return variables
+        if self._has_all and not shared.has_atoms:
+            return variables, 0.0
         table = self.table(variables)
         fixed = terms.at(shared.decision(y))
         thresholds, prices = y[shared.thresholds], np.maximum(y[shared.prices], self.oracle.min_prices(fixed))
@@ -98,20 +99,22 @@ class WorkingSet:
         violations[table.samples[is_known], table.pieces[is_known]] = -np.inf
         chosen = _first_largest(fixed, violations)
         chosen[violations.argmax(axis=0), np.arange(violations.shape[1])] = True
-        chosen &= violations > -KN["look"] * (mu / eta * barrier_factors(shared))[terms.term_of]
+        chosen &= violations > -_LOOK_AHEAD * (mu / eta * shared.statistics.pooled.count)[terms.term_of]
 
-        atoms = None
-        if search:
+        atoms, shortfall = None, 0.0
+        if shared.has_atoms:
             samples, pieces, points = self.oracle(fixed, prices, accuracies, levels.min(axis=0)).moves
             of = terms.term_of[pieces]
             steps = points - self.samples[samples]
             values = np.einsum("ij,ij->i", terms.features(points), fixed.forms[pieces])
             values -= prices[of] * shared.ball.step_cost(steps / shared.ball.units(shared.statistics))
-            wanted = values > levels[samples, of]
+            excess = values - levels[samples, of]
+            wanted = excess > 0
+            shortfall = float((eta[of] * self.masses[samples] * excess)[wanted].sum())
             atoms = FixedConstraints(samples[wanted], of[wanted], pieces[wanted], steps[wanted])
         if not (chosen.any() or atoms):
-            return variables
-        return self._joined(variables, self._constraints_for(chosen, has_group, atoms), y, eta, mu)
+            return variables, 0.0
+        return self._joined(variables, self._constraints_for(chosen, has_group, atoms), y, eta, mu), shortfall
 
     def _staying(self, samples: Indices, terms: Indices, pieces: Indices) -> FixedConstraints:
         steps = np.zeros((len(samples), self.samples.shape[1] * self._shared.has_atoms))
@@ -138,7 +141,7 @@ class WorkingSet:
     def _joined(
         self, old: EpigraphVariables, new: tuple[FixedConstraints, Indices, Indices], y: Array, eta: Array, mu: float
     ) -> EpigraphVariables:
-        """The groups that gain a constraint start afresh from their central path, and the others stay as they are."""
+        """The old slacks stay. A new one is |v - f_j|, but no less than that of a constraint that is alone in its group."""
         shared = self._shared
         fixed, owners, pieces = new
         moves = old.moves
@@ -148,39 +151,25 @@ class WorkingSet:
         places = np.append(np.full(len(fixed), len(old.fixed)), np.full(len(owners), len(old.s))).astype(int)
         variables = EpigraphVariables(old.fixed + fixed, moves, np.insert(old.s, places, 0.0), np.insert(old.z, places, 0.0))
         table = self.table(variables)
-        groups = table.by_group.labels
-        is_new = variables.z == 0
-        is_changed = (table.by_group.sum(is_new) > 0)[groups]
-
-        # On the central path  z_j = mu * weight / (v - f_j),  and these add up to  eta * p.
+        groups, is_new = table.by_group.labels, variables.z == 0
         f = self._upper_bounds(table, variables, y)
-        highest = np.full(table.by_group.count, -np.inf)
-        np.maximum.at(highest, groups, f)
-        depths = highest[groups] - f
-        least = mu * table.weights / (eta[table.by_term.labels] * table.masses)
-        margins = least
-        for _ in range(3):
-            margins = least * table.by_group.sum(margins / (margins + depths))[groups]
-        s = margins + depths
-        z = table.normalised(1 / s, eta)
-        if KN["mode"] and len(old.s):
-            has_old = (table.by_group.sum(~is_new) > 0)[groups]
-            v = (table.by_group.sum(variables.z * (f + variables.s)) / np.maximum(table.by_group.sum(variables.z),1e-300))[groups]
-            floor_new = is_new & ~table.is_piece
-            ns = np.where(floor_new, least, np.maximum(np.abs(v - f)*KN["c"], least))
-            nz = mu * table.weights / ns
-            if KN["mode"] == 2:
-                nz = np.where(f > v, np.maximum(nz, 0.2*eta[table.by_term.labels] * table.masses), nz)
-            s = np.where(is_new, ns, variables.s)
-            z = table.normalised(np.where(is_new, nz, variables.z), eta)
-        return replace(variables, s=np.where(is_changed, s, variables.s), z=np.where(is_changed, z, variables.z))
+        least = mu / (eta[table.by_term.labels] * table.masses)
+        if len(old.s):
+            v = table.by_group.sum(variables.z * (f + variables.s)) / (table.by_group.sum(variables.z) + 1e-300)
+            slacks = np.maximum(np.abs(v[groups] - f) * table.is_piece, least)
+        else:
+            highest = np.full(table.by_group.count, -np.inf)
+            np.maximum.at(highest, groups, f)
+            slacks = highest[groups] - f + least * table.by_group.sum(is_new)[groups] ** KN["g"]
+        s = np.where(is_new, slacks, variables.s)
+        return replace(variables, s=s, z=table.normalised(np.where(is_new, mu / s, variables.z), eta))
 
     def _new_moves(
         self, old: EpigraphVariables, owners: Indices, pieces: Indices, y: Array, eta: Array, mu: float
     ) -> MoveVariables:
         shared, ball = self._shared, self._shared.ball
         terms = self._terms.term_of[pieces]
-        mus = 2 * mu * barrier_factors(shared)[terms] / eta[terms]
+        mus = 2 * mu / (eta[terms] * self.masses[owners])
         lengths = np.full(len(owners), shared.length if ball.order == 1 else ball.radius)
         wide = np.maximum(mus, shared.term_sizes[terms] / 10) if len(old.s) else mus
         w, s, z = interior_moves(shared.space, self.samples[owners], lengths, wide)

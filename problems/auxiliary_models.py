@@ -1,0 +1,52 @@
+"""The models whose bounds prove that another is infeasible, or that its cost falls without end."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..common.arrays import Array, Mask
+from .model import ConicProgram, Model
+
+
+def feasibility_model(model: Model, start: Array, relaxations: Array) -> Model:
+    """Its x is the model's, and then sigma and tau. If the model is feasible, its optimum is zero.
+
+        minimise    sigma + tau,  with both at least zero
+        subject to  A x + sigma * (b - A start) = b          for the equations
+                    b - A x + tau * relaxations in the cones   for the other rows, and the risk terms as they are
+    """
+    program, terms, cones = model.program, model.terms, model.program.cones
+    is_equation: Mask = np.arange(len(program.b)) < cones.zero
+    columns = np.column_stack([(program.b - program.A @ start) * is_equation, -relaxations * ~is_equation])
+    A = sparse.hstack([program.A, sparse.csr_array(columns)], format="csr")
+    signs = -sparse.eye_array(2, program.size + 2, k=program.size, format="csr")
+    A = sparse.vstack([A[: cones.zero], signs, A[cones.zero :]], format="csr")
+    b = np.insert(program.b, cones.zero, [0.0, 0.0])
+    q = np.append(np.zeros(program.size), [1.0, 1.0])
+    cones = replace(cones, nonnegative=cones.nonnegative + 2)
+    relaxed = ConicProgram(sparse.csr_array((len(q), len(q))), q, 0.0, A, b, cones, program.integer)
+    M = terms.coefficients
+    coefficients = sparse.hstack([M[:, :-1], sparse.csr_array((M.shape[0], 2)), M[:, -1:]], format="csr")
+    return replace(model, program=relaxed, terms=replace(terms, coefficients=coefficients))
+
+
+def ray_model(model: Model, reach: Array) -> Model:
+    """Its x is a direction d, in which a feasible point stays feasible. If it costs less than zero, the cost falls.
+
+        minimise    q'd
+        subject to  P d = 0,   -A d in the cones,   |d| <= reach,   and the risk terms without their constant columns
+
+    A risk at x + s d is at most that at x, plus s times that of those terms at d.
+    """
+    program, terms, cones = model.program, model.terms, model.program.cones
+    curved = program.P[np.flatnonzero(program.P.diagonal())]
+    box = sparse.eye_array(program.size, format="csr")
+    linear = cones.zero + cones.nonnegative
+    A = sparse.vstack([curved, program.A[:linear], box, -box, program.A[linear:]], format="csr")
+    b = np.zeros(A.shape[0])
+    b[curved.shape[0] + linear :][: 2 * program.size] = np.tile(reach, 2)
+    cones = replace(cones, zero=cones.zero + curved.shape[0], nonnegative=cones.nonnegative + 2 * program.size)
+    rays = ConicProgram(sparse.csr_array(program.P.shape), program.q, 0.0, A, b, cones, program.integer)
+    homogeneous = terms.coefficients @ sparse.diags_array(np.append(np.ones(program.size), 0.0))
+    return replace(model, program=rays, terms=replace(terms, coefficients=sparse.csr_array(homogeneous)))

@@ -1,0 +1,177 @@
+"""A lower bound from the duals of an iterate, by weak duality. It needs no solve to have been accurate.
+
+Take any z in the cones, any nu, and any z_j >= 0 that add up to  eta_r p_i  in each group. Then at every feasible y
+
+    cost(y) >= tangent of the cost + z'(G y - h) + nu'(E y - e) + sum_r eta_r c_r'y + sum_j z_j f_j(y),
+
+where a move's f_j is taken at its present point. The right side is a plane, and the bound is its minimum over the box
+that the constraints imply. A slope that is within the rounding error of its own sum counts as zero.
+
+Any other slope towards a missing bound gives minus infinity. So the duals are corrected, by a step of the KKT system
+that only restores stationarity. That system has its slacks widened, so that each dual changes in proportion to itself.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ....common.arrays import EPSILON, Array
+from ....common.reduction import Reducing, Reduction
+from ..moves import MoveVariables
+from ..shared import Memo
+from .conic import ConeLayout, ConeProduct
+from .epigraph import EpigraphKkt, EpigraphVariables
+from .matrices import Segments
+from .reduced import factorise
+from .shared import SharedModel
+from .step import ModelIterate
+from .working_set import WorkingSet
+
+_ROUNDING = 256 * EPSILON
+"""Of a sum, as a share of the sum of its terms' sizes."""
+_MAX_CORRECTIONS = 6
+_VANISHED = 1e-6
+"""A dual that a correction shrinks to this share of itself is meant to be zero."""
+_TINY = 1e-100
+"""It stands for a dual of zero in the KKT system, which divides by them."""
+
+
+class LowerBound(NamedTuple):
+    value: float
+    at_iterate: float
+    """The plane at y, which the bound would reach if the duals were exactly feasible."""
+    duals: Array
+    """Of the rows of the model's program."""
+
+
+def bound_without_duals(shared: SharedModel) -> float:
+    slope, zero = shared.q, np.zeros(shared.size)
+    return _minimum(shared, np.append(slope, shared.cost(zero)), np.zeros(shared.size + 1), zero)
+
+
+class LowerBounds:
+    def __init__(self, layout: ConeLayout, working_set: WorkingSet, agents: int, memo: Memo) -> None:
+        self._layout = layout
+        self._shared = layout.shared
+        self._working_set = working_set
+        self._agents = agents
+        self._memo = memo
+
+    def at(self, iterate: ModelIterate, max_loss: float) -> Reducing[LowerBound]:
+        """The duals are corrected until the bound is within `max_loss` of what they promise."""
+        best = bound = yield from self._bound(iterate)
+        for _ in range(_MAX_CORRECTIONS):
+            if not bound.at_iterate - bound.value > max_loss:
+                break
+            iterate = yield from self._corrected(iterate)
+            bound = yield from self._bound(iterate)
+            best = bound if bound.value > best.value else best
+        return best
+
+    def _bound(self, duals: ModelIterate) -> Reducing[LowerBound]:
+        """The shared part is summed too, so that all agents go on from the same bits."""
+        shared = self._shared
+        planes = _shared_plane(shared, duals) / self._agents + self._samples_plane(duals.epigraph)
+        total = yield Reduction((planes,), about="the Lagrangian, for a lower bound")
+        plane, sizes = total.sums[0]
+        self._residual = plane[:-1]
+        of_rows = np.append(duals.nu, duals.z)[shared.position[: len(shared.model.program.b)]]
+        return LowerBound(_minimum(shared, plane, sizes, duals.y), _sum(plane * np.append(duals.y, 1.0)), of_rows)
+
+    def _samples_plane(self, variables: EpigraphVariables) -> Array:
+        """sum_j z_j f_j(y),  laid out as in `_shared_plane`."""
+        shared, table, z = self._shared, self._working_set.table(variables), variables.z
+        terms, ball, space = shared.model.terms, shared.ball, shared.space
+        points, costs = table.points, table.costs
+        if variables.moves:
+            points, costs, w = points.copy(), costs.copy(), variables.moves.w
+            steps = space.feasible_steps(points[table.moving], w[1:])
+            points[table.moving, space.columns] += steps * space.units
+            points = ball.supports(shared.statistics)[0].clip(points)
+            costs[table.moving] = np.maximum(ball.step_cost(steps), space.transport_costs(w[0])) * ball.has_budget
+
+        features, of_pieces = terms.features(points), z * table.is_piece
+        by_piece = Segments(np.maximum(table.pieces, 0), len(terms.term_of))
+        planes = np.zeros((2, shared.size + 1))
+        columns = np.append(shared.used, -1)
+        planes[0, columns] = by_piece.sum_of_rows(of_pieces, features).ravel() @ shared.coefficients
+        planes[1, columns] = by_piece.sum_of_rows(of_pieces, np.abs(features)).ravel() @ abs(shared.coefficients)
+        planes[:, shared.thresholds] = np.outer([-1, 1], table.by_term.sum(of_pieces) * shared.has_tail)
+        planes[:, shared.prices] = np.outer([-1, 1], table.by_term.sum(z * costs))
+        return planes
+
+    def _corrected(self, duals: ModelIterate) -> Reducing[ModelIterate]:
+        """They are in their cones, however long the step is."""
+        layout, shared = self._layout, self._shared
+        table = self._working_set.table(duals.epigraph)
+        s = duals.s + layout.identity * layout.units
+        z = duals.z + layout.identity * np.maximum(_TINY + 1e-14 * duals.z - layout.depths(duals.z), 0.0)
+        widened = replace(
+            duals.epigraph,
+            moves=duals.epigraph.moves and self._widened(duals.epigraph.moves),
+            s=duals.epigraph.s + shared.term_sizes[table.by_term.labels],
+            z=np.maximum(duals.epigraph.z, _TINY),
+        )
+        kkt = EpigraphKkt(table, widened, duals.y)
+        total = yield Reduction(tuple(kkt.sums()), about="a Hessian, to correct the duals")
+        system = self._memo(factorise, layout, s, z, duals.mu, *total.sums)
+        step = system.solve(np.append(self._residual, np.zeros(len(duals.eta) + len(duals.nu))))
+        total = yield Reduction(maxima=(step,), about="the correction")
+        dy, d_eta, d_nu = np.split(total.maxima[0], [shared.size, shared.size + len(duals.eta)])
+
+        z = _changed(duals.z, ConeProduct(layout, s, z).scale(shared.G @ dy), layout.identity > 0)
+        for cones in layout.cones_in(z):
+            cones[1:] *= cones[0] > 0
+            cones[0] = np.maximum(cones[0], np.linalg.norm(cones[1:], axis=0) * (1 + 4 * EPSILON))
+        eta = _changed(duals.eta, d_eta)
+        direction = kkt.direction(kkt.stationarity_rhs(), dy, d_eta)
+        epigraph_z = table.normalised(np.maximum(_changed(duals.epigraph.z, direction.dz), _TINY), eta)
+        moves = duals.epigraph.moves
+        if moves and direction.moves:
+            has_vanished = ~(1 + direction.moves.growth > _VANISHED)
+            room = 0.99 / np.maximum(kkt.moves_inverse_alpha(direction.moves), 0.99)
+            moves = moves.advance(direction.moves, np.where(has_vanished, 0.0, room))
+        epigraph = replace(duals.epigraph, moves=moves, z=epigraph_z)
+        return replace(duals, y=duals.y + dy * shared.is_curved, z=z, nu=duals.nu + d_nu, eta=eta, epigraph=epigraph)
+
+    def _widened(self, moves: MoveVariables) -> MoveVariables:
+        """A move's s is a dual of the whole problem, and its z is a slack."""
+        shared, norm = self._shared, self._shared.space.norm
+        wide = moves.s + shared.length * norm.identity
+        units = shared.term_sizes[shared.model.terms.term_of[moves.pieces]]
+        return replace(moves, z=units * norm.barrier_weights * norm.factorise(wide, wide, 0.0)[0].reciprocal())
+
+
+def _changed(duals: Array, change: Array, is_positive: Array | bool = True) -> Array:
+    return np.where(is_positive & (duals + change <= _VANISHED * duals), 0.0, duals + change)
+
+
+def _shared_plane(shared: SharedModel, duals: ModelIterate) -> Array:
+    """The slope in y and then the constant. A second row has the sum of the sizes of each entry's terms."""
+    y, z, nu, offset = duals.y, duals.z, duals.nu, shared.model.program.offset
+    slope = shared.q + z @ shared.G + nu @ shared.E + duals.eta @ shared.c
+    sizes = np.abs(shared.q) + np.abs(z) @ abs(shared.G) + np.abs(nu) @ abs(shared.E) + duals.eta @ abs(shared.c)
+    constant = offset - z @ shared.h - nu @ shared.e
+    size = abs(offset) + np.abs(z) @ np.abs(shared.h) + np.abs(nu) @ np.abs(shared.e)
+    if shared.P is not None:
+        curved, curved_sizes = shared.P @ y, abs(shared.P) @ np.abs(y)
+        slope, constant = slope + curved, constant - y @ curved / 2
+        sizes, size = sizes + curved_sizes, size + np.abs(y) @ curved_sizes / 2
+    return np.array([np.append(slope, constant), np.append(sizes, size)])
+
+
+def _minimum(shared: SharedModel, plane: Array, sizes: Array, y: Array) -> float:
+    """Over the implied box, less what rounding may have added."""
+    slope = plane[:-1]
+    corner = np.where(slope > 0, shared.implied_lower, shared.implied_upper)
+    lowest = np.append(np.where(np.abs(slope) <= _ROUNDING * sizes[:-1], y, corner), 1.0)
+    if not np.isfinite([plane, sizes, lowest]).all():
+        return -np.inf
+    return _sum(plane * lowest - _ROUNDING * sizes * np.abs(lowest))
+
+
+def _sum(terms: Array) -> float:
+    """The same bits on every processor."""
+    return math.fsum(terms) if np.abs(terms).max() < 1e300 else np.nan
