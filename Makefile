@@ -29,6 +29,7 @@ lint: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	$(BIN)/python -m pip install --quiet --no-deps 'skfolio>=1.0'  # Its cvxpy-base would overwrite cvxpy.
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 .venv/installed: pyproject.toml

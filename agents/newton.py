@@ -7,9 +7,9 @@ holds the state that the task began from and the totals that it has been sent, a
 If the solver gives up, ADMM takes over from its best point, unless masks or a minimum of rows forbid that.
 """
 
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ..network.secure_sum import Masks
 from ..network.topology import Neighbourhood
 from ..problems.sip import LocalProblem
 from ..solvers.ipm.shared import Memo
-from ..solvers.ipm.solver import InteriorPointSolver, SolverState, Task
+from ..solvers.ipm.solver import InteriorPointSolver, SolverState
 from ..solvers.outcome import Limits, Outcome, Record, Status
 
 if TYPE_CHECKING:
@@ -64,6 +64,27 @@ class Part:
         return self.content.about
 
 
+Task = Generator[Any, Any, Any]
+
+
+class Solver(Protocol):
+    """One agent's part in a run. Its states have the fields of a `SolverState` that the agent reads."""
+
+    entries: int
+    any_min_rows: bool
+    adds_kinks: bool
+
+    def next_task(self, state: Any) -> Task: ...
+
+    def record(self, state: Any, round: int) -> Record | None: ...
+
+    def outcome(self, state: Any, status: Status) -> Outcome: ...
+
+    def incumbent(self, state: Any) -> tuple[Array | None, float]:
+        """A point for ADMM to start from, if there is one, and a proven bound on its cost."""
+        ...
+
+
 class NewtonAgent:
     # They are restored in this order, so the two lazy properties find what they are built from.
     kept: ClassVar = {
@@ -97,16 +118,30 @@ class NewtonAgent:
         self._overdue = False
         self._allreduce = self._start_allreduce(local_problem.summary(), min_rounds=0)
         self._statistics: Any = None
-        self._solver: InteriorPointSolver | None = None
-        self._state = SolverState()
+        self._solver: Solver | None = None
+        self._state = self._first_state()
         self._task: Task | None = None
         self._totals: list[Any] = []
         """Those that the task has been sent."""
         self._fallback: AdmmAgent | None = None
+        self._linear_cost: Array | None = None
+        """For ADMM, if the local problem's cost is a constraint."""
         self._limit: Status | None = None
         """The limit that all agents know to be reached."""
         self._status: Status | None = None
         self.trace: list[Record] = []
+
+    def _first_state(self) -> Any:
+        return SolverState()
+
+    def _new_solver(self, agents: int, tolerance: float, masked: bool) -> Solver:
+        local, statistics = self._local_problem, self._statistics
+        return InteriorPointSolver(local, statistics, agents, tolerance, self._guess, masked, self._memo)
+
+    @property
+    def _has_fallback(self) -> bool:
+        assert self._solver
+        return not (self._masks or self._solver.any_min_rows)
 
     def continue_from(self, round: int) -> None:
         """It takes its first step in this round, in which another method has ended."""
@@ -163,7 +198,7 @@ class NewtonAgent:
         work.count_subproblem(self._solver.entries)
         return self._task.send(total)
 
-    def _after_task(self, state: SolverState) -> Any:
+    def _after_task(self, state: Any) -> Any:
         assert self._solver
         if record := self._solver.record(state, self._round - 1):
             self.trace.append(record)
@@ -180,7 +215,7 @@ class NewtonAgent:
             self._status = self._status_at(self._limit)
         elif self._limit:
             self._state = replace(state, check_due=True, last_check=True)
-        elif state.given_up and (self._masks or self._solver.any_min_rows):
+        elif state.given_up and not self._has_fallback:
             self._status = Status.FAILED
         return None if self._status or state.given_up else self._begin_task()
 
@@ -189,13 +224,10 @@ class NewtonAgent:
         return Status.OPTIMAL if self._state.bounds_met else limit
 
     @property
-    def _lazy_solver(self) -> InteriorPointSolver | None:
+    def _lazy_solver(self) -> Solver | None:
         """It is built once the statistics are known."""
         if self._statistics is not None and not self._solver:
-            agents, tolerance = self._neighbourhood.agents, self._limits.tolerance
-            self._solver = InteriorPointSolver(
-                self._local_problem, self._statistics, agents, tolerance, self._guess, bool(self._masks), self._memo
-            )
+            self._solver = self._new_solver(self._neighbourhood.agents, self._limits.tolerance, bool(self._masks))
         return self._solver
 
     @property
@@ -204,8 +236,8 @@ class NewtonAgent:
         if self._state.given_up and self._solver and not (self._fallback or self._status):
             from .admm import AdmmAgent
 
-            self._fallback = AdmmAgent(self._neighbourhood, self._local_problem, self._limits)
-            self._fallback.warm_start(self._round, self.trace, self._solver.bounds.best, self._solver.bounds.upper)
+            self._fallback = AdmmAgent(self._neighbourhood, self._local_problem, self._limits, self._linear_cost)
+            self._fallback.warm_start(self._round, self.trace, *self._solver.incumbent(self._state))
         return self._fallback
 
     @property

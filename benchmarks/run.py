@@ -10,6 +10,7 @@ MODULES = {
     "peers": ("conic", "rsome", "disropt", "unwalled"),
     "penalised": ("plain", "auto", "lasso", "million", "categories", "whole"),
     "newton": ("pooling", "hull", "admm", "hospitals", "steps", "scale"),
+    "decisions": ("dispatch", "rebalance", "assets"),
     "footprint": ("memory",),
     "masks": ("masks",),
     "tables": ("balls", "wild", "sites"),

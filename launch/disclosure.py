@@ -191,6 +191,16 @@ def require_no_kinks(config: Config) -> None:
         raise InputError(f"data.min_rows cannot be kept: {_KINKS}. {advice}")
 
 
+def require_pooling_by_name(config: Config) -> None:
+    """Before any table is read."""
+    if config.min_rows and config.pools_sites_unasked:
+        name = config.algorithm.name
+        raise InputError(
+            f"data.min_rows cannot be kept: this problem goes to {name}, which reads all the data in one process. "
+            f"To allow that, set algorithm.name to {name}."
+        )
+
+
 def separability_notes(config: Config, dataset: Dataset, fits: Sequence[RunRecord]) -> list[str]:
     """A warning if in some fit  mean log loss * rows < variables,  as then few rows have any curvature."""
     loss = getattr(config.problem, "loss", None)

@@ -43,22 +43,23 @@ def with_suited_method(config: Config, world: World, attempt: Callable[[Config, 
     `attempt` also gets the notes that its result should have. Every rank must ask.
     """
     try:
-        return attempt(config, [])
+        return attempt(config, [_pooling_note(config)] if config.pools_sites_unasked else [])
     except MethodRefusal as refusal:
         reason = str(refusal)
     refusals = world.on_root(lambda: _refusals(config), "the methods that take the problem")
     for name, other in config.alternatives().items():
         if name not in refusals or refusals[name] or not _may_replace(config, other):
             continue
-        pooling_note = (
-            f"The method is {name}, which reads all the data in one process. "
-            f"{config.algorithm.name} refused the problem: {reason}"
-        )
+        note = f"{_pooling_note(other)} {config.algorithm.name} refused the problem: {reason}"
         try:
-            return attempt(other, [pooling_note] if _pools_data(config, other) else [])
+            return attempt(other, [note] if _pools_data(config, other) else [])
         except MethodRefusal as refusal:
             refusals[name] = str(refusal)
     raise SharedInputError(_with_advice(config, reason, refusals))
+
+
+def _pooling_note(config: Config) -> str:
+    return f"The method is {config.algorithm.name}, which reads all the data in one process."
 
 
 def _may_replace(config: Config, other: Config) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import cvxpy as cp
 
@@ -33,6 +33,10 @@ class Problem:
         self.value: float | None = None
         """The objective at the last solution. It is infinite if the problem was infeasible or unbounded."""
         self.status: str | None = None
+
+    def __reduce__(self) -> NoReturn:
+        """CVXPY knows variables by numbers, which a copy changes and another process uses again."""
+        raise TypeError("A netdro.Problem cannot be copied or pickled. Pass on a function that makes it.")
 
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:
@@ -64,7 +68,8 @@ class Problem:
         """Solve at the parameters' present values, and set the variables' values and the constraints' dual values.
 
         The arguments are a config's sections, and those of `netdro.solve`. `data` may also be a table or a file's
-        name, and `ambiguity` a radius. Under mpirun every rank must make the call, and every rank gets the values.
+        name, or a list with one for each agent, and `ambiguity` a radius. Under mpirun every rank must make the call,
+        and every rank gets the values.
         """
         config = {
             "seed": seed,
@@ -108,6 +113,12 @@ class Problem:
 
 
 def _data_section(data: Any) -> Any:
+    """A file or a table; or a list of either, with one for each agent."""
     if data is None or isinstance(data, Mapping | Section):
         return data
+    first = data[0] if isinstance(data, list | tuple) and data else None
+    if isinstance(first, str | os.PathLike):
+        return {"files": data}
+    if getattr(first, "ndim", None) == 2:
+        return {"tables": data}
     return {"file" if isinstance(data, str | os.PathLike) else "table": data}

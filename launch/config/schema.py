@@ -233,6 +233,12 @@ class Config(Section):
         return self.is_masked or self.min_rows > 0
 
     @property
+    def pools_sites_unasked(self) -> bool:
+        """Whether the default is a central method, although there is a network and each agent has its own table."""
+        has_sites = bool(self.network and self.data and self.data.per_agent)
+        return has_sites and self.algorithm.by_default and not self.method.distributed
+
+    @property
     def implied_agents(self) -> int | None:
         """The number of agents, where the config lists something for each."""
         return self.data.agents if self.data else self.problem.implied_agents

@@ -69,7 +69,12 @@ def with_pieces(instance: Instance[LocalDro], record: RunRecord) -> RunRecord:
     if not (instance.model and record.solution):
         return record
     x = record.solution.x
-    return replace(record, pieces=_pieces(instance, instance.model.terms.at(x), x))
+    return replace(record, pieces=_pieces(instance, _terms_at(instance, x), x))
+
+
+def _terms_at(instance: Instance[LocalDro], x: Array) -> FixedTerms:
+    assert instance.model and instance.compiled
+    return instance.model.terms.at(instance.compiled.with_tight_auxiliaries(x))
 
 
 def _pieces(instance: Instance[LocalDro], fixed: FixedTerms, x: Array) -> Pieces:
@@ -86,29 +91,21 @@ def _pieces(instance: Instance[LocalDro], fixed: FixedTerms, x: Array) -> Pieces
 def with_checks(config: Config, instance: Instance[LocalDro], record: RunRecord) -> RunRecord:
     """The record after its second check, and with each term's worst risk, distribution and probability at x.
 
-    Those distributions lie in the ball, so no term's risk under its own can exceed its epigraph variable. If one does,
-    or if x breaks a row of the program, the record loses its bounds.
+    A record that fails the check loses its bounds.
     """
     model, compiled, solution = instance.model, instance.compiled, record.solution
     assert model and compiled
     if not solution:
         return record
     terms = model.terms
-    fixed, claimed = terms.at(solution.x), solution.x[terms.epigraphs]
+    fixed, claimed = _terms_at(instance, solution.x), solution.x[terms.epigraphs]
     risks = _term_risks(instance, fixed)
     sizes = risks.sizes()
     accuracy = min(max(config.method.tolerance / 100, 1e-10), 1e-5)
     bounds, plans = risks.worst_case(solution.prices, accuracy * sizes)
 
-    if record.certified:
-        attained = risks.under(plans)
-        refuted = ~(attained <= claimed + 1e-9 * sizes + 16 * risks.rounding_errors())
-        if refuted.any():
-            term = int(refuted.argmax())
-            risk = f"a risk of {attained[term]:.9g}, above {claimed[term]:.9g}"
-            record = certify.discredited(record, f"a distribution in the ball gives '{model.term_names[term]}' {risk}")
-        elif not program_rows.are_met(model.program, solution.x, float(sizes.max())):
-            record = certify.discredited(record, "x breaks a constraint of the model")
+    if record.certified and (finding := _contradiction(model, record, risks, plans, sizes)):
+        record = certify.discredited(record, finding)
     values = np.minimum(bounds, claimed) if record.certified else bounds
 
     tight_x = solution.x.copy()
@@ -127,6 +124,26 @@ def with_checks(config: Config, instance: Instance[LocalDro], record: RunRecord)
         worst_case=_plan_tables(instance, plans, len(terms)) if instance.problem.ball.radius else {},
         worst_case_probability=finite_or_none(probabilities[limited[0]]) if len(limited) == 1 else None,
     )
+
+
+def _contradiction(
+    model: Model, record: RunRecord, risks: TermRisks, plans: Sequence[TransportPlan], sizes: Array
+) -> str | None:
+    """The plans lie in the ball, so no term's risk under its own can exceed its epigraph variable.
+
+    Beside that, x must meet the rows of the program, and cost no more than the objective.
+    """
+    assert record.solution
+    program, x = model.program, record.solution.x
+    attained, claimed = risks.under(plans), x[model.terms.epigraphs]
+    for term in np.flatnonzero(~(attained <= claimed + 1e-9 * sizes + 16 * risks.rounding_errors())):
+        name = model.term_names[term]
+        return f"a distribution in the ball gives '{name}' a risk of {attained[term]:.9g}, above {claimed[term]:.9g}"
+    if not program_rows.are_met(program, x, float(sizes.max())):
+        return "x breaks a constraint of the model"
+    if record.objective is not None and not program_rows.costs_at_most(program, x, record.objective):
+        return f"x costs {program.cost(x):.9g}, above {record.objective:.9g}"
+    return None
 
 
 def _network_sum(instance: Instance[LocalDro], about: str) -> NetworkSum:

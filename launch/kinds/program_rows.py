@@ -46,6 +46,13 @@ def are_met(program: ConicProgram, x: Array, size: float) -> bool:
     return in_cones and bool((np.abs(whole - whole.round()) <= 1e-6).all())
 
 
+def costs_at_most(program: ConicProgram, x: Array, bound: float) -> bool:
+    """To within a tolerance, relative to the sizes of the cost's own terms."""
+    quadratic = x * (program.P @ x) / 2 if program.P.nnz else []
+    summands = np.concatenate([quadratic, program.q * x, [program.offset]])
+    return bool(summands.sum() <= bound + _ENTRY_TOLERANCE * np.abs(summands).sum())
+
+
 def _in_second_order(slack: Array, margin: float) -> bool:
     return bool(np.linalg.norm(slack[1:]) <= slack[0] + margin)
 

@@ -39,9 +39,11 @@ from .graph import agent_count, topology_of
 
 
 def load(config: Config, world: World) -> Inputs[Dataset]:
-    inputs = _load_samples(config, world)
     if isinstance(config.problem, ModelSection):
-        inputs = models.with_model(config, config.problem, inputs)
+        disclosure.require_pooling_by_name(config)
+        inputs = models.with_model(config, config.problem, _load_samples(config, world))
+    else:
+        inputs = _load_samples(config, world)
     memory = capacity.of_samples(config, inputs.allreduce, inputs.data, inputs.topology.size or 1, inputs.model)
     memory.require()
     if config.fits_model and len(inputs.data.classes) > 2:

@@ -3,15 +3,10 @@
 Those that go through CVXPY are imported when they are needed, as it takes a second to load.
 """
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from ...common.errors import InputError
-from ...oracles.choice import why_no_oracle
 from ...oracles.wasserstein import LocalDro
-from ...problems.model import Model
 from ...solvers.central import cutting
 from ..config.algorithm import CuttingSection
 from ..config.problem import Feature
@@ -50,7 +45,7 @@ class Reformulation(Method[CuttingSection]):
         if not case.built:
             return None
         if case.model:
-            return _missing_term_oracle(case.model, case.built)
+            return case.missing_oracle(direct=not case.built.problem.ball.integer)  # Whole steps need no convex form.
         from ...solvers.central import chance_forms, dual
 
         problem, constraint = case.built.problem, case.risk_constraint
@@ -75,14 +70,6 @@ class Reformulation(Method[CuttingSection]):
             return model_method.ModelMethod(instance.model, local.problem.ball, local.summary(), local.atoms, limits)
         direct = direct_methods.Reformulation(instance.first, instance.risk_constraint, limits)
         return direct_methods.ExchangeFallback(direct, instance.first, limits)
-
-
-def _missing_term_oracle(model: Model, built: LocalDro) -> Unsupported | None:
-    """Whole steps are searched by the oracle alone, and need no convex form."""
-    loss = model.terms.at(np.zeros(model.program.size)).loss(0)
-    problem = replace(built.problem, loss=loss)
-    reason = why_no_oracle(problem, built.samples.shape[1], direct=not problem.ball.integer)
-    return Unsupported(reason) if reason else None
 
 
 class CuttingPlane(Method[CuttingSection]):

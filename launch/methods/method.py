@@ -1,8 +1,10 @@
 """What a method is to the launcher: its settings, the problems that it takes, and its agents or its solver."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from ...common.errors import SharedInputError
 from ...common.text import counted
@@ -72,7 +74,12 @@ class Case:
 
     def missing_oracle(self, direct: bool = False) -> "Unsupported | None":
         """Why no separation oracle serves the built problem. `direct` is for a method that goes through CVXPY."""
-        reason = self.built and why_no_oracle(self.built.problem, self.built.samples.shape[1], direct)
+        if not self.built:
+            return None
+        problem = self.built.problem
+        if self.model:
+            problem = replace(problem, loss=self.model.terms.at(np.zeros(self.model.program.size)).loss(0))
+        reason = why_no_oracle(problem, self.built.samples.shape[1], direct)
         return Unsupported(reason) if reason else None
 
 

@@ -1,4 +1,4 @@
-"""Newton's method over the network, for the built-in losses."""
+"""Newton's method over the network, for the built-in losses and for decision models."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
@@ -29,7 +29,7 @@ from ...solvers.penalised.queries import Evaluation, GrowthQuery, LeverageQuery,
 from ...solvers.penalised.rows import LocalRows
 from ..config.algorithm import NewtonSection
 from ..config.ambiguity import AmbiguitySection
-from ..config.problem import DroSection, ProblemSection
+from ..config.problem import ConstrainedSection, DroSection, ModelSection, ProblemSection, SampledSection
 from ..instance import Instance
 from .admm import admm_types, without_reported_bounds
 from .method import Case, Method, NetworkAgent, Unsupported
@@ -44,7 +44,7 @@ _MAX_ENTRIES_MADE_DENSE = 5e7
 class Newton(Method[NewtonSection]):
     name = "newton"
     section = NewtonSection
-    kinds = ("dro",)
+    kinds = ("dro", "chance", "expectation", "model")
     distributed = has_agents = side_by_side = maskable = True
     finest = 1e-8
     sends = "sums of gradients and Hessians, and sums and extremes for scaling and bounds"
@@ -53,6 +53,7 @@ class Newton(Method[NewtonSection]):
     def stored(self) -> dict[str, type]:
         return {
             **admm_types(),
+            **_model_types(),
             "Branches": BlockVariables,
             "Hidden": QuantisedMax,
             "Iterate": Iterate,
@@ -73,10 +74,12 @@ class Newton(Method[NewtonSection]):
 
     @classmethod
     def restriction(cls, case: Case) -> Unsupported | None:
-        assert isinstance(case.problem, DroSection)
-        if case.ambiguity:
-            if case.problem.loss.is_custom:
-                return cls.does_not_solve("problems with your own loss")
+        assert isinstance(case.problem, SampledSection)
+        if case.ambiguity and not isinstance(case.problem, ModelSection):
+            if case.problem.is_custom:
+                return cls.does_not_solve(f"problems with your own {case.problem.function_key}")
+            if isinstance(case.problem, ConstrainedSection) and case.problem.target:
+                return cls.does_not_solve("constraints on the loss of a prediction")
             if case.ambiguity.integer:
                 return cls.does_not_solve("whole steps (ambiguity.integer)")
             if case.ambiguity.has_rows:
@@ -85,23 +88,51 @@ class Newton(Method[NewtonSection]):
             return Unsupported(
                 "network: newton sends its sums up a tree and back down the same links. Use an undirected graph."
             )
-        if case.built and (count := _piece_count(case.built.problem)) > _MAX_PIECES:
+        if case.built and case.built.min_rows and not isinstance(case.problem, DroSection):
+            return Unsupported(
+                "data.min_rows cannot be kept: under newton a risk constraint's sums come to rest on a few samples."
+            )
+        if case.model:
+            if case.model.program.integer:
+                return Unsupported("algorithm: newton does not take integer variables.")
+            if not case.model.program.cones.are_second_order:
+                return Unsupported("algorithm: newton takes no exponential, power or semidefinite cones.")
+            return case.missing_oracle()
+        if case.built and isinstance(case.problem, DroSection) and (count := _piece_count(case.built.problem)) > _MAX_PIECES:
             return Unsupported(f"algorithm: newton takes a loss of up to {_MAX_PIECES} pieces, not {count:,}.")
         return super().restriction(case)
 
     @classmethod
     def is_preferred(cls, case: Case, keys: Collection[str]) -> bool:
         """On a network, a limit on rounds or a key of ADMM's was meant for ADMM."""
-        quick = isinstance(case.problem, DroSection) and case.problem.loss.piece_count <= _QUICK_PIECES
+        if isinstance(case.problem, ModelSection):
+            return True
+        quick = not isinstance(case.problem, DroSection) or case.problem.loss.piece_count <= _QUICK_PIECES
         return quick and (case.network is None or set(keys) <= {"tolerance", "time_limit"})
 
     def agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
         """The general method's; or where robustness may be a penalty, agents that try that first."""
+        if instance.model or instance.risk_constraint:
+            return self._model_agents(instance)
         general = partial(self._general_agent, instance, Memo())
         if not starts_penalised(instance.problem) or instance.first.clusters:
             return {agent: general(agent, instance.guess) for agent in instance.local_problems}
         model = Model(instance.problem.ball.radius, guess=instance.guess)
         return {**self.penalised_agents(instance, [model], general=general if _fits_in_full(instance) else None)}
+
+    def _model_agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
+        from ...agents.newton_models import ModelAgent, RiskConstraintAgent
+        from ...problems.derived_models import risk_constraint_model
+
+        kind, model = ModelAgent, instance.model
+        if instance.risk_constraint:
+            kind, model = RiskConstraintAgent, risk_constraint_model(instance.problem, instance.risk_constraint.cost)
+        assert model
+        limits, masks, memo = self.settings.limits, instance.allreduce.masks, Memo()
+        return {
+            agent: kind(_neighbourhood(instance, agent), local, model, limits, masks.get(agent), memo)
+            for agent, local in instance.local_problems.items()
+        }
 
     def _general_agent(self, instance: Instance[LocalDro], memo: Memo, agent: int, guess: Array | None) -> NewtonAgent:
         local, masks = instance.local_problems[agent].in_full(), instance.allreduce.masks.get(agent)
@@ -171,6 +202,19 @@ class _PooledNewton(Newton):
     """One agent, with all the data."""
 
     distributed = side_by_side = maskable = False
+
+
+def _model_types() -> dict[str, type]:
+    """Those in the checkpoints of a model's run, by their stored names."""
+    from ...solvers.ipm.models import epigraph, solver, step, upper_bound
+
+    return {
+        "EpigraphVariables": epigraph.EpigraphVariables,
+        "FixedConstraints": epigraph.FixedConstraints,
+        "ModelIterate": step.ModelIterate,
+        "ModelState": solver.ModelState,
+        "UpperBound": upper_bound.UpperBound,
+    }
 
 
 def is_penalised(problem: ProblemSection, ball: AmbiguitySection) -> bool:

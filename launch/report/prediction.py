@@ -33,7 +33,7 @@ from ...solvers.outcome import Status
 from ..config.data import ReadingSection
 from ..config.problem import ChanceSection
 from ..data import tables
-from ..data.dataset import class_indices
+from ..data.dataset import Encoding, class_indices
 from ..store.model import FittedModel
 
 _RANGE_MARGIN = 0.1
@@ -52,10 +52,12 @@ class EncodedTable:
         self.encoding = encoding = model.encoding
         self._training = model.training
         self._needed = list(encoding.spans) if with_target else encoding.features
-        self._source = _as_table(source, self._needed, list(encoding.spans))
+        self._source = _as_table(source, self._needed, encoding)
         self._options = options.changed(missing_values=options.missing_values or encoding.missing_values)
         self.table = self.read()
         self.remarks: list[str] = []
+        if model.pieces and isinstance(self._source, np.ndarray) and self._source.shape[1] > len(self._needed):
+            self.remarks.append(f"Of the array's {self._source.shape[1]} columns, only {listed(self._needed)} count.")
         if model.status != Status.OPTIMAL:
             self.remarks.append(f"The run ended {model.status}, so its decision is not proven to be optimal.")
 
@@ -146,19 +148,22 @@ class EncodedTable:
             self.remarks.append(f"Outside the range of the training data: {rows}, in {listed(names)}. {effect}.")
 
 
-def _as_table(source: Any, needed: list[str], columns: list[str]) -> Any:
+def _as_table(source: Any, needed: list[str], encoding: Encoding) -> Any:
     """A bare array has the features alone, in order; or the columns of a model that was fitted without names."""
     if isinstance(source, str | os.PathLike):
         return Path(source)
     if hasattr(source, "columns"):
         return source
+    columns = list(encoding.spans)
     values = source if hasattr(source, "tocsr") else np.asarray(source)
     positions = [int(match[1]) for name in columns if (match := re.fullmatch(r"column (\d+)", name))]
+    if values.ndim == 1 and len(columns) == 1:
+        values = values[:, None]
     if values.ndim != 2:
         raise InputError(f"expected an array of rows and columns, but it has shape {values.shape}.")
     if len(positions) == len(columns) and values.shape[1] > max(positions):
         return values
-    if values.shape[1] != len(needed) or needed == columns:
+    if values.shape[1] != len(needed) or encoding.target in needed:
         raise InputError(f"the array has {values.shape[1]} columns. Pass a data frame with: {', '.join(needed)}.")
     return tables.NamedMatrix(values, needed)
 

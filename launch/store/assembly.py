@@ -86,16 +86,16 @@ def bounded_record(method: Method[Any], instance: Instance[Any], reports: Report
     if verdict.status is Status.OPTIMAL and last_separation_was_cut_short:
         verdict = replace(verdict, status=Status.TIME_LIMIT)
     retries = sum(outcome.retries for outcome in outcomes)
-    notes = [*instance.notes, *_remarks(verdict, retries), *method.notes]
+    notes = [*instance.notes, *_remarks(verdict, retries, instance), *method.notes]
     return record_of(method, instance, verdict, reports, seconds, notes)
 
 
-def _remarks(verdict: Outcome, retries: int) -> list[str]:
+def _remarks(verdict: Outcome, retries: int, instance: Instance[Any]) -> list[str]:
     remarks = list(verdict.notes)
     if verdict.status in _ENDINGS:
         remarks.append(_ENDINGS[verdict.status])
     if verdict.status is Status.FAILED and verdict.certified and not verdict.explained:
-        remarks.append(_why_unproven(verdict))
+        remarks.append(_why_unproven(verdict, "the variables" if instance.model else "problem.decision"))
     if not verdict.certified and verdict.x is not None and verdict.status is not Status.FAILED:
         remarks.append("The worst case was only sampled, so the objective is an estimate and not a bound.")
     if retries:
@@ -103,7 +103,7 @@ def _remarks(verdict: Outcome, retries: int) -> list[str]:
     return remarks
 
 
-def _why_unproven(verdict: Outcome) -> str:
+def _why_unproven(verdict: Outcome, decision: str) -> str:
     if verdict.x is None:
         return "The bounds stopped improving before any decision was found to meet the constraints."
     text = "x is the best decision found, but it is not proven optimal"
@@ -111,8 +111,7 @@ def _why_unproven(verdict: Outcome) -> str:
         return f"The bounds stopped improving before they met, so {text}. Try a looser algorithm.tolerance."
     return (
         f"The bounds stopped improving far apart, so {text}. Look for rows with entries far beyond the others, such "
-        "as a code for a missing value (data.missing_values), or give problem.decision bounds of the size that "
-        "you expect."
+        f"as a code for a missing value (data.missing_values), or give {decision} bounds of the size that you expect."
     )
 
 

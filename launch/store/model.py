@@ -122,8 +122,8 @@ class FittedModel:
     def export(self, path: Path) -> None:
         if isinstance(self.section, ModelSection):
             raise InputError(
-                "a problem of kind model has no model file. Hand over result.json, which has the decision and no row "
-                "of the data. With config.yaml beside it, evaluate takes their folder."
+                "a problem of kind model has no model file. Hand over x and names from result.json. The rest of that "
+                "file shows each column's range, and histograms of the risk terms."
             )
         if self.section.is_custom:
             raise InputError(

@@ -79,6 +79,10 @@ class Loss(ABC):
         """The loss itself, if it has pieces. The built-in separation oracle then serves it."""
         return None
 
+    def coefficients(self) -> Array | None:
+        """The M_k, if the loss is the largest of the  (xi, 1) @ M_k @ (x, 1)."""
+        return None
+
     @property
     def linear_model(self) -> "LinearModel | None":
         """The loss itself, if it `predicts`."""

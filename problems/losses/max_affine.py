@@ -28,6 +28,11 @@ class MaxAffine(PiecewiseLoss):
     def pieces(self, x: Array, label: float) -> list[Piece]:
         return [Piece(direction, offset, Linear()) for direction, offset in zip(*self._affine_forms(x), strict=True)]
 
+    def coefficients(self) -> Array:
+        of_sample = np.concatenate([self._coupling.transpose(0, 2, 1), self._on_sample[:, :, None]], axis=2)
+        of_one = np.column_stack([self._on_decision, self._constant])
+        return np.concatenate([of_sample, of_one[:, None]], axis=1)
+
     def direction_gradient(self, piece: int, label: float, step: Array) -> Array:
         return self._coupling[piece] @ step
 

@@ -165,5 +165,6 @@ def shortened(expression: Any) -> str:
     text = " ".join(str(expression).split())
     text = re.sub(r"\[[-+\d.e\s\[\]]{24,}\]", "[...]", text)
     text = re.sub(r"Promote\(([^(),]*), \([\d, ]*\)\)", r"\1", text)
+    text = re.sub(r"(, None)?, False\)", ")", text).replace("Approx(", "(")
     half = _MOST_CHARACTERS // 2
     return text if len(text) <= _MOST_CHARACTERS else f"{text[:half]} ... {text[-half:]}"

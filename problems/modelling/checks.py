@@ -43,7 +43,7 @@ def _check_leaves(place: str, part: Any) -> None:
     if uncertains_in(part):
         raise InputError(
             f"{place}, {shortened(part)}, has the Uncertain outside mean and cvar. Say how it counts: "
-            "mean(cost) for a cost, or cvar(a - b, alpha) <= 0 for a <= b with probability 1 - alpha."
+            "netdro.mean(cost) for a cost, or netdro.cvar(a - b, alpha) <= 0 for a <= b with probability 1 - alpha."
         )
     constants = part.constants()
     for leaf in [*part.variables(), *part.parameters(), *constants]:
@@ -68,7 +68,7 @@ def _check_curvature(place: str, part: Any) -> None:
     else:
         advice = (
             "To keep a profit above c, write -mean(-profit) >= c or -cvar(-profit, alpha) >= c. A parameter that "
-            "multiplies a term needs nonneg=True, and a term that is squared needs cp.pos around it."
+            "multiplies a term needs nonneg=True, and a weight such as 1 - p, or a term that is squared, needs cp.pos."
         )
     raise InputError(
         f"{place}, {shortened(part)}, is not convex: mean and cvar are highest values over the ball, so they can only "

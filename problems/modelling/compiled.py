@@ -11,6 +11,7 @@ from ...common.arrays import Array
 from ..model import ConicProgram, Model, RiskTerms
 from .atoms import WorstCase, terms_in
 from .checks import checked_parts, parameter_value, the_uncertain
+from .operators import flat
 from .parser import Parser
 from .pieces import Expansion
 from .program import ProgramCompiler, bounds
@@ -81,6 +82,21 @@ class CompiledProblem:
             else:
                 for dual in constraint.dual_variables:
                     dual.save_value(None)
+
+    def with_tight_auxiliaries(self, x: Array) -> Array:
+        """The x at which the pieces have the values that the user wrote. It gives the variables their values.
+
+        An auxiliary variable only bounds its function, so where its term is slack it overstates the pieces.
+        """
+        tight = x.copy()
+        self.assign(x, None)
+        for block in self._parser.blocks:
+            if block.variable is not None and block.variable is not block.expression:
+                columns = self._compiler.columns[block.variable.id]
+                with np.errstate(all="ignore"):
+                    values = flat(block.expression.value)
+                tight[columns] = np.where(np.isfinite(values), values, x[columns])
+        return tight
 
     def _risk_terms(self, program: ConicProgram) -> RiskTerms:
         columns = self._compiler.columns

@@ -36,7 +36,7 @@ def as_quad_form(node: Any) -> tuple[Any, Any] | None:
     if type(node) is not MulExpression or type(node.args[0]) is not MulExpression or node.size != 1:
         return None
     (row, matrix), vector = node.args[0].args, node.args[1]
-    if row is not vector and isinstance(row, transpose):
+    while row is not vector and isinstance(row, transpose | cp.conj):
         row = row.args[0]
     return (vector, matrix) if row is vector and not uncertains_in(matrix) else None
 
@@ -49,15 +49,13 @@ def with_variable_sample(node: Any, sample: cp.Variable) -> Any:
         return node if node.value is None else cp.Constant(node.value)
     if (parts := as_quad_form(node)) is not None:
         vector, matrix = (with_variable_sample(part, sample) for part in parts)
-        return cp.reshape(
-            QuadForm(vector, (matrix + matrix.T) / 2 if matrix.value is None else _symmetric(matrix)),
-            node.shape,
-            order="C",
-        )
+        return cp.reshape(QuadForm(vector, _symmetric(matrix)), node.shape, order="C")
     return node.copy([with_variable_sample(argument, sample) for argument in node.args])
 
 
 def _symmetric(matrix: Any) -> Any:
+    if matrix.value is None:
+        return (matrix + matrix.T) / 2
     values = operators.flat(matrix.value).reshape(matrix.shape)
     return cp.Constant((values + values.T) / 2)
 

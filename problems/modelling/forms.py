@@ -5,12 +5,13 @@ Each factor is a numbered symbol, and symbol 0 is the number one. A monomial is 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...common.arrays import Array, Indices
+from ...common.arrays import Array, Indices, Mask
 from ..model import Sparse
 
 _BASE = 2**31
@@ -90,9 +91,30 @@ class Forms:
     def take(self, entries: Indices) -> "Forms":
         return Forms(self.matrix[entries], self.monomials)
 
-    def __add__(self, other: "Forms") -> "Forms":
-        both = Forms.stack([self, other])
-        return Forms(both.matrix[: len(self)] + both.matrix[len(self) :], both.monomials)
+    def substituted(self, replaced: Mask, replacements: "Forms") -> "Forms":
+        """With an entry of `replacements` for the symbol of the sample in each marked coefficient's monomial."""
+        entries, of_sample, of_decision, values = self.nonzeros()
+        factors = np.where(of_decision == of_sample, 0, of_decision)[replaced]
+        owners, new_of_sample, new_of_decision, new_values = replacements.nonzeros()
+        return Forms.of_nonzeros(
+            len(self),
+            np.append(entries[~replaced], entries[replaced][owners]),
+            np.append(
+                monomial(of_sample, of_decision)[~replaced], monomial(new_of_sample, new_of_decision + factors[owners])
+            ),
+            np.append(values[~replaced], values[replaced][owners] * new_values),
+        )
+
+    def first_equals(self, labels: Indices) -> Indices:
+        """For each entry, the first that has the same form and the same label."""
+        matrix = self.matrix.sorted_indices()
+        spans = [slice(*ends) for ends in pairwise(matrix.indptr.tolist())]
+        keys = [
+            (label, matrix.indices[span].tobytes(), matrix.data[span].tobytes())
+            for label, span in zip(labels.tolist(), spans, strict=True)
+        ]
+        firsts: dict[tuple[int, bytes, bytes], int] = {}
+        return np.array([firsts.setdefault(key, entry) for entry, key in enumerate(keys)])
 
     def __mul__(self, other: "Forms") -> "Forms":
         """Entry by entry. No product may have two factors of the sample, or two of the decision."""

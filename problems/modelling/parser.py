@@ -229,7 +229,7 @@ def _refuse_nonlinear(node: Any) -> NoReturn:
     raise InputError(
         f"{shortened(node)} is a nonlinear function of both the variables and the sample. Inside mean and cvar, they "
         "can meet only in sums, products and maxima. Write a piecewise-linear function, as with cp.abs, cp.pos, "
-        "cp.maximum or cp.norm_inf."
+        "cp.maximum or cp.norm_inf. A linear model's squared, Huber or logistic loss is built in: see problem.loss."
     )
 
 

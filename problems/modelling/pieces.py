@@ -4,8 +4,9 @@ Where c >= 0 at every feasible x,
 
     rest + c * max_j option_j  =  max_j (rest + c * option_j).
 
-That is applied to the outermost maximum of every piece until none is left. Each piece must then be concave in the
-sample, and must not fall as an auxiliary variable moves away from the function that it bounds.
+That is applied to the outermost maximum of every piece until none is left. Maxima whose two options differ by the same
+form, such as pos(g) and neg(g), choose together. Each piece must then be concave in the sample, and must not fall as an
+auxiliary variable moves away from the function that it bounds.
 """
 
 from typing import NamedTuple, NoReturn
@@ -19,7 +20,7 @@ from ...common.errors import InputError
 from ..model import Sparse
 from .atoms import shortened
 from .features import ConcaveFeatures, Feature, with_variable_sample
-from .forms import Forms, monomial, ranges
+from .forms import Forms, ranges
 from .parser import MAX_PIECES, Block, Parser
 
 
@@ -38,6 +39,38 @@ class _Multipliers(NamedTuple):
     symbols: Indices
     lower: Array
     upper: Array
+
+
+class _Maxima:
+    """The options of all the maxima, by symbol. Symbol 0 has one, and serves the pieces that are complete."""
+
+    def __init__(self, parser: Parser) -> None:
+        self.counts = np.zeros(parser.symbol_count, dtype=int)
+        self.counts[0] = 1
+        parts = [Forms.of_numbers(np.zeros(1))]
+        for block in parser.blocks:
+            if block.options is not None:
+                self.counts[block.symbols] = len(block.options) // block.expression.size
+                parts.append(block.options)
+        self.firsts = np.cumsum(self.counts) - self.counts
+        self.options = Forms.stack(parts)
+        self.groups = np.arange(parser.symbol_count)
+        """The maxima of a group are all attained by their first options, or all by their second."""
+        if len(pairs := np.flatnonzero(self.counts == 2)) > 1:
+            self._group_by_difference(pairs)
+
+    def _group_by_difference(self, symbols: Indices) -> None:
+        """Each has two options. They are swapped if need be, so that their difference begins with a plus sign."""
+        firsts = self.firsts[symbols]
+        matrix = self.options.matrix
+        differences = (matrix[firsts] - matrix[firsts + 1]).sorted_indices()
+        signs = np.sign(np.append(differences.data, 1.0)[differences.indptr[:-1]])
+        differences.data *= np.repeat(signs, np.diff(differences.indptr))
+        self.groups[symbols] = symbols[Forms(differences, self.options.monomials).first_equals(np.zeros_like(symbols))]
+        order = np.arange(len(self.options))
+        order[firsts] += signs < 0
+        order[firsts + 1] -= signs < 0
+        self.options = self.options.take(order)
 
 
 class Expansion:
@@ -59,7 +92,8 @@ class Expansion:
         forms, term_of = self._expanded(self._parser.forms())
         if not np.isfinite(forms.matrix.data).all():
             raise InputError("A coefficient inside a mean or cvar overflows. Rescale the model's data.")
-        forms, term_of = _distinct(forms, term_of)
+        distinct = np.flatnonzero(forms.first_equals(term_of) == np.arange(len(forms)))
+        forms, term_of = forms.take(distinct), term_of[distinct]
         self._check_auxiliaries(forms)
         return self._assembled(forms, term_of, self._features(forms))
 
@@ -76,39 +110,34 @@ class Expansion:
 
     def _expanded(self, forms: Forms) -> tuple[Forms, Indices]:
         """The pieces, and the term of each."""
-        term_count = len(forms)
+        term_count, symbol_count = len(forms), self._parser.symbol_count
         term_of = np.arange(term_count)
-        maxima = [(block, block.options) for block in self._parser.blocks if block.options is not None]
-        if not maxima:
+        if all(block.options is None for block in self._parser.blocks):
             return forms, term_of
-
-        # Symbol 0 has one option, which is zero. It serves the pieces that are complete.
-        options = Forms.stack([Forms.of_numbers(np.zeros(1)), *(each for _, each in maxima)])
-        option_counts = np.zeros(self._parser.symbol_count, dtype=int)
-        option_counts[0] = 1
-        for block, each in maxima:
-            option_counts[block.symbols] = len(each) // block.expression.size
-        first_options = np.cumsum(option_counts) - option_counts
-
+        maxima = _Maxima(self._parser)
         written = np.zeros(term_count)  # How many options each term has as the user wrote it
         while True:
             found = self._multipliers(forms)
-            ready = (option_counts[found.symbols] > 0) & (found.lower >= 0)
+            ready = (maxima.counts[found.symbols] > 0) & (found.lower >= 0)
             if not ready.any():
                 return forms, term_of
+            pieces, symbols = found.pieces[ready], found.symbols[ready]
             outermost = np.zeros(len(forms), dtype=int)
-            np.maximum.at(outermost, found.pieces[ready], found.symbols[ready])
+            np.maximum.at(outermost, pieces, symbols)
 
-            terms, symbols = np.unique([term_of, outermost], axis=1)
-            written += np.bincount(terms, option_counts[symbols], term_count)
-            too_many = np.bincount(term_of, option_counts[outermost]) > np.maximum(MAX_PIECES, 2 * written)
+            in_terms, expanded = np.divmod(np.unique(term_of * symbol_count + outermost), symbol_count)
+            written += np.bincount(in_terms, maxima.counts[expanded], term_count)
+            too_many = np.bincount(term_of, maxima.counts[outermost]) > np.maximum(MAX_PIECES, 2 * written)
             if too_many.any():
                 _refuse_sum(self._parser.block_of(outermost[too_many[term_of]].max()))
 
-            rest, multiplier = _split(forms, outermost)
-            parents, chosen = ranges(first_options[outermost], option_counts[outermost])
-            forms = rest.take(parents) + multiplier.take(parents) * options.take(chosen)
-            term_of = term_of[parents]
+            together = maxima.groups[symbols] == maxima.groups[outermost[pieces]]
+            parents, choices = ranges(np.zeros(len(forms), dtype=int), maxima.counts[outermost])
+            forms, term_of = forms.take(parents), term_of[parents]
+            children, of_sample, _, _ = forms.nonzeros()
+            replaced = np.isin(parents[children] * symbol_count + of_sample, (pieces * symbol_count + symbols)[together])
+            chosen = maxima.firsts[of_sample[replaced]] + choices[children[replaced]]
+            forms = forms.substituted(replaced, maxima.options.take(chosen))
 
     def _check_auxiliaries(self, forms: Forms) -> None:
         curvatures = np.zeros(self._parser.symbol_count, dtype=int)
@@ -122,7 +151,8 @@ class Expansion:
         for symbol in of_decision[(signs != 0) & (of_sample != 0)][:1]:
             raise InputError(
                 f"{shortened(self._parser.block_of(symbol).written)} is multiplied by the sample, which may have either "
-                "sign, so the product is not convex. Only affine functions of the variables can multiply the sample."
+                "sign, so the product is not convex. If that factor is never negative on the support, bound the function "
+                "by a new variable in the constraints, and multiply the sample by that."
             )
         for symbol in of_decision[signs * values < 0][:1]:
             raise InputError(
@@ -163,30 +193,6 @@ class Expansion:
         shape = (len(forms) * len(order), self._size + 1)
         coefficients = sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape)
         return Pieces(coefficients, term_of, ConcaveFeatures([each for _, each in features]) if features else None)
-
-
-def _split(forms: Forms, symbols: Indices) -> tuple[Forms, Forms]:
-    """`rest` and `multiplier`, for which  forms[k] = rest[k] + multiplier[k] * symbols[k].  Symbol 0 takes nothing."""
-    pieces, of_sample, of_decision, values = forms.nonzeros()
-    taken = (of_sample == symbols[pieces]) & (of_sample > 0)
-    factors = np.where(of_decision == of_sample, 0, of_decision)[taken]
-    rest = forms.matrix.copy()
-    rest.data[taken] = 0.0
-    rest.eliminate_zeros()
-    return Forms(rest, forms.monomials), Forms.of_nonzeros(
-        len(forms), pieces[taken], monomial(0, factors), values[taken]
-    )
-
-
-def _distinct(forms: Forms, term_of: Indices) -> tuple[Forms, Indices]:
-    """Without the pieces that repeat an earlier one of their term."""
-    matrix = forms.matrix.sorted_indices()
-    firsts: dict[tuple[int, bytes, bytes], int] = {}
-    for piece, term in enumerate(term_of.tolist()):
-        span = slice(matrix.indptr[piece], matrix.indptr[piece + 1])
-        firsts.setdefault((term, matrix.indices[span].tobytes(), matrix.data[span].tobytes()), piece)
-    kept = np.array(list(firsts.values()))
-    return Forms(matrix[kept], forms.monomials), term_of[kept]
 
 
 def _refuse_sum(block: Block) -> NoReturn:

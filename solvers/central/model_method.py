@@ -18,7 +18,8 @@ from ...common.arrays import EPSILON, Array
 from ...common.errors import InfeasibleError, SolverError, UnboundedError
 from ...problems.ambiguity import Ball
 from ...problems.clusters import Atoms
-from ...problems.model import ConicProgram, Model
+from ...problems.derived_models import ray_model
+from ...problems.model import Model
 from ...problems.sets import box_minimum
 from ...problems.sip import RoundingLevel
 from ...problems.statistics import SampleStatistics
@@ -358,22 +359,8 @@ class _Search:
         return self._reaches(replace(self._model, program=free), np.inf)
 
     def has_ray(self) -> bool:
-        """Whether a step d in a box has  q'd < 0,  P d = 0  and  -A d in the cones,  and meets the terms' linear parts.
-
-        A risk at x + s d is at most that at x, plus s times that of the pieces without their constant columns at d.
-        """
-        program, terms, cones = self._program, self._model.terms, self._program.cones
-        curved = program.P[np.flatnonzero(program.P.diagonal())]
-        box = sparse.eye_array(program.size, format="csr")
-        linear = self._rows.linear
-        A = sparse.vstack([curved, program.A[:linear], box, -box, program.A[linear:]], format="csr")
-        b = np.zeros(A.shape[0])
-        b[curved.shape[0] + linear :][: 2 * program.size] = np.tile(100 * self._sizes, 2)
-        cones = replace(cones, zero=cones.zero + curved.shape[0], nonnegative=cones.nonnegative + 2 * program.size)
-        rays = ConicProgram(0 * program.P, program.q, 0.0, A, b, cones, program.integer)
-        homogeneous = terms.coefficients @ sparse.diags_array(np.append(np.ones(program.size), 0.0))
-        model = replace(self._model, program=rays, terms=replace(terms, coefficients=homogeneous))
-        return self._reaches(model, -1e-4 * float(np.abs(program.q) @ self._sizes))
+        least_fall = 1e-4 * float(np.abs(self._program.q) @ self._sizes)
+        return self._reaches(ray_model(self._model, 100 * self._sizes), -least_fall)
 
     def _reaches(self, model: Model, goal: float) -> bool:
         search = _Search(model, self.working_set, self._limits._replace(rounds=None), self._sizes)

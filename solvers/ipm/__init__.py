@@ -11,4 +11,7 @@ pieces                                the data of the epigraph constraints
 cones                                 the constraints on a move, and their cones
 working_set                           which moves have a constraint
 certificate                           upper and lower bounds at an iterate
+move_space                            where the samples can move
+
+models/  the same for a decision model, with any number of risk terms
 """

@@ -214,6 +214,10 @@ class MoveConstraints(ABC):
     def room_in_coordinates(self, above: Array, below: Array) -> tuple[Array, Array]:
         return above, below
 
+    def identity(self) -> Array:
+        """That of the cone's Jordan algebra, as a column."""
+        return np.ones_like(self.barrier_weights)
+
     def interior_point(self, above: Array, below: Array, length: Array) -> Array:
         """Coordinates that are well inside the room, and well within the length."""
         limit = length / (2 * self._norm_of_ones())
@@ -322,6 +326,9 @@ class InfinityNorm(MoveConstraints):
 
 class TwoNorm(MoveConstraints):
     """The move itself lies in a second-order cone."""
+
+    def identity(self) -> Array:
+        return np.append(np.ones(self.box_rows + 1), np.zeros(self.size))[:, None]
 
     def factorise(self, s: Array, z: Array, curvature: Array | float) -> tuple[Cone, MoveInverse]:
         cone = ProductCone(s, z, self.box_rows)

@@ -331,6 +331,9 @@ class InteriorPointSolver:
     def outcome(self, state: SolverState, status: Status) -> Outcome:
         return replace(self.bounds.outcome(status), cuts=self._move_count(state))
 
+    def incumbent(self, state: SolverState) -> tuple[Array | None, float]:
+        return self.bounds.best, self.bounds.upper
+
     def _move_count(self, state: SolverState) -> int:
         if self._masked or not state.iterate:
             return 0

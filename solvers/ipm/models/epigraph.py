@@ -287,6 +287,11 @@ class EpigraphKkt:
         both = np.max([primal, dual, self._moves.inverse_alpha(direction.moves).max()])
         return both, both
 
+    def moves_inverse_alpha(self, direction: MoveDirection) -> Array:
+        """For each move, at which it reaches its boundary. Its z is ignored."""
+        assert self._moves
+        return self._moves.inverse_alpha(direction._replace(dz=0 * direction.dz))
+
     def gap_products(self, direction: EpigraphDirection) -> float:
         """The sum of dz ds."""
         of_moves = self._moves.second_order_gap(direction.moves) if self._moves and direction.moves else 0.0

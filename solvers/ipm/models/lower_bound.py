@@ -139,7 +139,7 @@ class LowerBounds:
     def _widened(self, moves: MoveVariables) -> MoveVariables:
         """A move's s is a dual of the whole problem, and its z is a slack."""
         shared, norm = self._shared, self._shared.space.norm
-        wide = moves.s + shared.length * norm.identity
+        wide = moves.s + shared.length * norm.identity()
         units = shared.term_sizes[shared.model.terms.term_of[moves.pieces]]
         return replace(moves, z=units * norm.barrier_weights * norm.factorise(wide, wide, 0.0)[0].reciprocal())
 

@@ -18,10 +18,7 @@ from ....problems.model import Model
 from ....problems.statistics import SampleStatistics
 from ..move_space import MoveSpace
 from .matrices import Entries, Matrix, WeightedGram
-
-_MAX_BALANCING_PASSES = 200
-_BALANCED = 1.1
-"""The sizes are good enough once a pass changes none by this factor."""
+from .sizes import balanced_sizes, implied_bounds, simple_bounds
 
 
 class SharedModel:
@@ -52,6 +49,7 @@ class SharedModel:
         self._lay_out_constraints(constraints, limits_slopes)
 
         self.P = Entries.of(program.P).matrix(self.size, self.size) if program.P.nnz else None
+        self.is_curved = np.append(program.P.diagonal(), np.zeros(2 * len(terms))) != 0
         self.q = np.concatenate([program.q, np.zeros(2 * len(terms))])
         each = np.arange(len(terms))
         c = Entries(
@@ -132,7 +130,7 @@ class SharedModel:
             entries, Entries(rows, curved, curvatures[curved]), Entries(rows, 0 * curved + size, program.q[curved])
         )
         reach = np.maximum(-self.implied_lower, self.implied_upper)[:size]
-        x_sizes = _balanced(entries.where(entries.values != 0), np.where(reach > 0, reach, np.inf))
+        x_sizes = balanced_sizes(entries.where(entries.values != 0), np.where(reach > 0, reach, np.inf))
 
         self.term_sizes = x_sizes[terms.epigraphs]
         self.length = float(np.linalg.norm(np.append(spread[self.space.columns] / self.space.units, 0.0))) or 1.0
@@ -214,64 +212,30 @@ class SharedModel:
         return Entries.joined(above, below), 2 * len(kept), 1
 
     def _find_bounds(self, constraints: Entries) -> None:
+        program = self.model.program
+        lower, upper = simple_bounds(program, constraints)
+        implied_lower, implied_upper = implied_bounds(program, constraints, lower, upper)
+        self.has_empty_box = bool((implied_lower - implied_upper > 1e-9 * np.abs(implied_lower)).any())
+
+        t_reach = np.where(self.has_tail, np.inf, 0.0)
+        own_lower = np.append(-t_reach, np.zeros(len(t_reach)))
+        own_upper = np.append(t_reach, np.full(len(t_reach), np.inf if self.ball.has_budget else 0.0))
+        self.lower, self.upper = np.append(lower, own_lower), np.append(upper, own_upper)
         """Those that rows with a single entry set."""
-        program, cones = self.model.program, self.model.program.cones
-        constraints = constraints.where(constraints.values != 0)
-        is_single = np.bincount(constraints.rows)[constraints.rows] == 1
-        rows, columns, values = constraints.where(is_single & (constraints.rows < cones.zero + cones.nonnegative))
-        ends, is_equation = program.b[rows] / values + 0.0, rows < cones.zero
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        self.lower[self.prices] = 0.0
-        np.maximum.at(self.lower, columns, np.where(is_equation | (values < 0), ends, -np.inf))
-        np.minimum.at(self.upper, columns, np.where(is_equation | (values > 0), ends, np.inf))
-        self.implied_lower, self.implied_upper = _propagated(program, constraints, self.lower, self.upper)
+        self.implied_lower, self.implied_upper = np.append(implied_lower, own_lower), np.append(implied_upper, own_upper)
 
     def cost(self, y: Array) -> float:
         curved = 0.0 if self.P is None else y @ (self.P @ y) / 2
         return float(self.q @ y + curved + self.model.program.offset)
+
+    def cost_magnitude(self, y: Array) -> float:
+        """The sum of the sizes of the cost's terms."""
+        sizes = np.abs(y)
+        curved = 0.0 if self.P is None else sizes @ (abs(self.P) @ sizes) / 2
+        return float(np.abs(self.q) @ sizes + curved + abs(self.model.program.offset))
 
     def cost_gradient(self, y: Array) -> Array:
         return self.q if self.P is None else self.q + self.P @ y
 
     def decision(self, y: Array) -> Array:
         return y[: self.model.program.size]
-
-
-def _balanced(entries: Entries, limits: Array) -> Array:
-    """Sizes for the first columns, by Sinkhorn's method. The last has the size one.
-
-    Scaled by them, and each row by a factor of its own, the entries of each row and each column have a mean size of one.
-    """
-    rows, columns, values = entries.where(np.bincount(entries.rows)[entries.rows] > 1)  # A lone entry says nothing.
-    values, size = np.abs(values), len(limits)
-    row_counts, column_counts = np.bincount(rows)[rows], np.bincount(columns, minlength=size + 1)
-    sizes = np.ones(size + 1)
-    for _ in range(_MAX_BALANCING_PASSES):
-        scaled = values * sizes[columns]
-        totals = np.bincount(columns, scaled * row_counts / np.bincount(rows, scaled)[rows], size + 1)
-        factors = np.divide(column_counts, totals, out=np.ones(size + 1), where=totals > 0)
-        last, sizes = sizes, np.minimum(sizes * factors / factors[-1], np.append(limits, 1.0))
-        if np.abs(np.log(sizes / last))[column_counts > 0].max(initial=0.0) < np.log(_BALANCED):
-            break
-    return np.where(column_counts[:-1] > 0, sizes[:-1], np.where(limits < np.inf, limits, 1.0))
-
-
-def _propagated(program, constraints, lower, upper):
-    cones = program.cones
-    linear = constraints.where(constraints.rows < cones.zero + cones.nonnegative)
-    mirrored = linear.where(linear.rows < cones.zero)
-    height = len(program.b)
-    rows, columns, values = Entries.joined(linear, Entries(mirrored.rows + height, mirrored.columns, -mirrored.values))
-    b = np.append(program.b, -program.b)
-    lower, upper, rising = lower.copy(), upper.copy(), values > 0
-    for _ in range(4):
-        least = values * np.where(rising, lower[columns], upper[columns])
-        is_open = np.isinf(least)
-        least[is_open] = 0.0
-        room = b - np.bincount(rows, least, len(b))
-        room += 1e-12 * (np.abs(b) + np.bincount(rows, np.abs(least), len(b)))
-        is_limited = np.bincount(rows, is_open, len(b))[rows] == is_open
-        ends = np.where(is_limited, room[rows] + least, np.inf) / values
-        np.minimum.at(upper, columns[rising], ends[rising])
-        np.maximum.at(lower, columns[~rising], ends[~rising])
-    return lower, upper

@@ -18,7 +18,7 @@ import numpy as np
 
 from ....common.arrays import EPSILON, Array
 from ....problems.ambiguity import Ball
-from ....problems.auxiliary_models import feasibility_model, ray_model
+from ....problems.derived_models import feasibility_model, ray_model
 from ....problems.clusters import Atoms
 from ....problems.model import Model
 from ....problems.sip import RoundingLevel
@@ -121,7 +121,8 @@ class ModelSolver:
     """One agent's part in a run. All that a checkpoint needs is the `ModelState`."""
 
     kept: ClassVar = {}
-    any_min_rows = adds_kinks = False
+    any_min_rows: bool = False
+    adds_kinks: bool = False
 
     def __init__(
         self,
@@ -268,6 +269,10 @@ class ModelSolver:
         point = state.best.point
         outcome = replace(outcome, x=point[self._shared.model.decision], u=point, duals=state.duals)
         return self._stopping_rule(state.best).finalise(outcome)
+
+    def incumbent(self, state: ModelState) -> tuple[Array | None, float]:
+        """None, as ADMM has other variables."""
+        return None, np.inf
 
     def _constraint_count(self, state: ModelState) -> int:
         return len(state.iterate.epigraph.s) if state.iterate and not self._masked else 0

@@ -1,4 +1,4 @@
-"""The models whose bounds prove that another is infeasible, or that its cost falls without end."""
+"""Models that no user wrote: one for a risk constraint, and those that prove another infeasible or unbounded."""
 
 from dataclasses import replace
 
@@ -6,7 +6,24 @@ import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array, Mask
-from .model import ConicProgram, Model
+from .ambiguity import DroProblem
+from .model import Cones, ConicProgram, Model, RiskTerms
+
+
+def risk_constraint_model(problem: DroProblem, cost: Array) -> Model:
+    """Minimise cost @ x over the problem's decisions, while its worst case is at most zero. Its pieces are affine."""
+    size, M = len(cost), problem.loss.coefficients()
+    assert M is not None
+    matrix, lower, upper = problem.decision.as_rows()
+    is_equation = lower == upper
+    A = np.vstack([matrix[is_equation], matrix[~is_equation], -matrix[~is_equation]])
+    b = np.concatenate([upper[is_equation], upper[~is_equation], -lower[~is_equation]])
+    A, b = sparse.block_diag([sparse.csr_array(A[b < np.inf]), [[1.0]]], format="csr"), np.append(b[b < np.inf], 0.0)
+    cones = Cones(zero=int(is_equation.sum()), nonnegative=len(b) - int(is_equation.sum()))
+    program = ConicProgram(sparse.csr_array((size + 1, size + 1)), np.append(cost, 0.0), 0.0, A, b, cones)
+    coefficients = sparse.csr_array(np.insert(M, size, 0.0, axis=2).reshape(-1, size + 2))
+    terms = RiskTerms(coefficients, np.zeros(len(M), dtype=int), np.array([problem.tail or 1.0]), np.array([size]))
+    return Model(program, terms, np.arange(size))
 
 
 def feasibility_model(model: Model, start: Array, relaxations: Array) -> Model:
