@@ -44,6 +44,15 @@ class Cones:
         """Whether there is nothing beyond equations, inequalities and second-order cones."""
         return not (self.semidefinite or self.exponential or self.power)
 
+    @property
+    def heads(self) -> Indices:
+        """The first row of each second-order cone."""
+        return self.zero + self.nonnegative + np.cumsum([0, *self.second_order])[:-1]
+
+    @property
+    def second_order_end(self) -> int:
+        return self.zero + self.nonnegative + sum(self.second_order)
+
 
 @dataclass(frozen=True)
 class ConicProgram:
@@ -62,6 +71,24 @@ class ConicProgram:
     @property
     def size(self) -> int:
         return len(self.q)
+
+    @cached_property
+    def curvatures(self) -> Array:
+        return self.P.diagonal()
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """Those that equations and inequalities in a single entry of x state."""
+        A, cones = self.A, self.cones
+        rows = np.flatnonzero(np.diff(A.indptr)[: cones.zero + cones.nonnegative] == 1)
+        rows = rows[A.data[A.indptr[rows]] != 0]
+        columns, weights = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+        limits = self.b[rows] / weights + 0.0
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        from_below, from_above = (weights < 0) | (rows < cones.zero), (weights > 0) | (rows < cones.zero)
+        np.maximum.at(lower, columns[from_below], limits[from_below])
+        np.minimum.at(upper, columns[from_above], limits[from_above])
+        return lower, upper
 
     def cost(self, x: Array) -> float:
         return float(x @ (self.P @ x / 2 + self.q) + self.offset)

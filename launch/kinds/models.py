@@ -1,6 +1,6 @@
 """What the kind `model` adds to a Wasserstein problem: the user's model, and the report on its risk terms.
 
-Every rank must call `with_model` and `with_checks`.
+Every rank must call `with_model`, `balanced` and `with_checks`.
 """
 
 from collections.abc import Sequence
@@ -55,6 +55,18 @@ def with_model(config: Config, section: ModelSection, inputs: Inputs[Dataset]) -
         )
     notes = [*dataset.notes, _MAXIMISES] if compiled.maximises else dataset.notes
     return replace(inputs, data=replace(dataset, notes=notes), model=model, compiled=compiled)
+
+
+def balanced(instance: Instance[LocalDro]) -> Instance[LocalDro]:
+    """With any squares in the model's cones scaled to the data."""
+    from ...problems.model_sizes import square_cones, with_balanced_cones
+
+    assert instance.model
+    heads = square_cones(instance.model)
+    if not len(heads):
+        return instance
+    model = with_balanced_cones(instance.model, heads, instance.problem.ball, instance.statistics)
+    return replace(instance, model=model)
 
 
 def subject(model: Model) -> str:

@@ -130,6 +130,8 @@ def build(config: Config, inputs: Inputs[Dataset]) -> Instance[LocalDro]:
         instance = _with_placeholders(instance)
     if with_products and not (risk_constraint or inputs.model):
         instance = _conditioned(instance, config.is_discreet)
+    if inputs.model:
+        instance = models.balanced(instance)
     if ambiguity.clusters:
         instance = clustering.clustered(instance, ambiguity)
 

@@ -14,7 +14,7 @@ from .checks import checked_parts, parameter_value, the_uncertain
 from .operators import flat
 from .parser import Parser
 from .pieces import Expansion
-from .program import ProgramCompiler, bounds
+from .program import ProgramCompiler
 
 
 class CompiledProblem:
@@ -63,7 +63,7 @@ class CompiledProblem:
             self._model = Model(program, self._risk_terms(program), *self._decision(), self._term_names)
             return self._model
         # The signs that make a piece concave in the sample follow from the bounds on x.
-        signs_changed = self._has_features and not np.array_equal(bounds(program), bounds(last.program))
+        signs_changed = self._has_features and not np.array_equal(program.bounds, last.program.bounds)
         terms = self._risk_terms(program) if inner_changed or signs_changed else last.terms
         self._model = Model(program, terms, last.decision, last.names, last.term_names)
         return self._model
@@ -100,7 +100,7 @@ class CompiledProblem:
 
     def _risk_terms(self, program: ConicProgram) -> RiskTerms:
         columns = self._compiler.columns
-        pieces = Expansion(self._parser, columns, *bounds(program)).pieces()
+        pieces = Expansion(self._parser, columns, *program.bounds).pieces()
         tails = np.concatenate([term.tails() for term in self._terms])
         epigraphs = np.concatenate([columns[term.epigraph.id] for term in self._terms])
         return RiskTerms(pieces.coefficients, pieces.term_of, tails, epigraphs, pieces.nonlinear)

@@ -121,14 +121,3 @@ class ProgramCompiler:
         return self._chain.invert(solved, self._inverse).dual_vars
 
 
-def bounds(program: ConicProgram) -> tuple[Array, Array]:
-    """The bounds on x that are stated by equations and inequalities in a single entry."""
-    A, cones = program.A, program.cones
-    rows = np.flatnonzero(np.diff(A.indptr)[: cones.zero + cones.nonnegative] == 1)
-    columns, weights = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
-    limits = program.b[rows] / weights
-    lower, upper = np.full(program.size, -np.inf), np.full(program.size, np.inf)
-    from_below, from_above = (weights < 0) | (rows < cones.zero), (weights > 0) | (rows < cones.zero)
-    np.maximum.at(lower, columns[from_below], limits[from_below])
-    np.minimum.at(upper, columns[from_above], limits[from_above])
-    return lower, upper

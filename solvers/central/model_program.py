@@ -9,7 +9,6 @@ from scipy.sparse.linalg import lsqr
 
 from ...common.arrays import Array, Indices, Mask
 from ...problems.model import ConicProgram, Sparse
-from ...problems.modelling.program import bounds
 from .direct import MAX_CONDITION, is_ill_conditioned
 
 FEASIBILITY = 1e-9
@@ -23,7 +22,7 @@ class ConicRows:
 
     def __init__(self, program: ConicProgram) -> None:
         self.program = program
-        self.lower, self.upper = bounds(program)
+        self.lower, self.upper = program.bounds
         cones = program.cones
         self.linear = cones.zero + cones.nonnegative
         triangles = [order * (order + 1) // 2 for order in cones.semidefinite]
@@ -149,27 +148,6 @@ def cost_expression(program: ConicProgram, x: Any, sizes: Array, unit: float) ->
     eigenvalues, axes = np.linalg.eigh(P.toarray() * np.outer(sizes[used], sizes[used]))
     kept = eigenvalues > 1e-15 * eigenvalues.max()
     return linear + cp.sum_squares((axes[:, kept] * np.sqrt(eigenvalues[kept])).T / sizes[used] @ x[used])
-
-
-def balanced_sizes(rows: Sparse, groups: Indices) -> Array:
-    """Sizes of x that make the terms of  rows @ (x, 1)  about equal within each group of rows.
-
-    They minimise the sum of squares of  log |entry| + log size of its column - log size of its group.
-    """
-    entries = rows.tocoo()
-    group, column, magnitudes = groups[entries.row], entries.col, np.abs(entries.data)
-    largest = np.zeros((2, max(groups.max(initial=0) + 1, rows.shape[1])))
-    np.maximum.at(largest[0], group, magnitudes)
-    np.maximum.at(largest[1], column, magnitudes)
-    kept = magnitudes > 1e-12 * np.minimum(largest[0, group], largest[1, column])  # The others are only rounding.
-    group, column, logs = group[kept], column[kept], np.log(magnitudes[kept])
-    in_group = np.maximum(np.bincount(group), 1)
-    in_column = np.maximum(np.bincount(column, minlength=rows.shape[1]), 1)
-    of_columns = np.zeros(rows.shape[1])
-    for _ in range(30):
-        of_groups = np.bincount(group, logs + of_columns[column]) / in_group
-        of_columns = np.bincount(column, of_groups[group] - logs, rows.shape[1]) / in_column
-    return np.exp(of_columns[:-1] - of_columns[-1])
 
 
 def has_gentle_direction(rows: Sparse) -> bool:

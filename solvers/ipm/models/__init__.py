@@ -10,8 +10,6 @@ reduced       the system that is left once both are eliminated
 working_set   which samples and pieces have a constraint
 upper_bound   the cost of a point that is shown to be feasible
 lower_bound   weak duality, at the duals of an iterate
-sizes         the bounds and the natural sizes of the variables
-matrices      sums and products, dense or sparse
 
 The cones and the moves are those of the package above.
 """

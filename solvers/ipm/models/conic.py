@@ -17,7 +17,7 @@ import numpy as np
 from ....common.arrays import Array
 from ....common.samples import dense
 from ..cones import Orthant, SecondOrderCone
-from .matrices import Segments
+from ....common.matrices import Segments
 from .shared import SharedModel
 
 

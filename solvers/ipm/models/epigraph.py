@@ -29,7 +29,7 @@ from ....common.arrays import Array, Indices, pack
 from ....common.samples import dense
 from ..kkt import Gram
 from ..moves import MoveDirection, MoveFunctions, MoveKkt, MoveRhs, MoveVariables
-from .matrices import Segments, in_blocks
+from ....common.matrices import Segments, in_blocks
 from .shared import SharedModel
 
 FLOOR = -1

@@ -23,7 +23,7 @@ from ..moves import MoveVariables
 from ..shared import Memo
 from .conic import ConeLayout, ConeProduct
 from .epigraph import EpigraphKkt, EpigraphVariables
-from .matrices import Segments
+from ....common.matrices import Segments
 from .reduced import factorise
 from .shared import SharedModel
 from .step import ModelIterate
@@ -34,21 +34,27 @@ _ROUNDING = 256 * EPSILON
 _MAX_CORRECTIONS = 6
 _VANISHED = 1e-6
 """A dual that a correction shrinks to this share of itself is meant to be zero."""
+_PROXIMAL = 1e-12
 _TINY = 1e-100
 """It stands for a dual of zero in the KKT system, which divides by them."""
 
 
+class _Plane(NamedTuple):
+    entries: Array
+    """The slope in y, and then the constant."""
+    sizes: Array
+    """For each entry, the sum of the sizes of its terms."""
+
+
 class LowerBound(NamedTuple):
     value: float
-    at_iterate: float
-    """The plane at y, which the bound would reach if the duals were exactly feasible."""
     duals: Array
     """Of the rows of the model's program."""
 
 
 def bound_without_duals(shared: SharedModel) -> float:
     slope, zero = shared.q, np.zeros(shared.size)
-    return _minimum(shared, np.append(slope, shared.cost(zero)), np.zeros(shared.size + 1), zero)
+    return _minimum(shared, _Plane(np.append(slope, shared.cost(zero)), np.zeros(shared.size + 1)), zero)
 
 
 class LowerBounds:
@@ -60,28 +66,24 @@ class LowerBounds:
         self._memo = memo
 
     def at(self, iterate: ModelIterate, max_loss: float) -> Reducing[LowerBound]:
-        """The duals are corrected until the bound is within `max_loss` of what they promise."""
-        best = bound = yield from self._bound(iterate)
-        for _ in range(_MAX_CORRECTIONS):
-            if not bound.at_iterate - bound.value > max_loss:
+        """The duals are corrected until the bound is within `max_loss` of the plane's value at y."""
+        shared = self._shared
+        best = LowerBound(-np.inf, np.empty(0))
+        for corrections_left in range(_MAX_CORRECTIONS, -1, -1):
+            # The shared part is summed too, so that all agents go on from the same bits.
+            part = _shared_plane(shared, iterate) / self._agents + self._samples_plane(iterate.epigraph)
+            total = yield Reduction((part,), about="the Lagrangian, for a lower bound")
+            plane = _Plane(*total.sums[0])
+            bound = _minimum(shared, plane, iterate.y)
+            if bound > best.value:
+                best = LowerBound(bound, np.append(iterate.nu, iterate.z)[shared.model_rows])
+            if not (corrections_left and _sum(plane.entries * np.append(iterate.y, 1.0)) - bound > max_loss):
                 break
-            iterate = yield from self._corrected(iterate)
-            bound = yield from self._bound(iterate)
-            best = bound if bound.value > best.value else best
+            iterate = yield from self._corrected(iterate, plane)
         return best
 
-    def _bound(self, duals: ModelIterate) -> Reducing[LowerBound]:
-        """The shared part is summed too, so that all agents go on from the same bits."""
-        shared = self._shared
-        planes = _shared_plane(shared, duals) / self._agents + self._samples_plane(duals.epigraph)
-        total = yield Reduction((planes,), about="the Lagrangian, for a lower bound")
-        plane, sizes = total.sums[0]
-        self._residual = plane[:-1]
-        of_rows = np.append(duals.nu, duals.z)[shared.position[: len(shared.model.program.b)]]
-        return LowerBound(_minimum(shared, plane, sizes, duals.y), _sum(plane * np.append(duals.y, 1.0)), of_rows)
-
     def _samples_plane(self, variables: EpigraphVariables) -> Array:
-        """sum_j z_j f_j(y),  laid out as in `_shared_plane`."""
+        """sum_j z_j f_j(y),  as the two rows of a `_Plane`."""
         shared, table, z = self._shared, self._working_set.table(variables), variables.z
         terms, ball, space = shared.model.terms, shared.ball, shared.space
         points, costs = table.points, table.costs
@@ -102,7 +104,7 @@ class LowerBounds:
         planes[:, shared.prices] = np.outer([-1, 1], table.by_term.sum(z * costs))
         return planes
 
-    def _corrected(self, duals: ModelIterate) -> Reducing[ModelIterate]:
+    def _corrected(self, duals: ModelIterate, plane: _Plane) -> Reducing[ModelIterate]:
         """They are in their cones, however long the step is."""
         layout, shared = self._layout, self._shared
         table = self._working_set.table(duals.epigraph)
@@ -116,8 +118,9 @@ class LowerBounds:
         )
         kkt = EpigraphKkt(table, widened, duals.y)
         total = yield Reduction(tuple(kkt.sums()), about="a Hessian, to correct the duals")
-        system = self._memo(factorise, layout, s, z, duals.mu, *total.sums)
-        step = system.solve(np.append(self._residual, np.zeros(len(duals.eta) + len(duals.nu))))
+        proximal = (_PROXIMAL * plane.sizes[:-1] + _TINY) / shared.sizes
+        system = self._memo(factorise, layout, s, z, proximal, *total.sums)
+        step = system.solve(np.append(plane.entries[:-1], np.zeros(len(duals.eta) + len(duals.nu))))
         total = yield Reduction(maxima=(step,), about="the correction")
         dy, d_eta, d_nu = np.split(total.maxima[0], [shared.size, shared.size + len(duals.eta)])
 
@@ -149,7 +152,7 @@ def _changed(duals: Array, change: Array, is_positive: Array | bool = True) -> A
 
 
 def _shared_plane(shared: SharedModel, duals: ModelIterate) -> Array:
-    """The slope in y and then the constant. A second row has the sum of the sizes of each entry's terms."""
+    """All of the Lagrangian but its last sum, as the two rows of a `_Plane`."""
     y, z, nu, offset = duals.y, duals.z, duals.nu, shared.model.program.offset
     slope = shared.q + z @ shared.G + nu @ shared.E + duals.eta @ shared.c
     sizes = np.abs(shared.q) + np.abs(z) @ abs(shared.G) + np.abs(nu) @ abs(shared.E) + duals.eta @ abs(shared.c)
@@ -162,14 +165,14 @@ def _shared_plane(shared: SharedModel, duals: ModelIterate) -> Array:
     return np.array([np.append(slope, constant), np.append(sizes, size)])
 
 
-def _minimum(shared: SharedModel, plane: Array, sizes: Array, y: Array) -> float:
+def _minimum(shared: SharedModel, plane: _Plane, y: Array) -> float:
     """Over the implied box, less what rounding may have added."""
-    slope = plane[:-1]
+    slope, sizes = plane.entries[:-1], plane.sizes
     corner = np.where(slope > 0, shared.implied_lower, shared.implied_upper)
     lowest = np.append(np.where(np.abs(slope) <= _ROUNDING * sizes[:-1], y, corner), 1.0)
-    if not np.isfinite([plane, sizes, lowest]).all():
+    if not np.isfinite([*plane, lowest]).all():
         return -np.inf
-    return _sum(plane * lowest - _ROUNDING * sizes * np.abs(lowest))
+    return _sum(plane.entries * lowest - _ROUNDING * sizes * np.abs(lowest))
 
 
 def _sum(terms: Array) -> float:

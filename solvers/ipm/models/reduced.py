@@ -19,8 +19,6 @@ from .conic import ConeLayout, ConeProduct
 
 _REGULARISATION = 1e-14
 """On a diagonal of ones."""
-_PROXIMAL = 1e-7
-"""A step of one natural unit in any variable costs this multiple of mu more."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +35,9 @@ class ReducedSystem:
 
 
 def factorise(
-    layout: ConeLayout, s: Array, z: Array, mu: float, triangle: Array, strips: Array, border: Array, corner: Array
+    layout: ConeLayout, s: Array, z: Array, proximal: Array, triangle: Array, strips: Array, border: Array, corner: Array
 ) -> ReducedSystem:
-    """It takes the totals of `SampleSums`."""
+    """It takes the totals of `SampleSums`, and a small curvature to add for each entry of y."""
     shared = layout.shared
     size, terms, used = shared.size, len(corner), shared.used
     matrix = np.zeros((size + terms + len(shared.e),) * 2, order="F")
@@ -60,7 +58,7 @@ def factorise(
     matrix[:size, size:] = matrix[size:, :size].T
 
     diagonal = matrix.diagonal().copy()
-    diagonal[:size] = np.abs(diagonal[:size]) + _PROXIMAL * mu / shared.sizes**2
+    diagonal[:size] = np.abs(diagonal[:size]) + proximal
     diagonal[size : size + terms] = -corner
     lengths = np.abs(diagonal)
     lengths[size:] += np.square(matrix[size:, :size]) @ (1 / lengths[:size])

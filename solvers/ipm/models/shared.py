@@ -17,8 +17,8 @@ from ....problems.ambiguity import Ball
 from ....problems.model import Model
 from ....problems.statistics import SampleStatistics
 from ..move_space import MoveSpace
-from .matrices import Entries, Matrix, WeightedGram
-from .sizes import balanced_sizes, implied_bounds, simple_bounds
+from ....common.matrices import Entries, Matrix, WeightedGram
+from ....problems.model_sizes import implied_bounds, natural_sizes
 
 
 class SharedModel:
@@ -41,15 +41,13 @@ class SharedModel:
         limits_slopes = bool(ball.order == 1 and ball.norm <= 2 and is_free and ball.radius and not self.has_atoms)
         self.has_moves = bool(len(self.space.columns)) and not (self.has_atoms or limits_slopes)
 
-        coefficients = Entries.of(terms.coefficients)
-        self._lay_out_pieces(coefficients)
-        constraints = Entries.of(program.A)
-        self._find_bounds(constraints)
-        self._find_sizes(constraints, coefficients)
-        self._lay_out_constraints(constraints, limits_slopes)
+        self._lay_out_pieces(Entries.of(terms.coefficients))
+        self._find_bounds()
+        self._find_sizes()
+        self._lay_out_constraints(Entries.of(program.A), limits_slopes)
 
         self.P = Entries.of(program.P).matrix(self.size, self.size) if program.P.nnz else None
-        self.is_curved = np.append(program.P.diagonal(), np.zeros(2 * len(terms))) != 0
+        self.is_curved = np.append(program.curvatures, np.zeros(2 * len(terms))) != 0
         self.q = np.concatenate([program.q, np.zeros(2 * len(terms))])
         each = np.arange(len(terms))
         c = Entries(
@@ -98,45 +96,16 @@ class SharedModel:
         entries = Entries(np.searchsorted(self.slope_rows, rows), np.searchsorted(self.used, columns), values)
         return entries.matrix(len(self.slope_rows), len(self.used) + 2)
 
-    def _find_sizes(self, constraints: Entries, coefficients: Entries) -> None:
-        """A natural size for each variable, at which it counts about as much as the others in its rows."""
-        program, terms, pooled = self.model.program, self.model.terms, self.statistics.pooled
-        size, count = program.size, len(terms.term_of)
-        spread = pooled.deviation + self.ball.displacement(self.statistics)
-        points = np.clip([pooled.mean - spread, pooled.mean + spread], pooled.lower, pooled.upper)
-        features = np.abs(terms.features(points)).mean(axis=0)
-        features[: len(spread)] = np.abs(pooled.mean) + spread
-
-        # A row for each constraint, one for each cone, and one for each piece less its epigraph variable.
-        cones = program.cones
-        linear = cones.zero + cones.nonnegative
-        row_of = np.append(np.arange(linear), linear + np.repeat(np.arange(len(cones.second_order)), cones.second_order))
-        row_of = row_of.astype(int)
-        height = linear + len(cones.second_order)
-        pieces, of_features = np.divmod(coefficients.rows, terms.width)
-        cells, cell_of = np.unique(pieces * (size + 1) + coefficients.columns, return_inverse=True)
-        magnitudes = np.bincount(cell_of, np.abs(coefficients.values) * features[of_features], len(cells))
-        entries = Entries.joined(
-            Entries(row_of[constraints.rows], constraints.columns, constraints.values),
-            Entries(row_of, np.full(len(row_of), size), program.b),
-            Entries(height + cells // (size + 1), cells % (size + 1), magnitudes),
-            Entries(height + np.arange(count), terms.epigraphs[terms.term_of], np.ones(count)),
-        )
-        # Where a quadratic cost alone limits a variable, it is about as large as its linear part.
-        curvatures = program.P.diagonal()
-        curved = np.flatnonzero(curvatures * program.q)
-        rows = height + count + np.arange(len(curved))
-        entries = Entries.joined(
-            entries, Entries(rows, curved, curvatures[curved]), Entries(rows, 0 * curved + size, program.q[curved])
-        )
-        reach = np.maximum(-self.implied_lower, self.implied_upper)[:size]
-        x_sizes = balanced_sizes(entries.where(entries.values != 0), np.where(reach > 0, reach, np.inf))
-
+    def _find_sizes(self) -> None:
+        program, terms, size = self.model.program, self.model.terms, self.model.program.size
+        box = self.implied_lower[:size], self.implied_upper[:size]
+        x_sizes = natural_sizes(self.model, self.ball, self.statistics, box)
+        spread = self.statistics.pooled.deviation + self.ball.displacement(self.statistics)
         self.term_sizes = x_sizes[terms.epigraphs]
         self.length = float(np.linalg.norm(np.append(spread[self.space.columns] / self.space.units, 0.0))) or 1.0
         """A natural distance for a move."""
         self.sizes = np.concatenate([x_sizes, self.term_sizes, self.term_sizes / self.length**self._order])
-        self.cost_size = float(np.abs(program.q) @ x_sizes + curvatures @ x_sizes**2) or 1.0
+        self.cost_size = float(np.abs(program.q) @ x_sizes + program.curvatures @ x_sizes**2) or 1.0
 
     @property
     def _order(self) -> float:
@@ -168,14 +137,15 @@ class SharedModel:
 
         blocks = [np.concatenate(starts) + np.arange(size)[:, None] for size, starts in heads.items()]
         order = np.concatenate([np.arange(cones.zero), *orthant, *(block.ravel() for block in blocks)])
-        self.position = np.argsort(order)
-        """Of each of the model's rows, among those of E and then of G."""
+        position = np.argsort(order)
+        self.model_rows = position[: len(program.b)]
+        """The place of each of the program's rows, among those of E and then of G."""
         self.orthant_size = sum(map(len, orthant))
         self.cone_shapes = [block.shape for block in blocks]
         """For each size of cone, that size and their number."""
 
         rows, columns, values = Entries.joined(*parts)
-        rows = self.position[rows]
+        rows = position[rows]
         is_constant = columns == width
         sides = -np.bincount(rows[is_constant], values[is_constant], height).astype(float)
         in_E = rows < cones.zero
@@ -211,10 +181,10 @@ class SharedModel:
         below = Entries(above.rows + len(kept), above.columns, np.append(minus_ones, -entries.values))
         return Entries.joined(above, below), 2 * len(kept), 1
 
-    def _find_bounds(self, constraints: Entries) -> None:
+    def _find_bounds(self) -> None:
         program = self.model.program
-        lower, upper = simple_bounds(program, constraints)
-        implied_lower, implied_upper = implied_bounds(program, constraints, lower, upper)
+        lower, upper = program.bounds
+        implied_lower, implied_upper = implied_bounds(program)
         self.has_empty_box = bool((implied_lower - implied_upper > 1e-9 * np.abs(implied_lower)).any())
 
         t_reach = np.where(self.has_tail, np.inf, 0.0)

@@ -112,7 +112,7 @@ def _auxiliary_layout(layout: ConeLayout, attempt: int) -> ConeLayout:
     is_kept = np.diff(model.program.A.indptr) == 1
     is_kept &= abs(model.program.A[:, model.terms.epigraphs]).sum(axis=1) == 0
     is_kept[len(shared.e) + model.program.cones.nonnegative :] = False
-    relaxations = np.append(0 * shared.e, layout.identity * layout.units)[shared.position[: len(is_kept)]] * ~is_kept
+    relaxations = np.append(0 * shared.e, layout.identity * layout.units)[shared.model_rows] * ~is_kept
     start = shared.decision(np.clip(0.0, shared.lower, shared.upper))
     return _layout(feasibility_model(model, start, relaxations), shared.ball, shared.statistics)
 
@@ -182,7 +182,7 @@ class ModelSolver:
             state = replace(state, near_at=steps)
 
         is_spent = iterate.gap < _SPENT * min(shared.cost_size, max(abs(iterate.cost), _SMALL_COST * shared.cost_size))
-        has_diverged = (np.abs(iterate.y) > _DIVERGED * shared.sizes).any()
+        has_diverged = (np.abs(iterate.y) > _DIVERGED * shared.sizes).any() or iterate.gap > 1e6 * state.least_gap
         exhausted = bool(is_spent or has_diverged or steps - state.progress_at >= _PATIENCE or steps >= _MAX_STEPS)
         return replace(state, exhausted=exhausted, check_due=exhausted or self._is_time_to_check(state, shared, last))
 

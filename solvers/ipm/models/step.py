@@ -49,6 +49,8 @@ from .working_set import WorkingSet
 _FIRST_MU = 0.1
 """As a share of the cost's natural size."""
 _MIN_SIGMA = 1e-4
+_PROXIMAL = 1e-7
+"""A step of one natural unit in any variable costs this multiple of mu more."""
 _SHORTFALLS = 3.0
 """A step aims at a gap of no less than so many times what the points that have just been found add to the cost."""
 
@@ -162,7 +164,7 @@ class ModelSteps:
         total = yield Reduction(sums, about="the Hessian, the gradient and the gap")
         *matrix, reduced_base, (gap, degree, shortfall) = total.sums
         mu = gap / (degree + self._layout.degree)
-        system = self._memo(factorise, self._layout, iterate.s, iterate.z, mu, *matrix)
+        system = self._memo(factorise, self._layout, iterate.s, iterate.z, _PROXIMAL * mu / shared.sizes**2, *matrix)
 
         # The predictor. Sigma is not known until its all-reduce is over, so that carries both ends of the corrector's.
         affine = kkt.direction(system, base, reduced_base)

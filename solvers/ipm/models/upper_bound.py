@@ -40,7 +40,7 @@ class UpperBounds:
         self._tolerances = np.where(self._G_sizes @ is_epigraph > 0, 0.0, ROW_TOLERANCE)
         self._tolerances[shared.orthant_size :] = 4 * EPSILON
         self._is_own = np.zeros(len(shared.e) + len(shared.h), dtype=bool)
-        self._is_own[shared.position[: len(shared.model.program.b)]] = True
+        self._is_own[shared.model_rows] = True
         """Whether each row is the model's, and not a limit on a price."""
 
     def at(self, iterate: ModelIterate, y: Array) -> Reducing[UpperBound | None]:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from ....common.arrays import Array, Indices, Mask
-from ....common.samples import dense, is_sparse
+from .arrays import Array, Indices, Mask
+from .samples import dense, is_sparse
 
 Matrix = Any
 
