@@ -211,6 +211,7 @@ def _model_types() -> dict[str, type]:
     return {
         "EpigraphVariables": epigraph.EpigraphVariables,
         "FixedConstraints": epigraph.FixedConstraints,
+        "InnerPoint": solver.InnerPoint,
         "ModelIterate": step.ModelIterate,
         "ModelState": solver.ModelState,
         "UpperBound": upper_bound.UpperBound,

@@ -77,7 +77,7 @@ class LowerBounds:
             bound = _minimum(shared, plane, iterate.y)
             if bound > best.value:
                 best = LowerBound(bound, np.append(iterate.nu, iterate.z)[shared.model_rows])
-            if not (corrections_left and _sum(plane.entries * np.append(iterate.y, 1.0)) - bound > max_loss):
+            if not (corrections_left and _least_value(plane, iterate.y) - bound > max_loss):
                 break
             iterate = yield from self._corrected(iterate, plane)
         return best
@@ -129,6 +129,7 @@ class LowerBounds:
             cones[1:] *= cones[0] > 0
             cones[0] = np.maximum(cones[0], np.linalg.norm(cones[1:], axis=0) * (1 + 4 * EPSILON))
         eta = _changed(duals.eta, d_eta)
+        nu = np.where(np.abs(duals.nu + d_nu) <= _VANISHED * np.abs(duals.nu), 0.0, duals.nu + d_nu) * (duals.nu != 0)
         direction = kkt.direction(kkt.stationarity_rhs(), dy, d_eta)
         epigraph_z = table.normalised(np.maximum(_changed(duals.epigraph.z, direction.dz), _TINY), eta)
         moves = duals.epigraph.moves
@@ -137,7 +138,7 @@ class LowerBounds:
             room = 0.99 / np.maximum(kkt.moves_inverse_alpha(direction.moves), 0.99)
             moves = moves.advance(direction.moves, np.where(has_vanished, 0.0, room))
         epigraph = replace(duals.epigraph, moves=moves, z=epigraph_z)
-        return replace(duals, y=duals.y + dy * shared.is_curved, z=z, nu=duals.nu + d_nu, eta=eta, epigraph=epigraph)
+        return replace(duals, y=duals.y + dy * shared.is_curved, z=z, nu=nu, eta=eta, epigraph=epigraph)
 
     def _widened(self, moves: MoveVariables) -> MoveVariables:
         """A move's s is a dual of the whole problem, and its z is a slack."""
@@ -148,7 +149,7 @@ class LowerBounds:
 
 
 def _changed(duals: Array, change: Array, is_positive: Array | bool = True) -> Array:
-    return np.where(is_positive & (duals + change <= _VANISHED * duals), 0.0, duals + change)
+    return np.where(is_positive & ((duals + change <= _VANISHED * duals) | (duals == 0)), 0.0, duals + change)
 
 
 def _shared_plane(shared: SharedModel, duals: ModelIterate) -> Array:
@@ -166,15 +167,14 @@ def _shared_plane(shared: SharedModel, duals: ModelIterate) -> Array:
 
 
 def _minimum(shared: SharedModel, plane: _Plane, y: Array) -> float:
-    """Over the implied box, less what rounding may have added."""
-    slope, sizes = plane.entries[:-1], plane.sizes
+    """Over the implied box."""
+    slope = plane.entries[:-1]
     corner = np.where(slope > 0, shared.implied_lower, shared.implied_upper)
-    lowest = np.append(np.where(np.abs(slope) <= _ROUNDING * sizes[:-1], y, corner), 1.0)
-    if not np.isfinite([*plane, lowest]).all():
-        return -np.inf
-    return _sum(plane.entries * lowest - _ROUNDING * sizes * np.abs(lowest))
+    return _least_value(plane, np.where(np.abs(slope) <= _ROUNDING * plane.sizes[:-1], y, corner))
 
 
-def _sum(terms: Array) -> float:
-    """The same bits on every processor."""
-    return math.fsum(terms) if np.abs(terms).max() < 1e300 else np.nan
+def _least_value(plane: _Plane, y: Array) -> float:
+    """Less what rounding may have added. It has the same bits on every processor."""
+    point = np.append(y, 1.0)
+    terms = plane.entries * point - _ROUNDING * plane.sizes * np.abs(point)
+    return math.fsum(terms) if (np.abs(terms) < 1e300).all() else -np.inf

@@ -104,12 +104,9 @@ class SharedModel:
         self.term_sizes = x_sizes[terms.epigraphs]
         self.length = float(np.linalg.norm(np.append(spread[self.space.columns] / self.space.units, 0.0))) or 1.0
         """A natural distance for a move."""
-        self.sizes = np.concatenate([x_sizes, self.term_sizes, self.term_sizes / self.length**self._order])
+        per_length = self.ball.radius if self.ball.has_budget and self.ball.order == 2 else 1.0
+        self.sizes = np.concatenate([x_sizes, self.term_sizes, self.term_sizes / self.length / per_length])
         self.cost_size = float(np.abs(program.q) @ x_sizes + program.curvatures @ x_sizes**2) or 1.0
-
-    @property
-    def _order(self) -> float:
-        return self.ball.order if self.ball.has_budget else 1.0
 
     def _lay_out_constraints(self, constraints: Entries, limits_slopes: bool) -> None:
         """E y = e, and  G y + s = h.  The rows of G are the orthant's, and then the cones' by size and by entry."""

@@ -17,6 +17,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ....common.arrays import EPSILON, Array
+from ....common.reduction import Reducing
 from ....problems.ambiguity import Ball
 from ....problems.derived_models import feasibility_model, ray_model
 from ....problems.clusters import Atoms
@@ -37,8 +38,9 @@ _PATIENCE = 30
 """An attempt ends after the first of these, or once so many steps have not halved the gap."""
 _CHECK_EVERY = 15
 """Steps, while the end is far off. Such a check serves only a run that is cut short."""
-_POLISHED = 1e-8
-"""The relative gap at which x and the dual values have their digits."""
+_FAR, _POLISHED = 1e-3, 1e-8
+"""The relative gaps above which the end is far off, and at which x and the dual values have their digits."""
+_MIN_SIGMA, _CENTRING_SIGMA = 1e-4, 0.2
 _SMALL_COST = 1e-6
 """As a share of its natural size. No cost is taken to be smaller, in judging whether the end is near."""
 _SPENT, _DIVERGED = 1e-15, 1e12
@@ -52,6 +54,11 @@ class Attempt(IntEnum):
     FEASIBILITY = 1
     RAY = 2
     CAUTIOUS = 3
+
+
+class InnerPoint(NamedTuple):
+    y: Array
+    relative_gap: float
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,10 @@ class ModelState:
     """The last step that halved the gap, and that gap."""
     near_at: int | None = None
     """The step at which the gap first came within the tolerance."""
-    bounds_met: bool = False
+    met_at: int | None = None
+    """The step at which the bounds met."""
+    inner: InnerPoint | None = None
+    """A late iterate that still lies well inside the constraints."""
     exhausted: bool = False
     """Whether further steps would be of no use."""
     check_due: bool = False
@@ -81,6 +91,10 @@ class ModelState:
     """Whether a limit makes the check that is due the last."""
     status: Status | None = None
     given_up: bool = False
+
+    @property
+    def bounds_met(self) -> bool:
+        return self.met_at is not None
 
     @property
     def upper(self) -> float:
@@ -169,43 +183,54 @@ class ModelSolver:
 
     def _step(self, state: ModelState, parts: _Parts, last: ModelIterate) -> Task:
         shared = parts.layout.shared
-        iterate = yield from parts.steps.step(last)
+        # Long steps stop just short of their full length, so the residuals would never fall below the slacks.
+        wants_full_step = not last.is_feasible and _relative_gap(shared, last) < max(_FAR, self._tolerance)
+        iterate = yield from parts.steps.step(last, _CENTRING_SIGMA if wants_full_step else _MIN_SIGMA)
         steps = state.steps + 1
         if self._shared.has_empty_box:
             return replace(state, status=Status.INFEASIBLE)
         if iterate is None:
             return replace(state, steps=steps, iterate=last, exhausted=True, check_due=True)
-        state = replace(state, steps=steps, iterate=iterate)
+
+        state, gap = replace(state, steps=steps, iterate=iterate), _relative_gap(shared, iterate)
         if iterate.gap < state.least_gap / 2:
             state = replace(state, least_gap=iterate.gap, progress_at=steps)
-        if state.near_at is None and self._is_within(self._tolerance / 4, shared, iterate):
+        if state.near_at is None and gap <= self._tolerance / 4:
             state = replace(state, near_at=steps)
+        if iterate.is_feasible and (state.inner is None or gap > self._tolerance / 100):
+            state = replace(state, inner=InnerPoint(iterate.y, gap))
 
-        is_spent = iterate.gap < _SPENT * min(shared.cost_size, max(abs(iterate.cost), _SMALL_COST * shared.cost_size))
         has_diverged = (np.abs(iterate.y) > _DIVERGED * shared.sizes).any() or iterate.gap > 1e6 * state.least_gap
-        exhausted = bool(is_spent or has_diverged or steps - state.progress_at >= _PATIENCE or steps >= _MAX_STEPS)
+        is_stalled = steps - state.progress_at >= _PATIENCE or steps >= _MAX_STEPS
+        is_polished = state.met_at is not None and (gap <= _POLISHED or steps - state.met_at >= MAX_POLISHING_STEPS)
+        exhausted = bool(gap < _SPENT or has_diverged or is_stalled or is_polished)
         return replace(state, exhausted=exhausted, check_due=exhausted or self._is_time_to_check(state, shared, last))
 
-    def _is_within(self, tolerance: float, shared: SharedModel, iterate: ModelIterate) -> bool:
-        return iterate.gap <= tolerance * max(abs(iterate.cost), _SMALL_COST * shared.cost_size)
+    def _is_polished(self, iterate: ModelIterate) -> bool:
+        return self._tolerance > MAX_POLISHED_TOLERANCE or _relative_gap(self._shared, iterate) <= _POLISHED
 
     def _is_time_to_check(self, state: ModelState, shared: SharedModel, last: ModelIterate) -> bool:
         """The first check near the end waits while the steps are quickly polishing x, so that one may serve."""
         iterate, steps = state.iterate, state.steps - state.checked_at
         assert iterate
         if _is_auxiliary(state.attempt):
-            return iterate.gap < min(1e-3 * shared.cost_size, state.checked_gap / 10) or steps >= _CHECK_EVERY
+            return iterate.gap < min(_FAR * shared.cost_size, state.checked_gap / 10) or steps >= _CHECK_EVERY
         if state.near_at is None:
-            return steps >= _CHECK_EVERY and iterate.gap > 1e-3 * abs(iterate.cost)
-        if state.checked_at >= state.near_at:
-            return iterate.gap < state.checked_gap / 3 or steps >= 4
-        is_polished = self._tolerance > MAX_POLISHED_TOLERANCE or self._is_within(_POLISHED, shared, iterate)
-        return is_polished or iterate.gap > 0.9 * last.gap or state.steps - state.near_at >= MAX_POLISHING_STEPS
+            return steps >= _CHECK_EVERY and _relative_gap(shared, iterate) > _FAR
+        if state.checked_at < state.near_at:
+            return self._is_polished(iterate) or iterate.gap > last.gap / 3
+        return not state.bounds_met and (iterate.gap < state.checked_gap / 3 or steps >= 4)
 
     def _check(self, state: ModelState, parts: _Parts, iterate: ModelIterate) -> Task:
-        state = _with_upper(state, (yield from parts.upper.at(iterate, iterate.y)))
         is_decisive = state.near_at is not None or state.exhausted or state.last_check
-        max_loss = max(min(iterate.gap, self._tolerance * abs(iterate.cost)), 1e-12 * abs(iterate.cost))
+        found = yield from parts.upper.at(iterate, iterate.y)
+        if not found:
+            state = replace(state, iterate=replace(iterate, is_feasible=False))
+        if not found and is_decisive and state.inner:
+            found = yield from self._towards(state.inner, parts, iterate)
+        state = _with_upper(state, found)
+
+        max_loss = min(iterate.gap, self._tolerance * abs(iterate.cost)) + 1e-12 * abs(iterate.cost)
         bound = yield from parts.lower.at(iterate, max_loss if is_decisive else np.inf)
         if bound.value > state.lower:
             state = replace(state, lower=bound.value, duals=bound.duals)
@@ -215,8 +240,17 @@ class ModelSolver:
             if rule.is_crossed(lower):
                 return replace(state, status=Status.FAILED)
             if is_decisive and rule.is_met(lower, stuck=state.exhausted or iterate.gap < rule.rounding_gap / 100):
-                return replace(state, bounds_met=True, status=Status.OPTIMAL)
+                is_done = state.exhausted or self._is_polished(iterate)
+                return replace(state, met_at=state.steps, status=Status.OPTIMAL if is_done else None)
         return self._next_attempt(state) if state.exhausted else state
+
+    def _towards(self, inner: InnerPoint, parts: _Parts, iterate: ModelIterate) -> Reducing[UpperBound | None]:
+        """By convexity, a point that only just misses a constraint meets it a little way towards an inner one."""
+        affordable = min(self._tolerance / 4 / inner.relative_gap, 1.0)
+        for share in (affordable / 100, affordable):
+            if found := (yield from parts.upper.at(iterate, iterate.y + share * (inner.y - iterate.y))):
+                return found
+        return None
 
     def _check_feasibility(self, state: ModelState, parts: _Parts, iterate: ModelIterate) -> Task:
         y = np.delete(iterate.y, self._shared.model.program.size + np.arange(2))
@@ -276,6 +310,10 @@ class ModelSolver:
 
     def _constraint_count(self, state: ModelState) -> int:
         return len(state.iterate.epigraph.s) if state.iterate and not self._masked else 0
+
+
+def _relative_gap(shared: SharedModel, iterate: ModelIterate) -> float:
+    return iterate.gap / max(abs(iterate.cost), _SMALL_COST * shared.cost_size)
 
 
 def _is_auxiliary(attempt: int) -> bool:

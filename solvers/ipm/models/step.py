@@ -48,7 +48,6 @@ from .working_set import WorkingSet
 
 _FIRST_MU = 0.1
 """As a share of the cost's natural size."""
-_MIN_SIGMA = 1e-4
 _PROXIMAL = 1e-7
 """A step of one natural unit in any variable costs this multiple of mu more."""
 _SHORTFALLS = 3.0
@@ -74,6 +73,8 @@ class ModelIterate:
     gap: float
     """Both as the last step predicted them."""
     cost: float = np.nan
+    is_feasible: bool = False
+    """Whether a primal step has had its full length, which makes the equations and the slacks agree."""
 
 
 class _Rhs(NamedTuple):
@@ -148,7 +149,7 @@ class ModelSteps:
         epigraph = self._working_set.start(y, eta, mu)
         return ModelIterate(y, s, z, np.zeros(len(shared.e)), eta, epigraph, mu, np.inf)
 
-    def step(self, iterate: ModelIterate) -> Reducing[ModelIterate | None]:
+    def step(self, iterate: ModelIterate, min_sigma: float) -> Reducing[ModelIterate | None]:
         """Three all-reduces: for the matrix, for the corrector and for the step length. None is a breakdown."""
         shared, share = self._shared, 1 / self._agents
         shortfall = 0.0
@@ -175,7 +176,7 @@ class ModelSteps:
         reduced_centring, reduced_second_order, products = total.sums
         alpha = 1 / total.maxima[0].max()
         gap_ratio = min(max(1 - alpha + alpha * alpha * products / gap, 0.0), 1.0)
-        sigma = max(gap_ratio * gap_ratio * gap_ratio, min(_SHORTFALLS * shortfall / gap, 1.0), _MIN_SIGMA)
+        sigma = max(gap_ratio * gap_ratio * gap_ratio, min(_SHORTFALLS * shortfall / gap, 1.0), min_sigma)
 
         # The corrector. The second-order term is that of a full affine step, so it is damped after a short one.
         weight = min(2 * alpha, 1.0)
@@ -201,4 +202,5 @@ class ModelSteps:
             mu=float(mu * shrink),
             gap=float(gap * shrink),
             cost=float(cost),
+            is_feasible=iterate.is_feasible or bool(primal == 1),
         )
