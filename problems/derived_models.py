@@ -29,9 +29,9 @@ def risk_constraint_model(problem: DroProblem, cost: Array) -> Model:
 def feasibility_model(model: Model, start: Array, relaxations: Array) -> Model:
     """Its x is the model's, and then sigma and tau. If the model is feasible, its optimum is zero.
 
-        minimise    sigma + tau,  with both at least zero
-        subject to  A x + sigma * (b - A start) = b          for the equations
-                    b - A x + tau * relaxations in the cones   for the other rows, and the risk terms as they are
+    minimise    sigma + tau,  with both at least zero
+    subject to  A x + sigma * (b - A start) = b          for the equations
+                b - A x + tau * relaxations in the cones   for the other rows, and the risk terms as they are
     """
     program, terms, cones = model.program, model.terms, model.program.cones
     is_equation: Mask = np.arange(len(program.b)) < cones.zero

@@ -98,7 +98,11 @@ class Newton(Method[NewtonSection]):
             if not case.model.program.cones.are_second_order:
                 return Unsupported("algorithm: newton takes no exponential, power or semidefinite cones.")
             return case.missing_oracle()
-        if case.built and isinstance(case.problem, DroSection) and (count := _piece_count(case.built.problem)) > _MAX_PIECES:
+        if (
+            case.built
+            and isinstance(case.problem, DroSection)
+            and (count := _piece_count(case.built.problem)) > _MAX_PIECES
+        ):
             return Unsupported(f"algorithm: newton takes a loss of up to {_MAX_PIECES} pieces, not {count:,}.")
         return super().restriction(case)
 

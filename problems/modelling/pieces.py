@@ -135,7 +135,9 @@ class Expansion:
             parents, choices = ranges(np.zeros(len(forms), dtype=int), maxima.counts[outermost])
             forms, term_of = forms.take(parents), term_of[parents]
             children, of_sample, _, _ = forms.nonzeros()
-            replaced = np.isin(parents[children] * symbol_count + of_sample, (pieces * symbol_count + symbols)[together])
+            replaced = np.isin(
+                parents[children] * symbol_count + of_sample, (pieces * symbol_count + symbols)[together]
+            )
             chosen = maxima.firsts[of_sample[replaced]] + choices[children[replaced]]
             forms = forms.substituted(replaced, maxima.options.take(chosen))
 

@@ -119,5 +119,3 @@ class ProgramCompiler:
             status="Solved", x=x, z=z[: self._row_count], obj_val=0.0, solve_time=0.0, iterations=0
         )
         return self._chain.invert(solved, self._inverse).dual_vars
-
-

@@ -69,7 +69,11 @@ REFUSALS = {
         ["u @ x <= 1", "cvar(a - b, alpha) <= 0"],
         lambda v: least(0, cvar(v.g - 1, 0.1) <= 0),
     ),
-    "list in a term": (lambda v: mean([v.g, -v.g]), ["cp.hstack"], lambda v: least(0, mean(cp.hstack([v.g, -v.g])) <= 1)),
+    "list in a term": (
+        lambda v: mean([v.g, -v.g]),
+        ["cp.hstack"],
+        lambda v: least(0, mean(cp.hstack([v.g, -v.g])) <= 1),
+    ),
     "level in percent": (lambda v: cvar(v.g, 95), ["cvar(u @ x, 95", "0.05"], lambda v: least(cvar(v.g, 0.05))),
     "level of zero": (lambda v: cvar(v.g, 0), ["(0, 1]"], lambda v: least(cvar(v.g, 1))),
     "variable level": (lambda v: cvar(v.g, v.w[0]), ["cp.Parameter", "w[0]"], lambda v: least(cvar(v.g, v.p / 2))),

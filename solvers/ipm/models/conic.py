@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....common.arrays import Array
+from ....common.matrices import Segments
 from ....common.samples import dense
 from ..cones import Orthant, SecondOrderCone
-from ....common.matrices import Segments
 from .shared import SharedModel
 
 
@@ -26,7 +26,6 @@ class ConeLayout:
 
     def __init__(self, shared: SharedModel) -> None:
         self.shared = shared
-        self.degree = shared.orthant_size + sum(count for _, count in shared.cone_shapes)
         self.identity = np.zeros(len(shared.h))
         """One for the orthant and for the head of each cone."""
         self.identity[: shared.orthant_size] = 1.0
@@ -35,6 +34,13 @@ class ConeLayout:
         for identity, units in zip(self.cones_in(self.identity), self.cones_in(self.units), strict=True):
             identity[0] = 1.0
             units[:] = np.linalg.norm(units, axis=0)
+
+        # Against so many epigraph constraints, a shared one would be pressed too close to its boundary too early.
+        others = shared.statistics.pooled.count * (1 + shared.has_moves * shared.space.norm.degree)
+        self.weights = np.full(len(shared.h), np.sqrt(others))
+        """On the central path, each row's z s is this multiple of mu."""
+        self.weights[: shared.orthant_size] = np.sqrt(np.sqrt(others))
+        self.degree = float(self.weights @ self.identity)
 
     def cones_in(self, vector: Array) -> Iterator[Array]:
         """Views of the second-order cones of each size, with a column for each cone."""
@@ -93,7 +99,9 @@ class ConeProduct:
         shared = self._layout.shared
         if not self._cones:
             return shared.gram(self._orthant.scaling)
-        diagonals = [np.vstack([-cones.scaling, np.tile(cones.scaling, (len(cones.axis) - 1, 1))]) for cones in self._cones]
+        diagonals = [
+            np.vstack([-cones.scaling, np.tile(cones.scaling, (len(cones.axis) - 1, 1))]) for cones in self._cones
+        ]
         axes = np.concatenate([np.sqrt(2 * cones.scaling) * cones.axis for cones in self._cones], axis=None)
         rows = dense(self._layout.by_cone.sum_of_rows(axes, shared.G[shared.orthant_size :]))
         return shared.gram(np.concatenate([self._orthant.scaling, *diagonals], axis=None)) + rows.T @ rows
@@ -110,12 +118,13 @@ class ConicKkt:
     def __init__(self, layout: ConeLayout, y: Array, s: Array, z: Array) -> None:
         self._G = layout.shared.G
         self._z = z
+        self._weights = layout.weights
         self.cone = ConeProduct(layout, s, z)
         self._residual = layout.shared.h - self._G @ y - s
         self._scaled_residual = self.cone.scale(self._residual)
 
     def rhs(self, mu: float = 0.0, affine: ConicDirection | None = None) -> Array:
-        return self.cone.second_order(*affine) if affine else mu * self.cone.reciprocal()
+        return self.cone.second_order(*affine) if affine else mu * self._weights * self.cone.reciprocal()
 
     def reduced_rhs(self, q: Array) -> Array:
         return (q - self._scaled_residual) @ self._G

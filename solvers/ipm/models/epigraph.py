@@ -26,10 +26,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.arrays import Array, Indices, pack
+from ....common.matrices import Segments, in_blocks
 from ....common.samples import dense
 from ..kkt import Gram
 from ..moves import MoveDirection, MoveFunctions, MoveKkt, MoveRhs, MoveVariables
-from ....common.matrices import Segments, in_blocks
 from .shared import SharedModel
 
 FLOOR = -1
@@ -94,7 +94,9 @@ class ConstraintTable:
         forms = self.in_pieces(terms.features(self.points))
         forms = dense(forms @ shared.coefficients)
         self.offsets = forms[:, -1].copy()
-        self.gradients = np.column_stack([forms[:, :-1], -1.0 * (self.is_piece & shared.has_tail[term_of]), -self.costs])
+        self.gradients = np.column_stack(
+            [forms[:, :-1], -1.0 * (self.is_piece & shared.has_tail[term_of]), -self.costs]
+        )
 
     def in_pieces(self, features: Array) -> Array:
         """Each constraint's row of features, set under the M_k of its piece. A floor's is zero."""
@@ -106,7 +108,11 @@ class ConstraintTable:
         shared, terms = self.shared, self.by_term.labels
         if self.by_term.count == 1:
             return rows @ y[shared.short_columns]
-        return rows[:, :-2] @ y[shared.used] + rows[:, -2] * y[shared.thresholds][terms] + rows[:, -1] * y[shared.prices][terms]
+        return (
+            rows[:, :-2] @ y[shared.used]
+            + rows[:, -2] * y[shared.thresholds][terms]
+            + rows[:, -1] * y[shared.prices][terms]
+        )
 
     def total(self, weights: Array, rows: Array, by_term: Segments) -> Array:
         """A weighted sum of short rows, as long as y."""
@@ -162,7 +168,9 @@ class TermMoves(MoveFunctions):
     def gradient_sum(self, score_gradients: Array, coordinates: Array, costs: Array, weights: Array) -> Array:
         shared = self._shared
         total = self._table.total(weights, score_gradients, self._by_term)
-        total[shared.used] += (self._by_piece(self.space.norm.steps_in_columns(coordinates), weights) @ shared.slopes)[:-1]
+        total[shared.used] += (self._by_piece(self.space.norm.steps_in_columns(coordinates), weights) @ shared.slopes)[
+            :-1
+        ]
         total[shared.prices] -= self.price_unit * self._by_term.sum(weights * costs)
         return total
 

@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.arrays import EPSILON, Array
+from ....common.matrices import Segments
 from ....common.reduction import Reducing, Reduction
 from ..moves import MoveVariables
 from ..shared import Memo
 from .conic import ConeLayout, ConeProduct
 from .epigraph import EpigraphKkt, EpigraphVariables
-from ....common.matrices import Segments
 from .reduced import factorise
 from .shared import SharedModel
 from .step import ModelIterate

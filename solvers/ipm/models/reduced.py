@@ -35,7 +35,14 @@ class ReducedSystem:
 
 
 def factorise(
-    layout: ConeLayout, s: Array, z: Array, proximal: Array, triangle: Array, strips: Array, border: Array, corner: Array
+    layout: ConeLayout,
+    s: Array,
+    z: Array,
+    proximal: Array,
+    triangle: Array,
+    strips: Array,
+    border: Array,
+    corner: Array,
 ) -> ReducedSystem:
     """It takes the totals of `SampleSums`, and a small curvature to add for each entry of y."""
     shared = layout.shared

@@ -12,17 +12,18 @@ from functools import cached_property
 import numpy as np
 
 from ....common.arrays import Array, Indices
+from ....common.matrices import Entries, Matrix, WeightedGram
 from ....oracles.terms import is_box_search
 from ....problems.ambiguity import Ball
 from ....problems.model import Model
+from ....problems.model_sizes import implied_bounds, natural_sizes
 from ....problems.statistics import SampleStatistics
 from ..move_space import MoveSpace
-from ....common.matrices import Entries, Matrix, WeightedGram
-from ....problems.model_sizes import implied_bounds, natural_sizes
 
 
 class SharedModel:
-    def __init__(self, model: Model, ball: Ball, statistics: SampleStatistics) -> None:
+    def __init__(self, model: Model, ball: Ball, statistics: SampleStatistics, x_sizes: Array | None = None) -> None:
+        """A model that is derived from another takes its sizes from that."""
         self.model = model
         self.ball = ball
         self.statistics = statistics
@@ -43,7 +44,7 @@ class SharedModel:
 
         self._lay_out_pieces(Entries.of(terms.coefficients))
         self._find_bounds()
-        self._find_sizes()
+        self._find_sizes(x_sizes)
         self._lay_out_constraints(Entries.of(program.A), limits_slopes)
 
         self.P = Entries.of(program.P).matrix(self.size, self.size) if program.P.nnz else None
@@ -96,10 +97,11 @@ class SharedModel:
         entries = Entries(np.searchsorted(self.slope_rows, rows), np.searchsorted(self.used, columns), values)
         return entries.matrix(len(self.slope_rows), len(self.used) + 2)
 
-    def _find_sizes(self) -> None:
+    def _find_sizes(self, x_sizes: Array | None) -> None:
         program, terms, size = self.model.program, self.model.terms, self.model.program.size
-        box = self.implied_lower[:size], self.implied_upper[:size]
-        x_sizes = natural_sizes(self.model, self.ball, self.statistics, box)
+        if x_sizes is None:
+            box = self.implied_lower[:size], self.implied_upper[:size]
+            x_sizes = natural_sizes(self.model, self.ball, self.statistics, box)
         spread = self.statistics.pooled.deviation + self.ball.displacement(self.statistics)
         self.term_sizes = x_sizes[terms.epigraphs]
         self.length = float(np.linalg.norm(np.append(spread[self.space.columns] / self.space.units, 0.0))) or 1.0
@@ -147,7 +149,9 @@ class SharedModel:
         sides = -np.bincount(rows[is_constant], values[is_constant], height).astype(float)
         in_E = rows < cones.zero
         self.E = Entries(rows, columns, values).where(in_E & ~is_constant).matrix(cones.zero, width)
-        self.G = Entries(rows - cones.zero, columns, values).where(~(in_E | is_constant)).matrix(height - cones.zero, width)
+        self.G = (
+            Entries(rows - cones.zero, columns, values).where(~(in_E | is_constant)).matrix(height - cones.zero, width)
+        )
         self.e, self.h = sides[: cones.zero], sides[cones.zero :]
         self.gram = WeightedGram(self.G)
 
@@ -155,7 +159,9 @@ class SharedModel:
         """Their entries of (A, -b), their number, and the rows of each. Those that differ only in sign count once."""
         terms, columns = self.model.terms, len(self.space.columns)
         entries = self._slopes
-        entries = entries._replace(columns=np.where(entries.columns < self.model.program.size, entries.columns, self.size))
+        entries = entries._replace(
+            columns=np.where(entries.columns < self.model.program.size, entries.columns, self.size)
+        )
         group = columns if self.ball.norm == 2 else 1  # The slopes that one limit has.
         limit_of, place = np.divmod(entries.rows, group)
         term_of = np.repeat(terms.term_of, columns // group)
@@ -173,7 +179,11 @@ class SharedModel:
         prices, minus_ones = self.prices[term_of[kept]], -np.ones(len(kept))
         if group > 1:  # (price, slopes) lies in a second-order cone.
             of_prices = Entries(np.arange(len(kept)) * (group + 1), prices, minus_ones)
-            return Entries.joined(of_prices, entries._replace(rows=limit_of * (group + 1) + 1 + place)), len(kept), group + 1
+            return (
+                Entries.joined(of_prices, entries._replace(rows=limit_of * (group + 1) + 1 + place)),
+                len(kept),
+                group + 1,
+            )
         above = Entries.joined(Entries(np.arange(len(kept)), prices, minus_ones), entries._replace(rows=limit_of))
         below = Entries(above.rows + len(kept), above.columns, np.append(minus_ones, -entries.values))
         return Entries.joined(above, below), 2 * len(kept), 1
@@ -189,11 +199,18 @@ class SharedModel:
         own_upper = np.append(t_reach, np.full(len(t_reach), np.inf if self.ball.has_budget else 0.0))
         self.lower, self.upper = np.append(lower, own_lower), np.append(upper, own_upper)
         """Those that rows with a single entry set."""
-        self.implied_lower, self.implied_upper = np.append(implied_lower, own_lower), np.append(implied_upper, own_upper)
+        self.implied_lower, self.implied_upper = (
+            np.append(implied_lower, own_lower),
+            np.append(implied_upper, own_upper),
+        )
 
     def cost(self, y: Array) -> float:
         curved = 0.0 if self.P is None else y @ (self.P @ y) / 2
         return float(self.q @ y + curved + self.model.program.offset)
+
+    def cost_along(self, y: Array, dy: Array) -> Array:
+        """Its value at y, and its first and second derivatives along dy."""
+        return np.array([self.cost(y), self.cost_gradient(y) @ dy, 0.0 if self.P is None else dy @ (self.P @ dy)])
 
     def cost_magnitude(self, y: Array) -> float:
         """The sum of the sizes of the cost's terms."""

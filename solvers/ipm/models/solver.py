@@ -19,8 +19,8 @@ import numpy as np
 from ....common.arrays import EPSILON, Array
 from ....common.reduction import Reducing
 from ....problems.ambiguity import Ball
-from ....problems.derived_models import feasibility_model, ray_model
 from ....problems.clusters import Atoms
+from ....problems.derived_models import feasibility_model, ray_model
 from ....problems.model import Model
 from ....problems.sip import RoundingLevel
 from ....problems.statistics import SampleStatistics
@@ -113,22 +113,24 @@ class _Parts(NamedTuple):
     upper: UpperBounds
 
 
-def _layout(model: Model, ball: Ball, statistics: SampleStatistics) -> ConeLayout:
-    return ConeLayout(SharedModel(model, ball, statistics))
+def _layout(model: Model, ball: Ball, statistics: SampleStatistics, sizes: Array | None = None) -> ConeLayout:
+    return ConeLayout(SharedModel(model, ball, statistics, sizes))
 
 
 def _auxiliary_layout(layout: ConeLayout, attempt: int) -> ConeLayout:
     shared = layout.shared
     model, sizes = shared.model, shared.decision(shared.sizes)
     if attempt == Attempt.RAY:
-        return _layout(ray_model(model, sizes), shared.ball, shared.statistics)
+        return _layout(ray_model(model, sizes), shared.ball, shared.statistics, sizes)
     # A simple bound may be what keeps a piece concave, so it is not relaxed, unless it is a risk's.
     is_kept = np.diff(model.program.A.indptr) == 1
     is_kept &= abs(model.program.A[:, model.terms.epigraphs]).sum(axis=1) == 0
     is_kept[len(shared.e) + model.program.cones.nonnegative :] = False
     relaxations = np.append(0 * shared.e, layout.identity * layout.units)[shared.model_rows] * ~is_kept
     start = shared.decision(np.clip(0.0, shared.lower, shared.upper))
-    return _layout(feasibility_model(model, start, relaxations), shared.ball, shared.statistics)
+    return _layout(
+        feasibility_model(model, start, relaxations), shared.ball, shared.statistics, np.append(sizes, [1, 1])
+    )
 
 
 class ModelSolver:
@@ -171,7 +173,7 @@ class ModelSolver:
 
     def next_task(self, state: ModelState) -> Task:
         parts = self._parts_for(state.attempt)
-        iterate = state.iterate or parts.steps.start()
+        iterate = state.iterate or (yield from parts.steps.start())
         if not state.check_due:
             return (yield from self._step(state, parts, iterate))
         state = replace(state, checked_at=state.steps, checked_gap=iterate.gap, check_due=False)
@@ -285,8 +287,13 @@ class ModelSolver:
 
     def _stopping_rule(self, best: UpperBound) -> StoppingRule:
         """A cost that should be zero has no size of its own, so it takes that of a small one."""
-        size = max(min(best.magnitude, self._shared.cost_size), 1e-3 * self._shared.cost_size * (best.magnitude < 1e-9 * self._shared.cost_size))
-        return StoppingRule(best.value, self._tolerance, RoundingLevel(64 * EPSILON * best.magnitude, ROW_TOLERANCE * size))
+        size = max(
+            min(best.magnitude, self._shared.cost_size),
+            1e-3 * self._shared.cost_size * (best.magnitude < 1e-9 * self._shared.cost_size),
+        )
+        return StoppingRule(
+            best.value, self._tolerance, RoundingLevel(64 * EPSILON * best.magnitude, ROW_TOLERANCE * size)
+        )
 
     def record(self, state: ModelState, round: int) -> Record | None:
         iterate, model = state.iterate, self._shared.model

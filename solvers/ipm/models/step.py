@@ -21,7 +21,7 @@ With g_j the gradient of f_j, the central path at the barrier parameter mu is th
 
     stationarity in y       P y + q + G'z + E'nu + sum_r eta_r c_r + sum_j z_j g_j = 0
     stationarity in v_ir    the sum of its z_j = eta_r p_i
-    complementarity         z s = mu,    and z_j s_j = mu
+    complementarity         z s = mu * weight,    and z_j s_j = mu
 
 Each agent eliminates its v, s_j and z_j from Newton's equations (epigraph.py), and all eliminate s and z (conic.py).
 That leaves a system in y and nu, bordered by a row for each eta (reduced.py). Its samples' part is a sum over the
@@ -38,16 +38,19 @@ import numpy as np
 
 from ....common.arrays import Array
 from ....common.reduction import QuantisedMax, Reducing, Reduction
+from ....common.samples import dense
 from ..kkt import corrector_rhs
 from ..shared import Memo
 from ..step_length import INVERSE_ALPHA_GRID
 from .conic import ConeLayout, ConeProduct, ConicDirection, ConicKkt
 from .epigraph import EpigraphDirection, EpigraphKkt, EpigraphRhs, EpigraphVariables
 from .reduced import ReducedSystem, factorise
+from .shared import SharedModel
 from .working_set import WorkingSet
 
 _FIRST_MU = 0.1
 """As a share of the cost's natural size."""
+_LEAST_FRACTION = 0.85
 _PROXIMAL = 1e-7
 """A step of one natural unit in any variable costs this multiple of mu more."""
 _SHORTFALLS = 3.0
@@ -122,8 +125,23 @@ class _KktSystem:
             primal, dual = self.epigraph.inverse_alphas(direction.epigraph)
             inverse = np.maximum([primal, dual], [cone.inverse_alpha(ds, 0 * dz), cone.inverse_alpha(0 * ds, dz)])
         else:
-            inverse = np.full(2, np.max([*self.epigraph.inverse_alphas(direction.epigraph), cone.inverse_alpha(ds, dz)]))
+            inverse = np.full(
+                2, np.max([*self.epigraph.inverse_alphas(direction.epigraph), cone.inverse_alpha(ds, dz)])
+            )
         return QuantisedMax(np.maximum(inverse / fraction, 1.0), INVERSE_ALPHA_GRID)
+
+
+def _first_point(shared: SharedModel) -> Array:
+    """Well inside the bounds, and then moved onto the equations by the shortest step in natural units."""
+    margins = np.minimum(shared.sizes, (shared.upper - shared.lower) / 2)
+    y = np.clip(0.0, shared.lower + margins, shared.upper - margins)
+    if not len(shared.e):
+        return y
+    rows = dense(shared.E) * margins
+    lengths = np.linalg.norm(rows, axis=1) + 1e-300
+    rows /= lengths[:, None]
+    multipliers = np.linalg.solve(rows @ rows.T + 1e-8 * np.eye(len(rows)), (shared.e - shared.E @ y) / lengths)
+    return np.clip(y + margins * (multipliers @ rows), shared.lower, shared.upper)
 
 
 class ModelSteps:
@@ -135,17 +153,22 @@ class ModelSteps:
         self._agents = agents
         self._memo = memo
 
-    def start(self) -> ModelIterate:
-        """Well inside the bounds, with wide slacks, and all z s alike."""
+    def start(self) -> Reducing[ModelIterate]:
+        """Near the equations, with slacks as wide as the terms' values vary, and on the central path in all else."""
         shared, layout, reach = self._shared, self._layout, self._caution.reach
-        margins = np.minimum(shared.sizes, (shared.upper - shared.lower) / 2)
-        y = np.clip(0.0, shared.lower + margins, shared.upper - margins)
-        y[shared.prices] *= shared.ball.has_budget * reach
+        total = yield Reduction(maxima=(self._memo(_first_point, shared),), about="the first point")
+        y = total.maxima[0].copy()
+        values = shared.model.terms.at(shared.decision(y)).values(self._working_set.samples)
+        total = yield Reduction((self._working_set.masses @ values**2,), about="the mean squares of the risk terms")
+        widths = reach * np.maximum(shared.term_sizes, np.sqrt(total.sums[0]))
+        y[shared.prices] *= widths / shared.term_sizes
+
         s = shared.h - shared.G @ y
-        s += layout.identity * np.maximum(reach * layout.units - layout.depths(s), 0.0)
+        depths = layout.depths(s)
+        s += layout.identity * (np.maximum(reach * layout.units, np.abs(depths)) - depths)
         mu = _FIRST_MU * shared.cost_size * reach**2
-        z = mu * ConeProduct(layout, s, s).reciprocal()
-        eta = mu * shared.statistics.pooled.count / (reach * shared.term_sizes)
+        z = mu * layout.weights * ConeProduct(layout, s, s).reciprocal()
+        eta = mu * shared.statistics.pooled.count / widths
         epigraph = self._working_set.start(y, eta, mu)
         return ModelIterate(y, s, z, np.zeros(len(shared.e)), eta, epigraph, mu, np.inf)
 
@@ -181,10 +204,15 @@ class ModelSteps:
         # The corrector. The second-order term is that of a full affine step, so it is damped after a short one.
         weight = min(2 * alpha, 1.0)
         rhs = corrector_rhs(sigma, weight, base, centring, second_order)
-        direction = kkt.direction(system, rhs, corrector_rhs(sigma, weight, reduced_base, reduced_centring, reduced_second_order))
-        cost = shared.cost(iterate.y + direction.shared[: shared.size])
-        total = yield Reduction(maxima=(kkt.step_lengths(direction, self._caution.fraction), direction.shared, cost), about="the step and its length")
-        inverse_alphas, step, cost = total.maxima
+        direction = kkt.direction(
+            system, rhs, corrector_rhs(sigma, weight, reduced_base, reduced_centring, reduced_second_order)
+        )
+        fraction = min(self._caution.fraction, _LEAST_FRACTION + alpha / 4)  # Short steps must not lose the centre.
+        costs = shared.cost_along(iterate.y, direction.shared[: shared.size])
+        total = yield Reduction(
+            maxima=(kkt.step_lengths(direction, fraction), direction.shared, costs), about="the step and its length"
+        )
+        inverse_alphas, step, (cost, slope, curvature) = total.maxima
         primal, dual = 1 / inverse_alphas
         if not (min(primal, dual) > 0 and np.isfinite(step).all() and np.isfinite(gap)):
             return None
@@ -201,6 +229,6 @@ class ModelSteps:
             epigraph=kkt.epigraph.advance(direction.epigraph, primal, dual, eta),
             mu=float(mu * shrink),
             gap=float(gap * shrink),
-            cost=float(cost),
+            cost=float(cost + primal * (slope + primal * curvature / 2)),
             is_feasible=iterate.is_feasible or bool(primal == 1),
         )

@@ -17,8 +17,7 @@ from .working_set import WorkingSet
 
 ROW_TOLERANCE = 1e-11
 """As a share of the sum of the sizes of a row's own terms."""
-_ZERO = 1e-10
-"""In natural units. An interior point never reaches zero, so smaller entries are also tried as that."""
+_MAX_ZERO = 1e-6
 
 
 class UpperBound(NamedTuple):
@@ -50,7 +49,9 @@ class UpperBounds:
         y = np.clip(y, shared.lower, shared.upper)
         if bound := (yield from self._try(y, accuracies)):
             return bound
-        is_small = (np.abs(y) < _ZERO * shared.sizes) & (shared.lower <= 0) & (shared.upper >= 0)
+        # An interior point never reaches zero. Entries that tend to it fall like the gap, and the others do not.
+        zero = min(np.sqrt(iterate.gap / shared.cost_size), _MAX_ZERO)
+        is_small = (np.abs(y) < zero * shared.sizes) & (shared.lower <= 0) & (shared.upper >= 0)
         total = yield Reduction(maxima=(is_small & (y != 0),), about="the entries that may be zero")
         if not total.maxima[0].any():
             return None

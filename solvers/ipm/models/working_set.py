@@ -6,6 +6,7 @@ problem, so the lower bound holds throughout. A sample that has none for a CVaR 
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ....common.arrays import Array, Indices, Mask
 from ....oracles.terms import TermOracle
 from ....problems.clusters import Atoms
 from ....problems.model import FixedTerms
+from ..cones import dot
 from ..moves import MoveVariables, centred, interior_moves
 from .epigraph import FLOOR, ConstraintTable, EpigraphVariables, FixedConstraints, TermMoves
 from .shared import SharedModel
@@ -21,13 +23,19 @@ _FEW_ENTRIES = 300_000
 """With no more than this in an agent's constraints, it is quicker to take them all."""
 _ENTRIES_PER_COORDINATE = 30
 """A coordinate of a move takes about as long as so many entries of a gradient."""
-_FIRST_TAILS = 3
+_FIRST_TAILS = 2
 """A CVaR starts with the highest samples, whose mass is so many times that of its tail."""
 _LOOK_AHEAD = 10.0
 """A constraint joins before it is violated, once its slack is within so many times that of an active one."""
 
 
-KN=dict(g=0.5)
+class _New(NamedTuple):
+    fixed: FixedConstraints
+    owners: Indices
+    pieces: Indices
+    """The samples and the pieces of the moves."""
+
+
 class WorkingSet:
     """Finds one agent's constraints. The set itself is in the iterate."""
 
@@ -57,7 +65,22 @@ class WorkingSet:
         nothing = np.empty(0, dtype=int)
         empty = EpigraphVariables(self._staying(nothing, nothing, nothing), None, np.empty(0), np.empty(0))
         has_group = np.zeros((len(self.samples), len(self._terms)), dtype=bool)
-        return self._joined(empty, self._constraints_for(chosen, has_group), y, eta, mu)
+        variables = self._with_added(empty, self._constraints_for(chosen, has_group), y, eta, mu)
+
+        # On the central path  v - f_j = degree_j * mu / z_j,  where a move's degree counts its own constraints too.
+        table = self.table(variables)
+        groups, moves = table.by_group.labels, variables.moves
+        f, degrees = table.offsets + table.products(table.gradients, y), np.ones(len(groups))
+        if moves:
+            f[table.moving] = TermMoves(table, moves, y, f[table.moving]).values
+            degrees[table.moving] += self._shared.space.norm.degree
+        highest = np.full(table.by_group.count, -np.inf)
+        np.maximum.at(highest, groups, f)
+        margins = np.sqrt(table.by_group.sum(degrees))[groups] * mu / (eta[table.by_term.labels] * table.masses)
+        s = (highest[groups] - f + margins) / degrees
+        if moves:
+            moves = replace(moves, z=moves.z * s[table.moving] * self._shared.space.norm.degree / dot(moves.s, moves.z))
+        return EpigraphVariables(variables.fixed, moves, s, table.normalised(1 / s, eta))
 
     def _highest(self, fixed: FixedTerms) -> Mask:
         """The highest piece of each term's highest samples, and the highest sample of each piece."""
@@ -80,7 +103,7 @@ class WorkingSet:
         if self._has_all and not shared.has_atoms:
             return variables, 0.0
         table = self.table(variables)
-        fixed = terms.at(shared.decision(y))
+        fixed = terms.at(shared.decision(np.clip(y, shared.lower, shared.upper) if terms.nonlinear else y))
         thresholds, prices = y[shared.thresholds], np.maximum(y[shared.prices], self.oracle.min_prices(fixed))
         levels = np.tile(thresholds, (len(self.samples), 1))  # t + v
         cells = table.group_samples, table.groups_by_term.labels
@@ -120,10 +143,8 @@ class WorkingSet:
         steps = np.zeros((len(samples), self.samples.shape[1] * self._shared.has_atoms))
         return FixedConstraints(samples, terms, pieces, steps)
 
-    def _constraints_for(
-        self, chosen: Mask, has_group: Mask, atoms: FixedConstraints | None = None
-    ) -> tuple[FixedConstraints, Indices, Indices]:
-        """The fixed ones, with a floor for each new group of a CVaR; and the samples and pieces of the moves."""
+    def _constraints_for(self, chosen: Mask, has_group: Mask, atoms: FixedConstraints | None = None) -> _New:
+        """With a floor for each new group of a CVaR."""
         shared = self._shared
         samples, pieces = np.nonzero(chosen)
         terms = self._terms.term_of[pieces]
@@ -136,32 +157,26 @@ class WorkingSet:
             fixed += atoms
         floors = np.nonzero(needs_floor & ~has_group & shared.has_tail)
         fixed += self._staying(*floors, np.full(len(floors[0]), FLOOR))
-        return fixed, samples[~stays], pieces[~stays]
+        return _New(fixed, samples[~stays], pieces[~stays])
 
-    def _joined(
-        self, old: EpigraphVariables, new: tuple[FixedConstraints, Indices, Indices], y: Array, eta: Array, mu: float
-    ) -> EpigraphVariables:
-        """The old slacks stay. A new one is |v - f_j|, but no less than that of a constraint that is alone in its group."""
-        shared = self._shared
+    def _with_added(self, old: EpigraphVariables, new: _New, y: Array, eta: Array, mu: float) -> EpigraphVariables:
+        """The new constraints' s and z are zero."""
         fixed, owners, pieces = new
         moves = old.moves
         if len(owners):
             added = self._new_moves(old, owners, pieces, y, eta, mu)
             moves = moves + added if moves else added
         places = np.append(np.full(len(fixed), len(old.fixed)), np.full(len(owners), len(old.s))).astype(int)
-        variables = EpigraphVariables(old.fixed + fixed, moves, np.insert(old.s, places, 0.0), np.insert(old.z, places, 0.0))
-        table = self.table(variables)
-        groups, is_new = table.by_group.labels, variables.z == 0
+        return EpigraphVariables(old.fixed + fixed, moves, np.insert(old.s, places, 0.0), np.insert(old.z, places, 0.0))
+
+    def _joined(self, old: EpigraphVariables, new: _New, y: Array, eta: Array, mu: float) -> EpigraphVariables:
+        """The old slacks stay. A new one is |v - f_j|, but no less than that of a constraint alone in its group."""
+        variables = self._with_added(old, new, y, eta, mu)
+        table, is_new = self.table(variables), variables.z == 0
         f = self._upper_bounds(table, variables, y)
+        v = table.by_group.sum(variables.z * (f + variables.s)) / (table.by_group.sum(variables.z) + 1e-300)
         least = mu / (eta[table.by_term.labels] * table.masses)
-        if len(old.s):
-            v = table.by_group.sum(variables.z * (f + variables.s)) / (table.by_group.sum(variables.z) + 1e-300)
-            slacks = np.maximum(np.abs(v[groups] - f) * table.is_piece, least)
-        else:
-            highest = np.full(table.by_group.count, -np.inf)
-            np.maximum.at(highest, groups, f)
-            slacks = highest[groups] - f + least * table.by_group.sum(is_new)[groups] ** KN["g"]
-        s = np.where(is_new, slacks, variables.s)
+        s = np.where(is_new, np.maximum(np.abs(v[table.by_group.labels] - f) * table.is_piece, least), variables.s)
         return replace(variables, s=s, z=table.normalised(np.where(is_new, mu / s, variables.z), eta))
 
     def _new_moves(
