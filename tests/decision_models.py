@@ -87,7 +87,7 @@ class Dispatch:
 
 
 class Portfolio:
-    """The highest worst-case mean return of six assets, less a fee on trades, with caps on the CVaR and on the 2-norm."""
+    """The best worst-case mean return of six assets, less a fee on trades, with caps on the CVaR and the 2-norm."""
 
     TAIL, FEE = 0.2, 0.002
 

@@ -116,7 +116,7 @@ def test_a_newsvendor_orders_the_samples_quantile():
 
 
 def test_a_piece_that_is_concave_in_the_sample():
-    """In a ball of order 2 the least mean square is m = (root mean square - radius)^2, and x^2 / 2 - m x is least at m."""
+    """At order 2 the least mean square is m = (root mean square - radius)^2, and x^2 / 2 - m x is least at m."""
     speeds = np.random.default_rng(3).uniform(1, 3, (9, 1))
     speed, x = netdro.Uncertain(1), cp.Variable(nonneg=True)
     problem = netdro.Problem(cp.Minimize(cp.square(x) / 2 + netdro.mean(-x * cp.square(speed[0]))))

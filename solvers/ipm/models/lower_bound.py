@@ -31,9 +31,8 @@ from .working_set import WorkingSet
 
 _ROUNDING = 256 * EPSILON
 """Of a sum, as a share of the sum of its terms' sizes."""
-_MAX_CORRECTIONS = 6
-_VANISHED = 1e-6
-"""A dual that a correction shrinks to this share of itself is meant to be zero."""
+_VANISHED = (1e-6, 1e-6, 1e-2, 0.8, 0.8, 0.8)
+"""For each correction in turn. A dual that it shrinks to this share of itself is taken to be meant for zero."""
 _PROXIMAL = 1e-12
 _TINY = 1e-100
 """It stands for a dual of zero in the KKT system, which divides by them."""
@@ -69,7 +68,7 @@ class LowerBounds:
         """The duals are corrected until the bound is within `max_loss` of the plane's value at y."""
         shared = self._shared
         best = LowerBound(-np.inf, np.empty(0))
-        for corrections_left in range(_MAX_CORRECTIONS, -1, -1):
+        for vanished in (*_VANISHED, None):
             # The shared part is summed too, so that all agents go on from the same bits.
             part = _shared_plane(shared, iterate) / self._agents + self._samples_plane(iterate.epigraph)
             total = yield Reduction((part,), about="the Lagrangian, for a lower bound")
@@ -77,9 +76,9 @@ class LowerBounds:
             bound = _minimum(shared, plane, iterate.y)
             if bound > best.value:
                 best = LowerBound(bound, np.append(iterate.nu, iterate.z)[shared.model_rows])
-            if not (corrections_left and _least_value(plane, iterate.y) - bound > max_loss):
+            if not (vanished and _least_value(plane, iterate.y) - bound > max_loss):
                 break
-            iterate = yield from self._corrected(iterate, plane)
+            iterate = yield from self._corrected(iterate, plane, vanished)
         return best
 
     def _samples_plane(self, variables: EpigraphVariables) -> Array:
@@ -104,7 +103,7 @@ class LowerBounds:
         planes[:, shared.prices] = np.outer([-1, 1], table.by_term.sum(z * costs))
         return planes
 
-    def _corrected(self, duals: ModelIterate, plane: _Plane) -> Reducing[ModelIterate]:
+    def _corrected(self, duals: ModelIterate, plane: _Plane, vanished: float) -> Reducing[ModelIterate]:
         """They are in their cones, however long the step is."""
         layout, shared = self._layout, self._shared
         table = self._working_set.table(duals.epigraph)
@@ -124,17 +123,18 @@ class LowerBounds:
         total = yield Reduction(maxima=(step,), about="the correction")
         dy, d_eta, d_nu = np.split(total.maxima[0], [shared.size, shared.size + len(duals.eta)])
 
-        z = _changed(duals.z, ConeProduct(layout, s, z).scale(shared.G @ dy), layout.identity > 0)
+        z = _changed(duals.z, ConeProduct(layout, s, z).scale(shared.G @ dy), vanished, layout.identity > 0)
         for cones in layout.cones_in(z):
             cones[1:] *= cones[0] > 0
             cones[0] = np.maximum(cones[0], np.linalg.norm(cones[1:], axis=0) * (1 + 4 * EPSILON))
-        eta = _changed(duals.eta, d_eta)
-        nu = np.where(np.abs(duals.nu + d_nu) <= _VANISHED * np.abs(duals.nu), 0.0, duals.nu + d_nu) * (duals.nu != 0)
+        eta = _changed(duals.eta, d_eta, vanished)
+        nu = duals.nu + d_nu * (duals.nu != 0)
+        nu[np.abs(nu) <= _VANISHED[0] * np.abs(duals.nu)] = 0.0
         direction = kkt.direction(kkt.stationarity_rhs(), dy, d_eta)
-        epigraph_z = table.normalised(np.maximum(_changed(duals.epigraph.z, direction.dz), _TINY), eta)
+        epigraph_z = table.normalised(np.maximum(_changed(duals.epigraph.z, direction.dz, _VANISHED[0]), _TINY), eta)
         moves = duals.epigraph.moves
         if moves and direction.moves:
-            has_vanished = ~(1 + direction.moves.growth > _VANISHED)
+            has_vanished = ~(1 + direction.moves.growth > _VANISHED[0])
             room = 0.99 / np.maximum(kkt.moves_inverse_alpha(direction.moves), 0.99)
             moves = moves.advance(direction.moves, np.where(has_vanished, 0.0, room))
         epigraph = replace(duals.epigraph, moves=moves, z=epigraph_z)
@@ -148,8 +148,8 @@ class LowerBounds:
         return replace(moves, z=units * norm.barrier_weights * norm.factorise(wide, wide, 0.0)[0].reciprocal())
 
 
-def _changed(duals: Array, change: Array, is_positive: Array | bool = True) -> Array:
-    return np.where(is_positive & ((duals + change <= _VANISHED * duals) | (duals == 0)), 0.0, duals + change)
+def _changed(duals: Array, change: Array, vanished: float, is_positive: Array | bool = True) -> Array:
+    return np.where(is_positive & ((duals + change <= vanished * duals) | (duals == 0)), 0.0, duals + change)
 
 
 def _shared_plane(shared: SharedModel, duals: ModelIterate) -> Array:

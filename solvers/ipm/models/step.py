@@ -51,6 +51,7 @@ from .working_set import WorkingSet
 _FIRST_MU = 0.1
 """As a share of the cost's natural size."""
 _LEAST_FRACTION = 0.85
+_MAX_GROWTH = 30.0
 _PROXIMAL = 1e-7
 """A step of one natural unit in any variable costs this multiple of mu more."""
 _SHORTFALLS = 3.0
@@ -98,6 +99,8 @@ class _KktSystem:
     def __init__(self, layout: ConeLayout, working_set: WorkingSet, iterate: ModelIterate) -> None:
         self._shared = shared = layout.shared
         y = iterate.y
+        # The constraints that would keep y from running off may be yet to join.
+        self._max_step = np.inf if working_set.is_complete else _MAX_GROWTH * (shared.sizes + np.abs(y))
         self.conic = ConicKkt(layout, y, iterate.s, iterate.z)
         self.epigraph = EpigraphKkt(working_set.table(iterate.epigraph), iterate.epigraph, y)
         in_y = shared.cost_gradient(y) + iterate.nu @ shared.E + iterate.eta @ shared.c
@@ -121,12 +124,13 @@ class _KktSystem:
         """1 / alpha for the primal variables and for the dual ones, to go this fraction of the way to the boundary."""
         ds, dz = direction.conic
         cone, shared = self.conic.cone, self._shared
+        primal, dual = self.epigraph.inverse_alphas(direction.epigraph)
+        primal = np.max(np.abs(direction.shared[: shared.size]) / self._max_step, initial=primal)
         if shared.P is None and not shared.has_moves:
-            primal, dual = self.epigraph.inverse_alphas(direction.epigraph)
             inverse = np.maximum([primal, dual], [cone.inverse_alpha(ds, 0 * dz), cone.inverse_alpha(0 * ds, dz)])
         else:
             inverse = np.full(
-                2, np.max([*self.epigraph.inverse_alphas(direction.epigraph), cone.inverse_alpha(ds, dz)])
+                2, np.max([primal, dual, cone.inverse_alpha(ds, dz)])
             )
         return QuantisedMax(np.maximum(inverse / fraction, 1.0), INVERSE_ALPHA_GRID)
 

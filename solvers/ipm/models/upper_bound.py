@@ -29,7 +29,9 @@ class UpperBound(NamedTuple):
 
 
 class UpperBounds:
-    def __init__(self, layout: ConeLayout, working_set: WorkingSet) -> None:
+    def __init__(self, layout: ConeLayout, working_set: WorkingSet, is_ray: bool = False) -> None:
+        """Along a ray a term may stay exactly constant, as an equation does. So its risk gets the same tolerance."""
+        self._risk_tolerances = is_ray * ROW_TOLERANCE * layout.shared.term_sizes
         self._layout = layout
         self._shared = shared = layout.shared
         self._working_set = working_set
@@ -64,8 +66,8 @@ class UpperBounds:
         y = y.copy()
         fixed = terms.at(shared.decision(y))
         y[shared.prices] = np.maximum(y[shared.prices], oracle.min_prices(fixed))
-        total = yield Reduction(maxima=(np.array([y, -y]),), about="the decision and the transport prices")
-        (y, negated), x = total.maxima[0], shared.decision(y)
+        total = yield Reduction(maxima=(y,), about="the decision and the transport prices")
+        y, x = total.maxima[0], shared.decision(y)
         if not np.array_equal(shared.decision(y), x):
             fixed = terms.at(shared.decision(y))
 
@@ -77,7 +79,7 @@ class UpperBounds:
         mean_excess, size = total.sums[0]
         transport = shared.ball.budget * prices
         risks = thresholds + (transport + mean_excess) / terms.tails
-        risks += 16 * EPSILON * (np.abs(thresholds) + (transport + size) / terms.tails)
+        risks += 16 * EPSILON * (np.abs(thresholds) + (transport + size) / terms.tails) - self._risk_tolerances
 
         candidates = np.array([y, y])
         candidates[:, terms.epigraphs] = risks, np.maximum(risks, y[terms.epigraphs])

@@ -47,6 +47,7 @@ class WorkingSet:
         self.oracle = TermOracle(self._terms, shared.ball, shared.statistics, atoms.points)
         per_constraint = len(shared.used) + _ENTRIES_PER_COORDINATE * shared.space.norm.size * shared.has_moves
         self._has_all = len(self.samples) * len(self._terms.term_of) * per_constraint <= _FEW_ENTRIES
+        self.is_complete = self._has_all and not shared.has_atoms
         self._cached: tuple[FixedConstraints, Indices | None, ConstraintTable] | None = None
 
     def table(self, variables: EpigraphVariables) -> ConstraintTable:
@@ -100,7 +101,7 @@ class WorkingSet:
         The number is what the violations at new points add to the Lagrangian.
         """
         shared, terms = self._shared, self._terms
-        if self._has_all and not shared.has_atoms:
+        if self.is_complete:
             return variables, 0.0
         table = self.table(variables)
         fixed = terms.at(shared.decision(np.clip(y, shared.lower, shared.upper) if terms.nonlinear else y))
