@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.arrays import Array, Indices, pack
+from ....common.arrays import Array, Indices, Mask, pack
 from ....common.matrices import Segments, in_blocks
 from ....common.samples import dense
 from ..kkt import Gram
@@ -48,6 +48,9 @@ class FixedConstraints:
 
     def __len__(self) -> int:
         return len(self.samples)
+
+    def where(self, chosen: Mask) -> "FixedConstraints":
+        return FixedConstraints(*(entries[chosen] for entries in vars(self).values()))
 
     def __add__(self, other: "FixedConstraints") -> "FixedConstraints":
         return FixedConstraints(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -87,7 +90,9 @@ class ConstraintTable:
 
         self.points = samples[self.samples]
         self.costs = np.zeros(len(self.points))
+        self.has_moved = np.zeros(len(self.points), dtype=bool)
         if shared.has_atoms:
+            self.has_moved = fixed.steps.any(axis=1)
             self.points = ball.supports(shared.statistics)[0].clip(self.points + fixed.steps)
             self.costs = ball.step_cost(fixed.steps / ball.units(shared.statistics))
         self.is_piece = self.pieces != FLOOR

@@ -156,37 +156,44 @@ class SharedModel:
         self.gram = WeightedGram(self.G)
 
     def _slope_limits(self) -> tuple[Entries, int, int]:
-        """Their entries of (A, -b), their number, and the rows of each. Those that differ only in sign count once."""
+        """Their entries of (A, -b), their number, and the rows of each.
+
+        Under norm 2 each piece's (price, slopes) lies in a cone. Under norm 1 each slope and its negative have a row.
+        """
         terms, columns = self.model.terms, len(self.space.columns)
-        entries = self._slopes
-        entries = entries._replace(
-            columns=np.where(entries.columns < self.model.program.size, entries.columns, self.size)
-        )
-        group = columns if self.ball.norm == 2 else 1  # The slopes that one limit has.
-        limit_of, place = np.divmod(entries.rows, group)
-        term_of = np.repeat(terms.term_of, columns // group)
-        # Limits are told apart by a generic linear function of their entries.
-        probe = entries.values / self.term_sizes[term_of[limit_of]] * np.append(self.sizes, 1.0)[entries.columns]
-        probe *= 2 + np.sin(1.0 + entries.columns + np.pi * np.sqrt(place))
-        keys = np.abs(np.bincount(limit_of, probe, len(term_of)))
-        _, kept = np.unique(term_of + 1j * keys, return_index=True)
-        kept = np.sort(kept[keys[kept] > 0])
+        rows, variables, values = self._slopes
+        slopes = Entries(rows, np.where(variables < self.model.program.size, variables, self.size), values)
+        if self.ball.norm == 2 and columns > 1:
+            size, term_of = columns + 1, terms.term_of
+            limit_of, place = np.divmod(rows, columns)
+            slopes = slopes._replace(rows=limit_of * size + 1 + place)
+        else:
+            size, term_of = 1, np.tile(np.repeat(terms.term_of, columns), 2)
+            slopes = Entries.joined(slopes, Entries(rows + len(term_of) // 2, slopes.columns, -values))
+
+        kept = self._needed_limits(slopes, term_of, size)
         number = np.full(len(term_of), -1)
         number[kept] = np.arange(len(kept))
+        limit_of, place = np.divmod(slopes.rows, size)
+        slopes = slopes._replace(rows=number[limit_of] * size + place).where(number[limit_of] >= 0)
+        prices = Entries(np.arange(len(kept)) * size, self.prices[term_of[kept]], -np.ones(len(kept)))
+        return Entries.joined(prices, slopes), len(kept), size
 
-        is_kept = number[limit_of] >= 0
-        entries, limit_of, place = entries.where(is_kept), number[limit_of[is_kept]], place[is_kept]
-        prices, minus_ones = self.prices[term_of[kept]], -np.ones(len(kept))
-        if group > 1:  # (price, slopes) lies in a second-order cone.
-            of_prices = Entries(np.arange(len(kept)) * (group + 1), prices, minus_ones)
-            return (
-                Entries.joined(of_prices, entries._replace(rows=limit_of * (group + 1) + 1 + place)),
-                len(kept),
-                group + 1,
-            )
-        above = Entries.joined(Entries(np.arange(len(kept)), prices, minus_ones), entries._replace(rows=limit_of))
-        below = Entries(above.rows + len(kept), above.columns, np.append(minus_ones, -entries.values))
-        return Entries.joined(above, below), 2 * len(kept), 1
+    def _needed_limits(self, slopes: Entries, term_of: Indices, size: int) -> Indices:
+        """Of cones that differ only in sign, one. Of rows that differ only in their constant, the tightest.
+
+        A generic linear function of their entries tells them apart. To lose one by chance would only be a relaxation.
+        """
+        limit_of, place = np.divmod(slopes.rows, size)
+        probes = slopes.values * np.append(self.sizes, 1.0)[slopes.columns]
+        probes *= 2 + np.sin(1.0 + slopes.columns + np.pi * np.sqrt(place))
+        is_constant = (slopes.columns == self.size) & (size == 1)
+        keys = np.bincount(limit_of, probes * ~is_constant, len(term_of))
+        constants = np.bincount(limit_of, probes * is_constant, len(term_of))
+        order = np.flatnonzero((keys != 0) | (constants > 0))
+        order = order[np.argsort(-constants[order], kind="stable")]
+        _, firsts = np.unique((term_of + 1j * (keys if size == 1 else np.abs(keys)))[order], return_index=True)
+        return np.sort(order[firsts])
 
     def _find_bounds(self) -> None:
         program = self.model.program

@@ -1,7 +1,7 @@
 """Which samples and pieces have an epigraph constraint, and where the variables of a new constraint start.
 
 A small problem has them all. Otherwise most pieces never come near the largest, and most samples never reach a CVaR's
-tail. So it starts with a few, and between steps those that are violated join. Leaving constraints out only relaxes the
+tail. So it starts with a few, and between steps others join as they are needed. Leaving constraints out only relaxes the
 problem, so the lower bound holds throughout. A sample that has none for a CVaR has v = 0.
 """
 
@@ -19,14 +19,14 @@ from ..moves import MoveVariables, centred, interior_moves
 from .epigraph import FLOOR, ConstraintTable, EpigraphVariables, FixedConstraints, TermMoves
 from .shared import SharedModel
 
-_FEW_ENTRIES = 300_000
+_FEW_ENTRIES = 30_000
 """With no more than this in an agent's constraints, it is quicker to take them all."""
 _ENTRIES_PER_COORDINATE = 30
 """A coordinate of a move takes about as long as so many entries of a gradient."""
-_FIRST_TAILS = 2
+_FIRST_TAILS = 3
 """A CVaR starts with the highest samples, whose mass is so many times that of its tail."""
-_LOOK_AHEAD = 10.0
-"""A constraint joins before it is violated, once its slack is within so many times that of an active one."""
+_LOOK_AHEAD = 3.0
+"""A constraint joins a group before it is violated, once its slack is within this multiple of an active one's."""
 
 
 class _New(NamedTuple):
@@ -96,7 +96,7 @@ class WorkingSet:
         return chosen
 
     def extend(self, variables: EpigraphVariables, y: Array, eta: Array, mu: float) -> tuple[EpigraphVariables, float]:
-        """With the violated constraints that should join: the worst of each group, and of each piece.
+        """With constraints that are violated, or nearly so.
 
         The number is what the violations at new points add to the Lagrangian.
         """
@@ -104,38 +104,39 @@ class WorkingSet:
         if self.is_complete:
             return variables, 0.0
         table = self.table(variables)
-        fixed = terms.at(shared.decision(np.clip(y, shared.lower, shared.upper) if terms.nonlinear else y))
-        thresholds, prices = y[shared.thresholds], np.maximum(y[shared.prices], self.oracle.min_prices(fixed))
-        levels = np.tile(thresholds, (len(self.samples), 1))  # t + v
+        levels = np.tile(y[shared.thresholds], (len(self.samples), 1))  # t + v
         cells = table.group_samples, table.groups_by_term.labels
         levels[cells] += self._epigraph_variables(table, variables, y)
         levels[self.masses == 0] = np.inf
         has_group = np.zeros(levels.shape, dtype=bool)
         has_group[cells] = True
 
-        accuracies = mu / eta / 10
-        if shared.has_moves:
-            values = self.oracle(fixed, prices, accuracies, levels.min(axis=0)).upper_bounds
-        else:
-            values = fixed.piece_values(self.samples)
+        # Outside its bounds, x may give a piece that is not concave in the sample.
+        fixed = terms.at(shared.decision(np.clip(y, shared.lower, shared.upper) if terms.nonlinear else y))
+        prices, accuracies = np.maximum(y[shared.prices], self.oracle.min_prices(fixed)), mu / eta / 10
+        worst = None
+        if shared.has_moves or shared.has_atoms:
+            worst = self.oracle(fixed, prices, accuracies, levels.min(axis=0))
+        values = worst.upper_bounds if worst and shared.has_moves else fixed.piece_values(self.samples)
+
+        # The worst of each group joins, and the worst of each piece.
         violations = values - levels[:, terms.term_of]
-        is_known = table.is_piece & (table.costs == 0) if shared.has_atoms else table.is_piece
+        is_known = table.is_piece & ~table.has_moved
         violations[table.samples[is_known], table.pieces[is_known]] = -np.inf
         chosen = _first_largest(fixed, violations)
         chosen[violations.argmax(axis=0), np.arange(violations.shape[1])] = True
-        chosen &= violations > -_LOOK_AHEAD * (mu / eta * shared.statistics.pooled.count)[terms.term_of]
+        reach = has_group * (_LOOK_AHEAD * mu / eta * shared.statistics.pooled.count)
+        chosen &= violations > -reach[:, terms.term_of]
 
         atoms, shortfall = None, 0.0
-        if shared.has_atoms:
-            samples, pieces, points = self.oracle(fixed, prices, accuracies, levels.min(axis=0)).moves
-            of = terms.term_of[pieces]
-            steps = points - self.samples[samples]
-            values = np.einsum("ij,ij->i", terms.features(points), fixed.forms[pieces])
-            values -= prices[of] * shared.ball.step_cost(steps / shared.ball.units(shared.statistics))
-            excess = values - levels[samples, of]
-            wanted = excess > 0
-            shortfall = float((eta[of] * self.masses[samples] * excess)[wanted].sum())
-            atoms = FixedConstraints(samples[wanted], of[wanted], pieces[wanted], steps[wanted])
+        if worst and shared.has_atoms:
+            samples, pieces, points = worst.moves
+            of, steps = terms.term_of[pieces], points - self.samples[samples]
+            costs = shared.ball.step_cost(steps / shared.ball.units(shared.statistics))
+            excess = np.einsum("ij,ij->i", terms.features(points), fixed.forms[pieces])
+            excess -= prices[of] * costs + levels[samples, of]
+            atoms = FixedConstraints(samples, of, pieces, steps).where(excess > 0)
+            shortfall = float(eta[of] * self.masses[samples] @ np.maximum(excess, 0.0))
         if not (chosen.any() or atoms):
             return variables, 0.0
         return self._joined(variables, self._constraints_for(chosen, has_group, atoms), y, eta, mu), shortfall
