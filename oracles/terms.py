@@ -26,6 +26,7 @@ from .builtin.frontier import box_path
 from .choice import oracle_for
 from .oracle import MAX_ENTRIES
 
+_FAR = 1e100
 _MIN_PRICE = 1e-30
 """As a share of a piece's steepest slope. A lower price counts as this one, which changes no f_ik visibly."""
 
@@ -110,14 +111,23 @@ class TermOracle:
         for first in range(0, len(samples), batch):
             span = np.s_[first : first + batch]
             i, k = samples[span], pieces[span]
-            path = box_path(box, ball, self._samples[i] / units, slopes[k] / prices[k, None], 1.0)
-            rows, ones = np.arange(len(i)), np.ones(len(i))
-            response = path.respond(rows, ones)
-            upper_bounds[i, k] = values[i, k] + prices[k] * (response.upper_bound + 16 * EPSILON * response.gain)
-            steps[span] = path.steps(rows, ones)
+            steps[span], surplus = self._best_steps(box, self._samples[i] / units, slopes[k] / prices[k, None])
+            upper_bounds[i, k] = values[i, k] + prices[k] * surplus
         moved = steps.any(axis=1)
         points = self._support.clip(self._samples[samples[moved]] + steps[moved] * units)
         return WorstPieces(upper_bounds, WorstMoves(samples[moved], pieces[moved], points))
+
+    def _best_steps(self, box: Polytope, points: Array, slopes: Array) -> tuple[Array, Array]:
+        """For each point, the maximiser of  slopes @ step - cost(step),  and an upper bound on the maximum."""
+        if self._ball.order == self._ball.norm == 1:  # Each column moves as far as it can, or not at all.
+            steps = np.where(slopes > 1, box.upper - points, np.where(slopes < -1, box.lower - points, 0.0))
+            steps = np.clip(steps, -_FAR, _FAR)
+            gains = np.einsum("ij,ij->i", slopes, steps)
+            return steps, gains * (1 + 16 * EPSILON) - np.abs(steps).sum(axis=1)
+        path = box_path(box, self._ball, points, slopes, 1.0)
+        rows, ones = np.arange(len(points)), np.ones(len(points))
+        response = path.respond(rows, ones)
+        return path.steps(rows, ones), response.upper_bound + 16 * EPSILON * response.gain
 
     def _free_gains(self, rates: Array, prices: Array) -> Array:
         """What a move could gain if the support were not in the way. `rates` are the dual norms of the slopes."""

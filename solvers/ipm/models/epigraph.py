@@ -182,7 +182,8 @@ class TermMoves(MoveFunctions):
     def diagonal_terms(self, diagonal: Array, weights: Array) -> Iterator[Gram]:
         """Under norm 1 a column has two coordinates, whose slopes differ only in sign."""
         by_column = diagonal.reshape(-1, len(self.space.columns), len(weights)).sum(axis=0)
-        yield Gram(self._shared.short_slopes, self._by_piece(by_column, weights)[self._shared.slope_rows])
+        of_rows = self._by_piece(by_column, weights)[self._shared.slope_rows]
+        yield Gram(self._shared.short_slopes[of_rows > 0], of_rows[of_rows > 0])
 
 
 class EpigraphRhs(NamedTuple):

@@ -168,7 +168,9 @@ class ModelSolver:
             caution = Caution(100.0, 0.9) if attempt == Attempt.CAUTIOUS else Caution(1.0, 0.99)
             steps = ModelSteps(layout, working_set, self._agents, caution, self._memo)
             lower = LowerBounds(layout, working_set, self._agents, self._memo)
-            self._parts[attempt] = _Parts(layout, steps, lower, UpperBounds(layout, working_set, attempt == Attempt.RAY))
+            self._parts[attempt] = _Parts(
+                layout, steps, lower, UpperBounds(layout, working_set, attempt == Attempt.RAY)
+            )
         return self._parts[attempt]
 
     def next_task(self, state: ModelState) -> Task:

@@ -129,9 +129,7 @@ class _KktSystem:
         if shared.P is None and not shared.has_moves:
             inverse = np.maximum([primal, dual], [cone.inverse_alpha(ds, 0 * dz), cone.inverse_alpha(0 * ds, dz)])
         else:
-            inverse = np.full(
-                2, np.max([primal, dual, cone.inverse_alpha(ds, dz)])
-            )
+            inverse = np.full(2, np.max([primal, dual, cone.inverse_alpha(ds, dz)]))
         return QuantisedMax(np.maximum(inverse / fraction, 1.0), INVERSE_ALPHA_GRID)
 
 

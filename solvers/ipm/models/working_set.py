@@ -30,7 +30,7 @@ _FIRST_TAILS = 3
 """A CVaR starts with the highest samples, whose mass is so many times that of its tail."""
 _LOOK_AHEAD = 3.0
 """A constraint joins a group before it is violated, once its slack is within this multiple of an active one's."""
-_FEW_MOVES = 16
+_FEW_MOVES = 8
 """At order 1, so many moves may join at once, or as many as there are."""
 
 
@@ -101,7 +101,9 @@ class WorkingSet:
         np.put_along_axis(in_tail, order, mass_above < _FIRST_TAILS * self._terms.tails * self.masses.sum(), axis=0)
         tops = _first_of_each_piece(values) & counts
         new = self._new(_first_of_each_term(fixed, values) & in_tail[:, self._terms.term_of] & counts | tops)
-        return new._replace(moving=new.moving | tops & self._shared.movable & self._shared.has_moves)
+        # On an unbounded support it takes a move of each piece to hold the price above that piece's slope.
+        needs_move = self._shared.movable & self._shared.has_moves & self._shared.space.unbounded_support
+        return new._replace(moving=new.moving | tops & needs_move)
 
     def _new(self, chosen: Mask) -> _New:
         moves = self._shared.movable & self._all_move
@@ -124,23 +126,23 @@ class WorkingSet:
         levels[self.masses == 0] = np.inf
         has_group = np.zeros(levels.shape, dtype=bool)
         has_group[cells] = True
+        reach = has_group * (_LOOK_AHEAD * mu / eta * shared.statistics.pooled.count)
 
         # Outside its bounds, x may give a piece that is not concave in the sample.
         fixed = terms.at(shared.decision(np.clip(y, shared.lower, shared.upper) if terms.nonlinear else y))
         worst, prices = None, y[shared.prices]
         if shared.has_moves or shared.has_atoms:
             prices = np.maximum(prices, self.oracle.min_prices(fixed))
-            worst = self.oracle(fixed, prices, mu / eta / 10, levels.min(axis=0))
+            worst = self.oracle(fixed, prices, mu / eta / 10, (levels - reach).min(axis=0))
         values = worst.upper_bounds if worst and self._all_move else fixed.piece_values(self.samples)
 
         violations = values - levels[:, terms.term_of]
         is_known = table.is_piece & ~table.has_moved
         violations[table.samples[is_known], table.pieces[is_known]] = -np.inf
-        reach = has_group * (_LOOK_AHEAD * mu / eta * shared.statistics.pooled.count)
         is_worst = _first_of_each_term(fixed, violations) | _first_of_each_piece(violations)
         new, shortfall = self._new(is_worst & (violations > -reach[:, terms.term_of])), 0.0
         if worst and not self._all_move:
-            new, shortfall = self._with_moves(new, variables, fixed, worst.moves, levels, prices, eta)
+            new, shortfall = self._with_moves(new, variables, fixed, worst.moves, levels, reach, prices, eta)
         if not (new.staying.any() or new.moving.any() or new.found):
             return variables, 0.0
         return self._centred(self._with_added(variables, has_group, new, y, eta, mu), y, eta, mu), shortfall
@@ -152,26 +154,30 @@ class WorkingSet:
         fixed: FixedTerms,
         worst: WorstMoves,
         levels: Array,
+        reach: Array,
         prices: Array,
         eta: Array,
     ) -> tuple[_New, float]:
-        """Those of the oracle's that pass their levels, as moves or as fixed points."""
+        """The oracle's that pass their levels, as fixed points; or those that come within reach of them, as moves."""
         shared, (samples, pieces, points) = self._shared, worst
         terms, steps = self._terms.term_of[pieces], points - self.samples[samples]
         costs = shared.ball.step_cost(steps / shared.ball.units(shared.statistics))
         values = np.einsum("ij,ij->i", self._terms.features(points), fixed.forms[pieces]) - prices[terms] * costs
-        gains = np.zeros(new.moving.shape)
-        gains[samples, pieces] = eta[terms] * self.masses[samples] * np.maximum(values - levels[samples, terms], 0.0)
+        excess = np.full(new.moving.shape, -np.inf)
+        excess[samples, pieces] = values - levels[samples, terms]
         if old.moves:
-            gains[old.moves.owners, old.moves.pieces] = 0.0
-        gains *= _first_of_each_term(fixed, gains)
+            excess[old.moves.owners, old.moves.pieces] = -np.inf
+        is_worst = _first_of_each_term(fixed, excess)[samples, pieces]
+        excess = excess[samples, pieces]
+        gains = eta[terms] * self.masses[samples] * excess
+        shortfall = float(gains[is_worst & (excess > 0)].sum())
         if shared.has_atoms:
-            found = FixedConstraints(samples, terms, pieces, steps).where(gains[samples, pieces] > 0)
-            return new._replace(found=found), float(gains.sum())
-        cells = np.flatnonzero(gains)
-        cells = cells[np.argsort(-gains.ravel()[cells], kind="stable")[: max(_FEW_MOVES, len(old.moves or ()))]]
-        new.moving.flat[cells] = True
-        return new, float(gains.sum())
+            found = FixedConstraints(samples, terms, pieces, steps).where(is_worst & (excess > 0))
+            return new._replace(found=found), shortfall
+        wanted = np.flatnonzero(is_worst & (excess > -reach[samples, terms]))
+        wanted = wanted[np.argsort(-gains[wanted], kind="stable")[: max(_FEW_MOVES, len(old.moves or ()))]]
+        new.moving[samples[wanted], pieces[wanted]] = True
+        return new, shortfall
 
     def _with_added(
         self, old: EpigraphVariables, has_group: Mask, new: _New, y: Array, eta: Array, mu: float
@@ -208,7 +214,9 @@ class WorkingSet:
         terms = self._terms.term_of[pieces]
         mus = 2 * mu / (eta[terms] * self.masses[owners])
         lengths = np.full(len(owners), shared.length if ball.order == 1 else ball.radius)
-        w, s, z = interior_moves(shared.space, self.samples[owners], lengths, np.maximum(mus, shared.term_sizes[terms] / 10))
+        w, s, z = interior_moves(
+            shared.space, self.samples[owners], lengths, np.maximum(mus, shared.term_sizes[terms] / 10)
+        )
         moves = MoveVariables(owners, pieces, w, s, z, np.zeros(len(owners)))
         if not len(old.s):
             return moves
