@@ -5,9 +5,8 @@ from typing import Any
 
 from ..network.secure_sum import Masks
 from ..network.topology import Neighbourhood
-from ..oracles.wasserstein import LocalDro
-from ..problems.model import Model
-from ..solvers.ipm.models.solver import ModelSolver, ModelState
+from ..problems.sip import LocalProblem
+from ..solvers.ipm.models.solver import LocalModel, ModelSolver, ModelState
 from ..solvers.ipm.shared import Memo
 from ..solvers.outcome import Limits, Outcome, Status
 from .newton import NewtonAgent, Solver
@@ -24,23 +23,21 @@ class RiskConstraintAgent(NewtonAgent):
     def __init__(
         self,
         neighbourhood: Neighbourhood,
-        local_problem: LocalDro,
-        model: Model,
+        local_problem: LocalProblem[Any],
+        local_model: LocalModel,
         limits: Limits,
         masks: Masks | None,
         memo: Memo,
     ) -> None:
         super().__init__(neighbourhood, local_problem, limits, None, masks, memo)
-        self._model = model
-        self._local = local_problem
-        self._linear_cost = model.program.q[model.decision]
+        self._local_model = local_model
+        self._linear_cost = local_model.model.program.q[local_model.model.decision]
 
     def _first_state(self) -> Any:
         return ModelState()
 
     def _new_solver(self, agents: int, tolerance: float, masked: bool) -> Solver:
-        ball, atoms = self._local.problem.ball, self._local.atoms
-        return ModelSolver(self._model, ball, self._statistics, atoms, agents, tolerance, masked, self._memo)
+        return ModelSolver(self._local_model, self._statistics, agents, tolerance, masked, self._memo)
 
 
 class ModelAgent(RiskConstraintAgent):

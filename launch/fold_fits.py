@@ -27,7 +27,7 @@ from .config.schema import Config
 from .data.dataset import Dataset
 from .data.samples import row_counts
 from .instance import Inputs, Instance
-from .kinds.models import with_pieces
+from .kinds.models import with_pieces_only
 from .methods.newton import Newton
 from .runner import Callback, run_side_by_side
 from .store.record import RunRecord
@@ -189,7 +189,7 @@ class FoldFitter:
 def _solve_in_same_messages(config: Config, instances: list[Instance[LocalDro]]) -> list[RunRecord]:
     """The first record has the time of all. None has traces, a second check or a worst-case distribution."""
     runs = run_side_by_side(config.method, instances)
-    first, *others = (with_pieces(run.instance, pipeline.collect_bounds(run)[0]) for run in runs)
+    first, *others = (with_pieces_only(run.instance, pipeline.collect_bounds(run)[0]) for run in runs)
     return [replace(first, traces=()), *(replace(other, traces=(), seconds=0.0) for other in others)]
 
 

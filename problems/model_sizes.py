@@ -62,15 +62,16 @@ def _known_sizes(
     of_rows = Entries(row_of[A.rows], A.columns, A.values * counts[A.rows])
     of_constants = Entries(row_of, np.full(len(row_of), size), program.b * counts)
 
-    # A row for each piece less its epigraph variable, at features of a typical size.
+    # A row for each piece less its epigraph variable. An entry is its value at the mean, plus how far it varies.
     spread = pooled.deviation + ball.displacement(statistics)
-    points = np.clip([pooled.mean - spread, pooled.mean + spread], pooled.lower, pooled.upper)
-    features = np.abs(terms.features(points)).mean(axis=0)
-    features[: len(spread)] = np.abs(pooled.mean) + spread
+    low, high = terms.features(np.clip([pooled.mean - spread, pooled.mean + spread], pooled.lower, pooled.upper))
+    centres, spreads = (high + low) / 2, np.abs(high - low) / 2
+    centres[: len(spread)], spreads[: len(spread)] = pooled.mean, spread
     M, first, count = Entries.of(terms.coefficients), len(row_of), len(terms.term_of)
     pieces, of_features = np.divmod(M.rows, terms.width)
     cells, cell_of = np.unique(pieces * (size + 1) + M.columns, return_inverse=True)
-    magnitudes = np.bincount(cell_of, np.abs(M.values) * features[of_features], len(cells))
+    magnitudes = np.abs(np.bincount(cell_of, M.values * centres[of_features], len(cells)))
+    magnitudes += np.bincount(cell_of, np.abs(M.values) * spreads[of_features], len(cells))
     of_pieces = Entries(first + cells // (size + 1), cells % (size + 1), magnitudes)
     of_epigraphs = Entries(first + np.arange(count), terms.epigraphs[terms.term_of], np.ones(count))
 

@@ -76,12 +76,12 @@ def subject(model: Model) -> str:
     return f"model with the worst case of {' and '.join(kinds)}, {counted(len(terms.term_of), 'piece')}"
 
 
-def with_pieces(instance: Instance[LocalDro], record: RunRecord) -> RunRecord:
-    """If it has a model's solution, with the pieces by which that is judged on other samples."""
+def with_pieces_only(instance: Instance[LocalDro], record: RunRecord) -> RunRecord:
+    """A model's solution gives way to the pieces by which it is judged on other samples. They hold no code."""
     if not (instance.model and record.solution):
         return record
     x = record.solution.x
-    return replace(record, pieces=_pieces(instance, _terms_at(instance, x), x))
+    return replace(record, solution=None, pieces=replace(_pieces(instance, _terms_at(instance, x), x), nonlinear=None))
 
 
 def _terms_at(instance: Instance[LocalDro], x: Array) -> FixedTerms:

@@ -88,21 +88,15 @@ class Newton(Method[NewtonSection]):
             return Unsupported(
                 "network: newton sends its sums up a tree and back down the same links. Use an undirected graph."
             )
-        if case.built and case.built.min_rows and not isinstance(case.problem, DroSection):
-            return Unsupported(
-                "data.min_rows cannot be kept: under newton a risk constraint's sums come to rest on a few samples."
-            )
         if case.model:
-            if case.model.program.integer:
-                return Unsupported("algorithm: newton does not take integer variables.")
-            if not case.model.program.cones.are_second_order:
-                return Unsupported("algorithm: newton takes no exponential, power or semidefinite cones.")
-            return case.missing_oracle()
-        if (
-            case.built
-            and isinstance(case.problem, DroSection)
-            and (count := _piece_count(case.built.problem)) > _MAX_PIECES
-        ):
+            program = case.model.program
+            if not program.integer and program.cones.are_second_order:
+                return case.missing_oracle()
+            lacks = "integer variables" if program.integer else "exponential, power or semidefinite cones"
+            advice = " Only a central method does, and network.masked rules that out."
+            is_masked = bool(case.network and case.network.masked)
+            return Unsupported(f"algorithm: newton does not take {lacks}.{advice * is_masked}")
+        if case.built and not case.risk_constraint and (count := _piece_count(case.built.problem)) > _MAX_PIECES:
             return Unsupported(f"algorithm: newton takes a loss of up to {_MAX_PIECES} pieces, not {count:,}.")
         return super().restriction(case)
 
@@ -127,16 +121,18 @@ class Newton(Method[NewtonSection]):
     def _model_agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
         from ...agents.newton_models import ModelAgent, RiskConstraintAgent
         from ...problems.derived_models import risk_constraint_model
+        from ...solvers.ipm.models.solver import LocalModel
 
         kind, model = ModelAgent, instance.model
         if instance.risk_constraint:
             kind, model = RiskConstraintAgent, risk_constraint_model(instance.problem, instance.risk_constraint.cost)
         assert model
         limits, masks, memo = self.settings.limits, instance.allreduce.masks, Memo()
-        return {
-            agent: kind(_neighbourhood(instance, agent), local, model, limits, masks.get(agent), memo)
-            for agent, local in instance.local_problems.items()
-        }
+        agents: dict[int, NetworkAgent] = {}
+        for agent, local in instance.local_problems.items():
+            local_model = LocalModel(model, local.problem.ball, local.atoms)
+            agents[agent] = kind(_neighbourhood(instance, agent), local, local_model, limits, masks.get(agent), memo)
+        return agents
 
     def _general_agent(self, instance: Instance[LocalDro], memo: Memo, agent: int, guess: Array | None) -> NewtonAgent:
         local, masks = instance.local_problems[agent].in_full(), instance.allreduce.masks.get(agent)

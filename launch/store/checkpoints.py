@@ -26,6 +26,7 @@ from ..config.schema import Config
 from ..runner import Run
 from . import codec, fingerprint, folder
 from .fingerprint import Fingerprint
+from .pieces import Pieces
 from .record import AgentResult, RunRecord, trace_table
 
 _FORMAT = 2
@@ -267,7 +268,7 @@ class StageStore:
     through the same steps, and takes these records in place of solving.
     """
 
-    _codec = codec.Codec({"AgentResult": AgentResult, "RunRecord": RunRecord})
+    _codec = codec.Codec({"AgentResult": AgentResult, "Pieces": Pieces, "RunRecord": RunRecord})
 
     def __init__(self, out: Path, world: World) -> None:
         """Collective."""

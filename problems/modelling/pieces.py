@@ -216,8 +216,9 @@ def _refuse_minimum(block: Block) -> NoReturn:
 def _refuse_convex(block: Block, sign_is_known: bool) -> NoReturn:
     if sign_is_known:
         raise InputError(
-            f"{shortened(block.written)} makes a mean or cvar nonlinear and not concave in the sample, so its worst case "
-            "cannot be found. Write it with cp.abs, cp.pos or cp.maximum, or compute it as a further column of the samples."
+            f"{shortened(block.written)} makes a mean or cvar nonlinear and not concave in the sample, so its "
+            "worst case cannot be found. Write it with cp.abs, cp.pos or cp.maximum, or compute it as a further column "
+            "of the samples."
         )
     raise InputError(
         f"{shortened(block.written)} is multiplied by variables that may have either sign, so the product may not be "

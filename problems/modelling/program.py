@@ -42,7 +42,7 @@ class ProgramCompiler:
         self._problem = cp.Problem(objective, [self._locator, *constraints])
         self._compiled: Any = None
         self.columns: dict[int, Indices] = {}
-        """By a variable's id, the place in x of each of its entries, row by row. It is -1 for one that is always zero."""
+        """By a variable's id, the place in x of each of its entries, row by row. It is -1 for a constant zero."""
 
     def parameters(self) -> list[cp.Parameter]:
         return self._problem.parameters()
@@ -106,9 +106,10 @@ class ProgramCompiler:
             power=tuple(map(float, dims.p3d)),
         )
 
-    def value(self, variable: cp.Variable, x: Array) -> Array:
+    def value(self, variable: cp.Variable, x: Array) -> Any:
         columns = self.columns[variable.id]
-        return np.where(columns >= 0, x[columns], 0.0).reshape(variable.shape)
+        value = np.where(columns >= 0, x[columns], 0.0).reshape(variable.shape)
+        return sparse.diags_array(value.diagonal()) if variable.attributes["diag"] else value
 
     def dual_values(self, duals: Array) -> dict[int, Any]:
         """From the duals of the rows of A to those of the constraints, by their ids."""

@@ -20,14 +20,13 @@ from ...problems.ambiguity import Ball
 from ...problems.clusters import Atoms
 from ...problems.derived_models import ray_model
 from ...problems.model import Model
-from ...problems.model_sizes import implied_bounds, natural_sizes
 from ...problems.sets import box_minimum
 from ...problems.sip import RoundingLevel
 from ...problems.statistics import SampleStatistics
 from ..outcome import Limits, Outcome, Record, Status, StoppingRule
 from . import mixed_integer
 from .direct import MAX_CONDITION, has_outliers, is_ill_conditioned, is_proven
-from .model_program import FEASIBILITY, ConicRows, cost_expression, has_gentle_direction
+from .model_program import FEASIBILITY, ConicRows, balanced_sizes, cost_expression, has_gentle_direction
 from .model_terms import DualSolution, TermsDual, WorkingSet
 
 _MAX_ROUNDS = 300
@@ -55,10 +54,7 @@ class _Incumbent(NamedTuple):
 
 class ModelMethod:
     def __init__(self, model: Model, ball: Ball, statistics: SampleStatistics, atoms: Atoms, limits: Limits) -> None:
-        whole = list(model.program.integer)
-        sizes = natural_sizes(model, ball, statistics, implied_bounds(model.program))
-        sizes[whole] = np.maximum(sizes[whole], 1.0)
-        self._search = _Search(model, WorkingSet(model.terms, ball, statistics, atoms), limits, sizes)
+        self._search = _Search(model, WorkingSet(model.terms, ball, statistics, atoms), limits)
         self._limits = limits
 
     @property
@@ -114,7 +110,7 @@ class _RayFound(Exception):
 class _Search:
     """The rounds for one model. The searches for a ray and for a feasible point are further models."""
 
-    def __init__(self, model: Model, working_set: WorkingSet, limits: Limits, sizes: Array) -> None:
+    def __init__(self, model: Model, working_set: WorkingSet, limits: Limits, sizes: Array | None = None) -> None:
         self._model = model
         self._program = program = model.program
         self._limits = limits
@@ -129,7 +125,7 @@ class _Search:
         self._is_replaced = self._in_rows.T @ ~is_inequality == 0
         self._risk_rows = is_inequality & (self._in_rows @ self._is_replaced > 0)
 
-        self._sizes = sizes
+        self._sizes = self._first_sizes() if sizes is None else sizes
         self._cost_size = self._cost_unit = self._size_of_cost(self._sizes)
         self._rescalings = self._tightenings = 0
         self._term_margins, self._row_margins = np.zeros(len(model.terms)), np.zeros(len(program.b))
@@ -287,6 +283,24 @@ class _Search:
     def _size_of_cost(self, sizes: Array) -> float:
         program = self._program
         return float(sizes @ (abs(program.P) @ sizes / 2 + np.abs(program.q)) + abs(program.offset)) or 1.0
+
+    def _first_sizes(self) -> Array:
+        """From the rows, the pieces and the cost. A bound is often far off, so it only caps a size."""
+        program, terms, rows = self._program, self._model.terms, self._rows
+        coupled = np.flatnonzero((np.diff(program.A.indptr) > 1) | (np.arange(len(program.b)) >= rows.linear))
+        count = len(terms.term_of)
+        epigraphs = sparse.eye_array(program.size + 1, format="csr")[self._epigraphs[terms.term_of]]
+        blocks = [self._forms, epigraphs, sparse.hstack([program.A, program.b[:, None]], format="csr")[coupled]]
+        groups = [
+            np.repeat(np.arange(count), self._forms.shape[0] // count),
+            np.arange(count),
+            count + rows.cone_of[coupled],
+        ]
+        sizes = balanced_sizes(sparse.vstack(blocks, format="csr"), np.concatenate(groups))
+        reach = np.maximum(np.abs(rows.lower), np.abs(rows.upper))
+        sizes = np.clip(sizes, np.abs(np.clip(0.0, rows.lower, rows.upper)), np.where(reach > 0, reach, np.inf))
+        sizes[list(program.integer)] = np.maximum(sizes[list(program.integer)], 1.0)
+        return sizes
 
     def _rescale(self, x: Array) -> bool:
         """Take the units from a solution if they were far off, and say whether they were."""

@@ -150,6 +150,27 @@ def cost_expression(program: ConicProgram, x: Any, sizes: Array, unit: float) ->
     return linear + cp.sum_squares((axes[:, kept] * np.sqrt(eigenvalues[kept])).T / sizes[used] @ x[used])
 
 
+def balanced_sizes(rows: Sparse, groups: Indices) -> Array:
+    """Sizes of x that make the terms of  rows @ (x, 1)  about equal within each group of rows.
+
+    They minimise the sum of squares of  log |entry| + log size of its column - log size of its group.
+    """
+    entries = rows.tocoo()
+    group, column, magnitudes = groups[entries.row], entries.col, np.abs(entries.data)
+    largest = np.zeros((2, max(groups.max(initial=0) + 1, rows.shape[1])))
+    np.maximum.at(largest[0], group, magnitudes)
+    np.maximum.at(largest[1], column, magnitudes)
+    kept = magnitudes > 1e-12 * np.minimum(largest[0, group], largest[1, column])  # The others are only rounding.
+    group, column, logs = group[kept], column[kept], np.log(magnitudes[kept])
+    in_group = np.maximum(np.bincount(group), 1)
+    in_column = np.maximum(np.bincount(column, minlength=rows.shape[1]), 1)
+    of_columns = np.zeros(rows.shape[1])
+    for _ in range(30):
+        of_groups = np.bincount(group, logs + of_columns[column]) / in_group
+        of_columns = np.bincount(column, of_groups[group] - logs, rows.shape[1]) / in_column
+    return np.exp(of_columns[:-1] - of_columns[-1])
+
+
 def has_gentle_direction(rows: Sparse) -> bool:
     """Whether some step changes every row very little, and yet by more than rounding. No entry is much above one."""
     count = rows.shape[1]

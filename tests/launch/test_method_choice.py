@@ -120,7 +120,8 @@ def test_a_loss_of_too_many_pieces():
     [
         (config("squared", max_rounds=5000), "newton"),
         (config("squared", checkpoint_every=5), "newton"),
-        (config("chance"), "exchange"),
+        (config("chance"), "newton"),
+        (config("expectation"), "exchange"),
         (config("newsvendor"), "exchange"),
         (config("convex", integer=True), "cutting_plane"),
         (config("squared", integer=True), "cutting_plane"),
@@ -170,7 +171,7 @@ def test_ranks_change_their_method_together(override):
 
 
 def test_advice_names_the_keys_that_must_go():
-    refusal = outcome(config("chance", checkpoint_every=5))[1]
+    refusal = outcome(config("expectation", checkpoint_every=5))[1]
     assert "Use exchange or central_cutting_surface. Then remove algorithm.checkpoint_every." in refusal
 
 

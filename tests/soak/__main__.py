@@ -20,6 +20,7 @@ if __name__ == "__main__":
     parser.add_argument("--newton", action="store_true", help="only problems for Newton's method")
     parser.add_argument("--masked", action="store_true", help="those, under masks")
     parser.add_argument("--penalised", action="store_true", help="those that are penalised, by both of its paths")
+    parser.add_argument("--constrained", action="store_true", help="risk constraints, for Newton's method")
     parser.add_argument("--models", action="store_true", help="decision models in CVXPY")
     parser.add_argument("--method", choices=["newton", "reformulation"], help="for those, in place of the default")
     parser.add_argument("--jobs", type=int, help="how many cores")
@@ -27,7 +28,8 @@ if __name__ == "__main__":
     if given.models:
         run = partial(models.trial, method=given.method)
     else:
-        run = partial(trial, newton=given.newton, masked=given.masked, penalised=given.penalised)
+        kinds = {kind: getattr(given, kind) for kind in ("newton", "masked", "penalised", "constrained")}
+        run = partial(trial, **kinds)
     with Pool(given.jobs) as pool:
         for each in pool.imap_unordered(
             partial(run, seconds=given.seconds), range(given.first, given.first + given.count)

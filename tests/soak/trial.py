@@ -50,8 +50,8 @@ def case_of(seed):
     return linear.draw(random) if random.random() < 0.1 else _draw(random, seed)
 
 
-def newton_case_of(seed):
-    """The first of the seed's Wasserstein problems that Newton's method takes."""
+def newton_case_of(seed, constrained=False):
+    """The first of the seed's Wasserstein problems that Newton's method takes: with a risk constraint, or without."""
     random = np.random.default_rng(seed)
     while True:
         case = _draw(random, seed)
@@ -59,6 +59,8 @@ def newton_case_of(seed):
             "name": "newton",
             "max_rounds": random.integers(1, 200) if random.random() < 0.04 else None,
         }
+        if ("constraint" in case.config["problem"]) != constrained:
+            continue
         # Clusters are drawn for the way in which the first method holds the samples.
         with suppress(netdro.InputError):
             if "clusters" not in case.config["ambiguity"] or len(case.risk.samples) == case.config["network"]["agents"]:
@@ -129,9 +131,9 @@ def outcome_in_words(result, algorithm):
     return verdict, f"{result.status} after {result.rounds} rounds, between {result.lower_bound} and {result.objective}"
 
 
-def trial(seed, seconds=None, newton=False, masked=False, penalised=False):
+def trial(seed, seconds=None, newton=False, masked=False, penalised=False, constrained=False):
     draw = penalised_case_of if penalised else masked_case_of if masked else newton_case_of if newton else case_of
-    case, started = draw(seed), time.perf_counter()
+    case, started = newton_case_of(seed, True) if constrained else draw(seed), time.perf_counter()
     algorithm = {**case.config["algorithm"], "time_limit": seconds}
     try:
         with patch.object(PenalisedAgent, "hand_over", autospec=True, side_effect=PenalisedAgent.hand_over) as handed:

@@ -176,5 +176,7 @@ def _minimum(shared: SharedModel, plane: _Plane, y: Array) -> float:
 def _least_value(plane: _Plane, y: Array) -> float:
     """Less what rounding may have added. It has the same bits on every processor."""
     point = np.append(y, 1.0)
+    if not np.isfinite(point).all():
+        return -np.inf
     terms = plane.entries * point - _ROUNDING * plane.sizes * np.abs(point)
     return math.fsum(terms) if (np.abs(terms) < 1e300).all() else -np.inf

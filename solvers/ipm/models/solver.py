@@ -56,6 +56,14 @@ class Attempt(IntEnum):
     CAUTIOUS = 3
 
 
+class LocalModel(NamedTuple):
+    """What all agents know, and the samples that only this one does."""
+
+    model: Model
+    ball: Ball
+    atoms: Atoms
+
+
 class InnerPoint(NamedTuple):
     y: Array
     relative_gap: float
@@ -142,24 +150,22 @@ class ModelSolver:
 
     def __init__(
         self,
-        model: Model,
-        ball: Ball,
+        local: LocalModel,
         statistics: SampleStatistics,
-        atoms: Atoms,
         agents: int,
         tolerance: float,
         masked: bool,
         memo: Memo,
     ) -> None:
-        self._layout = memo(_layout, model, ball, statistics)
+        self._layout = memo(_layout, local.model, local.ball, statistics)
         self._shared = self._layout.shared
-        self._atoms = atoms
+        self._atoms = local.atoms
         self._agents = agents
         self._tolerance = tolerance
         self._masked = masked
         self._memo = memo
         self._parts: dict[int, _Parts] = {}
-        self.entries = atoms.points.size
+        self.entries = local.atoms.points.size
 
     def _parts_for(self, attempt: int) -> _Parts:
         if attempt not in self._parts:
@@ -305,8 +311,10 @@ class ModelSolver:
         return Record(round, x, cost, self._constraint_count(state), np.nan, 0.0, state.upper, self._lower(state))
 
     def outcome(self, state: ModelState, status: Status) -> Outcome:
-        lower = -np.inf if status is Status.INFEASIBLE else self._lower(state)
-        outcome = Outcome(status, lower_bound=lower, cuts=self._constraint_count(state))
+        outcome = Outcome(status, cuts=self._constraint_count(state))
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return outcome
+        outcome = replace(outcome, lower_bound=self._lower(state))
         if not state.best:
             return outcome
         point = state.best.point
