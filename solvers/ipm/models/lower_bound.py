@@ -143,8 +143,8 @@ class LowerBounds:
     def _widened(self, moves: MoveVariables) -> MoveVariables:
         """A move's s is a dual of the whole problem, and its z is a slack."""
         shared, norm = self._shared, self._shared.space.norm
-        wide = moves.s + shared.length * norm.identity()
-        units = shared.term_sizes[shared.model.terms.term_of[moves.pieces]]
+        terms = shared.model.terms.term_of[moves.pieces]
+        wide, units = moves.s + shared.lengths[terms] * norm.identity(), shared.term_sizes[terms]
         return replace(moves, z=units * norm.barrier_weights * norm.factorise(wide, wide, 0.0)[0].reciprocal())
 
 

@@ -102,12 +102,18 @@ class SharedModel:
         if x_sizes is None:
             box = self.implied_lower[:size], self.implied_upper[:size]
             x_sizes = natural_sizes(self.model, self.ball, self.statistics, box)
-        spread = self.statistics.pooled.deviation + self.ball.displacement(self.statistics)
         self.term_sizes = x_sizes[terms.epigraphs]
-        self.length = float(np.linalg.norm(np.append(spread[self.space.columns] / self.space.units, 0.0))) or 1.0
-        """A natural distance for a move."""
-        per_length = self.ball.radius if self.ball.has_budget and self.ball.order == 2 else 1.0
-        self.sizes = np.concatenate([x_sizes, self.term_sizes, self.term_sizes / self.length / per_length])
+
+        # A price is about as large as its term's steepest slope, at order 2 over the radius.
+        slopes = np.abs(self._slopes.values) * np.append(x_sizes, 1.0)[self._slopes.columns]
+        slopes = np.bincount(self._slopes.rows, slopes, len(self.movable) * len(self.space.columns))
+        by_piece = np.column_stack([slopes.reshape(len(self.movable), -1), np.zeros(len(self.movable))])
+        steepest = np.maximum.reduceat(np.linalg.norm(by_piece, self.ball.dual_norm, axis=1), terms.starts)
+        steepest = np.where(steepest > 0, steepest, self.term_sizes / (self.ball.radius or 1.0))
+        self.lengths = self.term_sizes / steepest
+        """For each term, a natural distance for a move."""
+        price_sizes = steepest / self.ball.radius if self.ball.has_budget and self.ball.order == 2 else steepest
+        self.sizes = np.concatenate([x_sizes, self.term_sizes, price_sizes])
         self.cost_size = float(np.abs(program.q) @ x_sizes + program.curvatures @ x_sizes**2) or 1.0
 
     def _lay_out_constraints(self, constraints: Entries, limits_slopes: bool) -> None:

@@ -213,7 +213,7 @@ class WorkingSet:
         shared, ball = self._shared, self._shared.ball
         terms = self._terms.term_of[pieces]
         mus = 2 * mu / (eta[terms] * self.masses[owners])
-        lengths = np.full(len(owners), shared.length if ball.order == 1 else ball.radius)
+        lengths = shared.lengths[terms] if ball.order == 1 else np.full(len(owners), ball.radius)
         w, s, z = interior_moves(
             shared.space, self.samples[owners], lengths, np.maximum(mus, shared.term_sizes[terms] / 10)
         )
