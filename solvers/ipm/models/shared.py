@@ -51,10 +51,11 @@ class SharedModel:
         self.is_curved = np.append(program.curvatures, np.zeros(2 * len(terms))) != 0
         self.q = np.concatenate([program.q, np.zeros(2 * len(terms))])
         each = np.arange(len(terms))
+        self.c_of_thresholds = terms.tails * self.has_tail
         c = Entries(
             np.tile(each, 3),
             np.concatenate([self.thresholds, self.prices, terms.epigraphs]),
-            np.concatenate([terms.tails * self.has_tail, np.full(len(terms), ball.budget), -terms.tails]),
+            np.concatenate([self.c_of_thresholds, np.full(len(terms), ball.budget), -terms.tails]),
         )
         self.c = c.matrix(len(terms), self.size)
         """For each term a row."""
