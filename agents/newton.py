@@ -263,7 +263,7 @@ class NewtonAgent:
 
     def outcome(self, cut_short: Status | None = None) -> Outcome:
         solver, state = self._solver, self._state
-        reason, advice = (_UNSETTLED, "") if state.steps else (_TOO_MANY, _FEWER_MOVES)
+        reason = _UNSETTLED if state.steps else _TOO_MANY
         if self._fallback:
             outcome = self._fallback.outcome(cut_short)
             if outcome.x is not None or outcome.status is Status.INFEASIBLE or not solver:
@@ -272,11 +272,24 @@ class NewtonAgent:
         status = cut_short or self._status
         assert status
         outcome = replace(solver.outcome(state, status), trace=self.trace) if solver else Outcome(status)
-        if solver and solver.any_min_rows and state.given_up:
-            return replace(outcome, notes=(*outcome.notes, TOO_FEW_ROWS), explained=True)
-        if self._masks and solver and solver.adds_kinks and state.steps:
+        if (
+            self._masks
+            and solver
+            and solver.adds_kinks
+            and state.steps
+            and not (solver.any_min_rows and state.given_up)
+        ):
             outcome = replace(outcome, notes=(*outcome.notes, _KINKED))
-        if self._masks and state.given_up:
-            note = f"{reason}, {_NO_FALLBACK}{advice}"
-            return replace(outcome, notes=(*outcome.notes, note), explained=bool(advice))
+        if state.given_up and (ending := self._note_on_giving_up()):
+            return replace(outcome, notes=(*outcome.notes, ending[0]), explained=ending[1])
         return replace(outcome, fallback="admm") if self._fallback else outcome
+
+    def _note_on_giving_up(self) -> tuple[str, bool] | None:
+        """Why nothing took over, and whether that says all that failed."""
+        if self._solver and self._solver.any_min_rows:
+            return TOO_FEW_ROWS, True
+        if not self._masks:
+            return None
+        if self._state.steps:
+            return f"{_UNSETTLED}, {_NO_FALLBACK}", False
+        return f"{_TOO_MANY}, {_NO_FALLBACK}{_FEWER_MOVES}", True

@@ -3,23 +3,24 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..network.secure_sum import Masks
 from ..network.topology import Neighbourhood
 from ..problems.sip import LocalProblem
-from ..solvers.ipm.models.solver import LocalModel, ModelSolver, ModelState
+from ..solvers.ipm.models.progress import ModelState
+from ..solvers.ipm.models.solver import LocalModel, ModelSolver
 from ..solvers.ipm.shared import Memo
 from ..solvers.outcome import Limits, Outcome, Status
 from .newton import NewtonAgent, Solver
 
 _UNSETTLED = (
-    "Newton's method could not settle this model. Give the variables bounds of the size that you expect, or set "
-    "algorithm.name to reformulation, which reads all the data in one process."
+    "Newton's method could not settle this model. The method reformulation may, and it reads all the data in one "
+    "process."
 )
 
 
-class RiskConstraintAgent(NewtonAgent):
-    """ADMM can take over from it, on the local problem."""
-
+class _OnModel(NewtonAgent):
     def __init__(
         self,
         neighbourhood: Neighbourhood,
@@ -40,15 +41,23 @@ class RiskConstraintAgent(NewtonAgent):
         return ModelSolver(self._local_model, self._statistics, agents, tolerance, masked, self._memo)
 
 
-class ModelAgent(RiskConstraintAgent):
+class RiskConstraintAgent(_OnModel):
+    """ADMM can take over from it, on the local problem."""
+
+    def outcome(self, cut_short: Status | None = None) -> Outcome:
+        """Its u has the price where ADMM's does: after x, and after one more entry for a CVaR."""
+        outcome, terms = super().outcome(cut_short), self._local_model.model.terms
+        if outcome.u is None or self._fallback or terms.tails[0] < 1:
+            return outcome
+        return replace(outcome, u=np.delete(outcome.u, terms.epigraphs))
+
+
+class ModelAgent(_OnModel):
     """Its local problem only holds the samples and the ball, so no other method can take over."""
 
     @property
     def _has_fallback(self) -> bool:
         return False
 
-    def outcome(self, cut_short: Status | None = None) -> Outcome:
-        outcome = super().outcome(cut_short)
-        if self._state.given_up and not self._masks:
-            return replace(outcome, notes=(*outcome.notes, _UNSETTLED))
-        return outcome
+    def _note_on_giving_up(self) -> tuple[str, bool] | None:
+        return _UNSETTLED, False

@@ -45,7 +45,7 @@ def dispatch() -> None:
 
 
 def rebalance() -> None:
-    """A portfolio of 10 assets over 120 days, solved again for each new month. One agent, against parametrised CVXPY."""
+    """A portfolio of 10 assets over 120 days, solved again for each month. One agent, against parametrised CVXPY."""
     returns = _returns(10, 120 + 20 * 100)
     ours, theirs = _Portfolio(10), _ClosedForm(10, cp.Parameter((120, 10)))
 

@@ -66,7 +66,7 @@ class TermOracle:
         self._in_box = is_box_search(terms, ball, self._support)
 
     def min_prices(self, fixed: FixedTerms) -> Array:
-        """For each term, the price below which its levels are infinite: its steepest slope along a ray of the support."""
+        """For each term, the price below which a level is infinite: its steepest slope along the support's rays."""
         ball, support = self._ball, self._support
         if not ball.has_budget or ball.order != 1 or support.has_finite_box:
             return np.zeros(len(fixed.terms))

@@ -1,4 +1,4 @@
-"""How large the entries of a model's x can be, and how large they are likely to be. No method needs the user's units."""
+"""How large the entries of a model's x can be, and how large they are likely to be."""
 
 from dataclasses import replace
 

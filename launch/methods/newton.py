@@ -206,14 +206,14 @@ class _PooledNewton(Newton):
 
 def _model_types() -> dict[str, type]:
     """Those in the checkpoints of a model's run, by their stored names."""
-    from ...solvers.ipm.models import epigraph, solver, step, upper_bound
+    from ...solvers.ipm.models import epigraph, progress, step, upper_bound
 
     return {
         "EpigraphVariables": epigraph.EpigraphVariables,
         "FixedConstraints": epigraph.FixedConstraints,
-        "InnerPoint": solver.InnerPoint,
+        "InnerPoint": progress.InnerPoint,
         "ModelIterate": step.ModelIterate,
-        "ModelState": solver.ModelState,
+        "ModelState": progress.ModelState,
         "UpperBound": upper_bound.UpperBound,
     }
 

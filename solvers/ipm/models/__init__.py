@@ -1,7 +1,9 @@
 """The interior-point method for a decision model: a conic program with any number of risk terms.
 
 step          the problem, its KKT system, and one predictor-corrector step. Start here.
-solver        the run: when to step, when to certify bounds, and what to try if that fails
+solver        the run, and the verdicts on its bounds
+progress      when to check those, and when to stop
+attempts      what is tried if the steps fail, and how a model is proven infeasible or unbounded
 
 shared        the variables and the constraints that all agents have
 conic         those constraints' part of the KKT system

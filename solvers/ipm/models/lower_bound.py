@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.arrays import EPSILON, Array
+from ....common.arrays import EPSILON, Array, Mask
 from ....common.matrices import Segments
 from ....common.reduction import Reducing, Reduction
 from ..moves import MoveVariables
@@ -118,7 +118,8 @@ class LowerBounds:
         kkt = EpigraphKkt(table, widened, duals.y)
         total = yield Reduction(tuple(kkt.sums()), about="a Hessian, to correct the duals")
         proximal = (_PROXIMAL * plane.sizes[:-1] + _TINY) / shared.sizes
-        system = self._memo(factorise, layout, s, z, proximal, *total.sums)
+        triangle, strips, border, corner = total.sums
+        system = self._memo(factorise, layout, s, z, proximal, triangle, strips, border, corner)
         step = system.solve(np.append(plane.entries[:-1], np.zeros(len(duals.eta) + len(duals.nu))))
         total = yield Reduction(maxima=(step,), about="the correction")
         dy, d_eta, d_nu = np.split(total.maxima[0], [shared.size, shared.size + len(duals.eta)])
@@ -148,7 +149,7 @@ class LowerBounds:
         return replace(moves, z=units * norm.barrier_weights * norm.factorise(wide, wide, 0.0)[0].reciprocal())
 
 
-def _changed(duals: Array, change: Array, vanished: float, is_positive: Array | bool = True) -> Array:
+def _changed(duals: Array, change: Array, vanished: float, is_positive: Mask | bool = True) -> Array:
     return np.where(is_positive & ((duals + change <= vanished * duals) | (duals == 0)), 0.0, duals + change)
 
 

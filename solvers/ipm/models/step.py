@@ -188,9 +188,10 @@ class ModelSteps:
         measures = np.array([kkt.epigraph.gap + share * (iterate.s @ iterate.z), kkt.epigraph.degree, shortfall])
         sums = *kkt.epigraph.sums(), kkt.epigraph.reduced_rhs(base.epigraph), measures
         total = yield Reduction(sums, about="the Hessian, the gradient and the gap")
-        *matrix, reduced_base, (gap, degree, shortfall) = total.sums
+        triangle, strips, border, corner, reduced_base, (gap, degree, shortfall) = total.sums
         mu = gap / (degree + self._layout.degree)
-        system = self._memo(factorise, self._layout, iterate.s, iterate.z, _PROXIMAL * mu / shared.sizes**2, *matrix)
+        proximal = _PROXIMAL * mu / shared.sizes**2
+        system = self._memo(factorise, self._layout, iterate.s, iterate.z, proximal, triangle, strips, border, corner)
 
         # The predictor. Sigma is not known until its all-reduce is over, so that carries both ends of the corrector's.
         affine = kkt.direction(system, base, reduced_base)
@@ -206,9 +207,8 @@ class ModelSteps:
         # The corrector. The second-order term is that of a full affine step, so it is damped after a short one.
         weight = min(2 * alpha, 1.0)
         rhs = corrector_rhs(sigma, weight, base, centring, second_order)
-        direction = kkt.direction(
-            system, rhs, corrector_rhs(sigma, weight, reduced_base, reduced_centring, reduced_second_order)
-        )
+        reduced = corrector_rhs(sigma, weight, reduced_base, reduced_centring, reduced_second_order)
+        direction = kkt.direction(system, rhs, reduced)
         fraction = min(self._caution.fraction, _LEAST_FRACTION + alpha / 4)  # Short steps must not lose the centre.
         costs = shared.cost_along(iterate.y, direction.shared[: shared.size])
         total = yield Reduction(

@@ -190,8 +190,8 @@ class WorkingSet:
         owners, pieces = np.nonzero(new.moving)
         needs_floor = np.zeros(has_group.shape, dtype=bool)
         needs_floor[fixed.samples, fixed.terms] = needs_floor[owners, term_of[pieces]] = True
-        floors = np.nonzero(needs_floor & ~has_group & self._shared.has_tail)
-        fixed += self._staying(*floors, np.full(len(floors[0]), FLOOR))
+        samples, terms = np.nonzero(needs_floor & ~has_group & self._shared.has_tail)
+        fixed += self._staying(samples, terms, np.full(len(samples), FLOOR))
 
         moves = old.moves
         if len(owners):
