@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..common.arrays import Array, Mask
 from .ambiguity import DroProblem
-from .model import Cones, ConicProgram, Model, RiskTerms
+from .model import Cones, ConicProgram, Model, RiskTerms, Sparse
 
 
 def risk_constraint_model(problem: DroProblem, cost: Array) -> Model:
@@ -36,7 +36,7 @@ def feasibility_model(model: Model, start: Array, relaxations: Array) -> Model:
     program, terms, cones = model.program, model.terms, model.program.cones
     is_equation: Mask = np.arange(len(program.b)) < cones.zero
     columns = np.column_stack([(program.b - program.A @ start) * is_equation, -relaxations * ~is_equation])
-    A = sparse.hstack([program.A, sparse.csr_array(columns)], format="csr")
+    A: Sparse = sparse.hstack([program.A, sparse.csr_array(columns)], format="csr")
     signs = -sparse.eye_array(2, program.size + 2, k=program.size, format="csr")
     A = sparse.vstack([A[: cones.zero], signs, A[cones.zero :]], format="csr")
     b = np.insert(program.b, cones.zero, [0.0, 0.0])
@@ -61,7 +61,7 @@ def ray_model(model: Model, reach: Array) -> Model:
     box = sparse.eye_array(program.size, format="csr")
     linear = cones.zero + cones.nonnegative
     A = sparse.vstack([curved, program.A[:linear], box, -box, program.A[linear:]], format="csr")
-    b = np.zeros(A.shape[0])
+    b = np.zeros(curved.shape[0] + len(program.b) + 2 * program.size)
     b[curved.shape[0] + linear :][: 2 * program.size] = np.tile(reach, 2)
     cones = replace(cones, zero=cones.zero + curved.shape[0], nonnegative=cones.nonnegative + 2 * program.size)
     rays = ConicProgram(sparse.csr_array(program.P.shape), program.q, 0.0, A, b, cones, program.integer)

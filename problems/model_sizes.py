@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import Array, Indices
+from ..common.arrays import Array, Indices, Mask
 from ..common.matrices import Entries
 from .ambiguity import Ball
 from .model import ConicProgram, Model
@@ -43,13 +43,16 @@ def implied_bounds(program: ConicProgram) -> tuple[Array, Array]:
 
 def natural_sizes(model: Model, ball: Ball, statistics: SampleStatistics, box: tuple[Array, Array]) -> Array:
     """For each entry of x, a size at which it counts about as much as the others in its rows. It lies in the box."""
-    return np.nan_to_num(_known_sizes(model, ball, statistics, box, np.empty(0, dtype=int)), nan=1.0)
+    return _balanced_columns(_magnitudes(model, ball, statistics, np.empty(0, dtype=int)), _limits(*box))
 
 
-def _known_sizes(
-    model: Model, ball: Ball, statistics: SampleStatistics, box: tuple[Array, Array], ignored_rows: Indices
-) -> Array:
-    """NaN where nothing tells. The last column of the matrix that is balanced holds the constants."""
+def _limits(lower: Array, upper: Array) -> Array:
+    reach = np.maximum(-lower, upper)
+    return np.where(reach > 0, reach, np.inf)
+
+
+def _magnitudes(model: Model, ball: Ball, statistics: SampleStatistics, ignored_rows: Indices) -> Entries:
+    """A matrix whose rows have terms that should be of like size. Its last column holds the constants."""
     program, terms, pooled = model.program, model.terms, statistics.pooled
     size, cones = program.size, program.cones
 
@@ -82,8 +85,18 @@ def _known_sizes(
     of_cost = Entries(rows, columns, np.append(program.curvatures[curved], program.q[curved]))
 
     entries = Entries.joined(of_rows, of_constants, of_pieces, of_epigraphs, of_cost)
-    reach = np.maximum(-box[0], box[1])
-    return _balanced_columns(entries.where(entries.values != 0), np.where(reach > 0, reach, np.inf))
+    entries = entries.where(entries.values != 0)
+    return entries.where(np.bincount(entries.rows)[entries.rows] > 1)  # A lone entry says nothing.
+
+
+def _has_scale(entries: Entries, limits: Array) -> Mask:
+    """Marks the columns that some chain of rows ties to a constant or a limit. Any size would suit the others."""
+    has_scale = np.append(limits < np.inf, True)
+    while True:
+        reached = entries.columns[np.bincount(entries.rows, has_scale[entries.columns])[entries.rows] > 0]
+        if has_scale[reached].all():
+            return has_scale[:-1]
+        has_scale[reached] = True
 
 
 def _balanced_columns(entries: Entries, limits: Array) -> Array:
@@ -91,7 +104,7 @@ def _balanced_columns(entries: Entries, limits: Array) -> Array:
 
     Scaled by them, and each row by a factor of its own, the entries of each row and column have a mean size of one.
     """
-    rows, columns, values = entries.where(np.bincount(entries.rows)[entries.rows] > 1)  # A lone entry says nothing.
+    rows, columns, values = entries
     values, size = np.abs(values), len(limits)
     row_counts, column_counts = np.bincount(rows)[rows], np.bincount(columns, minlength=size + 1)
     caps = np.append(limits, 1.0)
@@ -106,7 +119,7 @@ def _balanced_columns(entries: Entries, limits: Array) -> Array:
         last, sizes = sizes, np.where(is_held, sizes, np.minimum(sizes * factors / common, caps))
         if np.maximum(sizes / last, last / sizes)[column_counts > 0].max(initial=1.0) < _BALANCED:
             break
-    return np.where(column_counts[:-1] > 0, sizes[:-1], np.where(limits < np.inf, limits, np.nan))
+    return np.where(column_counts[:-1] > 0, sizes[:-1], np.where(limits < np.inf, limits, 1.0))
 
 
 def square_cones(model: Model) -> Indices:
@@ -139,7 +152,11 @@ def with_balanced_cones(model: Model, heads: Indices, ball: Ball, statistics: Sa
     In the sum  U + c  the smaller would lose its digits, and a tolerance on that sum would let U be far off.
     """
     program, b = model.program, model.program.b.copy()
-    sizes = _known_sizes(model, ball, statistics, implied_bounds(program), np.append(heads, heads + 1))
+    entries, limits = (
+        _magnitudes(model, ball, statistics, np.append(heads, heads + 1)),
+        _limits(*implied_bounds(program)),
+    )
+    sizes = np.where(_has_scale(entries, limits), _balanced_columns(entries, limits), np.nan)
     signs = _second_row_signs(program, heads)
     c, U_constants = (b[heads] - signs * b[heads + 1]) / 2, (b[heads] + signs * b[heads + 1]) / 2
 

@@ -134,7 +134,7 @@ def with_checks(config: Config, instance: Instance[LocalDro], record: RunRecord)
         pieces=_pieces(instance, fixed, solution.x),
         histograms=_histograms(instance, on_samples.values, on_samples.masses),
         worst_case=_plan_tables(instance, plans, len(terms)) if instance.problem.ball.radius else {},
-        worst_case_probability=finite_or_none(probabilities[limited[0]]) if len(limited) == 1 else None,
+        worst_case_probability=finite_or_none(probabilities[limited].item()) if len(limited) == 1 else None,
     )
 
 

@@ -75,7 +75,7 @@ class WorstCase(Atom):
             self.tails()
 
     @property
-    def epigraph(self) -> cp.Variable:
+    def epigraph(self) -> Any:
         return self.args[0]
 
     def tails(self) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints.zero import Equality, Zero
 from scipy import sparse
 
 from ...common.errors import InputError
@@ -63,7 +64,7 @@ def _check_curvature(place: str, part: Any) -> None:
         )
     if isinstance(part, cp.Maximize):
         advice = "To maximise the lowest mean of a profit, write cp.Maximize(-mean(-profit)), and likewise for cvar."
-    elif isinstance(part, cp.constraints.Equality | cp.constraints.Zero):
+    elif isinstance(part, Equality | Zero):
         advice = "Write <= in place of ==."
     else:
         advice = (

@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy import settings
 
 from ...common.arrays import Array
 from ..model import ConicProgram, Model, RiskTerms
@@ -158,8 +159,7 @@ def _distinct(names: list[str]) -> list[str]:
 def _variable_names(variables: list[cp.Variable]) -> list[str]:
     """CVXPY's default names differ from one process to the next, so they give way to x1, x2 and so on."""
     given = [
-        None if variable.name() == f"{cp.settings.VAR_PREFIX}{variable.id}" else variable.name()
-        for variable in variables
+        None if variable.name() == f"{settings.VAR_PREFIX}{variable.id}" else variable.name() for variable in variables
     ]
     taken = set(given)
     spare = (name for number in range(1, len(variables) + 1) if (name := f"x{number}") not in taken)

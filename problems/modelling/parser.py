@@ -116,7 +116,7 @@ class Parser:
             self._steps.append(_Step(lambda: _constant(node), [], bool(node.parameters())))
             return len(self._steps) - 1
         if isinstance(node, cp.Variable | Uncertain):
-            return self._add_symbols(node, node, None if has_sample else node)
+            return self._add_symbols(node, node, node if isinstance(node, cp.Variable) else None)
 
         is_linear = isinstance(node, AffAtom)
         if not has_sample and (not is_linear or (node.size == 1 and node.is_convex() != node.is_concave())):
@@ -140,7 +140,7 @@ class Parser:
     def _read_auxiliary(self, node: Any) -> int:
         if not node.is_dcp():
             raise InputError(
-                f"{shortened(node)} is neither convex nor concave by CVXPY's rules. Write it with atoms that follow them."
+                f"{shortened(node)} is neither convex nor concave by CVXPY's rules. Use atoms that follow them."
             )
         variable = cp.Variable(node.shape)
         if node.is_affine():
@@ -190,7 +190,7 @@ class Parser:
 def _constant(node: Any) -> Any:
     with np.errstate(all="ignore"):
         value = node.value if node.size else np.empty(node.shape)
-    value = value if sparse.issparse(value) else np.asarray(value, dtype=float)
+    value: Any = value if sparse.issparse(value) else np.asarray(value, dtype=float)
     if not np.isfinite(value.tocoo().data if sparse.issparse(value) else value).all():
         raise InputError(f"{shortened(node)}, inside a mean or cvar, holds NaN or an infinity. Give finite numbers.")
     return value

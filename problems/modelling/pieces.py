@@ -104,8 +104,8 @@ class Expansion:
         pieces, symbols, factors, values = part.nonzeros()
         pairs, pair_of = np.unique(pieces * self._parser.symbol_count + symbols, return_inverse=True)
         ends = values * self._lower[factors], values * self._upper[factors]
-        lower = np.bincount(pair_of, np.minimum(*ends), len(pairs))
-        upper = np.bincount(pair_of, np.maximum(*ends), len(pairs))
+        lower = np.bincount(pair_of, np.minimum(*ends), len(pairs)).astype(float)
+        upper = np.bincount(pair_of, np.maximum(*ends), len(pairs)).astype(float)
         return _Multipliers(*np.divmod(pairs, self._parser.symbol_count), lower, upper)
 
     def _expanded(self, forms: Forms) -> tuple[Forms, Indices]:
@@ -152,9 +152,9 @@ class Expansion:
         signs = curvatures[of_decision]
         for symbol in of_decision[(signs != 0) & (of_sample != 0)][:1]:
             raise InputError(
-                f"{shortened(self._parser.block_of(symbol).written)} is multiplied by the sample, which may have either "
-                "sign, so the product is not convex. If that factor is never negative on the support, bound the function "
-                "by a new variable in the constraints, and multiply the sample by that."
+                f"{shortened(self._parser.block_of(symbol).written)} is multiplied by the sample, which may have "
+                "either sign, so the product is not convex. If that factor is never negative on the support, bound the "
+                "function by a new variable in the constraints, and multiply the sample by that."
             )
         for symbol in of_decision[signs * values < 0][:1]:
             raise InputError(

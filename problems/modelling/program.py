@@ -6,13 +6,14 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PowConeND
+from cvxpy import settings
+from cvxpy.constraints.power import PowConeND
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from scipy import sparse
 
 from ...common.arrays import Array, Indices
 from ...common.errors import InputError
-from ..model import Cones, ConicProgram
+from ..model import Cones, ConicProgram, Sparse
 
 
 class _Layout(CLARABEL):
@@ -22,7 +23,7 @@ class _Layout(CLARABEL):
     SUPPORTED_CONSTRAINTS = [cone for cone in CLARABEL.SUPPORTED_CONSTRAINTS if cone is not PowConeND]  # noqa: RUF012
     MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
 
-    def name(self) -> str:
+    def name(self) -> Any:
         return "NETDRO"
 
 
@@ -41,6 +42,7 @@ class ProgramCompiler:
         self._locator: Any = cp.hstack([cp.vec(variable, order="C") for variable in variables]) == 0
         self._problem = cp.Problem(objective, [self._locator, *constraints])
         self._compiled: Any = None
+        self._chain: Any = None
         self.columns: dict[int, Indices] = {}
         """By a variable's id, the place in x of each of its entries, row by row. It is -1 for a constant zero."""
 
@@ -52,16 +54,17 @@ class ProgramCompiler:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # Of how it compiles, which a user cannot choose here.
             data, self._chain, self._inverse = self._problem.get_problem_data(_LAYOUT, solver_opts={})  # pyright: ignore
-        if data[cp.settings.PARAM_PROB] is not self._compiled:
+        if data[settings.PARAM_PROB] is not self._compiled:
             self._read_layout(data)
 
         size = len(data["c"])
-        A, b = sparse.csr_array(data["A"]), np.array(data["b"], dtype=float)
+        A: Sparse = sparse.csr_array(data["A"])
+        b = np.array(data["b"], dtype=float)
         if len(self._bound_rhs):
-            A, b = sparse.vstack([A, self._bound_rows], format="csr"), np.append(b, self._bound_rhs)
+            A, b = sparse.csr_array(sparse.vstack([A, self._bound_rows])), np.append(b, self._bound_rhs)
         A, b = A[self._rows], b[self._rows]
-        P = sparse.csr_array(data["P"] + data["P"].T) / 2 if "P" in data else sparse.csr_array((size, size))
-        offset = float(np.sum(self._inverse[-1][cp.settings.OFFSET]))
+        P: Sparse = sparse.csr_array(data["P"] + data["P"].T) / 2 if "P" in data else sparse.csr_array((size, size))
+        offset = float(np.sum(self._inverse[-1][settings.OFFSET]))
 
         # A limit of infinity is no limit: the row becomes 0 <= 1.
         inequalities = np.arange(self._cones.zero, self._cones.zero + self._cones.nonnegative)
@@ -69,12 +72,12 @@ class ProgramCompiler:
             A.data[A.indptr[row] : A.indptr[row + 1]] = 0.0
             b[row] = 1.0
         A.eliminate_zeros()
-        if not all(np.isfinite(numbers).all() for numbers in (P.data, data["c"], offset, A.data, b)):
+        if not all(np.isfinite(numbers).all() for numbers in (sparse.csr_array(P).data, data["c"], offset, A.data, b)):
             raise InputError("The objective or a constraint comes to NaN or an infinity. Look for a division by zero.")
         return ConicProgram(P, np.array(data["c"], dtype=float), offset, A, b, self._cones, self._integer)
 
     def _read_layout(self, data: dict[str, Any]) -> None:
-        self._compiled = compiled = data[cp.settings.PARAM_PROB]
+        self._compiled = compiled = data[settings.PARAM_PROB]
         dims = data["dims"]
         self._row_count = len(data["b"])
 
@@ -91,7 +94,7 @@ class ProgramCompiler:
         boolean, integer = (
             np.array(each, dtype=int).ravel() for each in (compiled.x.boolean_idx, compiled.x.integer_idx)
         )
-        selection = sparse.eye_array(len(data["c"]), format="csr")[boolean]
+        selection = sparse.csr_array(sparse.eye_array(len(data["c"])))[boolean]
         self._bound_rows = sparse.vstack([-selection, selection], format="csr")
         self._bound_rhs = np.repeat([0.0, 1.0], len(boolean))
         self._integer = tuple(np.union1d(boolean, integer).tolist())

@@ -289,8 +289,8 @@ class _Search:
         program, terms, rows = self._program, self._model.terms, self._rows
         coupled = np.flatnonzero((np.diff(program.A.indptr) > 1) | (np.arange(len(program.b)) >= rows.linear))
         count = len(terms.term_of)
-        epigraphs = sparse.eye_array(program.size + 1, format="csr")[self._epigraphs[terms.term_of]]
-        blocks = [self._forms, epigraphs, sparse.hstack([program.A, program.b[:, None]], format="csr")[coupled]]
+        epigraphs = sparse.csr_array(sparse.eye_array(program.size + 1))[self._epigraphs[terms.term_of]]
+        blocks = [self._forms, epigraphs, sparse.csr_array(sparse.hstack([program.A, program.b[:, None]]))[coupled]]
         groups = [
             np.repeat(np.arange(count), self._forms.shape[0] // count),
             np.arange(count),
@@ -331,7 +331,7 @@ class _Search:
         far[self._epigraphs] = False
         if not far.any():
             return True
-        steps = sparse.diags_array(sizes, format="csr")[:, np.flatnonzero(far)]
+        steps = sparse.csr_array(sparse.diags_array(sizes))[:, np.flatnonzero(far)]
 
         multiplied = np.diff((terms.coefficients[:, :-1] @ steps).indptr).reshape(-1, terms.width)[:, :-1].any(axis=0)
         features = self.working_set.features[:, multiplied]

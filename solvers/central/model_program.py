@@ -174,8 +174,8 @@ def balanced_sizes(rows: Sparse, groups: Indices) -> Array:
 def has_gentle_direction(rows: Sparse) -> bool:
     """Whether some step changes every row very little, and yet by more than rounding. No entry is much above one."""
     count = rows.shape[1]
-    triangle = np.empty((0, count))
+    triangle: Any = np.empty((0, count))
     rows = rows[np.diff(rows.indptr) > 0]
     for first in range(0, rows.shape[0], 4 * count + 1000):
-        triangle = np.linalg.qr(np.vstack([triangle, rows[first : first + 4 * count + 1000].toarray()]), "r")
+        triangle = np.linalg.qr(np.vstack([triangle, rows[first : first + 4 * count + 1000].toarray()]), mode="r")
     return bool(triangle.size) and (is_ill_conditioned(triangle) or MAX_CONDITION * np.abs(triangle).max() < 1)

@@ -209,7 +209,7 @@ class WorkingSet:
         self._add(self._pairs_at_samples(chosen))
 
     def _add(self, pairs: Pairs) -> None:
-        self.pairs = Pairs(*map(np.concatenate, zip(self.pairs, pairs, strict=True)))
+        self.pairs = Pairs._make(map(np.concatenate, zip(self.pairs, pairs, strict=True)))
 
     def _add_cuts(self, fixed: FixedTerms, moves: WorstMoves, solution: DualSolution, slack: Array) -> None:
         self._add_pairs(self._violated(fixed, fixed.piece_values(self.samples), solution.levels + slack))

@@ -8,14 +8,34 @@ import pytest
 from soak.models import judge
 from soak.models.case import case_of
 from soak.models.trial import trial
+from soak.trial import trial as trial_of_config
+
+from netdro.solvers.ipm.models import working_set
 
 
 @pytest.mark.repeats(quick=6)
 @pytest.mark.parametrize("seed", range(30))
-@pytest.mark.parametrize("method", ["reformulation"])
+@pytest.mark.parametrize("method", [None, "reformulation"])
 def test_random_models(seed, method):
     outcome = trial(seed, method=method)
     assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail
+
+
+@pytest.mark.repeats(quick=4)
+@pytest.mark.parametrize("seed", range(40, 60))
+def test_random_models_on_a_working_set(seed, monkeypatch):
+    """They are so small that they would otherwise get every constraint."""
+    monkeypatch.setattr(working_set, "_FEW_ENTRIES", 0)
+    outcome = trial(seed)
+    assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail
+
+
+@pytest.mark.repeats(quick=4)
+@pytest.mark.parametrize("seed", range(20))
+def test_random_risk_constraints(seed):
+    outcome = trial_of_config(seed, 15, constrained=True)
+    assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail
+    assert outcome.method == "newton"
 
 
 @pytest.fixture
