@@ -9,6 +9,9 @@ from ..common.arrays import Array, Mask
 from .ambiguity import DroProblem
 from .model import Cones, ConicProgram, Model, RiskTerms, Sparse
 
+_POLYTOPE_TOLERANCE = 4e-14
+"""With it, `Polytope.contains` accepts the solution."""
+
 
 def risk_constraint_model(problem: DroProblem, cost: Array) -> Model:
     """Minimise cost @ x over the problem's decisions, while its worst case is at most zero. Its pieces are affine."""
@@ -23,7 +26,7 @@ def risk_constraint_model(problem: DroProblem, cost: Array) -> Model:
     program = ConicProgram(sparse.csr_array((size + 1, size + 1)), np.append(cost, 0.0), 0.0, A, b, cones)
     coefficients = sparse.csr_array(np.insert(M, size, 0.0, axis=2).reshape(-1, size + 2))
     terms = RiskTerms(coefficients, np.zeros(len(M), dtype=int), np.array([problem.tail or 1.0]), np.array([size]))
-    return Model(program, terms, np.arange(size))
+    return Model(program, terms, np.arange(size), row_tolerance=_POLYTOPE_TOLERANCE)
 
 
 def feasibility_model(model: Model, start: Array, relaxations: Array) -> Model:

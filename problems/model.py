@@ -23,6 +23,7 @@ from .losses.max_affine import MaxAffine
 
 Sparse = Any
 """A `scipy.sparse.csr_array`."""
+ROW_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -190,3 +191,5 @@ class Model:
     names: list[str] = field(default_factory=list)
     """One for each of those."""
     term_names: list[str] = field(default_factory=list)
+    row_tolerance: float = ROW_TOLERANCE
+    """How far `newton` may miss a linear row without a risk term, as a share of the sizes of that row's terms."""

@@ -157,3 +157,18 @@ def test_a_chance_constraint_is_solved_as_a_model_and_admm_can_take_over(monkeyp
     result = netdro.solve("chance")
     assert result.fallback == "admm"
     assert_solved(result, expected, known_to=1e-6)
+
+
+def test_a_chain_of_equations_whose_terms_differ_greatly_in_size():
+    """Power crosses a line of buses, with each voltage angle's response to the errors as a variable."""
+    buses, random = 40, np.random.default_rng(4)
+    incidence = (np.eye(buses) - np.eye(buses, k=1))[:-1]
+    lines = incidence * 10 ** random.uniform(0, 3, (buses - 1, 1))
+    farms, plant = np.eye(buses)[:, [-1, buses // 2]], np.eye(buses)[:, [0]]
+    response, rating = cp.Variable((buses, 2)), cp.Variable(buses - 1)
+    balance = incidence.T @ lines @ response == farms - plant
+    security = netdro.cvar(lines @ response @ -netdro.Uncertain(2) - rating, 0.1) <= 0
+    result = solved(cp.sum(rating), [balance, security])
+
+    carried = np.sort([SAMPLES.sum(axis=1), SAMPLES[:, 0]])[:, -2:].mean(axis=1) + 0.1 / 0.1
+    assert_solved(result, carried @ [buses // 2, buses - 1 - buses // 2])

@@ -53,7 +53,7 @@ class AttemptParts:
         self.shared = layout.shared
         self.steps = ModelSteps(layout, working_set, agents, _CAUTIOUS if attempt == Attempt.CAUTIOUS else _BOLD, memo)
         self.lower = LowerBounds(layout, working_set, agents, memo)
-        self.upper = UpperBounds(layout, working_set, is_ray=attempt == Attempt.RAY)
+        self.upper = UpperBounds(layout, working_set, memo, is_ray=attempt == Attempt.RAY)
 
 
 def _auxiliary_layout(original: ConeLayout, attempt: int) -> ConeLayout:

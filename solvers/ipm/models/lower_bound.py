@@ -67,7 +67,7 @@ class LowerBounds:
     def at(self, iterate: ModelIterate, max_loss: float) -> Reducing[LowerBound]:
         """The duals are corrected until the bound is within `max_loss` of the plane's value at y."""
         shared = self._shared
-        best = LowerBound(-np.inf, np.empty(0))
+        best = LowerBound(-np.inf, np.append(iterate.nu, iterate.z)[shared.model_rows])
         for vanished in (*_VANISHED, None):
             # The shared part is summed too, so that all agents go on from the same bits.
             part = _shared_plane(shared, iterate) / self._agents + self._samples_plane(iterate.epigraph)

@@ -44,7 +44,7 @@ class ModelState:
     best: UpperBound | None = None
     lower: float = -np.inf
     duals: Array | None = None
-    """Those that prove the lower bound."""
+    """Those that prove the lower bound, or the latest if it needs none."""
     attempt: int = 0
 
     # The rest is of the present attempt.

@@ -16,9 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs  # pyright: ignore[reportAttributeAccessIssue]
 
-from ....common.arrays import Array, unpack
+from ....common.arrays import EPSILON, Array, unpack
 from ....common.samples import dense
 from .conic import ConeLayout, ConeProduct
+from .shared import SharedModel
 
 _REGULARISATION = 1e-14
 """As a share of the diagonal."""
@@ -128,3 +129,17 @@ def _scaled_factors(hessian: Array, least: Array, E: Array) -> tuple[Array, Arra
     np.fill_diagonal(matrix, np.where(np.arange(len(units)) < size, 1 + _REGULARISATION, -_REGULARISATION))
     factors, pivots, _ = dgetrf(matrix, overwrite_a=True)
     return factors, pivots, units
+
+
+def onto_equations(shared: SharedModel, y: Array, units: Array) -> Array:
+    """By the shortest step in these units, and then back within the bounds. The later passes refine the first."""
+    E, e = shared.E, shared.e
+    if (np.abs(E @ y - e) <= 8 * EPSILON * (abs(E) @ np.abs(y) + np.abs(e))).all():
+        return y
+    rows = E * units
+    gram = dense(rows @ rows.T)
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    factors, pivots, _ = dgetrf(gram / lengths / lengths[:, None] + 100 * _REGULARISATION * np.eye(len(e)))
+    for _ in range(3):
+        y = y + units * (dgetrs(factors, pivots, (e - E @ y) / lengths)[0] / lengths @ rows)
+    return np.clip(y, shared.lower, shared.upper)

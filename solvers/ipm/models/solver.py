@@ -13,7 +13,7 @@ from ....common.arrays import EPSILON, Array
 from ....common.reduction import Reducing
 from ....problems.ambiguity import Ball
 from ....problems.clusters import Atoms
-from ....problems.model import Model
+from ....problems.model import ROW_TOLERANCE, Model
 from ....problems.sip import RoundingLevel
 from ....problems.statistics import SampleStatistics
 from ...outcome import Outcome, Record, Status, StoppingRule
@@ -24,7 +24,7 @@ from .lower_bound import bound_without_duals
 from .progress import InnerPoint, ModelState, Progress
 from .shared import SharedModel
 from .step import ModelIterate
-from .upper_bound import ROW_TOLERANCE, UpperBound
+from .upper_bound import UpperBound
 
 _LEAST_FALL = 1e-6
 """In natural units, of the cost along a ray."""
@@ -100,6 +100,8 @@ class ModelSolver:
         bound = yield from parts.lower.at(iterate, max_loss if is_decisive else np.inf)
         if bound.value > state.lower:
             state = replace(state, lower=bound.value, duals=bound.duals)
+        elif state.lower <= self._memo(bound_without_duals, self._shared):
+            state = replace(state, duals=bound.duals)
 
         if state.best:
             rule, lower = self._stopping_rule(state.best), self._lower(state)

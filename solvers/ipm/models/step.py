@@ -38,13 +38,12 @@ import numpy as np
 
 from ....common.arrays import Array
 from ....common.reduction import QuantisedMax, Reducing, Reduction
-from ....common.samples import dense
 from ..kkt import corrector_rhs
 from ..shared import Memo
 from ..step_length import INVERSE_ALPHA_GRID
 from .conic import ConeLayout, ConeProduct, ConicDirection, ConicKkt
 from .epigraph import EpigraphDirection, EpigraphKkt, EpigraphRhs, EpigraphVariables
-from .reduced import ReducedSystem, factorise
+from .reduced import ReducedSystem, factorise, onto_equations
 from .shared import SharedModel
 from .working_set import WorkingSet
 
@@ -134,16 +133,9 @@ class _KktSystem:
 
 
 def _first_point(shared: SharedModel) -> Array:
-    """Well inside the bounds, and then moved onto the equations by the shortest step in natural units."""
+    """Well inside the bounds, and then moved onto the equations."""
     margins = np.minimum(shared.sizes, (shared.upper - shared.lower) / 2)
-    y = np.clip(0.0, shared.lower + margins, shared.upper - margins)
-    if not len(shared.e):
-        return y
-    rows = dense(shared.E) * margins
-    lengths = np.linalg.norm(rows, axis=1) + 1e-300
-    rows /= lengths[:, None]
-    multipliers = np.linalg.solve(rows @ rows.T + 1e-8 * np.eye(len(rows)), (shared.e - shared.E @ y) / lengths)
-    return np.clip(y + margins * (multipliers @ rows), shared.lower, shared.upper)
+    return onto_equations(shared, np.clip(0.0, shared.lower + margins, shared.upper - margins), margins)
 
 
 class ModelSteps:

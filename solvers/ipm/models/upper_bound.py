@@ -11,12 +11,13 @@ import numpy as np
 
 from ....common.arrays import EPSILON, Array
 from ....common.reduction import Reducing, Reduction
+from ....problems.model import ROW_TOLERANCE
+from ..shared import Memo
 from .conic import ConeLayout
+from .reduced import onto_equations
 from .step import ModelIterate
 from .working_set import WorkingSet
 
-ROW_TOLERANCE = 1e-11
-"""As a share of the sum of the sizes of a row's own terms."""
 _MAX_ZERO = 1e-6
 
 
@@ -29,16 +30,17 @@ class UpperBound(NamedTuple):
 
 
 class UpperBounds:
-    def __init__(self, layout: ConeLayout, working_set: WorkingSet, is_ray: bool = False) -> None:
+    def __init__(self, layout: ConeLayout, working_set: WorkingSet, memo: Memo, is_ray: bool) -> None:
         """Along a ray a term may stay exactly constant, as an equation does. So its risk gets the same tolerance."""
         self._risk_tolerances = is_ray * ROW_TOLERANCE * layout.shared.term_sizes
         self._layout = layout
+        self._memo = memo
         self._shared = shared = layout.shared
         self._working_set = working_set
         self._G_sizes = abs(shared.G)
         is_epigraph = np.zeros(shared.size)
         is_epigraph[shared.model.terms.epigraphs] = 1.0
-        self._tolerances = np.where(self._G_sizes @ is_epigraph > 0, 0.0, ROW_TOLERANCE)
+        self._tolerances = np.where(self._G_sizes @ is_epigraph > 0, 0.0, shared.model.row_tolerance)
         self._tolerances[shared.orthant_size :] = 4 * EPSILON
         self._is_own = np.zeros(len(shared.e) + len(shared.h), dtype=bool)
         self._is_own[shared.model_rows] = True
@@ -63,7 +65,9 @@ class UpperBounds:
         """risk <= t + (budget * price + mean(max(level - t, 0))) / tail,  as in oracles/terms.py."""
         shared, oracle, masses = self._shared, self._working_set.oracle, self._working_set.masses
         terms = shared.model.terms
-        y = y.copy()
+        # The steps meet the equations only as well as their ill-conditioned systems are solved.
+        room = np.minimum(shared.sizes, np.minimum(y - shared.lower, shared.upper - y))
+        y = self._memo(onto_equations, shared, y, room * (y != 0)).copy()
         fixed = terms.at(shared.decision(y))
         y[shared.prices] = np.maximum(y[shared.prices], oracle.min_prices(fixed))
         total = yield Reduction(maxima=(y,), about="the decision and the transport prices")
@@ -92,7 +96,9 @@ class UpperBounds:
 
     def _is_feasible(self, y: Array) -> bool:
         shared, sizes = self._shared, np.abs(y)
-        meets_equations = np.abs(shared.E @ y - shared.e) <= ROW_TOLERANCE * (abs(shared.E) @ sizes + np.abs(shared.e))
+        meets_equations = np.abs(shared.E @ y - shared.e) <= shared.model.row_tolerance * (
+            abs(shared.E) @ sizes + np.abs(shared.e)
+        )
         margins = self._tolerances * (self._G_sizes @ sizes + np.abs(shared.h))
         in_cones = self._layout.depths(shared.h - shared.G @ y + margins * self._layout.identity) >= 0
         return bool(np.isfinite(y).all() and np.append(meets_equations, in_cones)[self._is_own].all())
