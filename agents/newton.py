@@ -27,8 +27,6 @@ from ..solvers.outcome import Limits, Outcome, Record, Status
 if TYPE_CHECKING:
     from .admm import AdmmAgent
 
-_CLOSING_ALLREDUCES = 6
-"""Those of a step and of a check."""
 _UNSETTLED = "Newton's method could not settle this problem"
 _TOO_MANY = "Every sample moves, and so many moves are too much for Newton's method"
 _FEWER_MOVES = " Try ambiguity.order 1, at which few samples move."
@@ -86,6 +84,9 @@ class Solver(Protocol):
 
 
 class NewtonAgent:
+    _closing_allreduces = 6
+    """Those of a step and of a check."""
+
     # They are restored in this order, so the two lazy properties find what they are built from.
     kept: ClassVar = {
         "round": "_round",
@@ -207,7 +208,7 @@ class NewtonAgent:
         self._totals = []
 
         rounds_per_allreduce = max(2 * self._neighbourhood.height, 1) * (2 if self._masks else 1)
-        if self._round + _CLOSING_ALLREDUCES * rounds_per_allreduce > (self._limits.rounds or np.inf):
+        if self._round + self._closing_allreduces * rounds_per_allreduce > (self._limits.rounds or np.inf):
             self._limit = self._limit or Status.ROUND_LIMIT
         if state.status:
             self._status = state.status

@@ -21,6 +21,9 @@ _UNSETTLED = (
 
 
 class _OnModel(NewtonAgent):
+    _closing_allreduces = 18
+    """A step has three, an upper bound up to seven, and a lower bound with two corrections seven."""
+
     def __init__(
         self,
         neighbourhood: Neighbourhood,

@@ -250,7 +250,9 @@ class _Search:
         if has_grown and not (has_missed and is_close and self.working_set.has_cuts):
             self._loosen()
             return True
-        if not has_missed or self._tightenings == _MAX_TIGHTENINGS or np.isinf(excess).any():
+        if not has_missed:  # Only the solver's accuracy is lacking.
+            return self._rescalings < 2 and self._rescale(solution.x, regardless=True)
+        if self._tightenings == _MAX_TIGHTENINGS or np.isinf(excess).any():
             return False
 
         self._tightenings += 1
@@ -302,7 +304,7 @@ class _Search:
         sizes[list(program.integer)] = np.maximum(sizes[list(program.integer)], 1.0)
         return sizes
 
-    def _rescale(self, x: Array) -> bool:
+    def _rescale(self, x: Array, regardless: bool = False) -> bool:
         """Take the units from a solution if they were far off, and say whether they were."""
         found = np.abs(x)
         found[self._epigraphs] = self.working_set.sizes(self._model.terms.at(x))
@@ -311,11 +313,11 @@ class _Search:
         cost_unit = float(np.clip(abs(self._program.cost(x)), cost_size / 100, cost_size))
         ratios = found / self._sizes
         is_off = not 0.1 < cost_unit / self._cost_unit < 10 or ratios.max() > 100 or 1e-6 < ratios.max() < 1e-2
-        if not is_off or self._rescalings == _MAX_RESCALINGS:
+        if not (is_off or regardless) or self._rescalings == _MAX_RESCALINGS:
             return False
         self._rescalings += 1
         self._cost_size, self._cost_unit = cost_size, cost_unit
-        if not 1e-2 <= ratios.max() <= 100:
+        if regardless or not 1e-2 <= ratios.max() <= 100:
             self._sizes, self._trusted = sizes, None
         return True
 

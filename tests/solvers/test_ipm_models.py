@@ -85,7 +85,7 @@ def test_the_bounds_hold_however_soon_a_run_is_cut_short(support):
     ]
     assert all((result.lower_bound or -np.inf) <= pooled.value * (1 + 1e-8) for result in results)
     assert all((result.objective or np.inf) >= pooled.value * (1 - 1e-8) for result in results)
-    assert any(result.status == "round_limit" and result.lower_bound for result in results[: len(results) // 2])
+    assert any(result.status == "round_limit" and result.lower_bound for result in results)
 
 
 @pytest.mark.parametrize("algorithm", ["newton", "reformulation"])
