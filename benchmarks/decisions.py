@@ -26,14 +26,13 @@ def dispatch() -> None:
     power_flow.with_netdro(forms["30 buses, joint"])  # That loads the modules.
     seconds = {}
     for name, grid in forms.items():
-        is_small = name.startswith("30")
         rivals = {
             "netdro": partial(_optimum, power_flow.with_netdro, grid),
             "pooled": partial(power_flow.pooled_dual, grid, lifted=False),
             "pooled and lifted": partial(power_flow.pooled_dual, grid, lifted=True),
         }
-        seconds, answers = race(rivals, 9 if is_small else 3)
-        if is_small:
+        seconds, answers = race(rivals, 9 if name.startswith("30") else 3)
+        if name == "30 buses, joint":  # RSOME takes minutes to state even this one.
             of_rsome, answer = race({"RSOME": partial(power_flow.with_rsome, grid)}, 1)
             seconds, answers = seconds | of_rsome, answers | answer
         _report(name, seconds, answers)

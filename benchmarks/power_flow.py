@@ -139,9 +139,9 @@ def pooled_dual(grid: Dispatch, lifted: bool) -> float:
 
 
 def with_rsome(grid: Dispatch) -> float:
-    """By its default solver, which is SciPy's HiGHS, or with a quadratic cost by ECOS."""
+    """The joint constraint with a linear cost, by RSOME's default solver, which is SciPy's HiGHS."""
     import rsome
-    from rsome import dro, eco_solver
+    from rsome import dro
 
     count, farms = grid.errors.shape
     model = dro.Model(count)
@@ -153,10 +153,8 @@ def with_rsome(grid: Dispatch) -> float:
 
     plants, lines = len(grid.capacity), len(grid.rating)
     power, share, up, down = (model.dvar(plants) for _ in range(4))
-    terms = 1 if grid.joint else 2 * (plants + lines)
-    fuel, threshold = model.dvar(), model.dvar(terms)
-    model.minsup(fuel + grid.price @ power + grid.reserve_price @ (up + down), ball)
-    model.st(rsome.sumsqr(np.sqrt(grid.curvature) * power) <= fuel if grid.curvature.any() else fuel == 0)
+    threshold = model.dvar()
+    model.minsup(grid.price @ power + grid.reserve_price @ (up + down), ball)
     model.st(power.sum() == grid.net_demand, share.sum() == 1, power + up <= grid.capacity, down <= power)
     model.st(share >= 0, up >= 0, down >= 0)
 
@@ -164,10 +162,8 @@ def with_rsome(grid: Dispatch) -> float:
     flow = grid.plant_factors @ (power + change) + grid.farm_factors @ error + grid.base_flow
     pieces: list[Any] = [side[k] for side in (change - up, -change - down) for k in range(plants)]
     pieces += [side[k] for side in (flow - grid.rating, -flow - grid.rating) for k in range(lines)]
-    for term, own in enumerate([pieces] if grid.joint else [[piece] for piece in pieces]):
-        level = threshold[term]
-        model.st(rsome.E(rsome.maxof(TAIL * level, *(piece - (1 - TAIL) * level for piece in own))) <= 0)
-    model.solve(eco_solver if grid.curvature.any() else None, display=False)
+    model.st(rsome.E(rsome.maxof(TAIL * threshold, *(piece - (1 - TAIL) * threshold for piece in pieces))) <= 0)
+    model.solve(display=False)
     return model.get()
 
 
