@@ -106,6 +106,10 @@ class WorstCase(Atom):
     def canonicalize(self) -> NoReturn:
         raise InputError(f"cvxpy.Problem cannot solve {shortened(self)}. Write netdro.Problem in its place.")
 
+    def _supports_diffengine(self) -> bool:
+        """That backend of CVXPY would fail without calling `canonicalize`."""
+        return False
+
     def shape_from_args(self) -> tuple[int, ...]:
         return self.inner.shape
 

@@ -159,9 +159,10 @@ def test_a_chance_constraint_is_solved_as_a_model_and_admm_can_take_over(monkeyp
     assert_solved(result, expected, known_to=1e-6)
 
 
-def test_a_chain_of_equations_whose_terms_differ_greatly_in_size():
+@pytest.mark.parametrize("seed", range(10))
+def test_a_chain_of_dependent_equations_whose_terms_differ_greatly_in_size(seed):
     """Power crosses a line of buses, with each voltage angle's response to the errors as a variable."""
-    buses, random = 40, np.random.default_rng(4)
+    buses, random = 40, np.random.default_rng(seed)
     incidence = (np.eye(buses) - np.eye(buses, k=1))[:-1]
     lines = incidence * 10 ** random.uniform(0, 3, (buses - 1, 1))
     farms, plant = np.eye(buses)[:, [-1, buses // 2]], np.eye(buses)[:, [0]]

@@ -2,10 +2,15 @@
 
     | P + G'W G + S    B'    E' |
     | B               -C        |
-    | E                         |
+    | E                      -D |
 
 The agents sum the Schur complement S, the samples' part of the border B, and the diagonal corner C. The matrix is
 quasi-definite once it is regularised, so that dependent equations and flat directions do no harm.
+
+Dependent equations agree only to within rounding. With D = 0 that error would drive nu along the null space of E',
+faster as mu falls, until the lower bound had lost its digits. So an equation whose terms have the natural size m gets
+
+    D = its rounding error / the natural size of its nu = (epsilon m) / (the cost's natural size / m).
 
 A term's t, price and eta meet those of no other term. So they are eliminated three by three, and the system that is
 factorised is only as large as x and nu, however many terms there are.
@@ -114,19 +119,21 @@ def factorise(
     hessian[used[:, None], used] += unpack(triangle)
     least = _REGULARISATION * np.abs(hessian.diagonal()) + proximal[:size]
     hessian -= coupling.T @ (coupling / own.pivots.reshape(-1, 1))
-    return ReducedSystem(own, coupling, *_scaled_factors(hessian, least, dense(shared.E)[:, :size]))
+    E = dense(shared.E)[:, :size]
+    D = EPSILON * np.square(np.abs(E) @ shared.sizes[:size]) / shared.cost_size
+    return ReducedSystem(own, coupling, *_scaled_factors(hessian, least, E, D))
 
 
-def _scaled_factors(hessian: Array, least: Array, E: Array) -> tuple[Array, Array, Array]:
+def _scaled_factors(hessian: Array, least: Array, E: Array, D: Array) -> tuple[Array, Array, Array]:
     """The pivots of the equations are about one too. `least` is added to the Hessian's diagonal."""
     size, diagonal = len(hessian), np.abs(hessian.diagonal()) + least
-    lengths = np.append(diagonal, np.square(E) @ (1 / diagonal))
+    lengths = np.append(diagonal, np.square(E) @ (1 / diagonal) + D)
     units = 1 / np.sqrt(np.where(lengths > 0, lengths, 1.0))
     matrix = np.zeros((len(units), len(units)), order="F")
     matrix[:size, :size], matrix[size:, :size], matrix[:size, size:] = hessian, E, E.T
     matrix *= units
     matrix *= units[:, None]
-    np.fill_diagonal(matrix, np.where(np.arange(len(units)) < size, 1 + _REGULARISATION, -_REGULARISATION))
+    np.fill_diagonal(matrix, np.append(np.full(size, 1 + _REGULARISATION), -_REGULARISATION - D * units[size:] ** 2))
     factors, pivots, _ = dgetrf(matrix, overwrite_a=True)
     return factors, pivots, units
 
