@@ -5,7 +5,8 @@ Take any z in the cones, any nu, and any z_j >= 0 that add up to  eta_r p_i  in 
     cost(y) >= tangent of the cost + z'(G y - h) + nu'(E y - e) + sum_r eta_r c_r'y + sum_j z_j f_j(y),
 
 where a move's f_j is taken at its present point. The right side is a plane, and the bound is its minimum over the box
-that the constraints imply. A slope that is within the rounding error of its own sum counts as zero.
+that the constraints imply. A slope that is within the rounding error of its own sum counts as zero, provided that
+this error is negligible beside the cost. Huge duals that cancel would otherwise hide the cost's own slope.
 
 Any other slope towards a missing bound gives minus infinity. So the duals are corrected, by a step of the KKT system
 that only restores stationarity. That system has its slacks widened, so that each dual changes in proportion to itself.
@@ -31,6 +32,8 @@ from .working_set import WorkingSet
 
 _ROUNDING = 256 * EPSILON
 """Of a sum, as a share of the sum of its terms' sizes."""
+LEAST_FALL = 1e-6
+"""In natural units, of the cost along a ray. Rounding may hide no more, and a proof of unboundedness shows no less."""
 _VANISHED = (1e-6, 1e-6, 1e-2, 0.8, 0.8, 0.8)
 """For each correction in turn. A dual that it shrinks to this share of itself is taken to be meant for zero."""
 _PROXIMAL = 1e-12
@@ -169,9 +172,18 @@ def _shared_plane(shared: SharedModel, duals: ModelIterate) -> Array:
 
 def _minimum(shared: SharedModel, plane: _Plane, y: Array) -> float:
     """Over the implied box."""
-    slope = plane.entries[:-1]
+    slope, errors = plane.entries[:-1], _ROUNDING * plane.sizes[:-1]
+    is_flat = np.abs(slope) <= errors
     corner = np.where(slope > 0, shared.implied_lower, shared.implied_upper)
-    return _least_value(plane, np.where(np.abs(slope) <= _ROUNDING * plane.sizes[:-1], y, corner))
+    value = _least_value(plane, np.where(is_flat, y, corner))
+    if value == -np.inf:
+        return value
+
+    # The duals that prove infeasibility grow without end, but then so does the value.
+    reach = shared.sizes + np.abs(y)
+    hidden_fall = math.fsum((errors * reach)[is_flat])
+    scale = max(shared.cost_size + math.fsum(np.abs(shared.q * y)), value - shared.model.program.offset)
+    return value if hidden_fall <= LEAST_FALL * scale else -np.inf
 
 
 def _least_value(plane: _Plane, y: Array) -> float:

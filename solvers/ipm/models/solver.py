@@ -20,14 +20,12 @@ from ...outcome import Outcome, Record, Status, StoppingRule
 from ..shared import Memo
 from .attempts import Attempt, AttemptParts, is_auxiliary, next_attempt, without_relaxation
 from .conic import ConeLayout
-from .lower_bound import bound_without_duals
+from .lower_bound import LEAST_FALL, bound_without_duals
 from .progress import InnerPoint, ModelState, Progress
 from .shared import SharedModel
 from .step import ModelIterate
 from .upper_bound import UpperBound
 
-_LEAST_FALL = 1e-6
-"""In natural units, of the cost along a ray."""
 _ZERO_COST = 1e-7
 """In natural units. So small a cost may be all rounding, so its own size says nothing of its rounding level."""
 
@@ -131,7 +129,7 @@ class ModelSolver:
 
     def _check_ray(self, state: ModelState, parts: AttemptParts, iterate: ModelIterate) -> Task:
         ray = yield from parts.upper.at(iterate, iterate.y)
-        if ray and ray.value < -_LEAST_FALL * parts.shared.cost_size:
+        if ray and ray.value < -LEAST_FALL * parts.shared.cost_size:
             return replace(state, status=Status.UNBOUNDED)
         return self._at_next_attempt(state) if state.exhausted else state
 
