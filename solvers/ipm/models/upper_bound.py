@@ -3,6 +3,9 @@
 The separation oracle bounds each term's risk at x, and that bound takes the place of the term's epigraph variable.
 Every inequality that has a risk must then hold exactly, and every cone to within rounding. The other rows may leave no
 interior, as an equation does, so they have a tolerance.
+
+That is relative to a row's terms, so it would grow without end as x runs off along a ray, and hide that the rows
+contradict each other. So would rounding. Both are therefore limited, in natural units.
 """
 
 from typing import NamedTuple
@@ -19,6 +22,8 @@ from .step import ModelIterate
 from .working_set import WorkingSet
 
 _MAX_ZERO = 1e-6
+_MAX_TOLERATED, _MAX_ENTRY = 1e4, 1e9
+"""In natural units: how large an entry of x may count in a tolerance, and how large it may be."""
 
 
 class UpperBound(NamedTuple):
@@ -95,7 +100,10 @@ class UpperBounds:
         return None
 
     def _is_feasible(self, y: Array) -> bool:
-        shared, sizes = self._shared, np.abs(y)
+        shared = self._shared
+        if shared.decision(np.abs(y) > _MAX_ENTRY * shared.sizes).any():
+            return False
+        sizes = np.minimum(np.abs(y), _MAX_TOLERATED * shared.sizes)
         meets_equations = np.abs(shared.E @ y - shared.e) <= shared.model.row_tolerance * (
             abs(shared.E) @ sizes + np.abs(shared.e)
         )

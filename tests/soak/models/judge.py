@@ -22,6 +22,8 @@ def faults(case, written, result):
         yield f"wrong status: {result.status}, and not {status}"
 
     lower, upper = bounds_on_minimum(case, written, result)
+    if upper is not None and status == "infeasible":
+        yield f"false bound: the objective of an infeasible model is {upper:.10g}"
     if upper is not None:
         yield from _faults_of_point(case, written, upper)
     if lower is not None and status == "unbounded":
