@@ -80,22 +80,27 @@ class ModelMethod:
         return self._search.outcome(status)
 
     def _run(self, observe: Callable[[Record], None]) -> Status:
-        """A relaxation may be unbounded where the model is not. The search for a ray then adds what it lacks."""
+        """A relaxation may be unbounded where the model is not. The search for a ray then adds what it lacks.
+
+        A solver may also stall on an unbounded problem, or call it unbounded although it has no feasible point.
+        """
         search = self._search
         while True:
             try:
                 return search.run(observe)
-            except UnboundedError:
+            except InfeasibleError:
+                raise
+            except SolverError as claim:
                 count = len(search.working_set)
-                if search.has_ray():
-                    break
-                if len(search.working_set) == count:
-                    if search.working_set.has_cuts or search.lower > -np.inf:
-                        return Status.FAILED
-                    raise
-        if not search.has_feasible_point():
-            raise SolverError("no feasible point was found")
-        raise _RayFound
+                has_ray = search.has_ray()
+                if not has_ray and len(search.working_set) > count:
+                    continue
+                is_plausible = has_ray or not (search.working_set.has_cuts or search.lower > -np.inf)
+                if not (is_plausible and search.has_feasible_point()):
+                    raise SolverError("the model is not shown to be unbounded") from claim
+                if has_ray:
+                    raise _RayFound from claim
+                raise
 
     def _without_optimum(self, status: Status, checked: bool) -> Outcome:
         certified = checked and self._search.is_well_scaled()

@@ -38,6 +38,20 @@ def test_random_risk_constraints(seed):
     assert outcome.method == "newton"
 
 
+@pytest.mark.parametrize(
+    ("seed", "method", "verdicts"),
+    [
+        pytest.param(700631, "newton", ["unbounded"], id="huge duals hide the cost's slope"),
+        pytest.param(200659, "newton", ["infeasible", "unsolved"], id="a huge x hides a contradiction"),
+        pytest.param(805536, "reformulation", ["infeasible"], id="the solver calls an infeasible model unbounded"),
+        pytest.param(800721, "reformulation", ["unbounded"], id="the solver stalls on an unbounded model"),
+    ],
+)
+def test_models_whose_iterates_run_off(seed, method, verdicts):
+    outcome = trial(seed, method=method)
+    assert outcome.verdict in verdicts, outcome.detail
+
+
 @pytest.fixture
 def solved():
     """The first model in plain units in which a linear constraint and a risk constraint bind, and its result."""
