@@ -83,7 +83,7 @@ class ConicRows:
 
     def allowances(self, x: Array, sizes: Array) -> Array:
         """How far each row may be missed."""
-        terms = abs(self.program.A) @ np.maximum(np.abs(x), 1e-2 * sizes) + np.abs(self.program.b)
+        terms = abs(self.program.A) @ np.maximum(np.abs(x), 1e-4 * sizes) + np.abs(self.program.b)
         return FEASIBILITY * self.largest_in_cone(terms)
 
     def missed(self, x: Array, allowances: Array) -> Mask:

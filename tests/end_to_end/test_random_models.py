@@ -52,6 +52,11 @@ def test_models_whose_iterates_run_off(seed, method, verdicts):
     assert outcome.verdict in verdicts, outcome.detail
 
 
+def test_a_small_row_in_a_maximum_of_large_ones_is_met_to_its_own_size():
+    outcome = trial(910163, method="reformulation")
+    assert outcome.verdict == "optimal", outcome.detail
+
+
 @pytest.fixture
 def solved():
     """The first model in plain units in which a linear constraint and a risk constraint bind, and its result."""

@@ -95,14 +95,18 @@ def _risks(terms, ball, y_and_one):
 
 
 def risks_at(terms, ball, y):
-    """Each term's value, and the size of its pieces."""
-    forms = [pieces @ with_one(y) for pieces, _ in terms]
-    sizes = np.array([1 + np.abs(each).max() for each in forms])
-    fixed = [term._replace(pieces=each[..., None] / size) for term, each, size in zip(terms, forms, sizes, strict=True)]
-    values, constraints = _risks(fixed, ball, np.ones(1))
-    if solve(cp.Problem(cp.Minimize(cp.sum(values)), constraints)) != "optimal":
+    """Each term's value, and the size of its pieces. One solve for them all would be less accurate."""
+    return np.transpose([_risk_at(term, ball, y) for term in terms])
+
+
+def _risk_at(term, ball, y):
+    forms = term.pieces @ with_one(y)
+    size = 1 + np.abs(forms).max()
+    value, constraints = _risks([term._replace(pieces=forms[..., None] / size)], ball, np.ones(1))
+    problem = cp.Problem(cp.Minimize(cp.sum(value)), constraints)
+    if solve(problem) != "optimal":
         raise NoReference
-    return values.value * sizes, (1 + np.abs(values.value)) * sizes
+    return problem.value * size, (1 + abs(problem.value)) * size
 
 
 def optimum(model, ball, accuracy=ACCURACY):
