@@ -101,7 +101,7 @@ class UpperBounds:
 
     def _is_feasible(self, y: Array) -> bool:
         shared = self._shared
-        if shared.decision(np.abs(y) > _MAX_ENTRY * shared.sizes).any():
+        if shared.decision(np.abs(y) / shared.sizes).max() > _MAX_ENTRY:
             return False
         sizes = np.minimum(np.abs(y), _MAX_TOLERATED * shared.sizes)
         meets_equations = np.abs(shared.E @ y - shared.e) <= shared.model.row_tolerance * (
