@@ -179,6 +179,7 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
     """All ranks do the work of a distributed method, and rank 0 alone that of a central one. All get the outcome."""
     if world.size == 1 or config.method.distributed:
         return work(world)
+    _require_tables_on_root(config, world)
 
     def alone() -> T | MethodRefusal:
         try:
@@ -191,6 +192,23 @@ def _on_solving_ranks(config: Config, world: World, work: Callable[[World], T]) 
     if isinstance(outcome, MethodRefusal):
         raise outcome
     return outcome
+
+
+def _require_tables_on_root(config: Config, world: World) -> None:
+    """Rank 0 could not tell alone that its dict of tables lacks those of the other ranks."""
+    if not (config.data and isinstance(config.data.tables, Mapping)):
+        return
+    own = sorted(agent for agent, table in config.data.tables.items() if table is not None)
+    on_root = world.on_root(lambda: own, quotes_data=False)
+
+    def check() -> None:
+        if missing := sorted(set(own) - set(on_root)):
+            raise InputError(
+                f"data.tables: {config.algorithm.name} is a central method, which reads all the data on rank 0, but "
+                f"that rank has no table for agent {missing[0]}. Give it every agent's table."
+            )
+
+    world.on_all_ranks(check, quotes_data=False)
 
 
 def _solve(
