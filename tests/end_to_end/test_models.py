@@ -32,11 +32,11 @@ def assert_same_optimum(problem, result, pooled):
 
 
 def assert_same_duals(ours, theirs):
-    """Each to a thousandth of its constraint's largest."""
+    """Each to a thousandth of its constraint's largest. Those of a slack constraint are zero, up to rounding."""
     for one, other in zip(ours, theirs, strict=True):
         expected = np.ravel(other.dual_value)
         assert np.shape(one.dual_value) == one.shape
-        assert np.ravel(one.dual_value) == pytest.approx(expected, abs=1e-3 * np.abs(expected).max())
+        assert np.ravel(one.dual_value) == pytest.approx(expected, abs=max(1e-3 * np.abs(expected).max(), 1e-9))
 
 
 @pytest.mark.parametrize("form", FORMS)

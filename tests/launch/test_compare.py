@@ -64,7 +64,7 @@ def test_the_curve_is_the_true_cost_of_the_mean_estimate():
 @pytest.mark.parametrize(
     ("case", "entrants"),
     [
-        ("chance", ["admm", "reformulation", "newton"]),
+        ("chance", ["newton", "reformulation", "constraints_consensus"]),
         ("robust-lp", ["constraints_consensus", "{epsilon: 0.5}", "admm"]),
         ("newsvendor-one-cluster", ["exchange", "newton", "admm"]),
     ],

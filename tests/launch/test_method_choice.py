@@ -121,7 +121,7 @@ def test_a_loss_of_too_many_pieces():
         (config("squared", max_rounds=5000), "newton"),
         (config("squared", checkpoint_every=5), "newton"),
         (config("chance"), "newton"),
-        (config("expectation"), "exchange"),
+        (config("chance", "rows"), "exchange"),
         (config("newsvendor"), "exchange"),
         (config("convex", integer=True), "cutting_plane"),
         (config("squared", integer=True), "cutting_plane"),

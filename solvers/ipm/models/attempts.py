@@ -21,7 +21,7 @@ from .step import Caution, ModelSteps
 from .upper_bound import UpperBounds
 from .working_set import WorkingSet
 
-_BOLD, _CAUTIOUS = Caution(reach=1.0, fraction=0.99), Caution(reach=100.0, fraction=0.9)
+_BOLD, _CAUTIOUS = Caution(reach=1.0, fraction=0.99), Caution(reach=100.0, fraction=0.5)
 
 
 class Attempt(IntEnum):
