@@ -19,7 +19,7 @@ _BALANCED = 1.1
 """The sizes are good enough once a pass changes none by this factor."""
 
 
-def implied_bounds(program: ConicProgram) -> tuple[Array, Array]:
+def implied_bounds(program: ConicProgram, outward: float = _OUTWARD) -> tuple[Array, Array]:
     """By bound propagation: in a row  a'x <= b,  a_k x_k is at most b less the least that the other terms can be."""
     A, cones, height = Entries.of(program.A), program.cones, len(program.b)
     linear = A.where((A.rows < cones.zero + cones.nonnegative) & (A.values != 0))
@@ -33,7 +33,7 @@ def implied_bounds(program: ConicProgram) -> tuple[Array, Array]:
         is_open = np.isinf(least)
         least[is_open] = 0.0
         room = b - np.bincount(rows, least, len(b))
-        room += _OUTWARD * (np.abs(b) + np.bincount(rows, np.abs(least), len(b)))
+        room += outward * (np.abs(b) + np.bincount(rows, np.abs(least), len(b)))
         others_are_bounded = np.bincount(rows, is_open, len(b))[rows] == is_open
         ends = np.where(others_are_bounded, room[rows] + least, np.inf) / values
         np.minimum.at(upper, columns[is_rising], ends[is_rising])
@@ -43,12 +43,14 @@ def implied_bounds(program: ConicProgram) -> tuple[Array, Array]:
 
 def natural_sizes(model: Model, ball: Ball, statistics: SampleStatistics, box: tuple[Array, Array]) -> Array:
     """For each entry of x, a size at which it counts about as much as the others in its rows. It lies in the box."""
-    return _balanced_columns(_magnitudes(model, ball, statistics, np.empty(0, dtype=int)), _limits(*box))
+    return _balanced_columns(_magnitudes(model, ball, statistics, np.empty(0, dtype=int)), _limits(model.program, box))
 
 
-def _limits(lower: Array, upper: Array) -> Array:
-    reach = np.maximum(-lower, upper)
-    return np.where(reach > 0, reach, np.inf)
+def _limits(program: ConicProgram, box: tuple[Array, Array]) -> Array:
+    """An entry that the rows fix at zero has none. Its box is only the margin for rounding, and grows with it."""
+    reach = np.abs(box).max(axis=0)
+    is_zero = np.abs(implied_bounds(program, 1e3 * _OUTWARD)).max(axis=0) >= 100 * reach
+    return np.where(is_zero, np.inf, reach)
 
 
 def _magnitudes(model: Model, ball: Ball, statistics: SampleStatistics, ignored_rows: Indices) -> Entries:
@@ -154,7 +156,7 @@ def with_balanced_cones(model: Model, heads: Indices, ball: Ball, statistics: Sa
     program, b = model.program, model.program.b.copy()
     entries, limits = (
         _magnitudes(model, ball, statistics, np.append(heads, heads + 1)),
-        _limits(*implied_bounds(program)),
+        _limits(program, implied_bounds(program)),
     )
     sizes = np.where(_has_scale(entries, limits), _balanced_columns(entries, limits), np.nan)
     signs = _second_row_signs(program, heads)

@@ -52,8 +52,15 @@ def test_models_whose_iterates_run_off(seed, method, verdicts):
     assert outcome.verdict in verdicts, outcome.detail
 
 
-def test_a_small_row_in_a_maximum_of_large_ones_is_met_to_its_own_size():
-    outcome = trial(910163, method="reformulation")
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [
+        pytest.param(910163, "reformulation", id="a small row in a maximum of large ones"),
+        pytest.param(951165, "newton", id="the duals of equations that fix a square at zero"),
+    ],
+)
+def test_models_whose_natural_sizes_mislead(seed, method):
+    outcome = trial(seed, method=method)
     assert outcome.verdict == "optimal", outcome.detail
 
 
