@@ -20,7 +20,7 @@ test-floors: .venv/installed
 	$(BIN)/python tests/floors.py .venv/floors
 
 soak: .venv/installed
-	cd tests && ../$(BIN)/python -m soak --first $(or $(FIRST),200000) --count $(or $(COUNT),1000) $(if $(NEWTON),--newton) $(if $(MASKED),--masked) $(if $(PENALISED),--penalised) $(if $(CONSTRAINED),--constrained) $(if $(MODELS),--models) $(if $(METHOD),--method $(METHOD))
+	cd tests && ../$(BIN)/python -m soak --first $(or $(FIRST),200000) --count $(or $(COUNT),1000) $(if $(NEWTON),--newton) $(if $(MASKED),--masked) $(if $(PENALISED),--penalised) $(if $(CONSTRAINED),--constrained) $(if $(MODELS),--models) $(if $(TWO_STAGE),--two-stage) $(if $(METHOD),--method $(METHOD))
 
 lint: .venv/installed
 	$(BIN)/ruff check .

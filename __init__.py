@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .launch.api import hosted, solve, violation_probability
     from .launch.problem import Problem
     from .launch.result import Result
-    from .problems.modelling import Uncertain, cvar, mean
+    from .problems.modelling import Uncertain, cvar, mean, recourse
     from .problems.sip import ForAll, SemiInfinite
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "cvar",
     "hosted",
     "mean",
+    "recourse",
     "solve",
     "violation_probability",
 ]
@@ -44,6 +45,7 @@ _HOMES = {
     "cvar": ".problems.modelling",
     "hosted": ".launch.api",
     "mean": ".problems.modelling",
+    "recourse": ".problems.modelling",
     "solve": ".launch.api",
     "violation_probability": ".launch.api",
 }

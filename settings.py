@@ -12,7 +12,7 @@ __all__ = [
     *("Portfolio", "Newsvendor", "MaxAffine", "OwnLoss"),
     *("Decision", "Support", "Ambiguity", "Data", "Network"),
     *("Newton", "Admm", "ConstraintsConsensus", "Exchange", "CentralCuttingSurface", "Reformulation", "CuttingPlane"),
-    "OwnAlgorithm",
+    *("Benders", "OwnAlgorithm"),
 ]  # pyright: ignore[reportUnsupportedDunderAll]
 
 Config = schema.Config
@@ -34,6 +34,7 @@ Ambiguity = ambiguity.AmbiguitySection
 Data = data.DataSection
 Network = network.NetworkSection
 Newton = algorithm.NewtonSection
+Benders = algorithm.BendersSection
 Admm = algorithm.AdmmSection
 ConstraintsConsensus = algorithm.ConsensusSection
 OwnAlgorithm = algorithm.OwnSection

@@ -1,28 +1,20 @@
 """The interior-point method over the network: the agents add up their reduced KKT systems, and all take the same step.
 
-An agent does nothing but all-reduces along the spanning tree, one after another. The first is of the samples'
-statistics. The others belong to the solver's tasks, each of which is a generator. A checkpoint cannot hold one, so it
-holds the state that the task began from and the totals that it has been sent, and the task is replayed.
-
 If the solver gives up, ADMM takes over from its best point, unless masks or a minimum of rows forbid that.
 """
 
-from collections.abc import Generator, Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
-
-from ..common import work
 from ..common.arrays import Array
-from ..common.reduction import Reducing, Reduction, run_batched, unquantised
-from ..network.allreduce import SecureAllReduce, TreeAllReduce, start_allreduce
 from ..network.secure_sum import Masks
 from ..network.topology import Neighbourhood
 from ..problems.sip import LocalProblem
 from ..solvers.ipm.shared import Memo
 from ..solvers.ipm.solver import InteriorPointSolver, SolverState
-from ..solvers.outcome import Limits, Outcome, Record, Status
+from ..solvers.outcome import Limits, Outcome, Status
+from .tasks import Solver, TaskAgent
 
 if TYPE_CHECKING:
     from .admm import AdmmAgent
@@ -41,49 +33,7 @@ _KINKED = (
 )
 
 
-@dataclass(frozen=True)
-class Part:
-    """The only message: part of an all-reduce, or its total."""
-
-    content: Any
-    overdue: bool
-    """Whether any agent has run out of time."""
-
-    def merge(self, other: "Part") -> "Part":
-        return Part(self.content.merge(other.content), self.overdue or other.overdue)
-
-    def as_reductions(self) -> Reducing["Part"]:
-        overdue = Reduction(maxima=(self.overdue,))
-        content, overdue = yield from run_batched([self.content.as_reductions(), overdue.as_reductions()])
-        return Part(content, bool(overdue.maxima[0]))
-
-    @property
-    def about(self) -> str:
-        return self.content.about
-
-
-Task = Generator[Any, Any, Any]
-
-
-class Solver(Protocol):
-    """One agent's part in a run. Its states have the fields of a `SolverState` that the agent reads."""
-
-    entries: int
-    any_min_rows: bool
-    adds_kinks: bool
-
-    def next_task(self, state: Any) -> Task: ...
-
-    def record(self, state: Any, round: int) -> Record | None: ...
-
-    def outcome(self, state: Any, status: Status) -> Outcome: ...
-
-    def incumbent(self, state: Any) -> tuple[Array | None, float]:
-        """A point for ADMM to start from, if there is one, and a proven bound on its cost."""
-        ...
-
-
-class NewtonAgent:
+class NewtonAgent(TaskAgent):
     _closing_allreduces = 6
     """Those of a step and of a check."""
 
@@ -109,28 +59,13 @@ class NewtonAgent:
         memo: Memo | None = None,
     ) -> None:
         """`guess` is a decision to start from. Agents that share a `memo` do the work on the totals only once."""
-        self._neighbourhood = neighbourhood
+        super().__init__(neighbourhood, local_problem.summary(), self._first_state(), limits, masks)
         self._local_problem = local_problem
-        self._limits = limits
         self._guess = guess
-        self._masks = masks
         self._memo = memo or Memo()
-        self._round = 0
-        self._overdue = False
-        self._allreduce = self._start_allreduce(local_problem.summary(), min_rounds=0)
-        self._statistics: Any = None
-        self._solver: Solver | None = None
-        self._state = self._first_state()
-        self._task: Task | None = None
-        self._totals: list[Any] = []
-        """Those that the task has been sent."""
         self._fallback: AdmmAgent | None = None
         self._linear_cost: Array | None = None
         """For ADMM, if the local problem's cost is a constraint."""
-        self._limit: Status | None = None
-        """The limit that all agents know to be reached."""
-        self._status: Status | None = None
-        self.trace: list[Record] = []
 
     def _first_state(self) -> Any:
         return SolverState()
@@ -149,87 +84,15 @@ class NewtonAgent:
         self._round = round - 1
 
     def step(self, inbox: Mapping[int, Any]) -> Mapping[int, Any]:
-        if self._fallback:
-            return self._fallback.step(inbox)
-        self._round += 1
-        outbox = self._allreduce.advance(inbox)
-        if self._allreduce.total is not None:
-            with np.errstate(all="ignore"):  # A breakdown spreads as NaN through the sums, and so all learn of it.
-                content = self._next_content(self._allreduce.total)
-            if content is None:
-                return self._lazy_fallback.step({}) if self._lazy_fallback else {}
-            self._allreduce = self._start_allreduce(content, min_rounds=1)
-            outbox = self._allreduce.advance({})
-        if self._round > (self._limits.rounds or np.inf):
-            self._status = self._status_at(Status.ROUND_LIMIT)
-        return {} if self.done else outbox
+        return self._fallback.step(inbox) if self._fallback else super().step(inbox)
 
-    def _start_allreduce(self, content: Any, min_rounds: int) -> TreeAllReduce[Part] | SecureAllReduce[Part]:
-        local = Part(content if self._masks else unquantised(content), self._overdue)
-        return start_allreduce(self._neighbourhood, local, self._masks, min_rounds)
+    def _gives_up(self, state: Any) -> bool:
+        return state.given_up
 
-    def _next_content(self, total: Part) -> Any:
-        """This agent's part of the next all-reduce, or None if there is none."""
-        if total.overdue:
-            self._limit = self._limit or Status.TIME_LIMIT
-        if self._statistics is None:
-            self._statistics = total.content
-            return self._begin_task()
-        if not self._task:
-            self._replay_task()
-        self._totals.append(total.content)
-        try:
-            return self._send(total.content)
-        except StopIteration as ending:
-            return self._after_task(ending.value)
-
-    def _begin_task(self) -> Any:
-        assert self._lazy_solver
-        self._task = self._lazy_solver.next_task(self._state)
-        return self._send(None)
-
-    def _replay_task(self) -> None:
-        with work.measure():  # It was counted before the checkpoint.
-            self._begin_task()
-            for total in self._totals:
-                self._send(total)
-
-    def _send(self, total: Any) -> Any:
-        assert self._task and self._solver
-        work.count_subproblem(self._solver.entries)
-        return self._task.send(total)
-
-    def _after_task(self, state: Any) -> Any:
-        assert self._solver
-        if record := self._solver.record(state, self._round - 1):
-            self.trace.append(record)
-        was_check = self._state.check_due
-        self._state = state
-        self._totals = []
-
-        rounds_per_allreduce = max(2 * self._neighbourhood.height, 1) * (2 if self._masks else 1)
-        if self._round + self._closing_allreduces * rounds_per_allreduce > (self._limits.rounds or np.inf):
-            self._limit = self._limit or Status.ROUND_LIMIT
-        if state.status:
-            self._status = state.status
-        elif self._limit and (was_check or state.given_up):
-            self._status = self._status_at(self._limit)
-        elif self._limit:
-            self._state = replace(state, check_due=True, last_check=True)
-        elif state.given_up and not self._has_fallback:
+    def _after_giving_up(self) -> Mapping[int, Any]:
+        if not self._has_fallback:
             self._status = Status.FAILED
-        return None if self._status or state.given_up else self._begin_task()
-
-    def _status_at(self, limit: Status) -> Status:
-        """A limit that only cuts the polishing short leaves the problem solved."""
-        return Status.OPTIMAL if self._state.bounds_met else limit
-
-    @property
-    def _lazy_solver(self) -> Solver | None:
-        """It is built once the statistics are known."""
-        if self._statistics is not None and not self._solver:
-            self._solver = self._new_solver(self._neighbourhood.agents, self._limits.tolerance, bool(self._masks))
-        return self._solver
+        return self._lazy_fallback.step({}) if self._lazy_fallback else {}
 
     @property
     def _lazy_fallback(self) -> "AdmmAgent | None":
@@ -243,22 +106,19 @@ class NewtonAgent:
 
     @property
     def done(self) -> bool:
-        return self._fallback.done if self._fallback else self._status is not None
+        return self._fallback.done if self._fallback else super().done
 
     @property
     def resumable(self) -> bool:
-        """A check, and what follows one that was passed, rest on a tolerance that a resumed run may change."""
-        if self._fallback:
-            return self._fallback.resumable
-        return not (self.done or self._overdue or self._limit or self._state.check_due or self._state.bounds_met)
+        return self._fallback.resumable if self._fallback else super().resumable
 
     def expire(self) -> None:
-        self._overdue = True
+        super().expire()
         if self._fallback:
             self._fallback.expire()
 
     def halt(self) -> None:
-        self._status = self._status or self._status_at(Status.TIME_LIMIT)
+        super().halt()
         if self._fallback:
             self._fallback.halt()
 
@@ -270,9 +130,7 @@ class NewtonAgent:
             if outcome.x is not None or outcome.status is Status.INFEASIBLE or not solver:
                 return replace(outcome, notes=(*outcome.notes, f"{reason}, so ADMM took over."), fallback="admm")
             cut_short = outcome.status
-        status = cut_short or self._status
-        assert status
-        outcome = replace(solver.outcome(state, status), trace=self.trace) if solver else Outcome(status)
+        outcome = super().outcome(cut_short)
         if (
             self._masks
             and solver

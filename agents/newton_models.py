@@ -12,7 +12,8 @@ from ..solvers.ipm.models.progress import ModelState
 from ..solvers.ipm.models.solver import LocalModel, ModelSolver
 from ..solvers.ipm.shared import Memo
 from ..solvers.outcome import Limits, Outcome, Status
-from .newton import NewtonAgent, Solver
+from .newton import NewtonAgent
+from .tasks import Solver
 
 _UNSETTLED = (
     "Newton's method could not settle this model. The method reformulation may, and it reads all the data in one "

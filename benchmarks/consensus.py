@@ -5,10 +5,10 @@ from timing import race
 
 import netdro
 from netdro.common.arrays import Array
+from netdro.common.highs import add_rows, new_highs
 from netdro.common.streams import Stream, stream
 from netdro.oracles.verification import make_verifier, sample_count
 from netdro.problems.robust_lp import IntervalNoise, UncertainRows, random_rows
-from netdro.solvers.backends import add_rows, new_highs
 from netdro.solvers.subproblems import bases
 
 AGENTS, ROWS, VARIABLES, WIDTH = 100, 100, 5, 0.2

@@ -112,7 +112,7 @@ def _refusals(config: Config) -> dict[str, str | None]:
     one_way = False
     with suppress(InputError):
         if isinstance(section, ModelSection):
-            model = section.compiled().model()
+            model = section.compiled().model(config.searches_sums)
         if isinstance(section, SampledSection):
             dataset = _local_samples(config, section)
             if config.data and config.data.site is not None:

@@ -20,6 +20,9 @@ from .builtin.piecewise import FrontierMaker, PiecewiseOracle
 from .builtin.polytope import PolytopeFrontier
 from .oracle import MAX_ENTRIES, MinPrice, SeparationOracle, WorstCase
 
+_FEW_COLUMNS = 4
+"""With more, a loss that has a second stage has so many pieces that its columns are searched one by one."""
+
 _OracleMaker = Callable[[Array], SeparationOracle]
 """From samples to their oracle."""
 
@@ -31,7 +34,12 @@ def oracle_for(problem: DroProblem, statistics: SampleStatistics, samples: Array
 
     units = ball.units(statistics)
     supports = ball.supports(statistics)
-    loss = problem.loss.piecewise
+    loss, stage = problem.loss.piecewise, problem.loss.second_stage
+    has_short_search = samples.shape[1] > _FEW_COLUMNS and ball.is_separable and supports[0].has_finite_box
+    if stage and (loss is None or has_short_search):
+        from .recourse.oracle import StageLossOracle  # It loads HiGHS.
+
+        return StageLossOracle(stage, ball, statistics, samples)
     if loss is None:
         from .custom.oracle import CustomOracle  # It loads CVXPY, which takes a second.
 
@@ -80,11 +88,13 @@ def why_no_oracle(problem: DroProblem, columns: int, direct: bool = False) -> st
 
     if ball.integer and direct:
         return "ambiguity.integer: whole steps have no convex form."
-    if ball.integer and (unbounded or has_rows or not loss.piecewise):
+    if ball.integer and (unbounded or has_rows or not (loss.piecewise or loss.second_stage)):
         return "ambiguity.integer: whole steps can be searched only for a built-in loss, within a finite box or hull."
     if unbounded and has_rows:
         return "ambiguity.support: the bound over a polytope needs it to be bounded. Add 'lower' and 'upper'."
 
+    if loss.second_stage:
+        return None
     if not loss.piecewise:
         from .custom.oracle import MAX_DIMENSIONS, TOO_MANY_DIMENSIONS
 

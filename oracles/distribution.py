@@ -160,6 +160,11 @@ class PriceSearch:
         pairs = zip(low.plans, high.plans, strict=True)
         return [_mixture(first, weights, second, (1 - weights) * has_high) for first, second in pairs], high
 
+    def bounds_at(self, prices: Array) -> Array:
+        """The upper bounds, after one more search at these prices."""
+        self._at(prices)
+        return self.upper_bounds
+
     def _at(self, prices: Array) -> PricedPlans:
         """Only the mass in the tail is worth moving. The dual value takes the threshold at which that begins."""
         found = self._best_moves(prices)

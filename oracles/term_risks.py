@@ -65,10 +65,14 @@ class TermRisks:
         shifts = fixed.errors[:, :columns] @ self._ball.displacement(self._statistics)
         return fixed.largest(fixed.errors @ magnitudes) + fixed.largest(shifts) / self._tails
 
-    def worst_case(self, prices: Array, accuracies: Array) -> tuple[Array, list[TransportPlan]]:
+    def worst_case(
+        self, prices: Array, accuracies: Array, known: Array | None = None
+    ) -> tuple[Array, list[TransportPlan]]:
         """Proven upper bounds on the worst risks, and plans that come within about `accuracies` of them.
 
-        `prices` are guesses. Where a sample's mass may split, the set lies between the balls of order infinity and 1.
+        `prices` are guesses, and `known` are bounds that a search need not prove again.
+
+        Where a sample's mass may split, the set lies between the balls of order infinity and 1.
         The bounds are then those of the larger, and the plans those of the smaller.
         """
         if not (self._ball.split and self._ball.radius):

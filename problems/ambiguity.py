@@ -70,6 +70,12 @@ class Ball:
         return self.radius**self.order if self.has_budget else 0.0
 
     @property
+    def is_separable(self) -> bool:
+        """Whether each column's move can be chosen on its own, given the price."""
+        has_rows = isinstance(self.support, tuple) and any(len(support.rows) for support in self.support)
+        return not self.radius or (self.norm == self.order and not (has_rows or self.integer or self.split))
+
+    @property
     def dual_norm(self) -> float:
         return {1: np.inf, 2: 2, np.inf: 1}[self.norm]
 

@@ -1,4 +1,4 @@
-"""Models that no user wrote: one for a risk constraint, and those that prove another infeasible or unbounded."""
+"""Models that no user wrote: for a problem with a loss, and those that prove another infeasible or unbounded."""
 
 from dataclasses import replace
 
@@ -17,15 +17,32 @@ def risk_constraint_model(problem: DroProblem, cost: Array) -> Model:
     """Minimise cost @ x over the problem's decisions, while its worst case is at most zero. Its pieces are affine."""
     size, M = len(cost), problem.loss.coefficients()
     assert M is not None
+    model = loss_model(problem, M.shape[1] - 1, cost)
+    coefficients = sparse.csr_array(np.insert(M, size, 0.0, axis=2).reshape(-1, size + 2))
+    terms = replace(model.terms, coefficients=coefficients, term_of=np.zeros(len(M), dtype=int), stages={})
+    return replace(model, terms=terms)
+
+
+def loss_model(problem: DroProblem, columns: int, cost: Array | None) -> Model:
+    """Its x is the decision, and then the worst case. With a `cost`, that must be at most zero; else it is the cost.
+
+    Its one term has the piece zero. The loss stands in for that, unless it has a second stage and no exact pieces.
+    """
+    size = problem.decision.size
     matrix, lower, upper = problem.decision.as_rows()
     is_equation = lower == upper
     A = np.vstack([matrix[is_equation], matrix[~is_equation], -matrix[~is_equation]])
     b = np.concatenate([upper[is_equation], upper[~is_equation], -lower[~is_equation]])
     A, b = sparse.block_diag([sparse.csr_array(A[b < np.inf]), [[1.0]]], format="csr"), np.append(b[b < np.inf], 0.0)
+    if cost is None:
+        A, b = A[:-1], b[:-1]
+    q = np.append(np.zeros(size), 1.0) if cost is None else np.append(cost, 0.0)
     cones = Cones(zero=int(is_equation.sum()), nonnegative=len(b) - int(is_equation.sum()))
-    program = ConicProgram(sparse.csr_array((size + 1, size + 1)), np.append(cost, 0.0), 0.0, A, b, cones)
-    coefficients = sparse.csr_array(np.insert(M, size, 0.0, axis=2).reshape(-1, size + 2))
-    terms = RiskTerms(coefficients, np.zeros(len(M), dtype=int), np.array([problem.tail or 1.0]), np.array([size]))
+    program = ConicProgram(sparse.csr_array((size + 1, size + 1)), q, 0.0, A, b, cones, problem.integer)
+    loss, tails = problem.loss, np.array([problem.tail or 1.0])
+    stages = {0: loss.second_stage} if loss.second_stage and (problem.ball.is_separable or not loss.piecewise) else {}
+    piece = sparse.csr_array((columns + 1, size + 2))
+    terms = RiskTerms(piece, np.zeros(1, dtype=int), tails, np.array([size]), stages=stages)
     return Model(program, terms, np.arange(size), row_tolerance=_POLYTOPE_TOLERANCE)
 
 
@@ -68,5 +85,14 @@ def ray_model(model: Model, reach: Array) -> Model:
     b[curved.shape[0] + linear :][: 2 * program.size] = np.tile(reach, 2)
     cones = replace(cones, zero=cones.zero + curved.shape[0], nonnegative=cones.nonnegative + 2 * program.size)
     rays = ConicProgram(sparse.csr_array(program.P.shape), program.q, 0.0, A, b, cones, program.integer)
-    homogeneous = terms.coefficients @ sparse.diags_array(np.append(np.ones(program.size), 0.0))
-    return replace(model, program=rays, terms=replace(terms, coefficients=sparse.csr_array(homogeneous)))
+
+    def homogeneous(coefficients: Sparse) -> Sparse:
+        return sparse.csr_array(coefficients @ sparse.diags_array(np.append(np.ones(program.size), 0.0)))
+
+    stages = {
+        term: replace(stage, program=stage.program.recession(), coefficients=homogeneous(stage.coefficients))
+        for term, stage in terms.stages.items()
+    }
+    return replace(
+        model, program=rays, terms=replace(terms, coefficients=homogeneous(terms.coefficients), stages=stages)
+    )

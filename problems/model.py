@@ -9,21 +9,24 @@
 
 Each term takes its own worst case. Its epigraph variable stands for it in the cost and the constraints, which do not
 get worse as that falls. The features are the sample itself, followed by any nonlinear functions of it.
+
+In place of its pieces a term may have a second stage, as in second_stage.py.
 """
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ..common.arrays import EPSILON, Array, Indices
 from .losses.loss import Loss
 from .losses.max_affine import MaxAffine
+from .second_stage import FixedStage, SecondStage, Sparse
 
-Sparse = Any
-"""A `scipy.sparse.csr_array`."""
 ROW_TOLERANCE = 1e-11
+MAX_PIECES = 1024
+"""The most pieces that a term may have from writing out sums of maxima."""
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,8 @@ class RiskTerms:
     epigraphs: Indices
     """No piece depends on these entries of x."""
     nonlinear: NonlinearFeatures | None = None
+    stages: dict[int, SecondStage] = field(default_factory=dict)
+    """By term. Such a term is its second stage's optimum, and has the one piece zero."""
 
     def __len__(self) -> int:
         return len(self.tails)
@@ -144,7 +149,7 @@ class RiskTerms:
         x_and_one = np.append(x, 1.0)
         forms = (self.coefficients @ x_and_one).reshape(-1, self.width)
         sizes = (self._magnitudes @ np.abs(x_and_one)).reshape(-1, self.width)
-        return FixedTerms(self, forms, 4 * EPSILON * sizes)
+        return FixedTerms(self, forms, 4 * EPSILON * sizes, {term: stage.at(x) for term, stage in self.stages.items()})
 
     @cached_property
     def _magnitudes(self) -> Sparse:
@@ -160,6 +165,8 @@ class FixedTerms:
     """For each piece a row:  g_k(x, xi) = forms[k] @ (features(xi), 1)."""
     errors: Array
     """How far rounding can have moved each entry of the forms, or its product with a feature of size one."""
+    stages: dict[int, FixedStage] = field(default_factory=dict)
+    """The methods below know only the pieces."""
 
     def piece_values(self, points: Array) -> Array:
         """A row for each point, and a column for each piece."""
@@ -193,3 +200,5 @@ class Model:
     term_names: list[str] = field(default_factory=list)
     row_tolerance: float = ROW_TOLERANCE
     """How far `newton` may miss a linear row without a risk term, as a share of the sizes of that row's terms."""
+    recourses: list[SecondStage] = field(default_factory=list)
+    """Each `netdro.recourse` on its own. The first variables are the user's."""

@@ -8,7 +8,7 @@ from scipy import sparse
 from ..common.arrays import Array, Indices, Mask
 from ..common.matrices import Entries
 from .ambiguity import Ball
-from .model import ConicProgram, Model
+from .model import ConicProgram, Model, Sparse
 from .statistics import SampleStatistics
 
 _PROPAGATION_PASSES = 4
@@ -42,19 +42,26 @@ def implied_bounds(program: ConicProgram, outward: float = _OUTWARD) -> tuple[Ar
 
 
 def natural_sizes(model: Model, ball: Ball, statistics: SampleStatistics, box: tuple[Array, Array]) -> Array:
-    """For each entry of x, a size at which it counts about as much as the others in its rows. It lies in the box."""
-    return _balanced_columns(_magnitudes(model, ball, statistics, np.empty(0, dtype=int)), _limits(model.program, box))
+    """For each entry of x, a size at which it counts about as much as the others in its rows. It lies in the box,
+    unless that is only rounding."""
+    entries = _magnitudes(model, ball, statistics, np.empty(0, dtype=int))
+    return _balanced_columns(entries, _limits(model, box))[: model.program.size]
 
 
-def _limits(program: ConicProgram, box: tuple[Array, Array]) -> Array:
-    """An entry that the rows fix at zero has none. Its box is only the margin for rounding, and grows with it."""
+def _limits(model: Model, box: tuple[Array, Array]) -> Array:
+    """For x, and then for the second stages' variables.
+
+    An entry that the rows fix at zero has none. Its box is only the margin for rounding, and grows with it.
+    """
+    program, stages = model.program, [stage.program for stage in model.terms.stages.values()]
+    of_stages = [np.maximum(np.abs(stage.lower), np.abs(stage.upper)) for stage in stages]
     reach = np.abs(box).max(axis=0)
     is_zero = np.abs(implied_bounds(program, 1e3 * _OUTWARD)).max(axis=0) >= 100 * reach
-    return np.where(is_zero, np.inf, reach)
+    return np.concatenate([np.where(is_zero, np.inf, reach), *(np.where(each > 0, each, np.inf) for each in of_stages)])
 
 
 def _magnitudes(model: Model, ball: Ball, statistics: SampleStatistics, ignored_rows: Indices) -> Entries:
-    """A matrix whose rows have terms that should be of like size. Its last column holds the constants."""
+    """A matrix whose rows have terms that should be of like size. Its columns are those of `_limits`, and the constants."""
     program, terms, pooled = model.program, model.terms, statistics.pooled
     size, cones = program.size, program.cones
 
@@ -67,17 +74,13 @@ def _magnitudes(model: Model, ball: Ball, statistics: SampleStatistics, ignored_
     of_rows = Entries(row_of[A.rows], A.columns, A.values * counts[A.rows])
     of_constants = Entries(row_of, np.full(len(row_of), size), program.b * counts)
 
-    # A row for each piece less its epigraph variable. An entry is its value at the mean, plus how far it varies.
+    # A row for each piece less its epigraph variable.
     spread = pooled.deviation + ball.displacement(statistics)
     low, high = terms.features(np.clip([pooled.mean - spread, pooled.mean + spread], pooled.lower, pooled.upper))
     centres, spreads = (high + low) / 2, np.abs(high - low) / 2
     centres[: len(spread)], spreads[: len(spread)] = pooled.mean, spread
-    M, first, count = Entries.of(terms.coefficients), len(row_of), len(terms.term_of)
-    pieces, of_features = np.divmod(M.rows, terms.width)
-    cells, cell_of = np.unique(pieces * (size + 1) + M.columns, return_inverse=True)
-    magnitudes = np.abs(np.bincount(cell_of, M.values * centres[of_features], len(cells)))
-    magnitudes += np.bincount(cell_of, np.abs(M.values) * spreads[of_features], len(cells))
-    of_pieces = Entries(first + cells // (size + 1), cells % (size + 1), magnitudes)
+    first, count = len(row_of), len(terms.term_of)
+    of_pieces = _of_forms(terms.coefficients, centres, spreads, first)
     of_epigraphs = Entries(first + np.arange(count), terms.epigraphs[terms.term_of], np.ones(count))
 
     # Where a quadratic cost alone limits a variable, it is about as large as its linear part.
@@ -86,9 +89,32 @@ def _magnitudes(model: Model, ball: Ball, statistics: SampleStatistics, ignored_
     columns = np.append(curved, np.full(len(curved), size))
     of_cost = Entries(rows, columns, np.append(program.curvatures[curved], program.q[curved]))
 
-    entries = Entries.joined(of_rows, of_constants, of_pieces, of_epigraphs, of_cost)
+    # A second stage has its rows, and one for its cost less its epigraph variable. Its variables follow x.
+    parts = [of_rows, of_constants, of_pieces, of_epigraphs, of_cost]
+    first, width = first + count + len(curved), size + 1
+    for term, stage in terms.stages.items():
+        W, c = Entries.of(stage.program.W), stage.program.c
+        parts.append(_of_forms(stage.coefficients, np.append(pooled.mean, 1.0), np.append(spread, 0.0), first + 1))
+        parts.append(Entries(first + 1 + W.rows, width + W.columns, W.values))
+        columns = np.append(width + np.arange(len(c)), terms.epigraphs[term])
+        parts.append(Entries(np.full(len(columns), first), columns, np.append(c, 1.0)))
+        first, width = first + 1 + stage.program.W.shape[0], width + len(c)
+
+    entries = Entries.joined(*parts)
+    places = np.concatenate([np.arange(size), [width - 1], np.arange(size, width - 1)])
+    entries = entries._replace(columns=places[entries.columns])
     entries = entries.where(entries.values != 0)
     return entries.where(np.bincount(entries.rows)[entries.rows] > 1)  # A lone entry says nothing.
+
+
+def _of_forms(coefficients: Sparse, centres: Array, spreads: Array, first_row: int) -> Entries:
+    """A row for each M_k. An entry is its value at the features' centres, plus how far it varies."""
+    M, width = Entries.of(coefficients), coefficients.shape[1]
+    forms, of_features = np.divmod(M.rows, len(centres))
+    cells, cell_of = np.unique(forms * width + M.columns, return_inverse=True)
+    magnitudes = np.abs(np.bincount(cell_of, M.values * centres[of_features], len(cells)))
+    magnitudes = magnitudes + np.bincount(cell_of, np.abs(M.values) * spreads[of_features], len(cells))
+    return Entries(first_row + cells // width, cells % width, magnitudes)
 
 
 def _has_scale(entries: Entries, limits: Array) -> Mask:
@@ -156,9 +182,9 @@ def with_balanced_cones(model: Model, heads: Indices, ball: Ball, statistics: Sa
     program, b = model.program, model.program.b.copy()
     entries, limits = (
         _magnitudes(model, ball, statistics, np.append(heads, heads + 1)),
-        _limits(program, implied_bounds(program)),
+        _limits(model, implied_bounds(program)),
     )
-    sizes = np.where(_has_scale(entries, limits), _balanced_columns(entries, limits), np.nan)
+    sizes = np.where(_has_scale(entries, limits), _balanced_columns(entries, limits), np.nan)[: program.size]
     signs = _second_row_signs(program, heads)
     c, U_constants = (b[heads] - signs * b[heads + 1]) / 2, (b[heads] + signs * b[heads + 1]) / 2
 

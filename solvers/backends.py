@@ -1,11 +1,10 @@
-"""Calling Clarabel and HiGHS: their settings, what their statuses mean here, and what to try when they stall."""
+"""Calling Clarabel: its settings, what its statuses mean here, and what to try when it stalls."""
 
 from enum import Enum, auto
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import clarabel
-import highspy
 import numpy as np
 from scipy import sparse
 
@@ -48,12 +47,6 @@ _CLARABEL_ATTEMPTS = (
     {},
     {"max_step_fraction": 0.8, "static_regularization_constant": 1e-6, "max_iter": 500},
 )
-
-_HighsStatus = highspy.HighsModelStatus
-_LP_OPTIONS = {"presolve": "off", "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-_PRIMAL_SIMPLEX = {"simplex_strategy": 4}
-_LOOSE = {"dual_feasibility_tolerance": 1e-7}
-_LP_ATTEMPTS = ({}, _PRIMAL_SIMPLEX, _LOOSE, {"solver": "ipm", **_LOOSE})
 
 
 class ConicSolution(NamedTuple):
@@ -118,63 +111,3 @@ def _diagonal(entries: tuple[float, ...]) -> sparse.csc_matrix:
     """Cached, because SciPy takes about as long to make one as a small solve takes."""
     size = len(entries)
     return sparse.csc_matrix((np.array(entries), np.arange(size), np.arange(size + 1)), shape=(size, size))
-
-
-def new_highs(options: dict[str, Any] = _LP_OPTIONS) -> Any:
-    """An empty, silent model. The default options suit a linear program that is solved again and again."""
-    highs = highspy.Highs()
-    _set_options(highs, {"output_flag": False, "small_matrix_value": 1e-12, **options})
-    return highs
-
-
-def add_rows(highs: Any, matrix: Array, lower: Array, upper: Array) -> None:
-    """The constraints lower <= matrix @ v <= upper, from a dense matrix."""
-    rows, columns = np.nonzero(matrix)
-    starts = np.searchsorted(rows, np.arange(len(matrix)))
-    highs.addRows(len(matrix), lower, upper, len(rows), starts, columns, matrix[rows, columns])
-
-
-def solve_lp(highs: Any) -> int:
-    """Solve to optimality, starting afresh with other settings if need be. Returns the number of retries."""
-    # Without limits, HiGHS can cycle for ever on a badly scaled program.
-    highs.setOptionValue("simplex_iteration_limit", 1000 + 30 * (highs.getNumRow() + highs.getNumCol()))
-    highs.setOptionValue("ipm_iteration_limit", 200)
-    highs.setOptionValue("time_limit", highs.getRunTime() + deadline.solver_seconds())
-    statuses = []
-    for retries, options in enumerate(_LP_ATTEMPTS):
-        saved = {name: highs.getOptionValue(name)[1] for name in options}
-        _set_options(highs, options)
-        statuses.append(_run_highs(highs))
-        _set_options(highs, saved)
-        if statuses[-1] == _HighsStatus.kOptimal:
-            return retries
-        highs.clearSolver()
-    if statuses.count(_HighsStatus.kInfeasible) > 1:
-        raise InfeasibleError("the constraints leave no feasible point")
-    ends = ", ".join(highs.modelStatusToString(status) for status in statuses)
-    raise SolverError(f"HiGHS could not solve a subproblem. Its attempts ended: {ends}.")
-
-
-def solve_milp(highs: Any) -> bool:
-    """Branch and bound. Returns whether it finished before the deadline."""
-    highs.setOptionValue("time_limit", deadline.seconds_left())
-    status = _run_highs(highs)
-    if status == _HighsStatus.kInfeasible:
-        raise InfeasibleError("no whole numbers meet the constraints")
-    if status not in (_HighsStatus.kOptimal, _HighsStatus.kTimeLimit):
-        raise SolverError(f"HiGHS could not solve a mixed-integer program: {highs.modelStatusToString(status)}.")
-    return status == _HighsStatus.kOptimal
-
-
-def _run_highs(highs: Any) -> Any:
-    """On one thread, or else on HiGHS's default. It refuses any other size than the first user of its pool chose."""
-    for threads in (1, 0):
-        highs.setOptionValue("threads", threads)
-        if highs.run() != highspy.HighsStatus.kError or highs.getModelStatus() != _HighsStatus.kNotset:
-            break
-    return highs.getModelStatus()
-
-
-def _set_options(highs: Any, options: dict[str, Any]) -> None:
-    for name, value in options.items():
-        highs.setOptionValue(name, value)

@@ -70,6 +70,8 @@ class Outcome:
     """The name of the method that took over, if one did."""
     duals: Array | None = None
     """For a model, those of the rows of its conic program. Its `u` is that program's x, and then each term's price."""
+    cause: str = ""
+    """Why the problem is infeasible, as far as this agent knows."""
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,11 @@ class NewtonSection(CuttingSection):
     checkpoint_every: Count | None = None
 
 
+class BendersSection(CuttingSection):
+    name: str = "benders"
+    checkpoint_every: Count | None = None
+
+
 class AdmmSection(CuttingSection):
     name: str = "admm"
     checkpoint_every: Count | None = None

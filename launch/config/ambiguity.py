@@ -101,6 +101,11 @@ class AmbiguitySection(Section):
         return {Feature.SPLIT_MASS: f"'order: {_INF_SPLIT}'"} if self.order == _INF_SPLIT else {}
 
     @property
+    def has_corners(self) -> bool:
+        """Whether each column of a sample stays or moves as far as it can, so that a second stage has an exact search."""
+        return self.radius == 0 or (self.norm == self.order != 2 and not (self.has_rows or self.integer))
+
+    @property
     def has_rows(self) -> bool:
         """Whether the support has rows A @ u <= b, and so is more than a box."""
         sets = self.support.by_label.values() if isinstance(self.support, ByLabelSection) else [self.support]

@@ -21,6 +21,8 @@ class LossSection(Section):
     is_custom: ClassVar[bool] = False
     """Whether it names the user's code."""
 
+    has_second_stage: ClassVar[bool] = False
+
     name: str
 
     @property
@@ -76,6 +78,8 @@ class PortfolioSection(LossSection):
 
 
 class NewsvendorSection(LossSection):
+    has_second_stage: ClassVar[bool] = True
+
     name: str = "newsvendor"
     cost: Numbers
     price: Numbers
@@ -83,20 +87,14 @@ class NewsvendorSection(LossSection):
     @property
     def piece_count(self) -> float:
         products = [len(each) for each in (self.cost, self.price) if isinstance(each, list)]
-        return 2.0 ** min([*products, max_affine.Newsvendor.MOST_PRODUCTS])
+        return 2.0 ** min([*products, max_affine.MAX_PRODUCTS_AS_PIECES])
 
     def build(self, columns: list[str], decision: Polytope) -> Loss:
-        most = max_affine.Newsvendor.MOST_PRODUCTS
-        if len(columns) > most:
-            raise InputError(
-                f"problem.loss: the newsvendor's search tries every set of products, so it takes at most "
-                f"{most}, and the data has {len(columns)}."
-            )
         cost = vector(self.cost, len(columns), "problem.loss.cost", _PER_COLUMN)
         price = vector(self.price, len(columns), "problem.loss.price", _PER_COLUMN)
         if not (np.isfinite([cost, price]).all() and (price >= 0).all()):
             raise InputError("problem.loss: each cost and price must be finite, and no price negative.")
-        return max_affine.Newsvendor(cost, price)
+        return max_affine.newsvendor(cost, price)
 
 
 class PieceSection(Section):

@@ -91,7 +91,8 @@ class Config(Section):
         given = methods.spelt_out(given)
         if not problem or not isinstance(given, Mapping) or "name" in given:
             return validate_variant(given, "name", methods.sections(), methods.METHODS[0].name, info)
-        case = Case(problem, info.data.get("ambiguity"), info.data.get("network"))
+        min_rows = getattr(info.data.get("data"), "min_rows", None) or 0
+        case = Case(problem, info.data.get("ambiguity"), info.data.get("network"), min_rows=min_rows)
         names = [name for name in methods.ranked(case, given) if not _unsolved_class(methods.named(name), case)]
         if not names:
             features = " together with ".join(case.features.values())
@@ -134,7 +135,7 @@ class Config(Section):
         model: Model | None = None,
     ) -> str | None:
         """Why the method does not take the problem. The arguments add what is known beyond the config."""
-        case = Case(self.problem, self.ambiguity, self.network, one_way, built, risk_constraint, model)
+        case = Case(self.problem, self.ambiguity, self.network, one_way, built, risk_constraint, model, self.min_rows)
         unsupported = self.method.unsupported_reason(case)
         return unsupported and unsupported.reason
 
@@ -148,11 +149,12 @@ class Config(Section):
             )
         if not (network and network.masked):
             return None
-        maskable = next(entry for entry in methods.METHODS if entry.maskable)
-        if unsolved := _unsolved_class(maskable, Case(self.problem, self.ambiguity, network)):
+        maskable = [entry for entry in methods.METHODS if entry.maskable]
+        unsolved = [_unsolved_class(entry, Case(self.problem, self.ambiguity, network)) for entry in maskable]
+        if all(unsolved):
+            names = " and ".join(entry.name for entry in maskable)
             return (
-                f"network.masked: only {maskable.name} runs under masks, and it does not solve {unsolved}. "
-                "Remove the key."
+                f"network.masked: only {names} run under masks, and they do not solve {unsolved[-1]}. Remove the key."
             )
         if self.data and not self.data.per_agent:
             return ONE_TABLE_MASKED
@@ -208,6 +210,12 @@ class Config(Section):
     def at_radius(self, radius: float) -> Self:
         assert self.ambiguity
         return self.changed(ambiguity=self.ambiguity.changed(radius=radius, radii=None))
+
+    @property
+    def searches_sums(self) -> bool:
+        """Whether a model's sums of maxima may stay as they are written: the ball and the method allow an exact search."""
+        is_open = self.algorithm.by_default or self.method.takes_second_stages
+        return is_open and self.ambiguity is not None and self.ambiguity.has_corners
 
     @property
     def fits_model(self) -> bool:

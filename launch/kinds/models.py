@@ -24,7 +24,7 @@ from ..config.schema import Config
 from ..data.dataset import Dataset
 from ..instance import Inputs, Instance
 from ..store import fingerprint
-from ..store.pieces import Pieces
+from ..store.pieces import Pieces, Recourse
 from ..store.record import RunRecord
 from . import program_rows
 
@@ -38,7 +38,7 @@ def with_model(config: Config, section: ModelSection, inputs: Inputs[Dataset]) -
     """Every rank runs the user's function, and all must get the same model."""
     world, dataset = inputs.allreduce.world, inputs.data
     compiled = world.on_all_ranks(section.compiled, quotes_data=False)
-    model = world.on_all_ranks(compiled.model, quotes_data=False)
+    model = world.on_all_ranks(lambda: compiled.model(config.searches_sums), quotes_data=False)
     if world.size > 1:
         site_settings.require_same(world, fingerprint.of_model(model))
     if len(dataset.columns) != compiled.columns:
@@ -73,7 +73,9 @@ def subject(model: Model) -> str:
     terms = model.terms
     cvars = int(np.sum(terms.tails < 1))
     kinds = [counted(count, name) for name, count in (("mean", len(terms) - cvars), ("CVaR", cvars)) if count]
-    return f"model with the worst case of {' and '.join(kinds)}, {counted(len(terms.term_of), 'piece')}"
+    counts = {"piece": len(terms.term_of) - len(terms.stages), "second stage": len(terms.stages)}
+    parts = [counted(count, name) for name, count in counts.items() if count]
+    return f"model with the worst case of {' and '.join(kinds)}, {' and '.join(parts)}"
 
 
 def with_pieces_only(instance: Instance[LocalDro], record: RunRecord) -> RunRecord:
@@ -97,7 +99,13 @@ def _pieces(instance: Instance[LocalDro], fixed: FixedTerms, x: Array) -> Pieces
     without_terms[terms.epigraphs] = 0.0
     weights = model.program.q[terms.epigraphs] if program_rows.has_cost_affine_in_terms(model) else None
     fixed_cost = model.program.cost(without_terms)
-    return Pieces(fixed.forms, terms.term_of, weights, fixed_cost, compiled.maximises, terms.nonlinear)
+    recourses = [
+        Recourse(names, stage.at(compiled.with_tight_auxiliaries(x)))
+        for names, stage in zip(compiled.recourse_names(), model.recourses, strict=True)
+    ]
+    return Pieces(
+        fixed.forms, terms.term_of, weights, fixed_cost, compiled.maximises, terms.nonlinear, fixed.stages, recourses
+    )
 
 
 def with_checks(config: Config, instance: Instance[LocalDro], record: RunRecord) -> RunRecord:
@@ -114,7 +122,7 @@ def with_checks(config: Config, instance: Instance[LocalDro], record: RunRecord)
     risks = _term_risks(instance, fixed)
     sizes = risks.sizes()
     accuracy = min(max(config.method.tolerance / 100, 1e-10), 1e-5)
-    bounds, plans = risks.worst_case(solution.prices, accuracy * sizes)
+    bounds, plans = risks.worst_case(solution.prices, accuracy * sizes, claimed)
 
     if record.certified and (finding := _contradiction(model, record, risks, plans, sizes)):
         record = certify.discredited(record, finding)
@@ -167,6 +175,10 @@ def _network_sum(instance: Instance[LocalDro], about: str) -> NetworkSum:
 def _term_risks(instance: Instance[LocalDro], fixed: FixedTerms) -> TermRisks:
     atoms = [centres for centres, _ in certify.centres_of(instance).values()]
     network_sum = _network_sum(instance, "the worst-case distribution's transport and cost")
+    if fixed.stages:
+        from ...oracles.recourse.risks import TwoStageRisks
+
+        return TwoStageRisks(fixed, instance.problem.ball, instance.statistics, atoms, network_sum)
     return TermRisks(fixed, instance.problem.ball, instance.statistics, atoms, network_sum)
 
 

@@ -4,11 +4,12 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..config.algorithm import AlgorithmSection
-from . import admm, central, consensus, custom, newton
+from . import admm, benders, central, consensus, custom, newton
 from .method import Case, Method
 
 METHODS: list[type[Method[Any]]] = [
     newton.Newton,
+    benders.Benders,
     admm.Admm,
     admm.PublishedAdmm,
     consensus.ConstraintsConsensus,

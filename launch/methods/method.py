@@ -66,11 +66,20 @@ class Case:
     risk_constraint: RiskConstraint | None = None
     model: Model | None = None
     """For the kind `model`. Then `built` has the samples and the ball, and a loss that stands for nothing."""
+    min_rows: int = 0
 
     @property
     def features(self) -> dict[Feature, str]:
         """Those that not every method has, each in words."""
         return (self.ambiguity.needs if self.ambiguity else {}) | self.problem.needs
+
+    @property
+    def needs_second_stage(self) -> bool:
+        """Whether it has a term or a loss that is given in no other way."""
+        if self.model:
+            return bool(self.model.terms.stages)
+        loss = self.built.problem.loss if self.built else None
+        return bool(loss and loss.second_stage and not loss.piecewise)
 
     def missing_oracle(self, direct: bool = False) -> "Unsupported | None":
         """Why no separation oracle serves the built problem. `direct` is for a method that goes through CVXPY."""
@@ -112,6 +121,7 @@ class Method(Generic[S]):
     needs_network: ClassVar[bool] = False
     maskable: ClassVar[bool] = False
     """Whether all that it sends are sums, which masks can cover."""
+    takes_second_stages: ClassVar[bool] = False
     offered: ClassVar[bool] = True
     """Whether its name alone is enough, so that it can be a default or be suggested."""
     similar: ClassVar[tuple[str, ...]] = ()
@@ -125,6 +135,8 @@ class Method(Generic[S]):
                 return cls.does_not_solve(in_words)
         if case.problem.kind not in cls.kinds:
             return cls.does_not_solve(f"problems of kind {case.problem.kind}")
+        if not cls.takes_second_stages and case.needs_second_stage:
+            return Unsupported(f"algorithm: {cls.name} does not take a recourse, or a long sum of maxima.")
         if restriction := cls.restriction(case):
             return restriction
         if case.network and case.network.masked and not cls.maskable:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.newton import NewtonAgent, Part
+from ...agents.newton import NewtonAgent
 from ...agents.penalised import PenalisedAgent
+from ...agents.tasks import Part
 from ...common.arrays import Array, Indices
 from ...common.reduction import QuantisedMax, Reduction
 from ...common.samples import is_sparse

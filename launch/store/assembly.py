@@ -86,7 +86,8 @@ def bounded_record(method: Method[Any], instance: Instance[Any], reports: Report
     if verdict.status is Status.OPTIMAL and last_separation_was_cut_short:
         verdict = replace(verdict, status=Status.TIME_LIMIT)
     retries = sum(outcome.retries for outcome in outcomes)
-    notes = [*instance.notes, *_remarks(verdict, retries, instance), *method.notes]
+    cause = max((outcome.cause for outcome in outcomes), key=len)  # One agent may know the sample.
+    notes = [*instance.notes, *_remarks(verdict, retries, instance), *filter(None, [cause]), *method.notes]
     return record_of(method, instance, verdict, reports, seconds, notes)
 
 

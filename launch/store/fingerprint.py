@@ -114,6 +114,12 @@ def of_model(model: Model) -> Fingerprint:
     parts = [part for matrix in matrices for part in (matrix.shape, *matrix.nonzero(), matrix.data[matrix.data != 0])]
     parts += [program.q, program.offset, program.b, program.cones, program.integer]
     parts += [terms.term_of, terms.tails, terms.epigraphs, model.decision]
+    for term, stage in terms.stages.items():
+        own, matrices = stage.program, (stage.program.W.sorted_indices(), stage.coefficients.sorted_indices())
+        parts += [term, own.c, own.is_equation, own.lower, own.upper]
+        parts += [
+            part for matrix in matrices for part in (matrix.shape, *matrix.nonzero(), matrix.data[matrix.data != 0])
+        ]
     return {"the model, or the value of one of its parameters,": digest(*parts)}
 
 

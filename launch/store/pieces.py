@@ -1,14 +1,22 @@
 """A model's risk terms and its objective at the decision, as functions of the sample. A result stores them."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...common.arrays import Array, Indices
 from ...problems.model import NonlinearFeatures
+from ...problems.second_stage import FixedStage
 
 _MAX_ENTRIES = 4_000_000
+
+
+class Recourse(NamedTuple):
+    """One `netdro.recourse` at the decision. The names are those of its first variables, which are the user's."""
+
+    names: list[str]
+    stage: FixedStage
 
 
 @dataclass(frozen=True)
@@ -26,21 +34,30 @@ class Pieces:
     """Whether the user's objective is the negative of this one."""
     nonlinear: NonlinearFeatures | None = None
     """It is the user's code, so no file and no pickle holds it."""
+    stages: dict[int, FixedStage] = field(default_factory=dict)
+    """By term, for those that are a second stage's optimum."""
+    recourses: list[Recourse] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "nonlinear"}
 
     def as_stored(self) -> dict[str, Any]:
-        return self.__getstate__()
+        stages = [{"term": term, **stage.as_stored()} for term, stage in self.stages.items()]
+        recourses = [{"names": names, **stage.as_stored()} for names, stage in self.recourses]
+        return self.__getstate__() | {"stages": stages, "recourses": recourses}
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
         weights = None if stored["weights"] is None else np.array(stored["weights"], dtype=float)
         forms, term_of = np.array(stored["forms"], dtype=float), np.array(stored["term_of"], dtype=int)
-        return cls(forms, term_of, weights, float(stored["fixed_cost"]), bool(stored["maximises"]))
+        stages = {each["term"]: FixedStage.from_stored(each) for each in stored.get("stages", ())}
+        recourses = [Recourse(each["names"], FixedStage.from_stored(each)) for each in stored.get("recourses", ())]
+        return cls(
+            forms, term_of, weights, float(stored["fixed_cost"]), bool(stored["maximises"]), None, stages, recourses
+        )
 
     def values(self, samples: Array) -> Array:
-        """A row for each sample, and a column for each term."""
+        """A row for each sample, and a column for each term. It is infinite where a second stage is infeasible."""
         starts = np.flatnonzero(np.diff(self.term_of, prepend=-1))
 
         def of_batch(batch: Array) -> Array:
@@ -48,4 +65,15 @@ class Pieces:
             return np.maximum.reduceat(features @ self.forms[:, :-1].T + self.forms[:, -1], starts, axis=1)
 
         batches = np.array_split(samples, len(samples) * len(self.forms) // _MAX_ENTRIES + 1)
-        return np.vstack(list(map(of_batch, batches)))
+        values = np.vstack(list(map(of_batch, batches)))
+        for term, stage in self.stages.items():
+            from ...oracles.recourse.programs import values_at
+
+            values[:, term] = values_at(stage, samples)
+        return values
+
+    def second_stage_decisions(self, samples: Array) -> list[Array]:
+        """For each recourse, a row of its variables' entries for each sample. It is NaN where none is feasible."""
+        from ...oracles.recourse.programs import minimisers_at
+
+        return [minimisers_at(stage, samples)[:, : len(names)] for names, stage in self.recourses]

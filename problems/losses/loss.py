@@ -36,6 +36,7 @@ from ..statistics import Moments
 from .scalar import ScalarLoss
 
 if TYPE_CHECKING:
+    from ..second_stage import SecondStage
     from .expressions import CustomFunction
 
 Constant = float | Callable[[Any], Any] | None
@@ -77,6 +78,11 @@ class Loss(ABC):
     @property
     def piecewise(self) -> "PiecewiseLoss | None":
         """The loss itself, if it has pieces. The built-in separation oracle then serves it."""
+        return None
+
+    @property
+    def second_stage(self) -> "SecondStage | None":
+        """The loss as a linear program, if that is shorter than its pieces. Its x has one more entry, which is unused."""
         return None
 
     def coefficients(self) -> Array | None:

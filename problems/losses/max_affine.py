@@ -6,10 +6,13 @@ from itertools import product
 import numpy as np
 
 from ...common.arrays import EPSILON, Array
+from ..second_stage import SecondStage, StageProgram
 from ..sets import Polytope, box_minimum, project
 from ..statistics import Moments
-from .loss import Piece, PiecewiseLoss
+from .loss import Loss, Piece, PiecewiseLoss
 from .scalar import Linear
+
+MAX_PRODUCTS_AS_PIECES = 12
 
 
 class MaxAffine(PiecewiseLoss):
@@ -115,17 +118,27 @@ class Portfolio(MaxAffine):
         super().__init__(-np.eye(assets)[None], np.zeros((1, assets)), np.zeros((1, assets)), np.zeros(1))
 
 
-class Newsvendor(MaxAffine):
-    """cost @ x - price @ min(x, demand). It has one piece for each set of products left unsold."""
-
-    MOST_PRODUCTS = 12
+class SeparableNewsvendor(Loss):
+    """cost @ x - price @ min(x, demand),  as the sum of  max((cost - price) x, cost x - price demand)  over the products."""
 
     def __init__(self, cost: Array, price: Array) -> None:
-        unsold = np.array(list(product([0.0, 1.0], repeat=len(cost))))
-        coupling = np.zeros((len(unsold), len(cost), len(cost)))
-        super().__init__(coupling, -price * unsold, cost - price * (1 - unsold), np.zeros(len(unsold)))
         self._cost = cost
         self._price = price
+
+    @cached_property
+    def second_stage(self) -> SecondStage:  # pyright: ignore[reportIncompatibleMethodOverride]
+        from scipy import sparse
+
+        count = len(self._cost)
+        products, width = np.arange(count), count + 1
+        sold_out, left_over = 2 * products * width, (2 * products + 1) * width
+        rows = np.concatenate([sold_out + count, left_over + count, left_over + products])
+        columns = np.concatenate([products, products, np.full(count, count + 1)])
+        values = np.concatenate([self._cost - self._price, self._cost, -self._price])
+        coefficients = sparse.csr_array((values, (rows, columns)), (2 * count * width, count + 2))
+        coefficients.eliminate_zeros()
+        W, free = sparse.csr_array(np.eye(count).repeat(2, axis=0)), np.full(count, np.inf)
+        return SecondStage(StageProgram(np.ones(count), W, np.zeros(2 * count, bool), -free, free), coefficients, count)
 
     def tangents(self, x: Array, points: Array) -> tuple[Array, Array]:
         return self._cost @ x - np.minimum(x, points) @ self._price, self._cost - self._price * (x < points)
@@ -144,3 +157,17 @@ class Newsvendor(MaxAffine):
 
     def rounding_error(self, x: Array, sizes: Array, value: float) -> float:
         return 4 * EPSILON * float((np.abs(self._cost) + self._price) @ (np.abs(x) + sizes))
+
+
+class Newsvendor(SeparableNewsvendor, MaxAffine):
+    """The same with one piece for each set of products left unsold, which every method and every ball can take."""
+
+    def __init__(self, cost: Array, price: Array) -> None:
+        super().__init__(cost, price)
+        unsold = np.array(list(product([0.0, 1.0], repeat=len(cost))))
+        coupling = np.zeros((len(unsold), len(cost), len(cost)))
+        MaxAffine.__init__(self, coupling, -price * unsold, cost - price * (1 - unsold), np.zeros(len(unsold)))
+
+
+def newsvendor(cost: Array, price: Array) -> SeparableNewsvendor:
+    return (Newsvendor if len(cost) <= MAX_PRODUCTS_AS_PIECES else SeparableNewsvendor)(cost, price)

@@ -28,6 +28,10 @@ class Uncertain(cp.Parameter):
         super().__init__(int(length), name=name)
 
 
+class SecondStageVariable(cp.Variable):
+    """One that a `recourse` chooses once the sample is known."""
+
+
 def mean(expression: Any) -> cp.Expression:
     """The highest mean of the expression over the ball, entry by entry. It is convex in the variables."""
     return WorstCase(expression, None)
@@ -42,8 +46,46 @@ def cvar(expression: Any, alpha: Any) -> cp.Expression:
     return WorstCase(expression, _as_expression(alpha, "cvar's alpha must be a number in (0, 1]"))
 
 
-class WorstCase(Atom):
-    """A mean or a CVaR. To CVXPY it is a convex function, whose one argument is its epigraph variable."""
+class ConvexPlaceholder(Atom):
+    """To CVXPY it is a convex function of one variable, which stands for its value."""
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> Any:
+        return (id_objects or {}).get(id(self), self)
+
+    def canonicalize(self) -> NoReturn:
+        raise InputError(f"cvxpy.Problem cannot solve {shortened(self)}. Write netdro.Problem in its place.")
+
+    def _supports_diffengine(self) -> bool:
+        """That backend of CVXPY would fail without calling `canonicalize`."""
+        return False
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def numeric(self, values: list[Array]) -> Array:
+        return values[0]
+
+    def _grad(self, values: list[Array]) -> list[None]:
+        return [None]
+
+
+class WorstCase(ConvexPlaceholder):
+    """A mean or a CVaR. Its one argument is its epigraph variable."""
 
     def __init__(self, expression: Any, alpha: Any) -> None:
         self.kind = "mean" if alpha is None else "cvar"
@@ -93,46 +135,12 @@ class WorstCase(Atom):
         return f"mean({self.inner})" if self.kind == "mean" else f"cvar({self.inner}, {self.alpha})"
 
     def variables(self) -> list[cp.Variable]:
-        return self.inner.variables()
+        return [variable for variable in self.inner.variables() if not isinstance(variable, SecondStageVariable)]
 
     def parameters(self) -> list[cp.Parameter]:
         """Without the sample, since CVXPY gives no value to an expression with a parameter that has none."""
         parameters = [*self.inner.parameters(), *self.alpha.parameters()]
         return [parameter for parameter in parameters if not isinstance(parameter, Uncertain)]
-
-    def copy(self, args: Any = None, id_objects: Any = None) -> Any:
-        return (id_objects or {}).get(id(self), self)
-
-    def canonicalize(self) -> NoReturn:
-        raise InputError(f"cvxpy.Problem cannot solve {shortened(self)}. Write netdro.Problem in its place.")
-
-    def _supports_diffengine(self) -> bool:
-        """That backend of CVXPY would fail without calling `canonicalize`."""
-        return False
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return self.inner.shape
-
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return False, False
-
-    def is_atom_convex(self) -> bool:
-        return True
-
-    def is_atom_concave(self) -> bool:
-        return False
-
-    def is_incr(self, idx: int) -> bool:
-        return True
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
-    def numeric(self, values: list[Array]) -> Array:
-        return values[0]
-
-    def _grad(self, values: list[Array]) -> list[None]:
-        return [None]
 
 
 def _as_expression(value: Any, rule: str) -> Any:
@@ -162,6 +170,11 @@ def terms_in(node: Any) -> Iterator[WorstCase]:
 def uncertains_in(node: Any) -> list[Uncertain]:
     """Those that are not within a mean or a CVaR."""
     return [parameter for parameter in node.parameters() if isinstance(parameter, Uncertain)]
+
+
+def is_second_stage(node: Any) -> bool:
+    """Whether it has a recourse, or a variable of one, that is not within a mean or a CVaR."""
+    return any(isinstance(variable, SecondStageVariable) for variable in node.variables())
 
 
 def shortened(expression: Any) -> str:

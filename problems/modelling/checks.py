@@ -9,22 +9,29 @@ from cvxpy.constraints.zero import Equality, Zero
 from scipy import sparse
 
 from ...common.errors import InputError
-from .atoms import Uncertain, WorstCase, shortened, terms_in, uncertains_in
+from .atoms import Uncertain, WorstCase, is_second_stage, shortened, terms_in, uncertains_in
 
 
 def checked_parts(objective: Any, constraints: Any) -> dict[str, Any]:
     """The objective and the constraints, by the names of their places."""
-    if not isinstance(objective, cp.Minimize | cp.Maximize):
-        raise InputError(f"The objective must be cp.Minimize(...) or cp.Maximize(...), not {shortened(objective)}.")
-    if isinstance(constraints, cp.Constraint | cp.Expression | str) or not isinstance(constraints, Iterable):
-        raise InputError(f"The constraints must be a list, as in [x >= 0], not {shortened(constraints)}.")
-    parts = {"objective": objective}
-    for index, constraint in enumerate(constraints):
-        _check_type(f"constraint {index}", constraint)
-        parts[f"constraint {index}"] = constraint
+    parts = checked_types(objective, constraints)
     for place, part in parts.items():
         _check_leaves(place, part)
         _check_curvature(place, part)
+    return parts
+
+
+def checked_types(objective: Any, constraints: Any, prefix: str = "") -> dict[str, Any]:
+    if not isinstance(objective, cp.Minimize | cp.Maximize):
+        raise InputError(
+            f"{prefix}The objective must be cp.Minimize(...) or cp.Maximize(...), not {shortened(objective)}."
+        )
+    if isinstance(constraints, cp.Constraint | cp.Expression | str) or not isinstance(constraints, Iterable):
+        raise InputError(f"{prefix}The constraints must be a list, as in [x >= 0], not {shortened(constraints)}.")
+    parts = {"objective": objective}
+    for index, constraint in enumerate(constraints):
+        _check_type(f"{prefix}constraint {index}", constraint)
+        parts[f"constraint {index}"] = constraint
     return parts
 
 
@@ -41,6 +48,11 @@ def _check_type(place: str, constraint: Any) -> None:
 
 
 def _check_leaves(place: str, part: Any) -> None:
+    if is_second_stage(part):
+        raise InputError(
+            f"{place}, {shortened(part)}, has a recourse outside mean and cvar. Its value depends on the sample, so "
+            "say how it counts, as in netdro.mean(recourse(...))."
+        )
     if uncertains_in(part):
         raise InputError(
             f"{place}, {shortened(part)}, has the Uncertain outside mean and cvar. Say how it counts: "

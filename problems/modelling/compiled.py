@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -9,13 +10,18 @@ import numpy as np
 from cvxpy import settings
 
 from ...common.arrays import Array
-from ..model import ConicProgram, Model, RiskTerms
+from ...common.errors import InputError
+from ..model import MAX_PIECES, ConicProgram, Model, RiskTerms
 from .atoms import WorstCase, terms_in
 from .checks import checked_parts, parameter_value, the_uncertain
 from .operators import flat
 from .parser import Parser
 from .pieces import Expansion
 from .program import ProgramCompiler
+from .recourse_atom import Recourse
+
+FEW_PIECES = 64
+"""Beyond so many, a sum of maxima is searched sooner than it is written out."""
 
 
 class CompiledProblem:
@@ -39,6 +45,8 @@ class CompiledProblem:
         uncertain = the_uncertain(self._terms)
         self.columns: int = uncertain.size
         self._parser = Parser(uncertain, [term.inner for term in self._terms])
+        self.recourses = [each for block in self._parser.blocks if isinstance(each := block.expression, Recourse)]
+        _require_separate_stages(self.variables, self.recourses)
 
         epigraphs = {id(term): term.epigraph for term in self._terms}
         cost, *self._copies = (_substituted(part, epigraphs) for part in parts.values())
@@ -50,23 +58,29 @@ class CompiledProblem:
         self._inner_parameters = _Watched(_in_order(each for term in self._terms for each in term.parameters()))
         self._has_features = any(not block.expression.variables() for block in self._parser.blocks[1:])
         self._model: Model | None = None
+        self._max_pieces = FEW_PIECES
         if all(_has_value(parameter) for parameter in self.parameters):
-            self.model()
+            self.model(few_pieces=True)
 
-    def model(self) -> Model:
-        """At the parameters' present values. Parts whose parameters are unchanged are the same objects as before."""
+    def model(self, few_pieces: bool = False) -> Model:
+        """At the parameters' present values. Parts whose parameters are unchanged are the same objects as before.
+
+        A sum of maxima is written out as pieces, or becomes a second stage: beyond `FEW_PIECES`, or else `MAX_PIECES`.
+        """
         outer_changed, inner_changed = self._outer_parameters.changed(), self._inner_parameters.changed()
         last, self._model = self._model, None  # After an error, nothing is reused.
         columns = self._compiler.columns
         program = self._compiler.program() if last is None or outer_changed else last.program
 
-        if last is None or self._compiler.columns is not columns:
-            self._model = Model(program, self._risk_terms(program), *self._decision(), self._term_names)
+        last_limit, self._max_pieces = self._max_pieces, FEW_PIECES if few_pieces else MAX_PIECES
+        if last is None or self._compiler.columns is not columns or inner_changed:
+            self._model = self._built(program)
             return self._model
+        is_short = max(np.bincount(last.terms.term_of)) <= FEW_PIECES and not last.terms.stages
+        limit_changed = self._max_pieces != last_limit and not is_short
         # The signs that make a piece concave in the sample follow from the bounds on x.
         signs_changed = self._has_features and not np.array_equal(program.bounds, last.program.bounds)
-        terms = self._risk_terms(program) if inner_changed or signs_changed else last.terms
-        self._model = Model(program, terms, last.decision, last.names, last.term_names)
+        self._model = self._built(program) if limit_changed or signs_changed else replace(last, program=program)
         return self._model
 
     def assign(self, x: Array | None, duals: Array | None) -> None:
@@ -99,12 +113,23 @@ class CompiledProblem:
                 tight[columns] = np.where(np.isfinite(values), values, x[columns])
         return tight
 
-    def _risk_terms(self, program: ConicProgram) -> RiskTerms:
+    def recourse_names(self) -> list[list[str]]:
+        """For each recourse, those of its variables' entries."""
+        variables = [each.originals for each in self.recourses]
+        names = iter(_variable_names([variable for own in variables for variable in own], "y"))
+        return [
+            [name + index for each, name in zip(own, names, strict=False) for index in _indices(each)]
+            for own in variables
+        ]
+
+    def _built(self, program: ConicProgram) -> Model:
         columns = self._compiler.columns
-        pieces = Expansion(self._parser, columns, *program.bounds).pieces()
+        expansion = Expansion(self._parser, columns, *program.bounds)
+        pieces = expansion.pieces(self._max_pieces)
         tails = np.concatenate([term.tails() for term in self._terms])
         epigraphs = np.concatenate([columns[term.epigraph.id] for term in self._terms])
-        return RiskTerms(pieces.coefficients, pieces.term_of, tails, epigraphs, pieces.nonlinear)
+        terms = RiskTerms(pieces.coefficients, pieces.term_of, tails, epigraphs, pieces.nonlinear, pieces.stages)
+        return Model(program, terms, *self._decision(), self._term_names, recourses=expansion.recourses())
 
     def _decision(self) -> tuple[Any, list[str]]:
         """The places in x of the variables' entries, row by row, and their names. Constant zeros have neither."""
@@ -127,6 +152,16 @@ class _Watched:
     def changed(self) -> bool:
         before, self._values = self._values, [parameter_value(parameter).tobytes() for parameter in self._parameters]
         return self._values != before
+
+
+def _require_separate_stages(variables: list[cp.Variable], recourses: list[Recourse]) -> None:
+    late = {variable.id for each in recourses for variable in each.originals}
+    for variable in variables:
+        if variable.id in late:
+            raise InputError(
+                f"{variable.name()} is a variable of a recourse, so it has a value for each sample, but it is also "
+                "used outside that recourse. Move those costs and constraints into the recourse."
+            )
 
 
 def _has_value(parameter: cp.Parameter) -> bool:
@@ -156,13 +191,13 @@ def _distinct(names: list[str]) -> list[str]:
     return distinct
 
 
-def _variable_names(variables: list[cp.Variable]) -> list[str]:
+def _variable_names(variables: list[cp.Variable], letter: str = "x") -> list[str]:
     """CVXPY's default names differ from one process to the next, so they give way to x1, x2 and so on."""
     given = [
         None if variable.name() == f"{settings.VAR_PREFIX}{variable.id}" else variable.name() for variable in variables
     ]
     taken = set(given)
-    spare = (name for number in range(1, len(variables) + 1) if (name := f"x{number}") not in taken)
+    spare = (name for number in range(1, len(variables) + 1) if (name := f"{letter}{number}") not in taken)
     return _distinct([name or next(spare) for name in given])
 
 

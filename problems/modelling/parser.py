@@ -6,13 +6,15 @@ Linear atoms and products act on the forms of their arguments. The entries of an
     a nonlinear function of the variables alone     an auxiliary variable, which bounds it in the program
     a maximum                                       with the forms of its options, for `pieces` to expand
     another function of the sample alone            a feature
+    a recourse's variables                          for `lifting`
+    a recourse                                      its cost, plus a symbol that is zero and holds its rows
 
 The tree is read once, into steps. New values of the parameters repeat only the steps that depend on them.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, NamedTuple, NoReturn
 
@@ -23,15 +25,14 @@ from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.pnorm import Pnorm
 from scipy import sparse
 
-from ...common.arrays import Indices
+from ...common.arrays import Indices, Mask
 from ...common.errors import InputError
+from ..model import MAX_PIECES
 from . import operators
-from .atoms import Uncertain, shortened, uncertains_in
+from .atoms import SecondStageVariable, Uncertain, is_second_stage, shortened, uncertains_in
 from .features import as_quad_form, with_variable_sample
 from .forms import Forms, monomial
-
-MAX_PIECES = 1024
-"""The most pieces that a term may have from writing out sums of maxima."""
+from .recourse_atom import Recourse
 
 
 @dataclass
@@ -46,6 +47,11 @@ class Block:
     """The variable that stands for it in the program, if it does not depend on the sample."""
     options: Forms | None = None
     """For a maximum: those of its first entry, then as many for its second, and so on."""
+    rows: Forms | None = None
+    """For a recourse: its constraints, each at most zero unless it `is_equation`."""
+    is_equation: Mask = field(default_factory=lambda: np.empty(0, dtype=bool))
+    value: Forms | None = None
+    """For a recourse: the form that stands for it."""
 
     @property
     def symbols(self) -> Indices:
@@ -109,14 +115,18 @@ class Parser:
         return self._add_step(lambda: forms, [])
 
     def _read(self, node: Any, written: Any) -> int:
-        has_variables, has_sample = bool(node.variables()), bool(uncertains_in(node))
+        has_variables, has_sample = bool(node.variables()), bool(uncertains_in(node)) or is_second_stage(node)
         if node.is_complex():
             raise InputError(f"{shortened(node)} is complex. Write its real and imaginary parts separately.")
         if not node.size or not (has_variables or has_sample):
             self._steps.append(_Step(lambda: _constant(node), [], bool(node.parameters())))
             return len(self._steps) - 1
-        if isinstance(node, cp.Variable | Uncertain):
-            return self._add_symbols(node, node, node if isinstance(node, cp.Variable) else None)
+        if isinstance(node, SecondStageVariable | Uncertain):
+            return self._add_symbols(node, node)
+        if isinstance(node, cp.Variable):
+            return self._add_symbols(node, node, node)
+        if isinstance(node, Recourse):
+            return self._read_recourse(node)
 
         is_linear = isinstance(node, AffAtom)
         if not has_sample and (not is_linear or (node.size == 1 and node.is_convex() != node.is_concave())):
@@ -169,6 +179,20 @@ class Parser:
 
         return self._add_step(set_options, node.args)
 
+    def _read_recourse(self, node: Recourse) -> int:
+        arguments = [node.cost, *node.rows]
+        for argument in [*node.copies, *arguments]:
+            self._visit(argument)
+        block, marker = self._add_block(node, node)
+        block.is_equation = np.repeat(np.array(node.is_equation, dtype=bool), [row.size for row in node.rows])
+
+        def set_rows(cost: Any, *rows: Any) -> Forms:
+            block.rows = _stacked(np.empty(0), *rows)
+            block.value = _stacked(cost, marker).mapped(sparse.csr_array(np.ones((1, 2))))
+            return block.value
+
+        return self._add_step(set_rows, arguments)
+
     def _read_product(self, node: Any) -> int:
         _check_product(node)
         is_fixed = [not (argument.variables() or uncertains_in(argument)) for argument in node.args]
@@ -213,6 +237,12 @@ def _check_product(node: Any) -> None:
             f"{shortened(node)} divides by a variable or by the sample. Multiply by cp.inv_pos of it, if that is "
             "positive; or for the sample, put its reciprocal in the table."
         )
+    if (is_second_stage(left) and uncertains_in(right)) or (is_second_stage(right) and uncertains_in(left)):
+        raise InputError(
+            f"{shortened(node)} multiplies a second-stage variable by the sample. Uncertain costs and coefficients of "
+            "a recourse are not supported: the sample may stand only in terms without its variables. Fix that factor "
+            "at a number, such as its mean."
+        )
     if left.variables() and right.variables():
         raise InputError(
             f"{shortened(node)} multiplies variables together, so it is not convex by CVXPY's rules. "
@@ -226,6 +256,11 @@ def _check_product(node: Any) -> None:
 
 
 def _refuse_nonlinear(node: Any) -> NoReturn:
+    if is_second_stage(node):
+        raise InputError(
+            f"{shortened(node)} is nonlinear in a second stage, which must be a linear program. Write a "
+            "piecewise-linear function, as with cp.abs, cp.pos or cp.maximum."
+        )
     raise InputError(
         f"{shortened(node)} is a nonlinear function of both the variables and the sample. Inside mean and cvar, they "
         "can meet only in sums, products and maxima. Write a piecewise-linear function, as with cp.abs, cp.pos, "

@@ -7,6 +7,8 @@ Where c >= 0 at every feasible x,
 That is applied to the outermost maximum of every piece until none is left. Maxima whose two options differ by the same
 form, such as pos(g) and neg(g), choose together. Each piece must then be concave in the sample, and must not fall as an
 auxiliary variable moves away from the function that it bounds.
+
+A term with a recourse, or with a sum of maxima that has too many pieces, goes to `lifting` and gets a second stage.
 """
 
 from typing import NamedTuple, NoReturn
@@ -17,11 +19,13 @@ from scipy import sparse
 
 from ...common.arrays import Array, Indices
 from ...common.errors import InputError
-from ..model import Sparse
+from ..model import MAX_PIECES, Sparse
+from ..second_stage import SecondStage
 from .atoms import shortened
 from .features import ConcaveFeatures, Feature, with_variable_sample
 from .forms import Forms, ranges
-from .parser import MAX_PIECES, Block, Parser
+from .lifting import Lifting, NotLinearError, require_bounded
+from .parser import Block, Parser
 
 
 class Pieces(NamedTuple):
@@ -30,6 +34,7 @@ class Pieces(NamedTuple):
     coefficients: Sparse
     term_of: Indices
     nonlinear: ConcaveFeatures | None
+    stages: dict[int, SecondStage]
 
 
 class _Multipliers(NamedTuple):
@@ -87,15 +92,44 @@ class Expansion:
                 self._columns[block.symbols] = columns[block.variable.id]
         self._lower = np.append(lower, [1.0, 0.0])[self._columns]
         self._upper = np.append(upper, [1.0, 0.0])[self._columns]
+        self._terms = parser.forms()
+        self._lifting = Lifting(parser, self._columns, self._size)
 
-    def pieces(self) -> Pieces:
-        forms, term_of = self._expanded(self._parser.forms())
+    def recourses(self) -> list[SecondStage]:
+        """Each on its own. Its first variables are the entries of the user's."""
+        symbols = {id(block.expression): block.symbols for block in self._parser.blocks}
+        stages = []
+        for block in self._parser.blocks:
+            if block.value is not None:
+                leading = np.concatenate([symbols[id(copy)] for copy in block.expression.copies])
+                stages.append(self._lifting.stage(block.value, leading))
+                require_bounded(block, stages[-1].program)
+        return stages
+
+    def pieces(self, max_pieces: int) -> Pieces:
+        """A sum of maxima is written out if that gives at most `max_pieces`, or if it is no linear program."""
+        stages = {}
+        if any(block.rows is not None for block in self._parser.blocks):
+            terms = [term for term in range(len(self._terms)) if self._lifting.has_recourse(self._term(term))]
+            stages = {term: self._stage(term) for term in terms}
+        forms, term_of = self._expanded(stages, max_pieces)
         if not np.isfinite(forms.matrix.data).all():
             raise InputError("A coefficient inside a mean or cvar overflows. Rescale the model's data.")
         distinct = np.flatnonzero(forms.first_equals(term_of) == np.arange(len(forms)))
         forms, term_of = forms.take(distinct), term_of[distinct]
         self._check_auxiliaries(forms)
-        return self._assembled(forms, term_of, self._features(forms))
+        return Pieces(*self._assembled(forms, term_of, self._features(forms)), dict(sorted(stages.items())))
+
+    def _term(self, term: int) -> Forms:
+        return self._terms.take(np.array([term]))
+
+    def _stage(self, term: int) -> SecondStage:
+        form = self._term(term)
+        stage = self._lifting.stage(form)
+        rows, is_equation, _ = self._lifting.rows_of(form)
+        mirrored = rows.mapped(-sparse.eye_array(len(rows), format="csr")[is_equation])
+        self._check_auxiliaries(Forms.stack([form, rows, mirrored]))
+        return stage
 
     def _multipliers(self, forms: Forms) -> _Multipliers:
         """Sorted by piece, and then by symbol."""
@@ -108,14 +142,15 @@ class Expansion:
         upper = np.bincount(pair_of, np.maximum(*ends), len(pairs)).astype(float)
         return _Multipliers(*np.divmod(pairs, self._parser.symbol_count), lower, upper)
 
-    def _expanded(self, forms: Forms) -> tuple[Forms, Indices]:
-        """The pieces, and the term of each."""
-        term_count, symbol_count = len(forms), self._parser.symbol_count
-        term_of = np.arange(term_count)
+    def _expanded(self, stages: dict[int, SecondStage], max_pieces: int) -> tuple[Forms, Indices]:
+        """The pieces, and the term of each. It adds to the `stages`, and their terms have the one piece zero."""
+        term_count, symbol_count = len(self._terms), self._parser.symbol_count
+        forms, term_of = _without(stages, self._terms, np.arange(term_count))
         if all(block.options is None for block in self._parser.blocks):
             return forms, term_of
         maxima = _Maxima(self._parser)
         written = np.zeros(term_count)  # How many options each term has as the user wrote it
+        limits = np.full(term_count, max_pieces)
         while True:
             found = self._multipliers(forms)
             ready = (maxima.counts[found.symbols] > 0) & (found.lower >= 0)
@@ -126,10 +161,19 @@ class Expansion:
             np.maximum.at(outermost, pieces, symbols)
 
             in_terms, expanded = np.divmod(np.unique(term_of * symbol_count + outermost), symbol_count)
-            written += np.bincount(in_terms, maxima.counts[expanded], term_count)
-            too_many = np.bincount(term_of, maxima.counts[outermost]) > np.maximum(MAX_PIECES, 2 * written)
+            options = written + np.bincount(in_terms, maxima.counts[expanded], term_count)
+            too_many = np.bincount(term_of, maxima.counts[outermost]) > np.maximum(limits, 2 * options)
+            for term in np.flatnonzero(too_many).tolist():
+                try:
+                    stages[term] = self._stage(term)
+                except NotLinearError:
+                    if limits[term] == MAX_PIECES:
+                        _refuse_sum(self._parser.block_of(outermost[term_of == term].max()))
+                    limits[term] = MAX_PIECES
             if too_many.any():
-                _refuse_sum(self._parser.block_of(outermost[too_many[term_of]].max()))
+                forms, term_of = _without(stages, forms, term_of)
+                continue
+            written = options
 
             together = maxima.groups[symbols] == maxima.groups[outermost[pieces]]
             parents, choices = ranges(np.zeros(len(forms), dtype=int), maxima.counts[outermost])
@@ -183,7 +227,9 @@ class Expansion:
             features.append((symbols, Feature(function, symbols - block.first, sign, shortened(block.written))))
         return features
 
-    def _assembled(self, forms: Forms, term_of: Indices, features: list[tuple[Indices, Feature]]) -> Pieces:
+    def _assembled(
+        self, forms: Forms, term_of: Indices, features: list[tuple[Indices, Feature]]
+    ) -> tuple[Sparse, Indices, ConcaveFeatures | None]:
         order = np.concatenate([np.arange(1, self._first_nonlinear), *(symbols for symbols, _ in features), [0]])
         places = np.zeros(self._parser.symbol_count, dtype=int)
         places[order] = np.arange(len(order))
@@ -194,12 +240,23 @@ class Expansion:
         rows = pieces * len(order) + places[of_sample]
         shape = (len(forms) * len(order), self._size + 1)
         coefficients = sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape)
-        return Pieces(coefficients, term_of, ConcaveFeatures([each for _, each in features]) if features else None)
+        return coefficients, term_of, ConcaveFeatures([each for _, each in features]) if features else None
+
+
+def _without(stages: dict[int, SecondStage], forms: Forms, term_of: Indices) -> tuple[Forms, Indices]:
+    """With one piece, which is zero, for each term that has a second stage."""
+    if not stages:
+        return forms, term_of
+    is_lifted = np.isin(term_of, list(stages))
+    kept = np.flatnonzero(~is_lifted | (np.diff(term_of, prepend=-1) > 0))
+    pieces = np.where(is_lifted[kept], len(forms), kept)
+    return Forms.stack([forms, Forms.of_numbers(np.zeros(1))]).take(pieces), term_of[kept]
 
 
 def _refuse_sum(block: Block) -> NoReturn:
     raise InputError(
         f"{shortened(block.written)} is in a sum of maxima, which written out has more than {MAX_PIECES:,} pieces. "
+        "That is a limit only if a variable multiplies a maximum, or a part is concave in the sample. "
         "Give each maximum a term of its own, as in cp.sum(mean(cp.pos(g))). Each then takes its own worst case, "
         "which is safe but more cautious."
     )

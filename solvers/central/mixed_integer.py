@@ -15,8 +15,8 @@ from scipy import sparse
 from ...common import deadline
 from ...common.arrays import Array, Indices
 from ...common.errors import SolverError
+from ...common.highs import new_highs, solve_milp
 from ...oracles.custom import convex
-from .. import backends
 
 _MARGIN = 1e-6
 """It covers the tolerances of HiGHS, for a cost of size one."""
@@ -93,7 +93,7 @@ class _OuterApproximation:
     def __init__(self, data: Any, integers: Indices, gap: float) -> None:
         cones = data["dims"]
         self._integers = integers
-        self._highs = backends.new_highs({"mip_rel_gap": gap, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-8})
+        self._highs = new_highs({"mip_rel_gap": gap, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-8})
         size = len(data["c"])
         self._highs.addVars(size, np.full(size, -np.inf), np.full(size, np.inf))
         self._highs.changeColsCost(size, np.arange(size), data["c"])
@@ -125,7 +125,7 @@ class _OuterApproximation:
 
     def solve(self) -> tuple[Array | None, float]:
         """The best integers, if it found any in time, and a lower bound."""
-        finished = backends.solve_milp(self._highs)
+        finished = solve_milp(self._highs)
         solution = self._highs.getSolution()
         bound = self._highs.getInfo().mip_dual_bound
         point = np.array(solution.col_value)

@@ -49,7 +49,7 @@ class LinearModel:
     """
 
     def __init__(self, terms: int, domain: Polytope, scaling: AffineScaling) -> None:
-        from .. import backends
+        from ...common.highs import add_rows, new_highs
 
         self.planes = Planes.empty(domain.size)
         self.scaling = scaling
@@ -60,15 +60,15 @@ class LinearModel:
         self._plane_scales = np.empty(0)
         """What each plane's row was divided by."""
 
-        self._highs = backends.new_highs()
+        self._highs = new_highs()
         columns = self._depth_column + 1
         self._highs.addVars(columns, np.full(columns, -np.inf), np.full(columns, np.inf))
         rows = domain.as_rows()[0] @ scaling.basis
         self._domain_scales = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
         infinite = np.full(len(rows), np.inf)
-        backends.add_rows(self._highs, rows / self._domain_scales[:, None], -infinite, infinite)
+        add_rows(self._highs, rows / self._domain_scales[:, None], -infinite, infinite)
         self._mean_level = np.append(np.zeros(self._size), np.full(terms, 1 / terms))
-        backends.add_rows(self._highs, np.append(self._mean_level, 1.0)[None], -infinite[:1], infinite[:1])
+        add_rows(self._highs, np.append(self._mean_level, 1.0)[None], -infinite[:1], infinite[:1])
         self._cost_row = len(rows)
         self._first_plane_row = len(rows) + 1
 
@@ -113,7 +113,7 @@ class LinearModel:
         self._highs.changeRowBounds(self._cost_row, -np.inf, max_cost)
 
     def _solve(self, domain: Polytope, centre: Array, radius: float, for_depth: bool) -> LpSolution:
-        from .. import backends
+        from ...common.highs import solve_lp
 
         scaling, highs = self.scaling, self._highs
         matrix, lower, upper = domain.as_rows()
@@ -125,7 +125,7 @@ class LinearModel:
         # Far from the start, rounding alone exceeds the usual tolerance. No bound depends on it.
         highs.setOptionValue("primal_feasibility_tolerance", max(1e-10, 1e-13 * (np.abs(d).max() + radius)))
         work.count_subproblem(self.planes.slopes.size)
-        self.retries += backends.solve_lp(highs)
+        self.retries += solve_lp(highs)
 
         solution = highs.getSolution()
         primal = np.array(solution.col_value)

@@ -11,6 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from .models import trial as models
 from .trial import is_extreme, trial
+from .two_stage import trial as two_stage
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -22,11 +23,14 @@ if __name__ == "__main__":
     parser.add_argument("--penalised", action="store_true", help="those that are penalised, by both of its paths")
     parser.add_argument("--constrained", action="store_true", help="risk constraints, for Newton's method")
     parser.add_argument("--models", action="store_true", help="decision models in CVXPY")
-    parser.add_argument("--method", choices=["newton", "reformulation"], help="for those, in place of the default")
+    parser.add_argument("--method", choices=["newton", "reformulation", "benders"], help="in place of the default")
+    parser.add_argument("--two-stage", action="store_true", help="problems with recourse or long sums of maxima")
     parser.add_argument("--jobs", type=int, help="how many cores")
     given, verdicts = parser.parse_args(), Counter()
     if given.models:
         run = partial(models.trial, method=given.method)
+    elif given.two_stage:
+        run = two_stage.trial
     else:
         kinds = {kind: getattr(given, kind) for kind in ("newton", "masked", "penalised", "constrained")}
         run = partial(trial, **kinds)
@@ -34,7 +38,7 @@ if __name__ == "__main__":
         for each in pool.imap_unordered(
             partial(run, seconds=given.seconds), range(given.first, given.first + given.count)
         ):
-            extreme = is_extreme(each.seed) and not given.models
+            extreme = is_extreme(each.seed) and not (given.models or given.two_stage)
             verdicts[each.verdict] += 1
             verdicts["wrong"] += each.wrong
             verdicts["handed over"] += each.method.endswith("ADMM")

@@ -8,7 +8,7 @@ import pytest
 from support import ANSWERS, REGRESSION, assert_solved, config_for, solve_case
 
 from netdro import InputError, solve
-from netdro.common import deadline
+from netdro.common import deadline, highs
 from netdro.common.errors import InfeasibleError, SolverError
 from netdro.launch import certify
 from netdro.oracles.builtin import piecewise
@@ -79,7 +79,7 @@ def break_after(monkeypatch, owner, name, calls, error):
     [
         ("{name: admm, max_rounds: 30}", backends, "solve_conic", "round_limit"),
         ("{variant: paper}", backends, "solve_conic", "failed"),
-        ("{name: exchange, tolerance: 1e-9}", backends, "solve_lp", "failed"),
+        ("{name: exchange, tolerance: 1e-9}", highs, "solve_lp", "failed"),
     ],
 )
 def test_a_breakdown_leaves_a_status_and_true_bounds(monkeypatch, algorithm, owner, name, status, error):
@@ -107,7 +107,7 @@ def test_unbounded_needs_a_ray(monkeypatch, method):
 
 @pytest.mark.parametrize("method", ["admm", "exchange", "reformulation"])
 def test_a_subproblem_that_is_said_to_be_infeasible_proves_nothing(monkeypatch, method):
-    for owner, name in ((backends, "solve_conic"), (backends, "solve_lp"), (convex, "solve")):
+    for owner, name in ((backends, "solve_conic"), (highs, "solve_lp"), (convex, "solve")):
         break_after(monkeypatch, owner, name, 0, InfeasibleError("claimed"))
     assert solve_case("absolute", f"algorithm={{name: {method}, max_rounds: 12}}").status in ("failed", "round_limit")
 

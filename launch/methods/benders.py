@@ -1,0 +1,131 @@
+"""Benders decomposition over the network, for second stages and for integer decisions."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...common.reduction import QuantisedMax, Reduction
+from ...common.text import listed
+from ...network.topology import SINGLE_AGENT
+from ...oracles.wasserstein import LocalDro
+from ...problems.statistics import Moments, SampleStatistics
+from ..config.algorithm import BendersSection
+from ..config.problem import DroSection, Feature, ModelSection
+from ..instance import Instance
+from .method import Case, Method, NetworkAgent, Unsupported
+
+if TYPE_CHECKING:
+    from ...solvers.benders.cuts import Infeasibility
+
+_SUMS_PER_CHECKPOINT = 24
+_FEW_PIECES = 16
+_NO_RECOURSE = "The second stage is part of the cause: no such decision leaves it feasible throughout the ball."
+_ADVICE = "Let its rows be missed at a price, as unmet demand is, or narrow ambiguity.support."
+
+
+class Benders(Method[BendersSection]):
+    name = "benders"
+    section = BendersSection
+    kinds = ("dro", "chance", "expectation", "model")
+    features = (Feature.INTEGERS,)
+    similar = ("reformulation",)
+    distributed = has_agents = maskable = True
+    takes_second_stages = True
+    sends = "sums of cutting planes and of bounds, the root's next point, and sums and extremes for scaling"
+
+    @property
+    def stored(self) -> dict[str, type]:
+        from ...agents.tasks import Part
+        from ...common.matrices import Entries
+        from ...solvers.benders import cuts, layout, search, solver, tree
+
+        return {
+            "BendersState": solver.BendersState,
+            "Candidate": layout.Candidate,
+            "Cuts": layout.Cuts,
+            "Entries": Entries,
+            "Infeasibility": cuts.Infeasibility,
+            "Moments": Moments,
+            "Part": Part,
+            "QuantisedMax": QuantisedMax,
+            "Reduction": Reduction,
+            "SampleStatistics": SampleStatistics,
+            "SearchState": search.SearchState,
+            "Tree": tree.Tree,
+        }
+
+    @classmethod
+    def restriction(cls, case: Case) -> Unsupported | None:
+        if case.one_way:
+            return Unsupported(
+                "network: benders sends its sums up a tree and back down the same links. Use an undirected graph."
+            )
+        if case.min_rows > 1 and case.network:
+            return Unsupported("data.min_rows cannot be kept: benders sums its planes over groups of a few rows.")
+        if case.model and not case.model.program.cones.are_second_order:
+            return Unsupported("algorithm: benders does not take exponential, power or semidefinite cones.")
+        return super().restriction(case)
+
+    @classmethod
+    def is_preferred(cls, case: Case, keys: Collection[str]) -> bool:
+        """For integers if there is a network, and for a loss that has many pieces but a simple second stage."""
+        problem, ball = case.problem, case.ambiguity
+        if isinstance(problem, ModelSection) or problem.decision.integer:
+            return case.network is not None
+        is_separable = isinstance(problem, DroSection) and problem.loss.has_second_stage
+        is_large = is_separable and problem.loss.piece_count > _FEW_PIECES and bool(ball and ball.has_corners)
+        return is_large and set(keys) <= {"tolerance", "time_limit"}
+
+    def agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
+        from ...agents.benders import BendersAgent
+        from ...problems.derived_models import loss_model
+        from ...solvers.benders.attempts import LocalBenders
+
+        constraint, columns = instance.risk_constraint, instance.first.samples.shape[1]
+        model = instance.model or loss_model(instance.problem, columns, constraint.cost if constraint else None)
+        neighbourhoods = instance.topology.neighbourhoods or [SINGLE_AGENT]
+        return {
+            agent: BendersAgent(
+                neighbourhoods[agent],
+                LocalBenders(model, local, is_derived=not instance.model),
+                self.settings.limits,
+                instance.allreduce.masks.get(agent),
+                partial(_describe, instance, agent),
+            )
+            for agent, local in instance.local_problems.items()
+        }
+
+    def without_network(self) -> "Benders":
+        return _PooledBenders(self.settings)
+
+    def checkpoint_every(self, diameter: int) -> int:
+        return _SUMS_PER_CHECKPOINT * max(diameter, 1)
+
+
+class _PooledBenders(Benders):
+    """One agent, with all the data."""
+
+    distributed = maskable = False
+
+
+def _describe(instance: Instance[LocalDro], agent: int, found: "Infeasibility") -> str:
+    """Only the agent with the worst sample names one, and under masks none does."""
+    dataset, local = instance.dataset, instance.local_problems[agent]
+    assert dataset
+    if not found.violation or local.min_rows:
+        return f"{_NO_RECOURSE} {_ADVICE}"
+    names = dataset.columns
+    if found.sample is None:
+        ways = [f"'{names[j]}' {'rises' if found.point[j] > 0 else 'falls'}" for j in np.flatnonzero(found.point)]
+        return f"{_NO_RECOURSE} The last one tried fails once {listed(ways)} far enough. {_ADVICE}"
+
+    place = f"a cluster of agent {agent}"
+    if not local.clusters:
+        blocks = [dataset.blocks[agent]] if instance.topology.size else dataset.blocks.values()
+        place = [f"{block.source}, row {line}" for block in blocks for line in block.lines][found.sample]
+    if (found.point != local.atoms.points[found.sample]).any():
+        place = f"a point to which the ball moves {place}"
+    entries = listed([f"{name} = {value:g}" for name, value in zip(names, found.point, strict=True)], 12)
+    return f"{_NO_RECOURSE} The last one tried fails at {place}: {entries}. {_ADVICE}"
