@@ -45,7 +45,7 @@ Task = Generator[Any, Any, Any]
 
 
 class Solver(Protocol):
-    """One agent's part in a run. Its states are dataclasses with `status`, `check_due`, `last_check` and `bounds_met`."""
+    """One agent's part. Its states are dataclasses with `status`, `check_due`, `last_check` and `bounds_met`."""
 
     entries: int
 

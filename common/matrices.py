@@ -88,6 +88,11 @@ class Segments:
         return self._matrix @ rows
 
 
+def eye(height: int, width: int | None = None) -> Matrix:
+    """A sparse identity, whose rows and columns can be indexed."""
+    return sparse.eye_array(height, width, format="csr")
+
+
 def in_blocks(rows: Array, blocks: Indices, count: int) -> Matrix:
     """A matrix of so many blocks of columns. Row j has rows[j] in block blocks[j], and zeros elsewhere."""
     height, width = rows.shape

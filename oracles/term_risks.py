@@ -75,7 +75,7 @@ class TermRisks:
         Where a sample's mass may split, the set lies between the balls of order infinity and 1.
         The bounds are then those of the larger, and the plans those of the smaller.
         """
-        if not (self._ball.split and self._ball.radius):
+        if not self._ball.splits_mass:
             return self._search(self._ball, prices, accuracies)
         bounds, _ = self._search(replace(self._ball, order=1, split=False), prices, accuracies)
         return bounds, self._search(replace(self._ball, split=False), prices, accuracies)[1]

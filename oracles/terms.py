@@ -77,13 +77,16 @@ class TermOracle:
         return fixed.largest(np.linalg.norm(along_rays, ball.dual_norm, axis=1)) * (1 + 64 * EPSILON)
 
     def __call__(self, fixed: FixedTerms, prices: Array, accuracies: Array, floors: Array) -> WorstPieces:
-        """Each array has an entry for each term. An f_ik that is known to lie below its floor is not searched."""
+        """Each array has an entry for each term. An f_ik that is known to lie below its floor is not searched.
+
+        Within a box, `prices` may have a row for each sample.
+        """
         work.count_subproblem(self._samples.size)
         values = self._features @ fixed.forms.T
         if not self._ball.radius:
             found = WorstPieces(values, self._no_moves())
         elif self._in_box:
-            found = self._search_box(fixed, values, prices[fixed.terms.term_of], floors[fixed.terms.term_of])
+            found = self._search_box(fixed, values, prices[..., fixed.terms.term_of], floors[fixed.terms.term_of])
         else:
             found = self._search_each_term(fixed, values, prices, accuracies)
         rounding = np.abs(self._features) @ fixed.errors.T
@@ -104,6 +107,7 @@ class TermOracle:
             return WorstPieces(upper_bounds, self._no_moves())
 
         prices = np.maximum(prices, _MIN_PRICE * rates) if ball.has_budget else np.ones(len(rates))
+        prices = np.broadcast_to(prices, values.shape)
         box = self._support.in_units(units)
         samples, pieces = np.nonzero((gains > 0) & ~(upper_bounds < floors))
         steps = np.empty((len(samples), len(units)))
@@ -111,8 +115,8 @@ class TermOracle:
         for first in range(0, len(samples), batch):
             span = np.s_[first : first + batch]
             i, k = samples[span], pieces[span]
-            steps[span], surplus = self._best_steps(box, self._samples[i] / units, slopes[k] / prices[k, None])
-            upper_bounds[i, k] = values[i, k] + prices[k] * surplus
+            steps[span], surplus = self._best_steps(box, self._samples[i] / units, slopes[k] / prices[i, k, None])
+            upper_bounds[i, k] = values[i, k] + prices[i, k] * surplus
         moved = steps.any(axis=1)
         points = self._support.clip(self._samples[samples[moved]] + steps[moved] * units)
         return WorstPieces(upper_bounds, WorstMoves(samples[moved], pieces[moved], points))

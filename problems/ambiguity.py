@@ -66,6 +66,10 @@ class Ball:
         return self.radius > 0 and self.order < np.inf
 
     @property
+    def splits_mass(self) -> bool:
+        return self.split and self.radius > 0
+
+    @property
     def budget(self) -> float:
         return self.radius**self.order if self.has_budget else 0.0
 

@@ -15,19 +15,32 @@ _POLYTOPE_TOLERANCE = 4e-14
 
 def risk_constraint_model(problem: DroProblem, cost: Array) -> Model:
     """Minimise cost @ x over the problem's decisions, while its worst case is at most zero. Its pieces are affine."""
-    size, M = len(cost), problem.loss.coefficients()
-    assert M is not None
-    model = loss_model(problem, M.shape[1] - 1, cost)
-    coefficients = sparse.csr_array(np.insert(M, size, 0.0, axis=2).reshape(-1, size + 2))
-    terms = replace(model.terms, coefficients=coefficients, term_of=np.zeros(len(M), dtype=int), stages={})
-    return replace(model, terms=terms)
+    return _with_pieces(_over_decision(problem, 0, cost), problem)
 
 
 def loss_model(problem: DroProblem, columns: int, cost: Array | None) -> Model:
     """Its x is the decision, and then the worst case. With a `cost`, that must be at most zero; else it is the cost.
 
-    Its one term has the piece zero. The loss stands in for that, unless it has a second stage and no exact pieces.
+    Its one term has the loss's pieces where mass splits, or its second stage where that has the better search.
+    Otherwise it is zero, and the loss stands in for it.
     """
+    model, loss = _over_decision(problem, columns, cost), problem.loss
+    if problem.ball.splits_mass:
+        return _with_pieces(model, problem)
+    if (stage := loss.second_stage) and (problem.ball.is_separable or not loss.piecewise):
+        return replace(model, terms=replace(model.terms, stages={0: stage}))
+    return model
+
+
+def _with_pieces(model: Model, problem: DroProblem) -> Model:
+    size, M = problem.decision.size, problem.loss.coefficients()
+    assert M is not None
+    coefficients = sparse.csr_array(np.insert(M, size, 0.0, axis=2).reshape(-1, size + 2))
+    terms = replace(model.terms, coefficients=coefficients, term_of=np.zeros(len(M), dtype=int))
+    return replace(model, terms=terms)
+
+
+def _over_decision(problem: DroProblem, columns: int, cost: Array | None) -> Model:
     size = problem.decision.size
     matrix, lower, upper = problem.decision.as_rows()
     is_equation = lower == upper
@@ -39,10 +52,8 @@ def loss_model(problem: DroProblem, columns: int, cost: Array | None) -> Model:
     q = np.append(np.zeros(size), 1.0) if cost is None else np.append(cost, 0.0)
     cones = Cones(zero=int(is_equation.sum()), nonnegative=len(b) - int(is_equation.sum()))
     program = ConicProgram(sparse.csr_array((size + 1, size + 1)), q, 0.0, A, b, cones, problem.integer)
-    loss, tails = problem.loss, np.array([problem.tail or 1.0])
-    stages = {0: loss.second_stage} if loss.second_stage and (problem.ball.is_separable or not loss.piecewise) else {}
     piece = sparse.csr_array((columns + 1, size + 2))
-    terms = RiskTerms(piece, np.zeros(1, dtype=int), tails, np.array([size]), stages=stages)
+    terms = RiskTerms(piece, np.zeros(1, dtype=int), np.array([problem.tail or 1.0]), np.array([size]))
     return Model(program, terms, np.arange(size), row_tolerance=_POLYTOPE_TOLERANCE)
 
 

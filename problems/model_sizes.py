@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array, Indices, Mask
-from ..common.matrices import Entries
+from ..common.matrices import Entries, Segments
 from .ambiguity import Ball
 from .model import ConicProgram, Model, Sparse
 from .statistics import SampleStatistics
@@ -61,7 +61,7 @@ def _limits(model: Model, box: tuple[Array, Array]) -> Array:
 
 
 def _magnitudes(model: Model, ball: Ball, statistics: SampleStatistics, ignored_rows: Indices) -> Entries:
-    """A matrix whose rows have terms that should be of like size. Its columns are those of `_limits`, and the constants."""
+    """A matrix whose rows' terms should be of like size. Its columns are those of `_limits`, and the constants."""
     program, terms, pooled = model.program, model.terms, statistics.pooled
     size, cones = program.size, program.cones
 
@@ -112,8 +112,9 @@ def _of_forms(coefficients: Sparse, centres: Array, spreads: Array, first_row: i
     M, width = Entries.of(coefficients), coefficients.shape[1]
     forms, of_features = np.divmod(M.rows, len(centres))
     cells, cell_of = np.unique(forms * width + M.columns, return_inverse=True)
-    magnitudes = np.abs(np.bincount(cell_of, M.values * centres[of_features], len(cells)))
-    magnitudes = magnitudes + np.bincount(cell_of, np.abs(M.values) * spreads[of_features], len(cells))
+    in_cell = Segments(cell_of, len(cells))
+    magnitudes = np.abs(in_cell.sum(M.values * centres[of_features]))
+    magnitudes += in_cell.sum(np.abs(M.values) * spreads[of_features])
     return Entries(first_row + cells // width, cells % width, magnitudes)
 
 

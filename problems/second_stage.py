@@ -43,7 +43,7 @@ class StageProgram:
         """Its only cost is for missing the rows, at so much a unit. So it is zero where this program is feasible."""
         from scipy import sparse
 
-        identity = sparse.eye_array(len(penalties), format="csc")
+        identity: Sparse = sparse.csr_array(sparse.eye_array(len(penalties)))
         W = sparse.hstack([self.W, identity, -identity[:, self.is_equation]], format="csr")
         c = np.concatenate([np.zeros(len(self.c)), penalties, penalties[self.is_equation]])
         slacks = len(c) - len(self.c)
@@ -101,7 +101,8 @@ class FixedStage:
         program, W = self.program, self.program.W
         lower, upper = (np.where(np.isinf(bound), None, bound) for bound in (program.lower, program.upper))  # pyright: ignore
         matrix = {"starts": W.indptr, "columns": W.indices, "values": W.data}
-        return dict(c=program.c, W=matrix, is_equation=program.is_equation, lower=lower, upper=upper, forms=self.forms)
+        rows = {"W": matrix, "is_equation": program.is_equation, "forms": self.forms}
+        return {"c": program.c, "lower": lower, "upper": upper} | rows
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:

@@ -102,7 +102,7 @@ class AmbiguitySection(Section):
 
     @property
     def has_corners(self) -> bool:
-        """Whether each column of a sample stays or moves as far as it can, so that a second stage has an exact search."""
+        """Whether each column of a sample stays or moves as far as it can. Then a second stage has an exact search."""
         return self.radius == 0 or (self.norm == self.order != 2 and not (self.has_rows or self.integer))
 
     @property

@@ -213,7 +213,7 @@ class Config(Section):
 
     @property
     def searches_sums(self) -> bool:
-        """Whether a model's sums of maxima may stay as they are written: the ball and the method allow an exact search."""
+        """Whether the ball and the method allow an exact search of a model's sums of maxima, as they are written."""
         is_open = self.algorithm.by_default or self.method.takes_second_stages
         return is_open and self.ambiguity is not None and self.ambiguity.has_corners
 

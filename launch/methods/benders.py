@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...agents.tasks import Part
 from ...common.reduction import QuantisedMax, Reduction
 from ...common.text import listed
 from ...network.topology import SINGLE_AGENT
@@ -29,7 +30,7 @@ class Benders(Method[BendersSection]):
     name = "benders"
     section = BendersSection
     kinds = ("dro", "chance", "expectation", "model")
-    features = (Feature.INTEGERS,)
+    features = (Feature.INTEGERS, Feature.SPLIT_MASS)
     similar = ("reformulation",)
     distributed = has_agents = maskable = True
     takes_second_stages = True
@@ -37,7 +38,6 @@ class Benders(Method[BendersSection]):
 
     @property
     def stored(self) -> dict[str, type]:
-        from ...agents.tasks import Part
         from ...common.matrices import Entries
         from ...solvers.benders import cuts, layout, search, solver, tree
 
@@ -66,17 +66,22 @@ class Benders(Method[BendersSection]):
             return Unsupported("data.min_rows cannot be kept: benders sums its planes over groups of a few rows.")
         if case.model and not case.model.program.cones.are_second_order:
             return Unsupported("algorithm: benders does not take exponential, power or semidefinite cones.")
+        if case.built and case.built.problem.ball.splits_mass and not _has_affine_pieces_in_box(case):
+            return Unsupported("ambiguity.order: inf_split under benders needs affine pieces, and a box or no support.")
         return super().restriction(case)
 
     @classmethod
     def is_preferred(cls, case: Case, keys: Collection[str]) -> bool:
-        """For integers if there is a network, and for a loss that has many pieces but a simple second stage."""
+        """On a network for what newton refuses, and anywhere for a loss with many pieces but a simple second stage.
+
+        Not with clusters: a central method forms them from all the samples, and so solves another problem.
+        """
         problem, ball = case.problem, case.ambiguity
-        if isinstance(problem, ModelSection) or problem.decision.integer:
-            return case.network is not None
-        is_separable = isinstance(problem, DroSection) and problem.loss.has_second_stage
-        is_large = is_separable and problem.loss.piece_count > _FEW_PIECES and bool(ball and ball.has_corners)
-        return is_large and set(keys) <= {"tolerance", "time_limit"}
+        if isinstance(problem, ModelSection) or case.features:
+            return case.network is not None and not (ball and ball.clusters)
+        if not (isinstance(problem, DroSection) and problem.loss.has_second_stage and ball and ball.has_corners):
+            return False
+        return problem.loss.piece_count > _FEW_PIECES and set(keys) <= {"tolerance", "time_limit"}
 
     def agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
         from ...agents.benders import BendersAgent
@@ -108,6 +113,15 @@ class _PooledBenders(Benders):
     """One agent, with all the data."""
 
     distributed = maskable = False
+
+
+def _has_affine_pieces_in_box(case: Case) -> bool:
+    assert case.built and case.ambiguity
+    if case.ambiguity.has_rows or case.ambiguity.integer:
+        return False
+    if case.model:
+        return not (case.model.terms.stages or case.model.terms.nonlinear)
+    return case.built.problem.loss.coefficients() is not None
 
 
 def _describe(instance: Instance[LocalDro], agent: int, found: "Infeasibility") -> str:

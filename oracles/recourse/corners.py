@@ -1,6 +1,7 @@
 """The highest corner of a sample's box, with a proof. By duality, with slopes a = p @ H, a sample's level is
 
-    max over the feasible duals p of   (the dual objective at h) + sum_j up_j * (a_j - price_j)+ + down_j * (-a_j - price_j)+
+    max over the feasible duals p of   (the dual objective at h)
+                                       + sum_j (up_j * (a_j - price_j)+  +  down_j * (-a_j - price_j)+)
 
 A side whose slope never exceeds its price is left out, and one whose slope always does is taken. If few corners remain,
 each is solved. Otherwise each remaining  g+,  where  L <= g <= U,  becomes a variable w and a binary z with
@@ -18,6 +19,7 @@ from scipy import sparse
 
 from ...common import deadline, highs
 from ...common.arrays import Array, Mask
+from ...common.matrices import Matrix, eye
 from .move_sets import MoveSet
 from .programs import SimplexSolver
 
@@ -98,11 +100,11 @@ def highest_corners(
 
 
 def _milp(solver: SimplexSolver, slopes: Array, prices: Array, L: Array, U: Array) -> tuple[Any, Array]:
-    """Its variables are p, the duals of the bounds that are not zero, each w / U, and each z. Also those duals' gains."""
+    """Over p, the duals of the bounds that are not zero, each w / U, and each z. Also returns those duals' gains."""
     program, count = solver.scaled, len(prices)
     has_lower, has_upper = (np.isfinite(bound) & (bound != 0) for bound in (program.lower, program.upper))
-    identity = sparse.eye_array(len(program.c), format="csc")
-    stationarity = sparse.hstack([program.W.T, identity[:, has_lower], -identity[:, has_upper]])
+    identity = eye(len(program.c))
+    stationarity: Matrix = sparse.hstack([program.W.T, identity[:, has_lower], -identity[:, has_upper]])
     least = np.where(program.lower == 0, -np.inf, program.c)
     greatest = np.where(program.upper == 0, np.inf, program.c)
 
@@ -114,7 +116,7 @@ def _milp(solver: SimplexSolver, slopes: Array, prices: Array, L: Array, U: Arra
         [None, ones, -ones],
         [on_duals, sparse.diags_array(U / widths), sparse.diags_array(-L / widths)],
     ]
-    matrix = sparse.block_array(blocks, format="csr")
+    matrix: Matrix = sparse.block_array(blocks, format="csr")
     row_lower = np.append(least, np.full(2 * count, -np.inf))
     row_upper = np.concatenate([greatest, np.zeros(count), (-L - prices) / widths])
 

@@ -71,7 +71,7 @@ class StageOracle:
         self._sizes = np.append(statistics.pooled.magnitude + ball.displacement(statistics), 1.0)
 
         pattern = stage.sample_pattern()
-        self._is_uncertain = pattern.any(axis=1)
+        self._is_uncertain = pattern.sum(axis=1) > 0
         pattern = pattern & np.logical_and(ball.movable, ball.radius > 0)
         self.part_of_row, part_of_variable = _part_labels(stage, pattern, moves.is_separable)
         self._parts: list[tuple[Part, Indices, Indices]] = []

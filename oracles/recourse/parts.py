@@ -83,7 +83,7 @@ class Part:
         lengths = np.abs(rhs).max(axis=1, initial=0.0)
         lengths[lengths == 0] = 1.0
         rhs /= lengths[:, None]
-        found = self._make_recession_solver(np.abs(rhs).max(axis=0, initial=0.0), H.any(axis=1)).solve(rhs)
+        found = self._make_recession_solver(np.abs(rhs).max(axis=0, initial=0.0), np.abs(H).sum(axis=1) > 0).solve(rhs)
         return found._replace(values=found.values * lengths)
 
     def along_axes(self, H: Array) -> Solutions:
@@ -177,7 +177,7 @@ class PartSearch:
         if corners and prove and self.found.feasible.all():
             self._prove(corners)
         moved = self.found.steps.any(axis=1) & self.found.feasible
-        return self._joined(self._vertices_of(self._every[moved], Found(*(each[moved] for each in self.found))), pool)
+        return self._joined(self._vertices_of(self._every, self.found)[moved], pool)
 
     def _offer(self, samples: Indices, steps: Array) -> Found:
         """Solve the second stage after these steps, and keep those that beat the best so far."""
@@ -238,11 +238,8 @@ class PartSearch:
             if not is_new.any():
                 return
             tried = self._offer(samples[is_new], steps[is_new])
-            samples, steps, duals = (
-                samples[is_new][tried.feasible],
-                tried.steps[tried.feasible],
-                tried.duals[tried.feasible],
-            )
+            samples = samples[is_new][tried.feasible]
+            steps, duals = tried.steps[tried.feasible], tried.duals[tried.feasible]
             if not len(samples):
                 return
 

@@ -224,4 +224,4 @@ def _right_hand_sides(stage: FixedStage, points: Array) -> tuple[Array, Array, M
     features = np.column_stack([points, np.ones(len(points))])
     typical = np.median(np.abs(features), axis=0) if len(points) else np.ones(features.shape[1])
     typical = np.where(typical > 0, typical, np.abs(features).max(axis=0, initial=0.0))
-    return features @ stage.forms.T, np.abs(stage.forms) @ typical, stage.forms[:, :-1].any(axis=1)
+    return features @ stage.forms.T, np.abs(stage.forms) @ typical, np.abs(stage.forms[:, :-1]).sum(axis=1) > 0

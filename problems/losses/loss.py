@@ -82,7 +82,7 @@ class Loss(ABC):
 
     @property
     def second_stage(self) -> "SecondStage | None":
-        """The loss as a linear program, if that is shorter than its pieces. Its x has one more entry, which is unused."""
+        """The loss as a linear program, if that is shorter than its pieces. Its x ends with an unused entry."""
         return None
 
     def coefficients(self) -> Array | None:

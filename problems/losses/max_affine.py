@@ -119,14 +119,14 @@ class Portfolio(MaxAffine):
 
 
 class SeparableNewsvendor(Loss):
-    """cost @ x - price @ min(x, demand),  as the sum of  max((cost - price) x, cost x - price demand)  over the products."""
+    """cost @ x - price @ min(x, demand)  =  sum_j max((cost_j - price_j) x_j,  cost_j x_j - price_j demand_j)."""
 
     def __init__(self, cost: Array, price: Array) -> None:
         self._cost = cost
         self._price = price
 
-    @cached_property
-    def second_stage(self) -> SecondStage:  # pyright: ignore[reportIncompatibleMethodOverride]
+    @property
+    def second_stage(self) -> SecondStage:
         from scipy import sparse
 
         count = len(self._cost)

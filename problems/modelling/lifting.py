@@ -1,8 +1,8 @@
 """From the form of a term to its second stage, without writing out any sum of maxima.
 
 Each maximum in the term becomes a variable that is at least each of its options. That is exact wherever a positive
-number multiplies it. The variables and the rows of each `recourse` join those. What is left of the term is affine in the
-sample. It becomes a maximum of one option for each column, so that columns which nothing else couples stay apart.
+number multiplies it. The variables and the rows of each `recourse` join those. What is left of the term is affine in
+the sample. It becomes a maximum of one option for each column, so that columns which nothing else couples stay apart.
 """
 
 from typing import NamedTuple, NoReturn

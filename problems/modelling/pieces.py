@@ -19,6 +19,7 @@ from scipy import sparse
 
 from ...common.arrays import Array, Indices
 from ...common.errors import InputError
+from ...common.matrices import eye
 from ..model import MAX_PIECES, Sparse
 from ..second_stage import SecondStage
 from .atoms import shortened
@@ -127,7 +128,7 @@ class Expansion:
         form = self._term(term)
         stage = self._lifting.stage(form)
         rows, is_equation, _ = self._lifting.rows_of(form)
-        mirrored = rows.mapped(-sparse.eye_array(len(rows), format="csr")[is_equation])
+        mirrored = rows.mapped(-eye(len(rows))[is_equation])
         self._check_auxiliaries(Forms.stack([form, rows, mirrored]))
         return stage
 

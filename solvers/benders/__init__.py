@@ -8,7 +8,9 @@ level of sample i, as in oracles/terms.py, and masses m_i,
 with equality at the best t_r and s_r. A mean has no threshold and no maximum. The sum is convex in u. It is split into
 groups, and in each round every agent adds its samples' planes to those of each group.
 
-cuts            one agent's planes at a point
+cuts            one agent's planes at a point, and those of a loss
+piece_cuts      those of terms with pieces
+stage_cuts      those of a term with a second stage
 layout          the variables and the groups, and the cost of a point
 master          the linear program over all cuts, with its bounds
 tree            branch and bound over its integers

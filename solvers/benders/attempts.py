@@ -12,9 +12,11 @@ from ...oracles.wasserstein import LocalDro
 from ...problems.derived_models import ray_model
 from ...problems.model import Model
 from ...problems.model_sizes import implied_bounds, natural_sizes
-from .cuts import CutSource, LossCuts, PieceCuts, Samples, StageCuts
+from .cuts import CutSource, LossCuts, Samples
 from .layout import Layout
+from .piece_cuts import PieceCuts, SplitCuts
 from .search import Search
+from .stage_cuts import StageCuts
 
 _RAY_LENGTH = 100
 """In the sizes of the variables."""
@@ -46,7 +48,7 @@ class AttemptParts:
         model = local.model
         self._tolerance = tolerance if attempt in (Attempt.MODEL, Attempt.OUTER) else 0.5
         self.sources: list[CutSource] = []
-        if local.is_derived and not model.terms.stages:
+        if local.is_derived and not (model.terms.stages or samples.ball.splits_mass):
             self.sources.append(source := LossCuts(local.problem, samples))
             sizes, start = _of_loss(source, model)
         else:
@@ -61,7 +63,7 @@ class AttemptParts:
         self.stages = {term: StageCuts(terms, term, samples, slopes.get(term)) for term in terms.stages}
         others = np.setdiff1d(np.arange(len(terms)), list(terms.stages))
         if len(others) and not self.sources:
-            self.sources.append(PieceCuts(terms, others, samples))
+            self.sources.append((SplitCuts if samples.ball.splits_mass else PieceCuts)(terms, others, samples))
         self.sources += self.stages.values()
         self.layout = Layout(model, self.sources, sizes, start)
         self._has_loss = local.is_derived

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Array
+from ...common.matrices import eye
 from ...problems.model import Sparse
 from .. import backends
 from .layout import Cuts, Layout
@@ -34,19 +35,19 @@ class Curvature:
             eigenvalues, axes = np.linalg.eigh(P.toarray() * np.outer(sizes, sizes))
             kept = eigenvalues > 1e-15 * eigenvalues.max()
             factors = sparse.csr_array((axes[:, kept] * np.sqrt(eigenvalues[kept] * (1 - 1e-12))).T / sizes)
-        self._factors: Sparse = sparse.csr_array(factors @ sparse.eye_array(size, format="csr")[used])
+        self._factors: Sparse = sparse.csr_array(factors @ eye(size)[used])
         self.master = Master(layout, squares=self._factors.shape[0])
         self._squares = len(layout.floors) + np.arange(self._factors.shape[0])
 
         linear = self.master.linear
-        self._A: Sparse = program.A[linear:] @ sparse.eye_array(program.size, size, format="csr")
+        self._A: Sparse = program.A[linear:] @ eye(program.size, size)
         self._b = program.b[linear:]
         self._heads = program.cones.heads.astype(int) - linear
         self._cone_of = np.repeat(np.arange(len(self._heads)), program.cones.second_order)
 
     def first_cuts(self) -> Cuts:
         """No entry of a cone exceeds its head."""
-        identity = sparse.eye_array(len(self._b), format="csr")
+        identity = eye(len(self._b))
         others = np.setdiff1d(np.arange(len(self._b)), self._heads)
         heads, entries = identity[self._heads[self._cone_of[others]]], identity[others]
         return self._of_cones(sparse.vstack([heads + entries, heads - entries], format="csr"))
@@ -74,10 +75,10 @@ class Curvature:
         units, size = sparse.diags_array(linear.units), len(linear.units)
         padded = sparse.eye_array(len(centre), size) @ units
         factors = self._factors @ padded
-        P = sparse.triu(factors.T @ factors / linear.cost_unit, format="csc")
+        P: Sparse = sparse.triu(factors.T @ factors / linear.cost_unit, format="csc")
 
         lower, upper = linear.bounds(box)
-        identity, is_fixed = sparse.eye_array(size, format="csr"), lower == upper
+        identity, is_fixed = eye(size), lower == upper
         has_lower, has_upper = np.isfinite(lower) & ~is_fixed, np.isfinite(upper) & ~is_fixed
         in_cones = self._A @ padded
         cone_units = np.zeros(len(self._heads))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Array, Indices, Mask
-from ...common.matrices import Entries
+from ...common.matrices import Entries, Segments
 from ...problems.model import Model, Sparse
 from ...problems.sets import Polytope, repair_point
 from .cuts import CutSource
@@ -48,10 +48,8 @@ class Cuts(NamedTuple):
     def at(self, u: Array) -> tuple[Array, Array]:
         """Each cut's value, and the sum of the sizes of its terms."""
         rows, columns, slopes = self.slopes
-        terms, count = slopes * u[columns], len(self.groups)
-        return np.bincount(rows, terms, count) + self.constants, np.bincount(rows, abs(terms), count) + abs(
-            self.constants
-        )
+        terms, of_cut = slopes * u[columns], Segments(rows, len(self.groups))
+        return of_cut.sum(terms) + self.constants, of_cut.sum(abs(terms)) + abs(self.constants)
 
 
 class Candidate(NamedTuple):
@@ -117,7 +115,7 @@ class Layout:
         return sums, sum_sizes, not is_missed.any()
 
     def by_term(self, of_groups: Array) -> Array:
-        return np.bincount(self.term_of_group, of_groups, len(self.thresholds))
+        return Segments(self.term_of_group, len(self.thresholds)).sum(of_groups)
 
     def risk_sizes(self, cuts: Cuts, u: Array) -> Array:
         """For each term, the sum of the sizes of what the cuts add up to its risk."""

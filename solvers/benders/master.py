@@ -8,7 +8,8 @@
 It is made afresh from the cuts in each round, so a checkpoint needs nothing else.
 
 Its lower bound is by weak duality, and holds however inaccurate the duals are: it is the minimum of the Lagrangian over
-the box that the rows imply. Only where the tree of tree.py grows too large is it that of HiGHS, less a margin.
+the box that the rows imply. HiGHS's word is taken only with integers: that a leaf of tree.py is infeasible, and for
+the bound, less a margin, once that tree has grown too large.
 """
 
 from functools import cached_property
@@ -84,7 +85,9 @@ class Relaxation:
         )
         self.b = np.append(master.b, -cuts.constants)
         self.is_equation = np.arange(len(self.b)) < layout.program.cones.zero
-        self.has_cut = np.isin(np.arange(len(master.floors)), cuts.groups)
+        self._has_floor = np.isin(np.arange(len(master.floors)), cuts.groups) | np.isfinite(master.floors)
+        self.is_complete = bool(self._has_floor.all())
+        """If not, some sum has nothing below it yet and counts as zero, so this is no relaxation of the model."""
         self.is_hard = np.append(np.zeros(first, dtype=bool), cuts.groups < 0)
 
         epigraphs, sizes = layout.model.terms.epigraphs, np.maximum(layout.sizes, np.abs(centre))
@@ -114,12 +117,12 @@ class Relaxation:
         self._has_leaf = False
 
     def bounds(self, box: Box) -> Box:
-        """Of v. A group without a cut counts as zero. The model's own bounds are left to its rows, which get the duals."""
+        """Of v. The model's own bounds are left to its rows, which get the duals."""
         layout, size = self.master.layout, self.master.layout.program.size
         lower, upper = np.maximum(box[0], layout.lower), np.minimum(box[1], layout.upper)
         lower[:size] = np.where(box[0] > layout.lower, box[0], -np.inf)[:size]
         upper[:size] = np.where(box[1] < layout.upper, box[1], np.inf)[:size]
-        floors = np.where(self.has_cut, self.master.floors, 0.0)
+        floors = np.where(self._has_floor, self.master.floors, 0.0)
         return np.append(lower, floors) / self.units, np.append(upper, np.full(len(floors), np.inf)) / self.units
 
     def tightened(self, margins: Array | None) -> Array:
@@ -182,16 +185,17 @@ class Relaxation:
         """
         floors = self.master.floors
         lower, upper = np.append(valid[0], floors), np.append(valid[1], np.full(len(floors), np.inf))
-        for refinements_left in reversed(range(_MAX_REFINEMENTS + 1)):
+        for _ in range(_MAX_REFINEMENTS + 1):
             slope, sizes = c + self._transposed @ z, np.abs(c) + self._magnitudes @ np.abs(z)
             point = np.where(np.abs(slope) <= _FLAT * sizes, v, np.where(slope > 0, lower, upper) / self.units)
             if np.isfinite(point).all():
-                break
+                rounding = 64 * EPSILON * (sizes @ np.abs(point) + np.abs(z) @ np.abs(self.b))
+                return float(slope @ point - z @ self.b - rounding)
             is_tiny = np.abs(slope) <= _TINY * sizes.max()
-            if not (refinements_left and is_tiny[np.isinf(point)].all()):
-                return -np.inf
+            if not is_tiny[np.isinf(point)].all():
+                break
             z = self._refined(z, slope, sizes, is_tiny & (sizes > 0) & (np.isinf(lower) | np.isinf(upper)))
-        return float(slope @ point - z @ self.b - 64 * EPSILON * (sizes @ np.abs(point) + np.abs(z) @ np.abs(self.b)))
+        return -np.inf
 
     def _refined(self, z: Array, slope: Array, sizes: Array, columns: Mask) -> Array:
         """Each dual changes by a share of itself, by least squares, so that these columns' slopes vanish."""
@@ -205,8 +209,8 @@ class Relaxation:
     def least_violation(self) -> tuple[Array, bool]:
         """The point that misses the rows least, and whether its duals prove that every point misses them."""
         count = len(self.b)
-        mirrored = sparse.vstack([self.A, -self.A[self.is_equation]])
-        A = sparse.hstack([mirrored, -np.ones((mirrored.shape[0], 1))], format="csr")
+        mirrored: Sparse = sparse.vstack([self.A, -self.A[self.is_equation]])
+        A: Sparse = sparse.hstack([mirrored, -np.ones((mirrored.shape[0], 1))], format="csr")
         b = np.append(self.b, -self.b[self.is_equation])
         free = np.full(self.master.size, np.inf)
         lower, upper = self.bounds((-free, free))
@@ -239,4 +243,4 @@ class Relaxation:
             return None, -np.inf
         u = (np.array(solution.col_value) * self.units)[: self.master.size]
         u[layout.integer] = u[layout.integer].round()
-        return u, bound if (self.has_cut | (self.master.floors == 0)).all() else -np.inf
+        return u, bound

@@ -137,7 +137,7 @@ class Search:
         new = new.only(is_higher & ~totals.is_missing)
         if totals.hard_planes is not None:
             hard = layout.cuts_of(totals.hard_planes, layout.term_of_hard_plane, np.full(len(totals.hard_planes), HARD))
-            new = new.joined(hard.only(totals.hard_planes.any(axis=1)))
+            new = new.joined(hard.only(np.abs(totals.hard_planes).sum(axis=1) > 0))
         state.cuts = state.cuts.joined(new)
         if len(new.groups):
             state.idle_steps = 0
@@ -214,9 +214,13 @@ class Search:
             try:
                 found, relaxation = self._minimise(relaxation)
             except InfeasibleError:
-                if self._widen_to_feasible(relaxation):
-                    continue
-                return None
+                if state.is_relaxed:
+                    u = self._widen_to_feasible()
+                    if not relaxation.is_complete:
+                        return layout.repaired(u)
+                elif not self._widen_with_integers_held():
+                    return None
+                continue
             if state.is_relaxed and found.bound > state.lower:
                 state.lower = found.bound
             if state.is_relaxed and (found.bound == state.lower or state.duals is None):
@@ -276,24 +280,25 @@ class Search:
                 state.cuts = state.cuts.joined(curvature.cuts_at(linear.u))
         return found, relaxation
 
-    def _widen_to_feasible(self, relaxation: Relaxation) -> bool:
-        """After the trust region held no point. False if the integers that are held allow none."""
+    def _widen_with_integers_held(self) -> bool:
+        """After the trust region held no point. False if these integers seem to allow none."""
+        state = self._state
+        state.radius *= 16
+        is_wide = state.radius > ARTIFICIAL_BOUND
+        state.radius = 1.0 if is_wide else state.radius
+        return not is_wide
+
+    def _widen_to_feasible(self) -> Array:
+        """After the trust region held no point: towards the one that misses the rows least, which is returned."""
         layout, state = self._layout, self._state
-        if not state.is_relaxed:
-            state.radius *= 16
-            is_wide = state.radius > ARTIFICIAL_BOUND
-            state.radius = 1.0 if is_wide else state.radius
-            return not is_wide
-        u, is_proven = (
-            Relaxation(self._master, state.cuts, state.centre) if self._curvature else relaxation
-        ).least_violation()
+        u, is_proven = Relaxation(self._master, state.cuts, state.centre).least_violation()
         if is_proven:
             raise InfeasibleError
         if self._curvature:
             state.cuts = state.cuts.joined(self._curvature.cuts_at(u))
         distance = (np.abs(u - state.centre) / layout.sizes)[self._is_in_terms].max(initial=0.0)
         state.radius = min(4 * state.radius, max(2 * distance, 2 * state.radius))
-        return True
+        return u
 
     def _with_margins(self, relaxation: Relaxation, found: Solution, gap: float) -> Array:
         """The minimiser with each risk in a row a little below its limit, at a cost of about a third of the gap."""
@@ -325,6 +330,8 @@ class Search:
             return False
         state.idle_steps += 1
         relaxation, u, bound = Relaxation(self._master, state.cuts, state.centre), None, -np.inf
+        if not relaxation.is_complete:
+            return False
         state.tree = state.tree or Tree.root(layout.lower[layout.integer], layout.upper[layout.integer], state.lower)
         if len(state.tree.bounds) < MAX_LEAVES:
             state.tree, u = lowest_leaf(state.tree, relaxation, best - self._aim(best))

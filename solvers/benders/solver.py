@@ -5,6 +5,7 @@ another of the hard planes, if any agent has some,
 and one in which the root alone contributes: its next point, and the bounds.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
@@ -145,10 +146,8 @@ class BendersSolver:
             state.asks_proof,
         )
         found: list[LocalCuts] = []
-        try:
+        with suppress(SolverError, np.linalg.LinAlgError):
             found = [each(query, state.pools[k] if state.pools else ()) for k, each in enumerate(parts.sources)]
-        except (SolverError, np.linalg.LinAlgError):
-            pass
         for source, cuts in zip(parts.sources, found, strict=False):
             upper_bounds[source.terms], prices[source.terms] = cuts.upper_bounds, cuts.prices
         blank = np.zeros((len(layout.floors), layout.program.size + 3))

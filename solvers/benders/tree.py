@@ -30,7 +30,8 @@ class Tree(NamedTuple):
 
     @classmethod
     def root(cls, lower: Array, upper: Array, bound: float) -> Self:
-        return cls(np.ceil(lower)[None], np.floor(upper)[None], np.array([bound]), np.zeros((2, 2, len(lower))), np.zeros((1, 3)))
+        no_gains = np.zeros((2, 2, len(lower)))
+        return cls(np.ceil(lower)[None], np.floor(upper)[None], np.array([bound]), no_gains, np.zeros((1, 3)))
 
 
 def lowest_leaf(tree: Tree, relaxation: Relaxation, cutoff: float) -> tuple[Tree, Array | None]:
@@ -40,8 +41,9 @@ def lowest_leaf(tree: Tree, relaxation: Relaxation, cutoff: float) -> tuple[Tree
     """
     integer, gains = relaxation.master.layout.integer, tree.gains.copy()
     count = len(tree.bounds)
-    lower, upper, branches = (np.pad(each, ((0, MAX_LEAVES - count), (0, 0))) for each in (tree.lower, tree.upper, tree.branches))
-    bounds = np.pad(tree.bounds, (0, MAX_LEAVES - count))
+    room = (0, MAX_LEAVES - count)
+    lower, upper, branches = (np.pad(each, (room, (0, 0))) for each in (tree.lower, tree.upper, tree.branches))
+    bounds = np.pad(tree.bounds, room)
     points: dict[int, Array] = {}  # Of the leaves whose bound is that of the present cuts
     found = None
     while bounds[leaf := int(bounds[:count].argmin())] < cutoff and count < MAX_LEAVES and not deadline.has_passed():

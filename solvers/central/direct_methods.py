@@ -55,7 +55,7 @@ class Reformulation(DirectMethod):
     def risk_bound(self, x: Array, accuracy: float) -> float:
         if self._form:
             return self._form.risk(x)
-        if self.problem.ball.split and self.problem.ball.radius:
+        if self.problem.ball.splits_mass:
             # No oracle serves this set, so the dual is solved again at x alone.
             model = WassersteinDual(self.problem, self.statistics, self.atoms, cp.Constant(x)).model
             solution = convex.solve(cp.Problem(cp.Minimize(model.risk), model.constraints))

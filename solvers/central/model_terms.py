@@ -55,7 +55,7 @@ class WorkingSet:
         self.masses = atoms.weights / statistics.pooled.count
         self.support = ball.supports(statistics)[0]
         self.units = ball.units(statistics)
-        self.is_split = bool(ball.split and ball.radius)
+        self.is_split = ball.splits_mass
         self.has_cuts = bool(ball.radius and (terms.nonlinear or ball.integer))
         self.is_limited = bool(ball.radius and not self.support.free.all())
         self._in_box = is_box_search(terms, ball, self.support)

@@ -67,7 +67,8 @@ class Case:
         if self.curvature.any():
             cost += self.curvature @ cp.square(x)
         for term in self.terms:
-            value = of_cost * (_form(term.rest, sample / of_samples, x) + self._written(term.stage, sample / of_samples, x))
+            plain = sample / of_samples
+            value = of_cost * (_form(term.rest, plain, x) + self._written(term.stage, plain, x))
             risk = (netdro.mean(value) if term.tail == 1 else netdro.cvar(value, term.tail)) / of_cost
             if term.limit is None:
                 cost += risk

@@ -22,7 +22,9 @@ def bracket(case, x=None):
         return lower, lower if case.is_exact else np.inf
     if case.order == np.inf:
         return lower, _optimum(replace(case, norm=np.inf))
-    return lower, _optimum(replace(case, order=1, norm=1, radius=case.radius * case.samples.shape[1] ** (1 - 1 / case.norm)))
+    return lower, _optimum(
+        replace(case, order=1, norm=1, radius=case.radius * case.samples.shape[1] ** (1 - 1 / case.norm))
+    )
 
 
 def _points(case, sample):
@@ -35,7 +37,9 @@ def _points(case, sample):
     points = np.array(list(product(*choices)))
     if case.is_exact:
         return points
-    steps = np.array(list(product([-1, 0, 1], repeat=len(sample)))) * np.random.default_rng(0).uniform(0.5, 1, len(sample))
+    steps = np.array(list(product([-1, 0, 1], repeat=len(sample)))) * np.random.default_rng(0).uniform(
+        0.5, 1, len(sample)
+    )
     steps /= np.maximum(np.linalg.norm(steps, case.norm, axis=1, keepdims=True), 1e-9)
     near = np.clip(sample + case.radius * steps, lower, upper)
     return near if case.order == np.inf else np.vstack([points, near])
@@ -45,7 +49,9 @@ def _copies(stage, features, x_and_one, recession=False):
     """The cost and the constraints of a copy of the stage for each row of features."""
     y = cp.Variable((len(features), len(stage.c)))
     slack = y @ stage.W.T - cp.vstack([(features @ M) @ x_and_one for M in stage.M]).T
-    constraints = [slack[:, k] == 0 if is_equation else slack[:, k] >= 0 for k, is_equation in enumerate(stage.is_equation)]
+    constraints = [
+        slack[:, k] == 0 if is_equation else slack[:, k] >= 0 for k, is_equation in enumerate(stage.is_equation)
+    ]
     constraints += [y[:, j] >= bound * (not recession) for j, bound in enumerate(stage.lower) if np.isfinite(bound)]
     constraints += [y[:, j] <= bound * (not recession) for j, bound in enumerate(stage.upper) if np.isfinite(bound)]
     return y @ stage.c, constraints
