@@ -12,6 +12,7 @@ the box that the rows imply. HiGHS's word is taken only with integers: that a le
 the bound, less a margin, once that tree has grown too large.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from scipy import sparse
 
 from ...common import highs, work
 from ...common.arrays import EPSILON, Array, Mask
+from ...common.errors import InfeasibleError, SolverError, UnboundedError
 from ...common.matrices import Entries
 from ...problems.model import Sparse
 from ...problems.model_sizes import implied_bounds
@@ -64,6 +66,7 @@ class Master:
         self.risk_rows = self.linear + np.arange(count)
         self.c = np.concatenate([program.q, np.zeros(2 * count + groups), np.ones(squares)])
         self.floors = np.append(layout.floors, np.zeros(squares))
+        self.everywhere: Box = np.full(size, -np.inf), np.full(size, np.inf)
         lower, upper = implied_bounds(program)
         self.implied: Box = (
             np.append(lower, layout.lower[program.size :]),
@@ -146,7 +149,8 @@ class Relaxation:
         model.changeColsBounds(len(self.c), np.arange(len(self.c)), *self.bounds(box))
         model.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), self.tightened(margins)[rows])
         work.count_subproblem(self.A.nnz)
-        highs.solve_lp(model)
+        if not self._is_feasible(highs.try_to_solve, box):
+            raise InfeasibleError
         solution = model.getSolution()
         v, z = np.array(solution.col_value), self._duals(solution)
         bound = self._lagrangian_bound(self.c, z, v, valid) * self.cost_unit + self.master.layout.program.offset
@@ -156,17 +160,29 @@ class Relaxation:
         """The minimiser with the integers within these bounds, and a lower bound that is infinite if there is none."""
         master, model, integer = self.master, self._model, self.master.layout.integer
         if not self._has_leaf:
-            free = np.full(master.size, np.inf)
-            model.changeColsBounds(len(self.c), np.arange(len(self.c)), *self.bounds((-free, free)))
+            model.changeColsBounds(len(self.c), np.arange(len(self.c)), *self.bounds(master.everywhere))
         solve, self._has_leaf = highs.solve_again if self._has_leaf else highs.try_to_solve, True
         model.changeColsBounds(len(integer), integer, lower, upper)
         work.count_subproblem(self.A.nnz)
-        if (lower > upper).any() or not solve(model):
+        valid = master.implied[0].copy(), master.implied[1].copy()
+        valid[0][integer], valid[1][integer] = lower, upper
+        if (lower > upper).any() or not self._is_feasible(solve, valid):
             return np.empty(0), np.inf
-        solution, valid = model.getSolution(), np.array(master.implied)
-        v, valid[:, integer] = np.array(solution.col_value), (lower, upper)
-        bound = self._lagrangian_bound(self.c, self._duals(solution), v, (valid[0], valid[1]))
+        solution = model.getSolution()
+        v = np.array(solution.col_value)
+        bound = self._lagrangian_bound(self.c, self._duals(solution), v, valid)
         return (v * self.units)[: master.size], bound * self.cost_unit + master.layout.program.offset
+
+    def _is_feasible(self, solve: Callable[[Any], bool], box: Box) -> bool:
+        """HiGHS often ends without a status on a program that is infeasible and has free variables."""
+        try:
+            return solve(self._model)
+        except UnboundedError:
+            raise
+        except SolverError:
+            if not self.least_violation(box)[1]:
+                raise
+            return False
 
     def solution(self, v: Array, z: Array) -> Solution:
         master, duals = self.master, z * self.cost_unit / self.row_units
@@ -206,14 +222,13 @@ class Relaxation:
         refined[rows] *= np.where(factors > 1e-6, factors, 0.0)
         return refined
 
-    def least_violation(self) -> tuple[Array, bool]:
-        """The point that misses the rows least, and whether its duals prove that every point misses them."""
+    def least_violation(self, box: Box) -> tuple[Array, bool]:
+        """The point of the box that misses the rows least, and whether its duals prove that every one misses them."""
         count = len(self.b)
         mirrored: Sparse = sparse.vstack([self.A, -self.A[self.is_equation]])
         A: Sparse = sparse.hstack([mirrored, -np.ones((mirrored.shape[0], 1))], format="csr")
         b = np.append(self.b, -self.b[self.is_equation])
-        free = np.full(self.master.size, np.inf)
-        lower, upper = self.bounds((-free, free))
+        lower, upper = self.bounds(box)
         lower[self.master.size :] = self.master.floors
         bounds = np.append(lower, 0.0), np.append(upper, np.inf)
         model = highs.load(highs.new_highs(), np.eye(1, A.shape[1], A.shape[1] - 1)[0], bounds, A, (b - np.inf, b))
@@ -224,16 +239,16 @@ class Relaxation:
         z[self.is_equation] -= duals[count:]
         z[np.abs(z) <= _NOISE * np.abs(z).max(initial=0.0)] = 0.0
         layout = self.master.layout
-        bound = self._lagrangian_bound(0 * self.c, z, v, (layout.lower, layout.upper))
+        valid = np.maximum(box[0], layout.lower), np.minimum(box[1], layout.upper)
+        bound = self._lagrangian_bound(0 * self.c, z, v, valid)
         return (v * self.units)[: self.master.size], bound > 1e-10 * float(np.abs(z) @ np.abs(self.b))
 
     def minimise_integers(self, gap: float) -> tuple[Array | None, float]:
         """A point within `gap` of the optimum, unless time ran out before there was one; and a lower bound."""
         layout, scale = self.master.layout, highs.MILP_COST_SIZE / self.cost_unit
-        free = np.full(self.master.size, np.inf)
         model = highs.new_highs(highs.SMALL_MILP | {"mip_rel_gap": 0.0, "mip_abs_gap": gap * scale})
         cost, row_bounds = self.c * highs.MILP_COST_SIZE, self._row_bounds(self.b)
-        highs.load(model, cost, self.bounds((-free, free)), self.A, row_bounds, layout.integer)
+        highs.load(model, cost, self.bounds(self.master.everywhere), self.A, row_bounds, layout.integer)
         work.count_subproblem(self.A.nnz)
         highs.solve_milp(model)
         bound = model.getInfo().mip_dual_bound / scale

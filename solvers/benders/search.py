@@ -25,13 +25,14 @@ from ..outcome import StoppingRule
 from .conic import Curvature
 from .layout import HARD, Candidate, Cuts, Layout
 from .master import Box, Master, Relaxation, Solution
-from .tree import MAX_LEAVES, Tree, lowest_leaf
+from .tree import MAX_LEAVES, Tree, next_integers
 
 _AIM = 0.1
 """The share of the tolerance that the estimates aim for. The last digits of a piecewise-linear cost come cheaply."""
 _RELAXED_GAP = 1e-3
 _ZERO_COST = 1e-7
 """A cost below this share of its terms has no digits of its own."""
+_MARGIN_SHARES = 1.0, 1e-2, 1e-4
 _MAX_KELLEY_STEPS = 60
 """Of those that only add cuts of cones and squares, and so need no round."""
 
@@ -43,6 +44,7 @@ class Ending(IntEnum):
     INFEASIBLE = 2
     UNBOUNDED = 3
     """Only a suspicion."""
+    OUT_OF_TIME = 4
 
 
 class Totals(NamedTuple):
@@ -73,9 +75,11 @@ class SearchState:
     """Whether the trust region kept the query from a lower value."""
     is_relaxed: bool = True
     """If not, the integers are held at the centre's."""
+    has_interior: bool = True
+    """False once the integers that are held leave no room for margins, as when a closed site's load must be zero."""
     tree: Tree | None = None
     idle_steps: int = 0
-    """How many times the integers have been chosen since the last new cut."""
+    """How many times the integers have been chosen since the last new cut or better estimate."""
     best: Array | None = None
     """The point with whole integers that has the least estimate."""
     best_was_tried: bool = False
@@ -154,7 +158,7 @@ class Search:
             if found and not (state.incumbent and state.incumbent.cost <= found.cost):
                 state.incumbent = found
             if estimate < layout.estimate(state.cuts, state.best):
-                state.best, state.best_was_tried = u, state.asks_proof
+                state.best, state.best_was_tried, state.idle_steps = u, state.asks_proof, 0
         if state.asks_proof:
             return
 
@@ -191,7 +195,7 @@ class Search:
         upper = state.incumbent.cost if state.incumbent else np.inf
         estimate = self._layout.estimate(state.cuts, state.best)
         if state.best_was_tried or not upper - estimate > self._aim(estimate):
-            state.ending = Ending.CONVERGED.value
+            state.ending = (Ending.OUT_OF_TIME if deadline.has_passed() else Ending.CONVERGED).value
         else:
             state.query, state.asks_proof, state.best_was_tried = state.best, True, True
 
@@ -214,12 +218,10 @@ class Search:
             try:
                 found, relaxation = self._minimise(relaxation)
             except InfeasibleError:
-                if state.is_relaxed:
-                    u = self._widen_to_feasible()
-                    if not relaxation.is_complete:
-                        return layout.repaired(u)
-                elif not self._widen_with_integers_held():
+                if (u := self._widen_to_feasible()) is None:
                     return None
+                if not relaxation.is_complete:
+                    return layout.repaired(u)
                 continue
             if state.is_relaxed and found.bound > state.lower:
                 state.lower = found.bound
@@ -252,10 +254,15 @@ class Search:
         """The trust region, and the box over which a bound must hold."""
         layout, state = self._layout, self._state
         reach = np.where(self._is_in_terms, state.radius * layout.sizes, np.inf)
-        boxes = np.array([[state.centre - reach, state.centre + reach], self._master.implied])
+        return self._held((state.centre - reach, state.centre + reach)), self._held(self._master.implied)
+
+    def _held(self, box: Box) -> Box:
+        """With the integers at the centre's, unless they are relaxed."""
+        state, integer = self._state, self._layout.integer
+        lower, upper = box[0].copy(), box[1].copy()
         if not state.is_relaxed:
-            boxes[..., layout.integer] = state.centre[layout.integer]
-        return (boxes[0, 0], boxes[0, 1]), (boxes[1, 0], boxes[1, 1])
+            lower[integer] = upper[integer] = state.centre[integer]
+        return lower, upper
 
     def _minimise(self, relaxation: Relaxation) -> tuple[Solution, Relaxation]:
         """Within the trust region. With curvature it adds cuts, and so gives another relaxation."""
@@ -280,20 +287,19 @@ class Search:
                 state.cuts = state.cuts.joined(curvature.cuts_at(linear.u))
         return found, relaxation
 
-    def _widen_with_integers_held(self) -> bool:
-        """After the trust region held no point. False if these integers seem to allow none."""
-        state = self._state
-        state.radius *= 16
-        is_wide = state.radius > ARTIFICIAL_BOUND
-        state.radius = 1.0 if is_wide else state.radius
-        return not is_wide
+    def _widen_to_feasible(self) -> Array | None:
+        """After the trust region held no point: towards the one that misses the rows least, which is returned.
 
-    def _widen_to_feasible(self) -> Array:
-        """After the trust region held no point: towards the one that misses the rows least, which is returned."""
+        It is None if the integers that are held allow no point.
+        """
         layout, state = self._layout, self._state
-        u, is_proven = Relaxation(self._master, state.cuts, state.centre).least_violation()
-        if is_proven:
+        relaxation = Relaxation(self._master, state.cuts, state.centre)
+        u, is_infeasible = relaxation.least_violation(self._held(self._master.everywhere))
+        if is_infeasible and state.is_relaxed:
             raise InfeasibleError
+        if is_infeasible or (state.radius > ARTIFICIAL_BOUND and not state.is_relaxed):
+            state.radius = 1.0
+            return None
         if self._curvature:
             state.cuts = state.cuts.joined(self._curvature.cuts_at(u))
         distance = (np.abs(u - state.centre) / layout.sizes)[self._is_in_terms].max(initial=0.0)
@@ -303,20 +309,25 @@ class Search:
     def _with_margins(self, relaxation: Relaxation, found: Solution, gap: float) -> Array:
         """The minimiser with each risk in a row a little below its limit, at a cost of about a third of the gap."""
         layout, state, boxes = self._layout, self._state, self._boxes()
-        if not (layout.is_constrained.any() or self._curvature):
+        if not (state.has_interior and (layout.is_constrained.any() or self._curvature)):
             return found.u
         budget = min(gap, 1e-2 * abs(found.value)) + 1e-10 * relaxation.cost_unit
         weights = found.risk_duals * layout.is_constrained
         limits = np.maximum(3 * np.count_nonzero(weights > 0) * weights, 100 * budget / relaxation.risk_sizes)
-        for share in (1.0, 1e-2, 1e-4):
+        failures = 0
+        for share in _MARGIN_SHARES:
             margins = share * layout.is_constrained * budget / limits
-            with suppress(SolverError):
+            try:
                 if self._curvature:
                     tightened, _ = self._curvature.minimise(state.cuts, state.centre, boxes[0], margins)
                 else:
                     tightened = relaxation.minimise(*boxes, margins)
-                if tightened.value - found.value <= budget * 0.7 + 1e-7 * relaxation.cost_unit * bool(self._curvature):
-                    return tightened.u
+            except SolverError:
+                failures += 1
+                continue
+            if tightened.value - found.value <= budget * 0.7 + 1e-7 * relaxation.cost_unit * bool(self._curvature):
+                return tightened.u
+        state.has_interior = state.is_relaxed or failures < len(_MARGIN_SHARES)
         return found.u
 
     def _choose_integers(self) -> bool:
@@ -334,7 +345,7 @@ class Search:
             return False
         state.tree = state.tree or Tree.root(layout.lower[layout.integer], layout.upper[layout.integer], state.lower)
         if len(state.tree.bounds) < MAX_LEAVES:
-            state.tree, u = lowest_leaf(state.tree, relaxation, best - self._aim(best))
+            state.tree, u = next_integers(state.tree, relaxation, best - self._aim(best))
             bound = state.tree.bounds.min()
         if bound == np.inf:
             raise InfeasibleError
@@ -346,5 +357,6 @@ class Search:
             return False
         if self._curvature:
             state.cuts = state.cuts.joined(self._curvature.cuts_at(u))
-        state.centre, state.has_centre_cuts, state.is_relaxed = layout.repaired(u), False, False
+        state.centre, state.has_centre_cuts = layout.repaired(u), False
+        state.is_relaxed, state.has_interior = False, True
         return True

@@ -11,7 +11,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...common import deadline
 from ...common.arrays import Array
 from ...common.errors import SolverError
 from ...common.reduction import Reducing, Reduction
@@ -228,11 +227,10 @@ class BendersSolver:
         is_provable = self._first_parts.is_provable
         if self._bounds_meet(state):
             return replace(state, status=Status.OPTIMAL)
-        if (
-            ending is Ending.INFEASIBLE
-            and (state.attempt == Attempt.MODEL or is_provable)
-            and state.attempt != Attempt.RAY
-        ):
+        if ending is Ending.OUT_OF_TIME:
+            return replace(state, status=Status.TIME_LIMIT)
+        has_own_ball = state.attempt == Attempt.MODEL or (state.attempt == Attempt.FEASIBILITY and is_provable)
+        if ending is Ending.INFEASIBLE and has_own_ball:
             return replace(state, status=Status.INFEASIBLE)
         if state.attempt == Attempt.MODEL and ending is Ending.UNBOUNDED:
             if self._local.is_derived:  # The launcher looks for a loss's ray.
@@ -245,12 +243,7 @@ class BendersSolver:
         note = ""
         if state.attempt == Attempt.OUTER:
             note = _NO_DECISION
-        elif (
-            self._first_parts.stages
-            and state.best_estimate is not None
-            and not state.best
-            and not deadline.has_passed()
-        ):
+        elif self._first_parts.stages and state.best_estimate is not None and not state.best:
             note = _NO_CONSTANTS
         return replace(state, status=Status.FAILED, note=note)
 

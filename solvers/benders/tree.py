@@ -2,6 +2,7 @@
 
 New cuts only raise the master's cost, so the leaves' bounds stay true from round to round. A leaf is solved again only
 when it has the lowest. That is far less work than a new search in each round, as long as the tree stays small.
+If the lowest leaves are slow to give whole integers, the search dives: it follows one child down from such a leaf.
 """
 
 from typing import NamedTuple, Self
@@ -15,6 +16,7 @@ from .master import Relaxation
 MAX_LEAVES = 3000
 """Beyond this, HiGHS's own cuts and heuristics are worth a new search in each round."""
 _WHOLE = 1e-9
+_BRANCHINGS_BEFORE_DIVE = 50
 
 
 class Tree(NamedTuple):
@@ -34,8 +36,8 @@ class Tree(NamedTuple):
         return cls(np.ceil(lower)[None], np.floor(upper)[None], np.array([bound]), no_gains, np.zeros((1, 3)))
 
 
-def lowest_leaf(tree: Tree, relaxation: Relaxation, cutoff: float) -> tuple[Tree, Array | None]:
-    """Branch until the lowest leaf has a minimiser with whole integers, and return that.
+def next_integers(tree: Tree, relaxation: Relaxation, cutoff: float) -> tuple[Tree, Array | None]:
+    """Branch until a leaf has a minimiser with whole integers, and return that.
 
     It is None if all leaves reach the cutoff, if there are too many, or if time is up.
     """
@@ -45,8 +47,10 @@ def lowest_leaf(tree: Tree, relaxation: Relaxation, cutoff: float) -> tuple[Tree
     lower, upper, branches = (np.pad(each, (room, (0, 0))) for each in (tree.lower, tree.upper, tree.branches))
     bounds = np.pad(tree.bounds, room)
     points: dict[int, Array] = {}  # Of the leaves whose bound is that of the present cuts
-    found = None
+    found = child = None
     while bounds[leaf := int(bounds[:count].argmin())] < cutoff and count < MAX_LEAVES and not deadline.has_passed():
+        if child is not None and bounds[child] < cutoff:
+            leaf = child
         if leaf not in points:
             points[leaf], bound = relaxation.minimise_leaf(lower[leaf], upper[leaf])
             entry, way, distance = branches[leaf]
@@ -62,6 +66,8 @@ def lowest_leaf(tree: Tree, relaxation: Relaxation, cutoff: float) -> tuple[Tree
             found[integer] = values.round()
             break
         entry = _most_promising(distances, gains)
+        if count > len(tree.bounds) + _BRANCHINGS_BEFORE_DIVE:
+            child = count  # Rounding up, as to open a site, decides more than rounding down does.
         lower[count], upper[count], bounds[count] = lower[leaf], upper[leaf], bounds[leaf]
         upper[leaf, entry], lower[count, entry] = np.floor(values[entry]), np.ceil(values[entry])
         branches[[leaf, count]] = [[entry, way, distances[way, entry]] for way in (0, 1)]
