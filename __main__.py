@@ -157,7 +157,7 @@ def predict(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default the CSV is printed.")] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Apply a run's model to a new table. --set takes the keys for reading it, such as data.missing."""
+    """Apply a run's model, or its second stage, to a new table. --set takes keys such as data.missing."""
     with _loading():
         from .launch import commands
 

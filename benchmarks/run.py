@@ -11,6 +11,7 @@ MODULES = {
     "penalised": ("plain", "auto", "lasso", "million", "categories", "whole"),
     "newton": ("pooling", "hull", "admm", "hospitals", "steps", "scale"),
     "decisions": ("dispatch", "rebalance", "assets"),
+    "two_stage": ("facilities", "lots", "newsvendor", "depots"),
     "footprint": ("memory",),
     "masks": ("masks",),
     "tables": ("balls", "wild", "sites"),

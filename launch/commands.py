@@ -281,7 +281,9 @@ def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float
     if chosen := record.cross_validation:
         overrides += [f"ambiguity.radius={chosen['radius']}", "ambiguity.radii=", "ambiguity.validation="]
     overrides += ["network.masked=", "network.log="]
-    if record.terms:  # No cutting method takes a model.
+    if method.takes_second_stages:
+        overrides += [f"algorithm={{name: {method.name}, tolerance: 1e-5}}", "network="]
+    elif record.terms:  # No cutting method takes a model.
         overrides += ["algorithm={tolerance: 1e-5}", "network="]
     try:
         config = loading.load(run / folder.CONFIG, overrides)

@@ -64,8 +64,10 @@ def notes(config: Config, dataset: Dataset, folds: Folds | None, allreduce: AllR
     found = []
     if allreduce.any(config.min_rows < _SAFE_ROWS):
         found += _isolation_notes(_each_site(config, dataset, _SAFE_ROWS), folds, allreduce)
-    if _has_real_sites(config) and (advice := _advice_on_kinks(config)) is not None:
-        masks = ", even under masks" if allreduce.masked else ""
+    masks = ", even under masks" if allreduce.masked else ""
+    if _has_real_sites(config) and (exposure := config.method.exposure):
+        found.append(f"Warning: {exposure}. That can give the row away{masks}.")
+    elif _has_real_sites(config) and (advice := _advice_on_kinks(config)) is not None:
         found.append(f"Warning: {_KINKS}{masks}. {advice}".rstrip())
     if allreduce.masked and config.ambiguity.support in ("hull", "label_hull") and config.ambiguity.radius != 0:
         found.append(_ROUNDED)

@@ -2,13 +2,18 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from math import inf
 from numbers import Real
 from typing import Any, NoReturn
 
 import cvxpy as cp
+import numpy as np
 
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..common.text import counted
 from ..problems.modelling import CompiledProblem
 from ..solvers.outcome import Status
 from . import api, site_settings
@@ -16,6 +21,7 @@ from .config.fields import Section
 from .ranks import current_world
 from .result import Result
 from .store import fingerprint
+from .store.pieces import Pieces
 
 _VALUES_WITHOUT_SOLUTION: dict[str, float] = {Status.INFEASIBLE: inf, Status.UNBOUNDED: -inf}
 """Of a minimum, as in CVXPY."""
@@ -33,6 +39,7 @@ class Problem:
         self.value: float | None = None
         """The objective at the last solution. It is infinite if the problem was infeasible or unbounded."""
         self.status: str | None = None
+        self._pieces: Pieces | None = None
 
     def __reduce__(self) -> NoReturn:
         """CVXPY knows variables by numbers, which a copy changes and another process uses again."""
@@ -91,6 +98,21 @@ class Problem:
             return replace(result, pieces=replace(result.pieces, nonlinear=self.compiled.model().terms.nonlinear))
         return result
 
+    def solve_recourse(self, sample: Any) -> None:
+        """Set the second-stage variables' values: the best for this sample, after the last solve's decision."""
+        if not self.compiled.recourses:
+            raise InputError("solve_recourse: the problem has no netdro.recourse, so nothing is left to decide.")
+        if not self._pieces:
+            raise InputError(
+                "solve_recourse: there is no first-stage decision. Call solve first, and check its status."
+            )
+        self.compiled.assign_second_stage(None)
+        row = _one_sample(sample, self.compiled.columns)
+        (entries,) = self._pieces.second_stage_decisions(row)
+        if np.isnan(entries).any():
+            raise InputError("solve_recourse: the second stage is infeasible for this sample.")
+        self.compiled.assign_second_stage(entries)
+
     def _require_same_on_all_ranks(self) -> None:
         """Under a central method only rank 0 loads the model, but all take its solution."""
         world = current_world()
@@ -100,16 +122,27 @@ class Problem:
 
     def _clear(self) -> None:
         self.compiled.assign(None, None)
-        self.value = self.status = None
+        self.value = self.status = self._pieces = None
 
     def _take(self, result: Result) -> None:
         if result.solution:
             self.compiled.assign(result.solution.x, result.solution.duals)
+            self._pieces = result.pieces
         else:
             self._clear()
         minimum = _VALUES_WITHOUT_SOLUTION.get(result.status, result.objective)
         self.value = -minimum if self.compiled.maximises and minimum is not None else minimum
         self.status = result.status
+
+
+def _one_sample(sample: Any, columns: int) -> Array:
+    with suppress(TypeError, ValueError):
+        row = np.asarray(sample, dtype=float).reshape(1, columns)
+        if np.isfinite(row).all():
+            return row
+    raise InputError(
+        f"solve_recourse: give one sample, as {counted(columns, 'number')}. For a table, use result.predict."
+    )
 
 
 def _data_section(data: Any) -> Any:

@@ -57,7 +57,10 @@ class Result(RunRecord):
         return figure_of(self, kind)
 
     def predict(self, table: Any) -> np.ndarray:
-        """A linear model's prediction for each row of a file, a data frame or an array."""
+        """A linear model's prediction for each row of a file, a data frame or an array.
+
+        For a `netdro.Problem` with a recourse: a row of the second-stage variables' entries for each.
+        """
         from .report.prediction import predict
 
         found = predict(FittedModel.of(self), table, ReadingSection())

@@ -8,13 +8,13 @@ It is convex in x, and in xi. It is infinite where no y is feasible, and is neve
 A sum of maxima is the simplest case: each maximum is a y that is at least each of its options.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ..common.arrays import Array, Indices, Mask
+from ..common.arrays import Array, Indices, Mask, finite_or_none
 
 Sparse = Any
 """A `scipy.sparse.csr_array`."""
@@ -82,7 +82,10 @@ class SecondStage:
     """The length of a sample."""
 
     def at(self, x: Array) -> "FixedStage":
-        return FixedStage(self.program, (self.coefficients @ np.append(x, 1.0)).reshape(-1, self.columns + 1))
+        program, W = self.program, self.program.W
+        rows = np.repeat(np.arange(W.shape[0]), np.diff(W.indptr))
+        forms = (self.coefficients @ np.append(x, 1.0)).reshape(-1, self.columns + 1)
+        return FixedStage(program.c, rows, W.indices, W.data, program.is_equation, program.lower, program.upper, forms)
 
     def sample_pattern(self) -> Mask:
         """Marks for each row the columns of the sample on which it depends at some x."""
@@ -91,25 +94,35 @@ class SecondStage:
 
 @dataclass(frozen=True)
 class FixedStage:
-    """A second stage at one x. It holds only numbers, so a result can store it."""
+    """A second stage at one x. It holds only arrays, so a result and a checkpoint can store it."""
 
-    program: StageProgram
+    c: Array
+    rows: Indices
+    columns: Indices
+    values: Array
+    """These three are the entries of W."""
+    is_equation: Mask
+    lower: Array
+    upper: Array
     forms: Array
     """For each row of the program:  h_k(x, xi) = forms[k] @ (xi, 1)."""
 
+    @cached_property
+    def program(self) -> StageProgram:
+        from scipy import sparse
+
+        W = sparse.csr_array((self.values, (self.rows, self.columns)), (len(self.forms), len(self.c)))
+        return StageProgram(self.c, W, self.is_equation, self.lower, self.upper)
+
     def as_stored(self) -> dict[str, Any]:
-        program, W = self.program, self.program.W
-        lower, upper = (np.where(np.isinf(bound), None, bound) for bound in (program.lower, program.upper))  # pyright: ignore
-        matrix = {"starts": W.indptr, "columns": W.indices, "values": W.data}
-        rows = {"W": matrix, "is_equation": program.is_equation, "forms": self.forms}
-        return {"c": program.c, "lower": lower, "upper": upper} | rows
+        """JSON has no infinity, so a missing bound is None."""
+        bounds = {"lower": list(map(finite_or_none, self.lower)), "upper": list(map(finite_or_none, self.upper))}
+        return asdict(self) | bounds
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
-        from scipy import sparse
-
-        c, lower, upper, forms = (np.array(stored[key], dtype=float) for key in ("c", "lower", "upper", "forms"))
-        values, columns, starts = (stored["W"][key] for key in ("values", "columns", "starts"))
-        W = sparse.csr_array((values, columns, starts), (len(forms), len(c)), dtype=float)
-        lower[np.isnan(lower)], upper[np.isnan(upper)] = -np.inf, np.inf
-        return cls(StageProgram(c, W, np.array(stored["is_equation"], dtype=bool), lower, upper), forms)
+        types = {"rows": int, "columns": int, "is_equation": bool}
+        arrays = {each.name: np.array(stored[each.name], dtype=types.get(each.name, float)) for each in fields(cls)}
+        arrays["lower"][np.isnan(arrays["lower"])] = -np.inf
+        arrays["upper"][np.isnan(arrays["upper"])] = np.inf
+        return cls(**arrays)

@@ -35,6 +35,7 @@ class Benders(Method[BendersSection]):
     distributed = has_agents = maskable = True
     takes_second_stages = True
     sends = "sums of cutting planes and of bounds, the root's next point, and sums and extremes for scaling"
+    exposure = "benders sums planes over groups of rows, and those at nearby points can differ by a single row"
 
     @property
     def stored(self) -> dict[str, type]:
@@ -63,7 +64,7 @@ class Benders(Method[BendersSection]):
                 "network: benders sends its sums up a tree and back down the same links. Use an undirected graph."
             )
         if case.min_rows > 1 and case.network:
-            return Unsupported("data.min_rows cannot be kept: benders sums its planes over groups of a few rows.")
+            return Unsupported(f"data.min_rows cannot be kept: {cls.exposure}. To run it anyway, remove the key.")
         if case.model and not case.model.program.cones.are_second_order:
             return Unsupported("algorithm: benders does not take exponential, power or semidefinite cones.")
         if case.built and case.built.problem.ball.splits_mass and not _has_affine_pieces_in_box(case):

@@ -197,6 +197,8 @@ class Method(Generic[S]):
 
     sends: ClassVar[str]
     """What crosses the links, if it is distributed."""
+    exposure: ClassVar[str] = ""
+    """Why its sums can give rows away whatever the loss is, if they can."""
     notes: ClassVar[tuple[str, ...]] = ()
     """What each of its results should say."""
     splits_cost: ClassVar[bool] = True

@@ -46,8 +46,8 @@ class EncodedTable:
 
     def __init__(self, model: FittedModel, source: Any, options: ReadingSection, with_target: bool) -> None:
         predicts = model.section.target in ("number", "label")
-        if not (with_target or predicts):
-            subject = "a problem of kind model" if model.pieces else f"the {model.section.function.name} loss"
+        if not (with_target or predicts or (model.pieces and model.pieces.recourses)):
+            subject = "a model without a recourse" if model.pieces else f"the {model.section.function.name} loss"
             raise InputError(f"{subject} makes no predictions. Use evaluate.")
         self.encoding = encoding = model.encoding
         self._training = model.training
@@ -177,7 +177,7 @@ class Predictions(NamedTuple):
 
 
 def predict(model: FittedModel, source: Any, options: ReadingSection) -> Predictions:
-    """A linear model's prediction for every row of the table, complete or not."""
+    """A linear model's prediction, or the second-stage decisions, for every row of the table, complete or not."""
     encoded = EncodedTable(model, source, options, with_target=False)
     encoded.remark_on_incomplete_rows("which got no prediction")
     table = encoded.table
@@ -191,6 +191,14 @@ def predict(model: FittedModel, source: Any, options: ReadingSection) -> Predict
         padded[is_complete] = values.tolist()
         return padded
 
+    if model.pieces:
+        decisions = np.full((len(lines), len(model.pieces.second_stage_names)), np.nan)
+        decisions[is_complete] = model.pieces.second_stage_decisions(dense(encoded.samples[encoded.complete]))
+        encoded.remarks += _about_infeasible(lines[is_complete & np.isnan(decisions).any(axis=1)], "got no decision")
+        cells = np.where(np.isnan(decisions), None, decisions).T  # pyright: ignore
+        columns = [*_key_columns(encoded, lines), *zip(model.pieces.second_stage_names, cells, strict=True)]
+        return Predictions(decisions, columns, encoded.remarks)
+
     scores = class_scores(model.x, encoded.samples[encoded.complete])
     if model.classes:
         predicted = on_every_line(_typed_labels(model.classes)[predicted_classes(scores)])
@@ -200,6 +208,11 @@ def predict(model: FittedModel, source: Any, options: ReadingSection) -> Predict
         details = []
     columns = [*_key_columns(encoded, lines), (model.columns[-1], predicted), *details]
     return Predictions(predicted if model.classes else predicted.astype(float), columns, encoded.remarks)
+
+
+def _about_infeasible(lines: np.ndarray, consequence: str) -> list[str]:
+    rows = f"{counted(len(lines), 'row')}, which {consequence}: row {listed(list(map(str, lines)))}"
+    return [f"The second stage is infeasible in {rows}."] if len(lines) else []
 
 
 def _classifier_columns(model: FittedModel, scores: Array) -> Iterator[tuple[str, Array]]:
@@ -287,7 +300,7 @@ def evaluate(model: FittedModel, source: Any, options: ReadingSection) -> Evalua
     masses = weights / weights.sum()
 
     if model.pieces:
-        return _evaluate_terms(model, samples, masses, encoded.remarks)
+        return _evaluate_terms(model, samples, masses, encoded.table.lines[encoded.complete], encoded.remarks)
     scores = {"samples": len(masses)} | _risk_scores(model, samples, masses)
     confusion = {}
     if model.section.function.target == "number":
@@ -312,16 +325,24 @@ def _row_weights(encoded: EncodedTable) -> Array:
     return encoded.table.column(name).weights()
 
 
-def _evaluate_terms(model: FittedModel, samples: Samples, masses: Array, remarks: list[str]) -> Evaluation:
+def _evaluate_terms(
+    model: FittedModel, samples: Samples, masses: Array, lines: np.ndarray, remarks: list[str]
+) -> Evaluation:
     """A model's terms under the distribution of the samples, and its objective with those in place of worst cases."""
     pieces = model.usable_pieces()
     values = pieces.values(dense(samples))
-    risks = risks_of([(values, masses)], np.array([term["alpha"] for term in model.terms]), sum_of_one)
+    is_infeasible = np.isinf(values) & (masses > 0)[:, None]
+    tails = np.array([term["alpha"] for term in model.terms])
+    risks = risks_of([(np.nan_to_num(values, posinf=0.0), masses)], tails, sum_of_one)
+    risks[is_infeasible.any(axis=0)] = np.inf
     scores = {"samples": float(len(masses))}
+    if is_infeasible.any():
+        scores["share infeasible"] = float(masses @ is_infeasible.any(axis=1))
+        remarks = [*remarks, *_about_infeasible(lines[is_infeasible.any(axis=1)], "count as an infinite cost")]
     if pieces.weights is None:
         remarks = [*remarks, "The objective is not a weighted sum of its terms, so it is left out."]
     else:
-        cost = float(pieces.fixed_cost + pieces.weights @ risks)
+        cost = float(pieces.fixed_cost + pieces.weights @ np.where(pieces.weights != 0, risks, 0.0))
         scores["objective"] = -cost if pieces.maximises else cost
     terms = []
     for term, risk, of_term in zip(model.terms, risks.tolist(), values.T, strict=True):

@@ -93,7 +93,7 @@ def bounded_record(method: Method[Any], instance: Instance[Any], reports: Report
 
 def _remarks(verdict: Outcome, retries: int, instance: Instance[Any]) -> list[str]:
     remarks = list(verdict.notes)
-    if verdict.status in _ENDINGS:
+    if verdict.status in _ENDINGS and not (verdict.status is Status.STOPPED and verdict.explained):
         remarks.append(_ENDINGS[verdict.status])
     if verdict.status is Status.FAILED and verdict.certified and not verdict.explained:
         remarks.append(_why_unproven(verdict, "the variables" if instance.model else "problem.decision"))

@@ -20,13 +20,14 @@ from ...common.errors import InputError, SharedInputError
 from ...network.allreduce import AllReduce
 from ...network.privacy import Cleartext
 from ...network.world import World
+from ...problems.second_stage import FixedStage
 from ...solvers.outcome import Limits, Record, Status
 from ..config.data import DataSection
 from ..config.schema import Config
 from ..runner import Run
 from . import codec, fingerprint, folder
 from .fingerprint import Fingerprint
-from .pieces import Pieces
+from .pieces import Pieces, Recourse
 from .record import AgentResult, RunRecord, trace_table
 
 _FORMAT = 2
@@ -268,7 +269,7 @@ class StageStore:
     through the same steps, and takes these records in place of solving.
     """
 
-    _codec = codec.Codec({"AgentResult": AgentResult, "Pieces": Pieces, "RunRecord": RunRecord})
+    _codec = codec.Codec({kind.__name__: kind for kind in (AgentResult, FixedStage, Pieces, Recourse, RunRecord)})
 
     def __init__(self, out: Path, world: World) -> None:
         """Collective."""

@@ -72,8 +72,12 @@ class Pieces:
             values[:, term] = values_at(stage, samples)
         return values
 
-    def second_stage_decisions(self, samples: Array) -> list[Array]:
-        """For each recourse, a row of its variables' entries for each sample. It is NaN where none is feasible."""
+    @property
+    def second_stage_names(self) -> list[str]:
+        return [name for recourse in self.recourses for name in recourse.names]
+
+    def second_stage_decisions(self, samples: Array) -> Array:
+        """A row for each sample, with an entry for each of those names. An infeasible recourse has NaN."""
         from ...oracles.recourse.programs import minimisers_at
 
-        return [minimisers_at(stage, samples)[:, : len(names)] for names, stage in self.recourses]
+        return np.hstack([minimisers_at(stage, samples)[:, : len(names)] for names, stage in self.recourses])

@@ -81,10 +81,12 @@ class Saturation:
         while spent < to_spend and first < len(samples):
             batch = np.arange(first, min(max(2 * first, _FIRST_BATCH, len(samples) // 8), len(samples)))
             first = batch[-1] + 1
+            all_scores = loss.piece_scores(x, 0.0, samples[batch])
+            start = batch[0]
             for index in np.flatnonzero(constants == lipschitz):
                 # A sample gains at the rate L if this piece is the active one there, and is at its largest slope.
                 phi = pieces[index].scalar_loss
-                scores = loss.piece_scores(x, 0.0, samples[batch])[index]
+                scores = all_scores[index][batch - start]
                 steepest = phi.value(scores) >= levels[batch] - 1e-13 * np.abs(levels[batch])
                 steepest &= phi.slope(scores) == phi.max_slope
                 rows = batch[steepest]

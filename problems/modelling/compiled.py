@@ -90,6 +90,7 @@ class CompiledProblem:
         """
         for variable in [*self.variables, *(term.epigraph for term in self._terms)]:
             variable.save_value(None if x is None else self._compiler.value(variable, x))
+        self.assign_second_stage(None)
         values = {} if duals is None else self._compiler.dual_values(duals)
         for constraint, copy in zip(self.constraints, self._copies, strict=True):
             if copy.id in values:
@@ -97,6 +98,17 @@ class CompiledProblem:
             else:
                 for dual in constraint.dual_variables:
                     dual.save_value(None)
+
+    def assign_second_stage(self, entries: Array | None) -> None:
+        """Give the recourses' variables their values, from the entries that `recourse_names` names."""
+        variables = [variable for each in self.recourses for variable in each.originals]
+        if entries is not None and len(_in_order(variables)) < len(variables):
+            raise InputError(
+                "solve_recourse: two recourses share a variable, which can hold only one value. Use result.predict."
+            )
+        ends = np.cumsum([variable.size for variable in variables], dtype=int)
+        for variable, end in zip(variables, ends, strict=True):
+            variable.save_value(None if entries is None else entries[end - variable.size : end].reshape(variable.shape))
 
     def with_tight_auxiliaries(self, x: Array) -> Array:
         """The x at which the pieces have the values that the user wrote. It gives the variables their values.

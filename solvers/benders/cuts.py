@@ -19,7 +19,7 @@ from ...problems.ambiguity import Ball
 from ...problems.clusters import Atoms
 from ...problems.statistics import SampleStatistics
 
-GROUPS, _ALL_GROUPS = 16, 256
+_GROUPS, _ALL_GROUPS = 16, 256
 """For one part, and for all the parts of a term or all the terms with pieces. More make the master slower."""
 _GROUP_SIZE = 3
 """An agent puts at least so many of its samples in a group, if it has them."""
@@ -80,6 +80,11 @@ class Samples(NamedTuple):
     ball: Ball
     statistics: SampleStatistics
     agent: int
+    masked: bool
+
+    def group_count(self, parts: int) -> int:
+        """For each part. Under masks it is one, as the total of a group that few agents add to would show theirs."""
+        return 1 if self.masked else int(np.clip(_ALL_GROUPS // parts, 1, _GROUPS))
 
     @property
     def masses(self) -> Array:
@@ -97,15 +102,11 @@ class Samples(NamedTuple):
         return own[np.argsort(order) * len(own) // len(order)]
 
 
-def _group_count(parts: int) -> int:
-    return int(np.clip(_ALL_GROUPS // parts, 1, GROUPS))
-
-
 class GroupSums:
     """From each sample's value and transport cost in each part, to the planes of the groups."""
 
     def __init__(self, samples: Samples, tails: Array, term_of_part: Indices) -> None:
-        self.groups = _group_count(len(term_of_part))
+        self.groups = samples.group_count(len(term_of_part))
         self.count = self.groups * len(term_of_part)
         self.group_of = samples.group_of(self.groups)
         self.labels = np.arange(len(term_of_part)) * self.groups + self.group_of[:, None]
@@ -147,9 +148,9 @@ class LossCuts:
 
     def __init__(self, local: LocalDro, samples: Samples) -> None:
         self.terms = self.term_of_part = np.zeros(1, dtype=int)
-        self.groups = GROUPS
+        self.groups = samples.group_count(1)
         self.ball = samples.ball
-        self._own_groups = samples.own_groups(GROUPS)
+        self._own_groups = samples.own_groups(self.groups)
         self.program = local.program(samples.statistics, len(self._own_groups), as_given=True)
         self.certified = self.program.certified
         size = local.problem.decision.size
@@ -159,8 +160,8 @@ class LossCuts:
     def __call__(self, query: Query, pools: Pools) -> LocalCuts:
         u = np.concatenate([query.x, query.thresholds, query.prices])
         found = self.program.separate(u[self.columns], query.accuracies.item())
-        planes = np.zeros((GROUPS, len(u) + 1))
+        planes = np.zeros((self.groups, len(u) + 1))
         planes[np.ix_(self._own_groups, self.columns)] = found.planes.slopes
         planes[self._own_groups, -1] = found.planes.offsets
-        hard_planes, upper_bounds = np.zeros((GROUPS + 1, len(u) + 1)), np.array([found.upper_bound])
-        return LocalCuts(planes, np.zeros(GROUPS, dtype=bool), hard_planes, upper_bounds, query.prices)
+        hard_planes, upper_bounds = np.zeros((self.groups + 1, len(u) + 1)), np.array([found.upper_bound])
+        return LocalCuts(planes, np.zeros(self.groups, dtype=bool), hard_planes, upper_bounds, query.prices)

@@ -166,10 +166,10 @@ class Search:
         gain, promised = before - estimate, before - state.predicted
         if gain > 0 or before == np.inf:
             state.centre, state.has_centre_cuts = u, True
-        if state.was_held_back and (estimate == np.inf or not gain < promised / 2):
+        if state.was_held_back and (estimate == np.inf or not gain < promised / 3):
             state.radius *= 2
-        elif -np.inf < gain < -promised / 2:
-            state.radius /= 1.5
+        elif -np.inf < gain < 0:
+            state.radius /= 1.2
 
     def _centre_cost(self) -> float:
         state = self._state

@@ -93,11 +93,10 @@ class BendersSolver:
         masked: bool,
     ) -> None:
         self._local = local
-        self._samples = Samples(local.problem.atoms, local.problem.problem.ball, statistics, agent)
+        self._samples = Samples(local.problem.atoms, local.problem.problem.ball, statistics, agent, masked)
         self._agents = agents
         self._is_root = is_root
         self._tolerance = tolerance
-        self._masked = masked
         self._parts: dict[int, AttemptParts] = {}
         self.entries = self._samples.atoms.points.size
 
@@ -156,7 +155,7 @@ class BendersSolver:
 
         has_failed = not (found and np.isfinite(planes).all())
         flags = np.array([has_failed, any(cuts.hard_planes.any() for cuts in found)], dtype=float)
-        violation = worst.violation if worst and not self._masked else 0.0
+        violation = worst.violation if worst and not self._samples.masked else 0.0
         sums = np.nan_to_num(planes), missing.astype(float), upper_bounds, flags
         total = yield Reduction(sums, (prices, violation), about="the groups' planes, and the risks at x")
         planes, missing, upper_bounds, (failures, have_hard_planes) = total.sums
