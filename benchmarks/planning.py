@@ -131,8 +131,8 @@ class Newsvendor:
             {"problem": problem, "ambiguity": ball, "data": {"table": self.samples}, "network": network}
         )
 
-    def affine_rule(self) -> float:
-        """In RSOME. For each sample, what is left of a product is affine in its demand and in the distance moved."""
+    def affine_rule(self, is_full: bool) -> float:
+        """In RSOME. For each sample, a product's leftover is affine in the distance moved, and in its demand or all."""
         import rsome
         from rsome import dro
 
@@ -143,7 +143,7 @@ class Newsvendor:
             ball[index].suppset(demand >= 0, demand <= self.MOST, rsome.norm(demand - sample, 1) <= distance)
             left.adapt(index)
         for j in range(self.products):
-            left[j].adapt(demand[j])
+            left[j].adapt(demand if is_full else demand[j])
         left.adapt(distance)
         ball.exptset(rsome.E(distance) <= self.radius)
         ball.probset(model.p == 1 / self.COUNT)

@@ -45,13 +45,10 @@ def lots() -> None:
 def newsvendor() -> None:
     """The built-in loss with 20 samples, against RSOME's affine rule."""
     Newsvendor(5).solve()
-    for products in 12, 100:
+    for products, is_full in (12, True), (100, False):
         case = Newsvendor(products)
-        _report(
-            *race(
-                {f"{products} products": partial(_optimum, case), "RSOME": case.affine_rule}, 3 if products < 50 else 1
-            )
-        )
+        rivals = {f"{products} products": partial(_optimum, case), "RSOME": partial(case.affine_rule, is_full)}
+        _report(*race(rivals, 3 if is_full else 1))
 
 
 def depots() -> None:

@@ -66,7 +66,7 @@ class Benders(Method[BendersSection]):
         if case.min_rows > 1 and case.network:
             return Unsupported(f"data.min_rows cannot be kept: {cls.exposure}. To run it anyway, remove the key.")
         if case.model and not case.model.program.cones.are_second_order:
-            return Unsupported("algorithm: benders does not take exponential, power or semidefinite cones.")
+            return case.cones_refused_by(cls.name)
         if case.built and case.built.problem.ball.splits_mass and not _has_affine_pieces_in_box(case):
             return Unsupported("ambiguity.order: inf_split under benders needs affine pieces, and a box or no support.")
         return super().restriction(case)

@@ -93,10 +93,9 @@ class Newton(Method[NewtonSection]):
             program = case.model.program
             if not program.integer and program.cones.are_second_order:
                 return case.missing_oracle()
-            lacks = "integer variables" if program.integer else "exponential, power or semidefinite cones"
-            advice = " Only a central method does, and network.masked rules that out."
-            is_masked = bool(case.network and case.network.masked)
-            return Unsupported(f"algorithm: newton does not take {lacks}.{advice * is_masked}")
+            if program.cones.are_second_order:
+                return Unsupported("algorithm: newton does not take integer variables.")
+            return case.cones_refused_by(cls.name)
         if case.built and not case.risk_constraint and (count := _piece_count(case.built.problem)) > _MAX_PIECES:
             return Unsupported(f"algorithm: newton takes a loss of up to {_MAX_PIECES} pieces, not {count:,}.")
         return super().restriction(case)

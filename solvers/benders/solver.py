@@ -174,11 +174,15 @@ class BendersSolver:
         return state, Totals(planes, missing > 0, hard_planes, upper_bounds, prices)
 
     def _accuracies(self, state: BendersState, parts: AttemptParts, u: Array) -> Array:
-        """For each term, in the searches that are not exact. A cost near zero needs more digits of each."""
+        """For each term, in the searches that are not exact. A cost near zero needs more digits of each.
+
+        A risk in a row needs them all in a proof, which is asked for when its estimate is at the limit.
+        """
         layout = parts.layout
         sizes = layout.sizes[layout.model.terms.epigraphs]
         cost_share = abs(np.nan_to_num(state.cost, nan=np.inf, neginf=np.inf)) / (layout.cost_size(layout.sizes) or 1.0)
-        return self._tolerance / 200 * sizes * np.clip(cost_share, 1e-4, 1.0)
+        shares = self._tolerance / 200 * np.clip(cost_share, 1e-4, 1.0)
+        return sizes * np.where(layout.is_constrained & state.asks_proof, np.minimum(shares, 1e-13), shares)
 
     # The root's reply
 

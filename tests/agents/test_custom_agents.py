@@ -288,7 +288,7 @@ def test_a_fault_while_it_is_made():
         ("algorithm=own", "algorithm.python: this key is required"),
         ("algorithm=own-loss.py:loss", "expected a subclass of netdro.Agent"),
         ("algorithm=own-algorithm.py:Subgradiant", "Did you mean 'Subgradient'?"),
-        ("problem.decision.integer=true", "own does not solve integer decisions. Use cutting_plane."),
+        ("problem.decision.integer=true", "own does not solve integer decisions. Use benders or cutting_plane."),
     ],
 )
 def test_bad_settings_show_before_a_run(override, expected):

@@ -15,7 +15,7 @@ from netdro.solvers.ipm.models import working_set
 
 @pytest.mark.repeats(quick=6)
 @pytest.mark.parametrize("seed", range(30))
-@pytest.mark.parametrize("method", [None, "reformulation"])
+@pytest.mark.parametrize("method", [None, "reformulation", "benders"])
 def test_random_models(seed, method):
     outcome = trial(seed, method=method)
     assert outcome.verdict in ("optimal", "infeasible", "unbounded", "cut short"), outcome.detail

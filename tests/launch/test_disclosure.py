@@ -86,11 +86,7 @@ TWO = f"data.files={FILES[:2]}"
             ["data.file=", f"data.files={FILES}"],
         ),
         (["ambiguity.validation=sites"], "would undo the masks", ["ambiguity.validation=folds"]),
-        (
-            ["ambiguity.support={A: [[0, 0, 1]], b: [9], lower: -9, upper: 999}"],
-            "does not solve supports with rows",
-            ["network.masked="],
-        ),
+        (["algorithm=admm"], "estimates cross in the clear", ["algorithm="]),
     ],
 )
 def test_what_masks_cannot_protect_is_refused_with_advice_that_works(settings, expected, fix):

@@ -171,8 +171,8 @@ def test_ranks_change_their_method_together(override):
 
 
 def test_advice_names_the_keys_that_must_go():
-    refusal = outcome(config("expectation", checkpoint_every=5))[1]
-    assert "Use exchange or central_cutting_surface. Then remove algorithm.checkpoint_every." in refusal
+    refusal = outcome(config("squared", integer=True, name="admm", variant="default"))[1]
+    assert "Then remove algorithm.variant." in refusal
 
 
 def test_a_typed_config_is_told_to_leave_the_choice_open():

@@ -18,6 +18,7 @@ from netdro import InputError
 
 RING = {"topology": "ring", "agents": 3}
 MASKED = RING | {"masked": True}
+SLANTED = {"lower": -9, "upper": 9, "A": [[1, 1, 1]], "b": [9]}
 TABLES = np.split(SAMPLES, [9, 25])
 
 
@@ -53,7 +54,8 @@ def test_newton_is_the_default(sections):
     assert_solved(result, reference().value, known_to=1e-6)
 
 
-def test_integers_go_to_a_central_method_with_a_note():
+@pytest.mark.parametrize(("network", "method"), [(RING, "benders"), (MASKED, "benders"), (None, "reformulation")])
+def test_integers_stay_on_the_network_if_there_is_one(network, method):
     def cost(x):
         masses = np.full(len(SAMPLES), 1 / len(SAMPLES))
         risks = [
@@ -64,18 +66,20 @@ def test_integers_go_to_a_central_method_with_a_note():
 
     grid = [np.array([15 - second - third, second, third]) / 10 for second, third in product(range(10), range(7))]
     problem = model(whole=True)
-    result = solved(problem)
+    result = solved(problem, network=network)
     assert_solved(result, min(map(cost, grid)), known_to=1e-6)
-    assert "reformulation, which reads all the data in one process" in result.notes[-1]
+    assert result.algorithm == method
     assert problem.constraints[0].dual_value is None
 
 
-@pytest.mark.parametrize(("make", "ball"), [(with_logarithm, BALL), (model, BALL | {"order": "inf_split"})])
+@pytest.mark.parametrize(
+    ("make", "ball"), [(with_logarithm, BALL), (model, BALL | {"order": "inf_split", "support": SLANTED})]
+)
 def test_rows_that_are_protected_are_pooled_only_by_name(make, ball):
     result = solved(make(), ambiguity=ball)
     assert result.status == "optimal"
     assert "reformulation, which reads all the data in one process" in result.notes[-1]
-    with pytest.raises(InputError, match=r"mask|central"):
+    with pytest.raises(InputError, match=r"mask|central|No method"):
         solved(make(), ambiguity=ball, network=MASKED)
     guarded = {"tables": TABLES, "min_rows": 1}
     with pytest.raises(InputError, match=r"reformulation.* all the data in one process"):
@@ -205,7 +209,7 @@ def attempt(problem, data, **sections):
 
 own, differing = {{"tables": {{mine: tables[mine]}}}}, model()
 differing.parameters()[0].value += mine / 100
-found = [attempt(model(), own), attempt(model(whole=True), tables), attempt(model(whole=True), own)]
+found = [attempt(model(), own), attempt(model(whole=True), own), attempt(model(), own, algorithm="reformulation")]
 json.dump([*found, attempt(differing, own)], open(f"rank-{{mine}}.json", "w"), default=np.ndarray.tolist)
 """
 

@@ -94,6 +94,7 @@ def test_a_neighbour_rebuilds_a_lone_patient_without_masks_and_not_with_them(dra
         {"ambiguity": {"radius": 0.05, "clusters": 5, "inflate": True, "order": "inf"}},
         {"ambiguity": {"radius": 0.05, "order": 2, "support": "none"}, "problem": {"loss": "squared"}},
         {"ambiguity": {"radius": 0.05}, "problem": {"loss": "absolute", "risk": {"cvar": 0.3}}},
+        {"ambiguity": {"radius": 0.05}, "problem": {"loss": "logistic", "decision": {"integer": [0]}}},
     ],
 )
 def test_nothing_that_can_be_read_depends_on_who_holds_which_rows(settings):

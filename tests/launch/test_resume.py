@@ -42,6 +42,8 @@ RUNS = {
         [*FAULTY, "network.clock={}", "algorithm.max_rounds=30", "algorithm.tolerance=1e-5"],
     ),
     "own pace": ("relaxed-admm", ["algorithm.max_rounds=18", "network.delay=2", "algorithm.tolerance=1e-6"]),
+    "benders": ("depots", []),
+    "rough benders": ("depots", ["ambiguity.order=1", "ambiguity.norm=2", *FAULTY]),
     "chance": (CASES / "chance.yaml", []),
     "semi-infinite": ("semi-infinite", ["network.agents=2", "algorithm.tolerance=0.01"]),
     "published": (CASES / "regression.yaml", ["algorithm={variant: paper, max_rounds: 16}"]),
@@ -64,7 +66,7 @@ def newest(folder, agent):
 
 
 LONG = ("semi-infinite", "published")
-BY_ROUNDS = [name for name in RUNS if "newton" not in name]
+BY_ROUNDS = [name for name in RUNS if "newton" not in name and "benders" not in name]
 
 
 @pytest.mark.repeats(quick=1)
@@ -87,6 +89,7 @@ def test_a_higher_round_limit(name, monkeypatch):
     [
         *((0, "admm", 3), (1, "admm", None), (2, "consensus", 2), (3, "faulty links", 3), (4, "newton", 2)),
         *((5, "rough admm", 3), (6, "rough newton", 2), (7, "free on a clock", 3), (8, "own agent", 2)),
+        *((9, "benders", 2), (10, "rough benders", None)),
     ],
 )
 @pytest.mark.slow
@@ -130,6 +133,17 @@ def test_newtons_method_resumes_within_any_sum_of_a_step(rounds):
     assert cut.rounds <= rounds < whole.rounds
     assert int(newest("parts", 0).name[6:-8]) >= rounds / 4
     run("newton", "parts", clock, resume=True)
+    assert outcome("parts") == outcome("whole")
+
+
+@pytest.mark.repeats(quick=2)
+@pytest.mark.parametrize(
+    ("name", "rounds"), [("benders", 30), ("benders", 101), ("benders", 117), ("rough benders", 90)]
+)
+def test_benders_resumes_with_its_cuts_and_its_tree(name, rounds):
+    run(name, "whole")
+    assert run(name, "parts", f"algorithm.max_rounds={rounds}", "algorithm.checkpoint_every=3").status == "round_limit"
+    run(name, "parts", resume=True)
     assert outcome("parts") == outcome("whole")
 
 

@@ -14,11 +14,15 @@ from netdro import InputError, cvar, mean
 @pytest.fixture
 def v():
     u, x, w = netdro.Uncertain(3, name="u"), cp.Variable(3, name="x"), cp.Variable(3, nonneg=True, name="w")
-    return SimpleNamespace(u=u, x=x, w=w, g=u @ x, p=cp.Parameter(name="p", value=1.0))
+    return SimpleNamespace(u=u, x=x, w=w, y=cp.Variable(name="y"), g=u @ x, p=cp.Parameter(name="p", value=1.0))
 
 
 def least(cost, *constraints):
     return netdro.Problem(cp.Minimize(cost), constraints)
+
+
+def later(variable, cost, *constraints):
+    return netdro.recourse(cp.Minimize(cost), constraints, variables=[variable])
 
 
 REFUSALS = {
@@ -137,10 +141,60 @@ REFUSALS = {
         ["(x, 2)", "can only be added"],
         lambda v: least(mean(v.g + cp.norm(v.x))),
     ),
-    "long sum of maxima": (
-        lambda v: least(mean(cp.sum(cp.pos(v.g - np.arange(11))))),
-        ["maximum(u @ x", "1,024", "cp.sum(mean(cp.pos(g)))"],
-        lambda v: least(cp.sum(mean(cp.pos(v.g - np.arange(11))))),
+    "long sum of maxima times a variable": (
+        lambda v: least(mean(v.w[0] * cp.sum(cp.pos(v.u[0] - np.arange(11))))),
+        ["maximum(u[0]", "1,024", "cp.sum(mean(cp.pos(g)))"],
+        lambda v: least(cp.sum(mean(v.w[0] * cp.pos(v.u[0] - np.arange(11))))),
+    ),
+    "integers in a recourse": (
+        lambda v: least(mean(later(y := cp.Variable(name="trucks", integer=True), y, y >= v.g))),
+        ["trucks is an integer", "take fractions"],
+        lambda v: least(mean(later(y := cp.Variable(), y, y >= v.g))),
+    ),
+    "unbounded recourse": (
+        lambda v: least(mean(later(v.y, v.y, v.y <= v.g))),
+        ["recourse(over y) is unbounded", "y changes", "nonneg=True"],
+        lambda v: least(mean(later(y := cp.Variable(nonneg=True), y, y <= v.g))),
+    ),
+    "quadratic recourse": (
+        lambda v: least(mean(later(v.y, cp.square(v.y), v.y >= v.g))),
+        ["(y, 2", "nonlinear in a second stage", "cp.abs"],
+        lambda v: least(mean(later(v.y, cp.abs(v.y), v.y >= v.g))),
+    ),
+    "cone in a recourse": (
+        lambda v: least(mean(later(v.y, v.y, cp.SOC(v.y, v.u)))),
+        ["conic constraint", "<=, >= and =="],
+        lambda v: least(mean(later(v.y, v.y, cp.norm1(v.u - v.x) <= v.y))),
+    ),
+    "uncertain cost in a recourse": (
+        lambda v: least(mean(later(v.y, v.u[0] * v.y, v.y >= v.x[0], v.y >= 0))),
+        ["u[0] * y", "Uncertain costs", "Fix that factor at a number"],
+        lambda v: least(mean(later(v.y, 2 * v.y, v.y >= v.x[0], v.y >= 0) + v.u[0])),
+    ),
+    "recourse outside a term": (
+        lambda v: least(later(v.y, v.y, v.y >= v.g)),
+        ["recourse", "mean"],
+        lambda v: least(mean(later(v.y, v.y, v.y >= v.g))),
+    ),
+    "recourse subtracted": (
+        lambda v: least(mean(-later(v.y, v.y, v.y >= v.g))),
+        ["recourse(over y)", "concave", "cp.Maximize"],
+        lambda v: least(mean(-netdro.recourse(cp.Maximize(v.y), [v.y <= v.g], [v.y]))),
+    ),
+    "recourse without its variables": (
+        lambda v: least(mean(netdro.recourse(cp.Minimize(v.y), [v.y >= v.g]))),
+        ["variables=[shipped, short]"],
+        lambda v: least(mean(netdro.recourse(cp.Minimize(v.y), [v.y >= v.g], variables=[v.y]))),
+    ),
+    "second-stage variable outside": (
+        lambda v: least(mean(later(v.y, v.y, v.y >= v.g)), v.y <= 3),
+        ["y is a variable of a recourse", "into the recourse"],
+        lambda v: least(mean(later(v.y, v.y, v.y >= v.g, v.y <= 3))),
+    ),
+    "three stages": (
+        lambda v: least(mean(later(z := cp.Variable(), z, z >= later(v.y, v.y, v.y >= v.g)))),
+        ["another recourse", "one linear program"],
+        lambda v: least(mean(netdro.recourse(cp.Minimize(z := cp.Variable()), [z >= v.y, v.y >= v.g], [z, v.y]))),
     ),
     "two samples": (
         lambda v: least(mean(v.g + netdro.Uncertain(2)[0])),
