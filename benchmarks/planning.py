@@ -168,15 +168,18 @@ def depots_by_affine_rule(example: Any, samples: Array, radius: float) -> tuple[
     depots, towns = example.FREIGHT.shape
     opened, stock = cp.Variable(depots, boolean=True), cp.Variable(depots, nonneg=True)
     shipped, short = cp.Variable((depots * towns, towns + 1)), cp.Variable((towns, towns + 1))
+    constraints: list[Any] = []
 
     def highest(rules: Any) -> Any:
         """For each sample and rule."""
-        return centres @ rules.T + widths @ cp.abs(rules[:, :-1]).T
+        sizes = cp.Variable((rules.shape[0], towns))
+        constraints.extend([sizes >= rules[:, :-1], sizes >= -rules[:, :-1]])
+        return centres @ rules.T + widths @ sizes.T
 
     unmet = np.eye(towns, towns + 1) - short - np.tile(np.eye(towns), depots) @ shipped
     sent = np.eye(depots).repeat(towns, axis=1) @ shipped
     later = example.FREIGHT.reshape(1, -1) @ shipped + np.full((1, towns), example.SHORTAGE_COST) @ short
-    constraints = [highest(each) <= 0 for each in (-shipped, -short, unmet)]
+    constraints += [highest(each) <= 0 for each in (-shipped, -short, unmet)]
     constraints += [highest(sent) <= stock[None], stock <= example.CAPACITY * opened]
     cost = example.RENT @ opened + example.STOCK_COST * stock.sum() + cp.mean(highest(later))
     return _by_highs(cost, constraints), opened.value.round(), np.maximum(stock.value, 0)

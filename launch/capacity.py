@@ -152,6 +152,10 @@ def _newton_terms(sizes: Sizes) -> Iterator[Term]:
 def _model_terms(method: type[Method[Any]], sizes: Sizes, terms: int) -> Iterator[Term]:
     agents, rows, variables = sizes.agents, sizes.rows, sizes.variables
     yield rows * sizes.columns, 0.5, 12  # Copies of the samples
+    if method.takes_second_stages:
+        yield rows * sizes.pieces, 1, 12  # The pieces' values
+        yield rows * terms * sizes.columns, 0, 8  # Each term's worst points
+        return
     if not issubclass(method, Newton):
         yield rows * sizes.pieces, 10, 500 * sizes.columns  # A row of the dual, and its variables for the support
         return

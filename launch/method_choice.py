@@ -124,11 +124,19 @@ def _refusals(config: Config) -> dict[str, str | None]:
             built = LocalDro(problem, block.values, weights=block.weights)
     with suppress(InputError):
         one_way = config.network is not None and has_one_way_link(config.network.graph(config.seed, agents))
-    return {
-        name: other.unsupported_reason(built=built, risk_constraint=risk_constraint, model=model)
-        for name, other in alternatives.items()
-        if not other.unsupported_reason(one_way=one_way)
-    }
+
+    def refusals_of(model: Model | None) -> dict[str, str | None]:
+        return {
+            name: other.unsupported_reason(built=built, risk_constraint=risk_constraint, model=model)
+            for name, other in alternatives.items()
+            if not other.unsupported_reason(one_way=one_way)
+        }
+
+    refusals = refusals_of(model)
+    if model and isinstance(section, ModelSection) and all(refusals.values()):
+        with suppress(InputError):  # With its sums of maxima written out, more methods may take it.
+            return refusals_of(section.compiled().model())
+    return refusals
 
 
 def _local_samples(config: Config, section: SampledSection) -> Dataset:

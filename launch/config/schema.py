@@ -214,7 +214,7 @@ class Config(Section):
     @property
     def searches_sums(self) -> bool:
         """Whether the ball and the method allow an exact search of a model's sums of maxima, as they are written."""
-        is_open = self.algorithm.by_default or self.method.takes_second_stages
+        is_open = self.method.takes_second_stages or (self.algorithm.by_default and self.method.has_agents)
         return is_open and self.ambiguity is not None and self.ambiguity.has_corners
 
     @property

@@ -125,6 +125,14 @@ def test_bounds_that_stay_apart_enclose_the_optimum_and_say_so(ball):
     assert f"stay {result.objective - result.lower_bound:.3g} apart" in result.notes[-1]
 
 
+def test_a_sum_is_written_out_if_only_a_method_that_needs_pieces_takes_the_model():
+    x, samples = cp.Variable(7), np.random.default_rng(0).uniform(1, 5, (5, 7))
+    problem = netdro.Problem(cp.Minimize(netdro.mean(cp.norm1(x - netdro.Uncertain(7))) - cp.log(x).sum()))
+    result = problem.solve(data=samples, ambiguity={"radius": 0.1, "norm": 1, "support": "none"})
+    plain = cp.Problem(cp.Minimize(cp.abs(x[None] - samples).sum() / 5 - cp.log(x).sum())).solve()
+    assert_solved(result, plain + 0.1, known_to=1e-6)
+
+
 # Infeasible second stages
 
 
