@@ -13,6 +13,7 @@ import numpy as np
 
 import netdro
 from netdro.common.arrays import Array
+from netdro.configs import depots as example
 
 RING = {"topology": "ring", "agents": 3}
 
@@ -158,31 +159,43 @@ def _by_highs(cost: Any, constraints: list[Any]) -> float:
     return cp.Problem(cp.Minimize(cost), constraints).solve("HIGHS", canon_backend="SCIPY")
 
 
-def depots_by_affine_rule(example: Any, samples: Array, radius: float) -> tuple[float, Array, Array]:
+class AffineDepots:
     """The bundled example, with shipments and shortages that are one affine function of the demand.
 
-    The rule must be feasible within the radius of every sample. Returns the optimum, the depots and their stock.
+    The rule is feasible within `reach` of every sample, and its cost is the worst within `radius`.
     """
-    lower, upper = np.maximum(samples - radius, 0), np.minimum(samples + radius, 100)
-    centres, widths = np.column_stack([lower + upper, np.full(len(samples), 2)]) / 2, (upper - lower) / 2
-    depots, towns = example.FREIGHT.shape
-    opened, stock = cp.Variable(depots, boolean=True), cp.Variable(depots, nonneg=True)
-    shipped, short = cp.Variable((depots * towns, towns + 1)), cp.Variable((towns, towns + 1))
-    constraints: list[Any] = []
 
-    def highest(rules: Any) -> Any:
-        """For each sample and rule."""
-        sizes = cp.Variable((rules.shape[0], towns))
-        constraints.extend([sizes >= rules[:, :-1], sizes >= -rules[:, :-1]])
-        return centres @ rules.T + widths @ sizes.T
+    def __init__(self, samples: Array, radius: float, reach: float) -> None:
+        depots, towns = example.FREIGHT.shape
+        opened, stock = cp.Variable(depots, boolean=True), cp.Variable(depots, nonneg=True)
+        shipped, short = cp.Variable((depots * towns, towns + 1)), cp.Variable((towns, towns + 1))
+        unmet = np.eye(towns, towns + 1) - short - np.tile(np.eye(towns), depots) @ shipped
+        overdrawn = np.eye(depots).repeat(towns, axis=1) @ shipped - cp.outer(stock, np.eye(towns + 1)[-1])
+        self._breaches = cp.vstack([-shipped, -short, unmet, overdrawn])
+        self._later = example.FREIGHT.reshape(1, -1) @ shipped + np.full((1, towns), example.SHORTAGE_COST) @ short
+        self._now = example.RENT @ opened + example.STOCK_COST * stock.sum()
+        constraints: list[Any] = [stock <= example.CAPACITY * opened]
 
-    unmet = np.eye(towns, towns + 1) - short - np.tile(np.eye(towns), depots) @ shipped
-    sent = np.eye(depots).repeat(towns, axis=1) @ shipped
-    later = example.FREIGHT.reshape(1, -1) @ shipped + np.full((1, towns), example.SHORTAGE_COST) @ short
-    constraints += [highest(each) <= 0 for each in (-shipped, -short, unmet)]
-    constraints += [highest(sent) <= stock[None], stock <= example.CAPACITY * opened]
-    cost = example.RENT @ opened + example.STOCK_COST * stock.sum() + cp.mean(highest(later))
-    return _by_highs(cost, constraints), opened.value.round(), np.maximum(stock.value, 0)
+        def highest(rules: Any, distance: float) -> Any:
+            """For each sample and rule."""
+            lower, upper = np.maximum(samples - distance, 0), np.minimum(samples + distance, 100)
+            sizes = cp.Variable((rules.shape[0], towns))
+            constraints.extend([sizes >= rules[:, :-1], sizes >= -rules[:, :-1]])
+            return _at((lower + upper) / 2, rules) + (upper - lower) / 2 @ sizes.T
+
+        cost, feasible = self._now + cp.mean(highest(self._later, radius)), highest(self._breaches, reach) <= 0
+        self.objective = _by_highs(cost, [*constraints, feasible])
+        self.opened = opened.value.round()
+        self.stock = np.clip(stock.value, 0, example.CAPACITY * self.opened)
+
+    def followed(self, samples: Array) -> tuple[float, float]:
+        """The rule's mean cost, and the share of the samples at which it breaks a constraint."""
+        is_broken = (_at(samples, self._breaches.value) > 1e-6).any(axis=1)
+        return self._now.value + _at(samples, self._later.value).mean(), is_broken.mean()
+
+
+def _at(samples: Array, rules: Any) -> Any:
+    return np.column_stack([samples, np.ones(len(samples))]) @ rules.T
 
 
 if __name__ == "__main__":

@@ -5,10 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import planning
-from planning import Facilities, Lots, Newsvendor
+from planning import AffineDepots, Facilities, Lots, Newsvendor
 from timing import python, race
 
 import netdro
@@ -52,8 +51,8 @@ def newsvendor() -> None:
 
 
 def depots() -> None:
-    """The bundled example's cost on fresh samples, over many histories. It takes about twenty minutes."""
-    problem, fresh = example.depots(), example.orders(0, _FRESH)
+    """The bundled example's cost on fresh samples, over many histories. It takes about a quarter of an hour."""
+    problem, fresh = example.depots(), example.orders(1000, _FRESH)
     opened, stock = problem.variables()
     warnings.filterwarnings("ignore", "Outside the range")
 
@@ -63,29 +62,42 @@ def depots() -> None:
         assert result.status == "optimal"
         return result
 
+    def figures(history: Any) -> dict[str, tuple[float, float, float]]:
+        """For each plan: its objective, its cost on the fresh samples, and the share of those that it cannot serve."""
+
+        def fixed(radius: float) -> tuple[float, float, float]:
+            result = solved(problem, history, radius)
+            return result.objective, result.evaluate(fresh)["objective"], 0
+
+        exact = solved(problem, history, "auto")
+        radius = exact.cross_validation["radius"]
+        near, everywhere = AffineDepots(history, radius, radius), AffineDepots(history, radius, 100)
+        held = netdro.Problem(problem.objective, [opened == near.opened, stock == near.stock])
+        return {
+            "sample average": fixed(0),
+            "exact": (exact.objective, exact.evaluate(fresh)["objective"], 0),
+            **{f"exact at radius {each}": fixed(each) for each in (4, 8)},
+            "rule for the support": (everywhere.objective, *everywhere.followed(fresh)),
+            "rule for the ball": (near.objective, *near.followed(fresh)),
+            "its stock, with the best shipments": (
+                near.objective,
+                solved(held, history, 0).evaluate(fresh)["objective"],
+                0,
+            ),
+        }
+
     for weeks in 12, 30:
-        figures: dict[str, list[tuple[float, float]]] = {"sample average": [], "affine rule": [], "exact": []}
-        for seed in range(1, _DRAWS + 1):
-            history = example.orders(seed, weeks)
-            average, exact = solved(problem, history, 0), solved(problem, history, "auto")
-            promised, *decision = planning.depots_by_affine_rule(example, history, exact.cross_validation["radius"])
-            held = [opened == decision[0], stock == np.minimum(decision[1], example.CAPACITY * decision[0])]
-            affine = solved(netdro.Problem(cp.Minimize(problem.objective.expr), held), history, 0)
-            results = (average.objective, average), (promised, affine), (exact.objective, exact)
-            for rows, (promise, result) in zip(figures.values(), results, strict=True):
-                rows.append((promise, result.evaluate(fresh)["objective"]))
-        _report_fresh(weeks, {name: np.array(rows).T for name, rows in figures.items()})
-    print(f"The best decision for those fresh samples costs {solved(problem, fresh, 0).objective:.0f}.")
-
-
-def _report_fresh(weeks: int, figures: dict[str, Any]) -> None:
-    for name, (promises, costs) in figures.items():
-        excess = costs - figures["exact"][1]
-        print(
-            f"{weeks} weeks, {name}: promises {promises.mean():.0f}, costs {costs.mean():.0f} and at worst "
-            f"{costs.max():.0f}; {excess.mean():.1f} +- {excess.std(ddof=1) / np.sqrt(len(costs)):.1f} more than exact",
-            flush=True,
-        )
+        draws = [figures(example.orders(seed, weeks)) for seed in range(1, _DRAWS + 1)]
+        for name in draws[0]:
+            objectives, costs, broken = np.array([draw[name] for draw in draws]).T
+            excess = costs - [draw["exact"][1] for draw in draws]
+            print(
+                f"{weeks} weeks, {name}: objective {objectives.mean():.0f}, cost {costs.mean():.0f}, which is "
+                f"{excess.mean():.1f} +- {excess.std(ddof=1) / np.sqrt(_DRAWS):.1f} above the exact plan's; "
+                f"infeasible in {broken.mean():.0%}",
+                flush=True,
+            )
+    print(f"The best plan for those fresh samples costs {solved(problem, fresh, 0).objective:.0f}.")
 
 
 def _optimum(case: Any) -> float:

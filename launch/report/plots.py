@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...common.arrays import Mask
 from ...common.errors import InputError
 from ...common.text import counted
 from .. import methods
@@ -123,7 +124,8 @@ def _draw_objective(panel: Axes, result: RunRecord, optimum: float | None) -> No
     else:
         curves = [(stacked(result, "cost").sum(axis=0), "sum of the agents' costs", BLUE)]
     for values, label, colour in curves:
-        panel.plot(rounds_of(result), np.where(np.isfinite(values), values, np.nan), color=colour, label=label)
+        known = np.isfinite(values)
+        panel.plot(rounds_of(result)[known], values[known], color=colour, label=label, marker=_marker(known))
     if optimum is not None:
         panel.axhline(optimum, color=GREY, linestyle="--", linewidth=1, label="central optimum")
     if result.objective and len(result.classes) <= 2:  # Early values can be so large that they would flatten the rest.
@@ -139,8 +141,13 @@ def _draw_gap(panel: Axes, result: RunRecord) -> None:
     lower = stacked(result, "lower_bound")[0]
     known = np.isfinite(upper) & np.isfinite(lower) & (upper != 0)
     gaps = (upper[known] - lower[known]) / np.abs(upper[known])
-    panel.semilogy(rounds_of(result)[known], np.maximum(gaps, 1e-12), color=BLUE)
+    panel.semilogy(rounds_of(result)[known], np.maximum(gaps, 1e-12), color=BLUE, marker=_marker(known))
     panel.set(title="Gap", xlabel="round", ylabel="(upper - lower) / |upper|")
+
+
+def _marker(known: Mask) -> str:
+    """A line through one point would not show."""
+    return "o" if known.sum() == 1 else ""
 
 
 def _draw_distance_from_result(panel: Axes, result: RunRecord) -> None:

@@ -16,6 +16,7 @@ from ...problems.statistics import SampleStatistics
 from ..oracle import SeparationOracle, WorstCase
 from .move_sets import MoveSet
 from .parts import Part, PartSearch
+from .programs import row_sizes
 
 ROUNDING = 1e-13
 """Of a level, as a share of the sizes of its terms."""
@@ -121,7 +122,7 @@ class StageOracle:
                     ray.values[0, index] = steepest.rate
                     ray.costs[0, index] = ray.feasible[0, index] = steepest.feasible
 
-        rhs, sizes = self._features @ fixed.forms.T, np.abs(fixed.forms) @ self._sizes
+        rhs, sizes = self._features @ fixed.forms.T, row_sizes(fixed, self._features, self._sizes)
         worst = self._blank(self._features.copy())
         upper_bounds = np.full(len(rhs), 0.0 if ray.feasible.all() else np.inf)
         next_pools = []

@@ -20,11 +20,14 @@ from ...common.matrices import Entries
 from ...problems.second_stage import FixedStage, StageProgram
 
 FEASIBILITY = 1e-9
-"""How far a second stage may miss its rows in all, as a share of the size of their right-hand sides."""
+"""How far a second stage may miss its rows in all, each as a share of its terms or of its unit."""
 _OPTIONS = {"presolve": "off", "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
 _SCALING_PASSES = 8
-_MAX_RANGE = 1e5
-"""A cost or a right-hand side that is further below the largest does not set the scale."""
+_COST_RANGE = 1e8
+"""A cost that is further below the largest does not set the scale."""
+_SPREAD = 100
+"""How far below its unit a right-hand side may be."""
+_VISIBLE = 1e-7
 
 
 class Solutions(NamedTuple):
@@ -107,19 +110,28 @@ class Equilibration:
         scaled = values * self._units[columns] / self._row_units[rows]
         self._W = sparse.csr_array((scaled, program.W.indices, program.W.indptr), program.W.shape)
         self._row_labels, self._labels = program.components()
+        self._row_prices = np.zeros(height)
+        np.maximum.at(self._row_prices, rows, np.abs(program.c[columns] / values))
 
     def solver(self, sizes: Array, is_uncertain: Mask) -> "SimplexSolver":
-        """Each independent program has one more factor, which makes its uncertain right-hand sides about one."""
-        program, sizes = self.program, sizes / self._row_units
-        factors = np.zeros(len(sizes) + len(program.c))
-        np.maximum.at(factors, self._row_labels, sizes * np.where(is_uncertain, 1.0, 1 / _MAX_RANGE))
-        has_uncertain = np.bincount(self._row_labels, sizes * is_uncertain, len(factors)) > 0
-        factors = np.where(factors > 0, factors * np.where(has_uncertain, 1.0, _MAX_RANGE), 1.0)
+        """Each independent program has one more factor, which makes its uncertain right-hand sides about one.
+
+        HiGHS's tolerance is absolute, and would let it ignore a small row. So none that matters may be far below one:
+        none that is uncertain, and none whose size times its price is a visible part of the cost.
+        """
+        program, labels = self.program, self._row_labels
+        stakes, sizes = sizes * self._row_prices, sizes / self._row_units
+        matters = (sizes > 0) & (is_uncertain | (stakes > _VISIBLE * stakes[is_uncertain].max(initial=0.0)))
+        largest, smallest = np.zeros(len(sizes) + len(program.c)), np.full(len(sizes) + len(program.c), np.inf)
+        np.maximum.at(largest, labels, sizes * is_uncertain)
+        np.minimum.at(smallest, labels[matters], sizes[matters])
+        factors = np.minimum(np.where(largest > 0, largest, smallest), _SPREAD * smallest)
+        factors[np.isinf(factors)] = 1.0
         factors = np.exp2(np.log2(factors).round())
         row_units, units = self._row_units * factors[self._row_labels], self._units * factors[self._labels]
 
         costs = np.abs(program.c * units)
-        cost_unit = max(costs[costs > 0].min(), costs.max() / _MAX_RANGE) if costs.any() else 1.0
+        cost_unit = max(costs[costs > 0].min(), costs.max() / _COST_RANGE) if costs.any() else 1.0
         lower, upper = program.lower / units, program.upper / units
         scaled = StageProgram(program.c * units / cost_unit, self._W, program.is_equation, lower, upper)
         return SimplexSolver(scaled, row_units, units, cost_unit)
@@ -171,10 +183,12 @@ class SimplexSolver:
             return self._model
         elastic = self._elastic_model
         elastic.solve(h)
-        if elastic.value > FEASIBILITY:
+        y = np.array(elastic.solution.col_value[: len(self._units)])
+        reached, terms = self.scaled.W @ y, abs(self.scaled.W) @ np.abs(y)
+        reached = np.where(self.scaled.is_equation, reached, np.minimum(h, reached))
+        if (np.abs(h - reached) / np.maximum(terms + np.abs(h), 1.0)).sum() > FEASIBILITY:
             return elastic
-        reached = self.scaled.W @ np.array(elastic.solution.col_value[: len(self._units)])
-        self._model.solve(np.where(self.scaled.is_equation, reached, np.minimum(h, reached)))
+        self._model.solve(reached)
         return self._model
 
 
@@ -222,6 +236,11 @@ def minimisers_at(stage: FixedStage, points: Array) -> Array:
 
 def _right_hand_sides(stage: FixedStage, points: Array) -> tuple[Array, Array, Mask]:
     features = np.column_stack([points, np.ones(len(points))])
-    typical = np.median(np.abs(features), axis=0) if len(points) else np.ones(features.shape[1])
-    typical = np.where(typical > 0, typical, np.abs(features).max(axis=0, initial=0.0))
-    return features @ stage.forms.T, np.abs(stage.forms) @ typical, np.abs(stage.forms[:, :-1]).sum(axis=1) > 0
+    typical = np.abs(features).max(axis=0, initial=0.0)
+    return features @ stage.forms.T, row_sizes(stage, features, typical), np.abs(stage.forms[:, :-1]).sum(axis=1) > 0
+
+
+def row_sizes(stage: FixedStage, features: Array, typical: Array) -> Array:
+    """The size of each right-hand side's terms at the `typical` features, but not far above that at any of these."""
+    at_each = np.abs(features) @ np.abs(stage.forms).T
+    return np.minimum(np.abs(stage.forms) @ typical, _SPREAD * at_each.min(axis=0, where=at_each > 0, initial=np.inf))

@@ -17,6 +17,10 @@ HARD = -1
 """In place of a group, for a cut that is at most zero."""
 _RISK_TOLERANCE = 1e-11
 """How far a row with a risk in it may be missed, as a share of the sizes of its terms."""
+_LEAST_RISK = 1e-2
+"""Where the cuts give a risk no terms, as at a closed site, they count as this share of its natural size."""
+_ROUNDING = 1e-11
+"""Of a bound, as a share of it."""
 _ZERO = 1e-13
 """An entry of x below this share of its size is only a solver's rounding."""
 
@@ -89,6 +93,9 @@ class Layout:
 
         self.lower = np.concatenate([program.bounds[0], np.where(has_tail, -np.inf, 0.0), np.zeros(count)])
         self.upper = np.append(program.bounds[1], np.where(np.append(has_tail, budgets > 0), np.inf, 0.0))
+        for bounds, sign in ((self.lower, -1), (self.upper, 1)):  # 0.1 n <= 0.3 allows 3, though 0.3 / 0.1 < 3.
+            outward = sign * bounds[self.integer]
+            bounds[self.integer] = sign * np.floor(outward * (1 + _ROUNDING * np.sign(outward))) + 0.0
         self._magnitudes = abs(program.A)
         is_epigraph = np.isin(np.arange(size), terms.epigraphs)
         self._has_risk: Mask = self._magnitudes @ is_epigraph > 0
@@ -140,7 +147,7 @@ class Layout:
             point[epigraphs] = values
             x = point[: program.size]
             sizes = np.abs(x)
-            sizes[epigraphs] = np.maximum(sizes[epigraphs], risk_sizes)
+            sizes[epigraphs] = np.max([sizes[epigraphs], risk_sizes, _LEAST_RISK * self.sizes[epigraphs]], axis=0)
             if self._is_feasible(x, sizes):
                 return Candidate(point, program.cost(x), self.cost_size(sizes))
         return None
@@ -166,7 +173,8 @@ class Layout:
 
     def repaired(self, u: Array) -> Array:
         """A solver's point, moved onto the integers that it nearly has, and into the rows that it nearly meets."""
-        u = np.clip(np.where(np.abs(u) < _ZERO * self.sizes, 0.0, u), self.lower, self.upper)
+        zeros = np.where(np.arange(len(u)) < self.program.size, _ZERO, 100 * _ZERO) * self.sizes
+        u = np.clip(np.where(np.abs(u) < zeros, 0.0, u), self.lower, self.upper)
         whole = self.integer[np.abs(u[self.integer] - u[self.integer].round()) < 1e-9]
         u[whole] = u[whole].round()
         size = self.program.size
@@ -183,4 +191,5 @@ class Layout:
         is_plain = ~self._has_risk & (np.diff(program.A.indptr) > 1)
         rows = np.flatnonzero(is_plain[: cones.zero + cones.nonnegative])
         lower = np.where(rows < cones.zero, program.b[rows], -np.inf)
-        return Polytope.box(*program.bounds).with_rows(program.A[rows].toarray(), lower, program.b[rows])
+        box = Polytope.box(self.lower[: program.size], self.upper[: program.size])
+        return box.with_rows(program.A[rows].toarray(), lower, program.b[rows])

@@ -120,11 +120,12 @@ class Relaxation:
         self._has_leaf = False
 
     def bounds(self, box: Box) -> Box:
-        """Of v. The model's own bounds are left to its rows, which get the duals."""
+        """Of v. The bounds of the model's continuous variables are left to its rows, which get the duals."""
         layout, size = self.master.layout, self.master.layout.program.size
         lower, upper = np.maximum(box[0], layout.lower), np.minimum(box[1], layout.upper)
-        lower[:size] = np.where(box[0] > layout.lower, box[0], -np.inf)[:size]
-        upper[:size] = np.where(box[1] < layout.upper, box[1], np.inf)[:size]
+        continuous = np.setdiff1d(np.arange(size), layout.integer)
+        lower[continuous] = np.where(box[0] > layout.lower, box[0], -np.inf)[continuous]
+        upper[continuous] = np.where(box[1] < layout.upper, box[1], np.inf)[continuous]
         floors = np.where(self._has_floor, self.master.floors, 0.0)
         return np.append(lower, floors) / self.units, np.append(upper, np.full(len(floors), np.inf)) / self.units
 

@@ -19,9 +19,7 @@ import numpy as np
 from ...common import deadline
 from ...common.arrays import EPSILON, Array, Mask
 from ...common.errors import InfeasibleError, SolverError, UnboundedError
-from ...problems.sip import RoundingLevel
 from ..bounds import ARTIFICIAL_BOUND
-from ..outcome import StoppingRule
 from .conic import Curvature
 from .layout import HARD, Candidate, Cuts, Layout
 from .master import Box, Master, Relaxation, Solution
@@ -30,8 +28,6 @@ from .tree import MAX_LEAVES, Tree, next_integers
 _AIM = 0.1
 """The share of the tolerance that the estimates aim for. The last digits of a piecewise-linear cost come cheaply."""
 _RELAXED_GAP = 1e-3
-_ZERO_COST = 1e-7
-"""A cost below this share of its terms has no digits of its own."""
 _MARGIN_SHARES = 1.0, 1e-2, 1e-4
 _MAX_KELLEY_STEPS = 60
 """Of those that only add cuts of cones and squares, and so need no round."""
@@ -89,12 +85,6 @@ class SearchState:
     lower: float = -np.inf
     duals: Array | None = None
     ending: int = Ending.NONE.value
-
-
-def stopping_rule(layout: Layout, incumbent: Candidate, tolerance: float) -> StoppingRule:
-    size = incumbent.magnitude or layout.cost_size(layout.sizes)
-    resolution = size * (_ZERO_COST if abs(incumbent.cost) <= _ZERO_COST * size else 1e-11)
-    return StoppingRule(incumbent.cost, tolerance, RoundingLevel(64 * EPSILON * incumbent.magnitude, resolution))
 
 
 class Search:
@@ -183,7 +173,7 @@ class Search:
         try:
             state.query = self._continuous_step(last)
             while state.query is None and self._choose_integers():
-                state.query = self._continuous_step(last)
+                state.query = self._continuous_step(last=None)
         except InfeasibleError:
             state.ending = (Ending.CONVERGED if state.incumbent else Ending.INFEASIBLE).value
         except UnboundedError:
@@ -246,7 +236,7 @@ class Search:
     def _require_near(self, u: Array) -> None:
         """With a feasible centre so far away, the cost is suspected to fall without end."""
         layout, state = self._layout, self._state
-        distance = (np.abs(u - layout.start) / layout.sizes)[: layout.program.size].max()
+        distance = (np.abs(u - layout.start) / layout.sizes * self._is_in_terms)[: layout.program.size].max()
         if distance > ARTIFICIAL_BOUND and state.lower == -np.inf and state.is_relaxed:
             raise UnboundedError
 

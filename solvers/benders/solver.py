@@ -11,16 +11,17 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import EPSILON, Array
 from ...common.errors import SolverError
 from ...common.reduction import Reducing, Reduction
 from ...oracles.recourse.oracle import Pools
+from ...problems.sip import RoundingLevel
 from ...problems.statistics import SampleStatistics
-from ..outcome import Outcome, Record, Status
+from ..outcome import Outcome, Record, Status, StoppingRule
 from .attempts import Attempt, AttemptParts, LocalBenders
 from .cuts import Infeasibility, LocalCuts, Query, Samples
-from .layout import Candidate
-from .search import Ending, SearchState, Totals, stopping_rule
+from .layout import Candidate, Layout
+from .search import Ending, SearchState, Totals
 
 _MAX_STEPS = 3000
 _LEAST_FALL = 1e-4
@@ -182,7 +183,7 @@ class BendersSolver:
         sizes = layout.sizes[layout.model.terms.epigraphs]
         cost_share = abs(np.nan_to_num(state.cost, nan=np.inf, neginf=np.inf)) / (layout.cost_size(layout.sizes) or 1.0)
         shares = self._tolerance / 200 * np.clip(cost_share, 1e-4, 1.0)
-        return sizes * np.where(layout.is_constrained & state.asks_proof, np.minimum(shares, 1e-13), shares)
+        return sizes * np.where(layout.is_constrained & state.asks_proof, np.minimum(shares, 1e-15), shares)
 
     # The root's reply
 
@@ -223,7 +224,7 @@ class BendersSolver:
         return replace(state, status=Status.ROUND_LIMIT) if state.steps >= _MAX_STEPS else state
 
     def _bounds_meet(self, state: BendersState) -> bool:
-        rule = state.best and stopping_rule(self._first_parts.layout, state.best, self._tolerance)
+        rule = state.best and _stopping_rule(self._first_parts.layout, state.best, state.lower, self._tolerance)
         return bool(rule and rule.is_met(state.lower, stuck=True))
 
     def _after_search(self, state: BendersState, ending: Ending) -> BendersState:
@@ -246,7 +247,7 @@ class BendersSolver:
         note = ""
         if state.attempt == Attempt.OUTER:
             note = _NO_DECISION
-        elif self._first_parts.stages and state.best_estimate is not None and not state.best:
+        elif has_own_ball and self._first_parts.stages and state.best_estimate is not None and not state.best:
             note = _NO_CONSTANTS
         return replace(state, status=Status.FAILED, note=note)
 
@@ -298,7 +299,17 @@ class BendersSolver:
             point = np.delete(u, layout.thresholds)
         duals = None if len(layout.integer) else state.duals
         outcome = replace(outcome, x=u[model.decision], u=point, duals=duals)
-        return stopping_rule(layout, state.best, self._tolerance).finalise(outcome)
+        return _stopping_rule(layout, state.best, state.lower, self._tolerance).finalise(outcome)
+
+
+def _stopping_rule(layout: Layout, incumbent: Candidate, lower: float, tolerance: float) -> StoppingRule:
+    """Only a cost that may be zero is excused from the relative tolerance, by a share of the sizes of its terms.
+
+    For a second stage that share is smaller, as a high penalty makes those sizes far larger than the cost.
+    """
+    size = max(incumbent.magnitude, 1e-2 * layout.cost_size(layout.sizes)) * (lower <= 0 <= incumbent.cost)
+    resolution = size * (1e-11 if layout.model.terms.stages else 1e-7)
+    return StoppingRule(incumbent.cost, tolerance, RoundingLevel(64 * EPSILON * size, resolution))
 
 
 def _how_far_apart(upper: float, lower: float) -> str:

@@ -33,7 +33,7 @@ class Tree(NamedTuple):
     @classmethod
     def root(cls, lower: Array, upper: Array, bound: float) -> Self:
         no_gains = np.zeros((2, 2, len(lower)))
-        return cls(np.ceil(lower)[None], np.floor(upper)[None], np.array([bound]), no_gains, np.zeros((1, 3)))
+        return cls(lower[None], upper[None], np.array([bound]), no_gains, np.zeros((1, 3)))
 
 
 def next_integers(tree: Tree, relaxation: Relaxation, cutoff: float) -> tuple[Tree, Array | None]:

@@ -4,6 +4,7 @@ import json
 import runpy
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -131,6 +132,63 @@ def test_a_sum_is_written_out_if_only_a_method_that_needs_pieces_takes_the_model
     result = problem.solve(data=samples, ambiguity={"radius": 0.1, "norm": 1, "support": "none"})
     plain = cp.Problem(cp.Minimize(cp.abs(x[None] - samples).sum() / 5 - cp.log(x).sum())).solve()
     assert_solved(result, plain + 0.1, known_to=1e-6)
+
+
+# Awkward numbers
+
+
+def one_depot(penalty=60, most=None, units=(1, 1)):
+    """Two products, each in its own units. Their optima are apart, unless the limit on all shipments binds."""
+    stock, shipped, short = (cp.Variable(2, nonneg=True) for _ in range(3))
+    rows = [shipped + short >= netdro.Uncertain(2), shipped <= stock, *([shipped.sum() <= most] if most else [])]
+    prices = 1 / np.array(units)
+    later = netdro.recourse(cp.Minimize((shipped + penalty * short) @ prices), rows, [shipped, short])
+    return netdro.Problem(cp.Minimize(2 * stock @ prices + netdro.mean(later)))
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_solved"),
+    [
+        *(({"most": most}, most < 1e15) for most in (1e12, 1e18, 1e30)),
+        *(({"penalty": penalty}, penalty < 1e10) for penalty in (1e7, 1e9, 1e12, 1e15)),
+        *(({"units": (1, ratio), "most": 1e3 * ratio}, True) for ratio in (1e6, 1e9, 1e12)),
+    ],
+    ids=str,
+)
+def test_a_huge_number_hides_no_small_one(keys, is_solved):
+    result = one_depot(**keys).solve(data=DEMAND * keys.get("units", 1), ambiguity=0)
+    optimum = (2 * DEMAND.max() + DEMAND.mean()).sum()
+    if is_solved or result.status == "optimal":
+        assert_solved(result, optimum)
+    assert (result.lower_bound or 0) <= optimum * (1 + 1e-9) and result.objective >= optimum * (1 - 1e-9)
+
+
+def test_a_row_gets_the_same_answer_beside_huge_ones():
+    result = supply(30)[0].solve(data=DEMAND, ambiguity=0)
+    table = pd.DataFrame({"north": [5, 50, -1e13, -1e13], "south": [6, 6, -1e13, -1e13]})
+    with pytest.warns(UserWarning):
+        np.testing.assert_allclose(result.predict(table)[:2], [[5, 6], [np.nan, np.nan]])
+
+
+@pytest.mark.parametrize("limit", [0.3, 0.7])
+def test_an_integer_reaches_a_bound_that_division_rounds_down(limit):
+    trucks = cp.Variable(integer=True)
+    cost = trucks + netdro.mean(9 * cp.pos(netdro.Uncertain(2).sum() + 9 - trucks))
+    problem = netdro.Problem(cp.Minimize(cost), [0.1 * trucks <= limit, trucks >= 0.5])
+    result = problem.solve(data=DEMAND, ambiguity=0, network=RING)
+    assert_solved(result, 10 * limit + 9 * (DEMAND.sum(axis=1).mean() + 9 - 10 * limit))
+
+
+@pytest.mark.repeats(quick=2)
+@pytest.mark.parametrize("seed", range(6))
+def test_whole_values_are_tried_at_a_point_that_was_tried_with_fractions(seed):
+    history, capacity = depots.orders(seed, 4), 1e4
+    with patch.object(depots, "CAPACITY", capacity):
+        result = depots.depots().solve(data=history, ambiguity=0)
+    assert result.status == "optimal"
+    opened, stock = np.split(result.x, 2)
+    later = np.mean([cheapest_shipping(stock, row) for row in history])
+    assert result.objective == pytest.approx(depots.RENT @ opened + depots.STOCK_COST * stock.sum() + later)
 
 
 # Infeasible second stages

@@ -65,6 +65,7 @@ def test_the_curve_is_the_true_cost_of_the_mean_estimate():
     ("case", "entrants"),
     [
         ("chance", ["newton", "reformulation", "constraints_consensus"]),
+        ("chance", ["admm", "exchange", "constraints_consensus"]),
         ("robust-lp", ["constraints_consensus", "{epsilon: 0.5}", "admm"]),
         ("newsvendor-one-cluster", ["exchange", "newton", "admm"]),
     ],
