@@ -1,5 +1,6 @@
 """Two-stage problems on a ring of three in one process, against pooled forms. Every time has the compiling."""
 
+import multiprocessing
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,7 @@ import netdro
 from netdro.configs import depots as example
 
 _DRAWS, _FRESH = 50, 2000
+_PATIENCE = 300
 
 
 def facilities() -> None:
@@ -44,14 +46,21 @@ def lots() -> None:
 def newsvendor() -> None:
     """The built-in loss with 20 samples, against RSOME's affine rule."""
     Newsvendor(5).solve()
-    for products, is_full in (12, True), (100, False):
+    for products in 12, 30:
         case = Newsvendor(products)
-        rivals = {f"{products} products": partial(_optimum, case), "RSOME": partial(case.affine_rule, is_full)}
-        _report(*race(rivals, 3 if is_full else 1))
+        rivals = {f"{products} products": partial(_optimum, case), "RSOME": partial(case.affine_rule, products == 12)}
+        _report(*race(rivals, 3))
+    case = Newsvendor(100)
+    _report(*race({"100 products": partial(_optimum, case)}, 3))
+    with multiprocessing.Pool(1) as pool:
+        try:
+            _report(*race({"RSOME": lambda: pool.apply_async(case.affine_rule, [False]).get(_PATIENCE)}, 1))
+        except multiprocessing.TimeoutError:
+            print(f"RSOME was stopped after {_PATIENCE} s.")
 
 
 def depots() -> None:
-    """The bundled example's cost on fresh samples, over many histories. It takes about a quarter of an hour."""
+    """The bundled example's cost on fresh samples, over many histories. It takes about twenty minutes."""
     problem, fresh = example.depots(), example.orders(1000, _FRESH)
     opened, stock = problem.variables()
     warnings.filterwarnings("ignore", "Outside the range")

@@ -141,23 +141,30 @@ class SplitCuts(PieceCuts):
         near = far.where(far.costs <= radius, staying)
         upper_bounds = far.upper_bounds
         for _ in range(_MAX_SPLIT_STEPS):
-            near_values, gains = np.maximum(near.values, floors), np.maximum(far.values, floors)
-            gains -= near_values
-            gaps = np.where(far.costs > radius, far.costs - near.costs, np.inf)
-            shares = np.maximum(radius - near.costs, 0.0) / gaps
-            if (upper_bounds - near_values - shares * gains <= query.accuracies[self.terms] * tails).all():
+            near_values = np.maximum(near.values, floors)
+            gains = np.maximum(far.values, floors) - near_values
+            mixed_values = near_values + self._far_shares(near, far) * gains
+            if (upper_bounds - mixed_values <= query.accuracies[self.terms] * tails).all():
                 break
-            prices = np.maximum(gains, 0.0) / gaps * (1 + _PRICE_MARGIN)
+            prices = np.maximum(gains, 0.0) / self._cost_gaps(near, far) * (1 + _PRICE_MARGIN)
             found = self._worst_points(fixed, prices, query)
             bounds = radius * prices * (1 + _PRICE_MARGIN) + np.maximum(found.upper_bounds, floors)
             upper_bounds = np.minimum(upper_bounds, bounds)
             found = found.where(found.values - prices * found.costs > floors, staying)
             near, far = found.where(found.costs <= radius, near), found.where(found.costs > radius, far)
 
-        planes = 0.0
+        planes, shares = 0.0, self._far_shares(near, far)
         for points, share in ((near, 1 - shares), (far, shares)):
             free = points._replace(costs=0 * shares)
             planes += self._planes(query.x, free, share * sums.weights(query, free.values, free.costs))
         hard_planes = np.zeros((sums.count + len(tails), len(query.x) + 3))
         upper_bounds = sums.upper_bounds(upper_bounds, query.thresholds[self.terms], tails)
         return LocalCuts(planes, np.zeros(sums.count, dtype=bool), hard_planes, upper_bounds, query.prices[self.terms])
+
+    def _cost_gaps(self, near: _Points, far: _Points) -> Array:
+        """They are infinite where even the far move is within the radius."""
+        return np.where(far.costs > self.ball.radius, far.costs - near.costs, np.inf)
+
+    def _far_shares(self, near: _Points, far: _Points) -> Array:
+        """Of each sample's mass, with which its mean move is the radius."""
+        return (self.ball.radius - near.costs) / self._cost_gaps(near, far)

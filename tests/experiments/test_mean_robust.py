@@ -249,7 +249,7 @@ def test_the_methods_agree_on_capital_budgeting_with_fractions_allowed():
         ("newsvendor", ["ambiguity.clusters=90"], "clusters is 90, but agent"),
         ("newsvendor", ["ambiguity.clusters=0"], "ambiguity.clusters: expected greater than or equal to 1"),
         ("newsvendor", ["ambiguity.inflate=true"], "needs 'clusters'"),
-        ("newsvendor", ["ambiguity.order=inf_split"], "Use reformulation"),
+        ("newsvendor", ["ambiguity.order=inf_split"], "Use benders or reformulation"),
         ("newsvendor", ["problem.decision.integer=true"], "admm does not solve integer decisions"),
         ("logistic", ["ambiguity.clusters=1"], "cannot mix labels"),
         ("regression", ["algorithm=reformulation"], "Use cutting_plane or exchange"),

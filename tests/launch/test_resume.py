@@ -138,7 +138,7 @@ def test_newtons_method_resumes_within_any_sum_of_a_step(rounds):
 
 @pytest.mark.repeats(quick=2)
 @pytest.mark.parametrize(
-    ("name", "rounds"), [("benders", 30), ("benders", 101), ("benders", 117), ("rough benders", 90)]
+    ("name", "rounds"), [("benders", 30), ("benders", 71), ("benders", 101), ("rough benders", 90)]
 )
 def test_benders_resumes_with_its_cuts_and_its_tree(name, rounds):
     run(name, "whole")
