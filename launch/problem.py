@@ -118,7 +118,8 @@ class Problem:
         world = current_world()
         if world.size > 1:
             with world.abort_on_error():
-                site_settings.require_same(world, fingerprint.of_model(world.on_all_ranks(self.compiled.model)))
+                model = world.on_all_ranks(lambda: self.compiled.model(few_pieces=True))
+                site_settings.require_same(world, fingerprint.of_model(model))
 
     def _clear(self) -> None:
         self.compiled.assign(None, None)

@@ -34,9 +34,9 @@ def oracle_for(problem: DroProblem, statistics: SampleStatistics, samples: Array
 
     units = ball.units(statistics)
     supports = ball.supports(statistics)
-    loss, stage = problem.loss.piecewise, problem.loss.second_stage
+    loss = problem.loss.piecewise
     has_short_search = samples.shape[1] > _FEW_COLUMNS and ball.is_separable and supports[0].has_finite_box
-    if stage and (loss is None or has_short_search):
+    if (loss is None or has_short_search) and (stage := problem.loss.second_stage):
         from .recourse.oracle import StageLossOracle  # It loads HiGHS.
 
         return StageLossOracle(stage, ball, statistics, samples)

@@ -199,6 +199,6 @@ class Model:
     """One for each of those."""
     term_names: list[str] = field(default_factory=list)
     row_tolerance: float = ROW_TOLERANCE
-    """How far `newton` may miss a linear row without a risk term, as a share of the sizes of that row's terms."""
+    """How far a distributed method may miss a linear row without a risk term, as a share of the sizes of its terms."""
     recourses: list[SecondStage] = field(default_factory=list)
     """Each `netdro.recourse` on its own. The first variables are the user's."""

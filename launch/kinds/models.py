@@ -99,10 +99,9 @@ def _pieces(instance: Instance[LocalDro], fixed: FixedTerms, x: Array) -> Pieces
     without_terms[terms.epigraphs] = 0.0
     weights = model.program.q[terms.epigraphs] if program_rows.has_cost_affine_in_terms(model) else None
     fixed_cost = model.program.cost(without_terms)
-    recourses = [
-        Recourse(names, stage.at(compiled.with_tight_auxiliaries(x)))
-        for names, stage in zip(compiled.recourse_names(), model.recourses, strict=True)
-    ]
+    tight = compiled.with_tight_auxiliaries(x) if model.recourses else x
+    stages = (stage.at(tight) for stage in model.recourses)
+    recourses = list(map(Recourse, compiled.recourse_names(), stages))
     return Pieces(
         fixed.forms, terms.term_of, weights, fixed_cost, compiled.maximises, terms.nonlinear, fixed.stages, recourses
     )

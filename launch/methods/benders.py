@@ -9,30 +9,27 @@ import numpy as np
 from ...agents.tasks import Part
 from ...common.reduction import QuantisedMax, Reduction
 from ...common.text import listed
-from ...network.topology import SINGLE_AGENT
 from ...oracles.wasserstein import LocalDro
 from ...problems.statistics import Moments, SampleStatistics
 from ..config.algorithm import BendersSection
 from ..config.problem import DroSection, Feature, ModelSection
 from ..instance import Instance
-from .method import Case, Method, NetworkAgent, Unsupported
+from .method import Case, NetworkAgent, Unsupported
+from .tree_sums import TreeSumMethod, neighbourhood_of
 
 if TYPE_CHECKING:
     from ...solvers.benders.cuts import Infeasibility
 
-_SUMS_PER_CHECKPOINT = 24
 _FEW_PIECES = 16
 _NO_RECOURSE = "The second stage is part of the cause: no such decision leaves it feasible throughout the ball."
 _ADVICE = "Let its rows be missed at a price, as unmet demand is, or narrow ambiguity.support."
 
 
-class Benders(Method[BendersSection]):
+class Benders(TreeSumMethod[BendersSection]):
     name = "benders"
     section = BendersSection
-    kinds = ("dro", "chance", "expectation", "model")
     features = (Feature.INTEGERS, Feature.SPLIT_MASS)
     similar = ("reformulation",)
-    distributed = has_agents = maskable = True
     takes_second_stages = True
     sends = "sums of cutting planes and of bounds, the root's next point, and sums and extremes for scaling"
     exposure = "benders sums planes over groups of rows, and those at nearby points can differ by a single row"
@@ -60,13 +57,11 @@ class Benders(Method[BendersSection]):
     @classmethod
     def restriction(cls, case: Case) -> Unsupported | None:
         if case.one_way:
-            return Unsupported(
-                "network: benders sends its sums up a tree and back down the same links. Use an undirected graph."
-            )
+            return cls.refusal_of_one_way_links()
         if case.min_rows > 1 and case.network:
             return Unsupported(f"data.min_rows cannot be kept: {cls.exposure}. To run it anyway, remove the key.")
         if case.model and not case.model.program.cones.are_second_order:
-            return case.cones_refused_by(cls.name)
+            return cls.refusal_of_cones(case)
         if case.built and case.built.problem.ball.splits_mass and not _has_affine_pieces_in_box(case):
             return Unsupported("ambiguity.order: inf_split under benders needs affine pieces, and a box or no support.")
         return super().restriction(case)
@@ -91,10 +86,9 @@ class Benders(Method[BendersSection]):
 
         constraint, columns = instance.risk_constraint, instance.first.samples.shape[1]
         model = instance.model or loss_model(instance.problem, columns, constraint.cost if constraint else None)
-        neighbourhoods = instance.topology.neighbourhoods or [SINGLE_AGENT]
         return {
             agent: BendersAgent(
-                neighbourhoods[agent],
+                neighbourhood_of(instance, agent),
                 LocalBenders(model, local, is_derived=not instance.model),
                 self.settings.limits,
                 instance.allreduce.masks.get(agent),
@@ -105,9 +99,6 @@ class Benders(Method[BendersSection]):
 
     def without_network(self) -> "Benders":
         return _PooledBenders(self.settings)
-
-    def checkpoint_every(self, diameter: int) -> int:
-        return _SUMS_PER_CHECKPOINT * max(diameter, 1)
 
 
 class _PooledBenders(Benders):

@@ -79,14 +79,7 @@ class Case:
         if self.model:
             return bool(self.model.terms.stages)
         loss = self.built.problem.loss if self.built else None
-        return bool(loss and loss.second_stage and not loss.piecewise)
-
-    def cones_refused_by(self, method: str) -> "Unsupported":
-        reason = f"algorithm: {method} does not take exponential, power or semidefinite cones."
-        is_masked = self.network and self.network.masked
-        return Unsupported(
-            f"{reason} Only a central method does, and network.masked rules that out." if is_masked else reason
-        )
+        return bool(loss and not loss.piecewise and loss.second_stage)
 
     def missing_oracle(self, direct: bool = False) -> "Unsupported | None":
         """Why no separation oracle serves the built problem. `direct` is for a method that goes through CVXPY."""

@@ -12,7 +12,6 @@ from ...agents.tasks import Part
 from ...common.arrays import Array, Indices
 from ...common.reduction import QuantisedMax, Reduction
 from ...common.samples import is_sparse
-from ...network.topology import SINGLE_AGENT, Neighbourhood
 from ...oracles.wasserstein import LocalDro
 from ...problems.ambiguity import DroProblem
 from ...problems.penalised import is_root_form
@@ -33,20 +32,19 @@ from ..config.ambiguity import AmbiguitySection
 from ..config.problem import ConstrainedSection, DroSection, ModelSection, ProblemSection, SampledSection
 from ..instance import Instance
 from .admm import admm_types, without_reported_bounds
-from .method import Case, Method, NetworkAgent, Unsupported
+from .method import Case, NetworkAgent, Unsupported
+from .tree_sums import TreeSumMethod, neighbourhood_of
 
 _QUICK_PIECES = 16
 _MAX_PIECES = 256
 """Each piece is a constraint for every sample. A newsvendor has two to the power of its products."""
-_SUMS_PER_CHECKPOINT = 24
 _MAX_ENTRIES_MADE_DENSE = 5e7
 
 
-class Newton(Method[NewtonSection]):
+class Newton(TreeSumMethod[NewtonSection]):
     name = "newton"
     section = NewtonSection
-    kinds = ("dro", "chance", "expectation", "model")
-    distributed = has_agents = side_by_side = maskable = True
+    side_by_side = True
     finest = 1e-8
     sends = "sums of gradients and Hessians, and sums and extremes for scaling and bounds"
 
@@ -86,16 +84,13 @@ class Newton(Method[NewtonSection]):
             if case.ambiguity.has_rows:
                 return cls.does_not_solve("supports with rows")
         if case.one_way:
-            return Unsupported(
-                "network: newton sends its sums up a tree and back down the same links. Use an undirected graph."
-            )
+            return cls.refusal_of_one_way_links()
         if case.model:
-            program = case.model.program
-            if not program.integer and program.cones.are_second_order:
-                return case.missing_oracle()
-            if program.cones.are_second_order:
+            if not case.model.program.cones.are_second_order:
+                return cls.refusal_of_cones(case)
+            if case.model.program.integer:
                 return Unsupported("algorithm: newton does not take integer variables.")
-            return case.cones_refused_by(cls.name)
+            return case.missing_oracle()
         if case.built and not case.risk_constraint and (count := _piece_count(case.built.problem)) > _MAX_PIECES:
             return Unsupported(f"algorithm: newton takes a loss of up to {_MAX_PIECES} pieces, not {count:,}.")
         return super().restriction(case)
@@ -131,12 +126,12 @@ class Newton(Method[NewtonSection]):
         agents: dict[int, NetworkAgent] = {}
         for agent, local in instance.local_problems.items():
             local_model = LocalModel(model, local.problem.ball, local.atoms)
-            agents[agent] = kind(_neighbourhood(instance, agent), local, local_model, limits, masks.get(agent), memo)
+            agents[agent] = kind(neighbourhood_of(instance, agent), local, local_model, limits, masks.get(agent), memo)
         return agents
 
     def _general_agent(self, instance: Instance[LocalDro], memo: Memo, agent: int, guess: Array | None) -> NewtonAgent:
         local, masks = instance.local_problems[agent].in_full(), instance.allreduce.masks.get(agent)
-        return NewtonAgent(_neighbourhood(instance, agent), local, self.settings.limits, guess, masks, memo)
+        return NewtonAgent(neighbourhood_of(instance, agent), local, self.settings.limits, guess, masks, memo)
 
     def penalised_agents(
         self,
@@ -164,7 +159,7 @@ class Newton(Method[NewtonSection]):
         )
         return {
             agent: PenalisedAgent(
-                _neighbourhood(instance, agent),
+                neighbourhood_of(instance, agent),
                 family,
                 LocalRows(
                     family, local.unclustered, (folds or {}).get(agent), (labels or {}).get(agent), local.min_rows > 1
@@ -179,9 +174,6 @@ class Newton(Method[NewtonSection]):
 
     def without_network(self) -> "Newton":
         return _PooledNewton(self.settings)
-
-    def checkpoint_every(self, diameter: int) -> int:
-        return _SUMS_PER_CHECKPOINT * max(diameter, 1)
 
     def stored_part(self, agent: Any) -> Any:
         return agent.active if isinstance(agent, PenalisedAgent) else agent
@@ -225,10 +217,6 @@ def is_penalised(problem: ProblemSection, ball: AmbiguitySection) -> bool:
     loss = problem.loss.declared
     adds_a_norm = ball.support == "none" and ball.order == (2 if loss.is_square else 1) and not ball.label_cost
     return bool(loss.predicts) and (adds_a_norm or (ball.radius == 0 and ball.support in ("none", "hull")))
-
-
-def _neighbourhood(instance: Instance[LocalDro], agent: int) -> Neighbourhood:
-    return (instance.topology.neighbourhoods or [SINGLE_AGENT])[agent]
 
 
 def _fits_in_full(instance: Instance[LocalDro]) -> bool:

@@ -107,19 +107,20 @@ def of_instance(instance: Instance[Any]) -> dict[int, Fingerprint]:
     }
 
 
+def _entries(*matrices: Any) -> list[Any]:
+    return [part for matrix in matrices for part in (matrix.shape, *matrix.nonzero(), matrix.data[matrix.data != 0])]
+
+
 def of_model(model: Model) -> Fingerprint:
     """Of its numbers, at its parameters' present values."""
     program, terms = model.program, model.terms
-    matrices = (program.P, program.A, terms.coefficients)
-    parts = [part for matrix in matrices for part in (matrix.shape, *matrix.nonzero(), matrix.data[matrix.data != 0])]
+    parts = _entries(program.P, program.A, terms.coefficients)
     parts += [program.q, program.offset, program.b, program.cones, program.integer]
     parts += [terms.term_of, terms.tails, terms.epigraphs, model.decision]
     for term, stage in terms.stages.items():
-        own, matrices = stage.program, (stage.program.W.sorted_indices(), stage.coefficients.sorted_indices())
+        own = stage.program
         parts += [term, own.c, own.is_equation, own.lower, own.upper]
-        parts += [
-            part for matrix in matrices for part in (matrix.shape, *matrix.nonzero(), matrix.data[matrix.data != 0])
-        ]
+        parts += _entries(own.W.sorted_indices(), stage.coefficients.sorted_indices())
     return {"the model, or the value of one of its parameters,": digest(*parts)}
 
 

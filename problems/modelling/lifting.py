@@ -100,8 +100,7 @@ class Lifting:
         return np.unique(of_sample[of_sample > self._columns])
 
     def _check(self, forms: Forms, is_equation: Mask) -> None:
-        if not np.isfinite(forms.matrix.data).all():
-            raise InputError("A coefficient inside a mean or cvar overflows. Rescale the model's data.")
+        require_finite(forms)
         entries, of_sample, of_decision, values = forms.nonzeros()
         is_nonlinear = of_sample > self._columns
         for symbol in of_sample[is_nonlinear & (of_decision != 0) & (of_decision != of_sample)][:1]:
@@ -154,6 +153,11 @@ def _with_bounds(c: Array, W: Sparse, is_equation: Mask, coefficients: Sparse, c
     kept = np.setdiff1d(np.arange(W.shape[0]), rows[~conflicts[variables]])
     coefficients = coefficients[(kept[:, None] * width + np.arange(width)).ravel()]
     return SecondStage(StageProgram(c, W[kept], is_equation[kept], lower, upper), coefficients, columns)
+
+
+def require_finite(forms: Forms) -> None:
+    if not np.isfinite(forms.matrix.data).all():
+        raise InputError("A coefficient inside a mean or cvar overflows. Rescale the model's data.")
 
 
 def require_bounded(block: Block, program: StageProgram) -> None:

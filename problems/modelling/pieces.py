@@ -25,7 +25,7 @@ from ..second_stage import SecondStage
 from .atoms import shortened
 from .features import ConcaveFeatures, Feature, with_variable_sample
 from .forms import Forms, ranges
-from .lifting import Lifting, NotLinearError, require_bounded
+from .lifting import Lifting, NotLinearError, require_bounded, require_finite
 from .parser import Block, Parser
 
 
@@ -114,8 +114,7 @@ class Expansion:
             terms = [term for term in range(len(self._terms)) if self._lifting.has_recourse(self._term(term))]
             stages = {term: self._stage(term) for term in terms}
         forms, term_of = self._expanded(stages, max_pieces)
-        if not np.isfinite(forms.matrix.data).all():
-            raise InputError("A coefficient inside a mean or cvar overflows. Rescale the model's data.")
+        require_finite(forms)
         distinct = np.flatnonzero(forms.first_equals(term_of) == np.arange(len(forms)))
         forms, term_of = forms.take(distinct), term_of[distinct]
         self._check_auxiliaries(forms)
