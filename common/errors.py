@@ -52,14 +52,15 @@ class AgentError(RuntimeError):
         super().__init__(f"agent {agent} failed: {type(cause).__name__}: {cause}")
 
 
-def refuse_columns(complaints: Iterable[str | None]) -> None:
-    """Raise one InputError with all the complaints that are not None, if there are any."""
+def refuse_columns(complaints: Iterable[str | None], for_all: str = "") -> None:
+    """Raise one InputError with all the complaints that are not None, if there are any. `for_all` ends several."""
     found = [complaint for complaint in complaints if complaint]
     if len(found) > 1:
-        lines = [f"{len(found)} columns cannot be used:", *found[:_MOST_COMPLAINTS]]
+        lines = [f"{len(found)} columns cannot be used:"]
+        lines += [line for complaint in found[:_MOST_COMPLAINTS] for line in complaint.split("\n")]
         if len(found) > _MOST_COMPLAINTS:
             lines.append(f"... and {len(found) - _MOST_COMPLAINTS} more.")
-        raise InputError("\n  ".join(lines))
+        raise InputError("\n  ".join(filter(None, [*lines, for_all])))
     if found:
         raise InputError(found[0])
 

@@ -9,6 +9,7 @@ EDGES = 2_000_000
 COLUMNS = 2_000
 """Of the samples, and entries of a decision."""
 FILE_COLUMNS = 20_000
+HEADER_ROWS = 10
 MAGNITUDE = 1e60
 """Of a sample's entries. The methods square them, and square them again."""
 LABELS = 50

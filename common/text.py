@@ -1,4 +1,4 @@
-"""Decoding files, normalising names and labels, and formatting messages and tables."""
+"""Decoding files, normalising names, and formatting messages and tables."""
 
 import codecs
 import re
@@ -47,25 +47,6 @@ def tidy(name: object) -> str:
 def folded(name: object) -> str:
     """The key by which names are matched, whatever their case."""
     return tidy(name).casefold()
-
-
-def label_text(label: object) -> str:
-    """One spelling for each label, so that 1, 1.0 and ' 1' are the same."""
-    text = tidy(label)
-    try:
-        return f"{float(text) + 0.0:.15g}"
-    except ValueError:
-        return text.capitalize() if text.lower() in ("true", "false") else text
-
-
-def sorted_labels(labels: Iterable[str]) -> list[str]:
-    """One of each, whatever its case. Numbers are sorted as numbers."""
-    spellings = {folded(label): label for label in sorted(labels, reverse=True)}
-    found = sorted(spellings.values(), key=folded)
-    try:
-        return sorted(found, key=float)
-    except ValueError:
-        return found
 
 
 def spreadsheet_safe(cell: object) -> object:

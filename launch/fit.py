@@ -22,6 +22,7 @@ from .config.network import NetworkSection
 from .config.problem import DroSection
 from .config.schema import ONE_TABLE_MASKED, Config
 from .data.columns import ColumnHint, ColumnKind
+from .data.site_differences import require_same_labels
 from .data.table_profile import TableProfile
 from .method_choice import load
 from .ranks import require_agent_per_rank
@@ -62,6 +63,8 @@ def config_for(
     with world.privacy(masked, private, out):
         profile = TableProfile(data, allreduce, len(data.per_agent) or 1, has_labels, keep=True)
         loss, loss_reason = _choose_loss(profile)
+        if not (given_loss or data.positive or profile.roles.target in profile.roles.categorical):
+            require_same_labels(profile, is_classifier=loss == "logistic")
         left_out = _columns_to_leave_out(profile)
     codes = [name for name in _undeclared(profile) if profile.column_profiles[name].hint is ColumnHint.CODE]
 

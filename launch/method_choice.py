@@ -145,6 +145,7 @@ def _local_samples(config: Config, section: SampledSection) -> Dataset:
     assert data
     if is_rank() and data.per_agent:
         first = data.per_agent[min(data.per_agent)]
+        data = data.for_file(min(data.per_agent))
         data = data.changed(files=[first]) if data.files else data.changed(tables=[first])
     dataset = samples.load(data, section.target, LocalWorld(), len(data.per_agent) or 1, config.seed)
     return dataset.one_vs_rest(0) if len(dataset.classes) > 2 else dataset

@@ -1,5 +1,6 @@
 """Install the lowest allowed version of every dependency into a folder, and solve some problems on two ranks."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,10 +23,8 @@ def main(folder):
             command = [folder / "bin/mpiexec", "-n", "2", *netdro, "run", config, "--out", out]
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=600)
             print(f"{config.stem}: solved", flush=True)
-        tables, masked = (
-            [ROOT / "configs" / "regression.csv"] * 3,
-            ["--set=network.masked=true", "--set=network.log=true"],
-        )
+        tables = [shutil.copy(ROOT / "configs" / "regression.csv", Path(scratch, f"{k}.csv")) for k in range(3)]
+        masked = ["--set=network.masked=true", "--set=network.log=true"]
         command = [folder / "bin/mpiexec", "-n", "2", *netdro, "fit", *tables, "--target=-1", *masked]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=600, cwd=scratch)
         print("a masked fit: solved", flush=True)

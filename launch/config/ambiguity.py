@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from ...common import limits
 from ...common.arrays import Array
 from ...common.errors import InputError, suggestion
-from ...common.text import label_text
+from ...common.labels import label_text, positions_among
 from ...oracles.builtin.polytope import with_bounding_box
 from ...problems.ambiguity import Ball, Hull
 from ...problems.sets import Polytope
@@ -45,10 +45,11 @@ class ByLabelSection(Section):
     by_label: dict[Column, SetSection]
 
     def build(self, columns: list[str], classes: list[str]) -> list[Polytope]:
-        sections = {label_text(label): section for label, section in self.by_label.items()}
-        if set(sections) != set(classes):
+        positions = positions_among(list(map(label_text, self.by_label)), classes)
+        if sorted(positions) != list(range(len(classes))):
             raise InputError(f"ambiguity.support.by_label: expected the labels {classes[0]} and {classes[1]}.")
-        return [sections[label].build(columns, f"ambiguity.support.by_label.{label}") for label in classes]
+        sections = dict(zip(positions, self.by_label.values(), strict=True))
+        return [sections[k].build(columns, f"ambiguity.support.by_label.{label}") for k, label in enumerate(classes)]
 
 
 class AmbiguitySection(Section):

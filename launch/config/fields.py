@@ -5,9 +5,9 @@ length of a vector or the name of a column, is checked when the section builds i
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -27,9 +27,12 @@ from pydantic import (
 from ...common import limits
 from ...common.arrays import Array
 from ...common.errors import InputError, suggestion
-from ...common.text import folded, label_text
+from ...common.labels import label_text
+from ...common.text import folded
 from ...network.graphs import numbered_edges
 from .user_code import UNSAVED
+
+_T = TypeVar("_T")
 
 IN_MEMORY_KEYS = ("table", "tables")
 """The keys that hold samples, which are neither converted nor stored."""
@@ -184,6 +187,17 @@ def per_agent(kind: Any) -> Any:
     ]
 
 
+def _or_mapping(key: Callable[[Any], Any]) -> WrapValidator:
+    """A value, or a mapping to such values. `key` checks the mapping's keys."""
+
+    def validate(given: Any, check: Any) -> Any:
+        if isinstance(given, dict):
+            return {key(name): check(value) for name, value in given.items()}
+        return check(given)
+
+    return WrapValidator(validate)
+
+
 def _column(given: Any) -> str | int:
     if isinstance(given, list | dict):
         raise ValueError(f"expected a column's name or position, but got {_shown(given)}.")
@@ -230,6 +244,10 @@ Column = Annotated[Any, PlainValidator(_column)]
 Columns = Annotated[list[Column], BeforeValidator(_as_list)]
 Labels = Annotated[list[Annotated[Any, PlainValidator(_label)]], BeforeValidator(_as_list)]
 """Columns and Labels also take one entry in place of a list."""
+PerFile = Annotated[_T, _or_mapping(_whole), PlainSerializer(lambda value: value)]
+"""One value for all files, or a mapping from their positions to their own."""
+PerColumn = Annotated[_T, _or_mapping(_column), PlainSerializer(lambda value: value)]
+"""One value for all columns, or a mapping from columns to their own."""
 File = Annotated[Path, AfterValidator(_located), PlainSerializer(lambda path: str(path))]
 PythonObject = Annotated[Any, AfterValidator(_python_reference)]
 """FILE.py:NAME, or in a dict the function itself."""

@@ -64,7 +64,8 @@ def with_overrides(values: Any, overrides: Sequence[str]) -> Any:
             raise InputError(f"--set {override}: expected KEY=VALUE, such as ambiguity.radius=0.1.")
         if key.count(".") > limits.CONFIG_DEPTH:
             raise InputError(f"--set: the key is nested more than {limits.CONFIG_DEPTH} deep.")
-        values = _with_key(values, key.strip().split("."), yaml_text.parse(text, f"--set {key}"))
+        value = text if text in (",", "|", "%") else yaml_text.parse(text, f"--set {key}")  # YAML would want quotes.
+        values = _with_key(values, key.strip().split("."), value)
     return values
 
 

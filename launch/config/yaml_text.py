@@ -86,6 +86,14 @@ class _Dumper(yaml.SafeDumper):
         return self.represent_str(f"{UNSAVED}{getattr(value, '__qualname__', type(value).__name__)}")
 
 
+class _ShellDumper(_Dumper):
+    """Its quotes are double ones, so that a shell's single ones can go around them."""
+
+    def choose_scalar_style(self) -> Any:
+        style = super().choose_scalar_style()
+        return '"' if style else style
+
+
 _Dumper.add_representer(str, _Dumper.represent_text)
 _Dumper.add_multi_representer(object, _Dumper.represent_other)
 
@@ -114,6 +122,12 @@ def parse(text: str, source: str) -> Any:
         raise InputError(f"{source}{line}: not valid YAML: {error.problem}.{fix}") from error
     except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:
         raise InputError(f"{source}: not valid YAML: {str(error).splitlines()[0]}.") from error
+
+
+def inline(value: Any) -> str:
+    """On one line, as the value of an override."""
+    text = yaml.dump([value], Dumper=_ShellDumper, default_flow_style=True, allow_unicode=True, width=2**30)
+    return text.strip()[1:-1]
 
 
 def dump(values: Any) -> str:

@@ -1,18 +1,23 @@
 """The encoding and the classes that all agents agree on, or all the reasons why their tables allow none."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from itertools import compress, product
+from typing import Any, TypeVar
 
 from ...common import limits
 from ...common.errors import InputError, PrivateInputError, SharedInputError, refuse_columns, suggestion
+from ...common.labels import positions_among, sorted_labels
 from ...common.reduction import any_of
-from ...common.text import folded, listed, sorted_labels
+from ...common.text import folded, listed
+from ..config.advice import advised, setting
 from .columns import ColumnKind, ColumnProfile
 from .dataset import ABSENT, Encoding
+from .notation import SEPARATORS
+from .site_differences import agree_on_units, require_one_type
 from .table_profile import TableProfile
 
-if TYPE_CHECKING:
-    from .tables import Cells
+T = TypeVar("T")
 
 
 def agree_on_encoding(profile: TableProfile, target_kind: str | None) -> Encoding:
@@ -22,9 +27,15 @@ def agree_on_encoding(profile: TableProfile, target_kind: str | None) -> Encodin
     categories = {name for name, column in columns.items() if column.words and column.kind is ColumnKind.CATEGORY}
     categories.update(roles.categorical)
     categorical = [name for name in roles.features if name in categories]
-    world.on_all_ranks(lambda: _require_usable(profile, target_kind, categorical))
+    may_hold_words = _columns_of_labels(profile, target_kind, categorical)
+    numeric = [name for name in columns if name not in may_hold_words]
+    require_one_type(profile, numeric)
+    world.on_all_ranks(lambda: _require_usable(profile, target_kind, may_hold_words))
+    units = agree_on_units(profile, [name for name in numeric if columns[name].has_unit])
     found = profile.distinct_labels(categorical, limits.COLUMNS)
-    levels = world.on_all_ranks(lambda: {name: _few_levels(name, found[name]) for name in found}, quotes_data=False)
+    levels = world.on_all_ranks(
+        lambda: {name: _few_levels(name, found[name], profile) for name in found}, quotes_data=False
+    )
     weights = profile.label_weights(levels)
     encoding = Encoding(
         features=roles.features,
@@ -34,77 +45,128 @@ def agree_on_encoding(profile: TableProfile, target_kind: str | None) -> Encodin
         id=roles.id,
         weight=roles.weight,
         impute=data.missing == "impute",
-        missing_values=data.missing_values or [],
+        missing_values=_by_name(data.missing_values or [], roles.names),
+        units=units,
+        bare_units=_by_name(data.units or {}, roles.names),
     )
-    world.on_all_ranks(lambda: _require_few_columns(encoding), quotes_data=False)
-    return encoding
+    world.on_all_ranks(lambda: _require_few_columns(encoding, profile), quotes_data=False)
+    return _with_dialect(encoding, profile, numeric)
 
 
-def _require_usable(profile: TableProfile, target_kind: str | None, categorical: list[str]) -> None:
-    """Refuse every column that holds words where numbers are needed, or has a gap that is not allowed."""
-    roles, data, columns = profile.roles, profile.data, profile.column_profiles
+def _by_name(given: Any, names: list[str]) -> Any:
+    """A mapping from columns gets their names in place of positions, which a new table need not keep."""
+    if not isinstance(given, dict):
+        return given
+    return {str(key) if isinstance(key, str) or str(key) in names else names[key]: own for key, own in given.items()}
+
+
+def _with_dialect(encoding: Encoding, profile: TableProfile, numeric: list[str]) -> Encoding:
+    """Sites may save their files differently. What they have in common settles doubts about a new table."""
+    if not (profile.data.file or profile.data.files):
+        return encoding
+    columns = profile.column_profiles
+    decimals = {
+        name: "," if columns[name].has_commas else "."
+        for name in numeric
+        if columns[name].has_commas != columns[name].has_points
+    }
+    forms = list(product(SEPARATORS, range(1, limits.HEADER_ROWS + 1)))
+    flags = [
+        any_of([form == (table.separator, table.header_rows or 1) for form in forms])
+        for table in profile.tables.values()
+    ]
+    found = list(
+        compress(forms, profile.allreduce.max("the files' separators and the heights of their headers", flags))
+    )
+    separator = _only({separator for separator, _ in found})
+    return replace(encoding, decimals=decimals, separator=separator, header_rows=_only({rows for _, rows in found}))
+
+
+def _only(values: set[T]) -> T | None:
+    return values.pop() if len(values) == 1 else None
+
+
+def _columns_of_labels(profile: TableProfile, target_kind: str | None, categorical: list[str]) -> list[str | None]:
+    """Those that may hold words."""
+    roles, data = profile.roles, profile.data
     is_linear = target_kind in ("number", "label")
     declared_labels = data.positive or roles.target in roles.categorical
     if roles.categorical and not is_linear:
-        raise InputError("data.categorical: only the losses of a linear model take categories. Remove the key.")
+        raise SharedInputError("data.categorical: only the losses of a linear model take categories. Remove the key.")
     if declared_labels and target_kind != "label":
         key = "positive" if data.positive else "categorical"
-        raise InputError(f"data.{key}: the target is a label only for the losses logistic and hinge. Use one of those.")
+        complaint = f"data.{key}: the target is a label only for the losses logistic and hinge."
+        raise SharedInputError(advised(complaint, {"For a classifier": setting("problem.loss", "logistic")}))
 
-    may_hold_words = [*categorical, roles.site] if is_linear else [roles.site]
+    names = [*categorical, roles.site] if is_linear else [roles.site]
     # A word among labels that are otherwise numbers is a typing error, unless a key says that they are labels.
     if target_kind == "label" and roles.target is not None:
-        is_mixed = columns[roles.target].kind is ColumnKind.MIXED
+        is_mixed = profile.column_profiles[roles.target].kind is ColumnKind.MIXED
         if declared_labels or not is_mixed:
-            may_hold_words.append(roles.target)
+            names.append(roles.target)
+    return names
 
+
+def _require_usable(profile: TableProfile, target_kind: str | None, may_hold_words: list[str | None]) -> None:
+    """Refuse every column that holds words where numbers are needed, or has a gap that is not allowed."""
+    roles, data, columns = profile.roles, profile.data, profile.column_profiles
     not_plain = {name for table in profile.tables.values() for name in table.not_plain(list(columns))}
 
     def complaint(name: str) -> str | None:
-        if name not in may_hold_words and (name in not_plain or columns[name].kind is not ColumnKind.NUMBERS):
-            not_numbers = _why_not_numbers(profile.local_cells(name), columns[name], name in roles.features, is_linear)
-            if not_numbers:
-                return not_numbers
+        must_hold_numbers = name not in may_hold_words
+        is_suspect = name in not_plain or columns[name].kind is not ColumnKind.NUMBERS
+        if must_hold_numbers and is_suspect and (reason := _why_not_numbers(profile, name, target_kind)):
+            return reason
         if columns[name].gaps and data.missing == "error":
-            return _first(
-                table.column_at(table.find(name, "data")).gap_complaint() for table in profile.tables.values()
-            )
+            gap = _first(table.column_at(table.find(name, "data")).gap_complaint() for table in profile.tables.values())
+            as_label = "" if must_hold_numbers or not columns[name].words else data.keeping_words(name)
+            return gap and advised(gap, {"If a cell such as NA is a label": as_label})
         return None
 
     suspects = not_plain | {name for name, column in columns.items() if column.words or column.gaps}
-    refuse_columns(map(complaint, sorted(suspects, key=roles.names.index)))
+    complaints = {name: complaint(name) for name in sorted(suspects, key=roles.names.index)}
+    features = [name for name in roles.features if complaints.get(name)]
+    to_leave_out = data.leaving_out(features) if 1 < len(features) < len(roles.features) else ""
+    refuse_columns(complaints.values(), to_leave_out and f"To leave them all out: {to_leave_out}")
 
 
-def _why_not_numbers(cells: list["Cells"], column: ColumnProfile, is_feature: bool, is_linear: bool) -> str | None:
+def _why_not_numbers(profile: TableProfile, name: str, target_kind: str | None) -> str | None:
     """The complaint about a column that is to hold numbers, if the cause is in this rank's tables."""
+    data, column, cells = profile.data, profile.column_profiles[name], profile.local_cells(name)
+    is_feature, is_linear = name in profile.roles.features, target_kind in ("number", "label")
     kind = column.kind
-    if kind is ColumnKind.NUMBERS or not cells:
-        return _first(part.scale_complaint() for part in cells)
-    if kind is ColumnKind.MIXED:
+    fixes = {}
+    if kind is ColumnKind.NUMBERS:
+        complaint = _first(part.number_complaint() for part in cells)
+        may_be_category = any(part.mark.is_lists for part in cells)
+    elif kind is ColumnKind.MIXED:
         complaint = _first(part.word_complaint() for part in cells)
-        if complaint and is_feature:
-            complaint += " Or leave the column out with data.exclude."
-        max_levels = limits.LEVELS if is_feature else 2
-        if complaint and is_linear and column.distinct_numbers <= max_levels and not column.misspelt_numbers:
-            complaint += " If the column holds categories, name it in data.categorical."
-        return complaint
-    where = f"{cells[0].source}, column '{cells[0].name}'"
-    if not is_feature:
-        fix = "For labels, set problem.loss to logistic." if kind is ColumnKind.CATEGORY else "Name another."
-        return f"{where}: it must hold numbers, but holds {kind}. {fix}"
-    alternative = ", or name it in data.categorical" if is_linear and kind is not ColumnKind.EMPTY else ""
-    return f"{where}: it holds {kind}. Leave it out with data.exclude or data.features{alternative}."
+        may_be_category = column.distinct_numbers <= (limits.LEVELS if is_feature else 2)
+    else:
+        must = "" if is_feature else "must hold numbers, but "
+        complaint = _first(f"{part.location()}: it {must}holds {kind}." for part in cells)
+        may_be_category = is_feature and kind is not ColumnKind.EMPTY
+        if column.is_quantities:
+            fixes["For numbers"] = _first(part.unit and data.with_unit(name, part.unit) for part in cells) or ""
+        if name == profile.roles.target and is_linear and kind is ColumnKind.CATEGORY:
+            fixes["For labels"] = setting("problem.loss", "logistic")
+    if is_feature and len(profile.roles.features) > 1:
+        fixes["To leave the column out"] = data.leaving_out([name])
+    if may_be_category and is_linear and is_feature:
+        fixes["For categories"] = data.as_categories([name])
+    elif may_be_category and is_linear and name == profile.roles.target:
+        fixes["For labels"] = f"{data.as_categories([name])} {setting('problem.loss', 'logistic')}"
+    return complaint and advised(complaint, fixes)
 
 
 def _first(complaints: Iterable[str | None]) -> str | None:
     return next(filter(None, complaints), None)
 
 
-def _few_levels(name: str, levels: list[str] | None) -> list[str]:
+def _few_levels(name: str, levels: list[str] | None, profile: TableProfile) -> list[str]:
     if levels is None:
-        raise InputError(
-            f"data.categorical: '{name}' has over {limits.COLUMNS:,} levels. Leave it out with data.exclude."
-        )
+        complaint = f"data.categorical: '{name}' has over {limits.COLUMNS:,} levels."
+        raise InputError(advised(complaint, {"To leave it out": profile.data.leaving_out([name])}))
     return levels
 
 
@@ -117,14 +179,12 @@ def _baseline_first(weights: dict[str, float], column: ColumnProfile) -> list[st
     return sorted(levels, key=lambda level: level != baseline)
 
 
-def _require_few_columns(encoding: Encoding) -> None:
+def _require_few_columns(encoding: Encoding, profile: TableProfile) -> None:
     count = len(encoding.columns)
     if count > limits.COLUMNS:
         widest = max(encoding.categories, key=lambda name: len(encoding.categories[name]))
-        raise InputError(
-            f"data: the categories make {count:,} columns, and {limits.COLUMNS:,} can be used. "
-            f"Leave out some, such as '{widest}', with data.exclude."
-        )
+        complaint = f"data: the categories make {count:,} columns, and {limits.COLUMNS:,} can be used."
+        raise InputError(advised(complaint, {"To leave out the widest": profile.data.leaving_out([widest])}))
 
 
 def agree_on_classes(profile: TableProfile) -> tuple[list[str], list[str]]:
@@ -147,12 +207,10 @@ def agree_on_classes(profile: TableProfile) -> tuple[list[str], list[str]]:
 def _all_labels(profile: TableProfile, target: str) -> list[str]:
     labels = profile.distinct_labels([target], limits.LABELS)[target]
     if labels is None:
-        raise SharedInputError(
-            f"data.target: '{target}' has over {limits.LABELS:,} labels, which are too many for a classifier. "
-            "For a number, set problem.loss to squared."
-        )
+        complaint = f"data.target: '{target}' has over {limits.LABELS:,} labels, which are too many for a classifier."
+        raise SharedInputError(advised(complaint, {"For a number": setting("problem.loss", "squared")}))
     if len(labels) < 2:
-        hint = profile.dropped_rows_note or " A label such as NA counts as missing."
+        hint = profile.dropped_rows_note
         raise SharedInputError(
             f"data.target: a classifier needs two labels or more, but '{target}' has: {listed(labels)}.{hint}"
         )
@@ -161,10 +219,16 @@ def _all_labels(profile: TableProfile, target: str) -> list[str]:
 
 def _negative_and_positive(profile: TableProfile, target: str, positive: list[str]) -> tuple[list[str], list[str]]:
     """The two classes under `data.positive`. The negative labels are not sent, unless there is just one."""
-    wanted = set(map(folded, positive))
+    known = sorted_labels(label for cells in profile.local_cells(target) for label in cells.label_counts())
+    matched = {
+        folded(label)
+        for labels in (list(cells.label_counts()) for cells in profile.local_cells(target))
+        for label, position in zip(labels, positions_among(labels, positive), strict=True)
+        if position >= 0
+    }
 
     def is_positive(label: str) -> bool:
-        return folded(label) in wanted
+        return folded(label) in matched
 
     def is_negative(label: str) -> bool:
         return not is_positive(label)
@@ -174,13 +238,12 @@ def _negative_and_positive(profile: TableProfile, target: str, positive: list[st
         has_positive = profile.allreduce.max("whether any row has a positive label", flags)
         positives = sorted_labels(positive) if has_positive else []
     else:
-        positives = profile.distinct_labels([target], len(wanted), is_positive)[target] or []
+        positives = profile.distinct_labels([target], len(positive), is_positive)[target] or []
     negatives = None
     if profile.has_at_most_one_label(target, is_negative):
         negatives = profile.distinct_labels([target], 1, is_negative)[target]
 
     def require_some_positive() -> None:
-        known = sorted_labels(label for cells in profile.local_cells(target) for label in cells.label_counts())
         complaint = f"data.positive: '{target}' has no label '{positive[0]}'."
         if known and not positives:
             raise PrivateInputError(f"{complaint} {suggestion(positive[0], known)}", complaint)
@@ -190,6 +253,6 @@ def _negative_and_positive(profile: TableProfile, target: str, positive: list[st
         raise SharedInputError(f"data.positive: it lists every label of '{target}'. Leave out those that count as -1.")
     positive_class = "|".join(positives)
     negative_class = negatives[0] if negatives else f"not {positive_class}"
-    absent = [label for label in positive if folded(label) not in set(map(folded, positives))]
+    absent = [label for label, found in zip(positive, positions_among(positive, positives), strict=True) if found < 0]
     notes = [f"No row has the positive label {listed(absent)}."] if absent else []
     return [negative_class, positive_class], notes

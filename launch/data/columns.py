@@ -15,8 +15,9 @@ import numpy as np
 from ...common import limits
 from ...common.arrays import Array, Indices
 from ...common.errors import InputError
-from ...common.reduction import QuantisedMax, Reduction, any_of, unquantised
-from ...common.text import folded
+from ...common.reduction import Reduction, any_of, unquantised
+from ...common.text import folded, quoted
+from ..config.advice import advised, setting
 from ..config.data import DataSection
 
 if TYPE_CHECKING:
@@ -26,6 +27,11 @@ _FEW = 20
 """So many different values, or fewer, are too few to be an id or free text."""
 _MAX_UNREPEATED = 5
 """More words than this, of which none repeats, are no category."""
+_FEW_AMOUNTS = 10
+"""So many different amounts such as 20 mg, or fewer, are the levels of a category."""
+_SERIAL_DAYS = (32_874, 51_136)
+_UNIX_SECONDS = (6.3e8, 2.2e9)
+"""The years 1990 to 2039, as a spreadsheet and as Unix count time."""
 _ID_NAMES = {"id", "uuid", "guid"}
 _SERIAL_NAMES = {"no", "nr", "number", "#", "key", "serial"}
 _CODE_NAMES = {"id", "code", "zip", "zipcode", "postcode"}
@@ -58,17 +64,24 @@ class ColumnRoles:
                 return []
             return [table.find(column, f"data.{key}") for column in (given if isinstance(given, list) else [given])]
 
+        def every(column: str | int, key: str) -> list[int]:
+            return table.matching(column) or [table.find(column, f"data.{key}")]
+
         def names_at(columns: list[int]) -> list[str]:
             return [table.names[column] for column in columns]
 
-        reserved = {key: positions(key) for key in ("target", "site", "weight", "id", "exclude")}
+        reserved = {key: positions(key) for key in ("target", "site", "weight", "id")}
+        reserved["exclude"] = [position for column in data.exclude or [] for position in every(column, "exclude")]
+        for key in ("missing_values", "units"):
+            for column in given if isinstance(given := getattr(data, key), dict) else ():
+                every(column, key)
         if data.features is None:
             taken = {column for columns in reserved.values() for column in columns}
             features = [column for column in range(len(table.names)) if column not in taken]
         else:
             features = positions("features")
         _require_one_role(table, features, reserved)
-        _require_usable(table, names_at(features + reserved["target"]))
+        _require_usable(table, names_at(features + reserved["target"]), data)
         single = {key: next(iter(names_at(reserved[key])), None) for key in ("target", "site", "weight", "id")}
         return cls(
             table.names,
@@ -85,18 +98,20 @@ class ColumnRoles:
 
     def require_in(self, table: "Table", data: DataSection) -> None:
         """Another agent's table has these columns, and unless the features are listed, no others."""
+        if lacking := [name for name in self.features if not table.has(name)]:
+            try:
+                table.find(lacking[0], "data")
+            except InputError as error:
+                fix = data.leaving_out(lacking) if len(lacking) < len(self.features) else ""
+                raise InputError(advised(str(error), {"To leave out what it lacks": fix})) from None
         table.find_all(self.features + self.essential)
         if table.names == self.names:
             return
-        counts = Counter(self.names)
-        known = set(table.find_all(name for name in self.names if table.has(name) and counts[name] == 1).tolist())
-        if data.features is not None:
-            return
-        for position, name in enumerate(table.names):
-            if position not in known:
-                raise InputError(
-                    f"{table.source}: the first file has no column '{name}'. List data.features to leave it out."
-                )
+        known = {position for name in self.names for position in table.matching(name)}
+        others = [name for position, name in enumerate(table.names) if position not in known]
+        if others and data.features is None:
+            complaint = f"{table.source}: the first file has no column {quoted(others, 3)}."
+            raise InputError(advised(complaint, {"To use only its own": setting("data.features", self.features)}))
 
 
 def _require_one_role(table: "Table", features: list[int], reserved: dict[str, list[int]]) -> None:
@@ -111,7 +126,7 @@ def _require_one_role(table: "Table", features: list[int], reserved: dict[str, l
                 raise InputError(f"data.{key}: the column '{table.names[column]}' is the target.")
 
 
-def _require_usable(table: "Table", names: list[str]) -> None:
+def _require_usable(table: "Table", names: list[str], data: DataSection) -> None:
     if not names:
         raise InputError("data.features: name at least one column.")
     if len(names) > limits.COLUMNS:
@@ -121,7 +136,9 @@ def _require_usable(table: "Table", names: list[str]) -> None:
     if len(set(table.names)) == len(table.names) and len(set(names)) == len(names):
         return
     for name in names:
-        table.find(name, "data")  # It refuses a name that two columns have.
+        if len(table.matching(name)) > 1:
+            complaint = f"{table.source}: two columns are named '{name}'. Rename one."
+            raise InputError(advised(complaint, {"To leave both out": data.leaving_out([name])}))
         if names.count(name) > 1:
             raise InputError(f"data.features: the column '{name}' is used twice, as a feature or as the target.")
 
@@ -143,19 +160,23 @@ class ColumnHint(StrEnum):
     COUNTER = "a row number"
     """It counts the rows, but its name does not say so, and the target follows it. It may be a real trend."""
     CODE = "a code"
-    MEASURE = "numbers with a unit"
+    UNITS = "numbers in several units"
 
-    def warning(self, name: str) -> str:
+    def warning(self, name: str, data: DataSection) -> str:
+        start = f"Warning: '{name}' looks like {self}, but"
         if self is ColumnHint.CODE:
-            advice = "is fitted as a quantity. For a weight for each value, name it in data.categorical"
-        elif self is ColumnHint.MEASURE:
-            advice = "is fitted as a category. Take the unit out of its cells"
-        else:
-            advice = "is used as a feature, which may not carry over to new rows. To leave it out, use data.exclude"
-        return f"Warning: '{name}' looks like {self}, but {advice}."
+            return advised(
+                f"{start} is fitted as a quantity.", {"For a weight for each value": data.as_categories([name])}
+            )
+        if self is ColumnHint.UNITS:
+            return f"{start} is fitted as a category. Write all in one unit."
+        complaint = f"{start} is used as a feature, which may not carry over to new rows."
+        return advised(complaint, {"To leave it out": data.leaving_out([name])})
 
 
 _HINTS = (None, *ColumnHint)
+_COUNTS = 12
+"""The fields of a profile that are sums."""
 
 
 class ColumnProfile(NamedTuple):
@@ -167,7 +188,9 @@ class ColumnProfile(NamedTuple):
     words: int
     dates: int
     misspelt_numbers: int
-    """These and the dates are among the words."""
+    quantities: int
+    sure_quantities: int
+    """These, such as 72 kg, and the two above are among the words. See `Quantity`."""
     tables_with_words: int
     distinct_words: int
     singletons: int
@@ -176,7 +199,11 @@ class ColumnProfile(NamedTuple):
     too_many_words: bool
     """Whether some table has too many different words for a category."""
     distinct_numbers: int
-    """The most in any one table. They are counted only in tables that also have words."""
+    """The most in any one table. They are counted only if the column also has words."""
+    has_unit: bool
+    has_points: bool
+    has_commas: bool
+    """Whether some table shows a unit, and each decimal mark."""
     hint: ColumnHint | None
     """Each table votes for its own guess with its number of filled cells."""
 
@@ -185,28 +212,29 @@ class ColumnProfile(NamedTuple):
         """One table's part of the all-reduce. Its counts are in the order of the fields, and then come its votes."""
         gaps = table.gaps(names)
         filled = len(table.lines) - gaps
-        counts = np.zeros((len(names), 10 + len(_HINTS)), dtype=int)
+        counts = np.zeros((len(names), _COUNTS + len(_HINTS)), dtype=int)
         counts[:, :3] = np.column_stack([np.ones_like(gaps), filled, gaps])
-        too_many_words = np.zeros(len(names), dtype=bool)
-        distinct_numbers = np.zeros(len(names), dtype=int)
+        too_many_words, has_unit = np.zeros((2, len(names)), dtype=bool)
         index_of = {name: index for index, name in enumerate(names)}
         for name in table.not_plain(names):
-            index = index_of[name]
-            counts[index, 3:10], too_many_words[index], distinct_numbers[index] = _count_words(table.column(name))
+            index, cells = index_of[name], table.column(name)
+            counts[index, 3:_COUNTS], too_many_words[index] = _count_words(cells)
+            has_unit[index] = any(cells.units)
         counts[:, 1] -= counts[:, 3]
         choices = np.zeros(len(names), dtype=int)
         for name, hint in hints.items():
             choices[index_of[name]] = _HINTS.index(hint)
-        counts[np.arange(len(names)), 10 + choices] = filled
-        maxima = any_of(too_many_words), QuantisedMax(distinct_numbers, np.arange(limits.LEVELS + 2))
-        return Reduction((counts,), maxima, "each column's counts of numbers, words and gaps")
+        counts[np.arange(len(names)), _COUNTS + choices] = filled
+        marks = np.array([table.marks[position].decimal or "" for position in table.find_all(names).tolist()])
+        flags = any_of([too_many_words, has_unit, marks == ".", marks == ","])
+        return Reduction((counts,), (flags,), "each column's counts of numbers, words and gaps")
 
     @classmethod
     def from_total(cls, total: Reduction) -> list["ColumnProfile"]:
-        counts, votes = np.split(total.sums[0].astype(int), [-len(_HINTS)], axis=1)
-        too_many_words, distinct_numbers = total.maxima
+        counts, votes = np.split(total.sums[0].astype(int), [_COUNTS], axis=1)
+        too_many_words, *flags = np.asarray(total.maxima[0], dtype=bool).tolist()
         hints = [_HINTS[winner] for winner in votes.argmax(axis=1).tolist()]
-        columns = zip(*counts.T.tolist(), too_many_words.tolist(), distinct_numbers.tolist(), hints, strict=True)
+        columns = zip(*counts.T.tolist(), too_many_words, [0] * len(hints), *flags, hints, strict=True)
         return list(map(cls._make, columns))
 
     @property
@@ -224,9 +252,21 @@ class ColumnProfile(NamedTuple):
         return self._replace(tables_with_words=1, distinct_words=count, singletons=0)
 
     @property
+    def is_quantities(self) -> bool:
+        """Whether every word is a number with a unit, of which each table has just one."""
+        return 0 < self.words == self.quantities
+
+    @property
+    def is_amounts(self) -> bool:
+        """Whether they are fitted as numbers, and not as levels."""
+        return self.is_quantities and self.sure_quantities > 0 and self.levels > _FEW_AMOUNTS
+
+    @property
     def kind(self) -> ColumnKind:
         if not self.words:
             return ColumnKind.NUMBERS if self.numbers else ColumnKind.EMPTY
+        if self.is_amounts:
+            return ColumnKind.NUMBERS
         if 2 * self.dates > self.numbers + self.words:
             return ColumnKind.DATES
         numeric = self.numbers + self.misspelt_numbers
@@ -252,20 +292,35 @@ def likely_categories(table: "Table", names: list[str]) -> list[str]:
     """Those of these columns that are categories, as far as one table can tell."""
     names = table.not_plain(names)
     profiles = ColumnProfile.from_total(unquantised(ColumnProfile.contribution(table, names, {})))
-    return [name for name, profile in zip(names, profiles, strict=True) if profile.kind is ColumnKind.CATEGORY]
+    counted = (
+        profile._replace(distinct_numbers=count_numbers(table.column(name)))
+        for name, profile in zip(names, profiles, strict=True)
+    )
+    return [name for name, profile in zip(names, counted, strict=True) if profile.kind is ColumnKind.CATEGORY]
 
 
-def _count_words(cells: "Cells") -> tuple[list[int], bool, int]:
-    """One table's counts from `words` to `doubletons`, in the order of `ColumnProfile`'s fields; and its two maxima."""
+def count_numbers(cells: "Cells") -> int:
+    """The different ones."""
+    return len(np.unique(cells.values[np.isfinite(cells.values)]))
+
+
+def _count_words(cells: "Cells") -> tuple[list[int], bool]:
+    """One table's part of a profile: the fields from `words` to `doubletons`, and `too_many_words`."""
     words = int(cells.is_word.sum())
-    if not words:
-        return [0] * 7, False, 0
+    if not words or (cells.bare_unit and cells.quantities):
+        return [0] * (_COUNTS - 3), False
     frequencies = _word_frequencies(cells)
     distinct_words = len(frequencies)
-    counts = [words, cells.count_dates(), cells.misspelt_numbers, 1]
+    quantities = words if _word_units(cells) == 1 else 0
+    is_sure = any(quantity.is_sure for quantity in cells.quantities.values())
+    counts = [words, cells.count_dates(), cells.misspelt_numbers, quantities, quantities * is_sure, 1]
     counts += [distinct_words, frequencies.count(1), frequencies.count(2)]
-    too_many_words = distinct_words > limits.LEVELS or distinct_words > max(0.9 * words, _FEW)
-    return counts, too_many_words, len(np.unique(cells.values[np.isfinite(cells.values)]))
+    return counts, distinct_words > limits.LEVELS or distinct_words > max(0.9 * words, _FEW)
+
+
+def _word_units(cells: "Cells") -> int:
+    """The number of units in letters."""
+    return len({quantity.unit for quantity in cells.quantities.values()} & set(cells.units))
 
 
 def _word_frequencies(cells: "Cells") -> list[int]:
@@ -323,12 +378,10 @@ def _guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: boo
     rows = len(values)
     if rows < 5:
         return None
-    if values.min() > 1e8 and (_TIME_NAMES & set(tokens) or tokens[-1] == "at"):
+    if _are_dates(values, tokens):
         return ColumnHint.DATE
     if (values % 1).any():
         return None
-    if _are_yyyymmdd(values) or ("date" in tokens and values.min() > 10_000):
-        return ColumnHint.DATE
     distinct = len(np.unique(values))
     if tokens[-1] in _ID_NAMES and (distinct > _FEW or distinct == rows):
         return ColumnHint.ID
@@ -341,7 +394,7 @@ def _guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: boo
     named_as_index = tokens[0] in _ID_NAMES or tokens[-1] in _SERIAL_NAMES or " ".join(tokens) in _INDEX_NAMES
     if dense and is_first and not has_header:
         return ColumnHint.ID
-    if named_as_index and (dense or (np.diff(values) > 0).all()):
+    if named_as_index and distinct == rows and np.ptp(values) < 10 * rows:
         return ColumnHint.ID
     nearly_unique = distinct > max(0.9 * rows, _FEW)
     may_be_id = dense or (nearly_unique and (named_as_index or (not has_header and values.min() >= 10_000)))
@@ -353,15 +406,25 @@ def _guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: boo
 def _hint_for_words(cells: "Cells", tokens: list[str]) -> ColumnHint | None:
     labels, _ = cells.labels
     rows = cells.present.sum()
-    quantities = (re.fullmatch(r"-?[\d.,]+ ?(\D+)", label) for label in labels)
-    units = {match and match[1] for match in quantities}
-    if len(labels) > _FEW / 2 and len(units) == 1 and None not in units:
-        return ColumnHint.MEASURE
+    if all(quantity.is_sure for quantity in cells.quantities.values()) and 1 < _word_units(cells) < 4:
+        return ColumnHint.UNITS if len(labels) > _FEW_AMOUNTS else None
+    if _word_units(cells) == 1 and any(quantity.is_sure for quantity in cells.quantities.values()):
+        return None
     if tokens[-1] in _ID_NAMES and len(labels) > _FEW:
         return ColumnHint.ID
     are_unique_codes = len(labels) == rows > 5 and not any(" " in label for label in labels)
     mostly_words = 2 * (cells.is_word.sum() - cells.misspelt_numbers) > rows
     return ColumnHint.ID if are_unique_codes and mostly_words else None
+
+
+def _are_dates(values: Array, tokens: list[str]) -> bool:
+    """A count of days or seconds looks like any amount, so it needs both its name and its range to say so."""
+    if not (values % 1).any() and _are_yyyymmdd(values):
+        return True
+    if not (_TIME_NAMES & set(tokens) or tokens[-1] == "at") or "to" in tokens[1:-1]:
+        return False
+    ranges = [np.multiply(_UNIX_SECONDS, 1000**k) for k in range(4)] + [_SERIAL_DAYS] * ("date" in tokens)
+    return any(first <= values.min() and values.max() <= last for first, last in ranges)
 
 
 def _are_yyyymmdd(values: Array) -> bool:
@@ -374,7 +437,10 @@ def _is_uncorrelated(cells: "Cells", target: "Cells") -> bool:
     rows = cells.present & target.present
     if not rows.any():
         return True
-    targets = target.labels[1] if target.is_word.any() else target.values
+    targets = target.values
+    if target.is_word.any():
+        labels, codes = target.labels
+        targets = np.unique(list(map(folded, labels)), return_inverse=True)[1][codes]
     pair = np.array([cells.values[rows], targets[rows]])
     x, y = pair - pair.mean(axis=1, keepdims=True)
     return bool(len(x) * (x @ y) ** 2 <= 9 * (x @ x) * (y @ y))

@@ -25,7 +25,7 @@ _MAX_SPARSE_DENSITY = 1 / 8
 
 @dataclass(frozen=True)
 class Encoding:
-    """How a table's columns become numbers. The agents agree on it before solving.
+    """The run's schema: how a table's columns become numbers. The agents agree on it before solving.
 
     A result stores these fields by their names, to encode new tables in the same way.
     """
@@ -39,7 +39,20 @@ class Encoding:
     id: str | None = None
     weight: str | None = None
     impute: bool = False
-    missing_values: list[str] = field(default_factory=list)
+    missing_values: list[str] | dict[str, list[str]] = field(default_factory=list)
+    units: dict[str, str] | None = None
+    """Of the columns of numbers that have one. It is None in the results of release 11b0a71 and before, which knew
+    neither units nor codes, and are applied without them."""
+    bare_units: dict[str, str] = field(default_factory=dict)
+    """As `data.units` gave them."""
+    decimals: dict[str, str] = field(default_factory=dict)
+    separator: str | None = None
+    header_rows: int | None = None
+    """These three are given where all the files agree."""
+
+    def positions_of(self, cells: "Cells", levels: list[str]) -> Indices:
+        """For each row, the position of its level or label, or -1."""
+        return cells.positions_in(levels, rounded=self.units is None)
 
     @cached_property
     def spans(self) -> dict[str, list[int]]:
@@ -108,7 +121,7 @@ class Encoding:
             return cells.numbers()[:, None]
         levels = self.categories[name]
         for_gaps = levels.index(ABSENT) if ABSENT in levels else -1
-        level = np.where(cells.present, cells.positions_in(levels), for_gaps)
+        level = np.where(cells.present, self.positions_of(cells, levels), for_gaps)
         indicators = np.eye(len(levels), len(levels) - 1, -1, dtype=bool)  # A row for each level.
         if (level < 0).any():
             indicators = np.vstack([indicators, np.full(len(levels) - 1, np.nan)])
@@ -117,8 +130,9 @@ class Encoding:
     def _class_numbers(self, cells: "Cells", classes: list[str]) -> np.ndarray:
         """Two classes are -1 and +1, and more count from 0."""
         if self.positive:
-            return np.where(cells.positions_in([*self.positive, classes[1]]) < 0, -1, 1)
-        numbers = cells.positions_in(classes)
+            is_positive = (self.positions_of(cells, self.positive) >= 0) | (self.positions_of(cells, classes[1:]) >= 0)
+            return np.where(is_positive, 1, -1)
+        numbers = self.positions_of(cells, classes)
         unknown = (numbers < 0) & cells.present
         if unknown.any():
             row = int(unknown.argmax())

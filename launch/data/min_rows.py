@@ -21,6 +21,7 @@ from ...common.errors import InputError, PrivateInputError
 from ...common.samples import Samples, compressed, dense, is_sparse, row_batches, side_by_side
 from ...common.text import counted, folded, listed, quoted
 from ...problems.leverage import IsolatedRows, IsolationTest
+from ..config.advice import advised
 from ..config.data import DataSection
 from .columns import ColumnRoles, likely_categories
 from .dataset import ABSENT, Dataset, Encoding, SampleBlock, class_indices
@@ -52,7 +53,7 @@ def require_large_groups(table: "Table", roles: ColumnRoles, data: DataSection, 
     groups = _label_groups(table, _likely_categories(table, roles, data, has_labels), roles, data)
     if roles.weight is not None:
         # Rows are both counted and weighed. So the totals show the weight of the unusual rows, and of those with a gap.
-        _, counts = np.unique(table.column(roles.weight).values, return_counts=True)
+        _, counts = np.unique(table.column(roles.weight).weights(), return_counts=True)
         groups[roles.weight] = Counter({"not the usual one": int(counts.sum() - counts.max())})
         if data.missing == "impute":
             for name, gaps in zip(roles.features, table.gaps(roles.features).tolist(), strict=True):
@@ -104,26 +105,20 @@ def _refuse_small_groups(table: "Table", groups: _Groups, roles: ColumnRoles, da
     rare = {name: (value, count) for name in groups for value, count in groups[name].items() if 0 < count < min_rows}
     if not rare:
         return
-    fix = "Leave that site out" if roles.target in rare else _how_to_leave_out(list(rare), roles.weight, data)
-    has_gaps = any(value == ABSENT for value, _ in rare.values())
-    about_gaps = " (data.missing=drop removes those with gaps)" if has_gaps else ""
-    advice = f"{fix}, remove such rows{about_gaps}, or lower the key."
+    fixes = {} if roles.target in rare else _how_to_leave_out(list(rare), roles.weight, data)
+    if all(value == ABSENT for value, _ in rare.values()):
+        fixes["To leave out the rows with gaps"] = "--set data.missing=drop"
+    advice = advised("Leave that site out, remove such rows, or lower the key.", fixes)
     details = [f"{counted(count, 'row')} in which '{name}' is {value}" for name, (value, count) in rare.items()]
     start = f"{table.source}: data.min_rows is {min_rows}, but it has"
     public = f"{start} fewer rows with some value of {quoted(list(rare))}. {advice}"
     raise PrivateInputError(f"{start} only {', and '.join(details)}. {advice}", public)
 
 
-def _how_to_leave_out(names: list[str], weight: str | None, data: DataSection) -> str:
-    steps = []
-    if not data.features:
-        steps.append(f"add {quoted(names)} to data.exclude")
-    elif features := [name for name in names if name != weight]:
-        steps.append(f"remove {quoted(features)} from data.features")
-    if weight in names:
-        steps.append("unset data.weight")
-    advice = " and ".join(steps)
-    return advice[0].upper() + advice[1:]
+def _how_to_leave_out(names: list[str], weight: str | None, data: DataSection) -> dict[str, str]:
+    features = [name for name in names if name != weight or not data.features]
+    options = [data.leaving_out(features) if features else "", "--set data.weight=null" * (weight in names)]
+    return {f"To leave out {quoted(names)}": " ".join(filter(None, options))}
 
 
 class SiteRows:
@@ -287,14 +282,11 @@ def _complaint(row_count: int, findings: list[_Finding], encoding: Encoding, dat
         return "has so few rows for its columns that most stand alone. Leave out some columns, or that site."
     # Leaving out one of its causes mends a finding, but the target cannot be left out.
     removable = [[name for name in finding.causes if name != encoding.target] for finding in findings]
+    fixes = {}
     if all(removable):
-        advice = _how_to_leave_out(list(dict.fromkeys(causes[0] for causes in removable)), encoding.weight, data)
-    else:
-        advice = "Leave that site out"
-    return (
-        f"would send sums that single out fewer rows, by {quoted(names)}. "
-        f"{advice}, correct or remove those rows, or lower the key."
-    )
+        fixes = _how_to_leave_out(list(dict.fromkeys(causes[0] for causes in removable)), encoding.weight, data)
+    complaint = f"would send sums that single out fewer rows, by {quoted(names)}."
+    return advised(f"{complaint} Leave that site out, correct or remove those rows, or lower the key.", fixes)
 
 
 def grid_counts(column: Array) -> Array:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -14,10 +13,12 @@ from ...common.samples import dense, last_column, missing_entries, side_by_side,
 from ...common.text import counted, listed
 from ...network.allreduce import AllReduce
 from ...network.world import World
+from ..config.advice import advised
 from ..config.data import DataSection
-from . import min_rows
+from . import min_rows, site_differences
 from .agreement import agree_on_classes, agree_on_encoding
-from .dataset import Dataset, Encoding, SampleBlock
+from .dataset import ABSENT, Dataset, Encoding, SampleBlock
+from .notation import HOURS, MINUTES, quantity_in
 from .table_profile import TableProfile
 
 _MIN_COPIES, _SAFE_COPIES = 1.5, 25
@@ -47,6 +48,7 @@ def load(
 
     encoding = agree_on_encoding(profile, target_kind)
     classes, notes = agree_on_classes(profile) if target_kind == "label" else ([], [])
+    notes += site_differences.about_levels(profile, encoding, classes)
     sparse = keep_sparse and encoding.pays_to_be_sparse(profile.complete_rows, profile.roles.is_sparse)
     world.on_all_ranks(lambda: _require_memory(profile, encoding, sparse))
     blocks = world.on_all_ranks(lambda: _encode(profile, encoding, classes, sparse))
@@ -55,7 +57,7 @@ def load(
     if encoding.weight is not None:
         blocks = _with_scaled_weights(blocks, allreduce)
 
-    sites = _site_names(profile, agents)
+    sites = profile.site_names()
     if profile.roles.site is not None:
         notes.append(f"The sites, in the order of their agents: {listed(sites)}.")
     if not data.per_agent:
@@ -168,10 +170,23 @@ def _notes(profile: TableProfile, encoding: Encoding, target_kind: str | None) -
         notes.append(f"A level's weight is its difference from its category's commonest: {listed(baselines)}.")
     if target_kind in ("number", "label"):
         for name in encoding.features:
-            hint = profile.column_profiles[name].hint
-            if hint and name not in profile.roles.categorical:
-                notes.append(hint.warning(name))
+            if name not in profile.roles.categorical:
+                notes += _warnings(profile, name, encoding.categories.get(name, []))
     return notes
+
+
+def _warnings(profile: TableProfile, name: str, levels: list[str]) -> list[str]:
+    """About a feature that may not be what it is fitted as."""
+    column = profile.column_profiles[name]
+    if column.hint:
+        return [column.hint.warning(name, profile.data)]
+    named = [level for level in levels if level != ABSENT]
+    quantities = list(filter(None, map(quantity_in, named)))
+    units = {quantity.unit for quantity in quantities if quantity.is_sure or quantity.unit in (HOURS, MINUTES)}
+    if len(quantities) == len(named) > 2 and len(units) == 1:
+        complaint = f"Warning: '{name}' holds such amounts as {named[0]}, but is fitted as a category."
+        return [advised(complaint, {"For numbers": profile.data.with_unit(name, units.pop())})]
+    return []
 
 
 def _with_scaled_weights(blocks: dict[int, SampleBlock], allreduce: AllReduce) -> dict[int, SampleBlock]:
@@ -189,28 +204,10 @@ def _with_scaled_weights(blocks: dict[int, SampleBlock], allreduce: AllReduce) -
     return {agent: replace(block, weights=np.ldexp(block.masses, 1 - exponent)) for agent, block in blocks.items()}
 
 
-def _site_names(profile: TableProfile, agents: int) -> list[str]:
-    """A name for each agent: its value in the column `data.site`, or its file, or its number."""
-    column, files = profile.roles.site, profile.data.files
-    if column is not None:
-        sites = profile.distinct_labels([column], limits.AGENTS)[column]
-        if sites is None:
-            raise SharedInputError(
-                f"data.site: '{column}' has more sites than the {limits.AGENTS:,} agents that there may be."
-            )
-        return sites
-    if files:
-        names = [file.name for file in files]
-        return names if len(set(names)) == len(names) else [str(Path(*file.parts[-2:])) for file in files]
-    return [f"agent {agent}" for agent in range(agents)]
-
-
 def _split(block: SampleBlock, profile: TableProfile, sites: list[str], seed: int) -> list[SampleBlock]:
     """The rows of a single table for each agent: by `data.site`, or else as `data.split` says."""
     if profile.roles.site is not None:
-        site_of_row = profile.local_cells(profile.roles.site)[0].positions_in(sites)
-        order = np.argsort(site_of_row, kind="stable")
-        return [block[rows] for rows in np.split(order, np.cumsum(np.bincount(site_of_row))[:-1])]
+        return [block[rows] for _, rows in profile.rows_by_site]
     count, agents = len(block.lines), len(sites)
     if count < agents:
         raise InputError(

@@ -1,25 +1,29 @@
 """Reading this rank's tables, and learning from the other ranks what the columns hold in the whole network."""
 
+import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ...common import limits
-from ...common.arrays import Array
-from ...common.errors import InputError
-from ...common.reduction import FRAMING, Reducing, Reduction, any_of, run_batched
-from ...common.text import counted, folded, listed, sorted_labels
+from ...common.arrays import Array, Indices
+from ...common.errors import InputError, SharedInputError
+from ...common.labels import merged_labels, value_of
+from ...common.reduction import FRAMING, QuantisedMax, Reducing, Reduction, any_of, run_batched
+from ...common.text import counted, folded, listed
 from ...network.allreduce import AllReduce
+from ..config.advice import advised, setting
 from ..config.data import DataSection, ReadingSection
 from . import min_rows
-from .columns import ColumnProfile, ColumnRoles, guess_hints
+from .columns import ColumnProfile, ColumnRoles, count_numbers, guess_hints
 
 if TYPE_CHECKING:
     from .tables import Cells, Table
@@ -45,12 +49,14 @@ class TableProfile:
         """`has_labels` says whether the target holds labels, if that is known. For `keep`, see `reading_once`."""
         self.data = data
         self.allreduce = allreduce
+        self._agents = agents
         self.world = world = allreduce.world
         indices = world.local_agents(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
         raw = world.on_all_ranks(lambda: {index: _read(data, index, keep) for index in indices})
         self.readings = [table.describe() for table in raw.values()]
         self.roles = world.on_root(lambda: ColumnRoles.of(raw[0], data), "the columns' names", quotes_data=False)
         world.on_all_ranks(lambda: self._check_before_sending(raw.values(), has_labels))
+        _require_different_files(data, list(raw), allreduce)
 
         complete = {index: self._complete_rows(table) for index, table in raw.items()}
         counts = [
@@ -62,6 +68,10 @@ class TableProfile:
         )
         self.dropped_rows = self._rows_read - self.complete_rows
         self._gaps = Counter({name: count for name, count in zip(self._required, gaps, strict=True) if count})
+        self._has_words = dict.fromkeys(self.roles.essential, False)
+        if with_gaps := [name for name in self.roles.essential if name in self._gaps]:
+            flags = [any_of([table.column(name).is_word.any() for name in with_gaps]) for table in raw.values()]
+            self._has_words |= dict(zip(with_gaps, allreduce.max("whether a column has words", flags), strict=True))
         self.tables = world.on_all_ranks(lambda: {index: self._usable_rows(table) for index, table in complete.items()})
 
     def _check_before_sending(self, tables: Iterable["Table"], has_labels: bool | None) -> None:
@@ -100,16 +110,16 @@ class TableProfile:
         ranked = self._gaps.most_common()
         costs = [f"'{name}' cost {gaps:,} of {counted(self._rows_read, 'row')}" for name, gaps in ranked]
         worst, _ = ranked[0]
-        if 10 * self.dropped_rows <= self._rows_read:
-            advice = ""
-        elif worst in self.roles.features:
-            advice = " To keep them, set data.missing to impute, or leave a column out with data.exclude."
-        else:
-            advice = " A cell such as NA counts as missing: if it is a name, spell it out."
-        return f" Missing values in {listed(costs, 4)}.{advice}"
+        fixes = {}
+        if worst in self.roles.features and 10 * self.dropped_rows > self._rows_read:
+            fixes["To fill them"] = setting("data.missing", "impute")
+            fixes["To leave the column out"] = self.data.leaving_out([worst])
+        elif worst in (self.roles.target, self.roles.site) and self._has_words[worst]:
+            fixes[f"If a cell such as NA is a label of '{worst}'"] = self.data.keeping_words(worst)
+        return advised(f" Missing values in {listed(costs, 4)}.", fixes)
 
     def row_weights(self, table: "Table") -> Array | None:
-        return None if self.roles.weight is None else table.column(self.roles.weight).values
+        return None if self.roles.weight is None else table.column(self.roles.weight).weights()
 
     def local_cells(self, name: str) -> list["Cells"]:
         """One column of each of this rank's tables."""
@@ -120,6 +130,13 @@ class TableProfile:
         names = list(dict.fromkeys([*self.roles.essential, *self.roles.features]))
         parts = [self._count_columns(table, names) for table in self.tables.values()]
         profiles = dict(zip(names, ColumnProfile.from_total(self.allreduce.reduce(parts)), strict=True))
+        if mixed := [name for name, profile in profiles.items() if profile.words and profile.numbers]:
+            grid = np.arange(limits.LEVELS + 2)
+            local = [[count_numbers(table.column(name)) for name in mixed] for table in self.tables.values()]
+            about = "how many different numbers stand beside a column's words"
+            most = self.allreduce.max(about, [QuantisedMax(np.minimum(counts, grid[-1]), grid) for counts in local])
+            for name, count in zip(mixed, most.tolist(), strict=True):
+                profiles[name] = profiles[name]._replace(distinct_numbers=count)
         if self.allreduce.masked or self.data.min_rows:
             return profiles
         # Counts cannot judge these. Their words are sent, by tables so small that their sums give their rows away too.
@@ -135,7 +152,7 @@ class TableProfile:
         return ColumnProfile.contribution(table, names, hints)
 
     def distinct_labels(
-        self, names: list[str], limit: int, wanted: Callable[[str], bool] = lambda _: True
+        self, names: list[str], limit: int, wanted: Callable[[str], bool] | None = None
     ) -> dict[str, list[str] | None]:
         """Each column's `wanted` labels in all the tables, sorted, or None if there are more than `limit`.
 
@@ -145,12 +162,14 @@ class TableProfile:
             return {}
         threshold = (self.data.min_rows or 1) if self.data.per_agent else 1
 
-        def spellings(cells: "Cells") -> frozenset[str]:
-            counts = {label: count for label, count in cells.label_counts().items() if count and wanted(label)}
-            return min_rows.common_spellings(counts, threshold)
+        def spellings(cells: "Cells") -> frozenset[str] | None:
+            if not wanted and cells.has_more_labels_than(limit):
+                return None
+            counts = {label: count for label, count in cells.label_counts().items() if not wanted or wanted(label)}
+            return min_rows.common_spellings(counts, threshold) if len(_folded(counts)) <= limit else None
 
         local = [{name: spellings(table.column(name)) for name in names} for table in self.tables.values()]
-        flags = [any_of([len(_folded(labels[name])) > limit for name in names]) for labels in local]
+        flags = [any_of([labels[name] is None for name in names]) for labels in local]
         too_many = self.allreduce.max(_TOO_MANY_LABELS, flags)
         to_send = [name for name, flag in zip(names, too_many, strict=True) if not flag]
 
@@ -159,14 +178,61 @@ class TableProfile:
             self._require_common_labels(to_send)
             max_spellings = _SPELLINGS_PER_LABEL * limit
             parts = [LabelUnion(tuple(labels[name] for name in to_send), max_spellings) for labels in local]
-            for name, union in zip(to_send, self.allreduce.reduce(parts).columns, strict=True):
-                if union is not None and len(_folded(union)) <= limit:
-                    found[name] = sorted_labels(union)
+            unions = dict(zip(to_send, self.allreduce.reduce(parts).columns, strict=True))
+            codes = self._columns_of_codes([name for name, union in unions.items() if union and _has_twins(union)])
+            for name, union in unions.items():
+                if union is not None and len(levels := merged_labels(union, name in codes)) <= limit:
+                    found[name] = levels
+        return found
+
+    def _columns_of_codes(self, names: list[str]) -> list[str]:
+        """Those in which some table has two spellings of one number."""
+        if not names:
+            return []
+        flags = [any_of([table.column(name).has_codes for name in names]) for table in self.tables.values()]
+        return list(compress(names, self.allreduce.max("whether a column's numbers are codes", flags)))
+
+    def union_of(self, words: Sequence[Sequence[Iterable[str]]], limit: int) -> tuple[frozenset[str] | None, ...]:
+        """From some sets of words about each of this rank's tables, to the union of each over all the tables."""
+        return self.allreduce.reduce([LabelUnion(tuple(map(frozenset, sets)), limit) for sets in words]).columns
+
+    @property
+    def has_sites(self) -> bool:
+        """One table that is merely dealt out to the agents has none."""
+        return (bool(self.data.per_agent) and self._agents > 1) or self.roles.site is not None
+
+    def site_names(self) -> list[str]:
+        """A name for each agent: its value in the column `data.site`, or its file, or its number."""
+        column, files = self.roles.site, self.data.files
+        if column is not None:
+            sites = self.distinct_labels([column], limits.AGENTS)[column]
+            if sites is None:
+                raise SharedInputError(
+                    f"data.site: '{column}' has more sites than the {limits.AGENTS:,} agents that there may be."
+                )
+            return sites
+        if files:
+            names = [file.name for file in files]
+            return names if len(set(names)) == len(names) else [str(Path(*file.parts[-2:])) for file in files]
+        return [f"agent {agent}" for agent in range(self._agents)]
+
+    @cached_property
+    def rows_by_site(self) -> list[tuple["Table", Indices | slice]]:
+        """This rank's sites: each is a table, or with `data.site` some rows of one."""
+        name = self.roles.site
+        if name is None:
+            return [(table, slice(None)) for table in self.tables.values()]
+        found = []
+        for table in self.tables.values():
+            cells = table.column(name)
+            site_of_row = cells.positions_in(merged_labels(cells.labels[0], cells.has_codes))
+            order = np.argsort(site_of_row, kind="stable")
+            found += [(table, rows) for rows in np.split(order, np.cumsum(np.bincount(site_of_row + 1))[1:-1])]
         return found
 
     def has_at_most_one_label(self, name: str, wanted: Callable[[str], bool]) -> bool:
         """Among the `wanted` labels of all the tables. Under masks, nothing is sent past a letter that differs."""
-        local = [frozenset(_folded(filter(wanted, cells.label_counts()))) for cells in self.local_cells(name)]
+        local = [frozenset(map(value_of, filter(wanted, cells.label_counts()))) for cells in self.local_cells(name)]
         if self.allreduce.max(_TOO_MANY_LABELS, [any_of(len(labels) > 1) for labels in local]):
             return False
         self._require_common_labels([name])
@@ -248,6 +314,30 @@ def _folded(labels: Iterable[str]) -> set[str]:
     return set(map(folded, labels))
 
 
+def _has_twins(labels: frozenset[str]) -> bool:
+    """Whether two of them spell one number."""
+    return len(set(map(value_of, labels))) < len(_folded(labels))
+
+
+def _require_different_files(data: DataSection, agents: list[int], allreduce: AllReduce) -> None:
+    """One path may be another file on each host. So agents that share one compare a hash of its inode and time."""
+    paths = data.files or []
+    counts = Counter(paths)
+    sharing = [agent for agent, path in enumerate(paths) if counts[path] > 1]
+    if not sharing:
+        return
+
+    def identity(agent: int) -> int:
+        status = paths[agent].stat()
+        return zlib.crc32(repr((status.st_ino, status.st_mtime_ns)).encode())
+
+    local = [np.equal(sharing, agent) * (agent in sharing and identity(agent)) for agent in agents]
+    identities = allreduce.sum("a hash of the inode and the time of a file whose path repeats", local).tolist()
+    (path, _), count = Counter(zip(map(paths.__getitem__, sharing), identities, strict=True)).most_common(1)[0]
+    if count > 1:
+        raise SharedInputError(f"{path} is listed {count} times, so its rows would count as often. List it once.")
+
+
 @contextmanager
 def reading_once() -> Iterator[None]:
     """Within this block, a profile that is told to `keep` the tables of its files hands them over to the next one."""
@@ -258,18 +348,29 @@ def reading_once() -> Iterator[None]:
         _kept_tables.reset(token)
 
 
-def _read(data: DataSection, index: int, keep: bool) -> "Table":
-    from .tables import read  # pandas is slow to import, and most ranks read nothing.
+def read_table(data: DataSection, index: int) -> "Table":
+    """That of one agent, or the one for all."""
+    from .tables import Reading, read  # pandas is slow to import, and most ranks read nothing.
 
-    source: Any = data.per_agent[index] if data.per_agent else data.file or data.table
-    label = f"data.tables[{index}]" if data.per_agent else "data.table"
-    kept = _kept_tables.get()
+    source = _source(data, index)
+    label = str(source) if isinstance(source, Path) else f"data.tables[{index}]" if data.per_agent else "data.table"
+    mentioned = [data.id, *(data.exclude or []), *(data.categorical or [])]
+    position = index if len(data.files or ()) > 1 else None
+    return read(source, Reading(label, data.for_file(index), data.names, list(filter(None, mentioned)), position))
+
+
+def _source(data: DataSection, index: int) -> Any:
+    return data.per_agent.get(index) if data.per_agent else data.file or data.table
+
+
+def _read(data: DataSection, index: int, keep: bool) -> "Table":
+    source, kept = _source(data, index), _kept_tables.get()
     if kept is None or not isinstance(source, Path):
-        return read(source, data, data.names, label)
+        return read_table(data, index)
     key = index, source, repr([data.names, *(getattr(data, option) for option in ReadingSection.model_fields)])
     if key in kept:
         return kept.pop(key)
-    table = read(source, data, data.names, label)
+    table = read_table(data, index)
     if keep:
         kept[key] = table
     return table

@@ -4,168 +4,31 @@ Both encode the table as the training data was, and return remarks on whatever m
 `evaluate` scores the model beside a baseline, the constant model that knows only the training targets.
 """
 
-import os
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array, Mask
-from ...common.errors import InputError, refuse_columns
+from ...common.arrays import Array
+from ...common.errors import InputError
+from ...common.labels import are_codes, is_code
 from ...common.samples import (
     Samples,
     dense,
     dense_batches,
     is_sparse,
     last_column,
-    missing_entries,
-    side_by_side,
-    writable,
 )
 from ...common.text import aligned, counted, listed, tabulated
 from ...oracles.tails import risks_of, sum_of_one, upper_tail_weights
 from ...problems.losses.linear_models import class_scores, log_probabilities, predicted_classes, sample_losses
 from ...problems.losses.loss import predictions
-from ...solvers.outcome import Status
 from ..config.data import ReadingSection
 from ..config.problem import ChanceSection
-from ..data import tables
-from ..data.dataset import Encoding, class_indices
+from ..data.dataset import class_indices
 from ..store.model import FittedModel
-
-_RANGE_MARGIN = 0.1
-"""A value is remarked on if it is outside the training range by this fraction of its width, or at all if the range
-was the support."""
-
-
-class EncodedTable:
-    """A new table as `samples`, one for each row. A row that is not `complete` has NaN for what it lacks."""
-
-    def __init__(self, model: FittedModel, source: Any, options: ReadingSection, with_target: bool) -> None:
-        predicts = model.section.target in ("number", "label")
-        if not (with_target or predicts or (model.pieces and model.pieces.recourses)):
-            subject = "a model without a recourse" if model.pieces else f"the {model.section.function.name} loss"
-            raise InputError(f"{subject} makes no predictions. Use evaluate.")
-        self.encoding = encoding = model.encoding
-        self._training = model.training
-        self._needed = list(encoding.spans) if with_target else encoding.features
-        self._source = _as_table(source, self._needed, encoding)
-        self._options = options.changed(missing_values=options.missing_values or encoding.missing_values)
-        self.table = self.read()
-        self.remarks: list[str] = []
-        if model.pieces and isinstance(self._source, np.ndarray) and self._source.shape[1] > len(self._needed):
-            self.remarks.append(f"Of the array's {self._source.shape[1]} columns, only {listed(self._needed)} count.")
-        if model.status != Status.OPTIMAL:
-            self.remarks.append(f"The run ended {model.status}, so its decision is not proven to be optimal.")
-
-        self.table.find_all(self._needed, "the model")
-        if "missing" in options.model_fields_set:
-            on_missing = options.missing
-        else:
-            on_missing = "impute" if encoding.impute else "drop"
-        if on_missing == "error":
-            positions = self.table.find_all(self._needed)
-            with_gaps = positions[self.table.cells.gaps[positions] > 0]
-            refuse_columns(self.table.column_at(position).gap_complaint() for position in with_gaps)
-
-        sparse = predicts and encoding.pays_to_be_sparse(len(self.table.lines), self.table.cells.is_sparse)
-        self.samples: Samples = side_by_side(encoding.parts(self.table, model.classes, sparse, with_target), sparse)
-        if "mean" in self._training:
-            self._fill_with_means(np.array(self._training["mean"]), impute=on_missing == "impute")
-        if "lower" in self._training and (self._training["boxed"] or not model.pieces):  # No decision extrapolates.
-            self._remark_on_range()
-        self.complete: Mask = np.ones(len(self.table.lines), dtype=bool)
-        self.complete[missing_entries(self.samples)[0]] = False
-
-    def read(self, verbatim: bool = False) -> tables.Table:
-        return tables.read(self._source, self._options, self._needed, "the table", verbatim)
-
-    def remark_on_incomplete_rows(self, consequence: str) -> None:
-        lines = sorted([*self.table.lines[~self.complete].tolist(), *self.table.empty_rows])
-        if not lines:
-            return
-        shown = listed(list(map(str, lines)))
-        remark = f"Values are missing in {counted(len(lines), 'row')}, {consequence}: row {shown}."
-        if "mean" in self._training and len(missing_entries(self.samples[:, :-1])[0]):
-            remark += " To fill in features, set data.missing to impute."
-        self.remarks.append(remark)
-
-    def _fill_with_means(self, means: Array, impute: bool) -> None:
-        """A level that training did not see gets the means of its category's columns. With `impute`, so does a gap."""
-        rows, columns = missing_entries(self.samples)
-        to_fill = np.zeros(len(rows), dtype=bool)
-        imputed = []
-        for name in self.encoding.features:
-            span = self.encoding.spans[name]
-            has_new_level = self._rows_with_new_level(name)[rows]
-            in_span = (span[0] <= columns) & (columns <= span[-1]) if span else np.zeros(len(rows), dtype=bool)
-            if impute and (in_span & ~has_new_level).any():
-                imputed.append(name)
-            to_fill |= in_span if impute else in_span & has_new_level
-        if to_fill.any():
-            self.samples = writable(self.samples)
-            self.samples[rows[to_fill], columns[to_fill]] = means[columns[to_fill]]
-        if imputed:
-            self.remarks.append(f"Missing cells were filled with the training mean, in {listed(imputed)}.")
-
-    def _rows_with_new_level(self, name: str) -> Mask:
-        """Also remarks on them."""
-        known_levels = self.encoding.categories.get(name)
-        if known_levels is None:
-            return np.zeros(len(self.table.lines), dtype=bool)
-        cells = self.table.column(name)
-        is_new = cells.present & (cells.positions_in(known_levels) < 0)
-        if is_new.any():
-            labels, codes = cells.labels
-            levels = listed([labels[code] for code in np.unique(codes[is_new]).tolist()], 5)
-            self.remarks.append(
-                f"In {counted(int(is_new.sum()), 'row')}, '{name}' has a new level: {levels}. "
-                "It counts as the average of the known levels."
-            )
-        return is_new
-
-    def _remark_on_range(self) -> None:
-        training = self._training
-        lower, upper = np.array(training["lower"]), np.array(training["upper"])
-        margin = 0.0 if training["boxed"] else _RANGE_MARGIN * (upper - lower)
-        target = self.encoding.target
-        skips_target = target is not None and (target not in self._needed or "shares" in training)
-        count = 0
-        columns = np.zeros(len(lower), dtype=bool)
-        for batch in dense_batches(self.samples):
-            outside = (batch < lower - margin) | (batch > upper + margin)
-            if skips_target:  # It was not read, or is a label.
-                outside[:, -1] = False
-            count += int(outside.any(axis=1).sum())
-            columns |= outside.any(axis=0)
-        if count:
-            names = [name for name, span in self.encoding.spans.items() if columns[span].any()]
-            effect = "The bound covers only that box" if training["boxed"] else "There the model extrapolates"
-            rows = f"{count:,} of {counted(len(self.table.lines), 'row')}"
-            self.remarks.append(f"Outside the range of the training data: {rows}, in {listed(names)}. {effect}.")
-
-
-def _as_table(source: Any, needed: list[str], encoding: Encoding) -> Any:
-    """A bare array has the features alone, in order; or the columns of a model that was fitted without names."""
-    if isinstance(source, str | os.PathLike):
-        return Path(source)
-    if hasattr(source, "columns"):
-        return source
-    columns = list(encoding.spans)
-    values = source if hasattr(source, "tocsr") else np.asarray(source)
-    positions = [int(match[1]) for name in columns if (match := re.fullmatch(r"column (\d+)", name))]
-    if values.ndim == 1 and len(columns) == 1:
-        values = values[:, None]
-    if values.ndim != 2:
-        raise InputError(f"expected an array of rows and columns, but it has shape {values.shape}.")
-    if len(positions) == len(columns) and values.shape[1] > max(positions):
-        return values
-    if values.shape[1] != len(needed) or encoding.target in needed:
-        raise InputError(f"the array has {values.shape[1]} columns. Pass a data frame with: {', '.join(needed)}.")
-    return tables.NamedMatrix(values, needed)
+from .new_table import EncodedTable
 
 
 class Predictions(NamedTuple):
@@ -234,14 +97,15 @@ def _key_columns(encoded: EncodedTable, lines: np.ndarray) -> list[tuple[str, An
     name = encoded.encoding.id
     if name is None or not encoded.table.has(name):
         return [("row", lines)]
-    cells = encoded.read(verbatim=True).column(name)
-    ids = dict(zip(cells.lines[cells.present].tolist(), cells.raw[cells.present].tolist(), strict=True))
+    cells = encoded.table.column(name)
+    codes, typed = cells.typed
+    ids = {line: typed[code] for line, code in zip(cells.lines.tolist(), codes.tolist(), strict=True) if code >= 0}
     return [("row", lines), (name, [ids.get(line) for line in lines.tolist()])]
 
 
 def _typed_labels(classes: list[str]) -> np.ndarray:
-    """As numbers, if that is what they were."""
-    for kind in (int, float):
+    """As numbers, if that is what they were. Codes such as 042 stay words."""
+    for kind in () if any(map(is_code, classes)) or are_codes(classes) else (int, float):
         with suppress(ValueError):
             return np.array(list(map(kind, classes)))
     return np.array(classes)

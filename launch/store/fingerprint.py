@@ -14,12 +14,14 @@ import numpy as np
 
 from ...common.arrays import EPSILON
 from ...common.errors import InputError
+from ...common.labels import rounded_label
 from ...common.samples import dense_batches, last_column
 from ...oracles.wasserstein import LocalDro
 from ...problems.coordinates import dominant_extremes
 from ...problems.model import Model
 from ..config.data import DataSection, ReadingSection
 from ..config.schema import Config
+from ..data.table_profile import read_table
 from ..instance import Instance, LocalLp
 
 Fingerprint = dict[str, str]
@@ -78,7 +80,7 @@ def of_sections(sections: Mapping[str, Any]) -> Fingerprint:
         if _is_code_reference(key, value):
             file, _, name = value.rpartition(":")
             found[f"the code of {key}"] = digest(Path(file).read_text("utf-8", "replace").splitlines(), name)
-        elif key not in _ADJUSTABLE_KEYS | _FILE_KEYS:
+        elif key not in _ADJUSTABLE_KEYS and not _is_about_files(key):
             found[key] = _short_text(value)
     return found
 
@@ -89,9 +91,7 @@ def of_table(data: DataSection, agent: int) -> Fingerprint:
         if data.files:
             contents = hashlib.sha256(data.files[agent].read_bytes()).digest()
         else:
-            from ..data import tables  # pandas is slow to import.
-
-            contents = tables.read(data.per_agent.get(agent), data, data.names, "data.tables").hashes()
+            contents = read_table(data, agent).hashes()
     except (OSError, InputError):  # Loading the data reports it.
         return {}
     return {f"{_TABLE} {agent}": digest(contents)}
@@ -132,8 +132,9 @@ def _of_local_problem(instance: Instance[Any], agent: int) -> Fingerprint:
     if not dataset:
         return {}  # A semi-infinite program is all in the user's code, which is part of the config's fingerprint.
     weights = [] if local.weights is None else [local.weights]
+    columns = [name if name in dataset.encoding.spans else _rounded([name])[0] for name in dataset.columns]
     return {
-        key: digest(local.samples, dataset.columns, dataset.classes, *weights),
+        key: digest(local.samples, columns, _rounded(dataset.classes), *weights),
         RADIUS: repr(local.problem.ball.radius),
     }
 
@@ -153,7 +154,7 @@ def _of_labels(instance: Instance[Any], agent: int) -> Fingerprint:
     if not (dataset := instance.multiclass):
         return {}
     blocks = [dataset.blocks[agent]] if instance.topology.size else dataset.blocks.values()
-    return {LABELS: digest(dataset.classes, *(last_column(block.values) for block in blocks))}
+    return {LABELS: digest(_rounded(dataset.classes), *(last_column(block.values) for block in blocks))}
 
 
 def of_coordinates(instance: Instance[Any]) -> str:
@@ -174,7 +175,7 @@ def of_call(config: Config) -> Fingerprint:
     return {
         key: _short_text(value.rpartition(":")[2] if _is_code_reference(key, value) else value)
         for key, value in _flattened(config.model_dump(exclude_none=True))
-        if key not in {"algorithm.time_limit", *_FILE_KEYS}
+        if key != "algorithm.time_limit" and not _is_about_files(key)
     }
 
 
@@ -208,6 +209,15 @@ def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
             yield from _flattened(inner, f"{key}.{name}".lstrip("."))
     else:
         yield key, value
+
+
+def _is_about_files(key: str) -> bool:
+    return ".".join(key.split(".")[:2]) in _FILE_KEYS
+
+
+def _rounded(names: list[str]) -> list[str]:
+    """Labels, or columns named like colour=red, with their numbers spelled as in every earlier checkpoint."""
+    return [head + equals + rounded_label(label) for head, equals, label in (name.rpartition("=") for name in names)]
 
 
 def _is_code_reference(key: str, value: Any) -> bool:

@@ -204,7 +204,7 @@ def test_an_incomplete_row_comes_back_empty_or_filled_on_request(missing):
     fit(table=shops()[["size", "y"]], missing=missing).save("run")
     Path("new.csv").write_text("size,other\n1,a\n,b\n0,c\n")
     done = netdro_here("predict", "run", "new.csv")
-    assert ([bool(row["y"]) for row in table(done.stdout)], "data.missing to impute" in done.stderr) == (
+    assert ([bool(row["y"]) for row in table(done.stdout)], "--set data.missing=impute" in done.stderr) == (
         [True, False, True],
         True,
     )
@@ -288,8 +288,10 @@ def test_names_that_hint_at_an_id_or_a_code():
     netdro_here("fit", "t.csv", "--target", "y", "--exclude", "a", "--set", "data.exclude=b", *FIXED, "--out", "run")
     encoding = stored("run")["encoding"]
     assert (encoding["features"], list(encoding["categories"])) == (["Reynolds number", "zip", "slot"], ["zip", "slot"])
-    weights = pd.DataFrame({"mass": [f"{60 + k % 15} kg" for k in range(90)], "zip": frame.zip, "y": frame["Order No"]})
-    assert all(words in warnings_of(fit(table=weights)) for words in ("numbers with a unit", "'zip' looks like a code"))
+    weights = pd.DataFrame({"mass": [f"{60 + k % 5} kg" for k in range(90)], "zip": frame.zip, "y": frame["Order No"]})
+    assert all(
+        words in warnings_of(fit(table=weights)) for words in ("such amounts as 60 kg", "'zip' looks like a code")
+    )
 
 
 def test_sites_can_be_pooled_and_still_be_scored_apart():

@@ -101,7 +101,7 @@ def test_sheets_pickles_and_damaged_files():
     with pd.ExcelWriter("t.xlsx") as book:
         (2 * FRAME).to_excel(book, sheet_name="old", index=False)
         FRAME.to_excel(book, sheet_name="new", index=False)
-    assert "old, new. Name one with data.sheet" in complaint(None, file="t.xlsx")
+    assert "--set data.sheet=new" in complaint(None, file="t.xlsx")
     assert load(None, file="t.xlsx", sheet="new").blocks[0].values == pytest.approx(VALUES)
     np.save("t.npy", np.array([[{}, 1]], dtype=object))
     assert "allow_pickle" in complaint(None, file="t.npy")
@@ -138,9 +138,9 @@ def test_text_labels():
         ("0.5,1.5,y\n4,5,6\n", "data.header", {"header": True}, [[4, 5, 6]]),
         ("Sales,2024 only\na,y\n1,2\n", "data.skip_rows", {"skip_rows": 1}, [[1, 2]]),
         ("a,y\n1,2\n".encode("utf-16")[:-1], "data.encoding", None, None),
-        ("s,a,y\nx,1,2\nTotal,1,2\n", "data.skip_last", {"skip_last": 1, "features": ["a"]}, [[1, 2]]),
+        ("a,y\n" + "1,2\n" * 4 + "4,8\n", "data.skip_last=1", {"skip_last": 1}, [[1, 2]] * 4),
         ("a,y\n" + "1,2\n" * 4 + "4,8\n", "data.skip_last", {"skip_last": 0}, [[1, 2]] * 4 + [[4, 8]]),
-        ("a;y\n0,5;1.25\n", "data.decimal", None, None),
+        ("a;y\n0,5;1\n1.25;2\n", "another decimal mark", None, None),
     ],
 )
 def test_what_is_unclear_is_asked(text, key, settings, expected):

@@ -1,6 +1,8 @@
-"""One reader for tables in the many forms in which people save them."""
+"""One reader for tables in the many forms in which people save them. `reader.read` is the entry point."""
 
+from .cells import Cells
 from .reader import NamedMatrix, read
-from .table import Cells, Table
+from .reading import Dialect, Reading
+from .table import Table
 
-__all__ = ["Cells", "NamedMatrix", "Table", "read"]
+__all__ = ["Cells", "Dialect", "NamedMatrix", "Reading", "Table", "read"]

@@ -1,0 +1,104 @@
+"""From an Excel sheet to a table. The sheet is written out as text, so that both are judged in the same way."""
+
+import csv
+import io
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any
+
+import pandas as pd
+
+from ....common.errors import InputError, suggestion
+from ....common.text import tidy
+from ...config.advice import advised
+from ..notation import MONEY, PERCENT
+from .delimited import from_text
+from .reading import Reading
+from .table import Table
+
+
+def from_workbook(data: bytes, reading: Reading) -> Table:
+    from openpyxl import load_workbook
+
+    with zipfile.ZipFile(io.BytesIO(data)) as parts:
+        sheets = (part for part in parts.namelist() if part.startswith("xl/worksheets/"))
+        has_merges = any(b"mergeCell " in parts.read(sheet) for sheet in sheets)
+    with warnings.catch_warnings(action="ignore"):
+        book = load_workbook(io.BytesIO(data), read_only=not has_merges, data_only=True, keep_links=False)
+        if not has_merges:
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]  # Some writers state wrong ones.
+        sheet = _choose_sheet(book.worksheets, reading)
+        cells = [[(cell.value, _unit_of(cell)) for cell in row] for row in sheet.iter_rows()]
+
+    percent_columns = {k for row in cells for k, (_, unit) in enumerate(row) if unit == PERCENT}
+    respelled: dict[str, str] = {}
+    rows = [[_spelled(*cell, k in percent_columns, respelled) for k, cell in enumerate(row)] for row in cells]
+    width = max(map(len, rows))
+    rows = [row + [""] * (width - len(row)) for row in rows]
+    if has_merges:
+        _fill_merged(rows, [block.bounds for block in sheet.merged_cells.ranges])
+
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    as_text = replace(reading, options=reading.options.changed(separator="\t"))
+    return from_text(text.getvalue().encode(), as_text, f"sheet {sheet.title}", respelled)
+
+
+def _choose_sheet(sheets: Sequence[Any], reading: Reading) -> Any:
+    filled = {sheet.title: sheet for sheet in sheets if any(cell is not None for row in sheet.values for cell in row)}
+    if reading.options.sheet is None and len(filled) > 1:
+        fixes = {f"To read {name}": reading.setting("sheet", name) for name in list(filled)[:10]}
+        raise InputError(advised(f"it has the sheets {', '.join(filled)}.", fixes))
+    name = str(reading.options.sheet or next(iter(filled), ""))
+    if name not in filled:
+        raise InputError(f"no sheet '{name}' has data. {suggestion(name, filled)}")
+    return filled[name]
+
+
+def _unit_of(cell: Any) -> str:
+    return _unit_in_format(cell.number_format) if type(cell.value) in (int, float) else ""
+
+
+@lru_cache(maxsize=256)
+def _unit_in_format(number_format: str) -> str:
+    """The currency or per cent sign that a number is shown with. A quoted % is mere text, and scales nothing."""
+    if PERCENT in re.sub(r'"[^"]*"|\\.', "", number_format):
+        return PERCENT
+    shown = re.sub(r"\[\$([^-\]]*)[^\]]*\]|_.", r" \1 ", number_format)  # [$€-407] names a currency and a language.
+    return sign[0] if (sign := re.search(MONEY, shown)) else ""
+
+
+def _spelled(value: Any, unit: str, among_percentages: bool, respelled: dict[str, str]) -> str:
+    """A typed number is written with neither decimal mark, as 1234e-3, so that it cannot be misread."""
+    if value is None:
+        return ""
+    if isinstance(value, timedelta):
+        return str(pd.Timedelta(value))
+    if type(value) not in (int, float) or not math.isfinite(value):
+        return tidy(value)
+    plain = str(int(value)) if value == int(value) and abs(value) < 1e18 else repr(value)
+    if among_percentages and not unit and 0 < abs(value) < 1:
+        unit = PERCENT
+    if not unit and "." not in plain:
+        return plain
+    sign, digits, exponent = Decimal(plain).scaleb(2 * (unit == PERCENT)).as_tuple()
+    spelling = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}{unit}"
+    respelled[spelling] = plain
+    return spelling
+
+
+def _fill_merged(rows: list[list[str]], blocks: list[tuple[int, int, int, int]]) -> None:
+    """A merged cell holds its value in each of its places. A row with nothing else, as a title's, stays as it is."""
+    filled = [sum(map(bool, row)) for row in rows]
+    for left, top, right, bottom in blocks:
+        for index in range(top - 1, min(bottom, len(rows))):
+            if filled[index] > (index == top - 1):
+                rows[index][left - 1 : right] = [rows[top - 1][left - 1]] * (right - left + 1)
