@@ -81,8 +81,10 @@ def merged_labels(labels: Iterable[str], as_typed: bool) -> list[str]:
     padded = [list(filter(is_code, group)) for group in groups]
     if as_typed or any(len(set(map(_padding, spellings))) > 1 for spellings in padded):
         return sorted_labels(label for group in groups for label in group)
-    shortest = (min(with_zeros or group, key=len) for with_zeros, group in zip(padded, groups, strict=True))
-    return sorted_labels(re.sub(r"^(-?\d+)\.0+$", r"\1", label) for label in shortest)
+    shortest = [min(with_zeros or group, key=len) for with_zeros, group in zip(padded, groups, strict=True)]
+    if all(_FRACTION.fullmatch(label.lower()) and not is_code(label) and "," not in label for label in shortest):
+        return sorted_labels(map(value_of, shortest))
+    return sorted_labels(re.sub(r"^(-?\d+)\.0$", r"\1", label) for label in shortest)
 
 
 def _padding(label: str) -> int:

@@ -30,7 +30,18 @@ LAUNCH = [
     {"config", "data", "instance", "methods"},
 ]
 """From the top down. The sections of a config lie below the methods, and the whole config above them."""
-SLOW_TO_LOAD = {"clarabel", "cryptography", "cvxpy", "highspy", "matplotlib", "mpi4py", "networkx", "pandas", "sklearn"}
+SLOW_TO_LOAD = {
+    "babel",
+    "clarabel",
+    "cryptography",
+    "cvxpy",
+    "highspy",
+    "matplotlib",
+    "mpi4py",
+    "networkx",
+    "pandas",
+    "sklearn",
+}
 BOTTOM = {"common"}
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
 

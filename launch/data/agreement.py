@@ -135,27 +135,30 @@ def _why_not_numbers(profile: TableProfile, name: str, target_kind: str | None) 
     data, column, cells = profile.data, profile.column_profiles[name], profile.local_cells(name)
     is_feature, is_linear = name in profile.roles.features, target_kind in ("number", "label")
     kind = column.kind
-    fixes = {}
+    as_numbers = ""
     if kind is ColumnKind.NUMBERS:
         complaint = _first(part.number_complaint() for part in cells)
-        may_be_category = any(part.mark.is_lists for part in cells)
+        as_numbers = _first(part.reading.setting("decimal", "comma") for part in cells if part.mark.is_lists) or ""
+        may_be_category = bool(as_numbers)
     elif kind is ColumnKind.MIXED:
         complaint = _first(part.word_complaint() for part in cells)
         may_be_category = column.distinct_numbers <= (limits.LEVELS if is_feature else 2)
     else:
         must = "" if is_feature else "must hold numbers, but "
         complaint = _first(f"{part.location()}: it {must}holds {kind}." for part in cells)
-        may_be_category = is_feature and kind is not ColumnKind.EMPTY
+        may_be_category = kind is ColumnKind.CATEGORY or (is_feature and kind is not ColumnKind.EMPTY)
         if column.is_quantities:
-            fixes["For numbers"] = _first(part.unit and data.with_unit(name, part.unit) for part in cells) or ""
-        if name == profile.roles.target and is_linear and kind is ColumnKind.CATEGORY:
-            fixes["For labels"] = setting("problem.loss", "logistic")
-    if is_feature and len(profile.roles.features) > 1:
-        fixes["To leave the column out"] = data.leaving_out([name])
+            as_numbers = _first(part.unit and data.with_unit(name, part.unit) for part in cells) or ""
+
+    fixes = {}
     if may_be_category and is_linear and is_feature:
         fixes["For categories"] = data.as_categories([name])
     elif may_be_category and is_linear and name == profile.roles.target:
         fixes["For labels"] = f"{data.as_categories([name])} {setting('problem.loss', 'logistic')}"
+    fixes["For numbers"] = as_numbers
+    if is_feature and len(profile.roles.features) > 1:
+        leaving_out = {"To leave the column out": data.leaving_out([name])}
+        fixes = leaving_out | fixes if kind in (ColumnKind.DATES, ColumnKind.TEXT) else fixes | leaving_out
     return complaint and advised(complaint, fixes)
 
 

@@ -349,8 +349,8 @@ def guess_hints(table: "Table", features: list[str], target: str) -> dict[str, C
 def _may_have_hints(table: "Table", positions: Indices) -> list[int]:
     """Which of these columns `_guess_hint` must look at. The first rows rule out most columns of numbers.
 
-    One with a small number is no date. Then a fraction rules out every hint, and a repeat all that its name gives no
-    reason for.
+    One with a small number is no date. Then a fraction rules out every hint, and a repeat all that neither its name nor
+    its spelling gives a reason for.
     """
     head = table.cells.head(_HEAD_ROWS)[:, positions]
     is_small = table.cells.is_plain[positions] & (head < 10_000).any(axis=0)
@@ -360,7 +360,9 @@ def _may_have_hints(table: "Table", positions: Indices) -> list[int]:
     return [
         index
         for index, has_repeat in zip(candidates.tolist(), repeats.tolist(), strict=True)
-        if not has_repeat or _TELLING_NAMES.intersection(_tokens(table.names[positions[index]]))
+        if not has_repeat
+        or _TELLING_NAMES.intersection(_tokens(table.names[positions[index]]))
+        or table.column_at(int(positions[index])).may_hold_codes
     ]
 
 
@@ -372,6 +374,8 @@ def _tokens(name: str) -> list[str]:
 def _guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: bool) -> ColumnHint | None:
     """From a feature's name and its values in one table. `is_first` says whether it stands where an index would."""
     tokens = _tokens(cells.name)
+    if cells.may_hold_codes and _are_few_codes(cells):
+        return ColumnHint.CODE
     if cells.is_word.any():
         return _hint_for_words(cells, tokens)
     values = cells.values[cells.present]
@@ -401,6 +405,14 @@ def _guess_hint(cells: "Cells", target: "Cells", is_first: bool, has_header: boo
     if may_be_id and _is_uncorrelated(cells, target):
         return ColumnHint.ID
     return ColumnHint.COUNTER if dense else None
+
+
+def _are_few_codes(cells: "Cells") -> bool:
+    """Whether as numbers some of its labels would merge, such as 042 and 0042, and they are few enough for levels."""
+    if len(cells.typed[1]) > min(cells.present.sum() / 2, limits.LEVELS):
+        return False
+    numerals = {label for label in cells.labels[0] if label.isdecimal() and label.strip("0")}
+    return len(set(map(float, numerals))) < len(numerals)
 
 
 def _hint_for_words(cells: "Cells", tokens: list[str]) -> ColumnHint | None:

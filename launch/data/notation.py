@@ -29,6 +29,10 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_AS_PLAIN = {
+    decimal: str.maketrans(f"{decimal}\u2212", ".-", f"{thousands}' \xa0\u202f\u2019")
+    for decimal, thousands in (".,", ",.")
+}
 _PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d*)?", re.ASCII)
 MONEY = r"(?:[A-Z]{1,3} ?)?[$\xa3\xa5\u0e3f\u20a0-\u20c0\uffe5]"
 _SIGN = re.compile(rf"{MONEY}|%")
@@ -81,13 +85,17 @@ def is_number(cell: str) -> bool:
     return not bare.endswith(",") and bool(_NUMBER["."].fullmatch(bare) or _NUMBER[","].fullmatch(bare))
 
 
-def parse_number(cell: object, decimal: str) -> float:
-    """NaN if it is not a number with this decimal mark. A percentage becomes a fraction."""
+def parse_signed(cell: object, decimal: str) -> tuple[float, str]:
+    """The number, or NaN if it is none with this decimal mark; and its sign. A percentage becomes a fraction."""
     bare, sign = strip_sign(str(cell).strip())
     if not _NUMBER[decimal].fullmatch(bare):
-        return float("nan")
-    digits = re.sub(rf"[^-+\deE{decimal}]", "", bare.replace("\u2212", "-")).replace(",", ".")
-    return percentage(float(digits)) if sign == PERCENT else float(digits)
+        return float("nan"), ""
+    number = float(bare.translate(_AS_PLAIN[decimal]))
+    return percentage(number) if sign == PERCENT else number, sign
+
+
+def parse_number(cell: object, decimal: str) -> float:
+    return parse_signed(cell, decimal)[0]
 
 
 def percentage(number: float) -> float:

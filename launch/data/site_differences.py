@@ -71,7 +71,9 @@ def require_one_type(profile: TableProfile, numeric: list[str]) -> None:
             continue  # The word may stand for a missing value, as the complaint about its cells says.
         otherwise = "numbers at some sites, and words at others"
         where = _by_site(profile, [types[k] for types in local], otherwise)
-        fixes = {"To leave the column out": data.leaving_out([name])} if name in profile.roles.features else {}
+        fixes = {}
+        if name in profile.roles.features and len(profile.roles.features) > 1:
+            fixes["To leave the column out"] = data.leaving_out([name])
         raise SharedInputError(advised(f"column '{name}' holds {where}. Write it alike at all sites.", fixes))
 
 
@@ -151,7 +153,7 @@ def require_same_labels(profile: TableProfile, is_classifier: bool) -> None:
     target, data = profile.roles.target, profile.data
     assert target is not None
     column = profile.column_profiles[target]
-    if not profile.has_sites or column.kind not in (ColumnKind.NUMBERS, ColumnKind.CATEGORY):
+    if not profile.has_sites:
         return
 
     def counts(table: "Table", rows: Indices | slice) -> list[bool]:
@@ -162,7 +164,7 @@ def require_same_labels(profile: TableProfile, is_classifier: bool) -> None:
 
     flags = [any_of(counts(table, rows)) for table, rows in profile.rows_by_site]
     has_over_two, has_several = profile.allreduce.max("whether a site has one, two or more labels", flags)
-    if not has_several or (has_over_two and not is_classifier):
+    if not has_several or (has_over_two and (column.kind is ColumnKind.MIXED or not is_classifier)):
         return
     labels = profile.distinct_labels([target], limits.LABELS)[target]
     if labels is None or len(labels) <= 2:
@@ -180,7 +182,7 @@ def require_same_labels(profile: TableProfile, is_classifier: bool) -> None:
         local = [listed(np.array(labels)[has].tolist()) for has in _presence(profile, target, labels)]
         where = _by_site(profile, local, f"{listed(labels)}, but only two of them at any site")
     fixes["If all are different labels"] = data.as_categories([target])
-    if not is_classifier:
+    if not is_classifier and not column.words:
         fixes["If they are amounts"] = setting("problem.loss", "squared")
     raise SharedInputError(advised(f"the target '{target}' has {where}. Code it alike at all sites.", fixes))
 

@@ -55,7 +55,7 @@ def test_nearly_dependent_columns_are_named_and_both_are_fitted():
 def test_the_padded_and_the_stacked_table():
     assert solve(AWKWARD / "padded.yaml").x == pytest.approx([2, 0, -0.25], abs=1e-9)
     stacked = str(AWKWARD / "stacked.yaml")
-    with pytest.raises(InputError, match=r"second table starts at row 17.*skip_last to 14.*skip_rows to 16"):
+    with pytest.raises(InputError, match=r"second table starts at row 17.\n.*skip_last=14\n.*skip_rows=16"):
         commands.check(stacked, [])
     for advice, names in (("data.skip_last=14", "row 2"), ("data.skip_rows=16", "row 18")):
         assert all(part in commands.check(stacked, [advice]) for part in (f"names in {names}", "12 rows of 2 columns"))

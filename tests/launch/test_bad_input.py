@@ -15,7 +15,7 @@ CONFIG = str(CASES / "regression.yaml")
 def complaint(*overrides, config=CONFIG):
     with pytest.raises(InputError) as caught:
         commands.check(config, overrides)
-    assert "\n" not in str(caught.value)
+    assert all(": --set " in advice for advice in str(caught.value).splitlines()[1:])
     return str(caught.value)
 
 

@@ -49,10 +49,12 @@ def test_a_lone_row_is_warned_of_and_with_a_minimum_is_not_sent(plant, settings,
     assert any(attempts("open"))
     assert any(re.search(f"stand apart by '({name})'", note) for note in result.notes)
 
-    with pytest.raises(InputError, match=rf"b\.csv: .* by '({name})'.*\n  It has 1 row.*: row {LONE + 2}\.") as refusal:
+    with pytest.raises(
+        InputError, match=rf"b\.csv: .* by '({name})'.*\n.*\n  It has 1 row.*: row {LONE + 2}\."
+    ) as refusal:
         solve(config(plant, *settings, MINIMUM), "kept")
     assert attempts("kept") == []
-    advised = re.search(r"Add '(\w+)' to data.exclude", str(refusal.value))[1]
+    advised = re.search(r"data.exclude=\[(\w+)\]", str(refusal.value))[1]
     assert solve(config(plant, *settings, MINIMUM, f"data.exclude={advised}"), "kept").status == "optimal"
 
 
@@ -102,7 +104,7 @@ def test_a_cell_among_gaps_is_not_sent_as_their_mean():
 
     solve(config(column(np.nan, 37.5), "data.missing=impute"), "open")
     assert 37.5 in means("open")
-    with pytest.raises(InputError, match=r"Add 'extra' to data\.exclude"):
+    with pytest.raises(InputError, match=r"data\.exclude=\[extra\]"):
         solve(config(column(np.nan, 37.5), "data.missing=impute", MINIMUM), "kept")
     assert means("kept") == []
 
@@ -143,9 +145,9 @@ def test_the_digits_of_a_cell_that_was_computed():
 @pytest.mark.parametrize(
     ("usual", "odd", "age", "expected", "remedy"),
     [
-        (1, 1.411, 50, "Add 'w' to data.exclude and unset data.weight", ["data.exclude=w", "data.weight="]),
-        (None, 1e5, 50, "Add 'w' to data.exclude and unset data.weight", ["data.exclude=w", "data.weight="]),
-        (None, 1.411, np.nan, "data.missing=drop removes", ["data.missing=drop"]),
+        (1, 1.411, 50, r"exclude=\[w\]' --set data.weight=null", ["data.exclude=w", "data.weight="]),
+        (None, 1e5, 50, r"exclude=\[w\]' --set data.weight=null", ["data.exclude=w", "data.weight="]),
+        (None, 1.411, np.nan, "--set data.missing=drop", ["data.missing=drop"]),
     ],
 )
 def test_no_sum_shows_one_row_s_weight(usual, odd, age, expected, remedy):

@@ -252,7 +252,7 @@ def test_one_process_prints_no_cell_either_but_does_print_what_needs_none():
         change=lambda site, frame: balanced(site, frame).assign(ward=["secret" if k == 3 else "a" for k in frame.index])
     )
     done = netdro_here(*FIT, "--set=data.min_rows=3")
-    assert ("Add 'ward' to data.exclude" in done.stderr, "secret" in done.stderr) == (True, False)
+    assert ("data.exclude=[ward]" in done.stderr, "secret" in done.stderr) == (True, False)
     assert "1 row in which 'ward' is 'secret'" in report_named_in(done.stderr)
     assert "Did you mean 'ill'?" in netdro_here(*FIT, f"--set={MASKED}", "--target=il").stderr
     assert "rank 0 reads every row" in netdro_here("fit", FILES[0], "--target=ill", f"--set={MASKED}").stderr

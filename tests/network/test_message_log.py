@@ -55,7 +55,7 @@ def numbers_in(value):
         ]
     return (
         [repr(float(value))]
-        if re.fullmatch(r"-?(inf|[\d.]+(e[-+]\d+)?)|nan|True|False", str(value)) and len(str(value)) < 30
+        if re.fullmatch(r"-?(inf|\.?\d[\d.]*(e[-+]\d+)?)|nan|True|False", str(value)) and len(str(value)) < 30
         else []
     )
 

@@ -1,11 +1,11 @@
 """One column of a table, whose cells can be taken as numbers or as labels."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,16 +25,37 @@ from ..notation import (
     is_date,
     is_number,
     parse_number,
+    parse_signed,
     percentage,
     quantity_in,
     strip_sign,
     unit_named,
 )
+from .arrow import factorised, has_character_at
 from .column_store import Column
 from .decimal_marks import Mark
 from .reading import Reading
 
 _MAX_ADVISED_WORDS = 10
+
+
+class Spellings(NamedTuple):
+    """A column of a file as it was typed, which codes and ids need even where they are numbers."""
+
+    text: Any
+    """An Arrow array, with a cell for each of the `lines`."""
+    lines: Indices
+    respelled: Mapping[str, str]
+    """From the text that stands for a workbook's typed number to the number's usual spelling."""
+
+    def of_numbers(self, lines: Indices) -> tuple[Indices, list[str]]:
+        """For each of these lines the index of its spelling, and the spellings, with a decimal point for a comma."""
+        text = self.text if len(lines) == len(self.lines) else self.text.take(self.lines.searchsorted(lines))
+        codes, distinct = factorised(text)
+        return codes, [word.replace(",", ".") for word in distinct.to_pylist()]
+
+    def has_leading_zeros(self) -> bool:
+        return bool(has_character_at(self.text, "0", 0, min_length=2).any())
 
 
 @dataclass(frozen=True)
@@ -46,8 +67,8 @@ class Cells:
     mark: Mark
     bare_unit: str
     """The unit that `data.units` gives to its bare numbers, if any."""
-    spell: Callable[["Cells"], tuple[Indices, list[str]]] | None
-    """For a column from a file: it gives `typed`."""
+    spellings: Spellings | None
+    """For a column from text or a workbook."""
 
     @property
     def source(self) -> str:
@@ -88,10 +109,15 @@ class Cells:
         return self._by_row(self._distinct_values, np.nan)
 
     @cached_property
-    def _distinct_values(self) -> Array:
+    def _parsed(self) -> list[tuple[Any, str]]:
+        """Each distinct cell's number, and its currency or per cent sign."""
         distinct, decimal = self.factorised[1], self.mark.decimal or "."
-        parsed = [cell if isinstance(cell, Real | np.bool_) else parse_number(cell, decimal) for cell in distinct]
-        values = np.array(parsed, dtype=float)
+        return [(cell, "") if isinstance(cell, Real | np.bool_) else parse_signed(cell, decimal) for cell in distinct]
+
+    @cached_property
+    def _distinct_values(self) -> Array:
+        distinct = self.factorised[1]
+        values = np.array([number for number, _ in self._parsed], dtype=float)
         words = np.flatnonzero(np.isnan(values)).tolist()
         if all(folded(distinct[k]) in TRUTH_VALUES for k in words) and np.isin(np.delete(values, words), (0, 1)).all():
             values[words] = [TRUTH_VALUES[folded(distinct[k])] for k in words]
@@ -138,14 +164,14 @@ class Cells:
         """The number of cells in each unit, with "" for bare numbers. A bare zero fits any unit."""
         if self.has_numeric_dtype:
             return +Counter({self.bare_unit: int((np.abs(self.values) > 0).sum())})
-        codes, distinct = self.factorised
-        counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:].tolist()
+        counts = np.bincount(self.factorised[0] + 1, minlength=len(self._parsed) + 1)[1:]
+        is_counted = np.isfinite(self._distinct_values) & (self._distinct_values != 0)
+        signs = np.array([sign for _, sign in self._parsed], dtype=object)
         units = Counter[str]()
-        for index in np.flatnonzero(np.abs(np.nan_to_num(self._distinct_values, posinf=0, neginf=0)) > 0).tolist():
-            sign = strip_sign(str(distinct[index]))[1]
-            units[unit_named(sign) if sign else self.bare_unit] += counts[index]
+        for sign in set(signs[is_counted]):
+            units[unit_named(sign) if sign else self.bare_unit] += int(counts[is_counted & (signs == sign)].sum())
         for index, quantity in self.quantities.items():
-            units[quantity.unit] += counts[index]
+            units[quantity.unit] += int(counts[index])
         if HOURS in units and MINUTES in units:
             units[HOURS] += units.pop(MINUTES)
         return units
@@ -183,7 +209,21 @@ class Cells:
     @cached_property
     def typed(self) -> tuple[Indices, list[Any]]:
         """As `factorised`, but with the cells of a file as they were typed."""
-        return self.spell(self) if self.spell else self.factorised
+        if not self.spellings:
+            return self.factorised
+        if self.has_numeric_dtype:
+            codes = np.full(len(self.lines), -1)
+            codes[self.present], words = self.spellings.of_numbers(self.lines[self.present])
+        else:
+            codes, words = self.factorised
+        return codes, [self.spellings.respelled.get(word, word) for word in words]
+
+    @property
+    def may_hold_codes(self) -> bool:
+        """False only if no cell has a zero in front, or more digits than a float holds."""
+        if not self.has_numeric_dtype:
+            return True
+        return bool((np.abs(self.values) > 2**53).any()) or bool(self.spellings and self.spellings.has_leading_zeros())
 
     @cached_property
     def labels(self) -> tuple[list[str], Indices]:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,15 +33,6 @@ class ColumnStore:
     """The blocks may share the user's memory, so nothing here writes to them."""
 
     blocks: list[Block]
-
-    @classmethod
-    def of_columns(cls, columns: Sequence[np.ndarray]) -> "ColumnStore":
-        """Adjacent columns of one numeric type are copied into one block."""
-        blocks = []
-        for dtype, group in groupby(columns, lambda column: column.dtype):
-            run = list(group)
-            blocks += [np.vstack(run).T] if is_numeric(dtype) else run
-        return cls(blocks)
 
     @cached_property
     def _starts(self) -> Indices:

@@ -5,23 +5,25 @@ first of these that tells: `data.decimal`, the file's other columns if they agre
 and the usual mark beside the file's separator. Otherwise the column is refused when its numbers are used.
 """
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import pyarrow as pa
+import numpy as np
 
+from ....common.arrays import Array
 from ....common.text import folded
 from ...config.advice import advised
 from ...config.data import MARK_NAMES
 from ..notation import marks_that_fit, numeral_in
-from .arrow import compute
+from .arrow import compute, count_character, has_character_at
 from .reading import Reading
 
 _NUMERAL = r"^\D{0,8}\d[\d.,'\x{a0}\x{202f}\x{2019} eE+-]*\D{0,17}[23]?$"
-_IN_DOUBT = r"^-?[1-9]\d{0,2}[.,]\d{3}$"
-_PAIR = r"^[1-9]\d?,[1-9]\d?$"
-_HEAD_CELLS = 64
+_UNCLEAR = r"^\D*[1-9]\d{0,2}[.,]\d{3}(\D+[23]?)?$"
+_OPTIONS = r"^(\d\d?|[1-9]\d?,[1-9]\d?)$"
+_HEAD_CELLS = 16
+_TRIED_CELLS = 1000
+"""Of those that look like numbers with a mark. If none of so many is one, the column holds no numbers."""
 
 
 class Evidence(NamedTuple):
@@ -49,38 +51,37 @@ class Mark(NamedTuple):
     """A cell that counts as thousands only because of the file's other columns."""
 
 
-def evidence_in(cells: Any, are_plain: bool = False) -> Evidence:
-    """`cells` is an Arrow array of text. `are_plain` says that all are numbers with no mark but a point."""
-    if are_plain and _first_proof(filter(None, cells[:8].to_pylist())):
-        return Evidence(".")
-    has_mark = compute.or_(compute.match_substring(cells, "."), compute.match_substring(cells, ","))
-    marked = cells.filter(has_mark)
-    if not are_plain:
-        marked = marked.filter(compute.match_substring_regex(marked, _NUMERAL))
-    if not len(marked):
+def evidence_in_numbers(cells: Any, values: Array, decimal: str) -> Evidence:
+    """For an Arrow array of plain numbers, which have these `values` with this mark."""
+    if lists := decimal == "," and _as_lists(cells):
+        return lists
+    if _first_proof(filter(None, cells[:_HEAD_CELLS].to_pylist())):
+        return Evidence(decimal)
+    if not (marks := count_character(cells, decimal)):
         return Evidence()
-    if _may_be_lists(cells, marked):
-        return Evidence(unclear=min(compute.unique(marked).to_pylist()), may_be_lists=True)
-    in_doubt = compute.match_substring_regex(marked, _IN_DOUBT)
-    if proven := _first_proof(_each(marked.filter(compute.invert(in_doubt)))):
-        others = cells.filter(compute.invert(has_mark))
-        numerals = len(marked) + len(others.filter(compute.match_substring_regex(others, _NUMERAL)))
-        return Evidence(proven, is_among_words=2 * numerals <= len(cells) - cells.null_count)
-    unclear = next((cell for cell in _each(marked) if len(marks_that_fit(cell)) == 2 and _written(cell)), None)
-    if unclear is None:
+    has_three_places = has_character_at(cells, decimal, -4, min_length=5)
+    sizes = np.abs(values)
+    if marks > np.count_nonzero(has_three_places & (sizes >= 1) & (sizes < 1000)):
+        return Evidence(decimal)
+    wholes = np.unique(sizes[~has_three_places])
+    hundreds = np.count_nonzero((wholes >= 100) & (wholes < 1000))
+    return Evidence(unclear=cells[int(has_three_places.argmax())].as_py(), may_be_thousands=hundreds > 1)
+
+
+def evidence_in_words(distinct: Any) -> Evidence:
+    """For an Arrow array of a column's different cells, which may have units, groups of digits or no number at all."""
+    if not compute.any(compute.match_substring_regex(distinct, r"[.,]\d")).as_py():
         return Evidence()
-    hundreds = cells.filter(compute.match_substring_regex(cells, r"^\D{0,5}[1-9]\d\d\D{0,17}$"))
-    return Evidence(unclear=unclear, may_be_thousands=compute.count_distinct(hundreds).as_py() > 1)
-
-
-def _written(cell: str) -> str | None:
-    """The mark within its number."""
-    return next((mark for mark in ".," if mark in numeral_in(cell)), None)
-
-
-def _each(cells: Any) -> Iterator[str]:
-    for start in range(0, len(cells), _HEAD_CELLS):
-        yield from cells[start : start + _HEAD_CELLS].to_pylist()
+    numerals = distinct.filter(compute.match_substring_regex(distinct, _NUMERAL))
+    if lists := _as_lists(numerals):
+        return lists
+    marked = numerals.filter(compute.match_substring_regex(numerals, r"[.,]\d"))
+    is_unclear = compute.match_substring_regex(marked, _UNCLEAR)
+    clear, unclear = (marked.filter(own)[:_TRIED_CELLS].to_pylist() for own in (compute.invert(is_unclear), is_unclear))
+    if proven := _first_proof([*clear, *unclear]):
+        return Evidence(proven, is_among_words=2 * len(numerals) <= len(distinct))
+    hundreds = compute.match_substring_regex(numerals, r"^\D*[1-9]\d\d\D*$").true_count
+    return Evidence(unclear=next(filter(marks_that_fit, unclear), None), may_be_thousands=hundreds > 1)
 
 
 def _first_proof(cells: Iterable[str]) -> str | None:
@@ -88,23 +89,21 @@ def _first_proof(cells: Iterable[str]) -> str | None:
     return next((marks[0] for marks in map(marks_that_fit, cells) if len(marks) == 1), None)
 
 
-def _may_be_lists(cells: Any, marked: Any) -> bool:
-    """Whether each cell with a comma is two different options: in rising order, or all ticked alone as well."""
-    for part in (marked[:_HEAD_CELLS], marked):
-        if not compute.all(compute.match_substring_regex(part, _PAIR)).as_py():
-            return False
-    pairs = [tuple(map(int, cell.split(","))) for cell in compute.unique(marked).to_pylist()]
-    alone = {int(cell) for cell in compute.unique(cells).drop_null().to_pylist() if re.fullmatch(r"\d\d?", cell)}
-    firsts, seconds = map(set, zip(*pairs, strict=True))
-    if any(first == second for first, second in pairs) or not seconds & (alone | firsts):
-        return False
+def _as_lists(cells: Any) -> Evidence | None:
+    """If each cell with a comma is two different options: in rising order, or all ticked alone as well."""
+    for part in (cells[:_HEAD_CELLS], cells):
+        if not compute.all(compute.match_substring_regex(part, _OPTIONS), min_count=0).as_py():
+            return None
+    ticked = sorted(tuple(map(int, cell.split(","))) for cell in compute.unique(cells).drop_null().to_pylist())
+    pairs = [options for options in ticked if len(options) == 2]
+    alone = {options[0] for options in ticked if len(options) == 1}
+    firsts, seconds = ({pair[k] for pair in pairs} for k in range(2))
     are_halves = seconds == {5} and len(pairs) > 1
-    return not are_halves and (all(first < second for first, second in pairs) or firsts | seconds <= alone)
-
-
-def evidence_in_words(column: Iterable[Any]) -> Evidence:
-    words = dict.fromkeys(cell.encode(errors="replace") for cell in column if isinstance(cell, str))
-    return evidence_in(pa.array(list(words), pa.large_string()))
+    if are_halves or any(first == second for first, second in pairs) or not seconds & (alone | firsts):
+        return None
+    if all(first < second for first, second in pairs) or firsts | seconds <= alone:
+        return Evidence(unclear=",".join(map(str, pairs[0])), may_be_lists=True)
+    return None
 
 
 def marks_of(names: Sequence[str], evidence: Sequence[Evidence], separator: str | None, reading: Reading) -> list[Mark]:
@@ -121,12 +120,11 @@ def _mark(name: str, evidence: Evidence, in_file: str | None, separator: str | N
     if evidence.may_be_lists:
         if given == "," or reading.trained:
             return Mark(",")
-        complaint = f"'{cell}' could be one number, or a list of two."
-        return Mark(",", advised(complaint, {"For a number": reading.setting("decimal", "comma")}), is_lists=True)
+        return Mark(",", f"'{cell}' could be a list of two options, or one number.", is_lists=True)
     if given:
         return Mark(given)
 
-    written = _written(cell) or "."
+    written = "." if "." in numeral_in(cell) else ","
     other = "," if written == "." else "."
     trained = _trained_mark(name, separator, reading)
     if in_file and not (evidence.may_be_thousands and in_file == written != trained):

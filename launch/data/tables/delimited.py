@@ -4,10 +4,11 @@ import io
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import islice
-from typing import Any
+from itertools import groupby, islice
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from ....common.arrays import Array, Indices
@@ -17,16 +18,16 @@ from ...config.advice import advised
 from ..notation import MISSING, SEPARATORS
 from . import layout as layouts
 from . import odd_records, odd_rows
-from .arrow import compute
+from .arrow import compute, factorised, parse_numbers
+from .cells import Spellings
 from .column_store import ColumnStore
-from .decimal_marks import Mark, evidence_in, marks_of
+from .decimal_marks import Evidence, evidence_in_numbers, evidence_in_words, marks_of
 from .layout import Layout
 from .reading import Reading
 from .records import body_of
-from .table import Spellings, Table, tidied
+from .table import Table, tidied
 
 _HEAD_LINES, _HEAD_BYTES = 150, 60_000
-_TRIAL_CELLS = 64
 _MISSING = pa.array(MISSING)
 
 
@@ -67,7 +68,7 @@ def from_text(data: bytes, reading: Reading, origin: str, respelled: Mapping[str
 
 def _first_lines(data: bytes, reading: Reading) -> list[str]:
     head = io.BytesIO(data)
-    lines = list(islice(head, (reading.options.skip_rows or 0) + 30))
+    lines = list(islice(head, (reading.options.skip_rows or 0) + 20))
     return [line.decode().rstrip("\n") for line in lines + head.readlines(_HEAD_BYTES)[:_HEAD_LINES]]
 
 
@@ -90,50 +91,52 @@ def _parsed(
     given = [respelled.get(name, name) for name in layout.names] if layout.names else None
     surplus = len(text) - len(given or [])
     names = [*(given or [f"column {k}" for k in range(len(text))]), *[""] * surplus][: len(text)]
-    numbers = [_as_numbers(column) for column in text]
-    for k, name in enumerate(names):
-        if numbers[k] is None or reading.keeps_missing_words(name):
-            text[k] = _without_gaps(text[k], reading.keeps_missing_words(name))
-            numbers[k] = _as_numbers(text[k])
-    evidence = [evidence_in(cells, values is not None) for cells, values in zip(text, numbers, strict=True)]
-    marks = marks_of(names, evidence, layout.separator, reading)
+    numbers = np.empty((len(text), len(lines)))
+    columns = [_column(text[k], numbers[k], reading.keeps_missing_words(name)) for k, name in enumerate(names)]
+    marks = marks_of(names, [column.evidence for column in columns], layout.separator, reading)
 
-    columns = []
-    for k, mark in enumerate(marks):
-        values = numbers[k] if mark.decimal != "," and not mark.doubt else _with_decimal_commas(text[k], mark)
-        columns.append(_as_words(text[k]) if values is None else values)
-    spellings = Spellings(text, lines, respelled)
-    table = tidied(reading, given, ColumnStore.of_columns(columns), lines, marks, how, spellings)
+    def is_parsed(k: int) -> bool:
+        return columns[k].decimal is not None and marks[k].decimal in (None, columns[k].decimal) and not marks[k].doubt
+
+    blocks = []
+    for are_numbers, group in groupby(range(len(text)), is_parsed):
+        run = list(group)
+        blocks += [numbers[run[0] : run[-1] + 1].T] if are_numbers else [columns[k].as_words() for k in run]
+    spellings = [Spellings(column.cells, lines, respelled) for column in columns]
+    table = tidied(reading, given, ColumnStore(blocks), lines, marks, how, spellings)
     table = replace(table, separator=layout.separator, header_rows=len(layout.header))
     return table.with_missing(reading.options.missing_values)
 
 
-def _without_gaps(cells: Any, keeps_words: bool) -> Any:
-    """Without padding, and with null for each cell that means a gap."""
+class _Column(NamedTuple):
+    cells: Any
+    evidence: Evidence
+    decimal: str | None
+    """The mark with which its cells are plain numbers, if there is one."""
+    factors: tuple[Indices, Any] | None = None
+
+    def as_words(self) -> Any:
+        codes, distinct = self.factors or factorised(self.cells)
+        return pd.Categorical.from_codes(codes, pd.Index(distinct.to_numpy(zero_copy_only=False), dtype=object))
+
+
+def _column(cells: Any, numbers: Array, keeps_missing_words: bool) -> _Column:
+    """If the cells are plain numbers, they are written to `numbers`."""
+    if not keeps_missing_words and (plain := _plain_column(cells, numbers)):
+        return plain
     cells = compute.utf8_trim_whitespace(cells)
-    is_gap = compute.equal(cells, "") if keeps_words else compute.is_in(cells, _MISSING)
-    return compute.if_else(is_gap, None, cells)
+    is_gap = compute.equal(cells, "") if keeps_missing_words else compute.is_in(cells, _MISSING)
+    if compute.any(is_gap).as_py():
+        cells = compute.if_else(is_gap, None, cells)
+    if plain := _plain_column(cells, numbers):
+        return plain
+    factors = factorised(cells)
+    return _Column(cells, evidence_in_words(factors[1]), None, factors)
 
 
-def _as_numbers(cells: Any) -> Array | None:
-    """None unless every cell is a plain number. A cast that fails is slow, so the first cells are tried first."""
-    try:
-        cells[:_TRIAL_CELLS].cast(pa.float64())
-        return cells.cast(pa.float64()).to_numpy()
-    except pa.ArrowInvalid:
-        return None
-
-
-def _with_decimal_commas(cells: Any, mark: Mark) -> Array | None:
-    if mark.doubt or compute.any(compute.match_substring(cells, ".")).as_py():
-        return None
-    return _as_numbers(compute.replace_substring(cells, ",", "."))
-
-
-def _as_words(cells: Any) -> np.ndarray:
-    encoded = cells.combine_chunks().dictionary_encode()
-    words = np.append(encoded.dictionary.to_numpy(zero_copy_only=False), np.nan)
-    return words[encoded.indices.fill_null(-1).to_numpy()]
+def _plain_column(cells: Any, numbers: Array) -> _Column | None:
+    decimal = next((decimal for decimal in ".," if parse_numbers(cells, decimal, numbers)), None)
+    return _Column(cells, evidence_in_numbers(cells, numbers, decimal), decimal) if decimal else None
 
 
 def _describe(layout: Layout, origin: str) -> list[str]:

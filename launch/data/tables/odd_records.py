@@ -61,7 +61,7 @@ def _require_closed_quotes(body: Body, kept: Indices, data: bytes, layout: Layou
 
     starts = [record.line + 1 for record in [*layout.titles, *layout.header]]
     spans = [*zip(starts, [*starts[1:], layout.first_line + 1], strict=False)]
-    tall = kept[np.diff(body.lines)[kept] > 1]
+    tall = kept[body.may_hold_rows[kept]]
     spans += zip(body.lines[tall].tolist(), body.lines[tall + 1].tolist(), strict=True)
     for start, stop in spans:
         inside = list(filter(str.strip, lines()[start - 1 : stop - 1])) if stop > start + 1 else []
@@ -98,7 +98,7 @@ def _require_one_table(body: Body, kept: Indices, filled: Indices, layout: Layou
 def _notes_at_end(body: Body, kept: Indices, layout: Layout) -> list[int]:
     """The last records without numbers, if they are too short for a row, or are one cell below a blank line."""
     gaps = np.flatnonzero(np.diff(kept[-_MAX_NOTES:]) > 1)
-    set_apart = kept[-_MAX_NOTES:][gaps[0] + 1] if len(gaps) else len(body)
+    set_apart = int(kept[-_MAX_NOTES:][gaps[0] + 1]) if len(gaps) else len(body)
 
     def is_note(index: int) -> bool:
         row = body.row(index)

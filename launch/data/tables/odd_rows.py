@@ -1,10 +1,11 @@
 """Rows that look like samples but are none: further rows of the header, and totals. No label is read to find them."""
 
-from itertools import takewhile
+from itertools import islice, takewhile
+from typing import NamedTuple
 
 import numpy as np
 
-from ....common.arrays import Array, Indices
+from ....common.arrays import Array, Indices, Mask
 from ..notation import is_number
 from .cells import Cells
 from .table import Table
@@ -15,14 +16,17 @@ _SUBTOTAL_ROWS = 2000
 """The first subtotal is looked for among so many rows."""
 _MAX_CHANCE = 1e-3
 """Of a sample passing for a total, or for a row of the header."""
-_MIN_SUMMANDS = 3
+_MIN_TERMS, _SOME_TERMS, _MANY_TERMS = 3, 4, 15
+"""A sum has at least the first. An exact one is a total with the second in all columns, or the third in some."""
 _SAMPLED_CELLS = 200
+_MAX_COLUMNS = 40
+"""Totals are looked for in so many of the first columns of numbers."""
 
 
 def further_header_rows(table: Table) -> int:
     """How many of the first rows are unlike the rest, in every column that has a pattern."""
     is_plain = table.cells.is_plain
-    has_number = ~np.isnan(table.cells.head(END_ROWS)[:, is_plain]).all(axis=1)
+    has_number = (~np.isnan(table.cells.head(END_ROWS)[:, is_plain])).sum(axis=1) > 0
     if has_number[0]:
         return 0
     columns = [table.column_at(position) for position in np.flatnonzero(~is_plain).tolist()]
@@ -49,35 +53,54 @@ def _is_unlike_the_rest(columns: list[Cells], row: int) -> bool:
     return len(columns) > 1 and chance < 10 * _MAX_CHANCE
 
 
+class _Match(NamedTuple):
+    """How some rows of one column compare with the others. A chance is NaN where the row does not match."""
+
+    is_filled: Mask
+    as_sum: Array
+    as_mean: Array
+    """The chance that a sample would be as near a sum of the others, and as near their mean."""
+    exact_terms: Indices
+    """How many numbers it is exactly the sum of, or 0."""
+    has_one_sign: Mask
+
+
 def first_total(table: Table) -> int | None:
     """The first row whose numbers are sums or means of the others', in a way that chance cannot explain.
 
-    Each column in which a row matches gives the chance p that a sample would. With m columns to try, the evidence is
-    the product of  min(1, m p).  Means count only if every number of the row matches.
+    Each column in which a row matches gives the chance p that a sample would. Columns are many and are correlated, so
+    the evidence is the product of  min(1, max(columns, 10) p).  It counts if half of the row's numbers match, or
+    for means all. At either end of the table, exact sums of enough numbers need no more evidence.
     """
     count = len(table.lines)
-    columns = [values for position in range(len(table.names)) if (values := _numbers(table, position)) is not None]
-    if not columns or count <= _MIN_SUMMANDS:
+    numeric = (_numbers(table, position) for position in range(len(table.names)))
+    columns = list(islice((values for values in numeric if values is not None), _MAX_COLUMNS))
+    if not columns or count <= _MIN_TERMS:
         return None
-    largest = [np.nanargmax(np.abs(values)) for values in columns[:20]]
+    largest = [int(np.nanargmax(values)) for values in columns[:5]]
     rows = np.unique([*range(min(count, _SUBTOTAL_ROWS)), *range(max(count - END_ROWS, 0), count), *largest])
     is_at_end = (rows == 0) | (rows >= count - END_ROWS)
+    is_filled, as_sum, as_mean, exact_terms, has_one_sign = map(
+        np.array, zip(*(_match(values, rows) for values in columns), strict=True)
+    )
 
-    of_sums, of_means = np.array([_chances(values, rows) for values in columns]).transpose(1, 0, 2)
-    is_filled = np.array([~np.isnan(values[rows]) for values in columns])
-    tries = is_filled.sum(axis=0)
-    either = np.fmin(of_sums, of_means)
-    all_match = (~np.isnan(either) | ~is_filled).all(axis=0) & (tries > 1)
-    by_sums = np.fmin(tries * of_sums, 1).prod(axis=0)
-    by_all = np.where(all_match & is_at_end, np.fmin(either, 1).prod(axis=0), 1)
-    chance = np.minimum(by_sums * np.where(is_at_end, 1, len(rows)), by_all)
-    are_all_sums = (~np.isnan(of_sums)).all(axis=0) & is_at_end & (tries > 1)
-    found = rows[chance < _MAX_CHANCE * np.where(are_all_sums, 10, 1)]
-    return int(found[0]) if len(found) else None
+    numbers = is_filled.sum(axis=0)
+    either = np.fmin(as_sum, as_mean)
+    matches = (is_filled & ~np.isnan(either)).sum(axis=0)
+    factor = np.maximum(numbers, 10)
+    by_sums = np.fmin(factor * as_sum, 1).prod(axis=0) * np.where(is_at_end, 1, len(rows))
+    by_all = np.where(is_at_end & (numbers > 1), np.fmin(factor * either, 1).prod(axis=0), 1)
+    is_total = (2 * matches >= numbers) & (by_sums < _MAX_CHANCE)
+    is_total |= (matches == numbers) & (by_all < _MAX_CHANCE)
+    is_total |= is_at_end & (numbers > 1) & ((exact_terms >= _SOME_TERMS).sum(axis=0) == numbers)
+    is_total |= is_at_end & (
+        (exact_terms * has_one_sign >= _MANY_TERMS).sum(axis=0) > np.where(numbers > 10, numbers / 10, 0)
+    )
+    return int(rows[is_total][0]) if is_total.any() else None
 
 
 def _numbers(table: Table, position: int) -> Array | None:
-    """None for a column of words, or one without a value."""
+    """None for a column of words, or of zeros and gaps."""
     raw = table.cells.column(position)
     if not table.cells.is_plain[position]:
         ends = [*raw[:END_ROWS], *raw[-END_ROWS:]]
@@ -85,42 +108,47 @@ def _numbers(table: Table, position: int) -> Array | None:
             return None
         raw = table.column_at(position, keep=True).values
         raw = np.where(np.abs(raw) < 1e60, raw, np.nan)
-    return None if np.isnan(raw).all() else raw
+    return raw if np.fmax.reduce(raw) > 0 or np.fmin.reduce(raw) < 0 else None
 
 
-def _chances(values: Array, rows: Indices) -> tuple[Array, Array]:
-    """For each of these rows, the chance that a sample would be as near a sum of the others, and as near a mean.
+def _match(values: Array, rows: Indices) -> _Match:
+    """Three sums are tried: of all the others, of those above, and half the first, as that may include subtotals.
 
-    It is NaN where the row is not near. The sums are of all the others, of half of them (they include subtotals), and
-    of those above. Cells are rounded to a step, so a sum of k may be off by about  step sqrt(k).
+    Cells are rounded to a step, so a sum of k of them may be off by about  step sqrt(k).
     """
     is_filled = ~np.isnan(values)
-    x = np.where(is_filled, values, 0.0)
+    x = values if is_filled.all() else np.where(is_filled, values, 0.0)
     own = values[rows]
-    step, common_step = _steps(values[is_filled])
-    sums, sizes, counts, summands = (np.cumsum(each) for each in (x, np.abs(x), is_filled, x != 0))
+    step, divisor = _steps(values if x is values else values[is_filled])
 
-    def others(running: np.ndarray, own_part: np.ndarray) -> np.ndarray:
-        return np.array([running[-1] - own_part, running[rows] - own_part])
+    def three_sums(terms: np.ndarray) -> Array:
+        running = np.cumsum([0, *(part.sum() for part in np.split(terms, rows[_SUBTOTAL_ROWS:]))])
+        above = np.append(np.cumsum(terms[:_SUBTOTAL_ROWS]) - terms[:_SUBTOTAL_ROWS].astype(float), running[1:-1])
+        others = running[-1] - terms[rows].astype(float)
+        return np.array([others, above, others / 2])
 
-    total, size = others(sums, x[rows]), others(sizes, np.abs(x[rows]))
-    count, terms = others(counts, is_filled[rows]), others(summands, x[rows] != 0)
+    total, size, count, terms = map(three_sums, (x, np.abs(x), is_filled, x != 0))
     rounding = 1e-12 * size
-
-    error = np.abs(np.array([*total, total[0] / 2]) - own)
-    total, size, terms, rounding = (np.array([*each, each[0]]) for each in (total, size, terms, rounding))
-    is_near = (error <= step * np.sqrt(terms) + rounding) & (terms >= _MIN_SUMMANDS) & (own != 0)
-    # A sample seldom has the size of many others together, unless their signs cancel.
-    is_large = np.abs(total) > size / 2
+    error = np.abs(total - own)
+    tolerance = np.minimum(step * np.sqrt(terms), np.abs(own) / 100) + rounding
+    is_near = (error <= tolerance) & (terms >= _MIN_TERMS) & (own != 0)
+    has_one_sign = np.abs(total) > 0.9 * size
+    is_exact = (is_near & (error <= rounding))[:2]
     with np.errstate(all="ignore"):
-        scale = np.where(is_large, np.abs(own) * terms, size / terms)
-        of_sums = np.where(is_near, (2 * error + common_step) / scale, np.nan)
+        # A sample seldom has the size of many others together, unless their signs cancel.
+        spread = np.where(has_one_sign, np.abs(own) * np.sqrt(terms), size / np.sqrt(terms))
+        as_sum = np.where(is_near, (2 * error + divisor) / spread, np.nan)
 
-        error = np.abs(total[:2] / count - own)
-        spread = np.abs(values[is_filled] - sums[-1] / counts[-1]).mean()
-        is_near = (error <= step / 2 + rounding[:2] / count) & (count >= _MIN_SUMMANDS)
-        of_means = np.where(is_near, common_step / (3 * spread), np.nan)
-    return np.fmin.reduce(of_sums), np.fmin.reduce(of_means)
+        is_near = (np.abs(total - count * own) <= count * step / 2 + rounding) & (count >= _MIN_TERMS)
+        deviation = np.median(np.abs(x[rows] - total[0] / count[0]))
+        as_mean = np.where(is_near, divisor / (3 * deviation), np.nan)
+    return _Match(
+        ~np.isnan(own),
+        np.fmin.reduce(as_sum),
+        np.fmin.reduce(as_mean),
+        (terms[:2] * is_exact).max(axis=0),
+        has_one_sign[0],
+    )
 
 
 def _steps(values: Array) -> tuple[float, float]:

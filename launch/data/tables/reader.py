@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ....common import text
 from ....common.errors import InputError
@@ -62,8 +63,10 @@ def _from_file(path: Path, reading: Reading) -> Table:
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError("old Excel files and compressed files are not read. Save it as .xlsx or .csv.")
     encoding = reading.options.encoding or text.encoding_of(data)
-    if reading.options.encoding or encoding != "utf-8" or b"\r" in data or data.endswith(b"\x1a"):
+    if reading.options.encoding or encoding != "utf-8" or data.endswith(b"\x1a"):
         data = text.decode(data, encoding).encode()
+    elif b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return from_text(data, reading, encoding)
 
 
@@ -94,15 +97,22 @@ def _from_memory(values: Any, reading: Reading, origin: str) -> Table:
             names = given
     names = names and list(map(text.tidy, names))
 
-    evidence = []
-    for block in cells.blocks:
-        has_words = block.ndim == 1 and block.dtype.kind == "O"
-        evidence += (
-            [evidence_in_words(block)] if has_words else [Evidence()] * (block.shape[1] if block.ndim == 2 else 1)
-        )
+    evidence = [each for block in cells.blocks for each in _evidence_in(block)]
     marks = marks_of(names or [""] * len(evidence), evidence, None, reading)
     table = tidied(reading, names, cells, np.arange(1, values.shape[0] + 1), marks, how)
     return table.with_missing(options.missing_values)
+
+
+def _evidence_in(block: Block) -> list[Evidence]:
+    """Of the decimal mark in each of its columns."""
+    if block.ndim == 2 or block.dtype.kind != "O":
+        return [Evidence()] * (block.shape[1] if block.ndim == 2 else 1)
+    try:
+        distinct = pd.unique(block)
+    except TypeError:  # Lists, as JSON leaves them.
+        return [Evidence()]
+    words = [cell.encode(errors="replace") for cell in distinct if isinstance(cell, str)]
+    return [evidence_in_words(pa.array(words, pa.string()))]
 
 
 def _with_index(frame: Any, reading: Reading, how: list[str]) -> Any:

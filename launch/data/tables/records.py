@@ -16,11 +16,11 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from ....common.arrays import Indices, Mask
-from .arrow import compute
+from .arrow import compute, count_character
 
 Row = list[str]
-_BLOCK_BYTES = 2**26
-"""Arrow reads so many at a time. No record may be longer."""
+_BLOCK_BYTES = 2**20
+"""Arrow is quickest on blocks that fit in the cache, and that hold many rows."""
 
 
 class Record(NamedTuple):
@@ -69,6 +69,8 @@ class Body:
     """For each record its first line, counted from 1; and at the end, the line after the last."""
     uneven: dict[int, Row]
     """The records of another width. In `columns` they are cut short or filled up."""
+    may_hold_rows: Mask
+    """The records of several lines that have enough separators within quotes for another row."""
 
     def __len__(self) -> int:
         return len(self.lines) - 1
@@ -82,7 +84,9 @@ class Body:
     def is_blank(self) -> Mask:
         blank = np.arange(len(self))
         for column in self.columns:
-            cells = compute.utf8_trim_whitespace(column if len(blank) == len(self) else column.take(blank))
+            cells = column if len(blank) == len(self) else column.take(blank)
+            if count_character(cells, " ") or count_character(cells, "\t"):
+                cells = compute.ascii_trim_whitespace(cells)
             blank = blank[compute.equal(cells, "").fill_null(True).to_numpy(zero_copy_only=False)]
             if not len(blank):
                 break
@@ -96,9 +100,36 @@ def body_of(data: bytes, start: int, first_line: int, separator: str, width: int
     """The records from the byte `start` on, which is on `first_line`, counted from 0."""
     if separator == " ":
         data, start = _single_spaced(data[start:]), 0
-    elif b'"' in data and (padded_quote := f'{separator} "'.encode()) in data.replace(b'  "', b' "'):
-        data, start = re.sub(re.escape(padded_quote[:-2]) + rb' +"', padded_quote[:-2] + b'"', data[start:]), 0
-    uneven: dict[int, str] = {}
+    elif b" " in data and b' "' in data:  # Arrow would take a quote after padding for text.
+        data, start = re.sub(rb"(" + re.escape(separator.encode()) + rb') +"', rb'\1"', data[start:]), 0
+    text = pa.py_buffer(data)[start:] if start < len(data) else pa.py_buffer(b"\n")
+    try:
+        table, uneven = _tokenised(text, separator, width, max(_BLOCK_BYTES, width * _BLOCK_BYTES // 64))
+    except pa.ArrowInvalid:  # A record is longer than a block.
+        table, uneven = _tokenised(text, separator, width, len(text) + 1)
+    rows = {index: cells_in(record, separator) for index, record in uneven.items()}
+    for index, row in rows.items():
+        if len(row) == 1 and separator != " " and len(inner := unwrapped(row, separator)) == width:
+            rows[index] = inner
+    columns = list(_with_rows(table.columns, rows))
+
+    heights = np.ones(len(columns[0]), dtype=int)
+    inner_separators = np.zeros(len(heights), dtype=int)
+    if b'"' in data and data.count(b"\n", start) + (not data.endswith(b"\n")) > len(heights):
+        for column in columns:
+            if count_character(column, "\n"):
+                heights += compute.count_substring(column, "\n").fill_null(0).to_numpy()
+                inner_separators += compute.count_substring(column, separator).fill_null(0).to_numpy()
+        inner_separators[list(uneven)] = width
+        heights[list(uneven)] = [record.count("\n") + 1 for record in uneven.values()]
+    lines = first_line + 1 + np.append(0, heights.cumsum())
+    may_hold_rows = (heights > 1) & (inner_separators >= width - 1)
+    return Body(columns, lines, {index: row for index, row in rows.items() if len(row) != width}, may_hold_rows)
+
+
+def _tokenised(text: Any, separator: str, width: int, block_bytes: int) -> tuple[Any, dict[int, str]]:
+    """An Arrow table of the records of this width; and by their index, the text of the others."""
+    uneven = {}
 
     def set_aside(record: Any) -> str:
         uneven[record.number - 1] = record.text
@@ -106,8 +137,8 @@ def body_of(data: bytes, start: int, first_line: int, separator: str, width: int
 
     names = list(map(str, range(width)))
     table = arrow_csv.read_csv(
-        pa.BufferReader(pa.py_buffer(data)[start:] if start < len(data) else b"\n"),
-        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
+        pa.BufferReader(text),
+        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=min(block_bytes, 2**30)),
         arrow_csv.ParseOptions(
             delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
         ),
@@ -115,26 +146,20 @@ def body_of(data: bytes, start: int, first_line: int, separator: str, width: int
             column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True, check_utf8=False
         ),
     )
-    rows = {index: cells_in(text, separator) for index, text in uneven.items()}
-    for index, row in rows.items():
-        if len(row) == 1 and separator != " " and len(inner := unwrapped(row, separator)) == width:
-            rows[index] = inner
-    columns = list(_with_rows(table.columns, rows))
-
-    heights = np.ones(len(columns[0]), dtype=int)
-    if b'"' in data and data.count(b"\n", start) + (not data.endswith(b"\n")) > len(heights):
-        for column in columns:
-            heights += compute.count_substring(column, "\n").fill_null(0).to_numpy()
-        heights[list(uneven)] = [text.count("\n") + 1 for text in uneven.values()]
-    lines = first_line + 1 + np.append(0, heights.cumsum())
-    return Body(columns, lines, {index: row for index, row in rows.items() if len(row) != width})
+    return table, uneven
 
 
 def _single_spaced(data: bytes) -> bytes:
-    data = data.replace(b"\t", b" ")
-    while b"  " in data:
-        data = data.replace(b"  ", b" ")
-    return data.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
+    """With one space for each run of spaces and tabs, and none at the ends of a line."""
+    data = data.replace(b"\t", b" ").strip(b" ")
+    text = np.frombuffer(data, dtype=np.uint8)
+    is_space = text <= ord(" ")
+    if not (is_space[1:] & is_space[:-1]).any():
+        return data
+    repeats = (text[1:] == ord(" ")) & ((text[:-1] == ord(" ")) | (text[:-1] == ord("\n")))
+    text = text[np.append(True, ~repeats)] if repeats.any() else text
+    trailing = (text[:-1] == ord(" ")) & (text[1:] == ord("\n"))
+    return (text[np.append(~trailing, True)] if trailing.any() else text).tobytes()
 
 
 def _with_rows(columns: list[Any], rows: dict[int, Row]) -> Iterator[Any]:

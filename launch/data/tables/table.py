@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,32 +17,12 @@ from ....common.samples import is_sparse
 from ....common.text import folded, listed, tidy
 from ...config.advice import advised
 from ..notation import parse_number, unit_named
-from .cells import Cells, is_among
+from .cells import Cells, Spellings, is_among
 from .column_store import Block, ColumnStore, as_block
 from .decimal_marks import Mark
 from .reading import Reading
 
 _UNNAMED = re.compile(r"Unnamed: \d+")
-
-
-class Spellings(NamedTuple):
-    """A file's cells as they were typed, which codes and ids need even where they are numbers."""
-
-    columns: list[Any]
-    """Arrow arrays of text."""
-    lines: Indices
-    respelled: Mapping[str, str]
-    """From the text that stands for a workbook's typed number to the number's usual spelling."""
-
-    def of(self, position: int, cells: Cells) -> tuple[Indices, list[str]]:
-        if not cells.has_numeric_dtype:
-            codes, words = cells.factorised
-            return codes, [self.respelled.get(word, word) for word in words]
-        rows = self.lines.searchsorted(cells.lines[cells.present])
-        encoded = self.columns[position].take(rows).combine_chunks().dictionary_encode()
-        codes = np.full(len(cells.lines), -1)
-        codes[cells.present] = encoded.indices.to_numpy()
-        return codes, [self.respelled.get(word, word.replace(",", ".")) for word in encoded.dictionary.to_pylist()]
 
 
 @dataclass(frozen=True)
@@ -57,7 +37,7 @@ class Table:
     """How it was read, in words."""
     empty_rows: Sequence[int] = ()
     """The rows that were left out for having no value at all."""
-    spellings: Spellings | None = None
+    spellings: list[Spellings] | None = None
     separator: str | None = None
     header_rows: int = 0
     """These three are for text and workbooks."""
@@ -154,9 +134,9 @@ class Table:
         """Unless it is kept, with all that it has worked out, a pass over all columns takes little memory."""
         if position in self._columns:
             return self._columns[position]
-        spell = self.spellings and partial(self.spellings.of, position)
+        typed = self.spellings[position] if self.spellings else None
         raw, unit = self.cells.column(position), self._bare_units.get(position, "")
-        cells = Cells(self.reading, self.names[position], raw, self.lines, self.marks[position], unit, spell)
+        cells = Cells(self.reading, self.names[position], raw, self.lines, self.marks[position], unit, typed)
         if keep:
             self._columns[position] = cells
         return cells
@@ -168,6 +148,7 @@ class Table:
         """The same table with more gaps. `given` is a list of codes, or a mapping from columns to their own."""
         if not given:
             return self
+        codes: dict[int, Any]
         if isinstance(given, Mapping):
             codes = {position: own for column, own in given.items() for position in self.matching(column) if own}
         else:
@@ -221,7 +202,7 @@ def tidied(
     lines: Indices,
     marks: list[Mark],
     how: list[str],
-    spellings: Spellings | None = None,
+    spellings: list[Spellings] | None = None,
 ) -> Table:
     """The table without rows of gaps, empty columns that have no name, and an index column."""
     is_filled = cells.gaps < len(lines) if cells.width else np.zeros(0, dtype=bool)
@@ -256,13 +237,13 @@ def tidied(
     if len(kept) < cells.width:
         cells = ColumnStore(cells.runs(list(kept)))
         marks = [marks[index] for index in kept]
-        spellings = spellings and spellings._replace(columns=[spellings.columns[index] for index in kept])
+        spellings = spellings and [spellings[index] for index in kept]
     return Table(reading, list(kept.values()), cells, lines, marks, how, empty_rows, spellings)
 
 
 def _are_row_numbers(column: Any) -> bool:
     """1, 2, 3 and so on, in any order."""
-    numbers = np.sort(np.asarray(pd.to_numeric(pd.Series(column), errors="coerce"), dtype=float))
+    numbers = np.sort(np.asarray(pd.to_numeric(pd.Series(column, dtype=object), errors="coerce"), dtype=float))
     return np.array_equal(numbers, np.arange(1, len(column) + 1))
 
 
