@@ -64,7 +64,7 @@ class ErrorRedactor:
         except OSError as failure:
             where = f"lost, as no file could be written: {failure.strerror}"
         if isinstance(error, PrivateInputError):
-            return f"{error.public} The details, from rank {self.rank}, are {where}."
+            return f"{error.public}\nThe details, from rank {self.rank}, are {where}."
         event = "refused its input" if isinstance(error, InputError) else "failed"
         return f"rank {self.rank} {event}. The reason may quote its data, so it is {where}"
 

@@ -46,7 +46,7 @@ class ReadingSection(Section):
     def counting_as_missing(self, column: str, cells: list[str]) -> str:
         """The options that make gaps of these cells, and allow gaps."""
         given: Any = self.missing_values
-        if isinstance(given, list):
+        if given and isinstance(given, list):
             codes = [*given, *cells]
         else:
             codes = {**(given or {}), column: [*(given or {}).get(column, []), *cells]}

@@ -211,8 +211,8 @@ def _split(block: SampleBlock, profile: TableProfile, sites: list[str], seed: in
     count, agents = len(block.lines), len(sites)
     if count < agents:
         raise InputError(
-            f"{block.source}: {count} samples are too few for {agents} agents, who each need one."
-            f"{profile.dropped_rows_note} Use a network of at most {counted(count, 'agent')}: see network.agents."
+            f"{block.source}: {count} samples are too few for {agents} agents, who each need one. "
+            f"Use a network of at most {counted(count, 'agent')}: see network.agents.{profile.dropped_rows_note}"
         )
     match profile.data.split:
         case "interleaved":

@@ -75,11 +75,10 @@ class EncodedTable:
                 self.samples = writable(self.samples)
                 self.samples[:, encoding.spans[name]] *= 100
             elif cells.unit is not None and not are_one_unit({trained or cells.bare_unit, cells.unit}):
-                self._require_bare_or_fractions(cells, trained)
+                self._require_bare_or_fractions(cells, encoding.spans[name][0], trained)
 
-    def _require_bare_or_fractions(self, cells: tables.Cells, trained: str) -> None:
+    def _require_bare_or_fractions(self, cells: tables.Cells, column: int, trained: str) -> None:
         """Bare numbers are taken to be in the run's unit, unless they could be percentages as well as fractions."""
-        column = self.encoding.spans[cells.name][0]
         mean, lower, upper = (
             abs(self._training[key][column]) if key in self._training else np.inf for key in ("mean", "lower", "upper")
         )

@@ -59,8 +59,7 @@ def _require_closed_quotes(body: Body, kept: Indices, data: bytes, layout: Layou
         numbers = [cells[k].strip('" ') for k in numeric if k < width]
         return all(is_number(cell) or is_missing(cell) for cell in numbers)
 
-    starts = [record.line + 1 for record in [*layout.titles, *layout.header]]
-    spans = [*zip(starts, [*starts[1:], layout.first_line + 1], strict=False)]
+    spans = [(line + 1, line + 2 + "".join(cells).count("\n")) for line, cells in [*layout.titles, *layout.header]]
     tall = kept[body.may_hold_rows[kept]]
     spans += zip(body.lines[tall].tolist(), body.lines[tall + 1].tolist(), strict=True)
     for start, stop in spans:

@@ -11,17 +11,20 @@ from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from ....common.errors import InputError, suggestion
-from ....common.text import tidy
+from ....common.text import folded, tidy
 from ...config.advice import advised
 from ..notation import MONEY, PERCENT
 from .delimited import from_text
 from .reading import Reading
 from .table import Table
+
+_HEAD_ROWS = 170
 
 
 def from_workbook(data: bytes, reading: Reading) -> Table:
@@ -54,6 +57,8 @@ def from_workbook(data: bytes, reading: Reading) -> Table:
 
 def _choose_sheet(sheets: Sequence[Any], reading: Reading) -> Any:
     filled = {sheet.title: sheet for sheet in sheets if any(cell is not None for row in sheet.values for cell in row)}
+    if reading.options.sheet is None and len(filled) > 1 and reading.wanted:
+        filled = {name: sheet for name, sheet in filled.items() if _has_names(sheet, reading.wanted)} or filled
     if reading.options.sheet is None and len(filled) > 1:
         fixes = {f"To read {name}": reading.setting("sheet", name) for name in list(filled)[:10]}
         raise InputError(advised(f"it has the sheets {', '.join(filled)}.", fixes))
@@ -61,6 +66,11 @@ def _choose_sheet(sheets: Sequence[Any], reading: Reading) -> Any:
     if name not in filled:
         raise InputError(f"no sheet '{name}' has data. {suggestion(name, filled)}")
     return filled[name]
+
+
+def _has_names(sheet: Any, wanted: Sequence[str]) -> bool:
+    cells = {folded(cell) for row in islice(sheet.values, _HEAD_ROWS) for cell in row}
+    return cells.issuperset(map(folded, wanted))
 
 
 def _unit_of(cell: Any) -> str:
