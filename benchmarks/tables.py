@@ -7,7 +7,9 @@ import os
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from timeit import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +22,9 @@ from sklearn.preprocessing import StandardScaler
 
 from netdro import Result
 from netdro.launch import api, fit
-from netdro.launch.config.data import ReadingSection
-from netdro.launch.report.prediction import EncodedTable
+from netdro.launch.config.data import DataSection, ReadingSection
+from netdro.launch.data import samples
+from netdro.launch.report.new_table import EncodedTable
 from netdro.launch.site_settings import SiteSettings
 from netdro.launch.store.model import FittedModel
 from netdro.network.world import LocalWorld
@@ -180,3 +183,21 @@ def sites() -> None:
                     for by in ("folds", "sites")
                 )
             print(f"site {k}: plain {folds[1]:.3f}, by folds {folds[0]:.3f}, by sites {by_site[0]:.3f}", flush=True)
+
+
+def reading() -> None:
+    """From a file of a million rows to checked samples, over pandas' exact parsing alone: the best of five times."""
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(50, 10, (10**6, 10)).round(3), columns=list("abcdefghiy"))
+    worded = frame.assign(a=random.choice(["red", "blue", "sea green"], len(frame)), b=frame.b.mask(frame.c > 60))
+    forms = {
+        "numbers": (frame, {}),
+        "decimal commas": (frame, {"sep": ";", "decimal": ","}),
+        "words and gaps": (worded, {}),
+    }
+    for name, (table, dialect) in forms.items():
+        table.to_csv("big.csv", index=False, na_rep="NA", **dialect)
+        data = DataSection(file="big.csv", target="y", missing="impute")
+        ours = min(repeat(partial(samples.load, data, "number", LocalWorld(), 1, 0), number=1))
+        theirs = min(repeat(partial(pd.read_csv, "big.csv", float_precision="round_trip", **dialect), number=1))
+        print(f"{name:<16} {ours:.2f} s, pandas {theirs:.2f} s: {ours / theirs:.2f} times as long", flush=True)

@@ -66,13 +66,16 @@ def is_code(label: str) -> bool:
 
 
 def are_codes(labels: Iterable[str]) -> bool:
-    """Whether the labels of one table spell a number in two ways. Among numbers alone, 1, 1.0 and True are one way."""
+    """Whether the labels of one table spell a number in two ways. Among numbers, 1, 1.00 and True are one way."""
     groups = _by_value(labels)
     repeated = [group for group in groups if len(group) > 1]
     if repeated and not all(_FRACTION.fullmatch(value_of(group[0])) for group in groups):
         return True
-    numerals = ({label.removesuffix(".0") for label in group} - {"True", "False"} for group in repeated)
-    return any(len(spellings) > 1 for spellings in numerals)
+
+    def differ(group: list[str]) -> bool:
+        return len(set(map(_padding, group))) > 1 or not _WHOLE.fullmatch(value_of(group[0]))
+
+    return any(map(differ, repeated))
 
 
 def merged_labels(labels: Iterable[str], as_typed: bool) -> list[str]:
@@ -98,13 +101,16 @@ def positions_among(labels: Sequence[str], levels: Sequence[str]) -> list[int]:
     found = [exact.get(folded(label), -1) for label in labels]
     if -1 not in found:
         return found
-    by_value = {value_of(level): position for position, level in enumerate(levels)}
-    if are_codes(levels) or are_codes(labels):
+    if are_codes(levels):
         return found
+    by_value = {value_of(level): position for position, level in enumerate(levels)}
+    matched = set(found) if are_codes(labels) else set()
 
     def same_number(label: str) -> int:
+        """Unless the table tells this label from the level, or the two are padded differently."""
         position = by_value.get(value_of(label), -1)
-        paddings = {_padding(label), _padding(levels[position])} - {0} if position >= 0 else set()
-        return position if len(paddings) < 2 else -1
+        if position < 0 or position in matched:
+            return -1
+        return position if len({_padding(label), _padding(levels[position])} - {0}) < 2 else -1
 
     return [same_number(label) if position < 0 else position for label, position in zip(labels, found, strict=True)]

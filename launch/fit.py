@@ -63,8 +63,9 @@ def config_for(
     with world.privacy(masked, private, out):
         profile = TableProfile(data, allreduce, len(data.per_agent) or 1, has_labels, keep=True)
         loss, loss_reason = _choose_loss(profile)
-        if not (given_loss or data.positive or profile.roles.target in profile.roles.categorical):
-            require_same_labels(profile, is_classifier=loss == "logistic")
+        are_labels_settled = data.positive or profile.roles.target in profile.roles.categorical
+        if (has_labels or not given_loss) and not are_labels_settled:
+            require_same_labels(profile, is_classifier=has_labels or loss == "logistic")
         left_out = _columns_to_leave_out(profile)
     codes = [name for name in _undeclared(profile) if profile.column_profiles[name].hint is ColumnHint.CODE]
 

@@ -124,7 +124,7 @@ def _require_usable(profile: TableProfile, target_kind: str | None, may_hold_wor
         return None
 
     suspects = not_plain | {name for name, column in columns.items() if column.words or column.gaps}
-    complaints = {name: complaint(name) for name in sorted(suspects, key=roles.names.index)}
+    complaints = {name: complaint(name) for name in dict.fromkeys([*roles.names, *columns]) if name in suspects}
     features = [name for name in roles.features if complaints.get(name)]
     to_leave_out = data.leaving_out(features) if 1 < len(features) < len(roles.features) else ""
     refuse_columns(complaints.values(), to_leave_out and f"To leave them all out: {to_leave_out}")

@@ -46,7 +46,7 @@ class ColumnRoles:
     """What each column is for. The first table settles it, and the others are matched by name."""
 
     names: list[str]
-    """All of the first table's columns."""
+    """All of the first table's columns, but for an index."""
     features: list[str]
     categorical: list[str]
     target: str | None
@@ -55,6 +55,8 @@ class ColumnRoles:
     id: str | None
     is_sparse: bool
     """Whether the table was given as a sparse matrix."""
+    unused_index: list[str]
+    """The named index of a Parquet file, where it is no feature."""
 
     @classmethod
     def of(cls, table: "Table", data: DataSection) -> Self:
@@ -77,18 +79,21 @@ class ColumnRoles:
                 every(column, key)
         if data.features is None:
             taken = {column for columns in reserved.values() for column in columns}
-            features = [column for column in range(len(table.names)) if column not in taken]
+            index = [column for column in range(table.index_columns) if column not in taken]
+            unused = [column for column in index if not _is_feature(table.column_at(column))]
+            features = [column for column in range(len(table.names)) if column not in taken and column not in unused]
         else:
-            features = positions("features")
+            features, unused = positions("features"), []
         _require_one_role(table, features, reserved)
         _require_usable(table, names_at(features + reserved["target"]), data)
         single = {key: next(iter(names_at(reserved[key])), None) for key in ("target", "site", "weight", "id")}
         return cls(
-            table.names,
+            table.names[table.index_columns :],
             names_at(features),
             names_at(positions("categorical")),
             **single,
             is_sparse=table.cells.is_sparse,
+            unused_index=names_at(unused),
         )
 
     @property
@@ -107,11 +112,21 @@ class ColumnRoles:
         table.find_all(self.features + self.essential)
         if table.names == self.names:
             return
-        known = {position for name in self.names for position in table.matching(name)}
+        known = {position for name in self.names + self.features + self.essential for position in table.matching(name)}
+        known |= set(range(table.index_columns))
         others = [name for position, name in enumerate(table.names) if position not in known]
         if others and data.features is None:
             complaint = f"{table.source}: the first file has no column {quoted(others, 3)}."
             raise InputError(advised(complaint, {"To use only its own": setting("data.features", self.features)}))
+
+
+def _is_feature(index: "Cells") -> bool:
+    """A named index is one unless it holds dates, words that never repeat, or whole numbers that count the rows."""
+    rows = len(index.lines)
+    is_unique = len(index.factorised[1]) == rows
+    if index.is_word.any():
+        return not (is_unique or index.count_dates())
+    return not (is_unique and index.raw.dtype.kind in "iu" and np.ptp(index.values) < 1.5 * rows)
 
 
 def _require_one_role(table: "Table", features: list[int], reserved: dict[str, list[int]]) -> None:
@@ -283,7 +298,13 @@ class ColumnProfile(NamedTuple):
 
     @property
     def is_inconclusive(self) -> bool:
-        """Whether it counts as text only because no word repeats, in tables with too few rows to expect that."""
+        """Whether the true number of its words could change its kind, and they may be sent to find that number.
+
+        So for amounts that would be sent as levels anyway. And for what counts as text only because no word repeats, in
+        tables with too few rows to expect that.
+        """
+        if self.sure_quantities and self.levels <= _FEW_AMOUNTS < self.distinct_words:
+            return self.kind is ColumnKind.CATEGORY
         unrepeated = 0 < self.distinct_words == self.words <= _MAX_UNREPEATED * self.tables
         return unrepeated and self.kind is ColumnKind.TEXT
 
@@ -411,7 +432,7 @@ def _are_few_codes(cells: "Cells") -> bool:
     """Whether as numbers some of its labels would merge, such as 042 and 0042, and they are few enough for levels."""
     if len(cells.typed[1]) > min(cells.present.sum() / 2, limits.LEVELS):
         return False
-    numerals = {label for label in cells.labels[0] if label.isdecimal() and label.strip("0")}
+    numerals = {label for label in cells.labels[0] if re.fullmatch(r"0+[1-9]\d*|\d{16,}", label)}
     return len(set(map(float, numerals))) < len(numerals)
 
 

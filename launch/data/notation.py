@@ -43,6 +43,9 @@ _NO_CENTS = re.compile(r"(.*\d)[.,]-{1,2}")
 
 _LETTERS_BEFORE = re.compile(r"([-+\u2212(]?)([^\W\d_]{1,4}[./]?)\s*([-\u2212]?\d.*)")
 _LETTERS_AFTER = re.compile(r"(.*?\d\.?)(\s*)((?:\xb0 ?)?[^\W\d_][^\d]{0,15}[23]?|\xb0)")
+_LOCAL_MONEY = {"Rs", "Rp", "kr", "Kr", "SFr", "z\u0142", "K\u010d", "Ksh", "KSh", "Tk", "S/"}
+_MONEY_OR_NAME = {"R", "RM", "Fr", "Ft"}
+"""What stands before an amount, beside the signs and the ISO codes."""
 _SHOWS_MONEY = re.compile(r"\d[.,' \xa0]\d{3}|\d[.,]\d\d\b")
 _DURATION = re.compile(r"(-?)(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?", re.ASCII)
 
@@ -112,7 +115,7 @@ class Quantity(NamedTuple):
     number: str
     unit: str
     is_sure: bool
-    """Whether it could hardly be a name, as Ward 3 and 09:30 could."""
+    """Whether it could hardly be a name, as RM 12 and 09:30 could."""
 
 
 def quantity_in(cell: str) -> Quantity | None:
@@ -121,16 +124,15 @@ def quantity_in(cell: str) -> Quantity | None:
         return _duration(*duration.groups())
     if (after := _LETTERS_AFTER.fullmatch(cell)) and is_number(after[1]):
         number, space, letters = after.groups()
-        is_seat = not space and len(letters) == 1 and letters.isupper()
-        return None if is_seat else Quantity(number, unit_named(letters), True)
+        is_name = not space and re.match(r"[A-Z]$|(st|nd|rd|th)\b", letters)  # Such as 12A, or 5th Ave.
+        return None if is_name else Quantity(number, unit_named(letters), True)
     if (before := _LETTERS_BEFORE.fullmatch(cell)) and is_number(number := before[1] + before[3]):
-        letters = before[2]
-        is_code = len(letters) == 1 and f"{letters} " not in cell  # Such as E11.65.
-        is_named = letters.rstrip(".") in ("Rs", "Rp", "kr") or (
-            f"{letters} " in cell and letters in _currency_symbols()
-        )
-        is_money = is_named or bool(_SHOWS_MONEY.search(number))
-        return None if is_code else Quantity(number, unit_named(letters), is_money)
+        letters, is_apart = before[2].rstrip("."), before.end(2) < before.start(3) or before[2].endswith(".")
+        shows_money = bool(_SHOWS_MONEY.search(number))
+        if letters in _LOCAL_MONEY or (len(letters) == 3 and letters in _currency_symbols()):
+            return Quantity(number, unit_named(letters), is_apart or shows_money)
+        if letters in _MONEY_OR_NAME and (is_apart or len(letters) > 1):
+            return Quantity(number, unit_named(letters), shows_money)
     return None
 
 

@@ -10,10 +10,10 @@ from ...common import limits, memory
 from ...common.errors import InputError, SharedInputError
 from ...common.reduction import QuantisedMax
 from ...common.samples import dense, last_column, missing_entries, side_by_side, writable
-from ...common.text import counted, listed
+from ...common.text import counted, listed, quoted
 from ...network.allreduce import AllReduce
 from ...network.world import World
-from ..config.advice import advised
+from ..config.advice import advised, setting
 from ..config.data import DataSection
 from . import min_rows, site_differences
 from .agreement import agree_on_classes, agree_on_encoding
@@ -166,6 +166,9 @@ def _notes(profile: TableProfile, encoding: Encoding, target_kind: str | None) -
     notes = []
     if profile.dropped_rows:
         notes.append(f"Dropped {counted(profile.dropped_rows, 'row')} with missing values.{profile.dropped_rows_note}")
+    if index := profile.roles.unused_index:
+        fix = setting("data.features", [*index, *encoding.features])
+        notes.append(advised(f"The index {quoted(index)} is left out, as it only names the rows.", {"To use it": fix}))
     if baselines := [f"{name}={levels[0]}" for name, levels in encoding.categories.items()]:
         notes.append(f"A level's weight is its difference from its category's commonest: {listed(baselines)}.")
     if target_kind in ("number", "label"):

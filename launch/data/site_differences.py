@@ -1,26 +1,26 @@
-"""Where sites mean different things by one column: another type, unit, coding or scale.
+"""Where sites mean different things by one column: another type, unit or coding. For scales, see site_scales.py.
 
 What cannot be fitted together is refused, and what only looks odd gets a warning. Both name the sites unless masks
 hide them. Every rank must make the same calls.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...common import limits
-from ...common.arrays import Array, Indices, Mask
+from ...common.arrays import Array, Indices
 from ...common.errors import SharedInputError
 from ...common.labels import sorted_labels
-from ...common.reduction import Reduction, any_of
-from ...common.samples import dense_batches, row_batches
-from ...common.text import listed
+from ...common.reduction import any_of
+from ...common.text import folded, listed
 from ...network.allreduce import AllReduce
 from ..config.advice import advised, setting
 from .columns import ColumnKind
-from .dataset import ABSENT, Dataset, Encoding, SampleBlock
+from .dataset import ABSENT, Encoding
 from .notation import PERCENT, are_one_unit
 from .table_profile import TableProfile
 
@@ -29,21 +29,24 @@ if TYPE_CHECKING:
 
 _MAX_UNITS = 20
 _MIN_ROWS = 10
-"""A site with fewer shows neither its scale nor all its labels."""
-_MIN_RATIO = 1.8
-_MIN_DEVIATIONS = 2.5
-"""Positive amounts are on another scale if their means have such a ratio, and are so many deviations apart."""
-_MIN_OCTAVES = 3
-"""Any numbers are if their geometric means differ by so many factors of two."""
+"""A site with fewer does not show all its labels."""
+_MIN_EXPECTED = 3
+"""A level is lacking at a site only if so many of its rows would have it elsewhere."""
 
 
 def _by_site(profile: TableProfile, local: Sequence[str], otherwise: str) -> str:
+    return describe_sites(profile.allreduce, profile.site_names, local, otherwise)
+
+
+def describe_sites(
+    allreduce: AllReduce, site_names: Callable[[], list[str]], local: Sequence[str], otherwise: str
+) -> str:
     """Such as "% at a.csv, and kg at b.csv", from a few words for each of this rank's sites. Masks give `otherwise`."""
-    if profile.allreduce.masked:
+    if allreduce.masked:
         return otherwise
-    sites = profile.site_names()
+    sites = site_names()
     groups = defaultdict[str, list[str]](list)
-    for site, words in zip(sites, profile.allreduce.allgather("how a site differs in a column", local), strict=True):
+    for site, words in zip(sites, allreduce.allgather("how a site differs in a column", local), strict=True):
         if words:
             groups[words].append(site)
     return ", and ".join(f"{words} at {listed(own, 3)}" for words, own in list(groups.items())[:4])
@@ -84,7 +87,7 @@ def agree_on_units(profile: TableProfile, names: list[str]) -> dict[str, str]:
     threshold = (profile.data.min_rows or 1) if profile.data.per_agent else 1
 
     def shown(cells: "Cells") -> list[str]:
-        return [] if cells.unit is None or cells.units[cells.unit] < threshold else [cells.unit]
+        return [] if cells.unit is None or cells.units.total() < threshold else [cells.unit]
 
     local = [[shown(table.column(name)) for name in names] for table in profile.tables.values()]
     agreed = {}
@@ -116,36 +119,49 @@ def _are_fractions(profile: TableProfile, name: str) -> bool:
 # Labels and levels
 
 
-def _presence(profile: TableProfile, name: str, levels: list[str]) -> list[Mask]:
-    """For each of this rank's sites, which of these levels it has."""
-    positions = {id(table): table.column(name).positions_in(levels) for table in profile.tables.values()}
-    return [
-        np.bincount(positions[id(table)][rows] + 1, minlength=len(levels) + 1)[1:] > 0
-        for table, rows in profile.rows_by_site
-    ]
+def _weights_by_site(profile: TableProfile, name: str, levels: list[str]) -> list[Array]:
+    """For each of this rank's sites, the weight of its rows with each of these levels."""
+    tables = profile.tables.values()
+    bins = {id(table): table.column(name).positions_in(levels) + 1 for table in tables}
+    weights = {id(table): profile.row_weights(table) for table in tables}
+
+    def weigh(table: "Table", rows: Indices | slice) -> np.ndarray:
+        own = weights[id(table)]
+        return np.bincount(bins[id(table)][rows], None if own is None else own[rows], len(levels) + 1)[1:]
+
+    return [weigh(table, rows).astype(float) for table, rows in profile.rows_by_site]
 
 
-def _linked_levels(profile: TableProfile, levels: Mapping[str, list[str]]) -> dict[str, Mask]:
-    """For each column, the levels that a chain of sites links to its first. A site links all the levels that it has."""
-    presence = {name: _presence(profile, name, own) for name, own in levels.items()}
-    linked = {name: np.arange(len(own)) == 0 for name, own in levels.items()}
-    growing = [name for name in levels if not linked[name].all()]
-    while growing:
-        parts = []
-        for site in range(len(profile.rows_by_site)):
-            reached = (presence[name][site] & (presence[name][site] & linked[name]).any() for name in growing)
-            parts.append(Reduction(maxima=tuple(map(any_of, reached)), about="which levels occur at the same sites"))
-        totals = dict(zip(growing, profile.allreduce.reduce(parts).maxima, strict=True))
-        growing = [name for name in growing if (totals[name] > linked[name]).any() and not np.all(totals[name])]
-        linked |= {name: linked[name] | np.asarray(total, dtype=bool) for name, total in totals.items()}
-    return linked
+def _stands_apart(own: Array, total: Array, rows: int) -> bool:
+    """Whether a site has no level that another has; or has several, and lacks several that hold most other rows."""
+    others = np.where(total - own > 1e-9 * total, total - own, 0.0)
+    if rows < _MIN_ROWS or not (own.any() and others.any()):
+        return False
+    shares = others / others.sum()
+    lacking = shares[(own == 0) & (rows * shares >= _MIN_EXPECTED)]
+    is_alone = not shares[own > 0].any() and (len(lacking) > 0 or np.count_nonzero(own) < rows / 4)
+    return is_alone or bool(np.count_nonzero(own) > 1 and len(lacking) > 1 and lacking.sum() > 0.5)
 
 
-def _two_sides(profile: TableProfile, name: str, levels: list[str], side: Mask) -> str:
-    """In words, the levels of one side and the others, and the sites that have them."""
-    one, other = (listed([level for level, flag in zip(levels, side, strict=True) if flag == own], 4) for own in (1, 0))
-    local = [one if (has & side).any() else other * bool(has.any()) for has in _presence(profile, name, levels)]
-    return _by_site(profile, local, f"{one} at some sites, and {other} at others")
+def _uneven_columns(profile: TableProfile, totals: Mapping[str, Mapping[str, float]]) -> list[str]:
+    """Those in which some site stands apart. `totals` has the weight of each level in the whole network."""
+    sizes = [len(table.lines[rows]) for table, rows in profile.rows_by_site]
+    flags = np.zeros((len(sizes), len(totals)), dtype=bool)
+    for k, (name, weights) in enumerate(totals.items()):
+        total = np.array(list(weights.values()))
+        local = _weights_by_site(profile, name, list(weights))
+        flags[:, k] = [_stands_apart(own, total, rows) for own, rows in zip(local, sizes, strict=True)]
+    about = "whether some site lacks the levels that the others have"
+    return list(compress(totals, profile.allreduce.max(about, list(map(any_of, flags))))) if totals else []
+
+
+def _levels_by_site(profile: TableProfile, name: str, levels: list[str]) -> list[list[str]]:
+    return [list(compress(levels, own)) for own in _weights_by_site(profile, name, levels)]
+
+
+def _describe_levels(profile: TableProfile, name: str, levels: list[str]) -> str:
+    local = [listed(own, 4) for own in _levels_by_site(profile, name, levels)]
+    return _by_site(profile, local, f"{listed(levels)}, of which some site lacks most")
 
 
 def require_same_labels(profile: TableProfile, is_classifier: bool) -> None:
@@ -156,39 +172,50 @@ def require_same_labels(profile: TableProfile, is_classifier: bool) -> None:
     if not profile.has_sites:
         return
 
-    def counts(table: "Table", rows: Indices | slice) -> list[bool]:
+    def kind_of_site(table: "Table", rows: Indices | slice) -> list[bool]:
+        """Whether it has anything but two labels, which may be digits; and whether it clearly has several."""
         cells = table.column(target)
-        values = (cells.positions_in(sorted_labels(cells.levels[0])) if column.words else cells.values)[rows]
-        distinct = len(np.unique(values))
-        return [distinct > 2, distinct > 1 and len(values) >= _MIN_ROWS]
+        values = (cells.positions_in(sorted_labels(cells.levels[0])) if cells.is_word.any() else cells.values)[rows]
+        distinct = np.unique(values)
+        are_digits = cells.is_word.any() or np.isin(distinct, np.arange(-1, 10)).all()
+        return [len(distinct) > 2 or not are_digits, len(distinct) > 1 and len(values) >= _MIN_ROWS]
 
-    flags = [any_of(counts(table, rows)) for table, rows in profile.rows_by_site]
-    has_over_two, has_several = profile.allreduce.max("whether a site has one, two or more labels", flags)
-    if not has_several or (has_over_two and (column.kind is ColumnKind.MIXED or not is_classifier)):
+    flags = [any_of(kind_of_site(table, rows)) for table, rows in profile.rows_by_site]
+    is_not_binary, has_several = profile.allreduce.max("whether a site has one, two or more labels", flags)
+    if not has_several or (is_not_binary and (column.kind is ColumnKind.MIXED or not is_classifier)):
         return
     labels = profile.distinct_labels([target], limits.LABELS)[target]
     if labels is None or len(labels) <= 2:
         return
-    side = _linked_levels(profile, {target: labels})[target]
-    fixes = {}
-    if not side.all():
-        where = _two_sides(profile, target, labels, side)
-        if side.sum() == (~side).sum() == 2:
-            positive = [np.array(labels)[own][-1].item() for own in (side, ~side)]
-            fixes[f"If {positive[0]} and {positive[1]} are the same"] = setting("data.positive", positive)
-    elif has_over_two:
+    if is_not_binary and not (column.words and _uneven_columns(profile, profile.label_weights({target: labels}))):
         return
-    else:
-        local = [listed(np.array(labels)[has].tolist()) for has in _presence(profile, target, labels)]
-        where = _by_site(profile, local, f"{listed(labels)}, but only two of them at any site")
-    fixes["If all are different labels"] = data.as_categories([target])
+    fixes = _pairings(profile, target, labels) | {"If all are different labels": data.as_categories([target])}
     if not is_classifier and not column.words:
         fixes["If they are amounts"] = setting("problem.loss", "squared")
-    raise SharedInputError(advised(f"the target '{target}' has {where}. Code it alike at all sites.", fixes))
+    where = _describe_levels(profile, target, labels)
+    advice = "Code it alike at all sites, or name the labels that count as +1 in data.positive."
+    raise SharedInputError(advised(f"the target '{target}' has {where}. {advice}", fixes))
+
+
+def _pairings(profile: TableProfile, target: str, labels: list[str]) -> dict[str, str]:
+    """For sites with two pairs of labels, both ways to match them. That with the same initials comes first."""
+    if profile.allreduce.masked:
+        return {}
+    of_sites = profile.allreduce.allgather("a site's labels", _levels_by_site(profile, target, labels))
+    pairs = sorted({tuple(own) for own in of_sites if len(own) == 2})
+    if len(pairs) != 2 or len(labels) != 4:
+        return {}
+    second, first = sorted(pairs, key=lambda pair: folded(pair[1]))
+
+    def other_initials(pair: tuple[str, ...]) -> int:
+        return sum(folded(a)[:1] != folded(b)[:1] for a, b in zip(first, pair, strict=True))
+
+    matched = ([first[1], pair[1]] for pair in sorted([second, second[::-1]], key=other_initials))
+    return {f"If {a} and {b} are the same": setting("data.positive", [a, b]) for a, b in matched}
 
 
 def about_levels(profile: TableProfile, encoding: Encoding, classes: list[str]) -> list[str]:
-    """A warning for each category, and for the target, of which some sites share no level with the others."""
+    """A warning for each category, and for the target, in which sites have few levels in common."""
     if not profile.has_sites:
         return []
     levels = {name: [level for level in own if level != ABSENT] for name, own in encoding.categories.items()}
@@ -196,12 +223,9 @@ def about_levels(profile: TableProfile, encoding: Encoding, classes: list[str]) 
     if len(classes) > 2:
         levels[str(encoding.target)] = classes
     notes = []
-    for name, side in _linked_levels(profile, levels).items():
-        if not side.all():
-            where = _two_sides(profile, name, levels[name], side)
-            notes.append(
-                f"Warning: sites share no level of '{name}': {where}. If they mean the same, spell them alike."
-            )
+    for name in _uneven_columns(profile, profile.label_weights(levels)):
+        where = _describe_levels(profile, name, sorted_labels(levels[name]))
+        notes.append(f"Warning: sites share few or no levels of '{name}': {where}. Spell alike what means the same.")
     return notes + (_about_positive(profile, str(encoding.target), encoding.positive) if encoding.positive else [])
 
 
@@ -220,65 +244,3 @@ def _about_positive(profile: TableProfile, target: str, positive: list[str]) -> 
     words = "several labels, but none of data.positive,"
     where = _by_site(profile, [words * lacks for lacks in local], f"{words} at some site")
     return [f"Warning: '{target}' has {where}. If that site spells them otherwise, add its spelling to the key."]
-
-
-# Scales
-
-
-def about_scales(dataset: Dataset, allreduce: AllReduce) -> list[str]:
-    """A warning for each column of numbers that some site has on another scale than the others together.
-
-    The sums that it sends are among the statistics of the samples, so it must follow the tests of `data.min_rows`.
-    """
-    encoding = dataset.encoding
-    labelled = [*encoding.categories, *([encoding.target] if dataset.classes else [])]
-    names = [name for name in encoding.spans if name not in labelled]
-    if len(dataset.sites) < 2 or not names:
-        return []
-    columns = [encoding.spans[name][0] for name in names]
-    local = [_scale_sums(block)[:, columns] for block in dataset.blocks.values()]
-    total = allreduce.sum("the columns' sums, sums of squares and binary exponents", local)
-    ratios = [_scale_ratios(sums, total - sums) for sums in local]
-    differs = allreduce.max("whether a column is on another scale at some site", [any_of(own != 1) for own in ratios])
-    if not np.any(differs):
-        return []
-
-    of_sites = None if allreduce.masked else np.array(allreduce.allgather("a site's scales beside the others'", ratios))
-    notes = []
-    for k in np.flatnonzero(differs).tolist():
-        where = "some site has it on another scale than the others"
-        if of_sites is not None:
-            odd = np.argsort(-np.abs(np.log(of_sites[:, k])), kind="stable")[: np.count_nonzero(of_sites[:, k] != 1)]
-            factor = of_sites[odd[0], k]
-            size = f"{float(f'{max(factor, 1 / factor):.2g}'):,g} times {'larger' if factor > 1 else 'smaller'}"
-            alike = [dataset.sites[site] for site in odd if (of_sites[site, k] > 1) == (factor > 1)]
-            where = f"at {listed(alike, 3)} it is about {size} than elsewhere"
-        notes.append(f"Warning: check the unit of '{names[k]}': {where}.")
-    return notes
-
-
-def _scale_sums(block: SampleBlock) -> Array:
-    """For each column: sum w, sum w x, sum w x^2, the cells other than zero, and the sum of their exponents."""
-    sums = np.zeros((5, block.values.shape[1]))
-    masses = block.masses
-    for rows, x in zip(row_batches(block.values), dense_batches(block.values), strict=True):
-        w = masses[rows]
-        sums[0] += w.sum()
-        sums[1:] += [w @ x, w @ x**2, np.count_nonzero(x, axis=0), np.frexp(x)[1].sum(axis=0)]
-    return sums
-
-
-def _scale_ratios(own: Array, others: Array) -> Array:
-    """For each column, a site's typical size over the others', or 1 where that is not far from it."""
-    weights, sums, squares, cells, exponents = np.stack([own, others], axis=1)
-    with np.errstate(all="ignore"):
-        means = sums / weights
-        variances = np.maximum(squares / weights - means**2, 0)
-        octaves = exponents[0] / cells[0] - exponents[1] / cells[1]
-        of_means = means[0] / means[1]
-        are_amounts = (means > _MIN_DEVIATIONS * np.sqrt(variances)).all(axis=0)
-        are_apart = np.abs(means[0] - means[1]) > _MIN_DEVIATIONS * np.sqrt(variances.mean(axis=0))
-        by_means = are_amounts & are_apart & (np.fmax(of_means, 1 / of_means) > _MIN_RATIO)
-        ratios = np.where(by_means, of_means, np.where(np.abs(octaves) > _MIN_OCTAVES, np.exp2(octaves), 1.0))
-    is_comparable = ((cells >= _MIN_ROWS) & (variances > 1e-12 * means**2)).all(axis=0)
-    return np.where(is_comparable, ratios, 1.0)

@@ -139,7 +139,7 @@ class TableProfile:
                 profiles[name] = profiles[name]._replace(distinct_numbers=count)
         if self.allreduce.masked or self.data.min_rows:
             return profiles
-        # Counts cannot judge these. Their words are sent, by tables so small that their sums give their rows away too.
+        # Counts cannot judge these. If tables are so small that no word repeats, their sums give the rows away too.
         inconclusive = [name for name, profile in profiles.items() if profile.is_inconclusive]
         for name, labels in self.distinct_labels(inconclusive, limits.LEVELS).items():
             if labels:
@@ -355,8 +355,8 @@ def read_table(data: DataSection, index: int) -> "Table":
     source = _source(data, index)
     label = str(source) if isinstance(source, Path) else f"data.tables[{index}]" if data.per_agent else "data.table"
     mentioned = [data.id, *(data.exclude or []), *(data.categorical or [])]
-    position = index if len(data.files or ()) > 1 else None
-    return read(source, Reading(label, data.for_file(index), data.names, list(filter(None, mentioned)), position))
+    shared = data if len(data.files or ()) > 1 else None
+    return read(source, Reading(label, data.for_file(index), data.names, list(filter(None, mentioned)), index, shared))
 
 
 def _source(data: DataSection, index: int) -> Any:

@@ -27,7 +27,7 @@ from ..certify import with_second_check
 from ..config import user_code
 from ..config.problem import ChanceSection, ModelSection, SampledSection
 from ..config.schema import Config
-from ..data import samples, site_differences
+from ..data import samples, site_scales
 from ..data.dataset import Dataset, SampleBlock
 from ..data.folds import assign_folds
 from ..data.min_rows import require_none_isolated
@@ -64,7 +64,7 @@ def _load_samples(config: Config, world: World) -> Inputs[Dataset]:
     folds = assign_folds(config, dataset, allreduce, guarded_sites)
     notes = [*dataset.notes, *(folds.notes if folds else ())]
     if data.per_agent or data.site is not None:
-        notes += site_differences.about_scales(dataset, allreduce)
+        notes += site_scales.about_scales(dataset, allreduce)
     if shared:
         notes += disclosure.notes(config, dataset, folds, allreduce)
     return Inputs(allreduce, topology, replace(dataset, notes=notes), folds=folds)

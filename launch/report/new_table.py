@@ -9,7 +9,7 @@ import numpy as np
 
 from ...common.arrays import Array, Mask
 from ...common.errors import InputError, refuse_columns
-from ...common.samples import Samples, dense_batches, missing_entries, side_by_side, writable
+from ...common.samples import Samples, dense_batches, last_column, missing_entries, side_by_side, writable
 from ...common.text import counted, listed
 from ...solvers.outcome import Status
 from ..config.advice import advised
@@ -57,6 +57,8 @@ class EncodedTable:
         self.samples: Samples = side_by_side(encoding.parts(self.table, model.classes, sparse, with_target), sparse)
         if encoding.units is not None:
             self._convert_units(encoding.units, bool(model.classes))
+        if with_target and encoding.positive:
+            self._remark_on_labels(model.classes)
         if "mean" in self._training:
             self._fill_with_means(np.array(self._training["mean"]), impute=on_missing == "impute")
         if "lower" in self._training and (self._training["boxed"] or not model.pieces):  # No decision extrapolates.
@@ -96,6 +98,12 @@ class EncodedTable:
             f"{cells.location()}: it has {given}, but the model was fitted to {known}. Write it in the same way."
         )
         raise InputError(advised(complaint, cells.reading.options.unit_fixes(cells.name, units)))
+
+    def _remark_on_labels(self, classes: list[str]) -> None:
+        """Every label that is not positive counts as negative, which would hide another spelling."""
+        labels = list(self.table.column(str(self.encoding.target)).label_counts())
+        if len(labels) > 1 and not (last_column(self.samples) > 0).any():
+            self.remarks.append(f"No row has the label {classes[1]}, so {listed(sorted(labels), 5)} all count as -1.")
 
     def remark_on_incomplete_rows(self, consequence: str) -> None:
         lines = sorted([*self.table.lines[~self.complete].tolist(), *self.table.empty_rows])
@@ -171,7 +179,7 @@ def _read(source: Any, options: ReadingSection, encoding: Encoding, needed: list
     units = encoding.bare_units | (options.units or {})
     options = options.for_file(0).changed(missing_values=given or stored, units=units)
     label = str(source) if isinstance(source, Path) else "the table"
-    dialect = tables.Dialect(encoding.separator, encoding.decimals, encoding.header_rows)
+    dialect = tables.Dialect(encoding.separator, encoding.decimals, encoding.header_rows, encoding.units is None)
     mentioned = list(filter(None, [encoding.id, encoding.weight]))
     table = tables.read(source, tables.Reading(label, options, needed, mentioned, trained=dialect))
     return table.with_missing(stored) if given and type(given) is not type(stored) else table

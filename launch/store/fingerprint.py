@@ -6,6 +6,7 @@ in JSON, or a digest of it if it is long.
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -216,8 +217,9 @@ def _is_about_files(key: str) -> bool:
 
 
 def _rounded(names: list[str]) -> list[str]:
-    """Labels, or columns named like colour=red, with their numbers spelled as in every earlier checkpoint."""
-    return [head + equals + rounded_label(label) for head, equals, label in (name.rpartition("=") for name in names)]
+    """Classes such as "not 1|2", or columns such as ward=3, with their numbers spelled as in every earlier checkpoint."""
+    label = r"(?:^|(?<=^not )|(?<=[=|]))[^=| ]+(?=\||$)"
+    return [re.sub(label, lambda match: rounded_label(match[0]), name) for name in names]
 
 
 def _is_code_reference(key: str, value: Any) -> bool:

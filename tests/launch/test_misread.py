@@ -99,7 +99,7 @@ def test_its_first_advice_gives_the_model_of_its_twin_and_all_its_advice_works(f
     assert (refused.returncode, cause in refused.stderr) == (2, True), refused.stderr
     first, *others = advice_in(refused.stderr).values()
     assert model(*given.split(), *first) == pytest.approx(model(*twin.split()), rel=1e-6)
-    for options in others if given != "units.csv" else ():
+    for options in others:
         assert fit(*given.split(), *options).returncode == 0
 
 
@@ -177,6 +177,11 @@ def test_a_key_for_one_file_leaves_the_others_whole():
     assert fit("a.csv", "b.csv", *options).returncode == 0
     assert netdro_here("run", "run/config.yaml", "--transport=local", "--out=again").returncode == 0
     assert [agent["samples"] for agent in stored("again")["agents"]] == [60, 60]
+    for file in ("a.csv", "b.csv"):
+        Path(file).write_text(f"{Path(file).read_text()}7,7\n")
+    shared = "--set=data.skip_last=1"
+    model("a.csv", "b.csv", shared, *advice_in(fit("a.csv", "b.csv", shared).stderr).popitem()[1])
+    assert [agent["samples"] for agent in stored("run")["agents"]] == [60, 60]
 
 
 # Totals
@@ -198,11 +203,34 @@ def with_row(row, at=60):
         (lambda frame: frame[:6].sum(), 6),
         (lambda frame: [np.nan, np.nan, frame.y.sum()], 60),
         (lambda frame: frame.sum() + np.array([0.02, -1, 0.01]), 60),
+        (lambda frame: frame.sum() + frame.mean(), 60),
+        (lambda frame: frame[-9:].sum(), 51),
+        (lambda frame: frame[:2].sum(), 2),
+        (lambda frame: frame.mean().round(), 60),
     ],
-    ids=["first", "sorted in", "means", "subtotal", "one column", "of unrounded cells"],
+    ids=[
+        "first",
+        "sorted in",
+        "means",
+        "subtotal",
+        "one column",
+        "of unrounded cells",
+        "of more rows",
+        "above",
+        "of two",
+        "rounded",
+    ],
 )
 def test_totals_show_in_their_numbers(row, at):
     assert f"row {at + 2} looks like totals" in complaint(with_row(row, at), missing="impute")
+
+
+def test_totals_in_a_parquet_file():
+    frame = pd.read_csv(io.StringIO(with_row(lambda frame: frame.sum())))
+    frame.to_parquet("t.parquet")
+    frame[:-1].to_csv("twin.csv", index=False)
+    first, _ = advice_in(fit("t.parquet").stderr).values()
+    assert model("t.parquet", *first) == pytest.approx(model("twin.csv"))
 
 
 @pytest.mark.parametrize("draw", ["poisson", "normal", "lognormal"])
@@ -250,7 +278,7 @@ def test_a_few_amounts_are_levels_with_a_warning_whose_advice_works(spelling, fa
     assert model("t.csv", *advice_in(done.stdout)["For numbers"]) == pytest.approx(twin)
 
 
-@pytest.mark.parametrize("spelling", ["Ward {}", "{}A", "E{}.10", "MAD{:03}"])
+@pytest.mark.parametrize("spelling", ["Ward {}", "{}A", "E{}.10", "MAD{:03}", "ICD 250.{:02}", "{}th Ave"])
 def test_names_with_a_number_stay_levels(spelling):
     model(write("t.csv", a=[spelling.format(k % 12) for k in range(60)], y=noise()))
     assert len(stored("run")["encoding"]["categories"]["a"]) == 12
@@ -264,6 +292,7 @@ def test_names_with_a_number_stay_levels(spelling):
         (["250", "250.0", "V30"], None),
         (["02139", "10001"], None),
         (["1", "1.0", "2.50"], ["1", "2.5"]),
+        (["+1", "1.00", "-1"], ["-1", "1"]),
     ],
 )
 def test_codes_stay_as_they_were_typed(cells, levels):
@@ -276,6 +305,37 @@ def test_each_column_has_its_own_decimal_mark_whatever_the_order_of_the_rows():
     for ordered in (rows, rows[::-1]):
         values = load("a;b;y\n" + "\n".join(ordered)).blocks[0].values
         assert (values.min(axis=0).tolist(), values.max(axis=0).tolist()) == ([1200, 7, 8], [1499, 499.5, 499.25])
+
+
+@pytest.mark.parametrize("cells", [["1", "1,2", "1,3"], ["0", "2", "0,1"], ["-99", "3", "3,1"], ["1", "1,5", "2,5"]])
+def test_commas_in_a_column_of_small_numbers_are_lists_beside_points_and_decimals_beside_commas(cells):
+    assert "could be a list" in complaint("a,y\n" + "".join(f'"{cell}",{k}.25\n' for k, cell in enumerate(cells)))
+    found = load("a;y\n" + "".join(f"{cell};{k},25\n" for k, cell in enumerate(cells)))
+    assert found.blocks[0].values[:, 0].tolist() == [float(cell.replace(",", ".")) for cell in cells]
+
+
+@pytest.mark.parametrize(("spelling", "code"), [("{} kg", -99), ("{}%", -99), ("{},5", "-99,5")])
+def test_a_missing_code_is_found_however_its_column_is_written(spelling, code):
+    text = "a;y\n" + "".join(f"{spelling.format(a)};{a % 5}\n" for a in [-99, *range(100, 120)])
+    assert load(text, missing_values=[code], missing="drop").rows == 20
+
+
+def test_an_index_that_names_the_rows_is_left_out_at_every_site_and_takes_no_position():
+    for k in range(2):
+        ids = pd.Index(np.arange(60) * (1 + 9 * k) + 100 * k, name="id")
+        pd.DataFrame({"y": noise(seed=k), "a": noise(seed=k + 2)}, ids).to_parquet(f"{k}.parquet")
+    done = netdro_here("fit", "0.parquet", "1.parquet", "--target=0", *QUICK, "--out=run")
+    assert (stored("run")["columns"], "The index 'id' is left out" in done.stdout) == (["a", "y"], True)
+
+
+def test_fit_opens_each_file_once(monkeypatch):
+    files = [write(f"{k}.csv", a=noise(seed=k), zip=np.resize([11, 12, 13], 60), y=noise(seed=9)) for k in range(2)]
+    opened, open_ = [], Path.open
+    monkeypatch.setattr(
+        Path, "open", lambda path, *rest, **keys: opened.append(path.name) or open_(path, *rest, **keys)
+    )
+    model(*files)
+    assert [opened.count(file) for file in files] == [1, 1]
 
 
 def test_dates_as_numbers_need_their_range_as_well_as_their_name():
@@ -372,6 +432,12 @@ def test_an_earlier_run_keeps_its_reading():
         done = netdro_here("predict", source, folder / "t.csv")
         found, expected = (pd.read_csv(file).y.tolist() for file in (io.StringIO(done.stdout), folder / "expected.csv"))
         assert (found, done.stderr) == (pytest.approx(expected), "")
+
+
+def test_an_earlier_run_still_fills_short_rows_and_says_so():
+    Path("new.csv").write_text("dx,card,month,mass,share\n" + "V30,1,01,61 kg,5%\n" * 2 + "V30,1,01,61 kg\n")
+    done = netdro_here("predict", ROOT / "tests" / "stored" / "codes" / "fit", "new.csv")
+    assert (len(done.stdout.splitlines()), "lack their last cells" in done.stderr) == (4, True)
 
 
 def test_an_earlier_checkpoint_with_padded_levels_resumes():

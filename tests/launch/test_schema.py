@@ -62,13 +62,17 @@ def test_small_percentages_could_be_either():
     assert "bare numbers at site-1.csv" in fit(*sites(spelled("{}%", 0, 0.01), spelled("{}", 1, 0.01))).stderr
 
 
-def test_a_workbook_shows_its_unit_in_its_format():
+@pytest.mark.parametrize(
+    ("shown", "other", "unit"),
+    [("0.0%", "{}", "%"), ("[$€-407] #,##0.00", "${}", "€"), ("[$JPY] 0", "${}", "¥"), ('0.0" kg"', "{} lb", "kg")],
+)
+def test_a_workbook_shows_its_unit_in_its_format(shown, other, unit):
     book = openpyxl.Workbook()
     for row in [["a", "b", "y"], *zip(noise(seed=5) / 100, noise(seed=6), noise(seed=7), strict=True)]:
         book.active.append(list(row))
-        book.active.cell(book.active.max_row, 1).number_format = "0.0%"
+        book.active.cell(book.active.max_row, 1).number_format = shown
     book.save("t.xlsx")
-    assert "% at t.xlsx, and bare numbers at site-0.csv" in fit("t.xlsx", *sites(noise())).stderr
+    assert f"'a' has {unit} at t.xlsx, and " in fit("t.xlsx", *sites(spelled(other, 0))).stderr
 
 
 def test_numbers_at_one_site_and_words_at_another():
@@ -76,7 +80,15 @@ def test_numbers_at_one_site_and_words_at_another():
     assert "holds numbers at site-0.csv, and words at site-1.csv, site-2.csv" in fit(*files).stderr
 
 
-@pytest.mark.parametrize("labels", [([0, 1], [1, 2]), ([-1, 1], [0, 1]), (["low", "mid", "high"], ["L", "M", "H"])])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ([0, 1], [1, 2]),
+        ([-1, 1], [0, 1]),
+        (["low", "mid", "high"], ["L", "M", "H"]),
+        (["no", "yes", "unsure"], ["N", "Y", "unsure"]),
+    ],
+)
 @pytest.mark.parametrize("pooled", [False, True])
 def test_a_target_that_sites_code_differently_is_refused(labels, pooled):
     files = sites(noise(), noise(seed=1), target=labels)
@@ -88,24 +100,40 @@ def test_a_target_that_sites_code_differently_is_refused(labels, pooled):
     assert [fit(*files, *options).returncode for options in advice_in(refused.stderr).values()].count(2) == 0
 
 
+def test_the_first_way_to_match_two_pairs_of_labels_goes_by_their_initials():
+    refused = fit(*sites(noise(), noise(seed=1), target=(["no", "yes"], ["nein", "ja"])))
+    assert list(advice_in(refused.stderr))[:2] == ["If yes and ja are the same", "If yes and nein are the same"]
+
+
+def test_amounts_are_not_taken_for_labels_where_each_site_has_two():
+    done = fit(*sites(noise(), noise(seed=1), noise(seed=2), target=([0, 1], [0, 1], [0, 1234.5])), MASKED)
+    assert (done.returncode, stored("run")["classes"]) == (0, [])
+
+
+def test_a_flag_that_sites_code_differently_gets_a_warning():
+    model(*sites(np.resize([False, True], 60), np.resize([1, 2], 60)))
+    assert "codes of 'a': it has 0 and 1 at site-0.csv, and 1 and 2 at site-1.csv" in warnings()
+
+
 def test_sites_with_one_label_each_are_no_disagreement():
     model(*sites(noise(), noise(seed=1), target=(["no"], ["yes"])))
-    assert (stored("run")["classes"], warnings().count("share no level")) == (["no", "yes"], 0)
+    assert (stored("run")["classes"], warnings().count("no levels")) == (["no", "yes"], 0)
 
 
 def test_a_site_that_may_spell_the_positive_label_otherwise():
     model(*sites(noise(), noise(seed=1), target=(["no", "yes"], ["N", "Y"])), "--set=data.positive=yes")
     assert "none of data.positive, at site-1.csv" in warnings()
+    assert "No row has the label yes" in netdro_here("evaluate", "run", "site-1.csv").stderr
 
 
 @pytest.mark.parametrize("masked", [[], [MASKED]])
 def test_sites_that_share_no_level_get_a_warning(masked):
     short, long = np.resize(["M", "F"], 60), np.resize(["male", "female"], 60)
     model(*sites(short, long, short, long), *masked)
-    where = "some sites" if masked else "site-0.csv, site-2.csv"
-    assert f"share no level of 'a': F, M at {where}" in warnings()
-    model(*sites(*(np.resize(levels, 60) for levels in (["u", "v"], ["v", "w"], ["w", "x"]))), *masked)
-    assert "share no level" not in warnings()
+    where = "F, female, M, male, of which some site" if masked else "F, M at site-0.csv, site-2.csv"
+    assert f"share few or no levels of 'a': {where}" in warnings()
+    model(*sites(*(np.resize(levels, 60) for levels in (["u", "v"], ["u", "v", "w"], ["u"]))), *masked)
+    assert "no levels" not in warnings()
 
 
 @pytest.mark.parametrize(("factor", "said"), [(1 / 38.67, "times smaller"), (2.2, "times larger"), (1.3, None)])

@@ -24,6 +24,8 @@ from ..notation import (
     are_one_unit,
     is_date,
     is_number,
+    marks_that_fit,
+    numeral_in,
     parse_number,
     parse_signed,
     percentage,
@@ -47,6 +49,8 @@ class Spellings(NamedTuple):
     lines: Indices
     respelled: Mapping[str, str]
     """From the text that stands for a workbook's typed number to the number's usual spelling."""
+    units: set[str]
+    """Those that a workbook's formats show its numbers with."""
 
     def of_numbers(self, lines: Indices) -> tuple[Indices, list[str]]:
         """For each of these lines the index of its spelling, and the spellings, with a decimal point for a comma."""
@@ -162,8 +166,9 @@ class Cells:
     @cached_property
     def units(self) -> Counter[str]:
         """The number of cells in each unit, with "" for bare numbers. A bare zero fits any unit."""
-        if self.has_numeric_dtype:
-            return +Counter({self.bare_unit: int((np.abs(self.values) > 0).sum())})
+        shown = self.spellings and self.spellings.units
+        if shown or self.has_numeric_dtype:
+            return +Counter(dict.fromkeys(shown or [self.bare_unit], int((np.abs(self.values) > 0).sum())))
         counts = np.bincount(self.factorised[0] + 1, minlength=len(self._parsed) + 1)[1:]
         is_counted = np.isfinite(self._distinct_values) & (self._distinct_values != 0)
         signs = np.array([sign for _, sign in self._parsed], dtype=object)
@@ -269,10 +274,15 @@ class Cells:
         return +counts
 
     def matches(self, markers: list[str]) -> Mask:
-        numbers = np.array([parse_number(marker, ".") for marker in markers])
+        """A code that no percentage or small amount could be, such as -99, also matches with a unit."""
+        numbers = codes_as_numbers(markers)
         if self.has_numeric_dtype:
             return is_among(self.values, numbers, self.raw.dtype)
-        return np.isin(self.values, numbers) | (self.positions_in(markers) >= 0)
+        found = np.isin(self.values, numbers) | (self.positions_in(markers) >= 0)
+        if len(odd := numbers[(numbers < 0) | (numbers > 100)]):
+            bare = [parse_number(numeral_in(str(cell)), self.mark.decimal or ".") for cell in self.factorised[1]]
+            found |= self._by_row(np.isin(bare, odd), False)
+        return found
 
     def count_dates(self) -> int:
         labels, codes = self.labels
@@ -329,11 +339,16 @@ class Cells:
             row = int(too_large.argmax())
             beyond = f"{self._amounts[row]:g} is beyond {limits.MAGNITUDE:g}"
             return f"{self.location(row)}: {beyond}. Correct it, or use larger units."
-        if self.has_numeric_dtype or are_one_unit(self.units):
+        if are_one_unit(self.units):
             return None
         shown = " and ".join(unit or "bare numbers" for unit in sorted(self.units))
         fixes = self.reading.options.unit_fixes(self.name, set(self.units))
         return advised(f"{self.location()}: it mixes {shown}. Write all in one unit.", fixes)
+
+
+def codes_as_numbers(codes: list[str]) -> Array:
+    """With either decimal mark, and NaN for a word."""
+    return np.array([parse_number(code, (marks_that_fit(code) or ["."])[0]) for code in codes])
 
 
 def is_among(values: np.ndarray, numbers: Array, dtype: Any) -> Mask:

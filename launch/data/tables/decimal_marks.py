@@ -20,7 +20,7 @@ from .reading import Reading
 
 _NUMERAL = r"^\D{0,8}\d[\d.,'\x{a0}\x{202f}\x{2019} eE+-]*\D{0,17}[23]?$"
 _UNCLEAR = r"^\D*[1-9]\d{0,2}[.,]\d{3}(\D+[23]?)?$"
-_OPTIONS = r"^(\d\d?|[1-9]\d?,[1-9]\d?)$"
+_OPTIONS = r"^(-?\d+|\d\d?,[1-9]\d?)$"
 _HEAD_CELLS = 16
 _TRIED_CELLS = 1000
 """Of those that look like numbers with a mark. If none of so many is one, the column holds no numbers."""
@@ -36,6 +36,8 @@ class Evidence(NamedTuple):
     """Whether such cells stand among whole numbers in the hundreds, as 1.800 does among 540 and 390."""
     may_be_lists: bool = False
     """Whether `unclear` is a cell such as 1,2, which could be two ticked options."""
+    looks_like_lists: bool = False
+    """Whether each second option is also ticked alone or first, as decimals seldom are."""
     is_among_words: bool = False
     """Then its mark says nothing of the other columns."""
 
@@ -47,8 +49,8 @@ class Mark(NamedTuple):
     """The complaint, if `decimal` is only a guess."""
     is_lists: bool = False
     """Whether the doubt is that the cells are no numbers at all."""
-    as_thousands: str | None = None
-    """A cell that counts as thousands only because of the file's other columns."""
+    is_thousands: bool = False
+    """Whether its marks count as thousands only because of the file's other columns."""
 
 
 def evidence_in_numbers(cells: Any, values: Array, decimal: str) -> Evidence:
@@ -90,7 +92,7 @@ def _first_proof(cells: Iterable[str]) -> str | None:
 
 
 def _as_lists(cells: Any) -> Evidence | None:
-    """If each cell with a comma is two different options: in rising order, or all ticked alone as well."""
+    """If each cell with a comma is two different options."""
     for part in (cells[:_HEAD_CELLS], cells):
         if not compute.all(compute.match_substring_regex(part, _OPTIONS), min_count=0).as_py():
             return None
@@ -98,17 +100,19 @@ def _as_lists(cells: Any) -> Evidence | None:
     pairs = [options for options in ticked if len(options) == 2]
     alone = {options[0] for options in ticked if len(options) == 1}
     firsts, seconds = ({pair[k] for pair in pairs} for k in range(2))
-    are_halves = seconds == {5} and len(pairs) > 1
-    if are_halves or any(first == second for first, second in pairs) or not seconds & (alone | firsts):
+    if not pairs or any(first == second for first, second in pairs):
         return None
-    if all(first < second for first, second in pairs) or firsts | seconds <= alone:
-        return Evidence(unclear=",".join(map(str, pairs[0])), may_be_lists=True)
-    return None
+    are_halves = seconds == {5}
+    is_rising = all(first < second for first, second in pairs)
+    are_alike = seconds <= alone | firsts and (is_rising or firsts <= alone) and not are_halves
+    return Evidence(unclear=",".join(map(str, pairs[0])), may_be_lists=True, looks_like_lists=are_alike)
 
 
 def marks_of(names: Sequence[str], evidence: Sequence[Evidence], separator: str | None, reading: Reading) -> list[Mark]:
     """For all of a table's columns. `separator` is None for a table that was not text."""
     proven = {column.proven for column in evidence if not column.is_among_words} - {None}
+    if not proven and separator != "," and any(each.may_be_lists and not each.looks_like_lists for each in evidence):
+        proven = {","}
     in_file = proven.pop() if len(proven) == 1 else None
     return [_mark(name, own, in_file, separator, reading) for name, own in zip(names, evidence, strict=True)]
 
@@ -118,7 +122,8 @@ def _mark(name: str, evidence: Evidence, in_file: str | None, separator: str | N
     if cell is None:
         return Mark(evidence.proven)
     if evidence.may_be_lists:
-        if given == "," or reading.trained:
+        is_out_of_place = in_file == "." or (separator == "," and in_file is None)
+        if given == "," or reading.trained or not (evidence.looks_like_lists or is_out_of_place):
             return Mark(",")
         return Mark(",", f"'{cell}' could be a list of two options, or one number.", is_lists=True)
     if given:
@@ -128,7 +133,7 @@ def _mark(name: str, evidence: Evidence, in_file: str | None, separator: str | N
     other = "," if written == "." else "."
     trained = _trained_mark(name, separator, reading)
     if in_file and not (evidence.may_be_thousands and in_file == written != trained):
-        return Mark(in_file, as_thousands=cell if in_file == other else None)
+        return Mark(in_file, is_thousands=in_file == other)
     is_usual = separator is None or (written == "." and separator != ";" and not evidence.may_be_thousands)
     if is_usual and trained != ",":
         return Mark(".")

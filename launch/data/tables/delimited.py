@@ -31,8 +31,15 @@ _HEAD_LINES, _HEAD_BYTES = 150, 60_000
 _MISSING = pa.array(MISSING)
 
 
-def from_text(data: bytes, reading: Reading, origin: str, respelled: Mapping[str, str] | None = None) -> Table:
-    """`data` is in UTF-8. `origin` is the encoding or the sheet that it came from. For `respelled`, see `Spellings`."""
+class Sheet(NamedTuple):
+    """What a workbook's cells lose as text. See `Spellings`."""
+
+    respelled: Mapping[str, str]
+    units: Mapping[int, set[str]]
+
+
+def from_text(data: bytes, reading: Reading, origin: str, sheet: Sheet | None = None) -> Table:
+    """`data` is in UTF-8. `origin` is the encoding or the sheet that it came from."""
     lines = _first_lines(data, reading)
     if layouts.is_padded(lines, reading):
         data = re.sub(layouts.PADDING.encode(), b"", data)
@@ -47,22 +54,22 @@ def from_text(data: bytes, reading: Reading, origin: str, respelled: Mapping[str
         is_head = len(rows.kept) and rows.kept[-1] == len(rows.kept) - 1
         text = [column[: len(rows.kept)] if is_head else column.take(rows.kept) for column in text]
     how = [*_describe(layout, origin), *rows.how]
-    table = _parsed(text, body.lines[rows.kept], layout, reading, how, respelled or {})
+    table = _parsed(text, body.lines[rows.kept], layout, reading, how, sheet or Sheet({}, {}))
     table = replace(table, empty_rows=sorted([*table.empty_rows, *rows.without_values]))
 
     if extra := odd_rows.further_header_rows(table) if layout.header and not reading.options.header_rows else 0:
         header_rows = len(layout.header) + extra
         if reading.trained and reading.trained.header_rows == header_rows:
             options = reading.options.changed(header_rows=header_rows)
-            return from_text(data, replace(reading, options=options), origin, respelled)
-        fixes = {
-            "If it belongs to the header": reading.setting("header_rows", header_rows),
-            "If it holds the names": reading.setting("skip_rows", int(table.lines[extra - 1]) - 1) * (extra == 1),
-            "If it is a sample": reading.setting("header_rows", len(layout.header)),
-        }
+            return from_text(data, replace(reading, options=options), origin, sheet)
+        fixes = {"If it belongs to the header": reading.setting("header_rows", header_rows)}
+        first_row = body.row(int(body.lines.searchsorted(table.lines[0])))
+        if not reading.wanted or layouts.has_names(first_row, reading.wanted):
+            fixes["If it holds the names"] = reading.setting("skip_rows", int(table.lines[0]) - 1)
+        if not layout.numeric_columns:
+            fixes["If it is a sample"] = reading.setting("header_rows", len(layout.header))
         raise InputError(advised(f"row {table.lines[0]} is unlike all below it, as a row of units would be.", fixes))
-    if reading.options.skip_last != 0 and (total := odd_rows.first_total(table)) is not None:
-        _refuse_totals(int(table.lines[total]), table.lines[total:], body.lines[:-1][~body.is_blank], reading)
+    odd_rows.refuse_totals(table, body.lines[:-1][~body.is_blank])
     return table
 
 
@@ -72,23 +79,9 @@ def _first_lines(data: bytes, reading: Reading) -> list[str]:
     return [line.decode().rstrip("\n") for line in lines + head.readlines(_HEAD_BYTES)[:_HEAD_LINES]]
 
 
-def _refuse_totals(line: int, rows_from_there: Indices, filled_lines: Indices, reading: Reading) -> None:
-    complaint = f"row {line} looks like totals or averages of the other rows."
-    fixes = {}
-    if len(rows_from_there) <= odd_rows.END_ROWS:
-        fixes["To leave it out, and all below it"] = reading.setting("skip_last", int((filled_lines >= line).sum()))
-    else:
-        complaint += " Remove all such rows from the file."
-    if not reading.options.skip_last:
-        fixes["If it is a sample"] = reading.setting("skip_last", 0)
-    raise InputError(advised(complaint, fixes))
-
-
-def _parsed(
-    text: list[Any], lines: Indices, layout: Layout, reading: Reading, how: list[str], respelled: Mapping[str, str]
-) -> Table:
+def _parsed(text: list[Any], lines: Indices, layout: Layout, reading: Reading, how: list[str], sheet: Sheet) -> Table:
     """Columns that Arrow can parse become numbers. The others keep their words, for `Cells` to parse."""
-    given = [respelled.get(name, name) for name in layout.names] if layout.names else None
+    given = [sheet.respelled.get(name, name) for name in layout.names] if layout.names else None
     surplus = len(text) - len(given or [])
     names = [*(given or [f"column {k}" for k in range(len(text))]), *[""] * surplus][: len(text)]
     numbers = np.empty((len(text), len(lines)))
@@ -102,7 +95,9 @@ def _parsed(
     for are_numbers, group in groupby(range(len(text)), is_parsed):
         run = list(group)
         blocks += [numbers[run[0] : run[-1] + 1].T] if are_numbers else [columns[k].as_words() for k in run]
-    spellings = [Spellings(column.cells, lines, respelled) for column in columns]
+    spellings = [
+        Spellings(column.cells, lines, sheet.respelled, sheet.units.get(k, set())) for k, column in enumerate(columns)
+    ]
     table = tidied(reading, given, ColumnStore(blocks), lines, marks, how, spellings)
     table = replace(table, separator=layout.separator, header_rows=len(layout.header))
     return table.with_missing(reading.options.missing_values)

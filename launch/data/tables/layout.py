@@ -121,8 +121,8 @@ def _choose_separator(splits: dict[str, list[Record]], reading: Reading) -> str:
 
     def merit(mark: str) -> tuple[bool, int, int]:
         width = _usual_width(rows[mark])
-        has_names = any(len(row) == width and _has_names(row, reading.wanted) for row in rows[mark][:30])
-        return has_names, _numeric_characters(rows[mark]), _even_rows(rows[mark], mark)
+        shows_names = any(len(row) == width and has_names(row, reading.wanted) for row in rows[mark][:30])
+        return shows_names, _numeric_characters(rows[mark]), _even_rows(rows[mark], mark)
 
     return max(rows, key=merit) if len(rows) > 1 else next(iter(rows))
 
@@ -143,7 +143,7 @@ def _beats_spaces(rows: list[Row], separator: str) -> bool:
     return separator != "," and not holds_a_row
 
 
-def _has_names(row: Row, wanted: Sequence[str]) -> bool:
+def has_names(row: Row, wanted: Sequence[str]) -> bool:
     return bool(wanted) and set(map(folded, wanted)) <= {folded(cell.lstrip("#")) for cell in row}
 
 
@@ -231,7 +231,7 @@ def _find_header(records: list[Record], numeric: list[int], reading: Reading) ->
     if has_header is False:
         return None, start
     for index in candidates:
-        if _has_names(rows[index], reading.wanted):
+        if has_names(rows[index], reading.wanted):
             return index, index + 1
 
     index = wide[0] if wide else start

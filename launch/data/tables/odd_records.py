@@ -8,11 +8,11 @@ import numpy as np
 
 from ....common.arrays import Indices
 from ....common.errors import InputError
-from ....common.text import counted
+from ....common.text import counted, listed, tidy
 from ...config.advice import advised
 from ..notation import is_missing, is_number
 from .arrow import compute
-from .layout import Layout
+from .layout import Layout, has_names
 from .reading import Reading
 from .records import Body, Row, filled_width
 
@@ -87,10 +87,9 @@ def _require_one_table(body: Body, kept: Indices, filled: Indices, layout: Layou
         above_numbers = list(takewhile(lacks_numbers, map(body.row, following)))
         if len(above_numbers) < len(following) and any(map(is_header, above_numbers)):
             line = int(body.lines[kept[position]])
-            fixes = {
-                "To read the first": reading.setting("skip_last", int(len(filled) - position)),
-                "To read the second": reading.setting("skip_rows", line - 1),
-            }
+            fixes = {"To read the first": reading.setting("skip_last", int(len(filled) - position))}
+            if not reading.wanted or any(has_names(row, reading.wanted) for row in above_numbers):
+                fixes["To read the second"] = reading.setting("skip_rows", line - 1)
             raise InputError(advised(f"a second table starts at row {line}.", fixes))
 
 
@@ -117,7 +116,9 @@ def _repeated_headers(body: Body, kept: Indices, layout: Layout) -> list[int]:
         return []
     last = filled_width(header) - 1
     has_name = compute.equal(body.columns[last], header[last]).fill_null(False).to_numpy()
-    return [index for index in kept[has_name[kept]].tolist() if body.row(index) == header]
+    return [
+        index for index in kept[has_name[kept]].tolist() if list(map(tidy, body.row(index))) == list(map(tidy, header))
+    ]
 
 
 def _require_even_widths(body: Body, kept: Indices, filled: Indices, layout: Layout, reading: Reading) -> None:
@@ -136,8 +137,16 @@ def _require_even_widths(body: Body, kept: Indices, filled: Indices, layout: Lay
             return False
         return len(row) == header_width or (filled_width(row) == needed and not last_has_gaps)
 
-    index = next((index for index in uneven if not is_whole(body.uneven[index])), None)
-    if index is None:
+    damaged = [index for index in uneven if not is_whole(body.uneven[index])]
+    if not damaged:
+        return
+    index = damaged[0]
+    is_short = all(len(body.uneven[each]) < needed for each in damaged) and layout.separator != " "
+    if is_short and reading.trained and reading.trained.fills_short_rows:
+        rows = listed([str(line) for line in body.lines[damaged].tolist()])
+        reading.remarks.append(
+            f"Short rows are taken to lack their last cells, as in this model's training: row {rows}."
+        )
         return
     row, line = body.uneven[index], body.lines[index]
     if needed > named > 0 and len(row) == named:  # It is the usual records that have too many.

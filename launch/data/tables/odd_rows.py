@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.arrays import Array, Indices, Mask
+from ....common.errors import InputError
+from ...config.advice import advised
 from ..notation import is_number
 from .cells import Cells
 from .table import Table
@@ -16,8 +18,7 @@ _SUBTOTAL_ROWS = 2000
 """The first subtotal is looked for among so many rows."""
 _MAX_CHANCE = 1e-3
 """Of a sample passing for a total, or for a row of the header."""
-_MIN_TERMS, _SOME_TERMS, _MANY_TERMS = 3, 4, 15
-"""A sum has at least the first. An exact one is a total with the second in all columns, or the third in some."""
+_MIN_TERMS, _MANY_TERMS = 3, 8
 _SAMPLED_CELLS = 200
 _MAX_COLUMNS = 40
 """Totals are looked for in so many of the first columns of numbers."""
@@ -60,43 +61,74 @@ class _Match(NamedTuple):
     as_sum: Array
     as_mean: Array
     """The chance that a sample would be as near a sum of the others, and as near their mean."""
-    exact_terms: Indices
-    """How many numbers it is exactly the sum of, or 0."""
-    has_one_sign: Mask
+    terms: Array
+    exact_terms: Array
+    """How many numbers it is nearly the sum of, and exactly."""
+    dominance: Array
+    """If it is about the sum of many others, as a total of more rows would be: how many times their largest it is."""
+
+
+def refuse_totals(table: Table, filled_lines: Indices) -> None:
+    """`filled_lines` are those that `data.skip_last` counts."""
+    reading = table.reading
+    if reading.options.skip_last == 0 or (row := first_total(table)) is None:
+        return
+    line = table.lines[row]
+    complaint = f"row {line} looks like totals or averages of other rows."
+    fixes = {}
+    if row >= len(table.lines) - END_ROWS and row:
+        fixes["To leave it out, and all below it"] = reading.setting("skip_last", int((filled_lines >= line).sum()))
+    else:
+        complaint += " Remove all such rows from the file."
+    if not reading.options.skip_last:
+        fixes["If it is a sample"] = reading.setting("skip_last", 0)
+    raise InputError(advised(complaint, fixes))
 
 
 def first_total(table: Table) -> int | None:
-    """The first row whose numbers are sums or means of the others', in a way that chance cannot explain.
-
-    Each column in which a row matches gives the chance p that a sample would. Columns are many and are correlated, so
-    the evidence is the product of  min(1, max(columns, 10) p).  It counts if half of the row's numbers match, or
-    for means all. At either end of the table, exact sums of enough numbers need no more evidence.
-    """
+    """A row whose numbers are sums or means of the others', in a way that chance cannot explain."""
     count = len(table.lines)
     numeric = (_numbers(table, position) for position in range(len(table.names)))
     columns = list(islice((values for values in numeric if values is not None), _MAX_COLUMNS))
     if not columns or count <= _MIN_TERMS:
         return None
-    largest = [int(np.nanargmax(values)) for values in columns[:5]]
-    rows = np.unique([*range(min(count, _SUBTOTAL_ROWS)), *range(max(count - END_ROWS, 0), count), *largest])
-    is_at_end = (rows == 0) | (rows >= count - END_ROWS)
-    is_filled, as_sum, as_mean, exact_terms, has_one_sign = map(
-        np.array, zip(*(_match(values, rows) for values in columns), strict=True)
-    )
+    if len(found := _totals(columns)):
+        return int(found[0])
+    # Read from the end, subtotals that stand above their rows come after them.
+    found = _totals([values[: -_SUBTOTAL_ROWS - 1 : -1] for values in columns], only_subtotals=True)
+    return count - 1 - int(found[0]) if len(found) else None
 
-    numbers = is_filled.sum(axis=0)
-    either = np.fmin(as_sum, as_mean)
-    matches = (is_filled & ~np.isnan(either)).sum(axis=0)
-    factor = np.maximum(numbers, 10)
-    by_sums = np.fmin(factor * as_sum, 1).prod(axis=0) * np.where(is_at_end, 1, len(rows))
-    by_all = np.where(is_at_end & (numbers > 1), np.fmin(factor * either, 1).prod(axis=0), 1)
-    is_total = (2 * matches >= numbers) & (by_sums < _MAX_CHANCE)
-    is_total |= (matches == numbers) & (by_all < _MAX_CHANCE)
-    is_total |= is_at_end & (numbers > 1) & ((exact_terms >= _SOME_TERMS).sum(axis=0) == numbers)
-    is_total |= is_at_end & (
-        (exact_terms * has_one_sign >= _MANY_TERMS).sum(axis=0) > np.where(numbers > 10, numbers / 10, 0)
-    )
-    return int(rows[is_total][0]) if is_total.any() else None
+
+def _totals(columns: list[Array], only_subtotals: bool = False) -> Indices:
+    """Each column in which a row matches gives the chance p that a sample would.
+
+    Columns are many and are correlated, so the evidence is the product of  min(1, max(columns, 10) p).  It counts if
+    half of the row's numbers match, or for means and for sums of two, all. Some rows need no such evidence: those that
+    dwarf the others, and at either end of the table, exact sums in every column.
+    """
+    count = len(columns[0])
+    largest = [int(np.nan_to_num(values).argmax()) for values in columns[:3]]
+    rows = np.unique([*range(min(count, _SUBTOTAL_ROWS)), *range(max(count - END_ROWS, 0), count), *largest])
+    is_at_end = ((rows == 0) | (rows >= count - END_ROWS)) & (not only_subtotals)
+    match = _Match(*map(np.array, zip(*(_match(values, rows) for values in columns), strict=True)))
+
+    def in_columns(flags: np.ndarray) -> np.ndarray:
+        return (flags & match.is_filled).sum(axis=0)
+
+    def evidence(chances: Array) -> np.ndarray:
+        return np.fmin(np.maximum(numbers, 10) * chances, 1).prod(axis=0)
+
+    numbers = in_columns(match.is_filled)
+    either = np.fmin(match.as_sum, match.as_mean)
+    matches = in_columns(~np.isnan(either))
+    are_all = (matches == numbers) & (numbers > 1)
+    are_enough = are_all | ((2 * matches >= numbers) & (match.terms.max(axis=0) >= _MIN_TERMS))
+    is_total = are_enough & (evidence(match.as_sum) * np.where(is_at_end, 1, len(rows)) < _MAX_CHANCE)
+    is_total |= is_at_end & are_all & (evidence(either) < _MAX_CHANCE)
+    is_total |= is_at_end & are_all & (in_columns(match.exact_terms > _MIN_TERMS) == numbers)
+    is_total |= is_at_end & (10 * in_columns((match.dominance > 3) & (match.exact_terms > 0)) >= np.maximum(numbers, 1))
+    is_total |= (not only_subtotals) & (2 * in_columns(match.dominance > 7) >= np.maximum(numbers, 4))
+    return rows[is_total]
 
 
 def _numbers(table: Table, position: int) -> Array | None:
@@ -131,29 +163,30 @@ def _match(values: Array, rows: Indices) -> _Match:
     rounding = 1e-12 * size
     error = np.abs(total - own)
     tolerance = np.minimum(step * np.sqrt(terms), np.abs(own) / 100) + rounding
-    is_near = (error <= tolerance) & (terms >= _MIN_TERMS) & (own != 0)
+    is_near = (error <= tolerance) & (terms >= 2) & (own != 0)
+    is_exact = is_near & (error <= rounding)
     has_one_sign = np.abs(total) > 0.9 * size
-    is_exact = (is_near & (error <= rounding))[:2]
     with np.errstate(all="ignore"):
         # A sample seldom has the size of many others together, unless their signs cancel.
         spread = np.where(has_one_sign, np.abs(own) * np.sqrt(terms), size / np.sqrt(terms))
         as_sum = np.where(is_near, (2 * error + divisor) / spread, np.nan)
 
-        is_near = (np.abs(total - count * own) <= count * step / 2 + rounding) & (count >= _MIN_TERMS)
+        shown_step = np.where(own % 1 == 0, max(step, 1), step)  # A mean may be rounded further than the cells.
+        is_mean = (np.abs(total - count * own) <= count * shown_step / 2 + rounding) & (count >= _MIN_TERMS)
         deviation = np.median(np.abs(x[rows] - total[0] / count[0]))
-        as_mean = np.where(is_near, divisor / (3 * deviation), np.nan)
-    return _Match(
-        ~np.isnan(own),
-        np.fmin.reduce(as_sum),
-        np.fmin.reduce(as_mean),
-        (terms[:2] * is_exact).max(axis=0),
-        has_one_sign[0],
-    )
+        as_mean = np.where(is_mean, divisor / (3 * deviation), np.nan)
+
+        is_about_sum = has_one_sign[0] & (terms[0] >= _MANY_TERMS) & (np.abs(own / total[0] - 1.1) < 0.2)
+    second_largest = np.partition(np.abs(x), -2)[-2] if is_about_sum.any() else np.inf
+    dominance = np.where(is_about_sum, np.abs(own) / second_largest, 0)
+    as_sum, as_mean = np.fmin.reduce(as_sum), np.fmin.reduce(as_mean)
+    counts = (terms * is_near).max(axis=0), (terms * is_exact)[:2].max(axis=0)
+    return _Match(~np.isnan(own), as_sum, as_mean, *counts, dominance)
 
 
 def _steps(values: Array) -> tuple[float, float]:
     """The last decimal place that most cells use, and the greatest common divisor of those cells."""
-    sample = np.unique(values[:: max(len(values) // _SAMPLED_CELLS, 1)])
+    sample = np.unique(values[:: max(len(values) // _SAMPLED_CELLS, 1)]) if len(values) else np.ones(1)
     for places in range(9):
         multiples = sample * 10.0**places
         on_grid = np.abs(multiples - np.rint(multiples)) <= 1e-14 * np.abs(multiples)

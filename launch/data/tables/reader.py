@@ -13,10 +13,11 @@ import pyarrow as pa
 from ....common import text
 from ....common.errors import InputError
 from ....common.samples import canonical
-from ..notation import MISSING, is_date
+from ..notation import MISSING
 from .column_store import Block, ColumnStore, as_block, is_numeric
 from .decimal_marks import Evidence, evidence_in_words, marks_of
 from .delimited import from_text
+from .odd_rows import refuse_totals
 from .reading import Reading
 from .table import Table, tidied
 from .workbook import from_workbook
@@ -57,7 +58,7 @@ def _from_file(path: Path, reading: Reading) -> Table:
             return _from_array_file(np.load(stream, allow_pickle=False), reading)
         data = stream.read()
     if data.startswith(b"PAR1") and data.endswith(b"PAR1"):
-        return _from_memory(pd.read_parquet(io.BytesIO(data)), reading, "Parquet")
+        return _from_parquet(pd.read_parquet(io.BytesIO(data)), reading)
     if data.startswith(b"PK\x03\x04"):
         return from_workbook(data, reading)
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
@@ -70,6 +71,13 @@ def _from_file(path: Path, reading: Reading) -> Table:
     return from_text(data, reading, encoding)
 
 
+def _from_parquet(frame: Any, reading: Reading) -> Table:
+    kept = frame.iloc[: max(len(frame) - (reading.options.skip_last or 0), 0)]
+    table = _from_memory(kept, replace(reading, options=reading.options.changed(skip_last=None)), "Parquet")
+    refuse_totals(table := replace(table, reading=reading), np.arange(1, len(frame) + 1))
+    return table
+
+
 def _from_array_file(values: np.ndarray, reading: Reading) -> Table:
     table = _from_memory(values, reading, "NumPy array")
     is_whole = values.shape == (len(table.lines), len(table.names)) and not reading.options.missing_values
@@ -79,11 +87,11 @@ def _from_array_file(values: np.ndarray, reading: Reading) -> Table:
 def _from_memory(values: Any, reading: Reading, origin: str) -> Table:
     options = reading.options
     if options.skip_rows or options.skip_last:
-        raise InputError("data.skip_rows and data.skip_last apply only to text and Excel files.")
+        raise InputError("data.skip_rows is only for text and Excel files, and data.skip_last also for Parquet.")
     values, names = values if isinstance(values, NamedMatrix) else (values, None)
     if not isinstance(values, pd.DataFrame | pd.Series) and np.ndim(values) not in (1, 2):
         raise InputError(f"expected rows and columns, but the array has shape {np.shape(values)}.")
-    how = [origin]
+    index = []
     if hasattr(values, "tocsr"):
         if not is_numeric(values.dtype):
             raise InputError(f"expected real numbers, but the sparse matrix holds {values.dtype}.")
@@ -91,16 +99,19 @@ def _from_memory(values: Any, reading: Reading, origin: str) -> Table:
     elif type(values) is np.ndarray and is_numeric(values.dtype):
         cells = ColumnStore([values if values.ndim == 2 else values[:, None]])
     else:
-        values = _with_index(pd.DataFrame(values, copy=False), reading, how)
-        cells = _stored(values, reading)
+        values = pd.DataFrame(values, copy=False)
         if (given := values.columns.tolist()) != list(range(len(given))):
-            names = given
+            named = (name for name in values.index.names if name is not None and name not in given)
+            index = [name for name in named if origin == "Parquet" or reading.refers_to(str(name))]
+            values = values.reset_index(index) if index else values
+            names = values.columns.tolist()
+        cells = _stored(values, reading)
     names = names and list(map(text.tidy, names))
 
     evidence = [each for block in cells.blocks for each in _evidence_in(block)]
     marks = marks_of(names or [""] * len(evidence), evidence, None, reading)
-    table = tidied(reading, names, cells, np.arange(1, values.shape[0] + 1), marks, how)
-    return table.with_missing(options.missing_values)
+    table = tidied(reading, names, cells, np.arange(1, values.shape[0] + 1), marks, [origin])
+    return replace(table, index_columns=len(index)).with_missing(options.missing_values)
 
 
 def _evidence_in(block: Block) -> list[Evidence]:
@@ -113,26 +124,6 @@ def _evidence_in(block: Block) -> list[Evidence]:
         return [Evidence()]
     words = [cell.encode(errors="replace") for cell in distinct if isinstance(cell, str)]
     return [evidence_in_words(pa.array(words, pa.string()))]
-
-
-def _with_index(frame: Any, reading: Reading, how: list[str]) -> Any:
-    """A named index becomes a column if the settings refer to it. In a file it also does if it could be a feature."""
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    is_file = how[0] == "Parquet"
-    kept = [name for name in levels if reading.refers_to(name) or (is_file and _may_be_feature(frame.index, name))]
-    if is_file:
-        how += [f"index '{text.tidy(name)}' left out" for name in levels if name not in kept]
-    return frame.reset_index(kept) if kept else frame
-
-
-def _may_be_feature(index: Any, name: Any) -> bool:
-    """Dates cannot, nor words that never repeat, nor the rows' numbers."""
-    values = index.get_level_values(name)
-    if not len(values) or values.dtype.kind == "M" or is_date(str(values[0])):
-        return False
-    if values.dtype.kind in "iu":
-        return not (values.is_unique and values.min() in (0, 1) and values.max() <= len(values))
-    return values.dtype.kind == "f" or not values.is_unique
 
 
 def _stored(frame: Any, reading: Reading) -> ColumnStore:

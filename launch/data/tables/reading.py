@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ....common.text import folded
 from ...config.advice import setting
-from ...config.data import ReadingSection
+from ...config.data import DataSection, ReadingSection
 
 
 class Dialect(NamedTuple):
@@ -15,6 +15,8 @@ class Dialect(NamedTuple):
     separator: str | None = None
     decimals: Mapping[str, str] = {}
     header_rows: int | None = None
+    fills_short_rows: bool = False
+    """Release 11b0a71 and those before it took a short record to lack its last cells."""
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,9 @@ class Reading:
     """Names that the header is expected to hold."""
     mentioned: Sequence[Any] = ()
     """Further columns that the settings refer to, and which the table may lack."""
-    file: int | None = None
-    """Its position, if there are several."""
+    file: int = 0
+    shared: DataSection | None = None
+    """Its position, and the settings of all the files, if there are several."""
     trained: Dialect | None = None
     """For a table that a model is applied to. It settles what the table leaves in doubt."""
     remarks: list[str] = field(default_factory=list)
@@ -36,7 +39,12 @@ class Reading:
 
     def setting(self, key: str, value: Any) -> str:
         """The option that sets a key of the layout for this file alone."""
-        return setting(f"data.{key}" if self.file is None else f"data.{key}.{self.file}", value)
+        if self.shared is None:
+            return setting(f"data.{key}", value)
+        given = getattr(self.shared, key)
+        if given is None or isinstance(given, dict):
+            return setting(f"data.{key}.{self.file}", value)
+        return setting(f"data.{key}", dict.fromkeys(range(len(self.shared.per_agent)), given) | {self.file: value})
 
     def refers_to(self, name: str) -> bool:
         return folded(name) in map(folded, [*self.wanted, *self.mentioned])

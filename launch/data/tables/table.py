@@ -16,8 +16,8 @@ from ....common.errors import InputError, suggestion
 from ....common.samples import is_sparse
 from ....common.text import folded, listed, tidy
 from ...config.advice import advised
-from ..notation import parse_number, unit_named
-from .cells import Cells, Spellings, is_among
+from ..notation import unit_named
+from .cells import Cells, Spellings, codes_as_numbers, is_among
 from .column_store import Block, ColumnStore, as_block
 from .decimal_marks import Mark
 from .reading import Reading
@@ -41,6 +41,8 @@ class Table:
     separator: str | None = None
     header_rows: int = 0
     """These three are for text and workbooks."""
+    index_columns: int = 0
+    """So many of the first columns were a data frame's named index. Positions count without them."""
     buffer: Array | None = None
     """All its cells, if they are one matrix of floats from a file. No one else has it, so it may be overwritten."""
     _columns: dict[int, Cells] = field(default_factory=dict, init=False, repr=False)
@@ -72,8 +74,8 @@ class Table:
         alike = [] if is_bare_position else self._positions.get(folded(column), [])
         if alike:
             return [position for position in alike if self.names[position] == tidy(column)] or alike
-        is_within = isinstance(column, int) and -len(self.names) <= column < len(self.names)
-        return [int(column) % len(self.names)] if is_within else []
+        counted = range(self.index_columns, len(self.names))
+        return [counted[column]] if isinstance(column, int) and -len(counted) <= column < len(counted) else []
 
     def find(self, column: str | int, key: str) -> int:
         """The position of the one column that `matching` gives."""
@@ -116,8 +118,10 @@ class Table:
 
     @cached_property
     def _bare_units(self) -> dict[int, str]:
+        """The columns with a unit that their cells do not spell out: that of `data.units`, or "" for a format."""
         given = self.reading.options.units or {}
-        return {position: unit_named(unit) for column, unit in given.items() for position in self.matching(column)}
+        units = {position: unit_named(unit) for column, unit in given.items() for position in self.matching(column)}
+        return units | {position: "" for position, typed in enumerate(self.spellings or []) if typed.units}
 
     def not_plain(self, names: Sequence[str]) -> list[str]:
         """Those of these columns that may hold anything but gaps and bare numbers within the limit."""
@@ -163,7 +167,7 @@ class Table:
         return replace(self, cells=ColumnStore(blocks), buffer=None)
 
     def _masked(self, block: Block, start: int, codes: Mapping[int, list[str]]) -> list[Block]:
-        numbers = {k: np.array([parse_number(code, ".") for code in own]) for k, own in codes.items()}
+        numbers = {k: codes_as_numbers(own) for k, own in codes.items()}
         if block.ndim == 2 and is_sparse(block) and not any(0 in own for own in numbers.values()):
             block = block.copy()
             for own in {tuple(own) for own in numbers.values()}:
@@ -186,13 +190,9 @@ class Table:
         how = list(self.how)
         if any(mark.decimal == "," and not mark.doubt for mark in self.marks):
             how.insert(min(2, len(how)), "decimal commas")
-        if settled := [f"{mark.as_thousands} in {name}" for name, mark in self._marked if mark.as_thousands]:
-            how.append(f"{listed(settled, 3)} and the like as thousands")
+        if settled := [name for name, mark in zip(self.names, self.marks, strict=True) if mark.is_thousands]:
+            how.append(f"thousands in {listed(settled, 3)} as the other columns suggest")
         return f"{self.source}: {', '.join(how)}; {len(self.lines):,} rows of {len(self.names)} columns"
-
-    @property
-    def _marked(self) -> Iterable[tuple[str, Mark]]:
-        return zip(self.names, self.marks, strict=True)
 
 
 def tidied(

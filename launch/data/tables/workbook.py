@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
@@ -17,10 +18,11 @@ from typing import Any
 import pandas as pd
 
 from ....common.errors import InputError, suggestion
-from ....common.text import folded, tidy
+from ....common.text import tidy
 from ...config.advice import advised
-from ..notation import MONEY, PERCENT
-from .delimited import from_text
+from ..notation import MONEY, PERCENT, unit_named
+from .delimited import Sheet, from_text
+from .layout import has_names
 from .reading import Reading
 from .table import Table
 
@@ -39,11 +41,9 @@ def from_workbook(data: bytes, reading: Reading) -> Table:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]  # Some writers state wrong ones.
         sheet = _choose_sheet(book.worksheets, reading)
-        cells = [[(cell.value, _unit_of(cell)) for cell in row] for row in sheet.iter_rows()]
+        typed = Sheet({}, defaultdict(set))
+        rows = [[_spelled(cell, k, typed) for k, cell in enumerate(row)] for row in sheet.iter_rows()]
 
-    percent_columns = {k for row in cells for k, (_, unit) in enumerate(row) if unit == PERCENT}
-    respelled: dict[str, str] = {}
-    rows = [[_spelled(*cell, k in percent_columns, respelled) for k, cell in enumerate(row)] for row in cells]
     width = max(map(len, rows))
     rows = [row + [""] * (width - len(row)) for row in rows]
     if has_merges:
@@ -52,13 +52,13 @@ def from_workbook(data: bytes, reading: Reading) -> Table:
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
     as_text = replace(reading, options=reading.options.changed(separator="\t"))
-    return from_text(text.getvalue().encode(), as_text, f"sheet {sheet.title}", respelled)
+    return from_text(text.getvalue().encode(), as_text, f"sheet {sheet.title}", typed)
 
 
 def _choose_sheet(sheets: Sequence[Any], reading: Reading) -> Any:
     filled = {sheet.title: sheet for sheet in sheets if any(cell is not None for row in sheet.values for cell in row)}
     if reading.options.sheet is None and len(filled) > 1 and reading.wanted:
-        filled = {name: sheet for name, sheet in filled.items() if _has_names(sheet, reading.wanted)} or filled
+        filled = {name: sheet for name, sheet in filled.items() if _shows(sheet, reading.wanted)} or filled
     if reading.options.sheet is None and len(filled) > 1:
         fixes = {f"To read {name}": reading.setting("sheet", name) for name in list(filled)[:10]}
         raise InputError(advised(f"it has the sheets {', '.join(filled)}.", fixes))
@@ -68,41 +68,37 @@ def _choose_sheet(sheets: Sequence[Any], reading: Reading) -> Any:
     return filled[name]
 
 
-def _has_names(sheet: Any, wanted: Sequence[str]) -> bool:
-    cells = {folded(cell) for row in islice(sheet.values, _HEAD_ROWS) for cell in row}
-    return cells.issuperset(map(folded, wanted))
+def _shows(sheet: Any, names: Sequence[str]) -> bool:
+    return has_names([str(cell) for row in islice(sheet.values, _HEAD_ROWS) for cell in row], names)
 
 
-def _unit_of(cell: Any) -> str:
-    return _unit_in_format(cell.number_format) if type(cell.value) in (int, float) else ""
+def _spelled(cell: Any, column: int, typed: Any) -> str:
+    """A typed number is written with neither decimal mark, as 1234e-3, so that it cannot be misread."""
+    value = cell.value
+    if isinstance(value, timedelta):
+        return str(pd.Timedelta(value))
+    if type(value) not in (int, float) or not math.isfinite(value):
+        return "" if value is None else tidy(value)
+    if value and (unit := _unit_in_format(cell.number_format)):
+        typed.units[column].add(unit)
+    if value == int(value) and abs(value) < 1e18:
+        return str(int(value))
+    sign, digits, exponent = Decimal(repr(value)).as_tuple()
+    spelling = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    typed.respelled[spelling] = repr(value)
+    return spelling
 
 
 @lru_cache(maxsize=256)
 def _unit_in_format(number_format: str) -> str:
-    """The currency or per cent sign that a number is shown with. A quoted % is mere text, and scales nothing."""
-    if PERCENT in re.sub(r'"[^"]*"|\\.', "", number_format):
+    """The unit that a number is shown with, as in 0%, [$€-407] 0.00 or 0.0" kg"."""
+    positive = re.sub(r"[_*].", "", number_format.partition(";")[0])
+    if PERCENT in re.sub(r'"[^"]*"|\\.', "", positive):  # A quoted % is mere text, and scales nothing.
         return PERCENT
-    shown = re.sub(r"\[\$([^-\]]*)[^\]]*\]|_.", r" \1 ", number_format)  # [$€-407] names a currency and a language.
-    return sign[0] if (sign := re.search(MONEY, shown)) else ""
-
-
-def _spelled(value: Any, unit: str, among_percentages: bool, respelled: dict[str, str]) -> str:
-    """A typed number is written with neither decimal mark, as 1234e-3, so that it cannot be misread."""
-    if value is None:
+    if re.search(r"0,+(?![#0])", positive):  # It is shown in thousands or millions.
         return ""
-    if isinstance(value, timedelta):
-        return str(pd.Timedelta(value))
-    if type(value) not in (int, float) or not math.isfinite(value):
-        return tidy(value)
-    plain = str(int(value)) if value == int(value) and abs(value) < 1e18 else repr(value)
-    if among_percentages and not unit and 0 < abs(value) < 1:
-        unit = PERCENT
-    if not unit and "." not in plain:
-        return plain
-    sign, digits, exponent = Decimal(plain).scaleb(2 * (unit == PERCENT)).as_tuple()
-    spelling = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}{unit}"
-    respelled[spelling] = plain
-    return spelling
+    unit = re.search(rf'\[\$([^-\]]+)|" ?([^\W\d][^"]{{0,7}}?) ?"|({MONEY})(?!-)', positive)
+    return unit_named(unit[unit.lastindex or 0]) if unit else ""
 
 
 def _fill_merged(rows: list[list[str]], blocks: list[tuple[int, int, int, int]]) -> None:
