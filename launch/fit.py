@@ -21,7 +21,8 @@ from .config.losses import declarations_of
 from .config.network import NetworkSection
 from .config.problem import DroSection
 from .config.schema import ONE_TABLE_MASKED, Config
-from .data.columns import ColumnHint, ColumnKind
+from .data.column_hints import ColumnHint
+from .data.columns import ColumnKind
 from .data.site_differences import require_same_labels
 from .data.table_profile import TableProfile
 from .method_choice import load

@@ -23,7 +23,8 @@ from ...common.text import counted, folded, listed, quoted
 from ...problems.leverage import IsolatedRows, IsolationTest
 from ..config.advice import advised
 from ..config.data import DataSection
-from .columns import ColumnRoles, likely_categories
+from .column_roles import ColumnRoles
+from .columns import likely_categories
 from .dataset import ABSENT, Dataset, Encoding, SampleBlock, class_indices
 
 if TYPE_CHECKING:

@@ -140,7 +140,7 @@ def _stands_apart(own: Array, total: Array, rows: int) -> bool:
     shares = others / others.sum()
     lacking = shares[(own == 0) & (rows * shares >= _MIN_EXPECTED)]
     is_alone = not shares[own > 0].any() and (len(lacking) > 0 or np.count_nonzero(own) < rows / 4)
-    return is_alone or bool(np.count_nonzero(own) > 1 and len(lacking) > 1 and lacking.sum() > 0.5)
+    return bool(is_alone) or bool(np.count_nonzero(own) > 1 and len(lacking) > 1 and lacking.sum() > 0.5)
 
 
 def _uneven_columns(profile: TableProfile, totals: Mapping[str, Mapping[str, float]]) -> list[str]:

@@ -50,7 +50,8 @@ def about_scales(dataset: Dataset, allreduce: AllReduce) -> list[str]:
         if of_sites is not None:
             odd = np.argsort(-np.abs(np.log(of_sites[:, k])), kind="stable")[: np.count_nonzero(of_sites[:, k] != 1)]
             factor = of_sites[odd[0], k]
-            size = f"{float(f'{max(factor, 1 / factor):.2g}'):,g} times {'larger' if factor > 1 else 'smaller'}"
+            rounded = float(f"{max(factor, 1 / factor):.2g}")
+            size = f"{rounded:,g} times {'larger' if factor > 1 else 'smaller'}"
             alike = [dataset.sites[site] for site in odd if (of_sites[site, k] > 1) == (factor > 1)]
             where = f"at {listed(alike, 3)} it is about {size} than elsewhere"
         notes.append(f"Warning: check the unit of '{names[k]}': {where}.")
@@ -73,9 +74,8 @@ def _about_flags(names: list[str], local: list[Array], sites: list[str], allredu
     for k in np.flatnonzero((seen[:-1].sum(axis=0) > 1) & ~seen[-1]).tolist():
         words = [f"{a} and {b}" for a, b in _FLAGS]
         by_site = ["".join(compress(words, flags[:, k])) for flags in own]
-        where = describe_sites(
-            allreduce, lambda: sites, by_site, f"{', or '.join(compress(words, seen[:, k]))}, by site"
-        )
+        otherwise = f"{', or '.join(compress(words, seen[:, k]))}, by site"
+        where = describe_sites(allreduce, lambda: sites, by_site, otherwise)
         notes.append(f"Warning: check the codes of '{names[k]}': it has {where}.")
     return notes
 
@@ -103,8 +103,7 @@ def _scale_ratios(own: Array, others: Array) -> Array:
         are_apart = np.abs(means[0] - means[1]) > _MIN_DEVIATIONS * np.sqrt(variances.mean(axis=0))
         by_means = are_amounts & are_apart & (np.fmax(of_means, 1 / of_means) > _MIN_RATIO)
         few = np.sqrt(np.maximum(_ENOUGH_CELLS / cells.min(axis=0), 1))
-        ratios = np.where(
-            by_means & (few == 1), of_means, np.where(np.abs(octaves) > _MIN_OCTAVES * few, np.exp2(octaves), 1.0)
-        )
+        ratios = np.where(np.abs(octaves) > _MIN_OCTAVES * few, np.exp2(octaves), 1.0)
+        ratios = np.where(by_means & (few == 1), of_means, ratios)
     is_comparable = ((cells >= _MIN_CELLS) & (variances > 1e-12 * means**2)).all(axis=0)
     return np.where(is_comparable, ratios, 1.0)

@@ -23,7 +23,9 @@ from ...network.allreduce import AllReduce
 from ..config.advice import advised, setting
 from ..config.data import DataSection, ReadingSection
 from . import min_rows
-from .columns import ColumnProfile, ColumnRoles, count_numbers, guess_hints
+from .column_hints import guess_hints
+from .column_roles import ColumnRoles
+from .columns import ColumnProfile, count_numbers
 
 if TYPE_CHECKING:
     from .tables import Cells, Table

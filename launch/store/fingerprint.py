@@ -217,7 +217,7 @@ def _is_about_files(key: str) -> bool:
 
 
 def _rounded(names: list[str]) -> list[str]:
-    """Classes such as "not 1|2", or columns such as ward=3, with their numbers spelled as in every earlier checkpoint."""
+    """Classes such as "not 1|2", or columns such as ward=3, with their numbers spelled as checkpoints have them."""
     label = r"(?:^|(?<=^not )|(?<=[=|]))[^=| ]+(?=\||$)"
     return [re.sub(label, lambda match: rounded_label(match[0]), name) for name in names]
 

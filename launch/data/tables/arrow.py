@@ -45,7 +45,7 @@ def _bytes_of(chunk: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def count_character(cells: Any, character: str) -> int:
     """In all the cells together. It must be in ASCII."""
-    return sum(np.count_nonzero(_bytes_of(chunk)[0] == ord(character)) for chunk in cells.chunks if len(chunk))
+    return sum(int(np.count_nonzero(_bytes_of(chunk)[0] == ord(character))) for chunk in filter(len, cells.chunks))
 
 
 def has_character_at(cells: Any, character: str, position: int, min_length: int) -> Mask:

@@ -182,6 +182,11 @@ class Cells:
         return units
 
     @property
+    def word_units(self) -> set[str]:
+        """Those of its `quantities`."""
+        return {quantity.unit for quantity in self.quantities.values()} & set(self.units)
+
+    @property
     def unit(self) -> str | None:
         """Of a column that has just one; None if it has only zeros."""
         return min(self.units, key=lambda unit: (not unit, unit != PERCENT), default=None)

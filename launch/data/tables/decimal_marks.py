@@ -66,7 +66,7 @@ def evidence_in_numbers(cells: Any, values: Array, decimal: str) -> Evidence:
     if marks > np.count_nonzero(has_three_places & (sizes >= 1) & (sizes < 1000)):
         return Evidence(decimal)
     wholes = np.unique(sizes[~has_three_places])
-    hundreds = np.count_nonzero((wholes >= 100) & (wholes < 1000))
+    hundreds = int(((wholes >= 100) & (wholes < 1000)).sum())
     return Evidence(unclear=cells[int(has_three_places.argmax())].as_py(), may_be_thousands=hundreds > 1)
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import groupby, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,17 @@ from ....common.text import counted
 from ...config.advice import advised
 from ..notation import MISSING, SEPARATORS
 from . import layout as layouts
-from . import odd_records, odd_rows
+from . import odd_records
 from .arrow import compute, factorised, parse_numbers
 from .cells import Spellings
 from .column_store import ColumnStore
 from .decimal_marks import Evidence, evidence_in_numbers, evidence_in_words, marks_of
+from .header_rows import further_header_rows
 from .layout import Layout
 from .reading import Reading
-from .records import body_of
+from .records import Body, body_of
 from .table import Table, tidied
+from .totals import refuse_totals
 
 _HEAD_LINES, _HEAD_BYTES = 150, 60_000
 _MISSING = pa.array(MISSING)
@@ -57,20 +59,26 @@ def from_text(data: bytes, reading: Reading, origin: str, sheet: Sheet | None = 
     table = _parsed(text, body.lines[rows.kept], layout, reading, how, sheet or Sheet({}, {}))
     table = replace(table, empty_rows=sorted([*table.empty_rows, *rows.without_values]))
 
-    if extra := odd_rows.further_header_rows(table) if layout.header and not reading.options.header_rows else 0:
+    has_open_header = layout.header and not reading.options.header_rows
+    if extra := further_header_rows(table) if has_open_header else 0:
         header_rows = len(layout.header) + extra
-        if reading.trained and reading.trained.header_rows == header_rows:
-            options = reading.options.changed(header_rows=header_rows)
-            return from_text(data, replace(reading, options=options), origin, sheet)
-        fixes = {"If it belongs to the header": reading.setting("header_rows", header_rows)}
-        first_row = body.row(int(body.lines.searchsorted(table.lines[0])))
-        if not reading.wanted or layouts.has_names(first_row, reading.wanted):
-            fixes["If it holds the names"] = reading.setting("skip_rows", int(table.lines[0]) - 1)
-        if not layout.numeric_columns:
-            fixes["If it is a sample"] = reading.setting("header_rows", len(layout.header))
-        raise InputError(advised(f"row {table.lines[0]} is unlike all below it, as a row of units would be.", fixes))
-    odd_rows.refuse_totals(table, body.lines[:-1][~body.is_blank])
+        if not (reading.trained and reading.trained.header_rows == header_rows):
+            _refuse_header(body, int(table.lines[0]), header_rows, layout, reading)
+        options = reading.options.changed(header_rows=header_rows)
+        return from_text(data, replace(reading, options=options), origin, sheet)
+    refuse_totals(table, body.lines[:-1][~body.is_blank])
     return table
+
+
+def _refuse_header(body: Body, line: int, header_rows: int, layout: Layout, reading: Reading) -> NoReturn:
+    """The row on this line seems to belong to a header of so many rows."""
+    fixes = {"If it belongs to the header": reading.setting("header_rows", header_rows)}
+    row = body.row(int(body.lines.searchsorted(line)))
+    if not reading.wanted or layouts.has_names(row, reading.wanted):
+        fixes["If it holds the names"] = reading.setting("skip_rows", line - 1)
+    if not layout.numeric_columns:
+        fixes["If it is a sample"] = reading.setting("header_rows", len(layout.header))
+    raise InputError(advised(f"row {line} is unlike all below it, as a row of units would be.", fixes))
 
 
 def _first_lines(data: bytes, reading: Reading) -> list[str]:

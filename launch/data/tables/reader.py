@@ -17,9 +17,9 @@ from ..notation import MISSING
 from .column_store import Block, ColumnStore, as_block, is_numeric
 from .decimal_marks import Evidence, evidence_in_words, marks_of
 from .delimited import from_text
-from .odd_rows import refuse_totals
 from .reading import Reading
 from .table import Table, tidied
+from .totals import refuse_totals
 from .workbook import from_workbook
 
 _NUMPY_MARK = b"\x93NUMPY"

@@ -30,16 +30,14 @@ _HEAD_ROWS = 170
 
 
 def from_workbook(data: bytes, reading: Reading) -> Table:
-    from openpyxl import load_workbook
-
     with zipfile.ZipFile(io.BytesIO(data)) as parts:
         sheets = (part for part in parts.namelist() if part.startswith("xl/worksheets/"))
         has_merges = any(b"mergeCell " in parts.read(sheet) for sheet in sheets)
     with warnings.catch_warnings(action="ignore"):
-        book = load_workbook(io.BytesIO(data), read_only=not has_merges, data_only=True, keep_links=False)
+        book: Any = pd.ExcelFile(io.BytesIO(data), "openpyxl", engine_kwargs={"read_only": not has_merges}).book
         if not has_merges:
             for sheet in book.worksheets:
-                sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]  # Some writers state wrong ones.
+                sheet.reset_dimensions()  # Some writers state wrong ones.
         sheet = _choose_sheet(book.worksheets, reading)
         typed = Sheet({}, defaultdict(set))
         rows = [[_spelled(cell, k, typed) for k, cell in enumerate(row)] for row in sheet.iter_rows()]
