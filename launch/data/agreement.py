@@ -156,9 +156,8 @@ def _why_not_numbers(profile: TableProfile, name: str, target_kind: str | None) 
     elif may_be_category and is_linear and name == profile.roles.target:
         fixes["For labels"] = f"{data.as_categories([name])} {setting('problem.loss', 'logistic')}"
     fixes["For numbers"] = as_numbers
-    if is_feature and len(profile.roles.features) > 1:
-        leaving_out = {"To leave the column out": data.leaving_out([name])}
-        fixes = leaving_out | fixes if kind in (ColumnKind.DATES, ColumnKind.TEXT) else fixes | leaving_out
+    leaving_out = profile.leaving_out(name)
+    fixes = leaving_out | fixes if kind in (ColumnKind.DATES, ColumnKind.TEXT) else fixes | leaving_out
     return complaint and advised(complaint, fixes)
 
 

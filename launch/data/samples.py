@@ -210,7 +210,7 @@ def _with_scaled_weights(blocks: dict[int, SampleBlock], allreduce: AllReduce) -
 def _split(block: SampleBlock, profile: TableProfile, sites: list[str], seed: int) -> list[SampleBlock]:
     """The rows of a single table for each agent: by `data.site`, or else as `data.split` says."""
     if profile.roles.site is not None:
-        return [block[rows] for _, rows in profile.rows_by_site]
+        return profile.by_site(lambda _: block)
     count, agents = len(block.lines), len(sites)
     if count < agents:
         raise InputError(

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...common import limits
-from ...common.arrays import Array, Indices
+from ...common.arrays import Array
 from ...common.errors import SharedInputError
 from ...common.labels import sorted_labels
 from ...common.reduction import any_of
@@ -67,16 +67,14 @@ def require_one_type(profile: TableProfile, numeric: list[str]) -> None:
     local = [[type_of(table.column(name)) for name in names] for table in profile.tables.values()]
     flags = [any_of(np.equal(types, "words")) for types in local]
     for k in np.flatnonzero(profile.allreduce.max("whether a column has only words at some site", flags)).tolist():
-        name, data = names[k], profile.data
+        name = names[k]
         if profile.column_profiles[name].is_quantities:
             agree_on_units(profile, [name])
         if profile.column_profiles[name].levels == 1:
             continue  # The word may stand for a missing value, as the complaint about its cells says.
         otherwise = "numbers at some sites, and words at others"
         where = _by_site(profile, [types[k] for types in local], otherwise)
-        fixes = {}
-        if name in profile.roles.features and len(profile.roles.features) > 1:
-            fixes["To leave the column out"] = data.leaving_out([name])
+        fixes = profile.leaving_out(name)
         raise SharedInputError(advised(f"column '{name}' holds {where}. Write it alike at all sites.", fixes))
 
 
@@ -99,9 +97,7 @@ def agree_on_units(profile: TableProfile, names: list[str]) -> dict[str, str]:
         otherwise = f"{' and '.join(sorted(unit or 'bare numbers' for unit in units or ['many units']))}, by site"
         own = [(own[k][0] or "bare numbers") if own[k] else "" for own in local]
         where = _by_site(profile, own, otherwise)
-        fixes = profile.data.unit_fixes(name, set(units or ()))
-        if name in profile.roles.features and len(profile.roles.features) > 1:
-            fixes["To leave the column out"] = profile.data.leaving_out([name])
+        fixes = profile.data.unit_fixes(name, set(units or ())) | profile.leaving_out(name)
         raise SharedInputError(advised(f"column '{name}' has {where}. Write it in one unit at all sites.", fixes))
     return agreed
 
@@ -121,15 +117,20 @@ def _are_fractions(profile: TableProfile, name: str) -> bool:
 
 def _weights_by_site(profile: TableProfile, name: str, levels: list[str]) -> list[Array]:
     """For each of this rank's sites, the weight of its rows with each of these levels."""
-    tables = profile.tables.values()
-    bins = {id(table): table.column(name).positions_in(levels) + 1 for table in tables}
-    weights = {id(table): profile.row_weights(table) for table in tables}
 
-    def weigh(table: "Table", rows: Indices | slice) -> np.ndarray:
-        own = weights[id(table)]
-        return np.bincount(bins[id(table)][rows], None if own is None else own[rows], len(levels) + 1)[1:]
+    def masses(table: "Table") -> Array:
+        weights = profile.row_weights(table)
+        return np.ones(len(table.lines)) if weights is None else weights
 
-    return [weigh(table, rows).astype(float) for table, rows in profile.rows_by_site]
+    bins = profile.by_site(lambda table: table.column(name).positions_in(levels) + 1)
+    return [
+        np.bincount(*site, minlength=len(levels) + 1)[1:] for site in zip(bins, profile.by_site(masses), strict=True)
+    ]
+
+
+def _label_numbers(cells: "Cells") -> np.ndarray:
+    """A number for each row's label: its own, or for words its position among them."""
+    return cells.positions_in(sorted_labels(cells.levels[0])) if cells.is_word.any() else cells.values
 
 
 def _stands_apart(own: Array, total: Array, rows: int) -> bool:
@@ -145,7 +146,7 @@ def _stands_apart(own: Array, total: Array, rows: int) -> bool:
 
 def _uneven_columns(profile: TableProfile, totals: Mapping[str, Mapping[str, float]]) -> list[str]:
     """Those in which some site stands apart. `totals` has the weight of each level in the whole network."""
-    sizes = [len(table.lines[rows]) for table, rows in profile.rows_by_site]
+    sizes = list(map(len, profile.by_site(lambda table: table.lines)))
     flags = np.zeros((len(sizes), len(totals)), dtype=bool)
     for k, (name, weights) in enumerate(totals.items()):
         total = np.array(list(weights.values()))
@@ -172,15 +173,14 @@ def require_same_labels(profile: TableProfile, is_classifier: bool) -> None:
     if not profile.has_sites:
         return
 
-    def kind_of_site(table: "Table", rows: Indices | slice) -> list[bool]:
+    def kind_of_site(values: np.ndarray) -> list[bool]:
         """Whether it has anything but two labels, which may be digits; and whether it clearly has several."""
-        cells = table.column(target)
-        values = (cells.positions_in(sorted_labels(cells.levels[0])) if cells.is_word.any() else cells.values)[rows]
         distinct = np.unique(values)
-        are_digits = cells.is_word.any() or np.isin(distinct, np.arange(-1, 10)).all()
+        are_digits = np.isin(distinct, np.arange(-1, 10)).all()
         return [len(distinct) > 2 or not are_digits, len(distinct) > 1 and len(values) >= _MIN_ROWS]
 
-    flags = [any_of(kind_of_site(table, rows)) for table, rows in profile.rows_by_site]
+    by_site = profile.by_site(lambda table: _label_numbers(table.column(target)))
+    flags = [any_of(kind_of_site(values)) for values in by_site]
     is_not_binary, has_several = profile.allreduce.max("whether a site has one, two or more labels", flags)
     if not has_several or (is_not_binary and (column.kind is ColumnKind.MIXED or not is_classifier)):
         return
@@ -232,13 +232,12 @@ def about_levels(profile: TableProfile, encoding: Encoding, classes: list[str]) 
 def _about_positive(profile: TableProfile, target: str, positive: list[str]) -> list[str]:
     """A site with several labels, none of them positive, may spell them otherwise."""
 
-    def lacks_positive(table: "Table", rows: Indices | slice) -> bool:
-        cells = table.column(target)
-        codes = cells.positions_in(sorted_labels(cells.levels[0]))[rows]
-        is_large = len(codes) >= _MIN_ROWS
-        return bool(is_large and np.ptp(codes) and (cells.positions_in(positive)[rows] < 0).all())
-
-    local = [lacks_positive(table, rows) for table, rows in profile.rows_by_site]
+    labels = profile.by_site(lambda table: _label_numbers(table.column(target)))
+    is_positive = profile.by_site(lambda table: table.column(target).positions_in(positive) >= 0)
+    local = [
+        bool(len(own) >= _MIN_ROWS and np.ptp(own) and not flags.any())
+        for own, flags in zip(labels, is_positive, strict=True)
+    ]
     if not profile.allreduce.max("whether a site has no positive label", list(map(any_of, local))):
         return []
     words = "several labels, but none of data.positive,"

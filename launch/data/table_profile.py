@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from .columns import ColumnProfile, count_numbers
 
 if TYPE_CHECKING:
     from .tables import Cells, Table
+
+T = TypeVar("T")
 
 _SPELLINGS_PER_LABEL = 4
 """On average, before the labels count as too many."""
@@ -115,10 +117,15 @@ class TableProfile:
         fixes = {}
         if worst in self.roles.features and 10 * self.dropped_rows > self._rows_read:
             fixes["To fill them"] = setting("data.missing", "impute")
-            fixes["To leave the column out"] = self.data.leaving_out([worst])
+            fixes |= self.leaving_out(worst)
         elif worst in (self.roles.target, self.roles.site) and self._has_words[worst]:
             fixes[f"If a cell such as NA is a label of '{worst}'"] = self.data.keeping_words(worst)
         return advised(f" Missing values in {listed(costs, 4)}.", fixes)
+
+    def leaving_out(self, name: str) -> dict[str, str]:
+        """The advice to leave a column out, if the run can do without it."""
+        features = self.roles.features
+        return {"To leave the column out": self.data.leaving_out([name])} if name in features and features[1:] else {}
 
     def row_weights(self, table: "Table") -> Array | None:
         return None if self.roles.weight is None else table.column(self.roles.weight).weights()
@@ -218,19 +225,17 @@ class TableProfile:
             return names if len(set(names)) == len(names) else [str(Path(*file.parts[-2:])) for file in files]
         return [f"agent {agent}" for agent in range(self._agents)]
 
+    def by_site(self, of_rows: Callable[["Table"], T]) -> list[T]:
+        """From something with an entry for each row of a table, to that of each of this rank's sites."""
+        whole: list[Any] = [of_rows(table) for table in self.tables.values()]
+        return whole if self.roles.site is None else [part[rows] for part in whole for rows in self._rows_of_sites]
+
     @cached_property
-    def rows_by_site(self) -> list[tuple["Table", Indices | slice]]:
-        """This rank's sites: each is a table, or with `data.site` some rows of one."""
-        name = self.roles.site
-        if name is None:
-            return [(table, slice(None)) for table in self.tables.values()]
-        found = []
-        for table in self.tables.values():
-            cells = table.column(name)
-            site_of_row = cells.positions_in(merged_labels(cells.labels[0], cells.has_codes))
-            order = np.argsort(site_of_row, kind="stable")
-            found += [(table, rows) for rows in np.split(order, np.cumsum(np.bincount(site_of_row + 1))[1:-1])]
-        return found
+    def _rows_of_sites(self) -> list[Indices]:
+        """In the one table, by `data.site`."""
+        (cells,) = self.local_cells(str(self.roles.site))
+        site_of_row = cells.positions_in(merged_labels(cells.labels[0], cells.has_codes))
+        return np.split(np.argsort(site_of_row, kind="stable"), np.cumsum(np.bincount(site_of_row + 1))[1:-1])
 
     def has_at_most_one_label(self, name: str, wanted: Callable[[str], bool]) -> bool:
         """Among the `wanted` labels of all the tables. Under masks, nothing is sent past a letter that differs."""

@@ -50,7 +50,7 @@ def read(source: Any, reading: Reading) -> Table:
 
 
 def _from_file(path: Path, reading: Reading) -> Table:
-    with path.open("rb") as file:
+    with path.open("rb", buffering=0) as file:  # A buffer would copy a whole file twice.
         stream = file if file.seekable() else io.BytesIO(file.read())
         is_array = stream.read(len(_NUMPY_MARK)) == _NUMPY_MARK
         stream.seek(0)

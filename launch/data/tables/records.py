@@ -115,7 +115,7 @@ def body_of(data: bytes, start: int, first_line: int, separator: str, width: int
 
     heights = np.ones(len(columns[0]), dtype=int)
     inner_separators = np.zeros(len(heights), dtype=int)
-    if b'"' in data and data.count(b"\n", start) + (not data.endswith(b"\n")) > len(heights):
+    if data.find(b'"', start) >= 0 and data.count(b"\n", start) + (not data.endswith(b"\n")) > len(heights):
         for column in columns:
             if count_character(column, "\n"):
                 heights += compute.count_substring(column, "\n").fill_null(0).to_numpy()

@@ -73,7 +73,7 @@ def _numbers(table: Table, position: int) -> Array | None:
 def _totals(columns: list[Array], only_subtotals: bool = False) -> Indices:
     """The rows that are totals, among the first rows, the last, and the largest."""
     count = len(columns[0])
-    largest = [int(np.nan_to_num(values).argmax()) for values in columns[:3]]
+    largest = [int((values == np.fmax.reduce(values)).argmax()) for values in columns[:3]]
     rows = np.unique([*range(min(count, _SUBTOTAL_ROWS)), *range(max(count - _END_ROWS, 0), count), *largest])
     by_column = [_match(values, rows) for values in columns]
     match = _Match(*map(np.array, zip(*by_column, strict=True)))
@@ -102,14 +102,16 @@ def _totals(columns: list[Array], only_subtotals: bool = False) -> Indices:
     is_at_end = (rows == 0) | (rows >= count - _END_ROWS)
     # Small whole numbers give little evidence, however exactly they add up.
     is_exact = all_match & (share_of_row(match.exact_terms > _MIN_TERMS) == 1)
-    is_outermost = (rows == 0) | (rows == count - 1)
-    return rows[is_sum | dwarfs_others | (is_at_end & is_likely) | (is_outermost & is_exact)]
+    is_likely |= is_exact & ((rows == 0) | (rows == count - 1) | (share_of_row(match.has_one_sign) == 1))
+    return rows[is_sum | dwarfs_others | (is_at_end & is_likely)]
 
 
 class _Match(NamedTuple):
     """How some rows of one column compare with the others. A chance is NaN where the row does not match."""
 
     is_filled: Mask
+    has_one_sign: Mask
+    """Whether the others have."""
     as_sum: Array
     as_mean: Array
     """The chance that a sample would be as near a sum of the others, and as near their mean."""
@@ -149,6 +151,7 @@ def _match(values: Array, rows: Indices) -> _Match:
     second_largest = np.partition(np.abs(x), -2)[-2] if is_about_sum.any() else np.inf
     return _Match(
         is_filled=~np.isnan(own),
+        has_one_sign=has_one_sign[0],
         as_sum=np.fmin.reduce(as_sum),
         as_mean=np.fmin.reduce(as_mean),
         terms=(terms * is_sum).max(axis=0),
@@ -163,7 +166,8 @@ def _sums_of_others(terms: np.ndarray, rows: Indices) -> Array:
     `rows` has all of the first `_SUBTOTAL_ROWS`, and then a few.
     """
     head = terms[:_SUBTOTAL_ROWS].astype(float)
-    running = np.cumsum([part.sum() for part in np.split(terms, rows[_SUBTOTAL_ROWS:])])
+    add = np.count_nonzero if terms.dtype == bool else np.sum
+    running = np.cumsum(list(map(add, np.split(terms, rows[_SUBTOTAL_ROWS:]))))
     above = np.append(head.cumsum() - head, running[:-1])
     others = running[-1] - terms[rows].astype(float)
     return np.array([others, above, others / 2])
