@@ -165,6 +165,11 @@ def test_clutter_is_no_row(text):
     assert load(text, target="y", exclude="note").blocks[0].values.tolist() == [[1, 2], [3, 5]]
 
 
+def test_padding_hides_neither_a_quote_nor_an_empty_last_cell():
+    found = load(' "u, v", 1\n "w", 2, \n w, 4, \n')
+    assert (found.encoding.categories, found.rows) == ({"column 0": ["w", "u, v"]}, 3)
+
+
 def test_a_tab_before_the_last_cell_does_not_beat_runs_of_spaces():
     text = "".join(f'{k}.5   8   307.0   7{k}\t"ford torino"\n' for k in range(5))
     assert load(text, target=0, exclude=4).blocks[0].values[1].tolist() == [8, 307, 71, 1.5]

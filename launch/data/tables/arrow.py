@@ -58,6 +58,13 @@ def has_character_at(cells: Any, character: str, position: int, min_length: int)
     return np.concatenate(found)
 
 
+def is_empty(cells: Any) -> Mask:
+    """Padding alone counts as nothing."""
+    if count_character(cells, " ") or count_character(cells, "\t"):
+        cells = compute.ascii_trim_whitespace(cells)
+    return compute.equal(cells, "").fill_null(True).to_numpy(zero_copy_only=False)
+
+
 def factorised(cells: Any) -> tuple[np.ndarray, Any]:
     """For each cell the index of its text among the distinct ones, or -1 for null; and those."""
     encoded = cells.combine_chunks().dictionary_encode()

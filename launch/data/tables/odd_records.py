@@ -11,7 +11,7 @@ from ....common.errors import InputError
 from ....common.text import counted, listed, tidy
 from ...config.advice import advised
 from ..notation import is_missing, is_number
-from .arrow import compute
+from .arrow import compute, is_empty
 from .layout import Layout, has_names
 from .reading import Reading
 from .records import Body, Row, filled_width
@@ -126,10 +126,10 @@ def _require_even_widths(body: Body, kept: Indices, filled: Indices, layout: Lay
     uneven = np.intersect1d(kept, np.array(list(body.uneven), dtype=int)).tolist() if body.uneven else []
     if not uneven:
         return
-    with_values = [k + 1 for k, column in enumerate(body.columns) if column.null_count < len(column)]
     named = filled_width(layout.names or [])
-    needed = max(named, *with_values, 1)
-    last_has_gaps = body.columns[needed - 1].take(kept).null_count > 0
+    with_values = (k + 1 for k in reversed(range(layout.width)) if not is_empty(body.columns[k])[kept].all())
+    needed = max(named, next(with_values, 1))
+    last_has_gaps = is_empty(body.columns[needed - 1])[kept].any()
     header_width = len(layout.header[0].cells) if layout.header else None
 
     def is_whole(row: Row) -> bool:

@@ -16,7 +16,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from ....common.arrays import Indices, Mask
-from .arrow import compute, count_character
+from .arrow import compute, count_character, is_empty
 
 Row = list[str]
 _BLOCK_BYTES = 2**20
@@ -84,10 +84,7 @@ class Body:
     def is_blank(self) -> Mask:
         blank = np.arange(len(self))
         for column in self.columns:
-            cells = column if len(blank) == len(self) else column.take(blank)
-            if count_character(cells, " ") or count_character(cells, "\t"):
-                cells = compute.ascii_trim_whitespace(cells)
-            blank = blank[compute.equal(cells, "").fill_null(True).to_numpy(zero_copy_only=False)]
+            blank = blank[is_empty(column if len(blank) == len(self) else column.take(blank))]
             if not len(blank):
                 break
         is_blank = np.zeros(len(self), dtype=bool)
@@ -101,7 +98,10 @@ def body_of(data: bytes, start: int, first_line: int, separator: str, width: int
     if separator == " ":
         data, start = _single_spaced(data[start:]), 0
     elif b" " in data and b' "' in data:  # Arrow would take a quote after padding for text.
-        data, start = re.sub(rb"(" + re.escape(separator.encode()) + rb') +"', rb'\1"', data[start:]), 0
+        data, start = (
+            re.sub(rb"([\n" + re.escape(separator.encode()) + rb']) +"', rb'\1"', data[start:].lstrip(b" ")),
+            0,
+        )
     text = pa.py_buffer(data)[start:] if start < len(data) else pa.py_buffer(b"\n")
     try:
         table, uneven = _tokenised(text, separator, width, max(_BLOCK_BYTES, width * _BLOCK_BYTES // 64))
