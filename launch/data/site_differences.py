@@ -115,7 +115,7 @@ def _are_fractions(profile: TableProfile, name: str) -> bool:
 # Labels and levels
 
 
-def _weights_by_site(profile: TableProfile, name: str, levels: list[str]) -> list[Array]:
+def _weights_by_site(profile: TableProfile, name: str, levels: list[str]) -> list[np.ndarray]:
     """For each of this rank's sites, the weight of its rows with each of these levels."""
 
     def masses(table: "Table") -> Array:
