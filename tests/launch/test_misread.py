@@ -432,8 +432,8 @@ def test_every_piece_of_advice_works_in_a_shell(case):
 def test_an_earlier_run_keeps_its_reading():
     """It merged codes, took kilograms for levels, and knew no units. Its own predictions are stored beside it."""
     folder = ROOT / "tests" / "stored" / "codes"
-    assert netdro_here("export", folder / "fit", "model.json").returncode == 0
-    for source in (folder / "fit", "model.json"):
+    assert netdro_here("export", folder, "model.json").returncode == 0
+    for source in (folder, "model.json"):
         done = netdro_here("predict", source, folder / "t.csv")
         found, expected = (pd.read_csv(file).y.tolist() for file in (io.StringIO(done.stdout), folder / "expected.csv"))
         assert (found, done.stderr) == (pytest.approx(expected), "")
@@ -441,7 +441,7 @@ def test_an_earlier_run_keeps_its_reading():
 
 def test_an_earlier_run_still_fills_short_rows_and_says_so():
     Path("new.csv").write_text("dx,card,month,mass,share\n" + "V30,1,01,61 kg,5%\n" * 2 + "V30,1,01,61 kg\n")
-    done = netdro_here("predict", ROOT / "tests" / "stored" / "codes" / "fit", "new.csv")
+    done = netdro_here("predict", ROOT / "tests" / "stored" / "codes", "new.csv")
     assert (len(done.stdout.splitlines()), "lack their last cells" in done.stderr) == (4, True)
 
 

@@ -14,7 +14,7 @@ ambiguity:
   inflate: false
 data:
   missing: impute
-  file: ../t.csv
+  file: t.csv
   target: y
   categorical: [dx, card, month]
   standardize: true
