@@ -79,6 +79,10 @@ class Encoding:
                 columns.append(name)
         return columns
 
+    def columns_of_numbers(self, classes: list[str]) -> list[str]:
+        """The table's columns that hold neither levels nor a classifier's labels."""
+        return [name for name in self.spans if name not in self.categories and not (classes and name == self.target)]
+
     def pays_to_be_sparse(self, rows: int, given_sparse: bool) -> bool:
         """Whether the samples are large and mostly zeros, as a sparse table is taken to be."""
         columns = len(self.columns)

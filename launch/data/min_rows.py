@@ -21,7 +21,7 @@ from ...common.errors import InputError, PrivateInputError
 from ...common.samples import Samples, compressed, dense, is_sparse, row_batches, side_by_side
 from ...common.text import counted, folded, listed, quoted
 from ...problems.leverage import IsolatedRows, IsolationTest
-from ..config.advice import advised
+from ..config.advice import advised, setting
 from ..config.data import DataSection
 from .column_roles import ColumnRoles
 from .columns import likely_categories
@@ -108,7 +108,7 @@ def _refuse_small_groups(table: "Table", groups: _Groups, roles: ColumnRoles, da
         return
     fixes = {} if roles.target in rare else _how_to_leave_out(list(rare), roles.weight, data)
     if all(value == ABSENT for value, _ in rare.values()):
-        fixes["To leave out the rows with gaps"] = "--set data.missing=drop"
+        fixes["To leave out the rows with gaps"] = setting("data.missing", "drop")
     advice = advised("Leave that site out, remove such rows, or lower the key.", fixes)
     details = [f"{counted(count, 'row')} in which '{name}' is {value}" for name, (value, count) in rare.items()]
     start = f"{table.source}: data.min_rows is {min_rows}, but it has"
@@ -118,7 +118,7 @@ def _refuse_small_groups(table: "Table", groups: _Groups, roles: ColumnRoles, da
 
 def _how_to_leave_out(names: list[str], weight: str | None, data: DataSection) -> dict[str, str]:
     features = [name for name in names if name != weight or not data.features]
-    options = [data.leaving_out(features) if features else "", "--set data.weight=null" * (weight in names)]
+    options = [data.leaving_out(features) if features else "", setting("data.weight", None) if weight in names else ""]
     return {f"To leave out {quoted(names)}": " ".join(filter(None, options))}
 
 

@@ -57,7 +57,7 @@ def load(
     if encoding.weight is not None:
         blocks = _with_scaled_weights(blocks, allreduce)
 
-    sites = profile.site_names()
+    sites = profile.site_names
     if profile.roles.site is not None:
         notes.append(f"The sites, in the order of their agents: {listed(sites)}.")
     if not data.per_agent:

@@ -5,7 +5,7 @@ hide them. Every rank must make the same calls.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import TYPE_CHECKING
 
@@ -38,13 +38,10 @@ def _by_site(profile: TableProfile, local: Sequence[str], otherwise: str) -> str
     return describe_sites(profile.allreduce, profile.site_names, local, otherwise)
 
 
-def describe_sites(
-    allreduce: AllReduce, site_names: Callable[[], list[str]], local: Sequence[str], otherwise: str
-) -> str:
+def describe_sites(allreduce: AllReduce, sites: list[str], local: Sequence[str], otherwise: str) -> str:
     """Such as "% at a.csv, and kg at b.csv", from a few words for each of this rank's sites. Masks give `otherwise`."""
     if allreduce.masked:
         return otherwise
-    sites = site_names()
     groups = defaultdict[str, list[str]](list)
     for site, words in zip(sites, allreduce.allgather("how a site differs in a column", local), strict=True):
         if words:

@@ -31,8 +31,7 @@ def about_scales(dataset: Dataset, allreduce: AllReduce) -> list[str]:
     The sums that it sends are among the statistics of the samples, so it must follow the tests of `data.min_rows`.
     """
     encoding = dataset.encoding
-    labelled = [*encoding.categories, *([encoding.target] if dataset.classes else [])]
-    names = [name for name in encoding.spans if name not in labelled]
+    names = encoding.columns_of_numbers(dataset.classes)
     if len(dataset.sites) < 2 or not names:
         return []
     columns = [encoding.spans[name][0] for name in names]
@@ -75,7 +74,7 @@ def _about_flags(names: list[str], local: list[Array], sites: list[str], allredu
         words = [f"{a} and {b}" for a, b in _FLAGS]
         by_site = ["".join(compress(words, flags[:, k])) for flags in own]
         otherwise = f"{', or '.join(compress(words, seen[:, k]))}, by site"
-        where = describe_sites(allreduce, lambda: sites, by_site, otherwise)
+        where = describe_sites(allreduce, sites, by_site, otherwise)
         notes.append(f"Warning: check the codes of '{names[k]}': it has {where}.")
     return notes
 

@@ -54,6 +54,7 @@ class TableProfile:
         self.data = data
         self.allreduce = allreduce
         self._agents = agents
+        self._label_weights: dict[str, dict[str, float]] = {}
         self.world = world = allreduce.world
         indices = world.local_agents(agents) if data.per_agent else range(1 if world.rank == 0 else 0)
         raw = world.on_all_ranks(lambda: {index: _read(data, index, keep) for index in indices})
@@ -186,8 +187,8 @@ class TableProfile:
         if to_send:
             self._require_common_labels(to_send)
             max_spellings = _SPELLINGS_PER_LABEL * limit
-            parts = [LabelUnion(tuple(labels[name] for name in to_send), max_spellings) for labels in local]
-            unions = dict(zip(to_send, self.allreduce.reduce(parts).columns, strict=True))
+            parts = [[labels[name] or () for name in to_send] for labels in local]
+            unions = dict(zip(to_send, self.union_of(parts, max_spellings), strict=True))
             codes = self._columns_of_codes([name for name, union in unions.items() if union and _has_twins(union)])
             for name, union in unions.items():
                 if union is not None and len(levels := merged_labels(union, name in codes)) <= limit:
@@ -210,6 +211,7 @@ class TableProfile:
         """One table that is merely dealt out to the agents has none."""
         return (bool(self.data.per_agent) and self._agents > 1) or self.roles.site is not None
 
+    @cached_property
     def site_names(self) -> list[str]:
         """A name for each agent: its value in the column `data.site`, or its file, or its number."""
         column, files = self.roles.site, self.data.files
@@ -243,7 +245,7 @@ class TableProfile:
         if self.allreduce.max(_TOO_MANY_LABELS, [any_of(len(labels) > 1) for labels in local]):
             return False
         self._require_common_labels([name])
-        return self.allreduce.reduce([LabelUnion((labels,), 1) for labels in local]).columns[0] is not None
+        return self.union_of([[labels] for labels in local], 1)[0] is not None
 
     def _require_common_labels(self, names: list[str]) -> None:
         """Before labels are sent: only the other agents' tables may have shown their column to be a category."""
@@ -256,18 +258,24 @@ class TableProfile:
             self.world.on_all_ranks(check)
 
     def label_weights(self, labels: Mapping[str, list[str]]) -> dict[str, dict[str, float]]:
-        """For each of some columns, the total weight of the rows with each of its labels in all the tables."""
-        if not labels:
-            return {}
+        """For each of some columns, the total weight of the rows with each of its labels in all the tables.
+
+        They are summed only the first time that they are asked for.
+        """
+        known = self._label_weights
+        names = [name for name in labels if name not in known or set(known[name]) != set(labels[name])]
 
         def weigh(table: "Table", name: str) -> np.ndarray:
             bins = table.column(name).positions_in(labels[name]) + 1  # Bin 0 takes the rows with none of them.
             return np.bincount(bins, self.row_weights(table), len(labels[name]) + 1)[1:]
 
-        about = "the rows of each label and category"
-        parts = [Reduction(tuple(weigh(table, name) for name in labels), about=about) for table in self.tables.values()]
-        totals = zip(labels, self.allreduce.reduce(parts).sums, strict=True)
-        return {name: dict(zip(labels[name], weights.tolist(), strict=True)) for name, weights in totals}
+        if names:
+            about = "the rows of each label and category"
+            tables = self.tables.values()
+            parts = [Reduction(tuple(weigh(table, name) for name in names), about=about) for table in tables]
+            for name, weights in zip(names, self.allreduce.reduce(parts).sums, strict=True):
+                known[name] = dict(zip(labels[name], weights.tolist(), strict=True))
+        return {name: {label: known[name][label] for label in own} for name, own in labels.items()}
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ...common.errors import InputError, refuse_columns
 from ...common.samples import Samples, dense_batches, last_column, missing_entries, side_by_side, writable
 from ...common.text import counted, listed
 from ...solvers.outcome import Status
-from ..config.advice import advised
+from ..config.advice import advised, setting
 from ..config.data import ReadingSection
 from ..data import tables
 from ..data.dataset import Encoding
@@ -56,7 +56,7 @@ class EncodedTable:
         sparse = predicts and encoding.pays_to_be_sparse(len(self.table.lines), self.table.cells.is_sparse)
         self.samples: Samples = side_by_side(encoding.parts(self.table, model.classes, sparse, with_target), sparse)
         if encoding.units is not None:
-            self._convert_units(encoding.units, bool(model.classes))
+            self._convert_units(encoding.units, model.classes)
         if with_target and encoding.positive:
             self._remark_on_labels(model.classes)
         if "mean" in self._training:
@@ -66,12 +66,11 @@ class EncodedTable:
         self.complete: Mask = np.ones(len(self.table.lines), dtype=bool)
         self.complete[missing_entries(self.samples)[0]] = False
 
-    def _convert_units(self, units: dict[str, str], has_labels: bool) -> None:
+    def _convert_units(self, units: dict[str, str], classes: list[str]) -> None:
         """Each column of numbers must have the unit that it had in training."""
         encoding = self.encoding
-        labelled = {*encoding.categories, *([encoding.target] if has_labels else [])}
-        with_units = {*units, *self.table.not_plain(self._needed)}
-        for name in (name for name in self._needed if name in with_units and name not in labelled):
+        with_units = {*units, *self.table.not_plain(self._needed)} & set(self._needed)
+        for name in filter(with_units.__contains__, encoding.columns_of_numbers(classes)):
             cells, trained = self.table.column(name), units.get(name, "")
             if not trained and cells.bare_unit == PERCENT:  # The run's own bare numbers were percentages.
                 self.samples = writable(self.samples)
@@ -112,7 +111,7 @@ class EncodedTable:
         shown = listed(list(map(str, lines)))
         remark = f"Values are missing in {counted(len(lines), 'row')}, {consequence}: row {shown}."
         if "mean" in self._training and len(missing_entries(self.samples[:, :-1])[0]):
-            remark = advised(remark, {"To fill in features": "--set data.missing=impute"})
+            remark = advised(remark, {"To fill in features": setting("data.missing", "impute")})
         self.remarks.append(remark)
 
     def _fill_with_means(self, means: Array, impute: bool) -> None:

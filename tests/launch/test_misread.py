@@ -3,7 +3,6 @@
 import io
 import re
 import shutil
-import subprocess
 from datetime import timedelta
 from pathlib import Path
 
@@ -11,42 +10,13 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from fitting import QUICK, advice_in, fit, model, noise, write
 from support import ROOT, netdro_here, stored
 from test_tables import complaint, load
 
 from netdro import Result
 
 TABLES = ROOT / "tests" / "data" / "tables"
-QUICK = ["--set=ambiguity.radius=0.05", "--set=ambiguity.validation="]
-
-
-def fit(*arguments):
-    return netdro_here("fit", *arguments, "--target=y", *QUICK, "--out=run", "--overwrite")
-
-
-def model(*arguments):
-    """Its objective and its weights, whatever their names and their order."""
-    done = fit(*arguments)
-    assert done.returncode == 0, done.stderr
-    return [stored("run")["objective"], *sorted(stored("run")["x"])]
-
-
-def advice_in(text):
-    """From each case to its options, as a shell splits them."""
-    found = {}
-    for case, options in re.findall(r"(?m)^ +(.*?): (--set .*)$", text):
-        words = subprocess.run(["sh", "-c", f"printf '%s\\0' {options}"], capture_output=True, text=True, check=True)
-        found.setdefault(case, words.stdout.split("\0")[:-1])
-    return found
-
-
-def write(path, **columns):
-    pd.DataFrame(columns).to_csv(path, index=False)
-    return path
-
-
-def noise(rows=60, seed=0):
-    return np.random.default_rng(seed).normal(50, 10, rows).round(2)
 
 
 @pytest.mark.parametrize(
@@ -189,63 +159,6 @@ def test_a_key_for_one_file_leaves_the_others_whole():
     assert [agent["samples"] for agent in stored("run")["agents"]] == [60, 60]
 
 
-# Totals
-
-
-def with_row(row, at=60):
-    frame = pd.DataFrame({"a": noise(), "b": noise(seed=1).round(), "y": noise(seed=2)})
-    rows = frame.values.tolist()
-    rows.insert(at, list(row(frame)))
-    return pd.DataFrame(rows, columns=list(frame)).round(2).to_csv(index=False)
-
-
-@pytest.mark.parametrize(
-    ("row", "at"),
-    [
-        (lambda frame: frame.sum(), 0),
-        (lambda frame: frame.sum(), 17),
-        (lambda frame: frame.mean(), 60),
-        (lambda frame: frame[:6].sum(), 6),
-        (lambda frame: [np.nan, np.nan, frame.y.sum()], 60),
-        (lambda frame: frame.sum() + np.array([0.02, -1, 0.01]), 60),
-        (lambda frame: frame.sum() + frame.mean(), 60),
-        (lambda frame: frame[-9:].sum(), 51),
-        (lambda frame: frame[:2].sum(), 2),
-        (lambda frame: frame.mean().round(), 60),
-    ],
-    ids=[
-        "first",
-        "sorted in",
-        "means",
-        "subtotal",
-        "one column",
-        "of unrounded cells",
-        "of more rows",
-        "above",
-        "of two",
-        "rounded",
-    ],
-)
-def test_totals_show_in_their_numbers(row, at):
-    assert f"row {at + 2} looks like totals" in complaint(with_row(row, at), missing="impute")
-
-
-def test_totals_in_a_parquet_file():
-    frame = pd.read_csv(io.StringIO(with_row(lambda frame: frame.sum())))
-    frame.to_parquet("t.parquet")
-    frame[:-1].to_csv("twin.csv", index=False)
-    first, _ = advice_in(fit("t.parquet").stderr).values()
-    assert model("t.parquet", *first) == pytest.approx(model("twin.csv"))
-
-
-@pytest.mark.parametrize("draw", ["poisson", "normal", "lognormal"])
-def test_samples_are_not_taken_for_totals(draw):
-    random = np.random.default_rng(0)
-    for rows, columns in random.integers([5, 1], [60, 8], (40, 2)):
-        values = getattr(random, draw)(2, size=(rows, columns)).round(1)
-        assert load(pd.DataFrame(values).add_prefix("c").to_csv(index=False)).rows == rows
-
-
 # Cells
 
 
@@ -373,57 +286,6 @@ def test_na_can_be_a_label():
     model("t.csv", *advice_in(done.stdout)["If a cell such as NA is a label of 'y'"])
     assert stored("run")["classes"] == ["AS", "EU", "NA"]
     assert re.search(r"samples +60", netdro_here("evaluate", "run", "t.csv").stdout)
-
-
-# Advice
-
-
-def two_sheets():
-    with pd.ExcelWriter("t.xlsx") as book:
-        for name in ("Q1, 2024", "it's"):
-            pd.DataFrame({"a": noise(), "y": noise(seed=1)}).to_excel(book, sheet_name=name, index=False)
-    return ["t.xlsx"]
-
-
-def with_cells(name, *cells, settings=()):
-    file = write("t.csv", **{name: [*cells, *noise(60 - len(cells))], "b": noise(seed=1), "y": noise(seed=2)})
-    return [file, *(f"--set={setting}" for setting in settings)]
-
-
-def from_text(text, *settings, encoding="utf-8"):
-    Path("t.csv").write_text(text, encoding)
-    return ["t.csv", *(f"--set={setting}" for setting in settings)]
-
-
-BODY = "".join(f"{a},{y}\n" for a, y in zip(noise(), noise(seed=1), strict=True))
-REFUSED = {
-    "sheets": two_sheets,
-    "a word": lambda: with_cells("the patient's $HOME, #1: [x]", "7", "don't know", "*"),
-    "a word beside codes": lambda: with_cells("a", "7", "no", settings=["data.missing_values=[-9]"]),
-    "a word among listed features": lambda: with_cells("a", "7", "true", settings=["data.features=[a, b]"]),
-    "one cell with a unit": lambda: with_cells("a", "7", "72 kg"),
-    "a percentage": lambda: with_cells("a", "7", "72%"),
-    "a gap": lambda: with_cells("a", "7", "", settings=["data.missing=error"]),
-    "a second table": lambda: from_text(f"a,y\n{BODY}\nb,y\n{BODY}"),
-    "a last row cut off": lambda: from_text(f"a,y\n{BODY}51"),
-    "another code page": lambda: from_text(f"цена,y\n{BODY}", "data.features=[цена]", encoding="cp1251"),
-    "a further column": lambda: [write("a.csv", a=noise(), y=noise(seed=1)), *with_cells("a")],
-    "a column that is lacking": lambda: [*with_cells("a"), write("a.csv", a=noise(), y=noise(seed=1))],
-    "a rare level": lambda: [
-        *(write(f"{k}.csv", a=noise(seed=k), w=["u"] * 59 + ["v"], y=noise(seed=k + 5)) for k in range(2)),
-        "--set=data.min_rows=3",
-    ],
-}
-
-
-@pytest.mark.parametrize("case", REFUSED)
-def test_every_piece_of_advice_works_in_a_shell(case):
-    arguments = REFUSED[case]()
-    refused = fit(*arguments)
-    assert (refused.returncode, bool(advice_in(refused.stderr))) == (2, True), refused.stderr
-    for options in advice_in(refused.stderr).values():
-        done = fit(*arguments, *options)
-        assert done.returncode == 0, (options, done.stderr)
 
 
 # Runs of an earlier release

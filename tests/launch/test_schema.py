@@ -8,8 +8,8 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from fitting import QUICK, advice_in, fit, model, noise, write
 from support import netdro, netdro_here, stored
-from test_misread import QUICK, advice_in, fit, model, noise, write
 
 from netdro import Result
 

@@ -15,7 +15,7 @@ from ....common.arrays import Array, Indices, Mask
 from ....common.errors import InputError
 from ....common.labels import TRUTH_VALUES, are_codes, label_text, merged_labels, positions_among, rounded_label
 from ....common.text import folded, tidy
-from ...config.advice import advised
+from ...config.advice import advised, setting
 from ..notation import (
     HOURS,
     MINUTES,
@@ -309,7 +309,10 @@ class Cells:
     def gap_complaint(self) -> str | None:
         if self.present.all():
             return None
-        fixes = {"To leave such rows out": "--set data.missing=drop", "To fill them": "--set data.missing=impute"}
+        fixes = {
+            "To leave such rows out": setting("data.missing", "drop"),
+            "To fill them": setting("data.missing", "impute"),
+        }
         return advised(f"{self.location(int(self.present.argmin()))}: the value is missing.", fixes)
 
     def number_complaint(self) -> str | None:

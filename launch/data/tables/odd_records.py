@@ -16,6 +16,7 @@ from .layout import Layout, has_names
 from .reading import Reading
 from .records import Body, Row, filled_width
 
+_TOO_MANY = "A cell that holds the separator needs quotes around it."
 _MAX_NOTES = 30
 _MAX_GAPS = 1000
 """So many blank lines are tried as the end of a table."""
@@ -165,6 +166,3 @@ def _require_even_widths(body: Body, kept: Indices, filled: Indices, layout: Lay
     is_at_end = bool(np.isin(kept[kept >= index], uneven).all()) and below < len(filled) / 2
     fixes = {"To leave it out, and all below it": reading.setting("skip_last", below)} if is_at_end else {}
     raise InputError(advised(complaint, fixes))
-
-
-_TOO_MANY = "A cell that holds the separator needs quotes around it."

@@ -98,10 +98,8 @@ def body_of(data: bytes, start: int, first_line: int, separator: str, width: int
     if separator == " ":
         data, start = _single_spaced(data[start:]), 0
     elif b" " in data and b' "' in data:  # Arrow would take a quote after padding for text.
-        data, start = (
-            re.sub(rb"([\n" + re.escape(separator.encode()) + rb']) +"', rb'\1"', data[start:].lstrip(b" ")),
-            0,
-        )
+        padded_quote = rb"([\n" + re.escape(separator.encode()) + rb']) +"'
+        data, start = re.sub(padded_quote, rb'\1"', data[start:].lstrip(b" ")), 0
     text = pa.py_buffer(data)[start:] if start < len(data) else pa.py_buffer(b"\n")
     try:
         table, uneven = _tokenised(text, separator, width, max(_BLOCK_BYTES, width * _BLOCK_BYTES // 64))

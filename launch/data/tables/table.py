@@ -1,7 +1,7 @@
 """A table that has been read: its names, its cells, and the line of each row."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -167,17 +167,20 @@ class Table:
         return replace(self, cells=ColumnStore(blocks), buffer=None)
 
     def _masked(self, block: Block, start: int, codes: Mapping[int, list[str]]) -> list[Block]:
-        numbers = {k: codes_as_numbers(own) for k, own in codes.items()}
-        if block.ndim == 2 and is_sparse(block) and not any(0 in own for own in numbers.values()):
+        sharing = defaultdict[tuple[str, ...], list[int]](list)
+        for k, own in codes.items():
+            sharing[tuple(own)].append(k)
+        groups = [(codes_as_numbers(list(own)), columns) for own, columns in sharing.items()]
+        if block.ndim == 2 and is_sparse(block) and not any(0 in numbers for numbers, _ in groups):
             block = block.copy()
-            for own in {tuple(own) for own in numbers.values()}:
-                columns = [k for k in numbers if np.array_equal(numbers[k], own, equal_nan=True)]
-                block.data[np.isin(block.indices, columns) & np.isin(block.data, own)] = np.nan
+            for numbers, positions in groups:
+                block.data[np.isin(block.indices, positions) & np.isin(block.data, numbers)] = np.nan
             return [block]
         if block.ndim == 2 and not is_sparse(block) and block.dtype.kind == "f":
             block = block.copy(order="K")
-            for k, own in numbers.items():
-                block[is_among(block[:, k], own, block.dtype), k] = np.nan
+            for numbers, positions in groups:
+                is_chosen = np.isin(np.arange(block.shape[1]), positions)
+                block[is_among(block, numbers, block.dtype) & is_chosen] = np.nan
             return [block]
         columns = (self.column_at(start + k) for k in range(block.shape[1] if block.ndim == 2 else 1))
         # A gap may change a column's type.
