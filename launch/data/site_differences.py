@@ -80,20 +80,38 @@ def agree_on_units(profile: TableProfile, names: list[str]) -> dict[str, str]:
     if not names:
         return {}
     threshold = (profile.data.min_rows or 1) if profile.data.per_agent else 1
+    columns = [[table.column(name) for name in names] for table in profile.tables.values()]
 
     def shown(cells: "Cells") -> list[str]:
-        return [] if cells.unit is None or cells.units.total() < threshold else [cells.unit]
+        return [] if cells.unit is None or cells.units[cells.unit] < threshold else [cells.unit]
 
-    local = [[shown(table.column(name)) for name in names] for table in profile.tables.values()]
+    def is_withheld(cells: "Cells") -> bool:
+        return bool(cells.unit) and not shown(cells)
+
+    def described(cells: "Cells") -> str:
+        return (
+            "a unit in a few cells" if is_withheld(cells) else "".join(unit or "bare numbers" for unit in shown(cells))
+        )
+
+    def objects(cells: "Cells", units: frozenset[str] | None) -> bool:
+        return is_withheld(cells) and not are_one_unit({*(units or ()), cells.unit or ""})
+
+    unions = profile.union_of([list(map(shown, own)) for own in columns], _MAX_UNITS)
+    objections = np.zeros(len(names), dtype=bool)
+    if profile.data.min_rows:  # A unit that too few cells show stays at home, so its site compares it with the others.
+        flags = [any_of(list(map(objects, own, unions))) for own in columns]
+        objections = profile.allreduce.max("whether some site has another unit in a few cells", flags)
+
     agreed = {}
-    for k, (name, units) in enumerate(zip(names, profile.union_of(local, _MAX_UNITS), strict=True)):
-        if units is not None and (are_one_unit(units) or (units == {"", PERCENT} and _are_fractions(profile, name))):
-            if any(units):
+    for k, (name, units) in enumerate(zip(names, unions, strict=True)):
+        fit = units is not None and (are_one_unit(units) or (units == {"", PERCENT} and _are_fractions(profile, name)))
+        if fit and not objections[k]:
+            if units and any(units):
                 agreed[name] = PERCENT if PERCENT in units else max(units)
             continue
-        otherwise = f"{' and '.join(sorted(unit or 'bare numbers' for unit in units or ['many units']))}, by site"
-        own = [(own[k][0] or "bare numbers") if own[k] else "" for own in local]
-        where = _by_site(profile, own, otherwise)
+        named = sorted(unit or "bare numbers" for unit in (["many units"] if units is None else units))
+        otherwise = " and ".join([*named, "another unit"] if objections[k] else named)
+        where = _by_site(profile, [described(own[k]) for own in columns], f"{otherwise}, by site")
         fixes = profile.data.unit_fixes(name, set(units or ())) | profile.leaving_out(name)
         raise SharedInputError(advised(f"column '{name}' has {where}. Write it in one unit at all sites.", fixes))
     return agreed

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +57,17 @@ def test_other_units_are_refused_and_the_sites_are_named_unless_masked(usual, od
 def test_one_unit_may_be_written_in_two_ways(usual, other, factor):
     expected = model(*sites(spelled(usual, 0), spelled(usual, 1)))
     assert model(*sites(spelled(usual, 0), spelled(other, 1, factor))) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("masked", [[], [MASKED]])
+@pytest.mark.parametrize(("usual", "rare", "unit"), [("{} mg", "7 zqx", "zqx"), ("${}", "¥7", "¥")])
+def test_a_unit_that_one_cell_has_stays_at_home_and_is_still_refused(usual, rare, unit, masked):
+    bare = np.resize(["5", "10"], 60)
+    files = sites(list(map(usual.format, bare)), [rare, *bare[1:]], bare)
+    done = fit(*files, "--set=data.min_rows=5", "--set=network.log=true", *masked)
+    logs = [json.loads(line) for path in Path("run").glob("messages/*.jsonl") for line in path.read_text().splitlines()]
+    assert (done.returncode, "column 'a' has" in done.stderr, bool(logs)) == (2, True, True)
+    assert unit not in done.stderr + json.dumps(logs, ensure_ascii=False)
 
 
 def test_small_percentages_could_be_either():
