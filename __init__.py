@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .agents.custom import Agent, View
     from .launch.api import hosted, solve, violation_probability
     from .launch.problem import Problem
+    from .launch.python_fit import fit
     from .launch.result import Result
     from .problems.modelling import Uncertain, cvar, mean, recourse
     from .problems.sip import ForAll, SemiInfinite
@@ -24,6 +25,7 @@ __all__ = [
     "Uncertain",
     "View",
     "cvar",
+    "fit",
     "hosted",
     "mean",
     "recourse",
@@ -43,6 +45,7 @@ _HOMES = {
     "Uncertain": ".problems.modelling",
     "View": ".agents.custom",
     "cvar": ".problems.modelling",
+    "fit": ".launch.python_fit",
     "hosted": ".launch.api",
     "mean": ".problems.modelling",
     "recourse": ".problems.modelling",

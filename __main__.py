@@ -111,7 +111,7 @@ def plot(
         typer.Option(help="Pool the data to draw the central optimum. By default only if it is one small file."),
     ] = None,
 ) -> None:
-    """Draw a run: its convergence, its network, the agents agreeing, and a model's weights and held-out loss."""
+    """Draw a run: its convergence, its network, the agents agreeing, and a model's weights, calibration and stress."""
     with _loading():
         from .launch import commands
 
@@ -165,12 +165,26 @@ def predict(
 
 
 @app.command()
-def evaluate(folder: ModelSource, table: TableFile, overrides: Overrides = None) -> None:
+def evaluate(
+    folder: ModelSource,
+    table: TableFile,
+    by: Annotated[str | None, typer.Option(metavar="NAME", help="Also score each group of this column.")] = None,
+    threshold: Annotated[
+        float | None, typer.Option(metavar="P", help="The probability above which a row counts as positive.")
+    ] = None,
+    radius: Annotated[
+        list[float] | None, typer.Option(metavar="R", help="Bound the loss under any shift this large. Repeatable.")
+    ] = None,
+    plots: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Draw calibration.png and stress.png in this folder.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
     """Score a run's decision on a new table. --set takes the keys for reading it, such as data.missing."""
     with _loading():
         from .launch import commands
 
-    print(commands.evaluate(folder, table, overrides or []))
+    print(commands.evaluate(folder, table, overrides or [], by, threshold, radius or [], plots))
 
 
 @app.command()

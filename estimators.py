@@ -16,7 +16,6 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.class_weight import compute_class_weight
@@ -37,7 +36,7 @@ from .launch.method_choice import load
 from .launch.result import Result
 from .network.graphs import nodes_in_order
 from .network.world import LocalWorld
-from .problems.losses.linear_models import predicted_classes
+from .problems.losses.linear_models import log_probabilities, predicted_classes
 
 __all__ = ["RobustClassifier", "RobustRegressor"]
 
@@ -272,9 +271,8 @@ class RobustClassifier(ClassifierMixin, _RobustModel):
 
     @available_if(lambda self: declarations_of(self._loss_name).gives_probabilities)
     def predict_proba(self, X: ArrayLike) -> Array:
-        """Each label's sigmoid of its score, divided by their sum."""
-        scores = self._scores(X)
-        return softmax(log_expit(scores if scores.shape[1] > 1 else scores * [-1, 1]), axis=1)
+        """A column for each of `classes_`."""
+        return np.exp(log_probabilities(self._scores(X)))
 
 
 def _checked(model: BaseEstimator, *arrays: Any, **options: Any) -> Any:

@@ -14,7 +14,7 @@ MODULES = {
     "two_stage": ("facilities", "lots", "newsvendor", "depots"),
     "footprint": ("memory",),
     "masks": ("masks",),
-    "tables": ("balls", "wild", "sites", "reading"),
+    "tables": ("balls", "wild", "sites", "probabilities", "intervals", "reports", "reading"),
     "growth": ("samples", "agents", "crowd", "topology", "rounds", "rough"),
     "delayed": ("delayed",),
     "logistic": ("logistic",),

@@ -8,18 +8,22 @@ import time
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
-from timeit import repeat
+from timeit import repeat, timeit
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_expit, softmax
 from sklearn import datasets
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
 from sklearn.metrics import log_loss, root_mean_squared_error
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+import netdro
 from netdro import Result
 from netdro.launch import api, fit
 from netdro.launch.config.data import DataSection, ReadingSection
@@ -48,6 +52,9 @@ BALLS = {
 }
 
 
+PENALTIES = np.geomspace(1e-4, 1e4, 17)
+
+
 class Source(NamedTuple):
     """Files that are split by their lines, so that they keep the form they came in."""
 
@@ -65,7 +72,8 @@ class Source(NamedTuple):
 
     def fit(self, parts: list[list[str]], *settings: str) -> Result:
         paths, keys = self.write("train", parts), {"target": str(self.target)}
-        config, _ = fit.config_for(paths, keys, [*self.settings, *settings], SiteSettings(), LocalWorld(), None, None)
+        given = partial(fit.from_command, paths, keys, [*self.settings, *settings])
+        config, _ = fit.config_for(given, SiteSettings(), LocalWorld(), None, None)
         return api.run(config, LocalWorld())
 
     def encoded(self, result: Result, parts: list[list[str]]) -> np.ndarray:
@@ -86,6 +94,16 @@ class Source(NamedTuple):
         chances = (model.fit(known[:, :-1], known[:, -1]).predict_proba(new[:, :-1]) for model in models)
         ours = np.exp(log_probabilities(class_scores(result.x, new)))
         return [log_loss(new[:, -1], each, labels=np.unique(known[:, -1])) for each in (ours, *chances)]
+
+    def ridge_loss(self, result: Result, train: list[list[str]], test: list[list[str]]) -> float:
+        """That of ridge regression, linear or logistic, on standardised columns and with a cross-validated penalty."""
+        known, new = self.encoded(result, train), self.encoded(result, test)
+        if not result.classes:
+            ridge = make_pipeline(StandardScaler(), RidgeCV(PENALTIES)).fit(known[:, :-1], known[:, -1])
+            return root_mean_squared_error(new[:, -1], ridge.predict(new[:, :-1]))
+        search = GridSearchCV(LogisticRegression(max_iter=5000), {"C": PENALTIES}, scoring="neg_log_loss")
+        ridge = make_pipeline(StandardScaler(), search).fit(known[:, :-1], known[:, -1])
+        return log_loss(new[:, -1], ridge.predict_proba(new[:, :-1]), labels=np.unique(known[:, -1]))
 
 
 def _lines(path: Path) -> list[str]:
@@ -125,11 +143,12 @@ def wild() -> None:
         started, splits = time.perf_counter(), [_split(source, seed) for seed in range(10)]
         whole, seconds = source.fit(source.parts), time.perf_counter() - started
         with warnings.catch_warnings(action="ignore"):
-            losses = np.array([source.losses(source.fit(train), train, test) for train, test in splits])
+            fits = [(source.fit(train), train, test) for train, test in splits]
+            losses = np.array([[*source.losses(*each), source.ridge_loss(*each)] for each in fits])
         means, worst = losses.mean(axis=0), (losses[:, :1] / losses[:, 1:]).max(axis=0)
-        ratios = (f"mean {means[0] / means[k + 1]:.3f} and worst {worst[k]:.3f}" for k in range(2))
+        ratios = (f"mean {means[0] / means[k + 1]:.3f} and worst {worst[k]:.3f}" for k in range(3))
         print(f"{source.name:<24} {whole.status} in {seconds:4.1f} s, loss {means[0]:<9.4g}", end=" ")
-        print("over no penalty: {}; over the default: {}".format(*ratios), flush=True)
+        print("over no penalty: {}; over the default: {}; over ridge: {}".format(*ratios), flush=True)
 
 
 def balls() -> None:
@@ -183,6 +202,58 @@ def sites() -> None:
                     for by in ("folds", "sites")
                 )
             print(f"site {k}: plain {folds[1]:.3f}, by folds {folds[0]:.3f}, by sites {by_site[0]:.3f}", flush=True)
+
+
+def probabilities() -> None:
+    """Held-out log loss with more than two labels, each at its best radius: the softmax, over normalised sigmoids."""
+    tables = {name: getattr(datasets, f"load_{name}")(return_X_y=True) for name in ("iris", "wine", "digits")}
+    targets = {"abalone": 0, "horse-colic": 22, "winequality-red": -1, "hospitals": -1}
+    for source in (source for source in _wild() if source.name in targets):
+        source = source._replace(target=targets[source.name], settings=("problem.loss=logistic",))
+        values = source.encoded(source.fit(source.parts, "ambiguity.radius=1"), source.parts)
+        tables[source.name] = np.split(values[~np.isnan(values[:, -1])], [-1], axis=1)
+    folds = KFold(5, shuffle=True, random_state=0)
+    for name, (features, labels) in tables.items():
+        losses = []
+        for radius in (0.001, 0.003, 0.01, 0.03, 0.1):
+            model = netdro.estimators.RobustClassifier(radius=radius, support="none", standardize=True)
+            scores = cross_val_predict(model, features, labels.ravel(), cv=folds, method="decision_function")
+            formulas = np.exp(log_probabilities(scores)), softmax(log_expit(scores), axis=1)
+            losses.append([log_loss(labels.ravel(), chances) for chances in formulas])
+        ours, other = np.min(losses, axis=0)
+        print(f"{name:<16} {ours:.4f} against {other:.4f}: {ours / other:.2f}", flush=True)
+
+
+def intervals() -> None:
+    """How often the 95% intervals cover six true weights, in 1,000 simulated tables with uneven noise."""
+    truth = np.array([0.5, -0.3, 0, 0.8, -0.5, 0.2])
+    for loss, rows in product(("squared", "logistic"), (100, 400, 2000)):
+        covered = []
+        for seed in range(1000):
+            random = np.random.default_rng(seed)
+            features = np.column_stack([random.normal(size=(rows, 3)), random.random((rows, 2)) < 0.3])
+            scores = features @ truth[:-1] + truth[-1]
+            noisy = scores + random.normal(size=rows) * (0.5 + np.abs(features[:, 0]))
+            target = noisy if loss == "squared" else scores + random.logistic(size=rows) > 0
+            fixed = {"radius": 0.05, "validation": None}
+            found = netdro.fit(np.column_stack([features, target]), -1, ambiguity=fixed).coefficients
+            lower, upper = np.array([found["lower"], found["upper"]], dtype=float)
+            covered += ((lower < truth) & (truth < upper))[np.isfinite(lower)].tolist()
+        print(f"{loss:<9} {rows:>5} rows: {np.mean(covered):.1%} of {len(covered):,}", flush=True)
+
+
+def reports() -> None:
+    """The time of netdro.fit on a file, over that with no intervals and no screening: the best of five, in turns."""
+    random = np.random.default_rng(0)
+    bare = {"problem": {"intervals": False}, "data": {"screen": False}}
+    for (rows, columns), has_labels in product([(1000, 12), (200_000, 20), (10_000, 200)], (False, True)):
+        features = random.normal(size=(rows, columns)).round(3)
+        target = features @ random.normal(size=columns) / columns**0.5 + random.logistic(size=rows)
+        pd.DataFrame(features).add_prefix("x").assign(y=target > 0 if has_labels else target).to_csv("t.csv")
+        fits = [partial(netdro.fit, "t.csv", "y", out="run", overwrite=True, **keys) for keys in ({}, bare)]
+        whole, without = np.min([[timeit(each, number=1) for each in fits] for _ in range(5)], axis=0)
+        name = f"{rows:,} by {columns}, {'logistic' if has_labels else 'squared'}"
+        print(f"{name:<26} {whole:.2f} s against {without:.2f} s: {whole / without:.2f}", flush=True)
 
 
 def reading() -> None:

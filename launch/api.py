@@ -9,12 +9,12 @@ Each calls the next, but `solve` skips `run_into` if there is no folder. Every r
 """
 
 import os
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from math import inf
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,10 +24,12 @@ from ..common.arrays import Array
 from ..common.errors import InputError
 from ..common.threads import single_threaded
 from ..network.world import World
-from . import method_choice, pipeline, site_settings
+from . import method_choice, pipeline, screening, site_settings
+from .coefficients import with_coefficients
 from .config.loading import Source
 from .config.problem import ChanceSection
 from .config.schema import Config
+from .instance import Inputs, Instance
 from .kinds import wasserstein
 from .methods.method import MethodRefusal
 from .model_selection import cross_validate
@@ -52,6 +54,16 @@ def solve(
     run in this process. Bad input raises InputError. Nothing is printed, and nothing is written unless `out`
     names a run folder, which then also gets checkpoints to `resume` from.
     """
+    with calling(out, resume, overwrite) as world:
+        loaded = _load(config, world, {"out": out is not None, "resume": resume, "overwrite": overwrite})
+        if out is None:
+            return run(loaded, world)
+        return run_into(loaded, world, Path(out), resume=resume, overwrite=overwrite)
+
+
+@contextmanager
+def calling(out: str | os.PathLike[str] | None, resume: bool, overwrite: bool) -> Iterator[World]:
+    """A call from Python, in which an error ends all ranks. With `out`, what it sends is held for a log."""
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need a run folder: pass out.")
     world = current_world()
@@ -60,10 +72,7 @@ def solve(
     else:
         world.log.hold(afresh=True)
     with world.abort_on_error():
-        loaded = _load(config, world, {"out": out is not None, "resume": resume, "overwrite": overwrite})
-        if out is None:
-            return run(loaded, world)
-        return run_into(loaded, world, Path(out), resume=resume, overwrite=overwrite)
+        yield world
 
 
 def hosted(agents: int) -> range:
@@ -142,6 +151,7 @@ def run_into(
     overwrite: bool = False,
     guess: Array | None = None,
     sweep: RadiusSweep | None = None,
+    notes: Sequence[str] = (),
 ) -> Result:
     """`console` is told of the progress. A resumed run keeps its method, even if that replaced the default."""
     world.log.hold()
@@ -149,7 +159,7 @@ def run_into(
         config = config.keeping(world.on_root(lambda: folder.method_in(out)))
     recorder = Recorder(out, config, world, console or Callback(), resume, overwrite)
     with world.timeout(_timeout(config)), recorder.claiming_folder():
-        result = run(config, world, recorder, guess, out, sweep)
+        result = run(config, world, recorder, guess, out, sweep, notes)
         recorder.finish(result)
     return result
 
@@ -161,14 +171,15 @@ def run(
     guess: Array | None = None,
     out: Path | None = None,
     sweep: RadiusSweep | None = None,
+    notes: Sequence[str] = (),
 ) -> Result:
     """`guess` is a decision that the method may start from. `out` only gets the reports of withheld errors."""
 
-    def attempt(config: Config, notes: list[str]) -> Result:
+    def attempt(config: Config, about_method: list[str]) -> Result:
         record = _on_solving_ranks(
             config, world, lambda ranks: _solve(config, ranks, callback or Callback(), guess, sweep)
         )
-        return result_of(replace(record, notes=[*record.notes, *notes], config=config.lazy_yaml()))
+        return result_of(replace(record, notes=[*notes, *record.notes, *about_method], config=config.lazy_yaml()))
 
     _prepare_log(config, world)
     with deadline.limit(config.algorithm.limits.seconds), privacy(config, world, out):
@@ -219,11 +230,22 @@ def _solve(
         inputs = replace((sweep and sweep.inputs_for(config)) or pipeline.load(config, world), guess=guess)
         instance = pipeline.build(config, inputs)
         callback.accepted(config, world)
-        if inputs.folds:
-            return cross_validate(config, inputs, instance, callback)
-        if instance.multiclass:
-            return one_vs_rest(config, inputs, instance, callback)
-        if sweep and (finished := sweep.finished_run(config, inputs, instance)):
-            callback.begin_stages(assembly.outline(config.method, instance, Phase.SOLVE), instance)
-            return pipeline.certify(config, finished)
-        return pipeline.solve(config, instance, callback)
+        record = _solve_instance(config, inputs, instance, callback, sweep)
+        if config.wants_intervals:
+            record = with_coefficients(config, inputs.data, instance.unclustered, record)
+        return record
+
+
+def _solve_instance(
+    config: Config, inputs: Inputs[Any], instance: Instance[Any], callback: Callback, sweep: RadiusSweep | None
+) -> RunRecord:
+    if inputs.folds:
+        return cross_validate(config, inputs, instance, callback)
+    if instance.multiclass:
+        record = one_vs_rest(config, inputs, instance, callback)
+    elif sweep and (finished := sweep.finished_run(config, inputs, instance)):
+        callback.begin_stages(assembly.outline(config.method, instance, Phase.SOLVE), instance)
+        record = pipeline.certify(config, finished)
+    else:
+        record = pipeline.solve(config, instance, callback)
+    return screening.screen(config, inputs, instance).added_to(record)

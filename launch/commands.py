@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -175,7 +176,9 @@ def run_fit(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str
                 pass  # A folder that is in use is refused before the tables are read or a message is sent.
         resumed = to.folder(name, world) if to.resume else None
         try:
-            config, choices = fit.config_for(tables, keys, overrides, site, world, to.out, resumed)
+            config, choices = fit.config_for(
+                partial(fit.from_command, tables, keys, overrides), site, world, to.out, resumed
+            )
         except SharedInputError:
             _log_refused_fit(to, name, world)
             raise
@@ -229,12 +232,29 @@ def predict(run: Path, table: Path, overrides: Sequence[str], out: Path | None) 
     _warn(remarks)
 
 
-def evaluate(run: Path, table: Path, overrides: Sequence[str]) -> str:
-    from .report import prediction
+def evaluate(
+    run: Path,
+    table: Path,
+    overrides: Sequence[str],
+    by: str | None = None,
+    threshold: float | None = None,
+    radii: Sequence[float] = (),
+    plots: Path | None = None,
+) -> str:
+    from .report import evaluation
 
-    found = prediction.evaluate(FittedModel.read(run), table, _reading(overrides))
+    asked = evaluation.Questions(fit.name_or_position(by), threshold, radii, for_plots=bool(plots))
+    found = evaluation.evaluate(FittedModel.read(run), table, _reading(overrides), asked)
     _warn(found.remarks)
-    return found.as_text()
+    if not plots:
+        return found.as_text()
+    from .report import figures, model_plots
+
+    drawn = model_plots.evaluation_figures(found, table.name)
+    if not drawn:
+        raise InputError("--plots: there is nothing to draw without probabilities. For a stress test, add --radius.")
+    paths = [path for kind, figure in drawn.items() for path in figures.save(figure, plots / kind, ["png"])]
+    return "\n".join([found.as_text(), "", *map(str, paths)])
 
 
 def export(run: Path, file: Path) -> None:
@@ -281,6 +301,8 @@ def _central_optimum(run: Path, record: RunRecord, wanted: bool | None) -> float
     if chosen := record.cross_validation:
         overrides += [f"ambiguity.radius={chosen['radius']}", "ambiguity.radii=", "ambiguity.validation="]
     overrides += ["network.masked=", "network.log="]
+    if record.coefficients:
+        overrides += ["problem.intervals="]
     if method.takes_second_stages:
         overrides += [f"algorithm={{name: {method.name}, tolerance: 1e-5}}", "network="]
     elif record.terms:  # No cutting method takes a model.

@@ -46,6 +46,10 @@ _SEPARABLE = (
     "Warning: in some fit a plane all but parts the labels. Its last sums rest on the few rows nearest to that plane, "
     "and can give them away. With data.min_rows a fit stops before that."
 )
+_DOMINANT_ROW = (
+    "Warning: at some site one row has nearly all of the plain fit's error, so the sums for the intervals can give it "
+    "away. With data.min_rows, or with problem.intervals set to false, they are not sent."
+)
 
 
 def sites_of(config: Config, dataset: Dataset, min_rows: int) -> dict[int, SiteRows]:
@@ -206,10 +210,29 @@ def require_pooling_by_name(config: Config) -> None:
 def separability_notes(config: Config, dataset: Dataset, fits: Sequence[RunRecord]) -> list[str]:
     """A warning if in some fit  mean log loss * rows < variables,  as then few rows have any curvature."""
     loss = getattr(config.problem, "loss", None)
-    if config.min_rows > 1 or not (_has_real_sites(config) and loss and loss.declared.gives_probabilities):
-        return []
-    losses = [fit.objective for fit in fits if fit.objective is not None and len(fit.agents) > 1]
-    return [_SEPARABLE] if any(loss * dataset.rows < len(dataset.columns) for loss in losses) else []
+    for fit in fits if loss and loss.declared.gives_probabilities else ():
+        if fit.objective is not None and fit.objective * dataset.rows < len(dataset.columns):
+            return about_separation(config, fit)
+    return []
+
+
+def about_separation(config: Config, fit: RunRecord) -> list[str]:
+    """The warning for a run in which a plane was found to part the labels, if its sums left a site unguarded."""
+    return [_SEPARABLE] if _is_unguarded(config, fit) else []
+
+
+def about_dominant_row(config: Config, fit: RunRecord) -> list[str]:
+    return [_DOMINANT_ROW] if _is_unguarded(config, fit) else []
+
+
+def _is_unguarded(config: Config, fit: RunRecord) -> bool:
+    return config.min_rows <= 1 and _has_real_sites(config) and len(fit.agents) > 1
+
+
+def smallest_group(config: Config, dataset: Dataset) -> int:
+    """The fewest of this site's rows that may stand alone in a histogram."""
+    keeps_rows = len(dataset.sites) > 1 and (config.min_rows or _has_real_sites(config))
+    return max(config.min_rows, _SAFE_ROWS) if keeps_rows else 1
 
 
 def still_seen(config: Config, dataset: Dataset, folds: Folds | None) -> list[tuple[str, str]]:

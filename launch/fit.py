@@ -2,10 +2,13 @@
 
 The tables are profiled first. The target's column decides the loss, and the loss the ball. Columns of ids, dates and
 free text are left out, and codes become categories. Each choice is reported in a labelled line.
+
+In standard deviations a rare level would be dear to move, and its weight hardly shrunk. So every level and flag gets
+the scale that it would have if half the rows had it.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,43 +22,51 @@ from .config.fields import to_plain
 from .config.loading import validated, with_overrides
 from .config.losses import declarations_of
 from .config.network import NetworkSection
-from .config.problem import DroSection
+from .config.problem import WITH_INTERVALS, DroSection
 from .config.schema import ONE_TABLE_MASKED, Config
 from .data.column_hints import ColumnHint
 from .data.columns import ColumnKind
+from .data.flags import find_flags
 from .data.site_differences import require_same_labels
 from .data.table_profile import TableProfile
 from .method_choice import load
 from .ranks import require_agent_per_rank
 from .site_settings import SiteSettings
-from .store import fingerprint
+from .store import fingerprint, folder
 from .store.checkpoints import ResumeCheck
 
 Line = tuple[str, str]
 """A label and its text."""
+_LEVEL_SCALE = 0.5
 
 
 def config_for(
-    tables: list[Path],
-    keys: Mapping[str, Any],
-    overrides: Sequence[str],
+    settings: Callable[[], dict[str, Any]],
     site: SiteSettings,
     world: World,
     out: Path | None,
     resumed: Path | None,
+    is_local: bool = False,
 ) -> tuple[Config, list[Line]]:
     """The config, and the report of its choices. Collective.
 
-    `keys` are those of `data` that the command has options for. `resumed` is the folder of a run to carry on.
+    `settings` gives the user's, as plain values. Rank 0 reads them for all, unless they are `is_local`: objects that
+    hold tables or functions, which must stay on their rank. `resumed` is the folder of a run to carry on.
     """
-    given, data, network = world.on_root(lambda: _given_settings(tables, keys, overrides), "the settings")
+
+    def settle(action: Callable[[], Any], about: str) -> Any:
+        return world.on_all_ranks(action) if is_local else world.on_root(action, about)
+
+    given, data, network = settle(lambda: _checked(settings()), "the settings")
     data, network = world.on_all_ranks(lambda: (site.data(data), site.network(network)))
     if not (network and network.log):
         world.log.drop()
     masked = bool(network and network.masked)
     private = masked or bool(data.min_rows)
+    is_earlier_run = False
     if resumed:
         _require_resumable(resumed, data, network, private, world)
+        is_earlier_run = world.on_root(lambda: _predates_screening(resumed))
 
     given_loss = _given_loss(given)
     has_labels = True if declarations_of(given_loss).predicts == "label" else None
@@ -68,11 +79,16 @@ def config_for(
         if (has_labels or not given_loss) and not are_labels_settled:
             require_same_labels(profile, is_classifier=has_labels or loss == "logistic")
         left_out = _columns_to_leave_out(profile)
-    codes = [name for name in _undeclared(profile) if profile.column_profiles[name].hint is ColumnHint.CODE]
+        codes = [name for name in _undeclared(profile) if profile.column_profiles[name].hint is ColumnHint.CODE]
+        defaults = {"problem": {"loss": loss}, "ambiguity": _default_ball(given_loss or loss)}
+        if declarations_of(given_loss or loss).predicts and not is_earlier_run:
+            defaults["problem"]["intervals"] = (given_loss or loss) in WITH_INTERVALS
+            defaults["ambiguity"]["scales"] = _level_scales(profile, left_out, codes) or None
+            defaults["data"] = {"screen": True}
 
-    values = _with_defaults(given, {"problem": {"loss": loss}, "ambiguity": _default_ball(given_loss or loss)})
+    values = _with_defaults(given, defaults)
     columns = _column_keys(data, left_out, codes)
-    config = world.on_root(lambda: load(values | {"data": values["data"] | columns}), "the config")
+    config = settle(lambda: load(values | {"data": values["data"] | columns}), "the config")
     config = site.apply_to(config, world)
 
     lines = [("read", reading) for reading in profile.readings]
@@ -83,33 +99,42 @@ def config_for(
         )
     lines.append(("agents", _describe_agents(config)))
     lines += _describe_columns(config, profile, left_out, codes)
-    lines += _describe_ball(config)
+    lines += _describe_ball(config, bool(defaults["ambiguity"].get("scales")))
     return config, lines
 
 
 # What the user gave
 
 
-def _given_settings(
-    tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str]
-) -> tuple[dict[str, Any], DataSection, NetworkSection | None]:
-    """As plain values; and checked, the two sections that profiling needs."""
+def from_command(tables: list[Path], keys: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """`keys` are those of `data` that the command has options for."""
     files = {"file": str(tables[0])} if len(tables) == 1 else {"files": list(map(str, tables))}
-    columns = {key: _name_or_position(name) for key, name in keys.items()}
-    given = with_overrides({"data": {**files, **columns, "missing": "impute", "standardize": True}}, overrides)
+    columns = {key: name_or_position(name) for key, name in keys.items()}
+    return with_excluded(with_overrides({"data": files | columns}, overrides), columns.get("exclude") or [])
+
+
+def with_excluded(given: dict[str, Any], columns: Sequence[Any]) -> dict[str, Any]:
+    """The key `data.exclude` adds to the argument of that name."""
     data = validated(DataSection, given.get("data"), (), "data")
+    excluded = dict.fromkeys([*columns, *(data.exclude or [])])
+    return given | {"data": given["data"] | {"exclude": list(excluded)}}
+
+
+def _checked(given: dict[str, Any]) -> tuple[dict[str, Any], DataSection, NetworkSection | None]:
+    """With the defaults that need no table; and checked, the two sections that profiling needs."""
+    given = _with_defaults(given, {"data": {"missing": "impute", "standardize": True}})
+    data = validated(DataSection, given["data"], (), "data")
     if data.target is None:
         raise InputError("data.target: Name the column to predict.")
-    excluded = dict.fromkeys([*(columns.get("exclude") or []), *(data.exclude or [])])  # --set adds to --exclude.
     given = _with_defaults(given, {"network": _default_network(given.get("network"), data)})
     network = None if given["network"] is None else validated(NetworkSection, given["network"], (), "network")
-    return given, data.changed(exclude=list(excluded)), network
+    return given, data, network
 
 
-def _name_or_position(column: Any) -> Any:
+def name_or_position(column: Any) -> Any:
     """A number is a position, unless a column has it for a name."""
     if isinstance(column, list):
-        return list(map(_name_or_position, column))
+        return list(map(name_or_position, column))
     return int(column) if column and re.fullmatch(r"0|-?[1-9]\d*", column) else column
 
 
@@ -128,6 +153,12 @@ def _require_resumable(
     check = ResumeCheck(data, private, world)
     settings = fingerprint.of_sections(to_plain(sections))
     check.require_resumable(out, settings, lambda key: key.startswith(("network.", "data.min_rows")))
+
+
+def _predates_screening(out: Path) -> bool:
+    """Such a run carries on as it began: with no scales for its levels, no screening and no intervals."""
+    data = folder.stored_section(out, "data")
+    return bool(data) and "screen" not in data
 
 
 def _topology(given: dict[str, Any], data: DataSection, network: NetworkSection | None, ranks: int) -> Topology:
@@ -198,14 +229,34 @@ def _undeclared(profile: TableProfile) -> list[str]:
 
 def _columns_to_leave_out(profile: TableProfile) -> dict[str, str]:
     """Each column that would not serve as a feature, and why."""
+    roles = profile.roles
+    in_use = {*roles.transforms, *(name for pair in roles.interactions for name in pair)}
     reasons = {}
-    for name in _undeclared(profile):
+    for name in [name for name in _undeclared(profile) if name not in in_use]:
         column = profile.column_profiles[name]
         if column.kind in (ColumnKind.DATES, ColumnKind.EMPTY):
             reasons[name] = column.kind
         elif column.kind is ColumnKind.TEXT or column.hint in (ColumnHint.ID, ColumnHint.DATE):
             reasons[name] = column.hint or column.kind
     return reasons
+
+
+def _holds_numbers(profile: TableProfile, name: str, codes: list[str]) -> bool:
+    is_declared_category = name in profile.roles.categorical or name in codes
+    return not is_declared_category and profile.column_profiles[name].kind in (ColumnKind.NUMBERS, ColumnKind.MIXED)
+
+
+def _level_scales(profile: TableProfile, left_out: dict[str, str], codes: list[str]) -> dict[str, float]:
+    """For each category, flag and product of two such. Collective."""
+    roles = profile.roles
+    if not profile.data.standardize:
+        return {}
+    features = [name for name in roles.features if name not in left_out and name not in roles.transforms]
+    flags = find_flags(profile, [name for name in features if _holds_numbers(profile, name, codes)])
+    spans = {name: 1 for name in features if not _holds_numbers(profile, name, codes)}
+    spans |= {name: yes - no for name, (no, yes) in flags.items()}
+    spans |= {f"{a}*{b}": max(spans[a], spans[b]) for a, b in roles.interactions if a in spans and b in spans}
+    return {name: _LEVEL_SCALE * span for name, span in spans.items()}
 
 
 def _column_keys(data: DataSection, left_out: dict[str, str], codes: list[str]) -> dict[str, Any]:
@@ -241,16 +292,12 @@ def _describe_columns(
     columns = profile.column_profiles
     features = [name for name in profile.roles.features if name not in left_out]
 
-    def is_numeric(name: str) -> bool:
-        is_declared_category = name in profile.roles.categorical or name in codes
-        return not is_declared_category and columns[name].kind in (ColumnKind.NUMBERS, ColumnKind.MIXED)
-
     def filled_cells(name: str) -> int:
         return columns[name].numbers + columns[name].words
 
-    if numbers := [name for name in features if is_numeric(name)]:
+    if numbers := [name for name in features if _holds_numbers(profile, name, codes)]:
         yield "numbers", listed(numbers) + (", standardised" if data.standardize else "")
-    if categories := [name for name in features if not is_numeric(name)]:
+    if categories := [name for name in features if name not in numbers]:
         yield "categories", f"{listed(categories)}, with a column for each level but the commonest"
     for name, reason in left_out.items():
         yield "left out", f"{name}: {reason}" + (", kept for predict" if name == data.id else "")
@@ -262,11 +309,12 @@ def _describe_columns(
         yield "missing", f"in {listed(gaps, 5)}: a number gets the mean, and a category a level of its own"
 
 
-def _describe_ball(config: Config) -> Iterator[Line]:
+def _describe_ball(config: Config, has_levels: bool) -> Iterator[Line]:
     ball = config.ambiguity
     assert ball
     support = ball.support if isinstance(ball.support, str) else "as set"
-    yield "ball", f"order {ball.order}, norm {ball.norm}, support {support}"
+    levels = f"; each level and flag has the scale {_LEVEL_SCALE}" if has_levels and ball.scales else ""
+    yield "ball", f"order {ball.order}, norm {ball.norm}, support {support}{levels}"
     if ball.radius != "auto":
         yield "radius", f"{ball.radius:g}, as set"
     elif ball.validation == "sites":

@@ -4,7 +4,7 @@ Penalised models are fitted side by side, for all folds and several radii at onc
 each fold. The fits at one radius are a stage, which is stored once it is finished. Every rank must make each call.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice, product
@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import Array, Indices
+from ..common.arrays import Array, Indices, Mask
 from ..common.reduction import QuantisedMax
+from ..common.samples import dense, last_column
 from ..network.allreduce import AllReduce
 from ..oracles.wasserstein import LocalDro
 from ..problems.losses.linear_models import held_out_losses
 from ..problems.model import NonlinearFeatures
-from ..problems.statistics import Moments
+from ..problems.statistics import Moments, SampleStatistics
 from ..solvers.outcome import Status
 from ..solvers.penalised.queries import Model
 from . import pipeline, side_by_side
@@ -29,15 +30,18 @@ from .data.samples import row_counts
 from .instance import Inputs, Instance
 from .kinds.models import with_pieces_only
 from .methods.newton import Newton
+from .plain_fit import ColumnSpace
 from .runner import Callback, run_side_by_side
 from .store.record import RunRecord
 
 _FOLD_TOLERANCE = 1e-3
 """The finest tolerance for a fold's fit, which only ranks the radii."""
 _MAX_ENTRIES_SIDE_BY_SIDE = 2e7
+_WIDE = 3
+"""With fewer rows for each column, a fold may have too few to determine the plain fit."""
 
 Losses = list[Array]
-"""For each of this rank's agents, those of its samples that are ever held out. They are infinite if a fit failed."""
+"""For each of this rank's agents, those of its samples that are scored. They are infinite if a fit failed."""
 
 
 class Stage(NamedTuple):
@@ -56,7 +60,9 @@ class HeldOut(NamedTuple):
 
 
 class FoldFitter:
-    def __init__(self, inputs: Inputs[Dataset], example: Instance[LocalDro], callback: Callback) -> None:
+    def __init__(
+        self, inputs: Inputs[Dataset], example: Instance[LocalDro], callback: Callback, unscored: Mapping[int, Mask]
+    ) -> None:
         """`example` is the instance of all the rows, at any radius."""
         assert inputs.folds
         self._inputs = inputs
@@ -66,7 +72,10 @@ class FoldFitter:
         self._labels = [None] if inputs.label is None else range(len(inputs.data.classes))
         self._groups: dict[str, list[RunRecord] | None] = {}
         """The stages of the groups so far. None stands for one that is stored, or must be fitted one by one."""
-        self.weights = [inputs.data.blocks[agent].masses[folds >= 0] for agent, folds in inputs.folds.of.items()]
+        self._scored = {
+            agent: (folds >= 0) & ~unscored.get(agent, np.False_) for agent, folds in inputs.folds.of.items()
+        }
+        self.weights = [inputs.data.blocks[agent].masses[rows] for agent, rows in self._scored.items()]
         """Of the samples that have held-out losses."""
         self.records: list[RunRecord] = []
         """Of all fits so far."""
@@ -92,8 +101,39 @@ class FoldFitter:
             losses_of = partial(_held_out_costs, records, model.terms.nonlinear)
         else:
             losses_of = partial(held_out_losses, self._example.problem.loss, fits)
-        losses = [losses_of(folds, dataset.blocks[agent].values)[folds >= 0] for agent, folds in self._folds.of.items()]
-        return HeldOut(losses, list(fits), bool(stored))
+        return HeldOut(self._losses(losses_of, dataset), list(fits), bool(stored))
+
+    def _losses(self, losses_of: Callable[[Indices, Array], Array], dataset: Dataset) -> Losses:
+        return [
+            losses_of(self._folds.of[agent], dataset.blocks[agent].values)[rows] for agent, rows in self._scored.items()
+        ]
+
+    @property
+    def outcomes(self) -> list[Mask]:
+        """Whether each sample that has a held-out loss has the label +1."""
+        return [last_column(self._inputs.data.blocks[agent].values)[rows] > 0 for agent, rows in self._scored.items()]
+
+    def least_norm_losses(self, fits: Sequence[Array]) -> Losses | None:
+        """Of the least-norm models that predict as the folds' fits do on their own rows. None if they are the same."""
+        dataset, problem, allreduce = self._inputs.data, self._example.problem, self._inputs.allreduce
+        is_free = problem.decision.free.all() and not problem.integer
+        if not (fits and is_free and dataset.rows < _WIDE * len(dataset.columns)):
+            return None
+
+        def least_norm(moments: Moments, fit: Array) -> Array | None:
+            space = ColumnSpace(moments.covariance[:-1, :-1], problem.ball.units(SampleStatistics((moments,)))[:-1])
+            by_label = fit.reshape(len(self._labels), -1)
+            return space.least_norm(by_label, moments.mean[:-1]).ravel() if space.is_deficient else None
+
+        found = []
+        for fold, fit in enumerate(fits):
+            blocks = [dataset.blocks[agent][folds != fold] for agent, folds in self._folds.of.items()]
+            local = [SampleStatistics((Moments.of(dense(block.values), block.weights),)) for block in blocks]
+            found.append(allreduce.on_root(partial(least_norm, allreduce.reduce(local).pooled, fit), "a fold's fit"))
+        if all(fit is None for fit in found):
+            return None
+        models = np.array([fit if other is None else other for fit, other in zip(fits, found, strict=True)])
+        return self._losses(partial(held_out_losses, problem.loss, models), dataset)
 
     def _stored_name(self, config: Config, stage: Stage) -> str:
         """Under a minimum of rows, the fits that an earlier release stored are for other folds."""

@@ -8,19 +8,17 @@ The last solve takes all the samples, at the radius with the lowest score. Under
 which that holds on the held-out samples. Only sums of the losses leave an agent.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import Array, finite_or_none
-from ..network.allreduce import AllReduce
-from ..oracles.tails import NetworkSum, upper_tail_weights
+from ..common.arrays import Mask, finite_or_none
 from ..oracles.wasserstein import LocalDro
 from ..solvers.outcome import Status
-from . import disclosure, pipeline
+from . import disclosure, held_out, pipeline, screening
 from .config.ambiguity import AmbiguitySection
 from .config.problem import ChanceSection, ConstrainedSection, DecisionSection, DroSection
 from .config.schema import Config
@@ -46,7 +44,7 @@ _SHARE_OF_TIME = 0.8
 _ZERO_PASSED_OVER = (
     "A plane parts the labels of some folds, so the plain fit's weights grow without end. Radius 0 was passed over."
 )
-_ABOUT = "the losses of held-out rows"
+_LEAST_NORM = "With so few rows many plain fits are equally good. The table has the one of least norm."
 
 
 def cross_validate(
@@ -57,7 +55,8 @@ def cross_validate(
     `example` is the instance at any radius.
     """
     callback.begin_stages(assembly.outline(config.method, example, Phase.CROSS_VALIDATION), example)
-    search = _RadiusSearch(config, inputs, example.unclustered, callback)
+    findings = screening.screen(config, inputs, example)
+    search = _RadiusSearch(config, inputs, example.unclustered, callback, findings.unscored)
     grid = search.first_grid()
     with deadline.limit(_SHARE_OF_TIME * deadline.seconds_left()):
         finished = search.score(grid) and search.score(search.finer_grid())
@@ -79,7 +78,7 @@ def cross_validate(
     else:
         record = pipeline.solve(config_at_best, instance, callback)
 
-    record = assembly.with_effort(record, search.fitter.records)
+    record = findings.added_to(assembly.with_effort(record, search.fitter.records))
     warnings = disclosure.separability_notes(config, inputs.data, search.fitter.records)
     notes = [*record.notes, *(note for note in warnings if note not in record.notes)]
     if not finished:
@@ -97,7 +96,10 @@ def cross_validate(
         summary["held_out"] = comparison
         if search.excludes_zero:
             notes.append(_ZERO_PASSED_OVER)
-        notes += _verdicts(comparison, radius, was_chosen=len(radii) > 1)
+        else:
+            notes += [_LEAST_NORM] * search.has_least_norm_baseline
+            notes += _against_plain(comparison, radius, was_chosen=len(radii) > 1)
+        notes += _against_constant(comparison)
     return replace(record, notes=notes, cross_validation=summary)
 
 
@@ -105,7 +107,12 @@ class _RadiusSearch:
     """The radii that have been fitted and scored so far."""
 
     def __init__(
-        self, config: Config, inputs: Inputs[Dataset], example: Instance[LocalDro], callback: Callback
+        self,
+        config: Config,
+        inputs: Inputs[Dataset],
+        example: Instance[LocalDro],
+        callback: Callback,
+        unscored: Mapping[int, Mask],
     ) -> None:
         assert config.ambiguity
         self._config = config
@@ -116,7 +123,8 @@ class _RadiusSearch:
         self._callback = callback
         radius = config.ambiguity.radius
         self._listed = config.ambiguity.radii if isinstance(radius, str) else [radius]
-        self.fitter = FoldFitter(inputs, example, callback)
+        self.fitter = FoldFitter(inputs, example, callback, unscored)
+        self.has_least_norm_baseline = False
         self.by_radius: dict[float, HeldOut] = {}
         self.scores: dict[float, float] = {}
 
@@ -181,7 +189,7 @@ class _RadiusSearch:
         if isinstance(self._config.problem, ChanceSection):
             losses = [np.where(np.isinf(local), local, local > 0) for local in losses]
             tail = None
-        return _risk_of(losses, self.fitter.weights, tail, self._example.allreduce.network_sum(_ABOUT))
+        return held_out.risk_of(losses, self.fitter.weights, tail, self._example.allreduce.network_sum(held_out.ABOUT))
 
     @property
     def excludes_zero(self) -> bool:
@@ -216,10 +224,20 @@ class _RadiusSearch:
         constant = plain and self.fitter.held_out(bare, self._dataset.without_features(), [Stage("constant", 0.0, [])])
         if not (plain and constant):
             return None
-        losses = {"robust": self.by_radius[radius].losses, "plain": plain.losses, "constant": constant.losses}
-        scores = _compare_models(
-            losses, self.fitter.weights, section.tail, self._example.allreduce, self._dataset.sites
-        )
+        least_norm = self.fitter.least_norm_losses(plain.fits)
+        self.has_least_norm_baseline = least_norm is not None
+        robust = self.by_radius[radius].losses
+        losses = {"robust": robust, "plain": least_norm or plain.losses, "constant": constant.losses}
+        weights, allreduce = self.fitter.weights, self._example.allreduce
+        scores = held_out.compare_models(losses, weights, section.tail, allreduce, self._dataset.sites)
+        gives_probability = len(self._dataset.classes) == 2 and self._example.problem.loss.gives_probabilities
+        if section.intervals and gives_probability and scores["robust"] is not None:
+            group = disclosure.smallest_group(self._config, self._dataset)
+            scores["calibration"], by_site = held_out.judge_classifier(
+                robust, self.fitter.outcomes, weights, group, allreduce
+            )
+            for site, measures in zip(scores["sites"], by_site, strict=False):
+                site |= measures
         loss = f"CVaR of the {section.loss.title}" if section.tail else section.loss.title
         return {"by": "sites" if self._by_site else "folds", "loss": loss, **scores}
 
@@ -228,20 +246,16 @@ def _two_digits(radius: float) -> float:
     return float(f"{radius:.2g}")
 
 
-def _verdicts(scores: dict[str, Any], radius: float, was_chosen: bool) -> list[str]:
+def _against_plain(scores: dict[str, Any], radius: float, was_chosen: bool) -> list[str]:
     """Whether the ball helped, in words. `was_chosen` says whether the radius was the best of several."""
-
-    def score(name: str) -> float:
-        return np.inf if scores[name] is None else scores[name]
-
-    robust, plain, constant = score("robust"), score("plain"), score("constant")
-    if robust == np.inf:
+    robust, plain = scores["robust"], scores["plain"]
+    if robust is None:
         return []
     if not radius and was_chosen:
         verdict = "The plain fit is as good as any radius tried, so this is that fit."
     elif not radius:
         verdict = "This is the plain fit."
-    elif plain == np.inf:
+    elif plain is None:
         verdict = "The plain fit failed on the folds, so there is nothing to compare the robust model with."
     elif robust > (1 + _MATERIAL) * plain:
         verdict = "The plain fit does better on held-out rows. This radius pays only if the data shift."
@@ -250,64 +264,13 @@ def _verdicts(scores: dict[str, Any], radius: float, was_chosen: bool) -> list[s
     else:
         doubt = ", though that could be chance" if plain - robust < 2 * scores["standard_error"] else ""
         verdict = f"On held-out rows the robust model loses {1 - robust / plain:.1%} less than the plain fit{doubt}."
-    if robust >= (1 - _MATERIAL) * constant > 0:
-        return [
-            verdict,
-            "Warning: on held-out rows the model does no better than a constant, so the features tell it next to "
-            "nothing.",
-        ]
     return [verdict]
 
 
-# Scores from the held-out losses
-
-
-def _risk_of(losses: Losses, weights: Sequence[Array], tail: float | None, network_sum: NetworkSum) -> float:
-    """The mean, or with a `tail` the CVaR."""
-    return float(network_sum([terms.sum() for terms in _risk_terms(losses, weights, tail, network_sum)]))
-
-
-def _risk_terms(losses: Losses, weights: Sequence[Array], tail: float | None, network_sum: NetworkSum) -> list[Array]:
-    """Each sample's part of the risk."""
-    if network_sum([np.sum(~np.isfinite(local)) for local in losses]):
-        return [np.full(len(local), np.inf) for local in losses]
-    mass = float(network_sum([local.sum() for local in weights])) * (tail or 1.0)
-    if tail:
-        weights = upper_tail_weights(losses, weights, mass, network_sum)
-    return [local * weight / mass for local, weight in zip(losses, weights, strict=True)]
-
-
-def _compare_models(
-    models: dict[str, Losses], weights: list[Array], tail: float | None, allreduce: AllReduce, sites: list[str]
-) -> dict[str, Any]:
-    """The `robust`, `plain` and `constant` models' scores, in all and, unless masks hide them, at each site.
-
-    The standard error is that of gain = plain - robust, as a sum of independent terms:
-
-        sqrt(sum_i (plain_i - robust_i - gain * weight_i / mass)^2)
-    """
-    network_sum = allreduce.network_sum(_ABOUT)
-
-    def at_site(k: int) -> dict[str, Any]:
-        scores: dict[str, Any] = {"rows": len(weights[k])}
-        for name, losses in models.items():
-            risk = _risk_of([losses[k]], [weights[k]], tail, lambda parts: parts[0]) if len(losses[k]) else np.inf
-            scores[name] = finite_or_none(risk)
-        return scores
-
-    scores = {name: _risk_of(losses, weights, tail, network_sum) for name, losses in models.items()}
-    by_site = [] if allreduce.masked else allreduce.allgather(_ABOUT, [at_site(k) for k in range(len(weights))])
-    gain = scores["plain"] - scores["robust"]
-    standard_error = np.inf
-    if np.isfinite(gain):
-        plain = _risk_terms(models["plain"], weights, tail, network_sum)
-        robust = _risk_terms(models["robust"], weights, tail, network_sum)
-        mass = float(network_sum([local.sum() for local in weights]))
-        squares = [np.square(p - r - gain * w / mass).sum() for p, r, w in zip(plain, robust, weights, strict=True)]
-        standard_error = float(network_sum(squares)) ** 0.5
-    return {
-        "rows": int(network_sum([len(local) for local in weights])),
-        **{name: finite_or_none(score) for name, score in scores.items()},
-        "standard_error": finite_or_none(standard_error),
-        "sites": [{"name": name, **site} for name, site in zip(sites, by_site, strict=False)],
-    }
+def _against_constant(scores: dict[str, Any]) -> list[str]:
+    robust, constant = scores["robust"], scores["constant"]
+    if robust is None or not constant or not robust >= (1 - _MATERIAL) * constant > 0:
+        return []
+    return [
+        "Warning: on held-out rows the model does no better than a constant, so the features tell it next to nothing."
+    ]

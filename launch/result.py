@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -36,7 +37,7 @@ class Result(RunRecord):
             return
         target = Path(folder)
         with run_folder.locked(target, LocalWorld()):
-            run_folder.claim(target, overwrite)
+            run_folder.claim(target, overwrite, with_coefficients=bool(self.coefficients))
             run_folder.clear(target)
             run_folder.write_tables(target / run_folder.WORST_CASE, self.worst_case)
             run_folder.write_text(target / run_folder.CONFIG, self.config)
@@ -51,7 +52,7 @@ class Result(RunRecord):
         return result_of(record)
 
     def plot(self, kind: str = "convergence") -> "Figure":
-        """One of the figures that `netdro plot` draws: convergence, network, worst-case, terms, radius or weights."""
+        """One of the figures that `netdro plot` draws, by the name of its file."""
         from .report.plots import figure_of
 
         return figure_of(self, kind)
@@ -67,14 +68,30 @@ class Result(RunRecord):
         _warn(found.remarks)
         return found.predicted
 
-    def evaluate(self, table: Any) -> dict[str, float]:
-        """The mean loss of x on a file, a data frame or an array, and the usual scores beside it.
+    def predict_proba(self, table: Any) -> np.ndarray:
+        """For the logistic loss: a row of probabilities for each row of the table, in the order of `classes`."""
+        from .report.prediction import predict_probabilities
+
+        probabilities, remarks = predict_probabilities(FittedModel.of(self), table, ReadingSection())
+        _warn(remarks)
+        return probabilities
+
+    def evaluate(
+        self,
+        table: Any,
+        *,
+        by: str | int | None = None,
+        threshold: float | None = None,
+        radius: float | Sequence[float] = (),
+    ) -> dict[str, float]:
+        """The mean loss of x on a file, a data frame or an array, and the other scores of `netdro evaluate`.
 
         For a `netdro.Problem`: its objective and each term on those samples, and their share over each term's limit.
         """
-        from .report.prediction import evaluate
+        from .report.evaluation import Questions, evaluate
 
-        found = evaluate(FittedModel.of(self), table, ReadingSection())
+        asked = Questions(by, threshold, np.ravel(radius).tolist())
+        found = evaluate(FittedModel.of(self), table, ReadingSection(), asked)
         _warn(found.remarks)
         return found.as_numbers()
 

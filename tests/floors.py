@@ -28,7 +28,8 @@ def main(folder):
         command = [folder / "bin/mpiexec", "-n", "2", *netdro, "fit", *tables, "--target=-1", *masked]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, timeout=600, cwd=scratch)
         print("a masked fit: solved", flush=True)
-        subprocess.run([*netdro, "plot", Path(scratch, "regression")], check=True, stdout=subprocess.DEVNULL)
+        for run in ("regression", "runs/0"):
+            subprocess.run([*netdro, "plot", Path(scratch, run)], check=True, stdout=subprocess.DEVNULL)
 
 
 if __name__ == "__main__":

@@ -17,14 +17,15 @@ FRONTS = ["__main__", "estimators", "settings", "experiments"]
 LAYERS = [*FRONTS, "launch", "agents", "network", "solvers", "oracles", "problems"]
 LAUNCH = [
     {"commands", "doctor"},
-    {"curves", "fit", "problem", "series"},
+    {"curves", "fit", "problem", "python_fit", "series"},
     {"api"},
-    {"method_choice", "model_selection", "result"},
+    {"coefficients", "method_choice", "model_selection", "result"},
+    {"held_out", "screening"},
     {"fold_fits", "one_vs_rest"},
     {"side_by_side"},
     {"pipeline"},
     {"kinds"},
-    {"capacity", "certify", "diagnostics", "ranks", "report"},
+    {"capacity", "certify", "diagnostics", "plain_fit", "ranks", "report", "stress"},
     {"disclosure", "site_settings"},
     {"runner", "store"},
     {"config", "data", "instance", "methods"},

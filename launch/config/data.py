@@ -17,9 +17,16 @@ def _or_named(names: Mapping[str, str]) -> BeforeValidator:
     return BeforeValidator(lambda given: names.get(given, given) if isinstance(given, str) else given)
 
 
+def _two_columns(given: Any) -> Any:
+    if not (isinstance(given, list | tuple) and len(given) == 2):
+        raise ValueError("expected a list of pairs of columns, such as [[smoker, bmi]].")
+    return given
+
+
 _Character = Annotated[str, Field(min_length=1, max_length=1)]
 _Separator = Annotated[_Character, _or_named({"tab": "\t", "\\t": "\t", "space": " ", "spaces": " "})]
 _Decimal = Annotated[Literal[".", ","], _or_named({name: mark for mark, name in MARK_NAMES.items()})]
+_Pair = Annotated[list[Column], BeforeValidator(_two_columns)]
 _LAYOUT_KEYS = ("separator", "decimal", "header", "header_rows", "skip_rows", "skip_last", "encoding", "sheet")
 
 
@@ -80,12 +87,15 @@ class DataSection(ReadingSection):
     features: list[Column] | None = None
     exclude: Columns | None = None
     categorical: Columns | None = None
+    transform: dict[Column, Literal["log", "sqrt", "square"]] | None = None
+    interactions: list[_Pair] | None = None
     id: Column | None = None
     site: Column | None = None
     weight: Column | None = None
     positive: Annotated[Labels, Field(min_length=1)] | None = None
     min_rows: Count | None = None
     standardize: bool = False
+    screen: bool = False
     split: Literal["blocks", "interleaved", "shuffled", "sorted"] = "blocks"
 
     @model_validator(mode="after")
@@ -113,12 +123,20 @@ class DataSection(ReadingSection):
     def per_agent(self) -> Mapping[int, Any]:
         """The files or tables of the agents that this process knows of. It is empty if there is one for all."""
         given = self.files or self.tables or []
+        if self.table_names:
+            return dict(enumerate(self.tables.values()))
         return given if isinstance(given, Mapping) else dict(enumerate(given))
+
+    @property
+    def table_names(self) -> list[str]:
+        """The sites' names, if `tables` is a dict from those."""
+        is_named = isinstance(self.tables, Mapping) and all(isinstance(key, str) for key in self.tables)
+        return list(self.tables) if is_named else []
 
     @property
     def agents(self) -> int | None:
         """How many files or tables are listed. A dict may hold just this rank's agents, so it does not tell."""
-        given = self.files or self.tables
+        given = self.files or self.table_names or self.tables
         return len(given) if isinstance(given, Sequence) else None
 
     @property

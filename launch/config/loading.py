@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from ...common import limits
 from ...common.errors import InputError, UnsuitedError, suggestion
 from . import yaml_text
+from .ambiguity import AmbiguitySection
 from .fields import Section, explain, to_plain
 from .problem import ProblemSection
 from .schema import PROBLEMS, Config, UnsupportedError
@@ -88,6 +89,12 @@ def problem_in(stored: str) -> ProblemSection:
     if not isinstance(values, dict) or values.get("problem", {}).get("kind") not in PROBLEMS:
         raise InputError("the run's config.yaml is missing, or has no problem.")
     return problem_from(values["problem"], "config.yaml")
+
+
+def ambiguity_in(stored: str) -> tuple[AmbiguitySection, bool]:
+    """Likewise its ball, and whether that is in standard deviations."""
+    values = yaml_text.parse(stored, "config.yaml")
+    return validated(AmbiguitySection, values["ambiguity"], (), "config.yaml"), values["data"].get("standardize", False)
 
 
 def problem_from(values: Mapping[str, Any], label: str) -> ProblemSection:

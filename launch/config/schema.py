@@ -122,6 +122,8 @@ class Config(Section):
                 raise InputError(f"a problem of kind {self.problem.kind} {'needs' if sampled else 'takes no'} '{key}'.")
         if self.ambiguity and self.ambiguity.label_cost and not isinstance(self.problem, DroSection):
             raise InputError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
+        if self.data and self.data.screen and not self.fits_model:
+            raise InputError("data.screen is for a linear model that predicts a target. Remove the key.")
         if conflict := self._privacy_conflict():
             raise UnsuitedError(conflict)
         if reason := self.unsupported_reason():
@@ -221,6 +223,10 @@ class Config(Section):
     def fits_model(self) -> bool:
         """Whether the decision is a linear model that predicts a target column."""
         return isinstance(self.problem, DroSection) and self.problem.loss.target in ("number", "label")
+
+    @property
+    def wants_intervals(self) -> bool:
+        return isinstance(self.problem, DroSection) and self.problem.intervals
 
     @property
     def is_logged(self) -> bool:

@@ -13,6 +13,7 @@ from ...common.text import folded, listed
 from ..config.advice import advised, setting
 from .columns import ColumnKind, ColumnProfile
 from .dataset import ABSENT, Encoding
+from .derived import leaving_out, with_derived_features
 from .notation import SEPARATORS
 from .site_differences import agree_on_units, require_one_type
 from .table_profile import TableProfile
@@ -49,8 +50,10 @@ def agree_on_encoding(profile: TableProfile, target_kind: str | None) -> Encodin
         units=units,
         bare_units=_by_name(data.units or {}, roles.names),
     )
-    world.on_all_ranks(lambda: _require_few_columns(encoding, profile), quotes_data=False)
-    return _with_dialect(encoding, profile, numeric)
+    is_linear = target_kind in ("number", "label")
+    derived = world.on_all_ranks(lambda: with_derived_features(encoding, roles, data, is_linear), quotes_data=False)
+    world.on_all_ranks(lambda: _require_few_columns(derived, profile), quotes_data=False)
+    return _with_dialect(derived, profile, numeric)
 
 
 def _by_name(given: Any, names: list[str]) -> Any:
@@ -184,9 +187,10 @@ def _baseline_first(weights: dict[str, float], column: ColumnProfile) -> list[st
 def _require_few_columns(encoding: Encoding, profile: TableProfile) -> None:
     count = len(encoding.columns)
     if count > limits.COLUMNS:
-        widest = max(encoding.categories, key=lambda name: len(encoding.categories[name]))
-        complaint = f"data: the categories make {count:,} columns, and {limits.COLUMNS:,} can be used."
-        raise InputError(advised(complaint, {"To leave out the widest": profile.data.leaving_out([widest])}))
+        widest = max([*encoding.products, *encoding.categories], key=lambda name: len(encoding.spans[name]))
+        cause = "derived features" if widest in encoding.products else "categories"
+        complaint = f"data: the {cause} make {count:,} columns, and {limits.COLUMNS:,} can be used."
+        raise InputError(advised(complaint, {"To leave out the widest": leaving_out([widest], encoding, profile.data)}))
 
 
 def agree_on_classes(profile: TableProfile) -> tuple[list[str], list[str]]:

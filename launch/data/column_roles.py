@@ -31,6 +31,8 @@ class ColumnRoles:
     """Whether the table was given as a sparse matrix."""
     unused_index: list[str]
     """The named index of a Parquet file, where it is no feature."""
+    transforms: dict[str, str]
+    interactions: list[list[str]]
 
     @classmethod
     def of(cls, table: "Table", data: DataSection) -> Self:
@@ -68,6 +70,11 @@ class ColumnRoles:
             **single,
             is_sparse=table.cells.is_sparse,
             unused_index=names_at(unused),
+            transforms={
+                table.names[table.find(column, "data.transform")]: function
+                for column, function in (data.transform or {}).items()
+            },
+            interactions=_distinct_pairs(table, data),
         )
 
     @property
@@ -92,6 +99,19 @@ class ColumnRoles:
         if others and data.features is None:
             complaint = f"{table.source}: the first file has no column {quoted(others, 3)}."
             raise InputError(advised(complaint, {"To use only its own": setting("data.features", self.features)}))
+
+
+def _distinct_pairs(table: "Table", data: DataSection) -> list[list[str]]:
+    pairs = {}
+    for pair in data.interactions or []:
+        names = [table.names[table.find(column, "data.interactions")] for column in pair]
+        if names[0] == names[1]:
+            raise InputError(
+                f"data.interactions: '{names[0]}' is paired with itself. Remove that pair, and for a square use "
+                "data.transform."
+            )
+        pairs.setdefault(frozenset(names), names)
+    return list(pairs.values())
 
 
 def _is_feature(index: "Cells") -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,39 +50,67 @@ class Encoding:
     separator: str | None = None
     header_rows: int | None = None
     """These three are given where all the files agree."""
+    transforms: dict[str, str] = field(default_factory=dict)
+    interactions: list[list[str]] = field(default_factory=list)
+    """See derived.py."""
 
     def positions_of(self, cells: "Cells", levels: list[str]) -> Indices:
         """For each row, the position of its level or label, or -1."""
         return cells.positions_in(levels, rounded=self.units is None)
 
+    @property
+    def table_columns(self) -> list[str]:
+        """Those that a sample is made from."""
+        return self.features + ([] if self.target is None else [self.target])
+
+    @cached_property
+    def products(self) -> dict[str, tuple[str, str]]:
+        """From the name of each square and interaction to the two columns of the table that it multiplies."""
+        squares = {f"{name}^2": (name, name) for name, function in self.transforms.items() if function == "square"}
+        return squares | {f"{left}*{right}": (left, right) for left, right in self.interactions}
+
+    def names_of(self, name: str) -> list[str]:
+        """Of the entries of a sample that a column of the table gives, or a product."""
+        if name in self.categories:
+            return [f"{name}={level}" for level in self.categories[name][1:]]
+        if name in self.products and name not in self.features:
+            left, right = self.products[name]
+            pairs = product(self.names_of(left), self.names_of(right))
+            return [name] if left == right else list(map("*".join, pairs))
+        function = self.transforms.get(name, "square")
+        return [name if function == "square" else f"{function}({name})"]
+
+    def factors_of(self, name: str) -> list[tuple[int, int]]:
+        """For each entry of a product, the positions of the two entries that it multiplies."""
+        left, right = self.products[name]
+        return list(product(self.spans[left], self.spans[right]))
+
     @cached_property
     def spans(self) -> dict[str, list[int]]:
-        """From each of the table's columns to its positions in a sample."""
+        """From each feature, each product and last the target, to its positions in a sample."""
         spans = {}
         start = 0
-        for name in self.features + ([] if self.target is None else [self.target]):
-            spans[name] = (
-                list(range(start, start + len(self.categories[name]) - 1)) if name in self.categories else [start]
-            )
-            start += len(spans[name])
+        for name in [*self.features, *self.products, *self.table_columns[len(self.features) :]]:
+            width = len(self.names_of(name))
+            spans[name] = list(range(start, start + width))
+            start += width
         return spans
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
-        """The names of a sample's entries: the features, and then the target if there is one."""
-        if not self.categories:
-            return list(self.spans)
-        columns = []
-        for name in self.spans:
-            if name in self.categories:
-                columns += [f"{name}={level}" for level in self.categories[name][1:]]
-            else:
-                columns.append(name)
-        return columns
+        """The names of a sample's entries."""
+        return [entry for name in self.spans for entry in self.names_of(name)]
+
+    def find(self, name: str | int) -> list[int] | None:
+        """The positions in a sample of a feature, a product or a single entry with exactly this name."""
+        if name in self.spans:
+            return self.spans[str(name)]
+        return [self.columns.index(str(name))] if name in self.columns else None
 
     def columns_of_numbers(self, classes: list[str]) -> list[str]:
         """The table's columns that hold neither levels nor a classifier's labels."""
-        return [name for name in self.spans if name not in self.categories and not (classes and name == self.target)]
+        names = self.features if classes else self.table_columns
+        return [name for name in names if name not in self.categories]
 
     def pays_to_be_sparse(self, rows: int, given_sparse: bool) -> bool:
         """Whether the samples are large and mostly zeros, as a sparse table is taken to be."""
@@ -92,9 +121,9 @@ class Encoding:
     def parts(self, table: "Table", classes: list[str], sparse: bool, with_target: bool = True) -> list[Samples]:
         """The table as numbers, in matrices to be set side by side. Where it can, it shares the table's memory.
 
-        NaN stands for what is missing, and for a level that is not known.
+        NaN stands for what is missing, and for a level that is not known. The products are left at zero.
         """
-        names = list(self.spans) if with_target else self.features
+        names = self.table_columns if with_target else self.features
         positions = table.find_all(names, "the model")
         special = {*table.not_plain(names), *self.categories, *([self.target] if classes else [])}
         encoded, complaints = {}, []
@@ -116,7 +145,14 @@ class Encoding:
             parts += [*table.cells.runs(positions[start:index]), part]
             start = index + 1
         parts += table.cells.runs(positions[start:])
-        return parts if len(names) == len(self.spans) else [*parts, np.zeros((len(table.lines), 1))]
+        if len(names) < len(self.table_columns):
+            parts.append(np.zeros((len(table.lines), 1)))
+        if width := sum(len(self.spans[name]) for name in self.products):
+            zeros = np.zeros((1, width))
+            zeros = (compressed(zeros) if sparse else zeros != 0)[np.zeros(len(table.lines), dtype=int)]
+            last = parts.pop()
+            parts += [last[:, :-1], zeros, last[:, -1:]]
+        return parts
 
     def _encode(self, cells: "Cells", name: str, classes: list[str], sparse: bool) -> Samples:
         if name == self.target and classes:
@@ -204,9 +240,9 @@ class Dataset:
         return self.encoding.columns
 
     def find(self, column: str | int, key: str) -> list[int]:
-        """The positions in a sample of one of the table's columns, or of one level of a category."""
-        if column in self.columns:
-            return [self.columns.index(str(column))]
+        """The positions in a sample of one of the table's columns, of a product, or of one level of a category."""
+        if (found := self.encoding.find(column)) is not None:
+            return found
         name = self.names[positions([column], self.names, key, "there is no column '{}'")[0]]
         if name not in self.encoding.spans:
             raise InputError(f"{key}: the column '{name}' is not used. Remove it from that key.")
@@ -224,7 +260,9 @@ class Dataset:
 
     def without_features(self) -> "Dataset":
         blocks = {agent: replace(block, values=dense(block.values[:, -1:])) for agent, block in self.blocks.items()}
-        return replace(self, encoding=replace(self.encoding, features=[]), blocks=blocks)
+        return replace(
+            self, encoding=replace(self.encoding, features=[], transforms={}, interactions=[]), blocks=blocks
+        )
 
 
 @dataclass(frozen=True)

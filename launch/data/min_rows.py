@@ -26,6 +26,7 @@ from ..config.data import DataSection
 from .column_roles import ColumnRoles
 from .columns import likely_categories
 from .dataset import ABSENT, Dataset, Encoding, SampleBlock, class_indices
+from .derived import leaving_out
 
 if TYPE_CHECKING:
     from .tables import Cells, Table
@@ -106,7 +107,8 @@ def _refuse_small_groups(table: "Table", groups: _Groups, roles: ColumnRoles, da
     rare = {name: (value, count) for name in groups for value, count in groups[name].items() if 0 < count < min_rows}
     if not rare:
         return
-    fixes = {} if roles.target in rare else _how_to_leave_out(list(rare), roles.weight, data)
+    used = Encoding(roles.features, weight=roles.weight, transforms=roles.transforms, interactions=roles.interactions)
+    fixes = {} if roles.target in rare else _how_to_leave_out(list(rare), used, data)
     if all(value == ABSENT for value, _ in rare.values()):
         fixes["To leave out the rows with gaps"] = setting("data.missing", "drop")
     advice = advised("Leave that site out, remove such rows, or lower the key.", fixes)
@@ -116,9 +118,9 @@ def _refuse_small_groups(table: "Table", groups: _Groups, roles: ColumnRoles, da
     raise PrivateInputError(f"{start} only {', and '.join(details)}. {advice}", public)
 
 
-def _how_to_leave_out(names: list[str], weight: str | None, data: DataSection) -> dict[str, str]:
-    features = [name for name in names if name != weight or not data.features]
-    options = [data.leaving_out(features) if features else "", setting("data.weight", None) if weight in names else ""]
+def _how_to_leave_out(names: list[str], encoding: Encoding, data: DataSection) -> dict[str, str]:
+    features = [name for name in names if name != encoding.weight or not data.features]
+    options = [leaving_out(features, encoding, data), setting("data.weight", None) if encoding.weight in names else ""]
     return {f"To leave out {quoted(names)}": " ".join(filter(None, options))}
 
 
@@ -132,7 +134,7 @@ class SiteRows:
         self._dataset = dataset
         self._weights = block.masses
         self._spans = dict(dataset.encoding.spans)
-        target = str(dataset.encoding.target)
+        target, products = str(dataset.encoding.target), dataset.encoding.products
 
         self.table: Samples = block.values
         self.labels = class_indices(block.values) if dataset.classes else np.zeros(len(block.lines), dtype=int)
@@ -140,7 +142,7 @@ class SiteRows:
             indicators = self.labels[:, None] == np.arange(1, len(dataset.classes))
             self.table = side_by_side([self.table[:, :-1], indicators], is_sparse(self.table))
             self._spans[target] = list(range(len(dataset.columns) - 1, self.table.shape[1]))
-        self._categories = [span for span in self._spans.values() if len(span) > 1]
+        self._categories = [span for name, span in self._spans.items() if len(span) > 1 and name not in products]
         self.groups: Indices = self.labels * by_label
         """For each row, the group that it is summed with."""
         self._grouped_by = [target] if by_label and dataset.classes else []
@@ -203,6 +205,8 @@ class SiteRows:
             return f"the label {classes[self.labels[rows[0]]]}"
         if levels := encoding.categories.get(name):
             return f"{name}={levels[int(value @ np.arange(1, len(levels)))]}"
+        if name in encoding.products:
+            return None
         return f"{name}={value[0]:g}" if np.isin(dense(self.table[:, span]), (0, 1)).all() else None
 
 
@@ -285,7 +289,7 @@ def _complaint(row_count: int, findings: list[_Finding], encoding: Encoding, dat
     removable = [[name for name in finding.causes if name != encoding.target] for finding in findings]
     fixes = {}
     if all(removable):
-        fixes = _how_to_leave_out(list(dict.fromkeys(causes[0] for causes in removable)), encoding.weight, data)
+        fixes = _how_to_leave_out(list(dict.fromkeys(causes[0] for causes in removable)), encoding, data)
     complaint = f"would send sums that single out fewer rows, by {quoted(names)}."
     return advised(f"{complaint} Leave that site out, correct or remove those rows, or lower the key.", fixes)
 

@@ -15,7 +15,7 @@ from ...network.allreduce import AllReduce
 from ...network.world import World
 from ..config.advice import advised, setting
 from ..config.data import DataSection
-from . import min_rows, site_differences
+from . import derived, min_rows, site_differences
 from .agreement import agree_on_classes, agree_on_encoding
 from .dataset import ABSENT, Dataset, Encoding, SampleBlock
 from .notation import HOURS, MINUTES, quantity_in
@@ -53,6 +53,8 @@ def load(
     world.on_all_ranks(lambda: _require_memory(profile, encoding, sparse))
     blocks = world.on_all_ranks(lambda: _encode(profile, encoding, classes, sparse))
     notes += _impute_means(profile, encoding, blocks)
+    if encoding.products:
+        world.on_all_ranks(lambda: _multiply_out(encoding, blocks))
     notes += _notes(profile, encoding, target_kind)
     if encoding.weight is not None:
         blocks = _with_scaled_weights(blocks, allreduce)
@@ -125,8 +127,15 @@ def _encode(profile: TableProfile, encoding: Encoding, classes: list[str], spars
         weights = profile.row_weights(table)
         buffer = table.buffer if profile.roles.site is None else None  # The column of sites has yet to be read.
         values = side_by_side(encoding.parts(table, classes, sparse), sparse, buffer)
-        blocks[index] = SampleBlock(table.source, table.lines, values, weights)
+        blocks[index] = SampleBlock(
+            table.source, table.lines, derived.with_transforms(values, encoding, table), weights
+        )
     return blocks
+
+
+def _multiply_out(encoding: Encoding, blocks: dict[int, SampleBlock]) -> None:
+    for index, block in blocks.items():
+        blocks[index] = replace(block, values=derived.with_products(block.values, encoding, block.source))
 
 
 def _impute_means(profile: TableProfile, encoding: Encoding, blocks: dict[int, SampleBlock]) -> list[str]:

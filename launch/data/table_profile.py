@@ -225,7 +225,7 @@ class TableProfile:
         if files:
             names = [file.name for file in files]
             return names if len(set(names)) == len(names) else [str(Path(*file.parts[-2:])) for file in files]
-        return [f"agent {agent}" for agent in range(self._agents)]
+        return self.data.table_names or [f"agent {agent}" for agent in range(self._agents)]
 
     def by_site(self, of_rows: Callable[["Table"], T]) -> list[T]:
         """From something with an entry for each row of a table, to that of each of this rank's sites."""

@@ -295,7 +295,8 @@ def with_checks(config: Config, instance: Instance[LocalDro], record: RunRecord,
 def _training_summary(instance: Instance[LocalDro]) -> dict[str, Any]:
     moments, ball = instance.statistics.pooled, instance.problem.ball
     figures = {name: getattr(moments, name).tolist() for name in ("mean", "deviation", "lower", "upper")}
-    return figures | {"boxed": isinstance(ball.support, Hull) and ball.radius > 0}
+    scales = ball.units(instance.statistics) * ball.movable
+    return figures | {"scales": scales.tolist(), "boxed": isinstance(ball.support, Hull) and ball.radius > 0}
 
 
 def violation_probability(config: Config, world: World, x: Array) -> float:

@@ -14,7 +14,7 @@ from ...common.text import counted, listed
 from ...solvers.outcome import Status
 from ..config.advice import advised, setting
 from ..config.data import ReadingSection
-from ..data import tables
+from ..data import derived, tables
 from ..data.dataset import Encoding
 from ..data.notation import PERCENT, are_one_unit
 from ..store.model import FittedModel
@@ -27,16 +27,19 @@ was the support."""
 class EncodedTable:
     """A new table as `samples`, one for each row. A row that is not `complete` has NaN for what it lacks."""
 
-    def __init__(self, model: FittedModel, source: Any, options: ReadingSection, with_target: bool) -> None:
+    def __init__(
+        self, model: FittedModel, source: Any, options: ReadingSection, with_target: bool, also: str | int | None = None
+    ) -> None:
+        """`also` is a further column that will be asked of the table."""
         predicts = model.section.target in ("number", "label")
         if not (with_target or predicts or (model.pieces and model.pieces.recourses)):
             subject = "a model without a recourse" if model.pieces else f"the {model.section.function.name} loss"
             raise InputError(f"{subject} makes no predictions. Use evaluate.")
         self.encoding = encoding = model.encoding
         self._training = model.training
-        self._needed = list(encoding.spans) if with_target else encoding.features
+        self._needed = encoding.table_columns if with_target else encoding.features
         source = _as_table(source, self._needed, encoding)
-        self.table = _read(source, options, encoding, self._needed)
+        self.table = _read(source, options, encoding, self._needed, also)
         self.remarks = list(self.table.reading.remarks)
         if model.pieces and isinstance(source, np.ndarray) and source.shape[1] > len(self._needed):
             self.remarks.append(f"Of the array's {source.shape[1]} columns, only {listed(self._needed)} count.")
@@ -57,10 +60,12 @@ class EncodedTable:
         self.samples: Samples = side_by_side(encoding.parts(self.table, model.classes, sparse, with_target), sparse)
         if encoding.units is not None:
             self._convert_units(encoding.units, model.classes)
+        self.samples = derived.with_transforms(self.samples, encoding, self.table)
         if with_target and encoding.positive:
             self._remark_on_labels(model.classes)
         if "mean" in self._training:
             self._fill_with_means(np.array(self._training["mean"]), impute=on_missing == "impute")
+        self.samples = derived.with_products(self.samples, encoding, self.table.source)
         if "lower" in self._training and (self._training["boxed"] or not model.pieces):  # No decision extrapolates.
             self._remark_on_range()
         self.complete: Mask = np.ones(len(self.table.lines), dtype=bool)
@@ -76,13 +81,13 @@ class EncodedTable:
                 self.samples = writable(self.samples)
                 self.samples[:, encoding.spans[name]] *= 100
             elif cells.unit is not None and not are_one_unit({trained or cells.bare_unit, cells.unit}):
-                self._require_bare_or_fractions(cells, encoding.spans[name][0], trained)
+                self._require_bare_or_fractions(cells, name, trained)
 
-    def _require_bare_or_fractions(self, cells: tables.Cells, column: int, trained: str) -> None:
+    def _require_bare_or_fractions(self, cells: tables.Cells, name: str, trained: str) -> None:
         """Bare numbers are taken to be in the run's unit, unless they could be percentages as well as fractions."""
-        mean, lower, upper = (
-            abs(self._training[key][column]) if key in self._training else np.inf for key in ("mean", "lower", "upper")
-        )
+        (column,) = self.encoding.spans[name]
+        known = (self._training[key][column] if key in self._training else np.inf for key in ("mean", "lower", "upper"))
+        mean, lower, upper = (abs(derived.untransformed(value, self.encoding, name)) for value in known)
         units = {trained, cells.unit or ""}
         if units == {"", PERCENT}:
             if trained and cells.is_within_one and mean > 0.01:
@@ -92,9 +97,9 @@ class EncodedTable:
         elif not cells.unit:
             self.remarks.append(f"The bare numbers in '{cells.name}' are taken to be in {trained}, as in training.")
             return
-        given, known = (unit or "bare numbers" for unit in (cells.unit, trained))
+        given, fitted = (unit or "bare numbers" for unit in (cells.unit, trained))
         complaint = (
-            f"{cells.location()}: it has {given}, but the model was fitted to {known}. Write it in the same way."
+            f"{cells.location()}: it has {given}, but the model was fitted to {fitted}. Write it in the same way."
         )
         raise InputError(advised(complaint, cells.reading.options.unit_fixes(cells.name, units)))
 
@@ -169,7 +174,9 @@ class EncodedTable:
             self.remarks.append(f"Outside the range of the training data: {rows}, in {listed(names)}. {effect}.")
 
 
-def _read(source: Any, options: ReadingSection, encoding: Encoding, needed: list[str]) -> tables.Table:
+def _read(
+    source: Any, options: ReadingSection, encoding: Encoding, needed: list[str], also: str | int | None
+) -> tables.Table:
     """The options add to the run's missing codes and units. Only a list of codes replaces a list."""
     given: Any = options.missing_values
     stored = encoding.missing_values
@@ -179,7 +186,7 @@ def _read(source: Any, options: ReadingSection, encoding: Encoding, needed: list
     options = options.for_file(0).changed(missing_values=given or stored, units=units)
     label = str(source) if isinstance(source, Path) else "the table"
     dialect = tables.Dialect(encoding.separator, encoding.decimals, encoding.header_rows, encoding.units is None)
-    mentioned = list(filter(None, [encoding.id, encoding.weight]))
+    mentioned = list(filter(None, [encoding.id, encoding.weight, also]))
     table = tables.read(source, tables.Reading(label, options, needed, mentioned, trained=dialect))
     return table.with_missing(stored) if given and type(given) is not type(stored) else table
 
@@ -190,7 +197,7 @@ def _as_table(source: Any, needed: list[str], encoding: Encoding) -> Any:
         return Path(source)
     if hasattr(source, "columns"):
         return source
-    columns = list(encoding.spans)
+    columns = encoding.table_columns
     values = source if hasattr(source, "tocsr") else np.asarray(source)
     positions = [int(match[1]) for name in columns if (match := re.fullmatch(r"column (\d+)", name))]
     if values.ndim == 1 and len(columns) == 1:

@@ -1,9 +1,6 @@
-"""The figures of one run, by kind: convergence, network, worst-case, terms, radius and weights."""
-
-from typing import Any
+"""The figures of one run, by kind. Those of its convergence and its worst case are drawn here."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -12,18 +9,15 @@ from ...common.errors import InputError
 from ...common.text import counted
 from .. import methods
 from ..store.record import RunRecord
-from . import network_plots, term_plots
+from . import model_plots, network_plots, term_plots
 from .figures import (
     BLUE,
-    GREEN,
     GREY,
     ORANGE,
     consensus_figure,
     decisions,
     distances_from_mean,
     draw_agents,
-    legend,
-    log_x_if_wide,
     new_figure,
     recorded_traces,
     rounds_of,
@@ -33,8 +27,6 @@ from .summary import by_tightness
 
 _MAX_MOVES = 300
 _MAX_COLUMNS = 12
-_MAX_BARS = 25
-_MAX_SITES = 12
 
 
 def kinds_of(result: RunRecord) -> list[str]:
@@ -47,6 +39,9 @@ def kinds_of(result: RunRecord) -> list[str]:
         "terms": result.terms,
         "radius": result.cross_validation and result.cross_validation["radii"],
         "weights": is_linear_model and result.training and result.x is not None,
+        "coefficients": is_linear_model and result.training and result.coefficients,
+        "calibration": "calibration" in (result.cross_validation or {}).get("held_out", {}),
+        "stress": result.stress,
     }
     return [kind for kind, is_available in available.items() if is_available]
 
@@ -62,8 +57,11 @@ def figure_of(result: RunRecord, kind: str, optimum: float | None = None) -> Fig
         "network": network_plots.traffic_figure,
         "worst-case": _worst_case_figure,
         "terms": term_plots.terms_figure,
-        "radius": _radius_figure,
-        "weights": _weights_figure,
+        "radius": model_plots.radius_figure,
+        "weights": model_plots.weights_figure,
+        "coefficients": model_plots.coefficients_figure,
+        "calibration": model_plots.held_out_calibration_figure,
+        "stress": lambda result: model_plots.stress_figure(result.stress, "the training rows"),
     }
     return others[kind](result)
 
@@ -205,67 +203,4 @@ def _worst_case_figure(result: RunRecord) -> Figure:
     columns.barh(positions, transport[order], color=BLUE)
     columns.set_yticks(positions, [names[index] for index in order], parse_math=False)
     columns.set_xlabel("mass times distance moved")
-    return figure
-
-
-def _radius_figure(result: RunRecord) -> Figure:
-    """The held-out loss at each radius; and at the chosen one, each site's beside the plain fit's."""
-    validation = result.cross_validation
-    assert validation
-    radii = np.array(validation["radii"], dtype=float)
-    scores = np.array(validation["scores"], dtype=float)
-    held_out = validation.get("held_out", {})
-    has_sites = len(held_out.get("sites", ())) > 1
-    figure, panels = new_figure(1, 2 if has_sites else 1)
-    panel = panels[0]
-    panel.plot(radii, scores, "o-", color=BLUE, label="robust")
-    for name, colour in (("plain", GREEN), ("constant", GREY)):
-        if held_out.get(name) is not None:
-            panel.axhline(held_out[name], color=colour, linestyle="--", linewidth=1, label=name)
-    constant = held_out.get("constant")
-    if constant and np.nanmin([*scores, np.inf]) < 1.5 * constant < panel.get_ylim()[1]:
-        panel.set_ylim(0, 1.5 * constant)  # A plain fit can be so bad that it would flatten the rest.
-    panel.axvline(validation["radius"], color=ORANGE, linestyle=":", label="chosen")
-    panel.set(title="Cross-validation", xlabel="radius", ylabel=f"held-out {held_out.get('loss', 'score')}")
-    log_x_if_wide(panel, radii)
-    panel.legend(fontsize="x-small")
-    if has_sites:
-        _draw_sites(panels[1], held_out["sites"][:_MAX_SITES], held_out["loss"])
-    return figure
-
-
-def _draw_sites(panel: Axes, sites: list[dict[str, Any]], loss: str) -> None:
-    """In the colours of the panel beside it."""
-    positions = -np.arange(len(sites))
-    for shift, name, colour in ((0.27, "robust", BLUE), (0, "plain", GREEN), (-0.27, "constant", GREY)):
-        panel.barh(positions + shift, np.array([site[name] for site in sites], dtype=float), 0.27, color=colour)
-    panel.set_yticks(positions, [site["name"] for site in sites], parse_math=False, fontsize="small")
-    panel.set(title="By site", xlabel=f"held-out {loss}")
-
-
-def _weights_figure(result: RunRecord) -> Figure:
-    """Each weight times its column's standard deviation, the largest first. Each class's model has its own bars."""
-    assert result.training and result.x is not None
-    effects = result.x.reshape(-1, len(result.columns))[:, :-1] * result.training["deviation"][:-1]
-    models, features = effects.shape
-    order = np.argsort(-np.abs(effects).max(axis=0), kind="stable")[: max(_MAX_BARS // models, 10)]
-    figure, (panel,) = new_figure(1, 1)
-    figure.set_size_inches(6.5, 1.3 + min(0.22 * len(order) * models**0.6, 10))
-    positions = -np.arange(len(order))
-    height = 0.8 / models
-    colours = colormaps["tab10" if models <= 10 else "tab20"]
-    bars = [
-        panel.barh(positions + 0.4 - (k + 0.5) * height, effects[k, order], height, color=colours(k % colours.N))
-        for k in range(models)
-    ]
-    if models > 1:
-        legend(panel, bars, result.classes)
-    panel.axvline(0, color=GREY, linewidth=0.8)
-    panel.set_yticks(positions, [result.columns[k] for k in order], parse_math=False)
-    if result.classes:
-        response = f"score of {result.classes[1] if models == 1 else 'each label'}"
-    else:
-        response = result.columns[-1]
-    panel.set_xlabel(f"change in {response} per standard deviation", parse_math=False)
-    panel.set_title("Weights" if len(order) == features else f"Weights: the largest {len(order)} of {features}")
     return figure

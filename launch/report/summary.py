@@ -16,7 +16,9 @@ from ..runner import Callback
 from ..store.record import RunRecord
 
 _MAX_ENTRIES = 30
+_MAX_WEIGHTS = 15
 _MAX_SITES = 20
+_MAX_SITES_BESIDE_WEIGHTS = 8
 _MAX_TERMS = 6
 _MAX_PER_VARIABLE = 10
 _MODELS = ("robust", "plain", "constant")
@@ -61,7 +63,9 @@ def summarise(result: RunRecord) -> str:
     paragraphs = [aligned([*_outcome(result), *_robustness(result), *_communication(result)])]
     if result.terms:
         paragraphs.append(_terms_table(result))
-    if result.x is not None:
+    if result.coefficients and result.training:
+        paragraphs.append(_coefficients_table(result))
+    elif result.x is not None:
         entries = [(name, f"{value: .6g}") for name, value in zip(result.names, result.x, strict=True)]
         if result.terms:
             entries = _by_variable(result.names, result.x)
@@ -69,7 +73,9 @@ def summarise(result: RunRecord) -> str:
             entries[_MAX_ENTRIES:] = [("...", f" and {len(entries) - _MAX_ENTRIES} more")]
         paragraphs.append(aligned(entries, indent="  "))
     if held_out := (result.cross_validation or {}).get("held_out"):
-        paragraphs.append(_held_out_table(held_out))
+        paragraphs.append(_held_out_table(held_out, _MAX_SITES_BESIDE_WEIGHTS if result.coefficients else _MAX_SITES))
+    if result.coefficients:  # With two tables, the notes must be set closer to fit on a screen.
+        return "\n\n".join([*paragraphs, "\n".join(result.notes)]).rstrip()
     return "\n\n".join(paragraphs + result.notes)
 
 
@@ -157,17 +163,58 @@ def _by_variable(names: list[str], x: Array) -> list[Line]:
     return lines
 
 
-def _held_out_table(held_out: dict[str, Any]) -> str:
+def largest_weights(result: RunRecord, most: int) -> list[int]:
+    """The positions in x, in order, of the largest weights per standard deviation, and of a lone intercept."""
+    assert result.training and result.x is not None
+    effects = np.abs(result.x.reshape(-1, len(result.columns)) * result.training["deviation"])
+    effects[:, -1] = np.inf if len(effects) == 1 else -1.0
+    return sorted(np.argsort(-effects.ravel(), kind="stable")[:most].tolist())
+
+
+def _coefficients_table(result: RunRecord) -> str:
+    """A classifier's has the odds ratios too."""
+    assert result.coefficients and result.x is not None
+
+    def number(value: float | None, digits: int = 4) -> str:
+        return "-" if value is None else f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.{digits}g}"
+
+    def odds(value: float | None) -> str:
+        ratio = None if value is None else math.exp(value) if value < 700 else math.inf
+        return number(ratio, 4 if ratio and abs(ratio - 1) < 0.1 else 3)
+
+    rows = [["weight", "robust", "plain", "std. error", "95% interval"]]
+    if result.classes:
+        rows[0] += ["odds ratio: robust", "plain", "95% interval"]
+    shown = largest_weights(result, _MAX_WEIGHTS)
+    for k in shown:
+        plain, error, *ends = (result.coefficients[key][k] for key in ("plain", "standard_error", "lower", "upper"))
+        interval = "-" if error is None else " to ".join(number(end, 3) for end in ends)
+        rows.append([f"  {result.names[k]}", number(result.x[k]), number(plain), number(error, 3), interval])
+        if result.classes:
+            rows[-1] += [odds(result.x[k]), odds(plain), "-" if error is None else " to ".join(map(odds, ends))]
+    more = len(result.x) - len(shown)
+    return tabulated(rows) + f"\n  ... and {more:,} more with less effect, in coefficients.csv" * bool(more)
+
+
+def _held_out_table(held_out: dict[str, Any], most_sites: int) -> str:
     """The held-out loss of each model: over all rows, and at each site if there are several."""
+    calibration = held_out.get("calibration", {})
+    shares = ["predicted", "observed"] if calibration else []
 
     def row(name: str, scores: dict[str, Any]) -> list[str]:
         losses = ("-" if scores[model] is None else f"{scores[model]:#.4g}".removesuffix(".") for model in _MODELS)
-        return [f"  {name}", f"{scores['rows']:,}", *losses]
+        means = ("-" if scores[key] is None else f"{scores[key]:#.3g}" for key in shares)
+        return [f"  {name}", f"{scores['rows']:,}", *losses, *means]
 
     sites = held_out["sites"] if len(held_out["sites"]) > 1 else []
     title = f"{held_out['loss']} on held-out {'sites' if held_out['by'] == 'sites' else 'rows'}"
-    site_rows = [row(site["name"], site) for site in sites[:_MAX_SITES]]
-    table = tabulated([[title, "rows", *_MODELS], row("all", held_out), *site_rows])
-    if len(sites) > _MAX_SITES:
-        table += f"\n  ... and {len(sites) - _MAX_SITES} more sites"
+    site_rows = [row(site["name"], site) for site in sites[:most_sites]]
+    table = tabulated([[title, "rows", *_MODELS, *shares], row("all", held_out | calibration), *site_rows])
+    if len(sites) > most_sites:
+        table += f"\n  ... and {len(sites) - most_sites} more sites"
+    titles = {"auc": "AUC", "brier": "Brier score", "slope": "calibration slope", "intercept": "intercept"}
+    if measures := [
+        f"{name} {calibration[key]:.3f}" for key, name in titles.items() if calibration.get(key) is not None
+    ]:
+        table += f"\n  {', '.join(measures)}"
     return table

@@ -3,7 +3,7 @@
     result.json    the record of the run           traces/        each agent's rounds, as CSV
     config.yaml    every setting, as resolved      worst-case/    each agent's part of a worst-case distribution
     checkpoints/   see checkpoints.py              messages/      see message_log.py
-    plots/         what `netdro plot` draws
+    plots/         what `netdro plot` draws        coefficients.csv   with problem.intervals
 
 A folder has one writer at a time. The lock is an flock on a file in the folder. The operating system releases it when
 its process ends, however that happens, so a file that a killed run leaves behind locks nothing.
@@ -43,6 +43,8 @@ WORST_CASE = "worst-case"
 PLOTS = "plots"
 CHECKPOINTS = "checkpoints"
 MESSAGES = "messages"
+COEFFICIENTS = "coefficients.csv"
+_COEFFICIENT_COLUMNS = ("name", "robust", "plain", "standard_error", "lower", "upper")
 LOCK_FILE = ".netdro.lock"
 
 _lock_descriptors: set[int] = set()
@@ -74,7 +76,7 @@ def default_path(name: str, latest: bool = False) -> Path:
             return numbered(number)
 
 
-def claim(out: Path, may_hold_run: bool = False) -> None:
+def claim(out: Path, may_hold_run: bool = False, with_coefficients: bool = False) -> None:
     """Make sure, under the folder's lock and before solving, that a run will destroy nothing unasked."""
     taken = [entry for entry in (RESULT, CONFIG, TRACES, WORST_CASE, PLOTS, CHECKPOINTS) if (out / entry).exists()]
     holds_run = RESULT in taken or any(out.glob(f"{CHECKPOINTS}/agent-*"))
@@ -85,12 +87,25 @@ def claim(out: Path, may_hold_run: bool = False) -> None:
     )
     if taken and not holds_run and not only_empty_checkpoints:
         raise InputError(f"{out} is not a run folder, and a run would replace its {taken[0]}. Choose another --out.")
+    if with_coefficients and (out / COEFFICIENTS).exists() and not (holds_run and _has_own_coefficients(out)):
+        raise InputError(f"{out} has a {COEFFICIENTS} that this run would replace. Move it, or choose another --out.")
+
+
+def _has_own_coefficients(folder: Path) -> bool:
+    """A user may keep a file of that name beside a run that wrote none."""
+    try:
+        with (folder / COEFFICIENTS).open("rb") as file:
+            return file.readline().rstrip() == ",".join(_COEFFICIENT_COLUMNS).encode()
+    except OSError:
+        return False
 
 
 def clear(folder: Path, checkpoints: bool = True) -> None:
     """Remove the run that a folder holds, and nothing else. If its checkpoints stay, so does its result."""
     for stale in (TRACES, WORST_CASE, PLOTS):
         shutil.rmtree(folder / stale, ignore_errors=True)
+    if (folder / RESULT).exists() and _has_own_coefficients(folder):
+        (folder / COEFFICIENTS).unlink()
     if not checkpoints:
         return
     shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
@@ -178,8 +193,11 @@ if sys.platform != "win32":
 
 
 def write_final(folder: Path, result: RunRecord) -> None:
-    """The traces, and then result.json."""
+    """The tables, and then result.json."""
     write_tables(folder / TRACES, dict(enumerate(result.traces)))
+    if result.coefficients:
+        columns = {"name": result.names, "robust": result.x, **result.coefficients}
+        write_table(folder / COEFFICIENTS, [(name, columns[name]) for name in _COEFFICIENT_COLUMNS])
     write_result(folder, result)
 
 
@@ -281,12 +299,12 @@ def method_in(folder: Path) -> str | None:
         return None
 
 
-def has_auto_radius(folder: Path) -> bool:
-    """Whether the run that the folder holds was to choose its own radius."""
+def stored_section(folder: Path, name: str) -> dict[str, Any]:
+    """A section of the config of the run that the folder holds. It is empty if there is none."""
     try:
-        return yaml_text.parse((folder / CONFIG).read_text("utf-8"), CONFIG)["ambiguity"]["radius"] == "auto"
+        return dict(yaml_text.parse((folder / CONFIG).read_text("utf-8"), CONFIG)[name])
     except (OSError, ValueError, KeyError, TypeError):
-        return False
+        return {}
 
 
 def read_compressed(path: Path) -> dict[str, Any] | None:

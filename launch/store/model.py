@@ -10,7 +10,9 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.errors import InputError
 from ...common.text import decode
-from ..config.loading import problem_from, problem_in
+from ..config.ambiguity import AmbiguitySection
+from ..config.fields import to_plain
+from ..config.loading import ambiguity_in, problem_from, problem_in, validated
 from ..config.problem import ModelSection, SampledSection
 from ..data.dataset import Encoding
 from . import folder
@@ -21,6 +23,7 @@ _FORMAT = 1
 _KIND = "netdro model"
 _EXPORTED_TRAINING = ("mean", "shares")
 """The statistics of the training data that are exported. Its range is not, as each end is an entry of some row."""
+_BALL_KEYS = ("order", "norm", "support", "label_cost", "integer")
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,11 @@ class FittedModel:
     terms: list[dict[str, Any]] = field(default_factory=list)
     pieces: Pieces | None = None
     """These two are for the kind `model`."""
+    ambiguity: AmbiguitySection | None = None
+    scales: Array | None = None
+    """The run's ball, and its unit of distance in each column. What an early release stored may lack them."""
+    plain: Array | None = None
+    """The x of the plain fit."""
 
     @classmethod
     def of(cls, result: RunRecord) -> Self:
@@ -52,7 +60,17 @@ class FittedModel:
         encoding = Encoding(**(result.encoding or {"features": result.columns[:-1], "target": result.columns[-1]}))
         training = result.training or {}
         fitted = cls(result.status, section, result.names, result.x, result.columns, result.classes, encoding, training)
-        return replace(fitted, terms=result.terms or [], pieces=result.pieces)
+        if result.pieces:
+            return replace(fitted, terms=result.terms or [], pieces=result.pieces)
+        ambiguity, is_standardised = ambiguity_in(result.config)
+        plain = np.array((result.coefficients or {}).get("plain", np.nan), dtype=float)
+        return replace(
+            fitted,
+            terms=result.terms or [],
+            ambiguity=AmbiguitySection(radius=0, **{key: getattr(ambiguity, key) for key in _BALL_KEYS}),
+            scales=_scales(training, encoding, ambiguity, is_standardised),
+            plain=plain if np.isfinite(plain).all() else None,
+        )
 
     def usable_pieces(self) -> Pieces:
         """Only pieces that are not affine in the sample need the user's code."""
@@ -103,6 +121,9 @@ class FittedModel:
             classes=list(map(str, stored["classes"])),
             encoding=encoding,
             training={key: np.array(training[key], dtype=float) for key in _EXPORTED_TRAINING if key in training},
+            ambiguity=stored.get("ambiguity") and validated(AmbiguitySection, stored["ambiguity"], (), "ambiguity"),
+            scales=_optional_array(stored.get("scales")),
+            plain=_optional_array(stored.get("plain")),
         )
         if not model._is_consistent():
             raise ValueError("its parts do not fit together")
@@ -116,6 +137,8 @@ class FittedModel:
             self.x.shape == (models * len(loss.decision_names(self.columns)),)
             and bool(np.isfinite(self.x).all())
             and all(values.shape == (lengths[key],) for key, values in self.training.items())
+            and (self.plain is None or (self.plain.shape == self.x.shape and bool(np.isfinite(self.plain).all())))
+            and (self.scales is None or (self.scales.shape == (len(self.columns),) and bool((self.scales >= 0).all())))
             and (len(self.classes) > 1) == (loss.target == "label")
         )
 
@@ -134,11 +157,45 @@ class FittedModel:
             "kind": _KIND,
             "format": _FORMAT,
             "status": self.status,
-            "problem": self.section.model_dump(exclude_none=True, exclude={"decision"}),
+            "problem": self.section.model_dump(exclude_none=True, exclude={"decision", "intervals"}),
             "names": self.names,
             "x": self.x.tolist(),
             "classes": self.classes,
             "encoding": asdict(self.encoding),
             "training": {key: list(self.training[key]) for key in _EXPORTED_TRAINING if key in self.training},
+            "ambiguity": self.ambiguity
+            and _with_named_infinities(to_plain(self.ambiguity.model_dump(include={"radius", *_BALL_KEYS}))),
+            "scales": to_plain(self.scales),
+            "plain": to_plain(self.plain),
         }
         folder.write_text(path, json.dumps(stored, indent=2, allow_nan=False) + "\n")
+
+
+def _scales(
+    training: dict[str, Any], encoding: Encoding, ambiguity: AmbiguitySection, standardised: bool
+) -> Array | None:
+    """Earlier releases did not store them. Their config tells, unless it names a column by its position."""
+    if "scales" in training:
+        return np.array(training["scales"])
+    if standardised and "deviation" not in training:
+        return None
+    scales = np.array(training["deviation"]) if standardised else np.zeros(len(encoding.columns))
+    scales[scales == 0] = 1.0
+    for column, scale in (ambiguity.scales or {}).items():
+        if (positions := encoding.find(column)) is None:
+            return None
+        scales[positions] = scale
+    return scales
+
+
+def _optional_array(stored: Any) -> Array | None:
+    return None if stored is None else np.array(stored, dtype=float)
+
+
+def _with_named_infinities(values: Any) -> Any:
+    """JSON has none, and a config takes them as text."""
+    if isinstance(values, dict):
+        return {key: _with_named_infinities(value) for key, value in values.items()}
+    if isinstance(values, list):
+        return list(map(_with_named_infinities, values))
+    return str(values) if values in (np.inf, -np.inf) else values

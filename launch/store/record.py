@@ -126,6 +126,9 @@ class RunRecord:
     """Of those terms' values at the samples."""
     pieces: Pieces | None = None
     solution: ModelSolution | None = None
+    coefficients: dict[str, list[float | None]] | None = None
+    stress: dict[str, Any] | None = None
+    """These two are for `problem.intervals`."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the config as text, and so none of the user's functions or samples."""

@@ -56,7 +56,8 @@ class Recorder(Callback):
         if self._overwrite and self._resume:
             raise SharedInputError("overwrite starts afresh, and resume carries on. Remove one of the two.")
         with folder.locked(self._out, self._world) as is_locked, _terminate_as_interrupt():
-            self._world.on_root(lambda: folder.claim(self._out, self._overwrite or self._resume))
+            may_hold_run = self._overwrite or self._resume
+            self._world.on_root(lambda: folder.claim(self._out, may_hold_run, self._config.wants_intervals))
             if not is_locked and self._world.rank == 0:
                 self.say(f"{self._out} cannot be locked on its file system. Start no other run in it meanwhile.")
             try:
@@ -113,7 +114,7 @@ class Recorder(Callback):
             del of_agent[fingerprint.RADIUS]  # The config's is compared, as cross-validation has not chosen one yet.
         any_radius = False
         if self._resume and self._config.has_auto_radius:
-            any_radius = world.on_root(lambda: folder.has_auto_radius(self._out))
+            any_radius = world.on_root(lambda: folder.stored_section(self._out, "ambiguity").get("radius") == "auto")
         files = CheckpointFiles(self._out, self._config, self._check, inputs, any_radius)
         resumed = self._resume and files.verify(world)
         self._prepare_folder(world, files, resumed)

@@ -1,0 +1,302 @@
+"""The plain fit of the squared or the logistic loss, and the sandwich standard errors of its weights.
+
+With u_i = (features, 1), w_i a row's weight, and l_i its loss as a function of the prediction u_i @ x:
+
+    gradient   g = sum_i w_i l_i' u_i
+    bread      H = sum_i w_i l_i'' u_i u_i'
+    meat       M = sum_i (w_i l_i')^2 u_i u_i'
+
+Newton's method finds the x with g = 0, and its covariance is  H^-1 M H^-1:  White's estimator, HC0. Only those sums
+leave an agent. Every rank must make the same calls.
+"""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common import deadline
+from ..common.arrays import Array, Mask, is_positive_definite, pack, unpack
+from ..common.reduction import Reduction, any_of
+from ..common.samples import Samples, dense, is_sparse, last_column, row_batches, with_last_column
+from ..network.allreduce import AllReduce
+from ..problems.leverage import ROW_LEVERAGE
+from ..problems.losses.linear_models import Logistic, Squared
+from ..problems.losses.scalar import Softplus
+from ..problems.statistics import Moments
+from ..solvers.leverage_guard import LeverageGuard
+from .data.dataset import Dataset, SampleBlock
+
+_MAX_STEPS = 60
+_LEAST_SQUARES_STEPS = 3
+"""The first is exact but for rounding, which the others remove."""
+_CONVERGED = 1e-6
+"""A step that changes the scores by less, in root mean square, leaves an error of about its square."""
+_NO_FALL = 1e-7
+"""A margin that falls by less along a step counts as unchanged."""
+_DEPENDENT = 1e-12
+"""An eigenvalue of the correlations counts as zero below this fraction of the largest."""
+_GRAM_ROWS = 1024
+_ABOUT = "the plain fit's Hessian, gradient and cost"
+
+
+class Obstacle(Enum):
+    """Why a plain fit has no standard errors."""
+
+    TOO_FEW_ROWS = auto()
+    SEPARATION = auto()
+    NO_CONVERGENCE = auto()
+    MIN_ROWS = auto()
+    TIME = auto()
+
+
+class PlainFit(NamedTuple):
+    x: Array | None
+    errors: Array | None = None
+    """NaN for a weight that the rows do not determine."""
+    obstacle: Obstacle | None = None
+    ray: Array | None = None
+    """With separation, a direction of x in which no row's margin falls."""
+    has_dominant_row: bool = False
+    """Whether some agent's part of the meat was mostly one row."""
+
+
+class ColumnSpace:
+    """The directions in which the rows tell the weights apart.
+
+    A step of one along a column of `basis` changes the predictions by one in root mean square, uncorrelated with the
+    other columns. Of all the weights that give the same predictions, their span has those of least |weights * units|.
+    """
+
+    def __init__(self, covariance: Array, units: Array) -> None:
+        deviation = np.sqrt(covariance.diagonal())
+        used = np.flatnonzero(deviation > 0)
+        scale = deviation[used, None]
+        variances, axes = np.linalg.eigh(covariance[np.ix_(used, used)] / scale / scale.T)
+        is_kept = variances > _DEPENDENT * variances.max(initial=0.0)
+        basis = axes[:, is_kept] / np.sqrt(variances[is_kept]) / scale
+        self.is_deficient = not is_kept.all()
+        if self.is_deficient:
+            row_space, _ = np.linalg.qr(axes[:, is_kept] * scale / units[used, None])
+            basis = row_space @ (row_space.T @ (basis * units[used, None])) / units[used, None]
+        self.basis = np.zeros((len(deviation), basis.shape[1]))
+        self.basis[used] = basis
+        self.null_space = np.zeros((len(deviation), len(used) - basis.shape[1]))
+        """Orthonormal, for weights in standard deviations."""
+        self.null_space[used] = axes[:, ~is_kept]
+        self._covariance = covariance
+        self._deviation = deviation
+
+    def coordinates(self, weights: Array) -> Array:
+        """In the basis, those of the weights that predict the same."""
+        return weights @ self._covariance @ self.basis
+
+    def least_norm(self, x: Array, mean: Array) -> Array:
+        """For each row (weights, intercept), the one of least norm with the same predictions."""
+        weights = self.coordinates(x[:, :-1]) @ self.basis.T
+        return np.column_stack([weights, x[:, -1] + (x[:, :-1] - weights) @ mean])
+
+    def determined(self, mean: Array) -> Mask:
+        """Marks the entries of (weights, intercept) that are the same in all fits with the same predictions."""
+        varies = self._deviation > 0
+        offsets = np.divide(mean, self._deviation, np.zeros(len(mean)), where=varies)
+        intercept = np.linalg.norm(offsets @ self.null_space) <= 1e-6 * (1 + np.linalg.norm(offsets))
+        return np.append(varies & (np.linalg.norm(self.null_space, axis=1) <= 1e-6), intercept)
+
+
+class _LocalRows:
+    """One agent's terms of the sums. Dense features are measured from `origin`, which keeps their digits."""
+
+    def __init__(self, block: SampleBlock, origin: Array) -> None:
+        self._samples = block.values
+        self._origin = np.append(origin, 0.0)
+        self.masses = block.masses
+        self.targets = last_column(block.values)
+
+    def _batches(self) -> Iterator[tuple[slice, Samples]]:
+        """Of the rows u_i."""
+        if is_sparse(self._samples):
+            yield slice(None), self._sparse_design
+            return
+        for rows in row_batches(self._samples, _GRAM_ROWS):
+            design = self._samples[rows] - self._origin
+            design[:, -1] = 1.0
+            yield rows, design
+
+    @cached_property
+    def _sparse_design(self) -> Samples:
+        return with_last_column(self._samples, np.ones(len(self.masses)))
+
+    def times(self, vectors: Array) -> Array:
+        """u_i @ vector for each row, along the last axis."""
+        return np.concatenate([design @ vectors.T for _, design in self._batches()]).T
+
+    def total(self, weights: Array) -> Array:
+        """sum_i weights_i u_i."""
+        return np.sum([weights[rows] @ design for rows, design in self._batches()], axis=0)
+
+    def gram(self, weights: Array) -> Array:
+        """sum_i weights_i u_i u_i', packed."""
+        roots = np.sqrt(weights)[:, None]
+        scaled = (design * roots[rows] for rows, design in self._batches())
+        return pack(np.asarray(sum(dense(batch.T @ batch) for batch in scaled)))
+
+    @cached_property
+    def guard(self) -> LeverageGuard:
+        return LeverageGuard(dense(self._samples)[:, :-1], self.masses, Softplus())
+
+
+class _Sums(NamedTuple):
+    loss: float
+    gradient: Array
+    hessian: Array | None
+    """These three are means, and the derivatives are in the basis."""
+    some_margin_fell: bool
+    is_overdue: bool
+
+
+class PlainFitter:
+    """It works in the coordinates y of an orthonormal basis, so that the Hessian of least squares is 2 I."""
+
+    def __init__(self, dataset: Dataset, moments: Moments, units: Array, allreduce: AllReduce, min_rows: int) -> None:
+        """With `min_rows` above 0 at any agent, it must be so at all. Above 1, no sum may rest on a single row."""
+        self._dataset = dataset
+        self._allreduce = allreduce
+        self._min_rows = min_rows
+        self._count = moments.count
+        self._loss = Logistic() if dataset.classes else Squared()
+        self._mean = moments.mean[:-1]
+        is_centred = not any(is_sparse(block.values) for block in dataset.blocks.values())
+        self._origin = self._mean * is_centred
+        self._parts = [_LocalRows(block, self._origin) for block in dataset.blocks.values()]
+        covariance = moments.covariance[:-1, :-1] if moments.has_products else self._covariance(moments.varies[:-1])
+        self.space = allreduce.on_root(lambda: ColumnSpace(covariance, units[:-1]), "the columns")
+        self._basis = self._with_intercept(self._mean - self._origin)
+        """From y to the weights of u_i."""
+
+    def _covariance(self, varies: Mask) -> Array:
+        grams = [part.gram(part.masses) for part in self._parts]
+        products = unpack(self._allreduce.sum("the columns' sums of products", grams)) / self._count
+        mean = products[-1, :-1]
+        covariance = products[:-1, :-1] - np.outer(mean, mean)
+        return covariance * np.outer(*[varies & (covariance.diagonal() > 0)] * 2)
+
+    def _with_intercept(self, mean: Array) -> Array:
+        """The basis for (weights, intercept) of features with this mean."""
+        basis = np.pad(self.space.basis, (0, 1))
+        basis[-1] = np.append(-mean @ self.space.basis, 1.0)
+        return basis
+
+    def fit(self, start: Array, label: int | None = None) -> PlainFit:
+        """`label` is the one to fit against the rest, where there are more than two."""
+        targets = [p.targets if label is None else np.where(p.targets == label, 1.0, -1.0) for p in self._parts]
+        has_spare_rows = self._dataset.rows > self._basis.shape[1]
+        if self._loss.labels and not has_spare_rows:
+            return PlainFit(None, obstacle=Obstacle.TOO_FEW_ROWS)
+        y = np.append(self.space.coordinates(start[:-1]), start[-1] + start[:-1] @ self._mean)
+        y, hessian, obstacle = self._newton(y, targets) if self._loss.labels else self._least_squares(y, targets)
+        basis = self._with_intercept(self._mean)
+        if hessian is None:
+            return PlainFit(None, obstacle=obstacle, ray=basis @ y if obstacle is Obstacle.SEPARATION else None)
+        if not has_spare_rows:
+            return PlainFit(basis @ y, obstacle=Obstacle.TOO_FEW_ROWS)
+        meat, has_dominant_row = self._meat(y, targets)
+        if meat is None:
+            return PlainFit(basis @ y, obstacle=Obstacle.MIN_ROWS)
+
+        def standard_errors() -> Array:
+            bread = np.linalg.solve(self._count * hessian, basis.T).T
+            variances = np.einsum("ij,ij->i", bread @ meat, bread)
+            return np.where(self.space.determined(self._mean), np.sqrt(np.maximum(variances, 0.0)), np.nan)
+
+        errors = self._allreduce.on_root(standard_errors, "the standard errors")
+        return PlainFit(basis @ y, errors, has_dominant_row=has_dominant_row)
+
+    def _least_squares(self, y: Array, targets: list[Array]) -> tuple[Array, Array | None, Obstacle | None]:
+        for _ in range(_LEAST_SQUARES_STEPS):
+            at = self._sums(y, 0 * y, targets)
+            assert at
+            y = y - at.gradient / 2
+        return y, 2 * np.eye(len(y)), None
+
+    def _newton(self, y: Array, targets: list[Array]) -> tuple[Array, Array | None, Obstacle | None]:
+        """The optimum and its Hessian. Or an obstacle, and if that is separation, its direction in place of y.
+
+        The labels are separated if every margin is positive, or if none falls along a step that raises some.
+        """
+        step = 0 * y
+        last_loss = np.inf
+        for _ in range(_MAX_STEPS):
+            at = self._sums(y + step, step, targets)
+            if at is None or at.is_overdue:
+                return y, None, Obstacle.MIN_ROWS if at is None else Obstacle.TIME
+            if at.loss * self._count < np.log(2) / 2:
+                return y + step, None, Obstacle.SEPARATION
+            if not at.some_margin_fell and np.sum(step**2) * self._count > 1 / 4:
+                return step, None, Obstacle.SEPARATION
+            if at.loss > (1 + 1e-12) * last_loss:
+                step = step / 2
+                continue
+            y, last_loss = y + step, at.loss
+            found = self._allreduce.on_root(partial(_newton_step, at), "the plain fit's next step")
+            if found is None:
+                break
+            step = found
+            if np.sum(step**2) <= _CONVERGED**2:
+                return y + step, at.hessian, None
+        return y, None, Obstacle.NO_CONVERGENCE
+
+    def _sums(self, y: Array, step: Array, targets: list[Array]) -> _Sums | None:
+        """At y, where the last step led. None if some agent objects."""
+        vectors = np.array([y, step]) @ self._basis.T
+        products = [part.times(vectors) for part in self._parts]
+        rows = list(zip(self._parts, targets, products, strict=True))
+        if self._loss.labels and self._objects(part.guard.allows(-target * at) for part, target, (at, _) in rows):
+            return None
+        local = []
+        for part, target, (predictions, changes) in rows:
+            losses, slopes = self._loss.of_prediction(predictions, target)
+            sums = [np.asarray(part.masses @ losses), part.total(part.masses * slopes)]
+            fell = False
+            if self._loss.labels:
+                sums.append(part.gram(part.masses * Softplus().curvature(predictions)))
+                fell = (target * changes < -_NO_FALL).any()
+            local.append(Reduction(tuple(sums), (any_of([fell, deadline.has_passed()]),), _ABOUT))
+        total = self._allreduce.reduce(local)
+        loss, gradient, *gram = (entry / self._count for entry in total.sums)
+        hessian = self._basis.T @ unpack(gram[0]) @ self._basis if gram else None
+        return _Sums(float(loss), gradient @ self._basis, hessian, *map(bool, total.maxima[0]))
+
+    def _meat(self, y: Array, targets: list[Array]) -> tuple[Array | None, bool]:
+        """In the basis, or None if some agent objects; and whether a single row dominates some agent's part."""
+        x = self._basis @ y
+        rows = zip(self._parts, targets, strict=True)
+        terms = [(part, part.masses * self._loss.of_prediction(part.times(x), target)[1] ** 2) for part, target in rows]
+        if self._objects(part.guard.allows_weights(weights) for part, weights in terms):
+            return None, False
+        squares = [(part, part.masses * weights) for part, weights in terms]
+        about = "the sums of products of the plain fit's gradients"
+        total = self._allreduce.reduce(
+            [Reduction((part.gram(own),), (any_of(_has_dominant(own, len(y))),), about) for part, own in squares]
+        )
+        return self._basis.T @ unpack(total.sums[0]) @ self._basis, bool(total.maxima[0])
+
+    def _objects(self, are_safe: Iterator[bool]) -> bool:
+        """Whether some agent's next sum would rest on a single row. Only an agent with a minimum tests its own."""
+        if not self._min_rows:
+            return False
+        objections = [not is_safe for is_safe in are_safe] if self._min_rows > 1 else [False] * len(self._parts)
+        return bool(self._allreduce.max("whether a sum would rest on a single row", list(map(any_of, objections))))
+
+
+def _has_dominant(weights: Array, columns: int) -> bool:
+    """Whether a typical row with the largest of these weights would have a leverage near one."""
+    largest = weights.max(initial=0.0)
+    return bool((1 - ROW_LEVERAGE) * columns * largest > ROW_LEVERAGE * (weights.sum() - largest))
+
+
+def _newton_step(at: _Sums) -> Array | None:
+    assert at.hessian is not None
+    return -np.linalg.solve(at.hessian, at.gradient) if is_positive_definite(at.hessian) else None
