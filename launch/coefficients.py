@@ -8,28 +8,32 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.arrays import Array, finite_or_none
-from ..common.text import listed
+from ..common.text import listed, quoted
 from ..oracles.wasserstein import LocalDro
 from ..problems.statistics import Moments
+from ..solvers.outcome import Status
 from . import disclosure, stress
-from .config.advice import setting
+from .config.advice import advised, setting
 from .config.schema import Config
 from .data.dataset import Dataset
+from .data.derived import leaving_out
 from .instance import Instance
 from .plain_fit import Obstacle, PlainFit, PlainFitter
 from .store.record import RunRecord
 
 _NORMAL_QUANTILE = 1.959963984540054
 """At 97.5%."""
-_ONE_ROW, _FEW_ROWS = 1.1, 6
-"""Of a column's sum of squares, over that of its farthest cell. For a level, that is about its number of rows."""
 _ROWS_PER_WEIGHT = 10
 _OTHER_PROBLEM = "There are no intervals under a CVaR or with limits on the weights."
+_MODEL_BASED = (
+    "The standard errors are the classical ones, which take the model to be true. The sums for the sandwich would "
+    "single out fewer rows than data.min_rows allows."
+)
 _REASONS = {
     Obstacle.TOO_FEW_ROWS: "the rows are too few to determine the plain fit",
     Obstacle.SEPARATION: "the plain fit does not exist, as the labels are separated",
-    Obstacle.NO_CONVERGENCE: "no finite plain fit was found. The labels may be all but separated",
-    Obstacle.MIN_ROWS: "at some site their sums would rest on a single row, which data.min_rows forbids",
+    Obstacle.NO_CONVERGENCE: "no finite plain fit was found. Look for separated labels, or a wild cell",
+    Obstacle.MIN_ROWS: "at some site the plain fit's steps would rest on a single row, which data.min_rows forbids",
     Obstacle.TIME: "algorithm.time_limit ran out",
 }
 
@@ -45,23 +49,21 @@ def with_coefficients(config: Config, dataset: Dataset, instance: Instance[Local
         return replace(record, coefficients=_table(unknown, unknown), notes=[*record.notes, _OTHER_PROBLEM])
 
     moments, min_rows = statistics.pooled, instance.first.min_rows
-    fitter = PlainFitter(dataset, moments, problem.ball.units(statistics), instance.allreduce, min_rows)
+    check = disclosure.MeatCheck(config, dataset, instance.allreduce)
+    fitter = PlainFitter(dataset, moments, problem.ball.units(statistics), instance.allreduce, min_rows, check.allows)
     fits = [fitter.fit(start, label if len(robust) > 1 else None) for label, start in enumerate(robust)]
     unknown = np.full(robust.shape[1], np.nan)
     plain = np.array([unknown if fit.x is None else fit.x for fit in fits])
     errors = np.array([unknown if fit.errors is None else fit.errors for fit in fits])
 
-    notes = _about_obstacles(fits, dataset, moments)
-    if any(fit.errors is not None for fit in fits):
-        rows_behind = _rows_behind(moments, dataset.rows)
-        errors[:, :-1][:, rows_behind < _ONE_ROW] = np.nan
-        notes += _about_intervals(errors, rows_behind, dataset, moments)
+    notes = _about_obstacles(fits, config, dataset, instance)
+    if with_errors := [fit for fit in fits if fit.errors is not None]:
+        notes += _about_intervals(with_errors, dataset, moments)
     if any(fit.obstacle in (Obstacle.SEPARATION, Obstacle.NO_CONVERGENCE) for fit in fits):
         notes += [note for note in disclosure.about_separation(config, record) if note not in record.notes]
-    if any(fit.has_dominant_row for fit in fits):
-        notes += disclosure.about_dominant_row(config, record)
+    notes += check.notes
     radius = record.cross_validation["radius"] if record.cross_validation else problem.ball.radius
-    if radius:
+    if radius and record.status == Status.OPTIMAL:
         notes.append(_about_shrinkage(config, dataset))
     models = {"robust": record.x} | ({"plain": plain.ravel()} if np.isfinite(plain).all() else {})
     curves = stress.on_training_rows(instance, dataset, models, radius)
@@ -74,51 +76,66 @@ def _table(plain: Array, errors: Array) -> dict[str, list[float | None]]:
     return {name: list(map(finite_or_none, values.ravel().tolist())) for name, values in columns.items()}
 
 
-def _rows_behind(moments: Moments, rows: int) -> Array:
-    """For each feature, the number of rows as far out as its farthest that would make up its variance."""
-    farthest = np.maximum(moments.upper - moments.mean, moments.mean - moments.lower)
-    return rows * np.divide(moments.variance, farthest**2, np.ones(len(farthest)), where=moments.varies)[:-1]
-
-
-def _about_obstacles(fits: list[PlainFit], dataset: Dataset, moments: Moments) -> list[str]:
+def _about_obstacles(fits: list[PlainFit], config: Config, dataset: Dataset, instance: Instance[LocalDro]) -> list[str]:
+    """An outlier's margin can grow so much faster than all others that it passes for separation."""
+    has_outliers = instance.first.conditioning.typical_sizes is not None
     notes = []
     for obstacle, reason in _REASONS.items():
         labels = [label for label, fit in enumerate(fits) if fit.obstacle is obstacle]
         if not labels:
             continue
-        scope = f" for {listed([dataset.classes[label] for label in labels], 4)}" if len(fits) > 1 else ""
+        start = "There are no intervals"
+        if len(fits) > 1:
+            start += f" for {listed([dataset.classes[label] for label in labels], 4)}"
         ray = fits[labels[0]].ray
-        cause = "" if ray is None else f" by {listed(_largest_parts(ray, dataset, moments), 3)}"
-        notes.append(f"There are no intervals{scope}: {reason}{cause}.")
+        if ray is None or has_outliers:
+            notes.append(f"{start}: {reason if ray is None else _REASONS[Obstacle.NO_CONVERGENCE]}.")
+            continue
+        columns = _largest_parts(ray * instance.statistics.pooled.deviation)
+        encoding = dataset.encoding
+        names = [name for name, span in encoding.spans.items() if set(span) & set(columns)]
+        assert config.data
+        fix = leaving_out(names, encoding, config.data) if set(encoding.features) - set(names) else ""
+        complaint = f"{start}: {reason} by {listed([dataset.columns[k] for k in columns], 6)}."
+        if config.ambiguity and config.ambiguity.validation:
+            complaint += " Its held-out loss is that of fits that were cut short."
+        notes.append(advised(complaint, {f"To leave out {quoted(names, 3)}": fix}))
     return notes
 
 
-def _largest_parts(ray: Array, dataset: Dataset, moments: Moments) -> list[str]:
-    effects = np.abs(ray * moments.deviation)[:-1]
-    return [dataset.columns[k] for k in np.argsort(-effects, kind="stable") if effects[k] >= effects.max() / 10]
+def _largest_parts(effects: Array) -> list[int]:
+    """The features that a ray is made of, the largest first. If all have some part in it, only the leading ones."""
+    shares = np.abs(effects[:-1]) / np.abs(effects[:-1]).max()
+    least = 1e-3 if shares.min() < 1e-4 else 1 / 3
+    return [k for k in np.argsort(-shares, kind="stable").tolist() if shares[k] >= least]
 
 
-def _about_intervals(errors: Array, rows_behind: Array, dataset: Dataset, moments: Moments) -> list[str]:
-    names = np.array(dataset.columns[:-1])
-    has_interval = np.isfinite(errors[:, :-1]).any(axis=0)
+def _about_intervals(fits: list[PlainFit], dataset: Dataset, moments: Moments) -> list[str]:
+    """For the fits that have standard errors."""
+    names = np.array([*dataset.columns[:-1], "intercept"])
+    has_no_interval = np.any([np.isnan(fit.errors) for fit in fits if fit.errors is not None], axis=0)
+    rests_on_few = np.any([fit.rests_on_few for fit in fits if fit.rests_on_few is not None], axis=0)
     notes = []
-    if undetermined := names[~has_interval & moments.varies[:-1]].tolist():
+    if undetermined := names[has_no_interval & np.append(moments.varies[:-1], True)].tolist():
         notes.append(f"No interval for {listed(undetermined, 3)}: one row decides it, or other columns add up to it.")
+    if not all(fit.is_sandwich for fit in fits):
+        notes.append(_MODEL_BASED)
     if dataset.encoding.weight:
         notes.append(f"The intervals take '{dataset.encoding.weight}' for sampling weights, and not for repeats.")
     cases = dataset.rows * (1 - abs(moments.mean[-1])) / 2 if len(dataset.classes) == 2 else dataset.rows
-    if cases < _ROWS_PER_WEIGHT * len(names):
-        notes.append("With so few rows for each weight, the intervals are too narrow.")
-    elif thin := names[has_interval & (rows_behind < _FEW_ROWS)].tolist():
+    if cases < _ROWS_PER_WEIGHT * (len(names) - 1):
+        rows = "rows of the rarer label" if len(dataset.classes) == 2 else "rows"
+        notes.append(f"With under {_ROWS_PER_WEIGHT} {rows} for each weight, the intervals may be too narrow.")
+    elif thin := names[rests_on_few].tolist():
         notes.append(f"The interval for {listed(thin, 3)} rests on a few rows, and may be too narrow.")
     return notes
 
 
 def _about_shrinkage(config: Config, dataset: Dataset) -> str:
     assert config.ambiguity
-    held = {column: scale for column, scale in (config.ambiguity.scales or {}).items() if not scale}
-    shrunk = [name for name in dataset.encoding.features if name not in held]
+    given = config.ambiguity.scales or {}
+    shrunk = [name for name in dataset.encoding.features if given.get(name) != 0]
     if not shrunk:
         return "The robust weights are not shrunk, as no feature can move."
-    option = setting("ambiguity.scales", held | {shrunk[0]: 0})
+    option = setting("ambiguity.scales", given | {shrunk[0]: 0})
     return f"The robust weights are shrunk towards zero. To leave one unshrunk: {option}"

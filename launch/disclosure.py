@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import Indices, Mask
+from ..common.arrays import Array, Indices, Mask
 from ..common.errors import InputError
 from ..common.reduction import any_of
 from ..common.text import listed, quoted
@@ -46,9 +46,9 @@ _SEPARABLE = (
     "Warning: in some fit a plane all but parts the labels. Its last sums rest on the few rows nearest to that plane, "
     "and can give them away. With data.min_rows a fit stops before that."
 )
-_DOMINANT_ROW = (
-    "Warning: at some site one row has nearly all of the plain fit's error, so the sums for the intervals can give it "
-    "away. With data.min_rows, or with problem.intervals set to false, they are not sent."
+_SINGLED_OUT = (
+    "Warning: at some site a row stands out by its error, so the sums for the intervals can give it away. With "
+    "data.min_rows, or with problem.intervals set to false, they are not sent."
 )
 
 
@@ -218,21 +218,53 @@ def separability_notes(config: Config, dataset: Dataset, fits: Sequence[RunRecor
 
 def about_separation(config: Config, fit: RunRecord) -> list[str]:
     """The warning for a run in which a plane was found to part the labels, if its sums left a site unguarded."""
-    return [_SEPARABLE] if _is_unguarded(config, fit) else []
+    return [_SEPARABLE] if config.min_rows <= 1 and _has_real_sites(config) and len(fit.agents) > 1 else []
 
 
-def about_dominant_row(config: Config, fit: RunRecord) -> list[str]:
-    return [_DOMINANT_ROW] if _is_unguarded(config, fit) else []
+def keeps_rows_apart(config: Config, dataset: Dataset) -> bool:
+    """Whether there are several sites, which keep their rows from each other."""
+    return len(dataset.sites) > 1 and bool(config.min_rows or _has_real_sites(config))
 
 
-def _is_unguarded(config: Config, fit: RunRecord) -> bool:
-    return config.min_rows <= 1 and _has_real_sites(config) and len(fit.agents) > 1
+class MeatCheck:
+    """Tests the sandwich's sum  M = sum_i m_i u_i u_i'  before it is sent. Every rank must ask.
 
+    M shows each row in proportion to its m_i, which is its squared error. So a row that is wrongly predicted can stand
+    out among like rows that are not: the one ill patient of a level, say. The others blur it by the root of the sum of
+    their m_i^2, so the test for isolated rows is made with those weights. A classifier's labels are also tested apart.
+    """
 
-def smallest_group(config: Config, dataset: Dataset) -> int:
-    """The fewest of this site's rows that may stand alone in a histogram."""
-    keeps_rows = len(dataset.sites) > 1 and (config.min_rows or _has_real_sites(config))
-    return max(config.min_rows, _SAFE_ROWS) if keeps_rows else 1
+    def __init__(self, config: Config, dataset: Dataset, allreduce: AllReduce) -> None:
+        self._config = config
+        self._dataset = dataset
+        self._allreduce = allreduce
+        self.notes: list[str] = []
+
+    def allows(self, weights: Sequence[Array]) -> bool:
+        """`weights` are each agent's m_i. Only a minimum of rows forbids the sum. Otherwise it may add a note."""
+        config, dataset, allreduce = self._config, self._dataset, self._allreduce
+        if len(allreduce.neighbourhoods) < 2 or not keeps_rows_apart(config, dataset):
+            return True
+        is_guarded = config.min_rows > 1
+        stands_out, flags = [], []
+        for block, own in zip(dataset.blocks.values(), weights, strict=True):
+            squares = np.square(own / (own.max() or 1.0))
+            test = IsolationTest(block.values[:, :-1], squares, max(config.min_rows, 2))
+            stands_out.append(squares.any() and next(test.isolated(), None) is not None)
+            by_label = is_guarded and dataset.classes and SiteRows(block, dataset, config.min_rows, True).isolated()
+            flags.append(any_of([is_guarded and (stands_out[-1] or bool(by_label)), stands_out[-1]]))
+        is_forbidden, is_exposed = allreduce.max("whether the plain fit's errors single out rows", flags)
+        if is_exposed and not is_forbidden and not (allreduce.masked and self._is_covered(stands_out)):
+            self.notes = [_SINGLED_OUT]
+        return not is_forbidden
+
+    def _is_covered(self, stands_out: list[bool]) -> bool:
+        """Under masks: whether the rows stand out only for a rare value, which other sites have too."""
+        dataset, allreduce = self._dataset, self._allreduce
+        scans = [_scan(SiteRows(block, dataset, _SAFE_ROWS, True), None) for block in dataset.blocks.values()]
+        by_error = [any_of(own and not scan.isolating.any()) for own, scan in zip(stands_out, scans, strict=True)]
+        has_large_error = allreduce.max("whether the plain fit's errors single out rows", by_error)
+        return not (has_large_error or _exposed_by_totals(scans, None, allreduce))
 
 
 def still_seen(config: Config, dataset: Dataset, folds: Folds | None) -> list[tuple[str, str]]:

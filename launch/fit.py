@@ -22,11 +22,10 @@ from .config.fields import to_plain
 from .config.loading import validated, with_overrides
 from .config.losses import declarations_of
 from .config.network import NetworkSection
-from .config.problem import WITH_INTERVALS, DroSection
+from .config.problem import DroSection
 from .config.schema import ONE_TABLE_MASKED, Config
 from .data.column_hints import ColumnHint
 from .data.columns import ColumnKind
-from .data.flags import find_flags
 from .data.site_differences import require_same_labels
 from .data.table_profile import TableProfile
 from .method_choice import load
@@ -37,7 +36,7 @@ from .store.checkpoints import ResumeCheck
 
 Line = tuple[str, str]
 """A label and its text."""
-_LEVEL_SCALE = 0.5
+_FLAG_SCALE = 0.5
 
 
 def config_for(
@@ -79,14 +78,12 @@ def config_for(
         if (has_labels or not given_loss) and not are_labels_settled:
             require_same_labels(profile, is_classifier=has_labels or loss == "logistic")
         left_out = _columns_to_leave_out(profile)
-        codes = [name for name in _undeclared(profile) if profile.column_profiles[name].hint is ColumnHint.CODE]
-        defaults = {"problem": {"loss": loss}, "ambiguity": _default_ball(given_loss or loss)}
-        if declarations_of(given_loss or loss).predicts and not is_earlier_run:
-            defaults["problem"]["intervals"] = (given_loss or loss) in WITH_INTERVALS
-            defaults["ambiguity"]["scales"] = _level_scales(profile, left_out, codes) or None
-            defaults["data"] = {"screen": True}
+    codes = [name for name in _undeclared(profile) if profile.column_profiles[name].hint is ColumnHint.CODE]
 
-    values = _with_defaults(given, defaults)
+    values = _with_defaults(given, {"problem": {"loss": loss}, "ambiguity": _default_ball(given_loss or loss)})
+    if not is_earlier_run:
+        flags = {"flag_scale": _FLAG_SCALE if data.standardize else None}
+        values = _with_defaults(values, {"problem": {"intervals": True}, "data": {"screen": True}, "ambiguity": flags})
     columns = _column_keys(data, left_out, codes)
     config = settle(lambda: load(values | {"data": values["data"] | columns}), "the config")
     config = site.apply_to(config, world)
@@ -99,7 +96,7 @@ def config_for(
         )
     lines.append(("agents", _describe_agents(config)))
     lines += _describe_columns(config, profile, left_out, codes)
-    lines += _describe_ball(config, bool(defaults["ambiguity"].get("scales")))
+    lines += _describe_ball(config)
     return config, lines
 
 
@@ -241,24 +238,6 @@ def _columns_to_leave_out(profile: TableProfile) -> dict[str, str]:
     return reasons
 
 
-def _holds_numbers(profile: TableProfile, name: str, codes: list[str]) -> bool:
-    is_declared_category = name in profile.roles.categorical or name in codes
-    return not is_declared_category and profile.column_profiles[name].kind in (ColumnKind.NUMBERS, ColumnKind.MIXED)
-
-
-def _level_scales(profile: TableProfile, left_out: dict[str, str], codes: list[str]) -> dict[str, float]:
-    """For each category, flag and product of two such. Collective."""
-    roles = profile.roles
-    if not profile.data.standardize:
-        return {}
-    features = [name for name in roles.features if name not in left_out and name not in roles.transforms]
-    flags = find_flags(profile, [name for name in features if _holds_numbers(profile, name, codes)])
-    spans = {name: 1 for name in features if not _holds_numbers(profile, name, codes)}
-    spans |= {name: yes - no for name, (no, yes) in flags.items()}
-    spans |= {f"{a}*{b}": max(spans[a], spans[b]) for a, b in roles.interactions if a in spans and b in spans}
-    return {name: _LEVEL_SCALE * span for name, span in spans.items()}
-
-
 def _column_keys(data: DataSection, left_out: dict[str, str], codes: list[str]) -> dict[str, Any]:
     """The keys of `data` that carry the choices. Unless the user named one, the first id is kept for `predict`."""
     new_id = None
@@ -292,13 +271,20 @@ def _describe_columns(
     columns = profile.column_profiles
     features = [name for name in profile.roles.features if name not in left_out]
 
+    def is_numeric(name: str) -> bool:
+        is_declared_category = name in profile.roles.categorical or name in codes
+        return not is_declared_category and columns[name].kind in (ColumnKind.NUMBERS, ColumnKind.MIXED)
+
     def filled_cells(name: str) -> int:
         return columns[name].numbers + columns[name].words
 
-    if numbers := [name for name in features if _holds_numbers(profile, name, codes)]:
+    if numbers := [name for name in features if is_numeric(name)]:
         yield "numbers", listed(numbers) + (", standardised" if data.standardize else "")
-    if categories := [name for name in features if name not in numbers]:
+    if categories := [name for name in features if not is_numeric(name)]:
         yield "categories", f"{listed(categories)}, with a column for each level but the commonest"
+    derived = [f"{function}({name})" for name, function in profile.roles.transforms.items()]
+    if derived := [*derived, *map("*".join, profile.roles.interactions)]:
+        yield "derived", listed(derived)
     for name, reason in left_out.items():
         yield "left out", f"{name}: {reason}" + (", kept for predict" if name == data.id else "")
     if left_out:
@@ -309,12 +295,11 @@ def _describe_columns(
         yield "missing", f"in {listed(gaps, 5)}: a number gets the mean, and a category a level of its own"
 
 
-def _describe_ball(config: Config, has_levels: bool) -> Iterator[Line]:
+def _describe_ball(config: Config) -> Iterator[Line]:
     ball = config.ambiguity
     assert ball
     support = ball.support if isinstance(ball.support, str) else "as set"
-    levels = f"; each level and flag has the scale {_LEVEL_SCALE}" if has_levels and ball.scales else ""
-    yield "ball", f"order {ball.order}, norm {ball.norm}, support {support}{levels}"
+    yield "ball", f"order {ball.order}, norm {ball.norm}, support {support}"
     if ball.radius != "auto":
         yield "radius", f"{ball.radius:g}, as set"
     elif ball.validation == "sites":

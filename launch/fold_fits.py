@@ -25,7 +25,7 @@ from ..solvers.outcome import Status
 from ..solvers.penalised.queries import Model
 from . import pipeline, side_by_side
 from .config.schema import Config
-from .data.dataset import Dataset
+from .data.dataset import Dataset, class_indices
 from .data.samples import row_counts
 from .instance import Inputs, Instance
 from .kinds.models import with_pieces_only
@@ -112,6 +112,23 @@ class FoldFitter:
     def outcomes(self) -> list[Mask]:
         """Whether each sample that has a held-out loss has the label +1."""
         return [last_column(self._inputs.data.blocks[agent].values)[rows] > 0 for agent, rows in self._scored.items()]
+
+    def prior_shifts(self) -> list[Array]:
+        """For each such sample:  logit(the share of +1 in all rows) - logit(that in the rows that its fit has seen).
+
+        A fold with many positives was predicted from rows with few, which would count against the model's ranking.
+        A site that is held out should show just that, and gets no shift.
+        """
+        folds, blocks = self._folds, self._inputs.data.blocks
+        if folds.by_site:
+            return [np.zeros(len(weights)) for weights in self.weights]
+        cells = {agent: 2 * (own + 1) + class_indices(blocks[agent].values) for agent, own in folds.of.items()}
+        local = [np.bincount(own, blocks[agent].masses, 2 * folds.count + 2) for agent, own in cells.items()]
+        inside = self._inputs.allreduce.sum("the rows of each label in each fold", local).reshape(-1, 2)
+        total = inside.sum(axis=0)
+        outside = np.maximum(total - inside[1:], 1 / 2)
+        shifts = np.log(total[1] / total[0]) - np.log(outside[:, 1] / outside[:, 0])
+        return [shifts[folds.of[agent][rows]] for agent, rows in self._scored.items()]
 
     def least_norm_losses(self, fits: Sequence[Array]) -> Losses | None:
         """Of the least-norm models that predict as the folds' fits do on their own rows. None if they are the same."""

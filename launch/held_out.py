@@ -1,19 +1,26 @@
 """Scores from the rows' held-out losses, for which only sums leave an agent. Every rank must make each call."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from ..common.arrays import Array, Mask, finite_or_none
 from ..network.allreduce import AllReduce
 from ..oracles.tails import NetworkSum, upper_tail_weights
 from .fold_fits import Losses
-from .report.calibration import Cases, auc, calibration_curve, calibration_line
+from .report.calibration import Cases, calibration_line, location_and_spread
 
 ABOUT = "the losses of held-out rows"
-_BINS, _BINS_PER_DEVIATION = 256, 24
-"""Of the histogram of the logits, around their mean."""
+_DEGREE = 20
+_NORMS = np.arange(_DEGREE + 1) + 1 / 2
+_GRID_POINTS = 1000
+_BATCH = 2**14
+_MIN_ROWS_PER_POINT = 5
+_MIN_SPREAD = 0.01
+"""Logits that vary less are those of a constant model, as the folds are fitted only roughly."""
 _MAX_LOGIT = 40.0
 
 
@@ -69,42 +76,33 @@ def compare_models(
 
 
 def judge_classifier(
-    losses: Losses, outcomes: list[Mask], weights: list[Array], group: int, allreduce: AllReduce
+    losses: Losses, outcomes: list[Mask], weights: list[Array], shifts: list[Array], allreduce: AllReduce
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """From the log losses of two labels: the measures of all rows, and unless masks hide them, those of each site.
 
-    The means are exact. The AUC and the calibration come from a histogram of each label's logits, in which an agent
-    puts at least `group` rows wherever it puts any.
+    The `shifts` are added to the logits, so that those of different folds can be ranked together.
     """
-    parts = list(map(Cases, map(_logits, losses, outcomes), outcomes, weights))
+    network_sum = allreduce.network_sum("sums of the held-out probabilities and labels")
+    given = list(map(Cases, map(_logits, losses, outcomes), outcomes, weights))
+    parts = [cases._replace(logits=cases.logits + shift) for cases, shift in zip(given, shifts, strict=True)]
 
     def sums(cases: Cases) -> Array:
-        z, p, y = cases.logits, cases.probabilities, cases.outcomes
-        return np.array([np.ones(len(z)), p, y, (p - y) ** 2, z, z * z]) @ cases.masses
+        p, y = cases.probabilities, cases.outcomes
+        return np.array([np.ones(len(p)), p, y, (p - y) ** 2]) @ cases.masses
 
-    total = allreduce.sum("the held-out probabilities, labels and logits", list(map(sums, parts)))
-    predicted, observed, brier, mean, mean_square = (total[1:] / total[0]).tolist()
-    width = max(mean_square - mean**2, 1e-12) ** 0.5 / _BINS_PER_DEVIATION
-    centres = mean + width * (np.arange(_BINS) - _BINS // 2)
-    local = [_histogram(cases, centres, group) for cases in parts]
-    masses = allreduce.sum("a histogram of the held-out logits of each label", local).ravel()
-    binned = Cases(np.tile(centres, 2)[masses > 0], np.repeat([False, True], _BINS)[masses > 0], masses[masses > 0])
-
-    slope, intercept = calibration_line(binned) or (None, None)
-    measures = {
-        "auc": auc(binned) if binned.has_both_outcomes else None,
-        "brier": brier,
-        "predicted": predicted,
-        "observed": observed,
-        "slope": slope,
-        "intercept": intercept,
-        "curve": calibration_curve(binned, float(allreduce.sum(ABOUT, list(map(len, losses))))),
-    }
+    mass, *totals = network_sum(list(map(sums, given))).tolist()
+    predicted, observed, brier = (total / mass for total in totals)
+    measures: dict[str, Any] = {"brier": brier, "predicted": predicted, "observed": observed}
+    measures |= dict.fromkeys(["auc", "slope", "intercept", "curve"])
+    centre, spread = location_and_spread(parts, network_sum)
+    if 0 < observed < 1 and min(spread, location_and_spread(given, network_sum)[1]) > _MIN_SPREAD:
+        rows = float(network_sum(list(map(len, losses))))
+        measures |= _auc_and_curve(_moments_of_ranks(parts, centre, spread, allreduce), rows)
+        measures["slope"], measures["intercept"] = calibration_line(parts, network_sum) or (None, None)
     if allreduce.masked:
         return measures, []
-    return measures, allreduce.allgather(
-        "a site's held-out probability and share of the label", list(map(_at_site, parts))
-    )
+    about = "a site's mean held-out probability and share of the label"
+    return measures, allreduce.allgather(about, list(map(_at_site, given)))
 
 
 def _logits(losses: Array, outcomes: Mask) -> Array:
@@ -113,17 +111,55 @@ def _logits(losses: Array, outcomes: Mask) -> Array:
     return np.where(outcomes, margins, -margins)
 
 
-def _histogram(cases: Cases, centres: Array, group: int) -> Array:
-    """A row for each label. Its cases are sorted, and each run of `group` or more counts at its mean logit."""
-    histogram = np.zeros((2, len(centres)))
-    for label in (0, 1):
-        rows = np.flatnonzero(cases.outcomes == label)
-        rows = rows[np.argsort(cases.logits[rows], kind="stable")]
-        runs = np.arange(len(rows)) * max(len(rows) // group, 1) // max(len(rows), 1)
-        masses = np.bincount(runs, cases.masses[rows])
-        means = np.bincount(runs, (cases.masses * cases.logits)[rows]) / masses
-        histogram[label] = np.bincount(np.searchsorted((centres[1:] + centres[:-1]) / 2, means), masses, len(centres))
-    return histogram
+def _moments_of_ranks(parts: list[Cases], centre: float, spread: float, allreduce: AllReduce) -> Array:
+    """The sums of P_k(t) over each label's cases, and of probability * P_k(t), where P_k are Legendre's polynomials.
+
+    t rises with the logit, and is spread about evenly over [-1, 1]: first by a tanh, and then by the distribution
+    function that the moments of that give. Unlike a bin of a histogram, each sum rests on all the cases of a label.
+    """
+    about = "moments of each label's held-out scores"
+    positions = [np.tanh((cases.logits - centre) / spread / 2) for cases in parts]
+    pooled = allreduce.sum(about, [_moments(t, cases.masses) for t, cases in zip(positions, parts, strict=True)])
+    grid = np.linspace(-1, 1, _GRID_POINTS)
+    rises = np.maximum(np.diff(legendre.legval(grid, _distribution_function(pooled))), 0.1 / _GRID_POINTS)
+    ranks = 2 * np.cumsum([0, *rises]) / rises.sum() - 1
+    weights = (np.array([~cases.outcomes, cases.outcomes, cases.probabilities]) * cases.masses for cases in parts)
+    local = [_moments(np.interp(t, grid, ranks), own) for t, own in zip(positions, weights, strict=True)]
+    return allreduce.sum(about, local)
+
+
+def _moments(t: Array, weights: Array) -> Array:
+    batches = (slice(first, first + _BATCH) for first in range(0, len(t) or 1, _BATCH))
+    return np.sum([weights[..., rows] @ legendre.legvander(t[rows], _DEGREE) for rows in batches], axis=0)
+
+
+def _distribution_function(moments: Array) -> Array:
+    """As a Legendre series. It is the integral of the density  f = sum_k (k + 1/2) mean(P_k) P_k."""
+    return legendre.legint(_NORMS * moments / moments[0], lbnd=-1)
+
+
+def _auc_and_curve(moments: Array, rows: float) -> dict[str, Any]:
+    """The AUC is the mean over the positive cases of the negative ones' distribution function.
+
+    The curve takes means under bell-shaped weights, the Bernstein polynomials of t. Those of too few rows are left out.
+    """
+    negative, positive, _ = moments
+    area = _distribution_function(negative)[:-1] @ positive / positive[0]
+
+    nodes, quadrature = legendre.leggauss(_DEGREE + 1)
+    k = np.arange(_DEGREE + 1)[:, None]
+    bells = np.vectorize(math.comb)(_DEGREE, k) * ((1 + nodes) / 2) ** k * ((1 - nodes) / 2) ** (_DEGREE - k)
+    series = (bells * quadrature) @ legendre.legvander(nodes, _DEGREE) * _NORMS
+    of_negative, of_positive, of_probability = moments @ series.T
+    masses = of_negative + of_positive
+    counts = rows * masses / masses.sum()
+    kept = counts >= min(_MIN_ROWS_PER_POINT, counts.max())
+    curve = {"predicted": of_probability[kept] / masses[kept], "observed": of_positive[kept] / masses[kept]}
+    return {
+        "auc": float(np.clip(area, 0, 1)),
+        "curve": {name: np.clip(values, 0, 1).tolist() for name, values in curve.items()}
+        | {"rows": counts[kept].tolist()},
+    }
 
 
 def _at_site(cases: Cases) -> dict[str, Any]:

@@ -94,6 +94,9 @@ def cross_validate(
     summary = {"radius": radius, "radii": radii, "scores": scores}
     if comparison:
         summary["held_out"] = comparison
+    if comparison and findings.has_wild_target:
+        notes.append("Until the target is mended, no radius gives a good model, and the scores mean little.")
+    elif comparison:
         if search.excludes_zero:
             notes.append(_ZERO_PASSED_OVER)
         else:
@@ -231,10 +234,9 @@ class _RadiusSearch:
         weights, allreduce = self.fitter.weights, self._example.allreduce
         scores = held_out.compare_models(losses, weights, section.tail, allreduce, self._dataset.sites)
         gives_probability = len(self._dataset.classes) == 2 and self._example.problem.loss.gives_probabilities
-        if section.intervals and gives_probability and scores["robust"] is not None:
-            group = disclosure.smallest_group(self._config, self._dataset)
+        if self._config.wants_intervals and gives_probability and scores["robust"] is not None:
             scores["calibration"], by_site = held_out.judge_classifier(
-                robust, self.fitter.outcomes, weights, group, allreduce
+                robust, self.fitter.outcomes, weights, self.fitter.prior_shifts(), allreduce
             )
             for site, measures in zip(scores["sites"], by_site, strict=False):
                 site |= measures

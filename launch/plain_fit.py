@@ -6,11 +6,13 @@ With u_i = (features, 1), w_i a row's weight, and l_i its loss as a function of 
     bread      H = sum_i w_i l_i'' u_i u_i'
     meat       M = sum_i (w_i l_i')^2 u_i u_i'
 
-Newton's method finds the x with g = 0, and its covariance is  H^-1 M H^-1:  White's estimator, HC0. Only those sums
-leave an agent. Every rank must make the same calls.
+Newton's method finds the x with g = 0, and its covariance is  H^-1 M H^-1:  White's estimator, HC0. Where M may not
+be sent, the model is taken to be true, and so M to be a multiple of H.
+
+Only sums leave an agent. Every rank must make the same calls.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -22,7 +24,6 @@ from ..common.arrays import Array, Mask, is_positive_definite, pack, unpack
 from ..common.reduction import Reduction, any_of
 from ..common.samples import Samples, dense, is_sparse, last_column, row_batches, with_last_column
 from ..network.allreduce import AllReduce
-from ..problems.leverage import ROW_LEVERAGE
 from ..problems.losses.linear_models import Logistic, Squared
 from ..problems.losses.scalar import Softplus
 from ..problems.statistics import Moments
@@ -38,6 +39,8 @@ _NO_FALL = 1e-7
 """A margin that falls by less along a step counts as unchanged."""
 _DEPENDENT = 1e-12
 """An eigenvalue of the correlations counts as zero below this fraction of the largest."""
+_ONE_ROW, _FEW_ROWS = 0.8, 1 / 6
+"""The largest share of a weight's variance that one row has."""
 _GRAM_ROWS = 1024
 _ABOUT = "the plain fit's Hessian, gradient and cost"
 
@@ -55,12 +58,12 @@ class Obstacle(Enum):
 class PlainFit(NamedTuple):
     x: Array | None
     errors: Array | None = None
-    """NaN for a weight that the rows do not determine."""
+    """NaN for a weight that the rows do not determine, or that one of them decides."""
     obstacle: Obstacle | None = None
     ray: Array | None = None
     """With separation, a direction of x in which no row's margin falls."""
-    has_dominant_row: bool = False
-    """Whether some agent's part of the meat was mostly one row."""
+    rests_on_few: Mask | None = None
+    is_sandwich: bool = True
 
 
 class ColumnSpace:
@@ -143,6 +146,15 @@ class _LocalRows:
         scaled = (design * roots[rows] for rows, design in self._batches())
         return pack(np.asarray(sum(dense(batch.T @ batch) for batch in scaled)))
 
+    def largest_squares(self, matrix: Array, weights: Array) -> Array:
+        """For each column a of the matrix:  max_i weights_i (u_i @ a)^2."""
+        largest = np.zeros(matrix.shape[1])
+        for rows, design in self._batches():
+            for some in row_batches(design, _GRAM_ROWS):
+                squares = np.square(design[some] @ matrix) * weights[rows][some, None]
+                largest = np.maximum(largest, squares.max(axis=0))
+        return largest
+
     @cached_property
     def guard(self) -> LeverageGuard:
         return LeverageGuard(dense(self._samples)[:, :-1], self.masses, Softplus())
@@ -160,8 +172,20 @@ class _Sums(NamedTuple):
 class PlainFitter:
     """It works in the coordinates y of an orthonormal basis, so that the Hessian of least squares is 2 I."""
 
-    def __init__(self, dataset: Dataset, moments: Moments, units: Array, allreduce: AllReduce, min_rows: int) -> None:
-        """With `min_rows` above 0 at any agent, it must be so at all. Above 1, no sum may rest on a single row."""
+    def __init__(
+        self,
+        dataset: Dataset,
+        moments: Moments,
+        units: Array,
+        allreduce: AllReduce,
+        min_rows: int,
+        may_send_meat: Callable[[list[Array]], bool],
+    ) -> None:
+        """With `min_rows` above 0 at any agent, it must be so at all. Above 1, no step may rest on a single row.
+
+        `may_send_meat` is given each agent's (w_i l_i')^2.
+        """
+        self._may_send_meat = may_send_meat
         self._dataset = dataset
         self._allreduce = allreduce
         self._min_rows = min_rows
@@ -202,17 +226,20 @@ class PlainFitter:
             return PlainFit(None, obstacle=obstacle, ray=basis @ y if obstacle is Obstacle.SEPARATION else None)
         if not has_spare_rows:
             return PlainFit(basis @ y, obstacle=Obstacle.TOO_FEW_ROWS)
-        meat, has_dominant_row = self._meat(y, targets)
-        if meat is None:
-            return PlainFit(basis @ y, obstacle=Obstacle.MIN_ROWS)
-
-        def standard_errors() -> Array:
-            bread = np.linalg.solve(self._count * hessian, basis.T).T
-            variances = np.einsum("ij,ij->i", bread @ meat, bread)
-            return np.where(self.space.determined(self._mean), np.sqrt(np.maximum(variances, 0.0)), np.nan)
-
-        errors = self._allreduce.on_root(standard_errors, "the standard errors")
-        return PlainFit(basis @ y, errors, has_dominant_row=has_dominant_row)
+        influence = self._allreduce.on_root(lambda: np.linalg.solve(self._count * hessian, basis.T), "the bread")
+        gradients = [self._gradient_sizes(part, y, target) for part, target in zip(self._parts, targets, strict=True)]
+        is_sandwich = self._may_send_meat([sizes**2 for sizes in gradients])
+        model_variances = np.einsum("ij,ji->i", basis, influence)
+        if is_sandwich:
+            grams = [part.gram(sizes**2) for part, sizes in zip(self._parts, gradients, strict=True)]
+            meat = unpack(self._allreduce.sum("the sums of products of the plain fit's gradients", grams))
+            variances = np.einsum("ij,ij->j", influence, self._basis.T @ meat @ self._basis @ influence)
+        else:
+            variances = model_variances * self._dispersion(y, targets)
+        is_decided_by_one, rests_on_few = self._leading_rows(y, self._basis @ influence, model_variances)
+        has_error = self.space.determined(self._mean) & ~is_decided_by_one
+        errors = np.where(has_error, np.sqrt(np.maximum(variances, 0.0)), np.nan)
+        return PlainFit(basis @ y, errors, rests_on_few=rests_on_few & has_error, is_sandwich=is_sandwich)
 
     def _least_squares(self, y: Array, targets: list[Array]) -> tuple[Array, Array | None, Obstacle | None]:
         for _ in range(_LEAST_SQUARES_STEPS):
@@ -269,19 +296,30 @@ class PlainFitter:
         hessian = self._basis.T @ unpack(gram[0]) @ self._basis if gram else None
         return _Sums(float(loss), gradient @ self._basis, hessian, *map(bool, total.maxima[0]))
 
-    def _meat(self, y: Array, targets: list[Array]) -> tuple[Array | None, bool]:
-        """In the basis, or None if some agent objects; and whether a single row dominates some agent's part."""
-        x = self._basis @ y
-        rows = zip(self._parts, targets, strict=True)
-        terms = [(part, part.masses * self._loss.of_prediction(part.times(x), target)[1] ** 2) for part, target in rows]
-        if self._objects(part.guard.allows_weights(weights) for part, weights in terms):
-            return None, False
-        squares = [(part, part.masses * weights) for part, weights in terms]
-        about = "the sums of products of the plain fit's gradients"
-        total = self._allreduce.reduce(
-            [Reduction((part.gram(own),), (any_of(_has_dominant(own, len(y))),), about) for part, own in squares]
-        )
-        return self._basis.T @ unpack(total.sums[0]) @ self._basis, bool(total.maxima[0])
+    def _gradient_sizes(self, part: _LocalRows, y: Array, targets: Array) -> Array:
+        """w_i l_i'."""
+        return part.masses * self._loss.of_prediction(part.times(self._basis @ y), targets)[1]
+
+    def _dispersion(self, y: Array, targets: list[Array]) -> float:
+        """The c with  M = c H  if the model is true, and the rows have equal weights. For least squares it is 2 s^2."""
+        if self._loss.labels:
+            return self._count / self._dataset.rows
+        at = self._sums(y, 0 * y, targets)
+        assert at
+        return 2 * at.loss * self._count / (self._dataset.rows - len(y))
+
+    def _leading_rows(self, y: Array, influence: Array, variances: Array) -> tuple[Mask, Mask]:
+        """Marks the weights that one row decides, and those that rest on a few.
+
+        Row i has the part  w_i l_i'' (H^-1 u_i)_j^2  of the variance (H^-1)_jj. For a level it is about 1 / its rows.
+        """
+        flags = []
+        for part in self._parts:
+            curvatures = Softplus().curvature(part.times(self._basis @ y)) if self._loss.labels else 2.0
+            largest = part.largest_squares(influence, part.masses * curvatures)
+            flags.append(any_of([largest > _ONE_ROW * variances, largest > _FEW_ROWS * variances]))
+        one, few = self._allreduce.max("whether a plain weight rests on one row, or on a few", flags)
+        return one, few
 
     def _objects(self, are_safe: Iterator[bool]) -> bool:
         """Whether some agent's next sum would rest on a single row. Only an agent with a minimum tests its own."""
@@ -289,12 +327,6 @@ class PlainFitter:
             return False
         objections = [not is_safe for is_safe in are_safe] if self._min_rows > 1 else [False] * len(self._parts)
         return bool(self._allreduce.max("whether a sum would rest on a single row", list(map(any_of, objections))))
-
-
-def _has_dominant(weights: Array, columns: int) -> bool:
-    """Whether a typical row with the largest of these weights would have a leverage near one."""
-    largest = weights.max(initial=0.0)
-    return bool((1 - ROW_LEVERAGE) * columns * largest > ROW_LEVERAGE * (weights.sum() - largest))
 
 
 def _newton_step(at: _Sums) -> Array | None:

@@ -1,7 +1,7 @@
 """`netdro.fit`: the command of that name, for data frames as well as files."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,8 @@ def fit(
         def settings() -> dict[str, Any]:
             given = {name: _given_keys(name, section) for name, section in sections.items()}
             data = _source_keys(tables) | to_plain({"target": target, "site": site}) | (given.get("data") or {})
-            return with_excluded(given | {"data": data}, [exclude] if isinstance(exclude, Column) else list(exclude))
+            excluded = to_plain([] if exclude is None else list(exclude) if isinstance(exclude, Set) else exclude)
+            return with_excluded(given | {"data": data}, excluded if isinstance(excluded, list) else [excluded])
 
         given = world.on_all_ranks(settings)
         own = _site_settings(world, given, {"out": out is not None, "resume": resume, "overwrite": overwrite})

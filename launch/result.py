@@ -90,7 +90,9 @@ class Result(RunRecord):
         """
         from .report.evaluation import Questions, evaluate
 
-        asked = Questions(by, threshold, np.ravel(radius).tolist())
+        if not isinstance(by, str | int | None):
+            raise InputError("by: expected the name or the position of one of the table's columns.")
+        asked = Questions(by, threshold, np.ravel(radius).astype(float).tolist())
         found = evaluate(FittedModel.of(self), table, ReadingSection(), asked)
         _warn(found.remarks)
         return found.as_numbers()

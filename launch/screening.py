@@ -1,8 +1,7 @@
 """`data.screen`: wild cells, and features that copy the target. Every rank must ask.
 
-With D the distance of a column's farthest cell from its mean, the cells beyond D / 2 are wild if they are rare, no
-cell lies between D / 6 and D / 2, and the other cells vary. A fit that has seen none of them extrapolates so far that
-their held-out loss would choose the radius alone. So they are not scored, if one fold holds them all.
+A column's wild cells are a few that a wide gap parts from all the others, by their distance from the mean. A fit
+extrapolates so far to them that their held-out loss would choose the radius alone. So they are not scored.
 
 The held-out sums with and without a row differ by that row. So where sites keep their rows from each other, its whole
 fold goes unscored: the sums of a fold are known anyway.
@@ -15,7 +14,7 @@ import numpy as np
 
 from ..common.arrays import Array, Indices, Mask
 from ..common.reduction import any_of
-from ..common.samples import dense, last_column, row_batches
+from ..common.samples import dense, row_batches
 from ..common.text import counted, quoted
 from ..network.allreduce import AllReduce
 from ..oracles.wasserstein import LocalDro
@@ -24,31 +23,40 @@ from . import disclosure
 from .config.advice import advised
 from .config.schema import Config
 from .data import derived
-from .data.dataset import Dataset, SampleBlock, class_indices
+from .data.dataset import ABSENT, Dataset, SampleBlock, class_indices
 from .instance import Inputs, Instance
 from .store.record import RunRecord
 
-_FAR, _NEAR = 1 / 2, 1 / 6
+_FAR = 0.5 ** np.arange(1, 9)[:, None]
+_NEAR = _FAR / np.array([3, *[4] * 7])[:, None]
+"""The gaps that are looked for, as fractions of the distance of the column's farthest cell."""
 _RARE = 0.05
-"""The largest share of the rows that may be wild, unless that is less than one row."""
+"""The largest share of the rows beyond the first gap, unless that is less than one row."""
+_FEW = 3
+"""The most cells of one agent beyond any later gap."""
+_MAX_SPOILT_FOLDS = 2
+"""Of one column. With wild cells in more folds, every fit has seen several, and does not extrapolate."""
+_HEAD_ROWS = 100
+"""They rule out most columns."""
 _MAX_WARNINGS = 3
-_MAX_CODES = 3
+_MAX_CODES = 4
 _COPY = 1e-3
 """A feature copies the target if that leaves less than this share of its variance unexplained."""
-_MIN_ROWS_FOR_COPY = 10
+_MIN_ROWS_FOR_COPY, _MAX_ROWS_FOR_COPY = 10, 1000
 
 
 class Findings(NamedTuple):
     notes: list[str]
     unscored: dict[int, Mask]
     """For each of this rank's agents, the rows whose held-out losses must not count. It is empty if all do."""
+    has_wild_target: bool = False
 
     def added_to(self, record: RunRecord) -> RunRecord:
         return replace(record, notes=[*record.notes, *self.notes])
 
 
 def screen(config: Config, inputs: Inputs[Dataset], instance: Instance[LocalDro]) -> Findings:
-    if not (config.data and config.data.screen):
+    if not (config.data and config.data.screen and config.fits_model):
         return Findings([], {})
     dataset, folds, allreduce = inputs.data, inputs.folds, inputs.allreduce
     moments = instance.unclustered.statistics.pooled
@@ -58,25 +66,24 @@ def screen(config: Config, inputs: Inputs[Dataset], instance: Instance[LocalDro]
         notes.append(_warning(config, dataset, name, wild[name], allreduce))
     if others := list(wild)[_MAX_WARNINGS:]:
         notes.append(f"Warning: there are wild cells in {quoted(others, 8)} too.")
+    findings = Findings(notes, {}, has_wild_target=dataset.encoding.target in wild)
     if not (wild and folds):
-        return Findings(notes, {})
+        return findings
+    if not disclosure.keeps_rows_apart(config, dataset):
+        unscored = {agent: np.any([rows[agent] for rows in wild.values()], axis=0) for agent in folds.of}
+        return findings._replace(notes=[*notes, "The held-out scores leave such rows out."], unscored=unscored)
 
     by_fold = [
         any_of([np.isin(np.arange(folds.count), own[rows[agent]]) for rows in wild.values()])
         for agent, own in folds.of.items()
     ]
     holds = np.asarray(allreduce.max("which folds hold a column's wild cells", by_fold))
-    is_unseen = holds.sum(axis=1) == 1
-    unseen = [rows for rows, flag in zip(wild.values(), is_unseen, strict=True) if flag]
-    spoilt = np.flatnonzero(holds[is_unseen].any(axis=0))
-    keeps_rows = disclosure.smallest_group(config, dataset) > 1
-    if not unseen or (keeps_rows and len(spoilt) == folds.count):
-        return Findings(notes, {})
-    if keeps_rows:
-        note = f"The held-out scores leave out {counted(len(spoilt), 'site' if folds.by_site else 'fold')} for that."
-        return Findings([*notes, note], {agent: np.isin(own, spoilt) for agent, own in folds.of.items()})
-    unscored = {agent: np.any([rows[agent] for rows in unseen], axis=0) for agent in folds.of}
-    return Findings([*notes, "The held-out scores leave such rows out."], unscored)
+    spoilt = np.flatnonzero(holds[holds.sum(axis=1) <= _MAX_SPOILT_FOLDS].any(axis=0))
+    if not 0 < len(spoilt) < folds.count:
+        return findings
+    note = f"The held-out scores leave out {counted(len(spoilt), 'site' if folds.by_site else 'fold')} for that."
+    unscored = {agent: np.isin(own, spoilt) for agent, own in folds.of.items()}
+    return findings._replace(notes=[*notes, note], unscored=unscored)
 
 
 def _wild_cells(dataset: Dataset, moments: Moments, allreduce: AllReduce) -> dict[str, dict[int, Mask]]:
@@ -84,43 +91,49 @@ def _wild_cells(dataset: Dataset, moments: Moments, allreduce: AllReduce) -> dic
     encoding = dataset.encoding
     reach = np.maximum(moments.upper - moments.mean, moments.mean - moments.lower)
     # Cells at that distance can be no larger a share of the rows than variance / distance^2.
-    may_be_rare = moments.varies & (moments.variance <= max(_RARE, 1.25 / dataset.rows) * reach**2)
+    may_be_rare = moments.varies & (moments.variance <= max(_RARE, _FEW / dataset.rows) * reach**2)
     names = [name for name in encoding.columns_of_numbers(dataset.classes) if may_be_rare[encoding.spans[name][0]]]
     if not names:
         return {}
     columns = np.array([encoding.spans[name][0] for name in names])
     flags = [any_of(_gaps(block, columns, moments.mean[columns], reach[columns])) for block in dataset.blocks.values()]
-    has_no_gap, others_vary = allreduce.max("whether a gap parts a column's farthest cells from the others", flags)
+    is_no_gap, others_vary = allreduce.max("whether a gap parts a column's farthest cells from the others", flags)
+    cuts = np.where(others_vary & ~is_no_gap, _FAR, np.inf).min(axis=0) * reach[columns]
 
-    def far_rows(block: SampleBlock, column: int) -> Mask:
-        return np.abs(dense(block.values[:, [column]])[:, 0] - moments.mean[column]) > _FAR * reach[column]
+    def far_rows(block: SampleBlock, k: int) -> Mask:
+        return np.abs(dense(block.values[:, [columns[k]]])[:, 0] - moments.mean[columns[k]]) > cuts[k]
 
     return {
-        names[k]: {agent: far_rows(block, columns[k]) for agent, block in dataset.blocks.items()}
-        for k in np.flatnonzero(others_vary & ~has_no_gap)
+        names[k]: {agent: far_rows(block, k) for agent, block in dataset.blocks.items()}
+        for k in np.flatnonzero(np.isfinite(cuts)).tolist()
     }
 
 
 def _gaps(block: SampleBlock, columns: Indices, mean: Array, reach: Array) -> Mask:
-    """For each column: whether some cell is neither near nor far, and whether the near ones differ.
+    """By gap and column: whether a cell lies in it or too many beyond it; and whether the nearer cells differ.
 
     A cell at the mean may have been filled in, and does not count.
     """
-    has_no_gap = np.zeros(len(columns), dtype=bool)
-    lowest, highest = np.full((2, len(columns)), [[np.inf], [-np.inf]])
-    for rows in row_batches(block.values):
-        left = np.flatnonzero(~has_no_gap)
-        offsets = (dense(block.values[rows][:, columns[left]]) - mean[left]) / reach[left]
+    shape = len(_FAR), len(columns)
+    is_no_gap, beyond = np.zeros(shape, dtype=bool), np.zeros(shape)
+    lowest, highest = np.full(shape, np.inf), np.full(shape, -np.inf)
+    for rows in [
+        slice(_HEAD_ROWS),
+        *(slice(max(each.start, _HEAD_ROWS), each.stop) for each in row_batches(block.values)),
+    ]:
+        left = np.flatnonzero(~is_no_gap.all(axis=0))
+        offsets = (dense(block.values[rows][:, columns[left]]) - mean[left])[:, None] / reach[left]
         distances = np.abs(offsets)
-        has_no_gap[left] = ((distances > _NEAR) & (distances <= _FAR)).any(axis=0)
+        beyond[1:, left] += (distances > _FAR[1:]).sum(axis=0)
+        is_no_gap[:, left] |= ((distances > _NEAR) & (distances <= _FAR)).any(axis=0) | (beyond[:, left] > _FEW)
         is_near = (distances <= _NEAR) & (distances > 1e-9)
-        lowest[left] = np.minimum(lowest[left], offsets.min(axis=0, where=is_near, initial=np.inf))
-        highest[left] = np.maximum(highest[left], offsets.max(axis=0, where=is_near, initial=-np.inf))
-    return np.array([has_no_gap, ~has_no_gap & (lowest < highest)])
+        lowest[:, left] = np.minimum(lowest[:, left], np.where(is_near, offsets, np.inf).min(axis=0, initial=np.inf))
+        highest[:, left] = np.maximum(highest[:, left], np.where(is_near, offsets, -np.inf).max(0, initial=-np.inf))
+    return np.array([is_no_gap, ~is_no_gap & (lowest < highest)])
 
 
 def _warning(config: Config, dataset: Dataset, name: str, wild: dict[int, Mask], allreduce: AllReduce) -> str:
-    """Under masks or a minimum of rows it names only the column. Otherwise also its extreme cell, which all know."""
+    """Under masks or a minimum of rows it names only the column. Otherwise also the cell."""
     assert config.data
     if config.is_discreet:
         return (
@@ -131,12 +144,13 @@ def _warning(config: Config, dataset: Dataset, name: str, wild: dict[int, Mask],
 
     def farthest(block: SampleBlock, rows: Mask) -> list[tuple[float, str]]:
         values = dense(block.values[rows][:, encoding.spans[name]])[:, 0]
-        ends = {int(values.argmin()), int(values.argmax())} if len(values) else set()
+        _, firsts = np.unique(values, return_index=True)
+        ends = firsts if len(firsts) <= _MAX_CODES else firsts[[0, -1]]
         lines = block.lines[rows]
         return [(derived.untransformed(values[k], encoding, name), f"{block.source}, row {lines[k]}") for k in ends]
 
     local = [farthest(block, wild[agent]) for agent, block in dataset.blocks.items()]
-    cells = [cell for cells in allreduce.allgather("a column's wild extremes, and their rows", local) for cell in cells]
+    cells = [cell for cells in allreduce.allgather("a column's wild cells, and their rows", local) for cell in cells]
     value, place = max(cells, key=lambda cell: abs(cell[0]))
     complaint = f"Warning: {place}, column '{name}': {value:.12g} is far from the other cells, and distorts the fit."
     codes = list(dict.fromkeys(f"{value:.12g}" for value, _ in cells))
@@ -145,16 +159,15 @@ def _warning(config: Config, dataset: Dataset, name: str, wild: dict[int, Mask],
 
 
 def _about_copies(config: Config, dataset: Dataset, moments: Moments, allreduce: AllReduce) -> list[str]:
-    """From the share of each feature's variance that the target explains: r^2, or for labels the correlation ratio."""
-    if dataset.rows < _MIN_ROWS_FOR_COPY * max(len(dataset.classes) - 1, 1) or not moments.varies[-1]:
-        return []
-    if moments.has_products and len(dataset.classes) <= 2:
-        explained = moments.covariance[-1] ** 2 / moments.variance[-1]
-    else:
-        explained = _explained_variances(dataset, moments, allreduce)
-    is_copy = (explained > (1 - _COPY) * moments.variance) & moments.varies
+    """A feature is a copy if it is one at every agent that has the rows to tell, and there is such an agent."""
+    flags = []
+    for block in dataset.blocks.values():
+        rows = dense(block.values[:: len(block.lines) // _MAX_ROWS_FOR_COPY + 1])
+        shares = _unexplained_shares(rows, dataset, moments)
+        flags.append(any_of([shares <= _COPY, shares > _COPY]))
+    is_copy, is_none = allreduce.max("whether a feature follows from the target", flags)
     encoding = dataset.encoding
-    names = [name for name in encoding.features if is_copy[encoding.spans[name]].any()]
+    names = [name for name in encoding.features if (is_copy & ~is_none)[encoding.spans[name]].any()]
     if not names:
         return []
     assert config.data
@@ -163,17 +176,30 @@ def _about_copies(config: Config, dataset: Dataset, moments: Moments, allreduce:
     return [advised(complaint, {"If not": fix})]
 
 
-def _explained_variances(dataset: Dataset, moments: Moments, allreduce: AllReduce) -> Array:
-    """By regressors that are orthogonal: the labels' indicators, or the centred target."""
+def _unexplained_shares(rows: Array, dataset: Dataset, moments: Moments) -> Array:
+    """Of each column's variance: what is left after a regression on the target, or on the labels' indicators.
 
-    def sums(block: SampleBlock) -> Array:
+    Cells that were filled in do not count. It is NaN if the others are too few, or all alike.
+    """
+    cells = rows - moments.mean
+    is_given = np.abs(cells) > 1e-9 * moments.deviation
+    for name, levels in dataset.encoding.categories.items():
+        if ABSENT in levels[1:]:
+            span = dataset.encoding.spans[name]
+            is_given[:, span] = rows[:, [span[levels.index(ABSENT) - 1]]] == 0
+
+    with np.errstate(all="ignore"):
+        counts = is_given.sum(axis=0)
+        centred = is_given * (cells - (is_given * cells).sum(axis=0) / counts)
+        squares = np.square(centred).sum(axis=0)
         if dataset.classes:
-            regressors = 1.0 * (class_indices(block.values) == np.arange(len(dataset.classes))[:, None])
+            indicators = 1.0 * (class_indices(rows) == np.arange(len(dataset.classes))[:, None])
+            sizes = indicators @ is_given
+            explained = np.nansum((indicators @ centred) ** 2 / sizes, axis=0)
+            can_tell = counts - sizes.max(axis=0) >= _FEW
         else:
-            regressors = last_column(block.values)[None] - moments.mean[-1]
-        weighted = regressors * block.masses
-        products = weighted @ block.values - np.outer(weighted.sum(axis=1), moments.mean)
-        return np.column_stack([products, (weighted * regressors).sum(axis=1)])
-
-    total = allreduce.sum("the columns' sums of products with the target", list(map(sums, dataset.blocks.values())))
-    return (total[:, :-1] ** 2 / total[:, -1:]).sum(axis=0) / moments.count
+            target = is_given * (cells[:, -1:] - cells[:, -1] @ is_given / counts)
+            explained = (target * centred).sum(axis=0) ** 2 / np.square(target).sum(axis=0)
+            can_tell = True
+        can_tell &= (counts >= _MIN_ROWS_FOR_COPY) & (squares > 1e-12 * counts * moments.variance) & moments.varies
+        return np.where(can_tell, 1 - explained / squares, np.nan)

@@ -14,6 +14,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from ..common import limits
 from ..common.arrays import Array, Indices, finite_or_none
 from ..common.errors import InputError
 from ..common.samples import Samples, dense, dense_batches, with_last_column
@@ -109,7 +110,10 @@ class _Searched:
         self.is_proven = True
 
     def _search(self, radius: float, model: int) -> tuple[DroProgram, Array, float]:
-        local = LocalDro(with_radius(self._problem, radius), self._tables[model], weights=self._weights)
+        problem, table = with_radius(self._problem, radius), self._tables[model]
+        if problem.ball.support is Hull.PER_LABEL and not np.ptp(table[:, -1]):  # A label without rows has no hull.
+            problem = replace(problem, ball=replace(problem.ball, support=Hull.ALL))
+        local = LocalDro(problem, table, weights=self._weights)
         program = local.program(local.summary(), as_given=True)
         self.is_proven &= program.certified
         y = program.scaling.start.copy()
@@ -141,6 +145,8 @@ def on_table(
 ) -> dict[str, Any]:
     """As `stress` in result.json, with these radii among its own. `in_detail` adds enough others for a plot."""
     is_used = weights > 0
+    if weights.max() > limits.WEIGHT_RATIO * weights[is_used].min():
+        raise InputError(f"--radius: set to zero the weights that are {limits.WEIGHT_RATIO:g} times below the largest.")
     samples, lines, weights = samples[is_used], lines[is_used], weights[is_used] / weights[is_used].min()
     problem = _problem_of(model)
     _require_in_ball(problem, samples, lines, len(model.classes) > 2)
@@ -235,7 +241,7 @@ def _report(
     distances = np.divide(np.abs(moves), ball.scales, np.zeros(len(moves)), where=ball.scales > 0)
     largest = [k for k in np.argsort(-distances, kind="stable")[:_MAX_MOVES] if distances[k] > 1e-6 * distances.max()]
     return {
-        "ball": _describe(problem),
+        "ball": _describe(problem, classes),
         "radii": radii.tolist(),
         **{name: list(map(finite_or_none, worst.tolist())) for name, worst in values.items()},
         "proven": all(curve.is_proven for curve in curves.values()),
@@ -247,10 +253,11 @@ def _report(
     }
 
 
-def _describe(problem: DroProblem) -> str:
+def _describe(problem: DroProblem, classes: list[str]) -> str:
     ball = problem.ball
     support = "the hull of these rows" if isinstance(ball.support, Hull) else "as set" if has_limits(ball) else "none"
     measure = f", for the CVaR at {problem.tail:g}" if problem.tail else ""
+    measure += ", for the mean loss of each label against the rest" * (len(classes) > 2)
     return f"order {ball.order:g}, norm {ball.norm:g}, support {support}, in the run's scales{measure}"
 
 

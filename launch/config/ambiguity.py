@@ -62,6 +62,7 @@ class AmbiguitySection(Section):
     norm: OneTwoInf = 2
     support: str | SetSection | ByLabelSection = "hull"
     scales: dict[Column, Scale] | None = None
+    flag_scale: Annotated[Positive, AfterValidator(_within_range)] | None = None
     label_cost: Positive | None = None
     integer: list[Column] = Field(default_factory=list)
     clusters: ClusterCount | None = None
@@ -112,14 +113,22 @@ class AmbiguitySection(Section):
         sets = self.support.by_label.values() if isinstance(self.support, ByLabelSection) else [self.support]
         return any(isinstance(each, SetSection) and each.A for each in sets)
 
-    def build(self, columns: list[str], classes: list[str], standardize: bool, find: ColumnFinder) -> Ball:
-        """`classes` are the two values of a classifier's last column, which has no scale and no support."""
+    def build(
+        self, columns: list[str], classes: list[str], standardize: bool, find: ColumnFinder, spans: Array | None = None
+    ) -> Ball:
+        """`classes` are the two values of a classifier's last column, which has no scale and no support.
+
+        `spans` has the difference between each flag's two values, and NaN for the other columns.
+        """
         movable = columns[:-1] if classes else columns
         integer = positions(self.integer, movable, "ambiguity.integer", "no column '{}' moves")
         if self.label_cost and not classes:
             raise InputError("ambiguity.label_cost: only the losses logistic and hinge have labels. Remove the key.")
         support = self._support(movable, classes)
         scales = self._scales(len(columns), bool(classes), find)
+        if self.flag_scale and spans is not None and np.isfinite(spans).any():
+            of_flags = self.flag_scale * spans
+            scales = of_flags if scales is None else np.where(np.isnan(scales), of_flags, scales)
         split = self.order == _INF_SPLIT
         order = np.inf if split else self.order
         return Ball(self.radius, order, self.norm, support, standardize, integer, split, scales, self.label_cost)

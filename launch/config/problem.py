@@ -117,9 +117,6 @@ def _choose_loss(given: Any, _: Any, info: ValidationInfo) -> Any:
 AnyLoss = Annotated[SerializeAsAny[LossSection], WrapValidator(_choose_loss)]
 
 
-WITH_INTERVALS = ("squared", "logistic")
-
-
 class SampledSection(ProblemSection):
     """A problem about a function of the decision and a sample."""
 
@@ -157,12 +154,6 @@ class DroSection(SampledSection):
     loss: AnyLoss
     risk: RiskSection | None = None
     intervals: bool = False
-
-    @model_validator(mode="after")
-    def _has_intervals(self) -> Self:
-        if self.intervals and self.loss.name not in WITH_INTERVALS:
-            raise ValueError("only the squared and the logistic loss have 'intervals'. Set it to false.")
-        return self
 
 
 class ConstrainedSection(SampledSection):

@@ -122,8 +122,6 @@ class Config(Section):
                 raise InputError(f"a problem of kind {self.problem.kind} {'needs' if sampled else 'takes no'} '{key}'.")
         if self.ambiguity and self.ambiguity.label_cost and not isinstance(self.problem, DroSection):
             raise InputError("ambiguity.label_cost is for a problem of kind dro. Remove the key.")
-        if self.data and self.data.screen and not self.fits_model:
-            raise InputError("data.screen is for a linear model that predicts a target. Remove the key.")
         if conflict := self._privacy_conflict():
             raise UnsuitedError(conflict)
         if reason := self.unsupported_reason():
@@ -226,7 +224,9 @@ class Config(Section):
 
     @property
     def wants_intervals(self) -> bool:
-        return isinstance(self.problem, DroSection) and self.problem.intervals
+        """Other losses ignore the key, so that a fit's config can be run again with them."""
+        problem = self.problem
+        return isinstance(problem, DroSection) and problem.intervals and problem.loss.name in ("squared", "logistic")
 
     @property
     def is_logged(self) -> bool:

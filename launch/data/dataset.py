@@ -234,6 +234,8 @@ class Dataset:
     readings: list[str]
     """How each of this rank's tables was read."""
     notes: list[str]
+    flag_spans: Array | None = None
+    """For `ambiguity.flag_scale`: see flags.py."""
 
     @property
     def columns(self) -> list[str]:
@@ -260,9 +262,8 @@ class Dataset:
 
     def without_features(self) -> "Dataset":
         blocks = {agent: replace(block, values=dense(block.values[:, -1:])) for agent, block in self.blocks.items()}
-        return replace(
-            self, encoding=replace(self.encoding, features=[], transforms={}, interactions=[]), blocks=blocks
-        )
+        encoding = replace(self.encoding, features=[], transforms={}, interactions=[])
+        return replace(self, encoding=encoding, blocks=blocks, flag_spans=None)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .tables import Table
 
 _FUNCTIONS = {"log": np.log, "sqrt": np.sqrt}
+_MAX_CODES = 4
 _INVERSES = {"log": np.exp, "sqrt": np.square}
 
 
@@ -38,6 +39,7 @@ def with_derived_features(encoding: Encoding, roles: ColumnRoles, data: DataSect
     for name in roles.transforms:
         if name in encoding.categories or name not in encoding.features:
             reason = "is a category, and not a number" if name in encoding.categories else "is not a feature"
+            reason = "is the target, which cannot be transformed" if name == encoding.target else reason
             others = {other: function for other, function in roles.transforms.items() if other != name}
             fixes = {"To do without": setting("data.transform", others or None)}
             raise InputError(advised(f"data.transform: the column '{name}' {reason}.", fixes))
@@ -106,7 +108,7 @@ def _domain_complaint(samples: Samples, encoding: Encoding, table: "Table", name
     codes = [f"{code:.15g}" for code in np.unique(values[is_outside])]
     options = cells.reading.options
     fixes = {}
-    if len(codes) == 1:
+    if len(codes) <= _MAX_CODES:
         fixes["If it stands for a missing value"] = options.counting_as_missing(name, codes)
     if isinstance(options, DataSection):  # The model has yet to be fitted.
         others = {other: function for other, function in encoding.transforms.items() if other != name}

@@ -13,10 +13,11 @@ from ...common.samples import dense_batches, row_batches
 from ...common.text import listed
 from ...network.allreduce import AllReduce
 from .dataset import Dataset, SampleBlock
-from .flags import CODES
 from .site_differences import describe_sites
 
 _MIN_CELLS, _ENOUGH_CELLS = 3, 10
+_FLAGS = [(0, 1), (1, 2), (-1, 1)]
+"""The usual codes for yes and no."""
 _MIN_RATIO = 1.8
 _MIN_DEVIATIONS = 2.5
 """Positive amounts are on another scale if their means have such a ratio, and are so many deviations apart."""
@@ -60,9 +61,9 @@ def _about_flags(names: list[str], local: list[Array], sites: list[str], allredu
     """A warning for each column that is 0 or 1 at one site, say, and 1 or 2 at another."""
 
     def codings(sums: Array) -> np.ndarray:
-        """For each of `CODES`, the columns with both its values and no other; and last, those with others."""
+        """For each of `_FLAGS`, the columns with both its values and no other; and last, those with others."""
         weight, total, squares = sums[:3]
-        within = np.array([np.abs(squares - (a + b) * total + a * b * weight) <= 1e-12 * weight for a, b in CODES])
+        within = np.array([np.abs(squares - (a + b) * total + a * b * weight) <= 1e-12 * weight for a, b in _FLAGS])
         varies = squares * weight - total**2 > 1e-9 * weight**2
         return np.vstack([within & varies, ~within.any(axis=0)])
 
@@ -70,7 +71,7 @@ def _about_flags(names: list[str], local: list[Array], sites: list[str], allredu
     seen = np.asarray(allreduce.max("whether a column has two codes, such as 0 and 1", list(map(any_of, own))))
     notes = []
     for k in np.flatnonzero((seen[:-1].sum(axis=0) > 1) & ~seen[-1]).tolist():
-        words = [f"{a} and {b}" for a, b in CODES]
+        words = [f"{a} and {b}" for a, b in _FLAGS]
         by_site = ["".join(compress(words, flags[:, k])) for flags in own]
         otherwise = f"{', or '.join(compress(words, seen[:, k]))}, by site"
         where = describe_sites(allreduce, sites, by_site, otherwise)

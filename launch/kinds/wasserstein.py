@@ -29,6 +29,7 @@ from ..config.problem import ChanceSection, ModelSection, SampledSection
 from ..config.schema import Config
 from ..data import samples, site_scales
 from ..data.dataset import Dataset, SampleBlock
+from ..data.flags import flag_spans
 from ..data.folds import assign_folds
 from ..data.min_rows import require_none_isolated
 from ..instance import Inputs, Instance
@@ -67,7 +68,8 @@ def _load_samples(config: Config, world: World) -> Inputs[Dataset]:
         notes += site_scales.about_scales(dataset, allreduce)
     if shared:
         notes += disclosure.notes(config, dataset, folds, allreduce)
-    return Inputs(allreduce, topology, replace(dataset, notes=notes), folds=folds)
+    spans = flag_spans(dataset, allreduce) if config.ambiguity and config.ambiguity.flag_scale else None
+    return Inputs(allreduce, topology, replace(dataset, notes=notes, flag_spans=spans), folds=folds)
 
 
 def _read(config: Config, world: World) -> tuple[Dataset, Topology, AllReduce]:
@@ -152,7 +154,7 @@ def problem_over(config: Config, dataset: Dataset, model: Model | None = None) -
         config = config.at_radius(1.0)
     section, columns = config.problem, dataset.columns
     assert isinstance(section, SampledSection) and config.data and config.ambiguity
-    ball = config.ambiguity.build(columns, dataset.classes, config.data.standardize, dataset.find)
+    ball = config.ambiguity.build(columns, dataset.classes, config.data.standardize, dataset.find, dataset.flag_spans)
     if model:  # Only the ball counts.
         return DroProblem(always_negative(1, len(columns)), Polytope.box(np.zeros(1), np.zeros(1)), ball), model.names
     names = section.function.decision_names(columns)

@@ -6,15 +6,21 @@ A case has a logit z, an outcome y of 0 or 1, and a mass. The measures of calibr
     logit P(y = 1)  =  shift + z                    the calibration in the large. Above 0, the risks are too low.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array, Mask, is_positive_definite
+from ...oracles.tails import NetworkSum, sum_of_one
 from ...problems.losses.scalar import Softplus
 
-_MAX_STEPS = 200
-_CONVERGED = 1e-9
+_MAX_STEPS = 40
+_CONVERGED = 1e-6
+_FLAT = 1e-9
+"""Of a Hessian's least eigenvalue, as a share of its trace. It falls below that if the outcomes are separated."""
+_CONSTANT = 1e-6
+"""Logits with less spread differ only by the solver's tolerance."""
 _GROUPS = 10
 
 
@@ -45,48 +51,59 @@ def auc(cases: Cases) -> float:
     return float(positive @ (np.cumsum(negative) - negative / 2) / (positive.sum() * negative.sum()))
 
 
-def calibration_line(cases: Cases) -> tuple[float, float] | None:
-    """The slope and the intercept. They exist only if the two outcomes' logits overlap."""
-    if not cases.has_both_outcomes:
+def location_and_spread(parts: Sequence[Cases], network_sum: NetworkSum) -> tuple[float, float]:
+    """The mean of the logits, and their standard deviation. Each agent has one part."""
+    mass, total = network_sum([np.array([part.masses.sum(), part.masses @ part.logits]) for part in parts])
+    mean = float(total / mass)
+    return mean, float(network_sum([part.masses @ (part.logits - mean) ** 2 for part in parts]) / mass) ** 0.5
+
+
+def calibration_line(parts: Sequence[Cases], network_sum: NetworkSum = sum_of_one) -> tuple[float, float] | None:
+    """The slope and the intercept. They exist only if the logits vary, and those of the two outcomes overlap."""
+    centre, spread = location_and_spread(parts, network_sum)
+    if spread < _CONSTANT:
         return None
-    positive, negative = cases.logits[cases.outcomes], cases.logits[~cases.outcomes]
-    if positive.min() >= negative.max() or negative.min() >= positive.max():
-        return None
-    centre, spread = cases.logits.mean(), cases.logits.std()
-    design = np.column_stack([(cases.logits - centre) / spread, np.ones(len(cases.logits))])
-    if (weights := _logistic_regression(design, np.zeros(len(design)), cases)) is None:
+    designs = [np.column_stack([(part.logits - centre) / spread, np.ones(len(part.logits))]) for part in parts]
+    weights = _logistic_regression(designs, [0.0] * len(parts), parts, network_sum)
+    if weights is None:
         return None
     slope = float(weights[0] / spread)
     return slope, float(weights[1] - slope * centre)
 
 
 def calibration_in_the_large(cases: Cases) -> float | None:
-    if not cases.has_both_outcomes:
-        return None
     centre = float(np.median(cases.logits))
-    weights = _logistic_regression(np.ones((len(cases.logits), 1)), cases.logits - centre, cases)
+    weights = _logistic_regression([np.ones((len(cases.logits), 1))], [cases.logits - centre], [cases], sum_of_one)
     return None if weights is None else float(weights[0] - centre)
 
 
-def _logistic_regression(design: Array, offsets: Array, cases: Cases) -> Array | None:
+def _logistic_regression(
+    designs: list[Array], offsets: Sequence[Array | float], parts: Sequence[Cases], network_sum: NetworkSum
+) -> Array | None:
     """Newton's method, with each step halved until the loss falls. None if it does not converge."""
-    signs = np.where(cases.outcomes, -1.0, 1.0)
 
-    def derivatives(weights: Array) -> tuple[Array, Array, Array]:
-        return Softplus().derivatives(signs * (offsets + design @ weights))
-
-    weights = np.zeros(design.shape[1])
-    for _ in range(_MAX_STEPS):
-        losses, slopes, curvatures = derivatives(weights)
+    def sums(design: Array, offset: Array | float, cases: Cases, weights: Array) -> Array:
+        """The Hessian's rows, then the gradient, and last a row that is filled with the loss."""
+        signs = np.where(cases.outcomes, -1.0, 1.0)
+        losses, slopes, curvatures = Softplus().derivatives(signs * (offset + design @ weights))
         hessian = (design.T * cases.masses * curvatures) @ design
-        if not is_positive_definite(hessian):
+        gradient = (cases.masses * signs * slopes) @ design
+        return np.vstack([hessian, gradient, np.full(len(weights), cases.masses @ losses)])
+
+    weights = np.zeros(designs[0].shape[1])
+    step, last_loss = 0 * weights, np.inf
+    for _ in range(_MAX_STEPS):
+        total = network_sum([sums(*part, weights + step) for part in zip(designs, offsets, parts, strict=True)])
+        hessian, gradient, loss = total[:-2], total[-2], total[-1, 0]
+        if loss > (1 + 1e-12) * last_loss:
+            step = step / 2
+            continue
+        if not is_positive_definite(hessian - _FLAT * np.trace(hessian) * np.eye(len(weights))):
             return None
-        step = -np.linalg.solve(hessian, (cases.masses * signs * slopes) @ design)
-        if np.abs(step).max() <= _CONVERGED * (1 + np.abs(weights).max()):
+        weights, last_loss = weights + step, loss
+        step = -np.linalg.solve(hessian, gradient)
+        if np.abs(step).max() <= _CONVERGED:
             return weights + step
-        while cases.masses @ derivatives(weights + step)[0] > (1 + 1e-12) * (cases.masses @ losses):
-            step /= 2
-        weights = weights + step
     return None
 
 

@@ -140,7 +140,9 @@ class Evaluation:
             for radius in self.radii
         ]
         lines = [tabulated([heading, *rows]), f"The ball: {found['ball']}."]
-        if found["crossing"] is not None:
+        if found["crossing"] == 0:
+            lines.append("The robust model's worst case is the lower at every radius.")
+        elif found["crossing"]:
             lines.append(f"The robust model's worst case is the lower from a radius of about {found['crossing']:.2g}.")
         elif "plain" in found:
             lines.append("Up to that radius the robust model gains nothing on the plain fit.")
@@ -359,7 +361,7 @@ def _calibration_scores(cases: Cases, labels: int) -> dict[str, float]:
     scores = {}
     if labels == 2:
         scores = {"mean predicted": cases.mean(cases.probabilities), "share observed": cases.mean(cases.outcomes)}
-    if line := calibration_line(cases):
+    if line := calibration_line([cases]):
         scores["calibration slope"], scores["calibration intercept"] = line
     if labels == 2 and (shift := calibration_in_the_large(cases)) is not None:
         scores["calibration in the large"] = shift

@@ -16,7 +16,7 @@ from .summary import largest_weights
 
 _MAX_BARS = 25
 _MAX_SITES = 12
-_MAX_LOGIT = 12
+_MAX_LOGIT = 200
 
 
 def radius_figure(result: RunRecord) -> Figure:
@@ -90,7 +90,7 @@ def coefficients_figure(result: RunRecord) -> Figure:
     table["robust"] = result.x[shown]
     deviations = np.resize(result.training["deviation"], len(result.x))[shown]
     weights = len(result.x) - len(result.x) // len(result.columns)
-    title = "Weights" if len(shown) == weights else f"Weights: the largest {len(shown)} of {weights}"
+    title = "Robust and plain weights" + f": the largest {len(shown)} of {weights}" * (len(shown) < weights)
     figure, panels = new_figure(1, 2 if result.classes else 1, title)
     figure.set_size_inches(4 + 3 * len(panels), 1.6 + 0.3 * len(shown))
 
@@ -121,23 +121,25 @@ def _draw_intervals(panel: Axes, positions: np.ndarray, table: Mapping[str, np.n
 
 
 def calibration_figure(curves: Mapping[str, Mapping[str, Any]], title: str) -> Figure:
-    """Each curve has the mean probability and the share observed in its tenths. The first gets Wilson's intervals."""
+    """Each curve has the mean probability and the share observed in its groups. The first gets Wilson's intervals."""
     figure, (panel,) = new_figure(1, 1)
     figure.set_size_inches(5.2, 4.8)
     panel.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
-    lines = []
+    lines, top = [], 0.0
     for k, (curve, colour) in enumerate(zip(curves.values(), COLOURS, strict=False)):
         predicted, observed, rows = (np.array(curve[key]) for key in ("predicted", "observed", "rows"))
         lines += panel.plot(
             predicted, observed, "o-", color=colour, markersize=3 if k else 5, linewidth=0.8 if k else 2
         )
+        top = max(top, predicted.max(), observed.max())
         if not k:
             centre = (rows * observed + 2) / (rows + 4)
             half_width = 2 * np.sqrt(np.abs(rows * observed * (1 - observed)) + 1) / (rows + 4)
             panel.vlines(predicted, centre - half_width, centre + half_width, color=colour, linewidth=0.8)
     if len(lines) > 1:
         legend(panel, lines, list(curves)[: len(lines)])
-    panel.set(xlabel="mean predicted probability", ylabel="share observed", xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+    ends = np.array([-0.02, 1.02]) * min(1.5 * top or 1.0, 1.0)
+    panel.set(xlabel="mean predicted probability", ylabel="share observed", xlim=ends, ylim=ends)
     panel.set_title(title, parse_math=False)
     return figure
 
@@ -165,6 +167,8 @@ def held_out_calibration_figure(result: RunRecord) -> Figure:
             panel.scatter(site["predicted"], site["observed"], marker="D", color=colours((2 + 2 * k) % 19), zorder=3)
             for k, site in enumerate(sites)
         ]
+        if max(site["observed"] for site in sites) > panel.get_ylim()[1]:
+            panel.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
         legend(panel, marks, [f"mean at {site['name']}" for site in sites])
     return figure
 
@@ -179,7 +183,7 @@ def stress_figure(stress: Mapping[str, Any], rows: str) -> Figure:
         if name in stress:
             panel.plot(radii, np.array(stress[name], dtype=float), color=colour, label=name)
     if (crossing := stress["crossing"]) is not None:
-        panel.axvline(crossing, color=ORANGE, linestyle=":", label=f"robust is lower from {crossing:.2g}")
+        panel.axvline(crossing, color=ORANGE, linestyle=":", label=f"robust is lower from {crossing:.2g} on")
     panel.set(xlabel="radius", ylabel="worst-case loss" if stress["proven"] else "worst-case loss, not proven")
     panel.locator_params(axis="x", nbins=5)
     panel.legend(fontsize="x-small")

@@ -40,7 +40,7 @@ def kinds_of(result: RunRecord) -> list[str]:
         "radius": result.cross_validation and result.cross_validation["radii"],
         "weights": is_linear_model and result.training and result.x is not None,
         "coefficients": is_linear_model and result.training and result.coefficients,
-        "calibration": "calibration" in (result.cross_validation or {}).get("held_out", {}),
+        "calibration": (result.cross_validation or {}).get("held_out", {}).get("calibration", {}).get("curve"),
         "stress": result.stress,
     }
     return [kind for kind, is_available in available.items() if is_available]

@@ -182,7 +182,7 @@ def _coefficients_table(result: RunRecord) -> str:
         ratio = None if value is None else math.exp(value) if value < 700 else math.inf
         return number(ratio, 4 if ratio and abs(ratio - 1) < 0.1 else 3)
 
-    rows = [["weight", "robust", "plain", "std. error", "95% interval"]]
+    rows = [["weight", "robust", "plain", "s.e.", "95% interval"]]
     if result.classes:
         rows[0] += ["odds ratio: robust", "plain", "95% interval"]
     shown = largest_weights(result, _MAX_WEIGHTS)
@@ -192,6 +192,7 @@ def _coefficients_table(result: RunRecord) -> str:
         rows.append([f"  {result.names[k]}", number(result.x[k]), number(plain), number(error, 3), interval])
         if result.classes:
             rows[-1] += [odds(result.x[k]), odds(plain), "-" if error is None else " to ".join(map(odds, ends))]
+    rows = list(zip(*(column for column in zip(*rows, strict=True) if set(column[1:]) != {"-"}), strict=True))
     more = len(result.x) - len(shown)
     return tabulated(rows) + f"\n  ... and {more:,} more with less effect, in coefficients.csv" * bool(more)
 

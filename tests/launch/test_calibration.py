@@ -155,19 +155,40 @@ def test_masks_give_the_same_measures_and_none_by_site():
         assert masked["calibration"][key] == pytest.approx(plain["calibration"][key], abs=1e-6)
 
 
-@pytest.mark.parametrize("group", [3, 10])
-def test_no_bin_of_a_sites_histogram_has_fewer_rows_than_its_minimum(group):
-    sent = {}
-
-    class Listening(AllReduce):
-        def sum(self, about, values):
-            sent[about] = values[0]
-            return super().sum(about, values)
-
+@pytest.mark.parametrize("shape", ["normal", "skewed", "two clusters", "three values", "rare", "sharp"])
+def test_the_auc_from_moments_is_near_the_exact_one_and_the_line_is_exact(shape):
     random = np.random.default_rng(0)
-    held_out.judge_classifier(
-        [random.exponential(size=97)], [random.random(97) < 0.4], [np.ones(97)], group, Listening(LocalWorld())
+    z = random.normal(size=1000)
+    logits = {
+        "normal": z,
+        "skewed": np.exp(z) - 2,
+        "two clusters": 3 * np.sign(z) + z / 2,
+        "three values": np.sign(z.round()),
+        "rare": 1.5 * z - 4.5,
+        "sharp": 8 * z,
+    }[shape]
+    truth = logits + random.logistic(size=1000) > 0
+    parts = [np.split(each, 5) for each in (np.logaddexp(0, np.where(truth, -logits, logits)), truth, z * 0 + 1, z * 0)]
+    found, _ = held_out.judge_classifier(*parts, AllReduce(LocalWorld()))
+    assert found["auc"] == pytest.approx(metrics.roc_auc_score(truth, logits), abs=0.01)
+    line = sm.Logit(1.0 * truth, sm.add_constant(logits)).fit(disp=False).params
+    assert [found["intercept"], found["slope"]] == pytest.approx(line, abs=1e-6)
+    assert np.average(found["curve"]["observed"], weights=found["curve"]["rows"]) == pytest.approx(
+        truth.mean(), abs=0.02
     )
-    (histogram,) = (values for about, values in sent.items() if "histogram" in about)
-    assert histogram.sum() == 97
-    assert histogram[histogram > 0].min() >= group
+
+
+def test_folds_that_a_minimum_makes_uneven_do_not_count_against_the_ranking():
+    frame = patients(900)[["age", "bmi", "ill"]]
+    frame = frame[(frame.ill == "no") | (np.arange(900) % 5 == 0)]
+    even, uneven = (
+        netdro.fit(at_sites(frame), "ill", data={"min_rows": least}).cross_validation["held_out"]["calibration"]["auc"]
+        for least in (None, 12)
+    )
+    assert uneven == pytest.approx(even, abs=0.04)
+
+
+def test_a_constant_model_has_no_held_out_ranking():
+    result = netdro.fit(TRAIN, "ill", exclude="cost", ambiguity={"radius": 5})
+    assert result.cross_validation["held_out"]["calibration"]["slope"] is None
+    assert "AUC" not in repr(result)

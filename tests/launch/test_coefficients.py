@@ -140,6 +140,7 @@ def test_separated_labels_have_no_plain_fit_and_the_note_names_the_column(cause,
     assert pd.read_csv("run/coefficients.csv").iloc[:, 2:].isna().all(axis=None)
     assert ("can give them away" in notes_of(result)) == bool(network)
     assert result.plot("coefficients").axes
+    assert list(advice_in(notes_of(result)).values()) == [["--set", f"data.exclude=[cost, {cause.removesuffix('=c')}]"]]
 
 
 def test_one_row_on_the_wrong_side_is_no_separation():
@@ -169,16 +170,49 @@ def test_only_the_weights_that_the_rows_determine_have_an_interval():
     assert "No interval for age, months, once" in notes_of(result)
 
 
-@pytest.mark.parametrize("far", [False, True])
-def test_a_minimum_of_rows_stops_a_sum_that_one_residual_dominates(far):
-    """In the sum of products, that row's leverage is well below the limit."""
-    cost = FRAME.cost + 900 * far * (np.arange(len(FRAME)) == FRAME.bmi.argmax())
-    sections = {"ambiguity": ONE_RADIUS, "data": {"min_rows": 3}}
-    result = netdro.fit(at_sites(FRAME.assign(cost=cost)), "cost", exclude="ill", **sections)
-    assert (None in result.coefficients["lower"]) == far
-    assert ("which data.min_rows forbids" in notes_of(result)) == far
-    unguarded = netdro.fit(at_sites(FRAME.assign(cost=cost)), "cost", exclude="ill", network=MASKS)
-    assert ("the sums for the intervals can give it away" in notes_of(unguarded)) == far
+def vaccinated(cases):
+    """Each site has 20 vaccinated patients, of whom the first `cases` fell ill."""
+    rows = np.arange(len(FRAME))
+    return FRAME.assign(vaccine=1 * (rows < 60), ill=(FRAME.ill == "yes") & (rows >= 60) | (rows < cases)).iloc[
+        :, [0, 1, 6, 5]
+    ]
+
+
+def with_large_error():
+    return FRAME.assign(cost=FRAME.cost + 400 * (np.arange(len(FRAME)) == 0)).drop(columns="ill")
+
+
+@pytest.mark.parametrize("frame", [vaccinated(1), vaccinated(6), with_large_error()], ids=["one", "two each", "error"])
+def test_a_minimum_of_rows_keeps_the_meat_at_home_and_the_errors_are_then_the_classical_ones(frame):
+    target = frame.columns[-1]
+    sections = {"ambiguity": ONE_RADIUS, "data": {"min_rows": 3}, "network": MASKS | {"log": True}}
+    result = netdro.fit(at_sites(frame), target, out="run", **sections)
+    assert "plain fit's gradients" not in Path("run/messages/agent-0.md").read_text()
+    assert "the classical ones" in notes_of(result)
+    if target == "cost":
+        assert_matches(result.coefficients, sm.OLS(frame.cost.to_numpy(), design(frame)).fit(use_t=False))
+    else:
+        features = sm.add_constant(frame.iloc[:, :-1].to_numpy(), prepend=False)
+        assert_matches(result.coefficients, sm.Logit(1.0 * frame.ill.to_numpy(), features).fit(disp=False))
+
+
+@pytest.mark.parametrize("network", [{}, MASKS])
+def test_without_a_minimum_a_row_that_stands_out_by_its_error_gets_a_warning(network):
+    for frame, is_exposed in [(vaccinated(1), True), (with_large_error(), True), (vaccinated(15), False)]:
+        result = netdro.fit(at_sites(frame), frame.columns[-1], ambiguity=ONE_RADIUS, network=network)
+        assert ("the sums for the intervals can give it away" in notes_of(result)) == is_exposed
+
+
+def test_a_weight_that_one_row_decides_through_two_columns_has_no_interval():
+    flag = 1 * (FRAME.smoker == "yes")
+    frame = FRAME[["age", "cost"]].assign(u=flag, v=flag ^ (np.arange(len(FRAME)) == 9))
+    result = netdro.fit(frame, "cost", ambiguity=ONE_RADIUS)
+    assert [error is None for error in result.coefficients["standard_error"]] == [False, True, True, False]
+
+
+def test_a_far_outlier_is_not_called_separation():
+    frame = FRAME.assign(age=FRAME.age.mask(np.arange(len(FRAME)) == (FRAME.ill == "yes").argmax(), 1e10))
+    assert "are separated" not in notes_of(netdro.fit(frame, "ill", exclude="cost", ambiguity=ONE_RADIUS))
 
 
 def test_other_problems_have_no_intervals():
@@ -188,8 +222,6 @@ def test_other_problems_have_no_intervals():
     assert (
         netdro.fit(FRAME, "cost", exclude="ill", ambiguity=ONE_RADIUS, problem={"loss": "huber"}).coefficients is None
     )
-    with pytest.raises(netdro.InputError, match="only the squared and the logistic"):
-        netdro.fit(FRAME, "cost", problem={"loss": "huber", "intervals": True})
 
 
 def test_the_file_goes_with_its_run_and_never_replaces_the_users_own():

@@ -79,7 +79,7 @@ def test_sparse_samples():
     [
         (["--set=data.transform={bmi: log}"], "row 2, column 'bmi': 0 has no logarithm"),
         (["--set=data.transform={ward: log}"], "'ward' is a category"),
-        (["--set=data.transform={y: log}"], "'y' is not a feature"),
+        (["--set=data.transform={y: log}"], "'y' is the target"),
         (["--set=data.interactions=[[age, ward]]", "--exclude=age"], "'age' is not a feature"),
         (["--set=data.transform={age: square}"], "would be named 'age^2'"),
     ],

@@ -60,10 +60,27 @@ def test_sites_leave_out_its_whole_fold_so_that_no_two_sums_differ_by_one_row():
 
 
 def test_a_wild_target_and_a_code_in_several_rows_are_named():
-    assert "column 'cost': 99999 is far" in notes_of(netdro.fit(with_cell(FRAME, "cost", 99999), "cost"))
+    notes = notes_of(netdro.fit(with_cell(FRAME, "cost", 99999), "cost"))
+    assert "column 'cost': 99999 is far" in notes
+    assert "features tell" not in notes
     result = netdro.fit(at_sites(with_cell(FRAME, "bmi", -999, range(0, 30, 3))), "cost")
     assert "column 'bmi': -999 is far" in notes_of(result)
     assert result.cross_validation["held_out"]["rows"] == 400
+
+
+@pytest.mark.parametrize("values", [(9999, 2000), (999, 222), (9999, -999, 999)])
+def test_wild_cells_of_different_sizes_do_not_hide_each_other(values):
+    result = netdro.fit(with_cell(FRAME, "bmi", values, range(5, 5 + len(values))), "cost")
+    ((_, codes, *_),) = advice_in(notes_of(result)).values()
+    assert all(f'"{value}"' in codes for value in values)
+    assert result.cross_validation["held_out"]["rows"] == 400 - len(values)
+
+
+def test_a_flag_with_gaps_has_half_its_span_for_a_scale_and_three_values_do_not():
+    rows = np.arange(len(FRAME))
+    frame = FRAME.assign(flag=np.where(rows % 7 == 0, np.nan, 5 + 4 * (rows < 9)), grade=rows % 3)
+    scales = netdro.fit(at_sites(frame), "cost", ambiguity=ONE_RADIUS, network=MASKS).training["scales"]
+    assert scales[2:7] == pytest.approx([0.5, 0.5, 0.5, 2, frame.grade.std(ddof=0)])
 
 
 def test_skewed_columns_rare_flags_and_filled_gaps_are_not_wild():
@@ -78,7 +95,7 @@ def test_skewed_columns_rare_flags_and_filled_gaps_are_not_wild():
 
 
 @pytest.mark.parametrize("network", [None, MASKS])
-@pytest.mark.parametrize("codes", [None, (0, 1), (1, 2), (-1, 1), (False, True)])
+@pytest.mark.parametrize("codes", [None, (0, 1), (1, 2), (-1, 1), (2, 300), (False, True)])
 def test_a_rare_level_is_shrunk_more_than_a_common_one(codes, network):
     rows = np.arange(len(FRAME))
     common, rare = rows % 3 == 0, rows % 200 == 1
@@ -122,9 +139,10 @@ def test_the_wide_table_claims_no_great_gain():
 @pytest.mark.parametrize("target", ["cost", "smoker", "ward"])
 def test_a_feature_that_copies_the_target_is_named(target, network):
     copies = {"cost": (FRAME.cost * 0.93).round(1), "smoker": FRAME.smoker.str[0], "ward": FRAME.ward.map(ord)}
-    result = netdro.fit(at_sites(FRAME.assign(copy=copies[target])), target, ambiguity=ONE_RADIUS, network=network)
+    frame = FRAME.assign(copy=copies[target].mask(FRAME.index % 20 == 0))
+    result = netdro.fit(at_sites(frame), target, ambiguity=ONE_RADIUS, network=network)
     assert "Warning: 'copy' copies the target" in notes_of(result)
-    assert list(advice_in(notes_of(result)).values()) == [["--set", "data.exclude=[copy]"]]
+    assert advice_in(notes_of(result))["If not"] == ["--set", "data.exclude=[copy]"]
     assert "copies" not in notes_of(netdro.fit(FRAME, target, ambiguity=ONE_RADIUS))
 
 
@@ -148,6 +166,16 @@ def test_a_stored_config_repeats_its_run():
     netdro_here("run", "first/config.yaml", "--out=second")
     assert Path("first/coefficients.csv").read_text() == Path("second/coefficients.csv").read_text()
     assert stored("first")["notes"] == stored("second")["notes"]
+
+
+@pytest.mark.parametrize("change", ["data.exclude=[ward]", "problem.loss=huber", "ambiguity.scales={age: 0}"])
+def test_a_stored_config_can_be_changed_and_keeps_the_scale_of_its_levels(change):
+    FRAME[:100].to_csv("t.csv", index=False)
+    netdro_here(
+        "fit", "t.csv", "--target=cost", "--out=first", "--set=ambiguity.radius=0.1", "--set=ambiguity.validation="
+    )
+    assert netdro_here("run", "first/config.yaml", "--out=second", "--set", change).returncode == 0
+    assert stored("second")["training"]["scales"][2] == 0.5
 
 
 def test_a_fit_that_an_earlier_release_began_repeats_and_resumes_as_it_was():

@@ -103,6 +103,12 @@ def test_a_decision_that_predicts_nothing(name):
     assert result.lower_bound <= worst <= result.objective + 1e-5 * abs(result.objective)
 
 
+def test_one_row_cannot_leave_the_hull_of_its_label():
+    result = fit("ill", TRAIN[:60], ambiguity=ONE_RADIUS | {"support": "label_hull"})
+    found = result.evaluate(TRAIN[:1], radius=2)
+    assert found["worst case at radius 2"] == pytest.approx(found["mean loss"], rel=1e-4)
+
+
 def test_a_ball_without_a_finite_worst_case_is_refused():
     result = fit("cost", ambiguity=ONE_RADIUS | {"radius": 0, "order": 1})
     with pytest.raises(netdro.InputError, match="the worst case is unbounded"):
@@ -129,7 +135,8 @@ def test_what_cannot_be_bounded_is_refused():
 
 
 def test_a_run_that_stored_no_scales_has_them_from_its_config():
-    expected = fit("ill", out="run").evaluate(NEW, radius=0.3)
+    ball = ONE_RADIUS | {"flag_scale": None, "scales": {"ward": 2}}
+    expected = fit("ill", out="run", ambiguity=ball).evaluate(NEW, radius=0.3)
     record = json.loads(Path("run/result.json").read_text())
     del record["training"]["scales"]
     Path("run/result.json").write_text(json.dumps(record))
