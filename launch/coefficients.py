@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..common import deadline
 from ..common.arrays import Array, finite_or_none
 from ..common.text import listed, quoted
 from ..oracles.wasserstein import LocalDro
@@ -44,9 +45,11 @@ def with_coefficients(config: Config, dataset: Dataset, instance: Instance[Local
         return record
     problem, statistics = instance.problem, instance.statistics
     robust = record.x.reshape(-1, len(dataset.columns))
-    if problem.tail or problem.integer or not problem.decision.free.all():
+    is_other_problem = problem.tail or problem.integer or not problem.decision.free.all()
+    if is_other_problem or instance.allreduce.any(deadline.has_passed()):
         unknown = np.full(robust.shape, np.nan)
-        return replace(record, coefficients=_table(unknown, unknown), notes=[*record.notes, _OTHER_PROBLEM])
+        note = _OTHER_PROBLEM if is_other_problem else f"There are no intervals: {_REASONS[Obstacle.TIME]}."
+        return replace(record, coefficients=_table(unknown, unknown), notes=[*record.notes, note])
 
     moments, min_rows = statistics.pooled, instance.first.min_rows
     check = disclosure.MeatCheck(config, dataset, instance.allreduce)

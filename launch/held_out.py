@@ -157,8 +157,7 @@ def _auc_and_curve(moments: Array, rows: float) -> dict[str, Any]:
     curve = {"predicted": of_probability[kept] / masses[kept], "observed": of_positive[kept] / masses[kept]}
     return {
         "auc": float(np.clip(area, 0, 1)),
-        "curve": {name: np.clip(values, 0, 1).tolist() for name, values in curve.items()}
-        | {"rows": counts[kept].tolist()},
+        "curve": {name: np.clip(values, 0, 1).tolist() for name, values in curve.items()},
     }
 
 

@@ -22,7 +22,7 @@ import numpy as np
 from ..common import deadline
 from ..common.arrays import Array, Mask, is_positive_definite, pack, unpack
 from ..common.reduction import Reduction, any_of
-from ..common.samples import Samples, dense, is_sparse, last_column, row_batches, with_last_column
+from ..common.samples import Samples, compressed, dense, is_sparse, last_column, row_batches, with_last_column
 from ..network.allreduce import AllReduce
 from ..problems.losses.linear_models import Logistic, Squared
 from ..problems.losses.scalar import Softplus
@@ -110,7 +110,7 @@ class ColumnSpace:
 
 
 class _LocalRows:
-    """One agent's terms of the sums. Dense features are measured from `origin`, which keeps their digits."""
+    """One agent's terms of the sums. The features are measured from `origin`, which keeps their digits."""
 
     def __init__(self, block: SampleBlock, origin: Array) -> None:
         self._samples = block.values
@@ -130,7 +130,12 @@ class _LocalRows:
 
     @cached_property
     def _sparse_design(self) -> Samples:
-        return with_last_column(self._samples, np.ones(len(self.masses)))
+        ones = np.ones((len(self.masses), 1))
+        return with_last_column(self._samples - compressed(ones) @ compressed(self._origin[None]), ones[:, 0])
+
+    @cached_property
+    def _sparse_transpose(self) -> Samples:
+        return self._sparse_design.T.tocsr()
 
     def times(self, vectors: Array) -> Array:
         """u_i @ vector for each row, along the last axis."""
@@ -142,16 +147,22 @@ class _LocalRows:
 
     def gram(self, weights: Array) -> Array:
         """sum_i weights_i u_i u_i', packed."""
+        if is_sparse(self._samples):
+            weighted = self._sparse_design.copy()
+            weighted.data *= np.repeat(weights, np.diff(weighted.indptr))
+            return pack((self._sparse_transpose @ weighted).toarray())
         roots = np.sqrt(weights)[:, None]
         scaled = (design * roots[rows] for rows, design in self._batches())
-        return pack(np.asarray(sum(dense(batch.T @ batch) for batch in scaled)))
+        return pack(np.asarray(sum(batch.T @ batch for batch in scaled)))
 
     def largest_squares(self, matrix: Array, weights: Array) -> Array:
         """For each column a of the matrix:  max_i weights_i (u_i @ a)^2."""
         largest = np.zeros(matrix.shape[1])
         for rows, design in self._batches():
             for some in row_batches(design, _GRAM_ROWS):
-                squares = np.square(design[some] @ matrix) * weights[rows][some, None]
+                squares = design[some] @ matrix
+                squares *= squares
+                squares *= weights[rows][some, None]
                 largest = np.maximum(largest, squares.max(axis=0))
         return largest
 
@@ -192,8 +203,7 @@ class PlainFitter:
         self._count = moments.count
         self._loss = Logistic() if dataset.classes else Squared()
         self._mean = moments.mean[:-1]
-        is_centred = not any(is_sparse(block.values) for block in dataset.blocks.values())
-        self._origin = self._mean * is_centred
+        self._origin = self._mean * (np.abs(self._mean) > moments.deviation[:-1])  # Sparse columns stay so.
         self._parts = [_LocalRows(block, self._origin) for block in dataset.blocks.values()]
         covariance = moments.covariance[:-1, :-1] if moments.has_products else self._covariance(moments.varies[:-1])
         self.space = allreduce.on_root(lambda: ColumnSpace(covariance, units[:-1]), "the columns")
@@ -205,7 +215,8 @@ class PlainFitter:
         products = unpack(self._allreduce.sum("the columns' sums of products", grams)) / self._count
         mean = products[-1, :-1]
         covariance = products[:-1, :-1] - np.outer(mean, mean)
-        return covariance * np.outer(*[varies & (covariance.diagonal() > 0)] * 2)
+        is_used = varies & (covariance.diagonal() > 0)
+        return covariance * np.outer(is_used, is_used)
 
     def _with_intercept(self, mean: Array) -> Array:
         """The basis for (weights, intercept) of features with this mean."""
@@ -226,6 +237,11 @@ class PlainFitter:
             return PlainFit(None, obstacle=obstacle, ray=basis @ y if obstacle is Obstacle.SEPARATION else None)
         if not has_spare_rows:
             return PlainFit(basis @ y, obstacle=Obstacle.TOO_FEW_ROWS)
+        return self._with_errors(y, hessian, targets)
+
+    def _with_errors(self, y: Array, hessian: Array, targets: list[Array]) -> PlainFit:
+        """Column j of `influence` is H^-1 times the direction in y that weight j measures."""
+        basis = self._with_intercept(self._mean)
         influence = self._allreduce.on_root(lambda: np.linalg.solve(self._count * hessian, basis.T), "the bread")
         gradients = [self._gradient_sizes(part, y, target) for part, target in zip(self._parts, targets, strict=True)]
         is_sandwich = self._may_send_meat([sizes**2 for sizes in gradients])
@@ -301,12 +317,15 @@ class PlainFitter:
         return part.masses * self._loss.of_prediction(part.times(self._basis @ y), targets)[1]
 
     def _dispersion(self, y: Array, targets: list[Array]) -> float:
-        """The c with  M = c H  if the model is true, and the rows have equal weights. For least squares it is 2 s^2."""
+        """The c with  M = c H  if the model is true:  sum w^2 / sum w,  and for least squares that times 2 s^2."""
+        squares = self._allreduce.sum("the squares of the weights", [part.masses @ part.masses for part in self._parts])
+        of_weights = float(squares) / self._count
         if self._loss.labels:
-            return self._count / self._dataset.rows
+            return of_weights
         at = self._sums(y, 0 * y, targets)
         assert at
-        return 2 * at.loss * self._count / (self._dataset.rows - len(y))
+        rows = self._dataset.rows
+        return of_weights * 2 * at.loss * rows / (rows - len(y))
 
     def _leading_rows(self, y: Array, influence: Array, variances: Array) -> tuple[Mask, Mask]:
         """Marks the weights that one row decides, and those that rest on a few.

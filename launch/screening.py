@@ -31,7 +31,7 @@ _FAR = 0.5 ** np.arange(1, 9)[:, None]
 _NEAR = _FAR / np.array([3, *[4] * 7])[:, None]
 """The gaps that are looked for, as fractions of the distance of the column's farthest cell."""
 _RARE = 0.05
-"""The largest share of the rows beyond the first gap, unless that is less than one row."""
+"""The largest share of the rows beyond the first gap, unless that is less than a few rows."""
 _FEW = 3
 """The most cells of one agent beyond any later gap."""
 _MAX_SPOILT_FOLDS = 2
@@ -117,10 +117,8 @@ def _gaps(block: SampleBlock, columns: Indices, mean: Array, reach: Array) -> Ma
     shape = len(_FAR), len(columns)
     is_no_gap, beyond = np.zeros(shape, dtype=bool), np.zeros(shape)
     lowest, highest = np.full(shape, np.inf), np.full(shape, -np.inf)
-    for rows in [
-        slice(_HEAD_ROWS),
-        *(slice(max(each.start, _HEAD_ROWS), each.stop) for each in row_batches(block.values)),
-    ]:
+    after_head = (slice(max(rows.start, _HEAD_ROWS), rows.stop) for rows in row_batches(block.values))
+    for rows in [slice(_HEAD_ROWS), *after_head]:
         left = np.flatnonzero(~is_no_gap.all(axis=0))
         offsets = (dense(block.values[rows][:, columns[left]]) - mean[left])[:, None] / reach[left]
         distances = np.abs(offsets)
@@ -147,7 +145,9 @@ def _warning(config: Config, dataset: Dataset, name: str, wild: dict[int, Mask],
         _, firsts = np.unique(values, return_index=True)
         ends = firsts if len(firsts) <= _MAX_CODES else firsts[[0, -1]]
         lines = block.lines[rows]
-        return [(derived.untransformed(values[k], encoding, name), f"{block.source}, row {lines[k]}") for k in ends]
+        return [
+            (derived.untransformed(values[k], encoding, name), f"{block.source}, row {lines[k]}") for k in ends.tolist()
+        ]
 
     local = [farthest(block, wild[agent]) for agent, block in dataset.blocks.items()]
     cells = [cell for cells in allreduce.allgather("a column's wild cells, and their rows", local) for cell in cells]

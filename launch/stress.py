@@ -17,7 +17,7 @@ import numpy as np
 from ..common import limits
 from ..common.arrays import Array, Indices, finite_or_none
 from ..common.errors import InputError
-from ..common.samples import Samples, dense, dense_batches, with_last_column
+from ..common.samples import Samples, dense, with_last_column
 from ..common.text import listed
 from ..oracles.choice import strata_of, why_no_oracle
 from ..oracles.distribution import worst_distribution
@@ -72,6 +72,7 @@ class _ClosedForm:
     @property
     def _slopes(self) -> Array:
         """Of each model's score, for a move of one scale in each column."""
+        assert self.problem.ball.scales is not None
         return score_coefficients(self.problem.loss, self.models) * self.problem.ball.scales
 
     def worst_case(self, radius: float) -> float:
@@ -158,7 +159,7 @@ def on_table(
     for name, x in {"robust": model.x, "plain": model.plain}.items():
         if x is None:
             continue
-        losses = _losses(problem, x, samples)
+        losses = sample_losses(problem.loss, x, samples)
         if _has_closed_form(problem):
             curves[name] = _ClosedForm.of(problem, x, float(np.average(losses, weights=weights)), magnitudes)
         else:
@@ -209,7 +210,7 @@ def on_training_rows(
     if not _has_closed_form(problem):
         return None
     blocks = dataset.blocks.values()
-    local = [[block.masses @ _losses(problem, x, block.values) for x in models.values()] for block in blocks]
+    local = [[block.masses @ sample_losses(problem.loss, x, block.values) for x in models.values()] for block in blocks]
     means = instance.allreduce.sum("the losses of the robust and the plain model", local) / moments.count
     curves: dict[str, _Curve] = {
         name: _ClosedForm.of(problem, x, mean, moments.magnitude)
@@ -218,10 +219,6 @@ def on_training_rows(
     largest = 2 * radius or float((moments.deviation / units)[:-1].max(initial=0.0)) / 10 or 1.0
     radii = np.linspace(0, largest, _CLOSED_FORM_POINTS)
     return _report(problem, curves, models["robust"], dataset.columns, dataset.classes, radii)
-
-
-def _losses(problem: DroProblem, x: Array, samples: Samples) -> Array:
-    return np.concatenate([sample_losses(problem.loss, x, batch) for batch in dense_batches(samples)])
 
 
 def _report(

@@ -13,7 +13,7 @@ from ...common import limits
 from ...common.arrays import Array, Indices
 from ...common.errors import InputError
 from ...common.labels import merged_labels
-from ...common.samples import Samples, dense, dense_batches, is_sparse, last_column
+from ...common.samples import Samples, dense, last_column
 from ...common.text import aligned, listed, tabulated
 from ...oracles.tails import risks_of, sum_of_one, upper_tail_weights
 from ...problems.losses.linear_models import class_scores, log_probabilities, predicted_classes, sample_losses
@@ -273,8 +273,7 @@ def _risk_scores(model: FittedModel, samples: Samples, masses: Array) -> dict[st
     section = model.section
     decision = section.decision.build(section.function.decision_names(model.columns), "problem.decision")
     loss = section.function.build(model.columns, decision)
-    batches = dense_batches(samples) if is_sparse(samples) else [samples]
-    losses = np.concatenate([sample_losses(loss, model.x, batch) for batch in batches])
+    losses = sample_losses(loss, model.x, samples)
     scores: dict[str, Any] = {f"mean {section.function_key}": masses @ losses}
     if section.tail:
         (tail_masses,) = upper_tail_weights([losses], [masses], section.tail, sum_of_one)

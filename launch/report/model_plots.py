@@ -106,7 +106,7 @@ def coefficients_figure(result: RunRecord) -> Figure:
         low, high = panels[1].get_xlim()
         if high / low < 300:
             panels[1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        panels[1].xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+            panels[1].xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -121,18 +121,22 @@ def _draw_intervals(panel: Axes, positions: np.ndarray, table: Mapping[str, np.n
 
 
 def calibration_figure(curves: Mapping[str, Mapping[str, Any]], title: str) -> Figure:
-    """Each curve has the mean probability and the share observed in its groups. The first gets Wilson's intervals."""
+    """Each curve has the mean probability and the share observed in its groups.
+
+    If the first also has their rows, it gets Wilson's intervals.
+    """
     figure, (panel,) = new_figure(1, 1)
     figure.set_size_inches(5.2, 4.8)
     panel.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
     lines, top = [], 0.0
     for k, (curve, colour) in enumerate(zip(curves.values(), COLOURS, strict=False)):
-        predicted, observed, rows = (np.array(curve[key]) for key in ("predicted", "observed", "rows"))
+        predicted, observed = np.array(curve["predicted"]), np.array(curve["observed"])
         lines += panel.plot(
             predicted, observed, "o-", color=colour, markersize=3 if k else 5, linewidth=0.8 if k else 2
         )
         top = max(top, predicted.max(), observed.max())
-        if not k:
+        if not k and "rows" in curve:
+            rows = np.array(curve["rows"])
             centre = (rows * observed + 2) / (rows + 4)
             half_width = 2 * np.sqrt(np.abs(rows * observed * (1 - observed)) + 1) / (rows + 4)
             panel.vlines(predicted, centre - half_width, centre + half_width, color=colour, linewidth=0.8)
@@ -140,6 +144,7 @@ def calibration_figure(curves: Mapping[str, Mapping[str, Any]], title: str) -> F
         legend(panel, lines, list(curves)[: len(lines)])
     ends = np.array([-0.02, 1.02]) * min(1.5 * top or 1.0, 1.0)
     panel.set(xlabel="mean predicted probability", ylabel="share observed", xlim=ends, ylim=ends)
+    panel.locator_params(nbins=6)
     panel.set_title(title, parse_math=False)
     return figure
 

@@ -7,7 +7,7 @@ model after another, and the last column counts the classes from 0.
 import numpy as np
 
 from ...common.arrays import Array, Indices
-from ...common.samples import Samples, last_column
+from ...common.samples import Samples, is_sparse, last_column
 from ..sets import Polytope, project
 from ..statistics import Moments
 from .loss import LinearModel, Loss, Piece
@@ -219,8 +219,10 @@ def log_probabilities(scores: Array) -> Array:
     return logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)
 
 
-def sample_losses(loss: Loss, x: Array, points: Array) -> Array:
+def sample_losses(loss: Loss, x: Array, points: Samples) -> Array:
     """At each point, for any loss. With several models it is the mean of theirs, which is what the bounds are for."""
+    if is_sparse(points):  # Only a linear model's ever are.
+        x, points = _on_scores(class_scores(x, points), points)
     if not loss.labels or len(x) == points.shape[1]:
         return loss.values(x, points)
     losses = []
@@ -230,6 +232,11 @@ def sample_losses(loss: Loss, x: Array, points: Array) -> Array:
     return np.mean(losses, axis=0)
 
 
+def _on_scores(scores: Array, points: Samples) -> tuple[Array, Array]:
+    """Models that each return one column, and points with the scores for their features. They have the same losses."""
+    return np.eye(scores.shape[1], scores.shape[1] + 1).ravel(), np.column_stack([scores, last_column(points)])
+
+
 def held_out_losses(loss: Loss, fits: Array, fit_of_row: Indices, points: Samples) -> Array:
     """Each row's `validation_losses` under its own fit. A linear model's come from one pass over the points."""
     is_used = np.bincount(fit_of_row % len(fits), minlength=len(fits)) > 0
@@ -237,8 +244,7 @@ def held_out_losses(loss: Loss, fits: Array, fit_of_row: Indices, points: Sample
     if loss.predicts:
         scores = class_scores(fits[used], points).reshape(len(positions), len(used), -1)
         own_scores = scores[np.arange(len(positions)), positions]
-        identity = np.eye(own_scores.shape[1], own_scores.shape[1] + 1).ravel()  # The models that return their column
-        return validation_losses(loss, identity, np.column_stack([own_scores, last_column(points)]))
+        return validation_losses(loss, *_on_scores(own_scores, points))
     losses = np.empty(len(positions))
     for position, fit in enumerate(fits[used]):
         losses[positions == position] = validation_losses(loss, fit, points[positions == position])

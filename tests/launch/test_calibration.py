@@ -173,9 +173,7 @@ def test_the_auc_from_moments_is_near_the_exact_one_and_the_line_is_exact(shape)
     assert found["auc"] == pytest.approx(metrics.roc_auc_score(truth, logits), abs=0.01)
     line = sm.Logit(1.0 * truth, sm.add_constant(logits)).fit(disp=False).params
     assert [found["intercept"], found["slope"]] == pytest.approx(line, abs=1e-6)
-    assert np.average(found["curve"]["observed"], weights=found["curve"]["rows"]) == pytest.approx(
-        truth.mean(), abs=0.02
-    )
+    assert found["curve"]["observed"] == pytest.approx(found["curve"]["predicted"], abs=0.1)  # The logits are true.
 
 
 def test_folds_that_a_minimum_makes_uneven_do_not_count_against_the_ranking():

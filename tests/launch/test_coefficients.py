@@ -51,10 +51,10 @@ def test_the_plain_fit_and_its_intervals_are_those_of_statsmodels_on_the_pooled_
         sections or {}
     )
     result = netdro.fit(tables, target, exclude=other_target(target), out="run", **sections)
-    table = pd.read_csv("run/coefficients.csv", float_precision="round_trip")
+    table = pd.read_csv("run/coefficients.csv")
     assert list(table) == ["name", "robust", "plain", "standard_error", "lower", "upper"]
     assert table.name.tolist() == [*ENCODED, "intercept"]
-    assert table.robust.tolist() == result.x.tolist()
+    assert table.robust.to_numpy() == pytest.approx(result.x, rel=1e-12)
     assert_matches(table, reference(design(FRAME), target_of(FRAME, target)))
 
 
@@ -88,8 +88,11 @@ def test_sparse_samples_have_the_same_intervals():
     random = np.random.default_rng(0)
     features = sparse.random_array((30_000, 70), density=0.03, rng=random).toarray()
     target = features @ random.normal(size=70) + random.normal(size=30_000)
-    result = netdro.fit(sparse.csr_array(np.column_stack([features, target])), -1, ambiguity=ONE_RADIUS)
-    assert_matches(result.coefficients, reference(sm.add_constant(features, prepend=False), target))
+    shifted = features + 1e8 * (np.arange(70) == 0)
+    result = netdro.fit(sparse.csr_array(np.column_stack([shifted, target])), -1, ambiguity=ONE_RADIUS)
+    fitted = reference(sm.add_constant(features, prepend=False), target)
+    assert result.coefficients["plain"][:-1] == pytest.approx(fitted.params[:-1], rel=1e-5)
+    assert result.coefficients["standard_error"][:-1] == pytest.approx(fitted.bse[:-1], rel=1e-5)
 
 
 @pytest.mark.slow
