@@ -61,3 +61,10 @@ def test_samples_are_not_taken_for_totals(draw):
     for rows, columns in random.integers([5, 1], [60, 8], (40, 2)):
         values = getattr(random, draw)(2, size=(rows, columns)).round(1)
         assert load(pd.DataFrame(values).add_prefix("c").to_csv(index=False)).rows == rows
+
+
+def test_nor_are_samples_at_the_limits_of_a_fine_scale():
+    values = np.random.default_rng(0).uniform(-1, 1, (200, 30)).round(5)
+    values[:80] = np.sign(values[:80])
+    values[3] = values[:3].sum(axis=0).clip(-1, 1)  # In three columns of four, it is their sum.
+    assert load(pd.DataFrame(values).add_prefix("c").to_csv(index=False)).rows == 200

@@ -143,7 +143,7 @@ def _match(values: Array, rows: Indices) -> _Match:
     with np.errstate(all="ignore"):
         # A sample seldom has the size of many others together, unless their signs cancel.
         spread = np.where(has_one_sign, np.abs(own) * np.sqrt(terms), size / np.sqrt(terms))
-        as_sum = np.where(is_sum, (2 * error + divisor) / spread, np.nan)
+        as_sum = np.where(is_sum, np.fmax((2 * error + divisor) / spread, _repeat_shares(values, own)), np.nan)
         deviation = np.median(np.abs(x[rows] - total[0] / count[0]))
         as_mean = np.where(is_mean, divisor / (3 * deviation), np.nan)
         ratio = own / total[0]
@@ -158,6 +158,13 @@ def _match(values: Array, rows: Indices) -> _Match:
         exact_terms=(terms * is_exact)[:2].max(axis=0),
         dominance=np.where(is_about_sum, np.abs(own) / second_largest, 0),
     )
+
+
+def _repeat_shares(values: Array, own: Array) -> Array:
+    """For each of `own`, about the share of the other cells that equal it, as at a limit that many samples reach."""
+    sample = np.sort(values[:: max(len(values) // _SAMPLED_CELLS, 1)])
+    equal = np.searchsorted(sample, own, side="right") - np.searchsorted(sample, own, side="left")
+    return np.where(equal > _MIN_TERMS, (equal - 1) / len(sample), 0.0)
 
 
 def _sums_of_others(terms: np.ndarray, rows: Indices) -> Array:
