@@ -210,7 +210,7 @@ def _choose_loss(profile: TableProfile) -> tuple[str, str]:
     if profile.data.positive or target in profile.roles.categorical or kind is ColumnKind.CATEGORY:
         return "logistic", "as it holds labels"
     if kind in (ColumnKind.DATES, ColumnKind.TEXT, ColumnKind.EMPTY):
-        source = (profile.data.files or [profile.data.file])[0]
+        source = (profile.data.files or [profile.data.file or "the table"])[0]
         raise SharedInputError(f"{source}, column '{target}': it holds {kind}, so it cannot be the target.")
     if len(profile.distinct_labels([target], 2)[target] or ()) == 2:
         return "logistic", "as it has two values"

@@ -18,6 +18,7 @@ from ..common.reduction import QuantisedMax
 from ..common.samples import dense, last_column
 from ..network.allreduce import AllReduce
 from ..oracles.wasserstein import LocalDro
+from ..problems.column_space import ColumnSpace
 from ..problems.losses.linear_models import held_out_losses
 from ..problems.model import NonlinearFeatures
 from ..problems.statistics import Moments, SampleStatistics
@@ -30,7 +31,6 @@ from .data.samples import row_counts
 from .instance import Inputs, Instance
 from .kinds.models import with_pieces_only
 from .methods.newton import Newton
-from .plain_fit import ColumnSpace
 from .runner import Callback, run_side_by_side
 from .store.record import RunRecord
 

@@ -20,10 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common import deadline
-from ..common.arrays import Array, Mask, is_positive_definite, pack, unpack
+from ..common.arrays import EPSILON, Array, Mask, is_positive_definite, pack, unpack
 from ..common.reduction import Reduction, any_of
 from ..common.samples import Samples, compressed, dense, is_sparse, last_column, row_batches, with_last_column
 from ..network.allreduce import AllReduce
+from ..problems.column_space import ColumnSpace
 from ..problems.losses.linear_models import Logistic, Squared
 from ..problems.losses.scalar import Softplus
 from ..problems.statistics import Moments
@@ -37,8 +38,6 @@ _CONVERGED = 1e-6
 """A step that changes the scores by less, in root mean square, leaves an error of about its square."""
 _NO_FALL = 1e-7
 """A margin that falls by less along a step counts as unchanged."""
-_DEPENDENT = 1e-12
-"""An eigenvalue of the correlations counts as zero below this fraction of the largest."""
 _ONE_ROW, _FEW_ROWS = 0.8, 1 / 6
 """The largest share of a weight's variance that one row has."""
 _GRAM_ROWS = 1024
@@ -64,49 +63,6 @@ class PlainFit(NamedTuple):
     """With separation, a direction of x in which no row's margin falls."""
     rests_on_few: Mask | None = None
     is_sandwich: bool = True
-
-
-class ColumnSpace:
-    """The directions in which the rows tell the weights apart.
-
-    A step of one along a column of `basis` changes the predictions by one in root mean square, uncorrelated with the
-    other columns. Of all the weights that give the same predictions, their span has those of least |weights * units|.
-    """
-
-    def __init__(self, covariance: Array, units: Array) -> None:
-        deviation = np.sqrt(covariance.diagonal())
-        used = np.flatnonzero(deviation > 0)
-        scale = deviation[used, None]
-        variances, axes = np.linalg.eigh(covariance[np.ix_(used, used)] / scale / scale.T)
-        is_kept = variances > _DEPENDENT * variances.max(initial=0.0)
-        basis = axes[:, is_kept] / np.sqrt(variances[is_kept]) / scale
-        self.is_deficient = not is_kept.all()
-        if self.is_deficient:
-            row_space, _ = np.linalg.qr(axes[:, is_kept] * scale / units[used, None])
-            basis = row_space @ (row_space.T @ (basis * units[used, None])) / units[used, None]
-        self.basis = np.zeros((len(deviation), basis.shape[1]))
-        self.basis[used] = basis
-        self.null_space = np.zeros((len(deviation), len(used) - basis.shape[1]))
-        """Orthonormal, for weights in standard deviations."""
-        self.null_space[used] = axes[:, ~is_kept]
-        self._covariance = covariance
-        self._deviation = deviation
-
-    def coordinates(self, weights: Array) -> Array:
-        """In the basis, those of the weights that predict the same."""
-        return weights @ self._covariance @ self.basis
-
-    def least_norm(self, x: Array, mean: Array) -> Array:
-        """For each row (weights, intercept), the one of least norm with the same predictions."""
-        weights = self.coordinates(x[:, :-1]) @ self.basis.T
-        return np.column_stack([weights, x[:, -1] + (x[:, :-1] - weights) @ mean])
-
-    def determined(self, mean: Array) -> Mask:
-        """Marks the entries of (weights, intercept) that are the same in all fits with the same predictions."""
-        varies = self._deviation > 0
-        offsets = np.divide(mean, self._deviation, np.zeros(len(mean)), where=varies)
-        intercept = np.linalg.norm(offsets @ self.null_space) <= 1e-6 * (1 + np.linalg.norm(offsets))
-        return np.append(varies & (np.linalg.norm(self.null_space, axis=1) <= 1e-6), intercept)
 
 
 class _LocalRows:
@@ -349,5 +305,7 @@ class PlainFitter:
 
 
 def _newton_step(at: _Sums) -> Array | None:
+    """None if the Hessian is singular but for rounding."""
     assert at.hessian is not None
-    return -np.linalg.solve(at.hessian, at.gradient) if is_positive_definite(at.hessian) else None
+    margin = EPSILON * np.trace(at.hessian) * np.eye(len(at.hessian))
+    return -np.linalg.solve(at.hessian, at.gradient) if is_positive_definite(at.hessian - margin) else None

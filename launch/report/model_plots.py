@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ..store.record import RunRecord
-from .evaluation import Evaluation
 from .figures import BLUE, COLOURS, GREEN, GREY, ORANGE, legend, log_x_if_wide, new_figure
+from .scores import Evaluation
 from .summary import largest_weights
 
 _MAX_BARS = 25

@@ -78,6 +78,7 @@ def test_probabilities_have_a_column_for_each_label_and_a_row_for_each_row():
         ([FRAME, "t.csv"], {}, "all the tables as files"),
         (FRAME.to_dict("list"), {}, "pandas.DataFrame"),
         ([], {}, "a table for each agent"),
+        (FRAME.assign(ill=pd.date_range("2020", periods=300)), {}, "the table, column 'ill': it holds dates"),
         (None, {}, "exactly one of"),
     ],
 )
