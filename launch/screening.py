@@ -146,7 +146,8 @@ def _warning(config: Config, dataset: Dataset, name: str, wild: dict[int, Mask],
         ends = firsts if len(firsts) <= _MAX_CODES else firsts[[0, -1]]
         lines = block.lines[rows]
         return [
-            (derived.untransformed(values[k], encoding, name), f"{block.source}, row {lines[k]}") for k in ends.tolist()
+            (derived.untransformed(values.item(k), encoding, name), f"{block.source}, row {lines[k]}")
+            for k in ends.tolist()
         ]
 
     local = [farthest(block, wild[agent]) for agent, block in dataset.blocks.items()]
