@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..common.arrays import Array, Mask, finite_or_none
+from ..common.reduction import any_of
 from ..network.allreduce import AllReduce
 from ..oracles.tails import NetworkSum, upper_tail_weights
 from .fold_fits import Losses
@@ -76,7 +77,12 @@ def compare_models(
 
 
 def judge_classifier(
-    losses: Losses, outcomes: list[Mask], weights: list[Array], shifts: list[Array], allreduce: AllReduce
+    losses: Losses,
+    outcomes: list[Mask],
+    weights: list[Array],
+    shifts: list[Array],
+    allreduce: AllReduce,
+    min_rows: int = 0,
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """From the log losses of two labels: the measures of all rows, and unless masks hide them, those of each site.
 
@@ -96,8 +102,9 @@ def judge_classifier(
     measures |= dict.fromkeys(["auc", "slope", "intercept", "curve"])
     centre, spread = location_and_spread(parts, network_sum)
     if 0 < observed < 1 and min(spread, location_and_spread(given, network_sum)[1]) > _MIN_SPREAD:
-        rows = float(network_sum(list(map(len, losses))))
-        measures |= _auc_and_curve(_moments_of_ranks(parts, centre, spread, allreduce), rows)
+        if not (min_rows and _moments_show_scores(outcomes, min_rows, allreduce)):
+            rows = float(network_sum(list(map(len, losses))))
+            measures |= _auc_and_curve(_moments_of_ranks(parts, centre, spread, allreduce), rows)
         measures["slope"], measures["intercept"] = calibration_line(parts, network_sum) or (None, None)
     if allreduce.masked:
         return measures, []
@@ -109,6 +116,13 @@ def _logits(losses: Array, outcomes: Mask) -> Array:
     """loss = log(1 + exp(-margin)),  and the margin is the logit of the true label."""
     margins = -np.log(np.expm1(np.clip(losses, np.exp(-_MAX_LOGIT), _MAX_LOGIT)))
     return np.where(outcomes, margins, -margins)
+
+
+def _moments_show_scores(outcomes: list[Mask], min_rows: int, allreduce: AllReduce) -> bool:
+    """Whether some agent with a minimum has so few rows of a label that their moments would determine each score."""
+    counts = [np.bincount(own, minlength=2) for own in outcomes]
+    flags = [any_of(min_rows > 1 and ((own > 0) & (own <= _DEGREE)).any()) for own in counts]
+    return bool(allreduce.max("whether a site has too few rows of a label for moments", flags))
 
 
 def _moments_of_ranks(parts: list[Cases], centre: float, spread: float, allreduce: AllReduce) -> Array:

@@ -236,7 +236,12 @@ class _RadiusSearch:
         gives_probability = len(self._dataset.classes) == 2 and self._example.problem.loss.gives_probabilities
         if self._config.wants_intervals and gives_probability and scores["robust"] is not None:
             scores["calibration"], by_site = held_out.judge_classifier(
-                robust, self.fitter.outcomes, weights, self.fitter.prior_shifts(), allreduce
+                robust,
+                self.fitter.outcomes,
+                weights,
+                self.fitter.prior_shifts(),
+                allreduce,
+                self._example.first.min_rows,
             )
             for site, measures in zip(scores["sites"], by_site, strict=False):
                 site |= measures

@@ -19,6 +19,8 @@ from netdro.launch.report.calibration import Cases
 from netdro.network.allreduce import AllReduce
 from netdro.network.world import LocalWorld
 
+pytestmark = pytest.mark.filterwarnings("ignore:Outside the range")
+
 TRAIN, NEW = patients(), patients(500, seed=1)
 
 
@@ -184,6 +186,16 @@ def test_folds_that_a_minimum_makes_uneven_do_not_count_against_the_ranking():
         for least in (None, 12)
     )
     assert uneven == pytest.approx(even, abs=0.04)
+
+
+def test_a_site_with_a_minimum_sends_no_moments_of_a_few_rows():
+    sites = at_sites(TRAIN[["age", "ill"]])
+    sites[2] = sites[2][(sites[2].ill == "no") | ((sites[2].ill == "yes").cumsum() <= 18)]
+    result = netdro.fit(sites, "ill", data={"min_rows": 3}, network={"log": True}, out="run")
+    found = result.cross_validation["held_out"]["calibration"]
+    assert found["auc"] is None
+    assert found["slope"] == pytest.approx(1, abs=0.2)
+    assert "moments of each label" not in Path("run/messages/agent-2.md").read_text()
 
 
 def test_a_constant_model_has_no_held_out_ranking():

@@ -12,6 +12,8 @@ from support import netdro_here
 import netdro
 from netdro.launch.config.loading import load
 
+pytestmark = pytest.mark.filterwarnings("ignore:Outside the range")
+
 TRAIN, NEW = patients(300), patients(200, seed=1)
 SCALES = np.array([TRAIN.age.std(ddof=0), TRAIN.bmi.std(ddof=0), 0.5, 0.5, 0.5])
 
