@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from ..common.arrays import Array, Mask, finite_or_none
 from ..common.reduction import any_of
 from ..network.allreduce import AllReduce
-from ..oracles.tails import NetworkSum, upper_tail_weights
+from ..oracles.tails import NetworkSum, sum_of_one, upper_tail_weights
 from .fold_fits import Losses
 from .report.calibration import Cases, calibration_line, location_and_spread
 
@@ -54,7 +54,7 @@ def compare_models(
     def at_site(k: int) -> dict[str, Any]:
         scores: dict[str, Any] = {"rows": len(weights[k])}
         for name, losses in models.items():
-            risk = risk_of([losses[k]], [weights[k]], tail, lambda parts: parts[0]) if len(losses[k]) else np.inf
+            risk = risk_of([losses[k]], [weights[k]], tail, sum_of_one) if len(losses[k]) else np.inf
             scores[name] = finite_or_none(risk)
         return scores
 

@@ -25,7 +25,7 @@ from ..common.reduction import Reduction, any_of
 from ..common.samples import Samples, compressed, dense, is_sparse, last_column, row_batches, with_last_column
 from ..network.allreduce import AllReduce
 from ..problems.column_space import ColumnSpace
-from ..problems.losses.linear_models import Logistic, Squared
+from ..problems.losses.linear_models import Logistic, Squared, against_the_rest
 from ..problems.losses.scalar import Softplus
 from ..problems.statistics import Moments
 from ..solvers.leverage_guard import LeverageGuard
@@ -182,7 +182,7 @@ class PlainFitter:
 
     def fit(self, start: Array, label: int | None = None) -> PlainFit:
         """`label` is the one to fit against the rest, where there are more than two."""
-        targets = [p.targets if label is None else np.where(p.targets == label, 1.0, -1.0) for p in self._parts]
+        targets = [p.targets if label is None else against_the_rest(p.targets, label) for p in self._parts]
         has_spare_rows = self._dataset.rows > self._basis.shape[1]
         if self._loss.labels and not has_spare_rows:
             return PlainFit(None, obstacle=Obstacle.TOO_FEW_ROWS)

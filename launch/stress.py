@@ -10,6 +10,7 @@ So one sum gives the whole curve. Any other ball takes a search for each radius,
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..oracles.distribution import worst_distribution
 from ..oracles.tails import sum_of_one
 from ..oracles.wasserstein import DroProgram, LocalDro
 from ..problems.ambiguity import DroProblem, Hull
-from ..problems.losses.linear_models import sample_losses
+from ..problems.losses.linear_models import against_the_rest, sample_losses
 from ..problems.penalised import has_limits, penalised_form, score_coefficients, with_radius
 from .certify import worst_case_cost
 from .config import user_code
@@ -96,8 +97,8 @@ def _has_closed_form(problem: DroProblem) -> bool:
     return bool(form and not form.has_free_norm and not has_limits(problem.ball))
 
 
-def _against_the_rest(samples: Array, labels: int) -> list[Array]:
-    return [with_last_column(samples, np.where(samples[:, -1] == label, 1.0, -1.0)) for label in range(labels)]
+def _table_for_each_label(samples: Array, labels: int) -> list[Array]:
+    return [with_last_column(samples, against_the_rest(samples[:, -1], label)) for label in range(labels)]
 
 
 class _Searched:
@@ -105,10 +106,12 @@ class _Searched:
         """No weight is below one."""
         self._problem = problem
         self._models = x.reshape(-1, problem.decision.size)
-        self._tables = _against_the_rest(samples, len(self._models)) if len(self._models) > 1 else [samples]
+        self._tables = _table_for_each_label(samples, len(self._models)) if len(self._models) > 1 else [samples]
         self._weights = weights
         self._accuracy = _ACCURACY * (scale or 1.0)
         self.is_proven = True
+        self._searches = lru_cache(maxsize=len(self._models))(self._search)
+        """The moves are asked for at the last radius, whose searches are kept."""
 
     def _search(self, radius: float, model: int) -> tuple[DroProgram, Array, float]:
         problem, table = with_radius(self._problem, radius), self._tables[model]
@@ -122,14 +125,14 @@ class _Searched:
         return program, *worst_case_cost([program], y, self._accuracy, sum_of_one)
 
     def worst_case(self, radius: float) -> float:
-        return float(np.mean([self._search(radius, model)[2] for model in range(len(self._models))]))
+        return float(np.mean([self._searches(radius, model)[2] for model in range(len(self._models))]))
 
     def moves(self, radius: float) -> Array:
         ball = self._problem.ball
         power = 2 if ball.order == 2 else 1
         sizes, means = [], []
         for model, x in enumerate(self._models):
-            program, y, _ = self._search(radius, model)
+            program, y, _ = self._searches(radius, model)
             problem, statistics, atoms = program.coordinates.problem, program.coordinates.statistics, program.atoms
             price = float(y[-1]) if problem.ball.has_budget else 0.0
             (plan,), _ = worst_distribution(problem, statistics, [atoms], x, price, self._accuracy, sum_of_one)
@@ -192,7 +195,7 @@ def _require_in_ball(problem: DroProblem, samples: Samples, lines: Indices, is_m
     is_outside = (dense(samples[:, list(ball.integer)]) % 1 != 0).any(axis=1)
     if not isinstance(ball.support, Hull) and has_limits(ball):
         points = dense(samples)
-        for table in _against_the_rest(points, int(points[:, -1].max()) + 2) if is_multiclass else [points]:
+        for table in _table_for_each_label(points, int(points[:, -1].max()) + 2) if is_multiclass else [points]:
             for support, rows in zip(ball.support, strata_of(problem.loss, table), strict=True):
                 is_outside[rows] |= ~support.contains(table[rows], 1e-9)
     if is_outside.any():

@@ -10,7 +10,6 @@ from pydantic import ValidationError
 from ...common import limits
 from ...common.errors import InputError, UnsuitedError, suggestion
 from . import yaml_text
-from .ambiguity import AmbiguitySection
 from .fields import Section, explain, to_plain
 from .problem import ProblemSection
 from .schema import PROBLEMS, Config, UnsupportedError
@@ -83,18 +82,12 @@ def _with_key(values: Any, path: list[str], value: Any) -> Any:
     return {**values, key: _with_key(inner, rest, value)}
 
 
-def problem_in(stored: str) -> ProblemSection:
-    """The problem in the text of a run's config, whose data need no longer exist."""
+def sections_in(stored: str) -> dict[str, Any]:
+    """The plain values in the text of a run's config, whose data need no longer exist."""
     values = yaml_text.parse(stored, "config.yaml")
     if not isinstance(values, dict) or values.get("problem", {}).get("kind") not in PROBLEMS:
         raise InputError("the run's config.yaml is missing, or has no problem.")
-    return problem_from(values["problem"], "config.yaml")
-
-
-def ambiguity_in(stored: str) -> tuple[AmbiguitySection, bool]:
-    """Likewise its ball, and whether that is in standard deviations."""
-    values = yaml_text.parse(stored, "config.yaml")
-    return validated(AmbiguitySection, values["ambiguity"], (), "config.yaml"), values["data"].get("standardize", False)
+    return values
 
 
 def problem_from(values: Mapping[str, Any], label: str) -> ProblemSection:

@@ -12,6 +12,7 @@ from ...common.arrays import Array, Indices, Mask
 from ...common.errors import InputError, refuse_columns
 from ...common.samples import Samples, compressed, dense, last_column, stacked, with_last_column
 from ...common.text import listed
+from ...problems.losses.linear_models import against_the_rest
 from ..config.fields import positions
 
 if TYPE_CHECKING:
@@ -255,7 +256,7 @@ class Dataset:
         name = self.classes[label]
         blocks = {}
         for agent, block in self.blocks.items():
-            signs = np.where(last_column(block.values) == label, 1.0, -1.0)
+            signs = against_the_rest(last_column(block.values), label)
             blocks[agent] = replace(block, values=with_last_column(block.values, signs))
         encoding = replace(self.encoding, positive=[name])
         return replace(self, encoding=encoding, blocks=blocks, classes=[f"not {name}", name])

@@ -107,8 +107,8 @@ def _logistic_regression(
     return None
 
 
-def calibration_curve(cases: Cases, rows: float) -> dict[str, list[Any]]:
-    """For each tenth of the cases by their logits: the mean probability, the share observed, and its part of `rows`."""
+def calibration_curve(cases: Cases) -> dict[str, list[Any]]:
+    """For each tenth of the cases by their logits: the mean probability, the share observed, and its number of rows."""
     _, ranks = np.unique(cases.logits, return_inverse=True)
     shares = np.bincount(ranks, cases.masses) / cases.masses.sum()
     tenths = np.minimum(_GROUPS * (np.cumsum(shares) - shares / 2), _GROUPS - 1).astype(int)
@@ -117,5 +117,5 @@ def calibration_curve(cases: Cases, rows: float) -> dict[str, list[Any]]:
     return {
         "predicted": (np.bincount(groups, cases.masses * cases.probabilities) / masses).tolist(),
         "observed": (np.bincount(groups, cases.masses * cases.outcomes) / masses).tolist(),
-        "rows": (rows * masses / masses.sum()).tolist(),
+        "rows": (len(cases.masses) * masses / masses.sum()).tolist(),
     }

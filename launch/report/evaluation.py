@@ -210,7 +210,7 @@ def _evaluate_classifier(model: FittedModel, samples: Samples, weights: Array, t
         scores["log loss"] = -masses @ log_probabilities(linear_scores)[np.arange(len(truth)), truth]
         scores["Brier score"] = cases.masses @ (cases.probabilities - cases.outcomes) ** 2
         scores |= _calibration_scores(cases, count)
-        curve = calibration_curve(cases, len(cases.masses))
+        curve = calibration_curve(cases)
     scores["baseline accuracy"] = masses @ (truth == (priors.argmax() if threshold is None else priors[1] > threshold))
     if gives_probabilities:
         scores["baseline log loss"] = -masses @ np.log(np.maximum(priors[truth], 1e-300))

@@ -98,7 +98,8 @@ class Evaluation:
         def cell(key: str, scores: dict[str, float]) -> str:
             return "-" if key not in scores else f"{scores[key]:,.0f}" if key == "samples" else _short(scores[key])
 
-        rows = [[name, *(cell(key, group.as_numbers()) for key in headings)] for name, group in self.groups.items()]
+        by_group = {name: group.as_numbers() for name, group in self.groups.items()}
+        rows = [[name, *(cell(key, scores) for key in headings)] for name, scores in by_group.items()]
         return tabulated([["", *headings.values()], *rows])
 
     def _stress_as_text(self, found: dict[str, Any]) -> str:

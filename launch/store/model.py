@@ -12,7 +12,7 @@ from ...common.errors import InputError
 from ...common.text import decode
 from ..config.ambiguity import AmbiguitySection
 from ..config.fields import to_plain
-from ..config.loading import ambiguity_in, problem_from, problem_in, validated
+from ..config.loading import problem_from, sections_in, validated
 from ..config.problem import ModelSection, SampledSection
 from ..data.dataset import Encoding
 from . import folder
@@ -54,7 +54,8 @@ class FittedModel:
             )
         if result.x is None:
             raise InputError(f"the run ended {result.status} without a decision, so there is nothing to apply.")
-        section = problem_in(result.config)
+        config = sections_in(result.config)
+        section = problem_from(config["problem"], "config.yaml")
         if not isinstance(section, SampledSection):
             raise InputError(f"a problem of kind {section.kind} has no samples, so it does not apply to a table.")
         encoding = Encoding(**(result.encoding or {"features": result.columns[:-1], "target": result.columns[-1]}))
@@ -62,13 +63,13 @@ class FittedModel:
         fitted = cls(result.status, section, result.names, result.x, result.columns, result.classes, encoding, training)
         if result.pieces:
             return replace(fitted, terms=result.terms or [], pieces=result.pieces)
-        ambiguity, is_standardised = ambiguity_in(result.config)
+        ambiguity = validated(AmbiguitySection, config["ambiguity"], (), "config.yaml")
         plain = np.array((result.coefficients or {}).get("plain", np.nan), dtype=float)
         return replace(
             fitted,
             terms=result.terms or [],
             ambiguity=AmbiguitySection(radius=0, **{key: getattr(ambiguity, key) for key in _BALL_KEYS}),
-            scales=_scales(training, encoding, ambiguity, is_standardised),
+            scales=_scales(training, encoding, ambiguity, config["data"].get("standardize", False)),
             plain=plain if np.isfinite(plain).all() else None,
         )
 

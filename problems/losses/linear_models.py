@@ -197,6 +197,11 @@ def _least_squares(moments: Moments, noise: Array, domain: Polytope) -> tuple[Ar
     return np.append(weights, moments.mean[-1] - mean @ weights), basis
 
 
+def against_the_rest(classes: Array, label: int) -> Array:
+    """+1 where the class is this one, and -1 elsewhere."""
+    return np.where(classes == label, 1.0, -1.0)
+
+
 def class_scores(x: Array, points: Array) -> Array:
     """The predictions, with a column for each model."""
     models = x.reshape(-1, points.shape[1])
@@ -227,7 +232,7 @@ def sample_losses(loss: Loss, x: Array, points: Samples) -> Array:
         return loss.values(x, points)
     losses = []
     for k, model in enumerate(x.reshape(-1, points.shape[1])):
-        labels = np.where(points[:, -1] == k, 1.0, -1.0)
+        labels = against_the_rest(points[:, -1], k)
         losses.append(loss.values(model, np.column_stack([points[:, :-1], labels])))
     return np.mean(losses, axis=0)
 

@@ -26,6 +26,7 @@ from ...common import work
 from ...common.arrays import Array, Indices, pack
 from ...common.samples import Samples, dense, is_sparse, last_column, row_batches, with_last_column
 from ...problems.clusters import Atoms
+from ...problems.losses.linear_models import against_the_rest
 from ...problems.penalised import ScorePiece, score_coefficients
 from ..leverage_guard import LeverageGuard
 from .family import Family
@@ -107,7 +108,7 @@ class LocalRows:
         label = self._family.models[model].label
         if self._labels is None:
             return 1.0
-        return self._labels if label is None else np.where(self._labels == label, 1.0, -1.0)
+        return self._labels if label is None else against_the_rest(self._labels, label)
 
     def _scores(self, x: Array, signs: Array | float, with_target: bool = True) -> Array:
         coefficients = score_coefficients(self._loss, x)

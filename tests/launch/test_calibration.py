@@ -99,7 +99,7 @@ def test_what_does_not_exist_is_left_out(model):
 def test_the_curve_has_the_tenths_of_scikit_learn(model):
     chances, truth = model.predict_proba(NEW)[:, 1], (NEW.ill == "yes").to_numpy()
     observed, predicted = calibration_curve(truth, chances, n_bins=10, strategy="quantile")
-    curve = calibration.calibration_curve(Cases(logit(chances), truth, np.ones(500)), 500)
+    curve = calibration.calibration_curve(Cases(logit(chances), truth, np.ones(500)))
     assert np.array([curve["predicted"], curve["observed"]]) == pytest.approx(np.array([predicted, observed]))
 
 
