@@ -2,6 +2,9 @@
 
 One run draws the training rows, chooses the radius by cross-validation, fits, and measures the AUC on the other rows.
 These fits use Newton's method. A few are repeated with the paper's own, to count its iterations and cuts.
+
+The paper does not give its limit on the weights. Where a plane separates the training rows, that limit alone decides
+the plain fit, so the table is made for a loose limit and for a tight one.
 """
 
 import math
@@ -15,7 +18,6 @@ import pandas as pd
 from scipy import stats
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import StratifiedKFold
 
 from ..agents.newton import NewtonAgent
@@ -40,8 +42,9 @@ from .runs import Row, run_all
 _SIZES = (50, 75, 100, 150)
 _RADII = (0.0, 0.01, 0.05, 0.1, 0.5, 1.0)
 _FOLDS = 4
-_LARGEST_WEIGHT = 100.0
-_RUNS, _EFFORT_RUNS, _QUICK_RUNS = 30, 5, 10
+_TABLES = {100.0: "table-2", 1.0: "table-2-limit-1"}
+"""For each limit on the weights and the intercept, the name of its table and figure."""
+_RUNS, _EFFORT_RUNS, _QUICK_RUNS = 100, 5, 10
 _SIGNIFICANCE = 0.05
 _FINAL_LIMITS = Limits(1e-4)
 _FOLD_LIMITS = Limits(1e-2, 600)
@@ -67,32 +70,41 @@ def reproduce(request: Request) -> None:
     repeats = request.repeats or (max(_QUICK_RUNS // len(tables), 2) if request.quick else _RUNS)
     sizes = _SIZES[:1] if request.quick else _SIZES
     timed = 1 if request.quick else min(repeats, _EFFORT_RUNS)
-    cases = [
+    splits = [
         {"data": name, "table": table, "samples": size, "seed": seed}
         for seed in range(repeats)
         for name, table in tables.items()
         for size in sizes
     ]
-    runs = run_all(prediction, cases, out, "Prediction")
+    cases = [split | {"limit": limit} for split in splits for limit in _TABLES]
+    runs: Any = run_all(prediction, cases, out, "Prediction")
+    runs = runs.merge(run_all(baseline, splits, out, "L-BFGS"), "left", [*_CELL, "seed"])
     runs.to_csv(out / "runs.csv", index=False)
     with_radii = [case | {"radius": radius} for case, radius in zip(cases, runs["radius"], strict=True)]
-    efforts = run_all(effort, [case for case in with_radii if case["seed"] < timed], out, "The paper's method")
+    efforts: Any = run_all(effort, [case for case in with_radii if case["seed"] < timed], out, "The paper's method")
     efforts.to_csv(out / "efforts.csv", index=False)
 
-    table = _summarise(runs, efforts).merge(published, "left", _CELL, suffixes=("", "_paper")).dropna(axis=1, how="all")
-    table.to_csv(out / "table-2.csv", index=False)
-    _show(table, f"Effort of the paper's method, means of {counted(timed, 'run')}", _EFFORT)
-    _show(table, f"Prediction, means of {counted(repeats, 'run')}", _PREDICTION)
-    wins = (table["p_value"] < _SIGNIFICANCE).sum()
-    losses = (table["p_value"] > 1 - _SIGNIFICANCE).sum()
-    print(f"\nAt the 5% level, robustness wins {wins} of {len(table)} cases and loses {losses}.")
-    print("Each label's box is widened to hold its samples, unlike the paper's, so the AUCs differ.")
+    verdicts = []
+    for limit, name in _TABLES.items():
+        table = _summarise(runs[runs["limit"] == limit], efforts[efforts["limit"] == limit])
+        table = table.merge(published, "left", _CELL, suffixes=("", "_paper")).dropna(axis=1, how="all")
+        table.to_csv(out / f"{name}.csv", index=False)
+        limited = f"Weights limited to {limit:g}"
+        _show(table, f"{limited}: effort of the paper's method, means of {counted(timed, 'run')}", _EFFORT)
+        _show(table, f"{limited}: prediction, means of {counted(repeats, 'run')}", _PREDICTION)
+        _draw(table, limited, out / name)
+        wins = (table["p_value"] < _SIGNIFICANCE).sum()
+        losses = (table["p_value"] > 1 - _SIGNIFICANCE).sum()
+        verdicts.append(f"{limited}: at the 5% level, robustness wins {wins} of {len(table)} cases and loses {losses}.")
+    print("", *verdicts, sep="\n")
+    empty = (runs["distance_to_boxes"] > _RADII[-1]).mean()
+    print(f"With the paper's boxes, the ball would be empty at all its radii in {empty:.0%} of the runs.")
+    print("So each label's box is widened to hold its rows, and the AUCs differ.")
     unsolved_runs = runs["unsolved"].sum()
     unsolved_efforts = (efforts["status"] != "optimal").sum()
     print(
         f"The bounds did not meet in {unsolved_runs} of newton's runs, and {unsolved_efforts} of the paper's method's."
     )
-    _draw(table, out)
 
 
 def data_sets(folder: Path | None) -> dict[str, Array]:
@@ -116,26 +128,35 @@ def data_sets(folder: Path | None) -> dict[str, Array]:
 # One run
 
 
-def prediction(data: str, table: Array, samples: int, seed: int) -> list[Row]:
-    """The test AUC of the plain fits and of the robust one."""
+def prediction(data: str, table: Array, samples: int, seed: int, limit: float) -> list[Row]:
+    """The test AUC of the plain fit and of the robust one."""
     train, test = _split(table, samples, seed)
-    chosen = _best_radius(train)
+    chosen = _best_radius(train, limit)
     row: Row = {"radius": chosen}
     for name, radius in (("plain", 0.0), ("robust", chosen)):
         started = time.process_time()
-        outcome = _by_newton(train, radius)
+        outcome = _by_newton(_local_problem(train, radius, limit), _FINAL_LIMITS)
         row[f"{name}_newton_seconds"] = time.process_time() - started
         row[f"{name}_auc"] = _auc(outcome, test)
         row[f"{name}_objective"] = outcome.objective
         row["unsolved"] = max(row.get("unsolved", 0), int(outcome.status is not Status.OPTIMAL))
-    return [row | {"lbfgs_auc": _lbfgs_auc(train, test)}]
+    return [row]
 
 
-def effort(data: str, table: Array, samples: int, seed: int, radius: float) -> list[Row]:
+def baseline(data: str, table: Array, samples: int, seed: int) -> list[Row]:
+    """A plain fit with no limit. Where the training rows can be separated, its AUC depends on where L-BFGS stops."""
+    train, test = _split(table, samples, seed)
+    with warnings.catch_warnings(action="ignore"):
+        model = LogisticRegression(C=np.inf, max_iter=10_000).fit(train[:, :-1], train[:, -1])
+    scores = model.decision_function(test[:, :-1])
+    return [{"lbfgs_auc": auc(scores, test[:, -1]), "distance_to_boxes": distance_to_boxes(train)}]
+
+
+def effort(data: str, table: Array, samples: int, seed: int, limit: float, radius: float) -> list[Row]:
     """What the robust fit costs by the paper's method."""
     train, _ = _split(table, samples, seed)
     started = time.process_time()
-    outcome, master_fraction = by_cutting_surfaces(train, radius)
+    outcome, master_fraction = by_cutting_surfaces(train, radius, limit)
     row = {
         "iterations": len(outcome.trace),
         "cuts": outcome.cuts,
@@ -157,7 +178,7 @@ def _split(table: Array, size: int, seed: int) -> list[Array]:
             return parts
 
 
-def _best_radius(train: Array) -> float:
+def _best_radius(train: Array, limit: float) -> float:
     """The least radius with the least sum of 1 - AUC over the folds. One is dropped as soon as its sum is too large."""
     folds = list(StratifiedKFold(_FOLDS).split(train, train[:, -1]))
     margin = 1e-12  # So that rounding breaks no tie.
@@ -167,14 +188,28 @@ def _best_radius(train: Array) -> float:
         error = margin
         for kept, held_out in folds:
             if error < best_error:
-                error += 1 - _auc(_by_newton(train[kept], radius, _FOLD_LIMITS), train[held_out])
+                outcome = _by_newton(_local_problem(train[kept], radius, limit), _FOLD_LIMITS)
+                error += 1 - _auc(outcome, train[held_out])
         if error < best_error:
             best_radius = radius
             best_error = error - margin
     return best_radius
 
 
-def _local_problem(train: Array, radius: float) -> LocalDro:
+def distance_to_boxes(train: Array) -> float:
+    """The least radius at which the paper's ball holds a distribution: mean_i |(|row_i - mean| - deviation)_+|_1.
+
+    The mean and the deviation are those of the row's label.
+    """
+    total = 0.0
+    for label in Logistic.labels:
+        rows = train[train[:, -1] == label]
+        moments = Moments.of(rows)
+        total += np.maximum(np.abs(rows - moments.mean) - moments.deviation, 0).sum()
+    return float(total / len(train))
+
+
+def _local_problem(train: Array, radius: float, limit: float) -> LocalDro:
     """The paper's model: norm 1, and for each label the box of its mean plus or minus one deviation, here widened."""
     boxes = []
     for label in Logistic.labels:
@@ -182,35 +217,35 @@ def _local_problem(train: Array, radius: float) -> LocalDro:
         lower = np.minimum(moments.mean - moments.deviation, moments.lower)
         upper = np.maximum(moments.mean + moments.deviation, moments.upper)
         boxes.append(Polytope.box(lower, upper))
-    limit = np.full(train.shape[1], _LARGEST_WEIGHT)
+    largest = np.full(train.shape[1], limit)
     ball = Ball(radius, norm=1, support=tuple(boxes))
-    return LocalDro(DroProblem(Logistic(), Polytope.box(-limit, limit), ball), train)
+    return LocalDro(DroProblem(Logistic(), Polytope.box(-largest, largest), ball), train)
 
 
-def _by_newton(train: Array, radius: float, limits: Limits = _FINAL_LIMITS) -> Outcome:
-    agent = NewtonAgent(SINGLE_AGENT, _local_problem(train, radius), limits)
+def _by_newton(local: LocalDro, limits: Limits) -> Outcome:
+    agent = NewtonAgent(SINGLE_AGENT, local, limits)
     while not agent.done:
         agent.step({})
     return agent.outcome()
 
 
-def by_cutting_surfaces(train: Array, radius: float) -> tuple[Outcome, float]:
+def by_cutting_surfaces(train: Array, radius: float, limit: float = 100.0) -> tuple[Outcome, float]:
     """The paper's Algorithm 2, and the fraction of its time that went on master problems."""
-    local = _local_problem(train, radius)
+    local = _local_problem(train, radius, limit)
     method = CentralCuttingSurface(local.program(local.summary()), _FINAL_LIMITS)
     return method.run(), method.master_seconds / (method.master_seconds + method.oracle_seconds)
 
 
-def _lbfgs_auc(train: Array, test: Array) -> float:
-    """A second plain fit. Where the training rows can be separated, its AUC depends on where the solver stops."""
-    with warnings.catch_warnings(action="ignore"):
-        model = LogisticRegression(C=np.inf, max_iter=10_000).fit(train[:, :-1], train[:, -1])
-    return float(roc_auc_score(test[:, -1], model.decision_function(test[:, :-1])))
+def auc(scores: Array, labels: Array) -> float:
+    """The share of pairs in which the positive row scores higher, with ties as half. A run needs dozens, of few rows."""
+    negatives, positives = np.sort(scores[labels < 0]), scores[labels > 0]
+    below = np.searchsorted(negatives, positives, "left") + np.searchsorted(negatives, positives, "right")
+    return float(below.mean() / (2 * len(negatives)))
 
 
 def _auc(outcome: Outcome, test: Array) -> float:
     """With no model, it is that of guessing."""
-    return 0.5 if outcome.x is None else float(roc_auc_score(test[:, -1], test[:, :-1] @ outcome.x[:-1]))
+    return 0.5 if outcome.x is None else auc(test[:, :-1] @ outcome.x[:-1], test[:, -1])
 
 
 # The table and its figure
@@ -233,7 +268,7 @@ def _table_row(runs: Any) -> Row:
     return {
         **runs[_CELL].iloc[0],
         "runs": len(runs),
-        **runs[["radius", "unsolved", "plain_auc", "robust_auc"]].mean(),
+        **runs[["radius", "distance_to_boxes", "unsolved", "plain_auc", "robust_auc"]].mean(),
         "plain_se": plain.sem(),
         "robust_se": robust.sem(),
         "difference": difference,
@@ -263,10 +298,10 @@ def _show(table: Any, title: str, columns: list[str]) -> None:
     print(f"\n{title}\n{shown.to_string(index=False)}")
 
 
-def _draw(table: pd.DataFrame, out: Path) -> None:
+def _draw(table: pd.DataFrame, heading: str, path: Path) -> None:
     groups = list(table.groupby("data"))
     columns = min(len(groups), 4)
-    figure, panels = figures.new_figure(math.ceil(len(groups) / columns), columns)
+    figure, panels = figures.new_figure(math.ceil(len(groups) / columns), columns, heading)
     for (name, rows), panel in zip(groups, panels, strict=False):
         for (model, title), colour in zip(_MODELS.items(), figures.COLOURS, strict=False):
             for suffix, style, label in (("", "o-", title), ("_paper", "x:", f"{title}, in the paper")):
@@ -279,4 +314,4 @@ def _draw(table: pd.DataFrame, out: Path) -> None:
     for spare in panels[len(groups) :]:
         spare.remove()
     figures.shared_legend(figure, "Bars are one standard error")
-    figures.save(figure, out / "table-2")
+    figures.save(figure, path)
