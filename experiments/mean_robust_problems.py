@@ -1,9 +1,13 @@
-"""The six problems of Wang et al., Section 6, each with a way to draw its samples."""
+"""The six problems of Wang et al., Section 6, each with a way to draw its samples.
+
+Two have integers beside affine pieces, and are written as models. Their CVaR's threshold is a variable, as in the
+paper, which judges a decision on fresh data at that threshold.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,20 +15,48 @@ from numpy.random import Generator
 from sklearn.datasets import make_spd_matrix
 
 from ..common.arrays import Array
+from ..launch.problem import Problem
 from ..problems.ambiguity import Ball, DroProblem
 from ..problems.losses.custom import CustomLoss
-from ..problems.losses.max_affine import MaxAffine, Newsvendor
-from ..problems.risk_constraint import RiskConstraint
+from ..problems.losses.max_affine import Newsvendor
+from ..problems.modelling import Uncertain, mean
 from ..problems.sets import Polytope
 from ..solvers.central.direct import DirectMethod
 from ..solvers.central.direct_methods import CuttingPlane, Reformulation
 
+TREATMENTS = ("kept", "removed", "own cluster")
+"""What the newsvendor does with its outlier: the paper's MRO, ROB-MRO and AUG-MRO."""
+_ALPHA = 0.2
+_HOLDINGS = 5
+_ASSETS, _QUICK_ASSETS = 30, 8
+
+
+class Loss(NamedTuple):
+    """The worst mean of one loss, with the method that the paper uses or that is quicker."""
+
+    problem: DroProblem
+    method: type[DirectMethod]
+    domain: Polytope | None = None
+    """Where the loss is defined, if the paper also solves with that in place of the support."""
+
+    def at(self, radius: float, supported: bool = True) -> DroProblem:
+        """The problem at this radius, with its support or with only the loss's domain."""
+        ball = self.problem.ball if supported else replace(self.problem.ball, support=(self.domain,))
+        return replace(self.problem, ball=replace(ball, radius=radius))
+
+
+class Model(NamedTuple):
+    """A model with one mean, over the paper's set at order infinity."""
+
+    problem: Problem
+    ambiguity: dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Case:
-    problem: DroProblem
+    subject: Loss | Callable[[float], Model]
+    """A model is made for a radius."""
     draw: Callable[[Generator], Array]
-    method: type[DirectMethod]
     radii: tuple[float, ...]
     clusters: tuple[int, ...]
     """The number of samples is always tried too."""
@@ -32,21 +64,17 @@ class Case:
     """The number of clusters at the paper's elbow."""
     figures: tuple[int, int, int]
     """The numbers of the paper's figures: of the elbow, of the values, and of the effect of clustering."""
-    risk_constraint: RiskConstraint | None = None
-    domain: Polytope | None = None
-    """Where the loss is defined, if the paper also solves with that in place of the support."""
+    is_constraint: bool = False
+    """Whether the mean must stay below zero, while a cost that no sample affects is minimised."""
     seconds: float = 120
     """The time limit of one solve."""
-
-    def at(self, radius: float, supported: bool = True) -> DroProblem:
-        """The problem at this radius, with its support or with only the loss's domain."""
-        ball = self.problem.ball if supported else replace(self.problem.ball, support=(self.domain,))
-        return replace(self.problem, ball=replace(ball, radius=radius))
+    unsupported_up_to: float = 0.0
+    """The largest radius at which it is also solved with the loss's domain in place of the support."""
 
     @property
     def concave(self) -> bool:
         """Then clustering can only raise the worst case. The others are convex in the sample, and it lowers theirs."""
-        return self.problem.loss.function is not None
+        return isinstance(self.subject, Loss) and self.subject.problem.loss.function is not None
 
 
 def _box(size: int, lower: float, upper: float) -> Polytope:
@@ -72,8 +100,10 @@ def capital_budgeting() -> Case:
     decision = _box(20, 0, 1).with_rows(weights[None], -np.inf, 12.0)
     function = CustomLoss(loss, decision, 20, smoothness=lambda x: np.max(flows @ (years * (years + 1)) * x))
     problem = DroProblem(function, decision, Ball(1, 2, support=(_box(20, 0, 1),)), integer=tuple(range(20)))
-    radii = 1e-4, 1e-3, 1e-2, 0.05, 0.2
-    return Case(problem, draw, CuttingPlane, radii, (1, 2, 5, 20), 2, (4, 5, 6), domain=_box(20, 0, np.inf))
+    radii = 1e-4, 1e-3, 1e-2, 0.05, 0.2, 3.0, 10.0
+    # Once the worst case has to choose among the projects, as near radius 1 or with no support, cuts converge slowly.
+    subject = Loss(problem, CuttingPlane, _box(20, 0, np.inf))
+    return Case(subject, draw, radii, (1, 2, 5, 20), 2, (4, 5, 6), unsupported_up_to=0.2)
 
 
 def quadratic_concave() -> Case:
@@ -93,7 +123,7 @@ def quadratic_concave() -> Case:
     decision = _box(10, 0, 1).with_rows(np.ones((1, 10)), 1.0, 1.0)
     function = CustomLoss(loss, decision, 10, smoothness=lambda x: np.linalg.norm(np.tensordot(x, matrices, 1), 2))
     problem = DroProblem(function, decision, Ball(1, 2, support=(Polytope.space(10),)))
-    return Case(problem, draw, Reformulation, (0.003, 0.03, 0.1, 0.3, 1.0), (1, 2, 3, 5, 20), 5, (7, 8, 9))
+    return Case(Loss(problem, Reformulation), draw, (0.003, 0.03, 0.1, 0.3, 1.0), (1, 2, 3, 5, 20), 5, (7, 8, 9))
 
 
 def log_sum_exp() -> Case:
@@ -113,50 +143,66 @@ def log_sum_exp() -> Case:
     # The worst case only raises the samples, so the curvature is needed only above their least values.
     function = CustomLoss(loss, decision, 30, smoothness=lambda x: np.exp(2 * x).sum() / (least @ np.exp(x)) ** 2)
     problem = DroProblem(function, decision, Ball(1, 2, support=(_box(30, 0.01, np.inf),)))
-    return Case(problem, draw, CuttingPlane, (3e-4, 3e-3, 0.03, 0.233, 0.815), (1, 2, 3, 10), 3, (10, 11, 12))
+    return Case(Loss(problem, CuttingPlane), draw, (3e-4, 3e-3, 0.03, 0.233, 0.815), (1, 2, 3, 10), 3, (10, 11, 12))
 
 
-def sparse_portfolio(returns: Array | None = None) -> Case:
-    """The least CVaR, with five assets at most. The decision is the weights, then whether each asset is held."""
-    count = 50 if returns is None else returns.shape[1]
-    betas, noise, drift = np.random.default_rng(0).uniform([0.5, 0.008, 0], [1.5, 0.02, 1e-3], (count, 3)).T
+def sparse_portfolio(returns: Array | None = None, assets: int = _ASSETS) -> Case:
+    """The least CVaR, with five assets at most. The size and the radii are those of the authors' script."""
+    assets = assets if returns is None else returns.shape[1]
+    betas, noise, drift = np.random.default_rng(0).uniform([0.5, 0.008, 0], [1.5, 0.02, 1e-3], (assets, 3)).T
 
     def draw(random: Generator) -> Array:
         if returns is not None:
             return random.choice(returns, 1000)
-        return drift + 0.007 * random.standard_t(4, (1000, 1)) * betas + noise * random.standard_t(4, (1000, count))
+        return drift + 0.007 * random.standard_t(4, (1000, 1)) * betas + noise * random.standard_t(4, (1000, assets))
 
-    identity = np.eye(count)
-    sum_of_weights, number_held = np.kron(np.eye(2), np.ones(count))
-    decision = _box(2 * count, 0, 1).with_rows(np.hstack([identity, -identity]), -np.inf, 0.0)
-    decision = decision.with_rows(sum_of_weights[None], 1.0, 1.0).with_rows(number_held[None], -np.inf, 5.0)
-    loss = MaxAffine(-np.eye(2 * count, count)[None], np.zeros((1, count)), np.zeros((1, 2 * count)), np.zeros(1))
-    ball = Ball(1, np.inf, support=(Polytope.space(count),), split=True)
-    problem = DroProblem(loss, decision, ball, 0.2, tuple(range(count, 2 * count)))
-    radii = 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 5e-3
-    return Case(problem, draw, Reformulation, radii, (1, 5, 10, 50), 5, (13, 14, 15), seconds=30)
+    def model(radius: float) -> Model:
+        """The ball adds  radius |weights|_2 / alpha  to the CVaR of the samples. That is written out, to tighten it.
+
+        With five holdings the 2-norm equals the k-support norm for k = 5, which is far larger once `held` is relaxed:
+        the least `norm` with  weights^2 <= a b,  sum(b) <= norm,  a <= norm  and  sum(a) <= k norm.
+        """
+        weights, a, b = (cp.Variable(assets, nonneg=True) for _ in range(3))
+        held, norm = cp.Variable(assets, boolean=True), cp.Variable()
+        rules = [cp.sum(weights) == 1, weights <= held, cp.sum(held) <= _HOLDINGS, a <= held]
+        rules += [cp.SOC(a + b, cp.vstack([2 * weights, a - b])), cp.sum(b) <= norm, a <= norm]
+        rules += [cp.sum(a) <= _HOLDINGS * norm]
+        cost = _cvar_bound(-Uncertain(assets) @ weights) + radius * norm / _ALPHA
+        return Model(Problem(cp.Minimize(cost), rules), {"radius": 0, "support": "none"})
+
+    radii = tuple(float(f"{radius:.3g}") for radius in np.logspace(-3.5, -1.5, 15))
+    return Case(model, draw, radii, (1, 5, 10, 50), 5, (13, 14, 15), seconds=10)
 
 
 def facility_location() -> Case:
-    """The decision is whether each of five sites opens, then each site's share of each customer's demand."""
+    """Which of five sites open, and what share of each customer's demand each serves within its capacity."""
     customers = 25
-    capacities = np.array([33, 26, 41, 26, 22])
+    rents, capacities = np.array([46.68, 58.81, 30, 42.09, 35.87]), np.array([33, 26, 41, 26, 22])
     sites, homes = np.split(np.random.default_rng(0).uniform(0, 15, (5 + customers, 2)), [5])
-    cost = np.append([46.68, 58.81, 30, 42.09, 35.87], np.linalg.norm(sites[:, None] - homes, axis=2))
+    distances = np.linalg.norm(sites[:, None] - homes, axis=2)
 
     def draw(random: Generator) -> Array:
         halves = [random.normal(mean, np.sqrt(variance), (25, customers)) for mean, variance in ((3, 0.9), (4, 0.8))]
         return np.clip(np.vstack(halves), 1, 6)
 
-    shares = np.eye(len(cost))[5:].reshape(5, customers, -1)
-    loss = MaxAffine(
-        shares.transpose(0, 2, 1), np.zeros((5, customers)), -capacities[:, None] * np.eye(5, len(cost)), np.zeros(5)
-    )
-    decision = _box(len(cost), 0, 1).with_rows(shares.sum(axis=0), 1.0, 1.0)
-    ball = Ball(1, np.inf, support=(_box(customers, 1, 6),), split=True)
-    problem = DroProblem(loss, decision, ball, 0.2, tuple(range(5)))
-    radii = 0.01, 0.05, 0.15, 0.25, 0.4, 0.55, 1.0
-    return Case(problem, draw, Reformulation, radii, (1, 2, 5, 10), 2, (16, 17, 18), RiskConstraint(cost))
+    opened, shares = cp.Variable(5, boolean=True), cp.Variable((5, customers), nonneg=True)
+    overload = cp.max(shares @ Uncertain(customers) - cp.multiply(capacities, opened))
+    cost = rents @ opened + cp.sum(cp.multiply(distances, shares))
+    rules = [cp.sum(shares, axis=0) == 1, _cvar_bound(overload) <= 0]
+    rules.append(shares <= opened[:, None])  # The others imply it, but not once `opened` is relaxed.
+    problem = Problem(cp.Minimize(cost), rules)
+
+    def model(radius: float) -> Model:
+        return Model(problem, {"radius": radius, "order": "inf_split", "support": {"lower": 1, "upper": 6}})
+
+    radii = 0.01, 0.05, 0.15, 0.25, 0.4, 0.55, 0.75, 1.0
+    return Case(model, draw, radii, (1, 2, 5, 10), 2, (16, 17, 18), is_constraint=True)
+
+
+def _cvar_bound(loss: Any) -> Any:
+    """The worst mean of  t + (loss - t)_+ / alpha.  Its minimum over the threshold t is the worst CVaR."""
+    threshold = cp.Variable()
+    return mean(threshold + cp.pos(loss - threshold) / _ALPHA)
 
 
 def newsvendor() -> Case:
@@ -166,7 +212,8 @@ def newsvendor() -> Case:
     loss = Newsvendor(np.array([4.0, 5.0]), np.array([5.0, 6.5]))
     problem = DroProblem(loss, _box(2, 0, 40), Ball(1, support=(_box(2, 0, 40),)))
     radii = 0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0, 4.0
-    return Case(problem, draw, Reformulation, radii, (1, 2, 5, 10, 25), 5, (20, 21, 24), domain=Polytope.space(2))
+    subject = Loss(problem, Reformulation, Polytope.space(2))
+    return Case(subject, draw, radii, (1, 2, 5, 10, 25), 5, (20, 21, 24), unsupported_up_to=np.inf)
 
 
 CASES: dict[str, Callable[[], Case]] = {
@@ -182,3 +229,22 @@ CASES: dict[str, Callable[[], Case]] = {
 @cache
 def case_named(name: str) -> Case:
     return CASES[name]()
+
+
+def sized_case(name: str, returns: Array | None, quick: bool) -> Case:
+    """A quick one has 15 to 100 samples, few assets and three radii, so that its solves need no time limit."""
+    if name != "sparse-portfolio":
+        case = case_named(name)
+    elif quick:
+        case = sparse_portfolio(None if returns is None else returns[:, :_QUICK_ASSETS], _QUICK_ASSETS)
+    else:
+        case = sparse_portfolio(returns)
+    if not quick:
+        return case
+
+    def draw(random: Generator) -> Array:
+        samples = case.draw(random)
+        return samples[:: min(len(samples) // 15, 10)]
+
+    radii = tuple(case.radii[len(case.radii) * quarters // 4] for quarters in range(3))
+    return replace(case, draw=draw, radii=radii, clusters=(1, case.elbow), seconds=np.inf)

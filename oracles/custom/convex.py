@@ -63,7 +63,8 @@ def solve(problem: cp.Problem) -> ConicSolution:
     statuses = []
     for tolerance, options in product(_TOLERANCES, _OPTIONS):
         settings = {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance}
-        settings |= {"time_limit": deadline.solver_seconds(), **options}
+        # Clarabel's other factorisation, which it would choose for larger problems, is up to four times as slow.
+        settings |= {"direct_solve_method": "qdldl", "time_limit": deadline.solver_seconds(), **options}
         solution = chain.solve_via_data(problem, data, solver_opts=settings)
         status = str(solution.status)
         if status == "PrimalInfeasible" and status in statuses:

@@ -20,6 +20,10 @@ from ...oracles.custom import convex
 
 _MARGIN = 1e-6
 """It covers the tolerances of HiGHS, for a cost of size one."""
+_WHOLE = 1e-6
+"""An entry that is this near to an integer is not rounded in a dive."""
+_FEW_INTEGERS = 10
+"""With no more, the mixed-integer linear program finds feasible ones sooner than a dive does."""
 _RUNAWAY = 1e3
 """An entry of a cone has run off when it exceeds its bound, plus one, by this factor."""
 
@@ -36,12 +40,14 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
 
     # One problem serves as the relaxation, with is_fixed = 0, and as the subproblem with the integers fixed.
     integers = cp.hstack(whole)
-    is_fixed = cp.Parameter(value=0.0)
+    is_fixed = cp.Parameter(integers.size, value=np.zeros(integers.size))
     fixed_values = cp.Parameter(integers.size, value=np.zeros(integers.size))
-    problem = cp.Problem(cp.Minimize(value), [cost <= value, is_fixed * integers == fixed_values, *constraints])
+    fixing = cp.multiply(is_fixed, integers) == fixed_values
+    problem = cp.Problem(cp.Minimize(value), [cost <= value, fixing, *constraints])
     relaxed_data = convex.conic_form(problem)[0]
     relaxation = convex.solve(problem)
-    is_fixed.value = 1.0
+    fractions = np.asarray(integers.value)
+    is_fixed.value = np.ones(integers.size)
     _, integer_columns = (convex.conic_form(problem)[0]["A"] - relaxed_data["A"]).tocsr().nonzero()
     master = _OuterApproximation(relaxed_data, integer_columns, tolerance / 2)
     master.add_cuts(relaxation.dual)
@@ -50,7 +56,7 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
     upper = np.inf
     best = []
     tried = set()
-    choice = _rounded(np.asarray(integers.value))
+    choice = _rounded(fractions)
     while choice is not None and choice.tobytes() not in tried:
         tried.add(choice.tobytes())
         fixed_values.value = choice
@@ -68,6 +74,10 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
         if best and upper - lower <= tolerance * abs(upper):
             break
 
+        if not best and len(tried) == 1 and integers.size > _FEW_INTEGERS:
+            choice = _dive(problem, integers, fractions, is_fixed, fixed_values)
+            if choice is not None and choice.tobytes() not in tried:
+                continue
         try:
             choice, bound = master.solve()
         except SolverError:
@@ -80,6 +90,29 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
     for variable, best_value in best:
         variable.save_value(best_value)
     return lower if best else None
+
+
+def _dive(problem: cp.Problem, integers: Any, values: Array, is_fixed: Any, fixed_values: Any) -> Array | None:
+    """Integers to try where rounding gave none that are feasible, as when a limit of five is spread over thirty.
+
+    The entry with the greatest fractional part is rounded up, and the relaxation is solved again, until all are whole.
+    """
+    fixed = np.zeros(len(values), dtype=bool)
+    try:
+        while (is_fractional := ~fixed & (np.abs(values - np.round(values)) > _WHOLE)).any():
+            if deadline.has_passed():
+                return None
+            entry = np.argmax(is_fractional * (values % 1))
+            fixed[entry] = True
+            is_fixed.value = 1.0 * fixed
+            fixed_values.value = fixed * np.ceil(values - _WHOLE)
+            convex.solve(problem)
+            values = np.where(fixed, fixed_values.value, integers.value)
+    except SolverError:
+        return None
+    finally:
+        is_fixed.value = np.ones(len(values))
+    return _rounded(values)
 
 
 def _rounded(values: Array) -> Array:

@@ -168,13 +168,17 @@ class _Search:
                 return Status.OPTIMAL
             if self._gap_is_met(self._solver_bound):  # The solver has no more to give, and is not trusted.
                 break
+            has_grown = len(self.working_set) > count
             if deadline.has_passed():
-                return Status.TIME_LIMIT
-            if not self._prepare_round(solution, excess, has_grown=len(self.working_set) > count):
+                if not (self._has_only_integers() and self._tighten(solution, excess)):
+                    return Status.TIME_LIMIT
+            elif not self._prepare_round(solution, excess, has_grown):
                 break
         else:
             return Status.ROUND_LIMIT
-        return Status.OPTIMAL if self._gap_is_met(self.lower, stuck=True) else Status.FAILED
+        if self._gap_is_met(self.lower, stuck=True):
+            return Status.OPTIMAL
+        return Status.TIME_LIMIT if deadline.has_passed() else Status.FAILED
 
     def outcome(self, status: Status) -> Outcome:
         outcome = Outcome(status, lower_bound=self.lower, cuts=len(self.working_set), trace=self.trace)
@@ -257,6 +261,15 @@ class _Search:
             return True
         if not has_missed:  # Only the solver's accuracy is lacking.
             return self._rescalings < 2 and self._rescale(solution.x, regardless=True)
+        return self._tighten(solution, excess)
+
+    def _has_only_integers(self) -> bool:
+        """Whether the search has found integers, but no feasible point. One is worth finishing after the deadline."""
+        return bool(self._program.integer) and not (self._is_relaxed or self.best)
+
+    def _tighten(self, solution: _Solution, excess: Array) -> bool:
+        """Widen the margins of what was missed, and hold the integers. Returns whether that can help."""
+        units = self._sizes[self._epigraphs]
         if self._tightenings == _MAX_TIGHTENINGS or np.isinf(excess).any():
             return False
 

@@ -1,5 +1,6 @@
 """A model's conic program for a solver: its units, its constraints in CVXPY, and the check of a solution."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -110,22 +111,30 @@ class ConicRows:
         """
         program, zero = self.program, self.program.cones.zero
         whole = np.isin(np.arange(program.size), program.integer)
-        x = np.where(whole, np.round(x), np.clip(x, self.lower, self.upper))
+        lower, upper = self._bounds_given(np.round(x), whole)
+        x = np.where(whole, np.round(x), np.clip(x, lower, upper))
         units = self.units(sizes)[:zero]
         repaired = x
         for snap in _SNAPS:
             repaired, fixed = x, whole
-            for target in (np.clip(0.0, self.lower, self.upper), self.lower, self.upper):
+            for target in (np.clip(0.0, lower, upper), lower, upper):
                 near = ~whole & (np.abs(x - target) <= snap * sizes)
                 repaired, fixed = np.where(near, target, repaired), fixed | near
             if zero:
-                steps = np.where(fixed, 0.0, np.minimum(sizes, np.minimum(x - self.lower, self.upper - x)))
+                steps = np.where(fixed, 0.0, np.minimum(sizes, np.minimum(x - lower, upper - x)))
                 equations = sparse.diags_array(1 / units) @ program.A[:zero] @ sparse.diags_array(steps)
                 residual = (program.b - program.A @ repaired)[:zero] / units
-                repaired = np.clip(repaired + steps * lsqr(equations, residual, damp=1e-4)[0], self.lower, self.upper)
+                repaired = np.clip(repaired + steps * lsqr(equations, residual, damp=1e-4)[0], lower, upper)
             if not (self.missed(repaired, self.allowances(repaired, sizes)) & ~ignored).any():
                 break
         return repaired + 0.0  # That turns -0.0 into 0.0.
+
+    def _bounds_given(self, x: Array, fixed: Mask) -> tuple[Array, Array]:
+        """Of the other entries. A row such as  weight <= switch  is a bound once the switch is fixed."""
+        program = self.program
+        others = sparse.csr_array(program.A @ sparse.diags_array(1.0 * ~fixed))
+        others.eliminate_zeros()
+        return replace(program, A=others, b=program.b - program.A @ (x * fixed)).bounds
 
 
 def _unpacking(order: int) -> Sparse:
