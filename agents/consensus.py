@@ -71,12 +71,14 @@ class ConsensusParameters:
 
 
 class ConsensusAgent:
-    """In each round, with in-neighbours j:
+    """It starts from the basis of its rows without noise, and repeats the paper's steps, with in-neighbours j:
 
-        draw  = the first of many random draws of the agent's rows that x violates, unless x has passed that test
-        basis = that of  min cost @ x  over the rows of the basis, of every basis_j, and of the draw
+        verify     draw = the first of many random draws of its rows that x violates, unless x has passed that test
+        exchange   send the basis if it has changed, and read each basis_j
+        solve      basis = that of  min cost @ x  over the rows of the basis, of every basis_j, and of the draw
 
-    and the basis is sent if it has changed.
+    A round runs from one exchange to the next: read, solve, verify, send. So however long a verification takes, the
+    next program has the bases that arrived during it.
 
     The paper stops after a number of unchanged rounds, which is safe only if delays are bounded. Here `verified_hops`
     counts links and not rounds: it is one more than the least of the in-neighbours' counts for the same basis. At
@@ -89,6 +91,7 @@ class ConsensusAgent:
         "heard": "_received",
         "sent": "_sent",
         "verified": "_verified",
+        "violation": "_violation",
         "verifier": "_verifier",
         "announced": "_announced",
         "round": "_round",
@@ -98,6 +101,7 @@ class ConsensusAgent:
         "draws": "draws",
         "growth": "_box_factor",
     }
+    kept_later: ClassVar = ("violation",)
 
     def __init__(
         self,
@@ -114,6 +118,9 @@ class ConsensusAgent:
         self._box = bases.box(parameters.box)
         self._basis = bases.first_basis(parameters.cost, self._box)
         self._verified = False
+        """Whether x has passed its verification, and the program after that has kept it."""
+        self._violation: list[NamedRows] | None = None
+        """The draw that the last verification found, or no draw. It is None once a program has taken it."""
 
         self._received: dict[int, Update] = {}
         self._sent = Update(0, None, 0)
@@ -157,6 +164,8 @@ class ConsensusAgent:
             self._status = verdicts[0]
         elif has_new_basis or not self._verified:
             self._optimise()
+        if not (self._verified or self.done):
+            self._violation = self._verify()
 
         changed = self._basis is not old_basis or not self._announced
         if changed:
@@ -182,8 +191,11 @@ class ConsensusAgent:
         parameters, basis = self._parameters, self._basis
         others = [update.basis for _, update in sorted(self._received.items()) if update.basis]
         rows = [parameters.common, *(other.rows_without_box() for other in others)]
-        if self._round > 1 and not self._verified:
-            rows += self._verify()
+        if self._violation is not None:
+            rows += self._violation
+            self.draws += len(self._violation)
+            self._verified = not self._violation
+            self._violation = None
         if self._round == 1 or basis.on_box:  # Far out, verification is too coarse to see a row just missed.
             rows.append(self._nominal)
         while any((np.abs(other.x) > 1.001 * self._box_factor * parameters.box).any() for other in others):
@@ -211,11 +223,7 @@ class ConsensusAgent:
         if ray is not None:  # A draw may block the way only further out.
             units = 1 if parameters.units is None else parameters.units
             draw = self._verifier.first_violation(x + _RAY_LENGTH * ray * units, count)
-        self._verified = draw is None
-        if draw is None:
-            return []
-        self.draws += 1
-        return [NamedRows.named(*draw, self._neighbourhood.agent, self.verifications)]
+        return [] if draw is None else [NamedRows.named(*draw, self._neighbourhood.agent, self.verifications)]
 
     def _solve(self, rows: list[NamedRows]) -> Basis:
         """The box grows until it holds a feasible point, and no known row lies beyond it along a descent ray."""

@@ -1,6 +1,6 @@
 """Running a user's agent as a node of the network.
 
-The agent is given an `AgentView`: its cost as a plain convex function in natural units, and sums over the network.
+The agent is given an `AgentView`: its cost as a plain convex function of a point, and sums over the network.
 Its `Host` carries its messages and those sums, saves its state for checkpoints, and ends the run.
 
 An agent that has stopped still passes sums on. Its `stopped_hops` is one more than the least of its in-neighbours', so
@@ -30,7 +30,7 @@ from ..solvers.subproblems.proximal import CutSet
 from .custom import View
 
 _DIVERGED = 1e12
-"""In natural units. Beyond this a point has run away."""
+"""Beyond this a point has run away."""
 _CUT_PATIENCE = 30
 _MAX_PASSES = 200
 _STEP_ERROR = 1e-3
@@ -41,16 +41,19 @@ _PLAIN = "Use numbers, text, None and arrays of numbers, and lists, tuples and d
 
 
 class ScaledCost:
-    """The function d -> cost(start + basis @ d) / unit, where the unit is one agent's part of the program's scale."""
+    """The function d -> cost(start + basis @ d) / unit, where the unit is one agent's part of the scaling's scale."""
 
     kept: ClassVar = {"cuts": "cuts", "last": "_last_point", "value": "value"}
 
-    def __init__(self, program: Program, agents: int, tolerance: float) -> None:
+    def __init__(self, program: Program, agents: int, tolerance: float, cold: bool) -> None:
+        """If `cold`, the program's own scaling sets only how accurately it is solved, and d is y itself."""
+        size = program.shared_size
         self.program = program
-        self._scaling = program.scaling
-        self._unit = program.scaling.scale / agents
+        self._agents = agents
+        self._scaling = AffineScaling(np.zeros(size), np.eye(size), 1.0) if cold else program.scaling
+        self._unit = self._scaling.scale / agents
         self._accuracy = 1e-3 * tolerance * program.scaling.scale
-        self._last_point = np.zeros(program.shared_size)
+        self._last_point = np.zeros(size)
         """The result of the last proximal step."""
         first_cuts = program.separate(self.nearest_allowed(self._last_point), self._accuracy).planes
         self.cuts = CutSet(program, first_cuts, _CUT_PATIENCE)
@@ -79,15 +82,16 @@ class ScaledCost:
     def proximal(self, centre: Array, weight: float) -> Array:
         """By cutting planes, which are kept for the next call. It is ever more exact as the calls settle."""
         scale = weight * self._unit
-        scaling = AffineScaling(self.to_variables(centre), self._scaling.basis, scale).rescaled(min(scale, self._unit))
+        scaling = AffineScaling(self.to_variables(centre), self._scaling.basis, scale)
+        scaling = scaling.rescaled(min(scale, self.program.scaling.scale / self._agents))
         point = self._last_point
         for _ in range(_MAX_PASSES):
             step = self.cuts.solve(scaling, np.zeros(len(centre)), np.ones(len(centre)))
             self.cuts.drop_idle(step)
             point = self.to_point(step.u)
             squared_move = min(float(np.square(point - self._last_point).sum()), 1.0)
-            allowed_error = max(_STEP_ERROR * scale * squared_move, self._accuracy * self._unit / self._scaling.scale)
-            planes = self._evaluate(step.u, allowed_error * self._scaling.scale / self._unit)
+            allowed_error = max(_STEP_ERROR * scale * squared_move, self._accuracy / self._agents)
+            planes = self._evaluate(step.u, allowed_error * self._agents)
             error = self.value - self.cuts.cost(step.u)
             added = self.cuts.add(planes, step.u, allowed_error / (10 * len(planes)))
             if not added or error <= allowed_error or deadline.has_passed():

@@ -32,8 +32,8 @@ _PUBLISHED: Any = pd.DataFrame(
     columns=["agents", "neighbours", "transmissions", "k", "violation"],
 )
 _MEASURES = {
-    "transmissions": "bases sent by an agent",
     "k": "verification counter k",
+    "transmissions": "updated bases sent by an agent",
     "violation": "share of fresh draws violated",
 }
 _CLOCK = ClockSection.model_validate({})
@@ -87,8 +87,8 @@ def _run(agents: int, neighbours: int, seed: int, draw: float | None) -> Result:
 def measure(agents: int, neighbours: int, seed: int, draw: float | None) -> list[Row]:
     result = _run(agents, neighbours, seed, draw)
     counts = {
-        "transmissions": np.mean([agent.transmissions or 0 for agent in result.agents]),
-        # The paper's counter starts at one.
+        # The paper counts the updates of a basis, and so not the first one. Its counter k starts at one.
+        "transmissions": np.mean([agent.transmissions or 0 for agent in result.agents]) - 1,
         "k": 1 + np.mean([agent.verifications or 0 for agent in result.agents]),
         "violation": result.violation["estimate"] if result.violation else np.nan,
     }

@@ -237,7 +237,7 @@ def by_cutting_surfaces(train: Array, radius: float, limit: float = 100.0) -> tu
 
 
 def auc(scores: Array, labels: Array) -> float:
-    """The share of pairs in which the positive row scores higher, with ties as half. A run needs dozens, of few rows."""
+    """The share of pairs in which the positive row scores higher, with ties as half."""
     negatives, positives = np.sort(scores[labels < 0]), scores[labels > 0]
     below = np.searchsorted(negatives, positives, "left") + np.searchsorted(negatives, positives, "right")
     return float(below.mean() / (2 * len(negatives)))

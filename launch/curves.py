@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
+from ..network.messages import payload_bytes
 from ..network.privacy import Cleartext
 from ..oracles.wasserstein import LocalDro
 from ..solvers.outcome import Record
@@ -26,6 +27,14 @@ class Curve(NamedTuple):
     bytes: Array
     simulated_seconds: Array
     objective: Array
+
+
+class Charge(NamedTuple):
+    """For the sums that a method was given before its first round."""
+
+    rounds: int = 0
+    bytes: int = 0
+    seconds: float = 0.0
 
 
 class _Moment(NamedTuple):
@@ -58,8 +67,21 @@ class CurveRecorder(Callback):
         )
         self._moments.append(moment)
 
+    @property
+    def charge(self) -> Charge:
+        """One pass of the samples' statistics up the spanning tree and down again, on links that lose nothing."""
+        run = self._run
+        if not (run and run.agents and run.method.is_given_statistics(run.instance)):
+            return Charge()
+        topology = run.instance.topology
+        rounds = 2 * topology.neighbourhoods[0].height
+        size = payload_bytes(run.instance.statistics)
+        clock = topology.conditions.clock
+        seconds = clock.step + size / clock.bandwidth + clock.latency if clock else 0.0
+        return Charge(rounds, 2 * (topology.size - 1) * size, rounds * seconds)
+
     def curve(self, result: RunRecord, optimum: float) -> Curve:
-        """Every rank must ask. The `optimum` only says how finely to measure."""
+        """With the charge. Every rank must ask. The `optimum` only says how finely to measure."""
         run = self._run
         in_all = result.rounds, sum(agent.bytes_sent for agent in result.agents), result.simulated_seconds
         if not (run and run.agents):
@@ -78,10 +100,11 @@ class CurveRecorder(Callback):
             values = [*(moment.latest[0].upper_bound for moment in moments), result.objective]
         else:
             values = [*(np.mean([record.cost for record in moment.latest]) for moment in moments), result.objective]
-        return _curve([*(moment[:3] for moment in moments), in_all], values)
+        spent = np.array([*(moment[:3] for moment in moments), in_all], dtype=float)
+        return _curve(spent + self.charge, values)
 
 
-def _curve(spent: list[Any], values: list[Any]) -> Curve:
+def _curve(spent: Any, values: list[Any]) -> Curve:
     return Curve._make(np.column_stack([spent, values]).astype(float).T)
 
 

@@ -16,12 +16,13 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.errors import InputError, SharedInputError, UnsuitedError
+from ..common.text import counted
 from ..network.world import World
 from . import api
 from .config import yaml_text
 from .config.loading import find, with_overrides
 from .config.schema import Config
-from .curves import Curve, CurveRecorder
+from .curves import Charge, Curve, CurveRecorder
 from .method_choice import load
 from .result import Result
 from .runner import Callback
@@ -178,7 +179,7 @@ def _draw_sweep(series: _Series, key: str, values: Sequence[str]) -> None:
 
 _COMPARE_COLUMNS = (
     *("algorithm", "seed", "status", "objective", "lower_bound", "distance", "rounds", "messages", "bytes"),
-    *("simulated_seconds", "seconds", "folder", "reason"),
+    *("simulated_seconds", "seconds", "folder", "reason", "charged_rounds", "charged_bytes", "charged_seconds"),
 )
 _COMPARE_PRINTED = {"objective": ".7g", "distance": ".1e", "rounds": ",", "bytes": ",", "simulated_seconds": ".4g"}
 
@@ -212,17 +213,24 @@ def compare(
         width = max(map(len, ["algorithm", *curves]))
         headings = [f"{name.removesuffix('_seconds'):>11}" for name in _COMPARE_PRINTED]
         series.say(f"{'algorithm':<{width}}  seed  {'status':<11}", *headings)
+        charges: dict[str, Charge] = {}
         for entrant in entrants:
             for seed, config in zip(seeds, entrant.configs, strict=True):
-                if curve := _run_and_measure(series, config, reference):
+                recorder = CurveRecorder()
+                if curve := _run_and_measure(series, config, reference, recorder):
                     curves[entrant.label].append(curve)
+                    series.rows[-1] |= {f"charged_{name}": cost for name, cost in recorder.charge._asdict().items()}
+                    if recorder.charge.rounds:
+                        charges[entrant.label] = recorder.charge
                 series.rows[-1] |= {"algorithm": entrant.text, "seed": seed}
                 series.say_last_row(f"{entrant.label:<{width}}  {seed:>4}", _COMPARE_PRINTED, [11] * len(headings))
                 if world.rank == 0:
                     folder.write_table(series.out / "compare.csv", series.columns(*_COMPARE_COLUMNS))
         series.require_some_result()
+        for label, charge in charges.items():
+            series.say(f"{label} was given pooled sums. Its curves are charged {_in_words(charge)} for them.")
         if world.rank == 0:
-            _write_curves(series.out, curves, reference)
+            _write_curves(series.out, curves, charges, reference)
         series.say(
             f"\nSaved in {series.out}: compare.csv, compare.png and .pdf, curves.csv, and a folder for each run."
         )
@@ -233,7 +241,9 @@ def _plan(
 ) -> tuple[list[_Entrant], range, Config]:
     """The entrants, the seeds, and the config with the method that it would get by default."""
     given = with_overrides(yaml_text.read(find(source), source), overrides)
-    common = list(overrides)
+    # Only a user's agent has a choice of start.
+    start = [override for override in overrides if override.startswith("algorithm.start=")]
+    common = [override for override in overrides if override not in start]
     if isinstance(given, dict):
         network = given.get("network")
         # Under masks there is no clock, as simulated times show how many rows each agent has.
@@ -257,7 +267,8 @@ def _plan(
     entrants = []
     for text, section, label in zip(algorithms, sections, labels, strict=True):
         algorithm = f"algorithm={json.dumps(section, ensure_ascii=False)}"
-        configs = [_config_or_reason(source, [algorithm, *common, f"seed={seed}"]) for seed in seeds]
+        keys = [algorithm, *common, *(start if "python" in section else ())]
+        configs = [_config_or_reason(source, [*keys, f"seed={seed}"]) for seed in seeds]
         entrants.append(_Entrant(text, label if labels.count(label) == 1 else text, configs))
     return entrants, seeds, default
 
@@ -297,12 +308,13 @@ def _reference_solve(series: _Series, config: Config) -> Result | None:
     return result if result and result.certified and result.gap is not None else None
 
 
-def _run_and_measure(series: _Series, config: Config | str, reference: Result | None) -> Curve | None:
+def _run_and_measure(
+    series: _Series, config: Config | str, reference: Result | None, recorder: CurveRecorder
+) -> Curve | None:
     """Adds the traffic and the last distance to the run's row. In place of the objective, its curve has
 
     distance = |objective - best lower bound| / |best objective|,  by the reference or else by the run itself.
     """
-    recorder = CurveRecorder()
     result = series.run(config, recorder)
     if result is None:
         return None
@@ -323,7 +335,13 @@ def _run_and_measure(series: _Series, config: Config | str, reference: Result | 
     return curve._replace(objective=distances)
 
 
-def _write_curves(out: Path, curves: dict[str, list[Curve]], reference: Result | None) -> None:
+def _in_words(charge: Charge) -> str:
+    return f"{counted(charge.rounds, 'round')} and {charge.bytes:,} bytes"
+
+
+def _write_curves(
+    out: Path, curves: dict[str, list[Curve]], charges: dict[str, Charge], reference: Result | None
+) -> None:
     from .report import comparison_plots, figures
 
     runs = [(label, repeat, curve) for label, repeats in curves.items() for repeat, curve in enumerate(repeats)]
@@ -334,5 +352,6 @@ def _write_curves(out: Path, curves: dict[str, list[Curve]], reference: Result |
         *zip(["rounds", "bytes", "simulated_seconds", "distance"], points, strict=True),
     ]
     folder.write_table(out / "curves.csv", columns)
-    arrays = {label: [np.array(curve) for curve in repeats] for label, repeats in curves.items()}
-    figures.save(comparison_plots.comparison_figure(arrays, reference and reference.gap), out / "compare")
+    arrays = {label + " *" * (label in charges): list(map(np.array, repeats)) for label, repeats in curves.items()}
+    notes = [f"* given pooled sums at the start, and charged {_in_words(max(charges.values()))}"] if charges else []
+    figures.save(comparison_plots.comparison_figure(arrays, reference and reference.gap, notes), out / "compare")

@@ -56,6 +56,11 @@ class Ball:
         return True if self.scales is None else self.scales != 0
 
     @property
+    def depends_on_samples(self) -> bool:
+        """Whether its support or its units come from the pooled statistics."""
+        return self.radius > 0 and (isinstance(self.support, Hull) or self.standardize)
+
+    @property
     def flip_cost(self) -> float | None:
         """The label's cost, if there is a budget to pay it from."""
         return self.label_cost if self.has_budget else None

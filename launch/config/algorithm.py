@@ -118,6 +118,7 @@ class OwnSection(CuttingSection):
     name: str = "own"
     python: PythonObject
     options: dict[str, Any] = Field(default_factory=dict)
+    start: Literal["cold"] | None = None
     checkpoint_every: Count | None = None
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...oracles.wasserstein import LocalDro
 from ...problems.sip import CostSummary, Planes
 from ...problems.statistics import Moments, SampleStatistics
 from ..config.algorithm import AdmmSection
@@ -123,6 +124,9 @@ class PublishedAdmm(Admm):
     @property
     def largest_epsilon(self) -> float:
         return float(np.max(self.settings.epsilon or _EPSILON))
+
+    def is_given_statistics(self, instance: Instance[Any]) -> bool:
+        return isinstance(instance.first, LocalDro) and instance.problem.ball.depends_on_samples
 
     def agents(self, instance: Instance[Any]) -> dict[int, NetworkAgent]:
         from ...agents.admm_paper import PaperAgent

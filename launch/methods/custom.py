@@ -59,12 +59,20 @@ class CustomMethod(Method[OwnSection]):
     def reliable(self) -> bool:
         return self._class.reliable
 
+    @property
+    def _is_cold(self) -> bool:
+        return self.settings.start == "cold"
+
+    def is_given_statistics(self, instance: Instance[LocalDro]) -> bool:
+        return not self._is_cold or instance.problem.ball.depends_on_samples
+
     def agents(self, instance: Instance[LocalDro]) -> dict[int, NetworkAgent]:
-        statistics = instance.statistics
+        statistics, local_problems = instance.statistics, instance.local_problems
 
         def hosts() -> dict[int, NetworkAgent]:
             programs = {
-                agent: local.program(statistics, _MAX_TERMS) for agent, local in instance.local_problems.items()
+                agent: local.program(statistics, _MAX_TERMS, as_given=self._is_cold)
+                for agent, local in local_problems.items()
             }
             scaling = programs[min(programs)].scaling  # It is the same for all, and slow to find.
             for program in programs.values():
@@ -76,7 +84,7 @@ class CustomMethod(Method[OwnSection]):
     def _host(self, agent: int, program: DroProgram, instance: Instance[LocalDro]) -> NetworkAgent:
         from ...agents.host import Host, ScaledCost
 
-        cost = ScaledCost(program, instance.topology.size, self.settings.tolerance)
+        cost = ScaledCost(program, instance.topology.size, self.settings.tolerance, self._is_cold)
         make_agent = partial(self._class, **deepcopy(self.settings.options))
         random = stream(instance.seed, Stream.CUSTOM_AGENT, agent)
         return Host(make_agent, agent, instance.topology, cost, random, self.settings.max_rounds or _MAX_ROUNDS)

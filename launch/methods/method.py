@@ -186,6 +186,10 @@ class Method(Generic[S]):
     def tolerance(self) -> float:
         return self.settings.limits.tolerance
 
+    def is_given_statistics(self, instance: Instance[Any]) -> bool:
+        """Whether its agents start with the pooled means, spreads and extremes, and do not add those up themselves."""
+        return False
+
     def load_code(self) -> None:
         """If it has any of the user's, so that faults in that show before anything runs."""
 

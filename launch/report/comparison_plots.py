@@ -25,11 +25,13 @@ _MIN_SPAN = 0.02
 """An axis covers this fraction of its values' size, so that differences within the tolerance look small."""
 
 
-def comparison_figure(curves: Mapping[str, Sequence[Array]], resolution: float | None) -> Figure:
+def comparison_figure(
+    curves: Mapping[str, Sequence[Array]], resolution: float | None, notes: Sequence[str] = ()
+) -> Figure:
     """The relative distance from the optimum, against three kinds of cost.
 
     `curves` has an array for each algorithm and seed, whose rows are the three costs and the distance. `resolution` is
-    the gap of the solve that found the optimum.
+    the gap of the solve that found the optimum. The `notes` head the legend.
     """
     figure, panels = new_figure(1, 3)
     figure.set_size_inches(11, 3.9)
@@ -59,7 +61,7 @@ def comparison_figure(curves: Mapping[str, Sequence[Array]], resolution: float |
         first.set_ylim(bottom=bottom)
 
     seeds = max(map(len, curves.values()), default=0)
-    title = f"median and range of {seeds} seeds" if seeds > 1 else None
+    title = "; ".join([f"median and range of {seeds} seeds"] * (seeds > 1) + list(notes)) or None
     longest_name = max(map(len, names), default=0)
     columns = max(min(len(names), 130 // (longest_name + 4) + 1), 1)
     blanks = ["-"] * len(handles)

@@ -82,8 +82,10 @@ class Codec:
 
 
 def restore(target: Any, decoded: dict[str, Any]) -> None:
-    """Refill an object that has `kept`, in place."""
+    """Refill an object that has `kept`, in place. An earlier release's checkpoint lacks the names in `kept_later`."""
     for name, attribute in target.kept.items():
+        if name not in decoded and name in getattr(target, "kept_later", ()):
+            continue
         current = getattr(target, attribute)
         value = decoded[name]
         if hasattr(current, "kept"):

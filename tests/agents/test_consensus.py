@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 from support import ANSWERS, CASES, mpirun, netdro, solve_case, stored
 
 from netdro import InputError, solve
+from netdro.agents.consensus import ConsensusAgent
 from netdro.launch import commands
 from netdro.launch.store import folder
 from netdro.network.links import MessageDelay, MessageLoss, PeriodicSchedule, RandomSchedule
@@ -78,6 +79,28 @@ def test_each_agent_verifies_to_its_own_level():
         return np.array([result.x[0] / 2 for result in results])
 
     assert levels([0.3, 0.002, 0.3]).max() <= 0.002 < np.median(levels([0.002, 0.3, 0.3]))
+
+
+def test_an_agent_verifies_then_sends_and_reads_then_solves(monkeypatch):
+    events = []
+
+    def record(name, letter):
+        method = getattr(ConsensusAgent, name)
+
+        def recorded(self, *arguments):
+            found = method(self, *arguments)
+            if self._neighbourhood.agent == 0 and (name != "_send" or any(each.basis for each in found.values())):
+                events.append(letter)
+            return found
+
+        monkeypatch.setattr(ConsensusAgent, name, recorded)
+
+    for name, letter in {"_verify": "v", "_send": "t", "_receive": "r", "_optimise": "s"}.items():
+        record(name, letter)
+    result = solve_case("robust-lp", "network.asynchronous=true", "network.clock={}")
+    order = "".join(events)
+    assert order.count("v") == order.count("vtrs") == order.count("t") > 10
+    assert (result.agents[0].verifications, result.agents[0].transmissions) == (order.count("v"),) * 2
 
 
 def test_one_level_is_shared_equally():

@@ -7,6 +7,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from support import ANSWERS, REGRESSION, ROOT, config_for, netdro_here, solve_case, stored
 from support import netdro as command
 
@@ -17,6 +18,7 @@ from netdro.launch import commands
 
 RELAXED = runpy.run_path(ROOT / "configs" / "relaxed-admm.py")["RelaxedAdmm"]
 SUBGRADIENT = runpy.run_path(ROOT / "configs" / "own-algorithm.py")["Subgradient"]
+TRACKING = runpy.run_path(ROOT / "configs" / "gradient-tracking.py")["GradientTracking"]
 PLAIN = {"loss": "squared", "radius": 0}
 ROUGH = {"loss": 0.4, "delay": 3, "slowdown": {1: 3}}
 
@@ -40,7 +42,7 @@ class Still(netdro.Agent):
         return {}
 
 
-def views_of(**problem):
+def views_of(start=None, **problem):
     views = []
 
     class Spy(Still):
@@ -48,7 +50,7 @@ def views_of(**problem):
             super().__init__(view)
             views.append(view)
 
-    solve(Spy, problem=problem)
+    solve(Spy, problem=problem, start=start)
     return views
 
 
@@ -64,6 +66,47 @@ def test_cost_slope_and_proximal_step_are_those_of_least_squares():
     exact = np.linalg.solve(2 * unit * matrix.T @ matrix + 3 * np.eye(5), 2 * unit * matrix.T @ right + 3 * point)
     assert view.proximal(point, 3) == pytest.approx(exact, abs=0.05)
     assert [view.proximal(point, 3) for _ in range(3)][-1] == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_cold_agent_has_the_users_units():
+    view, rows = views_of("cold", **PLAIN)[2], np.split(REGRESSION, 4)[2]
+    features, target, point = np.column_stack([rows[:, :-1], np.ones(15)]), rows[:, -1], np.arange(5.0)
+    assert view.decision(point).tolist() == point.tolist()
+    value, slope = view.cost(point)
+    assert value == pytest.approx(np.mean((features @ point - target) ** 2))
+    assert slope == pytest.approx(2 / 15 * (features @ point - target) @ features)
+    exact = np.linalg.solve(2 / 15 * features.T @ features + 3 * np.eye(5), 2 / 15 * features.T @ target + 3 * point)
+    assert [view.proximal(point, 3) for _ in range(4)][-1] == pytest.approx(exact, abs=1e-2)
+
+
+@pytest.mark.parametrize("offset", [0, 2000])
+@pytest.mark.parametrize("ball", [{"radius": 0}, {"radius": 0.1}, {"radius": 0.1, "order": 2, "support": "none"}])
+def test_a_cold_agent_that_does_nothing_stays_at_zero(offset, ball):
+    table = REGRESSION + offset * np.eye(5)[0]
+    result = netdro.solve(config_for(table, algorithm={"python": Still, "start": "cold"}, **ball))
+    assert (result.status, result.x.tolist()) == ("stopped", [0] * 5)
+    plain = np.mean(REGRESSION[:, -1] ** 2)
+    assert result.lower_bound < plain / 2 < plain <= result.objective
+    if ball.get("order") == 2:
+        assert result.objective == pytest.approx((np.sqrt(plain) + 0.1) ** 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("network", [{}, {"loss": 0.3, "delay": 2}])
+def test_gradient_tracking_converges_at_the_linear_rate_of_its_iteration_matrix(network):
+    step, features = 0.03, np.column_stack([REGRESSION[:, :-1], np.ones(60)])
+    result = solve(TRACKING, network, start="cold", max_rounds=400, options={"step": step})
+    points = np.array([[trace[f"x{k}"] for k in range(5)] for trace in result.traces])
+    errors = np.linalg.norm(points - np.linalg.lstsq(features, REGRESSION[:, -1])[0][:, None], axis=(0, 1))
+
+    # The errors of (points, trackers) are multiplied by this matrix in each round. A ring's weights are all a third.
+    mixing = np.kron((np.ones((4, 4)) - np.roll(np.eye(4), 2, axis=0)) / 3, np.eye(5))
+    hessians = block_diag(*(2 / 15 * rows.T @ rows for rows in np.split(features, 4)))
+    identity = np.eye(20)
+    matrix = np.block([[mixing, -step * identity], [hessians @ (mixing - identity), mixing - step * hessians]])
+    rate = np.sort(np.abs(np.linalg.eigvals(matrix)))[-6]  # Five are 1, for the trackers' sum, which never changes.
+    assert errors[0] > 1
+    assert (errors[299] / errors[199]) ** (1 / 100) == pytest.approx(rate, rel=1e-3)
+    assert (rate < 0.97, errors[-1] < 1e-6, result.status) == (True, True, "optimal")
 
 
 def test_the_projection_is_the_nearest_allowed_point():

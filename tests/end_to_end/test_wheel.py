@@ -24,7 +24,7 @@ def test_the_wheel_runs_the_bundled_configs_outside_the_checkout(tmp_path):
     assert str(tmp_path / "site") in (tmp_path / "run" / "config.yaml").read_text()
     assert stored("run")["lower_bound"] <= ANSWERS["regression"]["optimum"] <= stored("run")["objective"]
 
-    for name in ("own-algorithm", "relaxed-admm"):
+    for name in ("own-algorithm", "relaxed-admm", "gradient-tracking"):
         assert netdro("init", name, "mine", env=environment).returncode == 0
         for ranks in (1, 3):
             done = netdro("run", f"mine/{name}.yaml", "--out", f"{name}-{ranks}", "--ranks", ranks, env=environment)

@@ -1,20 +1,23 @@
 """Clusters in place of samples, the direct methods, and integer decisions."""
 
 from dataclasses import replace
-from itertools import product
+from itertools import combinations, product
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from support import ANSWERS, CASES, REGRESSION, assert_solved, config_for, solve_case
 
-from netdro import InputError, solve
-from netdro.experiments.mean_robust import cluster, measure
-from netdro.experiments.mean_robust_problems import case_named
+from netdro import InputError, Problem, solve
+from netdro.common import deadline
+from netdro.experiments.mean_robust import cluster, measure, over_network, reliable_value
+from netdro.experiments.mean_robust_problems import case_named, sized_case
 from netdro.launch import commands
 from netdro.oracles.wasserstein import LocalDro
 from netdro.problems import clusters
 from netdro.problems.sets import Polytope, repair_point
+from netdro.solvers.central import mixed_integer
 from netdro.solvers.central.direct_methods import CuttingPlane, Reformulation
 from netdro.solvers.outcome import Limits
 
@@ -199,13 +202,61 @@ def test_integer_decisions_against_enumeration(norm, method):
 def test_an_integer_bound_closes_where_a_variable_costs_nothing():
     """Some samples lie on the support's bounds, whose multipliers are then free. Every site has to open."""
     case = case_named("facility-location")
-    problem, samples = case.at(1.0), case.draw(np.random.default_rng(0))
-    decision = problem.decision.with_box(1.0 * (np.arange(problem.decision.size) < 5), problem.decision.upper)
-    whole, all_open = (
-        Reformulation(LocalDro(variant, samples), case.risk_constraint, Limits()).run()
-        for variant in (problem, replace(problem, decision=decision, integer=()))
-    )
+    (problem, ball), samples = case.subject(1.0), case.draw(np.random.default_rng(0))
+    whole = problem.solve(data=samples, ambiguity=ball)
+    (opened,) = (variable for variable in problem.variables() if variable.attributes["boolean"])
+    all_open = Problem(problem.objective, [*problem.constraints, opened == 1]).solve(data=samples, ambiguity=ball)
     assert_solved(whole, all_open.objective, known_to=1e-6)
+
+
+@pytest.mark.slow
+def test_the_facilities_over_a_network_are_those_of_the_pooled_samples():
+    (pooled,) = measure("facility-location", None, True, 0, 0.4, 17, "none", True)
+    (spread,) = over_network("facility-location", True, 0, 0.4)
+    assert (pooled["status"], spread["status"]) == ("optimal", "optimal")
+    assert spread["in_sample"] == pytest.approx(pooled["in_sample"], rel=2e-4)
+
+
+@pytest.mark.parametrize("radius", [0.001, 0.03])
+def test_the_tight_portfolio_is_the_best_over_all_holdings_of_the_papers_program(radius):
+    samples = sized_case("sparse-portfolio", None, True).draw(np.random.default_rng(0))
+    returns, x, t = cp.Parameter((100, 5)), cp.Variable(5, nonneg=True), cp.Variable()
+    cost = t + (cp.sum(cp.pos(-returns @ x - t)) / 100 + radius * cp.norm(x)) / 0.2
+    program = cp.Problem(cp.Minimize(cost), [cp.sum(x) == 1])
+    values = []
+    for held in combinations(range(8), 5):
+        returns.value = samples[:, held]
+        values.append(program.solve("CLARABEL"))
+    (row,) = measure("sparse-portfolio", None, True, 0, radius, 100, "none", True)
+    assert row["lower_bound"] - 1e-8 <= min(values) == pytest.approx(row["in_sample"], rel=1e-4)
+
+
+@pytest.mark.parametrize("radius", [0.0003, 0.01])
+@pytest.mark.slow
+def test_an_integer_solve_whose_time_runs_out_in_the_search_has_a_good_point(radius, monkeypatch):
+    """Rounding the relaxation holds no asset at all, and the cones of those that are not held have no interior."""
+
+    def run_out(self):
+        monkeypatch.setattr(deadline, "has_passed", lambda: True)
+        return None, -np.inf
+
+    def dive_and_run_out(*arguments, dive=mixed_integer._dive):
+        monkeypatch.setattr(mixed_integer._OuterApproximation, "solve", run_out)
+        return dive(*arguments)
+
+    monkeypatch.setattr(mixed_integer, "_dive", dive_and_run_out)
+    case = case_named("sparse-portfolio")
+    problem, ball = case.subject(radius)
+    result = problem.solve(data=case.draw(np.random.default_rng(0)), ambiguity=ball)
+    assert result.status == "time_limit"
+    assert result.lower_bound < result.objective < 1.2 * result.lower_bound
+
+
+def test_the_reliable_value_lies_between_the_radii_that_bracket_it():
+    spread = np.linspace(-0.9, 0.1, 101)  # Its quantile at 90% is 0.
+    runs = pd.DataFrame({"radius": [1, 2, 3], "in_sample": [10, 20, 30], "excess": [spread + k for k in (5, 1, -3)]})
+    assert (reliable_value(runs), reliable_value(runs[2:])) == pytest.approx((22.5, 30))
+    assert np.isnan(reliable_value(runs[:2]))
 
 
 def test_a_weight_that_is_switched_off_is_repaired_to_exactly_zero():
@@ -228,7 +279,7 @@ PUBLISHED = {3.16e-6: (3.0222, 2.8336, 2.7377), 0.233: (3.1376, 2.9948, 2.9442),
 @pytest.mark.slow
 def test_the_log_sum_exp_values_of_the_authors(radius):
     """Theirs are means of 30 draws. One draw has a standard deviation of about 0.001."""
-    values = [measure("log-sum-exp", None, 0, radius, k, "none", True, np.inf)[0]["in_sample"] for k in (1, 2, 3)]
+    values = [measure("log-sum-exp", None, False, 0, radius, k, "none", True)[0]["in_sample"] for k in (1, 2, 3)]
     assert values == pytest.approx(PUBLISHED[radius], abs=0.003)
 
 
@@ -236,7 +287,7 @@ def test_the_log_sum_exp_values_of_the_authors(radius):
 def test_the_methods_agree_on_capital_budgeting_with_fractions_allowed():
     case = case_named("capital-budgeting")
     samples = case.draw(np.random.default_rng(0))
-    local = LocalDro(replace(case.at(0.01), integer=()), samples, cluster(samples, 2))
+    local = LocalDro(replace(case.subject.at(0.01), integer=()), samples, cluster(samples, 2))
     first, second = (method(local, None, Limits()).run() for method in (Reformulation, CuttingPlane))
     assert (first.status, second.status) == ("optimal", "optimal")
     assert first.objective == pytest.approx(second.objective, rel=1e-4)

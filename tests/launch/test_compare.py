@@ -12,6 +12,7 @@ from yaml import safe_dump
 
 from netdro import Result
 from netdro.launch import commands
+from netdro.launch.report import figures
 from netdro.launch.report.comparison_plots import comparison_figure
 
 SUBGRADIENT = "{python: mine.py:Subgradient, max_rounds: 12}"
@@ -73,6 +74,33 @@ def test_the_curve_is_the_true_cost_of_the_mean_estimate():
 def test_other_kinds_of_problem(case, entrants):
     table, _ = compare(CASES / f"{case}.yaml", *entrants)
     assert (list(table.status), table.distance.max() < 2e-4) == (["optimal", "optimal", "unsuitable"], True)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "charged"),
+    [
+        ([], [False, True, False]),
+        (["algorithm.start=cold"], [False, False, False]),
+        (["algorithm.start=cold", "ambiguity.support=hull"], [False, True, True]),
+    ],
+)
+def test_a_method_is_charged_for_the_sums_that_it_was_given(overrides, charged, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(figures, "save", lambda figure, _: drawn.append(figure))
+    entrants = ["newton", "own-algorithm.py:Subgradient", "{name: admm, variant: paper}"]
+    flags = [f"--set={override}" for override in ["algorithm.max_rounds=8", *overrides]]
+    table, curves = compare("regression", *entrants, *flags)
+    table = table[1:]
+    # The tree has height 2 and five edges. A count, and for five columns their means, ends and products, take 8 bytes.
+    assert list(table.charged_rounds) == [4 * flag for flag in charged[1:]]
+    assert [size >= 2 * 5 * 8 * (1 + 15 + 15) for size in table.charged_bytes] == charged[1:]
+    ends = curves.groupby("algorithm", sort=False).last()[-2:]
+    assert list(ends.rounds) == list(table.rounds + table.charged_rounds)
+    assert list(ends.bytes) == list(table.bytes + table.charged_bytes)
+    assert list(ends.simulated_seconds) == pytest.approx(list(table.simulated_seconds + table.charged_seconds))
+    assert ("charged 4 rounds" in drawn[0].legends[0].get_title().get_text()) == any(charged)
+    start = curves[curves.algorithm == "Subgradient"].distance.iloc[0]
+    assert (start > 1) == bool(overrides)
 
 
 def test_central_methods_need_no_network():
