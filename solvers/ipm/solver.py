@@ -30,6 +30,8 @@ from .shared import Memo, SharedProblem
 _MAX_STEPS = 200
 _PATIENCE = 40
 """It gives up once so many steps have halved neither the error nor the gap between the bounds."""
+_WIDE_PATIENCE = 4
+"""With more than a few variables, it takes this many times the steps before it gives up, as ADMM is slow there."""
 _CONVERGED = 1e-6
 """Once the error is this share of the gap between the bounds, further steps will not shrink that."""
 _POOR_GUESS_DX, _POOR_GUESS_ERROR = 1.0, 0.02
@@ -231,7 +233,8 @@ class InteriorPointSolver:
         if state.met_at is not None:
             polished = self._is_polished(iterate) or steps - state.met_at >= MAX_POLISHING_STEPS
             return replace(state, exhausted=polished, check_due=polished)
-        exhausted = steps - state.progress_at >= _PATIENCE or steps >= _MAX_STEPS
+        factor = _WIDE_PATIENCE if self._program.shared_size > _FEW_VARIABLES else 1
+        exhausted = steps - state.progress_at >= factor * _PATIENCE or steps >= factor * _MAX_STEPS
         return replace(state, exhausted=exhausted, check_due=exhausted or self._is_time_to_check(state, iterate, last))
 
     def _is_time_to_check(self, state: SolverState, iterate: Iterate, last: Iterate) -> bool:
