@@ -3,8 +3,14 @@
 A conic constraint b - A @ v in K implies the linear one z @ (b - A @ v) >= 0 for any z in the dual cone. So each conic
 solve's multipliers give one valid cut per cone. With those cuts the mixed-integer linear program has the conic one's
 value at the integers just tried, so it never picks them again unless they are the best.
+
+The first integers are the relaxation's, rounded. Before HiGHS is asked for others, two cases get a short cut. Where
+rounding many integers has failed, a dive finds a point for the time limit to fall back on. And where a large program
+has few integers, branch and bound on the conic program itself takes a few solves, while HiGHS can take minutes.
 """
 
+import heapq
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,9 +27,11 @@ from ...oracles.custom import convex
 _MARGIN = 1e-6
 """It covers the tolerances of HiGHS, for a cost of size one."""
 _WHOLE = 1e-6
-"""An entry that is this near to an integer is not rounded in a dive."""
-_FEW_INTEGERS = 10
-"""With no more, the mixed-integer linear program finds feasible ones sooner than a dive does."""
+"""An entry that is this near to an integer counts as whole."""
+_FEW_INTEGERS, _MANY_ROWS = 10, 2000
+_MAX_BRANCHES = 50
+_PENALTY = 100.0
+"""For leaving a branch by one, with a cost of size one."""
 _RUNAWAY = 1e3
 """An entry of a cone has run off when it exceeds its bound, plus one, by this factor."""
 
@@ -44,6 +52,7 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
     fixed_values = cp.Parameter(integers.size, value=np.zeros(integers.size))
     fixing = cp.multiply(is_fixed, integers) == fixed_values
     problem = cp.Problem(cp.Minimize(value), [cost <= value, fixing, *constraints])
+    is_few = integers.size <= _FEW_INTEGERS
     relaxed_data = convex.conic_form(problem)[0]
     relaxation = convex.solve(problem)
     fractions = np.asarray(integers.value)
@@ -74,10 +83,17 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
         if best and upper - lower <= tolerance * abs(upper):
             break
 
-        if not best and len(tried) == 1 and integers.size > _FEW_INTEGERS:
+        choice = None
+        if len(tried) == 1 and not (is_few or best):
             choice = _dive(problem, integers, fractions, is_fixed, fixed_values)
-            if choice is not None and choice.tobytes() not in tried:
-                continue
+        elif len(tried) == 1 and is_few and len(relaxation.dual) > _MANY_ROWS:
+            relaxed = cp.Problem(cp.Minimize(value), [cost <= value, *constraints])
+            choice, lower = _branch_and_bound(relaxed, integers, fractions, lower)
+        if best and upper - lower <= tolerance * abs(upper):
+            break
+        if choice is not None and choice.tobytes() not in tried:
+            continue
+
         try:
             choice, bound = master.solve()
         except SolverError:
@@ -113,6 +129,32 @@ def _dive(problem: cp.Problem, integers: Any, values: Array, is_fixed: Any, fixe
     finally:
         is_fixed.value = np.ones(len(values))
     return _rounded(values)
+
+
+def _branch_and_bound(relaxed: cp.Problem, integers: Any, values: Array, bound: float) -> tuple[Array | None, float]:
+    """The best integers and a lower bound, from the relaxation's. The leaf with the least bound is split in two.
+
+    A branch's limits are penalised and not imposed. That is a relaxation too, and needs no proof of infeasibility.
+    It gives up, with no integers and the bound so far, if a solve fails or the branches are too many.
+    """
+    order = itertools.count()
+    leaves: list[tuple[float, int, list[Any], Array]] = [(bound, next(order), [], values)]
+    while True:
+        bound, number, excesses, values = heapq.heappop(leaves)
+        distances = np.abs(values - np.round(values))
+        if distances.max() <= _WHOLE:
+            return _rounded(values), bound
+        if number > _MAX_BRANCHES or deadline.has_passed():
+            return None, bound
+        entry = int(distances.argmax())
+        for excess in (integers[entry] - np.floor(values[entry]), np.ceil(values[entry]) - integers[entry]):
+            penalty = _PENALTY * cp.sum(cp.pos(cp.hstack([*excesses, excess])))
+            try:
+                solution = convex.solve(cp.Problem(relaxed.objective + cp.Minimize(penalty), relaxed.constraints))
+            except SolverError:
+                return None, bound
+            of_child = max(bound, solution.value - solution.margin)
+            heapq.heappush(leaves, (of_child, next(order), [*excesses, excess], np.array(integers.value)))
 
 
 def _rounded(values: Array) -> Array:

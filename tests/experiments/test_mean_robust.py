@@ -198,6 +198,20 @@ def test_integer_decisions_against_enumeration(norm, method):
     assert solved(method, {"lower": 0.2, "upper": 0.8, "integer": [0]}).status == "infeasible"
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_branch_and_bound_on_the_conic_program_against_enumeration(seed, monkeypatch):
+    monkeypatch.setattr(mixed_integer, "_MANY_ROWS", 0)
+    monkeypatch.delattr(mixed_integer._OuterApproximation, "solve")
+    random = np.random.default_rng(seed)
+    matrix, target, x = random.normal(size=(5, 3)), 2 * random.normal(size=5), cp.Variable(3)
+    rules = [x >= -2, x <= 2, cp.sum(x) <= 1.5]
+    bound = mixed_integer.minimise(cp.norm(matrix @ x - target), rules, [x], 1e-5)
+    points = [point for point in product(range(-2, 3), repeat=3) if sum(point) <= 1]
+    costs = np.linalg.norm(points @ matrix.T - target, axis=1)
+    assert x.value == pytest.approx(points[costs.argmin()], abs=1e-6)
+    assert costs.min() * (1 - 1e-5) <= bound <= costs.min()
+
+
 @pytest.mark.slow
 def test_an_integer_bound_closes_where_a_variable_costs_nothing():
     """Some samples lie on the support's bounds, whose multipliers are then free. Every site has to open."""
