@@ -170,7 +170,7 @@ class _RobustModel(BaseEstimator):
 
 
 class RobustRegressor(RegressorMixin, _RobustModel):
-    """A linear model with the least worst-case loss over a Wasserstein ball. docs/python.md lists the arguments.
+    """A linear model with the least worst-case loss over a Wasserstein ball. See docs/reference/python.md.
 
     After `fit` it has `coef_`, `intercept_`, `radius_`, and in `result_` the bounds and the record of the run.
     """

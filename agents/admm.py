@@ -30,7 +30,7 @@ _BREAKDOWNS = (SolverError, np.linalg.LinAlgError)
 
 @dataclass(frozen=True)
 class Message:
-    """All that an agent sends to a neighbour. docs/messages.md says what each part reveals."""
+    """All that an agent sends to a neighbour. docs/internals/messages.md says what each part reveals."""
 
     about: ClassVar = "the sender's estimate, and any part of a sum"
     estimate: Array | None

@@ -55,7 +55,9 @@ class ScaledCost:
         self._accuracy = 1e-3 * tolerance * program.scaling.scale
         self._last_point = np.zeros(size)
         """The result of the last proximal step."""
-        first_cuts = program.separate(self.nearest_allowed(self._last_point), self._accuracy).planes
+        # Any cuts will do, but at a price of zero the cost may be infinite.
+        first = project(program.domain, program.scaling.start, program.scaling.basis)
+        first_cuts = program.separate(first, self._accuracy).planes
         self.cuts = CutSet(program, first_cuts, _CUT_PATIENCE)
         self.value = np.nan
         """The agent's part of the objective, where it was last evaluated."""

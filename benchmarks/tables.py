@@ -1,6 +1,6 @@
 """What `netdro fit` is worth on public tables, against scikit-learn on the same encoding.
 
-Set NETDRO_WILD, NETDRO_UCI and NETDRO_HOSPITALS to the folders that docs/fit.md describes.
+Set NETDRO_WILD, NETDRO_UCI and NETDRO_HOSPITALS to the folders that docs/reference/performance.md describes.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""A distributed subgradient method, as a start for an agent of your own. docs/own-agents.md has the rest.
+"""A distributed subgradient method, as a start for an agent of your own. See docs/reference/agents.md.
 
 In round k each agent i moves towards those it has heard, and then down the slope g of its own cost:
 

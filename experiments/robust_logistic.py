@@ -87,7 +87,8 @@ def reproduce(request: Request) -> None:
     verdicts = []
     for limit, name in _TABLES.items():
         table = _summarise(runs[runs["limit"] == limit], efforts[efforts["limit"] == limit])
-        table = table.merge(published, "left", _CELL, suffixes=("", "_paper")).dropna(axis=1, how="all")
+        if set(published["data"]) & set(tables):
+            table = table.merge(published, "left", _CELL, suffixes=("", "_paper"))
         table.to_csv(out / f"{name}.csv", index=False)
         limited = f"Weights limited to {limit:g}"
         _show(table, f"{limited}: effort of the paper's method, means of {counted(timed, 'run')}", _EFFORT)
@@ -293,7 +294,7 @@ def _show(table: Any, title: str, columns: list[str]) -> None:
         if column in _PREDICTION:
             form = "{:.4f}"
         published = table.get(f"{column}_paper", pd.Series(np.nan, table.index))
-        in_brackets = published.map(f" ({form})".format, "ignore").fillna("").astype(str)
+        in_brackets = published.map(f" ({form})".format).where(published.notna(), "")
         shown[column] = table[column].map(form.format) + in_brackets
     print(f"\n{title}\n{shown.to_string(index=False)}")
 

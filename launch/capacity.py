@@ -5,7 +5,7 @@ The peak memory of one solve in one process is estimated as a range, with a term
     bytes = 8 * sum over the terms of  floats * copies,    for the fewest and the most copies that were measured.
 
 A run is refused only if the lower end does not fit. Advice, and the number of problems that run side by side, rest on
-the upper end. docs/performance.md has the measurements.
+the upper end. The benchmark `memory` measures both against a solve.
 """
 
 import socket

@@ -6,7 +6,7 @@ A sum gives rows away when it rests on very few of them. That happens in three w
 - The worst-case loss has a kink. The last steps' sums then rest on the few rows that lie on it.
 - A plane nearly separates a logistic model's labels, so that only the rows nearest to it have any curvature.
 
-docs/privacy.md has the reasons.
+docs/reference/privacy.md has the reasons.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -197,7 +197,7 @@ def _default_network(given: Any, data: DataSection) -> dict[str, str] | None:
 
 
 def _default_ball(loss: Any) -> dict[str, Any]:
-    """docs/fit.md has the measurements behind it."""
+    """docs/reference/performance.md has the measurements behind it."""
     order = declarations_of(loss).smooth_order or 1
     return {"radius": "auto", "refine": True, "validation": "folds", "order": order, "support": "none"}
 

@@ -26,7 +26,7 @@ __all__ = ["AgentResult", "Result", "result_of"]  # Released pickles look for th
 
 @dataclass(frozen=True, repr=False)
 class Result(RunRecord):
-    """The answer, its bounds, and what it cost. docs/formats.md describes each field."""
+    """The answer, its bounds, and what it cost. docs/reference/formats.md describes each field."""
 
     def __repr__(self) -> str:
         return summarise(self)

@@ -241,10 +241,13 @@ def _plan(
 ) -> tuple[list[_Entrant], range, Config]:
     """The entrants, the seeds, and the config with the method that it would get by default."""
     given = with_overrides(yaml_text.read(find(source), source), overrides)
-    # Only a user's agent has a choice of start.
+    # Only a user's agent has a choice of start, and it keeps the config's unless told otherwise.
     start = [override for override in overrides if override.startswith("algorithm.start=")]
     common = [override for override in overrides if override not in start]
+    inherited = {}
     if isinstance(given, dict):
+        if isinstance(given.get("algorithm"), dict):
+            inherited = {key: value for key, value in given["algorithm"].items() if key == "start"}
         network = given.get("network")
         # Under masks there is no clock, as simulated times show how many rows each agent has.
         if isinstance(network, dict) and network.get("clock") is None and not network.get("masked"):
@@ -266,8 +269,9 @@ def _plan(
     seeds = range(default.seed, default.seed + repeats)
     entrants = []
     for text, section, label in zip(algorithms, sections, labels, strict=True):
-        algorithm = f"algorithm={json.dumps(section, ensure_ascii=False)}"
-        keys = [algorithm, *common, *(start if "python" in section else ())]
+        is_own = "python" in section
+        algorithm = f"algorithm={json.dumps(inherited | section if is_own else section, ensure_ascii=False)}"
+        keys = [algorithm, *common, *(start if is_own else ())]
         configs = [_config_or_reason(source, [*keys, f"seed={seed}"]) for seed in seeds]
         entrants.append(_Entrant(text, label if labels.count(label) == 1 else text, configs))
     return entrants, seeds, default

@@ -1,6 +1,6 @@
 """Messages between agents: their size, and the log of all that this process's agents send.
 
-The log is lines of JSON, which docs/formats.md describes.
+The log is lines of JSON, which docs/reference/formats.md describes.
 """
 
 import math

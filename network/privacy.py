@@ -17,7 +17,7 @@ from .secure_sum import Greeting, Masked, Total
 
 
 class Cleartext(StrEnum):
-    """All that a rank may tell rank 0 without a mask, beside a yes or a no. docs/privacy.md lists the same."""
+    """All that a rank may tell rank 0 without a mask, beside a yes or a no. docs/reference/privacy.md has it."""
 
     SETTINGS = "the settings, to compare with those of the other ranks"
     REFUSAL = "whether the input was refused"

@@ -141,6 +141,11 @@ class DroVariables:
         """(t, s), without those that the problem lacks."""
         return np.array([threshold] * bool(self._tail) + [price] * self._ball.has_budget)
 
+    def free_threshold(self) -> None:
+        """Drop the lower bound on t. No optimum needs it, and it comes from the pooled extremes."""
+        lower = np.append(self.domain.lower[: self._size], self._auxiliaries(threshold=-np.inf, price=0.0))
+        self.domain = self.domain.with_box(lower, self.domain.upper)
+
     def _price(self, u: Array) -> float:
         return float(u[-1]) if self._ball.has_budget else 0.0
 

@@ -1,4 +1,4 @@
-"""Draws ideas.png: the worst case of one small regression in six balls."""
+"""Draws ball.png: the worst case of one small regression in six balls."""
 
 from pathlib import Path
 from typing import Any
@@ -38,4 +38,4 @@ for panel, (title, ball) in zip(panels, BALLS.items(), strict=True):
     panel.grid(False)
 figure.set_size_inches(11, 7.4)
 figures.shared_legend(figure, f"The radius is {RADIUS}, and the norm 2 unless a title says otherwise")
-figures.save(figure, Path(__file__).with_name("ideas"), ["png"])
+figures.save(figure, Path(__file__).with_name("ball"), ["png"])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...oracles.wasserstein import LocalDro
+from ...problems.coordinates import Coordinates
 from ...problems.sip import CostSummary, Planes
 from ...problems.statistics import Moments, SampleStatistics
 from ..config.algorithm import AdmmSection
@@ -126,7 +127,12 @@ class PublishedAdmm(Admm):
         return float(np.max(self.settings.epsilon or _EPSILON))
 
     def is_given_statistics(self, instance: Instance[Any]) -> bool:
-        return isinstance(instance.first, LocalDro) and instance.problem.ball.depends_on_samples
+        """For its ball, or for the coordinates in whose origin it starts."""
+        local = instance.first
+        if not isinstance(local, LocalDro):
+            return False
+        coordinates = Coordinates(local.problem, instance.statistics, features=local.conditioning.features)
+        return bool(local.problem.ball.depends_on_samples or coordinates.origin.any() or coordinates.features)
 
     def agents(self, instance: Instance[Any]) -> dict[int, NetworkAgent]:
         from ...agents.admm_paper import PaperAgent

@@ -77,6 +77,8 @@ class CustomMethod(Method[OwnSection]):
             scaling = programs[min(programs)].scaling  # It is the same for all, and slow to find.
             for program in programs.values():
                 program.scaling = scaling
+                if self._is_cold:
+                    program.free_threshold()
             return {agent: self._host(agent, program, instance) for agent, program in programs.items()}
 
         return instance.world.on_all_ranks(hosts)

@@ -83,7 +83,7 @@ class ModelSolution:
 
 @dataclass(frozen=True, repr=False)
 class RunRecord:
-    """The answer, its bounds, and what it cost. docs/formats.md describes each field."""
+    """The answer, its bounds, and what it cost. docs/reference/formats.md describes each field."""
 
     status: str
     algorithm: str

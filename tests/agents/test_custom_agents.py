@@ -91,6 +91,17 @@ def test_a_cold_agent_that_does_nothing_stays_at_zero(offset, ball):
         assert result.objective == pytest.approx((np.sqrt(plain) + 0.1) ** 2, rel=1e-4)
 
 
+def test_a_cold_agent_gets_away_from_a_price_at_which_its_cost_is_infinite():
+    ball = {"loss": "squared", "radius": 0.1, "order": 2, "support": "none"}
+    result = solve(RELAXED, problem=ball, start="cold", max_rounds=40, options={"rho": 0.3}, tolerance=0.01)
+    assert result.status == "optimal"
+
+
+def test_a_cold_agent_cannot_see_the_pooled_extremes_in_its_threshold():
+    problem = {"loss": "portfolio", "decision": {"lower": 0, "sum": 1}, "risk": {"cvar": 0.2}, "radius": 0}
+    assert views_of("cold", **problem)[0].project([0.2] * 5 + [-1e6])[-1] == -1e6
+
+
 @pytest.mark.parametrize("network", [{}, {"loss": 0.3, "delay": 2}])
 def test_gradient_tracking_converges_at_the_linear_rate_of_its_iteration_matrix(network):
     step, features = 0.03, np.column_stack([REGRESSION[:, :-1], np.ones(60)])

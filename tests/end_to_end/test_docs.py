@@ -21,7 +21,7 @@ from netdro.launch.config.network import TOPOLOGIES
 from netdro.launch.config.schema import PROBLEMS, Config
 
 ALGORITHMS = methods.sections()
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page):
@@ -46,7 +46,7 @@ def test_the_examples_run(page):
             assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.stem}")
 def test_links_and_named_files_exist(page):
     for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
         target = page.parent / file if file else page
@@ -55,6 +55,10 @@ def test_links_and_named_files_exist(page):
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
     assert all((ROOT / path).exists() for path in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text()))
+
+
+def test_the_readme_leads_to_every_page():
+    assert all(f"({page.relative_to(ROOT)})" in PAGES[0].read_text() for page in PAGES[1:])
 
 
 def sections_in(annotation):
@@ -74,7 +78,7 @@ def keys_of(prefix, section):
 
 
 def test_the_reference_has_every_key_and_no_other():
-    text = (ROOT / "docs" / "config.md").read_text()
+    text = (ROOT / "docs" / "reference" / "config.md").read_text()
     tables = re.findall(r"(?m)^\| Key .*\n(?:\|.*\n)+", text)
     listed = {key for table in tables for row in table.splitlines() for key in re.findall("`(.*?)`", row.split("|")[1])}
     keys = {*keys_of("", Config), *(key for section in LOSSES.values() for key in keys_of("loss.", section))}
@@ -83,7 +87,7 @@ def test_the_reference_has_every_key_and_no_other():
 
 
 def test_every_public_name_and_stored_field_is_described():
-    python, formats = ((ROOT / "docs" / name).read_text() for name in ("python.md", "formats.md"))
+    python, formats = ((ROOT / "docs" / "reference" / name).read_text() for name in ("python.md", "formats.md"))
     assert all(re.search(rf"[`.]{name}\b", python) for name in [*netdro.__all__, *netdro.settings.__all__])
     assert all(f"`{field}`" in formats + python for field in netdro.Result.__dataclass_fields__)
 
@@ -92,7 +96,9 @@ def test_every_public_name_and_stored_field_is_described():
 def test_a_new_method_is_one_file_and_one_entry(tmp_path):
     package = tmp_path / "site" / "netdro"
     shutil.copytree(ROOT, package, ignore=shutil.ignore_patterns(".*", "build", "runs", "figures", "tests"))
-    (text,) = (text for _, text in blocks(ROOT / "docs" / "code.md") if text.startswith("# launch/methods/"))
+    (text,) = (
+        text for _, text in blocks(ROOT / "docs" / "internals" / "code.md") if text.startswith("# launch/methods/")
+    )
     (package / text.split()[1]).write_text(text)
     table = package / "launch" / "methods" / "__init__.py"
     entry = "from . import averaging\nMETHODS.append(averaging.Averaging)\n"

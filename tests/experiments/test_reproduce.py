@@ -115,6 +115,14 @@ def test_table_2_of_luo_and_mehrotra(tmp_path):
 
 
 @pytest.mark.slow
+def test_one_run_on_a_set_that_is_not_the_papers(tmp_path):
+    Path("data").mkdir()
+    pd.concat([pd.read_csv(CASES / "labels.csv")] * 2).to_csv("data/mine.csv", index=False)
+    reproduce("robust-logistic", Request(tmp_path, quick=True, repeats=1, data=Path("data")))
+    assert pd.read_csv("table-2.csv")["p_value"].isna().all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["newsvendor", "log-sum-exp", "sparse-portfolio"])
 def test_the_effect_of_clustering_is_within_the_bounds_of_wang(name, tmp_path):
     reproduce("mean-robust", Request(tmp_path, quick=True, only=name))

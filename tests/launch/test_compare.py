@@ -103,6 +103,13 @@ def test_a_method_is_charged_for_the_sums_that_it_was_given(overrides, charged, 
     assert (start > 1) == bool(overrides)
 
 
+def test_a_configs_cold_start_is_kept_and_a_pooled_origin_is_charged():
+    table = write_table(Path("offset.csv").resolve(), REGRESSION + 2000 * np.eye(5)[4])
+    entrants = ["gradient-tracking.py:GradientTracking", "{name: admm, variant: paper}"]
+    table, _ = compare("gradient-tracking", *entrants, "--set=algorithm.max_rounds=3", f"--set=data.file={table}")
+    assert (list(table.charged_rounds), table.distance[0] > 1e3) == ([0, 4], True)
+
+
 def test_central_methods_need_no_network():
     table, _ = compare(CASES / "chance.yaml", "exchange", "reformulation", "admm", "--set=network=")
     assert list(table.status) == ["optimal", "optimal", "unsuitable"]

@@ -170,6 +170,20 @@ def test_admm_takes_over_and_can_be_resumed(name, value, reason, monkeypatch):
     assert (again.x.tolist(), again.rounds, again.notes) == (result.x.tolist(), result.rounds, result.notes)
 
 
+def test_a_wide_problem_gets_the_steps_that_it_needs():
+    random = np.random.default_rng(2)
+    features = random.lognormal(size=(50, 60)) * random.uniform(0.01, 0.3, 60)
+    labels = np.sign(features[:, 0] / features[:, 0].std() - 1 + random.normal(size=50))
+    result = solve(
+        {
+            "problem": {"loss": "logistic", "decision": {"lower": -100, "upper": 100}},
+            "data": {"table": np.column_stack([features, labels]), "target": -1},
+            "ambiguity": {"radius": 0.3, "norm": 1, "support": "label_hull"},
+        }
+    )
+    assert (result.status, result.fallback) == ("optimal", None)
+
+
 def test_a_gap_that_opens_again_while_x_is_polished_is_not_called_optimal():
     problem = {"loss": "portfolio", "decision": {"lower": 0, "upper": [1, np.inf]}}
     returns = {"table": np.array([[0, 1e-11 - 1], [2, 1e-11 + 1]])}
