@@ -1,4 +1,4 @@
-"""Figure 1 of Cherukuri et al.: robust regression on six agents, as published and by the default method."""
+"""Figure 1 of Cherukuri et al.: robust regression on six agents, as published and by netdro's ADMM."""
 
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ _ROUNDS, _QUICK_ROUNDS = 5000, 1000
 _PAPER = {"variant": "paper", "rho": 0.05, "epsilon": _EPSILON}
 _METHODS = {
     "published": ("published method", _PAPER),
-    "default": ("default method", {"name": "admm"}),
+    "default": ("netdro's ADMM", {"name": "admm"}),
     "shrinking": (
         "published, with shrinking tolerances",
         _PAPER | {"first_epsilon": [10, 5, 2] * 2, "epsilon": [_EPSILON] * 3 + [_EPSILON / 10] * 3},
@@ -55,7 +55,7 @@ def _config(algorithm: dict[str, Any]) -> dict[str, Any]:
 
 
 class _SummedViolations(Callback):
-    """The published method traces its largest violation. This adds their sum, which the default method traces."""
+    """The published method traces its largest violation. This adds their sum, which netdro's ADMM traces."""
 
     def begin(self, run: Run, snapshot: Snapshot) -> None:
         self._agents = run.agents

@@ -33,7 +33,7 @@ _PUBLISHED: Any = pd.DataFrame(
 )
 _MEASURES = {
     "k": "verification counter k",
-    "transmissions": "updated bases sent by an agent",
+    "transmissions": "updates sent by an agent",
     "violation": "share of fresh draws violated",
 }
 _CLOCK = ClockSection.model_validate({})

@@ -78,7 +78,7 @@ class AdmmSection(CuttingSection):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.variant != "paper" and (self.rho or self.epsilon is not None or self.first_epsilon is not None):
-            raise ValueError("'rho' and the epsilons need 'variant: paper'. The default method sets its own.")
+            raise ValueError("'rho' and the epsilons need 'variant: paper'. The default variant sets its own.")
         if self.epsilon_decay and self.first_epsilon is None:
             raise ValueError("'epsilon_decay' says how fast 'first_epsilon' shrinks, so it needs that key.")
         return self

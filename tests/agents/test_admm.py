@@ -1,4 +1,4 @@
-"""The default method in one process: awkward sizes, awkward data, and what its messages hold."""
+"""netdro's ADMM in one process: awkward sizes, awkward data, and what its messages hold."""
 
 from dataclasses import fields, is_dataclass, replace
 
