@@ -30,7 +30,7 @@ from ..solvers.central import cluster_bounds
 from ..solvers.central.direct_methods import ExchangeFallback
 from ..solvers.outcome import Limits, Outcome, Status
 from . import Request, mean_robust_figures
-from .mean_robust_problems import CASES, TREATMENTS, Case, Loss, Model, sized_case
+from .mean_robust_problems import CASES, TREATMENTS, Case, DirectProblem, ModelProblem, sized_case
 from .runs import Row, run_all
 
 _RUNS = 10
@@ -134,10 +134,10 @@ def measure(
     train = case.draw(random)
     samples, grouped = _clustered(train, clusters, outlier)
     subject = case.subject
-    if isinstance(subject, Loss):
+    if isinstance(subject, DirectProblem):
         problem = subject.at(radius, supported)
         started = time.process_time()
-        outcome = _solve_loss(subject, LocalDro(problem, samples, grouped), case.seconds)
+        outcome = _solve_directly(subject, LocalDro(problem, samples, grouped), case.seconds)
     else:
         model = subject(radius)
         started = time.process_time()
@@ -161,7 +161,7 @@ def measure(
     row["excess"] = excess.tolist()
     if clusters < len(train):
         row["understatement"] = cluster_bounds.understatement(local, local.summary(), x, None) / len(samples)
-    elif supported and isinstance(subject, Loss):
+    elif supported and isinstance(subject, DirectProblem):
         row["curvature"] = cluster_bounds.overstatement(problem, x, 1.0)
         row["offset"] = _without_support(subject, local, x) - outcome.objective if subject.domain else 0.0
     return [row]
@@ -170,7 +170,7 @@ def measure(
 def over_network(name: str, quick: bool, seed: int, radius: float) -> list[Row]:
     """Only summed cuts cross the links, and the root of the spanning tree chooses the integers."""
     case = sized_case(name, None, quick)
-    assert not isinstance(case.subject, Loss)
+    assert not isinstance(case.subject, DirectProblem)
     problem, ambiguity = case.subject(radius)
     samples = case.draw(np.random.default_rng(seed))
     started = time.process_time()
@@ -197,13 +197,13 @@ def _distortion(samples: Array, grouped: Clusters) -> float:
     return clusters.distortion(grouped, Atoms.of(samples), np.ones(samples.shape[1]))
 
 
-def _solve_loss(loss: Loss, local: LocalDro, limit: float = np.inf) -> Outcome:
+def _solve_directly(direct: DirectProblem, local: LocalDro, limit: float = np.inf) -> Outcome:
     limits = Limits(seconds=limit)
     with deadline.limit(limit):
-        return ExchangeFallback(loss.method(local, None, limits), local, limits).run()
+        return ExchangeFallback(direct.method(local, None, limits), local, limits).run()
 
 
-def _solve_model(model: Model, centroids: Atoms, limit: float) -> tuple[Outcome, DroProblem | None]:
+def _solve_model(model: ModelProblem, centroids: Atoms, limit: float) -> tuple[Outcome, DroProblem | None]:
     """The outcome; and the model's term at its decision, as a loss whose only x is the outcome's."""
     data = {"table": np.column_stack(centroids), "weight": -1}
     result: Result = model.problem.solve(
@@ -227,10 +227,10 @@ def _within(method: str, seconds: float) -> dict[str, Any]:
     return {"name": method, "time_limit": seconds if seconds < np.inf else None}
 
 
-def _without_support(loss: Loss, local: LocalDro, x: Array) -> float:
+def _without_support(direct: DirectProblem, local: LocalDro, x: Array) -> float:
     """The worst case at x. The corollaries' Delta is the most that the support takes off it, at any x."""
-    problem = replace(loss.at(local.problem.ball.radius, supported=False), decision=Polytope.box(x, x), integer=())
-    return _solve_loss(loss, replace(local, problem=problem)).objective
+    problem = replace(direct.at(local.problem.ball.radius, supported=False), decision=Polytope.box(x, x), integer=())
+    return _solve_directly(direct, replace(local, problem=problem)).objective
 
 
 # The table of runs

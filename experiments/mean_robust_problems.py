@@ -31,7 +31,7 @@ _HOLDINGS = 5
 _ASSETS, _QUICK_ASSETS = 30, 8
 
 
-class Loss(NamedTuple):
+class DirectProblem(NamedTuple):
     """The worst mean of one loss, with the method that the paper uses or that is quicker."""
 
     problem: DroProblem
@@ -45,7 +45,7 @@ class Loss(NamedTuple):
         return replace(self.problem, ball=replace(ball, radius=radius))
 
 
-class Model(NamedTuple):
+class ModelProblem(NamedTuple):
     """A model with one mean, over the paper's set at order infinity."""
 
     problem: Problem
@@ -54,7 +54,7 @@ class Model(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    subject: Loss | Callable[[float], Model]
+    subject: DirectProblem | Callable[[float], ModelProblem]
     """A model is made for a radius."""
     draw: Callable[[Generator], Array]
     radii: tuple[float, ...]
@@ -74,7 +74,7 @@ class Case:
     @property
     def concave(self) -> bool:
         """Then clustering can only raise the worst case. The others are convex in the sample, and it lowers theirs."""
-        return isinstance(self.subject, Loss) and self.subject.problem.loss.function is not None
+        return isinstance(self.subject, DirectProblem) and self.subject.problem.loss.function is not None
 
 
 def _box(size: int, lower: float, upper: float) -> Polytope:
@@ -102,7 +102,7 @@ def capital_budgeting() -> Case:
     problem = DroProblem(function, decision, Ball(1, 2, support=(_box(20, 0, 1),)), integer=tuple(range(20)))
     radii = 1e-4, 1e-3, 1e-2, 0.05, 0.2, 3.0, 10.0
     # Once the worst case has to choose among the projects, as near radius 1 or with no support, cuts converge slowly.
-    subject = Loss(problem, CuttingPlane, _box(20, 0, np.inf))
+    subject = DirectProblem(problem, CuttingPlane, _box(20, 0, np.inf))
     return Case(subject, draw, radii, (1, 2, 5, 20), 2, (4, 5, 6), unsupported_up_to=0.2)
 
 
@@ -123,7 +123,9 @@ def quadratic_concave() -> Case:
     decision = _box(10, 0, 1).with_rows(np.ones((1, 10)), 1.0, 1.0)
     function = CustomLoss(loss, decision, 10, smoothness=lambda x: np.linalg.norm(np.tensordot(x, matrices, 1), 2))
     problem = DroProblem(function, decision, Ball(1, 2, support=(Polytope.space(10),)))
-    return Case(Loss(problem, Reformulation), draw, (0.003, 0.03, 0.1, 0.3, 1.0), (1, 2, 3, 5, 20), 5, (7, 8, 9))
+    return Case(
+        DirectProblem(problem, Reformulation), draw, (0.003, 0.03, 0.1, 0.3, 1.0), (1, 2, 3, 5, 20), 5, (7, 8, 9)
+    )
 
 
 def log_sum_exp() -> Case:
@@ -143,7 +145,9 @@ def log_sum_exp() -> Case:
     # The worst case only raises the samples, so the curvature is needed only above their least values.
     function = CustomLoss(loss, decision, 30, smoothness=lambda x: np.exp(2 * x).sum() / (least @ np.exp(x)) ** 2)
     problem = DroProblem(function, decision, Ball(1, 2, support=(_box(30, 0.01, np.inf),)))
-    return Case(Loss(problem, CuttingPlane), draw, (3e-4, 3e-3, 0.03, 0.233, 0.815), (1, 2, 3, 10), 3, (10, 11, 12))
+    return Case(
+        DirectProblem(problem, CuttingPlane), draw, (3e-4, 3e-3, 0.03, 0.233, 0.815), (1, 2, 3, 10), 3, (10, 11, 12)
+    )
 
 
 def sparse_portfolio(returns: Array | None = None, assets: int = _ASSETS) -> Case:
@@ -156,7 +160,7 @@ def sparse_portfolio(returns: Array | None = None, assets: int = _ASSETS) -> Cas
             return random.choice(returns, 1000)
         return drift + 0.007 * random.standard_t(4, (1000, 1)) * betas + noise * random.standard_t(4, (1000, assets))
 
-    def model(radius: float) -> Model:
+    def model(radius: float) -> ModelProblem:
         """The ball adds  radius |weights|_2 / alpha  to the CVaR of the samples. That is written out, to tighten it.
 
         With five holdings the 2-norm equals the k-support norm for k = 5, which is far larger once `held` is relaxed:
@@ -168,7 +172,7 @@ def sparse_portfolio(returns: Array | None = None, assets: int = _ASSETS) -> Cas
         rules += [cp.SOC(a + b, cp.vstack([2 * weights, a - b])), cp.sum(b) <= norm, a <= norm]
         rules += [cp.sum(a) <= _HOLDINGS * norm]
         cost = _cvar_bound(-Uncertain(assets) @ weights) + radius * norm / _ALPHA
-        return Model(Problem(cp.Minimize(cost), rules), {"radius": 0, "support": "none"})
+        return ModelProblem(Problem(cp.Minimize(cost), rules), {"radius": 0, "support": "none"})
 
     radii = tuple(float(f"{radius:.3g}") for radius in np.logspace(-3.5, -1.5, 15))
     return Case(model, draw, radii, (1, 5, 10, 50), 5, (13, 14, 15), seconds=10)
@@ -192,8 +196,8 @@ def facility_location() -> Case:
     rules.append(shares <= opened[:, None])  # The others imply it, but not once `opened` is relaxed.
     problem = Problem(cp.Minimize(cost), rules)
 
-    def model(radius: float) -> Model:
-        return Model(problem, {"radius": radius, "order": "inf_split", "support": {"lower": 1, "upper": 6}})
+    def model(radius: float) -> ModelProblem:
+        return ModelProblem(problem, {"radius": radius, "order": "inf_split", "support": {"lower": 1, "upper": 6}})
 
     radii = 0.01, 0.05, 0.15, 0.25, 0.4, 0.55, 0.75, 1.0
     return Case(model, draw, radii, (1, 2, 5, 10), 2, (16, 17, 18), is_constraint=True)
@@ -212,7 +216,7 @@ def newsvendor() -> Case:
     loss = Newsvendor(np.array([4.0, 5.0]), np.array([5.0, 6.5]))
     problem = DroProblem(loss, _box(2, 0, 40), Ball(1, support=(_box(2, 0, 40),)))
     radii = 0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0, 4.0
-    subject = Loss(problem, Reformulation, Polytope.space(2))
+    subject = DirectProblem(problem, Reformulation, Polytope.space(2))
     return Case(subject, draw, radii, (1, 2, 5, 10, 25), 5, (20, 21, 24), unsupported_up_to=np.inf)
 
 
