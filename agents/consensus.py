@@ -156,6 +156,8 @@ class ConsensusAgent:
         self._verifier.skip_ahead()
 
     def step(self, inbox: Mapping[int, Update]) -> dict[int, Update]:
+        if self._round and not self._verified and self._violation is None:
+            self._violation = self._verify()  # An earlier release wrote its checkpoints before this part of a round.
         self._round += 1
         has_new_basis = self._receive(inbox)
         old_basis = self._basis
