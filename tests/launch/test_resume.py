@@ -220,13 +220,7 @@ def test_a_stored_run(folder):
     earlier = result.traces[0]["x0"][result.traces[0]["round"] <= (last_checkpoint or np.inf)][:2]
     config = load(folder / "config.yaml", ["algorithm.max_rounds="])
     resumed, fresh = api.run_into(config, LocalWorld(), folder, resume=True), api.run(config, LocalWorld())
-    assert resumed.status == "optimal"
-    if folder.name == "events":  # It began with the steps in another order, so on a clock it meets other draws.
-        assert len({agent.x.tobytes() for agent in resumed.agents}) == 1
-        assert resumed.violation["upper"] < resumed.guarantee["epsilon"]
-        assert all((np.diff(trace["cost"]) >= 0).all() for trace in resumed.traces)
-    else:
-        assert resumed.objective == pytest.approx(fresh.objective, rel=1e-4)
+    assert (resumed.status, resumed.objective) == ("optimal", pytest.approx(fresh.objective, rel=1e-4))
     assert len(earlier) and np.array_equal(resumed.traces[0]["x0"][: len(earlier)], earlier)
 
 
