@@ -14,8 +14,8 @@ class View(Protocol):
 
     A point holds the decision, and the price of transport and the CVaR threshold where the problem has them. It is in
     natural units, the same for all: zero is a fair start, and a step of length one changes a cost by about one.
-    Those come from the pooled means and spreads. With `algorithm.start: cold` nothing is pooled: points and costs are
-    in the user's units, and zero is x = 0.
+    Those come from the pooled means and spreads. With `algorithm.start: cold` only what defines the ball is pooled:
+    points and costs are in the user's units, and zero is x = 0.
     """
 
     agent: int

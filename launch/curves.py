@@ -1,5 +1,6 @@
 """How good a method's answer was along the way, against what it had spent by then."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ class CurveRecorder(Callback):
         )
         self._moments.append(moment)
 
-    @property
+    @cached_property
     def charge(self) -> Charge:
         """One pass of the samples' statistics up the spanning tree and down again, on links that lose nothing."""
         run = self._run
