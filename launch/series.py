@@ -241,9 +241,8 @@ def _plan(
 ) -> tuple[list[_Entrant], range, Config]:
     """The entrants, the seeds, and the config with the method that it would get by default."""
     given = with_overrides(yaml_text.read(find(source), source), overrides)
-    # Only a user's agent has a choice of start, and it keeps the config's unless told otherwise.
-    start = [override for override in overrides if override.startswith("algorithm.start=")]
-    common = [override for override in overrides if override not in start]
+    # Only a user's agent has a choice of start, so only it inherits the one in the config or the overrides.
+    common = [override for override in overrides if not override.startswith("algorithm.start=")]
     inherited = {}
     if isinstance(given, dict):
         if isinstance(given.get("algorithm"), dict):
@@ -269,10 +268,9 @@ def _plan(
     seeds = range(default.seed, default.seed + repeats)
     entrants = []
     for text, section, label in zip(algorithms, sections, labels, strict=True):
-        is_own = "python" in section
-        algorithm = f"algorithm={json.dumps(inherited | section if is_own else section, ensure_ascii=False)}"
-        keys = [algorithm, *common, *(start if is_own else ())]
-        configs = [_config_or_reason(source, [*keys, f"seed={seed}"]) for seed in seeds]
+        keys = inherited | section if "python" in section else section
+        algorithm = f"algorithm={json.dumps(keys, ensure_ascii=False)}"
+        configs = [_config_or_reason(source, [algorithm, *common, f"seed={seed}"]) for seed in seeds]
         entrants.append(_Entrant(text, label if labels.count(label) == 1 else text, configs))
     return entrants, seeds, default
 

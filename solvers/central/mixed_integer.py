@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from ...common import deadline
-from ...common.arrays import Array, Indices
+from ...common.arrays import Array, Indices, Mask
 from ...common.errors import SolverError
 from ...common.highs import new_highs, solve_milp
 from ...oracles.custom import convex
@@ -42,93 +42,116 @@ def minimise(cost: Any, constraints: list[Any], whole: Sequence[Any], tolerance:
     `whole` lists the integer variables. If there are none, this is a single conic solve.
     """
     value = cp.Variable()
+    relaxed = cp.Problem(cp.Minimize(value), [cost <= value, *constraints])
     if not whole:
-        solution = convex.solve(cp.Problem(cp.Minimize(value), [cost <= value, *constraints]))
+        solution = convex.solve(relaxed)
         return solution.value - solution.margin
 
-    # One problem serves as the relaxation, with is_fixed = 0, and as the subproblem with the integers fixed.
     integers = cp.hstack(whole)
-    is_fixed = cp.Parameter(integers.size, value=np.zeros(integers.size))
-    fixed_values = cp.Parameter(integers.size, value=np.zeros(integers.size))
-    fixing = cp.multiply(is_fixed, integers) == fixed_values
-    problem = cp.Problem(cp.Minimize(value), [cost <= value, fixing, *constraints])
-    is_few = integers.size <= _FEW_INTEGERS
-    relaxed_data = convex.conic_form(problem)[0]
-    relaxation = convex.solve(problem)
-    fractions = np.asarray(integers.value)
-    is_fixed.value = np.ones(integers.size)
-    _, integer_columns = (convex.conic_form(problem)[0]["A"] - relaxed_data["A"]).tocsr().nonzero()
-    master = _OuterApproximation(relaxed_data, integer_columns, tolerance / 2)
-    master.add_cuts(relaxation.dual)
+    search = _Search(relaxed, integers, tolerance)
+    search.try_integers(_rounded(search.fractions))
 
-    lower = relaxation.value - relaxation.margin
-    upper = np.inf
-    best = []
-    tried = set()
-    choice = _rounded(fractions)
-    while choice is not None and choice.tobytes() not in tried:
-        tried.add(choice.tobytes())
-        fixed_values.value = choice
+    is_few = integers.size <= _FEW_INTEGERS
+    if not (is_few or search.best):
+        search.try_integers(search.dive())
+    elif is_few and search.rows > _MANY_ROWS and not search.is_solved:
+        choice, search.lower = _branch_and_bound(relaxed, integers, search.fractions, search.lower)
+        search.try_integers(choice)
+
+    while not search.is_solved:
+        choice = search.ask_master()
+        if not search.try_integers(choice):
+            break
+    for variable, best_value in search.best:
+        variable.save_value(best_value)
+    return search.lower if search.best else None
+
+
+class _Search:
+    """The bounds, the best point and the master's cuts, from the relaxation and the integers tried so far."""
+
+    def __init__(self, relaxed: cp.Problem, integers: Any, tolerance: float) -> None:
+        """One problem serves as the relaxation, with is_fixed = 0, and as the subproblem with some integers fixed."""
+        self._integers = integers
+        self._tolerance = tolerance
+        self._is_fixed = cp.Parameter(integers.size, value=np.zeros(integers.size))
+        self._fixed_values = cp.Parameter(integers.size, value=np.zeros(integers.size))
+        fixing = cp.multiply(self._is_fixed, integers) == self._fixed_values
+        epigraph, *constraints = relaxed.constraints
+        self._problem = cp.Problem(relaxed.objective, [epigraph, fixing, *constraints])
+
+        relaxed_data = convex.conic_form(self._problem)[0]
+        relaxation = convex.solve(self._problem)
+        self.fractions = np.asarray(integers.value)
+        self.rows = len(relaxation.dual)
+
+        self._is_fixed.value = np.ones(integers.size)
+        _, integer_columns = (convex.conic_form(self._problem)[0]["A"] - relaxed_data["A"]).tocsr().nonzero()
+        self._master = _OuterApproximation(relaxed_data, integer_columns, tolerance / 2)
+        self._master.add_cuts(relaxation.dual)
+
+        self.lower = relaxation.value - relaxation.margin
+        self._upper = np.inf
+        self.best: list[tuple[Any, Any]] = []
+        """Each variable, and its value at the best point."""
+        self._tried: set[bytes] = set()
+
+    @property
+    def is_solved(self) -> bool:
+        return bool(self.best) and self._upper - self.lower <= self._tolerance * abs(self._upper)
+
+    def try_integers(self, choice: Array | None) -> bool:
+        """Solve with the integers fixed, and add the cuts. False if there is nothing new or useful to try."""
+        if choice is None or choice.tobytes() in self._tried or self.is_solved:
+            return False
+        self._tried.add(choice.tobytes())
         try:
-            with deadline.limit(np.inf, regardless=not best):  # The first point is worth finishing.
-                solution = convex.solve(problem)
-            master.add_cuts(solution.dual)
-            if solution.value < upper and solution.margin < np.inf:
-                upper = solution.value
-                best = [(variable, variable.value) for variable in problem.variables()]
+            with deadline.limit(np.inf, regardless=not self.best):  # The first point is worth finishing.
+                solution = self._solve_with(np.ones(len(choice), dtype=bool), choice)
+            self._master.add_cuts(solution.dual)
+            if solution.value < self._upper and solution.margin < np.inf:
+                self._upper = solution.value
+                self.best = [(variable, variable.value) for variable in self._problem.variables()]
         except convex.InfeasibleConeError as error:
-            master.add_cuts(error.certificate)
+            self._master.add_cuts(error.certificate)
         except SolverError:  # Those integers are passed over, and the bound must do without their cut.
             pass
-        if best and upper - lower <= tolerance * abs(upper):
-            break
+        return True
 
-        choice = None
-        if len(tried) == 1 and not (is_few or best):
-            choice = _dive(problem, integers, fractions, is_fixed, fixed_values)
-        elif len(tried) == 1 and is_few and len(relaxation.dual) > _MANY_ROWS:
-            relaxed = cp.Problem(cp.Minimize(value), [cost <= value, *constraints])
-            choice, lower = _branch_and_bound(relaxed, integers, fractions, lower)
-        if best and upper - lower <= tolerance * abs(upper):
-            break
-        if choice is not None and choice.tobytes() not in tried:
-            continue
-
+    def ask_master(self) -> Array | None:
+        """The integers that are best under the cuts so far. Their value there is a lower bound."""
         try:
-            choice, bound = master.solve()
+            choice, bound = self._master.solve()
         except SolverError:
-            if not best:
+            if not self.best:
                 raise
-            break
-        lower = max(lower, bound - _MARGIN * (1 + abs(bound)))
-        if best and upper - lower <= tolerance * abs(upper):
-            break
-    for variable, best_value in best:
-        variable.save_value(best_value)
-    return lower if best else None
+            return None
+        self.lower = max(self.lower, bound - _MARGIN * (1 + abs(bound)))
+        return choice
 
+    def dive(self) -> Array | None:
+        """Integers to try where rounding gave none that are feasible, as when a limit of five is spread over thirty.
 
-def _dive(problem: cp.Problem, integers: Any, values: Array, is_fixed: Any, fixed_values: Any) -> Array | None:
-    """Integers to try where rounding gave none that are feasible, as when a limit of five is spread over thirty.
-
-    The entry with the greatest fractional part is rounded up, and the relaxation is solved again, until all are whole.
-    """
-    fixed = np.zeros(len(values), dtype=bool)
-    try:
-        while (is_fractional := ~fixed & (np.abs(values - np.round(values)) > _WHOLE)).any():
+        The entry with the greatest fractional part is rounded up and the relaxation solved again, until all are whole.
+        """
+        values = self.fractions
+        is_fixed = np.zeros(len(values), dtype=bool)
+        while (is_fractional := ~is_fixed & (np.abs(values - np.round(values)) > _WHOLE)).any():
             if deadline.has_passed():
                 return None
-            entry = np.argmax(is_fractional * (values % 1))
-            fixed[entry] = True
-            is_fixed.value = 1.0 * fixed
-            fixed_values.value = fixed * np.ceil(values - _WHOLE)
-            convex.solve(problem)
-            values = np.where(fixed, fixed_values.value, integers.value)
-    except SolverError:
-        return None
-    finally:
-        is_fixed.value = np.ones(len(values))
-    return _rounded(values)
+            is_fixed[np.argmax(is_fractional * (values % 1))] = True
+            rounded_up = np.ceil(values - _WHOLE)
+            try:
+                self._solve_with(is_fixed, rounded_up)
+            except SolverError:
+                return None
+            values = np.where(is_fixed, rounded_up, self._integers.value)
+        return _rounded(values)
+
+    def _solve_with(self, is_fixed: Mask, values: Array) -> convex.ConicSolution:
+        self._is_fixed.value = 1.0 * is_fixed
+        self._fixed_values.value = is_fixed * values
+        return convex.solve(self._problem)
 
 
 def _branch_and_bound(relaxed: cp.Problem, integers: Any, values: Array, bound: float) -> tuple[Array | None, float]:

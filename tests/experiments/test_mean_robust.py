@@ -254,11 +254,11 @@ def test_an_integer_solve_whose_time_runs_out_in_the_search_has_a_good_point(rad
         monkeypatch.setattr(deadline, "has_passed", lambda: True)
         return None, -np.inf
 
-    def dive_and_run_out(*arguments, dive=mixed_integer._dive):
+    def dive_and_run_out(*arguments, dive=mixed_integer._Search.dive):
         monkeypatch.setattr(mixed_integer._OuterApproximation, "solve", run_out)
         return dive(*arguments)
 
-    monkeypatch.setattr(mixed_integer, "_dive", dive_and_run_out)
+    monkeypatch.setattr(mixed_integer._Search, "dive", dive_and_run_out)
     case = case_named("sparse-portfolio")
     problem, ball = case.subject(radius)
     result = problem.solve(data=case.draw(np.random.default_rng(0)), ambiguity=ball)
